@@ -1,0 +1,40 @@
+"""A delay as people write it: `0.02`, `20ms`, or `50%` of the delay margin."""
+
+import math
+from typing import NamedTuple
+
+from jaxdelay.errors import InputError
+
+_PER_SECOND = {"ms": 1e3, "us": 1e6, "µs": 1e6, "μs": 1e6, "ns": 1e9, "s": 1.0}
+
+
+class Delay(NamedTuple):
+    """A time, or a share of a network's delay margin if `relative`."""
+
+    amount: float
+    relative: bool = False
+
+    @classmethod
+    def parse(cls, written: object) -> "Delay":
+        """Read a number or a text. Units of time are turned into seconds, so weights are then per second."""
+        if isinstance(written, Delay):
+            return written
+        number, divisor, relative = written, 1.0, False
+        if isinstance(written, str):
+            text = written.strip()
+            unit = next((unit for unit in ("%", *_PER_SECOND) if text.endswith(unit)), "")
+            number, relative = text.removesuffix(unit), unit == "%"
+            divisor = 100.0 if relative else _PER_SECOND.get(unit, 1.0)
+        try:
+            amount = float(number) / divisor  # pyright: ignore[reportArgumentType]
+        except (TypeError, ValueError):
+            amount = math.nan
+        if not math.isfinite(amount) or isinstance(written, bool):
+            raise InputError(f"the delay tau {written!r} is not a finite number; write it like 0.02, 20ms or 50%")
+        if amount < 0:
+            raise InputError(f"the delay tau {written!r} is negative; give zero or more, like 0.02, 20ms or 50%")
+        return cls(abs(amount), relative)
+
+    def resolve(self, margin: float) -> float:
+        """The delay as a time, for a network with this delay margin."""
+        return self.amount * margin if self.relative else self.amount

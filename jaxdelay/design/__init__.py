@@ -1,0 +1,1 @@
+"""The verbs that improve a network, over the solvers in `solvers`."""

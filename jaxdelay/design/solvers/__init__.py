@@ -1,0 +1,1 @@
+"""Array-level solvers that run under `jit` and `vmap`."""

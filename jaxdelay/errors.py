@@ -1,0 +1,46 @@
+"""What the package raises, and the checks on plain numbers that every layer shares."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message is one line that names the cause and the remedy."""
+
+
+class PrecisionWarning(UserWarning):
+    """float64 input is being cut to float32."""
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """The tail of a message about a mistyped `word`: the nearest known one, if any is near."""
+    by_folded = {name.casefold(): name for name in known}
+    nearest = difflib.get_close_matches(str(word).casefold(), by_folded, n=1)
+    return f" (did you mean {by_folded[nearest[0]]!r}?)" if nearest else ""
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a `value` that is not among `choices`."""
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(f"unknown {name} {value!r}{suggestion(value, choices)}; choose from {', '.join(choices)}")
+
+
+def check_count(name: str, value: object, least: int = 0) -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+    return int(value)
+
+
+def check_positive(name: str, value: object) -> float:
+    """`value` as a float, if it is a finite number above zero."""
+    try:
+        number = float(value)  # pyright: ignore[reportArgumentType]
+    except (TypeError, ValueError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(f"{name} must be a finite number above zero, not {value!r}")
+    return number

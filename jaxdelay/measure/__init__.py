@@ -1,0 +1,1 @@
+"""Pure JAX functions of a Laplacian: values, derivatives, bounds, covariance."""
