@@ -1,26 +1,23 @@
 """Labelled links and weights, valid once built."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxdelay.cleaning import Rules, clean, component_labels
 from jaxdelay.errors import InputError, suggestion
+from jaxdelay.raw_graph import NODE_LIMIT, RawGraph, check_size
 
 if TYPE_CHECKING:
     import networkx as nx
 
-NODE_LIMIT = 10_000
-
-
-def check_size(nodes: int) -> None:
-    """Refuse a network whose dense matrices would be too large. Call it before allocating."""
-    if nodes > NODE_LIMIT:
-        raise InputError(f"the network has {nodes:,} nodes, past the limit of {NODE_LIMIT:,}; use a part of it")
+__all__ = ["NODE_LIMIT", "Network", "as_network", "check_size"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,9 +47,6 @@ class Network:
         self._check()
 
     def _check(self) -> None:
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
-
         n, (i, j) = self.n, self.edges.T
         if n < 2 or len(set(self.nodes)) < n:
             raise InputError("a network needs two or more nodes, each with a label of its own")
@@ -60,7 +54,7 @@ class Network:
             raise InputError("a network needs one finite weight above zero to each link")
         if np.any((i < 0) | (j >= n) | (i == j)) or np.any(np.diff(np.sort(i * n + j)) == 0):
             raise InputError(f"each link must join two different positions from 0 to {n - 1}, and appear once")
-        if connected_components(coo_array((self.weights, (i, j)), shape=(n, n)), directed=False)[0] > 1:
+        if component_labels(n, self.edges).any():
             raise InputError("the network is not connected, so it cannot agree; link its parts or take one of them")
 
     def __repr__(self) -> str:
@@ -111,12 +105,19 @@ class Network:
         return replace(self, edges=edges[weights != 0], weights=weights[weights != 0], notes=())
 
     @classmethod
-    def from_networkx(cls, graph: "nx.Graph") -> "Network":
-        """The network of a networkx graph, with its nodes in the graph's order."""
-        position = {node: i for i, node in enumerate(graph)}
-        links = list(graph.edges(data="weight", default=1.0))
-        edges = np.array([(position[u], position[v]) for u, v, _ in links])
-        return cls(tuple(graph), edges, np.array([w for *_, w in links]))
+    def from_raw(cls, raw: RawGraph, name: str = "", **rules: Any) -> "Network":
+        """The network that the cleaning rules make of a raw graph. `rules` are the keywords of `read_network`."""
+        return cls(*clean(raw, Rules(**rules)), name=name)
+
+    @classmethod
+    def from_networkx(cls, graph: "nx.Graph", **rules: Any) -> "Network":
+        """The network of a networkx graph, with its attributes and its nodes in the graph's order."""
+        return cls.from_raw(RawGraph.from_networkx(graph), **rules)
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, nodes: Iterable[Hashable] | None = None, **rules: Any) -> "Network":
+        """The network of an adjacency or Laplacian matrix, dense or sparse. Its nodes count from 0 unless given."""
+        return cls.from_raw(RawGraph.from_matrix(matrix, nodes), **rules)
 
     def to_networkx(self) -> "nx.Graph":
         """A networkx graph with the labels, the attributes, and each link's `weight`."""
@@ -131,6 +132,22 @@ class Network:
         return graph
 
 
-def as_network(source: Any) -> Network:
-    """A `Network` as it is, or the network of a networkx graph."""
-    return source if isinstance(source, Network) else Network.from_networkx(source)
+def as_network(source: Any, **rules: Any) -> Network:
+    """The network of a networkx graph or a matrix. A `Network` stays as it is unless `rules` ask for a change."""
+    if isinstance(source, Network):
+        if not rules or Rules(**rules) == Rules():
+            return source
+        attributes = [source.link_attributes.get((i, j), {}) for i, j in source.edges.tolist()]
+        raw = RawGraph(source.nodes, source.edges, source.weights, link_attributes=attributes)
+        return Network.from_raw(
+            replace(raw, node_attributes=source.node_attributes, notes=list(source.notes)), source.name, **rules
+        )
+    if hasattr(source, "is_multigraph") and not isinstance(source, type):
+        return Network.from_networkx(source, **rules)
+    if hasattr(source, "columns") and hasattr(source, "loc"):  # a data frame, whose rows may be in another order
+        labels = list(source.columns)
+        return Network.from_matrix(source.loc[labels] if set(labels) == set(source.index) else source, labels, **rules)
+    if hasattr(source, "shape") or isinstance(source, list | tuple):
+        return Network.from_matrix(source, **rules)
+    remedy = "; read a file or a built-in name with read_network" if isinstance(source, str | PathLike) else ""
+    raise InputError(f"expected a Network, a networkx graph or a square matrix, not {type(source).__name__}{remedy}")

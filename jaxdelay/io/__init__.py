@@ -1,0 +1,1 @@
+"""Files and built-in names to networks, and networks and tables to files."""

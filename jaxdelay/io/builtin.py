@@ -1,0 +1,157 @@
+"""Networks that have a name, such as `karate` or `gnm:125,250`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from jaxdelay.cleaning import as_number, component_labels
+from jaxdelay.errors import InputError, check_count, suggestion
+from jaxdelay.io.limits import LINK_LIMIT
+from jaxdelay.network import Network
+from jaxdelay.raw_graph import RawGraph, check_size
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+_MOST_DRAWS = 1000
+_MOST_DRAWN = 2_000_000  # nodes and links over all the draws, so that a hopeless request ends in seconds
+
+
+@dataclass(frozen=True)
+class _Family:
+    """`build` takes networkx, the parameters and, if `random`, a seed. The other functions take the parameters."""
+
+    parameters: str
+    build: Callable[..., "nx.Graph"]
+    needs: str = "N ≥ 2"
+    valid: Callable[..., bool] = lambda n=2: n >= 2
+    nodes: Callable[..., int] = lambda n=0, *_: n
+    links: Callable[..., float] = lambda n=0, *_: n
+    random: bool = False
+
+
+def _karate(nx: Any) -> "nx.Graph":
+    graph = nx.karate_club_graph()
+    nx.set_edge_attributes(graph, 1.0, "weight")
+    return graph
+
+
+def _grid(nx: Any, rows: int, columns: int) -> "nx.Graph":
+    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, columns))
+    nx.set_node_attributes(graph, {node: {"x": node % columns, "y": node // columns} for node in graph})
+    return graph
+
+
+def _geometric(nx: Any, n: int, radius: float, seed: int) -> "nx.Graph":
+    graph = nx.random_geometric_graph(n, radius, seed=seed)
+    for _, attributes in graph.nodes(data=True):
+        attributes["x"], attributes["y"] = attributes.pop("pos")
+    return graph
+
+
+_FAMILIES = {
+    "karate": _Family("", _karate),
+    "petersen": _Family("", lambda nx: nx.petersen_graph()),
+    "ring": _Family("N", lambda nx, n: nx.cycle_graph(n), "N ≥ 3", lambda n: n >= 3),
+    "path": _Family("N", lambda nx, n: nx.path_graph(n)),
+    "star": _Family("N", lambda nx, n: nx.star_graph(n - 1)),
+    "complete": _Family("N", lambda nx, n: nx.complete_graph(n), links=lambda n: n * (n - 1) / 2),
+    "grid": _Family("R,C", _grid, "R·C ≥ 2", lambda r, c: r * c >= 2, nodes=lambda r, c: r * c),
+    "tree": _Family("N", lambda nx, n, seed: nx.random_labeled_tree(n, seed=seed), random=True),
+    "gnm": _Family(
+        "N,M",
+        lambda nx, n, m, seed: nx.gnm_random_graph(n, m, seed),
+        "1 ≤ N−1 ≤ M ≤ N(N−1)/2",
+        lambda n, m: 1 <= n - 1 <= m <= n * (n - 1) // 2,
+        links=lambda n, m: m,
+        random=True,
+    ),
+    "ba": _Family(
+        "N,M",
+        lambda nx, n, m, seed: nx.barabasi_albert_graph(n, m, seed),
+        "1 ≤ M < N",
+        lambda n, m: 1 <= m < n,
+        links=lambda n, m: (n - m) * m,
+        random=True,
+    ),
+    "ws": _Family(
+        "N,K,P",
+        lambda nx, n, k, p, seed: nx.watts_strogatz_graph(n, k, p, seed),
+        "an even K with 2 ≤ K < N, and P ≤ 1",
+        lambda n, k, p: 2 <= k < n and k % 2 == 0 and p <= 1,
+        links=lambda n, k, p: n * k / 2,
+        random=True,
+    ),
+    "regular": _Family(
+        "N,D",
+        lambda nx, n, d, seed: nx.compose(nx.empty_graph(n), nx.random_regular_graph(d, n, seed)),
+        "2 ≤ D ≤ N/2 + 1, D < N, and N·D even",
+        lambda n, d: 2 <= d <= n / 2 + 1 and d < n and n * d % 2 == 0,
+        links=lambda n, d: n * d / 2,
+        random=True,
+    ),
+    "geometric": _Family(
+        "N,RADIUS",
+        _geometric,
+        "N ≥ 2 and RADIUS > 0",
+        lambda n, radius: n >= 2 and radius > 0,
+        links=lambda n, radius: n * (n - 1) / 2 * min(1, 3.2 * radius * radius),
+        random=True,
+    ),
+}
+_FRACTIONAL = ("P", "RADIUS")
+
+BUILTIN_FORMS = {name: f"{name}:{family.parameters}".rstrip(":") for name, family in _FAMILIES.items()}
+
+
+def is_builtin(text: object) -> bool:
+    """Whether `text` asks for a built-in network, with the right parameters or not."""
+    return isinstance(text, str) and text.partition(":")[0].strip().lower() in _FAMILIES
+
+
+def builtin_network(text: str, seed: int = 0) -> Network:
+    """The network that `text` names. A random one uses the seed after its parameters, or else `seed`."""
+    import networkx as nx
+
+    family, values, seed = _parse(text, seed)
+    check_size(nodes := family.nodes(*values))
+    if (links := family.links(*values)) > LINK_LIMIT:
+        raise InputError(f"{text} has about {links:,.0f} links, past the limit of {LINK_LIMIT:,}; ask for fewer")
+    if not family.random:
+        return Network.from_raw(RawGraph.from_networkx(family.build(nx, *values)), text)
+    draws = max(3, min(_MOST_DRAWS, int(_MOST_DRAWN / (nodes + links))))
+    for drawn in range(seed, seed + draws):
+        raw = RawGraph.from_networkx(family.build(nx, *values, drawn))
+        if not component_labels(nodes, raw.ends).any():
+            if drawn != seed:
+                raw.notes.append(f"used seed {drawn}, the first from {seed} on whose graph is connected")
+            return Network.from_raw(raw, text)
+    raise InputError(f"{text} is not connected for any seed from {seed} to {seed + draws - 1}; ask for more links")
+
+
+def _parse(text: str, seed: int) -> tuple[_Family, list[Any], int]:
+    name, _, tail = (part.strip() for part in text.lower().partition(":"))
+    if name not in _FAMILIES:
+        forms = " ".join(BUILTIN_FORMS.values())
+        raise InputError(f"unknown built-in network {text!r}{suggestion(name, _FAMILIES)}; choose from {forms}")
+    family = _FAMILIES[name]
+    letters = family.parameters.split(",") if family.parameters else []
+    words = [word.strip() for word in tail.replace("x", ",").split(",")] if tail else []
+    if family.random and len(words) == len(letters) + 1:
+        letters.append("SEED")
+    values = [_parameter(letter, word) for letter, word in zip(letters, words, strict=False)]
+    if len(words) != len(letters) or not all(value >= 0 for value in values):
+        form = BUILTIN_FORMS[name] + ("[,SEED]" if family.random else "")
+        raise InputError(f"cannot read {text!r}; write it as {form}" + (", with numbers" if letters else ""))
+    if "SEED" in letters:
+        seed = int(values.pop())
+    if not family.valid(*values):
+        raise InputError(f"there is no connected {text}; {BUILTIN_FORMS[name]} needs {family.needs}")
+    return family, values, check_count("seed", seed)
+
+
+def _parameter(letter: str, word: str) -> float:
+    """Its value, or one that is not zero or more if `word` does not fit."""
+    if letter in _FRACTIONAL:
+        return as_number(word)
+    return int(word) if word.isdecimal() and len(word) < 40 else -1

@@ -1,0 +1,60 @@
+"""Single cells of text: the numbers in them, and the guard that keeps a spreadsheet from running them."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from jaxdelay.errors import InputError
+
+NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?")
+INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_DECIMAL = re.compile(r"[-+]?(?:(?:0|[1-9]\d*)?\.\d+|\d+\.|\d(?=[eE]))(?:[eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
+
+
+def is_number(cell: str) -> bool:
+    return NUMBER.fullmatch(cell) is not None
+
+
+def typed(cell: str) -> str | int | float:
+    """The number in a cell that is plainly one. `007` stays text."""
+    if INTEGER.fullmatch(cell):
+        return int(cell)
+    return float(cell) if _DECIMAL.fullmatch(cell) and math.isfinite(float(cell)) else cell
+
+
+def whole_number(word: str, line: int, what: str) -> int:
+    """A count or a node's number in a format that has no labels."""
+    if not (word.isdecimal() and len(word) < 40):
+        raise InputError(f"line {line} has {word[:40]!r} for {what}; write a whole number, or choose another --format")
+    return int(word)
+
+
+def with_decimal_points(cells: Sequence[str], delimiter: str | None, notes: list[str]) -> Sequence[str]:
+    """`cells` with their decimal commas turned to points.
+
+    Commas that may separate thousands are left, so that they are refused if they turn out to be weights.
+    """
+    marked = [cell for cell in set(cells) if ("," in cell or "." in cell) and is_number(cell)]
+    commas, points = [cell for cell in marked if "," in cell], [cell for cell in marked if "." in cell]
+    if not commas:
+        if delimiter == ";" and points and all(map(_THOUSANDS.fullmatch, points)):
+            notes.append(f"read the point in numbers like {min(points)} as a decimal point, not as thousands")
+        return cells
+    if points or (delimiter != ";" and all(map(_THOUSANDS.fullmatch, commas))):
+        return cells
+    if (note := "read the commas in numbers as decimal commas") not in notes:
+        notes.append(note)
+    changed = {cell: cell.replace(",", ".") for cell in commas}
+    return [changed.get(cell, cell) for cell in cells]
+
+
+def guarded(text: str) -> str:
+    """`text` behind an apostrophe if a spreadsheet would take it for a formula."""
+    return f"'{text}" if _FORMULA.match(text) and not is_number(text) else text
+
+
+def unguarded(cell: str) -> str:
+    """The inverse of `guarded`."""
+    return cell[1:] if cell.startswith("'") and guarded(cell[1:]) == cell else cell

@@ -1,0 +1,223 @@
+"""One link to a row: SNAP, KONECT, Network Repository, networkx, and CSV from Gephi, pandas or R."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from jaxdelay.errors import InputError
+from jaxdelay.io.cells import INTEGER, guarded, is_number, typed, unguarded, with_decimal_points
+from jaxdelay.io.csv_text import quoted
+from jaxdelay.io.exported import Exported
+from jaxdelay.io.headers import WEIGHT_NAMES, end_columns
+from jaxdelay.io.node_comments import read_node_comments, write_node_comments
+from jaxdelay.io.source import Source
+from jaxdelay.io.table import Table, read_table
+from jaxdelay.raw_graph import RawGraph
+
+LABEL_COLUMNS = ("source_label", "target_label")
+_DIRECTIONS = {"directed", "undirected", "mutual", ""}
+_DECLARES_DIRECTED = re.compile(r"#\s*directed graph\b|%\s*asym\b", re.IGNORECASE)
+_DECLARES_LINKS = re.compile(r"#\s*Nodes:\s*\d+\s+Edges:\s*(\d{1,18})|%\s*(\d{1,18})\s+\d+\s+\d+$")
+_STRING = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
+_GROUP = r"[(\[{](?:[^()\[\]{}]|[(\[{][^()\[\]{}]*+[)\]}])*+[)\]}]"
+_DICTIONARY_ENTRY = re.compile(rf"\s*({_STRING})\s*:\s*({_STRING}|[\w.]*+{_GROUP}|[^,{{}}]++)\s*[,}}]")
+
+
+def read(source: Source) -> RawGraph:
+    return from_table(read_table(source).without_title())
+
+
+def from_table(table: Table) -> RawGraph:
+    header, table = _split_header(table)
+    _check_rows(table, header)
+    columns = _columns(table, len(header))
+    first, second = end_columns(header, short_names=True) or _unnamed_ends(header, table)
+    ends = [_labels(columns[first], table), _labels(columns[second], table)]
+    if any(re.match(r"%\s*bip\b", comment) for comment in table.comments[:1]):
+        table.notes.append("the graph is bipartite, so its two sets of ids became L1, L2, … and R1, R2, …")
+        ends = [[side + label for label in column] for side, column in zip("LR", ends, strict=True)]
+    pairs = list(zip(*ends, strict=True))
+    described = read_node_comments(table.comments)
+    nodes = natural_order([node for pair in pairs for node in pair])
+    if described.keys() == set(nodes):
+        nodes = list(described)
+    raw = RawGraph.from_pairs(nodes, pairs, lines=table.lines, node_attributes=described)
+    raw.directed = any(map(_DECLARES_DIRECTED.match, table.comments))
+    others = {k: column for k, column in enumerate(columns) if k not in (first, second)}
+    if header:
+        _add_named_columns(raw, {header[k]: others[k] for k in others if k < len(header) and header[k]}, table, ends)
+    elif others:
+        _add_unnamed_columns(raw, list(others.values()), table)
+    return raw
+
+
+def natural_order(labels: Sequence[str]) -> list[str]:
+    """Each label once: by value if all are integers, and else as they first appear."""
+    distinct = list(dict.fromkeys(labels))
+    return sorted(distinct, key=int) if all(map(INTEGER.fullmatch, distinct)) else distinct
+
+
+def _split_header(table: Table) -> tuple[list[str], Table]:
+    """The names of the columns, if there are any, and the links."""
+    first, body = table.rows[0], table.after(1)
+    if _is_header(first, body.rows):
+        if not end_columns(first, short_names=True):
+            table.notes.append(f"read line {table.lines[0]} as a header")
+        if body.rows and min(map(len, body.rows)) == len(first) + 1 and _is_index([row[0] for row in body.rows]):
+            first = ["", *first]  # R leaves out the name of its row numbers
+        if first in body.rows and len(first) > 2:
+            table.notes.append("skipped the repeats of the header")
+            kept = [k for k, row in enumerate(body.rows) if row != first]
+            body.rows[:], body.lines[:] = [body.rows[k] for k in kept], [body.lines[k] for k in kept]
+        return first, body
+    if len(first) == 2 and first[1] == str(len(body.rows)):
+        labels = {cell for row in body.rows for cell in row[:2]}
+        if first[0] == str(len(labels)):
+            if all(len(row) == 3 for row in body.rows):
+                table.notes.append(f"read line {table.lines[0]} as the counts of nodes and links")
+                return [], body
+            table.notes.append(f"read line {table.lines[0]} as a link; delete it if it counts the nodes and links")
+    for comment in reversed(table.comments[:20]):
+        names = [name.strip() for name in comment.lstrip("#%/ \t").split(table.delimiter if "," in comment else None)]
+        if len(names) == len(first) and end_columns(names, short_names=True):
+            return names, table
+    return [], table
+
+
+def _is_header(first: list[str], body: list[list[str]]) -> bool:
+    if not first[0]:  # above pandas' or R's row numbers
+        return len(first) > 2 and _is_index([row[0] for row in body])
+    if any(map(is_number, first)) or first[-1].startswith("{"):
+        return False
+    if (named := end_columns(first)) and (len(first) > 2 or first[0].casefold() in ("source", "target", "from", "to")):
+        return True
+    if not {cell for row in body for cell in row[:2]}.isdisjoint(first[:2]):
+        return False
+    if named or end_columns(first, short_names=True):
+        return True
+    # Words above a column of numbers name it.
+    return any(_is_numeric([row[k] for row in body[:100] if len(row) > k]) for k in range(min(len(first), 20)))
+
+
+def _is_numeric(cells: list[str]) -> bool:
+    return any(cells) and all(is_number(cell) for cell in cells if cell)
+
+
+def _is_index(cells: list[str]) -> bool:
+    return all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+
+
+def _unnamed_ends(header: list[str], table: Table) -> tuple[int, int]:
+    """The first two columns that are neither row numbers nor weights."""
+    if not header:
+        return 0, 1
+    free = [k for k, name in enumerate(header) if name and name.casefold() not in WEIGHT_NAMES]
+    if len(free) > 2 and header[free[0]].casefold() in ("id", "index", "#", "no", "edge", "link", "unnamed: 0"):
+        free = free[1:]
+    if len(free) < 2:
+        raise InputError(f"the header {', '.join(header)[:80]!r} does not name two ends; call them source and target")
+    table.notes.append(f"took the columns {header[free[0]]!r} and {header[free[1]]!r} as the ends of each link")
+    return free[0], free[1]
+
+
+def _check_rows(table: Table, header: list[str]) -> None:
+    if not table.rows:
+        raise InputError("the file is empty below its header; give one that lists links")
+    for found in filter(None, map(_DECLARES_LINKS.match, table.comments[:10])):
+        if len(table.rows) < (declared := int(found[1] or found[2])) and (found[1] or "sym" in table.comments[0]):
+            raise InputError(
+                f"the file is cut off: it declares {declared:,} links and has {len(table.rows):,}; "
+                "fetch it again, or delete the comment with the count"
+            )
+    widths = list(map(len, table.rows))
+    allowed = len(header) or max(3, min(widths) if table.delimiter is None else sorted(widths)[len(widths) // 2])
+    if max(widths) > allowed:
+        k = next(k for k, width in enumerate(widths) if width > allowed)
+        raise InputError(
+            f"line {table.lines[k]} has {widths[k]} cells where {len(header) or min(widths)} are expected; "
+            "write one link to a line, and quote any cell that holds the delimiter"
+        )
+    if table.ends_midline and len(widths) > 2 and widths[-1] < min(widths[:-1]) and widths[-1] < 3:
+        raise InputError(f"the file is cut off in line {table.lines[-1]}; complete that line and end it")
+
+
+def _columns(table: Table, least: int) -> list[list[str]]:
+    width = max(2, least, max(map(len, table.rows)))
+    if width > 200:
+        raise InputError(f"the table has {width:,} columns and is not square; give a whole matrix, or a list of links")
+    return [[row[k] if len(row) > k else "" for row in table.rows] for k in range(width)]
+
+
+def _labels(column: list[str], table: Table) -> list[str]:
+    if "" in column:
+        line = table.lines[column.index("")]
+        raise InputError(f"line {line} does not name two nodes; complete or delete it, or choose another --format")
+    changed = {cell: label for cell in set(column) if (label := _label(cell)) != cell}
+    return [changed.get(cell, cell) for cell in column] if changed else column
+
+
+def _label(cell: str) -> str:
+    # numpy.savetxt writes the node 3 as 3.000000000000000000e+00.
+    if re.fullmatch(r"\d\.\d{7,}e\+\d\d", cell) and float(cell).is_integer():
+        return str(int(float(cell)))
+    return unguarded(cell)
+
+
+def _add_named_columns(raw: RawGraph, columns: dict[str, list[str]], table: Table, ends: list[list[str]]) -> None:
+    for name, end in zip(LABEL_COLUMNS, ends, strict=True):
+        labels = zip(end, columns.pop(name, ()), strict=False)
+        raw.node_attributes = {**raw.node_attributes, **{n: {"label": unguarded(text)} for n, text in labels if text}}
+    for name in list(columns):
+        if name.casefold() == "type" and {cell.casefold() for cell in set(columns[name])} <= _DIRECTIONS:
+            raw.directed = [cell.casefold() == "directed" for cell in columns.pop(name)]
+    # A unit may follow the name, as in `Weight (kg)`.
+    bare = {re.sub(r"^(?:edge|link)[ _]?|\s*[(\[].*", "", name.casefold()): name for name in reversed(columns)}
+    if name := next((bare[usual] for usual in WEIGHT_NAMES if usual in bare), None):
+        raw.weights = with_decimal_points(columns.pop(name), table.delimiter, table.notes)
+        raw.weight_names = (name,)
+        if name.casefold() != "weight":
+            table.notes.append(f"took the weights from the column {name!r}")
+    raw.link_attributes = _records(columns, table)
+
+
+def _add_unnamed_columns(raw: RawGraph, columns: list[list[str]], table: Table) -> None:
+    if any(cell.startswith("{") for cell in columns[0]):
+        raw.link_attributes = [_dictionary(cell, line) for cell, line in zip(columns[0], table.lines, strict=True)]
+        return
+    raw.weights, raw.weight_names = with_decimal_points(columns[0], table.delimiter, table.notes), ("3", "weight")
+    if len(columns) > 1:
+        table.notes.append(f"took the weights from column 3 of {len(columns) + 2}; --weight 4 takes the next")
+        raw.link_attributes = _records({str(k): column for k, column in enumerate(columns[1:], 4)}, table)
+
+
+def _records(columns: dict[str, list[str]], table: Table) -> list[dict[str, Any]]:
+    records: list[dict[str, Any]] = [{} for _ in table.rows] if columns else []
+    for name, column in columns.items():
+        cells = with_decimal_points(column, table.delimiter, table.notes)
+        values = {cell: typed(unguarded(cell)) for cell in set(cells)}
+        for record, cell in zip(records, cells, strict=True):
+            if cell:
+                record[name] = values[cell]
+    return records
+
+
+def _dictionary(cell: str, line: int) -> dict[str, Any]:
+    """The attributes that networkx printed, taken apart as text."""
+    found, position = {}, 1
+    while entry := _DICTIONARY_ENTRY.match(cell, position):
+        value = re.sub(r"^np\.\w+\((.*)\)$", r"\1", entry[2].strip())
+        found[entry[1][1:-1]] = None if value == "None" else value[1:-1] if value[:1] in "'\"" else typed(value)
+        position = entry.end()
+    if cell not in ("", "{}") and not (cell.startswith("{") and position == len(cell) and cell.endswith("}")):
+        raise InputError(f"line {line} has cut-off or damaged attributes; write them like {{'weight': 2}}")
+    return found
+
+
+def write(network: Exported) -> str:
+    network.check_ids_fit_cells()
+    order = natural_order([network.ids[end] for link in network.links for end in link[:2]])
+    comments = write_node_comments(network, "#")
+    lines = comments if any(network.node_attributes) or order != network.ids else comments[:1]
+    lines.append("# source target weight")
+    words = [quoted(word) if re.search(r'[\s",;|#%/({<*\[]', word) else word for word in map(guarded, network.ids)]
+    return "\n".join([*lines, *(f"{words[i]} {words[j]} {weight!r}" for i, j, weight, _ in network.links), ""])

@@ -1,0 +1,129 @@
+"""GML. networkx's reader refuses repeated labels and links, which published files are full of."""
+
+import html
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from jaxdelay.errors import InputError
+from jaxdelay.io import limits
+from jaxdelay.io.cells import INTEGER, typed
+from jaxdelay.io.exported import Exported, Scalar
+from jaxdelay.io.source import Source
+from jaxdelay.io.version import MARK, has_mark
+from jaxdelay.raw_graph import RawGraph
+
+Entries = list[tuple[str, Any]]
+
+_TOKEN = re.compile(r'#[^\n]*|"[^"]*"?|[\[\]]|[^\s\[\]"]+')
+_ENTITY = re.compile(r"&(?:#(\d{1,7})|#[xX]([0-9a-fA-F]{1,6})|\w{1,30});")
+# GML's ids are integers, so any other id is written under this key.
+_OWN_ID = "jaxdelayId"
+
+
+def read(source: Source) -> RawGraph:
+    top = _parse(source.text)
+    graphs = _blocks(top, "graph")
+    if len(graphs) != 1:
+        raise InputError(f"the file holds {len(graphs)} GML graphs; save one to a file, or choose another --format")
+    is_own = has_mark(str(dict(top).get("Creator")))
+    nodes, edges = ([_record(block) for block in _blocks(graphs[0], key)] for key in ("node", "edge"))
+    ids = [_take(node, "id", "a node") for node in nodes]
+    pairs = [(_take(edge, "source", "an edge"), _take(edge, "target", "an edge")) for edge in edges]
+    directed = dict(graphs[0]).get("directed", 0) not in (0, "0")
+    raw = RawGraph.from_pairs(ids, pairs, weight_names=("weight", "value"), directed=directed, link_attributes=edges)
+    if is_own:
+        raw.nodes = [str(node.pop(_OWN_ID, key)) for key, node in zip(ids, nodes, strict=True)]
+    for key, node in zip(raw.nodes, nodes, strict=True):
+        if "name" in node and not is_own:  # igraph's word for it
+            node.setdefault("label", node["name"])
+        if str(node.get("label")) == key:
+            node.pop("label", None)
+    raw.node_attributes = dict(zip(raw.nodes, nodes, strict=True))
+    return raw
+
+
+def _parse(text: str) -> Entries:
+    limits.check_items(text.count("["), "GML blocks")
+    open_blocks: list[Entries] = [[]]
+    key = None
+    for count, match in enumerate(_TOKEN.finditer(text)):
+        token = match[0]
+        if token[0] == "#":
+            continue
+        if key is None and token == "]" and len(open_blocks) > 1:
+            open_blocks.pop()
+        elif key is None and (token[0].isalpha() or token[0] == "_"):
+            key = token
+        elif key is None or token == "]":
+            line = text.count("\n", 0, match.start()) + 1
+            raise InputError(f"line {line} has {token[:40]!r} where GML needs a key and its value; correct it")
+        else:
+            value = [] if token == "[" else _unescaped(token.strip('"')) if token[0] == '"' else typed(token)
+            open_blocks[-1].append((key, value))
+            key = None
+            if isinstance(value, list):
+                open_blocks.append(value)
+                limits.check_depth(len(open_blocks))
+            limits.check_items(count // 8, "GML blocks")
+    if key is not None or len(open_blocks) > 1:
+        raise InputError("the file is cut off before its last ]; fetch or save it again")
+    return open_blocks[0]
+
+
+def _unescaped(text: str) -> str:
+    def character(entity: re.Match[str]) -> str:
+        if not (entity[1] or entity[2]):
+            return html.unescape(entity[0])
+        code = int(entity[1]) if entity[1] else int(entity[2], 16)
+        return chr(code) if code <= 0x10FFFF else entity[0]
+
+    return _ENTITY.sub(character, text)
+
+
+def _blocks(entries: Entries, key: str) -> list[Entries]:
+    return [value for name, value in entries if name.lower() == key and isinstance(value, list)]
+
+
+def _record(block: Entries) -> dict[str, Any]:
+    """The single values of a node or an edge, with the position from its drawing."""
+    record = {key: value for drawing in _blocks(block, "graphics") for key, value in drawing if key in ("x", "y")}
+    values: dict[str, list[Any]] = {}
+    for key, value in block:
+        if not isinstance(value, list):
+            values.setdefault(key, []).append(value)
+    return record | {key: found[0] if len(found) == 1 else found for key, found in values.items()}  # a repeat is a list
+
+
+def _take(record: dict[str, Any], key: str, owner: str) -> str:
+    if key not in record:
+        raise InputError(f"{owner} has no {key}; give it one")
+    return str(record.pop(key))
+
+
+def write(network: Exported) -> str:
+    numbered = all(INTEGER.fullmatch(node) and abs(int(node)) < 2**31 for node in network.ids)
+    ids = [int(node) if numbered else position for position, node in enumerate(network.ids)]
+    lines = [f'Creator "{MARK}"', "graph [", "  directed 0"]
+    for number, node, name, attributes in zip(ids, network.ids, network.names, network.node_attributes, strict=True):
+        lines += _block("node", {"id": number, "label": name} | ({} if numbered else {_OWN_ID: node}), attributes)
+    for i, j, weight, attributes in network.links:
+        lines += _block("edge", {"source": ids[i], "target": ids[j], "weight": weight}, attributes)
+    return "\n".join([*lines, "]", ""])
+
+
+def _block(kind: str, own: dict[str, Scalar], attributes: dict[str, Scalar]) -> Iterator[str]:
+    yield f"  {kind} ["
+    others = {re.sub(r"^(?![A-Za-z])", "a", re.sub(r"[^A-Za-z0-9_]", "_", key)): v for key, v in attributes.items()}
+    for key, value in (own | others | own).items():
+        yield f"    {key} {_value_text(value)}"
+    yield "  ]"
+
+
+def _value_text(value: Scalar) -> str:
+    if isinstance(value, int):
+        return str(int(value))
+    if isinstance(value, float) and math.isfinite(value):
+        return repr(value) if "." in repr(value) else repr(value).replace("e", ".0e")  # a GML real needs its point
+    return '"' + re.sub(r'[^ -~]|["&]', lambda found: f"&#{ord(found[0])};", str(value)) + '"'

@@ -1,0 +1,130 @@
+"""An adjacency or Laplacian matrix as text, with labels above it, beside it, both or neither."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxdelay.cleaning import as_number
+from jaxdelay.errors import InputError
+from jaxdelay.io.cells import is_number, unguarded, with_decimal_points
+from jaxdelay.io.source import Source
+from jaxdelay.io.table import Table, read_table
+from jaxdelay.raw_graph import RawGraph, check_size
+
+_SPELLED = {"": "0", "-": "0", "true": "1", "false": "0"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A table read as a matrix: its rows of entries, and the labels of its columns and rows where it has them."""
+
+    body: Table
+    above: list[str] | None
+    beside: list[str] | None
+
+    def values(self) -> NDArray[np.float64]:
+        """The entries, with NaN for any that is not a number. An empty cell is zero."""
+        skip, n = self.beside is not None, len(self.body.rows)
+        check_size(n)
+        cells = list({cell for row in self.body.rows for cell in row[skip:]})
+        plain = with_decimal_points(cells, self.body.delimiter, self.body.notes)
+        number = {cell: as_number(_SPELLED.get(text.lower(), text)) for cell, text in zip(cells, plain, strict=True)}
+        matrix = np.zeros((n, n))
+        for entries, row in zip(matrix, self.body.rows, strict=True):
+            entries[: len(row) - skip] = [number[cell] for cell in row[skip:]]
+        return matrix
+
+
+def read(source: Source) -> RawGraph:
+    table = read_table(source).without_title()
+    if (layout := find_layout(table)) is None:
+        shape = f"{len(table.rows):,} rows of up to {max(map(len, table.rows)):,} cells"
+        raise InputError(f"{shape} make no square matrix; complete it, or choose another --format")
+    return from_layout(layout)
+
+
+def find_layout(table: Table) -> Layout | None:
+    """The way in which the table is square, if there is one."""
+    rows, top = table.rows, table.rows[0]
+    count, width = len(rows), max(map(len, rows))
+    if not count - 1 <= width <= count + 1:
+        return None
+    side = [row[0] for row in rows]
+    for labels in (top[1:], top):  # with a corner cell, or without as R writes it
+        labelled = len(labels) == count - 1 > 1 and width <= count and sorted(labels) == sorted(side[1:])
+        if labelled and len(set(labels)) == len(labels) and not (len(top) == count and is_number(top[0])):
+            return Layout(table.after(1), labels, side[1:])
+    if width == count and count > 2 and all(side[1:]) and (len(top) == count - 1 or (not top[0] and all(top[1:]))):
+        if not top[0] or not any(map(_is_entry, top)):
+            return Layout(table.after(1), top[1 - count :], side[1:])
+    if width == count and count > 2 and not any(map(_is_entry, top + side)):
+        return Layout(table.after(1), top[1:], side[1:])
+    if width == count:
+        return Layout(table, None, None)
+    if width == count - 1 and _are_labels(top, width):
+        return Layout(table.after(1), top, None)
+    return Layout(table, None, side) if width == count + 1 and _are_labels(side, count) else None
+
+
+def _is_entry(cell: str) -> bool:
+    return is_number(cell) or cell.lower() in _SPELLED
+
+
+def _are_labels(cells: list[str], count: int) -> bool:
+    return len(set(cells)) == count and all(cells) and not any("." in cell and is_number(cell) for cell in cells)
+
+
+def from_layout(layout: Layout) -> RawGraph:
+    body, skip, matrix = layout.body, layout.beside is not None, layout.values()
+    for line, row in zip(body.lines, body.rows, strict=True):
+        # Between delimiters a row may end in empty cells, but then the others have some too.
+        if len(row) - skip < len(matrix) and (body.delimiter is None or _is_only_short_row(row, body, skip)):
+            raise InputError(f"line {line} has {len(row) - skip} of {len(matrix)} entries; the file may be cut off")
+    if np.isnan(matrix).any():
+        np.fill_diagonal(matrix, np.nan_to_num(matrix.diagonal()))  # R leaves NA there
+        for i, j in np.argwhere(np.isnan(matrix))[:1]:
+            cell = body.rows[i][j + skip][:40]
+            raise InputError(
+                f"line {body.lines[i]} has {cell!r} in column {j + skip + 1}, which is not a number; "
+                "write it like 1234.5, and 0 for no link"
+            )
+    labels = layout.beside or layout.above
+    if layout.above and layout.beside:
+        matrix = matrix[:, _column_order(layout.above, layout.beside, body.notes)]
+    raw = RawGraph.from_matrix(matrix, labels and map(unguarded, labels))
+    raw.lines = [body.lines[row] for row in raw.ends[:, 0].tolist()]
+    return raw
+
+
+def _is_only_short_row(row: list[str], body: Table, skip: int) -> bool:
+    n = len(body.rows)
+    others_are_whole = all(len(other) == n + skip and all(other) for other in body.rows if other is not row)
+    return others_are_whole and not (row is body.rows[-1] and len(row) == n + skip - 1 and not body.ends_midline)
+
+
+def _column_order(above: list[str], beside: list[str], notes: list[str]) -> Sequence[Any]:
+    """The columns in the order of the rows."""
+    if sorted(above) == sorted(beside):
+        position = {label: k for k, label in enumerate(above)}
+        return [position[label] for label in beside]
+    # R names the columns V1, V2, … or respells them as X1 and New.York; pandas may number either side.
+    respelled = all(
+        _letters(a).removeprefix("X") == _letters(b).removeprefix("X") for a, b in zip(above, beside, strict=True)
+    )
+    if respelled or _are_positions(above) or _are_positions(beside):
+        notes.append("the row and column labels differ, so the columns were taken in the order of the rows")
+        return list(range(len(above)))
+    odd = next((label for label in above if label not in beside), above[0])
+    raise InputError(f"the column {odd!r} has no row of its own; give the rows and the columns the same labels")
+
+
+def _letters(label: str) -> str:
+    return "".join(filter(str.isalnum, label))
+
+
+def _are_positions(labels: list[str]) -> bool:
+    numbers = [label.lstrip("VX") for label in labels]
+    return any(numbers == [str(k + first) for k in range(len(labels))] for first in (0, 1))

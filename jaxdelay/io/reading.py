@@ -1,0 +1,151 @@
+"""Reading a network, candidate links, or one value to a node."""
+
+import math
+import os
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxdelay.cleaning import Rules, as_number, clean_links, counted, stated_weights
+from jaxdelay.errors import InputError, suggestion
+from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
+from jaxdelay.io.cells import unguarded, with_decimal_points
+from jaxdelay.io.detection import detect_format, format_named
+from jaxdelay.io.formats import FORMATS
+from jaxdelay.io.source import open_source
+from jaxdelay.io.table import read_table
+from jaxdelay.network import Network, as_network
+from jaxdelay.raw_graph import RawGraph
+
+_NODE_COLUMNS = ("node", "id", "name", "label", "bus", "agent", "vertex")
+
+
+def read_network(
+    source: Any,
+    *,
+    format: str | None = None,
+    weight: str | None = None,
+    weight_is_resistance: bool = False,
+    unweighted: bool = False,
+    parallel: str | None = None,
+    symmetrize: bool = False,
+    largest_component: bool = False,
+) -> Network:
+    """The network in a file, on standard input (`-`), of a built-in name, or of a networkx graph or a matrix.
+
+    `format` overrides the format told from the file. `weight` names the column, link attribute or matrix variable
+    that holds the weights; they are coupling gains unless `weight_is_resistance` or `unweighted`. `parallel` ("sum",
+    "max" or "mean") merges repeated links, `symmetrize` makes arcs mutual, and `largest_component` drops the rest of a
+    disconnected network. Whatever was changed or assumed is in the result's `notes`.
+
+    >>> read_network("karate")
+    Network('karate', 34 nodes, 78 links)
+    """
+    rules = Rules(
+        weight=weight,
+        weight_is_resistance=weight_is_resistance,
+        unweighted=unweighted,
+        parallel=parallel,
+        symmetrize=symmetrize,
+        largest_component=largest_component,
+    )
+    if not isinstance(source, str | os.PathLike):
+        return as_network(source, **vars(rules))
+    if isinstance(source, str) and source != "-" and not os.path.isfile(source):  # noqa: PTH113 (never raises)
+        if is_builtin(source):
+            return as_network(builtin_network(source), **vars(rules))
+        if hint := suggestion(source.partition(":")[0], BUILTIN_FORMS) if "." not in source else "":
+            raise InputError(f"{source}: there is no such file or built-in network{hint}; check the name")
+    with _blaming(source):
+        name = "standard input" if source == "-" else Path(source).name
+        return Network.from_raw(_read_raw(source, format, weight), name, **vars(rules))
+
+
+def read_pairs(
+    path: str | os.PathLike[str], network: Network, *, format: str | None = None, **rules: Any
+) -> tuple[list[tuple[Hashable, Hashable]], NDArray[np.float64] | None]:
+    """The links in a file as pairs of `network`'s nodes, and their weights, or None if the file states none.
+
+    Formats and rules are those of `read_network`, except that the links need not be connected. The options that
+    `network` was read with do not carry over: weights here are gains as written, unless this call's own keywords say
+    otherwise. Nodes go by the names that results show, or by their ids.
+    """
+    chosen = Rules(**rules)
+    with _blaming(path):
+        raw = _read_raw(path, format, chosen.weight)
+        links = clean_links(raw, chosen, [])
+        if not len(links.ends):
+            raise InputError("there are no links between different nodes; list one pair to a line")
+        used = np.unique(links.ends).tolist()
+        words = [raw.nodes[end] for end in used]
+        labels = [raw.node_attributes.get(word, {}).get("label", word) for word in words]
+        if len(set(labels)) == len(labels) and set(map(str, labels)) <= set(network.names):
+            words = labels
+        node = {end: network.nodes[at] for end, at in zip(used, _positions(network, words), strict=True)}
+    pairs = [(node[i], node[j]) for i, j in raw.ends[links.origins].tolist()]
+    stated = stated_weights(raw, chosen.weight)
+    return pairs, None if stated is None or all(value is None or value == "" for value in stated) else links.weights
+
+
+def read_node_values(path: str | os.PathLike[str], network: Network) -> NDArray[np.float64]:
+    """One number of zero or more to each node, in the network's order, from a table of two columns: node, value."""
+    with _blaming(path):
+        table = read_table(open_source(path)).without_title()
+        if [cell.lower() in _NODE_COLUMNS for cell in table.rows[0]] == [False, True]:
+            table = replace(table, rows=[row[::-1] for row in table.rows])
+        known = {*network.names, *map(str, network.nodes)}
+        if table.rows[0][0] not in known and math.isnan(as_number(table.rows[0][-1].replace(",", "."))):
+            table = table.after(1)
+        for line, row in zip(table.lines, table.rows, strict=True):
+            if len(row) != 2:
+                raise InputError(
+                    f"line {line} has {counted(len(row), 'cell')}; write a node and its value on each line"
+                )
+        positions = _positions(network, [unguarded(row[0]) for row in table.rows])
+        cells = with_decimal_points([row[1] for row in table.rows], table.delimiter, [])
+        values = np.full(network.n, np.nan)
+        for line, position, cell in zip(table.lines, positions, cells, strict=True):
+            where = f"node {network.names[position]!r} (line {line})"
+            if not np.isnan(values[position]):
+                raise InputError(f"{where} is listed twice; keep one value")
+            if not 0 <= (value := as_number(cell)) < math.inf:
+                raise InputError(f"{where} has the value {cell!r}; write a number of zero or more, like 1234.5")
+            values[position] = value
+        if len(missing := np.flatnonzero(np.isnan(values))):
+            others = f" and {counted(len(missing) - 1, 'other')}" if len(missing) > 1 else ""
+            raise InputError(f"there is no value for node {network.names[missing[0]]!r}{others}; list every node")
+    return values
+
+
+def _read_raw(path: str | os.PathLike[str], format: str | None, variable: str | None) -> RawGraph:
+    format = format and format_named(format)
+    source = open_source(path, variable)
+    raw = import_module(f"jaxdelay.io.formats.{FORMATS[format or detect_format(source)]}").read(source)
+    raw.notes[:0] = source.notes
+    return raw
+
+
+def _positions(network: Network, words: Sequence[Hashable]) -> list[int]:
+    """Where the nodes of one file are. Shown names win over ids, since a label such as `3` can be another's id."""
+    shown = {name: position for position, name in enumerate(network.names)}
+    if all(str(word) in shown for word in words):
+        return [shown[str(word)] for word in words]
+    return [network.index(word) for word in words]
+
+
+@contextmanager
+def _blaming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the file's name before a refusal, since a command may read several files."""
+    name = "standard input" if path == "-" else os.fspath(path)
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{name}: there is not enough memory to read it; use a part of the network") from None

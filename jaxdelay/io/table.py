@@ -1,0 +1,184 @@
+"""Text split into rows of trimmed cells, whatever its delimiter."""
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from jaxdelay.errors import InputError
+from jaxdelay.io.cells import is_number
+from jaxdelay.io.headers import end_columns
+from jaxdelay.io.source import Source
+
+_DELIMITERS = ("\t", ";", ",", "|")
+_SAMPLE = 60
+_TITLE_ROWS = 12
+_SEP_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
+# A word may be quoted, or be a tuple as networkx writes the nodes of a grid.
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\([^()]*\)(?!\S)|\S+)')
+_ENCLOSED = re.compile(r'"[^"]*"|\([^()]*\)|\{[^{}]*\}')
+_SPACED_DECIMAL = re.compile(r"(?<=\s)[-+]?\d+,\d+(?:[eE][-+]?\d+)?(?!\S)|^[-+]?\d+,\d+(?=\s+[-+\d])")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows without their empty last cells, and the line that each starts on. A `delimiter` of None is white space."""
+
+    rows: list[list[str]]
+    lines: list[int]
+    delimiter: str | None
+    comments: list[str]
+    notes: list[str]
+    ends_midline: bool
+
+    def after(self, count: int) -> "Table":
+        """The table without its first rows."""
+        return replace(self, rows=self.rows[count:], lines=self.lines[count:])
+
+    def without_title(self) -> "Table":
+        """The table from its header on, or from its first row that is shaped like the rest."""
+        count = self._title_rows()
+        if count:
+            self.notes.append(f"skipped the title above line {self.lines[count]}")
+        table = self.after(count)
+        margin = 0
+        while not any(row[margin] for row in table.rows):
+            margin += 1
+        return replace(table, rows=[row[margin:] for row in table.rows]) if margin else table
+
+    def _title_rows(self) -> int:
+        top, below = self.rows[:_TITLE_ROWS], self.rows[:_SAMPLE]
+        for count, row in enumerate(top[: len(self.rows) - 1]):
+            if all(map(is_number, row)):
+                break
+            if end_columns(row) and len(row) >= len(top[min(count + 1, len(top) - 1)]) - 1 and self._heads(count):
+                return count
+        for count, row in enumerate(top[:-1]):
+            words = [cell for cell in row if cell]
+            if len(words) > 1 and not _is_prose_above(words, below[count + 1 :], self.delimiter):
+                return count
+        return max(0, len(top) - 1)
+
+    def _heads(self, count: int) -> bool:
+        """Whether a row with the names of a header is one, and neither a link nor a sentence with those words."""
+        row, above, below = self.rows[count], self.rows[:count], self.rows[count + 1 : count + _SAMPLE]
+        labels = {cell for other in below for cell in other[:2] if not is_number(cell)} | set(row)
+        links_above = any(len(other) == len(row) and labels & set(other[:2]) for other in above)
+        sentence = self.delimiter is None and len(row) > max(map(len, below))
+        return not links_above and not sentence and not any(map(is_number, row))
+
+
+def _is_prose_above(words: list[str], below: list[list[str]], delimiter: str | None) -> bool:
+    """Whether a row is neither a link, nor a header, nor a row of the matrix below it."""
+    typical = below[len(below) // 2 :]
+    if is_number(words[0]) or {cell for row in below for cell in row[:2] if not is_number(cell)} & set(words[:2]):
+        return False
+    if end_columns(words, short_names=True) and delimiter is not None:
+        return False
+    narrowest, widest = min(map(len, typical)), max(map(len, typical))
+    next_is_header = not any(map(is_number, below[0])) and len(below) > 1 and any(map(is_number, below[-1]))
+    return (len(words) > widest and delimiter is None) or len(words) < narrowest - 1 or next_is_header
+
+
+def read_table(source: Source) -> Table:
+    """Split a text into rows. Empty rows go; comments are set aside."""
+    numbers, lines, comments, delimiter = [], [], [], None
+    for number, line in enumerate(source.lines, 1):
+        trimmed = line.strip()
+        if not lines and (declared := _SEP_LINE.fullmatch(line.lstrip())):
+            delimiter = declared[1]
+        elif trimmed:
+            numbers.append(number)
+            lines.append(line)
+    marked = [line.lstrip().startswith(("#", "%", "//")) for line in lines]
+    sample = [line for line, mark in zip(lines, marked, strict=True) if not mark][:_SAMPLE]
+    delimiter = delimiter or _find_delimiter(sample)
+    if any(marked):
+        is_comment = _comment_flags(lines, marked, delimiter, source.notes)
+        comments = [line.strip() for line, flag in zip(lines, is_comment, strict=True) if flag]
+        numbers = [number for number, flag in zip(numbers, is_comment, strict=True) if not flag]
+        lines = [line for line, flag in zip(lines, is_comment, strict=True) if not flag]
+    rows, row_lines = [], []
+    for number, row in _split(lines, numbers, delimiter):
+        while row and not row[-1]:
+            row.pop()
+        if row:
+            rows.append(row)
+            row_lines.append(number)
+    if not rows:
+        raise InputError("the file is empty but for comments; give one that lists links")
+    return Table(rows, row_lines, delimiter, comments, source.notes, ends_midline=not source.text.endswith("\n"))
+
+
+def _comment_flags(lines: list[str], marked: list[bool], delimiter: str | None, notes: list[str]) -> list[bool]:
+    """Which of the lines that begin like comments are comments. A label such as `#python` begins like one too."""
+    flags, first = list(marked), marked.index(False) if False in marked else len(marked)
+    doubtful = [k for k, mark in enumerate(marked) if mark and re.match(r"\s*[#%]\w", lines[k])]
+    if not doubtful or first == len(marked):
+        return flags
+    cells = [[cell.strip() for cell in line.split(delimiter)] for line in lines]
+    width, labels = len(cells[first]), {cell for row in cells for cell in row[1:3] if cell.startswith(("#", "%"))}
+    skipped = 0
+    for k in doubtful:
+        if len(cells[k]) == width and (k > first or not end_columns(cells[k])):
+            flags[k] = not labels
+            skipped += flags[k] and k > first
+    if skipped:
+        notes.append("skipped rows that begin with # or % as comments; quote a label that begins so")
+    return flags
+
+
+def _find_delimiter(sample: list[str]) -> str | None:
+    for line in sample[:_TITLE_ROWS]:
+        for delimiter in _DELIMITERS:
+            if end_columns(line.split(delimiter)) and delimiter in sample[-1]:
+                return delimiter
+    bare = [re.sub(r"\s*([,;])\s*", r"\1", _ENCLOSED.sub("x", line)) for line in _short(sample)]
+    bare = [line for line in (line.strip().strip(",;") for line in bare) if line]
+    body = [_SPACED_DECIMAL.sub("0", line) for line in bare[len(bare) // 3 :]]  # past any title
+    delimiter = max(_DELIMITERS, key=lambda delimiter: sum(delimiter in line for line in body))
+    count = sum(delimiter in line for line in body)
+    if delimiter == "\t" and all(is_number(word) for line in body for word in line.split()):
+        # Tabs and spaces are mixed freely between numbers.
+        return None if any(re.search(r"\d +[-\d]", line) for line in bare if line[0].isdigit()) else delimiter
+    return delimiter if count and 2 * count >= len(body) else None
+
+
+def _short(lines: list[str]) -> list[str]:
+    """The start of each line, without a comment at its end."""
+    return [line[:500].partition(" # ")[0] for line in lines]
+
+
+def _split(lines: list[str], numbers: list[int], delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
+    if delimiter in (None, " ") or any(line.rstrip().endswith("}") and "{'" in line for line in lines[:_SAMPLE]):
+        yield from ((number, _words(line, delimiter)) for number, line in zip(numbers, lines, strict=True))
+        return
+    # The reader is strict so that a lost quote cannot swallow rows, and strictness forbids space beside a quote.
+    space = rf"[^\S{re.escape(delimiter)}]"
+    padding = re.compile(
+        rf'(?<="){space}++(?={re.escape(delimiter)}|$)|(?:^|(?<={re.escape(delimiter)})){space}++(?=")'
+    )
+    tidy = ((padding.sub("", line) if '"' in line else line) + "\n" for line in lines)
+    reader, start = csv.reader(tidy, delimiter=delimiter, strict=True), 0
+    try:
+        for row in reader:
+            yield numbers[start], [cell.strip() for cell in row]
+            start = reader.line_num
+    except csv.Error:
+        raise InputError(f"line {numbers[start]} has an unmatched quote or an endless cell; correct it") from None
+
+
+def _words(line: str, delimiter: str | None) -> list[str]:
+    """The cells of a line that is no CSV. networkx's dictionary of attributes stays one cell."""
+    if "{" in line and (start := re.search(r"\{(?:['\"}]|$)", line)) and line.count('"', 0, start.start()) % 2 == 0:
+        return [*filter(None, _words(line[: start.start()], delimiter)), line[start.start() :].strip()]
+    if delimiter not in (None, " "):
+        return [cell.strip() for cell in line.split(delimiter)]
+    if '"' not in line and "(" not in line and "#" not in line:
+        return line.split()
+    words = []
+    for quoted, plain in _WORD.findall(line):
+        if plain == "#" or (plain.startswith("#") and len(words) >= 2):
+            break
+        words.append(plain or quoted.replace('""', '"').strip())
+    return words

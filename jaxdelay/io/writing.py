@@ -1,0 +1,64 @@
+"""Writing networks and tables, whole or not at all."""
+
+import gzip
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from jaxdelay.errors import InputError
+from jaxdelay.io.atomic import atomic_write
+from jaxdelay.io.csv_text import csv_line
+from jaxdelay.io.exported import Exported
+from jaxdelay.io.formats import csv_table, edge_list, gexf, gml, graphml, matrix_market
+from jaxdelay.network import as_network
+
+_WRITERS = {
+    ".csv": csv_table.write,
+    ".tsv": lambda network: csv_table.write(network, "\t"),
+    ".edges": edge_list.write,
+    ".edgelist": edge_list.write,
+    ".txt": edge_list.write,
+    ".graphml": graphml.write,
+    ".gml": gml.write,
+    ".gexf": gexf.write,
+    ".mtx": matrix_market.write,
+}
+
+
+def write_network(network: Any, path: str | os.PathLike[str]) -> None:
+    """Write a network in the format of the file's extension, gzipped if `.gz` follows that."""
+    check_writable(path)
+    try:
+        data = _WRITERS[_extension(path)](Exported.of(as_network(network))).encode()
+    except UnicodeEncodeError:
+        raise InputError(f"cannot write {path}: a label or attribute is not valid Unicode; change it") from None
+    with atomic_write(path) as file:
+        file.write(gzip.compress(data, mtime=0) if Path(path).suffix.lower() == ".gz" else data)
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    """Refuse now a path that `write_network` would refuse after the work is done."""
+    if _extension(path) not in _WRITERS:
+        raise InputError(f"cannot write {path}: its extension names no format; end it in {', '.join(_WRITERS)}")
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    try:
+        if target.is_dir():
+            raise InputError(f"cannot write {path}: it is a folder; give the name of a file")
+        if not target.parent.is_dir():
+            raise InputError(f"cannot write {path}: its folder does not exist; create it or write elsewhere")
+        if not os.access(target.parent, os.W_OK | os.X_OK) or (target.exists() and not os.access(target, os.W_OK)):
+            raise InputError(f"cannot write {path}: permission denied; write elsewhere")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}; fix that or write elsewhere") from None
+
+
+def write_table(path: str | os.PathLike[str], header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write CSV in UTF-8. Floats keep every digit, None is an empty cell, and no text can run as a formula."""
+    with atomic_write(path) as file:
+        file.write(csv_line(header).encode())
+        file.writelines(csv_line(row).encode(errors="backslashreplace") for row in rows)
+
+
+def _extension(path: str | os.PathLike[str]) -> str:
+    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
