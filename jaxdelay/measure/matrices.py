@@ -1,0 +1,76 @@
+"""The Laplacian, and the small pieces of matrix algebra that the measures and solvers share."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
+from jax.typing import ArrayLike
+
+from jaxdelay.errors import check_count
+from jaxdelay.measure.inputs import as_edges, one_to_a_link
+from jaxdelay.measure.poles import Term
+
+
+def laplacian(n: int, edges: ArrayLike, weights: ArrayLike = 1.0) -> Array:
+    """L = Σ_e w_e b_e b_eᵀ with b_e = e_i - e_j, for `edges` of shape (m, 2). Repeated links add."""
+    pairs = as_edges(edges, check_count("n", n, 1))
+    return _assemble(n, pairs, one_to_a_link(weights, len(pairs), "weights"))
+
+
+@jax.jit(static_argnums=0)
+def _assemble(n: int, edges: Array, weights: Array) -> Array:
+    i, j = edges.T
+    weights = jnp.where(i == j, 0, weights)
+    rows, columns = jnp.concatenate([i, j, i, j]), jnp.concatenate([i, j, j, i])
+    entries = jnp.concatenate([weights, weights, -weights, -weights])
+    return jnp.zeros((n, n), weights.dtype).at[rows, columns].add(entries)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """The product at full precision: by default, recent GPUs multiply float32 with a 10-bit mantissa."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def centred(matrix: Array) -> Array:
+    """M X M: the part of a square matrix that acts on disagreement."""
+    matrix = matrix - matrix.mean(axis=0, keepdims=True)
+    return matrix - matrix.mean(axis=1, keepdims=True)
+
+
+def gram(output: Array | None) -> Array | None:
+    """L_o = M CᵀC M. None stands for M in both."""
+    if output is None:
+        return None
+    output = output - output.mean(axis=1, keepdims=True)
+    return matmul(output.T, output)
+
+
+def seen_trace(Lo: Array | None, matrix: Array) -> Array:
+    """Tr[L_o X] for a symmetric X."""
+    return jnp.trace(matrix) - matrix.sum() / len(matrix) if Lo is None else jnp.sum(Lo * matrix)
+
+
+def sandwich(inverse: Array, Lo: Array | None) -> Array:
+    """A L_o A, as far as differences between nodes see it."""
+    return matmul(inverse, inverse if Lo is None else matmul(Lo, inverse))
+
+
+def resolvent(L: Array, term: Term) -> Array:
+    """(offset·I + slope·L)⁻¹. At offset 0 it is G plus a constant, which no difference between nodes sees."""
+    n = len(L)
+    identity = jnp.eye(n, dtype=L.dtype)
+    # The constant is scaled like L, so that no result depends on the unit of time.
+    lift = term.offset * identity + jnp.where(term.offset == 0, jax.lax.stop_gradient(jnp.trace(L)) / n**2, 0)
+    return cho_solve(cho_factor(term.slope * L + lift, lower=True), identity)
+
+
+def across(matrix: Array, edges: Array) -> Array:
+    """bᵀ X b for each link, for a symmetric X."""
+    i, j = edges[..., 0], edges[..., 1]
+    return matrix[i, i] + matrix[j, j] - 2 * matrix[i, j]
+
+
+def unweighted(L: Array) -> Array:
+    """The Laplacian with the same links, each of weight 1."""
+    links = ((L != 0) & ~jnp.eye(len(L), dtype=bool)).astype(L.dtype)
+    return jnp.diag(links.sum(axis=1)) - links

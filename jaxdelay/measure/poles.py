@@ -1,0 +1,95 @@
+"""A measure is a short list of poles.
+
+With R_p = (pI - τL)⁻¹, G the pseudo-inverse of L and L_o = CᵀC,
+
+    ρ = ½ Tr[L_o G] + τ Σ_p a_p Tr[L_o R_p] + (c0 τ/2) Tr[L_o] + (c1 τ²/2) Tr[L_o L]
+
+Exact ρ_ss and the paper's surrogate ρ̃ differ only in the numbers.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdelay.errors import check_choice
+
+HALF_PI = math.pi / 2
+Z_STAR = 0.7390851332151607
+"""The root of cos z = z. A mode is quietest where τλ equals it."""
+
+
+class Term(NamedTuple):
+    """`factor · Tr[L_o (offset·I + slope·L)⁻¹]`. The matrix is positive definite while the network is stable."""
+
+    factor: Any
+    offset: Any
+    slope: Any
+
+
+NO_DELAY = Term(0.5, 0.0, 1.0)
+"""½ Tr[L_o G], which is all of a measure at τ = 0."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Measure:
+    """Pairs (p, a_p), the first at π/2, and the two polynomial coefficients."""
+
+    poles: tuple[tuple[float, float], ...]
+    c0: float = 0.0
+    c1: float = 0.0
+
+    def terms(self, tau: Any) -> list[Term]:
+        """The term in G, which guards connectivity; the one at π/2, which guards stability; then the rest."""
+        signs = [math.copysign(1, p) for p, _ in self.poles]
+        rest = [Term(sign * a * tau, abs(p), -sign * tau) for sign, (p, a) in zip(signs, self.poles, strict=True)]
+        return [NO_DELAY, *rest]
+
+    def stacked_terms(self, tau: jax.Array) -> Term:
+        """The terms as one `Term` of vectors."""
+        return Term(*(jnp.array(column, tau.dtype) for column in zip(*self.terms(tau), strict=True)))
+
+    def polynomial(self, tau: Any, constant: Any, linear: Any) -> Any:
+        """The part with no pole, given Tr[L_o] and Tr[L_o L]."""
+        return tau / 2 * (self.c0 * constant + self.c1 * tau * linear)
+
+    def of_mode(self, eigenvalue: Any, tau: Any) -> Any:
+        """f_τ(λ): what one stable mode adds to the measure."""
+        fractions = sum(factor / (offset + slope * eigenvalue) for factor, offset, slope in self.terms(tau))
+        return fractions + self.polynomial(tau, 1, eigenvalue)
+
+    def divided_difference(self, one: Any, other: Any, tau: Any) -> Any:
+        """(f_τ(one) - f_τ(other)) / (one - other), in a form that holds where the two are equal."""
+        fractions = sum(
+            -factor * slope / (offset + slope * one) / (offset + slope * other)
+            for factor, offset, slope in self.terms(tau)
+        )
+        return fractions + self.polynomial(tau, 0, 1)
+
+
+SURROGATE = Measure(((HALF_PI, 1 / HALF_PI),), c0=0.18733, c1=-0.01)
+
+# ρ_ss has a pole at every π/2 + 2πk. Five Padé poles stand in for all those with k ≠ 0, to a relative 2e-15.
+EXACT = Measure(
+    (
+        (HALF_PI, 1 / HALF_PI),
+        (-115.0295298519336, -1.3870065075536397),
+        (-11.955985035390405, -0.1413852841547206),
+        (-4.712825616535705, -0.212383015368406),
+        (7.860082676301562, 0.1284361354213127),
+        (16.68691552934673, 0.1573033847217269),
+    )
+)
+
+_BY_NAME = {"exact": EXACT, "surrogate": SURROGATE}
+
+
+def as_measure(measure: "str | Measure") -> Measure:
+    """The measure called "exact" or "surrogate"."""
+    if isinstance(measure, Measure):
+        return measure
+    check_choice("measure", measure, _BY_NAME)
+    return _BY_NAME[measure]

@@ -1,0 +1,83 @@
+"""One decomposition of a Laplacian, and the verdicts that it gives: connected, and stable."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdelay.measure.inputs import is_laplacian, rows_sum_to_zero
+from jaxdelay.measure.matrices import matmul
+from jaxdelay.measure.poles import HALF_PI
+
+
+class Spectrum(NamedTuple):
+    """The n - 1 modes of disagreement, in rising order. They carry no derivatives."""
+
+    values: Array
+    vectors: Array
+
+    def into_modes(self, matrix: Array) -> Array:
+        """Qᵀ X Q."""
+        return matmul(self.vectors.T, matmul(matrix, self.vectors))
+
+    def from_modes(self, modal: Array) -> Array:
+        """Q X Qᵀ, where a vector stands for a diagonal X."""
+        left = self.vectors * modal[None, :] if modal.ndim == 1 else matmul(self.vectors, modal)
+        return matmul(left, self.vectors.T)
+
+    def visibility(self, Lo: Array | None) -> Array:
+        """Δ_i = (Qᵀ L_o Q)_ii: how much of each mode the output sees."""
+        return jnp.ones_like(self.values) if Lo is None else jnp.sum(self.vectors * matmul(Lo, self.vectors), axis=0)
+
+
+class Screened(NamedTuple):
+    """A network and a delay that are safe to compute with.
+
+    Where `finite` is false they are harmless stand-ins, so that no NaN arises in a value or a derivative.
+    """
+
+    L: Array
+    tau: Array
+    spectrum: Spectrum
+    finite: Array
+
+    def or_else(self, value: Array, otherwise: float = jnp.inf) -> Array:
+        """`value` for a stable and connected network."""
+        return jnp.where(self.finite, value, otherwise)
+
+
+def is_stable(largest_eigenvalue: Any, tau: Any) -> Any:
+    """τ λ_n < π/2. Within rounding of the margin counts as unstable."""
+    return tau * largest_eigenvalue < HALF_PI * (1 - 32 * float(np.finfo(largest_eigenvalue.dtype).eps))
+
+
+def screen(L: Array, tau: Array, output: Array | None = None) -> Screened:
+    """Decompose L and judge it. Only the verdict depends on τ, so a batch of delays shares the decomposition."""
+    n, eps = len(L), float(jnp.finfo(L.dtype).eps)
+    fixed = jax.lax.stop_gradient(L)
+    valid = is_laplacian(fixed)
+    fixed = jnp.where(valid, fixed, 0)
+    # Moving the average's eigenvalue well below zero keeps it from mixing with a slow mode.
+    values, vectors = jnp.linalg.eigh(fixed - jnp.trace(fixed) / n**2, symmetrize_input=False)
+    values, vectors = values[1:], vectors[:, 1:]
+    doubtful = values[0] < 16 * n * eps * values[-1]
+    connected = valid & (values[0] > eps * values[-1]) & _reaches_every_node(fixed, doubtful)
+    finite = connected & (tau >= 0) & is_stable(values[-1], tau)
+    if output is not None:
+        finite &= rows_sum_to_zero(output)
+    safe_L = jnp.where(connected, L, jnp.eye(n, dtype=L.dtype) - 1 / n)
+    return Screened(safe_L, jnp.where(finite, tau, 0), Spectrum(jnp.where(connected, values, 1), vectors), finite)
+
+
+def _reaches_every_node(L: Array, doubtful: Array) -> Array:
+    """Search along the links. Rounding can make a zero λ_2 look positive, so where it is `doubtful` the graph decides."""
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached, _ = state
+        wider = reached | jnp.any(jnp.where(reached[None, :], L, 0) != 0, axis=1)
+        return wider, jnp.any(wider != reached)
+
+    reached, _ = jax.lax.while_loop(lambda state: state[1], spread, (jnp.arange(len(L)) == 0, doubtful))
+    return ~doubtful | reached.all()

@@ -1,0 +1,77 @@
+"""Independent answers for the tests. Nothing here uses the package's formulas."""
+
+import itertools
+
+import networkx as nx
+import numpy as np
+from scipy.integrate import quad
+
+
+def dense(graph):
+    return nx.laplacian_matrix(graph).toarray().astype(float)
+
+
+def karate():
+    return nx.Graph(nx.karate_club_graph().edges)
+
+
+def random_graph(n, m, seed, decades=0.0):
+    """A connected graph on 0..n-1, with weights spread over `decades`."""
+    graph = next(filter(nx.is_connected, (nx.gnm_random_graph(n, m, seed=1000 * seed + s) for s in itertools.count())))
+    weights = 10 ** (decades * (np.random.default_rng(seed).random(m) - 0.5))
+    nx.set_edge_attributes(graph, dict(zip(graph.edges, weights, strict=True)), "weight")
+    return graph
+
+
+def random_output(rows, n, seed=0):
+    output = np.random.default_rng(seed).normal(size=(rows, n))
+    return output - output.mean(axis=1, keepdims=True)
+
+
+def margin(L):
+    return np.pi / 2 / np.linalg.eigvalsh(L)[-1]
+
+
+def with_link(L, i, j, weight):
+    changed = L.copy()
+    changed[[i, j, i, j], [i, j, j, i]] += [weight, weight, -weight, -weight]
+    return changed
+
+
+def rho(L, tau, output=None):
+    """ρ_ss by the tangent formula."""
+    values, vectors = np.linalg.eigh(L)
+    values, vectors = values[1:], vectors[:, 1:]
+    if values[0] < 1e-12 * values[-1] or tau * values[-1] >= np.pi / 2:
+        return np.inf
+    seen = 1 if output is None else np.sum((output @ vectors) ** 2, axis=0)
+    return np.sum(seen * np.tan(np.pi / 4 + tau * values / 2) / (2 * values))
+
+
+def frequency_integral(L, tau, output=None, noise=None):
+    """ρ_ss as the energy of the transfer function from noise to output."""
+    n = len(L)
+    output = np.eye(n) - 1 / n if output is None else output
+    noise = np.eye(n) if noise is None else noise
+    noise = noise - noise.mean(axis=0, keepdims=True)
+    top = np.linalg.eigvalsh(L)[-1]
+
+    def energy(omega):
+        response = output @ np.linalg.solve(1j * omega * np.eye(n) + np.exp(-1j * omega * tau) * (L + top / n), noise)
+        return np.sum(np.abs(response) ** 2)
+
+    knots = top * np.r_[0, np.geomspace(0.01, 10, 12), np.linspace(20, 3000, 60)]
+    body = sum(quad(energy, a, b, epsabs=0, epsrel=1e-9, limit=200)[0] for a, b in itertools.pairwise(knots))
+    return (body + np.sum((output @ noise) ** 2) / knots[-1]) / np.pi
+
+
+def best_subset(L, tau, links, k, output=None):
+    """The least ρ_ss over all ways to apply at most k of `links`, each (i, j, signed weight)."""
+    best = rho(L, tau, output)
+    for size in range(1, k + 1):
+        for subset in itertools.combinations(links, size):
+            changed = L
+            for link in subset:
+                changed = with_link(changed, *link)
+            best = min(best, rho(changed, tau, output))
+    return best
