@@ -1,0 +1,140 @@
+"""The arguments that several commands share, and what they turn into."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import jaxdelay as jd
+from jaxdelay.cli import console
+from jaxdelay.cli.reading_options import add_reading_options, reading_options
+from jaxdelay.delay import Delay
+from jaxdelay.devices import DEVICES, PRECISIONS, computing_on, keep_compiled_code
+from jaxdelay.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+NETWORK_HELP = "a file, - for standard input, or a built-in such as karate, ring:50 or gnm:125,250"
+
+
+def add_command(
+    commands: Any, name: str, summary: str, run: Callable[[argparse.Namespace], Any]
+) -> argparse.ArgumentParser:
+    """Add a command that `run` carries out, with `--json`."""
+    parser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+    parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_network_and_delay(parser: argparse.ArgumentParser) -> None:
+    """NETWORK and `--tau`."""
+    parser.add_argument("network", metavar="NETWORK", help=NETWORK_HELP)
+    about = "the delay: 0.02, 20ms, or 50%% of the network's delay margin"
+    parser.add_argument("--tau", required=True, type=_delay, metavar="T", help=about)
+
+
+def add_shared_options(parser: argparse.ArgumentParser) -> None:
+    """What every command on networks takes: the plot, the model, the reading rules and the device."""
+    parser.add_argument("--plot", metavar="FILE", help="draw the result as .png, .svg or .pdf")
+    model = parser.add_argument_group("output and noise (by default: all deviations from the average, unit noise)")
+    model.add_argument(
+        "--observe", nargs="+", action="extend", metavar="NODE", help="these deviations from the average"
+    )
+    model.add_argument("--pair", nargs=2, action="append", metavar="NODE", help="this difference; repeat for more")
+    model.add_argument("--group", nargs="+", action="append", metavar="NODE", help="deviations within this group")
+    noise = model.add_mutually_exclusive_group()
+    noise.add_argument("--noise", metavar="FILE", help="a table of each node's noise level (a standard deviation)")
+    noise.add_argument("--noise-attribute", metavar="NAME", help="the node attribute that holds the noise level")
+    add_reading_options(parser)
+    add_device_options(parser)
+
+
+def add_device_options(parser: argparse.ArgumentParser) -> None:
+    """`--device` and `--precision`."""
+    group = parser.add_argument_group("device")
+    group.add_argument("--device", choices=DEVICES, default="auto", help="default: a GPU if there is one")
+    group.add_argument("--precision", choices=PRECISIONS, default="float64", help="default: float64")
+
+
+def _delay(text: str) -> Delay:
+    try:
+        return Delay.parse(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def whole_number(text: str) -> int:
+    """An argument type: 0, 1, 2 and so on."""
+    if not text.strip().isdecimal():
+        raise argparse.ArgumentTypeError(f"needs a whole number, zero or more, not {text!r}")
+    return int(text)
+
+
+def positive_number(text: str) -> float:
+    """An argument type: a finite number above zero."""
+    if not 0 < _as_number(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"needs a finite number above zero, not {text!r}")
+    return float(text)
+
+
+def _as_number(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+@contextmanager
+def computing(args: argparse.Namespace) -> Iterator[None]:
+    """Start JAX as the arguments ask. Read and check input first: that fails faster without it."""
+    keep_compiled_code()
+    with computing_on(args.device, args.precision):
+        yield
+
+
+def load_network(source: str, args: argparse.Namespace) -> jd.Network:
+    """Read a network, and tell what reading changed or assumed."""
+    network = jd.read_network(source, **reading_options(args))
+    for line in network.notes:
+        console.note(line)
+    return network
+
+
+def load_model(network: jd.Network, args: argparse.Namespace) -> dict[str, NDArray[Any] | None]:
+    """The keywords `output` and `noise` for this network."""
+    return {"output": _output(network, args), "noise": _noise(network, args)}
+
+
+def _output(network: jd.Network, args: argparse.Namespace) -> NDArray[Any] | None:
+    import numpy as np
+
+    asked = ((jd.node_output, args.observe), (jd.pair_output, args.pair), (jd.group_output, args.group))
+    rows = [build(network, nodes) for build, nodes in asked if nodes]
+    return np.vstack(rows) if rows else None
+
+
+def _noise(network: jd.Network, args: argparse.Namespace) -> NDArray[Any] | None:
+    import numpy as np
+
+    from jaxdelay.io.reading import read_node_values
+
+    if args.noise is not None:
+        return read_node_values(args.noise, network)
+    if (key := args.noise_attribute) is None:
+        return None
+    levels = []
+    for node, name in zip(network.nodes, network.names, strict=True):
+        attributes = network.node_attributes.get(node, {})
+        if key not in attributes:
+            raise InputError(
+                f"node {name!r} has no attribute {key!r}{suggestion(key, attributes)}; every node needs it"
+            )
+        levels.append(_as_number(attributes[key]))
+        if not 0 <= levels[-1] < math.inf:
+            raise InputError(f"node {name!r} has {key} = {attributes[key]!r}; a noise level is a number, zero or more")
+    return np.array(levels)
