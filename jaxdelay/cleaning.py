@@ -1,7 +1,7 @@
 """The one set of rules that turns a raw graph, from any source, into valid links and weights."""
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -51,7 +51,7 @@ class Cleaned(NamedTuple):
     nodes: Sequence[Hashable]
     edges: NDArray[np.int64]
     weights: NDArray[np.float64]
-    node_attributes: dict[Hashable, Attributes]
+    node_attributes: Mapping[Hashable, Attributes]
     link_attributes: dict[tuple[int, int], Attributes]
     notes: tuple[str, ...]
 
@@ -67,7 +67,7 @@ def clean(raw: RawGraph, rules: Rules) -> Cleaned:
     edges = (np.cumsum(kept) - 1)[links.ends]
     nodes = [raw.nodes[position] for position in np.flatnonzero(kept).tolist()]
     node_attributes = {node: dict(found) for node in nodes if (found := raw.node_attributes.get(node))}
-    return Cleaned(nodes, edges, links.weights, dict(node_attributes), _attributes(raw, edges, links), tuple(notes))
+    return Cleaned(nodes, edges, links.weights, node_attributes, _attributes(raw, edges, links), tuple(notes))
 
 
 def clean_links(raw: RawGraph, rules: Rules, notes: list[str]) -> Links:
@@ -159,7 +159,7 @@ def _weighted_links(raw: RawGraph, rules: Rules, notes: list[str]) -> Links:
             gains = 1 / gains
     bad = np.flatnonzero(~(np.isfinite(links.weights) & np.isfinite(gains) & (gains >= 0)))
     if stated is not None and len(bad):
-        link = links.origins[bad[0]]
+        link = int(links.origins[bad[0]])
         fault = _weight_fault(stated[link], float(links.weights[bad[0]]))
         raise InputError(f"{raw.describe(link)} has {fault}, or ignore the weights with --unweighted")
     return links._replace(weights=gains)
@@ -205,7 +205,7 @@ def _unbalanced_rows(raw: RawGraph, links: Links, loops: NDArray[np.bool_]) -> l
     sums = np.bincount(i, links.weights, n)
     if not raw.directed:
         sums = sums + np.bincount(j[~loops], links.weights[~loops], n)
-    count = np.sum(np.abs(sums) > 1e-4 * np.bincount(i[loops], links.weights[loops], n))
+    count = np.count_nonzero(np.abs(sums) > 1e-4 * np.bincount(i[loops], links.weights[loops], n))
     return [f"ignored the diagonal, though the sum is not zero in {counted(count, 'row')}"] if count else []
 
 
@@ -255,9 +255,9 @@ def _merge_repeats(raw: RawGraph, links: Links, rules: Rules, notes: list[str]) 
 
 def _pair_arcs(raw: RawGraph, links: Links, directed: NDArray[np.bool_], rules: Rules, notes: list[str]) -> Links:
     """One link to each pair of opposite arcs."""
-    both_ways = links.take(~directed)
-    backward = both_ways._replace(ends=both_ways.ends[:, ::-1])
-    arcs = _merge_repeats(raw, Links(*map(np.concatenate, zip(links, backward, strict=True))), rules, notes)
+    arcs = links.take(np.concatenate([np.arange(len(directed)), np.flatnonzero(~directed)]))
+    arcs.ends[len(directed) :] = links.ends[~directed, ::-1]  # an undirected link is an arc each way
+    arcs = _merge_repeats(raw, arcs, rules, notes)
     groups = _Groups(arcs._replace(ends=np.sort(arcs.ends, axis=1)))
     one_way, unequal = groups.sizes == 1, groups.spread > _ROUNDING * groups.largest
     if not (one_way.any() or unequal.any()):
@@ -268,7 +268,7 @@ def _pair_arcs(raw: RawGraph, links: Links, directed: NDArray[np.bool_], rules: 
         return groups.merged("mean")
     if not rules.symmetrize:
         group = int(np.argmax(one_way | unequal))
-        link = raw.describe(groups.links.origins[groups.starts[group]])
+        link = raw.describe(int(groups.links.origins[groups.starts[group]]))
         fault = f"{link} goes one way only" if one_way[group] else groups.conflict(raw, group)
         kind = "the matrix is not symmetric" if raw.is_matrix else "the graph is directed"
         raise InputError(f"{kind}: {fault}; make every link mutual with --symmetrize")

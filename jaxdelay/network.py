@@ -54,6 +54,8 @@ class Network:
             raise InputError("a network needs one finite weight above zero to each link")
         if np.any((i < 0) | (j >= n) | (i == j)) or np.any(np.diff(np.sort(i * n + j)) == 0):
             raise InputError(f"each link must join two different positions from 0 to {n - 1}, and appear once")
+        if np.bincount(self.edges.ravel(), np.repeat(self.weights, 2), n).max() > np.finfo(np.float64).max / 2:
+            raise InputError("the weights are too large to add up; give them in a larger unit")
         if component_labels(n, self.edges).any():
             raise InputError("the network is not connected, so it cannot agree; link its parts or take one of them")
 

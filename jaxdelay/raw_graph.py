@@ -114,11 +114,11 @@ class RawGraph:
     ) -> "RawGraph":
         """The entries of a matrix. If `mirrored`, each stands for its mirror image too."""
         values = np.asarray(values)
-        if np.iscomplexobj(values) and np.any(values.imag):
+        if np.iscomplexobj(values) and np.any(np.imag(values)):
             raise InputError("the matrix has complex entries; give the real matrix of coupling gains")
         stored = values != 0
         ends = np.column_stack([rows, columns]).astype(np.int64)[stored]
-        return cls(nodes, ends, values[stored].real.astype(np.float64), directed=not mirrored, is_matrix=True)
+        return cls(nodes, ends, np.real(values[stored]).astype(np.float64), directed=not mirrored, is_matrix=True)
 
     def describe(self, link: int) -> str:
         """Where to find a link, for a message."""

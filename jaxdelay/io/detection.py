@@ -19,6 +19,7 @@ _FOREIGN = {
     rb"\s*(strict )?(di)?graph( \S+)?\s*\{\s*\n": "a Graphviz file; convert it to GML with gv2gml",
 }
 _SIGNATURES = {
+    "csv": r"\Asource[,\t]target[,\t]",  # first, since its labels may look like any of the others
     "graphml": r"\A\s*<(?s:.*?)(?<=[<:])graphml[\s>]",
     "gexf": r"\A\s*<(?s:.*?)(?<=[<:])gexf[\s>]",
     "json": r'\A\s*\{\s*"',

@@ -1,7 +1,7 @@
 """What people call the columns of an edge list."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 # In order of preference.
 _END_NAMES = (
@@ -22,29 +22,38 @@ _END_NAMES = (
     ("tail", "head"),
     ("start", "end"),
 )
-# Nodes are called these too, so they make a header only if they appear nowhere else.
-_SHORT_END_NAMES = (
-    ("u", "v"),
-    ("i", "j"),
-    ("node1", "node2"),
-    ("nodea", "nodeb"),
-    ("node0", "node1"),
-    ("id1", "id2"),
-    ("bus0", "bus1"),
-    ("bus1", "bus2"),
-    ("vertex1", "vertex2"),
-    ("var1", "var2"),
-    ("v1", "v2"),
-)
 WEIGHT_NAMES = ("weight", "weights", "w", "gain", "coupling", "value", "strength", "freq")
 _FILLER = re.compile(r"(?:node|bus|vertex)?(?:id|name)?$")
 
 
-def end_columns(row: Sequence[str], *, short_names: bool = False) -> tuple[int, int] | None:
-    """The two columns that `row` names as the ends of a link, if it does. `FromNodeId` counts as `from`."""
+def end_columns(row: Sequence[str], *, loosely: bool = False) -> tuple[int, int] | None:
+    """The two columns that `row` names as the ends of a link, if it does. `FromNodeId` counts as `from`.
+
+    `loosely` admits names that nodes could have too, such as `u, v` and `city1, city2`.
+    """
     names = [re.sub(r"[\W_]", "", cell[:40].casefold()) for cell in row[:200]]
     for spelled in (names, [_FILLER.sub("", name).removeprefix("node") for name in names]):
-        for source, target in _END_NAMES + (_SHORT_END_NAMES if short_names else ()):
+        for source, target in _END_NAMES:
             if source in spelled and target in spelled:
                 return spelled.index(source), spelled.index(target)
+    for name in names if loosely else ():
+        if partners := [partner for partner in _partners(name) if partner in names]:
+            return names.index(name), names.index(partners[0])
     return None
+
+
+def stem(name: str) -> str:
+    """What `city1` and `city2`, or `node_a` and `node_b`, have in common."""
+    return re.sub(r"(?:\d+|[a-z])$", "", name.casefold())
+
+
+def _partners(name: str) -> Iterator[str]:
+    """What the second end may be called if the first is called `name`."""
+    yield from {"u": "v", "i": "j"}.get(name, "")
+    for source, target in _END_NAMES:
+        if name.startswith(source):
+            yield target + name.removeprefix(source)
+        if name.endswith(source):
+            yield name.removesuffix(source) + target
+    if name[:1].isalpha() and len(name) > 1 + name.endswith("a") and name[-1] in "01a":
+        yield name[:-1] + chr(ord(name[-1]) + 1)

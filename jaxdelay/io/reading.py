@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from jaxdelay.cleaning import Rules, as_number, clean_links, counted, stated_weights
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
-from jaxdelay.io.cells import unguarded, with_decimal_points
+from jaxdelay.io.cells import is_number, unguarded, with_decimal_points
 from jaxdelay.io.detection import detect_format, format_named
 from jaxdelay.io.formats import FORMATS
 from jaxdelay.io.source import open_source
@@ -100,7 +100,7 @@ def read_node_values(path: str | os.PathLike[str], network: Network) -> NDArray[
         if [cell.lower() in _NODE_COLUMNS for cell in table.rows[0]] == [False, True]:
             table = replace(table, rows=[row[::-1] for row in table.rows])
         known = {*network.names, *map(str, network.nodes)}
-        if table.rows[0][0] not in known and math.isnan(as_number(table.rows[0][-1].replace(",", "."))):
+        if table.rows[0][0] not in known and not (table.rows[0][0] and is_number(table.rows[0][-1])):
             table = table.after(1)
         for line, row in zip(table.lines, table.rows, strict=True):
             if len(row) != 2:

@@ -23,6 +23,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]{0,100}encoding=[\"']([\w-]+)")
 
 
@@ -75,10 +76,7 @@ class Source:
             except (UnicodeError, LookupError):
                 continue
         self.notes.append("the text is not UTF-8, so it was read as Windows-1252; if names look wrong, save as UTF-8")
-        try:
-            return data.decode("cp1252")
-        except UnicodeDecodeError:
-            return data.decode("latin-1")  # the same letters, and no byte left undefined
+        return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)  # byte by byte, as joined files mix both
 
     def _wide_encoding(self) -> str | None:
         for mark, encoding in _MARKS.items():

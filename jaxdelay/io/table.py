@@ -30,6 +30,7 @@ class Table:
     comments: list[str]
     notes: list[str]
     ends_midline: bool
+    quotes_first_column: bool
 
     def after(self, count: int) -> "Table":
         """The table without its first rows."""
@@ -37,47 +38,62 @@ class Table:
 
     def without_title(self) -> "Table":
         """The table from its header on, or from its first row that is shaped like the rest."""
-        count = self._title_rows()
+        count = _count_title_rows(self.rows[:_SAMPLE], self.delimiter)
         if count:
-            self.notes.append(f"skipped the title above line {self.lines[count]}")
+            self.notes.append(
+                f"skipped the title {' '.join(self.rows[0]).strip()[:40]!r} above line {self.lines[count]}"
+            )
         table = self.after(count)
         margin = 0
         while not any(row[margin] for row in table.rows):
             margin += 1
         return replace(table, rows=[row[margin:] for row in table.rows]) if margin else table
 
-    def _title_rows(self) -> int:
-        top, below = self.rows[:_TITLE_ROWS], self.rows[:_SAMPLE]
-        for count, row in enumerate(top[: len(self.rows) - 1]):
-            if all(map(is_number, row)):
-                break
-            if end_columns(row) and len(row) >= len(top[min(count + 1, len(top) - 1)]) - 1 and self._heads(count):
-                return count
-        for count, row in enumerate(top[:-1]):
-            words = [cell for cell in row if cell]
-            if len(words) > 1 and not _is_prose_above(words, below[count + 1 :], self.delimiter):
-                return count
-        return max(0, len(top) - 1)
 
-    def _heads(self, count: int) -> bool:
-        """Whether a row with the names of a header is one, and neither a link nor a sentence with those words."""
-        row, above, below = self.rows[count], self.rows[:count], self.rows[count + 1 : count + _SAMPLE]
-        labels = {cell for other in below for cell in other[:2] if not is_number(cell)} | set(row)
-        links_above = any(len(other) == len(row) and labels & set(other[:2]) for other in above)
-        sentence = self.delimiter is None and len(row) > max(map(len, below))
-        return not links_above and not sentence and not any(map(is_number, row))
+def _count_title_rows(rows: list[list[str]], delimiter: str | None) -> int:
+    top = range(min(_TITLE_ROWS, len(rows) - 1))
+    for count in top:
+        row, below = rows[count], rows[count + 1 :]
+        if all(map(is_number, row)) or (_shares_a_node(row, below) and not end_columns(row)):
+            break
+        is_sentence = delimiter is None and len(row) > max(map(len, below))
+        if end_columns(row) and not is_sentence and not any(map(is_number, row)):
+            return count
+    return next((count for count in top if not _is_title(rows[count], rows[count + 1 :], delimiter)), len(top))
 
 
-def _is_prose_above(words: list[str], below: list[list[str]], delimiter: str | None) -> bool:
+def _shares_a_node(row: list[str], below: list[list[str]]) -> bool:
+    words = row[:2] if len(row) > 1 else re.split(r"[\s,;]+", row[0])[:2]
+    return any(cell and cell in words and not is_number(cell) for other in below for cell in other[:2])
+
+
+def _is_title(row: list[str], below: list[list[str]], delimiter: str | None) -> bool:
     """Whether a row is neither a link, nor a header, nor a row of the matrix below it."""
-    typical = below[len(below) // 2 :]
-    if is_number(words[0]) or {cell for row in below for cell in row[:2] if not is_number(cell)} & set(words[:2]):
+    words = [cell for cell in row if cell]
+    if _shares_a_node(row, below) or all(map(is_number, re.split(r"[\s,;]+", words[0]))):
         return False
-    if end_columns(words, short_names=True) and delimiter is not None:
+    if len(words) == 1:
+        return True
+    widths = [len(other) for other in below[len(below) // 2 :]]
+    if end_columns(row, loosely=True) and len(row) <= max(widths):
         return False
-    narrowest, widest = min(map(len, typical)), max(map(len, typical))
-    next_is_header = not any(map(is_number, below[0])) and len(below) > 1 and any(map(is_number, below[-1]))
-    return (len(words) > widest and delimiter is None) or len(words) < narrowest - 1 or next_is_header
+    if delimiter is None and (len(row) > max(widths) or any(word.endswith((",", ":")) for word in words[:-1])):
+        return True
+    # A link may lack its weight, so a row that is short by one cell needs another sign.
+    stands_out = " " in words[0] or (all(is_number(other[0]) for other in below) and not any(map(is_number, words)))
+    if len(row) < min(widths) - (not stands_out):
+        return True
+    return not (len(row) > 2 and is_number(row[2])) and _begins_with_header(below)
+
+
+def _begins_with_header(rows: list[list[str]]) -> bool:
+    top, body = rows[0], rows[1:]
+    if not body or is_number(top[0]) or len(top) < len(body[-1]):
+        return False
+    labels_a_matrix = len(top) > 2 and top[1:3] == [row[0] for row in body[:2]]
+    return labels_a_matrix or (
+        is_number(body[-1][-1]) and not any(map(is_number, top)) and not _shares_a_node(top, body)
+    )
 
 
 def read_table(source: Source) -> Table:
@@ -105,9 +121,25 @@ def read_table(source: Source) -> Table:
         if row:
             rows.append(row)
             row_lines.append(number)
+    if delimiter == "\t":
+        _split_at_typed_spaces(rows)
     if not rows:
         raise InputError("the file is empty but for comments; give one that lists links")
-    return Table(rows, row_lines, delimiter, comments, source.notes, ends_midline=not source.text.endswith("\n"))
+    ends_midline, quotes_first_column = not source.text.endswith("\n"), lines[-1].startswith('"')
+    return Table(rows, row_lines, delimiter, comments, source.notes, ends_midline, quotes_first_column)
+
+
+def _split_at_typed_spaces(rows: list[list[str]]) -> None:
+    """Mend the rows of a tab-separated table that someone added with spaces."""
+    width = len(rows[len(rows) // 2]) if rows else 0
+    short = [row for row in rows if len(row) < width and any(" " in cell for cell in row)]
+    labels = {cell for row in rows if len(row) >= width for cell in row[:2]} if short else set()
+    labels_have_spaces = any(" " in label for label in labels)
+    for row in short:
+        words = " ".join(row).split()
+        known = all(map(is_number, words)) or any(word in labels and not is_number(word) for word in words[:2])
+        if known and len(words) <= width and not labels_have_spaces:
+            row[:] = words
 
 
 def _comment_flags(lines: list[str], marked: list[bool], delimiter: str | None, notes: list[str]) -> list[bool]:
@@ -138,15 +170,21 @@ def _find_delimiter(sample: list[str]) -> str | None:
     body = [_SPACED_DECIMAL.sub("0", line) for line in bare[len(bare) // 3 :]]  # past any title
     delimiter = max(_DELIMITERS, key=lambda delimiter: sum(delimiter in line for line in body))
     count = sum(delimiter in line for line in body)
-    if delimiter == "\t" and all(is_number(word) for line in body for word in line.split()):
-        # Tabs and spaces are mixed freely between numbers.
-        return None if any(re.search(r"\d +[-\d]", line) for line in bare if line[0].isdigit()) else delimiter
+    if delimiter == "\t" and _mixes_tabs_and_spaces(body):
+        return None
     return delimiter if count and 2 * count >= len(body) else None
 
 
+def _mixes_tabs_and_spaces(lines: list[str]) -> bool:
+    """Whether spaces part cells as tabs do, rather than the words of a label."""
+    if all(is_number(word) for line in lines for word in line.split()):
+        return any(re.search(r"\d +[-\d]", line) for line in lines)
+    return len({len(line.split()) for line in lines}) == 1 < len({line.count("\t") for line in lines})
+
+
 def _short(lines: list[str]) -> list[str]:
-    """The start of each line, without a comment at its end."""
-    return [line[:500].partition(" # ")[0] for line in lines]
+    """The start of each line, without a comment or networkx's attributes at its end."""
+    return [line[:500].partition(" # ")[0].partition("{'")[0] for line in lines]
 
 
 def _split(lines: list[str], numbers: list[int], delimiter: str | None) -> Iterator[tuple[int, list[str]]]:

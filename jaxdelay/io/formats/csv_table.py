@@ -1,9 +1,8 @@
 """A table whose name does not say whether it is an edge list or a matrix."""
 
-from dataclasses import replace
-
 import numpy as np
 
+from jaxdelay.cleaning import counted
 from jaxdelay.errors import InputError
 from jaxdelay.io.cells import is_number
 from jaxdelay.io.csv_text import csv_line
@@ -21,69 +20,87 @@ def read(source: Source) -> RawGraph:
     layout = text_matrix.find_layout(table)
     if layout is not None and _is_matrix(table, layout):
         return text_matrix.from_layout(layout)
-    if layout is None and _is_broken_matrix(table):
+    if layout is None and not _says_links(table) and _is_broken_matrix(table):
         raise InputError(
-            f"{len(table.rows):,} rows of {max(map(len, table.rows)):,} cells look like a matrix that is cut off or not "
-            "square; complete it, or read it as links with --format edgelist"
+            f"with {counted(len(table.rows), 'row')} of {max(map(len, table.rows)):,} cells this looks like a matrix "
+            "that is cut off or not square; complete it, or read it as links with --format edgelist"
         )
     return edge_list.from_table(table)
 
 
 def _is_matrix(table: Table, layout: Layout) -> bool:
     """Whether a square table is a matrix. A list of three weighted links is square too."""
-    n = len(layout.body.rows)
-    if layout.above and layout.beside and sorted(layout.above) == sorted(layout.beside):
-        return True
-    if n < 2 or _says_links(table):
+    labels = layout.above or layout.beside
+    labelled_alike = bool(labels) and sorted(layout.above or ()) == sorted(layout.beside or ())
+    if len(layout.body.rows) < 2 or (_says_links(table) and not labelled_alike):
         return False
-    values = replace(layout, body=replace(layout.body, notes=[])).values()
-    if np.isnan(values).all(axis=0).any() or (n <= 3 and np.isnan(values).any()):
+    if np.isnan(layout.values).all(axis=0).any():  # a column of words
         return False
-    symmetric, hollow = np.allclose(values, values.T), not values.diagonal().any()
-    if layout.above is None and layout.beside is None and _may_have_numeric_corner(table):
+    if labels is None and _has_counting_border(table):
         raise InputError(
             "the first row and column could be labels or weights; empty the corner cell if they are labels, "
             "or give --format matrix"
         )
-    balanced = values.min() < 0 and np.allclose(values.sum(axis=1), 0)
-    plausible = hollow or balanced or (symmetric and n > 2)
-    if layout.above or layout.beside:
-        plausible = plausible and (symmetric or n > 3 or not any(map(is_number, layout.above or layout.beside or ())))
-    ids = [cell for row in layout.body.rows for cell in row[:2]]
-    if max(map(len, table.rows)) > 4 or not all(is_number(cell) for cell in ids) or (layout.above and layout.beside):
-        return plausible or n > 4
-    if not all(float(cell.replace(",", ".")).is_integer() and not cell.startswith("-") for cell in ids):
-        return plausible or not (layout.above or layout.beside)
-    if plausible and n <= 3 and not (layout.above and not is_number(layout.above[0]) and symmetric and hollow):
-        raise InputError(
-            "the table could be a matrix or an edge list; give --format matrix or --format edgelist, "
-            "or add the header source,target"
-        )
-    if not plausible and layout.above is None and layout.beside is None:
-        table.notes.append("read the square table as an edge list; --format matrix reads it as a matrix")
-    return bool(plausible)
+    if labelled_alike or not _could_be_links(layout):
+        return True
+    if not _could_be_matrix(layout):
+        if labels is None:
+            table.notes.append("read the square table as an edge list; --format matrix reads it as a matrix")
+        return False
+    if len(layout.values) > 3 or (labels and not is_number(labels[0]) and not layout.values.diagonal().any()):
+        return True
+    raise InputError(
+        "the table could be a matrix or an edge list; give --format matrix or --format edgelist, "
+        "or add the header source,target"
+    )
+
+
+def _could_be_links(layout: Layout) -> bool:
+    """Whether the rows are narrow, and begin with what could be two nodes."""
+    rows = layout.body.rows
+    return len(rows) <= 4 and not any(_is_no_node(cell) for row in rows for cell in row[:2])
+
+
+def _is_no_node(cell: str) -> bool:
+    return not cell or (is_number(cell) and (cell[0] == "-" or not float(cell.replace(",", ".")).is_integer()))
+
+
+def _could_be_matrix(layout: Layout) -> bool:
+    """Whether the entries have a pattern that a list of links has only by chance."""
+    values = layout.values
+    if len(values) <= 3 and np.isnan(values).any():
+        return False
+    values = np.nan_to_num(values)
+    symmetric, hollow = np.array_equal(values, values.T), not values.diagonal().any()
+    if len(values) == 2 or (len(values) == 3 and (layout.above or layout.beside)):
+        return symmetric and hollow
+    return symmetric or hollow
 
 
 def _says_links(table: Table) -> bool:
     """Whether a header or a comment says that the rows are links."""
-    comments = [comment.lstrip("#% ").replace(",", " ").split() for comment in table.comments]
+    comments = [comment.lstrip("#% ").replace(",", " ").split() for comment in table.comments[:20]]
     konect = any(words[:1] in (["sym"], ["asym"], ["bip"]) for words in comments[:1])
     named = any(end_columns(words) for words in comments if len(words) == len(table.rows[0]))
-    return konect or named or end_columns(table.rows[0], short_names=len(table.rows[0]) <= 3) is not None
+    return konect or named or end_columns(table.rows[0]) is not None
 
 
-def _may_have_numeric_corner(table: Table) -> bool:
+def _has_counting_border(table: Table) -> bool:
     top, side = table.rows[0][1:], [row[0] for row in table.rows[1:]]
-    counting = any(top == [str(first + k) for k in range(len(top))] for first in (0, 1))
-    return len(top) >= 3 and top == side and counting
+    return len(top) >= 3 and top == side and text_matrix.are_positions(top)
 
 
 def _is_broken_matrix(table: Table) -> bool:
-    """Whether the rows are too many numbers wide to be links."""
-    rows = table.rows[:20]
-    wide = len(rows[0]) > 4 and all(is_number(cell) for row in rows[1:] for cell in row[1:] if cell)
-    labelled = len(rows) > 1 and not rows[0][0] and [row[0] for row in rows[1:]] == rows[0][1 : len(rows)]
-    return (wide or labelled) and not _says_links(table) and (is_number(rows[0][-1]) or len(table.rows) <= len(rows[0]))
+    """Whether a table that is not square begins as a matrix does."""
+    rows, top = table.rows[:20], table.rows[0]
+    if not top[0] and len(rows) > 1 and [row[0] for row in rows[1:]] == top[1 : len(rows)]:
+        return True
+    if len(top) < 4 or not all(is_number(cell) for row in rows[1:] for cell in row[1:] if cell):
+        return False
+    if not is_number(top[-1]):
+        return len(top) > max(4, len(rows))
+    hollow = len(rows) > 1 and all(row[k : k + 1] == ["0"] for k, row in enumerate(rows[:4]))
+    return len(top) > 4 or hollow or any(_is_no_node(cell) for row in rows for cell in row[:2])
 
 
 def write(network: Exported, delimiter: str = ",") -> str:

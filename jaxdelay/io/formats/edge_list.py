@@ -8,7 +8,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.io.cells import INTEGER, guarded, is_number, typed, unguarded, with_decimal_points
 from jaxdelay.io.csv_text import quoted
 from jaxdelay.io.exported import Exported
-from jaxdelay.io.headers import WEIGHT_NAMES, end_columns
+from jaxdelay.io.headers import WEIGHT_NAMES, end_columns, stem
 from jaxdelay.io.node_comments import read_node_comments, write_node_comments
 from jaxdelay.io.source import Source
 from jaxdelay.io.table import Table, read_table
@@ -31,7 +31,7 @@ def from_table(table: Table) -> RawGraph:
     header, table = _split_header(table)
     _check_rows(table, header)
     columns = _columns(table, len(header))
-    first, second = end_columns(header, short_names=True) or _unnamed_ends(header, table)
+    first, second = end_columns(header, loosely=True) or _unnamed_ends(header, table)
     ends = [_labels(columns[first], table), _labels(columns[second], table)]
     if any(re.match(r"%\s*bip\b", comment) for comment in table.comments[:1]):
         table.notes.append("the graph is bipartite, so its two sets of ids became L1, L2, … and R1, R2, …")
@@ -61,15 +61,18 @@ def _split_header(table: Table) -> tuple[list[str], Table]:
     """The names of the columns, if there are any, and the links."""
     first, body = table.rows[0], table.after(1)
     if _is_header(first, body.rows):
-        if not end_columns(first, short_names=True):
+        if not end_columns(first):
             table.notes.append(f"read line {table.lines[0]} as a header")
-        if body.rows and min(map(len, body.rows)) == len(first) + 1 and _is_index([row[0] for row in body.rows]):
-            first = ["", *first]  # R leaves out the name of its row numbers
+        one_more = bool(body.rows) and min(map(len, body.rows)) == len(first) + 1
+        if one_more and table.quotes_first_column and _is_index([row[0] for row in body.rows]):
+            first = ["", *first]  # R quotes its row numbers and gives them no name
         if first in body.rows and len(first) > 2:
             table.notes.append("skipped the repeats of the header")
             kept = [k for k, row in enumerate(body.rows) if row != first]
             body.rows[:], body.lines[:] = [body.rows[k] for k in kept], [body.lines[k] for k in kept]
         return first, body
+    if _is_lone_word(first, body.rows):
+        raise InputError(f"line {table.lines[0]} could be a title or a link; put # before it, or a header above it")
     if len(first) == 2 and first[1] == str(len(body.rows)):
         labels = {cell for row in body.rows for cell in row[:2]}
         if first[0] == str(len(labels)):
@@ -79,7 +82,7 @@ def _split_header(table: Table) -> tuple[list[str], Table]:
             table.notes.append(f"read line {table.lines[0]} as a link; delete it if it counts the nodes and links")
     for comment in reversed(table.comments[:20]):
         names = [name.strip() for name in comment.lstrip("#%/ \t").split(table.delimiter if "," in comment else None)]
-        if len(names) == len(first) and end_columns(names, short_names=True):
+        if len(names) == len(first) and end_columns(names, loosely=True):
             return names, table
     return [], table
 
@@ -89,14 +92,21 @@ def _is_header(first: list[str], body: list[list[str]]) -> bool:
         return len(first) > 2 and _is_index([row[0] for row in body])
     if any(map(is_number, first)) or first[-1].startswith("{"):
         return False
-    if (named := end_columns(first)) and (len(first) > 2 or first[0].casefold() in ("source", "target", "from", "to")):
+    if end_columns(first) and (len(first) > 2 or first[0].casefold() in ("source", "target", "from", "to")):
         return True
     if not {cell for row in body for cell in row[:2]}.isdisjoint(first[:2]):
         return False
-    if named or end_columns(first, short_names=True):
-        return True
+    if named := end_columns(first, loosely=True):
+        common = stem(first[named[0]])  # `bus1, bus2` above `bus3, bus4` is a link
+        if not common or all(stem(cell) != common for row in body[:100] for cell in row[:2]):
+            return True
     # Words above a column of numbers name it.
     return any(_is_numeric([row[k] for row in body[:100] if len(row) > k]) for k in range(min(len(first), 20)))
+
+
+def _is_lone_word(first: list[str], body: list[list[str]]) -> bool:
+    """Whether the first row begins with the only label that is not a number, as `Table 1` would."""
+    return len(body) > 1 and not is_number(first[0]) and all(is_number(cell) for row in body for cell in row[:2])
 
 
 def _is_numeric(cells: list[str]) -> bool:
@@ -172,7 +182,8 @@ def _add_named_columns(raw: RawGraph, columns: dict[str, list[str]], table: Tabl
             raw.directed = [cell.casefold() == "directed" for cell in columns.pop(name)]
     # A unit may follow the name, as in `Weight (kg)`.
     bare = {re.sub(r"^(?:edge|link)[ _]?|\s*[(\[].*", "", name.casefold()): name for name in reversed(columns)}
-    if name := next((bare[usual] for usual in WEIGHT_NAMES if usual in bare), None):
+    unnamed = ("2", "v3", "x3", "column3") if len(columns) == 1 else ()  # what programs call a third column
+    if name := next((bare[usual] for usual in WEIGHT_NAMES + unnamed if usual in bare), None):
         raw.weights = with_decimal_points(columns.pop(name), table.delimiter, table.notes)
         raw.weight_names = (name,)
         if name.casefold() != "weight":

@@ -18,8 +18,8 @@ Entries = list[tuple[str, Any]]
 
 _TOKEN = re.compile(r'#[^\n]*|"[^"]*"?|[\[\]]|[^\s\[\]"]+')
 _ENTITY = re.compile(r"&(?:#(\d{1,7})|#[xX]([0-9a-fA-F]{1,6})|\w{1,30});")
-# GML's ids are integers, so any other id is written under this key.
-_OWN_ID = "jaxdelayId"
+# GML's ids are integers and networkx wants labels that differ, so any other id or label goes under these keys.
+_OWN_ID, _OWN_LABEL = "jaxdelayId", "jaxdelayLabel"
 
 
 def read(source: Source) -> RawGraph:
@@ -36,6 +36,8 @@ def read(source: Source) -> RawGraph:
     if is_own:
         raw.nodes = [str(node.pop(_OWN_ID, key)) for key, node in zip(ids, nodes, strict=True)]
     for key, node in zip(raw.nodes, nodes, strict=True):
+        if _OWN_LABEL in node and is_own:
+            node["label"] = node.pop(_OWN_LABEL)
         if "name" in node and not is_own:  # igraph's word for it
             node.setdefault("label", node["name"])
         if str(node.get("label")) == key:
@@ -107,7 +109,10 @@ def write(network: Exported) -> str:
     ids = [int(node) if numbered else position for position, node in enumerate(network.ids)]
     lines = [f'Creator "{MARK}"', "graph [", "  directed 0"]
     for number, node, name, attributes in zip(ids, network.ids, network.names, network.node_attributes, strict=True):
-        lines += _block("node", {"id": number, "label": name} | ({} if numbered else {_OWN_ID: node}), attributes)
+        own: dict[str, Scalar] = {"id": number, "label": name} | ({} if numbered else {_OWN_ID: node})
+        if (label := attributes.get("label", node)) != name:
+            own[_OWN_LABEL] = label
+        lines += _block("node", own, attributes)
     for i, j, weight, attributes in network.links:
         lines += _block("edge", {"source": ids[i], "target": ids[j], "weight": weight}, attributes)
     return "\n".join([*lines, "]", ""])

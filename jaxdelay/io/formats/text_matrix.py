@@ -1,8 +1,8 @@
 """An adjacency or Laplacian matrix as text, with labels above it, beside it, both or neither."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+import unicodedata
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from jaxdelay.io.table import Table, read_table
 from jaxdelay.raw_graph import RawGraph, check_size
 
 _SPELLED = {"": "0", "-": "0", "true": "1", "false": "0"}
+_ON_THE_DIAGONAL = ("na", "nan", "n/a", "inf", "infinity", "-", "false")
 
 
 @dataclass(frozen=True)
@@ -24,13 +25,15 @@ class Layout:
     body: Table
     above: list[str] | None
     beside: list[str] | None
+    notes: list[str] = field(default_factory=list)
 
+    @cached_property
     def values(self) -> NDArray[np.float64]:
         """The entries, with NaN for any that is not a number. An empty cell is zero."""
         skip, n = self.beside is not None, len(self.body.rows)
         check_size(n)
         cells = list({cell for row in self.body.rows for cell in row[skip:]})
-        plain = with_decimal_points(cells, self.body.delimiter, self.body.notes)
+        plain = with_decimal_points(cells, self.body.delimiter, self.notes)
         number = {cell: as_number(_SPELLED.get(text.lower(), text)) for cell, text in zip(cells, plain, strict=True)}
         matrix = np.zeros((n, n))
         for entries, row in zip(matrix, self.body.rows, strict=True):
@@ -54,31 +57,34 @@ def find_layout(table: Table) -> Layout | None:
         return None
     side = [row[0] for row in rows]
     for labels in (top[1:], top):  # with a corner cell, or without as R writes it
-        labelled = len(labels) == count - 1 > 1 and width <= count and sorted(labels) == sorted(side[1:])
-        if labelled and len(set(labels)) == len(labels) and not (len(top) == count and is_number(top[0])):
+        alike = width <= count and count > 2 and sorted(labels) == sorted(side[1:])
+        # The first row and column of a symmetric matrix are alike too, but there the corner is an entry.
+        corner_is_entry = len(top) == count and (is_number(top[0]) or top[0].lower() in _ON_THE_DIAGONAL)
+        if alike and _are_labels(labels) and not (corner_is_entry and all(map(is_number, labels))):
             return Layout(table.after(1), labels, side[1:])
-    if width == count and count > 2 and all(side[1:]) and (len(top) == count - 1 or (not top[0] and all(top[1:]))):
-        if not top[0] or not any(map(_is_entry, top)):
+    if width == count > 2 and len(top) >= count - 1 and all(side[1:]) and all(top[1:]):
+        # The two sets of labels differ, so only an empty corner or words on both sides mark them as labels.
+        in_words = not any(map(_is_entry, top if len(top) < count else top + side))
+        if in_words or (not top[0] and _are_labels(top[1:]) and _are_labels(side[1:])):
             return Layout(table.after(1), top[1 - count :], side[1:])
-    if width == count and count > 2 and not any(map(_is_entry, top + side)):
-        return Layout(table.after(1), top[1:], side[1:])
     if width == count:
         return Layout(table, None, None)
-    if width == count - 1 and _are_labels(top, width):
+    if width == count - 1 and len(top) == width and _are_labels(top):
         return Layout(table.after(1), top, None)
-    return Layout(table, None, side) if width == count + 1 and _are_labels(side, count) else None
+    return Layout(table, None, side) if width == count + 1 and _are_labels(side) else None
 
 
 def _is_entry(cell: str) -> bool:
     return is_number(cell) or cell.lower() in _SPELLED
 
 
-def _are_labels(cells: list[str], count: int) -> bool:
-    return len(set(cells)) == count and all(cells) and not any("." in cell and is_number(cell) for cell in cells)
+def _are_labels(cells: list[str]) -> bool:
+    whole = all(float(cell.replace(",", ".")).is_integer() for cell in cells if is_number(cell))
+    return whole and all(cells) and len(set(cells)) == len(cells)
 
 
 def from_layout(layout: Layout) -> RawGraph:
-    body, skip, matrix = layout.body, layout.beside is not None, layout.values()
+    body, skip, matrix = layout.body, layout.beside is not None, layout.values
     for line, row in zip(body.lines, body.rows, strict=True):
         # Between delimiters a row may end in empty cells, but then the others have some too.
         if len(row) - skip < len(matrix) and (body.delimiter is None or _is_only_short_row(row, body, skip)):
@@ -92,9 +98,12 @@ def from_layout(layout: Layout) -> RawGraph:
                 "write it like 1234.5, and 0 for no link"
             )
     labels = layout.beside or layout.above
+    if labels and not (layout.above and layout.beside):
+        layout.notes.append(f"took the first {'row' if layout.above else 'column'} as the labels of the matrix")
     if layout.above and layout.beside:
-        matrix = matrix[:, _column_order(layout.above, layout.beside, body.notes)]
+        matrix = matrix[:, _column_order(layout.above, layout.beside, layout.notes)]
     raw = RawGraph.from_matrix(matrix, labels and map(unguarded, labels))
+    raw.notes += layout.notes
     raw.lines = [body.lines[row] for row in raw.ends[:, 0].tolist()]
     return raw
 
@@ -105,16 +114,14 @@ def _is_only_short_row(row: list[str], body: Table, skip: int) -> bool:
     return others_are_whole and not (row is body.rows[-1] and len(row) == n + skip - 1 and not body.ends_midline)
 
 
-def _column_order(above: list[str], beside: list[str], notes: list[str]) -> Sequence[Any]:
+def _column_order(above: list[str], beside: list[str], notes: list[str]) -> list[int]:
     """The columns in the order of the rows."""
     if sorted(above) == sorted(beside):
         position = {label: k for k, label in enumerate(above)}
         return [position[label] for label in beside]
     # R names the columns V1, V2, … or respells them as X1 and New.York; pandas may number either side.
-    respelled = all(
-        _letters(a).removeprefix("X") == _letters(b).removeprefix("X") for a, b in zip(above, beside, strict=True)
-    )
-    if respelled or _are_positions(above) or _are_positions(beside):
+    respelled = list(map(_letters, above)) == list(map(_letters, beside))
+    if respelled or are_positions(above) or are_positions(beside):
         notes.append("the row and column labels differ, so the columns were taken in the order of the rows")
         return list(range(len(above)))
     odd = next((label for label in above if label not in beside), above[0])
@@ -122,9 +129,10 @@ def _column_order(above: list[str], beside: list[str], notes: list[str]) -> Sequ
 
 
 def _letters(label: str) -> str:
-    return "".join(filter(str.isalnum, label))
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFC", label))).removeprefix("X").casefold()
 
 
-def _are_positions(labels: list[str]) -> bool:
+def are_positions(labels: list[str]) -> bool:
+    """Whether the labels only count, from 0 or from 1."""
     numbers = [label.lstrip("VX") for label in labels]
     return any(numbers == [str(k + first) for k in range(len(labels))] for first in (0, 1))
