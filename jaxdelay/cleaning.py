@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,12 +136,14 @@ def _listed(names: Iterable[object], most: int = 8) -> str:
 
 
 def _attribute_names(raw: RawGraph) -> list[str]:
-    return list(dict.fromkeys(name for attributes in raw.link_attributes for name in attributes))
+    return list(dict.fromkeys(chain.from_iterable(raw.link_attributes)))
 
 
 def _weighted_links(raw: RawGraph, rules: Rules, notes: list[str]) -> Links:
     """The links between different nodes, each with a finite gain of zero or more."""
     stated = stated_weights(raw, rules.weight)
+    if raw.weight_note and rules.weight is None and not rules.unweighted:
+        notes.append(raw.weight_note)
     links = Links(raw.ends, _numbers(raw, stated, [] if rules.unweighted else notes), np.arange(len(raw.ends)))
     loops = raw.ends[:, 0] == raw.ends[:, 1]
     if raw.is_matrix and _is_laplacian(links.weights[loops], links.weights[~loops]):
@@ -178,6 +182,9 @@ def _numbers(raw: RawGraph, stated: Sequence[Any] | NDArray[Any] | None, notes: 
         return np.ones(len(raw.ends))
     if isinstance(stated, np.ndarray):
         return stated
+    with suppress(TypeError, ValueError, OverflowError):  # the usual cases, at once
+        if set(map(type, stated)) <= {int, float} or "_" not in "".join(stated):
+            return np.array(list(map(float, stated)))
     missing = [value is None or (isinstance(value, str) and not value.strip()) for value in stated]
     if any(missing):
         notes.append(f"gave the weight 1 to {counted(sum(missing), 'link')} without one")

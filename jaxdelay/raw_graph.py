@@ -2,6 +2,8 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,13 +39,15 @@ class RawGraph:
 
     `ends` holds positions in `nodes`, one row to a link; `weights`, `link_attributes`, `lines` and `directed` (unless
     it is one flag for all) follow its rows. A format with a place for weights fills `weights`, with None for a missing
-    one. Otherwise they are looked for among the link attributes. `weight_names` is what they are usually called.
+    one. Otherwise they are looked for among the link attributes. `weight_names` is what they are usually called,
+    and `weight_note` what to tell the user if they are used.
     """
 
     nodes: Sequence[Hashable]
     ends: NDArray[np.int64]
     weights: Sequence[Any] | NDArray[Any] | None = None
     weight_names: tuple[str, ...] = ("weight",)
+    weight_note: str = ""
     directed: bool | Sequence[bool] = False
     is_matrix: bool = False
     parallel_links_add: bool = False
@@ -61,7 +65,7 @@ class RawGraph:
                 raise InputError(f"the node {node!r} is declared twice; give each node an id of its own")
             position[node] = len(position)
         try:
-            ends = np.array([position[node] for pair in pairs for node in pair], dtype=np.int64)
+            ends = np.fromiter(map(position.__getitem__, chain.from_iterable(pairs)), dtype=np.int64)
         except KeyError as error:
             raise InputError(f"a link ends at {error}, which is not a declared node; declare it or fix it") from None
         return cls(list(position), ends.reshape(-1, 2), **fields)
@@ -72,7 +76,7 @@ class RawGraph:
         links = list(iter(graph.edges(data=True)))  # iter spares the view's slow len()
         return cls.from_pairs(
             graph,
-            (link[:2] for link in links),
+            map(itemgetter(0, 1), links),
             directed=graph.is_directed(),
             parallel_links_add=graph.is_multigraph(),
             node_attributes=dict(graph.nodes(data=True)),

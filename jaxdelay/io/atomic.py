@@ -14,7 +14,7 @@ from jaxdelay.errors import InputError
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` once the block ends without an error."""
-    target = Path(os.path.realpath(Path(path).expanduser()))  # write through a symbolic link, not over it
+    target = Path(os.path.realpath(path))  # write through a symbolic link, not over it
     temporary = target.parent / f".{target.name[:40]}.{secrets.token_hex(6)}.tmp"
     try:
         if target.exists() and not target.is_file():

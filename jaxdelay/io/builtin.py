@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-from jaxdelay.cleaning import as_number, component_labels
+import numpy as np
+
+from jaxdelay.cleaning import as_number
 from jaxdelay.errors import InputError, check_count, suggestion
 from jaxdelay.io.limits import LINK_LIMIT
 from jaxdelay.network import Network
-from jaxdelay.raw_graph import RawGraph, check_size
+from jaxdelay.raw_graph import check_size
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -30,12 +33,6 @@ class _Family:
     random: bool = False
 
 
-def _karate(nx: Any) -> "nx.Graph":
-    graph = nx.karate_club_graph()
-    nx.set_edge_attributes(graph, 1.0, "weight")
-    return graph
-
-
 def _grid(nx: Any, rows: int, columns: int) -> "nx.Graph":
     graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, columns))
     nx.set_node_attributes(graph, {node: {"x": node % columns, "y": node // columns} for node in graph})
@@ -50,7 +47,7 @@ def _geometric(nx: Any, n: int, radius: float, seed: int) -> "nx.Graph":
 
 
 _FAMILIES = {
-    "karate": _Family("", _karate),
+    "karate": _Family("", lambda nx: nx.karate_club_graph()),
     "petersen": _Family("", lambda nx: nx.petersen_graph()),
     "ring": _Family("N", lambda nx, n: nx.cycle_graph(n), "N ≥ 3", lambda n: n >= 3),
     "path": _Family("N", lambda nx, n: nx.path_graph(n)),
@@ -84,8 +81,8 @@ _FAMILIES = {
     ),
     "regular": _Family(
         "N,D",
-        lambda nx, n, d, seed: nx.compose(nx.empty_graph(n), nx.random_regular_graph(d, n, seed)),
-        "2 ≤ D ≤ N/2 + 1, D < N, and N·D even",
+        lambda nx, n, d, seed: nx.random_regular_graph(d, n, seed),
+        "2 ≤ D ≤ N/2 + 1, D < N, and N·D even",  # denser ones take networkx too long
         lambda n, d: 2 <= d <= n / 2 + 1 and d < n and n * d % 2 == 0,
         links=lambda n, d: n * d / 2,
         random=True,
@@ -117,15 +114,15 @@ def builtin_network(text: str, seed: int = 0) -> Network:
     check_size(nodes := family.nodes(*values))
     if (links := family.links(*values)) > LINK_LIMIT:
         raise InputError(f"{text} has about {links:,.0f} links, past the limit of {LINK_LIMIT:,}; ask for fewer")
-    if not family.random:
-        return Network.from_raw(RawGraph.from_networkx(family.build(nx, *values)), text)
-    draws = max(3, min(_MOST_DRAWS, int(_MOST_DRAWN / (nodes + links))))
+    draws = max(3, min(_MOST_DRAWS, int(_MOST_DRAWN / (1 + nodes + links))))
     for drawn in range(seed, seed + draws):
-        raw = RawGraph.from_networkx(family.build(nx, *values, drawn))
-        if not component_labels(nodes, raw.ends).any():
-            if drawn != seed:
-                raw.notes.append(f"used seed {drawn}, the first from {seed} on whose graph is connected")
-            return Network.from_raw(raw, text)
+        graph = family.build(nx, *values, drawn) if family.random else family.build(nx, *values)
+        if nx.is_connected(graph):
+            # Generated graphs are simple and count from 0, so the cleaning rules would only cost a sweep time.
+            edges = np.fromiter(chain.from_iterable(graph.edges), dtype=np.int64).reshape(-1, 2)
+            attributes = {node: found for node, found in graph.nodes(data=True) if found}
+            notes = (f"used seed {drawn}, the first from {seed} on whose graph is connected",) if drawn > seed else ()
+            return Network(range(len(graph)), edges, np.ones(len(edges)), attributes, notes=notes, name=text)
     raise InputError(f"{text} is not connected for any seed from {seed} to {seed + draws - 1}; ask for more links")
 
 

@@ -36,6 +36,8 @@ def with_decimal_points(cells: Sequence[str], delimiter: str | None, notes: list
 
     Commas that may separate thousands are left, so that they are refused if they turn out to be weights.
     """
+    if delimiter != ";" and "," not in "".join(cells):
+        return cells
     marked = [cell for cell in set(cells) if ("," in cell or "." in cell) and is_number(cell)]
     commas, points = [cell for cell in marked if "," in cell], [cell for cell in marked if "." in cell]
     if not commas:

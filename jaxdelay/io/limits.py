@@ -5,6 +5,7 @@ from jaxdelay.errors import InputError
 BYTE_LIMIT = 256 * 2**20
 LINK_LIMIT = 3_000_000  # lines of a text file, or elements of a nested one
 LINE_LENGTH_LIMIT = 1_000_000
+CELL_LIMIT = 30_000_000
 DEPTH_LIMIT = 64
 
 
@@ -16,6 +17,11 @@ def check_bytes(count: int) -> None:
 def check_items(count: int, what: str) -> None:
     if count > LINK_LIMIT:
         raise InputError(f"there are more {what} than the limit of {LINK_LIMIT:,}; use a part of the network")
+
+
+def check_cells(count: int) -> None:
+    if count > CELL_LIMIT:
+        raise InputError(f"there are more cells than the limit of {CELL_LIMIT:,}; list the links, or save as .npz")
 
 
 def check_depth(depth: int) -> None:

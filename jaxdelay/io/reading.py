@@ -1,5 +1,6 @@
 """Reading a network, candidate links, or one value to a node."""
 
+import gc
 import math
 import os
 from collections.abc import Hashable, Iterator, Sequence
@@ -62,7 +63,7 @@ def read_network(
             return as_network(builtin_network(source), **vars(rules))
         if hint := suggestion(source.partition(":")[0], BUILTIN_FORMS) if "." not in source else "":
             raise InputError(f"{source}: there is no such file or built-in network{hint}; check the name")
-    with _blaming(source):
+    with _blaming(source), _without_garbage_collection():
         name = "standard input" if source == "-" else Path(source).name
         return Network.from_raw(_read_raw(source, format, weight), name, **vars(rules))
 
@@ -78,7 +79,7 @@ def read_pairs(
     """
     chosen = Rules(**rules)
     with _blaming(path):
-        raw = _read_raw(path, format, chosen.weight)
+        raw = _read_raw(path, format, chosen.weight, _spellings(network))
         links = clean_links(raw, chosen, [])
         if not len(links.ends):
             raise InputError("there are no links between different nodes; list one pair to a line")
@@ -96,11 +97,10 @@ def read_pairs(
 def read_node_values(path: str | os.PathLike[str], network: Network) -> NDArray[np.float64]:
     """One number of zero or more to each node, in the network's order, from a table of two columns: node, value."""
     with _blaming(path):
-        table = read_table(open_source(path)).without_title()
+        table = read_table(open_source(path, known=_spellings(network))).without_title()
         if [cell.lower() in _NODE_COLUMNS for cell in table.rows[0]] == [False, True]:
             table = replace(table, rows=[row[::-1] for row in table.rows])
-        known = {*network.names, *map(str, network.nodes)}
-        if table.rows[0][0] not in known and not (table.rows[0][0] and is_number(table.rows[0][-1])):
+        if table.rows[0][0] not in table.known and not (table.rows[0][0] and is_number(table.rows[0][-1])):
             table = table.after(1)
         for line, row in zip(table.lines, table.rows, strict=True):
             if len(row) != 2:
@@ -123,12 +123,18 @@ def read_node_values(path: str | os.PathLike[str], network: Network) -> NDArray[
     return values
 
 
-def _read_raw(path: str | os.PathLike[str], format: str | None, variable: str | None) -> RawGraph:
+def _read_raw(
+    path: str | os.PathLike[str], format: str | None, variable: str | None, known: frozenset[str] = frozenset()
+) -> RawGraph:
     format = format and format_named(format)
-    source = open_source(path, variable)
+    source = open_source(path, variable, known)
     raw = import_module(f"jaxdelay.io.formats.{FORMATS[format or detect_format(source)]}").read(source)
     raw.notes[:0] = source.notes
     return raw
+
+
+def _spellings(network: Network) -> frozenset[str]:
+    return frozenset([*network.names, *map(str, network.nodes)])
 
 
 def _positions(network: Network, words: Sequence[Hashable]) -> list[int]:
@@ -137,6 +143,18 @@ def _positions(network: Network, words: Sequence[Hashable]) -> list[int]:
     if all(str(word) in shown for word in words):
         return [shown[str(word)] for word in words]
     return [network.index(word) for word in words]
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Reading makes millions of small lists and no cycles, and searching them again and again doubles its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @contextmanager

@@ -29,11 +29,15 @@ _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]{0,100}encoding=[\"']([\w-]+)")
 
 @dataclass
 class Source:
-    """What a reader is given. `variable` names the matrix to take from a file that holds several."""
+    """What a reader is given. `variable` names the matrix to take from a file that holds several.
+
+    `known` holds the nodes that the file is expected to name, so that a row of them is never taken for a title.
+    """
 
     data: bytes
     suffix: str = ""
     variable: str | None = None
+    known: frozenset[str] = frozenset()
     notes: list[str] = field(default_factory=list)
 
     @cached_property
@@ -54,10 +58,13 @@ class Source:
         lines = self.text.split("\n")
         if max(map(len, lines)) > limits.LINE_LENGTH_LIMIT:
             raise InputError(f"a line is past the limit of {limits.LINE_LENGTH_LIMIT:,} characters; give one to a link")
+        # A matrix of 5,000 rows fits with a delimiter and a space after each entry.
+        limits.check_cells(sum(map(self.text.count, " \t,;|")) // 2)
         return lines
 
     def content_lines(self, comments: str | tuple[str, ...]) -> list[tuple[int, str]]:
         """The lines that are neither blank nor comments, trimmed, with their numbers."""
+        limits.check_items(sum(len(line.split()) for line in self.lines) // 3, "entries")  # a link takes three words
         numbered = enumerate(map(str.strip, self.lines), 1)
         return [(number, line) for number, line in numbered if line and not line.startswith(comments)]
 
@@ -89,9 +96,11 @@ class Source:
         return None
 
 
-def open_source(path: str | os.PathLike[str], variable: str | None = None) -> Source:
+def open_source(
+    path: str | os.PathLike[str], variable: str | None = None, known: frozenset[str] = frozenset()
+) -> Source:
     """The content of a file, or of standard input for `-`."""
-    file = Path(path).expanduser()
+    file = Path(path)
     try:
         if path == "-":
             if sys.stdin is None or sys.stdin.isatty():
@@ -106,7 +115,7 @@ def open_source(path: str | os.PathLike[str], variable: str | None = None) -> So
     except OSError as error:
         raise InputError(f"cannot read it ({error.strerror}); give a readable file") from None
     name = file.name.lower().removesuffix(".gz").removesuffix(".bz2")
-    return Source(_unpacked(data), Path(name).suffix[1:], variable)
+    return Source(_unpacked(data), Path(name).suffix[1:], variable, known)
 
 
 def _unpacked(data: bytes) -> bytes:

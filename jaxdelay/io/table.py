@@ -2,20 +2,26 @@
 
 import csv
 import re
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import compress, islice
+from operator import not_
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.cells import is_number
 from jaxdelay.io.headers import end_columns
 from jaxdelay.io.source import Source
+from jaxdelay.raw_graph import check_size
 
 _DELIMITERS = ("\t", ";", ",", "|")
 _SAMPLE = 60
 _TITLE_ROWS = 12
+_WIDE = 20
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 # A word may be quoted, or be a tuple as networkx writes the nodes of a grid.
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\([^()]*\)(?!\S)|\S+)')
+_DICTIONARY = re.compile(r"\{(?:['\"}]|$)")
 _ENCLOSED = re.compile(r'"[^"]*"|\([^()]*\)|\{[^{}]*\}')
 _SPACED_DECIMAL = re.compile(r"(?<=\s)[-+]?\d+,\d+(?:[eE][-+]?\d+)?(?!\S)|^[-+]?\d+,\d+(?=\s+[-+\d])")
 
@@ -31,6 +37,7 @@ class Table:
     notes: list[str]
     ends_midline: bool
     quotes_first_column: bool
+    known: frozenset[str]
 
     def after(self, count: int) -> "Table":
         """The table without its first rows."""
@@ -39,6 +46,7 @@ class Table:
     def without_title(self) -> "Table":
         """The table from its header on, or from its first row that is shaped like the rest."""
         count = _count_title_rows(self.rows[:_SAMPLE], self.delimiter)
+        count = next((k for k in range(count) if self.known.issuperset(self.rows[k][:2])), count)
         if count:
             self.notes.append(
                 f"skipped the title {' '.join(self.rows[0]).strip()[:40]!r} above line {self.lines[count]}"
@@ -98,40 +106,37 @@ def _begins_with_header(rows: list[list[str]]) -> bool:
 
 def read_table(source: Source) -> Table:
     """Split a text into rows. Empty rows go; comments are set aside."""
-    numbers, lines, comments, delimiter = [], [], [], None
-    for number, line in enumerate(source.lines, 1):
-        trimmed = line.strip()
-        if not lines and (declared := _SEP_LINE.fullmatch(line.lstrip())):
-            delimiter = declared[1]
-        elif trimmed:
-            numbers.append(number)
-            lines.append(line)
-    marked = [line.lstrip().startswith(("#", "%", "//")) for line in lines]
-    sample = [line for line, mark in zip(lines, marked, strict=True) if not mark][:_SAMPLE]
-    delimiter = delimiter or _find_delimiter(sample)
-    if any(marked):
-        is_comment = _comment_flags(lines, marked, delimiter, source.notes)
-        comments = [line.strip() for line, flag in zip(lines, is_comment, strict=True) if flag]
-        numbers = [number for number, flag in zip(numbers, is_comment, strict=True) if not flag]
-        lines = [line for line, flag in zip(lines, is_comment, strict=True) if not flag]
+    trimmed = list(map(str.strip, source.lines))
+    numbers, lines = list(compress(range(1, len(trimmed) + 1), trimmed)), list(compress(source.lines, trimmed))
+    if declared := _SEP_LINE.fullmatch(lines[0].lstrip()):
+        del numbers[0], lines[0]
+    is_comment = [line.lstrip().startswith(("#", "%", "//")) for line in lines]
+    sample = list(islice(compress(lines, map(not_, is_comment)), _SAMPLE))
+    delimiter = declared[1] if declared else _find_delimiter(sample)
+    is_comment = _without_labels(is_comment, lines, delimiter, source.notes)
+    comments = [line.strip() for line in compress(lines, is_comment)]
+    numbers, lines = (list(compress(column, map(not_, is_comment))) for column in (numbers, lines))
     rows, row_lines = [], []
     for number, row in _split(lines, numbers, delimiter):
         while row and not row[-1]:
             row.pop()
+        if len(row) > _WIDE:
+            check_size(len(row) - 1)
+            row = list(map(sys.intern, row))  # the entries of a matrix repeat
         if row:
             rows.append(row)
             row_lines.append(number)
-    if delimiter == "\t":
-        _split_at_typed_spaces(rows)
     if not rows:
         raise InputError("the file is empty but for comments; give one that lists links")
+    if delimiter == "\t":
+        _split_at_typed_spaces(rows)
     ends_midline, quotes_first_column = not source.text.endswith("\n"), lines[-1].startswith('"')
-    return Table(rows, row_lines, delimiter, comments, source.notes, ends_midline, quotes_first_column)
+    return Table(rows, row_lines, delimiter, comments, source.notes, ends_midline, quotes_first_column, source.known)
 
 
 def _split_at_typed_spaces(rows: list[list[str]]) -> None:
     """Mend the rows of a tab-separated table that someone added with spaces."""
-    width = len(rows[len(rows) // 2]) if rows else 0
+    width = len(rows[len(rows) // 2])
     short = [row for row in rows if len(row) < width and any(" " in cell for cell in row)]
     labels = {cell for row in rows if len(row) >= width for cell in row[:2]} if short else set()
     labels_have_spaces = any(" " in label for label in labels)
@@ -142,22 +147,19 @@ def _split_at_typed_spaces(rows: list[list[str]]) -> None:
             row[:] = words
 
 
-def _comment_flags(lines: list[str], marked: list[bool], delimiter: str | None, notes: list[str]) -> list[bool]:
+def _without_labels(marked: list[bool], lines: list[str], delimiter: str | None, notes: list[str]) -> list[bool]:
     """Which of the lines that begin like comments are comments. A label such as `#python` begins like one too."""
-    flags, first = list(marked), marked.index(False) if False in marked else len(marked)
-    doubtful = [k for k, mark in enumerate(marked) if mark and re.match(r"\s*[#%]\w", lines[k])]
-    if not doubtful or first == len(marked):
-        return flags
-    cells = [[cell.strip() for cell in line.split(delimiter)] for line in lines]
-    width, labels = len(cells[first]), {cell for row in cells for cell in row[1:3] if cell.startswith(("#", "%"))}
-    skipped = 0
-    for k in doubtful:
-        if len(cells[k]) == width and (k > first or not end_columns(cells[k])):
-            flags[k] = not labels
-            skipped += flags[k] and k > first
-    if skipped:
+    if all(marked):
+        return marked
+    first = marked.index(False)
+    width = len(lines[first].split(delimiter))
+    tight = (k for k in compress(range(len(marked)), marked) if re.match(r"\s*[#%]\w", lines[k]))
+    doubtful = {k for k in tight if len(row := lines[k].split(delimiter)) == width and not end_columns(row)}
+    if doubtful and any(re.match(r"\s*[#%]\w", cell) for line in lines for cell in line.split(delimiter)[1:2]):
+        return [mark and k not in doubtful for k, mark in enumerate(marked)]
+    if any(k > first for k in doubtful):
         notes.append("skipped rows that begin with # or % as comments; quote a label that begins so")
-    return flags
+    return marked
 
 
 def _find_delimiter(sample: list[str]) -> str | None:
@@ -188,9 +190,14 @@ def _short(lines: list[str]) -> list[str]:
 
 
 def _split(lines: list[str], numbers: list[int], delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
+    if delimiter is None and not re.search('["(#{]', "".join(lines)):
+        return zip(numbers, map(str.split, lines), strict=True)
     if delimiter in (None, " ") or any(line.rstrip().endswith("}") and "{'" in line for line in lines[:_SAMPLE]):
-        yield from ((number, _words(line, delimiter)) for number, line in zip(numbers, lines, strict=True))
-        return
+        return zip(numbers, (_words(line, delimiter) for line in lines), strict=True)
+    return _csv_rows(lines, numbers, delimiter)
+
+
+def _csv_rows(lines: list[str], numbers: list[int], delimiter: str) -> Iterator[tuple[int, list[str]]]:
     # The reader is strict so that a lost quote cannot swallow rows, and strictness forbids space beside a quote.
     space = rf"[^\S{re.escape(delimiter)}]"
     padding = re.compile(
@@ -200,7 +207,7 @@ def _split(lines: list[str], numbers: list[int], delimiter: str | None) -> Itera
     reader, start = csv.reader(tidy, delimiter=delimiter, strict=True), 0
     try:
         for row in reader:
-            yield numbers[start], [cell.strip() for cell in row]
+            yield numbers[start], list(map(str.strip, row))
             start = reader.line_num
     except csv.Error:
         raise InputError(f"line {numbers[start]} has an unmatched quote or an endless cell; correct it") from None
@@ -208,7 +215,7 @@ def _split(lines: list[str], numbers: list[int], delimiter: str | None) -> Itera
 
 def _words(line: str, delimiter: str | None) -> list[str]:
     """The cells of a line that is no CSV. networkx's dictionary of attributes stays one cell."""
-    if "{" in line and (start := re.search(r"\{(?:['\"}]|$)", line)) and line.count('"', 0, start.start()) % 2 == 0:
+    if "{" in line and (start := _DICTIONARY.search(line)) and line.count('"', 0, start.start()) % 2 == 0:
         return [*filter(None, _words(line[: start.start()], delimiter)), line[start.start() :].strip()]
     if delimiter not in (None, " "):
         return [cell.strip() for cell in line.split(delimiter)]

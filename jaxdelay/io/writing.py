@@ -41,7 +41,7 @@ def check_writable(path: str | os.PathLike[str]) -> None:
     """Refuse now a path that `write_network` would refuse after the work is done."""
     if _extension(path) not in _WRITERS:
         raise InputError(f"cannot write {path}: its extension names no format; end it in {', '.join(_WRITERS)}")
-    target = Path(os.path.realpath(Path(path).expanduser()))
+    target = Path(os.path.realpath(path))
     try:
         if target.is_dir():
             raise InputError(f"cannot write {path}: it is a folder; give the name of a file")

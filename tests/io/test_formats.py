@@ -112,6 +112,12 @@ def test_matpower(links, read):
     assert links(mat(mpc={"bus": [[1, 3], [2, 1]], "branch": [[1, 2, 0, 0.25]]})) == {"1-2": 4}
 
 
+def test_a_wrong_tag_in_a_mat_file(refusal):
+    content = written(lambda file: scipy.io.savemat(file, {"A": ADJACENCY}))
+    doubles = bytes([9, 0, 0, 0, 72, 0, 0, 0])
+    assert "damaged" in refusal(content.replace(doubles, b"\xf0" + doubles[1:]))
+
+
 def test_choosing_a_variable(links, refusal):
     content = mat(first=ADJACENCY, second=2 * ADJACENCY)
     assert "--weight NAME from 'first', 'second'" in refusal(content)

@@ -48,10 +48,12 @@ def test_unpacking_stops_at_the_limit(refusal, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "content", ["<graphml>" + "<a>" * 5000, "graph [" + " a [" * 5000, '{"nodes":' + "[" * 100_000], ids=len
+    "content",
+    ["<graphml>" + "<a>" * 5000, "graph [" + " a [" * 5000, '{"nodes":' + "[" * 100_000 + "]" * 100_000 + "}"],
+    ids=len,
 )
 def test_nesting(refusal, content):
-    assert "nests" in refusal(content) or "cut off" in refusal(content)
+    assert "nests" in refusal(content)
 
 
 def test_entities_are_not_expanded(refusal):

@@ -101,6 +101,9 @@ def test_pairs(save):
 def test_a_first_pair_is_not_taken_for_a_header(save):
     network = read_network(nx.path_graph(["bus1", "bus3", "bus2", "bus4"]))
     assert read_pairs(save("bus1,bus2\nbus3,bus4\n"), network)[0] == [("bus1", "bus2"), ("bus3", "bus4")]
+    network = read_network(nx.path_graph(["New York", "u", "Rome", "v"]))
+    assert len(read_pairs(save("New York,Rome\nu,v,2\n"), network)[0]) == 2
+    assert len(read_pairs(save("u,v\nNew York,Rome\n"), network)[0]) == 2
 
 
 def test_pairs_go_by_the_names_shown(save, tmp_path):

@@ -1,6 +1,7 @@
 import codecs
 import gzip
 import io
+import itertools
 
 import networkx as nx
 import numpy as np
@@ -106,7 +107,7 @@ def test_headers_above_words(links, header):
 
 def test_labels_stay_as_written(read):
     labels = ("NA", "007", "7", "7.0", "null", "9" * 30, "#tag", "New York")
-    rows = "".join(f"{u},{v}\n" for u, v in zip(labels, labels[1:], strict=False))
+    rows = "".join(f"{u},{v}\n" for u, v in itertools.pairwise(labels))
     assert read("from,to\n" + rows).nodes == labels
 
 

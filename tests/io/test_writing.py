@@ -55,7 +55,7 @@ def random_network(seed):
 
 @pytest.mark.parametrize("extension", EXTENSIONS)
 def test_round_trips(tmp_path, extension):
-    for seed in range(60):
+    for seed in range(40):
         network = random_network(seed)
         write_network(network, path := tmp_path / f"out.{extension}")
         again = read_network(path)

@@ -1,10 +1,12 @@
 """One link to a row: SNAP, KONECT, Network Repository, networkx, and CSV from Gephi, pandas or R."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 from jaxdelay.errors import InputError
+from jaxdelay.io import limits
 from jaxdelay.io.cells import INTEGER, guarded, is_number, typed, unguarded, with_decimal_points
 from jaxdelay.io.csv_text import quoted
 from jaxdelay.io.exported import Exported
@@ -18,6 +20,7 @@ LABEL_COLUMNS = ("source_label", "target_label")
 _DIRECTIONS = {"directed", "undirected", "mutual", ""}
 _DECLARES_DIRECTED = re.compile(r"#\s*directed graph\b|%\s*asym\b", re.IGNORECASE)
 _DECLARES_LINKS = re.compile(r"#\s*Nodes:\s*\d+\s+Edges:\s*(\d{1,18})|%\s*(\d{1,18})\s+\d+\s+\d+$")
+_SAVED_BY_NUMPY = re.compile(r"\d\.\d{7,}e\+\d\d")  # savetxt writes the node 3 as 3.000000000000000000e+00
 _STRING = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _GROUP = r"[(\[{](?:[^()\[\]{}]|[(\[{][^()\[\]{}]*+[)\]}])*+[)\]}]"
 _DICTIONARY_ENTRY = re.compile(rf"\s*({_STRING})\s*:\s*({_STRING}|[\w.]*+{_GROUP}|[^,{{}}]++)\s*[,}}]")
@@ -36,12 +39,11 @@ def from_table(table: Table) -> RawGraph:
     if any(re.match(r"%\s*bip\b", comment) for comment in table.comments[:1]):
         table.notes.append("the graph is bipartite, so its two sets of ids became L1, L2, … and R1, R2, …")
         ends = [[side + label for label in column] for side, column in zip("LR", ends, strict=True)]
-    pairs = list(zip(*ends, strict=True))
     described = read_node_comments(table.comments)
-    nodes = natural_order([node for pair in pairs for node in pair])
+    nodes = natural_order(chain.from_iterable(zip(*ends, strict=True)))
     if described.keys() == set(nodes):
         nodes = list(described)
-    raw = RawGraph.from_pairs(nodes, pairs, lines=table.lines, node_attributes=described)
+    raw = RawGraph.from_pairs(nodes, zip(*ends, strict=True), lines=table.lines, node_attributes=described)
     raw.directed = any(map(_DECLARES_DIRECTED.match, table.comments))
     others = {k: column for k, column in enumerate(columns) if k not in (first, second)}
     if header:
@@ -51,7 +53,7 @@ def from_table(table: Table) -> RawGraph:
     return raw
 
 
-def natural_order(labels: Sequence[str]) -> list[str]:
+def natural_order(labels: Iterable[str]) -> list[str]:
     """Each label once: by value if all are integers, and else as they first appear."""
     distinct = list(dict.fromkeys(labels))
     return sorted(distinct, key=int) if all(map(INTEGER.fullmatch, distinct)) else distinct
@@ -60,7 +62,7 @@ def natural_order(labels: Sequence[str]) -> list[str]:
 def _split_header(table: Table) -> tuple[list[str], Table]:
     """The names of the columns, if there are any, and the links."""
     first, body = table.rows[0], table.after(1)
-    if _is_header(first, body.rows):
+    if _is_header(first, body.rows, table.known):
         if not end_columns(first):
             table.notes.append(f"read line {table.lines[0]} as a header")
         one_more = bool(body.rows) and min(map(len, body.rows)) == len(first) + 1
@@ -71,7 +73,7 @@ def _split_header(table: Table) -> tuple[list[str], Table]:
             kept = [k for k, row in enumerate(body.rows) if row != first]
             body.rows[:], body.lines[:] = [body.rows[k] for k in kept], [body.lines[k] for k in kept]
         return first, body
-    if _is_lone_word(first, body.rows):
+    if first[0] not in table.known and _is_lone_word(first, body.rows):
         raise InputError(f"line {table.lines[0]} could be a title or a link; put # before it, or a header above it")
     if len(first) == 2 and first[1] == str(len(body.rows)):
         labels = {cell for row in body.rows for cell in row[:2]}
@@ -87,14 +89,14 @@ def _split_header(table: Table) -> tuple[list[str], Table]:
     return [], table
 
 
-def _is_header(first: list[str], body: list[list[str]]) -> bool:
+def _is_header(first: list[str], body: list[list[str]], known: frozenset[str]) -> bool:
     if not first[0]:  # above pandas' or R's row numbers
         return len(first) > 2 and _is_index([row[0] for row in body])
     if any(map(is_number, first)) or first[-1].startswith("{"):
         return False
     if end_columns(first) and (len(first) > 2 or first[0].casefold() in ("source", "target", "from", "to")):
         return True
-    if not {cell for row in body for cell in row[:2]}.isdisjoint(first[:2]):
+    if not known.isdisjoint(first[:2]) or not set(first[:2]).isdisjoint(cell for row in body for cell in row[:2]):
         return False
     if named := end_columns(first, loosely=True):
         common = stem(first[named[0]])  # `bus1, bus2` above `bus3, bus4` is a link
@@ -155,6 +157,7 @@ def _columns(table: Table, least: int) -> list[list[str]]:
     width = max(2, least, max(map(len, table.rows)))
     if width > 200:
         raise InputError(f"the table has {width:,} columns and is not square; give a whole matrix, or a list of links")
+    limits.check_cells(width * len(table.rows))
     return [[row[k] if len(row) > k else "" for row in table.rows] for k in range(width)]
 
 
@@ -167,8 +170,7 @@ def _labels(column: list[str], table: Table) -> list[str]:
 
 
 def _label(cell: str) -> str:
-    # numpy.savetxt writes the node 3 as 3.000000000000000000e+00.
-    if re.fullmatch(r"\d\.\d{7,}e\+\d\d", cell) and float(cell).is_integer():
+    if "+" in cell and _SAVED_BY_NUMPY.fullmatch(cell) and float(cell).is_integer():
         return str(int(float(cell)))
     return unguarded(cell)
 
@@ -187,7 +189,7 @@ def _add_named_columns(raw: RawGraph, columns: dict[str, list[str]], table: Tabl
         raw.weights = with_decimal_points(columns.pop(name), table.delimiter, table.notes)
         raw.weight_names = (name,)
         if name.casefold() != "weight":
-            table.notes.append(f"took the weights from the column {name!r}")
+            raw.weight_note = f"took the weights from the column {name!r}"
     raw.link_attributes = _records(columns, table)
 
 
@@ -197,7 +199,7 @@ def _add_unnamed_columns(raw: RawGraph, columns: list[list[str]], table: Table) 
         return
     raw.weights, raw.weight_names = with_decimal_points(columns[0], table.delimiter, table.notes), ("3", "weight")
     if len(columns) > 1:
-        table.notes.append(f"took the weights from column 3 of {len(columns) + 2}; --weight 4 takes the next")
+        raw.weight_note = f"took the weights from column 3 of {len(columns) + 2}; --weight 4 takes the next"
         raw.link_attributes = _records({str(k): column for k, column in enumerate(columns[1:], 4)}, table)
 
 
@@ -214,6 +216,8 @@ def _records(columns: dict[str, list[str]], table: Table) -> list[dict[str, Any]
 
 def _dictionary(cell: str, line: int) -> dict[str, Any]:
     """The attributes that networkx printed, taken apart as text."""
+    if cell.startswith("{'weight': ") and cell.endswith("}") and is_number(cell[11:-1]):  # nearly every file's case
+        return {"weight": cell[11:-1]}
     found, position = {}, 1
     while entry := _DICTIONARY_ENTRY.match(cell, position):
         value = re.sub(r"^np\.\w+\((.*)\)$", r"\1", entry[2].strip())

@@ -17,7 +17,9 @@ from jaxdelay.io.formats.variables import from_variables
 from jaxdelay.io.source import Source
 from jaxdelay.raw_graph import RawGraph, check_size
 
-_HEADER_BYTES, _COMPRESSED = 128, 15
+_HEADER_BYTES = 128
+_MATRIX, _COMPRESSED = 14, 15
+_KINDS = {*range(1, 8), 9, *range(12, 19)}
 
 
 def read(source: Source) -> RawGraph:
@@ -37,7 +39,7 @@ def read(source: Source) -> RawGraph:
 
 def _load(data: bytes) -> dict[str, Any]:
     if data.startswith(b"MATLAB"):
-        _check_unpacked_size(data)
+        _check_elements(memoryview(data)[_HEADER_BYTES:], "<" if data[126:128] == b"IM" else ">")
     for _, shape, kind in whosmat(io.BytesIO(data)):
         check_size(min(shape, default=0) if len(shape) == 2 else 0)
         limits.check_bytes(0 if kind in ("sparse", "logical") else math.prod(shape))
@@ -56,15 +58,20 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, value
 
 
-def _check_unpacked_size(data: bytes) -> None:
-    """Count what the compressed variables unpack to, without keeping it."""
-    order, position, total = "<" if data[126:128] == b"IM" else ">", _HEADER_BYTES, 0
+def _check_elements(data: memoryview, order: str, depth: int = 0) -> int:
+    """Walk the tagged elements and return their unpacked size. SciPy trusts the tags, and crashes on a wrong one."""
+    limits.check_depth(depth)
+    position = total = 0
     while position < len(data):
         kind, size = struct.unpack_from(f"{order}II", data, position)
-        start, position = position + 8, position + 8 + size
-        if position > len(data):
-            raise InputError("the file is cut off; fetch or save it again")
-        unpacker = zlib.decompressobj()
-        for offset in range(start, position, 2**14) if kind == _COMPRESSED else ():
-            total += len(unpacker.decompress(data[offset : min(offset + 2**14, position)]))
-            limits.check_bytes(total)
+        if kind >> 16:  # a small element, whose data is in its tag
+            kind, size = kind & 0xFFFF, 0
+        content = data[position + 8 : position + 8 + size]
+        if len(content) < size or kind not in _KINDS:
+            raise InputError("the file is cut off or damaged; fetch or save it again")
+        position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+        if kind == _COMPRESSED:
+            content = memoryview(zlib.decompressobj().decompress(content, limits.BYTE_LIMIT + 1))
+            limits.check_bytes(total + len(content))
+        total += 8 + (_check_elements(content, order, depth + 1) if kind in (_MATRIX, _COMPRESSED) else size)
+    return total

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdelay.cleaning import as_number, counted
 from jaxdelay.errors import InputError
+from jaxdelay.io import limits
 from jaxdelay.io.source import Source
 from jaxdelay.raw_graph import RawGraph, check_size
 
@@ -35,7 +36,7 @@ def from_case(
         raise InputError("the case lacks buses, or branches with a reactance in column 4; give a whole MATPOWER case")
     isolated = {row[0] for row in buses if row[1] == _ISOLATED}
     live = [k for k, row in enumerate(branches) if 0 not in row[_STATUS : _STATUS + 1] and isolated.isdisjoint(row[:2])]
-    notes = ["weighted each branch by 1/x, the inverse of its reactance"]
+    notes = []
     if len(live) < len(branches):
         notes.append(f"skipped {len(branches) - len(live):,} of {len(branches):,} branches as out of service")
     if isolated:
@@ -45,6 +46,7 @@ def from_case(
         (_bus(row[0]) for row in buses if row[0] not in isolated),
         [(_bus(row[0]), _bus(row[1])) for row in rows],
         weights=np.array([1 / row[3] if row[3] else math.inf for row in rows]),
+        weight_note="weighted each branch by 1/x, the inverse of its reactance",
         parallel_links_add=True,
         link_attributes=[{name: row[k] for name, k in _BRANCH_COLUMNS.items() if k < len(row)} for row in rows],
         lines=[lines[k] for k in live] if lines else (),
@@ -83,6 +85,7 @@ def _matrix(code: list[str], name: str) -> tuple[list[list[float]], list[int]]:
         for words in filter(None, (row.replace(",", " ").split() for row in text.split(";"))):
             rows.append([as_number(word) for word in words])
             lines.append(number)
+            limits.check_items(len(rows) * len(words), "entries in a table")
             if len(words) != len(rows[0]):
                 raise InputError(f"line {number} has {len(words)} of {len(rows[0])} columns; the file may be cut off")
             used = (0, 1, 3, _STATUS) if name == "branch" else (0, 1)

@@ -5,15 +5,16 @@ import re
 import numpy as np
 
 from jaxdelay.errors import InputError
+from jaxdelay.io import limits
 from jaxdelay.io.cells import whole_number
 from jaxdelay.io.source import Source
-from jaxdelay.raw_graph import RawGraph, check_size
+from jaxdelay.raw_graph import NODE_LIMIT, RawGraph, check_size
 
 
 def fits(source: Source) -> bool:
     """Whether the text is METIS in every count, with each link listed from both ends. No edge list is, by chance."""
     first = next((line for line in map(str.strip, source.lines) if line and line[0] != "%"), "")
-    if not re.fullmatch(r"\d+\s+\d+(\s+[01]{1,3}(\s+\d+)?)?", first):
+    if not re.fullmatch(r"\d+\s+\d+(\s+[01]{1,3}(\s+\d+)?)?", first) or len(source.lines) > 3 * NODE_LIMIT:
         return False
     try:
         arcs = set(map(tuple, read(source).ends.tolist()))
@@ -49,6 +50,7 @@ def read(source: Source) -> RawGraph:
             ends.append((node, neighbour - 1))
             lines.append(line)
         weights += words[1::2]
+        limits.check_items(len(ends), "neighbours")
     if 2 * m not in (len(ends), len(ends) + sum(i == j for i, j in ends)) and m != len(ends):
         raise InputError(f"it declares {m:,} links but lists {len(ends):,} ends; it may be cut off, or need --format")
     arcs = np.array(ends, dtype=np.int64).reshape(-1, 2)

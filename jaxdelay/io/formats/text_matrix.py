@@ -57,7 +57,7 @@ def find_layout(table: Table) -> Layout | None:
         return None
     side = [row[0] for row in rows]
     for labels in (top[1:], top):  # with a corner cell, or without as R writes it
-        alike = width <= count and count > 2 and sorted(labels) == sorted(side[1:])
+        alike = width == count > 2 and sorted(labels) == sorted(side[1:])
         # The first row and column of a symmetric matrix are alike too, but there the corner is an entry.
         corner_is_entry = len(top) == count and (is_number(top[0]) or top[0].lower() in _ON_THE_DIAGONAL)
         if alike and _are_labels(labels) and not (corner_is_entry and all(map(is_number, labels))):
