@@ -1,0 +1,131 @@
+"""ρ_ss against the delay, and each mode's part of it against its eigenvalue."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxdelay.delay import Delay
+from jaxdelay.design.result import Design
+from jaxdelay.errors import InputError
+from jaxdelay.measure.comparison import Comparison, compare
+from jaxdelay.measure.modes import Modes
+from jaxdelay.measure.poles import EXACT, HALF_PI, Z_STAR
+from jaxdelay.network import as_network
+from jaxdelay.plot.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    RHO,
+    VERMILION,
+    add_legend,
+    axes_or_new,
+    label_axes,
+    line_style,
+    plain,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def delay_curves(
+    networks: Any, tau: Any = None, *, output: Any = None, noise: Any = None, ax: Axes | None = None
+) -> Axes:
+    """ρ_ss against τ, with each margin, the hard limit and the crossovers.
+
+    `networks` is a `Comparison`, one network, or a list or dict of them. `tau` marks one delay; a share such as
+    "50%" is of the first network's margin.
+    """
+    if isinstance(networks, Comparison):
+        comparison = networks
+    else:
+        several = isinstance(networks, list | tuple | Mapping)
+        comparison = compare(networks if several else [networks], output=output, noise=noise)
+    ax, delays, margins = axes_or_new(ax), comparison.delays, list(comparison.margins.values())
+    handles: list[Any] = []
+    for place, (name, curve) in enumerate(comparison.curves.items()):
+        style = line_style(place)
+        handles += ax.plot(delays, curve, label=plain(name) if len(margins) > 1 else RHO, linewidth=1.8, **style)
+        ax.axvline(margins[place], color=style["color"], linestyle=":", linewidth=1)
+    handles += ax.plot([], [], color=GREY, linestyle=":", linewidth=1, label="delay margin")
+    if comparison.hard_limit is not None:
+        handles += ax.plot(delays, comparison.hard_limit, color=INK, linewidth=0.8, label="hard limit")
+    crossings = np.array([each[:2] for each in comparison.crossovers if each.rho_ss < np.inf]).reshape(-1, 2)
+    if len(crossings):
+        handles += ax.plot(*crossings.T, "o", color=INK, markerfacecolor="white", markersize=5, label="crossover")
+
+    heights = [float(comparison.rho_ss(0.98 * margin)[name]) for name, margin in comparison.margins.items()]
+    right = max(margins)
+    if tau is not None:
+        marked = Delay.parse(tau).resolve(margins[0])
+        handles.append(ax.axvline(marked, color=VERMILION, linewidth=1, label=f"τ = {marked:.3g}"))
+        values = [float(value) for value in comparison.rho_ss(marked).values() if value < np.inf]
+        ax.plot([marked] * len(values), values, "o", color=VERMILION, markersize=5)
+        heights, right = heights + values, max(right, marked)
+    if (lowest := min(curve[0] for curve in comparison.curves.values())) > 0:
+        ax.set(yscale="log", ylim=(lowest / 3, 2 * max(*heights, *crossings[:, 1], lowest)))
+    if right > 30 * min(margins):
+        ax.set(xscale="log", xlim=(min(margins) / 10, 1.3 * right))
+    else:
+        ax.set_xlim(0, 1.04 * right)
+    label_axes(ax, "delay τ", f"steady variance {RHO}")
+    add_legend(ax, handles, loc="best", ncols=1 + len(handles) // 14)
+    return ax
+
+
+def spectrum(source: Any, tau: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The eigenvalues on the curve f_τ, which is what a mode adds to ρ_ss.
+
+    Modes left of z*/τ gain from more coupling, and those right of it from less. `source` is a network, with `tau`,
+    or a `Design`, whose spectrum is shown before and after.
+    """
+    if isinstance(source, Design):
+        shown = {"before": Modes.of(source.original), "after": Modes.of(source.network)}
+        tau = source.tau if tau is None else tau
+    elif tau is None:
+        raise InputError("the spectrum of a network is drawn at a delay; give tau, like 0.02, 20ms or 50%")
+    else:
+        shown = {"eigenvalues": Modes.of(as_network(source))}
+    tau = Delay.parse(tau).resolve(next(iter(shown.values())).margin)
+    ax, every = axes_or_new(ax), np.concatenate([modes.values for modes in shown.values()])
+    # A limit far beyond the spectrum would squeeze it into a corner.
+    limit = HALF_PI / tau if tau * every.max() > 1e-3 else np.inf
+    left, right = min(every.min(), limit / 4) / 1.5, 1.4 * max(every.max(), limit if limit < np.inf else 0)
+    grid = np.geomspace(left, min(right, 0.9 * limit), 300)
+    if limit < np.inf:
+        grid = np.r_[grid, limit * (1 - np.geomspace(0.1, 1e-9, 150))]
+    handles: list[Any] = [*ax.plot(grid, EXACT.of_mode(grid, tau), color=GREY, linewidth=1.2, label=r"$f_\tau$")]
+
+    heights = [EXACT.of_mode(left, tau), *EXACT.of_mode(every[every * tau < HALF_PI * (1 - 1e-9)], tau)]
+    bottom = EXACT.of_mode(grid, tau).min() / 1.6
+    top = max(1.8 * max(heights), 8 * bottom)
+    looks = [{"color": ORANGE, "markerfacecolor": "none", "markersize": 8}, {"color": BLUE, "markersize": 4}]
+    for (label, modes), look in zip(shown.items(), looks[-len(shown) :], strict=True):
+        handles += _draw_modes(ax, modes.values, tau, top, label, look)
+    if limit < np.inf:
+        handles.append(ax.axvline(Z_STAR / tau, color=GREEN, linestyle="--", label="z*/τ: quietest"))
+        handles.append(ax.axvspan(limit, right, color=VERMILION, alpha=0.15, linewidth=0, label="unstable"))
+    ax.set(xscale="log", yscale="log", xlim=(left, right), ylim=(bottom, top))
+    advice = "left of z*/τ, more coupling helps; right of it, less" if limit < np.inf else "more coupling helps all"
+    label_axes(ax, f"eigenvalue λ ({advice})", r"variance of the mode, $f_\tau(\lambda)$")
+    add_legend(ax, handles, loc="upper center")
+    return ax
+
+
+def _draw_modes(
+    ax: Axes, values: NDArray[np.float64], tau: float, top: float, label: str, look: dict[str, Any]
+) -> list[Any]:
+    """Stable modes sit on the curve. The others have no variance to show, and are crosses at the top."""
+    stable = values * tau < HALF_PI * (1 - 1e-9)
+    look = look | {"markersize": look["markersize"] * (0.6 if len(values) > 200 else 1), "markeredgewidth": 0.9}
+    handles = ax.plot(values[stable], EXACT.of_mode(values[stable], tau), "o", label=label, **look)
+    if lost := np.count_nonzero(~stable):
+        label = f"{label}: {lost} unstable"
+        handles += ax.plot(values[~stable], np.full(lost, top / 1.15), "x", color=look["color"], label=label)
+    return handles

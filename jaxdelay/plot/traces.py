@@ -1,0 +1,90 @@
+"""What unfolds step by step: a design's search, and simulated paths."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxdelay.design.result import Design
+from jaxdelay.errors import InputError
+from jaxdelay.measure.simulation import Simulation
+from jaxdelay.plot.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    RHO,
+    VERMILION,
+    add_legend,
+    axes_or_new,
+    label_axes,
+    line_style,
+    plain,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NAMED, _DRAWN = 3, 40  # nodes
+_WARMUPS_SHOWN = 5
+
+
+def progress(design: Design, *, ax: Axes | None = None) -> Axes:
+    """The measure after each change or iteration, against the proven lower bound."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax, history = axes_or_new(ax), np.asarray(design.history, float)
+    finite, marker = np.isfinite(history), "o" if len(history) <= 40 else ""
+    handles: list[Any] = [*ax.plot(np.where(finite, history, np.nan), color=BLUE, marker=marker, ms=4, label="design")]
+    if not finite.all():
+        steps = np.flatnonzero(~finite)
+        along_top = {"transform": ax.get_xaxis_transform(), "color": VERMILION, "label": "unstable"}
+        handles += ax.plot(steps, np.full(len(steps), 0.97), "x", **along_top)
+        ax.set_xlim(-0.5, len(history) - 0.5)
+    if design.bound_history is not None:
+        # Early bounds can lie far below zero. The hard limit holds throughout.
+        bounds = np.where(np.isfinite(design.bound_history), np.fmax(design.bound_history, design.hard_limit), np.nan)
+        handles += ax.plot(bounds, color=GREEN, linestyle="-.", label="bound so far")
+    if np.isfinite(bound := design.lower_bound):
+        handles.append(ax.axhline(bound, color=INK, linestyle="--", linewidth=1, label=f"lower bound {bound:.4g}"))
+        if finite.any() and history[finite].max() > 20 * bound > 0:
+            ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    counts_changes = design.bound_history is None and design.scale is None and len(history) == len(design.changes) + 1
+    label_axes(ax, "links changed" if counts_changes else "step of the search", f"steady variance {RHO}")
+    add_legend(ax, handles, loc="best")
+    return ax
+
+
+def paths(simulation: Simulation, *, path: int = 0, until: float | None = None, ax: Axes | None = None) -> Axes:
+    """Each node's deviation from the average along one kept path, with the widest swings named.
+
+    It shows the time up to `until`; by default, no more than five warm-ups. Of a large network it draws a sample
+    of the nodes, inside the range of all.
+    """
+    if simulation.times is None or simulation.states is None:
+        raise InputError("this simulation kept no paths; run simulate with keep=1")
+    if not 0 <= path < len(simulation.states):
+        raise InputError(f"there is no kept path {path}; choose from 0 to {len(simulation.states) - 1}")
+    shown = simulation.times <= (until or _WARMUPS_SHOWN * simulation.warmup or np.inf)
+    times, states = simulation.times[shown], simulation.states[path, shown].astype(float)
+    deviations = states - states.mean(axis=1, keepdims=True)
+    ranking = np.argsort(-np.sum(deviations**2, axis=0), kind="stable")
+
+    ax, rest = axes_or_new(ax), ranking[_NAMED:]
+    handles: list[Any] = []
+    for place, node in enumerate(ranking[:_NAMED]):
+        label, colour = f"node {plain(simulation.network.names[node])}", line_style(place)["color"]
+        handles += ax.plot(times, deviations[:, node], color=colour, linewidth=1.1, zorder=3, label=label)
+    if len(rest):
+        sample = rest[:: -(-len(rest) // _DRAWN)]
+        label = "other nodes" if len(sample) == len(rest) else f"{len(sample)} other nodes"
+        handles.append(ax.plot(times, deviations[:, sample], color=GREY, linewidth=0.4, alpha=0.5, label=label)[0])
+        if len(sample) < len(rest):
+            low, high = deviations.min(axis=1), deviations.max(axis=1)
+            handles.append(ax.fill_between(times, low, high, color=GREY, alpha=0.15, linewidth=0, label="all nodes"))
+    ax.margins(x=0, y=0.12)
+    label_axes(ax, "time", "deviation from the average")
+    add_legend(ax, handles, loc="upper center", ncols=3)
+    return ax
