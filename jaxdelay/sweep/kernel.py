@@ -1,0 +1,45 @@
+"""ρ_ss of a batch of networks of one size, for several outputs and delays, from one decomposition each."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.typing import NDArray
+
+from jaxdelay.measure.poles import EXACT, HALF_PI
+from jaxdelay.measure.spectrum import is_stable, screen
+
+
+class Measured(NamedTuple):
+    """For each network: whether this precision resolves its slowest mode, its margin, and ρ_ss by output and delay."""
+
+    resolved: Any
+    margin: Any
+    rho_ss: Any
+
+
+def _measure_one(L: Array, grams: list[Array | None], amounts: Array, relative: Array) -> Measured:
+    safe = screen(L, jnp.zeros((), L.dtype))
+    values = safe.spectrum.values
+    margin = HALF_PI / values[-1]
+    tau = jnp.where(relative, amounts * margin, amounts)
+    per_mode = EXACT.of_mode(values[None, :], tau[:, None])
+    totals = jnp.stack([jnp.sum(per_mode * safe.spectrum.visibility(Lo)[None, :], axis=1) for Lo in grams])
+    finite = safe.finite & is_stable(values[-1], tau)
+    return Measured(safe.finite, margin, jnp.where(finite[None, :], totals, jnp.inf))
+
+
+measure_batch = jax.jit(jax.vmap(_measure_one, in_axes=(0, 0, None, None)))
+"""Takes Laplacians, a stack of CᵀC (or None) for each output, the delays, and which are shares of the margin."""
+
+
+def measure_on(
+    devices: list[Any], laplacians: NDArray[Any], grams: list[NDArray[Any] | None], delays: NDArray[np.float64]
+) -> Measured:
+    """Share the batch evenly among `devices`, and bring the results back. `delays` has rows (amount, relative)."""
+    sharding = NamedSharding(Mesh(np.array(devices), ("networks",)), PartitionSpec("networks"))
+    batch = jax.device_put((laplacians, grams), sharding)
+    return jax.device_get(measure_batch(*batch, delays[:, 0].astype(laplacians.dtype), delays[:, 1] != 0))

@@ -1,0 +1,149 @@
+"""The networks that a config names: files, globs, and built-in families with sizes and seeds."""
+
+import glob
+import hashlib
+import json
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from jaxdelay.cleaning import Rules
+from jaxdelay.errors import InputError, suggestion
+from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
+from jaxdelay.io.detection import format_named
+from jaxdelay.io.reading import read_network
+from jaxdelay.network import Network, as_network
+from jaxdelay.sweep.config import Networks
+
+_MOST_FILES_DRAWN_APART = 8
+
+
+@dataclass(frozen=True)
+class Source:
+    """One network, made when first needed. Once made, it travels to a worker with this object.
+
+    `name` is how the table shows it, and `family` is the line of the figure that it is part of.
+    """
+
+    name: str
+    family: str
+    options: dict[str, Any]
+    seed: int | None = None
+    seeds: Sequence[int | None] = field(default=(None,), repr=False)
+    known_size: int | None = None
+    path: Path | None = None
+    sha256: str | None = None
+
+    def members(self) -> Iterator["Source"]:
+        """A new source for each of `seeds`, so that no network outlives its tasks."""
+        return (replace(self, seed=seed, seeds=(seed,)) for seed in self.seeds)
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """All that decides the network: for a file, its content and not its place."""
+        if self.path is None:
+            return {"builtin": self.name, "seed": self.seed or 0, **self.options}
+        return {"sha256": self.sha256, "suffix": "".join(self.path.suffixes[-2:]), **self.options}
+
+    @cached_property
+    def _outcome(self) -> Network | InputError:
+        try:
+            if self.path is None:
+                return as_network(builtin_network(self.name, self.seed or 0), **self.options)
+            network = read_network(self.path, **self.options)
+            if _sha256(self.path) != self.sha256:
+                raise InputError(f"{self.name} changed while the sweep ran; run the sweep again")
+        except InputError as error:
+            return error
+        return network
+
+    def network(self) -> Network:
+        """The network, or the error that making it gave."""
+        if isinstance(self._outcome, InputError):
+            raise InputError(str(self._outcome))
+        return self._outcome
+
+    def size(self) -> int:
+        """The number of nodes, or 0 if there is no network. For a file this reads it, so no worker has to."""
+        return self.known_size or (self._outcome.n if isinstance(self._outcome, Network) else 0)
+
+    @cached_property
+    def margin(self) -> float:
+        """The delay margin, found once for all the designs that start from this network."""
+        from jaxdelay.measure.limits import delay_margin
+
+        return float(delay_margin(self.network()))
+
+
+def find_sources(entry: Networks, base: Path, is_result: Callable[[Path], bool]) -> list[Source]:
+    """The sources of one entry, checked as far as can be without reading a file. Globs skip the sweep's results."""
+    options = entry.reading_options()
+    Rules(**{key: value for key, value in options.items() if key != "format"})
+    if is_builtin(entry.source) and not os.path.isfile(base / entry.source):  # noqa: PTH113 (never raises)
+        options.pop("format", None)
+        return [_builtin(text, entry.seeds, options) for text in _at_each_size(entry)]
+    if entry.format is not None:
+        format_named(entry.format)
+    names = _matching_files(entry.source, base, is_result)
+    if entry.sizes or entry.seeds:
+        raise InputError(f"{entry.source} is a file, so it has no sizes or seeds; leave them out")
+    family = entry.source if len(names) > _MOST_FILES_DRAWN_APART else None
+    paths = {name: base / os.path.expanduser(name) for name in names}  # noqa: PTH111 (never raises)
+    return [Source(name, family or name, options, path=path, sha256=_sha256(path)) for name, path in paths.items()]
+
+
+def canonical(value: Any) -> str:
+    """JSON that is the same for equal values."""
+    return json.dumps(value, sort_keys=True, separators=(",", ":"))
+
+
+def _at_each_size(entry: Networks) -> list[str]:
+    """`gnm:N,3N` at size 10 is `gnm:10,30`."""
+    name, colon, parameters = "".join(entry.source.lower().split()).partition(":")
+    if entry.sizes is None:
+        return [name + colon + parameters]
+    if "n" not in parameters:
+        raise InputError(f"{entry.source} has no N for the sizes to replace; write it like ring:N or gnm:N,3N")
+    return [
+        name + colon + re.sub(r"(\d{0,9})n", lambda found, n=n: str(int(found[1] or 1) * n), parameters)
+        for n in entry.sizes
+    ]
+
+
+def _builtin(text: str, seeds: int | list[int] | None, options: dict[str, Any]) -> Source:
+    size = as_network(builtin_network(text), **options).n
+    if seeds is None:
+        return Source(text, text, options, known_size=size)
+    try:
+        builtin_network(f"{text},0")
+    except InputError:
+        raise InputError(f"{text} is the same network for every seed; leave out seeds") from None
+    return Source(text, text, options, seeds=range(seeds) if isinstance(seeds, int) else seeds, known_size=size)
+
+
+def _matching_files(pattern: str, base: Path, is_result: Callable[[Path], bool]) -> list[str]:
+    expanded = os.path.expanduser(pattern)  # noqa: PTH111 (never raises)
+    if os.path.isfile(base / expanded):  # noqa: PTH113
+        return [pattern]
+    if "\0" in pattern:
+        raise InputError(f"{pattern!r} is not the name of a file; correct it")
+    found = glob.glob(expanded, root_dir=base, recursive=True)  # noqa: PTH207 (takes absolute patterns too)
+    if names := sorted(name for name in found if (base / name).is_file() and not is_result(base / name)):
+        return names
+    folder = glob.escape(str(Path(expanded).parent))
+    nearby = [str(Path(name)) for name in glob.glob(f"{folder}/*", root_dir=base)]  # noqa: PTH207
+    family, colon, parameters = pattern.partition(":")
+    hint = suggestion(family, BUILTIN_FORMS) if colon and parameters else suggestion(pattern, [*nearby, *BUILTIN_FORMS])
+    raise InputError(f"no file or built-in network matches {pattern!r}{hint}; paths start from {base}")
+
+
+def _sha256(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; fix that or leave the file out") from None

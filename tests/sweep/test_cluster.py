@@ -1,0 +1,73 @@
+import os
+import signal
+import socket
+import sys
+
+import psutil
+import pytest
+
+import jaxdelay as jd
+from jaxdelay.sweep import cluster
+
+
+@pytest.fixture
+def two_workers(child_environment):
+    """A client of a scheduler and two worker processes, on loopback."""
+    distributed = pytest.importorskip("distributed")
+    with cluster._local_cluster(2) as address, distributed.Client(address, set_as_default=False) as client:
+        yield client
+
+
+def test_a_worker_dies_and_the_table_is_the_same(sweep, two_workers, out, tmp_path):
+    # The file is deleted early on, so the workers cannot be reading it.
+    (path := tmp_path / "ring.edges").write_text("".join(f"{i} {(i + 1) % 6} {1 + i / 7}\n" for i in range(6)))
+    config = {
+        "networks": [str(path), {"source": "tree:6", "seeds": 15}],
+        "delays": ["30%", 0.01, 50],
+        "methods": ["analyze", "rescale"],
+        "batch_size": 4,
+    }
+    here = sweep(tmp_path / "here", **config)
+    pids, killed = two_workers.run(os.getpid), []
+
+    def kill_a_busy_worker(what, done, total):
+        if done and not killed:
+            path.unlink()
+            killed.append(next(worker for worker, tasks in two_workers.processing().items() if tasks))
+            os.kill(pids[killed[0]], signal.SIGKILL)
+
+    there = sweep(**config, options={"scheduler": two_workers.scheduler.address, "progress": kill_a_busy_worker})
+    assert killed[0] not in two_workers.nthreads()
+    assert "error" not in there.statuses
+    assert there.table.read_bytes() == here.table.read_bytes()
+    for design in (here.folder / "designs").iterdir():
+        assert (out / "designs" / design.name).read_bytes() == design.read_bytes()
+
+
+def test_local_workers_listen_on_loopback_and_set_their_precision(sweep, child_environment, tmp_path):
+    pytest.importorskip("distributed")
+    hosts, environment, before = set(), dict(os.environ), set(psutil.Process().children(recursive=True))
+
+    def look(*_):
+        for process in (psutil.Process(), *set(psutil.Process().children(recursive=True)) - before):
+            hosts.update(link.laddr.ip for link in process.net_connections() if link.status == psutil.CONN_LISTEN)
+
+    there = sweep(precision="float32", options={"workers": 1, "progress": look})
+    assert there.table.read_bytes() == sweep(tmp_path / "here", precision="float32").table.read_bytes()
+    assert (hosts, dict(os.environ)) == ({"127.0.0.1"}, environment)
+
+
+def test_an_unreachable_scheduler_is_one_line(sweep, out, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(jd.InputError, match="no Dask scheduler answers at"):
+            sweep(options={"scheduler": f"tcp://127.0.0.1:{closed.getsockname()[1]}"})
+    assert not out.exists()
+
+
+def test_a_missing_extra_is_named(sweep, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(jd.InputError, match=r"jaxdelay\[cluster\]"):
+        sweep(options={"workers": 2})

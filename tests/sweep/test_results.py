@@ -1,0 +1,169 @@
+import itertools
+import json
+from pathlib import Path
+
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxdelay as jd
+from jaxdelay.plot.sweep import Band, sweep_figure
+from jaxdelay.sweep import kernel
+from jaxdelay.sweep.curve import Curve
+
+import oracles
+
+RING = oracles.dense(nx.cycle_graph(6))
+
+
+def laplacian_in(path):
+    return oracles.dense(nx.read_graphml(path))
+
+
+def test_rows_are_right_and_in_order(sweep, rows, out):
+    graphs = {("ring:6", ""): nx.cycle_graph(6)}
+    graphs |= {(f"ba:{n},2", str(seed)): nx.barabasi_albert_graph(n, 2, seed) for n in (7, 6) for seed in range(3)}
+    outputs = {"average": lambda n: None, "ends": lambda n: np.eye(n)[[0]] - np.eye(n)[[3]]}
+    delays = {"0.0": (0, 0), "0.02": (0.02, 0), "80%": (0, 0.8), "100%": (0, 1 + 1e-14), "9.0": (9, 0)}
+    result = sweep(
+        networks=["ring:6", {"source": "ba:N,2", "sizes": [7, 6], "seeds": 3}],
+        outputs=["average", {"name": "ends", "pairs": [[0, 3]]}],
+        delays=[0, "20ms", "80%", "100%", 9, 0.02],
+    )
+    assert (result.cases, result.new, result.tasks, result.statuses) == (70, 70, 2, {"ok": 42, "unstable": 28})
+    for row, (name, output, delay) in zip(rows(out), itertools.product(graphs, outputs, delays), strict=True):
+        L = oracles.dense(graphs[name])
+        tau = delays[delay][0] + delays[delay][1] * oracles.margin(L)
+        expected = oracles.rho(L, tau, outputs[output](len(L)))
+        assert ((row["network"], row["seed"]), row["output"], row["delay"]) == (name, output, delay)
+        assert (int(row["nodes"]), int(row["links"])) == (len(L), graphs[name].number_of_edges())
+        assert [float(row[key]) for key in ("tau", "delay_margin", "rho_ss")] == pytest.approx(
+            [tau, oracles.margin(L), expected], rel=1e-10
+        )
+        assert row["status"] == ("ok" if expected < np.inf else "unstable")
+
+
+def test_each_verb_reports_the_network_it_wrote(sweep, rows, out):
+    methods = [{"verb": verb, "k": 1, "method": "greedy"} for verb in ("grow", "sparsify", "rewire")]
+    sweep(methods=[*methods, "reweight", "rescale"], delays=["90%", "150%"])
+    table = rows(out)
+    assert [row["verb"] for row in table[::2]] == ["grow", "sparsify", "rewire", "reweight", "rescale"]
+    assert [row["status"] == "unstable" for row in table[1::2]] == [True, True, True, False, False]
+    for row in table:
+        tau = float(row["tau"])
+        assert float(row["before"]) == pytest.approx(oracles.rho(RING, tau))
+        final = laplacian_in(out / row["file"]) if row["file"] else RING
+        assert float(row["rho_ss"]) == pytest.approx(oracles.rho(final, tau))
+    removals = [(i, (i + 1) % 6, -1.0) for i in range(6)]
+    assert float(table[2]["rho_ss"]) == pytest.approx(oracles.best_subset(RING, float(table[2]["tau"]), removals, 1))
+
+
+def test_settings_are_crossed_and_reach_the_verb(sweep, rows, out):
+    method = {"verb": "grow", "method": "greedy", "k": [0, 1], "weights": [0.25, 0.5], "candidates": [[0, 3]]}
+    sweep(methods=method, delays=0.01)
+    for row, (k, weight) in zip(rows(out), itertools.product([0, 1], [0.25, 0.5]), strict=True):
+        assert (row["method"], row["k"], row["changes"]) == ("greedy", str(k), str(k))
+        assert f"weights={weight}" in row["settings"]
+        assert float(row["rho_ss"]) == pytest.approx(oracles.rho(oracles.with_link(RING, 0, 3, k * weight), 0.01))
+
+
+def test_a_failing_case_is_a_row(sweep, rows, out, tmp_path):
+    (tmp_path / "apart.edges").write_text("0 1\n2 3\n")
+    sweep(
+        networks=[str(tmp_path / "apart.edges"), "ring:6"],
+        outputs=["average", {"observe": ["nobody"]}],
+        methods=["analyze", "rescale"],
+        delays=0,
+    )
+    table = rows(out)
+    assert [row["status"] for row in table] == 4 * ["error"] + ["ok"] + 3 * ["error"]
+    notes = 4 * ["2 components"] + ["", "tau = 0"] + 2 * ["unknown node 'nobody'"]
+    assert all(words in row["note"] for words, row in zip(notes, table, strict=True))
+    assert [row["rho_ss"] for row in table if row["status"] == "error"] == 7 * [""]
+
+
+def test_float32_is_near_and_knows_its_limits(sweep, rows, out, tmp_path):
+    (tmp_path / "wide.edges").write_text("".join(f"{i} {i + 1} {1e-11 if i == 2 else 1}\n" for i in range(5)))
+    sweep(networks=["ring:6", str(tmp_path / "wide.edges")], delays=["50%", "100%"], precision="float32")
+    ring, at_margin, wide, _ = rows(out)
+    assert float(ring["rho_ss"]) == np.float32(ring["rho_ss"]).item()
+    assert float(ring["rho_ss"]) == pytest.approx(oracles.rho(RING, oracles.margin(RING) / 2), rel=1e-5)
+    assert (at_margin["rho_ss"], wide["status"], wide["rho_ss"]) == ("inf", "error", "")
+    assert jax.config.jax_enable_x64
+
+
+def test_float64_needs_no_global_flag(sweep, rows, out):
+    with jax.enable_x64(False):
+        sweep()
+        assert not jax.config.jax_enable_x64
+    assert float(rows(out)[0]["rho_ss"]) == pytest.approx(oracles.rho(RING, oracles.margin(RING) / 2), rel=1e-12)
+
+
+def test_batches_fit_the_budget_and_share_one_shape(sweep, monkeypatch):
+    shapes, measure = [], kernel.measure_on
+
+    def watched(devices, laplacians, grams, delays):
+        shapes.append((laplacians.shape, delays.shape))
+        return measure(devices, laplacians, grams, delays)
+
+    monkeypatch.setattr(kernel, "measure_on", watched)
+    networks = {"source": "tree:6", "seeds": 10}
+    sweep(networks=networks, delays=[0, "10%"], memory_mb=0.02)
+    sweep(networks=networks, delays=["20%", 0.01, 0.02], memory_mb=0.02)
+    assert (len(shapes), len(set(shapes))) == (6, 1)
+
+
+def test_one_decomposition_serves_all_and_lowers_for_cuda():
+    batch = np.stack([RING] * 4)
+    arguments = batch, [None, batch], np.linspace(0, 1, 32), np.arange(32) > 9
+    assert str(jax.make_jaxpr(kernel.measure_batch)(*arguments)).count(" eigh[") == 1
+    module = jax.export.export(kernel.measure_batch, platforms=["cuda"])(*arguments).mlir_module()
+    assert "cusolver" in module
+    assert "callback" not in module
+
+
+def test_names_stay_text_and_files_stay_inside(cli, rows, out, tmp_path):
+    names = ["=1+1.edges", "a/ring.edges", "b/ring.edges", "b/$\\x$ ..,.edges"]
+    for weight, name in enumerate(names, 1):
+        (tmp_path / "study" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "study" / name).write_text("".join(f"{i} {(i + 1) % 6} {weight}\n" for i in range(6)))
+    config = tmp_path / "study" / "study.toml"
+    config.write_text(
+        'networks = ["*.edges", "../study/*/*.edges"]\ndelays = 0.01\nmethods = "rescale"\n'
+        'outputs = { name = "@cmd", observe = [0] }\nfigure = "svg"'
+    )
+    assert cli("sweep", config, "-o", out)[0] == 0
+    table = rows(out)
+    assert (table[0]["network"], table[0]["output"]) == ("'=1+1.edges", "'@cmd")
+    assert {out / row["file"] for row in table} == set((out / "designs").iterdir())
+    assert len({row["file"] for row in table}) == 4
+
+
+def test_the_quick_config(cli, rows, out):
+    config = Path(__file__).parents[2] / "configs" / "quick.toml"
+    code, printed, _ = cli("sweep", config, "-o", out, "--json", "--set", 'delays=["80%"]')
+    assert (code, json.loads(printed)["cases"]) == (0, 6)
+    assert float(rows(out)[0]["rho_ss"]) == pytest.approx(8.47141249)
+    assert (out / "figure.png").read_bytes().startswith(b"\x89PNG")
+    manifest = json.loads((out / "manifest.json").read_text())
+    assert (manifest["format_version"], manifest["complete"], manifest["precision"]) == (1, True, "float64")
+    assert (manifest["versions"]["jax"], manifest["device"]) == (jax.__version__, jax.devices()[0].device_kind)
+    assert jd.run_sweep(manifest["config"], out, dry_run=True).new == 0
+
+
+def test_only_flags_that_are_given_override_the_config(cli, out, tmp_path):
+    (config := tmp_path / "study.toml").write_text('networks = "ring:6"\ndelays = 0\nprecision = "float32"')
+    for flags, precision in (([], "float32"), (["--precision", "float64"], "float64")):
+        code, printed, _ = cli("sweep", config, "-o", out, "--set", "figure=none", *flags)
+        assert (code, printed.partition(",")[0]) == (0, "1 case: 1 run in 1 task")
+        assert json.loads((out / "manifest.json").read_text())["precision"] == precision
+
+
+def test_a_family_is_one_line_that_ends_where_any_member_is_unstable():
+    curve = Curve()
+    for rho_ss in ([1, 2, 3], [3, 6, np.inf], [np.nan] * 3):
+        curve.add(np.array([0.2, 0.1, 0.3]), np.array(rho_ss))
+    band = Band("trees", "as given", 2, *curve.means(), curve.least, curve.most)
+    (line,) = sweep_figure([band], in_shares=False).axes[0].lines
+    np.testing.assert_allclose(line.get_xydata(), [[0.1, 4], [0.2, 2], [0.3, np.nan]])
