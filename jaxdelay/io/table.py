@@ -115,7 +115,7 @@ def read_table(source: Source) -> Table:
     delimiter = declared[1] if declared else _find_delimiter(sample)
     is_comment = _without_labels(is_comment, lines, delimiter, source.notes)
     comments = [line.strip() for line in compress(lines, is_comment)]
-    numbers, lines = (list(compress(column, map(not_, is_comment))) for column in (numbers, lines))
+    numbers, lines = list(compress(numbers, map(not_, is_comment))), list(compress(lines, map(not_, is_comment)))
     rows, row_lines = [], []
     for number, row in _split(lines, numbers, delimiter):
         while row and not row[-1]:

@@ -64,7 +64,8 @@ SAMPLES = {
     "mtx general": written(lambda file: scipy.io.mmwrite(file, scipy.sparse.coo_array(ADJACENCY), symmetry="general")),
     "mtx array": written(lambda file: scipy.io.mmwrite(file, ADJACENCY)),
     "mtx sloppy": "%MatrixMarket matrix coordinate pattern symmetric \n\n3 3 2\n2 1 1.5D0\n2 3 2\n",
-    "mtx laplacian": "%%MatrixMarket matrix coordinate real symmetric\n3 3 5\n1 1 1.5\n2 1 -1.5\n2 2 3.5\n3 2 -2\n3 3 2\n",
+    "mtx laplacian": "%%MatrixMarket matrix coordinate real symmetric\n"
+    "3 3 5\n1 1 1.5\n2 1 -1.5\n2 2 3.5\n3 2 -2\n3 3 2\n",
     "mat": mat(M=ADJACENCY, n=3, title="x"),
     "mat sparse": mat(Problem={"A": scipy.sparse.csc_array(ADJACENCY), "name": "x"}),
 }

@@ -145,6 +145,7 @@ def test_choosing_a_column(links, read, refusal):
     assert "'Cost', 'km'" in read(text).notes[0]
     assert links(text, weight="cost") == {"a-b": 2, "b-c": 4}
     assert "did you mean 'Cost'" in refusal(text, weight="costs")
+    assert links("source,target,2023,2024\na,b,1,2\n", weight="2024") == {"a-b": 2}
     assert links("a b 1 7\nb c 2 8\n", weight="4") == {"a-b": 7, "b-c": 8}
 
 

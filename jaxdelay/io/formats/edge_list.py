@@ -92,10 +92,12 @@ def _split_header(table: Table) -> tuple[list[str], Table]:
 def _is_header(first: list[str], body: list[list[str]], known: frozenset[str]) -> bool:
     if not first[0]:  # above pandas' or R's row numbers
         return len(first) > 2 and _is_index([row[0] for row in body])
-    if any(map(is_number, first)) or first[-1].startswith("{"):
-        return False
-    if end_columns(first) and (len(first) > 2 or first[0].casefold() in ("source", "target", "from", "to")):
+    has_values = any(map(is_number, first)) or first[-1].startswith("{")
+    named_plainly = end_columns(first) is not None
+    if named_plainly and not has_values and (len(first) > 2 or first[0].casefold() in ("source", "from")):
         return True
+    if has_values and not named_plainly:
+        return False
     if not known.isdisjoint(first[:2]) or not set(first[:2]).isdisjoint(cell for row in body for cell in row[:2]):
         return False
     if named := end_columns(first, loosely=True):
