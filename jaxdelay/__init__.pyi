@@ -1,8 +1,8 @@
 from . import plot as plot
-from .design.advice import Advice as Advice
-from .design.advice import advise as advise
+from .design.analysis import Advice as Advice
+from .design.analysis import Analysis as Analysis
+from .design.analysis import analyze as analyze
 from .design.grow import grow as grow
-from .design.improve import Improvement as Improvement
 from .design.improve import improve as improve
 from .design.relax import relax_growth as relax_growth
 from .design.rescale import rescale as rescale

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -138,3 +138,38 @@ def _noise(network: jd.Network, args: argparse.Namespace) -> NDArray[Any] | None
         if not 0 <= levels[-1] < math.inf:
             raise InputError(f"node {name!r} has {key} = {attributes[key]!r}; a noise level is a number, zero or more")
     return np.array(levels)
+
+
+def check_destinations(plot: str | None, network: str | None = None, tables: Iterable[str | None] = ()) -> None:
+    """Refuse a file that could not be written, before the long work."""
+    from jaxdelay.io.writing import check_writable
+
+    if network:
+        check_writable(network)
+    for table in filter(None, tables):
+        if not table.lower().endswith(".csv"):
+            raise InputError(f"{table}: tables are written as CSV; end the name in .csv")
+        check_writable(table)
+    if plot:
+        from jaxdelay.plot.figures import check_figure_path
+
+        check_figure_path(plot)
+
+
+def save_plot(figure: Any, path: str) -> None:
+    """Write a figure, and say so."""
+    from jaxdelay.plot.figures import save_figure
+
+    save_figure(figure, path)
+    console.note(f"wrote {path}")
+
+
+def headline(network: jd.Network) -> str:
+    """A network's name and size."""
+    return f"{network.name or 'network'}: {network.n} nodes, {network.m} link{'s' * (network.m > 1)}"
+
+
+def link_as_json(network: jd.Network, source: Hashable, target: Hashable) -> dict[str, Any]:
+    """A link's ends, by the labels that its file uses and by the names that people see."""
+    names = [network.names[network.index(node)] for node in (source, target)]
+    return {"source": source, "target": target, "source_name": names[0], "target_name": names[1]}

@@ -1,6 +1,7 @@
 """What every verb returns."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -62,6 +63,7 @@ class Design:
         bound_history: for iterative solvers, the lower bound at each entry of `history`.
         status: why the search ended. `notes` tells in sentences what it did.
         scale: for `rescale`, the factor κ*.
+        alternatives: for `improve`, the design of each remedy tried, by its verb.
     """
 
     network: Network
@@ -79,7 +81,9 @@ class Design:
     history: NDArray[np.float64] = field(repr=False)
     bound_history: NDArray[np.float64] | None = field(default=None, repr=False)
     notes: tuple[str, ...] = ()
+    verb: str = ""
     scale: float | None = None
+    alternatives: Mapping[str, "Design"] = field(default_factory=dict, repr=False)
 
     @cached_property
     def gap(self) -> float:

@@ -33,13 +33,22 @@ class Forms(NamedTuple):
     def change(self, measure: Measure, tau: Array, weights: Array) -> Array:
         """The change in ρ from adding `weights`, by Sherman-Morrison; +inf past the margin or disconnection."""
         # The terms go over one denominator, since division is the slow part.
-        above, below, allowed = 0, 1, True
+        above, below, slacks = 0, 1, []
         for term, resistance, exposure in zip(measure.terms(tau), self.resistance, self.exposure, strict=True):
-            slack = 1 + term.slope * weights * resistance
+            slacks.append(slack := 1 + term.slope * weights * resistance)
             above, below = above * slack + term.factor * term.slope * exposure * below, below * slack
-            allowed &= slack > 64 * jnp.finfo(slack.dtype).eps
+        allowed = leaves_room(slacks[0], slacks[1])
         per_weight = measure.polynomial(tau, 0, self.seen) - above / jnp.where(allowed, below, 1)
         return jnp.where(allowed, weights * per_weight, jnp.inf)
+
+
+def leaves_room(to_disconnection: Array, to_margin: Array) -> Array:
+    """Whether a change is allowed, given the factors by which it shrinks the determinants of the first two terms.
+
+    One that lands on the margin to within rounding is not: an output blind to that mode would never show it.
+    """
+    eps = float(jnp.finfo(to_margin.dtype).eps)
+    return (to_disconnection > 64 * eps) & (to_margin > eps**0.6)
 
 
 def stays_connected(tree_ratio: Array, n: int) -> Array:

@@ -43,6 +43,11 @@ class Screened(NamedTuple):
     spectrum: Spectrum
     finite: Array
 
+    def delayed(self, tau: Array) -> "Screened":
+        """The same network, screened at τ = 0, at this delay instead."""
+        finite = self.finite & (tau >= 0) & is_stable(self.spectrum.values[-1], tau)
+        return self._replace(tau=jnp.where(finite, tau, 0), finite=finite)
+
     def or_else(self, value: Array, otherwise: float = jnp.inf) -> Array:
         """`value` for a stable and connected network."""
         return jnp.where(self.finite, value, otherwise)
@@ -64,11 +69,11 @@ def screen(L: Array, tau: Array, output: Array | None = None) -> Screened:
     values, vectors = values[1:], vectors[:, 1:]
     doubtful = values[0] < 16 * n * eps * values[-1]
     connected = valid & (values[0] > eps * values[-1]) & _reaches_every_node(fixed, doubtful)
-    finite = connected & (tau >= 0) & is_stable(values[-1], tau)
-    if output is not None:
-        finite &= rows_sum_to_zero(output)
+    finite = connected if output is None else connected & rows_sum_to_zero(output)
     safe_L = jnp.where(connected, L, jnp.eye(n, dtype=L.dtype) - 1 / n)
-    return Screened(safe_L, jnp.where(finite, tau, 0), Spectrum(jnp.where(connected, values, 1), vectors), finite)
+    return Screened(safe_L, jnp.zeros_like(tau), Spectrum(jnp.where(connected, values, 1), vectors), finite).delayed(
+        tau
+    )
 
 
 def _reaches_every_node(L: Array, doubtful: Array) -> Array:

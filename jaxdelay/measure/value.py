@@ -12,7 +12,7 @@ from jaxdelay.measure.derivatives import evaluate
 from jaxdelay.measure.inputs import LaplacianLike, as_delays, as_laplacian, as_noise, as_output
 from jaxdelay.measure.matrices import gram, seen_trace
 from jaxdelay.measure.poles import EXACT, SURROGATE, Measure
-from jaxdelay.measure.spectrum import screen
+from jaxdelay.measure.spectrum import Screened, screen
 
 
 def rho_ss(
@@ -66,7 +66,13 @@ def measure_of(
     measure: Measure, L: Array, tau: Array, *, order: int = 0, output: Array | None = None, noise: Array | None = None
 ) -> Array:
     """The measure at one delay, for arrays that are already checked."""
-    safe = screen(L, tau, output)
+    return measure_screened(measure, screen(L, tau, output), order=order, output=output, noise=noise)
+
+
+def measure_screened(
+    measure: Measure, safe: Screened, *, order: int = 0, output: Array | None = None, noise: Array | None = None
+) -> Array:
+    """The measure of a network that is already decomposed."""
     if output is not None and noise is not None:
         return safe.or_else(seen_trace(gram(output), steady_covariance(safe, noise)))
     # Duality: noise B seen through M is as loud as unit noise seen through BᵀM.

@@ -1,0 +1,61 @@
+"""The feasible set of the continuous problems: a box, cut by one budget."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Budget(NamedTuple):
+    """The weights w with `lower ≤ w ≤ upper` and `Σ costs · w ≤ total`.
+
+    Bounds and costs are single numbers or shaped like w. `lower` is finite and affordable, and costs are positive.
+    """
+
+    total: Any
+    lower: Any = 0.0
+    upper: Any = jnp.inf
+    costs: Any = 1.0
+
+    def spent(self, weights: Any) -> Any:
+        """Σ costs · w."""
+        return (self.costs * weights).sum()
+
+    def project(self, point: Array) -> Array:
+        """The nearest feasible point."""
+
+        def at(price: Array) -> Array:
+            return jnp.clip(point - price * self.costs, self.lower, self.upper)
+
+        return at(self._clearing_price(at, jnp.max((point - self.lower) / self.costs)))
+
+    def steepest_fall(self, gradient: Array, weights: Array) -> tuple[Array, Array]:
+        """A bound on gᵀ(w - v) over all feasible v, and the budget's Lagrange multiplier.
+
+        The bound is the dual function, so it holds however roughly the multiplier is found.
+        """
+        spare = self.total - self.spent(self.lower + jnp.zeros_like(weights))
+        # No link needs a cap above what the whole budget buys; twice that leaves the multiplier unique.
+        top = jnp.minimum(self.upper, self.lower + 2 * spare / self.costs)
+
+        def at(price: Array) -> Array:
+            return jnp.where(-gradient / self.costs > price, top, self.lower)
+
+        price = self._clearing_price(at, jnp.max(-gradient / self.costs))
+        slack = self.total - self.spent(weights)
+        return jnp.sum((gradient + price * self.costs) * (weights - at(price))) + price * slack, price
+
+    def _clearing_price(self, demand: Callable[[Array], Array], prohibitive: Array) -> Array:
+        """The least price, zero or more, at which `demand` is affordable. It errs on the affordable side."""
+
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = (low + high) / 2
+            affordable = self.spent(demand(middle)) <= self.total
+            return jnp.where(affordable, low, middle), jnp.where(affordable, middle, high)
+
+        zero = jnp.zeros_like(prohibitive)
+        _, price = jax.lax.fori_loop(0, jnp.finfo(zero.dtype).nmant + 8, halve, (zero, jnp.maximum(prohibitive, 0)))
+        return jnp.where(self.spent(demand(zero)) <= self.total, 0, price)

@@ -1,0 +1,105 @@
+"""The loop of every discrete search, written once. A rule picks each move and the engine applies it."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdelay.design.solvers.engine import BLOCK, Engine, Task, apply, build, fold
+
+
+class Ending(IntEnum):
+    """Why a search ended."""
+
+    COMPLETE = 0
+    NO_GAIN = 1
+    EXHAUSTED = 2
+
+
+class Move(NamedTuple):
+    """Amounts to add to one link or two, the change in ρ, and an `Ending` that is COMPLETE unless the search must stop."""
+
+    indices: Array
+    amounts: Array
+    change: Array
+    ending: Array
+
+
+class Rule(Protocol):
+    """How a search picks. It is a pytree, so its settings and its memory are data and cause no recompiling."""
+
+    def choose(self, task: Task, engine: Engine, applied: Array) -> tuple[Move, Any]:
+        """The next move, and the rule for the turn after. A move of zero amounts passes the turn."""
+        ...
+
+
+class Walk(NamedTuple):
+    """Where a search stands: the weight `applied` to each link, and a log of its first `count` moves."""
+
+    rule: Any
+    applied: Array
+    turns_left: Array
+    ending: Array
+    count: Array
+    indices: Array
+    changes: Array
+
+    def is_going(self) -> Any:
+        """Whether there is a turn to take."""
+        return (self.turns_left > 0) & (self.ending == Ending.COMPLETE.value)
+
+
+@jax.jit(static_argnames="capacity")
+def begin(task: Task, rule: Rule, turns: Any, capacity: int, applied: Array | None = None) -> Walk:
+    """A walk of at most `turns` turns that logs up to `capacity` moves."""
+    applied = jnp.zeros_like(task.offer) if applied is None else applied
+    log = jnp.zeros((max(capacity, 1), 2), "int32"), jnp.zeros(max(capacity, 1), applied.dtype)
+    return Walk(rule, applied, jnp.int32(turns), jnp.int32(Ending.COMPLETE), jnp.int32(0), *log)
+
+
+def search(task: Task, walk: Walk, loop: Callable[..., Any] = jax.lax.while_loop) -> Walk:
+    """Take the walk to its end. `loop` runs the outer loops: compiled by default, or on the host to report progress."""
+
+    def until_worn(walk: Walk) -> Walk:
+        start = walk, build(task, walk.applied)
+        return loop(lambda state: _can_go_on(*state), lambda state: _take_block(task, *state), start)[0]
+
+    return loop(Walk.is_going, until_worn, walk)
+
+
+@jax.jit
+def _can_go_on(walk: Walk, engine: Engine) -> Array:
+    return walk.is_going() & (engine.wear < 1)
+
+
+@jax.jit(donate_argnums=(1, 2))
+def _take_block(task: Task, walk: Walk, engine: Engine) -> tuple[Walk, Engine]:
+    # A loop that runs once or never: unlike a branch, it updates the matrices in place.
+    engine = jax.lax.while_loop(lambda engine: engine.waiting > 0, fold, engine)
+
+    def has_room(state: tuple[Walk, Engine]) -> Array:
+        return _can_go_on(*state) & (state[1].waiting < BLOCK)
+
+    return jax.lax.while_loop(has_room, lambda state: _take_turn(task, *state), (walk, engine))
+
+
+def _take_turn(task: Task, walk: Walk, engine: Engine) -> tuple[Walk, Engine]:
+    move, rule = walk.rule.choose(task, engine, walk.applied)
+    amounts, applied = jnp.where(move.ending == Ending.COMPLETE.value, move.amounts, 0), walk.applied
+    for index, amount in zip(move.indices, amounts, strict=True):
+        engine = apply(task, engine, index, amount)
+        cell = jnp.divmod(index, applied.shape[1])
+        applied = jax.lax.dynamic_update_slice(applied, jax.lax.dynamic_slice(applied, cell, (1, 1)) + amount, cell)
+    # A turn that moves nothing writes past the log's end, where the next move will overwrite it.
+    return Walk(
+        rule,
+        applied,
+        walk.turns_left - 1,
+        move.ending,
+        walk.count + jnp.any(amounts != 0),
+        jax.lax.dynamic_update_index_in_dim(walk.indices, jnp.broadcast_to(move.indices, 2), walk.count, 0),
+        jax.lax.dynamic_update_index_in_dim(walk.changes, move.change, walk.count, 0),
+    ), engine
