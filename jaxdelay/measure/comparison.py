@@ -50,6 +50,7 @@ class Comparison:
         delays, curves: ρ_ss of each network at these delays; +inf where unstable.
         hard_limit: at these delays, the least that any network of one of these sizes can reach. None if both the
             output and the noise are given.
+        modes: each network's eigenvalues, and how much each counts.
     """
 
     networks: dict[str, Network]
@@ -59,19 +60,19 @@ class Comparison:
     delays: NDArray[np.float64] = field(repr=False)
     curves: dict[str, NDArray[np.float64]] = field(repr=False)
     hard_limit: NDArray[np.float64] | None = field(repr=False)
-    _modes: dict[str, Modes] = field(repr=False)
+    modes: dict[str, Modes] = field(repr=False)
 
     def rho_ss(self, tau: ArrayLike) -> dict[str, NDArray[np.float64]]:
         """Each network's ρ_ss at other delays, with no new decomposition."""
         if not np.all(np.asarray(tau) >= 0):
             raise InputError(f"the delay tau must be zero or more, not {np.min(tau)}")
-        return {name: modes.rho(tau) for name, modes in self._modes.items()}
+        return {name: modes.rho(tau) for name, modes in self.modes.items()}
 
     def sufficient_interval(self, worse: str, better: str) -> tuple[float, float] | None:
         """`crossover_interval` for two of the networks. None where the theorem does not apply or gives nothing."""
         for name in (worse, better):
             check_choice("network", name, self.networks)
-        one, other = self._modes[worse], self._modes[better]
+        one, other = self.modes[worse], self.modes[better]
         if one.loudness.ndim > 1 or not _fails_first(one, other):
             return None
         start, end = _sufficient_interval(one, other)

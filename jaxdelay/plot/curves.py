@@ -91,7 +91,7 @@ def spectrum(source: Any, tau: Any = None, *, ax: Axes | None = None) -> Axes:
     elif tau is None:
         raise InputError("the spectrum of a network is drawn at a delay; give tau, like 0.02, 20ms or 50%")
     else:
-        shown = {"eigenvalues": Modes.of(as_network(source))}
+        shown = {"eigenvalues": source if isinstance(source, Modes) else Modes.of(as_network(source))}
     tau = Delay.parse(tau).resolve(next(iter(shown.values())).margin)
     ax, every = axes_or_new(ax), np.concatenate([modes.values for modes in shown.values()])
     # A limit far beyond the spectrum would squeeze it into a corner.
@@ -112,7 +112,7 @@ def spectrum(source: Any, tau: Any = None, *, ax: Axes | None = None) -> Axes:
         handles.append(ax.axvline(Z_STAR / tau, color=GREEN, linestyle="--", label="z*/τ: quietest"))
         handles.append(ax.axvspan(limit, right, color=VERMILION, alpha=0.15, linewidth=0, label="unstable"))
     ax.set(xscale="log", yscale="log", xlim=(left, right), ylim=(bottom, top))
-    advice = "left of z*/τ, more coupling helps; right of it, less" if limit < np.inf else "more coupling helps all"
+    advice = "more coupling helps left of z*/τ" if limit < np.inf else "more coupling helps all"
     label_axes(ax, f"eigenvalue λ ({advice})", r"variance of the mode, $f_\tau(\lambda)$")
     add_legend(ax, handles, loc="upper center")
     return ax

@@ -72,9 +72,10 @@ def _draw_links(ax: Axes, positions: NDArray[np.float64], before: Network, after
         if count := np.count_nonzero(chosen := kinds == kind):
             # The more links of a kind, the fainter each, so that thousands read as shading.
             faintness = min(1.0, (150 / count) ** 0.35)
+            segments = positions[edges[chosen]]
             ax.add_collection(
                 LineCollection(
-                    list(positions[edges[chosen]]),
+                    list(_bowed(segments) if kind == "added" else segments),
                     colors=colour,
                     linestyles=dashes,
                     linewidths=thickness[chosen] * (1.0 if kind == "kept" else 2.2 * faintness) * faintness**0.5,
@@ -89,12 +90,18 @@ def _draw_links(ax: Axes, positions: NDArray[np.float64], before: Network, after
     return handles[::-1]
 
 
+def _bowed(segments: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Arcs in place of lines. New links are long, and straight ones would seem to end at nodes on the way."""
+    start, span, along = segments[:, :1], np.diff(segments, axis=1), np.linspace(0, 1, 17)[None, :, None]
+    return start + along * span + 0.35 * along * (1 - along) * span[..., ::-1] * [-1, 1]
+
+
 def _draw_nodes(
     ax: Axes, positions: NDArray[np.float64], network: Network, variances: NDArray[np.float64] | None
 ) -> None:
     from matplotlib.patheffects import withStroke
 
-    size = float(np.clip(4000 / network.n, 5, 130))
+    size = float(np.clip(3000 / network.n, 5, 110))
     look: dict[str, Any] = {"s": size, "edgecolors": INK, "linewidths": 0.5 if network.n <= 300 else 0, "zorder": 2}
     if variances is None:
         order = np.arange(network.n)

@@ -57,7 +57,7 @@ def analysis_figure(network: Any, tau: Any, *, output: Any = None, noise: Any = 
     figure, axes = _figure(_NETWORK_BESIDE_TWO, title, (11.5, 6.4), width_ratios=(1.25, 1))
     plot.network(network, tau, noise=noise, ax=axes["network"])
     plot.delay_curves(comparison, tau, ax=axes["upper"])
-    plot.spectrum(network, tau, ax=axes["lower"])
+    plot.spectrum(comparison.modes[name], tau, ax=axes["lower"])
     return figure
 
 

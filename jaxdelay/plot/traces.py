@@ -86,5 +86,5 @@ def paths(simulation: Simulation, *, path: int = 0, until: float | None = None, 
             handles.append(ax.fill_between(times, low, high, color=GREY, alpha=0.15, linewidth=0, label="all nodes"))
     ax.margins(x=0, y=0.12)
     label_axes(ax, "time", "deviation from the average")
-    add_legend(ax, handles, loc="upper center", ncols=3)
+    add_legend(ax, handles, loc="upper center", ncols=5, columnspacing=1)
     return ax

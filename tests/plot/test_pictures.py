@@ -1,0 +1,142 @@
+import dataclasses
+import subprocess
+import sys
+
+import matplotlib
+import networkx as nx
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxdelay as jd
+from jaxdelay.plot import figures
+from jaxdelay.plot.layout import lay_out
+
+from oracles import dense, margin, rho
+
+RING = jd.Network.from_networkx(nx.cycle_graph(6))
+CHANGED = RING.with_links([(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (0, 3)], [2, 0.5, 1, 1, 1, 1])
+DESIGN = jd.Design(
+    network=CHANGED,
+    original=RING,
+    tau=0.1,
+    method="greedy",
+    status=jd.Status.COMPLETE,
+    before=np.inf,
+    after=2.0,
+    lower_bound=1.5,
+    hard_limit=0.7,
+    margin_before=0.4,
+    margin_after=0.3,
+    changes=(),
+    history=np.array([np.inf, 3.0, 2.0]),
+    bound_history=np.array([-np.inf, 1.0, 1.5]),
+)
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def drawn(ax, label):
+    return next(artist for artist in ax.get_children() if str(artist.get_label()).startswith(label))
+
+
+def test_delay_curves_show_values_margins_and_crossovers(ax):
+    star, ring = dense(nx.star_graph(5)), RING.laplacian()
+    assert jd.plot.delay_curves({"star": star * 1.2, "ring": RING}, ax=ax) is ax
+    delays, values = drawn(ax, "ring").get_data()
+    np.testing.assert_allclose(values, [rho(ring, tau) for tau in delays], rtol=1e-9)
+    ((tau, value),) = drawn(ax, "crossover").get_xydata()
+    assert [rho(star * 1.2, tau), rho(ring, tau)] == pytest.approx([value, value])
+    assert any(list(line.get_xdata()) == pytest.approx([margin(ring)] * 2) for line in ax.lines)
+    assert "delay" in ax.get_xlabel()
+
+
+@pytest.mark.parametrize("tau", [0.0, 0.3])
+def test_the_spectrum_adds_up_to_rho(ax, tau):
+    values, variances = drawn(jd.plot.spectrum(RING, tau, ax=ax), "eigenvalues").get_data()
+    assert values == pytest.approx([1, 1, 3, 3, 4])
+    assert variances.sum() == pytest.approx(rho(RING.laplacian(), tau))
+    if tau:
+        quietest = drawn(ax, "z*").get_xdata()[0] * tau
+        assert np.cos(quietest) == pytest.approx(quietest)
+
+
+def test_unstable_modes_get_no_variance(ax):
+    jd.plot.spectrum(RING, 0.6, ax=ax)
+    assert drawn(ax, "eigenvalues: 3 unstable").get_xdata() == pytest.approx([3, 3, 4])
+
+
+def test_a_design_shows_its_changes_and_variances(ax):
+    jd.plot.network(DESIGN, ax=ax)
+    positions = lay_out(RING).positions
+    for kind, ends in {"added": [0, 3], "removed": [0, 5], "heavier": [0, 1], "lighter": [1, 2]}.items():
+        (segment,) = drawn(ax, kind).get_segments()
+        np.testing.assert_allclose(segment[[0, -1]], positions[ends], atol=1e-12)
+    expected = sorted(rho(CHANGED.laplacian(), 0.1, row[None]) for row in np.eye(6) - 1 / 6)
+    np.testing.assert_allclose(ax.collections[-1].get_array(), expected)
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda x, y: {"X": x, "Y": str(y)},
+        lambda x, y: {"pos": (x, y)},
+        lambda x, y: {"pos": f"{x},{y}!"},
+        lambda x, y: {"Longitude": x, "Latitude": y},
+        lambda x, y: {"lon": x, "LAT": y},
+    ],
+)
+def test_coordinates_are_used_even_if_a_node_lacks_them(written):
+    attributes = {node: written(node, node**2) for node in (0, 1, 3, 4, 5)}
+    positions = lay_out(dataclasses.replace(RING, node_attributes=attributes)).positions
+    assert np.delete(positions, 2, axis=0).tolist() == [[node, node**2] for node in attributes]
+    assert positions[2] == pytest.approx([2, 5], abs=1.01)
+
+
+def test_a_ring_is_laid_out_round():
+    positions = lay_out(RING).positions
+    radii = np.linalg.norm(positions - positions.mean(axis=0), axis=1)
+    assert radii == pytest.approx(radii.mean(), rel=1e-3)
+
+
+def test_progress_bears_infinities(ax):
+    jd.plot.progress(DESIGN, ax=ax)
+    np.testing.assert_array_equal(drawn(ax, "design").get_ydata(), [np.nan, 3, 2])
+    assert list(drawn(ax, "unstable").get_xdata()) == [0]
+    assert drawn(ax, "lower bound").get_ydata()[0] == 1.5
+
+
+def test_labels_are_plain_text_and_settings_are_untouched(ax, tmp_path):
+    settings = matplotlib.rcParams.copy()
+    jd.plot.delay_curves({"_draft": RING, r"$\oops$": CHANGED}, ax=ax)
+    assert ax.get_legend().get_texts()[0].get_text() == "_draft"
+    figures.save_figure(ax.figure, tmp_path / "curves.svg")
+    assert "oops" in (tmp_path / "curves.svg").read_text()
+    assert all(matplotlib.rcParams[key] == settings[key] for key in settings if key != "backend")
+
+
+@pytest.mark.parametrize(
+    ("make", "name", "magic"),
+    [
+        (lambda: figures.analysis_figure(dataclasses.replace(RING, name="$_$"), "150%"), "a.PNG", b"\x89PNG"),
+        (lambda: figures.design_figure(DESIGN), "a.pdf", b"%PDF"),
+        (lambda: figures.improvement_figure({"grow": DESIGN, "rewire": DESIGN}), "a.svg", b"<?xml"),
+    ],
+)
+def test_whole_figures_are_written(make, name, magic, tmp_path):
+    figures.save_figure(make(), tmp_path / name)
+    assert [file.read_bytes().startswith(magic) for file in tmp_path.iterdir()] == [True]
+
+
+@pytest.mark.parametrize(("name", "words"), [("a.txt", "picture format"), ("missing/a.png", "does not exist")])
+def test_a_bad_path_is_refused(tmp_path, name, words):
+    with pytest.raises(jd.InputError, match=words):
+        figures.check_figure_path(tmp_path / name)
+
+
+def test_matplotlib_loads_only_to_draw():
+    code = "import sys, jaxdelay.plot.figures; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
