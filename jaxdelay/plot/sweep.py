@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-_MOST_PANELS, _MOST_LINES, _MOST_MARKERS = 9, 10, 20
+from jaxdelay.plot.style import add_legend, label_axes, line_style, plain
+
+_MOST_PANELS, _MOST_LINES, _MOST_MARKERS = 9, 12, 20
 
 
 class Band(NamedTuple):
@@ -26,12 +28,11 @@ class Band(NamedTuple):
 def sweep_figure(bands: Sequence[Band], *, in_shares: bool) -> Figure:
     """Families share one panel if all were treated alike. Otherwise each has a panel, with a line to a variant."""
     alike = len({band.variant for band in bands}) == 1
-    panels: dict[str, dict[str, Band]] = {}
+    panels: dict[str, list[tuple[str, Band]]] = {}
     for band in bands:
-        family = band.family + (f" (mean and range of {band.networks:,})" if band.networks > 1 else "")
-        title, label = (band.variant, family) if alike else (band.family, band.variant)
-        panels.setdefault(title, {})[label] = band
-    shown = {title: list(lines.items())[:_MOST_LINES] for title, lines in list(panels.items())[:_MOST_PANELS]}
+        label = plain(band.family) + _how_many(band.networks) if alike else plain(band.variant)
+        panels.setdefault(band.variant if alike else band.family, []).append((label, band))
+    shown = {title: lines[:_MOST_LINES] for title, lines in list(panels.items())[:_MOST_PANELS]}
 
     columns = min(len(shown), 3)
     rows = -(-len(shown) // columns)
@@ -41,38 +42,35 @@ def sweep_figure(bands: Sequence[Band], *, in_shares: bool) -> Figure:
     figure.subplots_adjust(left=1 / width, right=1 - 0.2 / width, bottom=0.6 / height, top=1 - 0.6 / height, hspace=0.3)
     for position, (title, lines) in enumerate(shown.items(), 1):
         axes = figure.add_subplot(rows, columns, position)
-        axes.set_xlabel("delay, % of the margin" if in_shares else "delay τ")
-        axes.set_ylabel("steady variance ρ_ss")
-        if not alike and (most := max(band.networks for _, band in lines)) > 1:
-            title += f" (mean and range of {most:,})"
-        axes.set_title(_short(title), parse_math=False)
+        axes.set_title(plain(title) + ("" if alike else _how_many(max(band.networks for _, band in lines))))
         _draw_panel(axes, lines)
+        label_axes(axes, "delay, % of the margin" if in_shares else "delay τ", "steady variance ρ_ss")
     if (drawn := sum(map(len, shown.values()))) < len(bands):
         figure.suptitle(f"The first {drawn} of {len(bands):,} curves; the table has them all", fontsize="small")
     return figure
 
 
 def _draw_panel(axes: Axes, lines: Sequence[tuple[str, Band]]) -> None:
-    handles = [_draw_band(axes, band) for _, band in lines]
+    handles = [_draw_band(axes, band, label=label, **line_style(place)) for place, (label, band) in enumerate(lines)]
     values = np.concatenate([np.ravel(band.mean) for _, band in lines])
     values = values[np.isfinite(values) & (values > 0)]
     if len(values) and values.max() > 20 * values.min():
         axes.set_yscale("log")
-    legend = axes.legend(handles, [_short(label) for label, _ in lines], fontsize="small", loc="upper left")
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    add_legend(axes, handles, loc="best")
 
 
-def _draw_band(axes: Axes, band: Band) -> Any:
+def _draw_band(axes: Axes, band: Band, **style: Any) -> Any:
     order = np.argsort(band.delays)
-    delays, mean, least, most = (np.asarray(values)[order] for values in band[3:])
+    delays, mean, least, most = (
+        np.asarray(values)[order] for values in (band.delays, band.mean, band.least, band.most)
+    )
     stable = np.isfinite(mean)
-    (line,) = axes.plot(delays, np.where(stable, mean, np.nan), marker="o" if stable.sum() <= _MOST_MARKERS else "")
+    marker = "." if stable.sum() <= _MOST_MARKERS else ""
+    (line,) = axes.plot(delays, np.where(stable, mean, np.nan), marker=marker, **style)
     if band.networks > 1:
-        axes.fill_between(delays[stable], least[stable], most[stable], color=line.get_color(), alpha=0.2)
+        axes.fill_between(delays[stable], least[stable], most[stable], color=line.get_color(), alpha=0.2, linewidth=0)
     return line
 
 
-def _short(text: str) -> str:
-    printable = "".join(character if character.isprintable() else "?" for character in text)
-    return printable if len(printable) <= 60 else f"{printable[:28]}…{printable[-31:]}"
+def _how_many(networks: int) -> str:
+    return f" (mean and range of {networks:,})" if networks > 1 else ""

@@ -44,15 +44,16 @@ def _local_cluster(workers: int | None) -> Iterator[str]:
 
     environment = dict(os.environ)
     try:
-        with LocalCluster(
+        cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            dashboard_address="127.0.0.1:0",  # the scheduler serves HTTP even with no dashboard
+            scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
             env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},  # or the first worker would take most of a shared GPU
-        ) as cluster:
+        )
+        with cluster:
             yield cluster.scheduler_address
     finally:  # Dask sets its workers' variables in this process too
         for name in os.environ.keys() - environment.keys():

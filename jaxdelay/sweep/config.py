@@ -22,7 +22,7 @@ SETTINGS = {
     "grow": ("k", "method", "measure", "weights", "max_weight", "seed", "runs", "candidates", "at", "within"),
     "sparsify": ("k", "method", "measure", "exactly", "seed", "protect", "at"),
     "rewire": ("k", "method", "measure", "weights", "candidates", "protect", "at", "within"),
-    "reweight": ("budget", "method", "measure", "lower", "upper", "tolerance", "max_iterations"),
+    "reweight": ("budget", "method", "measure", "lower", "upper", "candidates", "fixed", "tolerance", "max_iterations"),
     "rescale": (),
 }
 _METHODS = {
@@ -31,7 +31,7 @@ _METHODS = {
     "rewire": ("auto", "greedy"),
     "reweight": ("gradient", "sdp"),
 }
-_NAMES_OF_NODES = ("candidates", "protect", "at")  # each is one value, though written as a list
+_NAMES_OF_NODES = ("candidates", "protect", "fixed", "at")  # each is one value, though written as a list
 
 
 def _listed(value: Any) -> Any:
@@ -192,6 +192,7 @@ class Methods(Table):
     max_iterations: OneOrMore[Size] | None = None
     candidates: Pairs | None = None
     protect: Pairs | None = None
+    fixed: Pairs | None = None
     at: OneOrMore[Label] | None = None
 
     @model_validator(mode="after")

@@ -10,26 +10,26 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
 from jaxdelay.measure.poles import EXACT, HALF_PI
-from jaxdelay.measure.spectrum import is_stable, screen
+from jaxdelay.measure.spectrum import Spectrum, is_stable
 
 
 class Measured(NamedTuple):
-    """For each network: whether this precision resolves its slowest mode, its margin, and ρ_ss by output and delay."""
+    """For each network: its margin, and ρ_ss by output and delay. A margin of NaN says that neither can be trusted."""
 
-    resolved: Any
     margin: Any
     rho_ss: Any
 
 
 def _measure_one(L: Array, grams: list[Array | None], amounts: Array, relative: Array) -> Measured:
-    safe = screen(L, jnp.zeros((), L.dtype))
-    values = safe.spectrum.values
-    margin = HALF_PI / values[-1]
+    # A `Network` is valid and connected, so the checks of `screen`, which take long to compile, are not needed.
+    # As there, the average's eigenvalue is moved below zero so that it cannot mix with a slow mode.
+    values, vectors = jnp.linalg.eigh(L - jnp.trace(L) / len(L) ** 2, symmetrize_input=False)
+    spectrum, largest = Spectrum(values[1:], vectors[:, 1:]), values[-1]
+    margin = jnp.where(values[1] > jnp.finfo(L.dtype).eps * largest, HALF_PI / largest, jnp.nan)
     tau = jnp.where(relative, amounts * margin, amounts)
-    per_mode = EXACT.of_mode(values[None, :], tau[:, None])
-    totals = jnp.stack([jnp.sum(per_mode * safe.spectrum.visibility(Lo)[None, :], axis=1) for Lo in grams])
-    finite = safe.finite & is_stable(values[-1], tau)
-    return Measured(safe.finite, margin, jnp.where(finite[None, :], totals, jnp.inf))
+    per_mode = EXACT.of_mode(spectrum.values[None, :], tau[:, None])
+    totals = jnp.stack([jnp.sum(per_mode * spectrum.visibility(Lo)[None, :], axis=1) for Lo in grams])
+    return Measured(margin, jnp.where(is_stable(largest, tau)[None, :], totals, jnp.inf))
 
 
 measure_batch = jax.jit(jax.vmap(_measure_one, in_axes=(0, 0, None, None)))

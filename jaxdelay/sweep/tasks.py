@@ -67,9 +67,10 @@ class MeasureTask:
             for slot, item in enumerate(network[output] for network in self.networks):
                 if (slot, output) in errors:
                     records.append(item.failure(errors[slot, output]))
-                elif not measured.resolved[slot]:
+                elif not 0 < measured.margin[slot] < math.inf:
                     fault = f"the weights are too far apart or too extreme for {item.series.precision}"
-                    records.append(item.failure(InputError(f"{fault}; use float64, or bring them nearer to 1")))
+                    remedy = "bring them nearer to 1" if laplacians.dtype == np.float64 else "use float64"
+                    records.append(item.failure(InputError(f"{fault}; {remedy}")))
                 else:
                     facts = _describe(item.series.source.network(), float(measured.margin[slot]), device)
                     records.append(Record(item.series.key(), item.delays, rho_ss[slot], facts))
