@@ -19,7 +19,7 @@ from jaxdelay.network import Network, as_network
 
 # Shares of a margin at which curves are sampled. They crowd towards both ends, where curves bend or start level.
 _SHARES = np.unique(np.r_[np.geomspace(1e-9, 0.01, 15), np.linspace(0, 0.95, 153), 1 - np.geomspace(0.05, 1e-14, 90)])
-_DRAWN = np.r_[np.linspace(0, 0.78, 40), 1 - np.geomspace(0.2, 1e-4, 40)]
+_DRAWN = np.r_[np.linspace(0, 0.78, 40), 1 - np.geomspace(0.2, 1e-3, 32), 1 - np.geomspace(1e-4, 1e-7, 4)]
 
 
 class Crossover(NamedTuple):

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxdelay.errors import InputError, check_count, check_positive
 from jaxdelay.measure.inputs import as_delay, as_edges, as_floats, as_output, is_traced, one_to_a_link
@@ -143,7 +143,7 @@ def build_equation(
     )
 
 
-def as_initial(initial: ArrayLike | None, n: int, paths: int, dtype: np.dtype) -> Array:
+def as_initial(initial: ArrayLike | None, n: int, paths: int, dtype: DTypeLike) -> Array:
     """The first states, of shape (n, paths)."""
     if initial is None:
         return jnp.zeros((n, paths), dtype)
@@ -155,7 +155,7 @@ def as_initial(initial: ArrayLike | None, n: int, paths: int, dtype: np.dtype) -
     return jnp.broadcast_to(states, (paths, n)).T
 
 
-def as_levels(noise: ArrayLike | None, n: int, dtype: np.dtype) -> Array:
+def as_levels(noise: ArrayLike | None, n: int, dtype: DTypeLike) -> Array:
     """B, left as a vector where it is diagonal so that a step stays sparse."""
     levels = as_floats(1.0 if noise is None else noise, "the noise B", dtype)
     if levels.ndim > 2 or levels.shape[:1] not in ((), (n,)):

@@ -12,7 +12,7 @@ from jaxdelay.measure.poles import HALF_PI
 
 _SETTLING_TIMES = 3.0  # of warm-up, which leave exp(-6) of the slowest mode's variance still to come
 _FIRST_ROUND = 5  # warm-ups to a default run, before it is extended
-_LONGEST_STEP = 0.4  # times 1/λ_n, by default
+_LONGEST_STEP, _NOISELESS_STEP = 0.4, 0.02  # times 1/λ_n, by default
 _BIAS_SHARE = 1 / 3  # of the standard error
 
 
@@ -47,10 +47,7 @@ def plan_stable(
         # A mode that forgets at the rate r gives its variance to a relative error of about √(2/(r T)).
         expected = math.sqrt(np.sum(_shares(modes, tau) ** 2 * 2 / rates) / (paths * length))
         allowed = _BIAS_SHARE * (expected if horizon else min(expected, error))
-        step = _LONGEST_STEP / modes.values[-1]
-        while step_bias(modes, tau, step) > allowed or (not allowed and step * modes.values[-1] > 0.02):
-            step *= 0.9
-        step = _fitted(step, tau, length)
+        step = _fitted(_longest_step(modes, tau, allowed), tau, length)
     elif step * modes.values[-1] > 1:
         raise InputError(
             f"a step of {step:g} cannot follow the fastest mode; give {1 / modes.values[-1]:.2g} at the very most, "
@@ -72,6 +69,14 @@ def step_bias(modes: Modes, tau: float, step: float) -> float:
     shift = 0.02 * angles**4 if ratio > 1.999 else 0.1 * angles**2 * tau * modes.values
     per_mode = (0.25 if ratio < 1 else 0.09) * angles**2 + shift / (1 - tau * modes.values / HALF_PI)
     return float(_shares(modes, tau) @ per_mode)
+
+
+def _longest_step(modes: Modes, tau: float, allowed: float) -> float:
+    """The longest step within the allowed bias. With no noise to hide behind, a short one keeps the paths exact."""
+    step = float((_LONGEST_STEP if allowed else _NOISELESS_STEP) / modes.values[-1])
+    while step_bias(modes, tau, step) > allowed:
+        step *= 0.9
+    return step
 
 
 def _shares(modes: Modes, tau: float) -> NDArray[np.float64]:

@@ -8,7 +8,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from jax.typing import ArrayLike
+from numpy.typing import NDArray
 
 from jaxdelay.delay import Delay
 from jaxdelay.devices import PRECISIONS
@@ -24,6 +25,7 @@ Progress = Callable[[str, int, int], None]
 _WORK = 1.5e9  # node updates that a run may take unless the caller sets its horizon
 _MEMORY = 2e8  # stored numbers
 _FRAMES = 600  # kept to a round
+_ROOM = 16  # the history grows by this many steps at a time, so that nearby delays share compiled code
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +103,7 @@ def simulate(
         paths = max(usual, keep) if paths is None else check_count("paths", paths, 1)
         if keep > paths:
             raise InputError(f"cannot keep {keep} of {paths} paths; keep fewer or run more")
-        _check_memory(network, paths, 8 + _FRAMES * keep / paths, "run or keep fewer paths")
+        _check_memory(network, paths, _ROOM + _FRAMES * keep / paths, "run or keep fewer paths")
         modes = Modes.of(network, output, None if noise is None else levels)
         tau = delay.resolve(modes.margin)
         rates, rho = np.asarray(mode_rates(modes.values, np.float64(tau))), float(modes.rho(tau))
@@ -118,7 +120,8 @@ def simulate(
         equation = build_equation(
             key, network.n, network.edges, weights, tau, plan.step, paths, initial, output, levels
         )
-        run = _Run(equation, math.ceil(tau / plan.step), plan.warmup, keep, progress)
+        room = _ROOM * math.floor(tau / plan.step / _ROOM + 1)
+        run = _Run(equation, room, plan.warmup, keep, progress)
         run.extend_to(plan.steps)
         while stable and paths > 1 and run.steps < most and 0 < error * run.estimate < run.standard_error < math.inf:
             # A fifth more than the error asks for, so that one more round is usually the last.

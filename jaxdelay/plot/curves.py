@@ -69,7 +69,8 @@ def delay_curves(
         ax.plot([marked] * len(values), values, "o", color=VERMILION, markersize=5)
         heights, right = heights + values, max(right, marked)
     if (lowest := min(curve[0] for curve in comparison.curves.values())) > 0:
-        ax.set(yscale="log", ylim=(lowest / 3, 2 * max(*heights, *crossings[:, 1], lowest)))
+        limit = np.inf if comparison.hard_limit is None else comparison.hard_limit[-1]
+        ax.set(yscale="log", ylim=(min(lowest, limit) / 3, 2 * max(*heights, *crossings[:, 1], lowest)))
     if right > 30 * min(margins):
         ax.set(xscale="log", xlim=(min(margins) / 10, 1.3 * right))
     else:

@@ -19,7 +19,12 @@ from jaxdelay.plot.style import BLUE, GREEN, GREY, INK, PURPLE, VERMILION, add_l
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CHANGES = {"lighter": (PURPLE, ":"), "heavier": (GREEN, "-"), "removed": (VERMILION, "--"), "added": (BLUE, "-")}
+_CHANGES: dict[str, Any] = {
+    "lighter": (PURPLE, ":"),
+    "heavier": (GREEN, "-"),
+    "removed": (VERMILION, "--"),
+    "added": (BLUE, "-"),
+}
 _ALL_NAMED, _MOST_NAMED = 40, 5
 
 
@@ -71,7 +76,7 @@ def _draw_links(ax: Axes, positions: NDArray[np.float64], before: Network, after
     for kind, (colour, dashes) in {"kept": (GREY, "-"), **_CHANGES}.items():
         if count := np.count_nonzero(chosen := kinds == kind):
             # The more links of a kind, the fainter each, so that thousands read as shading.
-            faintness = min(1.0, (150 / count) ** 0.35)
+            faintness = min(1.0, ((1500 if kind == "kept" else 150) / count) ** 0.35)
             segments = positions[edges[chosen]]
             ax.add_collection(
                 LineCollection(

@@ -36,7 +36,7 @@ def lay_out(network: Network) -> Layout:
     folded = [{str(key).casefold(): value for key, value in each.items()} for each in attributes]
     for keys in _KEYS:
         positions = np.array([_point(each, keys) for each in folded])
-        known = np.isfinite(positions).all(axis=1)
+        known = np.isfinite(positions.sum(axis=1))
         if known.mean() >= 0.5 and np.ptp(positions[known], axis=0).any():
             positions = _among_neighbours(links, positions, known)
             if "lat" not in keys[-1]:

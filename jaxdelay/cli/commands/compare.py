@@ -24,10 +24,7 @@ def register(commands: Any) -> None:
 def _run(args: argparse.Namespace) -> None:
     if len(args.networks) < 2:
         raise InputError("compare needs two or more networks; for one, use 'jaxdelay analyze'")
-    if args.plot:
-        from jaxdelay.plot.figures import check_figure_path
-
-        check_figure_path(args.plot)
+    options.check_destinations(args.plot)
     uses = Counter(args.networks)
     networks = {
         source if uses[source] == 1 else f"{source} ({place})": options.load_network(source, args)
@@ -40,9 +37,9 @@ def _run(args: argparse.Namespace) -> None:
     with options.computing(args):
         comparison = jd.compare(networks, output=output, noise=noise, precision=args.precision)
     if args.plot:
-        from jaxdelay.plot.figures import comparison_figure, save_figure
+        from jaxdelay.plot.figures import comparison_figure
 
-        save_figure(comparison_figure(comparison), args.plot)
+        options.save_plot(comparison_figure(comparison), args.plot)
     if args.json:
         console.print_json(_as_json(comparison))
     else:

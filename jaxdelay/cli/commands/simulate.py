@@ -32,10 +32,7 @@ def register(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    if args.plot:
-        from jaxdelay.plot.figures import check_figure_path
-
-        check_figure_path(args.plot)
+    options.check_destinations(args.plot)
     if args.no_noise and (args.noise or args.noise_attribute):
         raise InputError("--no-noise contradicts the noise levels given; leave one of them out")
     network = options.load_network(args.network, args)
@@ -53,9 +50,9 @@ def _run(args: argparse.Namespace) -> None:
             **{key: getattr(args, key) for key in ("horizon", "error", "paths", "step", "seed", "precision")},
         )
     if args.plot:
-        from jaxdelay.plot.figures import save_figure, simulation_figure
+        from jaxdelay.plot.figures import simulation_figure
 
-        save_figure(simulation_figure(simulation), args.plot)
+        options.save_plot(simulation_figure(simulation), args.plot)
     if args.json:
         console.print_json({key: getattr(simulation, key) for key in _KEYS} | {"seed": args.seed})
     else:
