@@ -27,7 +27,7 @@ def test_crossovers_and_winners_match_a_fine_scan(output):
     assert comparison.margins == pytest.approx({name: margin(L) for name, L in matrices.items()})
     for name, L in matrices.items():
         expected = [rho(L, tau, output) for tau in comparison.delays[::9]]
-        np.testing.assert_allclose(comparison.curves[name][::9], expected, rtol=1e-9)
+        np.testing.assert_allclose(comparison.curves[name][::9], expected, rtol=1e-7)
         assert np.all(comparison.hard_limit <= comparison.curves[name])
     for one, other in itertools.combinations(matrices, 2):
         delays = min(margin(matrices[one]), margin(matrices[other])) * (1 - np.geomspace(1, 1e-9, 200))

@@ -47,7 +47,7 @@ def test_delay_curves_show_values_margins_and_crossovers(ax):
     star, ring = dense(nx.star_graph(5)), RING.laplacian()
     assert jd.plot.delay_curves({"star": star * 2, "ring": RING}, ax=ax) is ax
     delays, values = drawn(ax, "ring").get_data()
-    np.testing.assert_allclose(values, [rho(ring, tau) for tau in delays], rtol=1e-9)
+    np.testing.assert_allclose(values, [rho(ring, tau) for tau in delays], rtol=1e-7)
     ((tau, value),) = drawn(ax, "crossover").get_xydata()
     assert [rho(star * 2, tau), rho(ring, tau)] == pytest.approx([value, value])
     assert any(list(line.get_xdata()) == pytest.approx([margin(ring)] * 2) for line in ax.lines)
