@@ -75,3 +75,39 @@ def best_subset(L, tau, links, k, output=None):
                 changed = with_link(changed, *link)
             best = min(best, rho(changed, tau, output))
     return best
+
+
+def naive_greedy(L, tau, links, k, output=None):
+    """Greedy by recomputing ρ_ss for every link, each (i, j, signed weight). Returns the links taken."""
+    taken = []
+    for _ in range(k):
+        values = {link: rho(with_link(L, *link), tau, output) for link in links if link not in taken}
+        best = min(values, key=values.get, default=None)
+        if best is None or values[best] >= rho(L, tau, output):
+            break
+        taken.append(best)
+        L = with_link(L, *best)
+    return taken
+
+
+def absent(graph, weight=1.0):
+    return [(min(pair), max(pair), weight) for pair in nx.non_edges(graph)]
+
+
+def present(graph):
+    return [(min(u, v), max(u, v), -weight) for u, v, weight in graph.edges(data="weight", default=1.0)]
+
+
+def check_design(design, output=None):
+    """What must hold of every design: its numbers are those of its network, and its changes lead there."""
+    graph = design.network.to_networkx()
+    assert nx.is_connected(graph)
+    assert np.isfinite(design.after)
+    np.testing.assert_allclose(design.after, rho(dense(graph), design.tau, output), rtol=1e-7)
+    np.testing.assert_allclose(design.margin_after, margin(dense(graph)), rtol=1e-9)
+    assert design.hard_limit * (1 - 1e-12) <= design.lower_bound <= design.after
+    replayed = design.original.to_networkx()
+    for source, target, before, after in design.changes:
+        assert replayed.get_edge_data(source, target, {"weight": 0})["weight"] == before != after
+        replayed.add_edge(source, target, weight=after)
+    np.testing.assert_allclose(dense(replayed), dense(graph), rtol=1e-12)

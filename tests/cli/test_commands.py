@@ -1,0 +1,154 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxdelay as jd
+
+from oracles import dense, frequency_integral, margin, random_graph, rho
+
+GRAPH = nx.relabel_nodes(random_graph(10, 20, seed=0, decades=1), dict(enumerate(["[red]", "=A1", *"cdefghij"])))
+L = dense(GRAPH)
+
+
+@pytest.fixture
+def grid(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    graph = GRAPH.copy()
+    nx.set_node_attributes(graph, {node: 1.0 + i for i, node in enumerate(graph)}, "sigma")
+    nx.write_graphml(graph, "grid.graphml")
+    return "grid.graphml"
+
+
+def as_json(run):
+    code, out, _ = run
+    assert code == 0
+    return json.loads(out, parse_constant=pytest.fail)
+
+
+@pytest.mark.parametrize(("written", "tau"), [("0.02", 0.02), ("20ms", 0.02), ("50%", margin(L) / 2), ("0", 0)])
+def test_analyze(cli, grid, written, tau):
+    found = as_json(cli("analyze", grid, "--tau", written, "--json"))
+    expected = {"nodes": 10, "links": 20, "tau": tau, "delay_margin": margin(L), "stable": True, "rho_ss": rho(L, tau)}
+    assert {key: found[key] for key in expected} == pytest.approx(expected)
+    assert found["hard_limit"] == pytest.approx(tau * 9 * 1.53191920)
+    assert found["rho_tilde"] == pytest.approx(found["rho_ss"], rel=2e-4)
+
+
+def test_analyze_answers_for_an_unstable_network(cli, grid):
+    found = as_json(cli("analyze", grid, "--tau", "125%", "--json"))
+    assert (found["stable"], found["rho_ss"], found["rho_tilde"]) == (False, None, None)
+    code, out, _ = cli("analyze", grid, "--tau", "125%")
+    assert code == 0
+    assert "(25%) past the margin" in out
+    assert "less than 0.8" in out
+
+
+def test_analyze_with_noise_and_an_output(cli, grid, tmp_path):
+    (tmp_path / "noise.csv").write_text("".join(f"{node},{i + 1}\n" for i, node in enumerate(GRAPH)))
+    expected = frequency_integral(L, 0.05, jd.pair_output(10, [(0, 2), (3, 4)]), np.diag(range(1, 11)))
+    for noise in (["--noise", "noise.csv"], ["--noise-attribute", "sigma"]):
+        run = cli("analyze", grid, "--tau", 0.05, "--pair", "[red]", "c", "--pair", "d", "e", *noise, "--json")
+        assert as_json(run)["rho_ss"] == pytest.approx(expected)
+
+
+def test_analyze_writes_tables_and_keeps_text_as_text(cli, grid, tmp_path):
+    _, out, _ = cli(
+        "analyze", grid, "--tau", 0.05, "--top", 10, "--node-table", "nodes.csv", "--link-table", "links.csv"
+    )
+    assert "[red]" in out
+    nodes, links = (
+        list(csv.DictReader((tmp_path / name).read_text("utf-8-sig").splitlines()))
+        for name in ("nodes.csv", "links.csv")
+    )
+    assert sum(float(row["variance"]) for row in nodes) == pytest.approx(rho(L, 0.05))
+    assert not any(row["node"].startswith("=") for row in nodes)
+    assert len(links) == 20
+
+
+def test_a_label_cannot_steer_the_terminal(cli, tmp_path):
+    nx.write_gml(nx.relabel_nodes(nx.path_graph(10), {0: "\x1b[2Jc"}), tmp_path / "odd.gml")
+    _, out, _ = cli("analyze", tmp_path / "odd.gml", "--tau", 0.05, "--top", 10)
+    assert "\\x1b[2Jc" in out
+    assert "\x1b" not in out
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "grow -k 2 --method greedy",
+        "sparsify -k 2 --method greedy --protect c d",
+        "rewire -k 2",
+        "reweight --budget 15 --lower 0.1",
+        "rescale",
+        "improve",
+    ],
+)
+def test_each_verb_writes_the_network_that_it_reports(cli, grid, command):
+    verb, *flags = command.replace("c d", " ".join(list(GRAPH.edges)[-1])).split()
+    found = as_json(cli(verb, grid, "--tau", "90%", *flags, "--json", "-o", "better.graphml"))
+    written = nx.read_graphml("better.graphml")
+    assert found["before"] == pytest.approx(rho(L, found["tau"]))
+    assert found["after"] == pytest.approx(rho(dense(written), found["tau"]))
+    assert found["lower_bound"] <= found["after"] < found["before"]
+    assert found["status"] in list(jd.Status)
+    for change in found["changes"]:
+        assert written.get_edge_data(change["source"], change["target"], {"weight": 0})["weight"] == change["after"]
+    code, out, _ = cli(verb, grid, "--tau", "90%", *flags)
+    assert code == 0
+    assert all(f"{found[key]:.6g}" in out for key in ("before", "after", "margin_before", "margin_after", "hard_limit"))
+
+
+def test_grow_from_a_file_of_candidates(cli, grid, tmp_path):
+    (u, v), *_ = sorted(pair for pair in nx.non_edges(GRAPH) if min(pair) >= "c")
+    (tmp_path / "links.csv").write_text(f"source,target,weight\n{u},{v},0.25\n")
+    _, out, _ = cli(
+        "grow", grid, "--tau", 0, "-k", 3, "--candidates", "links.csv", "--method", "greedy", "--plot", "grown.png"
+    )
+    assert ["1", "add", *sorted((u, v)), "0.25"] in [line.split()[:5] for line in out.splitlines()]
+    assert "Stopped early" in out
+    assert (tmp_path / "grown.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [
+        ("analyze karate --tau -1", "negative"),
+        ("analyze karate --tau -20ms", "negative"),
+        ("analyze karate --tau soon", "not a finite number"),
+        ("analyze karate", "--tau"),
+        ("analyze nowhere.csv --tau 1", "nowhere.csv"),
+        ("analyze ring:1000000000 --tau 1", "limit of 10,000"),
+        ("analyze karate --tau 1 --pair 0 99", "unknown node '99'"),
+        ("analyze grid.graphml --tau 1 --noise-attribute sigm", "did you mean 'sigma'"),
+        ("analyze karate --tau 1 --node-table nodes.xlsx", "CSV"),
+        ("grow karate --tau 1 -k 2", "unstable"),
+        ("grow karate --tau 0 -k -2", "whole number"),
+        ("grow karate --tau 0 -k 1.5", "whole number"),
+        ("grow karate --tau 0 -k 1 -o no/where.csv", "no/where.csv"),
+        ("grow karate --tau 0 -k 1 --at nobody", "unknown node"),
+        ("sparsify grid.graphml --tau 300% -k 1 --method greedy -o never.csv", "not enough"),
+        ("rescale karate --tau 0", "no scale is best"),
+    ],
+)
+def test_bad_input_gets_one_line(cli, grid, tmp_path, command, cause):
+    code, out, err = cli(*command.split())
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert cause in err
+    assert [path.name for path in tmp_path.iterdir()] == [grid]
+
+
+def test_a_second_run_reuses_compiled_code(tmp_path):
+    command = [sys.executable, "-m", "jaxdelay", "analyze", "ring:5", "--tau", "50%", "--precision", "float32"]
+    environment = os.environ | {"JAXDELAY_CACHE": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    first, second = (
+        subprocess.run(command, env=environment, capture_output=True, text=True, check=True) for _ in range(2)
+    )
+    assert "cache hit" not in first.stderr
+    assert "cache hit for 'jit__measure'" in second.stderr
+    assert first.stdout == second.stdout
