@@ -1,0 +1,110 @@
+"""The usual ways to do jaxdelay's jobs, for the benchmark to race against. None of them uses JAX."""
+
+import itertools
+import sys
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from numpy.typing import NDArray
+
+Matrix = NDArray[np.float64]
+C1 = -0.01
+
+
+def connected_gnm(n: int, m: int, seed: int = 0) -> nx.Graph:
+    """The first connected random graph from this seed on."""
+    for attempt in itertools.count(seed):
+        if nx.is_connected(graph := nx.gnm_random_graph(n, m, seed=attempt)):
+            return graph
+    raise AssertionError
+
+
+def dense_laplacian(graph: nx.Graph) -> Matrix:
+    adjacency = nx.to_numpy_array(graph)
+    return np.diag(adjacency.sum(axis=1)) - adjacency
+
+
+def rho_by_eigenvalues(L: Matrix, tau: float) -> float:
+    modes = np.linalg.eigvalsh(L)[1:]
+    return (
+        float(np.sum(np.cos(tau * modes) / (1 - np.sin(tau * modes)) / modes) / 2)
+        if 2 * tau * modes[-1] < np.pi
+        else np.inf
+    )
+
+
+class _Inverse:
+    """An inverse and its square under Sherman-Morrison updates."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.first = np.linalg.inv(matrix)
+        self.second = self.first @ self.first
+
+    def forms(self, i: Any, j: Any) -> list[Matrix]:
+        return [X.diagonal()[i] + X.diagonal()[j] - 2 * X[i, j] for X in (self.first, self.second)]
+
+    def add(self, i: int, j: int, amount: float) -> None:
+        column, squared = self.first[i] - self.first[j], self.second[i] - self.second[j]
+        scaled = column * amount / (1 + amount * (column[i] - column[j]))
+        squared -= scaled * (column @ column) / 2
+        self.first -= np.outer(scaled, column)
+        self.second -= np.stack([scaled, squared], axis=1) @ np.stack([squared, scaled])
+
+
+def paper_greedy(L: Matrix, tau: float, links: NDArray[np.int64], weight: float, k: int) -> float:
+    """ρ_ss after the paper's Simple Greedy adds `weight` to at most k of `links`."""
+    n, (i, j), L = len(L), links.T.copy(), L.copy()
+    slow, fast, taken = _Inverse(L + 1 / n), _Inverse(np.pi / 2 * np.eye(n) - tau * L), np.zeros(len(links), bool)
+    for _ in range(k):
+        (g, g2), (r, r2) = slow.forms(i, j), fast.forms(i, j)
+        connected, stable = 1 + weight * g, 1 - tau * weight * r
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gains = weight * (g2 / connected / 2 - tau**2 * (2 / np.pi * r2 / stable + C1))
+        gains[taken | (connected < 1e-9) | (stable <= 0)] = -np.inf
+        if gains[best := gains.argmax()] <= 0:
+            break
+        ends, taken[best] = links[best], True
+        slow.add(i[best], j[best], weight)
+        fast.add(i[best], j[best], -tau * weight)
+        L[np.ix_(ends, ends)] += weight * np.array([[1, -1], [-1, 1]])
+    return rho_by_eigenvalues(L, tau)
+
+
+def paper_sdp(graph: nx.Graph, tau: float, solver: str) -> float:
+    """ρ_ss after the paper's reweighting SDP, at the solver's default accuracy. The variables are τw."""
+    import cvxpy as cp
+
+    incidence = nx.incidence_matrix(graph, oriented=True)
+    (n, m), eye = incidence.shape, np.eye(len(graph))
+    x = cp.Variable(m, nonneg=True)
+    scaled = incidence @ cp.diag(x) @ incidence.T
+    slow, fast = (cp.Variable((n, n), symmetric=True) for _ in range(2))
+    cones = [cp.bmat([[X, eye], [eye, A]]) >> 0 for X, A in ((slow, scaled + 1 / n), (fast, np.pi / 2 * eye - scaled))]
+    cost = cp.trace(slow) + 4 / np.pi * cp.trace(fast) + 2 * C1 * cp.sum(x)
+    cp.Problem(cp.Minimize(cost), [cp.sum(x) <= tau * m, *cones]).solve(solver)
+    return rho_by_eigenvalues(np.asarray(scaled.value) / tau, tau)
+
+
+def pade_route(L: Matrix, tau: float, order: int = 4) -> float:
+    """ρ_ss from python-control: a Padé delay on every channel, in time rescaled so that τ = 1, then the H2 norm."""
+    import control
+    from scipy.linalg import helmert
+
+    basis = helmert(len(L))
+    size = len(basis)
+    delay: Any = control.ss(control.tf(*control.pade(1.0, order)))
+    delays = control.ss(*(np.kron(np.eye(size), part) for part in (delay.A, delay.B, delay.C, delay.D)))
+    integrators = control.ss(np.zeros((size, size)), np.eye(size), np.eye(size), 0)
+    coupling: Any = control.ss([], [], [], tau * basis @ L @ basis.T)
+    return tau * float(control.norm(control.feedback(integrators, coupling * delays), 2)) ** 2
+
+
+def sweep_loop(networks: int, nodes: int, links: int, delays: NDArray[np.float64]) -> float:
+    """The sum of ρ_ss over a sweep, with one call of eigvalsh to a case."""
+    laplacians = (dense_laplacian(connected_gnm(nodes, links, seed)) for seed in range(networks))
+    return sum(rho_by_eigenvalues(L, tau) for L in laplacians for tau in delays)
+
+
+if __name__ == "__main__":  # as a process of its own, like the sweep that it races
+    print(sweep_loop(int(sys.argv[1]), 50, 200, np.linspace(0, 0.05, 100)))
