@@ -55,8 +55,10 @@ class Searcher:
         task = Task(measure, problem.L, np.float64(problem.tau), problem.Lo, *offers, np.float64(_NEGLIGIBLE * scale))
         searcher = cls(problem, offers, task, start)
         check_memory(searcher.floats, "use the surrogate measure, or fewer candidates")
-        task = jax.device_put(task)
-        return replace(searcher, task=task.with_bridge_guard() if offers.grid.min() < 0 else task)
+        if offers.grid.min() < 0:
+            weights = np.r_[problem.network.weights, offers.grid[offers.grid > 0]]
+            task = task.with_bridge_guard(float(weights.max() / weights.min()))
+        return replace(searcher, task=jax.device_put(task))
 
     @property
     def floats(self) -> int:

@@ -61,5 +61,7 @@ def _without(searcher: Searcher, links: Indices) -> Searcher:
     if not len(links):
         return searcher
     task, gone = searcher.task, searcher.grid_of(links)
-    task = task._replace(L=jax.jit(changed_laplacian)(task.L, task.pool, gone)).with_bridge_guard()
+    task = task._replace(L=jax.jit(changed_laplacian)(task.L, task.pool, gone))
+    if task.skeleton is not None:
+        task = task.with_bridge_guard()
     return replace(searcher, task=task).offering(searcher.offers.grid - gone)

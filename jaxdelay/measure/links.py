@@ -51,13 +51,13 @@ def leaves_room(to_disconnection: Array, to_margin: Array) -> Array:
     return (to_disconnection > 64 * eps) & (to_margin > eps**0.6)
 
 
-def stays_connected(tree_ratio: Array, n: int) -> Array:
-    """Whether links whose change multiplies the number of spanning trees by `tree_ratio` leave any.
+def bridge_threshold(n: int, spread: float = 1.0) -> float:
+    """Removing a link multiplies the weighted number of spanning trees by 1 - w bᵀG b. Below this, it is a bridge.
 
-    Removing one link multiplies it by 1 - r, with r the link's resistance in the unweighted graph: by 0 for a
-    bridge and by 1/n or more for any other. Weights play no part, so no spread of them blurs the gap.
+    The factor is 0 for a bridge. For any other link it is at least 1/(n · spread), where `spread` is the heaviest
+    weight over the lightest, since a path of fewer than n links goes round it.
     """
-    return tree_ratio > 0.5 / n
+    return 0.5 / (n * spread)
 
 
 def sensitivity(
@@ -133,7 +133,7 @@ def _link_gain(measure: Measure, L: Array, tau: Array, edges: Array, output: Arr
     present = -safe.L[edges[:, 0], edges[:, 1]]
     removed = (present > 0) & (present + weights <= 4 * jnp.finfo(L.dtype).eps * present)
     hops = across(resolvent(unweighted(safe.L), NO_DELAY), edges)
-    cuts = removed & ~stays_connected(1 - hops, len(L))
+    cuts = removed & (1 - hops < bridge_threshold(len(L)))
     return safe.or_else(jnp.where(cuts, -jnp.inf, -forms.change(measure, safe.tau, weights)), -jnp.inf)
 
 

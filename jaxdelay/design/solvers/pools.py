@@ -31,9 +31,9 @@ class LinkList(NamedTuple):
         """The two nodes of the links at `index`."""
         return self.first.ravel()[index], self.second.ravel()[index]
 
-    def differences(self, vector: Array) -> Array:
-        """bᵀ v for each link, up to a sign of the link's own."""
-        return _pick(vector, self.first) - _pick(vector, self.second)
+    def differences(self, vectors: Array) -> list[Array]:
+        """For each row v, bᵀv on each link, up to a sign of the link's own."""
+        return [_pick(v, self.first) - _pick(v, self.second) for v in stored(list(vectors))]
 
     def across(self, matrix: Array) -> Array:
         """bᵀ X b for each link, for a symmetric X."""
@@ -50,6 +50,11 @@ def as_grid(values: Any) -> Any:
     """One value to a link, laid out like a `LinkList`."""
     pad = np.pad if isinstance(values, np.ndarray) else jnp.pad
     return pad(values, (0, -len(values) % _WIDTH if len(values) else _WIDTH)).reshape(-1, _WIDTH)
+
+
+def stored(arrays: Any) -> Any:
+    """Have XLA store these. Left alone, it merges them into a loop over all links, which then runs far slower."""
+    return jax.lax.optimization_barrier(arrays)
 
 
 def _pick(array: Array, index: Any) -> Array:
@@ -87,14 +92,14 @@ class AllPairs:
 
     def ends(self, index: Any) -> tuple[Any, Any]:
         """The two nodes of the links at `index`."""
-        row, column = index // self.n, index % self.n
+        row, column = divmod(index, self.n)
         folded = column < row
         return row + folded * (self.n - 1 - 2 * row), column + folded * (self.n - 1 - 2 * column)
 
-    def differences(self, vector: Array) -> Array:
-        """bᵀ v for each link, up to a sign of the link's own."""
-        upper, lower = (v[: self.shape[0], None] - v[None, :] for v in (vector, vector[::-1]))
-        return jnp.where(self._right_of_diagonal(), upper, lower)
+    def differences(self, vectors: Array) -> list[Array]:
+        """For each row v, bᵀv on each link, up to a sign of the link's own."""
+        both_ways = stored(jnp.stack([vectors, vectors[:, ::-1]], axis=1))
+        return [jnp.where(self._right_of_diagonal(), *(v[: self.shape[0], None] - v[None, :] for v in pair)) for pair in both_ways]
 
     def across(self, matrix: Array) -> Array:
         """bᵀ X b for each link, for a symmetric X."""
@@ -124,7 +129,7 @@ def changed_laplacian(L: Array, pool: Pool, amounts: Array) -> Array:
 
 def least(scores: Array) -> tuple[Array, Array]:
     """The index and the value of the least score. Scores that differ only by rounding tie, and the first wins."""
-    row_minima = scores.min(axis=1)
+    row_minima = stored(scores.min(axis=1))
     best = row_minima.min()
     good_enough = best + jnp.abs(best) * jnp.finfo(scores.dtype).eps ** 0.65
     row = _first(row_minima <= good_enough)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdelay.design.solvers.engine import BLOCK, Engine, Task, apply, build, fold
+from jaxdelay.design.solvers.engine import Engine, Task, apply, at, build, fold, put
 
 
 class Ending(IntEnum):
@@ -20,7 +20,7 @@ class Ending(IntEnum):
 
 
 class Move(NamedTuple):
-    """Amounts to add to one link or two, the change in ρ, and an `Ending` that is COMPLETE unless the search must stop."""
+    """Amounts to add to one link or two, the change in ρ, and an `Ending`: COMPLETE unless the search must stop."""
 
     indices: Array
     amounts: Array
@@ -81,7 +81,7 @@ def _take_block(task: Task, walk: Walk, engine: Engine) -> tuple[Walk, Engine]:
     engine = jax.lax.while_loop(lambda engine: engine.waiting > 0, fold, engine)
 
     def has_room(state: tuple[Walk, Engine]) -> Array:
-        return _can_go_on(*state) & (state[1].waiting < BLOCK)
+        return _can_go_on(*state) & state[1].has_room()
 
     return jax.lax.while_loop(has_room, lambda state: _take_turn(task, *state), (walk, engine))
 
@@ -91,8 +91,8 @@ def _take_turn(task: Task, walk: Walk, engine: Engine) -> tuple[Walk, Engine]:
     amounts, applied = jnp.where(move.ending == Ending.COMPLETE.value, move.amounts, 0), walk.applied
     for index, amount in zip(move.indices, amounts, strict=True):
         engine = apply(task, engine, index, amount)
-        cell = jnp.divmod(index, applied.shape[1])
-        applied = jax.lax.dynamic_update_slice(applied, jax.lax.dynamic_slice(applied, cell, (1, 1)) + amount, cell)
+        cell = jax.lax.div(index, jnp.int32(applied.shape[1])), jax.lax.rem(index, jnp.int32(applied.shape[1]))
+        applied = jax.lax.dynamic_update_slice(applied, (at(applied, index) + amount)[None, None], cell)
     # A turn that moves nothing writes past the log's end, where the next move will overwrite it.
     return Walk(
         rule,
@@ -100,6 +100,6 @@ def _take_turn(task: Task, walk: Walk, engine: Engine) -> tuple[Walk, Engine]:
         walk.turns_left - 1,
         move.ending,
         walk.count + jnp.any(amounts != 0),
-        jax.lax.dynamic_update_index_in_dim(walk.indices, jnp.broadcast_to(move.indices, 2), walk.count, 0),
-        jax.lax.dynamic_update_index_in_dim(walk.changes, move.change, walk.count, 0),
+        put(walk.indices, jnp.broadcast_to(move.indices, 2), walk.count),
+        put(walk.changes, move.change, walk.count),
     ), engine

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from jaxdelay.design.solvers.engine import Engine, Task
 from jaxdelay.design.solvers.swaps import EMPTY
 from jaxdelay.measure.derivatives import evaluate
-from jaxdelay.measure.links import leaves_room, stays_connected
+from jaxdelay.measure.links import leaves_room
 from jaxdelay.measure.matrices import laplacian
 from jaxdelay.measure.spectrum import screen
 
@@ -59,7 +59,7 @@ def subset_changes(task: Task, engine: Engine, subsets: Array) -> Array:
     The engine's updates run on the small matrices of mutual forms within a subset, so the cost is free of n.
     """
     i, j, amounts = _links(task, subsets)
-    terms, factors = len(engine.sandwiches), task.measure.stacked_terms(task.tau).factor
+    terms, factors = len(engine.halves), task.measure.stacked_terms(task.tau).factor
 
     def mutual(matrices: list[Array]) -> Array:
         X, (a, b), (c, d) = jnp.stack(matrices), (i[:, None], j[:, None]), (i[None], j[None])
@@ -69,9 +69,7 @@ def subset_changes(task: Task, engine: Engine, subsets: Array) -> Array:
         A, B, change = state
         couplings = jnp.stack(task.couplings(amounts[t]))
         slack = 1 + couplings * A[:, t, t]
-        allowed = leaves_room(slack[0], slack[1])
-        if task.skeleton is not None:
-            allowed &= stays_connected(slack[-1], len(task.L))
+        allowed = leaves_room(slack[0], slack[1]) & (slack[task.guard] > task.least_tree_ratio)
         alpha = couplings / slack
         fall = alpha[:terms] * B[:, t, t]
         u, scaled = A[:, t], alpha[:, None] * A[:, t]
@@ -81,7 +79,7 @@ def subset_changes(task: Task, engine: Engine, subsets: Array) -> Array:
 
     seen = engine.seen.ravel()[subsets] if engine.seen.ndim else engine.seen
     linear = task.measure.polynomial(task.tau, 0, jnp.sum(amounts * seen, axis=0))
-    return jax.lax.fori_loop(0, len(subsets), apply, (mutual(engine.resolvents), mutual(engine.sandwiches), linear))[2]
+    return jax.lax.fori_loop(0, len(subsets), apply, (mutual(engine.resolvents), 2 * mutual(engine.halves), linear))[2]
 
 
 @jax.jit
