@@ -55,6 +55,7 @@ from .measure.value import delay_slope as delay_slope
 from .measure.value import rho_ss as rho_ss
 from .measure.value import rho_tilde as rho_tilde
 from .network import Network as Network
+from .sweep.run import Sweep as Sweep
 from .sweep.run import run_sweep as run_sweep
 
 __version__: str

@@ -10,7 +10,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from jaxdelay.measure.poles import EXACT, HALF_PI, Z_STAR, Measure
-from jaxdelay.measure.spectrum import is_stable
+from jaxdelay.measure.spectrum import decompose, is_stable
 
 Floats = NDArray[np.float64]
 
@@ -26,18 +26,10 @@ class Modes(NamedTuple):
     @classmethod
     def of(cls, L: Floats, Lo: Floats | None = None) -> "Modes":
         """The modes of a connected network."""
-        lowered = L - np.trace(L) / len(L) ** 2  # so that the average's mode comes first, and stays apart
-        if Lo is None:
-            # On a CPU, JAX computes the eigenvectors even when asked for the values alone.
-            on_cpu = jnp.zeros(()).device.platform == "cpu"
-            values = (
-                scipy.linalg.eigvalsh(lowered.T, overwrite_a=True, check_finite=False, driver="evd")
-                if on_cpu
-                else jnp.linalg.eigvalsh(lowered)
-            )
-            return cls(np.asarray(values)[1:], np.ones(len(L) - 1))
-        values, visibility = jax.device_get(_seen_modes(lowered, Lo))
-        return cls(values[1:], np.maximum(visibility[1:], 0))
+        # On a CPU, JAX computes the eigenvectors even when asked for the values alone.
+        if Lo is None and jnp.zeros(()).device.platform == "cpu":
+            return cls(scipy.linalg.eigvalsh(L.T, check_finite=False, driver="evd")[1:], np.ones(len(L) - 1))
+        return cls(*jax.device_get(_seen_modes(L, Lo)))
 
     @property
     def margin(self) -> float:
@@ -86,6 +78,6 @@ class Modes(NamedTuple):
 
 
 @jax.jit
-def _seen_modes(L: jax.Array, Lo: jax.Array) -> tuple[jax.Array, jax.Array]:
-    values, vectors = jnp.linalg.eigh(L)
-    return values, jnp.sum(vectors * (Lo @ vectors), axis=0)
+def _seen_modes(L: Floats, Lo: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+    spectrum = decompose(L)
+    return spectrum.values, jnp.maximum(spectrum.visibility(Lo), 0)

@@ -94,8 +94,8 @@ def read_pairs(
     return pairs, None if stated is None or all(value is None or value == "" for value in stated) else links.weights
 
 
-def read_node_values(path: str | os.PathLike[str], network: Network) -> NDArray[np.float64]:
-    """One number of zero or more to each node, in the network's order, from a table of two columns: node, value."""
+def read_node_values(path: str | os.PathLike[str], network: Network, *, signed: bool = False) -> NDArray[np.float64]:
+    """One number to each node, in the network's order, from a table of node and value. Negative only if `signed`."""
     with _blaming(path):
         table = read_table(open_source(path, known=_spellings(network))).without_title()
         if [cell.lower() in _NODE_COLUMNS for cell in table.rows[0]] == [False, True]:
@@ -114,8 +114,9 @@ def read_node_values(path: str | os.PathLike[str], network: Network) -> NDArray[
             where = f"node {network.names[position]!r} (line {line})"
             if not np.isnan(values[position]):
                 raise InputError(f"{where} is listed twice; keep one value")
-            if not 0 <= (value := as_number(cell)) < math.inf:
-                raise InputError(f"{where} has the value {cell!r}; write a number of zero or more, like 1234.5")
+            if not math.isfinite(value := as_number(cell)) or (value < 0 and not signed):
+                wanted = "a finite number" if signed else "a number of zero or more"
+                raise InputError(f"{where} has the value {cell!r}; write {wanted}, like 1234.5")
             values[position] = value
         if len(missing := np.flatnonzero(np.isnan(values))):
             others = f" and {counted(len(missing) - 1, 'other')}" if len(missing) > 1 else ""

@@ -14,7 +14,7 @@ from scipy.optimize import brentq, minimize_scalar
 from jaxdelay.devices import PRECISIONS
 from jaxdelay.errors import InputError, check_choice
 from jaxdelay.measure.limits import QUIETEST_MODE
-from jaxdelay.measure.modes import Modes
+from jaxdelay.measure.delay_curve import DelayCurve
 from jaxdelay.network import Network, as_network
 
 # Shares of a margin at which curves are sampled. They crowd towards both ends, where curves bend or start level.
@@ -60,7 +60,7 @@ class Comparison:
     delays: NDArray[np.float64] = field(repr=False)
     curves: dict[str, NDArray[np.float64]] = field(repr=False)
     hard_limit: NDArray[np.float64] | None = field(repr=False)
-    modes: dict[str, Modes] = field(repr=False)
+    modes: dict[str, DelayCurve] = field(repr=False)
 
     def rho_ss(self, tau: ArrayLike) -> dict[str, NDArray[np.float64]]:
         """Each network's ρ_ss at other delays, with no new decomposition."""
@@ -90,7 +90,7 @@ def compare(
     """
     check_choice("precision", precision, PRECISIONS)
     named = _named(networks)
-    modes = {name: Modes.of(net, _for(name, output), _for(name, noise), precision) for name, net in named.items()}
+    modes = {name: DelayCurve.of(net, _for(name, output), _for(name, noise), precision) for name, net in named.items()}
     margins = {name: each.margin for name, each in modes.items()}
     crossovers, intervals = _rank(modes)
     delays = np.unique(np.r_[np.outer(list(margins.values()), _DRAWN).ravel(), [each.tau for each in crossovers]])
@@ -106,7 +106,7 @@ def crossover_interval(L1: Any, L2: Any, *, output: ArrayLike | None = None) -> 
     `end` is L1's margin, and `start` is π p̂ / (2 p̂ λ_n + Δ_n), where p̂ is L2's ρ_ss at `end` and Δ_n is how much
     the output sees of L1's whole top eigenspace. If it sees none, the two are equal. The curves may cross earlier.
     """
-    one, other = (Modes.of(as_network(L), output) for L in (L1, L2))
+    one, other = (DelayCurve.of(as_network(L), output) for L in (L1, L2))
     if not _fails_first(one, other):
         raise InputError(
             f"L1 must have the smaller delay margin, but it has {one.margin:.6g} against {other.margin:.6g}; "
@@ -115,7 +115,7 @@ def crossover_interval(L1: Any, L2: Any, *, output: ArrayLike | None = None) -> 
     return _sufficient_interval(one, other)
 
 
-def _sufficient_interval(one: Modes, other: Modes) -> tuple[float, float]:
+def _sufficient_interval(one: DelayCurve, other: DelayCurve) -> tuple[float, float]:
     top, level = one.values[-1], float(other.rho(one.margin))
     seen = one.loudness[one.values >= top - 4 * one.blur].sum()
     if seen <= np.finfo(float).eps * one.loudness.sum():
@@ -123,7 +123,7 @@ def _sufficient_interval(one: Modes, other: Modes) -> tuple[float, float]:
     return float(math.pi * level / (2 * level * top + seen)), one.margin
 
 
-def _fails_first(one: Modes, other: Modes) -> bool:
+def _fails_first(one: DelayCurve, other: DelayCurve) -> bool:
     return bool(one.values[-1] - other.values[-1] > 2 * (one.blur + other.blur))
 
 
@@ -162,7 +162,7 @@ class _Duel(NamedTuple):
         return self.sign * (-1) ** sum(flip < tau for flip in self.flips)
 
 
-def _duel(one: Modes, other: Modes) -> _Duel:
+def _duel(one: DelayCurve, other: DelayCurve) -> _Duel:
     """Only differences that rounding cannot explain count, so equal curves never cross."""
 
     def gap(tau: Any) -> Any:
@@ -197,7 +197,7 @@ def _duel(one: Modes, other: Modes) -> _Duel:
     return _Duel(signs[0][1] if signs else 0, roots)
 
 
-def _rank(modes: dict[str, Modes]) -> tuple[tuple[Crossover, ...], tuple[Interval, ...]]:
+def _rank(modes: dict[str, DelayCurve]) -> tuple[tuple[Crossover, ...], tuple[Interval, ...]]:
     duels = {(one, other): _duel(modes[one], modes[other]) for one, other in itertools.combinations(modes, 2)}
     crossovers = [
         Crossover(tau, max(float(modes[name].rho(tau)) for name in pair), *pair[:: -duel.sign * (-1) ** count])

@@ -56,14 +56,20 @@ def _warn_of_float32() -> None:
 
 def rows_sum_to_zero(matrix: Any) -> Any:
     """Whether every row does, to within what rounding in float32 leaves. Takes NumPy and JAX arrays."""
-    tolerance = 1e-6 if matrix.dtype == np.float64 else 1e-4
     size = abs(matrix).sum(axis=-1).max(initial=0)
-    return (abs(matrix.sum(axis=-1)).max(initial=0) <= tolerance * size) & (size < np.inf)
+    return (abs(matrix.sum(axis=-1)).max(initial=0) <= _tolerance(matrix) * size) & (size < np.inf)
 
 
 def is_laplacian(matrix: Any) -> Any:
     """Whether a square matrix is finite and symmetric, with rows that sum to zero."""
-    return rows_sum_to_zero(matrix) & (abs(matrix - matrix.T).max() <= 1e-5 * abs(matrix.diagonal()).max())
+    # An irregular vector shows asymmetry without a transpose, which is slow for a large matrix.
+    probe = np.sin(np.arange(len(matrix)) ** 2 + 1).astype(matrix.dtype)
+    skew = (matrix * probe[None, :]).sum(axis=1) - (matrix * probe[:, None]).sum(axis=0)
+    return rows_sum_to_zero(matrix) & (abs(skew).max() <= _tolerance(matrix) * 10 * abs(matrix.diagonal()).max())
+
+
+def _tolerance(matrix: Any) -> float:
+    return 1e-6 if matrix.dtype == np.float64 else 1e-4
 
 
 def as_laplacian(L: LaplacianLike) -> Array:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve
+from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxdelay.errors import check_count
@@ -61,7 +61,20 @@ def resolvent(L: Array, term: Term) -> Array:
     identity = jnp.eye(n, dtype=L.dtype)
     # The constant is scaled like L, so that no result depends on the unit of time.
     lift = term.offset * identity + jnp.where(term.offset == 0, jax.lax.stop_gradient(jnp.trace(L)) / n**2, 0)
-    return cho_solve(cho_factor(term.slope * L + lift, lower=True), identity)
+    factor = _inverse_cholesky(term.slope * L + lift)
+    return matmul(factor.T, factor)
+
+
+def _inverse_cholesky(matrix: Array, splits: int = 3) -> Array:
+    """The lower triangular W with WᵀW = matrix⁻¹. Halving turns most of the work into matrix products, which are fast."""
+    n, half = len(matrix), len(matrix) // 2
+    if n <= 256 or not splits:
+        return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(n, dtype=matrix.dtype), lower=True)
+    first = _inverse_cholesky(matrix[:half, :half], splits - 1)
+    coupling = matmul(matrix[half:, :half], first.T)
+    second = _inverse_cholesky(matrix[half:, half:] - matmul(coupling, coupling.T), splits - 1)
+    corner = -matmul(second, matmul(coupling, first))
+    return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
 
 
 def across(matrix: Array, edges: Array) -> Array:

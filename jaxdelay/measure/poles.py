@@ -58,8 +58,12 @@ class Measure:
 
     def of_mode(self, eigenvalue: Any, tau: Any) -> Any:
         """f_τ(λ): what one stable mode adds to the measure."""
-        fractions = sum(factor / (offset + slope * eigenvalue) for factor, offset, slope in self.terms(tau))
-        return fractions + self.polynomial(tau, 1, eigenvalue)
+        # The poles go over one denominator, since division is the slow part.
+        above, below = 0, 1
+        for pole, residue in self.poles:
+            slack = 1 - tau * eigenvalue * (1 / pole)
+            above, below = above * slack + residue / pole * below, below * slack
+        return NO_DELAY.factor / eigenvalue + tau * above / below + self.polynomial(tau, 1, eigenvalue)
 
     def divided_difference(self, one: Any, other: Any, tau: Any) -> Any:
         """(f_τ(one) - f_τ(other)) / (one - other), in a form that holds where the two are equal."""

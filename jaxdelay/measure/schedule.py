@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
-from jaxdelay.measure.modes import Modes
+from jaxdelay.measure.delay_curve import DelayCurve
 from jaxdelay.measure.poles import HALF_PI
 
 _SETTLING_TIMES = 3.0  # of warm-up, which leave exp(-6) of the slowest mode's variance still to come
@@ -30,7 +30,7 @@ class Schedule(NamedTuple):
 
 
 def plan_stable(
-    modes: Modes,
+    modes: DelayCurve,
     rates: NDArray[np.float64],
     tau: float,
     *,
@@ -63,7 +63,7 @@ def plan_unstable(rate: float, tau: float, *, horizon: float | None, step: float
     return Schedule(step, _count(length, step), 0)
 
 
-def step_bias(modes: Modes, tau: float, step: float) -> float:
+def step_bias(modes: DelayCurve, tau: float, step: float) -> float:
     """A bound on the relative bias that the step causes: the integrator's own, and its shift of the margin."""
     angles, ratio = step * modes.values, tau / step
     shift = 0.02 * angles**4 if ratio > 1.999 else 0.1 * angles**2 * tau * modes.values
@@ -71,7 +71,7 @@ def step_bias(modes: Modes, tau: float, step: float) -> float:
     return float(_shares(modes, tau) @ per_mode)
 
 
-def _longest_step(modes: Modes, tau: float, allowed: float) -> float:
+def _longest_step(modes: DelayCurve, tau: float, allowed: float) -> float:
     """The longest step within the allowed bias. With no noise to hide behind, a short one keeps the paths exact."""
     step = float((_LONGEST_STEP if allowed else _NOISELESS_STEP) / modes.values[-1])
     while step_bias(modes, tau, step) > allowed:
@@ -79,7 +79,7 @@ def _longest_step(modes: Modes, tau: float, allowed: float) -> float:
     return step
 
 
-def _shares(modes: Modes, tau: float) -> NDArray[np.float64]:
+def _shares(modes: DelayCurve, tau: float) -> NDArray[np.float64]:
     variances = modes.variances(tau)
     return variances / (variances.sum() or 1)
 

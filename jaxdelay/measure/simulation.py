@@ -16,7 +16,7 @@ from jaxdelay.devices import PRECISIONS
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive
 from jaxdelay.measure.insight import mode_rates
 from jaxdelay.measure.integrator import Equation, advance, as_initial, as_levels, build_equation, start
-from jaxdelay.measure.modes import Modes
+from jaxdelay.measure.delay_curve import DelayCurve
 from jaxdelay.measure.schedule import Schedule, plan_stable, plan_unstable, step_bias
 from jaxdelay.network import Network, as_network
 
@@ -104,7 +104,7 @@ def simulate(
         if keep > paths:
             raise InputError(f"cannot keep {keep} of {paths} paths; keep fewer or run more")
         _check_memory(network, paths, _ROOM + _FRAMES * keep / paths, "run or keep fewer paths")
-        modes = Modes.of(network, output, None if noise is None else levels)
+        modes = DelayCurve.of(network, output, None if noise is None else levels)
         tau = delay.resolve(modes.margin)
         rates, rho = np.asarray(mode_rates(modes.values, np.float64(tau))), float(modes.rho(tau))
         if stable := bool(modes.is_stable(tau)):

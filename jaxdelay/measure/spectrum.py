@@ -58,15 +58,22 @@ def is_stable(largest_eigenvalue: Any, tau: Any) -> Any:
     return tau * largest_eigenvalue < HALF_PI * (1 - 32 * float(np.finfo(largest_eigenvalue.dtype).eps))
 
 
+@jax.jit
+def decompose(L: Array) -> Spectrum:
+    """The modes of a Laplacian, unchecked."""
+    # Moving the average's eigenvalue well below zero keeps it from mixing with a slow mode. Transposing a symmetric
+    # matrix spares a copy, since LAPACK reads columns.
+    values, vectors = jnp.linalg.eigh((L - jnp.trace(L) / len(L) ** 2).T, symmetrize_input=False)
+    return Spectrum(values[1:], vectors[:, 1:])
+
+
 def screen(L: Array, tau: Array, output: Array | None = None) -> Screened:
     """Decompose L and judge it. Only the verdict depends on τ, so a batch of delays shares the decomposition."""
     n, eps = len(L), float(jnp.finfo(L.dtype).eps)
     fixed = jax.lax.stop_gradient(L)
     valid = is_laplacian(fixed)
     fixed = jnp.where(valid, fixed, 0)
-    # Moving the average's eigenvalue well below zero keeps it from mixing with a slow mode.
-    values, vectors = jnp.linalg.eigh(fixed - jnp.trace(fixed) / n**2, symmetrize_input=False)
-    values, vectors = values[1:], vectors[:, 1:]
+    values, vectors = decompose(fixed)
     doubtful = values[0] < 16 * n * eps * values[-1]
     connected = valid & (values[0] > eps * values[-1]) & _reaches_every_node(fixed, doubtful)
     finite = connected if output is None else connected & rows_sum_to_zero(output)
@@ -77,7 +84,7 @@ def screen(L: Array, tau: Array, output: Array | None = None) -> Screened:
 
 
 def _reaches_every_node(L: Array, doubtful: Array) -> Array:
-    """Search along the links. Rounding can make a zero λ_2 look positive, so where it is `doubtful` the graph decides."""
+    """Rounding can make a zero λ_2 look positive, so where it is `doubtful`, a search along the links decides."""
 
     def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
         reached, _ = state

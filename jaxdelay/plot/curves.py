@@ -12,7 +12,7 @@ from jaxdelay.delay import Delay
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
 from jaxdelay.measure.comparison import Comparison, compare
-from jaxdelay.measure.modes import Modes
+from jaxdelay.measure.delay_curve import DelayCurve
 from jaxdelay.measure.poles import EXACT, HALF_PI, Z_STAR
 from jaxdelay.network import as_network
 from jaxdelay.plot.style import (
@@ -83,16 +83,16 @@ def delay_curves(
 def spectrum(source: Any, tau: Any = None, *, ax: Axes | None = None) -> Axes:
     """The eigenvalues on the curve f_τ, which is what a mode adds to ρ_ss.
 
-    Modes left of z*/τ gain from more coupling, and those right of it from less. `source` is a network, with `tau`,
+    DelayCurve left of z*/τ gain from more coupling, and those right of it from less. `source` is a network, with `tau`,
     or a `Design`, whose spectrum is shown before and after.
     """
     if isinstance(source, Design):
-        shown = {"before": Modes.of(source.original), "after": Modes.of(source.network)}
+        shown = {"before": DelayCurve.of(source.original), "after": DelayCurve.of(source.network)}
         tau = source.tau if tau is None else tau
     elif tau is None:
         raise InputError("the spectrum of a network is drawn at a delay; give tau, like 0.02, 20ms or 50%")
     else:
-        shown = {"eigenvalues": source if isinstance(source, Modes) else Modes.of(as_network(source))}
+        shown = {"eigenvalues": source if isinstance(source, DelayCurve) else DelayCurve.of(as_network(source))}
     tau = Delay.parse(tau).resolve(next(iter(shown.values())).margin)
     ax, every = axes_or_new(ax), np.concatenate([modes.values for modes in shown.values()])
     # A limit far beyond the spectrum would squeeze it into a corner.

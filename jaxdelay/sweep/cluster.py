@@ -26,11 +26,13 @@ def on_cluster(scheduler: str | None, workers: int | None, device: str) -> Itera
     """Connect to the scheduler at this address, or else start one with `workers` processes on loopback."""
     try:
         from distributed import Client
+        from distributed.comm import get_address_host_port
     except ImportError:
-        raise InputError("a cluster needs Dask; install it with: pip install 'jaxdelay[cluster]'") from None
+        raise InputError("a cluster needs Dask; install jaxdelay's cluster extra, or dask[distributed]") from None
     with ExitStack() as stack:
         address = stack.enter_context(_local_cluster(workers)) if scheduler is None else scheduler
         try:
+            get_address_host_port(address)  # a client given a malformed address hangs when it closes
             client = stack.enter_context(Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
         except (OSError, ValueError):
             remedy = "start one, and give its address like tcp://127.0.0.1:8786"

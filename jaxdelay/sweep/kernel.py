@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
 from jaxdelay.measure.poles import EXACT, HALF_PI
-from jaxdelay.measure.spectrum import Spectrum, is_stable
+from jaxdelay.measure.spectrum import decompose, is_stable
 
 
 class Measured(NamedTuple):
@@ -22,10 +22,9 @@ class Measured(NamedTuple):
 
 def _measure_one(L: Array, grams: list[Array | None], amounts: Array, relative: Array) -> Measured:
     # A `Network` is valid and connected, so the checks of `screen`, which take long to compile, are not needed.
-    # As there, the average's eigenvalue is moved below zero so that it cannot mix with a slow mode.
-    values, vectors = jnp.linalg.eigh(L - jnp.trace(L) / len(L) ** 2, symmetrize_input=False)
-    spectrum, largest = Spectrum(values[1:], vectors[:, 1:]), values[-1]
-    margin = jnp.where(values[1] > jnp.finfo(L.dtype).eps * largest, HALF_PI / largest, jnp.nan)
+    spectrum = decompose(L)
+    largest = spectrum.values[-1]
+    margin = jnp.where(spectrum.values[0] > jnp.finfo(L.dtype).eps * largest, HALF_PI / largest, jnp.nan)
     tau = jnp.where(relative, amounts * margin, amounts)
     per_mode = EXACT.of_mode(spectrum.values[None, :], tau[:, None])
     totals = jnp.stack([jnp.sum(per_mode * spectrum.visibility(Lo)[None, :], axis=1) for Lo in grams])

@@ -66,7 +66,7 @@ def _initial(source: str | None, network: jd.Network, seed: int) -> Any:
 
     if source == "random":
         return np.random.default_rng(seed).normal(size=network.n)
-    return None if source is None else read_node_values(source, network)
+    return None if source is None else read_node_values(source, network, signed=True)
 
 
 def _show(run: jd.Simulation) -> None:

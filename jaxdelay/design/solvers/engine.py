@@ -159,7 +159,9 @@ def apply(task: Task, engine: Engine, index: Array, amount: Array) -> Engine:
     couplings, terms = jnp.stack(task.couplings(amount)), len(v)
     slack = 1 + couplings * own_resistance
     alpha = stored(couplings / slack)
-    v = stored(v - (alpha[:terms] * own_exposure / 2)[:, None] * u[:terms])
+    v = v - (alpha[:terms] * own_exposure / 2)[:, None] * u[:terms]
+    # As parts of one array, neither is written to the block while the other still reads it, so XLA makes no copy.
+    u, v = jnp.split(stored(jnp.concatenate([u, v])), [len(u)])
     du, dv = task.pool.differences(u), task.pool.differences(v)
     amplification = jnp.max(jnp.maximum(slack**2, 1 / slack**2)[:terms])
     return engine._replace(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdelay.design.solvers.engine import Engine, Task, apply, at, build, fold, put
+from jaxdelay.design.solvers.engine import Engine, Task, apply, build, fold, put
 
 
 class Ending(IntEnum):
@@ -92,7 +92,7 @@ def _take_turn(task: Task, walk: Walk, engine: Engine) -> tuple[Walk, Engine]:
     for index, amount in zip(move.indices, amounts, strict=True):
         engine = apply(task, engine, index, amount)
         cell = jax.lax.div(index, jnp.int32(applied.shape[1])), jax.lax.rem(index, jnp.int32(applied.shape[1]))
-        applied = jax.lax.dynamic_update_slice(applied, (at(applied, index) + amount)[None, None], cell)
+        applied = jax.lax.dynamic_update_slice(applied, jax.lax.dynamic_slice(applied, cell, (1, 1)) + amount, cell)
     # A turn that moves nothing writes past the log's end, where the next move will overwrite it.
     return Walk(
         rule,

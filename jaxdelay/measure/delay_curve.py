@@ -4,19 +4,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
 from jaxdelay.measure.inputs import as_noise, as_output
 from jaxdelay.measure.poles import HALF_PI
-from jaxdelay.measure.spectrum import is_stable
+from jaxdelay.measure.spectrum import decompose, is_stable
 from jaxdelay.network import Network
 
 
 @dataclass(frozen=True)
-class Modes:
+class DelayCurve:
     """The eigenvalues λ_2 … λ_n, and how much each counts in ρ_ss.
 
     `loudness` is a vector if the output or the noise is the default. With both given, pairs of modes count, and it
@@ -28,15 +27,15 @@ class Modes:
     blur: float
 
     @classmethod
-    def of(cls, network: Network, output: Any = None, noise: Any = None, precision: str = "float64") -> "Modes":
+    def of(cls, network: Network, output: Any = None, noise: Any = None, precision: str = "float64") -> "DelayCurve":
         """Decompose the network on JAX's default device."""
         with jax.enable_x64(True):
             output, noise = as_output(output, network.n, float), as_noise(noise, network.n, float)
             L = network.laplacian()
             unit = L.diagonal().max()
-            decomposition = _decompose(np.asarray(L / unit, precision))
+            decomposition = decompose(np.asarray(L / unit, precision))
         eps = float(np.finfo(precision).eps)
-        values, vectors = (np.asarray(part, np.float64)[..., 1:] for part in decomposition)
+        values, vectors = (np.asarray(part, np.float64) for part in decomposition)
         if values[0] <= eps * values[-1]:
             raise InputError(f"the network is disconnected as far as {precision} can tell; raise its weakest weights")
         sides = [
@@ -87,9 +86,3 @@ class Modes:
         relative = self.blur / self.values * (1 + angles / (HALF_PI - angles))
         # The second term is for the eigenvectors, which decide how much of a mode the output sees.
         return np.sum(self.variances(tau) * (relative + self.blur / self.values[0]), axis=-1)
-
-
-@jax.jit
-def _decompose(L: jax.Array) -> tuple[jax.Array, jax.Array]:
-    # Moving the average's eigenvalue well below zero keeps it from mixing with a slow mode.
-    return jnp.linalg.eigh(L - jnp.trace(L) / len(L) ** 2, symmetrize_input=False)
