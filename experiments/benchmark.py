@@ -245,9 +245,7 @@ def main() -> int:
 
     environment = os.environ | {"JAXDELAY_CACHE": "", "BENCHMARK_GRID": args.grid, "BENCHMARK_ROADS": args.roads}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}; see `jaxdelay info` for the device\n"
-    )
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print(
         "| Case | Size | Peer | Peer (s) | Cold (s) | Warm (s) | Cold ratio | Warm ratio | Peak (MB) |\n"
         + "|---" * 9

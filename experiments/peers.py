@@ -76,7 +76,7 @@ def paper_sdp(graph: nx.Graph, tau: float, solver: str) -> float:
     import cvxpy as cp
 
     incidence = nx.incidence_matrix(graph, oriented=True)
-    (n, m), eye = incidence.shape, np.eye(len(graph))
+    n, m, eye = len(graph), graph.number_of_edges(), np.eye(len(graph))
     x = cp.Variable(m, nonneg=True)
     scaled = incidence @ cp.diag(x) @ incidence.T
     slow, fast = (cp.Variable((n, n), symmetric=True) for _ in range(2))

@@ -25,6 +25,13 @@ def find_device(device: str = "auto") -> Any:
         ) from None
 
 
+def current_device() -> Any:
+    """The device that this thread's new arrays go to."""
+    import jax
+
+    return jax.device_put(0).device
+
+
 @contextmanager
 def computing_on(device: str = "auto", precision: str = "float64") -> Iterator[None]:
     """Set the device and the precision for this thread, and restore them afterwards."""

@@ -1,4 +1,11 @@
 import os
+from importlib.metadata import version
+
+# The test processes share the cores, and the GPU if there is one. These must be set before NumPy and JAX load.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+if version("jaxlib").startswith("0.10."):  # its older code generator compiles faster; later releases drop the flag
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import pytest

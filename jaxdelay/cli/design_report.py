@@ -97,7 +97,7 @@ def _show_changes(design: jd.Design) -> None:
     if design.verb == "reweight":
         rows = sorted(
             ([*names, c.before, c.after] for names, c in zip(ends, changes, strict=True)),
-            key=lambda row: -abs(row[3] - row[2]),
+            key=lambda row: -abs(float(row[3]) - float(row[2])),
         )
         console.table(rows[:_MOST_REWEIGHTED], ("source", "target", "weight before", "after"))
         hidden = len(rows) - _MOST_REWEIGHTED

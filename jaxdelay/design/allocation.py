@@ -43,7 +43,7 @@ class Settings(NamedTuple):
 
 
 class Allocation(NamedTuple):
-    """Weights within `budget` to add on `edges` to the Laplacian `base`. The budget's parts have one entry to a link."""
+    """Weights within `budget` to add on `edges` to the Laplacian `base`. Bounds and costs have one entry to a link."""
 
     problem: Problem
     base: Floats
@@ -55,13 +55,10 @@ class Allocation(NamedTuple):
         return Modes.of(self.base + np.asarray(laplacian(len(self.base), self.edges, weights)), self.problem.Lo)
 
     def solve(self, start: Floats, settings: Settings, incumbent: Floats | None) -> Design:
-        """The best design found from `start`. It is never worse than `incumbent`, today's weights if they are feasible."""
+        """The best design found from `start`. It is never worse than `incumbent`: today's weights, if feasible."""
         problem = self.problem
         check_memory(14 * self.base.size + 30 * len(self.edges), "use a smaller network or fewer candidates")
-        if settings.method == "sdp":
-            minimum = self._by_sdp(start)
-        else:
-            minimum = self._descend(start, settings)
+        minimum = self._by_sdp(start) if settings.method == "sdp" else self._descend(start, settings)
         weights, status = minimum.x, minimum.status
         outcome = problem.outcome(self.edges, weights)
         if incumbent is not None and problem.before <= outcome.rho:

@@ -83,5 +83,5 @@ def _exchange(searcher: Searcher, plan: Plan, k: int, tries: int, exactly: bool)
     slots[:held] = plan.indices
     rule = Exchange(slots, np.int32(min(k, held + 1)), np.int32(k), np.int32(tries), exactly, np.int32(0))
     walk = searcher.walk("exchanging", rule, capacity, searcher.grid_of(plan.indices))
-    gain = np.asarray(walk.changes)[: int(walk.count)].sum()
+    gain = np.asarray(walk.changes)[: int(walk.moves)].sum()
     return np.flatnonzero(np.asarray(walk.applied)), plan.history[-1] + gain

@@ -7,6 +7,7 @@ import numpy as np
 from jaxdelay.design.discrete import Plan, Searcher
 from jaxdelay.design.effort import SECOND
 from jaxdelay.design.exhaustive import best_subset, exhaustive_work, subset_sizes
+from jaxdelay.design.problem import check_memory
 from jaxdelay.design.result import Design, Status
 from jaxdelay.design.solvers.rules import Best
 from jaxdelay.design.stabilise import stabilise
@@ -39,6 +40,7 @@ def choose(searcher: Searcher, k: int, method: str, exactly: bool = False, seed:
 def _by_exhaustion(searcher: Searcher, k: int, method: str, exactly: bool) -> Design | None:
     problem = searcher.problem
     exact = replace(searcher, task=searcher.task._replace(measure=EXACT), start=problem.before)
+    check_memory(exact.floats, "use the method greedy")
     links = best_subset(exact, subset_sizes(searcher, k, exactly), exactly)
     if links is None:
         return None

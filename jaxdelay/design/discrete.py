@@ -104,7 +104,7 @@ class Searcher:
 
     def plan(self, walk: Walk, k: int, links_a_move: int = 1) -> Plan:
         """Read a finished walk's log."""
-        count, status = int(walk.count), _STATUS[Ending(int(walk.ending))]
+        count, status = int(walk.moves), _STATUS[Ending(int(walk.ending))]
         indices = np.asarray(walk.indices)[:count, :links_a_move].ravel().astype(np.int64)
         history = self.start + np.r_[0, np.cumsum(np.asarray(walk.changes)[:count])]
         if status is Status.COMPLETE and count < k:

@@ -9,7 +9,7 @@ from jaxdelay.design.solvers.swaps import EMPTY
 from jaxdelay.errors import InputError
 
 SUBSET_LIMIT = 20_000_000
-_WORK_LIMIT = 3e11
+_WORK_LIMIT = 5e11
 _FLOATS_IN_A_BATCH = 2**19
 
 
@@ -23,7 +23,7 @@ def exhaustive_work(searcher: Searcher, sizes: range) -> float:
     """The cost of the search, in the units of `effort`; +inf past the limit on subsets."""
     count, n, k = count_subsets(searcher.size, sizes, SUBSET_LIMIT), searcher.problem.network.n, sizes.stop - 1
     each = 100 + 7 * k**2 * (8 + 2 * k) if searcher.start < np.inf else 100 * n**2 + 0.15 * n**3
-    return count * each if count <= SUBSET_LIMIT else np.inf
+    return 0.3 * n**3 + count * each if count <= SUBSET_LIMIT else np.inf
 
 
 def best_subset(searcher: Searcher, sizes: range, exactly: bool) -> Indices | None:

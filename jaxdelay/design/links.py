@@ -74,7 +74,8 @@ def per_link(network: Network, values: PerLink | None, edges: Edges, default: fl
 
 def touching(network: Network, edges: Edges, at: Iterable[Hashable] | None) -> NDArray[np.bool_]:
     """Which of `edges` have an end among the nodes `at`; all of them if that is None."""
-    return _chosen(network, at)[edges].any(axis=1)
+    chosen = _chosen(network, at)
+    return chosen[edges[:, 0]] | chosen[edges[:, 1]]
 
 
 def absent_links(network: Network, at: Iterable[Hashable] | None = None, within: int | None = None) -> Edges:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from jaxdelay.devices import current_device
 from jaxdelay.measure.poles import EXACT, HALF_PI, Z_STAR, Measure
 from jaxdelay.measure.spectrum import decompose, is_stable
 
@@ -27,7 +28,7 @@ class Modes(NamedTuple):
     def of(cls, L: Floats, Lo: Floats | None = None) -> "Modes":
         """The modes of a connected network."""
         # On a CPU, JAX computes the eigenvectors even when asked for the values alone.
-        if Lo is None and jnp.zeros(()).device.platform == "cpu":
+        if Lo is None and current_device().platform == "cpu":
             return cls(scipy.linalg.eigvalsh(L.T, check_finite=False, driver="evd")[1:], np.ones(len(L) - 1))
         return cls(*jax.device_get(_seen_modes(L, Lo)))
 

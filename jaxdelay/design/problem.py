@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import psutil
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +14,7 @@ from jaxdelay.delay import Delay
 from jaxdelay.design.links import rows_among
 from jaxdelay.design.modes import Floats, Modes
 from jaxdelay.design.result import Change, Design, Status
+from jaxdelay.devices import current_device
 from jaxdelay.errors import InputError
 from jaxdelay.measure.inputs import as_noise, as_output
 from jaxdelay.measure.limits import QUIETEST_MODE
@@ -42,7 +42,7 @@ def in_float64(verb: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
 
 def check_memory(floats: float, remedy: str) -> None:
     """Refuse work on this many float64 numbers if the device cannot hold them."""
-    room = (jnp.zeros(()).device.memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total
+    room = (current_device().memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total
     if 8 * floats > room:
         raise InputError(f"this needs about {8 * floats / 1e9:.0f} GB and the device has {room / 1e9:.0f} GB; {remedy}")
 
@@ -112,7 +112,8 @@ class Problem:
         network = self.network
         rows = rows_among(network, edges, network.edges)
         was = np.where(rows < 0, 0, network.weights[rows])
-        edges, rows, was, weights = (column[weights != was] for column in (edges, rows, was, weights))
+        differs = weights != was
+        edges, rows, was, weights = edges[differs], rows[differs], was[differs], weights[differs]
         if not len(edges):
             return self.unchanged()
         updated, new = network.weights.copy(), rows < 0

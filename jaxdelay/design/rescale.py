@@ -23,7 +23,7 @@ def rescale(
     problem = Problem.pose("rescale", net, tau, output, noise, progress)
     if problem.tau == 0:
         raise InputError(
-            "at tau = 0 heavier links are always better, so no scale is best; give a positive delay, or reweight within a budget"
+            "at tau = 0 heavier links are always better, so no scale is best; give a positive delay, or reweight"
         )
     scale = problem.modes.best_scale(problem.tau)
     modes = problem.modes.scaled(scale)

@@ -93,7 +93,8 @@ def _possible(network: Network, edges: Edges, budget: Budget) -> Budget:
     if len(wrong := np.flatnonzero(lower > upper)):
         e = wrong[0]
         raise InputError(
-            f"the lower bound {lower[e]:g} on {link_name(network, edges[e])} exceeds its upper bound {upper[e]:g}; change one"
+            f"the lower bound {lower[e]:g} on {link_name(network, edges[e])} exceeds its upper bound {upper[e]:g}; "
+            "change one"
         )
     if (needed := float(budget.spent(lower))) > total * (1 + _ROUNDING):
         raise InputError(

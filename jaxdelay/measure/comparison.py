@@ -13,8 +13,8 @@ from scipy.optimize import brentq, minimize_scalar
 
 from jaxdelay.devices import PRECISIONS
 from jaxdelay.errors import InputError, check_choice
-from jaxdelay.measure.limits import QUIETEST_MODE
 from jaxdelay.measure.delay_curve import DelayCurve
+from jaxdelay.measure.limits import QUIETEST_MODE
 from jaxdelay.network import Network, as_network
 
 # Shares of a margin at which curves are sampled. They crowd towards both ends, where curves bend or start level.

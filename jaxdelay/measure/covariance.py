@@ -32,16 +32,20 @@ def _covariance(L: Array, tau: Array, noise: Array | None) -> Array:
     return safe.or_else(steady_covariance(safe, noise))
 
 
+def coupled_modes(values: Array, tau: Array) -> tuple[Array, Array]:
+    """τω and λ_i + λ_j - 2ω sin τω for each pair of modes, in a form that does not cancel near the margin."""
+    root = jnp.sqrt(values)
+    omega = jnp.outer(root, root)
+    angle = jax.lax.stop_gradient(tau) * omega
+    return angle, (root[:, None] - root[None, :]) ** 2 + 4 * omega * jnp.sin(math.pi / 4 - angle / 2) ** 2
+
+
 def steady_covariance(safe: Screened, noise: Array | None) -> Array:
     """Σ from the spectrum, differentiated through the equation that it solves, so repeated eigenvalues do no harm."""
     spectrum, L, tau = safe.spectrum, centred(safe.L + safe.L.T) / 2, safe.tau
     drive = None if noise is None else gram(noise.T)
 
-    root = jnp.sqrt(spectrum.values)
-    omega = jnp.outer(root, root)
-    angle = jax.lax.stop_gradient(tau) * omega
-    # λ_i + λ_j - 2ω sin τω, as a sum of squares that does not cancel near the margin.
-    damping = (root[:, None] - root[None, :]) ** 2 + 4 * omega * jnp.sin(math.pi / 4 - angle / 2) ** 2
+    angle, damping = coupled_modes(spectrum.values, tau)
 
     def residual(sigma: Array) -> Array:
         """Zero at Σ. The map X ↦ L X L has eigenvalues ω², so functions of ω are power series in it."""

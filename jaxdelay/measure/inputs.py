@@ -123,7 +123,7 @@ def one_to_a_link(values: ArrayLike, m: int, name: str, dtype: Any = None) -> Ar
     return jnp.broadcast_to(array, (m,))
 
 
-def as_output(output: ArrayLike | None, n: int, dtype: Any = None) -> Array | None:
+def as_output(output: Any, n: int, dtype: Any = None) -> Array | None:
     """The output matrix C, with n columns. A vector is one row; None stands for the centring matrix M."""
     if output is None:
         return None
@@ -138,7 +138,7 @@ def as_output(output: ArrayLike | None, n: int, dtype: Any = None) -> Array | No
     return matrix
 
 
-def as_noise(noise: ArrayLike | None, n: int, dtype: Any = None) -> Array | None:
+def as_noise(noise: Any, n: int, dtype: Any = None) -> Array | None:
     """The noise matrix B, with n rows. A vector is its diagonal; None stands for the identity."""
     if noise is None:
         return None

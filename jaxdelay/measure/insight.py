@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from jaxdelay.errors import InputError
-from jaxdelay.measure.covariance import covariance, steady_covariance
+from jaxdelay.measure.covariance import coupled_modes, covariance, steady_covariance
 from jaxdelay.measure.inputs import (
     LaplacianLike,
     as_delay,
@@ -86,7 +86,7 @@ def _delay_lyapunov(L: Array, tau: Array, lags: Array, output: Array | None) -> 
     safe = screen(L, tau, output)
     spectrum, unit = safe.spectrum, safe.spectrum.values[-1]
     # In units of λ_n no power below can overflow.
-    L, tau, root = centred(safe.L + safe.L.T) / (2 * unit), safe.tau * unit, jnp.sqrt(spectrum.values / unit)
+    L, tau = centred(safe.L + safe.L.T) / (2 * unit), safe.tau * unit
 
     def powers_of(matrix: Array) -> Array:
         """X ↦ L X L has eigenvalues ω², so functions of ω are series in it, smooth at repeated eigenvalues."""
@@ -100,9 +100,7 @@ def _delay_lyapunov(L: Array, tau: Array, lags: Array, output: Array | None) -> 
     def damp(matrix: Array) -> Array:
         return matmul(L, matrix) + matmul(matrix, L) - 2 * matmul(L, matmul(series(powers_of(matrix), tau, 1), L))
 
-    omega = jnp.outer(root, root)
-    angle = jax.lax.stop_gradient(tau) * omega
-    damping = (root[:, None] - root[None, :]) ** 2 + 4 * omega * jnp.sin(math.pi / 4 - angle / 2) ** 2
+    _, damping = coupled_modes(spectrum.values / unit, tau)
     seen = centred(jnp.eye(len(L), dtype=L.dtype)) if output is None else gram(jnp.where(safe.finite, output, 0))
     undamped = jax.lax.custom_linear_solve(
         damp, seen, lambda _, right: spectrum.from_modes(spectrum.into_modes(right) / damping), symmetric=True

@@ -66,7 +66,7 @@ def resolvent(L: Array, term: Term) -> Array:
 
 
 def _inverse_cholesky(matrix: Array, splits: int = 3) -> Array:
-    """The lower triangular W with WᵀW = matrix⁻¹. Halving turns most of the work into matrix products, which are fast."""
+    """The lower triangular W with WᵀW = matrix⁻¹. Halving turns most of the work into fast matrix products."""
     n, half = len(matrix), len(matrix) // 2
     if n <= 256 or not splits:
         return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(n, dtype=matrix.dtype), lower=True)

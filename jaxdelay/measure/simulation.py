@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from jaxdelay.delay import Delay
 from jaxdelay.devices import PRECISIONS
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive
+from jaxdelay.measure.delay_curve import DelayCurve
 from jaxdelay.measure.insight import mode_rates
 from jaxdelay.measure.integrator import Equation, advance, as_initial, as_levels, build_equation, start
-from jaxdelay.measure.delay_curve import DelayCurve
 from jaxdelay.measure.schedule import Schedule, plan_stable, plan_unstable, step_bias
 from jaxdelay.network import Network, as_network
 

@@ -1,7 +1,5 @@
 """How noisy a network is: ρ_ss, its surrogate ρ̃, and its slope in the delay."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -59,14 +57,10 @@ def _measure(
 def _at_each_delay(
     measure: Measure, order: int, L: Array, tau: Array, output: Array | None, noise: Array | None
 ) -> Array:
-    return jnp.vectorize(partial(measure_of, measure, L, order=order, output=output, noise=noise))(tau)
+    def at(tau: Array) -> Array:
+        return measure_screened(measure, screen(L, tau, output), order=order, output=output, noise=noise)
 
-
-def measure_of(
-    measure: Measure, L: Array, tau: Array, *, order: int = 0, output: Array | None = None, noise: Array | None = None
-) -> Array:
-    """The measure at one delay, for arrays that are already checked."""
-    return measure_screened(measure, screen(L, tau, output), order=order, output=output, noise=noise)
+    return jnp.vectorize(at)(tau)
 
 
 def measure_screened(

@@ -26,7 +26,7 @@ def on_cluster(scheduler: str | None, workers: int | None, device: str) -> Itera
     """Connect to the scheduler at this address, or else start one with `workers` processes on loopback."""
     try:
         from distributed import Client
-        from distributed.comm import get_address_host_port
+        from distributed.comm.addressing import get_address_host_port
     except ImportError:
         raise InputError("a cluster needs Dask; install jaxdelay's cluster extra, or dask[distributed]") from None
     with ExitStack() as stack:

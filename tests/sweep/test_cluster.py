@@ -69,5 +69,5 @@ def test_an_unreachable_scheduler_is_one_line(sweep, out, monkeypatch):
 
 def test_a_missing_extra_is_named(sweep, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(jd.InputError, match=r"jaxdelay\[cluster\]"):
+    with pytest.raises(jd.InputError, match="cluster extra"):
         sweep(options={"workers": 2})

@@ -95,9 +95,8 @@ def _show(analysis: jd.Analysis, nodes: list[tuple[Any, ...]], links: list[tuple
             [*rows, ("rho_ss", "unbounded", f"disagreement grows at rate {number(max(0.0, -analysis.settling_rate))}")]
         )
         console.say()
-        console.say(
-            f"UNSTABLE: the delay is {number(max(0.0, tau - margin))} ({percent(max(0.0, tau / margin - 1))}) past the margin."
-        )
+        excess = max(0.0, tau - margin)
+        console.say(f"UNSTABLE: the delay is {number(excess)} ({percent(excess / margin)}) past the margin.")
         remedies = "rescale, reweight or sparsify" if analysis.advice["sparsify"].can_help else "rescale or reweight"
         console.say(
             f"Lower the delay, or multiply all weights by less than {number(margin / tau)}; try jaxdelay {remedies}."

@@ -196,7 +196,7 @@ def _aim(
     updates, state = optax.with_extra_args_support(optimizer).update(
         -downhill / probe, state, at.weights, value=at.value, grad=at.gradient, value_fn=lambda w: objective(w)[0]
     )
-    direction = budget.project(at.weights + updates) - at.weights
+    direction = budget.project(at.weights + jnp.asarray(updates)) - at.weights
     if optimizer is DEFAULT_OPTIMIZER:  # it always leads down, and without `downhill` one projection is saved
         return direction, state
     return jnp.where(jnp.sum(at.gradient * direction) < 0, direction, downhill), state

@@ -116,7 +116,7 @@ def _picks(
     task = Task(measure, safe.L, safe.tau, Lo, LinkList.of(edges), offer, jnp.finfo(L.dtype).eps * start)
     task = task.with_bridge_guard() if removes else task
     walk = search(task, begin(task, rule, jnp.where(safe.finite, k, 0), length + 1))
-    made = jnp.arange(length) < walk.count
+    made = jnp.arange(length) < walk.moves
     history = start + jnp.cumulative_sum(jnp.where(made, walk.changes[:length], 0), include_initial=True)
     order = jnp.where(made, walk.indices[:length, 0], -1)
-    return Picks(order, walk.count, walk.applied.ravel()[: len(edges)], safe.or_else(history))
+    return Picks(order, walk.moves, walk.applied.ravel()[: len(edges)], safe.or_else(history))

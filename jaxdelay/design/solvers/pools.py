@@ -99,7 +99,10 @@ class AllPairs:
     def differences(self, vectors: Array) -> list[Array]:
         """For each row v, bᵀv on each link, up to a sign of the link's own."""
         both_ways = stored(jnp.stack([vectors, vectors[:, ::-1]], axis=1))
-        return [jnp.where(self._right_of_diagonal(), *(v[: self.shape[0], None] - v[None, :] for v in pair)) for pair in both_ways]
+        return [
+            jnp.where(self._right_of_diagonal(), *(v[: self.shape[0], None] - v[None, :] for v in pair))
+            for pair in both_ways
+        ]
 
     def across(self, matrix: Array) -> Array:
         """bᵀ X b for each link, for a symmetric X."""
@@ -121,7 +124,7 @@ Pool = LinkList | AllPairs
 
 
 def changed_laplacian(L: Array, pool: Pool, amounts: Array) -> Array:
-    """L with `amounts` added to the pool's links. Degrees are summed anew, so removing a heavy link leaves no residue."""
+    """L with `amounts` added to the pool's links. Degrees are summed anew, so a heavy link leaves no residue."""
     diagonal = jnp.eye(len(L), dtype=bool)
     adjacency = jnp.where(diagonal, 0, pool.adjacency(amounts, len(L)) - L)
     return jnp.where(diagonal, adjacency.sum(axis=1, keepdims=True), -adjacency)

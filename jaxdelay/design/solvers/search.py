@@ -37,13 +37,13 @@ class Rule(Protocol):
 
 
 class Walk(NamedTuple):
-    """Where a search stands: the weight `applied` to each link, and a log of its first `count` moves."""
+    """Where a search stands: the weight `applied` to each link, and a log of its `moves` so far."""
 
     rule: Any
     applied: Array
     turns_left: Array
     ending: Array
-    count: Array
+    moves: Array
     indices: Array
     changes: Array
 
@@ -99,7 +99,7 @@ def _take_turn(task: Task, walk: Walk, engine: Engine) -> tuple[Walk, Engine]:
         applied,
         walk.turns_left - 1,
         move.ending,
-        walk.count + jnp.any(amounts != 0),
-        put(walk.indices, jnp.broadcast_to(move.indices, 2), walk.count),
-        put(walk.changes, move.change, walk.count),
+        walk.moves + jnp.any(amounts != 0),
+        put(walk.indices, jnp.broadcast_to(move.indices, 2), walk.moves),
+        put(walk.changes, move.change, walk.moves),
     ), engine

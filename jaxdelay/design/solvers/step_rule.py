@@ -27,7 +27,7 @@ def barzilai_borwein() -> optax.GradientTransformationExtraArgs:
     def update(updates: Any, state: Any, params: Any = None, *, grad: Any = None, **_: Any) -> tuple[Any, _Last]:
         gradient = updates if grad is None else grad
         moved, turned = optax.tree.sub(params, state.params), optax.tree.sub(gradient, state.gradient)
-        curvature = optax.tree.vdot(moved, turned)
+        curvature = jnp.asarray(optax.tree.vdot(moved, turned))
         size, slope = optax.tree.norm(params), optax.tree.norm(gradient)
         natural = jnp.where(size > 0, size, 1) / jnp.where(slope > 0, slope, 1)
         secant = optax.tree.vdot(moved, moved) / jnp.where(curvature > 0, curvature, 1)

@@ -62,8 +62,8 @@ def subset_changes(task: Task, engine: Engine, subsets: Array) -> Array:
     terms, factors = len(engine.halves), task.measure.stacked_terms(task.tau).factor
 
     def mutual(matrices: list[Array]) -> Array:
-        X, (a, b), (c, d) = jnp.stack(matrices), (i[:, None], j[:, None]), (i[None], j[None])
-        return X[:, a, c] - X[:, a, d] - X[:, b, c] + X[:, b, d]
+        a, b, c, d = i[:, None], j[:, None], i[None], j[None]
+        return jnp.stack([X[a, c] - X[a, d] - X[b, c] + X[b, d] for X in matrices])
 
     def apply(t: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         A, B, change = state
@@ -79,7 +79,9 @@ def subset_changes(task: Task, engine: Engine, subsets: Array) -> Array:
 
     seen = engine.seen.ravel()[subsets] if engine.seen.ndim else engine.seen
     linear = task.measure.polynomial(task.tau, 0, jnp.sum(amounts * seen, axis=0))
-    return jax.lax.fori_loop(0, len(subsets), apply, (mutual(engine.resolvents), 2 * mutual(engine.halves), linear))[2]
+    halves = mutual(engine.halves)
+    start = mutual(engine.resolvents), halves + halves.swapaxes(1, 2), linear
+    return jax.lax.fori_loop(0, len(subsets), apply, start)[2]
 
 
 @jax.jit
