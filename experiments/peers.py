@@ -82,7 +82,8 @@ def paper_sdp(graph: nx.Graph, tau: float, solver: str) -> float:
     slow, fast = (cp.Variable((n, n), symmetric=True) for _ in range(2))
     cones = [cp.bmat([[X, eye], [eye, A]]) >> 0 for X, A in ((slow, scaled + 1 / n), (fast, np.pi / 2 * eye - scaled))]
     cost = cp.trace(slow) + 4 / np.pi * cp.trace(fast) + 2 * C1 * cp.sum(x)
-    cp.Problem(cp.Minimize(cost), [cp.sum(x) <= tau * m, *cones]).solve(solver)
+    budget: Any = cp.sum(x) <= tau * m
+    cp.Problem(cp.Minimize(cost), [budget, *cones]).solve(solver)
     return rho_by_eigenvalues(np.asarray(scaled.value) / tau, tau)
 
 
