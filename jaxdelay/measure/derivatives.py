@@ -24,8 +24,8 @@ _L, _TAU, _LO = range(3)
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def evaluate(measure: Measure, order: int, spectrum: Spectrum, L: Array, tau: Array, Lo: Array | None) -> Array:
     """The measure's derivative of this `order` in τ; order 0 is its value. `spectrum` must be that of L."""
-    per_mode = _in_tau(partial(measure.of_mode, spectrum.values), order)(tau)
-    return jnp.sum(spectrum.visibility(Lo) * per_mode)
+    per_mode = measure.delay_derivative(spectrum.values, tau, order)
+    return jnp.sum(per_mode if Lo is None else spectrum.visibility(Lo) * per_mode)
 
 
 @partial(evaluate.defjvp, symbolic_zeros=True)

@@ -60,7 +60,7 @@ def resolvent(L: Array, term: Term) -> Array:
     n = len(L)
     identity = jnp.eye(n, dtype=L.dtype)
     # The constant is scaled like L, so that no result depends on the unit of time.
-    lift = term.offset * identity + jnp.where(term.offset == 0, jax.lax.stop_gradient(jnp.trace(L)) / n**2, 0)
+    lift = term.offset * identity + jnp.where(term.offset == 0, jax.lax.stop_gradient(L.diagonal().sum()) / n**2, 0)
     factor = _inverse_cholesky(term.slope * L + lift)
     return matmul(factor.T, factor)
 

@@ -58,12 +58,17 @@ class Measure:
 
     def of_mode(self, eigenvalue: Any, tau: Any) -> Any:
         """f_τ(λ): what one stable mode adds to the measure."""
-        # The poles go over one denominator, since division is the slow part.
-        above, below = 0, 1
-        for pole, residue in self.poles:
-            slack = 1 - tau * eigenvalue * (1 / pole)
-            above, below = above * slack + residue / pole * below, below * slack
-        return NO_DELAY.factor / eigenvalue + tau * above / below + self.polynomial(tau, 1, eigenvalue)
+        fractions = sum(a / (p - tau * eigenvalue) for p, a in self.poles)
+        return NO_DELAY.factor / eigenvalue + tau * fractions + self.polynomial(tau, 1, eigenvalue)
+
+    def delay_derivative(self, eigenvalue: Any, tau: Any, order: int) -> Any:
+        """The derivative of f_τ(λ) in τ; order 0 is f_τ."""
+        if order == 0:
+            return self.of_mode(eigenvalue, tau)
+        # Autodiff's form shares its denominators with the value, and XLA then stores each for every delay and mode.
+        fractions = sum(a / p**order / (1 - tau / p * eigenvalue) ** (order + 1) for p, a in self.poles)
+        polynomial = {1: self.c0 / 2 + self.c1 * tau * eigenvalue, 2: self.c1 * eigenvalue}.get(order, 0)
+        return math.factorial(order) * eigenvalue ** (order - 1) * fractions + polynomial
 
     def divided_difference(self, one: Any, other: Any, tau: Any) -> Any:
         """(f_τ(one) - f_τ(other)) / (one - other), in a form that holds where the two are equal."""

@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import eigh_tridiagonal
 
 from jaxdelay.measure.inputs import is_laplacian, rows_sum_to_zero
 from jaxdelay.measure.matrices import matmul
 from jaxdelay.measure.poles import HALF_PI
+
+_WORTH_BISECTING = 700  # nodes; below that, it saves too little to repay its compiling
 
 
 class Spectrum(NamedTuple):
@@ -61,26 +64,52 @@ def is_stable(largest_eigenvalue: Any, tau: Any) -> Any:
 @jax.jit
 def decompose(L: Array) -> Spectrum:
     """The modes of a Laplacian, unchecked."""
-    # Moving the average's eigenvalue well below zero keeps it from mixing with a slow mode. Transposing a symmetric
-    # matrix spares a copy, since LAPACK reads columns.
-    values, vectors = jnp.linalg.eigh((L - jnp.trace(L) / len(L) ** 2).T, symmetrize_input=False)
+    values, vectors = jnp.linalg.eigh(_average_set_apart(L), symmetrize_input=False)
     return Spectrum(values[1:], vectors[:, 1:])
 
 
-def screen(L: Array, tau: Array, output: Array | None = None) -> Screened:
-    """Decompose L and judge it. Only the verdict depends on τ, so a batch of delays shares the decomposition."""
+@jax.custom_jvp
+def _decompose_for_values(L: Array) -> Spectrum:
+    """Like `decompose`, and quicker if nothing reads the vectors, since the compiler then drops them."""
+    return jax.lax.platform_dependent(L, cpu=lambda L: Spectrum(_bisect(L), decompose(L).vectors), default=decompose)
+
+
+@_decompose_for_values.defjvp
+def _decompose_for_derivatives(primals: tuple[Array], _: Any) -> tuple[Spectrum, Spectrum]:
+    spectrum = decompose(jax.lax.stop_gradient(*primals))  # a derivative in L does read the vectors
+    return spectrum, jax.tree.map(jnp.zeros_like, spectrum)
+
+
+def _bisect(L: Array) -> Array:
+    """The eigenvalues alone. On a CPU, JAX's `eigvalsh` computes the vectors too."""
+    unit = jnp.maximum(L.diagonal().max(), jnp.finfo(L.dtype).tiny)  # bisection squares the entries
+    _, diagonal, beside, _ = jax.lax.linalg.tridiagonal(_average_set_apart(L))
+    return unit * eigh_tridiagonal(diagonal / unit, beside / unit, eigvals_only=True)[1:]
+
+
+def _average_set_apart(L: Array) -> Array:
+    """L with the average's eigenvalue well below zero, where it cannot mix with a slow mode."""
+    return (L - L.diagonal().sum() / len(L) ** 2).T  # LAPACK reads columns, so transposing spares a copy
+
+
+def screen(L: Array, tau: Array, output: Array | None = None, *, values_suffice: bool = False) -> Screened:
+    """Decompose L and judge it. Only the verdict depends on τ, so a batch of delays shares the decomposition.
+
+    `values_suffice` is a hint for speed: that only a derivative in L would read the eigenvectors.
+    """
     n, eps = len(L), float(jnp.finfo(L.dtype).eps)
     fixed = jax.lax.stop_gradient(L)
     valid = is_laplacian(fixed)
-    fixed = jnp.where(valid, fixed, 0)
-    values, vectors = decompose(fixed)
+    if values_suffice and n >= _WORTH_BISECTING:
+        values, vectors = _decompose_for_values(jnp.where(valid, L, 0))
+    else:
+        values, vectors = decompose(jnp.where(valid, fixed, 0))
     doubtful = values[0] < 16 * n * eps * values[-1]
     connected = valid & (values[0] > eps * values[-1]) & _reaches_every_node(fixed, doubtful)
     finite = connected if output is None else connected & rows_sum_to_zero(output)
     safe_L = jnp.where(connected, L, jnp.eye(n, dtype=L.dtype) - 1 / n)
-    return Screened(safe_L, jnp.zeros_like(tau), Spectrum(jnp.where(connected, values, 1), vectors), finite).delayed(
-        tau
-    )
+    spectrum = Spectrum(jnp.where(connected, values, 1), vectors)
+    return Screened(safe_L, jnp.zeros_like(tau), spectrum, finite).delayed(tau)
 
 
 def _reaches_every_node(L: Array, doubtful: Array) -> Array:

@@ -58,7 +58,8 @@ def _at_each_delay(
     measure: Measure, order: int, L: Array, tau: Array, output: Array | None, noise: Array | None
 ) -> Array:
     def at(tau: Array) -> Array:
-        return measure_screened(measure, screen(L, tau, output), order=order, output=output, noise=noise)
+        safe = screen(L, tau, output, values_suffice=output is None and noise is None)
+        return measure_screened(measure, safe, order=order, output=output, noise=noise)
 
     return jnp.vectorize(at)(tau)
 

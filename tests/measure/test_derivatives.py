@@ -1,5 +1,7 @@
 """Derivatives against finite differences and closed forms, on graphs with repeated eigenvalues."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import networkx as nx
@@ -80,6 +82,15 @@ def test_autodiff_equals_the_closed_form(measure, function, output):
         for tau in np.array([0, 0.5, 0.99]) * margin(L):
             closed = jd.sensitivity(L, tau, PAIRS, output=output, measure=measure)
             np.testing.assert_allclose(gradient(weights, tau), closed, rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.parametrize("function", [jd.rho_ss, jd.rho_tilde])
+def test_each_derivative_in_the_delay_is_the_slope_of_the_last(function):
+    lower = partial(function, jd.laplacian(6, PAIRS, WEIGHTS[0]))
+    for _ in range(4):
+        higher = jax.jit(jax.grad(lower))
+        assert higher(0.2) == pytest.approx(float(lower(0.2 + 1e-6) - lower(0.2 - 1e-6)) / 2e-6, rel=1e-7)
+        lower = higher
 
 
 def test_delay_slope():
