@@ -1,6 +1,8 @@
 """The entry point: pick the command, run it, and turn bad input into one line."""
 
 import argparse
+import atexit
+import gc
 import re
 import sys
 import warnings
@@ -47,6 +49,8 @@ def _attach_negative_delays(words: Sequence[str]) -> list[str]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
+    if argv is None:
+        atexit.register(gc.freeze)  # else Python spends half a second at exit, collecting JAX's modules
     try:
         args = _parser().parse_args(_attach_negative_delays(sys.argv[1:] if argv is None else argv))
         with warnings.catch_warnings():

@@ -1,7 +1,5 @@
 """Pictures of results. Each function draws on the axes `ax`, or on new ones, and returns them."""
 
-from jaxdelay.plot.curves import delay_curves, spectrum
-from jaxdelay.plot.drawing import network
-from jaxdelay.plot.traces import paths, progress
+import lazy_loader
 
-__all__ = ["delay_curves", "network", "paths", "progress", "spectrum"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
