@@ -10,8 +10,9 @@ from jaxdelay.design.discrete import Searcher
 SECOND = 1e9
 _SMALL_NETWORK = 300
 _TIMES_GREEDY = 7
-_FEWEST_ITERATIONS, _MOST_ITERATIONS = 15, 400
+_FEWEST_ITERATIONS, _MOST_ITERATIONS = 4, 400
 _MOST_STARTS = 10
+_MOST_SHARES = 5e6  # the relaxation holds dozens of numbers to a candidate
 
 
 class Effort(NamedTuple):
@@ -31,13 +32,14 @@ def swap_work(searcher: Searcher) -> float:
 def effort(searcher: Searcher, moves: int) -> Effort:
     """What to spend after a greedy search that made so many moves."""
     n, cells, terms = searcher.problem.network.n, searcher.offers.grid.size, len(searcher.task.measure.poles) + 1
-    building = (0.04 * terms + 0.05) * n**3 + 1e6
-    greedy = building + moves * (swap_work(searcher) + 0.05 * terms * n**2)
+    move = 2 * swap_work(searcher)
+    greedy = (0.05 * terms + 0.1) * n**3 + 250 * n**2 + 1e6 + moves * (move + 0.05 * terms * n**2)
     work = max(_TIMES_GREEDY * greedy, 3 * SECOND * (n <= _SMALL_NETWORK))
-    iteration = 0.12 * n**3 + 100 * n**2 + 60 * cells
-    iterations = min(int(work / 2 / iteration), _MOST_ITERATIONS)
-    if iterations < _FEWEST_ITERATIONS:
-        return Effort(0, 1, int((work - greedy - building) / 1.5 / swap_work(searcher)))
+    if cells > _MOST_SHARES:
+        return Effort(0, 1, int(work / 2 / move))
+    # Even a few iterations prove far more than the bounds that need none.
+    iteration = 0.15 * n**3 + 100 * n**2 + 250 * cells
+    iterations = max(_FEWEST_ITERATIONS, min(int(work / 2 / iteration), _MOST_ITERATIONS))
     work -= iterations * iteration + greedy
-    starts = max(2, min(int(work / (2 * greedy + 6 * moves * swap_work(searcher))), _MOST_STARTS))
-    return Effort(iterations, starts, max(0, int((work / starts - greedy) / 1.5 / swap_work(searcher))))
+    starts = max(2, min(int(work / (greedy + 3 * moves * move)), _MOST_STARTS))
+    return Effort(iterations, starts, max(0, int((work / starts - greedy) / move)))
