@@ -255,8 +255,9 @@ def _merge_repeats(raw: RawGraph, links: Links, rules: Rules, notes: list[str]) 
         how = f"by {_MERGED_BY[rule]}" if rule and not rules.unweighted else "without adding weights"
         notes.append(f"merged {counted(repeats, 'repeated link')} {how}")
         links = groups.merged(rule or "max")
-    if zeros := np.sum(links.weights == 0):
-        notes.append(f"dropped {counted(zeros, 'link')} of weight zero")
+    if raw.keeps_zeros or not (zeros := np.sum(links.weights == 0)):
+        return links
+    notes.append(f"dropped {counted(zeros, 'link')} of weight zero")
     return links.take(links.weights != 0)
 
 

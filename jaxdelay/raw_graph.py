@@ -51,6 +51,7 @@ class RawGraph:
     directed: bool | Sequence[bool] = False
     is_matrix: bool = False
     parallel_links_add: bool = False
+    keeps_zeros: bool = False
     node_attributes: Mapping[Hashable, Attributes] = field(default_factory=dict)
     link_attributes: Sequence[Attributes] = ()
     lines: Sequence[int] = ()

@@ -18,6 +18,8 @@ from jaxdelay.errors import InputError, suggestion
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
+    from jaxdelay.io.reading import ListedLinks
+
 NETWORK_HELP = "a file, - for standard input, or a built-in such as karate, ring:50 or gnm:125,250"
 
 
@@ -103,6 +105,16 @@ def load_network(source: str, args: argparse.Namespace) -> jd.Network:
     for line in network.notes:
         console.note(line)
     return network
+
+
+def load_links(path: str, network: jd.Network, args: argparse.Namespace, **rules: Any) -> ListedLinks:
+    """Read a list of links between the network's nodes, and tell what reading changed or assumed."""
+    from jaxdelay.io.reading import read_links
+
+    links = read_links(path, network, parallel=args.parallel, symmetrize=args.symmetrize, **rules)
+    for line in links.notes:
+        console.note(f"{path}: {line}")
+    return links
 
 
 def load_model(network: jd.Network, args: argparse.Namespace) -> dict[str, NDArray[Any] | None]:

@@ -66,7 +66,7 @@ def minimise(
             bound = max(bound, proven)
             trail.append((value, bound))
             report(
-                f"gap {1 - bound / value:.1e}" if value < np.inf else "seeking a stable start",
+                f"gap {1 - max(bound, 0) / value:.1e}" if value < np.inf else "seeking a stable start",
                 len(trail),
                 max_iterations,
             )

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,19 +68,36 @@ def read_network(
         return Network.from_raw(_read_raw(source, format, weight), name, **vars(rules))
 
 
-def read_pairs(
-    path: str | os.PathLike[str], network: Network, *, format: str | None = None, **rules: Any
-) -> tuple[list[tuple[Hashable, Hashable]], NDArray[np.float64] | None]:
-    """The links in a file as pairs of `network`'s nodes, and their weights, or None if the file states none.
+class ListedLinks(NamedTuple):
+    """Pairs of nodes, their weights if the file states any, and what reading changed or assumed."""
 
-    Formats and rules are those of `read_network`, except that the links need not be connected. The options that
-    `network` was read with do not carry over: weights here are gains as written, unless this call's own keywords say
-    otherwise. Nodes go by the names that results show, or by their ids.
+    pairs: list[tuple[Hashable, Hashable]]
+    weights: NDArray[np.float64] | None
+    notes: list[str]
+
+
+def read_links(
+    path: str | os.PathLike[str], network: Network, *, keep_zeros: bool = False, **rules: Any
+) -> ListedLinks:
+    """The links in a file, between nodes of `network`, which go by the names that results show or by their ids.
+
+    Formats and rules are those of `read_network`, except that the links need not be connected and that `weight` counts
+    only if this file has it. `keep_zeros` is for files of bounds, where a zero is a value like any other.
     """
     chosen = Rules(**rules)
     with _blaming(path):
-        raw = _read_raw(path, format, chosen.weight, _spellings(network))
-        links = clean_links(raw, chosen, [])
+        raw = replace(_read_raw(path, None, None, _spellings(network)), keeps_zeros=keep_zeros)
+        try:
+            stated = stated_weights(raw, chosen.weight)
+        except InputError:
+            stated, chosen = stated_weights(raw, None), replace(chosen, weight=None)
+        has_weights = stated is not None and any(value is not None and value != "" for value in stated)
+        if not has_weights:
+            if any(raw.link_attributes):
+                raw.notes.append("found no weights; if a column or an attribute holds them, call it weight")
+            raw = replace(raw, weights=np.ones(len(raw.ends)), weight_note="", link_attributes=())
+            chosen = replace(chosen, weight=None, weight_is_resistance=False)
+        links = clean_links(raw, chosen, raw.notes)
         if not len(links.ends):
             raise InputError("there are no links between different nodes; list one pair to a line")
         used = np.unique(links.ends).tolist()
@@ -90,8 +107,7 @@ def read_pairs(
             words = labels
         node = {end: network.nodes[at] for end, at in zip(used, _positions(network, words), strict=True)}
     pairs = [(node[i], node[j]) for i, j in raw.ends[links.origins].tolist()]
-    stated = stated_weights(raw, chosen.weight)
-    return pairs, None if stated is None or all(value is None or value == "" for value in stated) else links.weights
+    return ListedLinks(pairs, links.weights if has_weights else None, raw.notes)
 
 
 def read_node_values(path: str | os.PathLike[str], network: Network, *, signed: bool = False) -> NDArray[np.float64]:

@@ -115,6 +115,23 @@ def test_grow_from_a_file_of_candidates(cli, grid, tmp_path):
     assert (tmp_path / "grown.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_candidates_follow_the_reading_flags(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "line.csv").write_text("source,target,km\na,b,1\nb,c,1\n")
+    (tmp_path / "new.csv").write_text("source,target,km\na,c,4\nc,a,2\nb,b,1\n")
+    flags = ["--weight", "km", "--weight-is-resistance", "--parallel", "sum", "--candidates", "new.csv", "--json"]
+    run = cli("grow", "line.csv", "--tau", 0, "-k", 1, *flags)
+    assert [change["after"] for change in as_json(run)["changes"]] == [0.75]
+    assert "new.csv: dropped 1 self-loop" in run[2]
+
+
+def test_a_bound_of_zero_in_a_file_holds(cli, grid, tmp_path):
+    u, v = max(GRAPH.edges, key=lambda link: GRAPH.edges[link]["weight"] * (link not in list(nx.bridges(GRAPH))))
+    (tmp_path / "upper.csv").write_text(f"source,target,weight\n{u},{v},0\n")
+    changes = as_json(cli("reweight", grid, "--tau", 0, "--upper", "upper.csv", "--json"))["changes"]
+    assert [change["after"] for change in changes if {change["source"], change["target"]} == {u, v}] == [0]
+
+
 @pytest.mark.parametrize(
     ("command", "cause"),
     [

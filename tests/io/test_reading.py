@@ -10,7 +10,7 @@ import pytest
 from jaxdelay.cli.reading_options import add_reading_options, reading_options
 from jaxdelay.errors import InputError
 from jaxdelay.io.builtin import builtin_network, is_builtin
-from jaxdelay.io.reading import read_network, read_node_values, read_pairs
+from jaxdelay.io.reading import read_links, read_network, read_node_values
 
 
 def test_standard_input(monkeypatch):
@@ -91,25 +91,27 @@ def test_bad_built_ins(text):
 
 def test_pairs(save):
     karate = read_network("karate")
-    assert read_pairs(save("9 0\n20 21\n0 9\n"), karate) == ([(9, 0), (20, 21)], None)
-    pairs, weights = read_pairs(save("to;from;weight\n9;0;0,5\n".encode("utf-16")), karate)
+    merged = ["merged 1 repeated link without adding weights"]
+    assert read_links(save("9 0\n20 21\n0 9\n"), karate) == ([(9, 0), (20, 21)], None, merged)
+    assert "found no weights" in read_links(save("u,v,km\n9,0,2\n"), karate, weight="ohm").notes[-1]
+    pairs, weights, _ = read_links(save("to;from;weight\n9;0;0,5\n".encode("utf-16")), karate)
     assert (pairs, list(weights)) == ([(0, 9)], [0.5])
     with pytest.raises(InputError, match="unknown node '34'"):
-        read_pairs(save("0 34\n"), karate)
+        read_links(save("0 34\n"), karate)
 
 
 def test_a_first_pair_is_not_taken_for_a_header(save):
     network = read_network(nx.path_graph(["bus1", "bus3", "bus2", "bus4"]))
-    assert read_pairs(save("bus1,bus2\nbus3,bus4\n"), network)[0] == [("bus1", "bus2"), ("bus3", "bus4")]
+    assert read_links(save("bus1,bus2\nbus3,bus4\n"), network)[0] == [("bus1", "bus2"), ("bus3", "bus4")]
     network = read_network(nx.path_graph(["New York", "u", "Rome", "v"]))
-    assert len(read_pairs(save("New York,Rome\nu,v,2\n"), network)[0]) == 2
-    assert len(read_pairs(save("u,v\nNew York,Rome\n"), network)[0]) == 2
+    assert len(read_links(save("New York,Rome\nu,v,2\n"), network)[0]) == 2
+    assert len(read_links(save("u,v\nNew York,Rome\n"), network)[0]) == 2
 
 
 def test_pairs_go_by_the_names_shown(save, tmp_path):
     nx.write_gml(nx.path_graph([1, 2, 3, 4]), tmp_path / "shifted.gml")  # ids from 0, labels from 1
     network = read_network(tmp_path / "shifted.gml")
-    [pair], _ = read_pairs(save("1 3\n"), network)
+    [pair] = read_links(save("1 3\n"), network).pairs
     assert [network.names[network.index(node)] for node in pair] == ["1", "3"]
 
 

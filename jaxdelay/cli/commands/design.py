@@ -18,12 +18,12 @@ _Keywords = Callable[[argparse.Namespace, "jd.Network"], dict[str, Any]]
 def register(commands: Any) -> None:
     """Add the commands."""
     for verb, summary, add_arguments, keywords in (
-        ("improve", "try every remedy with a modest budget, and keep the best", _add_improve, _given("k")),
+        ("improve", "try every remedy with a modest budget, and keep the best", _add_improve, _improve),
         ("grow", "add the links that help most", _add_grow, _grow),
         ("sparsify", "remove the links that hurt most", _add_sparsify, _sparsify),
         ("rewire", "move links: drop one and add another, up to K times", _add_rewire, _rewire),
         ("reweight", "find the best weights within a budget, with a proof", _add_reweight, _reweight),
-        ("rescale", "multiply every weight by the best factor", lambda _: None, _given()),
+        ("rescale", "multiply every weight by the best factor", lambda _: None, lambda *_: {}),
     ):
         parser = options.add_command(commands, verb, summary, partial(_run, verb, keywords))
         options.add_network_and_delay(parser)
@@ -127,53 +127,48 @@ def _add_link_list(parser: argparse.ArgumentParser, name: str, about: str) -> No
     parser.add_argument(f"--{name}-file", metavar="FILE", help="the same, for every link in a file")
 
 
-def _given(*names: str) -> _Keywords:
+def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The arguments among `names` that the user gave. The verb's own defaults serve for the rest."""
-    return lambda args, _: {name: value for name in names if (value := getattr(args, name)) is not None}
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
+
+
+def _improve(args: argparse.Namespace, _: jd.Network) -> dict[str, Any]:
+    return _given(args, "k")
 
 
 def _grow(args: argparse.Namespace, network: jd.Network) -> dict[str, Any]:
-    return _given("k", "method", "measure", "max_weight", "seed", "runs")(args, network) | _new_links(args, network)
+    return _given(args, "k", "method", "measure", "max_weight", "seed", "runs") | _new_links(args, network)
 
 
 def _sparsify(args: argparse.Namespace, network: jd.Network) -> dict[str, Any]:
-    return _given("k", "method", "measure", "at", "exactly", "seed")(args, network) | _link_list(
-        args, network, "protect"
-    )
+    return _given(args, "k", "method", "measure", "at", "exactly", "seed") | _link_list(args, network, "protect")
 
 
 def _rewire(args: argparse.Namespace, network: jd.Network) -> dict[str, Any]:
-    return (
-        _given("k", "method", "measure")(args, network)
-        | _new_links(args, network)
-        | _link_list(args, network, "protect")
-    )
+    return _given(args, "k", "method", "measure") | _new_links(args, network) | _link_list(args, network, "protect")
 
 
 def _reweight(args: argparse.Namespace, network: jd.Network) -> dict[str, Any]:
-    keywords = _given("budget", "method", "measure", "tolerance", "max_iterations")(args, network)
-    for name, text in _given("lower", "upper", "costs")(args, network).items():
+    keywords = _given(args, "budget", "method", "measure", "tolerance", "max_iterations")
+    for name, text in _given(args, "lower", "upper", "costs").items():
         try:
             keywords[name] = float(text)
         except ValueError:
-            pairs, values = _read_pairs(text, network)
+            pairs, values, _ = options.load_links(text, network, args, keep_zeros=True)
             if values is None:
                 raise InputError(f"{text} gives no values for --{name}; add a third column") from None
             keywords[name] = dict(zip(pairs, values, strict=True))
     if args.candidates:
-        keywords["candidates"] = _read_pairs(args.candidates, network)[0]
+        keywords["candidates"] = options.load_links(args.candidates, network, args, keep_zeros=True).pairs
     return keywords | _link_list(args, network, "fixed")
 
 
 def _new_links(args: argparse.Namespace, network: jd.Network) -> dict[str, Any]:
     keywords = {"weights": args.link_weight, "at": args.at, "within": args.within}
     if args.candidates:
-        keywords["candidates"], weights = _read_pairs(
-            args.candidates, network, weight_is_resistance=args.weight_is_resistance
-        )
-        if weights is not None and (
-            args.link_weight or args.unweighted or getattr(args, "method", "") == "sensitivity"
-        ):
+        rules = _given(args, "weight", "weight_is_resistance", "unweighted")
+        keywords["candidates"], weights, _ = options.load_links(args.candidates, network, args, **rules)
+        if weights is not None and (args.link_weight or args.method == "sensitivity"):
             console.note(f"the weights in {args.candidates} are not used")
         elif weights is not None:
             keywords["weights"] = weights
@@ -182,10 +177,5 @@ def _new_links(args: argparse.Namespace, network: jd.Network) -> dict[str, Any]:
 
 def _link_list(args: argparse.Namespace, network: jd.Network, name: str) -> dict[str, Any]:
     path = getattr(args, f"{name}_file")
-    return {name: (getattr(args, name) or []) + (_read_pairs(path, network)[0] if path else [])}
-
-
-def _read_pairs(path: str, network: jd.Network, **rules: Any) -> Any:
-    from jaxdelay.io.reading import read_pairs
-
-    return read_pairs(path, network, **rules)
+    listed = options.load_links(path, network, args, keep_zeros=True).pairs if path else []
+    return {name: (getattr(args, name) or []) + listed}
