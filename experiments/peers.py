@@ -13,8 +13,8 @@ C1 = -0.01
 
 
 def connected_gnm(n: int, m: int, seed: int = 0) -> nx.Graph:
-    """The first connected random graph from this seed on."""
-    for attempt in itertools.count(seed):
+    """The first connected random graph of this seed, drawn as for a built-in network."""
+    for attempt in itertools.count(seed, 10**8):
         if nx.is_connected(graph := nx.gnm_random_graph(n, m, seed=attempt)):
             return graph
     raise AssertionError

@@ -300,6 +300,8 @@ def _connected_nodes(raw: RawGraph, links: Links, rules: Rules, notes: list[str]
         raise InputError(
             f"the network has {parts:,} components, of sizes {shown} ({stray!r} is outside the largest), "
             "so it cannot agree; link them, or keep the largest with --largest-component"
+            + f" ({raw.suspicion})"
+            * bool(raw.suspicion)
         )
     if parts > 1:
         notes.append(f"kept the largest of {parts:,} components: {largest:,} of {n:,} nodes")

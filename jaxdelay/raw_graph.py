@@ -40,7 +40,7 @@ class RawGraph:
     `ends` holds positions in `nodes`, one row to a link; `weights`, `link_attributes`, `lines` and `directed` (unless
     it is one flag for all) follow its rows. A format with a place for weights fills `weights`, with None for a missing
     one. Otherwise they are looked for among the link attributes. `weight_names` is what they are usually called,
-    and `weight_note` what to tell the user if they are used.
+    and `weight_note` what to tell the user if they are used. `suspicion` is a likely cause if the graph falls apart.
     """
 
     nodes: Sequence[Hashable]
@@ -48,6 +48,7 @@ class RawGraph:
     weights: Sequence[Any] | NDArray[Any] | None = None
     weight_names: tuple[str, ...] = ("weight",)
     weight_note: str = ""
+    suspicion: str = ""
     directed: bool | Sequence[bool] = False
     is_matrix: bool = False
     parallel_links_add: bool = False

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import networkx as nx
 
 _MOST_DRAWS = 1000
+_SEED_STRIDE = 10**8  # between the draws of one seed, so that neighbouring seeds never end on the same graph
 _MOST_DRAWN = 2_000_000  # nodes and links over all the draws, so that a hopeless request ends in seconds
 
 
@@ -115,15 +116,15 @@ def builtin_network(text: str, seed: int = 0) -> Network:
     if (links := family.links(*values)) > LINK_LIMIT:
         raise InputError(f"{text} has about {links:,.0f} links, past the limit of {LINK_LIMIT:,}; ask for fewer")
     draws = max(3, min(_MOST_DRAWS, int(_MOST_DRAWN / (1 + nodes + links))))
-    for drawn in range(seed, seed + draws):
+    for drawn in range(seed, seed + draws * _SEED_STRIDE, _SEED_STRIDE):
         graph = family.build(nx, *values, drawn) if family.random else family.build(nx, *values)
         if nx.is_connected(graph):
             # Generated graphs are simple and count from 0, so the cleaning rules would only cost a sweep time.
             edges = np.fromiter(chain.from_iterable(graph.edges), dtype=np.int64).reshape(-1, 2)
             attributes = {node: found for node, found in graph.nodes(data=True) if found}
-            notes = (f"used seed {drawn}, the first from {seed} on whose graph is connected",) if drawn > seed else ()
+            notes = (f"used seed {drawn}, since the graph of seed {seed} is not connected",) if drawn > seed else ()
             return Network(range(len(graph)), edges, np.ones(len(edges)), attributes, notes=notes, name=text)
-    raise InputError(f"{text} is not connected for any seed from {seed} to {seed + draws - 1}; ask for more links")
+    raise InputError(f"{text} was not connected in any of {draws} draws; ask for more links")
 
 
 def _parse(text: str, seed: int) -> tuple[_Family, list[Any], int]:

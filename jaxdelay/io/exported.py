@@ -2,6 +2,7 @@
 
 import numbers
 from collections import Counter
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +41,19 @@ class Exported:
         for node in self.ids:
             if not node or node != node.strip() or any(character in node for character in "\n\r\0\ufeff"):
                 raise InputError(f"a table cannot keep the blanks in the label {node!r}; write .graphml or .gml")
+
+
+def renamed(
+    attributes: dict[str, Scalar], reserved: Container[str], spell: Callable[[str], str] = str
+) -> dict[str, Scalar]:
+    """The attributes under names that a format allows. One that is reserved, in any case, or taken gets a `_`."""
+    result: dict[str, Scalar] = {}
+    for name, value in attributes.items():
+        name = spell(name)
+        while name.casefold() in reserved or name in result:
+            name += "_"
+        result[name] = value
+    return result
 
 
 def _scalars(attributes: Attributes, without: str | None = None) -> dict[str, Scalar]:

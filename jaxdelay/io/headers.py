@@ -21,6 +21,7 @@ _END_NAMES = (
     ("parent", "child"),
     ("tail", "head"),
     ("start", "end"),
+    ("upstream", "downstream"),
 )
 WEIGHT_NAMES = ("weight", "weights", "w", "gain", "coupling", "value", "strength", "freq")
 _FILLER = re.compile(r"(?:node|bus|vertex)?(?:id|name)?$")
@@ -55,5 +56,5 @@ def _partners(name: str) -> Iterator[str]:
             yield target + name.removeprefix(source)
         if name.endswith(source):
             yield name.removesuffix(source) + target
-    if name[:1].isalpha() and len(name) > 1 + name.endswith("a") and name[-1] in "01a":
+    if name[:1].isalpha() and len(name) > 1 + name[-1].isalpha() and name[-1] in "01aiu":
         yield name[:-1] + chr(ord(name[-1]) + 1)

@@ -114,6 +114,8 @@ def read_node_values(path: str | os.PathLike[str], network: Network, *, signed: 
     """One number to each node, in the network's order, from a table of node and value. Negative only if `signed`."""
     with _blaming(path):
         table = read_table(open_source(path, known=_spellings(network))).without_title()
+        if not table.rows[0][0] and len(table.rows[0]) == 3:  # the row numbers of R or pandas
+            table = replace(table, rows=[row[1:] or [""] for row in table.rows])
         if [cell.lower() in _NODE_COLUMNS for cell in table.rows[0]] == [False, True]:
             table = replace(table, rows=[row[::-1] for row in table.rows])
         if table.rows[0][0] not in table.known and not (table.rows[0][0] and is_number(table.rows[0][-1])):

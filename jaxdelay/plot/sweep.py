@@ -36,27 +36,33 @@ def sweep_figure(bands: Sequence[Band], *, in_shares: bool) -> Figure:
 
     columns = min(len(shown), 3)
     rows = -(-len(shown) // columns)
-    width, height = 1 + 5.4 * columns, 0.4 + 4.4 * rows
+    # Every panel has the same lines, so one legend beside them serves all and hides nothing.
+    beside = 0.9 + 0.075 * max(len(label) for label, _ in next(iter(shown.values())))
+    width, height = 1 + 5.4 * columns + beside, 0.4 + 4.4 * rows
     figure = Figure(figsize=(width, height))
     # Fixed margins, since automatic layout would draw the figure twice.
-    figure.subplots_adjust(left=1 / width, right=1 - 0.2 / width, bottom=0.6 / height, top=1 - 0.6 / height, hspace=0.3)
+    figure.subplots_adjust(
+        left=1 / width, right=1 - beside / width, bottom=0.6 / height, top=1 - 0.6 / height, hspace=0.3
+    )
     for position, (title, lines) in enumerate(shown.items(), 1):
         axes = figure.add_subplot(rows, columns, position)
         axes.set_title(plain(title) + ("" if alike else _how_many(max(band.networks for _, band in lines))))
-        _draw_panel(axes, lines)
+        handles = _draw_panel(axes, lines)
+        if position == columns:
+            add_legend(axes, handles, loc="upper left", bbox_to_anchor=(1.01, 1))
         label_axes(axes, "delay, % of the margin" if in_shares else "delay τ", "steady variance ρ_ss")
     if (drawn := sum(map(len, shown.values()))) < len(bands):
         figure.suptitle(f"The first {drawn} of {len(bands):,} curves; the table has them all", fontsize="small")
     return figure
 
 
-def _draw_panel(axes: Axes, lines: Sequence[tuple[str, Band]]) -> None:
+def _draw_panel(axes: Axes, lines: Sequence[tuple[str, Band]]) -> list[Any]:
     handles = [_draw_band(axes, band, label=label, **line_style(place)) for place, (label, band) in enumerate(lines)]
     values = np.concatenate([np.ravel(band.mean) for _, band in lines])
     values = values[np.isfinite(values) & (values > 0)]
     if len(values) and values.max() > 20 * values.min():
         axes.set_yscale("log")
-    add_legend(axes, handles, loc="best")
+    return handles
 
 
 def _draw_band(axes: Axes, band: Band, **style: Any) -> Any:

@@ -61,7 +61,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def _override(given: dict[str, Any], key: str, value: Any) -> None:
-    """Set `key`, `axis.position`, `axis.position.key`, or `axis.key` in every entry of the axis."""
+    """Set `key`, `axis.position`, `axis.position.key`, or `axis.key` in the entries that have it, else in all."""
     axis, *rest = key.split(".")
     if not rest:
         given[axis] = value
@@ -70,7 +70,9 @@ def _override(given: dict[str, Any], key: str, value: Any) -> None:
         raise InputError(f"cannot set {key}: only {', '.join(_AXES)} have parts{suggestion(axis, _AXES)}")
     entries = given.get(axis, [])
     entries = given[axis] = list(entries) if isinstance(entries, list | tuple) else [entries]
-    positions = [int(rest.pop(0))] if rest[0].isdecimal() else range(len(entries))
+    having = [at for at, entry in enumerate(entries) if isinstance(entry, dict) and rest[0] in entry]
+    shared = having if rest[0] != _AXES[axis].shorthand else []  # a plain value has that key too
+    positions = [int(rest.pop(0))] if rest[0].isdecimal() else shared or range(len(entries))
     if len(rest) > 1 or not positions or positions[-1] >= len(entries):
         raise InputError(f"cannot set {key}: {axis} has {len(entries)} entries, counted from 0; write {axis}.0.KEY")
     for at in positions:

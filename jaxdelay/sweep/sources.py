@@ -131,6 +131,8 @@ def _matching_files(pattern: str, base: Path, is_result: Callable[[Path], bool])
         return [pattern]
     if "\0" in pattern:
         raise InputError(f"{pattern!r} is not the name of a file; correct it")
+    if os.path.isdir(base / expanded):  # noqa: PTH112
+        raise InputError(f"{pattern!r} is a folder; name its files, like {str(Path(pattern, '*.csv'))!r}")
     found = glob.glob(expanded, root_dir=base, recursive=True)  # noqa: PTH207 (takes absolute patterns too)
     if names := sorted(name for name in found if (base / name).is_file() and not is_result(base / name)):
         return names

@@ -72,8 +72,12 @@ def test_built_ins(text, n, m):
     assert (network.name, network.nodes, network.m, set(network.weights)) == (text, tuple(range(n)), m, {1})
 
 
-def test_a_disconnected_draw_gives_way_to_the_next_seed():
-    seed = next(seed for seed in range(100) if nx.is_connected(nx.gnm_random_graph(30, 40, seed)))
+def test_neighbouring_seeds_of_a_sparse_family_differ():
+    assert len({builtin_network("gnm:20,22", seed).edges.tobytes() for seed in range(6)}) == 6
+
+
+def test_a_disconnected_draw_gives_way_to_another_seed():
+    seed = next(seed for seed in range(0, 10**10, 10**8) if nx.is_connected(nx.gnm_random_graph(30, 40, seed)))
     first, exact = builtin_network("gnm:30,40"), builtin_network(f"gnm:30,40,{seed}", seed=99)
     assert first.edges.tolist() == exact.edges.tolist() == [list(e) for e in nx.gnm_random_graph(30, 40, seed).edges]
     assert f"seed {seed}" in first.notes[0]
@@ -126,6 +130,11 @@ def test_pairs_go_by_the_names_shown(save, tmp_path):
 )
 def test_node_values(save, text):
     np.testing.assert_array_equal(read_node_values(save(text), read_network("path:3")), [1.5, 2, 0])
+
+
+def test_node_values_beside_row_numbers(save):
+    saved_by_r = save('"","node","sd"\n"1",0,1.5\n"2",1,2\n"3",2,0\n')
+    np.testing.assert_array_equal(read_node_values(saved_by_r, read_network("path:3")), [1.5, 2, 0])
 
 
 @pytest.mark.parametrize(

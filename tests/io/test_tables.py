@@ -199,3 +199,36 @@ def test_bipartite_ids_are_two_sets(links):
 )
 def test_refusals(refusal, content, cause):
     assert cause in refusal(content)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1,2\n" + "1,2,1.0\n1,3,2.5\n2,3,1.0\n" * 4,
+        "branch,bus_i,bus_j,weight\n1,1,2,1\n2,1,3,2.5\n3,2,3,1\n",
+        "Pipe,Upstream,Downstream,Weight\n1,1,2,1\n2,1,3,2.5\n3,2,3,1\n",
+        "year,exporter,importer,value\n2020,1,2,1\n2020,1,3,2.5\n2021,2,3,1\n",
+    ],
+)
+def test_the_ends_are_found_under_unusual_headers(links, text):
+    assert links(text) == {"1-2": 1, "1-3": 2.5, "2-3": 1}
+
+
+def test_rows_that_are_no_links(links, read):
+    assert links("0,1\na,b\nb,c\n") == links("source,target\na,b\nsource,target\nb,c\n") == {"a-b": 1, "b-c": 1}
+    assert links("4 3\n0 1\n1 2\n2 3\n") == {"0-1": 1, "1-2": 1, "2-3": 1}
+    doubtful = read("0,1,2\n1,2,0.5\n2,3,0.7\n3,0,1.5\n")
+    assert (doubtful.m, "pandas" in doubtful.notes[0]) == (4, True)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("0,10,20,30,40\n10,0,1,0,0\n20,1,0,1,0\n30,0,1,0,1\n40,0,0,1,0\n", "labels or weights"),
+        ("line,here,there,weight\n1,1,2,1\n2,1,3,2\n3,2,3,1\n", "source and target"),
+        ("robot,neighbor\na,b\nb,c\n", "if line 1 is a header"),
+        ("source,target,weight\n1,2.0,1\n2,3.0,1\n3,1.0,1\n", "'1' and '1.0'"),
+    ],
+)
+def test_a_likely_misreading_is_named(refusal, text, cause):
+    assert cause in refusal(text)

@@ -158,3 +158,19 @@ def test_a_written_file_has_normal_permissions(save, tmp_path):
 def test_check_writable(tmp_path, name, cause):
     with pytest.raises(InputError, match=cause):
         check_writable(tmp_path / name)
+
+
+@pytest.mark.parametrize("extension", ["csv", "gml", "gexf", "graphml"])
+def test_attributes_with_reserved_names_are_kept(tmp_path, extension):
+    attributes = {"source": "survey", "Type": "Directed", "key": "e0", "größe": "big", "grüße": "hello"}
+    graph = nx.Graph([("source", "target", attributes)])
+    write_network(read_network(graph), path := tmp_path / f"link.{extension}")
+    [found] = read_network(path).link_attributes.values()
+    assert sorted(found.values()) == sorted(attributes.values())
+    if extension != "csv":
+        assert getattr(nx, f"read_{extension}")(path).number_of_edges() == 1
+
+
+def test_a_lone_link_named_like_a_header(tmp_path):
+    write_network(read_network(nx.path_graph(["source", "target"])), tmp_path / "link.edges")
+    assert read_network(tmp_path / "link.edges").nodes == ("source", "target")

@@ -34,6 +34,8 @@ CONFIGS = Path(__file__).parents[2] / "configs"
         ({"delays": {"start": 0, "stop": 1, "count": 3, "spacing": "log"}}, "above zero"),
         ({"outputs": "averge"}, "did you mean 'average'?"),
         ({"outputs": {"pairs": [[0, 1, 2]]}}, "outputs.0.pairs"),
+        ({"outputs": [{"name": "a", "observe": 0}, {"name": "a", "observe": 1}]}, "two outputs are named 'a'"),
+        ({"networks": "."}, "is a folder"),
         ({"methods": "gorw"}, "did you mean 'grow'?"),
         ({"methods": "grow"}, "grow needs k"),
         ({"methods": {"verb": "grow", "k": 1.5}}, "methods.0.k: should be a valid integer, not 1.5"),
@@ -72,6 +74,12 @@ def test_overrides_reach_into_lists_and_leave_the_mapping_alone():
     assert [(entry.source, entry.seeds) for entry in config.networks] == [("tree:6", 3), ("ba:8,2", 3)]
     assert (config.methods[0].k, config.delays[0].start, config.precision) == ([2, 3], "50%", "float32")
     assert given["networks"] == ["tree:6", "tree:8"]
+
+
+def test_an_override_passes_over_the_entries_without_its_key():
+    config, _ = load_config(CONFIGS / "methods.toml", {"networks.seeds": 2, "methods.k": 1})
+    assert [entry.seeds for entry in config.networks] == [None, 2]
+    assert [entry.k for entry in config.methods] == [None, [1], [1], [1], None, None]
 
 
 @pytest.mark.parametrize(

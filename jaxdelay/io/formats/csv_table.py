@@ -6,7 +6,7 @@ from jaxdelay.cleaning import counted
 from jaxdelay.errors import InputError
 from jaxdelay.io.cells import is_number
 from jaxdelay.io.csv_text import csv_line
-from jaxdelay.io.exported import Exported
+from jaxdelay.io.exported import Exported, renamed
 from jaxdelay.io.formats import edge_list, text_matrix
 from jaxdelay.io.formats.text_matrix import Layout
 from jaxdelay.io.headers import end_columns
@@ -36,7 +36,7 @@ def _is_matrix(table: Table, layout: Layout) -> bool:
         return False
     if np.isnan(layout.values).all(axis=0).any():  # a column of words
         return False
-    if labels is None and _has_counting_border(table):
+    if labels is None and _has_border_of_ids(table, layout):
         raise InputError(
             "the first row and column could be labels or weights; empty the corner cell if they are labels, "
             "or give --format matrix"
@@ -85,9 +85,14 @@ def _says_links(table: Table) -> bool:
     return konect or named or end_columns(table.rows[0]) is not None
 
 
-def _has_counting_border(table: Table) -> bool:
+def _has_border_of_ids(table: Table, layout: Layout) -> bool:
+    """Whether the first row and column look like ids: they count, or they rise and dwarf every other entry."""
     top, side = table.rows[0][1:], [row[0] for row in table.rows[1:]]
-    return len(top) >= 3 and top == side and text_matrix.are_positions(top)
+    if len(top) < 3 or top != side:
+        return False
+    ids, rest = layout.values[0, 1:], np.nan_to_num(layout.values[1:, 1:])
+    stand_out = all(map(str.isdecimal, top)) and np.all(np.diff(ids) > 0) and 0 < np.abs(rest).max() < ids[0] / 4
+    return bool(stand_out) or text_matrix.are_positions(top)
 
 
 def _is_broken_matrix(table: Table) -> bool:
@@ -107,10 +112,14 @@ def write(network: Exported, delimiter: str = ",") -> str:
     network.check_ids_fit_cells()
     labels = [attributes.get("label") for attributes in network.node_attributes]
     header = ["source", "target", "weight", *(edge_list.LABEL_COLUMNS if any(x is not None for x in labels) else ())]
-    taken = {"source", "target", *edge_list.LABEL_COLUMNS}
-    others = list({name: None for *_, record in network.links for name in record if name.casefold() not in taken})
+    reserved = {"source", "target", *edge_list.LABEL_COLUMNS}
+    types = (value for *_, record in network.links for name, value in record.items() if name.casefold() == "type")
+    if any(str(value).casefold() == "directed" for value in types):
+        reserved.add("type")  # or the links would read back as Gephi's arcs
+    records = [renamed(record, reserved) for *_, record in network.links]
+    others = list({name: None for record in records for name in record})
     rows = (
         [*[network.ids[i], network.ids[j], weight, labels[i], labels[j]][: len(header)], *map(record.get, others)]
-        for i, j, weight, record in network.links
+        for (i, j, weight, _), record in zip(network.links, records, strict=True)
     )
     return "".join(csv_line(row, delimiter) for row in (header + others, *rows))

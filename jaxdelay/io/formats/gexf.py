@@ -4,7 +4,7 @@ from typing import Any
 from xml.etree.ElementTree import Element, SubElement
 
 from jaxdelay.errors import InputError
-from jaxdelay.io.exported import Exported, Scalar
+from jaxdelay.io.exported import Exported, Scalar, renamed
 from jaxdelay.io.source import Source
 from jaxdelay.io.xml_tree import attribute_types, only_graph, parse_value, read_xml, required, value_text, xml_text
 from jaxdelay.raw_graph import RawGraph
@@ -71,18 +71,17 @@ def write(network: Exported) -> str:
     graph = SubElement(root, "graph", defaultedgetype="undirected", mode="static")
     node_records = [_without_shown(record) for record in network.node_attributes]
     node_keys = _declare(graph, "node", node_records)
-    edge_keys = _declare(graph, "edge", [attributes for *_, attributes in network.links])
+    edge_records = [renamed(record, {"key"}) for *_, record in network.links]  # networkx cannot open one with a key
+    edge_keys = _declare(graph, "edge", edge_records)
     nodes, edges = SubElement(graph, "nodes"), SubElement(graph, "edges")
     for key, attributes, record in zip(network.ids, network.node_attributes, node_records, strict=True):
         node = SubElement(nodes, "node", id=key, label=str(attributes.get("label", key)))
         _add_values(node, record, node_keys)
         if _is_placed(attributes):
             SubElement(node, "viz:position", x=str(attributes["x"]), y=str(attributes["y"]), z="0.0")
-    for number, (i, j, weight, attributes) in enumerate(network.links):
-        ends = {"source": network.ids[i], "target": network.ids[j]}
-        _add_values(
-            SubElement(edges, "edge", {"id": str(number), **ends, "weight": repr(weight)}), attributes, edge_keys
-        )
+    for number, (i, j, weight, _) in enumerate(network.links):
+        own = {"id": str(number), "source": network.ids[i], "target": network.ids[j], "weight": repr(weight)}
+        _add_values(SubElement(edges, "edge", own), edge_records[number], edge_keys)
     return xml_text(root)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
 from jaxdelay.io.cells import INTEGER, typed
-from jaxdelay.io.exported import Exported, Scalar
+from jaxdelay.io.exported import Exported, Scalar, renamed
 from jaxdelay.io.source import Source
 from jaxdelay.io.version import MARK, has_mark
 from jaxdelay.raw_graph import RawGraph
@@ -112,7 +112,7 @@ def write(network: Exported) -> str:
         own: dict[str, Scalar] = {"id": number, "label": name} | ({} if numbered else {_OWN_ID: node})
         if (label := attributes.get("label", node)) != name:
             own[_OWN_LABEL] = label
-        lines += _block("node", own, attributes)
+        lines += _block("node", own, {key: value for key, value in attributes.items() if key != "label"})
     for i, j, weight, attributes in network.links:
         lines += _block("edge", {"source": ids[i], "target": ids[j], "weight": weight}, attributes)
     return "\n".join([*lines, "]", ""])
@@ -120,10 +120,13 @@ def write(network: Exported) -> str:
 
 def _block(kind: str, own: dict[str, Scalar], attributes: dict[str, Scalar]) -> Iterator[str]:
     yield f"  {kind} ["
-    others = {re.sub(r"^(?![A-Za-z])", "a", re.sub(r"[^A-Za-z0-9_]", "_", key)): v for key, v in attributes.items()}
-    for key, value in (own | others | own).items():
+    for key, value in (own | renamed(attributes, own, _as_key)).items():
         yield f"    {key} {_value_text(value)}"
     yield "  ]"
+
+
+def _as_key(name: str) -> str:
+    return re.sub(r"^(?![A-Za-z])", "a", re.sub(r"[^A-Za-z0-9_]", "_", name))
 
 
 def _value_text(value: Scalar) -> str:
