@@ -17,7 +17,7 @@ _ENDINGS = {
     "exhausted": "Stopped early: no link is left that keeps the network stable and connected.",
     "iteration_limit": "The iterations ran out before the gap closed; the lower bound holds all the same.",
     "stalled": "Progress stalled before the gap closed; the lower bound holds all the same.",
-    "inaccurate": "The SDP solver doubts its answer; the lower bound holds all the same.",
+    "inaccurate": "The SDP solver's answer is in doubt; the lower bound holds all the same.",
     "failed": "The SDP solver failed, so this is only the starting point.",
 }
 
@@ -39,7 +39,11 @@ def show(design: jd.Design, as_json: bool) -> None:
         ("delay margin", design.margin_before, design.margin_after, "stable below this delay"),
     ]
     if not design.alternatives:
-        gap = f"the result is at most {percent(design.gap)} above the best possible" if design.gap < math.inf else ""
+        gap = (
+            f"the result is at most {percent(round(design.gap, 12))} above the best possible"
+            if design.gap < math.inf
+            else ""
+        )
         rows.append(("lower bound", "", design.lower_bound, gap))
     rows.append(("hard limit", "", design.hard_limit, "no network on these nodes does better at this delay"))
     console.table(rows, ("", "before", "after", ""))
@@ -125,9 +129,7 @@ def _summary(design: jd.Design) -> str:
         return f"multiply every weight by {console.number(design.scale)}"
     actions = [change.action for change in design.changes]
     counts = [(action, actions.count(action)) for action in ("add", "remove", "reweight")]
-    return (
-        ", ".join(f"{action} {count} link{'s' * (count > 1)}" for action, count in counts if count) or "no change helps"
-    )
+    return ", ".join(f"{action} {count} link{'s' * (count > 1)}" for action, count in counts if count) or "no change"
 
 
 def _rho(value: float, digits: int = 6) -> str:

@@ -18,6 +18,7 @@ from jaxdelay.measure.matrices import laplacian
 from jaxdelay.measure.poles import HALF_PI, SURROGATE, Measure, as_measure
 
 METHODS = ("gradient", "sdp")
+_SDP_GAP = 2e-4  # as close as ρ̃ is to ρ_ss
 
 
 class Settings(NamedTuple):
@@ -99,7 +100,7 @@ class Allocation(NamedTuple):
         return Budget(total, lower, np.minimum(upper, np.maximum(lower, heaviest)), costs)
 
     def _by_sdp(self, start: Floats) -> Minimum:
-        """The SDP's answer, made feasible and stable, with the bound that the exact gradient proves there."""
+        """The SDP's answer, made feasible and stable, with a bound that projected gradient proves."""
         problem = self.problem
         problem.report("solving the SDP", 0, 1)
         weights, status, remark = solve_sdp(
@@ -112,4 +113,7 @@ class Allocation(NamedTuple):
             minimum = self._descend(point, Settings("gradient", SURROGATE, 0.0, 1, None))
             if minimum.history[-1] < np.inf:
                 break
-        return minimum._replace(status=status)
+        bound = self._descend(minimum.x, Settings("gradient", SURROGATE, _SDP_GAP / 100, 500, None)).bounds[-1:]
+        if status is Status.OPTIMAL and not minimum.history[-1] <= bound[0] * (1 + _SDP_GAP):
+            status = Status.INACCURATE
+        return minimum._replace(status=status, bounds=bound)

@@ -14,6 +14,7 @@ from jaxdelay.measure.poles import EXACT
 
 _RELAXATION_GAP = 1e-5
 _LEAST_PRIORITY = 1e-3
+_TIE = 1e-10
 
 
 def beat_greedy(whole: Searcher, lead: Plan, rest: Searcher, greedy: Plan, k: int, exactly: bool, seed: int) -> Design:
@@ -43,7 +44,7 @@ def beat_greedy(whole: Searcher, lead: Plan, rest: Searcher, greedy: Plan, k: in
         found.append(_exchange(rest, origin, left, tries, exactly))
     # Ties go to the earliest start. If k is exact, a start that fell short of it does not compete.
     values = np.array([value if not exactly or len(links) >= len(greedy.indices) else np.inf for links, value in found])
-    winner = int(np.argmax(values <= values.min() + 1e3 * float(rest.task.negligible)))
+    winner = int(np.argmax(values <= values.min() * (1 + _TIE)))
 
     if set(found[winner][0]) != set(greedy.indices):
         rival_plan = lead.then(rest.in_order(found[winner][0], left))
@@ -83,5 +84,4 @@ def _exchange(searcher: Searcher, plan: Plan, k: int, tries: int, exactly: bool)
     slots[:held] = plan.indices
     rule = Exchange(slots, np.int32(min(k, held + 1)), np.int32(k), np.int32(tries), exactly, np.int32(0))
     walk = searcher.walk("exchanging", rule, capacity, searcher.grid_of(plan.indices))
-    gain = np.asarray(walk.changes)[: int(walk.moves)].sum()
-    return np.flatnonzero(np.asarray(walk.applied)), plan.history[-1] + gain
+    return np.flatnonzero(np.asarray(walk.applied)), np.asarray(walk.history)[int(walk.moves)]

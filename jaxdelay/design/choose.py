@@ -16,12 +16,9 @@ from jaxdelay.measure.poles import EXACT
 
 def choose(searcher: Searcher, k: int, method: str, exactly: bool = False, seed: int = 0) -> Design:
     """The design by "greedy", "exhaustive" or "auto"."""
-    if method == "exhaustive" or (
-        method == "auto" and exhaustive_work(searcher, subset_sizes(searcher, k, exactly)) <= SECOND
-    ):
-        if design := _by_exhaustion(searcher, k, method, exactly):
-            return design
-        searcher.problem.notes.append("no subset gives a stable and connected network")
+    is_small = method == "auto" and exhaustive_work(searcher, subset_sizes(searcher, k, exactly)) <= SECOND
+    if (method == "exhaustive" or is_small) and (design := _by_exhaustion(searcher, k, method, exactly)):
+        return design
 
     lead, rest = stabilise(searcher, k)
     if lead.status is Status.UNSTABLE:
@@ -39,7 +36,7 @@ def choose(searcher: Searcher, k: int, method: str, exactly: bool = False, seed:
 
 def _by_exhaustion(searcher: Searcher, k: int, method: str, exactly: bool) -> Design | None:
     problem = searcher.problem
-    exact = replace(searcher, task=searcher.task._replace(measure=EXACT), start=problem.before)
+    exact = replace(searcher, task=searcher.task._replace(measure=EXACT))
     check_memory(exact.floats, "use the method greedy")
     links = best_subset(exact, subset_sizes(searcher, k, exactly), exactly)
     if links is None:
@@ -53,10 +50,10 @@ def _by_exhaustion(searcher: Searcher, k: int, method: str, exactly: bool) -> De
 
 def _still_unstable(searcher: Searcher, plan: Plan, k: int, method: str) -> Design:
     problem, outcome, count = searcher.problem, searcher.outcome(plan), len(plan.indices)
-    remedy = "raise k" if count == k else "every other link is a bridge or protected, so lower the delay"
+    remedy = "raise k" if count == k else "every link left is a bridge or protected, so lower the delay"
+    removed = f"{count} of the links" if count else "links"
     problem.notes.append(
-        f"removing {count} of the links was not enough to restore stability: the delay margin goes from "
-        f"{problem.modes.margin:.6g} to {outcome.modes.margin:.6g} and tau is {problem.tau:.6g}; {remedy}, or use "
-        "rescale or reweight"
+        f"removing {removed} was not enough to restore stability: the delay margin is then {outcome.modes.margin:.6g} "
+        f"and tau is {problem.tau:.6g}; {remedy}, or use rescale or reweight"
     )
     return problem.design(outcome, method, Status.UNSTABLE, plan.history, 0.0)

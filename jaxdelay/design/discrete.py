@@ -19,7 +19,6 @@ from jaxdelay.measure.poles import Measure
 
 Indices = NDArray[np.int64]
 
-_NEGLIGIBLE = 1e-13
 _USUAL_LOG = 2**14
 _STATUS = {Ending.COMPLETE: Status.COMPLETE, Ending.NO_GAIN: Status.NO_GAIN, Ending.EXHAUSTED: Status.EXHAUSTED}
 
@@ -40,20 +39,17 @@ class Plan(NamedTuple):
 
 @dataclass(frozen=True)
 class Searcher:
-    """Runs searches on one task. `start` is the measure of the task's network."""
+    """Runs searches on one task."""
 
     problem: Problem
     offers: Offers
     task: Task
-    start: float
 
     @classmethod
     def of(cls, problem: Problem, offers: Offers, measure: Measure) -> "Searcher":
         """The searcher for these offers on the problem's network."""
-        start = problem.modes.rho(problem.tau, measure)
-        scale = start if start < np.inf else problem.modes.rho(0.0)
-        task = Task(measure, problem.L, np.float64(problem.tau), problem.Lo, *offers, np.float64(_NEGLIGIBLE * scale))
-        searcher = cls(problem, offers, task, start)
+        task = Task(measure, problem.L, np.float64(problem.tau), problem.Lo, *offers)
+        searcher = cls(problem, offers, task)
         check_memory(searcher.floats, "use the surrogate measure, or fewer candidates")
         if offers.grid.min() < 0:
             weights = np.r_[problem.network.weights, offers.grid[offers.grid > 0]]
@@ -106,7 +102,7 @@ class Searcher:
         """Read a finished walk's log."""
         count, status = int(walk.moves), _STATUS[Ending(int(walk.ending))]
         indices = np.asarray(walk.indices)[:count, :links_a_move].ravel().astype(np.int64)
-        history = self.start + np.r_[0, np.cumsum(np.asarray(walk.changes)[:count])]
+        history = np.asarray(walk.history)[: count + 1]
         if status is Status.COMPLETE and count < k:
             status = Status.EXHAUSTED if count == self.size else Status.NO_GAIN
         return Plan(indices, np.asarray(walk.applied).ravel()[indices], history, status)

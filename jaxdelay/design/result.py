@@ -29,7 +29,7 @@ class Status(StrEnum):
     STALLED = "stalled"
     """No step made progress, short of the tolerance. The lower bound holds all the same."""
     INACCURATE = "inaccurate"
-    """The SDP solver doubts its answer."""
+    """The SDP solver doubts its answer, or the bound does not confirm it."""
     FAILED = "failed"
     """The SDP solver gave no answer."""
     UNSTABLE = "unstable"

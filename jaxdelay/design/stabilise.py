@@ -54,7 +54,7 @@ def stabilise(searcher: Searcher, k: int) -> tuple[Plan, Searcher]:
     plan = Plan(
         removed, searcher.offers.grid.ravel()[removed], history, Status.COMPLETE if start < np.inf else Status.UNSTABLE
     )
-    return plan, replace(_without(searcher, removed), start=start)
+    return plan, _without(searcher, removed)
 
 
 def _without(searcher: Searcher, links: Indices) -> Searcher:

@@ -115,6 +115,11 @@ def as_edges(edges: ArrayLike, n: int) -> Array:
     return jnp.asarray(pairs)
 
 
+def are_nodes(edges: Array, n: int) -> Array:
+    """Which links have both ends among the n nodes. Only traced ones can fail, since `as_edges` refuses others."""
+    return jnp.all((edges >= 0) & (edges < n), axis=1)
+
+
 def one_to_a_link(values: ArrayLike, m: int, name: str, dtype: Any = None) -> Array:
     """One value to each of `m` links, from that or from a single number."""
     array = as_floats(values, name, dtype)

@@ -39,9 +39,8 @@ def hard_limit(n: int, tau: ArrayLike, *, output: ArrayLike | None = None) -> Ar
     """τ ‖C‖_F² / (2 (1 - sin z*)): no network of n nodes has a lower ρ_ss at this delay."""
     tau = as_delays(tau)
     output = as_output(output, check_count("n", n, 2), tau.dtype)
-    if output is None:
-        return tau * (n - 1) * QUIETEST_MODE
-    return jnp.where(rows_sum_to_zero(output), tau * jnp.sum(output**2) * QUIETEST_MODE, jnp.inf)
+    seen, valid = (n - 1, True) if output is None else (jnp.sum(output**2), rows_sum_to_zero(output))
+    return jnp.where(valid & (tau >= 0), tau * seen * QUIETEST_MODE, jnp.inf)
 
 
 def optimal_complete_graph(n: int, tau: ArrayLike) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdelay.measure.inputs import LaplacianLike, as_delay, as_edges, as_laplacian, as_output, one_to_a_link
+from jaxdelay.measure.inputs import LaplacianLike, are_nodes, as_delay, as_edges, as_laplacian, as_output, one_to_a_link
 from jaxdelay.measure.matrices import across, gram, resolvent, sandwich, unweighted
 from jaxdelay.measure.poles import NO_DELAY, SURROGATE, Measure, Term, as_measure
 from jaxdelay.measure.spectrum import Screened, screen
@@ -118,7 +118,7 @@ def _forms(measure: Measure, L: Array, tau: Array, edges: Array, output: Array |
 
     resistance, exposure = jax.lax.map(of_term, measure.stacked_terms(safe.tau))
     seen = jnp.where(edges[:, 0] == edges[:, 1], 0, 2).astype(L.dtype) if Lo is None else across(Lo, edges)
-    return safe, Forms(list(resistance), list(exposure), seen)
+    return safe._replace(finite=safe.finite & are_nodes(edges, len(L))), Forms(list(resistance), list(exposure), seen)
 
 
 @jax.jit

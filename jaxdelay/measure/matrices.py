@@ -23,7 +23,7 @@ def _assemble(n: int, edges: Array, weights: Array) -> Array:
     weights = jnp.where(i == j, 0, weights)
     rows, columns = jnp.concatenate([i, j, i, j]), jnp.concatenate([i, j, j, i])
     entries = jnp.concatenate([weights, weights, -weights, -weights])
-    return jnp.zeros((n, n), weights.dtype).at[rows, columns].add(entries)
+    return jnp.zeros((n, n), weights.dtype).at[rows, columns].add(entries, wrap_negative_indices=False)
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -47,7 +47,7 @@ def gram(output: Array | None) -> Array | None:
 
 def seen_trace(Lo: Array | None, matrix: Array) -> Array:
     """Tr[L_o X] for a symmetric X."""
-    return jnp.trace(matrix) - matrix.sum() / len(matrix) if Lo is None else jnp.sum(Lo * matrix)
+    return matrix.diagonal().sum() - matrix.sum() / len(matrix) if Lo is None else jnp.sum(Lo * matrix)
 
 
 def sandwich(inverse: Array, Lo: Array | None) -> Array:

@@ -1,35 +1,39 @@
-"""Builders of output matrices C. Each takes a number of nodes, or a `Network` to name nodes by their labels."""
+"""Builders of output matrices C. Each takes a number of nodes, or a `Network` or graph to name nodes by label."""
 
 from collections.abc import Hashable, Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError, check_count
-from jaxdelay.network import Network
+from jaxdelay.network import Network, as_network
+
+Nodes = int | Network | Any
 
 
-def average_output(nodes: int | Network) -> NDArray[np.float64]:
+def average_output(nodes: Nodes) -> NDArray[np.float64]:
     """M = I - 11ᵀ/n: each node's deviation from the average. `output=None` means this, and costs less."""
     n = _count(nodes)
     return np.eye(n) - 1 / n
 
 
-def pairwise_output(nodes: int | Network) -> NDArray[np.float64]:
+def pairwise_output(nodes: Nodes) -> NDArray[np.float64]:
     """(x_i - x_j)/√n for every pair, in n(n - 1)/2 rows. CᵀC = M."""
     n = _count(nodes)
     return pair_output(n, np.transpose(np.triu_indices(n, 1)).tolist()) / np.sqrt(n)
 
 
-def orthonormal_output(nodes: int | Network) -> NDArray[np.float64]:
+def orthonormal_output(nodes: Nodes) -> NDArray[np.float64]:
     """n - 1 orthonormal rows that span the disagreements (Helmert's basis). CᵀC = M."""
     from scipy.linalg import helmert
 
     return helmert(_count(nodes))
 
 
-def pair_output(nodes: int | Network, pairs: Iterable[Iterable[Hashable]]) -> NDArray[np.float64]:
+def pair_output(nodes: Nodes, pairs: Iterable[Iterable[Hashable]]) -> NDArray[np.float64]:
     """x_i - x_j for each chosen pair."""
+    nodes = _resolved(nodes)
     ends = [_positions(nodes, pair) for pair in pairs]
     if not ends or any(len(pair) != 2 for pair in ends):
         raise InputError("an output of pairs needs one or more pairs, each of two nodes")
@@ -38,9 +42,9 @@ def pair_output(nodes: int | Network, pairs: Iterable[Iterable[Hashable]]) -> ND
     return output
 
 
-def group_output(nodes: int | Network, groups: Iterable[Iterable[Hashable]]) -> NDArray[np.float64]:
+def group_output(nodes: Nodes, groups: Iterable[Iterable[Hashable]]) -> NDArray[np.float64]:
     """Each member's deviation from the average of its own group, for a list of groups."""
-    blocks = []
+    nodes, blocks = _resolved(nodes), []
     for group in groups:
         members = _positions(nodes, group)
         if len(members) < 2:
@@ -52,15 +56,20 @@ def group_output(nodes: int | Network, groups: Iterable[Iterable[Hashable]]) -> 
     return np.vstack(blocks)
 
 
-def node_output(nodes: int | Network, chosen: Iterable[Hashable]) -> NDArray[np.float64]:
+def node_output(nodes: Nodes, chosen: Iterable[Hashable]) -> NDArray[np.float64]:
     """Each chosen node's deviation from the average of all nodes."""
-    members, n = _positions(nodes, chosen), _count(nodes)
+    members, n = _positions(_resolved(nodes), chosen), _count(nodes)
     if not members:
         raise InputError("an output of nodes needs one or more nodes")
     return (np.array(members)[:, None] == np.arange(n)) - 1 / n
 
 
-def _count(nodes: int | Network) -> int:
+def _resolved(nodes: Nodes) -> int | Network:
+    return as_network(nodes) if hasattr(nodes, "adj") else nodes
+
+
+def _count(nodes: Nodes) -> int:
+    nodes = _resolved(nodes)
     return nodes.n if isinstance(nodes, Network) else check_count("the number of nodes", nodes, 2)
 
 

@@ -122,7 +122,7 @@ def simulate(
         )
         room = _ROOM * math.floor(tau / plan.step / _ROOM + 1)
         run = _Run(equation, room, plan.warmup, keep, progress)
-        run.extend_to(plan.steps)
+        run.extend_to(plan.steps, or_overflow=not stable)
         while stable and paths > 1 and run.steps < most and 0 < error * run.estimate < run.standard_error < math.inf:
             # A fifth more than the error asks for, so that one more round is usually the last.
             longer = 1.2 * (run.standard_error / (error * run.estimate)) ** 2
@@ -131,6 +131,8 @@ def simulate(
     estimate, scatter = (run.estimate, run.standard_error) if stable else (math.inf, math.inf)
     bias = step_bias(modes, tau, plan.step) * rho if stable else math.inf
     notes = _doubts(plan, run, bias, None if horizon else error) if stable and rho > 0 else ()
+    if run.has_overflowed:
+        notes += (f"by time {run.steps * plan.step:.3g} the states had outgrown {precision}; they are capped there",)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return Simulation(
@@ -167,9 +169,9 @@ class _Run:
         ring = np.asarray(self.history.ring)
         return ring[self.steps % len(ring)].copy()
 
-    def extend_to(self, total: int) -> None:
+    def extend_to(self, total: int, or_overflow: bool = False) -> None:
         piece = math.ceil((total - self.steps) / (_FRAMES if self.keep else 50))
-        while self.steps < total:
+        while self.steps < total and not (or_overflow and self.has_overflowed):
             steps = min(piece, total - self.steps, max(1, int(_WORK / 100 / self.equation.initial.size)))
             self.history, energy = advance(self.equation, self.history, steps, self.warmup)
             self.energy, self.steps = self.energy + np.asarray(energy), self.steps + steps
@@ -179,12 +181,16 @@ class _Run:
                 self.progress("simulating", self.steps, total)
 
     @property
+    def has_overflowed(self) -> bool:
+        return not np.isfinite(self.energy).all()
+
+    @property
     def estimate(self) -> float:
         return float(self.energy.mean() / (self.steps - self.warmup))
 
     @property
     def standard_error(self) -> float:
-        if not np.isfinite(self.energy).all():
+        if self.has_overflowed:
             return math.inf
         if not np.any(self.equation.noise):
             return 0.0

@@ -10,6 +10,7 @@ import jaxdelay as jd
 
 from oracles import (
     absent,
+    best_subset,
     check_design,
     dense,
     karate,
@@ -222,3 +223,20 @@ def test_growth_by_sensitivity_picks_the_best_weight(cap):
 def test_mistakes_are_named(settings, cause):
     with pytest.raises(jd.InputError, match=cause):
         jd.grow(GRAPH, **({"tau": TAU, "k": 2} | settings))
+
+
+@pytest.mark.parametrize("faint", [1e-8, 1e-12])
+def test_a_faint_bridge_spoils_no_proof_and_no_history(faint):
+    path = nx.path_graph(10)
+    path.edges[4, 5]["weight"] = faint
+    optimum = best_subset(dense(path), 0.1, absent(path), 2)
+    proven = jd.grow(path, 0.1, 2)
+    assert (proven.status, proven.after, proven.lower_bound) == ("optimal", *[pytest.approx(optimum, rel=1e-10)] * 2)
+    for design in (jd.grow(path, 0.1, k, method="greedy") for k in (1, 3)):
+        assert design.status == "complete"
+        assert design.history[-1] == pytest.approx(design.after, rel=2e-4)
+
+
+def test_no_change_is_explained():
+    assert "try lighter links" in jd.grow(karate(), "50%", 1, weights=100.0).notes[0]
+    assert "nothing to choose" in jd.grow(karate(), "50%", 0).notes[0]

@@ -177,3 +177,10 @@ def test_rescale_equals_a_scalar_search(share, output):
 def test_impossible_problems_are_named(call, cause):
     with pytest.raises(jd.InputError, match=cause):
         call()
+
+
+def test_the_sdp_is_called_optimal_only_with_a_proof():
+    ring = nx.cycle_graph(6)
+    design = jd.reweight(ring, 0.0, output=jd.pair_output(ring, [(0, 1)]), method="sdp")
+    assert design.status == "optimal"
+    assert design.lower_bound == pytest.approx(1 / 12, rel=4e-4)  # all six units of weight on that link

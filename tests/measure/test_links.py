@@ -68,3 +68,11 @@ def test_example_1():
     L = jd.laplacian(6, [[0, 1], [0, 4], [1, 2], [1, 4], [1, 5], [2, 3], [3, 4]])
     assert jd.link_gain(L, 0.235, [[0, 2]], 1.0) > 0
     assert jd.link_gain(L, 0.19, [[1, 3]], 1.0) > 0 > jd.link_gain(L, 0.21, [[1, 3]], 1.0)
+
+
+def test_bad_values_under_jit_give_no_plausible_number():
+    ring, edges = jd.read_network("ring:6"), np.array([[0, 3], [3, 6], [-1, 2]])
+    assert np.isfinite(jax.jit(jd.link_gain)(ring, 0.1, edges, 1.0)).tolist() == [True, False, False]
+    assert jax.jit(lambda edges: jd.greedy(ring, 0.1, edges, 1.0, 3).order)(edges).tolist() == [0, -1, -1]
+    assert jax.jit(lambda edges: jd.rho_ss(jd.laplacian(6, edges), 0.1))(ring.edges - 1) == np.inf
+    assert jax.jit(lambda tau: jd.hard_limit(6, tau))(np.array([-1, np.nan])).tolist() == [np.inf] * 2

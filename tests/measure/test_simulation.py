@@ -72,6 +72,7 @@ def test_without_noise_it_follows_the_exact_solution():
 
 
 @pytest.mark.parametrize(("tau", "horizon"), [("100%", None), ("120%", None), ("300%", 2000)])
+@pytest.mark.filterwarnings("ignore:by time")
 def test_an_unstable_network_diverges_without_nan(tau, horizon):
     run = jd.simulate(GRAPH, tau, horizon=horizon, paths=2, keep=1)
     assert not run.stable
@@ -136,3 +137,9 @@ def test_keeping_states_changes_no_path():
 def test_bad_input_is_named(options, words):
     with pytest.raises(jd.InputError, match=words):
         jd.simulate(GRAPH, 0.1, **options)
+
+
+def test_a_run_that_overflows_ends_there_and_says_so():
+    with pytest.warns(UserWarning, match="outgrown float64"):
+        run = jd.simulate(jd.read_network("ring:4"), "500%", horizon=1000)
+    assert run.horizon == pytest.approx(0.4 * np.log(np.finfo(float).max) / -run.settling_rate, rel=0.1)

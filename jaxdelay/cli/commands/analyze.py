@@ -52,7 +52,7 @@ _LINK = ("source", "target", "weight", "sensitivity")
 
 def _node_rows(analysis: jd.Analysis) -> list[tuple[Any, ...]]:
     rows = zip(analysis.network.names, analysis.variance.tolist(), analysis.share.tolist(), strict=True)
-    return sorted(rows, key=lambda row: -row[2])
+    return sorted(rows, key=lambda row: (-round(row[2], 12), -row[1]))
 
 
 def _link_rows(analysis: jd.Analysis) -> list[tuple[Any, ...]]:
@@ -95,7 +95,9 @@ def _show(analysis: jd.Analysis, nodes: list[tuple[Any, ...]], links: list[tuple
             [*rows, ("rho_ss", "unbounded", f"disagreement grows at rate {number(max(0.0, -analysis.settling_rate))}")]
         )
         console.say()
-        excess = max(0.0, tau - margin)
+        if (excess := tau - margin) < 1e-5 * margin:
+            console.say("UNSTABLE: the delay is at the margin, or within rounding of it. Lower it, or the weights.")
+            return
         console.say(f"UNSTABLE: the delay is {number(excess)} ({percent(excess / margin)}) past the margin.")
         remedies = "rescale, reweight or sparsify" if analysis.advice["sparsify"].can_help else "rescale or reweight"
         console.say(

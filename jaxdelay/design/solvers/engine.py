@@ -14,9 +14,10 @@ from jax import Array
 
 from jaxdelay.design.solvers.pools import Pool, changed_laplacian, stored
 from jaxdelay.measure.links import Forms, bridge_threshold
-from jaxdelay.measure.matrices import matmul, resolvent, sandwich, unweighted
+from jaxdelay.measure.matrices import matmul, resolvent, sandwich, seen_trace, unweighted
 from jaxdelay.measure.poles import NO_DELAY, Measure
 
+NEGLIGIBLE = 1e-13
 _MOVES_BETWEEN_BUILDS = 4096
 _MILD_SPREAD = 100
 
@@ -24,8 +25,8 @@ _MILD_SPREAD = 100
 class Task(NamedTuple):
     """A stable network and the changes on offer. It stays fixed through a search.
 
-    `offer` is the signed weight that each link of the pool may gain. A change in ρ counts as a gain only beyond
-    `negligible`. The last two fields tell bridges; see `with_bridge_guard`.
+    `offer` is the signed weight that each link of the pool may gain. The last two fields tell bridges; see
+    `with_bridge_guard`.
     """
 
     measure: Measure
@@ -34,7 +35,6 @@ class Task(NamedTuple):
     Lo: Any
     pool: Pool
     offer: Any
-    negligible: Any = 0.0
     least_tree_ratio: Any = 0.0
     skeleton: Any = None
 
@@ -64,7 +64,7 @@ class Engine(NamedTuple):
 
     A sandwich is H + Hᵀ for its entry H of `halves`, which halves the work of folding. The waiting updates are
     A -= α u uᵀ and H -= α u vᵀ, for the first `waiting` rows of the block. `wear` sums how far the moves have
-    amplified rounding errors; at 1 the engine must be built anew.
+    amplified rounding errors; at 1 the engine must be built anew. `value` is the measure as it was when built.
     """
 
     resolvents: list[Array]
@@ -77,6 +77,12 @@ class Engine(NamedTuple):
     v: Array
     waiting: Array
     wear: Array
+    value: Array
+
+    @property
+    def negligible(self) -> Array:
+        """A change in ρ counts as a gain only beyond this."""
+        return self.value * max(NEGLIGIBLE, float(jnp.finfo(self.value.dtype).eps))
 
     def forms(self) -> Forms:
         """The measure's quadratic forms on every link."""
@@ -96,6 +102,9 @@ def build(task: Task, applied: Array) -> Engine:
     sandwiches = [sandwich(inverse, task.Lo) for inverse in resolvents]
     if task.skeleton is not None:
         resolvents.append(resolvent(changed_laplacian(task.skeleton, pool, jnp.sign(applied)), NO_DELAY))
+    terms = zip(task.measure.terms(task.tau), resolvents, strict=False)
+    traces = len(L) - 1 if task.Lo is None else task.Lo.diagonal().sum(), seen_trace(task.Lo, L)
+    value = sum(term.factor * seen_trace(task.Lo, A) for term, A in terms) + task.measure.polynomial(task.tau, *traces)
     block = 32 if len(L) < 500 else 64
     return Engine(
         resolvents,
@@ -108,6 +117,7 @@ def build(task: Task, applied: Array) -> Engine:
         v=jnp.zeros((len(sandwiches), block, len(L)), L.dtype),
         waiting=jnp.int32(0),
         wear=jnp.zeros((), L.dtype),
+        value=value,
     )
 
 

@@ -13,8 +13,16 @@ from jaxdelay.design.solvers.pools import LinkList, as_grid
 from jaxdelay.design.solvers.rules import AnyOfTheBest, Best, Steepest
 from jaxdelay.design.solvers.search import Rule, begin, search
 from jaxdelay.errors import check_count
-from jaxdelay.measure.derivatives import evaluate
-from jaxdelay.measure.inputs import LaplacianLike, as_delay, as_edges, as_laplacian, as_output, is_traced, one_to_a_link
+from jaxdelay.measure.inputs import (
+    LaplacianLike,
+    are_nodes,
+    as_delay,
+    as_edges,
+    as_laplacian,
+    as_output,
+    is_traced,
+    one_to_a_link,
+)
 from jaxdelay.measure.matrices import gram
 from jaxdelay.measure.poles import Measure, as_measure
 from jaxdelay.measure.spectrum import screen
@@ -22,6 +30,8 @@ from jaxdelay.measure.spectrum import screen
 
 class Picks(NamedTuple):
     """What a greedy solver chose. If k is traced, the number of candidates takes its place in the shapes.
+
+    Nothing here carries a derivative. For one, differentiate `rho_ss` of the result.
 
     Attributes:
         order: (k,) rows of `edges` in the order chosen, and -1 past `count`.
@@ -111,12 +121,12 @@ def _picks(
     removes: bool,
 ) -> Picks:
     safe, Lo = screen(L, tau, output), gram(output)
-    start = evaluate(measure, 0, safe.spectrum, safe.L, safe.tau, Lo)
-    offer = as_grid(jnp.where(edges[:, 0] == edges[:, 1], 0, weights))
-    task = Task(measure, safe.L, safe.tau, Lo, LinkList.of(edges), offer, jnp.finfo(L.dtype).eps * start)
+    real = are_nodes(edges, len(L)) & (edges[:, 0] != edges[:, 1])
+    pool, offer = LinkList.of(jnp.where(real[:, None], edges, 0)), as_grid(jnp.where(real, weights, 0))
+    task = Task(measure, safe.L, safe.tau, Lo, pool, offer)
     task = task.with_bridge_guard() if removes else task
     walk = search(task, begin(task, rule, jnp.where(safe.finite, k, 0), length + 1))
     made = jnp.arange(length) < walk.moves
-    history = start + jnp.cumulative_sum(jnp.where(made, walk.changes[:length], 0), include_initial=True)
+    history = walk.history[jnp.minimum(jnp.arange(length + 1), walk.moves)]
     order = jnp.where(made, walk.indices[:length, 0], -1)
     return Picks(order, walk.moves, walk.applied.ravel()[: len(edges)], safe.or_else(history))

@@ -18,9 +18,9 @@ def unused(task: Task, applied: Array) -> Array:
     return jnp.where(applied == 0, task.offer, 0)
 
 
-def ending(task: Task, change: Array, forced: Any = False) -> Array:
+def ending(engine: Engine, change: Array, forced: Any = False) -> Array:
     """What a best `change` in ρ means for the search."""
-    helps = forced | (change < -task.negligible)
+    helps = forced | (change < -engine.negligible)
     return jnp.int32(jnp.where(change < jnp.inf, jnp.where(helps, Ending.COMPLETE, Ending.NO_GAIN), Ending.EXHAUSTED))
 
 
@@ -31,7 +31,7 @@ class Best(NamedTuple):
 
     def choose(self, task: Task, engine: Engine, applied: Array) -> tuple[Move, "Best"]:
         index, change = least(single_changes(task, engine, unused(task, applied)))
-        return Move(index[None], at(task.offer, index)[None], change, ending(task, change, self.forced)), self
+        return Move(index[None], at(task.offer, index)[None], change, ending(engine, change, self.forced)), self
 
 
 class Preferred(NamedTuple):
@@ -42,10 +42,10 @@ class Preferred(NamedTuple):
 
     def choose(self, task: Task, engine: Engine, applied: Array) -> tuple[Move, "Preferred"]:
         changes = single_changes(task, engine, unused(task, applied))
-        eligible = changes < jnp.where(self.forced, jnp.inf, -task.negligible)
+        eligible = changes < jnp.where(self.forced, jnp.inf, -engine.negligible)
         index, rank = least(jnp.where(eligible, -self.priority, jnp.inf))
         change = jnp.where(rank < jnp.inf, at(changes, index), changes.min())
-        return Move(index[None], at(task.offer, index)[None], change, ending(task, change, self.forced)), self
+        return Move(index[None], at(task.offer, index)[None], change, ending(engine, change, self.forced)), self
 
 
 class AnyOfTheBest(NamedTuple):
@@ -62,10 +62,10 @@ class AnyOfTheBest(NamedTuple):
         changes = single_changes(task, engine, unused(task, applied))
         key, draw = jax.random.split(self.key)
         best = changes.min()
-        gains = jnp.where(changes < -task.negligible, changes / best, 0)
+        gains = jnp.where(changes < -engine.negligible, changes / best, 0)
         index = _ranked(gains.ravel(), jax.random.randint(draw, (), 0, self.k, "int32"))
         amount = jnp.where(at(gains, index) > 0, at(task.offer, index), 0)
-        return Move(index[None], amount[None], at(changes, index), ending(task, best)), self._replace(key=key)
+        return Move(index[None], amount[None], at(changes, index), ending(engine, best)), self._replace(key=key)
 
 
 def _ranked(gains: Array, rank: Array) -> Array:
@@ -103,4 +103,4 @@ class Steepest(NamedTuple):
         cap = jnp.minimum(at(task.offer, index), _SHARE_OF_STABILITY_WEIGHT / (tau * forms.resistance[1]))
         _, weight = jax.lax.fori_loop(0, 100, halve, (jnp.zeros_like(cap), cap))
         change = jnp.where((slope < jnp.inf) & (cap < jnp.inf), forms.change(measure, tau, weight), jnp.inf)
-        return Move(index[None], weight[None], change, ending(task, change)), self
+        return Move(index[None], weight[None], change, ending(engine, change)), self

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdelay.design.solvers.engine import Engine, Task, apply, build, fold, put
+from jaxdelay.design.solvers.engine import Engine, Task, apply, at, build, fold, put
 
 
 class Ending(IntEnum):
@@ -37,7 +37,10 @@ class Rule(Protocol):
 
 
 class Walk(NamedTuple):
-    """Where a search stands: the weight `applied` to each link, and a log of its `moves` so far."""
+    """Where a search stands: the weight `applied` to each link, and a log of its `moves` so far.
+
+    `history` has the measure at the start and after each move. Its last entry is `stale` if it needs a new engine.
+    """
 
     rule: Any
     applied: Array
@@ -45,18 +48,15 @@ class Walk(NamedTuple):
     ending: Array
     moves: Array
     indices: Array
-    changes: Array
-
-    def is_going(self) -> Any:
-        """Whether there is a turn to take."""
-        return (self.turns_left > 0) & (self.ending == Ending.COMPLETE.value)
+    history: Array
+    stale: Array
 
 
 @jax.jit(static_argnames="capacity")
 def begin(task: Task, rule: Rule, turns: Any, capacity: int, applied: Array | None = None) -> Walk:
     """A walk of at most `turns` turns that logs up to `capacity` moves."""
     applied = jnp.zeros_like(task.offer) if applied is None else applied
-    log = jnp.zeros((max(capacity, 1), 2), "int32"), jnp.zeros(max(capacity, 1), applied.dtype)
+    log = jnp.zeros((max(capacity, 1), 2), "int32"), jnp.zeros(capacity + 1, applied.dtype), jnp.array(True)
     return Walk(rule, applied, jnp.int32(turns), jnp.int32(Ending.COMPLETE), jnp.int32(0), *log)
 
 
@@ -64,15 +64,21 @@ def search(task: Task, walk: Walk, loop: Callable[..., Any] = jax.lax.while_loop
     """Take the walk to its end. `loop` runs the outer loops: compiled by default, or on the host to report progress."""
 
     def until_worn(walk: Walk) -> Walk:
-        start = walk, build(task, walk.applied)
-        return loop(lambda state: _can_go_on(*state), lambda state: _take_block(task, *state), start)[0]
+        engine = build(task, walk.applied)
+        start = _refresh(walk, engine.value), engine
+        return loop(lambda state: _can_go_on(state[0]), lambda state: _take_block(task, *state), start)[0]
 
-    return loop(Walk.is_going, until_worn, walk)
+    return loop(lambda walk: walk.stale, until_worn, walk)
 
 
 @jax.jit
-def _can_go_on(walk: Walk, engine: Engine) -> Array:
-    return walk.is_going() & (engine.wear < 1)
+def _refresh(walk: Walk, value: Array) -> Walk:
+    return walk._replace(history=put(walk.history, value, walk.moves), stale=jnp.array(False))
+
+
+@jax.jit
+def _can_go_on(walk: Walk) -> Array:
+    return (walk.turns_left > 0) & (walk.ending == Ending.COMPLETE.value) & ~walk.stale
 
 
 @jax.jit(donate_argnums=(1, 2))
@@ -81,7 +87,7 @@ def _take_block(task: Task, walk: Walk, engine: Engine) -> tuple[Walk, Engine]:
     engine = jax.lax.while_loop(lambda engine: engine.waiting > 0, fold, engine)
 
     def has_room(state: tuple[Walk, Engine]) -> Array:
-        return _can_go_on(*state) & state[1].has_room()
+        return _can_go_on(state[0]) & state[1].has_room()
 
     return jax.lax.while_loop(has_room, lambda state: _take_turn(task, *state), (walk, engine))
 
@@ -101,5 +107,6 @@ def _take_turn(task: Task, walk: Walk, engine: Engine) -> tuple[Walk, Engine]:
         move.ending,
         walk.moves + jnp.any(amounts != 0),
         put(walk.indices, jnp.broadcast_to(move.indices, 2), walk.moves),
-        put(walk.changes, move.change, walk.moves),
+        put(walk.history, at(walk.history, walk.moves) + move.change, walk.moves + 1),
+        ~(engine.wear < 1),
     ), engine

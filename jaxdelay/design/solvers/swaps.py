@@ -20,7 +20,7 @@ def _swap(task: Task, engine: Engine, index: Array, amount: Array, amounts: Arra
     indices, both = jnp.stack([index, partner]), jnp.stack([amount, at(task.offer, partner)])
     flip = amount < 0
     return Move(
-        jnp.where(flip, indices[::-1], indices), jnp.where(flip, both[::-1], both), change, ending(task, change)
+        jnp.where(flip, indices[::-1], indices), jnp.where(flip, both[::-1], both), change, ending(engine, change)
     )
 
 
@@ -46,7 +46,7 @@ class Rewire(NamedTuple):
             costs, best = state
             index, cost = least(costs)
             move = _swap(task, engine, index, at(offers, index), jnp.maximum(offers, 0))
-            better = (cost < jnp.inf) & (move.change < best.change - task.negligible)
+            better = (cost < jnp.inf) & (move.change < best.change - engine.negligible)
             return costs.at[jnp.divmod(index, costs.shape[1])].set(jnp.inf), _either(better, move, best)
 
         return jax.lax.fori_loop(0, self.shortlist, try_next, (costs, _no_move(costs.dtype, Ending.EXHAUSTED)))[1], self
@@ -80,7 +80,7 @@ class Exchange(NamedTuple):
             undo = jnp.where(held == EMPTY, 0, -at(applied, index))
             trade = _swap(task, engine, index, undo, offers)
             alone = forms_at(engine, index).change(task.measure, task.tau, undo)
-            take_back = Move(jnp.stack([index, index]), jnp.stack([undo, 0 * undo]), alone, ending(task, alone))
+            take_back = Move(jnp.stack([index, index]), jnp.stack([undo, 0 * undo]), alone, ending(engine, alone))
             return state[0] + 1, _either(~self.fixed & (alone < trade.change), take_back, trade)
 
         tried, move = jax.lax.while_loop(
