@@ -52,18 +52,23 @@ class Modes(NamedTuple):
         """The modes with every weight multiplied by `factor`."""
         return self._replace(values=factor * self.values)
 
-    def best_scale(self, tau: float) -> float:
-        """The κ that minimises ρ_ss(κL); +inf at τ = 0. The measure is convex in κ, so bisect on its slope."""
+    def best_scale(self, tau: float, most: float = math.inf) -> float:
+        """The κ up to `most` that minimises ρ_ss(κL). The measure is convex in κ, so bisect on its slope."""
+
+        def is_falling(scale: float) -> bool:
+            values = scale * self.values
+            return (self.visibility * values) @ EXACT.divided_difference(values, values, tau) < 0
+
         if tau == 0:
-            return math.inf
+            return most
         low = Z_STAR / (tau * self.values[-1])
         high = min(Z_STAR / (tau * self.values[0]), CLOSEST_TO_MARGIN * self.margin / tau)
+        if most < high and is_falling(most):
+            return most
         for _ in range(55):
             middle = (low + high) / 2
-            values = middle * self.values
-            falling = (self.visibility * values) @ EXACT.divided_difference(values, values, tau) < 0
-            low, high = (middle, high) if falling else (low, middle)
-        return float(low)
+            low, high = (middle, high) if is_falling(middle) else (low, middle)
+        return float(min(low, most))
 
     def interlacing_bound(self, tau: float, added: int, removed: int) -> float:
         """A lower bound on ρ_ss with the default output, after adding and removing so many links of any weight.

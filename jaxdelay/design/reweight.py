@@ -119,7 +119,7 @@ def _start(allocation: Allocation, today: Floats) -> Floats:
 
     def scaled(shape: Floats) -> tuple[float, Floats]:
         modes: Modes = allocation.problem.modes if np.array_equal(shape, today) else allocation.modes(shape)
-        scale = min(modes.best_scale(tau), total / (costs @ shape)) if modes.is_resolved else 0.0
+        scale = modes.best_scale(tau, total / (costs @ shape)) if modes.is_resolved else 0.0
         return modes.scaled(scale).rho(tau), scale * shape
 
     wanted = np.clip(min(map(scaled, shapes), key=lambda start: start[0])[1], lower, upper)
