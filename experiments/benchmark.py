@@ -191,10 +191,10 @@ CASES: dict[str, tuple[Callable[[int], Race], tuple[int, ...]]] = {
 }
 
 
-def _times(job: Callable[[], Any], at_least: int) -> tuple[list[float], Any]:
-    """Repeat a job for about two seconds."""
+def _times(job: Callable[[], Any], once_beyond: float = float("inf")) -> tuple[list[float], Any]:
+    """Run a job, which may import and compile, then repeat it for two seconds unless it took `once_beyond`."""
     times, result = [], None
-    while len(times) < at_least or (sum(times[at_least - 1 :]) < 2 and len(times) < 50):
+    while not times or (times[0] < once_beyond and sum(times[1:]) < 2 and len(times) < 50):
         start = time.perf_counter()
         result = job()
         result = result if isinstance(result, tuple) else float(result)
@@ -215,9 +215,9 @@ def run_case(name: str, size: int) -> dict[str, Any]:
 
     jax.config.update("jax_enable_x64", True)
     race = CASES[name][0](size)
-    ours, answer = _times(race.ours, at_least=2)
+    ours, answer = _times(race.ours)
     peak = _peak_megabytes()
-    theirs, reference = _times(race.theirs, at_least=2 if name == "auto" else 1)
+    theirs, reference = _times(race.theirs, once_beyond=15)
     agrees = bool(np.isclose(answer, race.expected() if race.expected else reference, rtol=race.tolerance, atol=0))
     return {
         "peer": race.peer,
@@ -258,9 +258,7 @@ def main() -> int:
                 subprocess.check_output([sys.executable, __file__, name, "--size", str(size)], env=environment)
             )
             seconds = [f"{row[key]:.3g}" for key in ("theirs", "cold", "warm")]
-            ratios = [
-                f"{row['theirs'] / row[key]:.{2 + (row['theirs'] > 10 * row[key])}g}×" for key in ("cold", "warm")
-            ]
+            ratios = [f"{float(format(row['theirs'] / row[key], '.2g')):g}×" for key in ("cold", "warm")]
             cells = [name, size, row["peer"], *seconds, *ratios, f"{row['peak']:.0f}"]
             print("| " + " | ".join(map(str, cells)) + " |" + " WRONG ANSWER" * (not row["agrees"]), flush=True)
             agreed &= row["agrees"]
