@@ -31,3 +31,8 @@ def cli(capsys):
         return code, *capsys.readouterr()
 
     return run
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Packed files hold the time, and every test process must arrive at the same names."""
+    return argname if isinstance(val, bytes) else None

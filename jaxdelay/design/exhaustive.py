@@ -59,7 +59,7 @@ def best_subset(searcher: Searcher, sizes: range, exactly: bool) -> Indices | No
         if values.min() < lowest * (1 - NEGLIGIBLE):
             chosen = subsets[:, values.argmin()]
             best, lowest = chosen[chosen != EMPTY].astype(np.int64), values.min()
-    problem.notes.append(_account(total, any_allowed=best is not None, adds=searcher.offers.grid.max() > 0))
+    problem.notes.append(_account(total, any_allowed=best is not None, adds=bool(searcher.offers.grid.max() > 0)))
     keeps_all = not (exactly and sizes) and problem.before < np.inf and lowest >= problem.before * (1 - NEGLIGIBLE)
     return np.zeros(0, np.int64) if keeps_all else best
 
@@ -69,4 +69,4 @@ def _account(total: int, any_allowed: bool, adds: bool) -> str:
         return "there was nothing to choose: k is 0, or no link is on offer"
     if any_allowed:
         return f"tried all {total:,} subsets"
-    return f"none of the {total:,} subsets gives a stable and connected network" + "; try lighter links" * bool(adds)
+    return f"none of the {total:,} subsets gives a stable and connected network" + "; try lighter links" * adds

@@ -65,7 +65,7 @@ class Comparison:
     def rho_ss(self, tau: ArrayLike) -> dict[str, NDArray[np.float64]]:
         """Each network's ρ_ss at other delays, with no new decomposition."""
         if not np.all(np.asarray(tau) >= 0):
-            raise InputError(f"the delay tau must be zero or more, not {np.min(tau)}")
+            raise InputError(f"the delay tau must be zero or more, not {np.min(np.asarray(tau))}")
         return {name: modes.rho(tau) for name, modes in self.modes.items()}
 
     def sufficient_interval(self, worse: str, better: str) -> tuple[float, float] | None:

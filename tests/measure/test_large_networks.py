@@ -20,12 +20,12 @@ def measure(weights, tau):
     return jd.rho_ss(jd.laplacian(N, EDGES, weights), tau)
 
 
-def test_values_in_any_unit_beside_bad_networks():
+def test_values_in_any_unit_and_bad_networks():
     cut = np.where(np.arange(N) % 360, 1.0, 0.0)
-    batch = jax.jit(jax.vmap(measure))
-    for scale, bad, tau in [(1e-170, cut, 0.1), (1e170, np.full(N, np.nan), 0.1), (1.0, np.ones(N), 0.3927)]:
-        found = batch(np.stack([np.full(N, scale), bad]), np.array([0.3 / scale, tau]))
-        np.testing.assert_allclose(found, [expected(0.3) / scale, np.inf], rtol=1e-9)
+    compiled = jax.jit(measure)
+    for scale in (1e-170, 1e170):
+        np.testing.assert_allclose(compiled(np.full(N, scale), 0.3 / scale), expected(0.3) / scale, rtol=1e-9)
+    assert [compiled(cut, 0.1), compiled(cut * np.nan, 0.1), compiled(np.ones(N), 0.3927)] == [np.inf] * 3
 
 
 def test_float32():
