@@ -297,11 +297,10 @@ def _connected_nodes(raw: RawGraph, links: Links, rules: Rules, notes: list[str]
     check_size(largest)
     if parts > 1 and not rules.largest_component:
         shown, stray = _listed(np.sort(sizes)[::-1][:parts].tolist()), raw.nodes[int(kept.argmin())]
+        hint = f" ({raw.suspicion})" if raw.suspicion else ""
         raise InputError(
             f"the network has {parts:,} components, of sizes {shown} ({stray!r} is outside the largest), "
-            "so it cannot agree; link them, or keep the largest with --largest-component"
-            + f" ({raw.suspicion})"
-            * bool(raw.suspicion)
+            f"so it cannot agree; link them, or keep the largest with --largest-component{hint}"
         )
     if parts > 1:
         notes.append(f"kept the largest of {parts:,} components: {largest:,} of {n:,} nodes")

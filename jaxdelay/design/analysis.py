@@ -17,7 +17,7 @@ from jaxdelay.measure.covariance import steady_covariance
 from jaxdelay.measure.inputs import as_noise, as_output
 from jaxdelay.measure.insight import rate_of_modes
 from jaxdelay.measure.limits import QUIETEST_MODE
-from jaxdelay.measure.matrices import gram
+from jaxdelay.measure.matrices import gram, total_visibility
 from jaxdelay.measure.poles import EXACT, HALF_PI, SURROGATE
 from jaxdelay.measure.spectrum import screen
 from jaxdelay.measure.value import measure_screened
@@ -127,7 +127,7 @@ def _measure(L: Array, amount: Array, relative: Array, output: Array | None, noi
     }
     if output is None or noise is None:
         seen = Lo if noise is None else gram(noise.T)
-        found["hard_limit"] = tau * QUIETEST_MODE * (len(L) - 1 if seen is None else jnp.trace(seen))
+        found["hard_limit"] = tau * QUIETEST_MODE * total_visibility(seen, len(L))
         found["rho_tilde"] = measure_screened(SURROGATE, safe, output=output, noise=noise)
     return found
 

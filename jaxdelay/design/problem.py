@@ -18,7 +18,7 @@ from jaxdelay.devices import current_device
 from jaxdelay.errors import InputError
 from jaxdelay.measure.inputs import as_noise, as_output
 from jaxdelay.measure.limits import QUIETEST_MODE
-from jaxdelay.measure.matrices import gram
+from jaxdelay.measure.matrices import gram, total_visibility
 from jaxdelay.network import Network, as_network
 
 Progress = Callable[[str, int, int], None]
@@ -97,7 +97,7 @@ class Problem:
     @property
     def hard_limit(self) -> float:
         """The least ρ_ss of any network on these nodes."""
-        return self.tau * QUIETEST_MODE * float(self.network.n - 1 if self.Lo is None else np.trace(self.Lo))
+        return self.tau * QUIETEST_MODE * float(total_visibility(self.Lo, self.network.n))
 
     def require_stable(self) -> None:
         """Refuse a network that is unstable as given."""

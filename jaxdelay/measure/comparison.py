@@ -14,6 +14,7 @@ from scipy.optimize import brentq, minimize_scalar
 from jaxdelay.devices import PRECISIONS
 from jaxdelay.errors import InputError, check_choice
 from jaxdelay.measure.delay_curve import DelayCurve
+from jaxdelay.measure.inputs import check_delays
 from jaxdelay.measure.limits import QUIETEST_MODE
 from jaxdelay.network import Network, as_network
 
@@ -64,8 +65,7 @@ class Comparison:
 
     def rho_ss(self, tau: ArrayLike) -> dict[str, NDArray[np.float64]]:
         """Each network's ρ_ss at other delays, with no new decomposition."""
-        if not np.all(np.asarray(tau) >= 0):
-            raise InputError(f"the delay tau must be zero or more, not {np.min(np.asarray(tau))}")
+        check_delays(tau)
         return {name: modes.rho(tau) for name, modes in self.modes.items()}
 
     def sufficient_interval(self, worse: str, better: str) -> tuple[float, float] | None:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxdelay.measure.matrices import centred, resolvent, seen_trace
+from jaxdelay.measure.matrices import centred, from_resolvents, resolvent
 from jaxdelay.measure.poles import Measure
 from jaxdelay.measure.spectrum import Spectrum
 
@@ -24,8 +24,7 @@ _L, _TAU, _LO = range(3)
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def evaluate(measure: Measure, order: int, spectrum: Spectrum, L: Array, tau: Array, Lo: Array | None) -> Array:
     """The measure's derivative of this `order` in τ; order 0 is its value. `spectrum` must be that of L."""
-    per_mode = measure.delay_derivative(spectrum.values, tau, order)
-    return jnp.sum(per_mode if Lo is None else spectrum.visibility(Lo) * per_mode)
+    return jnp.sum(spectrum.visibility(Lo) * measure.delay_derivative(spectrum.values, tau, order))
 
 
 @partial(evaluate.defjvp, symbolic_zeros=True)
@@ -70,10 +69,8 @@ def _gradient_jvp(measure: Measure, order: int, argument: int, primals: Any, tan
 
 def _by_resolvents(measure: Measure, L: Array, tau: Array, Lo: Array | None) -> Array:
     L = centred(L + L.T) / 2
-    fractions = jax.vmap(lambda term: term.factor * seen_trace(Lo, centred(resolvent(L, term))))
-    centring = centred(jnp.eye(len(L), dtype=L.dtype))
-    polynomial = measure.polynomial(tau, seen_trace(Lo, centring), seen_trace(Lo, L))
-    return fractions(measure.stacked_terms(tau)).sum() + polynomial
+    resolvents = jax.vmap(lambda term: centred(resolvent(L, term)))(measure.stacked_terms(tau))
+    return from_resolvents(measure, resolvents, L, tau, None if Lo is None else centred(Lo))
 
 
 def _in_tau(function: Callable[[Array], Array], order: int) -> Callable[[Array], Array]:

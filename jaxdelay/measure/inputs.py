@@ -91,9 +91,14 @@ def as_laplacian(L: LaplacianLike) -> Array:
 def as_delays(tau: ArrayLike, dtype: Any = None) -> Array:
     """Delays of any shape."""
     delays = as_floats(tau, "the delay tau", dtype)
+    check_delays(tau)
+    return delays
+
+
+def check_delays(tau: Any) -> None:
+    """Refuse a negative or NaN delay, where the values can be seen."""
     if not is_traced(tau) and not np.all(np.asarray(tau) >= 0):
         raise InputError(f"the delay tau must be zero or more, not {np.min(np.asarray(tau))}")
-    return delays
 
 
 def as_delay(tau: ArrayLike, dtype: Any = None) -> Array:

@@ -1,5 +1,8 @@
 """The Laplacian, and the small pieces of matrix algebra that the measures and solvers share."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxdelay.errors import check_count
 from jaxdelay.measure.inputs import as_edges, one_to_a_link
-from jaxdelay.measure.poles import Term
+from jaxdelay.measure.poles import Measure, Term
 
 
 def laplacian(n: int, edges: ArrayLike, weights: ArrayLike = 1.0) -> Array:
@@ -50,6 +53,11 @@ def seen_trace(Lo: Array | None, matrix: Array) -> Array:
     return matrix.diagonal().sum() - matrix.sum() / len(matrix) if Lo is None else jnp.sum(Lo * matrix)
 
 
+def total_visibility(Lo: Any, n: int) -> Any:
+    """Tr[L_o], which is Σ Δ_i for any network of n nodes. Takes NumPy and JAX arrays."""
+    return n - 1 if Lo is None else Lo.diagonal().sum()
+
+
 def sandwich(inverse: Array, Lo: Array | None) -> Array:
     """A L_o A, as far as differences between nodes see it."""
     return matmul(inverse, inverse if Lo is None else matmul(Lo, inverse))
@@ -63,6 +71,12 @@ def resolvent(L: Array, term: Term) -> Array:
     lift = term.offset * identity + jnp.where(term.offset == 0, jax.lax.stop_gradient(L.diagonal().sum()) / n**2, 0)
     factor = _inverse_cholesky(term.slope * L + lift)
     return matmul(factor.T, factor)
+
+
+def from_resolvents(measure: Measure, resolvents: Iterable[Array], L: Array, tau: Array, Lo: Array | None) -> Array:
+    """The measure, from the resolvent of each of its terms."""
+    fractions = sum(term.factor * seen_trace(Lo, A) for term, A in zip(measure.terms(tau), resolvents, strict=True))
+    return fractions + measure.polynomial(tau, total_visibility(Lo, len(L)), seen_trace(Lo, L))
 
 
 def _inverse_cholesky(matrix: Array, splits: int = 3) -> Array:

@@ -58,7 +58,8 @@ def group_output(nodes: Nodes, groups: Iterable[Iterable[Hashable]]) -> NDArray[
 
 def node_output(nodes: Nodes, chosen: Iterable[Hashable]) -> NDArray[np.float64]:
     """Each chosen node's deviation from the average of all nodes."""
-    members, n = _positions(_resolved(nodes), chosen), _count(nodes)
+    nodes = _resolved(nodes)
+    members, n = _positions(nodes, chosen), _count(nodes)
     if not members:
         raise InputError("an output of nodes needs one or more nodes")
     return (np.array(members)[:, None] == np.arange(n)) - 1 / n

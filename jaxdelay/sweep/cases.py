@@ -75,13 +75,13 @@ class Cases:
                 sources += find_sources(entry, base, is_result)
             except InputError as error:
                 raise InputError(f"networks.{position}: {error}") from None
-        views = [View(output.name or in_words(output.seen()), output.seen()) for output in config.outputs]
-        names = [view.name for view in _distinct(views)]
+        views = _distinct([View(output.name or in_words(output.seen()), output.seen()) for output in config.outputs])
+        names = [view.name for view in views]
         if repeated := next((name for name in names if names.count(name) > 1), None):
             raise InputError(f"two outputs are named {repeated!r}, so their rows would look alike; rename one")
         methods = [Method(entry.verb, settings) for entry in config.methods for settings in entry.expanded()]
         delays = dict.fromkeys(delay for entry in config.delays for delay in entry.expanded())
-        return cls(sources, _distinct(views), _distinct(methods), tuple(delays), config.precision)
+        return cls(sources, views, _distinct(methods), tuple(delays), config.precision)
 
     def __len__(self) -> int:
         networks = sum(len(source.seeds) for source in self.sources)

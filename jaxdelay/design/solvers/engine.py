@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxdelay.design.solvers.pools import Pool, changed_laplacian, stored
 from jaxdelay.measure.links import Forms, bridge_threshold
-from jaxdelay.measure.matrices import matmul, resolvent, sandwich, seen_trace, unweighted
+from jaxdelay.measure.matrices import from_resolvents, matmul, resolvent, sandwich, unweighted
 from jaxdelay.measure.poles import NO_DELAY, Measure
 
 NEGLIGIBLE = 1e-13
@@ -55,8 +55,8 @@ class Task(NamedTuple):
 
     def couplings(self, amount: Array) -> list[Array]:
         """The multiple of b bᵀ that adding `amount` to a link adds to the matrix behind each resolvent."""
-        unweighted = [] if self.skeleton is None else [jnp.sign(amount)]
-        return [term.slope * amount for term in self.measure.terms(self.tau)] + unweighted
+        of_skeleton = [] if self.skeleton is None else [jnp.sign(amount)]
+        return [term.slope * amount for term in self.measure.terms(self.tau)] + of_skeleton
 
 
 class Engine(NamedTuple):
@@ -100,11 +100,9 @@ def build(task: Task, applied: Array) -> Engine:
     # One after another: side by side, the factorisations fight for the same threads.
     resolvents = list(jax.lax.map(lambda term: resolvent(L, term), task.measure.stacked_terms(task.tau)))
     sandwiches = [sandwich(inverse, task.Lo) for inverse in resolvents]
+    value = from_resolvents(task.measure, resolvents, L, task.tau, task.Lo)
     if task.skeleton is not None:
         resolvents.append(resolvent(changed_laplacian(task.skeleton, pool, jnp.sign(applied)), NO_DELAY))
-    terms = zip(task.measure.terms(task.tau), resolvents, strict=False)
-    traces = len(L) - 1 if task.Lo is None else task.Lo.diagonal().sum(), seen_trace(task.Lo, L)
-    value = sum(term.factor * seen_trace(task.Lo, A) for term, A in terms) + task.measure.polynomial(task.tau, *traces)
     block = 32 if len(L) < 500 else 64
     return Engine(
         resolvents,
