@@ -32,6 +32,15 @@ def current_device() -> Any:
     return jax.device_put(0).device
 
 
+def check_memory(floats: float, remedy: str) -> None:
+    """Refuse work on this many float64 numbers if the device cannot hold them."""
+    import psutil
+
+    room = (current_device().memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total
+    if 8 * floats > room:
+        raise InputError(f"this needs about {8 * floats / 1e9:.0f} GB and the device has {room / 1e9:.0f} GB; {remedy}")
+
+
 @contextmanager
 def computing_on(device: str = "auto", precision: str = "float64") -> Iterator[None]:
     """Set the device and the precision for this thread, and restore them afterwards."""

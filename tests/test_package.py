@@ -12,7 +12,7 @@ import pytest
 import jaxdelay as jd
 
 ROOT = Path(jd.__file__).parent
-LAYERS = ["measure", "design", "io", "plot", "sweep", "cli", "__main__"]
+LAYERS = ["network", "io", "measure", "solvers", "design", "explain", "plot", "sweep", "cli", "__main__"]
 
 
 def loaded_by(code):

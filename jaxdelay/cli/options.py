@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import jaxdelay as jd
 from jaxdelay.cli import console
 from jaxdelay.cli.reading_options import add_reading_options, reading_options
-from jaxdelay.delay import Delay
 from jaxdelay.devices import DEVICES, PRECISIONS, computing_on, keep_compiled_code
 from jaxdelay.errors import InputError, suggestion
+from jaxdelay.network.delay import Delay
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray

@@ -1,1 +1,1 @@
-"""The verbs that improve a network, over the solvers in `solvers`."""
+"""The verbs that improve a network, one to a file."""

@@ -7,17 +7,17 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdelay.design.choose import choose
-from jaxdelay.design.discrete import Plan, Searcher
-from jaxdelay.design.links import Pairs, PerLink
-from jaxdelay.design.offers import additions
-from jaxdelay.design.problem import Problem, Progress, in_float64
+from jaxdelay.design.discrete.choose import choose
+from jaxdelay.design.discrete.searcher import Plan, Searcher
+from jaxdelay.design.problem.candidates import additions
+from jaxdelay.design.problem.links import Pairs, PerLink
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
-from jaxdelay.design.solvers.engine import Task
-from jaxdelay.design.solvers.rules import AnyOfTheBest, Steepest
-from jaxdelay.design.solvers.search import Walk, begin, search
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive
 from jaxdelay.measure.poles import as_measure
+from jaxdelay.solvers.discrete.engine import Task
+from jaxdelay.solvers.discrete.rules import AnyOfTheBest, Steepest
+from jaxdelay.solvers.discrete.search import Walk, begin, search
 
 METHODS = ("auto", "greedy", "random", "sensitivity", "exhaustive")
 _FLOATS_IN_A_BATCH = 2**27

@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from jaxdelay.design.grow import grow
-from jaxdelay.design.problem import Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.rescale import rescale
 from jaxdelay.design.result import Design
 from jaxdelay.design.reweight import reweight

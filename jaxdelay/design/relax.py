@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdelay.design.allocation import Allocation, Settings
-from jaxdelay.design.links import Pairs, PerLink
-from jaxdelay.design.offers import additions
-from jaxdelay.design.problem import Problem, Progress, in_float64
+from jaxdelay.design.continuous.allocation import Allocation, Settings
+from jaxdelay.design.continuous.sdp import check_sdp_size
+from jaxdelay.design.problem.candidates import additions
+from jaxdelay.design.problem.links import Pairs, PerLink
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design, Status
-from jaxdelay.design.sdp import check_sdp_size
-from jaxdelay.design.solvers.budget import Budget
 from jaxdelay.errors import check_choice, check_count
 from jaxdelay.network import as_network
+from jaxdelay.solvers.continuous.budget import Budget
 
 
 @in_float64

@@ -4,8 +4,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from jaxdelay.design.modes import CLOSEST_TO_MARGIN
-from jaxdelay.design.problem import Problem, Progress, in_float64
+from jaxdelay.design.problem.modes import CLOSEST_TO_MARGIN
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design, Status
 from jaxdelay.errors import InputError
 

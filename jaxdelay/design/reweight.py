@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdelay.design.allocation import Allocation, Settings
-from jaxdelay.design.links import Edges, Pairs, PerLink, link_name, named_rows, per_link
-from jaxdelay.design.modes import Floats, Modes
-from jaxdelay.design.offers import additions
-from jaxdelay.design.problem import Problem, Progress, in_float64
+from jaxdelay.design.continuous.allocation import Allocation, Settings
+from jaxdelay.design.continuous.sdp import check_sdp_size
+from jaxdelay.design.problem.candidates import additions
+from jaxdelay.design.problem.links import Edges, Pairs, PerLink, link_name, named_rows, per_link
+from jaxdelay.design.problem.modes import Floats, Modes
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
-from jaxdelay.design.sdp import check_sdp_size
-from jaxdelay.design.solvers.budget import Budget
 from jaxdelay.errors import InputError, check_positive
-from jaxdelay.measure.spectrum import is_stable
+from jaxdelay.measure.spectral.spectrum import is_stable
 from jaxdelay.network import Network, as_network
+from jaxdelay.solvers.continuous.budget import Budget
 
 _ROUNDING = 1e-12
 _CANDIDATES_START = 1e-3

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdelay.design.discrete import Searcher
-from jaxdelay.design.effort import SECOND, swap_work
-from jaxdelay.design.links import Pairs, PerLink
-from jaxdelay.design.offers import additions, removals
-from jaxdelay.design.problem import Problem, Progress, in_float64
+from jaxdelay.design.discrete.effort import SECOND, swap_work
+from jaxdelay.design.discrete.searcher import Searcher
+from jaxdelay.design.problem.candidates import additions, removals
+from jaxdelay.design.problem.links import Pairs, PerLink
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
-from jaxdelay.design.solvers.swaps import Rewire
 from jaxdelay.errors import check_choice, check_count
 from jaxdelay.measure.poles import as_measure
+from jaxdelay.solvers.discrete.swaps import Rewire
 
 METHODS = ("auto", "greedy")
 _SHORTEST_LIST = 8

@@ -5,11 +5,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from jaxdelay.design.choose import choose
-from jaxdelay.design.discrete import Searcher
-from jaxdelay.design.links import Pairs
-from jaxdelay.design.offers import Offers, removals
-from jaxdelay.design.problem import Problem, Progress, in_float64
+from jaxdelay.design.discrete.choose import choose
+from jaxdelay.design.discrete.searcher import Searcher
+from jaxdelay.design.problem.candidates import Offers, removals
+from jaxdelay.design.problem.links import Pairs
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count
 from jaxdelay.measure.poles import as_measure

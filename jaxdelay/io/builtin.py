@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxdelay.cleaning import as_number
 from jaxdelay.errors import InputError, check_count, suggestion
 from jaxdelay.io.limits import LINK_LIMIT
 from jaxdelay.network import Network
-from jaxdelay.raw_graph import check_size
+from jaxdelay.network.cleaning import as_number
+from jaxdelay.network.raw_graph import check_size
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 from jaxdelay.errors import InputError
 from jaxdelay.io.exported import Exported
 from jaxdelay.io.version import MARK, has_mark
-from jaxdelay.raw_graph import Attributes
+from jaxdelay.network.raw_graph import Attributes
 
 
 def write_node_comments(network: Exported, sign: str) -> list[str]:

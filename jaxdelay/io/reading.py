@@ -13,16 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdelay.cleaning import Rules, as_number, clean_links, counted, stated_weights
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
-from jaxdelay.io.cells import is_number, unguarded, with_decimal_points
 from jaxdelay.io.detection import detect_format, format_named
 from jaxdelay.io.formats import FORMATS
 from jaxdelay.io.source import open_source
-from jaxdelay.io.table import read_table
+from jaxdelay.io.tables.cells import is_number, unguarded, with_decimal_points
+from jaxdelay.io.tables.table import read_table
 from jaxdelay.network import Network, as_network
-from jaxdelay.raw_graph import RawGraph
+from jaxdelay.network.cleaning import Rules, as_number, clean_links, counted, stated_weights
+from jaxdelay.network.raw_graph import RawGraph
 
 _NODE_COLUMNS = ("node", "id", "name", "label", "bus", "agent", "vertex")
 

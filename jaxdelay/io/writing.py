@@ -8,9 +8,9 @@ from typing import Any
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.atomic import atomic_write
-from jaxdelay.io.csv_text import csv_line
 from jaxdelay.io.exported import Exported
 from jaxdelay.io.formats import csv_table, edge_list, gexf, gml, graphml, matrix_market
+from jaxdelay.io.tables.csv_text import csv_line
 from jaxdelay.network import as_network
 
 _WRITERS = {

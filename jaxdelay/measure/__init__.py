@@ -1,1 +1,1 @@
-"""Pure JAX functions of a Laplacian: values, derivatives, bounds, covariance."""
+"""The array functions, over three ways to evaluate them: `spectral`, `sparse` and `frequency`."""

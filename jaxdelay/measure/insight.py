@@ -10,7 +10,6 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from jaxdelay.errors import InputError
-from jaxdelay.measure.covariance import coupled_modes, covariance, steady_covariance
 from jaxdelay.measure.inputs import (
     LaplacianLike,
     as_delay,
@@ -21,9 +20,10 @@ from jaxdelay.measure.inputs import (
     is_laplacian,
     is_traced,
 )
-from jaxdelay.measure.lambert import lambert_of_negative
 from jaxdelay.measure.matrices import centred, gram, matmul
-from jaxdelay.measure.spectrum import is_stable, screen
+from jaxdelay.measure.spectral.covariance import coupled_modes, covariance, steady_covariance
+from jaxdelay.measure.spectral.lambert import lambert_of_negative
+from jaxdelay.measure.spectral.spectrum import is_stable, screen
 
 _TERMS = 13  # of the series of cos x and sin(x)/x: they reach rounding for x up to π/2
 _LAG_SLACK = 1 + 1e-6  # a lag that rounding has pushed past τ still counts

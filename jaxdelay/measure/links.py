@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxdelay.measure.inputs import LaplacianLike, are_nodes, as_delay, as_edges, as_laplacian, as_output, one_to_a_link
 from jaxdelay.measure.matrices import across, gram, resolvent, sandwich, unweighted
 from jaxdelay.measure.poles import NO_DELAY, SURROGATE, Measure, Term, as_measure
-from jaxdelay.measure.spectrum import Screened, screen
+from jaxdelay.measure.spectral.spectrum import Screened, screen
 
 
 class Forms(NamedTuple):

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdelay.measure.covariance import steady_covariance
-from jaxdelay.measure.derivatives import evaluate
 from jaxdelay.measure.inputs import LaplacianLike, as_delays, as_laplacian, as_noise, as_output
 from jaxdelay.measure.matrices import gram, seen_trace
 from jaxdelay.measure.poles import EXACT, SURROGATE, Measure
-from jaxdelay.measure.spectrum import Screened, screen
+from jaxdelay.measure.spectral.covariance import steady_covariance
+from jaxdelay.measure.spectral.derivatives import evaluate
+from jaxdelay.measure.spectral.spectrum import Screened, screen
 
 
 def rho_ss(

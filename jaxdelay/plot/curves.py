@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdelay.delay import Delay
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
-from jaxdelay.measure.comparison import Comparison, compare
-from jaxdelay.measure.delay_curve import DelayCurve
+from jaxdelay.explain.comparison import Comparison, compare
+from jaxdelay.explain.delay_curve import DelayCurve
 from jaxdelay.measure.poles import EXACT, HALF_PI, Z_STAR
 from jaxdelay.network import as_network
+from jaxdelay.network.delay import Delay
 from jaxdelay.plot.style import (
     BLUE,
     GREEN,

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdelay.delay import Delay
 from jaxdelay.design.result import Design
 from jaxdelay.measure.insight import node_variance
 from jaxdelay.measure.limits import delay_margin
 from jaxdelay.network import Network, as_network
+from jaxdelay.network.delay import Delay
 from jaxdelay.plot.layout import lay_out
 from jaxdelay.plot.style import BLUE, GREEN, GREY, INK, PURPLE, VERMILION, add_legend, axes_or_new, plain
 

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxdelay import plot
-from jaxdelay.delay import Delay
 from jaxdelay.errors import InputError
 from jaxdelay.io.atomic import atomic_write
+from jaxdelay.network.delay import Delay
 from jaxdelay.plot.style import BLUE, GREY, INK, RHO, SKY, add_legend, label_axes, plain
 
 if TYPE_CHECKING:
@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxdelay.design.result import Design
-    from jaxdelay.measure.comparison import Comparison
-    from jaxdelay.measure.simulation import Simulation
+    from jaxdelay.explain.comparison import Comparison
+    from jaxdelay.explain.simulation import Simulation
 
 FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "webp", "eps")
 _NETWORK_BESIDE_TWO = [["network", "upper"], ["network", "lower"]]
@@ -48,7 +48,7 @@ def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
 
 def analysis_figure(network: Any, tau: Any, *, output: Any = None, noise: Any = None) -> Figure:
     """Who strays, ρ_ss against the delay, and the spectrum."""
-    from jaxdelay.measure.comparison import compare
+    from jaxdelay.explain.comparison import compare
 
     comparison = compare([network], output=output, noise=noise)
     (name, network), *_ = comparison.networks.items()

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
-from jaxdelay.measure.simulation import Simulation
+from jaxdelay.explain.simulation import Simulation
 from jaxdelay.plot.style import (
     BLUE,
     GREEN,

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdelay.delay import Delay
 from jaxdelay.errors import InputError
 from jaxdelay.measure.outputs import group_output, node_output, pair_output
 from jaxdelay.network import Network
+from jaxdelay.network.delay import Delay
 from jaxdelay.sweep.config import Config
 from jaxdelay.sweep.sources import Source, canonical, find_sources
 

@@ -9,8 +9,8 @@ from typing import Annotated, Any, ClassVar, Literal, TypeVar
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from jaxdelay.delay import Delay
 from jaxdelay.errors import InputError, check_choice, check_count, suggestion
+from jaxdelay.network.delay import Delay
 
 CONFIG_VERSION = 1
 MOST_DELAYS = 100_000

@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
 from jaxdelay.measure.poles import EXACT, HALF_PI
-from jaxdelay.measure.spectrum import decompose, is_stable
+from jaxdelay.measure.spectral.spectrum import decompose, is_stable
 
 
 class Measured(NamedTuple):

@@ -11,12 +11,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from jaxdelay.cleaning import Rules
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
 from jaxdelay.io.detection import format_named
 from jaxdelay.io.reading import read_network
 from jaxdelay.network import Network, as_network
+from jaxdelay.network.cleaning import Rules
 from jaxdelay.sweep.config import Networks
 
 _MOST_FILES_DRAWN_APART = 8

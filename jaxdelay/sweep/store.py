@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdelay.delay import Delay
 from jaxdelay.errors import InputError
 from jaxdelay.network import Network
+from jaxdelay.network.delay import Delay
 
 FOLDER_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"jxdl")

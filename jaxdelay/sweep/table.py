@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdelay.delay import Delay
 from jaxdelay.io.atomic import atomic_write
-from jaxdelay.io.csv_text import csv_line
+from jaxdelay.io.tables.csv_text import csv_line
+from jaxdelay.network.delay import Delay
 from jaxdelay.sweep.cases import Cases, Series, in_words
 from jaxdelay.sweep.curve import Curve
 from jaxdelay.sweep.folder import TABLE, Folder

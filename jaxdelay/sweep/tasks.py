@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxdelay
-from jaxdelay.delay import Delay
 from jaxdelay.devices import computing_on, find_device
 from jaxdelay.errors import InputError
 from jaxdelay.network import Network
+from jaxdelay.network.delay import Delay
 from jaxdelay.sweep.cases import Series
 from jaxdelay.sweep.store import Record
 
@@ -108,7 +108,7 @@ class DesignTask:
     def run(self, device: Any) -> list[Record]:
         """Design on `device`."""
         from jaxdelay.measure.poles import HALF_PI
-        from jaxdelay.measure.spectrum import is_stable
+        from jaxdelay.measure.spectral.spectrum import is_stable
 
         (source, view, (verb, settings), _), (case,) = self.series, self.pending
         network, tau = source.network(), self.delay.resolve(source.margin)

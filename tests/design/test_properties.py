@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.design import choose
+from jaxdelay.design.discrete import choose
 
 from oracles import absent, best_subset, check_design, dense, margin, present, random_graph, random_output
 

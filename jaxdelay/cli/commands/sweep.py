@@ -57,7 +57,7 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _show(sweep: Sweep) -> None:
-    from jaxdelay.cleaning import counted
+    from jaxdelay.network.cleaning import counted
 
     work = f"{sweep.new:,} {'run' if sweep.table else 'to run'} in {counted(sweep.tasks, 'task')}"
     console.say(f"{counted(sweep.cases, 'case')}: {work}, {sweep.cases - sweep.new:,} already in {sweep.folder}")

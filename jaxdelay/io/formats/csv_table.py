@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from jaxdelay.cleaning import counted
 from jaxdelay.errors import InputError
-from jaxdelay.io.cells import is_number
-from jaxdelay.io.csv_text import csv_line
 from jaxdelay.io.exported import Exported, renamed
 from jaxdelay.io.formats import edge_list, text_matrix
 from jaxdelay.io.formats.text_matrix import Layout
-from jaxdelay.io.headers import end_columns
 from jaxdelay.io.source import Source
-from jaxdelay.io.table import Table, read_table
-from jaxdelay.raw_graph import RawGraph
+from jaxdelay.io.tables.cells import is_number
+from jaxdelay.io.tables.csv_text import csv_line
+from jaxdelay.io.tables.headers import end_columns
+from jaxdelay.io.tables.table import Table, read_table
+from jaxdelay.network.cleaning import counted
+from jaxdelay.network.raw_graph import RawGraph
 
 
 def read(source: Source) -> RawGraph:

@@ -9,15 +9,15 @@ import numpy as np
 
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
-from jaxdelay.io.cells import INTEGER, guarded, is_number, typed, unguarded, with_decimal_points
-from jaxdelay.io.csv_text import quoted
 from jaxdelay.io.exported import Exported
-from jaxdelay.io.first_row import guess_ends, split_header
-from jaxdelay.io.headers import WEIGHT_NAMES, end_columns
 from jaxdelay.io.node_comments import read_node_comments, write_node_comments
 from jaxdelay.io.source import Source
-from jaxdelay.io.table import Table, read_table
-from jaxdelay.raw_graph import RawGraph
+from jaxdelay.io.tables.cells import INTEGER, guarded, is_number, typed, unguarded, with_decimal_points
+from jaxdelay.io.tables.csv_text import quoted
+from jaxdelay.io.tables.first_row import guess_ends, split_header
+from jaxdelay.io.tables.headers import WEIGHT_NAMES, end_columns
+from jaxdelay.io.tables.table import Table, read_table
+from jaxdelay.network.raw_graph import RawGraph
 
 LABEL_COLUMNS = ("source_label", "target_label")
 _DIRECTIONS = {"directed", "undirected", "mutual", ""}

@@ -8,11 +8,11 @@ from typing import Any
 
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
-from jaxdelay.io.cells import INTEGER, typed
 from jaxdelay.io.exported import Exported, Scalar, renamed
 from jaxdelay.io.source import Source
+from jaxdelay.io.tables.cells import INTEGER, typed
 from jaxdelay.io.version import MARK, has_mark
-from jaxdelay.raw_graph import RawGraph
+from jaxdelay.network.raw_graph import RawGraph
 
 Entries = list[tuple[str, Any]]
 

@@ -7,7 +7,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.io.exported import Exported
 from jaxdelay.io.source import Source
 from jaxdelay.io.xml_tree import attribute_types, only_graph, parse_value, read_xml, required, value_text, xml_text
-from jaxdelay.raw_graph import RawGraph
+from jaxdelay.network.raw_graph import RawGraph
 
 
 def read(source: Source) -> RawGraph:

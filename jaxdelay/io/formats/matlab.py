@@ -15,7 +15,7 @@ from jaxdelay.io import limits
 from jaxdelay.io.formats import matpower
 from jaxdelay.io.formats.variables import from_variables
 from jaxdelay.io.source import Source
-from jaxdelay.raw_graph import RawGraph, check_size
+from jaxdelay.network.raw_graph import RawGraph, check_size
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxdelay.cleaning import as_number, counted
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
 from jaxdelay.io.source import Source
-from jaxdelay.raw_graph import RawGraph, check_size
+from jaxdelay.network.cleaning import as_number, counted
+from jaxdelay.network.raw_graph import RawGraph, check_size
 
 _BRANCH_COLUMNS = {"r": 2, "x": 3, "b": 4, "rateA": 5}
 _STATUS, _ISOLATED = 10, 4

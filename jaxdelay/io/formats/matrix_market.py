@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxdelay.cleaning import as_number
 from jaxdelay.errors import InputError
-from jaxdelay.io.cells import whole_number
 from jaxdelay.io.exported import Exported
 from jaxdelay.io.node_comments import read_node_comments, write_node_comments
 from jaxdelay.io.source import Source
-from jaxdelay.raw_graph import RawGraph, check_square
+from jaxdelay.io.tables.cells import whole_number
+from jaxdelay.network.cleaning import as_number
+from jaxdelay.network.raw_graph import RawGraph, check_square
 
 Rows = list[tuple[int, list[str]]]
 

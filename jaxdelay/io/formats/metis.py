@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
-from jaxdelay.io.cells import whole_number
 from jaxdelay.io.source import Source
-from jaxdelay.raw_graph import NODE_LIMIT, RawGraph, check_size
+from jaxdelay.io.tables.cells import whole_number
+from jaxdelay.network.raw_graph import NODE_LIMIT, RawGraph, check_size
 
 
 def fits(source: Source) -> bool:

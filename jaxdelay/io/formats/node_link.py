@@ -7,7 +7,7 @@ from typing import Any
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
 from jaxdelay.io.source import Source
-from jaxdelay.raw_graph import RawGraph
+from jaxdelay.network.raw_graph import RawGraph
 
 
 def read(source: Source) -> RawGraph:

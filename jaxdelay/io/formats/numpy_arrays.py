@@ -12,7 +12,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.io import limits
 from jaxdelay.io.formats.variables import from_variables
 from jaxdelay.io.source import Source
-from jaxdelay.raw_graph import RawGraph, check_size, check_square
+from jaxdelay.network.raw_graph import RawGraph, check_size, check_square
 
 
 def read(source: Source) -> RawGraph:

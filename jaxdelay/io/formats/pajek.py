@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxdelay.cleaning import as_number
 from jaxdelay.errors import InputError
-from jaxdelay.io.cells import is_number, whole_number
 from jaxdelay.io.source import Source
-from jaxdelay.raw_graph import RawGraph, check_size
+from jaxdelay.io.tables.cells import is_number, whole_number
+from jaxdelay.network.cleaning import as_number
+from jaxdelay.network.raw_graph import RawGraph, check_size
 
 Rows = list[tuple[int, list[str]]]
 

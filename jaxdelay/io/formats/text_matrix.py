@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdelay.cleaning import as_number
 from jaxdelay.errors import InputError
-from jaxdelay.io.cells import is_number, unguarded, with_decimal_points
 from jaxdelay.io.source import Source
-from jaxdelay.io.table import Table, read_table
-from jaxdelay.raw_graph import RawGraph, check_size
+from jaxdelay.io.tables.cells import is_number, unguarded, with_decimal_points
+from jaxdelay.io.tables.table import Table, read_table
+from jaxdelay.network.cleaning import as_number
+from jaxdelay.network.raw_graph import RawGraph, check_size
 
 _SPELLED = {"": "0", "-": "0", "true": "1", "false": "0"}
 _ON_THE_DIAGONAL = ("na", "nan", "n/a", "inf", "infinity", "-", "false")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdelay.errors import InputError, suggestion
-from jaxdelay.raw_graph import RawGraph, check_square
+from jaxdelay.network.raw_graph import RawGraph, check_square
 
 _USUAL_NAMES = ("a", "w", "l", "adj", "adjacency", "laplacian")
 _COORDINATE_NAMES = ("xy", "coord", "coords", "coordinates", "pos")

@@ -1,0 +1,1 @@
+"""Drives projected gradient and the SDP."""

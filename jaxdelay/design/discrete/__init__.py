@@ -1,0 +1,1 @@
+"""Drives the searches for whole links."""

@@ -1,0 +1,1 @@
+"""Checked input, the links that may change, and the result judged afresh."""

@@ -1,1 +1,0 @@
-"""Array-level solvers that run under `jit` and `vmap`."""

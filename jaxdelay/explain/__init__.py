@@ -1,0 +1,1 @@
+"""Questions that change nothing: analyze, compare and simulate."""

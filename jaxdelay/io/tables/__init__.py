@@ -1,0 +1,1 @@
+"""Rows and columns of text, under every format that is a table."""

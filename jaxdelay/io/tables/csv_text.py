@@ -1,0 +1,28 @@
+"""Rows as CSV lines that a spreadsheet shows and never runs."""
+
+import numbers
+import re
+from collections.abc import Iterable
+
+from jaxdelay.io.tables.cells import guarded
+
+# Beside what CSV itself needs: whatever a reader could take for a comment or for another delimiter.
+_NEEDS_QUOTES = re.compile(r'[",;|\t\r\n{]|^(?:[#%\s]|//)')
+
+
+def csv_line(row: Iterable[object], delimiter: str = ",") -> str:
+    """One line, with its line feed. Floats keep every digit, and None is an empty cell."""
+    return (delimiter.join(map(_cell, row)) or '""') + "\n"
+
+
+def quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
+
+
+def _cell(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, numbers.Real):
+        return str(value) if isinstance(value, numbers.Integral) else repr(float(value))
+    text = guarded(str(value))
+    return quoted(text) if _NEEDS_QUOTES.search(text) else text

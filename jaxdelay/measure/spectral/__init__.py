@@ -1,0 +1,1 @@
+"""The paper's model, from one dense decomposition."""

@@ -1,0 +1,77 @@
+"""A measure with derivatives that are right at repeated eigenvalues.
+
+Differentiating through `eigh` divides by gaps between eigenvalues. Here the value, every derivative in τ, and the
+first derivatives in L and L_o come from one decomposition by formulas with no such division. Anything higher
+differentiates the form in resolvents, which is smooth.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxdelay.measure.matrices import centred, from_resolvents, resolvent
+from jaxdelay.measure.poles import Measure
+from jaxdelay.measure.spectral.spectrum import Spectrum
+
+_L, _TAU, _LO = range(3)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def evaluate(measure: Measure, order: int, spectrum: Spectrum, L: Array, tau: Array, Lo: Array | None) -> Array:
+    """The measure's derivative of this `order` in τ; order 0 is its value. `spectrum` must be that of L."""
+    return jnp.sum(spectrum.visibility(Lo) * measure.delay_derivative(spectrum.values, tau, order))
+
+
+@partial(evaluate.defjvp, symbolic_zeros=True)
+def _evaluate_jvp(measure: Measure, order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = evaluate(measure, order, *primals)
+    change = jnp.zeros_like(value)
+    for argument, tangent in enumerate(tangents[1:]):
+        if tangent is None or isinstance(tangent, SymbolicZero):
+            continue
+        if argument == _TAU:
+            change += evaluate(measure, order + 1, *primals) * tangent
+        else:
+            change += jnp.sum(_gradient(measure, order, argument, *primals) * tangent)
+    return value, change
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _gradient(
+    measure: Measure, order: int, argument: int, spectrum: Spectrum, L: Array, tau: Array, Lo: Array | None
+) -> Array:
+    """The gradient of `evaluate` in L or in L_o."""
+    values = spectrum.values
+
+    def in_modes(tau: Array) -> Array:
+        if argument == _LO:
+            return measure.of_mode(values, tau)
+        if Lo is None:
+            return measure.divided_difference(values, values, tau)
+        return measure.divided_difference(values[:, None], values[None, :], tau) * spectrum.into_modes(Lo)
+
+    return spectrum.from_modes(_in_tau(in_modes, order)(tau))
+
+
+@_gradient.defjvp
+def _gradient_jvp(measure: Measure, order: int, argument: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def smooth(L: Array, tau: Array, Lo: Array | None) -> Array:
+        return _in_tau(lambda tau: _by_resolvents(measure, L, tau, Lo), order)(tau)
+
+    _, change = jax.jvp(jax.grad(smooth, argument), primals[1:], tangents[1:])
+    return _gradient(measure, order, argument, *primals), change
+
+
+def _by_resolvents(measure: Measure, L: Array, tau: Array, Lo: Array | None) -> Array:
+    L = centred(L + L.T) / 2
+    resolvents = jax.vmap(lambda term: centred(resolvent(L, term)))(measure.stacked_terms(tau))
+    return from_resolvents(measure, resolvents, L, tau, None if Lo is None else centred(Lo))
+
+
+def _in_tau(function: Callable[[Array], Array], order: int) -> Callable[[Array], Array]:
+    return _in_tau(jax.jacfwd(function), order - 1) if order else function

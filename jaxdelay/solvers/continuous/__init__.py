@@ -1,0 +1,1 @@
+"""Choosing weights: projected gradient within a budget."""
