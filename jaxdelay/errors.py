@@ -2,8 +2,10 @@
 
 import difflib
 import math
-import numbers
+import operator
 from collections.abc import Iterable
+
+COUNT_LIMIT = 10**9
 
 
 class InputError(ValueError):
@@ -11,7 +13,7 @@ class InputError(ValueError):
 
 
 class PrecisionWarning(UserWarning):
-    """float64 input is being cut to float32."""
+    """A result is less exact than it looks: float64 input was cut to float32, or rounding or an integral fell short."""
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
@@ -28,11 +30,22 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
         raise InputError(f"unknown {name} {value!r}{suggestion(value, choices)}; choose from {', '.join(choices)}")
 
 
-def check_count(name: str, value: object, least: int = 0) -> int:
-    """`value` as an int, if it is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+def check_count(name: str, value: object, least: int = 0, most: float = COUNT_LIMIT) -> int:
+    """`value` as an int, if it is a whole number from `least` to `most`. An integer array of no axes will do."""
+    try:
+        count = None if isinstance(value, bool) else operator.index(value)  # pyright: ignore[reportArgumentType]
+    except TypeError:
+        count = None
+    if count is None or count < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
-    return int(value)
+    if count > most:
+        raise InputError(f"{name} is past its limit of {most:,}; give a smaller number")
+    return count
+
+
+def check_seed(seed: object) -> int:
+    """Any whole number, folded into the 63 bits that a JAX key takes."""
+    return check_count("seed", seed, most=math.inf) % 2**63
 
 
 def check_positive(name: str, value: object) -> float:

@@ -25,6 +25,9 @@ class Network:
     `edges` holds positions in `nodes`, one row to a link with the smaller position first. Matrices and per-node
     arrays everywhere follow the order of `nodes`. Node attributes are keyed by label, link attributes by a row
     of `edges` as a tuple. `notes` says what reading changed or assumed.
+
+    `latency` is each link's delay on top of τ, and `speed` the km/s by which it came from distance. If the network is
+    `directed`, row (j, i) of `edges` means that i listens to j.
     """
 
     nodes: Sequence[Hashable]
@@ -34,10 +37,14 @@ class Network:
     link_attributes: Mapping[tuple[int, int], Mapping[str, Any]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     name: str = ""
+    latency: NDArray[np.float64] | None = None
+    directed: bool = False
+    speed: float | None = None
 
     def __post_init__(self) -> None:
         check_size(len(self.nodes))
-        edges = np.sort(np.array(self.edges, dtype=np.int64).reshape(-1, 2), axis=1)
+        edges = np.array(self.edges, dtype=np.int64).reshape(-1, 2)
+        edges = edges if self.directed else np.sort(edges, axis=1)
         weights = np.array(self.weights, dtype=np.float64)
         edges.flags.writeable = weights.flags.writeable = False
         for name, value in (("nodes", tuple(self.nodes)), ("edges", edges), ("weights", weights)):
@@ -99,10 +106,12 @@ class Network:
         np.fill_diagonal(matrix, np.bincount(self.edges.ravel(), np.repeat(self.weights, 2), self.n))
         return matrix
 
-    def with_links(self, edges: ArrayLike, weights: ArrayLike) -> "Network":
+    def with_links(self, edges: ArrayLike, weights: ArrayLike, latency: ArrayLike | None = None) -> "Network":
         """The same nodes and attributes with these links instead. A weight of zero is no link."""
         edges, weights = np.asarray(edges), np.asarray(weights)
-        return replace(self, edges=edges[weights != 0], weights=weights[weights != 0], notes=())
+        kept = weights != 0
+        latency = None if latency is None else np.asarray(latency, np.float64)[kept]
+        return replace(self, edges=edges[kept], weights=weights[kept], notes=(), latency=latency)
 
     @classmethod
     def from_raw(cls, raw: RawGraph, name: str = "", **rules: Any) -> "Network":
