@@ -6,8 +6,10 @@ import sys
 import time
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TextIO
+
+from jaxdelay.cli.interrupts import check_interrupt
 
 _LOG_SECONDS = 10.0
 
@@ -22,12 +24,15 @@ def _printable(text: str, stream: TextIO) -> str:
 
 def say(line: str = "") -> None:
     """Print one line of the result."""
+    check_interrupt()
     print(_printable(line, sys.stdout))
 
 
 def note(message: str, kind: str = "note") -> None:
-    """Print one line beside the result."""
-    print(_printable(f"{kind}: {message}", sys.stderr), file=sys.stderr)
+    """Print one line beside the result. The work goes on if no one is there to read it."""
+    with suppress(OSError):
+        if sys.stderr is not None:
+            print(_printable(f"{kind}: {message}", sys.stderr), file=sys.stderr)
 
 
 def number(value: float) -> str:
@@ -56,6 +61,7 @@ def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
 
 def print_json(result: Mapping[str, Any]) -> None:
     """Print one strict JSON object, with null for every infinity."""
+    check_interrupt()
     print(json.dumps(_strict(result), allow_nan=False))
 
 
@@ -74,7 +80,7 @@ def _strict(value: Any) -> Any:
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[str, int, int], None]]:
     """Give `report(what, done, total)`. A terminal shows a bar; a log gets a line now and then, on long work."""
-    if not sys.stderr.isatty():
+    if not (sys.stderr and sys.stderr.isatty()):
         yield _log_lines(_LOG_SECONDS)
         return
     from rich.console import Console
@@ -93,6 +99,7 @@ def _log_lines(seconds: float) -> Callable[[str, int, int], None]:
 
     def report(what: str, done: int, total: int) -> None:
         nonlocal due
+        check_interrupt()
         if time.monotonic() >= due:
             note(f"{what} ({done}/{total})", "progress")
             due = time.monotonic() + seconds

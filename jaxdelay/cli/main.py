@@ -3,7 +3,9 @@
 import argparse
 import atexit
 import gc
+import os
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,7 +14,9 @@ from typing import NoReturn
 import jaxdelay
 from jaxdelay.cli import console
 from jaxdelay.cli.commands import analyze, compare, design, info, simulate, sweep
-from jaxdelay.errors import InputError, PrecisionWarning
+from jaxdelay.cli.destinations import check_destinations
+from jaxdelay.cli.interrupts import interruptible
+from jaxdelay.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -49,14 +53,30 @@ def _attach_negative_delays(words: Sequence[str]) -> list[str]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
-    if argv is None:
-        atexit.register(gc.freeze)  # else Python spends half a second at exit, collecting JAX's modules
+    if argv is not None:
+        return _exit_code(argv)
+    atexit.register(gc.freeze)  # else Python spends half a second at exit, collecting JAX's modules
+    code = _exit_code(sys.argv[1:])
+    if code == INTERRUPTED:
+        os._exit(code)  # a plain exit would wait for compiled code that is still running
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # all is done
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:  # or Python would try again at exit, and change the code
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    return code
+
+
+def _exit_code(words: Sequence[str]) -> int:
     try:
-        args = _parser().parse_args(_attach_negative_delays(sys.argv[1:] if argv is None else argv))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PrecisionWarning)  # here float32 is only ever the user's own choice
+        with interruptible(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "float64 input is being cut")  # here that is the user's own choice
             warnings.showwarning = lambda message, *_, **__: console.note(str(message), "warning")
-            return args.run(args) or 0
+            args = _parser().parse_args(_attach_negative_delays(words))
+            check_destinations(args)
+            args.run(args)
+            print(end="", flush=True)
     except InputError as error:
         console.note(str(error), "error")
         return BAD_INPUT
@@ -66,5 +86,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         console.note("interrupted", "error")
         return INTERRUPTED
-    except BrokenPipeError:
-        return 0
+    except BrokenPipeError:  # the reader has seen enough, and the files are written by now
+        pass
+    except OSError as error:
+        console.note(f"{error.filename or 'cannot go on'}: {error.strerror or error}; fix that and run again", "error")
+        return BAD_INPUT
+    return 0

@@ -6,7 +6,7 @@ import argparse
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jaxdelay as jd
 from jaxdelay.cli import console
@@ -20,11 +20,12 @@ if TYPE_CHECKING:
 
     from jaxdelay.io.reading import ListedLinks
 
+Commands: TypeAlias = "argparse._SubParsersAction[Any]"
 NETWORK_HELP = "a file, - for standard input, or a built-in such as karate, ring:50 or gnm:125,250"
 
 
 def add_command(
-    commands: Any, name: str, summary: str, run: Callable[[argparse.Namespace], Any]
+    commands: Commands, name: str, summary: str, run: Callable[[argparse.Namespace], Any]
 ) -> argparse.ArgumentParser:
     """Add a command that `run` carries out, with `--json`."""
     parser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
@@ -40,7 +41,7 @@ def add_network_and_delay(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tau", required=True, type=_delay, metavar="T", help=about)
 
 
-def add_shared_options(parser: argparse.ArgumentParser) -> None:
+def add_shared_options(parser: argparse.ArgumentParser, *, evaluator: bool = True) -> None:
     """What every command on networks takes: the plot, the model, the reading rules and the device."""
     parser.add_argument("--plot", metavar="FILE", help="draw the result as .png, .svg or .pdf")
     model = parser.add_argument_group("output and noise (by default: all deviations from the average, unit noise)")
@@ -52,15 +53,23 @@ def add_shared_options(parser: argparse.ArgumentParser) -> None:
     noise = model.add_mutually_exclusive_group()
     noise.add_argument("--noise", metavar="FILE", help="a table of each node's noise level (a standard deviation)")
     noise.add_argument("--noise-attribute", metavar="NAME", help="the node attribute that holds the noise level")
+    add = parser.add_argument_group(
+        "the agents (by default: first order, and the whole difference is late)"
+    ).add_argument
+    add("--fresh-own-state", action="store_true", help="an agent knows its own state without the link's latency")
+    add("--second-order", type=_gains, metavar="P,V[,D]", help="gains on position and velocity, and damping")
     add_reading_options(parser)
-    add_device_options(parser)
+    device = add_device_options(parser)
+    if evaluator:
+        device.add_argument("--evaluator", choices=("auto", "dense", "sparse"), help="default: auto, by the network")
 
 
-def add_device_options(parser: argparse.ArgumentParser) -> None:
+def add_device_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     """`--device` and `--precision`."""
     group = parser.add_argument_group("device")
     group.add_argument("--device", choices=DEVICES, default="auto", help="default: a GPU if there is one")
     group.add_argument("--precision", choices=PRECISIONS, default="float64", help="default: float64")
+    return group
 
 
 def _delay(text: str) -> Delay:
@@ -70,9 +79,16 @@ def _delay(text: str) -> Delay:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
+def _gains(text: str) -> list[float]:
+    gains = [_as_number(word) for word in text.split(",")]
+    if len(gains) not in (2, 3) or not all(0 <= gain < math.inf for gain in gains):
+        raise argparse.ArgumentTypeError(f"needs two or three numbers, zero or more, like 1,2 or 1,2,0.5, not {text!r}")
+    return gains
+
+
 def whole_number(text: str) -> int:
     """An argument type: 0, 1, 2 and so on."""
-    if not text.strip().isdecimal():
+    if not text.strip().isdecimal() or len(text) > 1000:
         raise argparse.ArgumentTypeError(f"needs a whole number, zero or more, not {text!r}")
     return int(text)
 
@@ -120,6 +136,16 @@ def load_links(path: str, network: jd.Network, args: argparse.Namespace, **rules
 def load_model(network: jd.Network, args: argparse.Namespace) -> dict[str, NDArray[Any] | None]:
     """The keywords `output` and `noise` for this network."""
     return {"output": _output(network, args), "noise": _noise(network, args)}
+
+
+def model_keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """Those of the keywords `own_latency`, `agent` and `evaluator` that the flags set."""
+    keywords = {
+        "own_latency": False if args.fresh_own_state else None,
+        "agent": args.second_order and jd.Agent.second_order(*args.second_order),
+        "evaluator": getattr(args, "evaluator", None),
+    }
+    return {name: value for name, value in keywords.items() if value is not None}
 
 
 def _output(network: jd.Network, args: argparse.Namespace) -> NDArray[Any] | None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import jaxdelay as jd
 from jaxdelay.cli import console, design_report, options
+from jaxdelay.cli.destinations import write_files
 from jaxdelay.cli.options import positive_number, whole_number
 from jaxdelay.errors import InputError
 
@@ -36,8 +37,7 @@ def register(commands: Any) -> None:
 
 def _run(verb: str, keywords: _Keywords, args: argparse.Namespace) -> None:
     network = options.load_network(args.network, args)
-    options.check_destinations(args.plot, network=args.out)
-    settings = keywords(args, network)
+    settings = keywords(args, network) | options.model_keywords(args)
     if args.precision != "float64":
         console.note("design runs in float64 whatever --precision says, since its proofs and stability checks need it")
         args.precision = "float64"
@@ -47,20 +47,21 @@ def _run(verb: str, keywords: _Keywords, args: argparse.Namespace) -> None:
             design = getattr(jd, verb)(network, args.tau, progress=report, **settings, **model)
         if design.status == "unstable":
             raise InputError(design.notes[-1])
-        design_report.show(design, as_json=args.json)
-        if args.out:
-            jd.write_network(design.network, args.out)
-            console.note(f"wrote {args.out}")
-        if args.plot:
-            from jaxdelay.plot.figures import design_figure, improvement_figure
+        write_files(
+            (args.out, partial(jd.write_network, design.network)), (args.plot, partial(_draw, design, model["noise"]))
+        )
+    design_report.show(design, as_json=args.json)
 
-            noise = model["noise"]
-            figure = (
-                improvement_figure(design.alternatives, noise=noise)
-                if design.alternatives
-                else design_figure(design, noise=noise)
-            )
-            options.save_plot(figure, args.plot)
+
+def _draw(design: jd.Design, noise: Any, path: str) -> None:
+    from jaxdelay.plot.figures import design_figure, improvement_figure, save_figure
+
+    figure = (
+        improvement_figure(design.alternatives, noise=noise)
+        if design.alternatives
+        else design_figure(design, noise=noise)
+    )
+    save_figure(figure, path)
 
 
 def _add_improve(parser: argparse.ArgumentParser) -> None:
