@@ -16,7 +16,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jaxdelay as jd
-from jaxdelay.plot.figures import save_figure
 
 Row = tuple[str, str, object]
 """What is compared, the paper's figure, and ours."""
@@ -148,7 +147,7 @@ def main() -> None:
             )
         if ax.get_legend() is None:
             ax.legend(frameon=False)
-        save_figure(figure, args.out / f"{part.__name__}.png")
+        jd.plot.save_figure(figure, args.out / f"{part.__name__}.png")
     print(f"figures are in {args.out}")
 
 

@@ -15,7 +15,6 @@ import optax
 from matplotlib.figure import Figure
 
 import jaxdelay as jd
-from jaxdelay.plot.figures import save_figure
 
 jax.config.update("jax_enable_x64", True)
 
@@ -57,4 +56,4 @@ if len(sys.argv) > 1:
     ax.scatter(*np.asarray(positions).T, color="#0072B2", label="placed")
     ax.set(xlabel="x", ylabel="y", aspect="equal", title=f"{AGENTS} agents, delays {DELAYS[0]} to {DELAYS[-1]}")
     ax.legend()
-    save_figure(figure, sys.argv[1])
+    jd.plot.save_figure(figure, sys.argv[1])

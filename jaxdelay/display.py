@@ -1,0 +1,55 @@
+"""Results as small tables in a notebook, and as rows for pandas, which the package does not need."""
+
+from __future__ import annotations
+
+import html
+import itertools
+from collections.abc import Collection, Iterable, Mapping
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Columns = Mapping[str, Collection[object]]
+"""Lists or arrays of one length, by their headings."""
+
+_ROWS, _LETTERS = 8, 200
+
+
+def html_table(title: str, facts: Mapping[str, object], columns: Columns, notes: Iterable[str] = ()) -> str:
+    """For `_repr_html_`: the facts that are not None, the first few rows, and the notes. All text is escaped."""
+    known = {name: value for name, value in facts.items() if value is not None}
+    count = len(next(iter(columns.values()), ()))
+    parts = [_tagged("strong", title)]
+    if known:
+        parts.append(_table(known, [known.values()]))
+    if count:
+        parts.append(_table(columns, itertools.islice(zip(*columns.values(), strict=True), _ROWS)))
+    if count > _ROWS:
+        parts.append(_tagged("p", f"The first {_ROWS} of {count:,} rows; to_pandas() gives all."))
+    parts += [f"<p><em>{html.escape(note)}</em></p>" for note in itertools.islice(notes, _ROWS)]
+    # The classes keep a notebook from reading dollar signs in a label as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def data_frame(columns: Columns) -> pd.DataFrame:
+    """For `to_pandas`: the columns as a DataFrame that shares no memory with the result."""
+    try:
+        import pandas as pd
+    except ImportError:
+        raise ImportError("to_pandas needs pandas, which jaxdelay does not install; run 'pip install pandas'") from None
+    return pd.DataFrame(dict(columns), copy=True)
+
+
+def _table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
+    body = "".join(_row("td", row) for row in rows)
+    return f"<table><thead>{_row('th', header)}</thead><tbody>{body}</tbody></table>"
+
+
+def _row(tag: str, cells: Iterable[object]) -> str:
+    return f"<tr>{''.join(_tagged(tag, cell) for cell in cells)}</tr>"
+
+
+def _tagged(tag: str, value: object) -> str:
+    text = f"{value:.6g}" if isinstance(value, float) else "" if value is None else str(value)
+    return f"<{tag}>{html.escape(text if len(text) <= _LETTERS else text[:_LETTERS] + '…')}</{tag}>"
