@@ -22,6 +22,7 @@ from .explain.simulation import Simulation as Simulation
 from .explain.simulation import simulate as simulate
 from .io.reading import read_network as read_network
 from .io.writing import write_network as write_network
+from .measure.insight import covariance as covariance
 from .measure.insight import delay_lyapunov as delay_lyapunov
 from .measure.insight import node_variance as node_variance
 from .measure.insight import risk_level as risk_level
@@ -34,15 +35,17 @@ from .measure.links import gain_bound as gain_bound
 from .measure.links import link_gain as link_gain
 from .measure.links import sensitivity as sensitivity
 from .measure.links import stability_weight as stability_weight
-from .measure.matrices import laplacian as laplacian
 from .measure.outputs import average_output as average_output
 from .measure.outputs import group_output as group_output
 from .measure.outputs import node_output as node_output
 from .measure.outputs import orthonormal_output as orthonormal_output
 from .measure.outputs import pair_output as pair_output
 from .measure.outputs import pairwise_output as pairwise_output
+from .measure.padding import stack as stack
 from .measure.poles import Z_STAR as Z_STAR
-from .measure.spectral.covariance import covariance as covariance
+from .measure.spectral.matrices import laplacian as laplacian
+from .measure.system import Agent as Agent
+from .measure.system import System as System
 from .measure.value import delay_slope as delay_slope
 from .measure.value import rho_ss as rho_ss
 from .measure.value import rho_tilde as rho_tilde

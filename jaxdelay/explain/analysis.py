@@ -12,13 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 from jaxdelay.devices import PRECISIONS, check_memory
 from jaxdelay.errors import InputError, check_choice
 from jaxdelay.measure.inputs import as_noise, as_output
-from jaxdelay.measure.insight import rate_of_modes
 from jaxdelay.measure.limits import QUIETEST_MODE
-from jaxdelay.measure.matrices import gram, total_visibility
-from jaxdelay.measure.poles import EXACT, HALF_PI, SURROGATE
-from jaxdelay.measure.spectral.covariance import steady_covariance
-from jaxdelay.measure.spectral.spectrum import screen
-from jaxdelay.measure.value import measure_screened
+from jaxdelay.measure.poles import HALF_PI, SURROGATE
+from jaxdelay.measure.spectral.evaluator import Spectral
+from jaxdelay.measure.spectral.lambert import mode_rates
+from jaxdelay.measure.spectral.screening import screen
 from jaxdelay.network import Network, as_network
 from jaxdelay.network.delay import Delay
 
@@ -102,32 +100,30 @@ def analyze(
 
 @jax.jit
 def _measure(L: Array, amount: Array, relative: Array, output: Array | None, noise: Array | None) -> dict[str, Array]:
-    undelayed = screen(L, jnp.zeros((), L.dtype), output)
-    values = undelayed.spectrum.values
+    evaluator, undelayed = Spectral(output, noise, L), screen(L, jnp.zeros((), L.dtype))
+    values = undelayed[1].values
     tau = jnp.where(relative, amount * HALF_PI / values[-1], amount)
-    safe = undelayed.delayed(tau)
-
-    def rho(L: Array, tau: Array) -> Array:
-        return measure_screened(EXACT, safe._replace(L=L, tau=tau), output=output, noise=noise)
-
-    value, (gradient, delay_slope) = jax.value_and_grad(rho, (0, 1))(safe.L, safe.tau)
-    sigma, Lo = steady_covariance(safe, noise), gram(output)
+    safe, _, Lo, driven = evaluator.screened(tau)
+    value, (gradient, delay_slope) = jax.value_and_grad(lambda L, tau: Spectral(output, noise, L).value(tau), (0, 1))(
+        L, tau
+    )
+    sigma = evaluator.covariance(tau)
     parts = sigma.diagonal() if Lo is None else jnp.sum(Lo * sigma, axis=1)
     found = {
-        "connected": undelayed.finite,
+        "connected": undelayed[0].finite,
         "eigenvalues": values,
         "rho_ss": value,
         "hard_limit": jnp.zeros_like(value),
         "delay_slope": safe.or_else(delay_slope),
-        "settling_rate": rate_of_modes(values, tau),
+        "settling_rate": mode_rates(values, tau).min(),
         "variance": safe.or_else(sigma.diagonal()),
         "share": safe.or_else(parts / jnp.where(value > 0, value, 1)),
         "slopes": safe.or_else(gradient.diagonal()[:, None] + gradient.diagonal()[None, :] - gradient - gradient.T),
     }
     if output is None or noise is None:
-        seen = Lo if noise is None else gram(noise.T)
-        found["hard_limit"] = tau * QUIETEST_MODE * total_visibility(seen, len(L))
-        found["rho_tilde"] = measure_screened(SURROGATE, safe, output=output, noise=noise)
+        seen = Lo if noise is None else driven
+        found["hard_limit"] = tau * QUIETEST_MODE * (len(L) - 1 if seen is None else seen.trace())
+        found["rho_tilde"] = evaluator.value(tau, SURROGATE)
     return found
 
 

@@ -31,11 +31,12 @@ class DelayCurve:
         """Decompose the network on JAX's default device."""
         with jax.enable_x64(True):
             output, noise = as_output(output, network.n, float), as_noise(noise, network.n, float)
+            noise = np.diag(noise) if noise is not None and noise.ndim == 1 else noise
             L = network.laplacian()
             unit = L.diagonal().max()
             decomposition = decompose(np.asarray(L / unit, precision))
         eps = float(np.finfo(precision).eps)
-        values, vectors = (np.asarray(part, np.float64) for part in decomposition)
+        values, vectors = (np.asarray(part, np.float64) for part in (decomposition.values, decomposition.vectors))
         if values[0] <= eps * values[-1]:
             raise InputError(f"the network is disconnected as far as {precision} can tell; raise its weakest weights")
         sides = [

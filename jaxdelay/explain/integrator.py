@@ -16,8 +16,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxdelay.errors import InputError, check_count, check_positive
-from jaxdelay.measure.inputs import as_delay, as_edges, as_floats, as_output, is_traced, one_to_a_link
-from jaxdelay.measure.matrices import matmul
+from jaxdelay.measure.arrays import as_edges, as_floats, is_traced, matmul, one_to_a_link
+from jaxdelay.measure.inputs import as_delay, as_output
 
 _TAPS = 5  # stored states that one step reads
 _DRAWS = 2**15  # random numbers drawn at once: in small lots they cost three times as much each

@@ -16,7 +16,7 @@ from jaxdelay.errors import InputError, check_choice, check_count, check_positiv
 from jaxdelay.explain.delay_curve import DelayCurve
 from jaxdelay.explain.integrator import Equation, advance, as_initial, as_levels, build_equation, start
 from jaxdelay.explain.schedule import Schedule, plan_stable, plan_unstable, step_bias
-from jaxdelay.measure.insight import mode_rates
+from jaxdelay.measure.spectral.lambert import mode_rates
 from jaxdelay.network import Network, as_network
 from jaxdelay.network.delay import Delay
 

@@ -27,7 +27,7 @@ def _measure_one(L: Array, grams: list[Array | None], amounts: Array, relative: 
     margin = jnp.where(spectrum.values[0] > jnp.finfo(L.dtype).eps * largest, HALF_PI / largest, jnp.nan)
     tau = jnp.where(relative, amounts * margin, amounts)
     per_mode = EXACT.of_mode(spectrum.values[None, :], tau[:, None])
-    totals = jnp.stack([jnp.sum(per_mode * spectrum.visibility(Lo)[None, :], axis=1) for Lo in grams])
+    totals = jnp.stack([jnp.sum(per_mode * spectrum.seen_by(Lo).visibility[None, :], axis=1) for Lo in grams])
     return Measured(margin, jnp.where(is_stable(largest, tau)[None, :], totals, jnp.inf))
 
 

@@ -8,7 +8,6 @@ from scipy.special import lambertw
 from scipy.stats import norm
 
 import jaxdelay as jd
-from jaxdelay.measure.insight import rate_of_modes
 
 from oracles import dense, margin, random_graph, random_output, rho, with_link
 
@@ -95,7 +94,7 @@ def test_settling_rate_at_its_special_points():
     assert -1e-13 < jd.settling_rate(L, margin(L)) <= 0
     assert jd.settling_rate(APART, 0.1) == 0
     assert jd.settling_rate(APART, 1.0) == pytest.approx(-lambertw(-3).real)
-    assert rate_of_modes([1.0], 1 / np.e) == pytest.approx(np.e, rel=1e-7)
+    assert jd.settling_rate(jd.laplacian(2, [[0, 1]], 0.5), 1 / np.e) == pytest.approx(np.e, rel=1e-7)
     assert jd.settling_rate(L.astype("float32"), TAU).dtype == "float32"
 
 

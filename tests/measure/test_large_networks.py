@@ -51,4 +51,4 @@ def test_a_derivative_takes_one_decomposition(argument, routine, slope):
     if jax.default_backend() == "cpu":
         assert [name for name in ("syevd", "sytrd") if f"lapack_d{name}" in compiled.as_text()] == [routine]
     module = jax.export.export(both, platforms=["cuda"])(*arguments).mlir_module()
-    assert (module.count("@cusolver"), "lapack" in module) == (1, False)
+    assert (module.count("@cusolver_syevd"), "lapack" in module) == (1, False)

@@ -12,8 +12,8 @@ from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.result import Design, Status
 from jaxdelay.devices import check_memory
 from jaxdelay.errors import check_choice, check_count, check_positive
-from jaxdelay.measure.matrices import laplacian
 from jaxdelay.measure.poles import HALF_PI, SURROGATE, Measure, as_measure
+from jaxdelay.measure.spectral.matrices import laplacian
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.discrete.engine import Task
 from jaxdelay.solvers.discrete.grids import LinkList, as_grid

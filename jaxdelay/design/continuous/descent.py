@@ -18,7 +18,7 @@ from jaxdelay.design.problem.problem import Progress
 from jaxdelay.design.result import Status
 from jaxdelay.measure.poles import SURROGATE
 from jaxdelay.measure.spectral.derivatives import evaluate
-from jaxdelay.measure.spectral.spectrum import screen
+from jaxdelay.measure.spectral.screening import screen
 from jaxdelay.solvers.continuous import gradient
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.discrete.engine import Task, build
@@ -108,10 +108,10 @@ def _advance(
     task: Task, barrier: Array, budget: Budget, optimizer: Any, state: gradient.Descent
 ) -> tuple[gradient.Descent, Array]:
     def objective(x: Array) -> tuple[Array, Array]:
-        safe = screen(changed_laplacian(task.L, task.pool, task.offer * x), task.tau)
+        safe, spectrum = screen(changed_laplacian(task.L, task.pool, task.offer * x), task.tau)
         Lo = None if task.Lo is None else task.Lo + barrier * jnp.eye(len(task.L))
-        value = evaluate(task.measure, 0, safe.spectrum, safe.L, safe.tau, Lo)
-        return safe.or_else(value), barrier * task.measure.of_mode(safe.spectrum.values, safe.tau).sum()
+        value = evaluate(task.measure, 0, spectrum, safe.L, safe.tau, Lo)
+        return safe.or_else(value), barrier * task.measure.of_mode(spectrum.values, safe.tau).sum()
 
     state = gradient.advance(objective, budget, optimizer, state)
     return state, jnp.stack([state.best.value, state.bound, state.has_stalled(), state.here.gap < state.here.barrier])

@@ -86,4 +86,4 @@ class Modes(NamedTuple):
 @jax.jit
 def _seen_modes(L: Floats, Lo: jax.Array | None) -> tuple[jax.Array, jax.Array]:
     spectrum = decompose(L)
-    return spectrum.values, jnp.maximum(spectrum.visibility(Lo), 0)
+    return spectrum.values, jnp.maximum(spectrum.seen_by(Lo).visibility, 0)

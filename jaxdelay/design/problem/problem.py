@@ -15,7 +15,7 @@ from jaxdelay.design.result import Change, Design, Status
 from jaxdelay.errors import InputError
 from jaxdelay.measure.inputs import as_noise, as_output
 from jaxdelay.measure.limits import QUIETEST_MODE
-from jaxdelay.measure.matrices import gram, total_visibility
+from jaxdelay.measure.spectral.matrices import gram
 from jaxdelay.network import Network, as_network
 from jaxdelay.network.delay import Delay
 
@@ -69,7 +69,9 @@ class Problem:
                 "the weights; leave one at its default"
             )
         drive = as_noise(noise, network.n, float)
-        seen = gram(as_output(output, network.n, float) if drive is None else drive.T)
+        seen = gram(
+            as_output(output, network.n, float) if drive is None else np.diag(drive) if drive.ndim == 1 else drive.T
+        )
         Lo = None if seen is None else np.asarray(seen)
         if Lo is not None and not np.trace(Lo) > 0:
             raise InputError("ρ_ss is zero for every network with this output and noise; give ones that are not zero")
@@ -88,7 +90,7 @@ class Problem:
     @property
     def hard_limit(self) -> float:
         """The least ρ_ss of any network on these nodes."""
-        return self.tau * QUIETEST_MODE * float(total_visibility(self.Lo, self.network.n))
+        return self.tau * QUIETEST_MODE * float(self.network.n - 1 if self.Lo is None else self.Lo.trace())
 
     def require_stable(self) -> None:
         """Refuse a network that is unstable as given."""

@@ -7,28 +7,28 @@ differentiates the form in resolvents, which is smooth.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxdelay.measure.matrices import centred, from_resolvents, resolvent
+from jaxdelay.measure.arrays import Scalar, Square, matmul
 from jaxdelay.measure.poles import Measure
+from jaxdelay.measure.spectral.resolvents import resolvent_in_modes
 from jaxdelay.measure.spectral.spectrum import Spectrum
 
 _L, _TAU, _LO = range(3)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def evaluate(measure: Measure, order: int, spectrum: Spectrum, L: Array, tau: Array, Lo: Array | None) -> Array:
+def evaluate(measure: Measure, order: int, spectrum: Spectrum, L: Square, tau: Scalar, Lo: Square | None) -> Array:
     """The measure's derivative of this `order` in τ; order 0 is its value. `spectrum` must be that of L."""
-    return jnp.sum(spectrum.visibility(Lo) * measure.delay_derivative(spectrum.values, tau, order))
+    return jnp.sum(spectrum.seen_by(Lo).visibility * measure.delay_derivative(spectrum.values, tau, order))
 
 
 @partial(evaluate.defjvp, symbolic_zeros=True)
-def _evaluate_jvp(measure: Measure, order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _evaluate_jvp(measure: Measure, order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value = evaluate(measure, order, *primals)
     change = jnp.zeros_like(value)
     for argument, tangent in enumerate(tangents[1:]):
@@ -43,7 +43,7 @@ def _evaluate_jvp(measure: Measure, order: int, primals: Any, tangents: Any) -> 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _gradient(
-    measure: Measure, order: int, argument: int, spectrum: Spectrum, L: Array, tau: Array, Lo: Array | None
+    measure: Measure, order: int, argument: int, spectrum: Spectrum, L: Square, tau: Scalar, Lo: Square | None
 ) -> Array:
     """The gradient of `evaluate` in L or in L_o."""
     values = spectrum.values
@@ -59,18 +59,19 @@ def _gradient(
 
 
 @_gradient.defjvp
-def _gradient_jvp(measure: Measure, order: int, argument: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    def smooth(L: Array, tau: Array, Lo: Array | None) -> Array:
-        return _in_tau(lambda tau: _by_resolvents(measure, L, tau, Lo), order)(tau)
+def _gradient_jvp(measure: Measure, order: int, argument: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def smooth(L: Square, tau: Scalar, Lo: Square | None) -> Array:
+        return _in_tau(lambda tau: _by_resolvents(measure, primals[0], L, tau, Lo), order)(tau)
 
     _, change = jax.jvp(jax.grad(smooth, argument), primals[1:], tangents[1:])
     return _gradient(measure, order, argument, *primals), change
 
 
-def _by_resolvents(measure: Measure, L: Array, tau: Array, Lo: Array | None) -> Array:
-    L = centred(L + L.T) / 2
-    resolvents = jax.vmap(lambda term: centred(resolvent(L, term)))(measure.stacked_terms(tau))
-    return from_resolvents(measure, resolvents, L, tau, None if Lo is None else centred(Lo))
+def _by_resolvents(measure: Measure, spectrum: Spectrum, L: Square, tau: Scalar, Lo: Square | None) -> Scalar:
+    terms, M = measure.stacked_terms(tau), spectrum.from_modes(spectrum.visibility)
+    resolvents = jax.vmap(partial(resolvent_in_modes, spectrum, L))(terms.offset, terms.slope)
+    polynomial = measure.polynomial(tau, M, matmul(M, matmul(L + L.T, M)) / 2)
+    return jnp.sum((M if Lo is None else Lo) * (jnp.sum(terms.factor[:, None, None] * resolvents, axis=0) + polynomial))
 
 
 def _in_tau(function: Callable[[Array], Array], order: int) -> Callable[[Array], Array]:

@@ -1,4 +1,4 @@
-"""The Lambert function on the negative axis, where it gives the slowest root of s + λ exp(-sτ) = 0."""
+"""How fast a mode settles: the Lambert function gives the slowest root of s + λ exp(-sτ) = 0."""
 
 import math
 from collections.abc import Callable
@@ -6,13 +6,25 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
+
+from jaxdelay.measure.arrays import Scalar
+from jaxdelay.measure.spectral.spectrum import is_stable
+
+
+@jax.jit
+def mode_rates(values: Float[Array, " modes"], tau: Scalar) -> Float[Array, " modes"]:
+    """Each mode's own settling rate. -W/τ is written as λ exp(-W), which holds at τ = 0 too."""
+    rates = values * jnp.exp(-lambert_of_negative(tau * values)).real
+    return jnp.where(is_stable(values, tau) | (rates < 0), rates, rates - jax.lax.stop_gradient(rates))
 
 
 @jax.custom_jvp
 def lambert_of_negative(x: Array) -> Array:
-    """W₀(-x) for x ≥ 0, as a complex number. Bisection, unlike Newton's method, is safe at the branch point 1/e."""
+    """W₀(-x), as a complex number. Bisection, unlike Newton's method, is safe at the branch point 1/e."""
     # Up to 1/e, W = -u with u exp(-u) = x. Beyond it, W = -y cot y + iy with (y / sin y) exp(-y cot y) = x.
-    u = _bisect(lambda u: u * jnp.exp(-u) < x, jnp.ones_like(x))
+    sign = jnp.sign(x)
+    u = sign * _bisect(lambda u: u * jnp.exp(-sign * u) < abs(x), jnp.where(x < 0, jnp.log1p(abs(x)), 1))
     y = _bisect(lambda y: jnp.log(y / jnp.sin(y)) - y / jnp.tan(y) < jnp.log(x), jnp.full_like(x, math.pi - 1e-3))
     real = x <= 1 / math.e
     return jax.lax.complex(jnp.where(real, -u, -y / jnp.tan(y)), jnp.where(real, 0, y))

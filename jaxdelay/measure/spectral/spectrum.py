@@ -1,124 +1,175 @@
-"""One decomposition of a Laplacian, and the verdicts that it gives: connected, and stable."""
+"""One decomposition of a Laplacian, and the verdicts that it gives: valid, connected, and stable."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import eigh_tridiagonal
+from jaxtyping import Bool, Float, Int
 
-from jaxdelay.measure.inputs import is_laplacian, rows_sum_to_zero
-from jaxdelay.measure.matrices import matmul
-from jaxdelay.measure.poles import HALF_PI
+from jaxdelay.measure.arrays import Scalar, Square, in_any_of_the_batch, matmul
+from jaxdelay.measure.poles import EXACT, HALF_PI, Measure
 
-_WORTH_BISECTING = 700  # nodes; below that, it saves too little to repay its compiling
+Count = Int[Array, ""] | None
+"""How many of the first nodes are real; None for all."""
 
 
 class Spectrum(NamedTuple):
-    """The n - 1 modes of disagreement, in rising order. They carry no derivatives."""
+    """The n - 1 modes of disagreement in rising order, and how much of each the output sees. No derivatives.
 
-    values: Array
-    vectors: Array
+    Modes of padding come first. They repeat λ_2, and have no visibility and a vector of zeros, so they change nothing.
+    The verbs keep a spectrum in NumPy, without vectors.
+    """
 
-    def into_modes(self, matrix: Array) -> Array:
+    values: Float[Array, " modes"]
+    visibility: Float[Array, " modes"]
+    vectors: Float[Array, "n modes"]
+
+    def into_modes(self, matrix: Square) -> Float[Array, "modes modes"]:
         """Qᵀ X Q."""
         return matmul(self.vectors.T, matmul(matrix, self.vectors))
 
-    def from_modes(self, modal: Array) -> Array:
+    def from_modes(self, modal: Float[Array, "modes ..."]) -> Square:
         """Q X Qᵀ, where a vector stands for a diagonal X."""
         left = self.vectors * modal[None, :] if modal.ndim == 1 else matmul(self.vectors, modal)
         return matmul(left, self.vectors.T)
 
-    def visibility(self, Lo: Array | None) -> Array:
-        """Δ_i = (Qᵀ L_o Q)_ii: how much of each mode the output sees."""
-        return jnp.ones_like(self.values) if Lo is None else jnp.sum(self.vectors * matmul(Lo, self.vectors), axis=0)
+    def seen_by(self, Lo: Square | None) -> "Spectrum":
+        """With the visibility Δ_i = (Qᵀ L_o Q)_ii."""
+        return (
+            self if Lo is None else self._replace(visibility=jnp.sum(self.vectors * matmul(Lo, self.vectors), axis=0))
+        )
+
+    def scaled(self, factor: float) -> "Spectrum":
+        """With every weight multiplied by `factor`."""
+        return self._replace(values=factor * self.values)
+
+    def is_resolved(self) -> Bool[Array, ""]:
+        """Whether λ_2 is positive, and known to about 1e-6 in float64 or 3e-3 in float32."""
+        return self.values[0] > _eps(self.values) ** 1.25 * self.values[-1]
+
+    @property
+    def margin(self) -> float:
+        """The delay margin, on the host."""
+        return float(HALF_PI / self.values[-1])
+
+    def rho(self, tau: float, measure: Measure = EXACT) -> float:
+        """The measure at this delay, on the host; +inf if unstable."""
+        if not (self.is_resolved() and is_stable(self.values[-1], tau)):
+            return math.inf
+        return float(self.visibility @ measure.of_mode(self.values, tau))
 
 
-class Screened(NamedTuple):
-    """A network and a delay that are safe to compute with.
-
-    Where `finite` is false they are harmless stand-ins, so that no NaN arises in a value or a derivative.
-    """
-
-    L: Array
-    tau: Array
-    spectrum: Spectrum
-    finite: Array
-
-    def delayed(self, tau: Array) -> "Screened":
-        """The same network, screened at τ = 0, at this delay instead."""
-        finite = self.finite & (tau >= 0) & is_stable(self.spectrum.values[-1], tau)
-        return self._replace(tau=jnp.where(finite, tau, 0), finite=finite)
-
-    def or_else(self, value: Array, otherwise: float = jnp.inf) -> Array:
-        """`value` for a stable and connected network."""
-        return jnp.where(self.finite, value, otherwise)
-
-
-def is_stable(largest_eigenvalue: Any, tau: Any) -> Any:
+def is_stable(largest_eigenvalue: Array | np.floating, tau: Array | np.ndarray | float) -> Bool[Array, "..."]:
     """τ λ_n < π/2. Within rounding of the margin counts as unstable."""
-    return tau * largest_eigenvalue < HALF_PI * (1 - 32 * float(np.finfo(largest_eigenvalue.dtype).eps))
+    return tau * largest_eigenvalue < HALF_PI * (1 - 32 * _eps(largest_eigenvalue))  # pyright: ignore[reportReturnType]
 
 
-@jax.jit
-def decompose(L: Array) -> Spectrum:
-    """The modes of a Laplacian, unchecked."""
-    values, vectors = jnp.linalg.eigh(_average_set_apart(L), symmetrize_input=False)
-    return Spectrum(values[1:], vectors[:, 1:])
+def is_blurred(values: Array | np.ndarray) -> Bool[Array, ""]:
+    """Whether a plain eigensolver, which is off by eps · λ_n, leaves λ_2 in doubt beyond 1e-7 (1e-3 in float32)."""
+    return abs(values[0]) < _eps(values) ** 0.55 * values[-1]
 
 
-@jax.custom_jvp
-def _decompose_for_values(L: Array) -> Spectrum:
-    """Like `decompose`, and quicker if nothing reads the vectors, since the compiler then drops them."""
-    return jax.lax.platform_dependent(L, cpu=lambda L: Spectrum(_bisect(L), decompose(L).vectors), default=decompose)
+def _eps(values: Array | np.ndarray | np.floating) -> float:
+    return float(np.finfo(values.dtype).eps)
 
 
-@_decompose_for_values.defjvp
-def _decompose_for_derivatives(primals: tuple[Array], _: Any) -> tuple[Spectrum, Spectrum]:
-    spectrum = decompose(jax.lax.stop_gradient(*primals))  # a derivative in L does read the vectors
-    return spectrum, jax.tree.map(jnp.zeros_like, spectrum)
+def real_nodes(n: int, node_count: Count) -> Bool[Array, " n"]:
+    """The mask of nodes that are not padding."""
+    return jnp.arange(n, dtype="int32") < (n if node_count is None else node_count)
 
 
-def _bisect(L: Array) -> Array:
-    """The eigenvalues alone. On a CPU, JAX's `eigvalsh` computes the vectors too."""
-    unit = jnp.maximum(L.diagonal().max(), jnp.finfo(L.dtype).tiny)  # bisection squares the entries
-    _, diagonal, beside, _ = jax.lax.linalg.tridiagonal(_average_set_apart(L))
-    return unit * eigh_tridiagonal(diagonal / unit, beside / unit, eigvals_only=True)[1:]
-
-
-def _average_set_apart(L: Array) -> Array:
-    """L with the average's eigenvalue well below zero, where it cannot mix with a slow mode."""
-    return (L - L.diagonal().sum() / len(L) ** 2).T  # LAPACK reads columns, so transposing spares a copy
-
-
-def screen(L: Array, tau: Array, output: Array | None = None, *, values_suffice: bool = False) -> Screened:
-    """Decompose L and judge it. Only the verdict depends on τ, so a batch of delays shares the decomposition.
+@jax.jit(static_argnames="values_suffice")
+def decompose(L: Square, node_count: Count = None, *, values_suffice: bool = False) -> Spectrum:
+    """The modes of a finite Laplacian, however many decades its weights span. It takes no derivative of L.
 
     `values_suffice` is a hint for speed: that only a derivative in L would read the eigenvectors.
     """
-    n, eps = len(L), float(jnp.finfo(L.dtype).eps)
-    fixed = jax.lax.stop_gradient(L)
-    valid = is_laplacian(fixed)
-    if values_suffice and n >= _WORTH_BISECTING:
-        values, vectors = _decompose_for_values(jnp.where(valid, L, 0))
-    else:
-        values, vectors = decompose(jnp.where(valid, fixed, 0))
-    doubtful = values[0] < 16 * n * eps * values[-1]
-    connected = valid & (values[0] > eps * values[-1]) & _reaches_every_node(fixed, doubtful)
-    finite = connected if output is None else connected & rows_sum_to_zero(output)
-    safe_L = jnp.where(connected, L, jnp.eye(n, dtype=L.dtype) - 1 / n)
-    spectrum = Spectrum(jnp.where(connected, values, 1), vectors)
-    return Screened(safe_L, jnp.zeros_like(tau), spectrum, finite).delayed(tau)
+    n, real = len(L), real_nodes(len(L), node_count)
+    fixed, first, count = jax.lax.stop_gradient(L), n + 1 - real.sum(dtype="int32"), real.sum().astype(L.dtype)
+    # The average and the padding go well below every mode, where they mix with none and are told by their count.
+    deficit = jnp.max(abs(fixed).sum(axis=1) - 2 * fixed.diagonal())
+    depth = 2 * jnp.maximum(deficit, 0) + fixed.diagonal().sum() / count
+    depth = jnp.where(depth > 0, depth, 1)
+    apart = jnp.where(real[:, None] & real[None, :], L - depth / count, -depth * jnp.eye(n, dtype=L.dtype))
+    # LAPACK reads columns, so transposing spares a copy.
+    values, vectors = _for_values(apart.T) if values_suffice and n >= 700 else _eigh(jax.lax.stop_gradient(apart.T))
+    values, vectors = jax.lax.stop_gradient((values, vectors))
+
+    blurred = is_blurred(jnp.stack([values[first], values[-1]]))
+    has_negative_weights = jnp.any(jnp.where(jnp.eye(n, dtype=bool), 0, fixed) > 0)
+
+    def sharpened(*rough: Array) -> tuple[Array, ...]:
+        is_zero = abs(rough[0]) < 16 * n * _eps(L) * rough[0][-1]
+        rough = jnp.where(is_zero, 0, rough[0]), rough[1]
+        return tuple(
+            jnp.where(blurred & ~has_negative_weights, *pair) for pair in zip(_by_factor(fixed), rough, strict=True)
+        )
+
+    values, vectors = jax.lax.cond(in_any_of_the_batch(blurred), sharpened, lambda *rough: rough, values, vectors)
+    is_mode = jnp.arange(1, n, dtype="int32") >= first
+    values, vectors = jnp.where(is_mode, values[1:], values[first]), jnp.where(is_mode[None, :], vectors[:, 1:], 0)
+    return Spectrum(values, is_mode.astype(L.dtype), vectors)
 
 
-def _reaches_every_node(L: Array, doubtful: Array) -> Array:
-    """Rounding can make a zero λ_2 look positive, so where it is `doubtful`, a search along the links decides."""
+def _eigh(matrix: Square) -> tuple[Array, Square]:
+    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+    return values, vectors
 
-    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        reached, _ = state
-        wider = reached | jnp.any(jnp.where(reached[None, :], L, 0) != 0, axis=1)
-        return wider, jnp.any(wider != reached)
 
-    reached, _ = jax.lax.while_loop(lambda state: state[1], spread, (jnp.arange(len(L)) == 0, doubtful))
-    return ~doubtful | reached.all()
+def _by_factor(L: Square) -> tuple[Array, Square]:
+    """From the singular values of F with FᵀF = L, which lose half as many digits as the eigenvalues of L do.
+
+    Each pivot is summed from its row's links, so the elimination never subtracts, and a cut gives an exact zero.
+    """
+    nodes = jnp.arange(len(L), dtype="int32")
+
+    def eliminate(factor: Square, k: Array) -> tuple[Square, None]:
+        links = jnp.where(nodes > k, matmul(factor[:, k], factor) - L[k], 0)
+        pivot = links.sum()
+        return factor.at[k].set(
+            jnp.where(nodes == k, pivot, -links) * jax.lax.rsqrt(jnp.where(pivot > 0, pivot, 1))
+        ), None
+
+    _, roots, rows = jnp.linalg.svd(jax.lax.scan(eliminate, jnp.zeros_like(L), nodes)[0])
+    return roots[::-1] ** 2, rows[::-1].T
+
+
+@jax.custom_jvp
+def _for_values(matrix: Square) -> tuple[Array, Square]:
+    """Quicker on a CPU if nothing reads the vectors, since the compiler then drops them. JAX's `eigvalsh` does not."""
+
+    def bisected(matrix: Square) -> tuple[Array, Square]:
+        unit = abs(matrix.diagonal()).max()  # bisection squares the entries
+        _, diagonal, beside, _ = jax.lax.linalg.tridiagonal(matrix)
+        return unit * eigh_tridiagonal(diagonal / unit, beside / unit, eigvals_only=True), _eigh(matrix)[1]
+
+    return jax.lax.platform_dependent(matrix, cpu=bisected, default=_eigh)
+
+
+@_for_values.defjvp
+def _for_derivatives(primals: tuple[Square], _: tuple[Square]) -> tuple[tuple[Array, Square], tuple[Array, Square]]:
+    both = _eigh(jax.lax.stop_gradient(*primals))  # a derivative in L does read the vectors
+    return both, jax.tree.map(jnp.zeros_like, both)
+
+
+@jax.custom_jvp
+def eigenvalue(spectrum: Spectrum, L: Square, value: Scalar) -> Scalar:
+    """`value`, one of the spectrum's, with first and second derivatives in L. If it repeats, they follow the mean."""
+    return value
+
+
+@eigenvalue.defjvp
+def _eigenvalue_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+    spectrum, L, value = primals
+    gaps = value - spectrum.values
+    tied = abs(gaps) <= 64 * _eps(L) * abs(spectrum.values).max()
+    share = jnp.where(tied, spectrum.visibility, 0) / jnp.sum(spectrum.visibility, where=tied)
+    # The projector on the eigenspace, to first order in the change of L.
+    turn = share[:, None] / jnp.where(tied, jnp.inf, gaps)[None, :]
+    change = spectrum.into_modes(L - jax.lax.stop_gradient(L))
+    projector = spectrum.from_modes(jnp.diag(share) + (turn + turn.T) * (change + change.T) / 2)
+    return eigenvalue(*primals), jnp.sum(projector * tangents[1])

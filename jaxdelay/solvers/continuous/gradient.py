@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdelay.errors import InputError, check_count
-from jaxdelay.measure.inputs import as_floats, is_traced
+from jaxdelay.measure.arrays import as_floats, is_traced
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.continuous.step_rule import barzilai_borwein
 

@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdelay.measure.links import Forms, bridge_threshold
-from jaxdelay.measure.matrices import from_resolvents, matmul, resolvent, sandwich, unweighted
+from jaxdelay.measure.arrays import matmul
 from jaxdelay.measure.poles import NO_DELAY, Measure
+from jaxdelay.measure.spectral.forms import Forms, bridge_threshold
+from jaxdelay.measure.spectral.matrices import sandwich, unweighted
+from jaxdelay.measure.spectral.resolvents import resolvent
 from jaxdelay.solvers.discrete.grids import Pool, changed_laplacian, stored
 
 NEGLIGIBLE = 1e-13
@@ -100,7 +102,7 @@ def build(task: Task, applied: Array) -> Engine:
     # One after another: side by side, the factorisations fight for the same threads.
     resolvents = list(jax.lax.map(lambda term: resolvent(L, term), task.measure.stacked_terms(task.tau)))
     sandwiches = [sandwich(inverse, task.Lo) for inverse in resolvents]
-    value = from_resolvents(task.measure, resolvents, L, task.tau, task.Lo)
+    value = _from_resolvents(task.measure, resolvents, L, task.tau, task.Lo)
     if task.skeleton is not None:
         resolvents.append(resolvent(changed_laplacian(task.skeleton, pool, jnp.sign(applied)), NO_DELAY))
     block = 32 if len(L) < 500 else 64
@@ -214,3 +216,11 @@ def _row(array: Array, index: Array, axis: int = 0) -> Array:
 
 def _combine(coefficients: Array, rows: Array) -> Array:
     return jnp.einsum("pk,pkn->pn", coefficients, rows, precision="highest")
+
+
+def _from_resolvents(measure: Measure, resolvents: list[Array], L: Array, tau: Array, Lo: Array | None) -> Array:
+    def seen(matrix: Array) -> Array:
+        return matrix.diagonal().sum() - matrix.sum() / len(matrix) if Lo is None else jnp.sum(Lo * matrix)
+
+    fractions = sum(term.factor * seen(A) for term, A in zip(measure.terms(tau), resolvents, strict=True))
+    return fractions + measure.polynomial(tau, len(L) - 1 if Lo is None else Lo.trace(), seen(L))

@@ -9,19 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdelay.errors import check_count
-from jaxdelay.measure.inputs import (
-    LaplacianLike,
-    are_nodes,
-    as_delay,
-    as_edges,
-    as_laplacian,
-    as_output,
-    is_traced,
-    one_to_a_link,
-)
-from jaxdelay.measure.matrices import gram
+from jaxdelay.measure.arrays import are_nodes, as_edges, is_traced, one_to_a_link
+from jaxdelay.measure.choice import spectral_for
+from jaxdelay.measure.inputs import LaplacianLike, as_delay, as_output
 from jaxdelay.measure.poles import Measure, as_measure
-from jaxdelay.measure.spectral.spectrum import screen
+from jaxdelay.measure.spectral.matrices import gram
+from jaxdelay.measure.spectral.screening import screen
 from jaxdelay.solvers.discrete.engine import Task
 from jaxdelay.solvers.discrete.grids import LinkList, as_grid
 from jaxdelay.solvers.discrete.rules import AnyOfTheBest, Best, Steepest
@@ -97,7 +90,7 @@ def sensitivity_greedy(
 def _solve(
     rule: Rule, L: LaplacianLike, tau: Any, edges: Any, weights: Any, k: Any, output: Any, measure: str
 ) -> Picks:
-    L = as_laplacian(L)
+    L = spectral_for("greedy", L).L
     edges = as_edges(edges, len(L))
     removes = is_traced(weights) or bool(np.any(np.asarray(weights) < 0))
     length = len(edges) if is_traced(k) else check_count("k", np.asarray(k)[()])
@@ -120,7 +113,7 @@ def _picks(
     length: int,
     removes: bool,
 ) -> Picks:
-    safe, Lo = screen(L, tau, output), gram(output)
+    safe, Lo = screen(L, tau)[0], gram(output)
     real = are_nodes(edges, len(L)) & (edges[:, 0] != edges[:, 1])
     pool, offer = LinkList.of(jnp.where(real[:, None], edges, 0)), as_grid(jnp.where(real, weights, 0))
     task = Task(measure, safe.L, safe.tau, Lo, pool, offer)

@@ -95,8 +95,8 @@ class Steepest(NamedTuple):
         def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bracket
             middle = (low + high) / 2
-            terms = zip(measure.terms(tau), forms.resistance, forms.exposure, strict=True)
-            there = forms._replace(exposure=[b / (1 + term.slope * middle * a) ** 2 for term, a, b in terms])
+            terms = zip(measure.terms(tau), forms.resistance, forms.biharmonic, strict=True)
+            there = forms._replace(biharmonic=[b / (1 + term.slope * middle * a) ** 2 for term, a, b in terms])
             falling = there.slope(measure, tau) < 0
             return jnp.where(falling, middle, low), jnp.where(falling, high, middle)
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxdelay.measure.links import leaves_room
-from jaxdelay.measure.matrices import laplacian
 from jaxdelay.measure.spectral.derivatives import evaluate
-from jaxdelay.measure.spectral.spectrum import screen
+from jaxdelay.measure.spectral.forms import leaves_room
+from jaxdelay.measure.spectral.matrices import laplacian
+from jaxdelay.measure.spectral.screening import screen
 from jaxdelay.solvers.discrete.engine import Engine, Task
 from jaxdelay.solvers.discrete.swaps import EMPTY
 
@@ -89,7 +89,7 @@ def subset_values(task: Task, subsets: Array) -> Array:
     """ρ with each subset applied, by one decomposition each. It needs no stable network to start from."""
 
     def value(i: Array, j: Array, amounts: Array) -> Array:
-        safe = screen(task.L + laplacian(len(task.L), jnp.stack([i, j], axis=1), amounts), task.tau)
-        return safe.or_else(evaluate(task.measure, 0, safe.spectrum, safe.L, safe.tau, task.Lo))
+        safe, spectrum = screen(task.L + laplacian(len(task.L), jnp.stack([i, j], axis=1), amounts), task.tau)
+        return safe.or_else(evaluate(task.measure, 0, spectrum, safe.L, safe.tau, task.Lo))
 
     return jax.vmap(value, in_axes=1)(*_links(task, subsets))

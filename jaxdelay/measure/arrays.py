@@ -1,0 +1,109 @@
+"""Numbers and links as callers hand them over, turned into plain arrays. Nothing here compiles."""
+
+import functools
+import warnings
+from contextlib import suppress
+from typing import Any, cast
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int
+
+from jaxdelay.errors import InputError, PrecisionWarning
+
+Scalar = Float[Array, ""]
+Edges = Int[Array, "m 2"]
+PerLink = Float[Array, " m"]
+Square = Float[Array, "n n"]
+
+
+def is_traced(value: object) -> bool:
+    """Whether a transformation hides the value."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def _as_array(value: Any, name: str) -> Array:
+    """A JAX array as it is, and lists, frames and sparse matrices as NumPy's, whose values stay visible under `jit`."""
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    elif hasattr(value, "todense"):
+        value = value.todense()
+    if isinstance(value, Array):
+        return value
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} must be an array of numbers, with rows of one length") from None
+    if array.dtype == object:  # as pandas' nullable columns come
+        with suppress(ValueError):
+            array = np.array(array.tolist())
+    return cast(Array, array)
+
+
+def as_floats(value: object, name: str, dtype: DTypeLike | None = None) -> Array:
+    """A real floating array, of `dtype` if given and else of the value's own. What was not JAX's comes as NumPy's."""
+    array = _as_array(value, name)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise InputError(f"{name} must hold real numbers with none missing, not values of type {array.dtype}")
+    if dtype is None:
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 8:
+            dtype = np.float32
+        elif hasattr(value, "dtype") and array.dtype == np.float64 != dtype:
+            _warn_of_float32()
+    return array if array.dtype == dtype and not getattr(array, "weak_type", False) else array.astype(dtype)
+
+
+@functools.cache
+def _warn_of_float32() -> None:
+    remedy = 'call jax.config.update("jax_enable_x64", True) at start-up to keep it'
+    warnings.warn(f"float64 input is being cut to float32; {remedy}", PrecisionWarning, stacklevel=5)
+
+
+def as_edges(edges: object, n: int, *, stacked: bool = False) -> Edges:
+    """Node positions as int32. If `stacked`, they may have leading axes."""
+    pairs = _as_array(edges, "edges")
+    if pairs.size == 0:
+        return cast(Array, np.zeros(pairs.shape if pairs.shape[-1:] == (2,) else (0, 2), "int32"))
+    has_shape = pairs.shape[-1:] == (2,) and (pairs.ndim == 2 or (stacked and pairs.ndim > 2))
+    if not (has_shape and jnp.issubdtype(pairs.dtype, jnp.integer)):
+        remedy = "; transpose them" if pairs.ndim == 2 and len(pairs) == 2 != pairs.shape[1] else ""
+        raise InputError(f"edges must be integers of shape (m, 2), not {pairs.dtype} of shape {pairs.shape}{remedy}")
+    if is_traced(pairs):  # a position too large for int32 must not wrap into range
+        return (jnp.clip(pairs, max=n).astype("int64").clip(-1) if pairs.dtype.itemsize > 4 else pairs).astype("int32")
+    if not 0 <= (lowest := np.min(np.asarray(pairs))) <= (highest := np.max(np.asarray(pairs))) < n:
+        raise InputError(f"edges must hold node positions from 0 to {n - 1}, not {lowest} to {highest}")
+    return pairs if pairs.dtype == np.int32 else cast(Array, np.asarray(pairs, "int32"))
+
+
+def are_nodes(edges: Edges, n: int | Array) -> Bool[Array, " m"]:
+    """Which links have both ends among the first n nodes."""
+    return jnp.all((edges >= 0) & (edges < n), axis=-1)
+
+
+def one_to_a_link(values: object, m: int, name: str, dtype: DTypeLike | None = None) -> PerLink:
+    """One value to each of `m` links, from that or from a single number."""
+    array = as_floats(values, name, dtype)
+    if array.shape not in ((), (m,)):
+        raise InputError(f"{name} must be one number or one to each of the {m} links, not of shape {array.shape}")
+    return array if array.ndim else array.reshape(1).repeat(m)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """The product at full precision: by default, recent GPUs multiply float32 with a 10-bit mantissa."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+@jax.custom_batching.custom_vmap
+def in_any_of_the_batch(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Under `vmap`, whether the condition holds for any member. A branch on it stays a branch."""
+    return condition
+
+
+@in_any_of_the_batch.def_vmap
+def _over_the_batch(_size: int, _batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return in_any_of_the_batch(condition.any()), False

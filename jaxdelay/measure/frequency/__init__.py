@@ -1,0 +1,1 @@
+"""Latencies, directions and other agents, from an integral over frequencies."""

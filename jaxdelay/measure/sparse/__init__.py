@@ -1,0 +1,1 @@
+"""The paper's model on large networks, from sparse eliminations."""
