@@ -1,5 +1,6 @@
 """Networks that have a name, such as `karate` or `gnm:125,250`."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain
@@ -10,8 +11,8 @@ import numpy as np
 from jaxdelay.errors import InputError, check_count, suggestion
 from jaxdelay.io.limits import LINK_LIMIT
 from jaxdelay.network import Network
-from jaxdelay.network.cleaning import as_number
 from jaxdelay.network.raw_graph import check_size
+from jaxdelay.network.words import as_number
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -145,11 +146,11 @@ def _parse(text: str, seed: int) -> tuple[_Family, list[Any], int]:
         seed = int(values.pop())
     if not family.valid(*values):
         raise InputError(f"there is no connected {text}; {BUILTIN_FORMS[name]} needs {family.needs}")
-    return family, values, check_count("seed", seed)
+    return family, values, check_count("seed", seed, most=math.inf)
 
 
 def _parameter(letter: str, word: str) -> float:
     """Its value, or one that is not zero or more if `word` does not fit."""
     if letter in _FRACTIONAL:
         return as_number(word)
-    return int(word) if word.isdecimal() and len(word) < 40 else -1
+    return int(word) if word.isdecimal() and len(word) < 1000 else -1

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdelay.errors import InputError
 from jaxdelay.network import Network
-from jaxdelay.network.raw_graph import Attributes
+from jaxdelay.network.attributes import Attributes
 
 Scalar = bool | int | float | str
 

@@ -21,8 +21,11 @@ from jaxdelay.io.source import open_source
 from jaxdelay.io.tables.cells import is_number, unguarded, with_decimal_points
 from jaxdelay.io.tables.table import read_table
 from jaxdelay.network import Network, as_network
-from jaxdelay.network.cleaning import Rules, as_number, clean_links, counted, stated_weights
+from jaxdelay.network.cleaning import clean_links
 from jaxdelay.network.raw_graph import RawGraph
+from jaxdelay.network.rules import Rules
+from jaxdelay.network.values import stated_values
+from jaxdelay.network.words import as_number, counted
 
 _NODE_COLUMNS = ("node", "id", "name", "label", "bus", "agent", "vertex")
 
@@ -37,6 +40,14 @@ def read_network(
     parallel: str | None = None,
     symmetrize: bool = False,
     largest_component: bool = False,
+    ends: Sequence[str | int] | None = None,
+    delimiter: str | None = None,
+    sheet: str | int | None = None,
+    negative: str | None = None,
+    gain: float | None = None,
+    latency: str | None = None,
+    speed: float | None = None,
+    directed: bool = False,
 ) -> Network:
     """The network in a file, on standard input (`-`), of a built-in name, or of a networkx graph or a matrix.
 
@@ -48,14 +59,7 @@ def read_network(
     >>> read_network("karate")
     Network('karate', 34 nodes, 78 links)
     """
-    rules = Rules(
-        weight=weight,
-        weight_is_resistance=weight_is_resistance,
-        unweighted=unweighted,
-        parallel=parallel,
-        symmetrize=symmetrize,
-        largest_component=largest_component,
-    )
+    rules = Rules(**{name: value for name, value in locals().items() if name != "source"})
     if not isinstance(source, str | os.PathLike):
         return as_network(source, **vars(rules))
     if isinstance(source, str) and source != "-" and not os.path.isfile(source):  # noqa: PTH113 (never raises)
@@ -88,10 +92,10 @@ def read_links(
     with _blaming(path):
         raw = replace(_read_raw(path, None, None, _spellings(network)), keeps_zeros=keep_zeros)
         try:
-            stated = stated_weights(raw, chosen.weight)
+            stated = stated_values(raw, chosen)[0]
         except InputError:
-            stated, chosen = stated_weights(raw, None), replace(chosen, weight=None)
-        has_weights = stated is not None and any(value is not None and value != "" for value in stated)
+            stated, chosen = stated_values(raw, Rules())[0], replace(chosen, weight=None)
+        has_weights = stated is not None and any(value is not None and value != "" for value in stated.values)
         if not has_weights:
             if any(raw.link_attributes):
                 raw.notes.append("found no weights; if a column or an attribute holds them, call it weight")

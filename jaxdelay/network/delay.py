@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxdelay.errors import InputError
 
-_PER_SECOND = {"ms": 1e3, "us": 1e6, "µs": 1e6, "μs": 1e6, "ns": 1e9, "s": 1.0}
+PER_SECOND = {"ms": 1e3, "us": 1e6, "µs": 1e6, "μs": 1e6, "ns": 1e9, "s": 1.0}
 
 
 class Delay(NamedTuple):
@@ -22,9 +22,9 @@ class Delay(NamedTuple):
         number, divisor, relative = written, 1.0, False
         if isinstance(written, str):
             text = written.strip()
-            unit = next((unit for unit in ("%", *_PER_SECOND) if text.endswith(unit)), "")
+            unit = next((unit for unit in ("%", *PER_SECOND) if text.endswith(unit)), "")
             number, relative = text.removesuffix(unit), unit == "%"
-            divisor = 100.0 if relative else _PER_SECOND.get(unit, 1.0)
+            divisor = 100.0 if relative else PER_SECOND.get(unit, 1.0)
         try:
             amount = float(number) / divisor  # pyright: ignore[reportArgumentType]
         except (TypeError, ValueError):

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -10,62 +10,107 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxdelay.errors import InputError, suggestion
-from jaxdelay.network.cleaning import Rules, clean, component_labels
-from jaxdelay.network.raw_graph import RawGraph, check_size
+from jaxdelay.errors import InputError, check_positive, suggestion
+from jaxdelay.network.cleaning import clean
+from jaxdelay.network.connectivity import component_labels, leaders
+from jaxdelay.network.geography import travel_times
+from jaxdelay.network.mark import MARK_KEY, Mark
+from jaxdelay.network.matrices import Matrix, entries_at, matrix_graph
+from jaxdelay.network.merging import has_repeats, pair_keys
+from jaxdelay.network.raw_graph import RawGraph, check_dense, check_size
+from jaxdelay.network.rules import LIGHT_IN_FIBRE, Rules
+from jaxdelay.network.words import listed, plain
 
 if TYPE_CHECKING:
     import networkx as nx
 
+Keyword = Any  # the value of a field of `Rules`, which checks it
+UsersAttributes = Mapping[str, Any]
+
+_MOST_SUGGESTED = 20_000  # names to search for a near one
+_LARGEST_DEGREE = np.finfo(np.float64).max / 2
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """A connected undirected network whose weights are coupling gains.
+    """A connected network whose weights are coupling gains. Its arrays are read-only.
 
     `edges` holds positions in `nodes`, one row to a link with the smaller position first. Matrices and per-node
     arrays everywhere follow the order of `nodes`. Node attributes are keyed by label, link attributes by a row
     of `edges` as a tuple. `notes` says what reading changed or assumed.
 
     `latency` is each link's delay on top of τ, and `speed` the km/s by which it came from distance. If the network is
-    `directed`, row (j, i) of `edges` means that i listens to j.
+    `directed`, row (j, i) of `edges` means that i listens to j, and some node reaches all others.
     """
 
     nodes: Sequence[Hashable]
     edges: NDArray[np.int64]
     weights: NDArray[np.float64]
-    node_attributes: Mapping[Hashable, Mapping[str, Any]] = field(default_factory=dict)
-    link_attributes: Mapping[tuple[int, int], Mapping[str, Any]] = field(default_factory=dict)
+    node_attributes: Mapping[Hashable, UsersAttributes] = field(default_factory=dict)
+    link_attributes: Mapping[tuple[int, int], UsersAttributes] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     name: str = ""
     latency: NDArray[np.float64] | None = None
     directed: bool = False
     speed: float | None = None
+    graph_attributes: UsersAttributes = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_size(len(self.nodes))
-        edges = np.array(self.edges, dtype=np.int64).reshape(-1, 2)
-        edges = edges if self.directed else np.sort(edges, axis=1)
-        weights = np.array(self.weights, dtype=np.float64)
-        edges.flags.writeable = weights.flags.writeable = False
-        for name, value in (("nodes", tuple(self.nodes)), ("edges", edges), ("weights", weights)):
-            object.__setattr__(self, name, value)
+        self.__setstate__(
+            vars(self)
+            | {
+                "nodes": tuple(self.nodes.tolist() if isinstance(self.nodes, np.ndarray) else self.nodes),
+                "edges": _as_edges(self.edges, self.directed),
+                "weights": _as_floats(self.weights, "weights"),
+                "latency": None if self.latency is None else _as_floats(self.latency, "latencies"),
+                "directed": bool(self.directed),
+                "speed": None if self.speed is None or self.latency is None else check_positive("speed", self.speed),
+            }
+        )
         self._check()
 
+    def __getstate__(self) -> dict[str, object]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Copies and pickles come this way too: NumPy makes their arrays writable, and old ones lack fields."""
+        vars(self).update({"graph_attributes": {}} | state)
+        for array in (self.edges, self.weights, self.latency):
+            if array is not None:
+                array.flags.writeable = False
+
     def _check(self) -> None:
-        n, (i, j) = self.n, self.edges.T
+        n, edges, weights, latency = self.n, self.edges, self.weights, self.latency
         if n < 2 or len(set(self.nodes)) < n:
             raise InputError("a network needs two or more nodes, each with a label of its own")
-        if self.weights.shape != i.shape or not np.all((self.weights > 0) & np.isfinite(self.weights)):
+        heaviest = weights.max(initial=0)
+        if weights.shape != (len(edges),) or not (weights.min(initial=1) > 0 and heaviest < np.inf):
             raise InputError("a network needs one finite weight above zero to each link")
-        if np.any((i < 0) | (j >= n) | (i == j)) or np.any(np.diff(np.sort(i * n + j)) == 0):
+        outside = edges.min(initial=0) < 0 or edges.max(initial=0) >= n
+        if outside or (edges[:, 0] == edges[:, 1]).any() or has_repeats(edges):
             raise InputError(f"each link must join two different positions from 0 to {n - 1}, and appear once")
-        if np.bincount(self.edges.ravel(), np.repeat(self.weights, 2), n).max() > np.finfo(np.float64).max / 2:
+        if heaviest > _LARGEST_DEGREE / n and np.bincount(edges.ravel(), weights.repeat(2)).max() > _LARGEST_DEGREE:
             raise InputError("the weights are too large to add up; give them in a larger unit")
-        if component_labels(n, self.edges).any():
+        if latency is not None and latency.shape != weights.shape:
+            raise InputError(f"the latencies have shape {latency.shape}; give one to each of the {self.m:,} links")
+        if latency is not None and (bad := ~(np.isfinite(latency) & (latency >= 0))).any():
+            link = self._link_name(edges[bad.argmax()])
+            raise InputError(f"{link} has the latency {latency[bad.argmax()]:g}; give seconds, zero or more")
+        if component_labels(n, edges).any():
             raise InputError("the network is not connected, so it cannot agree; link its parts or take one of them")
+        if self.directed and len(first := leaders(n, edges)) > 1:
+            both = " and ".join(repr(self.names[node]) for node in first[:2])
+            raise InputError(
+                f"no node reaches all others, so the network cannot agree: none reaches both {both}; add an arc"
+            )
+
+    def _link_name(self, ends: Iterable[int]) -> str:
+        return "link " + (" → " if self.directed else " – ").join(repr(self.names[end]) for end in ends)
 
     def __repr__(self) -> str:
-        return f"Network({f'{self.name!r}, ' if self.name else ''}{self.n} nodes, {self.m} links)"
+        links = f"{self.m} {'arcs' if self.directed else 'links'}{'' if self.latency is None else ' with latencies'}"
+        return f"Network({f'{self.name!r}, ' if self.name else ''}{self.n} nodes, {links})"
 
     @property
     def n(self) -> int:
@@ -77,86 +122,171 @@ class Network:
         """The number of links."""
         return len(self.weights)
 
+    @property
+    def mark(self) -> Mark:
+        """What a saved copy must say of itself to read back as this network."""
+        return Mark(self.directed, self.latency is not None, self.speed)
+
     @cached_property
     def names(self) -> tuple[str, ...]:
         """What to call each node for people: its `label` attribute if it has one, told apart where it repeats."""
-        shown = [str(self.node_attributes.get(node, {}).get("label", node)) for node in self.nodes]
+        labels = {node: found["label"] for node, found in self.node_attributes.items() if "label" in found}
+        shown = tuple(map(str, map(labels.get, self.nodes, self.nodes) if labels else self.nodes))
+        if len(set(shown)) == self.n:
+            return shown
         uses = Counter(shown)
         return tuple(
             name if uses[name] == 1 else f"{name} ({node})" for name, node in zip(shown, self.nodes, strict=True)
         )
 
     @cached_property
-    def _positions(self) -> dict[Hashable, int]:
-        spellings = (self.names, map(str, self.nodes), self.nodes)  # the later ones win
+    def _by_label(self) -> dict[Hashable, int]:
+        return dict(zip(self.nodes, range(self.n), strict=True))
+
+    @cached_property
+    def _by_text(self) -> dict[str, int]:
+        ids = list(map(str, self.nodes))
+        spellings = (map(plain, self.names), map(plain, ids), self.names, ids)  # the later ones win
         return {key: position for keys in spellings for position, key in enumerate(keys)}
 
     def index(self, node: Hashable) -> int:
         """The position of a node given by its label, that label as text, or its name."""
-        for key in (node, str(node)):
-            if isinstance(key, Hashable) and key in self._positions:
-                return self._positions[key]
-        known = ", ".join(map(repr, self.names[:3]))
-        raise InputError(f"unknown node {node!r}{suggestion(node, self.names)}; the nodes are named like {known}")
+        if isinstance(node, Hashable) and node in self._by_label:
+            return self._by_label[node]
+        text = str(node)
+        if text in self._by_label:
+            return self._by_label[text]
+        for key in (text, plain(text), text.removesuffix(".0")):
+            if key in self._by_text:
+                return self._by_text[key]
+        hint = suggestion(node, self.names[:_MOST_SUGGESTED])
+        raise InputError(f"unknown node {node!r}{hint}; the nodes are named like {listed(self.names[:3])}")
 
     def laplacian(self) -> NDArray[np.float64]:
-        """The dense Laplacian, in float64."""
-        matrix, (i, j) = np.zeros((self.n, self.n)), self.edges.T
-        matrix[i, j] = matrix[j, i] = -self.weights
-        np.fill_diagonal(matrix, np.bincount(self.edges.ravel(), np.repeat(self.weights, 2), self.n))
+        """The dense Laplacian, in float64. Row i holds what node i listens to, and sums to zero."""
+        check_dense(self.n, "a dense Laplacian", "pass the network itself, or use its edges and weights")
+        matrix, (j, i) = np.zeros((self.n, self.n)), self.edges.T
+        matrix[i, j] = -self.weights
+        if self.directed:
+            np.fill_diagonal(matrix, np.bincount(i, self.weights, self.n))
+        else:
+            matrix[j, i] = -self.weights
+            np.fill_diagonal(matrix, np.bincount(self.edges.ravel(), self.weights.repeat(2), self.n))
         return matrix
 
     def with_links(self, edges: ArrayLike, weights: ArrayLike, latency: ArrayLike | None = None) -> "Network":
-        """The same nodes and attributes with these links instead. A weight of zero is no link."""
-        edges, weights = np.asarray(edges), np.asarray(weights)
-        kept = weights != 0
-        latency = None if latency is None else np.asarray(latency, np.float64)[kept]
-        return replace(self, edges=edges[kept], weights=weights[kept], notes=(), latency=latency)
+        """The same nodes and attributes with these links instead. A weight of zero is no link.
+
+        Without `latency`, a link that stays keeps its own, and a new one takes it from distance if the others did.
+        """
+        edges, weights = _as_edges(edges, self.directed), _as_floats(weights, "weights")
+        latency = None if latency is None else _as_floats(latency, "latencies")
+        if weights.shape != (len(edges),) or (latency is not None and latency.shape != weights.shape):
+            raise InputError(f"there are {len(edges):,} links; give one weight to each, and one latency if any")
+        if not (kept := weights != 0).all():
+            edges, weights, latency = edges[kept], weights[kept], None if latency is None else latency[kept]
+        if latency is None and self.latency is not None:
+            latency = self._latency_of(edges, self.latency)
+        return replace(self, edges=edges, weights=weights, notes=(), latency=latency)
+
+    def _latency_of(self, edges: NDArray[np.int64], known: NDArray[np.float64]) -> NDArray[np.float64]:
+        order = np.argsort(keys := pair_keys(self.edges))
+        rows = order[np.searchsorted(keys, pair_keys(edges), sorter=order).clip(max=self.m - 1)]
+        latency = known[rows]
+        new = (keys[rows] != pair_keys(edges)) & ((edges >= 0) & (edges < self.n)).all(axis=1)
+        if new.any():
+            if self.speed is None:
+                raise InputError(f"the new {self._link_name(edges[new][0])} has no latency; give one to every link")
+            latency[new] = travel_times(self, edges[new], self.speed)
+        return latency
 
     @classmethod
-    def from_raw(cls, raw: RawGraph, name: str = "", **rules: Any) -> "Network":
+    def from_raw(cls, raw: RawGraph, name: str = "", **rules: Keyword) -> "Network":
         """The network that the cleaning rules make of a raw graph. `rules` are the keywords of `read_network`."""
-        return cls(*clean(raw, Rules(**rules)), name=name)
+        chosen = Rules(**rules)
+        speed = raw.mark.speed if raw.mark and chosen.latency in (None, "latency", "latency:s") else None
+        network = cls(**clean(raw, chosen)._asdict(), name=name, speed=speed, graph_attributes=raw.graph_attributes)
+        if chosen.latency != "distance":
+            return network
+        speed = chosen.speed or LIGHT_IN_FIBRE
+        return replace(network, latency=travel_times(network, network.edges, speed), speed=speed)
 
     @classmethod
-    def from_networkx(cls, graph: "nx.Graph", **rules: Any) -> "Network":
+    def from_networkx(cls, graph: "nx.Graph", **rules: Keyword) -> "Network":
         """The network of a networkx graph, with its attributes and its nodes in the graph's order."""
         return cls.from_raw(RawGraph.from_networkx(graph), **rules)
 
     @classmethod
-    def from_matrix(cls, matrix: Any, nodes: Iterable[Hashable] | None = None, **rules: Any) -> "Network":
-        """The network of an adjacency or Laplacian matrix, dense or sparse. Its nodes count from 0 unless given."""
-        return cls.from_raw(RawGraph.from_matrix(matrix, nodes), **rules)
+    def from_matrix(cls, matrix: Matrix, nodes: Iterable[Hashable] | None = None, **rules: Keyword) -> "Network":
+        """The network of an adjacency or Laplacian matrix, dense or sparse. Its nodes count from 0 unless given.
+
+        `latency` may be a second matrix, of seconds. If `directed`, an adjacency's entry (j, i) is the arc j → i.
+        """
+        raw = matrix_graph(matrix, nodes)
+        if not isinstance(rules.get("latency"), str | None):
+            raw.latency = entries_at(rules.pop("latency"), raw)
+        return cls.from_raw(raw, **rules)
 
     def to_networkx(self) -> "nx.Graph":
-        """A networkx graph with the labels, the attributes, and each link's `weight`."""
+        """A networkx Graph or DiGraph with the labels, the attributes, and each link's `weight` and `latency`."""
         import networkx as nx
 
-        graph = nx.Graph()
+        graph = nx.DiGraph() if self.directed else nx.Graph()
+        graph.graph.update({**self.graph_attributes, **({MARK_KEY: str(self.mark)} if any(self.mark) else {})})
         graph.add_nodes_from((node, dict(self.node_attributes.get(node, {}))) for node in self.nodes)
+        own = {"weight": self.weights} | ({} if self.latency is None else {"latency": self.latency})
+        rows = zip(self.edges.tolist(), np.column_stack(list(own.values())).tolist(), strict=True)
         graph.add_edges_from(
-            (self.nodes[i], self.nodes[j], {**self.link_attributes.get((i, j), {}), "weight": weight})
-            for (i, j), weight in zip(self.edges.tolist(), self.weights.tolist(), strict=True)
+            (self.nodes[i], self.nodes[j], {**self.link_attributes.get((i, j), {}), **dict(zip(own, row, strict=True))})
+            for (i, j), row in rows
         )
         return graph
 
 
-def as_network(source: Any, **rules: Any) -> Network:
+def _as_edges(given: ArrayLike, directed: bool) -> NDArray[np.int64]:
+    """A copy with one row to a link. Two rows of more than two ends are the sources and the targets."""
+    try:
+        edges = np.asarray(given)
+        edges = edges if edges.dtype.kind in "iu" else edges.astype(np.float64)
+    except (TypeError, ValueError):
+        raise InputError("the edges must be pairs of positions in the nodes; look labels up with index()") from None
+    if edges.ndim == 2 and len(edges) == 2 != edges.shape[1]:
+        edges = edges.T
+    elif edges.ndim == 1 and edges.size % 2 == 0:
+        edges = edges.reshape(-1, 2)
+    if edges.shape[1:] != (2,) or (
+        edges.dtype.kind == "f" and not np.all((abs(edges) < 2**62) & (edges == edges.round()))
+    ):
+        raise InputError(f"the edges have shape {edges.shape}; give two whole positions to each link, in shape (m, 2)")
+    edges = edges.astype(np.int64, order="C")
+    if not directed:
+        edges.sort(axis=1)
+    return edges
+
+
+def _as_floats(given: ArrayLike, what: str) -> NDArray[np.float64]:
+    try:
+        return np.array(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"the {what} must be numbers, one to each link") from None
+
+
+def as_network(source: object, **rules: Keyword) -> Network:
     """The network of a networkx graph or a matrix. A `Network` stays as it is unless `rules` ask for a change."""
     if isinstance(source, Network):
-        if not rules or Rules(**rules) == Rules():
-            return source
-        attributes = [source.link_attributes.get((i, j), {}) for i, j in source.edges.tolist()]
-        raw = RawGraph(source.nodes, source.edges, source.weights, link_attributes=attributes)
-        return Network.from_raw(
-            replace(raw, node_attributes=source.node_attributes, notes=list(source.notes)), source.name, **rules
-        )
+        return Network.from_raw(_as_raw(source), source.name, **rules) if rules and Rules(**rules).changed() else source
     if hasattr(source, "is_multigraph") and not isinstance(source, type):
-        return Network.from_networkx(source, **rules)
-    if hasattr(source, "columns") and hasattr(source, "loc"):  # a data frame, whose rows may be in another order
-        labels = list(source.columns)
-        return Network.from_matrix(source.loc[labels] if set(labels) == set(source.index) else source, labels, **rules)
+        return Network.from_networkx(source, **rules)  # pyright: ignore[reportArgumentType]
     if hasattr(source, "shape") or isinstance(source, list | tuple):
         return Network.from_matrix(source, **rules)
     remedy = "; read a file or a built-in name with read_network" if isinstance(source, str | PathLike) else ""
     raise InputError(f"expected a Network, a networkx graph or a square matrix, not {type(source).__name__}{remedy}")
+
+
+def _as_raw(network: Network) -> RawGraph:
+    raw = RawGraph(network.nodes, network.edges, network.weights, latency=network.latency, directed=network.directed)
+    raw.mark, raw.notes = network.mark, list(network.notes)
+    raw.graph_attributes, raw.node_attributes = network.graph_attributes, network.node_attributes
+    if network.link_attributes:
+        raw.link_attributes = [network.link_attributes.get((i, j), {}) for i, j in network.edges.tolist()]
+    return raw

@@ -1,6 +1,6 @@
 """A graph as its source states it, before any rule is applied."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from operator import itemgetter
@@ -10,19 +10,29 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxdelay.errors import InputError
+from jaxdelay.network.attributes import Attributes, Column, LinkTable
+from jaxdelay.network.mark import MARK_KEY, Mark
+from jaxdelay.network.words import counted, listed, plain
 
 if TYPE_CHECKING:
     import networkx as nx
 
-NODE_LIMIT = 10_000
+NODE_LIMIT = 5_000_000
+DENSE_LIMIT = 10_000
 
-Attributes = Mapping[str, Any]
+Field = Any  # the value of a field of `RawGraph`
 
 
 def check_size(nodes: int) -> None:
-    """Refuse a network whose dense matrices would be too large. Call it before allocating."""
+    """Refuse a network that is too large even as a list of links. Call it before allocating."""
     if nodes > NODE_LIMIT:
         raise InputError(f"the network has {nodes:,} nodes, past the limit of {NODE_LIMIT:,}; use a part of it")
+
+
+def check_dense(nodes: int, what: str = "a dense matrix", remedy: str = "list the links, or use a sparse one") -> None:
+    """Refuse `what`, which takes n² numbers, for a large network. Call it before allocating."""
+    if nodes > DENSE_LIMIT:
+        raise InputError(f"{nodes:,} nodes are past the limit of {DENSE_LIMIT:,} for {what}; {remedy}")
 
 
 def check_square(shape: Sequence[int]) -> int:
@@ -37,76 +47,68 @@ def check_square(shape: Sequence[int]) -> int:
 class RawGraph:
     """Nodes and links that may loop, repeat, point one way, fall apart or carry anything as a weight.
 
-    `ends` holds positions in `nodes`, one row to a link; `weights`, `link_attributes`, `lines` and `directed` (unless
-    it is one flag for all) follow its rows. A format with a place for weights fills `weights`, with None for a missing
-    one. Otherwise they are looked for among the link attributes. `weight_names` is what they are usually called,
-    and `weight_note` what to tell the user if they are used. `suspicion` is a likely cause if the graph falls apart.
+    `ends` holds positions in `nodes`, one row to a link. Whatever else there is one of to a link follows its rows.
     """
 
     nodes: Sequence[Hashable]
     ends: NDArray[np.int64]
-    weights: Sequence[Any] | NDArray[Any] | None = None
+    weights: Column | None = None  # if the format has a place for them; else they are sought among the attributes
     weight_names: tuple[str, ...] = ("weight",)
-    weight_note: str = ""
-    suspicion: str = ""
-    directed: bool | Sequence[bool] = False
+    weight_note: str = ""  # what to tell the user if these weights are used
+    resistance: str = ""  # what the weights are called, if the format says that they are to be inverted
+    latency: NDArray[np.float64] | None = None  # seconds, if they come apart from the attributes
+    directed: bool | Sequence[bool] | None = False  # None where the source does not say
     is_matrix: bool = False
+    gaps_are_no_links: bool = False  # NaN in a matrix
     parallel_links_add: bool = False
     keeps_zeros: bool = False
+    mark: Mark | None = None
+    kind: str = "graph"  # what a message calls it
+    suspicion: str = ""  # a likely cause if the graph falls apart
+    graph_attributes: Attributes = field(default_factory=dict)
     node_attributes: Mapping[Hashable, Attributes] = field(default_factory=dict)
-    link_attributes: Sequence[Attributes] = ()
-    lines: Sequence[int] = ()
+    link_attributes: LinkTable = ()
+    lines: Sequence[int] | NDArray[np.int64] = ()
     notes: list[str] = field(default_factory=list)
 
     @classmethod
-    def from_pairs(cls, nodes: Iterable[Hashable], pairs: Iterable[Sequence[Hashable]], **fields: Any) -> "RawGraph":
-        """The graph of declared nodes and of links that name them."""
-        position: dict[Hashable, int] = {}
-        for node in nodes:
-            if node in position:
-                raise InputError(f"the node {node!r} is declared twice; give each node an id of its own")
-            position[node] = len(position)
+    def from_pairs(
+        cls,
+        nodes: Iterable[Hashable],
+        pairs: Iterable[Sequence[Hashable]],
+        groups: Collection[Hashable] = (),
+        **fields: Field,
+    ) -> "RawGraph":
+        """The graph of declared nodes and of links that name them. `groups` are nodes that hold others in a drawing."""
+        nodes, ends, notes = list(nodes), list(chain.from_iterable(pairs)), []
+        if groups:
+            idle = set(groups).difference(ends)
+            nodes = [node for node in nodes if node not in idle]
+            notes += [f"left out {counted(len(idle), 'group')} of nodes, and kept the nodes"] if idle else []
+            if linked := [group for group in groups if group not in idle]:
+                notes.append(f"kept as nodes the groups that have links of their own: {listed(linked)}")
+        position = dict(zip(nodes, range(len(nodes)), strict=True))
+        if len(position) < len(nodes):
+            twice = next(node for k, node in enumerate(nodes) if position[node] != k)
+            raise InputError(f"the node {twice!r} is declared twice; give each node an id of its own")
         try:
-            ends = np.fromiter(map(position.__getitem__, chain.from_iterable(pairs)), dtype=np.int64)
-        except KeyError as error:
-            raise InputError(f"a link ends at {error}, which is not a declared node; declare it or fix it") from None
-        return cls(list(position), ends.reshape(-1, 2), **fields)
+            found = np.fromiter(map(position.__getitem__, ends), np.int64, len(ends))
+        except KeyError:
+            found = _loose_positions(position, ends)
+        raw = cls(nodes, found.reshape(-1, 2), **fields)
+        raw.notes += notes
+        return raw
 
     @classmethod
     def from_networkx(cls, graph: "nx.Graph") -> "RawGraph":
         """A networkx graph of any class, in its own order."""
         links = list(iter(graph.edges(data=True)))  # iter spares the view's slow len()
-        return cls.from_pairs(
-            graph,
-            map(itemgetter(0, 1), links),
-            directed=graph.is_directed(),
-            parallel_links_add=graph.is_multigraph(),
-            node_attributes=dict(graph.nodes(data=True)),
-            link_attributes=[link[2] for link in links],
-        )
-
-    @classmethod
-    def from_matrix(cls, matrix: Any, nodes: Iterable[Hashable] | None = None) -> "RawGraph":
-        """An adjacency or Laplacian matrix, dense or sparse. Its nodes count from 0 unless given."""
-        from scipy.sparse import issparse
-
-        if not issparse(matrix):
-            try:
-                matrix = np.asarray(np.ma.filled(matrix, 0))
-            except ValueError:
-                raise InputError("the matrix has rows of different lengths; give a square one") from None
-        n = check_square(matrix.shape)
-        if matrix.dtype.kind not in "biufc" and not np.can_cast(matrix.dtype, np.float64):
-            raise InputError(f"the matrix holds {matrix.dtype} values; give it a numeric dtype")
-        labels = list(range(n) if nodes is None else nodes.tolist() if isinstance(nodes, np.ndarray) else nodes)
-        if len(labels) != n or len(set(labels)) != n:
-            raise InputError(f"the matrix has {n} rows and {len(set(labels))} different labels; give one to a row")
-        if isinstance(matrix, np.ndarray):
-            rows, columns = np.nonzero(matrix)
-            return cls.from_entries(labels, rows, columns, matrix[rows, columns])
-        entries = matrix.tocoo(copy=True)
-        entries.sum_duplicates()
-        return cls.from_entries(labels, entries.row, entries.col, entries.data)
+        raw = cls.from_pairs(graph, map(itemgetter(0, 1), links))
+        raw.directed, raw.parallel_links_add = graph.is_directed(), graph.is_multigraph()
+        raw.node_attributes, raw.link_attributes = dict(graph.nodes(data=True)), list(map(itemgetter(2), links))
+        raw.mark = Mark.find(graph.graph.get(MARK_KEY))
+        raw.graph_attributes = {key: value for key, value in graph.graph.items() if not (key == MARK_KEY and raw.mark)}
+        return raw
 
     @classmethod
     def from_entries(
@@ -130,3 +132,14 @@ class RawGraph:
         """Where to find a link, for a message."""
         u, v = (self.nodes[end] for end in self.ends[link])
         return f"link {u!r} – {v!r}" + (f" (line {self.lines[link]})" if len(self.lines) else "")
+
+
+def _loose_positions(position: Mapping[Hashable, int], ends: Sequence[Hashable]) -> NDArray[np.int64]:
+    """The positions of ends that are spelled otherwise than their nodes: `"1"` for 1, or with another kind of space."""
+    alike = {plain(str(node)): at for node, at in position.items()}
+    found = [position[end] if end in position else alike.get(plain(str(end)), -1) for end in ends]
+    if -1 in found:
+        raise InputError(
+            f"a link ends at {ends[found.index(-1)]!r}, which is not a declared node; declare it or fix it"
+        )
+    return np.array(found, dtype=np.int64)

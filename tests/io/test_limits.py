@@ -17,12 +17,11 @@ HUGE = 10**12
         (f"{HUGE} 1\n2\n1\n", "a.graph"),
         (f"%%MatrixMarket matrix coordinate pattern symmetric\n{HUGE} {HUGE} 1\n2 1\n", "a.mtx"),
         (f"%%MatrixMarket matrix array real general\n{HUGE} {HUGE}\n1\n", "a.mtx"),
-        ("".join(f"{k} {k + 1}\n" for k in range(10_000)), "a.edges"),
     ],
-    ids=["pajek", "metis", "mtx", "mtx array", "edges"],
+    ids=["pajek", "metis", "mtx", "mtx array"],
 )
 def test_too_many_nodes(refusal, content, name):
-    assert "past the limit of 10,000" in refusal(content, name)
+    assert "past the limit of 5,000,000" in refusal(content, name)
 
 
 def test_declared_array_sizes(refusal):

@@ -86,7 +86,7 @@ def test_a_disconnected_draw_gives_way_to_another_seed():
 
 @pytest.mark.parametrize(
     "text",
-    ["ring", "ring:2", "ring:-4", "ring:5.5", "karate:3", "gnm:9,3", "ws:9,2,nan", "ring:10001", "complete:9000"],
+    ["ring", "ring:2", "ring:-4", "ring:5.5", "karate:3", "gnm:9,3", "ws:9,2,nan", "ring:5000001", "complete:9000"],
 )
 def test_bad_built_ins(text):
     with pytest.raises(InputError):

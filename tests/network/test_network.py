@@ -5,7 +5,7 @@ import scipy.sparse
 
 from jaxdelay.errors import InputError
 from jaxdelay.network import Network, as_network
-from jaxdelay.network.cleaning import component_labels
+from jaxdelay.network.connectivity import component_labels
 
 ADJACENCY = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
 LAPLACIAN = np.diag([1, 2, 1]) - ADJACENCY

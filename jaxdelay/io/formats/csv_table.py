@@ -11,8 +11,8 @@ from jaxdelay.io.tables.cells import is_number
 from jaxdelay.io.tables.csv_text import csv_line
 from jaxdelay.io.tables.headers import end_columns
 from jaxdelay.io.tables.table import Table, read_table
-from jaxdelay.network.cleaning import counted
 from jaxdelay.network.raw_graph import RawGraph
+from jaxdelay.network.words import counted
 
 
 def read(source: Source) -> RawGraph:

@@ -48,7 +48,7 @@ def from_table(table: Table) -> RawGraph:
         nodes = list(described)
     raw = RawGraph.from_pairs(nodes, zip(*ends, strict=True), lines=table.lines, node_attributes=described)
     raw.suspicion = _suspicion(raw, has_header=bool(header))
-    raw.directed = any(map(_DECLARES_DIRECTED.match, table.comments))
+    raw.directed = any(map(_DECLARES_DIRECTED.match, table.comments)) or None
     others = {k: column for k, column in enumerate(columns) if k not in (first, second)}
     if header:
         _add_named_columns(raw, {header[k]: others[k] for k in others if k < len(header) and header[k]}, table, ends)

@@ -11,7 +11,7 @@ from jaxdelay.io import limits
 from jaxdelay.io.exported import Exported, Scalar, renamed
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import INTEGER, typed
-from jaxdelay.io.version import MARK, has_mark
+from jaxdelay.network.mark import Mark
 from jaxdelay.network.raw_graph import RawGraph
 
 Entries = list[tuple[str, Any]]
@@ -27,7 +27,7 @@ def read(source: Source) -> RawGraph:
     graphs = _blocks(top, "graph")
     if len(graphs) != 1:
         raise InputError(f"the file holds {len(graphs)} GML graphs; save one to a file, or choose another --format")
-    is_own = has_mark(str(dict(top).get("Creator")))
+    is_own = Mark.find(dict(top).get("Creator"))
     nodes, edges = ([_record(block) for block in _blocks(graphs[0], key)] for key in ("node", "edge"))
     ids = [_take(node, "id", "a node") for node in nodes]
     pairs = [(_take(edge, "source", "an edge"), _take(edge, "target", "an edge")) for edge in edges]
@@ -107,7 +107,7 @@ def _take(record: dict[str, Any], key: str, owner: str) -> str:
 def write(network: Exported) -> str:
     numbered = all(INTEGER.fullmatch(node) and abs(int(node)) < 2**31 for node in network.ids)
     ids = [int(node) if numbered else position for position, node in enumerate(network.ids)]
-    lines = [f'Creator "{MARK}"', "graph [", "  directed 0"]
+    lines = [f'Creator "{Mark()}"', "graph [", "  directed 0"]
     for number, node, name, attributes in zip(ids, network.ids, network.names, network.node_attributes, strict=True):
         own: dict[str, Scalar] = {"id": number, "label": name} | ({} if numbered else {_OWN_ID: node})
         if (label := attributes.get("label", node)) != name:

@@ -15,7 +15,7 @@ from jaxdelay.io import limits
 from jaxdelay.io.formats import matpower
 from jaxdelay.io.formats.variables import from_variables
 from jaxdelay.io.source import Source
-from jaxdelay.network.raw_graph import RawGraph, check_size
+from jaxdelay.network.raw_graph import RawGraph, check_dense, check_size
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -41,7 +41,7 @@ def _load(data: bytes) -> dict[str, Any]:
     if data.startswith(b"MATLAB"):
         _check_elements(memoryview(data)[_HEADER_BYTES:], "<" if data[126:128] == b"IM" else ">")
     for _, shape, kind in whosmat(io.BytesIO(data)):
-        check_size(min(shape, default=0) if len(shape) == 2 else 0)
+        (check_size if kind in ("sparse", "logical") else check_dense)(min(shape) if len(shape) == 2 else 0)
         limits.check_bytes(0 if kind in ("sparse", "logical") else math.prod(shape))
     with warnings.catch_warnings(action="ignore"):
         loaded = loadmat(io.BytesIO(data))

@@ -9,8 +9,8 @@ import numpy as np
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
 from jaxdelay.io.source import Source
-from jaxdelay.network.cleaning import as_number, counted
 from jaxdelay.network.raw_graph import RawGraph, check_size
+from jaxdelay.network.words import as_number, counted
 
 _BRANCH_COLUMNS = {"r": 2, "x": 3, "b": 4, "rateA": 5}
 _STATUS, _ISOLATED = 10, 4

@@ -7,8 +7,8 @@ from jaxdelay.io.exported import Exported
 from jaxdelay.io.node_comments import read_node_comments, write_node_comments
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import whole_number
-from jaxdelay.network.cleaning import as_number
 from jaxdelay.network.raw_graph import RawGraph, check_square
+from jaxdelay.network.words import as_number
 
 Rows = list[tuple[int, list[str]]]
 

@@ -12,13 +12,14 @@ from jaxdelay.errors import InputError
 from jaxdelay.io import limits
 from jaxdelay.io.formats.variables import from_variables
 from jaxdelay.io.source import Source
-from jaxdelay.network.raw_graph import RawGraph, check_size, check_square
+from jaxdelay.network.matrices import matrix_graph
+from jaxdelay.network.raw_graph import RawGraph, check_dense, check_square
 
 
 def read(source: Source) -> RawGraph:
     try:
         if not source.data.startswith(b"PK"):
-            return RawGraph.from_matrix(_array(source.data))
+            return matrix_graph(_array(source.data))
         return from_variables(_archive(source.data), source.variable, first=0)
     except (InputError, MemoryError):
         raise
@@ -33,7 +34,7 @@ def _array(data: bytes) -> np.ndarray:
     if dtype.hasobject:
         raise InputError("it holds pickled objects, which are never opened; use a numeric dtype, or SciPy's save_npz")
     if len(shape) == 2:
-        check_size(min(shape))
+        check_dense(min(shape))
     if math.prod(shape) * dtype.itemsize > len(data):
         raise InputError("the file is cut off; fetch or save it again")
     return np.load(io.BytesIO(data), allow_pickle=False)

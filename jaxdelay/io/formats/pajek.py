@@ -8,8 +8,8 @@ import numpy as np
 from jaxdelay.errors import InputError
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import is_number, whole_number
-from jaxdelay.network.cleaning import as_number
 from jaxdelay.network.raw_graph import RawGraph, check_size
+from jaxdelay.network.words import as_number
 
 Rows = list[tuple[int, list[str]]]
 

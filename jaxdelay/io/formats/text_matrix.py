@@ -11,8 +11,9 @@ from jaxdelay.errors import InputError
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import is_number, unguarded, with_decimal_points
 from jaxdelay.io.tables.table import Table, read_table
-from jaxdelay.network.cleaning import as_number
-from jaxdelay.network.raw_graph import RawGraph, check_size
+from jaxdelay.network.matrices import matrix_graph
+from jaxdelay.network.raw_graph import RawGraph, check_dense
+from jaxdelay.network.words import as_number
 
 _SPELLED = {"": "0", "-": "0", "true": "1", "false": "0"}
 _ON_THE_DIAGONAL = ("na", "nan", "n/a", "inf", "infinity", "-", "false")
@@ -31,7 +32,7 @@ class Layout:
     def values(self) -> NDArray[np.float64]:
         """The entries, with NaN for any that is not a number. An empty cell is zero."""
         skip, n = self.beside is not None, len(self.body.rows)
-        check_size(n)
+        check_dense(n)
         cells = list({cell for row in self.body.rows for cell in row[skip:]})
         plain = with_decimal_points(cells, self.body.delimiter, self.notes)
         number = {cell: as_number(_SPELLED.get(text.lower(), text)) for cell, text in zip(cells, plain, strict=True)}
@@ -102,7 +103,7 @@ def from_layout(layout: Layout) -> RawGraph:
         layout.notes.append(f"took the first {'row' if layout.above else 'column'} as the labels of the matrix")
     if layout.above and layout.beside:
         matrix = matrix[:, _column_order(layout.above, layout.beside, layout.notes)]
-    raw = RawGraph.from_matrix(matrix, labels and map(unguarded, labels))
+    raw = matrix_graph(matrix, labels and map(unguarded, labels))
     raw.notes += layout.notes
     raw.lines = [body.lines[row] for row in raw.ends[:, 0].tolist()]
     return raw

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdelay.errors import InputError, suggestion
+from jaxdelay.network.matrices import matrix_graph
 from jaxdelay.network.raw_graph import RawGraph, check_square
 
 _USUAL_NAMES = ("a", "w", "l", "adj", "adjacency", "laplacian")
@@ -19,7 +20,7 @@ def from_variables(variables: Mapping[str, Any], wanted: str | None, first: int)
     n = check_square(matrix.shape)
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # compiled code would trust a damaged index
-    raw = RawGraph.from_matrix(matrix, range(first, n + first))
+    raw = matrix_graph(matrix, range(first, n + first))
     raw.weight_names = (wanted or name,)
     if wanted is None and len(variables) > 1:
         raw.notes.append(f"took the matrix {name!r}")

@@ -12,7 +12,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import is_number
 from jaxdelay.io.tables.headers import end_columns
-from jaxdelay.network.raw_graph import check_size
+from jaxdelay.network.raw_graph import check_dense
 
 _DELIMITERS = ("\t", ";", ",", "|")
 _SAMPLE = 60
@@ -121,7 +121,7 @@ def read_table(source: Source) -> Table:
         while row and not row[-1]:
             row.pop()
         if len(row) > _WIDE:
-            check_size(len(row) - 1)
+            check_dense(len(row) - 1)
             row = list(map(sys.intern, row))  # the entries of a matrix repeat
         if row:
             rows.append(row)

@@ -1,0 +1,112 @@
+"""Matrices as raw graphs: NumPy's, SciPy's and JAX's, dense or sparse, and pandas' data frames."""
+
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxdelay.errors import InputError
+from jaxdelay.network.raw_graph import RawGraph, check_dense, check_square
+from jaxdelay.network.words import listed
+
+if TYPE_CHECKING:
+    from scipy.sparse import coo_array
+
+Matrix = Any  # the libraries that make them share no type
+
+
+def is_frame(value: object) -> bool:
+    return hasattr(value, "columns") and hasattr(value, "loc")
+
+
+def matrix_graph(matrix: Matrix, nodes: Iterable[Hashable] | None = None) -> RawGraph:
+    """The graph of an adjacency or Laplacian matrix. Its nodes count from 0, unless given or named by a frame."""
+    entries = _numeric(matrix)
+    n = entries.shape[0]
+    if nodes is None:
+        nodes = list(matrix.columns) if is_frame(matrix) else range(n)
+    labels = nodes.tolist() if isinstance(nodes, np.ndarray) else list(nodes)
+    if len(labels) != n or len(set(labels)) != n:
+        raise InputError(f"the matrix has {n} rows and {len(set(labels))} different labels; give one to a row")
+    if is_frame(matrix) and set(labels) == set(matrix.columns):
+        order = matrix.columns.get_indexer(labels)
+        entries = np.asarray(entries)[np.ix_(order, order)]
+    if isinstance(entries, np.ndarray):
+        rows, columns = np.nonzero(entries)
+        raw = RawGraph.from_entries(labels, rows, columns, entries[rows, columns])
+    else:
+        raw = RawGraph.from_entries(labels, entries.row, entries.col, entries.data)
+    raw.gaps_are_no_links = is_frame(matrix)  # as a pivot leaves them
+    return raw
+
+
+def entries_at(matrix: Matrix, raw: RawGraph) -> NDArray[np.float64]:
+    """What a second matrix holds in the place of each link of `raw`."""
+    entries, (i, j) = _numeric(matrix), raw.ends.T
+    if entries.shape[0] != len(raw.nodes):
+        raise InputError(
+            f"the latencies have {entries.shape[0]} rows and the weights {len(raw.nodes)}; make them alike"
+        )
+    if is_frame(matrix) and set(raw.nodes) == set(matrix.columns):
+        i, j = matrix.columns.get_indexer(raw.nodes)[raw.ends.T]
+    return np.asarray(np.real((entries if isinstance(entries, np.ndarray) else entries.tocsr())[i, j]), np.float64)
+
+
+def _numeric(matrix: Matrix) -> "NDArray[np.float64] | coo_array":
+    if is_frame(matrix):
+        return _of_frame(matrix)
+    if hasattr(matrix, "nse") or hasattr(matrix, "tocoo"):
+        return _sparse(matrix)
+    if hasattr(matrix, "shape"):
+        check_dense(check_square(matrix.shape))
+    try:
+        matrix = np.asarray(np.ma.filled(matrix, 0))
+    except ValueError:
+        raise InputError("the matrix has rows of different lengths; give a square one") from None
+    check_square(matrix.shape)
+    if matrix.dtype.kind not in "biufc" and not np.can_cast(matrix.dtype, np.float64):
+        raise InputError(f"the matrix holds {matrix.dtype} values; give it a numeric dtype")
+    return matrix
+
+
+def _sparse(matrix: Matrix) -> "coo_array":
+    from scipy.sparse import coo_array
+
+    n = check_square(matrix.shape)
+    if hasattr(matrix, "nse"):  # JAX's, which pads with indices out of range
+        matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+        if getattr(matrix, "n_sparse", 0) != 2:
+            check_dense(n)
+            return _sparse(coo_array(np.asarray(matrix.todense())))
+        values, places = np.asarray(matrix.data), np.asarray(matrix.indices, np.int64)
+        inside = (places < n).all(axis=1)
+        values = values if values.dtype.kind in "bc" else values.astype(np.float64)
+        matrix = coo_array((values[inside], tuple(places[inside].T)), shape=(n, n))
+    entries = coo_array(matrix, copy=True, dtype=np.float64 if matrix.dtype.kind in "iu" else None)
+    entries.sum_duplicates()
+    return entries
+
+
+def _of_frame(frame: Matrix) -> NDArray[np.float64]:
+    """The values, with the rows in the order of the columns."""
+    n = check_square(frame.shape)
+    check_dense(n)
+    rows, columns = list(frame.index), list(frame.columns)
+    if set(rows) != set(columns):
+        rows, columns = list(map(str, rows)), list(map(str, columns))  # read_csv leaves the header as text
+    try:
+        values = np.column_stack([column.to_numpy(np.float64, na_value=np.nan) for _, column in frame.items()])
+    except (TypeError, ValueError):
+        raise InputError(
+            "the data frame holds text; give a numeric matrix, or read a table of links with read_network"
+        ) from None
+    if set(rows) == set(columns) and len(set(rows)) == n:
+        position = {label: k for k, label in enumerate(rows)}
+        return values[[position[label] for label in columns]]
+    if list(frame.index) == list(range(n)) and np.allclose(values, values.T, equal_nan=True):
+        return values  # rows that only count are the columns' if the matrix is symmetric
+    raise InputError(
+        f"the data frame's rows ({listed(frame.index, 3)}) and columns ({listed(frame.columns, 3)}) name different "
+        "things, so it is no adjacency matrix; label both alike, or read a table of links with read_network"
+    )

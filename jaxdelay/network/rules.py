@@ -1,0 +1,97 @@
+"""The choices that reading leaves to the user. Keywords, flags and the keys of a sweep all derive from `Rules`."""
+
+from dataclasses import dataclass, field, fields
+from typing import Literal, TypeVar
+
+from jaxdelay.errors import InputError, check_choice, check_positive
+from jaxdelay.network.delay import PER_SECOND
+
+LIGHT_IN_FIBRE = 200_000.0  # km/s
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+T = TypeVar("T")
+
+
+def _flag(default: T, help: str, **argument: object) -> T:
+    """A field that carries the arguments of its command-line flag."""
+    return field(default=default, metadata={"help": help, **argument})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    """How to read a network. Values are checked, and kept in one spelling."""
+
+    format: str | None = _flag(None, "the file's format, if its content does not tell", metavar="NAME")
+    weight: str | None = _flag(None, "the column, link attribute or matrix variable of the weights", metavar="NAME")
+    weight_is_resistance: bool = _flag(False, "invert the weights, which are otherwise coupling gains")
+    unweighted: bool = _flag(False, "give every link the weight 1")
+    parallel: Literal["sum", "max", "mean"] | None = _flag(
+        None, "how to merge the weights of a repeated link", choices=("sum", "max", "mean")
+    )
+    symmetrize: bool = _flag(False, "make one-way arcs mutual, and average opposite weights")
+    largest_component: bool = _flag(False, "keep only the largest connected part")
+    ends: tuple[str, str] | None = _flag(
+        None, "the two columns that name a link's ends, by name or by number from 1", nargs=2, metavar=("A", "B")
+    )
+    delimiter: str | None = _flag(None, "what parts the cells: one character, tab or space", metavar="C")
+    sheet: str | None = _flag(None, "the sheet of a workbook, by name or by number from 1", metavar="NAME")
+    negative: Literal["abs", "drop"] | None = _flag(
+        None, "take the size of each negative weight, or drop its link", choices=("abs", "drop")
+    )
+    gain: float | None = _flag(None, "multiply every weight by G, last of all", type=float, metavar="G")
+    latency: str | None = _flag(
+        None,
+        "the column or attribute of latencies, in seconds unless the unit is ms, us or ns; or distance",
+        metavar="NAME[:UNIT]",
+    )
+    speed: float | None = _flag(None, "km/s, for --latency distance (default: 200,000)", type=float, metavar="V")
+    directed: bool = _flag(False, "keep the arcs: the target listens to the source")
+
+    def __post_init__(self) -> None:
+        if vars(self) == _DEFAULTS:
+            return
+        for name, value in list(vars(self).items()):
+            if value is not None:
+                object.__setattr__(self, name, _checked(name, value))
+        if self.unweighted and self.weight_is_resistance:
+            raise InputError("--unweighted leaves no weight for --weight-is-resistance to invert; give one of them")
+        if self.directed and self.symmetrize:
+            raise InputError("--symmetrize leaves no arc for --directed to keep; give one of them")
+        if self.speed is not None and self.latency != "distance":
+            raise InputError("--speed turns distances into latencies; add --latency distance, or leave it out")
+
+    def changed(self) -> dict[str, object]:
+        """The keywords that differ from their defaults."""
+        return {name: value for name, value in vars(self).items() if value != _DEFAULTS[name]}
+
+    @property
+    def latency_column(self) -> tuple[str, str] | None:
+        """The name under which the source states latencies, and their unit if one was given."""
+        if self.latency in (None, "distance"):
+            return None
+        name, colon, unit = self.latency.rpartition(":")
+        return (name, unit.strip()) if colon and unit.strip() in PER_SECOND else (self.latency, "")
+
+
+_DEFAULTS = {each.name: each.default for each in fields(Rules)}
+_CHOICES = {each.name: each.metadata.get("choices") for each in fields(Rules)}
+
+
+def _checked(name: str, value: object) -> object:
+    if choices := _CHOICES[name]:
+        check_choice(f"--{name} rule", value, choices)
+    elif name in ("gain", "speed"):
+        return check_positive(f"--{name}", value)
+    elif name == "ends":
+        if not isinstance(value, list | tuple) or len(value) != 2 or str(value[0]) == str(value[1]):
+            raise InputError(f"--ends takes two different columns, by name or by number from 1, not {value!r}")
+        return tuple(map(str, value))
+    elif name == "delimiter":
+        if len(character := _DELIMITERS.get(str(value).lower(), str(value))) != 1 or character in '"\r\n\0':
+            raise InputError(f"--delimiter takes one character other than a quote, or tab or space, not {value!r}")
+        return character
+    elif name in ("sheet", "latency"):
+        if not isinstance(value, str | int) or isinstance(value, bool):
+            raise InputError(f"--{name} takes a name, or a number from 1, not {type(value).__name__}")
+        return str(value)
+    return value
