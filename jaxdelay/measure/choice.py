@@ -1,17 +1,22 @@
 """The one place where what a network holds decides how it is evaluated."""
 
+import numpy as np
 
 from jaxdelay.errors import InputError, check_choice
-from jaxdelay.measure.arrays import as_floats
+from jaxdelay.measure.arrays import as_floats, is_traced
 from jaxdelay.measure.evaluator import Evaluator
-from jaxdelay.measure.inputs import LaplacianLike, as_laplacian, as_noise, as_output
+from jaxdelay.measure.inputs import LaplacianLike, Noise, Output, as_laplacian, as_noise, as_output
+from jaxdelay.measure.sparse.evaluator import Sparse
+from jaxdelay.measure.sparse.plan import FillError, Plan, plan_for
 from jaxdelay.measure.padding import pad, padded
 from jaxdelay.measure.spectral.evaluator import Spectral
 from jaxdelay.measure.spectral.matrices import laplacian_of
 from jaxdelay.measure.system import EVALUATORS, Agent, System, as_agent
 from jaxdelay.network import Network
+from jaxdelay.network.raw_graph import DENSE_LIMIT
 
-DENSE_LIMIT = 10_000
+SPARSE_FROM = 1_500
+"""Up to this many nodes, one decomposition takes less time than compiling an elimination."""
 
 
 def evaluator_for(L: LaplacianLike, output: object = None, noise: object = None, *, dense: str = "") -> Evaluator:
@@ -58,11 +63,39 @@ def _chosen(source: Network | System, output: object, noise: object, dense: str,
         if forced == "sparse":
             raise InputError("the sparse evaluator knows no latencies, directions or agents; leave evaluator at auto")
         return Frequency(*signals, source if is_system else System.from_network(source))
+    if not dense and output is not None and noise is not None:
+        dense = "an output together with noise"
+    if not dense and (plan := _sparse_plan(source, forced, *signals)) is not None:
+        return Sparse(*signals, source if is_system else System.from_network(source), plan)
     if source.n > DENSE_LIMIT:
-        raise InputError(f"{dense or 'this'} needs a dense matrix, which is limited to {DENSE_LIMIT:,} nodes")
+        raise InputError(
+            f"{dense or 'the dense evaluator'} needs a dense matrix, which is limited to {DENSE_LIMIT:,} nodes, not "
+            f"{source.n:,}; rho_ss, delay_margin, node_variance, sensitivity and link_gain run on the sparse evaluator"
+        )
     if is_system:
         return Spectral(*signals, laplacian_of(source), source.node_count)
     return Spectral(*signals, as_floats(source.laplacian(), "L", dtype))
+
+
+def _sparse_plan(source: Network | System, forced: str, output: Output, noise: Noise) -> Plan | None:
+    """The plan, if the sparse evaluator is forced, or is the only one that fits, or is clearly the cheaper."""
+    n, hidden = source.n, is_traced(source.edges)
+    if forced == "dense":
+        return None
+    if forced == "sparse" or n > DENSE_LIMIT:
+        if hidden:
+            raise InputError(
+                "the sparse evaluator plans from the links, which this transformation hides; close over the edges "
+                "and pass only the weights, as in lambda w: rho_ss(System(n, edges, w), tau)"
+            )
+        return plan_for(n, np.asarray(source.edges))
+    solves = len(output) if output is not None else noise.shape[1] if noise is not None and noise.ndim == 2 else 0
+    if n <= SPARSE_FROM or hidden or solves > n / 8:
+        return None
+    try:
+        return plan_for(n, np.asarray(source.edges), most_work=(n / 3) ** 3)
+    except FillError:
+        return None
 
 
 def spectral_for(what: str, L: LaplacianLike, output: object = None) -> Spectral:
