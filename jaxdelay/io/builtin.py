@@ -3,19 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import chain
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxdelay.errors import InputError, check_count, suggestion
+from jaxdelay.io import generators
+from jaxdelay.io.generators import Drawn, by_networkx
 from jaxdelay.io.limits import LINK_LIMIT
 from jaxdelay.network import Network
+from jaxdelay.network.connectivity import component_labels
 from jaxdelay.network.raw_graph import check_size
 from jaxdelay.network.words import as_number
-
-if TYPE_CHECKING:
-    import networkx as nx
 
 _MOST_DRAWS = 1000
 _SEED_STRIDE = 10**8  # between the draws of one seed, so that neighbouring seeds never end on the same graph
@@ -24,10 +22,10 @@ _MOST_DRAWN = 2_000_000  # nodes and links over all the draws, so that a hopeles
 
 @dataclass(frozen=True)
 class _Family:
-    """`build` takes networkx, the parameters and, if `random`, a seed. The other functions take the parameters."""
+    """`build` takes the parameters and, if `random`, a seed. The other functions take the parameters."""
 
     parameters: str
-    build: Callable[..., "nx.Graph"]
+    build: Callable[..., Drawn]
     needs: str = "N ≥ 2"
     valid: Callable[..., bool] = lambda n=2: n >= 2
     nodes: Callable[..., int] = lambda n=0, *_: n
@@ -35,31 +33,20 @@ class _Family:
     random: bool = False
 
 
-def _grid(nx: Any, rows: int, columns: int) -> "nx.Graph":
-    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(rows, columns))
-    nx.set_node_attributes(graph, {node: {"x": node % columns, "y": node // columns} for node in graph})
-    return graph
-
-
-def _geometric(nx: Any, n: int, radius: float, seed: int) -> "nx.Graph":
-    graph = nx.random_geometric_graph(n, radius, seed=seed)
-    for _, attributes in graph.nodes(data=True):
-        attributes["x"], attributes["y"] = attributes.pop("pos")
-    return graph
-
-
 _FAMILIES = {
-    "karate": _Family("", lambda nx: nx.karate_club_graph()),
-    "petersen": _Family("", lambda nx: nx.petersen_graph()),
-    "ring": _Family("N", lambda nx, n: nx.cycle_graph(n), "N ≥ 3", lambda n: n >= 3),
-    "path": _Family("N", lambda nx, n: nx.path_graph(n)),
-    "star": _Family("N", lambda nx, n: nx.star_graph(n - 1)),
-    "complete": _Family("N", lambda nx, n: nx.complete_graph(n), links=lambda n: n * (n - 1) / 2),
-    "grid": _Family("R,C", _grid, "R·C ≥ 2", lambda r, c: r * c >= 2, nodes=lambda r, c: r * c),
-    "tree": _Family("N", lambda nx, n, seed: nx.random_labeled_tree(n, seed=seed), random=True),
+    "karate": _Family("", lambda: by_networkx("karate_club_graph")),
+    "petersen": _Family("", lambda: by_networkx("petersen_graph")),
+    "ring": _Family("N", generators.ring, "N ≥ 3", lambda n: n >= 3),
+    "path": _Family("N", generators.path),
+    "star": _Family("N", generators.star),
+    "complete": _Family("N", generators.complete, links=lambda n: n * (n - 1) / 2),
+    "grid": _Family(
+        "R,C", generators.grid, "R·C ≥ 2", lambda r, c: r * c >= 2, lambda r, c: r * c, lambda r, c: 2 * r * c
+    ),
+    "tree": _Family("N", lambda n, seed: by_networkx("random_labeled_tree", n, seed=seed), random=True),
     "gnm": _Family(
         "N,M",
-        lambda nx, n, m, seed: nx.gnm_random_graph(n, m, seed),
+        lambda n, m, seed: by_networkx("gnm_random_graph", n, m, seed=seed),
         "1 ≤ N−1 ≤ M ≤ N(N−1)/2",
         lambda n, m: 1 <= n - 1 <= m <= n * (n - 1) // 2,
         links=lambda n, m: m,
@@ -67,7 +54,7 @@ _FAMILIES = {
     ),
     "ba": _Family(
         "N,M",
-        lambda nx, n, m, seed: nx.barabasi_albert_graph(n, m, seed),
+        generators.preferential,
         "1 ≤ M < N",
         lambda n, m: 1 <= m < n,
         links=lambda n, m: (n - m) * m,
@@ -75,7 +62,7 @@ _FAMILIES = {
     ),
     "ws": _Family(
         "N,K,P",
-        lambda nx, n, k, p, seed: nx.watts_strogatz_graph(n, k, p, seed),
+        lambda n, k, p, seed: by_networkx("watts_strogatz_graph", n, k, p, seed=seed),
         "an even K with 2 ≤ K < N, and P ≤ 1",
         lambda n, k, p: 2 <= k < n and k % 2 == 0 and p <= 1,
         links=lambda n, k, p: n * k / 2,
@@ -83,7 +70,7 @@ _FAMILIES = {
     ),
     "regular": _Family(
         "N,D",
-        lambda nx, n, d, seed: nx.random_regular_graph(d, n, seed),
+        lambda n, d, seed: by_networkx("random_regular_graph", d, n, seed=seed),
         "2 ≤ D ≤ N/2 + 1, D < N, and N·D even",  # denser ones take networkx too long
         lambda n, d: 2 <= d <= n / 2 + 1 and d < n and n * d % 2 == 0,
         links=lambda n, d: n * d / 2,
@@ -91,7 +78,7 @@ _FAMILIES = {
     ),
     "geometric": _Family(
         "N,RADIUS",
-        _geometric,
+        lambda n, radius, seed: by_networkx("random_geometric_graph", n, radius, seed=seed),
         "N ≥ 2 and RADIUS > 0",
         lambda n, radius: n >= 2 and radius > 0,
         links=lambda n, radius: n * (n - 1) / 2 * min(1, 3.2 * radius * radius),
@@ -110,25 +97,21 @@ def is_builtin(text: object) -> bool:
 
 def builtin_network(text: str, seed: int = 0) -> Network:
     """The network that `text` names. A random one uses the seed after its parameters, or else `seed`."""
-    import networkx as nx
-
     family, values, seed = _parse(text, seed)
     check_size(nodes := family.nodes(*values))
     if (links := family.links(*values)) > LINK_LIMIT:
         raise InputError(f"{text} has about {links:,.0f} links, past the limit of {LINK_LIMIT:,}; ask for fewer")
     draws = max(3, min(_MOST_DRAWS, int(_MOST_DRAWN / (1 + nodes + links))))
     for drawn in range(seed, seed + draws * _SEED_STRIDE, _SEED_STRIDE):
-        graph = family.build(nx, *values, drawn) if family.random else family.build(nx, *values)
-        if nx.is_connected(graph):
+        n, edges, attributes = family.build(*values, drawn) if family.random else family.build(*values)
+        if not component_labels(n, edges).any():
             # Generated graphs are simple and count from 0, so the cleaning rules would only cost a sweep time.
-            edges = np.fromiter(chain.from_iterable(graph.edges), dtype=np.int64).reshape(-1, 2)
-            attributes = {node: found for node, found in graph.nodes(data=True) if found}
             notes = (f"used seed {drawn}, since the graph of seed {seed} is not connected",) if drawn > seed else ()
-            return Network(range(len(graph)), edges, np.ones(len(edges)), attributes, notes=notes, name=text)
+            return Network(range(n), edges, np.ones(len(edges)), attributes or {}, notes=notes, name=text)
     raise InputError(f"{text} was not connected in any of {draws} draws; ask for more links")
 
 
-def _parse(text: str, seed: int) -> tuple[_Family, list[Any], int]:
+def _parse(text: str, seed: int) -> tuple[_Family, list[float], int]:
     name, _, tail = (part.strip() for part in text.lower().partition(":"))
     if name not in _FAMILIES:
         forms = " ".join(BUILTIN_FORMS.values())

@@ -2,35 +2,29 @@
 
 import re
 
-from jaxdelay.errors import InputError, check_choice
-from jaxdelay.io.formats import ALIASES, FORMATS, metis
+from jaxdelay.errors import check_choice
+from jaxdelay.io.foreign import refuse_foreign_bytes, refuse_foreign_text
+from jaxdelay.io.formats import ALIASES, FORMATS, lgl, metis
 from jaxdelay.io.source import Source
 
 _MAGIC = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"MATLAB ": "mat"}
-_FOREIGN = {
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    rb"\x89HDF": "an HDF5 file; save the matrix as .npy, or in MATLAB with -v7",
-    rb"\x80[\x02-\x05]": "a pickle, which is never opened; save the graph as GraphML",
-    rb"PAR1\x15": "a Parquet file; save the table as CSV",
-    rb"(?s).{257}ustar[\0 ]": "a tar archive; unpack it and give the network's file",
-    rb"\x1f\x8b|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd": "an archive; unpack it and give the network's file",
-    rb"version https://git-lfs": "a Git LFS pointer; fetch the file itself with git lfs pull",
-    rb"(?i)\s*<(!doctype )?html": "a web page; download the raw file instead",
-    rb"\s*(strict )?(di)?graph( \S+)?\s*\{\s*\n": "a Graphviz file; convert it to GML with gv2gml",
-}
 _SIGNATURES = {
-    "csv": r"\Asource[,\t]target[,\t]",  # first, since its labels may look like any of the others
+    # First, since their labels may look like any of the others.
+    "csv": r"\Asource[,\t]target[,\t]|\A# jaxdelay format \d",
     "graphml": r"\A\s*<(?s:.*?)(?<=[<:])graphml[\s>]",
     "gexf": r"\A\s*<(?s:.*?)(?<=[<:])gexf[\s>]",
-    "json": r'\A\s*\{\s*"',
     "mtx": r"(?i)\A\s*%+ *matrix ?market\s+matrix",
     "pajek": r"(?im)^[ \t]*\*vertices\s+\d",
-    "gml": r"(?m)^[ \t]*(?:Creator \"[^\"\n]*\" )?graph\s*\[",
-    "matpower": r"(?m)^[ \t]*(?:function\s+mpc\b|mpc\.\w+\s*=)",
+    "gml": r"(?m)^[ \t]*(?:Creator \"[^\"\n]*\" )?graph\s*\[(?!\s*\w+\s*=)",
+    "matpower": r"(?m)^[ \t]*(?:function\s+mpc\b|mpc\.\w+\s*=|(?:\w+\.)?baseMVA\s*=)",
+    "dimacs": r"\A(?:\s*+[c%#](?:[ \t].*)?\n)*+\s*p[ \t]+[a-z]{2,8}[ \t]+(?:\d+[ \t]+\d+|sp )",
+    "gdf": r'(?i)\A\s*"?(?:node|edge)def\s*>',
+    "tntp": r"(?im)^[ \t]*<(?:NUMBER OF (?:NODES|LINKS|ZONES)|END OF METADATA)>",
+    "dl": r"(?i)\A\s*dl[\s,]+(?:n[mrc]?\s*=|n\s+\d+\s(?s:.*)\bdata\s*:|format\s*=)",
 }
 _HEAD = 2**16
 # People give these extensions to tables too.
-_LOOSE_SUFFIXES = ("net", "matrix", "adjacency", "laplacian")
+_LOOSE_SUFFIXES = ("net", "matrix", "adjacency", "laplacian", "mat", "xlsx", "xlsm", "excel")
 
 
 def format_named(name: str) -> str:
@@ -41,25 +35,30 @@ def format_named(name: str) -> str:
     return name
 
 
+def is_workbook(source: Source) -> bool:
+    return source.data.startswith(b"PK\x03\x04") and (b"xl/workbook." in source.data or source.suffix == "xlsx")
+
+
 def detect_format(source: Source) -> str:
     """The name of the format that `source` is in."""
+    refuse_foreign_bytes(source)
     for magic, name in _MAGIC.items():
         if source.data.startswith(magic) and b"\0" in source.data[:200]:
-            return name
-    for pattern, what in _FOREIGN.items():
-        if re.match(pattern, source.data[:300]):
-            raise InputError(f"this is {what}")
+            return "xlsx" if is_workbook(source) else name
     if source.suffix == "mat" and b"\0" in source.data[:4]:  # version 4 has no signature
         return "mat"
     head = source.text[:_HEAD]
     for name, signature in _SIGNATURES.items():
         if re.search(signature, head):
             return name
-    if re.match(r"\s*<[?!]", head):
+    refuse_foreign_text(head, source.suffix)
+    if re.match(r'\s*(?:\[\s*)?\{\s*"', head):
+        return "json"
+    if re.match(r"\s*<(?:[?!]|\w+[^<>]*>\s*<)", head):
         return "gexf" if source.suffix == "gexf" else "graphml"
     named = ALIASES.get(source.suffix, source.suffix)
-    if source.suffix == "adjlist":
-        raise InputError("adjacency lists are not read; save the graph with networkx's write_edgelist or write_graphml")
-    if named in FORMATS and named != "mat" and source.suffix not in _LOOSE_SUFFIXES:
+    if named in FORMATS and source.suffix not in _LOOSE_SUFFIXES:
         return named
-    return "metis" if metis.fits(source) else "csv"
+    if source.rules.ends or source.rules.delimiter:
+        return "csv"
+    return "metis" if metis.fits(source) else "lgl" if lgl.fits(source) else "csv"

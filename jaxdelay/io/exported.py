@@ -1,53 +1,65 @@
-"""A network in the terms that every format has: ids as text, and attributes as single values."""
+"""A network in the terms that every format has: ids as text, and attributes as columns of single values."""
 
 import numbers
+import re
 from collections import Counter
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from jaxdelay.errors import InputError
 from jaxdelay.network import Network
-from jaxdelay.network.attributes import Attributes
+from jaxdelay.network.attributes import Attributes, names_in
 
 Scalar = bool | int | float | str
+Columns = Mapping[str, Sequence[Scalar | None]]  # None where a node or a link lacks the attribute
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Exported:
-    """`links` holds two positions, the weight and the other attributes. `names` are the nodes as results show them."""
+    """`sources` and `targets` are positions. `values` has the column `weight`, and `latency` if there is any."""
 
+    network: Network
     ids: list[str]
-    names: tuple[str, ...]
-    node_attributes: list[dict[str, Scalar]]
-    links: list[tuple[int, int, float, dict[str, Scalar]]]
+    sources: list[int]
+    targets: list[int]
+    values: dict[str, list[float]]
+    of_nodes: Columns
+    of_links: Columns
 
     @classmethod
     def of(cls, network: Network) -> "Exported":
-        ids = [str(node) for node in network.nodes]
-        text, uses = Counter(ids).most_common(1)[0]
-        if uses > 1:
+        ids = list(map(str, network.nodes))
+        if len(set(ids)) < len(ids):
+            text, uses = Counter(ids).most_common(1)[0]
             raise InputError(f"{uses} nodes would all be written as {text!r}; relabel them")
-        links = [
-            (i, j, weight, _scalars(network.link_attributes.get((i, j), {}), without="weight"))
-            for (i, j), weight in zip(network.edges.tolist(), network.weights.tolist(), strict=True)
-        ]
-        return cls(ids, network.names, [_scalars(network.node_attributes.get(n, {})) for n in network.nodes], links)
+        sources, targets = network.edges.T.tolist()
+        values = {"weight": network.weights.tolist()}
+        if network.latency is not None:
+            values["latency"] = network.latency.tolist()
+        of_nodes = _columns(network.node_attributes, iter(network.nodes))
+        of_links = _columns(network.link_attributes, zip(sources, targets, strict=True))
+        of_links = {name: column for name, column in of_links.items() if name.casefold() != "weight"}
+        return cls(network, ids, sources, targets, values, of_nodes, renamed(of_links, values))
 
     def check_ids_fit_cells(self) -> None:
         """Refuse the ids that reading a table would change."""
-        for node in self.ids:
-            if not node or node != node.strip() or any(character in node for character in "\n\r\0\ufeff"):
-                raise InputError(f"a table cannot keep the blanks in the label {node!r}; write .graphml or .gml")
+        changed = re.compile(r"\A(?!\S)|\s\Z|[\n\r\0\ufeff]")
+        for node in filter(changed.search, self.ids):
+            raise InputError(f"a table cannot keep the blanks in the label {node!r}; write .graphml or .gml")
 
 
-def renamed(
-    attributes: dict[str, Scalar], reserved: Container[str], spell: Callable[[str], str] = str
-) -> dict[str, Scalar]:
+def records(columns: Columns, count: int) -> Iterator[dict[str, Scalar]]:
+    """The attributes of each of `count` nodes or links in turn."""
+    return ({name: one for name, column in columns.items() if (one := column[k]) is not None} for k in range(count))
+
+
+def renamed(attributes: Mapping[str, T], reserved: Container[str], spell: Callable[[str], str] = str) -> dict[str, T]:
     """The attributes under names that a format allows. One that is reserved, in any case, or taken gets a `_`."""
-    result: dict[str, Scalar] = {}
+    result: dict[str, T] = {}
     for name, value in attributes.items():
         name = spell(name)
         while name.casefold() in reserved or name in result:
@@ -56,17 +68,27 @@ def renamed(
     return result
 
 
-def _scalars(attributes: Attributes, without: str | None = None) -> dict[str, Scalar]:
-    attributes = dict(attributes)
-    if isinstance(pos := attributes.get("pos"), tuple | list | np.ndarray) and not {"x", "y"} & set(attributes):
-        attributes.update(zip("xyz", pos, strict=False))  # networkx keeps coordinates as one value
-        del attributes["pos"]
-    kept = ((str(name), value) for name, value in attributes.items() if value is not None)
-    return {name: _scalar(value) for name, value in kept if name.casefold() != without}
+def _columns(attributes: Mapping[T, Attributes], keys: Iterator[T]) -> Columns:
+    found = [attributes.get(key, {}) for key in keys] if attributes else []
+    if "pos" in names_in(found):
+        found = list(map(_with_axes, found))
+    columns = {str(name): [record.get(name) for record in found] for name in names_in(found)}
+    return {name: _scalars(column) for name, column in columns.items() if any(one is not None for one in column)}
 
 
-def _scalar(value: Any) -> Scalar:
-    if isinstance(value, bool | np.bool_):
+def _with_axes(attributes: Attributes) -> Attributes:
+    """networkx keeps coordinates as one value."""
+    if not isinstance(pos := attributes.get("pos"), tuple | list | np.ndarray) or {"x", "y"} & set(attributes):
+        return attributes
+    return {**attributes, "pos": None, **dict(zip("xyz", pos, strict=False))}
+
+
+def _scalars(column: list[object]) -> list[Scalar | None]:
+    return [one if one is None or type(one) in (bool, int, float, str) else _scalar(one) for one in column]  # pyright: ignore
+
+
+def _scalar(value: object) -> Scalar:
+    if isinstance(value, np.bool_):
         return bool(value)
     if isinstance(value, numbers.Integral):
         return int(value)

@@ -3,7 +3,7 @@
 from jaxdelay.errors import InputError
 
 BYTE_LIMIT = 256 * 2**20
-LINK_LIMIT = 3_000_000  # lines of a text file, or elements of a nested one
+LINK_LIMIT = 6_000_000  # lines of a text file, or elements of a nested one
 LINE_LENGTH_LIMIT = 1_000_000
 CELL_LIMIT = 30_000_000
 DEPTH_LIMIT = 64

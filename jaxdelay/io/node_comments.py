@@ -4,24 +4,21 @@ import json
 from collections.abc import Hashable, Iterable
 
 from jaxdelay.errors import InputError
-from jaxdelay.io.exported import Exported
+from jaxdelay.io.exported import Exported, records
 from jaxdelay.network.attributes import Attributes
-from jaxdelay.network.mark import Mark
 
 
 def write_node_comments(network: Exported, sign: str) -> list[str]:
-    """The version's line, then one line to a node."""
-    nodes = zip(network.ids, network.node_attributes, strict=True)
-    return [f"{sign} {Mark()}", *(f"{sign} node {json.dumps([node, attributes])}" for node, attributes in nodes)]
+    """One line to a node."""
+    nodes = zip(network.ids, records(network.of_nodes, len(network.ids)), strict=True)
+    return [f"{sign} node {json.dumps(node)}" for node in nodes]
 
 
 def read_node_comments(comments: Iterable[str]) -> dict[Hashable, Attributes]:
-    """The attributes of each node, in order. Empty for a file that another program wrote."""
+    """The attributes of each node, in order, from a file that bears the mark."""
     comments = [comment.lstrip("#% \t") for comment in comments]
-    if not Mark.find(*comments):
-        return {}
     try:
-        nodes = [json.loads(comment[5:]) for comment in comments if comment.startswith("node [")]
+        nodes = json.loads("[" + ",".join(comment[5:] for comment in comments if comment.startswith("node [")) + "]")
         return {str(node): dict(attributes) for node, attributes in nodes}
     except (ValueError, TypeError, RecursionError):
         raise InputError("a `node` comment is damaged; restore it, or delete all of them") from None

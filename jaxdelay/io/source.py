@@ -15,6 +15,7 @@ from typing import IO
 
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
+from jaxdelay.network.rules import Rules
 
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
 _MARKS = {
@@ -29,14 +30,14 @@ _DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]{0,100}encoding=[\"']([\w-]+)")
 
 @dataclass
 class Source:
-    """What a reader is given. `variable` names the matrix to take from a file that holds several.
+    """What a reader is given. `rules` say how the user wants it read.
 
     `known` holds the nodes that the file is expected to name, so that a row of them is never taken for a title.
     """
 
     data: bytes
     suffix: str = ""
-    variable: str | None = None
+    rules: Rules = field(default_factory=Rules)
     known: frozenset[str] = frozenset()
     notes: list[str] = field(default_factory=list)
 
@@ -64,7 +65,7 @@ class Source:
 
     def content_lines(self, comments: str | tuple[str, ...]) -> list[tuple[int, str]]:
         """The lines that are neither blank nor comments, trimmed, with their numbers."""
-        limits.check_items(sum(len(line.split()) for line in self.lines) // 3, "entries")  # a link takes three words
+        limits.check_items(sum(map(len, map(str.split, self.lines))) // 3, "entries")  # a link takes three words
         numbered = enumerate(map(str.strip, self.lines), 1)
         return [(number, line) for number, line in numbered if line and not line.startswith(comments)]
 
@@ -97,7 +98,7 @@ class Source:
 
 
 def open_source(
-    path: str | os.PathLike[str], variable: str | None = None, known: frozenset[str] = frozenset()
+    path: str | os.PathLike[str], rules: Rules | None = None, known: frozenset[str] = frozenset()
 ) -> Source:
     """The content of a file, or of standard input for `-`."""
     file = Path(path)
@@ -115,7 +116,7 @@ def open_source(
     except OSError as error:
         raise InputError(f"cannot read it ({error.strerror}); give a readable file") from None
     name = file.name.lower().removesuffix(".gz").removesuffix(".bz2")
-    return Source(_unpacked(data), Path(name).suffix[1:], variable, known)
+    return Source(_unpacked(data), Path(name).suffix[1:], rules or Rules(), known)
 
 
 def _unpacked(data: bytes) -> bytes:

@@ -4,14 +4,13 @@ import gzip
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.atomic import atomic_write
 from jaxdelay.io.exported import Exported
 from jaxdelay.io.formats import csv_table, edge_list, gexf, gml, graphml, matrix_market
 from jaxdelay.io.tables.csv_text import csv_line
-from jaxdelay.network import as_network
+from jaxdelay.network import Network, as_network
 
 _WRITERS = {
     ".csv": csv_table.write,
@@ -26,19 +25,26 @@ _WRITERS = {
 }
 
 
-def write_network(network: Any, path: str | os.PathLike[str]) -> None:
+def write_network(network: object, path: str | os.PathLike[str]) -> None:
     """Write a network in the format of the file's extension, gzipped if `.gz` follows that."""
-    check_writable(path)
-    try:
-        data = _WRITERS[_extension(path)](Exported.of(as_network(network))).encode()
-    except UnicodeEncodeError:
-        raise InputError(f"cannot write {path}: a label or attribute is not valid Unicode; change it") from None
+    check_writable(path, network := as_network(network))
+    data = encode_network(network, _extension(path))
     with atomic_write(path) as file:
         file.write(gzip.compress(data, mtime=0) if Path(path).suffix.lower() == ".gz" else data)
 
 
-def check_writable(path: str | os.PathLike[str]) -> None:
-    """Refuse now a path that `write_network` would refuse after the work is done."""
+def encode_network(network: Network, extension: str) -> bytes:
+    """The content of a file with this extension, such as `.graphml`."""
+    try:
+        return _WRITERS[extension](Exported.of(network)).encode()
+    except UnicodeEncodeError:
+        raise InputError("cannot write the network: a label or attribute is not valid Unicode; change it") from None
+
+
+def check_writable(path: str | os.PathLike[str], network: Network | None = None) -> None:
+    """Refuse now a path that `write_network` would refuse after the work is done, for any network or for this one."""
+    if network is not None and _extension(path) == ".mtx":
+        matrix_market.check_holds(network)
     if _extension(path) not in _WRITERS:
         raise InputError(f"cannot write {path}: its extension names no format; end it in {', '.join(_WRITERS)}")
     target = Path(os.path.realpath(path))

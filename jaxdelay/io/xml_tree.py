@@ -2,8 +2,9 @@
 
 import io
 import re
-from collections.abc import Iterable, Mapping
-from xml.etree.ElementTree import Element, ParseError, indent, tostring
+from collections.abc import Iterable, Sequence
+from itertools import repeat
+from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
@@ -13,7 +14,12 @@ from jaxdelay.io import limits
 from jaxdelay.io.exported import Scalar
 from jaxdelay.io.source import Source
 
+DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n'
 _FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_ESCAPES = str.maketrans(
+    {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;"} | {one: f"&#{ord(one)};" for one in "\t\n\r\ufeff"}
+)
+_OTHER_ROOTS = {"graph": "XGMML", "gxl": "GXL", "osm": "OpenStreetMap", "RDF": "RDF or CIM", "network": "SNDlib"}
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 _PARSERS = {"int": int, "integer": int, "long": int, "float": float, "double": float}
 
@@ -35,7 +41,8 @@ def read_xml(source: Source, root_tag: str) -> Element:
     except ParseError as error:
         raise InputError(f"the XML is cut off or damaged ({error}); fetch or save it again") from None
     if element.tag != root_tag:
-        raise InputError(f"the XML holds <{element.tag}>, not <{root_tag}>; export the network as GraphML or GEXF")
+        called = f" ({_OTHER_ROOTS[element.tag]})" if element.tag in _OTHER_ROOTS else ""
+        raise InputError(f"the XML holds <{element.tag}>{called}, not <{root_tag}>; export it as GraphML or GEXF")
     return element
 
 
@@ -60,23 +67,33 @@ def parse_value(text: str, kind: str) -> Scalar:
         return text
 
 
-def attribute_types(records: Iterable[Mapping[str, Scalar]]) -> dict[str, str]:
-    """For each attribute, the narrowest declared type that holds all its values."""
-    kinds: dict[str, set[type]] = {}
-    for record in records:
-        for name, value in record.items():
-            kinds.setdefault(name, set()).add(type(value))
+def declared_type(column: Iterable[Scalar | None]) -> str:
+    """The narrowest type that holds all the values."""
+    found = set(map(type, column)) - {type(None)}
     fitting = (("boolean", {bool}), ("long", {int}), ("double", {int, float}))
-    return {name: next((kind for kind, held in fitting if found <= held), "string") for name, found in kinds.items()}
+    return next((kind for kind, held in fitting if found <= held), "string")
 
 
-def value_text(value: Scalar) -> str:
-    return str(value).lower() if isinstance(value, bool) else str(value)
-
-
-def xml_text(root: Element) -> str:
-    indent(root)
-    text = tostring(root, encoding="unicode").replace("\r", "&#13;").replace("\ufeff", "&#65279;")
-    if found := _FORBIDDEN.search(text):
+def escaped(value: Scalar) -> str:
+    """A value as it stands in XML, between tags or between double quotes."""
+    if not isinstance(value, str):
+        return repr(value).lower()
+    if value.isalnum():
+        return value
+    if found := _FORBIDDEN.search(value):
         raise InputError(f"XML cannot hold the character {found[0]!r} of a label or attribute; write .gml")
-    return f'<?xml version="1.0" encoding="UTF-8"?>\n{text}\n'
+    return value.translate(_ESCAPES)
+
+
+def wrapped(before: str, column: Iterable[Scalar | None], after: str) -> list[str]:
+    """Each value between two pieces of markup, and nothing for a missing one."""
+    return ["" if value is None else f"{before}{escaped(value)}{after}" for value in column]
+
+
+def elements(tag: str, attributes: Iterable[str], contents: Sequence[Iterable[str]], indent: str) -> str:
+    """One element to each of `attributes`, which holds its piece of each of `contents`."""
+    rows = zip(attributes, map("".join, zip(*contents, strict=True)) if contents else repeat(""), strict=False)
+    return "".join(
+        f"{indent}<{tag} {own}>\n{held}{indent}</{tag}>\n" if held else f"{indent}<{tag} {own} />\n"
+        for own, held in rows
+    )

@@ -34,7 +34,7 @@ class Cleaned(NamedTuple):
 
 def as_saved(raw: RawGraph, rules: Rules) -> Rules:
     """The rules, with those that a network saved by this package asks for where the user gave no others."""
-    if raw.mark and raw.mark.directed and not rules.symmetrize:
+    if raw.mark and raw.mark.directed and raw.directed is not False and not rules.symmetrize:
         rules = replace(rules, directed=True)
     if raw.mark and raw.mark.latency and raw.latency is None and rules.latency is None:
         rules = replace(rules, latency="latency")

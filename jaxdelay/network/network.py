@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxdelay.display import Columns, data_frame, html_table
 from jaxdelay.errors import InputError, check_positive, suggestion
 from jaxdelay.network.cleaning import clean
 from jaxdelay.network.connectivity import component_labels, leaders
@@ -23,6 +24,7 @@ from jaxdelay.network.words import listed, plain
 
 if TYPE_CHECKING:
     import networkx as nx
+    import pandas as pd
 
 Keyword = Any  # the value of a field of `Rules`, which checks it
 UsersAttributes = Mapping[str, Any]
@@ -227,6 +229,21 @@ class Network:
             raw.latency = entries_at(rules.pop("latency"), raw)
         return cls.from_raw(raw, **rules)
 
+    def _repr_html_(self) -> str:
+        facts = {"nodes": self.n, "arcs" if self.directed else "links": self.m}
+        return html_table(self.name or "Network", facts, self._columns(), self.notes)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row to a link: `source`, `target`, `weight`, and `latency` if there are latencies."""
+        return data_frame(self._columns())
+
+    def _columns(self) -> Columns:
+        source, target = np.array(self.names, dtype=object)[self.edges.T]
+        return {"source": source, "target": target, **self._values()}
+
+    def _values(self) -> dict[str, NDArray[np.float64]]:
+        return {"weight": self.weights} | ({} if self.latency is None else {"latency": self.latency})
+
     def to_networkx(self) -> "nx.Graph":
         """A networkx Graph or DiGraph with the labels, the attributes, and each link's `weight` and `latency`."""
         import networkx as nx
@@ -234,7 +251,7 @@ class Network:
         graph = nx.DiGraph() if self.directed else nx.Graph()
         graph.graph.update({**self.graph_attributes, **({MARK_KEY: str(self.mark)} if any(self.mark) else {})})
         graph.add_nodes_from((node, dict(self.node_attributes.get(node, {}))) for node in self.nodes)
-        own = {"weight": self.weights} | ({} if self.latency is None else {"latency": self.latency})
+        own = self._values()
         rows = zip(self.edges.tolist(), np.column_stack(list(own.values())).tolist(), strict=True)
         graph.add_edges_from(
             (self.nodes[i], self.nodes[j], {**self.link_attributes.get((i, j), {}), **dict(zip(own, row, strict=True))})

@@ -1,7 +1,7 @@
 """A graph as its source states it, before any rule is applied."""
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
@@ -127,6 +127,11 @@ class RawGraph:
         stored = values != 0
         ends = np.column_stack([rows, columns]).astype(np.int64)[stored]
         return cls(nodes, ends, np.real(values[stored]).astype(np.float64), directed=not mirrored, is_matrix=True)
+
+    def in_order(self, nodes: Sequence[Hashable]) -> "RawGraph":
+        """The same graph with its nodes in another order."""
+        position = dict(zip(nodes, range(len(nodes)), strict=True))
+        return replace(self, nodes=nodes, ends=np.array(list(map(position.__getitem__, self.nodes)))[self.ends])
 
     def describe(self, link: int) -> str:
         """Where to find a link, for a message."""

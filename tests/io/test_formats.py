@@ -163,7 +163,7 @@ def test_coordinates(read, content):
         (SAMPLES["mtx sloppy"][:-6], "cut off"),
         (CASE[:-4], "cut off"),
         (written(lambda file: np.save(file, ADJACENCY))[:-3], "cut off"),
-        (CASE.replace("0.25", "-0.25"), "link 2 – 1 (line 11) has the negative weight -4"),
+        (CASE.replace("0.25", "-0.25"), "link 2 – 1 (line 11) has the negative reactance -0.25"),
         (CASE.replace("0.25", "1/4"), "line 11 has '1/4'"),
         (written(lambda file: nx.write_graphml(nx.DiGraph([(1, 2)]), file)), "--symmetrize"),
         (written(lambda file: nx.write_gexf(nx.DiGraph([(1, 2)]), file)), "--symmetrize"),

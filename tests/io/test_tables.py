@@ -227,7 +227,7 @@ def test_rows_that_are_no_links(links, read):
         ("0,10,20,30,40\n10,0,1,0,0\n20,1,0,1,0\n30,0,1,0,1\n40,0,0,1,0\n", "labels or weights"),
         ("line,here,there,weight\n1,1,2,1\n2,1,3,2\n3,2,3,1\n", "source and target"),
         ("robot,neighbor\na,b\nb,c\n", "if line 1 is a header"),
-        ("source,target,weight\n1,2.0,1\n2,3.0,1\n3,1.0,1\n", "'1' and '1.0'"),
+        ("source,target\nRome,Oslo\noslo,Bern\n", "'Oslo' and 'oslo'"),
     ],
 )
 def test_a_likely_misreading_is_named(refusal, text, cause):

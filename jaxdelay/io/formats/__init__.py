@@ -16,7 +16,15 @@ FORMATS = {
     "metis": "metis",
     "matpower": "matpower",
     "json": "node_link",
+    "xlsx": "workbook",
+    "dimacs": "dimacs",
+    "sif": "sif",
+    "gdf": "gdf",
+    "tntp": "tntp",
+    "dl": "ucinet",
+    "lgl": "lgl",
 }
+TABLES = ("edgelist", "csv", "xlsx")  # whose columns the user can choose from
 
 # Other names for them, most of which are extensions.
 ALIASES = {
@@ -31,4 +39,12 @@ ALIASES = {
     "graph": "metis",
     "m": "matpower",
     "node-link": "json",
+    "cyjs": "json",
+    "cytoscape": "json",
+    "xlsm": "xlsx",
+    "excel": "xlsx",
+    "col": "dimacs",
+    "clq": "dimacs",
+    "gr": "dimacs",
+    "ucinet": "dl",
 }

@@ -1,29 +1,36 @@
 """A table whose name does not say whether it is an edge list or a matrix."""
 
+from collections.abc import Iterable, Sequence
+from itertools import repeat
+
 import numpy as np
 
 from jaxdelay.errors import InputError
-from jaxdelay.io.exported import Exported, renamed
+from jaxdelay.io.exported import Exported, Scalar, renamed
 from jaxdelay.io.formats import edge_list, text_matrix
 from jaxdelay.io.formats.text_matrix import Layout
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import is_number
-from jaxdelay.io.tables.csv_text import csv_line
-from jaxdelay.io.tables.headers import end_columns
-from jaxdelay.io.tables.table import Table, read_table
+from jaxdelay.io.tables.cells import guarded, is_number, unguarded
+from jaxdelay.io.tables.columns import COORDINATES, tells_service
+from jaxdelay.io.tables.csv_text import csv_cell, csv_line
+from jaxdelay.io.tables.headers import are_automatic, end_columns
+from jaxdelay.io.tables.labels import respelled
+from jaxdelay.io.tables.table import Table
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.words import counted
 
 
 def read(source: Source) -> RawGraph:
-    table = read_table(source).without_title()
+    table = edge_list.trimmed_table(source)
+    if source.rules.ends and not source.known:
+        return edge_list.from_table(table)
     layout = text_matrix.find_layout(table)
     if layout is not None and _is_matrix(table, layout):
         return text_matrix.from_layout(layout)
     if layout is None and not _says_links(table) and _is_broken_matrix(table):
         raise InputError(
             f"with {counted(len(table.rows), 'row')} of {max(map(len, table.rows)):,} cells this looks like a matrix "
-            "that is cut off or not square; complete it, or read it as links with --format edgelist"
+            "that is cut off or not square; complete it, or read one link to a line with --format edgelist or --ends"
         )
     return edge_list.from_table(table)
 
@@ -100,6 +107,8 @@ def _is_broken_matrix(table: Table) -> bool:
     rows, top = table.rows[:20], table.rows[0]
     if not top[0] and len(rows) > 1 and [row[0] for row in rows[1:]] == top[1 : len(rows)]:
         return True
+    if not top[0] and are_automatic(top[1:]) and len(top) < min(6, len(rows)):  # a narrow frame of pandas or R
+        return False
     if len(top) < 4 or not all(is_number(cell) for row in rows[1:] for cell in row[1:] if cell):
         return False
     if not is_number(top[-1]):
@@ -110,16 +119,27 @@ def _is_broken_matrix(table: Table) -> bool:
 
 def write(network: Exported, delimiter: str = ",") -> str:
     network.check_ids_fit_cells()
-    labels = [attributes.get("label") for attributes in network.node_attributes]
-    header = ["source", "target", "weight", *(edge_list.LABEL_COLUMNS if any(x is not None for x in labels) else ())]
-    reserved = {"source", "target", *edge_list.LABEL_COLUMNS}
-    types = (value for *_, record in network.links for name, value in record.items() if name.casefold() == "type")
-    if any(str(value).casefold() == "directed" for value in types):
+    mark, count = network.network.mark, len(network.sources)
+
+    def at_ends(name: str, values: Sequence[Scalar | None]) -> dict[str, Iterable[str]]:
+        cell = list(map(csv_cell, values)).__getitem__
+        return {f"source{name}": map(cell, network.sources), f"target{name}": map(cell, network.targets)}
+
+    columns = at_ends("", network.ids) | {name: map(repr, column) for name, column in network.values.items()}
+    if "label" in network.of_nodes:
+        columns |= at_ends("_label", network.of_nodes["label"])
+    last: dict[str, Iterable[str]] = {"type": repeat("Directed", count)} if mark.directed else {}  # Gephi's word
+    for name in (name for name in network.of_nodes if name.casefold() in COORDINATES):
+        last |= at_ends(f"_{name}", network.of_nodes[name])
+    reserved = {"source_label", "target_label", *map(str.casefold, columns | last)}
+    types = (column for name, column in network.of_links.items() if name.casefold() == "type")
+    if any(str(value).casefold() == "directed" for column in types for value in column):
         reserved.add("type")  # or the links would read back as Gephi's arcs
-    records = [renamed(record, reserved) for *_, record in network.links]
-    others = list({name: None for record in records for name in record})
-    rows = (
-        [*[network.ids[i], network.ids[j], weight, labels[i], labels[j]][: len(header)], *map(record.get, others)]
-        for (i, j, weight, _), record in zip(network.links, records, strict=True)
-    )
-    return "".join(csv_line(row, delimiter) for row in (header + others, *rows))
+    columns |= {name: map(csv_cell, column) for name, column in renamed(network.of_links, reserved).items()} | last
+    if any(mark) or any(map(tells_service, network.of_links)) or _would_be_respelled(network.ids):
+        columns[str(mark)] = repeat("", count)  # a comment would trouble spreadsheets, an empty column does not
+    return csv_line(columns, delimiter) + "\n".join(map(delimiter.join, zip(*columns.values(), strict=True))) + "\n"
+
+
+def _would_be_respelled(ids: list[str]) -> bool:
+    return any(label != unguarded(cell) for cell, label in respelled(list(map(guarded, ids)), []).items())

@@ -4,17 +4,17 @@ import html
 import math
 import re
 from collections.abc import Iterator
-from typing import Any
+from functools import lru_cache
 
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
-from jaxdelay.io.exported import Exported, Scalar, renamed
+from jaxdelay.io.exported import Exported, Scalar, records, renamed
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import INTEGER, typed
-from jaxdelay.network.mark import Mark
+from jaxdelay.network.mark import MARK_KEY, Mark
 from jaxdelay.network.raw_graph import RawGraph
 
-Entries = list[tuple[str, Any]]
+Entries = list[tuple[str, "Scalar | Entries"]]
 
 _TOKEN = re.compile(r'#[^\n]*|"[^"]*"?|[\[\]]|[^\s\[\]"]+')
 _ENTITY = re.compile(r"&(?:#(\d{1,7})|#[xX]([0-9a-fA-F]{1,6})|\w{1,30});")
@@ -28,21 +28,34 @@ def read(source: Source) -> RawGraph:
     if len(graphs) != 1:
         raise InputError(f"the file holds {len(graphs)} GML graphs; save one to a file, or choose another --format")
     is_own = Mark.find(dict(top).get("Creator"))
-    nodes, edges = ([_record(block) for block in _blocks(graphs[0], key)] for key in ("node", "edge"))
+    graph = {key.lower(): value for key, value in graphs[0]}
+    blocks = list(_nested(graphs[0], "node"))
+    nodes, edges = list(map(_record, blocks)), list(map(_record, _nested(graphs[0], "edge")))
     ids = [_take(node, "id", "a node") for node in nodes]
+    holders = {str(node["gid"]) for node in nodes if "gid" in node} if any("isGroup" in node for node in nodes) else ()
+    groups = [
+        key
+        for key, node, block in zip(ids, nodes, blocks, strict=True)
+        if node.get("isGroup") in (1, "1") or key in holders or any(_nested(block, "node"))
+    ]
     pairs = [(_take(edge, "source", "an edge"), _take(edge, "target", "an edge")) for edge in edges]
-    directed = dict(graphs[0]).get("directed", 0) not in (0, "0")
-    raw = RawGraph.from_pairs(ids, pairs, weight_names=("weight", "value"), directed=directed, link_attributes=edges)
+    raw = RawGraph.from_pairs(ids, pairs, () if is_own else groups)
+    raw.weight_names, raw.link_attributes, raw.mark = (
+        ("weight", "value"),
+        edges,
+        is_own or Mark.find(graph.get(MARK_KEY)),
+    )
+    raw.directed = graph["directed"] not in (0, "0") if "directed" in graph else None
     if is_own:
-        raw.nodes = [str(node.pop(_OWN_ID, key)) for key, node in zip(ids, nodes, strict=True)]
-    for key, node in zip(raw.nodes, nodes, strict=True):
+        raw.nodes = ids = [str(node.pop(_OWN_ID, key)) for key, node in zip(ids, nodes, strict=True)]
+    for key, node in zip(ids, nodes, strict=True):
         if _OWN_LABEL in node and is_own:
             node["label"] = node.pop(_OWN_LABEL)
         if "name" in node and not is_own:  # igraph's word for it
             node.setdefault("label", node["name"])
         if str(node.get("label")) == key:
             node.pop("label", None)
-    raw.node_attributes = dict(zip(raw.nodes, nodes, strict=True))
+    raw.node_attributes = dict(zip(ids, nodes, strict=True))
     return raw
 
 
@@ -88,17 +101,26 @@ def _blocks(entries: Entries, key: str) -> list[Entries]:
     return [value for name, value in entries if name.lower() == key and isinstance(value, list)]
 
 
-def _record(block: Entries) -> dict[str, Any]:
+def _nested(entries: Entries, key: str) -> Iterator[Entries]:
+    """The nodes or the edges of a graph, with those of the graphs that its nodes hold."""
+    for name, value in entries:
+        if isinstance(value, list) and name.lower() in ("graph", "node", key):
+            if name.lower() == key:
+                yield value
+            yield from _nested(value, key)
+
+
+def _record(block: Entries) -> dict[str, object]:
     """The single values of a node or an edge, with the position from its drawing."""
     record = {key: value for drawing in _blocks(block, "graphics") for key, value in drawing if key in ("x", "y")}
-    values: dict[str, list[Any]] = {}
+    values: dict[str, list[Scalar]] = {}
     for key, value in block:
         if not isinstance(value, list):
             values.setdefault(key, []).append(value)
     return record | {key: found[0] if len(found) == 1 else found for key, found in values.items()}  # a repeat is a list
 
 
-def _take(record: dict[str, Any], key: str, owner: str) -> str:
+def _take(record: dict[str, object], key: str, owner: str) -> str:
     if key not in record:
         raise InputError(f"{owner} has no {key}; give it one")
     return str(record.pop(key))
@@ -107,14 +129,18 @@ def _take(record: dict[str, Any], key: str, owner: str) -> str:
 def write(network: Exported) -> str:
     numbered = all(INTEGER.fullmatch(node) and abs(int(node)) < 2**31 for node in network.ids)
     ids = [int(node) if numbered else position for position, node in enumerate(network.ids)]
-    lines = [f'Creator "{Mark()}"', "graph [", "  directed 0"]
-    for number, node, name, attributes in zip(ids, network.ids, network.names, network.node_attributes, strict=True):
+    mark, names = network.network.mark, network.network.names
+    lines = [f'Creator "{mark}"', "graph [", f"  directed {mark.directed:d}"]
+    for number, node, name, attributes in zip(
+        ids, network.ids, names, records(network.of_nodes, len(ids)), strict=True
+    ):
         own: dict[str, Scalar] = {"id": number, "label": name} | ({} if numbered else {_OWN_ID: node})
         if (label := attributes.get("label", node)) != name:
             own[_OWN_LABEL] = label
         lines += _block("node", own, {key: value for key, value in attributes.items() if key != "label"})
-    for i, j, weight, attributes in network.links:
-        lines += _block("edge", {"source": ids[i], "target": ids[j], "weight": weight}, attributes)
+    values, others = (records(columns, len(network.sources)) for columns in (network.values, network.of_links))
+    for i, j, stated, attributes in zip(network.sources, network.targets, values, others, strict=True):
+        lines += _block("edge", {"source": ids[i], "target": ids[j], **stated}, attributes)
     return "\n".join([*lines, "]", ""])
 
 
@@ -125,6 +151,7 @@ def _block(kind: str, own: dict[str, Scalar], attributes: dict[str, Scalar]) -> 
     yield "  ]"
 
 
+@lru_cache
 def _as_key(name: str) -> str:
     return re.sub(r"^(?![A-Za-z])", "a", re.sub(r"[^A-Za-z0-9_]", "_", name))
 

@@ -6,19 +6,23 @@ import struct
 import warnings
 import zlib
 from collections.abc import Iterator
-from typing import Any
 
+import numpy as np
 from scipy.io import loadmat, whosmat
+from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
 from jaxdelay.io.formats import matpower
 from jaxdelay.io.formats.variables import from_variables
 from jaxdelay.io.source import Source
+from jaxdelay.network.matrices import Matrix
 from jaxdelay.network.raw_graph import RawGraph, check_dense, check_size
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
+_OBJECT_CLASSES = (3, 16, 17)
+_SKIPPED = "skipped the MATLAB objects in the file, such as strings, tables and graphs"
 _KINDS = {*range(1, 8), 9, *range(12, 19)}
 
 
@@ -26,20 +30,24 @@ def read(source: Source) -> RawGraph:
     if source.data.startswith(b"MATLAB 7.3"):
         raise InputError("MATLAB's version 7.3 files are not read; save it again with save(..., '-v7')")
     try:
-        variables = _load(source.data)
+        variables = _load(source.data, source.notes)
         for name in variables:
             if name.rpartition(".")[2] == "branch" and (bus := name.removesuffix("branch") + "bus") in variables:
-                return matpower.from_case(variables[bus].tolist(), variables[name].tolist())
-        return from_variables(variables, source.variable, first=1)
+                has_dc_lines = np.size(variables.get(name.removesuffix("branch") + "dcline", ())) > 0
+                tables = (np.real(variables[key]).astype(np.float64) for key in (bus, name))
+                return matpower.from_case(next(tables), next(tables), source.rules, has_dc_lines)
+        return from_variables(variables, source.rules, first=1)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # SciPy meets damage with many kinds of error
         raise InputError("the file is cut off, damaged or not MATLAB's; fetch or save it again") from error
 
 
-def _load(data: bytes) -> dict[str, Any]:
+def _load(data: bytes, notes: list[str]) -> dict[str, Matrix]:
     if data.startswith(b"MATLAB"):
-        _check_elements(memoryview(data)[_HEADER_BYTES:], "<" if data[126:128] == b"IM" else ">")
+        order = "<" if data[126:128] == b"IM" else ">"
+        _check_elements(memoryview(data)[_HEADER_BYTES:], order)
+        data = _without_objects(data, order, notes)
     for _, shape, kind in whosmat(io.BytesIO(data)):
         (check_size if kind in ("sparse", "logical") else check_dense)(min(shape) if len(shape) == 2 else 0)
         limits.check_bytes(0 if kind in ("sparse", "logical") else math.prod(shape))
@@ -48,9 +56,27 @@ def _load(data: bytes) -> dict[str, Any]:
     return dict(entry for name, value in loaded.items() if not name.startswith("__") for entry in _fields(name, value))
 
 
-def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _without_objects(data: bytes, order: str, notes: list[str]) -> bytes:
+    """The file without its strings, tables, graphs and functions, which only MATLAB can open."""
+    kept, position = [data[:_HEADER_BYTES]], _HEADER_BYTES
+    while position < len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, position)
+        element = data[position : (position := position + 8 + size + (0 if kind == _COMPRESSED else -size % 8))]
+        head = zlib.decompressobj().decompress(element[8:], 24) if kind == _COMPRESSED else element
+        if struct.unpack_from(f"{order}I", head, 16)[0] & 0xFF not in _OBJECT_CLASSES:
+            kept.append(element)
+        elif _SKIPPED not in notes:
+            notes.append(_SKIPPED)
+    if notes[-1:] == [_SKIPPED] and len(kept) == 2 and data[116:124].strip(b"\0 "):  # all but the objects' own store
+        raise InputError("it holds only MATLAB objects, such as a graph or a table; save A = adjacency(G, 'weighted')")
+    return b"".join(kept)
+
+
+def _fields(name: str, value: Matrix) -> Iterator[tuple[str, Matrix]]:
     """A variable, or each field of a struct under a name such as `Problem.A`."""
     limits.check_depth(name.count("."))
+    if isinstance(value, MatlabOpaque | MatlabFunction) or not hasattr(value, "dtype"):
+        return
     if value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _fields(f"{name}.{field}", value[field].item())

@@ -1,63 +1,77 @@
-"""MATPOWER cases: a branch in service couples its two buses by 1/x. The MATLAB code is read, never run."""
+"""MATPOWER cases: a branch in service couples its two buses by 1/x."""
 
-import math
 import re
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
+from jaxdelay.io.formats.matpower_code import Value, apply_statements
 from jaxdelay.io.source import Source
+from jaxdelay.network.connectivity import component_labels
 from jaxdelay.network.raw_graph import RawGraph, check_size
-from jaxdelay.network.words import as_number, counted
+from jaxdelay.network.rules import Rules
+from jaxdelay.network.words import as_numbers, counted
 
 _BRANCH_COLUMNS = {"r": 2, "x": 3, "b": 4, "rateA": 5}
-_STATUS, _ISOLATED = 10, 4
+_X, _TAP, _STATUS, _ISOLATED = 3, 8, 10, 4
 
 
 def read(source: Source) -> RawGraph:
     code = _code(source.lines)
-    (buses, _), (branches, lines) = _matrix(code, "bus"), _matrix(code, "branch")
-    raw = from_case(buses, branches, lines)
-    if any(re.match(r"\s*(?:\w+\.)?branch\s*\(.*\)\s*=", line) for line in code):
+    (bus, _), (branch, lines) = _take_table(code, "bus"), _take_table(code, "branch")
+    apply_statements(enumerate(code, 1), {"bus": bus, "branch": branch}, source.notes)
+    has_dc_lines = re.search(r"(?m)^\s*(?:\w+\.)?(?:dcline|branchdc)\s*=\s*\[\s*\d", "\n".join(code)) is not None
+    return from_case(bus, branch, source.rules, has_dc_lines, lines)
+
+
+def from_case(bus: Value, branch: Value, rules: Rules, has_dc_lines: bool, lines: Sequence[int] = ()) -> RawGraph:
+    """The graph of a case's bus and branch tables."""
+    check_size(len(bus))
+    if min(len(bus), len(branch)) == 0 or branch.shape[1] <= _X or bus.shape[1] < 2:
+        raise InputError("the case lacks buses, or branches with a reactance in column 4; give a whole MATPOWER case")
+    isolated = bus[:, 1] == _ISOLATED
+    live = branch[:, _STATUS : _STATUS + 1].all(axis=1) & ~np.isin(branch[:, :2], bus[isolated, 0]).any(axis=1)
+    rows = branch[live]
+    raw = RawGraph.from_pairs(_bus_numbers(bus[~isolated, 0]), _bus_numbers(rows[:, :2]))
+    raw.weights, raw.resistance, raw.parallel_links_add = rows[:, _X], "reactance", True
+    raw.weight_note = "weighted each branch by 1/x, the inverse of its reactance"
+    raw.link_attributes = {name: rows[:, k] for name, k in _BRANCH_COLUMNS.items() if k < rows.shape[1]}
+    raw.lines = np.array(lines)[live] if lines else ()
+    if not live.all():
+        raw.notes.append(f"skipped {np.sum(~live):,} of {len(live):,} branches as out of service")
+    if isolated.any():
+        raw.notes.append(f"skipped {counted(isolated.sum(), 'node')} of the isolated bus type")
+    if has_dc_lines:
+        raw.notes.append("left out the DC lines (dcline), which do not couple the angles of their buses")
+        raw.suspicion = "its DC lines couple nothing"
+    if rules.unweighted or str(rules.weight or "x").casefold() not in ("x", "weight"):
+        return raw
+    if taps := np.sum(~np.isin(rows[:, _TAP : _TAP + 1], (0, 1))):
         raw.notes.append(
-            "the case has code that changes its branches, which was not run; the table was read as written"
+            f"ignored the tap ratio of {counted(taps, 'transformer')}, by which a DC power flow divides 1/x"
         )
+    return raw if rules.weight and not rules.weight_is_resistance else _joined(raw, rows[:, _X] == 0)
+
+
+def _joined(raw: RawGraph, shorted: NDArray[np.bool_]) -> RawGraph:
+    """A branch without reactance holds its buses at one angle, so they are one node."""
+    if shorted.any():
+        kept, position = np.unique(component_labels(len(raw.nodes), raw.ends[shorted]), return_inverse=True)
+        raw.notes.append(
+            f"joined the buses at the ends of {counted(shorted.sum(), 'branch')} of zero reactance into one node, "
+            f"named as the first of them: {raw.describe(int(shorted.argmax()))}"
+        )
+        raw.nodes, raw.ends = [raw.nodes[k] for k in kept], position[raw.ends]
     return raw
 
 
-def from_case(
-    buses: Sequence[Sequence[float]], branches: Sequence[Sequence[float]], lines: Sequence[int] = ()
-) -> RawGraph:
-    """The graph of a case's bus and branch tables."""
-    check_size(len(buses))
-    if not branches or len(branches[0]) < 4 or not buses or len(buses[0]) < 2:
-        raise InputError("the case lacks buses, or branches with a reactance in column 4; give a whole MATPOWER case")
-    isolated = {row[0] for row in buses if row[1] == _ISOLATED}
-    live = [k for k, row in enumerate(branches) if 0 not in row[_STATUS : _STATUS + 1] and isolated.isdisjoint(row[:2])]
-    notes = []
-    if len(live) < len(branches):
-        notes.append(f"skipped {len(branches) - len(live):,} of {len(branches):,} branches as out of service")
-    if isolated:
-        notes.append(f"skipped {counted(len(isolated), 'node')} of the isolated bus type")
-    rows = [branches[k] for k in live]
-    return RawGraph.from_pairs(
-        (_bus(row[0]) for row in buses if row[0] not in isolated),
-        [(_bus(row[0]), _bus(row[1])) for row in rows],
-        weights=np.array([1 / row[3] if row[3] else math.inf for row in rows]),
-        weight_note="weighted each branch by 1/x, the inverse of its reactance",
-        parallel_links_add=True,
-        link_attributes=[{name: row[k] for name, k in _BRANCH_COLUMNS.items() if k < len(row)} for row in rows],
-        lines=[lines[k] for k in live] if lines else (),
-        notes=notes,
-    )
-
-
-def _bus(number: float) -> int:
-    if not float(number).is_integer():
-        raise InputError(f"a bus is numbered {number}; give it a whole number")
-    return int(number)
+def _bus_numbers(numbers: Value) -> list:
+    if (odd := ~(np.abs(numbers) < 2**53) | (numbers != numbers.round())).any():
+        raise InputError(f"a bus is numbered {numbers[odd][0]}; give it a whole number")
+    return numbers.astype(np.int64).tolist()
 
 
 def _code(lines: list[str]) -> list[str]:
@@ -69,28 +83,33 @@ def _code(lines: list[str]) -> list[str]:
     return code
 
 
-def _matrix(code: list[str], name: str) -> tuple[list[list[float]], list[int]]:
-    """The rows of a table, and the line of each."""
-    opening = re.compile(rf"\s*(?:\w+\.)?{name}\s*=\s*\[")
+def _take_table(code: list[str], name: str) -> tuple[Value, list[int]]:
+    """A table and the line of each of its rows. It is taken out of the code."""
+    opening = re.compile(rf"\s*(?:\w+\.)?{name}\s*=\s*\[(?!\s*(?:\w+\.)?{name}\b)")
     starts = [k for k, line in enumerate(code) if opening.match(line)]
     if len(starts) != 1:
         raise InputError(f"there are {len(starts)} tables mpc.{name}; give a whole MATPOWER case, or another --format")
-    rows, lines, carried = [], [], ""
-    for number, line in enumerate(code[starts[0] :], starts[0] + 1):
-        text, closed, _ = (carried + line.rpartition("[")[2]).partition("]")
-        if "..." in text:
-            carried = text.partition("...")[0] + " "
-            continue
-        carried = ""
-        for words in filter(None, (row.replace(",", " ").split() for row in text.split(";"))):
-            rows.append([as_number(word) for word in words])
-            lines.append(number)
-            limits.check_items(len(rows) * len(words), "entries in a table")
-            if len(words) != len(rows[0]):
-                raise InputError(f"line {number} has {len(words)} of {len(rows[0])} columns; the file may be cut off")
-            used = (0, 1, 3, _STATUS) if name == "branch" else (0, 1)
-            if odd := [words[k] for k in used if k < len(words) and math.isnan(rows[-1][k])]:
-                raise InputError(f"line {number} has {odd[0][:40]!r}, which is not a number; write its value")
+    cells, lines, carried, width = [], [], "", 0
+    code[starts[0]] = code[starts[0]].partition("[")[2]
+    for k in range(starts[0], len(code)):
+        text, closed, code[k] = (carried + code[k]).partition("]")
+        text, continued, _ = text.partition("...")
+        carried = text + " " if continued else ""
+        for words in filter(None, (row.replace(",", " ").split() for row in text.split(";") if not continued)):
+            if len(words) != (width := width or len(words)):
+                raise InputError(f"line {k + 1} has {len(words)} of {width} columns; the file may be cut off")
+            cells += words
+            lines.append(k + 1)
+            limits.check_items(len(cells), "entries in a table")
         if closed:
-            return rows, lines
-    raise InputError(f"the file is cut off inside mpc.{name}; fetch or save it again")
+            if code[k].strip()[:1] not in ("", ";", ","):
+                raise InputError(f"line {k + 1} computes with the table mpc.{name} as it ends; write the result out")
+            break
+    else:
+        raise InputError(f"the file is cut off inside mpc.{name}; fetch or save it again")
+    table = as_numbers(cells).reshape(len(lines), width)
+    used = [k for k in ((0, 1, _X, _STATUS) if name == "branch" else (0, 1)) if k < width]
+    for row, k in np.argwhere(np.isnan(table[:, used]))[:1]:
+        word = cells[row * width + used[k]][:40]
+        raise InputError(f"line {lines[row]} has {word!r}, which is not a number; write its value")
+    return table, lines

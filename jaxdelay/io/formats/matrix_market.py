@@ -1,14 +1,18 @@
 """Matrix Market. SciPy's reader refuses the sloppy banners that Network Repository's files have."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.exported import Exported
 from jaxdelay.io.node_comments import read_node_comments, write_node_comments
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import whole_number
-from jaxdelay.network.raw_graph import RawGraph, check_square
-from jaxdelay.network.words import as_number
+from jaxdelay.io.tables.cells import node_positions, whole_number
+from jaxdelay.network import Network
+from jaxdelay.network.mark import Mark
+from jaxdelay.network.merging import has_repeats, pair_keys
+from jaxdelay.network.raw_graph import RawGraph, check_dense, check_square
+from jaxdelay.network.words import as_number, as_numbers
 
 Rows = list[tuple[int, list[str]]]
 
@@ -32,7 +36,8 @@ def read(source: Source) -> RawGraph:
         raw = _array(rows[1:], n, mirrored, "complex" in banner)
     else:
         raise InputError(f"line {rows[0][0]} lacks the number of entries; add it, or give --format edgelist")
-    if described := read_node_comments(comments):
+    raw.mark = Mark.find(*comments[:20])
+    if raw.mark and (described := read_node_comments(comments)):
         if len(described) != n:
             raise InputError(f"{len(described)} `node` comments label {n} rows; give one to a row, or delete them all")
         raw.nodes, raw.node_attributes = list(described), described
@@ -54,48 +59,64 @@ def _value(words: list[str], line: int, is_complex: bool) -> float:
     return value
 
 
+def _values(rows: Rows, skip: int, is_complex: bool) -> NDArray[np.float64]:
+    values = as_numbers([words[skip] for _, words in rows])
+    for k in range(len(rows)) if is_complex else np.flatnonzero(np.isnan(values)):
+        values[k] = _value(rows[k][1][skip:], rows[k][0], is_complex)
+    return values
+
+
 def _coordinates(rows: Rows, n: int, declared: int, mirrored: bool, is_complex: bool) -> RawGraph:
     _check_count(len(rows), declared)
-    width = max(2, min(3, len(rows[0][1]))) if rows else 2
-    ends, values = [], []
-    for line, words in rows:
-        if min(len(words), 3) != width:
-            raise InputError(f"line {line} has {len(words)} numbers where {width} are expected; it may be cut off")
-        ends.append((whole_number(words[0], line, "a row"), whole_number(words[1], line, "a column")))
-        values.append(_value(words[2:], line, is_complex) if width == 3 else 1.0)
-    first = 0 if any(0 in pair for pair in ends) else 1
-    for (line, _), pair in zip(rows, ends, strict=True):
-        if max(pair) >= n + first:
-            raise InputError(
-                f"line {line} is outside the matrix, whose rows go from {first} to {n + first - 1}; fix it"
-            )
-    i, j = np.array(ends, dtype=np.int64).reshape(-1, 2).T - first
-    raw = RawGraph.from_entries(range(first, n + first), i, j, values, mirrored=mirrored)
-    raw.lines = [line for (line, _), value in zip(rows, values, strict=True) if value != 0]
+    lines, widths = [line for line, _ in rows], np.array([len(words) for _, words in rows], np.int64)
+    width = max(2, min(3, widths[0])) if rows else 2
+    for k in np.flatnonzero(np.minimum(widths, 3) != width)[:1]:
+        raise InputError(f"line {lines[k]} has {widths[k]} numbers where {width} are expected; it may be cut off")
+    pairs = [words[:2] for _, words in rows]
+    first = 0 if any("0" in pair for pair in pairs) else 1
+    ends = node_positions(pairs, lines, n, first)
+    values = _values(rows, 2, is_complex) if width == 3 else np.ones(len(rows))
+    raw = RawGraph.from_entries(range(first, n + first), *ends.T, values, mirrored=mirrored)
+    raw.lines = np.array(lines, np.int64)[values != 0]
     if width == 2:
         raw.weights = None
+    else:  # repeated entries add up, as in SciPy and MATLAB; a symmetric file that lists both triangles repeats none
+        raw.parallel_links_add = has_repeats(raw.ends)
+        raw.directed = not mirrored or (raw.parallel_links_add and _lists_both_triangles(raw.ends))
     if first == 0:
         raw.notes.append("the rows and columns count from 0, though Matrix Market counts from 1")
     return raw
 
 
+def _lists_both_triangles(ends: NDArray[np.int64]) -> bool:
+    return bool(np.isin(pair_keys(ends), pair_keys(ends[:, ::-1])).all())
+
+
 def _array(rows: Rows, n: int, mirrored: bool, is_complex: bool) -> RawGraph:
+    check_dense(n)
     if not is_complex:
         rows = [(line, [word]) for line, words in rows for word in words]
     mirrored = mirrored and len(rows) != n * n
     _check_count(len(rows), n * (n + 1) // 2 if mirrored else n * n)
     j, i = np.triu_indices(n) if mirrored else np.divmod(np.arange(n * n), n)  # column by column
-    values = [_value(words, line, is_complex) for line, words in rows]
-    return RawGraph.from_entries(range(1, n + 1), i, j, values, mirrored=mirrored)
+    return RawGraph.from_entries(range(1, n + 1), i, j, _values(rows, 0, is_complex), mirrored=mirrored)
+
+
+def check_holds(network: Network) -> None:
+    if network.latency is not None:
+        raise InputError("Matrix Market has no place for latencies; write .graphml, .gml, .gexf, .csv or .edges")
 
 
 def write(network: Exported) -> str:
-    n = len(network.ids)
-    needs_labels = any(network.node_attributes) or network.ids != [str(k + 1) for k in range(n)]
+    check_holds(network.network)
+    n, mark = len(network.ids), network.network.mark
+    needs_labels = network.of_nodes or network.ids != [str(k + 1) for k in range(n)]
+    ends = (network.sources, network.targets) if mark.directed else (network.targets, network.sources)
     lines = [
-        "%%MatrixMarket matrix coordinate real symmetric",
+        f"%%MatrixMarket matrix coordinate real {'general' if mark.directed else 'symmetric'}",
+        *([f"% {mark}"] if needs_labels or mark.directed else ()),
         *(write_node_comments(network, "%") if needs_labels else ()),
-        f"{n} {n} {len(network.links)}",
-        *(f"{j + 1} {i + 1} {weight!r}" for i, j, weight, _ in network.links),
+        f"{n} {n} {len(network.sources)}",
+        *(f"{i + 1} {j + 1} {weight!r}" for i, j, weight in zip(*ends, network.values["weight"], strict=True)),
     ]
     return "\n".join([*lines, ""])

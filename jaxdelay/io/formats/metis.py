@@ -1,26 +1,33 @@
 """METIS and DIMACS10: a line of counts, then one line of neighbours to a node."""
 
 import re
+from itertools import chain
 
 import numpy as np
 
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import whole_number
-from jaxdelay.network.raw_graph import NODE_LIMIT, RawGraph, check_size
+from jaxdelay.io.tables.cells import node_positions, whole_number
+from jaxdelay.network.merging import pair_keys
+from jaxdelay.network.raw_graph import RawGraph, check_size
 
 
 def fits(source: Source) -> bool:
     """Whether the text is METIS in every count, with each link listed from both ends. No edge list is, by chance."""
     first = next((line for line in map(str.strip, source.lines) if line and line[0] != "%"), "")
-    if not re.fullmatch(r"\d+\s+\d+(\s+[01]{1,3}(\s+\d+)?)?", first) or len(source.lines) > 3 * NODE_LIMIT:
+    if not re.fullmatch(r"\d+\s+\d+(\s+[01]{1,3}(\s+\d+)?)?", first):
+        return False
+    filled = sum(map(bool, map(str.strip, source.lines))) - source.text.count("%")
+    if not filled - 1 <= int(first.split()[0][:18]) < len(source.lines):
         return False
     try:
-        arcs = set(map(tuple, read(source).ends.tolist()))
+        arcs = read(source).ends
     except InputError:
         return False
-    return bool(arcs) and all(i != j and (j, i) in arcs for i, j in arcs)
+    return len(arcs) > 0 and bool(
+        np.all((arcs[:, 0] != arcs[:, 1]) & np.isin(pair_keys(arcs), pair_keys(arcs[:, ::-1])))
+    )
 
 
 def read(source: Source) -> RawGraph:
@@ -37,24 +44,19 @@ def read(source: Source) -> RawGraph:
         raise InputError(f"{code} is no METIS format code; correct it, or choose another --format")
     has_sizes, has_node_weights, has_weights = (flag == "1" for flag in flags)
     rows = _node_rows(rows[start + 1 :], n)
-    ends, weights, lines = [], [], []
-    for node, (line, text) in enumerate(rows):
-        words = text.split()[has_sizes + has_node_weights * constraints :]
-        if has_weights and len(words) % 2:
-            raise InputError(f"line {line} has a neighbour without a weight; the file may be cut off")
-        for word in words[:: 1 + has_weights]:
-            if not 1 <= (neighbour := whole_number(word, line, "a neighbour")) <= n:
-                raise InputError(
-                    f"line {line} names node {word}, not from 1 to {n}; fix it, or choose another --format"
-                )
-            ends.append((node, neighbour - 1))
-            lines.append(line)
-        weights += words[1::2]
-        limits.check_items(len(ends), "neighbours")
-    if 2 * m not in (len(ends), len(ends) + sum(i == j for i, j in ends)) and m != len(ends):
-        raise InputError(f"it declares {m:,} links but lists {len(ends):,} ends; it may be cut off, or need --format")
-    arcs = np.array(ends, dtype=np.int64).reshape(-1, 2)
-    return RawGraph(range(1, n + 1), arcs, weights if has_weights else None, directed=True, lines=lines)
+    skipped = has_sizes + has_node_weights * max(constraints, 1)  # METIS reads a count of 0 as 1
+    listed = [text.split()[skipped:] for _, text in rows]
+    counts = np.array(list(map(len, listed)), np.int64)
+    limits.check_items(counts.sum() // 2, "neighbours")
+    for node in np.flatnonzero(counts % (1 + has_weights))[:1]:
+        raise InputError(f"line {rows[node][0]} has a neighbour without a weight; the file may be cut off")
+    words, nodes = list(chain.from_iterable(listed)), np.repeat(np.arange(n), counts // (1 + has_weights))
+    lines = np.array([line for line, _ in rows], np.int64)[nodes]
+    arcs = node_positions([("1", word) for word in words[:: 1 + has_weights]], lines.tolist(), n)
+    arcs[:, 0] = nodes
+    if 2 * m not in (len(arcs), len(arcs) + np.sum(nodes == arcs[:, 1])) and m != len(arcs):
+        raise InputError(f"it declares {m:,} links but lists {len(arcs):,} ends; it may be cut off, or need --format")
+    return RawGraph(range(1, n + 1), arcs, words[1::2] if has_weights else None, directed=True, lines=lines)
 
 
 def _node_rows(rows: list[tuple[int, str]], n: int) -> list[tuple[int, str]]:

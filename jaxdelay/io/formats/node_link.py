@@ -1,4 +1,4 @@
-"""Node-link JSON, as networkx and D3 write it."""
+"""Node-link JSON, as networkx, D3 and Cytoscape write it."""
 
 import json
 from collections.abc import Hashable
@@ -7,38 +7,89 @@ from typing import Any
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
 from jaxdelay.io.source import Source
+from jaxdelay.network.mark import MARK_KEY, Mark
 from jaxdelay.network.raw_graph import RawGraph
+
+Json = Any
+Pair = tuple[Hashable, Hashable]
+
+_ENDS = (("source", "target"), ("from", "to"))
 
 
 def read(source: Source) -> RawGraph:
-    document = _parse(source.text)
+    document = _node_link(_parse(source.text))
     nodes, links = _records(document, "nodes"), _records(document, "links", "edges")
-    if not all("source" in link and "target" in link for link in links):
+    for record in (*nodes, *links):
+        if isinstance(record.get("attributes"), dict):  # graphology keeps them apart
+            record.update(record.pop("attributes"))
+    ends = next((ends for ends in _ENDS if all(link.keys() >= set(ends) for link in links)), None)
+    if ends is None:
         raise InputError("a link has no source or no target; give it both")
-    pairs = [(_hashable(link.pop("source")), _hashable(link.pop("target"))) for link in links]
-    ends = {end for pair in pairs for end in pair}
+    pairs = [(_hashable(link.pop(ends[0])), _hashable(link.pop(ends[1]))) for link in links]
+    used = dict.fromkeys(end for pair in pairs for end in pair)
     key = next((key for key in ("id", "key", "name") if all(key in node for node in nodes)), None)
     if key is None and any("id" in node for node in nodes):
         raise InputError("a node has no id; give it one")
     ids = [_hashable(node.pop(key)) for node in nodes] if key else list(range(len(nodes)))
-    if ends.isdisjoint(ids) and ends <= set(range(len(ids))):  # as D3 and early networkx do
-        source.notes.append("read the ends of the links as positions in the list of nodes")
-        position = dict(enumerate(ids))
-        pairs = [(position[u], position[v]) for u, v in pairs]  # pyright: ignore[reportArgumentType]
-    for link in links:
-        if isinstance(link.get("attributes"), dict):  # graphology keeps them apart
-            link.update(link.pop("attributes"))
-    return RawGraph.from_pairs(
-        ids,
-        pairs,
-        weight_names=("weight", "value"),
-        directed=document.get("directed") in (True, "true"),
-        node_attributes=dict(zip(ids, nodes, strict=True)),
-        link_attributes=links,
+    if not nodes and document.get("nodes_are_implied"):
+        ids, nodes = list(used), [{} for _ in used]
+    elif not used.keys() <= set(ids):
+        pairs = _by_position(pairs, ids, source.notes)
+    parents = {_hashable(node["parent"]) for node in nodes if node.get("parent") is not None and "elements" in document}
+    raw = RawGraph.from_pairs(ids, pairs, [node for node in ids if node in parents])
+    raw.weight_names, raw.link_attributes = ("weight", "value"), links
+    raw.node_attributes = dict(zip(ids, nodes, strict=True))
+    raw.directed = document["directed"] in (True, "true") if "directed" in document else None
+    raw.mark = Mark.find(document["graph"].get(MARK_KEY)) if isinstance(document.get("graph"), dict) else None
+    return raw
+
+
+def _by_position(pairs: list[Pair], ids: list[Hashable], notes: list[str]) -> list[Pair]:
+    """Ends that are no ids may be places in the list of nodes: D3 and early networkx count from 0, R from 1."""
+    used = {end for pair in pairs for end in pair}
+    for first in (0, 1) if not set(map(str, used)) <= set(map(str, ids)) else ():
+        position: dict[Hashable, Hashable] = dict(enumerate(ids, first))
+        if used <= position.keys():
+            notes.append(f"read the ends of the links as positions in the list of nodes, from {first}")
+            return [(position[u], position[v]) for u, v in pairs]
+    return pairs
+
+
+def _node_link(document: Json) -> Json:
+    """Cytoscape's elements, a JSON Graph or a bare list of links, in the shape that networkx writes."""
+    if isinstance(document, list) and all(isinstance(one, dict) for one in document):
+        if not all("data" in one for one in document):
+            return {"nodes": [], "links": document, "nodes_are_implied": True}
+        document = {"elements": document}
+    if not isinstance(document, dict):
+        return document
+    if "nodes" not in document and isinstance(graph := document.get("graph"), dict) and "nodes" in graph:
+        if isinstance(graph["nodes"], dict):
+            graph["nodes"] = [
+                {"id": key, **(node if isinstance(node, dict) else {})} for key, node in graph["nodes"].items()
+            ]
+        for link in _records(graph, "edges", "links"):
+            link["attributes"] = link.pop("metadata", None) or link.get("attributes") or {}
+        return {"directed": "edges" in graph} | graph  # a JSON Graph is directed unless it says otherwise
+    if isinstance(options := document.get("options"), dict) and options.get("type") in ("directed", "undirected"):
+        document.setdefault("directed", options["type"] == "directed")
+    if "elements" not in document:
+        return document
+    held = document["elements"]
+    elements = (
+        _records(document, "elements") if isinstance(held, list) else _records(held, "nodes") + _records(held, "edges")
     )
+    if not all(isinstance(one.get("data"), dict) for one in elements):
+        raise InputError("an element of the Cytoscape JSON has no data; export it again")
+    records = [one["data"] | (one["position"] if isinstance(one.get("position"), dict) else {}) for one in elements]
+    nodes = [one for one in records if not {"source", "target"} <= one.keys()]
+    for node in (node for node in nodes if "name" in node and str(node["name"]) != str(node.get("id"))):
+        node.setdefault("label", node["name"])
+    links = [one for one in records if {"source", "target"} <= one.keys()]
+    return document | {"nodes": nodes, "links": links, "graph": document.get("data")}
 
 
-def _parse(text: str) -> Any:
+def _parse(text: str) -> Json:
     limits.check_items(max(text.count("{") + text.count("["), text.count(",") // 8), "JSON values")
     try:
         document = json.loads(text)
@@ -53,14 +104,14 @@ def _parse(text: str) -> Any:
     return document
 
 
-def _records(document: Any, *keys: str) -> list[dict[str, Any]]:
+def _records(document: Json, *keys: str) -> list[dict[str, Json]]:
     found = next((document[key] for key in keys if key in document), None) if isinstance(document, dict) else None
     if not isinstance(found, list) or not all(isinstance(record, dict) for record in found):
         raise InputError(f"the JSON has no list of {' or '.join(keys)}; save it with networkx's node_link_data")
     return found
 
 
-def _hashable(value: Any) -> Hashable:
+def _hashable(value: Json) -> Hashable:
     """JSON has no tuples, so networkx writes them as lists."""
     if isinstance(value, dict):  # D3 puts the whole node in the link
         return _hashable(value.get("id"))

@@ -3,7 +3,6 @@
 import io
 import math
 import zipfile
-from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -12,15 +11,15 @@ from jaxdelay.errors import InputError
 from jaxdelay.io import limits
 from jaxdelay.io.formats.variables import from_variables
 from jaxdelay.io.source import Source
-from jaxdelay.network.matrices import matrix_graph
+from jaxdelay.network.matrices import Matrix
 from jaxdelay.network.raw_graph import RawGraph, check_dense, check_square
 
 
 def read(source: Source) -> RawGraph:
     try:
         if not source.data.startswith(b"PK"):
-            return matrix_graph(_array(source.data))
-        return from_variables(_archive(source.data), source.variable, first=0)
+            return from_variables({"weight": _array(source.data)}, source.rules, first=0)
+        return from_variables(_archive(source.data), source.rules, first=0)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # NumPy, SciPy and zipfile each have their own ways to meet damage
@@ -40,11 +39,11 @@ def _array(data: bytes) -> np.ndarray:
     return np.load(io.BytesIO(data), allow_pickle=False)
 
 
-def _archive(data: bytes) -> dict[str, Any]:
+def _archive(data: bytes) -> dict[str, Matrix]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
-            raise InputError("this is a spreadsheet workbook; save the sheet as CSV")
+            raise InputError("this is an office document or a workbook of another kind; save it as .xlsx or CSV")
         if not members:
             raise InputError("this is a zip archive; unpack it and give the network's file")
         limits.check_bytes(sum(member.file_size for member in members))

@@ -1,58 +1,93 @@
 """Pajek's .net, with or without vertex lines."""
 
 import re
-from typing import Any
-
-import numpy as np
+from collections.abc import Hashable, Iterator
+from itertools import product
+from typing import NamedTuple
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import is_number, whole_number
+from jaxdelay.io.tables.cells import is_number, node_positions, whole_number
+from jaxdelay.network.attributes import Attributes
 from jaxdelay.network.raw_graph import RawGraph, check_size
-from jaxdelay.network.words import as_number
+from jaxdelay.network.words import as_number, listed
 
 Rows = list[tuple[int, list[str]]]
 
 _WORD = re.compile(r'"[^"]*"|\S+')
 _LINK_SECTIONS = ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
 # What may follow the two ends of a link that has no weight.
-_DRAWING_KEYS = frozenset(["c", "p", "w", "s", "a", "ap", "l", "lp", "lr", "lphi", "lc", "la", "fos", "font"])
+_DRAWING_KEY = re.compile(r"[cpwsal]|ap|l[prca]|lphi|fos|font|[hak][12]|\[.*", re.IGNORECASE)
+_TIMES = re.compile(r"\[[\d*,-]+\]")
+_RELATION = re.compile(r'\*\w+\s*:\s*(\d+)\s*(?:"([^"]*)")?')
+
+
+class _Link(NamedTuple):
+    line: int
+    ends: tuple[str, str]
+    weight: str | None
+    is_arc: bool
+    relation: str
+
+
+class _Section(NamedTuple):
+    line: int
+    heading: list[str]
+    relation: tuple[str, str]  # its number and its name
+    rows: Rows
 
 
 def read(source: Source) -> RawGraph:
     sections = _sections(source)
-    if not sections or sections[0][1][0] != "*vertices" or len(sections[0][1]) < 2:
+    if not sections or sections[0].heading[0] != "*vertices" or len(sections[0].heading) < 2:
         raise InputError("Pajek begins with *Vertices and their number; add that, or choose another --format")
-    line, heading, vertices = sections[0]
+    line, heading, _, vertices = sections[0]
     check_size(n := whole_number(heading[1], line, "the number of vertices"))
+    first_mode = whole_number(heading[2], line, "the size of the first mode") if heading[2:] else 0
     first = 0 if vertices and vertices[0][1][0] == "0" else 1
-    nodes = range(first, n + first)
-
-    def position(word: str, line: int) -> int:
-        if (node := whole_number(word, line, "a vertex")) not in nodes:
-            raise InputError(f"line {line} names vertex {node}, not from {first} to {nodes.stop - 1}; correct it")
-        return node - first
-
-    ends, weights, directed, lines = [], [], [], []
-    for _, (kind, *_), rows in sections[1:]:
-        for line, u, v, weight in _matrix_links(rows, nodes) if kind == "*matrix" else _listed_links(rows, kind):
-            ends.append((position(u, line), position(v, line)))
-            weights.append(weight)
-            directed.append(not kind.startswith("*edges"))
-            lines.append(line)
-    return RawGraph(
-        nodes,
-        np.array(ends, dtype=np.int64).reshape(-1, 2),
-        weights if any(weight is not None for weight in weights) else None,
-        directed=directed,
-        node_attributes=_drawn({nodes[position(words[0], line)]: words for line, words in vertices}),
-        lines=lines,
+    nodes, links = range(first, n + first), []
+    names = dict(section.relation for section in sections if section.relation[1])
+    for section in sections[1:]:
+        is_matrix = section.heading[0] == "*matrix"
+        links += _matrix_links(section, nodes, first_mode) if is_matrix else _listed_links(section)
+    if names:
+        links = [link._replace(relation=names.get(link.relation, link.relation)) for link in links]
+    links = _one_relation(links, source)
+    lines = [link.line for link in links]
+    raw = RawGraph(nodes, node_positions([link.ends for link in links], lines, n, first, "vertex"), lines=lines)
+    raw.directed = [link.is_arc for link in links]
+    if any(link.weight is not None for link in links):
+        raw.weights, raw.weight_names = [link.weight for link in links], ("weight", links[0].relation)
+    declared = node_positions(
+        [words[:1] * 2 for _, words in vertices], [line for line, _ in vertices], n, first, "vertex"
     )
+    raw.node_attributes = _drawn(
+        {nodes[k]: words for k, (_, words) in zip(declared[:, 0].tolist(), vertices, strict=True)}
+    )
+    if any(_TIMES.fullmatch(words[-1]) for section in sections for _, words in section.rows if words):
+        raw.notes.append("read the dynamic graph as one, with the links of all times")
+    return raw
 
 
-def _sections(source: Source) -> list[tuple[int, list[str], Rows]]:
+def _one_relation(links: list[_Link], source: Source) -> list[_Link]:
+    """Several relations are several networks, of which `--weight` chooses one."""
+    kinds, wanted = dict.fromkeys(link.relation for link in links), str(source.rules.weight).casefold()
+    if len(kinds) < 2:
+        return links
+    if chosen := [link for link in links if link.relation.casefold() == wanted]:
+        return [link._replace(weight=link.weight or "1") for link in chosen]
+    if source.rules.parallel is None:
+        raise InputError(
+            f"the file holds the relations {listed(kinds)}; choose one with --weight NAME, "
+            "or take them all with --parallel sum, max or mean"
+        )
+    source.notes.append(f"read the relations {listed(kinds)} as one network")
+    return links
+
+
+def _sections(source: Source) -> list[_Section]:
     """The vertices and the links. A project file goes on with partitions and vectors, which are left."""
-    sections: list[tuple[int, list[str], Rows]] = []
+    sections: list[_Section] = []
     rows: Rows = []
     in_network = True
     for line, text in source.content_lines(("%", "#")):
@@ -65,30 +100,41 @@ def _sections(source: Source) -> list[tuple[int, list[str], Rows]]:
         elif sections and (heading[0] == "*network" or (heading[0] == "*vertices" and in_network)):
             raise InputError(f"line {line} begins a second network; save one to a file")
         elif in_network and heading[0] in ("*vertices", *_LINK_SECTIONS):
-            sections.append((line, heading, rows))
+            relation = _RELATION.match(text)
+            sections.append(_Section(line, heading, (relation[1], relation[2] or "") if relation else ("1", ""), rows))
         elif in_network and heading[0] != "*network":
             raise InputError(f"line {line} begins the unknown section {heading[0][:40]!r}; correct or delete it")
     return sections
 
 
-def _listed_links(rows: Rows, kind: str) -> list[tuple[int, str, str, str | None]]:
-    if kind.endswith("list"):
-        return [(line, words[0], other, None) for line, words in rows for other in words[1:]]
-    for line, words in rows:
-        if len(words) < 2:
+def _listed_links(section: _Section) -> Iterator[_Link]:
+    kind = section.heading[0]
+    for line, words in section.rows:
+        relation = section.relation[0]
+        if words[0].endswith(":"):
+            relation, words = words[0][:-1], words[1:]
+        if kind.endswith("list"):
+            yield from (_Link(line, (words[0], other), None, kind == "*arcslist", relation) for other in words[1:])
+        elif len(words) < 2:
             raise InputError(f"line {line} does not name two vertices; the file may be cut off")
-    return [(line, u, v, rest[0] if rest and rest[0] not in _DRAWING_KEYS else None) for line, (u, v, *rest) in rows]
+        else:
+            weight = words[2] if words[2:] and not _DRAWING_KEY.fullmatch(words[2]) else None
+            yield _Link(line, (words[0], words[1]), weight, kind == "*arcs", relation)
 
 
-def _matrix_links(rows: Rows, nodes: range) -> list[tuple[int, str, str, str | None]]:
-    entries, n = [(line, word) for line, words in rows for word in words], len(nodes)
-    if len(entries) != n * n:
-        raise InputError(f"*Matrix has {len(entries):,} entries, not {n} by {n}; complete it, or list *Edges")
-    stored = ((k, line, word) for k, (line, word) in enumerate(entries) if as_number(word) != 0)
-    return [(line, str(nodes[k // n]), str(nodes[k % n]), word) for k, line, word in stored]
+def _matrix_links(section: _Section, nodes: range, first_mode: int) -> Iterator[_Link]:
+    """A two-mode matrix has a row to each vertex of the first mode, and a column to each of the second."""
+    entries, n = [(line, word) for line, words in section.rows for word in words], len(nodes)
+    rows, columns = (nodes[:first_mode], nodes[first_mode:]) if 0 < first_mode < n else (nodes, nodes)
+    if len(entries) != len(rows) * len(columns):
+        shape = f"{len(rows)} by {len(columns)}{'' if rows is nodes else ' as its two-mode network needs'}"
+        raise InputError(f"*Matrix has {len(entries):,} entries, not {shape}; complete it, or list *Edges")
+    for (line, word), (u, v) in zip(entries, product(rows, columns), strict=True):
+        if as_number(word) != 0:
+            yield _Link(line, (str(u), str(v)), word, rows is nodes, section.relation[0])
 
 
-def _drawn(vertices: dict[int, list[str]]) -> dict[Any, dict[str, Any]]:
+def _drawn(vertices: dict[int, list[str]]) -> dict[Hashable, Attributes]:
     """The label and the position of each vertex."""
     found = {node: {"label": words[1]} if words[1:2] not in ([], [""]) else {} for node, words in vertices.items()}
     places = {node: tuple(words[2:4]) for node, words in vertices.items() if sum(map(is_number, words[2:4])) == 2}

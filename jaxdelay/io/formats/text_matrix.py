@@ -10,13 +10,16 @@ from numpy.typing import NDArray
 from jaxdelay.errors import InputError
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import is_number, unguarded, with_decimal_points
+from jaxdelay.io.tables.first_row import without_counts
 from jaxdelay.io.tables.table import Table, read_table
+from jaxdelay.io.tables.totals import without_totals
 from jaxdelay.network.matrices import matrix_graph
 from jaxdelay.network.raw_graph import RawGraph, check_dense
-from jaxdelay.network.words import as_number
+from jaxdelay.network.words import as_number, plain
 
-_SPELLED = {"": "0", "-": "0", "true": "1", "false": "0"}
-_ON_THE_DIAGONAL = ("na", "nan", "n/a", "inf", "infinity", "-", "false")
+_MISSING = ("na", "nan", "n/a", "#n/a", "<na>", "null", "none")
+_SPELLED = {"": "0", "-": "0", "true": "1", "false": "0", "∞": "inf"} | dict.fromkeys(_MISSING, "0")
+_ON_THE_DIAGONAL = (*_MISSING, "inf", "infinity", "-", "false")
 
 
 @dataclass(frozen=True)
@@ -30,12 +33,16 @@ class Layout:
 
     @cached_property
     def values(self) -> NDArray[np.float64]:
-        """The entries, with NaN for any that is not a number. An empty cell is zero."""
+        """The entries, with NaN for any that is not a number. An empty or missing one is zero."""
         skip, n = self.beside is not None, len(self.body.rows)
         check_dense(n)
         cells = list({cell for row in self.body.rows for cell in row[skip:]})
-        plain = with_decimal_points(cells, self.body.delimiter, self.notes)
-        number = {cell: as_number(_SPELLED.get(text.lower(), text)) for cell, text in zip(cells, plain, strict=True)}
+        texts = with_decimal_points(cells, self.body.delimiter, self.notes)
+        number = {cell: as_number(_SPELLED.get(text.lower(), text)) for cell, text in zip(cells, texts, strict=True)}
+        rows = (row[skip : skip + k] + row[skip + k + 1 :] for k, row in enumerate(self.body.rows))
+        missing = {cell for cell in cells if cell.lower() in _MISSING}
+        if missing and not all(map(missing.isdisjoint, rows)):
+            self.notes.append(f"read {min(missing)!r} as no link")
         matrix = np.zeros((n, n))
         for entries, row in zip(matrix, self.body.rows, strict=True):
             entries[: len(row) - skip] = [number[cell] for cell in row[skip:]]
@@ -43,7 +50,7 @@ class Layout:
 
 
 def read(source: Source) -> RawGraph:
-    table = read_table(source).without_title()
+    table = without_totals(without_counts(read_table(source)).without_title())
     if (layout := find_layout(table)) is None:
         shape = f"{len(table.rows):,} rows of up to {max(map(len, table.rows)):,} cells"
         raise InputError(f"{shape} make no square matrix; complete it, or choose another --format")
@@ -57,6 +64,9 @@ def find_layout(table: Table) -> Layout | None:
     if not count - 1 <= width <= count + 1:
         return None
     side = [row[0] for row in rows]
+    spelling = {plain(label): label for label in side[1:]}
+    if len(spelling) == count - 1:
+        top = [spelling.get(plain(label), label) for label in top]
     for labels in (top[1:], top):  # with a corner cell, or without as R writes it
         alike = width == count > 2 and sorted(labels) == sorted(side[1:])
         # The first row and column of a symmetric matrix are alike too, but there the corner is an entry.
@@ -76,7 +86,7 @@ def find_layout(table: Table) -> Layout | None:
 
 
 def _is_entry(cell: str) -> bool:
-    return is_number(cell) or cell.lower() in _SPELLED
+    return is_number(cell) or cell.lower() in _SPELLED or cell.lower() in _ON_THE_DIAGONAL
 
 
 def _are_labels(cells: list[str]) -> bool:

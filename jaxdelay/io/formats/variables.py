@@ -1,27 +1,33 @@
 """Choosing the network among the named arrays of a MATLAB or NumPy file."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from jaxdelay.errors import InputError, suggestion
-from jaxdelay.network.matrices import matrix_graph
-from jaxdelay.network.raw_graph import RawGraph, check_square
+from jaxdelay.network.matrices import Matrix, entries_at, matrix_graph
+from jaxdelay.network.raw_graph import RawGraph, check_size, check_square
+from jaxdelay.network.rules import Rules
 
 _USUAL_NAMES = ("a", "w", "l", "adj", "adjacency", "laplacian")
+_EDGE_WEIGHTS = ("weight", "weights", "edge_weight", "edge_attr")
 _COORDINATE_NAMES = ("xy", "coord", "coords", "coordinates", "pos")
 
 
-def from_variables(variables: Mapping[str, Any], wanted: str | None, first: int) -> RawGraph:
-    """The graph of the matrix called `wanted`, or of the only likely one. Its nodes count from `first`."""
-    name = _choose(variables, wanted)
-    matrix = variables[name]
-    n = check_square(matrix.shape)
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)  # compiled code would trust a damaged index
-    raw = matrix_graph(matrix, range(first, n + first))
-    raw.weight_names = (wanted or name,)
+def from_variables(variables: Mapping[str, Matrix], rules: Rules, first: int) -> RawGraph:
+    """The graph of the matrix that the rules name, or of the only likely one. Its nodes count from `first`."""
+    if raw := _of_edge_index({_last_part(name): value for name, value in variables.items()}):
+        return raw
+    wanted, second = rules.weight, rules.latency_column and rules.latency_column[0]
+    latencies = next(
+        (name for name in variables if second and second.lower() in (name.lower(), _last_part(name))), None
+    )
+    others = {name: value for name, value in variables.items() if name != latencies}
+    name = _choose(others if wanted is None and any(map(_is_square, others.values())) else variables, wanted)
+    raw = matrix_graph(_checked(variables[name]), range(first, (n := variables[name].shape[0]) + first))
+    raw.weight_names, raw.gaps_are_no_links = (wanted or name, _last_part(name), "weight"), True
+    if second and latencies not in (None, name):
+        raw.link_attributes = {second: entries_at(_checked(variables[latencies]), raw)}
     if wanted is None and len(variables) > 1:
         raw.notes.append(f"took the matrix {name!r}")
     arrays = {_last_part(key): value for key, value in variables.items() if isinstance(value, np.ndarray)}
@@ -35,15 +41,42 @@ def from_variables(variables: Mapping[str, Any], wanted: str | None, first: int)
     return raw
 
 
+def _checked(matrix: Matrix) -> Matrix:
+    check_square(matrix.shape)
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)  # compiled code would trust a damaged index
+    return matrix
+
+
+def _of_edge_index(arrays: Mapping[str, Matrix]) -> RawGraph | None:
+    """PyTorch Geometric's two rows of ends, or their transpose, with any arrays that have one value to a link."""
+    index = arrays.get("edge_index", next(iter(arrays.values())) if len(arrays) == 1 else None)
+    if not isinstance(index, np.ndarray) or index.dtype.kind not in "iu" or index.ndim != 2 or 2 not in index.shape:
+        return None
+    if (
+        not index.size
+        or ("edge_index" not in arrays and index.shape == (2, 2))
+        or any(map(_is_square, (one for one in arrays.values() if one is not index)))
+    ):
+        return None
+    nodes, ends = np.unique(index.T if len(index) == 2 else index, return_inverse=True)
+    check_size(len(nodes))
+    raw = RawGraph(nodes.tolist(), ends.reshape(-1, 2), weight_names=_EDGE_WEIGHTS, directed=None)
+    fitting = (name for name, one in arrays.items() if one.shape in ((len(raw.ends),), (len(raw.ends), 1)))
+    raw.link_attributes = {name: arrays[name].ravel().tolist() for name in fitting if arrays[name] is not index}
+    raw.notes.append("read the array as the two ends of each link")
+    return raw
+
+
 def _last_part(name: str) -> str:
     return name.rpartition(".")[2].lower()
 
 
-def _is_square(value: Any) -> bool:
+def _is_square(value: Matrix) -> bool:
     return len(value.shape) == 2 and value.shape[0] == value.shape[1] > 1 and value.dtype.kind in "biufc"
 
 
-def _choose(variables: Mapping[str, Any], wanted: str | None) -> str:
+def _choose(variables: Mapping[str, Matrix], wanted: str | None) -> str:
     square = [name for name, value in variables.items() if _is_square(value)]
     if not square:
         shapes = (f"{name!r} ({'×'.join(map(str, value.shape)) or 1})" for name, value in list(variables.items())[:20])

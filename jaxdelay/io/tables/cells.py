@@ -2,7 +2,11 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
+from itertools import chain
+
+import numpy as np
+from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
 
@@ -10,11 +14,32 @@ NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?")
 INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _DECIMAL = re.compile(r"[-+]?(?:(?:0|[1-9]\d*)?\.\d+|\d+\.|\d(?=[eE]))(?:[eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_YEAR = re.compile(r"(?:1[89]|20)\d\d(?:\.0)?")
+_DATE = re.compile(r"\d{4}-\d\d(?:-\d\d|$)|\d{1,4}/\d\d?/\d{2,4}\b|\d\d?\.\d\d?\.\d{4}\b|\d\d?:\d\d\b")
+_UNIX_TIME = re.compile(r"\d{9,19}(?:\.\d*)?")
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 
 
 def is_number(cell: str) -> bool:
     return NUMBER.fullmatch(cell) is not None
+
+
+def is_index(cells: Sequence[str]) -> bool:
+    """Whether the cells could number their rows."""
+    return all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+
+
+def are_years(cells: Iterable[str]) -> bool:
+    return all(map(_YEAR.fullmatch, cells))
+
+
+def are_times(cells: Collection[str]) -> bool:
+    """Whether the cells are dates, or Unix times from 1980 to 2040 in s, ms, us or ns. Round numbers are capacities."""
+    if all(map(_DATE.match, cells)):
+        return True
+    if not all(map(_UNIX_TIME.fullmatch, cells)) or all(cell.partition(".")[0][4:].strip("0") == "" for cell in cells):
+        return False
+    return all(any(3.2e8 < float(cell) / 1000**power < 2.2e9 for power in range(4)) for cell in cells)
 
 
 def typed(cell: str) -> str | int | float:
@@ -29,6 +54,21 @@ def whole_number(word: str, line: int, what: str) -> int:
     if not (word.isdecimal() and len(word) < 40):
         raise InputError(f"line {line} has {word[:40]!r} for {what}; write a whole number, or choose another --format")
     return int(word)
+
+
+def node_positions(
+    pairs: Sequence[Sequence[str]], lines: Sequence[int], n: int, first: int = 1, noun: str = "node"
+) -> NDArray[np.int64]:
+    """The positions from 0, (m, 2), of the nodes that pairs of words number from `first`."""
+    words = list(chain.from_iterable(pairs))
+    if "".join(words).isdecimal() and max(map(len, words)) < 19:
+        found = np.fromiter(map(int, words), np.int64, len(words)) - first
+        if found.min() >= 0 and found.max() < n:
+            return found.reshape(-1, 2)
+    for line, word in ((line, word) for line, pair in zip(lines, pairs, strict=True) for word in pair):
+        if not first <= whole_number(word, line, f"a {noun}") < n + first:
+            raise InputError(f"line {line} names {noun} {word}, not from {first} to {n + first - 1}; correct it")
+    return np.array([int(word) - first for word in words], np.int64).reshape(-1, 2)
 
 
 def with_decimal_points(cells: Sequence[str], delimiter: str | None, notes: list[str]) -> Sequence[str]:

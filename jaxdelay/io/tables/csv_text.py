@@ -12,17 +12,19 @@ _NEEDS_QUOTES = re.compile(r'[",;|\t\r\n{]|^(?:[#%\s]|//)')
 
 def csv_line(row: Iterable[object], delimiter: str = ",") -> str:
     """One line, with its line feed. Floats keep every digit, and None is an empty cell."""
-    return (delimiter.join(map(_cell, row)) or '""') + "\n"
+    return (delimiter.join(map(csv_cell, row)) or '""') + "\n"
 
 
 def quoted(text: str) -> str:
     return '"' + text.replace('"', '""') + '"'
 
 
-def _cell(value: object) -> str:
+def csv_cell(value: object) -> str:
+    if type(value) in (float, int):
+        return repr(value)
     if value is None:
         return ""
-    if isinstance(value, numbers.Real):
+    if not isinstance(value, str) and isinstance(value, numbers.Real):
         return str(value) if isinstance(value, numbers.Integral) else repr(float(value))
     text = guarded(str(value))
     return quoted(text) if _NEEDS_QUOTES.search(text) else text

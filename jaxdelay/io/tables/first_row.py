@@ -1,11 +1,14 @@
-"""Whether an edge list begins with a header, and which columns are the ends if the header does not say."""
+"""Whether an edge list begins with a header, with counts, or with a link."""
+
+import math
 
 from jaxdelay.errors import InputError
-from jaxdelay.io.tables.cells import is_number
-from jaxdelay.io.tables.headers import WEIGHT_NAMES, end_columns, stem
+from jaxdelay.io.tables.cells import is_index, is_number
+from jaxdelay.io.tables.headers import end_columns, stem
 from jaxdelay.io.tables.table import Table
 
 _PANDAS_HEADER = ["0", "1", "2"]  # of a data frame whose columns have no names
+_STACKED_HEADER = ["", "", "0"]
 _TOO_MANY_TO_TYPE = 10
 
 
@@ -13,38 +16,36 @@ def split_header(table: Table) -> tuple[list[str], Table]:
     """The names of the columns, if there are any, and the links."""
     first, body = table.rows[0], table.after(1)
     by_pandas = table.delimiter is not None and first in (_PANDAS_HEADER, _PANDAS_HEADER[:2])
-    if _is_header(first, body.rows, table.known) or (by_pandas and _rules_out_a_first_link(body)):
+    is_header = table.is_named_header(first) or _is_header(first, body.rows, table.known)
+    if is_header or (by_pandas and _rules_out_a_first_link(body)):
         if not end_columns(first):
             table.notes.append(f"read line {table.lines[0]} as a header")
         one_more = bool(body.rows) and min(map(len, body.rows)) == len(first) + 1
-        if one_more and table.quotes_first_column and _is_index([row[0] for row in body.rows]):
+        if one_more and table.quotes_first_column and is_index([row[0] for row in body.rows]):
             first = ["", *first]  # R quotes its row numbers and gives them no name
         if first in body.rows and (len(first) > 2 or end_columns(first)):
             table.notes.append("skipped the repeats of the header")
-            kept = [k for k, row in enumerate(body.rows) if row != first]
-            body.rows[:], body.lines[:] = [body.rows[k] for k in kept], [body.lines[k] for k in kept]
+            body = body.keeping([row != first for row in body.rows])
         return first, body
     if first[0] not in table.known and _is_lone_word(first, body.rows):
         raise InputError(f"line {table.lines[0]} could be a title or a link; put # before it, or a header above it")
-    if len(first) == 2 and first[1] == str(len(body.rows)):
-        labels = {cell for row in body.rows for cell in row[:2]}
-        if first[0] == str(len(labels)):
-            if first[0] not in labels or all(len(row) == 3 for row in body.rows):
-                table.notes.append(f"read line {table.lines[0]} as the counts of nodes and links")
-                return [], body
-            table.notes.append(f"read line {table.lines[0]} as a link; delete it if it counts the nodes and links")
+    if _counts_nodes_and_links(table):
+        return [], body
     if by_pandas and len(first) == 3 and any("." in row[-1] for row in body.rows):
         table.notes.append(f"read line {table.lines[0]} as a link; delete it if it is the header that pandas writes")
-    for comment in reversed(table.comments[:20]):
+    for comment in reversed([*table.comments[:20], *table.comments[20:][-1:]]):
         names = [name.strip() for name in comment.lstrip("#%/ \t").split(table.delimiter if "," in comment else None)]
-        if len(names) == len(first) and end_columns(names, loosely=True):
+        if len(names) == len(first) and (end_columns(names, loosely=True) or table.is_named_header(names)):
             return names, table
     return [], table
 
 
 def _is_header(first: list[str], body: list[list[str]], known: frozenset[str]) -> bool:
     if not first[0]:  # above pandas' or R's row numbers
-        return len(first) > 2 and _is_index([row[0] for row in body])
+        return len(first) > 2 and (first == _STACKED_HEADER or is_index([row[0] for row in body]))
+    if first[2:] == ["0"] and not any(map(is_number, first[:2])) and len(body) > 1:  # a stacked frame's values
+        is_stacked = end_columns(first, loosely=True) or math.isqrt(len(body)) ** 2 == len(body)
+        first = [*first[:2], "value"] if is_stacked else first
     has_values = any(map(is_number, first)) or first[-1].startswith("{")
     named_plainly = end_columns(first) is not None
     if named_plainly and not has_values and (len(first) > 2 or first[0].casefold() in ("source", "from")):
@@ -78,25 +79,45 @@ def _is_numeric(cells: list[str]) -> bool:
     return any(cells) and all(is_number(cell) for cell in cells if cell)
 
 
-def _is_index(cells: list[str]) -> bool:
-    return all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+def _counts_nodes_and_links(table: Table) -> bool:
+    """Whether the first row is `n m`, `m n` or `n n m`. Where it could be a link as well, a note says so."""
+    first, body, line = table.rows[0], table.rows[1:], table.lines[0]
+    counts = first[1:] if len(first) == 3 and first[0] == first[1] else first
+    if len(counts) != 2 or len(body) < 2 or not all(cell.isdecimal() and len(cell) < 10 for cell in counts):
+        return False
+    stands_out = all(len(row) != len(first) for row in body) or not any(is_number(row[0]) for row in body)
+    if not (stands_out or str(len(body)) in counts):
+        return False
+    labels = {cell for row in body for cell in row[:2]}
+    n, m = map(int, counts if counts[1] == str(len(body)) or counts[0] != str(len(body)) else counts[::-1])
+    if (
+        m == len(body)
+        and n >= len(labels)
+        and (stands_out or (n == len(labels) and (str(n) not in labels or first[2:])))
+    ):
+        unlinked = f", though only {len(labels):,} of the {n:,} nodes have a link" if n > len(labels) else ""
+        table.notes.append(f"read line {line} as the counts of nodes and links{unlinked}")
+        return True
+    if n >= len(labels) and (m == len(body) or len(body) > 2):
+        table.notes.append(f"read line {line} as a link; delete it if it counts the nodes and links")
+    return False
 
 
-def guess_ends(header: list[str], columns: list[list[str]], table: Table) -> tuple[int, int]:
-    """The first two columns that are neither row numbers nor weights, unless the next two fit better."""
-    if not header:
-        return 0, 1
-    free = [k for k, name in enumerate(header) if name and name.casefold() not in WEIGHT_NAMES]
-    if len(free) > 2 and header[free[0]].casefold() in ("id", "index", "#", "no", "edge", "link", "unnamed: 0"):
-        free = free[1:]
-    if len(free) > 2:
-        first, second, third = (columns[k] for k in free[:3])
-        if not set(second).isdisjoint(third):
-            if set(second).isdisjoint(first):  # such as a year
-                free = free[1:]
-            elif _is_index(first) and all(map(str.isdecimal, third)):  # row numbers, or nodes that each link once
-                free = []
-    if len(free) < 2:
-        raise InputError(f"the header {', '.join(header)[:80]!r} does not name two ends; call them source and target")
-    table.notes.append(f"took the columns {header[free[0]]!r} and {header[free[1]]!r} as the ends of each link")
-    return free[0], free[1]
+def without_counts(table: Table) -> Table:
+    """The table without a line or two above it that each hold only a count: of its nodes, or of its rows."""
+    top = next((k for k, row in enumerate(table.rows[:3]) if len(row) > 1 or not row[0].isdecimal()), 0)
+    if not top or len(table.rows[top]) == 1 or (table.delimiter and table.rows[0] == ["0"]):  # a triangle begins so
+        return table
+    body = table.after(top)
+    rows, labels = len(body.rows), {cell for row in body.rows for cell in row[:2]}
+    fitting = {str(rows), str(len(labels))}
+    if end_columns(body.rows[0]):
+        fitting = {str(rows - 1), str(len(labels) - 2)}
+    for line, (count,) in zip(table.lines, table.rows[:top], strict=False):
+        if count not in fitting:
+            raise InputError(
+                f"line {line} has only {count[:40]}, which counts neither the nodes nor the rows below it; "
+                "the file may be cut off, or else delete that line"
+            )
+    table.notes.append(f"read line {table.lines[0]} as a count")
+    return body

@@ -19,12 +19,19 @@ _END_NAMES = (
     ("fbus", "tbus"),
     ("ego", "alter"),
     ("parent", "child"),
+    ("initnode", "termnode"),
+    ("init", "term"),
     ("tail", "head"),
     ("start", "end"),
     ("upstream", "downstream"),
 )
 WEIGHT_NAMES = ("weight", "weights", "w", "gain", "coupling", "value", "strength", "freq")
+FIRM, LIKELY, LOOSE = range(3)
 _FILLER = re.compile(r"(?:node|bus|vertex)?(?:id|name)?$")
+# Nodes are called so too, so these do not make a row a header.
+_ONCE_A_HEADER = {"a": ("b", "z"), "anode": ("bnode",), "aend": ("bend", "zend"), "row": ("col", "column")}
+_NODE = re.compile("node|bus|vert|station|city|router|site|host|junction|stop|agent|person|gene|protein|level|var1")
+_ATTRIBUTE = re.compile(r"year|date|time|coord|(?:^|from|start|source)(?:[xyz]|lat\w*|lon\w*|lng)(?:\d|from|start|$)")
 
 
 def end_columns(row: Sequence[str], *, loosely: bool = False) -> tuple[int, int] | None:
@@ -32,7 +39,7 @@ def end_columns(row: Sequence[str], *, loosely: bool = False) -> tuple[int, int]
 
     `loosely` admits names that nodes could have too, such as `u, v` and `city1, city2`.
     """
-    names = [re.sub(r"[\W_]", "", cell[:40].casefold()) for cell in row[:200]]
+    names = [_bare(cell) for cell in row[:200]]
     for spelled in (names, [_FILLER.sub("", name).removeprefix("node") for name in names]):
         for source, target in _END_NAMES:
             if source in spelled and target in spelled:
@@ -41,6 +48,33 @@ def end_columns(row: Sequence[str], *, loosely: bool = False) -> tuple[int, int]
         if partners := [partner for partner in _partners(name) if partner in names]:
             return names.index(name), names.index(partners[0])
     return None
+
+
+def named_pairs(header: Sequence[str]) -> dict[tuple[int, int], int]:
+    """Each two columns whose names go together, and how firmly these say that they are ends: 0 is the most."""
+    names = [_bare(cell) for cell in header]
+    short = [_FILLER.sub("", name).removeprefix("node") for name in names]
+    pairs: dict[tuple[int, int], int] = {}
+    for spelled in (names, short):
+        for source, target in _END_NAMES:
+            if source in spelled and target in spelled:
+                pairs.setdefault((spelled.index(source), spelled.index(target)), FIRM)
+    for k, name in enumerate(names):
+        for partner in (*_partners(name), *_ONCE_A_HEADER.get(name, ())):
+            if partner in names and not _ATTRIBUTE.search(name):
+                is_node = name in ("u", "i", *_ONCE_A_HEADER) or _NODE.search(name)
+                pairs.setdefault((k, names.index(partner)), LIKELY if is_node else LOOSE)
+    return pairs
+
+
+def are_automatic(names: Sequence[str]) -> bool:
+    """Whether the names only count, as those do that pandas, R and spreadsheets give to columns without one."""
+    numbers = [re.sub(r"^(?:[vx]|col|column|field)[ _]?", "", name.casefold()) for name in names]
+    return any(numbers == [str(k + first) for k in range(len(names))] for first in (0, 1))
+
+
+def _bare(cell: str) -> str:
+    return re.sub(r"[\W_]", "", cell[:40].casefold())
 
 
 def stem(name: str) -> str:

@@ -1,0 +1,144 @@
+"""Files that speak of a network's nodes: candidate links, prices and bounds, or one value to a node."""
+
+import math
+import os
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxdelay.errors import InputError
+from jaxdelay.io.detection import is_workbook
+from jaxdelay.io.formats import workbook
+from jaxdelay.io.loading import blaming, load_raw
+from jaxdelay.io.source import open_source
+from jaxdelay.io.tables.cells import is_number, unguarded, with_decimal_points
+from jaxdelay.io.tables.table import read_table
+from jaxdelay.network import Network
+from jaxdelay.network.attributes import names_in
+from jaxdelay.network.cleaning import clean_links
+from jaxdelay.network.network import Keyword
+from jaxdelay.network.raw_graph import RawGraph
+from jaxdelay.network.rules import Rules
+from jaxdelay.network.values import named, stated_values, usual_weights
+from jaxdelay.network.words import as_number, as_numbers, counted
+
+_NODE_COLUMNS = ("node", "id", "name", "label", "bus", "agent", "vertex")
+_PRICE_COLUMNS = ("cost", "costs", "price", "prices")
+
+
+class ListedLinks(NamedTuple):
+    """Pairs of nodes, their weights and latencies if the file states any, and what reading changed or assumed."""
+
+    pairs: list[tuple[Hashable, Hashable]]
+    weights: NDArray[np.float64] | None
+    notes: list[str]
+    latency: NDArray[np.float64] | None = None
+
+
+def read_links(
+    path: str | os.PathLike[str], network: Network, *, keep_zeros: bool = False, prices: bool = False, **rules: Keyword
+) -> ListedLinks:
+    """The links in a file, between nodes of `network`, which go by the names that results show or by their ids.
+
+    Formats and rules are those of `read_network`, except that the links need not be connected, that they are arcs if
+    the network's are, and that a column's name counts only if this file has it. `keep_zeros` is for files of bounds,
+    where a zero is a value like any other. With `prices`, the weights are a price to each link.
+    """
+    chosen = Rules(**rules)
+    chosen = replace(chosen, directed=network.directed, symmetrize=chosen.symmetrize and not network.directed)
+    with blaming(path):
+        raw = replace(load_raw(path, chosen, _spellings(network)), keeps_zeros=keep_zeros or prices)
+        chosen = _for_prices(raw, chosen) if prices else _for_links(raw, chosen, network)
+        stated, latencies = stated_values(raw, chosen)
+        has_weights = stated is not None and any(value is not None and value != "" for value in stated.values)
+        if not has_weights:
+            if set(names_in(raw.link_attributes)) - {latencies and latencies.name}:
+                raw.notes.append("found no weights; if a column or an attribute holds them, call it weight")
+            columns = {chosen.latency_column[0]: latencies.values} if latencies and chosen.latency_column else {}
+            raw = replace(raw, weights=np.ones(len(raw.ends)), weight_note="", link_attributes=columns)
+            chosen = replace(chosen, weight=None, weight_is_resistance=False, gain=None)
+        links = clean_links(raw, chosen, raw.notes)
+        if not len(links.ends):
+            raise InputError("there are no links between different nodes; list one pair to a line")
+        used = np.unique(links.ends).tolist()
+        words = [raw.nodes[end] for end in used]
+        labels = [raw.node_attributes.get(word, {}).get("label", word) for word in words]
+        if len(set(map(str, labels))) == len(labels) and set(map(str, labels)) <= set(network.names):
+            words = labels
+        node = {end: network.nodes[at] for end, at in zip(used, _positions(network, words), strict=True)}
+    pairs = [(node[i], node[j]) for i, j in (links.ends if network.directed else raw.ends[links.origins]).tolist()]
+    return ListedLinks(pairs, links.weights if has_weights else None, raw.notes, links.latency)
+
+
+def _for_links(raw: RawGraph, rules: Rules, network: Network) -> Rules:
+    """The rules without the names that this file lacks. A column `latency` counts if the network has latencies."""
+    weight = rules.weight if rules.weight is not None and named(raw, rules.weight) else None
+    latency = rules.latency if rules.latency_column and named(raw, rules.latency_column[0]) else None
+    if raw.mark and raw.mark.latency and rules.latency_column:
+        latency = "latency"  # saved in seconds, whatever unit the network's file had
+    elif latency is None and network.latency is not None and not raw.keeps_zeros and named(raw, "latency"):
+        latency = "latency"
+        raw.notes.append("took the latencies, in seconds, from 'latency'")
+    return replace(rules, weight=weight, latency=latency, speed=None)
+
+
+def _for_prices(raw: RawGraph, rules: Rules) -> Rules:
+    """Make the prices the graph's weights, to be taken as they are written."""
+    found = next(filter(None, (named(raw, name) for name in _PRICE_COLUMNS)), None) or usual_weights(raw)
+    if found is None:
+        raise InputError("found no prices; give them in a third column, or in one called cost or price")
+    numbers = as_numbers(found.values)
+    for link in np.flatnonzero(~(np.isfinite(numbers) & (numbers >= 0)) & (raw.ends[:, 0] != raw.ends[:, 1]))[:1]:
+        value = found.values[link]
+        fault = "no price" if value in (None, "") else f"the price {str(value)[:40]!r}"
+        raise InputError(f"{raw.describe(link)} has {fault}; give a number of zero or more, like 1234.5")
+    raw.weights, raw.weight_note, raw.link_attributes, raw.parallel_links_add = numbers, "", (), False
+    return Rules(parallel=rules.parallel, symmetrize=rules.symmetrize, directed=rules.directed)
+
+
+def read_node_values(path: str | os.PathLike[str], network: Network, *, signed: bool = False) -> NDArray[np.float64]:
+    """One number to each node, in the network's order, from a table of node and value. Negative only if `signed`."""
+    with blaming(path):
+        source = open_source(path, known=_spellings(network))
+        table = read_table(workbook.as_text(source) if is_workbook(source) else source).without_title()
+        if not table.rows[0][0] and len(table.rows[0]) == 3:  # the row numbers of R or pandas
+            table = replace(table, rows=[row[1:] or [""] for row in table.rows])
+        if [cell.lower() in _NODE_COLUMNS for cell in table.rows[0]] == [False, True]:
+            table = replace(table, rows=[row[::-1] for row in table.rows])
+        if table.rows[0][0] not in table.known and not (table.rows[0][0] and is_number(table.rows[0][-1])):
+            table = table.after(1)
+        for line, row in zip(table.lines, table.rows, strict=True):
+            if len(row) != 2:
+                raise InputError(
+                    f"line {line} has {counted(len(row), 'cell')}; write a node and its value on each line"
+                )
+        positions = _positions(network, [unguarded(row[0]) for row in table.rows])
+        cells = with_decimal_points([row[1] for row in table.rows], table.delimiter, [])
+        values = np.full(network.n, np.nan)
+        for line, position, cell in zip(table.lines, positions, cells, strict=True):
+            where = f"node {network.names[position]!r} (line {line})"
+            if not np.isnan(values[position]):
+                raise InputError(f"{where} is listed twice; keep one value")
+            if not math.isfinite(value := as_number(cell)) or (value < 0 and not signed):
+                wanted = "a finite number" if signed else "a number of zero or more"
+                raise InputError(f"{where} has the value {cell!r}; write {wanted}, like 1234.5")
+            values[position] = value
+        if len(missing := np.flatnonzero(np.isnan(values))):
+            others = f" and {counted(len(missing) - 1, 'other')}" if len(missing) > 1 else ""
+            raise InputError(f"there is no value for node {network.names[missing[0]]!r}{others}; list every node")
+    return values
+
+
+def _spellings(network: Network) -> frozenset[str]:
+    return frozenset([*network.names, *map(str, network.nodes)])
+
+
+def _positions(network: Network, words: Sequence[Hashable]) -> list[int]:
+    """Where the nodes of one file are. Shown names win over ids, since a label such as `3` can be another's id."""
+    shown = {name: position for position, name in enumerate(network.names)}
+    if all(str(word) in shown for word in words):
+        return [shown[str(word)] for word in words]
+    return [network.index(word) for word in words]

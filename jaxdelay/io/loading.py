@@ -1,0 +1,66 @@
+"""From a file to its raw graph, by the reader of its format."""
+
+import gc
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+
+from jaxdelay.errors import InputError
+from jaxdelay.io.detection import detect_format, format_named
+from jaxdelay.io.formats import FORMATS, TABLES
+from jaxdelay.io.source import Source, open_source
+from jaxdelay.io.tables.columns import out_of_service, tells_service
+from jaxdelay.io.tables.labels import near_twins
+from jaxdelay.network.attributes import column_of, names_in
+from jaxdelay.network.raw_graph import RawGraph
+from jaxdelay.network.rules import Rules
+from jaxdelay.network.words import counted
+
+
+def load_raw(path: str | os.PathLike[str], rules: Rules, known: frozenset[str] = frozenset()) -> RawGraph:
+    """The graph in a file. `known` holds the nodes that it is expected to name."""
+    format = rules.format and format_named(rules.format)
+    return parse(open_source(path, rules, known), format)
+
+
+def parse(source: Source, format: str | None = None) -> RawGraph:
+    """The graph in a source, with the notes that hold for every format."""
+    format = format or detect_format(source)
+    with _without_garbage_collection():
+        raw: RawGraph = import_module(f"jaxdelay.io.formats.{FORMATS[format]}").read(source)
+    raw.notes[:0] = source.notes
+    for flag, formats in (("ends", TABLES), ("delimiter", (*TABLES[:-1], "matrix", "sif")), ("sheet", ("xlsx",))):
+        if getattr(source.rules, flag) is not None and format not in formats and not source.known:
+            raw.notes.append(f"--{flag} means nothing for the format {format}, and was left aside")
+    if twins := near_twins(raw.nodes) if not (raw.mark or source.known or isinstance(raw.nodes, range)) else "":
+        raw.notes.append(twins)
+        raw.suspicion = twins
+    for name in filter(tells_service, names_in(raw.link_attributes)):
+        if out := sum(out_of_service(name, column_of(raw.link_attributes, name)) or ()):
+            raw.notes.append(f"kept {counted(out, 'link')} that {name!r} marks as out of service; delete any not meant")
+    return raw
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Reading makes millions of small lists and no cycles, and searching them again and again doubles its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextmanager
+def blaming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the file's name before a refusal, since a command may read several files."""
+    name = "standard input" if path == "-" else os.fspath(path)
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{name}: there is not enough memory to read it; use a part of the network") from None

@@ -1,0 +1,57 @@
+"""The labels in a table: which spellings are one node, and which only look as if they could be."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+
+from jaxdelay.io.tables.cells import INTEGER, unguarded
+from jaxdelay.network.words import plain
+
+_WHOLE = re.compile(r"-?\d{1,15}(?:[.,]0+)?")
+_SAVED_BY_NUMPY = re.compile(r"\d\.\d{7,}e\+\d\d")  # savetxt writes the node 3 as 3.000000000000000000e+00
+
+
+def natural_order(labels: Iterable[str]) -> list[str]:
+    """Each label once: by value if all are integers, and else as they first appear."""
+    distinct = list(dict.fromkeys(labels))
+    return sorted(distinct, key=int) if all(map(INTEGER.fullmatch, distinct)) else distinct
+
+
+def respelled(cells: Collection[str], notes: list[str]) -> dict[str, str]:
+    """The node that a cell stands for, wherever that is not the cell itself."""
+    if all(map(INTEGER.fullmatch, cells)):
+        return {}
+    label = {cell: _label(cell) for cell in cells}
+    if all(map(_WHOLE.fullmatch, label.values())):
+        label = {cell: text.replace(",", ".").partition(".")[0] for cell, text in label.items()}
+    first = {text: text for text in label.values() if plain(text) == text}  # the spelling that people would type
+    merged = {cell: first.setdefault(plain(text), text) for cell, text in label.items()}
+    if twin := next((text for cell, text in merged.items() if text != label[cell]), None):
+        notes.append(f"read labels that differ only in spaces or in Unicode normal form as one node, such as {twin!r}")
+    if example := next((cell for cell, text in label.items() if _WHOLE.fullmatch(cell) and text != cell), None):
+        notes.append(f"read ids such as {example!r} as whole numbers")
+    return {cell: text for cell, text in merged.items() if text != cell}
+
+
+def _label(cell: str) -> str:
+    if "+" in cell and _SAVED_BY_NUMPY.fullmatch(cell) and float(cell).is_integer():
+        return str(int(float(cell)))
+    return unguarded(cell)
+
+
+def near_twins(labels: Collection[object]) -> str:
+    """What to say if two labels differ only in case, in leading zeros or in a `.0`, and else nothing."""
+    texts = [label for label in labels if isinstance(label, str)]
+    if all(map(INTEGER.fullmatch, texts)):
+        return ""
+    first: dict[str, str] = {}
+    twins = [(other, text) for text in texts if (other := first.setdefault(_folded(text), text)) != text]
+    if not twins:
+        return ""
+    more = f", as are {len(twins) - 1:,} more such pairs" if len(twins) > 1 else ""
+    return f"{twins[0][0]!r} and {twins[0][1]!r} are two nodes{more}; if they are one, write them alike"
+
+
+def _folded(label: str) -> str:
+    text = plain(label if label.isascii() else unicodedata.normalize("NFKC", label)).casefold()
+    return re.sub(r"(?<![\d.])0+(?=\d)|(?<=\d)\.0+$", "", text) if "0" in text else text

@@ -1,0 +1,108 @@
+"""A table with one link to a row, as a raw graph. Every format that lists its links comes this way."""
+
+import re
+from collections.abc import Collection, Sequence
+from itertools import chain, zip_longest
+
+import numpy as np
+
+from jaxdelay.errors import InputError
+from jaxdelay.io import limits
+from jaxdelay.io.tables.cells import is_number, unguarded
+from jaxdelay.io.tables.columns import Cells, add_named_columns, add_unnamed_columns, in_service
+from jaxdelay.io.tables.ends import find_ends
+from jaxdelay.io.tables.labels import natural_order, respelled
+from jaxdelay.io.tables.table import Table
+from jaxdelay.network.mark import Mark
+from jaxdelay.network.merging import pair_keys
+from jaxdelay.network.raw_graph import RawGraph
+
+_WIDEST = 200
+_CIRCUIT = re.compile(r"(?:ckt|circuit)(?:[ _]?(?:id|no|number))?", re.IGNORECASE)
+_MISSING = ("", "na", "nan", "n/a", "null", "none")
+
+
+def link_graph(header: list[str], table: Table, nodes: Collection[str] = (), mark: Mark | None = None) -> RawGraph:
+    """The graph of the rows. `nodes` are those declared elsewhere in the file, and a `mark` rules out all guessing."""
+    _check_rows(table, header)
+    table = table if mark else in_service(header, table)
+    columns = _columns(table, len(header))
+    first, second = find_ends(header, columns, table)
+    raw = _between(columns[first], columns[second], table, nodes, literal=mark is not None)
+    raw.mark, raw.directed, raw.lines = mark, None, table.lines
+    others = [k for k in range(len(columns)) if k not in (first, second)]
+    if header:
+        add_named_columns(raw, {header[k]: columns[k] for k in others if header[k]}, table)
+        if sum(name.casefold() == raw.weight_names[0].casefold() for name in header) > 1:
+            raise InputError(f"two columns are called {raw.weight_names[0]!r}; rename one")
+        _settle_repeats(raw, header, header[first], table)
+    else:
+        add_unnamed_columns(raw, {str(k + 1): columns[k] for k in others}, str(max(first, second) + 2), table)
+        if not (is_number(columns[first][0]) or np.isin(raw.ends[0], raw.ends[1:]).any()):
+            raw.suspicion = f"if line {table.lines[0]} is a header, call its columns source and target"
+    _settle_stacked(raw)
+    return raw
+
+
+def _check_rows(table: Table, header: list[str]) -> None:
+    if not table.rows:
+        raise InputError("the file is empty below its header; give one that lists links")
+    widths = list(map(len, table.rows))
+    allowed = len(header) or max(3, min(widths) if table.delimiter is None else sorted(widths)[len(widths) // 2])
+    if max(widths) > allowed:
+        k = next(k for k, width in enumerate(widths) if width > allowed)
+        raise InputError(
+            f"line {table.lines[k]} has {widths[k]} cells where {len(header) or min(widths)} are expected; write one "
+            "link to a line, not an adjacency list, and quote any cell that holds the delimiter or give --delimiter"
+        )
+    if table.ends_midline and len(widths) > 2 and widths[-1] < min(widths[:-1]) and widths[-1] < 3:
+        raise InputError(f"the file is cut off in line {table.lines[-1]}; complete that line and end it")
+
+
+def _columns(table: Table, least: int) -> list[Cells]:
+    width = max(2, least, max(map(len, table.rows)))
+    if width > _WIDEST:
+        raise InputError(
+            f"the table has {width:,} columns and is not square; give a whole matrix, or one link to a line"
+        )
+    limits.check_cells(width * len(table.rows))
+    columns: list[Cells] = list(zip_longest(*table.rows, fillvalue=""))
+    return columns + [[""] * len(table.rows)] * (width - len(columns))
+
+
+def _between(sources: Cells, targets: Cells, table: Table, declared: Collection[str], literal: bool) -> RawGraph:
+    """The nodes that two columns name, and the links between them."""
+    cells = dict.fromkeys(chain(declared, chain.from_iterable(zip(sources, targets, strict=True))))
+    if "" in cells:
+        line = next(line for line, *pair in zip(table.lines, sources, targets, strict=True) if "" in pair)
+        raise InputError(
+            f"line {line} does not name two nodes; complete or delete it, or give --ends, --delimiter or --format"
+        )
+    if literal:
+        changed = {cell: unguarded(cell) for cell in cells if cell[0] == "'" and cell not in declared}
+    else:
+        changed = respelled(cells, table.notes)
+    labels = list(map(changed.get, cells, cells))
+    nodes = list(dict.fromkeys(labels)) if declared else natural_order(labels)
+    position = dict(zip(nodes, range(len(nodes)), strict=True))
+    position |= {cell: position[label] for cell, label in changed.items()}
+    ends = [np.fromiter(map(position.__getitem__, column), np.int64, len(column)) for column in (sources, targets)]
+    return RawGraph(nodes, np.column_stack(ends))
+
+
+def _settle_repeats(raw: RawGraph, header: Sequence[str], source: str, table: Table) -> None:
+    """In a table of power lines, a repeated link is a twin circuit, unless every line is listed from both ends."""
+    is_weighted = raw.weights is not None or table.rules.weight is not None
+    if is_weighted and not raw.mark and ("bus" in source.casefold() or any(map(_CIRCUIT.fullmatch, header))):
+        raw.parallel_links_add = True
+        if not table.rules.directed and np.array_equal(*(np.sort(pair_keys(e)) for e in (raw.ends, raw.ends[:, ::-1]))):
+            raw.directed = True
+
+
+def _settle_stacked(raw: RawGraph) -> None:
+    """A row to each entry of a matrix, the diagonal's too, is that matrix."""
+    n = len(raw.nodes)
+    if raw.weights is not None and len(raw.ends) == n * n == len(np.unique(pair_keys(raw.ends))):
+        raw.notes.append("read the rows as the entries of a stacked matrix")
+        raw.is_matrix = raw.directed = True
+        raw.weights = ["0" if str(cell).casefold() in _MISSING else cell for cell in raw.weights]
