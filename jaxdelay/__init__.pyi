@@ -5,7 +5,6 @@ from .design.relax import relax_growth as relax_growth
 from .design.rescale import rescale as rescale
 from .design.result import Change as Change
 from .design.result import Design as Design
-from .design.result import Status as Status
 from .design.reweight import reweight as reweight
 from .design.rewire import rewire as rewire
 from .design.sparsify import sparsify as sparsify
@@ -46,6 +45,7 @@ from .measure.poles import Z_STAR as Z_STAR
 from .measure.spectral.matrices import laplacian as laplacian
 from .measure.system import Agent as Agent
 from .measure.system import System as System
+from .measure.training import training_loss as training_loss
 from .measure.value import delay_slope as delay_slope
 from .measure.value import rho_ss as rho_ss
 from .measure.value import rho_tilde as rho_tilde
@@ -58,6 +58,7 @@ from .solvers.discrete.greedy import Picks as Picks
 from .solvers.discrete.greedy import greedy as greedy
 from .solvers.discrete.greedy import random_greedy as random_greedy
 from .solvers.discrete.greedy import sensitivity_greedy as sensitivity_greedy
+from .solvers.status import Status as Status
 from .sweep.run import Sweep as Sweep
 from .sweep.run import run_sweep as run_sweep
 

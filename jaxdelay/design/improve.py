@@ -1,18 +1,21 @@
 """Try every remedy, and keep the best."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
-
-from numpy.typing import ArrayLike
 
 from jaxdelay.design.grow import grow
-from jaxdelay.design.problem.problem import Problem, Progress, in_float64
+from jaxdelay.design.problem.candidates import new_links
+from jaxdelay.design.problem.links import PerLink
+from jaxdelay.design.problem.problem import NetworkLike, Problem, Progress, in_float64
 from jaxdelay.design.rescale import rescale
 from jaxdelay.design.result import Design
 from jaxdelay.design.reweight import reweight
 from jaxdelay.design.rewire import rewire
 from jaxdelay.design.sparsify import sparsify
-from jaxdelay.errors import check_count
+from jaxdelay.errors import InputError, check_count
+from jaxdelay.measure.inputs import ByNode
+from jaxdelay.measure.system import Agent
+from jaxdelay.network.raw_graph import DENSE_LIMIT
 
 _MOST_LINKS = 10
 _GAP, _ITERATIONS = 1e-4, 200
@@ -20,41 +23,67 @@ _GAP, _ITERATIONS = 1e-4, 200
 
 @in_float64
 def improve(
-    net: Any,
+    net: NetworkLike,
     tau: float | str,
     k: int | None = None,
     *,
-    output: ArrayLike | None = None,
-    noise: ArrayLike | None = None,
+    output: ByNode | None = None,
+    noise: ByNode | None = None,
     progress: Progress | None = None,
+    headroom: float | str | None = None,
+    own_latency: bool = True,
+    agent: Agent | None = None,
+    evaluator: str = "auto",
+    costs: PerLink | str | None = None,
+    budget: float | None = None,
+    max_degree: int | None = None,
+    latency: PerLink | str | None = None,
 ) -> Design:
     """The best of growing, sparsifying, rewiring, reweighting and rescaling, each with a modest effort.
 
     The discrete remedies run greedily with k links: by default one for every 20 there are, from 1 to 10. Reweighting
     keeps today's total. The result's `verb` names the winner and `alternatives` holds every remedy's design.
-    `lower_bound` holds for any one remedy within those budgets.
+    `lower_bound` holds for any one remedy within those budgets. A remedy that does not apply is skipped, with a note.
+    The other arguments are as in `grow`.
     """
-    problem = Problem.pose("improve", net, tau, output, noise, progress)
-    network, stable = problem.network, problem.before < float("inf")
+    problem = Problem.pose(
+        "improve",
+        net,
+        tau,
+        output,
+        noise,
+        progress,
+        headroom,
+        own_latency,
+        agent,
+        evaluator,
+        adds_latency=latency is not None,
+    )
+    network, notes = problem.network, []
     k = min(max(round(network.m / 20), 1), _MOST_LINKS) if k is None else check_count("k", k)
-    discrete = {"k": k, "method": "greedy"}
-    remedies: list[tuple[Any, bool, dict[str, Any]]] = [
-        (grow, stable, discrete),
-        (sparsify, True, discrete),
-        (rewire, stable, discrete),
-        (rescale, problem.tau > 0, {}),
-        (reweight, True, {"tolerance": _GAP, "max_iterations": _ITERATIONS}),
-    ]
+    greedy = {"k": k, "method": "greedy"}
+    new = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
+    remedies: dict[Callable[..., Design], dict[str, object]] = {
+        grow: greedy | new | ({"method": "auto"} if network.n > DENSE_LIMIT or evaluator == "sparse" else {}),
+        sparsify: greedy,
+        rewire: greedy | new,
+        rescale: {},
+        reweight: {"tolerance": _GAP, "max_iterations": _ITERATIONS},
+    }
+    if any(value is not None for value in new.values()):  # a mistake in these is no reason to skip a remedy
+        new_links(replace(problem, notes=[]), None, **new)
+    designs = {}
+    for verb, settings in remedies.items():
 
-    def run(verb: Any, settings: dict[str, Any]) -> Design:
-        def report(what: str, done: int, total: int) -> None:
-            problem.report(f"{verb.__name__}: {what}", done, total)
+        def report(what: str, done: int, total: int, name: str = verb.__name__) -> None:
+            problem.report(f"{name}: {what}", done, total)
 
-        return verb(network, problem.tau, output=output, noise=noise, progress=report, **settings)
-
-    designs = {verb.__name__: run(verb, settings) for verb, applies, settings in remedies if applies}
+        try:
+            designs[verb.__name__] = verb(problem, problem.tau, progress=report, **settings)
+        except InputError as error:
+            notes.append(f"{verb.__name__} was skipped: {error}")
+    if not designs:
+        raise InputError(notes[-1].partition(": ")[2])
     best = min(designs.values(), key=lambda design: design.after)
-    skipped = ["grow and rewire were skipped, since they need a stable start"] * (not stable)
-    skipped += ["rescale was skipped, since at tau = 0 no scale is best"] * (problem.tau == 0)
     bound = min(design.lower_bound for design in designs.values())
-    return replace(best, alternatives=designs, lower_bound=bound, notes=(*best.notes, *skipped))
+    return replace(best, alternatives=designs, lower_bound=bound, notes=(*best.notes, *notes))

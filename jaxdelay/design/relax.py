@@ -1,25 +1,27 @@
 """The convex relaxations of growth."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from jaxdelay.design.continuous.allocation import Allocation, Settings
+from jaxdelay.design.continuous.allocation import Allocation, checked_settings
 from jaxdelay.design.continuous.sdp import check_sdp_size
-from jaxdelay.design.problem.candidates import additions
+from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import Pairs, PerLink
-from jaxdelay.design.problem.problem import Problem, Progress, in_float64
-from jaxdelay.design.result import Design, Status
-from jaxdelay.errors import check_choice, check_count
+from jaxdelay.design.problem.outcome import Outcome
+from jaxdelay.design.problem.problem import NetworkLike, Problem, Progress, in_float64
+from jaxdelay.design.result import Design
+from jaxdelay.errors import InputError, check_choice, check_count
+from jaxdelay.measure.inputs import ByNode
+from jaxdelay.measure.poles import as_measure
 from jaxdelay.network import as_network
 from jaxdelay.solvers.continuous.budget import Budget
+from jaxdelay.solvers.status import Status
 
 
 @in_float64
 def relax_growth(
-    net: Any,
+    net: NetworkLike,
     tau: float | str,
     k: int,
     *,
@@ -27,14 +29,15 @@ def relax_growth(
     weights: PerLink | None = None,
     form: str = "shares",
     method: str = "gradient",
-    output: ArrayLike | None = None,
-    noise: ArrayLike | None = None,
+    output: ByNode | None = None,
+    noise: ByNode | None = None,
     measure: str = "exact",
     at: Iterable[Hashable] | None = None,
     within: int | None = None,
     tolerance: float = 1e-6,
     max_iterations: int = 5000,
     progress: Progress | None = None,
+    headroom: float | str | None = None,
 ) -> Design:
     """Add fractions of links in place of k whole ones. `lower_bound` then bounds every choice of k links.
 
@@ -43,22 +46,22 @@ def relax_growth(
     The other arguments are as in `grow` and `reweight`.
     """
     check_choice("form", form, ("shares", "budget"))
-    k, settings, network = (
-        check_count("k", k),
-        Settings.checked(method, measure, tolerance, max_iterations),
-        as_network(net),
-    )
+    k, settings, network = check_count("k", k), checked_settings(method, tolerance, max_iterations), as_network(net)
     if method == "sdp":
         check_sdp_size(network.n)
-    problem = Problem.pose("relax_growth", network, tau, output, noise, progress)
+    if network.latency is not None or network.directed:
+        raise InputError("with latencies or directions ρ_ss is not convex, so a relaxation bounds nothing; use grow")
+    problem = Problem.pose("relax_growth", network, tau, output, noise, progress, headroom, evaluator="dense")
     problem.require_stable()
-    edges, offered = additions(problem, candidates, weights, at, within).listed()
-    if not (k and len(edges)):
-        return problem.design(problem.unchanged(), method, Status.OPTIMAL, [problem.before], problem.before)
-    nothing = np.zeros(len(edges))
+    links = new_links(problem, candidates, weights, at=at, within=within).additions()
+    if not (k and len(links.edges)):
+        return Outcome.unchanged(problem).design(method, Status.OPTIMAL, [problem.before], problem.before)
+    whole, nothing = links.weights, np.zeros(len(links.edges))
     if form == "shares":
-        budget = Budget(float(min(k, len(edges))), nothing, offered, 1 / offered)
+        budget = Budget(float(min(k, len(whole))), nothing, whole, 1 / whole)
     else:
-        budget = Budget(float(np.sort(offered)[-k:].sum()), nothing, nothing + np.inf, nothing + 1)
-    start = offered * min(1, budget.total / budget.spent(offered))
-    return Allocation(problem, problem.L, edges, budget).solve(start, settings, nothing)
+        budget = Budget(float(np.sort(whole)[-k:].sum()), nothing, nothing + np.inf, nothing + 1)
+    start = whole * min(1, float(budget.total / np.sum(whole * budget.costs)))
+    return Allocation(problem, links, budget, as_measure(measure), keeps_links=True).solve(
+        method, start, settings, nothing
+    )

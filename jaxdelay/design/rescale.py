@@ -1,36 +1,74 @@
 """Multiply every weight by the best factor."""
 
-from typing import Any
+from dataclasses import replace
 
-from numpy.typing import ArrayLike
+import numpy as np
 
-from jaxdelay.design.problem.modes import CLOSEST_TO_MARGIN
-from jaxdelay.design.problem.problem import Problem, Progress, in_float64
-from jaxdelay.design.result import Design, Status
+from jaxdelay.design.continuous.scaling import CLOSEST_TO_MARGIN, OCTAVES, best_scale, rough_scale
+from jaxdelay.design.problem.candidates import Links
+from jaxdelay.design.problem.outcome import Outcome
+from jaxdelay.design.problem.problem import Assessment, NetworkLike, Problem, Progress, in_float64
+from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
+from jaxdelay.measure.evaluator import LinkEvaluator
+from jaxdelay.measure.inputs import ByNode
+from jaxdelay.measure.padding import padded
+from jaxdelay.measure.poles import EXACT
+from jaxdelay.measure.system import Agent
+from jaxdelay.solvers.continuous.budget import Budget
+from jaxdelay.solvers.status import Status
 
 
 @in_float64
 def rescale(
-    net: Any,
+    net: NetworkLike,
     tau: float | str,
     *,
-    output: ArrayLike | None = None,
-    noise: ArrayLike | None = None,
+    output: ByNode | None = None,
+    noise: ByNode | None = None,
     progress: Progress | None = None,
+    headroom: float | str | None = None,
+    own_latency: bool = True,
+    agent: Agent | None = None,
+    evaluator: str = "auto",
 ) -> Design:
     """Multiply every weight by the κ that minimises ρ_ss(κL). The network may be unstable. `scale` holds κ."""
-    problem = Problem.pose("rescale", net, tau, output, noise, progress)
-    if problem.tau == 0:
+    problem = Problem.pose("rescale", net, tau, output, noise, progress, headroom, own_latency, agent, evaluator)
+    if problem.tau == 0 and problem.is_convex:
         raise InputError(
             "at tau = 0 heavier links are always better, so no scale is best; give a positive delay, or reweight"
         )
-    scale = problem.modes.best_scale(problem.tau)
-    modes = problem.modes.scaled(scale)
-    outcome = problem.outcome(problem.network.edges, scale * problem.network.weights, modes)
-    problem.notes.append(f"every weight is multiplied by {scale:.6g}")
-    bound = outcome.rho
-    if problem.tau / modes.margin > CLOSEST_TO_MARGIN**2:
-        problem.notes.append("the output does not see the fastest mode, so the best scale lies at the delay margin")
-        bound *= CLOSEST_TO_MARGIN**2  # κ·ρ_ss(κL) never falls, so this covers the factors up to the margin
-    return problem.design(outcome, "exact", Status.OPTIMAL, [problem.before, outcome.rho], bound, scale=scale)
+    found, network = None, problem.network
+    if isinstance(problem.evaluator, LinkEvaluator):
+        scale, status, bound = _by_descent(problem, problem.evaluator)
+    else:
+        scale, status = best_scale(problem, problem.spectrum), Status.OPTIMAL
+        spectrum = problem.spectrum.scaled(scale)
+        found = Assessment(spectrum.margin, bound := spectrum.rho(problem.tau), spectrum)
+        if problem.tau / found.margin > CLOSEST_TO_MARGIN**2:
+            problem.notes.append("the output does not see the fastest mode, so the best scale lies at the delay margin")
+            bound *= CLOSEST_TO_MARGIN**2  # κ·ρ_ss(κL) never falls, so this covers the factors up to the margin
+    outcome = Outcome.of(problem, Links(network.edges, scale * network.weights), found)
+    problem.notes.insert(0, f"every weight is multiplied by {scale:.6g}")
+    return outcome.design("exact", status, [problem.before, outcome.rho], bound, scale=scale)
+
+
+def _by_descent(problem: Problem, evaluator: LinkEvaluator) -> tuple[float, Status, float]:
+    """Projected gradient on the one factor. In the paper's model κ divides the margin, so a cap keeps the headroom."""
+    from jaxdelay.design.continuous.minimise import Settings, minimise, on_links  # brings in optax
+
+    weights, capped = padded(problem.network.weights, len(evaluator.system.weights)), replace(problem, headroom=0.0)
+    if problem.is_convex:
+        most = problem.start.margin / problem.longest_delay * (1 - 1e-10)
+        start = min(most, 0.8 * problem.start.margin / problem.tau)
+    else:
+        (start, value), capped = rough_scale(problem, evaluator, weights), problem
+        if value == np.inf or not 2.0 ** (1 - OCTAVES) < start < 2.0 ** (OCTAVES - 1):
+            why = "no multiple of the weights is stable, with the headroom" if value == np.inf else "no scale is best"
+            raise InputError(f"{why}; change the delay or the agent's gains, or use reweight")
+        most = 2 * start
+    budget = Budget(np.float64(most), np.zeros(1), np.full(1, most), np.ones(1))
+    settings = Settings(1e-7 if problem.is_convex else 1e-6, 200)
+    minimum = minimise(problem, on_links(capped, evaluator, EXACT, weights), np.full(1, start), budget, settings)
+    bound = minimum.bounds[-1] if problem.is_convex else problem.shortest_delay_bound(problem.network.latency)
+    return float(minimum.x[0]), minimum.status, bound

@@ -1,46 +1,29 @@
 """What every verb returns."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from enum import StrEnum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxdelay.display import data_frame, html_table
 from jaxdelay.network import Network
+from jaxdelay.solvers.status import Status  # pickles name it here
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-class Status(StrEnum):
-    """Why a design ended. It compares equal to its text."""
-
-    OPTIMAL = "optimal"
-    """Proven best: by exhaustive search, or by a duality gap within the tolerance."""
-    COMPLETE = "complete"
-    """All k changes were made."""
-    NO_GAIN = "no_gain"
-    """No further change helps."""
-    EXHAUSTED = "exhausted"
-    """No candidate is left that keeps the network stable and connected."""
-    ITERATION_LIMIT = "iteration_limit"
-    """The iterations ran out. The lower bound holds all the same."""
-    STALLED = "stalled"
-    """No step made progress, short of the tolerance. The lower bound holds all the same."""
-    INACCURATE = "inaccurate"
-    """The SDP solver doubts its answer, or the bound does not confirm it."""
-    FAILED = "failed"
-    """The SDP solver gave no answer."""
-    UNSTABLE = "unstable"
-    """The network was unstable, and the changes allowed were not enough to mend it."""
+    from jaxdelay.measure.system import Agent
 
 
 class Change(NamedTuple):
     """One link's weight before and after. Zero is no link."""
 
-    source: Any
-    target: Any
+    source: Hashable
+    target: Hashable
     before: float
     after: float
 
@@ -64,6 +47,9 @@ class Design:
         status: why the search ended. `notes` tells in sentences what it did.
         scale: for `rescale`, the factor κ*.
         alternatives: for `improve`, the design of each remedy tried, by its verb.
+        headroom: the least `room` that was asked for.
+        prices: if links had prices, that of each of `changes`; 0 for a removal.
+        own_latency, agent: the model, as the verb was given it.
     """
 
     network: Network
@@ -84,6 +70,10 @@ class Design:
     verb: str = ""
     scale: float | None = None
     alternatives: Mapping[str, "Design"] = field(default_factory=dict, repr=False)
+    headroom: float = 0.0
+    prices: tuple[float, ...] | None = field(default=None, repr=False)
+    own_latency: bool = field(default=True, repr=False)
+    agent: "Agent | None" = field(default=None, repr=False)
 
     @cached_property
     def gap(self) -> float:
@@ -91,3 +81,28 @@ class Design:
         if self.after <= self.lower_bound:
             return 0.0
         return self.after / self.lower_bound - 1 if self.lower_bound > 0 else math.inf
+
+    @property
+    def room(self) -> float:
+        """The share by which the delay may grow before the result is unstable."""
+        return self.margin_after / self.tau - 1 if self.tau else math.inf
+
+    @property
+    def cost(self) -> float | None:
+        """The total price of the new links, if they had prices."""
+        return None if self.prices is None else math.fsum(self.prices)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row to each change."""
+        return data_frame(self._columns())
+
+    def _repr_html_(self) -> str:
+        names = ("status", "tau", "before", "after", "lower_bound", "margin_after", "room", "cost")
+        network, columns = self.original, self._columns()
+        columns |= {end: [network.names[network.index(node)] for node in columns[end]] for end in ("source", "target")}
+        title = f"{self.verb or 'design'}: {network.name or 'network'}"
+        return html_table(title, {name: getattr(self, name) for name in names}, columns, self.notes)
+
+    def _columns(self) -> dict[str, list]:
+        columns = {name: [getattr(change, name) for change in self.changes] for name in ("action", *Change._fields)}
+        return columns if self.prices is None else columns | {"price": list(self.prices)}

@@ -1,58 +1,72 @@
 """Move links."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from jaxdelay.design.discrete.effort import SECOND, swap_work
-from jaxdelay.design.discrete.searcher import Searcher
-from jaxdelay.design.problem.candidates import additions, removals
+from jaxdelay.design.discrete.choose import choose
+from jaxdelay.design.discrete.request import Request, as_moves
+from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import Pairs, PerLink
-from jaxdelay.design.problem.problem import Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import NetworkLike, Problem, Progress, in_float64
 from jaxdelay.design.result import Design
-from jaxdelay.errors import check_choice, check_count
+from jaxdelay.errors import check_choice
+from jaxdelay.measure.inputs import ByNode
 from jaxdelay.measure.poles import as_measure
-from jaxdelay.solvers.discrete.swaps import Rewire
+from jaxdelay.measure.system import Agent
 
 METHODS = ("auto", "greedy")
-_SHORTEST_LIST = 8
 
 
 @in_float64
 def rewire(
-    net: Any,
+    net: NetworkLike,
     tau: float | str,
-    k: int,
+    k: int | None = None,
     *,
-    output: ArrayLike | None = None,
+    output: ByNode | None = None,
     candidates: Pairs | None = None,
     weights: PerLink | None = None,
     method: str = "greedy",
-    noise: ArrayLike | None = None,
+    noise: ByNode | None = None,
     measure: str = "surrogate",
     protect: Pairs | None = None,
     at: Iterable[Hashable] | None = None,
     within: int | None = None,
     progress: Progress | None = None,
+    headroom: float | str | None = None,
+    own_latency: bool = True,
+    agent: Agent | None = None,
+    evaluator: str = "auto",
+    costs: PerLink | str | None = None,
+    budget: float | None = None,
+    max_degree: int | None = None,
+    latency: PerLink | str | None = None,
 ) -> Design:
     """Make at most k moves on a stable network, each dropping one link and adding another, to lower ρ_ss.
 
     Each move is the best such pair, which "auto" means here too. On a large network only the links that are least
-    missed are tried for dropping. `changes` has two entries to a move, and `history` one.
+    missed are tried for dropping. `changes` has two entries to a move, and `history` one. From a network that is
+    short of the `headroom`, the first moves win it.
 
     `protect` names links that must stay. The other arguments are as in `grow`, and concern the new links.
     """
     check_choice("method", method, METHODS)
-    k, scored_by = check_count("k", k), as_measure(measure)
-    problem = Problem.pose("rewire", net, tau, output, noise, progress)
-    problem.require_stable()
-    edges, amounts = removals(problem.network, protect)
-    searcher = Searcher.of(problem, additions(problem, candidates, weights, at, within).plus(edges, amounts), scored_by)
-    shortlist = min(len(edges), max(_SHORTEST_LIST, int(SECOND / 20 / swap_work(searcher))))
-    if shortlist < len(edges):
-        problem.notes.append(f"each move tried dropping the {shortlist} links that are least missed")
-    return searcher.conclude(
-        searcher.follow("moving links", Rewire(np.int32(shortlist)), k, links_a_move=2), "greedy", k
+    request = Request(as_moves(k, costs, budget, max_degree), method, as_measure(measure), swaps=True)
+    problem = Problem.pose(
+        "rewire",
+        net,
+        tau,
+        output,
+        noise,
+        progress,
+        headroom,
+        own_latency,
+        agent,
+        evaluator,
+        adds_latency=latency is not None,
+        wants_matrix=True,
     )
+    if not problem.needs_room:
+        problem.require_stable()
+    limits = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
+    added = new_links(problem, candidates, weights, at=at, within=within, **limits)
+    return choose(problem, added.with_removals(protect), request)

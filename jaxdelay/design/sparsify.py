@@ -1,42 +1,45 @@
 """Remove links."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
-
-from numpy.typing import ArrayLike
 
 from jaxdelay.design.discrete.choose import choose
-from jaxdelay.design.discrete.searcher import Searcher
-from jaxdelay.design.problem.candidates import Offers, removals
+from jaxdelay.design.discrete.request import Request
+from jaxdelay.design.problem.candidates import Candidates
 from jaxdelay.design.problem.links import Pairs
-from jaxdelay.design.problem.problem import Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import NetworkLike, Problem, Progress, in_float64
 from jaxdelay.design.result import Design
-from jaxdelay.errors import InputError, check_choice, check_count
+from jaxdelay.errors import InputError, check_choice, check_count, check_seed
+from jaxdelay.measure.inputs import ByNode
 from jaxdelay.measure.poles import as_measure
+from jaxdelay.measure.system import Agent
 
 METHODS = ("auto", "greedy", "exhaustive")
 
 
 @in_float64
 def sparsify(
-    net: Any,
+    net: NetworkLike,
     tau: float | str,
     k: int,
     *,
     method: str = "auto",
-    output: ArrayLike | None = None,
+    output: ByNode | None = None,
     seed: int = 0,
-    noise: ArrayLike | None = None,
+    noise: ByNode | None = None,
     measure: str = "surrogate",
     protect: Pairs | None = None,
     at: Iterable[Hashable] | None = None,
     exactly: bool = False,
     progress: Progress | None = None,
+    headroom: float | str | None = None,
+    own_latency: bool = True,
+    agent: Agent | None = None,
+    evaluator: str = "auto",
 ) -> Design:
     """Remove at most k links, to lower ρ_ss. The result is connected.
 
     From an unstable network it first removes the links that restore stability. If k were not enough for that,
-    the status is "unstable" and `after` is +inf.
+    the status is "unstable" and `after` is +inf. It wins a `headroom` in the same way, or raises an error.
 
     Args:
         method: "greedy" is the paper's Algorithm 3; "exhaustive" and "auto" are as in `grow`.
@@ -47,10 +50,12 @@ def sparsify(
     The other arguments are as in `grow`.
     """
     check_choice("method", method, METHODS)
-    k, seed, scored_by = check_count("k", k), check_count("seed", seed), as_measure(measure)
-    problem = Problem.pose("sparsify", net, tau, output, noise, progress)
-    edges, amounts = removals(problem.network, protect, at)
-    spare = min(len(edges), problem.network.m - problem.network.n + 1)
-    if exactly and k > spare:
+    request = Request(check_count("k", k), method, as_measure(measure), bool(exactly), seed=check_seed(seed))
+    problem = Problem.pose(
+        "sparsify", net, tau, output, noise, progress, headroom, own_latency, agent, evaluator, wants_matrix=True
+    )
+    candidates = Candidates(problem.network).with_removals(protect, at)
+    spare = min(len(candidates.removable), problem.network.m - problem.network.n + 1)
+    if exactly and request.k > spare:
         raise InputError(f"cannot remove exactly {k} links: at most {spare} can go with the network connected; lower k")
-    return choose(Searcher.of(problem, Offers.of(edges, amounts), scored_by), k, method, bool(exactly), seed)
+    return choose(problem, candidates, request)

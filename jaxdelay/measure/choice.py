@@ -6,9 +6,9 @@ from jaxdelay.errors import InputError, check_choice
 from jaxdelay.measure.arrays import as_floats, is_traced
 from jaxdelay.measure.evaluator import Evaluator
 from jaxdelay.measure.inputs import LaplacianLike, Noise, Output, as_laplacian, as_noise, as_output
+from jaxdelay.measure.padding import pad, padded
 from jaxdelay.measure.sparse.evaluator import Sparse
 from jaxdelay.measure.sparse.plan import FillError, Plan, plan_for
-from jaxdelay.measure.padding import pad, padded
 from jaxdelay.measure.spectral.evaluator import Spectral
 from jaxdelay.measure.spectral.matrices import laplacian_of
 from jaxdelay.measure.system import EVALUATORS, Agent, System, as_agent

@@ -94,3 +94,8 @@ class LinkEvaluator(Evaluator):
     def with_weights(self, weights: PerLink) -> Self:
         """The same links with other weights. A weight of zero is no link."""
         return replace(self, system=replace(self.system, weights=weights))
+
+    def curvature(self, tau: Scalar) -> PerLink:
+        """A positive estimate of ∂²ρ/∂w² for each of its own links, up to a factor, to scale steps by."""
+        weights = self.system.weights
+        return 1 / (weights + weights.max() / 100) ** 2

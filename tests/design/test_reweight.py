@@ -127,7 +127,7 @@ def test_a_failing_sdp_solver_is_reported(monkeypatch):
     def fail(*_, **__):
         raise cvxpy.SolverError
 
-    monkeypatch.setattr(cvxpy.Problem, "solve", fail)
+    monkeypatch.setattr(cvxpy.Problem, "unpack_results", fail)
     design = jd.reweight(GRAPH, TAU, method="sdp")
     assert design.status == "failed"
     assert "broke down" in design.notes[0]

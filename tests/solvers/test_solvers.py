@@ -66,11 +66,13 @@ def test_sensitivity_greedy_equals_its_verb():
 
 @pytest.mark.parametrize("n", [2, 7, 8])
 def test_the_folded_triangle_holds_each_pair_once(n):
-    pool, pairs = AllPairs(n), np.transpose(np.triu_indices(n, 1))
-    indices = pool.index(pairs)
-    assert sorted(indices) == np.flatnonzero(pool.filled(1.0)).tolist()
-    np.testing.assert_array_equal(np.transpose(pool.ends(indices)), pairs)
-    np.testing.assert_array_equal(jax.jit(pool.adjacency, static_argnums=1)(pool.filled(1.0), n), 1 - np.eye(n))
+    grid, pairs = AllPairs(np.int32(n), 10), np.transpose(np.triu_indices(n, 1))
+    indices = grid.index(pairs)
+    assert sorted(indices) == np.flatnonzero(grid.filled(1.0)).tolist()
+    np.testing.assert_array_equal(np.transpose(grid.ends(indices)), pairs)
+    np.testing.assert_array_equal(
+        jax.jit(grid.adjacency, static_argnums=1)(grid.filled(1.0), 10), np.pad(1 - np.eye(n), (0, 10 - n))
+    )
 
 
 def optimum(tau, budget, start):

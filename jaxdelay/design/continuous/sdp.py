@@ -3,17 +3,18 @@
 import warnings
 
 import numpy as np
-import scipy.sparse
 
-from jaxdelay.design.problem.links import Edges
-from jaxdelay.design.problem.modes import Floats, Modes
-from jaxdelay.design.result import Status
+from jaxdelay.design.problem.links import Edges, Floats
+from jaxdelay.design.problem.problem import Problem
 from jaxdelay.errors import InputError
 from jaxdelay.measure.poles import HALF_PI, SURROGATE
+from jaxdelay.measure.spectral.spectrum import Spectrum
 from jaxdelay.solvers.continuous.budget import Budget
+from jaxdelay.solvers.status import Status
 
 NODE_LIMIT = 300
 _INTERIOR_POINT_NODES = 24
+_SCS_INTERRUPTED = -5
 
 
 def check_sdp_size(n: int) -> None:
@@ -26,7 +27,7 @@ def check_sdp_size(n: int) -> None:
 
 
 def solve_sdp(
-    base: Floats, edges: Edges, budget: Budget, tau: float, Lo: Floats | None, typical: Modes
+    problem: Problem, base: Floats, edges: Edges, budget: Budget, typical: Spectrum
 ) -> tuple[Floats | None, Status, str]:
     """The weights to add on `edges`, or None; the status; and a sentence on how the solver fared.
 
@@ -34,21 +35,25 @@ def solve_sdp(
     [[Y, F], [Fᵀ, (π/2) I - τL]] ⪰ 0, where FᵀF = L_o. Time is rescaled to bring the `typical` spectrum near 1.
     """
     import cvxpy as cp
+    import scipy.sparse
 
     n, m, (i, j) = len(base), len(edges), edges.T
     rate = np.sqrt(typical.values[0] * typical.values[-1])
-    tau, F = tau * rate, _factor(Lo, n)
+    tau, F = problem.tau * rate, _factor(problem.Lo, n)
+    total, lower, upper, costs = map(np.asarray, budget)
     entries = np.r_[i * n + i, j * n + j, i * n + j, j * n + i], np.tile(np.arange(m), 4)
     spread = scipy.sparse.csc_array((np.repeat([1.0, -1.0], 2 * m), entries), (n * n, m))
 
-    w, capped = cp.Variable(m), np.flatnonzero(np.isfinite(budget.upper))
+    w, capped = cp.Variable(m), np.flatnonzero(np.isfinite(upper))
     L = base / rate + cp.reshape(spread @ w, (n, n), order="C")
     constraints = [
-        w >= budget.lower / rate,
-        (budget.costs / budget.costs.mean()) @ w <= budget.total / budget.costs.mean() / rate,
+        w >= lower / rate,
+        (costs / costs.mean()) @ w <= total / costs.mean() / rate,
     ]
     if len(capped):
-        constraints.append(w[capped] <= budget.upper[capped] / rate)
+        constraints.append(w[capped] <= upper[capped] / rate)
+    if problem.needs_room:
+        constraints.append(HALF_PI * np.eye(n) - (1 + problem.headroom) * tau * (L + L.T) / 2 >> 0)
     cost = SURROGATE.polynomial(tau, 0, cp.sum(cp.multiply(F.T @ F, L)))
     for factor, matrix in [(0.5, L + 1 / n), (tau / HALF_PI, HALF_PI * np.eye(n) - tau * L)][: 2 if tau else 1]:
         X = cp.Variable((len(F), len(F)), symmetric=True)
@@ -60,7 +65,11 @@ def solve_sdp(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the status says the same
-            program.solve(solver, **options)
+            data, chain, inverse = program.get_problem_data(solver, solver_opts=options)  # pyright: ignore
+            answer = chain.solve_via_data(program, data, solver_opts=options)
+            if solver == "SCS" and answer["info"]["status_val"] == _SCS_INTERRUPTED:  # pyright: ignore
+                raise KeyboardInterrupt  # SCS takes Ctrl-C for itself
+            program.unpack_results(answer, chain, inverse)
     except cp.SolverError:
         return None, Status.FAILED, f"the SDP solver {solver} broke down; use the default method, gradient"
     remark = f"the SDP solver {solver} reports {program.status!r}"

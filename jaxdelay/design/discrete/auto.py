@@ -1,87 +1,126 @@
 """Past greedy: more starts from the convex relaxation, each improved by exchanging links."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
-from jaxdelay.design.continuous.descent import minimise
-from jaxdelay.design.discrete.effort import effort
-from jaxdelay.design.discrete.searcher import Indices, Plan, Searcher
-from jaxdelay.design.problem.modes import Floats
+from jaxdelay.design.continuous.minimise import Settings, minimise, on_matrix
+from jaxdelay.design.discrete.effort import effort, unpadded_shape
+from jaxdelay.design.discrete.greedy import per_price
+from jaxdelay.design.discrete.rank_bound import rank_bound
+from jaxdelay.design.discrete.request import Request
+from jaxdelay.design.discrete.searcher import Moves, Searcher
+from jaxdelay.design.problem.links import Floats, Indices
 from jaxdelay.design.result import Design
+from jaxdelay.measure.padding import padded, padded_links
 from jaxdelay.measure.poles import EXACT
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.discrete.rules import Preferred
 from jaxdelay.solvers.discrete.swaps import EMPTY, Exchange
+from jaxdelay.solvers.status import Status
 
 _RELAXATION_GAP = 1e-5
 _LEAST_PRIORITY = 1e-3
 _TIE = 1e-10
 
 
-def beat_greedy(whole: Searcher, lead: Plan, rest: Searcher, greedy: Plan, k: int, exactly: bool, seed: int) -> Design:
+def beat_greedy(whole: Searcher, lead: Moves, greedy: Moves, request: Request) -> Design:
     """The best design found from several starts. It is never worse than greedy's in exact ρ_ss.
 
-    `lead` holds the moves of the `whole` search that every design begins with, since they restore stability.
-    `rest` searches on from there, and `greedy` is its greedy plan.
+    `lead` holds the moves that every design begins with, and `greedy` those that greedy makes after them.
     """
-    notes, left = whole.problem.notes, k - len(lead.indices)
-    plan = lead.then(greedy)
-    outcome, bound = whole.outcome(plan), 0.0
+    notes, k, exactly, rest = whole.problem.notes, request.k, request.exactly, whole.after(lead.indices)
+    moves, left = lead.then(greedy), rest.most_links(k - len(lead.indices))
+    outcome, bound, shares = whole.outcome(moves), 0.0, np.zeros_like(whole.weights)
     notes.append(f"greedy reached {outcome.rho:.6g}")
-    iterations, starts, tries = effort(rest, len(greedy.indices))
+    iterations, starts, tries, kicks, bounding = effort(rest, len(greedy.indices))
     if iterations:
-        shares, bound = _relax(whole, plan.indices, k, iterations)
+        shares, bound = _relax(whole, moves.indices, whole.most_links(k), iterations)
     else:
-        shares = np.zeros(0)
         notes.append("skipped the relaxation at this size, so the lower bound is loose")
 
-    random, found = np.random.default_rng(seed), []
-    for start in range(starts):
-        origin = greedy
-        if start:
-            # The first rounding follows the shares; later ones shake them.
-            priority = (shares + _LEAST_PRIORITY) * random.uniform(1 if start == 1 else 0, 1, shares.shape)
-            origin = rest.follow("rounding", Preferred(priority, exactly), left)
-        found.append(_exchange(rest, origin, left, tries, exactly))
+    random, found = np.random.default_rng(request.seed), [_exchange(rest, greedy.indices, left, tries, exactly)]
+    for start in range(1, starts):
+        # The first rounding follows the shares; later ones shake them.
+        shaken = padded(random.uniform(1 if start == 1 else 0, 1, unpadded_shape(whole)), *shares.shape, fill=1)
+        rounded = rest.follow("rounding", Preferred((shares + _LEAST_PRIORITY) * shaken, False, exactly), left)
+        found.append(_exchange(rest, rounded.indices, left, tries, exactly))
     # Ties go to the earliest start. If k is exact, a start that fell short of it does not compete.
     values = np.array([value if not exactly or len(links) >= len(greedy.indices) else np.inf for links, value in found])
     winner = int(np.argmax(values <= values.min() * (1 + _TIE)))
+    *_, chosen = found[winner][0], *_kicked(rest, *found[winner], left, tries, kicks, random)
 
-    if set(found[winner][0]) != set(greedy.indices):
-        rival_plan = lead.then(rest.in_order(found[winner][0], left))
-        rival = whole.outcome(rival_plan)
-        if rival.rho < outcome.rho and len(rival_plan.indices) == len(lead.indices) + len(found[winner][0]):
+    account = "exchanging links" + f" from {starts + kicks} starts" * (starts > 1) + " found nothing better"
+    if set(chosen) != set(greedy.indices):
+        rival_moves = lead.then(_in_order(rest, chosen, k - len(lead.indices)))
+        rival = whole.outcome(rival_moves)
+        if (
+            rival.rho < outcome.rho
+            and rival.is_feasible
+            and len(rival_moves.indices) == len(lead.indices) + len(chosen)
+        ):
             origin = "the rounded relaxation" if winner else "greedy's choice"
-            notes.append(
+            account = (
                 f"exchanging links from {origin} reached {rival.rho:.6g}"
-                + f", the best of {starts} starts" * (starts > 1)
+                + f", the best of {starts + kicks} starts" * (starts > 1)
             )
-            return whole.conclude(rival_plan, "auto", k, bound, exactly, rival)
-    notes.append("exchanging links" + f" from {starts} starts" * (starts > 1) + " found nothing better")
-    return whole.conclude(plan, "auto", k, bound, exactly, outcome)
+            moves, outcome = rival_moves, rival
+    if not len(whole.candidates.removable) and outcome.rho > bound * (1 + 10 * _RELAXATION_GAP):
+        by_rank = rank_bound(whole, whole.most_links(k), shares, bounding)
+        notes += [f"the rank of so few links proves {by_rank:.6g}"] * bool(by_rank > bound)
+        bound = max(bound, by_rank)
+    notes.append(account)
+    return whole.conclude(moves, "auto", k, bound, exactly, outcome)
 
 
 def _relax(searcher: Searcher, chosen: Indices, k: int, iterations: int) -> tuple[Floats, float]:
     """Give each link a share in [0, 1], summing to at most k. Return the shares and the bound that they prove."""
-    task, report = searcher.task._replace(measure=EXACT), searcher.problem.report
-    budget = Budget(float(k), 0.0, (searcher.offers.grid != 0).astype(float))
-    start = (searcher.grid_of(chosen) != 0).astype(float)
-    minimum = minimise(
-        task, start, budget, _RELAXATION_GAP, iterations, lambda gap, *of: report(f"relaxing, {gap}", *of)
-    )
-    searcher.problem.notes.append(
+    problem, start = searcher.problem, (searcher.cells_of(chosen) != 0).astype(float)
+    objective = on_matrix(problem, replace(searcher.space, measure=EXACT), searcher.weights, _RELAXATION_GAP)
+    budget = Budget(np.float64(k), 0 * start, (searcher.weights != 0).astype(float), np.ones_like(start))
+    relaxing = replace(problem, report=lambda gap, *of: problem.report(f"relaxing, {gap}", *of))
+    minimum = minimise(relaxing, objective, start, budget, Settings(_RELAXATION_GAP, iterations))
+    problem.notes.append(
         f"the relaxation ran {len(minimum.history)} iterations and proves {max(minimum.bounds[-1], 0):.6g}"
     )
-    return minimum.x, float(minimum.bounds[-1])
+    return minimum.x if objective.penalty is None else minimum.last, float(minimum.bounds[-1])
 
 
-def _exchange(searcher: Searcher, plan: Plan, k: int, tries: int, exactly: bool) -> tuple[Indices, float]:
-    """The links that local search arrives at from `plan`, and their measure."""
-    capacity, held = searcher.capacity(k), len(plan.indices)
-    k = min(k, capacity)
-    if not k:
-        return plan.indices, plan.history[-1]
-    slots = np.full(capacity, EMPTY, "int32")
-    slots[:held] = plan.indices
-    rule = Exchange(slots, np.int32(min(k, held + 1)), np.int32(k), np.int32(tries), exactly, np.int32(0))
-    walk = searcher.walk("exchanging", rule, capacity, searcher.grid_of(plan.indices))
-    return np.flatnonzero(np.asarray(walk.applied)), np.asarray(walk.history)[int(walk.moves)]
+def _exchange(searcher: Searcher, held: Indices, k: int, tries: int, exactly: bool) -> tuple[Indices, float]:
+    """The links that local search arrives at from those `held`, and their measure."""
+    capacity = padded_links(k, 8 * len(searcher.space.L))
+    counts = np.array([max(1, min(k, len(held) + 1)), k, min(tries, 2**30), 0], "int32")
+    rule = Exchange(padded(held.astype("int32"), capacity, fill=EMPTY), *counts[:3], exactly, counts[3])
+    _, applied, history, _ = searcher.after(held).run("exchanging", rule, tries if k else 0)
+    return np.setdiff1d(np.flatnonzero(applied), searcher.taken), history[-1]
+
+
+def _kicked(
+    searcher: Searcher, best: Indices, lowest: float, k: int, tries: int, kicks: int, random: np.random.Generator
+) -> Iterator[Indices]:
+    """Ever better designs, from dropping a few links and filling up in another way.
+
+    One dear link may have to give way to several cheap ones, or a node's ports to go round, which no exchange does.
+    """
+    here = best
+    for _ in range(kicks if len(best) else 0):
+        kept = random.permutation(here)[random.integers(1, 5) :]
+        priority = per_price(searcher, random.uniform(0, 1.5)) * random.lognormal(
+            0, random.uniform(0, 1), searcher.weights.shape
+        )
+        priority.ravel()[here] *= 1e-3
+        refill = searcher.after(kept).follow("shaking", Preferred(priority, True, False), k - len(kept))
+        links, value = _exchange(searcher, np.concatenate([kept, refill.indices]), k, tries, False)
+        here = links if value < lowest * 1.01 else here
+        if value < lowest * (1 - _TIE):
+            lowest = value
+            yield links
+
+
+def _in_order(searcher: Searcher, indices: Indices, k: int) -> Moves:
+    """The moves that apply these links, the most useful first."""
+    only = searcher.changed(weights=searcher.cells_of(np.concatenate([searcher.taken, indices])))
+    moves = only.follow("ordering", Preferred(np.ones_like(searcher.weights), True, True), len(indices))
+    status = Status.EXHAUSTED if len(indices) == searcher.size or searcher.candidates.is_limited else Status.NO_GAIN
+    return moves._replace(status=Status.COMPLETE if len(indices) == k else status)

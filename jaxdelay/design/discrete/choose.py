@@ -1,59 +1,95 @@
-"""Choosing at most k of the offers, by the methods that growing and sparsifying share."""
-
-from dataclasses import replace
+"""Which search answers a discrete verb, and the methods that run on the update engine."""
 
 import numpy as np
 
-from jaxdelay.design.discrete.effort import SECOND
-from jaxdelay.design.discrete.exhaustive import best_subset, exhaustive_work, subset_sizes
-from jaxdelay.design.discrete.searcher import Plan, Searcher
+from jaxdelay.design.discrete.effort import SECOND, swap_work
+from jaxdelay.design.discrete.exhaustive import by_exhaustion
+from jaxdelay.design.discrete.greedy import best_random_moves, greedy_moves
+from jaxdelay.design.discrete.request import Request
+from jaxdelay.design.discrete.searcher import Moves, Searcher
 from jaxdelay.design.discrete.stabilise import stabilise
-from jaxdelay.design.result import Design, Status
-from jaxdelay.devices import check_memory
-from jaxdelay.measure.poles import EXACT
-from jaxdelay.solvers.discrete.rules import Best
+from jaxdelay.design.problem.candidates import Candidates
+from jaxdelay.design.problem.problem import Problem
+from jaxdelay.design.result import Design
+from jaxdelay.network.raw_graph import DENSE_LIMIT
+from jaxdelay.solvers.discrete.rules import Best, Steepest
+from jaxdelay.solvers.discrete.swaps import Rewire
+from jaxdelay.solvers.status import Status
+
+_SHORTEST_LIST = 8
 
 
-def choose(searcher: Searcher, k: int, method: str, exactly: bool = False, seed: int = 0) -> Design:
-    """The design by "greedy", "exhaustive" or "auto"."""
-    is_small = method == "auto" and exhaustive_work(searcher, subset_sizes(searcher, k, exactly)) <= SECOND
-    if (method == "exhaustive" or is_small) and (design := _by_exhaustion(searcher, k, method, exactly)):
+def choose(problem: Problem, candidates: Candidates, request: Request) -> Design:
+    """The design that the request's method finds among the candidates."""
+    if not problem.is_convex:
+        from jaxdelay.design.discrete.stepwise import step_by_step
+
+        return step_by_step(problem, candidates, request)
+    if request.method == "sketch" or problem.model.evaluator == "sparse" or problem.network.n > DENSE_LIMIT:
+        from jaxdelay.design.discrete.sketch import by_sketch
+
+        return by_sketch(problem, candidates, request)
+    searcher, (k, method, _, exactly, swaps, seed, runs) = Searcher.of(problem, candidates, request.measure), request
+    if swaps:
+        return _by_swaps(searcher, k)
+    if method == "sensitivity":
+        return searcher.conclude(searcher.follow("choosing links", Steepest(), k), method, k)
+    if method == "random":
+        return searcher.conclude(best_random_moves(searcher, k, seed, runs), method, k)
+    if method != "greedy" and (design := by_exhaustion(searcher, request, SECOND if method == "auto" else None)):
         return design
 
-    lead, rest = stabilise(searcher, k)
+    lead = _lead(searcher, k, Best(True), 1)
     if lead.status is Status.UNSTABLE:
         return _still_unstable(searcher, lead, k, method)
-    if len(lead.indices):
-        searcher.problem.notes.append(f"removing the first {len(lead.indices)} of these links restores stability")
-    greedy = rest.follow("choosing links", Best(exactly), k - len(lead.indices))
+    greedy = greedy_moves(searcher.after(lead.indices), k - len(lead.indices), exactly, any_rule=method == "auto")
     if method != "auto":
         return searcher.conclude(lead.then(greedy), method, k, forced=exactly)
 
     from jaxdelay.design.discrete.auto import beat_greedy  # brings in optax
 
-    return beat_greedy(searcher, lead, rest, greedy, k, exactly, seed)
+    return beat_greedy(searcher, lead, greedy, request)
 
 
-def _by_exhaustion(searcher: Searcher, k: int, method: str, exactly: bool) -> Design | None:
+def _by_swaps(searcher: Searcher, k: int) -> Design:
+    removable = len(searcher.candidates.removable)
+    shortlist = min(removable, max(_SHORTEST_LIST, int(SECOND / 20 / swap_work(searcher))))
+    if shortlist < removable:
+        searcher.problem.notes.append(f"each move tried dropping the {shortlist} links that are least missed")
+    rules = [
+        Rewire(np.int32(shortlist), np.float64(power))
+        for power in (0, 1)[: 1 + (searcher.candidates.budget is not None)]
+    ]
+    moves = lead = _lead(searcher, k, rules[-1], 2)
+    if lead.status is not Status.UNSTABLE:
+        rest, left = searcher.after(lead.indices), k - len(lead.indices) // 2
+        moves = lead.then(
+            min((rest.follow("moving links", rule, left, 2) for rule in rules), key=lambda m: m.history[-1])
+        )
+    return searcher.conclude(moves, "greedy", k)
+
+
+def _lead(searcher: Searcher, k: int, rule: Best | Rewire, links_a_move: int) -> Moves:
+    """The moves that every design begins with, since they make the network feasible."""
     problem = searcher.problem
-    exact = replace(searcher, task=searcher.task._replace(measure=EXACT))
-    check_memory(exact.floats, "use the method greedy")
-    links = best_subset(exact, subset_sizes(searcher, k, exactly), exactly)
-    if links is None:
-        return None
-    amounts = searcher.offers.grid.ravel()[links]
-    plan = Plan(links, amounts, np.zeros(0), Status.OPTIMAL)
-    # So few links are cheaper to measure one after another than to put through the engine.
-    history = [searcher.outcome(plan._replace(indices=links[:c], amounts=amounts[:c])) for c in range(len(links) + 1)]
-    return problem.design(history[-1], method, Status.OPTIMAL, [step.rho for step in history], history[-1].rho)
+    if problem.accepts(problem.start):
+        return Moves(searcher.taken, np.zeros(0), np.array([problem.before]), Status.COMPLETE)
+    lead = stabilise(searcher, k, rule, links_a_move)
+    if lead.status is Status.COMPLETE:
+        doing, aim = (
+            "removing" if links_a_move == 1 else "changing",
+            "wins the headroom" if problem.needs_room else "restores stability",
+        )
+        problem.notes.append(f"{doing} the first {len(lead.indices)} of these links {aim}")
+    return lead
 
 
-def _still_unstable(searcher: Searcher, plan: Plan, k: int, method: str) -> Design:
-    problem, outcome, count = searcher.problem, searcher.outcome(plan), len(plan.indices)
+def _still_unstable(searcher: Searcher, moves: Moves, k: int, method: str) -> Design:
+    problem, outcome, count = searcher.problem, searcher.outcome(moves), len(moves.indices)
     remedy = "raise k" if count == k else "every link left is a bridge or protected, so lower the delay"
     removed = f"{count} of the links" if count else "links"
     problem.notes.append(
-        f"removing {removed} was not enough to restore stability: the delay margin is then {outcome.modes.margin:.6g} "
+        f"removing {removed} was not enough to restore stability: the delay margin is then {outcome.found.margin:.6g} "
         f"and tau is {problem.tau:.6g}; {remedy}, or use rescale or reweight"
     )
-    return problem.design(outcome, method, Status.UNSTABLE, plan.history, 0.0)
+    return outcome.design(method, Status.UNSTABLE, moves.history)

@@ -1,133 +1,145 @@
-"""Drives the discrete search from the host, where it can report progress and be interrupted."""
+"""Drives the update engine from the host, where it can report progress and be interrupted."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxdelay.design.problem.candidates import Offers
-from jaxdelay.design.problem.modes import Floats
-from jaxdelay.design.problem.problem import Outcome, Problem
-from jaxdelay.design.result import Design, Status
+from jaxdelay.design.batching import compiled
+from jaxdelay.design.discrete.bounds import interlacing_bound
+from jaxdelay.design.problem.candidates import Candidates, Links
+from jaxdelay.design.problem.links import Floats, Indices
+from jaxdelay.design.problem.outcome import Outcome
+from jaxdelay.design.problem.problem import Problem
+from jaxdelay.design.problem.space import space_of
+from jaxdelay.design.result import Design
 from jaxdelay.devices import check_memory
+from jaxdelay.measure.padding import padded_nodes
 from jaxdelay.measure.poles import Measure
-from jaxdelay.solvers.discrete.engine import Task
-from jaxdelay.solvers.discrete.rules import Best
-from jaxdelay.solvers.discrete.search import Ending, Rule, Walk, begin, search
+from jaxdelay.solvers.discrete.search import GOES_ON, Rule, advance, begin
+from jaxdelay.solvers.discrete.space import Space
+from jaxdelay.solvers.status import Status
 
-Indices = NDArray[np.int64]
-
-_USUAL_LOG = 2**14
-_STATUS = {Ending.COMPLETE: Status.COMPLETE, Ending.NO_GAIN: Status.NO_GAIN, Ending.EXHAUSTED: Status.EXHAUSTED}
+_advance = compiled(advance)
 
 
-class Plan(NamedTuple):
-    """Links of the pool in order, the weight added to each, the measure along the way, and why it ends there."""
+class Moves(NamedTuple):
+    """Candidates in order, the weight added to each, the measure along the way, and why it ends there."""
 
     indices: Indices
     amounts: Floats
     history: Floats
     status: Status
 
-    def then(self, rest: "Plan") -> "Plan":
-        """This plan followed by one that starts where it ends."""
-        indices, amounts = np.r_[self.indices, rest.indices], np.r_[self.amounts, rest.amounts]
-        return Plan(indices, amounts, np.r_[self.history[:-1], rest.history], rest.status)
+    def then(self, rest: "Moves") -> "Moves":
+        """These moves followed by others that start where they end."""
+        indices, amounts = np.concatenate([self.indices, rest.indices]), np.concatenate([self.amounts, rest.amounts])
+        return Moves(indices, amounts, np.concatenate([self.history[:-1], rest.history]), rest.status)
 
 
 @dataclass(frozen=True)
 class Searcher:
-    """Runs searches on one task."""
+    """Runs searches in one space, each from the point where the candidates `taken` are applied already."""
 
     problem: Problem
-    offers: Offers
-    task: Task
+    candidates: Candidates
+    space: Space
+    taken: Indices
 
     @classmethod
-    def of(cls, problem: Problem, offers: Offers, measure: Measure) -> "Searcher":
-        """The searcher for these offers on the problem's network."""
-        task = Task(measure, problem.L, np.float64(problem.tau), problem.Lo, *offers)
-        searcher = cls(problem, offers, task)
-        check_memory(searcher.floats, "use the surrogate measure, or fewer candidates")
-        if offers.grid.min() < 0:
-            weights = np.r_[problem.network.weights, offers.grid[offers.grid > 0]]
-            task = task.with_bridge_guard(float(weights.max() / weights.min()))
-        return replace(searcher, task=jax.device_put(task))
+    def of(cls, problem: Problem, candidates: Candidates, measure: Measure) -> "Searcher":
+        """The searcher for these candidates on the problem's network."""
+        size = padded_nodes(problem.network.n)
+        cells = size**2 // 2 if candidates.edges is None else len(candidates.edges)
+        check_memory((2 * len(measure.poles) + 8) * (size**2 + cells), "use the method sketch, or fewer candidates")
+        return cls(problem, candidates, space_of(problem, candidates, measure), np.zeros(0, np.int64))
 
     @property
-    def floats(self) -> int:
-        """About how many numbers one search holds."""
-        return (2 * len(self.task.measure.poles) + 8) * (self.problem.L.size + self.offers.grid.size)
+    def weights(self) -> Floats:
+        """What each cell of the grid may gain."""
+        return np.asarray(self.space.weights)
 
     @property
     def size(self) -> int:
-        """The number of links on offer."""
-        return int(np.count_nonzero(self.offers.grid))
+        """The number of candidates left."""
+        return int(np.count_nonzero(self.weights)) - len(self.taken)
 
-    def capacity(self, turns: int) -> int:
-        """A log long enough for `turns` moves, of a length that hardly depends on them: a new one would recompile."""
-        return min(self.offers.grid.size, max(_USUAL_LOG, 1 << (turns - 1).bit_length()))
+    def changed(self, **fields: object) -> "Searcher":
+        """The same, with these fields of the space replaced."""
+        return replace(self, space=replace(self.space, **fields))
 
-    def grid_of(self, indices: Indices) -> Floats:
-        """The offers on these links alone."""
-        grid = np.zeros_like(self.offers.grid)
-        grid.ravel()[indices] = self.offers.grid.ravel()[indices]
-        return grid
+    def after(self, indices: Indices) -> "Searcher":
+        """The searcher that starts with these candidates applied too."""
+        return replace(self, taken=np.concatenate([self.taken, indices]))
 
-    def offering(self, grid: Floats) -> "Searcher":
-        """The same network and pool with other offers."""
-        return replace(
-            self, offers=self.offers._replace(grid=grid), task=self.task._replace(offer=jax.device_put(grid))
-        )
+    def cells_of(self, indices: Indices) -> Floats:
+        """The weights of these candidates alone."""
+        cells = np.zeros_like(self.weights)
+        cells.ravel()[indices] = self.weights.ravel()[indices]
+        return cells
 
-    def walk(self, doing: str, rule: Rule, turns: int, applied: Floats | None = None) -> Walk:
-        """Follow `rule` for at most `turns` turns."""
+    def follow(self, doing: str, rule: Rule, k: int, links_a_move: int = 1) -> Moves:
+        """The moves that `rule` makes in at most k steps."""
+        log, applied, history, status = self.run(doing, rule, min(k, self.size))
+        indices = log[:, :links_a_move].ravel()
+        if status is Status.COMPLETE and len(log) < k:
+            status = Status.EXHAUSTED if len(log) == self.size else Status.NO_GAIN
+        return Moves(indices, applied.ravel()[indices], history, status)
 
-        def loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
-            while goes_on(state):
-                walk = state if isinstance(state, Walk) else state[0]
-                self.problem.report(doing, turns - int(walk.turns_left), turns)
-                state = step(state)
-            return state
+    def run(self, doing: str, rule: Rule, steps: int) -> tuple[Indices, Floats, Floats, Status]:
+        """The links of each move, the weights applied at the end, the measure along the way, and why it ended.
 
-        return search(self.task, begin(self.task, rule, turns, self.capacity(turns), applied), loop)
+        Each call to the device builds an engine and takes steps for a few times as long, or for about a second.
+        """
+        size, applied, done = padded_nodes(self.problem.network.n), self.cells_of(self.taken), 0
+        capacity, logs, histories = 8 * size, [], []
+        at_once = min(capacity, max(16, (10**9 + size**3) // (self.weights.size + 50 * size)) // 2)
+        while True:
+            self.problem.report(doing, done, steps)
+            allowed = min(at_once, steps - done)
+            search = _advance(self.space, begin(rule, applied, allowed, capacity))  # pyright: ignore[reportArgumentType]
+            rule, applied, moves = search.rule, search.applied, int(search.moves)
+            logs.append(search.indices[:moves])
+            histories.append(search.history[:moves])
+            done += allowed - int(search.steps_left)
+            steps = steps if search.status == GOES_ON else done
+            if done == steps and not (search.stale and allowed):
+                history = np.concatenate([*histories, search.history[moves : moves + 1]])
+                return np.concatenate(logs).astype(np.int64), np.asarray(applied), history, list(Status)[search.status]
 
-    def follow(self, doing: str, rule: Rule, k: int, links_a_move: int = 1) -> Plan:
-        """The plan of at most k moves that `rule` makes."""
-        return self.plan(self.walk(doing, rule, min(k, self.offers.grid.size)), k, links_a_move)
+    def links(self, indices: Indices, amounts: Floats | None = None) -> Links:
+        """The candidates at these indices, by default at their full weights."""
+        edges = np.stack(self.space.grid.ends(indices), axis=-1).astype(np.int64)
+        return self.candidates.describe(edges, self.weights.ravel()[indices] if amounts is None else amounts)
 
-    def plan(self, walk: Walk, k: int, links_a_move: int = 1) -> Plan:
-        """Read a finished walk's log."""
-        count, status = int(walk.moves), _STATUS[Ending(int(walk.ending))]
-        indices = np.asarray(walk.indices)[:count, :links_a_move].ravel().astype(np.int64)
-        history = np.asarray(walk.history)[: count + 1]
-        if status is Status.COMPLETE and count < k:
-            status = Status.EXHAUSTED if count == self.size else Status.NO_GAIN
-        return Plan(indices, np.asarray(walk.applied).ravel()[indices], history, status)
+    def outcome(self, moves: Moves) -> Outcome:
+        """The network that moves lead to."""
+        return Outcome.of(self.problem, self.links(moves.indices, moves.amounts))
 
-    def in_order(self, indices: Indices, k: int) -> Plan:
-        """The plan that applies these links, the most useful first."""
-        plan = self.offering(self.grid_of(indices)).follow("ordering", Best(True), len(indices))
-        status = Status.EXHAUSTED if len(indices) == self.size else Status.NO_GAIN
-        return plan._replace(status=Status.COMPLETE if len(indices) == k else status)
-
-    def outcome(self, plan: Plan) -> Outcome:
-        """The network that a plan leads to."""
-        return self.problem.outcome(self.offers.edges(plan.indices), np.maximum(plan.amounts, 0))
+    def most_links(self, k: int) -> int:
+        """A bound on the links that k, the candidates and the limits allow."""
+        if self.space.limits is None or len(self.candidates.removable):
+            return min(k, self.size)
+        prices, budget, _ = self.space.limits
+        affordable = np.searchsorted(np.cumsum(np.sort(np.asarray(prices)[self.weights > 0])), budget, side="right")
+        return min(self.candidates.most_additions(k), int(affordable))
 
     def conclude(
-        self, plan: Plan, method: str, k: int, bound: float = 0.0, forced: bool = False, outcome: Outcome | None = None
+        self,
+        moves: Moves,
+        method: str,
+        k: int,
+        bound: float = 0.0,
+        forced: bool = False,
+        outcome: Outcome | None = None,
     ) -> Design:
-        """The design of a plan of at most k moves. Unless it was `forced`, it is never worse than the start."""
-        problem, grid = self.problem, self.offers.grid
-        outcome = outcome or self.outcome(plan)
-        if outcome.rho > problem.before and not forced:
+        """The design of at most k moves. Unless they were `forced`, it is never worse than a feasible start."""
+        problem, outcome = self.problem, outcome or self.outcome(moves)
+        if (outcome.rho > problem.before or not outcome.is_feasible) and problem.accepts(problem.start) and not forced:
             problem.notes.append("the gains that the search saw were within its error, so nothing was changed")
-            outcome, plan = problem.unchanged(), plan._replace(history=plan.history[:1], status=Status.NO_GAIN)
+            outcome = Outcome.unchanged(problem, priced=outcome.prices is not None)
+            moves = moves._replace(history=moves.history[:1], status=Status.NO_GAIN)
         if problem.Lo is None:
-            added, removed = (k if possible else 0 for possible in (grid.max() > 0, grid.min() < 0))
-            bound = max(bound, problem.modes.interlacing_bound(problem.tau, added, removed))
-        return problem.design(outcome, method, plan.status, plan.history, bound)
+            most, can_add = self.most_links(k), self.candidates.edges is None or len(self.candidates.edges) > 0
+            bound = max(bound, interlacing_bound(problem, most * can_add, min(most, len(self.candidates.removable))))
+        return outcome.design(method, moves.status, moves.history, bound)

@@ -1,67 +1,49 @@
-"""Removes links from an unstable network until it is stable."""
+"""Removes or moves links until a network is stable, with the headroom."""
 
 import bisect
 from dataclasses import replace
+from functools import cache
 
-import jax
 import numpy as np
 
-from jaxdelay.design.discrete.searcher import Indices, Plan, Searcher
-from jaxdelay.design.problem.modes import Modes
-from jaxdelay.design.result import Status
+from jaxdelay.design.discrete.searcher import Moves, Searcher
+from jaxdelay.design.problem.problem import Assessment
 from jaxdelay.measure.poles import HALF_PI, Measure
-from jaxdelay.solvers.discrete.grids import changed_laplacian
-from jaxdelay.solvers.discrete.rules import Best
+from jaxdelay.solvers.discrete.search import Rule
+from jaxdelay.solvers.status import Status
 
 # The pole at the margin, so heavy that nothing else counts: lowering this measure pushes the top eigenvalues down.
-_BARRIER = Measure(((HALF_PI, 1e12),))
-_NEAR_THE_MARGIN = 0.98
+BARRIER = Measure(((HALF_PI, 1e12),))
+NEAR_THE_MARGIN = 0.98
 
 
-def stabilise(searcher: Searcher, k: int) -> tuple[Plan, Searcher]:
-    """A plan of at most k removals that restores stability, and the searcher that goes on from there.
+def stabilise(searcher: Searcher, k: int, rule: Rule, links_a_move: int = 1) -> Moves:
+    """At most k moves by `rule` that make the network feasible. Their status says if k were not enough.
 
     The engine needs a stable network, so it works at a delay just inside the present margin, and the delay follows
-    the margin outward. If k removals are not enough, the plan's status says so.
+    the margin outward.
     """
-    problem, removed, modes = searcher.problem, np.zeros(0, np.int64), searcher.problem.modes
+    problem, taken = searcher.problem, np.zeros(0, np.int64)
 
-    def modes_without(links: Indices) -> Modes:
-        return Modes.of(np.asarray(_without(searcher, links).task.L), problem.Lo)
+    @cache
+    def after(moves: int) -> Assessment:
+        links = taken[: moves * links_a_move]
+        return searcher.outcome(Moves(links, searcher.weights.ravel()[links], np.zeros(0), Status.COMPLETE)).found
 
-    while modes.rho(problem.tau) == np.inf and len(removed) < k:
-        problem.report("restoring stability", len(removed), k)
-        rest = _without(searcher, removed)
-        task = rest.task._replace(measure=_BARRIER, tau=np.float64(_NEAR_THE_MARGIN * modes.margin), Lo=None)
-        quiet = replace(rest, task=task, problem=replace(problem, report=lambda *_: None))
-        more = quiet.follow("", Best(True), min(1 + len(removed) // 4, k - len(removed))).indices
-        if not len(more):
+    quiet, made, known_short = replace(searcher, problem=replace(problem, report=lambda *_: None)), 0, 0
+    while not problem.accepts(after(made)) and made < k:
+        problem.report("winning room" if problem.needs_room else "restoring stability", made, k)
+        inside = quiet.changed(
+            measure=BARRIER, tau=np.float64(NEAR_THE_MARGIN * after(made).margin), Lo=None, longest_delay=None
+        )
+        if not len(more := inside.after(taken).follow("", rule, min(1 + made // 4, k - made), links_a_move).indices):
             break
-        known_unstable, removed = len(removed), np.r_[removed, more]
-        modes = modes_without(removed)
-        if modes.rho(problem.tau) < np.inf and len(more) > 1:  # a part of the last batch may do
-            enough = bisect.bisect(
-                range(len(removed)),
-                False,
-                known_unstable + 1,
-                key=lambda c, links=removed: modes_without(links[:c]).rho(problem.tau) < np.inf,
-            )
-            removed = removed[:enough]
-            modes = modes_without(removed)
-
-    start = modes.rho(problem.tau, searcher.task.measure)
-    history = np.r_[np.full(len(removed), np.inf), start]
-    plan = Plan(
-        removed, searcher.offers.grid.ravel()[removed], history, Status.COMPLETE if start < np.inf else Status.UNSTABLE
+        known_short, taken = made, np.concatenate([taken, more])
+        made = len(taken) // links_a_move
+    if made and problem.accepts(after(made)):  # a part of the last batch may do
+        made = bisect.bisect(range(made), False, known_short + 1, key=lambda moves: problem.accepts(after(moves)))
+    history = np.array(
+        [after(moves).rho if problem.needs_room or moves == made else np.inf for moves in range(made + 1)]
     )
-    return plan, _without(searcher, removed)
-
-
-def _without(searcher: Searcher, links: Indices) -> Searcher:
-    if not len(links):
-        return searcher
-    task, gone = searcher.task, searcher.grid_of(links)
-    task = task._replace(L=jax.jit(changed_laplacian)(task.L, task.pool, gone))
-    if task.skeleton is not None:
-        task = task.with_bridge_guard()
-    return replace(searcher, task=task).offering(searcher.offers.grid - gone)
+    taken, status = taken[: made * links_a_move], Status.COMPLETE if problem.accepts(after(made)) else Status.UNSTABLE
+    return Moves(taken, searcher.weights.ravel()[taken], history, status)

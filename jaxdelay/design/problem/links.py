@@ -1,40 +1,46 @@
 """From links as users name them, by their nodes' labels, to arrays of positions."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from jaxdelay.errors import InputError, check_count
 from jaxdelay.network import Network
+from jaxdelay.network.words import as_number
 
-Edges = NDArray[np.int64]
+Edges = Int[np.ndarray, "m 2"]
+Floats = Float[np.ndarray, "..."]
+Indices = Int[np.ndarray, " count"]
 Pairs = Iterable[Iterable[Hashable]]
 PerLink = ArrayLike | Mapping[tuple[Hashable, Hashable], float]
+"""One number for all links, a list in their order, or values by pairs of labels in a mapping or a Series."""
+
+_MOST_NEARBY = 10**8
 
 
 def link_name(network: Network, edge: Iterable[int]) -> str:
     """A link as messages call it."""
-    return " – ".join(network.names[position] for position in edge)
+    return (" → " if network.directed else " – ").join(network.names[position] for position in edge)
 
 
 def positions(network: Network, pairs: Pairs, role: str) -> Edges:
-    """The (m, 2) positions of pairs of labels, the smaller first."""
+    """The (m, 2) positions of pairs of labels, the smaller first unless the network is directed."""
     if isinstance(pairs, str) or not isinstance(pairs, Iterable):
         raise InputError(f"{role} must be a list of pairs of nodes, not {pairs!r}")
     edges = []
-    for pair in pairs.tolist() if isinstance(pairs, np.ndarray) else pairs:
+    for pair in np.asarray(pairs, object).tolist() if hasattr(pairs, "shape") else pairs:
         ends = [] if isinstance(pair, str) or not isinstance(pair, Iterable) else list(pair)
         if len(ends) != 2:
             raise InputError(f"{role} must be a list of pairs of nodes, and {pair!r} is not a pair")
-        edges.append(sorted(map(network.index, ends)))
+        edges.append((list if network.directed else sorted)(map(network.index, ends)))
         if edges[-1][0] == edges[-1][1]:
             raise InputError(f"{role} joins node {network.names[edges[-1][0]]!r} to itself; drop that pair")
     return np.array(edges, np.int64).reshape(-1, 2)
 
 
-def rows_among(network: Network, edges: Edges, among: Edges) -> NDArray[np.int64]:
+def rows_among(network: Network, edges: Edges, among: Edges) -> Indices:
     """The row of `among` that holds each of `edges`, or -1."""
     keys, wanted = among @ (network.n, 1), edges @ (network.n, 1)
     if not len(keys):
@@ -44,7 +50,7 @@ def rows_among(network: Network, edges: Edges, among: Edges) -> NDArray[np.int64
     return np.where(keys[rows] == wanted, rows, -1)
 
 
-def named_rows(network: Network, pairs: Pairs, among: Edges, role: str) -> NDArray[np.int64]:
+def named_rows(network: Network, pairs: Pairs, among: Edges, role: str) -> Indices:
     """The rows of `among` that `pairs` name. Each must be there."""
     edges = positions(network, pairs, role)
     rows = rows_among(network, edges, among)
@@ -55,50 +61,77 @@ def named_rows(network: Network, pairs: Pairs, among: Edges, role: str) -> NDArr
     return rows
 
 
-def per_link(network: Network, values: PerLink | None, edges: Edges, default: float, role: str) -> NDArray[np.float64]:
-    """One number, zero or more, to each of `edges`: from one number, a list, or a mapping from pairs."""
-    rows: Any = slice(None)
+def by_pair(values: object) -> Mapping | None:
+    """The values as a mapping, if they are labelled by pairs of nodes. Labels win over positions."""
     if isinstance(values, Mapping):
-        rows, values = named_rows(network, values, edges, role), list(values.values())
-    result = np.full(len(edges), default)
-    try:
-        if values is not None and np.shape(values) not in ((), result[rows].shape):
-            raise ValueError
-        result[rows] = default if values is None else values
-    except (TypeError, ValueError):
-        raise InputError(f"{role} must be one number, or one to each of the {len(edges)} links") from None
+        return values
+    if not (hasattr(values, "loc") and np.ndim(values) == 1):  # pyright: ignore[reportArgumentType, reportCallIssue]
+        return None
+    items = list(values.items())  # pyright: ignore[reportAttributeAccessIssue]
+    if not (items and all(isinstance(label, tuple) for label, _ in items)):
+        return None
+    if len(mapping := dict(items)) < len(items):
+        raise InputError("a Series of values to links names a link twice; keep one of its rows")
+    return mapping
+
+
+def per_link(
+    network: Network, values: PerLink | None, edges: Edges, default: float, role: str, *, may_name_others: bool = False
+) -> Floats:
+    """One number, zero or more, to each of `edges`. With a `default` of NaN, a mapping must name them all."""
+    result, rows = np.full(len(edges), default), np.arange(len(edges))
+    given = ~np.isnan(result)
+    if (mapping := by_pair(values)) is not None:
+        named = (
+            positions(network, mapping, role) if may_name_others else edges[named_rows(network, mapping, edges, role)]
+        )
+        rows, values = rows_among(network, edges, named), list(mapping.values())
+        numbers = _numbers(values)
+        if (
+            len(clashes := np.flatnonzero(numbers[rows_among(network, named, named)] != numbers))
+            and not np.isnan(numbers).any()
+        ):
+            raise InputError(f"{role} gives {link_name(network, named[clashes[0]])} two values; keep one")
+        result[rows >= 0], given = numbers[rows[rows >= 0]], given | (rows >= 0)
+    elif values is not None:
+        if (numbers := _numbers(values)).shape not in ((), result.shape):
+            raise InputError(f"{role} must be one number, or one to each of the {len(edges)} links")
+        result[:], given[:] = numbers, True
     if len(wrong := np.flatnonzero(~(result >= 0))):
-        raise InputError(f"{role} is {result[wrong[0]]} for {link_name(network, edges[wrong[0]])}; give zero or more")
+        e = wrong[0]
+        fault = "missing" if not given[e] else "not a number" if np.isnan(result[e]) else result[e]
+        raise InputError(f"{role} is {fault} for {link_name(network, edges[e])}; give zero or more")
     return result
 
 
-def touching(network: Network, edges: Edges, at: Iterable[Hashable] | None) -> NDArray[np.bool_]:
-    """Which of `edges` have an end among the nodes `at`; all of them if that is None."""
-    chosen = _chosen(network, at)
-    return chosen[edges[:, 0]] | chosen[edges[:, 1]]
+def _numbers(values: object) -> Floats:
+    """NaN for whatever is no number."""
+    try:
+        return np.asarray(values, float)
+    except (TypeError, ValueError):
+        return np.vectorize(as_number, otypes=[float])(np.asarray(values, object))
 
 
-def absent_links(network: Network, at: Iterable[Hashable] | None = None, within: int | None = None) -> Edges:
-    """The pairs with no link, that have an end `at` these nodes and lie `within` so many hops."""
-    chosen = _chosen(network, at)
-    wanted = np.triu((chosen[:, None] | chosen[None, :]) & near(network, within), 1)
-    wanted[tuple(network.edges.T)] = False
-    return np.argwhere(wanted)
-
-
-def near(network: Network, within: int | None) -> NDArray[np.bool_]:
-    """Which pairs of nodes lie within so many hops, as a matrix."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import dijkstra
-
-    if within is None:
-        return np.broadcast_to(True, (network.n, network.n))
-    graph = csr_array((network.weights, tuple(network.edges.T.astype("int32"))), shape=(network.n, network.n))
-    return dijkstra(graph, directed=False, unweighted=True, limit=check_count("within", within, 2)) < np.inf
-
-
-def _chosen(network: Network, at: Iterable[Hashable] | None) -> NDArray[np.bool_]:
+def chosen_nodes(network: Network, at: Iterable[Hashable] | None) -> Bool[np.ndarray, " n"] | None:
+    """The mask of the nodes named, if any are."""
     if at is None:
-        return np.ones(network.n, bool)
+        return None
+    at = np.asarray(at, object).tolist() if hasattr(at, "shape") else at
     nodes = [at] if isinstance(at, str) or not isinstance(at, Iterable) else at
     return np.isin(np.arange(network.n), [network.index(node) for node in nodes])
+
+
+def nearby(network: Network, within: int) -> Edges:
+    """The pairs of different nodes, in both orders, that lie within so many hops. They come sorted."""
+    from scipy.sparse import csr_array
+
+    hop = csr_array((np.ones(network.m, bool), tuple(network.edges.T)), shape=(network.n, network.n))
+    reached = hop = hop + hop.T
+    for _ in range(check_count("within", within, 2) - 1):
+        if (further := reached + reached @ hop).nnz == reached.nnz:
+            break
+        if (reached := further).nnz > _MOST_NEARBY:
+            raise InputError(f"more than {_MOST_NEARBY:,} pairs lie within {within} hops; lower within")
+    reached.sort_indices()
+    pairs = np.column_stack(reached.nonzero()).astype(np.int64)
+    return pairs[pairs[:, 0] != pairs[:, 1]]

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxdelay.devices import current_device
 from jaxdelay.measure.padding import padded, padded_nodes
@@ -27,3 +27,11 @@ def spectrum_of(
         values, basis = found.values[size - n :], found.vectors[:n, size - n :]
     seen = np.ones_like(values) if Lo is None else np.maximum(np.sum(basis * (Lo @ basis), axis=0), 0)
     return Spectrum(values, seen, basis if vectors else None)  # pyright: ignore[reportArgumentType]
+
+
+def laplacian_on_host(
+    n: int, edges: Int[np.ndarray, "m 2"], weights: Float[np.ndarray, " m"]
+) -> Float[np.ndarray, "n n"]:
+    """`laplacian` in NumPy, for links that need not connect the nodes."""
+    half = np.bincount(edges[:, 0] * n + edges[:, 1], weights, n * n).reshape(n, n)
+    return np.diag(np.bincount(edges.ravel(), weights.repeat(2), n)) - half - half.T

@@ -42,5 +42,6 @@ def resolvent_in_modes(spectrum: Spectrum, L: Square, offset: Array, slope: Arra
 
 @resolvent_in_modes.defjvp
 def _resolvent_jvp(primals: tuple, tangents: tuple) -> tuple[Square, Square]:
-    (_, L, _, slope), (_, dL, _, dslope), inverse = primals, tangents, resolvent_in_modes(*primals)
-    return inverse, -matmul(inverse, matmul(slope * (dL + dL.T) / 2 + dslope * (L + L.T) / 2, inverse))
+    (_, L, _, slope), (_, dL, doffset, dslope), inverse = primals, tangents, resolvent_in_modes(*primals)
+    change = (slope * dL + dslope * L) / 2
+    return inverse, -matmul(inverse, matmul(change + change.T + doffset * jnp.eye(len(L), dtype=L.dtype), inverse))

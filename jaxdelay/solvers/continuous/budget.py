@@ -1,11 +1,17 @@
 """The feasible set of the continuous problems: a box, cut by one budget."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxdelay.measure.arrays import Scalar
+
+Weights = Float[Array, "*links"]
 
 
 class Budget(NamedTuple):
@@ -14,24 +20,24 @@ class Budget(NamedTuple):
     Bounds and costs are single numbers or shaped like w. `lower` is finite and affordable, and costs are positive.
     """
 
-    total: Any
-    lower: Any = 0.0
-    upper: Any = jnp.inf
-    costs: Any = 1.0
+    total: ArrayLike
+    lower: ArrayLike = 0.0
+    upper: ArrayLike = jnp.inf
+    costs: ArrayLike = 1.0
 
-    def spent(self, weights: Any) -> Any:
+    def spent(self, weights: Weights) -> Scalar:
         """Σ costs · w."""
-        return (self.costs * weights).sum()
+        return (weights * self.costs).sum()
 
-    def project(self, point: Array) -> Array:
+    def project(self, point: Weights) -> Weights:
         """The nearest feasible point."""
 
-        def at(price: Array) -> Array:
+        def at(price: Scalar) -> Weights:
             return jnp.clip(point - price * self.costs, self.lower, self.upper)
 
         return at(self._clearing_price(at, jnp.max((point - self.lower) / self.costs)))
 
-    def steepest_fall(self, gradient: Array, weights: Array) -> tuple[Array, Array]:
+    def steepest_fall(self, gradient: Weights, weights: Weights) -> tuple[Scalar, Scalar]:
         """A bound on gᵀ(w - v) over all feasible v, and the budget's Lagrange multiplier.
 
         The bound is the dual function, so it holds however roughly the multiplier is found.
@@ -40,14 +46,14 @@ class Budget(NamedTuple):
         # No link needs a cap above what the whole budget buys; twice that leaves the multiplier unique.
         top = jnp.minimum(self.upper, self.lower + 2 * spare / self.costs)
 
-        def at(price: Array) -> Array:
+        def at(price: Scalar) -> Weights:
             return jnp.where(-gradient / self.costs > price, top, self.lower)
 
         price = self._clearing_price(at, jnp.max(-gradient / self.costs))
         slack = self.total - self.spent(weights)
         return jnp.sum((gradient + price * self.costs) * (weights - at(price))) + price * slack, price
 
-    def _clearing_price(self, demand: Callable[[Array], Array], prohibitive: Array) -> Array:
+    def _clearing_price(self, demand: Callable[[Scalar], Weights], prohibitive: Scalar) -> Scalar:
         """The least price, zero or more, at which `demand` is affordable. It errs on the affordable side."""
 
         def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:

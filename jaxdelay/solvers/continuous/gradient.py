@@ -1,25 +1,19 @@
-"""Projected gradient with a non-monotone line search, stopped by the duality gap."""
+"""Projected gradient as a pure function, stopped by the duality gap."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Int
 
 from jaxdelay.errors import InputError, check_count
-from jaxdelay.measure.arrays import as_floats, is_traced
-from jaxdelay.solvers.continuous.budget import Budget
-from jaxdelay.solvers.continuous.step_rule import barzilai_borwein
-
-DEFAULT_OPTIMIZER = barzilai_borwein()
-WithBarrier = Callable[[Array], tuple[Array, Array]]
-"""An objective that returns its value, and the part of that which is a barrier."""
-
-_MEMORY = 10
-_SHORTEST_STEP = 2.0**-50
+from jaxdelay.measure.arrays import Scalar, as_floats, is_traced
+from jaxdelay.solvers.continuous.budget import Budget, Weights
+from jaxdelay.solvers.continuous.descent import DEFAULT_OPTIMIZER, Descent, Parts, Point, advance, begin
 
 
 class Solution(NamedTuple):
@@ -36,56 +30,16 @@ class Solution(NamedTuple):
         iterations: how many times the objective was evaluated.
     """
 
-    weights: Array
-    value: Array
-    gap: Array
-    lower_bound: Array
-    converged: Array
-    iterations: Array
-
-
-class Point(NamedTuple):
-    """Weights with the objective, its gradient, the linearised gap, and the budget's multiplier there.
-
-    `barrier` is the part of `value` that only keeps iterates off the edge of the domain. Its linearisation must be at
-    most twice its value all over the domain, as holds for the trace of an inverse; then it costs the bound that much.
-    """
-
-    weights: Array
-    value: Array
-    barrier: Array
-    gradient: Array
-    gap: Array
-    price: Array
-
-
-class Descent(NamedTuple):
-    """The solver's state: the next trial is `here.weights + length · direction`."""
-
-    here: Point
-    best: Point
-    bound: Array
-    direction: Array
-    length: Array
-    recent: Array
-    optimizer_state: Any
-    iterations: Array
-
-    def gap(self, convex: bool) -> Array:
-        """Convexity makes every iterate's bound hold for good, so the highest one counts."""
-        return jnp.maximum(self.best.value - self.bound if convex else self.best.gap, 0)
-
-    def has_converged(self, tolerance: Any, convex: bool) -> Array:
-        """Whether the gap is within the relative tolerance."""
-        return (self.best.value < jnp.inf) & (self.gap(convex) <= tolerance * abs(self.best.value))
-
-    def has_stalled(self) -> Array:
-        """Whether the line search found nothing."""
-        return self.length < _SHORTEST_STEP
+    weights: Weights
+    value: Scalar
+    gap: Scalar
+    lower_bound: Scalar
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
 
 
 def projected_gradient(
-    objective: Callable[[Array], Array],
+    objective: Callable[[Weights], Scalar],
     start: ArrayLike,
     budget: Budget | ArrayLike,
     *,
@@ -105,7 +59,7 @@ def projected_gradient(
             are the constrained optima; the plain gradient is the extra argument `grad`.
         tolerance: stop when the gap is at most this share of the value.
     """
-    start = jax.lax.stop_gradient(as_floats(start, "start"))
+    start = jax.lax.stop_gradient(jnp.asarray(as_floats(start, "start")))
     budget = Budget(
         *(as_floats(part, "budget", start.dtype) for part in (budget if isinstance(budget, Budget) else Budget(budget)))
     )
@@ -117,6 +71,7 @@ def projected_gradient(
         )
     if not is_traced(max_iterations):
         check_count("max_iterations", max_iterations, 1)
+    tolerance, max_iterations = as_floats(tolerance, "tolerance", start.dtype), jnp.asarray(max_iterations, "int32")
 
     # Hoisting what the objective closes over keeps derivatives out of the loop.
     hoisted, parameters = jax.closure_convert(objective, start)
@@ -126,18 +81,21 @@ def projected_gradient(
         ended = state.has_converged(tolerance, convex) | state.has_stalled()
         return possible & ~ended & (state.iterations < max_iterations)
 
-    def fixed_objective(weights: Array) -> tuple[Array, Array]:
-        return hoisted(weights, *fixed_parameters).astype(start.dtype), jnp.zeros((), start.dtype)
+    def merit(weights: Weights) -> tuple[Scalar, Parts]:
+        value = hoisted(weights, *fixed_parameters).astype(start.dtype)
+        return value, Parts.plain(value)
 
     state = begin(start, fixed_budget, optimizer)
-    state = jax.lax.while_loop(goes_on, lambda state: advance(fixed_objective, fixed_budget, optimizer, state), state)
+    state = jax.lax.while_loop(goes_on, lambda state: advance(merit, fixed_budget, optimizer, state), state)
     best, gap = state.best, state.gap(convex)
     value = _optimal_value(best, budget, lambda parameters: hoisted(best.weights, *parameters), parameters)
-    bound = jnp.minimum(state.bound, best.value) if convex else jnp.full_like(gap, -jnp.inf)
+    bound = jnp.minimum(state.bound, best.parts.value) if convex else jnp.full_like(gap, -jnp.inf)
     return Solution(best.weights, value, gap, bound, state.has_converged(tolerance, convex), state.iterations)
 
 
-def _optimal_value(best: Point, budget: Budget, objective: Callable[[Any], Array], parameters: Any) -> Array:
+def _optimal_value(
+    best: Point, budget: Budget, objective: Callable[[list[Array]], Scalar], parameters: list[Array]
+) -> Scalar:
     """The value, with the derivatives of the Lagrangian at fixed weights and multipliers."""
     reduced = best.gradient + best.price * jax.lax.stop_gradient(budget.costs)
     at_upper = best.weights >= budget.upper
@@ -145,62 +103,6 @@ def _optimal_value(best: Point, budget: Budget, objective: Callable[[Any], Array
     bounds += jnp.where(best.weights <= budget.lower, jnp.maximum(reduced, 0), 0) * budget.lower
     lagrangian = bounds.sum() + best.price * (budget.spent(best.weights) - budget.total)
     if parameters:
-        lagrangian += objective(parameters)
-    lagrangian = jnp.where(best.value < jnp.inf, lagrangian, 0)
-    return best.value + (lagrangian - jax.lax.stop_gradient(lagrangian))
-
-
-def begin(start: Array, budget: Budget, optimizer: optax.GradientTransformation) -> Descent:
-    """The state whose first trial is `start`, made feasible. Its line search backs off toward the lower bounds."""
-    zero, infinity = jnp.zeros((), start.dtype), jnp.array(jnp.inf, start.dtype)
-    floor = Point(budget.lower + jnp.zeros_like(start), infinity, zero, jnp.zeros_like(start), infinity, zero)
-    direction, recent = budget.project(start) - floor.weights, jnp.full(_MEMORY, -infinity)
-    return Descent(floor, floor, -infinity, direction, zero + 1, recent, optimizer.init(start), jnp.int32(0))
-
-
-def advance(objective: WithBarrier, budget: Budget, optimizer: optax.GradientTransformation, state: Descent) -> Descent:
-    """Evaluate one trial. Accept it and aim the next step, or else shorten this one."""
-    here, step = state.here, state.length * state.direction
-    weights = jnp.clip(here.weights + step, budget.lower, budget.upper)
-    (value, barrier), gradient = jax.value_and_grad(objective, has_aux=True)(weights)
-    trial = Point(weights, value, barrier, gradient, *budget.steepest_fall(gradient, weights))
-
-    # Near the optimum the values differ by less than their rounding, while the gradient still leads the way.
-    rounding = 100 * jnp.finfo(value.dtype).eps * abs(value)
-    expected = jnp.sum(here.gradient * step)
-    falls = (here.value == jnp.inf) | (value <= state.recent.max() + 1e-4 * expected + rounding)
-    accepted = falls & jnp.isfinite(value) & jnp.isfinite(trial.gap)
-
-    direction, optimizer_state = _aim(objective, budget, optimizer, state.optimizer_state, trial)
-    moved = state._replace(
-        here=trial,
-        best=_select(value - barrier <= state.best.value + rounding, trial._replace(value=value - barrier), state.best),
-        bound=jnp.maximum(state.bound, value - trial.gap - 2 * barrier),
-        direction=direction,
-        length=jnp.ones_like(state.length),
-        recent=jnp.roll(state.recent, 1).at[0].set(value),
-        optimizer_state=optimizer_state,
-    )
-    parabola = -expected / (2 * (value - here.value - expected))
-    shortened = state._replace(length=state.length * jnp.where(parabola > 0, jnp.clip(parabola, 0.1, 0.5), 0.3))
-    return _select(accepted, moved, shortened)._replace(iterations=state.iterations + 1)
-
-
-def _aim(
-    objective: WithBarrier, budget: Budget, optimizer: optax.GradientTransformation, state: Any, at: Point
-) -> tuple[Array, Any]:
-    """The optimiser's step, made feasible."""
-    size, slope = jnp.linalg.norm(at.weights), jnp.linalg.norm(at.gradient)
-    probe = 1e-3 * jnp.where(size > 0, size, 1) / jnp.where(slope > 0, slope, 1)
-    downhill = budget.project(at.weights - probe * at.gradient) - at.weights
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        -downhill / probe, state, at.weights, value=at.value, grad=at.gradient, value_fn=lambda w: objective(w)[0]
-    )
-    direction = budget.project(at.weights + jnp.asarray(updates)) - at.weights
-    if optimizer is DEFAULT_OPTIMIZER:  # it always leads down, and without `downhill` one projection is saved
-        return direction, state
-    return jnp.where(jnp.sum(at.gradient * direction) < 0, direction, downhill), state
-
-
-def _select(condition: Array, one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
+        lagrangian += objective(parameters).astype(lagrangian.dtype)
+    lagrangian = jnp.where(best.parts.value < jnp.inf, lagrangian, 0)
+    return best.parts.value + (lagrangian - jax.lax.stop_gradient(lagrangian))

@@ -1,6 +1,6 @@
 """The default step of projected gradient, as an optax gradient transformation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ from jax import Array
 
 
 class _Last(NamedTuple):
-    params: Any
-    gradient: Any
+    params: optax.Params
+    gradient: optax.Updates
     step: Array
 
 
@@ -21,10 +21,18 @@ def barzilai_borwein() -> optax.GradientTransformationExtraArgs:
     needs a line search. It uses the extra argument `grad` where that is given, and otherwise the updates.
     """
 
-    def start(params: Any) -> _Last:
+    def start(params: optax.Params) -> _Last:
         return _Last(params, optax.tree.zeros_like(params), jnp.zeros_like(optax.tree.norm(params)))
 
-    def update(updates: Any, state: Any, params: Any = None, *, grad: Any = None, **_: Any) -> tuple[Any, _Last]:
+    def update(
+        updates: optax.Updates,
+        state: optax.OptState,
+        params: optax.Params | None = None,
+        *,
+        grad: optax.Updates | None = None,
+        **_: object,
+    ) -> tuple[optax.Updates, _Last]:
+        assert isinstance(state, _Last)
         gradient = updates if grad is None else grad
         moved, turned = optax.tree.sub(params, state.params), optax.tree.sub(gradient, state.gradient)
         curvature = jnp.asarray(optax.tree.vdot(moved, turned))

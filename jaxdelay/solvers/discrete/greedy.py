@@ -1,24 +1,27 @@
 """The greedy solvers as pure functions of arrays. They run under `jit` and `vmap`, and follow the dtype of L."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxdelay.errors import check_count
-from jaxdelay.measure.arrays import are_nodes, as_edges, is_traced, one_to_a_link
+from jaxdelay.measure.arrays import Edges, PerLink, Scalar, are_nodes, as_edges, is_traced, one_to_a_link
 from jaxdelay.measure.choice import spectral_for
-from jaxdelay.measure.inputs import LaplacianLike, as_delay, as_output
+from jaxdelay.measure.inputs import ByNode, LaplacianLike, as_delay
 from jaxdelay.measure.poles import Measure, as_measure
-from jaxdelay.measure.spectral.matrices import gram
-from jaxdelay.measure.spectral.screening import screen
-from jaxdelay.solvers.discrete.engine import Task
-from jaxdelay.solvers.discrete.grids import LinkList, as_grid
+from jaxdelay.measure.spectral.evaluator import Spectral
+from jaxdelay.measure.spectral.spectrum import real_nodes
+from jaxdelay.solvers.discrete.grids import Index, LinkList, as_cells
 from jaxdelay.solvers.discrete.rules import AnyOfTheBest, Best, Steepest
-from jaxdelay.solvers.discrete.search import Rule, begin, search
+from jaxdelay.solvers.discrete.search import Rule, begin, finish
+from jaxdelay.solvers.discrete.space import Space
+
+_MOST_PICKS = 10**7
 
 
 class Picks(NamedTuple):
@@ -33,10 +36,10 @@ class Picks(NamedTuple):
         history: (k + 1,) the measure at the start and after each choice; level past `count`.
     """
 
-    order: Array
-    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
-    weights: Array
-    history: Array
+    order: Int[Array, " k"]
+    count: Index  # pyright: ignore[reportIncompatibleMethodOverride]
+    weights: PerLink
+    history: Float[Array, " k+1"]
 
 
 def greedy(
@@ -46,14 +49,14 @@ def greedy(
     weights: ArrayLike,
     k: ArrayLike,
     *,
-    output: ArrayLike | None = None,
+    output: ByNode | None = None,
     measure: str = "surrogate",
     exactly: bool = False,
 ) -> Picks:
     """Up to k times, apply the candidate that lowers the measure most and keeps the network stable and connected.
 
     A positive weight adds a link (the paper's Algorithm 1), minus a link's weight removes it (Algorithm 3), and zero
-    is no candidate. It stops when no candidate helps, unless `exactly`.
+    is no candidate, nor is a link at a padding node. It stops when no candidate helps, unless `exactly`.
     """
     return _solve(Best(exactly), L, tau, edges, weights, k, output, measure)
 
@@ -64,13 +67,13 @@ def random_greedy(
     edges: ArrayLike,
     weights: ArrayLike,
     k: ArrayLike,
-    key: Array,
+    key: PRNGKeyArray,
     *,
-    output: ArrayLike | None = None,
+    output: ByNode | None = None,
     measure: str = "surrogate",
 ) -> Picks:
     """The paper's Algorithm 2: k times, draw one of the k best candidates, where dummies outrank those that hurt."""
-    return _solve(AnyOfTheBest(key, k), L, tau, edges, weights, k, output, measure)
+    return _solve(AnyOfTheBest(key, _as_count(k)), L, tau, edges, weights, k, output, measure)
 
 
 def sensitivity_greedy(
@@ -80,46 +83,56 @@ def sensitivity_greedy(
     k: ArrayLike,
     *,
     max_weight: ArrayLike = np.inf,
-    output: ArrayLike | None = None,
+    output: ByNode | None = None,
     measure: str = "surrogate",
 ) -> Picks:
     """Up to k times, add the link of most negative sensitivity at its best weight. At τ = 0 it needs `max_weight`."""
     return _solve(Steepest(), L, tau, edges, max_weight, k, output, measure)
 
 
+def _as_count(k: ArrayLike) -> Index:
+    return jnp.asarray(k if is_traced(k) else np.int32(check_count("k", k, most=_MOST_PICKS)), "int32")
+
+
 def _solve(
-    rule: Rule, L: LaplacianLike, tau: Any, edges: Any, weights: Any, k: Any, output: Any, measure: str
+    rule: Rule,
+    L: LaplacianLike,
+    tau: ArrayLike,
+    edges: ArrayLike,
+    weights: ArrayLike,
+    k: ArrayLike,
+    output: ByNode | None,
+    measure: str,
 ) -> Picks:
-    L = spectral_for("greedy", L).L
-    edges = as_edges(edges, len(L))
-    removes = is_traced(weights) or bool(np.any(np.asarray(weights) < 0))
-    length = len(edges) if is_traced(k) else check_count("k", np.asarray(k)[()])
-    arrays = L, as_delay(tau, L.dtype), edges, one_to_a_link(weights, len(edges), "weights", L.dtype)
+    evaluator = spectral_for("an array-level greedy solver", L, output)
+    pairs, removes = as_edges(edges, evaluator.n), is_traced(weights) or bool(np.any(np.asarray(weights) < 0))
+    length = len(pairs) if is_traced(k) else check_count("k", k, most=_MOST_PICKS)
+    arrays = as_delay(tau, evaluator.dtype), pairs, one_to_a_link(weights, len(pairs), "weights", evaluator.dtype)
     # A choice has no derivative, and the loop must not be asked for one.
-    arrays, output = jax.lax.stop_gradient((arrays, as_output(output, len(L), L.dtype)))
-    return _picks(as_measure(measure), rule, *arrays, k, output, length=length, removes=removes)
+    evaluator, arrays = jax.lax.stop_gradient((evaluator, arrays))
+    return _picks(as_measure(measure), rule, evaluator, *arrays, _as_count(k), length=length, removes=removes)
 
 
 @jax.jit(static_argnames=("length", "removes"))
 def _picks(
     measure: Measure,
     rule: Rule,
-    L: Array,
-    tau: Array,
-    edges: Array,
-    weights: Array,
-    k: Array,
-    output: Array | None,
+    evaluator: Spectral,
+    tau: Scalar,
+    edges: Edges,
+    weights: PerLink,
+    k: Index,
     length: int,
     removes: bool,
 ) -> Picks:
-    safe, Lo = screen(L, tau)[0], gram(output)
-    real = are_nodes(edges, len(L)) & (edges[:, 0] != edges[:, 1])
-    pool, offer = LinkList.of(jnp.where(real[:, None], edges, 0)), as_grid(jnp.where(real, weights, 0))
-    task = Task(measure, safe.L, safe.tau, Lo, pool, offer)
-    task = task.with_bridge_guard() if removes else task
-    walk = search(task, begin(task, rule, jnp.where(safe.finite, k, 0), length + 1))
-    made = jnp.arange(length) < walk.moves
-    history = walk.history[jnp.minimum(jnp.arange(length + 1), walk.moves)]
-    order = jnp.where(made, walk.indices[:length, 0], -1)
-    return Picks(order, walk.moves, walk.applied.ravel()[: len(edges)], safe.or_else(history))
+    (safe, _, Lo, _), n = evaluator.screened(tau), evaluator.n
+    count = real_nodes(n, evaluator.node_count).sum(dtype="int32")
+    real = are_nodes(edges, count) & (edges[:, 0] != edges[:, 1]) & safe.finite
+    grid, cells = LinkList.of(jnp.where(real[:, None], edges, 0)), as_cells(jnp.where(real, weights, 0))
+    space = Space(measure, safe.L, count, safe.tau, Lo, grid, cells)
+    space = space.with_bridge_guard(n) if removes else space
+    search = finish(space, begin(rule, jnp.zeros_like(cells), jnp.where(safe.finite, k, 0), length))
+    steps = jnp.arange(length + 1, dtype="int32")
+    order = jnp.where(steps < search.moves, search.indices[:, 0], -1)[:length]
+    history = search.history[jnp.minimum(steps, search.moves)]
+    return Picks(order, search.moves, search.applied.ravel()[: len(edges)], safe.or_else(history))

@@ -1,74 +1,79 @@
-"""Rules that move one link a turn."""
+"""Rules that move one link a step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, PRNGKeyArray
 
-from jaxdelay.solvers.discrete.engine import Engine, Task, at, forms_at, single_changes
-from jaxdelay.solvers.discrete.grids import least
-from jaxdelay.solvers.discrete.search import Ending, Move
+from jaxdelay.measure.arrays import Scalar
+from jaxdelay.solvers.discrete.engine import Engine, forms_at, open_candidates, single_changes
+from jaxdelay.solvers.discrete.grids import Cells, Index, at, least
+from jaxdelay.solvers.discrete.search import GOES_ON, Move
+from jaxdelay.solvers.discrete.space import Space
+from jaxdelay.solvers.status import Status
+
+Flag = Bool[Array, ""] | bool
 
 _SHARE_OF_STABILITY_WEIGHT = 0.999
 
 
-def unused(task: Task, applied: Array) -> Array:
-    """The offers on links that have not moved."""
-    return jnp.where(applied == 0, task.offer, 0)
-
-
-def ending(engine: Engine, change: Array, forced: Any = False) -> Array:
+def status_of(engine: Engine, change: Scalar, forced: Flag = False) -> Index:
     """What a best `change` in ρ means for the search."""
     helps = forced | (change < -engine.negligible)
-    return jnp.int32(jnp.where(change < jnp.inf, jnp.where(helps, Ending.COMPLETE, Ending.NO_GAIN), Ending.EXHAUSTED))
+    return jnp.int32(jnp.where(change < jnp.inf, jnp.where(helps, GOES_ON, Status.NO_GAIN.code), Status.EXHAUSTED.code))
 
 
 class Best(NamedTuple):
     """The paper's Simple Greedy: the link that lowers ρ most. If `forced`, also when the best link raises it."""
 
-    forced: Any = False
+    forced: Flag = False
 
-    def choose(self, task: Task, engine: Engine, applied: Array) -> tuple[Move, "Best"]:
-        index, change = least(single_changes(task, engine, unused(task, applied)))
-        return Move(index[None], at(task.offer, index)[None], change, ending(engine, change, self.forced)), self
+    def choose(self, space: Space, engine: Engine, applied: Cells) -> tuple[Move, "Best"]:
+        index, change = least(single_changes(space, engine, open_candidates(space, applied, engine.left)))
+        return Move(index[None], at(space.weights, index)[None], change, status_of(engine, change, self.forced)), self
 
 
 class Preferred(NamedTuple):
-    """Among the links that help, the one of highest `priority`. It rounds a relaxation."""
+    """Among the links that help, the one of highest `priority`, times its gain if `by_gain`.
 
-    priority: Any
-    forced: Any = False
+    Shares as priorities round a relaxation, one over the price picks by gain per price, and ones give `Best`.
+    """
 
-    def choose(self, task: Task, engine: Engine, applied: Array) -> tuple[Move, "Preferred"]:
-        changes = single_changes(task, engine, unused(task, applied))
+    priority: Cells
+    by_gain: Flag
+    forced: Flag = False
+
+    def choose(self, space: Space, engine: Engine, applied: Cells) -> tuple[Move, "Preferred"]:
+        changes = single_changes(space, engine, open_candidates(space, applied, engine.left))
         eligible = changes < jnp.where(self.forced, jnp.inf, -engine.negligible)
-        index, rank = least(jnp.where(eligible, -self.priority, jnp.inf))
+        index, rank = least(jnp.where(eligible, self.priority * jnp.where(self.by_gain, changes, -1), jnp.inf))
         change = jnp.where(rank < jnp.inf, at(changes, index), changes.min())
-        return Move(index[None], at(task.offer, index)[None], change, ending(engine, change, self.forced)), self
+        return Move(index[None], at(space.weights, index)[None], change, status_of(engine, change, self.forced)), self
 
 
 class AnyOfTheBest(NamedTuple):
     """The paper's Random Greedy: one of the k best, at random.
 
     Its 2k - 1 dummies gain nothing, so they fill the places among the k best that helpful links leave open.
-    Drawing one passes the turn.
+    Drawing one passes the step.
     """
 
-    key: Array
-    k: Any
+    key: PRNGKeyArray
+    k: Index
 
-    def choose(self, task: Task, engine: Engine, applied: Array) -> tuple[Move, "AnyOfTheBest"]:
-        changes = single_changes(task, engine, unused(task, applied))
+    def choose(self, space: Space, engine: Engine, applied: Cells) -> tuple[Move, "AnyOfTheBest"]:
+        changes = single_changes(space, engine, open_candidates(space, applied, engine.left))
         key, draw = jax.random.split(self.key)
         best = changes.min()
         gains = jnp.where(changes < -engine.negligible, changes / best, 0)
         index = _ranked(gains.ravel(), jax.random.randint(draw, (), 0, self.k, "int32"))
-        amount = jnp.where(at(gains, index) > 0, at(task.offer, index), 0)
-        return Move(index[None], amount[None], at(changes, index), ending(engine, best)), self._replace(key=key)
+        amount = jnp.where(at(gains, index) > 0, at(space.weights, index), 0)
+        return Move(index[None], amount[None], at(changes, index), status_of(engine, best)), self._replace(key=key)
 
 
-def _ranked(gains: Array, rank: Array) -> Array:
+def _ranked(gains: Float[Array, " cells"], rank: Index) -> Index:
     """The index of the entry with `rank` entries ahead of it, for gains in [0, 1]; past the end, of a zero.
 
     Non-negative floats are ordered like their bits, so the value is found one bit at a time, with no sort.
@@ -85,11 +90,13 @@ def _ranked(gains: Array, rank: Array) -> Array:
 
 
 class Steepest(NamedTuple):
-    """The link of most negative sensitivity, at its best weight. The task's offers are caps."""
+    """The link of most negative sensitivity, at its best weight. The space's weights are caps."""
 
-    def choose(self, task: Task, engine: Engine, applied: Array) -> tuple[Move, "Steepest"]:
-        measure, tau = task.measure, task.tau
-        index, slope = least(jnp.where(unused(task, applied) > 0, engine.forms().slope(measure, tau), jnp.inf))
+    def choose(self, space: Space, engine: Engine, applied: Cells) -> tuple[Move, "Steepest"]:
+        measure, tau = space.measure, space.tau
+        index, slope = least(
+            jnp.where(open_candidates(space, applied, engine.left) > 0, engine.forms().slope(measure, tau), jnp.inf)
+        )
         forms = forms_at(engine, index)
 
         def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -100,7 +107,8 @@ class Steepest(NamedTuple):
             falling = there.slope(measure, tau) < 0
             return jnp.where(falling, middle, low), jnp.where(falling, high, middle)
 
-        cap = jnp.minimum(at(task.offer, index), _SHARE_OF_STABILITY_WEIGHT / (tau * forms.resistance[1]))
+        load = -space.terms()[space.margin_guard].slope * at(engine.resistance[space.margin_guard], index)
+        cap = jnp.minimum(at(space.weights, index), _SHARE_OF_STABILITY_WEIGHT / abs(load))
         _, weight = jax.lax.fori_loop(0, 100, halve, (jnp.zeros_like(cap), cap))
         change = jnp.where((slope < jnp.inf) & (cap < jnp.inf), forms.change(measure, tau, weight), jnp.inf)
-        return Move(index[None], weight[None], change, ending(engine, change)), self
+        return Move(index[None], weight[None], change, status_of(engine, change)), self

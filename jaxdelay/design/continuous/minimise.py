@@ -1,0 +1,194 @@
+"""Drives projected gradient from the host, where it can report its gap and be interrupted.
+
+Most problems end within the first round of plain steps. Later rounds rescale the variables by the measure's
+curvature, so that weights decades apart move at their own pace. A round also ends when the barrier or the penalty is
+all that holds it from the optimum; the next has less barrier, and better multipliers.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxdelay.design.batching import compiled
+from jaxdelay.design.problem.links import Floats
+from jaxdelay.design.problem.problem import Problem
+from jaxdelay.measure.evaluator import LinkEvaluator
+from jaxdelay.measure.poles import Measure
+from jaxdelay.solvers.continuous import descent
+from jaxdelay.solvers.continuous.budget import Budget
+from jaxdelay.solvers.continuous.objectives import Objective, OnLinks, OnMatrix
+from jaxdelay.solvers.continuous.penalty import Excess, Penalty
+from jaxdelay.solvers.discrete.space import Space
+from jaxdelay.solvers.status import Status
+
+_PLAIN_ITERATIONS, _MOST_AT_ONCE = 100, 128
+_FIRST_BARRIER, _BARRIER_SHRINKS = 1e-3, 30
+_STIFFNESS, _STIFFENS = 1.0, 2.0
+
+
+class Settings(NamedTuple):
+    """Stop at this relative gap, or after so many evaluations. `optimizer` replaces the default steps."""
+
+    tolerance: float
+    max_iterations: int
+    optimizer: optax.GradientTransformation | None = None
+
+
+class Minimum(NamedTuple):
+    """The best point and the last, why the search ended, and the best value and bound after each evaluation."""
+
+    x: Floats
+    last: Floats
+    status: Status
+    history: Floats
+    bounds: Floats
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Method:
+    optimizer: optax.GradientTransformation
+    convex: bool
+
+
+def on_matrix(problem: Problem, space: Space, unit: Floats, tolerance: float) -> OnMatrix:
+    """The objective in a dense space, with its first barrier and penalty."""
+    n, size = problem.network.n, len(space.L)
+    barrier = np.float64(0 if problem.Lo is None else _FIRST_BARRIER * problem.loudness / n)
+    multipliers = [np.zeros((size, size))] * (space.longest_delay is not None)
+    multipliers += [np.zeros(()), np.zeros(size)] * (space.limits is not None)
+    stiffness = _STIFFNESS * (problem.before if problem.before < np.inf else 3 * problem.hard_limit) / np.sqrt(n)
+    penalty = Penalty(multipliers, np.float64(stiffness), np.float64(tolerance / 5)) if multipliers else None  # pyright: ignore
+    return OnMatrix(space, unit, barrier, penalty)  # pyright: ignore[reportArgumentType]
+
+
+def on_links(problem: Problem, evaluator: LinkEvaluator, measure: Measure, unit: Floats) -> OnLinks:
+    """The objective on an evaluator's links, with its first barrier."""
+    output, noise = problem.model[:2]
+    may_be_blind = output is not None or (noise is not None and (noise.ndim > 1 or not noise.all()))
+    longest = np.float64(problem.longest_delay) if problem.needs_room or may_be_blind else None
+    barrier = np.float64(_FIRST_BARRIER * (problem.loudness or 1) / problem.network.n)
+    return OnLinks(evaluator, measure, np.float64(problem.tau), unit, barrier, longest)  # pyright: ignore[reportArgumentType]
+
+
+def minimise(problem: Problem, objective: Objective, start: Floats, budget: Budget, settings: Settings) -> Minimum:
+    """Minimise the objective over x within the budget, whose bounds and costs are shaped like x."""
+    tolerance, max_iterations, optimizer = settings
+    method, unit = _Method(optimizer or descent.DEFAULT_OPTIMIZER, problem.is_convex), objective.unit
+    x, best, value, bound, scale = start, start, np.inf, -np.inf, np.ones_like(start)
+    trail: list[tuple[float, float]] = []
+    status, drift, at_once = None, np.inf, _evaluations_at_once(objective)
+    while status is None:
+        # A user's optimiser keeps the units that its learning rate was chosen for.
+        if optimizer is None and x.size > 1 and len(trail) >= _PLAIN_ITERATIONS * isinstance(objective, OnMatrix):
+            curvature = _curvature(objective._replace(unit=unit), x)
+            scale = np.where(curvature > 0, curvature / np.nanmax(curvature, initial=1e-300), 1) ** -0.5
+        objective = objective._replace(unit=unit * scale)
+        scaled = Budget(budget.total, budget.lower / scale, budget.upper / scale, budget.costs * scale)
+        state = _begin(x / scale, scaled, method)._replace(bound=np.float64(bound))
+        round_ends, gap_at_first = (
+            max(_PLAIN_ITERATIONS, 1.4 * len(trail)) if optimizer is None else np.inf,
+            value - bound,
+        )
+        while status is None:
+            count = int(min(at_once, max_iterations - len(trail), max(1, np.ceil(round_ends - len(trail)))))
+            state, steps, centred = _descend(objective, scaled, method, state, np.float64(tolerance), np.int32(count))
+            if state.best.parts.value < value:
+                best = scale * state.best.weights
+            for found, proven in steps[~np.isnan(steps[:, 0])].tolist():
+                value, bound = min(value, found), max(bound, proven) if method.convex else proven
+                trail.append((value, bound))
+            what = f"gap {1 - max(bound, 0) / value:.1e}" if value < np.inf else "seeking a stable start"
+            problem.report(what, len(trail), max_iterations)
+            if value < np.inf and value - bound <= tolerance * value:
+                status = Status.OPTIMAL if method.convex else Status.STATIONARY
+            elif len(trail) >= max_iterations:
+                status = Status.ITERATION_LIMIT
+            elif state.has_stalled() and not centred:
+                status = None if value - bound < gap_at_first else Status.STALLED
+                break
+            elif centred or (len(trail) >= round_ends and state.here.merit < np.inf):
+                break
+        x, here = scale * state.here.weights, state.here
+        if here.gap < here.parts.barrier:
+            objective = objective._replace(barrier=objective.barrier / _BARRIER_SHRINKS)
+        if objective.penalty is not None and status is None and here.merit < np.inf:
+            multipliers, stiffness, inset = _multipliers(objective, here.weights), *objective.penalty[1:]
+            stiffness, drift = (
+                stiffness * (_STIFFENS if here.gap < here.parts.drift > drift / 3 else 1),
+                here.parts.drift,
+            )
+            objective = objective._replace(penalty=Penalty(multipliers, stiffness, inset))
+    best, x = (np.clip(point, budget.lower, budget.upper) for point in (best, x))
+    history, bounds = np.transpose(trail)
+    return Minimum(best, x, status, history, bounds * _trust(problem) if method.convex else np.zeros_like(bounds))
+
+
+def _trust(problem: Problem) -> float:
+    """Rounding in a gradient grows with the spread of the eigenvalues, and must not lift a bound."""
+    spectrum = problem.start.spectrum
+    return 1.0 if spectrum is None else 1 - min(1e-16 * float(spectrum.values[-1] / spectrum.values[0]), 1e-7)
+
+
+def _evaluations_at_once(objective: Objective) -> int:
+    """About a second's worth."""
+    if isinstance(objective, OnMatrix):
+        work = 0.15 * len(objective.space.L) ** 3 + 250 * objective.unit.size
+    else:
+        work = (
+            5e3 * objective.unit.size
+            if objective.evaluator.system.follows_the_paper
+            else 1e3 * objective.evaluator.n**3
+        )
+    return int(np.clip(1e9 / work, 1, _MOST_AT_ONCE))
+
+
+@compiled
+def _curvature(objective: Objective, x: Floats) -> Floats:
+    return objective.curvature(x)  # pyright: ignore
+
+
+@compiled
+def _multipliers(objective: OnMatrix, x: Array) -> Excess:
+    assert objective.penalty is not None
+    return objective.penalty.updated(objective.excess(x))
+
+
+@compiled
+def _begin(x: Floats, budget: Budget, method: _Method) -> descent.Descent:
+    return descent.begin(jnp.asarray(x), budget, method.optimizer)
+
+
+@compiled
+def _descend(
+    objective: Objective,
+    budget: Budget,
+    method: _Method,
+    state: descent.Descent,
+    tolerance: np.float64,
+    count: np.int32,
+) -> tuple[descent.Descent, Array, Array]:
+    """Up to `count` evaluations, with the best value and bound after each, and whether the round has done its part."""
+
+    def is_centred(state: descent.Descent) -> Array:
+        return state.here.gap < jnp.maximum(state.here.parts.barrier, state.here.parts.drift)
+
+    def goes_on(loop: tuple[descent.Descent, Array, Array]) -> Array:
+        state, _, done = loop
+        return (done == 0) | (
+            (done < count) & ~(state.has_converged(tolerance, method.convex) | state.has_stalled() | is_centred(state))
+        )
+
+    def step(loop: tuple[descent.Descent, Array, Array]) -> tuple[descent.Descent, Array, Array]:
+        state = descent.advance(objective.merit, budget, method.optimizer, loop[0])
+        value = state.best.parts.value
+        bound = state.bound if method.convex else jnp.where(value < jnp.inf, value - state.gap(False), -jnp.inf)
+        return state, loop[1].at[loop[2]].set(jnp.stack([value, bound])), loop[2] + 1
+
+    state, steps, _ = jax.lax.while_loop(goes_on, step, (state, jnp.full((_MOST_AT_ONCE, 2), jnp.nan), jnp.int32(0)))
+    return state, steps, is_centred(state)

@@ -1,0 +1,28 @@
+"""What a discrete verb asks of a search, whichever search answers."""
+
+from typing import NamedTuple
+
+from jaxdelay.errors import COUNT_LIMIT, InputError, check_count
+from jaxdelay.measure.poles import Measure
+
+NO_LIMIT = COUNT_LIMIT
+"""The k of a search that only its budget, its ports or its gains end."""
+
+
+class Request(NamedTuple):
+    """At most k moves by this method, or `exactly` k. A move is one link, or one in and one out if it `swaps`."""
+
+    k: int
+    method: str
+    measure: Measure
+    exactly: bool = False
+    swaps: bool = False
+    seed: int = 0
+    runs: int = 1
+
+
+def as_moves(k: int | None, *limits: object) -> int:
+    """k, which may be left out if there is another limit."""
+    if k is None and all(limit is None for limit in limits):
+        raise InputError("nothing limits the new links; give k (-k), a budget (--budget) or max_degree (--max-degree)")
+    return NO_LIMIT if k is None else check_count("k", k)

@@ -1,0 +1,64 @@
+"""The price and the latency of a new link: one number, a table, or from the distance between its ends."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxdelay.design.problem.links import Edges, Floats, PerLink, by_pair, link_name, per_link, rows_among
+from jaxdelay.errors import InputError, suggestion
+from jaxdelay.network import Network
+from jaxdelay.network.geography import coordinates, distances
+from jaxdelay.network.rules import LIGHT_IN_FIBRE
+
+Lookup = Callable[[Edges], Floats]
+
+
+def price_lookup(network: Network, costs: PerLink | str | None, listed: Edges | None) -> Lookup | None:
+    """Prices, in km if by "distance". A list follows the `listed` candidates."""
+    return None if costs is None else _lookup(network, costs, listed, "the price (costs)", 1.0)
+
+
+def latency_lookup(network: Network, latency: PerLink | str | None, listed: Edges | None) -> Lookup | None:
+    """Latencies, at the speed that the network's own came from if by "distance"."""
+    if latency is None and network.latency is not None:
+        raise InputError(
+            "a new link needs a latency, as the others have; give latency as a number, one to each candidate, or "
+            "'distance' (on the command line: --latency distance, --link-latency T, or a column in --candidates)"
+        )
+    return (
+        None if latency is None else _lookup(network, latency, listed, "the latency", network.speed or LIGHT_IN_FIBRE)
+    )
+
+
+def placed_nodes(network: Network, notes: list[str]) -> Bool[np.ndarray, " n"]:
+    """Which nodes have coordinates. The others get no new link, and a note."""
+    placed = np.isfinite(coordinates(network)).all(axis=1)
+    if placed.sum() < 2:
+        raise InputError("distance needs each node's longitude and latitude, and this network has none; give numbers")
+    if len(lost := np.flatnonzero(~placed)):
+        names = ", ".join(network.names[node] for node in lost[:5]) + ", …" * (len(lost) > 5)
+        notes.append(f"nodes with no coordinates get no new link: {len(lost)} ({names})")
+    return placed
+
+
+def _lookup(network: Network, source: PerLink | str, listed: Edges | None, role: str, km_each: float) -> Lookup:
+    if isinstance(source, str):
+        if source != "distance":
+            raise InputError(f"{role} is {source!r}{suggestion(source, ['distance'])}; give numbers, or 'distance'")
+        return lambda edges: distances(network, edges) / km_each
+    in_order = by_pair(source) is None and np.ndim(source) > 0  # pyright: ignore[reportArgumentType, reportCallIssue]
+    if in_order and listed is None:
+        raise InputError(f"{role} comes as a list, which needs the links too; give candidates, or a mapping by pairs")
+    values = per_link(network, source, listed, np.nan, role) if in_order and listed is not None else None
+
+    def look_up(edges: Edges) -> Floats:
+        if values is None or listed is None:
+            found = per_link(network, source, edges, np.nan, role, may_name_others=True)
+        else:
+            found = values[rows_among(network, edges, listed)]
+        if np.isinf(found).any():
+            raise InputError(f"{role} is infinite for {link_name(network, edges[found.argmax()])}; drop that candidate")
+        return found
+
+    return look_up
