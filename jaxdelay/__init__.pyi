@@ -10,13 +10,14 @@ from .design.rewire import rewire as rewire
 from .design.sparsify import sparsify as sparsify
 from .errors import InputError as InputError
 from .errors import PrecisionWarning as PrecisionWarning
-from .explain.analysis import Advice as Advice
+from .explain.advice import Advice as Advice
 from .explain.analysis import Analysis as Analysis
 from .explain.analysis import analyze as analyze
 from .explain.comparison import Comparison as Comparison
 from .explain.comparison import compare as compare
 from .explain.comparison import crossover_interval as crossover_interval
-from .explain.integrator import simulate_paths as simulate_paths
+from .explain.gains import Gains as Gains
+from .explain.paths import simulate_paths as simulate_paths
 from .explain.simulation import Simulation as Simulation
 from .explain.simulation import simulate as simulate
 from .io.reading import read_network as read_network

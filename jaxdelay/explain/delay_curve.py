@@ -1,89 +1,150 @@
-"""One decomposition of a network, kept in NumPy to be asked about many delays."""
+"""One decomposition of a network, kept in NumPy to be asked about many delays. On a CPU, nothing compiles for it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
+from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError
-from jaxdelay.measure.inputs import as_noise, as_output
+from jaxdelay.explain.model import Model
 from jaxdelay.measure.poles import HALF_PI
-from jaxdelay.measure.spectral.spectrum import decompose, is_stable
-from jaxdelay.network import Network
+from jaxdelay.measure.spectral.host import spectrum_of
+from jaxdelay.measure.spectral.spectrum import Spectrum, is_blurred, is_stable
+
+PerDelay = Float[np.ndarray, "*delays"]
+PerMode = Float[np.ndarray, " modes"]
+Modal = Float[np.ndarray, "modes modes"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class DelayCurve:
-    """The eigenvalues λ_2 … λ_n, and how much each counts in ρ_ss.
+    """ρ_ss of the paper's model at any delay, from its spectrum.
 
-    `loudness` is a vector if the output or the noise is the default. With both given, pairs of modes count, and it
-    is the matrix QᵀCᵀCQ ∘ QᵀBBᵀQ. `blur` is how far rounding may have moved an eigenvalue.
+    With both an output and noise, pairs of modes count, and `coupling` is QᵀCᵀCQ ∘ QᵀBBᵀQ. `errors` is how far rounding
+    may have moved each eigenvalue.
     """
 
-    values: NDArray[np.float64]
-    loudness: NDArray[np.float64]
-    blur: float
+    spectrum: Spectrum
+    coupling: Modal | None
+    errors: PerMode
 
     @classmethod
-    def of(cls, network: Network, output: Any = None, noise: Any = None, precision: str = "float64") -> "DelayCurve":
-        """Decompose the network on JAX's default device."""
-        with jax.enable_x64(True):
-            output, noise = as_output(output, network.n, float), as_noise(noise, network.n, float)
-            noise = np.diag(noise) if noise is not None and noise.ndim == 1 else noise
-            L = network.laplacian()
-            unit = L.diagonal().max()
-            decomposition = decompose(np.asarray(L / unit, precision))
-        eps = float(np.finfo(precision).eps)
-        values, vectors = (np.asarray(part, np.float64) for part in (decomposition.values, decomposition.vectors))
-        if values[0] <= eps * values[-1]:
-            raise InputError(f"the network is disconnected as far as {precision} can tell; raise its weakest weights")
-        sides = [
-            np.asarray(side) @ vectors for side in (output, None if noise is None else noise.T) if side is not None
-        ]
-        if len(sides) == 2:
-            loudness = (sides[0].T @ sides[0]) * (sides[1].T @ sides[1])
-        else:
-            loudness = np.sum(sides[0] ** 2, axis=0) if sides else np.ones_like(values)
-        return cls(values * unit, loudness, 16 * eps * values[-1] * unit)
+    def of(cls, model: Model, *, vectors: bool = False) -> "DelayCurve":
+        """Decompose the network. The spectrum keeps its `vectors` only if asked."""
+        sides_given = model.output is not None or model.noise is not None
+        check_memory((8 if vectors or sides_given else 3) * model.network.n**2, "use the sparse evaluator")
+        spectrum, errors = _decompose(model.network.laplacian(), model.precision, vectors or sides_given)
+        sides = [side for side in in_modes(model, spectrum) if side is not None]
+        coupling = (sides[0].T @ sides[0]) * (sides[1].T @ sides[1]) if len(sides) == 2 else None
+        if sides:
+            spectrum = spectrum._replace(visibility=np.prod([np.sum(side**2, axis=0) for side in sides], axis=0))
+        return cls(spectrum if vectors else spectrum._replace(vectors=None), coupling, errors)
+
+    @property
+    def values(self) -> PerMode:
+        """The eigenvalues λ_2 … λ_n."""
+        return np.asarray(self.spectrum.values)
+
+    @property
+    def own_loudness(self) -> PerMode:
+        """How much each mode counts by itself."""
+        return np.asarray(self.spectrum.visibility)
+
+    @property
+    def loudness(self) -> PerMode | Modal:
+        """How much each mode counts, or each pair of them."""
+        return self.own_loudness if self.coupling is None else self.coupling
+
+    @property
+    def blur(self) -> float:
+        """How far rounding may have moved λ_n."""
+        return float(self.errors[-1])
 
     @property
     def margin(self) -> float:
         """The delay margin."""
-        return float(HALF_PI / self.values[-1])
+        return self.spectrum.margin
 
     @property
-    def own_loudness(self) -> NDArray[np.float64]:
-        """How much each mode counts by itself."""
-        return self.loudness if self.loudness.ndim == 1 else self.loudness.diagonal()
+    def margin_doubt(self) -> float:
+        """The share by which the margin may be off."""
+        return self.blur / self.values[-1]
 
-    def is_stable(self, tau: Any) -> Any:
+    def is_stable(self, tau: ArrayLike) -> Bool[np.ndarray, "*delays"]:
         """Whether the network is stable at each delay, beyond what rounding leaves in doubt."""
-        return is_stable(self.values[-1], tau) & (tau * (self.values[-1] + self.blur) < HALF_PI)
+        delays = np.asarray(tau)
+        return np.logical_and(is_stable(self.values[-1], delays), delays * (self.values[-1] + self.blur) < HALF_PI)
 
-    def variances(self, tau: Any) -> NDArray[np.float64]:
-        """What each mode adds by itself at stable delays, along a last axis."""
+    def variances(self, tau: ArrayLike) -> Float[np.ndarray, "*delays modes"]:
+        """What each mode adds by itself at stable delays."""
         return self.own_loudness * np.tan(np.pi / 4 + np.multiply.outer(tau, self.values) / 2) / (2 * self.values)
 
-    def rho(self, tau: Any) -> NDArray[np.float64]:
-        """ρ_ss at each delay; +inf where unstable."""
-        stable = self.is_stable(np.asarray(tau))
-        delays = np.where(stable, tau, 0)
-        if self.loudness.ndim == 1:
-            return np.where(stable, self.variances(delays).sum(axis=-1), np.inf)
+    def kernel(self, tau: float) -> tuple[Modal, Modal]:
+        """K_ij = cos τω / (λ_i + λ_j - 2ω sin τω) and its denominator, in a form that holds near the margin."""
         root = np.sqrt(self.values)
-        omega, apart = np.outer(root, root), np.subtract.outer(root, root) ** 2
+        omega = np.outer(root, root)
+        slack = HALF_PI - tau * omega
+        damping = np.subtract.outer(root, root) ** 2 + 4 * omega * np.sin(slack / 2) ** 2
+        return np.sin(slack) / damping, damping
 
-        def coupled(delay: float) -> float:
-            slack = HALF_PI - delay * omega
-            return np.sum(self.loudness * np.sin(slack) / (apart + 4 * omega * np.sin(slack / 2) ** 2))
+    def rho(self, tau: ArrayLike) -> PerDelay:
+        """ρ_ss at each delay; +inf where unstable."""
+        stable = self.is_stable(tau)
+        delays = np.where(stable, tau, 0)
+        if self.coupling is None:
+            return np.where(stable, self.variances(delays).sum(axis=-1), np.inf)
+        coupled = np.vectorize(lambda delay: np.sum(self.loudness * self.kernel(delay)[0]), otypes=[float])
+        return np.where(stable, coupled(delays), np.inf)
 
-        return np.where(stable, np.vectorize(coupled, otypes=[float])(delays), np.inf)
-
-    def doubt(self, tau: Any) -> NDArray[np.float64]:
+    def doubt(self, tau: ArrayLike) -> PerDelay:
         """How far rounding may have moved ρ_ss at stable delays."""
-        angles = np.multiply.outer(tau, self.values)
-        relative = self.blur / self.values * (1 + angles / (HALF_PI - angles))
+        angles, relative = np.multiply.outer(tau, self.values), self.errors / self.values
         # The second term is for the eigenvectors, which decide how much of a mode the output sees.
-        return np.sum(self.variances(tau) * (relative + self.blur / self.values[0]), axis=-1)
+        return np.sum(self.variances(tau) * (relative * (1 + angles / (HALF_PI - angles)) + relative[0]), axis=-1)
+
+    def warning(self, tau: float) -> str:
+        """Why ρ_ss at this delay is less exact than it looks, if it is."""
+        rho = float(self.rho(tau))
+        share = float(self.doubt(tau)) / rho if 0 < rho < np.inf else 0.0
+        if share <= (1e-6 if self.margin_doubt < 1e-10 else 1e-2):
+            return ""
+        is_near = tau > 0.9 * self.margin
+        cause = "the delay is within rounding of the margin" if is_near else "the weights span too many decades"
+        return f"{cause}, so rho_ss may be off by {share:.1g} of itself"
+
+    def settling_rate(self, tau: float) -> float:
+        """How fast disagreement dies without noise."""
+        return float(rates_of(self.values[[0, -1]], tau).min())
+
+
+def rates_of(values: PerMode, tau: float) -> PerMode:
+    """Each mode's own settling rate, λ Re exp(-W₀(-τλ)). It is zero within rounding of the margin."""
+    from scipy.special import lambertw
+
+    rates = values * np.exp(-np.nan_to_num(lambertw(-tau * values), nan=-1.0)).real  # NaN at the branch point
+    return np.where(is_stable(values, tau), rates, np.minimum(rates, 0))
+
+
+def in_modes(model: Model, spectrum: Spectrum) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """C Q and Bᵀ Q, each None if it is the default."""
+    C, B, Q = model.output, model.noise, np.asarray(spectrum.vectors)
+    return None if C is None else C @ Q, None if B is None else B[:, None] * Q if B.ndim == 1 else B.T @ Q
+
+
+def _decompose(L: Float[np.ndarray, "n n"], precision: str, vectors: bool) -> tuple[Spectrum, PerMode]:
+    """A spectrum in float64, and its errors. Where float32 would blur the slowest mode, it takes float64 after all."""
+    unit = L.diagonal().max()
+    with jax.enable_x64(True):
+        found = spectrum_of((L / unit).astype(precision, copy=False), vectors=vectors)
+    if precision != "float64" and is_blurred(found.values):
+        return _decompose(L, "float64", vectors)
+    if not found.is_resolved():
+        raise InputError("the weights span too many decades for float64; raise the faintest ones or drop them")
+    spectrum = jax.tree.map(lambda part: np.asarray(part, np.float64), found).scaled(unit)
+    values = np.asarray(spectrum.values)
+    # A blurred spectrum was found from a factor of L, which loses half as many digits.
+    scale = np.sqrt(values) * np.sqrt(values[-1]) if is_blurred(found.values) else np.full_like(values, values[-1])
+    return spectrum, 16 * float(np.finfo(precision).eps) * scale

@@ -1,227 +1,185 @@
-"""Paths of dx = -L x(t - τ) dt + B dW, stepped in time. Nothing here knows a formula for ρ_ss.
+"""The noisy network, stepped in time. Nothing here knows a formula for ρ_ss.
 
-One step of length h is x(t + h) = x(t) - L ∫ x ds + B ΔW, with the integral from t - τ to t + h - τ. The integral is
-that of the broken line through the stored states, less a term for curvature. A mode's variance is then off by
-about (λh)²/12, where plain Euler steps are off by a multiple of λh that grows near the margin. The step need not
-divide the delay, and may be far longer than it.
+For the paper's model, one step of length h is x(t + h) = x(t) - L ∫ x ds + B ΔW, with the integral from t - τ to
+t + h - τ. The integral is that of the broken line through the stored states, less a term for curvature. A mode's
+variance is then off by about (λh)²/12, where plain Euler steps are off by a multiple of λh that grows near the margin.
+The step need not divide the delay, and may be far longer than it.
+
+With latencies, each link reads the past at its own lag. An agent of higher order is held in observer form, whose first
+state is x and which needs no derivative of what it hears. Its own dynamics are stepped exactly.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxdelay.errors import InputError, check_count, check_positive
-from jaxdelay.measure.arrays import as_edges, as_floats, is_traced, matmul, one_to_a_link
-from jaxdelay.measure.inputs import as_delay, as_output
+from jaxdelay.measure.arrays import Scalar, matmul
+from jaxdelay.measure.inputs import Output
+from jaxdelay.measure.system import Agent, System
+
+States = Float[Array, "n paths"]
+Energy = Float[Array, " paths"]
 
 _TAPS = 5  # stored states that one step reads
 _DRAWS = 2**15  # random numbers drawn at once: in small lots they cost three times as much each
+_TERMS = 16  # of the exponential's series, for an agent's own dynamics over one step
 
 
 class Equation(NamedTuple):
-    """What is stepped. States have the shape (n, paths); `noise` is a matrix or one level to a node."""
+    """What is stepped. `noise` is a matrix or one level to a node."""
 
-    key: Array
-    edges: Array
-    weights: Array
-    tau: Array
-    step: Array
-    initial: Array
-    output: Array | None
-    noise: Array
+    key: PRNGKeyArray
+    system: System
+    tau: Scalar
+    step: Scalar
+    initial: States
+    output: Output
+    noise: Float[Array, "n ..."]
 
 
 class History(NamedTuple):
-    """The latest states in a ring, the number of steps taken, and the normal draws of the current block of steps."""
+    """The latest x in a ring, the agents' other states, the number of steps taken, and a block of normal draws."""
 
-    ring: Array
-    taken: Array
-    draws: Array
+    ring: Float[Array, "room n paths"]
+    hidden: Float[Array, "order_less_one n paths"]
+    taken: Int[Array, ""]
+    draws: Float[Array, "block sources paths"]
 
-    def ago(self, steps: ArrayLike) -> Array:
+    def ago(self, steps: ArrayLike) -> States:
         """The state this many steps back."""
         return self.ring[(self.taken - steps) % len(self.ring)]
 
 
-class Paths(NamedTuple):
-    """What `simulate_paths` returns."""
+class _Window(NamedTuple):
+    """The mean of x over one step, `ratio` steps ago: lags, their weights, and the weight of the coming state."""
 
-    mean_square: Array
-    """Each path's mean of yᵀy over the steps after the warm-up, (paths,). It is +inf for one that overflowed."""
-    final: Array
-    """The last states, (paths, n)."""
-    states: Array | None
-    """If kept, the states at steps 0, `keep_every`, 2 `keep_every` and so on, (paths, times, n)."""
+    ratio: Float[Array, "..."]
+    lags: Int[Array, "taps ..."]
+    taps: Float[Array, "taps ..."]
+    ahead: Float[Array, "..."]
 
 
-def simulate_paths(
-    key: Array,
-    n: int,
-    edges: ArrayLike,
-    weights: ArrayLike,
-    tau: ArrayLike,
-    *,
-    step: ArrayLike,
-    steps: int,
-    paths: int = 1,
-    warmup: int = 0,
-    initial: ArrayLike | None = None,
-    output: ArrayLike | None = None,
-    noise: ArrayLike | None = None,
-    keep_every: int | None = None,
-    delay_steps: int | None = None,
-) -> Paths:
-    """Step a batch of paths. Pure: it composes with `jit`, `vmap` and `grad`, and follows the dtype of `weights`.
-
-    It does not judge stability: over a finite time an unstable network has a finite mean square. `simulate` does.
-
-    Args:
-        key: a JAX random key.
-        n, edges, weights: the network, as `laplacian` takes it.
-        step, steps: the length of a step, which should be 0.2/λ_n or less, and their number.
-        warmup: the number of first steps that `mean_square` leaves out.
-        initial: x(0), of shape (n,) or (paths, n); by default zero. As in the paper, x is zero before that.
-        output, noise: C and B, as in `rho_ss`. `noise` may be one number, and zero.
-        keep_every: keep the states at every so many steps. Otherwise memory does not grow with `steps`.
-        delay_steps: a bound on tau/step, which sizes the memory. Needed only where a transformation hides
-            either; if it is too small, `mean_square` is +inf.
-    """
-    equation = build_equation(key, n, edges, weights, tau, step, paths, initial, output, noise)
-    if check_count("warmup", warmup) >= check_count("steps", steps, 1):
-        raise InputError(f"a warmup of {warmup} steps leaves none of the {steps} to measure; take more steps")
-    if not is_traced(step):
-        check_positive("step", step)
-    if delay_steps is None:
-        if is_traced((tau, step)):
-            raise InputError("under jit, vmap or grad of tau or step, give delay_steps: a whole number ≥ tau/step")
-        delay_steps = math.ceil(np.asarray(tau) / np.asarray(step))
-    stride = None if keep_every is None else check_count("keep_every", keep_every, 1)
-    return _simulate_paths(equation, check_count("delay_steps", delay_steps), steps, warmup, stride)
-
-
-@jax.jit(static_argnums=(1, 2, 4))
-def _simulate_paths(equation: Equation, delay_steps: int, steps: int, warmup: int, stride: int | None) -> Paths:
-    history, total, states = start(equation, delay_steps), 0, None
-    if stride:
-
-        def frame(history: History, _: None) -> tuple[History, tuple[Array, Array]]:
-            history, energy = _advance(equation, history, stride, warmup)
-            return history, (energy, history.ago(0))
-
-        history, (energies, frames) = jax.lax.scan(frame, history, length=steps // stride)
-        total, states = energies.sum(axis=0), jnp.concatenate([equation.initial[None], frames]).transpose(2, 0, 1)
-    history, energy = _advance(equation, history, steps % stride if stride else steps, warmup)
-    valid = (equation.tau >= 0) & (equation.step > 0) & (equation.tau / equation.step < delay_steps + 1)
-    return Paths(jnp.where(valid, (total + energy) / (steps - warmup), jnp.inf), history.ago(0).T, states)
-
-
-def build_equation(
-    key: Array,
-    n: int,
-    edges: ArrayLike,
-    weights: ArrayLike,
-    tau: ArrayLike,
-    step: ArrayLike,
-    paths: int,
-    initial: ArrayLike | None,
-    output: ArrayLike | None,
-    noise: ArrayLike | None,
-) -> Equation:
-    """Check the arguments, and bring them to one dtype."""
-    pairs = as_edges(edges, check_count("n", n, 2))
-    gains = one_to_a_link(weights, len(pairs), "weights")
-    dtype = gains.dtype
-    first = as_initial(initial, n, check_count("paths", paths, 1), dtype)
-    length = as_floats(step, "the step", dtype)
-    return Equation(
-        key, pairs, gains, as_delay(tau, dtype), length, first, as_output(output, n, dtype), as_levels(noise, n, dtype)
-    )
-
-
-def as_initial(initial: ArrayLike | None, n: int, paths: int, dtype: DTypeLike) -> Array:
-    """The first states, of shape (n, paths)."""
-    if initial is None:
-        return jnp.zeros((n, paths), dtype)
-    states = as_floats(initial, "the initial state", dtype)
-    if states.shape not in ((n,), (paths, n)):
-        raise InputError(f"the initial state must have shape ({n},) or ({paths}, {n}), not {states.shape}")
-    if not is_traced(states) and not np.isfinite(states).all():
-        raise InputError("the initial state must be finite; replace its inf or nan entries")
-    return jnp.broadcast_to(states, (paths, n)).T
-
-
-def as_levels(noise: ArrayLike | None, n: int, dtype: DTypeLike) -> Array:
-    """B, left as a vector where it is diagonal so that a step stays sparse."""
-    levels = as_floats(1.0 if noise is None else noise, "the noise B", dtype)
-    if levels.ndim > 2 or levels.shape[:1] not in ((), (n,)):
-        raise InputError(f"the noise B must have one row or one level to each of the {n} nodes, not {levels.shape}")
-    if not is_traced(levels) and not np.isfinite(levels).all():
-        raise InputError("the noise B must be finite; replace its inf or nan entries")
-    return levels if levels.ndim else jnp.full(n, levels)
-
-
+@jax.jit(static_argnums=1)
 def start(equation: Equation, delay_steps: int) -> History:
-    """The history at time zero, with room for a delay of this many steps."""
-    ring = jnp.broadcast_to(equation.initial, (delay_steps + 3, *equation.initial.shape))
-    shape = equation.noise.shape[-1], equation.initial.shape[1]
+    """The history at time zero, with room for a delay of this many steps. Agents of higher order start at rest."""
+    x, (A, K, _) = equation.initial, _observer_form(equation.system.agent, equation.tau.dtype)
+    heard = _pull(equation, lambda _, nodes: x[nodes], *_windows(equation)) / equation.step
+    hidden = -(A[:-1, 0, None, None] * x[None] + K[:-1, None, None] * heard[None])
+    shape = equation.noise.shape[-1], x.shape[1]
     # Drawing is most of the work. In float32 it is cheaper, and no statistic of a run can tell.
-    return History(ring, jnp.zeros((), int), jnp.zeros((max(1, _DRAWS // math.prod(shape)), *shape), jnp.float32))
+    draws = jnp.zeros((max(1, _DRAWS // max(1, math.prod(shape))), *shape), jnp.float32)
+    return History(jnp.broadcast_to(x, (delay_steps + 3, *x.shape)), hidden, jnp.zeros((), "int32"), draws)
 
 
-def _advance(equation: Equation, history: History, steps: ArrayLike, warmup: ArrayLike) -> tuple[History, Array]:
+@jax.jit
+def advance(equation: Equation, history: History, steps: ArrayLike, warmup: ArrayLike) -> tuple[History, Energy]:
     """Take more steps, and sum each path's yᵀy over those beyond the first `warmup` of the whole run."""
-    dtype = equation.weights.dtype
-    ratio = equation.tau / equation.step
-    lags, taps, ahead = _quadrature(ratio)
-    gains, (i, j) = (equation.step * equation.weights)[:, None], equation.edges.T
+    return run_steps(equation, history, steps, warmup)
+
+
+def run_steps(equation: Equation, history: History, steps: ArrayLike, warmup: ArrayLike) -> tuple[History, Energy]:
+    """`advance` for a caller that compiles. With `steps` fixed, it can be differentiated."""
+    dtype, windows = equation.tau.dtype, _windows(equation)
+    coast, steer, shake = _over_one_step(equation)
     ceiling = float(jnp.finfo(dtype).max) ** 0.4  # its square can still be summed
+    is_implicit = jnp.any(windows[0].ahead > 0) | jnp.any(windows[1].ahead > 0)
 
-    def pull(states: Array) -> Array:
-        """-h L x, link by link."""
-        flow = gains * (states[j] - states[i])
-        return jnp.zeros_like(states).at[i].add(flow).at[j].add(-flow)
+    def past(history: History, window: _Window, nodes: Int[Array, " m"]) -> Float[Array, "m paths"]:
+        at = nodes if window.ratio.ndim else slice(None)  # a lag that all links share is read once to a node
+        slots = (history.taken - window.lags) % len(history.ring)
+        mean = sum(window.taps[tap].reshape(-1, 1) * history.ring[slots[tap], at] for tap in range(_TAPS))
+        if len(history.hidden) == 0:
+            # The ring starts full of x(0), which spares the quadrature a jump. What lies before time zero comes off.
+            mean -= jnp.clip(window.ratio - history.taken.astype(dtype), 0, 1).reshape(-1, 1) * equation.initial[at]
+        return jnp.asarray(mean) if window.ratio.ndim else jnp.asarray(mean)[nodes]
 
-    def settle(explicit: Array) -> Array:
+    def settle(explicit: Float[Array, "order n paths"]) -> Float[Array, "order n paths"]:
         """A delay shorter than the step reaches the new state itself; two rounds of substitution find it."""
-        return explicit + ahead * pull(explicit + ahead * pull(explicit))
 
-    def one_step(_: Array, carry: tuple[History, Array]) -> tuple[History, Array]:
+        def given(x: States) -> Float[Array, "order n paths"]:
+            pull = _pull(equation, lambda window, nodes: window.ahead.reshape(-1, 1) * x[nodes], *windows)
+            return explicit + steer * pull[None]
+
+        return given(given(explicit[0])[0])
+
+    def one_step(_: Array, carry: tuple[History, Energy]) -> tuple[History, Energy]:
         history, energy = carry
-        delayed = sum(taps[tap] * history.ago(lags[tap]) for tap in range(_TAPS))
-        # The ring starts full of x(0), which spares the quadrature a jump. What lies before time zero comes off here.
-        delayed -= jnp.clip(ratio - history.taken.astype(dtype), 0, 1) * equation.initial
+        pull = _pull(equation, lambda window, nodes: past(history, window, nodes), *windows)
         kick, draws = _kick(equation, history)
-        state = history.ago(0) + pull(delayed) + kick
-        state = jnp.clip(jax.lax.cond(ahead > 0, settle, lambda state: state, state), -ceiling, ceiling)
+        state = steer * pull[None] + shake * kick[None]
+        for column, part in zip(coast, [history.ago(0), *history.hidden], strict=True):
+            state += column * part[None]
+        state = jnp.clip(jax.lax.cond(is_implicit, settle, lambda state: state, state), -ceiling, ceiling)
         taken = history.taken + 1
-        energy += jnp.where(taken > warmup, _square_of_output(equation.output, state), 0)
-        return History(history.ring.at[taken % len(history.ring)].set(state), taken, draws), energy
+        energy += jnp.where(taken > warmup, _square_of_output(equation.output, state[0]), 0)
+        return History(history.ring.at[taken % len(history.ring)].set(state[0]), state[1:], taken, draws), energy
 
     history, energy = jax.lax.fori_loop(0, steps, one_step, (history, jnp.zeros_like(equation.initial[0])))
     return history, jnp.where(jnp.abs(history.ring).max(axis=(0, 1)) < ceiling, energy, jnp.inf)
 
 
-advance = jax.jit(_advance)
+def _pull(equation: Equation, read: Callable[[_Window, Array], Array], other: _Window, own: _Window) -> States:
+    """h Σ_j w_ij (x_j - x_i), link by link, where `read` gives the nodes' states as seen through a window."""
+    system = equation.system
+    gains, (j, i) = (equation.step * system.weights)[:, None], system.edges.T
+    flow = gains * (read(other, j) - read(own, i))
+    total = jnp.zeros_like(equation.initial).at[i].add(flow)
+    if system.directed:
+        return total
+    return total.at[j].add(-flow if own is other else gains * (read(other, i) - read(own, j)))
 
 
-def _quadrature(ratio: Array) -> tuple[Array, Array, Array]:
-    """The mean of x over one step, `ratio` steps ago: lags, their weights, and the weight of the coming state."""
+def _windows(equation: Equation) -> tuple[_Window, _Window]:
+    """Through which an agent sees its neighbours, and itself."""
+    common, system = _window(equation.tau / equation.step), equation.system
+    if system.latency is None:
+        return common, common
+    late = _window((equation.tau + system.latency) / equation.step)
+    return late, late if system.own_latency else common
+
+
+def _window(ratio: Float[Array, "..."]) -> _Window:
     whole = jnp.floor(ratio)
-    part = ratio - whole
-    line = jnp.stack([(1 - part) ** 2 / 2, 1 / 2 + part * (1 - part), part**2 / 2])
+    part, none = ratio - whole, jnp.zeros_like(ratio)
+    line = jnp.stack([none, (1 - part) ** 2 / 2, 1 / 2 + part * (1 - part), part**2 / 2, none])
     # A broken line overshoots by h² x''/12, which would move the delay margin. Mending it needs a later state.
-    bend = jnp.where(ratio > 1.999, (2 * jnp.pad(line, 1) - jnp.pad(line, (0, 2)) - jnp.pad(line, (2, 0))) / 12, 0)
-    lags, taps = whole.astype(int) + jnp.arange(_TAPS) - 2, jnp.pad(line, 1) + bend
-    ahead = jnp.where(whole == 0, line[0], 0)
-    return jnp.maximum(lags, 0), taps.at[1].add(-ahead), ahead
+    bend = jnp.where((ratio > 1.999)[None], (2 * line - jnp.roll(line, 1, 0) - jnp.roll(line, -1, 0)) / 12, 0)
+    lags = jnp.stack([jnp.maximum(whole.astype("int32") + tap - 2, 0) for tap in range(_TAPS)])
+    ahead = jnp.where(whole == 0, line[1], 0)
+    return _Window(ratio, lags, (line + bend).at[1].add(-ahead), ahead)
 
 
-def _kick(equation: Equation, history: History) -> tuple[Array, Array]:
+def _observer_form(agent: Agent | None, dtype: jnp.dtype) -> tuple[Array, Array, Array]:
+    """A, K and N of z' = A z + K u + N ξ, where x is the first entry of z."""
+    polynomials = ((0, 1), (1,)) if agent is None else (agent.a, agent.k)
+    a, k = (jnp.stack([jnp.asarray(each, dtype) for each in polynomial]) for polynomial in polynomials)
+    order = len(a) - 1
+    A = jnp.eye(order, k=1, dtype=dtype).at[:, 0].set(-a[-2::-1] / a[-1])
+    return A, jnp.pad(k, (0, order - len(k)))[::-1] / a[-1], jnp.eye(order, dtype=dtype)[-1] / a[-1]
+
+
+def _over_one_step(equation: Equation) -> tuple[Array, Array, Array]:
+    """What a step makes of each of the agent's states, of h u, and of B ΔW, shaped to scale states."""
+    if equation.system.agent is None:
+        one = jnp.ones((1, 1, 1), equation.tau.dtype)
+        return one[None], one, one
+    A, K, N = _observer_form(equation.system.agent, equation.tau.dtype)
+    identity, terms = jnp.eye(len(A), dtype=A.dtype), jnp.arange(_TERMS, 1, -1, dtype=A.dtype)
+    # The mean of exp(A s) over the step, by Horner's rule.
+    mean, _ = jax.lax.scan(
+        lambda mean, term: (identity + matmul(A, mean) * equation.step / term, None), identity, terms
+    )
+    coast = identity + equation.step * matmul(A, mean)
+    return coast.T[:, :, None, None], matmul(mean, K)[:, None, None], matmul(mean, N)[:, None, None]
+
+
+def _kick(equation: Equation, history: History) -> tuple[States, Array]:
     """B ΔW, and the draws to keep. They depend on the step's number alone, so a run may be cut anywhere."""
 
     def draw_afresh(spent: Array) -> Array:
@@ -233,6 +191,6 @@ def _kick(equation: Equation, history: History) -> tuple[Array, Array]:
     return jnp.sqrt(equation.step) * (noise[:, None] * draw if noise.ndim == 1 else matmul(noise, draw)), draws
 
 
-def _square_of_output(output: Array | None, state: Array) -> Array:
+def _square_of_output(output: Output, state: States) -> Energy:
     deviation = state - state.mean(axis=0, keepdims=True)
     return jnp.sum((deviation if output is None else matmul(output, deviation)) ** 2, axis=0)

@@ -2,139 +2,155 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float, Int
 
 from jaxdelay.design.result import Design
-from jaxdelay.measure.insight import node_variance
-from jaxdelay.measure.limits import delay_margin
+from jaxdelay.explain.analysis import Analysis
+from jaxdelay.explain.breakdown import node_variances
+from jaxdelay.explain.model import Model, describe
+from jaxdelay.measure.inputs import ByNode
+from jaxdelay.measure.system import Agent
 from jaxdelay.network import Network, as_network
 from jaxdelay.network.delay import Delay
-from jaxdelay.plot.layout import lay_out
-from jaxdelay.plot.style import BLUE, GREEN, GREY, INK, PURPLE, VERMILION, add_legend, axes_or_new, plain
+from jaxdelay.plot.layout import Layout, Positions, lay_out
+from jaxdelay.plot.links import CELLS, CROWD, Links, cells_of, draw_links
+from jaxdelay.plot.naming import name_nodes
+from jaxdelay.plot.style import GREY, INK, add_legend, axes_or_new, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CHANGES: dict[str, Any] = {
-    "lighter": (PURPLE, ":"),
-    "heavier": (GREEN, "-"),
-    "removed": (VERMILION, "--"),
-    "added": (BLUE, "-"),
-}
+PerNode = Float[np.ndarray, " n"]
+
 _ALL_NAMED, _MOST_NAMED = 40, 5
 
 
-def network(source: Any, tau: Any = None, *, noise: Any = None, ax: Axes | None = None) -> Axes:
+class Map(NamedTuple):
+    """All that a map shows. `variances` is None without a delay, and for an unstable network."""
+
+    before: Network
+    after: Network
+    layout: Layout
+    variances: PerNode | None
+    caption: str
+
+    @classmethod
+    def of(
+        cls,
+        source: object,
+        tau: float | str | None = None,
+        noise: ByNode | None = None,
+        own_latency: bool = True,
+        agent: Agent | None = None,
+        evaluator: str = "auto",
+    ) -> Map:
+        """The arguments are those of `network`."""
+        if isinstance(source, Design | Analysis):
+            own_latency, agent = (
+                getattr(source, "own_latency", True) and own_latency,
+                agent or getattr(source, "agent", None),
+            )
+            after, before = source.network, source.original if isinstance(source, Design) else source.network
+        else:
+            before = after = as_network(source)
+        model = Model.of(after, None, noise, "float64", own_latency, agent, evaluator)
+        if isinstance(source, Analysis) and tau is None and noise is None and agent is source.agent:
+            variances = source.variance
+        else:
+            delay = source.tau if isinstance(source, Design | Analysis) and tau is None else tau
+            variances = None if delay is None else node_variances(model, Delay.parse(delay))
+        variances = variances if variances is not None and np.isfinite(variances).all() else None
+        return cls(before, after, lay_out(before), variances, describe(after, own_latency, model.agent))
+
+    def draw(self, ax: Axes) -> Axes:
+        """Fit the axes to the map, and name what changed and who strays most."""
+        layout, links = self.layout, Links.between(self.before, self.after)
+        handles = draw_links(ax, layout, links)
+        radius = _draw_nodes(ax, layout, self.variances)
+        _fit(ax, layout)
+        if layout.axes:
+            ax.set(xlabel=layout.axes[0], ylabel=layout.axes[1])
+            ax.spines[["top", "right"]].set_visible(False)
+        else:
+            ax.set_axis_off()
+        add_legend(ax, handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0.1)
+        if self.caption:
+            ax.set_title(self.caption, loc="right", fontsize="small", pad=20 if handles else 6)
+
+        colours = links.telling_ends()
+        if self.after.n <= _ALL_NAMED:
+            others = range(self.after.n)
+        else:
+            others = [] if self.variances is None else _noisiest(layout.positions, self.variances)
+        colours |= {node: INK for node in others if node not in colours}
+        names = {node: (plain(self.after.names[node], 24), colour) for node, colour in colours.items()}
+        name_nodes(ax, layout.positions, names, radius)
+        return ax
+
+
+def network(
+    source: object,
+    tau: float | str | None = None,
+    *,
+    noise: ByNode | None = None,
+    ax: Axes | None = None,
+    own_latency: bool = True,
+    agent: Agent | None = None,
+    evaluator: str = "auto",
+) -> Axes:
     """The network, on its own coordinates if it has them, with nodes shaded by their variance at `tau`.
 
-    For a `Design`, added, removed and reweighted links stand out, and the shading is that of the result.
+    For a `Design`, added, removed and reweighted links stand out, their ends are named, and the shading is that of the
+    result. A `Design` or an `Analysis` brings its own delay and agents. An arrow points at the node that listens.
     """
-    if isinstance(source, Design):
-        before, after, tau = source.original, source.network, source.tau if tau is None else tau
-    else:
-        before = after = as_network(source)
-    variances = None if tau is None else _variances(after, Delay.parse(tau), noise)
-    ax, layout = axes_or_new(ax), lay_out(before)
-    handles = _draw_links(ax, layout.positions, before, after)
-    _draw_nodes(ax, layout.positions, after, variances)
-    ax.set_aspect(layout.aspect, adjustable="datalim")
-    ax.margins(0.06)
-    if layout.axes:
-        ax.set(xlabel=layout.axes[0], ylabel=layout.axes[1])
-        ax.spines[["top", "right"]].set_visible(False)
-        add_legend(ax, handles, loc="best")
-    else:
-        ax.set_axis_off()
-        add_legend(ax, handles, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False)
-    return ax
+    picture = Map.of(source, tau, noise, own_latency, agent, evaluator)
+    height = min(6.0, 10 / picture.layout.shape)
+    return picture.draw(axes_or_new(ax, (height * picture.layout.shape + 1.7, height + 0.9)))
 
 
-def _variances(network: Network, delay: Delay, noise: Any) -> NDArray[np.float64] | None:
-    with jax.enable_x64(True):
-        tau = delay.resolve(float(delay_margin(network))) if delay.relative else delay.amount
-        variances = np.asarray(node_variance(network, tau, noise=noise))
-    return variances if np.isfinite(variances).all() else None
+def _fit(ax: Axes, layout: Layout) -> None:
+    """Limits just round what is drawn. The panel shrinks to them, so no room is filled with empty degrees."""
+    (low, high), page = ax.dataLim.get_points(), np.array([1, layout.aspect])
+    size = (high - low) * page
+    size = np.maximum(size, [0.55 * size[1], size[0] / 3.6]) + 0.09 * size.max() * np.array(
+        [1, 1 / max(1, layout.shape)]
+    )
+    low, high = (low + high - size / page) / 2, (low + high + size / page) / 2
+    if layout.axes and layout.axes[1] == "latitude":
+        low[1], high[1] = max(low[1], -90), min(high[1], 90)
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    ax.set_aspect(layout.aspect, adjustable="box")
 
 
-def _draw_links(ax: Axes, positions: NDArray[np.float64], before: Network, after: Network) -> list[Any]:
-    """Draw each kind of link, and return a legend entry for each kind of change."""
-    from matplotlib.collections import LineCollection
-    from matplotlib.lines import Line2D
-
-    edges, rows = np.unique(np.vstack([before.edges, after.edges]), axis=0, return_inverse=True)
-    old, new = np.zeros((2, len(edges)))
-    old[rows.ravel()[: before.m]], new[rows.ravel()[before.m :]] = before.weights, after.weights
-    same = np.isclose(old, new, rtol=1e-6, atol=0)
-    kinds = np.select([same, old == 0, new == 0, new > old], ["kept", "added", "removed", "heavier"], "lighter")
-    thickness = 0.4 + 0.6 * np.sqrt(np.where(new > 0, new, old) / max(old.max(), new.max()))
-
-    handles = []
-    for kind, (colour, dashes) in {"kept": (GREY, "-"), **_CHANGES}.items():
-        if count := np.count_nonzero(chosen := kinds == kind):
-            # The more links of a kind, the fainter each, so that thousands read as shading.
-            faintness = min(1.0, ((1500 if kind == "kept" else 150) / count) ** 0.35)
-            segments = positions[edges[chosen]]
-            ax.add_collection(
-                LineCollection(
-                    list(_bowed(segments) if kind == "added" else segments),
-                    colors=colour,
-                    linestyles=dashes,
-                    linewidths=thickness[chosen] * (1.0 if kind == "kept" else 2.2 * faintness) * faintness**0.5,
-                    alpha=faintness * (0.7 if kind == "kept" else 1),
-                    zorder=3 if kind != "kept" and count <= 150 < after.n else 1,
-                    rasterized=count > 5000,
-                    label=kind,
-                )
-            )
-            if kind != "kept":
-                handles.append(Line2D([], [], color=colour, linestyle=dashes, linewidth=2, label=f"{count} {kind}"))
-    return handles[::-1]
-
-
-def _bowed(segments: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Arcs in place of lines. New links are long, and straight ones would seem to end at nodes on the way."""
-    start, span, along = segments[:, :1], np.diff(segments, axis=1), np.linspace(0, 1, 17)[None, :, None]
-    return start + along * span + 0.35 * along * (1 - along) * span[..., ::-1] * [-1, 1]
-
-
-def _draw_nodes(
-    ax: Axes, positions: NDArray[np.float64], network: Network, variances: NDArray[np.float64] | None
-) -> None:
-    from matplotlib.patheffects import withStroke
-
-    size = float(np.clip(3000 / network.n, 5, 110))
-    look: dict[str, Any] = {"s": size, "edgecolors": INK, "linewidths": 0.5 if network.n <= 300 else 0, "zorder": 2}
+def _draw_nodes(ax: Axes, layout: Layout, variances: PerNode | None) -> float:
+    """Of a crowd, draw the noisiest node in each cell. Returns the radius of a dot, in points."""
+    n = len(layout.positions)
+    order = np.arange(n) if variances is None else np.argsort(variances, kind="stable")  # the noisiest go on top
+    if n > CROWD:
+        order = order[::-1][np.sort(np.unique(cells_of(layout)[order[::-1]], return_index=True)[1])][::-1]
+    size = float(np.clip(3000 / n, 5 if len(order) < CELLS**2 / 8 else 2.5, 90))
+    x, y = layout.positions[order].T
+    dots = ax.scatter(x, y, size, edgecolors=INK, linewidths=0.5 * (n <= 300), zorder=2, rasterized=n > CROWD)
     if variances is None:
-        order = np.arange(network.n)
-        ax.scatter(*positions.T, color=GREY, **look)
+        dots.set_facecolor(GREY)
     else:
-        order = np.argsort(variances, kind="stable")  # the noisiest go on top
+        dots.set(array=variances[order], cmap="cividis_r")
         # Where all are equal, a scale from zero keeps rounding from showing as a pattern.
-        least = variances.min() if np.ptp(variances) > 1e-6 * variances.max() else 0
-        dots = ax.scatter(*positions[order].T, c=variances[order], cmap="cividis_r", vmin=least, **look)
-        ax.figure.colorbar(dots, ax=ax, label="variance of the node", shrink=0.7)
-    named = order if network.n <= _ALL_NAMED else [] if variances is None else _apart(positions, order[::-1])
-    for node in named:
-        ax.annotate(
-            plain(network.names[node]),
-            tuple(positions[node]),
-            xytext=(0, np.sqrt(size) / 2 + 1.5),
-            textcoords="offset points",
-            ha="center",
-            fontsize="x-small",
-            path_effects=[withStroke(linewidth=2, foreground="white")],
-            zorder=4,
-        )
+        dots.set_clim(variances.min() if _differ(variances) else 0, variances.max() or 1)
+        bar = ax.inset_axes((1.02, 0.1, 0.03 / max(1, layout.shape), 0.8))
+        ax.figure.colorbar(dots, cax=bar, label="variance of the node")
+    return np.sqrt(size) / 2
 
 
-def _apart(positions: NDArray[np.float64], ranking: NDArray[np.intp]) -> list[int]:
-    """The first few of the ranking, less those whose names would cover an earlier one's."""
-    room, named = 0.08 * np.ptp(positions, axis=0).max(), []
-    for node in ranking[:_MOST_NAMED]:
-        if all(np.linalg.norm(positions[node] - positions[other]) > room for other in named):
-            named.append(int(node))
-    return named
+def _differ(variances: PerNode) -> bool:
+    return bool(np.ptp(variances) > 1e-4 * variances.max())
+
+
+def _noisiest(positions: Positions, variances: PerNode) -> Int[np.ndarray, " few"]:
+    """The few that stray most, less those that lie close to a noisier one."""
+    top = np.argsort(-variances, kind="stable")[: _MOST_NAMED * _differ(variances)]
+    apart = np.linalg.norm(positions[top, None] - positions[top], axis=2) > 0.05 * np.ptp(positions, axis=0).max()
+    return top[np.triu(~apart, 1).sum(axis=0) == 0]

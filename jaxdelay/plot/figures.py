@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxdelay import plot
 from jaxdelay.errors import InputError
-from jaxdelay.io.atomic import atomic_write
-from jaxdelay.network.delay import Delay
+from jaxdelay.explain.comparison import compare_models
+from jaxdelay.explain.delay_curve import DelayCurve
+from jaxdelay.explain.model import Model, describe
+from jaxdelay.plot.curves import ranked_variances
+from jaxdelay.plot.drawing import Map
+from jaxdelay.plot.saving import check_figure_path, save_figure  # noqa: F401
 from jaxdelay.plot.style import BLUE, GREY, INK, RHO, SKY, add_legend, label_axes, plain
 
 if TYPE_CHECKING:
@@ -20,73 +22,53 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxdelay.design.result import Design
+    from jaxdelay.explain.analysis import Analysis
     from jaxdelay.explain.comparison import Comparison
     from jaxdelay.explain.simulation import Simulation
+    from jaxdelay.measure.inputs import ByNode
 
-FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "webp", "eps")
-_NETWORK_BESIDE_TWO = [["network", "upper"], ["network", "lower"]]
-
-
-def check_figure_path(path: str | os.PathLike[str]) -> None:
-    """Refuse a path that no figure can be written to, before the long work starts."""
-    target = Path(path).expanduser()
-    if target.suffix[1:].lower() not in FORMATS:
-        raise InputError(f"cannot tell a picture format from the name {path}; end it in .png, .svg or .pdf")
-    if os.path.isdir(target):  # noqa: PTH112 (unlike Path.is_dir, it never raises)
-        raise InputError(f"cannot write {path}: it is a folder; give the name of a file")
-    if not os.access(target.parent, os.W_OK | os.X_OK):
-        cause = "is not writable" if os.access(target.parent, os.F_OK) else "does not exist"
-        raise InputError(f"cannot write {path}: its folder {cause}; fix that or write elsewhere")
+_SPECTRUM_UP_TO = 3000  # nodes; past that its decomposition would take longer than all the rest
 
 
-def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """Write the figure whole or not at all, in the format that the name ends in."""
-    check_figure_path(path)
-    with atomic_write(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
-
-
-def analysis_figure(network: Any, tau: Any, *, output: Any = None, noise: Any = None) -> Figure:
-    """Who strays, ρ_ss against the delay, and the spectrum."""
-    from jaxdelay.explain.comparison import compare
-
-    comparison = compare([network], output=output, noise=noise)
-    (name, network), *_ = comparison.networks.items()
-    tau = Delay.parse(tau).resolve(comparison.margins[name])
-    title = _title(network.name, tau, f"{RHO} = {_value(float(comparison.rho_ss(tau)[name]))}")
-    figure, axes = _figure(_NETWORK_BESIDE_TWO, title, (11.5, 6.4), width_ratios=(1.25, 1))
-    plot.network(network, tau, noise=noise, ax=axes["network"])
-    plot.delay_curves(comparison, tau, ax=axes["upper"])
-    plot.spectrum(comparison.modes[name], tau, ax=axes["lower"])
+def analysis_figure(analysis: Analysis, keywords: Mapping[str, Any]) -> Figure:
+    """Who strays, ρ_ss against the delay, and the spectrum. `keywords` are those that `analyze` was given."""
+    title = _title(analysis.network.name, analysis.tau, f"{RHO} = {_value(analysis.rho_ss)}")
+    picture, model = Map.of(analysis), Model.of(analysis.network, **keywords)
+    figure, first, second = _map_figure(picture, title)
+    if analysis.delay_margin == np.inf:
+        first.set_axis_off()
+        ranked_variances(second, picture.variances)
+        return figure
+    comparison = compare_models({"": model}, _SPECTRUM_UP_TO)
+    plot.delay_curves(comparison, analysis.tau, ax=first)
+    if isinstance(modes := comparison.modes[""], DelayCurve):
+        plot.spectrum(modes, analysis.tau, ax=second)
+    else:
+        ranked_variances(second, picture.variances)
     return figure
 
 
-def design_figure(design: Design, *, noise: Any = None) -> Figure:
+def design_figure(design: Design, *, noise: ByNode | None = None) -> Figure:
     """What changed, the search's progress, and the spectrum before and after."""
-    figure, axes = _figure(_NETWORK_BESIDE_TWO, _outcome(design), (11.5, 6.4), width_ratios=(1.25, 1))
-    plot.network(design, noise=noise, ax=axes["network"])
-    plot.progress(design, ax=axes["upper"])
-    plot.spectrum(design, ax=axes["lower"])
+    figure, panel = _design_figure(design, _outcome(design), noise)
+    plot.progress(design, ax=panel)
     return figure
 
 
-def improvement_figure(designs: Mapping[str, Design], *, noise: Any = None) -> Figure:
+def improvement_figure(designs: Mapping[str, Design], *, noise: ByNode | None = None) -> Figure:
     """The remedies side by side, and the best one's network and spectrum. `designs` go by the verb's name."""
     if not designs:
         raise InputError("there are no designs to draw; give one or more")
     best = min(designs, key=lambda verb: designs[verb].after)
-    title = f"{_outcome(designs[best])} by {plain(best)}"
-    figure, axes = _figure(_NETWORK_BESIDE_TWO, title, (11.5, 6.4), width_ratios=(1.25, 1))
-    plot.network(designs[best], noise=noise, ax=axes["network"])
-    _draw_remedies(axes["upper"], designs, best)
-    plot.spectrum(designs[best], ax=axes["lower"])
+    figure, panel = _design_figure(designs[best], f"{_outcome(designs[best])} by {plain(best)}", noise)
+    _draw_remedies(panel, designs, best)
     return figure
 
 
 def comparison_figure(comparison: Comparison) -> Figure:
     """Each network's ρ_ss against the delay."""
-    figure, axes = _figure([["curves"]], "The lowest curve is the quietest network", (8, 5))
-    plot.delay_curves(comparison, ax=axes["curves"])
+    figure = _figure("The lowest curve is the quietest network", (8, 5))
+    plot.delay_curves(comparison, ax=figure.subplots())
     return figure
 
 
@@ -94,8 +76,9 @@ def simulation_figure(simulation: Simulation) -> Figure:
     """One simulated path, under the estimate from all."""
     estimate = f"{simulation.estimate:.4g} ± {simulation.standard_error:.2g}"
     verdict = f"{RHO} = {simulation.rho_ss:.4g}, simulated {estimate}" if simulation.stable else "unstable"
-    figure, axes = _figure([["paths"]], _title(simulation.network.name, simulation.tau, verdict), (9, 4.8))
-    plot.paths(simulation, ax=axes["paths"])
+    model = describe(simulation.network, simulation.own_latency, simulation.agent)
+    figure = _figure(_title(simulation.network.name, simulation.tau, verdict) + f"\n{model}".rstrip(), (9, 4.8))
+    plot.paths(simulation, ax=figure.subplots())
     return figure
 
 
@@ -105,19 +88,47 @@ def _draw_remedies(ax: Axes, designs: Mapping[str, Design], best: str) -> None:
     bars = ax.barh(rows, np.where(np.isfinite(values), values, 0), color=colours, height=0.65)
     ax.bar_label(bars, [_value(value) for value in values], padding=3, fontsize="small")
     ax.set_yticks(rows, ["as it is", *map(plain, designs)])
-    limit = ax.axvline(designs[best].hard_limit, color=INK, linestyle="--", linewidth=1, label="hard limit")
+    if limit := designs[best].hard_limit:
+        add_legend(
+            ax, [ax.axvline(limit, color=INK, linestyle="--", linewidth=1, label="hard limit")], loc="lower right"
+        )
     ax.set_ylim(len(values) + 0.2, -0.6)
     ax.margins(x=0.2)
     label_axes(ax, f"steady variance {RHO}", "")
-    add_legend(ax, [limit], loc="lower right")
 
 
-def _figure(panels: Any, title: str, size: tuple[float, float], **grid: Any) -> tuple[Figure, dict[Any, Axes]]:
+def _design_figure(design: Design, title: str, noise: ByNode | None) -> tuple[Figure, Axes]:
+    """With one panel left to fill."""
+    picture = Map.of(design, noise=noise)
+    figure, first, second = _map_figure(picture, title)
+    if picture.caption or design.network.n > _SPECTRUM_UP_TO:
+        ranked_variances(second, picture.variances)
+    else:
+        plot.spectrum(design, ax=second)
+    return figure, first
+
+
+def _map_figure(picture: Map, title: str) -> tuple[Figure, Axes, Axes]:
+    """A figure that fits the map, and two more panels: under a wide map, and beside any other."""
+    if (shape := picture.layout.shape) > 1.6:
+        height = 10.8 / shape + 0.9
+        parts = _figure(title, (12.5, height + 3.7)).subfigures(2, 1, height_ratios=(height, 3.3))
+        first, second = parts[1].subplots(1, 2)
+    else:
+        width = 6.0 * shape + 1.5
+        parts = _figure(title, (width + 4.8, 7.2)).subfigures(1, 2, width_ratios=(width, 4.8))
+        first, second = parts[1].subplots(2, 1)
+    # Names are placed before the figure is laid out, so the map starts near its final size.
+    picture.draw(parts[0].subplots(gridspec_kw={"left": 0.07, "right": 0.9, "bottom": 0.1, "top": 0.93}))
+    return parts[0].figure, first, second
+
+
+def _figure(title: str, size: tuple[float, float]) -> Figure:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=size, layout="constrained")
     figure.suptitle(title)
-    return figure, figure.subplot_mosaic(panels, **grid)
+    return figure
 
 
 def _outcome(design: Design) -> str:

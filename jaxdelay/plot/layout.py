@@ -2,86 +2,111 @@
 
 import math
 import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float
 from scipy import sparse
-from scipy.sparse.csgraph import laplacian, shortest_path
+from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spsolve
 from scipy.spatial.distance import cdist
 
 from jaxdelay.network import Network
+from jaxdelay.network.attributes import column_of, names_in
+from jaxdelay.network.geography import coordinates
+from jaxdelay.network.words import as_numbers
 
-_GEOGRAPHIC = ("longitude", "latitude")
-_KEYS = (_GEOGRAPHIC, ("lon", "lat"), ("lng", "lat"), ("long", "lat"), ("x", "y"), ("pos",))
-_PIVOTS = 50
+Positions = Float[np.ndarray, "n 2"]
+
+_PIVOTS, _PIVOT_WORK = (6, 50), 3e6  # fewest and most; and nodes times pivots
 _RELAXING_WORK = 1e8  # pairs of nodes, over all rounds
 
 
 class Layout(NamedTuple):
-    """Positions (n, 2), the names of the two axes if they mean something, and the aspect to draw them at."""
+    """Positions, the names of the two axes if they mean something, and the aspect to draw them at."""
 
-    positions: NDArray[np.float64]
+    positions: Positions
     axes: tuple[str, str] | None = None
     aspect: float = 1.0
+
+    @property
+    def shape(self) -> float:
+        """Width over height on the page, kept within what a panel can be."""
+        width, height = np.ptp(self.positions, axis=0) * [1, self.aspect]
+        return float(np.clip(width / max(height, 1e-3 * width), 0.6, 3.2))
 
 
 def lay_out(network: Network) -> Layout:
     """The same network always gets the same layout."""
-    links = sparse.coo_array((np.ones(network.m), network.edges.T), shape=(network.n, network.n)).tocsr()
-    links = links + links.T
-    attributes = [network.node_attributes.get(node, {}) for node in network.nodes]
-    folded = [{str(key).casefold(): value for key, value in each.items()} for each in attributes]
-    for keys in _KEYS:
-        positions = np.array([_point(each, keys) for each in folded])
+    links = sparse.csr_array((np.ones(network.m), tuple(network.edges.T)), shape=(network.n, network.n))
+    links = sparse.csr_array((links + links.T).sign())
+    for axes, positions in _stated(network):
         known = np.isfinite(positions.sum(axis=1))
         if known.mean() >= 0.5 and np.ptp(positions[known], axis=0).any():
             positions = _among_neighbours(links, positions, known)
-            if "lat" not in keys[-1]:
-                return Layout(positions, ("x", "y"))
-            return Layout(positions, _GEOGRAPHIC, 1 / max(math.cos(math.radians(positions[:, 1].mean())), 0.2))
-    return Layout(_by_distance(links))
+            shrink = math.cos(math.radians(positions[:, 1].mean())) if axes[1] == "latitude" else 1
+            return Layout(positions, axes, 1 / max(shrink, 0.2))
+    positions = _by_distance(links)
+    positions = positions - positions.mean(axis=0)
+    return Layout(positions @ np.linalg.eigh(positions.T @ positions)[1][:, ::-1])  # its long side lies flat
 
 
-def _point(attributes: Mapping[str, Any], keys: tuple[str, ...]) -> tuple[float, float]:
+def _stated(network: Network) -> Iterator[tuple[tuple[str, str], Positions]]:
+    """Each kind of coordinates that the nodes have, with NaN for a node that lacks them."""
+    if not network.node_attributes:
+        return
+    records = [network.node_attributes.get(node, {}) for node in network.nodes]
+    names = {str(name).casefold(): name for name in names_in(records)}
+    if any(name.startswith("lat") for name in names):
+        yield ("longitude", "latitude"), coordinates(network)
+    if "x" in names and "y" in names:
+        yield ("x", "y"), np.column_stack([as_numbers(column_of(records, names[axis])) for axis in "xy"])
+    if "pos" in names:
+        yield ("x", "y"), np.array([_point(value) for value in column_of(records, names["pos"])])
+
+
+def _point(value: object) -> tuple[float, float]:
     try:
-        values = [attributes[key] for key in keys] if len(keys) == 2 else attributes[keys[0]]
-        x, y, *_ = re.findall(r"[^\s,;()\[\]!]+", values) if isinstance(values, str) else values
+        x, y, *_ = re.findall(r"[^\s,;()\[\]!]+", value) if isinstance(value, str) else cast(Iterable[float], value)
         return float(x), float(y)
-    except (KeyError, TypeError, ValueError):
+    except (TypeError, ValueError):
         return math.nan, math.nan
 
 
-def _among_neighbours(links: Any, positions: NDArray[np.float64], known: NDArray[np.bool_]) -> NDArray[np.float64]:
+def _among_neighbours(links: sparse.csr_array, positions: Positions, known: Bool[np.ndarray, " n"]) -> Positions:
     """Put each node that has no coordinates at the mean of its neighbours, and a little aside so that it shows."""
     if not known.all():
-        rows = sparse.csr_array(laplacian(links))[~known]
-        means = spsolve(rows[:, ~known].tocsc(), -(rows[:, known] @ positions[known])).reshape(-1, 2)
+        rows = sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)[~known]
+        means = np.reshape(spsolve(rows[:, ~known].tocsc(), -(rows[:, known] @ positions[known])), (-1, 2))
         angles = np.random.default_rng(0).uniform(0, 2 * np.pi, len(means))
-        positions[~known] = (
-            means + 0.04 * np.ptp(positions[known], axis=0).max() * np.c_[np.cos(angles), np.sin(angles)]
-        )
+        aside = min(0.04, 0.2 / math.sqrt(len(known))) * np.ptp(positions[known], axis=0).max()
+        positions[~known] = means + aside * np.c_[np.cos(angles), np.sin(angles)]
     return positions
 
 
-def _by_distance(links: Any) -> NDArray[np.float64]:
-    """Classical scaling from a few pivots, then stress majorisation for as long as the size allows."""
-    n, random = links.shape[0], np.random.default_rng(0)
-    squares = shortest_path(links, unweighted=True, indices=random.permutation(n)[:_PIVOTS]).T ** 2
+def _by_distance(links: sparse.csr_array) -> Positions:
+    """Classical scaling from a few pivots that lie far apart, then stress majorisation if the size allows."""
+    n, random = len(links.indptr) - 1, np.random.default_rng(0)
+    hops = [nearest := dijkstra(links, indices=0)]
+    while len(hops) < min(n, np.clip(_PIVOT_WORK // n, *_PIVOTS)):
+        hops.append(dijkstra(links, indices=nearest.argmax()))
+        nearest = np.minimum(nearest, hops[-1])
+    squares = np.transpose(hops) ** 2
     squares -= squares.mean(axis=0)
-    positions = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)[0][:, :2]
-    positions = positions + random.normal(scale=0.02 / math.sqrt(n), size=(n, 2))  # twins would coincide
+    squares -= squares.mean(axis=1, keepdims=True)
+    positions = squares @ np.linalg.eigh(squares.T @ squares)[1][:, -2:]
+    positions /= np.maximum(positions.std(axis=0), 1e-3 * positions.std())
+    positions += random.normal(scale=min(0.02, 50 / n), size=(n, 2))  # twins would coincide
     if (rounds := min(300, int(_RELAXING_WORK / n**2))) < 10:
         return positions
-    hops = shortest_path(links, unweighted=True)
-    positions *= hops.max() / np.ptp(positions)
-    np.fill_diagonal(hops, np.inf)
-    stiffness = hops**-2
+    apart = dijkstra(links)
+    positions *= apart.max() / np.ptp(positions)
+    np.fill_diagonal(apart, np.inf)
+    stiffness = apart**-2
     total = stiffness.sum(axis=1, keepdims=True)
     for _ in range(rounds):
-        push = 1 / (hops * (cdist(positions, positions) + 1e-9))
+        push = 1 / (apart * (cdist(positions, positions) + 1e-9))
         wanted = ((stiffness - push) @ positions + push.sum(axis=1, keepdims=True) * positions) / total
         positions += 0.8 * (wanted - positions)
     return positions

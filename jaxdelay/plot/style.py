@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, TypedDict
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -14,37 +16,43 @@ INK, GREY = "#222222", "#8C8C8C"
 RHO = r"$\rho_{ss}$"
 
 _DASHES = ("-", "--", "-.", ":")
-_LONGEST = 48
 
 
-def axes_or_new(ax: Axes | None) -> Axes:
+class LineStyle(TypedDict):
+    """Keywords for `plot`."""
+
+    color: str
+    linestyle: str
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     """The given axes, or those of a new pyplot figure, which a notebook or `plt.show` will show."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
 
 
-def line_style(place: int) -> dict[str, Any]:
+def line_style(place: int) -> LineStyle:
     """A colour and a dash pattern, so that lines differ in print too and equal curves both show."""
     return {"color": COLOURS[place % len(COLOURS)], "linestyle": _DASHES[place % len(_DASHES)]}
 
 
-def plain(text: object) -> str:
+def plain(text: object, longest: int = 48) -> str:
     """Someone's label, made short and safe from being read as mathematics."""
     shown = "".join(letter if letter.isprintable() else " " for letter in str(text))
-    if len(shown) > _LONGEST:
-        shown = f"{shown[: _LONGEST // 2]}…{shown[1 - _LONGEST // 2 :]}"
+    if len(shown) > longest:
+        shown = f"{shown[: longest // 2]}…{shown[1 - longest // 2 :]}"
     return shown.replace("$", r"\$")
 
 
-def add_legend(ax: Axes, handles: list[Any], **placement: Any) -> None:
+def add_legend(ax: Axes, handles: Sequence[Artist], **placement: object) -> None:
     """A legend of these artists by their labels, even those that start with an underscore."""
     if handles:
         legend = ax.legend(handles, ["?"] * len(handles), fontsize="small", framealpha=0.9, **placement)
         for text, handle in zip(legend.get_texts(), handles, strict=True):
-            text.set_text(handle.get_label())
+            text.set_text(str(handle.get_label()))
 
 
 def label_axes(ax: Axes, x: str, y: str) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from jaxdelay.plot.style import (
 )
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 _NAMED, _DRAWN = 3, 40  # nodes
@@ -36,7 +37,9 @@ def progress(design: Design, *, ax: Axes | None = None) -> Axes:
 
     ax, history = axes_or_new(ax), np.asarray(design.history, float)
     finite, marker = np.isfinite(history), "o" if len(history) <= 40 else ""
-    handles: list[Any] = [*ax.plot(np.where(finite, history, np.nan), color=BLUE, marker=marker, ms=4, label="design")]
+    handles: list[Artist] = [
+        *ax.plot(np.where(finite, history, np.nan), color=BLUE, marker=marker, ms=4, label="design")
+    ]
     if not finite.all():
         steps = np.flatnonzero(~finite)
         along_top = {"transform": ax.get_xaxis_transform(), "color": VERMILION, "label": "unstable"}
@@ -46,9 +49,9 @@ def progress(design: Design, *, ax: Axes | None = None) -> Axes:
         # Early bounds can lie far below zero. The hard limit holds throughout.
         bounds = np.where(np.isfinite(design.bound_history), np.fmax(design.bound_history, design.hard_limit), np.nan)
         handles += ax.plot(bounds, color=GREEN, linestyle="-.", label="bound so far")
-    if np.isfinite(bound := design.lower_bound):
+    if 0 < (bound := design.lower_bound) < np.inf:
         handles.append(ax.axhline(bound, color=INK, linestyle="--", linewidth=1, label=f"lower bound {bound:.4g}"))
-        if finite.any() and history[finite].max() > 20 * bound > 0:
+        if finite.any() and history[finite].max() > 20 * bound:
             ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     counts_changes = design.bound_history is None and design.scale is None and len(history) == len(design.changes) + 1
@@ -70,10 +73,10 @@ def paths(simulation: Simulation, *, path: int = 0, until: float | None = None, 
     shown = simulation.times <= (until or _WARMUPS_SHOWN * simulation.warmup or np.inf)
     times, states = simulation.times[shown], simulation.states[path, shown].astype(float)
     deviations = states - states.mean(axis=1, keepdims=True)
-    ranking = np.argsort(-np.sum(deviations**2, axis=0), kind="stable")
+    ranking = np.argsort(-np.einsum("ij,ij->j", deviations, deviations), kind="stable")
 
     ax, rest = axes_or_new(ax), ranking[_NAMED:]
-    handles: list[Any] = []
+    handles: list[Artist] = []
     for place, node in enumerate(ranking[:_NAMED]):
         label, colour = f"node {plain(simulation.network.names[node])}", line_style(place)["color"]
         handles += ax.plot(times, deviations[:, node], color=colour, linewidth=1.1, zorder=3, label=label)

@@ -121,7 +121,11 @@ def test_labels_are_plain_text_and_settings_are_untouched(ax, tmp_path):
 @pytest.mark.parametrize(
     ("make", "name", "magic"),
     [
-        (lambda: figures.analysis_figure(dataclasses.replace(RING, name="$_$"), "150%"), "a.PNG", b"\x89PNG"),
+        (
+            lambda: figures.analysis_figure(jd.analyze(dataclasses.replace(RING, name="$_$"), "150%"), {}),
+            "a.PNG",
+            b"\x89PNG",
+        ),
         (lambda: figures.design_figure(DESIGN), "a.pdf", b"%PDF"),
         (lambda: figures.improvement_figure({"grow": DESIGN, "rewire": DESIGN}), "a.svg", b"<?xml"),
     ],

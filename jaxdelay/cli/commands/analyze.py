@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import argparse
-from typing import Any
+import warnings
+from collections.abc import Hashable
+from functools import partial
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options
 from jaxdelay.cli.console import number, percent
+from jaxdelay.cli.destinations import write_files
+from jaxdelay.display import Columns
 
 _FEW = 5
+_HARD_LIMIT = "no network on these nodes does better at this delay"
 
 
-def register(commands: Any) -> None:
+def register(commands: options.Commands) -> None:
     """Add the command."""
     parser = options.add_command(commands, "analyze", "tell how noisy a network is, and what could help", _run)
     options.add_network_and_delay(parser)
@@ -25,52 +30,41 @@ def register(commands: Any) -> None:
 def _run(args: argparse.Namespace) -> None:
     from jaxdelay.io.writing import write_table
 
+    def write(table: str, path: str) -> None:
+        columns = analysis.columns(table)
+        write_table(path, columns, zip(*columns.values(), strict=True))
+
+    def draw(path: str) -> None:
+        from jaxdelay.plot.figures import analysis_figure
+
+        jd.plot.save_figure(analysis_figure(analysis, model), path)
+
     network = options.load_network(args.network, args)
-    options.check_destinations(args.plot, tables=(args.node_table, args.link_table))
-    with options.computing(args):
-        model = options.load_model(network, args)
-        with console.progress("decomposing the network"):
-            analysis = jd.analyze(network, args.tau, precision=args.precision, **model)
-        nodes, links = _node_rows(analysis), _link_rows(analysis)
-        if args.json:
-            console.print_json(_as_json(analysis, nodes[: args.top], links[: args.top]))
-        else:
-            _show(analysis, nodes[: args.top], links[: args.top])
-        for path, header, rows in ((args.node_table, _NODE, nodes), (args.link_table, _LINK, links)):
-            if path:
-                write_table(path, header, rows)
-                console.note(f"wrote {path}")
-        if args.plot:
-            from jaxdelay.plot.figures import analysis_figure
-
-            options.save_plot(analysis_figure(network, analysis.tau, **model), args.plot)
+    with options.computing(args), warnings.catch_warnings(action="ignore", category=jd.PrecisionWarning):
+        model = options.load_model(network, args) | options.model_keywords(args) | {"precision": args.precision}
+        with console.progress("analysing the network"):
+            analysis = jd.analyze(network, args.tau, **model)
+        for note in analysis.notes:  # those warnings among them
+            console.note(note)
+        write_files(
+            (args.node_table, partial(write, "nodes")), (args.link_table, partial(write, "links")), (args.plot, draw)
+        )
+    nodes, links = (analysis.columns(table, args.top if analysis.stable else 0) for table in ("nodes", "links"))
+    if args.json:
+        console.print_json(_as_json(analysis, nodes, links))
+    else:
+        _show(analysis, nodes, links)
 
 
-_NODE = ("node", "variance", "share")
-_LINK = ("source", "target", "weight", "sensitivity")
-
-
-def _node_rows(analysis: jd.Analysis) -> list[tuple[Any, ...]]:
-    rows = zip(analysis.network.names, analysis.variance.tolist(), analysis.share.tolist(), strict=True)
-    return sorted(rows, key=lambda row: (-round(row[2], 12), -row[1]))
-
-
-def _link_rows(analysis: jd.Analysis) -> list[tuple[Any, ...]]:
-    network, names = analysis.network, analysis.network.names
-    links = zip(network.edges.tolist(), network.weights.tolist(), analysis.sensitivity.tolist(), strict=True)
-    rows = [(names[i], names[j], weight, slope) for (i, j), weight, slope in links]
-    return sorted(rows, key=lambda row: -abs(row[2] * row[3]))
-
-
-def _as_json(analysis: jd.Analysis, nodes: list[tuple[Any, ...]], links: list[tuple[Any, ...]]) -> dict[str, Any]:
+def _as_json(analysis: jd.Analysis, nodes: Columns, links: Columns) -> dict[str, object]:
     network = analysis.network
     keys = ("tau", "delay_margin", "stable", "rho_ss", "rho_tilde", "hard_limit", "delay_slope", "settling_rate")
     return {
         "nodes": network.n,
         "links": network.m,
         **{key: getattr(analysis, key) for key in keys},
-        "top_nodes": [dict(zip(_NODE, row, strict=True)) for row in nodes if analysis.stable],
-        "top_links": [dict(zip(_LINK, row, strict=True)) for row in links if analysis.stable],
+        "top_nodes": [dict(zip(nodes, row, strict=True)) for row in zip(*nodes.values(), strict=True)],
+        "top_links": [dict(zip(links, row, strict=True)) for row in zip(*links.values(), strict=True)],
         "advice": {
             remedy: {
                 "can_help": advice.can_help,
@@ -80,54 +74,84 @@ def _as_json(analysis: jd.Analysis, nodes: list[tuple[Any, ...]], links: list[tu
             }
             for remedy, advice in analysis.advice.items()
         },
+        "best_gains": analysis.best_gains and analysis.best_gains._asdict(),
+        "notes": analysis.notes,
     }
 
 
-def _show(analysis: jd.Analysis, nodes: list[tuple[Any, ...]], links: list[tuple[Any, ...]]) -> None:
-    tau, margin = analysis.tau, analysis.delay_margin
-    console.say(options.headline(analysis.network))
-    rows = [
-        ("delay tau", tau, f"{percent(tau / margin)} of the margin"),
-        ("delay margin", margin, "stable below this delay"),
+def _show(analysis: jd.Analysis, nodes: Columns, links: Columns) -> None:
+    tau, margin, rate = analysis.tau, analysis.delay_margin, analysis.settling_rate
+    console.say(", ".join(filter(None, (options.headline(analysis.network), analysis.model_words))))
+    rows: list[tuple[str, object, str]] = [
+        ("delay tau", tau, f"{percent(tau / margin)} of the margin" if margin else ""),
+        ("delay margin", margin, "stable below this delay" if margin else "not stable even without a common delay"),
     ]
-    if not analysis.stable:
-        console.table(
-            [*rows, ("rho_ss", "unbounded", f"disagreement grows at rate {number(max(0.0, -analysis.settling_rate))}")]
-        )
+    if analysis.stable:
+        rows += [
+            ("rho_ss", analysis.rho_ss, "steady variance of the disagreement; lower is better"),
+            ("rho_tilde", analysis.rho_tilde, "the paper's surrogate for rho_ss"),
+            ("hard limit", analysis.rho_tilde and analysis.hard_limit, _HARD_LIMIT),
+            ("settling rate", rate, "without noise, disagreement decays like exp(-rate t)"),
+        ]
+    else:
+        growth = "" if rate is None else f"disagreement grows at rate {number(max(0.0, -rate))}"
+        rows.append(("rho_ss", "unbounded", growth))
+    console.table(row for row in rows if row[1] is not None)
+    if analysis.stable:
+        _show_parts(analysis, nodes, links)
+    else:
+        _show_instability(analysis)
+    if gains := analysis.best_gains:
         console.say()
-        if (excess := tau - margin) < 1e-5 * margin:
-            console.say("UNSTABLE: the delay is at the margin, or within rounding of it. Lower it, or the weights.")
-            return
+        console.say("The best gains found for these links")
+        console.table([gains], gains._fields)
+
+
+def _show_instability(analysis: jd.Analysis) -> None:
+    tau, margin = analysis.tau, analysis.delay_margin
+    remedies = (
+        "rescale or reweight" if analysis.advice["sparsify"].can_help is False else "rescale, reweight or sparsify"
+    )
+    console.say()
+    if margin == 0:
+        console.say(f"UNSTABLE even at tau = 0. Change the weights{' or the gains' * bool(analysis.agent)}.")
+    elif (excess := tau - margin) < 1e-5 * margin:
+        console.say("UNSTABLE: the delay is at the margin, or within rounding of it. Lower it, or the weights.")
+    else:
         console.say(f"UNSTABLE: the delay is {number(excess)} ({percent(excess / margin)}) past the margin.")
-        remedies = "rescale, reweight or sparsify" if analysis.advice["sparsify"].can_help else "rescale or reweight"
-        console.say(
-            f"Lower the delay, or multiply all weights by less than {number(margin / tau)}; try jaxdelay {remedies}."
-        )
-        return
-    rows.append(("rho_ss", analysis.rho_ss, "steady variance of the disagreement; lower is better"))
-    if analysis.rho_tilde is not None:
-        rows.append(("rho_tilde", analysis.rho_tilde, "the paper's surrogate for rho_ss"))
-        rows.append(("hard limit", analysis.hard_limit, "no network on these nodes does better at this delay"))
-    rows.append(("settling rate", analysis.settling_rate, "without noise, disagreement decays like exp(-rate t)"))
-    console.table(rows)
-    if nodes:
+        scales = analysis.network.latency is None and analysis.agent is None  # the margin goes as 1/weight
+        weights = f"multiply all weights by less than {number(margin / tau)}" if scales else "change the weights"
+        console.say(f"Lower the delay, or {weights}; try jaxdelay {remedies}.")
+
+
+def _show_parts(analysis: jd.Analysis, nodes: Columns, links: Columns) -> None:
+    if nodes["node"]:
+        shares = [percent(share) if isinstance(share, float) else "" for share in nodes["share"]]
         console.say()
         console.say("Nodes that stray most")
-        console.table(
-            [(name, variance, percent(share)) for name, variance, share in nodes], (*_NODE[:2], "share of rho_ss")
-        )
+        header = ("node", "variance", "share of rho_ss" * any(shares))
+        console.table(zip(nodes["node"], nodes["variance"], shares, strict=True), header)
+    if links["source"]:
         console.say()
         console.say("Links that matter most (more weight helps where the sensitivity is negative)")
-        console.table(links, _LINK)
+        console.table(zip(*links.values(), strict=True), list(links))
     console.say()
     console.say("What can help")
     console.table((remedy, _verdict(analysis.network, remedy, advice)) for remedy, advice in analysis.advice.items())
 
 
 def _verdict(network: jd.Network, remedy: str, advice: jd.Advice) -> str:
-    def name(link: tuple[Any, Any, float]) -> str:
-        return " - ".join(network.names[network.index(node)] for node in link[:2])
+    def name(link: tuple[Hashable, Hashable, float]) -> str:
+        return (" -> " if network.directed else " - ").join(network.names[network.index(node)] for node in link[:2])
 
+    if advice.can_help is None and remedy == "grow" and network.latency is not None and not network.speed:
+        return "not known: it depends on the new link's latency"
+    if advice.can_help is None:
+        why = {
+            "grow": "no link that was tried helps at a small weight",
+            "sparsify": "no link is better a little lighter",
+        }
+        return f"not known: {why.get(remedy, 'no small shift of weight helps')}"
     if not advice.can_help:
         why = {"grow": "no new link lowers rho_ss", "sparsify": "no removal lowers rho_ss"}
         return f"no: {why.get(remedy, 'the weights are the best for their total')}"

@@ -5,16 +5,21 @@ from __future__ import annotations
 import argparse
 import itertools
 from collections import Counter
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options
+from jaxdelay.cli.destinations import write_files
 from jaxdelay.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxdelay.measure.inputs import ByNode
 
 _CROSSOVERS_SHOWN = 12
 
 
-def register(commands: Any) -> None:
+def register(commands: options.Commands) -> None:
     """Add the command."""
     parser = options.add_command(commands, "compare", "find which network is quietest at which delay", _run)
     parser.add_argument("networks", nargs="+", metavar="NETWORK", help=f"two or more, each {options.NETWORK_HELP}")
@@ -24,7 +29,6 @@ def register(commands: Any) -> None:
 def _run(args: argparse.Namespace) -> None:
     if len(args.networks) < 2:
         raise InputError("compare needs two or more networks; for one, use 'jaxdelay analyze'")
-    options.check_destinations(args.plot)
     uses = Counter(args.networks)
     networks = {
         source if uses[source] == 1 else f"{source} ({place})": options.load_network(source, args)
@@ -35,34 +39,39 @@ def _run(args: argparse.Namespace) -> None:
     if len({network.n for network in networks.values()}) > 1 and not (args.observe or args.pair or args.group):
         console.note("the networks differ in size, and rho_ss is a sum over nodes, so smaller ones are favoured")
     with options.computing(args):
-        comparison = jd.compare(networks, output=output, noise=noise, precision=args.precision)
-    if args.plot:
-        from jaxdelay.plot.figures import comparison_figure
-
-        options.save_plot(comparison_figure(comparison), args.plot)
+        comparison = jd.compare(
+            networks, output=output, noise=noise, precision=args.precision, **options.model_keywords(args)
+        )
+    write_files((args.plot, lambda path: _draw(comparison, path)))
     if args.json:
         console.print_json(_as_json(comparison))
     else:
         _show(comparison)
 
 
-def _load_model(name: str, network: jd.Network, args: argparse.Namespace) -> dict[str, Any]:
+def _draw(comparison: jd.Comparison, path: str) -> None:
+    from jaxdelay.plot.figures import comparison_figure
+
+    jd.plot.save_figure(comparison_figure(comparison), path)
+
+
+def _load_model(name: str, network: jd.Network, args: argparse.Namespace) -> Mapping[str, ByNode | None]:
     try:
         return options.load_model(network, args)
     except InputError as error:
         raise InputError(f"in {name}: {error}") from None
 
 
-def _proven(comparison: jd.Comparison) -> list[dict[str, Any]]:
+def _proven(comparison: jd.Comparison) -> list[tuple[str, str, float, float]]:
     """The paper's sufficient interval for each pair that has one."""
     return [
-        {"worse": worse, "better": better, "start": interval[0], "end": interval[1]}
+        (worse, better, *interval)
         for worse, better in itertools.permutations(comparison.networks, 2)
         if (interval := comparison.sufficient_interval(worse, better))
     ]
 
 
-def _as_json(comparison: jd.Comparison) -> dict[str, Any]:
+def _as_json(comparison: jd.Comparison) -> dict[str, object]:
     return {
         "networks": [
             {
@@ -77,7 +86,10 @@ def _as_json(comparison: jd.Comparison) -> dict[str, Any]:
         "delays": comparison.delays,
         "crossovers": [crossover._asdict() for crossover in comparison.crossovers],
         "intervals": [interval._asdict() for interval in comparison.intervals],
-        "sufficient_intervals": _proven(comparison),
+        "sufficient_intervals": [
+            dict(zip(("worse", "better", "start", "end"), each, strict=True)) for each in _proven(comparison)
+        ],
+        "notes": comparison.notes,
     }
 
 
@@ -86,16 +98,13 @@ def _show(comparison: jd.Comparison) -> None:
         "rho_ss is the steady variance of disagreement: lower is quieter. From its margin on, a network is unstable."
     )
     console.table(
-        (
-            (name, network.n, network.m, float(comparison.curves[name][0]), comparison.margins[name])
-            for name, network in comparison.networks.items()
-        ),
+        zip(*comparison.columns().values(), strict=True),
         ("network", "nodes", "links", "rho_ss at no delay", "delay margin"),
     )
     console.say()
     console.say("The quietest at each delay:")
     winners = [(start, end, " = ".join(names)) for start, end, names in comparison.intervals]
-    console.table([*winners, (winners[-1][1], "", "none is stable")], ("from", "to", "network"))
+    console.table([*winners, (winners[-1][1] if winners else 0.0, "", "none is stable")], ("from", "to", "network"))
     console.say()
     if crossovers := comparison.crossovers:
         console.say("Crossovers, where two networks change places:")
@@ -106,6 +115,6 @@ def _show(comparison: jd.Comparison) -> None:
     else:
         console.say("No two curves cross.")
     if len(comparison.networks) == 2:
-        for proven in _proven(comparison):
-            start, end = (console.number(proven[key]) for key in ("start", "end"))
-            console.say(f"The top mode of {proven['worse']} alone proves it the noisier from {start} to {end}.")
+        for worse, _, start, end in _proven(comparison):
+            span = f"from {console.number(start)} to {console.number(end)}"
+            console.say(f"The top mode of {worse} alone proves it the noisier {span}.")

@@ -1,0 +1,127 @@
+"""The integrator as a pure array function."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Float, PRNGKeyArray
+
+from jaxdelay.devices import check_memory
+from jaxdelay.errors import InputError, check_count, check_positive
+from jaxdelay.explain.integrator import Equation, History, States, run_steps, start
+from jaxdelay.measure.arrays import as_edges, as_floats, is_traced, one_to_a_link
+from jaxdelay.measure.inputs import ByNode, as_delay, as_noise, as_output, by_node, rows_sum_to_zero
+from jaxdelay.measure.system import Agent, System
+from jaxdelay.network import Network
+
+
+class Paths(NamedTuple):
+    """What `simulate_paths` returns."""
+
+    mean_square: Float[Array, " paths"]
+    """Each path's mean of yᵀy over the steps after the warm-up. It is +inf for one that overflowed."""
+    final: Float[Array, "paths n"]
+    """The last states."""
+    states: Float[Array, "paths times n"] | None
+    """If kept, the states at steps 0, `keep_every`, 2 `keep_every` and so on."""
+
+
+def simulate_paths(
+    key: PRNGKeyArray,
+    n: int,
+    edges: ArrayLike | Sequence[Sequence[int]],
+    weights: ArrayLike | Sequence[float],
+    tau: ArrayLike,
+    *,
+    step: ArrayLike,
+    steps: int,
+    paths: int = 1,
+    warmup: int = 0,
+    initial: ByNode | None = None,
+    output: ByNode | None = None,
+    noise: ByNode | None = None,
+    keep_every: int | None = None,
+    delay_steps: int | None = None,
+    latency: ArrayLike | Sequence[float] | None = None,
+    directed: bool = False,
+    own_latency: bool = True,
+    agent: Agent | None = None,
+) -> Paths:
+    """Step a batch of paths. Pure: it composes with `jit`, `vmap` and `grad`, and follows the dtype of `weights`.
+
+    It does not judge stability: over a finite time an unstable network has a finite mean square. `simulate` does.
+    Where a transformation hides bad input, such as a position out of range, every result is +inf.
+
+    Args:
+        key: a JAX random key.
+        n, edges, weights, latency, directed, own_latency, agent: the network, as `System` takes it.
+        step, steps: the length of a step, which should be 0.2/λ_n or less, and their number.
+        warmup: the number of first steps that `mean_square` leaves out.
+        initial: x(0), of shape (n,) or (paths, n); by default zero. As in the paper, x is zero before that; agents
+            of higher order have been at rest at x(0).
+        output, noise: C and B, as in `rho_ss`. `noise` may be zero.
+        keep_every: keep the states at every so many steps. Otherwise memory does not grow with `steps`.
+        delay_steps: a bound on (tau + latency)/step, which sizes the memory. Needed only where a transformation
+            hides one of them; if it is too small, every result is +inf.
+    """
+    n, paths, steps = check_count("n", n, 2), check_count("paths", paths, 1), check_count("steps", steps, 1)
+    if (warmup := check_count("warmup", warmup)) >= steps:
+        raise InputError(f"a warmup of {warmup} steps leaves none of the {steps} to measure; take more steps")
+    pairs = as_edges(edges, n)
+    gains = one_to_a_link(weights, len(pairs), "weights")
+    dtype, lags = gains.dtype, 0.0 if latency is None else one_to_a_link(latency, len(pairs), "latency", gains.dtype)
+    delay, length = as_delay(tau, dtype), as_floats(step, "the step", dtype)
+    if not is_traced(step):
+        check_positive("step", step)
+    if delay_steps is None:
+        if is_traced((tau, step, latency)):
+            raise InputError("where tau, latency or step is traced, give delay_steps: at least (tau + latency)/step")
+        delay_steps = math.ceil(min((float(delay) + float(np.max(np.asarray(lags), initial=0))) / float(length), 1e18))
+    delay_steps = check_count("delay_steps, the delay over the step,", delay_steps)
+    stride = None if keep_every is None else check_count("keep_every", keep_every, 1)
+    stored = delay_steps + 8 + (steps // stride if stride else 0)
+    with jax.ensure_compile_time_eval():
+        check_memory(paths * (n * stored + len(pairs)), "take fewer paths or a longer step, or keep fewer states")
+
+    system = System(n, pairs, gains, latency, directed=directed, own_latency=own_latency, agent=agent)
+    signals = as_output(output, n, dtype), as_noise(1.0 if noise is None else noise, n, dtype)
+    equation = Equation(key, system, delay, length, as_initial(initial, n, paths, dtype), *signals)  # pyright: ignore[reportArgumentType]
+    return _simulate_paths(equation, delay_steps, steps, warmup, stride)
+
+
+@jax.jit(static_argnums=(1, 2, 4))
+def _simulate_paths(equation: Equation, delay_steps: int, steps: int, warmup: int, stride: int | None) -> Paths:
+    history, total, states = start(equation, delay_steps), 0, None
+    if stride:
+
+        def frame(history: History, _: None) -> tuple[History, tuple[Array, Array]]:
+            history, energy = run_steps(equation, history, stride, warmup)
+            return history, (energy, history.ago(0))
+
+        history, (energies, frames) = jax.lax.scan(frame, history, length=steps // stride)
+        total, states = energies.sum(axis=0), jnp.concatenate([equation.initial[None], frames]).transpose(2, 0, 1)
+    history, energy = run_steps(equation, history, steps % stride if stride else steps, warmup)
+
+    system, tau = equation.system, equation.tau
+    longest = tau if system.latency is None else tau + system.latency.max(initial=0)
+    valid = system.is_valid() & (tau >= 0) & (equation.step > 0) & (longest / equation.step < delay_steps + 1)
+    valid &= jnp.isfinite(equation.initial).all() & jnp.isfinite(equation.noise).all()
+    valid &= equation.output is None or rows_sum_to_zero(equation.output)
+    mean_square = (total + energy) / jnp.asarray(steps - warmup).astype(tau.dtype)
+    return jax.tree.map(lambda part: jnp.where(valid, part, jnp.inf), Paths(mean_square, history.ago(0).T, states))
+
+
+def as_initial(initial: ByNode | None, nodes: Network | int, paths: int, dtype: DTypeLike) -> States:
+    """The first states, from values by position or by label."""
+    n = nodes if isinstance(nodes, int) else nodes.n
+    states = by_node(np.zeros(n) if initial is None else initial, nodes, "the initial state", dtype, -1)
+    if states.shape not in ((n,), (paths, n)):
+        raise InputError(f"the initial state must have shape ({n},) or ({paths}, {n}), not {states.shape}")
+    if not is_traced(states) and not np.isfinite(states).all():
+        raise InputError("the initial state must be finite; replace its inf or nan entries")
+    return (states if states.ndim == 2 else states[None].repeat(paths, axis=0)).T

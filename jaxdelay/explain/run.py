@@ -1,0 +1,134 @@
+"""A batch of paths, advanced piece by piece so that it can report, keep frames, and be interrupted."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxdelay.errors import InputError
+from jaxdelay.explain.integrator import Equation, advance, start
+from jaxdelay.explain.model import Model
+from jaxdelay.explain.schedule import GROWTH_TIMES, SETTLING_TIMES, Scales
+from jaxdelay.measure.system import System
+
+Progress = Callable[[str, int, int], None]
+
+WORK = 1.5e9  # node updates that a run may take unless the caller sets its horizon
+MOST_WORK, MOST_STEPS = 1e13, 10**9  # if the caller does
+MEMORY = 2e8  # stored numbers
+FRAMES = 600  # kept to a round
+ROOM = 16  # the history grows by this many steps at a time, so that nearby delays share compiled code
+
+
+class Run:
+    """Paths of a model from the states `initial`. It must be made and extended with float64 enabled."""
+
+    def __init__(
+        self,
+        model: Model,
+        tau: float,
+        step: float,
+        initial: Float[np.ndarray, "n paths"],
+        *,
+        seed: int = 0,
+        warmup: int = 0,
+        keep: int = 0,
+        progress: Progress | None = None,
+    ) -> None:
+        network, self.paths = model.network, initial.shape[1]
+        lag = (tau + (0 if network.latency is None else network.latency.max())) / step
+        check_room(model, self.paths, lag, "take a longer step or horizon, or fewer paths")
+        self.noise = np.ones(network.n) if model.noise is None else model.noise
+        arrays = network.weights, np.array(tau), np.array(step), initial, model.output, self.noise
+        weights, *rest = jax.device_put(jax.tree.map(lambda part: part.astype(model.precision), arrays))
+        agents = {"directed": network.directed, "own_latency": model.own_latency, "agent": model.agent}
+        system = jax.device_put(System(network.n, network.edges, weights, network.latency, **agents))
+        self.equation = Equation(jax.random.key(seed), system, *rest)
+        self.history, self.steps = start(self.equation, ROOM * math.floor(lag / ROOM + 1)), 0
+        self.warmup, self.keep, self.progress = warmup, keep, progress
+        self.longest_piece = max(1, int(WORK / 100 / work_of_step(model, self.paths)))
+        self.energy = np.zeros(self.paths)
+        self.frames = {0: self.state()[:, :keep].T.copy()}
+
+    def state(self) -> Float[np.ndarray, "n paths"]:
+        """The latest x."""
+        ring = np.asarray(self.history.ring)
+        return ring[self.steps % len(ring)].copy()
+
+    def take(self, steps: int) -> Float[np.ndarray, " paths"]:
+        """Take these steps at once, and give each path's sum of yᵀy over them."""
+        self.history, energy = advance(self.equation, self.history, steps, self.warmup)
+        self.energy, self.steps = self.energy + np.asarray(energy), self.steps + steps
+        return np.asarray(energy)
+
+    def extend_to(self, total: int, or_overflow: bool = False) -> None:
+        """Go on to this many steps in all."""
+        piece = math.ceil((total - self.steps) / (FRAMES if self.keep else 50))
+        while self.steps < total and not (or_overflow and self.has_overflowed):
+            self.take(min(piece, total - self.steps, self.longest_piece))
+            if self.keep and (self.steps == total or self.steps - next(reversed(self.frames)) >= piece):
+                self.frames[self.steps] = self.state()[:, : self.keep].T.copy()
+            if self.progress:
+                self.progress("simulating", self.steps, total)
+
+    @property
+    def has_overflowed(self) -> bool:
+        """Whether some state has outgrown the precision."""
+        return not np.isfinite(self.energy).all()
+
+    @property
+    def estimate(self) -> float:
+        """The mean of yᵀy after the warm-up."""
+        return float(self.energy.mean() / (self.steps - self.warmup))
+
+    @property
+    def standard_error(self) -> float:
+        """From the scatter between the paths."""
+        if not (self.has_overflowed or self.noise.any()):
+            return 0.0
+        if self.has_overflowed or self.paths == 1:
+            return math.inf
+        return float(self.energy.std(ddof=1) / math.sqrt(self.paths) / (self.steps - self.warmup))
+
+
+def trial_rate(model: Model, tau: float, scales: Scales, *, stable: bool) -> float:
+    """A settling rate to plan with, from how long random disagreement takes to die or to grow without noise."""
+    n, step = model.network.n, scales.longest_step(0.05) if stable else 0.1 / scales.speeds[-1]
+    quiet = replace(model, output=None, noise=np.zeros(n), precision="float64")
+    initial = np.random.default_rng(0).normal(size=(n, 2))
+    run, most = Run(quiet, tau, step, initial), min(2e6, WORK / 10 / work_of_step(model, 2))
+    # The slowest mode starts with an nth of the disagreement.
+    low, high = initial.var() * math.exp(-2 * SETTLING_TIMES), n * initial.var() * math.exp(2 * GROWTH_TIMES)
+    while run.steps < most:
+        steps = min(16 + run.steps // 4, run.longest_piece)
+        level = run.take(steps).mean() / steps
+        if level < low if stable else level > high:
+            break
+    time = run.steps * step * (10 if stable and run.steps >= most else 1)
+    return (SETTLING_TIMES if stable else -GROWTH_TIMES) / time
+
+
+def work_of_step(model: Model, paths: int) -> float:
+    """In node updates. A link with a latency of its own reads the past by itself, and costs more."""
+    return paths * (model.network.n + model.network.m * (0.25 if model.network.latency is None else 0.5))
+
+
+def check_room(model: Model, paths: int, states: float, remedy: str) -> None:
+    """Refuse to hold this many states of each path, if that is past the limit."""
+    if (numbers := paths * (model.network.n * states + 2 * model.network.m)) > MEMORY:
+        raise InputError(
+            f"this simulation of {model.network.n:,} nodes would hold {8e-9 * numbers:.3g} GB of states, and the limit "
+            f"is {8e-9 * MEMORY:g}; {remedy}"
+        )
+
+
+def check_length(model: Model, paths: int, steps: int) -> None:
+    """Refuse a run that would not end."""
+    if steps > (most := int(min(MOST_STEPS, MOST_WORK / work_of_step(model, paths)))):
+        raise InputError(
+            f"this horizon takes {steps:.2g} steps or more, and the limit for this network and {paths} paths is "
+            f"{most:.2g}; give a shorter horizon, a longer step or fewer paths"
+        )
