@@ -150,7 +150,7 @@ class Sparse(LinkEvaluator):
         """With one more term, in which each linked pair has weight 1. Its resistances tell the bridges exactly."""
         slots, weights = self.plan.links, lax.stop_gradient(safe.terms.links[0])
         both = jnp.stack([weights, jnp.ones_like(weights)], axis=1)
-        total, count = jnp.zeros((self.plan.starts(4)[-1] + 1, 2), self.dtype).at[slots].add(both)[slots].T
+        total, count = jnp.zeros((self.plan.first_slots[-1] + 1, 2), self.dtype).at[slots].add(both)[slots].T
         links, offsets = safe.terms
         hops = jnp.where(total != 0, 1 / count, 0)
         return safe._replace(terms=Terms(jnp.vstack([links, hops[None]]), jnp.append(offsets, offsets[0])))

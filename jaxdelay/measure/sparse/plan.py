@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Int
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from jaxdelay.errors import InputError
 from jaxdelay.measure.padding import padded, padded_nodes
@@ -38,16 +38,21 @@ class FillError(InputError):
 class Stage:
     """Fronts of one shape, in steps of equally many. The core is a last stage of one front."""
 
-    neighbours: Int[Array, "steps fronts width"]
-    targets: Int[Array, "steps fronts pairs"]
+    neighbours: Int[Array, "steps width fronts"]
+    targets: Int[Array, "steps pairs fronts"]
     """The slot of each pair of neighbours, in the order of `triu_indices`."""
     pivots: int = field(metadata={"static": True})
 
     @property
     def panels(self) -> tuple[int, int, int, int]:
-        """The shape of its slots: steps, fronts, rows and columns."""
-        steps, fronts, width = self.neighbours.shape
-        return steps, fronts, self.pivots, self.pivots + width
+        """The shape of its slots. Fronts come last, so that arithmetic on small ones runs along them."""
+        steps, width, fronts = self.neighbours.shape
+        return steps, self.pivots, self.pivots + width, fronts
+
+    @property
+    def places(self) -> tuple[int, int, int]:
+        """The shape of its places."""
+        return len(self.neighbours), self.pivots, self.neighbours.shape[2]
 
 
 @jax.tree_util.register_dataclass
@@ -60,9 +65,15 @@ class Plan:
     links: Int[Array, " m"]
     grounds: Int[Array, " n"]
 
-    def starts(self, axes: int) -> list[int]:
-        """Where each stage begins, and the last ends: among the places for 3 `axes`, and among the slots for 4."""
-        return [0, *itertools.accumulate(math.prod(stage.panels[:axes]) for stage in self.stages)]
+    @property
+    def first_slots(self) -> list[int]:
+        """Of each stage, and then the slot for padding."""
+        return [0, *itertools.accumulate(math.prod(stage.panels) for stage in self.stages)]
+
+    @property
+    def first_places(self) -> list[int]:
+        """Of each stage, and then the place of the ground."""
+        return [0, *itertools.accumulate(math.prod(stage.places) for stage in self.stages)]
 
 
 def plan_for(n: int, edges: Indices, most_work: float = math.inf) -> Plan:
@@ -94,74 +105,77 @@ def _recent_plan(n: int, content: bytes, most_work: float) -> Plan | str:
             "small cuts can be evaluated, as grids and roads have, so take a part of it"
         )
     stages = [_in_steps(list(alike)) for _, alike in itertools.groupby(rounds, lambda each: each.neighbours.shape[1])]
-    stages.append(Round(padded(graph.nodes, padded_nodes(core), fill=-1)[None, None], np.full((1, 1, 1), -1)))
+    stages.append(Round(padded(graph.nodes, padded_nodes(core), fill=-1)[None, :, None], np.full((1, 1, 1), -1)))
     with jax.ensure_compile_time_eval():
-        return jax.device_put(_lay_out(n, edges, stages))
+        return _lay_out(n, edges, stages)
 
 
 def _in_steps(rounds: list[Round]) -> Round:
-    """The rounds of one stage, cut into steps of one size. Large steps waste padding, and small ones overhead."""
-    counts, area = np.array([len(each.pivots) for each in rounds]), rounds[0].neighbours.shape[1] ** 2
-    sizes = [2**power for power in range(13) if power == 0 or 2**power * area <= 2**17]
-    fronts = min(sizes, key=lambda size: np.ceil(counts / size).sum() * (size * area + 4000))
+    """The rounds of one stage, as (steps, nodes, fronts). Large steps waste padding, and small ones overhead."""
+    width = 1 + max(int((each.neighbours >= 0).any(axis=0).sum()) for each in rounds)
+    width += -width % 2 ** max(width.bit_length() - 3, 0)  # ladders, so that like networks share compiled code
+    counts = np.array([len(each.pivots) for each in rounds])
+    sizes = [2**power for power in range(12) if power == 0 or 2**power * width**2 <= 2**17]
+    fronts = min(sizes, key=lambda size: np.ceil(counts / size).sum() * (size * width**2 + 4000))
     lengths = -(-counts // fronts) * fronts
     steps = int(lengths.sum()) // fronts
-    steps += -steps % 2 ** max(steps.bit_length() - 4, 0)  # a ladder, so that like networks share compiled code
+    steps += -steps % 2 ** max(steps.bit_length() - 4, 0)
 
     def joined(parts: tuple[Indices, ...]) -> Indices:
         whole = np.concatenate([padded(part, length, fill=-1) for part, length in zip(parts, lengths, strict=True)])
-        return padded(whole, steps * fronts, fill=-1).reshape(steps, fronts, -1)
+        return padded(whole, steps * fronts, fill=-1).reshape(steps, fronts, -1).mT
 
-    return Round(*map(joined, zip(*rounds, strict=True)))
+    pivots, neighbours = map(joined, zip(*rounds, strict=True))
+    return Round(pivots, neighbours[:, :width])
 
 
 def _lay_out(n: int, edges: Indices, stages: list[Round]) -> Plan:
     order = np.concatenate([stage.pivots.ravel() for stage in stages])
-    ground = len(order)
-    places = np.full(n + 1, ground, np.int32)
+    places = np.full(n + 1, len(order), np.int32)
     places[order[order >= 0]] = np.flatnonzero(order >= 0)
-    neighbours = [np.sort(places[stage.neighbours]) for stage in stages]
-    slots = _Slots([stage.pivots.shape[-1] for stage in stages], neighbours, ground)
-    ends = places[edges]
+    stages = [Round(pivots, np.sort(places[neighbours], axis=1)) for pivots, neighbours in stages]
+    slots, ends, put = _Slots(stages), places[edges], jax.device_put
     return Plan(
-        tuple(Stage(near, slots.among(near), s.pivots.shape[-1]) for s, near in zip(stages, neighbours, strict=True)),  # pyright: ignore[reportArgumentType]
-        places[:n],  # pyright: ignore[reportArgumentType]
-        slots.between(ends.min(axis=1), ends.max(axis=1)),  # pyright: ignore[reportArgumentType]
-        slots.row_ends[places[:n]] - 1,  # pyright: ignore[reportArgumentType]
+        tuple(Stage(put(near), put(slots.among(near)), pivots.shape[1]) for pivots, near in stages),
+        put(places[:n]),
+        put(slots.between(ends.min(axis=1), ends.max(axis=1))),
+        put(slots.grounds[places[:n]]),
     )
 
 
 class _Slots:
     """Finds the slot of a link: in the row of the end that is eliminated first, at the column of the other."""
 
-    def __init__(self, pivots: list[int], neighbours: list[Indices], ground: int) -> None:
-        counts, widths = zip(*((near.size // near.shape[-1], near.shape[-1]) for near in neighbours), strict=True)
-        rows, columns = np.repeat(pivots, counts), np.repeat(np.add(pivots, widths), counts)
-        self.front = np.repeat(np.arange(len(rows), dtype=np.int32), rows)
-        self.row_ends = np.cumsum(columns[self.front], dtype=np.int32)
-        members, first = [], 0
-        for most, count, near in zip(pivots, counts, neighbours, strict=True):
-            own = np.arange(first, first := first + count * most, dtype=np.int32).reshape(count, most)
-            members.append(np.hstack([own, near.reshape(count, -1)]).ravel())
-        places, bounds = np.concatenate(members), np.append(0, np.cumsum(columns)).astype(np.int32)
-        from_end = np.repeat(bounds[1:], columns) - np.arange(len(places), dtype=np.int32)
-        self.from_end = csr_array((np.where(places < ground, from_end, 0), places, bounds), (len(rows), ground + 1))
-        self.from_end.eliminate_zeros()
-        self.ground, self.nothing = ground, self.row_ends[-1]
+    def __init__(self, stages: list[Round]) -> None:
+        self.ground = sum(stage.pivots.size for stage in stages)
+        fronts_of, grounds, tables = [], [], []
+        place = slot = front = 0
+        for pivots, neighbours in stages:
+            (steps, rows, fronts), columns = pivots.shape, pivots.shape[1] + neighbours.shape[1]
+            own = np.arange(pivots.size, dtype=np.int32).reshape(pivots.shape)
+            fronts_of.append((front + own // (rows * fronts) * fronts + own % fronts).ravel())
+            grounds.append((slot + (own // fronts * columns + columns - 1) * fronts + own % fronts).ravel())
+            members = np.concatenate([place + own, neighbours], axis=1).mT.reshape(-1, columns)
+            real, before = members < self.ground, fronts * np.arange(columns, dtype=np.int32)[::-1]
+            bounds = np.append(0, np.cumsum(real.sum(axis=1))).astype(np.int32)
+            tables.append(csr_array(((real * before)[real], members[real], bounds), (len(members), self.ground)))
+            place, slot, front = place + own.size, slot + own.size * columns, front + steps * fronts
+        self.front, self.grounds = np.concatenate(fronts_of), np.concatenate([*grounds, [np.int32(slot)]])
+        self.before_ground = csr_array(vstack(tables))
 
     def between(self, first: Indices, later: Indices) -> Indices:
-        slots, real = np.full(first.shape, self.nothing), (first < later) & (later < self.ground)
+        slots, real = np.full(first.shape, self.grounds[-1]), (first < later) & (later < self.ground)
         if len(first := first[real]):
-            slots[real] = self.row_ends[first] - self.from_end[self.front[first], later[real]]
+            slots[real] = self.grounds[first] - self.before_ground[self.front[first], later[real]]
         return slots
 
     def among(self, neighbours: Indices) -> Indices:
-        width = neighbours.shape[-1]
-        fronts, (one, other) = neighbours.reshape(-1, width), np.triu_indices(width, 1)
-        slots, to_ground = np.empty((len(fronts), len(one)), np.int32), np.append(self.row_ends - 1, self.nothing)
-        batch = max(2**23, self.from_end.nnz) // width**2 + 1  # SciPy bisects the rows only for a large query
-        for start in range(0, len(fronts), batch):
-            part, found = fronts[start : start + batch], slots[start : start + batch]
+        steps, width, fronts = neighbours.shape
+        one, other = np.triu_indices(width, 1)
+        slots = np.empty((steps, len(one), fronts), np.int32)
+        batch = max(2**23, self.before_ground.nnz) // (fronts * width**2) + 1  # SciPy bisects only for a large query
+        for start in range(0, steps, batch):
+            part, found = neighbours[start : start + batch], slots[start : start + batch]
             found[:] = self.between(part.take(one, axis=1), part.take(other, axis=1))
-            found[:, other == width - 1] = to_ground[part[:, :-1]]
-        return slots.reshape(*neighbours.shape[:-1], len(one))
+            found[:, other == width - 1] = self.grounds[part[:, :-1]]
+        return slots
