@@ -1,44 +1,71 @@
-"""Where JAX computes, in which precision, and where it keeps compiled code."""
+"""Where JAX computes, and in which precision."""
 
 import os
+import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, TypeAlias
 
 from jaxdelay.errors import InputError, check_choice
 
+if TYPE_CHECKING:
+    import jax
+
+Device: TypeAlias = "jax.Device"  # pyright: ignore[reportInvalidTypeForm]
 DEVICES = ("auto", "cpu", "cuda")
 PRECISIONS = ("float64", "float32")
 
 
-def find_device(device: str = "auto") -> Any:
+def find_device(device: str = "auto") -> Device:
     """The first JAX device of this kind. "auto" is JAX's own choice: a GPU if there is one."""
     import jax
 
     check_choice("device", device, DEVICES)
     try:
         return jax.local_devices(backend=None if device == "auto" else device)[0]
-    except RuntimeError:
-        raise InputError(
-            f"JAX finds no {device} device here; install jaxdelay's cuda extra on a machine with an NVIDIA GPU, "
-            "or use --device auto"
-        ) from None
+    except (RuntimeError, AssertionError) as error:  # JAX asserts if it may use only GPUs, and sees none
+        reason = " ".join(str(error).split()) or "no NVIDIA GPU is visible"
+        platforms = getattr(jax.config, "jax_platforms", None)
+        remedy = "install jaxdelay's cuda or cuda12 extra on a machine with an NVIDIA GPU, or use --device auto"
+        if platforms:
+            remedy = f"JAX_PLATFORMS is {platforms!r}, so unset that or correct it"
+        kind = "" if device == "auto" else f"{device} "
+        raise InputError(f"JAX finds no {kind}device here ({reason}); {remedy}") from None
 
 
-def current_device() -> Any:
+def visible_gpus() -> list[str]:
+    """The NVIDIA GPUs as CUDA_VISIBLE_DEVICES names them. JAX is not asked, since it would take their memory."""
+    if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        names = [name.strip() for name in listed.split(",")]
+        # CUDA ignores whatever follows an entry that is no device.
+        return names[: next((at for at, name in enumerate(names) if not name or name.startswith("-")), None)]
+    try:
+        lines = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=30).stdout.splitlines()
+    except (OSError, subprocess.SubprocessError):
+        return []
+    return [str(number) for number in range(sum(line.startswith("GPU ") for line in lines))]
+
+
+def current_device() -> Device:
     """The device that this thread's new arrays go to."""
     import jax
 
-    return jax.device_put(0).device
+    chosen = getattr(jax.config, "jax_default_device", None)
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def check_memory(floats: float, remedy: str) -> None:
     """Refuse work on this many float64 numbers if the device cannot hold them."""
+    if 8 * floats > (room := _bytes_of(current_device())):
+        raise InputError(f"this needs about {8 * floats / 1e9:.0f} GB and the device has {room / 1e9:.0f} GB; {remedy}")
+
+
+@cache
+def _bytes_of(device: Device) -> int:
     import psutil
 
-    room = (current_device().memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total
-    if 8 * floats > room:
-        raise InputError(f"this needs about {8 * floats / 1e9:.0f} GB and the device has {room / 1e9:.0f} GB; {remedy}")
+    return (device.memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total
 
 
 @contextmanager
@@ -49,23 +76,3 @@ def computing_on(device: str = "auto", precision: str = "float64") -> Iterator[N
     check_choice("precision", precision, PRECISIONS)
     with jax.default_device(find_device(device)), jax.enable_x64(precision == "float64"):
         yield
-
-
-def keep_compiled_code() -> None:
-    """Let later processes reuse what this one compiles. It changes JAX's global settings, so only programs call it.
-
-    The folder is JAXDELAY_CACHE, or else the user's cache folder. An empty JAXDELAY_CACHE turns the cache off.
-    """
-    import jax
-    from platformdirs import user_cache_path
-
-    folder = os.environ.get("JAXDELAY_CACHE", os.environ.get("JAX_COMPILATION_CACHE_DIR", user_cache_path("jaxdelay")))
-    if not folder:
-        return
-    try:
-        os.makedirs(folder, mode=0o700, exist_ok=True)  # noqa: PTH103
-    except OSError:
-        return  # the cache only saves time
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
