@@ -59,13 +59,22 @@ def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
         print("  " + "  ".join(padded).rstrip())
 
 
-def print_json(result: Mapping[str, Any]) -> None:
+def print_json(result: Mapping[str, object]) -> None:
     """Print one strict JSON object, with null for every infinity."""
     check_interrupt()
-    print(json.dumps(_strict(result), allow_nan=False))
+    print(_as_json(result))
 
 
-def _strict(value: Any) -> Any:
+def _as_json(value: object) -> str:
+    try:  # a million links hold no infinity, and need not be searched for one
+        return json.dumps(value, allow_nan=False, default=_strict)
+    except (ValueError, TypeError):
+        if isinstance(value, Mapping):
+            return "{" + ", ".join(f"{json.dumps(str(key))}: {_as_json(item)}" for key, item in value.items()) + "}"
+        return json.dumps(_strict(value), allow_nan=False)
+
+
+def _strict(value: Any) -> object:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

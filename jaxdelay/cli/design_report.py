@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import heapq
 import math
-from typing import Any
+from collections import Counter
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options
@@ -13,8 +14,9 @@ _MOST_ROWS = 40
 _MOST_REWEIGHTED = 10
 _ENDINGS = {
     "optimal": "Proven optimal.",
+    "stationary": "No small change of the weights helps. The problem is not convex, so a better design may exist.",
     "no_gain": "Stopped early: no further link helps.",
-    "exhausted": "Stopped early: no link is left that keeps the network stable and connected.",
+    "exhausted": "Stopped early: no link is left that keeps the network stable, connected and within its limits.",
     "iteration_limit": "The iterations ran out before the gap closed; the lower bound holds all the same.",
     "stalled": "Progress stalled before the gap closed; the lower bound holds all the same.",
     "inaccurate": "The SDP solver's answer is in doubt; the lower bound holds all the same.",
@@ -37,7 +39,10 @@ def show(design: jd.Design, as_json: bool) -> None:
     rows = [
         ("rho_ss", _rho(design.before), _rho(design.after), _effect(design)),
         ("delay margin", design.margin_before, design.margin_after, "stable below this delay"),
+        ("room", _room(design.margin_before, design.tau), _room(design.margin_after, design.tau), _about_room(design)),
     ]
+    if design.cost is not None:
+        rows.append(("cost", "", design.cost, "the total price of the new links"))
     if not design.alternatives:
         gap = (
             f"the result is at most {percent(round(design.gap, 12))} above the best possible"
@@ -52,18 +57,24 @@ def show(design: jd.Design, as_json: bool) -> None:
         console.say(_ENDINGS[design.status])
 
 
-def _as_json(design: jd.Design) -> dict[str, Any]:
+def _as_json(design: jd.Design) -> dict[str, object]:
     keys = ("verb", "method", "tau", "before", "after", "lower_bound", "gap", "hard_limit", "status")
     result = {key: getattr(design, key) for key in (*keys, "margin_before", "margin_after", "history", "notes")}
+    name = dict(zip(design.original.nodes, design.original.names, strict=True))
     result["changes"] = [
         {
             "action": change.action,
-            **options.link_as_json(design.original, *change[:2]),
+            "source": change.source,
+            "target": change.target,
+            "source_name": name[change.source],
+            "target_name": name[change.target],
             "before": change.before,
             "after": change.after,
+            "price": price,
         }
-        for change in design.changes
+        for change, price in zip(design.changes, _prices(design), strict=True)
     ]
+    result |= {"room": design.room, "headroom": design.headroom, "cost": design.cost}
     if design.scale is not None:
         result["scale"] = design.scale
     if design.alternatives:
@@ -73,63 +84,70 @@ def _as_json(design: jd.Design) -> dict[str, Any]:
 
 def _show_remedies(best: jd.Design) -> None:
     console.say()
-    rows = [
-        (
-            verb,
-            _summary(design),
-            _rho(design.after),
-            _effect(design),
-            design.margin_after,
-            "<- best" * (verb == best.verb and bool(best.changes)),
-        )
-        for verb, design in best.alternatives.items()
-    ]
-    console.table(
-        [("as it is", "", _rho(best.before), "", best.margin_before, ""), *rows],
-        ("remedy", "", "rho_ss", "", "delay margin", ""),
-    )
+    rows = [("as it is", "", _rho(best.before), "", best.margin_before, _room(best.margin_before, best.tau), "")]
+    for verb, design in best.alternatives.items():
+        summary = _summary(design) + (f" for {console.number(design.cost)}" if design.cost else "")
+        room, mark = _room(design.margin_after, design.tau), "<- best" * (verb == best.verb and bool(best.changes))
+        rows.append((verb, summary, _rho(design.after), _effect(design), design.margin_after, room, mark))
+    console.table(rows, ("remedy", "", "rho_ss", "", "delay margin", "room", ""))
 
 
 def _show_changes(design: jd.Design) -> None:
     console.say()
-    summary = _summary(design)
-    console.say(f"{design.verb.capitalize()}: {summary}")
+    console.say(f"{design.verb.capitalize()}: {_summary(design)}")
     if design.scale is not None or not design.changes:
         return
-    network, changes = design.original, design.changes
-    ends = [[network.names[network.index(node)] for node in change[:2]] for change in changes]
-    if design.verb == "reweight":
-        rows = sorted(
-            ([*names, c.before, c.after] for names, c in zip(ends, changes, strict=True)),
-            key=lambda row: -abs(float(row[3]) - float(row[2])),
-        )
-        console.table(rows[:_MOST_REWEIGHTED], ("source", "target", "weight before", "after"))
-        hidden = len(rows) - _MOST_REWEIGHTED
-    else:
-        # A rewiring move is two changes, and the measure is known after both.
-        each = len(changes) // (len(design.history) - 1)
-        steps = [
-            _rho(design.history[count // each], 4) if count % each == 0 else "" for count in range(1, len(changes) + 1)
-        ]
-        rows = [
-            (count, c.action, *names, c.before or c.after, step)
-            for count, (c, names, step) in enumerate(zip(changes, ends, steps, strict=True), 1)
-        ]
-        # A long list is thinned evenly, so that its last column still shows the whole curve.
-        stride = each * math.ceil(len(rows) / _MOST_ROWS / each) if len(rows) > _MOST_ROWS else 1
-        shown = rows[::-stride][::-1]
-        console.table(shown, ("", "", "source", "target", "weight", "rho so far"))
-        hidden = len(rows) - len(shown)
-    if hidden > 0:
-        console.say(f"  and {hidden} more; --json lists them all")
+    shown = _show_weights(design) if design.verb == "reweight" else _show_steps(design)
+    if hidden := len(design.changes) - shown:
+        console.say(f"  and {hidden:,} more; --json lists them all")
+
+
+def _show_weights(design: jd.Design) -> int:
+    largest = heapq.nlargest(_MOST_REWEIGHTED, design.changes, key=lambda change: abs(change.after - change.before))
+    rows = [(*_ends(design, change), change.before, change.after) for change in largest]
+    console.table(rows, ("source", "target", "weight before", "after"))
+    return len(rows)
+
+
+def _show_steps(design: jd.Design) -> int:
+    count, prices, priced = len(design.changes), _prices(design), design.prices is not None
+    # A rewiring move is two changes, and the measure is known after both.
+    each, uneven = divmod(count, max(len(design.history) - 1, 1))
+    # A long list is thinned evenly, so that its last column still shows the whole curve.
+    stride = (each or 1) * math.ceil(count / _MOST_ROWS / (each or 1)) if count > _MOST_ROWS else 1
+    rows = []
+    for place in range(count, 0, -stride)[::-1]:
+        change = design.changes[place - 1]
+        so_far = "" if uneven or place % each else _rho(design.history[place // each], 4)
+        price = [prices[place - 1] if change.after else ""] * priced
+        rows.append((place, change.action, *_ends(design, change), change.before or change.after, *price, so_far))
+    console.table(rows, ("", "", "source", "target", "weight", *["price"] * priced, "rho so far"))
+    return len(rows)
+
+
+def _ends(design: jd.Design, change: jd.Change) -> list[str]:
+    return [design.original.names[design.original.index(node)] for node in (change.source, change.target)]
+
+
+def _prices(design: jd.Design) -> list[float] | list[None]:
+    return [None] * len(design.changes) if design.prices is None else [float(price) for price in design.prices]
 
 
 def _summary(design: jd.Design) -> str:
     if design.scale is not None:
         return f"multiply every weight by {console.number(design.scale)}"
-    actions = [change.action for change in design.changes]
-    counts = [(action, actions.count(action)) for action in ("add", "remove", "reweight")]
+    done = Counter(change.action for change in design.changes)
+    counts = [(action, done[action]) for action in ("add", "remove", "reweight")]
     return ", ".join(f"{action} {count} link{'s' * (count > 1)}" for action, count in counts if count) or "no change"
+
+
+def _room(margin: float, tau: float) -> str:
+    return "none" if margin <= tau else percent(margin / tau - 1) if tau and margin < math.inf else "unlimited"
+
+
+def _about_room(design: jd.Design) -> str:
+    asked = f"; at least {percent(design.headroom)} was asked" if design.headroom else ""
+    return f"how much longer the delay may get{asked}"
 
 
 def _rho(value: float, digits: int = 6) -> str:

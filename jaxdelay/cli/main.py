@@ -19,6 +19,7 @@ from jaxdelay.cli.interrupts import interruptible
 from jaxdelay.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
+_WITH_UNITS = ("--tau", "--headroom", "--link-latency", "--second-order")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,11 +41,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _attach_negative_delays(words: Sequence[str]) -> list[str]:
+def _attach_negative_values(words: Sequence[str]) -> list[str]:
     """argparse takes the `-20ms` of `--tau -20ms` for a flag, and would name the wrong cause."""
     attached: list[str] = []
     for word in words:
-        if attached[-1:] == ["--tau"] and re.match(r"-[\d.]", word):
+        if attached and attached[-1] in _WITH_UNITS and re.match(r"-[\d.]", word):
             attached[-1] += f"={word}"
         else:
             attached.append(word)
@@ -73,7 +74,7 @@ def _exit_code(words: Sequence[str]) -> int:
         with interruptible(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "float64 input is being cut")  # here that is the user's own choice
             warnings.showwarning = lambda message, *_, **__: console.note(str(message), "warning")
-            args = _parser().parse_args(_attach_negative_delays(words))
+            args = _parser().parse_args(_attach_negative_values(words))
             check_destinations(args)
             args.run(args)
             print(end="", flush=True)

@@ -6,26 +6,27 @@ import argparse
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jaxdelay as jd
 from jaxdelay.cli import console
 from jaxdelay.cli.reading_options import add_reading_options, reading_options
-from jaxdelay.devices import DEVICES, PRECISIONS, computing_on, keep_compiled_code
-from jaxdelay.errors import InputError, suggestion
+from jaxdelay.compile_cache import keep_compiled_code
+from jaxdelay.devices import DEVICES, PRECISIONS, computing_on
+from jaxdelay.errors import InputError
 from jaxdelay.network.delay import Delay
+from jaxdelay.sweep.keywords import noise_levels
 
 if TYPE_CHECKING:
-    from numpy.typing import NDArray
+    import numpy as np
 
-    from jaxdelay.io.reading import ListedLinks
-
+T = TypeVar("T")
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"
 NETWORK_HELP = "a file, - for standard input, or a built-in such as karate, ring:50 or gnm:125,250"
 
 
 def add_command(
-    commands: Commands, name: str, summary: str, run: Callable[[argparse.Namespace], Any]
+    commands: Commands, name: str, summary: str, run: Callable[[argparse.Namespace], None]
 ) -> argparse.ArgumentParser:
     """Add a command that `run` carries out, with `--json`."""
     parser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
@@ -38,7 +39,7 @@ def add_network_and_delay(parser: argparse.ArgumentParser) -> None:
     """NETWORK and `--tau`."""
     parser.add_argument("network", metavar="NETWORK", help=NETWORK_HELP)
     about = "the delay: 0.02, 20ms, or 50%% of the network's delay margin"
-    parser.add_argument("--tau", required=True, type=_delay, metavar="T", help=about)
+    parser.add_argument("--tau", required=True, type=parsed_by(Delay.parse), metavar="T", help=about)
 
 
 def add_shared_options(parser: argparse.ArgumentParser, *, evaluator: bool = True) -> None:
@@ -72,11 +73,16 @@ def add_device_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGro
     return group
 
 
-def _delay(text: str) -> Delay:
-    try:
-        return Delay.parse(text)
-    except InputError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
+def parsed_by(parse: Callable[[str], T]) -> Callable[[str], T]:
+    """An argument type that keeps the message of `parse`, which argparse would replace."""
+
+    def convert(text: str) -> T:
+        try:
+            return parse(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
 
 
 def _gains(text: str) -> list[float]:
@@ -100,10 +106,17 @@ def positive_number(text: str) -> float:
     return float(text)
 
 
-def _as_number(value: Any) -> float:
+def amount(text: str) -> float:
+    """An argument type: a finite number, zero or more."""
+    if not 0 <= _as_number(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"needs a finite number, zero or more, not {text!r}")
+    return float(text)
+
+
+def _as_number(value: str) -> float:
     try:
         return float(value)
-    except (TypeError, ValueError):
+    except ValueError:
         return math.nan
 
 
@@ -123,19 +136,9 @@ def load_network(source: str, args: argparse.Namespace) -> jd.Network:
     return network
 
 
-def load_links(path: str, network: jd.Network, args: argparse.Namespace, **rules: Any) -> ListedLinks:
-    """Read a list of links between the network's nodes, and tell what reading changed or assumed."""
-    from jaxdelay.io.reading import read_links
-
-    links = read_links(path, network, parallel=args.parallel, symmetrize=args.symmetrize, **rules)
-    for line in links.notes:
-        console.note(f"{path}: {line}")
-    return links
-
-
-def load_model(network: jd.Network, args: argparse.Namespace) -> dict[str, NDArray[Any] | None]:
+def load_model(network: jd.Network, args: argparse.Namespace) -> dict[str, np.ndarray | None]:
     """The keywords `output` and `noise` for this network."""
-    return {"output": _output(network, args), "noise": _noise(network, args)}
+    return {"output": _output(network, args), "noise": noise_levels(network, args.noise, args.noise_attribute)}
 
 
 def model_keywords(args: argparse.Namespace) -> dict[str, Any]:
@@ -148,34 +151,12 @@ def model_keywords(args: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if value is not None}
 
 
-def _output(network: jd.Network, args: argparse.Namespace) -> NDArray[Any] | None:
+def _output(network: jd.Network, args: argparse.Namespace) -> np.ndarray | None:
     import numpy as np
 
     asked = ((jd.node_output, args.observe), (jd.pair_output, args.pair), (jd.group_output, args.group))
     rows = [build(network, nodes) for build, nodes in asked if nodes]
     return np.vstack(rows) if rows else None
-
-
-def _noise(network: jd.Network, args: argparse.Namespace) -> NDArray[Any] | None:
-    import numpy as np
-
-    from jaxdelay.io.reading import read_node_values
-
-    if args.noise is not None:
-        return read_node_values(args.noise, network)
-    if (key := args.noise_attribute) is None:
-        return None
-    levels = []
-    for node, name in zip(network.nodes, network.names, strict=True):
-        attributes = network.node_attributes.get(node, {})
-        if key not in attributes:
-            raise InputError(
-                f"node {name!r} has no attribute {key!r}{suggestion(key, attributes)}; every node needs it"
-            )
-        levels.append(_as_number(attributes[key]))
-        if not 0 <= levels[-1] < math.inf:
-            raise InputError(f"node {name!r} has {key} = {attributes[key]!r}; a noise level is a number, zero or more")
-    return np.array(levels)
 
 
 def check_destinations(plot: str | None, network: str | None = None, tables: Iterable[str | None] = ()) -> None:
@@ -207,7 +188,7 @@ def headline(network: jd.Network) -> str:
     return f"{network.name or 'network'}: {network.n} nodes, {network.m} link{'s' * (network.m > 1)}"
 
 
-def link_as_json(network: jd.Network, source: Hashable, target: Hashable) -> dict[str, Any]:
+def link_as_json(network: jd.Network, source: Hashable, target: Hashable) -> dict[str, Hashable]:
     """A link's ends, by the labels that its file uses and by the names that people see."""
     names = [network.names[network.index(node)] for node in (source, target)]
     return {"source": source, "target": target, "source_name": names[0], "target_name": names[1]}

@@ -1,4 +1,4 @@
-"""The figure of a sweep: ρ_ss against delay, with one line to a family of networks."""
+"""The figure of a sweep: ρ_ss against the delay or a setting, with one line to a family of networks."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from jaxdelay.plot.style import add_legend, label_axes, line_style, plain
@@ -14,18 +15,18 @@ _MOST_PANELS, _MOST_LINES, _MOST_MARKERS = 9, 12, 20
 
 
 class Band(NamedTuple):
-    """The mean and the range of ρ_ss over `networks` networks, at each delay. It is inf where any is unstable."""
+    """The mean and the range of ρ_ss over `networks` networks, at each of `places` on the x axis. It is inf where any is unstable."""
 
     family: str
     variant: str
     networks: int
-    delays: ArrayLike
+    places: ArrayLike
     mean: ArrayLike
     least: ArrayLike
     most: ArrayLike
 
 
-def sweep_figure(bands: Sequence[Band], *, in_shares: bool) -> Figure:
+def sweep_figure(bands: Sequence[Band], against: str) -> Figure:
     """Families share one panel if all were treated alike. Otherwise each has a panel, with a line to a variant."""
     alike = len({band.variant for band in bands}) == 1
     panels: dict[str, list[tuple[str, Band]]] = {}
@@ -50,13 +51,13 @@ def sweep_figure(bands: Sequence[Band], *, in_shares: bool) -> Figure:
         handles = _draw_panel(axes, lines)
         if position == columns:
             add_legend(axes, handles, loc="upper left", bbox_to_anchor=(1.01, 1))
-        label_axes(axes, "delay, % of the margin" if in_shares else "delay τ", "steady variance ρ_ss")
+        label_axes(axes, against, "steady variance ρ_ss")
     if (drawn := sum(map(len, shown.values()))) < len(bands):
         figure.suptitle(f"The first {drawn} of {len(bands):,} curves; the table has them all", fontsize="small")
     return figure
 
 
-def _draw_panel(axes: Axes, lines: Sequence[tuple[str, Band]]) -> list[Any]:
+def _draw_panel(axes: Axes, lines: Sequence[tuple[str, Band]]) -> list[Line2D]:
     handles = [_draw_band(axes, band, label=label, **line_style(place)) for place, (label, band) in enumerate(lines)]
     values = np.concatenate([np.ravel(band.mean) for _, band in lines])
     values = values[np.isfinite(values) & (values > 0)]
@@ -65,16 +66,16 @@ def _draw_panel(axes: Axes, lines: Sequence[tuple[str, Band]]) -> list[Any]:
     return handles
 
 
-def _draw_band(axes: Axes, band: Band, **style: Any) -> Any:
-    order = np.argsort(band.delays)
-    delays, mean, least, most = (
-        np.asarray(values)[order] for values in (band.delays, band.mean, band.least, band.most)
+def _draw_band(axes: Axes, band: Band, **style: Any) -> Line2D:
+    order = np.argsort(band.places)
+    places, mean, least, most = (
+        np.asarray(values)[order] for values in (band.places, band.mean, band.least, band.most)
     )
     stable = np.isfinite(mean)
     marker = "." if stable.sum() <= _MOST_MARKERS else ""
-    (line,) = axes.plot(delays, np.where(stable, mean, np.nan), marker=marker, **style)
+    (line,) = axes.plot(places, np.where(stable, mean, np.nan), marker=marker, **style)
     if band.networks > 1:
-        axes.fill_between(delays[stable], least[stable], most[stable], color=line.get_color(), alpha=0.2, linewidth=0)
+        axes.fill_between(places[stable], least[stable], most[stable], color=line.get_color(), alpha=0.2, linewidth=0)
     return line
 
 

@@ -3,99 +3,178 @@
 import itertools
 import logging
 import os
+import queue
+import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
 
 import jaxdelay
+from jaxdelay.compile_cache import keep_compiled_code
+from jaxdelay.devices import visible_gpus
 from jaxdelay.errors import InputError
 from jaxdelay.sweep.store import Record
 from jaxdelay.sweep.tasks import Task, failures, perform
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 Runner = Callable[[Iterable[Task]], Iterator[list[Record]]]
 """Runs tasks, and gives the records of each as it ends."""
 
 CONNECT_SECONDS = 10
+# With no worker for the first so many seconds a sweep says so. After the second, one on local workers ends.
+QUIET_SECONDS, LOST_SECONDS = 5, 45
+_POLL_SECONDS, _REMINDER_SECONDS = 0.5, 300
 _LEAST_IN_FLIGHT = 32
+_WORKER_BYTES = 200e6
 
 
 @contextmanager
 def on_cluster(scheduler: str | None, workers: int | None, device: str) -> Iterator[Runner]:
     """Connect to the scheduler at this address, or else start one with `workers` processes on loopback."""
     try:
-        from distributed import Client
-        from distributed.comm.addressing import get_address_host_port
+        import distributed  # noqa: F401
     except ImportError:
         raise InputError("a cluster needs Dask; install jaxdelay's cluster extra, or dask[distributed]") from None
     with ExitStack() as stack:
-        address = stack.enter_context(_local_cluster(workers)) if scheduler is None else scheduler
+        address = stack.enter_context(_local_cluster(workers or 1)) if scheduler is None else scheduler
+        yield partial(_run, stack.enter_context(_connect(address)), device, scheduler is None)
+
+
+def _connect(address: str) -> "Client":
+    from distributed import Client, Security
+    from distributed.comm.addressing import get_address_host_port
+
+    if address.startswith(("tls://", "wss://")):
+        remedy = "set ca-file, client.cert and client.key under distributed.comm.tls in Dask's configuration"
         try:
-            get_address_host_port(address)  # a client given a malformed address hangs when it closes
-            client = stack.enter_context(Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
-        except (OSError, ValueError):
-            remedy = "start one, and give its address like tcp://127.0.0.1:8786"
-            raise InputError(f"no Dask scheduler answers at {address}; {remedy}") from None
-        yield partial(_run, client, device)
+            context = Security().get_connection_args("client")["ssl_context"]
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot load Dask's certificates for {address} ({_cause(error)}); {remedy}") from None
+        if context is None:
+            raise InputError(f"{address} needs certificates, and Dask has none; {remedy}")
+    try:
+        get_address_host_port(address)  # a client given a malformed address hangs when it closes
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except Exception as error:
+        remedy = "start one, and give its address like tcp://127.0.0.1:8786"
+        raise InputError(f"no Dask scheduler answers at {address} ({_cause(error)}); {remedy}") from None
 
 
 @contextmanager
-def _local_cluster(workers: int | None) -> Iterator[str]:
-    from distributed import LocalCluster
+def _local_cluster(workers: int) -> Iterator[str]:
+    import dask.config
+    import psutil
+    from distributed import LocalCluster, Nanny
 
-    environment = dict(os.environ)
+    if workers > (most := int(psutil.virtual_memory().total / _WORKER_BYTES)):
+        raise InputError(f"this machine's memory holds about {most} workers, not {workers}; ask for fewer")
+    environment, gpus = dict(os.environ), itertools.cycle(visible_gpus() or [None])
+
+    class OneToAGpu(Nanny):
+        def __init__(self, *args: Any, **keywords: Any) -> None:
+            # With more workers than GPUs some share one, and the first would take most of its memory.
+            own = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "CUDA_VISIBLE_DEVICES": next(gpus)}
+            super().__init__(*args, env={name: value for name, value in own.items() if value}, **keywords)
+
     try:
-        cluster = LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",  # the scheduler serves HTTP even with no dashboard
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-            env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},  # or the first worker would take most of a shared GPU
-        )
-        with cluster:
-            yield cluster.scheduler_address
+        # Or Dask would close for good a nanny that is between two workers when this time has passed since a death.
+        with dask.config.set({"distributed.deploy.lost-worker-timeout": "1000d"}):
+            with _reporting_faults('in a script, call run_sweep under `if __name__ == "__main__":`'):
+                cluster = LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    worker_class=OneToAGpu,
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0",  # the scheduler serves HTTP even with no dashboard
+                    scheduler_kwargs={"dashboard": False},
+                    silence_logs=logging.CRITICAL,
+                )
+            with cluster:
+                yield cluster.scheduler_address
     finally:  # Dask sets its workers' variables in this process too
         for name in os.environ.keys() - environment.keys():
             del os.environ[name]
         os.environ.update(environment)
 
 
-def _run(client: Any, device: str, tasks: Iterable[Task]) -> Iterator[list[Record]]:
-    from distributed import KilledWorker, as_completed
+def _run(client: "Client", device: str, local: bool, tasks: Iterable[Task]) -> Iterator[list[Record]]:
+    from distributed import KilledWorker
 
-    waiting, running, ended = iter(tasks), {}, as_completed(loop=client.loop)
+    waiting, running = iter(tasks), dict["Future[list[Record]]", Task]()
+    ended, watch = queue.SimpleQueue["Future[list[Record]]"](), _Watch(local)
     while True:
-        # Enough to keep every worker busy, and no more: a task holds its networks.
         with _reporting_faults():
-            room = max(_LEAST_IN_FLIGHT, 3 * sum(client.nthreads().values())) - len(running)
-        for task in itertools.islice(waiting, max(room, 0)):
+            threads = sum(client.nthreads().values())  # pyright: ignore[reportAttributeAccessIssue]
+        # Enough to keep every worker busy, and no more: a task holds its networks.
+        for task in itertools.islice(waiting, max(max(_LEAST_IN_FLIGHT, 3 * threads) - len(running), 0)):
+            for item in task.pending:
+                item.series.read_files()
             with _reporting_faults():
-                future = client.submit(partial(perform, task, device), jaxdelay.__version__, pure=False)
+                work = partial(_on_own_worker if local else perform, task, device)
+                future = client.submit(work, jaxdelay.__version__, pure=False)
+                future.add_done_callback(ended.put)
             running[future] = task
-            ended.add(future)
         if not running:
             return
-        future: Any = next(ended)
+        watch.see(threads)
+        try:
+            future = ended.get(timeout=_POLL_SECONDS)
+        except queue.Empty:
+            continue
         task = running.pop(future)
         with _reporting_faults():
             try:
                 records = future.result()
             except KilledWorker:  # Dask has tried it on several workers, and each one died
-                records = failures(task, InputError("every worker that took this task died; give them more memory"))
+                remedy = "give them more memory, or lower batch_size"
+                records = failures(task, InputError(f"every worker that took this task died; {remedy}"))
         yield records
 
 
+class _Watch:
+    """Speaks up while there is no worker. A scheduler's may yet come, from a queue of jobs; local ones will not."""
+
+    def __init__(self, local: bool) -> None:
+        self.local, self.last_seen, self.reminders = local, time.monotonic(), 0
+
+    def see(self, threads: int) -> None:
+        if threads:
+            self.last_seen, self.reminders = time.monotonic(), 0
+            return
+        waited = time.monotonic() - self.last_seen
+        if self.local and waited > LOST_SECONDS:
+            raise InputError("the sweep has no workers: they died and did not restart; run it again to resume")
+        if waited > QUIET_SECONDS + self.reminders * _REMINDER_SECONDS:
+            self.reminders += 1
+            since = time.strftime("%X", time.localtime(time.time() - waited))
+            warnings.warn(f"the sweep has had no workers for {waited:.0f} s, since {since}; waiting", stacklevel=1)
+
+
+_keep_compiled_code_once = cache(keep_compiled_code)
+
+
+def _on_own_worker(task: Task, device: str, version: str) -> list[Record]:
+    _keep_compiled_code_once()
+    return perform(task, device, version)
+
+
 @contextmanager
-def _reporting_faults() -> Iterator[None]:
+def _reporting_faults(
+    remedy: str = "check that it is up and has jaxdelay installed throughout, and run again to resume",
+) -> Iterator[None]:
     """A case's own errors come back as records, so whatever is raised is the cluster's fault."""
     try:
         yield
     except InputError:
         raise
     except (Exception, CancelledError) as error:
-        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        remedy = "check that it is up and has jaxdelay installed throughout, and run again to resume"
-        raise InputError(f"the cluster failed ({cause}); {remedy}") from None
+        raise InputError(f"the cluster failed ({_cause(error)}); {remedy}") from None
+
+
+def _cause(error: BaseException) -> str:
+    return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"

@@ -1,23 +1,25 @@
-"""The output folder: one sweep at a time, and no file is touched that the sweep did not write."""
+"""The output folder: no file is touched that the sweep did not write."""
 
 import hashlib
 import json
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from jaxdelay.errors import InputError
+from jaxdelay.network.delay import Delay
 from jaxdelay.sweep.cases import Series
+from jaxdelay.sweep.lock import locked
+from jaxdelay.sweep.sources import InputFile
 from jaxdelay.sweep.store import Record, Store, check_version, open_store
 
 TABLE, MANIFEST, FIGURE, DESIGNS = "results.csv", "manifest.json", "figure", "designs"
-_STORE, _LOCK = "finished.sqlite", ".jaxdelay.lock"
-_OWN_NAME = re.compile(rf"{TABLE}|{MANIFEST}|{_STORE}|{FIGURE}\.(png|svg|pdf)|{DESIGNS}/.*-[0-9a-f]{{16}}\.graphml")
+_STORE, _DRAFT = "finished.sqlite", ".jaxdelay.draft"
+_DESIGN = re.compile(rf"{DESIGNS}/.*-[0-9a-f]{{16}}\.graphml")
+_OWN_NAME = re.compile(rf"{TABLE}|{MANIFEST}|{_STORE}(\.damaged)?|{FIGURE}\.(png|svg|pdf)|{_DESIGN.pattern}")
 _HALF_WRITTEN = re.compile(r"\.(.+)\.[0-9a-f]{12}\.tmp")
 
 
@@ -29,49 +31,50 @@ class Folder:
     store: Store
 
     def finished(self, series: Series) -> list[Record]:
-        """The records that need no more work: no error, and no designed network that has gone missing."""
+        """The records that need no more work: no error, and no designed network that is missing or cut short."""
         return [
             record
-            for record in self.store.records(series.key())
-            if not record.failed and ("file" not in record.facts or (self.path / record.facts["file"]).is_file())
+            for record in self.store.records(series.key)
+            if not record.failed and ("file" not in record.facts or _is_whole(self.path / record.facts["file"]))
         ]
 
     def claim(self, *names: str) -> None:
         """Reserve files for the sweep, unless they are someone else's."""
         for name in names:
-            if os.path.lexists(self.path / name) and not self.store.owns(name):
+            if os.path.lexists(f"{self.path}/{name}") and not self.store.owns(name):
                 raise InputError(f"{self.path / name} was not written by this sweep; move it, or choose another folder")
         self.store.own(names)
 
     def add(self, records: list[Record]) -> None:
-        """Keep a task's results. A designed network is on disk before the record that names it."""
-        self.store.add([record if record.network is None else self._with_file(record) for record in records])
-
-    def _with_file(self, record: Record) -> Record:
-        from jaxdelay.io.writing import write_network
-
-        assert record.network is not None
-        # The digest tells the cases apart, so the readable part can lose whatever a file system might mind.
-        readable = re.sub(r"[^a-z0-9]+", "-", record.network.name.lower())[:40].strip("-") or "network"
-        digest = hashlib.sha256(f"{record.series}{[tuple(delay) for delay in record.delays]}".encode()).hexdigest()
-        name = f"{DESIGNS}/{readable}-{digest[:16]}.graphml"
-        self.claim(name)
-        _make_folder(self.path / DESIGNS)
-        try:
-            write_network(record.network, self.path / name)
-        except InputError as error:
-            if isinstance(error.__cause__, OSError):  # the disk's fault, and not this case's
-                raise
-            return Record.of_error(record.series, record.delays, error, **record.facts)
-        return record._replace(facts={**record.facts, "file": name})
+        """Keep a task's results. A designed network is in place before the record that names it."""
+        if designs := {record.facts["file"]: record.graphml for record in records if record.graphml}:
+            self.claim(*designs)
+            _make_folder(self.path / DESIGNS)
+        draft = self.path / DESIGNS / _DRAFT
+        for name, data in designs.items():
+            try:  # no file waits for the disk: `finished` sees what a power cut did to it
+                with draft.open("xb") as file:
+                    file.write(data)
+                draft.replace(f"{self.path}/{name}")
+            except OSError as error:
+                raise InputError(f"cannot write {self.path / name}: {error.strerror}; fix that and run again") from None
+        self.store.add(records)
 
     def tidy(self) -> None:
         """Clear what an earlier run left that is of no use: its errors, and files it was killed while writing."""
         self.store.forget_failures()
-        for path in self.path.glob(".*.tmp"):
-            if (found := _HALF_WRITTEN.fullmatch(path.name)) and self.store.owns(found[1]):
-                with suppress(OSError):
-                    path.unlink()
+        drafts = (_HALF_WRITTEN.fullmatch(path.name) for path in self.path.glob(".*.tmp"))
+        for name in (f"{DESIGNS}/{_DRAFT}", *(found[0] for found in drafts if found and self.store.owns(found[1]))):
+            with suppress(OSError):
+                (self.path / name).unlink()
+
+
+def design_file(name: str, series: Series, delay: Delay) -> str:
+    """Where the design of a case goes, within the folder."""
+    # The digest tells the cases apart, so the readable part can lose whatever a file system might mind.
+    readable = re.sub(r"[^a-z0-9]+", "-", name.lower())[:40].strip("-") or "network"
+    digest = hashlib.sha256(f"{series.key}{[tuple(delay)]}".encode()).hexdigest()
+    return f"{DESIGNS}/{readable}-{digest[:16]}.graphml"
 
 
 def is_result(folder: Path, path: Path) -> bool:
@@ -80,24 +83,42 @@ def is_result(folder: Path, path: Path) -> bool:
     return path.is_relative_to(folder) and _OWN_NAME.fullmatch(path.relative_to(folder).as_posix()) is not None
 
 
+def check_inputs_are_safe(folder: Path, names: list[str], inputs: list[InputFile]) -> None:
+    """Refuse a sweep that would write one of these files over one that it reads."""
+    for path in (folder / name for name in names if os.path.exists(folder / name)):  # noqa: PTH110 (never raises)
+        if clash := next((file for file in inputs if path.samefile(file.path)), None):
+            raise InputError(f"the sweep would write {path} over its input {clash.name}; choose another folder")
+
+
 @contextmanager
-def open_folder(path: Path, *, create: bool = True) -> Iterator[Folder]:
-    """Lock the folder and open its store. Without `create`, a folder that holds no sweep is left as it is."""
-    with suppress(OSError, json.JSONDecodeError, UnicodeError, AttributeError):
-        check_version(path / MANIFEST, json.loads((path / MANIFEST).read_bytes()).get("format_version"))
-    if not (create or os.path.lexists(path / _STORE)):
-        with open_store(None) as store:
-            yield Folder(path, store)
-        return
-    _make_folder(path)
-    try:
-        held = FileLock(path / _LOCK).acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"another sweep is running in {path}; wait for it, or choose another folder") from None
-    except OSError as error:
-        raise InputError(f"cannot write in {path}: {error.strerror}; fix that or choose another folder") from None
-    with held, open_store(path / _STORE) as store:
+def open_folder(path: Path, *, writing: bool = True) -> Iterator[Folder]:
+    """Lock the folder and open its store. Unless `writing`, all is left as it is."""
+    listed = _files_of_manifest(path / MANIFEST)
+    with ExitStack() as stack:
+        if writing or os.path.lexists(path / _STORE):
+            _make_folder(path)
+            stack.enter_context(locked(path))
+        store = stack.enter_context(open_store(path / _STORE, known=bool(listed), writing=writing))
+        if listed and store.mended:
+            designs = (f"{DESIGNS}/{file.name}" for file in path.glob(f"{DESIGNS}/*"))
+            store.own([*listed, *filter(_DESIGN.fullmatch, designs)])
         yield Folder(path, store)
+
+
+def _files_of_manifest(path: Path) -> list[str]:
+    """What the sweep that wrote this manifest wrote beside it. Nothing, if no sweep did."""
+    with suppress(OSError, json.JSONDecodeError, UnicodeError, LookupError, TypeError):
+        manifest = json.loads(path.read_bytes())
+        check_version(path, manifest["format_version"])
+        if "jaxdelay" in manifest["versions"]:
+            return [TABLE, MANIFEST, f"{FIGURE}.{manifest['config']['figure']}"]
+    return []
+
+
+def _is_whole(design: Path) -> bool:
+    with suppress(OSError), design.open("rb") as file:
+        return b"\0" not in (data := file.read()) and data.rstrip().endswith(b"graphml>")
+    return False
 
 
 def _make_folder(path: Path) -> None:

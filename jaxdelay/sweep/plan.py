@@ -1,17 +1,21 @@
 """From the cases that a folder lacks to tasks, one at a time, so that no sweep is ever held in memory."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Hashable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxdelay.measure.padding import padded_nodes
 from jaxdelay.sweep.cases import Cases
-from jaxdelay.sweep.config import Config
+from jaxdelay.sweep.config.schema import Config
 from jaxdelay.sweep.folder import Folder
-from jaxdelay.sweep.tasks import DELAY_BLOCK, DesignTask, MeasureTask, Pending, Task, rounded_up
+from jaxdelay.sweep.kernel import DELAY_BLOCK, is_stackable, rounded_up
+from jaxdelay.sweep.tasks import DesignTask, LoneTask, Pending, StackTask, Task
 
-_MOST_OPEN_BATCHES = 64
-_WORKING_MATRICES = 6  # the Laplacian on the host and the device, its eigenvectors, and the solver's workspace
+_MOST_WAITING = 20_000  # networks in batches that are not full yet
+_WORKING_MATRICES = 6  # the Laplacian, its eigenvectors, the solver's workspace, and the links of a dense network
+_DESIGN_MATRICES = 30
+_MOST_SLOW_DESIGNS = 16  # a task is what a kill loses, and what one worker takes
 
 
 def pending_cases(cases: Cases, folder: Folder) -> Iterator[list[Pending]]:
@@ -26,38 +30,77 @@ def pending_cases(cases: Cases, folder: Folder) -> Iterator[list[Pending]]:
             yield pending
 
 
-def make_tasks(networks: Iterable[list[Pending]], config: Config) -> Iterator[Task]:
-    """A task for each design, and one for each batch of networks that are measured alike."""
-    batches: dict[Any, list[list[Pending]]] = {}
-    filled = set()
+class _Kind(NamedTuple):
+    """What the members of a batch share. `capacity` is how many fit in the memory budget."""
 
-    def close(kind: Any) -> MeasureTask:
-        batch, size = batches.pop(kind), kind[0]
-        capacity = _capacity(size, batch[0], config)
+    designs: bool
+    nodes: int
+    capacity: int
+    work: Hashable
+
+
+def make_tasks(networks: Iterable[list[Pending]], config: Config) -> Iterator[Task]:
+    """A task for each batch of networks that are treated alike, and one for each case that needs its own."""
+    batches: dict[_Kind, list[list[Pending]]] = {}
+    filled, waiting = set(), 0
+
+    def close(kind: _Kind) -> Task:
+        nonlocal waiting
+        batch = batches.pop(kind)
+        waiting -= len(batch)
+        if kind.designs:
+            return DesignTask([item for (item,) in batch])
         # The last batch takes the shape of the full ones, and a lone one the next power of two: few shapes compile.
-        slots = capacity if kind in filled else min(capacity, 1 << (len(batch) - 1).bit_length())
-        return MeasureTask(batch, size, slots)
+        return StackTask(
+            batch, kind.capacity if kind in filled else min(kind.capacity, 1 << (len(batch) - 1).bit_length())
+        )
 
     for pending in networks:
-        size = pending[0].series.source.size()
-        if measured := [item for item in pending if not item.series.method.designs]:
-            # What cannot be read has no size, and joins the smallest networks to be reported.
-            kind = (max(size, 2), *((repr(item.series.view.seen), item.delays) for item in measured))
-            batches.setdefault(kind, []).append(measured)
-            if len(batches[kind]) == _capacity(kind[0], measured, config):
+        for kind, member in _members(pending, config):
+            if kind is None:
+                yield DesignTask(member) if member[0].series.method.designs else LoneTask(member)
+                continue
+            batches.setdefault(kind, []).append(member)
+            waiting += 1
+            if len(batches[kind]) == kind.capacity:
                 filled.add(kind)
                 yield close(kind)
-            elif len(batches) > _MOST_OPEN_BATCHES:
+            elif waiting > _MOST_WAITING:
                 yield close(next(iter(batches)))
-        for series, delays in pending:
-            if series.method.designs:
-                yield from (DesignTask(series, delay) for delay in delays)
     yield from map(close, list(batches))
 
 
-def _capacity(size: int, measured: list[Pending], config: Config) -> int:
-    """How many such networks fit in the memory budget. One always does."""
-    matrices = _WORKING_MATRICES + 3 * sum(bool(item.series.view.seen) for item in measured)
-    delays = sum(rounded_up(len(item.delays), DELAY_BLOCK) for item in measured)
-    bytes_each = np.dtype(config.precision).itemsize * size * (matrices * size + 2 * delays)
-    return int(max(1, min(config.batch_size, config.memory_mb * 1e6 // bytes_each)))
+def _members(pending: list[Pending], config: Config) -> Iterator[tuple[_Kind | None, list[Pending]]]:
+    """One network's cases in the pieces that join batches, with the kind of each. A piece of no kind runs alone."""
+    nodes, plain = pending[0].series.source.outline()
+    size, stacked = padded_nodes(nodes), []
+    for series, delays in pending:
+        verb, settings, _ = series.method
+        is_small = is_stackable(nodes, plain, settings)
+        if series.method.designs:
+            is_quick = verb in ("rescale", "rewire") or settings.get("method") in ("greedy", "sensitivity")
+            most = config.batch_size if is_quick else min(config.batch_size, _MOST_SLOW_DESIGNS)
+            capacity = _capacity(8 * _DESIGN_MATRICES * size**2, most, config)
+            kind = _Kind(True, size, capacity, repr((series.view.seen, verb, settings))) if is_small else None
+            yield from ((kind, [Pending(series, (delay,))]) for delay in delays)
+        elif is_small:
+            stacked.append(Pending(series, delays))
+        else:
+            yield None, [Pending(series, delays)]
+    if stacked:
+        work = tuple((repr((series.view.seen, series.method.settings)), delays) for series, delays in stacked)
+        numbers = _WORKING_MATRICES * size**2 + sum(_numbers_of(item, size) for item in stacked)
+        capacity = _capacity(np.dtype(config.precision).itemsize * numbers, config.batch_size, config)
+        yield _Kind(False, size, capacity, work), stacked
+
+
+def _numbers_of(item: Pending, size: int) -> int:
+    """What measuring one series adds. With both an output and noise, each delay has a covariance of its own."""
+    seen, noisy = bool(item.series.view.seen), any(name.startswith("noise") for name in item.series.method.settings)
+    each_delay = 3 * size**2 if seen and noisy else 2 * size
+    return 3 * size**2 * (seen + noisy) + each_delay * rounded_up(len(item.delays), DELAY_BLOCK)
+
+
+def _capacity(bytes_each: int, most: int, config: Config) -> int:
+    """How many fit in the memory budget. One always does."""
+    return int(max(1, min(most, config.memory_mb * 1e6 / bytes_each)))

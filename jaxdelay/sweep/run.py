@@ -5,18 +5,27 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxdelay.devices import find_device
+from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import InputError, check_count
 from jaxdelay.sweep.cases import Cases
 from jaxdelay.sweep.cluster import Runner, on_cluster
-from jaxdelay.sweep.folder import FIGURE, MANIFEST, TABLE, is_result, open_folder
-from jaxdelay.sweep.loading import ConfigLike, load_config
+from jaxdelay.sweep.config.loading import ConfigLike, load_config
+from jaxdelay.sweep.figure import Curves
+from jaxdelay.sweep.folder import FIGURE, MANIFEST, TABLE, check_inputs_are_safe, is_result, open_folder
 from jaxdelay.sweep.manifest import write_manifest
 from jaxdelay.sweep.plan import make_tasks, pending_cases
-from jaxdelay.sweep.table import Totals, write_results
+from jaxdelay.sweep.table import read_results, write_results
 from jaxdelay.sweep.tasks import perform
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_WORKERS = 1024
+_ROWS_SHOWN = 8
+_COLUMNS_SHOWN = ("network", "seed", "output", "verb", "method", "k", "settings", "delay", "status", "rho_ss")
 
 
 @dataclass(frozen=True)
@@ -38,12 +47,28 @@ class Sweep:
     manifest: Path | None = None
     figure: Path | None = None
 
+    def to_pandas(self) -> "pd.DataFrame":
+        """The table, with a row to each case."""
+        return data_frame(self._columns())
+
+    def _repr_html_(self) -> str:
+        facts = {"cases": self.cases, "new": self.new, "tasks": self.tasks, **self.statuses}
+        columns = self._columns(_ROWS_SHOWN) if self.table and self.table.is_file() else {}
+        shown = {name: cells for name, cells in columns.items() if name in _COLUMNS_SHOWN}
+        more = [f"The first {_ROWS_SHOWN} of {self.cases:,} rows; to_pandas() gives all."]
+        return html_table(f"Sweep in {self.folder}", facts, shown, more * (bool(shown) and self.cases > _ROWS_SHOWN))
+
+    def _columns(self, most: int | None = None) -> dict[str, list[object]]:
+        if self.table is None:
+            raise InputError("a dry run writes no table; run the sweep without dry_run")
+        return read_results(self.table, most)
+
 
 def run_sweep(
     config: ConfigLike,
     folder: str | os.PathLike[str],
     *,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, object] | None = None,
     scheduler: str | None = None,
     workers: int | None = None,
     dry_run: bool = False,
@@ -59,18 +84,20 @@ def run_sweep(
         dry_run: check the config and count, but compute and write nothing.
         progress: called with a description, the cases done and their total.
     """
-    if workers is not None and check_count("workers", workers, 1) and scheduler is not None:
+    if workers is not None and (workers := check_count("workers", workers, 1, MOST_WORKERS)) and scheduler is not None:
         raise InputError("a scheduler brings its own workers; give either scheduler or workers")
     path = Path(folder).expanduser()
     settings, base = load_config(config, overrides or {})
     cases = Cases.of(settings, base, lambda file: is_result(path, file))
+    figure = [] if settings.figure == "none" else [f"{FIGURE}.{settings.figure}"]
+    curves = Curves(cases, settings.against) if figure else None
+    check_inputs_are_safe(path, [TABLE, MANIFEST, *figure], cases.files())
     if dry_run:
-        with open_folder(path, create=False) as opened:
+        with open_folder(path, writing=False) as opened:
             tasks = make_tasks(pending_cases(cases, opened), settings)
             sizes = [sum(len(item.delays) for item in task.pending) for task in tasks]
         return Sweep(path, len(cases), sum(sizes), len(sizes))
 
-    figure = [] if settings.figure == "none" else [f"{FIGURE}.{settings.figure}"]
     report = progress or (lambda *_: None)
     with _runner(scheduler, workers, settings.device) as run, open_folder(path) as opened:
         opened.claim(TABLE, MANIFEST, *figure)
@@ -83,9 +110,9 @@ def run_sweep(
             opened.add(records)
             done, ended = done + sum(len(record.delays) for record in records), ended + 1
             report("running cases", done, len(cases))
-        totals = write_results(cases, opened)
-        for name in figure:
-            _draw(totals, cases, path / name)
+        totals = write_results(cases, opened, curves)
+        if curves:
+            curves.draw(path / figure[0])
         write_manifest(opened, settings, cases, totals)
     files = (path / name for name in (TABLE, MANIFEST, *figure))
     return Sweep(path, len(cases), new, ended, dict(totals.statuses), *files)
@@ -96,17 +123,3 @@ def _runner(scheduler: str | None, workers: int | None, device: str) -> Abstract
         return on_cluster(scheduler, workers, device)
     find_device(device)  # refuse an absent GPU before the folder is touched
     return nullcontext(lambda tasks: (perform(task, device) for task in tasks))
-
-
-def _draw(totals: Totals, cases: Cases, path: Path) -> None:
-    from jaxdelay.plot.figures import save_figure
-    from jaxdelay.plot.sweep import Band, sweep_figure
-
-    in_shares = all(delay.relative or not delay.amount for delay in cases.delays)
-    shares = [100 * delay.amount for delay in cases.delays]
-    bands = []
-    for (family, variant), curve in totals.curves.items():
-        tau, mean = curve.means()
-        delays = shares if in_shares else tau
-        bands.append(Band(family, variant, int(curve.count.max()), delays, mean, curve.least, curve.most))
-    save_figure(sweep_figure(bands, in_shares=in_shares), path)

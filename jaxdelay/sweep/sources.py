@@ -9,17 +9,42 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
 from jaxdelay.io.detection import format_named
 from jaxdelay.io.reading import read_network
-from jaxdelay.network import Network, as_network
-from jaxdelay.network.cleaning import Rules
-from jaxdelay.sweep.config import Networks
+from jaxdelay.network import Network
+from jaxdelay.network.rules import Rules
+from jaxdelay.sweep.config.schema import Networks
+from jaxdelay.sweep.kernel import is_plain
 
 _MOST_FILES_DRAWN_APART = 8
+
+
+class InputFile(NamedTuple):
+    """A file that a config names, known by its content."""
+
+    name: str
+    path: Path
+    sha256: str
+
+    @classmethod
+    def of(cls, name: str, base: Path) -> "InputFile":
+        """The file of this name, starting from `base`."""
+        path = base / os.path.expanduser(name)  # noqa: PTH111 (never raises)
+        return cls(name, path, _sha256(path))
+
+    @property
+    def identity(self) -> dict[str, str]:
+        """All that decides how it is read."""
+        return {"sha256": self.sha256, "suffix": "".join(self.path.suffixes[-2:])}
+
+    def check_unchanged(self) -> None:
+        """Call it after reading, so that no result is stored under the content of before."""
+        if _sha256(self.path) != self.sha256:
+            raise InputError(f"{self.name} changed while the sweep ran; run the sweep again")
 
 
 @dataclass(frozen=True)
@@ -34,9 +59,8 @@ class Source:
     options: dict[str, Any]
     seed: int | None = None
     seeds: Sequence[int | None] = field(default=(None,), repr=False)
-    known_size: int | None = None
-    path: Path | None = None
-    sha256: str | None = None
+    known_outline: tuple[int, bool] | None = None
+    file: InputFile | None = None
 
     def members(self) -> Iterator["Source"]:
         """A new source for each of `seeds`, so that no network outlives its tasks."""
@@ -45,18 +69,16 @@ class Source:
     @cached_property
     def identity(self) -> dict[str, Any]:
         """All that decides the network: for a file, its content and not its place."""
-        if self.path is None:
-            return {"builtin": self.name, "seed": self.seed or 0, **self.options}
-        return {"sha256": self.sha256, "suffix": "".join(self.path.suffixes[-2:]), **self.options}
+        made = self.file.identity if self.file else {"builtin": self.name, "seed": self.seed or 0}
+        return made | self.options
 
     @cached_property
     def _outcome(self) -> Network | InputError:
         try:
-            if self.path is None:
-                return as_network(builtin_network(self.name, self.seed or 0), **self.options)
-            network = read_network(self.path, **self.options)
-            if _sha256(self.path) != self.sha256:
-                raise InputError(f"{self.name} changed while the sweep ran; run the sweep again")
+            if self.file is None:
+                return read_network(builtin_network(self.name, self.seed or 0), **self.options)
+            network = read_network(self.file.path, **self.options)
+            self.file.check_unchanged()
         except InputError as error:
             return error
         return network
@@ -67,22 +89,20 @@ class Source:
             raise InputError(str(self._outcome))
         return self._outcome
 
-    def size(self) -> int:
-        """The number of nodes, or 0 if there is no network. For a file this reads it, so no worker has to."""
-        return self.known_size or (self._outcome.n if isinstance(self._outcome, Network) else 0)
+    def outline(self) -> tuple[int, bool]:
+        """The number of nodes, and whether the network is plain. For a file this reads it, so no worker has to."""
+        # What cannot be read joins the smallest networks, to be reported.
+        return self.known_outline or (_outline(self._outcome) if isinstance(self._outcome, Network) else (0, True))
 
-    @cached_property
-    def margin(self) -> float:
-        """The delay margin, found once for all the designs that start from this network."""
-        from jaxdelay.measure.limits import delay_margin
 
-        return float(delay_margin(self.network()))
+def _outline(network: Network) -> tuple[int, bool]:
+    return network.n, is_plain(network)
 
 
 def find_sources(entry: Networks, base: Path, is_result: Callable[[Path], bool]) -> list[Source]:
     """The sources of one entry, checked as far as can be without reading a file. Globs skip the sweep's results."""
     options = entry.reading_options()
-    Rules(**{key: value for key, value in options.items() if key != "format"})
+    Rules(**options)
     if is_builtin(entry.source) and not os.path.isfile(base / entry.source):  # noqa: PTH113 (never raises)
         options.pop("format", None)
         return [_builtin(text, entry.seeds, options) for text in _at_each_size(entry)]
@@ -92,11 +112,10 @@ def find_sources(entry: Networks, base: Path, is_result: Callable[[Path], bool])
     if entry.sizes or entry.seeds:
         raise InputError(f"{entry.source} is a file, so it has no sizes or seeds; leave them out")
     family = entry.source if len(names) > _MOST_FILES_DRAWN_APART else None
-    paths = {name: base / os.path.expanduser(name) for name in names}  # noqa: PTH111 (never raises)
-    return [Source(name, family or name, options, path=path, sha256=_sha256(path)) for name, path in paths.items()]
+    return [Source(name, family or name, options, file=InputFile.of(name, base)) for name in names]
 
 
-def canonical(value: Any) -> str:
+def canonical(value: object) -> str:
     """JSON that is the same for equal values."""
     return json.dumps(value, sort_keys=True, separators=(",", ":"))
 
@@ -115,14 +134,14 @@ def _at_each_size(entry: Networks) -> list[str]:
 
 
 def _builtin(text: str, seeds: int | list[int] | None, options: dict[str, Any]) -> Source:
-    size = as_network(builtin_network(text), **options).n
+    outline = _outline(read_network(builtin_network(text), **options))
     if seeds is None:
-        return Source(text, text, options, known_size=size)
+        return Source(text, text, options, known_outline=outline)
     try:
         builtin_network(f"{text},0")
     except InputError:
         raise InputError(f"{text} is the same network for every seed; leave out seeds") from None
-    return Source(text, text, options, seeds=range(seeds) if isinstance(seeds, int) else seeds, known_size=size)
+    return Source(text, text, options, seeds=range(seeds) if isinstance(seeds, int) else seeds, known_outline=outline)
 
 
 def _matching_files(pattern: str, base: Path, is_result: Callable[[Path], bool]) -> list[str]:
@@ -145,7 +164,11 @@ def _matching_files(pattern: str, base: Path, is_result: Callable[[Path], bool])
 
 def _sha256(path: Path) -> str:
     try:
+        if path.exists() and not path.is_file():  # a pipe could not be read twice, and a device may never end
+            raise ValueError("it is not a plain file")
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; fix that or leave the file out") from None
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"cannot read {path}: {getattr(error, 'strerror', error)}; fix that or leave the file out"
+        ) from None

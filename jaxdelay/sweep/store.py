@@ -3,44 +3,48 @@
 import json
 import math
 import sqlite3
+import warnings
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdelay.errors import InputError
-from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
 
-FOLDER_VERSION = 1
+FOLDER_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"jxdl")
-_SCHEMA = f"""
-    BEGIN;
-    PRAGMA application_id = {_APPLICATION_ID};
-    PRAGMA user_version = {FOLDER_VERSION};
-    CREATE TABLE records (series TEXT NOT NULL, delays BLOB, rho_ss BLOB, facts TEXT NOT NULL, failed INTEGER NOT NULL);
-    CREATE INDEX records_by_series ON records (series);
-    CREATE TABLE files (name TEXT PRIMARY KEY);
-    COMMIT;
-"""
+_TABLES = (
+    "CREATE TABLE records (series TEXT, delays BLOB, rho_ss BLOB, facts TEXT, failed INTEGER, checksum INTEGER)",
+    "CREATE INDEX records_by_series ON records (series)",
+    "CREATE TABLE files (name TEXT PRIMARY KEY)",
+)
+_INSERT = "INSERT INTO records VALUES (?, ?, ?, ?, ?, ?)"
+# As bytes, since damaged text does not decode.
+_AS_STORED = ", ".join(f"CAST({name} AS BLOB)" for name in ("series", "delays", "rho_ss", "facts")) + ", failed"
+_DAMAGE = (sqlite3.DatabaseError, UnicodeError, MemoryError)
+_NOT_DAMAGE = (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_FULL, sqlite3.SQLITE_PERM)
+
+Row = tuple[str, bytes, bytes, str, int, int]
 
 
 class Record(NamedTuple):
     """ρ_ss of one series at some of its delays. `facts` holds the cells that these rows share, by column.
 
-    A design's `network` goes to a file of its own, which `facts` then names.
+    A designed network comes as `graphml`, and goes to the file that `facts` names.
     """
 
     series: str
     delays: Sequence[Delay]
     rho_ss: Sequence[float]
     facts: dict[str, Any]
-    network: Network | None = None
+    graphml: bytes | None = None
 
     @classmethod
-    def of_error(cls, series: str, delays: Sequence[Delay], error: BaseException, **facts: Any) -> "Record":
+    def of_error(cls, series: str, delays: Sequence[Delay], error: BaseException, **facts: object) -> "Record":
         """The record of cases that have no result."""
         message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         return cls(series, delays, [math.nan] * len(delays), {**facts, "status": "error", "note": message})
@@ -52,10 +56,10 @@ class Record(NamedTuple):
 
 
 class Store:
-    """The records, and the names of the files that the sweep may overwrite."""
+    """The records, and the names of the files that the sweep may overwrite. If `mended`, it may have lost names."""
 
-    def __init__(self, connection: sqlite3.Connection) -> None:
-        self._connection = connection
+    def __init__(self, connection: sqlite3.Connection, mended: bool = False) -> None:
+        self._connection, self.mended = connection, mended
         # Most records have the same delays as the one before.
         self._packed: tuple[Sequence[Delay], bytes] = ((), b"")
 
@@ -70,11 +74,11 @@ class Store:
     def add(self, records: Iterable[Record]) -> None:
         """Store records in one transaction."""
         rows = [
-            (r.series, self._pack(r.delays), np.asarray(r.rho_ss, "<f8").tobytes(), json.dumps(r.facts), r.failed)
+            _row(r.series, self._pack(r.delays), np.asarray(r.rho_ss, "<f8").tobytes(), json.dumps(r.facts), r.failed)
             for r in records
         ]
         with self._connection:
-            self._connection.executemany("INSERT INTO records VALUES (?, ?, ?, ?, ?)", rows)
+            self._connection.executemany(_INSERT, rows)
 
     def forget_failures(self) -> None:
         """Drop the records of errors, whose causes may have passed."""
@@ -103,27 +107,134 @@ class Store:
 
 
 @contextmanager
-def open_store(path: Path | None) -> Iterator[Store]:
-    """The store in this file, made if need be. With no file it is empty, and lasts as long as the block."""
+def open_store(path: Path, *, known: bool, writing: bool) -> Iterator[Store]:
+    """The store in this file, with every record checked. The caller holds the folder's lock.
+
+    A damaged store, or one of an earlier format, is replaced by a copy of its sound records; unless `writing`, the copy
+    is temporary. `known` says that the folder's manifest is a sweep's, so that an unreadable file is one too.
+    """
     try:
-        with closing(sqlite3.connect(path or ":memory:")) as connection:
-            application, version, tables = (
-                connection.execute(query).fetchone()[0]
-                for query in ("PRAGMA application_id", "PRAGMA user_version", "SELECT count(*) FROM sqlite_master")
-            )
-            if not (application or tables):
-                connection.executescript(_SCHEMA)
-            elif application != _APPLICATION_ID:
-                raise InputError(f"{path} was not written by a sweep; move it, or choose another folder")
-            check_version(path, version)
-            yield Store(connection)
-    except sqlite3.OperationalError as error:
-        raise InputError(f"cannot write {path}: {error}; make room or fix that, and run again to resume") from None
+        with ExitStack() as stack:
+            version = _version(path, known)
+            sound = version == FOLDER_VERSION and _is_sound(path)
+            damaged, draft = False, path.with_name(f".{path.name}.new")
+            if sound:
+                connection = stack.enter_context(_connect(path))
+            else:
+                if writing:
+                    draft.unlink(missing_ok=True)
+                connection = stack.enter_context(_connect(draft if writing else None))
+                damaged = _copy(path, version, connection)
+            if writing and not sound:
+                connection.close()
+                if damaged:
+                    path.replace(path.with_name(f"{path.name}.damaged"))
+                draft.replace(path)
+                connection = stack.enter_context(_connect(path))
+            if damaged:
+                warnings.warn(f"{path} was damaged; its sound records are kept, and the rest run again", stacklevel=1)
+            yield Store(connection, damaged)
     except sqlite3.DatabaseError as error:
-        raise InputError(f"{path} is damaged or not a sweep's ({error}); choose another folder") from None
+        remedy = "make room" if error.sqlite_errorcode == sqlite3.SQLITE_FULL else "check the disk's room and rights"
+        raise InputError(f"cannot write {path}: {error}; {remedy}, and run again to resume") from None
 
 
-def check_version(path: Path | None, version: object) -> None:
+def check_version(path: Path, version: object) -> None:
     """Refuse a file from a later release."""
     if isinstance(version, int) and version > FOLDER_VERSION:
         raise InputError(f"{path} is in sweep format {version}, newer than this release reads; upgrade jaxdelay")
+
+
+def _connect(path: Path | None) -> closing[sqlite3.Connection]:
+    """Without SQLite's own locks, which some file systems lack. No path is a temporary file."""
+    return closing(sqlite3.connect(f"{path.absolute().as_uri()}?nolock=1" if path else "", uri=True))
+
+
+@contextmanager
+def _despite_damage() -> Iterator[None]:
+    """End the block where the file cannot be made sense of. A failing disk is another matter."""
+    try:
+        yield
+    except _DAMAGE as error:
+        if getattr(error, "sqlite_errorcode", 0) & 0xFF in _NOT_DAMAGE:
+            raise
+
+
+def _version(path: Path, known: bool) -> int | None:
+    """The format of the file: None if there is nothing in it, and 0 if that cannot be told."""
+    if not path.exists():
+        return None
+    application = version = 0
+    with _despite_damage(), _connect(path) as connection:
+        queries = ("PRAGMA application_id", "PRAGMA user_version")
+        application, version = (connection.execute(query).fetchone()[0] for query in queries)
+        if not (application or connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]):
+            return None
+    if application != _APPLICATION_ID and not known:
+        raise InputError(f"{path} was not written by a sweep; move it, or choose another folder")
+    check_version(path, version)
+    return version
+
+
+def _is_sound(path: Path) -> bool:
+    with _despite_damage(), _connect(path) as connection:
+        connection.execute("DELETE FROM files WHERE 0")  # a damaged header can forbid writing
+        connection.rollback()
+        tables = connection.execute("SELECT sql FROM sqlite_master WHERE sql NOT NULL ORDER BY rowid").fetchall()
+        kinds = "SELECT DISTINCT typeof(series) || typeof(delays) || typeof(rho_ss) || typeof(facts) FROM records"
+        return (
+            tables == [(table,) for table in _TABLES]
+            and _is_whole(connection)
+            and set(connection.execute(kinds)) <= {("textblobblobtext",)}
+            and all(map(_checked, connection.execute(f"SELECT {_AS_STORED}, checksum FROM records")))
+        )
+    return False
+
+
+def _is_whole(connection: sqlite3.Connection) -> bool:
+    return connection.execute("PRAGMA integrity_check(1)").fetchone() == ("ok",)
+
+
+def _copy(path: Path, version: int | None, new: sqlite3.Connection) -> bool:
+    """Lay out a new store, and fill it with what is sound in the old one. Returns whether that was damaged."""
+    marks = f"PRAGMA application_id = {_APPLICATION_ID}", f"PRAGMA user_version = {FOLDER_VERSION}"
+    new.executescript(";".join(("BEGIN", *marks, *_TABLES, "COMMIT")))
+    if version is None:
+        return False
+    whole, lost = False, 0
+    with _connect(path) as old, new:
+        # From both ends, since a scan stops at a damaged page. A record met twice keeps its one place.
+        for order in ("ASC", "DESC"):
+            with _despite_damage():
+                columns = f"rowid, {_AS_STORED}, {'NULL' if version == 1 else 'checksum'}"
+                for place, *stored in old.execute(f"SELECT {columns} FROM records ORDER BY rowid {order}"):
+                    if row := _checked(stored, version):
+                        names = "rowid, series, delays, rho_ss, facts, failed, checksum"
+                        new.execute(
+                            f"INSERT OR IGNORE INTO records ({names}) VALUES (?, ?, ?, ?, ?, ?, ?)", (place, *row)
+                        )
+                    lost += not row
+                break
+        with _despite_damage():
+            new.executemany("INSERT OR IGNORE INTO files VALUES (?)", old.execute("SELECT name FROM files"))
+            whole = order == "ASC" and _is_whole(old)
+    return version != 1 or lost > 0 or not whole
+
+
+def _row(series: str, delays: bytes, rho_ss: bytes, facts: str, failed: int) -> Row:
+    checksum = zlib.crc32(b"".join((series.encode(), delays, rho_ss, facts.encode(), b"%d" % failed)))
+    return series, delays, rho_ss, facts, failed, checksum
+
+
+def _checked(stored: Sequence[Any], version: int = FOLDER_VERSION) -> Row | None:
+    """The row, if its checksum holds. Format 1 has none, so there it only has to make sense."""
+    series, delays, rho_ss, facts, failed, checksum = stored
+    with suppress(ValueError, TypeError, AttributeError, RecursionError):
+        row = _row(series.decode(), delays, rho_ss, facts.decode(), failed)
+        if version != 1:
+            return row if row[-1] == checksum else None
+        (amounts, relative), values = np.frombuffer(delays, "<f8").reshape(-1, 2).T, np.frombuffer(rho_ss, "<f8")
+        plausible = np.isin(relative, (0, 1)) & (amounts >= 0) & (values.reshape(amounts.shape) >= 0)
+        if json.loads(series) and (failed or (json.loads(facts).get("delay_margin") > 0 and plausible.all())):
+            return row
+    return None

@@ -1,69 +1,88 @@
 """`results.csv`, streamed from the store one series at a time, and the totals gathered on the way."""
 
+import csv
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float
 
 from jaxdelay.io.atomic import atomic_write
+from jaxdelay.io.tables.cells import unguarded
 from jaxdelay.io.tables.csv_text import csv_line
 from jaxdelay.network.delay import Delay
-from jaxdelay.sweep.cases import Cases, Series, in_words
-from jaxdelay.sweep.curve import Curve
+from jaxdelay.sweep.cases import Cases, Series, delay_in_words, in_words
+from jaxdelay.sweep.figure import Curves
 from jaxdelay.sweep.folder import TABLE, Folder
 from jaxdelay.sweep.store import Record
 
 _SETTINGS = ("network", "seed", "nodes", "links", "delay_margin", "output", "verb", "method", "k", "settings")
 _RESULTS = ("before", "lower_bound", "changes", "file", "note")
+_RESULTS += ("room", "cost", "budget", "headroom", "remedy", "design_notes")
 COLUMNS = (*_SETTINGS, "delay", "tau", "status", "rho_ss", *_RESULTS)
+_COUNTS = ("seed", "nodes", "links", "k", "changes")
+_AMOUNTS = ("delay_margin", "tau", "rho_ss", "before", "lower_bound", "room", "cost", "budget", "headroom")
 
 
 @dataclass
 class Totals:
-    """What the table holds, in brief. Curves are keyed by the family of networks and by what was done to them."""
+    """What the table holds, in brief."""
 
     statuses: Counter[str] = field(default_factory=Counter)
     devices: set[str] = field(default_factory=set)
-    curves: dict[tuple[str, str], Curve] = field(default_factory=dict)
 
 
-def write_results(cases: Cases, folder: Folder) -> Totals:
-    """Write a row for each case."""
+def write_results(cases: Cases, folder: Folder, curves: Curves | None) -> Totals:
+    """Write a row for each case, and tell `curves` of it."""
     totals, layout_of = Totals(), lru_cache(maxsize=64)(_Layout.of)  # most records have the same delays
     with atomic_write(folder.path / TABLE) as file:
         file.write(csv_line(COLUMNS).encode())
         for series in (series for network in cases.by_network() for series in network):
-            records = folder.store.records(series.key())
+            records = folder.store.records(series.key)
             parts = [_rows(series, record, layout_of(tuple(record.delays))) for record in records]
             order = _positions([delay for record in records for delay in record.delays], cases.delays)
             lines, statuses, tau, rho_ss = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
             file.write("".join(lines).encode(errors="backslashreplace"))
             totals.statuses.update(statuses.tolist())
             totals.devices.update(record.facts["device"] for record in records if "device" in record.facts)
-            family = f"{series.source.family} {in_words(series.source.options)}".strip()
-            totals.curves.setdefault((family, _variant(series, cases)), Curve()).add(tau, rho_ss)
+            if curves:
+                curves.add(series, tau, rho_ss)
     return totals
+
+
+def read_results(path: Path, most: int | None = None) -> dict[str, list[object]]:
+    """The first rows of a table, or all, by column. An empty cell is None, or NaN among floats."""
+    csv.field_size_limit(max(csv.field_size_limit(), 2**30))  # a cell may list every candidate
+    with path.open(newline="", encoding="utf-8") as file:
+        header, *rows = itertools.islice(csv.reader(file), most and most + 1)
+    kinds = [int if name in _COUNTS else float if name in _AMOUNTS else unguarded for name in header]
+    columns = zip(header, kinds, zip(*rows, strict=True), strict=True)
+    return {
+        name: [kind(cell) if cell else math.nan if kind is float else None for cell in cells]
+        for name, kind, cells in columns
+    }
 
 
 class _Layout(NamedTuple):
     """Delays as columns."""
 
     texts: list[str]
-    amounts: NDArray[np.float64]
-    relative: NDArray[np.bool_]
+    amounts: Float[np.ndarray, " delays"]
+    relative: Bool[np.ndarray, " delays"]
 
     @classmethod
     def of(cls, delays: tuple[Delay, ...]) -> "_Layout":
         amounts, relative = np.array(delays).T
-        return cls([_as_written(delay) for delay in delays], amounts, relative != 0)
+        return cls([delay_in_words(delay) for delay in delays], amounts, relative != 0)
 
 
-def _positions(stored: list[Delay], wanted: tuple[Delay, ...]) -> Any:
+def _positions(stored: list[Delay], wanted: tuple[Delay, ...]) -> slice | list[int]:
     """Where each wanted delay is among the stored ones. Of two records of a case, the later counts."""
     if tuple(stored) == wanted:
         return slice(None)
@@ -71,9 +90,9 @@ def _positions(stored: list[Delay], wanted: tuple[Delay, ...]) -> Any:
     return [position[delay] for delay in wanted]
 
 
-def _rows(series: Series, record: Record, layout: _Layout) -> tuple[NDArray[Any], ...]:
+def _rows(series: Series, record: Record, layout: _Layout) -> tuple[np.ndarray, ...]:
     """The lines of a record, and their status, τ and ρ_ss. The cells that they share are formatted once."""
-    source, view, (verb, settings), _ = series
+    source, view, (verb, settings, _) = series.source, series.view, series.method
     others = {key: value for key, value in settings.items() if key not in ("method", "k")} | source.options
     cells: dict[str, Any] = {"network": source.name, "seed": source.seed, "output": view.name, "verb": verb}
     cells |= {**settings, "settings": in_words(others), **record.facts}
@@ -87,13 +106,3 @@ def _rows(series: Series, record: Record, layout: _Layout) -> tuple[NDArray[Any]
 
 def _numbers(values: Iterable[float]) -> list[str]:
     return ["" if math.isnan(value) else repr(value) for value in values]
-
-
-def _as_written(delay: Delay) -> str:
-    return f"{100 * delay.amount:.14g}%" if delay.relative else repr(delay.amount)
-
-
-def _variant(series: Series, cases: Cases) -> str:
-    """What tells this series from the others of its network."""
-    method = f"{series.method.verb} {in_words(series.method.settings)}" if series.method.designs else "as given"
-    return method.strip() + (f", output {series.view.name}" if len(cases.views) > 1 else "")

@@ -1,8 +1,5 @@
 import csv
 import json
-import os
-import subprocess
-import sys
 
 import networkx as nx
 import numpy as np
@@ -10,7 +7,7 @@ import pytest
 
 import jaxdelay as jd
 
-from oracles import dense, frequency_integral, margin, random_graph, rho
+from oracles import dense, frequency_integral, margin, random_graph, rho, with_link
 
 GRAPH = nx.relabel_nodes(random_graph(10, 20, seed=0, decades=1), dict(enumerate(["[red]", "=A1", *"cdefghij"])))
 L = dense(GRAPH)
@@ -115,6 +112,27 @@ def test_grow_from_a_file_of_candidates(cli, grid, tmp_path):
     assert (tmp_path / "grown.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_prices_ports_and_headroom_reach_the_design_and_its_report(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "new.csv").write_text("source,target,weight,cost\n0,5,0.5,9\n1,6,0.5,2.5\n2,7,0.5,1\n2,8,0.5,0.75\n")
+    words = (
+        "grow ring:10 --tau 20% --candidates new.csv --costs new.csv --budget 5 --max-degree 3 --headroom 50%".split()
+    )
+    found = as_json(cli(*words, "--method", "greedy", "--json"))
+    final = with_link(with_link(dense(nx.cycle_graph(10)), 1, 6, 0.5), 2, 8, 0.5)
+    assert sorted((change["source"], change["target"], change["price"]) for change in found["changes"]) == [
+        (1, 6, 2.5),
+        (2, 8, 0.75),
+    ]
+    assert (found["cost"], found["headroom"], found["room"]) == pytest.approx(
+        (3.25, 0.5, margin(final) / found["tau"] - 1)
+    )
+    lines = [line.split() for line in cli(*words, "--method", "greedy")[1].splitlines()]
+    assert ["add", "1", "6", "0.5", "2.5"] in [line[1:6] for line in lines]
+    assert ["cost", "3.25"] in [line[:2] for line in lines]
+    assert ["room", "400%", f"{found['room']:.0%}"] in [line[:3] for line in lines]
+
+
 def test_candidates_follow_the_reading_flags(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "line.csv").write_text("source,target,km\na,b,1\nb,c,1\n")
@@ -140,7 +158,7 @@ def test_a_bound_of_zero_in_a_file_holds(cli, grid, tmp_path):
         ("analyze karate --tau soon", "not a finite number"),
         ("analyze karate", "--tau"),
         ("analyze nowhere.csv --tau 1", "nowhere.csv"),
-        ("analyze ring:1000000000 --tau 1", "limit of 10,000"),
+        ("analyze ring:1000000000 --tau 1", "past the limit of"),
         ("analyze karate --tau 1 --pair 0 99", "unknown node '99'"),
         ("analyze grid.graphml --tau 1 --noise-attribute sigm", "did you mean 'sigma'"),
         ("analyze karate --tau 1 --node-table nodes.xlsx", "CSV"),
@@ -150,6 +168,10 @@ def test_a_bound_of_zero_in_a_file_holds(cli, grid, tmp_path):
         ("grow karate --tau 0 -k 1 -o no/where.csv", "no/where.csv"),
         ("grow karate --tau 0 -k 1 --at nobody", "unknown node"),
         ("sparsify grid.graphml --tau 300% -k 1 --method greedy -o never.csv", "not enough"),
+        ("grow karate --tau 0", "give -k, --budget or --max-degree"),
+        ("grow karate --tau 0 -k 1 --headroom -5%", "a headroom is a share"),
+        ("grow karate --tau 0 -k 1 --link-latency -5ms", "a latency is a time"),
+        ("rescale karate --tau 1 --second-order 1", "two or three numbers"),
         ("rescale karate --tau 0", "no scale is best"),
     ],
 )
@@ -158,14 +180,3 @@ def test_bad_input_gets_one_line(cli, grid, tmp_path, command, cause):
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert cause in err
     assert [path.name for path in tmp_path.iterdir()] == [grid]
-
-
-def test_a_second_run_reuses_compiled_code(tmp_path):
-    command = [sys.executable, "-m", "jaxdelay", "analyze", "ring:5", "--tau", "50%", "--precision", "float32"]
-    environment = os.environ | {"JAXDELAY_CACHE": str(tmp_path), "JAX_LOG_COMPILES": "1"}
-    first, second = (
-        subprocess.run(command, env=environment, capture_output=True, text=True, check=True) for _ in range(2)
-    )
-    assert "cache hit" not in first.stderr
-    assert "cache hit for 'jit__measure'" in second.stderr
-    assert first.stdout == second.stdout

@@ -2,6 +2,8 @@ import os
 import signal
 import socket
 import sys
+import warnings
+from contextlib import nullcontext
 
 import psutil
 import pytest
@@ -11,9 +13,10 @@ from jaxdelay.sweep import cluster
 
 
 @pytest.fixture
-def two_workers(child_environment):
+def two_workers(child_environment, monkeypatch):
     """A client of a scheduler and two worker processes, on loopback."""
     distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(cluster, "visible_gpus", lambda: ["4", "7"])
     with cluster._local_cluster(2) as address, distributed.Client(address, set_as_default=False) as client:
         yield client
 
@@ -26,8 +29,10 @@ def test_a_worker_dies_and_the_table_is_the_same(sweep, two_workers, out, tmp_pa
         "delays": ["30%", 50],
         "methods": ["analyze", "rescale"],
         "batch_size": 4,
+        "device": "cpu",
     }
     here = sweep(tmp_path / "here", **config)
+    assert sorted(two_workers.run(os.getenv, "CUDA_VISIBLE_DEVICES").values()) == ["4", "7"]
     pids, killed = two_workers.run(os.getpid), []
 
     def kill_a_busy_worker(what, done, total):
@@ -44,8 +49,9 @@ def test_a_worker_dies_and_the_table_is_the_same(sweep, two_workers, out, tmp_pa
         assert (out / "designs" / design.name).read_bytes() == design.read_bytes()
 
 
-def test_local_workers_listen_on_loopback_and_set_their_precision(sweep, child_environment, tmp_path):
+def test_local_workers_listen_on_loopback_and_keep_their_code(sweep, child_environment, tmp_path, monkeypatch):
     pytest.importorskip("distributed")
+    monkeypatch.setenv("JAXDELAY_CACHE", str(tmp_path / "cache"))
     hosts, environment, before = set(), dict(os.environ), set(psutil.Process().children(recursive=True))
 
     def look(*_):
@@ -55,6 +61,22 @@ def test_local_workers_listen_on_loopback_and_set_their_precision(sweep, child_e
     there = sweep(precision="float32", options={"workers": 1, "progress": look})
     assert there.table.read_bytes() == sweep(tmp_path / "here", precision="float32").table.read_bytes()
     assert (hosts, dict(os.environ)) == ({"127.0.0.1"}, environment)
+    assert any((tmp_path / "cache").iterdir())
+
+
+def test_no_sweep_waits_in_silence(sweep, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    for name, seconds in (("QUIET_SECONDS", 0), ("_POLL_SECONDS", 0.02), ("LOST_SECONDS", 0.2)):
+        monkeypatch.setattr(cluster, name, seconds)
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty:
+        with (
+            warnings.catch_warnings(action="error", category=UserWarning),
+            pytest.raises(UserWarning, match="no workers"),
+        ):
+            sweep(options={"scheduler": empty.scheduler_address})
+        monkeypatch.setattr(cluster, "_local_cluster", lambda _: nullcontext(empty.scheduler_address))
+        with pytest.warns(match="no workers"), pytest.raises(jd.InputError, match="has no workers"):
+            sweep(options={"workers": 1})
 
 
 def test_an_unreachable_scheduler_is_one_line(sweep, out, monkeypatch):
@@ -64,6 +86,8 @@ def test_an_unreachable_scheduler_is_one_line(sweep, out, monkeypatch):
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(jd.InputError, match="no Dask scheduler answers at"):
             sweep(options={"scheduler": f"tcp://127.0.0.1:{closed.getsockname()[1]}"})
+        with pytest.raises(jd.InputError, match="needs certificates"):
+            sweep(options={"scheduler": f"tls://127.0.0.1:{closed.getsockname()[1]}"})
     assert not out.exists()
 
 

@@ -1,13 +1,18 @@
+import inspect
 import json
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.sweep.config import SETTINGS
-from jaxdelay.sweep.loading import load_config, parse_override
+from jaxdelay.sweep.config.loading import load_config, parse_override
+from jaxdelay.sweep.config.methods import VERBS, Methods, settings_of
+from jaxdelay.sweep.keywords import METHODS
 
 CONFIGS = Path(__file__).parents[2] / "configs"
+MANY_DELAYS = {"start": 0, "stop": 1, "count": 50_000}
 
 
 @pytest.mark.parametrize(
@@ -41,6 +46,21 @@ CONFIGS = Path(__file__).parents[2] / "configs"
         ({"methods": {"verb": "grow", "k": 1.5}}, "methods.0.k: should be a valid integer, not 1.5"),
         ({"methods": {"verb": "grow", "k": 1, "method": "gredy"}}, "did you mean 'greedy'?"),
         ({"methods": {"verb": "rescale", "k": 1}}, "rescale has no setting 'k'"),
+        ({"methods": {"verb": "grow", "k": 1, "headroom": "20ms"}}, "a headroom is a share"),
+        ({"methods": {"verb": "grow", "k": 1, "latency": "-1ms"}}, "a latency is a time"),
+        ({"methods": {"verb": "grow", "budget": 1, "costs": "prices.csv"}}, "prices.csv: No such file"),
+        ({"methods": {"verb": "grow", "k": 1, "candidates": [[0, 1, 2]]}}, "is not a pair"),
+        ({"methods": {"verb": "grow", "k": 1, "costs": [[0, 2, -1]]}}, "zero or more, not -1"),
+        ({"agent": {"position": 1}}, "an agent is like"),
+        ({"networks": {"source": "ring:6", "negative": "ab"}}, "did you mean 'abs'?"),
+        ({"against": "budget", "figure": "png"}, "which no method sets"),
+        ({"networks": {"source": "tree:6", "seeds": 10**6}, "delays": MANY_DELAYS}, "50,000,000,000 cases"),
+        ({"networks": {"source": "tree:6", "seeds": range(10**30)}}, "past the limit"),
+        ({"networks": {"source": "tree:6", "seeds": 2**64}}, "for this one seed write"),
+        ({"networks": {"source": "tree:N", "sizes": range(2, 10**5)}}, "limit of 10,000"),
+        ({"delays": [MANY_DELAYS] * 1000}, "50,000,000 delays"),
+        ({"methods": {"verb": "grow", "k": range(10**4), "seed": range(10**4)}}, "combinations of settings"),
+        ({"batch_size": 10**12}, "past the limit of 1,000,000"),
         ({"precision": "flaot32"}, "did you mean 'float32'?"),
         ({"version": 2, "future": True}, "config format 2, newer than this release reads"),
     ],
@@ -90,6 +110,7 @@ def test_an_override_passes_over_the_entries_without_its_key():
         (["--set", "delays=[10%]"], "quote its texts"),
         (["--set", "figur=svg"], "did you mean 'figure'?"),
         (["--workers", "0"], "workers must be a whole number, 1 or more"),
+        (["--workers", "100000"], "past its limit of 1,024"),
         (["--workers", "2", "--scheduler", "tcp://127.0.0.1:1", "--dry-run"], "either scheduler or workers"),
     ],
 )
@@ -115,7 +136,8 @@ def test_bad_config_files_exit_2(cli, tmp_path, out):
 
 
 @pytest.mark.parametrize(
-    ("name", "cases"), [("quick", 30), ("topologies", 104 * 201), ("methods", 144), ("gpu", 2_400_000)]
+    ("name", "cases"),
+    [("quick", 30), ("topologies", 104 * 201), ("methods", 144), ("gpu", 2_400_000), ("budget", 19), ("backbone", 15)],
 )
 def test_the_shipped_configs_are_valid(cli, out, name, cases):
     code, printed, _ = cli("sweep", CONFIGS / f"{name}.toml", "-o", out, "--dry-run", "--json")
@@ -123,8 +145,22 @@ def test_the_shipped_configs_are_valid(cli, out, name, cases):
     assert not out.exists()
 
 
-@pytest.mark.parametrize("verb", [verb for verb in SETTINGS if verb != "analyze"])
-def test_every_setting_is_a_keyword_of_its_verb(verb):
-    from inspect import signature
+def test_a_config_has_every_keyword_and_method_of_every_verb():
+    assert {name for verb in VERBS for name in settings_of(verb)} == set(Methods.model_fields) - {"verb"}
+    assert set(settings_of("analyze")) - {"noise_attribute"} <= set(inspect.signature(jd.analyze).parameters)
+    for verb, methods in METHODS.items():
+        with pytest.raises(jd.InputError) as refusal:
+            getattr(jd, verb)(jd.read_network("ring:6"), 0, method="?", **{"k": 1} if verb != "reweight" else {})
+        assert set(str(refusal.value).rpartition("choose from ")[2].split(", ")) == set(methods)
 
-    assert set(SETTINGS[verb]) <= set(signature(getattr(jd, verb)).parameters)
+
+def test_python_values_mean_what_their_toml_does():
+    agent, levels = jd.Agent.second_order(1, 2), pd.Series({"b": 2, "a": 1})
+    method = {"verb": "grow", "k": np.arange(1, 3), "seed": np.uint64(2**63), "costs": {("a", np.int8(3)): 2}}
+    networks = {"source": "tree:N", "sizes": np.int64(6), "seeds": [2**70, np.int8(1)]}
+    given = {"networks": networks, "delays": np.float32(0.5), "methods": method, "agent": agent, "noise": levels}
+    config, _ = load_config(given, {"batch_size": np.int32(4)})
+    assert (config.networks[0].sizes, config.networks[0].seeds, config.batch_size) == ([6], [2**70, 1], 4)
+    shared = {"seed": 2**63, "costs": [["a", 3, 2]], "noise": {"b": 2, "a": 1}, "agent": {"a": [0, 0, 1], "k": [1, 2]}}
+    assert list(config.methods[0].expanded()) == [{"k": 1, **shared}, {"k": 2, **shared}]
+    assert load_config(json.loads(config.model_dump_json(exclude_none=True)), {})[0] == config

@@ -1,9 +1,14 @@
 import json
+import os
+import subprocess
+from types import SimpleNamespace
 
 import jax
 import networkx as nx
 import numpy as np
 import pytest
+
+from jaxdelay.devices import visible_gpus
 
 import oracles
 
@@ -14,8 +19,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxdelay as jd
 from jaxdelay.sweep import kernel
 
-used, measure = set(), kernel.measure_batch
-kernel.measure_batch = lambda L, *rest: used.update(L.devices()) or measure(L, *rest)
+used, shared = set(), kernel.shared_among
+kernel.shared_among = lambda mesh: lambda net, *rest: used.update(net.weights.devices()) or shared(mesh)(net, *rest)
 jd.run_sweep(json.loads(sys.argv[1]), sys.argv[2])
 
 jax.config.update("jax_enable_x64", True)
@@ -64,3 +69,23 @@ def test_an_absent_gpu_is_a_clear_error(cli, out, tmp_path):
         assert code == 2
         assert "no cuda device" in errors
     assert not out.exists()
+
+
+@pytest.mark.parametrize("error", [AssertionError(), RuntimeError("Unable to initialize backend:\ndriver too old")])
+def test_the_reason_for_no_device_is_kept(cli, monkeypatch, error):
+    def fail(**_):
+        raise error
+
+    monkeypatch.setattr(jax, "local_devices", fail)
+    code, _, errors = cli("info")
+    assert (code, errors.count("\n")) == (2, 1)
+    assert ("driver too old" if str(error) else "no NVIDIA GPU") in errors
+
+
+@pytest.mark.parametrize(
+    ("listed", "names"), [("2, GPU-ab", ["2", "GPU-ab"]), ("", []), ("1,-1,0", ["1"]), (None, ["0", "1"])]
+)
+def test_gpus_are_named_without_starting_one(monkeypatch, listed, names):
+    monkeypatch.setattr(os, "environ", {} if listed is None else {"CUDA_VISIBLE_DEVICES": listed})
+    monkeypatch.setattr(subprocess, "run", lambda *_, **__: SimpleNamespace(stdout="GPU 0: A\n  MIG 1g\nGPU 1: B\n"))
+    assert visible_gpus() == names

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
+from jaxdelay.plot import figures
 from jaxdelay.plot.sweep import Band, sweep_figure
 from jaxdelay.sweep import kernel
-from jaxdelay.sweep.curve import Curve
+from jaxdelay.sweep.figure import Curve
 
 import oracles
 
@@ -31,7 +32,7 @@ def test_rows_are_right_and_in_order(sweep, rows, out):
         outputs=["average", {"name": "ends", "pairs": [[0, 3]]}],
         delays=[0, "20ms", "80%", "100%", 9, 0.02],
     )
-    assert (result.cases, result.new, result.tasks, result.statuses) == (70, 70, 2, {"ok": 42, "unstable": 28})
+    assert (result.cases, result.new, result.tasks, result.statuses) == (70, 70, 1, {"ok": 42, "unstable": 28})
     for row, (name, output, delay) in zip(rows(out), itertools.product(graphs, outputs, delays), strict=True):
         L = oracles.dense(graphs[name])
         tau = delays[delay][0] + delays[delay][1] * oracles.margin(L)
@@ -101,26 +102,88 @@ def test_float64_needs_no_global_flag(sweep, rows, out):
 
 
 def test_batches_fit_the_budget_and_share_one_shape(sweep, monkeypatch):
-    shapes, measure = [], kernel.measure_on
+    shapes, measure = [], kernel.measure_batch
 
-    def watched(devices, laplacians, grams, delays):
-        shapes.append((laplacians.shape, delays.shape))
-        return measure(devices, laplacians, grams, delays)
+    def watched(*arguments):
+        shapes.append(tuple(leaf.shape for leaf in jax.tree.leaves(arguments)))
+        return measure(*arguments)
 
-    monkeypatch.setattr(kernel, "measure_on", watched)
-    networks = {"source": "tree:6", "seeds": 10}
-    sweep(networks=networks, delays=[0, "10%"], memory_mb=0.02)
-    sweep(networks=networks, delays=["20%", 0.01, 0.02], memory_mb=0.02)
+    monkeypatch.setattr(kernel, "measure_batch", watched)
+    networks = {"source": "tree:N", "sizes": range(6, 16)}
+    sweep(networks=networks, delays=[0, "10%"], memory_mb=0.3)
+    sweep(networks=networks, delays=["20%", 0.01, 0.02], memory_mb=0.3)
     assert (len(shapes), len(set(shapes))) == (6, 1)
 
 
 def test_one_decomposition_serves_all_and_lowers_for_cuda():
-    batch = np.stack([RING] * 4)
-    arguments = batch, [None, batch], np.linspace(0, 1, 32), np.arange(32) > 9
-    assert str(jax.make_jaxpr(kernel.measure_batch)(*arguments)).count(" eigh[") == 1
+    signals = [kernel.Signals(None, None), kernel.Signals(np.zeros((2, 1, 6)), None)]
+    arguments = jd.stack([nx.cycle_graph(6), nx.path_graph(4)]), signals, np.linspace(0, 1, 32), np.arange(32) > 9
+    assert kernel.measure_batch.lower(*arguments).compile().as_text().count('custom_call_target="lapack_dsyevd') == 1
     module = jax.export.export(kernel.measure_batch, platforms=["cuda"])(*arguments).mlir_module()
     assert "cusolver" in module
     assert "callback" not in module
+
+
+def test_designs_go_in_batches_and_give_the_table_of_one_at_a_time(sweep, rows, out, tmp_path):
+    config = {"networks": {"source": "ba:N,2", "sizes": [6, 9]}, "delays": ["50%", "150%"]}
+    config["methods"] = {"verb": "grow", "method": "greedy", "k": 1}
+    assert (sweep(**config).tasks, sweep(tmp_path / "alone", **config, batch_size=1).tasks) == (1, 4)
+    for together, alone in zip(rows(out), rows(tmp_path / "alone"), strict=True):
+        assert float(together.pop("rho_ss")) == pytest.approx(float(alone.pop("rho_ss")), rel=1e-12)
+        assert all(together[key] == alone[key] for key in ("network", "delay", "status", "changes", "file", "note"))
+        assert (
+            not alone["file"] or (out / alone["file"]).read_bytes() == (tmp_path / "alone" / alone["file"]).read_bytes()
+        )
+
+
+def test_noise_comes_from_a_file_a_number_or_a_table(sweep, rows, out, tmp_path):
+    levels = np.arange(1.0, 7)
+    (path := tmp_path / "noise.csv").write_text("".join(f"{node},{levels[node]}\n" for node in range(6)[::-1]))
+    by_name = {str(node): levels[node] for node in range(6)[::-1]}
+    sweep(networks=["ring:6", "ring:7"], delays=0.1, noise=[path, 0.5, by_name])
+    table, expected = rows(out), oracles.frequency_integral(RING, 0.1, np.eye(6) - 1 / 6, np.diag(levels))
+    assert [float(row["rho_ss"]) for row in table[:3]] == pytest.approx(
+        [expected, oracles.rho(RING, 0.1) / 4, expected]
+    )
+    assert [row["status"] for row in table[3:]] == ["error", "ok", "error"]
+    assert float(table[4]["rho_ss"]) == pytest.approx(oracles.rho(oracles.dense(nx.cycle_graph(7)), 0.1) / 4)
+
+
+def test_latencies_directions_and_agents_are_honoured(sweep, rows, out, tmp_path):
+    (tmp_path / "ring.csv").write_text("source,target,lag\n" + "".join(f"{i},{(i + 1) % 6},50\n" for i in range(6)))
+    sweep(networks={"source": tmp_path / "ring.csv", "latency": "lag:ms"}, delays=[0.1, "100%"])
+    late, at_margin = rows(out)
+    assert float(late["rho_ss"]) == pytest.approx(oracles.rho(RING, 0.15), rel=1e-6)
+    assert (float(late["delay_margin"]), at_margin["status"]) == (pytest.approx(np.pi / 8 - 0.05), "unstable")
+
+
+def test_candidates_and_prices_come_from_files_and_are_known_by_content(sweep, rows, out, tmp_path):
+    (links := tmp_path / "links.csv").write_text("source,target,weight\n0,3,0.5\n0,2,0.25\n")
+    method = {"verb": "grow", "method": "greedy", "candidates": links, "costs": tmp_path / "prices.csv", "budget": 4}
+    for price, new, link in ((3, 1, (0, 3, 0.5)), (3, 0, (0, 3, 0.5)), (5, 1, (0, 2, 0.25))):
+        method["costs"].write_text(f"source,target,price\n0,2,3\n3,0,{price}\n")
+        assert sweep(methods=method | {"headroom": "10%"}).new == new
+        (row,) = rows(out)
+        final, tau = oracles.with_link(RING, *link), float(row["tau"])
+        found = [float(row[key]) for key in ("rho_ss", "room", "cost", "budget", "headroom")]
+        assert found == pytest.approx([oracles.rho(final, tau), oracles.margin(final) / tau - 1, 3, 4, 0.1])
+
+
+def test_one_delay_is_drawn_against_the_setting_that_varies(sweep, rows, out, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(figures, "save_figure", lambda figure, _: drawn.extend(figure.axes[0].lines))
+    sweep(methods=["analyze", {"verb": "grow", "method": "greedy", "k": [1, 0]}], figure="png")
+    given, one, none = (float(row["rho_ss"]) for row in rows(out))
+    assert [line.get_xydata().tolist() for line in drawn] == [[[0, given], [1, given]], [[0, none], [1, one]]]
+
+
+def test_a_sweep_gives_its_rows_to_pandas_and_to_a_notebook(sweep):
+    result = sweep(
+        networks={"source": "tree:6", "seeds": [2**70]}, outputs={"name": "=<b>", "observe": 0}, delays=[0, 9]
+    )
+    table = result.to_pandas()
+    assert (table.seed[0], table.output[0], table.rho_ss[1], table.nodes.sum()) == (2**70, "=<b>", np.inf, 12)
+    assert "=&lt;b&gt;" in result._repr_html_()
 
 
 def test_names_stay_text_and_files_stay_inside(cli, rows, out, tmp_path):
@@ -147,7 +210,7 @@ def test_the_quick_config(cli, rows, out):
     assert float(rows(out)[0]["rho_ss"]) == pytest.approx(8.47141249)
     assert (out / "figure.png").read_bytes().startswith(b"\x89PNG")
     manifest = json.loads((out / "manifest.json").read_text())
-    assert (manifest["format_version"], manifest["complete"], manifest["precision"]) == (1, True, "float64")
+    assert (manifest["format_version"], manifest["complete"], manifest["precision"]) == (2, True, "float64")
     assert (manifest["versions"]["jax"], manifest["device"]) == (jax.__version__, jax.devices()[0].device_kind)
     assert jd.run_sweep(manifest["config"], out, dry_run=True).new == 0
 
@@ -164,6 +227,6 @@ def test_a_family_is_one_line_that_ends_where_any_member_is_unstable():
     curve = Curve()
     for rho_ss in ([1, 2, 3], [3, 6, np.inf], [np.nan] * 3):
         curve.add(np.array([0.2, 0.1, 0.3]), np.array(rho_ss))
-    band = Band("trees", "as given", 2, *curve.means(), curve.least, curve.most)
-    (line,) = sweep_figure([band], in_shares=False).axes[0].lines
+    band = Band("trees", "as given", 2, *curve.summary()[1:])
+    (line,) = sweep_figure([band], "delay").axes[0].lines
     np.testing.assert_allclose(line.get_xydata(), [[0.1, 4], [0.2, 2], [0.3, np.nan]])

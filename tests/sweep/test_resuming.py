@@ -1,7 +1,13 @@
+import errno
+import fcntl
 import json
+import random
+import shutil
 import sqlite3
 import struct
+import warnings
 from contextlib import closing
+from pathlib import Path
 
 import networkx as nx
 import pytest
@@ -113,8 +119,8 @@ def test_a_sweep_lives_beside_its_inputs(sweep, out):
 def test_a_newer_folder_is_refused(sweep, out):
     sweep()
     with closing(sqlite3.connect(out / "finished.sqlite")) as store:
-        store.execute("PRAGMA user_version = 2")
-    with pytest.raises(jd.InputError, match=r"finished\.sqlite is in sweep format 2"):
+        store.execute("PRAGMA user_version = 3")
+    with pytest.raises(jd.InputError, match=r"finished\.sqlite is in sweep format 3"):
         sweep()
     (out / "manifest.json").write_text('{"format_version": 3}')
     with pytest.raises(jd.InputError, match=r"manifest\.json is in sweep format 3"):
@@ -137,3 +143,63 @@ def test_format_1_opens(sweep, rows, out):
         )
     assert sweep().new == 0
     assert (rows(out)[0]["tau"], rows(out)[0]["rho_ss"]) == ("0.125", "7.0")
+
+
+def test_a_folder_of_the_first_release_resumes_whole(rows, tmp_path):
+    study = shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "study")
+    before, stored = rows(study / "folder"), (study / "folder" / "finished.sqlite").read_bytes()
+    with warnings.catch_warnings(action="error"):
+        assert jd.run_sweep(study / "study.toml", study / "folder", dry_run=True).new == 0
+        assert (study / "folder" / "finished.sqlite").read_bytes() == stored
+        assert [jd.run_sweep(study / "study.toml", study / "folder").new for _ in range(2)] == [0, 0]
+    assert [{key: row[key] for key in before[0]} for row in rows(study / "folder")] == before
+
+
+def test_a_flipped_bit_changes_no_row(sweep, out):
+    config = TREES | {"networks": {"source": "tree:6", "seeds": 4}}
+    table, stored = sweep(**config).table.read_bytes(), (out / "finished.sqlite").read_bytes()
+    used = [at for at, byte in enumerate(stored) if byte and at != 63]  # at 63, a later format is refused
+    draw, recomputed = random.Random(0), 0
+    for at in [0, 18, 68, *draw.sample(used, 40)]:
+        damaged = bytearray(stored)
+        damaged[at] ^= 1 << draw.randrange(8)
+        (out / "finished.sqlite").write_bytes(damaged)
+        with warnings.catch_warnings(record=True, action="always") as said:
+            new = sweep(**config).new
+        assert (out / "results.csv").read_bytes() == table
+        assert not new or "was damaged" in str(said[0].message)
+        recomputed += new == 2
+    assert recomputed > 10  # the damaged record alone
+
+
+def test_a_design_cut_short_is_run_again(sweep, rows, out):
+    sweep(methods="rescale")
+    whole = (design := out / rows(out)[0]["file"]).read_bytes()
+    design.write_bytes(whole[:100])
+    assert (sweep(methods="rescale").new, design.read_bytes()) == (1, whole)
+
+
+def test_the_table_does_not_land_on_an_input(sweep, out):
+    table = sweep().table.read_bytes()
+    with pytest.raises(jd.InputError, match="over its input"):
+        sweep(noise=str(out / ".." / "out" / "results.csv"))
+    assert (out / "results.csv").read_bytes() == table
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks(sweep, out, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, "no locks")
+
+    def start_another(*_):
+        holders.append(json.loads((out / ".jaxdelay.holder").read_text()))
+        with pytest.raises(jd.InputError, match="has no locks"):
+            sweep()
+
+    holders = []
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    assert sweep(**TREES, options={"progress": start_another}).new == 24
+    host, pid, started = holders[0]
+    (out / ".jaxdelay.holder").write_text(json.dumps([host, pid, started - 100]))  # as a killed sweep leaves it
+    assert sweep(**TREES).new == 0
+    assert not (out / ".jaxdelay.holder").exists()

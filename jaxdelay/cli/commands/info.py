@@ -1,14 +1,13 @@
 """The `info` command."""
 
 import argparse
-from typing import Any
 
 from jaxdelay.cli import console
-from jaxdelay.cli.options import add_command, add_device_options
+from jaxdelay.cli.options import Commands, add_command, add_device_options
 from jaxdelay.devices import find_device
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     """Add the command."""
     add_device_options(add_command(commands, "info", "show the installed versions and the devices", _run))
 

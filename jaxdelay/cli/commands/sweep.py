@@ -5,17 +5,17 @@ from __future__ import annotations
 import argparse
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxdelay.cli import console
-from jaxdelay.cli.options import add_command, add_device_options, whole_number
-from jaxdelay.devices import keep_compiled_code
+from jaxdelay.cli.options import Commands, add_command, add_device_options, whole_number
+from jaxdelay.compile_cache import keep_compiled_code
 
 if TYPE_CHECKING:
     from jaxdelay.sweep.run import Sweep
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     """Add the command."""
     parser = add_command(commands, "sweep", "run every case of a TOML config, or resume it", _run)
     add = parser.add_argument
@@ -31,7 +31,7 @@ def register(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    from jaxdelay.sweep.loading import parse_override
+    from jaxdelay.sweep.config.loading import parse_override
     from jaxdelay.sweep.run import run_sweep
 
     overrides = dict(map(parse_override, args.set))
@@ -57,7 +57,7 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _show(sweep: Sweep) -> None:
-    from jaxdelay.network.cleaning import counted
+    from jaxdelay.network.words import counted
 
     work = f"{sweep.new:,} {'run' if sweep.table else 'to run'} in {counted(sweep.tasks, 'task')}"
     console.say(f"{counted(sweep.cases, 'case')}: {work}, {sweep.cases - sweep.new:,} already in {sweep.folder}")

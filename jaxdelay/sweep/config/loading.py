@@ -1,6 +1,5 @@
 """From a TOML file and overrides to a valid config, or to one line that says what is wrong."""
 
-import copy
 import os
 import re
 import tomllib
@@ -11,7 +10,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from jaxdelay.errors import InputError, suggestion
-from jaxdelay.sweep.config import CONFIG_VERSION, Config, Delays, Methods, Networks, Output
+from jaxdelay.sweep.config.methods import Methods
+from jaxdelay.sweep.config.schema import CONFIG_VERSION, Config, Delays, Networks, Output
+from jaxdelay.sweep.config.values import plain
 
 ConfigLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -21,12 +22,12 @@ _AXES = {"networks": Networks, "delays": Delays, "outputs": Output, "methods": M
 def load_config(source: ConfigLike, overrides: Mapping[str, Any]) -> tuple[Config, Path]:
     """The config, and the folder that its paths start from. A mapping's paths start from the working folder."""
     if isinstance(source, Mapping):
-        name, base, given = "the config", Path.cwd(), copy.deepcopy(dict(source))
+        name, base, given = "the config", Path.cwd(), plain(source)
     else:
         path = Path(source).expanduser()
         name, base, given = os.fspath(source), path.absolute().parent, _read_toml(path)
     for key, value in overrides.items():
-        _override(given, key, value)
+        _override(given, key, plain(value, key))
     if isinstance(version := given.get("version"), int) and version > CONFIG_VERSION:
         raise InputError(f"{name} is in config format {version}, newer than this release reads; upgrade jaxdelay")
     try:
@@ -88,6 +89,10 @@ def _in_words(error: Mapping[str, Any]) -> str:
         fault = str(error["ctx"]["error"])
     elif error["type"] == "too_short":
         fault = f"{error['input']!r} is too short; list {error['ctx']['min_length']} or more"
+    elif error["type"] == "less_than_equal":
+        fault = f"{error['input']} is past the limit of {error['ctx']['le']:,}; give a smaller number"
+    elif error["type"] == "too_long" and error["ctx"]["max_length"] > 2:
+        fault = f"the list is past the limit of {error['ctx']['max_length']:,} entries; split the sweep"
     elif error["type"] == "too_long":
         fault = f"{error['input']!r} is not a pair; list two nodes"
     else:

@@ -1,0 +1,184 @@
+"""The tables of a config."""
+
+import inspect
+import math
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_type_hints
+
+import numpy as np
+from pydantic import BeforeValidator, Field, create_model, model_validator
+
+from jaxdelay.errors import InputError, check_choice, check_count, suggestion
+from jaxdelay.io.reading import read_network
+from jaxdelay.network.delay import Delay
+from jaxdelay.sweep.config.methods import MODEL, Methods
+from jaxdelay.sweep.config.values import (
+    MOST_DELAYS,
+    MOST_IN_A_BATCH,
+    MOST_METHODS,
+    MOST_SERIES,
+    MOST_SIZES,
+    Label,
+    OneOrMore,
+    Pairs,
+    Positive,
+    Size,
+    Table,
+    check_cases,
+    check_limit,
+    listed,
+)
+
+CONFIG_VERSION = 1
+
+
+def _delay(value: object) -> object:
+    Delay.parse(value)
+    return value
+
+
+def _seeds(value: object) -> int | list[int]:
+    if not isinstance(value, list):
+        if (count := check_count("the number of seeds", value, 1, math.inf)) > MOST_SERIES:
+            raise InputError(
+                f"seeds = {value} is past the limit of {MOST_SERIES:,} networks; for this one seed write [{value}]"
+            )
+        return count
+    if not value:
+        raise InputError("the list is empty; list some seeds, or give their number")
+    return [check_count("a seed", seed, most=math.inf) for seed in value]
+
+
+WrittenDelay = Annotated[object, BeforeValidator(_delay)]
+
+
+def _reading_keywords() -> dict[str, Any]:
+    """The keywords of `read_network`, as fields."""
+    kinds, (_, *keywords) = get_type_hints(read_network), inspect.signature(read_network).parameters.values()
+    return {keyword.name: (kinds[keyword.name], keyword.default) for keyword in keywords}
+
+
+_Reading = Table if TYPE_CHECKING else create_model("_Reading", __base__=Table, **_reading_keywords())
+
+
+class Networks(_Reading):
+    """A file, a glob or a built-in name, and how to read it."""
+
+    shorthand = "source"
+    source: str
+    sizes: Annotated[OneOrMore[Size], Field(max_length=MOST_SIZES)] | None = None
+    seeds: Annotated[int | list[int], BeforeValidator(_seeds)] | None = None
+
+    def reading_options(self) -> dict[str, Any]:
+        """The keywords of `read_network` that differ from its defaults."""
+        return self.model_dump(exclude={"source", "sizes", "seeds"}, exclude_defaults=True)
+
+    def members(self) -> int:
+        """How many networks a built-in name stands for. A glob counts as one."""
+        return len(self.sizes or [0]) * (len(self.seeds) if isinstance(self.seeds, list) else self.seeds or 1)
+
+
+class Delays(Table):
+    """One delay, or a range that includes both ends."""
+
+    shorthand = "start"
+    start: WrittenDelay
+    stop: WrittenDelay = None
+    count: Annotated[int, Field(ge=2, le=MOST_DELAYS)] | None = None
+    step: WrittenDelay = None
+    spacing: Literal["linear", "log"] = "linear"
+
+    @model_validator(mode="after")
+    def _is_a_range(self) -> "Delays":
+        self.length()
+        return self
+
+    def length(self) -> int:
+        """How many delays there are."""
+        if self.stop is None and self.count is None and self.step is None:
+            return 1
+        if self.stop is None or (self.count is None) == (self.step is None):
+            raise InputError("a range needs start, stop, and either count or step")
+        start, stop, step = (Delay.parse(value or 0) for value in (self.start, self.stop, self.step))
+        if len({delay.relative for delay in (start, stop, step) if delay.amount}) > 1:
+            raise InputError("a range mixes times with shares of the margin; write all of it with %, or none")
+        if stop.amount <= start.amount:
+            raise InputError(f"a range must rise, but stop = {self.stop} is not above start = {self.start}")
+        if self.spacing == "log" and not (start.amount and self.count):
+            raise InputError("a range with log spacing needs a count, and a start above zero")
+        if not self.count and stop.amount - start.amount >= MOST_DELAYS * step.amount:
+            raise InputError(f"a range has at most {MOST_DELAYS:,} delays; take a larger step")
+        return self.count or 1 + math.floor((stop.amount - start.amount) / step.amount + 1e-9)
+
+    def expanded(self) -> list[Delay]:
+        """Each delay of the range."""
+        if self.stop is None:
+            return [Delay.parse(self.start)]
+        start, stop, step = (Delay.parse(value or 0) for value in (self.start, self.stop, self.step))
+        if self.count:
+            amounts = (np.geomspace if self.spacing == "log" else np.linspace)(start.amount, stop.amount, self.count)
+        else:
+            amounts = start.amount + step.amount * np.arange(self.length())
+        # Rounding gives a delay the same value in every range that passes through it, so it is computed once.
+        return [Delay(float(f"{amount:.14g}"), stop.relative) for amount in amounts]
+
+
+class Output(Table):
+    """What is observed. With no nodes named, it is every node's deviation from the average."""
+
+    shorthand = "name"
+    name: str | None = None
+    observe: OneOrMore[Label] | None = None
+    pairs: Annotated[Pairs, Field(min_length=1)] | None = None
+    groups: Annotated[list[Annotated[list[Label], Field(min_length=2)]], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _says_what_it_sees(self) -> "Output":
+        if not self.seen() and self.name != "average":
+            hint = suggestion(self.name, ["average"])
+            raise InputError(f'an output is "average"{hint}, or a table with observe, pairs or groups')
+        return self
+
+    def seen(self) -> dict[str, Any]:
+        """The keys that decide the output matrix."""
+        return self.model_dump(exclude={"name"}, exclude_none=True)
+
+
+class Config(Table):
+    """A whole sweep."""
+
+    version: Size = CONFIG_VERSION
+    networks: OneOrMore[Networks]
+    delays: OneOrMore[Delays]
+    outputs: OneOrMore[Output] = Field(default="average", validate_default=True)  # pyright: ignore[reportAssignmentType]
+    methods: OneOrMore[Methods] = Field(default="analyze", validate_default=True)  # pyright: ignore[reportAssignmentType]
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    precision: Literal["float64", "float32"] = "float64"
+    batch_size: Annotated[int, Field(ge=1, le=MOST_IN_A_BATCH)] = 256
+    memory_mb: Positive = 512.0
+    figure: Literal["png", "svg", "pdf", "none"] = "png"
+    against: Literal["delay", "budget", "k", "headroom", "max_degree"] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> dict[str, object]:
+        """A setting of the model at the top stands for the same in each method that does not have its own."""
+        if shared := {key: value for key, value in given.items() if key in MODEL}:
+            entries = (
+                entry if isinstance(entry, dict) else {"verb": entry}
+                for entry in listed(given.get("methods", "analyze"))
+            )
+            given = {key: value for key, value in given.items() if key not in MODEL}
+            given["methods"] = [shared | entry for entry in entries]
+        for key in given:
+            check_choice("key", key, [*cls.model_fields, *MODEL])
+        return given
+
+    @model_validator(mode="after")
+    def _is_within_limits(self) -> "Config":
+        """Before any list is written out."""
+        delays = sum(entry.length() for entry in self.delays)
+        methods = sum(entry.combinations() for entry in self.methods)
+        check_limit("delays", delays, 10 * MOST_DELAYS)
+        check_limit("combinations of settings", methods, MOST_METHODS)
+        check_cases(sum(entry.members() for entry in self.networks), len(self.outputs) * methods, delays)
+        return self
