@@ -11,13 +11,17 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int
 
-from jaxdelay.measure.arrays import Scalar, in_any_of_the_batch
+from jaxdelay.measure.arrays import Scalar
+from jaxdelay.measure.frequency.backend import (
+    on_host,
+    only_if,
+    xp,
+)
 from jaxdelay.measure.frequency.characteristic import Points, complex_type
 
 NODES = 16
@@ -46,25 +50,25 @@ class Mesh(NamedTuple):
 
 def frequencies(low: Scalar, high: Scalar, x: Array) -> tuple[Array, Array]:
     """ω and dω/dx at x in (-1, 1). The first panel is linear in ω, the last in 1/ω, and the others in log ω."""
-    share, first, last = (1 + x) / 2, low == 0, high == jnp.inf
-    span = jnp.log1p((high - low) / low)
-    omega = jnp.where(first, high * share, jnp.where(last, low / (1 - share), low + low * jnp.expm1(span * share)))
-    return omega, jnp.where(first, high, jnp.where(last, omega / (1 - share), omega * span)) / 2
+    share, first, last = (1 + x) / 2, low == 0, high == xp.inf
+    span = xp.log1p((high - low) / low)
+    omega = xp.where(first, high * share, xp.where(last, low / (1 - share), low + low * xp.expm1(span * share)))
+    return omega, xp.where(first, high, xp.where(last, omega / (1 - share), omega * span)) / 2
 
 
 def panel(low: Scalar, high: Scalar, pole: Scalar | None) -> Panel:
     """The nodes between two frequencies, with weights for (1/π) ∫ dω."""
     dtype, lifted = low.dtype, complex_type(low)
-    omega, stretch = frequencies(low, high, jnp.asarray(ABSCISSAE, dtype))
-    s, weight = 1j * omega.astype(lifted), stretch * jnp.asarray(WEIGHTS / np.pi, dtype)
+    omega, stretch = frequencies(low, high, xp.asarray(ABSCISSAE, dtype))
+    s, weight = 1j * omega.astype(lifted), stretch * xp.asarray(WEIGHTS / np.pi, dtype)
     if pole is None:
-        return Panel(s, weight, jnp.zeros_like(s))
+        return Panel(s, weight, xp.zeros_like(s))
     # h = 2/(s + α) - 1/(s + 2α). A pole with residue c owes c (‖G‖² - ‖G - h‖²)/h at its mirror image.
     alpha, anchors = pole.astype(lifted), low < 0
-    s = jnp.where(anchors, alpha * jnp.asarray(np.resize([1, 1, 2, 2], NODES), lifted), s)
+    s = xp.where(anchors, alpha * xp.asarray(np.resize([1, 1, 2, 2], NODES), lifted), s)
     shift = (s + 3 * alpha) / ((s + alpha) * (s + 2 * alpha))
-    owed = jnp.asarray(np.pad([2, -2, -1, 1], (0, NODES - 4)), dtype) / shift.real
-    return Panel(s, jnp.where(anchors, owed, weight), jnp.where(anchors & (np.arange(NODES) % 2 == 0), 0, shift))
+    owed = xp.asarray(np.pad([2, -2, -1, 1], (0, NODES - 4)), dtype) / shift.real
+    return Panel(s, xp.where(anchors, owed, weight), xp.where(anchors & (np.arange(NODES) % 2 == 0), 0, shift))
 
 
 def refined(mesh: Mesh, sizes: Float[Array, " capacity"], delay: Scalar, in_delays: bool, tolerance: float) -> Mesh:
@@ -73,22 +77,22 @@ def refined(mesh: Mesh, sizes: Float[Array, " capacity"], delay: Scalar, in_dela
     A faint link leaves no ripple on the integrand, but a full one on its derivative. A derivative in a delay also
     falls more slowly, by a factor ω.
     """
-    index, last = jnp.arange(CAPACITY + _OCTAVES), mesh.count - 1
-    octave = jnp.maximum(index - last, 0).astype(delay.dtype)  # the last panel is cut into these
-    low = mesh.ends[jnp.minimum(index, last)] * 2**octave
-    high = jnp.where(index < last + _OCTAVES, jnp.roll(low, -1), jnp.inf)
-    share = sizes[jnp.minimum(index, last)] / 8**octave * (1 + low * delay if in_delays else 1)
-    extra = jnp.where((share > tolerance) & (low >= 0) & (high < jnp.inf), jnp.floor((high - low) * delay / NODES), 0)
+    index, last = xp.arange(CAPACITY + _OCTAVES), mesh.count - 1
+    octave = xp.maximum(index - last, 0).astype(delay.dtype)  # the last panel is cut into these
+    low = mesh.ends[xp.minimum(index, last)] * 2**octave
+    high = xp.where(index < last + _OCTAVES, xp.roll(low, -1), xp.inf)
+    share = sizes[xp.minimum(index, last)] / 8**octave * (1 + low * delay if in_delays else 1)
+    extra = xp.where((share > tolerance) & (low >= 0) & (high < xp.inf), xp.floor((high - low) * delay / NODES), 0)
     spare = (CAPACITY - _OCTAVES - mesh.count).astype(delay.dtype)
-    extra = jnp.where(jnp.cumsum(extra) <= spare, extra, 0).astype(index.dtype)
-    wanted = jnp.roll((share > tolerance) & (delay > 0) & (spare > 0), 1) & (index <= last + _OCTAVES)
-    pieces = jnp.where((index <= last) | wanted, 1 + extra, 0)
-    before, slot = jnp.cumsum(pieces) - pieces, jnp.arange(CAPACITY + 1)
-    owner = jnp.zeros_like(slot).at[before].max(jnp.where(pieces > 0, index, 0), mode="drop")
-    owner, count = jax.lax.cummax(owner), jnp.where(mesh.count > 0, pieces.sum(), 0)
-    width = jnp.where(extra > 0, high - low, 0) / (1 + extra).astype(low.dtype)
+    extra = xp.where(xp.cumsum(extra) <= spare, extra, 0).astype(index.dtype)
+    wanted = xp.roll((share > tolerance) & (delay > 0) & (spare > 0), 1) & (index <= last + _OCTAVES)
+    pieces = xp.where((index <= last) | wanted, 1 + extra, 0)
+    before, slot = xp.cumsum(pieces) - pieces, xp.arange(CAPACITY + 1)
+    owner = xp.minimum(xp.searchsorted(xp.cumsum(pieces), slot, side="right"), len(pieces) - 1)
+    count = xp.where(mesh.count > 0, pieces.sum(), 0)
+    width = xp.where(extra > 0, high - low, 0) / (1 + extra).astype(low.dtype)
     ends = low[owner] + width[owner] * (slot - before[owner]).astype(low.dtype)
-    return Mesh(jnp.where(slot < count, ends, jnp.inf), count, mesh.pole)
+    return Mesh(xp.where(slot < count, ends, xp.inf), count, mesh.pole)
 
 
 def summed(term: Callable[[Panel], Array], mesh: Mesh) -> Array:
@@ -97,16 +101,18 @@ def summed(term: Callable[[Panel], Array], mesh: Mesh) -> Array:
     def of_panel(index: Array) -> Array:
         nodes, live = panel(mesh.ends[index], mesh.ends[index + 1], mesh.pole), index < mesh.count
         # Under vmap, a member that has no such panel goes to a point where no root lies.
-        return term(Panel(jnp.where(live, nodes.s, 2), *(jnp.where(live, part, 0) for part in nodes[1:])))
+        return term(Panel(xp.where(live, nodes.s, 2), *(xp.where(live, part, 0) for part in nodes[1:])))
 
+    if on_host():
+        return sum(map(of_panel, xp.arange(1, mesh.count)), of_panel(0 * mesh.count))
     shape = jax.eval_shape(of_panel, mesh.count)
-    zero = jnp.zeros(shape.shape, shape.dtype)
+    zero = xp.zeros(shape.shape, shape.dtype)
 
     @partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     def if_live(index: Array) -> Array:
-        return jax.lax.cond(in_any_of_the_batch(index < mesh.count), of_panel, lambda _: zero, index)
+        return only_if(index < mesh.count, lambda: of_panel(index), zero)
 
-    return jax.lax.scan(lambda total, index: (total + if_live(index), None), zero, jnp.arange(CAPACITY))[0]
+    return jax.lax.scan(lambda total, index: (total + if_live(index), None), zero, xp.arange(CAPACITY))[0]
 
 
 def with_derivatives(value: Array, function: Callable[[_T, _T], Array], inputs: _T) -> Array:
@@ -114,6 +120,8 @@ def with_derivatives(value: Array, function: Callable[[_T, _T], Array], inputs: 
 
     `moving` is a tree like `inputs` that says which of them vary. `function` must not close over traced values.
     """
+    if on_host():
+        return value
     leaves, tree = jax.tree.flatten(inputs)
 
     @jax.custom_jvp

@@ -9,12 +9,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxdelay.measure.arrays import Scalar, matmul
+from jaxdelay.measure.arrays import Scalar
+from jaxdelay.measure.frequency.backend import (
+    loop,
+    matmul,
+    put,
+    xp,
+)
 from jaxdelay.measure.frequency.characteristic import Characteristic, Points, Response
 from jaxdelay.measure.frequency.panels import ABSCISSAE, CAPACITY, NODES, WEIGHTS, Mesh, Panel, frequencies, panel
 
@@ -67,7 +72,7 @@ def sweep(
     (0, 1], the walk only counts, and stops at 1.
     """
     dtype, columns, counting = model.tau.dtype, 1 + variants, cuts is not None
-    eps, delay = float(jnp.finfo(dtype).eps), model.longest_delay if delay is None else delay
+    eps, delay = float(xp.finfo(dtype).eps), model.longest_delay if delay is None else delay
     expected = model.stable_winding()
 
     def step(state: Sweep) -> Sweep:
@@ -77,84 +82,80 @@ def sweep(
         response = model.respond(nodes.s)
         values, ratios = probe(nodes, response)
         log_det = _unwrapped(response, ratios)
-        rounding = eps * abs(jnp.diagonal(response.matrix * response.inverse, axis1=1, axis2=2)).sum(axis=1)
+        rounding = eps * abs(response.matrix.diagonal(0, 1, 2) * response.inverse.diagonal(0, 1, 2)).sum(axis=1)
         terms = nodes.weight[:, None] * values
         total = state.total + terms.sum(axis=0)
 
         counts, size = (low >= 0) & (high <= 1), abs(_whole(terms)).sum(axis=0)
         roughness, turns = _roughness(log_det), (high - low) * delay / (2 * NODES)
         smooth = ~counts | (roughness < _ROUGH)
-        tail = _roughness(_whole(terms) / jnp.asarray(WEIGHTS, dtype)[:, None])
+        tail = _roughness(_whole(terms) / xp.asarray(WEIGHTS, dtype)[:, None])
         # The rule is exact to twice the degree of the last coefficients, so these fall by as much again.
-        decay = jnp.maximum(jnp.maximum(roughness, 10 * tail / size), jnp.minimum(turns, 1) ** NODES)
-        error = jnp.where((low >= 0) & (tail > 0), tail * jnp.where(decay < 1, decay, 1), 0)
+        decay = xp.maximum(xp.maximum(roughness, 10 * tail / size), xp.minimum(turns, 1) ** NODES)
+        error = xp.where((low >= 0) & (tail > 0), tail * xp.where(decay < 1, decay, 1), 0)
         # Many narrow panels may be left with a ripple. They share what one wide panel is allowed.
-        allowed = tolerance(dtype) * jnp.where(turns > 1, jnp.minimum(1, jnp.log(high / low)), 1)
-        precise = ~(error > allowed * jnp.maximum(_whole(total), size / 100)) | counting | (count > CAPACITY * 3 // 4)
+        allowed = tolerance(dtype) * xp.where(turns > 1, xp.minimum(1, xp.log(high / low)), 1)
+        precise = ~(error > allowed * xp.maximum(_whole(total), size / 100)) | counting | (count > CAPACITY * 3 // 4)
 
-        cut = _cut(low, high, log_det, jnp.where(state.decided, roughness, 0), turns)
+        cut = _cut(low, high, log_det, xp.where(state.decided, roughness, 0), turns)
         can_cut = (low >= 0) & (cut - low > 32 * eps * cut) & (cut > eps**3) & (count + depth < CAPACITY)
-        done = jnp.all(~state.decided | (smooth & precise)) | ~can_cut | (depth == _DEPTH) | ~(rounding.min() < 0.1)
+        done = xp.all(~state.decided | (smooth & precise)) | ~can_cut | (depth == _DEPTH) | ~(rounding.min() < 0.1)
 
-        begin, end = matmul(jnp.asarray(_TO_ENDS, dtype), log_det.imag)
-        turned = end - begin + jnp.where(low > 0, _wrapped(begin - state.phase), 0)
-        winding = state.winding + jnp.where(counts, turned, 0)
+        begin, end = matmul(xp.asarray(_TO_ENDS, dtype), log_det.imag)
+        turned = end - begin + xp.where(low > 0, _wrapped(begin - state.phase), 0)
+        winding = state.winding + xp.where(counts, turned, 0)
         decided = state.decided & smooth & (~counts | (rounding.max() < 0.1))
-        missing = _wrapped(end).at[0].set(expected) - winding
+        missing = put(_wrapped(end), 0, expected) - winding
         accepted = Sweep(
-            *(Mesh(ends.at[count + 1].set(high), count + 1, pole), state.ahead, depth - 1),
-            *(state.samples, state.sizes, total, state.error + error + jnp.sum(rounding * abs(terms[:, 0]))),
-            *(end, winding, decided, decided & jnp.where(high == 1, abs(missing) < jnp.pi / 2, state.stable)),
+            *(Mesh(put(ends, count + 1, high), count + 1, pole), state.ahead, depth - 1),
+            *(state.samples, state.sizes, total, state.error + error + xp.sum(rounding * abs(terms[:, 0]))),
+            *(end, winding, decided, decided & xp.where(high == 1, abs(missing) < xp.pi / 2, state.stable)),
         )
-        rejected = state._replace(ahead=state.ahead.at[depth].set(cut), depth=depth + 1)
-        state = jax.tree.map(lambda a, b: a if a is b else jnp.where(done, a, b), accepted, rejected)
-        return state._replace(
-            samples=state.samples.at[count].set(values[:, 0]), sizes=state.sizes.at[count].set(size[0])
-        )
+        rejected = state._replace(ahead=put(state.ahead, depth % _DEPTH, cut), depth=depth + 1)
+        state = jax.tree.map(lambda a, b: a if a is b else xp.where(done, a, b), accepted, rejected)
+        return state._replace(samples=put(state.samples, count, values[:, 0]), sizes=put(state.sizes, count, size[0]))
 
-    first = jnp.asarray([np.inf, 1, 1 / 4, 1 / 32, 1 / 256], dtype) if cuts is None else cuts
-    depth = jnp.sum(first > 0) + (pole is not None)
-    ends = jnp.full(CAPACITY + 1, np.inf, dtype).at[0].set(0 if pole is None else -1)
-    zeros, sound = jnp.zeros(columns, dtype), jnp.full(columns, model.sound)
+    first = xp.asarray([np.inf, 1, 1 / 4, 1 / 32, 1 / 256], dtype) if cuts is None else cuts
+    depth = xp.sum(first > 0) + (pole is not None)
+    ends = put(xp.full(CAPACITY + 1, np.inf, dtype), 0, 0 if pole is None else -1)
+    zeros, sound = xp.zeros(columns, dtype), xp.full(columns, model.sound)
     state = Sweep(
-        *(Mesh(ends, jnp.zeros_like(depth), pole), jnp.pad(first, (0, _DEPTH - len(first))), depth),
-        *(jnp.zeros((CAPACITY, NODES), dtype), jnp.zeros(CAPACITY, dtype), zeros, zeros, zeros, zeros),
-        *(jnp.ones(columns, bool), sound),
+        *(Mesh(ends, xp.zeros_like(depth), pole), xp.pad(first, (0, _DEPTH - len(first))), depth),
+        *(xp.zeros((CAPACITY, NODES), dtype), xp.zeros(CAPACITY, dtype), zeros, zeros, zeros, zeros),
+        *(xp.ones(columns, bool), sound),
     )
-    return jax.lax.while_loop(lambda state: (state.depth > 0) & state.stable[0], step, state)
+    return loop(lambda state: (state.depth > 0) & state.stable[0], step, state)
 
 
 def _whole(values: Array) -> Array:
     """Each variant's own values, from its changes."""
-    return (
-        jnp.where(np.arange(values.shape[-1]).reshape(values[:1].shape[:-1] + (-1,)) > 0, values[..., :1], 0) + values
-    )
+    return xp.concatenate([values[..., :1], values[..., :1] + values[..., 1:]], axis=-1)
 
 
 def _wrapped(angle: Array) -> Array:
-    return angle - 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))
+    return angle - 2 * xp.pi * xp.round(angle / (2 * xp.pi))
 
 
 def _unwrapped(response: Response, ratios: Complex[Array, "s variants"]) -> Complex[Array, "s columns"]:
     """log det with a continuous phase. A wrong guess of the branch leaves a jump, and so the panel is cut."""
-    logs = jnp.concatenate([response.log_det[:, None], jnp.log(ratios)], axis=1)
+    logs = xp.concatenate([response.log_det[:, None], xp.log(ratios)], axis=1)
     # With many nodes the phase moves by more than π from point to point. d log det = Tr[Δ⁻¹ dΔ] tells how far.
-    inverses, changes = response.inverse[1:] + response.inverse[:-1], jnp.diff(response.matrix, axis=0)
-    guess = jnp.pad(jnp.sum(inverses.mT * changes, axis=(1, 2)).imag[:, None] / 2, ((0, 0), (0, ratios.shape[1])))
-    steps = guess + _wrapped(jnp.diff(logs.imag, axis=0) - guess)
-    phase = matmul(jnp.tri(NODES, dtype=steps.dtype), jnp.concatenate([_wrapped(logs.imag[:1]), steps]))
-    return jax.lax.complex(logs.real - logs.real[:1], phase)
+    inverses, changes = response.inverse[1:] + response.inverse[:-1], xp.diff(response.matrix, axis=0)
+    guess = xp.pad(xp.sum(inverses.mT * changes, axis=(1, 2)).imag[:, None] / 2, ((0, 0), (0, ratios.shape[1])))
+    steps = guess + _wrapped(xp.diff(logs.imag, axis=0) - guess)
+    phase = matmul(xp.tri(NODES, dtype=steps.dtype), xp.concatenate([_wrapped(logs.imag[:1]), steps]))
+    return (logs.real - logs.real[:1]).astype(logs.dtype) + 1j * phase.astype(logs.dtype)
 
 
 def _roughness(values: Array) -> Float[Array, " columns"]:
     """The size of the last Legendre coefficients."""
-    return abs(matmul(jnp.asarray(_TO_LEGENDRE[-4:], values.dtype), values)).sum(axis=0)
+    return abs(matmul(xp.asarray(_TO_LEGENDRE[-4:], values.dtype), values)).sum(axis=0)
 
 
 def _cut(low: Scalar, high: Scalar, log_det: Points, roughness: Array, turns: Scalar) -> Scalar:
     """Where to part a panel: by the nearest root if one stands out, which closes in on it faster than halving."""
-    x = jnp.asarray(ABSCISSAE, low.dtype)
-    slopes = jnp.diff(log_det[:, roughness.argmax()]) / jnp.diff(x).astype(log_det.dtype)
+    x = xp.asarray(ABSCISSAE, low.dtype)
+    slopes = xp.diff(log_det[:, roughness.argmax()]) / xp.diff(x).astype(log_det.dtype)
     steepest = ((x[1:] + x[:-1]) / 2)[abs(slopes - slopes.mean()).argmax()]
-    place = jnp.where((roughness.max() > 1e-3) & (turns < 0.5), jnp.clip(steepest, -0.75, 0.75), 0)
-    return frequencies(low, high, jnp.where(high == jnp.inf, 0.5, place))[0]
+    place = xp.where((roughness.max() > 1e-3) & (turns < 0.5), xp.clip(steepest, -0.75, 0.75), 0)
+    return frequencies(low, high, xp.where(high == xp.inf, 0.5, place))[0]
