@@ -64,3 +64,7 @@ from .sweep.run import Sweep as Sweep
 from .sweep.run import run_sweep as run_sweep
 
 __version__: str
+from .explain.delay_curve import DelayCurve as DelayCurve
+from .explain.paths import Paths as Paths
+from .explain.ranking import Crossover as Crossover
+from .explain.ranking import Interval as Interval

@@ -172,6 +172,11 @@ def _left_out(model: Model, found: Breakdown) -> list[str]:
     if found.parts is None:
         what, cause = ("variances", "noise") if found.variance is None else ("shares", "an output")
         notes.append(f"the nodes' {what} are left out: with {cause} they need a dense matrix, which is too large")
+    if (blur := np.finfo(float).eps * network.weights.max() / network.weights.min()) > 1e-6:
+        notes.append(
+            f"the weights span many decades, so the tiny sensitivities of the heaviest links may be off by {blur:.0e} "
+            "of themselves"
+        )
     if network.latency is not None and not network.speed:
         notes.append("no new link was tried, since its latency is not known; grow takes one, or read them as distance")
     elif not found.exhaustive:

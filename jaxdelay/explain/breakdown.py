@@ -3,6 +3,7 @@
 from contextlib import suppress
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
@@ -61,7 +62,7 @@ def node_variances(model: Model, delay: Delay) -> PerNode:
         return np.asarray(curve.ask(curve.evaluator.node_variance, tau))[: model.network.n]
     if not curve.is_stable(tau):
         return np.full(model.network.n, np.inf)
-    return np.einsum("ij,ij->i", _spread(curve, tau, _grams(model, curve)[1]), curve.spectrum.vectors)
+    return np.einsum("ij,ij->i", _spread(curve, tau, _grams(model, curve)[1]), np.asarray(curve.vectors))
 
 
 def _by_evaluator(model: Model, curve: EvaluatedCurve, tau: float) -> Breakdown:
@@ -85,7 +86,8 @@ def _by_evaluator(model: Model, curve: EvaluatedCurve, tau: float) -> Breakdown:
         )
 
     surrogate = None if model.hard_limit(tau) is None else float(curve.ask(evaluator.value, tau, SURROGATE))
-    delay_slope = float(curve.ask(evaluator.delay_slope, tau))
+    # Outside `jit`, this reuses the code that was compiled for the sensitivities.
+    delay_slope = float(curve.ask(lambda tau: jax.jvp(evaluator.value, (tau,), (np.ones_like(tau),))[1], tau))
     return Breakdown(
         surrogate, delay_slope, variance, parts, np.asarray(present), pairs, np.asarray(absent), exhaustive
     )
@@ -117,7 +119,7 @@ def _far_apart(model: Model, variance: PerNode | None) -> Int[np.ndarray, " node
 
 
 def _by_modes(model: Model, curve: DelayCurve, tau: float) -> Breakdown:
-    values, Q, C = curve.values, np.asarray(curve.spectrum.vectors), model.output
+    values, Q, C = curve.values, np.asarray(curve.vectors), model.output
     seen, driven = _grams(model, curve)
     spread = _spread(curve, tau, driven)
     variance = np.einsum("ij,ij->i", spread, Q)
@@ -139,12 +141,12 @@ def _by_modes(model: Model, curve: DelayCurve, tau: float) -> Breakdown:
 
 def _grams(model: Model, curve: DelayCurve) -> list[Modal | None]:
     """QᵀCᵀCQ and QᵀBBᵀQ, each None for the identity."""
-    return [None if side is None else side.T @ side for side in in_modes(model, curve.spectrum)]
+    return [None if side is None else side.T @ side for side in in_modes(model, np.asarray(curve.vectors))]
 
 
 def _spread(curve: DelayCurve, tau: float, driven: Modal | None) -> Float[np.ndarray, "n modes"]:
     """Σ Q."""
-    Q = np.asarray(curve.spectrum.vectors)
+    Q = np.asarray(curve.vectors)
     return Q * EXACT.of_mode(curve.values, tau) if driven is None else Q @ (curve.kernel(tau)[0] * driven)
 
 

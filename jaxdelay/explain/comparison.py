@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
 from collections import Counter
@@ -18,17 +19,16 @@ from jaxdelay.errors import InputError, PrecisionWarning, check_choice
 from jaxdelay.explain.curve import Curve, curve_of, modes_of
 from jaxdelay.explain.delay_curve import DelayCurve, PerDelay
 from jaxdelay.explain.model import Model
-from jaxdelay.explain.ranking import FEW_SHARES, Crossover, Interval, below_margin, fails_first, rank
+from jaxdelay.explain.ranking import Crossover, Interval, below_margin, delays_to_show, fails_first, rank
 from jaxdelay.measure.choice import DENSE_LIMIT
 from jaxdelay.measure.inputs import ByNode, check_delays
 from jaxdelay.measure.system import Agent
-from jaxdelay.network import Network, as_network
+from jaxdelay.network import Network
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MOST_NETWORKS = 1000
-_DRAWN = np.r_[np.linspace(0, 0.78, 40), 1 - np.geomspace(0.2, 1e-3, 32), 1 - np.geomspace(1e-4, 1e-7, 4)]
+MOST_NETWORKS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Comparison:
         one, other = self.modes[worse], self.modes[better]
         if not (isinstance(one, DelayCurve) and isinstance(other, DelayCurve)):
             return None
-        if one.coupling is not None or not fails_first(one, other):
+        if one.loudness.ndim > 1 or not fails_first(one, other):
             return None
         start, end = _sufficient_interval(one, other)
         return (start, end) if start < end else None
@@ -132,9 +132,9 @@ def compare_models(models: Mapping[str, Model], dense_up_to: int) -> Comparison:
     margins = {name: each.margin for name, each in modes.items()}
     if endless := [name for name, margin in margins.items() if margin == math.inf]:
         raise InputError(f"{endless[0]} is stable at every delay, so its curve has no end; analyze it at chosen delays")
-    crossovers, intervals = rank(modes)
-    shares = _DRAWN if all(isinstance(each, DelayCurve) for each in modes.values()) else FEW_SHARES
-    delays = np.unique(np.r_[np.outer(list(margins.values()), shares).ravel(), [each.tau for each in crossovers]])
+    delays = delays_to_show(list(modes.values()), max(model.network.n for model in models.values()))
+    crossovers, intervals = rank(modes, delays)
+    delays = np.union1d(delays, [each.tau for each in crossovers])
     curves = {name: below_margin(each, delays) for name, each in modes.items()}
     limits = [limit for model in models.values() if (limit := model.hard_limit(1.0)) is not None]
     limit = delays * min(limits) if len(limits) == len(models) else None
@@ -166,25 +166,22 @@ def _sufficient_interval(one: DelayCurve, other: DelayCurve) -> tuple[float, flo
     return float(math.pi * level / (2 * level * top + seen)), one.margin
 
 
-def _named(networks: object) -> dict[str, Network]:
-    if isinstance(networks, Mapping):
-        names, members = [str(name) for name in networks], [as_network(net) for net in networks.values()]
-    elif isinstance(networks, str) or hasattr(networks, "adj") or not isinstance(networks, Iterable):
+def _named(networks: object) -> dict[str, object]:
+    if isinstance(networks, str) or hasattr(networks, "adj") or not isinstance(networks, Iterable):
         raise InputError(f"compare takes a list or a dict of networks, not one {type(networks).__name__}")
-    else:
-        given = list(networks)
-        members = [as_network(net) for net in given]
-        names = [getattr(net, "name", "") or f"network {place}" for place, net in enumerate(given, 1)]
-    if not members:
+    given = list(itertools.islice(networks.values() if isinstance(networks, Mapping) else networks, MOST_NETWORKS + 1))
+    if not given:
         raise InputError("there are no networks to compare; give one or more")
-    if len(members) > MOST_NETWORKS:
-        raise InputError(f"compare takes at most {MOST_NETWORKS:,} networks, since it pairs them all; run a sweep")
+    if len(given) > MOST_NETWORKS:
+        raise InputError(f"compare has a limit of {MOST_NETWORKS} networks, since it pairs them all; run a sweep")
+    names = [getattr(net, "name", "") or f"network {place}" for place, net in enumerate(given, 1)]
+    names = list(map(str, networks)) if isinstance(networks, Mapping) else names
     uses = Counter(names)
     unique = [name if uses[name] == 1 else f"{name} ({place})" for place, name in enumerate(names, 1)]
-    return dict(zip(unique, members, strict=True))
+    return dict(zip(unique, given, strict=True))
 
 
-def _for_each(networks: Mapping[str, Network], setting: object) -> Mapping[str, object]:
+def _for_each(networks: Mapping[str, object], setting: object) -> Mapping[str, object]:
     """One output or noise to each name. A dict of numbers goes by node, unless its keys are the networks' names."""
     if not isinstance(setting, Mapping):
         return dict.fromkeys(networks, setting)
@@ -192,7 +189,7 @@ def _for_each(networks: Mapping[str, Network], setting: object) -> Mapping[str, 
     if all(isinstance(value, Real) for value in by_name.values()):
         if not by_name.keys() <= networks.keys():
             return dict.fromkeys(networks, setting)
-        if all(net.n == len(by_name) and by_name.keys() == set(map(str, net.nodes)) for net in networks.values()):
+        if all(by_name.keys() == set(map(str, Model.of(net).network.nodes)) for net in networks.values()):
             raise InputError("the dict's keys name both the networks and their nodes; rename the networks")
     if missing := [name for name in networks if name not in by_name]:
         raise InputError(f"a dict of outputs or noises needs an entry for each network; add {missing[0]!r}")

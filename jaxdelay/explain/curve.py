@@ -1,5 +1,6 @@
 """ρ_ss against the delay for any model: from the spectrum where there is one, and else from its evaluator."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import TypeVar
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
-from jaxdelay.errors import InputError
+from jaxdelay.errors import InputError, PrecisionWarning
 from jaxdelay.explain.delay_curve import DelayCurve, PerDelay, rates_of
 from jaxdelay.explain.model import Model
 from jaxdelay.measure.choice import DENSE_LIMIT
@@ -28,16 +29,21 @@ class EvaluatedCurve:
         self.model, self.evaluator = model, evaluator
         self.accuracy = 1e-3 if model.precision == "float32" else 1e-8 if model.follows_the_paper else 2e-6
         self._known: dict[float, float] = {}
+        self._warned: dict[object, str] = {}
 
     def ask(self, question: Callable[..., _T], *arguments: object) -> _T:
-        """Call one of the evaluator's methods in its precision, and bring the answer to the host."""
+        """Call a method of the evaluator in its precision. What it warns of is kept by the delay, which comes first."""
 
         def cast(argument: object) -> object:
             is_real = isinstance(argument, float | np.ndarray) and np.asarray(argument).dtype.kind == "f"
             return np.asarray(argument, self.evaluator.dtype) if is_real else argument
 
-        with jax.enable_x64(self.model.precision == "float64"):
-            return jax.device_get(question(*map(cast, arguments)))
+        with jax.enable_x64(self.model.precision == "float64"), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", PrecisionWarning)
+            answer = jax.device_get(question(*map(cast, arguments)))
+        for each in caught:
+            self._warned.setdefault(arguments[:1], str(each.message))
+        return answer
 
     @cached_property
     def margin(self) -> float:
@@ -66,7 +72,9 @@ class EvaluatedCurve:
 
     def warning(self, tau: float) -> str:
         """Why ρ_ss at this delay is less exact than it looks, if it is."""
-        return self.ask(self.evaluator.doubt, self.rho(tau))
+        with jax.enable_x64(self.model.precision == "float64"):
+            doubt = self.evaluator.doubt(self.rho(tau).astype(self.evaluator.dtype))
+        return doubt or self._warned.get((tau,)) or self._warned.get((), "")
 
     def settling_rate(self, tau: float) -> float | None:
         """How fast disagreement dies without noise. Only the paper's model has a formula."""

@@ -1,6 +1,6 @@
 """One decomposition of a network, kept in NumPy to be asked about many delays. On a CPU, nothing compiles for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.explain.model import Model
 from jaxdelay.measure.poles import HALF_PI
 from jaxdelay.measure.spectral.host import spectrum_of
-from jaxdelay.measure.spectral.spectrum import Spectrum, is_blurred, is_stable
+from jaxdelay.measure.spectral.spectrum import is_blurred, is_stable
 
 PerDelay = Float[np.ndarray, "*delays"]
 PerMode = Float[np.ndarray, " modes"]
@@ -21,52 +21,48 @@ Modal = Float[np.ndarray, "modes modes"]
 
 @dataclass(frozen=True, eq=False)
 class DelayCurve:
-    """ρ_ss of the paper's model at any delay, from its spectrum.
+    """ρ_ss of the paper's model at any delay, from the eigenvalues λ_2 … λ_n and how much each counts.
 
-    With both an output and noise, pairs of modes count, and `coupling` is QᵀCᵀCQ ∘ QᵀBBᵀQ. `errors` is how far rounding
-    may have moved each eigenvalue.
+    `loudness` is a vector, or with both an output and noise the matrix QᵀCᵀCQ ∘ QᵀBBᵀQ. `blur` is how far rounding may
+    have moved λ_n. A spectrum that is `sharp` came from a factor of L, and its small eigenvalues have moved less.
     """
 
-    spectrum: Spectrum
-    coupling: Modal | None
-    errors: PerMode
+    values: PerMode
+    loudness: PerMode | Modal
+    blur: float
+    sharp: bool = False
+    vectors: Float[np.ndarray, "n modes"] | None = None
 
     @classmethod
     def of(cls, model: Model, *, vectors: bool = False) -> "DelayCurve":
-        """Decompose the network. The spectrum keeps its `vectors` only if asked."""
-        sides_given = model.output is not None or model.noise is not None
-        check_memory((8 if vectors or sides_given else 3) * model.network.n**2, "use the sparse evaluator")
-        spectrum, errors = _decompose(model.network.laplacian(), model.precision, vectors or sides_given)
-        sides = [side for side in in_modes(model, spectrum) if side is not None]
-        coupling = (sides[0].T @ sides[0]) * (sides[1].T @ sides[1]) if len(sides) == 2 else None
-        if sides:
-            spectrum = spectrum._replace(visibility=np.prod([np.sum(side**2, axis=0) for side in sides], axis=0))
-        return cls(spectrum if vectors else spectrum._replace(vectors=None), coupling, errors)
-
-    @property
-    def values(self) -> PerMode:
-        """The eigenvalues λ_2 … λ_n."""
-        return np.asarray(self.spectrum.values)
+        """Decompose the network, and keep the `vectors` if asked. Where float32 would not do, it takes float64."""
+        needed = vectors or model.output is not None or model.noise is not None
+        check_memory((8 if needed else 3) * model.network.n**2, "use the sparse evaluator")
+        L, rounding = model.network.laplacian(), 16 * float(np.finfo(model.precision).eps)
+        L /= (unit := L.diagonal().max())
+        with jax.enable_x64(True):
+            found = spectrum_of(L.astype(model.precision, copy=False), vectors=needed)
+        if model.precision != "float64" and rounding * found.values[-1] > 1e-3 * found.values[0]:
+            return cls.of(replace(model, precision="float64"), vectors=vectors)
+        if not found.is_resolved():
+            raise InputError("the weights span too many decades for float64; raise the faintest ones or drop them")
+        values, Q = unit * np.asarray(found.values, float), np.asarray(found.vectors, float)
+        sides = [side for side in in_modes(model, Q) if side is not None]
+        if len(sides) == 2:
+            loudness = (sides[0].T @ sides[0]) * (sides[1].T @ sides[1])
+        else:
+            loudness = np.sum(sides[0] ** 2, axis=0) if sides else np.ones_like(values)
+        return cls(values, loudness, rounding * values[-1], bool(is_blurred(found.values)), Q if vectors else None)
 
     @property
     def own_loudness(self) -> PerMode:
         """How much each mode counts by itself."""
-        return np.asarray(self.spectrum.visibility)
-
-    @property
-    def loudness(self) -> PerMode | Modal:
-        """How much each mode counts, or each pair of them."""
-        return self.own_loudness if self.coupling is None else self.coupling
-
-    @property
-    def blur(self) -> float:
-        """How far rounding may have moved λ_n."""
-        return float(self.errors[-1])
+        return self.loudness if self.loudness.ndim == 1 else self.loudness.diagonal()
 
     @property
     def margin(self) -> float:
         """The delay margin."""
-        return self.spectrum.margin
+        return float(HALF_PI / self.values[-1])
 
     @property
     def margin_doubt(self) -> float:
@@ -94,14 +90,15 @@ class DelayCurve:
         """ρ_ss at each delay; +inf where unstable."""
         stable = self.is_stable(tau)
         delays = np.where(stable, tau, 0)
-        if self.coupling is None:
+        if self.loudness.ndim == 1:
             return np.where(stable, self.variances(delays).sum(axis=-1), np.inf)
         coupled = np.vectorize(lambda delay: np.sum(self.loudness * self.kernel(delay)[0]), otypes=[float])
         return np.where(stable, coupled(delays), np.inf)
 
     def doubt(self, tau: ArrayLike) -> PerDelay:
         """How far rounding may have moved ρ_ss at stable delays."""
-        angles, relative = np.multiply.outer(tau, self.values), self.errors / self.values
+        angles = np.multiply.outer(tau, self.values)
+        relative = self.margin_doubt * (self.values[-1] / self.values) ** (0.5 if self.sharp else 1)
         # The second term is for the eigenvectors, which decide how much of a mode the output sees.
         return np.sum(self.variances(tau) * (relative * (1 + angles / (HALF_PI - angles)) + relative[0]), axis=-1)
 
@@ -128,23 +125,7 @@ def rates_of(values: PerMode, tau: float) -> PerMode:
     return np.where(is_stable(values, tau), rates, np.minimum(rates, 0))
 
 
-def in_modes(model: Model, spectrum: Spectrum) -> tuple[np.ndarray | None, np.ndarray | None]:
+def in_modes(model: Model, Q: Float[np.ndarray, "n modes"]) -> tuple[np.ndarray | None, np.ndarray | None]:
     """C Q and Bᵀ Q, each None if it is the default."""
-    C, B, Q = model.output, model.noise, np.asarray(spectrum.vectors)
+    C, B = model.output, model.noise
     return None if C is None else C @ Q, None if B is None else B[:, None] * Q if B.ndim == 1 else B.T @ Q
-
-
-def _decompose(L: Float[np.ndarray, "n n"], precision: str, vectors: bool) -> tuple[Spectrum, PerMode]:
-    """A spectrum in float64, and its errors. Where float32 would blur the slowest mode, it takes float64 after all."""
-    unit = L.diagonal().max()
-    with jax.enable_x64(True):
-        found = spectrum_of((L / unit).astype(precision, copy=False), vectors=vectors)
-    if precision != "float64" and is_blurred(found.values):
-        return _decompose(L, "float64", vectors)
-    if not found.is_resolved():
-        raise InputError("the weights span too many decades for float64; raise the faintest ones or drop them")
-    spectrum = jax.tree.map(lambda part: np.asarray(part, np.float64), found).scaled(unit)
-    values = np.asarray(spectrum.values)
-    # A blurred spectrum was found from a factor of L, which loses half as many digits.
-    scale = np.sqrt(values) * np.sqrt(values[-1]) if is_blurred(found.values) else np.full_like(values, values[-1])
-    return spectrum, 16 * float(np.finfo(precision).eps) * scale

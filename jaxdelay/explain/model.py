@@ -13,7 +13,7 @@ from jaxdelay.measure.choice import evaluator_of
 from jaxdelay.measure.evaluator import Evaluator
 from jaxdelay.measure.inputs import as_noise, as_output
 from jaxdelay.measure.limits import QUIETEST_MODE
-from jaxdelay.measure.system import EVALUATORS, Agent, as_agent
+from jaxdelay.measure.system import EVALUATORS, Agent, System, as_agent
 from jaxdelay.network import Network, as_network
 from jaxdelay.network.delay import Delay
 
@@ -44,6 +44,9 @@ class Model:
         """From the arguments of a verb."""
         check_choice("precision", precision, PRECISIONS)
         check_choice("evaluator", evaluator, EVALUATORS)
+        if isinstance(net, System):
+            own_latency, agent = own_latency and net.own_latency, agent or net.agent
+            net, evaluator = _network_of(net), net.evaluator if evaluator == "auto" else evaluator
         network = as_network(net)
         with jax.enable_x64(True):
             signals = as_output(output, network, np.float64), as_noise(noise, network, np.float64)
@@ -72,6 +75,17 @@ class Model:
         else:
             seen = B @ B * (1 - 1 / n) if B.ndim == 1 else n * B.var(axis=0).sum()
         return float(tau * QUIETEST_MODE * seen)
+
+
+def _network_of(system: System) -> Network:
+    """Its real nodes and links."""
+    if system.edges.ndim > 2:
+        raise InputError("this System is a stack of networks; give one of them")
+    edges, weights = np.asarray(system.edges), np.asarray(system.weights)
+    real = (edges[:, 0] != edges[:, 1]) & (weights != 0)
+    latency = None if system.latency is None else np.asarray(system.latency)[real]
+    n = system.n if system.node_count is None else int(system.node_count)
+    return Network(range(n), edges[real], weights[real], latency=latency, directed=system.directed)
 
 
 def resolve(delay: Delay, margin: float) -> float:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError, check_count, check_positive
@@ -54,8 +54,9 @@ def simulate_paths(
 ) -> Paths:
     """Step a batch of paths. Pure: it composes with `jit`, `vmap` and `grad`, and follows the dtype of `weights`.
 
-    It does not judge stability: over a finite time an unstable network has a finite mean square. `simulate` does.
-    Where a transformation hides bad input, such as a position out of range, every result is +inf.
+    It does not judge the delay: over a finite time an unstable network has a finite mean square. `simulate` does.
+    Where a transformation hides bad input, such as a position out of range, every result is +inf. So is the mean
+    square where mutual links between the paper's agents give a negative eigenvalue, which diverges at any delay.
 
     Args:
         key: a JAX random key.
@@ -113,7 +114,29 @@ def _simulate_paths(equation: Equation, delay_steps: int, steps: int, warmup: in
     valid &= jnp.isfinite(equation.initial).all() & jnp.isfinite(equation.noise).all()
     valid &= equation.output is None or rows_sum_to_zero(equation.output)
     mean_square = (total + energy) / jnp.asarray(steps - warmup).astype(tau.dtype)
+    if not system.directed and system.agent is None:
+        mean_square = jnp.where(_has_negative_mode(jax.lax.stop_gradient(system)), jnp.inf, mean_square)
     return jax.tree.map(lambda part: jnp.where(valid, part, jnp.inf), Paths(mean_square, history.ago(0).T, states))
+
+
+def _has_negative_mode(system: System) -> Bool[Array, ""]:
+    """Conjugate gradients cannot converge on an indefinite matrix without meeting a direction of negative curvature."""
+    (i, j), eps = system.edges.T, float(jnp.finfo(system.weights.dtype).eps)
+    weights = system.weights / jnp.abs(system.weights).max(initial=eps**2)
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        residual, direction, _, count = state
+        flow = weights * (direction[i] - direction[j])
+        image = (eps**0.7 * direction).at[i].add(flow).at[j].add(-flow)
+        curvature, size = jnp.sum(direction * image), jnp.sum(residual**2)
+        residual -= size / curvature * image
+        return residual, residual + jnp.sum(residual**2) / size * direction, curvature < 0, count + 1
+
+    def is_open(state: tuple[Array, ...]) -> Bool[Array, ""]:
+        return (weights < 0).any() & ~state[2] & (jnp.sum(state[0] ** 2) > eps) & (state[3] < 8 * system.n)
+
+    probe = jnp.sin(jnp.arange(1, system.n + 1, dtype=weights.dtype) ** 2)
+    return jax.lax.while_loop(is_open, improve, (probe, probe, jnp.array(False), jnp.int32(0)))[2]
 
 
 def as_initial(initial: ByNode | None, nodes: Network | int, paths: int, dtype: DTypeLike) -> States:

@@ -12,8 +12,9 @@ from jaxdelay.explain.delay_curve import DelayCurve, PerDelay
 
 # Shares of a margin at which curves are sampled. They crowd towards both ends, where curves bend or start level.
 _SHARES = np.unique(np.r_[np.geomspace(1e-9, 0.01, 15), np.linspace(0, 0.95, 153), 1 - np.geomspace(0.05, 1e-14, 90)])
-FEW_SHARES = np.r_[np.linspace(0, 0.9, 16), 0.94, 0.965, 0.98, 0.99, 0.997, 0.999, 0.9999]
-"""For curves on which each delay costs an evaluation."""
+_SHOWN = np.r_[np.linspace(0, 0.78, 40), 1 - np.geomspace(0.2, 1e-3, 32), 1 - np.geomspace(1e-4, 1e-7, 4)]
+_FEW = np.r_[np.linspace(0, 0.9, 16), 0.94, 0.965, 0.98, 0.99, 0.997, 0.999, 0.9999]  # where each costs an evaluation
+_LARGE = 50_000  # nodes, from which on half of those must do
 
 
 class Crossover(NamedTuple):
@@ -44,6 +45,15 @@ def below_margin(curve: Curve, tau: ArrayLike) -> PerDelay:
     return np.where(below, curve.rho(np.where(below, tau, 0)), np.inf)
 
 
+def delays_to_show(curves: list[Curve], nodes: int) -> PerDelay:
+    """Delays that trace every curve up to its margin."""
+    margins = np.unique([each.margin for each in curves])
+    if all(isinstance(each, DelayCurve) for each in curves):
+        return np.unique(np.outer(margins, _SHOWN))
+    delays = np.outer(margins, _FEW[:: 1 + (nodes >= _LARGE)])
+    return np.union1d(0, delays[delays >= np.r_[0, margins[:-1]][:, None]])  # the curve before covers the rest
+
+
 class _Duel(NamedTuple):
     """The sign of ρ(one) - ρ(other) at small delays, 0 for the same curve, and the delays at which it flips."""
 
@@ -54,7 +64,7 @@ class _Duel(NamedTuple):
         return self.sign * (-1) ** sum(flip < tau for flip in self.flips)
 
 
-def _duel(one: Curve, other: Curve) -> _Duel:
+def _duel(one: Curve, other: Curve, shown: PerDelay) -> _Duel:
     """Only differences that rounding cannot explain count, so equal curves never cross."""
 
     def gap(tau: ArrayLike) -> PerDelay:
@@ -67,7 +77,7 @@ def _duel(one: Curve, other: Curve) -> _Duel:
     if end == 0:
         return _Duel(0, [])
     is_cheap = isinstance(one, DelayCurve) and isinstance(other, DelayCurve)
-    delays = end * (_SHARES if is_cheap else FEW_SHARES)
+    delays = end * _SHARES if is_cheap else shown[shown < end]
     delays = delays[one.is_stable(delays) & other.is_stable(delays)]
     samples = [(tau, ahead) for tau, ahead in zip(delays, lead(delays), strict=True) if ahead]
     # Two crossings between neighbouring samples show as a dip towards zero.
@@ -92,9 +102,9 @@ def _duel(one: Curve, other: Curve) -> _Duel:
     return _Duel(signs[0][1] if signs else 0, roots)
 
 
-def rank(modes: dict[str, Curve]) -> tuple[tuple[Crossover, ...], tuple[Interval, ...]]:
+def rank(modes: dict[str, Curve], shown: PerDelay) -> tuple[tuple[Crossover, ...], tuple[Interval, ...]]:
     """The crossovers of every pair, and who wins between them. A network counts up to its margin."""
-    duels = {(one, other): _duel(modes[one], modes[other]) for one, other in itertools.combinations(modes, 2)}
+    duels = {(a, b): _duel(modes[a], modes[b], shown) for a, b in itertools.combinations(modes, 2)}
     crossovers = [
         Crossover(
             tau, max(float(below_margin(modes[name], tau)) for name in pair), *pair[:: -duel.sign * (-1) ** count]
@@ -110,12 +120,11 @@ def rank(modes: dict[str, Curve]) -> tuple[tuple[Crossover, ...], tuple[Interval
         if end - start <= resolution * end:
             continue
         middle = (start + end) / 2
-        losses = {name: 0 for name, each in modes.items() if middle < each.margin}
-        for (one, other), duel in duels.items():
-            if one in losses and other in losses and duel.sign:
-                losses[one if duel.sign_at(middle) > 0 else other] += 1
-        fewest = min(losses.values())
-        winners = tuple(name for name, count in losses.items() if count == fewest)
+        best, *others = (name for name, each in modes.items() if middle < each.margin)
+        winners = (best,)
+        for other in others:
+            if (sign := duels[winners[0], other].sign_at(middle)) >= 0:
+                winners = (other,) if sign else (*winners, other)
         if intervals and intervals[-1].winners == winners:
             intervals[-1] = intervals[-1]._replace(end=end)
         else:

@@ -107,7 +107,7 @@ def spectrum(source: object, tau: float | str | None = None, *, ax: Axes | None 
     """
     if isinstance(source, Design):
         shown = {
-            label: modes_of(Model.of(network, agent=getattr(source, "agent", None)), "plot.spectrum")
+            label: modes_of(Model.of(network, agent=source.agent), "plot.spectrum")
             for label, network in (("before", source.original), ("after", source.network))
         }
         tau = source.tau if tau is None else tau

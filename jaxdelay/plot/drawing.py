@@ -13,7 +13,7 @@ from jaxdelay.explain.breakdown import node_variances
 from jaxdelay.explain.model import Model, describe
 from jaxdelay.measure.inputs import ByNode
 from jaxdelay.measure.system import Agent
-from jaxdelay.network import Network, as_network
+from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
 from jaxdelay.plot.layout import Layout, Positions, lay_out
 from jaxdelay.plot.links import CELLS, CROWD, Links, cells_of, draw_links
@@ -49,34 +49,36 @@ class Map(NamedTuple):
     ) -> Map:
         """The arguments are those of `network`."""
         if isinstance(source, Design | Analysis):
-            own_latency, agent = (
-                getattr(source, "own_latency", True) and own_latency,
-                agent or getattr(source, "agent", None),
-            )
+            own_latency, agent = source.own_latency and own_latency, agent or source.agent
             after, before = source.network, source.original if isinstance(source, Design) else source.network
         else:
-            before = after = as_network(source)
+            before, after = None, source
         model = Model.of(after, None, noise, "float64", own_latency, agent, evaluator)
-        if isinstance(source, Analysis) and tau is None and noise is None and agent is source.agent:
+        before, after = before or model.network, model.network
+        is_as_given = tau is None and noise is None
+        if is_as_given and isinstance(source, Analysis) and (own_latency, agent) == (source.own_latency, source.agent):
             variances = source.variance
         else:
             delay = source.tau if isinstance(source, Design | Analysis) and tau is None else tau
             variances = None if delay is None else node_variances(model, Delay.parse(delay))
         variances = variances if variances is not None and np.isfinite(variances).all() else None
-        return cls(before, after, lay_out(before), variances, describe(after, own_latency, model.agent))
+        return cls(before, after, lay_out(before), variances, describe(after, model.own_latency, model.agent))
 
     def draw(self, ax: Axes) -> Axes:
         """Fit the axes to the map, and name what changed and who strays most."""
         layout, links = self.layout, Links.between(self.before, self.after)
         handles = draw_links(ax, layout, links)
-        radius = _draw_nodes(ax, layout, self.variances)
+        if 0 < len(layout.guessed) <= CROWD:
+            look = {"color": INK, "fillstyle": "none", "markeredgewidth": 0.6, "markersize": 2 * _radius(layout) + 3}
+            handles += ax.plot(*layout.positions[layout.guessed].T, "s", label="no coordinates", **look)
+        _draw_nodes(ax, layout, self.variances)
         _fit(ax, layout)
         if layout.axes:
             ax.set(xlabel=layout.axes[0], ylabel=layout.axes[1])
             ax.spines[["top", "right"]].set_visible(False)
         else:
             ax.set_axis_off()
-        add_legend(ax, handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0.1)
+        add_legend(ax, handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0.1)
         if self.caption:
             ax.set_title(self.caption, loc="right", fontsize="small", pad=20 if handles else 6)
 
@@ -87,7 +89,7 @@ class Map(NamedTuple):
             others = [] if self.variances is None else _noisiest(layout.positions, self.variances)
         colours |= {node: INK for node in others if node not in colours}
         names = {node: (plain(self.after.names[node], 24), colour) for node, colour in colours.items()}
-        name_nodes(ax, layout.positions, names, radius)
+        name_nodes(ax, layout.positions, names, _radius(layout))
         return ax
 
 
@@ -125,13 +127,18 @@ def _fit(ax: Axes, layout: Layout) -> None:
     ax.set_aspect(layout.aspect, adjustable="box")
 
 
-def _draw_nodes(ax: Axes, layout: Layout, variances: PerNode | None) -> float:
-    """Of a crowd, draw the noisiest node in each cell. Returns the radius of a dot, in points."""
+def _radius(layout: Layout) -> float:
+    """Of a node's dot, in points."""
+    return float(np.sqrt(np.clip(3000 / len(layout.positions), 5, 90)) / 2)
+
+
+def _draw_nodes(ax: Axes, layout: Layout, variances: PerNode | None) -> None:
+    """Of a crowd, draw the noisiest node in each cell."""
     n = len(layout.positions)
     order = np.arange(n) if variances is None else np.argsort(variances, kind="stable")  # the noisiest go on top
     if n > CROWD:
         order = order[::-1][np.sort(np.unique(cells_of(layout)[order[::-1]], return_index=True)[1])][::-1]
-    size = float(np.clip(3000 / n, 5 if len(order) < CELLS**2 / 8 else 2.5, 90))
+    size = (2 * _radius(layout)) ** 2 / (1 if len(order) < CELLS**2 / 8 else 2)
     x, y = layout.positions[order].T
     dots = ax.scatter(x, y, size, edgecolors=INK, linewidths=0.5 * (n <= 300), zorder=2, rasterized=n > CROWD)
     if variances is None:
@@ -142,7 +149,6 @@ def _draw_nodes(ax: Axes, layout: Layout, variances: PerNode | None) -> float:
         dots.set_clim(variances.min() if _differ(variances) else 0, variances.max() or 1)
         bar = ax.inset_axes((1.02, 0.1, 0.03 / max(1, layout.shape), 0.8))
         ax.figure.colorbar(dots, cax=bar, label="variance of the node")
-    return np.sqrt(size) / 2
 
 
 def _differ(variances: PerNode) -> bool:

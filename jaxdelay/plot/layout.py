@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple, cast
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spsolve
@@ -24,11 +24,12 @@ _RELAXING_WORK = 1e8  # pairs of nodes, over all rounds
 
 
 class Layout(NamedTuple):
-    """Positions, the names of the two axes if they mean something, and the aspect to draw them at."""
+    """Positions, the names of the axes if they mean something, their aspect, and the nodes whose place is a guess."""
 
     positions: Positions
     axes: tuple[str, str] | None = None
     aspect: float = 1.0
+    guessed: Int[np.ndarray, " few"] = np.zeros(0, int)
 
     @property
     def shape(self) -> float:
@@ -46,7 +47,7 @@ def lay_out(network: Network) -> Layout:
         if known.mean() >= 0.5 and np.ptp(positions[known], axis=0).any():
             positions = _among_neighbours(links, positions, known)
             shrink = math.cos(math.radians(positions[:, 1].mean())) if axes[1] == "latitude" else 1
-            return Layout(positions, axes, 1 / max(shrink, 0.2))
+            return Layout(positions, axes, 1 / max(shrink, 0.2), np.flatnonzero(~known))
     positions = _by_distance(links)
     positions = positions - positions.mean(axis=0)
     return Layout(positions @ np.linalg.eigh(positions.T @ positions)[1][:, ::-1])  # its long side lies flat

@@ -112,6 +112,7 @@ def test_sufficient_interval_counts_the_whole_top_eigenspace(output):
     ("call", "words"),
     [
         (lambda: jd.compare([]), "no networks"),
+        (lambda: jd.compare(itertools.repeat(nx.path_graph(4))), "limit of 500"),
         (lambda: jd.compare(nx.path_graph(4)), "list or a dict"),
         (lambda: jd.compare([nx.path_graph(4)], output={"other": None}), "network 1"),
         (lambda: jd.compare([nx.path_graph(4)], output=np.ones(4)), "sees the average"),

@@ -100,6 +100,26 @@ def test_paths_map_over_delays_and_have_gradients():
     assert np.isfinite(squares).tolist() == [True] * 4 + [False]
 
 
+def test_hidden_bad_input_gives_no_believable_paths():
+    run = jax.jit(lambda edges, weights: jd.simulate_paths(KEY, 4, edges, weights, 0.1, step=0.05, steps=9))
+    assert all(np.isposinf(part).all() for part in run(EDGES + 1, np.ones(4))[:2])
+    verdicts, incidence = set(), np.eye(4)[EDGES[:, 0]] - np.eye(4)[EDGES[:, 1]]
+    for weights in np.random.default_rng(0).uniform(-0.4, 1, (60, 4)):
+        diverges = np.linalg.eigvalsh(incidence.T * weights @ incidence)[0] < -1e-9
+        assert np.isposinf(run(EDGES, weights).mean_square[0]) == diverges
+        verdicts.add((diverges, weights.min() < 0))
+    assert len(verdicts) == 3
+
+
+def test_any_seed_will_do_and_the_start_goes_by_label():
+    start = {3: 3.0, 2: 0.5, 1: -2.0, 0: 1.0}
+    with pytest.warns(UserWarning, match="short for the slowest"):
+        one, other = (jd.simulate(GRAPH, 0, horizon=1, initial=start, keep=1, seed=2**70 + k) for k in (0, 1))
+    assert one.states[0, 0].tolist() == START.tolist()
+    assert one.estimate != other.estimate
+    assert one.to_pandas().state.tolist() == one.states.ravel().tolist()
+
+
 def test_paths_export_for_cuda_and_their_memory_ignores_the_horizon():
     def run(steps):
         return jax.jit(lambda key: jd.simulate_paths(key, 4, EDGES, 1.0, 0.2, step=0.05, steps=steps).mean_square)
@@ -123,6 +143,8 @@ def test_keeping_states_changes_no_path():
     ("options", "words"),
     [
         ({"horizon": 0}, "horizon"),
+        ({"horizon": 1e14}, "limit"),
+        ({"keep": 10**8}, "limit"),
         ({"paths": 0}, "paths"),
         ({"paths": 10**9}, "GB"),
         ({"step": 1e-12}, "GB"),

@@ -96,6 +96,38 @@ def test_coordinates_are_used_even_if_a_node_lacks_them(written):
     assert positions[2] == pytest.approx([2, 5], abs=1.01)
 
 
+def test_a_wide_map_fills_its_panel_and_names_what_changed():
+    ring = jd.Network.from_networkx(nx.relabel_nodes(nx.cycle_graph(60), "city {}".format))
+    angles = np.linspace(0, 2 * np.pi, 60, endpoint=False)
+    places = {f"city {k}": {"lon": 70 * np.cos(a) - 45, "lat": 20 * np.sin(a) + 40} for k, a in enumerate(angles) if k}
+    ring = dataclasses.replace(ring, node_attributes=places)
+    grown = ring.with_links([*ring.edges, (7, 41)], np.ones(61))
+    figure = figures.design_figure(dataclasses.replace(DESIGN, original=ring, network=grown))
+    figure.draw_without_rendering()
+    ax = next(ax for ax in figure.get_axes() if ax.get_ylabel() == "latitude")
+    assert 15 < ax.get_ylim()[0] < 20 < 60 < ax.get_ylim()[1] < 65
+    assert ax.bbox.width > 0.7 * figure.bbox.width
+    assert {"city 7", "city 41"} <= {text.get_text() for text in ax.texts}
+    assert len(drawn(ax, "no coordinates").get_xdata()) == 1
+
+
+def test_a_large_network_is_thinned_to_what_shows(ax):
+    nodes = np.arange(n := 40_000)
+    jd.plot.network(jd.Network(nodes, np.c_[nodes, np.roll(nodes, 1)], np.ones(n)), ax=ax)
+    points = np.array(drawn(ax, "kept").get_segments())[:, 0]
+    assert len(points) < n / 4
+    assert len(np.unique(np.floor(10 * np.arctan2(*points.T)))) == 64  # it goes all the way round
+
+
+def test_arrows_point_at_the_listener(ax):
+    chain = jd.Network(
+        "abc", [(2, 1), (1, 0)], [1, 1], {k: {"x": x, "y": 0} for x, k in enumerate("abc")}, directed=True
+    )
+    assert drawn(jd.plot.network(chain, ax=ax), "arrows").U.tolist() == [-1, -1]
+    with pytest.raises(jd.InputError, match="no meaning"):
+        jd.plot.spectrum(chain, 0.1, ax=ax)
+
+
 def test_a_ring_is_laid_out_round():
     positions = lay_out(RING).positions
     radii = np.linalg.norm(positions - positions.mean(axis=0), axis=1)
@@ -113,7 +145,7 @@ def test_labels_are_plain_text_and_settings_are_untouched(ax, tmp_path):
     settings = matplotlib.rcParams.copy()
     jd.plot.delay_curves({"_draft": RING, r"$\oops$": CHANGED}, ax=ax)
     assert ax.get_legend().get_texts()[0].get_text() == "_draft"
-    figures.save_figure(ax.figure, tmp_path / "curves.svg")
+    jd.plot.save_figure(ax.figure, tmp_path / "curves.svg")
     assert "oops" in (tmp_path / "curves.svg").read_text()
     assert all(matplotlib.rcParams[key] == settings[key] for key in settings if key != "backend")
 
@@ -131,14 +163,14 @@ def test_labels_are_plain_text_and_settings_are_untouched(ax, tmp_path):
     ],
 )
 def test_whole_figures_are_written(make, name, magic, tmp_path):
-    figures.save_figure(make(), tmp_path / name)
+    jd.plot.save_figure(make(), tmp_path / name)
     assert [file.read_bytes().startswith(magic) for file in tmp_path.iterdir()] == [True]
 
 
 @pytest.mark.parametrize(("name", "words"), [("a.txt", "picture format"), ("missing/a.png", "does not exist")])
 def test_a_bad_path_is_refused(tmp_path, name, words):
     with pytest.raises(jd.InputError, match=words):
-        figures.check_figure_path(tmp_path / name)
+        jd.plot.save_figure(Figure(), tmp_path / name)
 
 
 def test_matplotlib_loads_only_to_draw():
