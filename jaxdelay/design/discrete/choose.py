@@ -6,8 +6,8 @@ from jaxdelay.design.discrete.effort import SECOND, swap_work
 from jaxdelay.design.discrete.exhaustive import by_exhaustion
 from jaxdelay.design.discrete.greedy import best_random_moves, greedy_moves
 from jaxdelay.design.discrete.request import Request
-from jaxdelay.design.discrete.searcher import Moves, Searcher
-from jaxdelay.design.discrete.stabilise import stabilise
+from jaxdelay.design.discrete.searcher import Searcher
+from jaxdelay.design.discrete.stabilise import lead_in, still_unstable
 from jaxdelay.design.problem.candidates import Candidates
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.result import Design
@@ -39,9 +39,9 @@ def choose(problem: Problem, candidates: Candidates, request: Request) -> Design
     if method != "greedy" and (design := by_exhaustion(searcher, request, SECOND if method == "auto" else None)):
         return design
 
-    lead = _lead(searcher, k, Best(True), 1)
+    lead = lead_in(searcher, k, Best(True), 1)
     if lead.status is Status.UNSTABLE:
-        return _still_unstable(searcher, lead, k, method)
+        return still_unstable(searcher, lead, k, method)
     greedy = greedy_moves(searcher.after(lead.indices), k - len(lead.indices), exactly, any_rule=method == "auto")
     if method != "auto":
         return searcher.conclude(lead.then(greedy), method, k, forced=exactly)
@@ -60,36 +60,10 @@ def _by_swaps(searcher: Searcher, k: int) -> Design:
         Rewire(np.int32(shortlist), np.float64(power))
         for power in (0, 1)[: 1 + (searcher.candidates.budget is not None)]
     ]
-    moves = lead = _lead(searcher, k, rules[-1], 2)
+    moves = lead = lead_in(searcher, k, rules[-1], 2)
     if lead.status is not Status.UNSTABLE:
         rest, left = searcher.after(lead.indices), k - len(lead.indices) // 2
         moves = lead.then(
             min((rest.follow("moving links", rule, left, 2) for rule in rules), key=lambda m: m.history[-1])
         )
     return searcher.conclude(moves, "greedy", k)
-
-
-def _lead(searcher: Searcher, k: int, rule: Best | Rewire, links_a_move: int) -> Moves:
-    """The moves that every design begins with, since they make the network feasible."""
-    problem = searcher.problem
-    if problem.accepts(problem.start):
-        return Moves(searcher.taken, np.zeros(0), np.array([problem.before]), Status.COMPLETE)
-    lead = stabilise(searcher, k, rule, links_a_move)
-    if lead.status is Status.COMPLETE:
-        doing, aim = (
-            "removing" if links_a_move == 1 else "changing",
-            "wins the headroom" if problem.needs_room else "restores stability",
-        )
-        problem.notes.append(f"{doing} the first {len(lead.indices)} of these links {aim}")
-    return lead
-
-
-def _still_unstable(searcher: Searcher, moves: Moves, k: int, method: str) -> Design:
-    problem, outcome, count = searcher.problem, searcher.outcome(moves), len(moves.indices)
-    remedy = "raise k" if count == k else "every link left is a bridge or protected, so lower the delay"
-    removed = f"{count} of the links" if count else "links"
-    problem.notes.append(
-        f"removing {removed} was not enough to restore stability: the delay margin is then {outcome.found.margin:.6g} "
-        f"and tau is {problem.tau:.6g}; {remedy}, or use rescale or reweight"
-    )
-    return outcome.design(method, Status.UNSTABLE, moves.history)

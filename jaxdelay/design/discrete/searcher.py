@@ -20,7 +20,7 @@ from jaxdelay.solvers.discrete.search import GOES_ON, Rule, advance, begin
 from jaxdelay.solvers.discrete.space import Space
 from jaxdelay.solvers.status import Status
 
-_advance = compiled(advance)
+compiled_advance = compiled(advance)
 
 
 class Moves(NamedTuple):
@@ -72,10 +72,14 @@ class Searcher:
         """The searcher that starts with these candidates applied too."""
         return replace(self, taken=np.concatenate([self.taken, indices]))
 
+    def amounts(self, indices: Indices) -> Floats:
+        """The signed weight of each of these candidates."""
+        return self.weights.ravel()[indices]
+
     def cells_of(self, indices: Indices) -> Floats:
         """The weights of these candidates alone."""
         cells = np.zeros_like(self.weights)
-        cells.ravel()[indices] = self.weights.ravel()[indices]
+        cells.ravel()[indices] = self.amounts(indices)
         return cells
 
     def follow(self, doing: str, rule: Rule, k: int, links_a_move: int = 1) -> Moves:
@@ -97,7 +101,7 @@ class Searcher:
         while True:
             self.problem.report(doing, done, steps)
             allowed = min(at_once, steps - done)
-            search = _advance(self.space, begin(rule, applied, allowed, capacity))  # pyright: ignore[reportArgumentType]
+            search = compiled_advance(self.space, begin(rule, applied, allowed, capacity))  # pyright: ignore[reportArgumentType]
             rule, applied, moves = search.rule, search.applied, int(search.moves)
             logs.append(search.indices[:moves])
             histories.append(search.history[:moves])
@@ -110,7 +114,7 @@ class Searcher:
     def links(self, indices: Indices, amounts: Floats | None = None) -> Links:
         """The candidates at these indices, by default at their full weights."""
         edges = np.stack(self.space.grid.ends(indices), axis=-1).astype(np.int64)
-        return self.candidates.describe(edges, self.weights.ravel()[indices] if amounts is None else amounts)
+        return self.candidates.describe(edges, self.amounts(indices) if amounts is None else amounts)
 
     def outcome(self, moves: Moves) -> Outcome:
         """The network that moves lead to."""
@@ -139,7 +143,11 @@ class Searcher:
             problem.notes.append("the gains that the search saw were within its error, so nothing was changed")
             outcome = Outcome.unchanged(problem, priced=outcome.prices is not None)
             moves = moves._replace(history=moves.history[:1], status=Status.NO_GAIN)
-        if problem.Lo is None:
-            most, can_add = self.most_links(k), self.candidates.edges is None or len(self.candidates.edges) > 0
-            bound = max(bound, interlacing_bound(problem, most * can_add, min(most, len(self.candidates.removable))))
-        return outcome.design(method, moves.status, moves.history, bound)
+        return outcome.design(method, moves.status, moves.history, max(bound, self.bound(k)))
+
+    def bound(self, k: int) -> float:
+        """A quick lower bound on every design of at most k moves."""
+        if self.problem.Lo is not None:
+            return 0.0
+        most, can_add = self.most_links(k), self.candidates.edges is None or len(self.candidates.edges) > 0
+        return interlacing_bound(self.problem, most * can_add, min(most, len(self.candidates.removable)))

@@ -10,12 +10,13 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdelay.design.problem.links import Floats
+from jaxdelay.design.problem.links import Floats, rows_among
 from jaxdelay.errors import InputError
 from jaxdelay.measure.choice import evaluator_of
 from jaxdelay.measure.evaluator import Evaluator
 from jaxdelay.measure.inputs import ByNode, as_noise, as_output
 from jaxdelay.measure.limits import QUIETEST_MODE
+from jaxdelay.measure.sparse.evaluator import Sparse
 from jaxdelay.measure.spectral.evaluator import Spectral
 from jaxdelay.measure.spectral.host import spectrum_of
 from jaxdelay.measure.spectral.spectrum import Spectrum
@@ -202,8 +203,16 @@ class Problem:
 
     def assess(self, network: Network) -> Assessment:
         """Measure another network on these nodes, afresh."""
-        evaluator = self.model.evaluator_of(network)
+        evaluator = self.evaluator_of(network)
         return self._assessed(evaluator, *self._margin(evaluator))
+
+    def evaluator_of(self, network: Network) -> Evaluator:
+        """The evaluator of another network on these nodes. With no new link, a sparse one keeps its plan and code."""
+        if isinstance(self.evaluator, Sparse):
+            rows = rows_among(network, network.edges, self.network.edges)
+            if rows.min() >= 0:
+                return self.evaluator.with_weights(jax.device_put(np.bincount(rows, network.weights, self.network.m)))
+        return self.model.evaluator_of(network)
 
     def _margin(self, evaluator: Evaluator) -> tuple[float, Spectrum | None]:
         if not isinstance(evaluator, Spectral):

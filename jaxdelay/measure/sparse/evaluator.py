@@ -56,6 +56,11 @@ class Sparse(LinkEvaluator):
             valid &= _is_semidefinite(layout, lax.stop_gradient(weights))
         return _margin(eigenvalue(largest, layout, weights), valid)
 
+    def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
+        # Not as one compiled whole, so that it shares its eliminations' code with the sensitivities.
+        value, slope = jax.jvp(self.value, (tau,), (jnp.ones_like(tau),))
+        return jnp.where(value < jnp.inf, slope, jnp.inf)
+
     def slowest(self) -> Scalar:
         """λ_2; zero for a network that is disconnected, invalid or unstable without delay."""
         return eigenvalue(second_smallest, *self._links()[:2])

@@ -10,10 +10,11 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxdelay.measure.arrays import Edges, PerLink, Scalar, matmul
+from jaxdelay.measure.arrays import Edges, PerLink, Scalar, is_traced, matmul
 from jaxdelay.measure.sparse.factor import Columns, Factor, PerNode, factorise
 from jaxdelay.measure.sparse.plan import Plan
 
@@ -56,9 +57,19 @@ class Terms(NamedTuple):
     links: Float[Array, "terms m"]
     offsets: Float[Array, " terms"]
 
-    def map(self, read: Callable[[PerLink, Scalar], _T]) -> _T:
-        """One term at a time, which bounds the memory."""
-        return lax.map(lambda term: read(*term), self)
+    def map(self, read: Callable[..., _T], *shared: object) -> _T:
+        """`read(*shared, links, offset)` for one term at a time, which bounds the memory.
+
+        Outside transformations the host loops, so that measures with any number of terms share one compiled `read`.
+        """
+        if is_traced((self, shared)):
+            return lax.map(lambda term: read(*shared, *term), self)
+        return _stacked([read(*shared, *term) for term in zip(*map(np.asarray, self), strict=True)])
+
+
+@jax.jit
+def _stacked(parts: list[_T]) -> _T:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
 
 
 class Reading(NamedTuple):
@@ -75,32 +86,38 @@ def differences(values: Array, edges: Edges) -> Array:
     return values[edges[:, 0]] - values[edges[:, 1]]
 
 
-@partial(jax.jit, static_argnames="with_forms")
 def read(layout: Layout, terms: Terms, signal: Signal, *, with_forms: bool = False) -> Reading:
     """Each term's reading. It is finite even where the matrix is not definite, so that it can be masked."""
+    return terms.map(partial(_of_levels if signal.ndim == 1 else _of_columns, with_forms=with_forms), layout, signal)
 
-    def of_columns(links: PerLink, offset: Scalar) -> Reading:
-        factor = layout.factor(links, offset)
-        solved = factor.solve(signal)
-        forms = (factor.resistances()[0], jnp.sum(differences(solved, layout.edges) ** 2, axis=1)) if with_forms else ()
-        return Reading(layout.is_definite(factor), 2 * solved, *forms)
 
-    def of_levels(links: PerLink, offset: Scalar) -> Reading:
-        def shifted(shift: PerNode) -> tuple[PerLink, tuple[Factor, PerLink, PerNode]]:
-            factor = layout.factor(links, offset, shift)
-            resistance, diagonal = factor.resistances()
-            return resistance, (factor, resistance, diagonal)
+@partial(jax.jit, static_argnames="with_forms")
+def _of_columns(layout: Layout, signal: Columns, links: PerLink, offset: Scalar, *, with_forms: bool) -> Reading:
+    factor = layout.factor(links, offset)
+    solved = factor.solve(signal)
+    forms = (factor.resistances()[0], jnp.sum(differences(solved, layout.edges) ** 2, axis=1)) if with_forms else ()
+    return Reading(layout.is_definite(factor), 2 * solved, *forms)
 
-        ones, still = layout.real.astype(signal.dtype), jnp.zeros_like(signal)
-        _, slope, (factor, resistance, diagonal) = jax.jvp(shifted, (still,), (signal,), has_aux=True)
-        share = ones / ones.sum()
-        solved = factor.solve(jnp.stack([share, signal], axis=1))
-        variance = (diagonal - 2 * solved[:, 0] + jnp.sum(share * solved[:, 0])) * ones
-        mean, weighed = differences(solved, layout.edges).T
-        forms = (resistance, mean * (mean * signal.sum() - 2 * weighed) - slope) if with_forms else ()
-        return Reading(layout.is_definite(factor), variance, *forms)
 
-    return terms.map(of_levels if signal.ndim == 1 else of_columns)
+@partial(jax.jit, static_argnames="with_forms")
+def _of_levels(layout: Layout, signal: PerNode, links: PerLink, offset: Scalar, *, with_forms: bool) -> Reading:
+    def shifted(shift: PerNode | float) -> tuple[PerLink, tuple[Factor, PerLink, PerNode]]:
+        factor = layout.factor(links, offset, shift)
+        resistance, diagonal = factor.resistances()
+        return resistance, (factor, resistance, diagonal)
+
+    if with_forms:
+        _, slope, (factor, resistance, diagonal) = jax.jvp(shifted, (0 * signal,), (signal,), has_aux=True)
+    else:
+        slope, (factor, resistance, diagonal) = shifted(0.0)
+    ones = layout.real.astype(signal.dtype)
+    share = ones / ones.sum()
+    solved = factor.solve(jnp.stack([share, signal][: 1 + with_forms], axis=1))
+    variance = (diagonal - 2 * solved[:, 0] + jnp.sum(share * solved[:, 0])) * ones
+    if not with_forms:
+        return Reading(layout.is_definite(factor), variance)
+    mean, weighed = differences(solved, layout.edges).T
+    return Reading(layout.is_definite(factor), variance, resistance, mean * (mean * signal.sum() - 2 * weighed) - slope)
 
 
 @jax.custom_jvp
@@ -112,12 +129,17 @@ def traces(layout: Layout, terms: Terms, signal: Signal) -> Float[Array, " terms
 @traces.defjvp
 def _traces_jvp(primals: tuple[Layout, Terms, Signal], tangents: tuple[Layout, Terms, Signal]) -> tuple[Array, Array]:
     # Reverse differentiation of the elimination itself would pass over all slots at every step.
-    reading, (_, terms, signal) = read(*primals, with_forms=True), tangents
+    reading = read(*primals, with_forms=True)
+    return _traces(reading, primals[2]), _change(reading, tangents[1].links, tangents[2])
+
+
+@jax.jit
+def _change(reading: Reading, links: Float[Array, "terms m"], signal: Signal) -> Float[Array, " terms"]:
     response, biharmonic = (jnp.where(reading.definite.all(), x, 0) for x in (reading.response, reading.biharmonic))
-    change = _weighed(response, signal) - jnp.sum(biharmonic * terms.links, axis=1)
-    return _traces(reading, primals[2]), change
+    return _weighed(response, signal) - jnp.sum(biharmonic * links, axis=1)
 
 
+@jax.jit
 def _traces(reading: Reading, signal: Signal) -> Float[Array, " terms"]:
     return jnp.where(reading.definite.all(), jnp.maximum(_weighed(reading.response, signal) / signal.ndim, 0), -1)
 
@@ -126,23 +148,22 @@ def _weighed(response: Float[Array, "terms n ..."], signal: Signal) -> Float[Arr
     return jnp.sum((response * signal[None]).reshape(len(response), -1), axis=1)
 
 
-@jax.jit
 def read_pairs(layout: Layout, terms: Terms, signal: Signal, pairs: Edges) -> Reading:
     """The forms of any pairs, linked or not, at the price of one solve each. It has no response."""
-    n = len(signal)
+    return terms.map(_of_pairs, layout, signal, pairs)
+
+
+@jax.jit
+def _of_pairs(layout: Layout, signal: Signal, pairs: Edges, links: PerLink, offset: Scalar) -> Reading:
+    def of_batch(pairs: Edges) -> tuple[Array, Array]:
+        at_end = (jnp.arange(n, dtype="int32")[:, None, None] == pairs[None]).astype(signal.dtype)
+        currents = at_end[:, :, 0] - at_end[:, :, 1]
+        solved = layout.centred(factor.solve(currents))
+        seen = signal[:, None] * solved**2 if signal.ndim == 1 else matmul(signal.T, solved) ** 2
+        return jnp.sum(currents * solved, axis=0), seen.sum(axis=0)
+
+    n, factor = len(signal), layout.factor(links, offset)
     batch = min(len(pairs), max(1, min(32, 2**22 // n)))
     batches = jnp.pad(pairs, ((0, -len(pairs) % batch), (0, 0))).reshape(-1, batch, 2)
-
-    def of_term(links: PerLink, offset: Scalar) -> Reading:
-        def of_batch(pairs: Edges) -> tuple[Array, Array]:
-            at_end = (jnp.arange(n, dtype="int32")[:, None, None] == pairs[None]).astype(signal.dtype)
-            currents = at_end[:, :, 0] - at_end[:, :, 1]
-            solved = layout.centred(factor.solve(currents))
-            seen = signal[:, None] * solved**2 if signal.ndim == 1 else matmul(signal.T, solved) ** 2
-            return jnp.sum(currents * solved, axis=0), seen.sum(axis=0)
-
-        factor = layout.factor(links, offset)
-        forms = (form.ravel()[: len(pairs)] for form in lax.map(of_batch, batches))
-        return Reading(layout.is_definite(factor), jnp.zeros(0, signal.dtype), *forms)
-
-    return terms.map(of_term)
+    forms = (form.ravel()[: len(pairs)] for form in lax.map(of_batch, batches))
+    return Reading(layout.is_definite(factor), jnp.zeros(0, signal.dtype), *forms)
