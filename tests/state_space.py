@@ -1,0 +1,57 @@
+"""Any `System` as an ordinary state-space model, with a Padé approximant for each delay. It shares no integral."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+
+def _pade(delay, order):
+    """(A, b, c, d) of the all-pass approximant, as a ladder that stays well conditioned at high orders."""
+    if delay == 0:
+        return np.zeros((0, 0)), np.zeros(0), np.zeros(0), 1.0
+    # The continued fraction of tanh is tridiagonal in the inverse of A.
+    rungs = np.diag(delay / 2 / np.sqrt(4 * np.arange(1, order) ** 2 - 1), 1)
+    port = math.sqrt(delay) * np.eye(order)[0]
+    A = np.linalg.inv(rungs - rungs.T - np.outer(port, port) / 2)
+    return A, A @ port, port @ A, 1 + port @ A @ port
+
+
+def realise(system, tau, order=8):
+    """A, and the matrices that take noise in and positions out."""
+    n, (a, k) = system.n, ((0, 1), (1,)) if system.agent is None else (system.agent.a, system.agent.k)
+    degree, lead = len(a) - 1, a[-1]
+    companion = np.eye(degree, k=1)
+    companion[-1] = -np.array(a[:-1]) / lead
+    into, told = np.kron(np.eye(n), np.eye(degree)[-1:].T / lead), np.kron(np.eye(n), np.pad(k, (0, degree - len(k))))
+    latency = np.zeros(len(system.edges)) if system.latency is None else np.asarray(system.latency)
+    paths = []  # who listens, to which mix of nodes, how late
+    for (j, i), w, lag in zip(np.asarray(system.edges), np.asarray(system.weights), latency, strict=True):
+        ends, e = [(j, i)] if system.directed else [(j, i), (i, j)], np.eye(n)
+        if system.own_latency:
+            paths.append((w * (e[i] - (not system.directed) * e[j]), e[j] - e[i], tau + lag))
+        else:
+            paths += [path for s, t in ends for path in ((w * e[t], e[s], tau + lag), (w * e[t], -e[t], tau))]
+    blocks = [_pade(delay, order) for *_, delay in paths]
+    A = scipy.linalg.block_diag(np.kron(np.eye(n), companion), *(block[0] for block in blocks))
+    agents = first = n * degree
+    for (listeners, mix, _), (_, b, c, d) in zip(paths, blocks, strict=True):
+        own, first = slice(first, first + len(b)), first + len(b)
+        A[own, :agents] = np.outer(b, mix @ told)
+        A[:agents, own] = np.outer(into @ listeners, c)
+        A[:agents, :agents] += d * np.outer(into @ listeners, mix @ told)
+    rest = (0, len(A) - agents)
+    return A, np.pad(into, (rest, (0, 0))), np.pad(np.kron(np.eye(n), np.eye(degree)[0]), ((0, 0), rest))
+
+
+def rho(system, tau, output=None, noise=None, order=8):
+    """ρ_ss by a Lyapunov equation, with the drift that no output sees split off; +inf if unstable."""
+    A, B, C = realise(system, tau, order)
+    C = (np.eye(system.n) - 1 / system.n if output is None else output) @ C
+    B = B if noise is None else B @ (np.diag(noise) if np.ndim(noise) == 1 else noise)
+    T, Q, drift = scipy.linalg.schur(A, sort=lambda re, im: math.hypot(re, im) < 1e-5)
+    T, B, C = T[drift:, drift:], Q[:, drift:].T @ B, C @ Q[:, drift:]
+    if T.diagonal().max() >= 0:
+        return math.inf
+    gramian, scale, _ = scipy.linalg.lapack.dtrsyl(T, T, -B @ B.T, tranb="T")
+    return np.trace(C @ gramian @ C.T) / scale
