@@ -3,7 +3,6 @@
 from contextlib import suppress
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
@@ -86,8 +85,7 @@ def _by_evaluator(model: Model, curve: EvaluatedCurve, tau: float) -> Breakdown:
         )
 
     surrogate = None if model.hard_limit(tau) is None else float(curve.ask(evaluator.value, tau, SURROGATE))
-    # Outside `jit`, this reuses the code that was compiled for the sensitivities.
-    delay_slope = float(curve.ask(lambda tau: jax.jvp(evaluator.value, (tau,), (np.ones_like(tau),))[1], tau))
+    delay_slope = float(curve.ask(evaluator.delay_slope, tau))
     return Breakdown(
         surrogate, delay_slope, variance, parts, np.asarray(present), pairs, np.asarray(absent), exhaustive
     )
