@@ -177,7 +177,7 @@ def _left_out(model: Model, found: Breakdown) -> list[str]:
             f"the weights span many decades, so the tiny sensitivities of the heaviest links may be off by {blur:.0e} "
             "of themselves"
         )
-    if network.latency is not None and not network.speed:
+    if network.latency is not None and not network.speed and found.delay_slope < math.inf:
         notes.append("no new link was tried, since its latency is not known; grow takes one, or read them as distance")
     elif not found.exhaustive:
         notes.append("new links were tried only between a few far-apart nodes; grow searches more widely")

@@ -99,7 +99,7 @@ def describe(network: Network, own_latency: bool = True, agent: Agent | None = N
     """How the model differs from the paper's, in a few words; nothing if it does not."""
     parts = ["one-way links"] * network.directed
     if network.latency is not None:
-        parts += [f"latencies up to {1e3 * network.latency.max():.3g} ms", *["fresh own state"] * (not own_latency)]
+        parts += [f"latencies up to {1e3 * network.latency.max():.4g} ms", *["fresh own state"] * (not own_latency)]
     if agent is not None:
         order = len(agent.a) - 1
         parts.append("second-order agents" if order == 2 else f"agents of order {order}")

@@ -13,7 +13,7 @@ from jaxdelay.explain.delay_curve import DelayCurve, PerDelay
 # Shares of a margin at which curves are sampled. They crowd towards both ends, where curves bend or start level.
 _SHARES = np.unique(np.r_[np.geomspace(1e-9, 0.01, 15), np.linspace(0, 0.95, 153), 1 - np.geomspace(0.05, 1e-14, 90)])
 _SHOWN = np.r_[np.linspace(0, 0.78, 40), 1 - np.geomspace(0.2, 1e-3, 32), 1 - np.geomspace(1e-4, 1e-7, 4)]
-_FEW = np.r_[np.linspace(0, 0.9, 16), 0.94, 0.965, 0.98, 0.99, 0.997, 0.999, 0.9999]  # where each costs an evaluation
+_FEW = np.r_[np.linspace(0, 0.9, 15), 0.94, 0.965, 0.98, 1 - np.geomspace(1e-2, 1e-6, 5)]  # each costs an evaluation
 _LARGE = 50_000  # nodes, from which on half of those must do
 
 
@@ -74,8 +74,8 @@ def _duel(one: Curve, other: Curve, shown: PerDelay) -> _Duel:
         return np.where(np.abs(gaps := gap(tau)) > one.doubt(tau) + other.doubt(tau), gaps, 0)
 
     end = min(one.margin, other.margin)
-    if end == 0:
-        return _Duel(0, [])
+    if not (one.is_stable(0.0) and other.is_stable(0.0)):
+        return _Duel(int(other.is_stable(0.0)) - int(one.is_stable(0.0)), [])
     is_cheap = isinstance(one, DelayCurve) and isinstance(other, DelayCurve)
     delays = end * _SHARES if is_cheap else shown[shown < end]
     delays = delays[one.is_stable(delays) & other.is_stable(delays)]

@@ -34,6 +34,7 @@ def test_an_unstable_network_has_no_estimate(cli):
     [
         (["--paths", "0"], "paths"),
         (["--horizon", "-1"], "horizon"),
+        (["--horizon", "1e14"], "limit"),
         (["--initial", "missing.csv"], "missing.csv"),
         (["--no-noise", "--noise-attribute", "level"], "contradicts"),
     ],

@@ -14,15 +14,6 @@ L, EDGES, KEY = dense(GRAPH), np.array(GRAPH.edges), jax.random.key(0)
 START = np.array([1.0, -2.0, 0.5, 3.0])
 
 
-@pytest.fixture
-def optimised():
-    """For the tests whose time goes to running."""
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 def by_steps(tau, time):
     """The noise-free solution from START and a zero past, exactly: a polynomial on each delay's length."""
     powers = range(int(time / tau) + 1)

@@ -115,6 +115,9 @@ def _show_instability(analysis: jd.Analysis) -> None:
     console.say()
     if margin == 0:
         console.say(f"UNSTABLE even at tau = 0. Change the weights{' or the gains' * bool(analysis.agent)}.")
+    elif tau < 0.999 * margin:
+        console.say("UNBOUNDED: followers trail the leaders by their speed, which noise drives without bound.")
+        console.say("Give the agents damping, or leave out --fresh-own-state.")
     elif (excess := tau - margin) < 1e-5 * margin:
         console.say("UNSTABLE: the delay is at the margin, or within rounding of it. Lower it, or the weights.")
     else:
@@ -149,7 +152,7 @@ def _verdict(network: jd.Network, remedy: str, advice: jd.Advice) -> str:
     if advice.can_help is None:
         why = {
             "grow": "no link that was tried helps at a small weight",
-            "sparsify": "no link is better a little lighter",
+            "sparsify": "no small cut in a link's weight helps",
         }
         return f"not known: {why.get(remedy, 'no small shift of weight helps')}"
     if not advice.can_help:
