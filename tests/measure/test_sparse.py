@@ -10,6 +10,7 @@ import pytest
 
 import jaxdelay as jd
 from jaxdelay.measure.choice import evaluator_for
+from jaxdelay.measure.poles import EXACT
 from jaxdelay.measure.sparse.evaluator import Sparse
 from jaxdelay.measure.sparse.plan import FillError, plan_for
 from jaxdelay.measure.spectral.evaluator import Spectral
@@ -69,7 +70,7 @@ def test_values_variances_and_the_ends_of_the_spectrum():
 def test_sensitivity_and_curvature_of_its_own_links():
     np.testing.assert_allclose(jd.sensitivity(SYSTEM, TAU, EDGES[::-1, ::-1]), slopes(EDGES)[::-1], atol=1e-7)
     bends = [np.diff(around(edge, 1e-3), 2)[0] / 1e-6 for edge in EDGES[:5]]
-    np.testing.assert_allclose(evaluator_for(SYSTEM).curvature(TAU)[:5], bends, rtol=1e-4)
+    np.testing.assert_allclose(evaluator_for(SYSTEM).curvature(TAU, EXACT)[:5], bends, rtol=1e-4)
 
 
 def test_gains_of_any_pairs():

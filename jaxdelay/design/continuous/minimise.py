@@ -83,6 +83,8 @@ def minimise(problem: Problem, objective: Objective, start: Floats, budget: Budg
     x, best, value, bound, scale = start, start, np.inf, -np.inf, np.ones_like(start)
     trail: list[tuple[float, float]] = []
     status, drift, at_once = None, np.inf, _evaluations_at_once(objective)
+    # On the sparse evaluator the curvature is exact and costs less than a step, so rounds are short.
+    is_sparse = isinstance(objective, OnLinks) and problem.is_convex and x.size > 1
     while status is None:
         # A user's optimiser keeps the units that its learning rate was chosen for.
         if optimizer is None and x.size > 1 and len(trail) >= _PLAIN_ITERATIONS * isinstance(objective, OnMatrix):
@@ -91,10 +93,8 @@ def minimise(problem: Problem, objective: Objective, start: Floats, budget: Budg
         objective = objective._replace(unit=unit * scale)
         scaled = Budget(budget.total, budget.lower / scale, budget.upper / scale, budget.costs * scale)
         state = _begin(x / scale, scaled, method)._replace(bound=np.float64(bound))
-        round_ends, gap_at_first = (
-            max(_PLAIN_ITERATIONS, 1.4 * len(trail)) if optimizer is None else np.inf,
-            value - bound,
-        )
+        round_ends = max(len(trail) + 5, 1.25 * len(trail)) if is_sparse else max(_PLAIN_ITERATIONS, 1.4 * len(trail))
+        round_ends, gap_at_first = round_ends if optimizer is None else np.inf, value - bound
         while status is None:
             count = int(min(at_once, max_iterations - len(trail), max(1, np.ceil(round_ends - len(trail)))))
             state, steps, centred = _descend(objective, scaled, method, state, np.float64(tolerance), np.int32(count))

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, are_nodes, is_traced
 from jaxdelay.measure.evaluator import Evaluator, LinkEvaluator
 from jaxdelay.measure.inputs import rows_sum_to_zero
-from jaxdelay.measure.poles import EXACT, HALF_PI, Measure
+from jaxdelay.measure.poles import EXACT, HALF_PI, SURROGATE, Measure
 from jaxdelay.measure.sparse.extremes import eigenvalue, largest, second_smallest
 from jaxdelay.measure.sparse.plan import Plan
 from jaxdelay.measure.sparse.resolvents import Layout, Reading, Signal, Terms, differences, read, read_pairs, traces
@@ -90,8 +90,8 @@ class Sparse(LinkEvaluator):
         safe = self._with_hops(self.screened(tau, measure))
         return self._gains(safe, self._read(safe, edges), edges, weights, measure)
 
-    def curvature(self, tau: Scalar, measure: Measure = EXACT) -> PerLink:
-        """∂²ρ/∂w² for each of its own links, exactly. It costs as much as the gradient."""
+    def curvature(self, tau: Scalar, measure: Measure = SURROGATE) -> PerLink:
+        """∂²ρ/∂w² for each of its own links. It costs as much as the measure's gradient, so ρ̃ is the default."""
         safe = self.screened(tau, measure)
         return _curvature(safe, read(*safe[:3], with_forms=True), measure)
 
@@ -118,7 +118,8 @@ class Sparse(LinkEvaluator):
     def _links(self) -> tuple[Layout, PerLink, Bool[Array, ""]]:
         """With no weight on padding, and none at all unless the system is valid."""
         system, valid = self.system, self.system.is_valid()
-        layout = Layout(self.plan, jnp.asarray(system.edges), system.node_mask)
+        # Given a million links as constants, XLA would spend minutes folding sums over them.
+        layout = lax.optimization_barrier(Layout(self.plan, jnp.asarray(system.edges), system.node_mask))
         return layout, jnp.where(valid & system.link_mask, system.weights, 0), valid
 
     @jax.jit
