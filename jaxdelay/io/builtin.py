@@ -78,7 +78,7 @@ _FAMILIES = {
     ),
     "geometric": _Family(
         "N,RADIUS",
-        lambda n, radius, seed: by_networkx("random_geometric_graph", n, radius, seed=seed),
+        generators.geometric,
         "N ≥ 2 and RADIUS > 0",
         lambda n, radius: n >= 2 and radius > 0,
         links=lambda n, radius: n * (n - 1) / 2 * min(1, 3.2 * radius * radius),

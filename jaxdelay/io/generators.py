@@ -54,11 +54,18 @@ def preferential(n: int, m: int, seed: int) -> Drawn:
     return Drawn(n, edges[np.argsort(edges[:, 0], kind="stable")])
 
 
+def geometric(n: int, radius: float, seed: int) -> Drawn:
+    from scipy.spatial import KDTree
+
+    draw = random.Random(seed).random
+    points = [(draw(), draw()) for _ in range(n)]
+    edges = KDTree(points).query_pairs(radius, output_type="ndarray").astype(np.int64)
+    return Drawn(n, edges[np.lexsort(edges.T[::-1])], {k: {"x": x, "y": y} for k, (x, y) in enumerate(points)})
+
+
 def by_networkx(generator: str, *parameters: float, **seed: int) -> Drawn:
     import networkx as nx
 
     graph: nx.Graph = getattr(nx, generator)(*parameters, **seed)
     edges = np.fromiter(chain.from_iterable(graph.edges), dtype=np.int64).reshape(-1, 2)
-    for _, attributes in graph.nodes(data=True):
-        attributes.update(zip("xy", attributes.pop("pos", ()), strict=False))
     return Drawn(len(graph), edges, {node: found for node, found in graph.nodes(data=True) if found})

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from os import PathLike
@@ -282,10 +283,10 @@ def _as_edges(given: ArrayLike, directed: bool) -> NDArray[np.int64]:
 
 
 def _as_floats(given: ArrayLike, what: str) -> NDArray[np.float64]:
-    try:
-        return np.array(given, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError(f"the {what} must be numbers, one to each link") from None
+    with suppress(TypeError, ValueError):
+        if not np.iscomplexobj(given):
+            return np.array(given, dtype=np.float64)
+    raise InputError(f"the {what} must be real numbers, one to each link")
 
 
 def as_network(source: object, **rules: Keyword) -> Network:

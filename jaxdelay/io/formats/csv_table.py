@@ -19,6 +19,8 @@ from jaxdelay.io.tables.table import Table
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.words import counted
 
+_GAPS = ("na", "nan", "inf")
+
 
 def read(source: Source) -> RawGraph:
     table = edge_list.trimmed_table(source)
@@ -64,8 +66,8 @@ def _is_matrix(table: Table, layout: Layout) -> bool:
 
 def _could_be_links(layout: Layout) -> bool:
     """Whether the rows are narrow, and begin with what could be two nodes."""
-    rows = layout.body.rows
-    return len(rows) <= 4 and not any(_is_no_node(cell) for row in rows for cell in row[:2])
+    cells = [cell for row in layout.body.rows[:5] for cell in row[:2]]
+    return len(layout.body.rows) <= 4 and not any(_is_no_node(cell) or cell.lower() in _GAPS for cell in cells)
 
 
 def _is_no_node(cell: str) -> bool:
@@ -107,12 +109,16 @@ def _is_broken_matrix(table: Table) -> bool:
     rows, top = table.rows[:20], table.rows[0]
     if not top[0] and len(rows) > 1 and [row[0] for row in rows[1:]] == top[1 : len(rows)]:
         return True
-    if not top[0] and are_automatic(top[1:]) and len(top) < min(6, len(rows)):  # a narrow frame of pandas or R
+    names_ends = end_columns(top, loosely=True) is not None
+    if not top[0] and (names_ends or are_automatic(top[1:])) and len(top) < min(6, len(rows)):  # of pandas or R
         return False
     if len(top) < 4 or not all(is_number(cell) for row in rows[1:] for cell in row[1:] if cell):
         return False
     if not is_number(top[-1]):
-        return len(top) > max(4, len(rows))
+        block = [row[: len(rows) - 1] for row in rows[1:]]
+        mirrored = block == list(map(list, zip(*block, strict=False)))
+        hollow = all(row[k : k + 1] == ["0"] for k, row in enumerate(block))
+        return len(top) > max(4, len(rows)) and (not names_ends or hollow or (mirrored and len(block) > 1))
     hollow = len(rows) > 1 and all(row[k : k + 1] == ["0"] for k, row in enumerate(rows[:4]))
     return len(top) > 4 or hollow or any(_is_no_node(cell) for row in rows for cell in row[:2])
 

@@ -65,7 +65,8 @@ def from_table(table: Table) -> RawGraph:
     header, table = _own_header(table) if mark else split_header(table)
     konect = _KONECT.match(table.comments[0]) if table.comments else None
     _check_declared_count(table, konect is not None)
-    if konect and konect[2] == "dynamic":
+    removes = konect and konect[2] == "unweighted" and any(row[2:3] == ["-1"] and row[3:] for row in table.rows)
+    if konect and (konect[2] == "dynamic" or removes):
         table = _last_state(table, both_ways=konect[1] == "sym")
     if konect and konect[1] == "bip":
         table.notes.append("the graph is bipartite, so its two sets of ids became L1, L2, … and R1, R2, …")

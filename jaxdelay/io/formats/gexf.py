@@ -85,7 +85,8 @@ def _shown(node: Element) -> dict[str, Scalar]:
 def _link_attributes(edge: Element, found: dict[str, Scalar]) -> dict[str, Scalar]:
     if label := edge.get("label"):
         found["label"] = label
-    if (weight := edge.get("weight")) is not None and not ("weight" in found and weight in ("1", "1.0")):
+    weight = edge.get("weight")
+    if weight is not None and not (weight in ("1", "1.0") and "weight" in map(str.casefold, found)):
         found["weight"] = weight  # but a dynamic weight is an attribute, beside which Gephi may leave the default
     return found
 

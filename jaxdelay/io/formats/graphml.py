@@ -30,7 +30,7 @@ def read(source: Source) -> RawGraph:
     if graph.find(".//locator") is not None:
         raise InputError("a part of the graph is in another file, named by a <locator>; save it all in one")
     ids = [required(node, "id") for node in nodes]
-    groups = [key for key, node in zip(ids, nodes, strict=True) if node.find("graph/node") is not None]
+    groups = [key for key, node in zip(ids, nodes, strict=True) if node.find("graph") is not None]
     raw = RawGraph.from_pairs(ids, [(required(edge, "source"), required(edge, "target")) for edge in edges], groups)
     node_defaults, edge_defaults = _defaults(keys, "node"), _defaults(keys, "edge")
     attributes = [node_defaults | _drawing(node) | _data(node, keys) for node in nodes]

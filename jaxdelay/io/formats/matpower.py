@@ -23,7 +23,7 @@ def read(source: Source) -> RawGraph:
     code = _code(source.lines)
     (bus, _), (branch, lines) = _take_table(code, "bus"), _take_table(code, "branch")
     apply_statements(enumerate(code, 1), {"bus": bus, "branch": branch}, source.notes)
-    has_dc_lines = re.search(r"(?m)^\s*(?:\w+\.)?(?:dcline|branchdc)\s*=\s*\[\s*\d", "\n".join(code)) is not None
+    has_dc_lines = re.search(r"(?m)^[ \t]*(?:\w+\.)?(?:dcline|branchdc)\s*=\s*\[\s*\d", "\n".join(code)) is not None
     return from_case(bus, branch, source.rules, has_dc_lines, lines)
 
 
@@ -53,7 +53,10 @@ def from_case(bus: Value, branch: Value, rules: Rules, has_dc_lines: bool, lines
         raw.notes.append(
             f"ignored the tap ratio of {counted(taps, 'transformer')}, by which a DC power flow divides 1/x"
         )
-    return raw if rules.weight and not rules.weight_is_resistance else _joined(raw, rows[:, _X] == 0)
+    if str(rules.weight).casefold() == "x" and not rules.weight_is_resistance:
+        raw.notes.append("took the reactances themselves as gains; for 1/x, leave out --weight")
+        return raw
+    return _joined(raw, rows[:, _X] == 0)
 
 
 def _joined(raw: RawGraph, shorted: NDArray[np.bool_]) -> RawGraph:

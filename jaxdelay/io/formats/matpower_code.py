@@ -20,7 +20,10 @@ _OPERATORS = {
 }
 _SPELLINGS = {".^": "**", "^": "**", ".*": "@", "./": "//"}
 _FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs}
-_ASSIGNMENT = re.compile(r"([^=]+?)\s*(?<![<>~])=(?!=)\s*(.*)")
+_ASSIGNMENT = re.compile(r"(.*?[^<>~!=])=(?!=)\s*(.*)")
+_SCRIPT = re.compile(r"(?:eval|run|load)\b.*|(?!(?:define_constants|else|otherwise|catch|clc|clear|end\w*)$)[a-z]\w*")
+# Commas and semicolons end a statement, but not within brackets or quotes.
+_STATEMENT = re.compile(r"(?:\((?:[^()]++|\([^()]*+\))*+\)|\[[^][]*+\]|\{[^{}]*+\}|(?<![\w)\]])'[^']*+'|[^,;])+")
 _TABLE = re.compile(r"(?:\w+\.)?(bus|branch)\b(?!_)")
 _OF_LOADS = re.compile(r"bus\s*\(.*,\s*\[?(?:[\s,]*(?:PD|QD|GS|BS|VM|VA|VMAX|VMIN|[3-689])\b)+[\s\]]*\)$")
 _LONGEST = 500
@@ -30,29 +33,34 @@ _FAILURES = (SyntaxError, LookupError, ValueError, TypeError, ArithmeticError, R
 def apply_statements(code: Iterable[tuple[int, str]], tables: dict[str, Value], notes: list[str]) -> None:
     """Change `tables`, the case's bus and branch, as its code would. What changes them otherwise is named in a note."""
     known = {name: np.array(float(value)) for name, value in _CONSTANTS.items()} | tables
-    blocks: list[str] = []
+    depth, begun = 0, False
     for line, statement in _statements(code):
         word = re.split(r"\W", statement, maxsplit=1)[0]
         if word in ("if", "for", "while", "switch", "try"):
-            blocks.append(word)
-        elif word == "end":
-            blocks = blocks[:-1]
+            depth += 1
+        elif word in ("end", "endif", "endfor", "endwhile"):
+            depth = max(0, depth - 1)
+        elif (word == "return" and not depth) or (word == "function" and begun):
+            break
         elif word != "function" and (found := _ASSIGNMENT.fullmatch(statement)):
-            target, table = found[1], _TABLE.match(found[1])
+            target, table, begun = found[1].strip(), _TABLE.match(found[1]), True
             before = tables["branch"][:, :4].copy() if table and table[1] == "branch" else None
-            followed = not blocks and len(statement) < _LONGEST and _assign(target, found[2], known)
+            followed = not depth and len(statement) < _LONGEST and _assign(target, found[2], known)
             if not followed and (table or target == "mpc") and not _OF_LOADS.search(target):
                 notes.append(
                     f"line {line} changes the case by code that was not run: {statement[:80]}; the tables were read "
                     "without it, so check that the reactances are per unit and the branches are those meant"
                 )
             elif before is not None and not np.array_equal(before, tables["branch"][:, :4], equal_nan=True):
-                what = "converts the impedances to per unit" if re.match(r"[^,]*\(\s*:", target) else "changes branches"
+                converts = re.match(r"[^,]*\(\s*:", target) and "/" in found[2]
+                what = "converts the impedances to per unit" if converts else "changes branches"
                 notes.append(f"followed line {line}, which {what}: {statement[:80]}")
             elif followed and table and not _OF_LOADS.search(target):
                 notes.append(f"followed line {line}, which changes the table {table[1]}: {statement[:80]}")
             if not followed and not table:
                 known.pop(_name(target.partition("(")[0]), None)
+        elif begun and _SCRIPT.fullmatch(statement):
+            notes.append(f"line {line} calls code that was not run, and that may change the case: {statement[:80]}")
 
 
 def _statements(code: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
@@ -61,8 +69,7 @@ def _statements(code: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
         text, continued, _ = (carried + text).partition("...")
         carried = text[-_LONGEST:] + " " if continued else ""
         if not continued and ("=" in text or text.strip()[:1].isalpha()):
-            text = re.sub(r"^(\s*(?:if|for|while)\b[^,]*),", r"\1;", re.sub(r",\s*end\s*;?\s*$", "; end", text))
-            yield from ((line, part.strip()) for part in text.split(";") if part.strip())
+            yield from ((line, part.strip()) for part in _STATEMENT.findall(text[: 20 * _LONGEST]) if part.strip())
 
 
 def _name(text: str) -> str:

@@ -32,6 +32,8 @@ def read(source: Source) -> RawGraph:
         source.notes.append("the banner does not say whether the matrix is symmetric, so it was taken to be")
     if len(size) == 3:
         raw = _coordinates(rows[1:], n, size[2], mirrored, "complex" in banner)
+        if raw.weights is not None and not source.rules.parallel and has_repeats(raw.ends):
+            _add_up_repeats(raw, as_numbers(raw.weights))
     elif "array" in banner:
         raw = _array(rows[1:], n, mirrored, "complex" in banner)
     else:
@@ -80,16 +82,18 @@ def _coordinates(rows: Rows, n: int, declared: int, mirrored: bool, is_complex: 
     raw.lines = np.array(lines, np.int64)[values != 0]
     if width == 2:
         raw.weights = None
-    else:  # repeated entries add up, as in SciPy and MATLAB; a symmetric file that lists both triangles repeats none
-        raw.parallel_links_add = has_repeats(raw.ends)
-        raw.directed = not mirrored or (raw.parallel_links_add and _lists_both_triangles(raw.ends))
     if first == 0:
         raw.notes.append("the rows and columns count from 0, though Matrix Market counts from 1")
     return raw
 
 
-def _lists_both_triangles(ends: NDArray[np.int64]) -> bool:
-    return bool(np.isin(pair_keys(ends), pair_keys(ends[:, ::-1])).all())
+def _add_up_repeats(raw: RawGraph, values: NDArray[np.float64]) -> None:
+    """Repeats are parts of one entry, as in SciPy and MATLAB, so only their sum has a sign."""
+    _, first, entry = np.unique(pair_keys(raw.ends), return_index=True, return_inverse=True)
+    raw.notes.append(f"added up the repeats of entries, {len(entry) - len(first):,} in all")
+    first = np.sort(first)
+    raw.ends, raw.lines = raw.ends[first], np.asarray(raw.lines)[first]
+    raw.weights = np.bincount(entry, values)[entry[first]]
 
 
 def _array(rows: Rows, n: int, mirrored: bool, is_complex: bool) -> RawGraph:

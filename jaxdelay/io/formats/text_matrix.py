@@ -71,7 +71,7 @@ def find_layout(table: Table) -> Layout | None:
         alike = width == count > 2 and sorted(labels) == sorted(side[1:])
         # The first row and column of a symmetric matrix are alike too, but there the corner is an entry.
         corner_is_entry = len(top) == count and (is_number(top[0]) or top[0].lower() in _ON_THE_DIAGONAL)
-        if alike and _are_labels(labels) and not (corner_is_entry and all(map(is_number, labels))):
+        if alike and _are_labels(labels) and not (corner_is_entry and all(map(_is_entry, labels))):
             return Layout(table.after(1), labels, side[1:])
     if width == count > 2 and len(top) >= count - 1 and all(side[1:]) and all(top[1:]):
         # The two sets of labels differ, so only an empty corner or words on both sides mark them as labels.

@@ -17,8 +17,9 @@ Rows = list[tuple[int, list[str]]]
 
 _WORD = re.compile(r'"([^"]*)"|([^\s,]+)')
 _LABELS = re.compile(
-    r"(?is)\b(row |col(?:umn)? |level |matrix )?labels\s*:(.*?)(?=^\s*(?:\w+ +)?labels\b|^\s*\w+\s*=|\Z)", re.M
+    r"(?is)\b(row |col(?:umn)? |level |matrix )?labels\s*:(.*?)(?=^[ \t]*(?:\w+ +)?labels\b|^[ \t]*\w+\s*=|\Z)", re.M
 )
+_OTHER_LABELS = "the UCINET DL matrix has other labels above than beside it; make them alike"
 _LAYOUTS = {"fm": "fullmatrix", "el1": "edgelist1", "nl1": "nodelist1", "lh": "lowerhalf", "uh": "upperhalf"}
 
 
@@ -41,6 +42,8 @@ def read(source: Source) -> RawGraph:
     texts = [source.text[data.end() :].partition("\n")[0], *source.lines[start:]]
     rows = [(line, words) for line, text in enumerate(texts, start) if (words := _words(text)) and words != ["!"]]
     nodes, embedded = labels.get("") or labels.get("row") or labels.get("col") or [], "embedded" in keywords
+    if labels.get("col", nodes) != nodes:
+        raise InputError(_OTHER_LABELS)
     if nodes and len(set(nodes)) != n:
         raise InputError(
             f"the UCINET DL file has {len(set(nodes)):,} different labels for {n:,} nodes; give one to each"
@@ -86,7 +89,7 @@ def _matrix(words: list[str], n: int, nodes: list[str], embedded: bool, layout: 
         nodes, words = [words[k] for k in starts], np.delete(np.array(words, object), [*range(n), *starts]).tolist()
         position = {label.casefold(): k for k, label in enumerate(nodes)}
         if len(position) < n or position.keys() != set(map(str.casefold, above)):
-            raise InputError("the UCINET DL matrix has other labels above than beside it; make them alike")
+            raise InputError(_OTHER_LABELS)
         order = np.array([position[label.casefold()] for label in above])
     rows, columns = np.nonzero(held)
     return RawGraph.from_entries(

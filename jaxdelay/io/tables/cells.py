@@ -15,7 +15,10 @@ INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _DECIMAL = re.compile(r"[-+]?(?:(?:0|[1-9]\d*)?\.\d+|\d+\.|\d(?=[eE]))(?:[eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _YEAR = re.compile(r"(?:1[89]|20)\d\d(?:\.0)?")
-_DATE = re.compile(r"\d{4}-\d\d(?:-\d\d|$)|\d{1,4}/\d\d?/\d{2,4}\b|\d\d?\.\d\d?\.\d{4}\b|\d\d?:\d\d\b")
+_DATE = re.compile(
+    r"\d{4}-\d\d(?:-\d\d|$)|\d{1,4}/\d\d?/\d{2,4}\b|\d\d?\.\d\d?\.\d{4}\b|\d\d?:\d\d\b"
+    r"|(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])$"
+)
 _UNIX_TIME = re.compile(r"\d{9,19}(?:\.\d*)?")
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 

@@ -1,7 +1,7 @@
 """What the columns beside the ends say: weights, directions, service, the labels and places of nodes, and the rest."""
 
 import re
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.tables.cells import are_times, are_years, is_number, typed, unguarded, with_decimal_points
@@ -17,12 +17,13 @@ COORDINATES = (*LONGITUDE, *LATITUDE, "x", "y", "z")
 _SIDES = (("source", "target"), ("from", "to"), ("src", "dst"), ("start", "end"), ("origin", "destination"), "12", "ab")
 _DIRECTIONS = {"directed", "undirected", "mutual", ""}
 _SERVICE = re.compile(
-    r"(?:is|br|branch|line|link)?(?:(inservice|status|active|enabled|online)|outofservice|outage|disabled)"
+    r"(?:is|br|branch|line|link)?"
+    r"(?:(inserv(?:ice)?|st|stat|status|active|enabled|online)|out(?:of)?serv(?:ice)?|outage|disabled)"
 )
-_STATES = dict.fromkeys(("", "true", "t", "1", "yes", "y", "on", "in", "inservice", "active", "online", "up"), True)
-_STATES |= dict.fromkeys(
-    ("false", "f", "0", "no", "n", "off", "out", "outofservice", "inactive", "offline", "down"), False
-)
+_YES = "true t 1 yes y on in inservice active online up wahr vrai"
+_NO = "false f 0 no n off out outofservice inactive offline down falsch faux"
+_STATES = dict.fromkeys(["", *_YES.split()], True) | dict.fromkeys(_NO.split(), False)
+_CIRCUITS = ("parallel", "numparallel", "circuits")
 _STRING = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _GROUP = r"[(\[{](?:[^()\[\]{}]|[(\[{][^()\[\]{}]*+[)\]}])*+[)\]}]"
 _DICTIONARY_ENTRY = re.compile(rf"\s*({_STRING})\s*:\s*({_STRING}|[\w.]*+{_GROUP}|[^,{{}}]++)\s*[,}}]")
@@ -69,6 +70,10 @@ def add_named_columns(raw: RawGraph, columns: dict[str, Cells], table: Table) ->
     for name in list(columns):
         if name.casefold() == "type" and {cell.casefold() for cell in set(columns[name])} <= _DIRECTIONS:
             raw.directed = [cell.casefold() == "directed" for cell in columns.pop(name)]
+        elif name.casefold() == "directed" and table.rules.directed:
+            raw.directed = [_STATES.get(_bare(cell), True) for cell in columns[name]]
+        elif _bare(name) in _CIRCUITS and set(map(_bare, set(columns[name]))) - {"", "1"}:
+            table.notes.append(f"counted each row as one line, whatever its {name!r}; include that in the weights")
     # A unit may follow the name, as in `Weight (kg)`.
     bare = {re.sub(r"^(?:edge|link)[ _]?|\s*[(\[].*", "", name.casefold()): name for name in reversed(columns)}
     unnamed = ("2", "0", "v3", "x3", "column3") if len(columns) == 1 else ()  # what programs call a third column
@@ -120,7 +125,7 @@ def _values(column: Cells, table: Table) -> list[object]:
 def _add_node_columns(raw: RawGraph, columns: dict[str, Cells], table: Table) -> None:
     """Pairs such as `source_label` and `target_label`, or `lat1` and `lat2`, that give each node one value."""
     found: dict[Hashable, dict[str, object]] = {}
-    for attribute, first, second in list(_node_columns(columns)):
+    for attribute, first, second in list(node_columns(columns)):
         both = [*columns[first], *columns[second]]
         values = [unguarded(cell) or None for cell in both] if attribute == "label" else _values(both, table)
         for ends in (raw.ends.T, raw.ends.T[::-1]):
@@ -134,7 +139,7 @@ def _add_node_columns(raw: RawGraph, columns: dict[str, Cells], table: Table) ->
     raw.node_attributes = {**raw.node_attributes, **found} if found else raw.node_attributes
 
 
-def _node_columns(columns: Mapping[str, Cells]) -> Iterator[tuple[str, str, str]]:
+def node_columns(columns: Collection[str]) -> Iterator[tuple[str, str, str]]:
     """The name of an attribute, and its columns for the two ends."""
     by_bare = {_bare(name): name for name in columns}
     for name in columns:

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.tables.cells import are_times, are_years, is_index, is_number
-from jaxdelay.io.tables.headers import FIRM, LOOSE, WEIGHT_NAMES, are_automatic, named_pairs
+from jaxdelay.io.tables.columns import node_columns
+from jaxdelay.io.tables.headers import FIRM, LIKELY, LOOSE, WEIGHT_NAMES, are_automatic, named_pairs
 from jaxdelay.io.tables.table import Table
 from jaxdelay.network.connectivity import component_labels
 from jaxdelay.network.words import listed
@@ -17,6 +18,7 @@ Pair = tuple[int, int]
 
 _SAMPLE_ROWS, _SAMPLE_COLUMNS = 5000, 30
 _FRACTION = re.compile(r"[-+]?\d*[.,]\d*[1-9]\d*(?:[eE]-\d+)?")
+_ARROWS = {"->", "--", "<->", "-->", "-", "→"}
 _ROW_NAMES = ("id", "index", "#", "no", "edge", "link", "unnamed: 0", "x", "...1")
 
 
@@ -29,8 +31,8 @@ class _Evidence:
 
     def are_labels(self, *columns: int) -> bool:
         """Whether these columns hold no gaps, measurements or dates."""
-        cells = set().union(*(self.sets[k] for k in columns))
-        return "" not in cells and not any(map(_FRACTION.fullmatch, cells)) and not are_times(cells)
+        sets = (self.sets[k] for k in columns)
+        return not any("" in cells or any(map(_FRACTION.fullmatch, cells)) or are_times(cells) for cells in sets)
 
     def are_years(self, *columns: int) -> bool:
         return all(are_years(self.sets[k]) for k in columns)
@@ -135,7 +137,8 @@ def _by_name(evidence: _Evidence, named: dict[Pair, int], free: list[int]) -> Pa
     if unfit or years or apart or firmness == LOOSE or not evidence.are_words(*best):
         for rival in evidence.rivals(k for k in free if k not in best):
             weak = unfit or years or (firmness == LOOSE and (apart or rival < best))
-            by_words = evidence.are_words(*rival) and (apart or not evidence.are_simple(*best))
+            a_span = named.get(rival) == LIKELY and evidence.header[best[0]].casefold() in ("from", "start")  # of km
+            by_words = evidence.are_words(*rival) and (apart or a_span or not evidence.are_simple(*best))
             if (weak or by_words) and not evidence.same_network(best, rival):
                 raise evidence.doubt(best, rival)
     return best
@@ -144,6 +147,8 @@ def _by_name(evidence: _Evidence, named: dict[Pair, int], free: list[int]) -> Pa
 def _by_content(evidence: _Evidence, free: list[int]) -> Pair:
     """The first two columns of labels, past any that number the rows or share no cell with the others."""
     header = evidence.header
+    if len(places := [name for _, *pair in node_columns(header) for name in pair]) > 2:
+        free = [k for k in free if header[k] not in places]
     if len(free) > 2 and header[free[0]].casefold() in _ROW_NAMES:
         free = free[1:]
     if len(free) < 2:
@@ -177,17 +182,22 @@ def _by_place(evidence: _Evidence, free: Sequence[int], notes: list[str]) -> Pai
     first, rows = (free[0], free[1]), evidence.columns[free[0]]
     if len(free) < 3 or len(rows) < 2:
         return first
-    if not evidence.meet(*first) or not evidence.are_labels(*first):
+    second, apart = (free[1], free[2]), not evidence.meet(*first)
+    if evidence.sets[free[1]] <= _ARROWS:
+        raise evidence.doubt(first, (free[0], free[2]))
+    if apart or not evidence.are_labels(*first):
         no_nodes = not evidence.are_labels(*first) or evidence.are_years(free[0])
         for rival in evidence.rivals(free):
-            if evidence.are_words(*rival) or (no_nodes and free[0] not in rival):
+            after_ids = rival == second and is_index(rows) and evidence.are_simple(*second)
+            if evidence.are_words(*rival) or (no_nodes and free[0] not in rival) or after_ids:
                 raise evidence.doubt(first, rival)
-    start, second = 0 if rows[0] == "0" else 1, (free[1], free[2])
+    start, flag = 0 if rows[0] == "0" else 1, " ".join(evidence.called(second))
     counts = list(rows) == [str(k + start) for k in range(len(rows))]
     is_path = list(evidence.columns[free[1]][:-1]) == list(rows[1:])
     if counts and not is_path and evidence.are_labels(*second) and evidence.are_simple(*second):
         if len(evidence.links(*first)) < len(rows) or not evidence.are_simple(*first) or len(free) > 3:
             raise evidence.doubt(first, second)
-        flag = " ".join(evidence.called(second))
         notes.append(f"took the first column as nodes; if it only numbers the rows, give --ends {flag}")
+    elif apart and len(rows) > 3 and evidence.are_labels(*second) and evidence.meet(*second):
+        notes.append(f"took the first column as nodes; if it holds ids of links or times, give --ends {flag}")
     return first

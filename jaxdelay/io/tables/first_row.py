@@ -7,7 +7,6 @@ from jaxdelay.io.tables.cells import is_index, is_number
 from jaxdelay.io.tables.headers import end_columns, stem
 from jaxdelay.io.tables.table import Table
 
-_PANDAS_HEADER = ["0", "1", "2"]  # of a data frame whose columns have no names
 _STACKED_HEADER = ["", "", "0"]
 _TOO_MANY_TO_TYPE = 10
 
@@ -15,7 +14,7 @@ _TOO_MANY_TO_TYPE = 10
 def split_header(table: Table) -> tuple[list[str], Table]:
     """The names of the columns, if there are any, and the links."""
     first, body = table.rows[0], table.after(1)
-    by_pandas = table.delimiter is not None and first in (_PANDAS_HEADER, _PANDAS_HEADER[:2])
+    by_pandas = table.delimiter is not None and first == list(map(str, range(len(first))))  # columns without names
     is_header = table.is_named_header(first) or _is_header(first, body.rows, table.known)
     if is_header or (by_pandas and _rules_out_a_first_link(body)):
         if not end_columns(first):
@@ -31,7 +30,7 @@ def split_header(table: Table) -> tuple[list[str], Table]:
         raise InputError(f"line {table.lines[0]} could be a title or a link; put # before it, or a header above it")
     if _counts_nodes_and_links(table):
         return [], body
-    if by_pandas and len(first) == 3 and any("." in row[-1] for row in body.rows):
+    if by_pandas and not table.known and (len(first) > 2 or not any("0" in row for row in body.rows)):
         table.notes.append(f"read line {table.lines[0]} as a link; delete it if it is the header that pandas writes")
     for comment in reversed([*table.comments[:20], *table.comments[20:][-1:]]):
         names = [name.strip() for name in comment.lstrip("#%/ \t").split(table.delimiter if "," in comment else None)]
@@ -64,7 +63,9 @@ def _is_header(first: list[str], body: list[list[str]], known: frozenset[str]) -
 
 def _rules_out_a_first_link(body: Table) -> bool:
     """Whether `0,1,2` cannot be a link above these rows: their nodes are words, or they would write 2 as 2.0."""
-    weights = [row[2] for row in body.rows if len(row) == 3]
+    if body.rows and all(row[0].endswith(".0") for row in body.rows):
+        return True
+    weights = [row[2] for row in body.rows if len(row) > 2]
     if len(weights) >= _TOO_MANY_TO_TYPE and all("." in cell for cell in weights):
         return any(cell.endswith(".0") for cell in weights)
     return bool(body.rows) and "0" not in body.known and not any(is_number(x) for row in body.rows for x in row[:2])
@@ -90,13 +91,12 @@ def _counts_nodes_and_links(table: Table) -> bool:
         return False
     labels = {cell for row in body for cell in row[:2]}
     n, m = map(int, counts if counts[1] == str(len(body)) or counts[0] != str(len(body)) else counts[::-1])
-    if (
-        m == len(body)
-        and n >= len(labels)
-        and (stands_out or (n == len(labels) and (str(n) not in labels or first[2:])))
-    ):
+    could_be_link = not stands_out and str(n) in labels and not first[2:]
+    usual = len(body) > 2 and counts == [str(n), str(m)]
+    if m == len(body) and n >= len(labels) and (stands_out or (n == len(labels) and (usual or not could_be_link))):
         unlinked = f", though only {len(labels):,} of the {n:,} nodes have a link" if n > len(labels) else ""
-        table.notes.append(f"read line {line} as the counts of nodes and links{unlinked}")
+        doubt = "; if it is a link, put the header source,target above it" if could_be_link else ""
+        table.notes.append(f"read line {line} as the counts of nodes and links{unlinked}{doubt}")
         return True
     if n >= len(labels) and (m == len(body) or len(body) > 2):
         table.notes.append(f"read line {line} as a link; delete it if it counts the nodes and links")
