@@ -92,7 +92,11 @@ def _merge_repeats(raw: RawGraph, links: Links, rules: Rules, notes: list[str]) 
             conflict = groups.conflict(raw, int(np.argmax(groups.spread > 0)), groups.links.weights)
             raise InputError(f"{conflict}; {remedy}" + (", or give --directed" if raw.directed is None else ""))
         how = f"by {_MERGED_BY[rule]}" if rule and not rules.unweighted else "without adding weights"
-        hint = "" if rule or (not rules.weight and np.all(links.weights == 1)) else "; if they are parallel lines, give --parallel sum"
+        hint = (
+            ""
+            if rule or (not rules.weight and np.all(links.weights == 1))
+            else "; if they are parallel lines, give --parallel sum"
+        )
         notes.append(f"merged {counted(len(links.ends) - len(groups.starts), 'repeated link')} {how}{hint}")
         links = groups.merged(rule or "max")._replace(latency=groups.latency(raw, rules.parallel, remedy, notes))
     if raw.keeps_zeros or links.weights.all():

@@ -13,12 +13,16 @@ from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import guarded, is_number, unguarded
 from jaxdelay.io.tables.columns import COORDINATES, tells_service
 from jaxdelay.io.tables.csv_text import csv_cell, csv_line
-from jaxdelay.io.tables.headers import are_automatic, end_columns
+from jaxdelay.io.tables.headers import are_automatic, end_columns, stem
 from jaxdelay.io.tables.labels import respelled
 from jaxdelay.io.tables.table import Table
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.words import counted
 
+_EITHER = (
+    "the table could be a matrix or an edge list; give --format matrix or --format edgelist, "
+    "or add the header source,target"
+)
 _GAPS = ("na", "nan", "inf")
 
 
@@ -50,7 +54,12 @@ def _is_matrix(table: Table, layout: Layout) -> bool:
             "the first row and column could be labels or weights; empty the corner cell if they are labels, "
             "or give --format matrix"
         )
-    if labelled_alike or not _could_be_links(layout):
+    if not _could_be_links(layout):
+        return True
+    if labelled_alike:  # as pandas numbers three links too
+        values = np.nan_to_num(layout.values)
+        if labels == ["0", "1", "2"] and values.diagonal().any() and not np.array_equal(values, values.T):
+            raise InputError(_EITHER)
         return True
     if not _could_be_matrix(layout):
         if labels is None:
@@ -58,10 +67,7 @@ def _is_matrix(table: Table, layout: Layout) -> bool:
         return False
     if len(layout.values) > 3 or (labels and not is_number(labels[0]) and not layout.values.diagonal().any()):
         return True
-    raise InputError(
-        "the table could be a matrix or an edge list; give --format matrix or --format edgelist, "
-        "or add the header source,target"
-    )
+    raise InputError(_EITHER)
 
 
 def _could_be_links(layout: Layout) -> bool:
@@ -109,16 +115,13 @@ def _is_broken_matrix(table: Table) -> bool:
     rows, top = table.rows[:20], table.rows[0]
     if not top[0] and len(rows) > 1 and [row[0] for row in rows[1:]] == top[1 : len(rows)]:
         return True
-    names_ends = end_columns(top, loosely=True) is not None
+    names_ends = end_columns(top, loosely=True) and len(set(map(stem, filter(None, top)))) > 1  # not n1, n2, n3, …
     if not top[0] and (names_ends or are_automatic(top[1:])) and len(top) < min(6, len(rows)):  # of pandas or R
         return False
     if len(top) < 4 or not all(is_number(cell) for row in rows[1:] for cell in row[1:] if cell):
         return False
     if not is_number(top[-1]):
-        block = [row[: len(rows) - 1] for row in rows[1:]]
-        mirrored = block == list(map(list, zip(*block, strict=False)))
-        hollow = all(row[k : k + 1] == ["0"] for k, row in enumerate(block))
-        return len(top) > max(4, len(rows)) and (not names_ends or hollow or (mirrored and len(block) > 1))
+        return len(top) > max(4, len(rows)) and not names_ends
     hollow = len(rows) > 1 and all(row[k : k + 1] == ["0"] for k, row in enumerate(rows[:4]))
     return len(top) > 4 or hollow or any(_is_no_node(cell) for row in rows for cell in row[:2])
 

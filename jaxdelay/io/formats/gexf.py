@@ -83,10 +83,10 @@ def _shown(node: Element) -> dict[str, Scalar]:
 
 
 def _link_attributes(edge: Element, found: dict[str, Scalar]) -> dict[str, Scalar]:
+    found = {"weight" if name.casefold() == "weight" else name: value for name, value in found.items()}
     if label := edge.get("label"):
         found["label"] = label
-    weight = edge.get("weight")
-    if weight is not None and not (weight in ("1", "1.0") and "weight" in map(str.casefold, found)):
+    if (weight := edge.get("weight")) is not None and not ("weight" in found and weight in ("1", "1.0")):
         found["weight"] = weight  # but a dynamic weight is an attribute, beside which Gephi may leave the default
     return found
 

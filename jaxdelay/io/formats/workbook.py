@@ -60,16 +60,21 @@ def _rows(sheet: "ReadOnlyWorksheet") -> Iterator[tuple[object, ...]]:
         yield row
 
 
+def _has_columns(sheet: "ReadOnlyWorksheet", count: int) -> bool:
+    return any(len(row) - row.count(None) >= count for row in _rows(sheet))
+
+
 def _choose(sheets: dict[str, "ReadOnlyWorksheet"], source: Source) -> str:
     if (wanted := source.rules.sheet) is not None:
         spellings = {str(k): name for k, name in enumerate(sheets, 1)} | {name.casefold(): name for name in sheets}
         if wanted.casefold() not in spellings:
             raise InputError(f"there is no sheet {wanted!r}{suggestion(wanted, sheets)}; choose from {listed(sheets)}")
         return spellings[wanted.casefold()]
-    filled = [name for name, sheet in sheets.items() if any(set(row) - {None} for row in _rows(sheet))]
+    filled = [name for name, sheet in sheets.items() if _has_columns(sheet, 1)]
     if not filled:
         raise InputError("the workbook is empty; give one that lists links")
-    likely = filled if len(filled) == 1 else [name for name in filled if name.strip().casefold() in _USUAL_SHEETS]
+    tables = [name for name in filled if _has_columns(sheets[name], 2)] or filled  # remarks fill one column
+    likely = tables if len(tables) == 1 else [name for name in tables if name.strip().casefold() in _USUAL_SHEETS]
     if len(likely) != 1:
         remedy = "save the one that is meant alone, or as CSV" if source.known else "choose one with --sheet NAME"
         raise InputError(f"the workbook has the sheets {listed(filled)}; {remedy}")

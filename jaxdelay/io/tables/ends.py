@@ -191,6 +191,8 @@ def _by_place(evidence: _Evidence, free: Sequence[int], notes: list[str]) -> Pai
             after_ids = rival == second and is_index(rows) and evidence.are_simple(*second)
             if evidence.are_words(*rival) or (no_nodes and free[0] not in rival) or after_ids:
                 raise evidence.doubt(first, rival)
+        if len(free) > 3 and not evidence.are_labels(free[0]) and not evidence.are_labels(free[1]):
+            raise InputError("the first two columns hold values, not nodes; choose the ends of a link with --ends A B")
     start, flag = 0 if rows[0] == "0" else 1, " ".join(evidence.called(second))
     counts = list(rows) == [str(k + start) for k in range(len(rows))]
     is_path = list(evidence.columns[free[1]][:-1]) == list(rows[1:])
