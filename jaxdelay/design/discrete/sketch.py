@@ -44,9 +44,11 @@ def by_sketch(problem: Problem, candidates: Candidates, request: Request) -> Des
     if not isinstance(problem.evaluator, Sparse):
         raise InputError("the method sketch runs on the sparse evaluator; leave evaluator at auto")
     if request.swaps or method not in ("auto", "sketch" if problem.verb == "grow" else "greedy"):
-        what, instead = (problem.verb, "grow and sparsify") if request.swaps else (f"the method {method}", "auto")
-        why = f"is limited to {DENSE_LIMIT:,} nodes, not {n:,}" if n > DENSE_LIMIT else "the sparse evaluator has not"
-        raise InputError(f"{what} needs a dense matrix, which {why}; use {instead} instead")
+        what = "rewire" if request.swaps else f"the method {method}"
+        remedy = {"grow": "the method sketch", "sparsify": "the method greedy"}.get(problem.verb, "grow and sparsify")
+        if n > DENSE_LIMIT:
+            raise InputError(f"{what} needs a dense matrix, limited to {DENSE_LIMIT:,} nodes, not {n:,}; use {remedy}")
+        raise InputError(f"{what} needs a dense matrix; leave evaluator at auto, or use {remedy}")
     tau, longest = np.float64(problem.tau), np.float64(problem.longest_delay * (1 - ROOM_ROUNDING))
     signal = np.asarray(problem.evaluator.screened(np.float64(0)).signal)
     space = Space(measure, None, np.int32(n), tau, signal, None, None)  # pyright: ignore[reportArgumentType]
