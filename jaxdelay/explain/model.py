@@ -58,6 +58,12 @@ class Model:
         """Whether links are mutual and equally delayed, and agents of first order."""
         return self.network.latency is None and not self.network.directed and self.agent is None
 
+    @property
+    def largest_degree(self) -> float:
+        """The most weight that one node listens with."""
+        listeners = self.network.edges[:, int(self.network.directed) :]
+        return float(np.bincount(listeners.ravel(), self.network.weights.repeat(listeners.shape[1])).max())
+
     def chosen_evaluator(self) -> Evaluator:
         """The evaluator that a verb gets for this model."""
         keywords = {"own_latency": self.own_latency, "agent": self.agent, "evaluator": self.evaluator}

@@ -76,9 +76,7 @@ class Schedule(NamedTuple):
 
 def top_speed(model: Model) -> float:
     """A bound on |s| for every root that is not damped: beyond it, |a(s)| exceeds |k(s)| times twice any degree."""
-    network, agent = model.network, model.agent
-    listeners = network.edges[:, 1:] if network.directed else network.edges
-    degree = np.bincount(listeners.ravel(), np.repeat(network.weights, listeners.shape[1])).max()
+    agent, degree = model.agent, model.largest_degree
     a, k = (np.abs(np.array(each, float)) for each in (((0, 1), (1,)) if agent is None else (agent.a, agent.k)))
     lower = a[:-1] + 2 * degree * np.pad(k, (0, len(a) - 1 - len(k)))
     return float(np.abs(np.roots([a[-1], *-lower[::-1]])).max()) or 1.0

@@ -154,16 +154,19 @@ def _draw_modes(ax: Axes, values: PerMode, tau: float, top: float, label: str, l
     return handles
 
 
-def ranked_variances(ax: Axes, variances: Float[np.ndarray, " n"] | None) -> None:
-    """Each node's variance by its rank: what takes the spectrum's place where there is none."""
+def ranked(ax: Axes, values: Float[np.ndarray, " count"] | None, links: bool = False) -> None:
+    """Each node's variance, or each link's w dρ_ss/dw, by rank: what is shown where a curve or a spectrum is not."""
     from matplotlib.ticker import MaxNLocator
 
-    if variances is None:
-        ax.text(0.5, 0.5, "no variances to show", ha="center", transform=ax.transAxes)
+    if values is None or not np.isfinite(values).all():
         ax.set_axis_off()
         return
-    ranks = np.unique(np.linspace(0, len(variances) - 1, 2000).astype(int))
-    ax.plot(ranks + 1, np.sort(variances)[::-1][ranks], color=BLUE, marker="o" if len(ranks) <= 60 else "", ms=3)
-    ax.set_ylim(0, 1.08 * variances.max() or 1)
+    ranks = np.unique(np.linspace(0, len(values) - 1, 2000).astype(int))
+    ordered = np.sort(values)[ranks if links else ~ranks]
+    ax.plot(ranks + 1, ordered, color=BLUE, marker="o" if len(ranks) <= 60 else "", ms=3)
+    ax.axhline(0, color=GREY, linewidth=0.6)
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    label_axes(ax, "nodes, the noisiest first", "variance of the node")
+    if links:
+        label_axes(ax, "links, the most helpful first", "weight times sensitivity")
+    else:
+        label_axes(ax, "nodes, the noisiest first", "variance of the node")

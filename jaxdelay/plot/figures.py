@@ -12,7 +12,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.explain.comparison import compare_models
 from jaxdelay.explain.delay_curve import DelayCurve
 from jaxdelay.explain.model import Model, describe
-from jaxdelay.plot.curves import ranked_variances
+from jaxdelay.plot.curves import ranked
 from jaxdelay.plot.drawing import Map
 from jaxdelay.plot.saving import check_figure_path, save_figure  # noqa: F401
 from jaxdelay.plot.style import BLUE, GREY, INK, RHO, SKY, add_legend, label_axes, plain
@@ -27,7 +27,8 @@ if TYPE_CHECKING:
     from jaxdelay.explain.simulation import Simulation
     from jaxdelay.measure.inputs import ByNode
 
-_SPECTRUM_UP_TO = 3000  # nodes; past that its decomposition would take longer than all the rest
+# Nodes, past which a decomposition, or the integrals for a curve, would take longer than all the rest.
+_SPECTRUM_UP_TO, _CURVE_UP_TO = 3000, 150
 
 
 def analysis_figure(analysis: Analysis, keywords: Mapping[str, Any]) -> Figure:
@@ -35,16 +36,16 @@ def analysis_figure(analysis: Analysis, keywords: Mapping[str, Any]) -> Figure:
     title = _title(analysis.network.name, analysis.tau, f"{RHO} = {_value(analysis.rho_ss)}")
     picture, model = Map.of(analysis), Model.of(analysis.network, **keywords)
     figure, first, second = _map_figure(picture, title)
-    if analysis.delay_margin == np.inf:
-        first.set_axis_off()
-        ranked_variances(second, picture.variances)
+    if analysis.delay_margin == np.inf or model.network.n > (_CURVE_UP_TO if picture.caption else _SPECTRUM_UP_TO):
+        ranked(first, analysis.network.weights * analysis.sensitivity, links=True)
+        ranked(second, picture.variances)
         return figure
     comparison = compare_models({"": model}, _SPECTRUM_UP_TO)
     plot.delay_curves(comparison, analysis.tau, ax=first)
     if isinstance(modes := comparison.modes[""], DelayCurve):
         plot.spectrum(modes, analysis.tau, ax=second)
     else:
-        ranked_variances(second, picture.variances)
+        ranked(second, picture.variances)
     return figure
 
 
@@ -102,7 +103,7 @@ def _design_figure(design: Design, title: str, noise: ByNode | None) -> tuple[Fi
     picture = Map.of(design, noise=noise)
     figure, first, second = _map_figure(picture, title)
     if picture.caption or design.network.n > _SPECTRUM_UP_TO:
-        ranked_variances(second, picture.variances)
+        ranked(second, picture.variances)
     else:
         plot.spectrum(design, ax=second)
     return figure, first

@@ -34,7 +34,9 @@ def variances(network, tau, own_latency=True, agent=None):
 
 
 @pytest.mark.parametrize(("network", "model"), [(LATE, {}), (LATE, {"own_latency": False}), (ONE_WAY, PLATOON)])
-def test_the_analysis_equals_a_plain_integral(network, model):
+def test_the_analysis_equals_a_plain_integral(network, model, monkeypatch):
+    monkeypatch.setattr("jaxdelay.explain.analysis.best_gains", lambda *_: (None, ""))  # a search, tested below
+
     def rho(tau=0.1, extra=0.0):
         return variances(dataclasses.replace(network, weights=network.weights + extra), tau, **model).sum()
 
@@ -51,16 +53,18 @@ def test_the_analysis_equals_a_plain_integral(network, model):
     np.testing.assert_allclose(drawn, np.sort(analysis.variance))
 
 
-def test_the_best_gains_beat_their_neighbours():
+@pytest.mark.parametrize(("latency", "damping"), [(None, 0), (None, 30), ([0.06], 1)])
+def test_the_best_gains_beat_their_neighbours(latency, damping):
     def rho(position, velocity):
         """Two agents have one mode, of eigenvalue 2."""
 
         def power(w):
-            return abs(-w * w + 2 * (position + 1j * w * velocity) * np.exp(-0.1j * w)) ** -2
+            return abs(1j * w * damping - w * w + 2 * (position + 1j * w * velocity) * np.exp(-0.1j * w)) ** -2
 
-        return quad(power, 0, 2000, points=[3, 10, 30, 100], limit=500)[0] / np.pi
+        return quad(power, 0, 5000, points=[3, 10, 30, 100], limit=500)[0] / np.pi
 
-    analysis = jd.analyze([[0, 1], [1, 0]], 0.1, agent=jd.Agent.second_order(1000, 1))
+    pair, agent = jd.Network("ab", [(0, 1)], [1], latency=latency), jd.Agent.second_order(1000, 1, damping)
+    analysis = jd.analyze(pair, 0.04 if latency else 0.1, agent=agent)
     position, velocity, best = analysis.best_gains
     assert not analysis.stable
     assert best == pytest.approx(rho(position, velocity), rel=1e-5)
@@ -88,7 +92,8 @@ def test_the_simulator_meets_the_integral(network, model):
 def test_the_command_tells_a_drift_from_a_delay_past_the_margin(cli, tmp_path):
     (tmp_path / "chain.csv").write_text("source,target,lag\na,b,100\nb,c,200\n")
     words = ("analyze", tmp_path / "chain.csv", "--directed", "--latency", "lag:ms", "--second-order", "1,2")
-    result = json.loads(cli(*words, "--tau", "10%", "--json")[1])
-    assert result["best_gains"]["rho_ss"] < result["rho_ss"]
-    assert sorted(link["latency"] for link in result["top_links"]) == [0.1, 0.2]
     assert "without bound" in cli(*words, "--tau", "10%", "--fresh-own-state")[1]
+    result = json.loads(cli(*words[:-2], "--tau", "10%", "--json")[1])
+    assert sorted(link["latency"] for link in result["top_links"]) == [0.1, 0.2]
+    result = json.loads(cli("analyze", "ring:3", *words[-2:], "--tau", "0.1", "--json")[1])
+    assert result["best_gains"]["rho_ss"] < result["rho_ss"]

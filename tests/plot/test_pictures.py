@@ -119,6 +119,16 @@ def test_a_large_network_is_thinned_to_what_shows(ax):
     assert len(np.unique(np.floor(10 * np.arctan2(*points.T)))) == 64  # it goes all the way round
 
 
+def test_a_large_analysis_is_drawn_with_no_more_evaluations(monkeypatch):
+    monkeypatch.setattr(figures, "_SPECTRUM_UP_TO", 5)
+    analysis = jd.analyze(CHANGED, 0.1)
+    panels = {
+        ax.get_xlabel()[:5]: ax.lines[0].get_ydata() for ax in figures.analysis_figure(analysis, {}).axes if ax.lines
+    }
+    assert panels["nodes"] == pytest.approx(sorted(analysis.variance, reverse=True))
+    assert panels["links"] == pytest.approx(sorted(analysis.sensitivity * CHANGED.weights))
+
+
 def test_arrows_point_at_the_listener(ax):
     chain = jd.Network(
         "abc", [(2, 1), (1, 0)], [1, 1], {k: {"x": x, "y": 0} for x, k in enumerate("abc")}, directed=True
