@@ -1,13 +1,12 @@
 """XML in and out, and the typed attributes that GraphML and GEXF share."""
 
-import io
 import re
 from collections.abc import Iterable, Sequence
-from itertools import repeat
-from xml.etree.ElementTree import Element, ParseError
+from itertools import chain, repeat
+from xml.etree.ElementTree import Element, ParseError, fromstring
 
 from defusedxml import DefusedXmlException
-from defusedxml.ElementTree import iterparse
+from defusedxml.ElementTree import fromstring as without_entities
 
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
@@ -30,20 +29,23 @@ def read_xml(source: Source, root_tag: str) -> Element:
     # The declaration must come first, and may name an encoding that the text is no longer in.
     text = source.text[:start] + re.sub(r"\A<\?xml[^>]*\?>", "", source.text[start:])
     limits.check_items(text.count("<") - text.count("</"), "XML elements")
-    depth, element = 0, Element("")
-    try:
-        for event, element in iterparse(io.StringIO(text), ("start", "end")):
-            depth += 1 if event == "start" else -1
-            limits.check_depth(depth)
-            element.tag = element.tag.rpartition("}")[2]
+    try:  # only a DOCTYPE can declare entities, and the parser that refuses them is the slower one
+        root = (without_entities if "<!DOCTYPE" in text else fromstring)(text)
     except DefusedXmlException:
         raise InputError("the XML declares entities, which are never expanded; remove its DOCTYPE") from None
     except ParseError as error:
         raise InputError(f"the XML is cut off or damaged ({error}); fetch or save it again") from None
-    if element.tag != root_tag:
-        called = f" ({_OTHER_ROOTS[element.tag]})" if element.tag in _OTHER_ROOTS else ""
-        raise InputError(f"the XML holds <{element.tag}>{called}, not <{root_tag}>; export it as GraphML or GEXF")
-    return element
+    level, depth = [root], 0
+    while level:
+        limits.check_depth(depth := depth + 1)
+        bare = {tag: tag.rpartition("}")[2] for tag in {element.tag for element in level}}
+        for element in level:
+            element.tag = bare[element.tag]
+        level = list(chain.from_iterable(level))
+    if root.tag != root_tag:
+        called = f" ({_OTHER_ROOTS[root.tag]})" if root.tag in _OTHER_ROOTS else ""
+        raise InputError(f"the XML holds <{root.tag}>{called}, not <{root_tag}>; export it as GraphML or GEXF")
+    return root
 
 
 def only_graph(root: Element) -> Element:

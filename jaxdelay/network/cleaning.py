@@ -49,7 +49,7 @@ def clean(raw: RawGraph, rules: Rules) -> Cleaned:
         raise InputError("there are no links between different nodes; a network needs one or more")
     nodes, edges, kept = raw.nodes, links.ends, _agreeing_nodes(raw, links, rules, notes)
     if not kept.all():
-        links = links.take(kept[links.ends].all(axis=1))
+        links = links.take(kept[edges[:, 0]] & kept[edges[:, 1]])
         nodes, edges = list(compress(raw.nodes, kept.tolist())), (np.cumsum(kept) - 1)[links.ends]
     described = nodes if any(raw.node_attributes.values()) else ()
     of_nodes = {node: dict(found) for node in described if (found := raw.node_attributes.get(node))}

@@ -23,7 +23,7 @@ def is_frame(value: object) -> bool:
 def matrix_graph(matrix: Matrix, nodes: Iterable[Hashable] | None = None) -> RawGraph:
     """The graph of an adjacency or Laplacian matrix. Its nodes count from 0, unless given or named by a frame."""
     entries = _numeric(matrix)
-    n = entries.shape[0]
+    n = check_square(entries.shape or ())
     if nodes is None:
         nodes = list(matrix.columns) if is_frame(matrix) else range(n)
     labels = nodes.tolist() if isinstance(nodes, np.ndarray) else list(nodes)
@@ -44,10 +44,8 @@ def matrix_graph(matrix: Matrix, nodes: Iterable[Hashable] | None = None) -> Raw
 def entries_at(matrix: Matrix, raw: RawGraph) -> NDArray[np.float64]:
     """What a second matrix holds in the place of each link of `raw`."""
     entries, (i, j) = _numeric(matrix), raw.ends.T
-    if entries.shape[0] != len(raw.nodes):
-        raise InputError(
-            f"the latencies have {entries.shape[0]} rows and the weights {len(raw.nodes)}; make them alike"
-        )
+    if (n := check_square(entries.shape or ())) != len(raw.nodes):
+        raise InputError(f"the latencies have {n} rows and the weights {len(raw.nodes)}; make them alike")
     if is_frame(matrix) and set(raw.nodes) == set(matrix.columns):
         i, j = matrix.columns.get_indexer(raw.nodes)[raw.ends.T]
     return np.asarray(np.real((entries if isinstance(entries, np.ndarray) else entries.tocsr())[i, j]), np.float64)

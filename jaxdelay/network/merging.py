@@ -80,7 +80,7 @@ class _Groups:
         """Two members of a group that differ in `values`, in words."""
         members = self.starts[group] + np.arange(self.sizes[group])
         pair = members[0], members[np.argmax(values[members] != values[members[0]])]
-        return " but ".join(f"{raw.describe(self.links.origins[k])} {verb} {values[k]}" for k in pair)
+        return " but ".join(f"{raw.describe(int(self.links.origins[k]))} {verb} {values[k]}" for k in pair)
 
 
 def _merge_repeats(raw: RawGraph, links: Links, rules: Rules, notes: list[str]) -> Links:

@@ -93,17 +93,17 @@ def _is_missing(value: object) -> bool:
 
 def _numbers(raw: RawGraph, weights: Stated | None, latencies: Stated | None, notes: list[str]) -> NDArray[np.float64]:
     if weights is None:
-        others = [
-            name for name in names_in(raw.link_attributes) if name not in ("id", "key", latencies and latencies[0])
-        ]
-        numeric = [name for name in others if any(map(math.isfinite, map(as_number, named(raw, name)[1])))]  # pyright: ignore
+        table, no_weights = raw.link_attributes, ("id", "key", latencies and latencies.name)
+        others = (name for name in names_in(table) if name not in no_weights)
+        numeric = [name for name in others if any(map(math.isfinite, map(as_number, column_of(table, name))))]
         if numeric:
             notes.append(f"found no weights, so every link weighs 1; --weight NAME can take {listed(numeric)}")
         elif latencies and usual_weights(raw):
             notes.append("read the values as latencies, so every link weighs 1")
         return np.ones(len(raw.ends))
     numbers = as_numbers(weights.values)
-    if raw.is_matrix or not (missing := [k for k in np.flatnonzero(np.isnan(numbers)) if _is_missing(weights[1][k])]):
+    missing = [k for k in np.flatnonzero(np.isnan(numbers)).tolist() if _is_missing(weights.values[k])]
+    if raw.is_matrix or not missing:
         return numbers
     notes.append(f"gave the weight 1 to {counted(len(missing), 'link')} without one")
     numbers[missing] = 1

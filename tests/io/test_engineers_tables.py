@@ -21,6 +21,7 @@ UNNAMED = pd.DataFrame([[1, 2, 0.5], [2, 3, 2], [3, 4, 3]])
     "text",
     [
         "link_id,n1,n2,len\n101,1,2,5\n102,2,3,6\n103,3,4,2\n",
+        "n1,n2,kV,km\n1,2,7,5\n2,3,7,6\n3,4,7,2\n",
         "year,exporter,importer\n2001,1,2\n2001,2,3\n2002,3,4\n",
         "start,end,a,b\n1990,1995,1,2\n1995,2000,2,3\n2000,2005,3,4\n",
         "x1,y1,x2,y2,u,v\n0,0,1,0,1,2\n1,0,1,1,2,3\n1,1,0,1,3,4\n",
@@ -67,6 +68,10 @@ def test_a_path_with_weights(links, text):
 def test_three_numbered_rows_of_three_could_be_either(links, refusal):
     assert "--format edgelist" in refusal(UNNAMED.to_csv())
     assert links(UNNAMED.to_csv(), format="edgelist") == WEIGHTED
+
+
+def test_a_path_listed_backwards_begins_with_no_counts(read):
+    assert read("4 3\n3 2\n2 1\n1 0\n").m == read("3 4\n2 3\n1 2\n0 1\n").m == 4
 
 
 def test_gaps_in_a_matrix_are_no_links(links):

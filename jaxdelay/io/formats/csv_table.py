@@ -49,6 +49,8 @@ def _is_matrix(table: Table, layout: Layout) -> bool:
         return False
     if np.isnan(layout.values).all(axis=0).any():  # a column of words
         return False
+    if _may_name_ends(table.rows[0]) and not (labelled_alike or _could_be_matrix(layout)):
+        return False
     if labels is None and _has_border_of_ids(table, layout):
         raise InputError(
             "the first row and column could be labels or weights; empty the corner cell if they are labels, "
@@ -92,6 +94,11 @@ def _could_be_matrix(layout: Layout) -> bool:
     return symmetric or hollow
 
 
+def _may_name_ends(row: list[str]) -> bool:
+    """As `n1, n2, length` does, and `n1, n2, n3` does not."""
+    return end_columns(row, loosely=True) is not None and len(set(map(stem, filter(None, row)))) > 1
+
+
 def _says_links(table: Table) -> bool:
     """Whether a header or a comment says that the rows are links."""
     comments = [comment.lstrip("#% ").replace(",", " ").split() for comment in table.comments[:20]]
@@ -115,7 +122,7 @@ def _is_broken_matrix(table: Table) -> bool:
     rows, top = table.rows[:20], table.rows[0]
     if not top[0] and len(rows) > 1 and [row[0] for row in rows[1:]] == top[1 : len(rows)]:
         return True
-    names_ends = end_columns(top, loosely=True) and len(set(map(stem, filter(None, top)))) > 1  # not n1, n2, n3, …
+    names_ends = _may_name_ends(top)
     if not top[0] and (names_ends or are_automatic(top[1:])) and len(top) < min(6, len(rows)):  # of pandas or R
         return False
     if len(top) < 4 or not all(is_number(cell) for row in rows[1:] for cell in row[1:] if cell):

@@ -8,6 +8,7 @@ from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import typed
 from jaxdelay.io.tables.links import link_graph
 from jaxdelay.io.tables.table import Table
+from jaxdelay.network.attributes import column_of, names_in
 from jaxdelay.network.raw_graph import RawGraph
 
 _CELL = re.compile(r"""(?:^|,)\s*(?:'((?:[^']|'')*)'\s*(?=,|$)|"((?:[^"]|"")*)"\s*(?=,|$)|([^,]*))""")
@@ -30,9 +31,10 @@ def read(source: Source) -> RawGraph:
         row[key]: {name: typed(cell) for name, cell in zip(names, row, strict=False) if cell and name != names[key]}
         for row in nodes.rows
     }
-    raw.kind, raw.link_attributes = "GDF graph", dict(raw.link_attributes)  # pyright: ignore
+    raw.kind = "GDF graph"
     if "directed" in folded:
-        stated = raw.link_attributes.pop(header[folded.index("directed")])
+        columns = {name: column_of(raw.link_attributes, name) for name in names_in(raw.link_attributes)}
+        stated, raw.link_attributes = columns.pop(header[folded.index("directed")]), columns
         raw.directed = [str(value).casefold() in ("true", "1") for value in stated]
     return raw
 

@@ -117,7 +117,7 @@ def _record(block: Entries) -> dict[str, object]:
     for key, value in block:
         if not isinstance(value, list):
             values.setdefault(key, []).append(value)
-    return record | {key: found[0] if len(found) == 1 else found for key, found in values.items()}  # a repeat is a list
+    return {**record, **{key: found if found[1:] else found[0] for key, found in values.items()}}  # a repeat is a list
 
 
 def _take(record: dict[str, object], key: str, owner: str) -> str:

@@ -41,7 +41,7 @@ def from_case(bus: Value, branch: Value, rules: Rules, has_dc_lines: bool, lines
     raw.link_attributes = {name: rows[:, k] for name, k in _BRANCH_COLUMNS.items() if k < rows.shape[1]}
     raw.lines = np.array(lines)[live] if lines else ()
     if not live.all():
-        raw.notes.append(f"skipped {np.sum(~live):,} of {len(live):,} branches as out of service")
+        raw.notes.append(f"skipped {len(branch) - len(rows):,} of {len(branch):,} branches as out of service")
     if isolated.any():
         raw.notes.append(f"skipped {counted(isolated.sum(), 'node')} of the isolated bus type")
     if has_dc_lines:
@@ -49,7 +49,7 @@ def from_case(bus: Value, branch: Value, rules: Rules, has_dc_lines: bool, lines
         raw.suspicion = "its DC lines couple nothing"
     if rules.unweighted or str(rules.weight or "x").casefold() not in ("x", "weight"):
         return raw
-    if taps := np.sum(~np.isin(rows[:, _TAP : _TAP + 1], (0, 1))):
+    if taps := np.count_nonzero(~np.isin(rows[:, _TAP : _TAP + 1], (0, 1))):
         raw.notes.append(
             f"ignored the tap ratio of {counted(taps, 'transformer')}, by which a DC power flow divides 1/x"
         )

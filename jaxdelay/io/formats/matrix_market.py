@@ -78,7 +78,7 @@ def _coordinates(rows: Rows, n: int, declared: int, mirrored: bool, is_complex: 
     first = 0 if any("0" in pair for pair in pairs) else 1
     ends = node_positions(pairs, lines, n, first)
     values = _values(rows, 2, is_complex) if width == 3 else np.ones(len(rows))
-    raw = RawGraph.from_entries(range(first, n + first), *ends.T, values, mirrored=mirrored)
+    raw = RawGraph.from_entries(range(first, n + first), ends[:, 0], ends[:, 1], values, mirrored=mirrored)
     raw.lines = np.array(lines, np.int64)[values != 0]
     if width == 2:
         raw.weights = None
@@ -93,7 +93,7 @@ def _add_up_repeats(raw: RawGraph, values: NDArray[np.float64]) -> None:
     raw.notes.append(f"added up the repeats of entries, {len(entry) - len(first):,} in all")
     first = np.sort(first)
     raw.ends, raw.lines = raw.ends[first], np.asarray(raw.lines)[first]
-    raw.weights = np.bincount(entry, values)[entry[first]]
+    raw.weights = np.bincount(entry, values).astype(np.float64)[entry[first]]
 
 
 def _array(rows: Rows, n: int, mirrored: bool, is_complex: bool) -> RawGraph:

@@ -1,7 +1,7 @@
 """Node-link JSON, as networkx, D3 and Cytoscape write it."""
 
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 from jaxdelay.errors import InputError
@@ -44,7 +44,7 @@ def read(source: Source) -> RawGraph:
     return raw
 
 
-def _by_position(pairs: list[Pair], ids: list[Hashable], notes: list[str]) -> list[Pair]:
+def _by_position(pairs: list[Pair], ids: Sequence[Hashable], notes: list[str]) -> list[Pair]:
     """Ends that are no ids may be places in the list of nodes: D3 and early networkx count from 0, R from 1."""
     used = {end for pair in pairs for end in pair}
     for first in (0, 1) if not set(map(str, used)) <= set(map(str, ids)) else ():

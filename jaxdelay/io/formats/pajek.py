@@ -139,6 +139,6 @@ def _drawn(vertices: dict[int, list[str]]) -> dict[Hashable, Attributes]:
     found = {node: {"label": words[1]} if words[1:2] not in ([], [""]) else {} for node, words in vertices.items()}
     places = {node: tuple(words[2:4]) for node, words in vertices.items() if sum(map(is_number, words[2:4])) == 2}
     if len(set(places.values())) < 2:  # networkx writes 0 0 where it has no position
-        return found
+        places = {}
     located = {node: {"x": as_number(x), "y": as_number(y)} for node, (x, y) in places.items()}
     return {node: attributes | located.get(node, {}) for node, attributes in found.items()}

@@ -30,7 +30,8 @@ def read(source: Source) -> RawGraph:
     labels = {kind.strip().lower()[:3]: _words(text) for kind, text in _LABELS.findall(head)}
     keywords = _LABELS.sub(" ", head).lower()
     said = dict(re.findall(r"\b(n|nm|nr|nc|format|diagonal)\b[\s=,]+(\w{1,20})", keywords))
-    layout = _LAYOUTS.get(said.get("format", "fm"), said.get("format"))
+    stated: str = said.get("format", "fm")
+    layout = _LAYOUTS.get(stated) or stated
     if "nr" in said or said.get("nm", "1") != "1" or layout not in _LAYOUTS.values():
         raise InputError(
             "this UCINET DL file is two-mode, holds several matrices, or has a rare layout; "

@@ -7,6 +7,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.io.tables.cells import are_times, are_years, is_number, typed, unguarded, with_decimal_points
 from jaxdelay.io.tables.headers import WEIGHT_NAMES
 from jaxdelay.io.tables.table import Table
+from jaxdelay.network.attributes import Column
 from jaxdelay.network.geography import LATITUDE, LONGITUDE
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.words import counted, listed
@@ -38,7 +39,7 @@ def tells_service(name: object) -> bool:
     return _SERVICE.fullmatch(_bare(name)) is not None
 
 
-def out_of_service(name: str, column: Sequence[object]) -> list[bool] | None:
+def out_of_service(name: str, column: Column) -> list[bool] | None:
     """Which links a column that `tells_service` takes out, or None if its values are not of two such kinds."""
     means_in = bool((found := _SERVICE.fullmatch(_bare(name))) and found[1])
     words = {value: "" if value is None else _bare(value) for value in column if isinstance(value, Hashable)}

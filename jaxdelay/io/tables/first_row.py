@@ -4,7 +4,7 @@ import math
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.tables.cells import is_index, is_number
-from jaxdelay.io.tables.headers import end_columns, stem
+from jaxdelay.io.tables.headers import end_columns, named_pairs, stem
 from jaxdelay.io.tables.table import Table
 
 _STACKED_HEADER = ["", "", "0"]
@@ -53,7 +53,7 @@ def _is_header(first: list[str], body: list[list[str]], known: frozenset[str]) -
         return False
     if not known.isdisjoint(first[:2]) or not set(first[:2]).isdisjoint(cell for row in body for cell in row[:2]):
         return False
-    if named := end_columns(first, loosely=True):
+    if named := end_columns(first, loosely=True) or (len(body) > 2 and next(iter(named_pairs(first)), None)):
         common = stem(first[named[0]])  # `bus1, bus2` above `bus3, bus4` is a link
         if not common or all(stem(cell) != common for row in body[:100] for cell in row[:2]):
             return True
@@ -91,11 +91,11 @@ def _counts_nodes_and_links(table: Table) -> bool:
         return False
     labels = {cell for row in body for cell in row[:2]}
     n, m = map(int, counts if counts[1] == str(len(body)) or counts[0] != str(len(body)) else counts[::-1])
-    could_be_link = not stands_out and str(n) in labels and not first[2:]
-    usual = len(body) > 2 and counts == [str(n), str(m)]
-    if m == len(body) and n >= len(labels) and (stands_out or (n == len(labels) and (usual or not could_be_link))):
+    begins_a_path = body[0][:2] == [str(int(count) - 1) for count in counts]  # listed from its last link
+    fits_exactly = counts == [str(len(labels)), str(len(body))] and len(body) > 2 and not begins_a_path
+    if m == len(body) and n >= len(labels) and (stands_out or fits_exactly):
         unlinked = f", though only {len(labels):,} of the {n:,} nodes have a link" if n > len(labels) else ""
-        doubt = "; if it is a link, put the header source,target above it" if could_be_link else ""
+        doubt = "" if stands_out else "; if it is a link, put the header source,target above it"
         table.notes.append(f"read line {line} as the counts of nodes and links{unlinked}{doubt}")
         return True
     if n >= len(labels) and (m == len(body) or len(body) > 2):

@@ -95,7 +95,8 @@ def _settle_repeats(raw: RawGraph, header: Sequence[str], source: str, table: Ta
     is_weighted = raw.weights is not None or table.rules.weight is not None
     if is_weighted and not raw.mark and ("bus" in source.casefold() or any(map(_CIRCUIT.fullmatch, header))):
         raw.parallel_links_add = True
-        if not table.rules.directed and np.array_equal(*(np.sort(pair_keys(e)) for e in (raw.ends, raw.ends[:, ::-1]))):
+        forth, back = np.sort(pair_keys(raw.ends)), np.sort(pair_keys(raw.ends[:, ::-1]))
+        if not table.rules.directed and np.array_equal(forth, back):
             raw.directed = True
 
 
