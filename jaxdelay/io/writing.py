@@ -3,15 +3,17 @@
 import gzip
 import os
 from collections.abc import Iterable
+from itertools import islice, zip_longest
 from pathlib import Path
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.atomic import atomic_write
 from jaxdelay.io.exported import Exported
 from jaxdelay.io.formats import csv_table, edge_list, gexf, gml, graphml, matrix_market
-from jaxdelay.io.tables.csv_text import csv_line
+from jaxdelay.io.tables.csv_text import csv_column, csv_line
 from jaxdelay.network import Network, as_network
 
+_ROWS_AT_ONCE = 500
 _WRITERS = {
     ".csv": csv_table.write,
     ".tsv": lambda network: csv_table.write(network, "\t"),
@@ -63,7 +65,10 @@ def write_table(path: str | os.PathLike[str], header: Iterable[str], rows: Itera
     """Write CSV in UTF-8. Floats keep every digit, None is an empty cell, and no text can run as a formula."""
     with atomic_write(path) as file:
         file.write(csv_line(header).encode())
-        file.writelines(csv_line(row).encode(errors="backslashreplace") for row in rows)
+        rest = iter(rows)
+        while chunk := list(islice(rest, _ROWS_AT_ONCE)):
+            lines = map(",".join, zip(*map(csv_column, zip_longest(*chunk)), strict=True))
+            file.write(("\n".join(line or '""' for line in lines) + "\n").encode(errors="backslashreplace"))
 
 
 def _extension(path: str | os.PathLike[str]) -> str:

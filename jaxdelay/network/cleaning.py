@@ -14,7 +14,7 @@ from jaxdelay.network.connectivity import component_labels, leaders, strong_labe
 from jaxdelay.network.merging import merged_links
 from jaxdelay.network.raw_graph import RawGraph, check_size
 from jaxdelay.network.rules import Rules
-from jaxdelay.network.values import Links, stated_values, usual_weights, valued_links
+from jaxdelay.network.values import Links, named, stated_values, usual_weights, valued_links
 from jaxdelay.network.words import as_number as as_number
 from jaxdelay.network.words import counted, listed
 
@@ -36,14 +36,18 @@ def as_saved(raw: RawGraph, rules: Rules) -> Rules:
     """The rules, with those that a network saved by this package asks for where the user gave no others."""
     if raw.mark and raw.mark.directed and raw.directed is not False and not rules.symmetrize:
         rules = replace(rules, directed=True)
-    if raw.mark and raw.mark.latency and raw.latency is None and rules.latency is None:
-        rules = replace(rules, latency="latency")
+    if raw.mark and raw.mark.latency and raw.latency is None and rules.latency != "distance":
+        name, _ = rules.latency_column or ("latency", "")
+        if name.casefold() == "latency" or not named(raw, name):  # the flag that the original file needed
+            rules = replace(rules, latency="latency")
     return rules
 
 
 def clean(raw: RawGraph, rules: Rules) -> Cleaned:
     """Apply every rule, and note whatever was changed or assumed."""
-    notes, rules = list(raw.notes), as_saved(raw, rules)
+    notes, asked, rules = list(raw.notes), rules.latency, as_saved(raw, rules)
+    if asked not in (None, rules.latency):
+        notes.append(f"took the latencies as they were saved, in seconds, and left --latency {asked} aside")
     links = clean_links(raw, rules, notes)
     if not len(links.ends):
         raise InputError("there are no links between different nodes; a network needs one or more")

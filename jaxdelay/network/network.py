@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxdelay.display import Columns, data_frame, html_table
 from jaxdelay.errors import InputError, check_positive, suggestion
-from jaxdelay.network.cleaning import clean
+from jaxdelay.network.cleaning import as_saved, clean
 from jaxdelay.network.connectivity import component_labels, leaders
 from jaxdelay.network.geography import travel_times
 from jaxdelay.network.mark import MARK_KEY, Mark
@@ -207,7 +207,7 @@ class Network:
     def from_raw(cls, raw: RawGraph, name: str = "", **rules: Keyword) -> "Network":
         """The network that the cleaning rules make of a raw graph. `rules` are the keywords of `read_network`."""
         chosen = Rules(**rules)
-        speed = raw.mark.speed if raw.mark and chosen.latency in (None, "latency", "latency:s") else None
+        speed = raw.mark.speed if raw.mark and as_saved(raw, chosen).latency in (None, "latency") else None
         network = cls(**clean(raw, chosen)._asdict(), name=name, speed=speed, graph_attributes=raw.graph_attributes)
         if chosen.latency != "distance":
             return network

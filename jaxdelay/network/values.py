@@ -61,7 +61,11 @@ def _required(raw: RawGraph, wanted: str, flag: str) -> Stated:
 
 def stated_values(raw: RawGraph, rules: Rules) -> tuple[Stated | None, Stated | None]:
     """The weights and the latencies. What is named as latencies is no weight, unless it is named as that too."""
-    latencies = rules.latency_column and _required(raw, rules.latency_column[0], "--latency")
+    latencies = None
+    if rules.latency_column:
+        name, third = rules.latency_column[0], raw.weight_names[0]
+        has_no_header = third.isdecimal() and not names_in(raw.link_attributes)  # so its one value has no other name
+        latencies = _required(raw, third if has_no_header and name == "latency" else name, "--latency")
     if rules.weight is not None:
         return _required(raw, rules.weight, "--weight"), latencies
     weights = usual_weights(raw)

@@ -38,6 +38,7 @@ def test_latencies_from_a_column(read):
     assert read(TIMED).latency is None
     assert rows(read(TIMED, latency="delay:ms")) == [("a", "b", 2, 0.005), ("b", "c", 3, 0)]
     assert rows(read("a b 5\nb c 6\n", latency="3:us")) == [("a", "b", 1, 5e-6), ("b", "c", 1, 6e-6)]
+    assert read("a b 5\nb c 6\n", latency="latency").latency.tolist() == [5, 6]
 
 
 @pytest.mark.parametrize(("cell", "fault"), [("", "no latency"), ("-1", "negative latency"), ("soon", "'soon'")])
@@ -87,6 +88,11 @@ def test_a_column_says_which_links_go_both_ways(read):
     assert rows(network) == [("a", "b", 1), ("b", "c", 1), ("c", "b", 1)]
 
 
+@pytest.mark.parametrize("text", ["\n".join(nx.generate_gml(nx.path_graph(2))), "# 0\n1\n"])
+def test_undirected_formats_give_an_arc_each_way(read, text):
+    assert rows(read(text, directed=True)) == [("0", "1", 1), ("1", "0", 1)]
+
+
 def test_arcs_need_a_node_that_reaches_all(refusal):
     assert "none reaches both 'a' and 'c'" in refusal("a b\nc b\n", directed=True)
 
@@ -104,6 +110,12 @@ def test_a_saved_network_reads_back_without_flags(tmp_path, extension, directed)
     back = read_network(path)
     assert (rows(back), back.directed, back.speed) == (rows(network), directed, network.speed)
     assert coordinates(back)[back.index("east")].tolist() == [45, 0]
+
+
+@pytest.mark.parametrize("name", ["latency", "delay"])
+def test_saved_latencies_are_not_converted_twice(read, tmp_path, name):
+    write_network(read(TIMED.replace("delay", name), latency=f"{name}:ms"), path := tmp_path / "out.edges")
+    assert read_network(path, latency=f"{name}:ms").latency.tolist() == [0.005, 0]
 
 
 def test_candidates_with_latencies_and_prices(read, save):

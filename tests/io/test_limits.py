@@ -48,7 +48,11 @@ def test_unpacking_stops_at_the_limit(refusal, monkeypatch):
 
 @pytest.mark.parametrize(
     "content",
-    ["<graphml>" + "<a>" * 5000, "graph [" + " a [" * 5000, '{"nodes":' + "[" * 100_000 + "]" * 100_000 + "}"],
+    [
+        "<graphml>" + "<a>" * 5000 + "</a>" * 5000 + "</graphml>",
+        "graph [" + " a [" * 5000,
+        '{"nodes":' + "[" * 100_000 + "]" * 100_000 + "}",
+    ],
     ids=len,
 )
 def test_nesting(refusal, content):

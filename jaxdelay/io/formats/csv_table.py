@@ -12,7 +12,7 @@ from jaxdelay.io.formats.text_matrix import Layout
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import guarded, is_number, unguarded
 from jaxdelay.io.tables.columns import COORDINATES, tells_service
-from jaxdelay.io.tables.csv_text import csv_cell, csv_line
+from jaxdelay.io.tables.csv_text import csv_column, csv_line
 from jaxdelay.io.tables.headers import are_automatic, end_columns, stem
 from jaxdelay.io.tables.labels import respelled
 from jaxdelay.io.tables.table import Table
@@ -138,7 +138,7 @@ def write(network: Exported, delimiter: str = ",") -> str:
     mark, count = network.network.mark, len(network.sources)
 
     def at_ends(name: str, values: Sequence[Scalar | None]) -> dict[str, Iterable[str]]:
-        cell = list(map(csv_cell, values)).__getitem__
+        cell = list(csv_column(values)).__getitem__
         return {f"source{name}": map(cell, network.sources), f"target{name}": map(cell, network.targets)}
 
     columns = at_ends("", network.ids) | {name: map(repr, column) for name, column in network.values.items()}
@@ -151,7 +151,7 @@ def write(network: Exported, delimiter: str = ",") -> str:
     types = (column for name, column in network.of_links.items() if name.casefold() == "type")
     if any(str(value).casefold() == "directed" for column in types for value in column):
         reserved.add("type")  # or the links would read back as Gephi's arcs
-    columns |= {name: map(csv_cell, column) for name, column in renamed(network.of_links, reserved).items()} | last
+    columns |= {name: csv_column(column) for name, column in renamed(network.of_links, reserved).items()} | last
     if any(mark) or any(map(tells_service, network.of_links)) or _would_be_respelled(network.ids):
         columns[str(mark)] = repeat("", count)  # a comment would trouble spreadsheets, an empty column does not
     return csv_line(columns, delimiter) + "\n".join(map(delimiter.join, zip(*columns.values(), strict=True))) + "\n"

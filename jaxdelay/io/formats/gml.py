@@ -45,7 +45,7 @@ def read(source: Source) -> RawGraph:
         edges,
         is_own or Mark.find(graph.get(MARK_KEY)),
     )
-    raw.directed = graph["directed"] not in (0, "0") if "directed" in graph else None
+    raw.directed = graph.get("directed", 0) not in (0, "0")
     if is_own:
         raw.nodes = ids = [str(node.pop(_OWN_ID, key)) for key, node in zip(ids, nodes, strict=True)]
     for key, node in zip(ids, nodes, strict=True):

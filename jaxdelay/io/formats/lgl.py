@@ -32,4 +32,5 @@ def read(source: Source) -> RawGraph:
             table.rows.append([node, *words])
             table.lines.append(line)
         nodes.append(words[0])
-    return link_graph(["source", "target", "weight"][: max(map(len, table.rows), default=2)], table, nodes)
+    raw = link_graph(["source", "target", "weight"][: max(map(len, table.rows), default=2)], table, nodes)
+    return replace(raw, directed=False)

@@ -2,7 +2,7 @@
 
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from jaxdelay.io.tables.cells import guarded
 
@@ -13,6 +13,14 @@ _NEEDS_QUOTES = re.compile(r'[",;|\t\r\n{]|^(?:[#%\s]|//)')
 def csv_line(row: Iterable[object], delimiter: str = ",") -> str:
     """One line, with its line feed. Floats keep every digit, and None is an empty cell."""
     return (delimiter.join(map(csv_cell, row)) or '""') + "\n"
+
+
+def csv_column(values: Sequence[object]) -> Iterable[str]:
+    """`csv_cell` of each value, at once where they are all numbers or all plain words."""
+    kinds = set(map(type, values))
+    if kinds <= {float, int}:
+        return map(repr, values)
+    return map(str if kinds == {str} and "".join(map(str, values)).isalnum() else csv_cell, values)
 
 
 def quoted(text: str) -> str:
