@@ -93,7 +93,7 @@ class Allocation:
         minimum = self._by_sdp(start) if method == "sdp" else self._descend(start, settings)
         weights, status = minimum.x, minimum.status
         outcome = Outcome.of(problem, self.links._replace(weights=weights))
-        if problem.needs_room and self.evaluator is None and status is not Status.OPTIMAL:
+        if problem.needs_room and problem.is_convex and status is not Status.OPTIMAL:
             last = Outcome.of(problem, self.links._replace(weights=(inside := self._within_headroom(minimum.last))))
             outcome, weights = (last, inside) if last.is_feasible and last.rho < outcome.rho else (outcome, weights)
         if (
@@ -146,7 +146,7 @@ class Allocation:
     def _within_headroom(self, weights: Floats) -> Floats:
         """Drawn toward the lower bounds until the headroom is met, which λ_n's convexity makes sure of."""
         lower, limit = np.asarray(self.budget.lower), (1 - 1e-12) / self.problem.longest_delay
-        here, there = (self._spectrum(point).values[-1] / HALF_PI for point in (weights, lower))
+        here, there = (1 / self.margin(point) if point.any() or self.keeps_links else 0 for point in (weights, lower))
         return weights if here <= limit else lower + (weights - lower) * max(limit - there, 0) / (here - there)
 
     def _by_sdp(self, start: Floats) -> Minimum:

@@ -18,9 +18,10 @@ from jaxdelay.design.batching import compiled
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.measure.evaluator import LinkEvaluator
-from jaxdelay.measure.poles import Measure
+from jaxdelay.measure.poles import HALF_PI, Measure
 from jaxdelay.solvers.continuous import descent
 from jaxdelay.solvers.continuous.budget import Budget
+from jaxdelay.solvers.continuous.ceiling import Ceiling
 from jaxdelay.solvers.continuous.objectives import Objective, OnLinks, OnMatrix
 from jaxdelay.solvers.continuous.penalty import Excess, Penalty
 from jaxdelay.solvers.discrete.space import Space
@@ -68,12 +69,15 @@ def on_matrix(problem: Problem, space: Space, unit: Floats, tolerance: float) ->
 
 
 def on_links(problem: Problem, evaluator: LinkEvaluator, measure: Measure, unit: Floats) -> OnLinks:
-    """The objective on an evaluator's links, with its first barrier."""
+    """The objective on an evaluator's links, with its first barrier and ceiling."""
     output, noise = problem.model[:2]
     may_be_blind = output is not None or (noise is not None and (noise.ndim > 1 or not noise.all()))
-    longest = np.float64(problem.longest_delay) if problem.needs_room or may_be_blind else None
+    longest, ceiling = np.float64(problem.longest_delay) if problem.needs_room or may_be_blind else None, None
+    if problem.needs_room and problem.is_convex:
+        longest = np.float64(problem.tau) if may_be_blind else None
+        ceiling = Ceiling.first(HALF_PI / problem.longest_delay, evaluator.n, problem.hard_limit)
     barrier = np.float64(_FIRST_BARRIER * (problem.loudness or 1) / problem.network.n)
-    return OnLinks(evaluator, measure, np.float64(problem.tau), unit, barrier, longest)  # pyright: ignore[reportArgumentType]
+    return OnLinks(evaluator, measure, np.float64(problem.tau), unit, barrier, longest, ceiling)  # pyright: ignore[reportArgumentType]
 
 
 def minimise(problem: Problem, objective: Objective, start: Floats, budget: Budget, settings: Settings) -> Minimum:
@@ -84,7 +88,7 @@ def minimise(problem: Problem, objective: Objective, start: Floats, budget: Budg
     trail: list[tuple[float, float]] = []
     status, drift, at_once = None, np.inf, _evaluations_at_once(objective)
     # On the sparse evaluator the curvature is exact and costs less than a step, so rounds are short.
-    is_sparse = isinstance(objective, OnLinks) and problem.is_convex and x.size > 1
+    is_sparse = isinstance(objective, OnLinks) and problem.is_convex
     while status is None:
         # A user's optimiser keeps the units that its learning rate was chosen for.
         if optimizer is None and x.size > 1 and len(trail) >= _PLAIN_ITERATIONS * isinstance(objective, OnMatrix):
@@ -93,7 +97,7 @@ def minimise(problem: Problem, objective: Objective, start: Floats, budget: Budg
         objective = objective._replace(unit=unit * scale)
         scaled = Budget(budget.total, budget.lower / scale, budget.upper / scale, budget.costs * scale)
         state = _begin(x / scale, scaled, method)._replace(bound=np.float64(bound))
-        round_ends = max(len(trail) + 5, 1.25 * len(trail)) if is_sparse else max(_PLAIN_ITERATIONS, 1.4 * len(trail))
+        round_ends = max(len(trail) + 8, 1.05 * len(trail)) if is_sparse else max(_PLAIN_ITERATIONS, 1.4 * len(trail))
         round_ends, gap_at_first = round_ends if optimizer is None else np.inf, value - bound
         while status is None:
             count = int(min(at_once, max_iterations - len(trail), max(1, np.ceil(round_ends - len(trail)))))
@@ -114,9 +118,13 @@ def minimise(problem: Problem, objective: Objective, start: Floats, budget: Budg
                 break
             elif centred or (len(trail) >= round_ends and state.here.merit < np.inf):
                 break
-        x, here = scale * state.here.weights, state.here
+        here = state.here
+        x = scale * here.weights if here.merit < np.inf else x
         if here.gap < here.parts.barrier:
             objective = objective._replace(barrier=objective.barrier / _BARRIER_SHRINKS)
+        if isinstance(objective, OnLinks) and objective.ceiling is not None and status is None and here.merit < np.inf:
+            there, allowance = objective.evaluator.with_weights(jax.device_put(unit * x)), tolerance * abs(here.merit)
+            objective = objective._replace(ceiling=objective.ceiling.tightened(there, 0.4 * allowance, len(trail)))  # pyright: ignore[reportArgumentType]
         if objective.penalty is not None and status is None and here.merit < np.inf:
             multipliers, stiffness, inset = _multipliers(objective, here.weights), *objective.penalty[1:]
             stiffness, drift = (

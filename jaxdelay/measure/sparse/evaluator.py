@@ -15,6 +15,7 @@ from jaxdelay.measure.evaluator import Evaluator, LinkEvaluator
 from jaxdelay.measure.inputs import rows_sum_to_zero
 from jaxdelay.measure.poles import EXACT, HALF_PI, SURROGATE, Measure
 from jaxdelay.measure.sparse.extremes import eigenvalue, largest, second_smallest
+from jaxdelay.measure.sparse.factor import Columns
 from jaxdelay.measure.sparse.plan import Plan
 from jaxdelay.measure.sparse.resolvents import Layout, Reading, Signal, Terms, differences, read, read_pairs, traces
 from jaxdelay.measure.spectral.forms import Forms, bridge_threshold
@@ -94,6 +95,13 @@ class Sparse(LinkEvaluator):
         """∂²ρ/∂w² for each of its own links. It costs as much as the measure's gradient, so ρ̃ is the default."""
         safe = self.screened(tau, measure)
         return _curvature(safe, read(*safe[:3], with_forms=True), measure)
+
+    @jax.jit
+    def solve_below(self, ceiling: Scalar, right: Columns) -> tuple[Bool[Array, ""], Columns]:
+        """Whether λ_n is below the `ceiling`, and (ceiling·I - L)⁻¹ · right. It has no derivative."""
+        layout, weights, _ = self._links()
+        factor = layout.factor(-lax.stop_gradient(weights), ceiling)
+        return layout.is_definite(factor), factor.solve(right)
 
     @jax.jit
     def screened(self, tau: Scalar, measure: Measure = EXACT) -> Screened:

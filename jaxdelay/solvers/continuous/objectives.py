@@ -17,6 +17,7 @@ from jaxdelay.measure.poles import HALF_PI, SURROGATE, Measure
 from jaxdelay.measure.spectral.derivatives import evaluate
 from jaxdelay.measure.spectral.screening import screen
 from jaxdelay.solvers.continuous.budget import Weights
+from jaxdelay.solvers.continuous.ceiling import Ceiling
 from jaxdelay.solvers.continuous.descent import Parts
 from jaxdelay.solvers.continuous.penalty import Excess, Penalty, holds
 from jaxdelay.solvers.discrete.engine import build
@@ -80,7 +81,7 @@ class OnMatrix(NamedTuple):
 class OnLinks(NamedTuple):
     """The measure of an evaluator's links at the weights `unit · x`. One x for all of them rescales the network.
 
-    With no matrix for a multiplier, the barrier keeps the headroom too: it is measured at the `longest_delay`.
+    The barrier is measured at the `longest_delay`, so it can keep the headroom too, where there is no `ceiling`.
     """
 
     evaluator: LinkEvaluator
@@ -89,21 +90,32 @@ class OnLinks(NamedTuple):
     unit: Weights
     barrier: Scalar
     longest_delay: Scalar | None = None
+    ceiling: Ceiling | None = None
     penalty: None = None
 
     def merit(self, x: Weights) -> tuple[Scalar, Parts]:
         """The function to descend on."""
         evaluator = self.evaluator.with_weights(self.unit * x)
         value = evaluator.value(self.tau, self.measure)
-        if self.longest_delay is None:
-            return value, Parts.plain(value)
-        cheapest = SURROGATE if evaluator.system.follows_the_paper else self.measure
-        barrier = self.barrier * replace(evaluator, output=None, noise=None).value(self.longest_delay, cheapest)
-        return value + barrier, Parts(value, value - barrier, barrier, jnp.zeros_like(value))
+        merit, parts = value, Parts.plain(value)
+        if self.longest_delay is not None:
+            cheapest = SURROGATE if evaluator.system.follows_the_paper else self.measure
+            barrier = self.barrier * replace(evaluator, output=None, noise=None).value(self.longest_delay, cheapest)
+            merit, parts = value + barrier, parts._replace(floor=value - barrier, barrier=barrier)
+        if self.ceiling is None:
+            return merit, parts
+        added, lagrangian, drift, feasible = self.ceiling.terms(evaluator)  # pyright: ignore[reportArgumentType]
+        return merit + added, Parts(jnp.where(feasible, value, jnp.inf), parts.floor + lagrangian, parts.barrier, drift)
 
     def curvature(self, x: Weights) -> Weights:
         """The second derivative in each variable, roughly, and up to a factor."""
-        return self.unit**2 * jax.lax.stop_gradient(self.evaluator.with_weights(self.unit * x).curvature(self.tau))
+        evaluator = self.evaluator.with_weights(self.unit * x)
+        total = evaluator.curvature(self.tau)
+        if self.longest_delay is not None:
+            total += self.barrier * replace(evaluator, output=None, noise=None).curvature(self.longest_delay)
+        if self.ceiling is not None:
+            total += self.ceiling.curvature(evaluator.system.edges)
+        return self.unit**2 * jax.lax.stop_gradient(total)
 
 
 Objective = OnMatrix | OnLinks
