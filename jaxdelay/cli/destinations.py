@@ -81,7 +81,7 @@ def _check_kind(name: str, path: str) -> None:
     from jaxdelay.io.writing import check_writable
 
     if name == "plot":
-        from jaxdelay.plot.figures import check_figure_path
+        from jaxdelay.plot.saving import check_figure_path
 
         check_figure_path(path)
     elif name != "out" and not path.lower().endswith(".csv"):

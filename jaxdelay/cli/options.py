@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -157,30 +157,6 @@ def _output(network: jd.Network, args: argparse.Namespace) -> np.ndarray | None:
     asked = ((jd.node_output, args.observe), (jd.pair_output, args.pair), (jd.group_output, args.group))
     rows = [build(network, nodes) for build, nodes in asked if nodes]
     return np.vstack(rows) if rows else None
-
-
-def check_destinations(plot: str | None, network: str | None = None, tables: Iterable[str | None] = ()) -> None:
-    """Refuse a file that could not be written, before the long work."""
-    from jaxdelay.io.writing import check_writable
-
-    if network:
-        check_writable(network)
-    for table in filter(None, tables):
-        if not table.lower().endswith(".csv"):
-            raise InputError(f"{table}: tables are written as CSV; end the name in .csv")
-        check_writable(table)
-    if plot:
-        from jaxdelay.plot.figures import check_figure_path
-
-        check_figure_path(plot)
-
-
-def save_plot(figure: Any, path: str) -> None:
-    """Write a figure, and say so."""
-    from jaxdelay.plot.figures import save_figure
-
-    save_figure(figure, path)
-    console.note(f"wrote {path}")
 
 
 def headline(network: jd.Network) -> str:

@@ -15,7 +15,7 @@ _MOST_PANELS, _MOST_LINES, _MOST_MARKERS = 9, 12, 20
 
 
 class Band(NamedTuple):
-    """The mean and the range of ρ_ss over `networks` networks, at each of `places` on the x axis. It is inf where any is unstable."""
+    """The mean and range of ρ_ss over `networks` networks, at `places` on the x axis; inf where any is unstable."""
 
     family: str
     variant: str

@@ -62,7 +62,7 @@ class Curves:
 
     def draw(self, path: Path) -> None:
         """Write the figure."""
-        from jaxdelay.plot.figures import save_figure
+        from jaxdelay.plot.saving import save_figure
         from jaxdelay.plot.sweep import sweep_figure
 
         in_shares = all(delay.relative or not delay.amount for delay in self._cases.delays)

@@ -108,8 +108,8 @@ def evaluator_alone(network: Network, signals: Signals, model: Mapping[str, Any]
     if not is_stackable(network.n, is_plain(network), model):
         return evaluator_of(network, *signals, **model)
     nodes, weights = padded_nodes(network.n), network.weights.astype(jnp.result_type(float))
-    system = pad(System(network.n, network.edges, weights, evaluator="dense"), nodes, padded_links(network.m, 4 * nodes))
-    return evaluator_for(system, *signals.padded(nodes))
+    system = System(network.n, network.edges, weights, evaluator="dense")
+    return evaluator_for(pad(system, nodes, padded_links(network.m, 4 * nodes)), *signals.padded(nodes))
 
 
 def is_plain(network: Network) -> bool:

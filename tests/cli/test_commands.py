@@ -115,9 +115,8 @@ def test_grow_from_a_file_of_candidates(cli, grid, tmp_path):
 def test_prices_ports_and_headroom_reach_the_design_and_its_report(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "new.csv").write_text("source,target,weight,cost\n0,5,0.5,9\n1,6,0.5,2.5\n2,7,0.5,1\n2,8,0.5,0.75\n")
-    words = (
-        "grow ring:10 --tau 20% --candidates new.csv --costs new.csv --budget 5 --max-degree 3 --headroom 50%".split()
-    )
+    command = "grow ring:10 --tau 20% --candidates new.csv --costs new.csv --budget 5 --max-degree 3 --headroom 50%"
+    words = command.split()
     found = as_json(cli(*words, "--method", "greedy", "--json"))
     final = with_link(with_link(dense(nx.cycle_graph(10)), 1, 6, 0.5), 2, 8, 0.5)
     assert sorted((change["source"], change["target"], change["price"]) for change in found["changes"]) == [

@@ -48,7 +48,7 @@ def test_nothing_lands_on_an_input_or_on_another_output(cli, command):
 def test_a_design_outlives_closed_pipes_and_may_replace_its_own_start(cli, monkeypatch):
     reading, writing = os.pipe()
     os.close(reading)
-    with suppress(BrokenPipeError), open(writing, "w", buffering=1) as pipe, monkeypatch.context() as patch:
+    with suppress(BrokenPipeError), os.fdopen(writing, "w", buffering=1) as pipe, monkeypatch.context() as patch:
         patch.setattr(sys, "stdout", pipe)
         patch.setattr(sys, "stderr", pipe)
         code = cli(*RESCALE, "--json", "-o", "in.csv")[0]

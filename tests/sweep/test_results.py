@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.plot import figures
+from jaxdelay.plot import saving
 from jaxdelay.plot.sweep import Band, sweep_figure
 from jaxdelay.sweep import kernel
 from jaxdelay.sweep.figure import Curve
@@ -171,7 +171,7 @@ def test_candidates_and_prices_come_from_files_and_are_known_by_content(sweep, r
 
 def test_one_delay_is_drawn_against_the_setting_that_varies(sweep, rows, out, monkeypatch):
     drawn = []
-    monkeypatch.setattr(figures, "save_figure", lambda figure, _: drawn.extend(figure.axes[0].lines))
+    monkeypatch.setattr(saving, "save_figure", lambda figure, _: drawn.extend(figure.axes[0].lines))
     sweep(methods=["analyze", {"verb": "grow", "method": "greedy", "k": [1, 0]}], figure="png")
     given, one, none = (float(row["rho_ss"]) for row in rows(out))
     assert [line.get_xydata().tolist() for line in drawn] == [[[0, given], [1, given]], [[0, none], [1, one]]]

@@ -74,7 +74,8 @@ def _keywords(verb: str, network: jd.Network, args: argparse.Namespace) -> dict[
 
 
 def _draw(design: jd.Design, noise: np.ndarray | None, path: str) -> None:
-    from jaxdelay.plot.figures import design_figure, improvement_figure, save_figure
+    from jaxdelay.plot.figures import design_figure, improvement_figure
+    from jaxdelay.plot.saving import save_figure
 
     remedies = design.alternatives
     save_figure(improvement_figure(remedies, noise=noise) if remedies else design_figure(design, noise=noise), path)
