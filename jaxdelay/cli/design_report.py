@@ -24,8 +24,8 @@ _ENDINGS = {
 }
 
 
-def show(design: jd.Design, as_json: bool) -> None:
-    """Print the design on standard output, and its notes on standard error."""
+def show(design: jd.Design, as_json: bool, has_k: bool) -> None:
+    """Print the design on standard output, and its notes on standard error. With no k, no search stops early."""
     for line in design.notes:
         console.note(line)
     if as_json:
@@ -44,17 +44,15 @@ def show(design: jd.Design, as_json: bool) -> None:
     if design.cost is not None:
         rows.append(("cost", "", design.cost, "the total price of the new links"))
     if not design.alternatives:
-        gap = (
-            f"the result is at most {percent(round(design.gap, 12))} above the best possible"
-            if design.gap < math.inf
-            else ""
+        gap = f"the result is at most {percent(round(design.gap, 12))} above the best possible"
+        rows.append(
+            ("lower bound", "", design.lower_bound, gap if design.gap < 10 else "too weak to judge the result by")
         )
-        rows.append(("lower bound", "", design.lower_bound, gap))
     rows.append(("hard limit", "", design.hard_limit, "no network on these nodes does better at this delay"))
     console.table(rows, ("", "before", "after", ""))
     if design.status in _ENDINGS and not design.alternatives:
         console.say()
-        console.say(_ENDINGS[design.status])
+        console.say(_ENDINGS[design.status] if has_k else _ENDINGS[design.status].replace("Stopped early", "Done"))
 
 
 def _as_json(design: jd.Design) -> dict[str, object]:

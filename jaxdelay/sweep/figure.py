@@ -69,9 +69,15 @@ class Curves:
         if self._against == "delay":
             figure = sweep_figure(list(self._by_delay(in_shares)), "delay, % of the margin" if in_shares else "delay τ")
         else:
-            delay = f", at delay {delay_in_words(self._cases.delays[0])}" * (len(self._cases.delays) == 1)
-            figure = sweep_figure(list(self._by_setting()), _AXES[self._against] + delay)
+            figure = sweep_figure(list(self._by_setting()), self._setting_in_words())
         save_figure(figure, path)
+
+    def _setting_in_words(self) -> str:
+        first, *others = self._cases.delays
+        costs = [method.settings.get("costs") for method in self._cases.methods if "budget" in method.settings]
+        unit = " in km" * (self._against == "budget" and all(cost == "distance" for cost in costs))
+        delay = f", at a delay of {delay_in_words(first)}" + " of the margin" * first.relative
+        return _AXES[self._against] + unit + delay * (not others)
 
     def _by_delay(self, in_shares: bool) -> Iterator["Band"]:
         from jaxdelay.plot.sweep import Band

@@ -69,6 +69,8 @@ def keywords_of(
 ) -> dict[str, Any]:
     """Read each file among `settings` for this network, which was itself read with the keywords `reading`."""
     links, keywords = partial(_read_links, network, reading, note), dict(settings)
+    if verb == "reweight" and settings.get("costs") == "distance":
+        raise InputError("reweight prices a unit of weight, not a new link; give costs as a number or a file of links")
     for name, value in settings.items():
         is_file = isinstance(value, Path) or names_a_file(name, value)
         if name in _LISTS and is_file:

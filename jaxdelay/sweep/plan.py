@@ -48,12 +48,9 @@ def make_tasks(networks: Iterable[list[Pending]], config: Config) -> Iterator[Ta
         nonlocal waiting
         batch = batches.pop(kind)
         waiting -= len(batch)
-        if kind.designs:
-            return DesignTask([item for (item,) in batch])
         # The last batch takes the shape of the full ones, and a lone one the next power of two: few shapes compile.
-        return StackTask(
-            batch, kind.capacity if kind in filled else min(kind.capacity, 1 << (len(batch) - 1).bit_length())
-        )
+        slots = kind.capacity if kind in filled else min(kind.capacity, 1 << (len(batch) - 1).bit_length())
+        return DesignTask([item for (item,) in batch], slots) if kind.designs else StackTask(batch, slots)
 
     for pending in networks:
         for kind, member in _members(pending, config):

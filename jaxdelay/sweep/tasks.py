@@ -111,23 +111,31 @@ class LoneTask:
         (item,) = self.pending
         evaluator = evaluator_alone(item.series.source.network(), item.signals(), item.series.method.model)
         margin = float(evaluator.margin())
+        records = []
+        if not 0 < margin < math.inf and (shares := tuple(delay for delay in item.delays if delay.relative)):
+            error = InputError(f"the delay margin is {margin:g}, so a share of it means nothing; give delays as times")
+            records.append(Pending(item.series, shares).failure(error))
+            item = Pending(item.series, tuple(delay for delay in item.delays if not delay.relative))
+        if not item.delays:
+            return records
         rho_ss = np.asarray(evaluator.value(jax.device_put(item.times(margin).astype(evaluator.dtype))))
         # A share of the margin is stable below 100% only, however the margin was rounded.
         rho_ss = np.where([delay == (1, True) for delay in item.delays], np.inf, rho_ss)
-        return [item.measured(margin, rho_ss, evaluator.doubt(rho_ss), device)]
+        return [*records, item.measured(margin, rho_ss, evaluator.doubt(rho_ss), device)]
 
 
 @dataclass(frozen=True)
 class DesignTask:
-    """Runs one method on networks of one padded size, each at one delay. Their compiled calls go through one `vmap`."""
+    """Runs one method on networks of one padded size, each at one delay, through one `vmap` with room for `slots`."""
 
     pending: list[Pending]
+    slots: int = 1
 
     def run(self, device: Device) -> list[Record]:
         """Design on `device`."""
         from jaxdelay.design.batching import together
 
-        designs = together([partial(_design, item) for item in self.pending])
+        designs = together([partial(_design, item) for item in self.pending], self.slots)
         return [
             _refused(item, design, device) if isinstance(design, Exception) else _designed(item, design, device)
             for item, design in zip(self.pending, designs, strict=True)

@@ -63,7 +63,7 @@ def _run(verb: str, args: argparse.Namespace) -> None:
             (args.out, partial(jd.write_network, design.network)),
             (args.plot, partial(_draw, design, keywords["noise"])),
         )
-    design_report.show(design, as_json=args.json)
+    design_report.show(design, as_json=args.json, has_k="k" in keywords)
 
 
 def _keywords(verb: str, network: jd.Network, args: argparse.Namespace) -> dict[str, Any]:
