@@ -31,7 +31,10 @@ def show(design: jd.Design, as_json: bool, has_k: bool) -> None:
     if as_json:
         console.print_json(_as_json(design))
         return
-    console.say(f"{options.headline(design.original)}, at delay {console.number(design.tau)}")
+    from jaxdelay.explain.model import describe
+
+    model, delay = describe(design.original, design.own_latency, design.agent), console.number(design.tau)
+    console.say(", ".join(filter(None, (options.headline(design.original), model, f"at delay {delay}"))))
     if design.alternatives:
         _show_remedies(design)
     _show_changes(design)

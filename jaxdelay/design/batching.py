@@ -39,8 +39,8 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
     return call
 
 
-def together(jobs: Sequence[Callable[[], _Result]], slots: int = 0) -> list[_Result | Exception]:
-    """The result of each job, or the error that it raised. All must fit in memory. A batch has room for `slots`."""
+def together(jobs: Sequence[Callable[[], _Result]]) -> list[_Result | Exception]:
+    """The result of each job, or the error that it raised. All must fit in memory at once."""
     results: dict[int, _Result | Exception] = {}
 
     def run(place: int) -> None:
@@ -49,10 +49,11 @@ def together(jobs: Sequence[Callable[[], _Result]], slots: int = 0) -> list[_Res
         except Exception as error:
             results[place] = error
 
-    if (slots := slots or 1 << (len(jobs) - 1).bit_length()) == len(jobs) == 1:
+    if len(jobs) == 1:
         run(0)
         return [results[0]]
-    width = min(slots, _WIDEST_ON_A_CPU) if current_device().platform == "cpu" else slots
+    width = 1 << (len(jobs) - 1).bit_length()
+    width = min(width, _WIDEST_ON_A_CPU) if current_device().platform == "cpu" else width
     # A verb sets float64 and restores what it found, which must not depend on the order in which verbs end.
     with jax.enable_x64(True):
         running = [_Job(run) for _ in jobs]

@@ -69,7 +69,13 @@ def shared_among(mesh: Mesh) -> Callable[..., Measured]:
     """Each device measures its own part, and never waits for another."""
     split, whole = PartitionSpec("networks"), PartitionSpec()
     specs = {"in_specs": (split, split, whole, whole), "out_specs": split}
-    return jax.jit(jax.shard_map(measure_batch, mesh=mesh, check_vma=False, **specs))
+
+    def in_turn(systems: System, signals: list[Signals], amounts: Array, relative: Array) -> Measured:
+        return jax.lax.map(lambda member: _measure_one(*member, amounts, relative), (systems, signals))
+
+    # CPU devices share one pool of threads. A batched LAPACK call waits on it, so one to each device can wait for ever.
+    measure = in_turn if mesh.devices.flat[0].platform == "cpu" else measure_batch
+    return jax.jit(jax.shard_map(measure, mesh=mesh, check_vma=False, **specs))
 
 
 def measure_on(

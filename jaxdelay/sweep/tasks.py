@@ -135,7 +135,8 @@ class DesignTask:
         """Design on `device`."""
         from jaxdelay.design.batching import together
 
-        designs = together([partial(_design, item) for item in self.pending], self.slots)
+        jobs = [partial(_design, item) for item in self.pending]
+        designs = together(jobs + [lambda: InputError("an empty slot")] * (self.slots - len(jobs)))[: len(jobs)]
         return [
             _refused(item, design, device) if isinstance(design, Exception) else _designed(item, design, device)
             for item, design in zip(self.pending, designs, strict=True)

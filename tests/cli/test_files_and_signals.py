@@ -1,5 +1,6 @@
 """Nothing that a command reads or has computed is lost, whatever the paths, the pipes and the signals."""
 
+import ctypes
 import gc
 import os
 import signal
@@ -12,6 +13,7 @@ import pytest
 
 import jaxdelay as jd
 from jaxdelay.cli.commands import design
+from jaxdelay.signals import heeding_interrupts
 
 RING = "source,target\n" + "".join(f"{i},{(i + 1) % 10}\n" for i in range(10))
 RESCALE = ("rescale", "in.csv", "--tau", "50%")
@@ -89,3 +91,20 @@ def test_an_interrupt_exits_130_and_writes_nothing(cli, monkeypatch, interrupt):
     finally:
         signal.signal(signal.SIGINT, previous)
     assert (result[:2], [path.name for path in Path().iterdir()]) == ((130, ""), ["in.csv"])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there can a thread wait for a signal")
+def test_an_interrupt_counts_though_a_library_takes_the_signal_and_forgets_it():
+    def library():
+        ctypes.CDLL(None).signal(signal.SIGINT, deaf)
+        for _ in range(20):
+            time.sleep(0.011)
+            os.kill(os.getpid(), signal.SIGINT)
+
+    deaf, previous = ctypes.CDLL(None).getpid, signal.getsignal(signal.SIGINT)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            heeding_interrupts(library)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert heeding_interrupts(lambda: 7) == 7

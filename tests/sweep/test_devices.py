@@ -39,7 +39,7 @@ def test_sharded_batches_give_the_same_results(sweep, python, rows, out, tmp_pat
     words = json.dumps(config), tmp_path / "sharded", json.dumps(batch.tolist())
     child = python("-c", SHARDED, *words, XLA_FLAGS="--xla_force_host_platform_device_count=3")
     sweep(**config)
-    printed, errors = child.communicate()
+    printed, errors = child.communicate(timeout=300)
     assert child.returncode == 0, errors
 
     in_sweep, in_vmap, values, gradients = json.loads(printed)

@@ -136,6 +136,14 @@ def test_designs_go_in_batches_and_give_the_table_of_one_at_a_time(sweep, rows, 
         )
 
 
+def test_the_last_batch_of_designs_compiles_nothing(sweep, tmp_path, caplog):
+    config = {"methods": {"verb": "grow", "method": "greedy", "k": 1}, "batch_size": 4}
+    sweep(tmp_path / "full", networks={"source": "tree:6", "seeds": 4}, **config)
+    with jax.log_compiles():
+        assert sweep(networks={"source": "tree:9", "seeds": 6}, **config).tasks == 2
+    assert "Compiling" not in caplog.text
+
+
 def test_noise_comes_from_a_file_a_number_or_a_table(sweep, rows, out, tmp_path):
     levels = np.arange(1.0, 7)
     (path := tmp_path / "noise.csv").write_text("".join(f"{node},{levels[node]}\n" for node in range(6)[::-1]))
@@ -155,6 +163,22 @@ def test_latencies_directions_and_agents_are_honoured(sweep, rows, out, tmp_path
     late, at_margin = rows(out)
     assert float(late["rho_ss"]) == pytest.approx(oracles.rho(RING, 0.15), rel=1e-6)
     assert (float(late["delay_margin"]), at_margin["status"]) == (pytest.approx(np.pi / 8 - 0.05), "unstable")
+
+    methods = ["analyze", {"verb": "grow", "k": 1, "method": "greedy", "latency": "10ms"}]
+    arcs = {"source": tmp_path / "ring.csv", "latency": "lag:ms", "directed": True}
+    sweep(networks=arcs, delays=0.01, methods=methods, own_latency=False, agent=[0.1, 1])
+    for row, network in zip(
+        rows(out), [jd.read_network(**arcs), jd.read_network(out / rows(out)[1]["file"])], strict=True
+    ):
+        system = jd.System.from_network(network, own_latency=False, agent=jd.Agent.second_order(0.1, 1))
+        assert (network.directed, float(row["rho_ss"])) == (True, pytest.approx(float(jd.rho_ss(system, 0.01))))
+    assert network.latency.tolist().count(0.01) == 1
+
+
+def test_a_share_of_no_margin_is_an_error(sweep, rows, out):
+    sweep(delays=["50%", 0.01], agent=[1, 0])
+    assert [row["status"] for row in rows(out)] == ["error", "unstable"]
+    assert "the delay margin is 0" in rows(out)[0]["note"]
 
 
 def test_candidates_and_prices_come_from_files_and_are_known_by_content(sweep, rows, out, tmp_path):

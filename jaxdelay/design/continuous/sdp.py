@@ -9,6 +9,7 @@ from jaxdelay.design.problem.problem import Problem
 from jaxdelay.errors import InputError
 from jaxdelay.measure.poles import HALF_PI, SURROGATE
 from jaxdelay.measure.spectral.spectrum import Spectrum
+from jaxdelay.signals import heeding_interrupts
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
 
@@ -66,7 +67,7 @@ def solve_sdp(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the status says the same
             data, chain, inverse = program.get_problem_data(solver, solver_opts=options)  # pyright: ignore
-            answer = chain.solve_via_data(program, data, solver_opts=options)
+            answer = heeding_interrupts(lambda: chain.solve_via_data(program, data, solver_opts=options))
             if solver == "SCS" and answer["info"]["status_val"] == _SCS_INTERRUPTED:  # pyright: ignore
                 raise KeyboardInterrupt  # SCS takes Ctrl-C for itself
             program.unpack_results(answer, chain, inverse)
