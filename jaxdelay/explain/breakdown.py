@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from jaxdelay.errors import InputError
-from jaxdelay.explain.curve import Curve, EvaluatedCurve, curve_of
+from jaxdelay.explain.curve import SPECTRUM_UP_TO, Curve, EvaluatedCurve, curve_of
 from jaxdelay.explain.delay_curve import DelayCurve, Modal, in_modes
 from jaxdelay.explain.model import Model, resolve
 from jaxdelay.measure.choice import DENSE_LIMIT
@@ -23,7 +23,7 @@ Pairs = Int[np.ndarray, "pairs 2"]
 PerNode = Float[np.ndarray, " n"]
 
 _STEEPEST = 8  # absent links kept
-_ALL_PAIRS_UP_TO, _REGIONS = 256, 5  # nodes
+_ALL_PAIRS_UP_TO, _REGIONS = 256, 4  # nodes
 
 
 class Breakdown(NamedTuple):
@@ -45,7 +45,7 @@ class Breakdown(NamedTuple):
 def curve_to_break_down(model: Model) -> Curve:
     """With an output or noise, the parts need a dense matrix, so a spectrum serves best wherever one fits."""
     is_plain = model.output is None and model.noise is None
-    return curve_of(model, dense_up_to=0 if is_plain else DENSE_LIMIT, vectors=True)
+    return curve_of(model, dense_up_to=SPECTRUM_UP_TO if is_plain else DENSE_LIMIT, vectors=True)
 
 
 def break_down(model: Model, curve: Curve, tau: float) -> Breakdown:
@@ -103,7 +103,10 @@ def _absent(network: Network, nodes: Int[np.ndarray, " nodes"]) -> tuple[Pairs, 
 
 
 def _far_apart(model: Model, variance: PerNode | None) -> Int[np.ndarray, " nodes"]:
-    """The noisiest node of each of a few regions that lie far apart. Links between them tend to help most."""
+    """The noisiest node of each of a few regions that lie far apart. Links between them tend to help most.
+
+    The two nodes that an output sees most count too, however close they are.
+    """
     network = model.network
     variance = np.ones(network.n) if variance is None else variance
     variance = variance if model.output is None else variance * np.sum(model.output**2, axis=0)
@@ -113,7 +116,8 @@ def _far_apart(model: Model, variance: PerNode | None) -> Int[np.ndarray, " node
     while len(distance) < min(_REGIONS, network.n):
         distance.append(dijkstra(lengths, indices=np.min(distance, axis=0).argmax()))
     region = np.argmin(distance, axis=0)
-    return np.unique([np.where(region == each, variance, -1).argmax() for each in range(len(distance))])
+    noisiest = [np.where(region == each, variance, -1).argmax() for each in range(len(distance))]
+    return np.unique(noisiest if model.output is None else [*noisiest, *np.argsort(variance)[-2:]])
 
 
 def _by_modes(model: Model, curve: DelayCurve, tau: float) -> Breakdown:

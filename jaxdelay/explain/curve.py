@@ -21,6 +21,9 @@ from jaxdelay.measure.spectral.evaluator import Spectral
 
 _T = TypeVar("_T")
 
+SPECTRUM_UP_TO = 3000
+"""Up to this many nodes, one decomposition answers every question sooner than eliminations compile for them all."""
+
 
 class EvaluatedCurve:
     """What a `DelayCurve` answers, for networks with no spectrum at hand. Each new delay costs one evaluation."""
@@ -87,7 +90,7 @@ class EvaluatedCurve:
 Curve = DelayCurve | EvaluatedCurve
 
 
-def curve_of(model: Model, *, dense_up_to: int = 0, vectors: bool = False) -> Curve:
+def curve_of(model: Model, *, dense_up_to: int = SPECTRUM_UP_TO, vectors: bool = False) -> Curve:
     """By the evaluator chosen for the model. Up to `dense_up_to` nodes, "auto" prefers a spectrum to a sparse one."""
     if model.follows_the_paper and model.evaluator != "sparse" and model.network.n <= dense_up_to:
         return DelayCurve.of(model, vectors=vectors)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxdelay import plot
 from jaxdelay.errors import InputError
 from jaxdelay.explain.comparison import compare_models
+from jaxdelay.explain.curve import SPECTRUM_UP_TO
 from jaxdelay.explain.delay_curve import DelayCurve
 from jaxdelay.explain.model import Model, describe
 from jaxdelay.plot.curves import ranked
@@ -27,8 +28,7 @@ if TYPE_CHECKING:
     from jaxdelay.explain.simulation import Simulation
     from jaxdelay.measure.inputs import ByNode
 
-# Nodes, past which a decomposition, or the integrals for a curve, would take longer than all the rest.
-_SPECTRUM_UP_TO, _CURVE_UP_TO = 3000, 150
+_CURVE_UP_TO = 150  # nodes; past that the integrals for a curve would take longer than all the rest
 
 
 def analysis_figure(analysis: Analysis, keywords: Mapping[str, Any]) -> Figure:
@@ -36,11 +36,11 @@ def analysis_figure(analysis: Analysis, keywords: Mapping[str, Any]) -> Figure:
     title = _title(analysis.network.name, analysis.tau, f"{RHO} = {_value(analysis.rho_ss)}")
     picture, model = Map.of(analysis), Model.of(analysis.network, **keywords)
     figure, first, second = _map_figure(picture, title)
-    if analysis.delay_margin == np.inf or model.network.n > (_CURVE_UP_TO if picture.caption else _SPECTRUM_UP_TO):
+    if analysis.delay_margin == np.inf or model.network.n > (_CURVE_UP_TO if picture.caption else SPECTRUM_UP_TO):
         ranked(first, analysis.network.weights * analysis.sensitivity, links=True)
         ranked(second, picture.variances)
         return figure
-    comparison = compare_models({"": model}, _SPECTRUM_UP_TO)
+    comparison = compare_models({"": model}, SPECTRUM_UP_TO)
     plot.delay_curves(comparison, analysis.tau, ax=first)
     if isinstance(modes := comparison.modes[""], DelayCurve):
         plot.spectrum(modes, analysis.tau, ax=second)
@@ -102,7 +102,7 @@ def _design_figure(design: Design, title: str, noise: ByNode | None) -> tuple[Fi
     """With one panel left to fill."""
     picture = Map.of(design, noise=noise)
     figure, first, second = _map_figure(picture, title)
-    if picture.caption or design.network.n > _SPECTRUM_UP_TO:
+    if picture.caption or design.network.n > SPECTRUM_UP_TO:
         ranked(second, picture.variances)
     else:
         plot.spectrum(design, ax=second)

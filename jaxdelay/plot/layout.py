@@ -19,7 +19,7 @@ from jaxdelay.network.words import as_numbers
 
 Positions = Float[np.ndarray, "n 2"]
 
-_PIVOTS, _PIVOT_WORK = (6, 50), 3e6  # fewest and most; and nodes times pivots
+_PIVOTS, _PIVOT_WORK = (12, 50), 3e6  # fewest and most; and nodes times pivots
 _RELAXING_WORK = 1e8  # pairs of nodes, over all rounds
 
 

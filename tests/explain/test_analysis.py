@@ -125,6 +125,15 @@ def test_the_sparse_evaluator_tells_the_same():
     np.testing.assert_allclose(found.curves["light"], [rho(L, tau) for tau in found.delays], rtol=1e-7)
 
 
+def test_what_needs_a_dense_matrix_is_left_out_with_a_note(monkeypatch):
+    for module in ("measure.choice", "explain.analysis"):
+        monkeypatch.setattr(f"jaxdelay.{module}.DENSE_LIMIT", 5)
+    analysis = jd.analyze(GRAPH, 0.05, noise=2, evaluator="sparse")
+    assert analysis.rho_ss == pytest.approx(4 * rho(L, 0.05))
+    assert (analysis.eigenvalues, analysis.variance, analysis.share) == (None, None, None)
+    assert sum("dense matrix" in note for note in analysis.notes) == 2
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_no_bridge_is_advised_away(seed):
     graph = random_graph(14, 16, seed)

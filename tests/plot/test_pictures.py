@@ -120,7 +120,7 @@ def test_a_large_network_is_thinned_to_what_shows(ax):
 
 
 def test_a_large_analysis_is_drawn_with_no_more_evaluations(monkeypatch):
-    monkeypatch.setattr(figures, "_SPECTRUM_UP_TO", 5)
+    monkeypatch.setattr(figures, "SPECTRUM_UP_TO", 5)
     analysis = jd.analyze(CHANGED, 0.1)
     panels = {
         ax.get_xlabel()[:5]: ax.lines[0].get_ydata() for ax in figures.analysis_figure(analysis, {}).axes if ax.lines
