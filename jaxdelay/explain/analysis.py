@@ -79,7 +79,7 @@ class Analysis:
         """How the model differs from the paper's; empty if it does not."""
         return describe(self.network, self.own_latency, self.agent)
 
-    def columns(self, table: str = "nodes", top: int | None = None) -> dict[str, list[object]]:
+    def columns(self, table: str = "nodes", top: int | None = None) -> dict[str, list]:
         """The table of "nodes" or of "links" by its headings: all rows or the `top` ones, the most telling first."""
         check_choice("table", table, ("nodes", "links"))
         network = self.network
@@ -92,7 +92,10 @@ class Analysis:
             return {"node": self._names(rows), "variance": self.variance[rows].tolist(), "share": share}
         rows = np.argsort(-np.abs(self.sensitivity * network.weights), kind="stable")[:top]
         numbers = {"weight": network.weights, "sensitivity": self.sensitivity, "latency": network.latency}
-        ends = {"source": self._names(network.edges[rows, 0]), "target": self._names(network.edges[rows, 1])}
+        ends = {
+            "source": self._names(network.edges[rows, 0]),
+            "target": self._names(network.edges[rows, 1]),
+        }
         return ends | {name: values[rows].tolist() for name, values in numbers.items() if values is not None}
 
     def _names(self, positions: np.ndarray) -> list[object]:
@@ -124,10 +127,10 @@ def analyze(
     delay, model = Delay.parse(tau), Model.of(net, output, noise, precision, own_latency, agent, evaluator)
     curve = curve_to_break_down(model)
     tau = resolve(delay, curve.margin)
-    rho, limit, has_modes = float(curve.rho(tau)), model.hard_limit(tau), isinstance(curve, DelayCurve)
+    rho, limit = float(curve.rho(tau)), model.hard_limit(tau)
     if stable := rho < math.inf:
         found = break_down(model, curve, tau)
-        accuracy = math.sqrt(np.finfo(precision).eps) if has_modes else 5 * curve.accuracy
+        accuracy = math.sqrt(np.finfo(precision).eps) if isinstance(curve, DelayCurve) else 5 * curve.accuracy
         advice = advise(model, found, rho, accuracy)
     else:
         found, advice = _unbounded(model), advise_unstable(model)
@@ -145,7 +148,7 @@ def analyze(
         hard_limit=(limit or 0.0) if model.follows_the_paper else None,
         delay_slope=found.delay_slope,
         settling_rate=curve.settling_rate(tau),
-        eigenvalues=curve.values.astype(precision) if has_modes else None,
+        eigenvalues=curve.values.astype(precision) if isinstance(curve, DelayCurve) else None,
         variance=None if found.variance is None else found.variance.astype(precision),
         share=None if found.parts is None else (found.parts / (rho if 0 < rho < math.inf else 1)).astype(precision),
         sensitivity=found.sensitivity.astype(precision),

@@ -108,16 +108,16 @@ def _far_apart(model: Model, variance: PerNode | None) -> Int[np.ndarray, " node
     The two nodes that an output sees most count too, however close they are.
     """
     network = model.network
-    variance = np.ones(network.n) if variance is None else variance
-    variance = variance if model.output is None else variance * np.sum(model.output**2, axis=0)
+    seen = np.ones(network.n) if model.output is None else np.sum(model.output**2, axis=0)
+    seen = seen if variance is None else seen * variance
     lengths = sparse.csr_array((1 / network.weights, tuple(network.edges.T)), shape=(network.n, network.n))
     lengths = lengths + lengths.T
-    distance = [dijkstra(lengths, indices=variance.argmax())]
+    distance = [dijkstra(lengths, indices=seen.argmax())]
     while len(distance) < min(_REGIONS, network.n):
         distance.append(dijkstra(lengths, indices=np.min(distance, axis=0).argmax()))
     region = np.argmin(distance, axis=0)
-    noisiest = [np.where(region == each, variance, -1).argmax() for each in range(len(distance))]
-    return np.unique(noisiest if model.output is None else [*noisiest, *np.argsort(variance)[-2:]])
+    noisiest = [np.where(region == each, seen, -1).argmax() for each in range(len(distance))]
+    return np.unique(noisiest if model.output is None else [*noisiest, *np.argsort(seen)[-2:]])
 
 
 def _by_modes(model: Model, curve: DelayCurve, tau: float) -> Breakdown:

@@ -122,7 +122,7 @@ def rates_of(values: PerMode, tau: float) -> PerMode:
     from scipy.special import lambertw
 
     rates = values * np.exp(-np.nan_to_num(lambertw(-tau * values), nan=-1.0)).real  # NaN at the branch point
-    return np.where(is_stable(values, tau), rates, np.minimum(rates, 0))
+    return np.where(is_stable(np.float64(1), tau * values), rates, np.minimum(rates, 0))
 
 
 def in_modes(model: Model, Q: Float[np.ndarray, "n modes"]) -> tuple[np.ndarray | None, np.ndarray | None]:

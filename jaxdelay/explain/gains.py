@@ -44,7 +44,8 @@ def best_gains(model: Model, agent: Agent, tau: float) -> tuple[Gains | None, st
     def rho(logs: Float[np.ndarray, "2"]) -> float:
         if modes is None:
             return evaluated(logs)
-        return _by_residues(modes, *np.exp(logs) / mass, damping / mass, tau)
+        position, velocity = np.exp(logs) / mass
+        return _by_residues(modes, position, velocity, damping / mass, tau)
 
     # A velocity gain that the delay bears, and ever weaker gains on position, which one-way cycles need.
     velocity = abs(mass) * 0.4 / (delay * model.largest_degree)
@@ -61,7 +62,8 @@ def best_gains(model: Model, agent: Agent, tau: float) -> tuple[Gains | None, st
     options = {"initial_simplex": simplex, "xatol": math.inf, "fatol": 1e-10 if modes else 1e-6, "maxfev": most}
     found = minimize(lambda logs: math.log(rho(logs)), start, method="Nelder-Mead", options=options)
     note = "" if found.success else "the search for the best gains had not settled, so better ones may exist"
-    return Gains(*np.exp(found.x).tolist(), evaluated(found.x) if modes else math.exp(found.fun)), note
+    position, velocity = np.exp(found.x).tolist()
+    return Gains(position, velocity, evaluated(found.x) if modes else math.exp(found.fun)), note
 
 
 def _by_residues(modes: DelayCurve, position: float, velocity: float, damping: float, tau: float) -> float:

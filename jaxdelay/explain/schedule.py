@@ -41,7 +41,8 @@ class Scales(NamedTuple):
         paper, rate = model.follows_the_paper, curve.settling_rate(tau)
         speed = HALF_PI / curve.margin if paper else top_speed(model)
         slack = min(1, abs(curve.margin - tau) * speed / HALF_PI)
-        return cls(*np.array([[speed], [1], [slack], [math.nan if rate is None else rate]]), tau if paper else None)
+        speeds, shares, slacks, rates = np.array([[speed], [1], [slack], [math.nan if rate is None else rate]])
+        return cls(speeds, shares, slacks, rates, tau if paper else None)
 
     def bias(self, step: float) -> float:
         """A bound on the relative bias that the step causes: the integrator's own, and its shift of the margin."""

@@ -151,7 +151,7 @@ def _draw_modes(ax: Axes, values: PerMode, tau: float, top: float, label: str, l
     if lost := np.count_nonzero(~stable):
         label = f"{label}: {lost} unstable"
         handles += ax.plot(values[~stable], np.full(lost, top / 1.15), "x", color=look["color"], label=label)
-    return handles
+    return [*handles]
 
 
 def ranked(ax: Axes, values: Float[np.ndarray, " count"] | None, links: bool = False) -> None:

@@ -111,17 +111,18 @@ def _design_figure(design: Design, title: str, noise: ByNode | None) -> tuple[Fi
 
 def _map_figure(picture: Map, title: str) -> tuple[Figure, Axes, Axes]:
     """A figure that fits the map, and two more panels: under a wide map, and beside any other."""
+    split: dict[str, Any]
     if (shape := picture.layout.shape) > 1.6:
         height = 10.8 / shape + 0.9
-        parts = _figure(title, (12.5, height + 3.7)).subfigures(2, 1, height_ratios=(height, 3.3))
-        first, second = parts[1].subplots(1, 2)
+        figure, split = _figure(title, (12.5, height + 3.7)), {"nrows": 2, "height_ratios": (height, 3.3)}
     else:
         width = 6.0 * shape + 1.5
-        parts = _figure(title, (width + 4.8, 7.2)).subfigures(1, 2, width_ratios=(width, 4.8))
-        first, second = parts[1].subplots(2, 1)
+        figure, split = _figure(title, (width + 4.8, 7.2)), {"ncols": 2, "width_ratios": (width, 4.8)}
+    main, rest = figure.subfigures(**split, squeeze=False).flat
+    first, second = rest.subplots(*((1, 2) if "nrows" in split else (2, 1)))
     # Names are placed before the figure is laid out, so the map starts near its final size.
-    picture.draw(parts[0].subplots(gridspec_kw={"left": 0.07, "right": 0.9, "bottom": 0.1, "top": 0.93}))
-    return parts[0].figure, first, second
+    picture.draw(main.subplots(gridspec_kw={"left": 0.07, "right": 0.9, "bottom": 0.1, "top": 0.93}))
+    return figure, first, second
 
 
 def _figure(title: str, size: tuple[float, float]) -> Figure:

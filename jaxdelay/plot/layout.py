@@ -79,7 +79,7 @@ def _among_neighbours(links: sparse.csr_array, positions: Positions, known: Bool
     """Put each node that has no coordinates at the mean of its neighbours, and a little aside so that it shows."""
     if not known.all():
         rows = sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)[~known]
-        means = np.reshape(spsolve(rows[:, ~known].tocsc(), -(rows[:, known] @ positions[known])), (-1, 2))
+        means = np.asarray(spsolve(rows[:, ~known].tocsc(), -(rows[:, known] @ positions[known]))).reshape(-1, 2)
         angles = np.random.default_rng(0).uniform(0, 2 * np.pi, len(means))
         aside = min(0.04, 0.2 / math.sqrt(len(known))) * np.ptp(positions[known], axis=0).max()
         positions[~known] = means + aside * np.c_[np.cos(angles), np.sin(angles)]

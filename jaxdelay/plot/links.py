@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 Lines = Float[np.ndarray, "lines points 2"]
 
-LOOKS = {
+LOOKS: dict[str, tuple[str, Literal["-", ":", "--"]]] = {
     "kept": (GREY, "-"),
     "lighter": (PURPLE, ":"),
     "heavier": (GREEN, "-"),

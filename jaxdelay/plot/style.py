@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, Any, TypedDict
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -47,7 +47,7 @@ def plain(text: object, longest: int = 48) -> str:
     return shown.replace("$", r"\$")
 
 
-def add_legend(ax: Axes, handles: Sequence[Artist], **placement: object) -> None:
+def add_legend(ax: Axes, handles: Sequence[Artist], **placement: Any) -> None:
     """A legend of these artists by their labels, even those that start with an underscore."""
     if handles:
         legend = ax.legend(handles, ["?"] * len(handles), fontsize="small", framealpha=0.9, **placement)

@@ -50,9 +50,11 @@ def progress(design: Design, *, ax: Axes | None = None) -> Axes:
         bounds = np.where(np.isfinite(design.bound_history), np.fmax(design.bound_history, design.hard_limit), np.nan)
         handles += ax.plot(bounds, color=GREEN, linestyle="-.", label="bound so far")
     if 0 < (bound := design.lower_bound) < np.inf:
-        handles.append(ax.axhline(bound, color=INK, linestyle="--", linewidth=1, label=f"lower bound {bound:.4g}"))
-        if finite.any() and history[finite].max() > 20 * bound:
-            ax.set_yscale("log")
+        look = {"color": INK, "linestyle": "--", "linewidth": 1, "label": f"lower bound {bound:.4g}"}
+        # A bound far below would flatten the search, so only the legend tells it.
+        handles += ax.plot([], [], **look) if history.min() > 4 * bound else [ax.axhline(bound, **look)]
+    if finite.any() and history[finite].max() > 20 * history.min():
+        ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     counts_changes = design.bound_history is None and design.scale is None and len(history) == len(design.changes) + 1
     label_axes(ax, "links changed" if counts_changes else "step of the search", f"steady variance {RHO}")

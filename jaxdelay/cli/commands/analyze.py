@@ -41,7 +41,8 @@ def _run(args: argparse.Namespace) -> None:
 
     network = options.load_network(args.network, args)
     with options.computing(args), warnings.catch_warnings(action="ignore", category=jd.PrecisionWarning):
-        model = options.load_model(network, args) | options.model_keywords(args) | {"precision": args.precision}
+        model = options.model_keywords(args)
+        model.update(options.load_model(network, args), precision=args.precision)
         with console.progress("analysing the network"):
             analysis = jd.analyze(network, args.tau, **model)
         for note in analysis.notes:  # those warnings among them
