@@ -5,6 +5,8 @@ import math
 import numpy as np
 import scipy.linalg
 
+import jaxdelay as jd
+
 
 def _pade(delay, order):
     """(A, b, c, d) of the all-pass approximant, as a ladder that stays well conditioned at high orders."""
@@ -55,3 +57,19 @@ def rho(system, tau, output=None, noise=None, order=8):
         return math.inf
     gramian, scale, _ = scipy.linalg.lapack.dtrsyl(T, T, -B @ B.T, tranb="T")
     return np.trace(C @ gramian @ C.T) / scale
+
+
+def random_system(seed, n=5, extra=3, directed=False, latency=0.15, **model):
+    """A random tree that leads away from node 0, with more links on top."""
+    rng = np.random.default_rng(seed)
+    tree = [(int(rng.integers(node)), node) for node in range(1, n)]
+    others = [(j, i) for i in range(n) for j in range(n if directed else i) if i != j and (j, i) not in tree]
+    edges = tree + [others[row] for row in rng.permutation(len(others))[:extra]]
+    weights, lags = rng.uniform(0.5, 1.5, len(edges)), rng.uniform(0, latency or 0, len(edges))
+    return jd.System(n, np.array(edges), weights, lags if latency else None, directed=directed, **model)
+
+
+def growth_rate(system, tau, order=8):
+    """The largest real part among the roots that are not the drift's."""
+    roots = np.linalg.eigvals(realise(system, tau, order)[0])
+    return roots[abs(roots) > 1e-5].real.max()

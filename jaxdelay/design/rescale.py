@@ -56,6 +56,7 @@ def rescale(
 def _by_descent(problem: Problem, evaluator: LinkEvaluator) -> tuple[float, Status, float]:
     """Projected gradient on the one factor. In the paper's model κ divides the margin, so a cap keeps the headroom."""
     from jaxdelay.design.continuous.minimise import Settings, minimise, on_links  # brings in optax
+    from jaxdelay.design.continuous.stationary import find_stationary
 
     weights, capped = padded(problem.network.weights, len(evaluator.system.weights)), replace(problem, headroom=0.0)
     if problem.is_convex:
@@ -69,6 +70,7 @@ def _by_descent(problem: Problem, evaluator: LinkEvaluator) -> tuple[float, Stat
         most = 2 * start
     budget = Budget(np.float64(most), np.zeros(1), np.full(1, most), np.ones(1))
     settings = Settings(1e-7 if problem.is_convex else 1e-6, 200)
-    minimum = minimise(problem, on_links(capped, evaluator, EXACT, weights), np.full(1, start), budget, settings)
+    descend = minimise if problem.is_convex else find_stationary
+    minimum = descend(problem, on_links(capped, evaluator, EXACT, weights), np.full(1, start), budget, settings)
     bound = minimum.bounds[-1] if problem.is_convex else problem.shortest_delay_bound(problem.network.latency)
     return float(minimum.x[0]), minimum.status, bound

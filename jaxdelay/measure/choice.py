@@ -61,7 +61,9 @@ def _chosen(source: Network | System, output: object, noise: object, dense: str,
         from jaxdelay.measure.frequency.evaluator import Frequency
 
         if forced == "sparse":
-            raise InputError("the sparse evaluator knows no latencies, directions or agents; leave evaluator at auto")
+            raise InputError(
+                "the sparse evaluator and sketch know no latencies, directions or agents; leave both at auto"
+            )
         return Frequency(*signals, source if is_system else System.from_network(source))
     if not dense and output is not None and noise is not None:
         dense = "an output together with noise"

@@ -9,6 +9,7 @@ import optax
 from jaxdelay.design.continuous.minimise import Minimum, Settings, minimise, on_links, on_matrix
 from jaxdelay.design.continuous.scaling import best_scale, rough_scale
 from jaxdelay.design.continuous.sdp import solve_sdp
+from jaxdelay.design.continuous.stationary import find_stationary
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.outcome import Outcome
@@ -27,7 +28,6 @@ from jaxdelay.solvers.status import Status
 
 METHODS = ("gradient", "sdp")
 _SDP_GAP = 2e-4  # as close as ρ̃ is to ρ_ss
-_INTEGRAL_GAP = 1e-5  # a frequency integral's own error hides a smaller one
 
 
 def checked_settings(
@@ -123,14 +123,14 @@ class Allocation:
             objective = on_links(
                 problem, self.evaluator, self.measure, padded(ones, len(self.evaluator.system.weights))
             )
-        if not problem.is_convex:
-            settings = settings._replace(tolerance=max(settings.tolerance, _INTEGRAL_GAP))
 
         def laid_out(values: object, fill: float = 0) -> Floats:
             return padded(np.asarray(values), objective.unit.size, fill=fill).reshape(objective.unit.shape)
 
         budget = Budget(np.float64(total), laid_out(lower), laid_out(upper), laid_out(costs, np.max(costs)))
-        minimum = minimise(problem, objective, laid_out(start), budget, settings)
+        minimum = (minimise if problem.is_convex else find_stationary)(
+            problem, objective, laid_out(start), budget, settings
+        )
         return minimum._replace(x=minimum.x.ravel()[: len(start)], last=minimum.last.ravel()[: len(start)])
 
     def _within_stability(self) -> Budget:

@@ -85,7 +85,7 @@ def steepest(trials: Trials, chosen: Chosen) -> Iterator[Chosen]:
     octave = min(0.0, math.log2(cap / typical))
     while value(octave) == math.inf and octave > -30:
         octave -= 2
-    for stride in 0.5 ** np.arange(10):
+    for stride in 0.5 ** np.arange(6):
         while abs(octave) < 30 and value(near := min(octave - stride, octave + stride, key=value)) < value(octave):
             octave = near
     weights[row] = min(cap, typical * 2**octave)

@@ -55,11 +55,11 @@ class Trials:
     @property
     def work_to_score(self) -> float:
         """The work of one call of `scores`."""
-        return self._work_of_a_value * (2 + len(self.links.edges) / (100 + self.template.n**2 / 8))
+        return self._work_of_a_value * (1.5 + len(self.links.edges) / (100 + self.template.n**2 / 4))
 
     @property
     def _work_of_a_value(self) -> float:
-        return len(self.delays) * (5e-3 + 1e-5 * self.template.n**2 + 5e-8 * self.template.n**3)
+        return len(self.delays) * (1e-2 + 3e-5 * self.template.n**2 + 2e-7 * self.template.n**3)
 
     def evaluator(self, chosen: Chosen, faint: int | None = None) -> Frequency:
         """The changed network. Of the removal `faint`, a trace is left."""
@@ -83,9 +83,8 @@ class Trials:
     def measure(self, evaluator: Frequency) -> float:
         """ρ_ss of any network."""
         self.work += self._work_of_a_value
-        values = (float(evaluator.value(np.float64(delay))) for delay in self.delays)
-        value = next(values)
-        return value if value < math.inf and math.inf not in values else math.inf
+        tau, *longer = map(np.float64, self.delays)
+        return float(evaluator.value(tau)) if all(map(evaluator.is_stable, longer)) else math.inf
 
     def allows(self, chosen: Chosen) -> Mask:
         """Which further changes the budget and the ports leave open."""
@@ -158,8 +157,8 @@ class Trials:
             return replace(self, template=template, delays=(delay,))
 
         middle = math.log2(self.problem.network.weights.max())
-        low, high = middle - 24, middle + 24
-        for _ in range(12):
+        low, high = middle - 16, middle + 16
+        for _ in range(10):
             half = (low + high) / 2
-            low, high = (low, half) if calmed(half).value(chosen) < math.inf else (half, high)
+            low, high = (low, half) if calmed(half).evaluator(chosen).is_stable(np.float64(delay)) else (half, high)
         return calmed(high + 0.01)

@@ -50,6 +50,7 @@ class Characteristic:
         heard: whether news of the column's node reaches the row's.
         order: the nodes, followers before those they follow, and so the root last.
         sound: whether the input is valid and has a root. If not, all weights are zero here.
+        apart: whether to leave out news that never returns. That keeps the roots, and loses a chain's amplification.
     """
 
     edges: Edges
@@ -66,6 +67,7 @@ class Characteristic:
     sound: Bool[Array, ""]
     directed: bool = field(metadata={"static": True})
     own_latency: bool = field(metadata={"static": True})
+    apart: bool = field(default=False, metadata={"static": True})
 
     @classmethod
     def of(cls, system: System, tau: Scalar, spare_weight: Scalar | float = 0.0) -> "Characteristic":
@@ -161,6 +163,7 @@ class Characteristic:
 
         between = put(xp.zeros((len(s), n, n), s.dtype), np.s_[:, listener, source], -late.T, "add")
         between = between if self.directed else put(between, np.s_[:, source, listener], -late.T, "add")
+        between = xp.where(self.heard.T[None], between, 0) if self.apart else between
         diagonal = at_listeners(late if self.own_latency else fresh)
         row_sums = xp.zeros_like(diagonal) if self.own_latency else at_listeners(-fresh * xp.expm1(exponent))
         return xp.where(xp.eye(n, dtype=bool)[None], diagonal[:, :, None], between), row_sums

@@ -78,6 +78,11 @@ class Frequency(LinkEvaluator):
         return self._told(*self.gains(tau, edges, weights, latency)[1:]) if len(edges) else xp.zeros(0, self.dtype)
 
     @eager_or_compiled
+    def is_stable(self, tau: Scalar) -> Bool[Array, ""]:
+        """Whether the agents come to agree."""
+        return self._channel(tau).is_stable()
+
+    @eager_or_compiled
     def slopes(self, tau: Scalar, edges: Edges, latency: PerLink | None) -> tuple[Scalar, PerLink, Trust]:
         """For a search, in one walk and with no warning: ρ_ss, which has no derivative, and `sensitivity`."""
         weights = held(abs(self.system.weights))

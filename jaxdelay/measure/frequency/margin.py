@@ -46,7 +46,7 @@ class _Search(NamedTuple):
 
 def margin(model: Characteristic) -> tuple[Scalar, Trust]:
     """The margin in the system's own unit of time."""
-    fixed = held(model)
+    fixed = held(model := replace(model, apart=model.directed))
     zero = xp.zeros_like(fixed.tau)
     start = _Search(zero, zero, zero + xp.inf, zero + 1, xp.zeros((), int), xp.array(True), xp.array(False))
     found = loop(lambda state: ~state.done & (state.steps < _STEPS), lambda x: _advance(fixed, x), start)

@@ -65,9 +65,9 @@ def panel(low: Scalar, high: Scalar, pole: Scalar | None) -> Panel:
         return Panel(s, weight, xp.zeros_like(s))
     # h = 2/(s + α) - 1/(s + 2α). A pole with residue c owes c (‖G‖² - ‖G - h‖²)/h at its mirror image.
     alpha, anchors = pole.astype(lifted), low < 0
-    s = xp.where(anchors, alpha * xp.asarray(np.resize([1, 1, 2, 2], NODES), lifted), s)
+    s = xp.where(anchors, alpha * xp.asarray([1, 1, 2, 2] * (NODES // 4), lifted), s)
     shift = (s + 3 * alpha) / ((s + alpha) * (s + 2 * alpha))
-    owed = xp.asarray(np.pad([2, -2, -1, 1], (0, NODES - 4)), dtype) / shift.real
+    owed = xp.asarray([2, -2, -1, 1] + [0] * (NODES - 4), dtype) / shift.real
     return Panel(s, xp.where(anchors, owed, weight), xp.where(anchors & (np.arange(NODES) % 2 == 0), 0, shift))
 
 

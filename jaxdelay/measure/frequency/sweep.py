@@ -141,7 +141,8 @@ def _unwrapped(response: Response, ratios: Complex[Array, "s variants"]) -> Comp
     logs = xp.concatenate([response.log_det[:, None], xp.log(ratios)], axis=1)
     # With many nodes the phase moves by more than π from point to point. d log det = Tr[Δ⁻¹ dΔ] tells how far.
     inverses, changes = response.inverse[1:] + response.inverse[:-1], xp.diff(response.matrix, axis=0)
-    guess = xp.pad(xp.sum(inverses.mT * changes, axis=(1, 2)).imag[:, None] / 2, ((0, 0), (0, ratios.shape[1])))
+    guess = xp.einsum("sji,sij->s", inverses, changes).imag[:, None] / 2
+    guess = xp.where(np.arange(logs.shape[1])[None] == 0, guess, 0)
     steps = guess + _wrapped(xp.diff(logs.imag, axis=0) - guess)
     phase = matmul(xp.tri(NODES, dtype=steps.dtype), xp.concatenate([_wrapped(logs.imag[:1]), steps]))
     return (logs.real - logs.real[:1]).astype(logs.dtype) + 1j * phase.astype(logs.dtype)

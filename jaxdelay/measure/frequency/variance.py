@@ -1,6 +1,6 @@
 """Steady variances as integrals of the response to the noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -96,6 +96,15 @@ class Channel:
             return self.power(nodes, response).sum(axis=1, keepdims=True), nodes.s[:, None][:, :0]
 
         return self.screened(sweep(self.model, probe, pole=self.pole()))
+
+    def is_stable(self) -> Bool[Array, ""]:
+        """By the count of roots alone, which takes fewer panels than the integral."""
+
+        def probe(nodes: Panel, _: Response) -> tuple[Array, Array]:
+            return nodes.weight[:, None], nodes.s[:, None][:, :0]
+
+        model = replace(self.model, apart=self.model.directed)
+        return sweep(model, probe, cuts=xp.asarray([1, 1 / 4, 1 / 32], model.tau.dtype)).stable[0]
 
     def screened(self, found: Sweep) -> Sweep:
         """With no panel to differentiate, unless the value is finite."""

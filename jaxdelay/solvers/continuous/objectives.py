@@ -98,14 +98,22 @@ class OnLinks(NamedTuple):
         evaluator = self.evaluator.with_weights(self.unit * x)
         value = evaluator.value(self.tau, self.measure)
         merit, parts = value, Parts.plain(value)
-        if self.longest_delay is not None:
-            cheapest = SURROGATE if evaluator.system.follows_the_paper else self.measure
-            barrier = self.barrier * replace(evaluator, output=None, noise=None).value(self.longest_delay, cheapest)
+        if self.longest_delay is not None and not evaluator.system.follows_the_paper:
+            # ρ_ss can then grow like a high power of the distance to the margin, so its logarithm is the barrier.
+            merit *= replace(evaluator, output=None, noise=None).value(self.longest_delay) ** self.exponent
+            parts = parts._replace(floor=value * (1 - self.barrier), barrier=value * self.barrier)
+        elif self.longest_delay is not None:
+            barrier = self.barrier * replace(evaluator, output=None, noise=None).value(self.longest_delay, SURROGATE)
             merit, parts = value + barrier, parts._replace(floor=value - barrier, barrier=barrier)
         if self.ceiling is None:
             return merit, parts
         added, lagrangian, drift, feasible = self.ceiling.terms(evaluator)  # pyright: ignore[reportArgumentType]
         return merit + added, Parts(jnp.where(feasible, value, jnp.inf), parts.floor + lagrangian, parts.barrier, drift)
+
+    @property
+    def exponent(self) -> Scalar:
+        """The weight of the barrier's logarithm. Along a one-way chain, every node raises the order of its pole."""
+        return self.barrier / (self.evaluator.n if self.evaluator.system.directed else 1)
 
     def curvature(self, x: Weights) -> Weights:
         """The second derivative in each variable, roughly, and up to a factor."""

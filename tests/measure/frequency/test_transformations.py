@@ -1,0 +1,71 @@
+"""The compiled integral and its derivatives, against plain calls and their differences."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+from state_space import random_system
+
+import jaxdelay as jd
+
+
+def model(system, p):
+    """The system with a weight, a latency and the agent's three gains taken from p."""
+    xp, first = np if isinstance(p, np.ndarray) else jnp, np.arange(len(system.edges)) == 0
+    weights, latency = xp.where(first, p[0], system.weights), xp.where(first, p[1], system.latency)
+    return replace(system, weights=weights, latency=latency, agent=jd.Agent.second_order(*p[2:5]))
+
+
+def differences(function, p, step=1e-5):
+    return np.array([(function(p + step * e) - function(p - step * e)) / (2 * step) for e in np.eye(len(p))])
+
+
+def test_gradients_in_a_stack_with_an_unstable_and_a_rootless_member():
+    small, large = (random_system(n, n, 2, directed=True, own_latency=False) for n in (4, 5))
+    rootless = jd.System(3, [(0, 1), (2, 1)], 1.0, 0.1, directed=True, own_latency=False)
+    batch = jd.stack([small, large, replace(large, weights=50 * large.weights), rootless])
+    p = np.array([0.9, 0.08, 1.0, 1.5, 0.3, 0.05])
+
+    def value(p, system):
+        return jd.rho_ss(model(system, p), p[5])
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value), (None, 0)))(p, batch)
+    assert_allclose(values, [value(p, small), value(p, large), np.inf, np.inf], rtol=1e-7)
+    assert_allclose(np.asarray(slopes)[0], differences(lambda p: float(value(p, small)), p), rtol=1e-5)
+    assert not np.asarray(slopes)[2:].any()
+
+
+def test_a_hessian_in_float32():
+    system, p = random_system(2, 4, 1), np.array([0.9, 0.05])
+    single = jax.tree.map(lambda leaf: leaf.astype("float32") if leaf.dtype == float else leaf, system)
+
+    def slopes(p):
+        scaled = replace(system, weights=p[0] * np.asarray(system.weights))
+        along_scale = np.asarray(jd.sensitivity(scaled, p[1], system.edges)) @ np.asarray(system.weights)
+        return np.array([along_scale, jd.delay_slope(scaled, p[1])])
+
+    curvature = jax.hessian(lambda p: jd.rho_ss(replace(single, weights=p[0] * single.weights), p[1]))
+    found = jax.jit(curvature)(p.astype("float32"))
+    assert found.dtype == jd.rho_ss(single, 0.05).dtype == np.float32
+    assert_allclose(found, differences(slopes, p, 1e-4), rtol=5e-3)
+
+
+def test_the_margins_derivatives():
+    system, p = random_system(3, 4, 1), np.array([0.9, 0.02, 0.5, 0.7, 0.3])
+
+    def margin(p):
+        return jd.delay_margin(model(system, p))
+
+    assert_allclose(jax.jit(jax.jacfwd(margin))(p), differences(lambda p: float(margin(p)), p), rtol=1e-4)
+
+
+def test_everything_lowers_for_cuda():
+    def answers(system):
+        slope = jax.grad(lambda weights: jd.rho_ss(replace(system, weights=weights), 0.1))(system.weights)
+        return slope, jd.delay_margin(system), jd.link_gain(system, 0.1, system.edges, 1.0)
+
+    exported = jax.export.export(jax.jit(lambda weights: answers(replace(random_system(0), weights=weights))), platforms=["cuda"])
+    text = exported(random_system(0).weights).mlir_module()
+    assert "cusolver" in text and "lapack" not in text and "callback" not in text
