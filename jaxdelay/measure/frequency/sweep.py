@@ -95,7 +95,8 @@ def sweep(
         error = xp.where((low >= 0) & (tail > 0), tail * xp.where(decay < 1, decay, 1), 0)
         # Many narrow panels may be left with a ripple. They share what one wide panel is allowed.
         allowed = tolerance(dtype) * xp.where(turns > 1, xp.minimum(1, xp.log(high / low)), 1)
-        precise = ~(error > allowed * xp.maximum(_whole(total), size / 100)) | counting | (count > CAPACITY * 3 // 4)
+        scale = xp.maximum(abs(_whole(total)), xp.maximum(size / 100, total[0] / 1000))
+        precise = ~(error > allowed * scale) | counting | (count > CAPACITY * 3 // 4)
 
         cut = _cut(low, high, log_det, xp.where(state.decided, roughness, 0), turns)
         can_cut = (low >= 0) & (cut - low > 32 * eps * cut) & (cut > eps**3) & (count + depth < CAPACITY)
