@@ -111,3 +111,21 @@ def check_design(design, output=None):
         assert replayed.get_edge_data(source, target, {"weight": 0})["weight"] == before != after
         replayed.add_edge(source, target, weight=after)
     np.testing.assert_allclose(dense(replayed), dense(graph), rtol=1e-12)
+
+
+def best_within(graph, tau, links, k, prices=None, budget=np.inf, max_degree=np.inf, headroom=0, output=None):
+    """The least ρ_ss over all ways to add at most k of `links` within the limits."""
+    prices, best = np.zeros(len(links)) if prices is None else prices, np.inf
+
+    def extend(L, degrees, first, left, funds):
+        nonlocal best
+        if margin(L) < (1 + headroom) * tau * (1 - 1e-9):
+            return
+        best = min(best, rho(L, tau, output))
+        for e, (i, j, weight) in enumerate(links if left else []):
+            if e >= first and prices[e] <= funds and max(degrees[i], degrees[j]) < max_degree:
+                more = {**degrees, i: degrees[i] + 1, j: degrees[j] + 1}
+                extend(with_link(L, i, j, weight), more, e + 1, left - 1, funds - prices[e])
+
+    extend(dense(graph), dict(graph.degree), 0, k, budget)
+    return best

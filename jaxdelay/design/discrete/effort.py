@@ -58,7 +58,7 @@ def effort(searcher: Searcher, moves: int) -> Effort:
     iteration = 0.15 * n**3 + 100 * n**2 + 250 * cells
     iterations = max(_FEWEST_ITERATIONS, min(int(work / 2 / iteration), _MOST_ITERATIONS))
     kicks = min(int(work / 2 / (greedy + 3 * moves * move)), _MOST_KICKS) * searcher.candidates.is_limited
-    bounding = work / 2
+    bounding = max(work / 2, SECOND)
     work -= iterations * iteration + greedy
     starts = max(2, min(int(work / (greedy + 3 * moves * move)), _MOST_STARTS))
     return Effort(iterations, starts, max(0, int((work / starts - greedy) / move)), kicks, bounding)
