@@ -12,6 +12,7 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 # The tests' time goes to compiling, not to running.
 jax.config.update("jax_disable_most_optimizations", True)
 # Commands must not write to the user's cache of compiled code.

@@ -94,12 +94,12 @@ class Run:
         return float(self.energy.std(ddof=1) / math.sqrt(self.paths) / (self.steps - self.warmup))
 
 
-def trial_rate(model: Model, tau: float, scales: Scales, *, stable: bool) -> float:
+def trial_rate(model: Model, tau: float, scales: Scales, paths: int, *, stable: bool) -> float:
     """A settling rate to plan with, from how long random disagreement takes to die or to grow without noise."""
     n, step = model.network.n, scales.longest_step(0.05) if stable else 0.1 / scales.speeds[-1]
     quiet = replace(model, output=None, noise=np.zeros(n), precision="float64")
-    initial = np.random.default_rng(0).normal(size=(n, 2))
-    run, most = Run(quiet, tau, step, initial), min(2e6, WORK / 10 / work_of_step(model, 2))
+    initial = np.random.default_rng(0).normal(size=(n, paths))  # as many as the run has, to share its code
+    run, most = Run(quiet, tau, step, initial), min(2e6, WORK / 10 / work_of_step(model, paths))
     # The slowest mode starts with an nth of the disagreement.
     low, high = initial.var() * math.exp(-2 * SETTLING_TIMES), n * initial.var() * math.exp(2 * GROWTH_TIMES)
     while run.steps < most:

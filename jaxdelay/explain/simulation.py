@@ -142,7 +142,7 @@ def simulate(
         rho, scales = float(curve.rho(tau)), Scales.of(model, curve, tau)
         stable = rho < math.inf
         if not model.follows_the_paper:
-            scales = scales._replace(rates=np.array([trial_rate(model, tau, scales, stable=stable)]))
+            scales = scales._replace(rates=np.array([trial_rate(model, tau, scales, paths, stable=stable)]))
         scales = scales._replace(shares=scales.shares * (rho > 0))
         if stable:
             excess = _excess(first, model.output, rho)

@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
@@ -37,7 +38,7 @@ def hard_limit(n: int, tau: ArrayLike, *, output: ByNode | None = None) -> Float
 def optimal_complete_graph(n: int, tau: ArrayLike) -> Square:
     """The Laplacian that reaches the hard limit for every output: all pairs linked, each with weight z*/(nτ)."""
     delay = as_delay(tau)
-    if not is_traced(delay) and delay == 0:
+    if not is_traced(delay) and np.asarray(delay) == 0:
         raise InputError("at tau = 0 heavier links are always better, so no network is optimal; give a positive delay")
     return Z_STAR / jnp.asarray(delay) * (jnp.eye(check_count("n", n, 2), dtype=delay.dtype) - 1 / n)
 

@@ -49,7 +49,7 @@ def _coefficients(given: object, name: str) -> tuple[ArrayLike, ...]:
     parts = [as_floats(part, name) for part in (parts if getattr(parts, "ndim", 1) else [parts])]
     if not parts or any(part.ndim or not (is_traced(part) or np.isfinite(part)) for part in parts):
         raise InputError(f"{name} must list finite numbers: its coefficients in rising powers of s")
-    while name.endswith("a") and len(parts) > 1 and not is_traced(parts[-1]) and parts[-1] == 0:
+    while name.endswith("a") and len(parts) > 1 and not is_traced(parts[-1]) and float(parts[-1]) == 0:
         parts.pop()
     return tuple(part if is_traced(part) else float(part) for part in parts)
 
@@ -96,9 +96,9 @@ class System:
         check_choice("evaluator", evaluator, EVALUATORS)
         pairs = as_edges(edges, n, stacked=True)
         gains = _per_link(weights, pairs, "weights", None)
-        if latency is not None and not is_traced(latency) and not np.all(as_floats(latency, "latency", float) >= 0):
-            raise InputError("each latency must be zero or more; correct the negative or missing ones")
         lags = None if latency is None else _per_link(latency, pairs, "latency", gains.dtype)
+        if latency is not None and not is_traced(latency) and not np.all(np.asarray(latency, float) >= 0):
+            raise InputError("each latency must be zero or more; correct the negative or missing ones")
         _set(self, n=n, edges=pairs, weights=gains, latency=lags, directed=bool(directed), agent=as_agent(agent))
         count = np.int32(node_count) if isinstance(node_count, int) else node_count
         _set(self, own_latency=bool(own_latency), evaluator=evaluator, node_count=count)

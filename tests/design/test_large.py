@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.design.discrete import sketch
+from jaxdelay.design.discrete.large import rounds
 
 import oracles
 
@@ -22,8 +22,8 @@ WEIGHT = float(np.median(NETWORK.weights))
 @pytest.fixture(autouse=True)
 def short_lists(monkeypatch):
     """So that shortlists leave most out, as on a large network."""
-    monkeypatch.setattr(sketch, "NODES", 16)
-    monkeypatch.setattr(sketch, "_LINKS_A_ROUND", 2)
+    monkeypatch.setattr(rounds, "NODES", 16)
+    monkeypatch.setattr(rounds, "_LINKS_A_ROUND", 2)
 
 
 def checked(design, output=None):
@@ -60,8 +60,9 @@ def test_sketch_among_given_candidates_is_greedy_for_an_output():
     output, tau = oracles.random_output(2, N), MARGIN / 3
     links = [(i, j, w) for (i, j), w in zip(sorted(nx.non_edges(GRAPH))[::60], np.linspace(0.5, 9, 8), strict=True)]
     given = {"candidates": [link[:2] for link in links], "weights": [link[2] for link in links]}
-    design = checked(jd.grow(NETWORK, tau, 4, method="sketch", output=output, **given), output)
-    assert pairs(design) == [link[:2] for link in oracles.naive_greedy(L, tau, links, 4, output)]
+    design = checked(jd.grow(NETWORK, tau, 9, method="sketch", output=output, **given), output)
+    assert pairs(design) == [link[:2] for link in oracles.naive_greedy(L, tau, links, 9, output)]
+    assert design.status in ("no_gain", "exhausted")
 
 
 def test_sparsify_is_greedy_and_its_bound_holds():
@@ -78,11 +79,12 @@ def test_sparsify_wins_room_from_an_unstable_start_and_never_cuts():
 
 
 def test_reweight_with_headroom_from_an_unstable_start():
-    """The optimum's multiplier on the headroom is unknown, so a feasible rival checks the bound."""
-    design = checked(jd.reweight(NETWORK, 2 * MARGIN, headroom=0.5, tolerance=1e-4, evaluator="sparse"))
-    rival = design.network.laplacian() * (1 + design.room) / 1.5
-    assert design.status == "optimal" and 0.5 <= design.room < 0.51
-    assert design.after * (1 - 1e-4) <= design.lower_bound <= oracles.rho(rival * (1 - 1e-9), design.tau)
+    """A ring's best weights are even, by symmetry, and here they are as heavy as the headroom allows."""
+    ring = jd.Network(tuple(range(N)), list(nx.cycle_graph(N).edges), np.linspace(1, 3, N))
+    design = checked(jd.reweight(ring, 1.0, headroom=0.5, evaluator="sparse"))
+    best = oracles.rho(oracles.dense(nx.cycle_graph(N)) * np.pi / 12, 1.0)
+    assert (design.before, design.status) == (np.inf, "optimal") and design.room >= 0.5
+    assert design.lower_bound <= best <= design.after <= design.lower_bound * (1 + 1.01e-6)
 
 
 def test_rescale_from_an_unstable_start():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from state_space import random_system
 
 import jaxdelay as jd
-from jaxdelay.design.discrete import stepwise
+from jaxdelay.design.discrete.general import stepwise
 
 INERTIA = jd.Agent.second_order(1.0, 2.0)
 pytestmark = pytest.mark.filterwarnings("error::jaxdelay.PrecisionWarning")

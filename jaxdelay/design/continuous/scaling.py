@@ -1,5 +1,6 @@
-"""The best factor on a set of weights: exactly from a spectrum, or to a factor of two from any evaluator."""
+"""The best factor on a set of weights: exactly in the paper's model, or to a factor of two from any evaluator."""
 
+import itertools
 import math
 from functools import cache
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.measure.evaluator import LinkEvaluator
-from jaxdelay.measure.poles import EXACT, Z_STAR
+from jaxdelay.measure.poles import EXACT, HALF_PI, Z_STAR
 from jaxdelay.measure.spectral.spectrum import Spectrum
 
 CLOSEST_TO_MARGIN = 1 - 1e-6
@@ -33,6 +34,31 @@ def best_scale(problem: Problem, spectrum: Spectrum, most: float = math.inf) -> 
         middle = (low + high) / 2
         low, high = (middle, high) if is_falling(middle) else (low, middle)
     return float(min(low, most))
+
+
+def scale_by_slope(problem: Problem) -> tuple[float, float]:
+    """The same κ with no spectrum, and the bound that the tangent there proves.
+
+    ρ_ss(κL, τ) = ρ_ss(L, t)/κ at t = κτ, which is least where t ρ'(t) = ρ(t). The log of their ratio is nearly linear
+    in the log of what t leaves of the margin, so a few secant steps find that.
+    """
+    from scipy.optimize import brentq
+
+    margin, tau, steps = problem.start.margin, problem.tau, itertools.count()
+
+    @cache
+    def at(log_room: float) -> tuple[float, float, float]:
+        problem.report("seeking the best scale", next(steps), 20)
+        delay = -margin * math.expm1(log_room)
+        value, slope = jax.jvp(problem.evaluator.value, (np.float64(delay),), (np.float64(delay),))
+        return delay / tau, float(value) * tau / delay, float(slope / value)
+
+    most = min(CLOSEST_TO_MARGIN, tau / problem.longest_delay * (1 - 1e-12))
+    best, least = math.log1p(-most), math.log1p(-min(most, 0.99 * Z_STAR / HALF_PI))
+    if at(best)[2] > 1:
+        best = float(brentq(lambda log_room: math.log(at(log_room)[2]), best, least, xtol=1e-10))  # pyright: ignore[reportArgumentType]
+    scale, value, ratio = at(best)
+    return scale, value * (1 - max(ratio - 1, (1 - ratio) * (most * margin / tau / scale - 1)))
 
 
 def rough_scale(

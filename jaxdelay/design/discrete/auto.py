@@ -1,6 +1,5 @@
 """Past greedy: more starts from the convex relaxation, each improved by exchanging links."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +22,8 @@ from jaxdelay.solvers.status import Status
 _RELAXATION_GAP = 1e-5
 _LEAST_PRIORITY = 1e-3
 _TIE = 1e-10
+_KICKS_A_ROUND = 30
+_TEMPERATURE = 0.003  # how much worse a design may be, typically, and still be kicked next
 
 
 def beat_greedy(whole: Searcher, lead: Moves, greedy: Moves, request: Request) -> Design:
@@ -49,7 +50,7 @@ def beat_greedy(whole: Searcher, lead: Moves, greedy: Moves, request: Request) -
     # Ties go to the earliest start. If k is exact, a start that fell short of it does not compete.
     values = np.array([value if not exactly or len(links) >= len(greedy.indices) else np.inf for links, value in found])
     winner = int(np.argmax(values <= values.min() * (1 + _TIE)))
-    *_, chosen = found[winner][0], *_kicked(rest, *found[winner], left, tries, kicks, random)
+    chosen = _kicked(rest, *found[winner], left, tries, kicks, random)
 
     account = "exchanging links" + f" from {starts + kicks} starts" * (starts > 1) + " found nothing better"
     if set(chosen) != set(greedy.indices):
@@ -98,24 +99,25 @@ def _exchange(searcher: Searcher, held: Indices, k: int, tries: int, exactly: bo
 
 def _kicked(
     searcher: Searcher, best: Indices, lowest: float, k: int, tries: int, kicks: int, random: np.random.Generator
-) -> Iterator[Indices]:
-    """Ever better designs, from dropping a few links and filling up in another way.
+) -> Indices:
+    """The best design from dropping a few links and filling up in another way, again and again.
 
     One dear link may have to give way to several cheap ones, or a node's ports to go round, which no exchange does.
     """
-    here = best
-    for _ in range(kicks if len(best) else 0):
-        kept = random.permutation(here)[random.integers(1, 5) :]
-        priority = per_price(searcher, random.uniform(0, 1.5)) * random.lognormal(
-            0, random.uniform(0, 1), searcher.weights.shape
-        )
+    here, level = best, lowest
+    for kick in range(kicks if len(best) else 0):
+        starts_anew = kick % _KICKS_A_ROUND == _KICKS_A_ROUND - 1
+        kept = random.permutation(here)[len(here) if starts_anew else random.integers(1, 5) :]
+        luck = padded(random.lognormal(0, random.uniform(0, 1), unpadded_shape(searcher)), *searcher.weights.shape)
+        priority = per_price(searcher, random.uniform(0, 1.5)) * luck
         priority.ravel()[here] *= 1e-3
         refill = searcher.after(kept).follow("shaking", Preferred(priority, True, False), k - len(kept))
         links, value = _exchange(searcher, np.concatenate([kept, refill.indices]), k, tries, False)
-        here = links if value < lowest * 1.01 else here
+        if starts_anew or value < level * (1 + _TEMPERATURE * random.exponential()):
+            here, level = links, value
         if value < lowest * (1 - _TIE):
-            lowest = value
-            yield links
+            best, lowest = links, value
+    return best
 
 
 def _in_order(searcher: Searcher, indices: Indices, k: int) -> Moves:

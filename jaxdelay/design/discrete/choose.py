@@ -22,11 +22,11 @@ _SHORTEST_LIST = 8
 def choose(problem: Problem, candidates: Candidates, request: Request) -> Design:
     """The design that the request's method finds among the candidates."""
     if not problem.is_convex:
-        from jaxdelay.design.discrete.stepwise import step_by_step
+        from jaxdelay.design.discrete.general.stepwise import step_by_step
 
         return step_by_step(problem, candidates, request)
     if request.method == "sketch" or problem.model.evaluator == "sparse" or problem.network.n > DENSE_LIMIT:
-        from jaxdelay.design.discrete.sketch import by_sketch
+        from jaxdelay.design.discrete.large.sketch import by_sketch
 
         return by_sketch(problem, candidates, request)
     searcher, (k, method, _, exactly, swaps, seed, runs) = Searcher.of(problem, candidates, request.measure), request

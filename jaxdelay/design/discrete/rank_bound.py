@@ -21,7 +21,7 @@ from jaxdelay.design.problem.links import Floats
 from jaxdelay.measure.poles import EXACT, HALF_PI
 from jaxdelay.measure.spectral.host import laplacian_on_host, spectrum_of
 
-_FEWEST_STEPS, _MOST_STEPS = 12, 50
+_FEWEST_STEPS, _MOST_STEPS = 20, 50
 _SOFTNESS = (1.5, 0.5, 0.15, 0.05)  # of each stage, over its steps, as a share of a link's typical gain
 _MOST_CONDITION = 1e9
 

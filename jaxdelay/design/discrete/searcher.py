@@ -1,7 +1,7 @@
 """Drives the update engine from the host, where it can report progress and be interrupted."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -68,7 +68,7 @@ class Searcher:
         """The same, with these fields of the space replaced."""
         return replace(self, space=replace(self.space, **fields))
 
-    def after(self, indices: Indices) -> "Searcher":
+    def after(self, indices: Indices) -> Self:
         """The searcher that starts with these candidates applied too."""
         return replace(self, taken=np.concatenate([self.taken, indices]))
 

@@ -117,7 +117,7 @@ def sweep(
         return state._replace(samples=put(state.samples, count, values[:, 0]), sizes=put(state.sizes, count, size[0]))
 
     first = xp.asarray([np.inf, 1, 1 / 4, 1 / 32, 1 / 256], dtype) if cuts is None else cuts
-    depth = xp.sum(first > 0) + (pole is not None)
+    depth = xp.sum(first > 0) + int(pole is not None)
     ends = put(xp.full(CAPACITY + 1, np.inf, dtype), 0, 0 if pole is None else -1)
     zeros, sound = xp.zeros(columns, dtype), xp.full(columns, model.sound)
     state = Sweep(

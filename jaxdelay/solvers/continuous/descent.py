@@ -128,7 +128,12 @@ def _aim(
     # An optimiser may keep numbers in a dtype of its own, as optax's line searches do.
     with jax.numpy_dtype_promotion("standard"):
         updates, updated = optax.with_extra_args_support(optimizer).update(
-            -downhill / probe, state, at.weights, value=at.merit, grad=at.gradient, value_fn=lambda w: merit(w)[0]
+            -downhill / probe,
+            state,
+            at.weights,
+            value=at.merit,
+            grad=at.gradient,
+            value_fn=lambda w: merit(w.astype(at.weights.dtype))[0],
         )
         updated = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), updated, state)
     direction = budget.project(at.weights + jnp.asarray(updates, at.weights.dtype)) - at.weights

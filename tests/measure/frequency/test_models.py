@@ -45,7 +45,9 @@ def test_value_and_margin_match_a_state_space_model(kind):
     delays = margin * np.array([0, 0.5, 0.999, 1.001, 3])
     assert_allclose(jd.rho_ss(system, delays), [state_space.rho(system, tau, order=12) for tau in delays], rtol=1e-6)
     seen = {"output": jd.pair_output(5, [(0, 3), (1, 4)]), "noise": rng.normal(size=(5, 2))}
-    assert_allclose(jd.rho_ss(system, delays[1], **seen), state_space.rho(system, delays[1], **seen, order=16), rtol=1e-6)
+    assert_allclose(
+        jd.rho_ss(system, delays[1], **seen), state_space.rho(system, delays[1], **seen, order=16), rtol=1e-6
+    )
 
 
 @each_kind

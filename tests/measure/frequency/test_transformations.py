@@ -66,6 +66,8 @@ def test_everything_lowers_for_cuda():
         slope = jax.grad(lambda weights: jd.rho_ss(replace(system, weights=weights), 0.1))(system.weights)
         return slope, jd.delay_margin(system), jd.link_gain(system, 0.1, system.edges, 1.0)
 
-    exported = jax.export.export(jax.jit(lambda weights: answers(replace(random_system(0), weights=weights))), platforms=["cuda"])
+    exported = jax.export.export(
+        jax.jit(lambda weights: answers(replace(random_system(0), weights=weights))), platforms=["cuda"]
+    )
     text = exported(random_system(0).weights).mlir_module()
     assert "cusolver" in text and "lapack" not in text and "callback" not in text

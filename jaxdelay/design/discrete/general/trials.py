@@ -102,7 +102,7 @@ class Trials:
     def scores(self, chosen: Chosen, drop: int | None = None, *, thorough: bool = False) -> Floats:
         """ρ_ss after each further change. With a removal to `drop`, after each addition that takes its place.
 
-        If the network is not feasible so far, each change needs an integral of its own. Many get one only if `thorough`.
+        While the network is not feasible, each change needs an integral of its own. Many get one only if `thorough`.
         """
         key, whole = (frozenset(chosen), drop), chosen if drop is None else (*chosen, drop)
         if key in self._scores:

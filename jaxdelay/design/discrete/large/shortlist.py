@@ -19,6 +19,7 @@ from jaxdelay.measure.sparse.resolvents import differences
 from jaxdelay.network import Network
 from jaxdelay.network.geography import coordinates
 
+PairsAmong = Callable[[Bool[np.ndarray, " n"], np.random.Generator], Edges]
 _COLUMNS, _DIRECTIONS = 32, 16
 _MOST_PAIRS, _PAIRS_AT_ONCE = 8192, 2**17
 
@@ -66,7 +67,7 @@ class Sketch(NamedTuple):
         return np.array(list(chosen)[:count], np.int64)
 
 
-def neighbours_on_the_map(network: Network) -> Callable[[Bool[np.ndarray, " n"], np.random.Generator], Edges]:
+def neighbours_on_the_map(network: Network) -> PairsAmong:
     """Draws pairs that are cheap by distance, at every scale: the nearest neighbours in ever thinner samples."""
     from scipy.spatial import KDTree
 

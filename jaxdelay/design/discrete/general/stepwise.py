@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxdelay.design.discrete.request import Request
-from jaxdelay.design.discrete.steps import (
+from jaxdelay.design.discrete.general.steps import (
     NEGLIGIBLE,
     Step,
     Swaps,
@@ -19,8 +18,9 @@ from jaxdelay.design.discrete.steps import (
     repair,
     steepest,
 )
+from jaxdelay.design.discrete.general.trials import Chosen, Trials
+from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.discrete.subsets import Subsets, affordable_subsets, all_subsets
-from jaxdelay.design.discrete.trials import Chosen, Trials
 from jaxdelay.design.problem.candidates import Candidates
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.result import Design

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxdelay.design.discrete.trials import Chosen, Trials
+from jaxdelay.design.discrete.general.trials import Chosen, Trials
 from jaxdelay.design.problem.links import Floats
 
 Step = Callable[[Trials, Chosen], Iterable[Chosen]]

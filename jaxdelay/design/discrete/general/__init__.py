@@ -1,0 +1,1 @@
+"""Searches past the paper's model, by the integral."""

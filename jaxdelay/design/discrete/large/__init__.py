@@ -1,0 +1,1 @@
+"""What `sketch.py` searches with."""

@@ -1,0 +1,40 @@
+import logging
+
+import jax
+import networkx as nx
+import pytest
+
+import jaxdelay as jd
+from jaxdelay.design.batching import together
+
+from oracles import random_graph
+
+GRAPHS = [random_graph(n, 2 * n, seed=n, decades=0.5) for n in (9, 14, 23, 32)]
+
+
+@pytest.mark.parametrize(
+    "verb",
+    [lambda graph: jd.grow(graph, "60%", len(graph) // 3, method="greedy"), lambda graph: jd.reweight(graph, "60%")],
+)
+def test_a_batch_gives_the_designs_of_one_at_a_time(verb):
+    *designs, error = together([lambda graph=graph: verb(graph) for graph in [*GRAPHS[:3], nx.empty_graph(3)]])
+    assert isinstance(error, jd.InputError)
+    for design, alone in zip(designs, map(verb, GRAPHS), strict=False):
+        assert [change[:2] for change in design.changes] == [change[:2] for change in alone.changes]
+        assert design.after == pytest.approx(alone.after, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "verb",
+    [
+        lambda graph, k: jd.grow(graph, "50%", k + 6),
+        lambda graph, k: jd.grow(graph, "50%", k % 2 + 1, method="exhaustive"),
+        lambda graph, k: jd.improve(graph, "50%", k),
+    ],
+)
+def test_other_sizes_on_a_rung_compile_nothing(verb, caplog):
+    verb(GRAPHS[1], 2)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        for k, graph in enumerate(GRAPHS[2:], 3):
+            verb(graph, k)
+    assert not [record.message for record in caplog.records if "Compiling" in record.message]

@@ -1,0 +1,109 @@
+"""Networks of many sizes as one System. Padding must change nothing."""
+
+import dataclasses
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxdelay as jd
+
+from oracles import dense, margin, naive_greedy, random_graph, rho, with_link
+
+TAU = 0.1
+GRAPHS = [random_graph(12, 20, seed=0, decades=1), nx.path_graph(2), nx.complete_graph(6), nx.cycle_graph(9)]
+UNSTABLE = jd.System(4, [(0, 1), (1, 2), (2, 3)], 50.0)
+CUT = jd.System(5, [(0, 1), (1, 2), (2, 3)], 1.0)
+BATCH = jd.stack([*GRAPHS, UNSTABLE, CUT])
+
+
+def over_the_batch(function):
+    return jax.jit(jax.vmap(function))(BATCH)
+
+
+def test_values_and_margins_are_each_network_s_own():
+    values, margins = over_the_batch(lambda system: (jd.rho_ss(system, TAU), jd.delay_margin(system)))
+    np.testing.assert_allclose(values, [*(rho(dense(graph), TAU) for graph in GRAPHS), np.inf, np.inf], rtol=1e-11)
+    np.testing.assert_allclose(margins[:4], [margin(dense(graph)) for graph in GRAPHS], rtol=1e-12)
+
+
+def test_insight_leaves_padding_out():
+    variances, rates = over_the_batch(lambda system: (jd.node_variance(system, TAU), jd.settling_rate(system, 0.0)))
+    for graph, variance, rate in zip(GRAPHS, variances, rates, strict=False):
+        assert variance.sum() == pytest.approx(rho(dense(graph), TAU))
+        assert not variance[len(graph) :].any()
+        assert rate == pytest.approx(np.linalg.eigvalsh(dense(graph))[1])
+
+
+def test_gradients_match_differences_and_are_zero_on_padding():
+    def gradient(system):
+        return jax.grad(lambda w: jd.rho_ss(dataclasses.replace(system, weights=w), TAU))(system.weights)
+
+    slopes = np.asarray(over_the_batch(gradient))
+    assert not slopes[~np.asarray(BATCH.link_mask)].any()
+    assert not slopes[4:].any()
+    for graph, edges, row in zip(GRAPHS, np.asarray(BATCH.edges), slopes, strict=False):
+        up, down = (rho(with_link(dense(graph), *edges[0], step), TAU) for step in (1e-6, -1e-6))
+        assert row[0] == pytest.approx((up - down) / 2e-6, rel=1e-5)
+
+
+def test_no_link_to_padding_gains_or_is_chosen():
+    pairs = np.argwhere(np.triu(np.ones((12, 12)), 1))
+    weights = 0.5 + np.random.default_rng(0).random(len(pairs))
+    gains, picks = over_the_batch(
+        lambda s: (jd.link_gain(s, TAU, pairs, weights), jd.greedy(s, TAU, pairs, weights, 3, measure="exact"))
+    )
+    for graph, gain, order in zip(GRAPHS, np.asarray(gains), np.asarray(picks.order), strict=False):
+        real, L = pairs[:, 1] < len(graph), dense(graph)
+        links = [(*pair, weight) for pair, weight in zip(pairs[real].tolist(), weights[real], strict=True)]
+        assert (gain[~real] == -np.inf).all()
+        np.testing.assert_allclose(gain[real], [rho(L, TAU) - rho(with_link(L, *link), TAU) for link in links], 1e-8)
+        assert [(*pairs[e], weights[e]) for e in order if e >= 0] == naive_greedy(L, TAU, links, 3)
+    assert not picks.count[4:].any()
+
+
+def test_projected_gradient_solves_each_network():
+    def solve(system):
+        def objective(weights):
+            return jd.rho_ss(dataclasses.replace(system, weights=weights), TAU)
+
+        return jd.projected_gradient(objective, system.weights, system.weights.sum(), convex=True)
+
+    solutions = over_the_batch(solve)
+    assert solutions.converged.tolist() == [True] * 5 + [False]
+    assert not solutions.weights[~BATCH.link_mask].any()
+    assert solutions.value[3] == pytest.approx(rho(dense(GRAPHS[3]), TAU), rel=1e-5)  # a ring's links are all alike
+
+
+def test_a_stack_lowers_for_cuda():
+    both = jax.jit(jax.vmap(jax.value_and_grad(lambda tau, system: jd.rho_ss(system, tau)), (None, 0)))
+    module = jax.export.export(jax.jit(lambda w: both(TAU, dataclasses.replace(BATCH, weights=w))), platforms=["cuda"])
+    assert "cusolver" in module(BATCH.weights).mlir_module()
+
+
+def test_a_stack_shards_over_devices():
+    program = """
+import jax, networkx as nx, jaxdelay as jd
+mesh = jax.sharding.Mesh(jax.devices(), "networks")
+batch = jd.stack([nx.complete_graph(n) for n in range(2, 8)])
+batch = jax.device_put(batch, jax.NamedSharding(mesh, jax.P("networks")))
+for _ in range(20):
+    values = jax.jit(jax.vmap(jd.rho_ss, (0, None)))(batch, 0.0)
+print(len(values.devices()), *values.tolist())
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    printed = subprocess.check_output([sys.executable, "-c", program], env=environment, timeout=120, text=True)
+    np.testing.assert_allclose(np.array(printed.split(), float), [3, *((n - 1) / (2 * n) for n in range(2, 8))], 1e-5)
+
+
+def test_sizes_may_be_chosen_but_not_too_small():
+    assert jd.stack(GRAPHS, nodes=16, links=32).edges.shape == (4, 32, 2)
+    with pytest.raises(jd.InputError, match="largest network"):
+        jd.stack(GRAPHS, nodes=8)
+    with pytest.raises(jd.InputError, match="vmap"):
+        jd.rho_ss(BATCH, jnp.array(TAU))
