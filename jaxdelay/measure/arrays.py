@@ -23,7 +23,9 @@ Square = Float[Array, "n n"]
 
 def is_traced(value: object) -> bool:
     """Whether a transformation hides the value."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return not isinstance(value, np.ndarray) and any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
+    )
 
 
 def _as_array(value: Any, name: str) -> Array:
@@ -47,11 +49,11 @@ def _as_array(value: Any, name: str) -> Array:
 def as_floats(value: object, name: str, dtype: DTypeLike | None = None) -> Array:
     """A real floating array, of `dtype` if given and else of the value's own. What was not JAX's comes as NumPy's."""
     array = _as_array(value, name)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+    if array.dtype.kind not in "fiub" and not any(jnp.issubdtype(array.dtype, k) for k in (jnp.floating, jnp.integer)):
         raise InputError(f"{name} must hold real numbers with none missing, not values of type {array.dtype}")
     if dtype is None:
         dtype = jax.dtypes.canonicalize_dtype(float)
-        if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 8:
+        if array.dtype.itemsize < 8 and jnp.issubdtype(array.dtype, jnp.floating):
             dtype = np.float32
         elif hasattr(value, "dtype") and array.dtype == np.float64 != dtype:
             _warn_of_float32()

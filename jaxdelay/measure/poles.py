@@ -58,7 +58,8 @@ class Measure:
 
     def of_mode(self, eigenvalue: Any, tau: Any) -> Any:
         """f_τ(λ): what one stable mode adds to the measure."""
-        fractions = sum(a / (p - tau * eigenvalue) for p, a in self.poles)
+        lag = tau * eigenvalue
+        fractions = sum(a / (p - lag) for p, a in self.poles)
         return NO_DELAY.factor / eigenvalue + tau * fractions + self.polynomial(tau, 1, eigenvalue)
 
     def delay_derivative(self, eigenvalue: Any, tau: Any, order: int) -> Any:

@@ -71,7 +71,10 @@ class Network:
                 "speed": None if self.speed is None or self.latency is None else check_positive("speed", self.speed),
             }
         )
-        self._check()
+        if self.n < 2 or len(set(self.nodes)) < self.n:
+            raise InputError("a network needs two or more nodes, each with a label of its own")
+        self._check_links()
+        self._check_reach()
 
     def __getstate__(self) -> dict[str, object]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
@@ -83,10 +86,8 @@ class Network:
             if array is not None:
                 array.flags.writeable = False
 
-    def _check(self) -> None:
+    def _check_links(self) -> None:
         n, edges, weights, latency = self.n, self.edges, self.weights, self.latency
-        if n < 2 or len(set(self.nodes)) < n:
-            raise InputError("a network needs two or more nodes, each with a label of its own")
         heaviest = weights.max(initial=0)
         if weights.shape != (len(edges),) or not (weights.min(initial=1) > 0 and heaviest < np.inf):
             raise InputError("a network needs one finite weight above zero to each link")
@@ -100,9 +101,11 @@ class Network:
         if latency is not None and (bad := ~(np.isfinite(latency) & (latency >= 0))).any():
             link = self._link_name(edges[bad.argmax()])
             raise InputError(f"{link} has the latency {latency[bad.argmax()]:g}; give seconds, zero or more")
-        if component_labels(n, edges).any():
+
+    def _check_reach(self) -> None:
+        if component_labels(self.n, self.edges).any():
             raise InputError("the network is not connected, so it cannot agree; link its parts or take one of them")
-        if self.directed and len(first := leaders(n, edges)) > 1:
+        if self.directed and len(first := leaders(self.n, self.edges)) > 1:
             both = " and ".join(repr(self.names[node]) for node in first[:2])
             raise InputError(
                 f"no node reaches all others, so the network cannot agree: none reaches both {both}; add an arc"
@@ -190,7 +193,15 @@ class Network:
             edges, weights, latency = edges[kept], weights[kept], None if latency is None else latency[kept]
         if latency is None and self.latency is not None:
             latency = self._latency_of(edges, self.latency)
-        return replace(self, edges=edges, weights=weights, notes=(), latency=latency)
+        # The nodes are checked already, and new links alone cannot part them.
+        changed = object.__new__(type(self))
+        changed.__setstate__(
+            self.__getstate__() | {"edges": edges, "weights": weights, "notes": (), "latency": latency}
+        )
+        changed._check_links()
+        if not np.array_equal(edges[: self.m], self.edges):
+            changed._check_reach()
+        return changed
 
     def _latency_of(self, edges: NDArray[np.int64], known: NDArray[np.float64]) -> NDArray[np.float64]:
         order = np.argsort(keys := pair_keys(self.edges))

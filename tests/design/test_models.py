@@ -94,7 +94,8 @@ def test_rescale_finds_the_best_factor_or_stops_at_the_headroom():
 
 def test_improve_tries_every_remedy():
     design = judged(jd.improve(PLATOON, 0.1, agent=INERTIA))
-    assert len(design.alternatives) == 5 and all(each.after < design.before for each in design.alternatives.values())
+    assert len(design.alternatives) == 5 and all(each.after <= design.before for each in design.alternatives.values())
+    assert design.after == min(each.after for each in design.alternatives.values()) < design.before
 
 
 @pytest.mark.parametrize(

@@ -19,5 +19,5 @@ def interlacing_bound(problem: Problem, added: int, removed: int) -> float:
     highest = np.concatenate([values[added:], np.full(count, math.inf)])[:count]
     if tau == 0:
         return float(np.sum(0.5 / highest))
-    best = np.clip(min(Z_STAR / tau, HALF_PI / problem.longest_delay), lowest, highest)
+    best = np.minimum(np.maximum(min(Z_STAR / tau, HALF_PI / problem.longest_delay), lowest), highest)
     return float(EXACT.of_mode(best, tau).sum()) if tau * best[-1] < HALF_PI else math.inf

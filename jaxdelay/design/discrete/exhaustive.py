@@ -6,6 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jaxdelay.design.discrete.inverses import inverses_on_host
 from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.discrete.searcher import Searcher
 from jaxdelay.design.discrete.subsets import Subsets, affordable_subsets, all_subsets, count_subsets
@@ -17,7 +18,7 @@ from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError
 from jaxdelay.measure.padding import padded, padded_nodes
 from jaxdelay.measure.poles import EXACT
-from jaxdelay.solvers.discrete.engine import NEGLIGIBLE, invert
+from jaxdelay.solvers.discrete.engine import NEGLIGIBLE
 from jaxdelay.solvers.discrete.subsets import subset_changes, subset_values
 from jaxdelay.solvers.status import Status
 
@@ -25,7 +26,6 @@ SUBSET_LIMIT = 20_000_000
 _WORK_LIMIT = 5e11
 _MOST_LEVERAGE = 3e3
 _FLOATS_IN_A_BATCH = 2**19
-_invert = jax.jit(invert)
 
 
 def by_exhaustion(searcher: Searcher, request: Request, most_work: float | None) -> Design | None:
@@ -93,7 +93,7 @@ def _scorer(searcher: Searcher, links: Links, by_updates: bool) -> Callable[[Sub
     """Exact ρ_ss of each subset. Subsets are padded to a few sizes, and go to the device in batches of one shape."""
     space, problem = replace(searcher.space, measure=EXACT, limits=None), searcher.problem
     if by_updates:
-        space = replace(space, L=_invert(space, np.zeros_like(searcher.weights)))
+        space = replace(space, L=inverses_on_host(space, np.zeros_like(searcher.weights)))
     else:
         size = padded_nodes(problem.network.n, fine=True)
         space = replace(

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxdelay.design.batching import compiled
 from jaxdelay.design.discrete.bounds import interlacing_bound
+from jaxdelay.design.discrete.inverses import prepared
 from jaxdelay.design.problem.candidates import Candidates, Links
 from jaxdelay.design.problem.links import Floats, Indices
 from jaxdelay.design.problem.outcome import Outcome
@@ -16,11 +17,13 @@ from jaxdelay.design.result import Design
 from jaxdelay.devices import check_memory
 from jaxdelay.measure.padding import padded_nodes
 from jaxdelay.measure.poles import Measure
+from jaxdelay.solvers.discrete.rules import Best
 from jaxdelay.solvers.discrete.search import GOES_ON, Rule, advance, begin
 from jaxdelay.solvers.discrete.space import Space
 from jaxdelay.solvers.status import Status
 
-compiled_advance = compiled(advance)
+compiled_advance, _tuned_advance = compiled(advance), compiled(advance, tuned=True)
+_LONG_SEARCH = 256  # moves
 
 
 class Moves(NamedTuple):
@@ -98,10 +101,11 @@ class Searcher:
         size, applied, done = padded_nodes(self.problem.network.n), self.cells_of(self.taken), 0
         capacity, logs, histories = 8 * size, [], []
         at_once = min(capacity, max(16, (10**9 + size**3) // (self.weights.size + 50 * size)) // 2)
+        go_on = _tuned_advance if steps > _LONG_SEARCH and isinstance(rule, Best) else compiled_advance
         while True:
             self.problem.report(doing, done, steps)
             allowed = min(at_once, steps - done)
-            search = compiled_advance(self.space, begin(rule, applied, allowed, capacity))  # pyright: ignore[reportArgumentType]
+            search = go_on(prepared(self.space, applied), begin(rule, applied, allowed, capacity))  # pyright: ignore[reportArgumentType]
             rule, applied, moves = search.rule, search.applied, int(search.moves)
             logs.append(search.indices[:moves])
             histories.append(search.history[:moves])
@@ -113,7 +117,7 @@ class Searcher:
 
     def links(self, indices: Indices, amounts: Floats | None = None) -> Links:
         """The candidates at these indices, by default at their full weights."""
-        edges = np.stack(self.space.grid.ends(indices), axis=-1).astype(np.int64)
+        edges = np.array(self.space.grid.ends(indices), np.int64).T
         return self.candidates.describe(edges, self.amounts(indices) if amounts is None else amounts)
 
     def outcome(self, moves: Moves) -> Outcome:

@@ -115,7 +115,12 @@ class Problem:
             network = replace(network, latency=np.zeros(network.m))
         evaluator = "dense" if wants_matrix and evaluator == "auto" and network.n <= DENSE_LIMIT else evaluator
         signals = as_output(output, network, float), as_noise(noise, network, float)
-        model = Model(*jax.tree.map(np.asarray, signals), bool(own_latency), as_agent(agent), evaluator)
+        model = Model(
+            *(None if side is None else np.asarray(side) for side in signals),
+            bool(own_latency),
+            as_agent(agent),
+            evaluator,
+        )
         report("measuring the network", 0, 1)
         problem = cls(verb, network, model, model.evaluator_of(network), 0.0, room, Assessment(0, 0), report)
         problem._check_signals()
@@ -203,6 +208,9 @@ class Problem:
 
     def assess(self, network: Network) -> Assessment:
         """Measure another network on these nodes, afresh."""
+        if isinstance(self.evaluator, Spectral):
+            spectrum = spectrum_of(network.laplacian(), self.Lo)
+            return Assessment(spectrum.margin, spectrum.rho(self.tau), spectrum)
         evaluator = self.evaluator_of(network)
         return self._assessed(evaluator, *self._margin(evaluator))
 

@@ -2,8 +2,8 @@
 
 import jax
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float, Int
+from scipy.linalg.lapack import dsyevd, ssyevd
 
 from jaxdelay.devices import current_device
 from jaxdelay.measure.padding import padded, padded_nodes
@@ -20,7 +20,7 @@ def spectrum_of(
             values, basis = np.linalg.eigh(L - L.trace() / n**2)
             values, basis = values[1:], basis[:, 1:]
         else:
-            values = scipy.linalg.get_lapack_funcs(["syevd"], [L])[0](L.T, compute_v=0, lower=1, lwork=64 * n)[0][1:]
+            values = (dsyevd if L.itemsize == 8 else ssyevd)(L.T, compute_v=0, lower=1, lwork=64 * n)[0][1:]
     if values is None or is_blurred(values):
         size = padded_nodes(n)
         found = jax.device_get(decompose(padded(L, size, size), np.int32(n)))

@@ -1,0 +1,62 @@
+"""The inverses that a search starts from. On a CPU LAPACK takes them at the true size, and nothing compiles for it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg.blas import dgemm
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from jaxdelay.design.problem.links import Floats
+from jaxdelay.devices import current_device
+from jaxdelay.measure.padding import padded
+from jaxdelay.measure.poles import NO_DELAY, Term
+from jaxdelay.solvers.discrete.space import Inverses, Space
+
+
+def prepared(space: Space, applied: Floats) -> Space:
+    """The space for one engine. An accelerator inverts for itself, so there it stays as it is."""
+    return replace(space, L=inverses_on_host(space, applied)) if current_device().platform == "cpu" else space
+
+
+def inverses_on_host(space: Space, applied: Floats) -> Inverses:
+    """What `engine.invert` gives for the space's network with `applied` added."""
+    n, size, terms = int(space.node_count), len(space.L), space.terms()
+    L, Lo = (None if matrix is None else np.asarray(matrix)[:n, :n] for matrix in (space.L, space.Lo))
+    if len(changed := np.flatnonzero(applied != 0)):
+        adjacency, (i, j) = -L, space.grid.ends(changed)
+        np.add.at(adjacency, (np.r_[i, j], np.r_[j, i]), np.tile(applied.ravel()[changed], 2))
+        L = _laplacian(adjacency)
+    resolvents = [_resolvent(L, term) for term in terms]
+    if space.has_skeleton:
+        resolvents.append(_resolvent(_laplacian((L != 0).astype(float)), NO_DELAY))
+    counted = resolvents[: space.term_count]
+    sandwiches = [_product(A, A if Lo is None else _product(Lo, A)) for A in counted]
+
+    def seen(matrix: Floats) -> float:
+        return matrix.trace() - matrix.sum() / n if Lo is None else np.sum(Lo * matrix)
+
+    value = sum(term.factor * seen(A) for term, A in zip(terms, counted, strict=False))
+    value += space.measure.polynomial(space.tau, n - 1 if Lo is None else Lo.trace(), seen(L))
+    return Inverses(*([padded(A, size, size) for A in part] for part in (resolvents, sandwiches)), np.float64(value))
+
+
+def _laplacian(adjacency: Floats) -> Floats:
+    """Degrees are summed anew, so a heavy link leaves no residue."""
+    adjacency.flat[:: len(adjacency) + 1] = 0
+    return np.diag(adjacency.sum(axis=1)) - adjacency
+
+
+def _resolvent(L: Floats, term: Term) -> Floats:
+    shifted = term.slope * L
+    if term.offset == 0:
+        shifted += L.trace() / len(L) ** 2
+    else:
+        shifted.flat[:: len(L) + 1] += term.offset
+    factor, failed = dpotrf(shifted.T, lower=1, overwrite_a=1)
+    inverse = np.full_like(factor, np.nan) if failed else dtrtri(factor, lower=1, overwrite_c=1)[0]
+    return _product(inverse, inverse)
+
+
+def _product(left: Floats, right: Floats) -> Floats:
+    """leftᵀ right, by the BLAS that has just run: NumPy has its own, whose threads would fight with these."""
+    return dgemm(1.0, left, right, trans_a=1)
