@@ -15,13 +15,11 @@ import numpy as np
 from greenlet import getcurrent, greenlet
 
 from jaxdelay.devices import current_device
+from jaxdelay.measure.compiling import quick_jit
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _WIDEST_ON_A_CPU = 16  # more would only leave its caches
-_QUICK_COMPILE: dict[str, object] = {"xla_backend_optimization_level": 1}
-if jax.__version__.startswith("0.10."):  # its older code generator takes half the time; later releases drop it
-    _QUICK_COMPILE["xla_cpu_use_fusion_emitters"] = False
 
 
 class _Job(greenlet):
@@ -33,18 +31,15 @@ def compiled(function: Callable[_Arguments, _Result], *, tuned: bool = False) ->
 
     On a CPU most calls take far less time than compiling them, so only `tuned` code gets XLA's whole effort.
     """
-
-    @functools.cache
-    def jitted(on_cpu: bool, batched: bool) -> Callable[..., _Result]:
-        options = _QUICK_COMPILE if on_cpu and not tuned else None
-        return jax.jit(jax.vmap(function) if batched else function, compiler_options=options)
+    jit = jax.jit if tuned else quick_jit
+    alone, batched = jit(function), jit(jax.vmap(function))
 
     @functools.wraps(function)
-    def call(*args: _Arguments.args, **_: _Arguments.kwargs) -> _Result:
-        job, on_cpu = getcurrent(), current_device().platform == "cpu"
+    def call(*args: _Arguments.args, **static: _Arguments.kwargs) -> _Result:
+        job = getcurrent()
         if isinstance(job, _Job) and job.parent is not None:
-            return job.parent.switch(jitted(on_cpu, True), args)
-        return jax.tree.map(np.asarray, jitted(on_cpu, False)(*args))
+            return job.parent.switch(batched, args)
+        return jax.tree.map(np.asarray, alone(*args, **static))
 
     return call
 

@@ -89,6 +89,7 @@ def minimise(problem: Problem, objective: Objective, start: Floats, budget: Budg
     status, drift, at_once = None, np.inf, _evaluations_at_once(objective)
     # On the sparse evaluator the curvature is exact and costs less than a step, so rounds are short.
     is_sparse = isinstance(objective, OnLinks) and problem.is_convex
+    descend = _tuned_descend if is_sparse else _quick_descend
     while status is None:
         # A user's optimiser keeps the units that its learning rate was chosen for.
         if optimizer is None and x.size > 1 and len(trail) >= _PLAIN_ITERATIONS * isinstance(objective, OnMatrix):
@@ -101,7 +102,7 @@ def minimise(problem: Problem, objective: Objective, start: Floats, budget: Budg
         round_ends, gap_at_first = round_ends if optimizer is None else np.inf, value - bound
         while status is None:
             count = int(min(at_once, max_iterations - len(trail), max(1, np.ceil(round_ends - len(trail)))))
-            state, steps, centred = _descend(objective, scaled, method, state, np.float64(tolerance), np.int32(count))
+            state, steps, centred = descend(objective, scaled, method, state, np.float64(tolerance), np.int32(count))
             if state.best.parts.value < value:
                 best = scale * state.best.weights
             for found, proven in steps[~np.isnan(steps[:, 0])].tolist():
@@ -172,7 +173,6 @@ def _begin(x: Floats, budget: Budget, method: _Method) -> descent.Descent:
     return descent.begin(jnp.asarray(x), budget, method.optimizer)
 
 
-@compiled
 def _descend(
     objective: Objective,
     budget: Budget,
@@ -200,3 +200,7 @@ def _descend(
 
     state, steps, _ = jax.lax.while_loop(goes_on, step, (state, jnp.full((_MOST_AT_ONCE, 2), jnp.nan), jnp.int32(0)))
     return state, steps, is_centred(state)
+
+
+# A dense step's time goes to LAPACK, and a sparse one's to compiled loops.
+_quick_descend, _tuned_descend = compiled(_descend), compiled(_descend, tuned=True)

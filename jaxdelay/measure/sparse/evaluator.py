@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, are_nodes, is_traced
+from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.evaluator import Evaluator, LinkEvaluator
 from jaxdelay.measure.inputs import rows_sum_to_zero
 from jaxdelay.measure.poles import EXACT, HALF_PI, SURROGATE, Measure
@@ -96,14 +97,14 @@ class Sparse(LinkEvaluator):
         safe = self.screened(tau, measure)
         return _curvature(safe, read(*safe[:3], with_forms=True), measure)
 
-    @jax.jit
+    @quick_jit
     def solve_below(self, ceiling: Scalar, right: Columns) -> tuple[Bool[Array, ""], Columns]:
         """Whether λ_n is below the `ceiling`, and (ceiling·I - L)⁻¹ · right. It has no derivative."""
         layout, weights, _ = self._links()
         factor = layout.factor(-lax.stop_gradient(weights), ceiling)
         return layout.is_definite(factor), factor.solve(right)
 
-    @jax.jit
+    @quick_jit
     def screened(self, tau: Scalar, measure: Measure = EXACT) -> Screened:
         """The terms of the measure at this delay, and the signal. Noise B is as loud as the output BᵀM, by duality."""
         layout, weights, sound = self._links()
@@ -122,7 +123,7 @@ class Sparse(LinkEvaluator):
         signal = signal**2 if signal.ndim == 1 else layout.centred(signal)
         return Screened(layout, Terms(links, offsets), signal, tau, sound)
 
-    @jax.jit
+    @quick_jit
     def _links(self) -> tuple[Layout, PerLink, Bool[Array, ""]]:
         """With no weight on padding, and none at all unless the system is valid."""
         system, valid = self.system, self.system.is_valid()
@@ -130,11 +131,11 @@ class Sparse(LinkEvaluator):
         layout = lax.optimization_barrier(Layout(self.plan, jnp.asarray(system.edges), system.node_mask))
         return layout, jnp.where(valid & system.link_mask, system.weights, 0), valid
 
-    @jax.jit
+    @quick_jit
     def _at_each(self, tau: Float[Array, "*delays"], measure: Measure) -> Float[Array, "*delays"]:
         return lax.map(partial(self.value, measure=measure), tau.ravel()).reshape(tau.shape)
 
-    @jax.jit
+    @quick_jit
     def _total(self, safe: Screened, seen: Float[Array, " terms"], measure: Measure) -> Scalar:
         total = jnp.sum(measure.stacked_terms(safe.tau).factor * seen)
         if measure.c0 or measure.c1:
@@ -153,13 +154,13 @@ class Sparse(LinkEvaluator):
         definite, response, *forms = read(*safe[:3], with_forms=True)
         return Reading(definite, response, *(form[:, rows] for form in forms))  # pyright: ignore[reportOptionalSubscript]
 
-    @jax.jit
+    @quick_jit
     def _slopes(self, safe: Screened, reading: Reading, edges: Edges, measure: Measure) -> PerLink:
         slopes = _forms(safe, reading, edges, measure).slope(measure, safe.tau)
         finite = safe.sound & reading.definite.all() & are_nodes(edges, self.n)
         return jnp.where(finite, jnp.where(safe.layout.real[edges].all(axis=1), slopes, 0), jnp.inf)
 
-    @jax.jit
+    @quick_jit
     def _with_hops(self, safe: Screened) -> Screened:
         """With one more term, in which each linked pair has weight 1. Its resistances tell the bridges exactly."""
         slots, weights = self.plan.links, lax.stop_gradient(safe.terms.links[0])
@@ -169,7 +170,7 @@ class Sparse(LinkEvaluator):
         hops = jnp.where(total != 0, 1 / count, 0)
         return safe._replace(terms=Terms(jnp.vstack([links, hops[None]]), jnp.append(offsets, offsets[0])))
 
-    @jax.jit
+    @quick_jit
     def _gains(self, safe: Screened, reading: Reading, edges: Edges, weights: PerLink, measure: Measure) -> PerLink:
         present = _weights_on(edges, safe.layout.edges, lax.stop_gradient(safe.terms.links[0]))
         removed = (present > 0) & (present + weights <= 4 * float(jnp.finfo(self.dtype).eps) * present)
@@ -190,25 +191,25 @@ def _forms(safe: Screened, reading: Reading, edges: Edges, measure: Measure) -> 
     return Forms(resistance, biharmonic, safe.seen(edges))
 
 
-@jax.jit
+@quick_jit
 def _variance(safe: Screened, reading: Reading) -> Float[Array, " n"]:
     variance = jnp.sum(EXACT.stacked_terms(safe.tau).factor[:, None] * reading.response, axis=0)
     return jnp.where(safe.sound & reading.definite.all(), variance, jnp.inf)
 
 
-@jax.jit
+@quick_jit
 def _curvature(safe: Screened, reading: Reading, measure: Measure) -> PerLink:
     factor, _, slope = measure.stacked_terms(safe.tau)
     total = 2 * jnp.sum((factor * slope**2)[:, None] * reading.resistance * reading.biharmonic, axis=0)
     return jnp.where(safe.sound & reading.definite.all(), jnp.maximum(total, 0), jnp.inf)
 
 
-@jax.jit
+@quick_jit
 def _margin(top: Scalar, valid: Bool[Array, ""]) -> Scalar:
     return jnp.where(valid, jnp.where(top > 0, HALF_PI / jnp.where(top > 0, top, 1), jnp.inf), 0)
 
 
-@jax.jit
+@quick_jit
 def _is_semidefinite(layout: Layout, weights: PerLink) -> Bool[Array, ""]:
     rounding = 64 * float(jnp.finfo(weights.dtype).eps) * jnp.max(abs(weights), initial=0)
     return jnp.all(weights >= 0) | layout.is_definite(layout.factor(weights, rounding))

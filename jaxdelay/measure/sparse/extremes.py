@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import PerLink, Scalar
+from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.sparse.factor import Columns
 from jaxdelay.measure.sparse.resolvents import Layout, differences
 
@@ -44,7 +45,7 @@ class _Bracket(NamedTuple):
     count: Int[Array, ""]
 
 
-@jax.jit
+@quick_jit
 def largest(layout: Layout, weights: PerLink) -> Eigenpair:
     """λ_n and its mode. It comes from below, so that the margin itself counts as unstable.
 
@@ -79,7 +80,7 @@ def largest(layout: Layout, weights: PerLink) -> Eigenpair:
     return unit * found.low, found.mode
 
 
-@jax.jit
+@quick_jit
 def second_smallest(layout: Layout, weights: PerLink) -> Eigenpair:
     """λ_2 and its mode, by restarted Lanczos on G. It is 0 unless L is definite on the disagreements."""
     unit = jnp.max(abs(weights), initial=jnp.finfo(weights.dtype).tiny)

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.sparse.factor import Columns, Factor
 from jaxdelay.measure.sparse.resolvents import Layout, Terms, differences, read
 
@@ -57,9 +57,9 @@ class Inverse(NamedTuple):
         return self._replace(diagonal=diagonal, corrections=(*self.corrections, (columns, core)))
 
 
-_factor = jax.jit(Layout.factor)
+_factor = quick_jit(Layout.factor)
 
 
-@jax.jit
+@quick_jit
 def _solve(layout: Layout, factor: Factor, right: Columns) -> Columns:
     return layout.centred(factor.solve(layout.centred(right)))

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxdelay.measure.arrays import Edges, PerLink, Scalar, is_traced, matmul
+from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.sparse.factor import Columns, Factor, PerNode, factorise
 from jaxdelay.measure.sparse.plan import Plan
 
@@ -67,7 +68,7 @@ class Terms(NamedTuple):
         return _stacked([read(*shared, *term) for term in zip(*map(np.asarray, self), strict=True)])
 
 
-@jax.jit
+@quick_jit
 def _stacked(parts: list[_T]) -> _T:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
 
@@ -91,7 +92,7 @@ def read(layout: Layout, terms: Terms, signal: Signal, *, with_forms: bool = Fal
     return terms.map(partial(_of_levels if signal.ndim == 1 else _of_columns, with_forms=with_forms), layout, signal)
 
 
-@partial(jax.jit, static_argnames="with_forms")
+@quick_jit
 def _of_columns(layout: Layout, signal: Columns, links: PerLink, offset: Scalar, *, with_forms: bool) -> Reading:
     factor = layout.factor(links, offset)
     solved = factor.solve(signal)
@@ -99,7 +100,7 @@ def _of_columns(layout: Layout, signal: Columns, links: PerLink, offset: Scalar,
     return Reading(layout.is_definite(factor), 2 * solved, *forms)
 
 
-@partial(jax.jit, static_argnames="with_forms")
+@quick_jit
 def _of_levels(layout: Layout, signal: PerNode, links: PerLink, offset: Scalar, *, with_forms: bool) -> Reading:
     def shifted(shift: PerNode | float) -> tuple[PerLink, tuple[Factor, PerLink, PerNode]]:
         factor = layout.factor(links, offset, shift)
@@ -133,13 +134,13 @@ def _traces_jvp(primals: tuple[Layout, Terms, Signal], tangents: tuple[Layout, T
     return _traces(reading, primals[2]), _change(reading, tangents[1].links, tangents[2])
 
 
-@jax.jit
+@quick_jit
 def _change(reading: Reading, links: Float[Array, "terms m"], signal: Signal) -> Float[Array, " terms"]:
     response, biharmonic = (jnp.where(reading.definite.all(), x, 0) for x in (reading.response, reading.biharmonic))
     return _weighed(response, signal) - jnp.sum(biharmonic * links, axis=1)
 
 
-@jax.jit
+@quick_jit
 def _traces(reading: Reading, signal: Signal) -> Float[Array, " terms"]:
     return jnp.where(reading.definite.all(), jnp.maximum(_weighed(reading.response, signal) / signal.ndim, 0), -1)
 
@@ -153,7 +154,7 @@ def read_pairs(layout: Layout, terms: Terms, signal: Signal, pairs: Edges) -> Re
     return terms.map(_of_pairs, layout, signal, pairs)
 
 
-@jax.jit
+@quick_jit
 def _of_pairs(layout: Layout, signal: Signal, pairs: Edges, links: PerLink, offset: Scalar) -> Reading:
     def of_batch(pairs: Edges) -> tuple[Array, Array]:
         at_end = (jnp.arange(n, dtype="int32")[:, None, None] == pairs[None]).astype(signal.dtype)
