@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Matrix = NDArray[np.float64]
+Edges = NDArray[np.int64]
 C1 = -0.01
 
 
@@ -99,6 +100,34 @@ def pade_route(L: Matrix, tau: float, order: int = 4) -> float:
     integrators = control.ss(np.zeros((size, size)), np.eye(size), np.eye(size), 0)
     coupling: Any = control.ss([], [], [], tau * basis @ L @ basis.T)
     return tau * float(control.norm(control.feedback(integrators, coupling * delays), 2)) ** 2
+
+
+def complex_inverses(L: Matrix, count: int) -> float:
+    """As much work as a plain rule over so many frequencies."""
+    return sum(abs(np.linalg.inv(L + 1j * omega * np.eye(len(L))).trace()) for omega in np.linspace(1, 2, count))
+
+
+def trace_by_lu(n: int, edges: Edges) -> float:
+    """Tr L⁺ for unit weights, from SciPy's sparse LU with one node grounded, and a solve to each node."""
+    from scipy.sparse import csc_array, csgraph
+    from scipy.sparse.linalg import splu
+
+    half = csc_array((np.ones(len(edges)), tuple(edges.T)), shape=(n, n))
+    grounded = csc_array(csgraph.laplacian(half + half.T))[1:, 1:]
+    solve = splu(grounded, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
+    trace = sum(solve(np.eye(n - 1, 32, -first)).trace(-first) for first in range(0, n - 1, 32))
+    return trace - solve(np.ones(n - 1)).sum() / n
+
+
+def trace_by_trees(n: int, edges: Edges) -> float:
+    """Tr L⁺ for unit weights, from NetworKit's approximate electrical closeness at its default accuracy."""
+    import networkit
+
+    networkit.engineering.setSeed(0, True)
+    graph = networkit.Graph(n)
+    for i, j in edges.tolist():
+        graph.addEdge(i, j)
+    return sum(networkit.centrality.ApproxElectricalCloseness(graph).run().getDiagonal())
 
 
 def sweep_loop(networks: int, nodes: int, links: int, delays: NDArray[np.float64]) -> float:

@@ -1,0 +1,230 @@
+"""The benchmark's cases: a job for jaxdelay, and a peer's way to the same number."""
+
+import csv
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+import peers
+
+import jaxdelay as jd
+
+
+class Race(NamedTuple):
+    """Two ways to the same number. Where the peer is only a yardstick, `expected` gives the number to check."""
+
+    peer: str
+    ours: Callable[[], Any]
+    theirs: Callable[[], Any]
+    tolerance: float = 1e-8
+    expected: Callable[[], float] | None = None
+    planning: Callable[[], float] | None = None
+
+
+def _random(n: int, degree: int, share: float) -> tuple[nx.Graph, Any, float]:
+    graph = peers.connected_gnm(n, n * degree // 2)
+    L = peers.dense_laplacian(graph)
+    return graph, L, share * np.pi / 2 / np.linalg.eigvalsh(L)[-1]
+
+
+def grow(n: int) -> Race:
+    """100 links, from all absent ones."""
+    graph, L, tau = _random(n, 10, 0.5)
+    network, absent = jd.Network.from_networkx(graph), np.argwhere(np.triu(L == 0))
+    theirs = partial(peers.paper_greedy, L, tau, absent, 1.0, 100)
+    return Race("the paper's method in NumPy", lambda: jd.grow(network, tau, 100, method="greedy").after, theirs, 1e-4)
+
+
+def sparsify(n: int) -> Race:
+    """2n links out of 20n."""
+    graph, L, tau = _random(n, 40, 0.9)
+    network, theirs = (
+        jd.Network.from_networkx(graph),
+        partial(peers.paper_greedy, L, tau, np.array(graph.edges), -1.0, 2 * n),
+    )
+    return Race(
+        "the paper's method in NumPy", lambda: jd.sparsify(network, tau, 2 * n, method="greedy").after, theirs, 1e-4
+    )
+
+
+def collection(count: int) -> Race:
+    """Ten links for each of so many networks, from 8 to 200 nodes and mostly small, like backbones."""
+    sizes = np.random.default_rng(0).lognormal(3.3, 0.7, count).astype(int).clip(8, 200).tolist()
+    graphs = [nx.newman_watts_strogatz_graph(n, 2, 0.3, seed=seed) for seed, n in enumerate(sizes)]
+    networks, laplacians = list(map(jd.Network.from_networkx, graphs)), list(map(peers.dense_laplacian, graphs))
+
+    def plainly(L: peers.Matrix) -> float:
+        return peers.paper_greedy(L, np.pi / 4 / np.linalg.eigvalsh(L)[-1], np.argwhere(np.triu(L == 0)), 1.0, 10)
+
+    def ours() -> float:
+        return sum(jd.grow(network, "50%", 10, method="greedy").after for network in networks)
+
+    return Race("the paper's method in NumPy", ours, lambda: sum(map(plainly, laplacians)), 2e-3)
+
+
+def auto(n: int) -> Race:
+    """The default method against our own greedy, which it may only beat."""
+    graph, _, tau = _random(n, 10, 0.5)
+    run = partial(jd.grow, jd.Network.from_networkx(graph), tau, 100)
+    return Race("our greedy", lambda: run().after, lambda: run(method="greedy").after, 1e-2)
+
+
+def delays(n: int) -> Race:
+    """Values and slopes at 1000 delays."""
+    import jax
+
+    _, L, tau = _random(n, 10, 0.9)
+    curve, taus = jax.jit(jax.vmap(jax.value_and_grad(jd.rho_ss, 1), (None, 0))), np.linspace(0, tau, 1000)
+    expected = partial(peers.rho_by_eigenvalues, L, tau)
+    return Race(
+        "one NumPy eigh", lambda: jax.device_get(curve(L, taus))[0][-1], partial(np.linalg.eigh, L), 1e-8, expected
+    )
+
+
+def gradient(n: int) -> Race:
+    """The value and its derivatives in 6n weights."""
+    import jax
+
+    graph, L, tau = _random(n, 12, 0.5)
+    edges = np.array(graph.edges)
+    both = jax.jit(jax.value_and_grad(lambda weights: jd.rho_ss(jd.laplacian(n, edges, weights), tau)))
+
+    def along_the_scale() -> float:
+        return (peers.rho_by_eigenvalues(L * 1.00001, tau) - peers.rho_by_eigenvalues(L * 0.99999, tau)) / 2e-5
+
+    return Race(
+        "one NumPy eigh", lambda: both(np.ones(len(edges)))[1].sum(), partial(np.linalg.eigh, L), 1e-6, along_the_scale
+    )
+
+
+def reweight(solver: str, n: int) -> Race:
+    graph, _, tau = _random(n, 8, 0.7)
+    network = jd.Network.from_networkx(graph)
+    return Race(
+        f"the SDP in {solver}",
+        lambda: jd.reweight(network, tau).after,
+        partial(peers.paper_sdp, graph, tau, solver),
+        1e-3,
+    )
+
+
+def pade(n: int) -> Race:
+    _, L, tau = _random(n, 8, 0.8)
+    return Race("python-control with Padé", partial(jd.rho_ss, L, tau), partial(peers.pade_route, L, tau), 1e-4)
+
+
+def kirchhoff(n: int) -> Race:
+    """ρ_ss at τ = 0, from a graph."""
+    graph, _, _ = _random(n, 10, 0)
+    return Race(
+        "networkx",
+        lambda: 2 * n * jd.rho_ss(jd.Network.from_networkx(graph), 0.0),
+        partial(nx.effective_graph_resistance, graph),
+    )
+
+
+def latency(n: int) -> Race:
+    """One ρ_ss with a latency to each link. They are all alike, so that the closed form can check it."""
+    graph, L, tau = _random(n, 4, 0.25)
+    system, expected = jd.System(n, np.array(graph.edges), 1.0, tau), partial(peers.rho_by_eigenvalues, L, 2 * tau)
+    inverses = partial(peers.complex_inverses, L, 400)
+    return Race("400 NumPy inverses", partial(jd.rho_ss, system, tau), inverses, 1e-6, expected)
+
+
+def _like_a_grid(n: int) -> nx.Graph:
+    return nx.newman_watts_strogatz_graph(n, 2, 1 / 3, seed=0)
+
+
+def _like_roads(n: int) -> nx.Graph:
+    """A lattice with a third of its links gone."""
+    lattice, random = nx.grid_2d_graph(round(n**0.5), round(n**0.5)), np.random.default_rng(0)
+    return nx.Graph(link for link in lattice.edges if random.random() < 2 / 3)
+
+
+def sparse(peer: str, trace: Callable[[int, peers.Edges], float], tolerance: float, n: int) -> Race:
+    """ρ_ss at τ = 0, which is all that the peers can do, on a road map."""
+    import jax
+
+    network, turns = jd.read_network(_like_roads(n), largest_component=True), itertools.count(1)
+
+    def planning() -> float:
+        """Links in a new order need a new plan, and tracing computes nothing."""
+        system = jd.System(network.n, np.roll(network.edges, next(turns), axis=0), 1.0)
+        return jax.eval_shape(partial(jd.rho_ss, system), 0.0).size
+
+    theirs = partial(trace, network.n, network.edges)
+    return Race(peer, lambda: 2 * jd.rho_ss(network, 0.0), theirs, tolerance, planning=planning)
+
+
+def _large(source: str | None, stand_in: Callable[[], nx.Graph], verb: Callable[..., jd.Design]) -> Race:
+    network = jd.read_network(source or stand_in(), largest_component=True)
+    designs: list[jd.Design] = []
+
+    def ours() -> float:
+        designs[:] = [verb(network, "50%")]
+        return designs[0].after if designs[0].status in ("complete", "optimal") else np.nan
+
+    def expected() -> float:
+        return peers.rho_by_eigenvalues(designs[0].network.laplacian(), designs[0].tau)
+
+    return Race("one NumPy eigh", ours, lambda: np.linalg.eigh(network.laplacian()), 1e-8, expected)
+
+
+def grid(method: str, n: int) -> Race:
+    """100 links on a network like a power grid."""
+    return _large(os.environ.get("BENCHMARK_GRID"), partial(_like_a_grid, n), partial(jd.grow, k=100, method=method))
+
+
+def roads(n: int) -> Race:
+    """Weights certified to 1e-4 on a network like a road map."""
+    return _large(os.environ.get("BENCHMARK_ROADS"), partial(_like_roads, n), partial(jd.reweight, tolerance=1e-4))
+
+
+def sweep(networks: int) -> Race:
+    """So many networks of 50 nodes by 100 delays, each side as a whole process. Ours compiles every time."""
+
+    def ours() -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            config, out = Path(folder, "sweep.toml"), Path(folder, "out")
+            delays = "{ start = 0, stop = 0.05, count = 100 }"
+            config.write_text(f'networks = {{ source = "gnm:50,200", seeds = {networks} }}\ndelays = {delays}\n')
+            subprocess.run(
+                [sys.executable, "-m", "jaxdelay", "sweep", config, "-o", out], check=True, capture_output=True
+            )
+            with (out / "results.csv").open(encoding="utf-8-sig") as table:
+                return sum(float(row["rho_ss"]) for row in csv.DictReader(table))
+
+    return Race(
+        "a loop over NumPy's eigvalsh",
+        ours,
+        lambda: subprocess.check_output([sys.executable, peers.__file__, str(networks)]),
+    )
+
+
+CASES: dict[str, tuple[Callable[[int], Race], tuple[int, ...]]] = {
+    "grow": (grow, (100, 1000)),
+    "sparsify": (sparsify, (80, 800)),
+    "collection": (collection, (250,)),
+    "auto": (auto, (400, 1000)),
+    "delays": (delays, (100, 1000)),
+    "gradient": (gradient, (100, 1000)),
+    "scs": (partial(reweight, "SCS"), (20, 200)),
+    "clarabel": (partial(reweight, "CLARABEL"), (20,)),  # its memory grows like n⁴
+    "pade": (pade, (20, 200)),
+    "kirchhoff": (kirchhoff, (100, 1000)),
+    "sweep": (sweep, (1000, 10000)),
+    "latency": (latency, (150,)),
+    "splu": (partial(sparse, "SciPy's sparse LU", peers.trace_by_lu, 1e-8), (5000, 50000)),
+    "networkit": (partial(sparse, "NetworKit's estimate", peers.trace_by_trees, 0.05), (2500, 10000)),
+    "grid": (partial(grid, "greedy"), (4941,)),
+    "sketch": (partial(grid, "sketch"), (4941,)),
+    "roads": (roads, (2640,)),
+}
