@@ -1,6 +1,6 @@
 """Try every remedy, and keep the best."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from jaxdelay.design.grow import grow
@@ -63,7 +63,7 @@ def improve(
     k = min(max(round(network.m / 20), 1), _MOST_LINKS) if k is None else check_count("k", k)
     greedy = {"k": k, "method": "greedy"}
     new = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
-    remedies: dict[Callable[..., Design], dict[str, object]] = {
+    remedies: dict[Callable[..., Design], Mapping[str, object]] = {
         grow: greedy | new | ({"method": "auto"} if network.n > DENSE_LIMIT or evaluator == "sparse" else {}),
         sparsify: greedy,
         rewire: greedy | new,

@@ -66,6 +66,11 @@ def _warn_of_float32() -> None:
     warnings.warn(f"float64 input is being cut to float32; {remedy}", PrecisionWarning, stacklevel=5)
 
 
+def as_scalar(number: float) -> Scalar:
+    """A float64 for an evaluator. It stays NumPy's, so that nothing is sent to a device or compiled for it."""
+    return cast(Array, np.float64(number))
+
+
 def as_edges(edges: object, n: int, *, stacked: bool = False) -> Edges:
     """Node positions as int32. If `stacked`, they may have leading axes."""
     pairs = _as_array(edges, "edges")

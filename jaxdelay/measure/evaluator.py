@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square
+from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.inputs import Noise, Output
 from jaxdelay.measure.poles import EXACT, Measure
 from jaxdelay.measure.system import System
@@ -70,7 +71,7 @@ class Evaluator(ABC):
         """Why these values of its measure may be wrong, if they may. It is asked outside all transformations."""
         return ""
 
-    @jax.jit
+    @quick_jit
     def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
         """dρ_ss/dτ."""
         value, slope = jax.jvp(self.value, (tau,), (jnp.ones_like(tau),))

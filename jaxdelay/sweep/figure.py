@@ -46,7 +46,7 @@ class Curves:
     """A curve for each family of networks, output and method. `against` is what the figure has on its x axis."""
 
     def __init__(self, cases: Cases, against: str | None) -> None:
-        values = {name: {method.settings.get(name) for method in cases.methods} - {None} for name in _AXES}
+        values = {name: {at for each in cases.methods if (at := each.settings.get(name)) is not None} for name in _AXES}
         widest = max(values, key=lambda name: len(values[name]))
         self._against = against or (widest if len(cases.delays) == 1 < len(values[widest]) else "delay")
         if self._against != "delay" and not values[self._against]:

@@ -71,7 +71,7 @@ def shared_among(mesh: Mesh) -> Callable[..., Measured]:
     specs = {"in_specs": (split, split, whole, whole), "out_specs": split}
 
     def in_turn(systems: System, signals: list[Signals], amounts: Array, relative: Array) -> Measured:
-        return jax.lax.map(lambda member: _measure_one(*member, amounts, relative), (systems, signals))
+        return jax.lax.map(lambda member: _measure_one(member[0], member[1], amounts, relative), (systems, signals))
 
     # CPU devices share one pool of threads. A batched LAPACK call waits on it, so one to each device can wait for ever.
     measure = in_turn if mesh.devices.flat[0].platform == "cpu" else measure_batch

@@ -106,8 +106,8 @@ def find_sources(entry: Networks, base: Path, is_result: Callable[[Path], bool])
     if is_builtin(entry.source) and not os.path.isfile(base / entry.source):  # noqa: PTH113 (never raises)
         options.pop("format", None)
         return [_builtin(text, entry.seeds, options) for text in _at_each_size(entry)]
-    if entry.format is not None:
-        format_named(entry.format)
+    if "format" in options:
+        format_named(options["format"])
     names = _matching_files(entry.source, base, is_result)
     if entry.sizes or entry.seeds:
         raise InputError(f"{entry.source} is a file, so it has no sizes or seeds; leave them out")

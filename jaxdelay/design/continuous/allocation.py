@@ -127,7 +127,7 @@ class Allocation:
         def laid_out(values: object, fill: float = 0) -> Floats:
             return padded(np.asarray(values), objective.unit.size, fill=fill).reshape(objective.unit.shape)
 
-        budget = Budget(np.float64(total), laid_out(lower), laid_out(upper), laid_out(costs, np.max(costs)))
+        budget = Budget(np.asarray(total, float), laid_out(lower), laid_out(upper), laid_out(costs, np.max(costs)))
         minimum = (minimise if problem.is_convex else find_stationary)(
             problem, objective, laid_out(start), budget, settings
         )

@@ -67,6 +67,7 @@ def solve_sdp(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the status says the same
             data, chain, inverse = program.get_problem_data(solver, solver_opts=options)  # pyright: ignore
+            assert chain is not None
             answer = heeding_interrupts(lambda: chain.solve_via_data(program, data, solver_opts=options))
             if solver == "SCS" and answer["info"]["status_val"] == _SCS_INTERRUPTED:  # pyright: ignore
                 raise KeyboardInterrupt  # SCS takes Ctrl-C for itself

@@ -12,6 +12,7 @@ import numpy as np
 from jaxdelay.design.continuous.minimise import Minimum, Settings, minimise
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.problem import Problem
+from jaxdelay.measure.arrays import Scalar, as_scalar
 from jaxdelay.measure.frequency.evaluator import Frequency
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.continuous.objectives import Objective, OnLinks
@@ -28,10 +29,10 @@ def find_stationary(
 ) -> Minimum:
     """As `minimise`. A headroom is first left out, since it need not bind."""
     assert isinstance(objective, OnLinks)
-    tau, longest, history = np.float64(problem.tau), np.float64(problem.longest_delay), []
+    tau, longest, history = as_scalar(problem.tau), as_scalar(problem.longest_delay), []
     is_small = settings.optimizer is None and np.sum(np.less(budget.lower, budget.upper)) <= _MOST_WEIGHTS
 
-    def descend(x: Floats, gap: float, barrier: float = 0.0, barrier_at: np.float64 | None = None) -> Minimum:
+    def descend(x: Floats, gap: float, barrier: float = 0.0, barrier_at: Scalar | None = None) -> Minimum:
         guarded = objective._replace(barrier=np.float64(barrier), longest_delay=barrier_at)
         left = Settings(
             max(settings.tolerance, gap), max(settings.max_iterations - len(history), 1), settings.optimizer
@@ -46,8 +47,8 @@ def find_stationary(
     def has_room(x: Floats) -> bool:
         return not problem.needs_room or bool(at(x).is_stable(longest) and at(x).margin() >= longest)
 
-    guard = (_BARRIERS[0], tau) if _is_blind(problem) else ()
-    if has_room((minimum := descend(start, _ROUGH_GAP, *guard)).x):
+    guard = _is_blind(problem)
+    if has_room((minimum := descend(start, _ROUGH_GAP, _BARRIERS[0] * guard, tau if guard else None)).x):
         for barrier in (1e-3, 3e-5) if guard else ():
             minimum = descend(minimum.x, 4 * barrier, barrier, tau)
         if has_room((minimum := minimum if guard else descend(minimum.x, _INTEGRAL_GAP)).x):
@@ -122,7 +123,8 @@ def _quasi_newton(problem: Problem, objective: OnLinks, start: Floats, budget: B
 def _log_merit(objective: OnLinks, x: Floats) -> tuple[float, float, Floats]:
     """ρ_ss, and the logarithm of `objective.merit` with its gradient, none of which compiles on a CPU."""
     evaluator: Frequency = objective.evaluator.with_weights(objective.unit * x)  # pyright: ignore
-    terms, value, merit, gradient = [(evaluator, objective.tau, 1.0)], np.inf, 0.0, 0.0
+    terms: list[tuple[Frequency, Scalar, Scalar | float]] = [(evaluator, objective.tau, 1.0)]
+    value, merit, gradient = np.inf, 0.0, 0.0
     if objective.longest_delay is not None:
         terms.insert(0, (replace(evaluator, output=None, noise=None), objective.longest_delay, objective.exponent))
     for each, delay, weight in terms:

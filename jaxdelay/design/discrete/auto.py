@@ -91,8 +91,8 @@ def _relax(searcher: Searcher, chosen: Indices, k: int, iterations: int) -> tupl
 def _exchange(searcher: Searcher, held: Indices, k: int, tries: int, exactly: bool) -> tuple[Indices, float]:
     """The links that local search arrives at from those `held`, and their measure."""
     capacity = padded_links(k, 8 * len(searcher.space.L))
-    counts = np.array([max(1, min(k, len(held) + 1)), k, min(tries, 2**30), 0], "int32")
-    rule = Exchange(padded(held.astype("int32"), capacity, fill=EMPTY), *counts[:3], exactly, counts[3])
+    open_slots, most, left, cursor = np.array([max(1, min(k, len(held) + 1)), k, min(tries, 2**30), 0], "int32")
+    rule = Exchange(padded(held.astype("int32"), capacity, fill=EMPTY), open_slots, most, left, exactly, cursor)  # pyright: ignore[reportArgumentType]
     _, applied, history, _ = searcher.after(held).run("exchanging", rule, tries if k else 0)
     return np.setdiff1d(np.flatnonzero(applied), searcher.taken), history[-1]
 

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg.blas import dgemm
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.blas import dgemm  # pyright: ignore[reportAttributeAccessIssue]
+from scipy.linalg.lapack import dpotrf, dtrtri  # pyright: ignore[reportAttributeAccessIssue]
 
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.devices import current_device
@@ -21,7 +21,7 @@ def prepared(space: Space, applied: Floats) -> Space:
 def inverses_on_host(space: Space, applied: Floats) -> Inverses:
     """What `engine.invert` gives for the space's network with `applied` added."""
     n, size, terms = int(space.node_count), len(space.L), space.terms()
-    L, Lo = (None if matrix is None else np.asarray(matrix)[:n, :n] for matrix in (space.L, space.Lo))
+    L, Lo = np.asarray(space.L)[:n, :n], None if space.Lo is None else np.asarray(space.Lo)[:n, :n]
     if len(changed := np.flatnonzero(applied != 0)):
         adjacency, (i, j) = -L, space.grid.ends(changed)
         np.add.at(adjacency, (np.r_[i, j], np.r_[j, i]), np.tile(applied.ravel()[changed], 2))
@@ -37,7 +37,8 @@ def inverses_on_host(space: Space, applied: Floats) -> Inverses:
 
     value = sum(term.factor * seen(A) for term, A in zip(terms, counted, strict=False))
     value += space.measure.polynomial(space.tau, n - 1 if Lo is None else Lo.trace(), seen(L))
-    return Inverses(*([padded(A, size, size) for A in part] for part in (resolvents, sandwiches)), np.float64(value))
+    resolvents, sandwiches = ([padded(A, size, size) for A in part] for part in (resolvents, sandwiches))
+    return Inverses(resolvents, sandwiches, np.float64(value))  # pyright: ignore[reportArgumentType]
 
 
 def _laplacian(adjacency: Floats) -> Floats:

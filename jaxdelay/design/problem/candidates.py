@@ -107,7 +107,7 @@ class Candidates:
     def with_removals(self, protect: Pairs | None, at: Iterable[Hashable] | None = None) -> "Candidates":
         """With every link free to go that has an end `at` these nodes, unless it is protected."""
         network, chosen = self.network, chosen_nodes(self.network, at)
-        free = np.ones(network.m, bool) if chosen is None else chosen[network.edges].any(axis=1)
+        free = np.ones(network.m, bool) if chosen is None else np.logical_or(*chosen[network.edges.T])
         if protect is not None:
             free[named_rows(network, protect, network.edges, "protect")] = False
         return replace(self, removable=np.flatnonzero(free))

@@ -33,7 +33,7 @@ def latency_lookup(network: Network, latency: PerLink | str | None, listed: Edge
 
 def placed_nodes(network: Network, notes: list[str]) -> Bool[np.ndarray, " n"]:
     """Which nodes have coordinates. The others get no new link, and a note."""
-    placed = np.isfinite(coordinates(network)).all(axis=1)
+    placed = np.isfinite(coordinates(network).sum(axis=1))
     if placed.sum() < 2:
         raise InputError("distance needs each node's longitude and latitude, and this network has none; give numbers")
     if len(lost := np.flatnonzero(~placed)):

@@ -114,13 +114,11 @@ class Problem:
         if adds_latency and network.latency is None:
             network = replace(network, latency=np.zeros(network.m))
         evaluator = "dense" if wants_matrix and evaluator == "auto" and network.n <= DENSE_LIMIT else evaluator
-        signals = as_output(output, network, float), as_noise(noise, network, float)
-        model = Model(
-            *(None if side is None else np.asarray(side) for side in signals),
-            bool(own_latency),
-            as_agent(agent),
-            evaluator,
+        C, B = (
+            None if side is None else np.asarray(side)
+            for side in (as_output(output, network, float), as_noise(noise, network, float))
         )
+        model = Model(C, B, bool(own_latency), as_agent(agent), evaluator)
         report("measuring the network", 0, 1)
         problem = cls(verb, network, model, model.evaluator_of(network), 0.0, room, Assessment(0, 0), report)
         problem._check_signals()

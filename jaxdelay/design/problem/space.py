@@ -8,7 +8,7 @@ from jaxdelay.design.problem.candidates import Candidates, Links
 from jaxdelay.design.problem.problem import ROOM_ROUNDING, Problem
 from jaxdelay.measure.padding import padded, padded_links, padded_nodes
 from jaxdelay.measure.poles import Measure
-from jaxdelay.solvers.discrete.grids import AllPairs, Grid, LinkList, as_cells
+from jaxdelay.solvers.discrete.grids import AllPairs, Cells, Grid, LinkList, as_cells
 from jaxdelay.solvers.discrete.space import Limits, Space
 
 BUDGET_ROUNDING = 1 + 1e-12
@@ -44,7 +44,7 @@ def space_of(problem: Problem, candidates: Candidates, measure: Measure) -> Spac
     return space
 
 
-def _space(problem: Problem, measure: Measure, grid: Grid, weights: np.ndarray) -> Space:
+def _space(problem: Problem, measure: Measure, grid: Grid, weights: Cells | np.ndarray) -> Space:
     n, size = problem.network.n, padded_nodes(problem.network.n)
     L, Lo = (None if matrix is None else padded(matrix, size, size) for matrix in (problem.L, problem.Lo))
     longest = np.float64(problem.longest_delay * (1 - ROOM_ROUNDING)) if problem.needs_room else None

@@ -56,7 +56,7 @@ class Frequency(LinkEvaluator):
     def margin(self) -> Scalar:
         return self._told(*self._checked()._margin())
 
-    def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
         return self._told(*self._checked()._delay_slope(tau))
 
     def node_variance(self, tau: Scalar) -> Float[Array, " n"]:

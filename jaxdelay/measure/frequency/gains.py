@@ -79,7 +79,7 @@ def _factors(model: Characteristic, links: Candidates, s: Points) -> tuple[Array
     strength = model.coupling(s)[:, None] * model.lift(links.weights)[None, :]
     exponent = -s[:, None] * model.lift(links.latency)[None, :]
     if model.own_latency:
-        across = [(i, 1.0), (j, -1.0)]
+        across: _Vector = [(i, 1.0), (j, -1.0)]
         return strength * xp.exp(exponent), [across[:1] if model.directed else across], [across]
     arcs, common = [(j, i)] if model.directed else [(j, i), (i, j)], xp.full_like(i, len(model.real))
     rights = [[(to, 1.0), (source, -xp.exp(exponent)), (common, -xp.expm1(exponent))] for source, to in arcs]

@@ -70,7 +70,7 @@ def _advance(model: Characteristic, state: _Search) -> _Search:
         return _urgency(model, nodes.s, response)[:, None], nodes.s[:, None][:, :0]
 
     found = sweep(model, probe, cuts=_cuts(state.omega, (state.limit - trial) * state.omega))
-    urgency = xp.where((xp.arange(len(found.samples)) < found.mesh.count)[:, None], found.samples, 0).ravel()
+    urgency = xp.where((xp.arange(len(found.samples)) < found.mesh.used)[:, None], found.samples, 0).ravel()
     peak = xp.where(urgency.max() > 0, urgency.argmax(), urgency.argmin())
     low, high = found.mesh.ends[peak // NODES], found.mesh.ends[peak // NODES + 1]
     start = frequencies(low, high, xp.asarray(ABSCISSAE, dtype)[peak % NODES])[0]

@@ -44,7 +44,7 @@ class Mesh(NamedTuple):
     """Panel i runs from ends[i] to ends[i + 1]. `pole` is the slower pole of the shift, or None without a shift."""
 
     ends: Float[Array, " capacity+1"]
-    count: Int[Array, ""]
+    used: Int[Array, ""]
     pole: Scalar | None
 
 
@@ -77,19 +77,19 @@ def refined(mesh: Mesh, sizes: Float[Array, " capacity"], delay: Scalar, in_dela
     A faint link leaves no ripple on the integrand, but a full one on its derivative. A derivative in a delay also
     falls more slowly, by a factor ω.
     """
-    index, last = xp.arange(CAPACITY + _OCTAVES), mesh.count - 1
+    index, last = xp.arange(CAPACITY + _OCTAVES), mesh.used - 1
     octave = xp.maximum(index - last, 0).astype(delay.dtype)  # the last panel is cut into these
     low = mesh.ends[xp.minimum(index, last)] * 2**octave
     high = xp.where(index < last + _OCTAVES, xp.roll(low, -1), xp.inf)
     share = sizes[xp.minimum(index, last)] / 8**octave * (1 + low * delay if in_delays else 1)
     extra = xp.where((share > tolerance) & (low >= 0) & (high < xp.inf), xp.floor((high - low) * delay / NODES), 0)
-    spare = (CAPACITY - _OCTAVES - mesh.count).astype(delay.dtype)
+    spare = (CAPACITY - _OCTAVES - mesh.used).astype(delay.dtype)
     extra = xp.where(xp.cumsum(extra) <= spare, extra, 0).astype(index.dtype)
     wanted = xp.roll((share > tolerance) & (delay > 0) & (spare > 0), 1) & (index <= last + _OCTAVES)
     pieces = xp.where((index <= last) | wanted, 1 + extra, 0)
     before, slot = xp.cumsum(pieces) - pieces, xp.arange(CAPACITY + 1)
     owner = xp.minimum(xp.searchsorted(xp.cumsum(pieces), slot, side="right"), len(pieces) - 1)
-    count = xp.where(mesh.count > 0, pieces.sum(), 0)
+    count = xp.where(mesh.used > 0, pieces.sum(), 0)
     width = xp.where(extra > 0, high - low, 0) / (1 + extra).astype(low.dtype)
     ends = low[owner] + width[owner] * (slot - before[owner]).astype(low.dtype)
     return Mesh(xp.where(slot < count, ends, xp.inf), count, mesh.pole)
@@ -99,18 +99,18 @@ def summed(term: Callable[[Panel], Array], mesh: Mesh) -> Array:
     """The sum of `term` over the panels, one at a time. Reverse mode computes each again, and so stores none."""
 
     def of_panel(index: Array) -> Array:
-        nodes, live = panel(mesh.ends[index], mesh.ends[index + 1], mesh.pole), index < mesh.count
+        nodes, live = panel(mesh.ends[index], mesh.ends[index + 1], mesh.pole), index < mesh.used
         # Under vmap, a member that has no such panel goes to a point where no root lies.
         return term(Panel(xp.where(live, nodes.s, 2), *(xp.where(live, part, 0) for part in nodes[1:])))
 
     if on_host():
-        return sum(map(of_panel, xp.arange(1, mesh.count)), of_panel(0 * mesh.count))
-    shape = jax.eval_shape(of_panel, mesh.count)
+        return sum(map(of_panel, xp.arange(1, mesh.used)), of_panel(0 * mesh.used))
+    shape = jax.eval_shape(of_panel, mesh.used)
     zero = xp.zeros(shape.shape, shape.dtype)
 
     @partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
     def if_live(index: Array) -> Array:
-        return only_if(index < mesh.count, lambda: of_panel(index), zero)
+        return only_if(index < mesh.used, lambda: of_panel(index), zero)
 
     return jax.lax.scan(lambda total, index: (total + if_live(index), None), zero, xp.arange(CAPACITY))[0]
 

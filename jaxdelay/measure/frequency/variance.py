@@ -109,7 +109,7 @@ class Channel:
     def screened(self, found: Sweep) -> Sweep:
         """With no panel to differentiate, unless the value is finite."""
         stable = found.stable & found.stable[0] & self.bounded & xp.isfinite(found.total)
-        return found._replace(stable=stable, mesh=found.mesh._replace(count=xp.where(stable[0], found.mesh.count, 0)))
+        return found._replace(stable=stable, mesh=found.mesh._replace(used=xp.where(stable[0], found.mesh.used, 0)))
 
     def value(self, found: Sweep) -> Scalar:
         """ρ_ss in the system's units."""

@@ -98,11 +98,11 @@ class Sparse(LinkEvaluator):
         return _curvature(safe, read(*safe[:3], with_forms=True), measure)
 
     @quick_jit
-    def solve_below(self, ceiling: Scalar, right: Columns) -> tuple[Bool[Array, ""], Columns]:
+    def solve_below(self, ceiling: Scalar, right: Columns | np.ndarray) -> tuple[Bool[Array, ""], Columns]:
         """Whether λ_n is below the `ceiling`, and (ceiling·I - L)⁻¹ · right. It has no derivative."""
         layout, weights, _ = self._links()
         factor = layout.factor(-lax.stop_gradient(weights), ceiling)
-        return layout.is_definite(factor), factor.solve(right)
+        return layout.is_definite(factor), factor.solve(jnp.asarray(right))
 
     @quick_jit
     def screened(self, tau: Scalar, measure: Measure = EXACT) -> Screened:

@@ -42,7 +42,7 @@ class _Bracket(NamedTuple):
     high: Scalar
     shift: Scalar
     mode: Columns
-    count: Int[Array, ""]
+    shifts: Int[Array, ""]
 
 
 @quick_jit
@@ -58,7 +58,7 @@ def largest(layout: Layout, weights: PerLink) -> Eigenpair:
     tolerance = 64 * float(jnp.finfo(weights.dtype).eps)
 
     def is_wide(state: _Bracket) -> Bool[Array, ""]:
-        return (state.count == 0) | (state.high - state.low > tolerance * state.high) & (state.count < _MOST_SHIFTS)
+        return (state.shifts == 0) | (state.high - state.low > tolerance * state.high) & (state.shifts < _MOST_SHIFTS)
 
     def narrow(state: _Bracket) -> _Bracket:
         factor = layout.factor(-weights, state.shift)
@@ -73,7 +73,7 @@ def largest(layout: Layout, weights: PerLink) -> Eigenpair:
         low = jnp.maximum(state.low, jnp.where(above, _quotient(layout, weights, mode), state.shift))
         high = jnp.where(above, state.shift, state.high)
         guess = low + jnp.maximum(residual, tolerance / 2 * low)
-        return _Bracket(low, high, jnp.minimum(guess, (low + high) / 2), mode, state.count + 1)
+        return _Bracket(low, high, jnp.minimum(guess, (low + high) / 2), mode, state.shifts + 1)
 
     top = jnp.asarray(1 + tolerance / 2, weights.dtype)
     found = lax.while_loop(is_wide, narrow, _Bracket(0 * top, top, top, _start(layout, weights), jnp.int32(0)))

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
@@ -132,7 +131,7 @@ def _upwards(rule: Callable[[Array, _Step], Array], array: Array, start: int, sh
         own = rule(array, given[1]).reshape(rows, *array.shape[1:])
         return lax.dynamic_update_slice_in_dim(array, own, given[0], 0, **UNSIGNED), None
 
-    return lax.scan(step, array, (start + rows * np.arange(shape[0], dtype=np.int32), steps), reverse=True)[0]
+    return lax.scan(step, array, (start + rows * jnp.arange(shape[0], dtype="int32"), steps), reverse=True)[0]
 
 
 def _halves(panel: Blocks) -> tuple[Blocks, Blocks]:

@@ -63,7 +63,7 @@ def invert(links: Blocks, grounds: Float[Array, "rows fronts"]) -> Blocks:
         inverse = invert(inner, own + row_sums(jnp.where(later, rows, 0)))
         rows = lax.dynamic_update_slice_in_dim(rows, identity, start, 1, **UNSIGNED)
         shares, others = product(inverse, rows), later | (index < start)
-        matrix = jnp.where(others & turned(others), matrix, 0) + product(turned(rows), shares)
+        matrix = jnp.where(others & others.swapaxes(0, 1), matrix, 0) + product(turned(rows), shares)
         return (matrix, grounds + product(own[None], shares)[0]), None
 
-    return lax.scan(sweep, (links, grounds), np.arange(0, size, block, dtype=np.int32))[0][0]
+    return lax.scan(sweep, (links, grounds), jnp.arange(0, size, block, dtype="int32"))[0][0]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -61,5 +62,5 @@ _factor = quick_jit(Layout.factor)
 
 
 @quick_jit
-def _solve(layout: Layout, factor: Factor, right: Columns) -> Columns:
-    return layout.centred(factor.solve(layout.centred(right)))
+def _solve(layout: Layout, factor: Factor, right: Rows) -> Columns:
+    return layout.centred(factor.solve(layout.centred(jnp.asarray(right))))

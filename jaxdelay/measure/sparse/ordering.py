@@ -63,7 +63,7 @@ class Graph:
         return np.flatnonzero(chosen)
 
     def _eliminate(self, chosen: Indices, most: int, width: int) -> Round:
-        groups, count = self.links.shape[0], len(self.nodes)
+        groups, count = len(self.links.indptr) - 1, len(self.nodes)
         members = _pattern(self.group, np.arange(count, dtype=np.int32), (groups, count))
         pivots = _rows(members[chosen], most)
         stays = np.ones(count, bool)
@@ -77,7 +77,7 @@ class Graph:
 
     def _regroup(self, links: csr_array, *, merge: bool) -> None:
         """Drop the groups that are gone, and merge those with equal rows. A false match would only add fill."""
-        alive = np.bincount(self.group, minlength=links.shape[0]) > 0
+        alive = np.bincount(self.group, minlength=len(links.indptr) - 1) > 0
         kept, label = np.flatnonzero(alive), np.cumsum(alive, dtype=np.int32) - 1
         self.links, self.group = links[kept][:, kept], label[self.group]
         if merge and len(kept):

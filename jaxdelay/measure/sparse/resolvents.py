@@ -22,6 +22,7 @@ from jaxdelay.measure.sparse.plan import Plan
 Signal = PerNode | Columns
 """L_o is M diag(d) M for a vector d, and X Xᵀ for centred columns X."""
 _T = TypeVar("_T")
+_Values = TypeVar("_Values", Array, np.ndarray)
 
 
 class Layout(NamedTuple):
@@ -82,9 +83,9 @@ class Reading(NamedTuple):
     biharmonic: Float[Array, "terms m"] | None = None
 
 
-def differences(values: Array, edges: Edges) -> Array:
+def differences(values: _Values, edges: Edges | np.ndarray) -> _Values:
     """bᵀ · values for each link."""
-    return values[edges[:, 0]] - values[edges[:, 1]]
+    return values[edges[:, 0]] - values[edges[:, 1]]  # pyright: ignore[reportReturnType]
 
 
 def read(layout: Layout, terms: Terms, signal: Signal, *, with_forms: bool = False) -> Reading:
@@ -136,6 +137,7 @@ def _traces_jvp(primals: tuple[Layout, Terms, Signal], tangents: tuple[Layout, T
 
 @quick_jit
 def _change(reading: Reading, links: Float[Array, "terms m"], signal: Signal) -> Float[Array, " terms"]:
+    assert reading.biharmonic is not None
     response, biharmonic = (jnp.where(reading.definite.all(), x, 0) for x in (reading.response, reading.biharmonic))
     return _weighed(response, signal) - jnp.sum(biharmonic * links, axis=1)
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, are_nodes
+from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.evaluator import Evaluator
 from jaxdelay.measure.inputs import rows_sum_to_zero
 from jaxdelay.measure.poles import EXACT, HALF_PI, NO_DELAY, SURROGATE, Measure, Term
@@ -54,7 +55,7 @@ class Spectral(Evaluator):
             noise = jnp.where(sound, noise, 0)
         return safe._replace(finite=safe.finite & sound), spectrum, gram(output), drive(noise)
 
-    @jax.jit
+    @quick_jit
     def value(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Float[Array, "*delays"]:
         def at(tau: Scalar) -> Scalar:
             safe, spectrum, Lo, driven = self.screened(tau, values_suffice=self.output is None and self.noise is None)
@@ -65,28 +66,28 @@ class Spectral(Evaluator):
 
         return jnp.vectorize(at)(tau)
 
-    @jax.jit
+    @quick_jit
     def margin(self) -> Scalar:
         L, spectrum, valid = checked_spectrum(self.L, self.node_count, values_suffice=True)
         largest = eigenvalue(spectrum, L, spectrum.values[-1])
         margin = jnp.where(largest > 0, HALF_PI / jnp.where(largest > 0, largest, 1), jnp.inf)
         return jnp.where(valid & (spectrum.values[0] >= 0), margin, 0)
 
-    @jax.jit
+    @quick_jit
     def covariance(self, tau: Scalar) -> Square:
         safe, spectrum, _, driven = self.screened(tau)
         return safe.or_else(steady_covariance(safe, spectrum, driven))
 
-    @jax.jit
+    @quick_jit
     def node_variance(self, tau: Scalar) -> Float[Array, " n"]:
         return self.covariance(tau).diagonal()
 
-    @jax.jit
+    @quick_jit
     def delay_lyapunov(self, tau: Scalar, lags: Float[Array, " lags"]) -> Float[Array, "lags n n"]:
         """The delay Lyapunov matrix at each lag."""
         return lagged_covariance(*self.screened(tau)[:3], lags)
 
-    @jax.jit
+    @quick_jit
     def settling_rate(self, tau: Scalar) -> Scalar:
         """The rate of the slowest mode or of the fastest, whichever settles later; -inf for invalid input."""
         L, spectrum, valid = checked_spectrum(self.L, self.node_count)
@@ -95,7 +96,7 @@ class Spectral(Evaluator):
         rates = mode_rates(jnp.stack([slowest, fastest]), jnp.where(tau >= 0, tau, 0))
         return jnp.where(valid & (tau >= 0), rates.min(), -jnp.inf)
 
-    @jax.jit
+    @quick_jit
     def sensitivity(
         self, tau: Scalar, edges: Edges, latency: PerLink | None = None, measure: Measure = EXACT
     ) -> PerLink:
@@ -107,7 +108,7 @@ class Spectral(Evaluator):
             slopes, finite = forms.slope(measure, safe.tau), safe.finite
         return jnp.where(finite, jnp.where(self._are_real(edges), slopes, 0), jnp.inf)
 
-    @jax.jit
+    @quick_jit
     def link_gain(
         self, tau: Scalar, edges: Edges, weights: PerLink, latency: PerLink | None = None, measure: Measure = EXACT
     ) -> PerLink:
@@ -118,7 +119,7 @@ class Spectral(Evaluator):
         allowed = self._are_real(edges) & ~(removed & (1 - hops < bridge_threshold(self.n)))
         return safe.or_else(jnp.where(allowed, -forms.change(measure, safe.tau, weights), -jnp.inf), -jnp.inf)
 
-    @jax.jit
+    @quick_jit
     def stability_weight(self, tau: Scalar, edges: Edges) -> PerLink:
         """The added weight at which each link makes the network unstable."""
         safe, forms = self._forms(SURROGATE, tau, edges)
@@ -126,7 +127,7 @@ class Spectral(Evaluator):
         weights = jnp.where(load > 0, 1 / jnp.where(load > 0, load, 1), jnp.inf)
         return jnp.where(safe.finite & self._are_real(edges), weights, 0)
 
-    @jax.jit
+    @quick_jit
     def gain_bound(self, tau: Scalar, edges: Edges) -> PerLink:
         """The most that each link can lower ρ̃."""
         safe, (resistance, biharmonic, seen) = self._forms(SURROGATE, tau, edges)
@@ -139,7 +140,7 @@ class Spectral(Evaluator):
             return f"the weights span too many decades for {self.dtype}, so +inf stands for a value that is not known"
         return ""
 
-    @jax.jit
+    @quick_jit
     def _is_beyond_precision(self) -> Bool[Array, ""]:
         """Whether the links connect the network, though its weights span too many decades to show it."""
         L, spectrum, _ = checked_spectrum(self.L, self.node_count)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.linalg.lapack import dsyevd, ssyevd
+from scipy.linalg.lapack import dsyevd, ssyevd  # pyright: ignore[reportAttributeAccessIssue]
 
 from jaxdelay.devices import current_device
 from jaxdelay.measure.padding import padded, padded_nodes

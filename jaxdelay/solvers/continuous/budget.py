@@ -42,7 +42,7 @@ class Budget(NamedTuple):
 
         The bound is the dual function, so it holds however roughly the multiplier is found.
         """
-        spare = self.total - self.spent(self.lower + jnp.zeros_like(weights))
+        spare = self.total - self.spent(jnp.zeros_like(weights) + self.lower)
         # No link needs a cap above what the whole budget buys; twice that leaves the multiplier unique.
         top = jnp.minimum(self.upper, self.lower + 2 * spare / self.costs)
 

@@ -61,7 +61,7 @@ class Ceiling(NamedTuple):
         if not evaluator.solve_below(self.height * (1 - inset + softness / 2), columns)[0]:  # too near the new pole
             softness, inset = self.softness, np.minimum(self.inset, inset)
         if not evaluator.solve_below(self.height, columns)[0]:  # a mode whose multiplier has died would never recover
-            columns = columns + _noise(len(columns), allowance / 10 / softness**2, seed)
+            columns = columns + _noise(len(columns), float(allowance / 10 / softness**2), seed)
         return Ceiling(self.height, columns, softness, inset)  # pyright: ignore[reportArgumentType]
 
 

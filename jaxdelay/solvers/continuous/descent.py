@@ -84,7 +84,7 @@ def begin(start: Weights, budget: Budget, optimizer: optax.GradientTransformatio
     """The state whose first trial is `start`, made feasible. Its line search backs off toward the lower bounds."""
     zero, infinity = jnp.zeros((), start.dtype), jnp.array(jnp.inf, start.dtype)
     floor = Point(
-        budget.lower + jnp.zeros_like(start), infinity, Parts.plain(infinity), jnp.zeros_like(start), infinity, zero
+        jnp.zeros_like(start) + budget.lower, infinity, Parts.plain(infinity), jnp.zeros_like(start), infinity, zero
     )
     direction, recent = budget.project(start) - floor.weights, jnp.full(_MEMORY, -infinity)
     return Descent(floor, floor, -infinity, direction, zero + 1, recent, optimizer.init(start), jnp.int32(0))

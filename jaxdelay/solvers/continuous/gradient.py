@@ -63,8 +63,10 @@ def projected_gradient(
     budget = Budget(
         *(as_floats(part, "budget", start.dtype) for part in (budget if isinstance(budget, Budget) else Budget(budget)))
     )
-    possible = (budget.spent(budget.lower + 0 * start) <= budget.total) & jnp.all(budget.lower <= budget.upper)
-    possible &= jnp.all(budget.costs > 0) & (budget.total < jnp.inf)
+    possible = (budget.spent(0 * start + budget.lower) <= budget.total) & jnp.all(
+        jnp.less_equal(budget.lower, budget.upper)
+    )
+    possible &= jnp.all(jnp.greater(budget.costs, 0)) & jnp.less(budget.total, jnp.inf)
     if not (is_traced(possible) or possible):
         raise InputError(
             "the budget is impossible: it needs lower ≤ upper, positive costs, and a finite total that pays for lower"

@@ -41,6 +41,7 @@ def barzilai_borwein() -> optax.GradientTransformationExtraArgs:
         secant = optax.tree.vdot(moved, moved) / jnp.where(curvature > 0, curvature, 1)
         step = jnp.where(state.step == 0, natural / 10, jnp.where(curvature > 0, secant, 2 * state.step))
         step = jnp.minimum(step, 1e4 * natural)  # a longer one would round the parameters away in the projection
+        assert params is not None
         return jax.tree.map(lambda g: -step * g, gradient), _Last(params, gradient, step)
 
     return optax.GradientTransformationExtraArgs(start, update)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
 
@@ -41,7 +42,7 @@ class Preferred(NamedTuple):
     Shares as priorities round a relaxation, one over the price picks by gain per price, and ones give `Best`.
     """
 
-    priority: Cells
+    priority: Cells | np.ndarray
     by_gain: Flag
     forced: Flag = False
 
@@ -61,7 +62,7 @@ class AnyOfTheBest(NamedTuple):
     """
 
     key: PRNGKeyArray
-    k: Index
+    k: Index | np.int32
 
     def choose(self, space: Space, engine: Engine, applied: Cells) -> tuple[Move, "AnyOfTheBest"]:
         changes = single_changes(space, engine, open_candidates(space, applied, engine.left))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Int
@@ -49,8 +50,8 @@ class Rewire(NamedTuple):
     Under a budget, a pair ranks by its gain over this `power` of its price.
     """
 
-    shortlist: Index
-    power: Scalar
+    shortlist: Index | np.int32
+    power: Scalar | np.float64
 
     def choose(self, space: Space, engine: Engine, applied: Cells) -> tuple[Move, "Rewire"]:
         removals = open_candidates(space, applied, None)

@@ -83,20 +83,17 @@ def _noise(value: object) -> object:
 
 def _agent(value: object) -> object:
     gains = ("position", "velocity", "damping")
+    table: dict[str, object] = value if isinstance(value, dict) else {}
     if isinstance(value, list) and len(value) in (2, 3):
-        value = dict(zip(gains, value, strict=False))
-    if isinstance(value, dict) and set(value) in ({*gains}, {*gains[:2]}):
-        value = {name: _number(value[name]) for name in gains if name in value}
-    elif not (
-        isinstance(value, dict)
-        and set(value) == {"a", "k"}
-        and all(map(_is_number, [*listed(value["a"]), *listed(value["k"])]))
-    ):
+        table = dict(zip(gains, value, strict=False))
+    if set(table) in ({*gains}, {*gains[:2]}):
+        table = {name: _number(table[name]) for name in gains if name in table}
+    elif set(table) != {"a", "k"} or not all(map(_is_number, [*listed(table["a"]), *listed(table["k"])])):
         raise InputError(
             f"an agent is like {{ position = 1, velocity = 2 }} or {{ a = [0, 1], k = [1] }}, not {value!r}"
         )
-    as_agent(value)
-    return value
+    as_agent(table)
+    return table
 
 
 def as_agent(written: dict[str, Any]) -> "jaxdelay.Agent":

@@ -37,18 +37,22 @@ def plain(value: Any, key: str = "") -> Any:
         return os.fspath(value)
     if hasattr(value, "a") and hasattr(value, "k") and not isinstance(value, Sized):  # an `Agent`
         return {name: plain(getattr(value, name)) for name in "ak"}
-    if isinstance(value, range | list | tuple) or getattr(value, "ndim", 0):
-        count = len(value[: MOST_LISTED + 1]) if isinstance(value, range) else getattr(value, "size", len(value))
+    return _plain_collection(value, key)
+
+
+def _plain_collection(value: Any, key: str) -> object:
+    is_list, is_mapping = issubclass(type(value), range | list | tuple), issubclass(type(value), Mapping)
+    if count := len(value[: MOST_LISTED + 1]) if is_list else getattr(value, "ndim", 0) and value.size:
         check_limit("or more entries in one list", count, MOST_LISTED)
-    if isinstance(value, Mapping) or hasattr(value, "to_dict"):
+    if is_mapping or hasattr(value, "to_dict"):
         items = list(value.items())
         if items and all(isinstance(name, tuple) for name, _ in items):
             return [plain([*pair, item]) for pair, item in items]
-        if isinstance(value, Mapping) or key.endswith("noise"):  # where a Series' labels count
+        if is_mapping or key.endswith("noise"):  # where a Series' labels count
             return {str(name): plain(item, str(name)) for name, item in items}
     if hasattr(value, "tolist"):
         return plain(value.tolist())
-    return [plain(item, key) for item in value] if isinstance(value, range | list | tuple) else value
+    return [plain(item, key) for item in value] if is_list else value
 
 
 def listed(value: object) -> list[Any]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdelay.design.discrete.general.trials import Chosen, Trials
 from jaxdelay.design.problem.links import Floats
+from jaxdelay.measure.arrays import as_scalar
 
 Step = Callable[[Trials, Chosen], Iterable[Chosen]]
 """The designs one move on, best first. The search takes the first that proves feasible."""
@@ -73,7 +74,7 @@ def steepest(trials: Trials, chosen: Chosen) -> Iterator[Chosen]:
     (edges, weights, _, latency), now = trials.links, trials.value(chosen)
     if not (allowed := trials.allows(chosen)).any():
         return
-    slopes = np.asarray(trials.evaluator(chosen).slopes(np.float64(trials.delays[0]), edges, latency)[1])
+    slopes = np.asarray(trials.evaluator(chosen).slopes(as_scalar(trials.delays[0]), edges, latency)[1])  # pyright: ignore[reportArgumentType]
     row = int(np.where(allowed, slopes, np.inf).argmin())
     cap, typical = weights[row], float(np.median(trials.problem.network.weights))
 

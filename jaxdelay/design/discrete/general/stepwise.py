@@ -48,7 +48,8 @@ def step_by_step(problem: Problem, candidates: Candidates, request: Request) -> 
         aim = "wins the headroom" if problem.needs_room else "restores stability"
         problem.notes.append(f"{'changing' if swaps else 'removing'} the first {len(lead)} of these links {aim}")
     if method == "sensitivity":
-        trials, rules = replace(trials, links=trials.links._replace(weights=trials.links.weights.copy())), [steepest]
+        trials = replace(trials, links=trials.links._replace(weights=trials.links.weights.copy()))
+        rules = [steepest]
     if method == "random":
         most = min(candidates.most_additions(k), int(trials.allows(()).sum()))
         rules = [any_of_the_best(most, np.random.default_rng([seed, run])) for run in range(runs)]
@@ -135,6 +136,6 @@ def _conclude(trials: Trials, chosen: Chosen, request: Request, status: Status) 
         problem.notes.append(f"these changes were not enough to restore stability; {remedy}, or rescale or reweight")
     bound = outcome.rho
     if status is not Status.OPTIMAL:
-        lags = problem.network.latency, trials.links.latency
-        bound = problem.shortest_delay_bound(None if lags[0] is None else np.concatenate(lags))
+        old, new = problem.network.latency, trials.links.latency
+        bound = problem.shortest_delay_bound(None if old is None else np.r_[old, new])
     return outcome.design("greedy" if request.swaps else request.method, status, [*history, outcome.rho], bound)

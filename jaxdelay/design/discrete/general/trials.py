@@ -11,6 +11,7 @@ from jaxdelay.design.problem.candidates import Candidates, Links
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import ROOM_ROUNDING, Problem
+from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.frequency.evaluator import Frequency
 from jaxdelay.measure.padding import padded, padded_links
 from jaxdelay.measure.system import Agent
@@ -83,7 +84,7 @@ class Trials:
     def measure(self, evaluator: Frequency) -> float:
         """ρ_ss of any network."""
         self.work += self._work_of_a_value
-        tau, *longer = map(np.float64, self.delays)
+        tau, *longer = map(as_scalar, self.delays)
         return float(evaluator.value(tau)) if all(map(evaluator.is_stable, longer)) else math.inf
 
     def allows(self, chosen: Chosen) -> Mask:
@@ -126,7 +127,7 @@ class Trials:
                 return np.full(len(allowed), np.inf)
             self.work += self.work_to_score / len(self.delays)
             lags = None if latency is None else np.where(allowed, latency, 0)
-            value, falls, _ = evaluator.gains(np.float64(delay), edges, np.where(allowed, weights, 0), lags)
+            value, falls, _ = evaluator.gains(as_scalar(delay), edges, np.where(allowed, weights, 0), lags)  # pyright: ignore[reportArgumentType]
             if value == np.inf:
                 return None
             scores = np.where(allowed, float(value) - np.asarray(falls), np.inf)
@@ -160,5 +161,5 @@ class Trials:
         low, high = middle - 16, middle + 16
         for _ in range(10):
             half = (low + high) / 2
-            low, high = (low, half) if calmed(half).evaluator(chosen).is_stable(np.float64(delay)) else (half, high)
+            low, high = (low, half) if calmed(half).evaluator(chosen).is_stable(as_scalar(delay)) else (half, high)
         return calmed(high + 0.01)

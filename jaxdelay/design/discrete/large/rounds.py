@@ -5,7 +5,7 @@ from collections.abc import Generator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -53,7 +53,7 @@ class _InRounds(Searcher, ABC):
     power: int = 0
 
     @abstractmethod
-    def rounds(self) -> Generator[_Round, Self, None]:
+    def rounds(self) -> Generator[_Round, "_InRounds", None]:
         """It is sent the searcher that each round leads to, and ends when more rounds would be no use."""
 
     @property
@@ -155,7 +155,7 @@ class Remover(_InRounds):
         evaluator = replace(evaluator, output=None, noise=None) if self.space.Lo is None else evaluator
         return evaluator.with_weights(jax.device_put(weights))
 
-    def rounds(self) -> Generator[_Round, Self, None]:
+    def rounds(self) -> Generator[_Round, "_InRounds", None]:
         here, rows, count = self, self.candidates.removable, NODES // 2
         while True:
             evaluator, made = here.evaluator, len(here.taken)
@@ -163,7 +163,7 @@ class Remover(_InRounds):
             changes = -np.asarray(evaluator.link_gain(self.space.tau, edges, -weights, None, self.space.measure))
             rows = rows[(np.asarray(weights)[rows] > 0) & (changes[rows] < np.inf)]  # a bridge stays one
             best = rows[np.argsort(changes[rows], kind="stable")]
-            limit = changes[best[count]] if len(best) > count else np.inf
+            limit = float(changes[best[count]]) if len(best) > count else np.inf
             links = Links(self.problem.network.edges, -np.asarray(weights)).take(np.sort(best[:count]))
             here = yield _Round(links, here._inverses(), count, limit + _CLOSE_ENOUGH * abs(limit))
             if len(here.taken) == made:
@@ -196,7 +196,7 @@ class Adder(_InRounds):
         changed = problem.network.with_links(*self._present()[:2]) if len(self.taken) else None
         return cast(Sparse, problem.evaluator if changed is None else problem.evaluator_of(changed))
 
-    def rounds(self) -> Generator[_Round, Self, None]:
+    def rounds(self) -> Generator[_Round, "_InRounds", None]:
         network, candidates, random = self.problem.network, self.candidates, np.random.default_rng(self.seed)
         listed = None if candidates.edges is None else candidates.additions()
         on_the_map = listed is None and candidates.budget is not None and candidates.usable is not None
@@ -206,7 +206,7 @@ class Adder(_InRounds):
         while barren < _BARREN_ROUNDS:
             load, made = -terms[guard].slope * inverses[guard].diagonal, len(here.taken)
             sketch = Sketch.draw(inverses[0], load, np.asarray(self.space.Lo), random)
-            links = here._shortlist(sketch, listed, cheap_pairs)
+            links = cast(Adder, here)._shortlist(sketch, listed, cheap_pairs)
             here = yield _Round(links, inverses, _LINKS_A_ROUND)
             edges, weights, *_ = self.links(here.taken[made:])
             barren = 0 if len(edges) else barren + 1
@@ -223,7 +223,7 @@ class Adder(_InRounds):
         if listed is not None:
             links = self._open(listed)
             nodes = sketch.best_ends(links, self._priority(links), self._present(), NODES)
-            return links.take(np.isin(links.edges, nodes).all(axis=1))
+            return links.take(np.logical_and(*np.isin(links.edges.T, nodes)))
         free = np.asarray(self.left.ports >= 1) & (True if candidates.usable is None else candidates.usable)
         if cheap_pairs is not None:
             links = self._open_among(cheap_pairs(free, sketch.random))

@@ -77,7 +77,7 @@ def neighbours_on_the_map(network: Network) -> PairsAmong:
     def draw(among: Bool[np.ndarray, " n"], random: np.random.Generator) -> Edges:
         nodes, pairs = random.permutation(np.flatnonzero(among)), [np.zeros((0, 2), np.int64)]
         while len(nodes) > 1:
-            near = KDTree(points[nodes]).query(points[nodes[: 2**15]], min(9, len(nodes)))[1]
+            near = np.asarray(KDTree(points[nodes]).query(points[nodes[: 2**15]], min(9, len(nodes)))[1])
             pairs.append(nodes[np.c_[np.arange(len(near)).repeat(near.shape[1]), near.ravel()]])
             nodes = nodes[: len(nodes) // 3]
         return np.sort(np.concatenate(pairs), axis=1)

@@ -11,6 +11,7 @@ from jaxdelay.design.problem.candidates import Candidates
 from jaxdelay.design.problem.problem import ROOM_ROUNDING, Problem
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
+from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.sparse.evaluator import Sparse
 from jaxdelay.network.raw_graph import DENSE_LIMIT
 from jaxdelay.solvers.discrete.rules import Best
@@ -29,7 +30,7 @@ def by_sketch(problem: Problem, candidates: Candidates, request: Request) -> Des
         if n > DENSE_LIMIT:
             raise InputError(f"{what} needs a dense matrix, limited to {DENSE_LIMIT:,} nodes, not {n:,}; use {remedy}")
         raise InputError(f"{what} needs a dense matrix; leave evaluator at auto, or use {remedy}")
-    signal = np.asarray(problem.evaluator.screened(np.float64(0)).signal)
+    signal = np.asarray(problem.evaluator.screened(as_scalar(0)).signal)
     space = Space(measure, None, np.int32(n), np.float64(problem.tau), signal, None, None)  # pyright: ignore[reportArgumentType]
     if problem.verb == "sparsify":  # which never narrows the margin
         searcher = Remover(problem, candidates, space.with_bridge_guard(n), np.zeros(0, np.int64))
