@@ -24,11 +24,13 @@ from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.continuous.ceiling import Ceiling
 from jaxdelay.solvers.continuous.objectives import Objective, OnLinks, OnMatrix
 from jaxdelay.solvers.continuous.penalty import Excess, Penalty
+from jaxdelay.solvers.continuous.step_rule import with_first_step
 from jaxdelay.solvers.discrete.space import Space
 from jaxdelay.solvers.status import Status
 
 _PLAIN_ITERATIONS, _MOST_AT_ONCE = 100, 128
 _FIRST_BARRIER, _BARRIER_SHRINKS = 1e-3, 30
+_SHARE_OF_NEWTON = 0.7
 _STIFFNESS, _STIFFENS = 1.0, 2.0
 
 
@@ -87,19 +89,26 @@ def minimise(problem: Problem, objective: Objective, start: Floats, budget: Budg
     x, best, value, bound, scale = start, start, np.inf, -np.inf, np.ones_like(start)
     trail: list[tuple[float, float]] = []
     status, drift, at_once = None, np.inf, _evaluations_at_once(objective)
-    # On the sparse evaluator the curvature is exact and costs less than a step, so rounds are short.
+    reduced_gradient = np.zeros_like(start)
     is_sparse = isinstance(objective, OnLinks) and problem.is_convex
     descend = _tuned_descend if is_sparse else _quick_descend
     while status is None:
         # A user's optimiser keeps the units that its learning rate was chosen for.
+        first_step = 0.0
         if optimizer is None and x.size > 1 and len(trail) >= _PLAIN_ITERATIONS * isinstance(objective, OnMatrix):
             curvature = _curvature(objective._replace(unit=unit), x)
-            scale = np.where(curvature > 0, curvature / np.nanmax(curvature, initial=1e-300), 1) ** -0.5
+            if is_sparse:
+                curvature = curvature + _braking(x - budget.lower, reduced_gradient)
+            steepest = np.nanmax(curvature, initial=1e-300)
+            scale = np.where(curvature > 0, curvature / steepest, 1) ** -0.5
+            first_step = _SHARE_OF_NEWTON / steepest if is_sparse and 1e-300 < steepest < np.inf else 0.0
         objective = objective._replace(unit=unit * scale)
         scaled = Budget(budget.total, budget.lower / scale, budget.upper / scale, budget.costs * scale)
         state = _begin(x / scale, scaled, method)._replace(bound=np.float64(bound))
-        round_ends = max(len(trail) + 8, 1.05 * len(trail)) if is_sparse else max(_PLAIN_ITERATIONS, 1.4 * len(trail))
-        round_ends, gap_at_first = round_ends if optimizer is None else np.inf, value - bound
+        if first_step:
+            state = state._replace(optimizer_state=with_first_step(state.optimizer_state, first_step))
+        round_ends = _end_of_round(objective, len(trail), is_sparse) if optimizer is None else np.inf
+        gap_at_first = value - bound
         while status is None:
             count = int(min(at_once, max_iterations - len(trail), max(1, np.ceil(round_ends - len(trail)))))
             state, steps, centred = descend(objective, scaled, method, state, np.float64(tolerance), np.int32(count))
@@ -121,6 +130,7 @@ def minimise(problem: Problem, objective: Objective, start: Floats, budget: Budg
                 break
         here = state.here
         x = scale * here.weights if here.merit < np.inf else x
+        reduced_gradient = np.asarray(here.gradient / scale + here.price * budget.costs)
         if here.gap < here.parts.barrier:
             objective = objective._replace(barrier=objective.barrier / _BARRIER_SHRINKS)
         if isinstance(objective, OnLinks) and objective.ceiling is not None and status is None and here.merit < np.inf:
@@ -136,6 +146,24 @@ def minimise(problem: Problem, objective: Objective, start: Floats, budget: Budg
     best, x = (np.clip(point, budget.lower, budget.upper) for point in (best, x))
     history, bounds = np.transpose(trail)
     return Minimum(best, x, status, history, bounds * _trust(problem) if method.convex else np.zeros_like(bounds))
+
+
+def _end_of_round(objective: Objective, done: int, is_sparse: bool) -> float:
+    """On the sparse evaluator the curvature is exact and costs less than a step, so the early rounds are short."""
+    if not (is_sparse and isinstance(objective, OnLinks)):
+        return max(_PLAIN_ITERATIONS, 1.4 * done)
+    if objective.ceiling is not None:  # whose multipliers learn only between rounds
+        return max(done + 8, 1.05 * done)
+    return max(done + 6, 1.4 * done) if done else 1
+
+
+def _braking(room: Floats, reduced_gradient: Floats) -> Floats:
+    """Curvature that keeps a weight from losing over half its room in one step, and so cutting the network.
+
+    It vanishes at the optimum (Coleman and Li).
+    """
+    pushed = (room > 0) & (reduced_gradient > 0)
+    return np.divide(2 * reduced_gradient, room + 1e-6 * room.mean(), out=np.zeros_like(room), where=pushed)
 
 
 def _trust(problem: Problem) -> float:

@@ -45,3 +45,9 @@ def barzilai_borwein() -> optax.GradientTransformationExtraArgs:
         return jax.tree.map(lambda g: -step * g, gradient), _Last(params, gradient, step)
 
     return optax.GradientTransformationExtraArgs(start, update)
+
+
+def with_first_step(state: optax.OptState, step: float) -> optax.OptState:
+    """A new state of `barzilai_borwein`, for a caller who knows a good first step. With no secant yet, steps double."""
+    assert isinstance(state, _Last)
+    return state._replace(step=state.step + step / 2)
