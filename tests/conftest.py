@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -6,6 +7,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 if version("jaxlib").startswith("0.10."):  # its older code generator compiles faster; later releases drop the flag
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# The tests' time goes to compiling, not to running. As a variable, this reaches the processes that they start.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 import jax
 import pytest
@@ -13,8 +16,7 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-# The tests' time goes to compiling, not to running.
-jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(100_000)  # tracing makes millions of small objects
 # Commands must not write to the user's cache of compiled code.
 os.environ["JAXDELAY_CACHE"] = ""
 

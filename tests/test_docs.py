@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -23,7 +24,8 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
     namespace = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
+            with jax.numpy_dtype_promotion("standard"):  # as a reader has it; optax's Adam needs that
+                exec(compile(code, page.name, "exec"), namespace)
         elif language == "toml" and (name := re.match(r"# (\S+\.toml)\n", code)):
             Path(name[1]).write_text(code, "utf-8")
         for line in code.splitlines() if language == "sh" else []:

@@ -21,7 +21,8 @@ def quick_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
 
     @functools.cache
     def jitted(quickly: bool, static: tuple[str, ...]) -> Callable[..., _Result]:
-        return jax.jit(function, static_argnames=static, compiler_options=_LESS_EFFORT if quickly else None)
+        lowers = quickly and not jax.config.values.get("jax_disable_most_optimizations")  # which asks for less still
+        return jax.jit(function, static_argnames=static, compiler_options=_LESS_EFFORT if lowers else None)
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **static: _Arguments.kwargs) -> _Result:

@@ -4,9 +4,15 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.design.discrete import choose
+from jaxdelay.design.discrete import choose, effort
 
 from oracles import absent, best_subset, check_design, dense, margin, present, random_graph, random_output
+
+
+@pytest.fixture(autouse=True)
+def short_relaxations(monkeypatch):
+    """Every iterate's bound must hold, so a few show as much as many."""
+    monkeypatch.setattr(effort, "_MOST_ITERATIONS", 40)
 
 
 def problem(verb, seed):

@@ -92,8 +92,9 @@ import jax, networkx as nx, jaxdelay as jd
 mesh = jax.sharding.Mesh(jax.devices(), "networks")
 batch = jd.stack([nx.complete_graph(n) for n in range(2, 8)])
 batch = jax.device_put(batch, jax.NamedSharding(mesh, jax.P("networks")))
+measure = jax.jit(jax.vmap(jd.rho_ss, (0, None)))
 for _ in range(20):
-    values = jax.jit(jax.vmap(jd.rho_ss, (0, None)))(batch, 0.0)
+    values = measure(batch, 0.0)
 print(len(values.devices()), *values.tolist())
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
