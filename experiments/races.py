@@ -220,10 +220,10 @@ CASES: dict[str, tuple[Callable[[int], Race], tuple[int, ...]]] = {
     "clarabel": (partial(reweight, "CLARABEL"), (20,)),  # its memory grows like n⁴
     "pade": (pade, (20, 200)),
     "kirchhoff": (kirchhoff, (100, 1000)),
-    "sweep": (sweep, (1000, 10000)),
+    "sweep": (sweep, (1000,)),
     "latency": (latency, (150,)),
-    "splu": (partial(sparse, "SciPy's sparse LU", peers.trace_by_lu, 1e-8), (5000, 50000)),
-    "networkit": (partial(sparse, "NetworKit's estimate", peers.trace_by_trees, 0.05), (2500, 10000)),
+    "splu": (partial(sparse, "SciPy's sparse LU", peers.trace_by_lu, 1e-8), (2500, 20000)),
+    "networkit": (partial(sparse, "NetworKit's estimate", peers.trace_by_trees, 0.05), (2500,)),
     "grid": (partial(grid, "greedy"), (4941,)),
     "sketch": (partial(grid, "sketch"), (4941,)),
     "roads": (roads, (2640,)),

@@ -6,7 +6,7 @@ from importlib.metadata import version
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 if version("jaxlib").startswith("0.10."):  # its older code generator compiles faster; later releases drop the flag
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1")
 # The tests' time goes to compiling, not to running. As a variable, this reaches the processes that they start.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
@@ -17,8 +17,16 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(100_000)  # tracing makes millions of small objects
-# Commands must not write to the user's cache of compiled code.
-os.environ["JAXDELAY_CACHE"] = ""
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_compiled_code(tmp_path_factory, worker_id):
+    """The processes of one run compile each function once between them, and leave the user's cache alone."""
+    from jaxdelay.compile_cache import keep_compiled_code
+
+    base = tmp_path_factory.getbasetemp()
+    os.environ["JAXDELAY_CACHE"] = str((base if worker_id == "master" else base.parent) / "compiled")
+    keep_compiled_code()
 
 
 @pytest.fixture
