@@ -150,10 +150,10 @@ def _like_roads(n: int) -> nx.Graph:
 
 
 def sparse(peer: str, trace: Callable[[int, peers.Edges], float], tolerance: float, n: int) -> Race:
-    """ρ_ss at τ = 0, which is all that the peers can do, on a road map."""
+    """ρ_ss at τ = 0, which is all that the peers can do, on a network like a power grid."""
     import jax
 
-    network, turns = jd.read_network(_like_roads(n), largest_component=True), itertools.count(1)
+    network, turns = jd.read_network(_like_a_grid(n)), itertools.count(1)
 
     def planning() -> float:
         """Links in a new order need a new plan, and tracing computes nothing."""
@@ -222,8 +222,8 @@ CASES: dict[str, tuple[Callable[[int], Race], tuple[int, ...]]] = {
     "kirchhoff": (kirchhoff, (100, 1000)),
     "sweep": (sweep, (1000,)),
     "latency": (latency, (150,)),
-    "splu": (partial(sparse, "SciPy's sparse LU", peers.trace_by_lu, 1e-8), (2500, 20000)),
-    "networkit": (partial(sparse, "NetworKit's estimate", peers.trace_by_trees, 0.05), (2500,)),
+    "splu": (partial(sparse, "SciPy's sparse LU", peers.trace_by_lu, 1e-8), (1000, 10000)),
+    "networkit": (partial(sparse, "NetworKit's estimate", peers.trace_by_trees, 0.05), (1000,)),
     "grid": (partial(grid, "greedy"), (4941,)),
     "sketch": (partial(grid, "sketch"), (4941,)),
     "roads": (roads, (2640,)),

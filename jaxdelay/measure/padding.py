@@ -40,7 +40,9 @@ def _rounded_up(count: int, step: int) -> int:
 def padded(array: ArrayLike, *shape: int, fill: float = 0) -> NDArray:
     """The array on the host, with its first axes lengthened to `shape`."""
     array = np.asarray(array)
-    result = np.full((*shape, *array.shape[len(shape) :]), fill, array.dtype)
+    result = np.zeros((*shape, *array.shape[len(shape) :]), array.dtype)
+    if fill:
+        result[...] = fill
     result[tuple(map(slice, array.shape))] = array
     return result
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg.blas import dgemm  # pyright: ignore[reportAttributeAccessIssue]
+from scipy.linalg.blas import dgemm, dsyrk  # pyright: ignore[reportAttributeAccessIssue]
 from scipy.linalg.lapack import dpotrf, dtrtri  # pyright: ignore[reportAttributeAccessIssue]
 
 from jaxdelay.design.problem.links import Floats
@@ -30,7 +30,7 @@ def inverses_on_host(space: Space, applied: Floats) -> Inverses:
     if space.has_skeleton:
         resolvents.append(_resolvent(_laplacian((L != 0).astype(float)), NO_DELAY))
     counted = resolvents[: space.term_count]
-    sandwiches = [_product(A, A if Lo is None else _product(Lo, A)) for A in counted]
+    sandwiches = [_gram(A.T) if Lo is None else dgemm(1.0, A.T, dgemm(1.0, Lo.T, A.T)).T for A in counted]
 
     def seen(matrix: Floats) -> float:
         return matrix.trace() - matrix.sum() / n if Lo is None else np.sum(Lo * matrix)
@@ -55,9 +55,11 @@ def _resolvent(L: Floats, term: Term) -> Floats:
         shifted.flat[:: len(L) + 1] += term.offset
     factor, failed = dpotrf(shifted.T, lower=1, overwrite_a=1)
     inverse = np.full_like(factor, np.nan) if failed else dtrtri(factor, lower=1, overwrite_c=1)[0]
-    return _product(inverse, inverse)
+    return _gram(inverse)
 
 
-def _product(left: Floats, right: Floats) -> Floats:
-    """leftᵀ right, by the BLAS that has just run: NumPy has its own, whose threads would fight with these."""
-    return dgemm(1.0, left, right, trans_a=1)
+def _gram(matrix: Floats) -> Floats:
+    """XᵀX, by the BLAS that has just run: NumPy has its own, whose threads would fight with these."""
+    upper = dsyrk(1.0, matrix, trans=1)
+    upper.flat[:: len(upper) + 1] /= 2
+    return np.add(upper.T, upper, order="C")
