@@ -9,10 +9,12 @@ Exact ρ_ss and the paper's surrogate ρ̃ differ only in the numbers.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdelay.errors import check_choice
 
@@ -61,6 +63,16 @@ class Measure:
         lag = tau * eigenvalue
         fractions = sum(a / (p - lag) for p, a in self.poles)
         return NO_DELAY.factor / eigenvalue + tau * fractions + self.polynomial(tau, 1, eigenvalue)
+
+    def of_modes_on_host(self, eigenvalues: np.ndarray, tau: float) -> np.ndarray:
+        """`of_mode` in few calls to NumPy, whose overhead is all that counts on a small network."""
+        (places, residues), lag = self._columns, tau * eigenvalues
+        return NO_DELAY.factor / eigenvalues + tau * (residues @ (1 / (places - lag)) + (self.c0 + self.c1 * lag) / 2)
+
+    @cached_property
+    def _columns(self) -> tuple[np.ndarray, np.ndarray]:
+        places, residues = np.transpose(self.poles)
+        return places[:, None].copy(), residues.copy()
 
     def delay_derivative(self, eigenvalue: Any, tau: Any, order: int) -> Any:
         """The derivative of f_τ(λ) in τ; order 0 is f_τ."""

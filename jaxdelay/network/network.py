@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -77,7 +77,7 @@ class Network:
         self._check_reach()
 
     def __getstate__(self) -> dict[str, object]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """Copies and pickles come this way too: NumPy makes their arrays writable, and old ones lack fields."""
@@ -171,13 +171,13 @@ class Network:
     def laplacian(self) -> NDArray[np.float64]:
         """The dense Laplacian, in float64. Row i holds what node i listens to, and sums to zero."""
         check_dense(self.n, "a dense Laplacian", "pass the network itself, or use its edges and weights")
-        matrix, (j, i) = np.zeros((self.n, self.n)), self.edges.T
-        matrix[i, j] = -self.weights
+        matrix, j, i, pulls = np.zeros((self.n, self.n)), self.edges[:, 0], self.edges[:, 1], -self.weights
+        matrix[i, j] = pulls
         if self.directed:
-            np.fill_diagonal(matrix, np.bincount(i, self.weights, self.n))
+            matrix.flat[:: self.n + 1] = np.bincount(i, self.weights, self.n)
         else:
-            matrix[j, i] = -self.weights
-            np.fill_diagonal(matrix, np.bincount(self.edges.ravel(), self.weights.repeat(2), self.n))
+            matrix[j, i] = pulls
+            matrix.flat[:: self.n + 1] = np.bincount(self.edges.ravel(), self.weights.repeat(2), self.n)
         return matrix
 
     def with_links(self, edges: ArrayLike, weights: ArrayLike, latency: ArrayLike | None = None) -> "Network":

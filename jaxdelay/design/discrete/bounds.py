@@ -15,9 +15,9 @@ def interlacing_bound(problem: Problem, added: int, removed: int) -> float:
     """
     values, tau = np.asarray(problem.spectrum.values), problem.tau
     count = len(values)
-    lowest = np.concatenate([np.zeros(min(removed, count)), values])[:count]
-    highest = np.concatenate([values[added:], np.full(count, math.inf)])[:count]
+    lowest = np.concatenate([np.zeros(min(removed, count)), values])[:count] if removed else values
+    highest = np.concatenate([values[added:], [math.inf] * min(added, count)])
     if tau == 0:
         return float(np.sum(0.5 / highest))
     best = np.minimum(np.maximum(min(Z_STAR / tau, HALF_PI / problem.longest_delay), lowest), highest)
-    return float(EXACT.of_mode(best, tau).sum()) if tau * best[-1] < HALF_PI else math.inf
+    return float(EXACT.of_modes_on_host(best, tau).sum()) if tau * best[-1] < HALF_PI else math.inf

@@ -22,7 +22,7 @@ def inverses_on_host(space: Space, applied: Floats) -> Inverses:
     """What `engine.invert` gives for the space's network with `applied` added."""
     n, size, terms = int(space.node_count), len(space.L), space.terms()
     L, Lo = np.asarray(space.L)[:n, :n], None if space.Lo is None else np.asarray(space.Lo)[:n, :n]
-    if len(changed := np.flatnonzero(applied != 0)):
+    if len(changed := (applied != 0).ravel().nonzero()[0]):
         adjacency, (i, j) = -L, space.grid.ends(changed)
         np.add.at(adjacency, (np.r_[i, j], np.r_[j, i]), np.tile(applied.ravel()[changed], 2))
         L = _laplacian(adjacency)
@@ -36,7 +36,9 @@ def inverses_on_host(space: Space, applied: Floats) -> Inverses:
         return matrix.trace() - matrix.sum() / n if Lo is None else np.sum(Lo * matrix)
 
     value = sum(term.factor * seen(A) for term, A in zip(terms, counted, strict=False))
-    value += space.measure.polynomial(space.tau, n - 1 if Lo is None else Lo.trace(), seen(L))
+    value += space.measure.polynomial(
+        space.tau, n - 1 if Lo is None else Lo.trace(), L.trace() if Lo is None else seen(L)
+    )
     resolvents, sandwiches = ([padded(A, size, size) for A in part] for part in (resolvents, sandwiches))
     return Inverses(resolvents, sandwiches, np.float64(value))  # pyright: ignore[reportArgumentType]
 

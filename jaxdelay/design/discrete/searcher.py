@@ -1,6 +1,7 @@
 """Drives the update engine from the host, where it can report progress and be interrupted."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -36,6 +37,8 @@ class Moves(NamedTuple):
 
     def then(self, rest: "Moves") -> "Moves":
         """These moves followed by others that start where they end."""
+        if not len(self.indices):
+            return rest
         indices, amounts = np.concatenate([self.indices, rest.indices]), np.concatenate([self.amounts, rest.amounts])
         return Moves(indices, amounts, np.concatenate([self.history[:-1], rest.history]), rest.status)
 
@@ -62,10 +65,10 @@ class Searcher:
         """What each cell of the grid may gain."""
         return np.asarray(self.space.weights)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of candidates left."""
-        return int(np.count_nonzero(self.weights)) - len(self.taken)
+        return int(np.count_nonzero(self.weights != 0)) - len(self.taken)
 
     def changed(self, **fields: object) -> "Searcher":
         """The same, with these fields of the space replaced."""
@@ -73,7 +76,7 @@ class Searcher:
 
     def after(self, indices: Indices) -> Self:
         """The searcher that starts with these candidates applied too."""
-        return replace(self, taken=np.concatenate([self.taken, indices]))
+        return replace(self, taken=np.concatenate([self.taken, indices])) if len(indices) else self
 
     def amounts(self, indices: Indices) -> Floats:
         """The signed weight of each of these candidates."""
@@ -81,7 +84,7 @@ class Searcher:
 
     def cells_of(self, indices: Indices) -> Floats:
         """The weights of these candidates alone."""
-        cells = np.zeros_like(self.weights)
+        cells = np.zeros(self.weights.shape)
         cells.ravel()[indices] = self.amounts(indices)
         return cells
 

@@ -42,11 +42,11 @@ def positions(network: Network, pairs: Pairs, role: str) -> Edges:
 
 def rows_among(network: Network, edges: Edges, among: Edges) -> Indices:
     """The row of `among` that holds each of `edges`, or -1."""
-    keys, wanted = among @ (network.n, 1), edges @ (network.n, 1)
+    keys, wanted = among[:, 0] * np.int64(network.n) + among[:, 1], edges[:, 0] * np.int64(network.n) + edges[:, 1]
     if not len(keys):
         return np.full(len(edges), -1)
-    order = np.argsort(keys)
-    rows = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
+    order = keys.argsort()
+    rows = order.take(keys.searchsorted(wanted, sorter=order), mode="clip")
     return np.where(keys[rows] == wanted, rows, -1)
 
 

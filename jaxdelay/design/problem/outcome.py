@@ -35,8 +35,8 @@ class Outcome(NamedTuple):
         network = problem.network
         rows = rows_among(network, links.edges, network.edges)
         was, weights = np.where(rows < 0, 0, network.weights[rows]), np.maximum(links.weights, 0)
-        differs = weights != was
-        links, rows, was, weights = links.take(differs), rows[differs], was[differs], weights[differs]
+        if not (differs := weights != was).all():
+            links, rows, was, weights = links.take(differs), rows[differs], was[differs], weights[differs]
         if not len(rows):
             return cls.unchanged(problem, priced=links.prices is not None)
         updated, new, latency = network.weights.copy(), rows < 0, network.latency

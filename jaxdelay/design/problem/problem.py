@@ -127,8 +127,8 @@ class Problem:
             raise InputError("the weights span too many decades for float64; raise the faintest ones or drop them")
         if delay.relative and not 0 < margin < math.inf:
             raise InputError(f"the delay margin is {margin:g}, so a share of it means nothing; give tau as a time")
-        problem = replace(problem, tau=delay.resolve(margin))
-        return replace(problem, start=problem._assessed(problem.evaluator, margin, spectrum))
+        tau = delay.resolve(margin)
+        return replace(problem, tau=tau, start=problem._assessed(problem.evaluator, tau, margin, spectrum))
 
     def _check_signals(self) -> None:
         if self.is_convex and self.model.output is not None and self.model.noise is not None:
@@ -210,7 +210,7 @@ class Problem:
             spectrum = spectrum_of(network.laplacian(), self.Lo)
             return Assessment(spectrum.margin, spectrum.rho(self.tau), spectrum)
         evaluator = self.evaluator_of(network)
-        return self._assessed(evaluator, *self._margin(evaluator))
+        return self._assessed(evaluator, self.tau, *self._margin(evaluator))
 
     def evaluator_of(self, network: Network) -> Evaluator:
         """The evaluator of another network on these nodes. With no new link, a sparse one keeps its plan and code."""
@@ -226,10 +226,10 @@ class Problem:
         spectrum = spectrum_of(np.asarray(evaluator.L), self.Lo)
         return spectrum.margin, spectrum
 
-    def _assessed(self, evaluator: Evaluator, margin: float, spectrum: Spectrum | None) -> Assessment:
+    def _assessed(self, evaluator: Evaluator, tau: float, margin: float, spectrum: Spectrum | None) -> Assessment:
         if spectrum is not None:
-            return Assessment(margin, spectrum.rho(self.tau), spectrum)
-        value = np.asarray(evaluator.value(jax.device_put(np.float64(self.tau))))
+            return Assessment(margin, spectrum.rho(tau), spectrum)
+        value = np.asarray(evaluator.value(jax.device_put(np.float64(tau))))
         if (doubt := evaluator.doubt(value)) and doubt not in self.notes:
             self.notes.append(doubt)
         return Assessment(margin, float(value))

@@ -25,7 +25,7 @@ def spectrum_of(
         size = padded_nodes(n)
         found = jax.device_get(decompose(padded(L, size, size), np.int32(n)))
         values, basis = found.values[size - n :], found.vectors[:n, size - n :]
-    seen = np.ones_like(values) if Lo is None else np.maximum(np.sum(basis * (Lo @ basis), axis=0), 0)
+    seen = np.ones(len(values), values.dtype) if Lo is None else np.maximum(np.sum(basis * (Lo @ basis), axis=0), 0)
     return Spectrum(values, seen, basis if vectors else None)  # pyright: ignore[reportArgumentType]
 
 

@@ -60,7 +60,7 @@ class Spectrum(NamedTuple):
         """The measure at this delay, on the host; +inf if unstable."""
         if not (self.is_resolved() and is_stable(self.values[-1], tau)):
             return math.inf
-        return float(self.visibility @ measure.of_mode(self.values, tau))
+        return float(np.asarray(self.visibility) @ measure.of_modes_on_host(np.asarray(self.values), tau))
 
 
 def is_stable(largest_eigenvalue: Array | np.floating, tau: Array | np.ndarray | float) -> Bool[Array, "..."]:
@@ -74,7 +74,7 @@ def is_blurred(values: Array | np.ndarray) -> Bool[Array, ""]:
 
 
 def _eps(values: Array | np.ndarray | np.floating) -> float:
-    return float(np.finfo(values.dtype).eps)
+    return 2.0**-52 if values.dtype.itemsize == 8 else 2.0**-23
 
 
 def real_nodes(n: int, node_count: Count) -> Bool[Array, " n"]:

@@ -91,7 +91,7 @@ class AllPairs:
         """The grid with `value` on every pair."""
         cells, n = np.zeros(self.shape), int(self.n)
         cells[: (n + 1) // 2, :n] = value
-        np.fill_diagonal(cells, 0)
+        cells.flat[:: self.size + 1] = 0
         if n % 2:  # the middle row folds onto itself
             cells[n // 2, : n // 2] = 0
         return cells
