@@ -76,7 +76,7 @@ class Searcher:
 
     def after(self, indices: Indices) -> Self:
         """The searcher that starts with these candidates applied too."""
-        return replace(self, taken=np.concatenate([self.taken, indices])) if len(indices) else self
+        return replace(self, taken=np.concatenate([self.taken, indices]))
 
     def amounts(self, indices: Indices) -> Floats:
         """The signed weight of each of these candidates."""
