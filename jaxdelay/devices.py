@@ -55,9 +55,15 @@ def current_device() -> Device:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
+def has_memory(floats: float) -> bool:
+    """Whether the device can hold this many float64 numbers."""
+    return 8 * floats <= _bytes_of(current_device())
+
+
 def check_memory(floats: float, remedy: str) -> None:
     """Refuse work on this many float64 numbers if the device cannot hold them."""
-    if 8 * floats > (room := _bytes_of(current_device())):
+    if not has_memory(floats):
+        room = _bytes_of(current_device())
         raise InputError(f"this needs about {8 * floats / 1e9:.0f} GB and the device has {room / 1e9:.0f} GB; {remedy}")
 
 

@@ -43,13 +43,14 @@ def test_other_sizes_on_a_rung_compile_nothing(verb, caplog):
 
 @pytest.mark.parametrize("verb", [jd.grow, jd.rewire])
 def test_an_accelerators_way_gives_the_same_design(verb, monkeypatch):
-    """There the device inverts, and on a CPU the host does."""
+    """There the device inverts, as it does where memory is short. Otherwise the host does."""
     graph = random_graph(14, 30, seed=3)
     for count, (i, j) in enumerate(graph.edges):
         graph[i][j]["weight"] = 0.002 if count % 9 == 0 else 1.0
     keywords = {"method": "greedy", "headroom": 0.3, "noise": np.linspace(1, 2, 14)}
     on_host = verb(graph, "50%", 4, **keywords)
-    monkeypatch.setattr("jaxdelay.design.discrete.searcher.prepared", lambda space, _: space)
+    monkeypatch.setattr("jaxdelay.design.discrete.inverses.has_memory", lambda floats: False)
+    monkeypatch.delattr("jaxdelay.design.discrete.inverses.inverses_on_host")
     on_device = verb(graph, "50%", 4, **keywords)
     assert on_host.changes == on_device.changes != ()
     np.testing.assert_allclose(on_host.history, on_device.history, rtol=1e-9)

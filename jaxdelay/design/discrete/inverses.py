@@ -7,15 +7,21 @@ from scipy.linalg.blas import dgemm, dsyrk  # pyright: ignore[reportAttributeAcc
 from scipy.linalg.lapack import dpotrf, dtrtri  # pyright: ignore[reportAttributeAccessIssue]
 
 from jaxdelay.design.problem.links import Floats
-from jaxdelay.devices import current_device
+from jaxdelay.devices import current_device, has_memory
 from jaxdelay.measure.padding import padded
 from jaxdelay.measure.poles import NO_DELAY, Term
 from jaxdelay.solvers.discrete.space import Inverses, Space
 
+_AMPLE_MATRICES = 48  # twice what a search holds at its peak
+
 
 def prepared(space: Space, applied: Floats) -> Space:
-    """The space for one engine. An accelerator inverts for itself, so there it stays as it is."""
-    return replace(space, L=inverses_on_host(space, applied)) if current_device().platform == "cpu" else space
+    """The space for one engine. An accelerator inverts for itself, so there it stays as it is.
+
+    So it does where memory is short: the host's inverses save a third of the time, and take half as much memory again.
+    """
+    on_host = current_device().platform == "cpu" and has_memory(_AMPLE_MATRICES * len(space.L) ** 2)
+    return replace(space, L=inverses_on_host(space, applied)) if on_host else space
 
 
 def inverses_on_host(space: Space, applied: Floats) -> Inverses:
