@@ -32,10 +32,8 @@ def _as_array(value: Any, name: str) -> Array:
     """A JAX array as it is, and lists, frames and sparse matrices as NumPy's, whose values stay visible under `jit`."""
     if type(value) is np.ndarray and value.dtype != object:
         return cast(Array, value)
-    if hasattr(value, "toarray"):
-        value = value.toarray()
-    elif hasattr(value, "todense"):
-        value = value.todense()
+    if densify := getattr(value, "toarray", None) or getattr(value, "todense", None):
+        value = densify()
     if isinstance(value, Array):
         return value
     try:
