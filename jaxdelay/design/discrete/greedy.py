@@ -6,6 +6,7 @@ import numpy as np
 from jaxdelay.design.batching import together
 from jaxdelay.design.discrete.searcher import Moves, Searcher
 from jaxdelay.design.problem.links import Floats
+from jaxdelay.design.problem.pricing import cheapness
 from jaxdelay.solvers.discrete.rules import AnyOfTheBest, Best, Preferred
 
 _FLOATS_IN_A_BATCH = 2**27
@@ -24,11 +25,10 @@ def greedy_moves(searcher: Searcher, k: int, exactly: bool = False, *, any_rule:
 
 
 def per_price(searcher: Searcher, power: float) -> Floats:
-    """One over a power of each price, as a priority. Links that are free go first."""
+    """The priority of each cell by its price, which counts only under a budget."""
     if searcher.candidates.budget is None or searcher.space.limits is None:
         return np.ones_like(searcher.weights)
-    prices = np.asarray(searcher.space.limits.prices)
-    return (prices / (prices.max() or 1) + 1e-9) ** -power
+    return cheapness(np.asarray(searcher.space.limits.prices), power)
 
 
 def best_random_moves(searcher: Searcher, k: int, seed: int, runs: int) -> Moves:

@@ -31,6 +31,11 @@ def latency_lookup(network: Network, latency: PerLink | str | None, listed: Edge
     )
 
 
+def cheapness(prices: Floats, power: float) -> Floats:
+    """One over a power of each price, to multiply gains by. Links that are free go first."""
+    return (prices / (prices.max(initial=0) or 1) + 1e-9) ** -power
+
+
 def placed_nodes(network: Network, notes: list[str]) -> Bool[np.ndarray, " n"]:
     """Which nodes have coordinates. The others get no new link, and a note."""
     placed = np.isfinite(coordinates(network).sum(axis=1))

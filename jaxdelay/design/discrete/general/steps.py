@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdelay.design.discrete.general.trials import Chosen, Trials
 from jaxdelay.design.problem.links import Floats
+from jaxdelay.design.problem.pricing import cheapness
 from jaxdelay.measure.arrays import as_scalar
 
 Step = Callable[[Trials, Chosen], Iterable[Chosen]]
@@ -46,7 +47,7 @@ def _ranked(trials: Trials, scores: Floats, now: float, power: float, forced: bo
     """The links that help, by gain over a power of their price, and that merit. If `forced`, all that are allowed."""
     merit, prices = now - scores if now < math.inf else -scores, trials.links.prices
     if power and prices is not None:
-        merit = merit / (prices / (prices.max(initial=0) or 1) + 1e-9) ** power
+        merit = merit * cheapness(prices, power)
     rows = np.flatnonzero(scores < (math.inf if forced else now * (1 - NEGLIGIBLE)))
     return rows[np.argsort(-merit[rows], kind="stable")].tolist(), merit
 

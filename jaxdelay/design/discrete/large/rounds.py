@@ -14,6 +14,7 @@ from jaxdelay.design.discrete.large.shortlist import PairsAmong, Sketch, neighbo
 from jaxdelay.design.discrete.searcher import Moves, Searcher, compiled_advance
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.links import Edges, Floats, Indices, rows_among
+from jaxdelay.design.problem.pricing import cheapness
 from jaxdelay.design.problem.space import BUDGET_ROUNDING
 from jaxdelay.measure.padding import padded
 from jaxdelay.measure.poles import EXACT, Z_STAR
@@ -137,9 +138,7 @@ class _InRounds(Searcher, ABC):
         return np.column_stack(np.divmod(indices, self.problem.network.n))
 
     def _priority(self, links: Links) -> Floats:
-        if links.prices is None:
-            return np.ones(len(links.edges))
-        return (links.prices / (links.prices.max(initial=0) or 1) + 1e-9) ** -self.power
+        return np.ones(len(links.edges)) if links.prices is None else cheapness(links.prices, self.power)
 
 
 class Remover(_InRounds):
