@@ -161,6 +161,11 @@ class Problem:
         """Whether the result must bear more than τ."""
         return self.longest_delay > self.tau
 
+    @property
+    def guarded_delay(self) -> np.float64 | None:
+        """The longest delay less rounding, which searches and results are held to; None without a headroom."""
+        return np.float64(self.longest_delay * (1 - ROOM_ROUNDING)) if self.needs_room else None
+
     @functools.cached_property
     def L(self) -> Floats:
         """The dense Laplacian."""
@@ -236,9 +241,7 @@ class Problem:
 
     def accepts(self, found: Assessment) -> bool:
         """Whether a network is stable, with the headroom."""
-        return found.rho < math.inf and (
-            not self.needs_room or found.margin >= self.longest_delay * (1 - ROOM_ROUNDING)
-        )
+        return found.rho < math.inf and (self.guarded_delay is None or found.margin >= float(self.guarded_delay))
 
     def require_stable(self) -> None:
         """Refuse a network that is unstable as given, or short of headroom."""

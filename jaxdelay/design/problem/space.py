@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdelay.design.problem.candidates import Candidates, Links
-from jaxdelay.design.problem.problem import ROOM_ROUNDING, Problem
+from jaxdelay.design.problem.problem import Problem
 from jaxdelay.measure.padding import padded, padded_links, padded_nodes
 from jaxdelay.measure.poles import Measure
 from jaxdelay.solvers.discrete.grids import AllPairs, Cells, Grid, LinkList, as_cells
@@ -47,5 +47,4 @@ def space_of(problem: Problem, candidates: Candidates, measure: Measure) -> Spac
 def _space(problem: Problem, measure: Measure, grid: Grid, weights: Cells | np.ndarray) -> Space:
     n, size = problem.network.n, padded_nodes(problem.network.n)
     L, Lo = (None if matrix is None else padded(matrix, size, size) for matrix in (problem.L, problem.Lo))
-    longest = np.float64(problem.longest_delay * (1 - ROOM_ROUNDING)) if problem.needs_room else None
-    return Space(measure, L, np.int32(n), np.float64(problem.tau), Lo, grid, weights, longest)  # pyright: ignore[reportArgumentType]
+    return Space(measure, L, np.int32(n), np.float64(problem.tau), Lo, grid, weights, problem.guarded_delay)  # pyright: ignore[reportArgumentType]

@@ -8,7 +8,7 @@ from jaxdelay.design.discrete.large.rounds import NODES, Adder, Remover
 from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.discrete.stabilise import lead_in, still_unstable
 from jaxdelay.design.problem.candidates import Candidates
-from jaxdelay.design.problem.problem import ROOM_ROUNDING, Problem
+from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import as_scalar
@@ -35,8 +35,8 @@ def by_sketch(problem: Problem, candidates: Candidates, request: Request) -> Des
     if problem.verb == "sparsify":  # which never narrows the margin
         searcher = Remover(problem, candidates, space.with_bridge_guard(n), np.zeros(0, np.int64))
     else:
-        longest = np.float64(problem.longest_delay * (1 - ROOM_ROUNDING)) if problem.needs_room else None
-        searcher = Adder(problem, candidates, replace(space, longest_delay=longest), np.zeros(0, np.int64))
+        space = replace(space, longest_delay=problem.guarded_delay)
+        searcher = Adder(problem, candidates, space, np.zeros(0, np.int64))
     lead = lead_in(searcher, k, Best(True), 1)
     if lead.status is Status.UNSTABLE:
         return still_unstable(searcher, lead, k, "sketch")
