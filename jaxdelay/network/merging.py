@@ -35,6 +35,16 @@ def pair_keys(ends: NDArray[np.int64]) -> NDArray[np.int64]:
     return ends[:, 0] << 32 | ends[:, 1]
 
 
+def rows_among(edges: NDArray[np.integer], among: NDArray[np.integer]) -> NDArray[np.int64]:
+    """The row of `among` that holds each of `edges`, or -1."""
+    if not len(among):
+        return np.full(len(edges), -1)
+    keys, wanted = pair_keys(np.asarray(among, np.int64)), pair_keys(np.asarray(edges, np.int64))
+    order = keys.argsort()
+    rows = order.take(keys.searchsorted(wanted, sorter=order), mode="clip")
+    return np.where(keys[rows] == wanted, rows, -1)
+
+
 def has_repeats(ends: NDArray[np.int64]) -> bool:
     keys = np.sort(pair_keys(ends))
     return bool((keys[1:] == keys[:-1]).any())

@@ -18,7 +18,7 @@ from jaxdelay.network.connectivity import component_labels, leaders
 from jaxdelay.network.geography import travel_times
 from jaxdelay.network.mark import MARK_KEY, Mark
 from jaxdelay.network.matrices import Matrix, entries_at, matrix_graph
-from jaxdelay.network.merging import has_repeats, pair_keys
+from jaxdelay.network.merging import has_repeats, rows_among
 from jaxdelay.network.raw_graph import RawGraph, check_dense, check_size
 from jaxdelay.network.rules import LIGHT_IN_FIBRE, Rules
 from jaxdelay.network.words import listed, plain
@@ -204,10 +204,9 @@ class Network:
         return changed
 
     def _latency_of(self, edges: NDArray[np.int64], known: NDArray[np.float64]) -> NDArray[np.float64]:
-        order = np.argsort(keys := pair_keys(self.edges))
-        rows = order[np.searchsorted(keys, pair_keys(edges), sorter=order).clip(max=self.m - 1)]
+        rows = rows_among(edges, self.edges)
         latency = known[rows]
-        new = (keys[rows] != pair_keys(edges)) & ((edges >= 0) & (edges < self.n)).all(axis=1)
+        new = (rows < 0) & ((edges >= 0) & (edges < self.n)).all(axis=1)
         if new.any():
             if self.speed is None:
                 raise InputError(f"the new {self._link_name(edges[new][0])} has no latency; give one to every link")

@@ -20,12 +20,12 @@ from jaxdelay.design.problem.links import (
     nearby,
     per_link,
     positions,
-    rows_among,
 )
 from jaxdelay.design.problem.pricing import Lookup, latency_lookup, placed_nodes, price_lookup
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.errors import InputError, check_count, check_positive
 from jaxdelay.network import Network
+from jaxdelay.network.merging import rows_among
 
 
 class Links(NamedTuple):
@@ -70,7 +70,7 @@ class Candidates:
 
     def admits(self, edges: Edges) -> Bool[np.ndarray, " m"]:
         """Which pairs are absent, and have their ends where a new link may."""
-        admitted = (rows_among(self.network, edges, self.network.edges) < 0) & (edges[:, 0] != edges[:, 1])
+        admitted = (rows_among(edges, self.network.edges) < 0) & (edges[:, 0] != edges[:, 1])
         admitted &= True if self.at is None else self.at[edges].any(axis=1)
         return admitted & (True if self.usable is None else self.usable[edges].all(axis=1))
 
@@ -92,7 +92,7 @@ class Candidates:
         """These changes with their prices and latencies. A removal is free, and has its link's latency."""
         new, network = weights > 0, self.network
         prices = None if self.price_of is None else np.zeros(len(edges))
-        latency = None if network.latency is None else network.latency[rows_among(network, edges, network.edges)]
+        latency = None if network.latency is None else network.latency[rows_among(edges, network.edges)]
         for column, lookup in ((prices, self.price_of), (latency, self.latency_of)):
             if column is not None and lookup is not None and new.any():
                 column[new] = lookup(edges[new])
@@ -148,7 +148,7 @@ def new_links(
     near = None if within is None else nearby(network, within)
     if given is not None:
         edges, amounts = _distinct(problem, given, per_link(network, weights, given, default, "weights"), cap)
-        kept = candidates.admits(edges) & (amounts > 0) & (near is None or rows_among(network, edges, near) >= 0)
+        kept = candidates.admits(edges) & (amounts > 0) & (near is None or rows_among(edges, near) >= 0)
         return replace(candidates, edges=edges[kept], weights=amounts[kept])
     if by_pair(weights) is not None or np.ndim(weights):  # pyright: ignore[reportArgumentType, reportCallIssue]
         raise InputError("a weight to each link needs the links too; give candidates, or one weight for all")
@@ -166,7 +166,7 @@ def _distinct(problem: Problem, edges: Edges, weights: Floats, cap: float | None
     if len(clashes := np.flatnonzero(weights != weights[first][inverse])):
         raise InputError(f"the candidate {link_name(network, edges[clashes[0]])} has two weights; list it once")
     rows = np.sort(first)
-    if (present := rows_among(network, edges[rows], network.edges) >= 0).any():
+    if (present := rows_among(edges[rows], network.edges) >= 0).any():
         example = link_name(network, edges[rows[present][0]])
         problem.notes.append(f"skipped the candidates that are links already: {present.sum()}, such as {example}")
     return edges[rows], weights[rows]

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxdelay.errors import InputError, check_count
 from jaxdelay.network import Network
+from jaxdelay.network.merging import rows_among
 from jaxdelay.network.words import as_number
 
 Edges = Int[np.ndarray, "m 2"]
@@ -40,20 +41,10 @@ def positions(network: Network, pairs: Pairs, role: str) -> Edges:
     return np.array(edges, np.int64).reshape(-1, 2)
 
 
-def rows_among(network: Network, edges: Edges, among: Edges) -> Indices:
-    """The row of `among` that holds each of `edges`, or -1."""
-    keys, wanted = among[:, 0] * np.int64(network.n) + among[:, 1], edges[:, 0] * np.int64(network.n) + edges[:, 1]
-    if not len(keys):
-        return np.full(len(edges), -1)
-    order = keys.argsort()
-    rows = order.take(keys.searchsorted(wanted, sorter=order), mode="clip")
-    return np.where(keys[rows] == wanted, rows, -1)
-
-
 def named_rows(network: Network, pairs: Pairs, among: Edges, role: str) -> Indices:
     """The rows of `among` that `pairs` name. Each must be there."""
     edges = positions(network, pairs, role)
-    rows = rows_among(network, edges, among)
+    rows = rows_among(edges, among)
     if np.any(rows < 0):
         raise InputError(
             f"{role} names {link_name(network, edges[rows.argmin()])}, which is not a link; drop that pair"
@@ -85,12 +76,9 @@ def per_link(
         named = (
             positions(network, mapping, role) if may_name_others else edges[named_rows(network, mapping, edges, role)]
         )
-        rows, values = rows_among(network, edges, named), list(mapping.values())
+        rows, values = rows_among(edges, named), list(mapping.values())
         numbers = _numbers(values)
-        if (
-            len(clashes := np.flatnonzero(numbers[rows_among(network, named, named)] != numbers))
-            and not np.isnan(numbers).any()
-        ):
+        if len(clashes := np.flatnonzero(numbers[rows_among(named, named)] != numbers)) and not np.isnan(numbers).any():
             raise InputError(f"{role} gives {link_name(network, named[clashes[0]])} two values; keep one")
         result[rows >= 0], given = numbers[rows[rows >= 0]], given | (rows >= 0)
     elif values is not None:

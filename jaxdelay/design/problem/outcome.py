@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdelay.design.problem.candidates import Links
-from jaxdelay.design.problem.links import Floats, rows_among
+from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.problem import Assessment, Problem
 from jaxdelay.design.result import Change, Design
 from jaxdelay.network import Network
+from jaxdelay.network.merging import rows_among
 from jaxdelay.solvers.status import Status
 
 _LITTLE_ROOM = 0.2
@@ -33,7 +34,7 @@ class Outcome(NamedTuple):
     def of(cls, problem: Problem, links: Links, found: Assessment | None = None) -> "Outcome":
         """The network with `links` set to their weights, where zero or less removes. `found` is its own, if known."""
         network = problem.network
-        rows = rows_among(network, links.edges, network.edges)
+        rows = rows_among(links.edges, network.edges)
         was, weights = np.where(rows < 0, 0, network.weights[rows]), np.maximum(links.weights, 0)
         if not (differs := weights != was).all():
             links, rows, was, weights = links.take(differs), rows[differs], was[differs], weights[differs]

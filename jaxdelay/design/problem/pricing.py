@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool
 
-from jaxdelay.design.problem.links import Edges, Floats, PerLink, by_pair, link_name, per_link, rows_among
+from jaxdelay.design.problem.links import Edges, Floats, PerLink, by_pair, link_name, per_link
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.network import Network
 from jaxdelay.network.geography import coordinates, distances
+from jaxdelay.network.merging import rows_among
 from jaxdelay.network.rules import LIGHT_IN_FIBRE
 
 Lookup = Callable[[Edges], Floats]
@@ -61,7 +62,7 @@ def _lookup(network: Network, source: PerLink | str, listed: Edges | None, role:
         if values is None or listed is None:
             found = per_link(network, source, edges, np.nan, role, may_name_others=True)
         else:
-            found = values[rows_among(network, edges, listed)]
+            found = values[rows_among(edges, listed)]
         if np.isinf(found).any():
             raise InputError(f"{role} is infinite for {link_name(network, edges[found.argmax()])}; drop that candidate")
         return found

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdelay.design.problem.links import Floats, rows_among
+from jaxdelay.design.problem.links import Floats
 from jaxdelay.errors import InputError
 from jaxdelay.measure.choice import evaluator_of
 from jaxdelay.measure.evaluator import Evaluator
@@ -23,6 +23,7 @@ from jaxdelay.measure.spectral.spectrum import Spectrum
 from jaxdelay.measure.system import Agent, as_agent
 from jaxdelay.network import Network, as_network
 from jaxdelay.network.delay import Delay
+from jaxdelay.network.merging import rows_among
 from jaxdelay.network.raw_graph import DENSE_LIMIT
 from jaxdelay.network.words import as_number
 
@@ -220,7 +221,7 @@ class Problem:
     def evaluator_of(self, network: Network) -> Evaluator:
         """The evaluator of another network on these nodes. With no new link, a sparse one keeps its plan and code."""
         if isinstance(self.evaluator, Sparse):
-            rows = rows_among(network, network.edges, self.network.edges)
+            rows = rows_among(network.edges, self.network.edges)
             if rows.min() >= 0:
                 return self.evaluator.with_weights(jax.device_put(np.bincount(rows, network.weights, self.network.m)))
         return self.model.evaluator_of(network)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxdelay.design.discrete.large.shortlist import PairsAmong, Sketch, neighbours_on_the_map
 from jaxdelay.design.discrete.searcher import Moves, Searcher, compiled_advance
 from jaxdelay.design.problem.candidates import Links
-from jaxdelay.design.problem.links import Edges, Floats, Indices, rows_among
+from jaxdelay.design.problem.links import Edges, Floats, Indices
 from jaxdelay.design.problem.pricing import cheapness
 from jaxdelay.design.problem.space import BUDGET_ROUNDING
 from jaxdelay.measure.padding import padded
@@ -21,6 +21,7 @@ from jaxdelay.measure.poles import EXACT, Z_STAR
 from jaxdelay.measure.sparse.evaluator import Sparse
 from jaxdelay.measure.sparse.inverse import Inverse
 from jaxdelay.measure.sparse.resolvents import Terms
+from jaxdelay.network.merging import rows_among
 from jaxdelay.solvers.discrete.grids import LinkList, as_cells
 from jaxdelay.solvers.discrete.rules import Best, Preferred
 from jaxdelay.solvers.discrete.search import Rule, begin
@@ -177,7 +178,7 @@ class Remover(_InRounds):
         return max(super().bound(k), problem.before - np.sort(falls[self.candidates.removable].clip(0))[::-1][:k].sum())
 
     def _rows(self, indices: Indices) -> Indices:
-        return rows_among(self.problem.network, self._edges(indices), self.problem.network.edges)
+        return rows_among(self._edges(indices), self.problem.network.edges)
 
 
 class Adder(_InRounds):
@@ -187,7 +188,7 @@ class Adder(_InRounds):
         edges, weights = self.candidates.edges, self.candidates.weights
         if edges is None or not np.ndim(weights):
             return np.full(len(indices), weights)
-        return np.asarray(weights)[rows_among(self.problem.network, self._edges(indices), edges)]
+        return np.asarray(weights)[rows_among(self._edges(indices), edges)]
 
     @property
     def evaluator(self) -> Sparse:
@@ -210,7 +211,7 @@ class Adder(_InRounds):
             edges, weights, *_ = self.links(here.taken[made:])
             barren = 0 if len(edges) else barren + 1
             if barren and listed is not None:  # those that the sketch overrates must not keep the rest out
-                listed = listed.take(rows_among(network, listed.edges, links.edges) < 0)
+                listed = listed.take(rows_among(listed.edges, links.edges) < 0)
             if len(here.taken) - planned > min(_MOST_CORRECTED, _MOST_FLOATS / network.n / len(inverses)):
                 inverses, planned = here._inverses(), len(here.taken)
             elif not barren:
