@@ -1,1 +1,1 @@
-"""What `sketch.py` searches with."""
+"""Searches on large networks, by shortlists."""
