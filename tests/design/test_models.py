@@ -96,6 +96,8 @@ def test_improve_tries_every_remedy():
     design = judged(jd.improve(PLATOON, 0.1, agent=INERTIA))
     assert len(design.alternatives) == 5 and all(each.after <= design.before for each in design.alternatives.values())
     assert design.after == min(each.after for each in design.alternatives.values()) < design.before
+    unhelpful = [verb for verb, each in design.alternatives.items() if each.after == design.before]
+    assert unhelpful == ["sparsify"]  # a chain has no link to spare
 
 
 @pytest.mark.parametrize(
