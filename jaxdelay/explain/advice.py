@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from jaxdelay.explain.breakdown import Breakdown, Pairs
 from jaxdelay.explain.model import Model
 from jaxdelay.network import Network
-from jaxdelay.network.connectivity import leaders
+from jaxdelay.network.connectivity import roots
 
 _LINKS_NAMED = 3
 
@@ -69,7 +69,7 @@ def _below(values: Float[np.ndarray, " m"], ceiling: float) -> Int[np.ndarray, "
 def _removable(network: Network, rows: Int[np.ndarray, " rows"]) -> Iterator[int]:
     """Those of the links without which the network can still agree, each alone."""
     if network.directed:
-        return (row for row in rows if len(leaders(network.n, np.delete(network.edges, row, axis=0))) == 1)
+        return (row for row in rows if len(roots(network.n, np.delete(network.edges, row, axis=0))) == 1)
     return iter(rows[~_bridges(network)[rows]] if len(rows) else ())
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
 from jaxdelay.network.attributes import Attributes, by_link, names_in
-from jaxdelay.network.connectivity import component_labels, leaders, strong_labels
+from jaxdelay.network.connectivity import component_labels, roots, strong_labels
 from jaxdelay.network.merging import merged_links
 from jaxdelay.network.raw_graph import RawGraph, check_size
 from jaxdelay.network.rules import Rules
@@ -87,7 +87,7 @@ def _agreeing_nodes(raw: RawGraph, links: Links, rules: Rules, notes: list[str])
         )
     if parts > 1:
         notes.append(f"kept the largest of {parts:,} components: {largest:,} of {n:,} nodes")
-    if not rules.directed or len(first := np.intersect1d(leaders(n, links.ends), np.flatnonzero(kept))) == 1:
+    if not rules.directed or len(first := np.intersect1d(roots(n, links.ends), np.flatnonzero(kept))) == 1:
         return kept
     labels = strong_labels(n, links.ends)
     kept = labels == np.bincount(labels[kept]).argmax()

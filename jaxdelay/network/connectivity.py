@@ -42,7 +42,7 @@ def strong_labels(n: int, arcs: NDArray[np.int64]) -> NDArray[np.int64]:
     return connected_components(matrix, connection="strong")[1].astype(np.int64)
 
 
-def leaders(n: int, arcs: NDArray[np.int64]) -> NDArray[np.int64]:
+def roots(n: int, arcs: NDArray[np.int64]) -> NDArray[np.int64]:
     """One node from each group that no arc enters. With just one such group, its nodes reach all others."""
     labels = strong_labels(n, arcs)
     source, target = labels[arcs.T]

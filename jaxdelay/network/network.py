@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxdelay.display import Columns, data_frame, html_table
 from jaxdelay.errors import InputError, check_positive, suggestion
 from jaxdelay.network.cleaning import as_saved, clean
-from jaxdelay.network.connectivity import component_labels, leaders
+from jaxdelay.network.connectivity import component_labels, roots
 from jaxdelay.network.geography import travel_times
 from jaxdelay.network.mark import MARK_KEY, Mark
 from jaxdelay.network.matrices import Matrix, entries_at, matrix_graph
@@ -105,7 +105,7 @@ class Network:
     def _check_reach(self) -> None:
         if component_labels(self.n, self.edges).any():
             raise InputError("the network is not connected, so it cannot agree; link its parts or take one of them")
-        if self.directed and len(first := leaders(self.n, self.edges)) > 1:
+        if self.directed and len(first := roots(self.n, self.edges)) > 1:
             both = " and ".join(repr(self.names[node]) for node in first[:2])
             raise InputError(
                 f"no node reaches all others, so the network cannot agree: none reaches both {both}; add an arc"
