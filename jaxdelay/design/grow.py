@@ -1,6 +1,7 @@
 """Add links."""
 
 from collections.abc import Hashable, Iterable
+from typing import Unpack
 
 import numpy as np
 
@@ -8,17 +9,18 @@ from jaxdelay.design.discrete.choose import choose
 from jaxdelay.design.discrete.request import Request, as_moves
 from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import Pairs, PerLink
-from jaxdelay.design.problem.problem import NetworkLike, Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive, check_seed
-from jaxdelay.measure.inputs import ByNode
+from jaxdelay.measure.choice import Purpose
+from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
 from jaxdelay.measure.poles import as_measure
-from jaxdelay.measure.system import Agent
 
 METHODS = ("auto", "greedy", "random", "sensitivity", "exhaustive", "sketch")
 _MOST_RUNS = 100_000
 
 
+@takes_model
 @in_float64
 def grow(
     net: NetworkLike,
@@ -28,9 +30,7 @@ def grow(
     candidates: Pairs | None = None,
     weights: PerLink | None = None,
     method: str = "auto",
-    output: ByNode | None = None,
     seed: int = 0,
-    noise: ByNode | None = None,
     measure: str = "surrogate",
     at: Iterable[Hashable] | None = None,
     within: int | None = None,
@@ -38,13 +38,11 @@ def grow(
     max_weight: float | None = None,
     progress: Progress | None = None,
     headroom: float | str | None = None,
-    own_latency: bool = True,
-    agent: Agent | None = None,
-    evaluator: str = "auto",
     costs: PerLink | str | None = None,
     budget: float | None = None,
     max_degree: int | None = None,
     latency: PerLink | str | None = None,
+    **model: Unpack[ModelKeywords],
 ) -> Design:
     """Add at most k links to a stable network, to lower ρ_ss. The result is stable.
 
@@ -84,20 +82,17 @@ def grow(
         raise InputError(
             "max_weight (--max-weight) is for the method sensitivity; the others take weights (--link-weight)"
         )
-    evaluator = "sparse" if method == "sketch" and evaluator == "auto" else evaluator
+    if method == "sketch" and model.get("evaluator", "auto") == "auto":
+        model["evaluator"] = "sparse"
     problem = Problem.pose(
         "grow",
         net,
         tau,
-        output,
-        noise,
+        model,
         progress,
         headroom,
-        own_latency,
-        agent,
-        evaluator,
         adds_latency=latency is not None,
-        wants_matrix=True,
+        purpose=Purpose.SEARCHING,
     )
     problem.require_stable()
 

@@ -2,42 +2,39 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Unpack
 
 from jaxdelay.design.grow import grow
 from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import PerLink
-from jaxdelay.design.problem.problem import NetworkLike, Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.rescale import rescale
 from jaxdelay.design.result import Design
 from jaxdelay.design.reweight import reweight
 from jaxdelay.design.rewire import rewire
 from jaxdelay.design.sparsify import sparsify
 from jaxdelay.errors import InputError, check_count
-from jaxdelay.measure.inputs import ByNode
-from jaxdelay.measure.system import Agent
+from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
 from jaxdelay.network.raw_graph import DENSE_LIMIT
 
 _MOST_LINKS = 10
 _GAP, _ITERATIONS = 1e-4, 200
 
 
+@takes_model
 @in_float64
 def improve(
     net: NetworkLike,
     tau: float | str,
     k: int | None = None,
     *,
-    output: ByNode | None = None,
-    noise: ByNode | None = None,
     progress: Progress | None = None,
     headroom: float | str | None = None,
-    own_latency: bool = True,
-    agent: Agent | None = None,
-    evaluator: str = "auto",
     costs: PerLink | str | None = None,
     budget: float | None = None,
     max_degree: int | None = None,
     latency: PerLink | str | None = None,
+    **model: Unpack[ModelKeywords],
 ) -> Design:
     """The best of growing, sparsifying, rewiring, reweighting and rescaling, each with a modest effort.
 
@@ -50,13 +47,9 @@ def improve(
         "improve",
         net,
         tau,
-        output,
-        noise,
+        model,
         progress,
         headroom,
-        own_latency,
-        agent,
-        evaluator,
         adds_latency=latency is not None,
     )
     network, notes = problem.network, []
@@ -64,7 +57,9 @@ def improve(
     greedy = {"k": k, "method": "greedy"}
     new = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
     remedies: dict[Callable[..., Design], Mapping[str, object]] = {
-        grow: greedy | new | ({"method": "auto"} if network.n > DENSE_LIMIT or evaluator == "sparse" else {}),
+        grow: greedy
+        | new
+        | ({"method": "auto"} if network.n > DENSE_LIMIT or problem.model.evaluator == "sparse" else {}),
         sparsify: greedy,
         rewire: greedy | new,
         rescale: {},

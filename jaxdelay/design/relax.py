@@ -1,6 +1,7 @@
 """The convex relaxations of growth."""
 
 from collections.abc import Hashable, Iterable
+from typing import Unpack
 
 import numpy as np
 
@@ -9,16 +10,17 @@ from jaxdelay.design.continuous.sdp import check_sdp_size
 from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import Pairs, PerLink
 from jaxdelay.design.problem.outcome import Outcome
-from jaxdelay.design.problem.problem import NetworkLike, Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count
-from jaxdelay.measure.inputs import ByNode
+from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
 from jaxdelay.measure.poles import as_measure
 from jaxdelay.network import as_network
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
 
 
+@takes_model
 @in_float64
 def relax_growth(
     net: NetworkLike,
@@ -29,8 +31,6 @@ def relax_growth(
     weights: PerLink | None = None,
     form: str = "shares",
     method: str = "gradient",
-    output: ByNode | None = None,
-    noise: ByNode | None = None,
     measure: str = "exact",
     at: Iterable[Hashable] | None = None,
     within: int | None = None,
@@ -38,6 +38,7 @@ def relax_growth(
     max_iterations: int = 5000,
     progress: Progress | None = None,
     headroom: float | str | None = None,
+    **model: Unpack[ModelKeywords],
 ) -> Design:
     """Add fractions of links in place of k whole ones. `lower_bound` then bounds every choice of k links.
 
@@ -51,7 +52,7 @@ def relax_growth(
         check_sdp_size(network.n)
     if network.latency is not None or network.directed:
         raise InputError("with latencies or directions ρ_ss is not convex, so a relaxation bounds nothing; use grow")
-    problem = Problem.pose("relax_growth", network, tau, output, noise, progress, headroom, evaluator="dense")
+    problem = Problem.pose("relax_growth", network, tau, model | {"evaluator": "dense"}, progress, headroom)
     problem.require_stable()
     links = new_links(problem, candidates, weights, at=at, within=within).additions()
     if not (k and len(links.edges)):

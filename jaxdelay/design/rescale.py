@@ -1,37 +1,35 @@
 """Multiply every weight by the best factor."""
 
+from typing import Unpack
+
 import numpy as np
 
 from jaxdelay.design.continuous.scaling import CLOSEST_TO_MARGIN, OCTAVES, best_scale, rough_scale, scale_by_slope
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.outcome import Outcome
-from jaxdelay.design.problem.problem import Assessment, NetworkLike, Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import Assessment, Problem, Progress, in_float64
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
 from jaxdelay.measure.evaluator import LinkEvaluator
-from jaxdelay.measure.inputs import ByNode
+from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
 from jaxdelay.measure.padding import padded
 from jaxdelay.measure.poles import EXACT
-from jaxdelay.measure.system import Agent
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
 
 
+@takes_model
 @in_float64
 def rescale(
     net: NetworkLike,
     tau: float | str,
     *,
-    output: ByNode | None = None,
-    noise: ByNode | None = None,
     progress: Progress | None = None,
     headroom: float | str | None = None,
-    own_latency: bool = True,
-    agent: Agent | None = None,
-    evaluator: str = "auto",
+    **model: Unpack[ModelKeywords],
 ) -> Design:
     """Multiply every weight by the κ that minimises ρ_ss(κL). The network may be unstable. `scale` holds κ."""
-    problem = Problem.pose("rescale", net, tau, output, noise, progress, headroom, own_latency, agent, evaluator)
+    problem = Problem.pose("rescale", net, tau, model, progress, headroom)
     if problem.tau == 0 and problem.is_convex:
         raise InputError(
             "at tau = 0 heavier links are always better, so no scale is best; give a positive delay, or reweight"
@@ -39,12 +37,12 @@ def rescale(
     found, network = None, problem.network
     if isinstance(problem.evaluator, LinkEvaluator) and not problem.is_convex:
         scale, status, bound = _by_descent(problem, problem.evaluator)
-    elif problem.start.spectrum is None:
+    elif isinstance(problem.evaluator, LinkEvaluator):
         (scale, bound), status = scale_by_slope(problem), Status.OPTIMAL
     else:
         scale, status = best_scale(problem, problem.spectrum), Status.OPTIMAL
         spectrum = problem.spectrum.scaled(scale)
-        found = Assessment(spectrum.margin, bound := spectrum.rho(problem.tau), spectrum)
+        found = Assessment(problem.tau, spectrum.margin, bound := spectrum.rho(problem.tau))
     if problem.is_convex and scale * problem.tau / problem.start.margin > CLOSEST_TO_MARGIN**2:
         problem.notes.append("the output does not see the fastest mode, so the best scale lies at the delay margin")
         bound *= CLOSEST_TO_MARGIN**2  # κ·ρ_ss(κL) never falls, so this covers the factors up to the margin

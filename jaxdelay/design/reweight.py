@@ -1,5 +1,7 @@
 """Choose the links' weights."""
 
+from typing import Unpack
+
 import numpy as np
 import optax
 
@@ -7,12 +9,11 @@ from jaxdelay.design.continuous.allocation import Allocation, checked_settings
 from jaxdelay.design.continuous.sdp import check_sdp_size
 from jaxdelay.design.problem.candidates import Links, new_links
 from jaxdelay.design.problem.links import Floats, Pairs, PerLink, link_name, named_rows, per_link
-from jaxdelay.design.problem.problem import NetworkLike, Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_positive
-from jaxdelay.measure.inputs import ByNode
+from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
 from jaxdelay.measure.poles import as_measure
-from jaxdelay.measure.system import Agent
 from jaxdelay.network import Network, as_network
 from jaxdelay.solvers.continuous.budget import Budget
 
@@ -20,6 +21,7 @@ _ROUNDING = 1e-12
 _CANDIDATES_START = 1e-3
 
 
+@takes_model
 @in_float64
 def reweight(
     net: NetworkLike,
@@ -27,8 +29,6 @@ def reweight(
     *,
     budget: float | None = None,
     method: str = "gradient",
-    output: ByNode | None = None,
-    noise: ByNode | None = None,
     measure: str = "exact",
     lower: PerLink | None = None,
     upper: PerLink | None = None,
@@ -40,10 +40,8 @@ def reweight(
     optimizer: optax.GradientTransformation | None = None,
     progress: Progress | None = None,
     headroom: float | str | None = None,
-    own_latency: bool = True,
-    agent: Agent | None = None,
-    evaluator: str = "auto",
     latency: PerLink | str | None = None,
+    **model: Unpack[ModelKeywords],
 ) -> Design:
     """The weights that minimise ρ_ss with Σ costs · w ≤ budget, and a proof of how close they are.
 
@@ -67,18 +65,14 @@ def reweight(
     settings = checked_settings(method, tolerance, max_iterations, optimizer)
     if method == "sdp":
         check_sdp_size((net := as_network(net)).n)
-        evaluator = "dense"
+        model["evaluator"] = "dense"
     problem = Problem.pose(
         "reweight",
         net,
         tau,
-        output,
-        noise,
+        model,
         progress,
         headroom,
-        own_latency,
-        agent,
-        evaluator,
         adds_latency=latency is not None and candidates is not None,
     )
     network, added = (

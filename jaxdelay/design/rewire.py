@@ -1,45 +1,43 @@
 """Move links."""
 
 from collections.abc import Hashable, Iterable
+from typing import Unpack
 
 from jaxdelay.design.discrete.choose import choose
 from jaxdelay.design.discrete.request import Request, as_moves
 from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import Pairs, PerLink
-from jaxdelay.design.problem.problem import NetworkLike, Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
 from jaxdelay.errors import check_choice
-from jaxdelay.measure.inputs import ByNode
+from jaxdelay.measure.choice import Purpose
+from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
 from jaxdelay.measure.poles import as_measure
-from jaxdelay.measure.system import Agent
 
 METHODS = ("auto", "greedy")
 
 
+@takes_model
 @in_float64
 def rewire(
     net: NetworkLike,
     tau: float | str,
     k: int | None = None,
     *,
-    output: ByNode | None = None,
     candidates: Pairs | None = None,
     weights: PerLink | None = None,
     method: str = "greedy",
-    noise: ByNode | None = None,
     measure: str = "surrogate",
     protect: Pairs | None = None,
     at: Iterable[Hashable] | None = None,
     within: int | None = None,
     progress: Progress | None = None,
     headroom: float | str | None = None,
-    own_latency: bool = True,
-    agent: Agent | None = None,
-    evaluator: str = "auto",
     costs: PerLink | str | None = None,
     budget: float | None = None,
     max_degree: int | None = None,
     latency: PerLink | str | None = None,
+    **model: Unpack[ModelKeywords],
 ) -> Design:
     """Make at most k moves on a stable network, each dropping one link and adding another, to lower ρ_ss.
 
@@ -55,15 +53,11 @@ def rewire(
         "rewire",
         net,
         tau,
-        output,
-        noise,
+        model,
         progress,
         headroom,
-        own_latency,
-        agent,
-        evaluator,
         adds_latency=latency is not None,
-        wants_matrix=True,
+        purpose=Purpose.SEARCHING,
     )
     if not problem.needs_room:
         problem.require_stable()

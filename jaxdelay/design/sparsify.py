@@ -1,21 +1,23 @@
 """Remove links."""
 
 from collections.abc import Hashable, Iterable
+from typing import Unpack
 
 from jaxdelay.design.discrete.choose import choose
 from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.problem.candidates import Candidates
 from jaxdelay.design.problem.links import Pairs
-from jaxdelay.design.problem.problem import NetworkLike, Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_seed
-from jaxdelay.measure.inputs import ByNode
+from jaxdelay.measure.choice import Purpose
+from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
 from jaxdelay.measure.poles import as_measure
-from jaxdelay.measure.system import Agent
 
 METHODS = ("auto", "greedy", "exhaustive")
 
 
+@takes_model
 @in_float64
 def sparsify(
     net: NetworkLike,
@@ -23,18 +25,14 @@ def sparsify(
     k: int,
     *,
     method: str = "auto",
-    output: ByNode | None = None,
     seed: int = 0,
-    noise: ByNode | None = None,
     measure: str = "surrogate",
     protect: Pairs | None = None,
     at: Iterable[Hashable] | None = None,
     exactly: bool = False,
     progress: Progress | None = None,
     headroom: float | str | None = None,
-    own_latency: bool = True,
-    agent: Agent | None = None,
-    evaluator: str = "auto",
+    **model: Unpack[ModelKeywords],
 ) -> Design:
     """Remove at most k links, to lower ρ_ss. The result is connected.
 
@@ -51,9 +49,7 @@ def sparsify(
     """
     check_choice("method", method, METHODS)
     request = Request(check_count("k", k), method, as_measure(measure), bool(exactly), seed=check_seed(seed))
-    problem = Problem.pose(
-        "sparsify", net, tau, output, noise, progress, headroom, own_latency, agent, evaluator, wants_matrix=True
-    )
+    problem = Problem.pose("sparsify", net, tau, model, progress, headroom, purpose=Purpose.SEARCHING)
     candidates = Candidates(problem.network).with_removals(protect, at)
     spare = min(len(candidates.removable), problem.network.m - problem.network.n + 1)
     if exactly and request.k > spare:

@@ -1,103 +1,107 @@
-"""The one place where what a network holds decides how it is evaluated."""
+"""The one place where what a network holds, and what is asked of it, decides how it is evaluated."""
 
+from dataclasses import replace
+from enum import Enum, auto
+
+import jax
 import numpy as np
 
-from jaxdelay.errors import InputError, check_choice
+from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import as_floats, is_traced
 from jaxdelay.measure.evaluator import Evaluator
 from jaxdelay.measure.inputs import LaplacianLike, Noise, Output, as_laplacian, as_noise, as_output
+from jaxdelay.measure.model import Model
 from jaxdelay.measure.padding import pad, padded
 from jaxdelay.measure.sparse.evaluator import Sparse
 from jaxdelay.measure.sparse.plan import FillError, Plan, plan_for
-from jaxdelay.measure.spectral.evaluator import Spectral
+from jaxdelay.measure.spectral.evaluator import Spectral, check_dense
 from jaxdelay.measure.spectral.matrices import laplacian_of
-from jaxdelay.measure.system import EVALUATORS, Agent, System, as_agent
+from jaxdelay.measure.system import System, has_modes
 from jaxdelay.network import Network
 from jaxdelay.network.raw_graph import DENSE_LIMIT
 
-SPARSE_FROM = 1_500
-"""Up to this many nodes, one decomposition takes less time than compiling an elimination."""
+
+class Purpose(Enum):
+    """What an evaluator is wanted for."""
+
+    VALUES = auto()
+    """Values and gradients."""
+    EXPLAINING = auto()
+    """Many different questions at one delay."""
+    CURVES = auto()
+    """Values at many delays."""
+    SEARCHING = auto()
+    """What each of many whole links would do."""
 
 
-def evaluator_for(L: LaplacianLike, output: object = None, noise: object = None, *, dense: str = "") -> Evaluator:
-    """The evaluator of a Laplacian, a `Network` or a `System`. `dense` names a question that needs a dense matrix."""
-    if not isinstance(L, Network | System):
-        matrix = as_laplacian(L)
-        n, dtype = len(matrix), matrix.dtype
-        return Spectral(as_output(output, n, dtype), as_noise(noise, n, dtype), matrix)
-    if L.edges.ndim > 2 or L.weights.ndim > 1 or (L.latency is not None and L.latency.ndim > 1):
-        raise InputError("this System is a stack of networks; take it through jax.vmap")
-    return _chosen(L, output, noise, dense)
+# Up to so many nodes, one decomposition takes less time than compiling and running the eliminations.
+_DENSE_UP_TO = {
+    Purpose.VALUES: 1_500,
+    Purpose.EXPLAINING: 3_000,
+    Purpose.CURVES: DENSE_LIMIT,
+    Purpose.SEARCHING: DENSE_LIMIT,
+}
 
 
-def evaluator_of(
-    network: Network,
+def choose_evaluator(model: Model, purpose: Purpose = Purpose.VALUES) -> Evaluator:
+    """The evaluator of a verb's model, in the model's precision.
+
+    A dense one holds NumPy's arrays, so that nothing compiles before it must. The integral is padded to the ladder
+    of sizes, so that networks share its compiled code.
+    """
+    network = model.network
+    output = _in_precision(model.output, model)
+    noise = _in_precision(model.noise, model)
+    if not model.has_modes or (purpose is Purpose.SEARCHING and not model.is_convex):
+        system = pad(_system_of(model))
+        output = None if output is None else padded(output, len(output), system.n)
+        noise = None if noise is None else padded(noise, system.n)
+        return _by_frequency(system, output, noise)
+    plan = _sparse_plan(network, model.evaluator, output, noise, purpose)
+    if plan is not None:
+        return Sparse(output, noise, _system_of(model), plan)
+    return Spectral(output, noise, _in_precision(model.matrix(), model))
+
+
+def evaluator_for(
+    L: LaplacianLike,
     output: object = None,
     noise: object = None,
+    purpose: Purpose = Purpose.VALUES,
     *,
-    own_latency: bool = True,
-    agent: Agent | None = None,
-    evaluator: str = "auto",
+    dense: str = "",
+    new_latencies: bool = False,
 ) -> Evaluator:
-    """The evaluator for a verb. A `Spectral` holds NumPy arrays, and a `Frequency` is padded to share compiled code."""
-    check_choice("evaluator", evaluator, EVALUATORS)
-    if network.latency is None and not network.directed and as_agent(agent) is None:
-        return _chosen(network, output, noise, "", evaluator)
-    system = pad(System.from_network(network, own_latency=own_latency, agent=agent, evaluator=evaluator))
-    C, B = as_output(output, network, system.weights.dtype), as_noise(noise, network, system.weights.dtype)
-    return _chosen(
-        system, None if C is None else padded(C, len(C), system.n), None if B is None else padded(B, system.n), ""
-    )
+    """The evaluator of an array function's Laplacian, `Network` or `System`.
 
+    `dense` names a question that needs a dense matrix. `new_latencies` says that it is asked about links which have one.
+    """
+    closed_forms_suffice = not new_latencies and (purpose is not Purpose.SEARCHING or output is None or noise is None)
+    if not isinstance(L, Network | System):
+        if not closed_forms_suffice:
+            raise InputError("a link's latency, or both an output and noise, need a Network or a System, not a matrix")
+        matrix = as_laplacian(L)
+        n = len(matrix)
+        return Spectral(as_output(output, n, matrix.dtype), as_noise(noise, n, matrix.dtype), matrix)
+    if L.edges.ndim > 2 or L.weights.ndim > 1 or (L.latency is not None and L.latency.ndim > 1):
+        raise InputError("this System is a stack of networks; take it through jax.vmap")
 
-def _chosen(source: Network | System, output: object, noise: object, dense: str, forced: str = "auto") -> Evaluator:
-    is_system = isinstance(source, System)
-    dtype, forced = as_floats(source.weights, "weights").dtype, source.evaluator if is_system else forced
-    signals = (
-        as_output(output, source.n if is_system else source, dtype),
-        as_noise(noise, source.n if is_system else source, dtype),
-    )
-    if source.latency is not None or source.directed or (is_system and source.agent is not None):
-        from jaxdelay.measure.frequency.evaluator import Frequency
-
-        if forced == "sparse":
-            raise InputError(
-                "the sparse evaluator and sketch know no latencies, directions or agents; leave both at auto"
-            )
-        return Frequency(*signals, source if is_system else System.from_network(source))
-    if not dense and output is not None and noise is not None:
-        dense = "an output together with noise"
-    if not dense and (plan := _sparse_plan(source, forced, *signals)) is not None:
-        return Sparse(*signals, source if is_system else System.from_network(source), plan)
-    if source.n > DENSE_LIMIT:
-        raise InputError(
-            f"{dense or 'the dense evaluator'} needs a dense matrix, which is limited to {DENSE_LIMIT:,} nodes, not "
-            f"{source.n:,}; rho_ss, delay_margin, node_variance, sensitivity and link_gain run on the sparse evaluator"
-        )
-    if is_system:
-        return Spectral(*signals, laplacian_of(source), source.node_count)
-    return Spectral(*signals, as_floats(source.laplacian(), "L", dtype))
-
-
-def _sparse_plan(source: Network | System, forced: str, output: Output, noise: Noise) -> Plan | None:
-    """The plan, if the sparse evaluator is forced, or is the only one that fits, or is clearly the cheaper."""
-    n, hidden = source.n, is_traced(source.edges)
-    if forced == "dense":
-        return None
-    if forced == "sparse" or n > DENSE_LIMIT:
-        if hidden:
-            raise InputError(
-                "the sparse evaluator plans from the links, which this transformation hides; close over the edges "
-                "and pass only the weights, as in lambda w: rho_ss(System(n, edges, w), tau)"
-            )
-        return plan_for(n, np.asarray(source.edges))
-    solves = len(output) if output is not None else noise.shape[1] if noise is not None and noise.ndim == 2 else 0
-    if n <= SPARSE_FROM or hidden or solves > n / 8:
-        return None
-    try:
-        return plan_for(n, np.asarray(source.edges), most_work=(n / 3) ** 3)
-    except FillError:
-        return None
+    dtype = as_floats(L.weights, "weights").dtype
+    nodes = L if isinstance(L, Network) else L.n
+    output = as_output(output, nodes, dtype)
+    noise = as_noise(noise, nodes, dtype)
+    agent = L.agent if isinstance(L, System) else None
+    if not (has_modes(L.latency, L.directed, agent) and closed_forms_suffice):
+        return _by_frequency(_as_system(L), output, noise)
+    if dense:
+        check_dense(L.n, dense)
+    else:
+        plan = _sparse_plan(L, L.evaluator if isinstance(L, System) else "auto", output, noise, Purpose.VALUES)
+        if plan is not None:
+            return Sparse(output, noise, _as_system(L), plan)
+    if isinstance(L, System):
+        return Spectral(output, noise, laplacian_of(L), L.node_count)
+    return Spectral(output, noise, as_floats(L.laplacian(), "L", dtype))
 
 
 def spectral_for(what: str, L: LaplacianLike, output: object = None) -> Spectral:
@@ -109,3 +113,70 @@ def spectral_for(what: str, L: LaplacianLike, output: object = None) -> Spectral
             "symmetric Laplacian; rho_ss, delay_margin, sensitivity and link_gain take these models"
         )
     return evaluator
+
+
+def _by_frequency(system: System, output: Output, noise: Noise) -> Evaluator:
+    from jaxdelay.measure.frequency.evaluator import Frequency
+
+    if system.evaluator == "sparse":
+        raise InputError(
+            "the sparse evaluator and sketch know no latencies, directions or agents, nor a link's gain with both an "
+            "output and noise; leave both at auto"
+        )
+    return Frequency(output, noise, system)
+
+
+def _sparse_plan(source: Network | System, forced: str, output: Output, noise: Noise, purpose: Purpose) -> Plan | None:
+    """The plan, if the sparse evaluator is forced, or is the only one that fits, or is clearly the cheaper."""
+    n = source.n
+    if output is not None and noise is not None:
+        check_dense(n, "an output together with noise")
+        return None
+    if forced == "dense":
+        check_dense(n, "the dense evaluator")
+        return None
+    if forced == "sparse" or n > DENSE_LIMIT:
+        if is_traced(source.edges):
+            raise InputError(
+                "the sparse evaluator plans from the links, which this transformation hides; close over the edges "
+                "and pass only the weights, as in lambda w: rho_ss(System(n, edges, w), tau)"
+            )
+        return plan_for(n, np.asarray(source.edges))
+    if purpose is Purpose.EXPLAINING and (output is not None or noise is not None):
+        return None  # the nodes' shares and variances then need the dense matrix
+    if n <= _DENSE_UP_TO[purpose] or is_traced(source.edges) or _solves(output, noise) > n / 8:
+        return None
+    try:
+        return plan_for(n, np.asarray(source.edges), most_work=(n / 3) ** 3)
+    except FillError:
+        return None
+
+
+def _solves(output: Output, noise: Noise) -> int:
+    """How many solves each elimination would be followed by."""
+    if output is not None:
+        return len(output)
+    return noise.shape[1] if noise is not None and noise.ndim == 2 else 0
+
+
+def _as_system(source: Network | System) -> System:
+    return source if isinstance(source, System) else System.from_network(source)
+
+
+def _system_of(model: Model) -> System:
+    with jax.enable_x64(True):
+        system = model.system()
+        return (
+            replace(system, weights=_in_precision(model.network.weights, model))
+            if model.precision != "float64"
+            else system
+        )
+
+
+def _in_precision(array: np.ndarray | None, model: Model) -> np.ndarray | None:
+    return None if array is None else array.astype(model.precision, copy=False)
+
+
+def evaluator_of(network, output=None, noise=None, **keywords):  # TRANSITIONAL
+    precision = "float64" if jax.config.jax_enable_x64 else "float32"
+    return choose_evaluator(Model.of(network, precision, output=output, noise=noise, **keywords))

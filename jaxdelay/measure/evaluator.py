@@ -1,8 +1,10 @@
 """What every way of evaluating a network answers. `choice.py` picks the way; no caller asks which."""
 
+import math
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +12,42 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdelay.errors import InputError
-from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square
+from jaxdelay.errors import InputError, PrecisionWarning
+from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, is_traced
 from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.inputs import Noise, Output
+from jaxdelay.measure.model import Model
 from jaxdelay.measure.poles import EXACT, Measure
 from jaxdelay.measure.system import System
+from jaxdelay.network import Network
+from jaxdelay.network.delay import Delay
+
+if TYPE_CHECKING:
+    from jaxdelay.measure.curve import Curve
+    from jaxdelay.measure.objective import Objective, WeightTask
+    from jaxdelay.measure.scorer import Scorer, SearchTask
+
+
+class Answer(NamedTuple):
+    """A result, with why it may be wrong if it may. Under a transformation no doubt can be seen."""
+
+    value: Array
+    doubt: str = ""
+
+    def reported(self) -> Array:
+        """The value, for a caller who gets the doubt as a warning."""
+        if self.doubt:
+            warnings.warn(self.doubt, PrecisionWarning, stacklevel=3)
+        return self.value
+
+
+class Assessment(NamedTuple):
+    """A network at one delay, as numbers on the host. `rho` is +inf if it is unstable."""
+
+    tau: float
+    margin: float
+    rho: float
+    doubt: str = ""
 
 
 @dataclass(frozen=True)
@@ -67,6 +99,46 @@ class Evaluator(ABC):
         """The steady covariance of the nodes' deviations from their average."""
         raise InputError("covariance needs a dense matrix, which this network is too large for; use node_variance")
 
+    def evaluate(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Answer:
+        """`value`, with its doubt."""
+        value = self.value(tau, measure)
+        return Answer(value, "" if is_traced(value) else self.doubt(np.asarray(value)))
+
+    def find_margin(self) -> Answer:
+        """`margin`, with its doubt."""
+        return Answer(self.margin())
+
+    def assess(self, model: Model, delay: Delay) -> Assessment:
+        """Its margin and ρ_ss, where it is the evaluator of `model`."""
+        margin = self.find_margin()
+        tau = resolved(delay, float(margin.value))
+        rho = self.evaluate(jax.device_put(np.asarray(tau, self.dtype)))
+        return Assessment(tau, float(margin.value), float(rho.value), rho.doubt or margin.doubt)
+
+    def changed_to(self, model: Model, network: Network) -> "Evaluator | None":
+        """The evaluator of another network, if it can share the plan and the compiled code of this one of `model`."""
+        return None
+
+    # What the verbs build on. Each is loaded when it is first asked for, since the array functions need none.
+
+    def curve(self, model: Model) -> "Curve":
+        """ρ_ss against the delay, and its breakdown by nodes and links."""
+        from jaxdelay.measure.curve import curve_of
+
+        return curve_of(self, model)
+
+    def scorer(self, task: "SearchTask") -> "Scorer":
+        """What adding or removing whole links would do."""
+        from jaxdelay.measure.scorer import scorer_of
+
+        return scorer_of(self, task)
+
+    def objective(self, task: "WeightTask") -> "Objective":
+        """The measure as a function of some links' weights, with its headroom and its bound."""
+        from jaxdelay.measure.objective import objective_of
+
+        return objective_of(self, task)
+
     def doubt(self, value: np.ndarray) -> str:
         """Why these values of its measure may be wrong, if they may. It is asked outside all transformations."""
         return ""
@@ -100,3 +172,10 @@ class LinkEvaluator(Evaluator):
         """A positive estimate of ∂²ρ/∂w² for each of its own links, up to a factor, to scale steps by."""
         weights = self.system.weights
         return 1 / (weights + weights.max() / 100) ** 2
+
+
+def resolved(delay: Delay, margin: float) -> float:
+    """The delay as a time, if the margin gives a share of it a meaning."""
+    if delay.relative and margin == math.inf:
+        raise InputError("this network is stable at every delay, so it has no margin to take a share of; give a time")
+    return delay.resolve(margin)

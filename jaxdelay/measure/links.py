@@ -1,19 +1,16 @@
 """What one link does to the measure."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import Edges, PerLink, Scalar, as_edges, is_traced, one_to_a_link
-from jaxdelay.measure.choice import evaluator_for, spectral_for
+from jaxdelay.measure.choice import Purpose, evaluator_for, spectral_for
 from jaxdelay.measure.evaluator import Evaluator
 from jaxdelay.measure.inputs import ByNode, LaplacianLike, as_delay
 from jaxdelay.measure.poles import EXACT, as_measure
-from jaxdelay.measure.system import System
-from jaxdelay.network import Network
 
 EdgesLike = ArrayLike | Sequence[Sequence[int]]
 
@@ -33,7 +30,8 @@ def sensitivity(
     For the paper's model, dρ/dw = -½ bᵀG L_o G b + τ² Σ_p a_p bᵀR_p L_o R_p b + (c1 τ²/2) bᵀL_o b. `measure` is
     "exact" or "surrogate". `latency` is that of `edges`; without it, a link that is there keeps its own.
     """
-    evaluator, scored_by = evaluator_for(_with_latency(L, latency), output, noise), as_measure(measure)
+    evaluator = evaluator_for(L, output, noise, new_latencies=latency is not None)
+    scored_by = as_measure(measure)
     if output is not None and noise is not None and scored_by != EXACT:
         raise InputError("the surrogate has no meaning with both an output and uneven noise; use the exact measure")
     delay, pairs = _checked(evaluator, tau, edges)
@@ -56,9 +54,7 @@ def link_gain(
     It is -inf where the network would be unstable or disconnected, and everywhere if it already is. The other
     arguments are as in `sensitivity`.
     """
-    if output is not None and noise is not None:  # the closed form knows only one of them; the integral knows both
-        latency = latency if latency is not None or getattr(L, "latency", None) is not None else 0.0
-    evaluator = evaluator_for(_with_latency(L, latency), output, noise)
+    evaluator = evaluator_for(L, output, noise, Purpose.SEARCHING, new_latencies=latency is not None)
     delay, pairs = _checked(evaluator, tau, edges)
     amounts = one_to_a_link(weights, len(pairs), "weights", evaluator.dtype)
     return evaluator.link_gain(delay, pairs, amounts, _as_latency(latency, evaluator, len(pairs)), as_measure(measure))
@@ -81,17 +77,6 @@ def gain_bound(L: LaplacianLike, tau: ArrayLike, edges: EdgesLike, *, output: By
 
 def _checked(evaluator: Evaluator, tau: ArrayLike, edges: EdgesLike) -> tuple[Scalar, Edges]:
     return as_delay(tau, evaluator.dtype), as_edges(edges, evaluator.n)
-
-
-def _with_latency(L: LaplacianLike, latency: ArrayLike | None) -> LaplacianLike:
-    """A new link's latency takes a network without any past the paper's model."""
-    if latency is None or getattr(L, "latency", None) is not None:
-        return L
-    if isinstance(L, System):
-        return replace(L, latency=0.0)
-    if isinstance(L, Network):
-        return L.with_links(L.edges, L.weights, np.zeros(L.m))
-    raise InputError("a link's latency, or both an output and noise, need a Network or a System, not a matrix")
 
 
 def _as_latency(latency: ArrayLike | None, evaluator: Evaluator, m: int) -> PerLink | None:

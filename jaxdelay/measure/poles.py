@@ -43,6 +43,18 @@ class Measure:
     poles: tuple[tuple[float, float], ...]
     c0: float = 0.0
     c1: float = 0.0
+    quietest_mode: float = Z_STAR
+    """The τλ at which a mode adds least."""
+
+    @property
+    def stability_limit(self) -> float:
+        """A mode is stable while τλ is below this: the first pole."""
+        return self.poles[0][0]
+
+    @cached_property
+    def least_per_mode(self) -> float:
+        """What the quietest mode adds, per unit of delay."""
+        return self.of_mode(self.quietest_mode, 1.0)
 
     def terms(self, tau: Any) -> list[Term]:
         """The term in G, which guards connectivity; the one at π/2, which guards stability; then the rest."""

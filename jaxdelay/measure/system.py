@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdelay.errors import InputError, check_choice, check_count
 from jaxdelay.measure.arrays import are_nodes, as_edges, as_floats, is_traced
+from jaxdelay.measure.subspace import Subspace
 from jaxdelay.network import Network
 
 EVALUATORS = ("auto", "dense", "sparse")
@@ -114,7 +115,7 @@ class System:
     @property
     def follows_the_paper(self) -> bool:
         """Whether links are mutual and equally delayed, and agents of first order: the model with closed forms."""
-        return self.latency is None and not self.directed and self.agent is None
+        return has_modes(self.latency, self.directed, self.agent)
 
     @property
     def node_mask(self) -> Bool[Array, "*stack n"]:
@@ -123,6 +124,11 @@ class System:
             return jnp.ones((*self.edges.shape[:-2], self.n), bool)
         shape = (*jnp.shape(self.node_count), self.n)
         return jax.lax.broadcasted_iota("int32", shape, len(shape) - 1) < jnp.expand_dims(self.node_count, -1)
+
+    @property
+    def subspace(self) -> Subspace:
+        """Where the disagreement of one network lives."""
+        return Subspace.of_first(self.n, self.node_count)
 
     @property
     def link_mask(self) -> Bool[Array, "*stack m"]:
@@ -137,6 +143,11 @@ class System:
         if self.latency is not None:
             sound &= (self.latency >= 0) & (self.latency < jnp.inf)
         return jnp.all(sound | (~self.link_mask & are_nodes(self.edges, self.n)))
+
+
+def has_modes(latency: object, directed: bool, agent: Agent | None) -> bool:
+    """Whether links are mutual and equally delayed, and agents of first order. That model has closed forms."""
+    return latency is None and not directed and agent is None
 
 
 def as_agent(agent: object) -> Agent | None:

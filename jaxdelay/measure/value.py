@@ -1,14 +1,9 @@
 """How noisy a network is: ρ_ss, its surrogate ρ̃, and its slope in the delay."""
 
-import warnings
-
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxdelay.errors import PrecisionWarning
-from jaxdelay.measure.arrays import is_traced
 from jaxdelay.measure.choice import evaluator_for
 from jaxdelay.measure.evaluator import Evaluator
 from jaxdelay.measure.inputs import ByNode, LaplacianLike, as_delays
@@ -49,7 +44,4 @@ def delay_slope(L: LaplacianLike, tau: ArrayLike, *, output: ByNode | None = Non
 
 
 def _value(evaluator: Evaluator, tau: ArrayLike, measure: Measure) -> Float[Array, "*delays"]:
-    value = evaluator.value(as_delays(tau, evaluator.dtype), measure)
-    if not is_traced(value) and (doubt := evaluator.doubt(np.asarray(value))):
-        warnings.warn(doubt, PrecisionWarning, stacklevel=3)
-    return value
+    return evaluator.evaluate(as_delays(tau, evaluator.dtype), measure).reported()

@@ -59,7 +59,7 @@ class Allocation:
         problem, (edges, _, _, latency) = self.problem, self.links
         evaluator = problem.evaluator
         if isinstance(evaluator, LinkEvaluator) and len(edges) > problem.network.m:
-            evaluator = problem.model.evaluator_of(problem.network.with_links(edges, np.ones(len(edges)), latency))
+            evaluator = problem.evaluator_of(problem.network.with_links(edges, np.ones(len(edges)), latency))
         return evaluator if isinstance(evaluator, LinkEvaluator) else None
 
     def _base(self) -> Floats:

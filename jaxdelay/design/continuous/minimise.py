@@ -72,7 +72,7 @@ def on_matrix(problem: Problem, space: Space, unit: Floats, tolerance: float) ->
 
 def on_links(problem: Problem, evaluator: LinkEvaluator, measure: Measure, unit: Floats) -> OnLinks:
     """The objective on an evaluator's links, with its first barrier and ceiling."""
-    output, noise = problem.model[:2]
+    output, noise = problem.model.output, problem.model.noise
     may_be_blind = output is not None or (noise is not None and (noise.ndim > 1 or not noise.all()))
     longest, ceiling = np.float64(problem.longest_delay) if problem.needs_room or may_be_blind else None, None
     if problem.needs_room and problem.is_convex:
@@ -168,7 +168,7 @@ def _braking(room: Floats, reduced_gradient: Floats) -> Floats:
 
 def _trust(problem: Problem) -> float:
     """Rounding in a gradient grows with the spread of the eigenvalues, and must not lift a bound."""
-    spectrum = problem.start.spectrum
+    spectrum = problem.spectrum if hasattr(problem.evaluator, "L") else None
     return 1.0 if spectrum is None else 1 - min(1e-16 * float(spectrum.values[-1] / spectrum.values[0]), 1e-7)
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,23 @@ from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, are_nodes, i
 from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.evaluator import Evaluator, LinkEvaluator
 from jaxdelay.measure.inputs import rows_sum_to_zero
+from jaxdelay.measure.model import Model
 from jaxdelay.measure.poles import EXACT, HALF_PI, SURROGATE, Measure
 from jaxdelay.measure.sparse.extremes import eigenvalue, largest, second_smallest
 from jaxdelay.measure.sparse.factor import Columns
 from jaxdelay.measure.sparse.plan import Plan
 from jaxdelay.measure.sparse.resolvents import Layout, Reading, Signal, Terms, differences, read, read_pairs, traces
+from jaxdelay.measure.spectral.evaluator import Spectral, check_dense
 from jaxdelay.measure.spectral.forms import Forms, bridge_threshold
 from jaxdelay.measure.spectral.lambert import mode_rates
+from jaxdelay.measure.spectral.matrices import laplacian_of
+from jaxdelay.network import Network
+from jaxdelay.network.merging import rows_among
+
+if TYPE_CHECKING:
+    from jaxdelay.measure.curve import Curve
+    from jaxdelay.measure.objective import Objective, WeightTask
+    from jaxdelay.measure.scorer import Scorer, SearchTask
 
 
 class Screened(NamedTuple):
@@ -96,6 +106,28 @@ class Sparse(LinkEvaluator):
         """∂²ρ/∂w² for each of its own links. It costs as much as the measure's gradient, so ρ̃ is the default."""
         safe = self.screened(tau, measure)
         return _curvature(safe, read(*safe[:3], with_forms=True), measure)
+
+    def changed_to(self, model: Model, network: Network) -> "Sparse | None":
+        rows = rows_among(network.edges, model.network.edges)
+        if rows.min() < 0:  # a new link needs a new plan
+            return None
+        weights = np.bincount(rows, network.weights, model.network.m)
+        return self.with_weights(jax.device_put(weights.astype(self.dtype)))
+
+    def curve(self, model: Model) -> "Curve":
+        from jaxdelay.measure.sparse.curve import curve_of
+
+        return curve_of(self, model)
+
+    def scorer(self, task: "SearchTask") -> "Scorer":
+        from jaxdelay.measure.sparse.scorer import scorer_of
+
+        return scorer_of(self, task)
+
+    def objective(self, task: "WeightTask") -> "Objective":
+        from jaxdelay.measure.sparse.objective import objective_of
+
+        return objective_of(self, task)
 
     @quick_jit
     def solve_below(self, ceiling: Scalar, right: Columns | np.ndarray) -> tuple[Bool[Array, ""], Columns]:
@@ -180,9 +212,8 @@ class Sparse(LinkEvaluator):
         return jnp.where(safe.sound & reading.definite.all() & allowed, gains, -jnp.inf)
 
     def _dense(self, question: str) -> Evaluator:
-        from jaxdelay.measure.choice import evaluator_for
-
-        return evaluator_for(self.system, self.output, self.noise, dense=question)
+        check_dense(self.n, question)
+        return Spectral(self.output, self.noise, laplacian_of(self.system), self.system.node_count)
 
 
 def _forms(safe: Screened, reading: Reading, edges: Edges, measure: Measure) -> Forms:

@@ -1,6 +1,7 @@
 """The paper's model, answered from one dense decomposition."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -8,19 +9,38 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, are_nodes
+from jaxdelay.errors import InputError
+from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, are_nodes, as_scalar
 from jaxdelay.measure.compiling import quick_jit
-from jaxdelay.measure.evaluator import Evaluator
+from jaxdelay.measure.evaluator import Assessment, Evaluator, resolved
 from jaxdelay.measure.inputs import rows_sum_to_zero
+from jaxdelay.measure.model import Model
 from jaxdelay.measure.poles import EXACT, HALF_PI, NO_DELAY, SURROGATE, Measure, Term
 from jaxdelay.measure.spectral.covariance import lagged_covariance, steady_covariance
 from jaxdelay.measure.spectral.derivatives import evaluate
 from jaxdelay.measure.spectral.forms import Forms, bridge_threshold
+from jaxdelay.measure.spectral.host import spectrum_of
 from jaxdelay.measure.spectral.lambert import mode_rates
 from jaxdelay.measure.spectral.matrices import across, drive, gram, sandwich, unweighted
 from jaxdelay.measure.spectral.resolvents import resolvent, resolvent_in_modes
 from jaxdelay.measure.spectral.screening import Safe, checked_spectrum, screen
 from jaxdelay.measure.spectral.spectrum import Count, Spectrum, decompose, eigenvalue, real_nodes
+from jaxdelay.network.delay import Delay
+from jaxdelay.network.raw_graph import DENSE_LIMIT
+
+if TYPE_CHECKING:
+    from jaxdelay.measure.curve import Curve
+    from jaxdelay.measure.objective import Objective, WeightTask
+    from jaxdelay.measure.scorer import Scorer, SearchTask
+
+
+def check_dense(n: int, question: str) -> None:
+    """Refuse a question that needs a dense matrix of more nodes than fit."""
+    if n > DENSE_LIMIT:
+        raise InputError(
+            f"{question} needs a dense matrix, which is limited to {DENSE_LIMIT:,} nodes, not {n:,}; "
+            "rho_ss, delay_margin, node_variance, sensitivity and link_gain run on the sparse evaluator"
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -134,6 +154,40 @@ class Spectral(Evaluator):
         resistance = [jnp.where(form > 0, form, 1) for form in resistance]  # a node paired with itself gains nothing
         bound = (biharmonic[0] / resistance[0] - SURROGATE.c1 * safe.tau * seen / resistance[1]) / 2
         return safe.or_else(jnp.where(self._are_real(edges), bound, 0))
+
+    def assess(self, model: Model, delay: Delay) -> Assessment:
+        spectrum = self.modes(model)
+        margin = model.margin_at(float(spectrum.values[-1]))
+        tau = resolved(delay, margin)
+        measure, lag = model.closed_form(tau)
+        if not spectrum.values[0] > np.finfo(self.dtype).eps * spectrum.values[-1]:
+            doubt = f"the weights span too many decades for {self.dtype}; raise the faintest ones or drop them"
+            return Assessment(tau, margin, spectrum.rho(lag, measure), doubt)
+        if not model.is_convex:
+            return Assessment(tau, margin, float(self.value(as_scalar(tau))))
+        return Assessment(tau, margin, spectrum.rho(lag, measure))
+
+    def modes(self, model: Model) -> Spectrum:
+        """Its spectrum on the host, without vectors, as the output of its `model` sees it. It is computed once."""
+        known = vars(self)
+        if "_modes" not in known:
+            known["_modes"] = spectrum_of(np.asarray(self.L), model.gram, model.subspace)
+        return known["_modes"]
+
+    def curve(self, model: Model) -> "Curve":
+        from jaxdelay.measure.spectral.curve import curve_of
+
+        return curve_of(self, model)
+
+    def scorer(self, task: "SearchTask") -> "Scorer":
+        from jaxdelay.measure.spectral.scorer import scorer_of
+
+        return scorer_of(self, task)
+
+    def objective(self, task: "WeightTask") -> "Objective":
+        from jaxdelay.measure.spectral.objective import objective_of
+
+        return objective_of(self, task)
 
     def doubt(self, value: np.ndarray) -> str:
         if np.isinf(value).all() and self._is_beyond_precision():

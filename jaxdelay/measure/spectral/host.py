@@ -8,10 +8,15 @@ from scipy.linalg.lapack import dsyevd, ssyevd  # pyright: ignore[reportAttribut
 from jaxdelay.devices import current_device
 from jaxdelay.measure.padding import padded, padded_nodes
 from jaxdelay.measure.spectral.spectrum import Spectrum, decompose, is_blurred
+from jaxdelay.measure.subspace import Subspace
 
 
 def spectrum_of(
-    L: Float[np.ndarray, "n n"], Lo: Float[np.ndarray, "n n"] | None = None, *, vectors: bool = False
+    L: Float[np.ndarray, "n n"],
+    Lo: Float[np.ndarray, "n n"] | None = None,
+    subspace: Subspace | None = None,
+    *,
+    vectors: bool = False,
 ) -> Spectrum:
     """The modes of a Laplacian as `Lo` sees them, with no padding. The vectors are None unless they are needed."""
     n, values, basis = len(L), None, None

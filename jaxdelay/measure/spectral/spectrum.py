@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdelay.measure.arrays import Scalar, Square, in_any_of_the_batch, matmul
 from jaxdelay.measure.poles import EXACT, HALF_PI, Measure
+from jaxdelay.measure.subspace import Subspace
 
 Count = Int[Array, ""] | None
 """How many of the first nodes are real; None for all."""
@@ -58,14 +59,16 @@ class Spectrum(NamedTuple):
 
     def rho(self, tau: float, measure: Measure = EXACT) -> float:
         """The measure at this delay, on the host; +inf if unstable."""
-        if not (self.is_resolved() and is_stable(self.values[-1], tau)):
+        if not (self.is_resolved() and is_stable(self.values[-1], tau, measure)):
             return math.inf
         return float(np.asarray(self.visibility) @ measure.of_modes_on_host(np.asarray(self.values), tau))
 
 
-def is_stable(largest_eigenvalue: Array | np.floating, tau: Array | np.ndarray | float) -> Bool[Array, "..."]:
-    """τ λ_n < π/2. Within rounding of the margin counts as unstable."""
-    return tau * largest_eigenvalue < HALF_PI * (1 - 32 * _eps(largest_eigenvalue))  # pyright: ignore[reportReturnType]
+def is_stable(
+    largest_eigenvalue: Array | np.floating, tau: Array | np.ndarray | float, measure: Measure = EXACT
+) -> Bool[Array, "..."]:
+    """Whether τ λ_n is below the measure's limit. Within rounding of it counts as unstable."""
+    return tau * largest_eigenvalue < measure.stability_limit * (1 - 32 * _eps(largest_eigenvalue))  # pyright: ignore[reportReturnType]
 
 
 def is_blurred(values: Array | np.ndarray) -> Bool[Array, ""]:
@@ -77,8 +80,10 @@ def _eps(values: Array | np.ndarray | np.floating) -> float:
     return 2.0**-52 if values.dtype.itemsize == 8 else 2.0**-23
 
 
-def real_nodes(n: int, node_count: Count) -> Bool[Array, " n"]:
+def real_nodes(n: int, node_count: "Count | Subspace") -> Bool[Array, " n"]:
     """The mask of nodes that are not padding."""
+    if isinstance(node_count, Subspace):
+        return jnp.asarray(node_count.moving)
     return jnp.arange(n, dtype="int32") < (n if node_count is None else node_count)
 
 

@@ -1,0 +1,72 @@
+"""Where disagreement lives. This is the one place that knows the centring and the count of modes."""
+
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool
+
+_Matrix = TypeVar("_Matrix", Array, np.ndarray)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Subspace:
+    """The states of the nodes that move, less their average where that drifts. M projects on it.
+
+    Its methods take NumPy's arrays and JAX's alike. They answer in NumPy if the mask and the argument are NumPy's.
+
+    Attributes:
+        moving: which nodes have a state. Padding has none, and nor has a node that is the reference.
+        drifts: whether the average drifts, as it does in a network with no leader.
+    """
+
+    moving: Bool[Array | np.ndarray, " n"]
+    drifts: bool = field(default=True, metadata={"static": True})
+
+    @classmethod
+    def of_first(cls, n: int, count: Any = None) -> "Subspace":
+        """For a network of n nodes with no leader, of which the first `count` are real; None stands for all."""
+        return cls(np.arange(n, dtype=np.int32) < (n if count is None else count))
+
+    def padded(self, size: int) -> "Subspace":
+        """With padding nodes up to `size`, on the host."""
+        moving = np.zeros(size, bool)
+        moving[: len(self.moving)] = self.moving
+        return Subspace(moving, self.drifts)
+
+    @property
+    def node_count(self) -> Any:
+        """How many nodes move."""
+        return self.moving.sum(dtype=np.int32)
+
+    @property
+    def mode_count(self) -> Any:
+        """The dimension, Tr M."""
+        return self.node_count - np.int32(self.drifts)
+
+    def average(self, dtype: Any) -> Any:
+        """The weights u of the drifting average, so that M = diag(moving) - moving uᵀ. Zero if nothing drifts."""
+        moving = self.moving.astype(dtype)
+        return moving / moving.sum() if self.drifts else 0 * moving
+
+    def projector(self, dtype: Any) -> Any:
+        """M, as a dense matrix."""
+        return self.project(np.eye(len(self.moving), dtype=dtype))
+
+    def project(self, columns: _Matrix) -> _Matrix:
+        """M X, for a vector or for an array with a row to each node."""
+        xp = np if isinstance(columns, np.ndarray) and isinstance(self.moving, np.ndarray) else jnp
+        moving = self.moving.reshape(-1, *[1] * (columns.ndim - 1))
+        projected: Any = xp.where(moving, columns, 0)
+        if self.drifts:
+            mean = projected.sum(axis=0, keepdims=True) / self.node_count.astype(columns.dtype)
+            projected = xp.where(moving, projected - mean, 0)
+        return projected
+
+    def centred(self, matrix: _Matrix) -> _Matrix:
+        """M X M: the part of a square matrix that acts on disagreement."""
+        return self.project(self.project(matrix).T).T
