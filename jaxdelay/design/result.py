@@ -16,6 +16,7 @@ from jaxdelay.solvers.status import Status  # pickles name it here
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxdelay.measure.model import Model
     from jaxdelay.measure.system import Agent
 
 
@@ -49,7 +50,7 @@ class Design:
         alternatives: for `improve`, the design of each remedy tried, by its verb.
         headroom: the least `room` that was asked for.
         prices: if links had prices, that of each of `changes`; 0 for a removal.
-        own_latency, agent: the model, as the verb was given it.
+        model: all that the verb was given about `original`. `own_latency` and `agent` repeat two of its fields.
     """
 
     network: Network
@@ -74,6 +75,14 @@ class Design:
     prices: tuple[float, ...] | None = field(default=None, repr=False)
     own_latency: bool = field(default=True, repr=False)
     agent: "Agent | None" = field(default=None, repr=False)
+    model: "Model | None" = field(default=None, repr=False)
+
+    @property
+    def posed_model(self) -> "Model":
+        """The model of `original`. A design that was stored without one knows only its agents."""
+        from jaxdelay.measure.model import Model
+
+        return self.model or Model(self.original, own_latency=self.own_latency, agent=self.agent)
 
     @cached_property
     def gap(self) -> float:

@@ -146,5 +146,5 @@ def _steepest_fall(slopes: Floats, x: Floats, budget: Budget) -> float:
 
 def _is_blind(problem: Problem) -> bool:
     """Whether some disagreement goes unseen or undriven, so that the best weights may lie on the edge of stability."""
-    given = (np.diag(side) if side.ndim == 1 else side for side in problem.model.output, problem.model.noise if side is not None)
+    given = (np.diag(side) if side.ndim == 1 else side for side in (problem.model.output, problem.model.noise) if side is not None)
     return any(np.linalg.matrix_rank(side) < problem.network.n - 1 for side in given)

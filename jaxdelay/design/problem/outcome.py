@@ -101,4 +101,5 @@ class Outcome(NamedTuple):
             prices=self.prices,
             own_latency=problem.model.own_latency,
             agent=problem.model.agent,
+            model=problem.model,
         )
