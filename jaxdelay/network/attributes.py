@@ -30,8 +30,12 @@ def by_link(
         return {}
     if isinstance(table, Mapping):
         return _FromColumns({name: table[name] for name in names}, edges, rows)
-    records = ({name: value for name, value in table[row].items() if name in names} for row in rows.tolist())
-    return {(i, j): record for (i, j), record in zip(edges.tolist(), records, strict=True) if record}
+    attributes = {}
+    for (i, j), row in zip(edges.tolist(), rows.tolist(), strict=True):
+        record = {name: value for name, value in table[row].items() if name in names}
+        if record:
+            attributes[i, j] = record
+    return attributes
 
 
 @dataclass(eq=False, repr=False)
@@ -44,10 +48,15 @@ class _FromColumns(Mapping[tuple[int, int], Attributes]):
 
     @cached_property
     def _records(self) -> dict[tuple[int, int], Attributes]:
-        columns = {name: one.tolist() if isinstance(one, np.ndarray) else one for name, one in self.columns.items()}
-        rows = self.rows.tolist()
-        records = ({name: one[row] for name, one in columns.items() if one[row] is not None} for row in rows)
-        return {(i, j): record for (i, j), record in zip(self.edges.tolist(), records, strict=True) if record}
+        columns = {
+            name: column.tolist() if isinstance(column, np.ndarray) else column for name, column in self.columns.items()
+        }
+        records = {}
+        for (i, j), row in zip(self.edges.tolist(), self.rows.tolist(), strict=True):
+            record = {name: column[row] for name, column in columns.items() if column[row] is not None}
+            if record:
+                records[i, j] = record
+        return records
 
     def __getitem__(self, link: tuple[int, int]) -> Attributes:
         return self._records[link]

@@ -14,7 +14,7 @@ from jaxdelay.network.connectivity import component_labels, roots, strong_labels
 from jaxdelay.network.merging import merged_links
 from jaxdelay.network.raw_graph import RawGraph, check_size
 from jaxdelay.network.rules import Rules
-from jaxdelay.network.values import Links, named, stated_values, usual_weights, valued_links
+from jaxdelay.network.values import LinkArrays, named, stated_values, usual_weights, valued_links
 from jaxdelay.network.words import as_number as as_number
 from jaxdelay.network.words import counted, listed
 
@@ -45,23 +45,35 @@ def as_saved(raw: RawGraph, rules: Rules) -> Rules:
 
 def clean(raw: RawGraph, rules: Rules) -> Cleaned:
     """Apply every rule, and note whatever was changed or assumed."""
-    notes, asked, rules = list(raw.notes), rules.latency, as_saved(raw, rules)
-    if asked not in (None, rules.latency):
-        notes.append(f"took the latencies as they were saved, in seconds, and left --latency {asked} aside")
+    notes = list(raw.notes)
+    asked_latency = rules.latency
+    rules = as_saved(raw, rules)
+    if asked_latency not in (None, rules.latency):
+        notes.append(f"took the latencies as they were saved, in seconds, and left --latency {asked_latency} aside")
     links = clean_links(raw, rules, notes)
     if not len(links.ends):
         raise InputError("there are no links between different nodes; a network needs one or more")
-    nodes, edges, kept = raw.nodes, links.ends, _agreeing_nodes(raw, links, rules, notes)
+
+    nodes = raw.nodes
+    edges = links.ends
+    kept = _agreeing_nodes(raw, links, rules, notes)
     if not kept.all():
         links = links.take(kept[edges[:, 0]] & kept[edges[:, 1]])
-        nodes, edges = list(compress(raw.nodes, kept.tolist())), (np.cumsum(kept) - 1)[links.ends]
-    described = nodes if any(raw.node_attributes.values()) else ()
-    of_nodes = {node: dict(found) for node in described if (found := raw.node_attributes.get(node))}
+        nodes = list(compress(raw.nodes, kept.tolist()))
+        new_position = np.cumsum(kept) - 1
+        edges = new_position[links.ends]
+
+    of_nodes = {}
+    if any(raw.node_attributes.values()):  # spares a large, bare network the pass over its nodes
+        for node in nodes:
+            attributes = raw.node_attributes.get(node)
+            if attributes:
+                of_nodes[node] = dict(attributes)
     of_links = by_link(raw.link_attributes, _lasting_names(raw, rules, notes), edges, links.origins)
     return Cleaned(nodes, edges, links.weights, of_nodes, of_links, tuple(notes), links.latency, rules.directed)
 
 
-def clean_links(raw: RawGraph, rules: Rules, notes: list[str]) -> Links:
+def clean_links(raw: RawGraph, rules: Rules, notes: list[str]) -> LinkArrays:
     """Apply the rules on links alone: each comes out once, in the source's order."""
     links = merged_links(raw, valued_links(raw, rules, notes), rules, notes)
     if rules.gain is None:
@@ -71,15 +83,19 @@ def clean_links(raw: RawGraph, rules: Rules, notes: list[str]) -> Links:
         return links._replace(weights=links.weights * rules.gain)
 
 
-def _agreeing_nodes(raw: RawGraph, links: Links, rules: Rules, notes: list[str]) -> NDArray[np.bool_]:
+def _agreeing_nodes(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[str]) -> NDArray[np.bool_]:
     """Which nodes to keep: all of a graph that can agree, or on request its largest part that can."""
     n = len(raw.nodes)
     labels = component_labels(n, links.ends)
     sizes = np.bincount(labels)
-    kept, largest, parts = labels == sizes.argmax(), int(sizes.max()), np.count_nonzero(sizes)
+    kept = labels == sizes.argmax()
+    largest = int(sizes.max())
+    parts = np.count_nonzero(sizes)
     check_size(largest)
     if parts > 1 and not rules.largest_component:
-        shown, stray = listed(np.sort(sizes)[::-1][:parts].tolist()), raw.nodes[int(kept.argmin())]
+        descending = np.sort(sizes)[::-1]
+        shown = listed(descending[:parts].tolist())
+        stray = raw.nodes[int(kept.argmin())]
         hint = f" ({raw.suspicion})" if raw.suspicion else ""
         raise InputError(
             f"the network has {parts:,} components, of sizes {shown} ({stray!r} is outside the largest), "
@@ -87,15 +103,22 @@ def _agreeing_nodes(raw: RawGraph, links: Links, rules: Rules, notes: list[str])
         )
     if parts > 1:
         notes.append(f"kept the largest of {parts:,} components: {largest:,} of {n:,} nodes")
-    if not rules.directed or len(first := np.intersect1d(roots(n, links.ends), np.flatnonzero(kept))) == 1:
+    if not rules.directed:
         return kept
+    kept_roots = np.intersect1d(roots(n, links.ends), np.flatnonzero(kept))
+    if len(kept_roots) == 1:
+        return kept
+
+    # Several roots never hear of each other. What can agree is then the largest strongly connected part.
     labels = strong_labels(n, links.ends)
     kept = labels == np.bincount(labels[kept]).argmax()
     if not rules.largest_component or kept.sum() < 2:
+        first = raw.nodes[kept_roots[0]]
+        second = raw.nodes[kept_roots[1]]
         other = "keep the largest part that can with --largest-component" if kept.sum() > 1 else "give --symmetrize"
         raise InputError(
-            f"no node reaches all others, so the network cannot agree: none reaches both {raw.nodes[first[0]]!r} "
-            f"and {raw.nodes[first[1]]!r} (an arc's target listens to its source); add an arc, or {other}"
+            f"no node reaches all others, so the network cannot agree: none reaches both {first!r} "
+            f"and {second!r} (an arc's target listens to its source); add an arc, or {other}"
         )
     notes.append(f"no node reaches all others, so kept the {counted(kept.sum(), 'node')} that all reach each other")
     return kept
@@ -103,12 +126,15 @@ def _agreeing_nodes(raw: RawGraph, links: Links, rules: Rules, notes: list[str])
 
 def _lasting_names(raw: RawGraph, rules: Rules, notes: list[str]) -> dict[str, None]:
     """The link attributes to keep: not those that the network's own weights and latencies take the place of."""
-    if not (names := names_in(raw.link_attributes)):
+    names = names_in(raw.link_attributes)
+    if not names:
         return {}
-    usual, (weights, latencies) = usual_weights(raw), stated_values(raw, rules)
+    usual = usual_weights(raw)
+    weights, latencies = stated_values(raw, rules)
     if usual and weights and usual.name != weights.name and not raw.resistance:
         replaced = usual.name or raw.weight_names[0]
         notes.append(f"the weights come from {weights.name!r}, and take the place of the links' own {replaced!r}")
     stale = {str(usual.name).casefold() if usual and usual.name else "weight"}
-    stale |= {"latency"} if latencies and str(latencies.name).casefold() == "latency" else set()
+    if latencies and str(latencies.name).casefold() == "latency":
+        stale.add("latency")
     return {name: None for name in names if str(name).casefold() not in stale}

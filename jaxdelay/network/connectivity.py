@@ -10,27 +10,39 @@ def component_labels(n: int, edges: NDArray[np.int64]) -> NDArray[np.int64]:
     """For each of `n` nodes, the smallest position in its component."""
     if max(n, len(edges)) < _FEW_LINKS:
         return np.array(_by_union(n, edges.tolist()), dtype=np.int64)
-    root, (i, j) = np.arange(n), edges.T
+    root = np.arange(n)
+    i, j = edges.T
     while len(i):
+        # Hang the later end of each link on the earlier one, then halve the paths until each tree is flat.
         np.minimum.at(root, np.maximum(i, j), np.minimum(i, j))
-        while np.any(root != (above := root[root])):
+        above = root[root]
+        while np.any(root != above):
             root = above
-        i, j = root[i], root[j]
+            above = root[root]
+        # Only the links between two trees are left for the next round.
+        i = root[i]
+        j = root[j]
         apart = i != j
-        i, j = i[apart], j[apart]
+        i = i[apart]
+        j = j[apart]
     return root
 
 
 def _by_union(n: int, edges: list[list[int]]) -> list[int]:
-    root = list(range(n))
+    """Rem's union-find, in which a node's parent is never after it."""
+    parent = list(range(n))
     for i, j in edges:
-        while (above := root[i]) != (other := root[j]):  # Rem's algorithm: a node's parent is never after it
-            if above < other:
-                i, j, above, other = j, i, other, above
-            root[i], i = other, above
+        while parent[i] != parent[j]:
+            # Climb from the end whose parent is later, and move it into the other end's tree on the way.
+            if parent[i] < parent[j]:
+                i, j = j, i
+            above = parent[i]
+            parent[i] = parent[j]
+            i = above
+    # Parents come first, so one pass takes every node to its root.
     for node in range(n):
-        root[node] = root[root[node]]
-    return root
+        parent[node] = parent[parent[node]]
+    return parent
 
 
 def strong_labels(n: int, arcs: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -39,12 +51,14 @@ def strong_labels(n: int, arcs: NDArray[np.int64]) -> NDArray[np.int64]:
     from scipy.sparse.csgraph import connected_components
 
     matrix = coo_array((np.ones(len(arcs), bool), tuple(arcs.T)), shape=(n, n))
-    return connected_components(matrix, connection="strong")[1].astype(np.int64)
+    _, labels = connected_components(matrix, connection="strong")
+    return labels.astype(np.int64)
 
 
 def roots(n: int, arcs: NDArray[np.int64]) -> NDArray[np.int64]:
     """One node from each group that no arc enters. With just one such group, its nodes reach all others."""
     labels = strong_labels(n, arcs)
     source, target = labels[arcs.T]
-    first = np.unique(labels, return_index=True)[1]
-    return np.sort(np.delete(first, target[source != target]))
+    entered = target[source != target]
+    _, first_of_group = np.unique(labels, return_index=True)
+    return np.sort(np.delete(first_of_group, entered))

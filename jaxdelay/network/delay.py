@@ -1,7 +1,7 @@
 """A delay as people write it: `0.02`, `20ms`, or `50%` of the delay margin."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxdelay.errors import InputError
 
@@ -19,21 +19,24 @@ class Delay(NamedTuple):
         """Read a number or a text. Units of time are turned into seconds, so weights are then per second."""
         if isinstance(written, Delay):
             return written
-        number, divisor, relative = written, 1.0, False
+        number: Any = written  # float() decides what is a number
+        divisor = 1.0
+        relative = False
         if isinstance(written, str):
             text = written.strip()
             unit = next((unit for unit in ("%", *PER_SECOND) if text.endswith(unit)), "")
-            number, relative = text.removesuffix(unit), unit == "%"
+            number = text.removesuffix(unit)
+            relative = unit == "%"
             divisor = 100.0 if relative else PER_SECOND.get(unit, 1.0)
         try:
-            amount = float(number) / divisor  # pyright: ignore[reportArgumentType]
+            amount = float(number) / divisor
         except (TypeError, ValueError):
             amount = math.nan
         if not math.isfinite(amount) or isinstance(written, bool):
             raise InputError(f"the delay tau {written!r} is not a finite number; write it like 0.02, 20ms or 50%")
         if amount < 0:
             raise InputError(f"the delay tau {written!r} is negative; give zero or more, like 0.02, 20ms or 50%")
-        return cls(abs(amount), relative)
+        return cls(abs(amount), relative)  # abs turns -0.0 into 0.0
 
     def resolve(self, margin: float) -> float:
         """The delay as a time, for a network with this delay margin."""

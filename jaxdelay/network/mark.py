@@ -20,18 +20,29 @@ class Mark(NamedTuple):
     speed: float | None = None
 
     def __str__(self) -> str:
-        held = ["directed"] * self.directed + ["latency"] * self.latency + [f"speed={self.speed!r}"] * bool(self.speed)
-        return " ".join([f"jaxdelay format {FORMAT_VERSION if held else 1}", *held])
+        features = []
+        if self.directed:
+            features.append("directed")
+        if self.latency:
+            features.append("latency")
+        if self.speed:
+            features.append(f"speed={self.speed!r}")
+        # The earliest version that can hold the network, so that older releases read all they can.
+        version = FORMAT_VERSION if features else 1
+        return " ".join([f"jaxdelay format {version}", *features])
 
     @classmethod
     def find(cls, *texts: object) -> "Mark | None":
         """The first mark among `texts`. One of a later version is refused."""
         for text in map(str, texts):
-            if found := re.match(r"[#% \t]*jaxdelay format (\d{1,9})\b", text):
-                if int(found[1]) > FORMAT_VERSION:
-                    raise InputError(
-                        f"it is in jaxdelay's format {found[1]}, newer than this release reads; upgrade jaxdelay"
-                    )
-                speed = re.search(r"\bspeed=(\d+(?:\.\d+)?(?:e[-+]\d+)?)", text)
-                return cls(" directed" in text, " latency" in text, float(speed[1]) if speed else None)
+            found = re.match(r"[#% \t]*jaxdelay format (\d{1,9})\b", text)
+            if not found:
+                continue
+            if int(found[1]) > FORMAT_VERSION:
+                raise InputError(
+                    f"it is in jaxdelay's format {found[1]}, newer than this release reads; upgrade jaxdelay"
+                )
+            stated_speed = re.search(r"\bspeed=(\d+(?:\.\d+)?(?:e[-+]\d+)?)", text)
+            speed = float(stated_speed[1]) if stated_speed else None
+            return cls(directed=" directed" in text, latency=" latency" in text, speed=speed)
         return None

@@ -43,12 +43,15 @@ def matrix_graph(matrix: Matrix, nodes: Iterable[Hashable] | None = None) -> Raw
 
 def entries_at(matrix: Matrix, raw: RawGraph) -> NDArray[np.float64]:
     """What a second matrix holds in the place of each link of `raw`."""
-    entries, (i, j) = _numeric(matrix), raw.ends.T
-    if (n := check_square(entries.shape or ())) != len(raw.nodes):
+    entries = _numeric(matrix)
+    i, j = raw.ends.T
+    n = check_square(entries.shape or ())
+    if n != len(raw.nodes):
         raise InputError(f"the latencies have {n} rows and the weights {len(raw.nodes)}; make them alike")
     if is_frame(matrix) and set(raw.nodes) == set(matrix.columns):
         i, j = matrix.columns.get_indexer(raw.nodes)[raw.ends.T]
-    return np.asarray(np.real((entries if isinstance(entries, np.ndarray) else entries.tocsr())[i, j]), np.float64)
+    indexable = entries if isinstance(entries, np.ndarray) else entries.tocsr()
+    return np.asarray(np.real(indexable[i, j]), np.float64)
 
 
 def _numeric(matrix: Matrix) -> "NDArray[np.float64] | coo_array":
@@ -77,10 +80,12 @@ def _sparse(matrix: Matrix) -> "coo_array":
         if getattr(matrix, "n_sparse", 0) != 2:
             check_dense(n)
             return _sparse(coo_array(np.asarray(matrix.todense())))
-        values, places = np.asarray(matrix.data), np.asarray(matrix.indices, np.int64)
+        values = np.asarray(matrix.data)
+        places = np.asarray(matrix.indices, np.int64)
         inside = (places < n).all(axis=1)
         values = values if values.dtype.kind in "bc" else values.astype(np.float64)
         matrix = coo_array((values[inside], tuple(places[inside].T)), shape=(n, n))
+    # Narrow integers could overflow as the duplicates are added up.
     entries = coo_array(matrix, copy=True, dtype=np.float64 if matrix.dtype.kind in "iu" else None)
     entries.sum_duplicates()
     return entries
@@ -90,9 +95,12 @@ def _of_frame(frame: Matrix) -> NDArray[np.float64]:
     """The values, with the rows in the order of the columns."""
     n = check_square(frame.shape)
     check_dense(n)
-    rows, columns = list(frame.index), list(frame.columns)
+    rows = list(frame.index)
+    columns = list(frame.columns)
     if set(rows) != set(columns):
-        rows, columns = list(map(str, rows)), list(map(str, columns))  # read_csv leaves the header as text
+        # read_csv leaves the header as text.
+        rows = list(map(str, rows))
+        columns = list(map(str, columns))
     try:
         values = np.column_stack([column.to_numpy(np.float64, na_value=np.nan) for _, column in frame.items()])
     except (TypeError, ValueError):

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -60,17 +60,18 @@ class Network:
 
     def __post_init__(self) -> None:
         check_size(len(self.nodes))
-        self.__setstate__(
-            vars(self)
-            | {
-                "nodes": tuple(self.nodes.tolist() if isinstance(self.nodes, np.ndarray) else self.nodes),
-                "edges": _as_edges(self.edges, self.directed),
-                "weights": _as_floats(self.weights, "weights"),
-                "latency": None if self.latency is None else _as_floats(self.latency, "latencies"),
-                "directed": bool(self.directed),
-                "speed": None if self.speed is None or self.latency is None else check_positive("speed", self.speed),
-            }
-        )
+        nodes = self.nodes.tolist() if isinstance(self.nodes, np.ndarray) else self.nodes
+        has_speed = self.speed is not None and self.latency is not None
+        checked = {
+            "nodes": tuple(nodes),
+            "edges": _as_edges(self.edges, self.directed),
+            "weights": _as_floats(self.weights, "weights"),
+            "latency": None if self.latency is None else _as_floats(self.latency, "latencies"),
+            "directed": bool(self.directed),
+            "speed": check_positive("speed", self.speed) if has_speed else None,
+        }
+        # The fields are frozen, so they are set as a pickle's are, which also makes the arrays read-only.
+        self.__setstate__(vars(self) | checked)
         if self.n < 2 or len(set(self.nodes)) < self.n:
             raise InputError("a network needs two or more nodes, each with a label of its own")
         self._check_links()
@@ -87,36 +88,53 @@ class Network:
                 array.flags.writeable = False
 
     def _check_links(self) -> None:
-        n, edges, weights, latency = self.n, self.edges, self.weights, self.latency
+        n = self.n
+        edges = self.edges
+        weights = self.weights
+        lightest = weights.min(initial=1)
         heaviest = weights.max(initial=0)
-        if weights.shape != (len(edges),) or not (weights.min(initial=1) > 0 and heaviest < np.inf):
+        if weights.shape != (len(edges),) or not (lightest > 0 and heaviest < np.inf):  # NaN fails both
             raise InputError("a network needs one finite weight above zero to each link")
         outside = edges.min(initial=0) < 0 or edges.max(initial=0) >= n
         if outside or (edges[:, 0] == edges[:, 1]).any() or has_repeats(edges):
             raise InputError(f"each link must join two different positions from 0 to {n - 1}, and appear once")
-        if heaviest > _LARGEST_DEGREE / n and np.bincount(edges.ravel(), weights.repeat(2)).max() > _LARGEST_DEGREE:
-            raise InputError("the weights are too large to add up; give them in a larger unit")
-        if latency is not None and latency.shape != weights.shape:
+        if heaviest > _LARGEST_DEGREE / n:  # or else no degree can be too large
+            degrees = np.bincount(edges.ravel(), weights.repeat(2))
+            if degrees.max() > _LARGEST_DEGREE:
+                raise InputError("the weights are too large to add up; give them in a larger unit")
+        if self.latency is not None:
+            self._check_latency(self.latency)
+
+    def _check_latency(self, latency: NDArray[np.float64]) -> None:
+        if latency.shape != self.weights.shape:
             raise InputError(f"the latencies have shape {latency.shape}; give one to each of the {self.m:,} links")
-        if latency is not None and (bad := ~(np.isfinite(latency) & (latency >= 0))).any():
-            link = self._link_name(edges[bad.argmax()])
-            raise InputError(f"{link} has the latency {latency[bad.argmax()]:g}; give seconds, zero or more")
+        valid = np.isfinite(latency) & (latency >= 0)
+        if not valid.all():
+            row = valid.argmin()
+            link = self._link_name(self.edges[row])
+            raise InputError(f"{link} has the latency {latency[row]:g}; give seconds, zero or more")
 
     def _check_reach(self) -> None:
         if component_labels(self.n, self.edges).any():
             raise InputError("the network is not connected, so it cannot agree; link its parts or take one of them")
-        if self.directed and len(first := roots(self.n, self.edges)) > 1:
-            both = " and ".join(repr(self.names[node]) for node in first[:2])
+        if not self.directed:
+            return
+        root_nodes = roots(self.n, self.edges)
+        if len(root_nodes) > 1:
+            both = " and ".join(repr(self.names[node]) for node in root_nodes[:2])
             raise InputError(
                 f"no node reaches all others, so the network cannot agree: none reaches both {both}; add an arc"
             )
 
     def _link_name(self, ends: Iterable[int]) -> str:
-        return "link " + (" → " if self.directed else " – ").join(repr(self.names[end]) for end in ends)
+        joint = " → " if self.directed else " – "
+        return "link " + joint.join(repr(self.names[end]) for end in ends)
 
     def __repr__(self) -> str:
-        links = f"{self.m} {'arcs' if self.directed else 'links'}{'' if self.latency is None else ' with latencies'}"
-        return f"Network({f'{self.name!r}, ' if self.name else ''}{self.n} nodes, {links})"
+        name = f"{self.name!r}, " if self.name else ""
+        noun = "arcs" if self.directed else "links"
+        latencies = "" if self.latency is None else " with latencies"
+        return f"Network({name}{self.n} nodes, {self.m} {noun}{latencies})"
 
     @property
     def n(self) -> int:
@@ -137,7 +155,8 @@ class Network:
     def names(self) -> tuple[str, ...]:
         """What to call each node for people: its `label` attribute if it has one, told apart where it repeats."""
         labels = {node: found["label"] for node, found in self.node_attributes.items() if "label" in found}
-        shown = tuple(map(str, map(labels.get, self.nodes, self.nodes) if labels else self.nodes))
+        called = [labels.get(node, node) for node in self.nodes] if labels else self.nodes
+        shown = tuple(map(str, called))
         if len(set(shown)) == self.n:
             return shown
         uses = Counter(shown)
@@ -171,13 +190,15 @@ class Network:
     def laplacian(self) -> NDArray[np.float64]:
         """The dense Laplacian, in float64. Row i holds what node i listens to, and sums to zero."""
         check_dense(self.n, "a dense Laplacian", "pass the network itself, or use its edges and weights")
-        matrix, j, i, pulls = np.zeros((self.n, self.n)), self.edges[:, 0], self.edges[:, 1], -self.weights
-        matrix[i, j] = pulls
+        sources, targets = self.edges.T
+        matrix = np.zeros((self.n, self.n))
+        matrix[targets, sources] = -self.weights
         if self.directed:
-            matrix.flat[:: self.n + 1] = np.bincount(i, self.weights, self.n)
+            degrees = np.bincount(targets, self.weights, self.n)
         else:
-            matrix[j, i] = pulls
-            matrix.flat[:: self.n + 1] = np.bincount(self.edges.ravel(), self.weights.repeat(2), self.n)
+            matrix[sources, targets] = -self.weights
+            degrees = np.bincount(self.edges.ravel(), self.weights.repeat(2), self.n)
+        np.fill_diagonal(matrix, degrees)
         return matrix
 
     def with_links(self, edges: ArrayLike, weights: ArrayLike, latency: ArrayLike | None = None) -> "Network":
@@ -185,28 +206,33 @@ class Network:
 
         Without `latency`, a link that stays keeps its own, and a new one takes it from distance if the others did.
         """
-        edges, weights = _as_edges(edges, self.directed), _as_floats(weights, "weights")
+        edges = _as_edges(edges, self.directed)
+        weights = _as_floats(weights, "weights")
         latency = None if latency is None else _as_floats(latency, "latencies")
         if weights.shape != (len(edges),) or (latency is not None and latency.shape != weights.shape):
             raise InputError(f"there are {len(edges):,} links; give one weight to each, and one latency if any")
-        if not (kept := weights != 0).all():
-            edges, weights, latency = edges[kept], weights[kept], None if latency is None else latency[kept]
+        kept = weights != 0
+        if not kept.all():
+            edges = edges[kept]
+            weights = weights[kept]
+            latency = None if latency is None else latency[kept]
         if latency is None and self.latency is not None:
             latency = self._latency_of(edges, self.latency)
         # The nodes are checked already, and new links alone cannot part them.
         changed = object.__new__(type(self))
-        changed.__setstate__(
-            self.__getstate__() | {"edges": edges, "weights": weights, "notes": (), "latency": latency}
-        )
+        links = {"edges": edges, "weights": weights, "notes": (), "latency": latency}
+        changed.__setstate__(self.__getstate__() | links)
         changed._check_links()
-        if not np.array_equal(edges[: self.m], self.edges):
+        only_adds_links = np.array_equal(edges[: self.m], self.edges)
+        if not only_adds_links:
             changed._check_reach()
         return changed
 
     def _latency_of(self, edges: NDArray[np.int64], known: NDArray[np.float64]) -> NDArray[np.float64]:
         rows = rows_among(edges, self.edges)
         latency = known[rows]
-        new = (rows < 0) & ((edges >= 0) & (edges < self.n)).all(axis=1)
+        in_range = ((edges >= 0) & (edges < self.n)).all(axis=1)  # the others are refused when the links are checked
+        new = (rows < 0) & in_range
         if new.any():
             if self.speed is None:
                 raise InputError(f"the new {self._link_name(edges[new][0])} has no latency; give one to every link")
@@ -217,8 +243,11 @@ class Network:
     def from_raw(cls, raw: RawGraph, name: str = "", **rules: Keyword) -> "Network":
         """The network that the cleaning rules make of a raw graph. `rules` are the keywords of `read_network`."""
         chosen = Rules(**rules)
-        speed = raw.mark.speed if raw.mark and as_saved(raw, chosen).latency in (None, "latency") else None
-        network = cls(**clean(raw, chosen)._asdict(), name=name, speed=speed, graph_attributes=raw.graph_attributes)
+        speed = None
+        if raw.mark and as_saved(raw, chosen).latency in (None, "latency"):
+            speed = raw.mark.speed  # it holds for the saved latencies alone
+        cleaned = clean(raw, chosen)
+        network = cls(**cleaned._asdict(), name=name, speed=speed, graph_attributes=raw.graph_attributes)
         if chosen.latency != "distance":
             return network
         speed = chosen.speed or LIGHT_IN_FIBRE
@@ -253,21 +282,27 @@ class Network:
         return {"source": source, "target": target, **self._values()}
 
     def _values(self) -> dict[str, NDArray[np.float64]]:
-        return {"weight": self.weights} | ({} if self.latency is None else {"latency": self.latency})
+        if self.latency is None:
+            return {"weight": self.weights}
+        return {"weight": self.weights, "latency": self.latency}
 
     def to_networkx(self) -> "nx.Graph":
         """A networkx Graph or DiGraph with the labels, the attributes, and each link's `weight` and `latency`."""
         import networkx as nx
 
         graph = nx.DiGraph() if self.directed else nx.Graph()
-        graph.graph.update({**self.graph_attributes, **({MARK_KEY: str(self.mark)} if any(self.mark) else {})})
+        graph.graph.update(self.graph_attributes)
+        if any(self.mark):
+            graph.graph[MARK_KEY] = str(self.mark)
         graph.add_nodes_from((node, dict(self.node_attributes.get(node, {}))) for node in self.nodes)
-        own = self._values()
-        rows = zip(self.edges.tolist(), np.column_stack(list(own.values())).tolist(), strict=True)
-        graph.add_edges_from(
-            (self.nodes[i], self.nodes[j], {**self.link_attributes.get((i, j), {}), **dict(zip(own, row, strict=True))})
-            for (i, j), row in rows
-        )
+        columns = self._values()
+        rows = np.column_stack(list(columns.values())).tolist()
+        links = []
+        for (i, j), row in zip(self.edges.tolist(), rows, strict=True):
+            attributes = dict(self.link_attributes.get((i, j), {}))
+            attributes.update(zip(columns, row, strict=True))
+            links.append((self.nodes[i], self.nodes[j], attributes))
+        graph.add_edges_from(links)
         return graph
 
 
@@ -278,13 +313,12 @@ def _as_edges(given: ArrayLike, directed: bool) -> NDArray[np.int64]:
         edges = edges if edges.dtype.kind in "iu" else edges.astype(np.float64)
     except (TypeError, ValueError):
         raise InputError("the edges must be pairs of positions in the nodes; look labels up with index()") from None
-    if edges.ndim == 2 and len(edges) == 2 != edges.shape[1]:
+    if edges.ndim == 2 and len(edges) == 2 and edges.shape[1] != 2:
         edges = edges.T
     elif edges.ndim == 1 and edges.size % 2 == 0:
         edges = edges.reshape(-1, 2)
-    if edges.shape[1:] != (2,) or (
-        edges.dtype.kind == "f" and not np.all((abs(edges) < 2**62) & (edges == edges.round()))
-    ):
+    are_whole = edges.dtype.kind != "f" or np.all((abs(edges) < 2**62) & (edges == edges.round()))
+    if edges.shape[1:] != (2,) or not are_whole:
         raise InputError(f"the edges have shape {edges.shape}; give two whole positions to each link, in shape (m, 2)")
     edges = edges.astype(np.int64, order="C")
     if not directed:
@@ -302,19 +336,34 @@ def _as_floats(given: ArrayLike, what: str) -> NDArray[np.float64]:
 def as_network(source: object, **rules: Keyword) -> Network:
     """The network of a networkx graph or a matrix. A `Network` stays as it is unless `rules` ask for a change."""
     if isinstance(source, Network):
-        return Network.from_raw(_as_raw(source), source.name, **rules) if rules and Rules(**rules).changed() else source
-    if hasattr(source, "is_multigraph") and not isinstance(source, type):
-        return Network.from_networkx(source, **rules)  # pyright: ignore[reportArgumentType]
+        if rules and Rules(**rules).changed():
+            return Network.from_raw(_as_raw(source), source.name, **rules)
+        return source
+    if _is_networkx_graph(source):
+        return Network.from_networkx(source, **rules)
     if hasattr(source, "shape") or isinstance(source, list | tuple):
         return Network.from_matrix(source, **rules)
     remedy = "; read a file or a built-in name with read_network" if isinstance(source, str | PathLike) else ""
     raise InputError(f"expected a Network, a networkx graph or a square matrix, not {type(source).__name__}{remedy}")
 
 
+def _is_networkx_graph(source: object) -> "TypeGuard[nx.Graph]":
+    """Told by a method, since importing networkx takes time."""
+    return hasattr(source, "is_multigraph") and not isinstance(source, type)
+
+
 def _as_raw(network: Network) -> RawGraph:
-    raw = RawGraph(network.nodes, network.edges, network.weights, latency=network.latency, directed=network.directed)
-    raw.mark, raw.notes = network.mark, list(network.notes)
-    raw.graph_attributes, raw.node_attributes = network.graph_attributes, network.node_attributes
+    raw = RawGraph(
+        network.nodes,
+        network.edges,
+        network.weights,
+        latency=network.latency,
+        directed=network.directed,
+        mark=network.mark,
+        notes=list(network.notes),
+        graph_attributes=network.graph_attributes,
+        node_attributes=network.node_attributes,
+    )
     if network.link_attributes:
         raw.link_attributes = [network.link_attributes.get((i, j), {}) for i, j in network.edges.tolist()]
     return raw

@@ -80,12 +80,16 @@ class RawGraph:
         **fields: Field,
     ) -> "RawGraph":
         """The graph of declared nodes and of links that name them. `groups` are nodes that hold others in a drawing."""
-        nodes, ends, notes = list(nodes), list(chain.from_iterable(pairs)), []
+        nodes = list(nodes)
+        ends = list(chain.from_iterable(pairs))
+        notes = []
         if groups:
             idle = set(groups).difference(ends)
             nodes = [node for node in nodes if node not in idle]
-            notes += [f"left out {counted(len(idle), 'group')} of nodes, and kept the nodes"] if idle else []
-            if linked := [group for group in groups if group not in idle]:
+            if idle:
+                notes.append(f"left out {counted(len(idle), 'group')} of nodes, and kept the nodes")
+            linked = [group for group in groups if group not in idle]
+            if linked:
                 notes.append(f"kept as nodes the groups that have links of their own: {listed(linked)}")
         position = dict(zip(nodes, range(len(nodes)), strict=True))
         if len(position) < len(nodes):
@@ -104,8 +108,10 @@ class RawGraph:
         """A networkx graph of any class, in its own order."""
         links = list(iter(graph.edges(data=True)))  # iter spares the view's slow len()
         raw = cls.from_pairs(graph, map(itemgetter(0, 1), links))
-        raw.directed, raw.parallel_links_add = graph.is_directed(), graph.is_multigraph()
-        raw.node_attributes, raw.link_attributes = dict(graph.nodes(data=True)), list(map(itemgetter(2), links))
+        raw.directed = graph.is_directed()
+        raw.parallel_links_add = graph.is_multigraph()
+        raw.node_attributes = dict(graph.nodes(data=True))
+        raw.link_attributes = list(map(itemgetter(2), links))
         raw.mark = Mark.find(graph.graph.get(MARK_KEY))
         raw.graph_attributes = {key: value for key, value in graph.graph.items() if not (key == MARK_KEY and raw.mark)}
         return raw
@@ -126,17 +132,20 @@ class RawGraph:
             raise InputError("the matrix has complex entries; give the real matrix of coupling gains")
         stored = values != 0
         ends = np.column_stack([rows, columns]).astype(np.int64)[stored]
-        return cls(nodes, ends, np.real(values[stored]).astype(np.float64), directed=not mirrored, is_matrix=True)
+        weights = np.real(values[stored]).astype(np.float64)
+        return cls(nodes, ends, weights, directed=not mirrored, is_matrix=True)
 
     def in_order(self, nodes: Sequence[Hashable]) -> "RawGraph":
         """The same graph with its nodes in another order."""
         position = dict(zip(nodes, range(len(nodes)), strict=True))
-        return replace(self, nodes=nodes, ends=np.array(list(map(position.__getitem__, self.nodes)))[self.ends])
+        new_position = np.array([position[node] for node in self.nodes])
+        return replace(self, nodes=nodes, ends=new_position[self.ends])
 
     def describe(self, link: int) -> str:
         """Where to find a link, for a message."""
         u, v = (self.nodes[end] for end in self.ends[link])
-        return f"link {u!r} – {v!r}" + (f" (line {self.lines[link]})" if len(self.lines) else "")
+        line = f" (line {self.lines[link]})" if len(self.lines) else ""
+        return f"link {u!r} – {v!r}{line}"
 
 
 def _loose_positions(position: Mapping[Hashable, int], ends: Sequence[Hashable]) -> NDArray[np.int64]:

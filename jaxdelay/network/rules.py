@@ -70,7 +70,10 @@ class Rules:
         if self.latency in (None, "distance"):
             return None
         name, colon, unit = self.latency.rpartition(":")
-        return (name, unit.strip()) if colon and unit.strip() in PER_SECOND else (self.latency, "")
+        unit = unit.strip()
+        if colon and unit in PER_SECOND:
+            return name, unit
+        return self.latency, ""  # any colon is part of the name
 
 
 _DEFAULTS = {each.name: each.default for each in fields(Rules)}
@@ -78,7 +81,8 @@ _CHOICES = {each.name: each.metadata.get("choices") for each in fields(Rules)}
 
 
 def _checked(name: str, value: object) -> object:
-    if choices := _CHOICES[name]:
+    choices = _CHOICES[name]
+    if choices:
         check_choice(f"--{name} rule", value, choices)
     elif name in ("gain", "speed"):
         return check_positive(f"--{name}", value)
@@ -87,7 +91,8 @@ def _checked(name: str, value: object) -> object:
             raise InputError(f"--ends takes two different columns, by name or by number from 1, not {value!r}")
         return tuple(map(str, value))
     elif name == "delimiter":
-        if len(character := _DELIMITERS.get(str(value).lower(), str(value))) != 1 or character in '"\r\n\0':
+        character = _DELIMITERS.get(str(value).lower(), str(value))
+        if len(character) != 1 or character in '"\r\n\0':
             raise InputError(f"--delimiter takes one character other than a quote, or tab or space, not {value!r}")
         return character
     elif name in ("sheet", "latency"):

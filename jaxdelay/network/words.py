@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,34 +13,38 @@ from numpy.typing import NDArray
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff\u00ad\u200e\u200f"))
 
 
-def as_number(value: object) -> float:
+def as_number(value: Any) -> float:
     """`value` as a float, or NaN if it is not a real number."""
     if isinstance(value, str) and "_" in value:  # float() would read 1_2 as 12
         return math.nan
     if isinstance(value, complex | np.complexfloating):
         return math.nan if value.imag else float(value.real)
     try:
-        return float(value)  # pyright: ignore[reportArgumentType]
+        return float(value)
     except (TypeError, ValueError):
         return math.nan
     except OverflowError:
         return math.inf
 
 
-def as_numbers(values: Iterable[object]) -> NDArray[np.float64]:
+def as_numbers(values: Iterable[Any]) -> NDArray[np.float64]:
     """`as_number` of each value, at once where they are all numbers or all their text."""
     if isinstance(values, np.ndarray) and values.dtype == np.float64:
         return values
     values = list(values)
     with suppress(TypeError, ValueError, OverflowError):
-        if set(map(type, values)) <= {int, float} or "_" not in "".join(values):  # pyright: ignore
-            return np.fromiter(map(float, values), np.float64, len(values))  # pyright: ignore[reportArgumentType]
+        are_numbers = set(map(type, values)) <= {int, float}
+        if are_numbers or "_" not in "".join(values):  # join refuses what is no text
+            return np.fromiter(map(float, values), np.float64, len(values))
     return np.fromiter(map(as_number, values), np.float64, len(values))
 
 
 def counted(count: int | np.integer, noun: str) -> str:
     """Such as `1 link` or `1,200 links`."""
-    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith(('s', 'ch')) else 's'}"
+    if count == 1:
+        return f"{count:,} {noun}"
+    ending = "es" if noun.endswith(("s", "ch")) else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 def listed(names: Iterable[object], most: int = 8) -> str:
@@ -50,4 +55,6 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 
 def plain(label: str) -> str:
     """What labels share that look the same: they differ only in kinds of space or in Unicode normal form."""
-    return " ".join((label if label.isascii() else unicodedata.normalize("NFC", label.translate(_INVISIBLE))).split())
+    if not label.isascii():
+        label = unicodedata.normalize("NFC", label.translate(_INVISIBLE))
+    return " ".join(label.split())
