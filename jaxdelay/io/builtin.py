@@ -41,7 +41,12 @@ _FAMILIES = {
     "star": _Family("N", generators.star),
     "complete": _Family("N", generators.complete, links=lambda n: n * (n - 1) / 2),
     "grid": _Family(
-        "R,C", generators.grid, "R·C ≥ 2", lambda r, c: r * c >= 2, lambda r, c: r * c, lambda r, c: 2 * r * c
+        "R,C",
+        generators.grid,
+        "R·C ≥ 2",
+        lambda r, c: r * c >= 2,
+        nodes=lambda r, c: r * c,
+        links=lambda r, c: 2 * r * c,
     ),
     "tree": _Family("N", lambda n, seed: by_networkx("random_labeled_tree", n, seed=seed), random=True),
     "gnm": _Family(
@@ -98,10 +103,13 @@ def is_builtin(text: object) -> bool:
 def builtin_network(text: str, seed: int = 0) -> Network:
     """The network that `text` names. A random one uses the seed after its parameters, or else `seed`."""
     family, values, seed = _parse(text, seed)
-    check_size(nodes := family.nodes(*values))
-    if (links := family.links(*values)) > LINK_LIMIT:
+    nodes = family.nodes(*values)
+    check_size(nodes)
+    links = family.links(*values)
+    if links > LINK_LIMIT:
         raise InputError(f"{text} has about {links:,.0f} links, past the limit of {LINK_LIMIT:,}; ask for fewer")
-    draws = max(3, min(_MOST_DRAWS, int(_MOST_DRAWN / (1 + nodes + links))))
+    affordable = int(_MOST_DRAWN / (1 + nodes + links))
+    draws = max(3, min(_MOST_DRAWS, affordable))
     for drawn in range(seed, seed + draws * _SEED_STRIDE, _SEED_STRIDE):
         n, edges, attributes = family.build(*values, drawn) if family.random else family.build(*values)
         if not component_labels(n, edges).any():
@@ -122,7 +130,7 @@ def _parse(text: str, seed: int) -> tuple[_Family, list[float], int]:
     if family.random and len(words) == len(letters) + 1:
         letters.append("SEED")
     values = [_parameter(letter, word) for letter, word in zip(letters, words, strict=False)]
-    if len(words) != len(letters) or not all(value >= 0 for value in values):
+    if len(words) != len(letters) or not all(value >= 0 for value in values):  # NaN fails too
         form = BUILTIN_FORMS[name] + ("[,SEED]" if family.random else "")
         raise InputError(f"cannot read {text!r}; write it as {form}" + (", with numbers" if letters else ""))
     if "SEED" in letters:

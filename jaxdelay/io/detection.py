@@ -61,4 +61,6 @@ def detect_format(source: Source) -> str:
         return named
     if source.rules.ends or source.rules.delimiter:
         return "csv"
-    return "metis" if metis.fits(source) else "lgl" if lgl.fits(source) else "csv"
+    if metis.fits(source):
+        return "metis"
+    return "lgl" if lgl.fits(source) else "csv"

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from jaxdelay.network import Network
 from jaxdelay.network.attributes import Attributes, names_in
 
 Scalar = bool | int | float | str
-Columns = Mapping[str, Sequence[Scalar | None]]  # None where a node or a link lacks the attribute
+AttributeColumns = Mapping[str, Sequence[Scalar | None]]  # None where a node or a link lacks the attribute
 T = TypeVar("T")
 
 
@@ -27,8 +27,8 @@ class Exported:
     sources: list[int]
     targets: list[int]
     values: dict[str, list[float]]
-    of_nodes: Columns
-    of_links: Columns
+    of_nodes: AttributeColumns
+    of_links: AttributeColumns
 
     @classmethod
     def of(cls, network: Network) -> "Exported":
@@ -48,13 +48,20 @@ class Exported:
     def check_ids_fit_cells(self) -> None:
         """Refuse the ids that reading a table would change."""
         changed = re.compile(r"\A(?!\S)|\s\Z|[\n\r\0\ufeff]")
-        for node in filter(changed.search, self.ids):
+        node = next(filter(changed.search, self.ids), None)
+        if node is not None:
             raise InputError(f"a table cannot keep the blanks in the label {node!r}; write .graphml or .gml")
 
 
-def records(columns: Columns, count: int) -> Iterator[dict[str, Scalar]]:
+def records(columns: AttributeColumns, count: int) -> Iterator[dict[str, Scalar]]:
     """The attributes of each of `count` nodes or links in turn."""
-    return ({name: one for name, column in columns.items() if (one := column[k]) is not None} for k in range(count))
+    for k in range(count):
+        record = {}
+        for name, column in columns.items():
+            value = column[k]
+            if value is not None:
+                record[name] = value
+        yield record
 
 
 def renamed(attributes: Mapping[str, T], reserved: Container[str], spell: Callable[[str], str] = str) -> dict[str, T]:
@@ -68,7 +75,7 @@ def renamed(attributes: Mapping[str, T], reserved: Container[str], spell: Callab
     return result
 
 
-def _columns(attributes: Mapping[T, Attributes], keys: Iterator[T]) -> Columns:
+def _columns(attributes: Mapping[T, Attributes], keys: Iterator[T]) -> AttributeColumns:
     found = [attributes.get(key, {}) for key in keys] if attributes else []
     if "pos" in names_in(found):
         found = list(map(_with_axes, found))
@@ -78,13 +85,15 @@ def _columns(attributes: Mapping[T, Attributes], keys: Iterator[T]) -> Columns:
 
 def _with_axes(attributes: Attributes) -> Attributes:
     """networkx keeps coordinates as one value."""
-    if not isinstance(pos := attributes.get("pos"), tuple | list | np.ndarray) or {"x", "y"} & set(attributes):
+    pos = attributes.get("pos")
+    if not isinstance(pos, tuple | list | np.ndarray) or "x" in attributes or "y" in attributes:
         return attributes
     return {**attributes, "pos": None, **dict(zip("xyz", pos, strict=False))}
 
 
-def _scalars(column: list[object]) -> list[Scalar | None]:
-    return [one if one is None or type(one) in (bool, int, float, str) else _scalar(one) for one in column]  # pyright: ignore
+def _scalars(column: list[Any]) -> list[Scalar | None]:
+    # The exact type counts, since NumPy's float64 is a float that prints otherwise.
+    return [value if value is None or type(value) in (bool, int, float, str) else _scalar(value) for value in column]
 
 
 def _scalar(value: object) -> Scalar:

@@ -76,6 +76,10 @@ def refuse_foreign_bytes(source: Source) -> None:
 
 def refuse_foreign_text(head: str, suffix: str) -> None:
     """`head` is the beginning of the text."""
+    # Trailing blanks and the tails of long lines go, so that no pattern is slow on them.
     head = re.sub(r"(?m)(?<![ \t])[ \t]++$|^(.{300}).++", r"\1", head).lstrip("\n")
-    if what := next((what for pattern, what in _BY_TEXT.items() if re.search(pattern, head)), _BY_SUFFIX.get(suffix)):
-        raise InputError(f"this is {what}")
+    for pattern, what in _BY_TEXT.items():
+        if re.search(pattern, head):
+            raise InputError(f"this is {what}")
+    if suffix in _BY_SUFFIX:
+        raise InputError(f"this is {_BY_SUFFIX[suffix]}")

@@ -36,21 +36,27 @@ def complete(n: int) -> Drawn:
 
 
 def grid(rows: int, columns: int) -> Drawn:
-    y, x = np.divmod(nodes := np.arange(rows * columns), columns)
+    nodes = np.arange(rows * columns)
+    y, x = np.divmod(nodes, columns)
+    # Each node's link to the one below and to the one on its right, where there is one.
     below_and_right = nodes[:, None, None] + [[0, columns], [0, 1]]
-    edges = below_and_right[np.column_stack([y < rows - 1, x < columns - 1])]
-    return Drawn(len(nodes), edges, {k: {"x": k % columns, "y": k // columns} for k in range(len(nodes))})
+    exists = np.column_stack([y < rows - 1, x < columns - 1])
+    places: dict[Hashable, Attributes] = {k: {"x": k % columns, "y": k // columns} for k in range(len(nodes))}
+    return Drawn(len(nodes), below_and_right[exists], places)
 
 
 def preferential(n: int, m: int, seed: int) -> Drawn:
     """Barabási–Albert: from a star, each new node links to m others, drawn in proportion to their degrees."""
-    choose, stubs = random.Random(seed).choice, [0] * m + list(range(1, m + 1))
+    choose = random.Random(seed).choice
+    stubs = [0] * m + list(range(1, m + 1))  # each node once to each of its links
     for node in range(m + 1, n):
         chosen: set[int] = set()
         while len(chosen) < m:
             chosen.add(choose(stubs))
         stubs += [*chosen, *[node] * m]
-    edges = np.array(stubs).reshape(-1, 2, m).swapaxes(1, 2).reshape(-1, 2)
+    # The stubs come in blocks: the m earlier ends of a node's links, then their m later ends.
+    blocks = np.array(stubs).reshape(-1, 2, m)
+    edges = blocks.swapaxes(1, 2).reshape(-1, 2)
     return Drawn(n, edges[np.argsort(edges[:, 0], kind="stable")])
 
 
@@ -60,7 +66,8 @@ def geometric(n: int, radius: float, seed: int) -> Drawn:
     draw = random.Random(seed).random
     points = [(draw(), draw()) for _ in range(n)]
     edges = KDTree(points).query_pairs(radius, output_type="ndarray").astype(np.int64)
-    return Drawn(n, edges[np.lexsort(edges.T[::-1])], {k: {"x": x, "y": y} for k, (x, y) in enumerate(points)})
+    order = np.lexsort((edges[:, 1], edges[:, 0]))
+    return Drawn(n, edges[order], {k: {"x": x, "y": y} for k, (x, y) in enumerate(points)})
 
 
 def by_networkx(generator: str, *parameters: float, **seed: int) -> Drawn:

@@ -15,14 +15,14 @@ from jaxdelay.io.formats import workbook
 from jaxdelay.io.loading import blaming, load_raw
 from jaxdelay.io.source import open_source
 from jaxdelay.io.tables.cells import is_number, unguarded, with_decimal_points
-from jaxdelay.io.tables.table import read_table
+from jaxdelay.io.tables.table import Table, read_table
 from jaxdelay.network import Network
 from jaxdelay.network.attributes import names_in
 from jaxdelay.network.cleaning import clean_links
 from jaxdelay.network.network import Keyword
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
-from jaxdelay.network.values import named, stated_values, usual_weights
+from jaxdelay.network.values import Stated, first_named, named, stated_values, usual_weights
 from jaxdelay.network.words import as_number, as_numbers, counted
 
 _NODE_COLUMNS = ("node", "id", "name", "label", "bus", "agent", "vertex")
@@ -55,22 +55,38 @@ def read_links(
         stated, latencies = stated_values(raw, chosen)
         has_weights = stated is not None and any(value is not None and value != "" for value in stated.values)
         if not has_weights:
-            if set(names_in(raw.link_attributes)) - {latencies and latencies.name}:
-                raw.notes.append("found no weights; if a column or an attribute holds them, call it weight")
-            columns = {chosen.latency_column[0]: latencies.values} if latencies and chosen.latency_column else {}
-            raw = replace(raw, weights=np.ones(len(raw.ends)), weight_note="", link_attributes=columns)
+            raw = _with_unit_weights(raw, chosen, latencies)
             chosen = replace(chosen, weight=None, weight_is_resistance=False, gain=None)
         links = clean_links(raw, chosen, raw.notes)
         if not len(links.ends):
             raise InputError("there are no links between different nodes; list one pair to a line")
-        used = np.unique(links.ends).tolist()
-        words = [raw.nodes[end] for end in used]
-        labels = [raw.node_attributes.get(word, {}).get("label", word) for word in words]
-        if len(set(map(str, labels))) == len(labels) and set(map(str, labels)) <= set(network.names):
-            words = labels
-        node = {end: network.nodes[at] for end, at in zip(used, _positions(network, words), strict=True)}
-    pairs = [(node[i], node[j]) for i, j in (links.ends if network.directed else raw.ends[links.origins]).tolist()]
+        node_at = _network_nodes(raw, np.unique(links.ends).tolist(), network)
+    # Cleaning puts the smaller position first, and the user is to see each link as it was written.
+    ends = links.ends if network.directed else raw.ends[links.origins]
+    pairs = [(node_at[i], node_at[j]) for i, j in ends.tolist()]
     return ListedLinks(pairs, links.weights if has_weights else None, raw.notes, links.latency)
+
+
+def _with_unit_weights(raw: RawGraph, rules: Rules, latencies: Stated | None) -> RawGraph:
+    """A graph that states no weights, with ones in their place and with no attribute but its latencies."""
+    latency_name = latencies.name if latencies else None
+    if any(name != latency_name for name in names_in(raw.link_attributes)):
+        raw.notes.append("found no weights; if a column or an attribute holds them, call it weight")
+    columns = {}
+    if latencies and rules.latency_column:
+        columns[rules.latency_column[0]] = latencies.values
+    return replace(raw, weights=np.ones(len(raw.ends)), weight_note="", link_attributes=columns)
+
+
+def _network_nodes(raw: RawGraph, used: list[int], network: Network) -> dict[int, Hashable]:
+    """The network's node for each of these positions in a file. Labels count if all differ and all are its names."""
+    words = [raw.nodes[end] for end in used]
+    labels = [raw.node_attributes.get(word, {}).get("label", word) for word in words]
+    distinct = set(map(str, labels))
+    if len(distinct) == len(labels) and distinct <= set(network.names):
+        words = labels
+    positions = _positions(network, words)
+    return {end: network.nodes[position] for end, position in zip(used, positions, strict=True)}
 
 
 def _for_links(raw: RawGraph, rules: Rules, network: Network) -> Rules:
@@ -87,34 +103,29 @@ def _for_links(raw: RawGraph, rules: Rules, network: Network) -> Rules:
 
 def _for_prices(raw: RawGraph, rules: Rules) -> Rules:
     """Make the prices the graph's weights, to be taken as they are written."""
-    found = next(filter(None, (named(raw, name) for name in _PRICE_COLUMNS)), None) or usual_weights(raw)
+    found = first_named(raw, _PRICE_COLUMNS) or usual_weights(raw)
     if found is None:
         raise InputError("found no prices; give them in a third column, or in one called cost or price")
     numbers = as_numbers(found.values)
-    for link in np.flatnonzero(~(np.isfinite(numbers) & (numbers >= 0)) & (raw.ends[:, 0] != raw.ends[:, 1]))[:1]:
+    valid = np.isfinite(numbers) & (numbers >= 0)
+    is_loop = raw.ends[:, 0] == raw.ends[:, 1]
+    bad = ~valid & ~is_loop
+    if bad.any():
+        link = int(bad.argmax())
         value = found.values[link]
         fault = "no price" if value in (None, "") else f"the price {str(value)[:40]!r}"
         raise InputError(f"{raw.describe(link)} has {fault}; give a number of zero or more, like 1234.5")
-    raw.weights, raw.weight_note, raw.link_attributes, raw.parallel_links_add = numbers, "", (), False
+    raw.weights = numbers
+    raw.weight_note = ""
+    raw.link_attributes = ()
+    raw.parallel_links_add = False
     return Rules(parallel=rules.parallel, symmetrize=rules.symmetrize, directed=rules.directed)
 
 
 def read_node_values(path: str | os.PathLike[str], network: Network, *, signed: bool = False) -> NDArray[np.float64]:
     """One number to each node, in the network's order, from a table of node and value. Negative only if `signed`."""
     with blaming(path):
-        source = open_source(path, known=_spellings(network))
-        table = read_table(workbook.as_text(source) if is_workbook(source) else source).without_title()
-        if not table.rows[0][0] and len(table.rows[0]) == 3:  # the row numbers of R or pandas
-            table = replace(table, rows=[row[1:] or [""] for row in table.rows])
-        if [cell.lower() in _NODE_COLUMNS for cell in table.rows[0]] == [False, True]:
-            table = replace(table, rows=[row[::-1] for row in table.rows])
-        if table.rows[0][0] not in table.known and not (table.rows[0][0] and is_number(table.rows[0][-1])):
-            table = table.after(1)
-        for line, row in zip(table.lines, table.rows, strict=True):
-            if len(row) != 2:
-                raise InputError(
-                    f"line {line} has {counted(len(row), 'cell')}; write a node and its value on each line"
-                )
+        table = _node_table(path, network)
         positions = _positions(network, [unguarded(row[0]) for row in table.rows])
         cells = with_decimal_points([row[1] for row in table.rows], table.delimiter, [])
         values = np.full(network.n, np.nan)
@@ -122,14 +133,37 @@ def read_node_values(path: str | os.PathLike[str], network: Network, *, signed: 
             where = f"node {network.names[position]!r} (line {line})"
             if not np.isnan(values[position]):
                 raise InputError(f"{where} is listed twice; keep one value")
-            if not math.isfinite(value := as_number(cell)) or (value < 0 and not signed):
+            value = as_number(cell)
+            if not math.isfinite(value) or (value < 0 and not signed):
                 wanted = "a finite number" if signed else "a number of zero or more"
                 raise InputError(f"{where} has the value {cell!r}; write {wanted}, like 1234.5")
             values[position] = value
-        if len(missing := np.flatnonzero(np.isnan(values))):
+        missing = np.flatnonzero(np.isnan(values))
+        if len(missing):
             others = f" and {counted(len(missing) - 1, 'other')}" if len(missing) > 1 else ""
             raise InputError(f"there is no value for node {network.names[missing[0]]!r}{others}; list every node")
     return values
+
+
+def _node_table(path: str | os.PathLike[str], network: Network) -> Table:
+    """The rows of a file, each of a node and its value, without any header."""
+    source = open_source(path, known=_spellings(network))
+    if is_workbook(source):
+        source = workbook.as_text(source)
+    table = read_table(source).without_title()
+    if not table.rows[0][0] and len(table.rows[0]) == 3:  # the row numbers of R or pandas
+        table = replace(table, rows=[row[1:] or [""] for row in table.rows])
+    names_nodes = [cell.lower() in _NODE_COLUMNS for cell in table.rows[0]]
+    if names_nodes == [False, True]:  # the value comes first
+        table = replace(table, rows=[row[::-1] for row in table.rows])
+    top = table.rows[0]
+    begins_with_a_node = top[0] in table.known or (top[0] and is_number(top[-1]))
+    if not begins_with_a_node:
+        table = table.after(1)
+    for line, row in zip(table.lines, table.rows, strict=True):
+        if len(row) != 2:
+            raise InputError(f"line {line} has {counted(len(row), 'cell')}; write a node and its value on each line")
+    return table
 
 
 def _spellings(network: Network) -> frozenset[str]:

@@ -17,6 +17,9 @@ from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.words import counted
 
+# The flags that only some formats heed, and those formats.
+_HEEDED_BY = {"ends": TABLES, "delimiter": ("edgelist", "csv", "matrix", "sif"), "sheet": ("xlsx",)}
+
 
 def load_raw(path: str | os.PathLike[str], rules: Rules, known: frozenset[str] = frozenset()) -> RawGraph:
     """The graph in a file. `known` holds the nodes that it is expected to name."""
@@ -30,14 +33,19 @@ def parse(source: Source, format: str | None = None) -> RawGraph:
     with _without_garbage_collection():
         raw: RawGraph = import_module(f"jaxdelay.io.formats.{FORMATS[format]}").read(source)
     raw.notes[:0] = source.notes
-    for flag, formats in (("ends", TABLES), ("delimiter", (*TABLES[:-1], "matrix", "sif")), ("sheet", ("xlsx",))):
+    for flag, formats in _HEEDED_BY.items():
         if getattr(source.rules, flag) is not None and format not in formats and not source.known:
             raw.notes.append(f"--{flag} means nothing for the format {format}, and was left aside")
-    if twins := near_twins(raw.nodes) if not (raw.mark or source.known or isinstance(raw.nodes, range)) else "":
-        raw.notes.append(twins)
-        raw.suspicion = twins
+    # Labels that were saved by this package, are known already, or only count hold no slips of typing.
+    if not (raw.mark or source.known or isinstance(raw.nodes, range)):
+        twins = near_twins(raw.nodes)
+        if twins:
+            raw.notes.append(twins)
+            raw.suspicion = twins
     for name in filter(tells_service, names_in(raw.link_attributes)):
-        if out := sum(out_of_service(name, column_of(raw.link_attributes, name)) or ()):
+        is_out = out_of_service(name, column_of(raw.link_attributes, name))
+        out = sum(is_out or ())
+        if out:
             raw.notes.append(f"kept {counted(out, 'link')} that {name!r} marks as out of service; delete any not meant")
     return raw
 

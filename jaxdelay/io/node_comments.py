@@ -16,9 +16,10 @@ def write_node_comments(network: Exported, sign: str) -> list[str]:
 
 def read_node_comments(comments: Iterable[str]) -> dict[Hashable, Attributes]:
     """The attributes of each node, in order, from a file that bears the mark."""
-    comments = [comment.lstrip("#% \t") for comment in comments]
+    texts = [comment.lstrip("#% \t") for comment in comments]
+    entries = [text.removeprefix("node ") for text in texts if text.startswith("node [")]
     try:
-        nodes = json.loads("[" + ",".join(comment[5:] for comment in comments if comment.startswith("node [")) + "]")
+        nodes = json.loads("[" + ",".join(entries) + "]")  # one call is far quicker than one to a node
         return {str(node): dict(attributes) for node, attributes in nodes}
     except (ValueError, TypeError, RecursionError):
         raise InputError("a `node` comment is damaged; restore it, or delete all of them") from None

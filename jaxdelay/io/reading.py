@@ -51,8 +51,11 @@ def read_network(
     >>> read_network("karate")
     Network('karate', 34 nodes, 78 links)
     """
+    # Nothing else is defined yet, so the locals are the parameters.
     rules = Rules(**{name: value for name, value in locals().items() if name != "source"})
-    if is_frame(source) and _lists_links(frame := cast(Matrix, source), rules):
+    frame = cast(Matrix, source)
+    if is_frame(frame) and _lists_links(frame, rules):
+        # As text, its columns are told apart by the same rules as a file's.
         table = Source(frame.to_csv(index=False).encode(), "csv", replace(rules, delimiter=","))
         return Network.from_raw(parse(table, "edgelist"), **vars(rules))
     if not isinstance(source, str | os.PathLike):
@@ -60,7 +63,8 @@ def read_network(
     if isinstance(source, str) and source != "-" and not os.path.isfile(source):  # noqa: PTH113 (never raises)
         if is_builtin(source):
             return as_network(builtin_network(source), **vars(rules))
-        if hint := suggestion(source.partition(":")[0], BUILTIN_FORMS) if "." not in source else "":
+        hint = "" if "." in source else suggestion(source.partition(":")[0], BUILTIN_FORMS)
+        if hint:
             raise InputError(f"{source}: there is no such file or built-in network{hint}; check the name")
     with blaming(source):
         name = "standard input" if source == "-" else Path(source).name

@@ -44,7 +44,9 @@ class Source:
     @cached_property
     def text(self) -> str:
         """The text, without byte-order marks and with every line ending in a line feed."""
-        text = self._decoded().replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        text = self._decoded().replace("\ufeff", "")
+        for ending in ("\r\r\n", "\r\n", "\r"):  # the first is Windows' ending, translated twice
+            text = text.replace(ending, "\n")
         text = text.rstrip("\x1a")  # the end-of-file mark of DOS
         if "\0" in text:
             raise InputError("this is binary data of no known format; save the network as CSV or GraphML")
@@ -60,17 +62,20 @@ class Source:
         if max(map(len, lines)) > limits.LINE_LENGTH_LIMIT:
             raise InputError(f"a line is past the limit of {limits.LINE_LENGTH_LIMIT:,} characters; give one to a link")
         # A matrix of 5,000 rows fits with a delimiter and a space after each entry.
-        limits.check_cells(sum(map(self.text.count, " \t,;|")) // 2)
+        separators = sum(map(self.text.count, " \t,;|"))
+        limits.check_cells(separators // 2)
         return lines
 
     def content_lines(self, comments: str | tuple[str, ...]) -> list[tuple[int, str]]:
         """The lines that are neither blank nor comments, trimmed, with their numbers."""
-        limits.check_items(sum(map(len, map(str.split, self.lines))) // 3, "entries")  # a link takes three words
+        words = sum(len(line.split()) for line in self.lines)
+        limits.check_items(words // 3, "entries")  # a link takes three words
         numbered = enumerate(map(str.strip, self.lines), 1)
         return [(number, line) for number, line in numbered if line and not line.startswith(comments)]
 
     def _decoded(self) -> str:
-        if wide := self._wide_encoding():
+        wide = self._wide_encoding()
+        if wide:
             try:
                 return self.data.decode(wide)
             except UnicodeDecodeError:
@@ -78,7 +83,10 @@ class Source:
         data = self.data.removeprefix(codecs.BOM_UTF8)
         declared = _DECLARED_ENCODING.match(data)
         # Text that is valid UTF-8 is UTF-8, whatever it declares: editors change the encoding and leave the claim.
-        for encoding in ("utf-8", *([declared[1].decode()] if declared else [])):
+        encodings = ["utf-8"]
+        if declared:
+            encodings.append(declared[1].decode())
+        for encoding in encodings:
             try:
                 return data.decode(encoding)
             except (UnicodeError, LookupError):
@@ -91,8 +99,11 @@ class Source:
             if self.data.startswith(mark):
                 return encoding
         # Without a mark, UTF-16 shows in the zero half of each digit, delimiter and Latin letter.
-        even, odd = self.data[:2000:2].count(0), self.data[1:2000:2].count(0)
-        if max(even, odd) > max(4 * min(even, odd), len(self.data[:2000]) / 8):
+        head = self.data[:2000]
+        even = head[0::2].count(0)
+        odd = head[1::2].count(0)
+        most = max(even, odd)
+        if most > 4 * min(even, odd) and most > len(head) / 8:
             return "utf-16-le" if odd > even else "utf-16-be"
         return None
 
@@ -120,8 +131,11 @@ def open_source(
 
 
 def _unpacked(data: bytes) -> bytes:
-    unpack = gzip.open if data.startswith(b"\x1f\x8b") else bz2.open if re.match(rb"BZh\d1AY&SY", data) else None
-    if unpack is None:
+    if data.startswith(b"\x1f\x8b"):
+        unpack = gzip.open
+    elif re.match(rb"BZh\d1AY&SY", data):
+        unpack = bz2.open
+    else:
         return data
     try:
         with unpack(io.BytesIO(data)) as stream:
@@ -132,7 +146,10 @@ def _unpacked(data: bytes) -> bytes:
 
 def _read_within_limit(stream: IO[bytes] | io.BufferedIOBase) -> bytes:
     content = io.BytesIO()
-    while chunk := stream.read(2**20):
+    while True:
+        chunk = stream.read(2**20)
+        if not chunk:
+            break
         limits.check_bytes(content.tell() + len(chunk))
         content.write(chunk)
     return content.getvalue()

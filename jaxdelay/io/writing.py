@@ -29,7 +29,8 @@ _WRITERS = {
 
 def write_network(network: object, path: str | os.PathLike[str]) -> None:
     """Write a network in the format of the file's extension, gzipped if `.gz` follows that."""
-    check_writable(path, network := as_network(network))
+    network = as_network(network)
+    check_writable(path, network)
     data = encode_network(network, _extension(path))
     with atomic_write(path) as file:
         file.write(gzip.compress(data, mtime=0) if Path(path).suffix.lower() == ".gz" else data)
@@ -66,9 +67,15 @@ def write_table(path: str | os.PathLike[str], header: Iterable[str], rows: Itera
     with atomic_write(path) as file:
         file.write(csv_line(header).encode())
         rest = iter(rows)
-        while chunk := list(islice(rest, _ROWS_AT_ONCE)):
-            lines = map(",".join, zip(*map(csv_column, zip_longest(*chunk)), strict=True))
-            file.write(("\n".join(line or '""' for line in lines) + "\n").encode(errors="backslashreplace"))
+        while True:
+            chunk = list(islice(rest, _ROWS_AT_ONCE))
+            if not chunk:
+                break
+            # By columns, since one of a single type is turned into text at once.
+            columns = [csv_column(column) for column in zip_longest(*chunk)]
+            lines = map(",".join, zip(*columns, strict=True))
+            text = "\n".join(line or '""' for line in lines) + "\n"  # readers would skip a blank line
+            file.write(text.encode(errors="backslashreplace"))
 
 
 def _extension(path: str | os.PathLike[str]) -> str:

@@ -29,15 +29,19 @@ def read_xml(source: Source, root_tag: str) -> Element:
     # The declaration must come first, and may name an encoding that the text is no longer in.
     text = source.text[:start] + re.sub(r"\A<\?xml[^>]*\?>", "", source.text[start:])
     limits.check_items(text.count("<") - text.count("</"), "XML elements")
-    try:  # only a DOCTYPE can declare entities, and the parser that refuses them is the slower one
-        root = (without_entities if "<!DOCTYPE" in text else fromstring)(text)
+    # Only a DOCTYPE can declare entities, and the parser that refuses them is the slower one.
+    parse = without_entities if "<!DOCTYPE" in text else fromstring
+    try:
+        root = parse(text)
     except DefusedXmlException:
         raise InputError("the XML declares entities, which are never expanded; remove its DOCTYPE") from None
     except ParseError as error:
         raise InputError(f"the XML is cut off or damaged ({error}); fetch or save it again") from None
-    level, depth = [root], 0
+    level = [root]
+    depth = 0
     while level:
-        limits.check_depth(depth := depth + 1)
+        depth += 1
+        limits.check_depth(depth)
         bare = {tag: tag.rpartition("}")[2] for tag in {element.tag for element in level}}
         for element in level:
             element.tag = bare[element.tag]
@@ -56,7 +60,8 @@ def only_graph(root: Element) -> Element:
 
 
 def required(element: Element, name: str) -> str:
-    if (value := element.get(name)) is None:
+    value = element.get(name)
+    if value is None:
         raise InputError(f"a <{element.tag}> has no {name}; give it one")
     return value
 
@@ -64,7 +69,9 @@ def required(element: Element, name: str) -> str:
 def parse_value(text: str, kind: str) -> Scalar:
     """A value of a declared type. One that is not of its type stays text."""
     try:
-        return _BOOLEANS[text.strip().lower()] if kind == "boolean" else _PARSERS[kind](text.replace("_", "?"))
+        if kind == "boolean":
+            return _BOOLEANS[text.strip().lower()]
+        return _PARSERS[kind](text.replace("_", "?"))  # Python would read 1_2 as 12
     except (KeyError, ValueError):
         return text
 
@@ -72,8 +79,10 @@ def parse_value(text: str, kind: str) -> Scalar:
 def declared_type(column: Iterable[Scalar | None]) -> str:
     """The narrowest type that holds all the values."""
     found = set(map(type, column)) - {type(None)}
-    fitting = (("boolean", {bool}), ("long", {int}), ("double", {int, float}))
-    return next((kind for kind, held in fitting if found <= held), "string")
+    for kind, types in (("boolean", {bool}), ("long", {int}), ("double", {int, float})):
+        if found <= types:
+            return kind
+    return "string"
 
 
 def escaped(value: Scalar) -> str:
@@ -82,7 +91,8 @@ def escaped(value: Scalar) -> str:
         return repr(value).lower()
     if value.isalnum():
         return value
-    if found := _FORBIDDEN.search(value):
+    found = _FORBIDDEN.search(value)
+    if found:
         raise InputError(f"XML cannot hold the character {found[0]!r} of a label or attribute; write .gml")
     return value.translate(_ESCAPES)
 
@@ -94,8 +104,11 @@ def wrapped(before: str, column: Iterable[Scalar | None], after: str) -> list[st
 
 def elements(tag: str, attributes: Iterable[str], contents: Sequence[Iterable[str]], indent: str) -> str:
     """One element to each of `attributes`, which holds its piece of each of `contents`."""
-    rows = zip(attributes, map("".join, zip(*contents, strict=True)) if contents else repeat(""), strict=False)
-    return "".join(
-        f"{indent}<{tag} {own}>\n{held}{indent}</{tag}>\n" if held else f"{indent}<{tag} {own} />\n"
-        for own, held in rows
-    )
+    bodies = map("".join, zip(*contents, strict=True)) if contents else repeat("")
+    parts = []
+    for own, body in zip(attributes, bodies, strict=False):
+        if body:
+            parts.append(f"{indent}<{tag} {own}>\n{body}{indent}</{tag}>\n")
+        else:
+            parts.append(f"{indent}<{tag} {own} />\n")
+    return "".join(parts)

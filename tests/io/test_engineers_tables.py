@@ -145,7 +145,8 @@ def workbook(**sheets):
         sheet = book.create_sheet(name)
         for row in rows:
             sheet.append(row)
-    book.save(file := io.BytesIO())
+    file = io.BytesIO()
+    book.save(file)
     return file.getvalue()
 
 
@@ -163,7 +164,8 @@ def test_the_sheet_of_a_workbook(links, refusal):
 def test_a_formula_counts_only_by_its_saved_value(links, refusal):
     unsaved = workbook(plant=[*ROWS[:3], [3, 4, "=1+1"]])
     assert "C4 has a formula" in refusal(unsaved)
-    with zipfile.ZipFile(io.BytesIO(unsaved)) as old, zipfile.ZipFile(file := io.BytesIO(), "w") as new:
+    file = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(unsaved)) as old, zipfile.ZipFile(file, "w") as new:
         for name in old.namelist():
             new.writestr(name, old.read(name).replace(b"<v />", b"<v>3</v>").replace(b"<v></v>", b"<v>3</v>"))
     assert links(file.getvalue()) == WEIGHTED

@@ -34,7 +34,8 @@ mpc.branch = [
 
 
 def written(write):
-    write(file := io.BytesIO())
+    file = io.BytesIO()
+    write(file)
     return file.getvalue()
 
 

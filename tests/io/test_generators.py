@@ -33,5 +33,6 @@ def test_every_count_has_a_limit(name):
 @pytest.mark.parametrize("extension", ["csv", "edges", "mtx"])
 def test_a_network_too_large_to_be_dense_reads_back(tmp_path, extension):
     network = read_network("ring:30000")
-    write_network(network, path := tmp_path / f"ring.{extension}")
+    path = tmp_path / f"ring.{extension}"
+    write_network(network, path)
     assert read_network(path).edges.tolist() == network.edges.tolist()

@@ -30,7 +30,8 @@ def rows(network):
 
 def test_flags_and_keywords_are_the_fields_of_the_rules():
     defaults = {rule.name: rule.default for rule in fields(Rules)}
-    add_reading_options(parser := argparse.ArgumentParser())
+    parser = argparse.ArgumentParser()
+    add_reading_options(parser)
     assert reading_options(parser.parse_args([])) == defaults == read_network.__kwdefaults__
 
 
@@ -100,7 +101,8 @@ def test_arcs_need_a_node_that_reaches_all(refusal):
 @pytest.mark.parametrize("extension", ["csv", "tsv", "edges", "graphml", "gml", "gexf", "mtx"])
 @pytest.mark.parametrize("directed", [False, True])
 def test_a_saved_network_reads_back_without_flags(tmp_path, extension, directed):
-    graph, path = placed(nx.DiGraph if directed else nx.Graph), tmp_path / f"out.{extension}"
+    graph = placed(nx.DiGraph if directed else nx.Graph)
+    path = tmp_path / f"out.{extension}"
     network = read_network(graph, latency="distance", speed=1e5, directed=directed)
     if extension == "mtx":
         with pytest.raises(InputError, match="no place for latencies"):
@@ -114,12 +116,14 @@ def test_a_saved_network_reads_back_without_flags(tmp_path, extension, directed)
 
 @pytest.mark.parametrize("name", ["latency", "delay"])
 def test_saved_latencies_are_not_converted_twice(read, tmp_path, name):
-    write_network(read(TIMED.replace("delay", name), latency=f"{name}:ms"), path := tmp_path / "out.edges")
+    path = tmp_path / "out.edges"
+    write_network(read(TIMED.replace("delay", name), latency=f"{name}:ms"), path)
     assert read_network(path, latency=f"{name}:ms").latency.tolist() == [0.005, 0]
 
 
 def test_candidates_with_latencies_and_prices(read, save):
-    network, path = read(TIMED, latency="delay:ms"), save("from,to,delay,cost\nc,a,7,0\n", "new.csv")
+    network = read(TIMED, latency="delay:ms")
+    path = save("from,to,delay,cost\nc,a,7,0\n", "new.csv")
     found = read_links(path, network, latency="delay:ms")
     assert (found.pairs, found.weights, found.latency.tolist()) == ([("c", "a")], None, [0.007])
     assert read_links(path, network, prices=True, gain=3).weights.tolist() == [0]

@@ -25,11 +25,11 @@ def test_too_many_nodes(refusal, content, name):
 
 
 def test_declared_array_sizes(refusal):
-    np.lib.format.write_array_header_1_0(
-        file := io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": (HUGE, HUGE)}
-    )
+    file = io.BytesIO()
+    np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (HUGE, HUGE)})
     assert "past the limit" in refusal(file.getvalue())
-    np.savez(file := io.BytesIO(), format="coo", shape=[HUGE, HUGE], data=[1.0], row=[0], col=[1])
+    file = io.BytesIO()
+    np.savez(file, format="coo", shape=[HUGE, HUGE], data=[1.0], row=[0], col=[1])
     assert "past the limit" in refusal(file.getvalue())
 
 
@@ -40,8 +40,10 @@ def test_the_limit_applies_to_the_component_that_is_kept(read):
 
 def test_unpacking_stops_at_the_limit(refusal, monkeypatch):
     monkeypatch.setattr(limits, "BYTE_LIMIT", 2**20)
-    np.savez_compressed(archive := io.BytesIO(), np.zeros((500, 500)))
-    scipy.io.savemat(matlab := io.BytesIO(), {"s": {"A": np.zeros((500, 500))}}, do_compression=True)
+    archive = io.BytesIO()
+    np.savez_compressed(archive, np.zeros((500, 500)))
+    matlab = io.BytesIO()
+    scipy.io.savemat(matlab, {"s": {"A": np.zeros((500, 500))}}, do_compression=True)
     for content in (b"1 2\n" * 2**19, gzip.compress(b"1 2\n" * 2**19), archive.getvalue(), matlab.getvalue()):
         assert "past the limit of 1 MB" in refusal(content)
 

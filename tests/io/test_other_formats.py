@@ -2,7 +2,8 @@
 
 import pytest
 
-NUMBERS, LETTERS = {"1-2": 5, "2-3": 2}, {"a-b": 5, "b-c": 2}
+NUMBERS = {"1-2": 5, "2-3": 2}
+LETTERS = {"a-b": 5, "b-c": 2}
 MTX = "%%MatrixMarket matrix coordinate real "
 NODES = '{"nodes": [{"name": "a"}, {"name": "b"}, {"name": "c"}], '
 TNTP = (

@@ -35,7 +35,8 @@ def test_sources_that_are_not_there(source, cause):
 
 
 def test_flags_become_keywords(save):
-    add_reading_options(parser := argparse.ArgumentParser())
+    parser = argparse.ArgumentParser()
+    add_reading_options(parser)
     args = parser.parse_args(["--parallel", "sum", "--weight-is-resistance", "--format", "edgelist"])
     assert read_network(save("a b 2\na b 4\n"), **reading_options(args)).weights.tolist() == [0.75]
 
@@ -78,7 +79,8 @@ def test_neighbouring_seeds_of_a_sparse_family_differ():
 
 def test_a_disconnected_draw_gives_way_to_another_seed():
     seed = next(seed for seed in range(0, 10**10, 10**8) if nx.is_connected(nx.gnm_random_graph(30, 40, seed)))
-    first, exact = builtin_network("gnm:30,40"), builtin_network(f"gnm:30,40,{seed}", seed=99)
+    first = builtin_network("gnm:30,40")
+    exact = builtin_network(f"gnm:30,40,{seed}", seed=99)
     assert first.edges.tolist() == exact.edges.tolist() == [list(e) for e in nx.gnm_random_graph(30, 40, seed).edges]
     assert f"seed {seed}" in first.notes[0]
     assert not exact.notes

@@ -125,7 +125,8 @@ def test_nodes_named_like_columns(read, text):
 @pytest.mark.parametrize("data", [True, False, ["weight"]])
 @pytest.mark.parametrize("graph", [nx.karate_club_graph(), nx.grid_2d_graph(3, 3)])
 def test_what_networkx_writes(links, graph, data):
-    nx.write_edgelist(graph, file := io.BytesIO(), data=data)
+    file = io.BytesIO()
+    nx.write_edgelist(graph, file, data=data)
     stated = graph.edges(data="weight", default=1)
     assert links(file.getvalue()) == {"-".join(sorted(map(str, ends))): w if data else 1 for *ends, w in stated}
 
@@ -135,7 +136,8 @@ def test_what_networkx_writes(links, graph, data):
 def test_what_numpy_writes(read, n, delimiter):
     laplacian = nx.laplacian_matrix(nx.cycle_graph(n)).toarray() * 0.5
     for matrix in (laplacian, np.eye(n) - laplacian):
-        np.savetxt(file := io.BytesIO(), matrix, delimiter=delimiter)
+        file = io.BytesIO()
+        np.savetxt(file, matrix, delimiter=delimiter)
         np.testing.assert_array_equal(read(file.getvalue()).laplacian(), laplacian)
 
 

@@ -57,7 +57,8 @@ def random_network(seed):
 def test_round_trips(tmp_path, extension):
     for seed in range(40):
         network = random_network(seed)
-        write_network(network, path := tmp_path / f"out.{extension}")
+        path = tmp_path / f"out.{extension}"
+        write_network(network, path)
         again = read_network(path)
         assert by_label(again) == by_label(network), seed
         assert "sv" in extension or again.names == network.names
@@ -76,7 +77,8 @@ def annotated():
 
 @pytest.mark.parametrize("extension", EXTENSIONS)
 def test_attributes_are_kept_where_the_format_allows(annotated, tmp_path, extension):
-    write_network(annotated, path := tmp_path / f"out.{extension}")
+    path = tmp_path / f"out.{extension}"
+    write_network(annotated, path)
     again = read_network(path)
     assert (again.nodes, again.names) == (annotated.nodes, annotated.names)
     if "sv" not in extension:
@@ -96,7 +98,8 @@ def test_attributes_are_kept_where_the_format_allows(annotated, tmp_path, extens
     ],
 )
 def test_other_programs_read_it(annotated, tmp_path, extension, read):
-    write_network(annotated, path := tmp_path / f"out.{extension}")
+    path = tmp_path / f"out.{extension}"
+    write_network(annotated, path)
     np.testing.assert_array_equal(nx.laplacian_matrix(read(path)).toarray(), annotated.laplacian())
 
 
@@ -118,7 +121,8 @@ def test_format_1_stays_readable(read, refusal, text):
 
 def test_a_stated_weight_does_not_go_stale(read, tmp_path):
     network = read("graph [ node [ id 1 ] node [ id 2 ] edge [ source 1 target 2 value 5 ] ]")
-    write_network(network.with_links([[0, 1]], [7]), path := tmp_path / "out.gml")
+    path = tmp_path / "out.gml"
+    write_network(network.with_links([[0, 1]], [7]), path)
     assert list(nx.read_gml(path).edges(data=True)) == [("1", "2", {"weight": 7})]
 
 
@@ -131,7 +135,8 @@ def test_labels_that_would_not_come_back_are_refused(tmp_path, labels, name):
 
 def test_tables(tmp_path):
     rows = iter([["=SUM(A1)", -1.5, None], ["-x", np.float64(0.1) + 0.2, 'a,"b'], ["-5", np.int64(-3), True]])
-    write_table(path := tmp_path / "table.csv", ["@name", "value", "note"], rows)
+    path = tmp_path / "table.csv"
+    write_table(path, ["@name", "value", "note"], rows)
     assert list(csv.reader(path.read_text().splitlines())) == [
         ["'@name", "value", "note"],
         ["'=SUM(A1)", "-1.5", ""],
@@ -164,7 +169,8 @@ def test_check_writable(tmp_path, name, cause):
 def test_attributes_with_reserved_names_are_kept(tmp_path, extension):
     attributes = {"source": "survey", "Type": "Directed", "key": "e0", "größe": "big", "grüße": "hello"}
     graph = nx.Graph([("source", "target", attributes)])
-    write_network(read_network(graph), path := tmp_path / f"link.{extension}")
+    path = tmp_path / f"link.{extension}"
+    write_network(read_network(graph), path)
     [found] = read_network(path).link_attributes.values()
     assert sorted(found.values()) == sorted(attributes.values())
     if extension != "csv":

@@ -8,7 +8,7 @@ import numpy as np
 from jaxdelay.errors import InputError
 from jaxdelay.io.exported import Exported, Scalar, renamed
 from jaxdelay.io.formats import edge_list, text_matrix
-from jaxdelay.io.formats.text_matrix import Layout
+from jaxdelay.io.formats.text_matrix import MatrixLayout
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import guarded, is_number, unguarded
 from jaxdelay.io.tables.columns import COORDINATES, tells_service
@@ -41,7 +41,7 @@ def read(source: Source) -> RawGraph:
     return edge_list.from_table(table)
 
 
-def _is_matrix(table: Table, layout: Layout) -> bool:
+def _is_matrix(table: Table, layout: MatrixLayout) -> bool:
     """Whether a square table is a matrix. A list of three weighted links is square too."""
     labels = layout.above or layout.beside
     labelled_alike = bool(labels) and sorted(layout.above or ()) == sorted(layout.beside or ())
@@ -72,7 +72,7 @@ def _is_matrix(table: Table, layout: Layout) -> bool:
     raise InputError(_EITHER)
 
 
-def _could_be_links(layout: Layout) -> bool:
+def _could_be_links(layout: MatrixLayout) -> bool:
     """Whether the rows are narrow, and begin with what could be two nodes."""
     cells = [cell for row in layout.body.rows[:5] for cell in row[:2]]
     return len(layout.body.rows) <= 4 and not any(_is_no_node(cell) or cell.lower() in _GAPS for cell in cells)
@@ -82,13 +82,14 @@ def _is_no_node(cell: str) -> bool:
     return not cell or (is_number(cell) and (cell[0] == "-" or not float(cell.replace(",", ".")).is_integer()))
 
 
-def _could_be_matrix(layout: Layout) -> bool:
+def _could_be_matrix(layout: MatrixLayout) -> bool:
     """Whether the entries have a pattern that a list of links has only by chance."""
     values = layout.values
     if len(values) <= 3 and np.isnan(values).any():
         return False
     values = np.nan_to_num(values)
-    symmetric, hollow = np.array_equal(values, values.T), not values.diagonal().any()
+    symmetric = np.array_equal(values, values.T)
+    hollow = not values.diagonal().any()
     if len(values) == 2 or (len(values) == 3 and (layout.above or layout.beside)):
         return symmetric and hollow
     return symmetric or hollow
@@ -107,19 +108,22 @@ def _says_links(table: Table) -> bool:
     return konect or named or end_columns(table.rows[0]) is not None
 
 
-def _has_border_of_ids(table: Table, layout: Layout) -> bool:
+def _has_border_of_ids(table: Table, layout: MatrixLayout) -> bool:
     """Whether the first row and column look like ids: they count, or they rise and dwarf every other entry."""
-    top, side = table.rows[0][1:], [row[0] for row in table.rows[1:]]
+    top = table.rows[0][1:]
+    side = [row[0] for row in table.rows[1:]]
     if len(top) < 3 or top != side:
         return False
-    ids, rest = layout.values[0, 1:], np.nan_to_num(layout.values[1:, 1:])
+    ids = layout.values[0, 1:]
+    rest = np.nan_to_num(layout.values[1:, 1:])
     stand_out = all(map(str.isdecimal, top)) and np.all(np.diff(ids) > 0) and 0 < np.abs(rest).max() < ids[0] / 4
     return bool(stand_out) or text_matrix.are_positions(top)
 
 
 def _is_broken_matrix(table: Table) -> bool:
     """Whether a table that is not square begins as a matrix does."""
-    rows, top = table.rows[:20], table.rows[0]
+    rows = table.rows[:20]
+    top = rows[0]
     if not top[0] and len(rows) > 1 and [row[0] for row in rows[1:]] == top[1 : len(rows)]:
         return True
     names_ends = _may_name_ends(top)
@@ -135,27 +139,38 @@ def _is_broken_matrix(table: Table) -> bool:
 
 def write(network: Exported, delimiter: str = ",") -> str:
     network.check_ids_fit_cells()
-    mark, count = network.network.mark, len(network.sources)
+    mark = network.network.mark
+    count = len(network.sources)
 
     def at_ends(name: str, values: Sequence[Scalar | None]) -> dict[str, Iterable[str]]:
-        cell = list(csv_column(values)).__getitem__
-        return {f"source{name}": map(cell, network.sources), f"target{name}": map(cell, network.targets)}
+        """The two columns that give each link these values of its ends."""
+        cell_of = list(csv_column(values)).__getitem__
+        return {f"source{name}": map(cell_of, network.sources), f"target{name}": map(cell_of, network.targets)}
 
     columns = at_ends("", network.ids) | {name: map(repr, column) for name, column in network.values.items()}
     if "label" in network.of_nodes:
         columns |= at_ends("_label", network.of_nodes["label"])
-    last: dict[str, Iterable[str]] = {"type": repeat("Directed", count)} if mark.directed else {}  # Gephi's word
-    for name in (name for name in network.of_nodes if name.casefold() in COORDINATES):
-        last |= at_ends(f"_{name}", network.of_nodes[name])
+    last: dict[str, Iterable[str]] = {}
+    if mark.directed:
+        last["type"] = repeat("Directed", count)  # Gephi's word
+    for name, column in network.of_nodes.items():
+        if name.casefold() in COORDINATES:
+            last |= at_ends(f"_{name}", column)
     reserved = {"source_label", "target_label", *map(str.casefold, columns | last)}
     types = (column for name, column in network.of_links.items() if name.casefold() == "type")
     if any(str(value).casefold() == "directed" for column in types for value in column):
         reserved.add("type")  # or the links would read back as Gephi's arcs
-    columns |= {name: csv_column(column) for name, column in renamed(network.of_links, reserved).items()} | last
+    for name, column in renamed(network.of_links, reserved).items():
+        columns[name] = csv_column(column)
+    columns |= last
+    # The mark keeps reading from guessing, so it is written wherever a guess would change the network.
     if any(mark) or any(map(tells_service, network.of_links)) or _would_be_respelled(network.ids):
         columns[str(mark)] = repeat("", count)  # a comment would trouble spreadsheets, an empty column does not
-    return csv_line(columns, delimiter) + "\n".join(map(delimiter.join, zip(*columns.values(), strict=True))) + "\n"
+    rows = map(delimiter.join, zip(*columns.values(), strict=True))
+    return csv_line(columns, delimiter) + "\n".join(rows) + "\n"
 
 
 def _would_be_respelled(ids: list[str]) -> bool:
-    return any(label != unguarded(cell) for cell, label in respelled(list(map(guarded, ids)), []).items())
+    cells = list(map(guarded, ids))
+    changed = respelled(cells, notes=[])
+    return any(label != unguarded(cell) for cell, label in changed.items())

@@ -34,7 +34,8 @@ def trimmed_table(source: Source) -> Table:
     table = read_table(source)
     if Mark.find(*table.comments[:5], table.rows[0][-1]):
         return table.without_title() if not table.comments else table
-    return _upright(without_totals(without_counts(table).without_title()))
+    table = without_counts(table).without_title()
+    return _upright(without_totals(table))
 
 
 def _upright(table: Table) -> Table:
@@ -42,15 +43,17 @@ def _upright(table: Table) -> Table:
     rows = table.rows
     if len(rows) == 3 and len(rows[0]) > 5 and not rows[0][0] and are_automatic(rows[0][1:]):
         rows = [row[1:] for row in rows[1:]]  # as pandas and R save them
-    if not 2 <= len(rows) <= 3 or len({len(row) for row in rows}) > 1 or len(rows[0]) <= len(rows) or table.rules.ends:
+    is_even = len({len(row) for row in rows}) == 1
+    lies_flat = 2 <= len(rows) <= 3 and is_even and len(rows[0]) > len(rows)
+    if not lies_flat or table.rules.ends:
         return table
     columns = [list(column) for column in zip(*rows, strict=True)]
     labelled = end_columns(columns[0]) is not None
-    pairs = [column[:2] for column in columns[labelled:]]
+    links = columns[1:] if labelled else columns
+    pairs = [link[:2] for link in links]
     whole = all(is_number(cell) and as_number(cell).is_integer() for pair in pairs for cell in pair)
-    if labelled or (
-        len(rows) == 2 and whole and all(u != v for u, v in pairs) and not set(rows[0]).isdisjoint(rows[1])
-    ):
+    are_ends = len(rows) == 2 and whole and all(u != v for u, v in pairs) and not set(rows[0]).isdisjoint(rows[1])
+    if labelled or are_ends:
         if labelled or len(columns) > 4:
             table.notes.append("read the rows as the sources and the targets, with one link to a column")
             return replace(table, rows=columns, lines=table.lines[:1] * len(columns))
@@ -65,12 +68,8 @@ def from_table(table: Table) -> RawGraph:
     header, table = _own_header(table) if mark else split_header(table)
     konect = _KONECT.match(table.comments[0]) if table.comments else None
     _check_declared_count(table, konect is not None)
-    removes = konect and konect[2] == "unweighted" and any(row[2:3] == ["-1"] and row[3:] for row in table.rows)
-    if konect and (konect[2] == "dynamic" or removes):
-        table = _last_state(table, both_ways=konect[1] == "sym")
-    if konect and konect[1] == "bip":
-        table.notes.append("the graph is bipartite, so its two sets of ids became L1, L2, … and R1, R2, …")
-        table = replace(table, rows=[[*map(str.__add__, "LR", row), *row[2:]] for row in table.rows])
+    if konect:
+        table = _konect_links(table, structure=konect[1], weighting=konect[2])
     header, table = _with_cytoscape_ends(header, table)
     described = read_node_comments(table.comments) if mark else {}
     raw = link_graph(header, table, mark=mark)
@@ -79,9 +78,25 @@ def from_table(table: Table) -> RawGraph:
     raw.node_attributes = described or raw.node_attributes
     if konect:
         raw.directed = konect[1] == "asym"
-    elif snap := next(filter(None, map(_SNAP.match, table.comments[:20])), None):
-        raw.directed = not snap[1]
+    else:
+        for comment in table.comments[:20]:
+            snap = _SNAP.match(comment)
+            if snap:
+                raw.directed = not snap[1]
+                break
     return raw
+
+
+def _konect_links(table: Table, structure: str, weighting: str) -> Table:
+    """The links that a KONECT file means, by the two words of its first comment."""
+    removes = weighting == "unweighted" and any(len(row) > 3 and row[2] == "-1" for row in table.rows)
+    if weighting == "dynamic" or removes:
+        table = _last_state(table, both_ways=structure == "sym")
+    if structure == "bip":
+        table.notes.append("the graph is bipartite, so its two sets of ids became L1, L2, … and R1, R2, …")
+        rows = [[side + end for side, end in zip("LR", row, strict=False)] + row[2:] for row in table.rows]
+        table = replace(table, rows=rows)
+    return table
 
 
 def _own_header(table: Table) -> tuple[list[str], Table]:
@@ -94,7 +109,9 @@ def _own_header(table: Table) -> tuple[list[str], Table]:
 
 def _check_declared_count(table: Table, is_konect: bool) -> None:
     for found in filter(None, map(_DECLARES_LINKS.match, table.comments[:10])):
-        if len(table.rows) < (declared := int(found[1] or found[2])) and (found[1] or is_konect):
+        declared = int(found[1] or found[2])
+        # Three bare numbers are counts only in a file that says it is KONECT's.
+        if len(table.rows) < declared and (found[1] or is_konect):
             raise InputError(
                 f"the file is cut off: it declares {declared:,} links and has {len(table.rows):,}; "
                 "fetch it again, or delete the comment with the count"
@@ -105,16 +122,22 @@ def _last_state(table: Table, both_ways: bool) -> Table:
     """The links that are left after a dynamic KONECT file's events: +1 adds one and -1 removes it, at a time."""
     if not all(len(row) > 2 and as_number(row[2]) in (1, -1) for row in table.rows):
         raise InputError("a dynamic KONECT file needs +1 or -1 in column 3 of each line; complete it")
-    events = sorted(range(len(table.rows)), key=lambda k: as_number((table.rows[k][3:] or [0])[0]))
-    last = {(frozenset if both_ways else tuple)(table.rows[k][:2]): k for k in events}
-    left = {k for k in last.values() if as_number(table.rows[k][2]) > 0}
+    times = [as_number(row[3]) if len(row) > 3 else 0.0 for row in table.rows]
+    last_event = {}
+    for k in sorted(range(len(times)), key=times.__getitem__):
+        ends = table.rows[k][:2]
+        link = frozenset(ends) if both_ways else tuple(ends)
+        last_event[link] = k
+    left = {k for k in last_event.values() if as_number(table.rows[k][2]) > 0}
     table.notes.append(f"the network is dynamic: kept the {counted(len(left), 'link')} left at its last time")
     return table.keeping([k in left for k in range(len(table.rows))])
 
 
 def _with_cytoscape_ends(header: list[str], table: Table) -> tuple[list[str], Table]:
     """Cytoscape's table of edges has its ends only within each link's name, as in `a (pp) b`."""
-    for k, name in enumerate(header if not (end_columns(header) or table.rules.ends) else ()):
+    if end_columns(header) or table.rules.ends:
+        return header, table
+    for k, name in enumerate(header):
         if name.casefold() in ("name", "shared name", "canonicalname"):
             found = [_INTERACTION.fullmatch(row[k]) if len(row) > k else None for row in table.rows]
             if found and all(found):
@@ -126,12 +149,16 @@ def _with_cytoscape_ends(header: list[str], table: Table) -> tuple[list[str], Ta
 
 def write(network: Exported) -> str:
     network.check_ids_fit_cells()
-    order = natural_order(map(network.ids.__getitem__, network.network.edges.ravel().tolist()))
-    described = write_node_comments(network, "#") if network.of_nodes or order != network.ids else ()
+    ends_as_written = map(network.ids.__getitem__, network.network.edges.ravel().tolist())
+    # The nodes are listed only if the links alone would lose their attributes or their order.
+    needs_nodes = network.of_nodes or natural_order(ends_as_written) != network.ids
+    described = write_node_comments(network, "#") if needs_nodes else ()
     special = re.compile(r'[\s",;|#%/({<*\[]')
     words = [quoted(word) if special.search(word) else word for word in map(guarded, network.ids)]
-    ends = (map(words.__getitem__, column) for column in (network.sources, network.targets))
-    rows = map(" ".join, zip(*ends, *(map(repr, column) for column in network.values.values()), strict=True))
+    sources = map(words.__getitem__, network.sources)
+    targets = map(words.__getitem__, network.targets)
+    values = [map(repr, column) for column in network.values.values()]
+    rows = map(" ".join, zip(sources, targets, *values, strict=True))
     return "\n".join(
         [f"# {network.network.mark}", *described, f"# source target {' '.join(network.values)}", *rows, ""]
     )

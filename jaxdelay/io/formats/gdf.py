@@ -34,22 +34,30 @@ def read(source: Source) -> RawGraph:
     raw.kind = "GDF graph"
     if "directed" in folded:
         columns = {name: column_of(raw.link_attributes, name) for name in names_in(raw.link_attributes)}
-        stated, raw.link_attributes = columns.pop(header[folded.index("directed")]), columns
+        stated = columns.pop(header[folded.index("directed")])
+        raw.link_attributes = columns
         raw.directed = [str(value).casefold() in ("true", "1") for value in stated]
     return raw
 
 
 def _tables(source: Source) -> dict[str, tuple[list[str], Table]]:
     tables: dict[str, tuple[list[str], Table]] = {}
-    table, defaults = None, []
+    table = None
+    defaults = []
     for line, text in source.content_lines(("# ", "//")):
-        if defined := re.match(r'(?i)"?(node|edge)def\s*>', text):
-            columns = list(filter(None, map(_COLUMN.fullmatch, _cells(text[defined.end() :].rstrip(', "')))))
-            table, defaults = Table([], [], ",", source.rules, source.notes), [one[2] or "" for one in columns]
-            tables[defined[1].lower()] = [one[1] for one in columns], table
-        elif table is None:
+        defined = re.match(r'(?i)"?(node|edge)def\s*>', text)
+        if defined:
+            definitions = _cells(text[defined.end() :].rstrip(', "'))
+            columns = list(filter(None, map(_COLUMN.fullmatch, definitions)))
+            names = [column[1] for column in columns]
+            defaults = [column[2] or "" for column in columns]
+            table = Table([], [], ",", source.rules, source.notes)
+            tables[defined[1].lower()] = (names, table)
+            continue
+        if table is None:
             raise InputError(f"line {line} comes before GDF's nodedef>; delete it, or choose another --format")
-        elif any(row := _cells(text.rstrip(", "))):
+        row = _cells(text.rstrip(", "))
+        if any(row):
             row += [""] * (len(defaults) - len(row))
             row[: len(defaults)] = [cell or default.strip("'\"") for cell, default in zip(row, defaults, strict=False)]
             table.rows.append(row)
@@ -59,4 +67,7 @@ def _tables(source: Source) -> dict[str, tuple[list[str], Table]]:
 
 def _cells(text: str) -> list[str]:
     """Either kind of quote may hold a comma."""
-    return [a.replace("''", "'") or b.replace('""', '"') or c.strip() for a, b, c in _CELL.findall(text)]
+    return [
+        single.replace("''", "'") or double.replace('""', '"') or bare.strip()
+        for single, double, bare in _CELL.findall(text)
+    ]

@@ -1,10 +1,10 @@
 """GEXF, Gephi's format."""
 
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from xml.etree.ElementTree import Element
 
 from jaxdelay.errors import InputError
-from jaxdelay.io.exported import Columns, Exported, Scalar, renamed
+from jaxdelay.io.exported import AttributeColumns, Exported, Scalar, renamed
 from jaxdelay.io.source import Source
 from jaxdelay.io.xml_tree import (
     DECLARATION,
@@ -50,21 +50,26 @@ class _Declared:
 
 
 def read(source: Source) -> RawGraph:
-    root, rules = read_xml(source, "gexf"), source.rules
+    rules = source.rules
+    root = read_xml(source, "gexf")
     graph = only_graph(root)
-    nodes, edges = list(graph.iter("node")), list(graph.iter("edge"))
-    of_nodes, of_edges = _Declared(graph, "node"), _Declared(graph, "edge")
+    nodes = list(graph.iter("node"))
+    edges = list(graph.iter("edge"))
+    of_nodes = _Declared(graph, "node")
+    of_edges = _Declared(graph, "edge")
     ids = [required(node, "id") for node in nodes]
     parents = {node.get("pid") for node in nodes} | {parent.get("for") for parent in graph.iter("parent")}
     groups = [
         key for key, node in zip(ids, nodes, strict=True) if key in parents or node.find("nodes/node") is not None
     ]
-    raw = RawGraph.from_pairs(ids, [(required(edge, "source"), required(edge, "target")) for edge in edges], groups)
+    pairs = [(required(edge, "source"), required(edge, "target")) for edge in edges]
+    raw = RawGraph.from_pairs(ids, pairs, groups)
     default = graph.get("defaultedgetype", "undirected")
     raw.directed = [edge.get("type", default).lower() == "directed" for edge in edges]
     raw.node_attributes = {key: of_nodes.values(node) | _shown(node) for key, node in zip(ids, nodes, strict=True)}
-    in_use = [None if rules.unweighted else rules.weight or "weight", rules.latency_column and rules.latency_column[0]]
-    fixed = {str(name).casefold() for name in in_use if name}
+    weight_name = None if rules.unweighted else rules.weight or "weight"
+    latency_name = rules.latency_column[0] if rules.latency_column else None
+    fixed = {str(name).casefold() for name in (weight_name, latency_name) if name}
     raw.link_attributes = [_link_attributes(edge, of_edges.values(edge, fixed)) for edge in edges]
     raw.mark = Mark.find(root.findtext("meta/creator"))
     timed = (not _TIMES.isdisjoint(one.attrib) or one.find("spells") is not None for one in (*edges, *nodes))
@@ -75,53 +80,73 @@ def read(source: Source) -> RawGraph:
 
 def _shown(node: Element) -> dict[str, Scalar]:
     found: dict[str, Scalar] = {}
-    if (label := node.get("label")) and label != node.get("id"):
+    label = node.get("label")
+    if label and label != node.get("id"):
         found["label"] = label
-    if (position := node.find("position")) is not None:
+    position = node.find("position")
+    if position is not None:
         found |= {axis: parse_value(position.get(axis, "0"), "double") for axis in "xy"}
     return found
 
 
 def _link_attributes(edge: Element, found: dict[str, Scalar]) -> dict[str, Scalar]:
     found = {"weight" if name.casefold() == "weight" else name: value for name, value in found.items()}
-    if label := edge.get("label"):
+    label = edge.get("label")
+    if label:
         found["label"] = label
-    if (weight := edge.get("weight")) is not None and not ("weight" in found and weight in ("1", "1.0")):
-        found["weight"] = weight  # but a dynamic weight is an attribute, beside which Gephi may leave the default
+    weight = edge.get("weight")
+    # A dynamic weight is an attribute, beside which Gephi may leave the default.
+    is_default = "weight" in found and weight in ("1", "1.0")
+    if weight is not None and not is_default:
+        found["weight"] = weight
     return found
 
 
 def write(network: Exported) -> str:
-    mark, ids, count = network.network.mark, list(map(escaped, network.ids)), len(network.ids)
+    mark = network.network.mark
+    ids = list(map(escaped, network.ids))
+    indent = " " * 6
+
+    # GEXF has places of its own for labels, positions and weights. The rest are declared attributes.
     of_nodes = dict(network.of_nodes)
-    labels = [
-        key if label is None else escaped(str(label))
-        for key, label in zip(ids, of_nodes.pop("label", [None] * count), strict=True)
-    ]
-    places = list(zip(*(of_nodes.get(axis, [None] * count) for axis in "xy"), strict=True))
-    placed = [all(type(value) in (int, float) for value in place) for place in places]
-    for axis in set("xy") & set(of_nodes):  # GEXF has a place of its own for these
-        of_nodes[axis] = [None if has else value for has, value in zip(placed, of_nodes[axis], strict=True)]
-    shown = [
-        f'        <viz:position x="{x}" y="{y}" z="0.0" />\n' if has else ""
-        for has, (x, y) in zip(placed, places, strict=True)
-    ]
-    # networkx cannot open an edge with a key
-    of_edges = renamed({**network.values, **network.of_links}, {"key"})
-    links = enumerate(zip(network.sources, network.targets, of_edges.pop("weight"), strict=True))
-    (node_types, node_values), (edge_types, edge_values) = _attributes("node", of_nodes), _attributes("edge", of_edges)
-    nodes = (f'id="{key}" label="{label}"' for key, label in zip(ids, labels, strict=True))
-    edges = (f'id="{k}" source="{ids[i]}" target="{ids[j]}" weight="{weight!r}"' for k, (i, j, weight) in links)
+    stated_labels = of_nodes.pop("label", [None] * len(ids))
+    labels = [key if label is None else escaped(str(label)) for key, label in zip(ids, stated_labels, strict=True)]
+    positions = _take_positions(of_nodes, len(ids))
+    of_edges = renamed({**network.values, **network.of_links}, {"key"})  # networkx cannot open an edge with a key
+    weights = of_edges.pop("weight")
+    node_types, node_values = _attributes("node", of_nodes)
+    edge_types, edge_values = _attributes("edge", of_edges)
+
+    node_tags = (f'id="{key}" label="{label}"' for key, label in zip(ids, labels, strict=True))
+    nodes = elements("node", node_tags, [*node_values, positions], indent)
+    links = enumerate(zip(network.sources, network.targets, weights, strict=True))
+    edge_tags = (f'id="{k}" source="{ids[i]}" target="{ids[j]}" weight="{weight!r}"' for k, (i, j, weight) in links)
+    edges = elements("edge", edge_tags, edge_values, indent)
     meta = f"  <meta>\n    <creator>{mark}</creator>\n  </meta>\n" if any(mark) else ""
+    edge_type = "directed" if mark.directed else "undirected"
     return (
         f'{DECLARATION}<gexf xmlns="{_NAMESPACE}" xmlns:viz="{_NAMESPACE}/viz" version="1.2">\n{meta}'
-        f'  <graph defaultedgetype="{"directed" if mark.directed else "undirected"}" mode="static">\n'
-        f"{node_types}{edge_types}    <nodes>\n{elements('node', nodes, [*node_values, shown], ' ' * 6)}    </nodes>\n"
-        f"    <edges>\n{elements('edge', edges, edge_values, ' ' * 6)}    </edges>\n  </graph>\n</gexf>\n"
+        f'  <graph defaultedgetype="{edge_type}" mode="static">\n'
+        f"{node_types}{edge_types}    <nodes>\n{nodes}    </nodes>\n"
+        f"    <edges>\n{edges}    </edges>\n  </graph>\n</gexf>\n"
     )
 
 
-def _attributes(owner: str, columns: Columns) -> tuple[str, list[list[str]]]:
+def _take_positions(of_nodes: dict[str, Sequence[Scalar | None]], count: int) -> list[str]:
+    """The element of each node whose x and y are numbers. These values are taken out of the columns."""
+    xs = of_nodes.get("x", [None] * count)
+    ys = of_nodes.get("y", [None] * count)
+    positions = []
+    for x, y in zip(xs, ys, strict=True):
+        is_placed = type(x) in (int, float) and type(y) in (int, float)
+        positions.append(f'        <viz:position x="{x}" y="{y}" z="0.0" />\n' if is_placed else "")
+    for axis in "xy":
+        if axis in of_nodes:
+            of_nodes[axis] = [None if taken else value for taken, value in zip(positions, of_nodes[axis], strict=True)]
+    return positions
+
+
+def _attributes(owner: str, columns: AttributeColumns) -> tuple[str, list[list[str]]]:
     """The declaration of the attributes of nodes or edges, and each one's values if there are any."""
     kept = [(name, column) for name, column in columns.items() if any(value is not None for value in column)]
     if not kept:
@@ -130,8 +155,7 @@ def _attributes(owner: str, columns: Columns) -> tuple[str, list[list[str]]]:
         f'id="{k}" title="{escaped(name)}" type="{declared_type(column)}"' for k, (name, column) in enumerate(kept)
     )
     values = [wrapped(f'          <attvalue for="{k}" value="', column, '" />\n') for k, (_, column) in enumerate(kept)]
-    declared, rows = elements("attribute", types, (), " " * 6), map("".join, zip(*values, strict=True))
-    return (
-        f'    <attributes class="{owner}" mode="static">\n{declared}    </attributes>\n',
-        [[row and f"        <attvalues>\n{row}        </attvalues>\n" for row in rows]],
-    )
+    declared = elements("attribute", types, (), " " * 6)
+    rows = map("".join, zip(*values, strict=True))
+    blocks = [f"        <attvalues>\n{row}        </attvalues>\n" if row else "" for row in rows]
+    return (f'    <attributes class="{owner}" mode="static">\n{declared}    </attributes>\n', [blocks])

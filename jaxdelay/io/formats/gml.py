@@ -19,7 +19,8 @@ Entries = list[tuple[str, "Scalar | Entries"]]
 _TOKEN = re.compile(r'#[^\n]*|"[^"]*"?|[\[\]]|[^\s\[\]"]+')
 _ENTITY = re.compile(r"&(?:#(\d{1,7})|#[xX]([0-9a-fA-F]{1,6})|\w{1,30});")
 # GML's ids are integers and networkx wants labels that differ, so any other id or label goes under these keys.
-_OWN_ID, _OWN_LABEL = "jaxdelayId", "jaxdelayLabel"
+_OWN_ID = "jaxdelayId"
+_OWN_LABEL = "jaxdelayLabel"
 
 
 def read(source: Source) -> RawGraph:
@@ -30,9 +31,12 @@ def read(source: Source) -> RawGraph:
     is_own = Mark.find(dict(top).get("Creator"))
     graph = {key.lower(): value for key, value in graphs[0]}
     blocks = list(_nested(graphs[0], "node"))
-    nodes, edges = list(map(_record, blocks)), list(map(_record, _nested(graphs[0], "edge")))
+    nodes = list(map(_record, blocks))
+    edges = list(map(_record, _nested(graphs[0], "edge")))
     ids = [_take(node, "id", "a node") for node in nodes]
-    holders = {str(node["gid"]) for node in nodes if "gid" in node} if any("isGroup" in node for node in nodes) else ()
+    # yEd flags a group with isGroup, and gives its members its id as their gid.
+    has_groups = any("isGroup" in node for node in nodes)
+    holders = {str(node["gid"]) for node in nodes if "gid" in node} if has_groups else ()
     groups = [
         key
         for key, node, block in zip(ids, nodes, blocks, strict=True)
@@ -40,14 +44,13 @@ def read(source: Source) -> RawGraph:
     ]
     pairs = [(_take(edge, "source", "an edge"), _take(edge, "target", "an edge")) for edge in edges]
     raw = RawGraph.from_pairs(ids, pairs, () if is_own else groups)
-    raw.weight_names, raw.link_attributes, raw.mark = (
-        ("weight", "value"),
-        edges,
-        is_own or Mark.find(graph.get(MARK_KEY)),
-    )
+    raw.weight_names = ("weight", "value")
+    raw.link_attributes = edges
+    raw.mark = is_own or Mark.find(graph.get(MARK_KEY))
     raw.directed = graph.get("directed", 0) not in (0, "0")
     if is_own:
-        raw.nodes = ids = [str(node.pop(_OWN_ID, key)) for key, node in zip(ids, nodes, strict=True)]
+        ids = [str(node.pop(_OWN_ID, key)) for key, node in zip(ids, nodes, strict=True)]
+        raw.nodes = ids
     for key, node in zip(ids, nodes, strict=True):
         if _OWN_LABEL in node and is_own:
             node["label"] = node.pop(_OWN_LABEL)
@@ -75,7 +78,7 @@ def _parse(text: str) -> Entries:
             line = text.count("\n", 0, match.start()) + 1
             raise InputError(f"line {line} has {token[:40]!r} where GML needs a key and its value; correct it")
         else:
-            value = [] if token == "[" else _unescaped(token.strip('"')) if token[0] == '"' else typed(token)
+            value = _token_value(token)
             open_blocks[-1].append((key, value))
             key = None
             if isinstance(value, list):
@@ -85,6 +88,15 @@ def _parse(text: str) -> Entries:
     if key is not None or len(open_blocks) > 1:
         raise InputError("the file is cut off before its last ]; fetch or save it again")
     return open_blocks[0]
+
+
+def _token_value(token: str) -> Scalar | Entries:
+    """A number or a text, or an empty block for the bracket that opens one."""
+    if token == "[":
+        return []
+    if token[0] == '"':
+        return _unescaped(token.strip('"'))
+    return typed(token)
 
 
 def _unescaped(text: str) -> str:
@@ -112,12 +124,16 @@ def _nested(entries: Entries, key: str) -> Iterator[Entries]:
 
 def _record(block: Entries) -> dict[str, object]:
     """The single values of a node or an edge, with the position from its drawing."""
-    record = {key: value for drawing in _blocks(block, "graphics") for key, value in drawing if key in ("x", "y")}
+    record: dict[str, object] = {}
+    for drawing in _blocks(block, "graphics"):
+        record.update((key, value) for key, value in drawing if key in ("x", "y"))
     values: dict[str, list[Scalar]] = {}
     for key, value in block:
         if not isinstance(value, list):
             values.setdefault(key, []).append(value)
-    return {**record, **{key: found if found[1:] else found[0] for key, found in values.items()}}  # a repeat is a list
+    for key, found in values.items():
+        record[key] = found if len(found) > 1 else found[0]  # a repeated key is a list
+    return record
 
 
 def _take(record: dict[str, object], key: str, owner: str) -> str:
@@ -129,16 +145,19 @@ def _take(record: dict[str, object], key: str, owner: str) -> str:
 def write(network: Exported) -> str:
     numbered = all(INTEGER.fullmatch(node) and abs(int(node)) < 2**31 for node in network.ids)
     ids = [int(node) if numbered else position for position, node in enumerate(network.ids)]
-    mark, names = network.network.mark, network.network.names
+    mark = network.network.mark
     lines = [f'Creator "{mark}"', "graph [", f"  directed {mark.directed:d}"]
-    for number, node, name, attributes in zip(
-        ids, network.ids, names, records(network.of_nodes, len(ids)), strict=True
-    ):
-        own: dict[str, Scalar] = {"id": number, "label": name} | ({} if numbered else {_OWN_ID: node})
-        if (label := attributes.get("label", node)) != name:
+    of_nodes = records(network.of_nodes, len(ids))
+    for number, node, name, attributes in zip(ids, network.ids, network.network.names, of_nodes, strict=True):
+        own: dict[str, Scalar] = {"id": number, "label": name}
+        if not numbered:
+            own[_OWN_ID] = node
+        label = attributes.get("label", node)
+        if label != name:
             own[_OWN_LABEL] = label
         lines += _block("node", own, {key: value for key, value in attributes.items() if key != "label"})
-    values, others = (records(columns, len(network.sources)) for columns in (network.values, network.of_links))
+    values = records(network.values, len(network.sources))
+    others = records(network.of_links, len(network.sources))
     for i, j, stated, attributes in zip(network.sources, network.targets, values, others, strict=True):
         lines += _block("edge", {"source": ids[i], "target": ids[j], **stated}, attributes)
     return "\n".join([*lines, "]", ""])
@@ -153,7 +172,8 @@ def _block(kind: str, own: dict[str, Scalar], attributes: dict[str, Scalar]) -> 
 
 @lru_cache
 def _as_key(name: str) -> str:
-    return re.sub(r"^(?![A-Za-z])", "a", re.sub(r"[^A-Za-z0-9_]", "_", name))
+    key = re.sub(r"[^A-Za-z0-9_]", "_", name)
+    return key if key[:1].isalpha() else f"a{key}"  # a key begins with a letter
 
 
 def _value_text(value: Scalar) -> str:
@@ -161,4 +181,6 @@ def _value_text(value: Scalar) -> str:
         return str(int(value))
     if isinstance(value, float) and math.isfinite(value):
         return repr(value) if "." in repr(value) else repr(value).replace("e", ".0e")  # a GML real needs its point
-    return '"' + re.sub(r'[^ -~]|["&]', lambda found: f"&#{ord(found[0])};", str(value)) + '"'
+    # GML is ASCII, and has no other escape than an entity.
+    text = re.sub(r'[^ -~]|["&]', lambda found: f"&#{ord(found[0])};", str(value))
+    return f'"{text}"'

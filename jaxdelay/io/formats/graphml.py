@@ -3,7 +3,7 @@
 from xml.etree.ElementTree import Element
 
 from jaxdelay.errors import InputError
-from jaxdelay.io.exported import Columns, Exported, Scalar
+from jaxdelay.io.exported import AttributeColumns, Exported, Scalar
 from jaxdelay.io.source import Source
 from jaxdelay.io.xml_tree import (
     DECLARATION,
@@ -26,13 +26,16 @@ def read(source: Source) -> RawGraph:
     if graph.find(".//hyperedge") is not None:
         raise InputError("the graph has hyperedges; replace each with links between two nodes")
     keys = {key.get("id"): key for key in root.findall("key")}
-    edges, nodes = list(graph.iter("edge")), list(graph.iter("node"))
+    edges = list(graph.iter("edge"))
+    nodes = list(graph.iter("node"))
     if graph.find(".//locator") is not None:
         raise InputError("a part of the graph is in another file, named by a <locator>; save it all in one")
     ids = [required(node, "id") for node in nodes]
     groups = [key for key, node in zip(ids, nodes, strict=True) if node.find("graph") is not None]
-    raw = RawGraph.from_pairs(ids, [(required(edge, "source"), required(edge, "target")) for edge in edges], groups)
-    node_defaults, edge_defaults = _defaults(keys, "node"), _defaults(keys, "edge")
+    pairs = [(required(edge, "source"), required(edge, "target")) for edge in edges]
+    raw = RawGraph.from_pairs(ids, pairs, groups)
+    node_defaults = _defaults(keys, "node")
+    edge_defaults = _defaults(keys, "edge")
     attributes = [node_defaults | _drawing(node) | _data(node, keys) for node in nodes]
     for found in attributes:
         if "name" in found and all(node.startswith("n") for node in ids[:2]):  # igraph's ids are n0, n1, …
@@ -42,7 +45,8 @@ def read(source: Source) -> RawGraph:
     raw.mark = Mark.find(_data(graph, keys).get(MARK_KEY))
     defaults: dict[Element, str] = {}
     for each in graph.iter("graph"):  # a nested graph comes after the one that holds it, and has a default of its own
-        if stated := each.get("edgedefault"):
+        stated = each.get("edgedefault")
+        if stated:
             defaults |= dict.fromkeys(each.iter("edge"), str(stated.lower() == "directed"))
     arcs = [edge.get("directed", defaults.get(edge)) for edge in edges]
     raw.directed = [str(arc).lower() in ("true", "1") for arc in arcs] if any(arcs) else None
@@ -50,17 +54,32 @@ def read(source: Source) -> RawGraph:
 
 
 def _entry(key: Element, text: str | None) -> tuple[str, Scalar]:
-    return key.get("attr.name") or required(key, "id"), parse_value(text or "", key.get("attr.type", "string"))
+    name = key.get("attr.name") or required(key, "id")
+    return name, parse_value(text or "", key.get("attr.type", "string"))
 
 
 def _defaults(keys: dict[str | None, Element], owner: str) -> dict[str, Scalar]:
-    owned = (key for key in keys.values() if key.get("for", "all") in (owner, "all"))
-    return dict(_entry(key, default) for key in owned if (default := key.findtext("default")))
+    defaults = {}
+    for key in keys.values():
+        text = key.findtext("default")
+        if text and key.get("for", "all") in (owner, "all"):
+            name, value = _entry(key, text)
+            defaults[name] = value
+    return defaults
 
 
 def _data(element: Element, keys: dict[str | None, Element]) -> dict[str, Scalar]:
-    plain = ((required(data, "key"), data.text) for data in element.findall("data") if not len(data))
-    return dict(_entry(keys[key], text) if key in keys else (key, text or "") for key, text in plain)
+    found = {}
+    for data in element.findall("data"):
+        if len(data):  # it holds elements, such as yEd's drawing
+            continue
+        key = required(data, "key")
+        if key in keys:
+            name, value = _entry(keys[key], data.text)
+            found[name] = value
+        else:
+            found[key] = data.text or ""
+    return found
 
 
 def _drawing(node: Element) -> dict[str, Scalar]:
@@ -68,17 +87,22 @@ def _drawing(node: Element) -> dict[str, Scalar]:
     found: dict[str, Scalar] = {}
     if not any(len(data) for data in node):
         return found
-    if label := (node.findtext("data//NodeLabel") or "").strip():
+    label = (node.findtext("data//NodeLabel") or "").strip()
+    if label:
         found["label"] = label
-    if (geometry := node.find("data//Geometry")) is not None:
+    geometry = node.find("data//Geometry")
+    if geometry is not None:
         found |= {axis: parse_value(geometry.get(axis, "0"), "double") for axis in "xy"}
     return found
 
 
 def write(network: Exported) -> str:
-    mark, ids, keys = network.network.mark, list(map(escaped, network.ids)), []
+    mark = network.network.mark
+    ids = list(map(escaped, network.ids))
+    keys = []
 
-    def data(owner: str, columns: Columns, indent: str = " " * 6) -> list[list[str]]:
+    def data(owner: str, columns: AttributeColumns, indent: str = " " * 6) -> list[list[str]]:
+        """The markup of each column. Its declaration is added to `keys`."""
         found = []
         for name, column in columns.items():
             key = f"d{len(keys)}"

@@ -21,7 +21,9 @@ def fits(source: Source) -> bool:
 
 
 def read(source: Source) -> RawGraph:
-    table, nodes, node = Table([], [], None, replace(source.rules, ends=None), source.notes), [], None
+    table = Table([], [], None, replace(source.rules, ends=None), source.notes)
+    nodes = []
+    node = None
     for line, text in source.content_lines(()):
         words = text.removeprefix("#").split()
         if text[0] == "#" and len(words) == 1:
@@ -32,5 +34,6 @@ def read(source: Source) -> RawGraph:
             table.rows.append([node, *words])
             table.lines.append(line)
         nodes.append(words[0])
-    raw = link_graph(["source", "target", "weight"][: max(map(len, table.rows), default=2)], table, nodes)
+    width = max(map(len, table.rows), default=2)
+    raw = link_graph(["source", "target", "weight"][:width], table, nodes)
     return replace(raw, directed=False)

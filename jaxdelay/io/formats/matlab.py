@@ -20,7 +20,9 @@ from jaxdelay.network.matrices import Matrix
 from jaxdelay.network.raw_graph import RawGraph, check_dense, check_size
 
 _HEADER_BYTES = 128
-_MATRIX, _COMPRESSED = 14, 15
+_TAG_BYTES = 8  # an element's type and size
+_MATRIX = 14
+_COMPRESSED = 15
 _OBJECT_CLASSES = (3, 16, 17)
 _SKIPPED = "skipped the MATLAB objects in the file, such as strings, tables and graphs"
 _KINDS = {*range(1, 8), 9, *range(12, 19)}
@@ -32,10 +34,12 @@ def read(source: Source) -> RawGraph:
     try:
         variables = _load(source.data, source.notes)
         for name in variables:
-            if name.rpartition(".")[2] == "branch" and (bus := name.removesuffix("branch") + "bus") in variables:
-                has_dc_lines = np.size(variables.get(name.removesuffix("branch") + "dcline", ())) > 0
-                tables = (np.real(variables[key]).astype(np.float64) for key in (bus, name))
-                return matpower.from_case(next(tables), next(tables), source.rules, has_dc_lines)
+            case = name.removesuffix("branch")  # such as `mpc.`
+            if name.rpartition(".")[2] == "branch" and f"{case}bus" in variables:
+                has_dc_lines = np.size(variables.get(f"{case}dcline", ())) > 0
+                bus = np.real(variables[f"{case}bus"]).astype(np.float64)
+                branch = np.real(variables[name]).astype(np.float64)
+                return matpower.from_case(bus, branch, source.rules, has_dc_lines)
         return from_variables(variables, source.rules, first=1)
     except (InputError, MemoryError):
         raise
@@ -49,27 +53,48 @@ def _load(data: bytes, notes: list[str]) -> dict[str, Matrix]:
         _check_elements(memoryview(data)[_HEADER_BYTES:], order)
         data = _without_objects(data, order, notes)
     for _, shape, kind in whosmat(io.BytesIO(data)):
-        (check_size if kind in ("sparse", "logical") else check_dense)(min(shape) if len(shape) == 2 else 0)
-        limits.check_bytes(0 if kind in ("sparse", "logical") else math.prod(shape))
+        nodes = min(shape) if len(shape) == 2 else 0
+        if kind in ("sparse", "logical"):  # SciPy calls a sparse matrix of booleans logical too
+            check_size(nodes)
+        else:
+            check_dense(nodes)
+            limits.check_bytes(math.prod(shape))
     with warnings.catch_warnings(action="ignore"):
         loaded = loadmat(io.BytesIO(data))
-    return dict(entry for name, value in loaded.items() if not name.startswith("__") for entry in _fields(name, value))
+    variables = {}
+    for name, value in loaded.items():
+        if not name.startswith("__"):  # SciPy's own entries
+            variables.update(_fields(name, value))
+    return variables
 
 
 def _without_objects(data: bytes, order: str, notes: list[str]) -> bytes:
     """The file without its strings, tables, graphs and functions, which only MATLAB can open."""
-    kept, position = [data[:_HEADER_BYTES]], _HEADER_BYTES
+    kept = [data[:_HEADER_BYTES]]
+    position = _HEADER_BYTES
     while position < len(data):
         kind, size = struct.unpack_from(f"{order}II", data, position)
-        element = data[position : (position := position + 8 + size + (0 if kind == _COMPRESSED else -size % 8))]
-        head = zlib.decompressobj().decompress(element[8:], 24) if kind == _COMPRESSED else element
-        if struct.unpack_from(f"{order}I", head, 16)[0] & 0xFF not in _OBJECT_CLASSES:
+        end = position + _element_bytes(kind, size)
+        element = data[position:end]
+        position = end
+        # An array's class is the low byte of its flags, which follow its own tag and theirs.
+        head = zlib.decompressobj().decompress(element[_TAG_BYTES:], 24) if kind == _COMPRESSED else element
+        (flags,) = struct.unpack_from(f"{order}I", head, 2 * _TAG_BYTES)
+        if (flags & 0xFF) not in _OBJECT_CLASSES:
             kept.append(element)
         elif _SKIPPED not in notes:
             notes.append(_SKIPPED)
-    if notes[-1:] == [_SKIPPED] and len(kept) == 2 and data[116:124].strip(b"\0 "):  # all but the objects' own store
+    # The header points to a variable in which the objects keep their data, so that one does not count.
+    has_object_store = bool(data[116:124].strip(b"\0 "))
+    if notes[-1:] == [_SKIPPED] and len(kept) == 2 and has_object_store:
         raise InputError("it holds only MATLAB objects, such as a graph or a table; save A = adjacency(G, 'weighted')")
     return b"".join(kept)
+
+
+def _element_bytes(kind: int, size: int) -> int:
+    """The length of an element with its tag. All but compressed ones are padded to a multiple of 8."""
+    padding = 0 if kind == _COMPRESSED else -size % 8
+    return _TAG_BYTES + size + padding
 
 
 def _fields(name: str, value: Matrix) -> Iterator[tuple[str, Matrix]]:
@@ -87,17 +112,22 @@ def _fields(name: str, value: Matrix) -> Iterator[tuple[str, Matrix]]:
 def _check_elements(data: memoryview, order: str, depth: int = 0) -> int:
     """Walk the tagged elements and return their unpacked size. SciPy trusts the tags, and crashes on a wrong one."""
     limits.check_depth(depth)
-    position = total = 0
+    position = 0
+    total = 0
     while position < len(data):
         kind, size = struct.unpack_from(f"{order}II", data, position)
         if kind >> 16:  # a small element, whose data is in its tag
-            kind, size = kind & 0xFFFF, 0
-        content = data[position + 8 : position + 8 + size]
+            kind &= 0xFFFF
+            size = 0
+        start = position + _TAG_BYTES
+        content = data[start : start + size]
         if len(content) < size or kind not in _KINDS:
             raise InputError("the file is cut off or damaged; fetch or save it again")
-        position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+        position += _element_bytes(kind, size)
         if kind == _COMPRESSED:
             content = memoryview(zlib.decompressobj().decompress(content, limits.BYTE_LIMIT + 1))
             limits.check_bytes(total + len(content))
-        total += 8 + (_check_elements(content, order, depth + 1) if kind in (_MATRIX, _COMPRESSED) else size)
+        if kind in (_MATRIX, _COMPRESSED):
+            size = _check_elements(content, order, depth + 1)
+        total += _TAG_BYTES + size
     return total

@@ -16,12 +16,17 @@ from jaxdelay.network.rules import Rules
 from jaxdelay.network.words import as_numbers, counted
 
 _BRANCH_COLUMNS = {"r": 2, "x": 3, "b": 4, "rateA": 5}
-_X, _TAP, _STATUS, _ISOLATED = 3, 8, 10, 4
+# Columns of the branch table, from 0.
+_X = 3
+_TAP = 8
+_STATUS = 10
+_ISOLATED = 4  # a type of bus
 
 
 def read(source: Source) -> RawGraph:
     code = _code(source.lines)
-    (bus, _), (branch, lines) = _take_table(code, "bus"), _take_table(code, "branch")
+    bus, _ = _take_table(code, "bus")
+    branch, lines = _take_table(code, "branch")
     apply_statements(enumerate(code, 1), {"bus": bus, "branch": branch}, source.notes)
     has_dc_lines = re.search(r"(?m)^[ \t]*(?:\w+\.)?(?:dcline|branchdc)\s*=\s*\[\s*\d", "\n".join(code)) is not None
     return from_case(bus, branch, source.rules, has_dc_lines, lines)
@@ -33,10 +38,14 @@ def from_case(bus: Value, branch: Value, rules: Rules, has_dc_lines: bool, lines
     if min(len(bus), len(branch)) == 0 or branch.shape[1] <= _X or bus.shape[1] < 2:
         raise InputError("the case lacks buses, or branches with a reactance in column 4; give a whole MATPOWER case")
     isolated = bus[:, 1] == _ISOLATED
-    live = branch[:, _STATUS : _STATUS + 1].all(axis=1) & ~np.isin(branch[:, :2], bus[isolated, 0]).any(axis=1)
+    in_service = branch[:, _STATUS : _STATUS + 1].all(axis=1)  # a slice, since the table may end before that column
+    at_isolated_bus = np.isin(branch[:, :2], bus[isolated, 0]).any(axis=1)
+    live = in_service & ~at_isolated_bus
     rows = branch[live]
     raw = RawGraph.from_pairs(_bus_numbers(bus[~isolated, 0]), _bus_numbers(rows[:, :2]))
-    raw.weights, raw.resistance, raw.parallel_links_add = rows[:, _X], "reactance", True
+    raw.weights = rows[:, _X]
+    raw.resistance = "reactance"
+    raw.parallel_links_add = True
     raw.weight_note = "weighted each branch by 1/x, the inverse of its reactance"
     raw.link_attributes = {name: rows[:, k] for name, k in _BRANCH_COLUMNS.items() if k < rows.shape[1]}
     raw.lines = np.array(lines)[live] if lines else ()
@@ -49,7 +58,8 @@ def from_case(bus: Value, branch: Value, rules: Rules, has_dc_lines: bool, lines
         raw.suspicion = "its DC lines couple nothing"
     if rules.unweighted or str(rules.weight or "x").casefold() not in ("x", "weight"):
         return raw
-    if taps := np.count_nonzero(~np.isin(rows[:, _TAP : _TAP + 1], (0, 1))):
+    taps = np.count_nonzero(~np.isin(rows[:, _TAP : _TAP + 1], (0, 1)))  # 0 means no transformer
+    if taps:
         raw.notes.append(
             f"ignored the tap ratio of {counted(taps, 'transformer')}, by which a DC power flow divides 1/x"
         )
@@ -67,21 +77,27 @@ def _joined(raw: RawGraph, shorted: NDArray[np.bool_]) -> RawGraph:
             f"joined the buses at the ends of {counted(shorted.sum(), 'branch')} of zero reactance into one node, "
             f"named as the first of them: {raw.describe(int(shorted.argmax()))}"
         )
-        raw.nodes, raw.ends = [raw.nodes[k] for k in kept], position[raw.ends]
+        raw.nodes = [raw.nodes[k] for k in kept]
+        raw.ends = position[raw.ends]
     return raw
 
 
 def _bus_numbers(numbers: Value) -> list:
-    if (odd := ~(np.abs(numbers) < 2**53) | (numbers != numbers.round())).any():
-        raise InputError(f"a bus is numbered {numbers[odd][0]}; give it a whole number")
+    is_whole = (np.abs(numbers) < 2**53) & (numbers == numbers.round())
+    if not is_whole.all():
+        raise InputError(f"a bus is numbered {numbers[~is_whole][0]}; give it a whole number")
     return numbers.astype(np.int64).tolist()
 
 
 def _code(lines: list[str]) -> list[str]:
     """The lines without their comments."""
-    code, depth = [], 0
+    code = []
+    depth = 0  # of block comments, which nest
     for line in lines:
-        depth = max(0, depth + (line.strip() == "%{") - (line.strip() == "%}"))
+        if line.strip() == "%{":
+            depth += 1
+        elif line.strip() == "%}":
+            depth = max(0, depth - 1)
         code.append("" if depth else line.partition("%")[0])
     return code
 
@@ -92,14 +108,22 @@ def _take_table(code: list[str], name: str) -> tuple[Value, list[int]]:
     starts = [k for k, line in enumerate(code) if opening.match(line)]
     if len(starts) != 1:
         raise InputError(f"there are {len(starts)} tables mpc.{name}; give a whole MATPOWER case, or another --format")
-    cells, lines, carried, width = [], [], "", 0
+    cells = []
+    lines = []
+    carried = ""  # the start of a row that `...` continues
+    width = 0
     code[starts[0]] = code[starts[0]].partition("[")[2]
     for k in range(starts[0], len(code)):
         text, closed, code[k] = (carried + code[k]).partition("]")
         text, continued, _ = text.partition("...")
         carried = text + " " if continued else ""
-        for words in filter(None, (row.replace(",", " ").split() for row in text.split(";") if not continued)):
-            if len(words) != (width := width or len(words)):
+        rows = [] if continued else text.split(";")
+        for row in rows:
+            words = row.replace(",", " ").split()
+            if not words:
+                continue
+            width = width or len(words)
+            if len(words) != width:
                 raise InputError(f"line {k + 1} has {len(words)} of {width} columns; the file may be cut off")
             cells += words
             lines.append(k + 1)
@@ -111,8 +135,11 @@ def _take_table(code: list[str], name: str) -> tuple[Value, list[int]]:
     else:
         raise InputError(f"the file is cut off inside mpc.{name}; fetch or save it again")
     table = as_numbers(cells).reshape(len(lines), width)
-    used = [k for k in ((0, 1, _X, _STATUS) if name == "branch" else (0, 1)) if k < width]
-    for row, k in np.argwhere(np.isnan(table[:, used]))[:1]:
+    needed = (0, 1, _X, _STATUS) if name == "branch" else (0, 1)
+    used = [k for k in needed if k < width]
+    faults = np.argwhere(np.isnan(table[:, used]))
+    if len(faults):
+        row, k = faults[0]
         word = cells[row * width + used[k]][:40]
         raise InputError(f"line {lines[row]} has {word!r}, which is not a number; write its value")
     return table, lines

@@ -15,8 +15,13 @@ _BRANCH = "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS A
 _CONSTANTS = {name: k for names in (_BUS, _BRANCH, "PQ PV REF NONE") for k, name in enumerate(names.split(), 1)}
 # MATLAB's elementwise * and / are spelled @ and // here, which have the same precedence.
 _OPERATORS = {
-    **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Pow: operator.pow},
-    **{ast.Mult: operator.mul, ast.MatMult: operator.mul, ast.Div: operator.truediv, ast.FloorDiv: operator.truediv},
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Pow: operator.pow,
+    ast.Mult: operator.mul,
+    ast.MatMult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.truediv,
 }
 _SPELLINGS = {".^": "**", "^": "**", ".*": "@", "./": "//"}
 _FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs}
@@ -33,34 +38,50 @@ _FAILURES = (SyntaxError, LookupError, ValueError, TypeError, ArithmeticError, R
 def apply_statements(code: Iterable[tuple[int, str]], tables: dict[str, Value], notes: list[str]) -> None:
     """Change `tables`, the case's bus and branch, as its code would. What changes them otherwise is named in a note."""
     known = {name: np.array(float(value)) for name, value in _CONSTANTS.items()} | tables
-    depth, begun = 0, False
+    depth = 0  # of conditions and loops, within which nothing is followed
+    begun = False
     for line, statement in _statements(code):
         word = re.split(r"\W", statement, maxsplit=1)[0]
+        assignment = None if word == "function" else _ASSIGNMENT.fullmatch(statement)
         if word in ("if", "for", "while", "switch", "try"):
             depth += 1
         elif word in ("end", "endif", "endfor", "endwhile"):
             depth = max(0, depth - 1)
         elif (word == "return" and not depth) or (word == "function" and begun):
             break
-        elif word != "function" and (found := _ASSIGNMENT.fullmatch(statement)):
-            target, table, begun = found[1].strip(), _TABLE.match(found[1]), True
-            before = tables["branch"][:, :4].copy() if table and table[1] == "branch" else None
-            followed = not depth and len(statement) < _LONGEST and _assign(target, found[2], known)
-            if not followed and (table or target == "mpc") and not _OF_LOADS.search(target):
-                notes.append(
-                    f"line {line} changes the case by code that was not run: {statement[:80]}; the tables were read "
-                    "without it, so check that the reactances are per unit and the branches are those meant"
-                )
-            elif before is not None and not np.array_equal(before, tables["branch"][:, :4], equal_nan=True):
-                converts = re.match(r"[^,]*\(\s*:", target) and "/" in found[2]
-                what = "converts the impedances to per unit" if converts else "changes branches"
-                notes.append(f"followed line {line}, which {what}: {statement[:80]}")
-            elif followed and table and not _OF_LOADS.search(target):
-                notes.append(f"followed line {line}, which changes the table {table[1]}: {statement[:80]}")
-            if not followed and not table:
-                known.pop(_name(target.partition("(")[0]), None)
+        elif assignment:
+            begun = True
+            can_follow = not depth and len(statement) < _LONGEST
+            _follow(line, assignment, can_follow, known, tables["branch"], notes)
         elif begun and _SCRIPT.fullmatch(statement):
             notes.append(f"line {line} calls code that was not run, and that may change the case: {statement[:80]}")
+
+
+def _follow(
+    line: int, assignment: re.Match[str], can_follow: bool, known: dict[str, Value], branch: Value, notes: list[str]
+) -> None:
+    """Carry out an assignment if possible, and note what it means for the case. `branch` is the table in `known`."""
+    target = assignment[1].strip()
+    expression = assignment[2]
+    shown = assignment[0][:80]
+    table = _TABLE.match(target)
+    # The first four columns hold the ends and the impedances. Loads and voltages have no bearing on the network.
+    before = branch[:, :4].copy() if table and table[1] == "branch" else None
+    of_loads = _OF_LOADS.search(target)
+    followed = can_follow and _assign(target, expression, known)
+    if not followed and (table or target == "mpc") and not of_loads:
+        notes.append(
+            f"line {line} changes the case by code that was not run: {shown}; the tables were read "
+            "without it, so check that the reactances are per unit and the branches are those meant"
+        )
+    elif before is not None and not np.array_equal(before, branch[:, :4], equal_nan=True):
+        converts = re.match(r"[^,]*\(\s*:", target) and "/" in expression  # it divides whole columns
+        what = "converts the impedances to per unit" if converts else "changes branches"
+        notes.append(f"followed line {line}, which {what}: {shown}")
+    elif followed and table and not of_loads:
+        notes.append(f"followed line {line}, which changes the table {table[1]}: {shown}")
+    if not followed and not table:
+        known.pop(_name(target.partition("(")[0]), None)  # its old value is no longer true
 
 
 def _statements(code: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
@@ -88,7 +109,8 @@ def _parsed(text: str) -> ast.expr:
 def _assign(target: str, expression: str, known: dict[str, Value]) -> bool:
     try:
         with np.errstate(all="raise"):
-            place, value = _parsed(target), _value(_parsed(expression), known)
+            place = _parsed(target)
+            value = _value(_parsed(expression), known)
         if isinstance(place, ast.Name | ast.Attribute):
             if _name(target) in ("bus", "branch", "mpc"):
                 return False
@@ -114,11 +136,14 @@ def _value(node: ast.expr, known: dict[str, Value]) -> Value:
         case ast.UnaryOp(op=ast.USub(), operand=operand):
             return -_value(operand, known)
         case ast.BinOp(left=left, op=op, right=right):
-            first, second = _value(left, known), _value(right, known)
-            of_matrices = second.size > 1 and (
-                isinstance(op, ast.Div | ast.Pow) or (isinstance(op, ast.Mult) and first.size > 1)
-            )
-            if of_matrices or (min(first.size, second.size) > 1 and first.shape[:1] != second.shape[:1]):
+            first = _value(left, known)
+            second = _value(right, known)
+            # Without a dot, MATLAB's *, / and ^ of arrays are those of linear algebra.
+            by_a_matrix = second.size > 1 and isinstance(op, ast.Div | ast.Pow)
+            both_are_arrays = first.size > 1 and second.size > 1
+            is_matrix_product = both_are_arrays and isinstance(op, ast.Mult)
+            shapes_differ = both_are_arrays and first.shape[:1] != second.shape[:1]
+            if by_a_matrix or is_matrix_product or shapes_differ:
                 raise ValueError("no elementwise arithmetic")
             return np.asarray(_OPERATORS[type(op)](first, second))
         case ast.Call(func=ast.Name(id=name), args=[argument]) if name in _FUNCTIONS:
@@ -131,7 +156,8 @@ def _indexed(node: ast.expr, known: dict[str, Value]) -> tuple[Value, tuple[NDAr
     match node:
         case ast.Call(func=name, args=axes) | ast.Subscript(value=name, slice=ast.Tuple(elts=axes)):
             table = _value(name, known)
-            return table, np.ix_(*(_places(axis, size, known) for axis, size in zip(axes, table.shape, strict=True)))
+            places = [_places(axis, size, known) for axis, size in zip(axes, table.shape, strict=True)]
+            return table, np.ix_(*places)
     raise ValueError("no entry of a table")
 
 
@@ -139,9 +165,9 @@ def _places(node: ast.expr, size: int, known: dict[str, Value]) -> NDArray[np.in
     """The positions from 0 that one of MATLAB's subscripts stands for."""
     known = known | {"end": np.array(float(size))}
     if isinstance(node, ast.Slice) and node.step is None:
-        first, last = (
-            _value(one, known).item() if one else default for one, default in ((node.lower, 1), (node.upper, size))
-        )
+        first = _value(node.lower, known).item() if node.lower else 1
+        last = _value(node.upper, known).item() if node.upper else size
+        # Cut to one step outside the table, so that a huge range is refused without being built.
         numbers = np.arange(max(first, 0), min(last, size + 1) + 1)
     else:
         numbers = _value(node, known).ravel()

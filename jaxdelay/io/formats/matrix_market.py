@@ -1,5 +1,7 @@
 """Matrix Market. SciPy's reader refuses the sloppy banners that Network Repository's files have."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -39,10 +41,12 @@ def read(source: Source) -> RawGraph:
     else:
         raise InputError(f"line {rows[0][0]} lacks the number of entries; add it, or give --format edgelist")
     raw.mark = Mark.find(*comments[:20])
-    if raw.mark and (described := read_node_comments(comments)):
+    described = read_node_comments(comments) if raw.mark else {}
+    if described:
         if len(described) != n:
             raise InputError(f"{len(described)} `node` comments label {n} rows; give one to a row, or delete them all")
-        raw.nodes, raw.node_attributes = list(described), described
+        raw.nodes = list(described)
+        raw.node_attributes = described
     return raw
 
 
@@ -56,23 +60,29 @@ def _value(words: list[str], line: int, is_complex: bool) -> float:
     if is_complex and any(map(as_number, words[1:])):
         raise InputError(f"line {line} has a complex entry; give the real matrix of coupling gains")
     value = as_number(words[0].lower().replace("d", "e"))  # Fortran writes 1.0D+00
-    if value != value:
+    if math.isnan(value):
         raise InputError(f"line {line} has {words[0][:40]!r}, which is not a number; write it like 1234.5")
     return value
 
 
 def _values(rows: Rows, skip: int, is_complex: bool) -> NDArray[np.float64]:
     values = as_numbers([words[skip] for _, words in rows])
-    for k in range(len(rows)) if is_complex else np.flatnonzero(np.isnan(values)):
-        values[k] = _value(rows[k][1][skip:], rows[k][0], is_complex)
+    # Only complex entries and those that float() refuses need a closer look.
+    unsettled = range(len(rows)) if is_complex else np.flatnonzero(np.isnan(values))
+    for k in unsettled:
+        line, words = rows[k]
+        values[k] = _value(words[skip:], line, is_complex)
     return values
 
 
 def _coordinates(rows: Rows, n: int, declared: int, mirrored: bool, is_complex: bool) -> RawGraph:
     _check_count(len(rows), declared)
-    lines, widths = [line for line, _ in rows], np.array([len(words) for _, words in rows], np.int64)
+    lines = [line for line, _ in rows]
+    widths = np.array([len(words) for _, words in rows], np.int64)
     width = max(2, min(3, widths[0])) if rows else 2
-    for k in np.flatnonzero(np.minimum(widths, 3) != width)[:1]:
+    is_odd = np.minimum(widths, 3) != width
+    if is_odd.any():
+        k = is_odd.argmax()
         raise InputError(f"line {lines[k]} has {widths[k]} numbers where {width} are expected; it may be cut off")
     pairs = [words[:2] for _, words in rows]
     first = 0 if any("0" in pair for pair in pairs) else 1
@@ -92,8 +102,10 @@ def _add_up_repeats(raw: RawGraph, values: NDArray[np.float64]) -> None:
     _, first, entry = np.unique(pair_keys(raw.ends), return_index=True, return_inverse=True)
     raw.notes.append(f"added up the repeats of entries, {len(entry) - len(first):,} in all")
     first = np.sort(first)
-    raw.ends, raw.lines = raw.ends[first], np.asarray(raw.lines)[first]
-    raw.weights = np.bincount(entry, values).astype(np.float64)[entry[first]]
+    raw.ends = raw.ends[first]
+    raw.lines = np.asarray(raw.lines)[first]
+    sums = np.bincount(entry, values).astype(np.float64)
+    raw.weights = sums[entry[first]]
 
 
 def _array(rows: Rows, n: int, mirrored: bool, is_complex: bool) -> RawGraph:
@@ -113,14 +125,16 @@ def check_holds(network: Network) -> None:
 
 def write(network: Exported) -> str:
     check_holds(network.network)
-    n, mark = len(network.ids), network.network.mark
+    n = len(network.ids)
+    mark = network.network.mark
     needs_labels = network.of_nodes or network.ids != [str(k + 1) for k in range(n)]
+    lines = [f"%%MatrixMarket matrix coordinate real {'general' if mark.directed else 'symmetric'}"]
+    if needs_labels or mark.directed:
+        lines.append(f"% {mark}")
+    if needs_labels:
+        lines += write_node_comments(network, "%")
+    lines.append(f"{n} {n} {len(network.sources)}")
+    # A symmetric matrix is stored by its lower triangle.
     ends = (network.sources, network.targets) if mark.directed else (network.targets, network.sources)
-    lines = [
-        f"%%MatrixMarket matrix coordinate real {'general' if mark.directed else 'symmetric'}",
-        *([f"% {mark}"] if needs_labels or mark.directed else ()),
-        *(write_node_comments(network, "%") if needs_labels else ()),
-        f"{n} {n} {len(network.sources)}",
-        *(f"{i + 1} {j + 1} {weight!r}" for i, j, weight in zip(*ends, network.values["weight"], strict=True)),
-    ]
+    lines += [f"{i + 1} {j + 1} {weight!r}" for i, j, weight in zip(*ends, network.values["weight"], strict=True)]
     return "\n".join([*lines, ""])

@@ -19,42 +19,54 @@ def fits(source: Source) -> bool:
     if not re.fullmatch(r"\d+\s+\d+(\s+[01]{1,3}(\s+\d+)?)?", first):
         return False
     filled = sum(map(bool, map(str.strip, source.lines))) - source.text.count("%")
-    if not filled - 1 <= int(first.split()[0][:18]) < len(source.lines):
+    n = int(first.split()[0][:18])
+    if not filled - 1 <= n < len(source.lines):
         return False
     try:
         arcs = read(source).ends
     except InputError:
         return False
-    return len(arcs) > 0 and bool(
-        np.all((arcs[:, 0] != arcs[:, 1]) & np.isin(pair_keys(arcs), pair_keys(arcs[:, ::-1])))
-    )
+    is_loop = arcs[:, 0] == arcs[:, 1]
+    has_reverse = np.isin(pair_keys(arcs), pair_keys(arcs[:, ::-1]))
+    return len(arcs) > 0 and bool(np.all(has_reverse & ~is_loop))
 
 
 def read(source: Source) -> RawGraph:
     # A blank line is a node without neighbours, so blank lines stay.
     rows = [(number, line) for number, line in enumerate(source.lines, 1) if not line.lstrip().startswith("%")]
     start = next((k for k, (_, line) in enumerate(rows) if line.strip()), None)
-    if start is None or not 2 <= len(header := rows[start][1].split()) <= 4:
+    header = [] if start is None else rows[start][1].split()
+    if start is None or not 2 <= len(header) <= 4:
         raise InputError("METIS begins with the counts of nodes and links; add them, or choose another --format")
-    n, m, code, constraints = [whole_number(word, rows[start][0], "a count") for word in header] + [0, 1][
-        len(header) - 2 :
-    ]
+    n, m, *options = [whole_number(word, rows[start][0], "a count") for word in header]
+    code = options[0] if options else 0
+    constraints = options[1] if len(options) > 1 else 1
     check_size(n)
-    if not re.fullmatch("[01]{3}", flags := f"{code:03}"):
+    flags = f"{code:03}"
+    if not re.fullmatch("[01]{3}", flags):
         raise InputError(f"{code} is no METIS format code; correct it, or choose another --format")
     has_sizes, has_node_weights, has_weights = (flag == "1" for flag in flags)
+
+    # A node's line has its size and its own weights, and then each neighbour with the weight of their link.
     rows = _node_rows(rows[start + 1 :], n)
     skipped = has_sizes + has_node_weights * max(constraints, 1)  # METIS reads a count of 0 as 1
+    stride = 2 if has_weights else 1
     listed = [text.split()[skipped:] for _, text in rows]
     counts = np.array(list(map(len, listed)), np.int64)
     limits.check_items(counts.sum() // 2, "neighbours")
-    for node in np.flatnonzero(counts % (1 + has_weights))[:1]:
-        raise InputError(f"line {rows[node][0]} has a neighbour without a weight; the file may be cut off")
-    words, nodes = list(chain.from_iterable(listed)), np.repeat(np.arange(n), counts // (1 + has_weights))
+    left_over = counts % stride
+    if left_over.any():
+        line, _ = rows[left_over.argmax()]
+        raise InputError(f"line {line} has a neighbour without a weight; the file may be cut off")
+
+    words = list(chain.from_iterable(listed))
+    nodes = np.repeat(np.arange(n), counts // stride)
     lines = np.array([line for line, _ in rows], np.int64)[nodes]
-    arcs = node_positions([("1", word) for word in words[:: 1 + has_weights]], lines.tolist(), n)
+    # Only the neighbours are written, so each is read as a pair with node 1, whose place its own node then takes.
+    arcs = node_positions([("1", word) for word in words[::stride]], lines.tolist(), n)
     arcs[:, 0] = nodes
-    if 2 * m not in (len(arcs), len(arcs) + np.sum(nodes == arcs[:, 1])) and m != len(arcs):
+    loops = np.sum(nodes == arcs[:, 1])  # listed once, where other links are listed twice
+    if len(arcs) not in (2 * m, 2 * m - int(loops), m):
         raise InputError(f"it declares {m:,} links but lists {len(arcs):,} ends; it may be cut off, or need --format")
     return RawGraph(range(1, n + 1), arcs, words[1::2] if has_weights else None, directed=True, lines=lines)
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Hashable, Sequence
+from itertools import count
 from typing import Any
 
 from jaxdelay.errors import InputError
@@ -11,14 +12,15 @@ from jaxdelay.network.mark import MARK_KEY, Mark
 from jaxdelay.network.raw_graph import RawGraph
 
 Json = Any
-Pair = tuple[Hashable, Hashable]
+NodePair = tuple[Hashable, Hashable]
 
 _ENDS = (("source", "target"), ("from", "to"))
 
 
 def read(source: Source) -> RawGraph:
     document = _node_link(_parse(source.text))
-    nodes, links = _records(document, "nodes"), _records(document, "links", "edges")
+    nodes = _records(document, "nodes")
+    links = _records(document, "links", "edges")
     for record in (*nodes, *links):
         if isinstance(record.get("attributes"), dict):  # graphology keeps them apart
             record.update(record.pop("attributes"))
@@ -32,22 +34,28 @@ def read(source: Source) -> RawGraph:
         raise InputError("a node has no id; give it one")
     ids = [_hashable(node.pop(key)) for node in nodes] if key else list(range(len(nodes)))
     if not nodes and document.get("nodes_are_implied"):
-        ids, nodes = list(used), [{} for _ in used]
+        ids = list(used)
+        nodes = [{} for _ in used]
     elif not used.keys() <= set(ids):
         pairs = _by_position(pairs, ids, source.notes)
-    parents = {_hashable(node["parent"]) for node in nodes if node.get("parent") is not None and "elements" in document}
+    parents = set()
+    if "elements" in document:  # only to Cytoscape is a node's parent a group
+        parents = {_hashable(node["parent"]) for node in nodes if node.get("parent") is not None}
     raw = RawGraph.from_pairs(ids, pairs, [node for node in ids if node in parents])
-    raw.weight_names, raw.link_attributes = ("weight", "value"), links
+    raw.weight_names = ("weight", "value")
+    raw.link_attributes = links
     raw.node_attributes = dict(zip(ids, nodes, strict=True))
     raw.directed = document["directed"] in (True, "true") if "directed" in document else None
     raw.mark = Mark.find(document["graph"].get(MARK_KEY)) if isinstance(document.get("graph"), dict) else None
     return raw
 
 
-def _by_position(pairs: list[Pair], ids: Sequence[Hashable], notes: list[str]) -> list[Pair]:
+def _by_position(pairs: list[NodePair], ids: Sequence[Hashable], notes: list[str]) -> list[NodePair]:
     """Ends that are no ids may be places in the list of nodes: D3 and early networkx count from 0, R from 1."""
     used = {end for pair in pairs for end in pair}
-    for first in (0, 1) if not set(map(str, used)) <= set(map(str, ids)) else ():
+    if set(map(str, used)) <= set(map(str, ids)):
+        return pairs  # they are ids after all, as numbers in one place and as text in the other
+    for first in (0, 1):
         position: dict[Hashable, Hashable] = dict(enumerate(ids, first))
         if used <= position.keys():
             notes.append(f"read the ends of the links as positions in the list of nodes, from {first}")
@@ -63,29 +71,44 @@ def _node_link(document: Json) -> Json:
         document = {"elements": document}
     if not isinstance(document, dict):
         return document
-    if "nodes" not in document and isinstance(graph := document.get("graph"), dict) and "nodes" in graph:
-        if isinstance(graph["nodes"], dict):
-            graph["nodes"] = [
-                {"id": key, **(node if isinstance(node, dict) else {})} for key, node in graph["nodes"].items()
-            ]
-        for link in _records(graph, "edges", "links"):
-            link["attributes"] = link.pop("metadata", None) or link.get("attributes") or {}
-        return {"directed": "edges" in graph} | graph  # a JSON Graph is directed unless it says otherwise
-    if isinstance(options := document.get("options"), dict) and options.get("type") in ("directed", "undirected"):
+    graph = document.get("graph")
+    if "nodes" not in document and isinstance(graph, dict) and "nodes" in graph:
+        return _of_json_graph(graph)
+    options = document.get("options")  # graphology's
+    if isinstance(options, dict) and options.get("type") in ("directed", "undirected"):
         document.setdefault("directed", options["type"] == "directed")
-    if "elements" not in document:
-        return document
-    held = document["elements"]
-    elements = (
-        _records(document, "elements") if isinstance(held, list) else _records(held, "nodes") + _records(held, "edges")
-    )
-    if not all(isinstance(one.get("data"), dict) for one in elements):
-        raise InputError("an element of the Cytoscape JSON has no data; export it again")
-    records = [one["data"] | (one["position"] if isinstance(one.get("position"), dict) else {}) for one in elements]
-    nodes = [one for one in records if not {"source", "target"} <= one.keys()]
-    for node in (node for node in nodes if "name" in node and str(node["name"]) != str(node.get("id"))):
-        node.setdefault("label", node["name"])
-    links = [one for one in records if {"source", "target"} <= one.keys()]
+    return _of_cytoscape(document) if "elements" in document else document
+
+
+def _of_json_graph(graph: dict[str, Json]) -> dict[str, Json]:
+    if isinstance(graph["nodes"], dict):
+        graph["nodes"] = [
+            {"id": key, **(node if isinstance(node, dict) else {})} for key, node in graph["nodes"].items()
+        ]
+    for link in _records(graph, "edges", "links"):
+        link["attributes"] = link.pop("metadata", None) or link.get("attributes") or {}
+    return {"directed": "edges" in graph} | graph  # a JSON Graph is directed unless it says otherwise
+
+
+def _of_cytoscape(document: dict[str, Json]) -> dict[str, Json]:
+    if isinstance(document["elements"], list):
+        elements = _records(document, "elements")
+    else:
+        elements = _records(document["elements"], "nodes") + _records(document["elements"], "edges")
+    nodes = []
+    links = []
+    for element in elements:
+        if not isinstance(element.get("data"), dict):
+            raise InputError("an element of the Cytoscape JSON has no data; export it again")
+        record = dict(element["data"])
+        if isinstance(element.get("position"), dict):
+            record |= element["position"]
+        if "source" in record and "target" in record:
+            links.append(record)
+            continue
+        if "name" in record and str(record["name"]) != str(record.get("id")):
+            record.setdefault("label", record["name"])
+        nodes.append(record)
     return document | {"nodes": nodes, "links": links, "graph": document.get("data")}
 
 
@@ -97,11 +120,18 @@ def _parse(text: str) -> Json:
         raise InputError("the JSON nests too deep; export a flat graph") from None
     except ValueError as error:
         raise InputError(f"the JSON is cut off or damaged ({error}); fetch or save it again") from None
-    level, depth = [document], 0
-    while level := [item for item in level if isinstance(item, dict | list)]:
-        limits.check_depth(depth := depth + 1)
-        level = [child for item in level for child in (item.values() if isinstance(item, dict) else item)]
+    _check_nesting(document)
     return document
+
+
+def _check_nesting(document: Json) -> None:
+    level = [document]
+    for depth in count(1):
+        containers = [item for item in level if isinstance(item, dict | list)]
+        if not containers:
+            return
+        limits.check_depth(depth)
+        level = [child for item in containers for child in (item.values() if isinstance(item, dict) else item)]
 
 
 def _records(document: Json, *keys: str) -> list[dict[str, Json]]:

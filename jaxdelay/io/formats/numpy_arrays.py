@@ -48,7 +48,10 @@ def _archive(data: bytes) -> dict[str, Matrix]:
             raise InputError("this is a zip archive; unpack it and give the network's file")
         limits.check_bytes(sum(member.file_size for member in members))
         # Reading no more than the declared size keeps a false declaration harmless.
-        arrays = {one.filename[:-4]: _array(archive.open(one).read(one.file_size)) for one in members}
+        arrays = {}
+        for member in members:
+            content = archive.open(member).read(member.file_size)
+            arrays[member.filename.removesuffix(".npy")] = _array(content)
     if not {"format", "shape", "data"} <= arrays.keys():
         return arrays
     from scipy.sparse import load_npz

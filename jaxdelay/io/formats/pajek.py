@@ -42,10 +42,12 @@ def read(source: Source) -> RawGraph:
     if not sections or sections[0].heading[0] != "*vertices" or len(sections[0].heading) < 2:
         raise InputError("Pajek begins with *Vertices and their number; add that, or choose another --format")
     line, heading, _, vertices = sections[0]
-    check_size(n := whole_number(heading[1], line, "the number of vertices"))
+    n = whole_number(heading[1], line, "the number of vertices")
+    check_size(n)
     first_mode = whole_number(heading[2], line, "the size of the first mode") if heading[2:] else 0
     first = 0 if vertices and vertices[0][1][0] == "0" else 1
-    nodes, links = range(first, n + first), []
+    nodes = range(first, n + first)
+    links = []
     names = dict(section.relation for section in sections if section.relation[1])
     for section in sections[1:]:
         is_matrix = section.heading[0] == "*matrix"
@@ -54,16 +56,16 @@ def read(source: Source) -> RawGraph:
         links = [link._replace(relation=names.get(link.relation, link.relation)) for link in links]
     links = _one_relation(links, source)
     lines = [link.line for link in links]
-    raw = RawGraph(nodes, node_positions([link.ends for link in links], lines, n, first, "vertex"), lines=lines)
+    ends = node_positions([link.ends for link in links], lines, n, first, "vertex")
+    raw = RawGraph(nodes, ends, lines=lines)
     raw.directed = [link.is_arc for link in links]
     if any(link.weight is not None for link in links):
-        raw.weights, raw.weight_names = [link.weight for link in links], ("weight", links[0].relation)
-    declared = node_positions(
-        [words[:1] * 2 for _, words in vertices], [line for line, _ in vertices], n, first, "vertex"
-    )
-    raw.node_attributes = _drawn(
-        {nodes[k]: words for k, (_, words) in zip(declared[:, 0].tolist(), vertices, strict=True)}
-    )
+        raw.weights = [link.weight for link in links]
+        raw.weight_names = ("weight", links[0].relation)
+    # A vertex's number is checked as the ends of a loop would be.
+    loops = [(words[0], words[0]) for _, words in vertices]
+    positions = node_positions(loops, [line for line, _ in vertices], n, first, "vertex")[:, 0].tolist()
+    raw.node_attributes = _drawn({nodes[k]: words for k, (_, words) in zip(positions, vertices, strict=True)})
     if any(_TIMES.fullmatch(words[-1]) for section in sections for _, words in section.rows if words):
         raw.notes.append("read the dynamic graph as one, with the links of all times")
     return raw
@@ -71,10 +73,12 @@ def read(source: Source) -> RawGraph:
 
 def _one_relation(links: list[_Link], source: Source) -> list[_Link]:
     """Several relations are several networks, of which `--weight` chooses one."""
-    kinds, wanted = dict.fromkeys(link.relation for link in links), str(source.rules.weight).casefold()
+    kinds = dict.fromkeys(link.relation for link in links)
     if len(kinds) < 2:
         return links
-    if chosen := [link for link in links if link.relation.casefold() == wanted]:
+    wanted = str(source.rules.weight).casefold()
+    chosen = [link for link in links if link.relation.casefold() == wanted]
+    if chosen:
         return [link._replace(weight=link.weight or "1") for link in chosen]
     if source.rules.parallel is None:
         raise InputError(
@@ -94,14 +98,16 @@ def _sections(source: Source) -> list[_Section]:
         if not text.startswith("*"):
             rows.append((line, [word.strip('"') for word in _WORD.findall(text)] if '"' in text else text.split()))
             continue
-        heading, rows = text.lower().replace(":", " ").split(), []
+        heading = text.lower().replace(":", " ").split()
+        rows = []
         if heading[0] in ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy"):
             in_network = False
         elif sections and (heading[0] == "*network" or (heading[0] == "*vertices" and in_network)):
             raise InputError(f"line {line} begins a second network; save one to a file")
         elif in_network and heading[0] in ("*vertices", *_LINK_SECTIONS):
-            relation = _RELATION.match(text)
-            sections.append(_Section(line, heading, (relation[1], relation[2] or "") if relation else ("1", ""), rows))
+            stated = _RELATION.match(text)
+            relation = (stated[1], stated[2] or "") if stated else ("1", "")
+            sections.append(_Section(line, heading, relation, rows))  # the lines that follow fill its rows
         elif in_network and heading[0] != "*network":
             raise InputError(f"line {line} begins the unknown section {heading[0][:40]!r}; correct or delete it")
     return sections
@@ -112,7 +118,8 @@ def _listed_links(section: _Section) -> Iterator[_Link]:
     for line, words in section.rows:
         relation = section.relation[0]
         if words[0].endswith(":"):
-            relation, words = words[0][:-1], words[1:]
+            relation = words[0][:-1]
+            words = words[1:]
         if kind.endswith("list"):
             yield from (_Link(line, (words[0], other), None, kind == "*arcslist", relation) for other in words[1:])
         elif len(words) < 2:
@@ -124,14 +131,18 @@ def _listed_links(section: _Section) -> Iterator[_Link]:
 
 def _matrix_links(section: _Section, nodes: range, first_mode: int) -> Iterator[_Link]:
     """A two-mode matrix has a row to each vertex of the first mode, and a column to each of the second."""
-    entries, n = [(line, word) for line, words in section.rows for word in words], len(nodes)
-    rows, columns = (nodes[:first_mode], nodes[first_mode:]) if 0 < first_mode < n else (nodes, nodes)
+    entries = [(line, word) for line, words in section.rows for word in words]
+    is_two_mode = 0 < first_mode < len(nodes)
+    rows = nodes[:first_mode] if is_two_mode else nodes
+    columns = nodes[first_mode:] if is_two_mode else nodes
     if len(entries) != len(rows) * len(columns):
-        shape = f"{len(rows)} by {len(columns)}{'' if rows is nodes else ' as its two-mode network needs'}"
+        shape = f"{len(rows)} by {len(columns)}"
+        if is_two_mode:
+            shape += " as its two-mode network needs"
         raise InputError(f"*Matrix has {len(entries):,} entries, not {shape}; complete it, or list *Edges")
     for (line, word), (u, v) in zip(entries, product(rows, columns), strict=True):
         if as_number(word) != 0:
-            yield _Link(line, (str(u), str(v)), word, rows is nodes, section.relation[0])
+            yield _Link(line, (str(u), str(v)), word, is_arc=not is_two_mode, relation=section.relation[0])
 
 
 def _drawn(vertices: dict[int, list[str]]) -> dict[Hashable, Attributes]:

@@ -23,7 +23,7 @@ _ON_THE_DIAGONAL = (*_MISSING, "inf", "infinity", "-", "false")
 
 
 @dataclass(frozen=True)
-class Layout:
+class MatrixLayout:
     """A table read as a matrix: its rows of entries, and the labels of its columns and rows where it has them."""
 
     body: Table
@@ -31,17 +31,23 @@ class Layout:
     beside: list[str] | None
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def label_columns(self) -> int:
+        """How many cells of each row come before its entries."""
+        return 0 if self.beside is None else 1
+
     @cached_property
     def values(self) -> NDArray[np.float64]:
         """The entries, with NaN for any that is not a number. An empty or missing one is zero."""
-        skip, n = self.beside is not None, len(self.body.rows)
+        skip = self.label_columns
+        n = len(self.body.rows)
         check_dense(n)
         cells = list({cell for row in self.body.rows for cell in row[skip:]})
         texts = with_decimal_points(cells, self.body.delimiter, self.notes)
         number = {cell: as_number(_SPELLED.get(text.lower(), text)) for cell, text in zip(cells, texts, strict=True)}
-        rows = (row[skip : skip + k] + row[skip + k + 1 :] for k, row in enumerate(self.body.rows))
+        off_diagonal = (row[skip : skip + k] + row[skip + k + 1 :] for k, row in enumerate(self.body.rows))
         missing = {cell for cell in cells if cell.lower() in _MISSING}
-        if missing and not all(map(missing.isdisjoint, rows)):
+        if missing and not all(map(missing.isdisjoint, off_diagonal)):
             self.notes.append(f"read {min(missing)!r} as no link")
         matrix = np.zeros((n, n))
         for entries, row in zip(matrix, self.body.rows, strict=True):
@@ -51,16 +57,19 @@ class Layout:
 
 def read(source: Source) -> RawGraph:
     table = without_totals(without_counts(read_table(source)).without_title())
-    if (layout := find_layout(table)) is None:
+    layout = find_layout(table)
+    if layout is None:
         shape = f"{len(table.rows):,} rows of up to {max(map(len, table.rows)):,} cells"
         raise InputError(f"{shape} make no square matrix; complete it, or choose another --format")
     return from_layout(layout)
 
 
-def find_layout(table: Table) -> Layout | None:
+def find_layout(table: Table) -> MatrixLayout | None:
     """The way in which the table is square, if there is one."""
-    rows, top = table.rows, table.rows[0]
-    count, width = len(rows), max(map(len, rows))
+    rows = table.rows
+    top = rows[0]
+    count = len(rows)
+    width = max(map(len, rows))
     if not count - 1 <= width <= count + 1:
         return None
     side = [row[0] for row in rows]
@@ -72,17 +81,17 @@ def find_layout(table: Table) -> Layout | None:
         # The first row and column of a symmetric matrix are alike too, but there the corner is an entry.
         corner_is_entry = len(top) == count and (is_number(top[0]) or top[0].lower() in _ON_THE_DIAGONAL)
         if alike and _are_labels(labels) and not (corner_is_entry and all(map(_is_entry, labels))):
-            return Layout(table.after(1), labels, side[1:])
+            return MatrixLayout(table.after(1), labels, side[1:])
     if width == count > 2 and len(top) >= count - 1 and all(side[1:]) and all(top[1:]):
         # The two sets of labels differ, so only an empty corner or words on both sides mark them as labels.
         in_words = not any(map(_is_entry, top if len(top) < count else top + side))
         if in_words or (not top[0] and _are_labels(top[1:]) and _are_labels(side[1:])):
-            return Layout(table.after(1), top[1 - count :], side[1:])
+            return MatrixLayout(table.after(1), top[1 - count :], side[1:])
     if width == count:
-        return Layout(table, None, None)
+        return MatrixLayout(table, None, None)
     if width == count - 1 and len(top) == width and _are_labels(top):
-        return Layout(table.after(1), top, None)
-    return Layout(table, None, side) if width == count + 1 and _are_labels(side) else None
+        return MatrixLayout(table.after(1), top, None)
+    return MatrixLayout(table, None, side) if width == count + 1 and _are_labels(side) else None
 
 
 def _is_entry(cell: str) -> bool:
@@ -94,15 +103,19 @@ def _are_labels(cells: list[str]) -> bool:
     return whole and all(cells) and len(set(cells)) == len(cells)
 
 
-def from_layout(layout: Layout) -> RawGraph:
-    body, skip, matrix = layout.body, layout.beside is not None, layout.values
+def from_layout(layout: MatrixLayout) -> RawGraph:
+    body = layout.body
+    skip = layout.label_columns
+    matrix = layout.values
     for line, row in zip(body.lines, body.rows, strict=True):
         # Between delimiters a row may end in empty cells, but then the others have some too.
         if len(row) - skip < len(matrix) and (body.delimiter is None or _is_only_short_row(row, body, skip)):
             raise InputError(f"line {line} has {len(row) - skip} of {len(matrix)} entries; the file may be cut off")
     if np.isnan(matrix).any():
         np.fill_diagonal(matrix, np.nan_to_num(matrix.diagonal()))  # R leaves NA there
-        for i, j in np.argwhere(np.isnan(matrix))[:1]:
+        faults = np.argwhere(np.isnan(matrix))
+        if len(faults):
+            i, j = faults[0]
             cell = body.rows[i][j + skip][:40]
             raise InputError(
                 f"line {body.lines[i]} has {cell!r} in column {j + skip + 1}, which is not a number; "
@@ -122,7 +135,9 @@ def from_layout(layout: Layout) -> RawGraph:
 def _is_only_short_row(row: list[str], body: Table, skip: int) -> bool:
     n = len(body.rows)
     others_are_whole = all(len(other) == n + skip and all(other) for other in body.rows if other is not row)
-    return others_are_whole and not (row is body.rows[-1] and len(row) == n + skip - 1 and not body.ends_midline)
+    # The last row may lack its last entry, which is on the diagonal, if its line is ended.
+    lacks_the_diagonal = row is body.rows[-1] and len(row) == n + skip - 1 and not body.ends_midline
+    return others_are_whole and not lacks_the_diagonal
 
 
 def _column_order(above: list[str], beside: list[str], notes: list[str]) -> list[int]:

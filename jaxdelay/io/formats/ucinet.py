@@ -24,25 +24,30 @@ _LAYOUTS = {"fm": "fullmatrix", "el1": "edgelist1", "nl1": "nodelist1", "lh": "l
 
 
 def read(source: Source) -> RawGraph:
-    if not (data := re.search(r"(?i)\bdata\s*:", source.text)):
+    data = re.search(r"(?i)\bdata\s*:", source.text)
+    if not data:
         raise InputError("the UCINET DL file has no line `data:`; it may be cut off, or need another --format")
-    head, start = source.text[: data.start()], source.text.count("\n", 0, data.end()) + 1
+    head = source.text[: data.start()]
+    start = source.text.count("\n", 0, data.end()) + 1  # the line on which the data begin
     labels = {kind.strip().lower()[:3]: _words(text) for kind, text in _LABELS.findall(head)}
     keywords = _LABELS.sub(" ", head).lower()
-    said = dict(re.findall(r"\b(n|nm|nr|nc|format|diagonal)\b[\s=,]+(\w{1,20})", keywords))
-    stated: str = said.get("format", "fm")
+    settings = dict(re.findall(r"\b(n|nm|nr|nc|format|diagonal)\b[\s=,]+(\w{1,20})", keywords))
+    stated: str = settings.get("format", "fm")
     layout = _LAYOUTS.get(stated) or stated
-    if "nr" in said or said.get("nm", "1") != "1" or layout not in _LAYOUTS.values():
+    if "nr" in settings or settings.get("nm", "1") != "1" or layout not in _LAYOUTS.values():
         raise InputError(
             "this UCINET DL file is two-mode, holds several matrices, or has a rare layout; "
             f"export one network with N= and the format {', '.join(_LAYOUTS.values())}"
         )
-    if not said.get("n", "").isdecimal():
+    if not settings.get("n", "").isdecimal():
         raise InputError("the UCINET DL file does not count its nodes; begin it like `DL N=5`")
-    check_size(n := int(said["n"]))
+    n = int(settings["n"])
+    check_size(n)
     texts = [source.text[data.end() :].partition("\n")[0], *source.lines[start:]]
-    rows = [(line, words) for line, text in enumerate(texts, start) if (words := _words(text)) and words != ["!"]]
-    nodes, embedded = labels.get("") or labels.get("row") or labels.get("col") or [], "embedded" in keywords
+    numbered = enumerate(map(_words, texts), start)
+    rows = [(line, words) for line, words in numbered if words and words != ["!"]]
+    nodes = labels.get("") or labels.get("row") or labels.get("col") or []
+    embedded = "embedded" in keywords
     if labels.get("col", nodes) != nodes:
         raise InputError(_OTHER_LABELS)
     if nodes and len(set(nodes)) != n:
@@ -53,7 +58,7 @@ def read(source: Source) -> RawGraph:
         pairs = rows if layout == "edgelist1" else [(line, [u, v]) for line, (u, *rest) in rows for v in rest]
         raw = _listed(source, [row for row in pairs if len(row[1]) > 1], n, nodes, embedded)
     else:
-        raw = _matrix([word for _, words in rows for word in words], n, nodes, embedded, layout, said)
+        raw = _matrix([word for _, words in rows for word in words], n, nodes, embedded, layout, settings)
     raw.kind = "UCINET DL graph"
     return raw
 
@@ -63,10 +68,12 @@ def _words(text: str) -> list[str]:
 
 
 def _listed(source: Source, rows: Rows, n: int, nodes: list[str], embedded: bool) -> RawGraph:
-    lines, cells = [line for line, _ in rows], [words for _, words in rows]
+    lines = [line for line, _ in rows]
+    cells = [words for _, words in rows]
     if embedded:
         table = Table(cells, lines, None, replace(source.rules, ends=None), source.notes)
-        raw = link_graph(["source", "target", "weight"][: max(map(len, cells), default=2)], table, nodes)
+        width = max(map(len, cells), default=2)
+        raw = link_graph(["source", "target", "weight"][:width], table, nodes)
         if len(raw.nodes) != n:
             raw.notes.append(f"the file declares {n:,} nodes and its links name {len(raw.nodes):,}; it may be cut off")
     else:
@@ -77,22 +84,28 @@ def _listed(source: Source, rows: Rows, n: int, nodes: list[str], embedded: bool
     return raw
 
 
-def _matrix(words: list[str], n: int, nodes: list[str], embedded: bool, layout: str, said: dict[str, str]) -> RawGraph:
+def _matrix(
+    words: list[str], n: int, nodes: list[str], embedded: bool, layout: str, settings: dict[str, str]
+) -> RawGraph:
     check_dense(n)
     lower = np.tri(n, dtype=bool)
-    held = {"lowerhalf": lower, "upperhalf": lower.T}.get(layout, lower | lower.T)
-    np.fill_diagonal(held, said.get("diagonal") != "absent")
-    if len(words) != held.sum() + 2 * n * embedded:
+    is_listed = {"lowerhalf": lower, "upperhalf": lower.T}.get(layout, lower | lower.T)
+    np.fill_diagonal(is_listed, settings.get("diagonal") != "absent")
+    if len(words) != is_listed.sum() + 2 * n * embedded:
         raise InputError(f"the UCINET DL matrix has {len(words):,} entries, which do not fit N={n}; it may be cut off")
     order = np.arange(n)
     if embedded:  # a row of labels, and one before each row
-        above, starts = words[:n], n + np.arange(n) + np.cumsum(held.sum(axis=1)) - held.sum(axis=1)
-        nodes, words = [words[k] for k in starts], np.delete(np.array(words, object), [*range(n), *starts]).tolist()
+        above = words[:n]
+        row_lengths = is_listed.sum(axis=1)
+        entries_before = np.cumsum(row_lengths) - row_lengths
+        starts = n + np.arange(n) + entries_before
+        nodes = [words[k] for k in starts]
+        words = np.delete(np.array(words, object), [*range(n), *starts]).tolist()
         position = {label.casefold(): k for k, label in enumerate(nodes)}
         if len(position) < n or position.keys() != set(map(str.casefold, above)):
             raise InputError(_OTHER_LABELS)
         order = np.array([position[label.casefold()] for label in above])
-    rows, columns = np.nonzero(held)
+    rows, columns = np.nonzero(is_listed)
     return RawGraph.from_entries(
         nodes or range(1, n + 1), rows, order[columns], as_numbers(words), mirrored=layout != "fullmatrix"
     )

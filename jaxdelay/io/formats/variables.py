@@ -16,20 +16,37 @@ _COORDINATE_NAMES = ("xy", "coord", "coords", "coordinates", "pos")
 
 def from_variables(variables: Mapping[str, Matrix], rules: Rules, first: int) -> RawGraph:
     """The graph of the matrix that the rules name, or of the only likely one. Its nodes count from `first`."""
-    if raw := _of_edge_index({_last_part(name): value for name, value in variables.items()}):
+    raw = _of_edge_index({_last_part(name): value for name, value in variables.items()})
+    if raw:
         return raw
-    wanted, second = rules.weight, rules.latency_column and rules.latency_column[0]
-    latencies = next(
-        (name for name in variables if second and second.lower() in (name.lower(), _last_part(name))), None
-    )
+    wanted = rules.weight
+    latency_name = rules.latency_column[0] if rules.latency_column else None
+    latencies = _find(variables, latency_name) if latency_name else None
+    # The latencies are the weights too only if the user says so, or if there is no other matrix.
     others = {name: value for name, value in variables.items() if name != latencies}
-    name = _choose(others if wanted is None and any(map(_is_square, others.values())) else variables, wanted)
-    raw = matrix_graph(_checked(variables[name]), range(first, (n := variables[name].shape[0]) + first))
-    raw.weight_names, raw.gaps_are_no_links = (wanted or name, _last_part(name), "weight"), True
-    if second and latencies not in (None, name):
-        raw.link_attributes = {second: entries_at(_checked(variables[latencies]), raw)}
+    has_another = any(map(_is_square, others.values()))
+    name = _choose(others if wanted is None and has_another else variables, wanted)
+    matrix = _checked(variables[name])
+    n = matrix.shape[0]
+    raw = matrix_graph(matrix, range(first, n + first))
+    raw.weight_names = (wanted or name, _last_part(name), "weight")
+    raw.gaps_are_no_links = True
+    if latency_name and latencies not in (None, name):
+        raw.link_attributes = {latency_name: entries_at(_checked(variables[latencies]), raw)}
     if wanted is None and len(variables) > 1:
         raw.notes.append(f"took the matrix {name!r}")
+    _add_coordinates(raw, variables)
+    return raw
+
+
+def _find(variables: Mapping[str, Matrix], wanted: str) -> str | None:
+    """The first variable, or field of a struct, with this name in any case."""
+    return next((name for name in variables if wanted.lower() in (name.lower(), _last_part(name))), None)
+
+
+def _add_coordinates(raw: RawGraph, variables: Mapping[str, Matrix]) -> None:
+    """Give the nodes their places, if some variable has a usual name for them and a row to each node."""
+    n = len(raw.nodes)
     arrays = {_last_part(key): value for key, value in variables.items() if isinstance(value, np.ndarray)}
     numeric = {key: value for key, value in arrays.items() if value.dtype.kind in "iuf"}
     if all(axis in numeric and numeric[axis].size == n for axis in "xy"):
@@ -38,7 +55,6 @@ def from_variables(variables: Mapping[str, Matrix], rules: Rules, first: int) ->
         if key in numeric and numeric[key].shape in ((n, 2), (n, 3)):
             places = zip(raw.nodes, numeric[key].tolist(), strict=True)
             raw.node_attributes = {node: dict(zip("xyz", place, strict=False)) for node, place in places}
-    return raw
 
 
 def _checked(matrix: Matrix) -> Matrix:
@@ -53,11 +69,9 @@ def _of_edge_index(arrays: Mapping[str, Matrix]) -> RawGraph | None:
     index = arrays.get("edge_index", next(iter(arrays.values())) if len(arrays) == 1 else None)
     if not isinstance(index, np.ndarray) or index.dtype.kind not in "iu" or index.ndim != 2 or 2 not in index.shape:
         return None
-    if (
-        not index.size
-        or ("edge_index" not in arrays and index.shape == (2, 2))
-        or any(map(_is_square, (one for one in arrays.values() if one is not index)))
-    ):
+    could_be_a_matrix = "edge_index" not in arrays and index.shape == (2, 2)
+    has_a_matrix = any(_is_square(array) for array in arrays.values() if array is not index)
+    if not index.size or could_be_a_matrix or has_a_matrix:
         return None
     nodes, ends = np.unique(index.T if len(index) == 2 else index, return_inverse=True)
     check_size(len(nodes))

@@ -5,7 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io import limits
@@ -46,7 +46,8 @@ def _sheets(data: bytes, values: bool) -> dict[str, "ReadOnlyWorksheet"]:
     from openpyxl import load_workbook
 
     book = load_workbook(io.BytesIO(data), read_only=True, data_only=values, keep_links=False)
-    sheets: dict[str, ReadOnlyWorksheet] = {sheet.title: sheet for sheet in book.worksheets}  # pyright: ignore
+    worksheets = cast("list[ReadOnlyWorksheet]", book.worksheets)  # as read_only makes them
+    sheets = {sheet.title: sheet for sheet in worksheets}
     for sheet in sheets.values():
         sheet.reset_dimensions()  # programs state them wrongly
     return sheets
@@ -56,7 +57,8 @@ def _rows(sheet: "ReadOnlyWorksheet") -> Iterator[tuple[object, ...]]:
     cells = 0
     for count, row in enumerate(sheet.iter_rows(values_only=True)):
         limits.check_items(count, "rows")
-        limits.check_cells(cells := cells + len(row))
+        cells += len(row)
+        limits.check_cells(cells)
         yield row
 
 
@@ -65,7 +67,8 @@ def _has_columns(sheet: "ReadOnlyWorksheet", count: int) -> bool:
 
 
 def _choose(sheets: dict[str, "ReadOnlyWorksheet"], source: Source) -> str:
-    if (wanted := source.rules.sheet) is not None:
+    wanted = source.rules.sheet
+    if wanted is not None:
         spellings = {str(k): name for k, name in enumerate(sheets, 1)} | {name.casefold(): name for name in sheets}
         if wanted.casefold() not in spellings:
             raise InputError(f"there is no sheet {wanted!r}{suggestion(wanted, sheets)}; choose from {listed(sheets)}")
@@ -85,10 +88,15 @@ def _choose(sheets: dict[str, "ReadOnlyWorksheet"], source: Source) -> str:
 
 def _lines(source: Source) -> Iterator[str]:
     written = _sheets(source.data, values=False)
-    name, saved, size = _choose(written, source), None, 0
+    name = _choose(written, source)
+    saved = None
+    size = 0
     for number, row in enumerate(_rows(written[name]), 1):
-        if formulas := [k for k, cell in enumerate(row) if _is_formula(cell)]:
-            saved = saved or enumerate(_sheets(source.data, values=True)[name].iter_rows(), 1)
+        formulas = [k for k, cell in enumerate(row) if _is_formula(cell)]
+        if formulas:
+            # openpyxl gives formulas or their saved values, so the first formula starts a second pass alongside.
+            if saved is None:
+                saved = enumerate(_sheets(source.data, values=True)[name].iter_rows(), 1)
             cells = next(cells for line, cells in saved if line == number)
             for cell in (cells[k] for k in formulas):
                 if cell.value is None and cell.data_type != "str":  # a formula may give empty text
@@ -98,7 +106,8 @@ def _lines(source: Source) -> Iterator[str]:
                     )
             row = [cell.value for cell in cells]
         line = "\t".join(map(_text, row)).rstrip("\t") + "\n"
-        limits.check_bytes(size := size + len(line))  # many cells may share one long text
+        size += len(line)
+        limits.check_bytes(size)  # many cells may share one long text
         yield line
 
 
@@ -107,7 +116,12 @@ def _is_formula(cell: object) -> bool:
 
 
 def _text(cell: object) -> str:
+    if cell is None:
+        return ""
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))  # Excel has only floats, also for ids
     if not isinstance(cell, str):
-        return "" if cell is None else str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+        return str(cell)
     text = " ".join(cell.replace("\t", " ").splitlines())
-    return quoted(text) if '"' in text or "{" in text or (text[:1] in "#%" and text[1:2].strip()) else text
+    looks_like_a_comment = text[:1] in "#%" and text[1:2].strip()
+    return quoted(text) if '"' in text or "{" in text or looks_like_a_comment else text

@@ -40,9 +40,19 @@ def are_times(cells: Collection[str]) -> bool:
     """Whether the cells are dates, or Unix times from 1980 to 2040 in s, ms, us or ns. Round numbers are capacities."""
     if all(map(_DATE.match, cells)):
         return True
-    if not all(map(_UNIX_TIME.fullmatch, cells)) or all(cell.partition(".")[0][4:].strip("0") == "" for cell in cells):
+    if not all(map(_UNIX_TIME.fullmatch, cells)) or all(map(_is_round, cells)):
         return False
-    return all(any(3.2e8 < float(cell) / 1000**power < 2.2e9 for power in range(4)) for cell in cells)
+    return all(_is_recent(float(cell)) for cell in cells)
+
+
+def _is_round(cell: str) -> bool:
+    """Whether only zeros follow the first four digits."""
+    whole_part = cell.partition(".")[0]
+    return whole_part[4:].strip("0") == ""
+
+
+def _is_recent(unix_time: float) -> bool:
+    return any(3.2e8 < unix_time / 1000**power < 2.2e9 for power in range(4))
 
 
 def typed(cell: str) -> str | int | float:
@@ -68,9 +78,12 @@ def node_positions(
         found = np.fromiter(map(int, words), np.int64, len(words)) - first
         if found.min() >= 0 and found.max() < n:
             return found.reshape(-1, 2)
-    for line, word in ((line, word) for line, pair in zip(lines, pairs, strict=True) for word in pair):
-        if not first <= whole_number(word, line, f"a {noun}") < n + first:
-            raise InputError(f"line {line} names {noun} {word}, not from {first} to {n + first - 1}; correct it")
+    # Word by word, to name the line of the first fault.
+    for line, pair in zip(lines, pairs, strict=True):
+        for word in pair:
+            number = whole_number(word, line, f"a {noun}")
+            if not first <= number < n + first:
+                raise InputError(f"line {line} names {noun} {word}, not from {first} to {n + first - 1}; correct it")
     return np.array([int(word) - first for word in words], np.int64).reshape(-1, 2)
 
 
@@ -82,14 +95,16 @@ def with_decimal_points(cells: Sequence[str], delimiter: str | None, notes: list
     if delimiter != ";" and "," not in "".join(cells):
         return cells
     marked = [cell for cell in set(cells) if ("," in cell or "." in cell) and is_number(cell)]
-    commas, points = [cell for cell in marked if "," in cell], [cell for cell in marked if "." in cell]
+    commas = [cell for cell in marked if "," in cell]
+    points = [cell for cell in marked if "." in cell]
     if not commas:
         if delimiter == ";" and points and all(map(_THOUSANDS.fullmatch, points)):
             notes.append(f"read the point in numbers like {min(points)} as a decimal point, not as thousands")
         return cells
     if points or (delimiter != ";" and all(map(_THOUSANDS.fullmatch, commas))):
         return cells
-    if (note := "read the commas in numbers as decimal commas") not in notes:
+    note = "read the commas in numbers as decimal commas"
+    if note not in notes:
         notes.append(note)
     changed = {cell: cell.replace(",", ".") for cell in commas}
     return [changed.get(cell, cell) for cell in cells]

@@ -27,6 +27,7 @@ _STATES = dict.fromkeys(["", *_YES.split()], True) | dict.fromkeys(_NO.split(), 
 _CIRCUITS = ("parallel", "numparallel", "circuits")
 _STRING = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _GROUP = r"[(\[{](?:[^()\[\]{}]|[(\[{][^()\[\]{}]*+[)\]}])*+[)\]}]"
+_ONLY_WEIGHT = "{'weight': "
 _DICTIONARY_ENTRY = re.compile(rf"\s*({_STRING})\s*:\s*({_STRING}|[\w.]*+{_GROUP}|[^,{{}}]++)\s*[,}}]")
 
 
@@ -41,7 +42,8 @@ def tells_service(name: object) -> bool:
 
 def out_of_service(name: str, column: Column) -> list[bool] | None:
     """Which links a column that `tells_service` takes out, or None if its values are not of two such kinds."""
-    means_in = bool((found := _SERVICE.fullmatch(_bare(name))) and found[1])
+    found = _SERVICE.fullmatch(_bare(name))
+    means_in = bool(found and found[1])  # as `active` does, and `outage` does not
     words = {value: "" if value is None else _bare(value) for value in column if isinstance(value, Hashable)}
     if not set(words.values()) <= _STATES.keys() or not all(isinstance(value, Hashable) for value in column):
         return None
@@ -54,7 +56,8 @@ def in_service(header: list[str], table: Table) -> Table:
     for k, name in enumerate(header):
         if tells_service(name) and name.casefold() != str(table.rules.weight).casefold():
             column = [row[k] if len(row) > k else "" for row in table.rows]
-            if (out := out_of_service(name, column)) is None and len(set(column)) > 1:
+            out = out_of_service(name, column)
+            if out is None and len(set(column)) > 1:
                 values = listed(dict.fromkeys(column), 4)
                 table.notes.append(f"kept every link, whatever its {name!r} ({values}); delete those out of service")
             elif out and all(out):
@@ -75,19 +78,26 @@ def add_named_columns(raw: RawGraph, columns: dict[str, Cells], table: Table) ->
             raw.directed = [_STATES.get(_bare(cell), True) for cell in columns[name]]
         elif _bare(name) in _CIRCUITS and set(map(_bare, set(columns[name]))) - {"", "1"}:
             table.notes.append(f"counted each row as one line, whatever its {name!r}; include that in the weights")
-    # A unit may follow the name, as in `Weight (kg)`.
-    bare = {re.sub(r"^(?:edge|link)[ _]?|\s*[(\[].*", "", name.casefold()): name for name in reversed(columns)}
-    unnamed = ("2", "0", "v3", "x3", "column3") if len(columns) == 1 else ()  # what programs call a third column
-    if name := next((bare[usual] for usual in WEIGHT_NAMES + unnamed if usual in bare), None):
-        if name.casefold() in unnamed and _holds_times(name, columns[name], table):
-            name = None
-        else:
-            raw.weights, raw.weight_names = (
-                with_decimal_points(columns.pop(name), table.delimiter, table.notes),
-                (name,),
-            )
-            raw.weight_note = "" if name.casefold() == "weight" else f"took the weights from the column {name!r}"
+    name = _weight_column(columns, table)
+    if name:
+        raw.weights = with_decimal_points(columns.pop(name), table.delimiter, table.notes)
+        raw.weight_names = (name,)
+        raw.weight_note = "" if name.casefold() == "weight" else f"took the weights from the column {name!r}"
     raw.link_attributes = {name: _values(column, table) for name, column in columns.items()}
+
+
+def _weight_column(columns: dict[str, Cells], table: Table) -> str | None:
+    """The column whose name says that it holds the weights, if there is one."""
+    by_bare_name = {}
+    for name in columns:
+        # A unit may follow the name, as in `Weight (kg)`.
+        bare = re.sub(r"^(?:edge|link)[ _]?|\s*[(\[].*", "", name.casefold())
+        by_bare_name.setdefault(bare, name)
+    unnamed = ("2", "0", "v3", "x3", "column3") if len(columns) == 1 else ()  # what programs call a third column
+    name = next((by_bare_name[usual] for usual in WEIGHT_NAMES + unnamed if usual in by_bare_name), None)
+    if name and name.casefold() in unnamed and _holds_times(name, columns[name], table):
+        return None
+    return name
 
 
 def add_unnamed_columns(raw: RawGraph, columns: dict[str, Cells], third: str, table: Table) -> None:
@@ -96,8 +106,10 @@ def add_unnamed_columns(raw: RawGraph, columns: dict[str, Cells], third: str, ta
         raw.link_attributes = [_dictionary(cell, line) for cell, line in zip(columns[third], table.lines, strict=True)]
         return
     if third in columns and not _holds_times(third, columns[third], table):
-        width, cells = len(columns) + 2, columns.pop(third)
-        raw.weights, raw.weight_names = with_decimal_points(cells, table.delimiter, table.notes), (third, "weight")
+        width = len(columns) + 2
+        cells = columns.pop(third)
+        raw.weights = with_decimal_points(cells, table.delimiter, table.notes)
+        raw.weight_names = (third, "weight")
         if len(cells) > 2 and are_years(cells):
             raw.weight_note = f"took the weights from column {third}; if it holds years or times, give --unweighted"
         elif columns:
@@ -129,15 +141,18 @@ def _add_node_columns(raw: RawGraph, columns: dict[str, Cells], table: Table) ->
     for attribute, first, second in list(node_columns(columns)):
         both = [*columns[first], *columns[second]]
         values = [unguarded(cell) or None for cell in both] if attribute == "label" else _values(both, table)
+        # The first column of a pair may belong to either end; the right way gives no node two values.
         for ends in (raw.ends.T, raw.ends.T[::-1]):
             stated = {pair for pair in zip(ends.ravel().tolist(), values, strict=True) if pair[1] is not None}
-            if len(by_node := dict(stated)) == len(stated):
+            by_node = dict(stated)
+            if len(by_node) == len(stated):
                 for position, value in by_node.items():
                     found.setdefault(raw.nodes[position], {})[attribute] = value
                 if first.startswith("source_"):  # as this package writes them
                     del columns[first], columns[second]
                 break
-    raw.node_attributes = {**raw.node_attributes, **found} if found else raw.node_attributes
+    if found:
+        raw.node_attributes = {**raw.node_attributes, **found}
 
 
 def node_columns(columns: Collection[str]) -> Iterator[tuple[str, str, str]]:
@@ -154,15 +169,30 @@ def node_columns(columns: Collection[str]) -> Iterator[tuple[str, str, str]]:
                     yield axis, by_bare[first], by_bare[second]
 
 
+def _printed_value(text: str) -> object:
+    """The value that Python printed as `text`."""
+    text = re.sub(r"^np\.\w+\((.*)\)$", r"\1", text)  # NumPy prints np.float64(2.0)
+    if text == "None":
+        return None
+    return text[1:-1] if text[:1] in "'\"" else typed(text)
+
+
 def _dictionary(cell: str, line: int) -> dict[str, object]:
     """The attributes that networkx printed, taken apart as text."""
-    if cell.startswith("{'weight': ") and cell.endswith("}") and is_number(cell[11:-1]):  # nearly every file's case
-        return {"weight": cell[11:-1]}
-    found, position = {}, 1
-    while entry := _DICTIONARY_ENTRY.match(cell, position):
-        value = re.sub(r"^np\.\w+\((.*)\)$", r"\1", entry[2].strip())
-        found[entry[1][1:-1]] = None if value == "None" else value[1:-1] if value[:1] in "'\"" else typed(value)
+    if cell.startswith(_ONLY_WEIGHT) and cell.endswith("}"):  # nearly every file's case
+        weight = cell[len(_ONLY_WEIGHT) : -1]
+        if is_number(weight):
+            return {"weight": weight}
+    found = {}
+    position = 1  # past the brace
+    while True:
+        entry = _DICTIONARY_ENTRY.match(cell, position)
+        if not entry:
+            break
+        key = entry[1][1:-1]
+        found[key] = _printed_value(entry[2].strip())
         position = entry.end()
-    if cell not in ("", "{}") and not (cell.startswith("{") and position == len(cell) and cell.endswith("}")):
+    is_whole = cell.startswith("{") and position == len(cell) and cell.endswith("}")
+    if cell not in ("", "{}") and not is_whole:
         raise InputError(f"line {line} has cut-off or damaged attributes; write them like {{'weight': 2}}")
     return found

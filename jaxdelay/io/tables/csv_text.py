@@ -20,7 +20,9 @@ def csv_column(values: Sequence[object]) -> Iterable[str]:
     kinds = set(map(type, values))
     if kinds <= {float, int}:
         return map(repr, values)
-    return map(str if kinds == {str} and "".join(map(str, values)).isalnum() else csv_cell, values)
+    if kinds == {str} and "".join(map(str, values)).isalnum():
+        return map(str, values)
+    return map(csv_cell, values)
 
 
 def quoted(text: str) -> str:

@@ -21,12 +21,12 @@ _SPACED_DECIMAL = re.compile(r"(?<=\s)[-+]?\d+,\d+(?:[eE][-+]?\d+)?(?!\S)|^[-+]?
 
 def find_delimiter(sample: list[str]) -> str | None:
     """The delimiter of a table that begins with these lines, or None for white space."""
+    # A header that names the ends settles it. Otherwise it is the sign that most lines have.
     for line in sample[:TITLE_ROWS]:
         for delimiter in _DELIMITERS:
             if end_columns(line.split(delimiter)) and delimiter in sample[-1]:
                 return delimiter
-    bare = [re.sub(r"\s*([,;])\s*", r"\1", _ENCLOSED.sub("x", line)) for line in _short(sample)]
-    bare = [line for line in (line.strip().strip(",;") for line in bare) if line]
+    bare = [line for line in map(_bare_line, _short(sample)) if line]
     body = [_SPACED_DECIMAL.sub("0", line) for line in bare[len(bare) // 3 :]]  # past any title
     delimiter = max(_DELIMITERS, key=lambda delimiter: sum(delimiter in line for line in body))
     count = sum(delimiter in line for line in body)
@@ -37,28 +37,57 @@ def find_delimiter(sample: list[str]) -> str | None:
     return _despite_commas(_short(sample)) if delimiter == "," else delimiter
 
 
+def _bare_line(line: str) -> str:
+    """A line with an x for whatever is quoted or bracketed, and without the padding of its delimiters."""
+    line = _ENCLOSED.sub("x", line)
+    line = re.sub(r"\s*([,;])\s*", r"\1", line)
+    return line.strip().strip(",;")
+
+
 def _despite_commas(lines: list[str]) -> str | None:
     """The comma, unless it is part of the names: then only another delimiter gives cells that recur as nodes do."""
-    if '"' in "".join(lines) or any(re.search(r",\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?\s*$", line) for line in lines[-3:]):
+    ends_in_a_number = any(re.search(r",\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?\s*$", line) for line in lines[-3:])
+    if '"' in "".join(lines) or ends_in_a_number:
         return ","
-    body = lines[len(lines) // 3 :]
-    for other in (",", "|", None):
-        rows = [[cell.strip() for cell in line.split(other)] for line in lines]
-        is_even = other == "," or len({len(line.split(other)) for line in body}) == 1
-        cells = [(k, cell) for row in rows for k, cell in enumerate(row if other == "," else row[:2])]
-        places = {cell: k for k, cell in cells}
-        recur = any(places[cell] != k and cell and (other == "," or "," in cell.strip(",")) for k, cell in cells)
-        all_named = other != "," and all("," in cell.strip(",") for row in rows[-len(body) :] for cell in row[:2])
-        if is_even and len(rows[-1]) > 1 and (recur or (all_named and (other or is_number(rows[-1][-1])))):
+    rows = _trimmed_rows(lines, ",")
+    if len(rows[-1]) > 1 and any(_in_several_columns(rows)):
+        return ","
+    body = lines[len(lines) // 3 :]  # past any title
+    for other in ("|", None):
+        rows = _trimmed_rows(lines, other)
+        is_even = len({len(line.split(other)) for line in body}) == 1
+        if not is_even or len(rows[-1]) < 2:
+            continue
+        ends = [row[:2] for row in rows]
+        names_recur = any(map(_has_inner_comma, _in_several_columns(ends)))
+        all_have_commas = all(_has_inner_comma(cell) for pair in ends[-len(body) :] for cell in pair)
+        # White space parts the words of names too, so it needs a weight as a further sign.
+        if names_recur or (all_have_commas and (other or is_number(rows[-1][-1]))):
             return other
     return ","
+
+
+def _trimmed_rows(lines: list[str], delimiter: str | None) -> list[list[str]]:
+    return [[cell.strip() for cell in line.split(delimiter)] for line in lines]
+
+
+def _in_several_columns(rows: list[list[str]]) -> list[str]:
+    """The cells that stand in more than one column, as a node does that is both a source and a target."""
+    last_column = {cell: k for row in rows for k, cell in enumerate(row)}
+    return [cell for row in rows for k, cell in enumerate(row) if last_column[cell] != k]
+
+
+def _has_inner_comma(cell: str) -> bool:
+    return "," in cell.strip(",")
 
 
 def _mixes_tabs_and_spaces(lines: list[str]) -> bool:
     """Whether spaces part cells as tabs do, rather than the words of a label."""
     if all(is_number(word) for line in lines for word in line.split()):
         return any(re.search(r"\d +[-\d]", line) for line in lines)
-    return len({len(line.split()) for line in lines}) == 1 < len({line.count("\t") for line in lines})
+    word_counts = {len(line.split()) for line in lines}
+    tab_counts = {line.count("\t") for line in lines}
+    return len(word_counts) == 1 and len(tab_counts) > 1
 
 
 def _short(lines: list[str]) -> list[str]:
@@ -68,6 +97,7 @@ def _short(lines: list[str]) -> list[str]:
 
 def split_lines(lines: list[str], numbers: list[int], delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
     """The number of the line that each row starts on, and its trimmed cells."""
+    # The plain splits are far quicker, and serve wherever no line has anything to unquote.
     if delimiter is None and not re.search('["(#{]', "".join(lines)):
         return zip(numbers, map(str.split, lines), strict=True)
     if delimiter is None or any(line.rstrip().endswith("}") and "{'" in line for line in lines[:SAMPLE]):
@@ -84,7 +114,8 @@ def _csv_rows(lines: list[str], numbers: list[int], delimiter: str) -> Iterator[
         rf'(?<="){space}++(?={re.escape(delimiter)}|$)|(?:^|(?<={re.escape(delimiter)})){space}++(?=")'
     )
     tidy = ((padding.sub("", line) if '"' in line else line) + "\n" for line in lines)
-    reader, start = csv.reader(tidy, delimiter=delimiter, strict=True), 0
+    reader = csv.reader(tidy, delimiter=delimiter, strict=True)
+    start = 0  # a quoted cell may span lines
     try:
         for row in reader:
             yield numbers[start], list(map(str.strip, row))
@@ -95,8 +126,12 @@ def _csv_rows(lines: list[str], numbers: list[int], delimiter: str) -> Iterator[
 
 def _words(line: str, delimiter: str | None) -> list[str]:
     """The cells of a line that is no CSV. networkx's dictionary of attributes stays one cell."""
-    if "{" in line and (start := _DICTIONARY.search(line)) and line.count('"', 0, start.start()) % 2 == 0:
-        return [*filter(None, _words(line[: start.start()], delimiter)), line[start.start() :].strip()]
+    dictionary = _DICTIONARY.search(line) if "{" in line else None
+    if dictionary:
+        before = line[: dictionary.start()]
+        if before.count('"') % 2 == 0:  # or else the brace is within quotes
+            cells = filter(None, _words(before, delimiter))
+            return [*cells, line[dictionary.start() :].strip()]
     if delimiter is not None:
         return [cell.strip() for cell in line.split(delimiter)]
     if '"' not in line and "(" not in line and "#" not in line:

@@ -13,7 +13,8 @@ _TOO_MANY_TO_TYPE = 10
 
 def split_header(table: Table) -> tuple[list[str], Table]:
     """The names of the columns, if there are any, and the links."""
-    first, body = table.rows[0], table.after(1)
+    first = table.rows[0]
+    body = table.after(1)
     by_pandas = table.delimiter is not None and first == list(map(str, range(len(first))))  # columns without names
     is_header = table.is_named_header(first) or _is_header(first, body.rows, table.known)
     if is_header or (by_pandas and _rules_out_a_first_link(body)):
@@ -32,8 +33,11 @@ def split_header(table: Table) -> tuple[list[str], Table]:
         return [], body
     if by_pandas and not table.known and (len(first) > 2 or not any("0" in row for row in body.rows)):
         table.notes.append(f"read line {table.lines[0]} as a link; delete it if it is the header that pandas writes")
-    for comment in reversed([*table.comments[:20], *table.comments[20:][-1:]]):
-        names = [name.strip() for name in comment.lstrip("#%/ \t").split(table.delimiter if "," in comment else None)]
+    # A header may be a comment: one of the first twenty, or the last.
+    comments = [*table.comments[:20], *table.comments[20:][-1:]]
+    for comment in reversed(comments):
+        delimiter = table.delimiter if "," in comment else None
+        names = [name.strip() for name in comment.lstrip("#%/ \t").split(delimiter)]
         if len(names) == len(first) and (end_columns(names, loosely=True) or table.is_named_header(names)):
             return names, table
     return [], table
@@ -51,14 +55,22 @@ def _is_header(first: list[str], body: list[list[str]], known: frozenset[str]) -
         return True
     if has_values and not (named_plainly and body):
         return False
+    # Cells that are nodes elsewhere make the row a link.
     if not known.isdisjoint(first[:2]) or not set(first[:2]).isdisjoint(cell for row in body for cell in row[:2]):
         return False
-    if named := end_columns(first, loosely=True) or (len(body) > 2 and next(iter(named_pairs(first)), None)):
+    named = end_columns(first, loosely=True)
+    if not named and len(body) > 2:
+        named = next(iter(named_pairs(first)), None)
+    if named:
         common = stem(first[named[0]])  # `bus1, bus2` above `bus3, bus4` is a link
         if not common or all(stem(cell) != common for row in body[:100] for cell in row[:2]):
             return True
     # Words above a column of numbers name it.
-    return any(_is_numeric([row[k] for row in body[:100] if len(row) > k]) for k in range(min(len(first), 20)))
+    for k in range(min(len(first), 20)):
+        column = [row[k] for row in body[:100] if len(row) > k]
+        if _is_numeric(column):
+            return True
+    return False
 
 
 def _rules_out_a_first_link(body: Table) -> bool:
@@ -82,17 +94,22 @@ def _is_numeric(cells: list[str]) -> bool:
 
 def _counts_nodes_and_links(table: Table) -> bool:
     """Whether the first row is `n m`, `m n` or `n n m`. Where it could be a link as well, a note says so."""
-    first, body, line = table.rows[0], table.rows[1:], table.lines[0]
+    first = table.rows[0]
+    body = table.rows[1:]
+    line = table.lines[0]
     counts = first[1:] if len(first) == 3 and first[0] == first[1] else first
     if len(counts) != 2 or len(body) < 2 or not all(cell.isdecimal() and len(cell) < 10 for cell in counts):
         return False
+    # Counts show by a shape unlike the links', or by being right.
     stands_out = all(len(row) != len(first) for row in body) or not any(is_number(row[0]) for row in body)
-    if not (stands_out or str(len(body)) in counts):
+    row_count = str(len(body))
+    if not (stands_out or row_count in counts):
         return False
     labels = {cell for row in body for cell in row[:2]}
-    n, m = map(int, counts if counts[1] == str(len(body)) or counts[0] != str(len(body)) else counts[::-1])
+    links_come_first = counts[0] == row_count and counts[1] != row_count
+    n, m = map(int, counts[::-1] if links_come_first else counts)
     begins_a_path = body[0][:2] == [str(int(count) - 1) for count in counts]  # listed from its last link
-    fits_exactly = counts == [str(len(labels)), str(len(body))] and len(body) > 2 and not begins_a_path
+    fits_exactly = counts == [str(len(labels)), row_count] and len(body) > 2 and not begins_a_path
     if m == len(body) and n >= len(labels) and (stands_out or fits_exactly):
         unlinked = f", though only {len(labels):,} of the {n:,} nodes have a link" if n > len(labels) else ""
         doubt = "" if stands_out else "; if it is a link, put the header source,target above it"
@@ -109,7 +126,8 @@ def without_counts(table: Table) -> Table:
     if not top or len(table.rows[top]) == 1 or (table.delimiter and table.rows[0] == ["0"]):  # a triangle begins so
         return table
     body = table.after(top)
-    rows, labels = len(body.rows), {cell for row in body.rows for cell in row[:2]}
+    rows = len(body.rows)
+    labels = {cell for row in body.rows for cell in row[:2]}
     fitting = {str(rows), str(len(labels))}
     if end_columns(body.rows[0]):
         fitting = {str(rows - 1), str(len(labels) - 2)}

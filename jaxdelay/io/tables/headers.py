@@ -40,20 +40,22 @@ def end_columns(row: Sequence[str], *, loosely: bool = False) -> tuple[int, int]
     `loosely` admits names that nodes could have too, such as `u, v` and `city1, city2`.
     """
     names = [_bare(cell) for cell in row[:200]]
-    for spelled in (names, [_FILLER.sub("", name).removeprefix("node") for name in names]):
+    for spelled in (names, list(map(_without_filler, names))):
         for source, target in _END_NAMES:
             if source in spelled and target in spelled:
                 return spelled.index(source), spelled.index(target)
-    for name in names if loosely else ():
-        if partners := [partner for partner in _partners(name) if partner in names]:
-            return names.index(name), names.index(partners[0])
+    if loosely:
+        for name in names:
+            for partner in _partners(name):
+                if partner in names:
+                    return names.index(name), names.index(partner)
     return None
 
 
 def named_pairs(header: Sequence[str]) -> dict[tuple[int, int], int]:
     """Each two columns whose names go together, and how firmly these say that they are ends: 0 is the most."""
     names = [_bare(cell) for cell in header]
-    short = [_FILLER.sub("", name).removeprefix("node") for name in names]
+    short = list(map(_without_filler, names))
     pairs: dict[tuple[int, int], int] = {}
     for spelled in (names, short):
         for source, target in _END_NAMES:
@@ -77,6 +79,11 @@ def _bare(cell: str) -> str:
     return re.sub(r"[\W_]", "", cell[:40].casefold())
 
 
+def _without_filler(name: str) -> str:
+    """Such as `from` for `fromnodeid` and for `nodefrom`."""
+    return _FILLER.sub("", name).removeprefix("node")
+
+
 def stem(name: str) -> str:
     """What `city1` and `city2`, or `node_a` and `node_b`, have in common."""
     return re.sub(r"(?:\d+|[a-z])$", "", name.casefold())
@@ -84,11 +91,16 @@ def stem(name: str) -> str:
 
 def _partners(name: str) -> Iterator[str]:
     """What the second end may be called if the first is called `name`."""
-    yield from {"u": "v", "i": "j"}.get(name, "")
+    if name == "u":
+        yield "v"
+    if name == "i":
+        yield "j"
     for source, target in _END_NAMES:
         if name.startswith(source):
             yield target + name.removeprefix(source)
         if name.endswith(source):
             yield name.removesuffix(source) + target
-    if name[:1].isalpha() and len(name) > 1 + name[-1].isalpha() and name[-1] in "01aiu":
+    # A last sign may count on, as in `bus1` or `nodea`. A letter needs a longer stem, or `la` would pair with `lb`.
+    shortest = 3 if name[-1:].isalpha() else 2
+    if name[:1].isalpha() and len(name) >= shortest and name[-1] in "01aiu":
         yield name[:-1] + chr(ord(name[-1]) + 1)

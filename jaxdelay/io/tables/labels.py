@@ -26,9 +26,11 @@ def respelled(cells: Collection[str], notes: list[str]) -> dict[str, str]:
         label = {cell: text.replace(",", ".").partition(".")[0] for cell, text in label.items()}
     first = {text: text for text in label.values() if plain(text) == text}  # the spelling that people would type
     merged = {cell: first.setdefault(plain(text), text) for cell, text in label.items()}
-    if twin := next((text for cell, text in merged.items() if text != label[cell]), None):
+    twin = next((text for cell, text in merged.items() if text != label[cell]), None)
+    if twin:
         notes.append(f"read labels that differ only in spaces or in Unicode normal form as one node, such as {twin!r}")
-    if example := next((cell for cell, text in label.items() if _WHOLE.fullmatch(cell) and text != cell), None):
+    example = next((cell for cell, text in label.items() if _WHOLE.fullmatch(cell) and text != cell), None)
+    if example:
         notes.append(f"read ids such as {example!r} as whole numbers")
     return {cell: text for cell, text in merged.items() if text != cell}
 
@@ -45,11 +47,16 @@ def near_twins(labels: Collection[object]) -> str:
     if all(map(INTEGER.fullmatch, texts)):
         return ""
     first: dict[str, str] = {}
-    twins = [(other, text) for text in texts if (other := first.setdefault(_folded(text), text)) != text]
+    twins = []
+    for text in texts:
+        earlier = first.setdefault(_folded(text), text)
+        if earlier != text:
+            twins.append((earlier, text))
     if not twins:
         return ""
     more = f", as are {len(twins) - 1:,} more such pairs" if len(twins) > 1 else ""
-    return f"{twins[0][0]!r} and {twins[0][1]!r} are two nodes{more}; if they are one, write them alike"
+    one, other = twins[0]
+    return f"{one!r} and {other!r} are two nodes{more}; if they are one, write them alike"
 
 
 def _folded(label: str) -> str:

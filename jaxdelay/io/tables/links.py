@@ -29,7 +29,9 @@ def link_graph(header: list[str], table: Table, nodes: Collection[str] = (), mar
     columns = _columns(table, len(header))
     first, second = find_ends(header, columns, table)
     raw = _between(columns[first], columns[second], table, nodes, literal=mark is not None)
-    raw.mark, raw.directed, raw.lines = mark, None, table.lines
+    raw.mark = mark
+    raw.directed = None
+    raw.lines = table.lines
     others = [k for k in range(len(columns)) if k not in (first, second)]
     if header:
         add_named_columns(raw, {header[k]: columns[k] for k in others if header[k]}, table)
@@ -37,7 +39,10 @@ def link_graph(header: list[str], table: Table, nodes: Collection[str] = (), mar
             raise InputError(f"two columns are called {raw.weight_names[0]!r}; rename one")
         _settle_repeats(raw, header, header[first], table)
     else:
-        add_unnamed_columns(raw, {str(k + 1): columns[k] for k in others}, str(max(first, second) + 2), table)
+        numbered = {str(k + 1): columns[k] for k in others}
+        after_ends = str(max(first, second) + 2)  # columns count from 1
+        add_unnamed_columns(raw, numbered, after_ends, table)
+        # A first row of words that no other row names may be a header.
         if not (is_number(columns[first][0]) or np.isin(raw.ends[0], raw.ends[1:]).any()):
             raw.suspicion = f"if line {table.lines[0]} is a header, call its columns source and target"
     _settle_stacked(raw)
@@ -48,7 +53,13 @@ def _check_rows(table: Table, header: list[str]) -> None:
     if not table.rows:
         raise InputError("the file is empty below its header; give one that lists links")
     widths = list(map(len, table.rows))
-    allowed = len(header) or max(3, min(widths) if table.delimiter is None else sorted(widths)[len(widths) // 2])
+    if header:
+        allowed = len(header)
+    elif table.delimiter is None:
+        allowed = max(3, min(widths))
+    else:  # a row loses its empty last cells, so the shortest says little
+        median = sorted(widths)[len(widths) // 2]
+        allowed = max(3, median)
     if max(widths) > allowed:
         k = next(k for k, width in enumerate(widths) if width > allowed)
         raise InputError(
@@ -72,7 +83,8 @@ def _columns(table: Table, least: int) -> list[Cells]:
 
 def _between(sources: Cells, targets: Cells, table: Table, declared: Collection[str], literal: bool) -> RawGraph:
     """The nodes that two columns name, and the links between them."""
-    cells = dict.fromkeys(chain(declared, chain.from_iterable(zip(sources, targets, strict=True))))
+    row_by_row = chain.from_iterable(zip(sources, targets, strict=True))
+    cells = dict.fromkeys(chain(declared, row_by_row))
     if "" in cells:
         line = next(line for line, *pair in zip(table.lines, sources, targets, strict=True) if "" in pair)
         raise InputError(
@@ -82,7 +94,7 @@ def _between(sources: Cells, targets: Cells, table: Table, declared: Collection[
         changed = {cell: unguarded(cell) for cell in cells if cell[0] == "'" and cell not in declared}
     else:
         changed = respelled(cells, table.notes)
-    labels = list(map(changed.get, cells, cells))
+    labels = [changed.get(cell, cell) for cell in cells]
     nodes = list(dict.fromkeys(labels)) if declared else natural_order(labels)
     position = dict(zip(nodes, range(len(nodes)), strict=True))
     position |= {cell: position[label] for cell, label in changed.items()}
@@ -93,9 +105,11 @@ def _between(sources: Cells, targets: Cells, table: Table, declared: Collection[
 def _settle_repeats(raw: RawGraph, header: Sequence[str], source: str, table: Table) -> None:
     """In a table of power lines, a repeated link is a twin circuit, unless every line is listed from both ends."""
     is_weighted = raw.weights is not None or table.rules.weight is not None
-    if is_weighted and not raw.mark and ("bus" in source.casefold() or any(map(_CIRCUIT.fullmatch, header))):
+    of_power_lines = "bus" in source.casefold() or any(map(_CIRCUIT.fullmatch, header))
+    if is_weighted and of_power_lines and not raw.mark:
         raw.parallel_links_add = True
-        forth, back = np.sort(pair_keys(raw.ends)), np.sort(pair_keys(raw.ends[:, ::-1]))
+        forth = np.sort(pair_keys(raw.ends))
+        back = np.sort(pair_keys(raw.ends[:, ::-1]))
         if not table.rules.directed and np.array_equal(forth, back):
             raw.directed = True
 
@@ -105,5 +119,6 @@ def _settle_stacked(raw: RawGraph) -> None:
     n = len(raw.nodes)
     if raw.weights is not None and len(raw.ends) == n * n == len(np.unique(pair_keys(raw.ends))):
         raw.notes.append("read the rows as the entries of a stacked matrix")
-        raw.is_matrix = raw.directed = True
+        raw.is_matrix = True
+        raw.directed = True
         raw.weights = ["0" if str(cell).casefold() in _MISSING else cell for cell in raw.weights]

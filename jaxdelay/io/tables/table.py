@@ -16,6 +16,7 @@ from jaxdelay.io.tables.titles import count_title_rows
 from jaxdelay.network.rules import Rules
 
 _WIDE = 20
+_LIKE_A_TAG = re.compile(r"\s*[#%]\w")
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 
 
@@ -49,6 +50,7 @@ class Table:
     def without_title(self) -> "Table":
         """The table from its header on, or from its first row that is shaped like the rest."""
         count = count_title_rows(self.rows[:SAMPLE], self.delimiter)
+        # A link between known nodes ends the title early, and the header that the user named ends it wherever it is.
         count = next((k for k in range(count) if self.known.issuperset(self.rows[k][:2])), count)
         count = next((k for k, row in enumerate(self.rows[:SAMPLE]) if self.is_named_header(row)), count)
         if count:
@@ -56,7 +58,7 @@ class Table:
                 f"skipped the title {' '.join(self.rows[0]).strip()[:40]!r} above line {self.lines[count]}"
             )
         table = self.after(count)
-        margin = 0
+        margin = 0  # the empty columns to the left of the table
         while not any(row[margin] for row in table.rows):
             margin += 1
         return replace(table, rows=[row[margin:] for row in table.rows]) if margin else table
@@ -65,17 +67,27 @@ class Table:
 def read_table(source: Source) -> Table:
     """Split a text into rows. Empty rows go; comments are set aside."""
     trimmed = list(map(str.strip, source.lines))
-    numbers, lines = list(compress(range(1, len(trimmed) + 1), trimmed)), list(compress(source.lines, trimmed))
-    if declared := _SEP_LINE.fullmatch(lines[0].lstrip()):
+    numbers = list(compress(range(1, len(trimmed) + 1), trimmed))
+    lines = list(compress(source.lines, trimmed))
+    declared = _SEP_LINE.fullmatch(lines[0].lstrip())  # Excel's way to name the delimiter
+    if declared:
         del numbers[0], lines[0]
+
     is_comment = [line.lstrip().startswith(("#", "%", "//")) for line in lines]
-    sample = list(islice(compress(lines, map(not_, is_comment)), SAMPLE))
+    uncommented = compress(lines, map(not_, is_comment))
+    sample = list(islice(uncommented, SAMPLE))
     delimiter = source.rules.delimiter or (declared[1] if declared else find_delimiter(sample))
-    delimiter = None if delimiter == " " else delimiter
+    if delimiter == " ":
+        delimiter = None
+
     is_comment = _without_labels(is_comment, lines, delimiter, source.notes)
     comments = [line.strip() for line in compress(lines, is_comment)]
-    numbers, lines = list(compress(numbers, map(not_, is_comment))), list(compress(lines, map(not_, is_comment)))
-    rows, row_lines = [], []
+    is_row = list(map(not_, is_comment))
+    numbers = list(compress(numbers, is_row))
+    lines = list(compress(lines, is_row))
+
+    rows = []
+    row_lines = []
     for number, row in split_lines(lines, numbers, delimiter):
         while row and not row[-1]:
             row.pop()
@@ -88,9 +100,17 @@ def read_table(source: Source) -> Table:
         raise InputError("the file is empty but for comments; give one that lists links")
     if delimiter == "\t" and not source.rules.delimiter:
         _split_at_typed_spaces(rows)
-    ends_midline, quotes_first_column = not source.text.endswith("\n"), lines[-1].startswith('"')
-    table = Table(rows, row_lines, delimiter, source.rules, source.notes, comments, known=source.known)
-    return replace(table, ends_midline=ends_midline, quotes_first_column=quotes_first_column)
+    return Table(
+        rows,
+        row_lines,
+        delimiter,
+        source.rules,
+        source.notes,
+        comments,
+        ends_midline=not source.text.endswith("\n"),
+        quotes_first_column=lines[-1].startswith('"'),
+        known=source.known,
+    )
 
 
 def _split_at_typed_spaces(rows: list[list[str]]) -> None:
@@ -112,9 +132,15 @@ def _without_labels(marked: list[bool], lines: list[str], delimiter: str | None,
         return marked
     first = marked.index(False)
     width = len(lines[first].split(delimiter))
-    tight = (k for k in compress(range(len(marked)), marked) if re.match(r"\s*[#%]\w", lines[k]))
-    doubtful = {k for k in tight if len(row := lines[k].split(delimiter)) == width and not end_columns(row)}
-    if doubtful and any(re.match(r"\s*[#%]\w", cell) for line in lines for cell in line.split(delimiter)[1:2]):
+    doubtful = set()
+    for k in compress(range(len(marked)), marked):
+        if _LIKE_A_TAG.match(lines[k]):
+            row = lines[k].split(delimiter)
+            if len(row) == width and not end_columns(row):
+                doubtful.add(k)
+    # They are links if such labels stand in the second column too, where no comment begins.
+    second_cells = (cell for line in lines for cell in line.split(delimiter)[1:2])
+    if doubtful and any(map(_LIKE_A_TAG.match, second_cells)):
         return [mark and k not in doubtful for k, mark in enumerate(marked)]
     if any(k > first for k in doubtful):
         notes.append("skipped rows that begin with # or % as comments; quote a label that begins so")

@@ -12,12 +12,14 @@ def count_title_rows(rows: list[list[str]], delimiter: str | None) -> int:
     """How many of a table's first rows are a title."""
     top = range(min(TITLE_ROWS, len(rows) - 1))
     for count in top:
-        row, below = rows[count], rows[count + 1 :]
+        row = rows[count]
+        below = rows[count + 1 :]
         if all(map(is_number, row)) or (_shares_a_node(row, below) and not end_columns(row)):
             break
         is_sentence = delimiter is None and len(row) > max(map(len, below))
         if end_columns(row) and not is_sentence and not any(map(is_number, row)):
             return count
+    # No row names the ends, so the title lasts as long as its rows look like one.
     return next((count for count in top if not _is_title(rows[count], rows[count + 1 :], delimiter)), len(top))
 
 
@@ -40,16 +42,19 @@ def _is_title(row: list[str], below: list[list[str]], delimiter: str | None) -> 
         return True
     # A link may lack its weight, so a row that is short by one cell needs another sign.
     stands_out = " " in words[0] or (all(is_number(other[0]) for other in below) and not any(map(is_number, words)))
-    if len(row) < min(widths) - (not stands_out):
+    shortest_link = min(widths) if stands_out else min(widths) - 1
+    if len(row) < shortest_link:
         return True
     return not (len(row) > 2 and is_number(row[2])) and _begins_with_header(below)
 
 
 def _begins_with_header(rows: list[list[str]]) -> bool:
-    top, body = rows[0], rows[1:]
+    top = rows[0]
+    body = rows[1:]
     if not body or is_number(top[0]) or len(top) < len(body[-1]):
         return False
     labels_a_matrix = len(top) > 2 and top[1:3] == [row[0] for row in body[:2]]
-    return labels_a_matrix or (
-        is_number(body[-1][-1]) and not any(map(is_number, top)) and not _shares_a_node(top, body)
-    )
+    if labels_a_matrix:
+        return True
+    words_above_numbers = is_number(body[-1][-1]) and not any(map(is_number, top))
+    return words_above_numbers and not _shares_a_node(top, body)
