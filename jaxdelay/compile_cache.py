@@ -7,6 +7,7 @@ import stat
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 MOST_BYTES = 500 * 10**6
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.+?)'")
@@ -17,24 +18,37 @@ def keep_compiled_code() -> None:
     import jax
 
     folder = _usable_folder()
-    jax.config.update("jax_compilation_cache_dir", folder and str(folder))  # None overrules JAX's own variable
+    # None is set too, since it overrules JAX's own variable.
+    jax.config.update("jax_compilation_cache_dir", str(folder) if folder else None)
     if folder:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         _trim(folder)
         _drop_what_cannot_be_read(folder)
 
 
-def _usable_folder() -> Path | None:
+def _folder_name() -> str:
+    """Where the environment wants the cache. An empty name turns it off."""
     from platformdirs import user_cache_path
 
-    named, shared = os.environ.get("JAXDELAY_CACHE"), os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    if named is None:  # JAX's folder may serve other programs too, whose entries are not ours to trim
-        named = str(user_cache_path("jaxdelay")) if shared is None else shared and f"{shared}/jaxdelay"
+    own = os.environ.get("JAXDELAY_CACHE")
+    if own is not None:
+        return own
+    shared = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if shared is None:
+        return str(user_cache_path("jaxdelay"))
+    # JAX's folder may serve other programs too, whose entries are not ours to trim.
+    return f"{shared}/jaxdelay" if shared else ""
+
+
+def _usable_folder() -> Path | None:
+    named = _folder_name()
     if not named or "://" in named:
         return None
     folder = Path(os.path.realpath(os.path.expanduser(named)))  # noqa: PTH111 (never raises)
     try:
-        if not (exposed := _open_to_others(folder)):
+        exposed = _open_to_others(folder)
+        if not exposed:
+            # One at a time, since mkdir would give the parents the default mode.
             for part in reversed([folder, *folder.parents]):
                 if not part.is_dir():
                     part.mkdir(mode=0o700, exist_ok=True)
@@ -53,10 +67,14 @@ def _open_to_others(folder: Path) -> Path | None:
         return None
     trusted = {os.geteuid(), 0, Path("/").stat().st_uid}
     for part in filter(Path.exists, [folder, *folder.parents]):
-        found, above = part.stat(), part != folder
+        status = part.stat()
+        is_above = part != folder
         # In a sticky folder no one can move another's entries, and a group of the user's own number is the user.
-        others = stat.S_IWOTH | (0 if above and found.st_gid == os.geteuid() else stat.S_IWGRP)
-        if found.st_uid not in trusted or (found.st_mode & others and not (above and found.st_mode & stat.S_ISVTX)):
+        is_sticky = is_above and status.st_mode & stat.S_ISVTX
+        is_own_group = is_above and status.st_gid == os.geteuid()
+        write_bits = stat.S_IWOTH if is_own_group else stat.S_IWOTH | stat.S_IWGRP
+        others_can_write = status.st_mode & write_bits and not is_sticky
+        if status.st_uid not in trusted or others_can_write:
             return part
     return None
 
@@ -67,25 +85,32 @@ def _trim(folder: Path) -> None:
     for path in folder.glob("*-cache"):
         with suppress(OSError):
             entries.append((path, path.stat()))
+    entries.sort(key=lambda entry: _last_use(entry[1]), reverse=True)
     room = MOST_BYTES
-    for path, found in sorted(entries, key=lambda entry: -max(entry[1].st_atime, entry[1].st_mtime)):
-        room -= found.st_size
-        if room < 0 or (os.name == "posix" and (found.st_uid != os.geteuid() or found.st_mode & stat.S_IWOTH)):
+    for path, status in entries:
+        room -= status.st_size
+        is_untrusted = os.name == "posix" and (status.st_uid != os.geteuid() or status.st_mode & stat.S_IWOTH)
+        if room < 0 or is_untrusted:
             with suppress(OSError):
                 path.unlink()
+
+
+def _last_use(status: os.stat_result) -> float:
+    return max(status.st_atime, status.st_mtime)
 
 
 def _drop_what_cannot_be_read(folder: Path) -> None:
     """JAX warns of a damaged entry and compiles afresh, but stores the result only if the entry is gone by then."""
     show = warnings.showwarning
 
-    def heal(message: Warning | str, *args: object, **keywords: object) -> None:
-        if not (found := _UNREADABLE.match(str(message))):
-            return show(message, *args, **keywords)  # pyright: ignore[reportArgumentType]
-        for path in folder.glob(f"{glob.escape(found[1])}-*-cache"):
+    def heal(message: Warning | str, *args: Any, **keywords: Any) -> None:
+        unreadable = _UNREADABLE.match(str(message))
+        if not unreadable:
+            show(message, *args, **keywords)
+            return
+        for path in folder.glob(f"{glob.escape(unreadable[1])}-*-cache"):
             with suppress(OSError):
                 path.unlink()
-        return None
 
     warnings.filterwarnings("always", _UNREADABLE.pattern)
     warnings.showwarning = heal

@@ -13,18 +13,21 @@ if TYPE_CHECKING:
 Columns = Mapping[str, Collection[object]]
 """Lists or arrays of one length, by their headings."""
 
-_ROWS, _LETTERS = 8, 200
+_ROWS = 8
+_LETTERS = 200
 
 
 def html_table(title: str, facts: Mapping[str, object], columns: Columns, notes: Iterable[str] = ()) -> str:
     """For `_repr_html_`: the facts that are not None, the first few rows, and the notes. All text is escaped."""
     known = {name: value for name, value in facts.items() if value is not None}
-    count = len(next(iter(columns.values()), ()))
+    first_column = next(iter(columns.values()), ())
+    count = len(first_column)
     parts = [_tagged("strong", title)]
     if known:
         parts.append(_table(known, [known.values()]))
     if count:
-        parts.append(_table(columns, itertools.islice(zip(*columns.values(), strict=True), _ROWS)))
+        rows = zip(*columns.values(), strict=True)
+        parts.append(_table(columns, itertools.islice(rows, _ROWS)))
     if count > _ROWS:
         parts.append(_tagged("p", f"The first {_ROWS} of {count:,} rows; to_pandas() gives all."))
     parts += [f"<p><em>{html.escape(note)}</em></p>" for note in itertools.islice(notes, _ROWS)]
@@ -51,5 +54,12 @@ def _row(tag: str, cells: Iterable[object]) -> str:
 
 
 def _tagged(tag: str, value: object) -> str:
-    text = f"{value:.6g}" if isinstance(value, float) else "" if value is None else str(value)
-    return f"<{tag}>{html.escape(text if len(text) <= _LETTERS else text[:_LETTERS] + '…')}</{tag}>"
+    if value is None:
+        text = ""
+    elif isinstance(value, float):
+        text = f"{value:.6g}"
+    else:
+        text = str(value)
+    if len(text) > _LETTERS:
+        text = text[:_LETTERS] + "…"
+    return f"<{tag}>{html.escape(text)}</{tag}>"

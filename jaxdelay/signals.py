@@ -21,7 +21,9 @@ def heeding_interrupts(call: Callable[[], T]) -> T:
         answer = pool.submit(call)
         while not answer.done():
             try:
-                if pressed := bool(signal.sigtimedwait({signal.SIGINT}, _POLL_SECONDS)) or pressed:
+                if signal.sigtimedwait({signal.SIGINT}, _POLL_SECONDS):
+                    pressed = True
+                if pressed:
                     signal.raise_signal(signal.SIGINT)  # again and again, until the library stops for it
             except KeyboardInterrupt:
                 pressed = True
