@@ -1,0 +1,36 @@
+"""What the verbs' named arguments may be. Commands and configs check against these without loading NumPy or JAX."""
+
+import math
+from typing import Any
+
+from jaxdelay.errors import InputError
+
+METHODS = {
+    "grow": ("auto", "greedy", "random", "sensitivity", "exhaustive", "sketch"),
+    "sparsify": ("auto", "greedy", "exhaustive"),
+    "rewire": ("auto", "greedy"),
+    "reweight": ("gradient", "sdp"),
+}
+MEASURES = ("surrogate", "exact")
+EVALUATORS = ("auto", "dense", "sparse")
+
+
+def parse_headroom(written: Any) -> float:
+    """A share of the delay, from `0.5` or `"50%"`. None is no headroom."""
+    if written is None:
+        return 0.0
+    if isinstance(written, str) and written.strip().endswith("%"):
+        share = as_float(written.strip().removesuffix("%")) / 100
+    else:
+        share = as_float(written)
+    if isinstance(written, bool) or not 0 <= share < math.inf:
+        raise InputError(f"a headroom is a share, zero or more, like 0.5 or 50%, not {written!r}")
+    return share
+
+
+def as_float(written: Any) -> float:
+    """A number or its text as a float. Anything else is NaN, which fails every test of a range."""
+    try:
+        return float(written)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
