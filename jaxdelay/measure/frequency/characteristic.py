@@ -1,11 +1,13 @@
 """The characteristic matrix Δ(s) = a(s) I + k(s) e^{-sτ} L(s), freed of the drift that all agents share.
 
-Δ(s) 1 vanishes at the drift's roots. So the column of one node, the root, gives way to Δ(s) 1 / σ(s), where σ has
-just those roots. The inverse of that matrix holds each node's response relative to the root, which is all that an
-output sees, and its determinant has the roots that decide stability.
+Δ(s) 1 vanishes at the drift's poles. So the column of one node, the root, gives way to Δ(s) 1 / σ(s), where σ has
+just those zeros. The inverse of that matrix holds each node's response relative to the root, which is all that an
+output sees, and the zeros of its determinant, the characteristic roots, decide stability.
+
+This is the one place in the frequency evaluator that knows of the drift and of the system's subspace.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -14,29 +16,33 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxdelay.measure.arrays import Edges, PerLink, Scalar
-from jaxdelay.measure.frequency.backend import (
-    held,
-    invert,
-    put,
-    xp,
-)
-from jaxdelay.measure.frequency.reach import adjacency, hearing
+from jaxdelay.measure.backend import put, stop_gradient, xp
+from jaxdelay.measure.frequency.connectivity import adjacency, reachability
+from jaxdelay.measure.frequency.inverse import invert
+from jaxdelay.measure.subspace import Subspace
 from jaxdelay.measure.system import System
 
 Points = Complex[Array, " s"]
 Matrices = Complex[Array, "s n n"]
+Coefficients = Float[Array, " powers"]
 
 
-class Response(NamedTuple):
+class Resolvent(NamedTuple):
     """What one factorisation at each point s yields."""
 
     matrix: Matrices
+    """Δ with the root's column replaced, of which `inverse` and `log_det` are taken."""
     inverse: Matrices
     log_det: Points
     relative: Matrices
-    """Δ⁻¹ less its root's row."""
+    """Δ⁻¹ with the root's row taken off every row."""
     common: Complex[Array, "s n"]
     """The root's row of Δ⁻¹."""
+
+    @property
+    def whole(self) -> Matrices:
+        """Δ⁻¹ itself."""
+        return self.relative + self.common[:, None, :]
 
 
 @jax.tree_util.register_dataclass
@@ -45,158 +51,225 @@ class Characteristic:
     """A system at one delay, made safe to compute with. Its time is scaled so that no unstable root lies past |s| = 1.
 
     Attributes:
-        a, k: the agent's coefficients, divided by the last of a.
-        unit: the frequency that was scaled to 1, and `loudness` what turns a variance back into the system's units.
-        heard: whether news of the column's node reaches the row's.
+        a, k: the agent's coefficients in rising powers of s, scaled so that the last of a is 1.
+        frequency_unit: the frequency that was scaled to 1.
+        variance_unit: what turns a variance back into the system's units.
+        reaches: whether a path leads from the column's node to the row's.
         order: the nodes, followers before those they follow, and so the root last.
-        sound: whether the input is valid and has a root. If not, all weights are zero here.
-        apart: whether to leave out news that never returns. That keeps the roots, and loses a chain's amplification.
+        valid: whether the input is valid and has a root. If not, all weights are zero here.
+        blocks_only: whether the arcs between strongly connected components are left out.
     """
 
     edges: Edges
     weights: PerLink
     latency: PerLink
     tau: Scalar
-    a: Float[Array, " a"]
-    k: Float[Array, " k"]
-    unit: Scalar
-    loudness: Scalar
-    real: Bool[Array, " n"]
-    heard: Bool[Array, "n n"]
+    a: Coefficients
+    k: Coefficients
+    frequency_unit: Scalar
+    variance_unit: Scalar
+    subspace: Subspace
+    reaches: Bool[Array, "n n"]
     order: Int[Array, " n"]
-    sound: Bool[Array, ""]
+    valid: Bool[Array, ""]
     directed: bool = field(metadata={"static": True})
     own_latency: bool = field(metadata={"static": True})
-    apart: bool = field(default=False, metadata={"static": True})
+    blocks_only: bool = field(default=False, metadata={"static": True})
 
     @classmethod
     def of(cls, system: System, tau: Scalar, spare_weight: Scalar | float = 0.0) -> "Characteristic":
-        """`spare_weight` is the most that may yet be added to a link."""
-        n, dtype, given_edges = system.n, system.weights.dtype, xp.asarray(system.edges)
-        count = n if system.node_count is None else system.node_count
-        real, links = xp.arange(n, dtype="int32") < count, given_edges[:, 0] != given_edges[:, 1]
-        weights = xp.where(links, system.weights, 0)
-        latency = xp.zeros_like(weights) if system.latency is None else xp.where(links, system.latency, 0)
-        given = ((0, 1), (1,)) if system.agent is None else (system.agent.a, system.agent.k)
-        a, k = (xp.stack([xp.asarray(each, dtype) for each in part]) for part in given)
-        valid = xp.all((given_edges >= 0) & (given_edges < xp.where(links, count, n)[:, None]))
-        valid &= xp.isfinite(xp.concatenate([weights, latency, a, k, tau[None]])).all()
-        valid &= (tau >= 0) & (latency >= 0).all() & (a[-1] != 0)
-        edges, weights, latency = (xp.where(valid, part, 0) for part in (given_edges, weights, latency))
-        a, k = xp.where(valid, a, 1), xp.where(valid, k, 1)
+        """`spare_weight` is the most that may yet be added to one link, with the roots still within |s| = 1."""
+        n = system.n
+        subspace = jax.tree.map(xp.asarray, system.subspace)
+        edges, weights, latency, a, k, valid = _screened(system, tau)
 
-        sizes = adjacency(n, edges, abs(held(weights)), system.directed)
-        heard = hearing(sizes > 0)
-        roots = (heard | ~real[:, None]).all(axis=0)
-        # In this order Δ is block triangular, so pivoting cannot mix a platoon's loud tail into its quiet head.
-        order = xp.argsort(xp.where(real, -heard.sum(axis=1), -n - 1)) if system.directed else xp.arange(n)[::-1]
-        sound = valid & roots.any()
+        magnitudes = adjacency(n, edges, abs(stop_gradient(weights)), system.directed)
+        reaches = reachability(magnitudes > 0)
+        is_root = (reaches | ~subspace.moving[:, None]).all(axis=0)
+        valid &= is_root.any()
+        if system.directed:
+            # In this order Δ is block triangular, so pivoting cannot mix a platoon's noisy tail into its quiet head.
+            order = xp.argsort(xp.where(subspace.moving, -reaches.sum(axis=1), -n - 1))
+        else:
+            order = xp.arange(n)[::-1]
 
-        lead, degree = a[-1], len(a) - 1
-        a, k = a / lead, k / lead
-        # Past the unit, ‖k L / a‖ is so small that two terms of its series give the phase of the determinant.
-        bound = 2 * (sizes.sum(axis=1).max() + spare_weight) * xp.maximum(2, xp.cbrt(real.sum().astype(dtype)))
-        slack = held(abs(a[:-1]) + xp.pad(bound * abs(k), (0, degree - len(k))))
-        unit = power_of_two(xp.sum(slack ** (1 / xp.arange(degree, 0, -1, dtype=dtype))))
-        sound &= unit < xp.inf
-        unit = xp.where(sound & (unit > 0), unit, 1)
-        scales = unit ** xp.arange(-degree, 1, dtype=dtype)
+        # A row of L(s) holds a node's degree twice: on the diagonal, and spread over its neighbours.
+        laplacian_norm = 2 * (magnitudes.sum(axis=1).max() + spare_weight)
+        leading = a[-1]
+        unit = power_of_two_above(_root_radius(a / leading, k / leading, laplacian_norm, subspace.node_count))
+        valid &= unit < xp.inf
+        unit = xp.where(valid & (unit > 0), unit, 1)
+
+        # Put unit · s for s, and divide the equation by what then leads a. The noise is divided with it.
+        scales = unit ** xp.arange(1 - len(a), 1, dtype=a.dtype)
         return cls(
-            *(edges, xp.where(sound, weights, 0), latency * unit, xp.where(sound, tau, 0) * unit),
-            *(xp.where(sound, a * scales, 1), xp.where(sound, k * scales[: len(k)], 0), unit),
-            *(unit * (scales[0] / lead) ** 2, real, heard, order, sound),
+            edges=edges,
+            weights=xp.where(valid, weights, 0),
+            latency=latency * unit,
+            tau=xp.where(valid, tau, 0) * unit,
+            a=xp.where(valid, a / leading * scales, 1),
+            k=xp.where(valid, k / leading * scales[: len(k)], 0),
+            frequency_unit=unit,
+            variance_unit=unit * (scales[0] / leading) ** 2,
+            subspace=subspace,
+            reaches=reaches,
+            order=order,
+            valid=valid,
             directed=system.directed,
             own_latency=system.own_latency or system.latency is None,
         )
 
+    def for_counting(self) -> "Characteristic":
+        """With the same roots, but without a chain's amplification, which would only cost digits."""
+        return replace(self, blocks_only=self.directed)
+
+    @property
+    def n(self) -> int:
+        """The number of nodes, padding included."""
+        return len(self.order)
+
+    @property
+    def moving(self) -> Bool[Array, " n"]:
+        """Which nodes have a state."""
+        return xp.asarray(self.subspace.moving)
+
     @property
     def root(self) -> Int[Array, ""]:
-        """A node that every node hears."""
+        """A node that reaches every node."""
         return self.order[-1]
 
     @property
-    def first_order(self) -> bool:
+    def is_first_order(self) -> bool:
         """Whether the response falls only like 1/s."""
         return len(self.a) == 2
 
     @property
-    def lagging(self) -> Bool[Array, " m"]:
+    def has_latency(self) -> Bool[Array, " m"]:
         """Which links are there and have a latency."""
         return (self.weights != 0) & (self.latency > 0)
 
     @property
     def longest_delay(self) -> Scalar:
         """Among the links that are there."""
-        return self.tau + xp.max(xp.where(self.lagging, self.latency, 0), initial=0)
+        return self.tau + xp.max(xp.where(self.has_latency, self.latency, 0), initial=0)
 
     @property
     def drifts_freely(self) -> Bool[Array, ""]:
-        """Whether the leading nodes move together as one agent without links does."""
-        return self.own_latency | ~xp.any(self.lagging & self.heard[self.root, self.edges[:, 1]])
+        """Whether the roots move together as one agent without links does."""
+        into_a_root = self.reaches[self.root, self.edges[:, 1]]
+        return self.own_latency | ~xp.any(self.has_latency & into_a_root)
 
-    def lift(self, array: Array) -> Array:
+    @property
+    def dominance_limit(self) -> Scalar:
+        """A delay up to which the network is stable whatever its latencies, or -inf if none is known.
+
+        Take integrators that know their own state afresh, with positive gains. A node of degree d has s + d e^{-sτ}
+        on the diagonal. While 2 d τ ≤ 1, that outweighs the rest of its row in all the right half-plane but at 0.
+        """
+        if self.own_latency or not self.is_first_order:
+            return xp.full_like(self.tau, -xp.inf)
+        gains = self.k[0] * self.weights
+        degree = adjacency(self.n, self.edges, gains, self.directed).sum(axis=1).max()
+        applies = self.valid & (self.a[0] == 0) & (gains >= 0).all() & (degree > 0)
+        return xp.where(applies, 0.5 / degree, -xp.inf)
+
+    def as_complex(self, array: Array | np.ndarray) -> Array:
         """As complex numbers of this precision."""
         return xp.asarray(array).astype(complex_type(self.tau))
 
-    def own(self, s: Points) -> Points:
+    def agent(self, s: Points) -> Points:
         """a(s)."""
-        return _polynomial(self.lift(self.a), s)
+        return _polynomial(self.as_complex(self.a), s)
 
-    def coupling(self, s: Points) -> Points:
+    def controller(self, s: Points) -> Points:
         """k(s) e^{-sτ}."""
-        return _polynomial(self.lift(self.k), s) * xp.exp(-s * self.lift(self.tau))
+        return _polynomial(self.as_complex(self.k), s) * xp.exp(-s * self.as_complex(self.tau))
 
     def drift(self, s: Points) -> Points:
         """σ(s). An agent that compares old news with its fresh state feels a common motion, but no common offset."""
-        return xp.where(self.drifts_freely, self.own(s), xp.where(self.a[0] == 0, s, 1))
+        offset_only = xp.where(self.a[0] == 0, s, 1)
+        return xp.where(self.drifts_freely, self.agent(s), offset_only)
+
+    def disagreement(self, matrices: Complex[Array, "s n columns"]) -> Complex[Array, "s n columns"]:
+        """M times each matrix."""
+        return self.subspace.project(matrices.swapaxes(0, 1)).swapaxes(0, 1)
 
     def feedback(self, s: Points) -> tuple[Matrices, Complex[Array, "s n"]]:
         """k(s) e^{-sτ} L(s), and its row sums."""
-        n, (source, listener) = len(self.real), self.edges.T
-        fresh = self.coupling(s)[None, :] * self.lift(self.weights)[:, None]
-        exponent = -self.lift(self.latency)[:, None] * s[None, :]
+        source, listener = self.edges.T
+        # Each link's gain at each point, without its latency and with it.
+        fresh = self.as_complex(self.weights)[:, None] * self.controller(s)[None, :]
+        exponent = -self.as_complex(self.latency)[:, None] * s[None, :]
         late = fresh * xp.exp(exponent)
 
-        def at_listeners(values: Array) -> Array:
-            sums = put(xp.zeros((n, len(s)), s.dtype), listener, values, "add")
-            return (sums if self.directed else put(sums, source, values, "add")).T
+        off_diagonal = xp.zeros((len(s), self.n, self.n), s.dtype)
+        off_diagonal = put(off_diagonal, np.s_[:, listener, source], -late.T, "add")
+        if not self.directed:
+            off_diagonal = put(off_diagonal, np.s_[:, source, listener], -late.T, "add")
+        if self.blocks_only:
+            off_diagonal = xp.where(self.reaches.T[None], off_diagonal, 0)
 
-        between = put(xp.zeros((len(s), n, n), s.dtype), np.s_[:, listener, source], -late.T, "add")
-        between = between if self.directed else put(between, np.s_[:, source, listener], -late.T, "add")
-        between = xp.where(self.heard.T[None], between, 0) if self.apart else between
-        diagonal = at_listeners(late if self.own_latency else fresh)
-        row_sums = xp.zeros_like(diagonal) if self.own_latency else at_listeners(-fresh * xp.expm1(exponent))
-        return xp.where(xp.eye(n, dtype=bool)[None], diagonal[:, :, None], between), row_sums
+        if self.own_latency:
+            diagonal = self._summed_at_listeners(late)
+            row_sums = xp.zeros_like(diagonal)
+        else:
+            diagonal = self._summed_at_listeners(fresh)
+            # This is fresh - late, without the cancellation near s = 0.
+            row_sums = self._summed_at_listeners(-fresh * xp.expm1(exponent))
+        return xp.where(xp.eye(self.n, dtype=bool)[None], diagonal[:, :, None], off_diagonal), row_sums
 
     def matrix(self, s: Points) -> Matrices:
-        """Δ(s) with the root's column replaced. Padding nodes have the rows of the identity."""
-        (feedback, row_sums), own, n = self.feedback(s), self.own(s)[:, None], len(self.real)
-        column = xp.ones_like(row_sums) if self.own_latency else (own + row_sums) / self.drift(s)[:, None]
-        diagonal, column = xp.where(self.real[None], own, 1), xp.where(self.real[None], column, 0)
-        matrix = feedback + xp.where(xp.eye(n, dtype=bool)[None], diagonal[:, :, None], 0)
-        return xp.where((xp.arange(n) == self.root)[None, None], column[:, :, None], matrix)
+        """Δ(s) with the root's column replaced. A node that does not move has its row of the identity."""
+        feedback, row_sums = self.feedback(s)
+        agent = self.agent(s)[:, None]
+        diagonal = xp.where(self.moving[None], agent, 1)
+        matrix = feedback + xp.where(xp.eye(self.n, dtype=bool)[None], diagonal[:, :, None], 0)
 
-    def respond(self, s: Points) -> Response:
+        column = xp.ones_like(row_sums) if self.own_latency else (agent + row_sums) / self.drift(s)[:, None]
+        column = xp.where(self.moving[None], column, 0)
+        return xp.where(self._carries_drift[None, None], column[:, :, None], matrix)
+
+    def resolvent(self, s: Points) -> Resolvent:
         """One inverse to each point."""
         matrix = self.matrix(s)
         if self.directed:
-            place = put(xp.zeros_like(self.order), self.order, xp.arange(len(self.order)))
             inverse, log_det = invert(matrix[:, self.order][:, :, self.order])
+            place = put(xp.zeros_like(self.order), self.order, xp.arange(self.n))
             inverse = inverse[:, place][:, :, place]
         else:
             inverse, log_det = invert(matrix)
-        others = self.real & (xp.arange(len(self.real)) != self.root)
-        relative = xp.where(others[None, :, None], inverse, 0)
-        return Response(matrix, inverse, log_det, relative, inverse[:, self.root] / self.drift(s)[:, None])
+        relative = xp.where((self.moving & ~self._carries_drift)[None, :, None], inverse, 0)
+        common = inverse[:, self.root] / self.drift(s)[:, None]
+        return Resolvent(matrix, inverse, log_det, relative, common)
 
     def stable_winding(self) -> Scalar:
-        """How far the determinant's phase turns from s = 0 to s = i if no root is unstable. Each root takes π off."""
-        s = self.lift(xp.array([1j]))
-        own, degree = self.own(s)[0], len(self.a) - 1
-        phase = degree * xp.pi / 2 + xp.angle(own * (-1j) ** degree)
-        drift = xp.where(self.drifts_freely, phase, xp.angle(self.drift(s)[0]))
-        gain = self.feedback(s)[0][0] / own
-        return self.real.sum().astype(phase.dtype) * phase - drift + (xp.trace(gain) - xp.sum(gain * gain.T) / 2).imag
+        """How far the determinant's phase turns from s = 0 to s = i if no root is unstable. Each root takes π off.
+
+        By the argument principle, that is how far it turns along the arc from s = 1 to s = i. There the determinant
+        is aⁿ det(I + K) / σ with the loop gain K, and `_root_radius` keeps each factor's phase on a known branch.
+        """
+        s = self.as_complex(xp.array([1j]))
+        agent = self.agent(s)[0]
+        degree = len(self.a) - 1
+        # a(s) / s^degree stays within 1 of 1, so its principal argument is the right one.
+        agent_phase = degree * xp.pi / 2 + xp.angle(agent * (-1j) ** degree)
+        drift_phase = xp.where(self.drifts_freely, agent_phase, xp.angle(self.drift(s)[0]))
+        # log det(I + K) = Tr K - Tr K²/2 + ...
+        loop_gain = self.feedback(s)[0][0] / agent
+        loop_phase = (xp.trace(loop_gain) - xp.sum(loop_gain * loop_gain.T) / 2).imag
+        return self.subspace.node_count.astype(agent_phase.dtype) * agent_phase - drift_phase + loop_phase
+
+    @property
+    def _carries_drift(self) -> Bool[Array, " n"]:
+        """Which column is replaced: the root's."""
+        return xp.arange(self.n) == self.root
+
+    def _summed_at_listeners(self, values: Complex[Array, "m s"]) -> Complex[Array, "s n"]:
+        source, listener = self.edges.T
+        sums = put(xp.zeros((self.n, values.shape[1]), values.dtype), listener, values, "add")
+        if not self.directed:
+            sums = put(sums, source, values, "add")
+        return sums.T
 
 
 def complex_type(real: Array) -> str:
@@ -204,12 +277,58 @@ def complex_type(real: Array) -> str:
     return f"complex{16 * real.dtype.itemsize}"
 
 
-def power_of_two(scale: Scalar) -> Scalar:
-    """The next one up. Scales in steps keep the frequencies fixed under small changes, and so the results smooth."""
-    return xp.exp2(xp.ceil(xp.log2(held(scale)) - 0.01234))
+def power_of_two_above(scale: Scalar) -> Scalar:
+    """A power of two that is strictly greater, and at most 2.02 times as great.
+
+    A scale that goes in steps keeps the frequencies fixed under small changes, and so the results smooth. The odd
+    offset keeps the steps away from round numbers, where people take differences, and it outweighs any rounding.
+    """
+    return xp.exp2(xp.ceil(xp.log2(stop_gradient(scale)) + 0.01234))
+
+
+def _screened(system: System, tau: Scalar) -> tuple[Edges, PerLink, PerLink, Coefficients, Coefficients, Array]:
+    """The edges, weights, latencies, a and k, and whether they are valid. If not, harmless ones stand in for them."""
+    dtype = system.weights.dtype
+    edges = xp.asarray(system.edges)
+    is_link = edges[:, 0] != edges[:, 1]
+    weights = xp.where(is_link, system.weights, 0)
+    latency = xp.zeros_like(weights) if system.latency is None else xp.where(is_link, system.latency, 0)
+    given_a = (0, 1) if system.agent is None else system.agent.a
+    given_k = (1,) if system.agent is None else system.agent.k
+    a = xp.stack([xp.asarray(coefficient, dtype) for coefficient in given_a])
+    k = xp.stack([xp.asarray(coefficient, dtype) for coefficient in given_k])
+
+    # Only a row of padding may name a node of padding.
+    real_nodes = system.n if system.node_count is None else system.node_count
+    end = xp.where(is_link, real_nodes, system.n)
+    valid = xp.all((edges >= 0) & (edges < end[:, None]))
+    valid &= xp.isfinite(xp.concatenate([weights, latency, a, k, tau[None]])).all()
+    valid &= (tau >= 0) & (latency >= 0).all() & (a[-1] != 0)
+
+    edges = xp.where(valid, edges, 0)
+    weights = xp.where(valid, weights, 0)
+    latency = xp.where(valid, latency, 0)
+    return edges, weights, latency, xp.where(valid, a, 1), xp.where(valid, k, 1), valid
+
+
+def _root_radius(a: Coefficients, k: Coefficients, laplacian_norm: Scalar, node_count: Array) -> Scalar:
+    """A radius past which, in the right half-plane, the loop gain K = k e^{-sτ} L / a is small. `a` ends with 1.
+
+    There ‖K‖ ≤ q = 1 / max(2, ∛n). So no root lies there, and two terms of the series of log det(I + K) are off by
+    n q³ / (3 (1 - q)) ≤ 2/3 at most, where the count of roots allows π/2. The radius may be rounded up, never down:
+    a lightly damped agent has its roots just inside it.
+    """
+    degree = len(a) - 1
+    gain = laplacian_norm * xp.maximum(2, xp.cbrt(node_count.astype(a.dtype)))
+    # |a(s)| ≥ gain |k(s)| wherever |s|^degree ≥ Σ c_i |s|^i, with these c.
+    lower_terms = abs(a[:-1]) + xp.pad(gain * abs(k), (0, degree - len(k)))
+    # Term i alone would need the radius r_i = c_i^(1/(degree - i)). Past Σ r_i, it takes the share r_i / |s| at most.
+    radii = stop_gradient(lower_terms) ** (1 / xp.arange(degree, 0, -1, dtype=a.dtype))
+    return radii.sum()
 
 
 def _polynomial(coefficients: Array, s: Points) -> Points:
+    """Horner's rule."""
     value = xp.full_like(s, coefficients[-1])
     for power in reversed(range(len(coefficients) - 1)):
         value = value * s + coefficients[power]

@@ -1,9 +1,7 @@
 """Latencies, directions and other agents, answered by an integral over frequencies."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 from typing import TypeVar
 
 import jax
@@ -11,27 +9,23 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdelay.errors import InputError, PrecisionWarning
+from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, is_traced
-from jaxdelay.measure.evaluator import LinkEvaluator
-from jaxdelay.measure.frequency.backend import (
-    eager_or_compiled,
-    held,
-    mapped,
-    matmul,
-    put,
-    xp,
-)
+from jaxdelay.measure.backend import eager_or_compiled, mapped, matmul, on_host, put, stop_gradient, xp
+from jaxdelay.measure.evaluator import Answer, LinkEvaluator
+from jaxdelay.measure.frequency.accuracy import Accuracy
 from jaxdelay.measure.frequency.characteristic import Characteristic
-from jaxdelay.measure.frequency.gains import Candidates, gains
-from jaxdelay.measure.frequency.margin import margin
-from jaxdelay.measure.frequency.panels import Panel, summed, with_derivatives
-from jaxdelay.measure.frequency.sweep import Sweep
-from jaxdelay.measure.frequency.variance import Channel, Trust
+from jaxdelay.measure.frequency.connectivity import cancels
+from jaxdelay.measure.frequency.derivatives import sum_over, with_derivatives
+from jaxdelay.measure.frequency.gains import WeightChanges, disconnects, low_rank_gains
+from jaxdelay.measure.frequency.margin import delay_margin, is_stable
+from jaxdelay.measure.frequency.panels import Panel
+from jaxdelay.measure.frequency.quadrature import Quadrature
+from jaxdelay.measure.frequency.variance import Channel
 from jaxdelay.measure.poles import EXACT, Measure
 
 NODE_LIMIT = 1024
-_CANDIDATES_AT_ONCE = 16384
+_CHANGES_AT_ONCE = 16384
 _T = TypeVar("_T")
 
 
@@ -40,104 +34,110 @@ _T = TypeVar("_T")
 class Frequency(LinkEvaluator):
     """ρ_ss = (1/π) ∫ ‖C Δ(iω)⁻¹ B‖² dω where a count of the roots shows stability, and +inf elsewhere.
 
-    Outside all transformations, `doubt` tells if a value falls short, and the other answers warn by themselves.
+    `evaluate` and `find_margin` return their doubts, and `slopes` and `gains` their accuracy. `value`, `margin` and
+    `is_stable` are silent. The other answers warn if they fall short, outside all transformations.
     """
 
-    def value(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Float[Array, "*delays"]:
-        value, trust = self._checked(measure)._value(tau)
-        value = self._as_result(value)
-        if not is_traced(value):
-            self._doubts[np.asarray(value).tobytes()] = _doubt(trust, self.dtype)
-        return value
+    @property
+    def work_size(self) -> int:
+        """Each frequency takes a dense matrix, however few the links."""
+        return self.n**2
 
-    def doubt(self, value: np.ndarray) -> str:
-        return self._doubts.get(value.tobytes(), "")
+    def evaluate(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Answer:
+        self._check(measure)
+        return self._answer(*self._value(tau))
+
+    def find_margin(self) -> Answer:
+        self._check()
+        return self._answer(*self._margin())
+
+    def value(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Float[Array, "*delays"]:
+        return self.evaluate(tau, measure).value
 
     def margin(self) -> Scalar:
-        return self._told(*self._checked()._margin())
+        return self.find_margin().value
 
     def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
-        return self._told(*self._checked()._delay_slope(tau))
+        self._check()
+        return self._answer(*self._delay_slope(tau)).reported()
 
     def node_variance(self, tau: Scalar) -> Float[Array, " n"]:
-        return self._told(*self._checked()._covariance(tau))
+        self._check()
+        return self._answer(*self._covariance(tau, diagonal_only=True)).reported()
 
     def covariance(self, tau: Scalar) -> Square:
-        return self._told(*self._checked()._covariance(tau, whole=True))
+        self._check()
+        return self._answer(*self._covariance(tau, diagonal_only=False)).reported()
 
     def sensitivity(
         self, tau: Scalar, edges: Edges, latency: PerLink | None = None, measure: Measure = EXACT
     ) -> PerLink:
-        self._checked(measure, edges, latency)
-        return self._told(*self.slopes(tau, edges, latency)[1:]) if len(edges) else xp.zeros(0, self.dtype)
+        self._check(measure)
+        self._check_latency_is_known(edges, latency)
+        _, slopes, accuracy = self.slopes(tau, edges, latency)
+        return self._answer(slopes, accuracy).reported()
 
     def link_gain(
         self, tau: Scalar, edges: Edges, weights: PerLink, latency: PerLink | None = None, measure: Measure = EXACT
     ) -> PerLink:
-        self._checked(measure, edges, latency)
-        return self._told(*self.gains(tau, edges, weights, latency)[1:]) if len(edges) else xp.zeros(0, self.dtype)
+        self._check(measure)
+        self._check_latency_is_known(edges, latency)
+        _, falls, accuracy = self.gains(tau, edges, weights, latency)
+        return self._answer(falls, accuracy).reported()
 
     @eager_or_compiled
     def is_stable(self, tau: Scalar) -> Bool[Array, ""]:
         """Whether the agents come to agree."""
-        return self._channel(tau).is_stable()
+        return is_stable(Characteristic.of(self.system, tau))
 
     @eager_or_compiled
-    def slopes(self, tau: Scalar, edges: Edges, latency: PerLink | None) -> tuple[Scalar, PerLink, Trust]:
-        """For a search, in one walk and with no warning: ρ_ss, which has no derivative, and `sensitivity`."""
-        weights = held(abs(self.system.weights))
-        typical = weights.sum() / xp.maximum(xp.sum(weights > 0), 1).astype(self.dtype)  # errors are judged at it
+    def slopes(self, tau: Scalar, edges: Edges, latency: PerLink | None) -> tuple[Scalar, PerLink, Accuracy]:
+        """For a search, in one pass and with no warning: ρ_ss, which has no derivative, and `sensitivity`."""
+        # A slope's error is judged by what it comes to over a typical weight.
+        magnitudes = stop_gradient(abs(self.system.weights))
+        typical = magnitudes.sum() / xp.maximum(xp.sum(magnitudes > 0), 1).astype(self.dtype)
         typical = xp.where((typical > 0) & (typical < xp.inf), typical, 1)
-        value, falls, trust = self.gains(tau, edges, xp.full(len(edges), typical), latency, linear=True)
-        at_padding = (value < xp.inf) & _within(edges, self.n) & ~self._are_real(edges)
-        return value, xp.where(at_padding, 0, xp.where(falls > -xp.inf, -falls / typical, xp.inf)), trust
+        value, falls, accuracy = self.gains(tau, edges, xp.full(len(edges), typical), latency, linear=True)
+
+        slopes = xp.where(falls > -xp.inf, -falls / typical, xp.inf)
+        at_padding = _are_within(edges, self.n) & ~self._join_real_nodes(edges)
+        return value, xp.where(at_padding & (value < xp.inf), 0, slopes), accuracy
 
     @eager_or_compiled
     def gains(
         self, tau: Scalar, edges: Edges, weights: PerLink, latency: PerLink | None, *, linear: bool = False
-    ) -> tuple[Scalar, PerLink, Trust]:
-        """For a search, in one walk and with no warning: ρ_ss, which has no derivative, and `link_gain`."""
-        system, allowed = self.system, self._are_real(edges) & xp.isfinite(weights)
-        edges = xp.where(allowed[:, None], edges, 0)
-        latency, known = self._latency(edges, latency)
-        allowed &= known
-        weights = xp.where(allowed & (edges[:, 0] != edges[:, 1]), weights, 0)
-        if system.agent is not None and system.latency is not None and not system.own_latency and not linear:
-            # Here one link can change which motions are drift, and so each changed network is judged whole.
-            def changed(*link: Array) -> tuple[Scalar, Trust]:
-                return self._with_links(*(part[None] for part in link))._value(tau)
+    ) -> tuple[Scalar, PerLink, Accuracy]:
+        """For a search, in one pass and with no warning: ρ_ss, which has no derivative, and `link_gain`."""
+        system = self.system
+        if len(edges) == 0:
+            value, accuracy = stop_gradient(self._value(tau))
+            return value, xp.zeros(0, self.dtype), accuracy
+        if system.latency is None and latency is not None:
+            # Whether agents know their own state afresh matters from the first latency on.
+            system = replace(system, latency=xp.zeros_like(system.weights))
+        evaluator = replace(self, system=system)
 
-            values, trust = mapped(changed, *map(_after_nothing, (edges, weights, latency)))
-            finite = allowed & (values[0] < xp.inf) & (values[1:] < xp.inf)
-            return values[0], xp.where(finite, values[0] - values[1:], -xp.inf), trust
-        channel = self._channel(tau, 0.0 if linear else abs(weights).max())
-        links = Candidates(edges, weights, latency * channel.model.unit)
-        if (m := len(edges)) <= _CANDIDATES_AT_ONCE:
-            value, falls, trust = gains(channel, links, linear)
+        changes, allowed = evaluator._screened(edges, weights, latency)
+        channel = evaluator._channel(tau, spare_weight=0.0 if linear else abs(changes.weights).max())
+        if not linear:
+            # The count of roots would not tell: agents that are stable alone stay so when they are cut apart.
+            allowed &= ~disconnects(stop_gradient(channel.delta), stop_gradient(changes))
+            changes = changes.only(allowed)
+
+        if system.agent is not None and not channel.delta.own_latency and not linear:
+            # Here one link can change which motions are drift, which no update of low rank follows.
+            value, falls, accuracy = evaluator._gains_one_by_one(tau, changes)
         else:
-            batches = -(-m // _CANDIDATES_AT_ONCE)
-            slots = xp.arange(batches * -(-m // batches)).reshape(batches, -1) % m
-            value, falls, trust = mapped(
-                lambda batch: gains(channel, batch, linear), Candidates(*(part[slots] for part in links))
-            )
-        return value.max(), xp.where(allowed, falls.ravel()[:m], -xp.inf), trust
+            value, falls, accuracy = _gains_in_batches(channel, changes, linear)
+        return value, xp.where(allowed, falls, -xp.inf), accuracy
 
-    @cached_property
-    def _doubts(self) -> dict[bytes, str]:
-        return {}
+    def _answer(self, result: Array, accuracy: Accuracy) -> Answer:
+        """With the result as JAX's array, whichever library computed it."""
+        if not isinstance(result, Array):
+            result = jax.device_put(np.asarray(result, self.dtype))
+        return Answer(result, accuracy.doubt())
 
-    def _as_result(self, result: Array) -> Array:
-        return result if isinstance(result, Array) else jax.device_put(np.asarray(result, self.dtype))
-
-    def _told(self, result: Array, trust: Trust) -> Array:
-        """The result, after a warning if it can be seen to fall short."""
-        if not is_traced(trust) and (doubt := _doubt(trust, self.dtype)):
-            warnings.warn(doubt, PrecisionWarning, stacklevel=4)
-        return self._as_result(result)
-
-    def _checked(
-        self, measure: Measure = EXACT, edges: Edges | None = None, latency: PerLink | None = None
-    ) -> "Frequency":
+    def _check(self, measure: Measure = EXACT) -> None:
         if self.n > NODE_LIMIT:
             raise InputError(
                 f"latencies, directions and other agents are limited to {NODE_LIMIT:,} nodes, since each frequency "
@@ -147,120 +147,167 @@ class Frequency(LinkEvaluator):
             raise InputError(
                 "the surrogate has no meaning with latencies, directions or other agents; use the exact measure"
             )
+
+    def _check_latency_is_known(self, edges: Edges, latency: PerLink | None) -> None:
+        """Refuse a new link without a latency, where the others have one and the links can be seen."""
         system = self.system
-        if (
-            edges is not None
-            and latency is None
-            and system.latency is not None
-            and not is_traced((edges, system.edges))
-        ):
-            there = np.eye(self.n, dtype=bool)
-            there[tuple(np.asarray(system.edges).T)] = True
-            absent = ~(there if system.directed else there | there.T)[tuple(np.asarray(edges).T)]
-            if not is_traced(system.node_count):
-                absent &= np.asarray(edges).max(axis=1) < np.asarray(system.node_count or self.n)
-            if absent.any():
-                pair = tuple(np.asarray(edges)[absent][0].tolist())
-                raise InputError(f"the link {pair} is not there, so its latency is unknown; give latency=")
-        return self
+        if latency is not None or system.latency is None or is_traced((edges, system.edges)):
+            return
+        is_there = np.eye(self.n, dtype=bool)
+        is_there[tuple(np.asarray(system.edges).T)] = True
+        if not system.directed:
+            is_there = is_there | is_there.T
+        pairs = np.asarray(edges)
+        absent = ~is_there[tuple(pairs.T)]
+        if system.node_count is not None and not is_traced(system.node_count):
+            absent &= pairs.max(axis=1) < np.asarray(system.node_count)  # a link at padding needs none
+        if absent.any():
+            pair = tuple(pairs[absent][0].tolist())
+            raise InputError(f"the link {pair} is not there, so its latency is unknown; give latency=")
 
     def _channel(self, tau: Scalar, spare_weight: Scalar | float = 0.0) -> Channel:
         return Channel.of(Characteristic.of(self.system, tau, spare_weight), self.output, self.noise)
 
     @eager_or_compiled
-    def _value(self, tau: Float[Array, "*delays"]) -> tuple[Array, Trust]:
-        def at(fixed: Frequency, tau: Scalar) -> tuple[Scalar, Sweep, Trust]:
-            found = (channel := fixed._channel(tau)).integrate()
-            return channel.value(found), found._replace(samples=None), channel.trust(found)
+    def _value(self, tau: Float[Array, "*delays"]) -> tuple[Array, Accuracy]:
+        fixed = stop_gradient(self)
 
-        def again(inputs: tuple[Frequency, Array, Sweep], moving: tuple[Frequency, Array, Sweep]) -> Array:
-            in_delays = bool(moving[1] or moving[0].system.latency)
-            return _each(lambda tau, found: inputs[0]._integral(tau, found, in_delays), *inputs[1:])
+        def at(tau: Scalar) -> tuple[Scalar, Accuracy, Quadrature | None]:
+            channel = fixed._channel(tau)
+            found = channel.integrate()
+            # Only derivatives need the meshes, which would fill the memory along a fine curve.
+            return channel.value(found), channel.accuracy(found), None if on_host() else found
 
-        value, found, trust = _each(partial(at, held(self)), held(tau))
-        return with_derivatives(value, again, (self, tau, found)), trust
+        def on_the_meshes(inputs: tuple, varies: tuple) -> Array:
+            evaluator, delays, found = inputs
+            in_delays = bool(varies[1] or varies[0].system.latency)
+            return _at_each_delay(lambda tau, found: evaluator._value_on_mesh(tau, found, in_delays), delays, found)
 
-    def _integral(self, tau: Scalar, found: Sweep, in_delays: bool) -> Scalar:
+        value, accuracy, found = _at_each_delay(at, stop_gradient(tau))
+        return with_derivatives(value, on_the_meshes, (self, tau, found)), accuracy
+
+    def _value_on_mesh(self, tau: Scalar, found: Quadrature, in_delays: bool) -> Scalar:
         """ρ_ss once more on the mesh that was found, in a form that can be differentiated."""
         channel = self._channel(tau)
 
         def term(nodes: Panel) -> Scalar:
-            return xp.sum(nodes.weight[:, None] * channel.power(nodes, channel.model.respond(nodes.s)))
+            return xp.sum(nodes.weight[:, None] * channel.power(nodes, channel.delta.resolvent(nodes.s)))
 
-        return summed(term, channel.mesh_for_derivatives(found, in_delays)) * channel.model.loudness
-
-    @eager_or_compiled
-    def _margin(self) -> tuple[Scalar, Trust]:
-        return margin(Characteristic.of(self.system, xp.zeros((), self.dtype)))
+        return sum_over(channel.mesh_for_derivatives(found, in_delays), term) * channel.delta.variance_unit
 
     @eager_or_compiled
-    def _covariance(self, tau: Scalar, *, whole: bool = False) -> tuple[Array, Trust]:
+    def _margin(self) -> tuple[Scalar, Accuracy]:
+        return delay_margin(Characteristic.of(self.system, xp.zeros((), self.dtype)))
+
+    @eager_or_compiled
+    def _covariance(self, tau: Scalar, *, diagonal_only: bool) -> tuple[Array, Accuracy]:
         channel = replace(self, output=None)._channel(tau)
-        found = (fixed := held(channel)).integrate()
 
         def term(nodes: Panel) -> Array:
-            response = channel.model.respond(nodes.s)
-            if not whole:
-                return matmul(nodes.weight, channel.power(nodes, response))
-            transfer = channel.transfer(nodes, response)
+            resolvent = channel.delta.resolvent(nodes.s)
+            if diagonal_only:
+                return matmul(nodes.weight, channel.power(nodes, resolvent))
+            transfer = channel.transfer(nodes, resolvent)
             return xp.sum(nodes.weight[:, None, None] * matmul(transfer, transfer.mT.conj()).real, axis=0)
 
-        variance = summed(term, fixed.mesh_for_derivatives(found, in_delays=True)) * channel.model.loudness
-        return xp.where(found.stable[0], variance, xp.inf), fixed.trust(found)
+        return _integral_of(channel, term, channel.delta.variance_unit)
 
     @eager_or_compiled
-    def _delay_slope(self, tau: Float[Array, "*delays"]) -> tuple[Array, Trust]:
-        def at(tau: Scalar) -> tuple[Scalar, Trust]:
-            found = (fixed := held(channel := self._channel(tau))).integrate()
-            model, mesh = channel.model, fixed.mesh_for_derivatives(found, in_delays=True)
-            slope = summed(lambda nodes: matmul(nodes.weight, channel.delay_slope(nodes, model.respond(nodes.s))), mesh)
-            return xp.where(found.stable[0], slope * model.loudness * model.unit, xp.inf), fixed.trust(found)
+    def _delay_slope(self, tau: Float[Array, "*delays"]) -> tuple[Array, Accuracy]:
+        def at(tau: Scalar) -> tuple[Scalar, Accuracy]:
+            channel = self._channel(tau)
+            delta = channel.delta
 
-        return _each(at, tau)
+            def term(nodes: Panel) -> Scalar:
+                return matmul(nodes.weight, channel.power_slope(nodes, delta.resolvent(nodes.s)))
 
-    def _are_real(self, edges: Edges) -> Bool[Array, " m"]:
-        return _within(edges, self.n if self.system.node_count is None else self.system.node_count)
+            return _integral_of(channel, term, delta.variance_unit * delta.frequency_unit)
 
-    def _latency(self, edges: Edges, given: PerLink | None) -> tuple[PerLink, Bool[Array, " m"]]:
-        """The latency of each of `edges`, and whether it is known. By default a link that is there keeps its own."""
+        return _at_each_delay(at, tau)
+
+    def _join_real_nodes(self, edges: Edges) -> Bool[Array, " m"]:
+        return _are_within(edges, self.n if self.system.node_count is None else self.system.node_count)
+
+    def _screened(
+        self, edges: Edges, weights: PerLink, latency: PerLink | None
+    ) -> tuple[WeightChanges, Bool[Array, " m"]]:
+        """The changes, and which of them are valid. The others become changes of nothing."""
+        valid = self._join_real_nodes(edges) & xp.isfinite(weights)
+        edges = xp.where(valid[:, None], edges, 0)
+        if latency is None:
+            latency = self._present_latency(edges)
+        valid &= (latency >= 0) & (latency < xp.inf)
+        changes = WeightChanges(edges, weights, xp.where(valid, latency, 0))
+        return changes.only(valid & (edges[:, 0] != edges[:, 1])), valid
+
+    def _present_latency(self, edges: Edges) -> PerLink:
+        """The latency that each of `edges` has in the network, or -1 if that is unknown."""
         system = self.system
-        if given is None and system.latency is not None:
-            table = put(xp.full((self.n, self.n), -1, self.dtype), tuple(system.edges.T), system.latency, "max")
-            table = table if system.directed else xp.maximum(table, table.T)
-            given = xp.where(edges[:, 0] == edges[:, 1], 0, table[tuple(edges.T)])
-        given = xp.zeros(len(edges), self.dtype) if given is None else given
-        known = (given >= 0) & (given < xp.inf)
-        return xp.where(known, given, 0), known
+        if system.latency is None:
+            return xp.zeros(len(edges), self.dtype)
+        table = put(xp.full((self.n, self.n), -1, self.dtype), tuple(system.edges.T), system.latency, "max")
+        if not system.directed:
+            table = xp.maximum(table, table.T)
+        return xp.where(edges[:, 0] == edges[:, 1], 0, table[tuple(edges.T)])
 
-    def _with_links(self, edges: Edges, weights: PerLink, latency: PerLink) -> "Frequency":
-        old = self.system
-        lags = xp.concatenate([xp.zeros_like(old.weights) if old.latency is None else old.latency, latency])
-        edges, weights = xp.concatenate([old.edges, edges]), xp.concatenate([old.weights, weights])
-        return replace(self, system=replace(old, edges=edges, weights=weights, latency=lags))
+    def _gains_one_by_one(self, tau: Scalar, changes: WeightChanges) -> tuple[Scalar, PerLink, Accuracy]:
+        """From a whole integral for each changed network."""
+        # A change of nothing goes first, so that the network's own value comes from the same compiled code.
+        changes = jax.tree.map(lambda part: xp.concatenate([xp.zeros_like(part[:1]), part]), changes)
+        values, accuracy = mapped(lambda change: self._with_change(*change)._value(tau), changes)
+        before = values[0]
+        after = values[1:]
+        return before, xp.where((before < xp.inf) & (after < xp.inf), before - after, -xp.inf), accuracy
+
+    def _with_change(self, edge: Array, weight: Scalar, latency: Scalar) -> "Frequency":
+        """With one more row of links. It takes over any like link's weight, so that a link that is removed is gone."""
+        system = self.system
+        latencies = xp.zeros_like(system.weights) if system.latency is None else system.latency
+        has_same_ends = (system.edges == edge[None]).all(axis=1)
+        if not system.directed:
+            has_same_ends |= (system.edges == edge[None, ::-1]).all(axis=1)
+        is_alike = has_same_ends & (latencies == latency)
+        present = xp.sum(xp.where(is_alike, system.weights, 0))
+        merged = xp.where(cancels(present, weight), 0, present + weight)
+        changed = replace(
+            system,
+            edges=xp.concatenate([system.edges, edge[None]]),
+            weights=xp.concatenate([xp.where(is_alike, 0, system.weights), merged[None]]),
+            latency=xp.concatenate([latencies, latency[None]]),
+        )
+        return replace(self, system=changed)
 
 
-def _within(edges: Edges, n: int | Array) -> Bool[Array, " m"]:
+def _gains_in_batches(channel: Channel, changes: WeightChanges, linear: bool) -> tuple[Scalar, PerLink, Accuracy]:
+    """`low_rank_gains`, on so many changes at a time that the memory stays bounded."""
+    m = len(changes.edges)
+    if m <= _CHANGES_AT_ONCE:
+        return low_rank_gains(channel, changes, linear)
+    batch_count = -(-m // _CHANGES_AT_ONCE)
+    batch_size = -(-m // batch_count)
+    # The last batch is filled up with the first changes again.
+    rows = xp.arange(batch_count * batch_size).reshape(batch_count, batch_size) % m
+    batches = jax.tree.map(lambda part: part[rows], changes)
+    values, falls, accuracy = mapped(lambda batch: low_rank_gains(channel, batch, linear), batches)
+    return values.max(), falls.ravel()[:m], accuracy
+
+
+def _integral_of(channel: Channel, term: Callable[[Panel], Array], unit: Scalar) -> tuple[Array, Accuracy]:
+    """Another integral on the mesh that ρ_ss needs, times its unit; +inf where ρ_ss is."""
+    fixed = stop_gradient(channel)
+    found = fixed.integrate()
+    integral = sum_over(fixed.mesh_for_derivatives(found, in_delays=True), term) * unit
+    return xp.where(found.stable[0], integral, xp.inf), fixed.accuracy(found)
+
+
+def _are_within(edges: Edges, n: int | Array) -> Bool[Array, " m"]:
     return ((edges >= 0) & (edges < n)).all(axis=1)
 
 
-def _after_nothing(links: Array) -> Array:
-    return xp.concatenate([xp.zeros_like(links[:1]), links])
-
-
-def _each(function: Callable[..., _T], tau: Float[Array, "*delays"], *others: object) -> _T:
+def _at_each_delay(function: Callable[..., _T], tau: Float[Array, "*delays"], *others: object) -> _T:
     """`function` at one delay after another, so that memory does not grow with their number."""
     if not tau.ndim:
         return function(tau, *others)
-    flat = jax.tree.map(lambda leaf: leaf.reshape(tau.size, *leaf.shape[tau.ndim :]), (tau, *others))
-    results = mapped(function, *flat)
+    rows = jax.tree.map(lambda leaf: leaf.reshape(tau.size, *leaf.shape[tau.ndim :]), (tau, *others))
+    results = mapped(function, *rows)
     return jax.tree.map(lambda leaf: leaf.reshape(tau.shape + leaf.shape[1:]), results)
-
-
-def _doubt(trust: Trust, dtype: np.dtype) -> str:
-    if not np.all(np.asarray(trust.decided)):
-        reason = "a root lies within rounding of the axis, or the delays or weights span too many decades"
-        return f"stability could not be shown, and is taken as lost: {reason}"
-    if (error := np.max(np.asarray(trust.error), initial=0)) > (1e-6 if dtype.itemsize == 8 else 1e-3):
-        reason = "the network is very near its margin, or its delays or weights span many decades"
-        return f"the integral may be off by a relative {error:.0e}: {reason}"
-    return ""

@@ -1,7 +1,8 @@
 """What each of many links does alone, from the inverses of the network without it.
 
 A link adds c U Vᵀ to Δ, of rank one, or two for a mutual link between agents that know their own state afresh.
-Woodbury's formula gives the new integrand, and det(I + c VᵀΔ⁻¹U) the ratio of the determinants.
+With G = Δ⁻¹ and S = c (I + c VᵀG U)⁻¹, Woodbury's formula takes C G U S VᵀG B off the transfer, and the determinant
+is multiplied by det(I + c VᵀG U).
 """
 
 from typing import NamedTuple
@@ -10,114 +11,150 @@ from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxdelay.measure.arrays import Edges, PerLink, Scalar
-from jaxdelay.measure.frequency.backend import (
-    held,
-    matmul,
-    xp,
-)
-from jaxdelay.measure.frequency.characteristic import Characteristic, Points, Response
-from jaxdelay.measure.frequency.panels import Panel, summed, with_derivatives
-from jaxdelay.measure.frequency.reach import adjacency, is_bridge
-from jaxdelay.measure.frequency.sweep import Sweep, sweep
-from jaxdelay.measure.frequency.variance import Channel, Trust
+from jaxdelay.measure.backend import matmul, stop_gradient, xp
+from jaxdelay.measure.frequency.accuracy import Accuracy
+from jaxdelay.measure.frequency.characteristic import Characteristic, Points, Resolvent
+from jaxdelay.measure.frequency.connectivity import adjacency, cancels, is_bridge
+from jaxdelay.measure.frequency.derivatives import sum_over, with_derivatives
+from jaxdelay.measure.frequency.panels import Panel
+from jaxdelay.measure.frequency.quadrature import Quadrature, Samples, integrate
+from jaxdelay.measure.frequency.variance import Channel
 
-_Vector = list[tuple[Int[Array, " m"], Array | float]]
-"""A sparse vector to each link, as positions and their coefficients."""
+_SparseVector = list[tuple[Int[Array, " m"], Array | float]]
+"""A vector to each link, as the positions and the values of its few entries."""
+_Blocks = Complex[Array, "rank rank s m"]
+"""A matrix of one or two rows, at each point and for each link."""
 
 
-class Candidates(NamedTuple):
-    """Changes of weight, with latencies in the model's unit of time."""
+class WeightChanges(NamedTuple):
+    """Weights to add to links, each alone."""
 
     edges: Edges
     weights: PerLink
     latency: PerLink
 
+    def only(self, kept: Bool[Array, " m"]) -> "WeightChanges":
+        """With the others set to nothing."""
+        return self._replace(weights=xp.where(kept, self.weights, 0))
 
-def gains(channel: Channel, links: Candidates, linear: bool) -> tuple[Scalar, PerLink, Trust]:
+
+def disconnects(delta: Characteristic, changes: WeightChanges) -> Bool[Array, " m"]:
+    """Which changes remove a link that agreement needs."""
+    weights = adjacency(delta.n, delta.edges, delta.weights, delta.directed)
+    source, listener = changes.edges.T
+    removes = cancels(weights[listener, source], changes.weights)
+    return removes & is_bridge(weights != 0, delta.moving, delta.root, changes.edges, delta.directed)
+
+
+def low_rank_gains(channel: Channel, changes: WeightChanges, linear: bool) -> tuple[Scalar, PerLink, Accuracy]:
     """ρ_ss, and its fall from each change, or only that fall's `linear` part.
 
-    The fall is -inf where the change leaves the network unstable or without a root.
+    The fall is -inf where the change leaves the network unstable. No change may disconnect it.
     """
-    allowed = xp.ones(len(links.edges), bool) if linear else ~_cuts(*held((channel.model, links)))
-    links = links._replace(weights=xp.where(allowed, links.weights, 0))
-    fixed, changes = held((channel, links))
-    delay = xp.maximum(fixed.model.longest_delay, fixed.model.tau + changes.latency.max())
+    changes = changes._replace(latency=changes.latency * channel.delta.frequency_unit)
+    fixed_channel = stop_gradient(channel)
+    found = _integrate_all(fixed_channel, stop_gradient(changes), linear)
+    stable = found.stable[1:]
 
-    def probe(nodes: Panel, response: Response) -> tuple[Array, Array]:
-        rises, ratios = _changes(fixed, changes, nodes, response, linear)
-        return xp.concatenate([fixed.power(nodes, response).sum(axis=1, keepdims=True), rises], axis=1), ratios
-
-    def again(inputs: tuple[Channel, Candidates, Sweep], _moving: object) -> PerLink:
-        channel, links, found = inputs
+    def rises_on_the_mesh(inputs: tuple[Channel, WeightChanges, Quadrature], _varies: object) -> PerLink:
+        channel, changes, found = inputs
 
         def term(nodes: Panel) -> PerLink:
-            return matmul(nodes.weight, _changes(channel, links, nodes, channel.model.respond(nodes.s), linear)[0])
+            rises, _ = _effects(channel, changes, nodes, channel.delta.resolvent(nodes.s), linear)
+            return matmul(nodes.weight, rises)
 
-        return summed(term, channel.mesh_for_derivatives(found, True, links.latency.max()))
+        return sum_over(channel.mesh_for_derivatives(found, in_delays=True, latency=changes.latency.max()), term)
 
-    found = fixed.screened(sweep(fixed.model, probe, variants=len(allowed), delay=delay, pole=fixed.pole()))
-    allowed &= found.stable[1:]
-    links = links._replace(weights=xp.where(allowed, links.weights, 0))
-    rise = with_derivatives(xp.where(allowed, found.total[1:], 0), again, (channel, links, found))
-    trust, errors = fixed.trust(found), found.error[1:] / abs(found.total[0] + (0 if linear else found.total[1:]))
-    decided = trust.decided & (found.decided.all() | ~found.stable[0])
-    trust = Trust(xp.max(xp.where(allowed & (errors > 0), errors, trust.error)), decided)
-    return fixed.value(found), xp.where(allowed, -rise * channel.model.loudness, -xp.inf), trust
+    rises = xp.where(stable, found.total[1:], 0)
+    rises = with_derivatives(rises, rises_on_the_mesh, (channel, changes.only(stable), found))
+    falls = xp.where(stable, -rises * channel.delta.variance_unit, -xp.inf)
 
-
-def _cuts(model: Characteristic, links: Candidates) -> Bool[Array, " m"]:
-    """Which changes remove a link that agreement needs."""
-    weights = adjacency(len(model.real), model.edges, model.weights, model.directed)
-    present = weights[links.edges[:, 1], links.edges[:, 0]]
-    removed = (present != 0) & (abs(present + links.weights) <= 4 * float(xp.finfo(present.dtype).eps) * abs(present))
-    return removed & is_bridge(weights != 0, model.real, model.root, links.edges, model.directed)
+    # Each error is judged against the changed network's value. A linear part gives none, so there against ρ_ss.
+    scales = found.total[0] if linear else found.total[0] + found.total[1:]
+    errors = found.error[1:] / abs(scales)
+    own = fixed_channel.accuracy(found)
+    worst_error = xp.max(xp.where(stable & (errors > 0), errors, own.error))
+    decided = own.decided & (found.decided.all() | ~found.stable[0])
+    return fixed_channel.value(found), falls, Accuracy(worst_error, decided)
 
 
-def _factors(model: Characteristic, links: Candidates, s: Points) -> tuple[Array, list[_Vector], list[_Vector]]:
+def _integrate_all(channel: Channel, changes: WeightChanges, linear: bool) -> Quadrature:
+    """The network, with each change as a variant of it."""
+
+    def integrand(nodes: Panel, resolvent: Resolvent) -> Samples:
+        power = channel.power(nodes, resolvent).sum(axis=1, keepdims=True)
+        rises, ratios = _effects(channel, changes, nodes, resolvent, linear)
+        return Samples(xp.concatenate([power, rises], axis=1), ratios)
+
+    delta = channel.delta
+    delay = xp.maximum(delta.longest_delay, delta.tau + changes.latency.max())
+    return channel.screened(integrate(delta, integrand, channel.shift_pole(), len(changes.edges), delay))
+
+
+def _effects(
+    channel: Channel, changes: WeightChanges, nodes: Panel, resolvent: Resolvent, linear: bool
+) -> tuple[Float[Array, "s m"], Complex[Array, "s m"]]:
+    """How much each link raises the integrand, and the factor by which it changes the determinant."""
+    c, U, V = _factors(channel.delta, changes, nodes.s)
+    G = resolvent.relative
+    if not channel.delta.own_latency:
+        G = xp.concatenate([G, resolvent.common[:, None]], axis=1)
+    CG = channel.times_output(resolvent.relative)
+    GB = channel.times_noise(G)
+    transfer = channel.transfer(nodes, resolvent)
+
+    # For the transfer H and its change D, ‖H - D‖² - ‖H‖² = ‖D‖² - 2 Re Tr[Hᴴ D], and Tr[Hᴴ D] = Tr[S cross].
+    cross = _bilinear(V, matmul(GB, matmul(transfer.mT.conj(), CG)), U)
+    if linear:
+        return -2 * (c * xp.trace(cross)).real, xp.ones_like(c)
+
+    ratio, adjugate = _determinant_and_adjugate(c[None, None] * _bilinear(V, G, U))
+    S = (c / ratio)[None, None] * adjugate
+    conjugate_V = [[(position, value.conjugate()) for position, value in vector] for vector in V]
+    output_gram = _bilinear(U, matmul(CG.mT.conj(), CG), U)
+    noise_gram = _bilinear(V, matmul(GB, GB.mT.conj()), conjugate_V)
+    squared_change = xp.sum(S.conj() * _product(_product(output_gram, S), noise_gram), axis=(0, 1))
+    return (squared_change - 2 * xp.trace(_product(S, cross))).real, ratio
+
+
+def _factors(
+    delta: Characteristic, changes: WeightChanges, s: Points
+) -> tuple[Complex[Array, "s m"], list[_SparseVector], list[_SparseVector]]:
     """c, and the columns of U and V. Position n of V stands for the root's own response."""
-    j, i = links.edges.T
-    strength = model.coupling(s)[:, None] * model.lift(links.weights)[None, :]
-    exponent = -s[:, None] * model.lift(links.latency)[None, :]
-    if model.own_latency:
-        across: _Vector = [(i, 1.0), (j, -1.0)]
-        return strength * xp.exp(exponent), [across[:1] if model.directed else across], [across]
-    arcs, common = [(j, i)] if model.directed else [(j, i), (i, j)], xp.full_like(i, len(model.real))
-    rights = [[(to, 1.0), (source, -xp.exp(exponent)), (common, -xp.expm1(exponent))] for source, to in arcs]
-    return strength, [[(to, 1.0)] for _, to in arcs], rights
+    source, listener = changes.edges.T
+    gain = delta.controller(s)[:, None] * delta.as_complex(changes.weights)[None, :]
+    exponent = -s[:, None] * delta.as_complex(changes.latency)[None, :]
+    if delta.own_latency:
+        difference: _SparseVector = [(listener, 1.0), (source, -1.0)]
+        acts_on: _SparseVector = [(listener, 1.0)] if delta.directed else difference
+        return gain * xp.exp(exponent), [acts_on], [difference]
+
+    # A fresh state less a late one does not cancel what both share with the root, so that has an entry too.
+    arcs = [(source, listener)] if delta.directed else [(source, listener), (listener, source)]
+    common = xp.full_like(listener, delta.n)
+    U: list[_SparseVector] = [[(head, 1.0)] for _, head in arcs]
+    V: list[_SparseVector] = [
+        [(head, 1.0), (tail, -xp.exp(exponent)), (common, -xp.expm1(exponent))] for tail, head in arcs
+    ]
+    return gain, U, V
 
 
-def _forms(matrices: Array, lefts: list[_Vector], rights: list[_Vector]) -> Complex[Array, "rank rank s m"]:
-    def form(left: _Vector, right: _Vector) -> Array:
+def _bilinear(lefts: list[_SparseVector], matrices: Array, rights: list[_SparseVector]) -> _Blocks:
+    """leftᵀ A right, for each pair of vectors and each matrix A."""
+
+    def form(left: _SparseVector, right: _SparseVector) -> Array:
         return xp.asarray(sum(a * b * matrices[:, row, column] for row, a in left for column, b in right))
 
     return xp.stack([xp.stack([form(left, right) for right in rights]) for left in lefts])
 
 
-def _product(left: Array, right: Array) -> Array:
+def _determinant_and_adjugate(T: _Blocks) -> tuple[Complex[Array, "s m"], _Blocks]:
+    """Those of I + T."""
+    if len(T) == 1:
+        return 1 + T[0, 0], xp.ones_like(T)
+    determinant = (1 + T[0, 0]) * (1 + T[1, 1]) - T[0, 1] * T[1, 0]
+    return determinant, xp.array([[1 + T[1, 1], -T[0, 1]], [-T[1, 0], 1 + T[0, 0]]])
+
+
+def _product(left: _Blocks, right: _Blocks) -> _Blocks:
     return xp.sum(left[:, :, None] * right[None], axis=1)
-
-
-def _changes(
-    channel: Channel, links: Candidates, nodes: Panel, response: Response, linear: bool
-) -> tuple[Float[Array, "s m"], Complex[Array, "s m"]]:
-    """How each link changes the integrand, and the factor by which it changes the determinant."""
-    model = channel.model
-    strength, U, V = _factors(model, links, nodes.s)
-    G = response.relative
-    G = G if model.own_latency else xp.concatenate([G, response.common[:, None]], axis=1)
-    seen, driven, transfer = channel.seen(response.relative), channel.driven(G), channel.transfer(nodes, response)
-    mixed = _forms(matmul(driven, matmul(transfer.mT.conj(), seen)), V, U)
-    if linear:
-        return -2 * (strength * xp.trace(mixed)).real, xp.ones_like(strength)
-    T = strength[None, None] * _forms(G, V, U)
-    if len(U) == 1:
-        ratio, adjugate = 1 + T[0, 0], xp.ones_like(T)
-    else:
-        ratio = (1 + T[0, 0]) * (1 + T[1, 1]) - T[0, 1] * T[1, 0]
-        adjugate = xp.array([[1 + T[1, 1], -T[0, 1]], [-T[1, 0], 1 + T[0, 0]]])
-    S = (strength / ratio)[None, None] * adjugate
-    loudness = _forms(matmul(seen.mT.conj(), seen), U, U)
-    conjugates = [[(position, value.conjugate()) for position, value in vector] for vector in V]
-    exposure = _forms(matmul(driven, driven.mT.conj()), V, conjugates)
-    second = xp.sum(S.conj() * _product(_product(loudness, S), exposure), axis=(0, 1))
-    return (second - 2 * xp.trace(_product(S, mixed))).real, ratio

@@ -1,148 +1,149 @@
 """Steady variances as integrals of the response to the noise."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 from jax import Array
 from jaxtyping import Bool, Complex, Float
 
 from jaxdelay.measure.arrays import Scalar
-from jaxdelay.measure.frequency.backend import (
-    held,
-    matmul,
-    xp,
-)
-from jaxdelay.measure.frequency.characteristic import Characteristic, Response, power_of_two
+from jaxdelay.measure.backend import matmul, stop_gradient, xp
+from jaxdelay.measure.frequency.accuracy import Accuracy
+from jaxdelay.measure.frequency.characteristic import Characteristic, Resolvent, power_of_two_above
+from jaxdelay.measure.frequency.connectivity import adjacency
 from jaxdelay.measure.frequency.panels import Mesh, Panel, refined
-from jaxdelay.measure.frequency.reach import adjacency
-from jaxdelay.measure.frequency.sweep import Sweep, sweep, tolerance
+from jaxdelay.measure.frequency.quadrature import Quadrature, Samples, integrate, tolerance
 from jaxdelay.measure.inputs import Noise, Output, rows_sum_to_zero
-
-
-class Trust(NamedTuple):
-    """How far a result holds: its estimated relative error, and whether the count of roots came out."""
-
-    error: Array
-    decided: Array
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Channel:
-    """A model with its output C and noise B, which are safe to compute with. If not `bounded`, its value is +inf."""
+    """The transfer C Δ⁻¹ B from the noise to the output, safe to compute with. If not `bounded`, ρ_ss is +inf."""
 
-    model: Characteristic
+    delta: Characteristic
     output: Output
     noise: Noise
     bounded: Bool[Array, ""]
 
     @classmethod
-    def of(cls, model: Characteristic, output: Output, noise: Noise) -> "Channel":
-        """Screen the output and the noise, and take padding out of both."""
-        real, bounded, noisy = model.real, model.sound, model.real
+    def of(cls, delta: Characteristic, output: Output, noise: Noise) -> "Channel":
+        """Screen the output and the noise, and take the nodes that do not move out of both."""
+        moving = delta.moving
+        bounded = delta.valid
+        is_noisy = moving
         if output is not None:
-            output = xp.where(real[None, :], output, 0)
-            bounded &= rows_sum_to_zero(output)
+            output = xp.where(moving[None, :], output, 0)
+            bounded = bounded & rows_sum_to_zero(output)  # or else it sees the drift
             output = xp.where(bounded, output, 0)
         if noise is not None:
-            noise = xp.where(real if noise.ndim == 1 else real[:, None], noise, 0)
-            bounded &= xp.isfinite(noise).all()
+            noise = xp.where(moving if noise.ndim == 1 else moving[:, None], noise, 0)
+            bounded = bounded & xp.isfinite(noise).all()
             noise = xp.where(bounded, noise, 0)
-            noisy = (noise != 0).reshape(len(real), -1).any(axis=1)
-        if model.directed and not model.own_latency:
-            # Followers with a fresh own state trail a leader by its speed, which noise may drive without bound.
-            settles = xp.where(model.a[0] == 0, _is_hurwitz(model.a[1:]), _is_hurwitz(model.a))
-            bounded &= settles | ~(model.drifts_freely & model.lagging.any() & (noisy & model.heard[model.root]).any())
-        return cls(model, output, noise, bounded)
+            is_noisy = (noise != 0).reshape(delta.n, -1).any(axis=1)
+        if delta.directed and not delta.own_latency:
+            bounded = bounded & ~_followers_fall_behind(delta, is_noisy)
+        return cls(delta, output, noise, bounded)
 
-    def seen(self, matrices: Complex[Array, "s n columns"]) -> Complex[Array, "s rows columns"]:
+    def times_output(self, matrices: Complex[Array, "s n columns"]) -> Complex[Array, "s rows columns"]:
         """C times each matrix."""
-        if self.output is not None:
-            return matmul(self.model.lift(self.output)[None], matrices)
-        real = self.model.real[None, :, None]
-        return xp.where(real, matrices - matrices.sum(axis=1, keepdims=True) / self.model.lift(real.sum()), 0)
+        if self.output is None:
+            return self.delta.disagreement(matrices)
+        return matmul(self.delta.as_complex(self.output)[None], matrices)
 
-    def driven(self, matrices: Complex[Array, "s rows n"]) -> Complex[Array, "s rows sources"]:
+    def times_noise(self, matrices: Complex[Array, "s rows n"]) -> Complex[Array, "s rows sources"]:
         """Each matrix times B."""
         if self.noise is None:
             return matrices
-        noise = self.model.lift(self.noise)
+        noise = self.delta.as_complex(self.noise)
         return matrices * noise[None, None, :] if noise.ndim == 1 else matmul(matrices, noise[None])
 
-    def transfer(self, nodes: Panel, response: Response) -> Complex[Array, "s rows sources"]:
+    def transfer(self, nodes: Panel, resolvent: Resolvent) -> Complex[Array, "s rows sources"]:
         """C (Δ⁻¹ - shift) B at each node."""
-        shift = xp.where(xp.diag(self.model.real)[None], nodes.shift[:, None, None], 0)
-        return self.driven(self.seen(response.relative - shift))
+        shift = xp.where(xp.diag(self.delta.moving)[None], nodes.shift[:, None, None], 0)
+        return self.times_noise(self.times_output(resolvent.relative - shift))
 
-    def power(self, nodes: Panel, response: Response) -> Float[Array, "s rows"]:
+    def power(self, nodes: Panel, resolvent: Resolvent) -> Float[Array, "s rows"]:
         """The integrand of each output."""
-        return squared(self.transfer(nodes, response)).sum(axis=2)
+        return squared_modulus(self.transfer(nodes, resolvent)).sum(axis=2)
 
-    def pole(self) -> Scalar | None:
+    def power_slope(self, nodes: Panel, resolvent: Resolvent) -> Float[Array, " s"]:
+        """The whole integrand's derivative in τ, from dΔ⁻¹/dτ = s Δ⁻¹ (I - a Δ⁻¹)."""
+        s = nodes.s[:, None, None]
+        agent = self.delta.agent(nodes.s)[:, None, None]
+        inverse_slope = s * (resolvent.relative - agent * matmul(resolvent.relative, resolvent.whole))
+        transfer_slope = self.times_noise(self.times_output(inverse_slope))
+        return 2 * xp.sum(self.transfer(nodes, resolvent).conj() * transfer_slope, axis=(1, 2)).real
+
+    def shift_pole(self) -> Scalar | None:
         """The shift's pole: near the rate of the nodes that the output sees, so that little cancels."""
-        if not (model := self.model).first_order:
+        delta = self.delta
+        if not delta.is_first_order:
             return None
-        sizes = adjacency(len(model.real), model.edges, abs(model.weights), directed=False)
-        rates = abs(model.a[0]) + abs(model.k[0]) * sizes.sum(axis=1) / (2 if model.directed else 1)
-        shares = model.real.astype(rates.dtype) if self.output is None else xp.sum(self.output**2, axis=0)
-        pole = power_of_two(shares.sum() / xp.sum(xp.where(shares > 0, shares / rates, 0)) / 2)
+        degrees = adjacency(delta.n, delta.edges, abs(delta.weights), directed=False).sum(axis=1)
+        if delta.directed:
+            degrees = degrees / 2  # the mean of in and out, since a root may listen to none
+        rates = abs(delta.a[0]) + abs(delta.k[0]) * degrees
+        shares = delta.moving.astype(rates.dtype) if self.output is None else xp.sum(self.output**2, axis=0)
+        harmonic_mean = shares.sum() / xp.sum(xp.where(shares > 0, shares / rates, 0))
+        pole = power_of_two_above(harmonic_mean / 2)
         return xp.where((pole > 0) & (pole < 1), pole, 1)
 
-    def integrate(self) -> Sweep:
-        """ρ_ss in the model's units, with its mesh."""
+    def integrate(self) -> Quadrature:
+        """ρ_ss in scaled units, with its mesh."""
 
-        def probe(nodes: Panel, response: Response) -> tuple[Array, Array]:
-            return self.power(nodes, response).sum(axis=1, keepdims=True), nodes.s[:, None][:, :0]
+        def integrand(nodes: Panel, resolvent: Resolvent) -> Samples:
+            return Samples.without_variants(nodes, self.power(nodes, resolvent).sum(axis=1))
 
-        return self.screened(sweep(self.model, probe, pole=self.pole()))
+        return self.screened(integrate(self.delta, integrand, self.shift_pole()))
 
-    def is_stable(self) -> Bool[Array, ""]:
-        """By the count of roots alone, which takes fewer panels than the integral."""
-
-        def probe(nodes: Panel, _: Response) -> tuple[Array, Array]:
-            return nodes.weight[:, None], nodes.s[:, None][:, :0]
-
-        model = replace(self.model, apart=self.model.directed)
-        return sweep(model, probe, cuts=xp.asarray([1, 1 / 4, 1 / 32], model.tau.dtype)).stable[0]
-
-    def screened(self, found: Sweep) -> Sweep:
-        """With no panel to differentiate, unless the value is finite."""
+    def screened(self, found: Quadrature) -> Quadrature:
+        """Stable only where the value is finite, and else with no panel to differentiate."""
         stable = found.stable & found.stable[0] & self.bounded & xp.isfinite(found.total)
-        return found._replace(stable=stable, mesh=found.mesh._replace(used=xp.where(stable[0], found.mesh.used, 0)))
+        mesh = found.mesh._replace(used=xp.where(stable[0], found.mesh.used, 0))
+        return found._replace(stable=stable, mesh=mesh)
 
-    def value(self, found: Sweep) -> Scalar:
+    def value(self, found: Quadrature) -> Scalar:
         """ρ_ss in the system's units."""
-        return xp.where(found.stable[0], abs(found.total[0]) * self.model.loudness, xp.inf)
+        # The residues may leave a value of zero a little below it.
+        return xp.where(found.stable[0], abs(found.total[0]) * self.delta.variance_unit, xp.inf)
 
-    def trust(self, found: Sweep) -> Trust:
-        """In the network's own value."""
+    def accuracy(self, found: Quadrature) -> Accuracy:
+        """That of the network's own value."""
         error = xp.where(found.stable[0] & (found.error[0] > 0), found.error[0] / abs(found.total[0]), 0)
-        return Trust(error, (found.decided[0] & xp.isfinite(found.total[0])) | ~self.bounded)
+        decided = found.decided[0] & xp.isfinite(found.total[0])
+        return Accuracy(error, decided | ~self.bounded)
 
-    def mesh_for_derivatives(self, found: Sweep, in_delays: bool, latency: Scalar | float = 0.0) -> Mesh:
-        """`latency` is the longest of any link that is not in the model."""
-        model = self.model
-        delay = held(model.tau + xp.maximum(xp.max(model.latency, initial=0), latency))
-        return refined(found.mesh, found.sizes / abs(found.total[0]), delay, in_delays, 10 * tolerance(delay.dtype))
-
-    def delay_slope(self, nodes: Panel, response: Response) -> Float[Array, " s"]:
-        """The integrand's derivative in τ, from dΔ⁻¹/dτ = s Δ⁻¹ (I - a Δ⁻¹)."""
-        G, s, own = response.relative, nodes.s[:, None, None], self.model.own(nodes.s)[:, None, None]
-        change = self.driven(self.seen(s * (G - own * matmul(G, G + response.common[:, None, :]))))
-        return 2 * xp.sum(self.transfer(nodes, response).conj() * change, axis=(1, 2)).real
+    def mesh_for_derivatives(self, found: Quadrature, in_delays: bool, latency: Scalar | float = 0.0) -> Mesh:
+        """`latency` is the longest of any link that is not in the network."""
+        # A link of weight zero counts too, since it has a derivative.
+        longest_latency = xp.maximum(xp.max(self.delta.latency, initial=0), latency)
+        delay = stop_gradient(self.delta.tau + longest_latency)
+        shares = found.sizes / abs(found.total[0])
+        return refined(found.mesh, shares, delay, in_delays, 10 * tolerance(delay.dtype))
 
 
-def squared(values: Array) -> Array:
+def squared_modulus(values: Array) -> Array:
     """|values|², with a derivative at zero."""
     return values.real**2 + values.imag**2
 
 
+def _followers_fall_behind(delta: Characteristic, is_noisy: Bool[Array, " n"]) -> Bool[Array, ""]:
+    """Followers with a fresh own state trail the roots by their speed, which noise may drive without bound."""
+    speed_is_bounded = xp.where(delta.a[0] == 0, _is_hurwitz(delta.a[1:]), _is_hurwitz(delta.a))
+    roots_are_noisy = (is_noisy & delta.reaches[delta.root]).any()
+    return ~speed_is_bounded & delta.drifts_freely & delta.has_latency.any() & roots_are_noisy
+
+
 def _is_hurwitz(coefficients: Array) -> Bool[Array, ""]:
     """Routh's test of a polynomial whose coefficients rise in power and end with 1."""
-    falling, passes = list(coefficients[::-1]), xp.array(True)
+    falling = list(coefficients[::-1])
+    passes = xp.array(True)
     while len(falling) > 1:
         passes = passes & (falling[1] > 0)
-        ratio, rest = falling[0] / falling[1], [*falling[1:], 0]
-        falling = [each - ratio * rest[i + 1] if i % 2 else each for i, each in enumerate(rest[:-1])]
+        # The list interleaves two rows of Routh's table. The next row is the upper less a multiple of the lower.
+        ratio = falling[0] / falling[1]
+        falling = falling[1:]
+        for position in range(1, len(falling) - 1, 2):
+            falling[position] = falling[position] - ratio * falling[position + 1]
     return passes

@@ -57,14 +57,14 @@ def test_gains_and_slopes_match_changed_networks(kind):
 
     def changed(weights):
         links = zip(edges, weights, lags, strict=True)
-        return np.array([state_space.rho(with_link(system, *link), tau, order=12) for link in links])
+        return np.array([state_space.rho(with_link(system, *link), tau, order=18) for link in links])
 
-    now = state_space.rho(system, tau, order=12)
-    assert_allclose(jd.link_gain(system, tau, edges, weights, latency=lags), now - changed(weights), atol=2e-6 * now)
+    now = state_space.rho(system, tau, order=18)
+    assert_allclose(jd.link_gain(system, tau, edges, weights, latency=lags), now - changed(weights), atol=1e-6 * now)
     slopes = (changed([1e-4] * 3) - changed([-1e-4] * 3)) / 2e-4
     assert_allclose(jd.sensitivity(system, tau, edges, latency=lags), slopes, atol=1e-5 * now)
-    slope = (state_space.rho(system, tau + 1e-5) - state_space.rho(system, tau - 1e-5)) / 2e-5
-    assert_allclose(jd.delay_slope(system, tau), slope, rtol=1e-4)
+    later, earlier = (state_space.rho(system, tau + step, order=16) for step in (1e-4, -1e-4))
+    assert_allclose(jd.delay_slope(system, tau), (later - earlier) / 2e-4, rtol=1e-5)
 
 
 def test_equal_latencies_give_the_papers_closed_forms():

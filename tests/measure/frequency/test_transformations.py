@@ -1,6 +1,7 @@
 """The compiled integral and its derivatives, against plain calls and their differences."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 from state_space import random_system
 
 import jaxdelay as jd
+from jaxdelay.measure import backend
 
 
 def model(system, p):
@@ -71,3 +73,33 @@ def test_everything_lowers_for_cuda():
     )
     text = exported(random_system(0).weights).mlir_module()
     assert "cusolver" in text and "lapack" not in text and "callback" not in text
+
+
+def test_compiled_gains_and_their_derivatives_match_plain_calls():
+    system = random_system(4, 4, 1, own_latency=False)
+    edges = np.array([(0, 3), (2, 1)])
+
+    def gains(weight):
+        return jd.link_gain(system, 0.05, edges, weight, latency=0.1)
+
+    falls, slopes = jax.jvp(gains, (0.4,), (1.0,))
+    assert_allclose(falls, gains(0.4), rtol=1e-7)
+    assert_allclose(slopes, (gains(0.4001) - gains(0.3999)) / 2e-4, rtol=1e-4)
+
+
+def test_only_large_work_goes_to_an_accelerator(monkeypatch):
+    @backend.eager_or_compiled
+    def marked(array):
+        return backend.put(array, np.array([0, len(array)]), 1.0)  # the second position is dropped
+
+    small = np.zeros(3)
+    large = np.zeros(backend.LARGE)
+    monkeypatch.setattr(backend, "current_device", lambda: SimpleNamespace(platform="cpu"))
+    assert isinstance(marked(large), np.ndarray)
+    monkeypatch.setattr(backend, "current_device", lambda: SimpleNamespace(platform="gpu"))
+    assert isinstance(marked(large), jax.Array)
+    assert isinstance(marked(small), np.ndarray)
+    assert marked(small).tolist() == [1, 0, 0]
+    with backend.compiled():
+        assert isinstance(marked(small), jax.Array)
+        assert marked(small).tolist() == [1, 0, 0]
