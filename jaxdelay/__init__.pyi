@@ -22,6 +22,7 @@ from .explain.simulation import Simulation as Simulation
 from .explain.simulation import simulate as simulate
 from .io.reading import read_network as read_network
 from .io.writing import write_network as write_network
+from .measure.agent import Agent as Agent
 from .measure.insight import covariance as covariance
 from .measure.insight import delay_lyapunov as delay_lyapunov
 from .measure.insight import node_variance as node_variance
@@ -44,7 +45,6 @@ from .measure.outputs import pairwise_output as pairwise_output
 from .measure.padding import stack as stack
 from .measure.poles import Z_STAR as Z_STAR
 from .measure.spectral.matrices import laplacian as laplacian
-from .measure.system import Agent as Agent
 from .measure.system import System as System
 from .measure.training import training_loss as training_loss
 from .measure.value import delay_slope as delay_slope

@@ -14,25 +14,28 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
 from jaxdelay.errors import InputError, PrecisionWarning
+from jaxdelay.network.delay import in_seconds
 
 Scalar = Float[Array, ""]
 Edges = Int[Array, "m 2"]
 PerLink = Float[Array, " m"]
+PerNode = Float[Array, " n"]
 Square = Float[Array, "n n"]
 
 
 def is_traced(value: object) -> bool:
     """Whether a transformation hides the value."""
-    return not isinstance(value, np.ndarray) and any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)
-    )
+    if isinstance(value, np.ndarray):
+        return False
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def _as_array(value: Any, name: str) -> Array:
     """A JAX array as it is, and lists, frames and sparse matrices as NumPy's, whose values stay visible under `jit`."""
     if type(value) is np.ndarray and value.dtype != object:
         return cast(Array, value)
-    if densify := getattr(value, "toarray", None) or getattr(value, "todense", None):
+    densify = getattr(value, "toarray", None) or getattr(value, "todense", None)
+    if densify:
         value = densify()
     if isinstance(value, Array):
         return value
@@ -49,7 +52,8 @@ def _as_array(value: Any, name: str) -> Array:
 def as_floats(value: object, name: str, dtype: DTypeLike | None = None) -> Array:
     """A real floating array, of `dtype` if given and else of the value's own. What was not JAX's comes as NumPy's."""
     array = _as_array(value, name)
-    if array.dtype.kind not in "fiub" and not any(jnp.issubdtype(array.dtype, k) for k in (jnp.floating, jnp.integer)):
+    # JAX's own small floats are of no kind that NumPy knows.
+    if array.dtype.kind not in "fiub" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise InputError(f"{name} must hold real numbers with none missing, not values of type {array.dtype}")
     if dtype is None:
         dtype = jax.dtypes.canonicalize_dtype(float)
@@ -57,7 +61,14 @@ def as_floats(value: object, name: str, dtype: DTypeLike | None = None) -> Array
             dtype = np.float32
         elif hasattr(value, "dtype") and array.dtype == np.float64 != dtype:
             _warn_of_float32()
-    return array if array.dtype == dtype and not getattr(array, "weak_type", False) else array.astype(dtype)
+    if array.dtype == dtype and not getattr(array, "weak_type", False):
+        return array
+    return array.astype(dtype)
+
+
+def as_times(value: object, name: str, dtype: DTypeLike | None = None) -> Array:
+    """`as_floats`, where durations count in seconds."""
+    return as_floats(in_seconds(value), name, dtype)
 
 
 @functools.cache
@@ -74,15 +85,20 @@ def as_scalar(number: float) -> Scalar:
 def as_edges(edges: object, n: int, *, stacked: bool = False) -> Edges:
     """Node positions as int32. If `stacked`, they may have leading axes."""
     pairs = _as_array(edges, "edges")
+    holds_pairs = pairs.shape[-1:] == (2,)
     if pairs.size == 0:
-        return cast(Array, np.zeros(pairs.shape if pairs.shape[-1:] == (2,) else (0, 2), "int32"))
-    has_shape = pairs.shape[-1:] == (2,) and (pairs.ndim == 2 or (stacked and pairs.ndim > 2))
-    if not (has_shape and jnp.issubdtype(pairs.dtype, jnp.integer)):
+        return cast(Array, np.zeros(pairs.shape if holds_pairs else (0, 2), "int32"))
+    has_shape = holds_pairs and (pairs.ndim == 2 or (stacked and pairs.ndim > 2))
+    if not has_shape or pairs.dtype.kind not in "iu":
         remedy = "; transpose them" if pairs.ndim == 2 and len(pairs) == 2 != pairs.shape[1] else ""
         raise InputError(f"edges must be integers of shape (m, 2), not {pairs.dtype} of shape {pairs.shape}{remedy}")
-    if is_traced(pairs):  # a position too large for int32 must not wrap into range
-        return (jnp.clip(pairs, max=n).astype("int64").clip(-1) if pairs.dtype.itemsize > 4 else pairs).astype("int32")
-    if not 0 <= (lowest := np.min(np.asarray(pairs))) <= (highest := np.max(np.asarray(pairs))) < n:
+    if is_traced(pairs):
+        if pairs.dtype.itemsize > 4:  # a position too large for int32 must not wrap into range
+            pairs = jnp.clip(pairs, max=n).astype("int64").clip(-1)
+        return pairs.astype("int32")
+    lowest = np.min(np.asarray(pairs))
+    highest = np.max(np.asarray(pairs))
+    if lowest < 0 or highest >= n:
         raise InputError(f"edges must hold node positions from 0 to {n - 1}, not {lowest} to {highest}")
     return pairs if pairs.dtype == np.int32 else cast(Array, np.asarray(pairs, "int32"))
 

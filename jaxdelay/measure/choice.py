@@ -9,13 +9,12 @@ import numpy as np
 from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import as_floats, is_traced
 from jaxdelay.measure.evaluator import Evaluator
-from jaxdelay.measure.inputs import LaplacianLike, Noise, Output, as_laplacian, as_noise, as_output
+from jaxdelay.measure.inputs import LaplacianLike, Noise, Output, as_laplacian, as_noise, as_output, kept_sparse
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.padding import pad, padded
 from jaxdelay.measure.sparse.evaluator import Sparse
 from jaxdelay.measure.sparse.plan import FillError, Plan, plan_for
 from jaxdelay.measure.spectral.evaluator import Spectral, check_dense
-from jaxdelay.measure.spectral.matrices import laplacian_of
 from jaxdelay.measure.system import System, has_modes
 from jaxdelay.network import Network
 from jaxdelay.network.raw_graph import DENSE_LIMIT
@@ -76,6 +75,7 @@ def evaluator_for(
 
     `dense` names a question that needs a dense matrix. `new_latencies` says that it is asked about links which have one.
     """
+    L = kept_sparse(L)
     closed_forms_suffice = not new_latencies and (purpose is not Purpose.SEARCHING or output is None or noise is None)
     if not isinstance(L, Network | System):
         if not closed_forms_suffice:
@@ -88,7 +88,7 @@ def evaluator_for(
 
     dtype = as_floats(L.weights, "weights").dtype
     nodes = L if isinstance(L, Network) else L.n
-    output = as_output(output, nodes, dtype)
+    output = as_output(output, nodes, dtype, drifts=isinstance(L, Network) or L.leaders is None)
     noise = as_noise(noise, nodes, dtype)
     agent = L.agent if isinstance(L, System) else None
     if not (has_modes(L.latency, L.directed, agent) and closed_forms_suffice):
@@ -100,7 +100,7 @@ def evaluator_for(
         if plan is not None:
             return Sparse(output, noise, _as_system(L), plan)
     if isinstance(L, System):
-        return Spectral(output, noise, laplacian_of(L), L.node_count)
+        return Spectral.of(L, output, noise)
     return Spectral(output, noise, as_floats(L.laplacian(), "L", dtype))
 
 

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
-from jax.extend.core import find_top_trace
+import jax.core
+from jax.extend.core import get_opaque_trace_state
 
 from jaxdelay.devices import current_device
 
@@ -15,18 +16,28 @@ _LESS_EFFORT: dict[str, object] = {"xla_backend_optimization_level": 1}
 if jax.__version__.startswith("0.10."):  # its older code generator takes half the time; later releases drop it
     _LESS_EFFORT["xla_cpu_use_fusion_emitters"] = False
 
+with jax.core.eval_context():
+    _OUTSIDE_TRANSFORMATIONS = get_opaque_trace_state()
+
+
+def is_eager() -> bool:
+    """Whether no transformation is under way. Arguments cannot tell: inside `jit` they may be constants."""
+    return get_opaque_trace_state() == _OUTSIDE_TRANSFORMATIONS
+
 
 def quick_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Like `jax.jit`, with static keywords. Under a transformation, the caller's own compiling decides the effort."""
 
     @functools.cache
     def jitted(quickly: bool, static: tuple[str, ...]) -> Callable[..., _Result]:
-        lowers = quickly and not jax.config.values.get("jax_disable_most_optimizations")  # which asks for less still
-        return jax.jit(function, static_argnames=static, compiler_options=_LESS_EFFORT if lowers else None)
+        asks_for_less_still = jax.config.values.get("jax_disable_most_optimizations")
+        options = _LESS_EFFORT if quickly and not asks_for_less_still else None
+        return jax.jit(function, static_argnames=static, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **static: _Arguments.kwargs) -> _Result:
-        quickly = type(find_top_trace(())).__name__ == "EvalTrace" and current_device().platform == "cpu"
+        # JAX takes compiler options only from the outermost `jit`.
+        quickly = is_eager() and current_device().platform == "cpu"
         return jitted(quickly, tuple(static))(*args, **static)
 
     return call

@@ -13,11 +13,12 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdelay.errors import InputError, PrecisionWarning
-from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, is_traced
+from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square
 from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.inputs import Noise, Output
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.poles import EXACT, Measure
+from jaxdelay.measure.subspace import Subspace
 from jaxdelay.measure.system import System
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
@@ -71,6 +72,11 @@ class Evaluator(ABC):
     def dtype(self) -> np.dtype:
         """The floating type of every result."""
 
+    @property
+    @abstractmethod
+    def subspace(self) -> Subspace:
+        """Where its disagreement lives."""
+
     @abstractmethod
     def value(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Float[Array, "*delays"]:
         """The measure at each delay."""
@@ -81,7 +87,7 @@ class Evaluator(ABC):
 
     @abstractmethod
     def node_variance(self, tau: Scalar) -> Float[Array, " n"]:
-        """The steady variance of each node's deviation from the average. Padding has none."""
+        """The steady variance of each node's deviation from the average, or from the reference. Padding has none."""
 
     @abstractmethod
     def sensitivity(
@@ -101,8 +107,7 @@ class Evaluator(ABC):
 
     def evaluate(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Answer:
         """`value`, with its doubt."""
-        value = self.value(tau, measure)
-        return Answer(value, "" if is_traced(value) else self.doubt(np.asarray(value)))
+        return Answer(self.value(tau, measure))
 
     def find_margin(self) -> Answer:
         """`margin`, with its doubt."""
@@ -139,8 +144,7 @@ class Evaluator(ABC):
 
         return objective_of(self, task)
 
-    def doubt(self, value: np.ndarray) -> str:
-        """Why these values of its measure may be wrong, if they may. It is asked outside all transformations."""
+    def doubt(self, value: np.ndarray) -> str:  # TRANSITIONAL
         return ""
 
     @quick_jit
@@ -163,6 +167,10 @@ class LinkEvaluator(Evaluator):
     @property
     def dtype(self) -> np.dtype:
         return self.system.weights.dtype
+
+    @property
+    def subspace(self) -> Subspace:
+        return self.system.subspace
 
     def with_weights(self, weights: PerLink) -> Self:
         """The same links with other weights. A weight of zero is no link."""

@@ -9,15 +9,17 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxdelay.errors import InputError
-from jaxdelay.measure.arrays import Scalar, Square, as_floats, is_traced, matmul
+from jaxdelay.measure.arrays import Scalar, Square, as_floats, as_times, is_traced, matmul
 from jaxdelay.measure.choice import evaluator_for, spectral_for
-from jaxdelay.measure.inputs import ByNode, LaplacianLike, as_delay, by_node, rows_sum_to_zero
+from jaxdelay.measure.inputs import ByNode, LaplacianLike, as_delay, by_node, is_output
 from jaxdelay.measure.spectral.covariance import LAG_SLACK
 from jaxdelay.network import Network
 
 
 def covariance(L: LaplacianLike, tau: ArrayLike, *, noise: ByNode | None = None) -> Square:
-    """The steady covariance Σ of M x. For any output, ρ_ss = Tr[C Σ Cᵀ].
+    """The steady covariance Σ of the nodes' deviations from their average, or with leaders of their errors.
+
+    For any output, ρ_ss = Tr[C Σ Cᵀ].
 
     For the paper's model, Σ = Q (K ∘ QᵀBBᵀQ) Qᵀ with K_ij = cos(τω) / (λ_i + λ_j - 2ω sin τω) and ω = √(λ_i λ_j).
     `noise` is B, or its diagonal. Every entry is +inf for an unstable or disconnected network.
@@ -27,7 +29,7 @@ def covariance(L: LaplacianLike, tau: ArrayLike, *, noise: ByNode | None = None)
 
 
 def node_variance(L: LaplacianLike, tau: ArrayLike, *, noise: ByNode | None = None) -> Float[Array, " n"]:
-    """The steady variance of each node's deviation from the average. They sum to ρ_ss."""
+    """The steady variance of each node's deviation from the average, or from the reference. They sum to ρ_ss."""
     evaluator = evaluator_for(L, noise=noise)
     return evaluator.node_variance(as_delay(tau, evaluator.dtype))
 
@@ -37,23 +39,24 @@ def risk_level(
 ) -> Float[Array, "..."]:
     """The δ such that, at any one moment of the steady state, |cᵀx| > δ with this probability ε.
 
-    δ = √2 erf⁻¹(1 - ε) √(cᵀΣc). `observable` is one vector c that sums to zero, or rows of them. The result has the
-    shape of `probability`, followed by one entry to a row if there are rows.
+    δ = √2 erf⁻¹(1 - ε) √(cᵀΣc). `observable` is one vector c, or rows of them. Without leaders each sums to zero.
+    The result has the shape of `probability`, followed by one entry to a row if there are rows.
     """
     evaluator = evaluator_for(L, observable, noise, dense="risk_level")
     chance = as_floats(probability, "the probability", evaluator.dtype)
     if not is_traced(probability) and not np.all((np.asarray(probability) > 0) & (np.asarray(probability) <= 1)):
         raise InputError(f"the probability must be above 0 and at most 1, like 0.05, not {probability}")
-    levels = _risk_level(evaluator.covariance(as_delay(tau, evaluator.dtype)), evaluator.output, chance.ravel())
-    return levels.reshape(
-        chance.shape
-        + by_node(observable, L if isinstance(L, Network) else evaluator.n, "the observable", axis=-1).shape[:-1]
-    )
+    sigma = evaluator.covariance(as_delay(tau, evaluator.dtype))
+    levels = _risk_level(sigma, evaluator.output, chance.ravel(), drifts=evaluator.subspace.drifts)
+    given = by_node(observable, L if isinstance(L, Network) else evaluator.n, "the observable", axis=-1)
+    return levels.reshape(chance.shape + given.shape[:-1])
 
 
-@jax.jit
-def _risk_level(sigma: Square, rows: Float[Array, "rows n"], chance: Float[Array, " p"]) -> Float[Array, "p rows"]:
-    finite = jnp.isfinite(sigma).all() & rows_sum_to_zero(rows)
+@jax.jit(static_argnames="drifts")
+def _risk_level(
+    sigma: Square, rows: Float[Array, "rows n"], chance: Float[Array, " p"], *, drifts: bool
+) -> Float[Array, "p rows"]:
+    finite = jnp.isfinite(sigma).all() & is_output(rows, drifts)
     rows = jnp.where(finite, rows, 0)
     variance = jnp.sum(matmul(rows, jnp.where(finite, sigma, 0)) * rows, axis=1)
     # The root has no derivative at zero.
@@ -72,8 +75,9 @@ def delay_lyapunov(
     ω = √(λ_i λ_j), and U(-t) = U(t)ᵀ. Tr[Bᵀ U(0) B] is ρ_ss. `lags` lie in [-τ, τ]; the result has their shape,
     followed by (n, n).
     """
-    evaluator = spectral_for("delay_lyapunov", L, output)
-    delay, times = as_delay(tau, evaluator.dtype), as_floats(lags, "the lags", evaluator.dtype)
+    evaluator = spectral_for("delay_lyapunov", L, output, continuous=True)
+    delay = as_delay(tau, evaluator.dtype)
+    times = as_times(lags, "the lags", evaluator.dtype)
     if not is_traced((delay, times)) and not np.all(np.abs(times) <= np.asarray(delay) * LAG_SLACK):
         raise InputError(
             f"the lags must lie between -tau and tau = {float(delay):g}, not reach {np.abs(times).max():g}"
@@ -86,6 +90,7 @@ def settling_rate(L: LaplacianLike, tau: ArrayLike) -> Scalar:
 
     It is λ_2 at τ = 0, zero at the delay margin and for a disconnected network, and negative for an unstable one,
     whose disagreement grows at the rate -r. Where the deciding eigenvalue repeats, derivatives follow its mean.
+    With a period h, the slowest root of z^d (1 - z) = hλ gives r = -log|z| / h.
     """
     evaluator = spectral_for("settling_rate", L)
     return evaluator.settling_rate(as_delay(tau, evaluator.dtype))

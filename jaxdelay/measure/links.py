@@ -80,7 +80,7 @@ def _checked(evaluator: Evaluator, tau: ArrayLike, edges: EdgesLike) -> tuple[Sc
 
 
 def _as_latency(latency: ArrayLike | None, evaluator: Evaluator, m: int) -> PerLink | None:
-    lags = None if latency is None else one_to_a_link(latency, m, "latency", evaluator.dtype)
+    lags = None if latency is None else one_to_a_link(in_seconds(latency), m, "latency", evaluator.dtype)
     if lags is not None and not is_traced(lags) and not np.all(np.asarray(lags) >= 0):
         raise InputError("each latency must be zero or more; correct the negative or missing ones")
     return lags

@@ -111,7 +111,7 @@ class Model:
     @cached_property
     def subspace(self) -> Subspace:
         """Where its disagreement lives."""
-        return Subspace.of_first(self.network.n)
+        return Subspace.of(self.network.n)
 
     def matrix(self) -> Float[np.ndarray, "n n"]:
         """The dense matrix L of x' = -L x."""

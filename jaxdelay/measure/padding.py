@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError, check_count
+from jaxdelay.measure.pytrees import set_fields
 from jaxdelay.measure.system import System
 from jaxdelay.network import Network, as_network
 
@@ -57,6 +58,7 @@ def pad(system: System, nodes: int | None = None, links: int | None = None) -> S
         edges=padded(system.edges, links),
         weights=padded(system.weights, links),
         latency=None if system.latency is None else padded(system.latency, links),
+        leaders=None if system.leaders is None else padded(system.leaders, nodes),
         node_count=system.n if system.node_count is None else system.node_count,
     )
 
@@ -78,10 +80,15 @@ def stack(
     systems = [each if isinstance(each, System) else System.from_network(as_network(each)) for each in networks]
     if not systems or any(system.edges.ndim > 2 for system in systems):
         raise InputError("stack needs one or more networks, none of them a stack already")
-    most_nodes, most_links = max(system.n for system in systems), max(len(system.edges) for system in systems)
+    most_nodes = max(system.n for system in systems)
+    most_links = max(len(system.edges) for system in systems)
     nodes = most_nodes if nodes is None else check_count("nodes, to hold the largest network,", nodes, most_nodes)
     links = most_links if links is None else check_count("links, to hold the largest network,", links, most_links)
     members = [pad(system, nodes, links) for system in _alike(systems)]
+    if any(member.loses_packets for member in members):  # the others then need a leaf for their loss of zero
+        members = [
+            set_fields(member, packet_loss=np.asarray(member.packet_loss, member.weights.dtype)) for member in members
+        ]
     return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *members))
 
 
@@ -89,7 +96,14 @@ def _alike(systems: list[System]) -> list[System]:
     """With latencies of zero where others have their own."""
     if any(system.latency is not None for system in systems):
         systems = [replace(system, latency=0.0) if system.latency is None else system for system in systems]
-    kinds = {(s.directed, s.own_latency, s.evaluator, jax.tree.structure(s.agent)) for s in systems}
-    if len(kinds) > 1:
-        raise InputError("the networks differ in direction, own_latency, evaluator or agent; stack each kind apart")
+    if len(set(map(_kind, systems))) > 1:
+        raise InputError(
+            "the networks differ in direction, own_latency, evaluator or agent, or only some have leaders or a period; "
+            "stack each kind apart"
+        )
     return systems
+
+
+def _kind(system: System) -> tuple[object, ...]:
+    optional_parts = (system.agent, system.leaders, system.period)
+    return system.directed, system.own_latency, system.evaluator, jax.tree.structure(optional_parts)

@@ -4,7 +4,7 @@ With R_p = (pI - τL)⁻¹, G the pseudo-inverse of L and L_o = CᵀC,
 
     ρ = ½ Tr[L_o G] + τ Σ_p a_p Tr[L_o R_p] + (c0 τ/2) Tr[L_o] + (c1 τ²/2) Tr[L_o L]
 
-Exact ρ_ss and the paper's surrogate ρ̃ differ only in the numbers.
+Exact ρ_ss, the paper's surrogate ρ̃ and the measure of sampled updates (`clock.py`) differ only in the numbers.
 """
 
 import math
@@ -38,13 +38,20 @@ NO_DELAY = Term(0.5, 0.0, 1.0)
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Measure:
-    """Pairs (p, a_p), the first at π/2, and the two polynomial coefficients."""
+    """Pairs (p, a_p), of which the first is the limit of stability, and the two polynomial coefficients.
 
-    poles: tuple[tuple[float, float], ...]
-    c0: float = 0.0
-    c1: float = 0.0
-    quietest_mode: float = Z_STAR
-    """The τλ at which a mode adds least."""
+    Its methods take NumPy's arrays and JAX's alike.
+
+    Attributes:
+        quietest_mode: the τλ at which a mode adds least.
+        half_tick: half the period of the updates, as a share of τ. It is zero in continuous time.
+    """
+
+    poles: tuple[tuple[Any, Any], ...]
+    c0: Any = 0.0
+    c1: Any = 0.0
+    quietest_mode: Any = Z_STAR
+    half_tick: Any = 0.0
 
     @property
     def stability_limit(self) -> float:
@@ -57,14 +64,17 @@ class Measure:
         return self.of_mode(self.quietest_mode, 1.0)
 
     def terms(self, tau: Any) -> list[Term]:
-        """The term in G, which guards connectivity; the one at π/2, which guards stability; then the rest."""
-        signs = [math.copysign(1, p) for p, _ in self.poles]
-        rest = [Term(sign * a * tau, abs(p), -sign * tau) for sign, (p, a) in zip(signs, self.poles, strict=True)]
-        return [NO_DELAY, *rest]
+        """The term in G, which guards connectivity; the one that guards stability; then the rest."""
+        terms = [NO_DELAY]
+        for place, residue in self.poles:
+            sign = place / abs(place)  # a negative pole's matrix is negated, to be positive definite
+            terms.append(Term(sign * residue * tau, abs(place), -sign * tau))
+        return terms
 
     def stacked_terms(self, tau: jax.Array) -> Term:
         """The terms as one `Term` of vectors."""
-        return Term(*(jnp.array(column, tau.dtype) for column in zip(*self.terms(tau), strict=True)))
+        columns = zip(*self.terms(tau), strict=True)
+        return Term(*(jnp.array(column, tau.dtype) for column in columns))
 
     def polynomial(self, tau: Any, constant: Any, linear: Any) -> Any:
         """The part with no pole, given Tr[L_o] and Tr[L_o L]."""
@@ -72,19 +82,24 @@ class Measure:
 
     def of_mode(self, eigenvalue: Any, tau: Any) -> Any:
         """f_τ(λ): what one stable mode adds to the measure."""
-        lag = tau * eigenvalue
-        fractions = sum(a / (p - lag) for p, a in self.poles)
-        return NO_DELAY.factor / eigenvalue + tau * fractions + self.polynomial(tau, 1, eigenvalue)
+        return (
+            NO_DELAY.factor / eigenvalue + tau * self._fractions(tau * eigenvalue) + self.polynomial(tau, 1, eigenvalue)
+        )
 
-    def of_modes_on_host(self, eigenvalues: np.ndarray, tau: float) -> np.ndarray:
-        """`of_mode` in few calls to NumPy, whose overhead is all that counts on a small network."""
-        (places, residues), lag = self._columns, tau * eigenvalues
-        return NO_DELAY.factor / eigenvalues + tau * (residues @ (1 / (places - lag)) + (self.c0 + self.c1 * lag) / 2)
+    def _fractions(self, lag: Any) -> Any:
+        """Σ a_p / (p - lag)."""
+        if type(lag) is np.ndarray and lag.ndim == 1:  # in one product, since NumPy's time here goes to its calls
+            places, residues = self._as_arrays
+            return (residues @ (1 / (places - lag))).astype(lag.dtype, copy=False)
+        return sum(residue / (place - lag) for place, residue in self.poles)
 
     @cached_property
-    def _columns(self) -> tuple[np.ndarray, np.ndarray]:
+    def _as_arrays(self) -> tuple[np.ndarray, np.ndarray]:
         places, residues = np.transpose(self.poles)
         return places[:, None].copy(), residues.copy()
+
+    def of_modes_on_host(self, eigenvalues, tau):  # TRANSITIONAL
+        return self.of_mode(eigenvalues, tau)
 
     def delay_derivative(self, eigenvalue: Any, tau: Any, order: int) -> Any:
         """The derivative of f_τ(λ) in τ; order 0 is f_τ."""
@@ -102,6 +117,12 @@ class Measure:
             for factor, offset, slope in self.terms(tau)
         )
         return fractions + self.polynomial(tau, 0, 1)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TracedMeasure(Measure):
+    """A measure whose numbers are arrays, as they are where they depend on a traced delay."""
 
 
 SURROGATE = Measure(((HALF_PI, 1 / HALF_PI),), c0=0.18733, c1=-0.01)

@@ -28,9 +28,14 @@ class Subspace:
     drifts: bool = field(default=True, metadata={"static": True})
 
     @classmethod
+    def of(cls, n: int, count: Any = None, leaders: Any = None) -> "Subspace":
+        """For n nodes with these gains to the reference, of which the first `count` are real; None stands for all."""
+        real = np.arange(n, dtype=np.int32) < (n if count is None else count)
+        return cls(real) if leaders is None else cls(real & (leaders != np.inf), drifts=False)
+
+    @classmethod
     def of_first(cls, n: int, count: Any = None) -> "Subspace":
-        """For a network of n nodes with no leader, of which the first `count` are real; None stands for all."""
-        return cls(np.arange(n, dtype=np.int32) < (n if count is None else count))
+        return cls.of(n, count)  # TRANSITIONAL
 
     def padded(self, size: int) -> "Subspace":
         """With padding nodes up to `size`, on the host."""
@@ -52,6 +57,14 @@ class Subspace:
         """The weights u of the drifting average, so that M = diag(moving) - moving uᵀ. Zero if nothing drifts."""
         moving = self.moving.astype(dtype)
         return moving / moving.sum() if self.drifts else 0 * moving
+
+    def grounded(self, laplacian: _Matrix, leaders: Any) -> _Matrix:
+        """The L of x' = -L x: with the finite gains on the diagonal, and zeros at the nodes that do not move."""
+        if leaders is None:
+            return laplacian
+        xp = np if isinstance(laplacian, np.ndarray) and isinstance(leaders, np.ndarray) else jnp
+        with_gains: Any = laplacian + xp.diag(xp.where(self.moving, leaders, 0))
+        return self.centred(with_gains)
 
     def projector(self, dtype: Any) -> Any:
         """M, as a dense matrix."""

@@ -1,6 +1,7 @@
 """A delay as people write it: `0.02`, `20ms`, or `50%` of the delay margin."""
 
 import math
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 from jaxdelay.errors import InputError
@@ -19,7 +20,7 @@ class Delay(NamedTuple):
         """Read a number or a text. Units of time are turned into seconds, so weights are then per second."""
         if isinstance(written, Delay):
             return written
-        number: Any = written  # float() decides what is a number
+        number: Any = in_seconds(written)  # float() decides what is a number
         divisor = 1.0
         relative = False
         if isinstance(written, str):
@@ -41,3 +42,22 @@ class Delay(NamedTuple):
     def resolve(self, margin: float) -> float:
         """The delay as a time, for a network with this delay margin."""
         return self.amount * margin if self.relative else self.amount
+
+
+def in_seconds(times: Any) -> Any:
+    """Python's, NumPy's and pandas' durations as seconds, alone or in a list, array or column. The rest is unchanged."""
+    if isinstance(times, timedelta):
+        # pandas' own `total_seconds` drops nanoseconds.
+        return times.total_seconds() if type(times) is timedelta else times / timedelta(seconds=1)
+    kind = getattr(getattr(times, "dtype", None), "kind", "")
+    if kind == "m":
+        import numpy as np
+
+        if isinstance(times.dtype, np.dtype) and np.datetime_data(times.dtype)[0] in ("generic", "Y", "M"):
+            raise InputError(f"a duration of type {times.dtype} has no fixed length; give it a unit such as ms or s")
+        return times / np.timedelta64(1, "s")
+    if isinstance(times, list | tuple):
+        return [each if type(each) is float else in_seconds(each) for each in times]
+    if kind == "O" and times.ndim:
+        return times.map(in_seconds) if hasattr(times, "map") else in_seconds(times.tolist())
+    return times

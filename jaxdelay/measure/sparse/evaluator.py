@@ -23,7 +23,6 @@ from jaxdelay.measure.sparse.resolvents import Layout, Reading, Signal, Terms, d
 from jaxdelay.measure.spectral.evaluator import Spectral, check_dense
 from jaxdelay.measure.spectral.forms import Forms, bridge_threshold
 from jaxdelay.measure.spectral.lambert import mode_rates
-from jaxdelay.measure.spectral.matrices import laplacian_of
 from jaxdelay.network import Network
 from jaxdelay.network.merging import rows_among
 
@@ -213,7 +212,7 @@ class Sparse(LinkEvaluator):
 
     def _dense(self, question: str) -> Evaluator:
         check_dense(self.n, question)
-        return Spectral(self.output, self.noise, laplacian_of(self.system), self.system.node_count)
+        return Spectral.of(self.system, self.output, self.noise)
 
 
 def _forms(safe: Screened, reading: Reading, edges: Edges, measure: Measure) -> Forms:

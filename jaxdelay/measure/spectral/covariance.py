@@ -1,36 +1,64 @@
-"""The steady covariance of the nodes' deviations from their average, at one moment and across a lag."""
+"""The steady covariance of the nodes' disagreement, at one moment and across a lag."""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxdelay.measure.arrays import Scalar, Square, matmul
-from jaxdelay.measure.spectral.matrices import centred
+from jaxdelay.measure.arrays import Square, matmul
+from jaxdelay.measure.poles import EXACT, Measure
 from jaxdelay.measure.spectral.screening import Safe
 from jaxdelay.measure.spectral.spectrum import Spectrum
 
 LAG_SLACK = 1 + 1e-6
 """A lag that rounding has pushed past τ still counts."""
 _TERMS = 13  # of the series of cos x and sin(x)/x: they reach rounding for x up to π/2
-_SERIES = [[(-1) ** k / math.factorial(2 * k + odd) for odd in (0, 1)] for k in reversed(range(_TERMS))]
+_SERIES = [[(-1) ** k / math.factorial(2 * k + odd) for odd in (0, 1)] for k in range(_TERMS)]
 
 
-def _coupled_modes(values: Float[Array, " modes"], tau: Scalar) -> tuple[Array, Array]:
-    """τω and λ_i + λ_j - 2ω sin τω for each pair of modes, in a form that does not cancel near the margin."""
-    root = jnp.sqrt(values)
-    omega = jnp.outer(root, root)
-    angle = jax.lax.stop_gradient(tau) * omega
-    return angle, (root[:, None] - root[None, :]) ** 2 + 4 * omega * jnp.sin(math.pi / 4 - angle / 2) ** 2
+def coupled_modes(values: Any, tau: Any, measure: Measure = EXACT) -> tuple[Any, Any]:
+    """The numerator and the denominator of the covariance of each pair of modes under unit noise.
+
+    In continuous time they are cos τω and λ_i + λ_j - 2ω sin τω, with ω = √(λ_i λ_j). Sampled updates bend the angle τω.
+    """
+    xp = np if isinstance(values, np.ndarray) and not isinstance(tau, Array) else jnp
+    root = xp.sqrt(values)
+    omega = xp.outer(root, root)
+    if isinstance(measure.half_tick, float) and measure.half_tick == 0:
+        angle = tau * omega
+        numerator = xp.cos(angle)
+    else:
+        half_step = xp.arcsin(xp.minimum(tau * omega * measure.half_tick, 1))
+        angle = half_step / measure.half_tick
+        numerator = xp.cos(angle) / xp.cos(half_step)
+    # This form does not cancel near the margin.
+    return numerator, (root[:, None] - root[None, :]) ** 2 + 4 * omega * xp.sin(math.pi / 4 - angle / 2) ** 2
 
 
-def steady_covariance(safe: Safe, spectrum: Spectrum, drive: Square | None) -> Square:
+def _series_of(measure: Measure, dtype: DTypeLike) -> Float[Array, "terms 2"]:
+    """The coefficients, in powers of (τω)², of the numerator above and of the sine over τω."""
+    odd_numbers = 2 * jnp.arange(_TERMS, dtype=dtype) - 1
+    bends = jnp.cumprod(jnp.where(odd_numbers > 0, 1 - (odd_numbers * measure.half_tick) ** 2, 1))
+    return jnp.array(_SERIES, dtype) * bends[:, None]
+
+
+def _on_modes(L: Square, spectrum: Spectrum) -> Square:
+    """The part of L that acts on disagreement. It equals L, but so its derivative has no other part."""
+    M = spectrum.from_modes(spectrum.visibility)
+    return matmul(M, matmul(L + L.T, M)) / 2
+
+
+def steady_covariance(safe: Safe, spectrum: Spectrum, drive: Square | None, measure: Measure = EXACT) -> Square:
     """Σ from the spectrum, differentiated through the equation that it solves, so repeated eigenvalues do no harm."""
-    L, tau = centred(safe.L + safe.L.T) / 2, safe.tau
-    angle, damping = _coupled_modes(spectrum.values, tau)
+    L = _on_modes(safe.L, spectrum)
+    tau = safe.tau
+    numerator, damping = coupled_modes(spectrum.values, jax.lax.stop_gradient(tau), measure)
 
     def residual(sigma: Array) -> Array:
         """Zero at Σ. The map X ↦ L X L has eigenvalues ω², so functions of ω are power series in it."""
@@ -41,11 +69,11 @@ def steady_covariance(safe: Safe, spectrum: Spectrum, drive: Square | None) -> S
             total = matmul(tau * L, matmul(total, tau * L))
             return total + coefficients[0] * cosine_of + coefficients[1] * sine_of, None
 
-        series, _ = jax.lax.scan(horner, jnp.zeros_like(sigma), jnp.array(_SERIES, L.dtype))
+        series, _ = jax.lax.scan(horner, jnp.zeros_like(sigma), _series_of(measure, L.dtype), reverse=True)
         return matmul(L, sigma) + matmul(sigma, L) - series
 
     def solve(*_: object) -> Array:
-        kernel = jnp.cos(angle) / damping
+        kernel = numerator / damping
         return spectrum.from_modes(kernel.diagonal() if drive is None else kernel * spectrum.into_modes(drive))
 
     def solve_linearised(operator: Callable[[Array], Array], right: Array) -> Array:
@@ -60,9 +88,10 @@ def lagged_covariance(
     safe: Safe, spectrum: Spectrum, Lo: Square | None, lags: Float[Array, " lags"]
 ) -> Float[Array, "lags n n"]:
     """The delay Lyapunov matrix at each lag; +inf for a lag beyond τ."""
-    unit = spectrum.values[-1]
     # In units of λ_n no power below can overflow.
-    L, tau = centred(safe.L + safe.L.T) / (2 * unit), safe.tau * unit
+    unit = spectrum.values[-1]
+    L = _on_modes(safe.L, spectrum) / unit
+    tau = safe.tau * unit
 
     def powers_of(matrix: Array) -> Array:
         """X ↦ L X L has eigenvalues ω², so functions of ω are series in it, smooth at repeated eigenvalues."""
@@ -76,7 +105,7 @@ def lagged_covariance(
     def damp(matrix: Array) -> Array:
         return matmul(L, matrix) + matmul(matrix, L) - 2 * matmul(L, matmul(series(powers_of(matrix), tau, 1), L))
 
-    _, damping = _coupled_modes(spectrum.values / unit, tau)
+    _, damping = coupled_modes(spectrum.values / unit, jax.lax.stop_gradient(tau))
     seen = spectrum.from_modes(spectrum.visibility) if Lo is None else Lo
     undamped = jax.lax.custom_linear_solve(
         damp, seen, lambda _, right: spectrum.from_modes(spectrum.into_modes(right) / damping), symmetric=True

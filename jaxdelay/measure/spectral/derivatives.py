@@ -21,17 +21,18 @@ from jaxdelay.measure.spectral.spectrum import Spectrum
 _L, _TAU, _LO = range(3)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def evaluate(measure: Measure, order: int, spectrum: Spectrum, L: Square, tau: Scalar, Lo: Square | None) -> Array:
     """The measure's derivative of this `order` in τ; order 0 is its value. `spectrum` must be that of L."""
     return jnp.sum(spectrum.seen_by(Lo).visibility * measure.delay_derivative(spectrum.values, tau, order))
 
 
 @partial(evaluate.defjvp, symbolic_zeros=True)
-def _evaluate_jvp(measure: Measure, order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _evaluate_jvp(order: int, given: tuple, tangents: tuple) -> tuple[Array, Array]:
+    measure, *primals = given
     value = evaluate(measure, order, *primals)
     change = jnp.zeros_like(value)
-    for argument, tangent in enumerate(tangents[1:]):
+    for argument, tangent in enumerate(tangents[2:]):  # neither the measure nor the spectrum has any
         if tangent is None or isinstance(tangent, SymbolicZero):
             continue
         if argument == _TAU:
@@ -41,7 +42,7 @@ def _evaluate_jvp(measure: Measure, order: int, primals: tuple, tangents: tuple)
     return value, change
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _gradient(
     measure: Measure, order: int, argument: int, spectrum: Spectrum, L: Square, tau: Scalar, Lo: Square | None
 ) -> Array:
@@ -59,16 +60,19 @@ def _gradient(
 
 
 @_gradient.defjvp
-def _gradient_jvp(measure: Measure, order: int, argument: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    def smooth(L: Square, tau: Scalar, Lo: Square | None) -> Array:
-        return _in_tau(lambda tau: _by_resolvents(measure, primals[0], L, tau, Lo), order)(tau)
+def _gradient_jvp(order: int, argument: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    measure, spectrum = primals[:2]
 
-    _, change = jax.jvp(jax.grad(smooth, argument), primals[1:], tangents[1:])
-    return _gradient(measure, order, argument, *primals), change
+    def smooth(L: Square, tau: Scalar, Lo: Square | None) -> Array:
+        return _in_tau(lambda tau: _by_resolvents(measure, spectrum, L, tau, Lo), order)(tau)
+
+    _, change = jax.jvp(jax.grad(smooth, argument), primals[2:], tangents[2:])
+    return _gradient(measure, order, argument, *primals[1:]), change
 
 
 def _by_resolvents(measure: Measure, spectrum: Spectrum, L: Square, tau: Scalar, Lo: Square | None) -> Scalar:
-    terms, M = measure.stacked_terms(tau), spectrum.from_modes(spectrum.visibility)
+    terms = measure.stacked_terms(tau)
+    M = spectrum.from_modes(spectrum.visibility)
     resolvents = jax.vmap(partial(resolvent_in_modes, spectrum, L))(terms.offset, terms.slope)
     polynomial = measure.polynomial(tau, M, matmul(M, matmul(L + L.T, M)) / 2)
     return jnp.sum((M if Lo is None else Lo) * (jnp.sum(terms.factor[:, None, None] * resolvents, axis=0) + polynomial))

@@ -1,7 +1,7 @@
-"""The paper's model, answered from one dense decomposition."""
+"""A model that has modes, answered from one dense decomposition."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +10,24 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxdelay.errors import InputError
-from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, are_nodes, as_scalar
+from jaxdelay.measure.arrays import Edges, PerLink, PerNode, Scalar, Square, are_nodes, as_scalar, is_traced
+from jaxdelay.measure.clock import CONTINUOUS, Clock
 from jaxdelay.measure.compiling import quick_jit
-from jaxdelay.measure.evaluator import Assessment, Evaluator, resolved
-from jaxdelay.measure.inputs import rows_sum_to_zero
+from jaxdelay.measure.evaluator import Answer, Assessment, Evaluator, resolved
+from jaxdelay.measure.inputs import Noise, Output, is_output
 from jaxdelay.measure.model import Model
-from jaxdelay.measure.poles import EXACT, HALF_PI, NO_DELAY, SURROGATE, Measure, Term
+from jaxdelay.measure.poles import EXACT, NO_DELAY, SURROGATE, Measure
 from jaxdelay.measure.spectral.covariance import lagged_covariance, steady_covariance
 from jaxdelay.measure.spectral.derivatives import evaluate
 from jaxdelay.measure.spectral.forms import Forms, bridge_threshold
 from jaxdelay.measure.spectral.host import spectrum_of
 from jaxdelay.measure.spectral.lambert import mode_rates
-from jaxdelay.measure.spectral.matrices import across, drive, gram, sandwich, unweighted
+from jaxdelay.measure.spectral.matrices import across, drive, gram, laplacian_of, sandwich, unweighted
 from jaxdelay.measure.spectral.resolvents import resolvent, resolvent_in_modes
 from jaxdelay.measure.spectral.screening import Safe, checked_spectrum, screen
-from jaxdelay.measure.spectral.spectrum import Count, Spectrum, decompose, eigenvalue, real_nodes
+from jaxdelay.measure.spectral.spectrum import Count, Spectrum, decompose, eigenvalue
+from jaxdelay.measure.subspace import Subspace
+from jaxdelay.measure.system import System
 from jaxdelay.network.delay import Delay
 from jaxdelay.network.raw_graph import DENSE_LIMIT
 
@@ -43,13 +46,46 @@ def check_dense(n: int, question: str) -> None:
         )
 
 
+class Grounding(NamedTuple):
+    """What a matrix with leaders was made from. It no longer shows its links to the nodes that are the reference."""
+
+    laplacian: Square
+    leaders: PerNode
+
+
+class Decomposed(NamedTuple):
+    """What is safe to compute with. `safe.tau` is the delay that goes with `measure`, and `drive` is M B Bᵀ M."""
+
+    safe: Safe
+    spectrum: Spectrum
+    gram: Square | None
+    drive: Square | None
+    measure: Measure
+
+    @property
+    def signal(self) -> Square | None:
+        """L_o where only one of the two is given. By duality, noise B gives the ρ_ss of unit noise seen through BᵀM."""
+        return self.drive if self.gram is None else self.gram
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Spectral(Evaluator):
-    """Evaluates the Laplacian `L`, whose nodes past `node_count` are padding with rows of zeros."""
+    """Evaluates x' = -L x. Its nodes past `node_count` are padding. They and the reference have rows of zeros."""
 
     L: Square
     node_count: Count = None
+    grounding: Grounding | None = None
+    clock: Clock = CONTINUOUS
+
+    @classmethod
+    def of(cls, system: System, output: Output = None, noise: Noise = None) -> "Spectral":
+        """Of a system that has modes."""
+        laplacian = laplacian_of(system)
+        if system.leaders is None:
+            return cls(output, noise, laplacian, system.node_count, None, system.clock)
+        L = _grounded(system, laplacian)
+        return cls(output, noise, L, system.node_count, Grounding(laplacian, system.leaders), system.clock)
 
     @property
     def n(self) -> int:
@@ -59,61 +95,83 @@ class Spectral(Evaluator):
     def dtype(self) -> np.dtype:
         return self.L.dtype
 
-    def screened(
-        self, tau: Scalar, *, values_suffice: bool = False
-    ) -> tuple[Safe, Spectrum, Square | None, Square | None]:
-        """What is safe to compute with: L and τ, the spectrum, L_o, and M B Bᵀ M."""
-        safe, spectrum = screen(self.L, tau, self.node_count, values_suffice=values_suffice)
-        real, output, noise, sound = real_nodes(self.n, self.node_count), self.output, self.noise, jnp.array(True)
+    @property
+    def subspace(self) -> Subspace:
+        return Subspace.of(self.n, self.node_count, None if self.grounding is None else self.grounding.leaders)
+
+    def decomposed(self, tau: Scalar, measure: Measure = EXACT, *, values_suffice: bool = False) -> Decomposed:
+        """Its modes, with stand-ins for whatever is invalid or unstable."""
+        subspace = self.subspace
+        measure, delay = self.clock.closed_form(tau, measure)
+        safe, spectrum = screen(self.L, delay, subspace, measure, values_suffice=values_suffice)
+        moving = jnp.asarray(subspace.moving)
+        output = self.output
+        noise = self.noise
+        sound = jnp.array(True)
         if output is not None:
-            output = jnp.where(real[None, :], output, 0)
-            sound &= rows_sum_to_zero(output)
+            output = jnp.where(moving[None, :], output, 0)
+            sound &= is_output(output, subspace.drifts)
             output = jnp.where(sound, output, 0)
         if noise is not None:
-            noise = jnp.where(real if noise.ndim == 1 else real[:, None], noise, 0)
+            noise = jnp.where(moving if noise.ndim == 1 else moving[:, None], noise, 0)
             sound &= jnp.isfinite(noise).all()
             noise = jnp.where(sound, noise, 0)
-        return safe._replace(finite=safe.finite & sound), spectrum, gram(output), drive(noise)
+        safe = safe._replace(finite=safe.finite & sound)
+        return Decomposed(safe, spectrum, gram(output, subspace), drive(noise, subspace), measure)
+
+    def screened(self, tau, *, values_suffice=False):  # TRANSITIONAL
+        return self.decomposed(tau, values_suffice=values_suffice)[:4]
 
     @quick_jit
     def value(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Float[Array, "*delays"]:
         def at(tau: Scalar) -> Scalar:
-            safe, spectrum, Lo, driven = self.screened(tau, values_suffice=self.output is None and self.noise is None)
-            if Lo is not None and driven is not None:
-                return safe.or_else(jnp.sum(Lo * steady_covariance(safe, spectrum, driven)))
-            # Duality: noise B seen through M is as loud as unit noise seen through BᵀM.
-            return safe.or_else(evaluate(measure, 0, spectrum, safe.L, safe.tau, driven if Lo is None else Lo))
+            found = self.decomposed(tau, measure, values_suffice=self.output is None and self.noise is None)
+            safe = found.safe
+            if found.gram is not None and found.drive is not None:
+                covariance = steady_covariance(safe, found.spectrum, found.drive, found.measure)
+                return safe.or_else(jnp.sum(found.gram * covariance))
+            return safe.or_else(evaluate(found.measure, 0, found.spectrum, safe.L, safe.tau, found.signal))
 
         return jnp.vectorize(at)(tau)
 
+    def evaluate(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Answer:
+        value = self.value(tau, measure)
+        if is_traced(value) or not np.isinf(np.asarray(value)).all() or not self._is_beyond_precision():
+            return Answer(value)
+        doubt = f"the weights span too many decades for {self.dtype}, so +inf stands for a value that is not known"
+        return Answer(value, doubt)
+
     @quick_jit
     def margin(self) -> Scalar:
-        L, spectrum, valid = checked_spectrum(self.L, self.node_count, values_suffice=True)
+        L, spectrum, valid = checked_spectrum(self.L, self.subspace, values_suffice=True)
         largest = eigenvalue(spectrum, L, spectrum.values[-1])
-        margin = jnp.where(largest > 0, HALF_PI / jnp.where(largest > 0, largest, 1), jnp.inf)
+        has_limit = (largest > 0) & (self.subspace.mode_count > 0)
+        margin = jnp.where(has_limit, self.clock.margin_at(jnp.where(has_limit, largest, 1)), jnp.inf)
         return jnp.where(valid & (spectrum.values[0] >= 0), margin, 0)
 
     @quick_jit
     def covariance(self, tau: Scalar) -> Square:
-        safe, spectrum, _, driven = self.screened(tau)
-        return safe.or_else(steady_covariance(safe, spectrum, driven))
+        found = self.decomposed(tau)
+        return found.safe.or_else(steady_covariance(found.safe, found.spectrum, found.drive, found.measure))
 
     @quick_jit
-    def node_variance(self, tau: Scalar) -> Float[Array, " n"]:
+    def node_variance(self, tau: Scalar) -> PerNode:
         return self.covariance(tau).diagonal()
 
     @quick_jit
     def delay_lyapunov(self, tau: Scalar, lags: Float[Array, " lags"]) -> Float[Array, "lags n n"]:
-        """The delay Lyapunov matrix at each lag."""
-        return lagged_covariance(*self.screened(tau)[:3], lags)
+        """The delay Lyapunov matrix at each lag, in continuous time."""
+        found = self.decomposed(tau)
+        return lagged_covariance(found.safe, found.spectrum, found.gram, lags)
 
     @quick_jit
     def settling_rate(self, tau: Scalar) -> Scalar:
         """The rate of the slowest mode or of the fastest, whichever settles later; -inf for invalid input."""
-        L, spectrum, valid = checked_spectrum(self.L, self.node_count)
-        slowest, fastest = (eigenvalue(spectrum, L, spectrum.values[end]) for end in (0, -1))
+        L, spectrum, valid = checked_spectrum(self.L, self.subspace)
+        slowest = eigenvalue(spectrum, L, spectrum.values[0])
         slowest = jnp.where(spectrum.is_resolved() | (spectrum.values[0] < 0), slowest, 0)
-        rates = mode_rates(jnp.stack([slowest, fastest]), jnp.where(tau >= 0, tau, 0))
+        fastest = eigenvalue(spectrum, L, spectrum.values[-1])
+        rates = mode_rates(jnp.stack([slowest, fastest]), jnp.where(tau >= 0, tau, 0), self.clock)
         return jnp.where(valid & (tau >= 0), rates.min(), -jnp.inf)
 
     @quick_jit
@@ -122,38 +180,45 @@ class Spectral(Evaluator):
     ) -> PerLink:
         if self.output is not None and self.noise is not None:
             value, gradient = jax.value_and_grad(lambda L: replace(self, L=L).value(tau))(self.L)
-            slopes, finite = across(gradient + gradient.T, edges) / 2, (value < jnp.inf) & are_nodes(edges, self.n)
+            slopes = across(gradient + gradient.T, edges) / 2
+            finite = (value < jnp.inf) & are_nodes(edges, self.n)
         else:
-            safe, forms = self._forms(measure, tau, edges)
-            slopes, finite = forms.slope(measure, safe.tau), safe.finite
+            found, forms = self._forms(measure, tau, edges)
+            slopes = forms.slope(found.measure, found.safe.tau)
+            finite = found.safe.finite
         return jnp.where(finite, jnp.where(self._are_real(edges), slopes, 0), jnp.inf)
 
     @quick_jit
     def link_gain(
         self, tau: Scalar, edges: Edges, weights: PerLink, latency: PerLink | None = None, measure: Measure = EXACT
     ) -> PerLink:
-        safe, forms = self._forms(measure, tau, edges)
-        present = -safe.L[edges[:, 0], edges[:, 1]]
+        found, forms = self._forms(measure, tau, edges)
+        safe = found.safe
+        laplacian = jax.lax.stop_gradient(safe.L if self.grounding is None else self.grounding.laplacian)
+        present = -laplacian[edges[:, 0], edges[:, 1]]
         removed = (present > 0) & (present + weights <= 4 * float(jnp.finfo(self.dtype).eps) * present)
-        hops = across(resolvent(unweighted(jax.lax.stop_gradient(safe.L)), NO_DELAY, self.node_count), edges)
-        allowed = self._are_real(edges) & ~(removed & (1 - hops < bridge_threshold(self.n)))
-        return safe.or_else(jnp.where(allowed, -forms.change(measure, safe.tau, weights), -jnp.inf), -jnp.inf)
+        # With every weight 1, rounding cannot hide a bridge.
+        hops = across(resolvent(self._unweighted(laplacian), NO_DELAY, self.subspace), edges)
+        allowed = self._are_real(edges) & ~(removed & (1 - hops < bridge_threshold(self.n + 1)))
+        gains = -forms.change(found.measure, safe.tau, weights)
+        return safe.or_else(jnp.where(allowed, gains, -jnp.inf), -jnp.inf)
 
     @quick_jit
     def stability_weight(self, tau: Scalar, edges: Edges) -> PerLink:
         """The added weight at which each link makes the network unstable."""
-        safe, forms = self._forms(SURROGATE, tau, edges)
-        load = safe.tau * forms.resistance[1]
+        found, forms = self._forms(SURROGATE, tau, edges)
+        load = found.safe.tau * forms.resistance[1]
         weights = jnp.where(load > 0, 1 / jnp.where(load > 0, load, 1), jnp.inf)
-        return jnp.where(safe.finite & self._are_real(edges), weights, 0)
+        return jnp.where(found.safe.finite & self._are_real(edges), weights, 0)
 
     @quick_jit
     def gain_bound(self, tau: Scalar, edges: Edges) -> PerLink:
         """The most that each link can lower ρ̃."""
-        safe, (resistance, biharmonic, seen) = self._forms(SURROGATE, tau, edges)
+        found, (resistance, biharmonic, seen) = self._forms(SURROGATE, tau, edges)
         resistance = [jnp.where(form > 0, form, 1) for form in resistance]  # a node paired with itself gains nothing
-        bound = (biharmonic[0] / resistance[0] - SURROGATE.c1 * safe.tau * seen / resistance[1]) / 2
-        return safe.or_else(jnp.where(self._are_real(edges), bound, 0))
+        linear_gain = jnp.maximum(-found.measure.c1, 0) * found.safe.tau * seen / resistance[1]
+        bound = (biharmonic[0] / resistance[0] + linear_gain) / 2
+        return found.safe.or_else(jnp.where(self._are_real(edges), bound, 0))
 
     def assess(self, model: Model, delay: Delay) -> Assessment:
         spectrum = self.modes(model)
@@ -189,35 +254,43 @@ class Spectral(Evaluator):
 
         return objective_of(self, task)
 
-    def doubt(self, value: np.ndarray) -> str:
-        if np.isinf(value).all() and self._is_beyond_precision():
-            return f"the weights span too many decades for {self.dtype}, so +inf stands for a value that is not known"
-        return ""
-
     @quick_jit
     def _is_beyond_precision(self) -> Bool[Array, ""]:
         """Whether the links connect the network, though its weights span too many decades to show it."""
-        L, spectrum, _ = checked_spectrum(self.L, self.node_count)
-        return (
-            ~spectrum.is_resolved()
-            & (spectrum.values[0] >= 0)
-            & decompose(unweighted(L), self.node_count).is_resolved()
-        )
+        L, spectrum, valid = checked_spectrum(self.L, self.subspace)
+        links = self._unweighted(L if self.grounding is None else self.grounding.laplacian)
+        is_connected = valid & decompose(links, self.subspace).is_resolved()
+        return is_connected & ~spectrum.is_resolved() & (spectrum.values[0] >= 0)
+
+    def _unweighted(self, laplacian: Square) -> Square:
+        """Its matrix with every weight and every finite gain 1."""
+        gains = None if self.grounding is None else jnp.sign(self.grounding.leaders)
+        return self.subspace.grounded(unweighted(laplacian), gains)
 
     def _are_real(self, edges: Edges) -> Bool[Array, " m"]:
         return are_nodes(edges, self.n if self.node_count is None else self.node_count)
 
-    def _forms(self, measure: Measure, tau: Scalar, edges: Edges) -> tuple[Safe, Forms]:
-        safe, spectrum, Lo, driven = self.screened(tau)
-        Lo = driven if Lo is None else Lo
-
-        def of_term(term: Term) -> tuple[PerLink, PerLink]:
-            inverse = resolvent_in_modes(spectrum, safe.L, term.offset, term.slope)
-            return across(inverse, edges), across(sandwich(inverse, Lo), edges)
-
+    def _forms(self, measure: Measure, tau: Scalar, edges: Edges) -> tuple[Decomposed, Forms]:
+        found = self.decomposed(tau, measure)
+        safe = found.safe
+        resistance = []
+        biharmonic = []
         # Not in a `lax.map`, where a second derivative would lose the resolvent's own rule.
-        terms = measure.stacked_terms(safe.tau)
-        resistance, biharmonic = zip(*(of_term(Term(*term)) for term in zip(*terms, strict=True)), strict=True)
-        seen = jnp.where(edges[:, 0] == edges[:, 1], 0, 2).astype(self.dtype) if Lo is None else across(Lo, edges)
-        forms = Forms(resistance, biharmonic, seen)
-        return safe._replace(finite=safe.finite & are_nodes(edges, self.n)), forms
+        for _, offset, slope in zip(*found.measure.stacked_terms(safe.tau), strict=True):
+            inverse = resolvent_in_modes(found.spectrum, safe.L, offset, slope)
+            resistance.append(across(inverse, edges))
+            biharmonic.append(across(sandwich(inverse, found.signal), edges))
+        if found.signal is None:
+            moving_ends = jnp.asarray(self.subspace.moving)[edges].sum(axis=1)
+            seen = jnp.where(edges[:, 0] == edges[:, 1], 0, moving_ends).astype(self.dtype)
+        else:
+            seen = across(found.signal, edges)
+        safe = safe._replace(finite=safe.finite & are_nodes(edges, self.n))
+        return found._replace(safe=safe), Forms(resistance, biharmonic, seen)
+
+
+@quick_jit
+def _grounded(system: System, laplacian: Square) -> Square:
+    L = system.subspace.grounded(laplacian, system.leaders)
+    # The mark of an invalid system must outlast the zeros at the reference.
+    return L.at[0, 0].add(jnp.where(system.is_valid(), 0, jnp.inf))

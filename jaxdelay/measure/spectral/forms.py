@@ -28,12 +28,16 @@ class Forms(NamedTuple):
     def change(self, measure: Measure, tau: Array, weights: Array) -> Array:
         """The change in ρ from adding `weights`, by Sherman-Morrison; +inf past the margin or disconnection."""
         # The terms go over one denominator, since division is the slow part.
-        above, below, slacks = 0, 1, []
+        numerator = 0
+        denominator = 1
+        slacks = []
         for term, resistance, biharmonic in zip(measure.terms(tau), self.resistance, self.biharmonic, strict=True):
-            slacks.append(slack := 1 + term.slope * weights * resistance)
-            above, below = above * slack + term.factor * term.slope * biharmonic * below, below * slack
+            slack = 1 + term.slope * weights * resistance
+            slacks.append(slack)
+            numerator = numerator * slack + term.factor * term.slope * biharmonic * denominator
+            denominator = denominator * slack
         allowed = leaves_room(slacks[0], slacks[1])
-        per_weight = measure.polynomial(tau, 0, self.seen) - above / jnp.where(allowed, below, 1)
+        per_weight = measure.polynomial(tau, 0, self.seen) - numerator / jnp.where(allowed, denominator, 1)
         return jnp.where(allowed, weights * per_weight, jnp.inf)
 
 

@@ -9,14 +9,44 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdelay.measure.arrays import Scalar
+from jaxdelay.measure.clock import CONTINUOUS, Clock
 from jaxdelay.measure.spectral.spectrum import is_stable
 
 
 @jax.jit
-def mode_rates(values: Float[Array, " modes"], tau: Scalar) -> Float[Array, " modes"]:
-    """Each mode's own settling rate. -W/τ is written as λ exp(-W), which holds at τ = 0 too."""
-    rates = values * jnp.exp(-lambert_of_negative(tau * values)).real
-    return jnp.where(is_stable(values, tau) | (rates < 0), rates, rates - jax.lax.stop_gradient(rates))
+def mode_rates(values: Float[Array, " modes"], tau: Scalar, clock: Clock = CONTINUOUS) -> Float[Array, " modes"]:
+    """Each mode's own settling rate. It is exactly zero within rounding of the margin."""
+    if clock.period is None:  # -W/τ is written as λ exp(-W), which holds at τ = 0 too
+        rates = values * jnp.exp(-lambert_of_negative(tau * values)).real
+    else:
+        rates = -jnp.log(_slowest_root(clock.period * values, clock.periods_in(tau))) / clock.period
+    measure, delay = clock.closed_form(tau)
+    return jnp.where(is_stable(values, delay, measure) | (rates < 0), rates, rates - jax.lax.stop_gradient(rates))
+
+
+def _slowest_root(gain: Array, periods: Scalar) -> Array:
+    """The largest |z| with z^d (1 - z) = gain, by which a sampled mode shrinks in each period."""
+    a = jax.lax.stop_gradient(gain)
+    d = jnp.maximum(periods, 1)
+    # A real root is 1 - u. It meets another at u = 1/(d + 1), and the two then turn into the complex plane.
+    sign = jnp.sign(a)
+    u = sign * _bisect(lambda u: u * jnp.exp(d * jnp.log1p(-sign * u)) < abs(a), jnp.where(a < 0, -a, 1 / (d + 1)))
+
+    def radius(angle: Array) -> Array:
+        return jnp.sin(d * angle) / jnp.sin((d + 1) * angle)
+
+    def is_below(angle: Array) -> Array:
+        return d * jnp.log(radius(angle)) + jnp.log(jnp.sin(angle) / jnp.sin((d + 1) * angle)) < jnp.log(a)
+
+    angle = _bisect(is_below, jnp.full_like(a, 1 - 1e-6) * math.pi / (d + 1))
+    is_real = a <= jnp.exp(-d * jnp.log1p(1 / d)) / (d + 1)
+    size = jnp.where(is_real, 1 - u, radius(angle))
+    # The first derivative of the root, by its equation: d log z = d gain / (z^d (d - (d + 1) z)).
+    z = jax.lax.complex(size * jnp.where(is_real, 1, jnp.cos(angle)), size * jnp.where(is_real, 0, jnp.sin(angle)))
+    order = d.astype(z.dtype)
+    slope = (1 / (z**order * (order - (order + 1) * z))).real
+    size *= 1 + jnp.where(jnp.isfinite(slope), slope, 0) * (gain - a)
+    return jnp.where(periods == 0, abs(1 - gain), size)
 
 
 @jax.custom_jvp

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxdelay.errors import check_count
 from jaxdelay.measure.arrays import Edges, PerLink, Square, are_nodes, as_edges, matmul, one_to_a_link
 from jaxdelay.measure.inputs import Noise, Output
+from jaxdelay.measure.subspace import Subspace
 from jaxdelay.measure.system import System
 
 
@@ -19,13 +20,14 @@ def laplacian(n: int, edges: ArrayLike | Sequence[Sequence[int]], weights: Array
 
     Under a transformation, a position out of range cannot raise an error. It makes L infinite, and so invalid.
     """
-    pairs = as_edges(edges, n := check_count("n", n, 1))
+    n = check_count("n", n, 1)
+    pairs = as_edges(edges, n)
     return _assemble(n, pairs, one_to_a_link(weights, len(pairs), "weights"))
 
 
 @jax.jit
 def laplacian_of(system: System) -> Square:
-    """The Laplacian of a system that follows the paper. Padding nodes have rows of zeros."""
+    """The Laplacian of a system's mutual links, without its leaders. Padding nodes have rows of zeros."""
     return _assemble(system.n, system.edges, system.weights).at[0, 0].add(jnp.where(system.is_valid(), 0, jnp.inf))
 
 
@@ -34,28 +36,26 @@ def _assemble(n: int, edges: Edges, weights: PerLink) -> Square:
     i, j = jnp.clip(edges, 0, n - 1).T
     weights = jnp.where(i == j, 0, weights)
     on_diagonal = jnp.where(are_nodes(edges, n), weights, jnp.inf)
-    rows, columns = jnp.concatenate([i, j, i, j]), jnp.concatenate([i, j, j, i])
+    # Padding points out of range, where it is skipped. On a GPU many adds to one address would queue.
+    rows = jnp.where(jnp.tile((i == j) & (on_diagonal == 0), 4), n, jnp.concatenate([i, j, i, j]))
+    columns = jnp.concatenate([i, j, j, i])
     entries = jnp.concatenate([on_diagonal, on_diagonal, -weights, -weights])
-    return jnp.zeros((n, n), weights.dtype).at[rows, columns].add(entries, wrap_negative_indices=False)
+    return jnp.zeros((n, n), weights.dtype).at[rows, columns].add(entries, mode="drop", wrap_negative_indices=False)
 
 
-def centred(matrix: Square) -> Square:
-    """M X M: the part of a square matrix that acts on disagreement."""
-    matrix = matrix - matrix.mean(axis=0, keepdims=True)
-    return matrix - matrix.mean(axis=1, keepdims=True)
-
-
-def gram(output: Output) -> Square | None:
+def gram(output: Output, subspace: Subspace) -> Square | None:
     """L_o = M CᵀC M. None stands for M in both."""
     if output is None:
         return None
-    output = output - output.mean(axis=1, keepdims=True)
-    return matmul(output.T, output)
+    columns = subspace.project(jnp.asarray(output).T)
+    return matmul(columns, columns.T)
 
 
-def drive(noise: Noise) -> Square | None:
+def drive(noise: Noise, subspace: Subspace) -> Square | None:
     """M B Bᵀ M."""
-    return None if noise is None else centred(jnp.diag(noise**2)) if noise.ndim == 1 else gram(noise.T)
+    if noise is None:
+        return None
+    return subspace.centred(jnp.diag(noise**2)) if noise.ndim == 1 else gram(noise.T, subspace)
 
 
 def sandwich(inverse: Square, Lo: Square | None) -> Square:
@@ -65,7 +65,8 @@ def sandwich(inverse: Square, Lo: Square | None) -> Square:
 
 def across(matrix: Square, edges: Edges) -> Float[Array, " m"]:
     """bᵀ X b for each link, for a symmetric X."""
-    i, j = edges[..., 0], edges[..., 1]
+    i = edges[..., 0]
+    j = edges[..., 1]
     return matrix[i, i] + matrix[j, j] - 2 * matrix[i, j]
 
 

@@ -7,23 +7,30 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxdelay.measure.arrays import Square, matmul
 from jaxdelay.measure.poles import Term
-from jaxdelay.measure.spectral.spectrum import Count, Spectrum, real_nodes
+from jaxdelay.measure.spectral.spectrum import Count, Spectrum, as_subspace
+from jaxdelay.measure.subspace import Subspace
 
 
-def resolvent(L: Square, term: Term, node_count: Count = None) -> Square:
-    """By Cholesky. At offset 0 it is G plus a constant, which no difference between real nodes sees."""
-    real, diagonal = real_nodes(len(L), node_count), jnp.eye(len(L), dtype=bool)
-    # The constant is scaled like L, so that no result depends on the unit of time.
-    constant = jnp.where(term.offset == 0, L.diagonal().sum() / real.sum().astype(L.dtype) ** 2, 0)
-    shifted = term.slope * L + jnp.where(diagonal, term.offset, 0) + constant
-    factor = _inverse_cholesky(jnp.where(real[:, None] & real[None, :], shifted, diagonal.astype(L.dtype)))
-    factor = jnp.where(real[None, :], factor, 0)
+def resolvent(L: Square, term: Term, nodes: Count | Subspace = None) -> Square:
+    """By Cholesky, with zeros at the nodes that do not move.
+
+    Where the average drifts, it is G plus a constant at offset 0. No difference between nodes sees that constant.
+    """
+    subspace = as_subspace(len(L), nodes)
+    moving = jnp.asarray(subspace.moving)
+    diagonal = jnp.eye(len(L), dtype=bool)
+    shifted = term.slope * L + jnp.where(diagonal, term.offset, 0)
+    if subspace.drifts:  # the constant is scaled like L, so that no result depends on the unit of time
+        shifted += jnp.where(term.offset == 0, L.diagonal().sum() / moving.sum().astype(L.dtype) ** 2, 0)
+    factor = _inverse_cholesky(jnp.where(moving[:, None] & moving[None, :], shifted, diagonal.astype(L.dtype)))
+    factor = jnp.where(moving[None, :], factor, 0)
     return matmul(factor.T, factor)
 
 
 def _inverse_cholesky(matrix: Square, splits: int = 3) -> Square:
     """The lower triangular W with WᵀW = matrix⁻¹. Halving turns most of the work into fast matrix products."""
-    n, half = len(matrix), len(matrix) // 2
+    n = len(matrix)
+    half = n // 2
     if n <= 256 or not splits:
         factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
         return solve_triangular(factor, jnp.eye(n, dtype=matrix.dtype), lower=True)
@@ -42,6 +49,9 @@ def resolvent_in_modes(spectrum: Spectrum, L: Square, offset: Array, slope: Arra
 
 @resolvent_in_modes.defjvp
 def _resolvent_jvp(primals: tuple, tangents: tuple) -> tuple[Square, Square]:
-    (_, L, _, slope), (_, dL, doffset, dslope), inverse = primals, tangents, resolvent_in_modes(*primals)
-    change = (slope * dL + dslope * L) / 2
-    return inverse, -matmul(inverse, matmul(change + change.T + doffset * jnp.eye(len(L), dtype=L.dtype), inverse))
+    _, L, _, slope = primals
+    _, dL, doffset, dslope = tangents
+    inverse = resolvent_in_modes(*primals)
+    half = (slope * dL + dslope * L) / 2
+    change = half + half.T + doffset * jnp.eye(len(L), dtype=L.dtype)
+    return inverse, -matmul(inverse, matmul(change, inverse))

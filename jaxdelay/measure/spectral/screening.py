@@ -9,7 +9,9 @@ from jaxtyping import Bool
 
 from jaxdelay.measure.arrays import Scalar, Square
 from jaxdelay.measure.inputs import is_laplacian
-from jaxdelay.measure.spectral.spectrum import Count, Spectrum, decompose, is_stable
+from jaxdelay.measure.poles import EXACT, Measure
+from jaxdelay.measure.spectral.spectrum import Count, Spectrum, as_subspace, decompose, is_stable
+from jaxdelay.measure.subspace import Subspace
 
 
 class Safe(NamedTuple):
@@ -24,17 +26,22 @@ class Safe(NamedTuple):
         return jnp.where(self.finite, value, otherwise)
 
 
-def checked_spectrum(L: Square, node_count: Count, *, values_suffice: bool = False) -> tuple[Square, Spectrum, Array]:
+def checked_spectrum(
+    L: Square, nodes: Count | Subspace, *, values_suffice: bool = False
+) -> tuple[Square, Spectrum, Bool[Array, ""]]:
     """L and its spectrum, or those of no links if it is no Laplacian; and whether it is one."""
-    valid = is_laplacian(jax.lax.stop_gradient(L))
+    subspace = as_subspace(len(L), nodes)
+    valid = is_laplacian(jax.lax.stop_gradient(L), subspace.drifts)
     L = jnp.where(valid, L, 0)
-    return L, decompose(L, node_count, values_suffice=values_suffice), valid
+    return L, decompose(L, subspace, values_suffice=values_suffice), valid
 
 
-def screen(L: Square, tau: Scalar, node_count: Count = None, *, values_suffice: bool = False) -> tuple[Safe, Spectrum]:
+def screen(
+    L: Square, tau: Scalar, nodes: Count | Subspace = None, measure: Measure = EXACT, *, values_suffice: bool = False
+) -> tuple[Safe, Spectrum]:
     """Decompose L and judge it. Only the verdict depends on τ, so a batch of delays shares the decomposition."""
-    L, spectrum, _ = checked_spectrum(L, node_count, values_suffice=values_suffice)
-    connected = spectrum.is_resolved()
-    finite = connected & (tau >= 0) & is_stable(spectrum.values[-1], tau)
+    L, spectrum, valid = checked_spectrum(L, nodes, values_suffice=values_suffice)
+    connected = valid & spectrum.is_resolved()
+    finite = connected & (tau >= 0) & is_stable(spectrum.values[-1], tau, measure)
     safe = Safe(jnp.where(connected, L, 0), jnp.where(finite, tau, 0), finite)
     return safe, spectrum._replace(values=jnp.where(connected, spectrum.values, 1))

@@ -19,10 +19,10 @@ Count = Int[Array, ""] | None
 
 
 class Spectrum(NamedTuple):
-    """The n - 1 modes of disagreement in rising order, and how much of each the output sees. No derivatives.
+    """The modes of disagreement in rising order, and how much of each the output sees. No derivatives.
 
-    Modes of padding come first. They repeat λ_2, and have no visibility and a vector of zeros, so they change nothing.
-    The verbs keep a spectrum in NumPy, without vectors.
+    Those that stand for nodes which do not move come first. They repeat the slowest, and have no visibility and a
+    vector of zeros, so they change nothing. The verbs keep a spectrum in NumPy, without vectors.
     """
 
     values: Float[Array, " modes"]
@@ -40,9 +40,9 @@ class Spectrum(NamedTuple):
 
     def seen_by(self, Lo: Square | None) -> "Spectrum":
         """With the visibility Δ_i = (Qᵀ L_o Q)_ii."""
-        return (
-            self if Lo is None else self._replace(visibility=jnp.sum(self.vectors * matmul(Lo, self.vectors), axis=0))
-        )
+        if Lo is None:
+            return self
+        return self._replace(visibility=jnp.sum(self.vectors * matmul(Lo, self.vectors), axis=0))
 
     def scaled(self, factor: float) -> "Spectrum":
         """With every weight multiplied by `factor`."""
@@ -61,7 +61,7 @@ class Spectrum(NamedTuple):
         """The measure at this delay, on the host; +inf if unstable."""
         if not (self.is_resolved() and is_stable(self.values[-1], tau, measure)):
             return math.inf
-        return float(np.asarray(self.visibility) @ measure.of_modes_on_host(np.asarray(self.values), tau))
+        return float(np.asarray(self.visibility) @ measure.of_mode(np.asarray(self.values), tau))
 
 
 def is_stable(
@@ -80,43 +80,57 @@ def _eps(values: Array | np.ndarray | np.floating) -> float:
     return 2.0**-52 if values.dtype.itemsize == 8 else 2.0**-23
 
 
-def real_nodes(n: int, node_count: "Count | Subspace") -> Bool[Array, " n"]:
-    """The mask of nodes that are not padding."""
-    if isinstance(node_count, Subspace):
-        return jnp.asarray(node_count.moving)
-    return jnp.arange(n, dtype="int32") < (n if node_count is None else node_count)
+def as_subspace(n: int, nodes: "Count | Subspace") -> Subspace:
+    """A count stands for the first so many of n nodes, with no leader."""
+    return nodes if isinstance(nodes, Subspace) else Subspace.of(n, nodes)
+
+
+def real_nodes(n: int, nodes: "Count | Subspace") -> Bool[Array, " n"]:
+    """The mask of the nodes that move."""
+    return jnp.asarray(as_subspace(n, nodes).moving)
 
 
 @jax.jit(static_argnames="values_suffice")
-def decompose(L: Square, node_count: Count = None, *, values_suffice: bool = False) -> Spectrum:
-    """The modes of a finite Laplacian, however many decades its weights span. It takes no derivative of L.
+def decompose(L: Square, nodes: "Count | Subspace" = None, *, values_suffice: bool = False) -> Spectrum:
+    """The modes of a finite L, however many decades its weights span. It takes no derivative of L.
 
     `values_suffice` is a hint for speed: that only a derivative in L would read the eigenvectors.
     """
-    n, real = len(L), real_nodes(len(L), node_count)
-    fixed, first, count = jax.lax.stop_gradient(L), n + 1 - real.sum(dtype="int32"), real.sum().astype(L.dtype)
-    # The average and the padding go well below every mode, where they mix with none and are told by their count.
-    deficit = jnp.max(abs(fixed).sum(axis=1) - 2 * fixed.diagonal())
-    depth = 2 * jnp.maximum(deficit, 0) + fixed.diagonal().sum() / count
-    depth = jnp.where(depth > 0, depth, 1)
-    apart = jnp.where(real[:, None] & real[None, :], L - depth / count, -depth * jnp.eye(n, dtype=L.dtype))
-    # LAPACK reads columns, so transposing spares a copy.
-    values, vectors = _for_values(apart.T) if values_suffice and n >= 700 else _eigh(jax.lax.stop_gradient(apart.T))
-    values, vectors = jax.lax.stop_gradient((values, vectors))
+    n = len(L)
+    subspace = as_subspace(n, nodes)
+    moving = jnp.asarray(subspace.moving)
+    fixed = jax.lax.stop_gradient(L)
 
-    blurred = is_blurred(jnp.stack([values[first], values[-1]]))
+    # The average and the still nodes go well below every mode, where they mix with none and are told by their count.
+    deficit = jnp.max(abs(fixed).sum(axis=1) - 2 * fixed.diagonal())
+    depth = 2 * jnp.maximum(deficit, 0) + fixed.diagonal().sum() / jnp.maximum(moving.sum(), 1).astype(L.dtype)
+    depth = jnp.where(depth > 0, depth, 1)
+    lowered = L - depth * jnp.asarray(subspace.average(L.dtype))[None, :]
+    apart = jnp.where(moving[:, None] & moving[None, :], lowered, -depth * jnp.eye(n, dtype=L.dtype))
+    # LAPACK reads columns, so transposing spares a copy.
+    found = _for_values(apart.T) if values_suffice and n >= 700 else _eigh(jax.lax.stop_gradient(apart.T))
+    values, vectors = jax.lax.stop_gradient(found)
+
+    first = n - subspace.mode_count
+    blurred = is_blurred(jnp.stack([values[jnp.minimum(first, n - 1)], values[-1]]))
     has_negative_weights = jnp.any(jnp.where(jnp.eye(n, dtype=bool), 0, fixed) > 0)
 
-    def sharpened(*rough: Array) -> tuple[Array, ...]:
-        is_zero = abs(rough[0]) < 16 * n * _eps(L) * rough[0][-1]
-        rough = jnp.where(is_zero, 0, rough[0]), rough[1]
-        return tuple(
-            jnp.where(blurred & ~has_negative_weights, *pair) for pair in zip(_by_factor(fixed), rough, strict=True)
+    def sharpened(values: Array, vectors: Square) -> tuple[Array, Square]:
+        is_zero = abs(values) < 16 * n * _eps(L) * values[-1]
+        sharp_values, sharp_vectors = _by_factor(fixed, subspace.drifts)
+        applies = blurred & ~has_negative_weights
+        return (
+            jnp.where(applies, sharp_values, jnp.where(is_zero, 0, values)),
+            jnp.where(applies, sharp_vectors, vectors),
         )
 
     values, vectors = jax.lax.cond(in_any_of_the_batch(blurred), sharpened, lambda *rough: rough, values, vectors)
-    is_mode = jnp.arange(1, n, dtype="int32") >= first
-    values, vectors = jnp.where(is_mode, values[1:], values[first]), jnp.where(is_mode[None, :], vectors[:, 1:], 0)
+    skipped = int(subspace.drifts)
+    is_mode = jnp.arange(skipped, n, dtype="int32") >= first
+    # A network whose nodes are all the reference has no mode. One so slow that no delay upsets it stands in.
+    slowest = jnp.where(first < n, values[jnp.minimum(first, n - 1)], jnp.finfo(L.dtype).tiny ** 0.25)
+    values = jnp.where(is_mode, values[skipped:], slowest)
+    vectors = jnp.where(is_mode[None, :], vectors[:, skipped:], 0)
     return Spectrum(values, is_mode.astype(L.dtype), vectors)
 
 
@@ -125,21 +139,26 @@ def _eigh(matrix: Square) -> tuple[Array, Square]:
     return values, vectors
 
 
-def _by_factor(L: Square) -> tuple[Array, Square]:
+def _by_factor(L: Square, drifts: bool) -> tuple[Array, Square]:
     """From the singular values of F with FᵀF = L, which lose half as many digits as the eigenvalues of L do.
 
     Each pivot is summed from its row's links, so the elimination never subtracts, and a cut gives an exact zero.
     """
-    nodes = jnp.arange(len(L), dtype="int32")
+    n = len(L)
+    if not drifts:  # the reference becomes one more node, linked by what the rows hold beyond rounding
+        excess = L.sum(axis=1)
+        to_reference = jnp.where(excess > n * _eps(L) * L.diagonal(), excess, 0)
+        L = jnp.concatenate([L, -to_reference[:, None]], axis=1)
+    columns = jnp.arange(L.shape[1], dtype="int32")
 
     def eliminate(factor: Square, k: Array) -> tuple[Square, None]:
-        links = jnp.where(nodes > k, matmul(factor[:, k], factor) - L[k], 0)
+        links = jnp.where(columns > k, matmul(factor[:, k], factor) - L[k], 0)
         pivot = links.sum()
-        return factor.at[k].set(
-            jnp.where(nodes == k, pivot, -links) * jax.lax.rsqrt(jnp.where(pivot > 0, pivot, 1))
-        ), None
+        row = jnp.where(columns == k, pivot, -links) * jax.lax.rsqrt(jnp.where(pivot > 0, pivot, 1))
+        return factor.at[k].set(row), None
 
-    _, roots, rows = jnp.linalg.svd(jax.lax.scan(eliminate, jnp.zeros_like(L), nodes)[0])
+    factor, _ = jax.lax.scan(eliminate, jnp.zeros_like(L), columns[:n])
+    _, roots, rows = jnp.linalg.svd(factor[:, :n])
     return roots[::-1] ** 2, rows[::-1].T
 
 
