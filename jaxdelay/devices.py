@@ -36,15 +36,24 @@ def find_device(device: str = "auto") -> Device:
 
 def visible_gpus() -> list[str]:
     """The NVIDIA GPUs as CUDA_VISIBLE_DEVICES names them. JAX is not asked, since it would take their memory."""
-    if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
-        names = [name.strip() for name in listed.split(",")]
-        # CUDA ignores whatever follows an entry that is no device.
-        return names[: next((at for at, name in enumerate(names) if not name or name.startswith("-")), None)]
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if listed is None:
+        return [str(number) for number in range(_installed_gpu_count())]
+    names = []
+    for entry in listed.split(","):
+        name = entry.strip()
+        if not name or name.startswith("-"):  # CUDA ignores whatever follows an entry that is no device
+            break
+        names.append(name)
+    return names
+
+
+def _installed_gpu_count() -> int:
     try:
-        lines = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=30).stdout.splitlines()
+        listing = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=30).stdout
     except (OSError, subprocess.SubprocessError):
-        return []
-    return [str(number) for number in range(sum(line.startswith("GPU ") for line in lines))]
+        return 0
+    return sum(line.startswith("GPU ") for line in listing.splitlines())
 
 
 def current_device() -> Device:
@@ -71,7 +80,8 @@ def check_memory(floats: float, remedy: str) -> None:
 def _bytes_of(device: Device) -> int:
     import psutil
 
-    return (device.memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total
+    statistics = device.memory_stats() or {}  # a CPU has none
+    return statistics.get("bytes_limit") or psutil.virtual_memory().total
 
 
 @contextmanager

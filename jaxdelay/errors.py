@@ -4,6 +4,7 @@ import difflib
 import math
 import operator
 from collections.abc import Iterable
+from typing import Any
 
 COUNT_LIMIT = 10**9
 
@@ -30,10 +31,10 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
         raise InputError(f"unknown {name} {value!r}{suggestion(value, choices)}; choose from {', '.join(choices)}")
 
 
-def check_count(name: str, value: object, least: int = 0, most: float = COUNT_LIMIT) -> int:
+def check_count(name: str, value: Any, least: int = 0, most: float = COUNT_LIMIT) -> int:
     """`value` as an int, if it is a whole number from `least` to `most`. An integer array of no axes will do."""
     try:
-        count = None if isinstance(value, bool) else operator.index(value)  # pyright: ignore[reportArgumentType]
+        count = None if isinstance(value, bool) else operator.index(value)
     except TypeError:
         count = None
     if count is None or count < least:
@@ -48,10 +49,10 @@ def check_seed(seed: object) -> int:
     return check_count("seed", seed, most=math.inf) % 2**63
 
 
-def check_positive(name: str, value: object) -> float:
+def check_positive(name: str, value: Any) -> float:
     """`value` as a float, if it is a finite number above zero."""
     try:
-        number = float(value)  # pyright: ignore[reportArgumentType]
+        number = float(value)
     except (TypeError, ValueError):
         number = math.nan
     if not 0 < number < math.inf:

@@ -12,12 +12,12 @@ from typing import Any, TextIO
 from jaxdelay.cli.interrupts import check_interrupt
 
 _LOG_SECONDS = 10.0
+_UNSEEN = ("Cc", "Cf", "Zl", "Zp")  # Unicode's controls, formats, and separators of lines and paragraphs
 
 
 def _printable(text: str, stream: TextIO) -> str:
     """Spell out control characters and what the stream cannot encode, so that no label can steer a terminal."""
-    hidden = ("Cc", "Cf", "Zl", "Zp")
-    text = "".join(c.encode("unicode_escape").decode() if unicodedata.category(c) in hidden else c for c in text)
+    text = "".join(c.encode("unicode_escape").decode() if unicodedata.category(c) in _UNSEEN else c for c in text)
     encoding = stream.encoding or "utf-8"
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
@@ -69,8 +69,9 @@ def _as_json(value: object) -> str:
     try:  # a million links hold no infinity, and need not be searched for one
         return json.dumps(value, allow_nan=False, default=_strict)
     except (ValueError, TypeError):
-        if isinstance(value, Mapping):
-            return "{" + ", ".join(f"{json.dumps(str(key))}: {_as_json(item)}" for key, item in value.items()) + "}"
+        if isinstance(value, Mapping):  # only the members that fail are searched
+            members = [f"{json.dumps(str(key))}: {_as_json(item)}" for key, item in value.items()]
+            return "{" + ", ".join(members) + "}"
         return json.dumps(_strict(value), allow_nan=False)
 
 
@@ -95,12 +96,20 @@ def progress(label: str) -> Iterator[Callable[[str, int, int], None]]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-    text, count = TextColumn("{task.description}", markup=False), TextColumn("{task.fields[count]}")
-    with Progress(text, BarColumn(), count, TimeElapsedColumn(), console=Console(stderr=True), transient=True) as bar:
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TextColumn("{task.fields[count]}"),
+        TimeElapsedColumn(),
+    )
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(label, total=None, count="")
-        yield lambda what, done, total: bar.update(
-            task, description=_printable(what, sys.stderr), completed=done, total=total, count=f"{done}/{total}"
-        )
+
+        def report(what: str, done: int, total: int) -> None:
+            description = _printable(what, sys.stderr)
+            bar.update(task, description=description, completed=done, total=total, count=f"{done}/{total}")
+
+        yield report
 
 
 def _log_lines(seconds: float) -> Callable[[str, int, int], None]:

@@ -7,11 +7,17 @@ import math
 from collections import Counter
 
 import jaxdelay as jd
-from jaxdelay.cli import console, options
-from jaxdelay.cli.console import percent
+from jaxdelay.cli import console
+from jaxdelay.cli.console import number, percent
+from jaxdelay.cli.wording import HARD_LIMIT, headline, link_count, name_of
 
 _MOST_ROWS = 40
 _MOST_REWEIGHTED = 10
+_WIDEST_GAP = 10  # past this, a bound says nothing worth printing
+_KEYS = (
+    *("verb", "method", "tau", "before", "after", "lower_bound", "gap", "hard_limit", "status"),
+    *("margin_before", "margin_after", "history", "notes"),
+)
 _ENDINGS = {
     "optimal": "Proven optimal.",
     "stationary": "No small change of the weights helps. The problem is not convex, so a better design may exist.",
@@ -31,36 +37,36 @@ def show(design: jd.Design, as_json: bool, has_k: bool) -> None:
     if as_json:
         console.print_json(_as_json(design))
         return
-    from jaxdelay.explain.model import describe
-
-    model, delay = describe(design.original, design.own_latency, design.agent), console.number(design.tau)
-    console.say(", ".join(filter(None, (options.headline(design.original), model, f"at delay {delay}"))))
+    console.say(headline(design.original, design.posed_model.describe(), f"at delay {number(design.tau)}"))
     if design.alternatives:
         _show_remedies(design)
     _show_changes(design)
-    console.say()
+    _show_outcome(design)
+    if design.status in _ENDINGS and not design.alternatives:
+        ending = _ENDINGS[design.status]
+        console.say()
+        console.say(ending if has_k else ending.replace("Stopped early", "Done"))
+
+
+def _show_outcome(design: jd.Design) -> None:
+    room_before = _room(design.margin_before, design.tau)
+    room_after = _room(design.margin_after, design.tau)
     rows = [
         ("rho_ss", _rho(design.before), _rho(design.after), _effect(design)),
         ("delay margin", design.margin_before, design.margin_after, "stable below this delay"),
-        ("room", _room(design.margin_before, design.tau), _room(design.margin_after, design.tau), _about_room(design)),
+        ("room", room_before, room_after, _about_room(design)),
     ]
     if design.cost is not None:
         rows.append(("cost", "", design.cost, "the total price of the new links"))
     if not design.alternatives:
-        gap = f"the result is at most {percent(round(design.gap, 12))} above the best possible"
-        rows.append(
-            ("lower bound", "", design.lower_bound, gap if design.gap < 10 else "too weak to judge the result by")
-        )
-    rows.append(("hard limit", "", design.hard_limit, "no network on these nodes does better at this delay"))
+        rows.append(("lower bound", "", design.lower_bound, _about_gap(design.gap)))
+    rows.append(("hard limit", "", design.hard_limit, HARD_LIMIT))
+    console.say()
     console.table(rows, ("", "before", "after", ""))
-    if design.status in _ENDINGS and not design.alternatives:
-        console.say()
-        console.say(_ENDINGS[design.status] if has_k else _ENDINGS[design.status].replace("Stopped early", "Done"))
 
 
 def _as_json(design: jd.Design) -> dict[str, object]:
-    keys = ("verb", "method", "tau", "before", "after", "lower_bound", "gap", "hard_limit", "status")
-    result = {key: getattr(design, key) for key in (*keys, "margin_before", "margin_after", "history", "notes")}
+    result = {key: getattr(design, key) for key in _KEYS}
     name = dict(zip(design.original.nodes, design.original.names, strict=True))
     result["changes"] = [
         {
@@ -87,8 +93,11 @@ def _show_remedies(best: jd.Design) -> None:
     console.say()
     rows = [("as it is", "", _rho(best.before), "", best.margin_before, _room(best.margin_before, best.tau), "")]
     for verb, design in best.alternatives.items():
-        summary = _summary(design) + (f" for {console.number(design.cost)}" if design.cost else "")
-        room, mark = _room(design.margin_after, design.tau), "<- best" * (verb == best.verb and bool(best.changes))
+        summary = _summary(design)
+        if design.cost:
+            summary += f" for {number(design.cost)}"
+        room = _room(design.margin_after, design.tau)
+        mark = "<- best" if verb == best.verb and best.changes else ""
         rows.append((verb, summary, _rho(design.after), _effect(design), design.margin_after, room, mark))
     console.table(rows, ("remedy", "", "rho_ss", "", "delay margin", "room", ""))
 
@@ -99,7 +108,8 @@ def _show_changes(design: jd.Design) -> None:
     if design.scale is not None or not design.changes:
         return
     shown = _show_weights(design) if design.verb == "reweight" else _show_steps(design)
-    if hidden := len(design.changes) - shown:
+    hidden = len(design.changes) - shown
+    if hidden:
         console.say(f"  and {hidden:,} more; --json lists them all")
 
 
@@ -111,23 +121,35 @@ def _show_weights(design: jd.Design) -> int:
 
 
 def _show_steps(design: jd.Design) -> int:
-    count, prices, priced = len(design.changes), _prices(design), design.prices is not None
+    count = len(design.changes)
+    prices = _prices(design)
     # A rewiring move is two changes, and the measure is known after both.
-    each, uneven = divmod(count, max(len(design.history) - 1, 1))
-    # A long list is thinned evenly, so that its last column still shows the whole curve.
-    stride = (each or 1) * math.ceil(count / _MOST_ROWS / (each or 1)) if count > _MOST_ROWS else 1
+    moves = max(len(design.history) - 1, 1)
+    per_move, left_over = divmod(count, moves)
     rows = []
-    for place in range(count, 0, -stride)[::-1]:
+    for place in _places_shown(count, max(per_move, 1)):
         change = design.changes[place - 1]
-        so_far = "" if uneven or place % each else _rho(design.history[place // each], 4)
-        price = [prices[place - 1] if change.after else ""] * priced
-        rows.append((place, change.action, *_ends(design, change), change.before or change.after, *price, so_far))
-    console.table(rows, ("", "", "source", "target", "weight", *["price"] * priced, "rho so far"))
+        row = [place, change.action, *_ends(design, change), change.before or change.after]
+        if design.prices is not None:
+            row.append(prices[place - 1] if change.after else "")
+        ends_a_move = not left_over and place % per_move == 0
+        row.append(_rho(design.history[place // per_move], digits=4) if ends_a_move else "")
+        rows.append(row)
+    price = [] if design.prices is None else ["price"]
+    console.table(rows, ("", "", "source", "target", "weight", *price, "rho so far"))
     return len(rows)
 
 
-def _ends(design: jd.Design, change: jd.Change) -> list[str]:
-    return [design.original.names[design.original.index(node)] for node in (change.source, change.target)]
+def _places_shown(count: int, per_move: int) -> range:
+    """Counted from 1. A long list is thinned evenly, so that its last column still shows the whole curve."""
+    stride = 1
+    if count > _MOST_ROWS:
+        stride = per_move * math.ceil(count / _MOST_ROWS / per_move)
+    return range(count, 0, -stride)[::-1]
+
+
+def _ends(design: jd.Design, change: jd.Change) -> tuple[str, str]:
+    return name_of(design.original, change.source), name_of(design.original, change.target)
 
 
 def _prices(design: jd.Design) -> list[float] | list[None]:
@@ -136,14 +158,24 @@ def _prices(design: jd.Design) -> list[float] | list[None]:
 
 def _summary(design: jd.Design) -> str:
     if design.scale is not None:
-        return f"multiply every weight by {console.number(design.scale)}"
+        return f"multiply every weight by {number(design.scale)}"
     done = Counter(change.action for change in design.changes)
-    counts = [(action, done[action]) for action in ("add", "remove", "reweight")]
-    return ", ".join(f"{action} {count} link{'s' * (count > 1)}" for action, count in counts if count) or "no change"
+    parts = [f"{action} {link_count(done[action])}" for action in ("add", "remove", "reweight") if done[action]]
+    return ", ".join(parts) or "no change"
 
 
 def _room(margin: float, tau: float) -> str:
-    return "none" if margin <= tau else percent(margin / tau - 1) if tau and margin < math.inf else "unlimited"
+    if margin <= tau:
+        return "none"
+    if tau == 0 or margin == math.inf:
+        return "unlimited"
+    return percent(margin / tau - 1)
+
+
+def _about_gap(gap: float) -> str:
+    if gap < _WIDEST_GAP:
+        return f"the result is at most {percent(round(gap, 12))} above the best possible"
+    return "too weak to judge the result by"
 
 
 def _about_room(design: jd.Design) -> str:
@@ -157,6 +189,9 @@ def _rho(value: float, digits: int = 6) -> str:
 
 def _effect(design: jd.Design) -> str:
     if design.before == math.inf:
-        return "now stable" * (design.after < math.inf)
+        return "now stable" if design.after < math.inf else ""
     change = design.after / design.before - 1
-    return f"{percent(abs(change))} {'higher' if change > 0 else 'lower'}" if change else "unchanged"
+    if change == 0:
+        return "unchanged"
+    direction = "higher" if change > 0 else "lower"
+    return f"{percent(abs(change))} {direction}"

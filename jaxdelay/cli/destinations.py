@@ -8,12 +8,24 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 from jaxdelay.cli import console
 from jaxdelay.cli.interrupts import check_interrupt
 from jaxdelay.errors import InputError
 
 _WRITTEN = ("out", "node_table", "link_table", "plot")
+_NOT_FILES = ("command",)
+_STDIN = 0
+_STDOUT = 1
+
+
+class _Use(NamedTuple):
+    """A file that the command reads or writes, the argument that names it, and what a message calls it."""
+
+    identity: Hashable
+    argument: str
+    description: str
 
 
 def check_destinations(args: argparse.Namespace) -> None:
@@ -21,20 +33,23 @@ def check_destinations(args: argparse.Namespace) -> None:
 
     Any other argument that names a file counts as an input. Only a designed network may replace the one it came from.
     """
-    written = {name: path for name in _WRITTEN if (path := getattr(args, name, None))}
+    written = {name: path for name, path in vars(args).items() if name in _WRITTEN and path}
     for name, path in written.items():
         _check_kind(name, path)
     taken = list(_inputs(args))
-    if (printed := _stream_identity(1)) is not None:
-        if any(identity == printed for identity, *_ in taken):
+    printed = _stream_identity(_STDOUT)
+    if printed is not None:
+        if any(use.identity == printed for use in taken):
             raise InputError("standard output goes to a file that this command reads; send it elsewhere")
-        taken.append((printed, "", "where standard output goes"))
+        taken.append(_Use(printed, "", "where standard output goes"))
     for name, path in written.items():
-        own, flag = _identity(path), f"--{name.replace('_', '-')}"
-        for identity, other, what in taken:
-            if identity == own and (name, other) != ("out", "network"):
-                raise InputError(f"{flag} {path} is the same file as {what}; write to another file")
-        taken.append((own, name, f"{flag} {path}"))
+        flag = "--" + name.replace("_", "-")
+        new = _Use(_identity(path), name, f"{flag} {path}")
+        for use in taken:
+            replaces_its_start = name == "out" and use.argument == "network"
+            if use.identity == new.identity and not replaces_its_start:
+                raise InputError(f"{new.description} is the same file as {use.description}; write to another file")
+        taken.append(new)
 
 
 def write_files(*files: tuple[str | None, Callable[[str], object]]) -> None:
@@ -92,14 +107,17 @@ def _check_kind(name: str, path: str) -> None:
         raise InputError(f"cannot write {path}: it is a folder or a device; give the name of a file")
 
 
-def _inputs(args: argparse.Namespace) -> Iterator[tuple[Hashable, str, str]]:
-    """The identity of each file that is read, the name of its argument, and what to call it."""
+def _inputs(args: argparse.Namespace) -> Iterator[_Use]:
+    """Each file that is read."""
     for name, value in vars(args).items():
-        for word in value if isinstance(value, list) else [value]:
+        if name in _WRITTEN or name in _NOT_FILES:
+            continue
+        words = value if isinstance(value, list) else [value]
+        for word in words:
             if word == "-":
-                yield _stream_identity(0), name, "standard input"
-            elif name not in _WRITTEN and isinstance(word, str) and os.path.isfile(word):  # noqa: PTH113
-                yield _identity(word), name, f"the input {word}"
+                yield _Use(_stream_identity(_STDIN), name, "standard input")
+            elif isinstance(word, str) and os.path.isfile(word):  # noqa: PTH113 (never raises)
+                yield _Use(_identity(word), name, f"the input {word}")
 
 
 def _identity(path: str) -> Hashable:
@@ -107,7 +125,8 @@ def _identity(path: str) -> Hashable:
     target = Path(os.path.realpath(path))
     if not target.exists():
         folds_case = sys.platform in ("darwin", "win32")
-        return _identity(str(target.parent)), target.name.casefold() if folds_case else target.name
+        name = target.name.casefold() if folds_case else target.name
+        return _identity(str(target.parent)), name
     found = target.stat()
     return (found.st_dev, found.st_ino) if found.st_ino else target
 

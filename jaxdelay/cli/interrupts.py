@@ -24,7 +24,8 @@ def interruptible() -> Iterator[None]:
     if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield  # the caller has its own plans for the signal
         return
-    report, retries = sys.unraisablehook, []
+    report = sys.unraisablehook
+    retries: list[threading.Timer] = []
 
     def on_signal(*_: object) -> None:
         _pressed.set()
@@ -32,10 +33,12 @@ def interruptible() -> Iterator[None]:
 
     def on_unraisable(event: "sys.UnraisableHookArgs") -> None:
         # Python drops what is raised in a finaliser or in a callback of the collector, and JAX has one of those.
-        if event.exc_type is not KeyboardInterrupt:
-            return report(event)
-        retries.append(threading.Timer(_RETRY_SECONDS, _thread.interrupt_main))
-        return retries[-1].start()
+        if event.exc_type is KeyboardInterrupt:
+            retry = threading.Timer(_RETRY_SECONDS, _thread.interrupt_main)
+            retries.append(retry)
+            retry.start()
+        else:
+            report(event)
 
     signal.signal(signal.SIGINT, on_signal)
     sys.unraisablehook = on_unraisable

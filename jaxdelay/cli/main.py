@@ -17,9 +17,11 @@ from jaxdelay.cli.commands import analyze, compare, design, info, simulate, swee
 from jaxdelay.cli.destinations import check_destinations
 from jaxdelay.cli.interrupts import interruptible
 from jaxdelay.errors import InputError
+from jaxdelay.sweep.settings.table import SETTINGS
 
-BAD_INPUT, INTERRUPTED = 2, 130
-_WITH_UNITS = ("--tau", "--headroom", "--link-latency", "--second-order")
+BAD_INPUT = 2
+INTERRUPTED = 130
+_WITH_UNITS = ("--tau", *(setting.flag.name for setting in SETTINGS.values() if setting.flag.has_unit))
 
 
 class _Parser(argparse.ArgumentParser):

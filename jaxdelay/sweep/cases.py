@@ -6,33 +6,25 @@ from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-from jaxtyping import Float
-
 from jaxdelay.errors import InputError
-from jaxdelay.measure.outputs import group_output, node_output, pair_output
-from jaxdelay.network import Network
+from jaxdelay.measure.model import Model
 from jaxdelay.network.delay import Delay
-from jaxdelay.sweep.config.methods import as_agent
+from jaxdelay.sweep.config.methods import ANALYZE
 from jaxdelay.sweep.config.schema import Config
 from jaxdelay.sweep.config.values import check_cases
-from jaxdelay.sweep.keywords import keywords_of, names_a_file
+from jaxdelay.sweep.settings.lookup import keywords_of, only
+from jaxdelay.sweep.settings.setting import Scope
+from jaxdelay.sweep.settings.table import SETTINGS
 from jaxdelay.sweep.sources import InputFile, Source, canonical, find_sources
 
 T = TypeVar("T")
-_BUILDERS = {"observe": node_output, "pairs": pair_output, "groups": group_output}
 
 
 class View(NamedTuple):
-    """An output, in terms that apply to any network."""
+    """An output, in terms that apply to any network. With nothing `seen`, it is every deviation from the average."""
 
     name: str
     seen: dict[str, Any]
-
-    def matrix(self, network: Network) -> Float[np.ndarray, "outputs n"] | None:
-        """C, or None for every node's deviation from the average."""
-        rows = [_BUILDERS[kind](network, nodes) for kind, nodes in self.seen.items()]
-        return np.vstack(rows) if rows else None
 
 
 class Method(NamedTuple):
@@ -45,13 +37,11 @@ class Method(NamedTuple):
     @property
     def designs(self) -> bool:
         """Whether it changes the network."""
-        return self.verb != "analyze"
+        return self.verb != ANALYZE
 
-    @property
-    def model(self) -> dict[str, Any]:
-        """The keywords of `System` that it sets."""
-        model = {name: value for name, value in self.settings.items() if name in ("own_latency", "agent", "evaluator")}
-        return model | ({"agent": as_agent(model["agent"])} if "agent" in model else {})
+    def with_paths(self) -> dict[str, Any]:
+        """The settings, with the place of each file for its name."""
+        return self.settings | {name: file.path for name, file in self.files.items()}
 
 
 @dataclass(frozen=True)
@@ -72,15 +62,16 @@ class Series:
 
     @cached_property
     def _keywords(self) -> dict[str, Any] | InputError:
-        verb, settings, files = self.method
-        paths = {name: file.path for name, file in files.items()}
         try:
-            keywords = keywords_of(verb, settings | paths, self.source.network(), self.source.options)
-            for file in files.values():
+            keywords = self._keywords_of(self.method.with_paths())
+            for file in self.method.files.values():
                 file.check_unchanged()
         except InputError as error:
             return error
         return keywords
+
+    def _keywords_of(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        return keywords_of(self.method.verb, settings, self.source.network(), self.source.options)
 
     def read_files(self) -> None:
         """Read now what the settings name, so that no worker has to."""
@@ -91,7 +82,18 @@ class Series:
         """The verb's keywords for this network, or the error that making them gave."""
         if isinstance(self._keywords, InputError):
             raise InputError(str(self._keywords))
-        return {**self._keywords, **self.method.model, "output": self.view.matrix(self.source.network())}
+        # The output is made afresh, since it is large and needs no file.
+        return self._keywords | self._keywords_of(self.view.seen)
+
+    def model(self) -> Model:
+        """What a series that designs nothing measures. All its settings are the model's."""
+        return Model.of(self.source.network(), self.precision, **self.keywords())
+
+    def model_without_signals(self) -> Model:
+        """All that decides the margin. It can be had though the output or the noise does not suit the network."""
+        settings = only(self.method.with_paths(), Scope.MODEL)
+        dynamics = {name: value for name, value in settings.items() if SETTINGS[name].keyword != "noise"}
+        return Model.of(self.source.network(), self.precision, **self._keywords_of(dynamics))
 
 
 @dataclass(frozen=True)
@@ -113,23 +115,18 @@ class Cases:
                 sources += find_sources(entry, base, is_result)
             except InputError as error:
                 raise InputError(f"networks.{position}: {error}") from None
-        views = _distinct([View(output.name or in_words(output.seen()), output.seen()) for output in config.outputs])
-        names = [view.name for view in views]
-        if repeated := next((name for name in names if names.count(name) > 1), None):
-            raise InputError(f"two outputs are named {repeated!r}, so their rows would look alike; rename one")
-        methods, file_named = [], cache(partial(InputFile.of, base=base))
-        for entry in config.methods:
-            for settings in entry.expanded():
-                files = {name: file_named(value) for name, value in settings.items() if names_a_file(name, value)}
-                methods.append(Method(entry.verb, settings, files))
+        views = _views_of(config)
+        methods = _methods_of(config, base)
         delays = dict.fromkeys(delay for entry in config.delays for delay in entry.expanded())
-        check_cases(sum(len(source.seeds) for source in sources), len(views) * len(methods), len(delays))
+        networks = sum(len(source.seeds) for source in sources)
+        check_cases(networks, len(views) * len(methods), len(delays))
         return cls(sources, views, _distinct(methods), tuple(delays), config.precision)
 
     def files(self) -> list[InputFile]:
         """All that the sweep reads."""
-        of_methods = (file for method in self.methods for file in method.files.values())
-        return list(dict.fromkeys([*(source.file for source in self.sources if source.file), *of_methods]))
+        of_networks = [source.file for source in self.sources if source.file]
+        of_methods = [file for method in self.methods for file in method.files.values()]
+        return list(dict.fromkeys(of_networks + of_methods))
 
     def __len__(self) -> int:
         networks = sum(len(source.seeds) for source in self.sources)
@@ -143,6 +140,25 @@ class Cases:
                 for view in self.views
                 for method in self.methods
             ]
+
+
+def _views_of(config: Config) -> list[View]:
+    views = _distinct([View(output.name or in_words(output.seen()), output.seen()) for output in config.outputs])
+    names = [view.name for view in views]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"two outputs are named {name!r}, so their rows would look alike; rename one")
+    return views
+
+
+def _methods_of(config: Config, base: Path) -> list[Method]:
+    file_named = cache(partial(InputFile.of, base=base))  # each file is hashed once
+    methods = []
+    for entry in config.methods:
+        for settings in entry.expanded():
+            files = {name: file_named(value) for name, value in settings.items() if SETTINGS[name].names_a_file(value)}
+            methods.append(Method(entry.verb, settings, files))
+    return methods
 
 
 def in_words(settings: Mapping[str, object]) -> str:

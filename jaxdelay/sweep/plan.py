@@ -6,16 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdelay.measure.padding import padded_nodes
-from jaxdelay.sweep.cases import Cases
+from jaxdelay.sweep.cases import Cases, Series
 from jaxdelay.sweep.config.schema import Config
 from jaxdelay.sweep.folder import Folder
 from jaxdelay.sweep.kernel import DELAY_BLOCK, is_stackable, rounded_up
+from jaxdelay.sweep.settings.table import SETTINGS, VERBS
 from jaxdelay.sweep.tasks import DesignTask, LoneTask, Pending, StackTask, Task
 
 _MOST_WAITING = 20_000  # networks in batches that are not full yet
 _WORKING_MATRICES = 6  # the Laplacian, its eigenvectors, the solver's workspace, and the links of a dense network
 _DESIGN_MATRICES = 30
 _MOST_SLOW_DESIGNS = 16  # a task is what a kill loses, and what one worker takes
+_QUICK_METHODS = ("greedy", "sensitivity")
 
 
 def pending_cases(cases: Cases, folder: Folder) -> Iterator[list[Pending]]:
@@ -24,7 +26,9 @@ def pending_cases(cases: Cases, folder: Folder) -> Iterator[list[Pending]]:
         pending = []
         for series in all_series:
             done = {delay for record in folder.finished(series) for delay in record.delays}
-            if delays := tuple(delay for delay in cases.delays if delay not in done) if done else cases.delays:
+            # An untouched series shares the one tuple of delays, which may be long.
+            delays = tuple(delay for delay in cases.delays if delay not in done) if done else cases.delays
+            if delays:
                 pending.append(Pending(series, delays))
         if pending:
             yield pending
@@ -42,14 +46,16 @@ class _Kind(NamedTuple):
 def make_tasks(networks: Iterable[list[Pending]], config: Config) -> Iterator[Task]:
     """A task for each batch of networks that are treated alike, and one for each case that needs its own."""
     batches: dict[_Kind, list[list[Pending]]] = {}
-    filled, waiting = set(), 0
+    filled: set[_Kind] = set()
+    waiting = 0
 
     def close(kind: _Kind) -> Task:
         nonlocal waiting
         batch = batches.pop(kind)
         waiting -= len(batch)
         # The last batch takes the shape of the full ones, and a lone one the next power of two: few shapes compile.
-        slots = kind.capacity if kind in filled else min(kind.capacity, 1 << (len(batch) - 1).bit_length())
+        power_of_two = 2 ** (len(batch) - 1).bit_length()
+        slots = kind.capacity if kind in filled else min(kind.capacity, power_of_two)
         return DesignTask([item for (item,) in batch], slots) if kind.designs else StackTask(batch, slots)
 
     for pending in networks:
@@ -69,33 +75,45 @@ def make_tasks(networks: Iterable[list[Pending]], config: Config) -> Iterator[Ta
 
 def _members(pending: list[Pending], config: Config) -> Iterator[tuple[_Kind | None, list[Pending]]]:
     """One network's cases in the pieces that join batches, with the kind of each. A piece of no kind runs alone."""
-    nodes, plain = pending[0].series.source.outline()
-    size, stacked = padded_nodes(nodes), []
-    for series, delays in pending:
-        verb, settings, _ = series.method
-        is_small = is_stackable(nodes, plain, settings)
+    outline = pending[0].series.source.outline()
+    size = padded_nodes(outline.nodes)
+    stacked = []
+    for item in pending:
+        series = item.series
+        joins_a_batch = is_stackable(outline, series.method.settings)
         if series.method.designs:
-            is_quick = verb in ("rescale", "rewire") or settings.get("method") in ("greedy", "sensitivity")
-            most = config.batch_size if is_quick else min(config.batch_size, _MOST_SLOW_DESIGNS)
-            capacity = _capacity(8 * _DESIGN_MATRICES * size**2, most, config)
-            kind = _Kind(True, size, capacity, repr((series.view.seen, verb, settings))) if is_small else None
-            yield from ((kind, [Pending(series, (delay,))]) for delay in delays)
-        elif is_small:
-            stacked.append(Pending(series, delays))
+            kind = _kind_of_design(series, size, config) if joins_a_batch else None
+            for delay in item.delays:
+                yield kind, [Pending(series, (delay,))]
+        elif joins_a_batch:
+            stacked.append(item)
         else:
-            yield None, [Pending(series, delays)]
+            yield None, [item]
     if stacked:
-        work = tuple((repr((series.view.seen, series.method.settings)), delays) for series, delays in stacked)
-        numbers = _WORKING_MATRICES * size**2 + sum(_numbers_of(item, size) for item in stacked)
-        capacity = _capacity(np.dtype(config.precision).itemsize * numbers, config.batch_size, config)
-        yield _Kind(False, size, capacity, work), stacked
+        yield _kind_of_stack(stacked, size, config), stacked
+
+
+def _kind_of_design(series: Series, size: int, config: Config) -> _Kind:
+    verb, settings, _ = series.method
+    is_quick = VERBS[verb].is_quick or settings.get("method") in _QUICK_METHODS
+    most = config.batch_size if is_quick else min(config.batch_size, _MOST_SLOW_DESIGNS)
+    capacity = _capacity(8 * _DESIGN_MATRICES * size**2, most, config)
+    return _Kind(designs=True, nodes=size, capacity=capacity, work=repr((series.view.seen, verb, settings)))
+
+
+def _kind_of_stack(pending: list[Pending], size: int, config: Config) -> _Kind:
+    work = tuple((repr((series.view.seen, series.method.settings)), delays) for series, delays in pending)
+    numbers = _WORKING_MATRICES * size**2 + sum(_numbers_of(item, size) for item in pending)
+    capacity = _capacity(np.dtype(config.precision).itemsize * numbers, config.batch_size, config)
+    return _Kind(designs=False, nodes=size, capacity=capacity, work=work)
 
 
 def _numbers_of(item: Pending, size: int) -> int:
     """What measuring one series adds. With both an output and noise, each delay has a covariance of its own."""
-    seen, noisy = bool(item.series.view.seen), any(name.startswith("noise") for name in item.series.method.settings)
-    each_delay = 3 * size**2 if seen and noisy else 2 * size
-    return 3 * size**2 * (seen + noisy) + each_delay * rounded_up(len(item.delays), DELAY_BLOCK)
+    has_output = bool(item.series.view.seen)
+    has_noise = any(SETTINGS[name].keyword == "noise" for name in item.series.method.settings)
+    each_delay = 3 * size**2 if has_output and has_noise else 2 * size
+    return 3 * size**2 * (has_output + has_noise) + each_delay * rounded_up(len(item.delays), DELAY_BLOCK)
 
 
 def _capacity(bytes_each: int, most: int, config: Config) -> int:

@@ -15,10 +15,10 @@ from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
 from jaxdelay.io.detection import format_named
 from jaxdelay.io.reading import read_network
+from jaxdelay.measure.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.rules import Rules
 from jaxdelay.sweep.config.schema import Networks
-from jaxdelay.sweep.kernel import is_plain
 
 _MOST_FILES_DRAWN_APART = 8
 
@@ -47,6 +47,18 @@ class InputFile(NamedTuple):
             raise InputError(f"{self.name} changed while the sweep ran; run the sweep again")
 
 
+class Outline(NamedTuple):
+    """What planning needs to know of a network. It is the same for every seed of a family."""
+
+    nodes: int
+    has_modes: bool
+
+    @classmethod
+    def of(cls, network: Network) -> "Outline":
+        """That of this network, with the paper's agents."""
+        return cls(network.n, Model(network).has_modes)
+
+
 @dataclass(frozen=True)
 class Source:
     """One network, made when first needed. Once made, it travels to a worker with this object.
@@ -59,7 +71,7 @@ class Source:
     options: dict[str, Any]
     seed: int | None = None
     seeds: Sequence[int | None] = field(default=(None,), repr=False)
-    known_outline: tuple[int, bool] | None = None
+    known_outline: Outline | None = None
     file: InputFile | None = None
 
     def members(self) -> Iterator["Source"]:
@@ -89,14 +101,13 @@ class Source:
             raise InputError(str(self._outcome))
         return self._outcome
 
-    def outline(self) -> tuple[int, bool]:
-        """The number of nodes, and whether the network is plain. For a file this reads it, so no worker has to."""
-        # What cannot be read joins the smallest networks, to be reported.
-        return self.known_outline or (_outline(self._outcome) if isinstance(self._outcome, Network) else (0, True))
-
-
-def _outline(network: Network) -> tuple[int, bool]:
-    return network.n, is_plain(network)
+    def outline(self) -> Outline:
+        """For a file this reads it, so no worker has to."""
+        if self.known_outline is not None:
+            return self.known_outline
+        if isinstance(self._outcome, InputError):  # it joins the smallest networks, to be reported
+            return Outline(nodes=0, has_modes=True)
+        return Outline.of(self._outcome)
 
 
 def find_sources(entry: Networks, base: Path, is_result: Callable[[Path], bool]) -> list[Source]:
@@ -127,14 +138,15 @@ def _at_each_size(entry: Networks) -> list[str]:
         return [name + colon + parameters]
     if "n" not in parameters:
         raise InputError(f"{entry.source} has no N for the sizes to replace; write it like ring:N or gnm:N,3N")
-    return [
-        name + colon + re.sub(r"(\d{0,9})n", lambda found, n=n: str(int(found[1] or 1) * n), parameters)
-        for n in entry.sizes
-    ]
+    return [name + colon + _with_size(parameters, size) for size in entry.sizes]
+
+
+def _with_size(parameters: str, size: int) -> str:
+    return re.sub(r"(\d{0,9})n", lambda multiple: str(int(multiple[1] or 1) * size), parameters)
 
 
 def _builtin(text: str, seeds: int | list[int] | None, options: dict[str, Any]) -> Source:
-    outline = _outline(read_network(builtin_network(text), **options))
+    outline = Outline.of(read_network(builtin_network(text), **options))
     if seeds is None:
         return Source(text, text, options, known_outline=outline)
     try:
@@ -153,7 +165,8 @@ def _matching_files(pattern: str, base: Path, is_result: Callable[[Path], bool])
     if os.path.isdir(base / expanded):  # noqa: PTH112
         raise InputError(f"{pattern!r} is a folder; name its files, like {str(Path(pattern, '*.csv'))!r}")
     found = glob.glob(expanded, root_dir=base, recursive=True)  # noqa: PTH207 (takes absolute patterns too)
-    if names := sorted(name for name in found if (base / name).is_file() and not is_result(base / name)):
+    names = sorted(name for name in found if (base / name).is_file() and not is_result(base / name))
+    if names:
         return names
     folder = glob.escape(str(Path(expanded).parent))
     nearby = [str(Path(name)) for name in glob.glob(f"{folder}/*", root_dir=base)]  # noqa: PTH207
@@ -169,6 +182,5 @@ def _sha256(path: Path) -> str:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"cannot read {path}: {getattr(error, 'strerror', error)}; fix that or leave the file out"
-        ) from None
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"cannot read {path}: {cause}; fix that or leave the file out") from None

@@ -1,4 +1,3 @@
-import inspect
 import json
 from pathlib import Path
 
@@ -8,8 +7,6 @@ import pytest
 
 import jaxdelay as jd
 from jaxdelay.sweep.config.loading import load_config, parse_override
-from jaxdelay.sweep.config.methods import VERBS, Methods, settings_of
-from jaxdelay.sweep.keywords import METHODS
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 MANY_DELAYS = {"start": 0, "stop": 1, "count": 50_000}
@@ -143,15 +140,6 @@ def test_the_shipped_configs_are_valid(cli, out, name, cases):
     code, printed, _ = cli("sweep", CONFIGS / f"{name}.toml", "-o", out, "--dry-run", "--json")
     assert (code, json.loads(printed)["cases"], json.loads(printed)["new"]) == (0, cases, cases)
     assert not out.exists()
-
-
-def test_a_config_has_every_keyword_and_method_of_every_verb():
-    assert {name for verb in VERBS for name in settings_of(verb)} == set(Methods.model_fields) - {"verb"}
-    assert set(settings_of("analyze")) - {"noise_attribute"} <= set(inspect.signature(jd.analyze).parameters)
-    for verb, methods in METHODS.items():
-        with pytest.raises(jd.InputError) as refusal:
-            getattr(jd, verb)(jd.read_network("ring:6"), 0, method="?", **{"k": 1} if verb != "reweight" else {})
-        assert set(str(refusal.value).rpartition("choose from ")[2].split(", ")) == set(methods)
 
 
 def test_python_values_mean_what_their_toml_does():

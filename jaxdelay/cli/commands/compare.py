@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import argparse
 import itertools
-from collections import Counter
+import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import Any
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options
 from jaxdelay.cli.destinations import write_files
 from jaxdelay.errors import InputError
 
-if TYPE_CHECKING:
-    from jaxdelay.measure.inputs import ByNode
-
 _CROSSOVERS_SHOWN = 12
+_BY_NETWORK = ("output", "noise")  # the keywords of which `compare` takes one to each network
 
 
 def register(commands: options.Commands) -> None:
@@ -29,20 +28,17 @@ def register(commands: options.Commands) -> None:
 def _run(args: argparse.Namespace) -> None:
     if len(args.networks) < 2:
         raise InputError("compare needs two or more networks; for one, use 'jaxdelay analyze'")
-    uses = Counter(args.networks)
-    networks = {
-        source if uses[source] == 1 else f"{source} ({place})": options.load_network(source, args)
-        for place, source in enumerate(args.networks, 1)
-    }
-    models = {name: _load_model(name, network, args) for name, network in networks.items()}
-    output, noise = ({name: model[key] for name, model in models.items()} for key in ("output", "noise"))
-    if len({network.n for network in networks.values()}) > 1 and not (args.observe or args.pair or args.group):
+    networks = {}
+    for place, source in enumerate(args.networks, 1):
+        name = source if args.networks.count(source) == 1 else f"{source} ({place})"
+        networks[name] = options.load_network(source, args)
+    keywords = _keywords(networks, args)
+    sizes = {network.n for network in networks.values()}
+    if len(sizes) > 1 and "output" not in keywords:
         console.note("the networks differ in size, and rho_ss is a sum over nodes, so smaller ones are favoured")
     with options.computing(args):
-        comparison = jd.compare(
-            networks, output=output, noise=noise, precision=args.precision, **options.model_keywords(args)
-        )
-    write_files((args.plot, lambda path: _draw(comparison, path)))
+        comparison = jd.compare(networks, precision=args.precision, **keywords)
+    write_files((args.plot, partial(_draw, comparison)))
     if args.json:
         console.print_json(_as_json(comparison))
     else:
@@ -55,20 +51,34 @@ def _draw(comparison: jd.Comparison, path: str) -> None:
     jd.plot.save_figure(comparison_figure(comparison), path)
 
 
-def _load_model(name: str, network: jd.Network, args: argparse.Namespace) -> Mapping[str, ByNode | None]:
-    try:
-        return options.load_model(network, args)
-    except InputError as error:
-        raise InputError(f"in {name}: {error}") from None
+def _keywords(networks: Mapping[str, jd.Network], args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of the model, for all the networks at once."""
+    import numpy as np
+
+    keywords: dict[str, Any] = {}
+    for name, network in networks.items():
+        try:
+            own = options.model_keywords(network, args)
+        except InputError as error:
+            raise InputError(f"in {name}: {error}") from None
+        for keyword, value in own.items():
+            if keyword in _BY_NETWORK:
+                keywords.setdefault(keyword, {})[name] = value
+            elif keyword not in keywords:
+                keywords[keyword] = value
+            elif not np.array_equal(keywords[keyword], value):
+                raise InputError(f"compare takes one {keyword} for all networks, and {name} has another; make it alike")
+    return keywords
 
 
 def _proven(comparison: jd.Comparison) -> list[tuple[str, str, float, float]]:
     """The paper's sufficient interval for each pair that has one."""
-    return [
-        (worse, better, *interval)
-        for worse, better in itertools.permutations(comparison.networks, 2)
-        if (interval := comparison.sufficient_interval(worse, better))
-    ]
+    proven = []
+    for worse, better in itertools.permutations(comparison.networks, 2):
+        interval = comparison.sufficient_interval(worse, better)
+        if interval:
+            proven.append((worse, better, *interval))
+    return proven
 
 
 def _as_json(comparison: jd.Comparison) -> dict[str, object]:
@@ -104,11 +114,12 @@ def _show(comparison: jd.Comparison) -> None:
     console.say()
     console.say("The quietest at each delay:")
     winners = [(start, end, " = ".join(names)) for start, end, names in comparison.intervals]
-    console.table([*winners, (winners[-1][1] if winners else 0.0, "", "none is stable")], ("from", "to", "network"))
+    last_margin = winners[-1][1] if winners else 0.0
+    console.table([*winners, (last_margin, "", "none is stable")], ("from", "to", "network"))
     console.say()
-    if crossovers := comparison.crossovers:
+    if comparison.crossovers:
         console.say("Crossovers, where two networks change places:")
-        rows = [(tau, rho if rho < float("inf") else "at margin", *names) for tau, rho, *names in crossovers]
+        rows = [(tau, rho if rho < math.inf else "at margin", *names) for tau, rho, *names in comparison.crossovers]
         console.table(rows[:_CROSSOVERS_SHOWN], ("delay", "rho_ss", "quieter before", "quieter after"))
         if len(rows) > _CROSSOVERS_SHOWN:
             console.say(f"  and {len(rows) - _CROSSOVERS_SHOWN} more, which --json lists")

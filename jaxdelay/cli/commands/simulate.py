@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import argparse
 import math
+from functools import partial
 from typing import TYPE_CHECKING
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options
 from jaxdelay.cli.destinations import write_files
+from jaxdelay.cli.flags import given_settings
 from jaxdelay.errors import InputError
 
 if TYPE_CHECKING:
@@ -24,7 +26,8 @@ def register(commands: options.Commands) -> None:
     """Add the command."""
     parser = options.add_command(commands, "simulate", "run the noisy network, and check the closed form", _run)
     options.add_network_and_delay(parser)
-    add, positive = parser.add_argument_group("the run").add_argument, options.positive_number
+    add = parser.add_argument_group("the run").add_argument
+    positive = options.positive_number
     add("--horizon", type=positive, metavar="TIME", help="how long each path runs; default: until the error is met")
     add("--error", type=positive, default=0.008, metavar="SHARE", help="the standard error to aim at; default: 0.008")
     add("--paths", type=options.whole_number, metavar="N", help="default: 64, and fewer on large networks")
@@ -32,28 +35,33 @@ def register(commands: options.Commands) -> None:
     add("--seed", type=options.whole_number, default=0, metavar="N", help="default: 0")
     add("--initial", metavar="STATE", help="'random', or a table of each node's value at time zero; default: zero")
     add("--no-noise", action="store_true", help="watch the initial state alone, which is then random by default")
-    options.add_shared_options(parser, evaluator=False)
+    options.add_shared_options(parser, without=["evaluator"])
 
 
 def _run(args: argparse.Namespace) -> None:
-    if args.no_noise and (args.noise or args.noise_attribute):
+    if args.no_noise and given_settings(args).keys() & {"noise", "noise_attribute"}:
         raise InputError("--no-noise contradicts the noise levels given; leave one of them out")
     network = options.load_network(args.network, args)
-    model = options.load_model(network, args)
-    initial = _initial(args.initial or ("random" if args.no_noise else None), network, args.seed)
+    keywords = options.model_keywords(network, args)
+    if args.no_noise:
+        keywords["noise"] = 0.0
+    initial = _initial(network, args)
     with options.computing(args), console.progress("simulating") as report:
         simulation = jd.simulate(
             network,
             args.tau,
-            output=model["output"],
-            noise=0.0 if args.no_noise else model["noise"],
             initial=initial,
+            horizon=args.horizon,
+            paths=args.paths,
+            step=args.step,
+            error=args.error,
             keep=1 if args.plot else 0,
+            seed=args.seed,
+            precision=args.precision,
             progress=report,
-            **options.model_keywords(args),
-            **{key: getattr(args, key) for key in ("horizon", "error", "paths", "step", "seed", "precision")},
+            **keywords,
         )
-    write_files((args.plot, lambda path: _draw(simulation, path)))
+    write_files((args.plot, partial(_draw, simulation)))
     if args.json:
         console.print_json({key: getattr(simulation, key) for key in _KEYS} | {"seed": args.seed})
     else:
@@ -66,14 +74,16 @@ def _draw(simulation: jd.Simulation, path: str) -> None:
     jd.plot.save_figure(simulation_figure(simulation), path)
 
 
-def _initial(source: str | None, network: jd.Network, seed: int) -> np.ndarray | None:
+def _initial(network: jd.Network, args: argparse.Namespace) -> np.ndarray | None:
     import numpy as np
 
     from jaxdelay.io.reading import read_node_values
 
-    if source == "random":
-        return np.random.default_rng(seed).normal(size=network.n)
-    return None if source is None else read_node_values(source, network, signed=True)
+    if args.initial and args.initial != "random":
+        return read_node_values(args.initial, network, signed=True)
+    if args.initial or args.no_noise:
+        return np.random.default_rng(args.seed).normal(size=network.n)
+    return None
 
 
 def _show(run: jd.Simulation) -> None:
@@ -82,25 +92,38 @@ def _show(run: jd.Simulation) -> None:
         f"{run.network.name or 'The network'} at tau = {console.number(run.tau)}: "
         f"{paths} to time {run.horizon:.4g}, in {run.steps:,} steps of {run.step:.3g}"
     )
-    spread = ("final spread", float(run.final[0].max() - run.final[0].min()), "highest node less lowest, on one path")
-    rate = ("settling rate", "dies like exp(-rate t)") if run.stable else ("growth rate", "grows like exp(rate t)")
-    rates = [] if run.settling_rate is None else [(rate[0], abs(run.settling_rate), f"disagreement {rate[1]}")]
     if not run.stable:
-        console.table([*rates, spread])
+        _show_transient(run)
         console.say("The network is unstable at this delay, so it has no steady variance; 'jaxdelay improve' mends it.")
     elif run.rho_ss == 0:
-        console.table([*rates, spread])
+        _show_transient(run)
         console.say("No noise reaches the output, so its steady variance is zero.")
     else:
-        console.table(
-            [
-                ("simulated", run.estimate, f"the mean square of disagreement from time {run.warmup:.3g} on"),
-                ("standard error", f"{run.standard_error:.2g}", "from the scatter between paths"),
-                ("step bias", f"{run.step_bias:.2g}", "at most" if rates else "as a rule, at most"),
-                ("closed form" if rates else "integral", run.rho_ss, "rho_ss, which the simulation does not use"),
-            ]
-        )
-        if 0 < run.standard_error < math.inf:
-            errors = abs(run.estimate - run.rho_ss) / run.standard_error
-            apart = console.percent(abs(run.estimate / run.rho_ss - 1))
-            console.say(f"They differ by {apart}, or {errors:.1f} standard errors; chance explains up to about 3.")
+        _show_estimate(run)
+
+
+def _show_transient(run: jd.Simulation) -> None:
+    rows = []
+    if run.settling_rate is not None and run.stable:
+        rows.append(("settling rate", abs(run.settling_rate), "disagreement dies like exp(-rate t)"))
+    elif run.settling_rate is not None:
+        rows.append(("growth rate", abs(run.settling_rate), "disagreement grows like exp(rate t)"))
+    spread = float(run.final[0].max() - run.final[0].min())
+    rows.append(("final spread", spread, "highest node less lowest, on one path"))
+    console.table(rows)
+
+
+def _show_estimate(run: jd.Simulation) -> None:
+    # The modes give the settling rate, the closed form and a proven bias together, or none of them.
+    is_proven = run.settling_rate is not None
+    rows = [
+        ("simulated", run.estimate, f"the mean square of disagreement from time {run.warmup:.3g} on"),
+        ("standard error", f"{run.standard_error:.2g}", "from the scatter between paths"),
+        ("step bias", f"{run.step_bias:.2g}", "at most" if is_proven else "as a rule, at most"),
+        ("closed form" if is_proven else "integral", run.rho_ss, "rho_ss, which the simulation does not use"),
+    ]
+    console.table(rows)
+    if 0 < run.standard_error < math.inf:
+        errors = abs(run.estimate - run.rho_ss) / run.standard_error
+        apart = console.percent(abs(run.estimate / run.rho_ss - 1))
+        console.say(f"They differ by {apart}, or {errors:.1f} standard errors; chance explains up to about 3.")

@@ -35,7 +35,10 @@ def _run(args: argparse.Namespace) -> None:
     from jaxdelay.sweep.run import run_sweep
 
     overrides = dict(map(parse_override, args.set))
-    overrides |= {key: value for key in ("device", "precision") if (value := getattr(args, key))}
+    if args.device:
+        overrides["device"] = args.device
+    if args.precision:
+        overrides["precision"] = args.precision
     if not args.dry_run and args.scheduler is None and args.workers is None:
         keep_compiled_code()
     with console.progress("starting") as report:
@@ -48,7 +51,8 @@ def _run(args: argparse.Namespace) -> None:
             dry_run=args.dry_run,
             progress=report,
         )
-    if errors := sweep.statuses.get("error"):
+    errors = sweep.statuses.get("error")
+    if errors:
         console.note(f"{errors:,} of {sweep.cases:,} cases gave an error; the table's note column says why", "warning")
     if args.json:
         console.print_json(asdict(sweep))

@@ -22,13 +22,18 @@ _AXES = {"networks": Networks, "delays": Delays, "outputs": Output, "methods": M
 def load_config(source: ConfigLike, overrides: Mapping[str, Any]) -> tuple[Config, Path]:
     """The config, and the folder that its paths start from. A mapping's paths start from the working folder."""
     if isinstance(source, Mapping):
-        name, base, given = "the config", Path.cwd(), plain(source)
+        name = "the config"
+        base = Path.cwd()
+        given = plain(source)
     else:
         path = Path(source).expanduser()
-        name, base, given = os.fspath(source), path.absolute().parent, _read_toml(path)
+        name = os.fspath(source)
+        base = path.absolute().parent
+        given = _read_toml(path)
     for key, value in overrides.items():
         _override(given, key, plain(value, key))
-    if isinstance(version := given.get("version"), int) and version > CONFIG_VERSION:
+    version = given.get("version")
+    if isinstance(version, int) and version > CONFIG_VERSION:
         raise InputError(f"{name} is in config format {version}, newer than this release reads; upgrade jaxdelay")
     try:
         return Config.model_validate(given), base
@@ -69,16 +74,27 @@ def _override(given: dict[str, Any], key: str, value: Any) -> None:
         return
     if axis not in _AXES:
         raise InputError(f"cannot set {key}: only {', '.join(_AXES)} have parts{suggestion(axis, _AXES)}")
-    entries = given.get(axis, [])
-    entries = given[axis] = list(entries) if isinstance(entries, list | tuple) else [entries]
-    having = [at for at, entry in enumerate(entries) if isinstance(entry, dict) and rest[0] in entry]
-    shared = having if rest[0] != _AXES[axis].shorthand else []  # a plain value has that key too
-    positions = [int(rest.pop(0))] if rest[0].isdecimal() else shared or range(len(entries))
+    written = given.get(axis, [])
+    entries = list(written) if isinstance(written, list | tuple) else [written]
+    given[axis] = entries
+    shorthand = _AXES[axis].shorthand
+    if rest[0].isdecimal():
+        positions = [int(rest[0])]
+        rest = rest[1:]
+    else:
+        positions = _entries_to_set(entries, rest[0], shorthand)
     if len(rest) > 1 or not positions or positions[-1] >= len(entries):
         raise InputError(f"cannot set {key}: {axis} has {len(entries)} entries, counted from 0; write {axis}.0.KEY")
     for at in positions:
-        table = entries[at] if isinstance(entries[at], dict) else {_AXES[axis].shorthand: entries[at]}
+        table = entries[at] if isinstance(entries[at], dict) else {shorthand: entries[at]}
         entries[at] = {**table, rest[0]: value} if rest else value
+
+
+def _entries_to_set(entries: list[Any], key: str, shorthand: str) -> list[int]:
+    having = [at for at, entry in enumerate(entries) if isinstance(entry, dict) and key in entry]
+    if having and key != shorthand:  # which a plain value has too
+        return having
+    return list(range(len(entries)))
 
 
 def _in_words(error: Mapping[str, Any]) -> str:
@@ -91,10 +107,8 @@ def _in_words(error: Mapping[str, Any]) -> str:
         fault = f"{error['input']!r} is too short; list {error['ctx']['min_length']} or more"
     elif error["type"] == "less_than_equal":
         fault = f"{error['input']} is past the limit of {error['ctx']['le']:,}; give a smaller number"
-    elif error["type"] == "too_long" and error["ctx"]["max_length"] > 2:
-        fault = f"the list is past the limit of {error['ctx']['max_length']:,} entries; split the sweep"
     elif error["type"] == "too_long":
-        fault = f"{error['input']!r} is not a pair; list two nodes"
+        fault = f"the list is past the limit of {error['ctx']['max_length']:,} entries; split the sweep"
     else:
         hint = suggestion(error["input"], re.findall(r"'(\w+)'", error["msg"]))
         fault = f"{error['msg'].removeprefix('Input ')}, not {error['input']!r}{hint}"

@@ -10,25 +10,27 @@ from pydantic import BeforeValidator, Field, create_model, model_validator
 from jaxdelay.errors import InputError, check_choice, check_count, suggestion
 from jaxdelay.io.reading import read_network
 from jaxdelay.network.delay import Delay
-from jaxdelay.sweep.config.methods import MODEL, Methods
+from jaxdelay.sweep.config.methods import ANALYZE, Methods
 from jaxdelay.sweep.config.values import (
     MOST_DELAYS,
     MOST_IN_A_BATCH,
     MOST_METHODS,
     MOST_SERIES,
     MOST_SIZES,
-    Label,
     OneOrMore,
-    Pairs,
     Positive,
     Size,
     Table,
     check_cases,
     check_limit,
-    listed,
+    fields_of,
 )
+from jaxdelay.sweep.settings.checking import listed
+from jaxdelay.sweep.settings.lookup import settings_in
+from jaxdelay.sweep.settings.setting import Scope
 
 CONFIG_VERSION = 1
+_MODEL_KEYS = list(fields_of(settings_in(Scope.MODEL)))
 
 
 def _delay(value: object) -> object:
@@ -38,7 +40,8 @@ def _delay(value: object) -> object:
 
 def _seeds(value: object) -> int | list[int]:
     if not isinstance(value, list):
-        if (count := check_count("the number of seeds", value, 1, math.inf)) > MOST_SERIES:
+        count = check_count("the number of seeds", value, 1, math.inf)
+        if count > MOST_SERIES:
             raise InputError(
                 f"seeds = {value} is past the limit of {MOST_SERIES:,} networks; for this one seed write [{value}]"
             )
@@ -53,11 +56,14 @@ WrittenDelay = Annotated[object, BeforeValidator(_delay)]
 
 def _reading_keywords() -> dict[str, Any]:
     """The keywords of `read_network`, as fields."""
-    kinds, (_, *keywords) = get_type_hints(read_network), inspect.signature(read_network).parameters.values()
+    kinds = get_type_hints(read_network)
+    _source, *keywords = inspect.signature(read_network).parameters.values()
     return {keyword.name: (kinds[keyword.name], keyword.default) for keyword in keywords}
 
 
 _Reading = Table if TYPE_CHECKING else create_model("_Reading", __base__=Table, **_reading_keywords())
+_OUTPUT_FIELDS = {"name": (str | None, None)} | fields_of(settings_in(Scope.OUTPUT))
+_Observed = Table if TYPE_CHECKING else create_model("_Observed", __base__=Table, **_OUTPUT_FIELDS)
 
 
 class Networks(_Reading):
@@ -74,7 +80,9 @@ class Networks(_Reading):
 
     def members(self) -> int:
         """How many networks a built-in name stands for. A glob counts as one."""
-        return len(self.sizes or [0]) * (len(self.seeds) if isinstance(self.seeds, list) else self.seeds or 1)
+        sizes = len(self.sizes) if self.sizes else 1
+        seeds = len(self.seeds) if isinstance(self.seeds, list) else self.seeds
+        return sizes * (seeds or 1)
 
 
 class Delays(Table):
@@ -92,13 +100,17 @@ class Delays(Table):
         self.length()
         return self
 
+    def _parsed(self) -> list[Delay]:
+        """The start, the stop and the step, with zero for what is not given."""
+        return [Delay.parse(value or 0) for value in (self.start, self.stop, self.step)]
+
     def length(self) -> int:
         """How many delays there are."""
         if self.stop is None and self.count is None and self.step is None:
             return 1
         if self.stop is None or (self.count is None) == (self.step is None):
             raise InputError("a range needs start, stop, and either count or step")
-        start, stop, step = (Delay.parse(value or 0) for value in (self.start, self.stop, self.step))
+        start, stop, step = self._parsed()
         if len({delay.relative for delay in (start, stop, step) if delay.amount}) > 1:
             raise InputError("a range mixes times with shares of the margin; write all of it with %, or none")
         if stop.amount <= start.amount:
@@ -113,23 +125,21 @@ class Delays(Table):
         """Each delay of the range."""
         if self.stop is None:
             return [Delay.parse(self.start)]
-        start, stop, step = (Delay.parse(value or 0) for value in (self.start, self.stop, self.step))
+        start, stop, step = self._parsed()
         if self.count:
-            amounts = (np.geomspace if self.spacing == "log" else np.linspace)(start.amount, stop.amount, self.count)
+            spaced = np.geomspace if self.spacing == "log" else np.linspace
+            amounts = spaced(start.amount, stop.amount, self.count)
         else:
             amounts = start.amount + step.amount * np.arange(self.length())
         # Rounding gives a delay the same value in every range that passes through it, so it is computed once.
         return [Delay(float(f"{amount:.14g}"), stop.relative) for amount in amounts]
 
 
-class Output(Table):
+class Output(_Observed):
     """What is observed. With no nodes named, it is every node's deviation from the average."""
 
     shorthand = "name"
     name: str | None = None
-    observe: OneOrMore[Label] | None = None
-    pairs: Annotated[Pairs, Field(min_length=1)] | None = None
-    groups: Annotated[list[Annotated[list[Label], Field(min_length=2)]], Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
     def _says_what_it_sees(self) -> "Output":
@@ -143,14 +153,19 @@ class Output(Table):
         return self.model_dump(exclude={"name"}, exclude_none=True)
 
 
+def _in_shorthand(default: str) -> Any:
+    """A default that is read as if the config had written it."""
+    return Field(default=default, validate_default=True)
+
+
 class Config(Table):
     """A whole sweep."""
 
     version: Size = CONFIG_VERSION
     networks: OneOrMore[Networks]
     delays: OneOrMore[Delays]
-    outputs: OneOrMore[Output] = Field(default="average", validate_default=True)  # pyright: ignore[reportAssignmentType]
-    methods: OneOrMore[Methods] = Field(default="analyze", validate_default=True)  # pyright: ignore[reportAssignmentType]
+    outputs: OneOrMore[Output] = _in_shorthand("average")
+    methods: OneOrMore[Methods] = _in_shorthand(ANALYZE)
     device: Literal["auto", "cpu", "cuda"] = "auto"
     precision: Literal["float64", "float32"] = "float64"
     batch_size: Annotated[int, Field(ge=1, le=MOST_IN_A_BATCH)] = 256
@@ -162,15 +177,14 @@ class Config(Table):
     @classmethod
     def _known_keys(cls, given: Any) -> dict[str, object]:
         """A setting of the model at the top stands for the same in each method that does not have its own."""
-        if shared := {key: value for key, value in given.items() if key in MODEL}:
-            entries = (
-                entry if isinstance(entry, dict) else {"verb": entry}
-                for entry in listed(given.get("methods", "analyze"))
-            )
-            given = {key: value for key, value in given.items() if key not in MODEL}
-            given["methods"] = [shared | entry for entry in entries]
+        shared = {key: value for key, value in given.items() if key in _MODEL_KEYS}
+        if shared:
+            entries = listed(given.get("methods", ANALYZE))
+            tables = [entry if isinstance(entry, dict) else {"verb": entry} for entry in entries]
+            given = {key: value for key, value in given.items() if key not in shared}
+            given["methods"] = [shared | table for table in tables]
         for key in given:
-            check_choice("key", key, [*cls.model_fields, *MODEL])
+            check_choice("key", key, [*cls.model_fields, *_MODEL_KEYS])
         return given
 
     @model_validator(mode="after")

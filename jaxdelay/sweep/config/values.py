@@ -1,12 +1,15 @@
 """The kinds of value in a config, and the limits on how many it may list."""
 
 import os
-from collections.abc import Mapping, Sized
+from collections.abc import Iterable, Mapping, Sized
+from functools import partial
 from typing import Annotated, Any, ClassVar, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from jaxdelay.errors import COUNT_LIMIT, InputError, check_choice
+from jaxdelay.sweep.settings.checking import Check, at_least, listed
+from jaxdelay.sweep.settings.setting import Setting
 
 MOST_CASES = 100_000_000
 MOST_SERIES = 10_000_000
@@ -41,12 +44,15 @@ def plain(value: Any, key: str = "") -> Any:
 
 
 def _plain_collection(value: Any, key: str) -> object:
-    is_list, is_mapping = issubclass(type(value), range | list | tuple), issubclass(type(value), Mapping)
-    if count := len(value[: MOST_LISTED + 1]) if is_list else getattr(value, "ndim", 0) and value.size:
-        check_limit("or more entries in one list", count, MOST_LISTED)
+    is_list = issubclass(type(value), range | list | tuple)
+    is_mapping = issubclass(type(value), Mapping)
+    if is_list:  # a range may be too long to have a length
+        check_limit("or more entries in one list", len(value[: MOST_LISTED + 1]), MOST_LISTED)
+    elif getattr(value, "ndim", 0):
+        check_limit("or more entries in one list", value.size, MOST_LISTED)
     if is_mapping or hasattr(value, "to_dict"):
         items = list(value.items())
-        if items and all(isinstance(name, tuple) for name, _ in items):
+        if items and all(isinstance(name, tuple) for name, _ in items):  # values by link become rows
             return [plain([*pair, item]) for pair, item in items]
         if is_mapping or key.endswith("noise"):  # where a Series' labels count
             return {str(name): plain(item, str(name)) for name, item in items}
@@ -55,26 +61,27 @@ def _plain_collection(value: Any, key: str) -> object:
     return [plain(item, key) for item in value] if is_list else value
 
 
-def listed(value: object) -> list[Any]:
-    """One value as a list of one."""
-    return value if isinstance(value, list) else [value]
+def fields_of(settings: Iterable[Setting]) -> dict[str, Any]:
+    """A field of a `Table` for each setting that a config may give. A crossed one holds the list of its values."""
+    fields = {}
+    for setting in settings:
+        if setting.check is not None:
+            check = partial(_crossed_values, setting, setting.check) if setting.is_crossed else setting.check
+            fields[setting.name] = (Annotated[object, BeforeValidator(check)] | None, None)
+    return fields
 
 
-def label(value: object) -> str | int:
-    """A node."""
-    if isinstance(value, bool) or not isinstance(value, str | int):
-        raise InputError(f"a node is named by a text or a whole number, not {value!r}")
-    return value
+def _crossed_values(setting: Setting, check: Check, given: object) -> list[object]:
+    values = at_least(1, listed(given))
+    if setting.is_one_value is not None and setting.is_one_value(values):
+        values = [given]
+    return [check(value) for value in values]
 
 
 T = TypeVar("T")
 OneOrMore = Annotated[list[T], BeforeValidator(listed), Field(min_length=1)]
-Count = Annotated[int, Field(ge=0, le=COUNT_LIMIT)]
 Size = Annotated[int, Field(ge=1, le=COUNT_LIMIT)]
-Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Label = Annotated[str | int, BeforeValidator(label)]
-Pairs = list[Annotated[list[Label], Field(min_length=2, max_length=2)]]
 
 
 class Table(BaseModel):
