@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from jaxtyping import Float
@@ -13,22 +13,46 @@ from jaxtyping import Float
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import PrecisionWarning, check_choice
 from jaxdelay.explain.advice import Advice, advise, advise_unstable
-from jaxdelay.explain.breakdown import Breakdown, break_down, curve_to_break_down
-from jaxdelay.explain.delay_curve import DelayCurve
 from jaxdelay.explain.gains import Gains, best_gains
-from jaxdelay.explain.model import Model, describe, resolve
-from jaxdelay.measure.choice import DENSE_LIMIT
-from jaxdelay.measure.inputs import ByNode
+from jaxdelay.measure.curve import Breakdown, curve_for, curve_with_modes, has_spectrum
+from jaxdelay.measure.evaluator import resolved
+from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
 from jaxdelay.measure.system import Agent
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
+from jaxdelay.network.raw_graph import DENSE_LIMIT
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+class _EigenvaluesOnDemand:
+    """A field of a dataclass may be a property of its base class. This one fills itself in when it is read.
+
+    After a sparse evaluation, the eigenvalues would cost far more than all the rest of an analysis.
+    """
+
+    @property
+    def posed_model(self) -> Model:
+        raise NotImplementedError
+
+    @property
+    def eigenvalues(self) -> Any:
+        stored = vars(self).get("eigenvalues")
+        if stored is None and has_spectrum(self.posed_model):
+            plain = replace(self.posed_model, output=None, noise=None, precision="float64")
+            _, modes = curve_with_modes(plain, "eigenvalues")
+            stored = modes.values
+            vars(self)["eigenvalues"] = stored
+        return stored
+
+    @eigenvalues.setter
+    def eigenvalues(self, values: Any) -> None:
+        vars(self)["eigenvalues"] = values
+
+
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class Analysis(_EigenvaluesOnDemand):
     """A network at one delay. If it is unstable, the measures and the arrays are +inf.
 
     What has no meaning for the model, or needs a dense matrix that is too large, is None, and `notes` says so.
@@ -42,6 +66,7 @@ class Analysis:
         sensitivity: dρ_ss/dw of each link, in the order of `network.edges`.
         advice: for "grow", "sparsify" and "reweight".
         best_gains: for second-order agents.
+        model: all that `analyze` was given about the network. `own_latency` and `agent` repeat two of its fields.
     """
 
     network: Network
@@ -62,48 +87,53 @@ class Analysis:
     best_gains: Gains | None = None
     own_latency: bool = True
     agent: Agent | None = None
+    model: Model | None = field(default=None, repr=False)
 
-    def __post_init__(self) -> None:
-        if self.eigenvalues is None and self.network.n <= DENSE_LIMIT and not self.model_words:
-            del vars(self)["eigenvalues"]  # they would cost far more than all the rest
-
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> np.ndarray:
-            if name != "eigenvalues":
-                raise AttributeError(f"'Analysis' object has no attribute {name!r}")
-            return vars(self).setdefault(name, DelayCurve.of(Model.of(self.network)).values)
+    @property
+    def posed_model(self) -> Model:
+        """Its model. An analysis that was stored without one knows only its agents."""
+        return self.model or Model(self.network, own_latency=self.own_latency, agent=self.agent)
 
     @property
     def model_words(self) -> str:
         """How the model differs from the paper's; empty if it does not."""
-        return describe(self.network, self.own_latency, self.agent)
+        return self.posed_model.describe()
 
     def columns(self, table: str = "nodes", top: int | None = None) -> dict[str, list]:
         """The table of "nodes" or of "links" by its headings: all rows or the `top` ones, the most telling first."""
         check_choice("table", table, ("nodes", "links"))
-        network = self.network
-        if table == "nodes":
-            if self.variance is None:
-                return {"node": [], "variance": [], "share": []}
-            keys = [-self.variance] if self.share is None else [-self.variance, -self.share.round(12)]
-            rows = np.lexsort(keys)[:top]
-            share = [None] * len(rows) if self.share is None else self.share[rows].tolist()
-            return {"node": self._names(rows), "variance": self.variance[rows].tolist(), "share": share}
-        rows = np.argsort(-np.abs(self.sensitivity * network.weights), kind="stable")[:top]
-        numbers = {"weight": network.weights, "sensitivity": self.sensitivity, "latency": network.latency}
-        ends = {
-            "source": self._names(network.edges[rows, 0]),
-            "target": self._names(network.edges[rows, 1]),
-        }
-        return ends | {name: values[rows].tolist() for name, values in numbers.items() if values is not None}
-
-    def _names(self, positions: np.ndarray) -> list[object]:
-        return list(map(self.network.names.__getitem__, positions.tolist()))
+        return self._node_columns(top) if table == "nodes" else self._link_columns(top)
 
     def to_pandas(self, table: str = "nodes") -> pd.DataFrame:
         """The table of "nodes" or of "links", the most telling row first."""
         return data_frame(self.columns(table))
+
+    def _node_columns(self, top: int | None) -> dict[str, list]:
+        if self.variance is None:
+            return {"node": [], "variance": [], "share": []}
+        keys = [-self.variance]
+        if self.share is not None:
+            keys.append(-self.share.round(12))  # the last key sorts first, and the variance breaks its ties
+        rows = np.lexsort(keys)[:top]
+        share = [None] * len(rows) if self.share is None else self.share[rows].tolist()
+        return {"node": self._names(rows), "variance": self.variance[rows].tolist(), "share": share}
+
+    def _link_columns(self, top: int | None) -> dict[str, list]:
+        network = self.network
+        rows = np.argsort(-np.abs(self.sensitivity * network.weights), kind="stable")[:top]
+        columns = {
+            "source": self._names(network.edges[rows, 0]),
+            "target": self._names(network.edges[rows, 1]),
+            "weight": network.weights[rows].tolist(),
+            "sensitivity": self.sensitivity[rows].tolist(),
+        }
+        if network.latency is not None:
+            columns["latency"] = network.latency[rows].tolist()
+        return columns
+
+    def _names(self, positions: np.ndarray) -> list[object]:
+        names = self.network.names
+        return [names[position] for position in positions.tolist()]
 
     def _repr_html_(self) -> str:
         names = ("tau", "delay_margin", "stable", "rho_ss", "hard_limit", "settling_rate", "best_gains")
@@ -112,76 +142,93 @@ class Analysis:
         return html_table(title, facts, self.columns() if self.stable else {}, self.notes)
 
 
+@takes_model
 def analyze(
-    net: object,
-    tau: float | str | Delay,
-    *,
-    output: ByNode | None = None,
-    noise: ByNode | None = None,
-    precision: str = "float64",
-    own_latency: bool = True,
-    agent: Agent | None = None,
-    evaluator: str = "auto",
+    net: NetworkLike, tau: float | str | Delay, *, precision: str = "float64", **model: Unpack[ModelKeywords]
 ) -> Analysis:
     """Measure a network, stable or not, and say which remedies can help. The arguments are as in `grow`."""
-    delay, model = Delay.parse(tau), Model.of(net, output, noise, precision, own_latency, agent, evaluator)
-    curve = curve_to_break_down(model)
-    tau = resolve(delay, curve.margin)
-    rho, limit = float(curve.rho(tau)), model.hard_limit(tau)
-    if stable := rho < math.inf:
-        found = break_down(model, curve, tau)
-        accuracy = math.sqrt(np.finfo(precision).eps) if isinstance(curve, DelayCurve) else 5 * curve.accuracy
-        advice = advise(model, found, rho, accuracy)
-    else:
-        found, advice = _unbounded(model), advise_unstable(model)
-    if doubt := curve.warning(tau):
-        warnings.warn(doubt, PrecisionWarning, stacklevel=2)
-    is_second_order = model.agent is not None and len(model.agent.a) == 3
-    gains, about_gains = best_gains(model, model.agent, tau) if model.agent and is_second_order else (None, "")
+    delay = Delay.parse(tau)
+    return _analysis_of(Model.of(net, precision, **model), delay)
+
+
+def _analysis_of(model: Model, delay: Delay) -> Analysis:
+    curve = curve_for(model).for_breakdown()
+    tau = resolved(delay, curve.margin)
+    rho = float(curve.rho(tau))
+    stable = rho < math.inf
+    breakdown = curve.breakdown(tau) if stable else _unbounded(model)
+    doubt = curve.warning(tau)
+    if doubt:
+        warnings.warn(doubt, PrecisionWarning, stacklevel=4)  # at the caller of `analyze`
+    gains, about_gains = best_gains(model, tau)
+    notes = [doubt, *_left_out(model, breakdown), about_gains]
+
+    share = breakdown.parts
+    if share is not None and 0 < rho < math.inf:
+        share = share / rho
+    hard_limit = model.hard_limit(tau)
+    if hard_limit is None and model.has_modes:
+        hard_limit = 0.0
     return Analysis(
         network=model.network,
         tau=tau,
         delay_margin=curve.margin,
         stable=stable,
         rho_ss=rho,
-        rho_tilde=found.rho_tilde,
-        hard_limit=(limit or 0.0) if model.follows_the_paper else None,
-        delay_slope=found.delay_slope,
+        rho_tilde=breakdown.rho_tilde,
+        hard_limit=hard_limit,
+        delay_slope=breakdown.delay_slope,
         settling_rate=curve.settling_rate(tau),
-        eigenvalues=curve.values.astype(precision) if isinstance(curve, DelayCurve) else None,
-        variance=None if found.variance is None else found.variance.astype(precision),
-        share=None if found.parts is None else (found.parts / (rho if 0 < rho < math.inf else 1)).astype(precision),
-        sensitivity=found.sensitivity.astype(precision),
-        advice=advice,
-        notes=tuple(filter(None, (doubt, *_left_out(model, found), about_gains))),
+        eigenvalues=None if curve.modes is None else curve.modes.values.astype(model.precision),
+        variance=None if breakdown.variance is None else breakdown.variance.astype(model.precision),
+        share=None if share is None else share.astype(model.precision),
+        sensitivity=breakdown.sensitivity.astype(model.precision),
+        advice=advise(model, breakdown, rho) if stable else advise_unstable(model),
+        notes=tuple(note for note in notes if note),
         best_gains=gains,
         own_latency=model.own_latency,
         agent=model.agent,
+        model=model,
     )
 
 
 def _unbounded(model: Model) -> Breakdown:
-    nodes, links = np.full(model.network.n, np.inf), np.full(model.network.m, np.inf)
-    surrogate = None if model.hard_limit(0) is None else math.inf
-    return Breakdown(surrogate, math.inf, nodes, nodes, links, np.zeros((0, 2), int), np.zeros(0), exhaustive=True)
+    """What stands for the breakdown of an unstable network."""
+    per_node = np.full(model.network.n, np.inf)
+    return Breakdown(
+        rho_tilde=math.inf if model.is_convex else None,
+        delay_slope=math.inf,
+        variance=per_node,
+        parts=per_node,
+        sensitivity=np.full(model.network.m, np.inf),
+        pairs=np.zeros((0, 2), int),
+        slopes=np.zeros(0),
+        exhaustive=True,
+        resolution=0.0,
+    )
 
 
-def _left_out(model: Model, found: Breakdown) -> list[str]:
-    network, notes = model.network, []
-    if not model.follows_the_paper:
+def _left_out(model: Model, breakdown: Breakdown) -> list[str]:
+    """A note on each thing that the analysis does not tell, or tells roughly."""
+    network = model.network
+    notes = []
+    if not model.has_modes:
         notes.append("rho_tilde, hard limit, settling rate and eigenvalues are left out: they need the paper's model")
-    elif network.n > DENSE_LIMIT:
+    elif not has_spectrum(model):
         notes.append(f"the eigenvalues are left out: they need a dense matrix, limited to {DENSE_LIMIT:,} nodes")
-    if found.parts is None:
-        what, cause = ("variances", "noise") if found.variance is None else ("shares", "an output")
-        notes.append(f"the nodes' {what} are left out: with {cause} they need a dense matrix, which is too large")
-    if (blur := np.finfo(float).eps * network.weights.max() / network.weights.min()) > 1e-6:
+    if breakdown.variance is None:
+        notes.append("the nodes' variances are left out: with noise they need a dense matrix, which is too large")
+    elif breakdown.parts is None:
+        notes.append("the nodes' shares are left out: with an output they need a dense matrix, which is too large")
+    rounding = np.finfo(float).eps * network.weights.max() / network.weights.min()
+    if rounding > 1e-6:
         notes.append(
-            f"the weights span many decades, so the tiny sensitivities of the heaviest links may be off by {blur:.0e} "
-            "of themselves"
+            "the weights span many decades, so the tiny sensitivities of the heaviest links may be off by "
+            f"{rounding:.0e} of themselves"
         )
-    if network.latency is not None and not network.speed and found.delay_slope < math.inf:
+    is_stable = breakdown.delay_slope < math.inf
+    if is_stable and network.latency is not None and not network.speed:
         notes.append("no new link was tried, since its latency is not known; grow takes one, or read them as distance")
-    elif not found.exhaustive:
+    elif not breakdown.exhaustive:
         notes.append("new links were tried only between a few far-apart nodes; grow searches more widely")
     return notes

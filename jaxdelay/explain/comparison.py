@@ -9,26 +9,28 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import InputError, PrecisionWarning, check_choice
-from jaxdelay.explain.curve import Curve, curve_of, modes_of
-from jaxdelay.explain.delay_curve import DelayCurve, PerDelay
-from jaxdelay.explain.model import Model
+from jaxdelay.explain.delay_curve import DelayCurve
 from jaxdelay.explain.ranking import Crossover, Interval, below_margin, delays_to_show, fails_first, rank
-from jaxdelay.measure.choice import DENSE_LIMIT
+from jaxdelay.measure.choice import Purpose
+from jaxdelay.measure.curve import Curve, Modes, curve_for, curve_with_modes
+from jaxdelay.measure.curve.interface import PerDelay
 from jaxdelay.measure.inputs import ByNode, check_delays
-from jaxdelay.measure.system import Agent
+from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
+from jaxdelay.measure.poles import EXACT
 from jaxdelay.network import Network
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MOST_NETWORKS = 500
+_BY_NETWORK = ("output", "noise")  # the keywords that may be given as a dict by name
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,7 @@ class Comparison:
             output and the noise are given, or past the paper's model.
         modes: each network's curve. After a dense decomposition it holds the eigenvalues, and how much each counts.
         notes: the warnings that the comparison gave.
+        models: all that `compare` was given about each network. None if it was stored without them.
     """
 
     networks: dict[str, Network]
@@ -55,38 +58,42 @@ class Comparison:
     hard_limit: PerDelay | None = field(repr=False)
     modes: dict[str, Curve] = field(repr=False)
     notes: tuple[str, ...] = ()
+    models: dict[str, Model] | None = field(default=None, repr=False)
 
     def rho_ss(self, tau: ArrayLike) -> dict[str, PerDelay]:
         """Each network's ρ_ss at other delays, with no new decomposition."""
         check_delays(tau)
-        return {name: modes.rho(tau) for name, modes in self.modes.items()}
+        return {name: curve.rho(tau) for name, curve in self.modes.items()}
 
     def sufficient_interval(self, worse: str, better: str) -> tuple[float, float] | None:
         """`crossover_interval` for two of the networks. None where the theorem does not apply or gives nothing."""
         for name in (worse, better):
             check_choice("network", name, self.networks)
-        one, other = self.modes[worse], self.modes[better]
-        if not (isinstance(one, DelayCurve) and isinstance(other, DelayCurve)):
+        one = self.modes[worse]
+        other = self.modes[better]
+        if one.modes is None or other.modes is None or one.modes.are_coupled or not fails_first(one, other):
             return None
-        if one.loudness.ndim > 1 or not fails_first(one, other):
-            return None
-        start, end = _sufficient_interval(one, other)
+        start, end = _sufficient_interval(one, one.modes, other)
         return (start, end) if start < end else None
 
     def columns(self, table: str = "networks") -> dict[str, list[object]]:
         """A table by its headings: "networks", "intervals", "crossovers" or "curves"."""
         check_choice("table", table, ("networks", "intervals", "crossovers", "curves"))
+        rows = []
         if table == "networks":
             header = ("network", "nodes", "links", "rho_ss_at_no_delay", "delay_margin")
-            rows = [
-                (name, net.n, net.m, float(self.curves[name][0]), self.margins[name])
-                for name, net in self.networks.items()
-            ]
+            for name, network in self.networks.items():
+                rows.append((name, network.n, network.m, float(self.curves[name][0]), self.margins[name]))
         elif table == "curves":
             header = ("network", "tau", "rho_ss")
-            rows = [(name, *point) for name, rho in self.curves.items() for point in np.c_[self.delays, rho].tolist()]
+            for name, values in self.curves.items():
+                rows += zip(itertools.repeat(name), self.delays.tolist(), values.tolist())
+        elif table == "intervals":
+            header = Interval._fields
+            rows = self.intervals
         else:
-            header, rows = (Interval if table == "intervals" else Crossover)._fields, getattr(self, table)
+            header = Crossover._fields
+            rows = self.crossovers
         return {name: [row[place] for row in rows] for place, name in enumerate(header)}
 
     def to_pandas(self, table: str = "networks") -> pd.DataFrame:
@@ -98,16 +105,8 @@ class Comparison:
         return html_table("Comparison", winners, self.columns(), self.notes)
 
 
-def compare(
-    networks: Iterable[object],
-    *,
-    output: ByNode | Mapping[str, ByNode | None] | None = None,
-    noise: ByNode | Mapping[str, ByNode | None] | None = None,
-    precision: str = "float64",
-    own_latency: bool = True,
-    agent: Agent | None = None,
-    evaluator: str = "auto",
-) -> Comparison:
+@takes_model
+def compare(networks: Iterable[Any], *, precision: str = "float64", **model: Unpack[ModelKeywords]) -> Comparison:
     """Set networks against each other over all delays: from one decomposition each, where they have one.
 
     Args:
@@ -115,73 +114,105 @@ def compare(
         output, noise: C and B as in `rho_ss`: one for all the networks, or a dict of one to each name.
     """
     named = _named(networks)
-    outputs, noises = _for_each(named, output), _for_each(named, noise)
-    models = {
-        name: Model.of(net, outputs[name], noises[name], precision, own_latency, agent, evaluator)
-        for name, net in named.items()
-    }
-    comparison = compare_models(models, DENSE_LIMIT)
+    settings = {keyword: _for_each(named, model.get(keyword)) for keyword in _BY_NETWORK}
+    models = {}
+    for name, net in named.items():
+        keywords: dict[str, Any] = {**model, **{keyword: by_name[name] for keyword, by_name in settings.items()}}
+        models[name] = Model.of(net, precision, **keywords)
+    curves = {name: curve_for(each, Purpose.CURVES) for name, each in models.items()}
+    comparison = comparison_of(models, curves)
     for note in comparison.notes:
-        warnings.warn(note, PrecisionWarning, stacklevel=2)
+        warnings.warn(note, PrecisionWarning, stacklevel=3)  # past `takes_model`
     return comparison
 
 
-def compare_models(models: Mapping[str, Model], dense_up_to: int) -> Comparison:
-    """`compare`, once its input is checked. A spectrum answers all delays at once, so it pays up to a large size."""
-    modes = {name: curve_of(model, dense_up_to=dense_up_to) for name, model in models.items()}
-    margins = {name: each.margin for name, each in modes.items()}
-    if endless := [name for name, margin in margins.items() if margin == math.inf]:
-        raise InputError(f"{endless[0]} is stable at every delay, so its curve has no end; analyze it at chosen delays")
-    delays = delays_to_show(list(modes.values()), max(model.network.n for model in models.values()))
-    crossovers, intervals = rank(modes, delays)
-    delays = np.union1d(delays, [each.tau for each in crossovers])
-    curves = {name: below_margin(each, delays) for name, each in modes.items()}
-    limits = [limit for model in models.values() if (limit := model.hard_limit(1.0)) is not None]
-    limit = delays * min(limits) if len(limits) == len(models) else None
-    notes = tuple(f"{name}: {doubt}" for name, each in modes.items() if (doubt := each.warning(0.0)))
-    networks = {name: model.network for name, model in models.items()}
-    return Comparison(networks, margins, crossovers, intervals, delays, curves, limit, modes, notes)
+def comparison_of(models: dict[str, Model], curves: Mapping[str, Curve]) -> Comparison:
+    """`compare`, given each model's curve."""
+    curves = {name: _as_kept(curve, models[name]) for name, curve in curves.items()}
+    margins = {name: curve.margin for name, curve in curves.items()}
+    for name, margin in margins.items():
+        if margin == math.inf:
+            raise InputError(f"{name} is stable at every delay, so its curve has no end; analyze it at chosen delays")
+    delays = delays_to_show(list(curves.values()), max(model.network.n for model in models.values()))
+    crossovers, intervals = rank(curves, delays)
+    delays = np.union1d(delays, [crossover.tau for crossover in crossovers])
+    doubts = {name: curve.warning(0.0) for name, curve in curves.items()}
+    return Comparison(
+        networks={name: model.network for name, model in models.items()},
+        margins=margins,
+        crossovers=crossovers,
+        intervals=intervals,
+        delays=delays,
+        curves={name: below_margin(curve, delays) for name, curve in curves.items()},
+        hard_limit=_hard_limit(list(models.values()), delays),
+        modes=curves,
+        notes=tuple(f"{name}: {doubt}" for name, doubt in doubts.items() if doubt),
+        models=models,
+    )
 
 
-def crossover_interval(L1: object, L2: object, *, output: ByNode | None = None) -> tuple[float, float]:
+def crossover_interval(L1: NetworkLike, L2: NetworkLike, *, output: ByNode | None = None) -> tuple[float, float]:
     """Delays [start, end) on which L1 is proven noisier than L2, given that λ_n(L1) > λ_n(L2).
 
     `end` is L1's margin, and `start` is π p̂ / (2 p̂ λ_n + Δ_n), where p̂ is L2's ρ_ss at `end` and Δ_n is how much
     the output sees of L1's whole top eigenspace. If it sees none, the two are equal. The curves may cross earlier.
     """
-    one, other = (modes_of(Model.of(L, output), "crossover_interval") for L in (L1, L2))
+    one, modes = curve_with_modes(Model.of(L1, output=output), "crossover_interval")
+    other, _ = curve_with_modes(Model.of(L2, output=output), "crossover_interval")
     if not fails_first(one, other):
         raise InputError(
             f"L1 must have the smaller delay margin, but it has {one.margin:.6g} against {other.margin:.6g}; "
             "swap them, or use compare if the margins are equal"
         )
-    return _sufficient_interval(one, other)
+    return _sufficient_interval(one, modes, other)
 
 
-def _sufficient_interval(one: DelayCurve, other: DelayCurve) -> tuple[float, float]:
-    top, level = one.values[-1], float(other.rho(one.margin))
-    seen = one.loudness[one.values >= top - 4 * one.blur].sum()
-    if seen <= np.finfo(float).eps * one.loudness.sum():
+def _sufficient_interval(one: Curve, modes: Modes, other: Curve) -> tuple[float, float]:
+    """`modes` are those of `one`."""
+    largest = modes.values[-1]
+    level = float(other.rho(one.margin))
+    is_top = modes.values >= largest - 4 * modes.blur
+    seen = modes.visibility[is_top].sum()
+    if seen <= np.finfo(float).eps * modes.visibility.sum():
         return one.margin, one.margin
-    return float(math.pi * level / (2 * level * top + seen)), one.margin
+    return float(2 * EXACT.stability_limit * level / (2 * level * largest + seen)), one.margin
 
 
-def _named(networks: object) -> dict[str, object]:
-    if isinstance(networks, str) or hasattr(networks, "adj") or not isinstance(networks, Iterable):
+def _as_kept(curve: Curve, model: Model) -> Curve:
+    """Modes are kept in their public form."""
+    return curve if curve.modes is None else DelayCurve(*curve.modes, model=model)
+
+
+def _hard_limit(models: list[Model], delays: PerDelay) -> PerDelay | None:
+    """The lowest of the models' hard limits, if each has one."""
+    if any(model.hard_limit(0.0) is None for model in models):
+        return None
+    # They differ only by the noise that their outputs see.
+    quietest = min(models, key=lambda model: model.noise_power)
+    return np.array([quietest.hard_limit(tau) for tau in delays.tolist()])
+
+
+def _named(networks: object) -> dict[str, Any]:
+    """Each network under a name of its own."""
+    is_one_graph = hasattr(networks, "adj")
+    if isinstance(networks, str) or is_one_graph or not isinstance(networks, Iterable):
         raise InputError(f"compare takes a list or a dict of networks, not one {type(networks).__name__}")
+    # An iterator may never end, so no more are taken than show that there are too many.
     given = list(itertools.islice(networks.values() if isinstance(networks, Mapping) else networks, MOST_NETWORKS + 1))
     if not given:
         raise InputError("there are no networks to compare; give one or more")
     if len(given) > MOST_NETWORKS:
         raise InputError(f"compare has a limit of {MOST_NETWORKS} networks, since it pairs them all; run a sweep")
-    names = [getattr(net, "name", "") or f"network {place}" for place, net in enumerate(given, 1)]
-    names = list(map(str, networks)) if isinstance(networks, Mapping) else names
+    if isinstance(networks, Mapping):
+        names = [str(name) for name in networks]
+    else:
+        names = [getattr(net, "name", "") or f"network {place}" for place, net in enumerate(given, 1)]
     uses = Counter(names)
     unique = [name if uses[name] == 1 else f"{name} ({place})" for place, name in enumerate(names, 1)]
     return dict(zip(unique, given, strict=True))
 
 
-def _for_each(networks: Mapping[str, object], setting: object) -> Mapping[str, object]:
+def _for_each(networks: Mapping[str, Any], setting: object) -> Mapping[str, object]:
     """One output or noise to each name. A dict of numbers goes by node, unless its keys are the networks' names."""
     if not isinstance(setting, Mapping):
         return dict.fromkeys(networks, setting)
@@ -191,6 +222,7 @@ def _for_each(networks: Mapping[str, object], setting: object) -> Mapping[str, o
             return dict.fromkeys(networks, setting)
         if all(by_name.keys() == set(map(str, Model.of(net).network.nodes)) for net in networks.values()):
             raise InputError("the dict's keys name both the networks and their nodes; rename the networks")
-    if missing := [name for name in networks if name not in by_name]:
-        raise InputError(f"a dict of outputs or noises needs an entry for each network; add {missing[0]!r}")
+    for name in networks:
+        if name not in by_name:
+            raise InputError(f"a dict of outputs or noises needs an entry for each network; add {name!r}")
     return by_name

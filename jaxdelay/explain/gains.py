@@ -1,18 +1,20 @@
 """The gains on position and velocity that make a network of second-order agents quietest."""
 
-import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxdelay.explain.curve import EvaluatedCurve
-from jaxdelay.explain.delay_curve import DelayCurve
-from jaxdelay.explain.model import Model
+from jaxdelay.explain.speed import largest_degree
+from jaxdelay.measure.curve import Modes, curve_for, curve_with_modes
+from jaxdelay.measure.model import Model
 from jaxdelay.measure.system import Agent
 
+_LogGains = Float[np.ndarray, "2"]
 _GUESSES = ((0, 1), (0, 2), (1, 3), (2, 5), (3, 8))  # decades by which to lower both gains, and that on position
 
 
@@ -24,62 +26,97 @@ class Gains(NamedTuple):
     rho_ss: float
 
 
-def best_gains(model: Model, agent: Agent, tau: float) -> tuple[Gains | None, str]:
-    """The gains, or None, and a note if there is something to add. The simplex method bears the +inf of instability."""
-    from scipy.optimize import minimize
-
+def best_gains(model: Model, tau: float) -> tuple[Gains | None, str]:
+    """The gains, or None, and a note if there is something to add. Only second-order agents have any."""
+    agent = model.agent
+    if agent is None or len(agent.a) != 3:
+        return None, ""
     network = model.network
-    delay = tau + (network.latency.max() if network.latency is not None and model.own_latency else 0)
-    if delay == 0:
+    own_delay = tau
+    if network.latency is not None and model.own_latency:
+        own_delay += network.latency.max()
+    if own_delay == 0:
         return None, "no gains are best: with no delay on an agent's own state, nothing bounds them"
 
-    def evaluated(logs: Float[np.ndarray, "2"]) -> float:
-        tuned = replace(model, agent=Agent(agent.a, np.exp(logs).tolist()))
-        return float(EvaluatedCurve(tuned, tuned.chosen_evaluator()).rho(tau))
+    evaluated = partial(_by_evaluator, model, agent, tau)
+    modes = _independent_modes(model, agent)
+    if modes is not None:
+        rho = partial(_by_residues, modes, agent, tau)
+        stopping = {"fatol": 1e-10, "maxfev": 1000}
+    else:
+        rho = evaluated
+        stopping = {"fatol": 1e-6, "maxfev": 200 if network.n <= 64 else 60}
+    value, start = _start(model, agent, own_delay, rho)
+    if value == 0:
+        return None, ""
+    if not value < math.inf:
+        return None, "no gains that were tried make the network stable"
 
-    spring, damping, mass = np.array(agent.a, float)
-    in_modes = network.latency is None and not network.directed and (model.output is None or model.noise is None)
-    modes = DelayCurve.of(model) if in_modes and spring == 0 <= damping and mass > 0 else None
+    from scipy.optimize import minimize
 
-    def rho(logs: Float[np.ndarray, "2"]) -> float:
-        if modes is None:
-            return evaluated(logs)
-        position, velocity = np.exp(logs) / mass
-        return _by_residues(modes, position, velocity, damping / mass, tau)
-
-    # A velocity gain that the delay bears, and ever weaker gains on position, which one-way cycles need.
-    velocity = abs(mass) * 0.4 / (delay * model.largest_degree)
-    guesses = [(velocity * 0.1**slow * 0.1**weak / delay, velocity * 0.1**slow) for slow, weak in _GUESSES]
-    given = [np.array(agent.k, float)] if len(agent.k) == 2 and np.all(np.array(agent.k) > 0) else []
-    stable = ((value, logs) for logs in np.log(guesses) if (value := rho(logs)) < math.inf)
-    starts = [*itertools.islice(stable, 1), *((rho(np.log(gains)), np.log(gains)) for gains in given)]
-    value, start = min(starts, key=lambda each: each[0], default=(math.inf, np.zeros(2)))
-    if not 0 < value < math.inf:
-        return None, "no gains that were tried make the network stable" if value else ""
-
+    # The simplex method bears the +inf of instability.
     simplex = start - [[0, 0], [0.7, 0], [0, 0.4]]
-    most = 1000 if modes else 200 if network.n <= 64 else 60
-    options = {"initial_simplex": simplex, "xatol": math.inf, "fatol": 1e-10 if modes else 1e-6, "maxfev": most}
+    options = {"initial_simplex": simplex, "xatol": math.inf, **stopping}
     found = minimize(lambda logs: math.log(rho(logs)), start, method="Nelder-Mead", options=options)
     note = "" if found.success else "the search for the best gains had not settled, so better ones may exist"
     position, velocity = np.exp(found.x).tolist()
-    return Gains(position, velocity, evaluated(found.x) if modes else math.exp(found.fun)), note
+    reached = math.exp(found.fun) if modes is None else evaluated(found.x)
+    return Gains(position, velocity, reached), note
 
 
-def _by_residues(modes: DelayCurve, position: float, velocity: float, damping: float, tau: float) -> float:
-    """ρ_ss in closed form, where the modes do not mix, by Walton and Marshall's method.
+def _start(model: Model, agent: Agent, own_delay: float, rho: Callable[[_LogGains], float]) -> tuple[float, _LogGains]:
+    """The better of the first stable guess and the agent's own gains, with its ρ_ss."""
+    starts = []
+    # A velocity gain that the delay bears, and ever weaker gains on position, which one-way cycles need.
+    bearable = abs(float(agent.a[2])) * 0.4 / (own_delay * largest_degree(model))
+    for slower, weaker in _GUESSES:
+        velocity = bearable * 0.1**slower
+        logs = np.log([velocity * 0.1**weaker / own_delay, velocity])
+        value = rho(logs)
+        if value < math.inf:
+            starts.append((value, logs))
+            break
+    given = np.array(agent.k, float)
+    if len(given) == 2 and np.all(given > 0):
+        starts.append((rho(np.log(given)), np.log(given)))
+    return min(starts, key=lambda start: start[0], default=(math.inf, np.zeros(2)))
+
+
+def _independent_modes(model: Model, agent: Agent) -> Modes | None:
+    """The modes of the links, if `_by_residues` holds for them and for this agent."""
+    spring, damping, mass = np.array(agent.a, float)
+    first_order = replace(model, agent=None)
+    if not (first_order.is_convex and spring == 0 and damping >= 0 and mass > 0):
+        return None
+    _, modes = curve_with_modes(first_order, "the search for the best gains")
+    return modes
+
+
+def _by_evaluator(model: Model, agent: Agent, tau: float, logs: _LogGains) -> float:
+    tuned = replace(model, agent=Agent(agent.a, np.exp(logs).tolist()))
+    return float(curve_for(tuned).rho(tau))
+
+
+def _by_residues(modes: Modes, agent: Agent, tau: float, logs: _LogGains) -> float:
+    """ρ_ss in closed form, up to a factor that the gains do not change, by Walton and Marshall's method.
 
     A mode has the characteristic D = a + λk e^{-sτ}, and adds the residues of -a/(D P) at the four roots of
     P(s) = a(s) a(-s) - λ² k(s) k(-s) = s⁴ - b s² - c. Its phase at the imaginary root tells whether it is stable.
     """
-    p, v = position * modes.values, velocity * modes.values
-    b, c = damping**2 - v**2, p**2
+    mass = float(agent.a[2])
+    damping = float(agent.a[1]) / mass
+    position, velocity = np.outer(np.exp(logs) / mass, modes.values)
+    b = damping**2 - velocity**2
+    c = position**2
+    # The two values of s², in a form that does not cancel. One is negative.
     larger = (b + np.copysign(np.sqrt(b**2 + 4 * c), b)) / 2
     squares = np.array([larger, -c / larger])
     omega = np.sqrt(-squares.min(axis=0))
-    if np.any(omega * tau >= np.arctan2(v * omega, p) + np.arctan2(damping, omega)):
+    phase_margin = np.arctan2(velocity * omega, position) + np.arctan2(damping, omega)
+    if np.any(omega * tau >= phase_margin):
         return math.inf
     s = np.multiply.outer([1, -1], np.sqrt(squares + 0j))
     own = s * (s + damping)
-    residues = -own / (own + (p + v * s) * np.exp(-s * tau)) / (2 * s * (2 * squares - b))
-    return float(residues.real.sum(axis=(0, 1)) @ modes.loudness)
+    characteristic = own + (position + velocity * s) * np.exp(-s * tau)
+    residues = -own / characteristic / (2 * s * (2 * squares - b))
+    return float(residues.real.sum(axis=(0, 1)) @ modes.visibility)

@@ -11,6 +11,7 @@ state is x and which needs no derivative of what it hears. Its own dynamics are 
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,10 +22,14 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxdelay.measure.arrays import Scalar, matmul
 from jaxdelay.measure.inputs import Output
+from jaxdelay.measure.subspace import Subspace
 from jaxdelay.measure.system import Agent, System
 
 States = Float[Array, "n paths"]
 Energy = Float[Array, " paths"]
+_AllStates = Float[Array, "order n paths"]
+_Ends = Int[Array, " m"]
+_AtEnds = Float[Array, "m paths"]
 
 _TAPS = 5  # stored states that one step reads
 _DRAWS = 2**15  # random numbers drawn at once: in small lots they cost three times as much each
@@ -41,6 +46,7 @@ class Equation(NamedTuple):
     initial: States
     output: Output
     noise: Float[Array, "n ..."]
+    subspace: Subspace
 
 
 class History(NamedTuple):
@@ -65,16 +71,28 @@ class _Window(NamedTuple):
     ahead: Float[Array, "..."]
 
 
+class _Propagator(NamedTuple):
+    """What one step makes of each of the agent's states, of h u, and of B ΔW, shaped to scale states."""
+
+    of_states: Float[Array, "order order 1 1"]
+    of_input: Float[Array, "order 1 1"]
+    of_noise: Float[Array, "order 1 1"]
+
+
 @jax.jit(static_argnums=1)
 def start(equation: Equation, delay_steps: int) -> History:
     """The history at time zero, with room for a delay of this many steps. Agents of higher order start at rest."""
-    x, (A, K, _) = equation.initial, _observer_form(equation.system.agent, equation.tau.dtype)
-    heard = _pull(equation, lambda _, nodes: x[nodes], *_windows(equation)) / equation.step
+    x = equation.initial
+    A, K, _ = _observer_form(equation.system.agent, equation.tau.dtype)
+    # At rest, the other states balance what the agent holds and what it hears.
+    heard = _coupling(equation, lambda _, nodes: x[nodes], *_windows(equation)) / equation.step
     hidden = -(A[:-1, 0, None, None] * x[None] + K[:-1, None, None] * heard[None])
-    shape = equation.noise.shape[-1], x.shape[1]
+    draw_shape = (equation.noise.shape[-1], x.shape[1])
+    block = max(1, _DRAWS // max(1, math.prod(draw_shape)))
     # Drawing is most of the work. In float32 it is cheaper, and no statistic of a run can tell.
-    draws = jnp.zeros((max(1, _DRAWS // max(1, math.prod(shape))), *shape), jnp.float32)
-    return History(jnp.broadcast_to(x, (delay_steps + 3, *x.shape)), hidden, jnp.zeros((), "int32"), draws)
+    draws = jnp.zeros((block, *draw_shape), jnp.float32)
+    ring = jnp.broadcast_to(x, (delay_steps + 3, *x.shape))
+    return History(ring, hidden, jnp.zeros((), "int32"), draws)
 
 
 @jax.jit
@@ -85,59 +103,74 @@ def advance(equation: Equation, history: History, steps: ArrayLike, warmup: Arra
 
 def run_steps(equation: Equation, history: History, steps: ArrayLike, warmup: ArrayLike) -> tuple[History, Energy]:
     """`advance` for a caller that compiles. With `steps` fixed, it can be differentiated."""
-    dtype, windows = equation.tau.dtype, _windows(equation)
-    coast, steer, shake = _over_one_step(equation)
-    ceiling = float(jnp.finfo(dtype).max) ** 0.4  # its square can still be summed
-    is_implicit = jnp.any(windows[0].ahead > 0) | jnp.any(windows[1].ahead > 0)
+    neighbours, own = _windows(equation)
+    propagator = _propagator(equation)
+    ceiling = float(jnp.finfo(equation.tau.dtype).max) ** 0.4  # its square can still be summed
+    is_implicit = jnp.any(neighbours.ahead > 0) | jnp.any(own.ahead > 0)
 
-    def past(history: History, window: _Window, nodes: Int[Array, " m"]) -> Float[Array, "m paths"]:
-        at = nodes if window.ratio.ndim else slice(None)  # a lag that all links share is read once to a node
-        slots = (history.taken - window.lags) % len(history.ring)
-        mean = sum(window.taps[tap].reshape(-1, 1) * history.ring[slots[tap], at] for tap in range(_TAPS))
-        if len(history.hidden) == 0:
-            # The ring starts full of x(0), which spares the quadrature a jump. What lies before time zero comes off.
-            mean -= jnp.clip(window.ratio - history.taken.astype(dtype), 0, 1).reshape(-1, 1) * equation.initial[at]
-        return jnp.asarray(mean) if window.ratio.ndim else jnp.asarray(mean)[nodes]
+    def coming(x: States, window: _Window, nodes: _Ends) -> _AtEnds:
+        return window.ahead.reshape(-1, 1) * x[nodes]
 
-    def settle(explicit: Float[Array, "order n paths"]) -> Float[Array, "order n paths"]:
+    def solve_implicit(explicit: _AllStates) -> _AllStates:
         """A delay shorter than the step reaches the new state itself; two rounds of substitution find it."""
-
-        def given(x: States) -> Float[Array, "order n paths"]:
-            pull = _pull(equation, lambda window, nodes: window.ahead.reshape(-1, 1) * x[nodes], *windows)
-            return explicit + steer * pull[None]
-
-        return given(given(explicit[0])[0])
+        state = explicit
+        for _ in range(2):
+            coupling = _coupling(equation, partial(coming, state[0]), neighbours, own)
+            state = explicit + propagator.of_input * coupling[None]
+        return state
 
     def one_step(_: Array, carry: tuple[History, Energy]) -> tuple[History, Energy]:
         history, energy = carry
-        pull = _pull(equation, lambda window, nodes: past(history, window, nodes), *windows)
-        kick, draws = _kick(equation, history)
-        state = steer * pull[None] + shake * kick[None]
-        for column, part in zip(coast, [history.ago(0), *history.hidden], strict=True):
+        coupling = _coupling(equation, partial(_past, equation, history), neighbours, own)
+        increment, draws = _noise_increment(equation, history)
+        state = propagator.of_input * coupling[None] + propagator.of_noise * increment[None]
+        for column, part in zip(propagator.of_states, [history.ago(0), *history.hidden], strict=True):
             state += column * part[None]
-        state = jnp.clip(jax.lax.cond(is_implicit, settle, lambda state: state, state), -ceiling, ceiling)
+        state = jax.lax.cond(is_implicit, solve_implicit, lambda state: state, state)
+        state = jnp.clip(state, -ceiling, ceiling)
         taken = history.taken + 1
-        energy += jnp.where(taken > warmup, _square_of_output(equation.output, state[0]), 0)
-        return History(history.ring.at[taken % len(history.ring)].set(state[0]), state[1:], taken, draws), energy
+        energy += jnp.where(taken > warmup, _square_of_output(equation, state[0]), 0)
+        ring = history.ring.at[taken % len(history.ring)].set(state[0])
+        return History(ring, state[1:], taken, draws), energy
 
     history, energy = jax.lax.fori_loop(0, steps, one_step, (history, jnp.zeros_like(equation.initial[0])))
-    return history, jnp.where(jnp.abs(history.ring).max(axis=(0, 1)) < ceiling, energy, jnp.inf)
+    is_within_ceiling = jnp.abs(history.ring).max(axis=(0, 1)) < ceiling
+    return history, jnp.where(is_within_ceiling, energy, jnp.inf)
 
 
-def _pull(equation: Equation, read: Callable[[_Window, Array], Array], other: _Window, own: _Window) -> States:
+def _past(equation: Equation, history: History, window: _Window, nodes: _Ends) -> _AtEnds:
+    """The stored states of these nodes, as seen through a window."""
+    is_shared = window.ratio.ndim == 0
+    rows = slice(None) if is_shared else nodes  # a lag that all links share is read once to a node
+    slots = (history.taken - window.lags) % len(history.ring)
+    mean = jnp.asarray(sum(window.taps[tap].reshape(-1, 1) * history.ring[slots[tap], rows] for tap in range(_TAPS)))
+    if len(history.hidden) == 0:
+        # The ring starts full of x(0), which spares the quadrature a jump. What lies before time zero comes off.
+        before_start = jnp.clip(window.ratio - history.taken.astype(mean.dtype), 0, 1)
+        mean -= before_start.reshape(-1, 1) * equation.initial[rows]
+    return mean[nodes] if is_shared else mean
+
+
+def _coupling(
+    equation: Equation, read: Callable[[_Window, _Ends], _AtEnds], neighbours: _Window, own: _Window
+) -> States:
     """h Σ_j w_ij (x_j - x_i), link by link, where `read` gives the nodes' states as seen through a window."""
     system = equation.system
-    gains, (j, i) = (equation.step * system.weights)[:, None], system.edges.T
-    flow = gains * (read(other, j) - read(own, i))
-    total = jnp.zeros_like(equation.initial).at[i].add(flow)
+    gains = (equation.step * system.weights)[:, None]
+    sources, targets = system.edges.T
+    forward = gains * (read(neighbours, sources) - read(own, targets))
+    total = jnp.zeros_like(equation.initial).at[targets].add(forward)
     if system.directed:
         return total
-    return total.at[j].add(-flow if own is other else gains * (read(other, i) - read(own, j)))
+    if own is neighbours:  # both ends see the same difference
+        return total.at[sources].add(-forward)
+    return total.at[sources].add(gains * (read(neighbours, targets) - read(own, sources)))
 
 
 def _windows(equation: Equation) -> tuple[_Window, _Window]:
     """Through which an agent sees its neighbours, and itself."""
-    common, system = _window(equation.tau / equation.step), equation.system
+    system = equation.system
+    common = _window(equation.tau / equation.step)
     if system.latency is None:
         return common, common
     late = _window((equation.tau + system.latency) / equation.step)
@@ -146,7 +179,8 @@ def _windows(equation: Equation) -> tuple[_Window, _Window]:
 
 def _window(ratio: Float[Array, "..."]) -> _Window:
     whole = jnp.floor(ratio)
-    part, none = ratio - whole, jnp.zeros_like(ratio)
+    part = ratio - whole
+    none = jnp.zeros_like(ratio)
     line = jnp.stack([none, (1 - part) ** 2 / 2, 1 / 2 + part * (1 - part), part**2 / 2, none])
     # A broken line overshoots by h² x''/12, which would move the delay margin. Mending it needs a later state.
     bend = jnp.where((ratio > 1.999)[None], (2 * line - jnp.roll(line, 1, 0) - jnp.roll(line, -1, 0)) / 12, 0)
@@ -157,40 +191,47 @@ def _window(ratio: Float[Array, "..."]) -> _Window:
 
 def _observer_form(agent: Agent | None, dtype: jnp.dtype) -> tuple[Array, Array, Array]:
     """A, K and N of z' = A z + K u + N ξ, where x is the first entry of z."""
-    polynomials = ((0, 1), (1,)) if agent is None else (agent.a, agent.k)
-    a, k = (jnp.stack([jnp.asarray(each, dtype) for each in polynomial]) for polynomial in polynomials)
+    a = jnp.stack([jnp.asarray(each, dtype) for each in ((0, 1) if agent is None else agent.a)])
+    k = jnp.stack([jnp.asarray(each, dtype) for each in ((1,) if agent is None else agent.k)])
     order = len(a) - 1
     A = jnp.eye(order, k=1, dtype=dtype).at[:, 0].set(-a[-2::-1] / a[-1])
-    return A, jnp.pad(k, (0, order - len(k)))[::-1] / a[-1], jnp.eye(order, dtype=dtype)[-1] / a[-1]
+    K = jnp.pad(k, (0, order - len(k)))[::-1] / a[-1]
+    N = jnp.eye(order, dtype=dtype)[-1] / a[-1]
+    return A, K, N
 
 
-def _over_one_step(equation: Equation) -> tuple[Array, Array, Array]:
-    """What a step makes of each of the agent's states, of h u, and of B ΔW, shaped to scale states."""
+def _propagator(equation: Equation) -> _Propagator:
+    dtype = equation.tau.dtype
     if equation.system.agent is None:
-        one = jnp.ones((1, 1, 1), equation.tau.dtype)
-        return one[None], one, one
-    A, K, N = _observer_form(equation.system.agent, equation.tau.dtype)
-    identity, terms = jnp.eye(len(A), dtype=A.dtype), jnp.arange(_TERMS, 1, -1, dtype=A.dtype)
-    # The mean of exp(A s) over the step, by Horner's rule.
-    mean, _ = jax.lax.scan(
-        lambda mean, term: (identity + matmul(A, mean) * equation.step / term, None), identity, terms
-    )
-    coast = identity + equation.step * matmul(A, mean)
-    return coast.T[:, :, None, None], matmul(mean, K)[:, None, None], matmul(mean, N)[:, None, None]
+        one = jnp.ones((1, 1, 1), dtype)
+        return _Propagator(one[None], one, one)
+    A, K, N = _observer_form(equation.system.agent, dtype)
+    identity = jnp.eye(len(A), dtype=dtype)
+
+    def horner(mean: Array, term: Array) -> tuple[Array, None]:
+        return identity + matmul(A, mean) * equation.step / term, None
+
+    # The mean of exp(A s) over the step.
+    mean, _ = jax.lax.scan(horner, identity, jnp.arange(_TERMS, 1, -1, dtype=dtype))
+    exponential = identity + equation.step * matmul(A, mean)
+    return _Propagator(exponential.T[:, :, None, None], matmul(mean, K)[:, None, None], matmul(mean, N)[:, None, None])
 
 
-def _kick(equation: Equation, history: History) -> tuple[States, Array]:
+def _noise_increment(equation: Equation, history: History) -> tuple[States, Array]:
     """B ΔW, and the draws to keep. They depend on the step's number alone, so a run may be cut anywhere."""
 
     def draw_afresh(spent: Array) -> Array:
         return jax.random.normal(jax.random.fold_in(equation.key, history.taken), spent.shape, spent.dtype)
 
-    noise, slot = equation.noise, history.taken % len(history.draws)
+    noise = equation.noise
+    slot = history.taken % len(history.draws)
     draws = jax.lax.cond(slot == 0, draw_afresh, lambda draws: draws, history.draws)
     draw = draws[slot].astype(noise.dtype)
-    return jnp.sqrt(equation.step) * (noise[:, None] * draw if noise.ndim == 1 else matmul(noise, draw)), draws
+    mixed = noise[:, None] * draw if noise.ndim == 1 else matmul(noise, draw)
+    return jnp.sqrt(equation.step) * mixed, draws
 
 
-def _square_of_output(output: Output, state: States) -> Energy:
-    deviation = state - state.mean(axis=0, keepdims=True)
-    return jnp.sum((deviation if output is None else matmul(output, deviation)) ** 2, axis=0)
+def _square_of_output(equation: Equation, state: States) -> Energy:
+    deviation = equation.subspace.project(state)
+    seen = deviation if equation.output is None else matmul(equation.output, deviation)
+    return jnp.sum(seen**2, axis=0)

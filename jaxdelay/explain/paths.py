@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError, check_count, check_positive
 from jaxdelay.explain.integrator import Equation, History, States, run_steps, start
 from jaxdelay.measure.arrays import as_edges, as_floats, is_traced, one_to_a_link
 from jaxdelay.measure.inputs import ByNode, as_delay, as_noise, as_output, by_node, rows_sum_to_zero
+from jaxdelay.measure.subspace import Subspace
 from jaxdelay.measure.system import Agent, System
 from jaxdelay.network import Network
 
@@ -70,19 +71,25 @@ def simulate_paths(
         delay_steps: a bound on (tau + latency)/step, which sizes the memory. Needed only where a transformation
             hides one of them; if it is too small, every result is +inf.
     """
-    n, paths, steps = check_count("n", n, 2), check_count("paths", paths, 1), check_count("steps", steps, 1)
-    if (warmup := check_count("warmup", warmup)) >= steps:
+    n = check_count("n", n, 2)
+    paths = check_count("paths", paths, 1)
+    steps = check_count("steps", steps, 1)
+    warmup = check_count("warmup", warmup)
+    if warmup >= steps:
         raise InputError(f"a warmup of {warmup} steps leaves none of the {steps} to measure; take more steps")
     pairs = as_edges(edges, n)
     gains = one_to_a_link(weights, len(pairs), "weights")
-    dtype, lags = gains.dtype, 0.0 if latency is None else one_to_a_link(latency, len(pairs), "latency", gains.dtype)
-    delay, length = as_delay(tau, dtype), as_floats(step, "the step", dtype)
+    dtype = gains.dtype
+    latencies = 0.0 if latency is None else one_to_a_link(latency, len(pairs), "latency", dtype)
+    delay = as_delay(tau, dtype)
+    length = as_floats(step, "the step", dtype)
     if not is_traced(step):
         check_positive("step", step)
     if delay_steps is None:
         if is_traced((tau, step, latency)):
             raise InputError("where tau, latency or step is traced, give delay_steps: at least (tau + latency)/step")
-        delay_steps = math.ceil(min((float(delay) + float(np.max(np.asarray(lags), initial=0))) / float(length), 1e18))
+        longest_delay = float(delay) + float(np.max(np.asarray(latencies), initial=0))
+        delay_steps = math.ceil(min(longest_delay / float(length), 1e18))
     delay_steps = check_count("delay_steps, the delay over the step,", delay_steps)
     stride = None if keep_every is None else check_count("keep_every", keep_every, 1)
     stored = delay_steps + 8 + (steps // stride if stride else 0)
@@ -90,53 +97,83 @@ def simulate_paths(
         check_memory(paths * (n * stored + len(pairs)), "take fewer paths or a longer step, or keep fewer states")
 
     system = System(n, pairs, gains, latency, directed=directed, own_latency=own_latency, agent=agent)
-    signals = as_output(output, n, dtype), as_noise(1.0 if noise is None else noise, n, dtype)
-    equation = Equation(key, system, delay, length, as_initial(initial, n, paths, dtype), *signals)  # pyright: ignore[reportArgumentType]
+    seen = as_output(output, n, dtype)
+    levels = cast(Array, as_noise(1.0 if noise is None else noise, n, dtype))
+    first_states = as_initial(initial, n, paths, dtype)
+    equation = Equation(key, system, delay, length, first_states, seen, levels, Subspace.of(n))
     return _simulate_paths(equation, delay_steps, steps, warmup, stride)
 
 
 @jax.jit(static_argnums=(1, 2, 4))
 def _simulate_paths(equation: Equation, delay_steps: int, steps: int, warmup: int, stride: int | None) -> Paths:
-    history, total, states = start(equation, delay_steps), 0, None
+    def frame(history: History, _: None) -> tuple[History, tuple[Array, Array]]:
+        history, energy = run_steps(equation, history, stride or 0, warmup)
+        return history, (energy, history.ago(0))
+
+    history = start(equation, delay_steps)
     if stride:
-
-        def frame(history: History, _: None) -> tuple[History, tuple[Array, Array]]:
-            history, energy = run_steps(equation, history, stride, warmup)
-            return history, (energy, history.ago(0))
-
         history, (energies, frames) = jax.lax.scan(frame, history, length=steps // stride)
-        total, states = energies.sum(axis=0), jnp.concatenate([equation.initial[None], frames]).transpose(2, 0, 1)
-    history, energy = run_steps(equation, history, steps % stride if stride else steps, warmup)
+        states = jnp.concatenate([equation.initial[None], frames]).transpose(2, 0, 1)
+        history, energy = run_steps(equation, history, steps % stride, warmup)
+        energy += energies.sum(axis=0)
+    else:
+        states = None
+        history, energy = run_steps(equation, history, steps, warmup)
 
-    system, tau = equation.system, equation.tau
-    longest = tau if system.latency is None else tau + system.latency.max(initial=0)
-    valid = system.is_valid() & (tau >= 0) & (equation.step > 0) & (longest / equation.step < delay_steps + 1)
-    valid &= jnp.isfinite(equation.initial).all() & jnp.isfinite(equation.noise).all()
-    valid &= equation.output is None or rows_sum_to_zero(equation.output)
-    mean_square = (total + energy) / jnp.asarray(steps - warmup).astype(tau.dtype)
+    system = equation.system
+    mean_square = energy / jnp.asarray(steps - warmup).astype(energy.dtype)
     if not system.directed and system.agent is None:
         mean_square = jnp.where(_has_negative_mode(jax.lax.stop_gradient(system)), jnp.inf, mean_square)
+    valid = _is_valid(equation, delay_steps)
     return jax.tree.map(lambda part: jnp.where(valid, part, jnp.inf), Paths(mean_square, history.ago(0).T, states))
+
+
+def _is_valid(equation: Equation, delay_steps: int) -> Bool[Array, ""]:
+    """The checks that a transformation may have hidden from `simulate_paths`."""
+    system = equation.system
+    longest_delay = equation.tau if system.latency is None else equation.tau + system.latency.max(initial=0)
+    valid = system.is_valid() & (equation.tau >= 0) & (equation.step > 0)
+    valid &= longest_delay / equation.step < delay_steps + 1
+    valid &= jnp.isfinite(equation.initial).all() & jnp.isfinite(equation.noise).all()
+    if equation.output is not None:
+        valid &= rows_sum_to_zero(equation.output)
+    return valid
+
+
+class _Iterate(NamedTuple):
+    """Of conjugate gradients."""
+
+    residual: Float[Array, " n"]
+    direction: Float[Array, " n"]
+    is_indefinite: Bool[Array, ""]
+    taken: Int[Array, ""]
 
 
 def _has_negative_mode(system: System) -> Bool[Array, ""]:
     """Conjugate gradients cannot converge on an indefinite matrix without meeting a direction of negative curvature."""
-    (i, j), eps = system.edges.T, float(jnp.finfo(system.weights.dtype).eps)
+    first, second = system.edges.T
+    eps = float(jnp.finfo(system.weights.dtype).eps)
     weights = system.weights / jnp.abs(system.weights).max(initial=eps**2)
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        residual, direction, _, count = state
-        flow = weights * (direction[i] - direction[j])
-        image = (eps**0.7 * direction).at[i].add(flow).at[j].add(-flow)
-        curvature, size = jnp.sum(direction * image), jnp.sum(residual**2)
-        residual -= size / curvature * image
-        return residual, residual + jnp.sum(residual**2) / size * direction, curvature < 0, count + 1
+    def improve(iterate: _Iterate) -> _Iterate:
+        direction = iterate.direction
+        flow = weights * (direction[first] - direction[second])
+        # A small shift keeps the zero eigenvalue from passing for a negative one.
+        image = (eps**0.7 * direction).at[first].add(flow).at[second].add(-flow)
+        curvature = jnp.sum(direction * image)
+        size = jnp.sum(iterate.residual**2)
+        residual = iterate.residual - size / curvature * image
+        direction = residual + jnp.sum(residual**2) / size * direction
+        return _Iterate(residual, direction, curvature < 0, iterate.taken + 1)
 
-    def is_open(state: tuple[Array, ...]) -> Bool[Array, ""]:
-        return (weights < 0).any() & ~state[2] & (jnp.sum(state[0] ** 2) > eps) & (state[3] < 8 * system.n)
+    def is_undecided(iterate: _Iterate) -> Bool[Array, ""]:
+        goes_on = (jnp.sum(iterate.residual**2) > eps) & (iterate.taken < 8 * system.n)
+        return (weights < 0).any() & ~iterate.is_indefinite & goes_on
 
     probe = jnp.sin(jnp.arange(1, system.n + 1, dtype=weights.dtype) ** 2)
-    return jax.lax.while_loop(is_open, improve, (probe, probe, jnp.array(False), jnp.int32(0)))[2]
+    return jax.lax.while_loop(
+        is_undecided, improve, _Iterate(probe, probe, jnp.array(False), jnp.int32(0))
+    ).is_indefinite
 
 
 def as_initial(initial: ByNode | None, nodes: Network | int, paths: int, dtype: DTypeLike) -> States:

@@ -1,17 +1,18 @@
 """Where curves of ρ_ss against the delay cross, and which is lowest in between."""
 
 import itertools
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq, minimize_scalar
 
-from jaxdelay.explain.curve import Curve
-from jaxdelay.explain.delay_curve import DelayCurve, PerDelay
+from jaxdelay.measure.curve import Curve
+from jaxdelay.measure.curve.interface import PerDelay
 
 # Shares of a margin at which curves are sampled. They crowd towards both ends, where curves bend or start level.
-_SHARES = np.unique(np.r_[np.geomspace(1e-9, 0.01, 15), np.linspace(0, 0.95, 153), 1 - np.geomspace(0.05, 1e-14, 90)])
+_SCANNED = np.unique(np.r_[np.geomspace(1e-9, 0.01, 15), np.linspace(0, 0.95, 153), 1 - np.geomspace(0.05, 1e-14, 90)])
 _SHOWN = np.r_[np.linspace(0, 0.78, 40), 1 - np.geomspace(0.2, 1e-3, 32), 1 - np.geomspace(1e-4, 1e-7, 4)]
 _FEW = np.r_[np.linspace(0, 0.9, 15), 0.94, 0.965, 0.98, 1 - np.geomspace(1e-2, 1e-6, 5)]  # each costs an evaluation
 _LARGE = 50_000  # nodes, from which on half of those must do
@@ -34,27 +35,7 @@ class Interval(NamedTuple):
     winners: tuple[str, ...]
 
 
-def fails_first(one: Curve, other: Curve) -> bool:
-    """Whether `one` has the smaller margin, beyond doubt."""
-    return bool(other.margin - one.margin > 2 * (one.margin_doubt + other.margin_doubt) * other.margin)
-
-
-def below_margin(curve: Curve, tau: ArrayLike) -> PerDelay:
-    """ρ_ss at each delay, and +inf from the margin on."""
-    below = np.asarray(tau) < curve.margin
-    return np.where(below, curve.rho(np.where(below, tau, 0)), np.inf)
-
-
-def delays_to_show(curves: list[Curve], nodes: int) -> PerDelay:
-    """Delays that trace every curve up to its margin."""
-    margins = np.unique([each.margin for each in curves])
-    if all(isinstance(each, DelayCurve) for each in curves):
-        return np.unique(np.outer(margins, _SHOWN))
-    delays = np.outer(margins, _FEW[:: 1 + (nodes >= _LARGE)])
-    return np.union1d(0, delays[delays >= np.r_[0, margins[:-1]][:, None]])  # the curve before covers the rest
-
-
-class _Duel(NamedTuple):
+class _Order(NamedTuple):
     """The sign of ρ(one) - ρ(other) at small delays, 0 for the same curve, and the delays at which it flips."""
 
     sign: int
@@ -64,69 +45,138 @@ class _Duel(NamedTuple):
         return self.sign * (-1) ** sum(flip < tau for flip in self.flips)
 
 
-def _duel(one: Curve, other: Curve, shown: PerDelay) -> _Duel:
-    """Only differences that rounding cannot explain count, so equal curves never cross."""
+class _Sample(NamedTuple):
+    """ρ(one) - ρ(other) at one delay."""
 
-    def gap(tau: ArrayLike) -> PerDelay:
-        return one.rho(tau) - other.rho(tau)
-
-    def lead(tau: ArrayLike) -> PerDelay:
-        return np.where(np.abs(gaps := gap(tau)) > one.doubt(tau) + other.doubt(tau), gaps, 0)
-
-    end = min(one.margin, other.margin)
-    if not (one.is_stable(0.0) and other.is_stable(0.0)):
-        return _Duel(int(other.is_stable(0.0)) - int(one.is_stable(0.0)), [])
-    is_cheap = isinstance(one, DelayCurve) and isinstance(other, DelayCurve)
-    delays = end * _SHARES if is_cheap else shown[shown < end]
-    delays = delays[one.is_stable(delays) & other.is_stable(delays)]
-    samples = [(tau, ahead) for tau, ahead in zip(delays, lead(delays), strict=True) if ahead]
-    # Two crossings between neighbouring samples show as a dip towards zero.
-    for (left, before), (_, middle), (right, after) in list(zip(samples, samples[1:], samples[2:], strict=False)):
-        if min(before / middle, after / middle) >= 1:
-            nearest = minimize_scalar(
-                lambda share, a=left, b=right, sign=middle: gap(a + share * (b - a)) / sign,
-                bounds=(0, 1),
-                options={"xatol": 1e-9 if is_cheap else 1e-3},
-            )
-            if ahead := float(lead(tau := left + nearest.x * (right - left))):
-                samples.append((tau, ahead))
-    signs = [(tau, int(np.sign(ahead))) for tau, ahead in sorted(samples)]
-    roots = [
-        cast(float, brentq(gap, left, right, xtol=(1e-16 if is_cheap else 1e-8) * end))
-        for (left, before), (right, after) in itertools.pairwise(signs)
-        if before != after
-    ]
-    last = fails_first(one, other) - fails_first(other, one)
-    if signs and last == -signs[-1][1]:
-        roots.append(end)  # the quieter one is lost to a mode that the output hardly sees
-    return _Duel(signs[0][1] if signs else 0, roots)
+    tau: float
+    difference: float
 
 
-def rank(modes: dict[str, Curve], shown: PerDelay) -> tuple[tuple[Crossover, ...], tuple[Interval, ...]]:
+def fails_first(one: Curve, other: Curve) -> bool:
+    """Whether `one` has the smaller margin, beyond doubt."""
+    uncertainty = 2 * (one.margin_uncertainty + other.margin_uncertainty) * other.margin
+    return bool(other.margin - one.margin > uncertainty)
+
+
+def below_margin(curve: Curve, tau: ArrayLike) -> PerDelay:
+    """ρ_ss at each delay, and +inf from the margin on, where it is not evaluated."""
+    delays = np.asarray(tau, float)
+    is_below = delays < curve.margin
+    rho = np.full(delays.shape, np.inf)
+    rho[is_below] = curve.rho(delays[is_below])
+    return rho
+
+
+def delays_to_show(curves: list[Curve], nodes: int) -> PerDelay:
+    """Delays that trace every curve up to its margin."""
+    margins = np.unique([curve.margin for curve in curves])
+    if all(curve.is_cheap for curve in curves):
+        return np.unique(np.outer(margins, _SHOWN))
+    delays = np.outer(margins, _FEW[::2] if nodes >= _LARGE else _FEW)
+    # Below the margin before it, a curve is traced by the delays of the earlier ones.
+    previous_margins = np.append(0, margins[:-1])
+    return np.union1d(0, delays[delays >= previous_margins[:, None]])
+
+
+def rank(curves: Mapping[str, Curve], shown: PerDelay) -> tuple[tuple[Crossover, ...], tuple[Interval, ...]]:
     """The crossovers of every pair, and who wins between them. A network counts up to its margin."""
-    duels = {(a, b): _duel(modes[a], modes[b], shown) for a, b in itertools.combinations(modes, 2)}
-    crossovers = [
-        Crossover(
-            tau, max(float(below_margin(modes[name], tau)) for name in pair), *pair[:: -duel.sign * (-1) ** count]
-        )
-        for pair, duel in duels.items()
-        for count, tau in enumerate(duel.flips)
-    ]
+    orders = {}
+    crossovers = []
+    for one, other in itertools.combinations(curves, 2):
+        order = _order(curves[one], curves[other], shown)
+        orders[one, other] = order
+        ranking = [one, other] if order.sign < 0 else [other, one]
+        for tau in order.flips:
+            rho = max(float(below_margin(curves[name], tau)) for name in ranking)
+            crossovers.append(Crossover(tau, rho, better_before=ranking[0], better_after=ranking[1]))
+            ranking.reverse()
+    crossovers.sort()
+    return tuple(crossovers), _intervals(curves, orders, crossovers)
+
+
+def _intervals(
+    curves: Mapping[str, Curve], orders: Mapping[tuple[str, str], _Order], crossovers: list[Crossover]
+) -> tuple[Interval, ...]:
+    margins = {name: curve.margin for name, curve in curves.items()}
+    ends = sorted([0.0, *margins.values(), *(crossover.tau for crossover in crossovers)])
     # Ends that differ by rounding alone, as those of twin networks do, are one end.
-    resolution = max(1e-12, *(4 * each.margin_doubt for each in modes.values()))
-    ends = sorted([0.0, *(each.margin for each in modes.values()), *(crossover.tau for crossover in crossovers)])
+    resolution = max(1e-12, *(4 * curve.margin_uncertainty for curve in curves.values()))
     intervals: list[Interval] = []
     for start, end in itertools.pairwise(ends):
         if end - start <= resolution * end:
             continue
         middle = (start + end) / 2
-        best, *others = (name for name, each in modes.items() if middle < each.margin)
-        winners = (best,)
-        for other in others:
-            if (sign := duels[winners[0], other].sign_at(middle)) >= 0:
-                winners = (other,) if sign else (*winners, other)
+        stable = [name for name, margin in margins.items() if middle < margin]
+        winners = _winners(stable, orders, middle)
         if intervals and intervals[-1].winners == winners:
             intervals[-1] = intervals[-1]._replace(end=end)
         else:
             intervals.append(Interval(intervals[-1].end if intervals else 0.0, end, winners))
-    return tuple(sorted(crossovers)), tuple(intervals)
+    return tuple(intervals)
+
+
+def _winners(names: list[str], orders: Mapping[tuple[str, str], _Order], tau: float) -> tuple[str, ...]:
+    winners = names[:1]
+    for name in names[1:]:
+        sign = orders[winners[0], name].sign_at(tau)
+        if sign > 0:
+            winners = [name]
+        elif sign == 0:
+            winners.append(name)
+    return tuple(winners)
+
+
+def _order(one: Curve, other: Curve, shown: PerDelay) -> _Order:
+    """Only differences that rounding cannot explain count, so equal curves never cross."""
+    one_starts = bool(one.is_stable(0.0))
+    other_starts = bool(other.is_stable(0.0))
+    if not (one_starts and other_starts):
+        return _Order(other_starts - one_starts, [])
+
+    def difference(tau: float) -> float:
+        return float(one.rho(tau) - other.rho(tau))
+
+    end = min(one.margin, other.margin)
+    is_cheap = one.is_cheap and other.is_cheap
+    delays = end * _SCANNED if is_cheap else shown[shown < end]
+    samples = _sure_samples(one, other, delays[one.is_stable(delays) & other.is_stable(delays)])
+    if not samples:
+        return _Order(0, [])
+
+    # Two crossings between neighbouring samples show as a dip towards zero.
+    for left, middle, right in list(zip(samples, samples[1:], samples[2:], strict=False)):
+        if left.difference / middle.difference >= 1 and right.difference / middle.difference >= 1:
+            lowest = _bottom_of_dip(difference, left, middle, right, 1e-9 if is_cheap else 1e-3)
+            samples += _sure_samples(one, other, np.array([lowest]))
+    samples.sort()
+
+    flips = []
+    for left, right in itertools.pairwise(samples):
+        if (left.difference > 0) != (right.difference > 0):
+            root = brentq(difference, left.tau, right.tau, xtol=(1e-16 if is_cheap else 1e-8) * end)
+            flips.append(cast(float, root))
+    one_ends_quieter = samples[-1].difference < 0
+    if fails_first(one, other) if one_ends_quieter else fails_first(other, one):
+        flips.append(end)  # the quieter one is lost to a mode that the output hardly sees
+    return _Order(1 if samples[0].difference > 0 else -1, flips)
+
+
+def _sure_samples(one: Curve, other: Curve, delays: PerDelay) -> list[_Sample]:
+    """At those of these stable delays where the difference is greater than its uncertainty."""
+    one_rho, one_uncertainty = one.rho_with_uncertainty(delays)
+    other_rho, other_uncertainty = other.rho_with_uncertainty(delays)
+    differences = one_rho - other_rho
+    is_sure = np.abs(differences) > one_uncertainty + other_uncertainty
+    return list(map(_Sample, delays[is_sure].tolist(), differences[is_sure].tolist()))
+
+
+def _bottom_of_dip(
+    difference: Callable[[float], float], left: _Sample, middle: _Sample, right: _Sample, tolerance: float
+) -> float:
+    """The delay between `left` and `right` at which the difference comes nearest to the other sign."""
+    width = right.tau - left.tau
+
+    def height(share: float) -> float:
+        return difference(left.tau + share * width) / middle.difference
+
+    return left.tau + width * minimize_scalar(height, bounds=(0, 1), options={"xatol": tolerance}).x

@@ -6,18 +6,21 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from jax import Array
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxdelay.errors import InputError
 from jaxdelay.explain.integrator import Equation, advance, start
-from jaxdelay.explain.model import Model
 from jaxdelay.explain.schedule import GROWTH_TIMES, SETTLING_TIMES, Scales
+from jaxdelay.measure.model import Model
 from jaxdelay.measure.system import System
 
 Progress = Callable[[str, int, int], None]
 
 WORK = 1.5e9  # node updates that a run may take unless the caller sets its horizon
-MOST_WORK, MOST_STEPS = 1e13, 10**9  # if the caller does
+MOST_WORK = 1e13  # if the caller does
+MOST_STEPS = 10**9
 MEMORY = 2e8  # stored numbers
 FRAMES = 600  # kept to a round
 ROOM = 16  # the history grows by this many steps at a time, so that nearby delays share compiled code
@@ -38,17 +41,40 @@ class Run:
         keep: int = 0,
         progress: Progress | None = None,
     ) -> None:
-        network, self.paths = model.network, initial.shape[1]
-        lag = (tau + (0 if network.latency is None else network.latency.max())) / step
-        check_room(model, self.paths, lag, "take a longer step or horizon, or fewer paths")
+        network = model.network
+        self.paths = initial.shape[1]
+        longest_delay = tau if network.latency is None else tau + network.latency.max()
+        delay_steps = longest_delay / step
+        check_room(model, self.paths, delay_steps, "take a longer step or horizon, or fewer paths")
         self.noise = np.ones(network.n) if model.noise is None else model.noise
-        arrays = network.weights, np.array(tau), np.array(step), initial, model.output, self.noise
-        weights, *rest = jax.device_put(jax.tree.map(lambda part: part.astype(model.precision), arrays))
-        agents = {"directed": network.directed, "own_latency": model.own_latency, "agent": model.agent}
-        system = jax.device_put(System(network.n, network.edges, weights, network.latency, **agents))
-        self.equation = Equation(jax.random.key(seed), system, *rest)
-        self.history, self.steps = start(self.equation, ROOM * math.floor(lag / ROOM + 1)), 0
-        self.warmup, self.keep, self.progress = warmup, keep, progress
+
+        def in_precision(array: ArrayLike) -> Array:
+            return jax.device_put(np.asarray(array, model.precision))
+
+        system = System(
+            network.n,
+            network.edges,
+            in_precision(network.weights),
+            network.latency,
+            directed=network.directed,
+            own_latency=model.own_latency,
+            agent=model.agent,
+        )
+        self.equation = Equation(
+            key=jax.random.key(seed),
+            system=jax.device_put(system),
+            tau=in_precision(tau),
+            step=in_precision(step),
+            initial=in_precision(initial),
+            output=None if model.output is None else in_precision(model.output),
+            noise=in_precision(self.noise),
+            subspace=jax.device_put(model.subspace),
+        )
+        self.history = start(self.equation, ROOM * math.floor(delay_steps / ROOM + 1))
+        self.steps = 0
+        self.warmup = warmup
+        self.keep = keep
+        self.progress = progress
         self.longest_piece = max(1, int(WORK / 100 / work_of_step(model, self.paths)))
         self.energy = np.zeros(self.paths)
         self.frames = {0: self.state()[:, :keep].T.copy()}
@@ -61,15 +87,17 @@ class Run:
     def take(self, steps: int) -> Float[np.ndarray, " paths"]:
         """Take these steps at once, and give each path's sum of yᵀy over them."""
         self.history, energy = advance(self.equation, self.history, steps, self.warmup)
-        self.energy, self.steps = self.energy + np.asarray(energy), self.steps + steps
+        self.energy += np.asarray(energy)
+        self.steps += steps
         return np.asarray(energy)
 
-    def extend_to(self, total: int, or_overflow: bool = False) -> None:
+    def extend_to(self, total: int, *, stops_at_overflow: bool = False) -> None:
         """Go on to this many steps in all."""
         piece = math.ceil((total - self.steps) / (FRAMES if self.keep else 50))
-        while self.steps < total and not (or_overflow and self.has_overflowed):
+        while self.steps < total and not (stops_at_overflow and self.has_overflowed):
             self.take(min(piece, total - self.steps, self.longest_piece))
-            if self.keep and (self.steps == total or self.steps - next(reversed(self.frames)) >= piece):
+            last_frame = next(reversed(self.frames))
+            if self.keep and (self.steps == total or self.steps - last_frame >= piece):
                 self.frames[self.steps] = self.state()[:, : self.keep].T.copy()
             if self.progress:
                 self.progress("simulating", self.steps, total)
@@ -96,19 +124,27 @@ class Run:
 
 def trial_rate(model: Model, tau: float, scales: Scales, paths: int, *, stable: bool) -> float:
     """A settling rate to plan with, from how long random disagreement takes to die or to grow without noise."""
-    n, step = model.network.n, scales.longest_step(0.05) if stable else 0.1 / scales.speeds[-1]
-    quiet = replace(model, output=None, noise=np.zeros(n), precision="float64")
+    n = model.network.n
+    step = scales.longest_step(0.05) if stable else 0.1 / scales.speeds[-1]
+    noiseless = replace(model, output=None, noise=np.zeros(n), precision="float64")
     initial = np.random.default_rng(0).normal(size=(n, paths))  # as many as the run has, to share its code
-    run, most = Run(quiet, tau, step, initial), min(2e6, WORK / 10 / work_of_step(model, paths))
+    run = Run(noiseless, tau, step, initial)
+    most_steps = min(2e6, WORK / 10 / work_of_step(model, paths))
     # The slowest mode starts with an nth of the disagreement.
-    low, high = initial.var() * math.exp(-2 * SETTLING_TIMES), n * initial.var() * math.exp(2 * GROWTH_TIMES)
-    while run.steps < most:
+    settled = initial.var() * math.exp(-2 * SETTLING_TIMES)
+    diverged = n * initial.var() * math.exp(2 * GROWTH_TIMES)
+    while run.steps < most_steps:
         steps = min(16 + run.steps // 4, run.longest_piece)
         level = run.take(steps).mean() / steps
-        if level < low if stable else level > high:
+        has_arrived = level < settled if stable else level > diverged
+        if has_arrived:
             break
-    time = run.steps * step * (10 if stable and run.steps >= most else 1)
-    return (SETTLING_TIMES if stable else -GROWTH_TIMES) / time
+    time = run.steps * step
+    if not stable:
+        return -GROWTH_TIMES / time
+    if run.steps >= most_steps:
+        time *= 10  # it has not settled, so the time is a guess
+    return SETTLING_TIMES / time
 
 
 def work_of_step(model: Model, paths: int) -> float:
@@ -118,7 +154,8 @@ def work_of_step(model: Model, paths: int) -> float:
 
 def check_room(model: Model, paths: int, states: float, remedy: str) -> None:
     """Refuse to hold this many states of each path, if that is past the limit."""
-    if (numbers := paths * (model.network.n * states + 2 * model.network.m)) > MEMORY:
+    numbers = paths * (model.network.n * states + 2 * model.network.m)
+    if numbers > MEMORY:
         raise InputError(
             f"this simulation of {model.network.n:,} nodes would hold {8e-9 * numbers:.3g} GB of states, and the limit "
             f"is {8e-9 * MEMORY:g}; {remedy}"
@@ -127,7 +164,8 @@ def check_room(model: Model, paths: int, states: float, remedy: str) -> None:
 
 def check_length(model: Model, paths: int, steps: int) -> None:
     """Refuse a run that would not end."""
-    if steps > (most := int(min(MOST_STEPS, MOST_WORK / work_of_step(model, paths)))):
+    most = int(min(MOST_STEPS, MOST_WORK / work_of_step(model, paths)))
+    if steps > most:
         raise InputError(
             f"this horizon takes {steps:.2g} steps or more, and the limit for this network and {paths} paths is "
             f"{most:.2g}; give a shorter horizon, a longer step or fewer paths"

@@ -6,22 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdelay.errors import InputError
-from jaxdelay.explain.curve import Curve
-from jaxdelay.explain.delay_curve import DelayCurve, PerMode, rates_of
-from jaxdelay.explain.model import Model
-from jaxdelay.measure.poles import HALF_PI
+from jaxdelay.explain.speed import top_speed
+from jaxdelay.measure.curve import Curve
+from jaxdelay.measure.curve.interface import PerMode
+from jaxdelay.measure.model import Model
+from jaxdelay.measure.poles import EXACT
 
 SETTLING_TIMES = 3.0  # of warm-up, which leave exp(-6) of the slowest mode's variance still to come
 GROWTH_TIMES = 7.0  # in which an unstable network's disagreement grows a thousandfold
 _FIRST_ROUND = 5  # warm-ups to a default run, before it is extended
-_LONGEST_STEP, _NOISELESS_STEP = 0.4, 0.02  # times 1/λ_n, by default
+_LONGEST_STEP = 0.4  # times 1/λ_n, by default
+_NOISELESS_STEP = 0.02  # the same without noise
 _BIAS_SHARE = 1 / 3  # of the standard error
 
 
 class Scales(NamedTuple):
     """For each mode: how fast it moves, its share of ρ_ss, how far it is from instability, and how fast it settles.
 
-    Without a spectrum, one mode stands for the worst of all. `delay` is None past the paper's model.
+    Without a spectrum, one mode stands for the worst of all. `delay` is None unless all links share one.
     """
 
     speeds: PerMode
@@ -32,32 +34,42 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, curve: Curve, tau: float) -> "Scales":
-        """Past the paper's model no formula gives the rate, which is left NaN for a trial run to find."""
-        if isinstance(curve, DelayCurve):
-            values, variances = curve.values, curve.variances(tau * curve.is_stable(tau))
-            return cls(
-                values, variances / (variances.sum() or 1), 1 - tau * values / HALF_PI, rates_of(values, tau), tau
-            )
-        paper, rate = model.follows_the_paper, curve.settling_rate(tau)
-        speed = HALF_PI / curve.margin if paper else top_speed(model)
-        slack = min(1, abs(curve.margin - tau) * speed / HALF_PI)
-        speeds, shares, slacks, rates = np.array([[speed], [1], [slack], [math.nan if rate is None else rate]])
-        return cls(speeds, shares, slacks, rates, tau if paper else None)
+        """A rate that the curve does not know is left NaN, for a trial run to find."""
+        # An unstable network has no variances, so those without delay stand in.
+        variances = curve.mode_variances(tau if curve.is_stable(tau) else 0.0)
+        rates = curve.settling_rates(tau)
+        if curve.modes is not None and variances is not None and rates is not None:
+            speeds = curve.modes.values
+            return cls(speeds, variances / (variances.sum() or 1), 1 - speeds / model.ceiling(tau), rates, tau)
+        speed = curve.largest_eigenvalue or top_speed(model)
+        slack = min(1.0, abs(curve.margin - tau) * speed / EXACT.stability_limit)
+        rate = curve.settling_rate(tau)
+        return cls(
+            speeds=np.array([speed]),
+            shares=np.ones(1),
+            slack=np.array([slack]),
+            rates=np.array([math.nan if rate is None else rate]),
+            delay=tau if model.has_modes else None,
+        )
 
     def bias(self, step: float) -> float:
         """A bound on the relative bias that the step causes: the integrator's own, and its shift of the margin."""
         angles = step * self.speeds
         if self.delay is None:
-            own, shift = 0.15 * angles**2, 0.1 * angles**2
+            own = 0.15 * angles**2
+            shift = 0.1 * angles**2
         else:
             own = (0.25 if self.delay < step else 0.09) * angles**2
-            shift = 0.02 * angles**4 if self.delay > 1.999 * step else 0.1 * angles**2 * self.delay * self.speeds
+            mends_curvature = self.delay > 1.999 * step
+            shift = 0.02 * angles**4 if mends_curvature else 0.1 * angles**2 * self.delay * self.speeds
         return float(self.shares @ (own + shift / np.maximum(self.slack, 1e-12)))
 
     def longest_step(self, allowed: float) -> float:
         """The longest step within the allowed bias. With no noise to hide behind, a short one keeps the paths exact."""
-        step = float((_LONGEST_STEP if allowed else _NOISELESS_STEP) / self.speeds[-1])
-        while allowed and self.bias(step) > allowed:
+        if not allowed:
+            return float(_NOISELESS_STEP / self.speeds[-1])
+        step = float(_LONGEST_STEP / self.speeds[-1])
+        while self.bias(step) > allowed:
             step *= 0.9
         return step
 
@@ -73,14 +85,6 @@ class Schedule(NamedTuple):
     def warmup(self) -> int:
         """The steps that the estimate leaves out."""
         return math.ceil(min(self.settled, self.steps // 2))
-
-
-def top_speed(model: Model) -> float:
-    """A bound on |s| for every root that is not damped: beyond it, |a(s)| exceeds |k(s)| times twice any degree."""
-    agent, degree = model.agent, model.largest_degree
-    a, k = (np.abs(np.array(each, float)) for each in (((0, 1), (1,)) if agent is None else (agent.a, agent.k)))
-    lower = a[:-1] + 2 * degree * np.pad(k, (0, len(a) - 1 - len(k)))
-    return float(np.abs(np.roots([a[-1], *-lower[::-1]])).max()) or 1.0
 
 
 def plan_stable(
@@ -100,7 +104,8 @@ def plan_stable(
 
 def plan_unstable(scales: Scales, *, horizon: float | None, step: float | None) -> Schedule:
     """By default, run until disagreement has grown a thousandfold. The paper's swings no faster than once in 2τ."""
-    growth, tau = -scales.rates.min(), scales.delay
+    growth = -scales.rates.min()
+    tau = scales.delay
     if tau is None:
         length = horizon or GROWTH_TIMES / growth
         step = step or _fitted(0.05 / scales.speeds[-1], None, length)

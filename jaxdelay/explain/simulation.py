@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import jax
 import numpy as np
@@ -13,8 +13,6 @@ from jaxtyping import Float
 
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import InputError, check_count, check_positive, check_seed
-from jaxdelay.explain.curve import curve_of
-from jaxdelay.explain.model import Model, describe, resolve
 from jaxdelay.explain.paths import as_initial
 from jaxdelay.explain.run import (
     FRAMES,
@@ -29,8 +27,13 @@ from jaxdelay.explain.run import (
     trial_rate,
     work_of_step,
 )
-from jaxdelay.explain.schedule import Scales, Schedule, count_steps, plan_stable, plan_unstable, top_speed
+from jaxdelay.explain.schedule import Scales, Schedule, count_steps, plan_stable, plan_unstable
+from jaxdelay.explain.speed import top_speed
+from jaxdelay.measure.choice import Purpose
+from jaxdelay.measure.curve import Curve, curve_for
+from jaxdelay.measure.evaluator import resolved
 from jaxdelay.measure.inputs import ByNode
+from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
 from jaxdelay.measure.system import Agent
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
@@ -54,6 +57,7 @@ class Simulation:
         final: every path's last state.
         times, states: of the kept paths. None if none are kept.
         notes: the warnings that the run gave.
+        model: all that `simulate` was given about the network. `own_latency` and `agent` repeat two of its fields.
     """
 
     network: Network
@@ -75,6 +79,12 @@ class Simulation:
     notes: tuple[str, ...] = ()
     own_latency: bool = True
     agent: Agent | None = None
+    model: Model | None = field(default=None, repr=False)
+
+    @property
+    def posed_model(self) -> Model:
+        """Its model. A simulation that was stored without one knows only its agents."""
+        return self.model or Model(self.network, own_latency=self.own_latency, agent=self.agent)
 
     def to_pandas(self) -> pd.DataFrame:
         """One row to each path, time and node: the kept frames, or the last states if none were kept."""
@@ -89,17 +99,16 @@ class Simulation:
 
     def _repr_html_(self) -> str:
         names = ("tau", "stable", "estimate", "standard_error", "step_bias", "rho_ss", "paths", "horizon", "step")
-        facts = {"model": describe(self.network, self.own_latency, self.agent) or None}
+        facts = {"model": self.posed_model.describe() or None}
         facts |= {name: getattr(self, name) for name in names}
         return html_table(f"Simulation of {self.network.name or 'a network'}", facts, {}, self.notes)
 
 
+@takes_model
 def simulate(
-    network: object,
+    network: NetworkLike,
     tau: float | str | Delay,
     *,
-    output: ByNode | None = None,
-    noise: ByNode | None = None,
     initial: ByNode | None = None,
     horizon: float | None = None,
     paths: int | None = None,
@@ -109,8 +118,7 @@ def simulate(
     seed: int = 0,
     precision: str = "float64",
     progress: Progress | None = None,
-    own_latency: bool = True,
-    agent: Agent | None = None,
+    **model: Unpack[ModelKeywords],
 ) -> Simulation:
     """Integrate the noisy network on many paths at once, and estimate ρ_ss from them.
 
@@ -126,64 +134,65 @@ def simulate(
         step: by default, short enough that its bias is a third of the standard error.
         keep: how many paths to keep, in a few hundred frames.
         progress: called now and then with (what, done, total).
-        own_latency, agent: as in `System`.
+        own_latency, agent, evaluator: as in `System`. The evaluator gives only the exact value and the margin.
     """
-    delay, model = Delay.parse(tau), Model.of(network, output, noise, precision, own_latency, agent)
+    delay = Delay.parse(tau)
+    posed = Model.of(network, precision, **model)
     horizon = None if horizon is None else check_positive("horizon", horizon)
     step = None if step is None else check_positive("step", step)
-    error, keep, seed = max(check_positive("error", error), _LEAST_ERROR), check_count("keep", keep), check_seed(seed)
-    paths = _count_paths(model, paths, keep)
+    error = max(check_positive("error", error), _LEAST_ERROR)
+    keep = check_count("keep", keep)
+    seed = check_seed(seed)
+    paths = _count_paths(posed, paths, keep)
     if horizon:  # before the decomposition, which may take long. No step that follows the fastest mode is longer.
-        check_length(model, paths, count_steps(horizon, step or 2 / top_speed(model)))
+        check_length(posed, paths, count_steps(horizon, step or 2 / top_speed(posed)))
+
     with jax.enable_x64(True):
-        first = np.asarray(as_initial(initial, model.network, paths, np.float64))
-        curve = curve_of(replace(model, precision="float64"))
-        tau = resolve(delay, curve.margin)
-        rho, scales = float(curve.rho(tau)), Scales.of(model, curve, tau)
+        first_states = np.asarray(as_initial(initial, posed.network, paths, np.float64))
+        curve = _exact_curve(posed)
+        tau = resolved(delay, curve.margin)
+        rho = float(curve.rho(tau))
         stable = rho < math.inf
-        if not model.follows_the_paper:
-            scales = scales._replace(rates=np.array([trial_rate(model, tau, scales, paths, stable=stable)]))
-        scales = scales._replace(shares=scales.shares * (rho > 0))
+        scales = Scales.of(posed, curve, tau)
+        settling_rate = curve.settling_rate(tau)
+        if settling_rate is None:
+            scales = scales._replace(rates=np.array([trial_rate(posed, tau, scales, paths, stable=stable)]))
+        if rho == 0:
+            scales = scales._replace(shares=np.zeros_like(scales.shares))
+
         if stable:
-            excess = _excess(first, model.output, rho)
+            excess = _excess(first_states, posed.output, rho)
             plan = plan_stable(scales, paths=paths, error=error, excess=excess, horizon=horizon, step=step)
         else:
             plan = plan_unstable(scales, horizon=horizon, step=step)
-        most = plan.steps if horizon else max(2, min(MOST_STEPS, int(WORK / work_of_step(model, paths))))
-        plan = plan._replace(steps=min(plan.steps, most))
-        check_length(model, paths, plan.steps)
+        most_steps = plan.steps if horizon else max(2, min(MOST_STEPS, int(WORK / work_of_step(posed, paths))))
+        plan = plan._replace(steps=min(plan.steps, most_steps))
+        check_length(posed, paths, plan.steps)
 
-        run = Run(model, tau, plan.step, first, seed=seed, warmup=plan.warmup, keep=keep, progress=progress)
-        run.extend_to(plan.steps, or_overflow=not stable)
-        while stable and paths > 1 and run.steps < most and 0 < error * run.estimate < run.standard_error < math.inf:
-            # A fifth more than the error asks for, so that one more round is usually the last.
-            longer = 1.2 * (run.standard_error / (error * run.estimate)) ** 2
-            run.extend_to(min(most, plan.warmup + math.ceil(longer * (run.steps - plan.warmup))))
+        run = Run(posed, tau, plan.step, first_states, seed=seed, warmup=plan.warmup, keep=keep, progress=progress)
+        run.extend_to(plan.steps, stops_at_overflow=not stable)
+        if stable:
+            _extend_to_error(run, error, most_steps)
 
-    estimate, scatter = (run.estimate, run.standard_error) if stable else (math.inf, math.inf)
     bias = scales.bias(plan.step) * rho if stable else math.inf
-    notes = _doubts(plan, run, bias, None if horizon else error) if stable and rho > 0 else ()
-    if (
-        stable
-        and rho > 0
-        and np.finfo(precision).eps * np.abs(run.state()).max() > 1e-3 * run.state().std(axis=0).max()
-    ):
-        notes += (f"the average has drifted too far for {precision} to hold the disagreement; take a shorter horizon",)
-    if doubt := curve.warning(tau):
-        notes += (doubt,)
+    notes = _doubts(plan, run, bias, None if horizon else error) if 0 < rho < math.inf else []
+    doubt = curve.warning(tau)
+    if doubt:
+        notes.append(doubt)
     if run.has_overflowed:
-        notes += (f"by time {run.steps * plan.step:.3g} the states had outgrown {precision}; they are capped there",)
+        time = run.steps * plan.step
+        notes.append(f"by time {time:.3g} the states had outgrown {posed.precision}; they are capped there")
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)  # past `takes_model`
     return Simulation(
-        network=model.network,
+        network=posed.network,
         tau=tau,
         stable=stable,
-        estimate=estimate,
-        standard_error=scatter,
+        estimate=run.estimate if stable else math.inf,
+        standard_error=run.standard_error if stable else math.inf,
         rho_ss=rho,
         step_bias=bias,
-        settling_rate=float(scales.rates.min()) if model.follows_the_paper else None,
+        settling_rate=settling_rate,
         paths=paths,
         step=plan.step,
         steps=run.steps,
@@ -192,10 +201,27 @@ def simulate(
         final=run.state().T,
         times=np.array(list(run.frames)) * plan.step if keep else None,
         states=np.stack(list(run.frames.values()), axis=1) if keep else None,
-        notes=notes,
-        own_latency=model.own_latency,
-        agent=model.agent,
+        notes=tuple(notes),
+        own_latency=posed.own_latency,
+        agent=posed.agent,
+        model=posed,
     )
+
+
+def _exact_curve(model: Model) -> Curve:
+    """In float64, whatever the precision of the paths."""
+    # With an output or noise, explaining would pay for a breakdown by nodes, which a simulation does not need.
+    is_plain = model.output is None and model.noise is None
+    return curve_for(replace(model, precision="float64"), Purpose.EXPLAINING if is_plain else Purpose.VALUES)
+
+
+def _extend_to_error(run: Run, error: float, most_steps: int) -> None:
+    """Go on until the standard error is this share of the estimate, or the steps are spent."""
+    while run.steps < most_steps and 0 < error * run.estimate < run.standard_error < math.inf:
+        # A fifth more than the error asks for, so that one more round is usually the last.
+        factor = 1.2 * (run.standard_error / (error * run.estimate)) ** 2
+        measured_steps = math.ceil(factor * (run.steps - run.warmup))
+        run.extend_to(min(most_steps, run.warmup + measured_steps))
 
 
 def _count_paths(model: Model, paths: int | None, keep: int) -> int:
@@ -204,8 +230,10 @@ def _count_paths(model: Model, paths: int | None, keep: int) -> int:
     if paths is None:
         fitting = int(MEMORY / 2 / (ROOM * network.n + 2 * network.m))
         usual = min(int(np.clip(2**14 // network.n, 16, 64)), fitting)
-        paths = max(usual if model.noise is None or model.noise.any() else 1, keep, 1)
-    if keep > (paths := check_count("paths", paths, 1)):
+        is_noisy = model.noise is None or model.noise.any()
+        paths = max(usual if is_noisy else 1, keep, 1)
+    paths = check_count("paths", paths, 1)
+    if keep > paths:
         raise InputError(f"cannot keep {keep} of {paths} paths; keep fewer or run more")
     check_room(model, paths, ROOM + FRAMES * keep / paths, "run or keep fewer paths; a plot keeps one")
     return paths
@@ -217,7 +245,7 @@ def _excess(initial: Float[np.ndarray, "n paths"], output: np.ndarray | None, rh
     return min(float(gain * len(initial) * initial.var(axis=0).max() / rho), 1e300) if rho > 0 else 0.0
 
 
-def _doubts(plan: Schedule, run: Run, bias: float, error: float | None) -> tuple[str, ...]:
+def _doubts(plan: Schedule, run: Run, bias: float, error: float | None) -> list[str]:
     """Why the estimate may be worse than it looks, or than was asked."""
     notes = []
     if plan.warmup < plan.settled:
@@ -234,4 +262,9 @@ def _doubts(plan: Schedule, run: Run, bias: float, error: float | None) -> tuple
         notes.append(f"the step may bias the estimate by {bias:.2g}, more than the standard error; take a shorter one")
     if run.paths < 8:
         notes.append("fewer than 8 paths say little about the standard error; run more")
-    return tuple(notes)
+    states = run.state()
+    if np.finfo(states.dtype).eps * np.abs(states).max() > 1e-3 * states.std(axis=0).max():
+        notes.append(
+            f"the average has drifted too far for {states.dtype} to hold the disagreement; take a shorter horizon"
+        )
+    return notes

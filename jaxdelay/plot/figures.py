@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from jaxdelay import plot
 from jaxdelay.errors import InputError
-from jaxdelay.explain.comparison import compare_models
-from jaxdelay.explain.curve import SPECTRUM_UP_TO
-from jaxdelay.explain.delay_curve import DelayCurve
-from jaxdelay.explain.model import Model, describe
+from jaxdelay.explain.comparison import comparison_of
+from jaxdelay.measure.curve import curve_for
+from jaxdelay.measure.model import ModelKeywords
 from jaxdelay.plot.curves import ranked
 from jaxdelay.plot.drawing import Map
-from jaxdelay.plot.saving import check_figure_path, save_figure  # noqa: F401
+from jaxdelay.plot.sources import model_of
 from jaxdelay.plot.style import BLUE, GREY, INK, RHO, SKY, add_legend, label_axes, plain
 
 if TYPE_CHECKING:
@@ -26,42 +25,44 @@ if TYPE_CHECKING:
     from jaxdelay.explain.analysis import Analysis
     from jaxdelay.explain.comparison import Comparison
     from jaxdelay.explain.simulation import Simulation
-    from jaxdelay.measure.inputs import ByNode
 
-_CURVE_UP_TO = 150  # nodes; past that the integrals for a curve would take longer than all the rest
+_MOST_NODES = 3000  # past which a curve or a spectrum would take longer than the result that it illustrates
 
 
-def analysis_figure(analysis: Analysis, keywords: Mapping[str, Any]) -> Figure:
-    """Who strays, ρ_ss against the delay, and the spectrum. `keywords` are those that `analyze` was given."""
+def analysis_figure(analysis: Analysis, keywords: ModelKeywords | None = None) -> Figure:
+    """Who strays, ρ_ss against the delay, and the spectrum. `keywords` serve an analysis stored without its model."""
     title = _title(analysis.network.name, analysis.tau, f"{RHO} = {_value(analysis.rho_ss)}")
-    picture, model = Map.of(analysis), Model.of(analysis.network, **keywords)
+    picture = Map.of(analysis, None, {})
     figure, first, second = _map_figure(picture, title)
-    if analysis.delay_margin == np.inf or model.network.n > (_CURVE_UP_TO if picture.caption else SPECTRUM_UP_TO):
+    model = analysis.model or model_of(analysis, keywords or {})
+    has_curve = analysis.delay_margin < np.inf and model.network.n <= _MOST_NODES
+    curve = curve_for(model) if has_curve else None
+    if curve is None or not curve.is_quick_to_trace:
         ranked(first, analysis.network.weights * analysis.sensitivity, links=True)
         ranked(second, picture.variances)
         return figure
-    comparison = compare_models({"": model}, SPECTRUM_UP_TO)
+    comparison = comparison_of({"": model}, {"": curve})
     plot.delay_curves(comparison, analysis.tau, ax=first)
-    if isinstance(modes := comparison.modes[""], DelayCurve):
-        plot.spectrum(modes, analysis.tau, ax=second)
-    else:
+    if curve.modes is None:
         ranked(second, picture.variances)
+    else:
+        plot.spectrum(comparison.modes[""], analysis.tau, ax=second)
     return figure
 
 
-def design_figure(design: Design, *, noise: ByNode | None = None) -> Figure:
-    """What changed, the search's progress, and the spectrum before and after."""
-    figure, panel = _design_figure(design, _outcome(design), noise)
+def design_figure(design: Design, **model: Unpack[ModelKeywords]) -> Figure:
+    """What changed, the search's progress, and the spectrum before and after. The keywords are as in `plot.network`."""
+    figure, panel = _design_figure(design, _outcome(design), model)
     plot.progress(design, ax=panel)
     return figure
 
 
-def improvement_figure(designs: Mapping[str, Design], *, noise: ByNode | None = None) -> Figure:
+def improvement_figure(designs: Mapping[str, Design], **model: Unpack[ModelKeywords]) -> Figure:
     """The remedies side by side, and the best one's network and spectrum. `designs` go by the verb's name."""
     if not designs:
         raise InputError("there are no designs to draw; give one or more")
     best = min(designs, key=lambda verb: designs[verb].after)
-    figure, panel = _design_figure(designs[best], f"{_outcome(designs[best])} by {plain(best)}", noise)
+    figure, panel = _design_figure(designs[best], f"{_outcome(designs[best])} by {plain(best)}", model)
     _draw_remedies(panel, designs, best)
     return figure
 
@@ -77,49 +78,54 @@ def simulation_figure(simulation: Simulation) -> Figure:
     """One simulated path, under the estimate from all."""
     estimate = f"{simulation.estimate:.4g} ± {simulation.standard_error:.2g}"
     verdict = f"{RHO} = {simulation.rho_ss:.4g}, simulated {estimate}" if simulation.stable else "unstable"
-    model = describe(simulation.network, simulation.own_latency, simulation.agent)
-    figure = _figure(_title(simulation.network.name, simulation.tau, verdict) + f"\n{model}".rstrip(), (9, 4.8))
+    title = _title(simulation.network.name, simulation.tau, verdict)
+    figure = _figure(f"{title}\n{simulation.posed_model.describe()}".rstrip(), (9, 4.8))
     plot.paths(simulation, ax=figure.subplots())
     return figure
 
 
 def _draw_remedies(ax: Axes, designs: Mapping[str, Design], best: str) -> None:
     values = np.array([designs[best].before, *(design.after for design in designs.values())])
-    rows, colours = np.arange(len(values)), [GREY, *(BLUE if verb == best else SKY for verb in designs)]
+    rows = np.arange(len(values))
+    colours = [GREY, *(BLUE if verb == best else SKY for verb in designs)]
     bars = ax.barh(rows, np.where(np.isfinite(values), values, 0), color=colours, height=0.65)
     ax.bar_label(bars, [_value(value) for value in values], padding=3, fontsize="small")
     ax.set_yticks(rows, ["as it is", *map(plain, designs)])
-    if limit := designs[best].hard_limit:
-        add_legend(
-            ax, [ax.axvline(limit, color=INK, linestyle="--", linewidth=1, label="hard limit")], loc="lower right"
-        )
+    limit = designs[best].hard_limit
+    if limit:
+        line = ax.axvline(limit, color=INK, linestyle="--", linewidth=1, label="hard limit")
+        add_legend(ax, [line], loc="lower right")
     ax.set_ylim(len(values) + 0.2, -0.6)
     ax.margins(x=0.2)
     label_axes(ax, f"steady variance {RHO}", "")
 
 
-def _design_figure(design: Design, title: str, noise: ByNode | None) -> tuple[Figure, Axes]:
+def _design_figure(design: Design, title: str, keywords: ModelKeywords) -> tuple[Figure, Axes]:
     """With one panel left to fill."""
-    picture = Map.of(design, noise=noise)
+    picture = Map.of(design, None, keywords)
     figure, first, second = _map_figure(picture, title)
-    if picture.caption or design.network.n > SPECTRUM_UP_TO:
-        ranked(second, picture.variances)
-    else:
+    if design.posed_model.on(design.network).has_modes and design.network.n <= _MOST_NODES:
         plot.spectrum(design, ax=second)
+    else:
+        ranked(second, picture.variances)
     return figure, first
 
 
 def _map_figure(picture: Map, title: str) -> tuple[Figure, Axes, Axes]:
     """A figure that fits the map, and two more panels: under a wide map, and beside any other."""
+    shape = picture.layout.shape
+    is_wide = shape > 1.6
     split: dict[str, Any]
-    if (shape := picture.layout.shape) > 1.6:
+    if is_wide:
         height = 10.8 / shape + 0.9
-        figure, split = _figure(title, (12.5, height + 3.7)), {"nrows": 2, "height_ratios": (height, 3.3)}
+        figure = _figure(title, (12.5, height + 3.7))
+        split = {"nrows": 2, "height_ratios": (height, 3.3)}
     else:
         width = 6.0 * shape + 1.5
-        figure, split = _figure(title, (width + 4.8, 7.2)), {"ncols": 2, "width_ratios": (width, 4.8)}
+        figure = _figure(title, (width + 4.8, 7.2))
+        split = {"ncols": 2, "width_ratios": (width, 4.8)}
     main, rest = figure.subfigures(**split, squeeze=False).flat
-    first, second = rest.subplots(*((1, 2) if "nrows" in split else (2, 1)))
+    first, second = rest.subplots(1, 2) if is_wide else rest.subplots(2, 1)
     # Names are placed before the figure is laid out, so the map starts near its final size.
     picture.draw(main.subplots(gridspec_kw={"left": 0.07, "right": 0.9, "bottom": 0.1, "top": 0.93}))
     return figure, first, second

@@ -19,11 +19,13 @@ from jaxdelay.network.words import as_numbers
 
 Positions = Float[np.ndarray, "n 2"]
 
-_PIVOTS, _PIVOT_WORK = (12, 50), 3e6  # fewest and most; and nodes times pivots
+_FEWEST_PIVOTS = 12
+_MOST_PIVOTS = 50
+_PIVOT_WORK = 3e6  # nodes times pivots
 _RELAXING_WORK = 1e8  # pairs of nodes, over all rounds
 
 
-class Layout(NamedTuple):
+class Placement(NamedTuple):
     """Positions, the names of the axes if they mean something, their aspect, and the nodes whose place is a guess."""
 
     positions: Positions
@@ -38,7 +40,7 @@ class Layout(NamedTuple):
         return float(np.clip(width / max(height, 1e-3 * width), 0.6, 3.2))
 
 
-def lay_out(network: Network) -> Layout:
+def lay_out(network: Network) -> Placement:
     """The same network always gets the same layout."""
     links = sparse.csr_array((np.ones(network.m), tuple(network.edges.T)), shape=(network.n, network.n))
     links = sparse.csr_array((links + links.T).sign())
@@ -46,11 +48,13 @@ def lay_out(network: Network) -> Layout:
         known = np.isfinite(positions.sum(axis=1))
         if known.mean() >= 0.5 and np.ptp(positions[known], axis=0).any():
             positions = _among_neighbours(links, positions, known)
+            # A degree of longitude shrinks towards the poles.
             shrink = math.cos(math.radians(positions[:, 1].mean())) if axes[1] == "latitude" else 1
-            return Layout(positions, axes, 1 / max(shrink, 0.2), np.flatnonzero(~known))
+            return Placement(positions, axes, 1 / max(shrink, 0.2), np.flatnonzero(~known))
     positions = _by_distance(links)
     positions = positions - positions.mean(axis=0)
-    return Layout(positions @ np.linalg.eigh(positions.T @ positions)[1][:, ::-1])  # its long side lies flat
+    _, principal_axes = np.linalg.eigh(positions.T @ positions)
+    return Placement(positions @ principal_axes[:, ::-1])  # its long side lies flat
 
 
 def _stated(network: Network) -> Iterator[tuple[tuple[str, str], Positions]]:
@@ -88,26 +92,38 @@ def _among_neighbours(links: sparse.csr_array, positions: Positions, known: Bool
 
 def _by_distance(links: sparse.csr_array) -> Positions:
     """Classical scaling from a few pivots that lie far apart, then stress majorisation if the size allows."""
-    n, random = len(links.indptr) - 1, np.random.default_rng(0)
-    hops = [nearest := dijkstra(links, indices=0)]
-    while len(hops) < min(n, np.clip(_PIVOT_WORK // n, *_PIVOTS)):
-        hops.append(dijkstra(links, indices=nearest.argmax()))
-        nearest = np.minimum(nearest, hops[-1])
+    n = len(links.indptr) - 1
+    positions = _classical_scaling(links, n)
+    positions += np.random.default_rng(0).normal(scale=min(0.02, 50 / n), size=(n, 2))  # twins would coincide
+    rounds = min(300, int(_RELAXING_WORK / n**2))
+    return positions if rounds < 10 else _relaxed(links, positions, rounds)
+
+
+def _classical_scaling(links: sparse.csr_array, n: int) -> Positions:
+    """Each pivot is the node farthest from the pivots before it."""
+    pivots = min(n, np.clip(_PIVOT_WORK // n, _FEWEST_PIVOTS, _MOST_PIVOTS))
+    to_nearest_pivot = dijkstra(links, indices=0)
+    hops = [to_nearest_pivot]
+    while len(hops) < pivots:
+        hops.append(dijkstra(links, indices=to_nearest_pivot.argmax()))
+        to_nearest_pivot = np.minimum(to_nearest_pivot, hops[-1])
     squares = np.transpose(hops) ** 2
     squares -= squares.mean(axis=0)
     squares -= squares.mean(axis=1, keepdims=True)
-    positions = squares @ np.linalg.eigh(squares.T @ squares)[1][:, -2:]
-    positions /= np.maximum(positions.std(axis=0), 1e-3 * positions.std())
-    positions += random.normal(scale=min(0.02, 50 / n), size=(n, 2))  # twins would coincide
-    if (rounds := min(300, int(_RELAXING_WORK / n**2))) < 10:
-        return positions
-    apart = dijkstra(links)
-    positions *= apart.max() / np.ptp(positions)
-    np.fill_diagonal(apart, np.inf)
-    stiffness = apart**-2
+    _, directions = np.linalg.eigh(squares.T @ squares)
+    positions = squares @ directions[:, -2:]
+    return positions / np.maximum(positions.std(axis=0), 1e-3 * positions.std())
+
+
+def _relaxed(links: sparse.csr_array, positions: Positions, rounds: int) -> Positions:
+    """Move each node towards where its distances on the page would equal those in the network."""
+    hops = dijkstra(links)
+    positions = positions * (hops.max() / np.ptp(positions))
+    np.fill_diagonal(hops, np.inf)
+    stiffness = hops**-2
     total = stiffness.sum(axis=1, keepdims=True)
     for _ in range(rounds):
-        push = 1 / (apart * (cdist(positions, positions) + 1e-9))
+        push = 1 / (hops * (cdist(positions, positions) + 1e-9))
         wanted = ((stiffness - push) @ positions + push.sum(axis=1, keepdims=True) * positions) / total
         positions += 0.8 * (wanted - positions)
     return positions

@@ -23,14 +23,16 @@ def name_nodes(ax: Axes, positions: Positions, names: Mapping[int, tuple[str, st
     from matplotlib.patheffects import withStroke
 
     ax.apply_aspect()
-    scale = 72 / ax.figure.dpi
-    points, frame = ax.transData.transform(positions) * scale, ax.bbox.get_points() * scale
+    scale = 72 / ax.figure.dpi  # from pixels to points
+    points = ax.transData.transform(positions) * scale
+    frame = ax.bbox.get_points() * scale
     crowd = points[:: max(1, len(points) // 500)]
     directions = np.tile(np.c_[np.cos(_ANGLES), np.sin(_ANGLES)], (len(_REACHES), 1))
     reaches = np.repeat(_REACHES, len(_ANGLES))
     # Centres and half sizes of what must stay clear: the named nodes, and then each name.
     taken = [(points[node], np.full(2, radius)) for node in names]
     for node, (text, colour) in names.items():
+        # Half the name's width and height. Coloured names are bold, and wider.
         half = np.array([(0.31 if colour == INK else 0.35) * len(text) + 0.1, 0.58]) * _SIZE
         offsets = directions * (radius + reaches)[:, None] + np.clip(2 * directions, -1, 1) * half
         centres = points[node] + offsets

@@ -1,5 +1,6 @@
 """The figure of a sweep: ρ_ss against the delay or a setting, with one line to a family of networks."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from jaxdelay.plot.style import add_legend, label_axes, line_style, plain
 
-_MOST_PANELS, _MOST_LINES, _MOST_MARKERS = 9, 12, 20
+_MOST_PANELS = 9
+_MOST_LINES = 12
+_MOST_MARKERS = 20
 
 
 class Band(NamedTuple):
@@ -36,10 +39,11 @@ def sweep_figure(bands: Sequence[Band], against: str) -> Figure:
     shown = {title: lines[:_MOST_LINES] for title, lines in list(panels.items())[:_MOST_PANELS]}
 
     columns = min(len(shown), 3)
-    rows = -(-len(shown) // columns)
+    rows = math.ceil(len(shown) / columns)
     # Every panel has the same lines, so one legend beside them serves all and hides nothing.
     beside = 0.9 + 0.075 * max(len(label) for label, _ in next(iter(shown.values())))
-    width, height = 1 + 5.4 * columns + beside, 0.4 + 4.4 * rows
+    width = 1 + 5.4 * columns + beside
+    height = 0.4 + 4.4 * rows
     figure = Figure(figsize=(width, height))
     # Fixed margins, since automatic layout would draw the figure twice.
     figure.subplots_adjust(
@@ -52,7 +56,8 @@ def sweep_figure(bands: Sequence[Band], against: str) -> Figure:
         if position == columns:
             add_legend(axes, handles, loc="upper left", bbox_to_anchor=(1.01, 1))
         label_axes(axes, against, "steady variance ρ_ss")
-    if (drawn := sum(map(len, shown.values()))) < len(bands):
+    drawn = sum(len(lines) for lines in shown.values())
+    if drawn < len(bands):
         figure.suptitle(f"The first {drawn} of {len(bands):,} curves; the table has them all", fontsize="small")
     return figure
 
@@ -68,9 +73,10 @@ def _draw_panel(axes: Axes, lines: Sequence[tuple[str, Band]]) -> list[Line2D]:
 
 def _draw_band(axes: Axes, band: Band, **style: Any) -> Line2D:
     order = np.argsort(band.places)
-    places, mean, least, most = (
-        np.asarray(values)[order] for values in (band.places, band.mean, band.least, band.most)
-    )
+    places = np.asarray(band.places)[order]
+    mean = np.asarray(band.mean)[order]
+    least = np.asarray(band.least)[order]
+    most = np.asarray(band.most)[order]
     stable = np.isfinite(mean)
     marker = "." if stable.sum() <= _MOST_MARKERS else ""
     (line,) = axes.plot(places, np.where(stable, mean, np.nan), marker=marker, **style)

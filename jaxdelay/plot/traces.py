@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-_NAMED, _DRAWN = 3, 40  # nodes
+_NAMED = 3  # nodes
+_DRAWN = 40
 _WARMUPS_SHOWN = 5
 
 
@@ -35,8 +37,10 @@ def progress(design: Design, *, ax: Axes | None = None) -> Axes:
     """The measure after each change or iteration, against the proven lower bound."""
     from matplotlib.ticker import MaxNLocator
 
-    ax, history = axes_or_new(ax), np.asarray(design.history, float)
-    finite, marker = np.isfinite(history), "o" if len(history) <= 40 else ""
+    ax = axes_or_new(ax)
+    history = np.asarray(design.history, float)
+    finite = np.isfinite(history)
+    marker = "o" if len(history) <= 40 else ""
     handles: list[Artist] = [
         *ax.plot(np.where(finite, history, np.nan), color=BLUE, marker=marker, ms=4, label="design")
     ]
@@ -49,7 +53,8 @@ def progress(design: Design, *, ax: Axes | None = None) -> Axes:
         # Early bounds can lie far below zero. The hard limit holds throughout.
         bounds = np.where(np.isfinite(design.bound_history), np.fmax(design.bound_history, design.hard_limit), np.nan)
         handles += ax.plot(bounds, color=GREEN, linestyle="-.", label="bound so far")
-    if 0 < (bound := design.lower_bound) < np.inf:
+    bound = design.lower_bound
+    if 0 < bound < np.inf:
         look = {"color": INK, "linestyle": "--", "linewidth": 1, "label": f"lower bound {bound:.4g}"}
         # A bound far below would flatten the search, so only the legend tells it.
         handles += ax.plot([], [], **look) if history.min() > 4 * bound else [ax.axhline(bound, **look)]
@@ -73,21 +78,25 @@ def paths(simulation: Simulation, *, path: int = 0, until: float | None = None, 
     if not 0 <= path < len(simulation.states):
         raise InputError(f"there is no kept path {path}; choose from 0 to {len(simulation.states) - 1}")
     shown = simulation.times <= (until or _WARMUPS_SHOWN * simulation.warmup or np.inf)
-    times, states = simulation.times[shown], simulation.states[path, shown].astype(float)
-    deviations = states - states.mean(axis=1, keepdims=True)
+    times = simulation.times[shown]
+    states = simulation.states[path, shown].astype(float)
+    deviations = simulation.posed_model.subspace.project(states.T).T
     ranking = np.argsort(-np.einsum("ij,ij->j", deviations, deviations), kind="stable")
 
-    ax, rest = axes_or_new(ax), ranking[_NAMED:]
+    ax = axes_or_new(ax)
     handles: list[Artist] = []
     for place, node in enumerate(ranking[:_NAMED]):
-        label, colour = f"node {plain(simulation.network.names[node])}", line_style(place)["color"]
+        label = f"node {plain(simulation.network.names[node])}"
+        colour = line_style(place)["color"]
         handles += ax.plot(times, deviations[:, node], color=colour, linewidth=1.1, zorder=3, label=label)
+    rest = ranking[_NAMED:]
     if len(rest):
-        sample = rest[:: -(-len(rest) // _DRAWN)]
+        sample = rest[:: math.ceil(len(rest) / _DRAWN)]
         label = "other nodes" if len(sample) == len(rest) else f"{len(sample)} other nodes"
         handles.append(ax.plot(times, deviations[:, sample], color=GREY, linewidth=0.4, alpha=0.5, label=label)[0])
         if len(sample) < len(rest):
-            low, high = deviations.min(axis=1), deviations.max(axis=1)
+            low = deviations.min(axis=1)
+            high = deviations.max(axis=1)
             handles.append(ax.fill_between(times, low, high, color=GREY, alpha=0.15, linewidth=0, label="all nodes"))
     ax.margins(x=0, y=0.12)
     label_axes(ax, "time", "deviation from the average")

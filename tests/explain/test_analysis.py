@@ -126,8 +126,8 @@ def test_the_sparse_evaluator_tells_the_same():
 
 
 def test_what_needs_a_dense_matrix_is_left_out_with_a_note(monkeypatch):
-    for module in ("measure.choice", "explain.analysis"):
-        monkeypatch.setattr(f"jaxdelay.{module}.DENSE_LIMIT", 5)
+    for module in ("choice", "spectral.evaluator"):
+        monkeypatch.setattr(f"jaxdelay.measure.{module}.DENSE_LIMIT", 5)
     analysis = jd.analyze(GRAPH, 0.05, noise=2, evaluator="sparse")
     assert analysis.rho_ss == pytest.approx(4 * rho(L, 0.05))
     assert (analysis.eigenvalues, analysis.variance, analysis.share) == (None, None, None)

@@ -120,11 +120,9 @@ def test_a_large_network_is_thinned_to_what_shows(ax):
 
 
 def test_a_large_analysis_is_drawn_with_no_more_evaluations(monkeypatch):
-    monkeypatch.setattr(figures, "SPECTRUM_UP_TO", 5)
+    monkeypatch.setattr(figures, "_MOST_NODES", 5)
     analysis = jd.analyze(CHANGED, 0.1)
-    panels = {
-        ax.get_xlabel()[:5]: ax.lines[0].get_ydata() for ax in figures.analysis_figure(analysis, {}).axes if ax.lines
-    }
+    panels = {ax.get_xlabel()[:5]: ax.lines[0].get_ydata() for ax in figures.analysis_figure(analysis).axes if ax.lines}
     assert panels["nodes"] == pytest.approx(sorted(analysis.variance, reverse=True))
     assert panels["links"] == pytest.approx(sorted(analysis.sensitivity * CHANGED.weights))
 
@@ -164,7 +162,7 @@ def test_labels_are_plain_text_and_settings_are_untouched(ax, tmp_path):
     ("make", "name", "magic"),
     [
         (
-            lambda: figures.analysis_figure(jd.analyze(dataclasses.replace(RING, name="$_$"), "150%"), {}),
+            lambda: figures.analysis_figure(jd.analyze(dataclasses.replace(RING, name="$_$"), "150%")),
             "a.PNG",
             b"\x89PNG",
         ),

@@ -1,0 +1,37 @@
+"""The curve of a model."""
+
+from dataclasses import replace
+
+from jaxdelay.errors import InputError
+from jaxdelay.measure import choice
+from jaxdelay.measure.choice import Purpose, choose_evaluator
+from jaxdelay.measure.curve.interface import Curve, Modes
+from jaxdelay.measure.model import Model
+
+
+def curve_for(model: Model, purpose: Purpose = Purpose.EXPLAINING) -> Curve:
+    """From the evaluator that suits the model and the purpose."""
+    return choose_evaluator(model, purpose).curve(model)
+
+
+def has_spectrum(model: Model) -> bool:
+    """Whether it has modes, and is small enough for all of them to be found."""
+    return model.has_modes and model.network.n <= choice.DENSE_LIMIT
+
+
+def curve_with_modes(model: Model, question: str) -> tuple[Curve, Modes]:
+    """For a `question` that cannot do without all the modes. It is refused by name if there are none."""
+    if not model.has_modes:
+        raise InputError(
+            f"{question} rests on the modes of a symmetric Laplacian, so it has no meaning with latencies, directions "
+            "or other agents; compare and plot.delay_curves take these models"
+        )
+    if not has_spectrum(model):
+        raise InputError(
+            f"{question} needs a dense matrix, which is limited to {choice.DENSE_LIMIT:,} nodes; "
+            "compare and plot.delay_curves take larger networks"
+        )
+    curve = curve_for(replace(model, evaluator="dense"))
+    modes = curve.modes
+    assert modes is not None
+    return curve, modes

@@ -1,0 +1,48 @@
+"""The curve of the sparse evaluator. It knows the two ends of the spectrum, and nothing in between."""
+
+from functools import cached_property
+
+import numpy as np
+
+from jaxdelay.measure.curve import Curve, EvaluatedCurve
+from jaxdelay.measure.curve.interface import NodePairs, PerPair
+from jaxdelay.measure.model import Model
+from jaxdelay.measure.poles import EXACT
+from jaxdelay.measure.sparse.evaluator import Sparse
+from jaxdelay.measure.spectral.curve.modes import settling_rates
+
+
+def curve_of(evaluator: Sparse, model: Model) -> Curve:
+    """Each new delay costs one elimination to a pole."""
+    return SparseCurve(evaluator, model)
+
+
+class SparseCurve(EvaluatedCurve):
+    """See `Curve`."""
+
+    evaluator: Sparse
+    float64_accuracy = 1e-8
+    all_pairs_up_to = 0  # each absent link costs a solve
+
+    @property
+    def is_quick_to_trace(self) -> bool:
+        return True
+
+    @property
+    def largest_eigenvalue(self) -> float:
+        return EXACT.stability_limit / self.margin
+
+    def settling_rate(self, tau: float) -> float:
+        ends = np.array([self._smallest_eigenvalue, self.largest_eigenvalue])
+        return float(settling_rates(ends, tau).min())
+
+    @cached_property
+    def _smallest_eigenvalue(self) -> float:
+        with self._precision():
+            return float(self.evaluator.slowest())
+
+    def _sensitivities(self, tau: float, pairs: NodePairs, latency: PerPair) -> tuple[PerPair, PerPair]:
+        """In two calls: by themselves, the network's own links come from selected inversion, with no solves."""
+        present = self._ask(self.evaluator.sensitivity, tau, self.model.network.edges.astype("int32"))
+        absent = self._ask(self.evaluator.sensitivity, tau, pairs.astype("int32"))
+        return present, absent

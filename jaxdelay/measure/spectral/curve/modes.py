@@ -1,0 +1,79 @@
+"""A model's modes on the host, and what they do singly and in pairs."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxdelay.devices import check_memory
+from jaxdelay.errors import InputError
+from jaxdelay.measure.curve.interface import ModalMatrix, Modes, PerMode
+from jaxdelay.measure.model import Model
+from jaxdelay.measure.poles import EXACT, Measure
+from jaxdelay.measure.spectral.covariance import coupled_modes
+from jaxdelay.measure.spectral.host import spectrum_of
+from jaxdelay.measure.spectral.spectrum import is_blurred, is_stable
+
+Basis = Float[np.ndarray, "n modes"]
+
+
+def find_modes(model: Model, *, vectors: bool = False) -> Modes:
+    """Decompose the network, and keep the `vectors` if asked. Where float32 would not do, it takes float64."""
+    needs_vectors = vectors or model.output is not None or model.noise is not None
+    check_memory((8 if needs_vectors else 3) * model.network.n**2, "use the sparse evaluator")
+    matrix = model.matrix()
+    unit = matrix.diagonal().max()
+    matrix = (matrix / unit).astype(model.precision, copy=False)  # in this unit, any weights fit in float32
+    with jax.enable_x64(True):
+        spectrum = spectrum_of(matrix, None, model.subspace, vectors=needs_vectors)
+
+    rounding = 16 * float(np.finfo(model.precision).eps)
+    if model.precision != "float64" and rounding * spectrum.values[-1] > 1e-3 * spectrum.values[0]:
+        return find_modes(replace(model, precision="float64"), vectors=vectors)
+    if not spectrum.is_resolved():
+        raise InputError("the weights span too many decades for float64; raise the faintest ones or drop them")
+    values = unit * np.asarray(spectrum.values, float)
+    basis = np.asarray(spectrum.vectors, float) if needs_vectors else None
+    return Modes(
+        values,
+        visibility=np.ones_like(values) if basis is None else _visibility(model, basis),
+        blur=rounding * values[-1],
+        sharp=bool(is_blurred(spectrum.values)),
+        vectors=basis if vectors else None,
+    )
+
+
+def _visibility(model: Model, basis: Basis) -> PerMode | ModalMatrix:
+    signals = [signal for signal in signals_in_modes(model, basis) if signal is not None]
+    if len(signals) == 2:
+        output, noise = signals
+        return (output.T @ output) * (noise.T @ noise)
+    if signals:
+        return np.sum(signals[0] ** 2, axis=0)
+    return np.ones(basis.shape[1])
+
+
+def signals_in_modes(model: Model, basis: Basis) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """C Q and Bᵀ Q, each None if it is the default."""
+    output = None if model.output is None else model.output @ basis
+    if model.noise is None:
+        return output, None
+    if model.noise.ndim == 1:
+        return output, model.noise[:, None] * basis
+    return output, model.noise.T @ basis
+
+
+def covariance_kernel(values: PerMode, delay: float, measure: Measure = EXACT) -> tuple[ModalMatrix, ModalMatrix]:
+    """K, the covariance of each pair of modes under unit noise, and its denominator."""
+    numerator, damping = coupled_modes(values, delay, measure)
+    return numerator / damping, damping
+
+
+def settling_rates(values: PerMode, tau: float) -> PerMode:
+    """Each mode's own settling rate, λ Re exp(-W₀(-τλ)). It is zero within rounding of the margin."""
+    from scipy.special import lambertw
+
+    lambert = np.nan_to_num(lambertw(-tau * values), nan=-1.0)  # SciPy gives NaN at the branch point
+    rates = values * np.exp(-lambert).real
+    return np.where(is_stable(np.float64(1), tau * values), rates, np.minimum(rates, 0))
