@@ -26,13 +26,15 @@ _COLUMNS += ("Cold ratio", "Warm ratio", "Peak (MB)")
 
 def _times(job: Callable[[], Any], once_beyond: float = float("inf")) -> tuple[list[float], Any]:
     """Run a job, which may import and compile, then repeat it for two seconds unless it took `once_beyond`."""
-    times, result = [], None
-    while not times or (times[0] < once_beyond and sum(times[1:]) < 2 and len(times) < 50):
+    times: list[float] = []
+    while True:
         start = time.perf_counter()
         result = job()
-        result = result if isinstance(result, tuple) else float(result)
+        if not isinstance(result, tuple):
+            result = float(result)  # which waits for JAX to finish
         times.append(time.perf_counter() - start)
-    return times, result
+        if times[0] >= once_beyond or sum(times[1:]) >= 2 or len(times) >= 50:
+            return times, result
 
 
 def _peak_megabytes() -> float:
@@ -47,13 +49,19 @@ def run_case(name: str, size: int) -> dict[str, Any]:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    race = CASES[name][0](size)
+    make_race, _ = CASES[name]
+    race = make_race(size)
     ours, answer = _times(race.ours)
     peak = _peak_megabytes()
     theirs, reference = _times(race.theirs, once_beyond=15)
-    agrees = bool(np.isclose(answer, race.expected() if race.expected else reference, rtol=race.tolerance, atol=0))
+    expected = race.expected() if race.expected else reference
+    agrees = bool(np.isclose(answer, expected, rtol=race.tolerance, atol=0))
+    planning = None
+    if race.planning is not None:
+        planning_times, _ = _times(race.planning)
+        planning = min(planning_times[1:])
     return {
-        "planning": None if race.planning is None else min(_times(race.planning)[0][1:]),
+        "planning": planning,
         "error": None if race.expected else abs(reference / answer - 1),
         "peer": race.peer,
         "theirs": min(theirs),
@@ -64,6 +72,24 @@ def run_case(name: str, size: int) -> dict[str, Any]:
     }
 
 
+def _line(name: str, size: int, row: dict[str, Any]) -> str:
+    """A row of the Markdown table."""
+    error = ""
+    if row["error"] is not None:
+        error = f"{row['error']:.0e}" if row["error"] else "0"
+    seconds = [f"{row[key]:.3g}" if row[key] else "" for key in ("theirs", "cold", "warm", "planning")]
+    ratios = [_ratio(row["theirs"] / row[key]) for key in ("cold", "warm")]
+    cells = [name, str(size), row["peer"], error, *seconds, *ratios, f"{row['peak']:.0f}"]
+    verdict = "" if row["agrees"] else " WRONG ANSWER"
+    return f"| {' | '.join(cells)} |{verdict}"
+
+
+def _ratio(value: float) -> str:
+    """Two significant digits, with no exponent."""
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:g}×"
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description="Time jaxdelay beside its peers.")
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"default: all of {', '.join(CASES)}")
@@ -72,7 +98,8 @@ def main() -> int:
     parser.add_argument("--roads", default="", metavar="FILE", help="a network for the case roads (default: generated)")
     parser.add_argument("--size", type=int, help="run one case at this size, in this process, and print JSON")
     args = parser.parse_args()
-    if unknown := set(args.cases) - set(CASES):
+    unknown = set(args.cases) - set(CASES)
+    if unknown:
         parser.error(f"unknown case {unknown.pop()!r}; choose from {', '.join(CASES)}")
     if args.size:
         print(json.dumps(run_case(args.cases[0], args.size)))
@@ -84,15 +111,11 @@ def main() -> int:
     print("| " + " | ".join(_COLUMNS) + " |\n" + "|---" * len(_COLUMNS) + "|")
     agreed = True
     for name in args.cases or CASES:
-        for size in CASES[name][1][: 1 if args.usual else None]:
-            row = json.loads(
-                subprocess.check_output([sys.executable, __file__, name, "--size", str(size)], env=environment)
-            )
-            seconds = [f"{row[key]:.3g}" if row[key] else "" for key in ("theirs", "cold", "warm", "planning")]
-            error = "" if row["error"] is None else f"{row['error']:.0e}" if row["error"] else "0"
-            ratios = [f"{float(format(row['theirs'] / row[key], '.2g')):g}×" for key in ("cold", "warm")]
-            cells = [name, size, row["peer"], error, *seconds, *ratios, f"{row['peak']:.0f}"]
-            print("| " + " | ".join(map(str, cells)) + " |" + " WRONG ANSWER" * (not row["agrees"]), flush=True)
+        _, sizes = CASES[name]
+        for size in sizes[:1] if args.usual else sizes:
+            command = [sys.executable, __file__, name, "--size", str(size)]
+            row = json.loads(subprocess.check_output(command, env=environment))
+            print(_line(name, size, row), flush=True)
             agreed &= row["agrees"]
     return int(not agreed)
 

@@ -20,7 +20,9 @@ import jaxdelay as jd
 Row = tuple[str, str, object]
 """What is compared, the paper's figure, and ours."""
 
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#555555"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREY = "#555555"
 
 
 def one_mode(ax: Axes) -> Iterator[Row]:
@@ -52,7 +54,8 @@ def example_1(ax: Axes) -> Iterator[Row]:
 
 
 def example_2(ax: Axes) -> Iterator[Row]:
-    graph, tau = nx.gnm_random_graph(125, 250, seed=2), 0.017
+    graph = nx.gnm_random_graph(125, 250, seed=2)
+    tau = 0.017
     greedy = jd.grow(graph, tau, 7500, method="greedy")
     random = jd.grow(graph, tau, 3000, method="random", runs=1)
     budgets = [10, 30, 100, 300, 1000, 2437]
@@ -75,7 +78,8 @@ def example_2(ax: Axes) -> Iterator[Row]:
 
 
 def example_3(ax: Axes) -> Iterator[Row]:
-    graph, tau = nx.gnm_random_graph(10, 15, seed=0), 0.05
+    graph = nx.gnm_random_graph(10, 15, seed=0)
+    tau = 0.05
     greedy = jd.grow(graph, tau, 16, method="greedy", measure="exact").history
     best = [jd.grow(graph, tau, k, method="exhaustive").after for k in range(1, 7)]
     bounds = [jd.relax_growth(graph, tau, k).lower_bound for k in range(1, 17)]
@@ -121,7 +125,11 @@ def example_5(ax: Axes) -> Iterator[Row]:
 
 def _of_mode(measure: Callable[..., jax.Array], eigenvalues: np.ndarray) -> np.ndarray:
     """At τ = 1."""
-    return np.asarray(jax.vmap(lambda value: measure(jd.laplacian(2, np.array([[0, 1]]), value / 2), 1.0))(eigenvalues))
+
+    def of_one_link(eigenvalue: jax.Array) -> jax.Array:
+        return measure(jd.laplacian(2, np.array([[0, 1]]), eigenvalue / 2), 1.0)
+
+    return np.asarray(jax.vmap(of_one_link)(jax.numpy.asarray(eigenvalues)))
 
 
 PARTS = (one_mode, surrogate_error, example_1, example_2, example_3, example_4, example_5)
@@ -141,10 +149,8 @@ def main() -> None:
         figure = Figure(figsize=(6.4, 4.2), layout="constrained")
         ax = figure.subplots()
         for what, theirs, ours in part(ax):
-            print(
-                f"{part.__name__:17}{what:42}{theirs:16}{f'{ours:.6g}' if isinstance(ours, float) else ours}",
-                flush=True,
-            )
+            shown = f"{ours:.6g}" if isinstance(ours, float) else ours
+            print(f"{part.__name__:17}{what:42}{theirs:16}{shown}", flush=True)
         if ax.get_legend() is None:
             ax.legend(frameon=False)
         jd.plot.save_figure(figure, args.out / f"{part.__name__}.png")

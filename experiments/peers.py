@@ -16,7 +16,8 @@ C1 = -0.01
 def connected_gnm(n: int, m: int, seed: int = 0) -> nx.Graph:
     """The first connected random graph of this seed, drawn as for a built-in network."""
     for attempt in itertools.count(seed, 10**8):
-        if nx.is_connected(graph := nx.gnm_random_graph(n, m, seed=attempt)):
+        graph = nx.gnm_random_graph(n, m, seed=attempt)
+        if nx.is_connected(graph):
             return graph
     raise AssertionError
 
@@ -28,11 +29,9 @@ def dense_laplacian(graph: nx.Graph) -> Matrix:
 
 def rho_by_eigenvalues(L: Matrix, tau: float) -> float:
     modes = np.linalg.eigvalsh(L)[1:]
-    return (
-        float(np.sum(np.cos(tau * modes) / (1 - np.sin(tau * modes)) / modes) / 2)
-        if 2 * tau * modes[-1] < np.pi
-        else np.inf
-    )
+    if 2 * tau * modes[-1] >= np.pi:
+        return np.inf
+    return float(np.sum(np.cos(tau * modes) / (1 - np.sin(tau * modes)) / modes) / 2)
 
 
 class _Inverse:
@@ -46,7 +45,8 @@ class _Inverse:
         return [X.diagonal()[i] + X.diagonal()[j] - 2 * X[i, j] for X in (self.first, self.second)]
 
     def add(self, i: int, j: int, amount: float) -> None:
-        column, squared = self.first[i] - self.first[j], self.second[i] - self.second[j]
+        column = self.first[i] - self.first[j]
+        squared = self.second[i] - self.second[j]
         scaled = column * amount / (1 + amount * (column[i] - column[j]))
         squared -= scaled * (column @ column) / 2
         self.first -= np.outer(scaled, column)
@@ -55,17 +55,25 @@ class _Inverse:
 
 def paper_greedy(L: Matrix, tau: float, links: NDArray[np.int64], weight: float, k: int) -> float:
     """ρ_ss after the paper's Simple Greedy adds `weight` to at most k of `links`."""
-    n, (i, j), L = len(L), links.T.copy(), L.copy()
-    slow, fast, taken = _Inverse(L + 1 / n), _Inverse(np.pi / 2 * np.eye(n) - tau * L), np.zeros(len(links), bool)
+    n = len(L)
+    i, j = links.T.copy()
+    L = L.copy()
+    slow = _Inverse(L + 1 / n)
+    fast = _Inverse(np.pi / 2 * np.eye(n) - tau * L)
+    taken = np.zeros(len(links), bool)
     for _ in range(k):
-        (g, g2), (r, r2) = slow.forms(i, j), fast.forms(i, j)
-        connected, stable = 1 + weight * g, 1 - tau * weight * r
+        g, g2 = slow.forms(i, j)
+        r, r2 = fast.forms(i, j)
+        connected = 1 + weight * g
+        stable = 1 - tau * weight * r
         with np.errstate(divide="ignore", invalid="ignore"):
             gains = weight * (g2 / connected / 2 - tau**2 * (2 / np.pi * r2 / stable + C1))
         gains[taken | (connected < 1e-9) | (stable <= 0)] = -np.inf
-        if gains[best := gains.argmax()] <= 0:
+        best = gains.argmax()
+        if gains[best] <= 0:
             break
-        ends, taken[best] = links[best], True
+        ends = links[best]
+        taken[best] = True
         slow.add(i[best], j[best], weight)
         fast.add(i[best], j[best], -tau * weight)
         L[np.ix_(ends, ends)] += weight * np.array([[1, -1], [-1, 1]])
@@ -77,10 +85,13 @@ def paper_sdp(graph: nx.Graph, tau: float, solver: str) -> float:
     import cvxpy as cp
 
     incidence = nx.incidence_matrix(graph, oriented=True)
-    n, m, eye = len(graph), graph.number_of_edges(), np.eye(len(graph))
+    n = len(graph)
+    m = graph.number_of_edges()
+    eye = np.eye(n)
     x = cp.Variable(m, nonneg=True)
     scaled = incidence @ cp.diag(x) @ incidence.T
-    slow, fast = (cp.Variable((n, n), symmetric=True) for _ in range(2))
+    slow = cp.Variable((n, n), symmetric=True)
+    fast = cp.Variable((n, n), symmetric=True)
     cones = [cp.bmat([[X, eye], [eye, A]]) >> 0 for X, A in ((slow, scaled + 1 / n), (fast, np.pi / 2 * eye - scaled))]
     cost = cp.trace(slow) + 4 / np.pi * cp.trace(fast) + 2 * C1 * cp.sum(x)
     budget: Any = cp.sum(x) <= tau * m

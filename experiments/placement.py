@@ -18,7 +18,8 @@ import jaxdelay as jd
 
 jax.config.update("jax_enable_x64", True)
 
-AGENTS, STEPS = 20, 600
+AGENTS = 20
+STEPS = 600
 DELAYS = np.linspace(0.1, 0.25, 8)
 PAIRS = np.transpose(np.triu_indices(AGENTS, 1))
 optimizer = optax.adam(optax.cosine_decay_schedule(0.05, STEPS))
@@ -41,7 +42,8 @@ def step(positions: jax.Array, state: optax.OptState) -> tuple[jax.Array, optax.
     return jnp.where(jnp.isfinite(loss(moved)), moved, positions), state
 
 
-start = positions = 4 * jax.random.normal(jax.random.key(0), (AGENTS, 2))
+start = 4 * jax.random.normal(jax.random.key(0), (AGENTS, 2))
+positions = start
 state = optimizer.init(positions)
 for _ in range(STEPS):
     positions, state = step(positions, state)

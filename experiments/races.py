@@ -38,7 +38,8 @@ def _random(n: int, degree: int, share: float) -> tuple[nx.Graph, Any, float]:
 def grow(n: int) -> Race:
     """100 links, from all absent ones."""
     graph, L, tau = _random(n, 10, 0.5)
-    network, absent = jd.Network.from_networkx(graph), np.argwhere(np.triu(L == 0))
+    network = jd.Network.from_networkx(graph)
+    absent = np.argwhere(np.triu(L == 0))
     theirs = partial(peers.paper_greedy, L, tau, absent, 1.0, 100)
     return Race("the paper's method in NumPy", lambda: jd.grow(network, tau, 100, method="greedy").after, theirs, 1e-4)
 
@@ -46,10 +47,8 @@ def grow(n: int) -> Race:
 def sparsify(n: int) -> Race:
     """2n links out of 20n."""
     graph, L, tau = _random(n, 40, 0.9)
-    network, theirs = (
-        jd.Network.from_networkx(graph),
-        partial(peers.paper_greedy, L, tau, np.array(graph.edges), -1.0, 2 * n),
-    )
+    network = jd.Network.from_networkx(graph)
+    theirs = partial(peers.paper_greedy, L, tau, np.array(graph.edges), -1.0, 2 * n)
     return Race(
         "the paper's method in NumPy", lambda: jd.sparsify(network, tau, 2 * n, method="greedy").after, theirs, 1e-4
     )
@@ -59,7 +58,8 @@ def collection(count: int) -> Race:
     """Ten links for each of so many networks, from 8 to 200 nodes and mostly small, like backbones."""
     sizes = np.random.default_rng(0).lognormal(3.3, 0.7, count).astype(int).clip(8, 200).tolist()
     graphs = [nx.newman_watts_strogatz_graph(n, 2, 0.3, seed=seed) for seed, n in enumerate(sizes)]
-    networks, laplacians = list(map(jd.Network.from_networkx, graphs)), list(map(peers.dense_laplacian, graphs))
+    networks = [jd.Network.from_networkx(graph) for graph in graphs]
+    laplacians = [peers.dense_laplacian(graph) for graph in graphs]
 
     def plainly(L: peers.Matrix) -> float:
         return peers.paper_greedy(L, np.pi / 4 / np.linalg.eigvalsh(L)[-1], np.argwhere(np.triu(L == 0)), 1.0, 10)
@@ -82,7 +82,8 @@ def delays(n: int) -> Race:
     import jax
 
     _, L, tau = _random(n, 10, 0.9)
-    curve, taus = jax.jit(jax.vmap(jax.value_and_grad(jd.rho_ss, 1), (None, 0))), np.linspace(0, tau, 1000)
+    curve = jax.jit(jax.vmap(jax.value_and_grad(jd.rho_ss, 1), (None, 0)))
+    taus = np.linspace(0, tau, 1000)
     expected = partial(peers.rho_by_eigenvalues, L, tau)
     return Race(
         "one NumPy eigh", lambda: jax.device_get(curve(L, taus))[0][-1], partial(np.linalg.eigh, L), 1e-8, expected
@@ -134,7 +135,8 @@ def kirchhoff(n: int) -> Race:
 def latency(n: int) -> Race:
     """One ρ_ss with a latency to each link. They are all alike, so that the closed form can check it."""
     graph, L, tau = _random(n, 4, 0.25)
-    system, expected = jd.System(n, np.array(graph.edges), 1.0, tau), partial(peers.rho_by_eigenvalues, L, 2 * tau)
+    system = jd.System(n, np.array(graph.edges), 1.0, tau)
+    expected = partial(peers.rho_by_eigenvalues, L, 2 * tau)
     inverses = partial(peers.complex_inverses, L, 400)
     return Race("400 NumPy inverses", partial(jd.rho_ss, system, tau), inverses, 1e-6, expected)
 
@@ -145,7 +147,9 @@ def _like_a_grid(n: int) -> nx.Graph:
 
 def _like_roads(n: int) -> nx.Graph:
     """A lattice with a third of its links gone."""
-    lattice, random = nx.grid_2d_graph(round(n**0.5), round(n**0.5)), np.random.default_rng(0)
+    side = round(n**0.5)
+    lattice = nx.grid_2d_graph(side, side)
+    random = np.random.default_rng(0)
     return nx.Graph(link for link in lattice.edges if random.random() < 2 / 3)
 
 
@@ -153,7 +157,8 @@ def sparse(peer: str, trace: Callable[[int, peers.Edges], float], tolerance: flo
     """ρ_ss at τ = 0, which is all that the peers can do, on a network like a power grid."""
     import jax
 
-    network, turns = jd.read_network(_like_a_grid(n)), itertools.count(1)
+    network = jd.read_network(_like_a_grid(n))
+    turns = itertools.count(1)
 
     def planning() -> float:
         """Links in a new order need a new plan, and tracing computes nothing."""
@@ -193,7 +198,8 @@ def sweep(networks: int) -> Race:
 
     def ours() -> float:
         with tempfile.TemporaryDirectory() as folder:
-            config, out = Path(folder, "sweep.toml"), Path(folder, "out")
+            config = Path(folder, "sweep.toml")
+            out = Path(folder, "out")
             delays = "{ start = 0, stop = 0.05, count = 100 }"
             config.write_text(f'networks = {{ source = "gnm:50,200", seeds = {networks} }}\ndelays = {delays}\n')
             subprocess.run(

@@ -26,9 +26,10 @@ Runner = Callable[[Iterable[Task]], Iterator[list[Record]]]
 """Runs tasks, and gives the records of each as it ends."""
 
 CONNECT_SECONDS = 10
-# With no worker for the first so many seconds a sweep says so. After the second, one on local workers ends.
-QUIET_SECONDS, LOST_SECONDS = 5, 45
-_POLL_SECONDS, _REMINDER_SECONDS = 0.5, 300
+QUIET_SECONDS = 5  # with no worker for so long, a sweep says so
+LOST_SECONDS = 45  # and after so long, one on local workers ends
+_POLL_SECONDS = 0.5
+_REMINDER_SECONDS = 300
 _LEAST_IN_FLIGHT = 32
 _WORKER_BYTES = 200e6
 
@@ -42,7 +43,8 @@ def on_cluster(scheduler: str | None, workers: int | None, device: str) -> Itera
         raise InputError("a cluster needs Dask; install jaxdelay's cluster extra, or dask[distributed]") from None
     with ExitStack() as stack:
         address = stack.enter_context(_local_cluster(workers or 1)) if scheduler is None else scheduler
-        yield partial(_run, stack.enter_context(_connect(address)), device, scheduler is None)
+        client = stack.enter_context(_connect(address))
+        yield partial(_run, client, device, scheduler is None)
 
 
 def _connect(address: str) -> "Client":
@@ -71,9 +73,11 @@ def _local_cluster(workers: int) -> Iterator[str]:
     import psutil
     from distributed import LocalCluster, Nanny
 
-    if workers > (most := int(psutil.virtual_memory().total / _WORKER_BYTES)):
+    most = int(psutil.virtual_memory().total / _WORKER_BYTES)
+    if workers > most:
         raise InputError(f"this machine's memory holds about {most} workers, not {workers}; ask for fewer")
-    environment, gpus = dict(os.environ), itertools.cycle(visible_gpus() or [None])
+    environment = dict(os.environ)
+    gpus = itertools.cycle(visible_gpus() or [None])
 
     class OneToAGpu(Nanny):
         def __init__(self, *args: Any, **keywords: Any) -> None:
@@ -105,13 +109,16 @@ def _local_cluster(workers: int) -> Iterator[str]:
 def _run(client: "Client", device: str, local: bool, tasks: Iterable[Task]) -> Iterator[list[Record]]:
     from distributed import KilledWorker
 
-    waiting, running = iter(tasks), dict["Future[list[Record]]", Task]()
-    ended, watch = queue.SimpleQueue["Future[list[Record]]"](), _Watch(local)
+    waiting = iter(tasks)
+    running: dict[Future[list[Record]], Task] = {}
+    ended: queue.SimpleQueue[Future[list[Record]]] = queue.SimpleQueue()
+    watch = _Watch(local)
     while True:
         with _reporting_faults():
             threads = sum(client.nthreads().values())  # pyright: ignore[reportAttributeAccessIssue]
         # Enough to keep every worker busy, and no more: a task holds its networks.
-        for task in itertools.islice(waiting, max(max(_LEAST_IN_FLIGHT, 3 * threads) - len(running), 0)):
+        in_flight = max(_LEAST_IN_FLIGHT, 3 * threads)
+        for task in itertools.islice(waiting, max(in_flight - len(running), 0)):
             for item in task.pending:
                 item.series.read_files()
             with _reporting_faults():
@@ -140,11 +147,14 @@ class _Watch:
     """Speaks up while there is no worker. A scheduler's may yet come, from a queue of jobs; local ones will not."""
 
     def __init__(self, local: bool) -> None:
-        self.local, self.last_seen, self.reminders = local, time.monotonic(), 0
+        self.local = local
+        self.last_seen = time.monotonic()
+        self.reminders = 0
 
     def see(self, threads: int) -> None:
         if threads:
-            self.last_seen, self.reminders = time.monotonic(), 0
+            self.last_seen = time.monotonic()
+            self.reminders = 0
             return
         waited = time.monotonic() - self.last_seen
         if self.local and waited > LOST_SECONDS:
@@ -177,4 +187,5 @@ def _reporting_faults(
 
 
 def _cause(error: BaseException) -> str:
-    return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    first_line, _, _ = str(error).partition("\n")
+    return f"{type(error).__name__}: {first_line}"

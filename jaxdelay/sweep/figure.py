@@ -19,7 +19,7 @@ _AXES = {"budget": "budget", "k": "links changed, at most", "headroom": "headroo
 
 
 @dataclass
-class Curve:
+class FamilyCurve:
     """Running sums and extremes, with one entry to a delay. Errors are left out; an unstable network counts as inf."""
 
     count: ByDelay | int = 0
@@ -34,7 +34,8 @@ class Curve:
         self.count = self.count + known
         self.tau_sum = self.tau_sum + np.where(known, tau, 0)
         self.rho_sum = self.rho_sum + np.where(known, rho_ss, 0)
-        self.least, self.most = np.fmin(self.least, rho_ss), np.fmax(self.most, rho_ss)
+        self.least = np.fmin(self.least, rho_ss)
+        self.most = np.fmax(self.most, rho_ss)
 
     def summary(self) -> Float[np.ndarray, "5 delays"]:
         """The count, the mean τ, and the mean, least and greatest ρ_ss. They are NaN where every network failed."""
@@ -46,19 +47,19 @@ class Curves:
     """A curve for each family of networks, output and method. `against` is what the figure has on its x axis."""
 
     def __init__(self, cases: Cases, against: str | None) -> None:
-        values = {name: {at for each in cases.methods if (at := each.settings.get(name)) is not None} for name in _AXES}
-        widest = max(values, key=lambda name: len(values[name]))
-        self._against = against or (widest if len(cases.delays) == 1 < len(values[widest]) else "delay")
-        if self._against != "delay" and not values[self._against]:
+        self._cases = cases
+        self._against = against or _default_axis(cases)
+        self._values = _values_of(self._against, cases)
+        if self._against != "delay" and not self._values:
             raise InputError(f"the figure is to be against {against}, which no method sets; set it, or drop against")
-        self._cases, self._values = cases, sorted(values.get(self._against, ()))
-        self._curves: dict[tuple[str, str, str], tuple[Method, Curve]] = {}
+        self._curves: dict[tuple[str, str, str], tuple[Method, FamilyCurve]] = {}
 
     def add(self, series: Series, tau: ByDelay, rho_ss: ByDelay) -> None:
         """Take in one series."""
         family = f"{series.source.family} {in_words(series.source.options)}".strip()
         key = family, series.view.name, _label(series.method)
-        self._curves.setdefault(key, (series.method, Curve()))[1].add(tau, rho_ss)
+        _, curve = self._curves.setdefault(key, (series.method, FamilyCurve()))
+        curve.add(tau, rho_ss)
 
     def draw(self, path: Path) -> None:
         """Write the figure."""
@@ -73,11 +74,16 @@ class Curves:
         save_figure(figure, path)
 
     def _setting_in_words(self) -> str:
-        first, *others = self._cases.delays
+        words = _AXES[self._against]
         costs = [method.settings.get("costs") for method in self._cases.methods if "budget" in method.settings]
-        unit = " in km" * (self._against == "budget" and all(cost == "distance" for cost in costs))
-        delay = f", at a delay of {delay_in_words(first)}" + " of the margin" * first.relative
-        return _AXES[self._against] + unit + delay * (not others)
+        if self._against == "budget" and all(cost == "distance" for cost in costs):
+            words += " in km"
+        if len(self._cases.delays) == 1:
+            (delay,) = self._cases.delays
+            words += f", at a delay of {delay_in_words(delay)}"
+            if delay.relative:
+                words += " of the margin"
+        return words
 
     def _by_delay(self, in_shares: bool) -> Iterator["Band"]:
         from jaxdelay.plot.sweep import Band
@@ -96,14 +102,26 @@ class Curves:
             label = _label(method, without=self._against) + self._of_output(view)
             places = [method.settings[self._against]] if self._against in method.settings else self._values
             for delay, point in zip(self._cases.delays, curve.summary().T.tolist(), strict=True):
-                variant = label + f", delay {delay_in_words(delay)}" * (len(self._cases.delays) > 1)
+                variant = f"{label}, delay {delay_in_words(delay)}" if len(self._cases.delays) > 1 else label
                 lines.setdefault((family, variant), {}).update(dict.fromkeys(places, point))
         for (family, variant), points in lines.items():
             count, _, *rho_ss = np.transpose(list(points.values()))
             yield Band(family, variant, int(count.max()), list(points), *rho_ss)
 
     def _of_output(self, view: str) -> str:
-        return f", output {view}" * (len(self._cases.views) > 1)
+        return f", output {view}" if len(self._cases.views) > 1 else ""
+
+
+def _values_of(setting: str, cases: Cases) -> list[float]:
+    """The values that the methods give a setting, in rising order."""
+    return sorted({method.settings[setting] for method in cases.methods if setting in method.settings})
+
+
+def _default_axis(cases: Cases) -> str:
+    """The delay, unless there is only one and some setting has several values."""
+    counts = {setting: len(_values_of(setting, cases)) for setting in _AXES}
+    widest = max(counts, key=counts.__getitem__)
+    return widest if len(cases.delays) == 1 and counts[widest] > 1 else "delay"
 
 
 def _label(method: Method, without: str = "") -> str:

@@ -16,8 +16,12 @@ from jaxdelay.sweep.lock import locked
 from jaxdelay.sweep.sources import InputFile
 from jaxdelay.sweep.store import Record, Store, check_version, open_store
 
-TABLE, MANIFEST, FIGURE, DESIGNS = "results.csv", "manifest.json", "figure", "designs"
-_STORE, _DRAFT = "finished.sqlite", ".jaxdelay.draft"
+TABLE = "results.csv"
+MANIFEST = "manifest.json"
+FIGURE = "figure"
+DESIGNS = "designs"
+_STORE = "finished.sqlite"
+_DRAFT = ".jaxdelay.draft"
 _DESIGN = re.compile(rf"{DESIGNS}/.*-[0-9a-f]{{16}}\.graphml")
 _OWN_NAME = re.compile(rf"{TABLE}|{MANIFEST}|{_STORE}(\.damaged)?|{FIGURE}\.(png|svg|pdf)|{_DESIGN.pattern}")
 _HALF_WRITTEN = re.compile(r"\.(.+)\.[0-9a-f]{12}\.tmp")
@@ -47,7 +51,8 @@ class Folder:
 
     def add(self, records: list[Record]) -> None:
         """Keep a task's results. A designed network is in place before the record that names it."""
-        if designs := {record.facts["file"]: record.graphml for record in records if record.graphml}:
+        designs = {record.facts["file"]: record.graphml for record in records if record.graphml}
+        if designs:
             self.claim(*designs)
             _make_folder(self.path / DESIGNS)
         draft = self.path / DESIGNS / _DRAFT
@@ -63,10 +68,14 @@ class Folder:
     def tidy(self) -> None:
         """Clear what an earlier run left that is of no use: its errors, and files it was killed while writing."""
         self.store.forget_failures()
-        drafts = (_HALF_WRITTEN.fullmatch(path.name) for path in self.path.glob(".*.tmp"))
-        for name in (f"{DESIGNS}/{_DRAFT}", *(found[0] for found in drafts if found and self.store.owns(found[1]))):
+        drafts = [self.path / DESIGNS / _DRAFT]
+        for path in self.path.glob(".*.tmp"):
+            half_written = _HALF_WRITTEN.fullmatch(path.name)
+            if half_written and self.store.owns(half_written[1]):
+                drafts.append(path)
+        for draft in drafts:
             with suppress(OSError):
-                (self.path / name).unlink()
+                draft.unlink()
 
 
 def design_file(name: str, series: Series, delay: Delay) -> str:
@@ -79,15 +88,18 @@ def design_file(name: str, series: Series, delay: Delay) -> str:
 
 def is_result(folder: Path, path: Path) -> bool:
     """Whether `path` has the name of something that a sweep writes in `folder`."""
-    folder, path = folder.resolve(), path.resolve()
+    folder = folder.resolve()
+    path = path.resolve()
     return path.is_relative_to(folder) and _OWN_NAME.fullmatch(path.relative_to(folder).as_posix()) is not None
 
 
 def check_inputs_are_safe(folder: Path, names: list[str], inputs: list[InputFile]) -> None:
     """Refuse a sweep that would write one of these files over one that it reads."""
-    for path in (folder / name for name in names if os.path.exists(folder / name)):  # noqa: PTH110 (never raises)
-        if clash := next((file for file in inputs if path.samefile(file.path)), None):
-            raise InputError(f"the sweep would write {path} over its input {clash.name}; choose another folder")
+    existing = [folder / name for name in names if os.path.exists(folder / name)]  # noqa: PTH110 (never raises)
+    for path in existing:
+        for file in inputs:
+            if path.samefile(file.path):
+                raise InputError(f"the sweep would write {path} over its input {file.name}; choose another folder")
 
 
 @contextmanager
@@ -117,7 +129,9 @@ def _files_of_manifest(path: Path) -> list[str]:
 
 def _is_whole(design: Path) -> bool:
     with suppress(OSError), design.open("rb") as file:
-        return b"\0" not in (data := file.read()) and data.rstrip().endswith(b"graphml>")
+        data = file.read()
+        # A power cut leaves a file short, or with blocks of zeros.
+        return b"\0" not in data and data.rstrip().endswith(b"graphml>")
     return False
 
 

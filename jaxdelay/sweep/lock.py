@@ -13,7 +13,8 @@ from filelock import FileLock, Timeout
 
 from jaxdelay.errors import InputError
 
-_LOCK, _HOLDER = ".jaxdelay.lock", ".jaxdelay.holder"
+_LOCK = ".jaxdelay.lock"
+_HOLDER = ".jaxdelay.holder"
 
 
 @contextmanager
@@ -71,6 +72,7 @@ class _Holder:
 def _start_of(pid: int) -> int | None:
     """Seconds from boot to the start of a living process. They tell it from a later one of the same number."""
     with suppress(psutil.NoSuchProcess):
-        if (process := psutil.Process(pid)).status() != psutil.STATUS_ZOMBIE:
+        process = psutil.Process(pid)
+        if process.status() != psutil.STATUS_ZOMBIE:
             return round(process.create_time() - psutil.boot_time())
     return None

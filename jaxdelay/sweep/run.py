@@ -13,6 +13,7 @@ from jaxdelay.errors import InputError, check_count
 from jaxdelay.sweep.cases import Cases
 from jaxdelay.sweep.cluster import Runner, on_cluster
 from jaxdelay.sweep.config.loading import ConfigLike, load_config
+from jaxdelay.sweep.config.schema import Config
 from jaxdelay.sweep.figure import Curves
 from jaxdelay.sweep.folder import FIGURE, MANIFEST, TABLE, check_inputs_are_safe, is_result, open_folder
 from jaxdelay.sweep.manifest import write_manifest
@@ -55,8 +56,10 @@ class Sweep:
         facts = {"cases": self.cases, "new": self.new, "tasks": self.tasks, **self.statuses}
         columns = self._columns(_ROWS_SHOWN) if self.table and self.table.is_file() else {}
         shown = {name: cells for name, cells in columns.items() if name in _COLUMNS_SHOWN}
-        more = [f"The first {_ROWS_SHOWN} of {self.cases:,} rows; to_pandas() gives all."]
-        return html_table(f"Sweep in {self.folder}", facts, shown, more * (bool(shown) and self.cases > _ROWS_SHOWN))
+        notes = []
+        if shown and self.cases > _ROWS_SHOWN:
+            notes.append(f"The first {_ROWS_SHOWN} of {self.cases:,} rows; to_pandas() gives all.")
+        return html_table(f"Sweep in {self.folder}", facts, shown, notes)
 
     def _columns(self, most: int | None = None) -> dict[str, list[object]]:
         if self.table is None:
@@ -84,38 +87,56 @@ def run_sweep(
         dry_run: check the config and count, but compute and write nothing.
         progress: called with a description, the cases done and their total.
     """
-    if workers is not None and (workers := check_count("workers", workers, 1, MOST_WORKERS)) and scheduler is not None:
-        raise InputError("a scheduler brings its own workers; give either scheduler or workers")
+    if workers is not None:
+        workers = check_count("workers", workers, 1, MOST_WORKERS)
+        if scheduler is not None:
+            raise InputError("a scheduler brings its own workers; give either scheduler or workers")
     path = Path(folder).expanduser()
     settings, base = load_config(config, overrides or {})
     cases = Cases.of(settings, base, lambda file: is_result(path, file))
-    figure = [] if settings.figure == "none" else [f"{FIGURE}.{settings.figure}"]
-    curves = Curves(cases, settings.against) if figure else None
-    check_inputs_are_safe(path, [TABLE, MANIFEST, *figure], cases.files())
+    figure = f"{FIGURE}.{settings.figure}"
+    curves = None if settings.figure == "none" else Curves(cases, settings.against)
+    written = [TABLE, MANIFEST] if curves is None else [TABLE, MANIFEST, figure]
+    check_inputs_are_safe(path, written, cases.files())
     if dry_run:
-        with open_folder(path, writing=False) as opened:
-            tasks = make_tasks(pending_cases(cases, opened), settings)
-            sizes = [sum(len(item.delays) for item in task.pending) for task in tasks]
-        return Sweep(path, len(cases), sum(sizes), len(sizes))
+        return _count(cases, settings, path)
 
     report = progress or (lambda *_: None)
     with _runner(scheduler, workers, settings.device) as run, open_folder(path) as opened:
-        opened.claim(TABLE, MANIFEST, *figure)
+        opened.claim(*written)
         opened.tidy()
         write_manifest(opened, settings, cases, None)
         new = sum(len(item.delays) for network in pending_cases(cases, opened) for item in network)
-        done, ended = len(cases) - new, 0
-        report("running cases", done, len(cases))
+        cases_done = len(cases) - new
+        tasks_done = 0
+        report("running cases", cases_done, len(cases))
         for records in run(make_tasks(pending_cases(cases, opened), settings)):
             opened.add(records)
-            done, ended = done + sum(len(record.delays) for record in records), ended + 1
-            report("running cases", done, len(cases))
+            cases_done += sum(len(record.delays) for record in records)
+            tasks_done += 1
+            report("running cases", cases_done, len(cases))
         totals = write_results(cases, opened, curves)
-        if curves:
-            curves.draw(path / figure[0])
+        if curves is not None:
+            curves.draw(path / figure)
         write_manifest(opened, settings, cases, totals)
-    files = (path / name for name in (TABLE, MANIFEST, *figure))
-    return Sweep(path, len(cases), new, ended, dict(totals.statuses), *files)
+    return Sweep(
+        path,
+        len(cases),
+        new,
+        tasks_done,
+        dict(totals.statuses),
+        table=path / TABLE,
+        manifest=path / MANIFEST,
+        figure=None if curves is None else path / figure,
+    )
+
+
+def _count(cases: Cases, settings: Config, path: Path) -> Sweep:
+    """What a run would do."""
+    with open_folder(path, writing=False) as opened:
+        tasks = make_tasks(pending_cases(cases, opened), settings)
+        sizes = [sum(len(item.delays) for item in task.pending) for task in tasks]
+    return Sweep(path, len(cases), new=sum(sizes), tasks=len(sizes))
 
 
 def _runner(scheduler: str | None, workers: int | None, device: str) -> AbstractContextManager[Runner]:

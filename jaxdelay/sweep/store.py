@@ -6,7 +6,7 @@ import sqlite3
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +23,10 @@ _TABLES = (
     "CREATE TABLE files (name TEXT PRIMARY KEY)",
 )
 _INSERT = "INSERT INTO records VALUES (?, ?, ?, ?, ?, ?)"
+_INSERT_IN_PLACE = (
+    "INSERT OR IGNORE INTO records (rowid, series, delays, rho_ss, facts, failed, checksum) "
+    "VALUES (?, ?, ?, ?, ?, ?, ?)"
+)
 # As bytes, since damaged text does not decode.
 _AS_STORED = ", ".join(f"CAST({name} AS BLOB)" for name in ("series", "delays", "rho_ss", "facts")) + ", failed"
 _DAMAGE = (sqlite3.DatabaseError, UnicodeError, MemoryError)
@@ -59,7 +63,8 @@ class Store:
     """The records, and the names of the files that the sweep may overwrite. If `mended`, it may have lost names."""
 
     def __init__(self, connection: sqlite3.Connection, mended: bool = False) -> None:
-        self._connection, self.mended = connection, mended
+        self._connection = connection
+        self.mended = mended
         # Most records have the same delays as the one before.
         self._packed: tuple[Sequence[Delay], bytes] = ((), b"")
 
@@ -73,10 +78,11 @@ class Store:
 
     def add(self, records: Iterable[Record]) -> None:
         """Store records in one transaction."""
-        rows = [
-            _row(r.series, self._pack(r.delays), np.asarray(r.rho_ss, "<f8").tobytes(), json.dumps(r.facts), r.failed)
-            for r in records
-        ]
+        rows = []
+        for record in records:
+            rho_ss = np.asarray(record.rho_ss, "<f8").tobytes()
+            facts = json.dumps(record.facts)
+            rows.append(_row(record.series, self._pack(record.delays), rho_ss, facts, record.failed))
         with self._connection:
             self._connection.executemany(_INSERT, rows)
 
@@ -114,29 +120,39 @@ def open_store(path: Path, *, known: bool, writing: bool) -> Iterator[Store]:
     is temporary. `known` says that the folder's manifest is a sweep's, so that an unreadable file is one too.
     """
     try:
-        with ExitStack() as stack:
-            version = _version(path, known)
-            sound = version == FOLDER_VERSION and _is_sound(path)
-            damaged, draft = False, path.with_name(f".{path.name}.new")
-            if sound:
-                connection = stack.enter_context(_connect(path))
-            else:
-                if writing:
-                    draft.unlink(missing_ok=True)
-                connection = stack.enter_context(_connect(draft if writing else None))
+        version = _version(path, known)
+        if version == FOLDER_VERSION and _is_sound(path):
+            with _connect(path) as connection:
+                yield Store(connection)
+        elif writing:
+            damaged = _replace_by_copy(path, version)
+            with _connect(path) as connection:
+                yield _copied_store(connection, path, damaged)
+        else:
+            with _connect(None) as connection:
                 damaged = _copy(path, version, connection)
-            if writing and not sound:
-                connection.close()
-                if damaged:
-                    path.replace(path.with_name(f"{path.name}.damaged"))
-                draft.replace(path)
-                connection = stack.enter_context(_connect(path))
-            if damaged:
-                warnings.warn(f"{path} was damaged; its sound records are kept, and the rest run again", stacklevel=1)
-            yield Store(connection, damaged)
+                yield _copied_store(connection, path, damaged)
     except sqlite3.DatabaseError as error:
         remedy = "make room" if error.sqlite_errorcode == sqlite3.SQLITE_FULL else "check the disk's room and rights"
         raise InputError(f"cannot write {path}: {error}; {remedy}, and run again to resume") from None
+
+
+def _replace_by_copy(path: Path, version: int | None) -> bool:
+    """Returns whether the old store was damaged. Then it is kept, under another name."""
+    draft = path.with_name(f".{path.name}.new")
+    draft.unlink(missing_ok=True)
+    with _connect(draft) as connection:
+        damaged = _copy(path, version, connection)
+    if damaged:
+        path.replace(path.with_name(f"{path.name}.damaged"))
+    draft.replace(path)
+    return damaged
+
+
+def _copied_store(connection: sqlite3.Connection, path: Path, damaged: bool) -> Store:
+    if damaged:
+        warnings.warn(f"{path} was damaged; its sound records are kept, and the rest run again", stacklevel=1)
+    return Store(connection, mended=damaged)
 
 
 def check_version(path: Path, version: object) -> None:
@@ -164,11 +180,12 @@ def _version(path: Path, known: bool) -> int | None:
     """The format of the file: None if there is nothing in it, and 0 if that cannot be told."""
     if not path.exists():
         return None
-    application = version = 0
+    application = 0
+    version = 0
     with _despite_damage(), _connect(path) as connection:
-        queries = ("PRAGMA application_id", "PRAGMA user_version")
-        application, version = (connection.execute(query).fetchone()[0] for query in queries)
-        if not (application or connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]):
+        (application,) = connection.execute("PRAGMA application_id").fetchone()
+        (version,) = connection.execute("PRAGMA user_version").fetchone()
+        if not application and connection.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
             return None
     if application != _APPLICATION_ID and not known:
         raise InputError(f"{path} was not written by a sweep; move it, or choose another folder")
@@ -201,23 +218,25 @@ def _copy(path: Path, version: int | None, new: sqlite3.Connection) -> bool:
     new.executescript(";".join(("BEGIN", *marks, *_TABLES, "COMMIT")))
     if version is None:
         return False
-    whole, lost = False, 0
+    whole = False
+    lost = 0
+    checksum = "NULL" if version == 1 else "checksum"
     with _connect(path) as old, new:
         # From both ends, since a scan stops at a damaged page. A record met twice keeps its one place.
         for order in ("ASC", "DESC"):
             with _despite_damage():
-                columns = f"rowid, {_AS_STORED}, {'NULL' if version == 1 else 'checksum'}"
-                for place, *stored in old.execute(f"SELECT {columns} FROM records ORDER BY rowid {order}"):
-                    if row := _checked(stored, version):
-                        names = "rowid, series, delays, rho_ss, facts, failed, checksum"
-                        new.execute(
-                            f"INSERT OR IGNORE INTO records ({names}) VALUES (?, ?, ?, ?, ?, ?, ?)", (place, *row)
-                        )
-                    lost += not row
-                break
+                query = f"SELECT rowid, {_AS_STORED}, {checksum} FROM records ORDER BY rowid {order}"
+                for place, *stored in old.execute(query):
+                    row = _checked(stored, version)
+                    if row is None:
+                        lost += 1
+                    else:
+                        new.execute(_INSERT_IN_PLACE, (place, *row))
+                break  # this scan reached the other end
         with _despite_damage():
             new.executemany("INSERT OR IGNORE INTO files VALUES (?)", old.execute("SELECT name FROM files"))
             whole = order == "ASC" and _is_whole(old)
+    # A store of today's format is copied only because it was found unsound.
     return version != 1 or lost > 0 or not whole
 
 
@@ -233,8 +252,9 @@ def _checked(stored: Sequence[Any], version: int = FOLDER_VERSION) -> Row | None
         row = _row(series.decode(), delays, rho_ss, facts.decode(), failed)
         if version != 1:
             return row if row[-1] == checksum else None
-        (amounts, relative), values = np.frombuffer(delays, "<f8").reshape(-1, 2).T, np.frombuffer(rho_ss, "<f8")
-        plausible = np.isin(relative, (0, 1)) & (amounts >= 0) & (values.reshape(amounts.shape) >= 0)
+        amounts, relative = np.frombuffer(delays, "<f8").reshape(-1, 2).T
+        values = np.frombuffer(rho_ss, "<f8").reshape(amounts.shape)
+        plausible = np.isin(relative, (0, 1)) & (amounts >= 0) & (values >= 0)
         if json.loads(series) and (failed or (json.loads(facts).get("delay_margin") > 0 and plausible.all())):
             return row
     return None

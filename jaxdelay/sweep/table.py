@@ -40,12 +40,13 @@ class Totals:
 
 def write_results(cases: Cases, folder: Folder, curves: Curves | None) -> Totals:
     """Write a row for each case, and tell `curves` of it."""
-    totals, layout_of = Totals(), lru_cache(maxsize=64)(_Layout.of)  # most records have the same delays
+    totals = Totals()
+    columns_of = lru_cache(maxsize=64)(_DelayColumns.of)  # most records have the same delays
     with atomic_write(folder.path / TABLE) as file:
         file.write(csv_line(COLUMNS).encode())
-        for series in (series for network in cases.by_network() for series in network):
+        for series in itertools.chain.from_iterable(cases.by_network()):
             records = folder.store.records(series.key)
-            parts = [_rows(series, record, layout_of(tuple(record.delays))) for record in records]
+            parts = [_rows(series, record, columns_of(tuple(record.delays))) for record in records]
             order = _positions([delay for record in records for delay in record.delays], cases.delays)
             lines, statuses, tau, rho_ss = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
             file.write("".join(lines).encode(errors="backslashreplace"))
@@ -60,16 +61,19 @@ def read_results(path: Path, most: int | None = None) -> dict[str, list[object]]
     """The first rows of a table, or all, by column. An empty cell is None, or NaN among floats."""
     csv.field_size_limit(max(csv.field_size_limit(), 2**30))  # a cell may list every candidate
     with path.open(newline="", encoding="utf-8") as file:
-        header, *rows = itertools.islice(csv.reader(file), most and most + 1)
-    kinds = [int if name in _COUNTS else float if name in _AMOUNTS else unguarded for name in header]
-    columns = zip(header, kinds, zip(*rows, strict=True), strict=True)
-    return {
-        name: [kind(cell) if cell else math.nan if kind is float else None for cell in cells]
-        for name, kind, cells in columns
-    }
+        header, *rows = itertools.islice(csv.reader(file), None if most is None else most + 1)
+    columns = zip(*rows, strict=True)
+    return {name: _values(name, cells) for name, cells in zip(header, columns, strict=True)}
 
 
-class _Layout(NamedTuple):
+def _values(name: str, cells: Iterable[str]) -> list[object]:
+    if name in _AMOUNTS:
+        return [float(cell) if cell else math.nan for cell in cells]
+    read = int if name in _COUNTS else unguarded
+    return [read(cell) if cell else None for cell in cells]
+
+
+class _DelayColumns(NamedTuple):
     """Delays as columns."""
 
     texts: list[str]
@@ -77,7 +81,7 @@ class _Layout(NamedTuple):
     relative: Bool[np.ndarray, " delays"]
 
     @classmethod
-    def of(cls, delays: tuple[Delay, ...]) -> "_Layout":
+    def of(cls, delays: tuple[Delay, ...]) -> "_DelayColumns":
         amounts, relative = np.array(delays).T
         return cls([delay_in_words(delay) for delay in delays], amounts, relative != 0)
 
@@ -90,16 +94,18 @@ def _positions(stored: list[Delay], wanted: tuple[Delay, ...]) -> slice | list[i
     return [position[delay] for delay in wanted]
 
 
-def _rows(series: Series, record: Record, layout: _Layout) -> tuple[np.ndarray, ...]:
+def _rows(series: Series, record: Record, delays: _DelayColumns) -> tuple[np.ndarray, ...]:
     """The lines of a record, and their status, τ and ρ_ss. The cells that they share are formatted once."""
-    source, view, (verb, settings, _) = series.source, series.view, series.method
+    source = series.source
+    verb, settings, _ = series.method
     others = {key: value for key, value in settings.items() if key not in ("method", "k")} | source.options
-    cells: dict[str, Any] = {"network": source.name, "seed": source.seed, "output": view.name, "verb": verb}
+    cells: dict[str, Any] = {"network": source.name, "seed": source.seed, "output": series.view.name, "verb": verb}
     cells |= {**settings, "settings": in_words(others), **record.facts}
-    left, right = csv_line(map(cells.get, _SETTINGS))[:-1], csv_line(map(cells.get, _RESULTS))
-    tau = layout.amounts * np.where(layout.relative, cells.get("delay_margin", math.nan), 1)
+    left = csv_line(map(cells.get, _SETTINGS))[:-1]  # without its end of line
+    right = csv_line(map(cells.get, _RESULTS))
+    tau = delays.amounts * np.where(delays.relative, cells.get("delay_margin", math.nan), 1)
     statuses = [cells.get("status") or ("ok" if value < math.inf else "unstable") for value in record.rho_ss]
-    middles = zip(layout.texts, _numbers(tau.tolist()), statuses, _numbers(record.rho_ss), strict=True)
+    middles = zip(delays.texts, _numbers(tau.tolist()), statuses, _numbers(record.rho_ss), strict=True)
     lines = [f"{left},{delay},{time},{status},{value},{right}" for delay, time, status, value in middles]
     return np.array(lines, object), np.array(statuses, object), tau, np.array(record.rho_ss)
 

@@ -23,7 +23,8 @@ def two_workers(child_environment, monkeypatch):
 
 def test_a_worker_dies_and_the_table_is_the_same(sweep, two_workers, out, tmp_path):
     # The file is deleted early on, so the workers cannot be reading it.
-    (path := tmp_path / "ring.edges").write_text("".join(f"{i} {(i + 1) % 6} {1 + i / 7}\n" for i in range(6)))
+    path = tmp_path / "ring.edges"
+    path.write_text("".join(f"{i} {(i + 1) % 6} {1 + i / 7}\n" for i in range(6)))
     config = {
         "networks": [str(path), {"source": "tree:6", "seeds": 7}],
         "delays": ["30%", 50],

@@ -63,7 +63,8 @@ def test_info_shows_versions_and_devices(cli):
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="there is a GPU")
 def test_an_absent_gpu_is_a_clear_error(cli, out, tmp_path):
-    (config := tmp_path / "study.toml").write_text('networks = "ring:6"\ndelays = 0')
+    config = tmp_path / "study.toml"
+    config.write_text('networks = "ring:6"\ndelays = 0')
     for words in (["info"], ["sweep", config, "-o", out]):
         code, _, errors = cli(*words, "--device", "cuda")
         assert code == 2

@@ -11,7 +11,7 @@ import jaxdelay as jd
 from jaxdelay.plot import saving
 from jaxdelay.plot.sweep import Band, sweep_figure
 from jaxdelay.sweep import kernel
-from jaxdelay.sweep.figure import Curve
+from jaxdelay.sweep.figure import FamilyCurve
 
 import oracles
 
@@ -146,7 +146,8 @@ def test_the_last_batch_of_designs_compiles_nothing(sweep, tmp_path, caplog):
 
 def test_noise_comes_from_a_file_a_number_or_a_table(sweep, rows, out, tmp_path):
     levels = np.arange(1.0, 7)
-    (path := tmp_path / "noise.csv").write_text("".join(f"{node},{levels[node]}\n" for node in range(6)[::-1]))
+    path = tmp_path / "noise.csv"
+    path.write_text("".join(f"{node},{levels[node]}\n" for node in range(6)[::-1]))
     by_name = {str(node): levels[node] for node in range(6)[::-1]}
     sweep(networks=["ring:6", "ring:7"], delays=0.1, noise=[path, 0.5, by_name])
     table, expected = rows(out), oracles.frequency_integral(RING, 0.1, np.eye(6) - 1 / 6, np.diag(levels))
@@ -182,7 +183,8 @@ def test_a_share_of_no_margin_is_an_error(sweep, rows, out):
 
 
 def test_candidates_and_prices_come_from_files_and_are_known_by_content(sweep, rows, out, tmp_path):
-    (links := tmp_path / "links.csv").write_text("source,target,weight\n0,3,0.5\n0,2,0.25\n")
+    links = tmp_path / "links.csv"
+    links.write_text("source,target,weight\n0,3,0.5\n0,2,0.25\n")
     method = {"verb": "grow", "method": "greedy", "candidates": links, "costs": tmp_path / "prices.csv", "budget": 4}
     for price, new, link in ((3, 1, (0, 3, 0.5)), (3, 0, (0, 3, 0.5)), (5, 1, (0, 2, 0.25))):
         method["costs"].write_text(f"source,target,price\n0,2,3\n3,0,{price}\n")
@@ -240,7 +242,8 @@ def test_the_quick_config(cli, rows, out):
 
 
 def test_only_flags_that_are_given_override_the_config(cli, out, tmp_path):
-    (config := tmp_path / "study.toml").write_text('networks = "ring:6"\ndelays = 0\nprecision = "float32"')
+    config = tmp_path / "study.toml"
+    config.write_text('networks = "ring:6"\ndelays = 0\nprecision = "float32"')
     for flags, precision in (([], "float32"), (["--precision", "float64"], "float64")):
         code, printed, _ = cli("sweep", config, "-o", out, "--set", "figure=none", *flags)
         assert (code, printed.partition(",")[0]) == (0, "1 case: 1 run in 1 task")
@@ -248,7 +251,7 @@ def test_only_flags_that_are_given_override_the_config(cli, out, tmp_path):
 
 
 def test_a_family_is_one_line_that_ends_where_any_member_is_unstable():
-    curve = Curve()
+    curve = FamilyCurve()
     for rho_ss in ([1, 2, 3], [3, 6, np.inf], [np.nan] * 3):
         curve.add(np.array([0.2, 0.1, 0.3]), np.array(rho_ss))
     band = Band("trees", "as given", 2, *curve.summary()[1:])

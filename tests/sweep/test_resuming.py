@@ -48,7 +48,8 @@ def test_a_killed_sweep_holds_its_folder_then_resumes(sweep, python, out):
         sweep(**TREES)
     running.kill()
     running.wait()
-    (half_written := out / ".results.csv.0123456789ab.tmp").write_text("network,se")
+    half_written = out / ".results.csv.0123456789ab.tmp"
+    half_written.write_text("network,se")
     assert_resumes(sweep, out, new=8)
     assert not half_written.exists()
 
@@ -94,7 +95,8 @@ def test_errors_and_lost_designs_are_run_again(sweep, rows, out, monkeypatch):
         patch.setattr(kernel, "measure_on", lambda *_: [][0])
         assert sweep(methods=["analyze", "rescale"]).statuses["error"] == 1
     assert rows(out)[0]["note"].startswith("IndexError")
-    (design := out / rows(out)[1]["file"]).unlink()
+    design = out / rows(out)[1]["file"]
+    design.unlink()
     again = sweep(methods=["analyze", "rescale"])
     assert (again.new, "error" in again.statuses, design.exists()) == (2, False, True)
 
@@ -174,7 +176,8 @@ def test_a_flipped_bit_changes_no_row(sweep, out):
 
 def test_a_design_cut_short_is_run_again(sweep, rows, out):
     sweep(methods="rescale")
-    whole = (design := out / rows(out)[0]["file"]).read_bytes()
+    design = out / rows(out)[0]["file"]
+    whole = design.read_bytes()
     design.write_bytes(whole[:100])
     assert (sweep(methods="rescale").new, design.read_bytes()) == (1, whole)
 
