@@ -4,6 +4,7 @@ import itertools
 
 import networkx as nx
 import numpy as np
+import scipy.linalg
 from scipy.integrate import quad
 
 
@@ -129,3 +130,36 @@ def best_within(graph, tau, links, k, prices=None, budget=np.inf, max_degree=np.
 
     extend(dense(graph), dict(graph.degree), 0, k, budget)
     return best
+
+
+def sampled_covariance(n, edges, weights, period, periods, loss=0.0, leaders=None, noise=None):
+    """The steady covariance of sampled, lossy updates, from the second moments of the stacked past states.
+
+    It is None where those grow without bound.
+    """
+    gains = np.zeros(n) if leaders is None else np.asarray(leaders, float)
+    unit = np.eye(n)
+    packets = [
+        weight * np.outer(unit[i], unit[i] - unit[j])
+        for ends, weight in zip(edges, weights, strict=True)
+        for i, j in (ends, ends[::-1])
+    ]
+    packets += [gains[i] * np.outer(unit[i], unit[i]) for i in range(n) if 0 < gains[i] < np.inf]
+    basis = scipy.linalg.null_space(np.ones((1, n))) if leaders is None else unit[:, gains < np.inf]
+    size = basis.shape[1]
+
+    def from_the_oldest(matrix):
+        block = np.zeros((size * (periods + 1),) * 2)
+        block[:size, -size:] = period * basis.T @ matrix @ basis
+        return block
+
+    mean = np.eye(size * (periods + 1), k=-size) - (1 - loss) * from_the_oldest(sum(packets))
+    mean[:size, :size] += np.eye(size)
+    step = np.kron(mean, mean) + loss * (1 - loss) * sum(np.kron(*[from_the_oldest(each)] * 2) for each in packets)
+    if abs(np.linalg.eigvals(step)).max() >= 1:
+        return None
+    sources = basis.T @ (unit if noise is None else np.diag(noise))
+    drive = np.zeros_like(mean)
+    drive[:size, :size] = period * sources @ sources.T
+    moments = np.linalg.solve(np.eye(len(step)) - step, drive.ravel()).reshape(mean.shape)
+    return basis @ moments[:size, :size] @ basis.T

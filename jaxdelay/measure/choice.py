@@ -73,7 +73,7 @@ def evaluator_for(
 ) -> Evaluator:
     """The evaluator of an array function's Laplacian, `Network` or `System`.
 
-    `dense` names a question that needs a dense matrix. `new_latencies` says that it is asked about links which have one.
+    `dense` names a question that needs a dense matrix. `new_latencies` says that the links in question have one.
     """
     L = kept_sparse(L)
     closed_forms_suffice = not new_latencies and (purpose is not Purpose.SEARCHING or output is None or noise is None)
@@ -90,6 +90,8 @@ def evaluator_for(
     nodes = L if isinstance(L, Network) else L.n
     output = as_output(output, nodes, dtype, drifts=isinstance(L, Network) or L.leaders is None)
     noise = as_noise(noise, nodes, dtype)
+    if isinstance(L, System) and L.loses_packets and not new_latencies:
+        return _lossy(L, output, noise)
     agent = L.agent if isinstance(L, System) else None
     if not (has_modes(L.latency, L.directed, agent) and closed_forms_suffice):
         return _by_frequency(_as_system(L), output, noise)
@@ -104,8 +106,15 @@ def evaluator_for(
     return Spectral(output, noise, as_floats(L.laplacian(), "L", dtype))
 
 
-def spectral_for(what: str, L: LaplacianLike, output: object = None) -> Spectral:
-    """The evaluator for a question that only the paper's closed forms answer."""
+def spectral_for(what: str, L: LaplacianLike, output: object = None, *, continuous: bool = False) -> Spectral:
+    """The evaluator for a question that only the closed forms answer, and perhaps only in `continuous` time."""
+    if isinstance(L, System) and continuous and L.period is not None:
+        raise InputError(f"{what} has a meaning only in continuous time; leave out the period")
+    if isinstance(L, System) and L.loses_packets:
+        raise InputError(
+            f"{what} has no closed form under packet loss; for the mean network, leave out packet_loss and multiply "
+            "the weights and gains by 1 - packet_loss"
+        )
     evaluator = evaluator_for(L, output, dense=what)
     if not isinstance(evaluator, Spectral):
         raise InputError(
@@ -118,12 +127,28 @@ def spectral_for(what: str, L: LaplacianLike, output: object = None) -> Spectral
 def _by_frequency(system: System, output: Output, noise: Noise) -> Evaluator:
     from jaxdelay.measure.frequency.evaluator import Frequency
 
+    if system.period is not None:
+        raise InputError(
+            "with a period, a link's gain is not offered for a link with a latency, nor with both an output and noise; "
+            "leave out one of them"
+        )
     if system.evaluator == "sparse":
         raise InputError(
             "the sparse evaluator and sketch know no latencies, directions or agents, nor a link's gain with both an "
             "output and noise; leave both at auto"
         )
     return Frequency(output, noise, system)
+
+
+def _lossy(system: System, output: Output, noise: Noise) -> Evaluator:
+    from jaxdelay.measure.lossy.evaluator import NODE_LIMIT, Lossy
+
+    if system.n > NODE_LIMIT or system.evaluator not in ("auto", "dense"):
+        raise InputError(
+            f"packet loss needs the dense evaluator, and is limited to {NODE_LIMIT:,} nodes; for a lower bound, leave "
+            "out packet_loss and multiply the weights and gains by 1 - packet_loss"
+        )
+    return Lossy(output, noise, system)
 
 
 def _sparse_plan(source: Network | System, forced: str, output: Output, noise: Noise, purpose: Purpose) -> Plan | None:

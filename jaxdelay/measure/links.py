@@ -11,6 +11,7 @@ from jaxdelay.measure.choice import Purpose, evaluator_for, spectral_for
 from jaxdelay.measure.evaluator import Evaluator
 from jaxdelay.measure.inputs import ByNode, LaplacianLike, as_delay
 from jaxdelay.measure.poles import EXACT, as_measure
+from jaxdelay.network.delay import in_seconds
 
 EdgesLike = ArrayLike | Sequence[Sequence[int]]
 

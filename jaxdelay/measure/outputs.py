@@ -44,7 +44,8 @@ def pair_output(nodes: Nodes, pairs: Iterable[Iterable[Hashable]]) -> NDArray[np
 
 def group_output(nodes: Nodes, groups: Iterable[Iterable[Hashable]]) -> NDArray[np.float64]:
     """Each member's deviation from the average of its own group, for a list of groups."""
-    nodes, blocks = _resolved(nodes), []
+    nodes = _resolved(nodes)
+    blocks = []
     for group in groups:
         members = _positions(nodes, group)
         if len(members) < 2:
@@ -56,13 +57,14 @@ def group_output(nodes: Nodes, groups: Iterable[Iterable[Hashable]]) -> NDArray[
     return np.vstack(blocks)
 
 
-def node_output(nodes: Nodes, chosen: Iterable[Hashable]) -> NDArray[np.float64]:
-    """Each chosen node's deviation from the average of all nodes."""
+def node_output(nodes: Nodes, chosen: Iterable[Hashable], *, from_reference: bool = False) -> NDArray[np.float64]:
+    """Each chosen node's deviation from the average of all nodes, or for a network with leaders `from_reference`."""
     nodes = _resolved(nodes)
-    members, n = _positions(nodes, chosen), _count(nodes)
+    members = _positions(nodes, chosen)
+    n = _count(nodes)
     if not members:
         raise InputError("an output of nodes needs one or more nodes")
-    return (np.array(members)[:, None] == np.arange(n)) - 1 / n
+    return (np.array(members)[:, None] == np.arange(n)) - (0.0 if from_reference else 1 / n)
 
 
 def _resolved(nodes: Nodes) -> int | Network:

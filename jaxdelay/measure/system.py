@@ -104,7 +104,7 @@ class System:
         evaluator: str = "auto",
         **deployment: Any,
     ) -> "System":
-        """The network's links, weights, latencies and direction. It also takes `leaders`, `period` and `packet_loss`."""
+        """The network's links, latencies and direction. It takes `leaders`, `period` and `packet_loss` too."""
         model = {"directed": network.directed, "own_latency": own_latency, "agent": agent, "evaluator": evaluator}
         return cls(network.n, network.edges, network.weights, network.latency, **model, **deployment)
 

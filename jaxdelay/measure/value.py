@@ -18,9 +18,10 @@ def rho_ss(
     For B = I it is Σ_{i≥2} Δ_i tan(π/4 + τλ_i/2) / (2λ_i), with Δ_i = |C q_i|².
 
     Args:
-        L: a Laplacian, a `Network` or a `System`. The last two may have latencies, directions or other agents.
+        L: a Laplacian, a `Network` or a `System`. A SciPy sparse matrix stays sparse.
         tau: the delay, or an array of delays, which share one decomposition.
-        output: C, whose rows sum to zero. By default, each node's deviation from the average.
+        output: C. By default each node's deviation from the average, or with leaders its error from the reference.
+            Without leaders, its rows sum to zero.
         noise: B, or its diagonal: a standard deviation to each node, or one for all. By default, the identity.
 
     Returns:
@@ -38,7 +39,10 @@ def rho_tilde(L: LaplacianLike, tau: ArrayLike, *, output: ByNode | None = None)
 
 
 def delay_slope(L: LaplacianLike, tau: ArrayLike, *, output: ByNode | None = None) -> Float[Array, "*delays"]:
-    """dρ_ss/dτ. For the paper's model it is ½ Σ_{i≥2} Δ_i / (1 - sin τλ_i): there, delay never helps."""
+    """dρ_ss/dτ. For the paper's model it is ½ Σ_{i≥2} Δ_i / (1 - sin τλ_i): there, delay never helps.
+
+    With a period, ρ_ss is a step function of τ, and its slope is 0.
+    """
     evaluator = evaluator_for(L, output)
     return evaluator.delay_slope(as_delays(tau, evaluator.dtype))
 

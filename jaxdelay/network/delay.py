@@ -45,7 +45,7 @@ class Delay(NamedTuple):
 
 
 def in_seconds(times: Any) -> Any:
-    """Python's, NumPy's and pandas' durations as seconds, alone or in a list, array or column. The rest is unchanged."""
+    """Python's, NumPy's and pandas' durations as seconds, alone or in a list, array or column. The rest stays."""
     if isinstance(times, timedelta):
         # pandas' own `total_seconds` drops nanoseconds.
         return times.total_seconds() if type(times) is timedelta else times / timedelta(seconds=1)

@@ -25,7 +25,7 @@ _SERIES = [[(-1) ** k / math.factorial(2 * k + odd) for odd in (0, 1)] for k in 
 def coupled_modes(values: Any, tau: Any, measure: Measure = EXACT) -> tuple[Any, Any]:
     """The numerator and the denominator of the covariance of each pair of modes under unit noise.
 
-    In continuous time they are cos τω and λ_i + λ_j - 2ω sin τω, with ω = √(λ_i λ_j). Sampled updates bend the angle τω.
+    In continuous time they are cos τω and λ_i + λ_j - 2ω sin τω, with ω = √(λ_i λ_j). A period bends the angle τω.
     """
     xp = np if isinstance(values, np.ndarray) and not isinstance(tau, Array) else jnp
     root = xp.sqrt(values)

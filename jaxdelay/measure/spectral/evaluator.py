@@ -79,13 +79,22 @@ class Spectral(Evaluator):
     clock: Clock = CONTINUOUS
 
     @classmethod
-    def of(cls, system: System, output: Output = None, noise: Noise = None) -> "Spectral":
-        """Of a system that has modes."""
-        laplacian = laplacian_of(system)
-        if system.leaders is None:
-            return cls(output, noise, laplacian, system.node_count, None, system.clock)
-        L = _grounded(system, laplacian)
-        return cls(output, noise, L, system.node_count, Grounding(laplacian, system.leaders), system.clock)
+    def of(
+        cls, system: System, output: Output = None, noise: Noise = None, laplacian: Square | None = None
+    ) -> "Spectral":
+        """Of a system that has modes, without its packet loss. `laplacian` stands in for that of its links."""
+        if laplacian is None and system.leaders is None:
+            return cls(output, noise, laplacian_of(system), system.node_count, None, system.clock)
+        laplacian = laplacian_of(system) if laplacian is None else laplacian
+        grounding = None if system.leaders is None else Grounding(laplacian, system.leaders)
+        return cls(output, noise, _grounded(system, laplacian), system.node_count, grounding, system.clock)
+
+    def scaled(self, factor: Scalar) -> "Spectral":
+        """With every weight and every finite gain multiplied by a positive factor."""
+        grounding = self.grounding
+        if grounding is not None:  # of the gains, only which are zero or infinite is read again
+            grounding = grounding._replace(laplacian=factor * grounding.laplacian)
+        return replace(self, L=factor * self.L, grounding=grounding)
 
     @property
     def n(self) -> int:

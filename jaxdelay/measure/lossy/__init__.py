@@ -1,0 +1,1 @@
+"""Sampled updates that lose packets, exactly in mean square."""

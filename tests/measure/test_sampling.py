@@ -1,0 +1,94 @@
+"""Sampled updates and lost packets, against the second moments of the stacked past states."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdelay as jd
+from oracles import sampled_covariance
+
+EDGES = np.array([(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)])
+WEIGHTS = np.array([1.0, 0.5, 2.0, 1.5, 0.7])
+LEADERS = np.array([0, 0.8, 0, np.inf])
+NOISE = np.array([1.0, 0.0, 2.0, 0.5])
+PERIOD = 0.05
+each_model = pytest.mark.parametrize(("leaders", "loss"), [(None, 0.0), (LEADERS, 0.0), (None, 0.3), (LEADERS, 0.3)])
+
+
+def expected(system, periods, noise=None):
+    sigma = sampled_covariance(
+        4, EDGES, np.asarray(system.weights), float(system.period), periods, system.packet_loss, system.leaders, noise
+    )
+    return np.inf if sigma is None else np.trace(sigma)
+
+
+@each_model
+def test_values_and_margin(leaders, loss):
+    system = jd.System(4, EDGES, 2 * WEIGHTS, leaders=leaders, period=PERIOD, packet_loss=loss)
+    exact = np.array([expected(system, periods) for periods in range(7)])
+    assert np.isinf(exact[-1])
+    # A delay between two ticks waits for the next.
+    assert_allclose(jd.rho_ss(system, PERIOD * np.array([0, 0.2, 2, 2.5, 4, 4.01, 6])), exact, rtol=1e-9)
+    assert_allclose(jd.delay_margin(system), PERIOD * (np.isfinite(exact).sum() - 1))
+
+
+@pytest.mark.parametrize("loss", [0.0, 0.3])
+def test_covariance_and_what_a_link_does(loss):
+    system = jd.System(4, EDGES, WEIGHTS, leaders=LEADERS, period=PERIOD, packet_loss=loss)
+    sigma = sampled_covariance(4, EDGES, WEIGHTS, PERIOD, 2, loss, LEADERS, NOISE)
+    assert_allclose(jd.covariance(system, 0.1, noise=NOISE), sigma, atol=1e-11)
+
+    def changed(amount):
+        return np.array([expected(replace(system, weights=WEIGHTS + amount * unit), 2) for unit in np.eye(5)])
+
+    assert_allclose(jd.link_gain(system, 0.1, EDGES, -0.4), expected(system, 2) - changed(-0.4), atol=1e-10)
+    assert_allclose(jd.sensitivity(system, 0.1, EDGES), (changed(1e-5) - changed(-1e-5)) / 2e-5, atol=1e-8)
+
+
+def test_derivatives_in_the_loss_and_the_gains_where_eigenvalues_repeat():
+    def value(loss, gain, oracle=False):
+        system = jd.System(4, EDGES, 1.0, leaders=gain * np.ones(4), period=PERIOD, packet_loss=loss)
+        return expected(system, 1) if oracle else jd.rho_ss(system, PERIOD)
+
+    slopes = [(value(0.2 + a, 1 + b, True) - value(0.2 - a, 1 - b, True)) / 2e-5 for a, b in 1e-5 * np.eye(2)]
+    assert_allclose(jax.jit(jax.grad(value, (0, 1)))(0.2, 1.0), slopes, rtol=1e-7)
+
+
+def test_a_stable_mean_with_an_unbounded_variance_is_unstable():
+    lossy = jd.System(4, EDGES, 10 * WEIGHTS, period=PERIOD, packet_loss=0.3)
+    assert expected(replace(lossy, weights=7 * WEIGHTS, packet_loss=0.0), 0) < expected(lossy, 0) == np.inf
+    assert np.isinf(jd.rho_ss(lossy, np.zeros(7))).all()
+
+
+def test_long_delays_tend_to_continuous_time():
+    system = jd.System(4, EDGES, WEIGHTS)
+    for periods in (10, 63, 64, 65, 1000, 10**6):
+        period = 0.2 / (periods + 0.5)
+        sampled = jd.rho_ss(replace(system, period=period), np.full(7, periods * period))
+        assert_allclose(sampled, jd.rho_ss(system, np.full(7, 0.2)), rtol=1 / periods**2 + 1e-12)
+
+
+@pytest.mark.parametrize("periods", [0, 1, 3])
+def test_the_settling_rate_is_that_of_the_slowest_root(periods):
+    for scale in (0.2, 3.0):
+        system = jd.System(4, EDGES, scale * WEIGHTS, period=PERIOD)
+        values = np.linalg.eigvalsh(jd.laplacian(4, EDGES, scale * WEIGHTS))[1:]
+        roots = [np.roots(np.polyadd(np.r_[1, -1, np.zeros(periods)], PERIOD * value)) for value in values]
+        assert_allclose(jd.settling_rate(system, periods * PERIOD), -np.log(np.abs(roots).max()) / PERIOD, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        ({"period": 0.0}, "above zero"),
+        ({"packet_loss": 0.1}, "needs a period"),
+        ({"period": 0.1, "packet_loss": 1.0}, "below 1"),
+        ({"period": 0.1, "directed": True}, r"tau \+ period/2.*optimistic"),
+    ],
+)
+def test_mistakes_are_named(model, words):
+    with pytest.raises(jd.InputError, match=words):
+        jd.System(4, EDGES, **model)
