@@ -68,7 +68,8 @@ def _start(model: Model, agent: Agent, own_delay: float, rho: Callable[[_LogGain
     """The better of the first stable guess and the agent's own gains, with its ρ_ss."""
     starts = []
     # A velocity gain that the delay bears, and ever weaker gains on position, which one-way cycles need.
-    bearable = abs(float(agent.a[2])) * 0.4 / (own_delay * largest_degree(model))
+    _, _, mass = np.array(agent.a, float)
+    bearable = abs(mass) * 0.4 / (own_delay * largest_degree(model))
     for slower, weaker in _GUESSES:
         velocity = bearable * 0.1**slower
         logs = np.log([velocity * 0.1**weaker / own_delay, velocity])
@@ -98,13 +99,13 @@ def _by_evaluator(model: Model, agent: Agent, tau: float, logs: _LogGains) -> fl
 
 
 def _by_residues(modes: Modes, agent: Agent, tau: float, logs: _LogGains) -> float:
-    """ρ_ss in closed form, up to a factor that the gains do not change, by Walton and Marshall's method.
+    """ρ_ss in closed form, up to a constant factor, by Walton and Marshall's method.
 
     A mode has the characteristic D = a + λk e^{-sτ}, and adds the residues of -a/(D P) at the four roots of
     P(s) = a(s) a(-s) - λ² k(s) k(-s) = s⁴ - b s² - c. Its phase at the imaginary root tells whether it is stable.
     """
-    mass = float(agent.a[2])
-    damping = float(agent.a[1]) / mass
+    _, friction, mass = np.array(agent.a, float)
+    damping = friction / mass
     position, velocity = np.outer(np.exp(logs) / mass, modes.values)
     b = damping**2 - velocity**2
     c = position**2

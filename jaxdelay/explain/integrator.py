@@ -233,5 +233,5 @@ def _noise_increment(equation: Equation, history: History) -> tuple[States, Arra
 
 def _square_of_output(equation: Equation, state: States) -> Energy:
     deviation = equation.subspace.project(state)
-    seen = deviation if equation.output is None else matmul(equation.output, deviation)
+    seen = deviation if equation.output is None else matmul(jnp.asarray(equation.output), deviation)
     return jnp.sum(seen**2, axis=0)

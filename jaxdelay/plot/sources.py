@@ -20,5 +20,6 @@ def stated(keywords: ModelKeywords) -> dict[str, Any]:
 def model_of(source: Any, keywords: ModelKeywords) -> Model:
     """In float64. A result brings its own model, on its final network, and the keywords overrule parts of it."""
     if isinstance(source, Design | Analysis):
-        return Model.of(source.network, **{**source.posed_model.keywords(), **stated(keywords)})
+        merged: dict[str, Any] = {**source.posed_model.keywords(), **stated(keywords)}
+        return Model.of(source.network, **merged)
     return Model.of(source, **keywords)

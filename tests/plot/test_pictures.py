@@ -184,3 +184,22 @@ def test_a_bad_path_is_refused(tmp_path, name, words):
 def test_matplotlib_loads_only_to_draw():
     code = "import sys, jaxdelay.plot.figures; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_result_brings_its_noise_and_a_keyword_overrules_it():
+    def shading(source, *tau, **model):
+        return jd.plot.network(source, *tau, ax=Figure().subplots(), **model).collections[-1].get_array().sum()
+
+    analysis = jd.analyze(CHANGED, 0.05, noise=2)
+    design = dataclasses.replace(DESIGN, model=analysis.model.on(RING))
+    unit = rho(CHANGED.laplacian(), 0.1)
+    assert [shading(analysis, 0.1), shading(design), shading(design, noise=3)] == pytest.approx(
+        [4 * unit, 4 * unit, 9 * unit]
+    )
+
+
+def test_a_model_that_a_picture_cannot_show_is_refused(ax):
+    with pytest.raises(jd.InputError, match="unit noise"):
+        jd.plot.spectrum(RING, 0.1, noise=2, ax=ax)
+    with pytest.raises(jd.InputError, match="give noise to compare"):
+        jd.plot.delay_curves(jd.compare([RING]), noise=2, ax=ax)

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import jax
+
 from jaxdelay.errors import InputError
 from jaxdelay.measure import choice
 from jaxdelay.measure.choice import Purpose, choose_evaluator
@@ -11,7 +13,8 @@ from jaxdelay.measure.model import Model
 
 def curve_for(model: Model, purpose: Purpose = Purpose.EXPLAINING) -> Curve:
     """From the evaluator that suits the model and the purpose."""
-    return choose_evaluator(model, purpose).curve(model)
+    with jax.enable_x64(model.precision == "float64"):
+        return choose_evaluator(model, purpose).curve(model)
 
 
 def has_spectrum(model: Model) -> bool:

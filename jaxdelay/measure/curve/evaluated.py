@@ -11,6 +11,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxdelay.errors import InputError
+from jaxdelay.measure.choice import choose_evaluator
 from jaxdelay.measure.curve.absent_links import absent_among, far_apart_nodes
 from jaxdelay.measure.curve.interface import Breakdown, Curve, NodePairs, PerDelay, PerNode, PerPair
 from jaxdelay.measure.evaluator import Evaluator
@@ -41,9 +42,20 @@ class EvaluatedCurve(Curve):
         self.accuracy = self.float64_accuracy if model.precision == "float64" else _FLOAT32_ACCURACY
         self._values: dict[float, tuple[float, str]] = {}
 
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        """Chosen afresh for a curve that was stored."""
+        with self._precision():
+            return choose_evaluator(self.model)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # An evaluator's arrays would come back in whatever precision JAX is set to then.
+        return {name: value for name, value in vars(self).items() if name != "evaluator"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles of the first release remembered their values in another form, and start afresh.
+        # The first release stored the evaluator, and its values in another form.
         vars(self).update({"_values": {}} | state)
+        vars(self).pop("evaluator", None)
 
     @property
     def margin(self) -> float:

@@ -1,6 +1,7 @@
 """The curve of the sparse evaluator. It knows the two ends of the spectrum, and nothing in between."""
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -20,7 +21,6 @@ def curve_of(evaluator: Sparse, model: Model) -> Curve:
 class SparseCurve(EvaluatedCurve):
     """See `Curve`."""
 
-    evaluator: Sparse
     float64_accuracy = 1e-8
     all_pairs_up_to = 0  # each absent link costs a solve
 
@@ -39,7 +39,7 @@ class SparseCurve(EvaluatedCurve):
     @cached_property
     def _smallest_eigenvalue(self) -> float:
         with self._precision():
-            return float(self.evaluator.slowest())
+            return float(cast(Sparse, self.evaluator).slowest())
 
     def _sensitivities(self, tau: float, pairs: NodePairs, latency: PerPair) -> tuple[PerPair, PerPair]:
         """In two calls: by themselves, the network's own links come from selected inversion, with no solves."""

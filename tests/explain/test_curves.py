@@ -1,0 +1,122 @@
+"""Every evaluator's curve gives one answer, and results carry their model."""
+
+import copy
+import dataclasses
+import inspect
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import jaxdelay as jd
+from jaxdelay.measure.choice import choose_evaluator
+from jaxdelay.measure.curve import EvaluatedCurve, curve_for
+from jaxdelay.measure.evaluator import Answer
+from jaxdelay.measure.model import Model, ModelKeywords
+from jaxdelay.measure.poles import SURROGATE
+from jaxdelay.measure.spectral.curve import closed_form
+
+from oracles import dense, margin, random_graph, rho, with_link
+
+GRAPH = random_graph(10, 20, seed=0, decades=1)
+L = dense(GRAPH)
+NETWORK = jd.Network.from_networkx(GRAPH)
+ZERO_LATENCY = dataclasses.replace(NETWORK, latency=np.zeros(NETWORK.m))
+MODELS = {"dense": Model(NETWORK), "sparse": Model(NETWORK, evaluator="sparse"), "generic": Model(ZERO_LATENCY)}
+TAU = 0.5 * margin(L)
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_each_curve_meets_the_oracle(kind):
+    with jax.enable_x64(False):
+        curve = curve_for(MODELS[kind])
+        values, uncertainty = curve.rho_with_uncertainty(np.array([0, TAU]))
+        breakdown = curve.breakdown(TAU)
+        assert curve.margin == pytest.approx(margin(L), rel=1e-7)
+        assert curve.is_stable([TAU, 3 * TAU]).tolist() == [True, False]
+        assert curve.warning(TAU) == ""
+    assert np.all(np.abs(values - [rho(L, 0), rho(L, TAU)]) <= uncertainty)
+    assert np.all(uncertainty < 1e-5 * values)
+    assert breakdown.variance == pytest.approx([rho(L, TAU, row[None]) for row in np.eye(10) - 0.1], rel=1e-5)
+    links = np.vstack([NETWORK.edges, breakdown.pairs])
+    slopes = [(rho(with_link(L, *link, 1e-6), TAU) - rho(with_link(L, *link, -1e-6), TAU)) / 2e-6 for link in links]
+    assert len(breakdown.pairs)
+    assert np.r_[breakdown.sensitivity, breakdown.slopes] == pytest.approx(slopes, rel=1e-4, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_doubt_comes_back_as_data():
+    class Doubting:
+        def evaluate(self, tau):
+            return Answer(np.float64(2), "rough" if tau > 1 else "")
+
+        def find_margin(self):
+            return Answer(np.float64(3), "a rough margin")
+
+    curve = EvaluatedCurve(Doubting(), MODELS["generic"])
+    assert [curve.warning(2.0), curve.warning(0.5)] == ["rough", "a rough margin"]
+
+
+def test_the_dense_curve_follows_the_closed_form_of_its_model():
+    class Later(Model):
+        def closed_form(self, tau, measure=None):
+            return SURROGATE, tau + TAU
+
+    model = Later(NETWORK)
+    delays = TAU * np.array([0, 0.5, 1.1])
+    expected = [SURROGATE.of_mode(np.linalg.eigvalsh(L)[1:], tau + TAU).sum() for tau in delays[:2]]
+    assert choose_evaluator(model).curve(model).rho(delays) == pytest.approx([*expected, np.inf])
+
+
+def test_one_decomposition_serves_and_only_an_analysis_pays_for_vectors(monkeypatch):
+    asked = []
+    find_modes = closed_form.find_modes
+
+    def counted(model, *, vectors):
+        asked.append(vectors)
+        return find_modes(model, vectors=vectors)
+
+    monkeypatch.setattr(closed_form, "find_modes", counted)
+    jd.analyze(GRAPH, "50%")
+    jd.compare([GRAPH]).rho_ss(TAU)
+    assert asked == [True, False]
+
+
+def test_eigenvalues_wait_until_they_are_read():
+    analysis = dataclasses.replace(jd.analyze(GRAPH, TAU, noise=2), eigenvalues=None)
+    repr(analysis)
+    assert vars(analysis)["eigenvalues"] is None
+    stored_without_them = copy.copy(analysis)
+    del vars(stored_without_them)["eigenvalues"], vars(stored_without_them)["model"]
+    expected = pytest.approx(np.linalg.eigvalsh(L)[1:])
+    assert pickle.loads(pickle.dumps(stored_without_them)).eigenvalues == expected
+    assert dataclasses.asdict(analysis)["eigenvalues"] == expected
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        analysis.eigenvalues = None
+
+
+def test_a_stored_comparison_answers_at_new_delays():
+    curve = curve_for(MODELS["generic"])
+    written = pickle.dumps(curve, 0)
+    as_first_released = written.replace(b"measure.curve.evaluated", b"explain.curve")
+    as_first_released = as_first_released.replace(b"measure.model", b"explain.model")
+    with jax.enable_x64(False):
+        assert pickle.loads(as_first_released).rho(TAU) == pytest.approx(rho(L, TAU), rel=1e-6)
+
+
+def test_a_delay_curve_can_be_built_from_its_modes():
+    kept = jd.compare({"one": GRAPH}).modes["one"]
+    assert isinstance(kept, jd.DelayCurve)
+    curve = jd.DelayCurve(kept.values, 4 * kept.loudness, kept.blur)
+    assert curve.margin == pytest.approx(margin(L))
+    assert [curve.rho(TAU), curve.variances(TAU).sum()] == pytest.approx([4 * rho(L, TAU)] * 2)
+    assert curve.rho([]).shape == (0,)
+
+
+@pytest.mark.parametrize("name", ["analyze", "compare", "simulate", "network", "delay_curves", "spectrum"])
+def test_each_question_takes_the_whole_model(name):
+    question = getattr(jd, name, None) if name in ("analyze", "compare", "simulate") else getattr(jd.plot, name)
+    assert ModelKeywords.__annotations__.keys() <= inspect.signature(question).parameters.keys()
+    with pytest.raises(TypeError, match="agnet"):
+        question(GRAPH, agnet=None)
