@@ -103,7 +103,9 @@ class Curves:
             places = [method.settings[self._against]] if self._against in method.settings else self._values
             for delay, point in zip(self._cases.delays, curve.summary().T.tolist(), strict=True):
                 variant = f"{label}, delay {delay_in_words(delay)}" if len(self._cases.delays) > 1 else label
-                lines.setdefault((family, variant), {}).update(dict.fromkeys(places, point))
+                points = lines.setdefault((family, variant), {})
+                for place in places:
+                    points[place] = point
         for (family, variant), points in lines.items():
             count, _, *rho_ss = np.transpose(list(points.values()))
             yield Band(family, variant, int(count.max()), list(points), *rho_ss)

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from jaxdelay.devices import Device
 from jaxdelay.measure.limits import delay_margin
-from jaxdelay.measure.padding import padded, padded_links, padded_nodes, stack
+from jaxdelay.measure.padding import padded, padded_links, padded_nodes
 from jaxdelay.measure.system import System
 from jaxdelay.measure.value import rho_ss
 from jaxdelay.network import Network
@@ -87,26 +87,31 @@ def shared_among(mesh: Mesh) -> Callable[..., Measured]:
 def measure_on(
     devices: list[Device], networks: list[Network], signals: list[list[Signals]], slots: int, delays: Sequence[Delay]
 ) -> Measured:
-    """Fill `slots` places with the networks, share them evenly among `devices`, and bring the results back."""
+    """Fill `slots` places with stackable networks, share them evenly among `devices`, and bring the results back."""
     dtype = jnp.result_type(float)
     nodes = padded_nodes(max(network.n for network in networks))
     links = padded_links(max(network.m for network in networks), 4 * nodes)
-    with jax.enable_x64(True):  # or JAX would warn of the cut to float32, which the config asked for
-        systems = stack(networks, nodes, links)
-    padded_signals = [[each.padded(nodes) for each in own] for own in signals]
-    stacked_signals = jax.tree.map(lambda *arrays: np.stack(arrays), *padded_signals)
-
     # The spare places repeat the last network.
     places = np.minimum(np.arange(rounded_up(slots, len(devices))), len(networks) - 1)
 
-    def in_places(stacked: Array) -> np.ndarray:
-        array = np.asarray(stacked)[places]
+    def stacked(*arrays: np.ndarray) -> np.ndarray:
+        array = np.stack(arrays)[places]
         with np.errstate(over="ignore"):  # what float32 cannot hold gets no margin
             return array.astype(np.int32 if array.dtype.kind == "i" else dtype)
 
+    # `stack` would send each network to the device and back, which costs more than its decomposition.
+    systems = System(
+        nodes,
+        edges=stacked(*[padded(network.edges, links) for network in networks]),
+        weights=stacked(*[padded(network.weights, links) for network in networks]),
+        evaluator="dense",
+        node_count=stacked(*[np.array(network.n) for network in networks]),
+    )
+    padded_signals = [[each.padded(nodes) for each in own] for own in signals]
+    stacked_signals = jax.tree.map(stacked, *padded_signals)
+
     mesh = Mesh(np.array(devices), ("networks",))
-    batch = jax.tree.map(in_places, (systems, stacked_signals))
-    batch = jax.device_put(batch, NamedSharding(mesh, PartitionSpec("networks")))
+    batch = jax.device_put((systems, stacked_signals), NamedSharding(mesh, PartitionSpec("networks")))
     amounts, relative = padded(np.array(delays, np.float64), rounded_up(len(delays), DELAY_BLOCK)).T
     measure = measure_batch if len(devices) == 1 else shared_among(mesh)
     return jax.device_get(measure(*batch, amounts.astype(dtype), relative != 0))

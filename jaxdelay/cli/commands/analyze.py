@@ -6,7 +6,6 @@ import argparse
 import warnings
 from collections.abc import Hashable
 from functools import partial
-from typing import Any
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options
@@ -45,15 +44,14 @@ def _run(args: argparse.Namespace) -> None:
     network = options.load_network(args.network, args)
     with options.computing(args), warnings.catch_warnings(action="ignore", category=jd.PrecisionWarning):
         keywords = options.model_keywords(network, args)
-        keywords["precision"] = args.precision
         with console.progress("analysing the network"):
-            analysis = jd.analyze(network, args.tau, **keywords)
+            analysis = jd.analyze(network, args.tau, precision=args.precision, **keywords)
         for note in analysis.notes:  # the warnings that are ignored above are among them
             console.note(note)
         write_files(
             (args.node_table, partial(_write_table, analysis, "nodes")),
             (args.link_table, partial(_write_table, analysis, "links")),
-            (args.plot, partial(_draw, analysis, keywords)),
+            (args.plot, partial(_draw, analysis)),
         )
     shown = args.top if analysis.stable else 0
     nodes = analysis.columns("nodes", shown)
@@ -79,10 +77,10 @@ def _write_table(analysis: jd.Analysis, table: str, path: str) -> None:
     write_table(path, columns, zip(*columns.values(), strict=True))
 
 
-def _draw(analysis: jd.Analysis, keywords: dict[str, Any], path: str) -> None:
+def _draw(analysis: jd.Analysis, path: str) -> None:
     from jaxdelay.plot.figures import analysis_figure
 
-    jd.plot.save_figure(analysis_figure(analysis, keywords), path)
+    jd.plot.save_figure(analysis_figure(analysis), path)
 
 
 def _as_json(analysis: jd.Analysis, nodes: Columns, links: Columns) -> dict[str, object]:

@@ -54,9 +54,5 @@ def _check_limit(verb: str, args: argparse.Namespace) -> None:
 def _draw(design: jd.Design, path: str) -> None:
     from jaxdelay.plot.figures import design_figure, improvement_figure
 
-    noise = design.posed_model.noise
-    if design.alternatives:
-        figure = improvement_figure(design.alternatives, noise=noise)
-    else:
-        figure = design_figure(design, noise=noise)
+    figure = improvement_figure(design.alternatives) if design.alternatives else design_figure(design)
     jd.plot.save_figure(figure, path)

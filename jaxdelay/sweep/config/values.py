@@ -67,7 +67,8 @@ def fields_of(settings: Iterable[Setting]) -> dict[str, Any]:
     for setting in settings:
         if setting.check is not None:
             check = partial(_crossed_values, setting, setting.check) if setting.is_crossed else setting.check
-            fields[setting.name] = (Annotated[object, BeforeValidator(check)] | None, None)
+            checked: Any = Annotated[object, BeforeValidator(check)]
+            fields[setting.name] = (checked | None, None)
     return fields
 
 
