@@ -23,12 +23,14 @@ from .explain.simulation import simulate as simulate
 from .io.reading import read_network as read_network
 from .io.writing import write_network as write_network
 from .measure.agent import Agent as Agent
+from .measure.failures import rho_after_failure as rho_after_failure
 from .measure.insight import covariance as covariance
 from .measure.insight import delay_lyapunov as delay_lyapunov
 from .measure.insight import node_variance as node_variance
 from .measure.insight import risk_level as risk_level
 from .measure.insight import settling_rate as settling_rate
 from .measure.limits import delay_margin as delay_margin
+from .measure.limits import delay_stretch as delay_stretch
 from .measure.limits import hard_limit as hard_limit
 from .measure.limits import monotone_range as monotone_range
 from .measure.limits import optimal_complete_graph as optimal_complete_graph

@@ -12,6 +12,7 @@ METHODS = {
     "reweight": ("gradient", "sdp"),
 }
 MEASURES = ("surrogate", "exact")
+OBJECTIVES = ("total", "worst-failure", "worst-node")
 EVALUATORS = ("auto", "dense", "sparse")
 
 

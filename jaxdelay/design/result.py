@@ -6,18 +6,21 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxdelay.display import data_frame, html_table
+from jaxdelay.measure.agent import Agent
+from jaxdelay.measure.arrays import as_scalar
+from jaxdelay.measure.choice import choose_evaluator
+from jaxdelay.measure.failures import Failures
+from jaxdelay.measure.model import Model
 from jaxdelay.network import Network
 from jaxdelay.solvers.status import Status  # pickles name it here
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from jaxdelay.measure.model import Model
-    from jaxdelay.measure.system import Agent
 
 
 class Change(NamedTuple):
@@ -40,7 +43,7 @@ class Design:
 
     Attributes:
         network: the result. `original` is what the verb was given.
-        before, after: exact ρ_ss of the two, computed afresh; +inf if unstable.
+        before, after: the objective of the two, computed afresh; +inf if unstable. By default that is ρ_ss.
         lower_bound: proven for every design within the same constraints; at worst `hard_limit`.
         changes: the links that differ. Discrete verbs list them in the order of `history`.
         history: the measure that the search scored by, at the start and after each change or iteration.
@@ -51,6 +54,11 @@ class Design:
         headroom: the least `room` that was asked for.
         prices: if links had prices, that of each of `changes`; 0 for a removal.
         model: all that the verb was given about `original`. `own_latency` and `agent` repeat two of its fields.
+        final_model: the same for `network`, with any new leaders.
+        objective: "total" for ρ_ss, "worst-failure" or "worst-node". `lower_bound` and `gap` are of it too.
+        total_headroom: the least `total_room` that was asked for.
+        standard_error: of `after`, where that is an estimate.
+        intact_rho, stretch: behind `rho_ss` and `total_room`.
     """
 
     network: Network
@@ -74,15 +82,59 @@ class Design:
     headroom: float = 0.0
     prices: tuple[float, ...] | None = field(default=None, repr=False)
     own_latency: bool = field(default=True, repr=False)
-    agent: "Agent | None" = field(default=None, repr=False)
-    model: "Model | None" = field(default=None, repr=False)
+    agent: Agent | None = field(default=None, repr=False)
+    model: Model | None = field(default=None, repr=False)
+    final_model: Model | None = field(default=None, repr=False)
+    objective: str = "total"
+    intact_rho: float | None = field(default=None, repr=False)
+    total_headroom: float = 0.0
+    standard_error: float | None = None
+    stretch: float | None = field(default=None, repr=False)
 
     @property
-    def posed_model(self) -> "Model":
+    def posed_model(self) -> Model:
         """The model of `original`. A design that was stored without one knows only its agents."""
-        from jaxdelay.measure.model import Model
-
         return self.model or Model(self.original, own_latency=self.own_latency, agent=self.agent)
+
+    @property
+    def rho_ss(self) -> float:
+        """That of the result with no failure, whatever the objective."""
+        return self.after if self.intact_rho is None else self.intact_rho
+
+    @property
+    def leaders(self) -> dict[Hashable, float]:
+        """The gain of each of the result's leaders, by label."""
+        return {} if self.final_model is None else self.final_model.leaders_by_label
+
+    @cached_property
+    def failures(self) -> Failures:
+        """What each single failure does to the result. It is computed when first read."""
+        return Failures(self.final_model or self.posed_model.on(self.network), self.tau)
+
+    @cached_property
+    def failures_before(self) -> Failures:
+        """The same for `original`."""
+        return Failures(self.posed_model, self.tau)
+
+    @property
+    def worst_failure(self) -> float:
+        """The result's worst ρ_ss after one failure that leaves it connected, or none."""
+        return self.failures.worst
+
+    @property
+    def bridges(self) -> list[tuple[Hashable, Hashable]]:
+        """The links whose failure would cut the result."""
+        return self.failures.bridges
+
+    @property
+    def total_room(self) -> float:
+        """The share by which τ and every latency may grow together before the result is unstable."""
+        if self.stretch is not None:
+            return self.stretch - 1
+        if self.network.latency is None:
+            return self.room
+        with jax.enable_x64(True):
+            return float(choose_evaluator(self.failures.model).stretch(as_scalar(self.tau)).value) - 1
 
     @cached_property
     def gap(self) -> float:

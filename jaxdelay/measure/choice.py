@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from enum import Enum, auto
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from jaxdelay.measure.model import Model
 from jaxdelay.measure.padding import pad, padded
 from jaxdelay.measure.sparse.evaluator import Sparse
 from jaxdelay.measure.sparse.plan import FillError, Plan, plan_for
-from jaxdelay.measure.spectral.evaluator import Spectral, check_dense
+from jaxdelay.measure.spectral.evaluator import Grounding, Spectral, check_dense
 from jaxdelay.measure.system import System, has_modes
 from jaxdelay.network import Network
 from jaxdelay.network.raw_graph import DENSE_LIMIT
@@ -31,6 +32,8 @@ class Purpose(Enum):
     """Values at many delays."""
     SEARCHING = auto()
     """What each of many whole links would do."""
+    FAILURES = auto()
+    """What the loss of each of its own links would do."""
 
 
 # Up to so many nodes, one decomposition takes less time than compiling and running the eliminations.
@@ -39,7 +42,10 @@ _DENSE_UP_TO = {
     Purpose.EXPLAINING: 3_000,
     Purpose.CURVES: DENSE_LIMIT,
     Purpose.SEARCHING: DENSE_LIMIT,
+    Purpose.FAILURES: 1_500,
 }
+# The closed form of a link's gain knows an output or noise. Only the integral knows both.
+_NEEDS_GAINS = (Purpose.SEARCHING, Purpose.FAILURES)
 
 
 def choose_evaluator(model: Model, purpose: Purpose = Purpose.VALUES) -> Evaluator:
@@ -51,7 +57,9 @@ def choose_evaluator(model: Model, purpose: Purpose = Purpose.VALUES) -> Evaluat
     network = model.network
     output = _in_precision(model.output, model)
     noise = _in_precision(model.noise, model)
-    if not model.has_modes or (purpose is Purpose.SEARCHING and not model.is_convex):
+    if model.packet_loss:
+        return _lossy(_system_of(model), output, noise)
+    if not model.has_modes or (purpose in _NEEDS_GAINS and not model.is_convex):
         system = pad(_system_of(model))
         output = None if output is None else padded(output, len(output), system.n)
         noise = None if noise is None else padded(noise, system.n)
@@ -59,7 +67,10 @@ def choose_evaluator(model: Model, purpose: Purpose = Purpose.VALUES) -> Evaluat
     plan = _sparse_plan(network, model.evaluator, output, noise, purpose)
     if plan is not None:
         return Sparse(output, noise, _system_of(model), plan)
-    return Spectral(output, noise, _in_precision(model.matrix(), model))
+    grounding = None
+    if model.leaders is not None:
+        grounding = Grounding(_in_precision(network.laplacian(), model), _in_precision(model.leaders, model))
+    return Spectral(output, noise, _in_precision(model.matrix(), model), None, grounding, model.clock)
 
 
 def evaluator_for(
@@ -76,7 +87,7 @@ def evaluator_for(
     `dense` names a question that needs a dense matrix. `new_latencies` says that the links in question have one.
     """
     L = kept_sparse(L)
-    closed_forms_suffice = not new_latencies and (purpose is not Purpose.SEARCHING or output is None or noise is None)
+    closed_forms_suffice = not new_latencies and (purpose not in _NEEDS_GAINS or output is None or noise is None)
     if not isinstance(L, Network | System):
         if not closed_forms_suffice:
             raise InputError("a link's latency, or both an output and noise, need a Network or a System, not a matrix")
@@ -191,14 +202,12 @@ def _as_system(source: Network | System) -> System:
 def _system_of(model: Model) -> System:
     with jax.enable_x64(True):
         system = model.system()
-        return (
-            replace(system, weights=_in_precision(model.network.weights, model))
-            if model.precision != "float64"
-            else system
-        )
+        if model.precision == "float64":
+            return system
+        return replace(system, weights=_in_precision(model.network.weights, model))
 
 
-def _in_precision(array: np.ndarray | None, model: Model) -> np.ndarray | None:
+def _in_precision(array: np.ndarray | None, model: Model) -> Any:
     return None if array is None else array.astype(model.precision, copy=False)
 
 

@@ -1,5 +1,6 @@
 """What every way of evaluating a network answers. `choice.py` picks the way; no caller asks which."""
 
+import inspect
 import math
 import warnings
 from abc import ABC, abstractmethod
@@ -10,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxdelay.errors import InputError, PrecisionWarning
-from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square
+from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, as_edges, as_floats, is_traced
+from jaxdelay.measure.clock import Clock
 from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.inputs import Noise, Output
 from jaxdelay.measure.model import Model
@@ -38,7 +40,7 @@ class Answer(NamedTuple):
     def reported(self) -> Array:
         """The value, for a caller who gets the doubt as a warning."""
         if self.doubt:
-            warnings.warn(self.doubt, PrecisionWarning, stacklevel=3)
+            warnings.warn(self.doubt, PrecisionWarning, stacklevel=_first_frame_outside())
         return self.value
 
 
@@ -49,6 +51,24 @@ class Assessment(NamedTuple):
     margin: float
     rho: float
     doubt: str = ""
+    standard_error: float | None = None
+    """Of `rho`, if that is an estimate."""
+    worst: float | None = None
+    """The worst case, if a design's objective is one."""
+    bridge_count: int = 0
+    """Counted only for the objective of the worst failure."""
+    stretch: float | None = None
+    """Found only where a design asks for room on its latencies."""
+
+    @property
+    def objective(self) -> float:
+        """What a design minimises."""
+        return self.rho if self.worst is None else self.worst
+
+    @property
+    def rank(self) -> tuple[bool, int, float]:
+        """The lower is the better design: a stable one, then that with fewer bridges, then by the objective."""
+        return self.rho == math.inf, self.bridge_count, self.objective
 
 
 @dataclass(frozen=True)
@@ -61,6 +81,13 @@ class Evaluator(ABC):
 
     output: Output
     noise: Noise
+
+    if TYPE_CHECKING:
+
+        @property
+        def clock(self) -> Clock:
+            """When its agents update."""
+            ...
 
     @property
     @abstractmethod
@@ -101,6 +128,22 @@ class Evaluator(ABC):
     ) -> PerLink:
         """The fall in ρ from adding each of `weights` to its link alone; -inf where that is not allowed."""
 
+    @abstractmethod
+    def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
+        """With leaders, the fall in ρ_ss from adding each of `gains` to its node's gain alone; -inf where not allowed.
+
+        A negative gain weakens the node's feed, and an infinite one makes the node the reference.
+        """
+
+    def stretch(self, tau: Scalar) -> Answer:
+        """The factor by which τ and every latency may grow together; 0 if it is not stable without them."""
+        margin, doubt = self.find_margin()
+        is_stable_at_once = margin > 0
+        if self.clock.period is not None:  # sampled updates may have a margin of zero and yet be stable
+            is_stable_at_once = self.value(jnp.zeros_like(tau)) < jnp.inf
+        without_delay = jnp.where(is_stable_at_once & (tau == 0), jnp.inf, 0)
+        return Answer(jnp.where(tau > 0, margin / jnp.where(tau > 0, tau, 1), without_delay), doubt)
+
     def covariance(self, tau: Scalar) -> Square:
         """The steady covariance of the nodes' deviations from their average."""
         raise InputError("covariance needs a dense matrix, which this network is too large for; use node_variance")
@@ -119,6 +162,19 @@ class Evaluator(ABC):
         tau = resolved(delay, float(margin.value))
         rho = self.evaluate(jax.device_put(np.asarray(tau, self.dtype)))
         return Assessment(tau, float(margin.value), float(rho.value), rho.doubt or margin.doubt)
+
+    def failure_gains(self, model: Model, tau: float) -> Float[np.ndarray, " cases"]:
+        """The fall in ρ_ss from the failure of each link of its `model`, and then of each feed."""
+        network = model.network
+        delay = as_floats(tau, "tau", self.dtype)
+        weights = as_floats(network.weights, "weights", self.dtype)
+        latency = None if network.latency is None else as_floats(network.latency, "latency", self.dtype)
+        gains = np.asarray(self.link_gain(delay, as_edges(network.edges, self.n), -weights, latency))
+        if model.leaders is None or not len(model.fed_nodes):
+            return gains
+        feeds = as_floats(model.leaders[model.fed_nodes], "leaders", self.dtype)
+        nodes = jax.device_put(model.fed_nodes.astype("int32"))
+        return np.concatenate([gains, self.feed_gain(delay, nodes, -feeds)])
 
     def changed_to(self, model: Model, network: Network) -> "Evaluator | None":
         """The evaluator of another network, if it can share the plan and the compiled code of this one of `model`."""
@@ -172,6 +228,27 @@ class LinkEvaluator(Evaluator):
     def subspace(self) -> Subspace:
         return self.system.subspace
 
+    @property
+    def clock(self) -> Clock:
+        return self.system.clock
+
+    def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
+        """Where no update is known, each changed network is judged whole."""
+        leaders = self.system.leaders
+        assert leaders is not None
+
+        def value_with(node: Array, gain: Scalar) -> Scalar:
+            changed = leaders + jnp.where(jnp.arange(self.n, dtype="int32") == node, gain, 0)
+            return replace(self, system=replace(self.system, leaders=changed)).value(tau)
+
+        today = self.value(tau)
+        if is_traced((self, tau, nodes, gains)):
+            values = jax.lax.map(lambda change: value_with(*change), (nodes, gains))
+        else:
+            changes = zip(np.asarray(nodes), np.asarray(gains), strict=True)
+            values = jnp.array([value_with(node, gain) if gain else today for node, gain in changes], self.dtype)
+        return jnp.where((today < jnp.inf) & (values < jnp.inf), today - values, -jnp.inf)
+
     def with_weights(self, weights: PerLink) -> Self:
         """The same links with other weights. A weight of zero is no link."""
         return replace(self, system=replace(self.system, weights=weights))
@@ -187,3 +264,13 @@ def resolved(delay: Delay, margin: float) -> float:
     if delay.relative and margin == math.inf:
         raise InputError("this network is stable at every delay, so it has no margin to take a share of; give a time")
     return delay.resolve(margin)
+
+
+def _first_frame_outside() -> int:
+    """The `stacklevel` at which a warning points at the user's own code."""
+    frame = inspect.currentframe()
+    level = 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxdelay."):
+        frame = frame.f_back
+        level += 1
+    return level

@@ -26,6 +26,18 @@ def delay_margin(L: LaplacianLike) -> Scalar:
     return evaluator_for(L).find_margin().reported()
 
 
+def delay_stretch(L: LaplacianLike, tau: ArrayLike) -> Scalar:
+    """The factor by which τ and every latency may grow together before the network is unstable.
+
+    Without latencies it is the delay margin over τ. It is 1 or less for a network that is unstable as it is.
+
+    >>> round(float(delay_stretch([[1, -1], [-1, 1]], 0.5)), 4)
+    1.5708
+    """
+    evaluator = evaluator_for(L)
+    return evaluator.stretch(as_delay(tau, evaluator.dtype)).reported()
+
+
 def hard_limit(n: int, tau: ArrayLike, *, output: ByNode | None = None) -> Float[Array, "*delays"]:
     """τ ‖C‖_F² / (2 (1 - sin z*)): no network of n nodes has a lower ρ_ss at this delay."""
     tau = as_delays(tau)

@@ -3,28 +3,37 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, Union, Unpack
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from jaxdelay.arguments import EVALUATORS, as_float
 from jaxdelay.devices import PRECISIONS
 from jaxdelay.errors import InputError, check_choice
+from jaxdelay.measure.agent import Agent, as_agent
+from jaxdelay.measure.clock import Clock
 from jaxdelay.measure.inputs import ByNode, as_noise, as_output
 from jaxdelay.measure.poles import EXACT, Measure
 from jaxdelay.measure.subspace import Subspace
-from jaxdelay.measure.system import EVALUATORS, Agent, System, as_agent, has_modes
+from jaxdelay.measure.system import System, as_sampling, has_modes
 from jaxdelay.network import Network, as_network
+from jaxdelay.network.bridges import unled_nodes
+from jaxdelay.network.delay import parse_packet_loss, parse_period
+from jaxdelay.network.words import counted, listed
 
 if TYPE_CHECKING:
     import networkx as nx
 
 NetworkLike = Union[Network, System, "nx.Graph", ArrayLike]
+Leaders = Iterable[Hashable] | Mapping[Any, float]
+"""The labels of the nodes that are the reference, or a gain to the reference by label."""
+_ALSO_IN_SYSTEM = ("own_latency", "agent", "evaluator", "period", "packet_loss")
 _Verb = TypeVar("_Verb", bound=Callable[..., Any])
 
 
@@ -36,15 +45,19 @@ class ModelKeywords(TypedDict, total=False):
     own_latency: bool
     agent: Agent | None
     evaluator: str
+    leaders: Leaders | None
+    period: Any
+    packet_loss: float | str
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A labelled network with its output, noise and agents.
+    """A labelled network with its output, noise, agents, leaders and clock.
 
     Attributes:
         output, noise: C and B, in float64 and in the order of the nodes. None stands for the default.
         own_latency, agent, evaluator: as in `System`. `agent` is None for the paper's.
+        leaders, period, packet_loss: as in `System`. The leaders reach every node.
         precision: the floating type in which it is evaluated.
     """
 
@@ -55,6 +68,9 @@ class Model:
     agent: Agent | None = None
     evaluator: str = "auto"
     precision: str = "float64"
+    leaders: Float[np.ndarray, " n"] | None = None
+    period: float | None = None
+    packet_loss: float = 0.0
 
     @classmethod
     def of(cls, net: "NetworkLike | Model", precision: str = "float64", **keywords: Unpack[ModelKeywords]) -> "Model":
@@ -63,40 +79,77 @@ class Model:
             return net
         given: dict[str, Any] = {name: value for name, value in keywords.items() if not _is_default(name, value)}
         if isinstance(net, System):
+            network = _network_of(net)
             given = _keywords_of(net) | given
-            net = _network_of(net)
-        network = as_network(net)
+            net = network
         check_choice("precision", precision, PRECISIONS)
+        network, leaders = _with_leaders(net, given.get("leaders"))
         if not given:
             return cls(network, precision=precision)
         evaluator = given.get("evaluator", "auto")
         check_choice("evaluator", evaluator, EVALUATORS)
+        agent = as_agent(given.get("agent"))
+        period = parse_period(given.get("period"))
+        loss = parse_packet_loss(given.get("packet_loss", 0.0))
         with jax.enable_x64(True):
-            output = as_output(given.get("output"), network, np.float64)
+            as_sampling(period, loss, np.float64, has_modes(network.latency, network.directed, agent))
+            output = as_output(given.get("output"), network, np.float64, drifts=leaders is None)
             noise = as_noise(given.get("noise"), network, np.float64)
         return cls(
             network,
             output=None if output is None else np.asarray(output),
             noise=None if noise is None else np.asarray(noise),
             own_latency=bool(given.get("own_latency", True)),
-            agent=as_agent(given.get("agent")),
+            agent=agent,
             evaluator=evaluator,
             precision=precision,
+            leaders=leaders,
+            period=period,
+            packet_loss=loss,
         )
 
     def on(self, network: Network) -> "Model":
         """The same model with other links between the same nodes."""
         return replace(self, network=network)
 
+    def with_leaders(self, gains: Float[np.ndarray, " n"]) -> "Model":
+        """The same model with these gains to the reference."""
+        return replace(self, network=self.network.allowing_parts(), leaders=gains)
+
+    def mean(self) -> "Model":
+        """The mean network under packet loss, itself without loss. Its ρ_ss is a lower bound on this model's."""
+        delivered = 1 - self.packet_loss
+        network = self.network.with_links(self.network.edges, delivered * self.network.weights)
+        leaders = None if self.leaders is None else delivered * self.leaders
+        return replace(self, network=network, leaders=leaders, packet_loss=0.0)
+
     def keywords(self) -> ModelKeywords:
         """What a verb takes to build this model again."""
-        return ModelKeywords(**{name: getattr(self, name) for name in ModelKeywords.__annotations__})
+        given = {name: getattr(self, name) for name in ModelKeywords.__annotations__}
+        return ModelKeywords(**given | {"leaders": self.leaders_by_label or None})
 
     def system(self) -> System:
         """As arrays."""
-        return System.from_network(
-            self.network, own_latency=self.own_latency, agent=self.agent, evaluator=self.evaluator
-        )
+        shared = {name: getattr(self, name) for name in _ALSO_IN_SYSTEM}
+        return System.from_network(self.network, leaders=self.leaders, **shared)
+
+    @property
+    def leaders_by_label(self) -> dict[Hashable, float]:
+        """Each leader's gain, in the order of the nodes."""
+        if self.leaders is None:
+            return {}
+        return {self.network.nodes[node]: float(self.leaders[node]) for node in np.flatnonzero(self.leaders)}
+
+    @property
+    def fed_nodes(self) -> Int[np.ndarray, " feeds"]:
+        """The leaders of finite gain. Each has a feed, which is a link from the reference."""
+        gains = np.zeros(0) if self.leaders is None else self.leaders
+        return np.flatnonzero((gains > 0) & (gains < math.inf))
+
+    @property
+    def clock(self) -> Clock:
+        """When its agents update."""
+        return Clock(self.period)
 
     @property
     def has_modes(self) -> bool:
@@ -105,17 +158,20 @@ class Model:
 
     @property
     def is_convex(self) -> bool:
-        """Whether ρ_ss is a sum of traces, and so convex in the weights. With an output and noise both, it is not."""
-        return self.has_modes and (self.output is None or self.noise is None)
+        """Whether ρ_ss is a sum of traces, and so convex in the weights.
+
+        It is not known to be with both an output and noise, or under packet loss.
+        """
+        return self.has_modes and (self.output is None or self.noise is None) and not self.packet_loss
 
     @cached_property
     def subspace(self) -> Subspace:
         """Where its disagreement lives."""
-        return Subspace.of(self.network.n)
+        return Subspace.of(self.network.n, None, self.leaders)
 
     def matrix(self) -> Float[np.ndarray, "n n"]:
-        """The dense matrix L of x' = -L x."""
-        return self.network.laplacian()
+        """The dense matrix L of x' = -L x, with the leaders' finite gains, and zeros at the reference."""
+        return self.subspace.grounded(self.network.laplacian(), self.leaders)
 
     @cached_property
     def gram(self) -> Float[np.ndarray, "n n"] | None:
@@ -146,19 +202,20 @@ class Model:
 
     def closed_form(self, tau: float, measure: Measure = EXACT) -> tuple[Measure, float]:
         """The poles that stand for `measure` at this delay, and the delay to use with them. It needs modes."""
-        return measure, tau
+        return self.clock.closed_form(tau, measure)
 
     def ceiling(self, tau: float) -> float:
         """The network is stable at this delay exactly when λ_n is below this. It needs modes."""
-        measure, delay = self.closed_form(tau)
-        return measure.stability_limit / delay if delay else math.inf
+        return self.clock.ceiling(tau)
 
     def margin_at(self, largest_eigenvalue: float) -> float:
         """The delay margin of a network with this λ_n. It needs modes."""
-        return EXACT.stability_limit / largest_eigenvalue if largest_eigenvalue else math.inf
+        return float(self.clock.margin_at(largest_eigenvalue)) if largest_eigenvalue else math.inf
 
     def hard_limit(self, tau: float) -> float | None:
         """The least ρ_ss of any network on these nodes, with every mode at its quietest. None where not known."""
+        if self.packet_loss:
+            return self.mean().hard_limit(tau)
         if not self.is_convex:
             return None
         measure, delay = self.closed_form(tau)
@@ -177,29 +234,83 @@ class Model:
         if self.agent is not None:
             order = len(self.agent.a) - 1
             parts.append("second-order agents" if order == 2 else f"agents of order {order}")
+        if self.leaders is not None:
+            parts.append(counted(np.count_nonzero(self.leaders), "leader"))
+        if self.period is not None:
+            parts.append(f"updates every {1e3 * self.period:.4g} ms")
+        if self.packet_loss:
+            parts.append(f"{100 * self.packet_loss:.3g}% of packets lost")
         return ", ".join(parts)
 
 
-def takes_model(verb: _Verb) -> _Verb:
-    """For a verb that ends in `**model: Unpack[ModelKeywords]`: list those keywords, and refuse any other."""
-    signature = inspect.signature(verb)
-    own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
-    shared = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=getattr(Model, name), annotation=annotation)
-        for name, annotation in ModelKeywords.__annotations__.items()
-    ]
-    known = {each.name for each in own + shared}
+def takes(declared: type, **defaults: object) -> Callable[[_Verb], _Verb]:
+    """For a verb that ends in `**model: Unpack[declared]`: list those keywords, and refuse any other.
 
-    @functools.wraps(verb)
-    def checked(*args: Any, **keywords: Any) -> Any:
-        unknown = keywords.keys() - known
-        if unknown:
-            raise TypeError(f"{verb.__name__}() got an unexpected keyword argument {min(unknown)!r}")
-        return verb(*args, **keywords)
+    `defaults` are those of the keywords that are no fields of the model.
+    """
+    shared = []
+    for name, annotation in declared.__annotations__.items():
+        default = defaults[name] if name in defaults else getattr(Model, name)
+        shared.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation))
 
-    listed: Any = checked
-    listed.__signature__ = signature.replace(parameters=own + shared)
-    return listed
+    def decorate(verb: _Verb) -> _Verb:
+        signature = inspect.signature(verb)
+        own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
+        known = {each.name for each in own + shared}
+
+        @functools.wraps(verb)
+        def checked(*args: Any, **keywords: Any) -> Any:
+            unknown = keywords.keys() - known
+            if unknown:
+                raise TypeError(f"{verb.__name__}() got an unexpected keyword argument {min(unknown)!r}")
+            return verb(*args, **keywords)
+
+        with_signature: Any = checked
+        with_signature.__signature__ = signature.replace(parameters=own + shared)
+        return with_signature
+
+    return decorate
+
+
+takes_model = takes(ModelKeywords)
+
+
+def _with_leaders(net: object, given: Any) -> tuple[Network, Float[np.ndarray, " n"] | None]:
+    """The network, and each node's gain to the reference. Leaders may stand in for the links that would connect it."""
+    if isinstance(given, str | int | np.integer):
+        given = [given]
+    if given is not None and not isinstance(given, Iterable):
+        raise InputError(f"leaders must be a list of nodes, or a mapping from node to gain, not {given!r}")
+    if hasattr(given, "items"):
+        pairs = list(given.items())
+    else:
+        pairs = [(label, math.inf) for label in (() if given is None else given)]
+    if not pairs:
+        network = as_network(net)
+        if network.allow_parts:
+            network.check_reach()
+        return network, None
+
+    network = net.allowing_parts() if isinstance(net, Network) else as_network(net, allow_parts=True)
+    gains = np.full(network.n, np.nan)
+    for label, written in pairs:
+        node = network.index(label)
+        if not np.isnan(gains[node]):
+            raise InputError(f"the leader {label!r} is named twice; name each once, or map each node to its gain")
+        gains[node] = as_float(written)
+        if not gains[node] >= 0:
+            raise InputError(f"the leader {label!r} has the gain {written!r}; give zero or more, or inf")
+    gains[np.isnan(gains)] = 0
+    if np.isinf(gains).all():
+        raise InputError("every node is the reference, so there is no error to measure; leave some as followers")
+    unled = np.flatnonzero(unled_nodes(network.n, network.edges, network.directed, gains))
+    if len(unled):
+        names = listed([network.names[node] for node in unled[:100]])
+        raise InputError(
+            f"no leader reaches {counted(len(unled), 'node')} ({names}), whose error would grow without bound; "
+            "add a leader among them, or a link to them"
+        )
+    return network, gains
 
 
 def _is_default(name: str, value: object) -> bool:
@@ -208,7 +319,11 @@ def _is_default(name: str, value: object) -> bool:
 
 
 def _keywords_of(system: System) -> dict[str, Any]:
-    return {"own_latency": system.own_latency, "agent": system.agent, "evaluator": system.evaluator}
+    keywords = {name: getattr(system, name) for name in _ALSO_IN_SYSTEM}
+    if system.leaders is not None:
+        real = np.asarray(system.leaders)[np.asarray(system.node_mask)]
+        keywords["leaders"] = dict(enumerate(real.tolist()))
+    return keywords
 
 
 def _network_of(system: System) -> Network:
@@ -220,4 +335,4 @@ def _network_of(system: System) -> Network:
     real = (edges[:, 0] != edges[:, 1]) & (weights != 0)
     latency = None if system.latency is None else np.asarray(system.latency)[real]
     n = system.n if system.node_count is None else int(system.node_count)
-    return Network(range(n), edges[real], weights[real], latency=latency, directed=system.directed)
+    return Network(range(n), edges[real], weights[real], latency=latency, directed=system.directed, allow_parts=True)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Bool, Float, Int
 
+from jaxdelay.arguments import EVALUATORS
 from jaxdelay.errors import InputError, check_choice, check_count
 from jaxdelay.measure.agent import Agent, as_agent  # pickles name `Agent` here
 from jaxdelay.measure.arrays import are_nodes, as_edges, as_floats, as_times, is_traced
@@ -20,8 +21,6 @@ from jaxdelay.measure.pytrees import register, set_fields
 from jaxdelay.measure.subspace import Subspace
 from jaxdelay.network import Network
 from jaxdelay.network.delay import in_seconds
-
-EVALUATORS = ("auto", "dense", "sparse")
 
 jax.tree_util.register_static(Network)  # so that a jitted function takes one as an argument
 

@@ -86,6 +86,8 @@ def clean_links(raw: RawGraph, rules: Rules, notes: list[str]) -> LinkArrays:
 def _agreeing_nodes(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[str]) -> NDArray[np.bool_]:
     """Which nodes to keep: all of a graph that can agree, or on request its largest part that can."""
     n = len(raw.nodes)
+    if rules.allow_parts and not rules.largest_component:
+        return np.ones(n, bool)
     labels = component_labels(n, links.ends)
     sizes = np.bincount(labels)
     kept = labels == sizes.argmax()

@@ -1,9 +1,11 @@
 """A delay as people write it: `0.02`, `20ms`, or `50%` of the delay margin."""
 
 import math
+from contextlib import suppress
 from datetime import timedelta
 from typing import Any, NamedTuple
 
+from jaxdelay.arguments import parse_headroom
 from jaxdelay.errors import InputError
 
 PER_SECOND = {"ms": 1e3, "us": 1e6, "µs": 1e6, "μs": 1e6, "ns": 1e9, "s": 1.0}
@@ -61,3 +63,23 @@ def in_seconds(times: Any) -> Any:
     if kind == "O" and times.ndim:
         return times.map(in_seconds) if hasattr(times, "map") else in_seconds(times.tolist())
     return times
+
+
+def parse_period(written: object) -> float | None:
+    """The time between updates, from `0.02` or `"20ms"`. None is continuous time."""
+    if written is None:
+        return None
+    with suppress(InputError):
+        time = Delay.parse(written)
+        if time.amount > 0 and not time.relative:
+            return time.amount
+    raise InputError(f"the period must be a time above zero, like 20ms, not {written!r}; omit it for continuous time")
+
+
+def parse_packet_loss(written: Any) -> float:
+    """The chance that a packet is lost, from `0.1` or `"10%"`. None is no loss."""
+    with suppress(InputError):
+        chance = parse_headroom(written)
+        if chance < 1:
+            return chance
+    raise InputError(f"packet_loss must be a chance from 0 to below 1, like 0.1 or 10%, not {written!r}")

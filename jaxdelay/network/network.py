@@ -44,6 +44,8 @@ class Network:
 
     `latency` is each link's delay on top of τ, and `speed` the km/s by which it came from distance. If the network is
     `directed`, row (j, i) of `edges` means that i listens to j, and some node reaches all others.
+
+    With `allow_parts` it may be in several parts, or have several roots. The verbs then need leaders that reach them.
     """
 
     nodes: Sequence[Hashable]
@@ -57,6 +59,7 @@ class Network:
     directed: bool = False
     speed: float | None = None
     graph_attributes: UsersAttributes = field(default_factory=dict)
+    allow_parts: bool = False
 
     def __post_init__(self) -> None:
         check_size(len(self.nodes))
@@ -75,7 +78,8 @@ class Network:
         if self.n < 2 or len(set(self.nodes)) < self.n:
             raise InputError("a network needs two or more nodes, each with a label of its own")
         self._check_links()
-        self._check_reach()
+        if not self.allow_parts:
+            self.check_reach()
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -114,7 +118,8 @@ class Network:
             link = self._link_name(self.edges[row])
             raise InputError(f"{link} has the latency {latency[row]:g}; give seconds, zero or more")
 
-    def _check_reach(self) -> None:
+    def check_reach(self) -> None:
+        """Refuse a network that cannot agree without leaders."""
         if component_labels(self.n, self.edges).any():
             raise InputError("the network is not connected, so it cannot agree; link its parts or take one of them")
         if not self.directed:
@@ -224,9 +229,17 @@ class Network:
         changed.__setstate__(self.__getstate__() | links)
         changed._check_links()
         only_adds_links = np.array_equal(edges[: self.m], self.edges)
-        if not only_adds_links:
-            changed._check_reach()
+        if not (only_adds_links or self.allow_parts):
+            changed.check_reach()
         return changed
+
+    def allowing_parts(self) -> "Network":
+        """The same network, whose changes may part it."""
+        if self.allow_parts:
+            return self
+        copy = object.__new__(type(self))
+        copy.__setstate__(vars(self) | {"allow_parts": True})
+        return copy
 
     def _latency_of(self, edges: NDArray[np.int64], known: NDArray[np.float64]) -> NDArray[np.float64]:
         rows = rows_among(edges, self.edges)
@@ -247,7 +260,13 @@ class Network:
         if raw.mark and as_saved(raw, chosen).latency in (None, "latency"):
             speed = raw.mark.speed  # it holds for the saved latencies alone
         cleaned = clean(raw, chosen)
-        network = cls(**cleaned._asdict(), name=name, speed=speed, graph_attributes=raw.graph_attributes)
+        network = cls(
+            **cleaned._asdict(),
+            name=name,
+            speed=speed,
+            graph_attributes=raw.graph_attributes,
+            allow_parts=chosen.allow_parts,
+        )
         if chosen.latency != "distance":
             return network
         speed = chosen.speed or LIGHT_IN_FIBRE

@@ -46,6 +46,7 @@ class Rules:
     )
     speed: float | None = _flag(None, "km/s, for --latency distance (default: 200,000)", type=float, metavar="V")
     directed: bool = _flag(False, "keep the arcs: the target listens to the source")
+    allow_parts: bool = _flag(False, "keep a network in several parts, each with a leader (--leaders implies it)")
 
     def __post_init__(self) -> None:
         if vars(self) == _DEFAULTS:

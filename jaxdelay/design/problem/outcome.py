@@ -1,5 +1,6 @@
 """What every verb ends with: the changed network, judged afresh, as a `Design`."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.problem import Assessment, Problem
 from jaxdelay.design.result import Change, Design
+from jaxdelay.measure.arrays import as_scalar
+from jaxdelay.measure.choice import choose_evaluator
 from jaxdelay.network import Network
 from jaxdelay.network.merging import rows_among
 from jaxdelay.solvers.status import Status
@@ -24,6 +27,8 @@ class Outcome(NamedTuple):
     changes: tuple[Change, ...]
     found: Assessment
     prices: tuple[float, ...] | None = None
+    leaders: np.ndarray | None = None
+    """Each node's gain to the reference, where the verb changed any."""
 
     @classmethod
     def unchanged(cls, problem: Problem, *, priced: bool = False) -> "Outcome":
@@ -35,17 +40,26 @@ class Outcome(NamedTuple):
         """The network with `links` set to their weights, where zero or less removes. `found` is its own, if known."""
         network = problem.network
         rows = rows_among(links.edges, network.edges)
-        was, weights = np.where(rows < 0, 0, network.weights[rows]), np.maximum(links.weights, 0)
-        if not (differs := weights != was).all():
-            links, rows, was, weights = links.take(differs), rows[differs], was[differs], weights[differs]
+        was = np.where(rows < 0, 0, network.weights[rows])
+        weights = np.maximum(links.weights, 0)
+        differs = weights != was
+        if not differs.all():
+            links = links.take(differs)
+            rows = rows[differs]
+            was = was[differs]
+            weights = weights[differs]
         if not len(rows):
             return cls.unchanged(problem, priced=links.prices is not None)
-        updated, new, latency = network.weights.copy(), rows < 0, network.latency
+
+        new = rows < 0
+        updated = network.weights.copy()
         updated[rows[~new]] = weights[~new]
+        latency = network.latency
         if latency is not None and links.latency is not None:
             latency = np.concatenate([latency, links.latency[new]])
         edges = np.concatenate([network.edges, links.edges[new]])
         changed = network.with_links(edges, np.concatenate([updated, weights[new]]), latency)
+
         sources, targets = (map(network.nodes.__getitem__, ends) for ends in links.edges.T.tolist())
         changes = tuple(map(Change, sources, targets, was.tolist(), weights.tolist()))
         prices = None if links.prices is None else tuple(links.prices.tolist())
@@ -53,8 +67,8 @@ class Outcome(NamedTuple):
 
     @property
     def rho(self) -> float:
-        """Its exact ρ_ss."""
-        return self.found.rho
+        """Its objective, which by default is its exact ρ_ss."""
+        return self.found.objective
 
     @property
     def is_feasible(self) -> bool:
@@ -72,13 +86,18 @@ class Outcome(NamedTuple):
         scale: float | None = None,
     ) -> Design:
         """The verb's answer. `bound` is any proven lower bound."""
-        problem, margin = self.problem, self.found.margin
-        if problem.needs_room and not self.is_feasible:
+        problem = self.problem
+        found = self.found
+        if (problem.needs_room or problem.least_stretch is not None) and not self.is_feasible:
             remedies = "other bounds" if problem.verb in ("reweight", "rescale") else "a larger k, reweight or rescale"
-            raise problem.lack_of_room(self.found, f"that is after {problem.verb}", remedies)
-        if problem.tau < margin < (1 + _LITTLE_ROOM) * problem.tau * (1 - 1e-6):
-            room = f"{100 * (margin / problem.tau - 1):.2g}%"
-            problem.notes.append(f"the result is unstable if the delay grows by {room}; --headroom asks for more room")
+            raise problem.lack_of_room(found, f"that is after {problem.verb}", remedies)
+        final_model = problem.model.on(self.network)
+        if self.leaders is not None:
+            final_model = final_model.with_leaders(self.leaders)
+        stretch = found.stretch
+        if stretch is None and self.network.latency is not None and found.rho < math.inf:
+            stretch = float(choose_evaluator(final_model).stretch(as_scalar(problem.tau)).value)
+        self._warn_of_little_room(stretch)
         return Design(
             network=self.network,
             original=problem.network,
@@ -90,7 +109,7 @@ class Outcome(NamedTuple):
             lower_bound=min(max(float(bound), problem.hard_limit), self.rho),
             hard_limit=problem.hard_limit,
             margin_before=problem.start.margin,
-            margin_after=margin,
+            margin_after=found.margin,
             changes=self.changes,
             history=np.asarray(history, float),
             bound_history=bound_history,
@@ -102,4 +121,22 @@ class Outcome(NamedTuple):
             own_latency=problem.model.own_latency,
             agent=problem.model.agent,
             model=problem.model,
+            final_model=final_model,
+            objective=problem.objective,
+            intact_rho=found.rho,
+            total_headroom=problem.total_headroom,
+            standard_error=found.standard_error,
+            stretch=stretch,
         )
+
+    def _warn_of_little_room(self, stretch: float | None) -> None:
+        problem = self.problem
+        margin = self.found.margin
+        if stretch is not None and 1 < stretch < (1 + max(_LITTLE_ROOM, problem.headroom)) * (1 - 1e-6):
+            problem.notes.append(
+                f"the result is unstable if tau and the latencies all grow by {100 * (stretch - 1):.2g}%; "
+                "--total-headroom asks for more room on the whole delay"
+            )
+        elif problem.tau <= margin < (1 + _LITTLE_ROOM) * problem.tau * (1 - 1e-6):
+            room = f"{100 * (margin / problem.tau - 1):.2g}%"
+            problem.notes.append(f"the result is unstable if the delay grows by {room}; --headroom asks for more room")

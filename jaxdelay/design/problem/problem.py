@@ -4,18 +4,20 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
-from jaxdelay.errors import InputError
+from jaxdelay.arguments import OBJECTIVES, parse_headroom
+from jaxdelay.errors import InputError, check_choice
+from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.choice import Purpose, choose_evaluator
 from jaxdelay.measure.evaluator import Assessment, Evaluator
-from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike
+from jaxdelay.measure.failures import Failures
+from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
-from jaxdelay.network.words import as_number
 
 Progress = Callable[[str, int, int], None]
 """Called now and then with what is being done, how much of it is done, and how much there is."""
@@ -24,6 +26,16 @@ ROOM_ROUNDING = 1e-9
 """A margin this much short of the headroom still counts: `50%` of the margin leaves a room of 100%."""
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+
+class DesignKeywords(ModelKeywords, total=False):
+    """The keywords that every design verb takes beside the model's."""
+
+    total_headroom: float | str | None
+    objective: str
+
+
+takes_design = takes(DesignKeywords, total_headroom=None, objective="total")
 
 
 def in_float64(verb: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -49,6 +61,8 @@ class Problem:
     start: Assessment
     report: Progress
     notes: list[str] = field(default_factory=list)
+    total_headroom: float = 0.0
+    objective: str = "total"
 
     @classmethod
     def pose(
@@ -56,7 +70,7 @@ class Problem:
         verb: str,
         net: "NetworkLike | Model | Problem",
         tau: float | str,
-        keywords: ModelKeywords,
+        keywords: DesignKeywords | ModelKeywords,
         progress: Progress | None = None,
         headroom: float | str | None = None,
         *,
@@ -72,8 +86,14 @@ class Problem:
             evaluator = net.evaluator if purpose is net.purpose else choose_evaluator(net.model, purpose)
             return replace(net, verb=verb, purpose=purpose, evaluator=evaluator, report=report, notes=[])
         delay = Delay.parse(tau)
-        room = _as_headroom(headroom)
-        model = Model.of(net, **keywords)
+        room = parse_headroom(headroom)
+        of_the_model: dict[str, Any] = dict(keywords)
+        total_room = parse_headroom(of_the_model.pop("total_headroom", None))
+        objective = of_the_model.pop("objective", "total")
+        check_choice("objective", objective, OBJECTIVES)
+        model = Model.of(net, **of_the_model)
+        if objective == "worst-node" and model.output is not None:
+            raise InputError("the objective worst-node looks at every node's own variance; leave out the output")
         if adds_latency and model.network.latency is None:
             model = model.on(replace(model.network, latency=np.zeros(model.network.m)))
         if not model.noise_power > 0 and (model.is_convex or _has_no_signal(model)):
@@ -86,7 +106,10 @@ class Problem:
             raise InputError(start.doubt)
         if delay.relative and start.margin == 0:
             raise InputError("the delay margin is 0, so a share of it means nothing; give tau as a time")
-        return cls(verb, model, purpose, evaluator, room, start, report, [start.doubt] if start.doubt else [])
+        notes = [start.doubt] if start.doubt else []
+        problem = cls(verb, model, purpose, evaluator, room, start, report, notes, total_room, objective)
+        completed = problem._completed(start, model, evaluator)
+        return problem if completed is start else replace(problem, start=completed)
 
     @property
     def network(self) -> Network:
@@ -100,13 +123,25 @@ class Problem:
 
     @property
     def before(self) -> float:
-        """Exact ρ_ss of the network as given."""
-        return self.start.rho
+        """The objective of the network as given."""
+        return self.start.objective
 
     @property
     def longest_delay(self) -> float:
         """The delay at which the result must still be stable."""
+        if self.least_stretch is None:  # τ is then the whole delay
+            return (1 + max(self.headroom, self.total_headroom)) * self.tau
         return (1 + self.headroom) * self.tau
+
+    @property
+    def least_stretch(self) -> float | None:
+        """The factor on τ and the latencies at which the result must still be stable, less rounding.
+
+        It is None where `longest_delay` says it all: with no total headroom, or no latencies.
+        """
+        if not self.total_headroom or self.network.latency is None:
+            return None
+        return (1 + self.total_headroom) * (1 - ROOM_ROUNDING)
 
     @property
     def needs_room(self) -> bool:
@@ -122,7 +157,9 @@ class Problem:
     def hard_limit(self) -> float:
         """The least ρ_ss of any network on these nodes. Without closed forms, only that no answer comes before τ."""
         limit = self.model.hard_limit(self.tau)
-        return self.shortest_delay_bound(None) if limit is None else limit
+        total = self.shortest_delay_bound(None) if limit is None else limit
+        # The worst node is no better than the average one, and the worst failure no better than none.
+        return total / int(self.model.subspace.node_count) if self.objective == "worst-node" else total
 
     def shortest_delay_bound(self, latency: np.ndarray | None) -> float:
         """For links of these latencies: the noise acts unopposed until the shortest delay has passed."""
@@ -136,20 +173,42 @@ class Problem:
         shared = self.evaluator.changed_to(self.model, network)
         return choose_evaluator(self.model.on(network), self.purpose) if shared is None else shared
 
-    def assess(self, network: Network) -> Assessment:
-        """Measure another network on these nodes, afresh."""
-        found = self.evaluator_of(network).assess(self.model.on(network), Delay(self.tau))
+    def assess(self, network: Network, leaders: np.ndarray | None = None) -> Assessment:
+        """Measure another network on these nodes afresh, perhaps with other gains to the reference."""
+        model = self.model.on(network)
+        if leaders is None:
+            evaluator = self.evaluator_of(network)
+        else:
+            model = model.with_leaders(leaders)
+            evaluator = choose_evaluator(model, self.purpose)
+        found = evaluator.assess(model, Delay(self.tau))
         if found.doubt and found.doubt not in self.notes:
             self.notes.append(found.doubt)
+        return self._completed(found, model, evaluator)
+
+    def _completed(self, found: Assessment, model: Model, evaluator: Evaluator) -> Assessment:
+        """With what the objective and the total headroom ask beside ρ_ss."""
+        tau = as_scalar(self.tau)
+        if self.least_stretch is not None:
+            found = found._replace(stretch=float(evaluator.stretch(tau).value))
+        if self.objective == "worst-node":
+            found = found._replace(worst=float(np.max(evaluator.node_variance(tau))))
+        if self.objective == "worst-failure":
+            failures = Failures(model, self.tau)
+            found = found._replace(worst=failures.worst, bridge_count=int(failures.is_bridge.sum()))
         return found
 
     def accepts(self, found: Assessment) -> bool:
-        """Whether a network is stable, with the headroom."""
-        return found.rho < math.inf and (self.guarded_delay is None or found.margin >= float(self.guarded_delay))
+        """Whether a network is stable, with the headrooms."""
+        if self.guarded_delay is not None and found.margin < float(self.guarded_delay):
+            return False
+        if self.least_stretch is not None and (found.stretch or 0) < self.least_stretch:
+            return False
+        return found.rho < math.inf
 
     def require_stable(self) -> None:
         """Refuse a network that is unstable as given, or short of headroom."""
-        if self.before == math.inf:
+        if self.start.rho == math.inf:
             raise InputError(
                 f"the network is unstable: tau = {self.tau:.6g} is not below its delay margin {self.start.margin:.6g}, "
                 f"and {self.verb} needs a stable start; first sparsify, reweight or rescale it, or lower the delay"
@@ -159,9 +218,14 @@ class Problem:
 
     def lack_of_room(self, found: Assessment, why: str, remedies: str) -> InputError:
         """The error for a network that falls short of the headroom."""
+        if self.least_stretch is not None and (found.stretch or 0) < self.least_stretch:
+            room = (found.stretch or 0) - 1
+            shortfall = f"on its whole delay, short of the total headroom of {100 * self.total_headroom:.3g}%"
+        else:
+            room = found.margin / self.tau - 1
+            shortfall = f"in the delay, short of the headroom of {100 * (self.longest_delay / self.tau - 1):.3g}%"
         return InputError(
-            f"the network has {100 * (found.margin / self.tau - 1):.3g}% of room in the delay, short of the headroom "
-            f"of {100 * self.headroom:.3g}%, and {why}; {remedies} can win it, or ask for less"
+            f"the network has {100 * room:.3g}% of room {shortfall}, and {why}; {remedies} can win it, or ask for less"
         )
 
     # TRANSITIONAL: these go once nothing reads them.
@@ -195,15 +259,3 @@ def _say_nothing(_stage: str, _done: int, _total: int) -> None:
 def _has_no_signal(model: Model) -> bool:
     """C B may vanish though neither does. Noise then still reaches the output, through the links."""
     return any(side is not None and not side.any() for side in (model.output, model.noise))
-
-
-def _as_headroom(written: float | str | None) -> float:
-    if written is None:
-        return 0.0
-    if isinstance(written, str) and written.strip().endswith("%"):
-        share = as_number(written.strip()[:-1]) / 100
-    else:
-        share = as_number(written)
-    if not 0 <= share < math.inf or isinstance(written, bool):
-        raise InputError(f"headroom must be a share of the delay, zero or more, like 0.5 or 50%, not {written!r}")
-    return share

@@ -1,5 +1,6 @@
 """A model that has modes, answered from one dense decomposition."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import Edges, PerLink, PerNode, Scalar, Square, are_nodes, as_scalar, is_traced
@@ -213,6 +214,18 @@ class Spectral(Evaluator):
         return safe.or_else(jnp.where(allowed, gains, -jnp.inf), -jnp.inf)
 
     @quick_jit
+    def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
+        assert self.grounding is not None
+        # A feed is a link to a node that does not move, so it has b = e_i.
+        found, forms = self._forms_by(EXACT, tau, lambda matrix: matrix.diagonal()[nodes])
+        present = self.grounding.leaders[nodes]
+        removed = (present > 0) & (present + gains <= 4 * float(jnp.finfo(self.dtype).eps) * present)
+        hops = resolvent(self._unweighted(self.grounding.laplacian), NO_DELAY, self.subspace).diagonal()[nodes]
+        allowed = jnp.asarray(self.subspace.moving)[nodes] & ~(removed & (1 - hops < bridge_threshold(self.n + 1)))
+        change = forms.feed_change(found.measure, found.safe.tau, gains)
+        return found.safe.or_else(jnp.where(allowed, -change, -jnp.inf), -jnp.inf)
+
+    @quick_jit
     def stability_weight(self, tau: Scalar, edges: Edges) -> PerLink:
         """The added weight at which each link makes the network unstable."""
         found, forms = self._forms(SURROGATE, tau, edges)
@@ -280,22 +293,22 @@ class Spectral(Evaluator):
         return are_nodes(edges, self.n if self.node_count is None else self.node_count)
 
     def _forms(self, measure: Measure, tau: Scalar, edges: Edges) -> tuple[Decomposed, Forms]:
+        found, forms = self._forms_by(measure, tau, lambda matrix: across(matrix, edges))
+        safe = found.safe._replace(finite=found.safe.finite & are_nodes(edges, self.n))
+        return found._replace(safe=safe), forms
+
+    def _forms_by(self, measure: Measure, tau: Scalar, form: Callable[[Square], Array]) -> tuple[Decomposed, Forms]:
+        """`form` gives bᵀX b for each of the vectors b in question."""
         found = self.decomposed(tau, measure)
-        safe = found.safe
         resistance = []
         biharmonic = []
         # Not in a `lax.map`, where a second derivative would lose the resolvent's own rule.
-        for _, offset, slope in zip(*found.measure.stacked_terms(safe.tau), strict=True):
-            inverse = resolvent_in_modes(found.spectrum, safe.L, offset, slope)
-            resistance.append(across(inverse, edges))
-            biharmonic.append(across(sandwich(inverse, found.signal), edges))
-        if found.signal is None:
-            moving_ends = jnp.asarray(self.subspace.moving)[edges].sum(axis=1)
-            seen = jnp.where(edges[:, 0] == edges[:, 1], 0, moving_ends).astype(self.dtype)
-        else:
-            seen = across(found.signal, edges)
-        safe = safe._replace(finite=safe.finite & are_nodes(edges, self.n))
-        return found._replace(safe=safe), Forms(resistance, biharmonic, seen)
+        for _, offset, slope in zip(*found.measure.stacked_terms(found.safe.tau), strict=True):
+            inverse = resolvent_in_modes(found.spectrum, found.safe.L, offset, slope)
+            resistance.append(form(inverse))
+            biharmonic.append(form(sandwich(inverse, found.signal)))
+        every_node = jnp.diag(jnp.asarray(self.subspace.moving).astype(self.dtype))
+        return found, Forms(resistance, biharmonic, form(every_node if found.signal is None else found.signal))
 
 
 @quick_jit

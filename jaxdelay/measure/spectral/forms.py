@@ -40,6 +40,13 @@ class Forms(NamedTuple):
         per_weight = measure.polynomial(tau, 0, self.seen) - numerator / jnp.where(allowed, denominator, 1)
         return jnp.where(allowed, weights * per_weight, jnp.inf)
 
+    def feed_change(self, measure: Measure, tau: Array, gains: Array) -> Array:
+        """`change` for gains that may be infinite. That is its limit 1/w = 0, for a measure with no polynomial part."""
+        is_infinite = gains == jnp.inf
+        terms = zip(measure.terms(tau), self.resistance, self.biharmonic, strict=True)
+        limit = -sum(term.factor * biharmonic / jnp.where(own > 0, own, 1) for term, own, biharmonic in terms)
+        return jnp.where(is_infinite, limit, self.change(measure, tau, jnp.where(is_infinite, 0, gains)))
+
 
 def leaves_room(to_disconnection: Array, to_margin: Array) -> Array:
     """Whether a change is allowed, given the factors by which it shrinks the determinants of the first two terms.

@@ -1,0 +1,120 @@
+"""What the loss of one link does: the N-1 test."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
+
+from jaxdelay.errors import InputError
+from jaxdelay.measure.arrays import PerLink
+from jaxdelay.measure.choice import Purpose, choose_evaluator, evaluator_for
+from jaxdelay.measure.evaluator import Evaluator
+from jaxdelay.measure.inputs import ByNode, LaplacianLike, as_delay, kept_sparse
+from jaxdelay.measure.model import Model
+from jaxdelay.measure.system import System
+from jaxdelay.network import Network
+from jaxdelay.network.bridges import bridges
+from jaxdelay.network.delay import Delay
+
+
+def rho_after_failure(
+    L: LaplacianLike,
+    tau: ArrayLike,
+    *,
+    output: ByNode | None = None,
+    noise: ByNode | None = None,
+    feeds: bool = False,
+) -> PerLink:
+    """ρ_ss after each link of a `Network` or a `System` fails alone, for about the cost of one value.
+
+    It is +inf for a bridge, where the failure destabilises, and everywhere if the network is not stable to begin with.
+    Padding leaves ρ_ss as it is. With `feeds`, one more entry to each node follows: ρ_ss after that node loses its
+    finite gain to the reference.
+
+    >>> [round(float(rho), 4) for rho in rho_after_failure(System(4, [(0, 1), (1, 2), (2, 0), (2, 3)]), 0.0)]
+    [1.125, 1.25, 1.25, inf]
+    """
+    source = kept_sparse(L)
+    if not isinstance(source, Network | System):
+        raise InputError("rho_after_failure needs the links, so give a Network or a System in the place of a matrix")
+    system = source if isinstance(source, System) else System.from_network(source)
+    evaluator = evaluator_for(source, output, noise, Purpose.FAILURES)
+    delay = as_delay(tau, evaluator.dtype)
+    intact = evaluator.evaluate(delay).reported()
+    after = intact - evaluator.link_gain(delay, system.edges, -system.weights, system.latency)
+    after = jnp.where(system.link_mask, after, intact)
+    if not feeds:
+        return after
+    if system.leaders is None:
+        return jnp.concatenate([after, jnp.full(system.n, intact)])
+    has_feed = (system.leaders > 0) & (system.leaders < jnp.inf)
+    gains = evaluator.feed_gain(delay, jnp.arange(system.n, dtype="int32"), jnp.where(has_feed, -system.leaders, 0))
+    return jnp.concatenate([after, jnp.where(has_feed, intact - gains, intact)])
+
+
+@dataclass(frozen=True, eq=False)
+class Failures:
+    """Every single failure of a model at one delay: of its links, and then of the feeds of its `model.fed_nodes`.
+
+    Each part is computed when it is first read. `evaluator` is the model's own, if one that knows the gains of
+    links is at hand.
+    """
+
+    model: Model
+    tau: float
+    evaluator: Evaluator | None = None
+
+    @cached_property
+    def is_bridge(self) -> Bool[np.ndarray, " cases"]:
+        """Which failures leave the nodes unable to agree, whatever the weights."""
+        network = self.model.network
+        return bridges(network.n, network.edges, network.directed, self.model.leaders)
+
+    @cached_property
+    def intact(self) -> float:
+        """ρ_ss with no failure."""
+        with jax.enable_x64(self.model.precision == "float64"):
+            return self._evaluator.assess(self.model, Delay(self.tau)).rho
+
+    @cached_property
+    def rho(self) -> Float[np.ndarray, " cases"]:
+        """ρ_ss after each failure; +inf for a bridge, and for one that destabilises."""
+        if self.intact == math.inf or self.is_bridge.all():
+            return np.full(len(self.is_bridge), math.inf)
+        with jax.enable_x64(self.model.precision == "float64"):
+            gains = self._evaluator.failure_gains(self.model, self.tau)
+        return np.where(self.is_bridge, math.inf, self.intact - gains)
+
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return choose_evaluator(self.model, Purpose.FAILURES) if self.evaluator is None else self.evaluator
+
+    @property
+    def worst(self) -> float:
+        """The worst ρ_ss among the intact network and the failures that leave it connected."""
+        return float(self.rho[~self.is_bridge].max(initial=self.intact))
+
+    @property
+    def worst_case(self) -> int | None:
+        """The position of the failure that gives `worst`; None if none is worse than the intact network."""
+        rho = np.where(self.is_bridge, -math.inf, self.rho)
+        return int(rho.argmax()) if rho.max() > self.intact else None
+
+    def ends(self, case: int) -> tuple[Hashable, Hashable]:
+        """The labels of a link's ends. A feed runs from None, the reference, to its leader."""
+        network = self.model.network
+        if case >= network.m:
+            return None, network.nodes[self.model.fed_nodes[case - network.m]]
+        source, target = network.edges[case]
+        return network.nodes[source], network.nodes[target]
+
+    @property
+    def bridges(self) -> list[tuple[Hashable, Hashable]]:
+        """The ends of each bridge."""
+        return [self.ends(case) for case in np.flatnonzero(self.is_bridge).tolist()]
