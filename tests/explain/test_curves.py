@@ -41,7 +41,7 @@ def test_each_curve_meets_the_oracle(kind):
     assert breakdown.variance == pytest.approx([rho(L, TAU, row[None]) for row in np.eye(10) - 0.1], rel=1e-5)
     links = np.vstack([NETWORK.edges, breakdown.pairs])
     slopes = [(rho(with_link(L, *link, 1e-6), TAU) - rho(with_link(L, *link, -1e-6), TAU)) / 2e-6 for link in links]
-    assert len(breakdown.pairs)
+    assert bool(len(breakdown.pairs)) == (kind != "generic")  # there, a new link's latency is not known
     assert np.r_[breakdown.sensitivity, breakdown.slopes] == pytest.approx(slopes, rel=1e-4, abs=1e-6)
 
 

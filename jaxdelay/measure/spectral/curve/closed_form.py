@@ -1,7 +1,7 @@
 """ρ_ss at any delay, as a sum over the modes."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -153,18 +153,24 @@ class SpectralCurve(Curve):
         per_unit = measure.of_mode(1.0, lags.ravel()).reshape(lags.shape)
         return per_unit * (modes.own_visibility / modes.values)
 
-    def _rho(self, measure: Measure, delay: _Delays) -> np.ndarray:
+    def _rho(self, measure: Measure, delay: _Delays) -> ArrayLike:
+        if not isinstance(delay, np.ndarray):
+            return self._rho_at_one(measure, delay)
+        if self._modes.are_coupled:  # each delay takes a matrix of its own
+            return np.array([self._rho_at_one(measure, each) for each in delay.tolist()])
         stable = self._is_stable(measure, delay)
-        safe_delay = np.where(stable, delay, 0)
-        if self._modes.are_coupled:
-            rho = np.vectorize(partial(self._coupled_rho, measure), otypes=[float])(safe_delay)
-        else:
-            rho = self._mode_variances(measure, safe_delay).sum(axis=-1)
-        return np.where(stable, rho, np.inf)
+        variances = self._mode_variances(measure, np.where(stable, delay, 0))
+        return np.where(stable, variances.sum(axis=-1), np.inf)
 
-    def _coupled_rho(self, measure: Measure, delay: float) -> float:
-        kernel, _ = covariance_kernel(self._modes.values, delay, measure)
-        return float(np.sum(self._modes.visibility * kernel))
+    def _rho_at_one(self, measure: Measure, delay: float) -> float:
+        """In few calls to NumPy, since the search for a crossover asks for one delay after another."""
+        modes = self._modes
+        if not self._is_stable(measure, delay):
+            return np.inf
+        if modes.are_coupled:
+            kernel, _ = covariance_kernel(modes.values, delay, measure)
+            return float(np.vdot(modes.visibility, kernel))
+        return float(modes.visibility @ measure.of_mode(modes.values, delay))
 
     def _rho_with_uncertainty(self, measure: Measure, delay: _Delays) -> Float[np.ndarray, "*delays 2"]:
         modes = self._modes
