@@ -5,18 +5,17 @@ from typing import Unpack
 
 import numpy as np
 
+from jaxdelay.arguments import METHODS
 from jaxdelay.design.discrete.choose import choose
-from jaxdelay.design.discrete.request import Request, as_moves
+from jaxdelay.design.discrete.request import Request, as_moves, named_measure
 from jaxdelay.design.problem.candidates import new_links
-from jaxdelay.design.problem.links import Pairs, PerLink
+from jaxdelay.design.problem.links import LinkValues, Pairs
 from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive, check_seed
 from jaxdelay.measure.choice import Purpose
 from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
-from jaxdelay.measure.poles import as_measure
 
-METHODS = ("auto", "greedy", "random", "sensitivity", "exhaustive", "sketch")
 _MOST_RUNS = 100_000
 
 
@@ -28,20 +27,20 @@ def grow(
     k: int | None = None,
     *,
     candidates: Pairs | None = None,
-    weights: PerLink | None = None,
+    weights: LinkValues | None = None,
     method: str = "auto",
     seed: int = 0,
-    measure: str = "surrogate",
+    measure: str | None = None,
     at: Iterable[Hashable] | None = None,
     within: int | None = None,
     runs: int = 8,
     max_weight: float | None = None,
     progress: Progress | None = None,
     headroom: float | str | None = None,
-    costs: PerLink | str | None = None,
+    costs: LinkValues | str | None = None,
     budget: float | None = None,
     max_degree: int | None = None,
-    latency: PerLink | str | None = None,
+    latency: LinkValues | str | None = None,
     **model: Unpack[ModelKeywords],
 ) -> Design:
     """Add at most k links to a stable network, to lower ρ_ss. The result is stable.
@@ -54,9 +53,10 @@ def grow(
         weights: one number, or one to a candidate. By default, the network's median weight.
         method: "greedy" and "random" are the paper's Algorithms 1 and 2. "sensitivity" chooses the weights too.
             "exhaustive" tries every subset. "auto" improves on greedy and bounds the optimum. "sketch" is
-            greedy on a shortlist, for large networks; "auto" means it past the dense limit.
-        output, noise: C or B, as in `rho_ss`, but not both.
-        measure: what the search scores by, "surrogate" or "exact". Exhaustive search is always exact.
+            greedy on the sparse evaluator. On a large network, every method works from shortlists.
+        output, noise: C or B, as in `rho_ss`.
+        measure: what the search scores by, "surrogate" or "exact". By default the surrogate, where the model has one.
+            Exhaustive search is always exact.
         at, within: keep only candidates with an end at these nodes, or with their ends within so many hops.
         runs: for "random", how many seeds to run as a batch. The best is kept.
         max_weight: for "sensitivity", a cap on each weight. It is needed at τ = 0.
@@ -71,9 +71,10 @@ def grow(
     >>> grow(nx.path_graph(4), 0.01, 1, method="greedy").changes
     (Change(source=0, target=3, before=0.0, after=1.0),)
     """
-    check_choice("method", method, METHODS)
-    k, runs = as_moves(k, costs, budget, max_degree), check_count("runs", runs, 1, _MOST_RUNS)
-    request = Request(k, method, as_measure(measure), seed=check_seed(seed), runs=runs)
+    check_choice("method", method, METHODS["grow"])
+    k = as_moves(k, costs, budget, max_degree)
+    runs = check_count("runs", runs, 1, _MOST_RUNS)
+    request = Request(k, method, named_measure(measure), seed=check_seed(seed), runs=runs)
     if method == "sensitivity" and weights is not None:
         raise InputError(
             "the method sensitivity chooses the weights itself; give max_weight (--max-weight) to cap them"
@@ -82,17 +83,13 @@ def grow(
         raise InputError(
             "max_weight (--max-weight) is for the method sensitivity; the others take weights (--link-weight)"
         )
-    if method == "sketch" and model.get("evaluator", "auto") == "auto":
-        model["evaluator"] = "sparse"
+    if method == "sketch":
+        if model.get("evaluator") == "dense":
+            raise InputError("the method sketch runs on the sparse evaluator; leave evaluator at auto")
+        if model.get("evaluator", "auto") == "auto":
+            model["evaluator"] = "sparse"
     problem = Problem.pose(
-        "grow",
-        net,
-        tau,
-        model,
-        progress,
-        headroom,
-        adds_latency=latency is not None,
-        purpose=Purpose.SEARCHING,
+        "grow", net, tau, model, progress, headroom, adds_latency=latency is not None, purpose=Purpose.SEARCHING
     )
     problem.require_stable()
 

@@ -6,7 +6,7 @@ from typing import Unpack
 
 from jaxdelay.design.grow import grow
 from jaxdelay.design.problem.candidates import new_links
-from jaxdelay.design.problem.links import PerLink
+from jaxdelay.design.problem.links import LinkValues
 from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.rescale import rescale
 from jaxdelay.design.result import Design
@@ -15,10 +15,10 @@ from jaxdelay.design.rewire import rewire
 from jaxdelay.design.sparsify import sparsify
 from jaxdelay.errors import InputError, check_count
 from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
-from jaxdelay.network.raw_graph import DENSE_LIMIT
 
 _MOST_LINKS = 10
-_GAP, _ITERATIONS = 1e-4, 200
+_GAP = 1e-4
+_ITERATIONS = 200
 
 
 @takes_model
@@ -30,10 +30,10 @@ def improve(
     *,
     progress: Progress | None = None,
     headroom: float | str | None = None,
-    costs: PerLink | str | None = None,
+    costs: LinkValues | str | None = None,
     budget: float | None = None,
     max_degree: int | None = None,
-    latency: PerLink | str | None = None,
+    latency: LinkValues | str | None = None,
     **model: Unpack[ModelKeywords],
 ) -> Design:
     """The best of growing, sparsifying, rewiring, reweighting and rescaling, each with a modest effort.
@@ -43,23 +43,12 @@ def improve(
     `lower_bound` holds for any one remedy within those budgets. A remedy that does not apply is skipped, with a note.
     The other arguments are as in `grow`.
     """
-    problem = Problem.pose(
-        "improve",
-        net,
-        tau,
-        model,
-        progress,
-        headroom,
-        adds_latency=latency is not None,
-    )
-    network, notes = problem.network, []
-    k = min(max(round(network.m / 20), 1), _MOST_LINKS) if k is None else check_count("k", k)
+    problem = Problem.pose("improve", net, tau, model, progress, headroom, adds_latency=latency is not None)
+    k = min(max(round(problem.network.m / 20), 1), _MOST_LINKS) if k is None else check_count("k", k)
     greedy = {"k": k, "method": "greedy"}
     new = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
     remedies: dict[Callable[..., Design], Mapping[str, object]] = {
-        grow: greedy
-        | new
-        | ({"method": "auto"} if network.n > DENSE_LIMIT or problem.model.evaluator == "sparse" else {}),
+        grow: greedy | new,
         sparsify: greedy,
         rewire: greedy | new,
         rescale: {},
@@ -68,6 +57,7 @@ def improve(
     if any(value is not None for value in new.values()):  # a mistake in these is no reason to skip a remedy
         new_links(replace(problem, notes=[]), None, **new)
     designs = {}
+    notes = []
     for verb, settings in remedies.items():
 
         def report(what: str, done: int, total: int, name: str = verb.__name__) -> None:

@@ -3,18 +3,16 @@
 from collections.abc import Hashable, Iterable
 from typing import Unpack
 
+from jaxdelay.arguments import METHODS
 from jaxdelay.design.discrete.choose import choose
-from jaxdelay.design.discrete.request import Request, as_moves
-from jaxdelay.design.problem.candidates import new_links
-from jaxdelay.design.problem.links import Pairs, PerLink
+from jaxdelay.design.discrete.request import Request, as_moves, named_measure
+from jaxdelay.design.problem.candidates import new_links, with_removals
+from jaxdelay.design.problem.links import LinkValues, Pairs
 from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
 from jaxdelay.errors import check_choice
 from jaxdelay.measure.choice import Purpose
 from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
-from jaxdelay.measure.poles import as_measure
-
-METHODS = ("auto", "greedy")
 
 
 @takes_model
@@ -25,18 +23,18 @@ def rewire(
     k: int | None = None,
     *,
     candidates: Pairs | None = None,
-    weights: PerLink | None = None,
+    weights: LinkValues | None = None,
     method: str = "greedy",
-    measure: str = "surrogate",
+    measure: str | None = None,
     protect: Pairs | None = None,
     at: Iterable[Hashable] | None = None,
     within: int | None = None,
     progress: Progress | None = None,
     headroom: float | str | None = None,
-    costs: PerLink | str | None = None,
+    costs: LinkValues | str | None = None,
     budget: float | None = None,
     max_degree: int | None = None,
-    latency: PerLink | str | None = None,
+    latency: LinkValues | str | None = None,
     **model: Unpack[ModelKeywords],
 ) -> Design:
     """Make at most k moves on a stable network, each dropping one link and adding another, to lower ρ_ss.
@@ -47,20 +45,13 @@ def rewire(
 
     `protect` names links that must stay. The other arguments are as in `grow`, and concern the new links.
     """
-    check_choice("method", method, METHODS)
-    request = Request(as_moves(k, costs, budget, max_degree), method, as_measure(measure), swaps=True)
+    check_choice("method", method, METHODS["rewire"])
+    request = Request(as_moves(k, costs, budget, max_degree), method, named_measure(measure), swaps=True)
     problem = Problem.pose(
-        "rewire",
-        net,
-        tau,
-        model,
-        progress,
-        headroom,
-        adds_latency=latency is not None,
-        purpose=Purpose.SEARCHING,
+        "rewire", net, tau, model, progress, headroom, adds_latency=latency is not None, purpose=Purpose.SEARCHING
     )
     if not problem.needs_room:
         problem.require_stable()
     limits = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
     added = new_links(problem, candidates, weights, at=at, within=within, **limits)
-    return choose(problem, added.with_removals(protect), request)
+    return choose(problem, with_removals(added, protect), request)

@@ -3,18 +3,16 @@
 from collections.abc import Hashable, Iterable
 from typing import Unpack
 
+from jaxdelay.arguments import METHODS
 from jaxdelay.design.discrete.choose import choose
-from jaxdelay.design.discrete.request import Request
-from jaxdelay.design.problem.candidates import Candidates
+from jaxdelay.design.discrete.request import Request, named_measure
+from jaxdelay.design.problem.candidates import Candidates, with_removals
 from jaxdelay.design.problem.links import Pairs
 from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_seed
 from jaxdelay.measure.choice import Purpose
 from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
-from jaxdelay.measure.poles import as_measure
-
-METHODS = ("auto", "greedy", "exhaustive")
 
 
 @takes_model
@@ -26,7 +24,7 @@ def sparsify(
     *,
     method: str = "auto",
     seed: int = 0,
-    measure: str = "surrogate",
+    measure: str | None = None,
     protect: Pairs | None = None,
     at: Iterable[Hashable] | None = None,
     exactly: bool = False,
@@ -47,11 +45,12 @@ def sparsify(
 
     The other arguments are as in `grow`.
     """
-    check_choice("method", method, METHODS)
-    request = Request(check_count("k", k), method, as_measure(measure), bool(exactly), seed=check_seed(seed))
+    check_choice("method", method, METHODS["sparsify"])
+    request = Request(check_count("k", k), method, named_measure(measure), bool(exactly), seed=check_seed(seed))
     problem = Problem.pose("sparsify", net, tau, model, progress, headroom, purpose=Purpose.SEARCHING)
-    candidates = Candidates(problem.network).with_removals(protect, at)
-    spare = min(len(candidates.removable), problem.network.m - problem.network.n + 1)
+    candidates = with_removals(Candidates(problem.network), protect, at)
+    # A spanning tree has one link to each mode.
+    spare = min(len(candidates.removable), problem.network.m - int(problem.model.subspace.mode_count))
     if exactly and request.k > spare:
         raise InputError(f"cannot remove exactly {k} links: at most {spare} can go with the network connected; lower k")
     return choose(problem, candidates, request)

@@ -62,6 +62,13 @@ def test_noise_acts_as_the_dual_output():
     assert design.after == pytest.approx(float(jd.rho_ss(design.network, TAU, noise=levels)))
 
 
+def test_an_output_and_noise_together():
+    levels = np.linspace(0.1, 3, 10)
+    design = jd.grow(GRAPH, TAU, 1, weights=1, method="greedy", output=C, noise=levels)
+    values = [jd.rho_ss(with_link(L, *link), TAU, output=C, noise=levels) for link in absent(GRAPH)]
+    assert design.after == pytest.approx(float(min(values)), rel=1e-7)
+
+
 def test_example_2_stays_accurate_over_thousands_of_steps():
     design = jd.grow(nx.gnm_random_graph(125, 250, seed=2), 0.017, 7000, method="greedy")
     assert (round(design.before, 2), round(design.after, 4), len(design.changes)) == (33.27, 3.2709, 2437)
@@ -101,9 +108,9 @@ def test_example_5():
 
 def test_auto_spends_little_on_a_large_network_and_still_bounds_it(monkeypatch):
     greedy = jd.grow(karate(), 0.0, 5, method="greedy")
-    monkeypatch.setattr("jaxdelay.design.discrete.effort._SMALL_NETWORK", 0)
+    monkeypatch.setattr("jaxdelay.measure.spectral.scorer.effort._SMALL_NETWORK", 0)
     short = jd.grow(karate(), 0.0, 5)
-    monkeypatch.setattr("jaxdelay.design.discrete.effort._MOST_SHARES", 0)
+    monkeypatch.setattr("jaxdelay.measure.spectral.scorer.effort._MOST_SHARES", 0)
     skipped = jd.grow(karate(), 0.0, 5)
     assert greedy.lower_bound == skipped.lower_bound < short.lower_bound < 377.618 / 68
     assert max(short.after, skipped.after) <= greedy.after
@@ -215,7 +222,6 @@ def test_growth_by_sensitivity_picks_the_best_weight(cap):
         ({"weights": [1, 2]}, "give candidates"),
         ({"weights": 0}, "above zero"),
         ({"output": np.eye(10)}, "sees the average"),
-        ({"output": C, "noise": np.ones(10)}, "not both"),
         ({"tau": 0, "method": "sensitivity"}, "give max_weight"),
         ({"k": 15, "method": "exhaustive"}, "limit of 20,000,000 subsets"),
     ],

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.design.discrete.large import rounds
+from jaxdelay.measure.sparse.scorer import shortlists
 
 import oracles
 
@@ -22,8 +22,8 @@ WEIGHT = float(np.median(NETWORK.weights))
 @pytest.fixture(autouse=True)
 def short_lists(monkeypatch):
     """So that shortlists leave most out, as on a large network."""
-    monkeypatch.setattr(rounds, "NODES", 16)
-    monkeypatch.setattr(rounds, "_LINKS_A_ROUND", 2)
+    monkeypatch.setattr(shortlists, "NODES", 16)
+    monkeypatch.setattr(shortlists, "_LINKS_A_SKETCH", 2)
 
 
 def checked(design, output=None):
@@ -93,10 +93,32 @@ def test_rescale_from_an_unstable_start():
     assert design.gap < 1e-6
 
 
-def test_what_needs_a_dense_matrix_is_refused_by_name():
-    with pytest.raises(jd.InputError, match=r"rewire needs a dense matrix.*use grow and sparsify"):
-        jd.rewire(NETWORK, MARGIN / 2, 1, evaluator="sparse")
-    with pytest.raises(jd.InputError, match=r"the method random needs a dense matrix.*use the method sketch"):
-        jd.grow(NETWORK, MARGIN / 2, 1, method="random", evaluator="sparse")
+def test_rewire_on_shortlists_comes_close_to_the_dense_one():
+    design = checked(jd.rewire(NETWORK, MARGIN / 2, 2, evaluator="sparse"))
+    dense = jd.rewire(NETWORK, MARGIN / 2, 2)
+    assert design.network.m == NETWORK.m and design.status == "complete"
+    assert design.before - design.after > 0.6 * (dense.before - dense.after)
+    assert design.lower_bound < dense.after
+
+
+def test_exhaustive_search_is_optimal_only_if_every_candidate_fits():
+    tau, few = MARGIN / 3, [pair for pair in nx.non_edges(GRAPH) if max(pair) < 6]
+    proven = checked(jd.grow(NETWORK, tau, 2, method="exhaustive", candidates=few, evaluator="sparse"))
+    assert proven.status == "optimal"
+    assert proven.after == pytest.approx(oracles.best_subset(L, tau, [(*pair, WEIGHT) for pair in few], 2), rel=1e-10)
+    design = checked(jd.grow(NETWORK, tau, 2, method="exhaustive", evaluator="sparse"))
+    optimum = jd.grow(NETWORK, tau, 2, method="exhaustive").after
+    assert design.status == "complete"
+    assert design.lower_bound < optimum <= design.after * (1 + 1e-10)
+    assert design.after <= jd.grow(NETWORK, tau, 2, method="sketch").after * (1 + 1e-10)
+
+
+def test_exchanges_improve_on_the_sketch():
+    sketch = jd.grow(NETWORK, MARGIN / 4, 7, method="sketch")
+    design = checked(jd.grow(NETWORK, MARGIN / 4, 7, evaluator="sparse"))
+    assert len(design.changes) == 7 and design.after < sketch.after
+
+
+def test_the_sketch_refuses_the_dense_evaluator():
     with pytest.raises(jd.InputError, match="sketch runs on the sparse evaluator"):
         jd.grow(NETWORK, MARGIN / 2, 1, method="sketch", evaluator="dense")

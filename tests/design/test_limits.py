@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.design.discrete import choose, effort
+from jaxdelay.measure.spectral.scorer import effort
 
 from oracles import absent, best_within, check_design, dense, karate, margin, random_graph, random_output, rho
 
@@ -17,7 +17,7 @@ PAIRS = [link[:2] for link in absent(GRAPH)]
 @pytest.fixture
 def without_exhaustion(monkeypatch):
     """The default method as it runs on networks too large to try every subset, with a tenth of its effort."""
-    monkeypatch.setattr(choose, "SECOND", 0.0)
+    monkeypatch.setattr("jaxdelay.design.discrete.exhaustive._AUTO_SHARE", 0)
     monkeypatch.setattr(effort, "_MOST_KICKS", 30)
     monkeypatch.setattr(effort, "_MOST_ITERATIONS", 60)
 
@@ -41,6 +41,14 @@ def test_designs_and_bounds_enclose_the_optimum_within_all_limits(seed, without_
         assert all(design.network.to_networkx().degree[end] <= 4 for change in design.changes for end in change[:2])
     assert designs["exhaustive"].after == pytest.approx(best, rel=1e-9)
     assert designs["auto"].after <= 1.005 * best
+
+
+@pytest.mark.parametrize("method", ["greedy", "exhaustive"])
+@pytest.mark.parametrize("model", [{}, {"latency": 0.0}, {"evaluator": "sparse"}])
+def test_a_budget_is_not_lost_to_rounding_on_any_evaluator(model, method):
+    chords = [(node, node + 5) for node in range(5)]
+    design = jd.grow(nx.cycle_graph(10), 0.1, candidates=chords, costs=0.1, budget=0.3, method=method, **model)
+    assert len(design.changes) == 3
 
 
 def test_a_cheap_link_does_not_crowd_out_the_one_that_matters():

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from state_space import random_system
 
 import jaxdelay as jd
-from jaxdelay.design.discrete.general import stepwise
 
 INERTIA = jd.Agent.second_order(1.0, 2.0)
 pytestmark = pytest.mark.filterwarnings("error::jaxdelay.PrecisionWarning")
@@ -51,11 +50,34 @@ def test_exhaustive_search_keeps_prices_ports_and_headroom():
 
 
 def test_auto_mends_what_greedy_gets_wrong(monkeypatch):
-    given = {"candidates": ABSENT, "latency": 0.05, "costs": [2, 3, 2, 1.5, 2, 4], "budget": 5}
-    best = jd.grow(BACKBONE, 0.02, method="exhaustive", **given)
-    monkeypatch.setattr(stepwise, "_by_exhaustion", lambda *_: None)
-    design = jd.grow(BACKBONE, 0.02, **given)
-    assert design.lower_bound < best.after <= design.after * (1 + 1e-7) <= 1.005 * best.after
+    """Greedy's first link closes the path into a ring, and neither of the best two does."""
+    path = network(jd.System(8, [(node, node + 1) for node in range(7)], 1.0, 0.02))
+    best = jd.grow(path, 0.02, 2, latency=0.02, method="exhaustive")
+    greedy = jd.grow(path, 0.02, 2, latency=0.02, method="greedy")
+    monkeypatch.setattr("jaxdelay.design.discrete.exhaustive._AUTO_SHARE", 0)
+    monkeypatch.setattr("jaxdelay.measure.scorer.generic._MOST_KICKS", 4)
+    design = judged(jd.grow(path, 0.02, 2, latency=0.02))
+    assert greedy.after > 1.005 * best.after
+    assert design.after == pytest.approx(best.after, rel=1e-7)
+    assert design.lower_bound < best.after and design.status == "complete"
+
+
+def test_shortlists_serve_where_there_are_too_many_candidates(monkeypatch):
+    path = network(jd.System(8, [(node, node + 1) for node in range(7)], 1.0, 0.02))
+    greedy = jd.grow(path, 0.02, 2, latency=0.02, method="greedy")
+    monkeypatch.setattr("jaxdelay.measure.scorer.generic.MOST_LISTED", 10)
+    monkeypatch.setattr("jaxdelay.measure.scorer.generic._SHORTLIST_NODES", 8)
+    design = judged(jd.grow(path, 0.02, 2, latency=0.02))
+    assert design.method == "sketch" and design.after < 1.05 * greedy.after
+    assert judged(jd.grow(path, 0.02, 2, latency=0.02, method="exhaustive")).status == "complete"
+    assert judged(jd.rewire(path, 0.02, 1, latency=0.02)).after < design.before
+
+
+def test_the_surrogate_gives_way_to_the_exact_measure_and_says_so_if_it_was_named():
+    unnamed = jd.grow(PLATOON, 0.1, 1, method="greedy")
+    named = jd.grow(PLATOON, 0.1, 1, method="greedy", measure="surrogate")
+    assert named.changes == unnamed.changes != ()
+    assert [any("no surrogate" in note for note in design.notes) for design in (unnamed, named)] == [False, True]
 
 
 @pytest.mark.parametrize("method", ["greedy", "random", "sensitivity"])

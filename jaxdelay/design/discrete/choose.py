@@ -1,69 +1,55 @@
-"""Which search answers a discrete verb, and the methods that run on the update engine."""
+"""From a method's name to its search. Each is written once, and runs on whatever scorer the evaluator provides."""
 
-import numpy as np
-
-from jaxdelay.design.discrete.effort import SECOND, swap_work
+from jaxdelay.design.discrete.auto import beat_greedy
 from jaxdelay.design.discrete.exhaustive import by_exhaustion
-from jaxdelay.design.discrete.greedy import best_random_moves, greedy_moves
+from jaxdelay.design.discrete.greedy import best_of, best_random_moves, by_swaps, greedy_moves, price_powers
+from jaxdelay.design.discrete.repair import repair, still_unstable
 from jaxdelay.design.discrete.request import Request
-from jaxdelay.design.discrete.searcher import Searcher
-from jaxdelay.design.discrete.stabilise import lead_in, still_unstable
-from jaxdelay.design.problem.candidates import Candidates
+from jaxdelay.design.discrete.searcher import Searcher, Strategy
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.result import Design
-from jaxdelay.network.raw_graph import DENSE_LIMIT
+from jaxdelay.measure.scorer.candidates import Candidates
 from jaxdelay.solvers.discrete.rules import Best, Steepest
-from jaxdelay.solvers.discrete.swaps import Rewire
 from jaxdelay.solvers.status import Status
 
-_SHORTEST_LIST = 8
+_LEAST_HARMFUL = Strategy.of("", Best(forced=True))
 
 
 def choose(problem: Problem, candidates: Candidates, request: Request) -> Design:
     """The design that the request's method finds among the candidates."""
-    if not problem.is_convex:
-        from jaxdelay.design.discrete.general.stepwise import step_by_step
-
-        return step_by_step(problem, candidates, request)
-    if request.method == "sketch" or problem.model.evaluator == "sparse" or problem.network.n > DENSE_LIMIT:
-        from jaxdelay.design.discrete.large.sketch import by_sketch
-
-        return by_sketch(problem, candidates, request)
-    searcher, (k, method, _, exactly, swaps, seed, runs) = Searcher.of(problem, candidates, request.measure), request
-    if swaps:
-        return _by_swaps(searcher, k)
+    searcher = Searcher.of(problem, candidates, request)
+    method = request.method
+    if request.swaps:
+        return _rewired(searcher, request._replace(method="greedy"))
     if method == "sensitivity":
-        return searcher.conclude(searcher.follow("choosing links", Steepest(), k), method, k)
+        return searcher.conclude(searcher.follow(Strategy.of("choosing links", Steepest()), request.k), request)
     if method == "random":
-        return searcher.conclude(best_random_moves(searcher, k, seed, runs), method, k)
-    if method != "greedy" and (design := by_exhaustion(searcher, request, SECOND if method == "auto" else None)):
-        return design
+        return searcher.conclude(best_random_moves(searcher, request.k, request.seed, request.runs), request)
+    if method in ("auto", "exhaustive"):
+        design = by_exhaustion(searcher, request)
+        if design is not None:
+            return design
 
-    lead = lead_in(searcher, k, Best(True), 1)
+    if searcher.scorer.sketches:
+        request = request._replace(method="sketch")
+    lead = repair(searcher, request, _LEAST_HARMFUL)
     if lead.status is Status.UNSTABLE:
-        return still_unstable(searcher, lead, k, method)
-    greedy = greedy_moves(searcher.after(lead.indices), k - len(lead.indices), exactly, any_rule=method == "auto")
-    if method != "auto":
-        return searcher.conclude(lead.then(greedy), method, k, forced=exactly)
-
-    from jaxdelay.design.discrete.auto import beat_greedy  # brings in optax
-
-    return beat_greedy(searcher, lead, greedy, request)
+        return still_unstable(searcher, lead, request)
+    rest = searcher.after(lead.links)
+    greedy = greedy_moves(rest, request.k - lead.size, request.exactly, shares_code=method == "auto")
+    if method == "auto":
+        return beat_greedy(searcher, lead, greedy, request)
+    return searcher.conclude(lead.then(greedy), request)
 
 
-def _by_swaps(searcher: Searcher, k: int) -> Design:
-    removable = len(searcher.candidates.removable)
-    shortlist = min(removable, max(_SHORTEST_LIST, int(SECOND / 20 / swap_work(searcher))))
-    if shortlist < removable:
-        searcher.problem.notes.append(f"each move tried dropping the {shortlist} links that are least missed")
-    rules = [
-        Rewire(np.int32(shortlist), np.float64(power))
-        for power in (0, 1)[: 1 + (searcher.candidates.budget is not None)]
-    ]
-    moves = lead = lead_in(searcher, k, rules[-1], 2)
-    if lead.status is not Status.UNSTABLE:
-        rest, left = searcher.after(lead.indices), k - len(lead.indices) // 2
-        moves = lead.then(
-            min((rest.follow("moving links", rule, left, 2) for rule in rules), key=lambda m: m.history[-1])
-        )
-    return searcher.conclude(moves, "greedy", k)
+def _rewired(searcher: Searcher, request: Request) -> Design:
+    width = searcher.scorer.swap_width()
+    if width < len(searcher.candidates.removable):
+        searcher.problem.notes.append(f"each move tried dropping at most the {width} links that are least missed")
+    strategies = [by_swaps(searcher, power) for power in price_powers(searcher)]
+    lead = repair(searcher, request, strategies[-1])
+    if lead.status is Status.UNSTABLE:
+        return searcher.conclude(lead, request)
+    rest = searcher.after(lead.links)
+    left = request.k - lead.size // 2
+    return searcher.conclude(lead.then(best_of([rest.follow(strategy, left) for strategy in strategies])), request)

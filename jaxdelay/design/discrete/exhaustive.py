@@ -1,119 +1,152 @@
-"""The best subset of the candidates, by trying them all."""
+"""The best subset of the candidates, by trying them all. Where they do not fit on one board, those of a shortlist."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-import jax
 import numpy as np
 
-from jaxdelay.design.discrete.inverses import inverses_on_host
+from jaxdelay.design.discrete.greedy import greedy_moves
 from jaxdelay.design.discrete.request import Request
-from jaxdelay.design.discrete.searcher import Searcher
-from jaxdelay.design.discrete.subsets import Subsets, affordable_subsets, all_subsets, count_subsets
-from jaxdelay.design.problem.candidates import Links
-from jaxdelay.design.problem.links import Floats
-from jaxdelay.design.problem.outcome import Outcome
+from jaxdelay.design.discrete.searcher import Moves, Searcher
+from jaxdelay.design.discrete.subsets import affordable_subsets, all_subsets, count_subsets
 from jaxdelay.design.result import Design
-from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError
-from jaxdelay.measure.padding import padded, padded_nodes
-from jaxdelay.measure.poles import EXACT
-from jaxdelay.solvers.discrete.engine import NEGLIGIBLE
-from jaxdelay.solvers.discrete.subsets import subset_changes, subset_values
+from jaxdelay.measure.scorer.candidates import NO_LINKS, Links
+from jaxdelay.measure.scorer.interface import SECOND, Subsets, SubsetScorer
+from jaxdelay.measure.scorer.space import Limits
 from jaxdelay.solvers.status import Status
 
 SUBSET_LIMIT = 20_000_000
-_WORK_LIMIT = 5e11
-_MOST_LEVERAGE = 3e3
-_FLOATS_IN_A_BATCH = 2**19
+_WORK_LIMIT = 600 * SECOND
+_AUTO_SHARE = 1.0  # of the work that a scorer deems better spent here than on exchanges
+_SHORTLIST_SUBSETS = 200_000
+_TIE = 1e-13
 
 
-def by_exhaustion(searcher: Searcher, request: Request, most_work: float | None) -> Design | None:
-    """The proven best design. None if no subset is feasible, or if it takes more than `most_work`, where given."""
-    problem, k, limits = searcher.problem, searcher.most_links(request.k), searcher.space.limits
-    sizes, n = range(max(k, 1) if request.exactly else 1, k + 1), problem.network.n
-    by_updates = _updates_serve(searcher, k)
-
-    def subsets() -> Iterator[Subsets]:
-        if limits is None:
-            return all_subsets(searcher.size, sizes)
-        return affordable_subsets(
-            searcher.links(np.flatnonzero(searcher.weights)), k, float(limits.budget), searcher.candidates.ports
+def by_exhaustion(searcher: Searcher, request: Request) -> Design | None:
+    """The best design. None if no subset is feasible, or if the method is "auto" and has better ways to spend."""
+    is_auto = request.method == "auto"
+    if is_auto and not searcher.scorer.lays_out_all:
+        return None
+    trial = _Exhaustion(searcher if searcher.scorer.lays_out_all else _shortlisted(searcher, request), request)
+    total = trial.count(_AUTO_SHARE * trial.scorer.auto_work if is_auto else _WORK_LIMIT)
+    if total is None and is_auto:
+        return None
+    if total is None:
+        raise InputError(
+            f"exhaustive search over {trial.k} of {len(trial.links.edges):,} links is past its limit of "
+            f"{SUBSET_LIMIT:,} subsets (fewer if they are large or slow to score, or the network is unstable or barely "
+            "connected); lower k, narrow the candidates, or use the method auto"
         )
-
-    total, work = 0, 0.3 * n**3
-    counts = (
-        [(count_subsets(searcher.size, sizes, SUBSET_LIMIT), k)] if limits is None else (s.shape for s in subsets())
-    )
-    for count, size in counts:
-        total += count
-        work += count * (100 + 7 * size**2 * (8 + 2 * size) if by_updates else 100 * n**2 + 0.15 * n**3)
-        if total > SUBSET_LIMIT or work > (_WORK_LIMIT if most_work is None else most_work):
-            if most_work is not None:
-                return None
-            raise InputError(
-                f"exhaustive search over {k} of {searcher.size:,} links is past its limit of {SUBSET_LIMIT:,} subsets "
-                "(fewer if they are large, or the network is unstable or barely connected); lower k, narrow the "
-                "candidates, or use the method auto"
-            )
-
-    check_memory(20 * np.size(searcher.space.L), "use the method greedy")
-    links, best, lowest, done = searcher.links(np.flatnonzero(searcher.weights)), None, np.inf, 0
-    score = _scorer(searcher, links, by_updates)
-    for batch in subsets():
-        problem.report("trying every subset", done, total)
-        values, done = score(batch), done + len(batch)
-        if values.min() < lowest * (1 - NEGLIGIBLE):
-            best, lowest = batch[np.argmax(values <= values.min() * (1 + NEGLIGIBLE))], values.min()
-    problem.notes.append(_account(total, any_allowed=best is not None, adds=bool(searcher.weights.max() > 0)))
-    if (
-        not (request.exactly and sizes)
-        and problem.accepts(problem.start)
-        and lowest >= problem.before * (1 - NEGLIGIBLE)
-    ):
-        best = np.zeros(0, np.int64)
+    best = trial.best(total)
     if best is None:
         return None
-    # So few links are cheaper to measure one after another than to put through the engine.
-    steps = [Outcome.of(problem, links.take(best[:count])) for count in range(len(best) + 1)]
-    return steps[-1].design(request.method, Status.OPTIMAL, [step.rho for step in steps], steps[-1].rho)
+    # So few links are cheaper to measure one after another than to put through a search.
+    steps = [searcher.outcome(best.take(slice(count))) for count in range(len(best.edges) + 1)]
+    history = np.array([step.rho for step in steps])
+    if searcher.scorer.lays_out_all:
+        return steps[-1].design(request.method, Status.OPTIMAL, history, steps[-1].rho)
+    status = Status.COMPLETE if len(best.edges) == request.k else Status.NO_GAIN
+    return searcher.conclude(Moves(best, history, status), request, outcome=steps[-1])
 
 
-def _updates_serve(searcher: Searcher, k: int) -> bool:
-    """Whether the engine's updates can score subsets, which is far quicker than a decomposition for each.
+@dataclass
+class _Exhaustion:
+    """The subsets of a searcher whose first board holds all its candidates."""
 
-    They need a feasible start. And after a link of weight w across a resistance r, they have lost digits like (wr)².
-    """
+    searcher: Searcher
+    request: Request
+
+    @cached_property
+    def k(self) -> int:
+        return self.searcher.most_links(self.request.k)
+
+    @cached_property
+    def links(self) -> Links:
+        return self.searcher.first_board.links()
+
+    @cached_property
+    def scorer(self) -> SubsetScorer:
+        problem = self.searcher.problem
+        return self.searcher.first_board.subset_scorer(self.links, self.k, problem.accepts(problem.start))
+
+    @property
+    def sizes(self) -> range:
+        return range(max(self.k, 1) if self.request.exactly else 1, self.k + 1)
+
+    def subsets(self) -> Iterator[Subsets]:
+        candidates = self.searcher.candidates
+        if candidates.is_limited:
+            return affordable_subsets(self.links, self.k, Limits.after(candidates, NO_LINKS))
+        return all_subsets(len(self.links.edges), self.sizes)
+
+    def count(self, most_work: float) -> int | None:
+        """How many subsets there are, unless they are too many or take more work than this."""
+        total = 0
+        work = self.scorer.setup_work
+        for count, stems, size in self._batch_sizes():
+            total += count
+            work += self.scorer.work(count, stems, size)
+            if total > SUBSET_LIMIT or work > most_work:
+                return None
+        return total
+
+    def best(self, total: int) -> Links | None:
+        """The best subset, which may be empty; None if none is feasible."""
+        problem = self.searcher.problem
+        score = self.scorer.prepare()
+        best = None
+        lowest = np.inf
+        done = 0
+        for batch in self.subsets():
+            problem.report("trying every subset", done, total)
+            done += len(batch)
+            values = score(batch)
+            while values.min() < lowest * (1 - _TIE):
+                row = int(np.argmax(values <= values.min() * (1 + _TIE)))
+                links = self.links.take(batch[row])
+                # Stability at the longest delay does not prove it at every shorter one, in every model.
+                if not problem.needs_room or self.searcher.outcome(links).is_feasible:
+                    best = links
+                    lowest = values.min()
+                values[row] = np.inf
+        problem.notes.append(_account(total, any_allowed=best is not None, adds=self.searcher.candidates.adds))
+        may_stay = problem.accepts(problem.start) and not (self.request.exactly and self.sizes)
+        return NO_LINKS if may_stay and lowest >= problem.before * (1 - _TIE) else best
+
+    def _batch_sizes(self) -> Iterator[tuple[int, int, int]]:
+        """For each batch: how many subsets it has, how many stems they share, and their size."""
+        if self.searcher.candidates.is_limited:
+            for batch in self.subsets():
+                stem_changes = (batch[1:, :-1] != batch[:-1, :-1]).any(axis=1)
+                yield len(batch), 1 + int(stem_changes.sum()), batch.shape[1]
+        elif self.sizes:
+            m = len(self.links.edges)
+            stems = count_subsets(m - 1, range(self.sizes.start - 1, self.k), SUBSET_LIMIT)
+            yield count_subsets(m, self.sizes, SUBSET_LIMIT), stems, self.k
+
+
+def _shortlisted(searcher: Searcher, request: Request) -> Searcher:
+    """With greedy's links as candidates, and as many of those that are best alone as can be afforded."""
     problem = searcher.problem
-    resistance = min(2 / problem.spectrum.values[0], problem.network.n / problem.network.weights.min())
-    return problem.accepts(problem.start) and bool(k < 2 or searcher.weights.max() * resistance < _MOST_LEVERAGE)
-
-
-def _scorer(searcher: Searcher, links: Links, by_updates: bool) -> Callable[[Subsets], Floats]:
-    """Exact ρ_ss of each subset. Subsets are padded to a few sizes, and go to the device in batches of one shape."""
-    space, problem = replace(searcher.space, measure=EXACT, limits=None), searcher.problem
-    if by_updates:
-        space = replace(space, L=inverses_on_host(space, np.zeros_like(searcher.weights)))
-    else:
-        size = padded_nodes(problem.network.n, fine=True)
-        space = replace(
-            space, L=padded(problem.L, size, size), Lo=None if problem.Lo is None else padded(problem.Lo, size, size)
-        )
-    space = jax.device_put(replace(space, grid=None, weights=None))
-
-    def score(subsets: Subsets) -> Floats:
-        size = next((size for size in (3, 5, 8, 12) if size >= subsets.shape[1]), subsets.shape[1])
-        batch, values = max(1, _FLOATS_IN_A_BATCH // (7 * size**2 if by_updates else 4 * np.size(space.L))), []
-        for members in (subsets[first : first + batch].T for first in range(0, len(subsets), batch)):
-            columns = (
-                padded(column[members], size, batch) for column in (*links.edges.T.astype("int32"), links.weights)
-            )
-            values.append(
-                np.asarray((subset_changes if by_updates else subset_values)(space, *columns))[: members.shape[1]]
-            )
-        return np.concatenate(values) + (problem.before if by_updates else 0)
-
-    return score
+    if not problem.accepts(problem.start):
+        raise InputError("exhaustive search on shortlists needs a stable start with its headroom; use the method auto")
+    greedy = greedy_moves(searcher, request.k, request.exactly).links
+    size = 2 * searcher.scorer.most_returnable
+    if len(greedy.edges) > size:
+        raise InputError(f"exhaustive search on shortlists takes at most {size} links; lower k, or use the method auto")
+    sizes = range(1, min(request.k, size) + 1)
+    while size > len(greedy.edges) and count_subsets(size, sizes, _SHORTLIST_SUBSETS) > _SHORTLIST_SUBSETS:
+        size -= 1
+    board = searcher.first_board
+    others = board.links().without(greedy)
+    if len(others.edges):
+        alone = board.subset_scorer(others, 1, True).prepare()(np.arange(len(others.edges))[:, None])
+        others = others.take(np.argsort(alone, kind="stable")[: size - len(greedy.edges)])
+    shortlist = greedy.then(others)
+    problem.notes.append(f"there are too many candidates, so the subsets are those of {len(shortlist.edges)} good ones")
+    return replace(searcher, scorer=searcher.scorer.only(shortlist))
 
 
 def _account(total: int, any_allowed: bool, adds: bool) -> str:
@@ -121,4 +154,6 @@ def _account(total: int, any_allowed: bool, adds: bool) -> str:
         return "there was nothing to choose: k is 0, or there is no candidate within the limits"
     if any_allowed:
         return f"tried all {total:,} subsets"
-    return f"none of the {total:,} subsets gives a stable and connected network" + "; try lighter links" * adds
+    return f"none of the {total:,} subsets gives a stable and connected network" + (
+        "; try lighter links" if adds else ""
+    )

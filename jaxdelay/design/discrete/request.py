@@ -1,20 +1,23 @@
-"""What a discrete verb asks of a search, whichever search answers."""
+"""What a discrete verb asks of a search."""
 
 from typing import NamedTuple
 
 from jaxdelay.errors import COUNT_LIMIT, InputError, check_count
-from jaxdelay.measure.poles import Measure
+from jaxdelay.measure.poles import Measure, as_measure
 
 NO_LIMIT = COUNT_LIMIT
 """The k of a search that only its budget, its ports or its gains end."""
 
 
 class Request(NamedTuple):
-    """At most k moves by this method, or `exactly` k. A move is one link, or one in and one out if it `swaps`."""
+    """At most k moves by this method, or `exactly` k. A move is one link, or one in and one out if it `swaps`.
+
+    `measure` is None if none was named. The search then scores by the surrogate, where the model has one.
+    """
 
     k: int
     method: str
-    measure: Measure
+    measure: Measure | None
     exactly: bool = False
     swaps: bool = False
     seed: int = 0
@@ -26,3 +29,8 @@ def as_moves(k: int | None, *limits: object) -> int:
     if k is None and all(limit is None for limit in limits):
         raise InputError("nothing limits the new links; give k (-k), a budget (--budget) or max_degree (--max-degree)")
     return NO_LIMIT if k is None else check_count("k", k)
+
+
+def named_measure(name: str | None) -> Measure | None:
+    """The measure of this name, if there is one."""
+    return None if name is None else as_measure(name)

@@ -1,160 +1,225 @@
-"""Drives the update engine from the host, where it can report progress and be interrupted."""
+"""The one driver of every discrete search. It runs on the host, where it can report progress and be interrupted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.design.batching import compiled
-from jaxdelay.design.discrete.bounds import interlacing_bound
-from jaxdelay.design.discrete.inverses import prepared
-from jaxdelay.design.problem.candidates import Candidates, Links
-from jaxdelay.design.problem.links import Floats, Indices
+from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.design.problem.space import space_of
 from jaxdelay.design.result import Design
-from jaxdelay.devices import check_memory
-from jaxdelay.measure.padding import padded_nodes
-from jaxdelay.measure.poles import Measure
-from jaxdelay.solvers.discrete.rules import Best
-from jaxdelay.solvers.discrete.search import GOES_ON, Rule, advance, begin
-from jaxdelay.solvers.discrete.space import Space
+from jaxdelay.measure.poles import EXACT, SURROGATE
+from jaxdelay.measure.scorer.candidates import NO_LINKS, Candidates, Floats, Links
+from jaxdelay.measure.scorer.interface import (
+    EXHAUSTED,
+    GOES_ON,
+    NO_GAIN,
+    Board,
+    Focus,
+    Played,
+    Rule,
+    Scorer,
+    SearchTask,
+)
 from jaxdelay.solvers.status import Status
 
-compiled_advance, _tuned_advance = compiled(advance), compiled(advance, tuned=True)
-_LONG_SEARCH = 256  # moves
+_STATUS_OF = {GOES_ON: Status.COMPLETE, NO_GAIN: Status.NO_GAIN, EXHAUSTED: Status.EXHAUSTED}
 
 
 class Moves(NamedTuple):
-    """Candidates in order, the weight added to each, the measure along the way, and why it ends there."""
+    """Links in order with the weight added to each, the measure along the way, and why it ends there."""
 
-    indices: Indices
-    amounts: Floats
+    links: Links
     history: Floats
     status: Status
 
+    @property
+    def size(self) -> int:
+        """How many links change."""
+        return len(self.links.edges)
+
+    @property
+    def value(self) -> float:
+        """The measure at the end."""
+        return self.history[-1]
+
     def then(self, rest: "Moves") -> "Moves":
         """These moves followed by others that start where they end."""
-        if not len(self.indices):
+        if not self.size:
             return rest
-        indices, amounts = np.concatenate([self.indices, rest.indices]), np.concatenate([self.amounts, rest.amounts])
-        return Moves(indices, amounts, np.concatenate([self.history[:-1], rest.history]), rest.status)
+        return Moves(self.links.then(rest.links), np.concatenate([self.history[:-1], rest.history]), rest.status)
+
+
+class Strategy(NamedTuple):
+    """A rule, and what the driver must know of it.
+
+    Attributes:
+        doing: its name in reports of progress.
+        rule_for: makes the rule for a board, from the rule that the last board left, or None at first.
+        price_power: it ranks gains over this power of the price, and so should a shortlist.
+        is_long: whether its steps are so many and so quick that it pays to compile with all effort.
+    """
+
+    doing: str
+    rule_for: Callable[[Board, Rule | None], Rule]
+    price_power: float = 0.0
+    is_long: bool = False
+
+    @classmethod
+    def of(cls, doing: str, rule: Rule, *, is_long: bool = False) -> "Strategy":
+        """For a rule that does not depend on the board."""
+        return cls(doing, lambda _, last: rule if last is None else last, is_long=is_long)
 
 
 @dataclass(frozen=True)
 class Searcher:
-    """Runs searches in one space, each from the point where the candidates `taken` are applied already."""
+    """Runs searches on one scorer, each from the point where the changes `made` are in place."""
 
     problem: Problem
-    candidates: Candidates
-    space: Space
-    taken: Indices
+    scorer: Scorer
+    seed: int = 0
+    made: Links = NO_LINKS
 
     @classmethod
-    def of(cls, problem: Problem, candidates: Candidates, measure: Measure) -> "Searcher":
+    def of(cls, problem: Problem, candidates: Candidates, request: Request) -> "Searcher":
         """The searcher for these candidates on the problem's network."""
-        size = padded_nodes(problem.network.n)
-        cells = size**2 // 2 if candidates.edges is None else len(candidates.edges)
-        check_memory((2 * len(measure.poles) + 8) * (size**2 + cells), "use the method sketch, or fewer candidates")
-        return cls(problem, candidates, space_of(problem, candidates, measure), np.zeros(0, np.int64))
+        longest = None if problem.guarded_delay is None else float(problem.guarded_delay)
+        task = SearchTask(problem.model, problem.tau, request.measure or SURROGATE, candidates, longest)
+        scorer = problem.evaluator.scorer(task)
+        if request.measure not in (None, EXACT) and not scorer.has_surrogate:
+            problem.notes.append("this model has no surrogate, so the search scored by exact ρ_ss")
+        return cls(problem, scorer, request.seed)
 
     @property
-    def weights(self) -> Floats:
-        """What each cell of the grid may gain."""
-        return np.asarray(self.space.weights)
+    def candidates(self) -> Candidates:
+        """What may change."""
+        return self.scorer.task.candidates
+
+    @property
+    def size(self) -> int:
+        """The number of candidates left, or a bound on it."""
+        return self.scorer.size - len(self.made.edges)
 
     @cached_property
-    def size(self) -> int:
-        """The number of candidates left."""
-        return int(np.count_nonzero(self.weights != 0)) - len(self.taken)
+    def first_board(self) -> Board:
+        """A board on the network as given."""
+        return self.scorer.board(NO_LINKS, Focus(_Chance(self.seed)))
 
-    def changed(self, **fields: object) -> "Searcher":
-        """The same, with these fields of the space replaced."""
-        return replace(self, space=replace(self.space, **fields))
+    def after(self, links: Links) -> "Searcher":
+        """The searcher that starts with these changes made too."""
+        return replace(self, made=self.made.then(links)) if len(links.edges) else self
 
-    def after(self, indices: Indices) -> Self:
-        """The searcher that starts with these candidates applied too."""
-        return replace(self, taken=np.concatenate([self.taken, indices]))
+    def follow(self, strategy: Strategy, k: int) -> Moves:
+        """The moves that a strategy makes in at most k steps."""
+        moves = self.run(strategy, min(k, self.size))
+        count = len(moves.history) - 1
+        if moves.status is Status.COMPLETE and count < k:
+            return moves._replace(status=Status.EXHAUSTED if count == self.size else Status.NO_GAIN)
+        return moves
 
-    def amounts(self, indices: Indices) -> Floats:
-        """The signed weight of each of these candidates."""
-        return self.weights.ravel()[indices]
+    def run(self, strategy: Strategy, steps: int, returnable: Links | None = None) -> Moves:
+        """Play board after board, until the steps are spent or no move is left.
 
-    def cells_of(self, indices: Indices) -> Floats:
-        """The weights of these candidates alone."""
-        cells = np.zeros(self.weights.shape)
-        cells.ravel()[indices] = self.amounts(indices)
-        return cells
-
-    def follow(self, doing: str, rule: Rule, k: int, links_a_move: int = 1) -> Moves:
-        """The moves that `rule` makes in at most k steps."""
-        log, applied, history, status = self.run(doing, rule, min(k, self.size))
-        indices = log[:, :links_a_move].ravel()
-        if status is Status.COMPLETE and len(log) < k:
-            status = Status.EXHAUSTED if len(log) == self.size else Status.NO_GAIN
-        return Moves(indices, applied.ravel()[indices], history, status)
-
-    def run(self, doing: str, rule: Rule, steps: int) -> tuple[Indices, Floats, Floats, Status]:
-        """The links of each move, the weights applied at the end, the measure along the way, and why it ended.
-
-        Each call to the device builds an engine and takes steps for a few times as long, or for about a second.
+        With `returnable` changes, which are made on top of the others and may be taken back, it stays on one shortlist.
+        The moves then list all the changes that stand in their place at the end.
         """
-        size, applied, done = padded_nodes(self.problem.network.n), self.cells_of(self.taken), 0
-        capacity, logs, histories = 8 * size, [], []
-        at_once = min(capacity, max(16, (10**9 + size**3) // (self.weights.size + 50 * size)) // 2)
-        go_on = _tuned_advance if steps > _LONG_SEARCH and isinstance(rule, Best) else compiled_advance
+        focus = Focus(_Chance(self.seed), strategy.price_power, is_long=strategy.is_long)
+        changes = NO_LINKS if returnable is None else returnable
+        histories = []
+        rule = None
+        status = Status.COMPLETE
+        done = 0
+        barren = 0
         while True:
-            self.problem.report(doing, done, steps)
-            allowed = min(at_once, steps - done)
-            search = go_on(prepared(self.space, applied), begin(rule, applied, allowed, capacity))  # pyright: ignore[reportArgumentType]
-            rule, applied, moves = search.rule, search.applied, int(search.moves)
-            logs.append(search.indices[:moves])
-            histories.append(search.history[:moves])
-            done += allowed - int(search.steps_left)
-            steps = steps if search.status == GOES_ON else done
-            if done == steps and not (search.stale and allowed):
-                history = np.concatenate([*histories, search.history[moves : moves + 1]])
-                return np.concatenate(logs).astype(np.int64), np.asarray(applied), history, list(Status)[search.status]
+            self.problem.report(strategy.doing, done, steps)
+            if returnable is not None:
+                focus = focus._replace(returnable=changes)
+            board = self.scorer.board(self.made.then(changes), focus)
+            played = board.play(strategy.rule_for(board, rule), steps - done)
+            rule = played.rule
+            changes = _after_playing(changes, board, played)
+            histories.append(played.history[:-1])
+            # The step on which a rule stops is not spent, since another shortlist may do better.
+            done += played.steps - (played.verdict != GOES_ON)
+            if len(played.indices) or played.verdict == GOES_ON:
+                barren = 0
+                status = Status.COMPLETE
+            else:
+                barren += 1
+                focus = focus._replace(passed_over=focus.passed_over.then(_unused(board)))
+            if status is not Status.NO_GAIN:  # one shortlist with a link that is allowed shows that some are
+                status = _STATUS_OF[played.verdict]
+            stops = played.verdict != GOES_ON and barren >= board.patience
+            if played.stale and steps > done - played.steps:  # one more board gives the last value afresh
+                steps = done if stops else steps
+            elif stops or done == steps or (returnable is not None and not board.is_whole):
+                return Moves(changes, np.concatenate([*histories, played.history[-1:]]), status)
+            focus = focus._replace(value=float(played.history[-1]))
 
-    def links(self, indices: Indices, amounts: Floats | None = None) -> Links:
-        """The candidates at these indices, by default at their full weights."""
-        edges = np.array(self.space.grid.ends(indices), np.int64).T
-        return self.candidates.describe(edges, self.amounts(indices) if amounts is None else amounts)
-
-    def outcome(self, moves: Moves) -> Outcome:
-        """The network that moves lead to."""
-        return Outcome.of(self.problem, self.links(moves.indices, moves.amounts))
+    def outcome(self, links: Links) -> Outcome:
+        """The network with these changes, judged afresh."""
+        return Outcome.of(self.problem, self.candidates.describe(links.edges, links.weights))
 
     def most_links(self, k: int) -> int:
-        """A bound on the links that k, the candidates and the limits allow."""
-        if self.space.limits is None or len(self.candidates.removable):
-            return min(k, self.size)
-        prices, budget, _ = self.space.limits
-        affordable = np.searchsorted(np.cumsum(np.sort(np.asarray(prices)[self.weights > 0])), budget, side="right")
-        return min(self.candidates.most_additions(k), int(affordable))
-
-    def conclude(
-        self,
-        moves: Moves,
-        method: str,
-        k: int,
-        bound: float = 0.0,
-        forced: bool = False,
-        outcome: Outcome | None = None,
-    ) -> Design:
-        """The design of at most k moves. Unless they were `forced`, it is never worse than a feasible start."""
-        problem, outcome = self.problem, outcome or self.outcome(moves)
-        if (outcome.rho > problem.before or not outcome.is_feasible) and problem.accepts(problem.start) and not forced:
-            problem.notes.append("the gains that the search saw were within its error, so nothing was changed")
-            outcome = Outcome.unchanged(problem, priced=outcome.prices is not None)
-            moves = moves._replace(history=moves.history[:1], status=Status.NO_GAIN)
-        return outcome.design(method, moves.status, moves.history, max(bound, self.bound(k)))
+        """A bound on the moves that k, the candidates and the limits allow."""
+        candidates = self.candidates
+        most = min(k, self.size)
+        if not candidates.is_limited or candidates.removes:
+            return most
+        most = candidates.most_additions(most)
+        prices = None
+        if candidates.budget is not None and self.scorer.lays_out_all:
+            prices = self.first_board.links().prices
+        if prices is None:
+            return most
+        return min(most, int(np.searchsorted(np.cumsum(np.sort(prices)), candidates.spendable, side="right")))
 
     def bound(self, k: int) -> float:
         """A quick lower bound on every design of at most k moves."""
-        if self.problem.Lo is not None:
-            return 0.0
-        most, can_add = self.most_links(k), self.candidates.edges is None or len(self.candidates.edges) > 0
-        return interlacing_bound(self.problem, most * can_add, min(most, len(self.candidates.removable)))
+        bound = self.scorer.bound(self.most_links(k))
+        latency = self.problem.network.latency
+        if latency is None:
+            return bound
+        new = self.candidates.additions().latency
+        return max(bound, self.problem.shortest_delay_bound(latency if new is None else np.r_[latency, new]))
+
+    def conclude(self, moves: Moves, request: Request, bound: float = 0.0, outcome: Outcome | None = None) -> Design:
+        """The design. Unless it must have exactly k moves, it is never worse than a feasible start."""
+        problem = self.problem
+        outcome = outcome or self.outcome(moves.links)
+        is_worse = outcome.rho > problem.before or not outcome.is_feasible
+        if is_worse and problem.accepts(problem.start) and not request.exactly:
+            problem.notes.append("the gains that the search saw were within its error, so nothing was changed")
+            outcome = Outcome.unchanged(problem, priced=outcome.prices is not None)
+            moves = Moves(NO_LINKS, moves.history[:1], Status.NO_GAIN)
+        if moves.status is not Status.COMPLETE and not self.scorer.lays_out_all:
+            problem.notes.append("the search ended when its shortlists held no more links that fit and help")
+        return outcome.design(request.method, moves.status, moves.history, max(bound, self.bound(request.k)))
+
+
+class _Chance:
+    """A generator that is made when it is first needed, since most searches need none and it is slow to make."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self._generator: np.random.Generator | None = None
+
+    def __call__(self) -> np.random.Generator:
+        self._generator = self._generator or np.random.default_rng(self._seed)
+        return self._generator
+
+
+def _after_playing(changes: Links, board: Board, played: Played) -> Links:
+    """The changes that stand, in the order in which they were made."""
+    cells = np.array(list(dict.fromkeys(played.indices.ravel().tolist())), np.int64)
+    touched = Links(board.edges_at(cells), played.applied.ravel()[cells])
+    if not len(changes.edges) and touched.weights.all():
+        return touched
+    return changes.without(touched).then(touched.take(touched.weights != 0))
+
+
+def _unused(board: Board) -> Links:
+    return NO_LINKS if board.is_whole else board.links()

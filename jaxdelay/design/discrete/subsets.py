@@ -4,12 +4,11 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Int
 
-from jaxdelay.design.problem.candidates import Links
-from jaxdelay.design.problem.links import Floats, Indices
+from jaxdelay.measure.scorer.candidates import Floats, Links
+from jaxdelay.measure.scorer.interface import Subsets
+from jaxdelay.measure.scorer.space import Limits
 
-Subsets = Int[np.ndarray, "subsets size"]
 _AT_ONCE = 2**18
 
 
@@ -31,30 +30,39 @@ def all_subsets(m: int, sizes: range) -> Iterator[Subsets]:
         # The combinatorial number system: a rank is Σ C(c_t, t) over the subset's members c_1 < … < c_size.
         tables = [np.array([min(math.comb(c, t + 1), 2**62) for c in range(m)]) for t in range(size)]
         for first in range(0, total, _AT_ONCE):
-            ranks, members = np.arange(first, min(first + _AT_ONCE, total)), []
+            ranks = np.arange(first, min(first + _AT_ONCE, total))
+            members = []
             for table in reversed(tables):
                 members.append(np.searchsorted(table, ranks, side="right") - 1)
                 ranks = ranks - table[members[-1]]
             yield np.column_stack(members[::-1])
 
 
-def affordable_subsets(links: Links, k: int, budget: float, ports: Indices | None) -> Iterator[Subsets]:
-    """The subsets of at most k new links that the budget and the ports allow, each before those that extend it."""
-    m, prices = len(links.edges), np.zeros(len(links.edges)) if links.prices is None else links.prices
+def affordable_subsets(links: Links, k: int, limits: Limits) -> Iterator[Subsets]:
+    """The subsets of at most k new links that fit the limits, each before those that extend it."""
+    m = len(links.edges)
+    prices = np.zeros(m) if links.prices is None else links.prices
+    has_ports = np.isfinite(limits.ports).any()
+    step = max(1, _AT_ONCE // max(m, 1))
 
-    def extend(parents: Subsets, funds: Floats) -> Iterator[Subsets]:
-        for first in range(0, len(parents), step := max(1, _AT_ONCE // max(m, 1))):
-            subsets, left = parents[first : first + step], funds[first : first + step]
-            rows, new = np.nonzero(
-                (np.arange(m) > subsets.max(axis=1, initial=-1)[:, None]) & (prices <= left[:, None])
-            )
-            if ports is not None:
-                ends, taken = links.edges[new], links.edges[subsets].reshape(len(subsets), -1)[rows]
-                free = ((taken[:, None, :] == ends[:, :, None]).sum(axis=2) < ports[ends]).all(axis=1)
-                rows, new = rows[free], new[free]
+    def extend(stems: Subsets, funds: Floats) -> Iterator[Subsets]:
+        for first in range(0, len(stems), step):
+            batch = stems[first : first + step]
+            left = funds[first : first + step]
+            comes_later = np.arange(m) > batch.max(axis=1, initial=-1)[:, None]
+            rows, new = np.nonzero(comes_later & (prices <= left[:, None]))
+            if has_ports:
+                ends = links.edges[new]
+                used_ends = links.edges[batch].reshape(len(batch), -1)[rows]
+                used = (used_ends[:, None, :] == ends[:, :, None]).sum(axis=2)
+                is_free = (used < limits.ports[ends]).all(axis=1)
+                rows = rows[is_free]
+                new = new[is_free]
             if len(rows):
-                yield (children := np.column_stack([subsets[rows], new]))
-                if children.shape[1] < k:
-                    yield from extend(children, left[rows] - prices[new])
+                subsets = np.column_stack([batch[rows], new])
+                yield subsets
+                if subsets.shape[1] < k:
+                    yield from extend(subsets, left[rows] - prices[new])
 
-    return extend(np.zeros((int(k > 0), 0), np.int64), np.array([budget]))
+    empty_stem = np.zeros((1 if k else 0, 0), np.int64)
+    return extend(empty_stem, np.array([limits.budget]))

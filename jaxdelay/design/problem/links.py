@@ -1,22 +1,22 @@
 """From links as users name them, by their nodes' labels, to arrays of positions."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
 from jaxdelay.errors import InputError, check_count
+from jaxdelay.measure.scorer.candidates import Edges, Floats, Indices
 from jaxdelay.network import Network
 from jaxdelay.network.merging import rows_among
 from jaxdelay.network.words import as_number
 
-Edges = Int[np.ndarray, "m 2"]
-Floats = Float[np.ndarray, "..."]
-Indices = Int[np.ndarray, " count"]
 Pairs = Iterable[Iterable[Hashable]]
-PerLink = ArrayLike | Mapping[tuple[Hashable, Hashable], float]
+LinkValues = ArrayLike | Mapping[tuple[Hashable, Hashable], float]
 """One number for all links, a list in their order, or values by pairs of labels in a mapping or a Series."""
+PerLink = LinkValues
 
 _MOST_NEARBY = 10**8
 
@@ -31,13 +31,14 @@ def positions(network: Network, pairs: Pairs, role: str) -> Edges:
     if isinstance(pairs, str) or not isinstance(pairs, Iterable):
         raise InputError(f"{role} must be a list of pairs of nodes, not {pairs!r}")
     edges = []
-    for pair in np.asarray(pairs, object).tolist() if hasattr(pairs, "shape") else pairs:
+    for pair in _as_labels(pairs):
         ends = [] if isinstance(pair, str) or not isinstance(pair, Iterable) else list(pair)
         if len(ends) != 2:
             raise InputError(f"{role} must be a list of pairs of nodes, and {pair!r} is not a pair")
-        edges.append((list if network.directed else sorted)(map(network.index, ends)))
-        if edges[-1][0] == edges[-1][1]:
-            raise InputError(f"{role} joins node {network.names[edges[-1][0]]!r} to itself; drop that pair")
+        edge = [network.index(end) for end in ends]
+        if edge[0] == edge[1]:
+            raise InputError(f"{role} joins node {network.names[edge[0]]!r} to itself; drop that pair")
+        edges.append(edge if network.directed else sorted(edge))
     return np.array(edges, np.int64).reshape(-1, 2)
 
 
@@ -52,44 +53,68 @@ def named_rows(network: Network, pairs: Pairs, among: Edges, role: str) -> Indic
     return rows
 
 
-def by_pair(values: object) -> Mapping | None:
+def by_pair(values: Any) -> Mapping | None:
     """The values as a mapping, if they are labelled by pairs of nodes. Labels win over positions."""
     if isinstance(values, Mapping):
         return values
-    if not (hasattr(values, "loc") and np.ndim(values) == 1):  # pyright: ignore[reportArgumentType, reportCallIssue]
+    if not (hasattr(values, "loc") and np.ndim(values) == 1):
         return None
-    items = list(values.items())  # pyright: ignore[reportAttributeAccessIssue]
+    items = list(values.items())
     if not (items and all(isinstance(label, tuple) for label, _ in items)):
         return None
-    if len(mapping := dict(items)) < len(items):
+    mapping = dict(items)
+    if len(mapping) < len(items):
         raise InputError("a Series of values to links names a link twice; keep one of its rows")
     return mapping
 
 
 def per_link(
-    network: Network, values: PerLink | None, edges: Edges, default: float, role: str, *, may_name_others: bool = False
+    network: Network,
+    values: LinkValues | None,
+    edges: Edges,
+    default: float,
+    role: str,
+    *,
+    may_name_others: bool = False,
 ) -> Floats:
     """One number, zero or more, to each of `edges`. With a `default` of NaN, a mapping must name them all."""
-    result, rows = np.full(len(edges), default), np.arange(len(edges))
-    given = ~np.isnan(result)
-    if (mapping := by_pair(values)) is not None:
-        named = (
-            positions(network, mapping, role) if may_name_others else edges[named_rows(network, mapping, edges, role)]
-        )
-        rows, values = rows_among(edges, named), list(mapping.values())
-        numbers = _numbers(values)
-        if len(clashes := np.flatnonzero(numbers[rows_among(named, named)] != numbers)) and not np.isnan(numbers).any():
+    result = np.full(len(edges), default)
+    is_given = ~np.isnan(result)
+    mapping = by_pair(values)
+    if mapping is not None:
+        if may_name_others:
+            named = positions(network, mapping, role)
+        else:
+            named = edges[named_rows(network, mapping, edges, role)]
+        numbers = _numbers(list(mapping.values()))
+        clashes = np.flatnonzero(numbers[rows_among(named, named)] != numbers)
+        if len(clashes) and not np.isnan(numbers).any():
             raise InputError(f"{role} gives {link_name(network, named[clashes[0]])} two values; keep one")
-        result[rows >= 0], given = numbers[rows[rows >= 0]], given | (rows >= 0)
+        rows = rows_among(edges, named)
+        result[rows >= 0] = numbers[rows[rows >= 0]]
+        is_given |= rows >= 0
     elif values is not None:
-        if (numbers := _numbers(values)).shape not in ((), result.shape):
+        numbers = _numbers(values)
+        if numbers.shape not in ((), result.shape):
             raise InputError(f"{role} must be one number, or one to each of the {len(edges)} links")
-        result[:], given[:] = numbers, True
-    if len(wrong := np.flatnonzero(~(result >= 0))):
-        e = wrong[0]
-        fault = "missing" if not given[e] else "not a number" if np.isnan(result[e]) else result[e]
-        raise InputError(f"{role} is {fault} for {link_name(network, edges[e])}; give zero or more")
+        result[:] = numbers
+        is_given[:] = True
+    wrong = np.flatnonzero(~(result >= 0))
+    if len(wrong):
+        row = wrong[0]
+        fault = "missing" if not is_given[row] else "not a number" if np.isnan(result[row]) else result[row]
+        raise InputError(f"{role} is {fault} for {link_name(network, edges[row])}; give zero or more")
     return result
+
+
+def is_one_number(values: Any) -> bool:
+    """Whether they are neither a list nor labelled by pairs."""
+    return by_pair(values) is None and np.ndim(values) == 0
+
+
+def _as_labels(values: Any) -> Any:
+    """An array or a table as lists of Python's objects, which is what labels are."""
+    return np.asarray(values, object).tolist() if hasattr(values, "shape") else values
 
 
 def _numbers(values: object) -> Floats:
@@ -104,8 +129,8 @@ def chosen_nodes(network: Network, at: Iterable[Hashable] | None) -> Bool[np.nda
     """The mask of the nodes named, if any are."""
     if at is None:
         return None
-    at = np.asarray(at, object).tolist() if hasattr(at, "shape") else at
-    nodes = [at] if isinstance(at, str) or not isinstance(at, Iterable) else at
+    labels = _as_labels(at)
+    nodes = [labels] if isinstance(labels, str) or not isinstance(labels, Iterable) else labels
     return np.isin(np.arange(network.n), [network.index(node) for node in nodes])
 
 
@@ -114,11 +139,14 @@ def nearby(network: Network, within: int) -> Edges:
     from scipy.sparse import csr_array
 
     hop = csr_array((np.ones(network.m, bool), tuple(network.edges.T)), shape=(network.n, network.n))
-    reached = hop = hop + hop.T
+    hop = hop + hop.T
+    reached = hop
     for _ in range(check_count("within", within, 2) - 1):
-        if (further := reached + reached @ hop).nnz == reached.nnz:
+        further = reached + reached @ hop
+        if further.nnz == reached.nnz:
             break
-        if (reached := further).nnz > _MOST_NEARBY:
+        reached = further
+        if reached.nnz > _MOST_NEARBY:
             raise InputError(f"more than {_MOST_NEARBY:,} pairs lie within {within} hops; lower within")
     reached.sort_indices()
     pairs = np.column_stack(reached.nonzero()).astype(np.int64)

@@ -1,40 +1,32 @@
 """The price and the latency of a new link: one number, a table, or from the distance between its ends."""
 
-from collections.abc import Callable
-
 import numpy as np
 from jaxtyping import Bool
 
-from jaxdelay.design.problem.links import Edges, Floats, PerLink, by_pair, link_name, per_link
+from jaxdelay.design.problem.links import LinkValues, by_pair, is_one_number, link_name, per_link
 from jaxdelay.errors import InputError, suggestion
+from jaxdelay.measure.scorer.candidates import Edges, Floats, Lookup
 from jaxdelay.network import Network
 from jaxdelay.network.geography import coordinates, distances
 from jaxdelay.network.merging import rows_among
 from jaxdelay.network.rules import LIGHT_IN_FIBRE
 
-Lookup = Callable[[Edges], Floats]
 
-
-def price_lookup(network: Network, costs: PerLink | str | None, listed: Edges | None) -> Lookup | None:
+def price_lookup(network: Network, costs: LinkValues | str | None, listed: Edges | None) -> Lookup | None:
     """Prices, in km if by "distance". A list follows the `listed` candidates."""
     return None if costs is None else _lookup(network, costs, listed, "the price (costs)", 1.0)
 
 
-def latency_lookup(network: Network, latency: PerLink | str | None, listed: Edges | None) -> Lookup | None:
+def latency_lookup(network: Network, latency: LinkValues | str | None, listed: Edges | None) -> Lookup | None:
     """Latencies, at the speed that the network's own came from if by "distance"."""
     if latency is None and network.latency is not None:
         raise InputError(
             "a new link needs a latency, as the others have; give latency as a number, one to each candidate, or "
             "'distance' (on the command line: --latency distance, --link-latency T, or a column in --candidates)"
         )
-    return (
-        None if latency is None else _lookup(network, latency, listed, "the latency", network.speed or LIGHT_IN_FIBRE)
-    )
-
-
-def cheapness(prices: Floats, power: float) -> Floats:
-    """One over a power of each price, to multiply gains by. Links that are free go first."""
-    return (prices / (prices.max(initial=0) or 1) + 1e-9) ** -power
+    if latency is None:
+        return None
+    return _lookup(network, latency, listed, "the latency", network.speed or LIGHT_IN_FIBRE)
 
 
 def placed_nodes(network: Network, notes: list[str]) -> Bool[np.ndarray, " n"]:
@@ -42,18 +34,19 @@ def placed_nodes(network: Network, notes: list[str]) -> Bool[np.ndarray, " n"]:
     placed = np.isfinite(coordinates(network).sum(axis=1))
     if placed.sum() < 2:
         raise InputError("distance needs each node's longitude and latitude, and this network has none; give numbers")
-    if len(lost := np.flatnonzero(~placed)):
-        names = ", ".join(network.names[node] for node in lost[:5]) + ", …" * (len(lost) > 5)
+    lost = np.flatnonzero(~placed)
+    if len(lost):
+        names = ", ".join(network.names[node] for node in lost[:5]) + (", …" if len(lost) > 5 else "")
         notes.append(f"nodes with no coordinates get no new link: {len(lost)} ({names})")
     return placed
 
 
-def _lookup(network: Network, source: PerLink | str, listed: Edges | None, role: str, km_each: float) -> Lookup:
+def _lookup(network: Network, source: LinkValues | str, listed: Edges | None, role: str, km_each: float) -> Lookup:
     if isinstance(source, str):
         if source != "distance":
             raise InputError(f"{role} is {source!r}{suggestion(source, ['distance'])}; give numbers, or 'distance'")
         return lambda edges: distances(network, edges) / km_each
-    in_order = by_pair(source) is None and np.ndim(source) > 0  # pyright: ignore[reportArgumentType, reportCallIssue]
+    in_order = by_pair(source) is None and not is_one_number(source)
     if in_order and listed is None:
         raise InputError(f"{role} comes as a list, which needs the links too; give candidates, or a mapping by pairs")
     values = per_link(network, source, listed, np.nan, role) if in_order and listed is not None else None

@@ -14,12 +14,13 @@ from jaxdelay.measure.arrays import Edges, PerLink, Scalar, are_nodes, as_edges,
 from jaxdelay.measure.choice import spectral_for
 from jaxdelay.measure.inputs import ByNode, LaplacianLike, as_delay
 from jaxdelay.measure.poles import Measure, as_measure
+from jaxdelay.measure.scorer.grids import Index, LinkList, as_cells
+from jaxdelay.measure.scorer.interface import Rule
+from jaxdelay.measure.scorer.space import Space
 from jaxdelay.measure.spectral.evaluator import Spectral
-from jaxdelay.measure.spectral.spectrum import real_nodes
-from jaxdelay.solvers.discrete.grids import Index, LinkList, as_cells
+from jaxdelay.measure.spectral.scorer.inverses import Matrices, Tracked
+from jaxdelay.measure.spectral.scorer.loop import Progress, finish
 from jaxdelay.solvers.discrete.rules import AnyOfTheBest, Best, Steepest
-from jaxdelay.solvers.discrete.search import Rule, begin, finish
-from jaxdelay.solvers.discrete.space import Space
 
 _MOST_PICKS = 10**7
 
@@ -105,12 +106,14 @@ def _solve(
     measure: str,
 ) -> Picks:
     evaluator = spectral_for("an array-level greedy solver", L, output)
-    pairs, removes = as_edges(edges, evaluator.n), is_traced(weights) or bool(np.any(np.asarray(weights) < 0))
+    pairs = as_edges(edges, evaluator.n)
+    removes = is_traced(weights) or bool(np.any(np.asarray(weights) < 0))
     length = len(pairs) if is_traced(k) else check_count("k", k, most=_MOST_PICKS)
-    arrays = as_delay(tau, evaluator.dtype), pairs, one_to_a_link(weights, len(pairs), "weights", evaluator.dtype)
+    delay = as_delay(tau, evaluator.dtype)
+    amounts = one_to_a_link(weights, len(pairs), "weights", evaluator.dtype)
     # A choice has no derivative, and the loop must not be asked for one.
-    evaluator, arrays = jax.lax.stop_gradient((evaluator, arrays))
-    return _picks(as_measure(measure), rule, evaluator, *arrays, _as_count(k), length=length, removes=removes)
+    arrays = jax.lax.stop_gradient((evaluator, delay, pairs, amounts))
+    return _picks(as_measure(measure), rule, *arrays, _as_count(k), length=length, removes=removes)
 
 
 @jax.jit(static_argnames=("length", "removes"))
@@ -125,14 +128,17 @@ def _picks(
     length: int,
     removes: bool,
 ) -> Picks:
-    (safe, _, Lo, _), n = evaluator.screened(tau), evaluator.n
-    count = real_nodes(n, evaluator.node_count).sum(dtype="int32")
-    real = are_nodes(edges, count) & (edges[:, 0] != edges[:, 1]) & safe.finite
-    grid, cells = LinkList.of(jnp.where(real[:, None], edges, 0)), as_cells(jnp.where(real, weights, 0))
-    space = Space(measure, safe.L, count, safe.tau, Lo, grid, cells)
-    space = space.with_bridge_guard(n) if removes else space
-    search = finish(space, begin(rule, jnp.zeros_like(cells), jnp.where(safe.finite, k, 0), length))
+    decomposed = evaluator.decomposed(tau, measure)
+    safe = decomposed.safe
+    node_count = evaluator.n if evaluator.node_count is None else evaluator.node_count
+    real = are_nodes(edges, node_count) & (edges[:, 0] != edges[:, 1]) & safe.finite
+    space = Space(LinkList.of(jnp.where(real[:, None], edges, 0)), as_cells(jnp.where(real, weights, 0)))
+    tracked = Tracked(decomposed.measure, safe.tau)
+    if removes:
+        tracked = tracked.with_bridge_guard(evaluator.n)
+    start = Progress.at_start(rule, jnp.zeros_like(space.weights), jnp.where(safe.finite, k, 0), length)
+    end = finish(space, tracked, Matrices.of(safe.L, decomposed.gram, evaluator.subspace), start)
     steps = jnp.arange(length + 1, dtype="int32")
-    order = jnp.where(steps < search.moves, search.indices[:, 0], -1)[:length]
-    history = search.history[jnp.minimum(steps, search.moves)]
-    return Picks(order, search.moves, search.applied.ravel()[: len(edges)], safe.or_else(history))
+    order = jnp.where(steps < end.moves, end.indices[:, 0], -1)[:length]
+    history = end.history[jnp.minimum(steps, end.moves)]
+    return Picks(order, end.moves, end.applied.ravel()[: len(edges)], safe.or_else(history))

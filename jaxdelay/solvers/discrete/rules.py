@@ -1,29 +1,20 @@
-"""Rules that move one link a step."""
+"""Rules that move one link a step. Each is written once, and runs on every scorer, compiled or on the host."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Float
 
-from jaxdelay.measure.arrays import Scalar
-from jaxdelay.solvers.discrete.engine import Engine, forms_at, open_candidates, single_changes
-from jaxdelay.solvers.discrete.grids import Cells, Index, at, least
-from jaxdelay.solvers.discrete.search import GOES_ON, Move
-from jaxdelay.solvers.discrete.space import Space
-from jaxdelay.solvers.status import Status
-
-Flag = Bool[Array, ""] | bool
-
-_SHARE_OF_STABILITY_WEIGHT = 0.999
+from jaxdelay.measure.backend import repeat, xp
+from jaxdelay.measure.scorer.grids import Cells, Flag, Index, Number, at, least
+from jaxdelay.measure.scorer.interface import EXHAUSTED, GOES_ON, NO_GAIN, Move, Position, Scores
 
 
-def status_of(engine: Engine, change: Scalar, forced: Flag = False) -> Index:
-    """What a best `change` in ρ means for the search."""
-    helps = forced | (change < -engine.negligible)
-    return jnp.int32(jnp.where(change < jnp.inf, jnp.where(helps, GOES_ON, Status.NO_GAIN.code), Status.EXHAUSTED.code))
+def verdict_on(change: Number, scores: Scores, forced: Flag = False) -> Index:
+    """What the best change in the measure means for the search."""
+    helps = forced | (change < -scores.negligible)
+    return xp.where(change < xp.inf, xp.where(helps, GOES_ON, NO_GAIN), EXHAUSTED).astype("int32")
 
 
 class Best(NamedTuple):
@@ -31,9 +22,10 @@ class Best(NamedTuple):
 
     forced: Flag = False
 
-    def choose(self, space: Space, engine: Engine, applied: Cells) -> tuple[Move, "Best"]:
-        index, change = least(single_changes(space, engine, open_candidates(space, applied, engine.left)))
-        return Move(index[None], at(space.weights, index)[None], change, status_of(engine, change, self.forced)), self
+    def choose(self, position: Position, scores: Scores) -> tuple[Move, "Best"]:
+        index, change = least(scores.changes(position.open_weights()))
+        amount = at(position.space.weights, index)
+        return Move(index[None], amount[None], change, verdict_on(change, scores, self.forced)), self
 
 
 class Preferred(NamedTuple):
@@ -42,16 +34,18 @@ class Preferred(NamedTuple):
     Shares as priorities round a relaxation, one over the price picks by gain per price, and ones give `Best`.
     """
 
-    priority: Cells | np.ndarray
+    priority: Cells
     by_gain: Flag
     forced: Flag = False
 
-    def choose(self, space: Space, engine: Engine, applied: Cells) -> tuple[Move, "Preferred"]:
-        changes = single_changes(space, engine, open_candidates(space, applied, engine.left))
-        eligible = changes < jnp.where(self.forced, jnp.inf, -engine.negligible)
-        index, rank = least(jnp.where(eligible, self.priority * jnp.where(self.by_gain, changes, -1), jnp.inf))
-        change = jnp.where(rank < jnp.inf, at(changes, index), changes.min())
-        return Move(index[None], at(space.weights, index)[None], change, status_of(engine, change, self.forced)), self
+    def choose(self, position: Position, scores: Scores) -> tuple[Move, "Preferred"]:
+        changes = scores.changes(position.open_weights())
+        eligible = changes < xp.where(self.forced, xp.inf, -scores.negligible)
+        ranks = self.priority * xp.where(self.by_gain, changes, -1)
+        index, rank = least(xp.where(eligible, ranks, xp.inf))
+        change = xp.where(rank < xp.inf, at(changes, index), changes.min())
+        amount = at(position.space.weights, index)
+        return Move(index[None], amount[None], change, verdict_on(change, scores, self.forced)), self
 
 
 class AnyOfTheBest(NamedTuple):
@@ -61,55 +55,43 @@ class AnyOfTheBest(NamedTuple):
     Drawing one passes the step.
     """
 
-    key: PRNGKeyArray
-    k: Index | np.int32
+    key: Any
+    k: Index
 
-    def choose(self, space: Space, engine: Engine, applied: Cells) -> tuple[Move, "AnyOfTheBest"]:
-        changes = single_changes(space, engine, open_candidates(space, applied, engine.left))
-        key, draw = jax.random.split(self.key)
+    def choose(self, position: Position, scores: Scores) -> tuple[Move, "AnyOfTheBest"]:
+        changes = scores.changes(position.open_weights())
         best = changes.min()
-        gains = jnp.where(changes < -engine.negligible, changes / best, 0)
-        index = _ranked(gains.ravel(), jax.random.randint(draw, (), 0, self.k, "int32"))
-        amount = jnp.where(at(gains, index) > 0, at(space.weights, index), 0)
-        return Move(index[None], amount[None], at(changes, index), status_of(engine, best)), self._replace(key=key)
+        gains = xp.where(changes < -scores.negligible, changes / best, 0)
+        key, draw = jax.random.split(self.key)
+        rank = xp.asarray(jax.random.randint(draw, (), 0, self.k, "int32"))
+        index = _ranked(gains.ravel(), rank)
+        amount = xp.where(at(gains, index) > 0, at(position.space.weights, index), 0)
+        return Move(index[None], amount[None], at(changes, index), verdict_on(best, scores)), self._replace(key=key)
 
 
-def _ranked(gains: Float[Array, " cells"], rank: Index) -> Index:
+def _ranked(gains: Float[Any, " cells"], rank: Index) -> Index:
     """The index of the entry with `rank` entries ahead of it, for gains in [0, 1]; past the end, of a zero.
 
     Non-negative floats are ordered like their bits, so the value is found one bit at a time, with no sort.
     """
-    bits = jax.lax.bitcast_convert_type(gains.astype("float32"), jnp.int32)
+    bits = gains.astype("float32").view("int32")
 
-    def decide(bit: Array, value: Array) -> Array:
-        higher = value + (jnp.int32(2**29) >> jnp.int32(bit))
-        return jnp.where(jnp.sum(bits >= higher, dtype="int32") > rank, higher, value)
+    def decide(state: tuple[Index, Index]) -> tuple[Index, Index]:
+        value, bit = state
+        enough_above = xp.sum(bits >= value + bit, dtype="int32") > rank
+        return xp.where(enough_above, value + bit, value), bit // 2
 
-    value = jax.lax.fori_loop(0, 30, decide, jnp.int32(0))
-    place_among_equals = jnp.where(value > 0, rank - jnp.sum(bits > value, dtype="int32"), 0)
-    return jnp.argmax(jnp.cumsum(bits == value, dtype="int32") > place_among_equals).astype("int32")
+    value, _ = repeat(30, decide, (np.int32(0), np.int32(2**29)))
+    place_among_equals = xp.where(value > 0, rank - xp.sum(bits > value, dtype="int32"), 0)
+    return xp.argmax(xp.cumsum(bits == value, dtype="int32") > place_among_equals).astype("int32")
 
 
 class Steepest(NamedTuple):
     """The link of most negative sensitivity, at its best weight. The space's weights are caps."""
 
-    def choose(self, space: Space, engine: Engine, applied: Cells) -> tuple[Move, "Steepest"]:
-        measure, tau = space.measure, space.tau
-        index, slope = least(
-            jnp.where(open_candidates(space, applied, engine.left) > 0, engine.forms().slope(measure, tau), jnp.inf)
-        )
-        forms = forms_at(engine, index)
-
-        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = bracket
-            middle = (low + high) / 2
-            terms = zip(measure.terms(tau), forms.resistance, forms.biharmonic, strict=True)
-            there = forms._replace(biharmonic=[b / (1 + term.slope * middle * a) ** 2 for term, a, b in terms])
-            falling = there.slope(measure, tau) < 0
-            return jnp.where(falling, middle, low), jnp.where(falling, high, middle)
-
-        load = -space.terms()[space.margin_guard].slope * at(engine.resistance[space.margin_guard], index)
-        cap = jnp.minimum(at(space.weights, index), _SHARE_OF_STABILITY_WEIGHT / abs(load))
-        _, weight = jax.lax.fori_loop(0, 100, halve, (jnp.zeros_like(cap), cap))
-        change = jnp.where((slope < jnp.inf) & (cap < jnp.inf), forms.change(measure, tau, weight), jnp.inf)
-        return Move(index[None], weight[None], change, status_of(engine, change)), self
+    def choose(self, position: Position, scores: Scores) -> tuple[Move, "Steepest"]:
+        caps = position.open_weights()
+        index, slope = least(xp.where(caps > 0, scores.slopes(), xp.inf))
+        weight, change = scores.best_weight(index, at(caps, index))
+        change = xp.where(slope < xp.inf, change, xp.inf)
+        return Move(index[None], weight[None], change, verdict_on(change, scores)), self

@@ -1,77 +1,58 @@
 """Rules that move two links a step, one in and one out."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import DTypeLike
 from jaxtyping import Int
 
-from jaxdelay.measure.arrays import Scalar
-from jaxdelay.solvers.discrete.engine import Engine, forms_at, left_after, open_candidates, swap_changes
-from jaxdelay.solvers.discrete.grids import Cells, Index, at, least
-from jaxdelay.solvers.discrete.rules import Flag, status_of
-from jaxdelay.solvers.discrete.search import GOES_ON, Move
-from jaxdelay.solvers.discrete.space import Space
-from jaxdelay.solvers.status import Status
+from jaxdelay.measure.backend import loop, put, xp
+from jaxdelay.measure.scorer.grids import Cells, Flag, Index, Number, at, least
+from jaxdelay.measure.scorer.interface import EXHAUSTED, GOES_ON, NO_GAIN, Move, Position, Scores
+from jaxdelay.solvers.discrete.rules import verdict_on
 
 EMPTY = -1
 
 
-def _swap(
-    space: Space, engine: Engine, applied: Cells, index: Index, amount: Scalar, priority: Cells | None = None
-) -> Move:
-    """The best partner of the other sign. The addition comes first, so the network is connected in between."""
-    amounts = open_candidates(space, applied, left_after(space, engine.left, index, amount))
-    amounts = jnp.where(jnp.sign(amounts) == jnp.sign(amount), 0, amounts)
-    changes = swap_changes(space, engine, index, amount, amounts)
-    partner, change = least(changes if priority is None else changes * priority)
-    change = change if priority is None else at(changes, partner)
-    indices, both = jnp.stack([index, partner]), jnp.stack([amount, at(space.weights, partner)])
-    flip = amount < 0
-    return Move(
-        jnp.where(flip, indices[::-1], indices), jnp.where(flip, both[::-1], both), change, status_of(engine, change)
-    )
+class _Drops(NamedTuple):
+    """How many removals are tried, the keys of the rest, the next with its key, and the best move so far."""
 
-
-def _no_move(dtype: DTypeLike, why: Status) -> Move:
-    return Move(jnp.zeros(2, "int32"), jnp.zeros(2, dtype), jnp.array(jnp.inf, dtype), jnp.int32(why.code))
-
-
-def _either(condition: Array, one: Move, other: Move) -> Move:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
+    tried: Index
+    keys: Cells
+    upcoming: Index
+    key: Number
+    best: Move
 
 
 class Rewire(NamedTuple):
-    """Drop one link and add another: the best such pair, over the `shortlist` links that are least missed.
+    """Drop one link and add another: the best such pair, over the `width` links that are most worth dropping.
 
-    Under a budget, a pair ranks by its gain over this `power` of its price.
+    A pair ranks by its gain, times the `priority` of its new link if there are any.
     """
 
-    shortlist: Index | np.int32
-    power: Scalar | np.float64
+    width: Index
+    priority: Cells | None = None
 
-    def choose(self, space: Space, engine: Engine, applied: Cells) -> tuple[Move, "Rewire"]:
-        removals = open_candidates(space, applied, None)
-        # First-order costs are finite for bridges too, which may go if the new link joins their two sides.
-        costs = jnp.where(removals < 0, removals * engine.forms().slope(space.measure, space.tau), jnp.inf)
+    def choose(self, position: Position, scores: Scores) -> tuple[Move, "Rewire"]:
+        removals = xp.minimum(position.open_weights(), 0)
 
-        prices = None if space.limits is None else space.limits.prices
-        priority = None if prices is None else (prices / jnp.maximum(prices.max(), 1e-30) + 1e-9) ** -self.power
+        def priority_of(move: Move) -> Number:
+            return 1 if self.priority is None else at(self.priority, move.indices[0])
 
-        def rank(move: Move) -> Scalar:
-            return 1 if priority is None else at(priority, move.indices[0])  # pyright: ignore[reportReturnType]
+        def goes_on(drops: _Drops) -> Flag:
+            return (drops.tried < self.width) & (drops.key < xp.inf)
 
-        def try_next(_: Array, state: tuple[Array, Move]) -> tuple[Array, Move]:
-            costs, best = state
-            index, cost = least(costs)
-            move = _swap(space, engine, applied, index, at(removals, index), priority)
-            better = (cost < jnp.inf) & ((move.change + engine.negligible) * rank(move) < best.change * rank(best))
-            return costs.at[jnp.divmod(index, costs.shape[1])].set(jnp.inf), _either(better, move, best)
+        def try_next(drops: _Drops) -> _Drops:
+            move = _best_swap(position, scores, drops.upcoming, at(removals, drops.upcoming), self.priority)
+            is_better = (move.change + scores.negligible) * priority_of(move) < drops.best.change * priority_of(
+                drops.best
+            )
+            keys = put(drops.keys, xp.divmod(drops.upcoming, drops.keys.shape[1]), xp.inf)
+            return _Drops(drops.tried + 1, keys, *least(keys), _either(is_better, move, drops.best))
 
-        return jax.lax.fori_loop(0, self.shortlist, try_next, (costs, _no_move(costs.dtype, Status.EXHAUSTED)))[1], self
+        keys = scores.drop_order(removals)
+        start = _Drops(np.int32(0), keys, *least(keys), _no_move(keys.dtype, EXHAUSTED))
+        return loop(goes_on, try_next, start).best, self
 
 
 class Exchange(NamedTuple):
@@ -82,36 +63,64 @@ class Exchange(NamedTuple):
     round with no gain, or when its `tries` are spent.
     """
 
-    slots: Int[Array, " capacity"]
+    slots: Int[Any, " capacity"]
     open_slots: Index
     k: Index
     tries: Index
     fixed: Flag
     cursor: Index
 
-    def choose(self, space: Space, engine: Engine, applied: Cells) -> tuple[Move, "Exchange"]:
-        def keeps_looking(state: tuple[Array, Move]) -> Array:
+    @classmethod
+    def of(cls, chosen: Int[np.ndarray, " count"], k: int, tries: int, fixed: bool, capacity: int) -> "Exchange":
+        """From these cells, with room for k. Searches of one `capacity` share their compiled code."""
+        slots = np.full(capacity, EMPTY, "int32")
+        slots[: len(chosen)] = chosen
+        open_slots = max(1, min(k, len(chosen) + 1))
+        return cls(slots, np.int32(open_slots), np.int32(k), np.int32(min(tries, 2**30)), fixed, np.int32(0))
+
+    def choose(self, position: Position, scores: Scores) -> tuple[Move, "Exchange"]:
+        def keeps_looking(state: tuple[Index, Move]) -> Flag:
             tried, move = state
-            return (move.status != GOES_ON) & (tried < jnp.minimum(self.open_slots, self.tries))
+            return (move.verdict != GOES_ON) & (tried < xp.minimum(self.open_slots, self.tries))
 
-        def try_slot(state: tuple[Array, Move]) -> tuple[Array, Move]:
-            held = self.slots[(self.cursor + state[0]) % self.open_slots]
-            index = jnp.maximum(held, 0)
-            undo = jnp.where(held == EMPTY, 0, -at(applied, index))
-            trade = _swap(space, engine, applied, index, undo)
-            alone = forms_at(engine, index).change(space.measure, space.tau, undo)
-            if space.longest_delay is not None:
-                load = space.longest_delay * undo * at(engine.resistance[space.margin_guard], index)
-                alone = jnp.where(load < 1 - 1e-9, alone, jnp.inf)
-            take_back = Move(jnp.stack([index, index]), jnp.stack([undo, 0 * undo]), alone, status_of(engine, alone))
-            return state[0] + 1, _either(jnp.logical_not(self.fixed) & (alone < trade.change), take_back, trade)
+        def try_slot(state: tuple[Index, Move]) -> tuple[Index, Move]:
+            tried, _ = state
+            chosen = self.slots[(self.cursor + tried) % self.open_slots]
+            index = xp.maximum(chosen, 0)
+            undo = xp.where(chosen == EMPTY, 0, -at(position.applied, index))
+            trade = _best_swap(position, scores, index, undo)
+            alone = scores.undo_change(index, undo)
+            take_back = Move(xp.stack([index, index]), xp.stack([undo, 0 * undo]), alone, verdict_on(alone, scores))
+            return tried + 1, _either(xp.logical_not(self.fixed) & (alone < trade.change), take_back, trade)
 
-        tried, move = jax.lax.while_loop(
-            keeps_looking, try_slot, (jnp.int32(0), _no_move(applied.dtype, Status.NO_GAIN))
-        )
+        tried, move = loop(keeps_looking, try_slot, (np.int32(0), _no_move(position.applied.dtype, NO_GAIN)))
         slot = (self.cursor + tried - 1) % self.open_slots
-        arrives = (move.amounts != 0) & (move.indices != self.slots[slot])
-        newcomer = jnp.where(arrives, move.indices, EMPTY).max()
-        open_slots = jnp.minimum(self.k, self.open_slots + (slot == self.open_slots - 1).astype("int32"))
-        slots = self.slots.at[slot].set(newcomer)
+        arrives = (move.amounts != 0) & (move.indices != xp.asarray(self.slots)[slot])
+        slots = put(xp.asarray(self.slots), slot, xp.where(arrives, move.indices, EMPTY).max())
+        # Filling the last open slot opens one more.
+        open_slots = xp.minimum(self.k, self.open_slots + (slot == self.open_slots - 1).astype("int32"))
         return move, self._replace(slots=slots, open_slots=open_slots, tries=self.tries - tried, cursor=slot + 1)
+
+
+def _best_swap(position: Position, scores: Scores, index: Index, amount: Number, priority: Cells | None = None) -> Move:
+    """With the best partner of the other sign. The addition comes first, so the network is connected in between."""
+    space = position.space
+    amounts = space.open_weights(position.applied, space.left_after_move(position.left, index, amount))
+    amounts = xp.where(xp.sign(amounts) == xp.sign(amount), 0, amounts)
+    changes = scores.swap_changes(index, amount, amounts)
+    partner, change = least(changes if priority is None else changes * priority)
+    if priority is not None:
+        change = at(changes, partner)
+    indices = xp.stack([index, partner])
+    both = xp.stack([amount, at(space.weights, partner)])
+    indices = xp.where(amount < 0, indices[::-1], indices)
+    both = xp.where(amount < 0, both[::-1], both)
+    return Move(indices, both, change, verdict_on(change, scores))
+
+
+def _no_move(dtype: np.dtype, verdict: int) -> Move:
+    return Move(xp.zeros(2, "int32"), xp.zeros(2, dtype), xp.array(xp.inf, dtype), np.int32(verdict))
+
+
+def _either(condition: Flag, one: Move, other: Move) -> Move:
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), one, other)

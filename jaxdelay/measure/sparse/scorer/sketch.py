@@ -9,19 +9,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 from scipy.sparse import csr_array
 
-from jaxdelay.design.problem.candidates import Links
-from jaxdelay.design.problem.links import Edges, Floats, Indices
+from jaxdelay.measure.scorer.candidates import Edges, Floats, Indices, Links, Mask
 from jaxdelay.measure.sparse.inverse import Inverse
 from jaxdelay.measure.sparse.resolvents import differences
 from jaxdelay.network import Network
 from jaxdelay.network.geography import coordinates
 
-PairsAmong = Callable[[Bool[np.ndarray, " n"], np.random.Generator], Edges]
-_COLUMNS, _DIRECTIONS = 32, 16
-_MOST_PAIRS, _PAIRS_AT_ONCE = 8192, 2**17
+_COLUMNS = 32
+_DIRECTIONS = 16
+_MOST_PAIRS = 8192
+_PAIRS_AT_ONCE = 2**17
+_NEIGHBOURS = 9
 
 
 class Sketch(NamedTuple):
@@ -36,29 +36,32 @@ class Sketch(NamedTuple):
     def draw(cls, G: Inverse, load: Floats, signal: Floats, random: np.random.Generator) -> "Sketch":
         """A new sketch, for the output that `signal` stands for."""
         noise = random.standard_normal((signal.shape[-1], _COLUMNS))
-        return cls(G, G.times(np.sqrt(signal)[:, None] * noise if signal.ndim == 1 else signal @ noise), load, random)
+        probes = np.sqrt(signal)[:, None] * noise if signal.ndim == 1 else signal @ noise
+        return cls(G, G.times(probes), load, random)
 
-    def far_nodes(self, among: Bool[np.ndarray, " n"], weight: float, count: int) -> Indices:
+    def far_nodes(self, among: Mask, weight: float, count: int) -> Indices:
         """So many nodes that are good ends for a link to the far side of the network."""
         nodes = np.flatnonzero(among)
         worth = _room(2 * weight * self.load[nodes]) / (1 + 2 * weight * self.G.diagonal[nodes])
-        return self._furthest(self.places[nodes] * np.sqrt(worth)[:, None], nodes[:, None], count, lambda x: x)
+        return self._furthest(self.places[nodes] * np.sqrt(worth)[:, None], nodes[:, None], count, np.positive)
 
     def best_ends(self, links: Links, priority: Floats, present: Links, count: int) -> Indices:
         """So many ends of the `links` that gain most, times their priority, on a network of the `present` ones."""
-        (edges, weights, *_), m = links, len(present.edges)
+        edges = links.edges
+        weights = links.weights
+        m = len(present.edges)
         flows = np.outer(np.sqrt(present.weights / _COLUMNS), (1, -1)).ravel()
         incidence = csr_array((flows, (present.edges.ravel(), np.arange(m).repeat(2))), (len(self.load), m))
         voltages = self.G.times(incidence @ self.random.standard_normal((m, _COLUMNS)))
         worth = priority * weights * _room(weights * self.load[edges].sum(axis=1))
         worth /= 1 + weights * _squared_distances(voltages, edges)
         rows = np.argsort(-worth * _squared_distances(self.places, edges))[:_MOST_PAIRS]
-        return self._furthest(
-            differences(self.places, edges[rows]) * np.sqrt(worth[rows, None]), edges[rows], count, abs
-        )
+        spans = differences(self.places, edges[rows]) * np.sqrt(worth[rows, None])
+        return self._furthest(spans, edges[rows], count, np.abs)
 
     def _furthest(self, points: Floats, ends: Indices, count: int, reach: Callable[[Floats], Floats]) -> Indices:
-        chosen, left = dict[int, None](), np.ones(len(points), bool)
+        chosen: dict[int, None] = {}  # a set that keeps its order
+        left = np.ones(len(points), bool)
         while len(chosen) < count and left.any():
             along = reach(self.random.standard_normal((_DIRECTIONS, _COLUMNS)) @ points.T)
             rows = np.where(left, along, -np.inf).argmax(axis=1)
@@ -67,22 +70,21 @@ class Sketch(NamedTuple):
         return np.array(list(chosen)[:count], np.int64)
 
 
-def neighbours_on_the_map(network: Network) -> PairsAmong:
-    """Draws pairs that are cheap by distance, at every scale: the nearest neighbours in ever thinner samples."""
+def neighbours_on_the_map(network: Network, among: Mask, random: np.random.Generator) -> Edges:
+    """Pairs that are cheap by distance, at every scale: the nearest neighbours in ever thinner samples."""
     from scipy.spatial import KDTree
 
     longitude, latitude = np.radians(coordinates(network)).T
     points = np.c_[np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
-
-    def draw(among: Bool[np.ndarray, " n"], random: np.random.Generator) -> Edges:
-        nodes, pairs = random.permutation(np.flatnonzero(among)), [np.zeros((0, 2), np.int64)]
-        while len(nodes) > 1:
-            near = np.asarray(KDTree(points[nodes]).query(points[nodes[: 2**15]], min(9, len(nodes)))[1])
-            pairs.append(nodes[np.c_[np.arange(len(near)).repeat(near.shape[1]), near.ravel()]])
-            nodes = nodes[: len(nodes) // 3]
-        return np.sort(np.concatenate(pairs), axis=1)
-
-    return draw
+    nodes = random.permutation(np.flatnonzero(among))
+    pairs = [np.zeros((0, 2), np.int64)]
+    while len(nodes) > 1:
+        _, nearest = KDTree(points[nodes]).query(points[nodes[: 2**15]], min(_NEIGHBOURS, len(nodes)))
+        nearest = np.asarray(nearest)
+        sources = np.arange(len(nearest)).repeat(nearest.shape[1])
+        pairs.append(nodes[np.c_[sources, nearest.ravel()]])
+        nodes = nodes[: len(nodes) // 3]
+    return np.sort(np.concatenate(pairs), axis=1)
 
 
 def _room(load: Floats) -> Floats:

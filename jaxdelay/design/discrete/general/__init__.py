@@ -1,1 +1,0 @@
-"""Searches past the paper's model, by the integral."""

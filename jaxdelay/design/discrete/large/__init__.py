@@ -1,1 +1,0 @@
-"""Searches on large networks, by shortlists."""

@@ -1,0 +1,71 @@
+"""Removes or moves links until a network is stable, with the headroom."""
+
+import bisect
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from jaxdelay.design.discrete.request import Request
+from jaxdelay.design.discrete.searcher import Moves, Searcher, Strategy
+from jaxdelay.design.result import Design
+from jaxdelay.measure.evaluator import Assessment
+from jaxdelay.measure.scorer.candidates import NO_LINKS
+from jaxdelay.solvers.status import Status
+
+
+def repair(searcher: Searcher, request: Request, strategy: Strategy) -> Moves:
+    """The moves that every design begins with, since they make the network feasible. The status says if k were too few.
+
+    A scorer needs a stable network. So the moves are picked in a model where this one is barely stable, which follows
+    the network as it mends.
+    """
+    problem = searcher.problem
+    if problem.accepts(problem.start):
+        return Moves(NO_LINKS, np.array([problem.before]), Status.COMPLETE)
+    k = request.k
+    links_a_move = 2 if request.swaps else 1
+    links = NO_LINKS
+
+    @cache
+    def after(moves: int) -> Assessment:
+        return searcher.outcome(links.take(slice(moves * links_a_move))).found
+
+    def suffice(moves: int) -> bool:
+        return problem.accepts(after(moves))
+
+    silent = replace(problem, report=lambda *_: None)
+    made = 0
+    known_too_few = 0
+    while not suffice(made) and made < k:
+        problem.report("winning room" if problem.needs_room else "restoring stability", made, k)
+        nearby = Searcher(silent, searcher.scorer.barely_stable(links), searcher.seed, links)
+        # The batches grow, so that a long repair judges the network only a few times.
+        batch = nearby.follow(strategy, min(1 + made // 4, k - made))
+        if not batch.size:
+            break
+        known_too_few = made
+        links = links.then(batch.links)
+        made = len(links.edges) // links_a_move
+
+    if suffice(made):  # a part of the last batch may do
+        made = bisect.bisect(range(made), False, known_too_few + 1, key=suffice)
+        doing = "changing" if request.swaps else "removing"
+        aim = "wins the headroom" if problem.needs_room else "restores stability"
+        problem.notes.append(f"{doing} the first {made * links_a_move} of these links {aim}")
+    history = [after(moves).rho if problem.needs_room or moves == made else np.inf for moves in range(made + 1)]
+    status = Status.COMPLETE if suffice(made) else Status.UNSTABLE
+    return Moves(links.take(slice(made * links_a_move)), np.array(history), status)
+
+
+def still_unstable(searcher: Searcher, moves: Moves, request: Request) -> Design:
+    """The design of a repair that was not enough."""
+    problem = searcher.problem
+    outcome = searcher.outcome(moves.links)
+    remedy = "raise k" if moves.size == request.k else "every link left is a bridge or protected, so lower the delay"
+    removed = f"{moves.size} of the links" if moves.size else "links"
+    problem.notes.append(
+        f"removing {removed} was not enough to restore stability: the delay margin is then {outcome.found.margin:.6g} "
+        f"and tau is {problem.tau:.6g}; {remedy}, or use rescale or reweight"
+    )
+    return outcome.design(request.method, Status.UNSTABLE, moves.history)

@@ -1,0 +1,102 @@
+"""Many designs at once, through one `vmap`.
+
+A verb is plain code on the host that makes a few compiled calls. `together` runs verbs as coroutines: each stops at
+its next such call, and the calls of one shape go to the device as a batch. So every verb and method batches, and
+none is written twice.
+"""
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from greenlet import getcurrent, greenlet
+
+from jaxdelay.devices import current_device
+from jaxdelay.measure.compiling import quick_jit
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_WIDEST_ON_A_CPU = 16  # more would only leave its caches
+
+
+class _Job(greenlet):
+    """A verb that `together` is running."""
+
+
+class _Call(NamedTuple):
+    """A call that a job waits for. `function` takes a batch of such arguments."""
+
+    function: Callable[..., Any]
+    arguments: tuple
+
+
+def compiled(function: Callable[_Arguments, _Result], *, tuned: bool = False) -> Callable[_Arguments, _Result]:
+    """Like `jax.jit`, for positional pytrees of arrays. Results come back as NumPy's.
+
+    On a CPU most calls take far less time than compiling them, so only `tuned` code gets XLA's whole effort.
+    """
+    jit = jax.jit if tuned else quick_jit
+    alone = jit(function)
+    batched = jit(jax.vmap(function))
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **static: _Arguments.kwargs) -> _Result:
+        job = getcurrent()
+        if isinstance(job, _Job) and job.parent is not None:
+            return job.parent.switch(_Call(batched, args))
+        return jax.tree.map(np.asarray, alone(*args, **static))
+
+    return call
+
+
+def together(jobs: Sequence[Callable[[], _Result]]) -> list[_Result | Exception]:
+    """The result of each job, or the error that it raised. All must fit in memory at once."""
+    results: dict[int, _Result | Exception] = {}
+
+    def run(place: int) -> None:
+        try:
+            results[place] = jobs[place]()
+        except Exception as error:
+            results[place] = error
+
+    if len(jobs) == 1:
+        run(0)
+        return [results[0]]
+    width = 1 << (len(jobs) - 1).bit_length()  # a power of two, so that few widths are compiled
+    if current_device().platform == "cpu":
+        width = min(width, _WIDEST_ON_A_CPU)
+    # A verb sets float64 and restores what it found, which must not depend on the order in which verbs end.
+    with jax.enable_x64(True):
+        running = [_Job(run) for _ in jobs]
+        try:
+            calls = {job: job.switch(place) for place, job in enumerate(running)}
+            while any(not job.dead for job in calls):
+                calls = _answer({job: call for job, call in calls.items() if not job.dead}, width)
+        finally:
+            for job in filter(None, running):  # those that an interrupt left half done
+                job.throw()
+    return [results[place] for place in range(len(jobs))]
+
+
+def _answer(calls: dict[_Job, _Call], width: int) -> dict[_Job, _Call]:
+    """Make the calls that wait, and run each job on to its next one."""
+    alike: dict[tuple, list[tuple[_Job, list]]] = defaultdict(list)
+    for job, call in calls.items():
+        leaves, structure = jax.tree.flatten(call.arguments)
+        leaves = [np.asarray(leaf) for leaf in leaves]
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        alike[call.function, structure, shapes].append((job, leaves))
+    following = {}
+    for (function, structure, _), members in alike.items():
+        for first in range(0, len(members), width):
+            batch = members[first : first + width]
+            rows = [leaves for _, leaves in batch]
+            rows += [rows[0]] * (width - len(rows))
+            answer = function(*structure.unflatten([np.stack(column) for column in zip(*rows, strict=True)]))
+            columns, answer_structure = jax.tree.flatten(jax.tree.map(np.asarray, answer))
+            for row, (job, _) in enumerate(batch):
+                following[job] = job.switch(answer_structure.unflatten([column[row] for column in columns]))
+    return following

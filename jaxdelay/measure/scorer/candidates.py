@@ -1,0 +1,168 @@
+"""The links that may be added or removed, with their weights, prices and latencies, and the limits on them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxdelay.network import Network
+from jaxdelay.network.merging import rows_among
+
+Edges = Int[np.ndarray, "m 2"]
+Floats = Float[np.ndarray, "..."]
+Indices = Int[np.ndarray, " count"]
+Mask = Bool[np.ndarray, " count"]
+Lookup = Callable[[Edges], Floats]
+
+_BUDGET_ROUNDING = 1 + 1e-12
+
+
+class Links(NamedTuple):
+    """Links with the signed weight that each gains, and its price and latency where those are in play."""
+
+    edges: Edges
+    weights: Floats
+    prices: Floats | None = None
+    latency: Floats | None = None
+
+    def take(self, rows: Indices | Mask | slice) -> "Links":
+        """Some of them."""
+        prices = None if self.prices is None else self.prices[rows]
+        latency = None if self.latency is None else self.latency[rows]
+        return Links(self.edges[rows], self.weights[rows], prices, latency)
+
+    def then(self, others: "Links") -> "Links":
+        """These followed by the others. Prices and latencies stay if both have them."""
+        if not len(others.edges):
+            return self
+        if not len(self.edges):
+            return others
+        edges = np.concatenate([self.edges, others.edges])
+        weights = np.concatenate([self.weights, others.weights])
+        return Links(edges, weights, _joined(self.prices, others.prices), _joined(self.latency, others.latency))
+
+    def without(self, others: "Links") -> "Links":
+        """Those that join other pairs of nodes than the others do."""
+        if not len(self.edges) or not len(others.edges):
+            return self
+        return self.take(rows_among(self.edges, others.edges) < 0)
+
+
+NO_LINKS = Links(np.zeros((0, 2), np.int64), np.zeros(0))
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """What may change. Absent links are described and not listed, since a large network has too many.
+
+    Attributes:
+        edges: the links that may be added, at `weights`. None is every absent link that `admits` lets in.
+        removable: the rows of the network's links that may go.
+        at, usable: a new link has an end among the first of these nodes, and both among the second.
+        budget, ports: the most to spend, and how many links each node may still take. None is no limit.
+    """
+
+    network: Network
+    edges: Edges | None = field(default_factory=lambda: NO_LINKS.edges)
+    weights: Floats | float = 0.0
+    removable: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
+    at: Mask | None = None
+    usable: Mask | None = None
+    price_of: Lookup | None = None
+    latency_of: Lookup | None = None
+    budget: float | None = None
+    ports: Indices | None = None
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether a budget or ports limit the choice."""
+        return self.budget is not None or self.ports is not None
+
+    @property
+    def spendable(self) -> float:
+        """The budget with room for rounding, so that three links at 0.1 fit into 0.3."""
+        return math.inf if self.budget is None else self.budget * _BUDGET_ROUNDING
+
+    @property
+    def adds(self) -> bool:
+        """Whether links may be added."""
+        return self.edges is None or len(self.edges) > 0
+
+    @property
+    def removes(self) -> bool:
+        """Whether links may be removed."""
+        return len(self.removable) > 0
+
+    def admits(self, edges: Edges) -> Mask:
+        """Which pairs are absent, and have their ends where a new link may."""
+        admitted = (rows_among(edges, self.network.edges) < 0) & (edges[:, 0] != edges[:, 1])
+        if self.at is not None:
+            admitted &= self.at[edges].any(axis=1)
+        if self.usable is not None:
+            admitted &= self.usable[edges].all(axis=1)
+        return admitted
+
+    def additions(self, edges: Edges | None = None) -> Links:
+        """The links that may be added. Where they are not listed, `edges` may name some that are admitted."""
+        if edges is None:
+            edges = self._absent_pairs() if self.edges is None else self.edges
+        return self.describe(edges, np.broadcast_to(self.weights, len(edges)))
+
+    def additions_among(self, nodes: Indices) -> Links:
+        """The links that may be added between these nodes."""
+        if self.edges is not None:
+            return self.additions().take(np.isin(self.edges, nodes).all(axis=1))
+        pairs = np.sort(nodes)[np.column_stack(np.triu_indices(len(nodes), 1))]
+        if self.network.directed:
+            pairs = np.concatenate([pairs, pairs[:, ::-1]])
+        return self.additions(pairs[self.admits(pairs)])
+
+    def removals(self) -> Links:
+        """The links that may go, with minus their weights."""
+        return self.describe(self.network.edges[self.removable], -self.network.weights[self.removable])
+
+    def listed(self) -> Links:
+        """The additions, and then the removals."""
+        return self.additions().then(self.removals())
+
+    def only(self, links: Links) -> "Candidates":
+        """With no candidates but these."""
+        new = links.weights > 0
+        removable = rows_among(links.edges[~new], self.network.edges)
+        return replace(self, edges=links.edges[new], weights=links.weights[new], removable=removable)
+
+    def describe(self, edges: Edges, weights: Floats) -> Links:
+        """These changes with their prices and latencies. A removal is free, and has its link's latency."""
+        network = self.network
+        new = weights > 0
+        prices = None if self.price_of is None else np.zeros(len(edges))
+        latency = None if network.latency is None else network.latency[rows_among(edges, network.edges)]
+        for column, lookup in ((prices, self.price_of), (latency, self.latency_of)):
+            if column is not None and lookup is not None and new.any():
+                column[new] = lookup(edges[new])
+        return Links(edges, weights, prices, latency)
+
+    def most_additions(self, k: int) -> int:
+        """A bound on how many links k and the ports allow."""
+        if self.ports is None:
+            return k
+        freed = 2 * min(k, len(self.removable))
+        return min(k, (int(self.ports.clip(0).sum()) + freed) // 2)
+
+    def _absent_pairs(self) -> Edges:
+        n = self.network.n
+        wanted = np.ones((n, n), bool) if self.at is None else self.at[:, None] | self.at[None, :]
+        pairs = np.argwhere(wanted if self.network.directed else np.triu(wanted, 1))
+        return pairs[self.admits(pairs)]
+
+
+def cheapness(prices: Floats, power: float) -> Floats:
+    """One over a power of each price, to multiply gains by. Links that are free go first."""
+    return (prices / (prices.max(initial=0) or 1) + 1e-9) ** -power
+
+
+def _joined(first: Floats | None, second: Floats | None) -> Floats | None:
+    return None if first is None or second is None else np.concatenate([first, second])
