@@ -5,7 +5,7 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxdelay.design.continuous.allocation import Allocation, checked_settings
+from jaxdelay.design.continuous.allocation import Allocation, checked_measure, checked_settings
 from jaxdelay.design.continuous.sdp import check_sdp_size
 from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import Pairs, PerLink
@@ -13,9 +13,7 @@ from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count
-from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
-from jaxdelay.measure.poles import as_measure
-from jaxdelay.network import as_network
+from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
 
@@ -47,22 +45,28 @@ def relax_growth(
     The other arguments are as in `grow` and `reweight`.
     """
     check_choice("form", form, ("shares", "budget"))
-    k, settings, network = check_count("k", k), checked_settings(method, tolerance, max_iterations), as_network(net)
+    k = check_count("k", k)
+    settings = checked_settings(method, tolerance, max_iterations)
+    model["evaluator"] = "dense"  # the candidates would fill any sparse plan in
+    checked = Model.of(net, **model)
     if method == "sdp":
-        check_sdp_size(network.n)
-    if network.latency is not None or network.directed:
-        raise InputError("with latencies or directions ρ_ss is not convex, so a relaxation bounds nothing; use grow")
-    problem = Problem.pose("relax_growth", network, tau, model | {"evaluator": "dense"}, progress, headroom)
+        check_sdp_size(checked.network.n)
+    if not checked.is_convex:
+        what = checked.describe() or "both an output and noise"
+        raise InputError(f"with {what} ρ_ss is not convex, so a relaxation bounds nothing; use grow")
+    problem = Problem.pose("relax_growth", checked, tau, {}, progress, headroom)
     problem.require_stable()
     links = new_links(problem, candidates, weights, at=at, within=within).additions()
     if not (k and len(links.edges)):
         return Outcome.unchanged(problem).design(method, Status.OPTIMAL, [problem.before], problem.before)
-    whole, nothing = links.weights, np.zeros(len(links.edges))
+
+    whole = links.weights
+    nothing = np.zeros_like(whole)
     if form == "shares":
         budget = Budget(float(min(k, len(whole))), nothing, whole, 1 / whole)
     else:
-        budget = Budget(float(np.sort(whole)[-k:].sum()), nothing, nothing + np.inf, nothing + 1)
-    start = whole * min(1, float(budget.total / np.sum(whole * budget.costs)))
-    return Allocation(problem, links, budget, as_measure(measure), keeps_links=True).solve(
-        method, start, settings, nothing
-    )
+        budget = Budget(float(np.sort(whole)[-k:].sum()), nothing, np.full_like(whole, np.inf), np.ones_like(whole))
+    affordable_share = float(budget.total / np.sum(whole * budget.costs))
+    start = whole * min(1, affordable_share)
+    allocation = Allocation(problem, links, budget, checked_measure(problem, method, measure), keeps_links=True)
+    return allocation.solve(method, start, settings, nothing)

@@ -1,21 +1,22 @@
 """Multiply every weight by the best factor."""
 
+import itertools
+import math
 from typing import Unpack
 
 import numpy as np
 
-from jaxdelay.design.continuous.scaling import CLOSEST_TO_MARGIN, OCTAVES, best_scale, rough_scale, scale_by_slope
+from jaxdelay.design.continuous.scaling import ScaleFinder
+from jaxdelay.design.continuous.task import task_on
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.outcome import Outcome
-from jaxdelay.design.problem.problem import Assessment, Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
-from jaxdelay.measure.evaluator import LinkEvaluator
 from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
-from jaxdelay.measure.padding import padded
-from jaxdelay.measure.poles import EXACT
-from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
+
+_USUAL_TRIALS = 20
 
 
 @takes_model
@@ -30,38 +31,34 @@ def rescale(
 ) -> Design:
     """Multiply every weight by the κ that minimises ρ_ss(κL). The network may be unstable. `scale` holds κ."""
     problem = Problem.pose("rescale", net, tau, model, progress, headroom)
-    if problem.tau == 0 and problem.is_convex:
+    network = problem.network
+    if problem.model.has_modes and problem.model.ceiling(problem.tau) == math.inf:
         raise InputError(
             "at tau = 0 heavier links are always better, so no scale is best; give a positive delay, or reweight"
         )
-    found, network = None, problem.network
-    if isinstance(problem.evaluator, LinkEvaluator) and not problem.is_convex:
-        scale, status, bound = _by_descent(problem, problem.evaluator)
-    elif isinstance(problem.evaluator, LinkEvaluator):
-        (scale, bound), status = scale_by_slope(problem), Status.OPTIMAL
-    else:
-        scale, status = best_scale(problem, problem.spectrum), Status.OPTIMAL
-        spectrum = problem.spectrum.scaled(scale)
-        found = Assessment(problem.tau, spectrum.margin, bound := spectrum.rho(problem.tau))
-    if problem.is_convex and scale * problem.tau / problem.start.margin > CLOSEST_TO_MARGIN**2:
+    trials = itertools.count()
+
+    def on_trial() -> None:
+        done = next(trials)
+        problem.report("seeking the best scale", done, max(done + 1, _USUAL_TRIALS))
+
+    links = Links(network.edges, network.weights, latency=network.latency)
+    objective = problem.evaluator.objective(task_on(problem, links))
+    finder = ScaleFinder(problem, objective.ray(objective.pad(np.ones(network.m))), on_trial)
+    rough = finder.rough()
+    remedy = "change the delay or the agent's gains, or use reweight"
+    if rough.value == math.inf:
+        raise InputError(f"no multiple of the weights is stable, with the headroom; {remedy}")
+    if rough.is_unbounded:
+        raise InputError(f"no scale is best; {remedy}")
+
+    scale = finder.best(rough.factor)
+    problem.notes.insert(0, f"every weight is multiplied by {scale.factor:.6g}")
+    if scale.is_at_margin:
         problem.notes.append("the output does not see the fastest mode, so the best scale lies at the delay margin")
-        bound *= CLOSEST_TO_MARGIN**2  # κ·ρ_ss(κL) never falls, so this covers the factors up to the margin
-    outcome = Outcome.of(problem, Links(network.edges, scale * network.weights), found)
-    problem.notes.insert(0, f"every weight is multiplied by {scale:.6g}")
-    return outcome.design("exact", status, [problem.before, outcome.rho], bound, scale=scale)
-
-
-def _by_descent(problem: Problem, evaluator: LinkEvaluator) -> tuple[float, Status, float]:
-    """Projected gradient on the one factor, for the models in which it does not simply divide the margin."""
-    from jaxdelay.design.continuous.minimise import Settings, on_links  # brings in optax
-    from jaxdelay.design.continuous.stationary import find_stationary
-
-    weights = padded(problem.network.weights, len(evaluator.system.weights))
-    start, value = rough_scale(problem, evaluator, weights)
-    if value == np.inf or not 2.0 ** (1 - OCTAVES) < start < 2.0 ** (OCTAVES - 1):
-        why = "no multiple of the weights is stable, with the headroom" if value == np.inf else "no scale is best"
-        raise InputError(f"{why}; change the delay or the agent's gains, or use reweight")
-    budget = Budget(np.float64(2 * start), np.zeros(1), np.full(1, 2 * start), np.ones(1))
-    objective = on_links(problem, evaluator, EXACT, weights)
-    minimum = find_stationary(problem, objective, np.full(1, start), budget, Settings(1e-6, 200))
-    return float(minimum.x[0]), minimum.status, problem.shortest_delay_bound(problem.network.latency)
+    outcome = Outcome.of(problem, Links(network.edges, scale.factor * network.weights))
+    history = [problem.before, outcome.rho]
+    if objective.traits.is_convex:
+        return outcome.design("exact", Status.OPTIMAL, history, scale.bound, scale=scale.factor)
+    bound = problem.shortest_delay_bound(network.latency)
+    return outcome.design("exact", Status.STATIONARY, history, bound, scale=scale.factor)

@@ -5,16 +5,16 @@ from typing import Unpack
 import numpy as np
 import optax
 
-from jaxdelay.design.continuous.allocation import Allocation, checked_settings
+from jaxdelay.design.continuous.allocation import Allocation, checked_measure, checked_settings
+from jaxdelay.design.continuous.scaling import ScaleFinder
 from jaxdelay.design.continuous.sdp import check_sdp_size
 from jaxdelay.design.problem.candidates import Links, new_links
 from jaxdelay.design.problem.links import Floats, Pairs, PerLink, link_name, named_rows, per_link
 from jaxdelay.design.problem.problem import Problem, Progress, in_float64
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_positive
-from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
-from jaxdelay.measure.poles import as_measure
-from jaxdelay.network import Network, as_network
+from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
+from jaxdelay.network import Network
 from jaxdelay.solvers.continuous.budget import Budget
 
 _ROUNDING = 1e-12
@@ -53,7 +53,8 @@ def reweight(
     Args:
         budget: by default, what today's weights cost.
         method: "gradient" is projected gradient; "sdp" is the paper's semidefinite program, on ρ̃.
-        measure: what the gradient method minimises, "exact" or "surrogate".
+        measure: what the gradient method minimises, "exact" or "surrogate". A model with no surrogate gets the
+            exact measure, with a note.
         lower, upper, costs: bounds on each weight, and the cost of a unit of it. By default 0, none and 1.
         fixed: links that keep today's weight. They count toward the budget.
         candidates: absent links that may gain weight.
@@ -64,58 +65,76 @@ def reweight(
     """
     settings = checked_settings(method, tolerance, max_iterations, optimizer)
     if method == "sdp":
-        check_sdp_size((net := as_network(net)).n)
         model["evaluator"] = "dense"
-    problem = Problem.pose(
-        "reweight",
-        net,
-        tau,
-        model,
-        progress,
-        headroom,
-        adds_latency=latency is not None and candidates is not None,
-    )
-    network, added = (
-        problem.network,
-        None if candidates is None else new_links(problem, candidates, latency=latency).additions(),
-    )
-    links = Links(network.edges, network.weights, None, network.latency)
-    if added is not None:
-        added = added._replace(weights=np.zeros(len(added.edges)))
-        links = Links(*(None if a is None else np.concatenate([a, b]) for a, b in zip(links, added, strict=True)))  # pyright: ignore
-    edges, today = links.edges, links.weights
+        check_sdp_size(Model.of(net, **model).network.n)
+    adds_latency = latency is not None and candidates is not None
+    problem = Problem.pose("reweight", net, tau, model, progress, headroom, adds_latency=adds_latency)
+    network = problem.network
+    links = Links(network.edges, network.weights, latency=network.latency)
+    if candidates is not None:
+        links = _with_candidates(links, new_links(problem, candidates, latency=latency).additions())
+    today = links.weights
 
-    roles = ((lower, 0.0, "lower"), (upper, np.inf, "upper"), (costs, 1.0, "costs"))
-    least, most, prices = (per_link(network, values, edges, default, role) for values, default, role in roles)
+    least = per_link(network, lower, links.edges, 0.0, "lower")
+    most = per_link(network, upper, links.edges, np.inf, "upper")
+    prices = per_link(network, costs, links.edges, 1.0, "costs")
     if fixed is not None:
-        held = named_rows(network, fixed, edges, "fixed")
-        least[held] = most[held] = today[held]
+        rows = named_rows(network, fixed, links.edges, "fixed")
+        least[rows] = today[rows]
+        most[rows] = today[rows]
     total = float(prices @ today) if budget is None else check_positive("budget", budget)
-    allocation = Allocation(problem, links, _possible(network, links, total, least, most, prices), as_measure(measure))
-    if least.any() and not (margin := allocation.margin(least)) > problem.longest_delay * (1 + 1e-14):
-        fault = "short of the headroom" if margin > problem.tau else "unstable"
-        raise InputError(
-            f"the lower bounds and fixed links alone are {fault}, with a delay margin of {margin:.6g} against "
-            f"tau = {problem.tau:.6g}; lower them, or fix fewer links"
-        )
-    feasible = np.all((least <= today) & (today <= most)) and prices @ today <= total * (1 + _ROUNDING)
-    return allocation.solve(method, _start(allocation, today), settings, today if feasible else None)
+    allowed = _possible(network, links, total, least, most, prices)
+    allocation = Allocation(problem, links, allowed, checked_measure(problem, method, measure))
+    _check_lower_bounds(allocation, least)
+
+    is_within_bounds = np.all((least <= today) & (today <= most))
+    is_affordable = prices @ today <= total * (1 + _ROUNDING)
+    incumbent = today if is_within_bounds and is_affordable else None
+    return allocation.solve(method, _start(allocation, today), settings, incumbent)
+
+
+def _with_candidates(links: Links, candidates: Links) -> Links:
+    """The network's links, and then the candidates at a weight of zero."""
+    edges = np.concatenate([links.edges, candidates.edges])
+    weights = np.concatenate([links.weights, np.zeros(len(candidates.edges))])
+    if links.latency is None or candidates.latency is None:
+        return Links(edges, weights)
+    return Links(edges, weights, latency=np.concatenate([links.latency, candidates.latency]))
+
+
+def _check_lower_bounds(allocation: Allocation, lower: Floats) -> None:
+    """Refuse lower bounds that leave no room. Only with modes is it sure that more weight cannot widen the margin."""
+    problem = allocation.problem
+    if not allocation.objective.traits.has_modes:
+        return
+    load = allocation.load(lower)
+    if load < 1 - 1e-14:
+        return
+    margin = problem.model.margin_at(load * problem.model.ceiling(problem.longest_delay))
+    fault = "short of the headroom" if margin > problem.tau else "unstable"
+    raise InputError(
+        f"the lower bounds and fixed links alone are {fault}, with a delay margin of {margin:.6g} against "
+        f"tau = {problem.tau:.6g}; lower them, or fix fewer links"
+    )
 
 
 def _possible(network: Network, links: Links, total: float, lower: Floats, upper: Floats, costs: Floats) -> Budget:
     """The budget, unless it admits no connected network."""
     edges = links.edges
-    if len(wrong := np.flatnonzero((costs == 0) | np.isinf(costs))):
+    wrong = np.flatnonzero((costs == 0) | np.isinf(costs))
+    if len(wrong):
         raise InputError(
             f"costs is {costs[wrong[0]]} for {link_name(network, edges[wrong[0]])}; give a finite cost above zero"
         )
-    if len(wrong := np.flatnonzero(lower > upper)):
+    wrong = np.flatnonzero(lower > upper)
+    if len(wrong):
         e = wrong[0]
         raise InputError(
             f"the lower bound {lower[e]:g} on {link_name(network, edges[e])} exceeds its upper bound {upper[e]:g}; "
             "change one"
         )
-    if (needed := float(costs @ lower)) > total * (1 + _ROUNDING):
+    needed = float(costs @ lower)
+    if needed > total * (1 + _ROUNDING):
         raise InputError(
             f"the lower bounds and fixed links cost {needed:g}, more than the budget {total:g}; raise it or lower them"
         )
@@ -132,11 +151,23 @@ def _possible(network: Network, links: Links, total: float, lower: Floats, upper
 
 def _start(allocation: Allocation, today: Floats) -> Floats:
     """Even weights or today's, whichever is better at its best affordable scale. Both keep every usable link."""
-    (total, lower, upper, costs), present = map(np.asarray, allocation.budget), today > 0
+    total, lower, upper, costs = map(np.asarray, allocation.budget)
+    present = today > 0
     even = np.where(present, 1, _CANDIDATES_START) / np.sqrt(costs)
-    shapes = [even * np.median(today[present] / even[present])]
-    if np.ptp(today[present] / even[present]) > 0:
+    ratios = today[present] / even[present]
+    shapes = [even * np.median(ratios)]
+    if np.ptp(ratios) > 0:
         shapes.append(np.where(present, today, _CANDIDATES_START * today[present].min()))
-    wanted = np.clip(min(map(allocation.scaled, shapes), key=lambda start: start[0])[1], lower, upper)
-    extra, spare = costs @ (wanted - lower), total - costs @ lower
+
+    objective = allocation.objective
+    scales = []
+    for shape in shapes:
+        finder = ScaleFinder(allocation.problem, objective.ray(objective.pad(shape)))
+        scales.append(finder.rough(most=float(total / (costs @ shape))))
+    winner = np.argmin([scale.value for scale in scales])
+    wanted = np.clip(scales[winner].factor * shapes[winner], lower, upper)
+
+    # Raising weights to their lower bounds may have overspent.
+    extra = costs @ (wanted - lower)
+    spare = total - costs @ lower
     return wanted if extra <= spare else lower + (wanted - lower) * (spare / extra)

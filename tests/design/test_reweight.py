@@ -6,6 +6,7 @@ from scipy.optimize import minimize, minimize_scalar
 
 import jaxdelay as jd
 
+import state_space
 from oracles import absent, best_subset, check_design, dense, margin, random_graph, random_output, rho
 
 GRAPH = random_graph(10, 20, seed=0, decades=1)
@@ -184,3 +185,41 @@ def test_the_sdp_is_called_optimal_only_with_a_proof():
     design = jd.reweight(ring, 0.0, output=jd.pair_output(ring, [(0, 1)]), method="sdp")
     assert design.status == "optimal"
     assert design.lower_bound == pytest.approx(1 / 12, rel=4e-4)  # all six units of weight on that link
+
+
+def test_an_output_together_with_noise_reaches_a_stationary_point():
+    seen = {"output": C, "noise": np.linspace(0.5, 2, 10)}
+    design = jd.reweight(GRAPH, TAU, measure="surrogate", **seen)
+    assert design.status == "stationary"
+    assert "no surrogate" in design.notes[0]
+    assert design.bound_history is None
+
+    def value(weights):
+        return state_space.rho(jd.System(10, NETWORK.edges, weights), TAU, **seen)
+
+    found = weights_of(design)
+    assert design.after == pytest.approx(value(found), rel=1e-6)
+    for link in range(0, 20, 4):
+        nearby = 0.99 * found
+        nearby[link] += 0.01 * found.sum()
+        assert value(nearby) > design.after
+    with pytest.raises(jd.InputError, match="both an output and noise"):
+        jd.relax_growth(GRAPH, TAU, 2, **seen)
+
+
+def test_a_stability_window_that_reopens_is_no_headroom():
+    """At today's weights τ and 1.1 τ are both stable, though a shorter delay is not."""
+    star = jd.Network.from_networkx(nx.star_graph(3))
+    agent = jd.Agent((2.25, 0.02, 1), (0, 0.05))
+    design = jd.rescale(star, 8.5, headroom=0.1, agent=agent)
+    assert design.margin_before < 8.5 and design.before < np.inf
+    scaled = jd.System(4, star.edges, design.scale, agent=agent)
+    assert all(state_space.growth_rate(scaled, delay) < 0 for delay in np.linspace(0.1, 9.3, 24))
+
+
+def test_an_impossible_headroom_is_refused_without_trying_every_octave():
+    trials = []
+    undamped = jd.Agent((2.25, 0, 1), (0, 0.05))
+    with pytest.raises(jd.InputError, match="no multiple of the weights"):
+        jd.rescale(nx.star_graph(3), 8.5, headroom=5, agent=undamped, progress=lambda *stage: trials.append(stage))
+    assert len(trials) < 30

@@ -6,38 +6,48 @@ from functools import cached_property
 import numpy as np
 import optax
 
-from jaxdelay.design.continuous.minimise import Minimum, Settings, minimise, on_links, on_matrix
-from jaxdelay.design.continuous.scaling import best_scale, rough_scale
+from jaxdelay.arguments import METHODS
+from jaxdelay.design.continuous.driver import Minimum, Settings, minimise
+from jaxdelay.design.continuous.scaling import ScaleFinder
 from jaxdelay.design.continuous.sdp import solve_sdp
-from jaxdelay.design.continuous.stationary import find_stationary
+from jaxdelay.design.continuous.task import task_on
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.design.problem.space import space_on
 from jaxdelay.design.result import Design
-from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive
-from jaxdelay.measure.evaluator import LinkEvaluator
-from jaxdelay.measure.padding import padded
-from jaxdelay.measure.poles import EXACT, HALF_PI, SURROGATE, Measure
-from jaxdelay.measure.spectral.host import laplacian_on_host, spectrum_of
-from jaxdelay.measure.spectral.spectrum import Spectrum
+from jaxdelay.measure.objective import Objective, WeightTask
+from jaxdelay.measure.poles import EXACT, SURROGATE, Measure, as_measure
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
 
-METHODS = ("gradient", "sdp")
 _SDP_GAP = 2e-4  # as close as ρ̃ is to ρ_ss
+_MOST_LOAD = 1 - 1e-12
+_MOST_FACTOR = 1.05
 
 
 def checked_settings(
     method: str, tolerance: float, max_iterations: int, optimizer: optax.GradientTransformation | None = None
 ) -> Settings:
     """The settings, if they make sense."""
-    check_choice("method", method, METHODS)
-    return Settings(
-        check_positive("tolerance", tolerance), check_count("max_iterations", max_iterations, 1, 1_000_000), optimizer
-    )
+    check_choice("method", method, METHODS["reweight"])
+    tolerance = check_positive("tolerance", tolerance)
+    max_iterations = check_count("max_iterations", max_iterations, 1, 1_000_000)
+    return Settings(tolerance, max_iterations, optimizer)
+
+
+def checked_measure(problem: Problem, method: str, name: str) -> Measure:
+    """The measure to minimise. A model that has no surrogate gets the exact one, with a note, and no SDP."""
+    measure = as_measure(name)
+    if problem.model.is_convex:
+        return measure
+    what = problem.model.describe() or "both an output and noise"
+    if method == "sdp":
+        raise InputError(f"the SDP rests on the surrogate, and there is none with {what}; use the default method")
+    if measure != EXACT:
+        problem.notes.append(f"there is no surrogate with {what}, so the exact measure is minimised")
+    return EXACT
 
 
 @dataclass(frozen=True)
@@ -54,115 +64,125 @@ class Allocation:
     keeps_links: bool = False
 
     @cached_property
-    def evaluator(self) -> LinkEvaluator | None:
-        """The evaluator of the links, unless they go through the dense matrix."""
-        problem, (edges, _, _, latency) = self.problem, self.links
-        evaluator = problem.evaluator
-        if isinstance(evaluator, LinkEvaluator) and len(edges) > problem.network.m:
-            evaluator = problem.evaluator_of(problem.network.with_links(edges, np.ones(len(edges)), latency))
-        return evaluator if isinstance(evaluator, LinkEvaluator) else None
+    def task(self) -> WeightTask:
+        """Its variables are the weights."""
+        units = self.links._replace(weights=np.ones(len(self.links.edges)))
+        return task_on(self.problem, units, self.measure, keeps_links=self.keeps_links)
 
-    def _base(self) -> Floats:
-        return self.problem.L if self.keeps_links else np.zeros((self.problem.network.n,) * 2)
+    @cached_property
+    def objective(self) -> Objective:
+        """The task's, from the problem's evaluator."""
+        return self.problem.evaluator.objective(self.task)
 
-    def _spectrum(self, weights: Floats) -> Spectrum:
-        added = laplacian_on_host(self.problem.network.n, self.links.edges, weights)
-        return spectrum_of(self._base() + added, self.problem.Lo)
-
-    def margin(self, weights: Floats) -> float:
-        """The delay margin with these weights. It is +inf past the paper's model, where more weight can widen it."""
-        if self.evaluator is None:
-            return self._spectrum(weights).margin
-        return float(self.evaluator.with_weights(weights).margin()) if self.problem.is_convex else np.inf  # pyright: ignore
-
-    def scaled(self, shape: Floats) -> tuple[float, Floats]:
-        """ρ_ss at about the best affordable multiple of these weights, and that multiple."""
-        problem, most = self.problem, float(self.budget.total / self.budget.spent(shape))  # pyright: ignore
-        if self.evaluator is not None:
-            scale, value = rough_scale(problem, self.evaluator, padded(shape, len(self.evaluator.system.weights)), most)
-            return value, scale * shape
-        spectrum = problem.spectrum if np.array_equal(shape, problem.network.weights) else self._spectrum(shape)
-        scale = best_scale(problem, spectrum, most) if spectrum.is_resolved() else 0.0
-        return spectrum.scaled(scale).rho(problem.tau), scale * shape
+    def load(self, weights: Floats) -> float:
+        """The objective's load, which is at most 1 where the headroom is met."""
+        if self.objective.traits.is_homogeneous and not weights.any():
+            return 0.0
+        return self.objective.load(self.objective.pad(weights))
 
     def solve(self, method: str, start: Floats, settings: Settings, incumbent: Floats | None) -> Design:
         """The best design found from `start`. It is never worse than `incumbent`: today's weights, if feasible."""
         problem = self.problem
-        if not problem.is_convex and (method == "sdp" or self.measure != EXACT):
-            raise InputError("the surrogate and its SDP know no latencies, directions or agents; use the defaults")
-        minimum = self._by_sdp(start) if method == "sdp" else self._descend(start, settings)
-        weights, status = minimum.x, minimum.status
-        outcome = Outcome.of(problem, self.links._replace(weights=weights))
-        if problem.needs_room and problem.is_convex and status is not Status.OPTIMAL:
-            last = Outcome.of(problem, self.links._replace(weights=(inside := self._within_headroom(minimum.last))))
-            outcome, weights = (last, inside) if last.is_feasible and last.rho < outcome.rho else (outcome, weights)
-        if (
-            incumbent is not None
-            and problem.accepts(problem.start)
-            and (problem.before <= outcome.rho or not outcome.is_feasible)
-        ):
-            outcome, weights = Outcome.unchanged(problem), incumbent
+        minimum = self._by_sdp(start) if method == "sdp" else self._by_gradient(start, settings)
+        weights, outcome = self._best_of(minimum)
+        if incumbent is not None and problem.accepts(problem.start):
+            is_better = outcome.is_feasible and outcome.rho < problem.before
+            if not is_better:
+                weights = incumbent
+                outcome = Outcome.unchanged(problem)
+
+        status = minimum.status
+        unspent = 1 - np.dot(self.budget.costs, weights) / np.asarray(self.budget.total)
         if outcome.rho == np.inf and status is not Status.FAILED:
             status = Status.UNSTABLE
             problem.notes.append("no stable weights were found; loosen the bounds or allow more iterations")
-        elif (unspent := 1 - self.budget.spent(weights) / self.budget.total) > 1e-3:  # pyright: ignore
+        elif unspent > 1e-3:
             why = ", since more weight would not help" if status in (Status.OPTIMAL, Status.STATIONARY) else ""
             problem.notes.append(f"{unspent:.1%} of the budget is left unspent{why}")
-        bounds = minimum.bounds if problem.is_convex else None
-        bound = float(minimum.bounds[-1]) if problem.is_convex else problem.shortest_delay_bound(self.links.latency)
-        return outcome.design(method, status, minimum.history, bound, bound_history=bounds)
+        if not self.objective.traits.is_convex:
+            return outcome.design(method, status, minimum.history, problem.shortest_delay_bound(self.links.latency))
+        return outcome.design(method, status, minimum.history, minimum.bounds[-1], bound_history=minimum.bounds)
+
+    def _best_of(self, minimum: Minimum) -> tuple[Floats, Outcome]:
+        """The solver's best point, judged afresh. If it stopped early, its last may be better once it is feasible."""
+        outcome = Outcome.of(self.problem, self.links._replace(weights=minimum.x))
+        if minimum.status is Status.OPTIMAL or not self.objective.ceilings():
+            return minimum.x, outcome
+        inside = self._within_headroom(minimum.last)
+        rival = Outcome.of(self.problem, self.links._replace(weights=inside))
+        if rival.is_feasible and (rival.rho < outcome.rho or not outcome.is_feasible):
+            return inside, rival
+        return minimum.x, outcome
+
+    def _by_gradient(self, start: Floats, settings: Settings) -> Minimum:
+        """A barrier, unlike a ceiling, costs even where the headroom does not bind, and stops short where it does."""
+        problem = self.problem
+        if not problem.needs_room or self.objective.ceilings():
+            return self._descend(start, settings)
+        unguarded = replace(self, problem=replace(problem, headroom=0.0, total_headroom=0.0))._descend(start, settings)
+        if self.load(unguarded.x) <= 1:
+            return unguarded
+        return self._scaled_up(self._descend(start, settings))
+
+    def _scaled_up(self, minimum: Minimum) -> Minimum:
+        """With a common factor that takes up the room which a barrier has left."""
+        total, _, upper, costs = map(np.asarray, self.budget)
+        x = minimum.x
+        finder = ScaleFinder(self.problem, self.objective.ray(self.objective.pad(x)))
+        if finder.value(1.0) == np.inf:
+            return minimum
+        most = min(total / (costs @ x), np.min(upper[x > 0] / x[x > 0]), _MOST_FACTOR)
+        scale = finder.best(1.0, max(float(most), 1.0))
+        if scale.factor <= 1:
+            return minimum
+        return minimum._replace(
+            x=np.minimum(scale.factor * x, upper), history=np.append(minimum.history[:-1], scale.value)
+        )
 
     def _descend(self, start: Floats, settings: Settings) -> Minimum:
-        problem, (total, lower, upper, costs), ones = self.problem, self._within_stability(), np.ones(len(start))
-        if self.evaluator is None:
-            check_memory(14 * problem.network.n**2 + 30 * len(start), "use the sparse evaluator, or fewer candidates")
-            space = space_on(problem, self.links._replace(weights=ones), self.measure)
-            space = space if self.keeps_links else replace(space, L=np.zeros_like(space.L))
-            objective = on_matrix(problem, space, np.asarray(space.weights), settings.tolerance)
-        else:
-            objective = on_links(
-                problem, self.evaluator, self.measure, padded(ones, len(self.evaluator.system.weights))
-            )
-
-        def laid_out(values: object, fill: float = 0) -> Floats:
-            return padded(np.asarray(values), objective.unit.size, fill=fill).reshape(objective.unit.shape)
-
-        budget = Budget(np.asarray(total, float), laid_out(lower), laid_out(upper), laid_out(costs, np.max(costs)))
-        minimum = (minimise if problem.is_convex else find_stationary)(
-            problem, objective, laid_out(start), budget, settings
-        )
-        return minimum._replace(x=minimum.x.ravel()[: len(start)], last=minimum.last.ravel()[: len(start)])
+        return minimise(self.objective, start, self._within_stability(), settings, self.problem.report)
 
     def _within_stability(self) -> Budget:
         """The budget without what no stable network could spend, which would only loosen the bound.
 
-        λ_n is at least twice any weight, and at least the mean of the n - 1 eigenvalues, whose sum is 2 Σw.
+        With modes, a link's weight adds to the diagonal at each end that moves. So λ_n is at least the weight times
+        the number of such ends, and the trace, which is at most λ_n for each mode, is at least the sum of those.
         """
-        (total, lower, upper, costs), problem = self.budget, self.problem
-        heaviest = HALF_PI / 2 / problem.tau if problem.tau and problem.is_convex else np.inf
-        total = np.minimum(total, (problem.network.n - 1) * heaviest * np.max(costs))
+        model = self.problem.model
+        if not self.objective.traits.has_modes:
+            return self.budget
+        total, lower, upper, costs = map(np.asarray, self.budget)
+        moving_ends = np.asarray(model.subspace.moving)[self.links.edges].sum(axis=1)
+        if not moving_ends.all():
+            return self.budget
+        heaviest = model.ceiling(self.problem.tau) / moving_ends
+        total = np.minimum(total, model.subspace.mode_count * np.max(heaviest * costs))
         return Budget(total, lower, np.minimum(upper, np.maximum(lower, heaviest)), costs)
 
     def _within_headroom(self, weights: Floats) -> Floats:
-        """Drawn toward the lower bounds until the headroom is met, which λ_n's convexity makes sure of."""
-        lower, limit = np.asarray(self.budget.lower), (1 - 1e-12) / self.problem.longest_delay
-        here, there = (1 / self.margin(point) if point.any() or self.keeps_links else 0 for point in (weights, lower))
-        return weights if here <= limit else lower + (weights - lower) * max(limit - there, 0) / (here - there)
+        """Drawn toward the lower bounds until the headroom is met, which the load's convexity makes sure of."""
+        load = self.load(weights)
+        if load <= _MOST_LOAD:
+            return weights
+        lower = np.asarray(self.budget.lower)
+        least_load = self.load(lower)
+        return lower + (weights - lower) * max(_MOST_LOAD - least_load, 0) / (load - least_load)
 
     def _by_sdp(self, start: Floats) -> Minimum:
         """The SDP's answer, made feasible and stable, with a bound that projected gradient proves."""
-        problem, surrogate = self.problem, replace(self, measure=SURROGATE)
+        problem = self.problem
         problem.report("solving the SDP", 0, 1)
-        weights, status, remark = solve_sdp(
-            problem, self._base(), self.links.edges, self._within_stability(), self._spectrum(start)
-        )
+        weights, status, remark = solve_sdp(self.task, self._within_stability(), start)
         problem.notes.append(remark)
+        answer = start if weights is None else np.clip(weights, self.budget.lower, self.budget.upper)
+
         # One evaluation projects onto the budget. A solver's answer can lie a hair past the margin or off a faint link.
+        surrogate = replace(self, measure=SURROGATE)
         for mix in (0, 1e-6, 1e-4, 1e-2, 1):
-            point = start if weights is None else (1 - mix) * np.clip(weights, *self.budget[1:3]) + mix * start
-            minimum = surrogate._descend(
-                self._within_headroom(point) if problem.needs_room else point, Settings(0.0, 1)
-            )
+            point = (1 - mix) * answer + mix * start
+            if problem.needs_room:
+                point = self._within_headroom(point)
+            minimum = surrogate._descend(point, Settings(0.0, 1))
             if minimum.history[-1] < np.inf:
                 break
         bound = surrogate._descend(minimum.x, Settings(_SDP_GAP / 100, 1000)).bounds[-1:]

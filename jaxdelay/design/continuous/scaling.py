@@ -1,88 +1,144 @@
-"""The best factor on a set of weights: exactly in the paper's model, or to a factor of two from any evaluator."""
+"""The best factor on a set of weights, within the headroom."""
 
-import itertools
 import math
+from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
-import jax
-import numpy as np
-
-from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.measure.evaluator import LinkEvaluator
-from jaxdelay.measure.poles import EXACT, HALF_PI, Z_STAR
-from jaxdelay.measure.spectral.spectrum import Spectrum
+from jaxdelay.measure.objective import Ray
 
-CLOSEST_TO_MARGIN = 1 - 1e-6
-OCTAVES = 30
-
-
-def best_scale(problem: Problem, spectrum: Spectrum, most: float = math.inf) -> float:
-    """The κ up to `most` that minimises ρ_ss(κL) within the headroom. It is convex in κ, so bisect on its slope."""
-    tau, values = problem.tau, np.asarray(spectrum.values)
-
-    def is_falling(scale: float) -> bool:
-        return (spectrum.visibility * values) @ EXACT.divided_difference(scale * values, scale * values, tau) < 0
-
-    if tau == 0:
-        return most
-    most = min(most, spectrum.margin / problem.longest_delay * (1 - 1e-13))
-    low, high = Z_STAR / (tau * values[-1]), min(Z_STAR / (tau * values[0]), CLOSEST_TO_MARGIN * spectrum.margin / tau)
-    if most < high and is_falling(most):
-        return most
-    for _ in range(55):
-        middle = (low + high) / 2
-        low, high = (middle, high) if is_falling(middle) else (low, middle)
-    return float(min(low, most))
+_OCTAVES = 30
+_CLOSEST_TO_MARGIN = 1 - 1e-6
+_CLOSEST_TO_HEADROOM = 1 - 1e-13
 
 
-def scale_by_slope(problem: Problem) -> tuple[float, float]:
-    """The same κ with no spectrum, and the bound that the tangent there proves.
+class Scale(NamedTuple):
+    """A factor and its value. `bound` holds for every factor if the objective is convex.
 
-    ρ_ss(κL, τ) = ρ_ss(L, t)/κ at t = κτ, which is least where t ρ'(t) = ρ(t). The log of their ratio is nearly linear
-    in the log of what t leaves of the margin, so a few secant steps find that.
+    It `is_unbounded` if the value still fell where the walk gave up.
     """
-    from scipy.optimize import brentq
 
-    margin, tau, steps = problem.start.margin, problem.tau, itertools.count()
-
-    @cache
-    def at(log_room: float) -> tuple[float, float, float]:
-        problem.report("seeking the best scale", next(steps), 20)
-        delay = -margin * math.expm1(log_room)
-        value, slope = jax.jvp(problem.evaluator.value, (np.float64(delay),), (np.float64(delay),))
-        return delay / tau, float(value) * tau / delay, float(slope / value)
-
-    most = min(CLOSEST_TO_MARGIN, tau / problem.longest_delay * (1 - 1e-12))
-    best, least = math.log1p(-most), math.log1p(-min(most, 0.99 * Z_STAR / HALF_PI))
-    if at(best)[2] > 1:
-        best = float(brentq(lambda log_room: math.log(at(log_room)[2]), best, least, xtol=1e-10))  # pyright: ignore[reportArgumentType]
-    scale, value, ratio = at(best)
-    return scale, value * (1 - max(ratio - 1, (1 - ratio) * (most * margin / tau / scale - 1)))
+    factor: float
+    value: float
+    bound: float = 0.0
+    is_at_margin: bool = False
+    is_unbounded: bool = False
 
 
-def rough_scale(
-    problem: Problem, evaluator: LinkEvaluator, weights: Floats, most: float = math.inf
-) -> tuple[float, float]:
-    """The best of the factors up to `most` that lie octaves from 1, and its ρ_ss; +inf if none is feasible."""
-    delays = [
-        jax.device_put(np.float64(delay))
-        for delay in dict.fromkeys([problem.longest_delay * 1.01**problem.needs_room, problem.tau])
-    ]
+class ScaleFinder:
+    """A walk by octaves, which `best` refines. Without convexity, that is the best near the first feasible factor.
 
-    @cache
-    def value(scale: float) -> float:
-        scaled, found = evaluator.with_weights(jax.device_put(scale * weights)), math.inf
-        for delay in delays:
-            if (found := float(scaled.value(delay))) == math.inf:
-                break
-        return found
+    `on_trial` is called before each evaluation.
+    """
 
-    # Lighter links mend the paper's model. Agents with inertia may need heavier ones.
-    octaves = range(-OCTAVES, 1 if problem.model.agent is None else OCTAVES)
-    tries = (min(min(1.0, most) * 2.0**octave, most) for octave in sorted(octaves, key=abs))
-    scale = next((scale for scale in tries if value(scale) < math.inf), min(1.0, most))
-    for factor in (2, 0.5):
-        while 2.0**-OCTAVES < (further := min(scale * factor, most)) < 2.0**OCTAVES and value(further) < value(scale):
-            scale = further
-    return scale, value(scale)
+    def __init__(self, problem: Problem, ray: Ray, on_trial: Callable[[], None] = lambda: None) -> None:
+        self.ray = ray
+        self.on_trial = on_trial
+        self.may_need_weight = problem.model.agent is not None
+        self.most_load = _CLOSEST_TO_HEADROOM if ray.objective.traits.has_modes else 1.0
+        if ray.objective.traits.has_modes and problem.model.ceiling(problem.tau) < math.inf:
+            # An output that is blind to the fastest mode would otherwise lead onto the margin itself.
+            load_at_margin = problem.model.ceiling(problem.tau) / problem.model.ceiling(problem.longest_delay)
+            self.most_load = min(self.most_load, _CLOSEST_TO_MARGIN * load_at_margin)
+        self.value = cache(self._value)
+        self.elasticity = cache(self._elasticity)
+
+    def rough(self, most: float = math.inf) -> Scale:
+        """The best of the factors up to `most` that lie octaves apart. Its value is +inf if none is feasible."""
+        factor = self._first_feasible(most)
+        if factor is None:
+            return Scale(min(1.0, most), math.inf)
+        # With modes the measure turns up in the end, however far off the weights' unit is.
+        most_steps = 1000 if self.ray.objective.traits.is_homogeneous else _OCTAVES
+        for ratio in (2, 0.5):
+            for _ in range(most_steps):
+                further = min(factor * ratio, most)
+                if not self.value(further) < self.value(factor):
+                    break
+                factor = further
+            else:
+                return Scale(factor, self.value(factor), is_unbounded=True)
+        return Scale(factor, self.value(factor))
+
+    def best(self, near: float, most: float = math.inf) -> Scale:
+        """The best factor up to `most`, within an octave of a feasible one such as `rough` finds."""
+        downhill = 1 if self.elasticity(near) < 0 else -1
+        beyond = min(near * 2.0**downhill, most)
+        edge = self._last_within(self.most_load, near, beyond)
+
+        def ascent(factor: float) -> float:
+            """How the measure rises on the way from `near`, squeezed into [-1, 1]. An unstable network has 1."""
+            elasticity = self.elasticity(factor)
+            return 1.0 if math.isnan(elasticity) else downhill * elasticity / (1 + abs(elasticity))
+
+        stops_at_edge = ascent(edge) <= 0
+        factor = edge if stops_at_edge else self._root(ascent, near, edge)
+        if not self.value(factor) <= self.value(near):
+            factor = near
+        value = self.value(factor)
+        if not self.ray.objective.traits.is_convex:
+            return Scale(factor, value)
+
+        # The optimum lies between these two, and the tangent lies below the measure.
+        ends = (near, self._last_within(1.0, near, beyond))
+        fall = max(self.elasticity(factor) * (1 - end / factor) for end in ends)
+        is_at_margin = stops_at_edge and edge != beyond and self.most_load < _CLOSEST_TO_HEADROOM
+        return Scale(factor, value, value * (1 - max(fall, 0)), is_at_margin)
+
+    def _first_feasible(self, most: float) -> float | None:
+        """Lighter links mend most models, but agents with inertia may need heavier ones."""
+        first = min(1.0, most)
+        if self.ray.objective.traits.is_homogeneous:
+            while self.ray.load(first) > self.most_load:
+                first /= 2
+            return first if self.value(first) < math.inf else None
+        may_fall = True
+        may_rise = self.may_need_weight
+        for octave in range(_OCTAVES):
+            lighter = first * 2.0**-octave
+            heavier = min(2 * first * 2.0**octave, most)
+            if may_fall and self.value(lighter) < math.inf:
+                return lighter
+            if may_rise and self.value(heavier) < math.inf:
+                return heavier
+            # Extreme weights are dear to judge, so each walk ends once the margin shows where it leads.
+            may_fall = may_fall and not self._has_settled(lighter)
+            may_rise = may_rise and not self._runs_away(heavier)
+        return None
+
+    def _has_settled(self, factor: float) -> bool:
+        """Whether the last two octaves down to this factor left the margin short, and all but unchanged."""
+        load = self.ray.load(factor)
+        return 1.01 < load < math.inf and abs(self.ray.load(4 * factor) / load - 1) < 1e-4
+
+    def _runs_away(self, factor: float) -> bool:
+        """Whether the margin was far too short two octaves below this factor, and has halved since."""
+        return 4 < 2 * self.ray.load(factor / 4) < self.ray.load(factor) < math.inf
+
+    def _last_within(self, most_load: float, inside: float, outside: float) -> float:
+        """The factor nearest to `outside` whose load is at most this, coming from `inside`."""
+        if self.ray.load(outside) <= most_load:
+            return outside
+        factor = self._root(lambda factor: min(self.ray.load(factor), 4) - most_load, inside, outside)
+        # The root is known only to a tolerance, and may lie on the wrong side.
+        retreat = 1e-15
+        while self.ray.load(factor) > most_load:
+            factor += retreat * (inside - factor)
+            retreat = min(1.0, 10 * retreat)
+        return factor
+
+    def _root(self, function: Callable[[float], float], one: float, other: float) -> float:
+        from scipy.optimize import root_scalar
+
+        precision = 1e-7 if self.ray.objective.traits.resolution else 1e-12
+        return root_scalar(function, bracket=sorted([one, other]), xtol=precision * one, method="brentq").root
+
+    def _value(self, factor: float) -> float:
+        """+inf where the headroom is not met. Stability at the longest delay would not tell: a window may reopen."""
+        self.on_trial()
+        return self.ray.value(factor) if self.ray.load(factor) <= self.most_load else math.inf
+
+    def _elasticity(self, factor: float) -> float:
+        self.on_trial()
+        return self.ray.elasticity(factor)

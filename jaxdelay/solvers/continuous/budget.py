@@ -29,6 +29,10 @@ class Budget(NamedTuple):
         """Σ costs · w."""
         return (weights * self.costs).sum()
 
+    def scaled(self, scale: Weights) -> "Budget":
+        """The same set, for the weights divided by `scale`."""
+        return Budget(self.total, self.lower / scale, self.upper / scale, self.costs * scale)
+
     def project(self, point: Weights) -> Weights:
         """The nearest feasible point."""
 
@@ -51,7 +55,8 @@ class Budget(NamedTuple):
 
         price = self._clearing_price(at, jnp.max(-gradient / self.costs))
         slack = self.total - self.spent(weights)
-        return jnp.sum((gradient + price * self.costs) * (weights - at(price))) + price * slack, price
+        reduced_gradient = gradient + price * self.costs
+        return jnp.sum(reduced_gradient * (weights - at(price))) + price * slack, price
 
     def _clearing_price(self, demand: Callable[[Scalar], Weights], prohibitive: Scalar) -> Scalar:
         """The least price, zero or more, at which `demand` is affordable. It errs on the affordable side."""
@@ -63,5 +68,6 @@ class Budget(NamedTuple):
             return jnp.where(affordable, low, middle), jnp.where(affordable, middle, high)
 
         zero = jnp.zeros_like(prohibitive)
-        _, price = jax.lax.fori_loop(0, jnp.finfo(zero.dtype).nmant + 8, halve, (zero, jnp.maximum(prohibitive, 0)))
+        halvings = jnp.finfo(zero.dtype).nmant + 8
+        _, price = jax.lax.fori_loop(0, halvings, halve, (zero, jnp.maximum(prohibitive, 0)))
         return jnp.where(self.spent(demand(zero)) <= self.total, 0, price)

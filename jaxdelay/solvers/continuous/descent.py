@@ -12,9 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdelay.measure.arrays import Scalar
 from jaxdelay.solvers.continuous.budget import Budget, Weights
-from jaxdelay.solvers.continuous.step_rule import barzilai_borwein
-
-DEFAULT_OPTIMIZER = barzilai_borwein()
+from jaxdelay.solvers.continuous.step_rule import SPECTRAL_STEPS
 
 _MEMORY = 10
 _SHORTEST_STEP = 2.0**-50
@@ -40,9 +38,6 @@ class Parts(NamedTuple):
         return cls(value, value, jnp.zeros_like(value), jnp.zeros_like(value))
 
 
-Merit = Callable[[Weights], tuple[Scalar, Parts]]
-
-
 class Point(NamedTuple):
     """Weights with the merit, its parts and its gradient, the linearised gap, and the budget's multiplier there."""
 
@@ -55,7 +50,7 @@ class Point(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """The solver's state: the next trial is `here.weights + length · direction`."""
+    """The state of a descent on one merit. `recent` holds the last merits, which a step must not exceed."""
 
     here: Point
     best: Point
@@ -66,14 +61,20 @@ class Descent(NamedTuple):
     optimizer_state: optax.OptState
     iterations: Int[Array, ""]
 
+    def trial(self, budget: Budget) -> Weights:
+        """The point to evaluate next."""
+        return jnp.clip(self.here.weights + self.length * self.direction, budget.lower, budget.upper)
+
     def gap(self, convex: bool) -> Scalar:
         """Convexity makes every iterate's bound hold for good, so the highest one counts."""
+        value = self.best.parts.value
         bound = self.bound if convex else self.best.parts.floor - self.best.gap
-        return jnp.where(self.best.parts.value < jnp.inf, jnp.maximum(self.best.parts.value - bound, 0), jnp.inf)
+        return jnp.where(value < jnp.inf, jnp.maximum(value - bound, 0), jnp.inf)
 
     def has_converged(self, tolerance: ArrayLike, convex: bool) -> Bool[Array, ""]:
         """Whether the gap is within the relative tolerance."""
-        return (self.best.parts.value < jnp.inf) & (self.gap(convex) <= tolerance * abs(self.best.parts.value))
+        value = self.best.parts.value
+        return (value < jnp.inf) & (self.gap(convex) <= tolerance * abs(value))
 
     def has_stalled(self) -> Bool[Array, ""]:
         """Whether the line search found nothing."""
@@ -82,47 +83,80 @@ class Descent(NamedTuple):
 
 def begin(start: Weights, budget: Budget, optimizer: optax.GradientTransformation) -> Descent:
     """The state whose first trial is `start`, made feasible. Its line search backs off toward the lower bounds."""
-    zero, infinity = jnp.zeros((), start.dtype), jnp.array(jnp.inf, start.dtype)
-    floor = Point(
-        jnp.zeros_like(start) + budget.lower, infinity, Parts.plain(infinity), jnp.zeros_like(start), infinity, zero
+    zero = jnp.zeros((), start.dtype)
+    infinity = zero + jnp.inf
+    lowest = jnp.zeros_like(start) + budget.lower
+    unknown = Point(lowest, infinity, Parts.plain(infinity), jnp.zeros_like(start), infinity, zero)
+    return Descent(
+        here=unknown,
+        best=unknown,
+        bound=-infinity,
+        direction=budget.project(start) - lowest,
+        length=zero + 1,
+        recent=jnp.full(_MEMORY, -infinity),
+        optimizer_state=optimizer.init(start),
+        iterations=jnp.int32(0),
     )
-    direction, recent = budget.project(start) - floor.weights, jnp.full(_MEMORY, -infinity)
-    return Descent(floor, floor, -infinity, direction, zero + 1, recent, optimizer.init(start), jnp.int32(0))
 
 
-def advance(merit: Merit, budget: Budget, optimizer: optax.GradientTransformation, state: Descent) -> Descent:
-    """Evaluate one trial. Accept it and aim the next step, or else shorten this one."""
-    here, step = state.here, state.length * state.direction
-    weights = jnp.clip(here.weights + step, budget.lower, budget.upper)
-    (value, parts), gradient = jax.value_and_grad(merit, has_aux=True)(weights)
-    trial = Point(weights, value, parts, gradient, *budget.steepest_fall(gradient, weights))
+def point_at(
+    weights: Weights, merit: Scalar, parts: Parts, gradient: Weights, budget: Budget, is_local: bool = False
+) -> Point:
+    """With its gap. A gap that `is_local` counts only steps that are no longer than the weights."""
+    if is_local:
+        typical = weights.sum() / jnp.maximum(jnp.sum(weights > 0), 1).astype(weights.dtype)
+        budget = budget._replace(upper=jnp.minimum(budget.upper, weights + jnp.maximum(weights, typical)))
+    gap, price = budget.steepest_fall(gradient, weights)
+    return Point(weights, merit, parts, gradient, gap, price)
 
+
+def advance(
+    state: Descent,
+    trial: Point,
+    budget: Budget,
+    optimizer: optax.GradientTransformation,
+    merit_at: Callable[[Weights], Scalar],
+) -> Descent:
+    """Accept the trial and aim the next step, or else shorten this one. `merit_at` is for the optimiser's own use."""
+    here = state.here
     # Near the optimum the values differ by less than their rounding, while the gradient still leads the way.
-    rounding = 100 * float(jnp.finfo(value.dtype).eps) * abs(value)
-    expected = jnp.sum(here.gradient * step)
-    falls = (here.merit == jnp.inf) | (value <= state.recent.max() + 1e-4 * expected + rounding)
-    accepted = falls & jnp.isfinite(value) & jnp.isfinite(trial.gap)
+    rounding = 100 * float(jnp.finfo(trial.merit.dtype).eps) * abs(trial.merit)
+    expected = state.length * jnp.sum(here.gradient * state.direction)
+    falls = (here.merit == jnp.inf) | (trial.merit <= state.recent.max() + 1e-4 * expected + rounding)
+    accepted = falls & jnp.isfinite(trial.merit) & jnp.isfinite(trial.gap)
 
-    direction, optimizer_state = _aim(merit, budget, optimizer, state.optimizer_state, trial)
+    direction, optimizer_state = _aim(trial, budget, optimizer, state.optimizer_state, merit_at)
     moved = state._replace(
         here=trial,
-        best=_select(parts.value <= state.best.parts.value + rounding, trial, state.best),
-        bound=jnp.maximum(state.bound, parts.floor - trial.gap),
+        best=select(trial.parts.value <= state.best.parts.value + rounding, trial, state.best),
+        bound=jnp.maximum(state.bound, trial.parts.floor - trial.gap),
         direction=direction,
         length=jnp.ones_like(state.length),
-        recent=jnp.concatenate([value[None], state.recent[:-1]]),
+        recent=jnp.concatenate([trial.merit[None], state.recent[:-1]]),
         optimizer_state=optimizer_state,
     )
-    parabola = -expected / (2 * (value - here.merit - expected))
+    # The least point of the parabola through the two merits and the slope, as a share of this step.
+    parabola = -expected / (2 * (trial.merit - here.merit - expected))
     shortened = state._replace(length=state.length * jnp.where(parabola > 0, jnp.clip(parabola, 0.1, 0.5), 0.3))
-    return _select(accepted, moved, shortened)._replace(iterations=state.iterations + 1)
+    return select(accepted, moved, shortened)._replace(iterations=state.iterations + 1)
+
+
+def select(condition: Array, one: _Tree, other: _Tree) -> _Tree:
+    """`jnp.where` on pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
 
 
 def _aim(
-    merit: Merit, budget: Budget, optimizer: optax.GradientTransformation, state: optax.OptState, at: Point
+    at: Point,
+    budget: Budget,
+    optimizer: optax.GradientTransformation,
+    state: optax.OptState,
+    merit_at: Callable[[Weights], Scalar],
 ) -> tuple[Weights, optax.OptState]:
     """The optimiser's step, made feasible."""
-    size, slope = jnp.linalg.norm(at.weights), jnp.linalg.norm(at.gradient)
+    size = jnp.linalg.norm(at.weights)
+    slope = jnp.linalg.norm(at.gradient)
+    # A short step shows which part of the gradient the feasible set lets through.
     probe = 1e-3 * jnp.where(size > 0, size, 1) / jnp.where(slope > 0, slope, 1)
     downhill = budget.project(at.weights - probe * at.gradient) - at.weights
     # An optimiser may keep numbers in a dtype of its own, as optax's line searches do.
@@ -133,14 +167,11 @@ def _aim(
             at.weights,
             value=at.merit,
             grad=at.gradient,
-            value_fn=lambda w: merit(w.astype(at.weights.dtype))[0],
+            value_fn=lambda weights: merit_at(weights.astype(at.weights.dtype)),
+            budget=budget,
         )
         updated = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), updated, state)
     direction = budget.project(at.weights + jnp.asarray(updates, at.weights.dtype)) - at.weights
-    if optimizer is DEFAULT_OPTIMIZER:  # it always leads down, and without `downhill` one projection is saved
+    if optimizer is SPECTRAL_STEPS:  # it always leads down, and without `downhill` one projection is saved
         return direction, updated
     return jnp.where(jnp.sum(at.gradient * direction) < 0, direction, downhill), updated
-
-
-def _select(condition: Array, one: _Tree, other: _Tree) -> _Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)

@@ -13,7 +13,8 @@ from jaxtyping import Bool, Int
 from jaxdelay.errors import InputError, check_count
 from jaxdelay.measure.arrays import Scalar, as_floats, is_traced
 from jaxdelay.solvers.continuous.budget import Budget, Weights
-from jaxdelay.solvers.continuous.descent import DEFAULT_OPTIMIZER, Descent, Parts, Point, advance, begin
+from jaxdelay.solvers.continuous.descent import Descent, Parts, Point, advance, begin, point_at
+from jaxdelay.solvers.continuous.step_rule import SPECTRAL_STEPS
 
 
 class Solution(NamedTuple):
@@ -44,7 +45,7 @@ def projected_gradient(
     budget: Budget | ArrayLike,
     *,
     convex: bool = False,
-    optimizer: optax.GradientTransformation = DEFAULT_OPTIMIZER,
+    optimizer: optax.GradientTransformation = SPECTRAL_STEPS,
     tolerance: ArrayLike = 1e-6,
     max_iterations: ArrayLike = 5000,
 ) -> Solution:
@@ -60,20 +61,18 @@ def projected_gradient(
         tolerance: stop when the gap is at most this share of the value.
     """
     start = jax.lax.stop_gradient(jnp.asarray(as_floats(start, "start")))
-    budget = Budget(
-        *(as_floats(part, "budget", start.dtype) for part in (budget if isinstance(budget, Budget) else Budget(budget)))
-    )
-    possible = (budget.spent(0 * start + budget.lower) <= budget.total) & jnp.all(
-        jnp.less_equal(budget.lower, budget.upper)
-    )
-    possible &= jnp.all(jnp.greater(budget.costs, 0)) & jnp.less(budget.total, jnp.inf)
+    if not isinstance(budget, Budget):
+        budget = Budget(budget)
+    budget = Budget(*(as_floats(part, "budget", start.dtype) for part in budget))
+    possible = _is_possible(budget, start)
     if not (is_traced(possible) or possible):
         raise InputError(
             "the budget is impossible: it needs lower ≤ upper, positive costs, and a finite total that pays for lower"
         )
     if not is_traced(max_iterations):
         check_count("max_iterations", max_iterations, 1)
-    tolerance, max_iterations = as_floats(tolerance, "tolerance", start.dtype), jnp.asarray(max_iterations, "int32")
+    tolerance = as_floats(tolerance, "tolerance", start.dtype)
+    max_iterations = jnp.asarray(max_iterations, "int32")
 
     # Hoisting what the objective closes over keeps derivatives out of the loop.
     hoisted, parameters = jax.closure_convert(objective, start)
@@ -83,16 +82,27 @@ def projected_gradient(
         ended = state.has_converged(tolerance, convex) | state.has_stalled()
         return possible & ~ended & (state.iterations < max_iterations)
 
-    def merit(weights: Weights) -> tuple[Scalar, Parts]:
-        value = hoisted(weights, *fixed_parameters).astype(start.dtype)
-        return value, Parts.plain(value)
+    def value_at(weights: Weights) -> Scalar:
+        return hoisted(weights, *fixed_parameters).astype(start.dtype)
 
-    state = begin(start, fixed_budget, optimizer)
-    state = jax.lax.while_loop(goes_on, lambda state: advance(merit, fixed_budget, optimizer, state), state)
-    best, gap = state.best, state.gap(convex)
+    def iterate(state: Descent) -> Descent:
+        weights = state.trial(fixed_budget)
+        value, gradient = jax.value_and_grad(value_at)(weights)
+        trial = point_at(weights, value, Parts.plain(value), gradient, fixed_budget)
+        return advance(state, trial, fixed_budget, optimizer, value_at)
+
+    state = jax.lax.while_loop(goes_on, iterate, begin(start, fixed_budget, optimizer))
+    best = state.best
+    gap = state.gap(convex)
     value = _optimal_value(best, budget, lambda parameters: hoisted(best.weights, *parameters), parameters)
     bound = jnp.minimum(state.bound, best.parts.value) if convex else jnp.full_like(gap, -jnp.inf)
     return Solution(best.weights, value, gap, bound, state.has_converged(tolerance, convex), state.iterations)
+
+
+def _is_possible(budget: Budget, start: Weights) -> Bool[Array, ""]:
+    pays_for_lower = budget.spent(0 * start + budget.lower) <= budget.total
+    is_ordered = jnp.all(jnp.less_equal(budget.lower, budget.upper))
+    return pays_for_lower & is_ordered & jnp.all(jnp.greater(budget.costs, 0)) & jnp.less(budget.total, jnp.inf)
 
 
 def _optimal_value(

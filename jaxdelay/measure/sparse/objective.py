@@ -1,0 +1,126 @@
+"""The measure of a large network as a function of its weights, with no dense matrix."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool
+
+from jaxdelay.measure.arrays import Scalar
+from jaxdelay.measure.objective import (
+    Ceiling,
+    Columns,
+    HostVariables,
+    Objective,
+    Placement,
+    Reading,
+    Variables,
+    WeightTask,
+    objective_with_new_links,
+    place,
+    with_barrier,
+)
+from jaxdelay.measure.padding import padded
+from jaxdelay.measure.poles import EXACT, SURROGATE, Measure
+from jaxdelay.measure.sparse.evaluator import Sparse
+from jaxdelay.measure.sparse.resolvents import differences
+
+_RANK = 16  # modes that lie far apart can share a column
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SparseObjective(Objective):
+    """λ_n must stay under `height`. `probes` is None without headroom."""
+
+    placement: Placement
+    measure: Measure
+    tau: Scalar
+    height: Scalar
+    probes: Columns | None
+
+    compiling = "tuned"  # a step's time goes to compiled loops
+
+    def at(self, x: Variables) -> Sparse:
+        """The evaluator at these variables."""
+        evaluator = self.placement.adding(self.unit * x)
+        assert isinstance(evaluator, Sparse)
+        return evaluator
+
+    def value(self, x: Variables) -> Scalar:
+        return self.at(x).value(self.tau, self.measure)
+
+    def read(self, x: Variables, barrier: Scalar) -> Reading:
+        def merit_of(x: Variables) -> tuple[Scalar, Scalar]:
+            value = self.value(x)
+            if not self.traits.has_guard:
+                return value, value
+            return with_barrier(value, self._seeing_all(x).value(self.tau, SURROGATE), barrier), value
+
+        (merit, value), gradient = jax.value_and_grad(merit_of, has_aux=True)(x)
+        return Reading(value, merit, gradient)
+
+    def curvature(self, x: Variables, barrier: Scalar) -> Variables:
+        total = self.at(x).curvature(self.tau)
+        if self.traits.has_guard:
+            guard = self._seeing_all(x)
+            total += barrier * guard.curvature(self.tau) / guard.value(self.tau, SURROGATE)
+        return self.unit**2 * self.placement.pick(total)
+
+    def load(self, x: HostVariables) -> float:
+        largest_eigenvalue = EXACT.stability_limit / float(self.at(jax.device_put(x)).margin())
+        return largest_eigenvalue / float(self.height)
+
+    def work(self) -> float:
+        return 5e3 * len(self.unit)
+
+    def ceilings(self) -> tuple[Ceiling, ...]:
+        return () if self.probes is None else (_Headroom(self),)
+
+    def _seeing_all(self, x: Variables) -> Sparse:
+        return replace(self.at(x), output=None, noise=None)
+
+
+class _Headroom(NamedTuple):
+    """L over its ceiling. Its multiplier has a few columns."""
+
+    objective: SparseObjective
+
+    def solve_below(self, x: Variables, level: Scalar, columns: Columns) -> tuple[Bool[Array, ""], Columns]:
+        height = self.objective.height
+        return self.objective.at(x).solve_below(level * height, height * columns)
+
+    def load_on(self, x: Variables, columns: Columns) -> Scalar:
+        system = self.objective.at(x).system
+        strain = jnp.sum(differences(columns, system.edges) ** 2, axis=1)
+        return jnp.sum(system.weights * strain) / self.objective.height
+
+    def leverage(self) -> Variables:
+        return abs(self.objective.unit) / self.objective.height
+
+    def probes(self) -> Columns:
+        assert self.objective.probes is not None
+        return self.objective.probes
+
+
+def objective_of(evaluator: Sparse, task: WeightTask) -> Objective:
+    """The objective on the evaluator's plan, if that holds the task's links."""
+    placement = place(evaluator, task)
+    if placement is None:
+        return objective_with_new_links(task)
+    probes = None
+    if task.needs_room:
+        probes = np.random.default_rng(0).normal(size=(evaluator.n, _RANK))
+        probes = jax.device_put(probes / np.linalg.norm(probes))
+    return SparseObjective(
+        task.traits_of_modes(),
+        unit=jax.device_put(padded(task.unit, len(placement.rows))),
+        placement=placement,
+        measure=task.measure,
+        tau=jax.device_put(np.float64(task.tau)),
+        height=jax.device_put(np.float64(task.model.ceiling(task.longest_delay))),
+        probes=probes,
+    )
