@@ -14,7 +14,7 @@ from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import PrecisionWarning, check_choice
 from jaxdelay.explain.advice import Advice, advise, advise_unstable
 from jaxdelay.explain.gains import Gains, best_gains
-from jaxdelay.measure.curve import Breakdown, curve_for, curve_with_modes, has_spectrum
+from jaxdelay.measure.curve import Breakdown, curve_for, curve_with_modes, has_closed_form, has_spectrum
 from jaxdelay.measure.evaluator import resolved
 from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
 from jaxdelay.measure.system import Agent
@@ -214,6 +214,8 @@ def _left_out(model: Model, breakdown: Breakdown) -> list[str]:
     notes = []
     if not model.has_modes:
         notes.append("rho_tilde, hard limit, settling rate and eigenvalues are left out: they need the paper's model")
+    elif not has_closed_form(model):
+        notes.append("rho_tilde, settling rate and eigenvalues are left out: lost packets mix the modes")
     elif not has_spectrum(model):
         notes.append(f"the eigenvalues are left out: they need a dense matrix, limited to {DENSE_LIMIT:,} nodes")
     if breakdown.variance is None:

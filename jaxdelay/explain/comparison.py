@@ -128,6 +128,8 @@ def compare(networks: Iterable[Any], *, precision: str = "float64", **model: Unp
 
 def comparison_of(models: dict[str, Model], curves: Mapping[str, Curve]) -> Comparison:
     """`compare`, given each model's curve."""
+    if any(model.period is not None for model in models.values()):
+        raise InputError("with a period, rho_ss moves in steps, which compare does not rank; analyze at chosen delays")
     curves = {name: _as_kept(curve, models[name]) for name, curve in curves.items()}
     margins = {name: curve.margin for name, curve in curves.items()}
     for name, margin in margins.items():

@@ -138,6 +138,7 @@ def simulate(
     """
     delay = Delay.parse(tau)
     posed = Model.of(network, precision, **model)
+    _check_integrable(posed)
     horizon = None if horizon is None else check_positive("horizon", horizon)
     step = None if step is None else check_positive("step", step)
     error = max(check_positive("error", error), _LEAST_ERROR)
@@ -206,6 +207,14 @@ def simulate(
         agent=posed.agent,
         model=posed,
     )
+
+
+def _check_integrable(model: Model) -> None:
+    """Refuse the parts of a model that the integrator does not step."""
+    if model.leaders is not None:
+        raise InputError("simulate does not take leaders; analyze gives the exact value with them")
+    if model.period is not None:
+        raise InputError("simulate does not take a period or packet_loss; analyze gives the exact value with them")
 
 
 def _exact_curve(model: Model) -> Curve:

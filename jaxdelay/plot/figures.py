@@ -10,7 +10,7 @@ import numpy as np
 from jaxdelay import plot
 from jaxdelay.errors import InputError
 from jaxdelay.explain.comparison import comparison_of
-from jaxdelay.measure.curve import curve_for
+from jaxdelay.measure.curve import curve_for, has_closed_form
 from jaxdelay.measure.model import ModelKeywords
 from jaxdelay.plot.curves import ranked
 from jaxdelay.plot.drawing import Map
@@ -35,7 +35,7 @@ def analysis_figure(analysis: Analysis, keywords: ModelKeywords | None = None) -
     picture = Map.of(analysis, None, {})
     figure, first, second = _map_figure(picture, title)
     model = analysis.model or model_of(analysis, keywords or {})
-    has_curve = analysis.delay_margin < np.inf and model.network.n <= _MOST_NODES
+    has_curve = analysis.delay_margin < np.inf and model.period is None and model.network.n <= _MOST_NODES
     curve = curve_for(model) if has_curve else None
     if curve is None or not curve.is_quick_to_trace:
         ranked(first, analysis.network.weights * analysis.sensitivity, links=True)
@@ -104,7 +104,7 @@ def _design_figure(design: Design, title: str, keywords: ModelKeywords) -> tuple
     """With one panel left to fill."""
     picture = Map.of(design, None, keywords)
     figure, first, second = _map_figure(picture, title)
-    if design.posed_model.on(design.network).has_modes and design.network.n <= _MOST_NODES:
+    if has_closed_form(design.posed_model.on(design.network)) and design.network.n <= _MOST_NODES:
         plot.spectrum(design, ax=second)
     else:
         ranked(second, picture.variances)

@@ -99,13 +99,21 @@ def _by_distance(links: sparse.csr_array) -> Positions:
     return positions if rounds < 10 else _relaxed(links, positions, rounds)
 
 
+def _hops(links: sparse.csr_array, source: int | None = None) -> np.ndarray:
+    """From one node or from all. Parts that only leaders join lie a little farther apart than any two linked nodes."""
+    hops = dijkstra(links, indices=source)
+    is_reached = np.isfinite(hops)
+    hops[~is_reached] = hops[is_reached].max() + 2
+    return hops
+
+
 def _classical_scaling(links: sparse.csr_array, n: int) -> Positions:
     """Each pivot is the node farthest from the pivots before it."""
     pivots = min(n, np.clip(_PIVOT_WORK // n, _FEWEST_PIVOTS, _MOST_PIVOTS))
-    to_nearest_pivot = dijkstra(links, indices=0)
+    to_nearest_pivot = _hops(links, 0)
     hops = [to_nearest_pivot]
     while len(hops) < pivots:
-        hops.append(dijkstra(links, indices=to_nearest_pivot.argmax()))
+        hops.append(_hops(links, to_nearest_pivot.argmax()))
         to_nearest_pivot = np.minimum(to_nearest_pivot, hops[-1])
     squares = np.transpose(hops) ** 2
     squares -= squares.mean(axis=0)
@@ -117,7 +125,7 @@ def _classical_scaling(links: sparse.csr_array, n: int) -> Positions:
 
 def _relaxed(links: sparse.csr_array, positions: Positions, rounds: int) -> Positions:
     """Move each node towards where its distances on the page would equal those in the network."""
-    hops = dijkstra(links)
+    hops = _hops(links)
     positions = positions * (hops.max() / np.ptp(positions))
     np.fill_diagonal(hops, np.inf)
     stiffness = hops**-2

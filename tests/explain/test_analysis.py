@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.explain.advice import _bridges
+from jaxdelay.explain.advice import _removable
+from jaxdelay.measure.model import Model
 
 from oracles import (
     absent,
@@ -138,7 +139,8 @@ def test_what_needs_a_dense_matrix_is_left_out_with_a_note(monkeypatch):
 def test_no_bridge_is_advised_away(seed):
     graph = random_graph(14, 16, seed)
     network = jd.Network.from_networkx(graph)
-    assert set(map(tuple, network.edges[_bridges(network)].tolist())) == set(nx.bridges(graph))
+    kept = np.delete(network.edges, _removable(Model(network), np.arange(network.m)), axis=0)
+    assert set(map(tuple, kept.tolist())) == set(nx.bridges(graph))
 
 
 @pytest.mark.parametrize("share", [0, 0.7, 0.99])

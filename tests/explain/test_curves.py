@@ -10,11 +10,9 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.measure.choice import choose_evaluator
 from jaxdelay.measure.curve import EvaluatedCurve, curve_for
 from jaxdelay.measure.evaluator import Answer
 from jaxdelay.measure.model import Model, ModelKeywords
-from jaxdelay.measure.poles import SURROGATE
 from jaxdelay.measure.spectral.curve import closed_form
 
 from oracles import dense, margin, random_graph, rho, with_link
@@ -58,15 +56,40 @@ def test_a_doubt_comes_back_as_data():
     assert [curve.warning(2.0), curve.warning(0.5)] == ["rough", "a rough margin"]
 
 
-def test_the_dense_curve_follows_the_closed_form_of_its_model():
-    class Later(Model):
-        def closed_form(self, tau, measure=None):
-            return SURROGATE, tau + TAU
+def test_an_analysis_heeds_leaders():
+    matrix = (L + np.diag(2.0 * (np.arange(10) == 3)))[1:, 1:]
+    values = np.linalg.eigvalsh(matrix)
+    analysis = jd.analyze(GRAPH, TAU, leaders={0: np.inf, 3: 2.0})
+    assert analysis.eigenvalues == pytest.approx(values)
+    assert analysis.rho_ss == pytest.approx(np.sum(np.cos(TAU * values) / (2 * values * (1 - np.sin(TAU * values)))))
+    assert analysis.variance[0] == 0
 
-    model = Later(NETWORK)
-    delays = TAU * np.array([0, 0.5, 1.1])
-    expected = [SURROGATE.of_mode(np.linalg.eigvalsh(L)[1:], tau + TAU).sum() for tau in delays[:2]]
-    assert choose_evaluator(model).curve(model).rho(delays) == pytest.approx([*expected, np.inf])
+
+def test_an_analysis_heeds_a_period():
+    period = 0.2 * TAU
+    # With no delay, each mode shrinks by 1 - hλ in a period.
+    factors = 1 - period * np.linalg.eigvalsh(L)[1:]
+    analysis = jd.analyze(GRAPH, 0, period=period)
+    assert analysis.rho_ss == pytest.approx(np.sum(period / (1 - factors**2)))
+    assert analysis.settling_rate == pytest.approx(-np.log(np.abs(factors).max()) / period)
+    assert analysis.delay_slope == 0
+    steps = curve_for(analysis.model).rho(period * np.array([0, 0.3, 1, 1.2]))
+    assert analysis.rho_ss == pytest.approx(steps[0])
+    assert steps[0] < steps[1] == steps[2] < steps[3]
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: jd.simulate(GRAPH, TAU, leaders=[0]), "leaders"),
+        (lambda: jd.simulate(GRAPH, TAU, period=0.01), "period"),
+        (lambda: jd.compare([GRAPH], period=0.01), "period"),
+        (lambda: jd.plot.spectrum(GRAPH, TAU, period=0.01, packet_loss=0.1), "packet_loss"),
+    ],
+)
+def test_what_a_question_cannot_heed_is_refused(call, words):
+    with pytest.raises(jd.InputError, match=words):
+        call()
 
 
 def test_one_decomposition_serves_and_only_an_analysis_pays_for_vectors(monkeypatch):

@@ -17,9 +17,14 @@ def curve_for(model: Model, purpose: Purpose = Purpose.EXPLAINING) -> Curve:
         return choose_evaluator(model, purpose).curve(model)
 
 
+def has_closed_form(model: Model) -> bool:
+    """Whether the modes of its own matrix give its ρ_ss. Lost packets mix them."""
+    return model.has_modes and not model.packet_loss
+
+
 def has_spectrum(model: Model) -> bool:
-    """Whether it has modes, and is small enough for all of them to be found."""
-    return model.has_modes and model.network.n <= choice.DENSE_LIMIT
+    """Whether it has a closed form, and is small enough for all its modes to be found."""
+    return has_closed_form(model) and model.network.n <= choice.DENSE_LIMIT
 
 
 def curve_with_modes(model: Model, question: str) -> tuple[Curve, Modes]:
@@ -29,6 +34,8 @@ def curve_with_modes(model: Model, question: str) -> tuple[Curve, Modes]:
             f"{question} rests on the modes of a symmetric Laplacian, so it has no meaning with latencies, directions "
             "or other agents; compare and plot.delay_curves take these models"
         )
+    if model.packet_loss:
+        raise InputError(f"{question} rests on modes that lost packets mix; leave out packet_loss")
     if not has_spectrum(model):
         raise InputError(
             f"{question} needs a dense matrix, which is limited to {choice.DENSE_LIMIT:,} nodes; "

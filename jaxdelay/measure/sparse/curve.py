@@ -29,10 +29,13 @@ class SparseCurve(EvaluatedCurve):
         return True
 
     @property
-    def largest_eigenvalue(self) -> float:
-        return EXACT.stability_limit / self.margin
+    def largest_eigenvalue(self) -> float | None:
+        # With a period, the margin moves in steps and does not tell λ_n.
+        return EXACT.stability_limit / self.margin if self.model.period is None else None
 
-    def settling_rate(self, tau: float) -> float:
+    def settling_rate(self, tau: float) -> float | None:
+        if self.largest_eigenvalue is None:
+            return None
         ends = np.array([self._smallest_eigenvalue, self.largest_eigenvalue])
         return float(settling_rates(ends, tau).min())
 

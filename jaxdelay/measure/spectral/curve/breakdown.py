@@ -36,7 +36,9 @@ def break_down(model: Model, modes: Modes, basis: Basis, tau: float) -> Breakdow
     else:
         surrogate, surrogate_delay = model.closed_form(tau, SURROGATE)
         rho_tilde = float(modes.visibility @ surrogate.of_mode(values, surrogate_delay))
-        delay_slope = float(modes.visibility @ measure.delay_derivative(values, delay, 1))
+        delay_slope = 0.0  # with a period, ρ_ss is a step function of τ
+        if model.period is None:
+            delay_slope = float(modes.visibility @ measure.delay_derivative(values, delay, 1))
         gram = noise_gram if output_gram is None else output_gram
         if gram is None:
             gradient = basis * measure.divided_difference(values, values, delay)

@@ -8,6 +8,8 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxdelay.errors import InputError
+from jaxdelay.measure.clock import CONTINUOUS, Clock
+from jaxdelay.measure.curve.evaluated import EvaluatedCurve
 from jaxdelay.measure.curve.interface import Breakdown, Curve, Modes, PerDelay, PerMode, PerNode
 from jaxdelay.measure.evaluator import Evaluator
 from jaxdelay.measure.model import Model
@@ -22,6 +24,8 @@ _BLOCK = 2**12  # modes times delays that are taken at once, so that the work st
 
 def curve_of(evaluator: Evaluator, model: Model) -> Curve:
     """It does not keep the evaluator, whose matrix is large."""
+    if model.period is not None and not model.is_convex:
+        return EvaluatedCurve(evaluator, model)  # the derivatives of coupled modes are written for continuous time
     return SpectralCurve(model)
 
 
@@ -90,11 +94,11 @@ class SpectralCurve(Curve):
         return f"{cause}, so rho_ss may be off by {share:.1g} of itself"
 
     def settling_rates(self, tau: float) -> PerMode:
-        return settling_rates(self._modes.values, tau)
+        return settling_rates(self._modes.values, tau, self._clock)
 
     def settling_rate(self, tau: float) -> float:
         # The rate rises with λ and then falls, so one of the two ends settles last.
-        return float(settling_rates(self._modes.values[[0, -1]], tau).min())
+        return float(settling_rates(self._modes.values[[0, -1]], tau, self._clock).min())
 
     def for_breakdown(self) -> "SpectralCurve":
         return SpectralCurve(self._known_model(), keeps_vectors=True)
@@ -119,8 +123,12 @@ class SpectralCurve(Curve):
             raise InputError("this curve holds the modes but not the network; call analyze on the network")
         return self.model
 
+    @cached_property
+    def _clock(self) -> Clock:
+        return CONTINUOUS if self.model is None else self.model.clock
+
     def _closed_form(self, tau: float) -> tuple[Measure, float]:
-        return (EXACT, tau) if self.model is None else self.model.closed_form(tau)
+        return self._clock.closed_form(tau)
 
     def _over_delays(
         self, formula: Callable[[Measure, _Delays], ArrayLike], tau: ArrayLike, *, in_blocks: bool = True

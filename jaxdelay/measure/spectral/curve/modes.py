@@ -8,11 +8,13 @@ from jaxtyping import Float
 
 from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError
+from jaxdelay.measure.clock import CONTINUOUS, Clock
 from jaxdelay.measure.curve.interface import ModalMatrix, Modes, PerMode
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.poles import EXACT, Measure
 from jaxdelay.measure.spectral.covariance import coupled_modes
 from jaxdelay.measure.spectral.host import spectrum_of
+from jaxdelay.measure.spectral.lambert import mode_rates
 from jaxdelay.measure.spectral.spectrum import is_blurred, is_stable
 
 Basis = Float[np.ndarray, "n modes"]
@@ -70,8 +72,11 @@ def covariance_kernel(values: PerMode, delay: float, measure: Measure = EXACT) -
     return numerator / damping, damping
 
 
-def settling_rates(values: PerMode, tau: float) -> PerMode:
-    """Each mode's own settling rate, λ Re exp(-W₀(-τλ)). It is zero within rounding of the margin."""
+def settling_rates(values: PerMode, tau: float, clock: Clock = CONTINUOUS) -> PerMode:
+    """`mode_rates` on the host. In continuous time it is λ Re exp(-W₀(-τλ)), and SciPy's W spares compiling."""
+    if clock.period is not None:
+        with jax.enable_x64(True):
+            return np.asarray(mode_rates(values, np.float64(tau), clock))
     from scipy.special import lambertw
 
     lambert = np.nan_to_num(lambertw(-tau * values), nan=-1.0)  # SciPy gives NaN at the branch point
