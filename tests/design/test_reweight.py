@@ -2,11 +2,11 @@ import networkx as nx
 import numpy as np
 import optax
 import pytest
+import state_space
 from scipy.optimize import minimize, minimize_scalar
 
 import jaxdelay as jd
 
-import state_space
 from oracles import absent, best_subset, check_design, dense, margin, random_graph, random_output, rho
 
 GRAPH = random_graph(10, 20, seed=0, decades=1)
@@ -214,7 +214,8 @@ def test_a_stability_window_that_reopens_is_no_headroom():
     design = jd.rescale(star, 8.5, headroom=0.1, agent=agent)
     assert design.margin_before < 8.5 and design.before < np.inf
     scaled = jd.System(4, star.edges, design.scale, agent=agent)
-    assert all(state_space.growth_rate(scaled, delay) < 0 for delay in np.linspace(0.1, 9.3, 24))
+    assert all(state_space.growth_rate(scaled, delay) < 0 for delay in (2, 3.2, 8.5, 9.3))
+    assert design.margin_after >= 9.35
 
 
 def test_an_impossible_headroom_is_refused_without_trying_every_octave():

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdelay.design.task.links import Edges, Floats
+from jaxdelay.design.problem.links import Edges, Floats
 from jaxdelay.errors import InputError
 from jaxdelay.measure.objective import WeightTask
 from jaxdelay.measure.poles import SURROGATE

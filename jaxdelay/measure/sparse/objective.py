@@ -71,7 +71,9 @@ class SparseObjective(Objective):
         return self.unit**2 * self.placement.pick(total)
 
     def load(self, x: HostVariables) -> float:
-        largest_eigenvalue = EXACT.stability_limit / float(self.at(jax.device_put(x)).margin())
+        evaluator = self.at(jax.device_put(x))
+        continuous = replace(evaluator, system=replace(evaluator.system, period=None))  # whose margin tells λ_n
+        largest_eigenvalue = EXACT.stability_limit / float(continuous.margin())
         return largest_eigenvalue / float(self.height)
 
     def work(self) -> float:
