@@ -37,6 +37,7 @@ def read_network(
     latency: str | None = None,
     speed: float | None = None,
     directed: bool = False,
+    allow_parts: bool = False,
 ) -> Network:
     """The network in a file, on standard input (`-`), of a built-in name, or of a graph, a matrix or a data frame.
 
@@ -46,7 +47,8 @@ def read_network(
     disconnected network. In a table, `ends` names the two columns of a link's ends and `delimiter` what parts the
     cells; `sheet` chooses in a workbook. `negative` ("abs" or "drop") settles negative weights, and `gain` multiplies
     every weight. `latency` names a column or attribute, like "delay:ms", or is "distance", at `speed` km/s. `directed`
-    keeps the arcs. Whatever was changed or assumed is in the result's `notes`.
+    keeps the arcs. `allow_parts` keeps a network in several parts, for leaders to reach. Whatever was changed or
+    assumed is in the result's `notes`.
 
     >>> read_network("karate")
     Network('karate', 34 nodes, 78 links)
