@@ -36,8 +36,7 @@ class _EigenvaluesOnDemand:
     def posed_model(self) -> Model:
         raise NotImplementedError
 
-    @property
-    def eigenvalues(self) -> Any:
+    def _read_eigenvalues(self) -> Float[np.ndarray, " modes"] | None:
         stored = vars(self).get("eigenvalues")
         if stored is None and has_spectrum(self.posed_model):
             plain = replace(self.posed_model, output=None, noise=None, precision="float64")
@@ -46,9 +45,10 @@ class _EigenvaluesOnDemand:
             vars(self)["eigenvalues"] = stored
         return stored
 
-    @eigenvalues.setter
-    def eigenvalues(self, values: Any) -> None:
+    def _store_eigenvalues(self, values: Float[np.ndarray, " modes"] | None) -> None:
         vars(self)["eigenvalues"] = values
+
+    eigenvalues: Any = property(_read_eigenvalues, _store_eigenvalues)
 
 
 @dataclass(frozen=True, eq=False)

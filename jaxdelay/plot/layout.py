@@ -113,7 +113,7 @@ def _classical_scaling(links: sparse.csr_array, n: int) -> Positions:
     to_nearest_pivot = _hops(links, 0)
     hops = [to_nearest_pivot]
     while len(hops) < pivots:
-        hops.append(_hops(links, to_nearest_pivot.argmax()))
+        hops.append(_hops(links, int(to_nearest_pivot.argmax())))
         to_nearest_pivot = np.minimum(to_nearest_pivot, hops[-1])
     squares = np.transpose(hops) ** 2
     squares -= squares.mean(axis=0)
