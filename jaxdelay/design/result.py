@@ -59,6 +59,9 @@ class Design:
         total_headroom: the least `total_room` that was asked for.
         standard_error: of `after`, where that is an estimate.
         intact_rho, stretch: behind `rho_ss` and `total_room`.
+        details: notes on the search's inner workings.
+        budget_price, headroom_price: for `reweight`, the derivatives of `after` in the budget and in the headroom.
+        has_useful_bound: false where `lower_bound` says only that no link acts before its delay has passed.
     """
 
     network: Network
@@ -90,6 +93,10 @@ class Design:
     total_headroom: float = 0.0
     standard_error: float | None = None
     stretch: float | None = field(default=None, repr=False)
+    details: tuple[str, ...] = field(default=(), repr=False)
+    budget_price: float | None = field(default=None, repr=False)
+    headroom_price: float | None = field(default=None, repr=False)
+    has_useful_bound: bool = field(default=True, repr=False)
 
     @property
     def posed_model(self) -> Model:

@@ -84,6 +84,8 @@ class Outcome(NamedTuple):
         *,
         bound_history: Floats | None = None,
         scale: float | None = None,
+        budget_price: float | None = None,
+        headroom_price: float | None = None,
     ) -> Design:
         """The verb's answer. `bound` is any proven lower bound."""
         problem = self.problem
@@ -98,6 +100,7 @@ class Outcome(NamedTuple):
         if stretch is None and self.network.latency is not None and found.rho < math.inf:
             stretch = float(choose_evaluator(final_model).stretch(as_scalar(problem.tau)).value)
         self._warn_of_little_room(stretch)
+        trivial_bound = problem.shortest_delay_bound(self.network.latency)
         return Design(
             network=self.network,
             original=problem.network,
@@ -127,6 +130,10 @@ class Outcome(NamedTuple):
             total_headroom=problem.total_headroom,
             standard_error=found.standard_error,
             stretch=stretch,
+            details=tuple(problem.details),
+            budget_price=budget_price,
+            headroom_price=headroom_price,
+            has_useful_bound=problem.model.is_convex or bool(bound > trivial_bound * (1 + 1e-9)),
         )
 
     def _warn_of_little_room(self, stretch: float | None) -> None:

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -18,9 +18,11 @@ from jaxdelay.measure.failures import Failures
 from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
+from jaxdelay.progress import Progress as Progress
+from jaxdelay.progress import report as report_to_listener
 
-Progress = Callable[[str, int, int], None]
-"""Called now and then with what is being done, how much of it is done, and how much there is."""
+if TYPE_CHECKING:
+    from jaxdelay.design.problem.outcome import Outcome
 
 ROOM_ROUNDING = 1e-9
 """A margin this much short of the headroom still counts: `50%` of the margin leaves a room of 100%."""
@@ -63,6 +65,8 @@ class Problem:
     notes: list[str] = field(default_factory=list)
     total_headroom: float = 0.0
     objective: str = "total"
+    details: list[str] = field(default_factory=list)
+    """Notes on a search's inner workings."""
 
     @classmethod
     def pose(
@@ -81,10 +85,10 @@ class Problem:
 
         `adds_latency` says that the new links have a latency, so that the network's own are then listed as zero.
         """
-        report = progress or _say_nothing
+        report = progress or report_to_listener
         if isinstance(net, Problem):
             evaluator = net.evaluator if purpose is net.purpose else choose_evaluator(net.model, purpose)
-            return replace(net, verb=verb, purpose=purpose, evaluator=evaluator, report=report, notes=[])
+            return replace(net, verb=verb, purpose=purpose, evaluator=evaluator, report=report, notes=[], details=[])
         delay = Delay.parse(tau)
         room = parse_headroom(headroom)
         of_the_model: dict[str, Any] = dict(keywords)
@@ -102,7 +106,9 @@ class Problem:
         report("measuring the network", 0, 1)
         evaluator = choose_evaluator(model, purpose)
         start = evaluator.assess(model, delay)
-        if start.doubt and model.is_convex:  # no search could tell its candidates apart
+        if (
+            start.doubt and model.is_convex and start.standard_error is None
+        ):  # no search could tell its candidates apart
             raise InputError(start.doubt)
         if delay.relative and start.margin == 0:
             raise InputError("the delay margin is 0, so a share of it means nothing; give tau as a time")
@@ -206,6 +212,10 @@ class Problem:
             return False
         return found.rho < math.inf
 
+    def found(self, outcome: "Outcome") -> None:
+        """Tell of a design before the work on its proof begins."""
+        self.report(f"found {self.before:.6g} → {outcome.rho:.6g}; proving a bound", 0, 1)
+
     def require_stable(self) -> None:
         """Refuse a network that is unstable as given, or short of headroom."""
         if self.start.rho == math.inf:
@@ -250,10 +260,6 @@ class Problem:
         from jaxdelay.measure.spectral.host import spectrum_of
 
         return self.evaluator.modes(self.model) if hasattr(self.evaluator, "L") else spectrum_of(self.L, self.Lo)
-
-
-def _say_nothing(_stage: str, _done: int, _total: int) -> None:
-    pass
 
 
 def _has_no_signal(model: Model) -> bool:
