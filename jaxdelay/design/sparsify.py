@@ -49,8 +49,9 @@ def sparsify(
     request = Request(check_count("k", k), method, named_measure(measure), bool(exactly), seed=check_seed(seed))
     problem = Problem.pose("sparsify", net, tau, model, progress, headroom, purpose=Purpose.SEARCHING)
     candidates = with_removals(Candidates(problem.network), protect, at)
-    # A spanning tree has one link to each mode.
-    spare = min(len(candidates.removable), problem.network.m - int(problem.model.subspace.mode_count))
+    # What holds a network together is a tree with one link or feed to each mode.
+    needed = int(problem.model.subspace.mode_count) - len(problem.model.fed_nodes)
+    spare = min(len(candidates.removable), problem.network.m - needed)
     if exactly and request.k > spare:
         raise InputError(f"cannot remove exactly {k} links: at most {spare} can go with the network connected; lower k")
     return choose(problem, candidates, request)

@@ -153,9 +153,9 @@ class Searcher:
             if status is not Status.NO_GAIN:  # one shortlist with a link that is allowed shows that some are
                 status = _STATUS_OF[played.verdict]
             stops = played.verdict != GOES_ON and barren >= board.patience
-            if played.stale and steps > done - played.steps:  # one more board gives the last value afresh
-                steps = done if stops else steps
-            elif stops or done == steps or (returnable is not None and not board.is_whole):
+            is_over = stops or done == steps or (returnable is not None and not board.is_whole)
+            # After moves that have cost digits, one more board gives the last value afresh.
+            if is_over and not (played.stale and len(played.indices)):
                 return Moves(changes, np.concatenate([*histories, played.history[-1:]]), status)
             focus = focus._replace(value=float(played.history[-1]))
 

@@ -1,5 +1,6 @@
 """The greedy solvers as pure functions of arrays. They run under `jit` and `vmap`, and follow the dtype of L."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -137,7 +138,8 @@ def _picks(
     if removes:
         tracked = tracked.with_bridge_guard(evaluator.n)
     start = Progress.at_start(rule, jnp.zeros_like(space.weights), jnp.where(safe.finite, k, 0), length)
-    end = finish(space, tracked, Matrices.of(safe.L, decomposed.gram, evaluator.subspace), start)
+    matrices = Matrices.of(replace(evaluator, L=safe.L), decomposed.gram, evaluator.subspace)
+    end = finish(space, tracked, matrices, start)
     steps = jnp.arange(length + 1, dtype="int32")
     order = jnp.where(steps < end.moves, end.indices[:, 0], -1)[:length]
     history = end.history[jnp.minimum(steps, end.moves)]

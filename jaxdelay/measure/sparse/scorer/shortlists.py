@@ -262,7 +262,7 @@ class SparseBoard(Board):
         # The first move is the best of all. Later ones count only while nothing off the board can beat them.
         too_poor = np.flatnonzero(np.diff(played.history)[1:] > self.shortlist.worst)
         if self.applied.any() or not len(too_poor):
-            return played._replace(stale=False)
+            return played._replace(stale=False)  # another board would start from the same value
         kept = 1 + int(too_poor[0])
         applied = played.applied.copy()
         applied.flat[played.indices[kept:, 0]] = 0

@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxdelay.devices import check_memory, current_device, has_memory
 from jaxdelay.measure.batching import compiled
+from jaxdelay.measure.model import Model
 from jaxdelay.measure.padding import padded, padded_links, padded_nodes
 from jaxdelay.measure.poles import EXACT
 from jaxdelay.measure.scorer.candidates import NO_LINKS, Edges, Floats, Indices, Links
@@ -26,14 +26,12 @@ from jaxdelay.measure.scorer.interface import (
 )
 from jaxdelay.measure.scorer.on_host import numpy_standing_in
 from jaxdelay.measure.scorer.space import Limits, Space
+from jaxdelay.measure.spectral.evaluator import Spectral
 from jaxdelay.measure.spectral.host import spectrum_of
 from jaxdelay.measure.spectral.scorer import subsets
 from jaxdelay.measure.spectral.scorer.effort import Sizes, affordable, swap_work
 from jaxdelay.measure.spectral.scorer.inverses import Inverses, Matrices, Tracked, invert
 from jaxdelay.measure.spectral.scorer.loop import Progress, advance, invert_and_advance
-
-if TYPE_CHECKING:
-    from jaxdelay.measure.spectral.evaluator import Spectral
 
 quick_advance = compiled(advance)
 _FROM_INVERSES = {False: quick_advance, True: compiled(advance, tuned=True)}
@@ -43,7 +41,7 @@ _FLOATS_IN_A_BATCH = 2**27
 _FEWEST_DROPS = 8
 
 
-def scorer_of(evaluator: "Spectral", task: SearchTask) -> Scorer:
+def scorer_of(evaluator: Spectral, task: SearchTask) -> Scorer:
     """The scorer that keeps dense resolvents."""
     model = task.model
     candidates = task.candidates
@@ -53,10 +51,14 @@ def scorer_of(evaluator: "Spectral", task: SearchTask) -> Scorer:
     check_memory((2 * tracked.term_count + 6) * (size**2 + cells), "use the method sketch, or fewer candidates")
     space = _space_of(task, size)
     if candidates.removes:
-        weights = np.concatenate([model.network.weights, space.weights[space.weights > 0]])
+        weights = np.concatenate([model.network.weights, space.weights[space.weights > 0], _finite_gains(model)])
         tracked = tracked.with_bridge_guard(model.network.n, float(weights.max() / weights.min()))
-    matrices = Matrices.of(np.asarray(evaluator.L), model.gram, model.subspace)
+    matrices = Matrices.of(evaluator, model.gram, model.subspace)
     return DenseScorer(task, evaluator, matrices, tracked, space)
+
+
+def _finite_gains(model: Model) -> Floats:
+    return np.zeros(0) if model.leaders is None else model.leaders[model.fed_nodes]
 
 
 def _space_of(task: SearchTask, size: int) -> Space:
@@ -83,7 +85,7 @@ class DenseScorer(Scorer):
     """`matrices` have the network's true size, and `space` is padded."""
 
     task: SearchTask
-    evaluator: "Spectral"
+    evaluator: Spectral
     matrices: Matrices
     tracked: Tracked
     space: Space
@@ -104,7 +106,7 @@ class DenseScorer(Scorer):
         with numpy_standing_in(True):
             L = self.matrices.changed(LinkList(*changes.edges.T), changes.weights).L
         largest = float(spectrum_of(L, None, self.matrices.subspace).values[-1])
-        plain = Matrices.of(self.matrices.L, None, self.matrices.subspace)
+        plain = Matrices.of(self.evaluator, None, self.matrices.subspace)
         return replace(self, matrices=plain, tracked=self.tracked.barrier_at(largest))
 
     @cached_property
@@ -119,7 +121,7 @@ class DenseScorer(Scorer):
         return min(super().swap_width(), max(_FEWEST_DROPS, affordable))
 
     def runs_at_once(self) -> int:
-        return max(1, _FLOATS_IN_A_BATCH // (24 * padded_nodes(len(self.matrices.L)) ** 2))
+        return max(1, _FLOATS_IN_A_BATCH // (24 * padded_nodes(self.matrices.n) ** 2))
 
     def bound(self, k: int) -> float:
         """Each link moves λ_i no further than its neighbour (Cauchy's interlacing), whatever its weight."""
@@ -159,12 +161,7 @@ class DenseScorer(Scorer):
         if isinstance(grid, AllPairs):
             return grid.index(edges)
         keys, order = self._sorted_cells
-        return order[keys.searchsorted(edges[:, 0] * len(self.matrices.L) + edges[:, 1])]
-
-    def padded_matrices(self, size: int) -> Matrices:
-        """Its matrices with padding nodes."""
-        L, Lo, subspace = self.matrices
-        return Matrices(padded(L, size, size), None if Lo is None else padded(Lo, size, size), subspace.padded(size))
+        return order[keys.searchsorted(edges[:, 0] * self.matrices.n + edges[:, 1])]
 
     def inverses_after(self, changes: Links, tracked: Tracked) -> Inverses:
         """They are taken at the true size, and padded afterwards."""
@@ -172,7 +169,7 @@ class DenseScorer(Scorer):
             inverses = invert(self.matrices, tracked, LinkList(*changes.edges.T), changes.weights)
         else:
             inverses = invert(self.matrices, tracked)
-        size = padded_nodes(len(self.matrices.L))
+        size = padded_nodes(self.matrices.n)
         resolvents = [padded(matrix, size, size) for matrix in inverses.resolvents]
         sandwiches = [padded(matrix, size, size) for matrix in inverses.sandwiches]
         Lo = None if inverses.Lo is None else padded(inverses.Lo, size, size)
@@ -181,12 +178,12 @@ class DenseScorer(Scorer):
     @cached_property
     def _sorted_cells(self) -> tuple[Indices, Indices]:
         first, second = self.space.grid.ends(np.arange(self.space.weights.size))
-        keys = first.astype(np.int64) * len(self.matrices.L) + second
+        keys = first.astype(np.int64) * self.matrices.n + second
         order = keys.argsort()
         return keys[order], order
 
     def _sizes(self) -> Sizes:
-        return Sizes(len(self.matrices.L), math.prod(self.board(NO_LINKS).used_shape), self.tracked.term_count)
+        return Sizes(self.matrices.n, math.prod(self.board(NO_LINKS).used_shape), self.tracked.term_count)
 
 
 @dataclass
@@ -201,7 +198,7 @@ class DenseBoard(Board):
 
     @property
     def used_shape(self) -> tuple[int, int]:
-        n = len(self.scorer.matrices.L)
+        n = self.scorer.matrices.n
         return ((n + 1) // 2, n) if isinstance(self.space.grid, AllPairs) else super().used_shape
 
     def edges_at(self, indices: Indices) -> Edges:
@@ -213,7 +210,7 @@ class DenseBoard(Board):
     def play(self, rule: Rule, steps: int) -> Played:
         """It builds an engine, and takes steps for a few times as long as that took, or for about a second."""
         scorer = self.scorer
-        size = padded_nodes(len(scorer.matrices.L))
+        size = padded_nodes(scorer.matrices.n)
         capacity = 8 * size
         at_once = max(16, (int(SECOND) + size**3) // (self.applied.size + 50 * size)) // 2
         allowed = min(steps, capacity, at_once)
@@ -223,7 +220,7 @@ class DenseBoard(Board):
             inverses = scorer.inverses_after(self.changes, scorer.tracked)
             progress = _FROM_INVERSES[self.tuned](self.space, scorer.tracked, inverses, progress)
         else:
-            progress = _FROM_MATRICES[self.tuned](self.space, scorer.tracked, scorer.padded_matrices(size), progress)
+            progress = _FROM_MATRICES[self.tuned](self.space, scorer.tracked, scorer.matrices.padded(size), progress)
         return progress.played(allowed)
 
     def subset_scorer(self, links: Links, size: int, is_feasible: bool) -> SubsetScorer:
@@ -233,15 +230,14 @@ class DenseBoard(Board):
         measure, _ = model.closed_form(scorer.task.tau, EXACT)
         tracked = replace(scorer.tracked, measure=measure)
         slowest = float(scorer.evaluator.modes(model).values[0])
-        by_updates = is_feasible and subsets.updates_serve(
-            links, size, min(2 / slowest, n / model.network.weights.min())
-        )
+        most_resistance = min(2 / slowest, n / np.r_[model.network.weights, _finite_gains(model)].min())
+        by_updates = is_feasible and subsets.updates_serve(links, size, most_resistance)
 
         def prepare() -> subsets.Values:
             check_memory(20 * padded_nodes(n) ** 2, "use the method greedy")
             if by_updates:
                 return subsets.values_by_updates(tracked, scorer.inverses_after(NO_LINKS, tracked), links)
-            return subsets.values_by_decomposition(tracked, scorer.padded_matrices(padded_nodes(n, fine=True)), links)
+            return subsets.values_by_decomposition(tracked, scorer.matrices.padded(padded_nodes(n, fine=True)), links)
 
         def work_by_decomposition(count: int, _stems: int, _size: int) -> float:
             return count * (100 * n**2 + 0.15 * n**3)

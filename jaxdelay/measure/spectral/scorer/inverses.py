@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy.linalg import blas, lapack
 
 from jaxdelay.measure.backend import eager_or_compiled, matmul, on_host, xp
+from jaxdelay.measure.padding import padded
 from jaxdelay.measure.poles import EXACT, NO_DELAY, Measure, Term
 from jaxdelay.measure.scorer.grids import Cells, Grid, Matrix, Number
 from jaxdelay.measure.scorer.interface import SearchTask
+from jaxdelay.measure.spectral.evaluator import Spectral
 from jaxdelay.measure.spectral.forms import bridge_threshold
 from jaxdelay.measure.spectral.resolvents import _inverse_cholesky
 from jaxdelay.measure.subspace import Subspace
@@ -86,43 +89,56 @@ class Tracked:
 
 
 class Matrices(NamedTuple):
-    """A network as dense matrices. `Lo` is None for the default output."""
+    """A network as dense matrices: the Laplacian of its links, over the fixed base of the leaders' gains if any.
 
-    L: Matrix
+    `Lo` is None for the default output.
+    """
+
+    laplacian: Matrix
+    leaders: Float[Any, " n"] | None
     Lo: Matrix | None
     subspace: Subspace
 
     @classmethod
-    def of(cls, L: Matrix, Lo: Matrix | None, subspace: Subspace) -> "Matrices":
-        """The engine's default output counts both ends of every link, which is wrong at the reference."""
-        if Lo is None and not subspace.drifts:
-            Lo = subspace.projector(L.dtype)
-        return cls(L, Lo, subspace)
+    def of(cls, evaluator: Spectral, Lo: Matrix | None, subspace: Subspace) -> "Matrices":
+        """The evaluator's network, as this L_o sees it."""
+        if evaluator.grounding is None:
+            return cls(evaluator.L, None, Lo, subspace)
+        # The engine's default output counts both ends of every link, which is wrong at the reference.
+        Lo = subspace.projector(evaluator.dtype) if Lo is None else Lo
+        return cls(evaluator.grounding.laplacian, evaluator.grounding.leaders, Lo, subspace)
+
+    @property
+    def n(self) -> int:
+        """The number of nodes, padding included."""
+        return len(self.laplacian)
+
+    @property
+    def L(self) -> Matrix:
+        """The matrix of x' = -L x."""
+        return self.subspace.grounded(self.laplacian, self.leaders)
 
     def changed(self, grid: Grid, amounts: Cells) -> "Matrices":
         """With `amounts` added to the grid's links."""
-        return self._replace(
-            L=_matrix_of(self._links() + grid.adjacency(amounts, len(self.L)), self._grounding(), self)
-        )
+        return self._with_links(self._links() + grid.adjacency(amounts, self.n))
 
-    def skeleton(self) -> Matrix:
-        """The matrix with the same links, each of weight 1."""
-        grounding = self._grounding() > 64 * float(np.finfo(self.L.dtype).eps) * self.L.diagonal()
-        return _matrix_of((self._links() != 0).astype(self.L.dtype), grounding.astype(self.L.dtype), self)
+    def skeleton(self) -> "Matrices":
+        """With the same links and leaders, each of weight 1."""
+        leaders = None if self.leaders is None else xp.sign(self.leaders)
+        return self._with_links((self._links() != 0).astype(self.laplacian.dtype))._replace(leaders=leaders)
+
+    def padded(self, size: int) -> "Matrices":
+        """With padding nodes, on the host."""
+        leaders = None if self.leaders is None else padded(self.leaders, size)
+        Lo = None if self.Lo is None else padded(self.Lo, size, size)
+        return Matrices(padded(self.laplacian, size, size), leaders, Lo, self.subspace.padded(size))
 
     def _links(self) -> Matrix:
-        return xp.diag(self.L.diagonal()) - self.L
+        return xp.diag(self.laplacian.diagonal()) - self.laplacian
 
-    def _grounding(self) -> Any:
-        """What ties each node to the reference."""
-        return xp.zeros(len(self.L), self.L.dtype) if self.subspace.drifts else self.L.sum(axis=1)
-
-
-def _matrix_of(links: Matrix, grounding: Any, like: Matrices) -> Matrix:
-    # Degrees are summed anew, so that a heavy link that is removed leaves no residue.
-    matrix = xp.diag(links.sum(axis=1) + grounding) - links
-    moving = like.subspace.moving
-    return matrix if like.subspace.drifts else xp.where(moving[:, None] & moving[None, :], matrix, 0)
+    def _with_links(self, links: Matrix) -> "Matrices":
+        # Degrees are summed anew, so that a heavy link that is removed leaves no residue.
+        return self._replace(laplacian=xp.diag(links.sum(axis=1)) - links)
 
 
 class Inverses(NamedTuple):
@@ -142,7 +158,9 @@ def invert(matrices: Matrices, tracked: Tracked, grid: Grid | None = None, amoun
     """The inverses of the network, with `amounts` added to the links of a grid if there is one."""
     if grid is not None:
         matrices = matrices.changed(grid, amounts)
-    L, Lo, subspace = matrices
+    L = matrices.L
+    Lo = matrices.Lo
+    subspace = matrices.subspace
     terms = tracked.terms()
     if on_host():
         resolvents = [_resolvent(L, term, subspace) for term in terms]
@@ -150,7 +168,7 @@ def invert(matrices: Matrices, tracked: Tracked, grid: Grid | None = None, amoun
         stacked = Term(*(xp.array(column, L.dtype) for column in zip(*terms, strict=True)))
         resolvents = list(jax.lax.map(lambda term: _resolvent(L, term, subspace), stacked))
     if tracked.has_skeleton:
-        resolvents.append(_resolvent(matrices.skeleton(), NO_DELAY, subspace))
+        resolvents.append(_resolvent(matrices.skeleton().L, NO_DELAY, subspace))
     counted = resolvents[: tracked.term_count]
     count = subspace.node_count.astype(L.dtype)
 

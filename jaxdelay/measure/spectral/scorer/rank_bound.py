@@ -35,7 +35,7 @@ def rank_bound(
 
     `values` are the network's eigenvalues. The tangent is taken where the links have these `shares` of their weights.
     """
-    n = len(matrices.L)
+    n = matrices.n
     steps = min(int(work / (1e6 + n**2 * (0.4 * n + 0.6 * k + 100) + 100 * len(links.edges))), _MOST_STEPS)
     if not 0 < k < len(values) or steps < _FEWEST_STEPS or values[-1] > _MOST_CONDITION * values[0]:
         return 0.0

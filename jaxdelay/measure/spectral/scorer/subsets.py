@@ -45,7 +45,7 @@ def values_by_updates(tracked: Tracked, inverses: Inverses, links: Links) -> Val
 def values_by_decomposition(tracked: Tracked, matrices: Matrices, links: Links) -> Values:
     """By one decomposition each, which needs no stable network to start from."""
     score = partial(_decomposed_values, *jax.device_put((tracked, matrices)))
-    return partial(_in_batches, score, links, lambda _: 4 * matrices.L.size)
+    return partial(_in_batches, score, links, lambda _: 4 * matrices.n**2)
 
 
 def _in_batches(
