@@ -28,6 +28,8 @@ Variables = Float[Array, " size"]
 HostVariables = Float[np.ndarray, " size"]
 Columns = Float[Array, "rows rank"]
 
+SOFTNESS_OF_HEADROOM = 0.02
+
 # The error of an integral hides a smaller gap. Next to the guard's pole, each digit costs many more evaluations.
 _RESOLUTION = 1e-5
 _RESOLUTION_IF_BLIND = 3e-5
@@ -80,6 +82,11 @@ class WeightTask(NamedTuple):
 
 class Ceiling(Protocol):
     """The constraint A(x) ≤ I, on a symmetric matrix that is affine in the variables. It is a pytree."""
+
+    @property
+    def least_softness(self) -> float:
+        """How near to the ceiling its penalty's pole may come, as a share. Nearer is stiffer, but learns faster."""
+        ...
 
     def solve_below(self, x: Variables, level: Scalar, columns: Columns) -> tuple[Bool[Array, ""], Columns]:
         """Whether A(x) is below `level`, and (level·I - A(x))⁻¹ · columns."""

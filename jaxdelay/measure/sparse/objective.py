@@ -11,6 +11,7 @@ from jaxtyping import Bool
 
 from jaxdelay.measure.arrays import Scalar
 from jaxdelay.measure.objective import (
+    SOFTNESS_OF_HEADROOM,
     Ceiling,
     Columns,
     HostVariables,
@@ -90,6 +91,10 @@ class _Headroom(NamedTuple):
     """L over its ceiling. Its multiplier has a few columns."""
 
     objective: SparseObjective
+
+    @property
+    def least_softness(self) -> float:
+        return SOFTNESS_OF_HEADROOM
 
     def solve_below(self, x: Variables, level: Scalar, columns: Columns) -> tuple[Bool[Array, ""], Columns]:
         height = self.objective.height

@@ -15,6 +15,7 @@ from jaxdelay.devices import check_memory
 from jaxdelay.measure.arrays import Edges, Scalar, Square, matmul
 from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.objective import (
+    SOFTNESS_OF_HEADROOM,
     Ceiling,
     Columns,
     HostVariables,
@@ -154,6 +155,10 @@ class _Headroom(NamedTuple):
     """L over its ceiling. Its multiplier has full rank."""
 
     objective: DenseObjective
+
+    @property
+    def least_softness(self) -> float:
+        return SOFTNESS_OF_HEADROOM
 
     def solve_below(self, x: Variables, level: Scalar, columns: Columns) -> tuple[Bool[Array, ""], Columns]:
         slack = level * jnp.eye(len(columns), dtype=x.dtype) - self.objective.matrix(x) / self.objective.height

@@ -21,6 +21,11 @@ class Allowances(NamedTuple):
     edges: Edges
     ports: Float[Array, " n"]
 
+    @property
+    def least_softness(self) -> float:
+        """As in `Ceiling`. A budget ties all variables together, which no scaling of them could make up for."""
+        return 0.4
+
     def solve_below(self, x: Variables, level: Scalar, columns: Columns) -> tuple[Bool[Array, ""], Columns]:
         """As in `Ceiling`."""
         slack = level - self._used(x)

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdelay.measure.arrays import Scalar
 from jaxdelay.solvers.continuous.budget import Budget, Weights
-from jaxdelay.solvers.continuous.step_rule import SPECTRAL_STEPS
+from jaxdelay.solvers.continuous.step_rule import QUASI_NEWTON, SPECTRAL_STEPS
 
 _MEMORY = 10
 _SHORTEST_STEP = 2.0**-50
@@ -121,8 +121,10 @@ def advance(
     here = state.here
     # Near the optimum the values differ by less than their rounding, while the gradient still leads the way.
     rounding = 100 * float(jnp.finfo(trial.merit.dtype).eps) * abs(trial.merit)
+    # Spectral steps owe their speed to rising now and then. A quasi-Newton step that rises has run into a barrier.
+    allowed = here.merit if optimizer is QUASI_NEWTON else state.recent.max()
     expected = state.length * jnp.sum(here.gradient * state.direction)
-    falls = (here.merit == jnp.inf) | (trial.merit <= state.recent.max() + 1e-4 * expected + rounding)
+    falls = (here.merit == jnp.inf) | (trial.merit <= allowed + 1e-4 * expected + rounding)
     accepted = falls & jnp.isfinite(trial.merit) & jnp.isfinite(trial.gap)
 
     direction, optimizer_state = _aim(trial, budget, optimizer, state.optimizer_state, merit_at)

@@ -15,8 +15,7 @@ from jaxtyping import Bool
 from jaxdelay.measure.arrays import Scalar
 from jaxdelay.measure.objective import Ceiling, Columns, Variables
 
-_SOFTEST = 0.2
-_HARDEST = 0.02
+_FIRST_SOFTNESS = 0.2
 _HARDENS = 0.85
 _REVIVAL = 1e-5  # more would disturb a multiplier that is nearly right
 
@@ -48,7 +47,8 @@ class Multiplier(NamedTuple):
     @classmethod
     def first(cls, ceiling: Ceiling, trace: Scalar) -> "Multiplier":
         """With this trace, spread over all of the constraint."""
-        return cls(jnp.sqrt(trace) * ceiling.probes(), jnp.full_like(trace, _SOFTEST), jnp.zeros_like(trace))
+        softness = jnp.full_like(trace, max(_FIRST_SOFTNESS, ceiling.least_softness))
+        return cls(jnp.sqrt(trace) * ceiling.probes(), softness, jnp.zeros_like(trace))
 
     @property
     def price(self) -> Scalar:
@@ -73,7 +73,7 @@ class Multiplier(NamedTuple):
     def updated(self, ceiling: Ceiling, x: Variables, allowance: Scalar) -> "Multiplier":
         """The next round's, after one that ended at x. The inset may cost the bound about this `allowance`."""
         _, columns = self._estimate(ceiling, x)
-        softness = jnp.maximum(_HARDEST, _HARDENS * self.softness)
+        softness = jnp.maximum(ceiling.least_softness, _HARDENS * self.softness)
         inset = allowance / (jnp.sum(columns**2) + 10 * allowance / softness)
         # The pole moves in only if x stays well clear of it.
         is_clear = self._is_below(ceiling, x, 1 - inset + softness / 2)
