@@ -10,6 +10,7 @@ METHODS = {
     "sparsify": ("auto", "greedy", "exhaustive"),
     "rewire": ("auto", "greedy"),
     "reweight": ("gradient", "sdp"),
+    "pin": ("auto", "greedy", "exhaustive"),
 }
 MEASURES = ("surrogate", "exact")
 OBJECTIVES = ("total", "worst-failure", "worst-node")
