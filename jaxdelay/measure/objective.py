@@ -179,8 +179,8 @@ class Objective(ABC):
         """On the host: the multiples of x."""
         return Ray(self, x)
 
-    def rounding(self, x: HostVariables) -> float:
-        """On the host: the share by which rounding may have lifted a bound that was proven near x."""
+    def rounding(self) -> float:
+        """On the host: the share by which rounding may lift a bound."""
         return 0.0
 
     def pad(self, values: np.ndarray, fill: float = 0.0) -> HostVariables:

@@ -55,7 +55,7 @@ def minimise(
     traits = objective.traits
     total, lower, upper, costs = map(np.asarray, budget)
     padded = Budget(np.float64(total), objective.pad(lower), objective.pad(upper), objective.pad(costs, costs.max()))
-    tolerance = np.asarray(max(settings.tolerance, traits.resolution))
+    tolerance = np.float64(max(settings.tolerance, traits.resolution))
     ceilings = (*objective.ceilings(), *limits)
     setting = Setting(Method(traits, settings.optimizer), padded, ceilings, tolerance)
 
@@ -77,7 +77,7 @@ def minimise(
 
     history, bounds = np.concatenate(trails).T
     best = np.asarray(state.best)
-    bounds = bounds * (1 - objective.rounding(best)) if traits.is_convex else np.zeros_like(bounds)
+    bounds = bounds * (1 - objective.rounding()) if traits.is_convex else np.zeros_like(bounds)
     last = np.asarray(state.last) if state.descent.here.merit < np.inf else best
     count = len(start)
     return Minimum(np.clip(best[:count], lower, upper), np.clip(last[:count], lower, upper), status, history, bounds)

@@ -52,6 +52,7 @@ class DenseObjective(Objective):
         drive: M B Bᵀ M, if there is noise as well as an output.
         delay: the one to use with `measure`.
         height: the ceiling of λ_n, which is a constraint of its own if it `needs_room`.
+        spread: λ_n/λ_2 of the network as given. The rounding in a gradient grows with it.
     """
 
     base: Square
@@ -62,6 +63,7 @@ class DenseObjective(Objective):
     measure: Measure
     delay: Scalar
     height: Scalar
+    spread: Scalar
     needs_room: bool = field(metadata={"static": True})
 
     compiling = "quick"  # a step's time goes to LAPACK
@@ -125,10 +127,8 @@ class DenseObjective(Objective):
             return _RayOfModes(self, x)
         return Ray(self, x)
 
-    def rounding(self, x: HostVariables) -> float:
-        # The error in a gradient grows with the spread of the eigenvalues.
-        values = self.spectrum(x).values
-        return min(1e-16 * float(values[-1] / values[0]), 1e-7) if values[0] > 0 else 1e-7
+    def rounding(self) -> float:
+        return min(1e-16 * float(self.spread), 1e-7)
 
     def spectrum(self, x: HostVariables, gram: Square | None = None) -> Spectrum:
         """On the host, where nothing compiles for it: the modes, as `gram` sees them."""
@@ -209,7 +209,9 @@ def objective_of(evaluator: Spectral, task: WeightTask) -> Objective:
     count = padded_links(len(task.edges), max(512, 8 * size))
     drive = None if model.is_convex else replace(model, output=None).gram
     measure, delay = model.closed_form(task.tau, task.measure)
+    eigenvalues = evaluator.modes(model).values
     arrays: dict = {
+        "spread": np.float64(eigenvalues[-1] / eigenvalues[0] if eigenvalues[0] > 0 else np.inf),
         "unit": padded(task.unit, count),
         "base": padded(task.fixed_matrix(), size, size),
         "edges": padded(task.edges.astype(np.int32), count, fill=size),

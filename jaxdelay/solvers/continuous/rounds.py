@@ -13,12 +13,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from jaxdelay.measure.arrays import Scalar
-from jaxdelay.measure.objective import Ceiling, Objective, Reading, Traits, Variables
+from jaxdelay.measure.objective import Ceiling, HostVariables, Objective, Reading, Traits, Variables
 from jaxdelay.solvers.continuous import descent
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.continuous.descent import Descent, Parts, select
@@ -59,7 +61,7 @@ class Setting(NamedTuple):
     method: Method
     budget: Budget
     ceilings: tuple[Ceiling, ...]
-    tolerance: Scalar
+    tolerance: Scalar | np.float64
 
 
 class State(NamedTuple):
@@ -90,7 +92,7 @@ class State(NamedTuple):
         """The last point that was accepted. It may break a ceiling."""
         return self.scale * self.descent.here.weights
 
-    def has_converged(self, tolerance: Scalar) -> Bool[Array, ""]:
+    def has_converged(self, tolerance: Scalar | np.float64) -> Bool[Array, ""]:
         """Whether the gap is within the relative tolerance."""
         return (self.value < jnp.inf) & (self.value * (1 - tolerance) <= self.bound)
 
@@ -110,8 +112,13 @@ class State(NamedTuple):
         return has_done_its_part & (self.descent.here.merit < jnp.inf)
 
 
-def begin(setting: Setting, start: Variables) -> State:
+_Trail = Float[Array | np.ndarray, "rows 2"]
+_Loop = tuple[State, Array]
+
+
+def begin(setting: Setting, start: Variables | HostVariables) -> State:
     """The state whose first trial is `start`. It is drawn toward the lower bounds until the merit is finite."""
+    start = jnp.asarray(start)
     zero = jnp.zeros((), start.dtype)
     traits = setting.method.traits
     needs_units = traits.has_guard or bool(setting.ceilings)
@@ -216,23 +223,22 @@ def next_round(setting: Setting, state: State, curvature: Variables) -> State:
 
 
 def run(
-    objective: Objective, setting: Setting, state: State, until: Int[Array, ""], trail: Float[Array, "rows 2"]
+    objective: Objective, setting: Setting, state: State, until: ArrayLike, trail: _Trail
 ) -> tuple[State, Float[Array, "rows 2"]]:
     """Go on until it converges or stalls, or has made `until` iterations in all.
 
     The value and the bound after each iteration fill the rows of `trail`, as far as those last.
     """
-    Loop = tuple[State, Array]
     first = state.iterations
 
-    def goes_on(loop: Loop) -> Array:
+    def goes_on(loop: _Loop) -> Array:
         state = loop[0]
         return (state.iterations < until) & ~state.has_converged(setting.tolerance) & ~state.has_stalled()
 
-    def round_goes_on(loop: Loop) -> Array:
+    def round_goes_on(loop: _Loop) -> Array:
         return goes_on(loop) & ~loop[0].round_is_over()
 
-    def iterate(loop: Loop) -> Loop:
+    def iterate(loop: _Loop) -> _Loop:
         state, trail = loop
         row = state.iterations - first
         state = step(setting, state, objective.read(trial_of(setting, state), state.barrier), objective)
@@ -242,12 +248,12 @@ def run(
         return next_round(setting, state, objective.curvature(state.last, next_barrier(setting, state)))
 
     # Under `vmap` a conditional takes both branches, so it stands outside the loop over a round's iterations.
-    def play_round(loop: Loop) -> Loop:
+    def play_round(loop: _Loop) -> _Loop:
         state, trail = loop
         state = jax.lax.cond(state.round_is_over(), turn, lambda state: state, state)
         return jax.lax.while_loop(round_goes_on, iterate, (state, trail))
 
-    return jax.lax.while_loop(goes_on, play_round, (state, trail))
+    return jax.lax.while_loop(goes_on, play_round, (state, jnp.asarray(trail)))
 
 
 def _with_penalties(setting: Setting, state: State, x: Variables, reading: Reading) -> tuple[Scalar, Parts, Variables]:

@@ -1,6 +1,6 @@
 """The default steps of projected gradient, as optax gradient transformations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,8 @@ def barzilai_borwein() -> optax.GradientTransformationExtraArgs:
         gradient = updates if grad is None else grad
         move = optax.tree.sub(params, state.params)
         curvature = jnp.asarray(optax.tree.vdot(move, optax.tree.sub(gradient, state.gradient)))
+        # Before the first gradient, a move is only the rounding of a projection.
+        curvature = jnp.where(optax.tree.norm(state.gradient) > 0, curvature, 0)
         secant = optax.tree.vdot(move, move) / jnp.where(curvature > 0, curvature, 1)
         natural = _natural_step(params, gradient)
         step = jnp.where(state.step == 0, natural / 10, jnp.where(curvature > 0, secant, 2 * state.step))
@@ -76,23 +78,21 @@ def _quasi_newton() -> optax.GradientTransformationExtraArgs:
     The variables must be scaled to a curvature of about 1. It takes the extra arguments `grad` and `budget`.
     """
 
-    def start(weights: optax.Params) -> _Hessian:
-        weights = jnp.asarray(weights)
+    def start(params: optax.Params) -> _Hessian:
+        weights = jnp.asarray(params)
         return _Hessian(weights, jnp.zeros_like(weights), jnp.eye(len(weights), dtype=weights.dtype))
 
     def update(
-        _updates: optax.Updates,
+        updates: optax.Updates,
         state: optax.OptState,
         params: optax.Params | None = None,
-        *,
-        grad: Weights,
-        budget: Budget,
-        **_: object,
+        **extra: Any,
     ) -> tuple[optax.Updates, _Hessian]:
         assert isinstance(state, _Hessian)
         weights = jnp.asarray(params)
+        grad = extra["grad"]
         hessian = _learn(state.matrix, weights - state.weights, grad - state.gradient, jnp.linalg.norm(weights))
-        return _least_of_model(hessian, grad, weights, budget) - weights, _Hessian(weights, grad, hessian)
+        return _least_of_model(hessian, grad, weights, extra["budget"]) - weights, _Hessian(weights, grad, hessian)
 
     return optax.GradientTransformationExtraArgs(start, update)
 
