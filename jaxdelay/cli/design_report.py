@@ -73,7 +73,7 @@ def _as_json(design: jd.Design) -> dict[str, object]:
             "action": change.action,
             "source": change.source,
             "target": change.target,
-            "source_name": name[change.source],
+            "source_name": name.get(change.source),
             "target_name": name[change.target],
             "before": change.before,
             "after": change.after,

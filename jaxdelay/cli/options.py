@@ -15,8 +15,10 @@ from jaxdelay.compile_cache import keep_compiled_code
 from jaxdelay.devices import DEVICES, PRECISIONS, computing_on
 from jaxdelay.network.delay import Delay
 from jaxdelay.sweep.settings import parsing
-from jaxdelay.sweep.settings.lookup import keywords_of, only, settings_in
+from jaxdelay.sweep.settings.building import has_leaders
+from jaxdelay.sweep.settings.lookup import check_together, keywords_of, settings_in
 from jaxdelay.sweep.settings.setting import Scope, Section
+from jaxdelay.sweep.settings.table import SETTINGS
 
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"
 NETWORK_HELP = "a file, - for standard input, or a built-in such as karate, ring:50 or gnm:125,250"
@@ -53,6 +55,7 @@ def add_shared_options(parser: argparse.ArgumentParser, without: Collection[str]
     fill(Section.OPTIONS, parser)
     fill(Section.SIGNALS, parser.add_argument_group(Section.SIGNALS.value))
     fill(Section.AGENTS, parser.add_argument_group(Section.AGENTS.value))
+    fill(Section.LEADERS, parser.add_argument_group(Section.LEADERS.value))
     add_reading_options(parser)
     fill(Section.DEVICE, add_device_options(parser))
 
@@ -75,7 +78,12 @@ def computing(args: argparse.Namespace) -> Iterator[None]:
 
 def load_network(source: str, args: argparse.Namespace) -> jd.Network:
     """Read a network, and tell what reading changed or assumed."""
-    network = jd.read_network(source, **reading_options(args))
+    settings = given_settings(args)
+    check_together(args.command, settings, lambda name: SETTINGS[name].flag.name)
+    rules = reading_options(args)
+    if has_leaders(args.command, settings):
+        rules["allow_parts"] = True
+    network = jd.read_network(source, **rules)
     for line in network.notes:
         console.note(line)
     return network
@@ -92,5 +100,4 @@ def design_keywords(network: jd.Network, args: argparse.Namespace) -> dict[str, 
 
 
 def _keywords(network: jd.Network, args: argparse.Namespace, *scopes: Scope) -> dict[str, Any]:
-    settings = only(given_settings(args), *scopes)
-    return keywords_of(args.command, settings, network, reading_options(args), console.note)
+    return keywords_of(args.command, given_settings(args), network, reading_options(args), console.note, scopes)

@@ -21,5 +21,5 @@ def link_count(count: int) -> str:
 
 
 def name_of(network: jd.Network, node: Hashable) -> str:
-    """The name that people see for the node of this label."""
-    return network.names[network.index(node)]
+    """The name that people see for the node of this label. A leader's feed comes from None."""
+    return "reference" if node is None else network.names[network.index(node)]

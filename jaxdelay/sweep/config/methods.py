@@ -10,7 +10,7 @@ from pydantic import create_model, model_validator
 from jaxdelay.arguments import METHODS
 from jaxdelay.errors import InputError, check_choice
 from jaxdelay.sweep.config.values import Table, fields_of
-from jaxdelay.sweep.settings.lookup import design_settings, settings_in
+from jaxdelay.sweep.settings.lookup import check_together, design_settings, settings_in
 from jaxdelay.sweep.settings.setting import Scope
 from jaxdelay.sweep.settings.table import EXCLUSIVE, SETTINGS, VERBS
 
@@ -46,7 +46,9 @@ class Methods(_Settings):
         if limits and given.keys().isdisjoint(limits):
             others = " or ".join(name for name in limits if name != "k")
             instead = f", or a {others}" if others else ""
-            raise InputError(f"{self.verb} needs k, the number of links{instead}; add it, like k = 5")
+            things = "leaders" if self.verb == "pin" else "links"
+            raise InputError(f"{self.verb} needs k, the number of {things}{instead}; add it, like k = 5")
+        check_together(self.verb, given)
         for names, what in EXCLUSIVE.items():
             rivals = [name for name in names if name in given]
             if len(rivals) > 1:

@@ -3,12 +3,14 @@
 import os
 from collections.abc import Iterable, Mapping, Sized
 from functools import partial
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar, cast
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
 from jaxdelay.errors import COUNT_LIMIT, InputError, check_choice
+from jaxdelay.network.delay import in_seconds
 from jaxdelay.sweep.settings.checking import Check, at_least, listed
+from jaxdelay.sweep.settings.lookup import setting_of
 from jaxdelay.sweep.settings.setting import Setting
 
 MOST_CASES = 100_000_000
@@ -36,6 +38,9 @@ def plain(value: Any, key: str = "") -> Any:
     """A copy of what a Python user wrote, in TOML's types: arrays, ranges and paths become lists, numbers and texts."""
     if isinstance(value, str | int | float | None) and not hasattr(value, "item"):
         return value
+    seconds = None if isinstance(value, list | tuple) else in_seconds(value)
+    if isinstance(seconds, float):
+        return float(seconds)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if hasattr(value, "a") and hasattr(value, "k") and not isinstance(value, Sized):  # an `Agent`
@@ -54,10 +59,10 @@ def _plain_collection(value: Any, key: str) -> object:
         items = list(value.items())
         if items and all(isinstance(name, tuple) for name, _ in items):  # values by link become rows
             return [plain([*pair, item]) for pair, item in items]
-        if is_mapping or key.endswith("noise"):  # where a Series' labels count
+        if is_mapping or key.endswith(("noise", "leaders", "costs")):  # where a Series' labels count
             return {str(name): plain(item, str(name)) for name, item in items}
     if hasattr(value, "tolist"):
-        return plain(value.tolist())
+        return plain(in_seconds(value).tolist())
     return [plain(item, key) for item in value] if is_list else value
 
 
@@ -66,13 +71,16 @@ def fields_of(settings: Iterable[Setting]) -> dict[str, Any]:
     fields = {}
     for setting in settings:
         if setting.check is not None:
-            check = partial(_crossed_values, setting, setting.check) if setting.is_crossed else setting.check
-            checked: Any = Annotated[object, BeforeValidator(check)]
+            checked: Any = Annotated[object, BeforeValidator(partial(_checked, setting.name))]
             fields[setting.name] = (checked | None, None)
     return fields
 
 
-def _crossed_values(setting: Setting, check: Check, given: object) -> list[object]:
+def _checked(name: str, given: object, table: ValidationInfo) -> object:
+    setting = setting_of(table.data.get("verb", ""), name)  # the verb is checked first
+    check = cast(Check, setting.check)
+    if not setting.is_crossed:
+        return check(given)
     values = at_least(1, listed(given))
     if setting.is_one_value is not None and setting.is_one_value(values):
         values = [given]

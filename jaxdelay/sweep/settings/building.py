@@ -26,13 +26,20 @@ _OF_LINKS = ("ends", "parallel", "symmetrize")
 _OF_WEIGHTS = ("weight", "weight_is_resistance", "unweighted", "negative", "gain")
 
 
+def has_leaders(verb: str, settings: Mapping[str, Any]) -> bool:
+    """Whether the result follows a reference. Its network may then be in several parts."""
+    return verb == "pin" or bool(settings.get("leaders"))
+
+
 def output_rows(function: str) -> Builder:
     """Adds to the output the rows that this function of the package makes from some nodes."""
 
     def build(nodes: list[Any], context: Context) -> Float[np.ndarray, "rows n"]:
         import numpy as np
 
-        rows = getattr(jd, function)(context.network, nodes)
+        follows_leaders = function == "node_output" and has_leaders(context.verb, context.settings)
+        options = {"from_reference": True} if follows_leaders else {}
+        rows = getattr(jd, function)(context.network, nodes, **options)
         return np.vstack([context.keywords.get("output", rows[:0]), rows])
 
     return build
@@ -91,6 +98,36 @@ def agent_of(table: Mapping[str, Any]) -> jd.Agent:
         if "a" in table:
             return jd.Agent(table["a"], table["k"])
         return jd.Agent.second_order(**table)
+
+
+def lagged_agent(lag: float, context: Context) -> jd.Agent:
+    """The agent that was given, or else the paper's, behind an actuator."""
+    import jax
+
+    agent = context.keywords.get("agent") or agent_of({"a": [0, 1], "k": [1]})
+    with jax.enable_x64(True):
+        return agent.with_lag(lag)
+
+
+def leaders_of_gain(gain: float | str, context: Context) -> dict[Hashable, float] | None:
+    """Gives this gain to the leaders that are listed, and to those that `pin` adds."""
+    listed = context.keywords.get("leaders")
+    if isinstance(listed, Mapping):
+        raise InputError("leaders and leader_gain both give the gains; keep one")
+    if context.verb == "pin" and "gain" not in context.settings:
+        context.keywords["gain"] = float(gain)
+    return dict.fromkeys(listed, float(gain)) if listed else None
+
+
+def node_prices(value: Any, context: Context) -> object:
+    """The price of making each node a leader."""
+    from jaxdelay.io.reading import read_node_values
+
+    if value == "distance":
+        raise InputError("a leader has no length; give costs as a number, or a file of nodes with a price each")
+    if not _is_file(value):
+        return value
+    return dict(zip(context.network.nodes, read_node_values(value, context.network).tolist(), strict=True))
 
 
 def link_list(keyword: str) -> Builder:

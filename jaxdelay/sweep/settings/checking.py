@@ -46,6 +46,11 @@ def are_numbers_or_rows(values: list[Any]) -> bool:
     return are_numbers(values) or are_rows(values)
 
 
+def are_nodes(values: list[Any]) -> bool:
+    """Whether a list holds no lists or tables."""
+    return not any(isinstance(value, list | dict) for value in values)
+
+
 def text(value: object) -> str:
     """Any text."""
     if not isinstance(value, str):
@@ -115,6 +120,13 @@ def nodes(value: object) -> list[Label]:
     return [label(node) for node in at_least(1, listed(value))]
 
 
+def leaders(value: object) -> object:
+    """Nodes, or a table of gains by node. An empty list is the network without leaders."""
+    if isinstance(value, dict):
+        return {node: parsing.leader_gain(gain) for node, gain in value.items()}
+    return [label(node) for node in listed(value)]
+
+
 def groups(value: object) -> list[list[Label]]:
     """Lists of two nodes or more."""
     return [nodes(at_least(2, group)) for group in at_least(1, value)]
@@ -171,6 +183,13 @@ def per_node(value: object) -> object:
     if isinstance(value, list):
         return [_entry(number) for number in value]
     return _entry(value)
+
+
+def node_prices(value: object) -> object:
+    """A file, one number, or a table of prices by node."""
+    if isinstance(value, list):
+        raise InputError(f"write the prices of leaders as a table by node, like {{ A = 2, B = 3 }}, not {value!r}")
+    return per_node(value)
 
 
 def agent(value: object) -> dict[str, Any]:

@@ -45,9 +45,26 @@ def latency(text: str) -> float | str:
     """Seconds, from a time such as `5ms`. Any other text is "distance" or names a file."""
     if not _NUMBER_WITH_UNIT.fullmatch(text.strip()):
         return text
-    refusal = InputError(f"a latency is a time, zero or more, like 0.005 or 5ms, not {text!r}")
+    return _seconds(text, "a latency")
+
+
+def lag(written: object) -> float:
+    """An actuator's time constant in seconds, from `0.2` or `200ms`."""
+    return _seconds(written, "a lag")
+
+
+def leader_gain(written: object) -> float | str:
+    """A number above zero. An infinite one is spelt "inf", since a sweep keeps it in JSON."""
+    gain = as_float(written)
+    if isinstance(written, bool) or not gain > 0:
+        raise InputError(f"a leader's gain is a number above zero, or inf, not {written!r}")
+    return gain if gain < math.inf else "inf"
+
+
+def _seconds(written: object, what: str) -> float:
+    refusal = InputError(f"{what} is a time, zero or more, like 0.005 or 5ms, not {written!r}")
     try:
-        time = Delay.parse(text)
+        time = Delay.parse(written)
     except InputError:
         raise refusal from None
     if time.relative:

@@ -29,7 +29,8 @@ class Section(Enum):
 
     OPTIONS = "options"
     SIGNALS = "output and noise (by default: all deviations from the average, unit noise)"
-    AGENTS = "the agents (by default: first order, and the whole difference is late)"
+    AGENTS = "the agents (by default: first order, in continuous time, and the whole difference is late)"
+    LEADERS = "leaders (by default: none, and the nodes agree on their own average)"
     DEVICE = "device"
 
 
@@ -121,6 +122,7 @@ class Verb:
         flags: by setting, the fields in which its flag differs from the table's.
         limits: the settings of which one must be given, so that its search ends.
         needs_stable_start: whether it refuses a network that is unstable as given.
+        variants: settings that mean something else to it than to the other verbs, and take the table's place.
         is_quick: whether all its methods are quick enough for a sweep to run hundreds in one task.
     """
 
@@ -129,4 +131,5 @@ class Verb:
     flags: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     limits: tuple[str, ...] = ()
     needs_stable_start: bool = False
+    variants: tuple[Setting, ...] = ()
     is_quick: bool = False

@@ -1,8 +1,10 @@
 """Every setting and every design verb, declared once. Commands and configs are both built from these tables."""
 
 import math
+from dataclasses import replace
 
-from jaxdelay.arguments import EVALUATORS, MEASURES, METHODS, parse_headroom
+from jaxdelay.arguments import EVALUATORS, MEASURES, METHODS, OBJECTIVES, parse_headroom
+from jaxdelay.network.delay import parse_packet_loss, parse_period
 from jaxdelay.sweep.settings import building, checking, parsing
 from jaxdelay.sweep.settings.setting import Flag, Scope, Section, Setting, Verb
 
@@ -33,6 +35,12 @@ def _link_list(name: str, about: str) -> tuple[Setting, Setting]:
 def _output(name: str, flag: Flag, check: checking.Check, function: str) -> Setting:
     """Some rows of the output, which this function of the package makes."""
     return Setting(name, flag, check, Scope.OUTPUT, building.output_rows(function), feeds="output", is_crossed=False)
+
+
+def _of_agents(name: str, about: str, metavar: str, parse: checking.Check) -> Setting:
+    """A number of the model that may have a unit, and is written alike in commands and configs."""
+    flag = Flag("--" + name.replace("_", "-"), about, metavar, parse, has_unit=True, section=Section.AGENTS)
+    return Setting(name, flag, parse, Scope.MODEL)
 
 
 # A sweep crosses settings, and lists them in its table, in this order. So a new one goes last.
@@ -156,7 +164,7 @@ _SETTINGS = (
         "observe",
         Flag(
             "--observe",
-            "these deviations from the average",
+            "these nodes' deviations from the average, or with leaders their errors from the reference",
             "NODE",
             words="+",
             repeats="extend",
@@ -222,9 +230,72 @@ _SETTINGS = (
     ),
     Setting(
         "evaluator",
-        Flag("--evaluator", "default: auto, by the network", choices=EVALUATORS, section=Section.DEVICE),
+        Flag(
+            "--evaluator",
+            "default: auto, by the network; estimate uses random probes",
+            choices=EVALUATORS,
+            section=Section.DEVICE,
+        ),
         checking.one_of(EVALUATORS),
         Scope.MODEL,
+    ),
+    Setting(
+        "leaders",
+        Flag(
+            "--leaders", "these nodes hold the reference", "NODE", words="+", repeats="extend", section=Section.LEADERS
+        ),
+        checking.leaders,
+        Scope.MODEL,
+        is_one_value=checking.are_nodes,
+    ),
+    Setting(
+        "leader_gain",
+        Flag(
+            "--leader-gain",
+            "each leader's gain to the reference (default: inf, so that it is the reference)",
+            "G",
+            parsing.leader_gain,
+            section=Section.LEADERS,
+        ),
+        parsing.leader_gain,
+        Scope.MODEL,
+        build=building.leaders_of_gain,
+        feeds="leaders",
+    ),
+    Setting(
+        "gain",
+        Flag("--new-leader-gain", "the new leaders' gain, if it is not --leader-gain", "G", parsing.leader_gain),
+        parsing.leader_gain,
+        build=lambda gain, _: float(gain),
+    ),
+    _of_agents("period", "the time between updates, like 20ms", "T", parse_period),
+    _of_agents("packet_loss", "the chance that a packet is lost, like 10%; needs --period", "P", parse_packet_loss),
+    replace(
+        _of_agents("lag", "the time constant of each agent's actuator", "T", parsing.lag),
+        build=building.lagged_agent,
+        feeds="agent",
+    ),
+    Setting(
+        "objective",
+        Flag(
+            "--objective",
+            "minimise rho_ss (the default), its N-1 worst case, or the worst node's variance",
+            choices=OBJECTIVES,
+        ),
+        checking.one_of(OBJECTIVES),
+        Scope.DESIGN,
+    ),
+    Setting(
+        "total_headroom",
+        Flag(
+            "--total-headroom",
+            "stay stable while tau and every latency grow by this share",
+            "H",
+            parse_headroom,
+            has_unit=True,
+        ),
+        parse_headroom,
+        Scope.DESIGN,
     ),
 )
 SETTINGS = {setting.name: setting for setting in _SETTINGS}
@@ -300,4 +371,36 @@ VERBS = {
         },
     ),
     "rescale": Verb("multiply every weight by the best factor", is_quick=True),
+    "pin": Verb(
+        "choose the leaders that help most",
+        ("k", "method", "gain", "candidates", "costs", "budget"),
+        flags={
+            "k": {"help": "the most leaders to add; optional with --budget"},
+            "method": {"help": "default: auto", "choices": METHODS["pin"]},
+            "budget": {"help": "the most to spend on new leaders"},
+        },
+        limits=("k", "budget"),
+        variants=(
+            Setting(
+                "candidates",
+                Flag("--candidates", "the nodes that may lead (default: all)", "NODE", words="+", repeats="extend"),
+                checking.nodes,
+                is_crossed=False,
+            ),
+            Setting(
+                "costs",
+                Flag(
+                    "--costs",
+                    "a leader's price: a number, or a table of nodes with one each",
+                    "X",
+                    parsing.number_or_text,
+                ),
+                checking.node_prices,
+                build=building.node_prices,
+                is_one_value=checking.are_numbers,
+                reads_files=True,
+                special_words=("distance",),
+            ),
+        ),
+    ),
 }
