@@ -38,6 +38,9 @@ def beat_greedy(searcher: Searcher, lead: Moves, greedy: Moves, request: Request
     starts = [greedy.links]
     if shares is not None:
         starts += [_rounded(rest, shares, k, request.exactly, random, number) for number in range(1, effort.starts)]
+    elif effort.kicks and searcher.candidates.budget is not None:
+        # With no relaxation to round, other trade-offs between gain and price give the further starts.
+        starts += [rest.follow(by_gain("choosing links", power, request.exactly), k).links for power in (0, 0.5, 1)]
     found = [_exchanged(rest, start, k, effort.tries, request.exactly) for start in starts]
     # Ties go to the earliest start. If k is exact, a start that fell short of it does not compete.
     values = np.array([np.inf if request.exactly and each.size < greedy.size else each.value for each in found])

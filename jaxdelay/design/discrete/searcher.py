@@ -214,7 +214,7 @@ class _Chance:
 
 def _after_playing(changes: Links, board: Board, played: Played) -> Links:
     """The changes that stand, in the order in which they were made."""
-    cells = np.array(list(dict.fromkeys(played.indices.ravel().tolist())), np.int64)
+    cells = np.fromiter(dict.fromkeys(played.indices.ravel().tolist()), np.int64)  # each once, in order
     touched = Links(board.edges_at(cells), played.applied.ravel()[cells])
     if not len(changes.edges) and touched.weights.all():
         return touched

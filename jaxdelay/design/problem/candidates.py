@@ -30,7 +30,7 @@ def with_removals(candidates: Candidates, protect: Pairs | None, at: Iterable[Ha
     """With every link free to go that has an end `at` these nodes, unless it is protected."""
     network = candidates.network
     chosen = chosen_nodes(network, at)
-    free = np.ones(network.m, bool) if chosen is None else chosen[network.edges].any(axis=1)
+    free = np.ones(network.m, bool) if chosen is None else np.logical_or(*chosen[network.edges.T])
     if protect is not None:
         free[named_rows(network, protect, network.edges, "protect")] = False
     return replace(candidates, removable=np.flatnonzero(free))

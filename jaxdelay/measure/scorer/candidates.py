@@ -44,6 +44,10 @@ class Links(NamedTuple):
         weights = np.concatenate([self.weights, others.weights])
         return Links(edges, weights, _joined(self.prices, others.prices), _joined(self.latency, others.latency))
 
+    def among(self, nodes: Indices) -> "Links":
+        """Those with both ends at these nodes."""
+        return self.take(np.logical_and(*np.isin(self.edges.T, nodes)))
+
     def without(self, others: "Links") -> "Links":
         """Those that join other pairs of nodes than the others do."""
         if not len(self.edges) or not len(others.edges):
@@ -114,7 +118,7 @@ class Candidates:
     def additions_among(self, nodes: Indices) -> Links:
         """The links that may be added between these nodes."""
         if self.edges is not None:
-            return self.additions().take(np.isin(self.edges, nodes).all(axis=1))
+            return self.additions().among(nodes)
         pairs = np.sort(nodes)[np.column_stack(np.triu_indices(len(nodes), 1))]
         if self.network.directed:
             pairs = np.concatenate([pairs, pairs[:, ::-1]])

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxdelay.measure.evaluator import Evaluator, LinkEvaluator
 from jaxdelay.measure.scorer.candidates import NO_LINKS, Links, cheapness
-from jaxdelay.measure.scorer.interface import Board, Effort, Focus, Scorer, SearchTask
+from jaxdelay.measure.scorer.interface import SECOND, Board, Effort, Focus, Scorer, SearchTask
 from jaxdelay.measure.scorer.space import Limits, Space
-from jaxdelay.measure.scorer.stepwise import AUTO_WORK, StepwiseBoard, Table, added
+from jaxdelay.measure.scorer.stepwise import StepwiseBoard, Table, added
 from jaxdelay.measure.scorer.trials import Trials
 from jaxdelay.measure.system import Agent
 
@@ -20,7 +20,8 @@ _SAMPLE = 4096
 _SHORTLIST_NODES = 32
 _STEPS_A_SHORTLIST = 4
 _BARREN_SHORTLISTS = 3
-_MOST_KICKS = 32
+_MOST_KICKS = 60
+_LEAST_WORK = 5 * SECOND
 _NEAR_THE_MARGIN = 0.98
 
 
@@ -83,7 +84,7 @@ class GenericScorer(Scorer):
     def effort(self, moves: int) -> Effort:
         if self.sketches:
             return Effort(tries=2 * moves)
-        work = max(AUTO_WORK, self.work_done())
+        work = max(_LEAST_WORK, self.work_done())
         tries = max(int(work / self._whole.work_to_score), 2 * moves)
         return Effort(tries, _MOST_KICKS, most_work=self.work_done() + work)
 

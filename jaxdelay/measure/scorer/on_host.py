@@ -5,7 +5,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from jaxdelay.measure.backend import _ON_HOST
+from jaxdelay.devices import current_device
+from jaxdelay.measure.backend import _ALWAYS_COMPILED, _ON_HOST
+
+
+def host_is_as_quick() -> bool:
+    """Whether NumPy may do dense linear algebra in JAX's place, as on a CPU."""
+    return current_device().platform == "cpu" and not _ALWAYS_COMPILED.get()
 
 
 @contextmanager

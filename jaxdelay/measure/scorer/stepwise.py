@@ -26,7 +26,7 @@ from jaxdelay.measure.scorer.space import Space
 from jaxdelay.measure.scorer.trials import Key, Trials, key_of
 from jaxdelay.network.merging import rows_among
 
-AUTO_WORK = 4 * SECOND
+_AUTO_WORK = 4 * SECOND
 _NEGLIGIBLE = 1e-8
 _FAINT = 1e-4
 _MOST_ONE_BY_ONE = 64
@@ -49,6 +49,7 @@ class Table:
     elsewhere: Links = NO_LINKS
     promise: dict[int, float] = field(default_factory=dict)
     _known: dict[Key, Floats] = field(default_factory=dict)
+    _known_reverse: dict[Key, Floats] = field(default_factory=dict)
 
     @property
     def work_to_score(self) -> float:
@@ -68,24 +69,38 @@ class Table:
         """ρ_ss with these weights on the cells."""
         return self.trials.value(self.changes(applied))
 
-    def values_after(self, applied: Floats, rows: Indices, *, thorough: bool = False) -> Floats:
-        """ρ_ss after each of these further candidates.
+    def values_after(self, applied: Floats, rows: Indices, value: float, *, thorough: bool = False) -> Floats:
+        """ρ_ss after each of these further candidates, given its `value` before.
 
         While the network is not feasible, each needs an evaluation of its own. Many get one only if `thorough`.
         """
         changes = self.changes(applied)
-        if self.trials.value(changes) == math.inf:
+        if value == math.inf:
             if not thorough and len(rows) > _MOST_ONE_BY_ONE:
                 return np.full(len(rows), np.inf)
             return np.array([self.value(added(applied, row, self.links.weights[row])) for row in rows])
         count = len(self.links.edges)
         if len(self._known) * count > _MOST_REMEMBERED:
             self._known.clear()
+            self._known_reverse.clear()
         known = self._known.setdefault(key_of(changes), np.full(count, np.nan))
         missing = rows[np.isnan(known[rows])]
         if len(missing):
-            known[missing] = self.trials.values_after_each(changes, self.links.take(missing))
-        return known[rows]
+            known[missing] = self.trials.gains(changes, self.links.take(missing))
+        return value - known[rows]
+
+    def value_without(self, applied: Floats, index: Index) -> float:
+        """ρ_ss once one link is removed, or its change taken back. One evaluation serves for all such links."""
+        changes = self.changes(applied)
+        key = key_of(changes)
+        if key not in self._known_reverse:
+            count = len(self.links.edges)
+            amounts = np.where(applied != 0, -applied, np.minimum(self.space.weights, 0)).ravel()[:count]
+            rows = np.flatnonzero(amounts)
+            gains = np.zeros(count)
+            gains[rows] = self.trials.gains(changes, self.links._replace(weights=amounts).take(rows))
+            self._known_reverse[key] = gains
+        return self.trials.value(changes) - float(self._known_reverse[key][index])
 
 
 def added(applied: Floats, indices: Index, amounts: Number) -> Floats:
@@ -114,26 +129,28 @@ class _TrialScores:
         return self.now * _NEGLIGIBLE
 
     def changes(self, amounts: Cells) -> Cells:
-        return self._allowed(self._changes_from(self.applied, amounts), set())
+        return self._allowed(self._changes_from(self.applied, self.now, amounts), set())
 
     def swap_changes(self, index: Index, amount: Number, amounts: Cells) -> Cells:
         if amount == 0:
             return self.changes(amounts)
         start = added(self.applied, index, amount)
         is_removal = self.applied.flat[index] == 0 and amount < 0
-        if is_removal and self.table.value(start) == math.inf:
+        value = self.table.value_without(self.applied, index)
+        if is_removal and value == math.inf:
             # It may be a bridge, which a new link can stand in for. A trace of it keeps the network connected.
             faint = added(self.applied, index, amount * (1 - _FAINT))
-            start = faint if self.table.value(faint) < math.inf else start
-        changes = self._changes_from(start, amounts)
+            value = self.table.value(faint)
+            start = faint if value < math.inf else start
+        changes = self._changes_from(start, value, amounts)
         if is_removal:
             self.table.promise[int(index)] = float(changes.min())
         return self._allowed(changes, {int(index)})
 
     def undo_change(self, index: Index, amount: Number) -> Number:
-        if {int(index)} in self.refused:
+        if amount == 0 or {int(index)} in self.refused:
             return np.float64(np.inf)
-        return np.float64(self.table.value(added(self.applied, index, amount)) - self.now)
+        return np.float64(self.table.value_without(self.applied, index) - self.now)
 
     def slopes(self) -> Cells:
         table = self.table
@@ -170,19 +187,20 @@ class _TrialScores:
             drops = np.flatnonzero(removals).tolist()
             width = self.table.drops_a_swap(self.is_first_swap)
             if len(drops) > width:
-                missed = self._changes_from(self.applied, removals).ravel()
+                missed = {drop: self.table.value_without(self.applied, drop) for drop in drops}
                 promise = self.table.promise
                 least_missed = set(sorted(drops, key=missed.__getitem__)[: width // 2])
                 drops.sort(key=lambda drop: (drop not in least_missed, promise.get(drop, math.inf), missed[drop]))
-            self._drop_order = np.full(removals.shape, np.inf)
-            self._drop_order.flat[drops[:width]] = 0
+            order = np.full(removals.shape, np.inf)
+            order.flat[drops[:width]] = 0
+            self._drop_order = order
         return self._drop_order
 
-    def _changes_from(self, start: Floats, amounts: Cells) -> Cells:
+    def _changes_from(self, start: Floats, value: float, amounts: Cells) -> Cells:
         rows = np.flatnonzero(amounts)
         changes = np.full(amounts.shape, np.inf)
         if len(rows):
-            changes.flat[rows] = self.table.values_after(start, rows) - self.now
+            changes.flat[rows] = self.table.values_after(start, rows, value) - self.now
         return changes
 
     def _allowed(self, changes: Cells, together_with: set[int]) -> Cells:
@@ -237,12 +255,13 @@ class StepwiseBoard(Board):
             for number, stem in enumerate(stems):
                 rows = np.flatnonzero(stem_of.ravel() == number)
                 applied = added(self.applied, cells[stem], links.weights[stem])
-                found[rows] = self.table.values_after(applied, cells[subsets[rows, -1]], thorough=True)
+                last = cells[subsets[rows, -1]]
+                found[rows] = self.table.values_after(applied, last, self.table.value(applied), thorough=True)
             return found
 
         each = self.table.work_to_score * (1 if is_feasible else max(1, len(cells) / 8))
         # A single scoring is what greedy would take as well.
-        return SubsetScorer(lambda: values, lambda _, stems, __: stems * each, auto_work=max(AUTO_WORK, each))
+        return SubsetScorer(lambda: values, lambda _, stems, __: stems * each, auto_work=max(_AUTO_WORK, each))
 
     def _next_move(self, rule: Rule, applied: Floats) -> tuple[Move, Rule]:
         offers = self._offers(rule, applied)

@@ -85,8 +85,8 @@ class Trials:
             return False
         return self.longest_delay is None or self.margin(changes) >= self.longest_delay
 
-    def values_after_each(self, changes: Links, further: Links) -> Floats:
-        """ρ_ss with these changes, whose own value must be finite, and each one of the `further` links."""
+    def gains(self, changes: Links, further: Links) -> Floats:
+        """The fall in ρ_ss from each of the `further` links, on top of these changes; -inf if it is not allowed."""
         count = len(further.edges)
         self.work += self.work_to_score(count)
         edges, weights, latency = _padded_columns(further)
@@ -96,7 +96,7 @@ class Trials:
             if self.longest_delay is not None:
                 at_longest = np.asarray(changed.link_gain(as_scalar(self.longest_delay), edges, weights, latency))
                 falls = np.where(at_longest > -np.inf, falls, -np.inf)
-        return self.value(changes) - falls[:count]
+        return falls[:count]
 
     def slopes(self, changes: Links, links: Links) -> Floats:
         """dρ_ss/dw of each of `links`, with these changes."""

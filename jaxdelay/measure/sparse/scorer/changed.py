@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.padding import padded
 from jaxdelay.measure.scorer.candidates import NO_LINKS, Floats, Indices, Links
 from jaxdelay.measure.scorer.on_host import numpy_standing_in
@@ -36,7 +37,7 @@ class ChangedNetwork:
     @cached_property
     def signal(self) -> Floats:
         """What stands for L_o: its diagonal before centring, or its factor."""
-        return np.asarray(self.evaluator.screened(np.float64(0)).signal)
+        return np.asarray(self.evaluator.screened(as_scalar(0)).signal)
 
     def links_after(self, changes: Links) -> Links:
         """The network's links, at a weight of zero if they are removed, and then the new ones."""
@@ -96,4 +97,4 @@ class ChangedNetwork:
         with numpy_standing_in(True):
             conductances: Any = np.array(self.tracked.couplings(np.asarray(evaluator.system.weights)))
         offsets: Any = np.array([term.offset for term in self.tracked.terms()] + [0.0] * self.tracked.has_skeleton)
-        return Inverse.of_each(evaluator.screened(np.float64(0)).layout, Terms(conductances, offsets))
+        return Inverse.of_each(evaluator.screened(as_scalar(0)).layout, Terms(conductances, offsets))

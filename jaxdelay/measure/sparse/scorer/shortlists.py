@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.poles import EXACT
 from jaxdelay.measure.scorer.candidates import NO_LINKS, Edges, Floats, Indices, Links, cheapness
 from jaxdelay.measure.scorer.interface import (
@@ -113,7 +114,7 @@ class SparseScorer(Scorer):
 
     def value_after(self, changes: Links) -> float:
         """The measure that it scores by, afresh."""
-        return float(self.changed.evaluator_after(changes).value(np.float64(self.task.tau), self.task.measure))
+        return float(self.changed.evaluator_after(changes).value(as_scalar(self.task.tau), self.task.measure))
 
     def _jensen_bound(self, k: int) -> float:
         """f_τ is convex, and the weights limit the mean of the eigenvalues."""
@@ -131,7 +132,7 @@ class SparseScorer(Scorer):
         if self.task.candidates.adds:
             return 0.0
         evaluator = self.changed.evaluator
-        tau = np.float64(self.task.tau)
+        tau = as_scalar(self.task.tau)
         before = float(evaluator.value(tau))
         if before == math.inf:
             return 0.0
@@ -153,7 +154,7 @@ class SparseScorer(Scorer):
         evaluator = self.changed.evaluator_after(changes)
         edges = evaluator.system.edges
         weights = evaluator.system.weights
-        rises = -np.asarray(evaluator.link_gain(np.float64(self.task.tau), edges, -weights, None, self.task.measure))
+        rises = -np.asarray(evaluator.link_gain(as_scalar(self.task.tau), edges, -weights, None, self.task.measure))
         rows = self.task.candidates.removable
         rows = rows[(np.asarray(weights)[rows] > 0) & (rises[rows] < np.inf)]  # a bridge stays one
         best = rows[np.argsort(rises[rows], kind="stable")]
@@ -167,7 +168,7 @@ class SparseScorer(Scorer):
         network = self.changed.network
         evaluator = self.changed.evaluator_after(changes)
         slopes = np.asarray(
-            evaluator.sensitivity(np.float64(self.task.tau), evaluator.system.edges, None, self.task.measure)
+            evaluator.sensitivity(as_scalar(self.task.tau), evaluator.system.edges, None, self.task.measure)
         )
         rows = self.task.candidates.removable
         rows = rows[rows_among(network.edges[rows], changes.then(focus.passed_over).edges) < 0]
@@ -189,8 +190,7 @@ class SparseScorer(Scorer):
         if candidates.edges is None:
             additions = candidates.additions_among(nodes)
         else:
-            listed = self._listed_additions
-            additions = listed.take(np.isin(listed.edges, nodes).all(axis=1))
+            additions = self._listed_additions.among(nodes)
         additions = additions.take(left.admit(additions)).without(changes)
         return _Shortlist(
             additions.then(removals) if candidates.removes else additions, _BARREN_SKETCHES, _LINKS_A_SKETCH
@@ -277,14 +277,14 @@ class SparseBoard(Board):
         )
 
         def by_updates() -> subsets.Values:
-            value = float(exact.evaluator.value(np.float64(task.tau)))
+            value = float(exact.evaluator.value(as_scalar(task.tau)))
             inverses = exact.inverses_on(NO_LINKS, self.nodes, NODES, value)
             on_board = links._replace(edges=np.searchsorted(self.nodes, links.edges))
             return subsets.values_by_updates(exact.tracked, inverses, on_board)
 
         def one_by_one(rows: Subsets) -> Floats:
             evaluators = (exact.evaluator_after(links.take(subset)) for subset in rows)
-            return np.array([float(evaluator.value(np.float64(task.tau))) for evaluator in evaluators])
+            return np.array([float(evaluator.value(as_scalar(task.tau))) for evaluator in evaluators])
 
         elimination = 3e6 + 3e4 * network.m
         if is_feasible:

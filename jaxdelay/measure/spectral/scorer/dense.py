@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxdelay.devices import check_memory, current_device, has_memory
+from jaxdelay.devices import check_memory, has_memory
 from jaxdelay.measure.batching import compiled
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.padding import padded, padded_links, padded_nodes
@@ -24,7 +24,7 @@ from jaxdelay.measure.scorer.interface import (
     SearchTask,
     SubsetScorer,
 )
-from jaxdelay.measure.scorer.on_host import numpy_standing_in
+from jaxdelay.measure.scorer.on_host import host_is_as_quick, numpy_standing_in
 from jaxdelay.measure.scorer.space import Limits, Space
 from jaxdelay.measure.spectral.evaluator import Spectral
 from jaxdelay.measure.spectral.host import spectrum_of
@@ -164,11 +164,10 @@ class DenseScorer(Scorer):
         return order[keys.searchsorted(edges[:, 0] * self.matrices.n + edges[:, 1])]
 
     def inverses_after(self, changes: Links, tracked: Tracked) -> Inverses:
-        """They are taken at the true size, and padded afterwards."""
-        if len(changes.edges):
-            inverses = invert(self.matrices, tracked, LinkList(*changes.edges.T), changes.weights)
-        else:
-            inverses = invert(self.matrices, tracked)
+        """NumPy takes them at the true size, and they are padded afterwards."""
+        grid = LinkList(*changes.edges.T) if len(changes.edges) else None
+        with numpy_standing_in(True):
+            inverses = invert(self.matrices, tracked, grid, changes.weights)
         size = padded_nodes(self.matrices.n)
         resolvents = [padded(matrix, size, size) for matrix in inverses.resolvents]
         sandwiches = [padded(matrix, size, size) for matrix in inverses.sandwiches]
@@ -216,7 +215,7 @@ class DenseBoard(Board):
         allowed = min(steps, capacity, at_once)
         progress = Progress.at_start(rule, self.applied, allowed, capacity)
         # Inverting beforehand saves a CPU a third of the time, and takes half as much memory again.
-        if current_device().platform == "cpu" and has_memory(_AMPLE_MATRICES * size**2):
+        if host_is_as_quick() and has_memory(_AMPLE_MATRICES * size**2):
             inverses = scorer.inverses_after(self.changes, scorer.tracked)
             progress = _FROM_INVERSES[self.tuned](self.space, scorer.tracked, inverses, progress)
         else:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.linalg import blas, lapack
 
-from jaxdelay.measure.backend import eager_or_compiled, matmul, on_host, xp
+from jaxdelay.measure.backend import matmul, on_host, xp
 from jaxdelay.measure.padding import padded
 from jaxdelay.measure.poles import EXACT, NO_DELAY, Measure, Term
 from jaxdelay.measure.scorer.grids import Cells, Grid, Matrix, Number
@@ -153,7 +153,6 @@ class Inverses(NamedTuple):
     value: Number
 
 
-@eager_or_compiled
 def invert(matrices: Matrices, tracked: Tracked, grid: Grid | None = None, amounts: Cells | None = None) -> Inverses:
     """The inverses of the network, with `amounts` added to the links of a grid if there is one."""
     if grid is not None:
@@ -188,24 +187,31 @@ def invert(matrices: Matrices, tracked: Tracked, grid: Grid | None = None, amoun
 
 def _resolvent(L: Matrix, term: Term, subspace: Subspace) -> Matrix:
     """(offset·I + slope·L)⁻¹ on the nodes that move. At offset 0 it is G plus a constant, which no link sees."""
-    moving = subspace.moving.astype(L.dtype)
-    shifted = term.slope * L + xp.diag(term.offset + (1 - moving))
+    shifted = term.slope * L
     if subspace.drifts:
         # The constant is scaled like L, so that no result depends on the unit of time.
-        constant = xp.where(term.offset == 0, L.trace() / moving.sum() ** 2, 0)
-        shifted += (constant * moving)[:, None] * moving[None, :]
-    return _gram(_inverse_factor(shifted) * moving[None, :])
+        constant = L.trace() / subspace.node_count.astype(L.dtype) ** 2
+        shifted += xp.where(term.offset == 0, constant, 0)
+    return _gram(_inverse_factor(shifted, term.offset, subspace.moving))
 
 
 # On the host these three go through SciPy's BLAS alone. NumPy has its own, whose threads would fight with it.
 
 
-def _inverse_factor(matrix: Matrix) -> Matrix:
-    """The lower triangular W with WᵀW = matrix⁻¹; NaN unless the matrix is positive definite."""
+def _inverse_factor(matrix: Matrix, shift: Number, kept: Bool[Any, " n"]) -> Matrix:
+    """W with WᵀW = (matrix + shift·I)⁻¹ on the `kept` nodes, and zero elsewhere; NaN unless that is definite."""
     if not on_host():
-        return _inverse_cholesky(matrix)
+        identity = xp.eye(len(matrix), dtype=matrix.dtype)
+        block = xp.where(kept[:, None] & kept[None, :], matrix + shift * identity, identity)
+        return xp.where(kept[None, :], _inverse_cholesky(block), 0)
+    # In place. On the host there is no padding, and the reference has only zeros off the diagonal.
+    matrix.flat[:: len(matrix) + 1] += np.where(kept, shift, 1)
     factor, failed = _LAPACK.dpotrf(matrix.T, lower=1, overwrite_a=1)
-    return np.full_like(factor, np.nan) if failed else _LAPACK.dtrtri(factor, lower=1, overwrite_c=1)[0]
+    if failed:
+        return np.full_like(factor, np.nan)
+    inverse, _ = _LAPACK.dtrtri(factor, lower=1, overwrite_c=1)
+    inverse.flat[:: len(inverse) + 1] *= kept
+    return inverse
 
 
 def _gram(matrix: Matrix) -> Matrix:
