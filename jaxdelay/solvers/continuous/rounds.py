@@ -63,6 +63,11 @@ class Setting(NamedTuple):
     ceilings: tuple[Ceiling, ...]
     tolerance: Scalar | np.float64
 
+    @property
+    def changes_merit(self) -> bool:
+        """Whether each round has a barrier or multipliers of its own."""
+        return self.method.traits.has_guard or bool(self.ceilings)
+
 
 class State(NamedTuple):
     """Where the solver stands.
@@ -120,8 +125,6 @@ def begin(setting: Setting, start: Variables | HostVariables) -> State:
     """The state whose first trial is `start`. It is drawn toward the lower bounds until the merit is finite."""
     start = jnp.asarray(start)
     zero = jnp.zeros((), start.dtype)
-    traits = setting.method.traits
-    needs_units = traits.has_guard or bool(setting.ceilings)
     return State(
         descent=descent.begin(start, setting.budget, setting.method.optimizer),
         scale=jnp.ones_like(start),
@@ -132,7 +135,7 @@ def begin(setting: Setting, start: Variables | HostVariables) -> State:
         bound=zero - jnp.inf,
         iterations=jnp.int32(0),
         rounds=jnp.int32(0),
-        round_ends=jnp.int32(0 if needs_units else traits.plain_steps),
+        round_ends=jnp.int32(0 if setting.changes_merit else setting.method.traits.plain_steps),
         first_gap=zero + jnp.inf,
     )
 
@@ -205,12 +208,16 @@ def next_round(setting: Setting, state: State, curvature: Variables) -> State:
     elif method.own_optimizer is None:
         scale = jnp.where(is_first, _scale_for(curvature), scale)
 
-    fresh = descent.begin(x / scale, setting.budget.scaled(scale), method.optimizer)
+    budget = setting.budget.scaled(scale)
+    fresh = descent.begin(x / scale, budget, method.optimizer)
     if method.rescales_often:
         fresh = fresh._replace(optimizer_state=with_first_step(fresh.optimizer_state, _SHARE_OF_NEWTON))
     else:
         kept = select(is_first, fresh.optimizer_state, state.descent.optimizer_state)
         fresh = fresh._replace(optimizer_state=kept)
+    if method.rescales_often and not setting.changes_merit:  # so the last point need not be read again
+        known = here._replace(weights=x / scale, gradient=here.gradient * (scale / state.scale))
+        fresh = descent.advance(fresh, known, budget, method.optimizer, lambda _: here.merit)
     return state._replace(
         descent=fresh,
         scale=scale,
