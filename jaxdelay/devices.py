@@ -8,6 +8,7 @@ from functools import cache
 from typing import TYPE_CHECKING, TypeAlias
 
 from jaxdelay.errors import InputError, check_choice
+from jaxdelay.memory import host_memory
 
 if TYPE_CHECKING:
     import jax
@@ -73,15 +74,17 @@ def check_memory(floats: float, remedy: str) -> None:
     """Refuse work on this many float64 numbers if the device cannot hold them."""
     if not has_memory(floats):
         room = _bytes_of(current_device())
-        raise InputError(f"this needs about {8 * floats / 1e9:.0f} GB and the device has {room / 1e9:.0f} GB; {remedy}")
+        raise InputError(f"this needs about {_gigabytes(8 * floats)} and the device has {_gigabytes(room)}; {remedy}")
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:.0f} GB" if size >= 1e10 else f"{size / 1e9:.2g} GB"
 
 
 @cache
 def _bytes_of(device: Device) -> int:
-    import psutil
-
     statistics = device.memory_stats() or {}  # a CPU has none
-    return statistics.get("bytes_limit") or psutil.virtual_memory().total
+    return statistics.get("bytes_limit") or host_memory()
 
 
 @contextmanager

@@ -7,6 +7,9 @@ from contextvars import ContextVar
 Progress = Callable[[str, int, int], None]
 """Called now and then with what is being done, how much of it is done, and how much there is."""
 
+FOUND = "found "
+"""A report that starts so tells of a result, and not of a stage."""
+
 _LISTENER: ContextVar[Progress | None] = ContextVar("listener", default=None)
 
 

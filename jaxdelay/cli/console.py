@@ -3,16 +3,18 @@
 import json
 import math
 import sys
-import time
+import threading
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, TextIO
 
 from jaxdelay.cli.interrupts import check_interrupt
 
-_LOG_SECONDS = 10.0
 _UNSEEN = ("Cc", "Cf", "Zl", "Zp")  # Unicode's controls, formats, and separators of lines and paragraphs
+_ERASE_LINE = "\r\x1b[K"
+_writing = threading.RLock()  # the status comes from another thread
+_status_is_shown = threading.Event()
 
 
 def _printable(text: str, stream: TextIO) -> str:
@@ -25,14 +27,28 @@ def _printable(text: str, stream: TextIO) -> str:
 def say(line: str = "") -> None:
     """Print one line of the result."""
     check_interrupt()
-    print(_printable(line, sys.stdout))
+    with _writing:
+        show_status("")
+        print(_printable(line, sys.stdout), flush=True)  # slower parts may follow
 
 
 def note(message: str, kind: str = "note") -> None:
     """Print one line beside the result. The work goes on if no one is there to read it."""
-    with suppress(OSError):
+    with _writing, suppress(OSError):
+        show_status("")
         if sys.stderr is not None:
             print(_printable(f"{kind}: {message}", sys.stderr), file=sys.stderr)
+
+
+def show_status(line: str) -> None:
+    """On a terminal, show a line that whatever comes next replaces. An empty one only erases."""
+    with _writing, suppress(OSError):
+        if line or _status_is_shown.is_set():
+            print(_ERASE_LINE + _printable(line, sys.stderr), end="", file=sys.stderr, flush=True)
+        if line:
+            _status_is_shown.set()
+        else:
+            _status_is_shown.clear()
 
 
 def number(value: float) -> str:
@@ -47,22 +63,33 @@ def percent(share: float) -> str:
 
 def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
     """Print indented columns. Floats get six significant digits."""
-    from rich.cells import cell_len
 
     def cell(value: object) -> str:
         return _printable(number(value) if isinstance(value, float) else str(value), sys.stdout)
 
     lines = [[cell(value) for value in row] for row in ([header, *rows] if header else rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
     for line in lines:
-        padded = (text + " " * (width - cell_len(text)) for text, width in zip(line, widths, strict=True))
-        print("  " + "  ".join(padded).rstrip())
+        padded = (text + " " * (width - _width(text)) for text, width in zip(line, widths, strict=True))
+        say("  " + "  ".join(padded).rstrip())
+
+
+def _width(text: str) -> int:
+    """In a terminal's cells."""
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
 
 
 def print_json(result: Mapping[str, object]) -> None:
     """Print one strict JSON object, with null for every infinity."""
     check_interrupt()
-    print(_as_json(result))
+    text = _as_json(result)
+    with _writing:
+        show_status("")
+        print(text, flush=True)
 
 
 def _as_json(value: object) -> str:
@@ -85,41 +112,3 @@ def _strict(value: Any) -> object:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if value is None or isinstance(value, str | int) else str(value)
-
-
-@contextmanager
-def progress(label: str) -> Iterator[Callable[[str, int, int], None]]:
-    """Give `report(what, done, total)`. A terminal shows a bar; a log gets a line now and then, on long work."""
-    if not (sys.stderr and sys.stderr.isatty()):
-        yield _log_lines(_LOG_SECONDS)
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TextColumn("{task.fields[count]}"),
-        TimeElapsedColumn(),
-    )
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(label, total=None, count="")
-
-        def report(what: str, done: int, total: int) -> None:
-            description = _printable(what, sys.stderr)
-            bar.update(task, description=description, completed=done, total=total, count=f"{done}/{total}")
-
-        yield report
-
-
-def _log_lines(seconds: float) -> Callable[[str, int, int], None]:
-    due = time.monotonic() + seconds
-
-    def report(what: str, done: int, total: int) -> None:
-        nonlocal due
-        check_interrupt()
-        if time.monotonic() >= due:
-            note(f"{what} ({done}/{total})", "progress")
-            due = time.monotonic() + seconds
-
-    return report

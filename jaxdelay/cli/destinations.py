@@ -13,6 +13,7 @@ from typing import NamedTuple
 from jaxdelay.cli import console
 from jaxdelay.cli.interrupts import check_interrupt
 from jaxdelay.errors import InputError
+from jaxdelay.progress import report
 
 _WRITTEN = ("out", "node_table", "link_table", "plot")
 _NOT_FILES = ("command",)
@@ -72,6 +73,7 @@ def _draft(path: str, write: Callable[[str], object], stack: ExitStack) -> Path:
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}; fix that or write elsewhere") from None
     draft = Path(folder, Path(path).name)
+    report(f"writing {path}")
     try:
         write(str(draft))
     except InputError as error:

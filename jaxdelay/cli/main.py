@@ -16,7 +16,10 @@ from jaxdelay.cli import console
 from jaxdelay.cli.commands import analyze, compare, design, info, simulate, sweep
 from jaxdelay.cli.destinations import check_destinations
 from jaxdelay.cli.interrupts import interruptible
+from jaxdelay.cli.status import showing_status
+from jaxdelay.cli.supervisor import supervised
 from jaxdelay.errors import InputError
+from jaxdelay.memory import OUT_OF_MEMORY, is_out_of_memory
 from jaxdelay.sweep.settings.table import SETTINGS
 
 BAD_INPUT = 2
@@ -58,6 +61,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
     if argv is not None:
         return _exit_code(argv)
+    code = supervised(failure=BAD_INPUT)
+    if code is not None:
+        return code
     atexit.register(gc.freeze)  # else Python spends half a second at exit, collecting JAX's modules
     code = _exit_code(sys.argv[1:])
     if code == INTERRUPTED:
@@ -77,21 +83,25 @@ def _exit_code(words: Sequence[str]) -> int:
             warnings.filterwarnings("ignore", "float64 input is being cut")  # here that is the user's own choice
             warnings.showwarning = lambda message, *_, **__: console.note(str(message), "warning")
             args = _parser().parse_args(_attach_negative_values(words))
-            check_destinations(args)
-            args.run(args)
+            with showing_status("starting"):
+                check_destinations(args)
+                args.run(args)
             print(end="", flush=True)
     except InputError as error:
         console.note(str(error), "error")
-        return BAD_INPUT
-    except MemoryError:
-        console.note("out of memory; use a smaller network or fewer candidates", "error")
         return BAD_INPUT
     except KeyboardInterrupt:
         console.note("interrupted", "error")
         return INTERRUPTED
     except BrokenPipeError:  # the reader has seen enough, and the files are written by now
         pass
-    except OSError as error:
-        console.note(f"{error.filename or 'cannot go on'}: {error.strerror or error}; fix that and run again", "error")
+    except Exception as error:
+        if is_out_of_memory(error):
+            message = OUT_OF_MEMORY
+        elif isinstance(error, OSError):
+            message = f"{error.filename or 'cannot go on'}: {error.strerror or error}; fix that and run again"
+        else:
+            raise
+        console.note(message, "error")
         return BAD_INPUT
     return 0

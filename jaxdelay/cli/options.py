@@ -14,6 +14,7 @@ from jaxdelay.cli.reading_options import add_reading_options, reading_options
 from jaxdelay.compile_cache import keep_compiled_code
 from jaxdelay.devices import DEVICES, PRECISIONS, computing_on
 from jaxdelay.network.delay import Delay
+from jaxdelay.progress import report
 from jaxdelay.sweep.settings import parsing
 from jaxdelay.sweep.settings.building import has_leaders
 from jaxdelay.sweep.settings.lookup import check_together, keywords_of, settings_in
@@ -69,10 +70,12 @@ def add_device_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGro
 
 
 @contextmanager
-def computing(args: argparse.Namespace) -> Iterator[None]:
+def computing(args: argparse.Namespace, stage: str) -> Iterator[None]:
     """Start JAX as the arguments ask. Read and check input first: that fails faster without it."""
+    report("starting JAX")
     keep_compiled_code()
     with computing_on(args.device, args.precision):
+        report(stage)
         yield
 
 
@@ -83,6 +86,7 @@ def load_network(source: str, args: argparse.Namespace) -> jd.Network:
     rules = reading_options(args)
     if has_leaders(args.command, settings):
         rules["allow_parts"] = True
+    report(f"reading {source}")
     network = jd.read_network(source, **rules)
     for line in network.notes:
         console.note(line)

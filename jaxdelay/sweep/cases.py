@@ -1,7 +1,7 @@
 """The cases of a sweep: every network, with every output, by every method, at every delay, in that order."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -12,7 +12,8 @@ from jaxdelay.network.delay import Delay
 from jaxdelay.sweep.config.methods import ANALYZE
 from jaxdelay.sweep.config.schema import Config
 from jaxdelay.sweep.config.values import check_cases
-from jaxdelay.sweep.settings.lookup import keywords_of, only
+from jaxdelay.sweep.settings.building import has_leaders
+from jaxdelay.sweep.settings.lookup import keywords_of, only, setting_of
 from jaxdelay.sweep.settings.setting import Scope
 from jaxdelay.sweep.settings.table import SETTINGS
 from jaxdelay.sweep.sources import InputFile, Source, canonical, find_sources
@@ -39,6 +40,11 @@ class Method(NamedTuple):
         """Whether it changes the network."""
         return self.verb != ANALYZE
 
+    @property
+    def has_leaders(self) -> bool:
+        """Whether its result follows a reference."""
+        return has_leaders(self.verb, self.settings)
+
     def with_paths(self) -> dict[str, Any]:
         """The settings, with the place of each file for its name."""
         return self.settings | {name: file.path for name, file in self.files.items()}
@@ -63,6 +69,9 @@ class Series:
     @cached_property
     def _keywords(self) -> dict[str, Any] | InputError:
         try:
+            network = self.source.network()
+            if network.allow_parts and not self.method.has_leaders:
+                network.check_reach()
             keywords = self._keywords_of(self.method.with_paths())
             for file in self.method.files.values():
                 file.check_unchanged()
@@ -70,8 +79,8 @@ class Series:
             return error
         return keywords
 
-    def _keywords_of(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        return keywords_of(self.method.verb, settings, self.source.network(), self.source.options)
+    def _keywords_of(self, settings: Mapping[str, Any], scopes: Collection[Scope] = tuple(Scope)) -> dict[str, Any]:
+        return keywords_of(self.method.verb, settings, self.source.network(), self.source.options, scopes=scopes)
 
     def read_files(self) -> None:
         """Read now what the settings name, so that no worker has to."""
@@ -83,7 +92,7 @@ class Series:
         if isinstance(self._keywords, InputError):
             raise InputError(str(self._keywords))
         # The output is made afresh, since it is large and needs no file.
-        return self._keywords | self._keywords_of(self.view.seen)
+        return self._keywords | self._keywords_of(self.method.settings | self.view.seen, [Scope.OUTPUT])
 
     def model(self) -> Model:
         """What a series that designs nothing measures. All its settings are the model's."""
@@ -93,7 +102,9 @@ class Series:
         """All that decides the margin. It can be had though the output or the noise does not suit the network."""
         settings = only(self.method.with_paths(), Scope.MODEL)
         dynamics = {name: value for name, value in settings.items() if SETTINGS[name].keyword != "noise"}
-        return Model.of(self.source.network(), self.precision, **self._keywords_of(dynamics))
+        keywords = self._keywords_of(dynamics)
+        keywords.pop("gain", None)  # that of the leaders yet to be chosen
+        return Model.of(self.source.network(), self.precision, **keywords)
 
 
 @dataclass(frozen=True)
@@ -117,6 +128,8 @@ class Cases:
                 raise InputError(f"networks.{position}: {error}") from None
         views = _views_of(config)
         methods = _methods_of(config, base)
+        if any(method.has_leaders for method in methods):
+            sources = [replace(source, allow_parts=True) for source in sources]
         delays = dict.fromkeys(delay for entry in config.delays for delay in entry.expanded())
         networks = sum(len(source.seeds) for source in sources)
         check_cases(networks, len(views) * len(methods), len(delays))
@@ -156,7 +169,8 @@ def _methods_of(config: Config, base: Path) -> list[Method]:
     methods = []
     for entry in config.methods:
         for settings in entry.expanded():
-            files = {name: file_named(value) for name, value in settings.items() if SETTINGS[name].names_a_file(value)}
+            named = [name for name, value in settings.items() if setting_of(entry.verb, name).names_a_file(value)]
+            files = {name: file_named(settings[name]) for name in named}
             methods.append(Method(entry.verb, settings, files))
     return methods
 

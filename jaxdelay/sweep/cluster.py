@@ -16,6 +16,7 @@ import jaxdelay
 from jaxdelay.compile_cache import keep_compiled_code
 from jaxdelay.devices import visible_gpus
 from jaxdelay.errors import InputError
+from jaxdelay.memory import host_memory
 from jaxdelay.sweep.store import Record
 from jaxdelay.sweep.tasks import Task, failures, perform
 
@@ -70,10 +71,9 @@ def _connect(address: str) -> "Client":
 @contextmanager
 def _local_cluster(workers: int) -> Iterator[str]:
     import dask.config
-    import psutil
     from distributed import LocalCluster, Nanny
 
-    most = int(psutil.virtual_memory().total / _WORKER_BYTES)
+    most = int(host_memory(per_process=False) / _WORKER_BYTES)
     if workers > most:
         raise InputError(f"this machine's memory holds about {most} workers, not {workers}; ask for fewer")
     environment = dict(os.environ)
@@ -122,7 +122,7 @@ def _run(client: "Client", device: str, local: bool, tasks: Iterable[Task]) -> I
             for item in task.pending:
                 item.series.read_files()
             with _reporting_faults():
-                work = partial(_on_own_worker if local else perform, task, device)
+                work = partial(_on_worker, task, device, local)
                 future = client.submit(work, jaxdelay.__version__, pure=False)
                 future.add_done_callback(ended.put)
             running[future] = task
@@ -168,9 +168,15 @@ class _Watch:
 _keep_compiled_code_once = cache(keep_compiled_code)
 
 
-def _on_own_worker(task: Task, device: str, version: str) -> list[Record]:
-    _keep_compiled_code_once()
-    return perform(task, device, version)
+def _on_worker(task: Task, device: str, is_local: bool, version: str) -> list[Record]:
+    """A worker uses its first device only. dask-cuda shows it all the GPUs, with its own first."""
+    import jax
+
+    if jax.config.values.get("jax_cuda_visible_devices") == "all":  # or JAX would take memory on each
+        jax.config.update("jax_cuda_visible_devices", "0")
+    if is_local:
+        _keep_compiled_code_once()
+    return perform(task, device, version, most_devices=1)
 
 
 @contextmanager

@@ -15,7 +15,16 @@ if TYPE_CHECKING:
     from jaxdelay.plot.sweep import Band
 
 ByDelay = Float[np.ndarray, " delays"]
-_AXES = {"budget": "budget", "k": "links changed, at most", "headroom": "headroom", "max_degree": "ports to a node"}
+_AXES = {
+    "budget": "budget",
+    "k": "links changed, at most",
+    "headroom": "headroom",
+    "max_degree": "ports to a node",
+    "total_headroom": "total headroom",
+    "period": "period of the updates, s",
+    "packet_loss": "chance that a packet is lost",
+    "lag": "actuator's lag, s",
+}
 
 
 @dataclass
@@ -75,6 +84,9 @@ class Curves:
 
     def _setting_in_words(self) -> str:
         words = _AXES[self._against]
+        counting = {method.verb for method in self._cases.methods if "k" in method.settings}
+        if self._against == "k" and "pin" in counting:
+            words = "leaders added, at most" if counting == {"pin"} else "links changed or leaders added, at most"
         costs = [method.settings.get("costs") for method in self._cases.methods if "budget" in method.settings]
         if self._against == "budget" and all(cost == "distance" for cost in costs):
             words += " in km"

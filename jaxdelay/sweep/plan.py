@@ -1,11 +1,13 @@
 """From the cases that a folder lacks to tasks, one at a time, so that no sweep is ever held in memory."""
 
 from collections.abc import Hashable, Iterable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdelay.measure.padding import padded_nodes
+from jaxdelay.memory import host_memory
 from jaxdelay.sweep.cases import Cases, Series
 from jaxdelay.sweep.config.schema import Config
 from jaxdelay.sweep.folder import Folder
@@ -53,10 +55,10 @@ def make_tasks(networks: Iterable[list[Pending]], config: Config) -> Iterator[Ta
         nonlocal waiting
         batch = batches.pop(kind)
         waiting -= len(batch)
-        # The last batch takes the shape of the full ones, and a lone one the next power of two: few shapes compile.
-        power_of_two = 2 ** (len(batch) - 1).bit_length()
-        slots = kind.capacity if kind in filled else min(kind.capacity, power_of_two)
-        return DesignTask([item for (item,) in batch], slots) if kind.designs else StackTask(batch, slots)
+        if kind.designs:
+            return DesignTask([item for (item,) in batch], kind.capacity if kind in filled else len(batch))
+        # The last stack takes the shape of the full ones, and a lone one that of a ladder: few shapes compile.
+        return StackTask(batch, kind.capacity if kind in filled else min(kind.capacity, _rung(len(batch))))
 
     for pending in networks:
         for kind, member in _members(pending, config):
@@ -71,6 +73,12 @@ def make_tasks(networks: Iterable[list[Pending]], config: Config) -> Iterator[Ta
             elif waiting > _MOST_WAITING:
                 yield close(next(iter(batches)))
     yield from map(close, list(batches))
+
+
+def _rung(count: int) -> int:
+    """`count` rounded up: to a power of two if it is small, and otherwise by less than an eighth."""
+    bits = (count - 1).bit_length()
+    return 2**bits if count <= 16 else rounded_up(count, 2 ** (bits - 4))
 
 
 def _members(pending: list[Pending], config: Config) -> Iterator[tuple[_Kind | None, list[Pending]]]:
@@ -116,6 +124,12 @@ def _numbers_of(item: Pending, size: int) -> int:
     return 3 * size**2 * (has_output + has_noise) + each_delay * rounded_up(len(item.delays), DELAY_BLOCK)
 
 
+@cache
+def _half_of_the_host() -> float:
+    return host_memory() / 2
+
+
 def _capacity(bytes_each: int, most: int, config: Config) -> int:
     """How many fit in the memory budget. One always does."""
-    return int(max(1, min(most, config.memory_mb * 1e6 / bytes_each)))
+    budget = min(config.memory_mb * 1e6, _half_of_the_host())
+    return int(max(1, min(most, budget / bytes_each)))

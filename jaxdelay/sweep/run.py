@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from jaxdelay.devices import find_device
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import InputError, check_count
+from jaxdelay.progress import report as report_to_listener
 from jaxdelay.sweep.cases import Cases
 from jaxdelay.sweep.cluster import Runner, on_cluster
 from jaxdelay.sweep.config.loading import ConfigLike, load_config
@@ -91,6 +92,8 @@ def run_sweep(
         workers = check_count("workers", workers, 1, MOST_WORKERS)
         if scheduler is not None:
             raise InputError("a scheduler brings its own workers; give either scheduler or workers")
+    report = progress or report_to_listener
+    report_to_listener("checking the config")
     path = Path(folder).expanduser()
     settings, base = load_config(config, overrides or {})
     cases = Cases.of(settings, base, lambda file: is_result(path, file))
@@ -101,7 +104,6 @@ def run_sweep(
     if dry_run:
         return _count(cases, settings, path)
 
-    report = progress or (lambda *_: None)
     with _runner(scheduler, workers, settings.device) as run, open_folder(path) as opened:
         opened.claim(*written)
         opened.tidy()
@@ -115,6 +117,7 @@ def run_sweep(
             cases_done += sum(len(record.delays) for record in records)
             tasks_done += 1
             report("running cases", cases_done, len(cases))
+        report_to_listener("writing the table and the figure")
         totals = write_results(cases, opened, curves)
         if curves is not None:
             curves.draw(path / figure)

@@ -73,6 +73,8 @@ class Source:
     seeds: Sequence[int | None] = field(default=(None,), repr=False)
     known_outline: Outline | None = None
     file: InputFile | None = None
+    allow_parts: bool = False
+    """Whether some method has leaders. It is no part of the identity, since the others still refuse parts."""
 
     def members(self) -> Iterator["Source"]:
         """A new source for each of `seeds`, so that no network outlives its tasks."""
@@ -86,10 +88,11 @@ class Source:
 
     @cached_property
     def _outcome(self) -> Network | InputError:
+        options = self.options | {"allow_parts": True} if self.allow_parts else self.options
         try:
             if self.file is None:
-                return read_network(builtin_network(self.name, self.seed or 0), **self.options)
-            network = read_network(self.file.path, **self.options)
+                return read_network(builtin_network(self.name, self.seed or 0), **options)
+            network = read_network(self.file.path, **options)
             self.file.check_unchanged()
         except InputError as error:
             return error

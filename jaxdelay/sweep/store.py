@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdelay.errors import InputError
+from jaxdelay.memory import is_out_of_memory
 from jaxdelay.network.delay import Delay
 
 FOLDER_VERSION = 2
@@ -50,7 +51,12 @@ class Record(NamedTuple):
     @classmethod
     def of_error(cls, series: str, delays: Sequence[Delay], error: BaseException, **facts: object) -> "Record":
         """The record of cases that have no result."""
-        message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        if isinstance(error, InputError):
+            message = str(error)
+        elif is_out_of_memory(error):
+            message = "out of memory; allow the sweep more, or lower memory_mb or batch_size"
+        else:
+            message = f"{type(error).__name__}: {error}"
         return cls(series, delays, [math.nan] * len(delays), {**facts, "status": "error", "note": message})
 
     @property

@@ -25,9 +25,11 @@ from jaxdelay.sweep.store import Record
 _SETTINGS = ("network", "seed", "nodes", "links", "delay_margin", "output", "verb", "method", "k", "settings")
 _RESULTS = ("before", "lower_bound", "changes", "file", "note")
 _RESULTS += ("room", "cost", "budget", "headroom", "remedy", "design_notes")
+_RESULTS += ("standard_error", "objective", "after", "total_room", "total_headroom", "leaders", "period", "packet_loss")
 COLUMNS = (*_SETTINGS, "delay", "tau", "status", "rho_ss", *_RESULTS)
 _COUNTS = ("seed", "nodes", "links", "k", "changes")
 _AMOUNTS = ("delay_margin", "tau", "rho_ss", "before", "lower_bound", "room", "cost", "budget", "headroom")
+_AMOUNTS += ("standard_error", "after", "total_room", "total_headroom", "period", "packet_loss")
 
 
 @dataclass
@@ -100,7 +102,7 @@ def _rows(series: Series, record: Record, delays: _DelayColumns) -> tuple[np.nda
     verb, settings, _ = series.method
     others = {key: value for key, value in settings.items() if key not in ("method", "k")} | source.options
     cells: dict[str, Any] = {"network": source.name, "seed": source.seed, "output": series.view.name, "verb": verb}
-    cells |= {**settings, "settings": in_words(others), **record.facts}
+    cells |= {**settings, "settings": in_words(others), "leaders": None, **record.facts}
     left = csv_line(map(cells.get, _SETTINGS))[:-1]  # without its end of line
     right = csv_line(map(cells.get, _RESULTS))
     tau = delays.amounts * np.where(delays.relative, cells.get("delay_margin", math.nan), 1)

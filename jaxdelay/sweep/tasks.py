@@ -1,8 +1,9 @@
 """The kinds of work. A task holds all it needs, so it runs the same here and on a worker."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -15,8 +16,11 @@ from jaxdelay.devices import Device, computing_on, find_device
 from jaxdelay.errors import InputError
 from jaxdelay.measure.choice import choose_evaluator
 from jaxdelay.measure.evaluator import Answer, Evaluator
+from jaxdelay.measure.model import Model
+from jaxdelay.memory import is_out_of_memory
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
+from jaxdelay.progress import reporting_to
 from jaxdelay.sweep import kernel
 from jaxdelay.sweep.cases import Series
 from jaxdelay.sweep.folder import design_file
@@ -95,8 +99,8 @@ class StackTask:
         """The cases."""
         return [item for network in self.networks for item in network]
 
-    def run(self, device: Device) -> list[Record]:
-        """Measure on `device` and the others of its kind."""
+    def run(self, devices: list[Device]) -> list[Record]:
+        """Measure, with a part of the stack on each of `devices`."""
         # Where an output or a noise does not suit every network, those that it suits make a stack of their own.
         records = []
         stacks: dict[tuple[int, ...], list[_Member]] = {}
@@ -111,15 +115,14 @@ class StackTask:
                 member = _Member([items[place] for place in signals], list(signals.values()))
                 stacks.setdefault(tuple(signals), []).append(member)
         for members in stacks.values():
-            records += self._measure(members, device)
+            records += self._measure(members, devices[: self.slots])
         return records
 
-    def _measure(self, members: list[_Member], device: Device) -> list[Record]:
+    def _measure(self, members: list[_Member], devices: list[Device]) -> list[Record]:
         # All members lack the same delays, so the first speaks for them.
         lacking = [item.delays for item in members[0].pending]
         all_delays = list(dict.fromkeys(delay for delays in lacking for delay in delays))
         column_of = {delay: column for column, delay in enumerate(all_delays)}
-        devices = jax.local_devices(backend=device.platform)[: self.slots]
         networks = [member.network for member in members]
         signals = [member.signals for member in members]
         measured = kernel.measure_on(devices, networks, signals, self.slots, all_delays)
@@ -130,7 +133,7 @@ class StackTask:
             for slot, member in enumerate(members):
                 item = member.pending[place]
                 doubt = _doubt_in_stack(item, margins[slot], values[slot])
-                records.append(item.measured(margins[slot], values[slot], doubt, device))
+                records.append(item.measured(margins[slot], values[slot], doubt, devices[0]))
         return records
 
 
@@ -148,10 +151,11 @@ class LoneTask:
 
     pending: list[Pending]
 
-    def run(self, device: Device) -> list[Record]:
-        """Measure on `device`."""
+    def run(self, devices: list[Device]) -> list[Record]:
+        """Measure on the first of `devices`."""
         (item,) = self.pending
-        evaluator = choose_evaluator(item.series.model())
+        model = item.series.model()
+        evaluator = choose_evaluator(model)
         found = evaluator.find_margin()
         margin = float(found.value)
         records = []
@@ -160,13 +164,31 @@ class LoneTask:
             error = InputError(f"the delay margin is {margin:g}, so a share of it means nothing; give delays as times")
             records.append(Pending(item.series, shares).failure(error))
             item = Pending(item.series, tuple(delay for delay in item.delays if not delay.relative))
-        if item.delays:
-            answer = item.evaluate(evaluator, margin)
-            # A share of the margin is stable below 100% only, however the margin was rounded.
-            at_margin = [delay == Delay(1, relative=True) for delay in item.delays]
+        if not item.delays:
+            return records
+        for part, answer, standard_error in _answers(item, model, evaluator, margin):
+            # In continuous time a share of the margin is stable below 100% only, however the margin was rounded.
+            at_margin = [model.period is None and delay == Delay(1, relative=True) for delay in part.delays]
             rho_ss = np.where(at_margin, np.inf, np.asarray(answer.value))
-            records.append(item.measured(margin, rho_ss, answer.doubt or found.doubt, device))
+            record = part.measured(margin, rho_ss, answer.doubt or found.doubt, devices[0])
+            record.facts.update(_known(leaders=_leaders_in_words(model), standard_error=standard_error))
+            records.append(record)
         return records
+
+
+def _answers(
+    item: Pending, model: Model, evaluator: Evaluator, margin: float
+) -> Iterator[tuple[Pending, Answer, float | None]]:
+    """The values of all the delays at once. An estimate always has a doubt, and each its own standard error."""
+    answer = item.evaluate(evaluator, margin)
+    assess = cache(partial(evaluator.assess, model))
+    times = item.times(margin).tolist()
+    if not answer.doubt or assess(Delay(min(times))).standard_error is None:
+        yield item, answer, None
+        return
+    for delay, tau in zip(item.delays, times, strict=True):
+        found = assess(Delay(tau))
+        yield Pending(item.series, (delay,)), Answer(jax.device_put(found.rho), found.doubt), found.standard_error
 
 
 @dataclass(frozen=True)
@@ -176,10 +198,11 @@ class DesignTask:
     pending: list[Pending]
     slots: int = 1
 
-    def run(self, device: Device) -> list[Record]:
-        """Design on `device`."""
-        from jaxdelay.design.batching import together
+    def run(self, devices: list[Device]) -> list[Record]:
+        """Design on the first of `devices`."""
+        from jaxdelay.measure.batching import together
 
+        device = devices[0]
         jobs = [partial(_design, item) for item in self.pending]
         empty_slots = [lambda: InputError("an empty slot")] * (self.slots - len(jobs))
         outcomes = together(jobs + empty_slots)[: len(jobs)]
@@ -210,24 +233,34 @@ def _designed(item: Pending, design: Design, device: Device) -> Record:
         "remedy": design.verb if design.alternatives else None,
         "design_notes": "; ".join(design.notes),
     }
+    facts |= _known(
+        objective=design.objective,
+        after=float(design.after),
+        standard_error=design.standard_error,
+        total_room=float(design.total_room),
+        leaders=_leaders_in_words(design.final_model),
+    )
     try:
         graphml = encode_network(design.network, ".graphml")
     except InputError as error:
         return item.failure(error, **facts)
     facts["file"] = design_file(design.network.name, series, delay)
-    return Record(series.key, item.delays, [float(design.after)], facts, graphml)
+    return Record(series.key, item.delays, [float(design.rho_ss)], facts, graphml)
 
 
 def _refused(item: Pending, error: Exception, device: Device) -> Record:
     """A start that is not stable is an answer. Only here is a margin found for its own sake."""
+    if is_out_of_memory(error):
+        return item.failure(error)
     verb = item.series.method.verb
     try:
         model = item.series.model_without_signals()
-        margin = choose_evaluator(model).assess(model, Delay(0.0)).margin  # unlike `find_margin`, it need not compile
+        start = choose_evaluator(model).assess(model, item.delays[0])
     except InputError:
         return item.failure(error)
-    facts = _describe(model.network, margin, device)
-    is_unstable = item.times(margin)[0] >= margin * (1 - 1e-12)
+    facts = _describe(model.network, start.margin, device)
+    is_at_the_margin = model.period is None and start.tau >= start.margin * (1 - 1e-12)
+    is_unstable = start.rho == math.inf or is_at_the_margin
     if is_unstable and VERBS[verb].needs_stable_start and isinstance(error, InputError):
         facts |= {"status": "unstable", "before": math.inf, "note": f"{verb} needs a stable network to start from"}
         return Record(item.series.key, item.delays, [math.inf], facts)
@@ -237,15 +270,21 @@ def _refused(item: Pending, error: Exception, device: Device) -> Record:
 Task = StackTask | LoneTask | DesignTask
 
 
-def perform(task: Task, device: str, version: str = jaxdelay.__version__) -> list[Record]:
+def perform(
+    task: Task, device: str, version: str = jaxdelay.__version__, most_devices: int | None = None
+) -> list[Record]:
     """Run a task in its own precision. A case that fails is a record; a machine that cannot run any is an error."""
     if version != jaxdelay.__version__:
         raise InputError(f"a worker has jaxdelay {jaxdelay.__version__}, not {version}; install one version everywhere")
-    with computing_on(device, task.pending[0].series.precision):
+    with computing_on(device, task.pending[0].series.precision), reporting_to(_unheard):
         try:
-            return task.run(find_device(device))
+            return task.run(jax.local_devices(backend=find_device(device).platform)[:most_devices])
         except Exception as error:
             return failures(task, error)
+
+
+def _unheard(*_: object) -> None:
+    """A sweep counts its cases, and not the stages of each."""
 
 
 def failures(task: Task, error: BaseException) -> list[Record]:
@@ -256,3 +295,13 @@ def failures(task: Task, error: BaseException) -> list[Record]:
 def _describe(network: Network, margin: float, device: Device, doubt: str = "") -> dict[str, object]:
     note = "; ".join(filter(None, (*network.notes, doubt)))
     return {"nodes": network.n, "links": network.m, "delay_margin": margin, "note": note, "device": device.device_kind}
+
+
+def _leaders_in_words(model: Model | None) -> str | None:
+    if model is None or model.leaders is None:
+        return None
+    return "; ".join(model.network.names[node] for node in np.flatnonzero(model.leaders))
+
+
+def _known(**facts: object) -> dict[str, object]:
+    return {name: value for name, value in facts.items() if value is not None}

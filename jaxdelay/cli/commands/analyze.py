@@ -42,10 +42,12 @@ def register(commands: options.Commands) -> None:
 
 def _run(args: argparse.Namespace) -> None:
     network = options.load_network(args.network, args)
-    with options.computing(args), warnings.catch_warnings(action="ignore", category=jd.PrecisionWarning):
+    with (
+        options.computing(args, "analysing the network"),
+        warnings.catch_warnings(action="ignore", category=jd.PrecisionWarning),
+    ):
         keywords = options.model_keywords(network, args)
-        with console.progress("analysing the network"):
-            analysis = jd.analyze(network, args.tau, precision=args.precision, **keywords)
+        analysis = jd.analyze(network, args.tau, precision=args.precision, **keywords)
         for note in analysis.notes:  # the warnings that are ignored above are among them
             console.note(note)
         write_files(

@@ -36,7 +36,7 @@ def _run(args: argparse.Namespace) -> None:
     sizes = {network.n for network in networks.values()}
     if len(sizes) > 1 and "output" not in keywords:
         console.note("the networks differ in size, and rho_ss is a sum over nodes, so smaller ones are favoured")
-    with options.computing(args):
+    with options.computing(args, "comparing the networks"):
         comparison = jd.compare(networks, precision=args.precision, **keywords)
     write_files((args.plot, partial(_draw, comparison)))
     if args.json:

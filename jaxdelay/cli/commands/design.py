@@ -34,10 +34,9 @@ def _run(args: argparse.Namespace) -> None:
     if args.precision != "float64":
         console.note("design runs in float64 whatever --precision says, since its proofs and stability checks need it")
         args.precision = "float64"
-    with options.computing(args):
+    with options.computing(args, f"preparing to {verb}"):
         keywords |= options.model_keywords(network, args)
-        with console.progress(verb) as report:
-            design = getattr(jd, verb)(network, args.tau, progress=report, **keywords)
+        design = getattr(jd, verb)(network, args.tau, **keywords)
         if design.status == "unstable":
             raise InputError(design.notes[-1])
         write_files((args.out, partial(jd.write_network, design.network)), (args.plot, partial(_draw, design)))

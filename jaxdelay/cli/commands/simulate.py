@@ -12,6 +12,7 @@ from jaxdelay.cli import console, options
 from jaxdelay.cli.destinations import write_files
 from jaxdelay.cli.flags import given_settings
 from jaxdelay.errors import InputError
+from jaxdelay.progress import report
 
 if TYPE_CHECKING:
     import numpy as np
@@ -46,7 +47,7 @@ def _run(args: argparse.Namespace) -> None:
     if args.no_noise:
         keywords["noise"] = 0.0
     initial = _initial(network, args)
-    with options.computing(args), console.progress("simulating") as report:
+    with options.computing(args, "simulating"):
         simulation = jd.simulate(
             network,
             args.tau,

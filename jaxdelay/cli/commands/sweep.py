@@ -41,16 +41,14 @@ def _run(args: argparse.Namespace) -> None:
         overrides["precision"] = args.precision
     if not args.dry_run and args.scheduler is None and args.workers is None:
         keep_compiled_code()
-    with console.progress("starting") as report:
-        sweep = run_sweep(
-            args.config,
-            args.output or Path("out", Path(args.config).stem),
-            overrides=overrides,
-            scheduler=args.scheduler,
-            workers=args.workers,
-            dry_run=args.dry_run,
-            progress=report,
-        )
+    sweep = run_sweep(
+        args.config,
+        args.output or Path("out", Path(args.config).stem),
+        overrides=overrides,
+        scheduler=args.scheduler,
+        workers=args.workers,
+        dry_run=args.dry_run,
+    )
     errors = sweep.statuses.get("error")
     if errors:
         console.note(f"{errors:,} of {sweep.cases:,} cases gave an error; the table's note column says why", "warning")

@@ -153,6 +153,9 @@ class Output(_Observed):
         return self.model_dump(exclude={"name"}, exclude_none=True)
 
 
+Axis = Literal["delay", "budget", "k", "headroom", "max_degree", "total_headroom", "period", "packet_loss", "lag"]
+
+
 def _in_shorthand(default: str) -> Any:
     """A default that is read as if the config had written it."""
     return Field(default=default, validate_default=True)
@@ -171,7 +174,7 @@ class Config(Table):
     batch_size: Annotated[int, Field(ge=1, le=MOST_IN_A_BATCH)] = 256
     memory_mb: Positive = 512.0
     figure: Literal["png", "svg", "pdf", "none"] = "png"
-    against: Literal["delay", "budget", "k", "headroom", "max_degree"] | None = None
+    against: Axis | None = None
 
     @model_validator(mode="before")
     @classmethod
