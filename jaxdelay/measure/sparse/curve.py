@@ -1,5 +1,6 @@
 """The curve of the sparse evaluator. It knows the two ends of the spectrum, and nothing in between."""
 
+import copy
 from functools import cached_property
 from typing import cast
 
@@ -8,7 +9,6 @@ import numpy as np
 from jaxdelay.measure.curve import Curve, EvaluatedCurve
 from jaxdelay.measure.curve.interface import NodePairs, PerPair
 from jaxdelay.measure.model import Model
-from jaxdelay.measure.poles import EXACT
 from jaxdelay.measure.sparse.evaluator import Sparse
 from jaxdelay.measure.spectral.curve.modes import settling_rates
 
@@ -28,21 +28,28 @@ class SparseCurve(EvaluatedCurve):
     def is_quick_to_trace(self) -> bool:
         return True
 
-    @property
+    def for_breakdown(self) -> Curve:
+        curve = copy.copy(self)
+        curve.evaluator = self._sparse.keeping_factors()
+        return curve
+
+    @cached_property
     def largest_eigenvalue(self) -> float | None:
-        # With a period, the margin moves in steps and does not tell λ_n.
-        return EXACT.stability_limit / self.margin if self.model.period is None else None
+        with self._precision():
+            return float(self._sparse.fastest())
 
     def settling_rate(self, tau: float) -> float | None:
-        if self.largest_eigenvalue is None:
-            return None
         ends = np.array([self._smallest_eigenvalue, self.largest_eigenvalue])
-        return float(settling_rates(ends, tau).min())
+        return float(settling_rates(ends, tau, self.model.clock).min())
+
+    @property
+    def _sparse(self) -> Sparse:
+        return cast(Sparse, self.evaluator)
 
     @cached_property
     def _smallest_eigenvalue(self) -> float:
         with self._precision():
-            return float(cast(Sparse, self.evaluator).slowest())
+            return float(self._sparse.slowest())
 
     def _sensitivities(self, tau: float, pairs: NodePairs, latency: PerPair) -> tuple[PerPair, PerPair]:
         """In two calls: by themselves, the network's own links come from selected inversion, with no solves."""

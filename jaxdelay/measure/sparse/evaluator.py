@@ -1,4 +1,4 @@
-"""The paper's model, answered from one sparse elimination to each term of the measure."""
+"""A model that has modes, answered from one sparse elimination to each term of the measure."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,44 +8,54 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, are_nodes, is_traced
-from jaxdelay.measure.compiling import quick_jit
+from jaxdelay.measure.arrays import Edges, PerLink, PerNode, Scalar, Square, is_traced
+from jaxdelay.measure.clock import Clock
+from jaxdelay.measure.compiling import is_eager, quick_jit
 from jaxdelay.measure.evaluator import Evaluator, LinkEvaluator
-from jaxdelay.measure.inputs import rows_sum_to_zero
 from jaxdelay.measure.model import Model
-from jaxdelay.measure.poles import EXACT, HALF_PI, SURROGATE, Measure
-from jaxdelay.measure.sparse.extremes import eigenvalue, largest, second_smallest
-from jaxdelay.measure.sparse.factor import Columns
+from jaxdelay.measure.poles import EXACT, SURROGATE, Measure
+from jaxdelay.measure.sparse import changes
+from jaxdelay.measure.sparse.changes import Pairs
+from jaxdelay.measure.sparse.extremes import bracket_width, eigenvalue, largest, second_smallest
+from jaxdelay.measure.sparse.factor import Columns, Factor
+from jaxdelay.measure.sparse.layout import PerBranch
+from jaxdelay.measure.sparse.loops import stacked, unstacked
 from jaxdelay.measure.sparse.plan import Plan
-from jaxdelay.measure.sparse.resolvents import Layout, Reading, Signal, Terms, differences, read, read_pairs, traces
+from jaxdelay.measure.sparse.resolvents import (
+    Reading,
+    Terms,
+    change_of_traces,
+    eliminate,
+    read,
+    read_pairs,
+    solve_pairs,
+    traces,
+    traces_in,
+)
+from jaxdelay.measure.sparse.screening import Screened, branches_of, screen
 from jaxdelay.measure.spectral.evaluator import Spectral, check_dense
-from jaxdelay.measure.spectral.forms import Forms, bridge_threshold
 from jaxdelay.measure.spectral.lambert import mode_rates
 from jaxdelay.network import Network
 from jaxdelay.network.merging import rows_among
+from jaxdelay.progress import report
 
 if TYPE_CHECKING:
     from jaxdelay.measure.curve import Curve
     from jaxdelay.measure.objective import Objective, WeightTask
     from jaxdelay.measure.scorer import Scorer, SearchTask
 
+_WITHOUT_DELAY = Measure(())
+"""Every measure at τ = 0: the term in G alone."""
 
-class Screened(NamedTuple):
-    """What is safe to compute with. Unless the input is `sound` and each term definite, results are thrown away."""
 
-    layout: Layout
-    terms: Terms
-    signal: Signal
-    tau: Scalar
-    sound: Bool[Array, ""]
+class _Kept(NamedTuple):
+    """The eliminations of ρ_ss at one delay, a factor and a reading to each term. Those of ρ̃ are the first two."""
 
-    def seen(self, edges: Edges) -> PerLink:
-        """bᵀL_o b."""
-        if self.signal.ndim == 2:
-            return jnp.sum(differences(self.signal, edges) ** 2, axis=1)
-        return jnp.where(edges[:, 0] == edges[:, 1], 0, self.signal[edges].sum(axis=1))
+    tau: float
+    factors: list[Factor]
+    readings: list[Reading]
 
 
 @jax.tree_util.register_dataclass
@@ -59,32 +69,51 @@ class Sparse(LinkEvaluator):
         if jnp.ndim(tau):
             return self._at_each(tau, measure)
         safe = self.screened(tau, measure)
-        return self._total(safe, traces(*safe[:3]), measure)
+        if self._kept_at(tau, measure) is None:
+            return safe.total(traces(safe.layout, safe.terms, safe.signal))
+        return safe.total(traces_in(self._read(safe, tau, measure), safe.signal))
 
     def margin(self) -> Scalar:
-        layout, weights, valid = self._links()
-        if is_traced(self.system.weights) or np.any(np.asarray(self.system.weights) < 0):
-            valid &= _is_semidefinite(layout, lax.stop_gradient(weights))
-        return _margin(eigenvalue(largest, layout, weights), valid)
+        layout, weights, valid = branches_of(self.system, self.plan)
+        has_negative, rounding = _signs_of(lax.stop_gradient(weights))
+        if is_traced(has_negative) or has_negative:  # then it may be unstable without any delay
+            valid &= ~has_negative | layout.is_definite(layout.factor(lax.stop_gradient(weights), rounding))
+        return _margin(self.clock, self.fastest(), valid)
 
     def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
+        if not jnp.ndim(tau) and self._kept_at(tau, EXACT) is not None and float(tau):
+            return self._delay_slope(tau, self._read(self.screened(tau), tau, EXACT))
         # Not as one compiled whole, so that it shares its eliminations' code with the sensitivities.
         value, slope = jax.jvp(self.value, (tau,), (jnp.ones_like(tau),))
         return jnp.where(value < jnp.inf, slope, jnp.inf)
 
     def slowest(self) -> Scalar:
-        """λ_2; zero for a network that is disconnected, invalid or unstable without delay."""
-        return eigenvalue(second_smallest, *self._links()[:2])
+        """The least eigenvalue that is not the drift's; zero if it is disconnected, invalid or unstable at once."""
+        layout, weights, _ = branches_of(self.system, self.plan)
+        return eigenvalue(second_smallest, layout, weights)
+
+    def fastest(self) -> Scalar:
+        """λ_n, from below; zero for a network that is invalid. Outside transformations it is found once."""
+        known = vars(self)
+        if "_fastest" in known:
+            return known["_fastest"]
+        layout, weights, _ = branches_of(self.system, self.plan)
+        found = eigenvalue(largest, layout, weights)
+        if not is_traced(found):
+            known["_fastest"] = found
+        return found
 
     def settling_rate(self, tau: Scalar) -> Scalar:
         """The rate of the slowest mode or of the fastest, whichever settles later. Weights must not be negative."""
-        return mode_rates(jnp.stack([self.slowest(), HALF_PI / self.margin()]), tau).min()
+        return mode_rates(jnp.stack([self.slowest(), self.fastest()]), tau, self.clock).min()
 
-    def node_variance(self, tau: Scalar) -> Float[Array, " n"]:
+    def node_variance(self, tau: Scalar) -> PerNode:
         if self.noise is not None:
             return self._dense("node_variance with noise").node_variance(tau)
-        safe = replace(self, output=None).screened(tau, EXACT)
-        return _variance(safe, read(*safe[:3]))
+        if self.output is not None:
+            return replace(self, output=None).node_variance(tau)
+        safe = self.screened(tau)
+        return safe.variance(self._read(safe, tau, EXACT, with_forms=False))
 
     def covariance(self, tau: Scalar) -> Square:
         return self._dense("covariance").covariance(tau)
@@ -93,18 +122,32 @@ class Sparse(LinkEvaluator):
         self, tau: Scalar, edges: Edges, latency: PerLink | None = None, measure: Measure = EXACT
     ) -> PerLink:
         safe = self.screened(tau, measure)
-        return self._slopes(safe, self._read(safe, edges), edges, measure)
+        pairs = self._pairs(edges)
+        return changes.slopes(safe, self._read(safe, tau, measure, pairs), pairs)
 
     def link_gain(
         self, tau: Scalar, edges: Edges, weights: PerLink, latency: PerLink | None = None, measure: Measure = EXACT
     ) -> PerLink:
-        safe = self._with_hops(self.screened(tau, measure))
-        return self._gains(safe, self._read(safe, edges), edges, weights, measure)
+        safe = self.screened(tau, measure)
+        pairs = self._pairs(edges)
+        hops = _read_afresh(safe, changes.unweighted(safe), pairs)
+        return changes.link_gains(safe, self._read(safe, tau, measure, pairs), hops, pairs, weights)
+
+    def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
+        assert self.system.leaders is not None
+        safe = self.screened(tau)
+        hops = _read_afresh(safe, changes.unweighted(safe))
+        return changes.feed_gains(safe, self._read(safe, tau, EXACT), hops, nodes, gains)
+
+    def failure_gains(self, model: Model, tau: float) -> Float[np.ndarray, " cases"]:
+        # The links and the feeds then take one set of eliminations between them.
+        sharing = self if "_kept" in vars(self) or not len(model.fed_nodes) else self.keeping_factors()
+        return Evaluator.failure_gains(sharing, model, tau)
 
     def curvature(self, tau: Scalar, measure: Measure = SURROGATE) -> PerLink:
         """∂²ρ/∂w² for each of its own links. It costs as much as the measure's gradient, so ρ̃ is the default."""
         safe = self.screened(tau, measure)
-        return _curvature(safe, read(*safe[:3], with_forms=True), measure)
+        return safe.curvature(self._read(safe, tau, measure))
 
     def changed_to(self, model: Model, network: Network) -> "Sparse | None":
         rows = rows_among(network.edges, model.network.edges)
@@ -130,135 +173,110 @@ class Sparse(LinkEvaluator):
 
     @quick_jit
     def solve_below(self, ceiling: Scalar, right: Columns | np.ndarray) -> tuple[Bool[Array, ""], Columns]:
-        """Whether λ_n is below the `ceiling`, and (ceiling·I - L)⁻¹ · right. It has no derivative."""
-        layout, weights, _ = self._links()
+        """Whether λ_n is below the `ceiling`, and (ceiling·I - L)⁻¹ · right. It has no derivative.
+
+        The answer is zero at the nodes that do not move.
+        """
+        layout, weights, _ = branches_of(self.system, self.plan)
         factor = layout.factor(-lax.stop_gradient(weights), ceiling)
         return layout.is_definite(factor), factor.solve(jnp.asarray(right))
 
-    @quick_jit
     def screened(self, tau: Scalar, measure: Measure = EXACT) -> Screened:
-        """The terms of the measure at this delay, and the signal. Noise B is as loud as the output BᵀM, by duality."""
-        layout, weights, sound = self._links()
-        signal = layout.real.astype(self.dtype)
-        if self.output is not None:
-            signal = jnp.where(layout.real[:, None], self.output.T, 0)
-            sound &= rows_sum_to_zero(signal.T)
-        elif self.noise is not None:
-            signal = jnp.where(layout.real if self.noise.ndim == 1 else layout.real[:, None], self.noise, 0)
-        sound &= jnp.isfinite(signal).all() & (tau >= 0) & (tau * layout.degrees(weights).max() < HALF_PI)
-        signal, tau = jnp.where(sound, signal, 0), jnp.where(sound, tau, 0)
-        _, offsets, slopes = measure.stacked_terms(tau)
-        links = slopes[:, None] * weights[None, :]
-        # Only negative conductances can cancel. Within rounding of a singular matrix must count as singular.
-        links = jnp.where(links < 0, links * (1 + 16 * float(jnp.finfo(self.dtype).eps)), links)
-        signal = signal**2 if signal.ndim == 1 else layout.centred(signal)
-        return Screened(layout, Terms(links, offsets), signal, tau, sound)
+        """The terms of the measure at this delay, on its clock, and the signal."""
+        if self.system.period is None and not is_traced(tau) and float(tau) == 0:
+            measure = _WITHOUT_DELAY
+        return screen(self.system, self.plan, self.output, self.noise, tau, measure)
 
-    @quick_jit
-    def _links(self) -> tuple[Layout, PerLink, Bool[Array, ""]]:
-        """With no weight on padding, and none at all unless the system is valid."""
-        system, valid = self.system, self.system.is_valid()
-        # Given a million links as constants, XLA would spend minutes folding sums over them.
-        layout = lax.optimization_barrier(Layout(self.plan, jnp.asarray(system.edges), system.node_mask))
-        return layout, jnp.where(valid & system.link_mask, system.weights, 0), valid
+    def keeping_factors(self) -> "Sparse":
+        """A copy that keeps the eliminations of the first delay it is asked about, for all later questions there."""
+        copy = replace(self)
+        vars(copy).update(vars(self), _kept=None)
+        return copy
+
+    def _kept_at(self, tau: Scalar, measure: Measure) -> _Kept | None:
+        known = vars(self)
+        if "_kept" not in known or not is_eager() or is_traced(tau) or measure not in (EXACT, SURROGATE):
+            return None
+        if known["_kept"] is None:
+            safe = self.screened(tau)
+            kept = _Kept(float(tau), [], [])
+            terms = unstacked(safe.terms)
+            for done, term in enumerate(terms):
+                report("eliminating", done, len(terms))
+                factor, reading = jax.block_until_ready(eliminate(safe.layout, term, safe.signal, with_forms=True))
+                kept.factors.append(factor)
+                kept.readings.append(reading)
+            known["_kept"] = kept
+        return known["_kept"] if known["_kept"].tau == float(tau) else None
+
+    def _read(
+        self, safe: Screened, tau: Scalar, measure: Measure, pairs: Pairs | None = None, *, with_forms: bool = True
+    ) -> Reading:
+        """The reading of its own branches, or of pairs that are not all among them."""
+        kept = self._kept_at(tau, measure)
+        if kept is None:
+            return _read_afresh(safe, safe.terms, pairs, with_forms=with_forms)
+        count = len(safe.terms.offsets)
+        if pairs is None or pairs.rows is not None:
+            return stacked(kept.readings[:count])
+        return stacked([solve_pairs(safe.layout, factor, safe.signal, pairs.edges) for factor in kept.factors[:count]])
+
+    def _pairs(self, edges: Edges) -> Pairs:
+        own = self.system.edges
+        rows = None
+        if edges is own or not len(edges):
+            rows = np.arange(len(edges), dtype=np.int32)
+        elif not is_traced((edges, own)):
+            rows = _rows_of(np.asarray(edges), np.asarray(own), self.n)
+        return Pairs(edges, self.system.node_mask, None if rows is None else jax.device_put(rows))
 
     @quick_jit
     def _at_each(self, tau: Float[Array, "*delays"], measure: Measure) -> Float[Array, "*delays"]:
         return lax.map(partial(self.value, measure=measure), tau.ravel()).reshape(tau.shape)
 
     @quick_jit
-    def _total(self, safe: Screened, seen: Float[Array, " terms"], measure: Measure) -> Scalar:
-        total = jnp.sum(measure.stacked_terms(safe.tau).factor * seen)
-        if measure.c0 or measure.c1:
-            signal, count = safe.signal, safe.layout.real.sum().astype(self.dtype)
-            constant = signal.sum() * (1 - 1 / count) if signal.ndim == 1 else jnp.sum(signal**2)
-            total += measure.polynomial(safe.tau, constant, jnp.sum(safe.terms.links[0] * safe.seen(safe.layout.edges)))
-        return jnp.where(safe.sound & (seen[0] >= 0), total, jnp.inf)
+    def _delay_slope(self, tau: Scalar, reading: Reading) -> Scalar:
+        def linearised(delay: Scalar) -> Scalar:
+            safe = self.screened(delay)
+            moved = safe.terms.conductances - lax.stop_gradient(safe.terms.conductances)
+            return safe.total(traces_in(reading, safe.signal) + change_of_traces(reading, moved, 0 * safe.signal))
 
-    def _read(self, safe: Screened, edges: Edges) -> Reading:
-        """By selected inversion if the pairs can be seen to be its own links, and else by solves."""
-        own = self.system.edges
-        if edges is own or not len(edges):
-            rows = slice(len(edges))
-        elif is_traced((edges, own)) or (rows := _positions(np.asarray(edges), np.asarray(own), self.n)) is None:
-            return read_pairs(*safe[:3], edges)
-        definite, response, *forms = read(*safe[:3], with_forms=True)
-        return Reading(definite, response, *(form[:, rows] for form in forms))  # pyright: ignore[reportOptionalSubscript]
-
-    @quick_jit
-    def _slopes(self, safe: Screened, reading: Reading, edges: Edges, measure: Measure) -> PerLink:
-        slopes = _forms(safe, reading, edges, measure).slope(measure, safe.tau)
-        finite = safe.sound & reading.definite.all() & are_nodes(edges, self.n)
-        return jnp.where(finite, jnp.where(safe.layout.real[edges].all(axis=1), slopes, 0), jnp.inf)
-
-    @quick_jit
-    def _with_hops(self, safe: Screened) -> Screened:
-        """With one more term, in which each linked pair has weight 1. Its resistances tell the bridges exactly."""
-        slots, weights = self.plan.links, lax.stop_gradient(safe.terms.links[0])
-        both = jnp.stack([weights, jnp.ones_like(weights)], axis=1)
-        total, count = jnp.zeros((self.plan.first_slots[-1] + 1, 2), self.dtype).at[slots].add(both)[slots].T
-        links, offsets = safe.terms
-        hops = jnp.where(total != 0, 1 / count, 0)
-        return safe._replace(terms=Terms(jnp.vstack([links, hops[None]]), jnp.append(offsets, offsets[0])))
-
-    @quick_jit
-    def _gains(self, safe: Screened, reading: Reading, edges: Edges, weights: PerLink, measure: Measure) -> PerLink:
-        present = _weights_on(edges, safe.layout.edges, lax.stop_gradient(safe.terms.links[0]))
-        removed = (present > 0) & (present + weights <= 4 * float(jnp.finfo(self.dtype).eps) * present)
-        is_bridge = 1 - reading.resistance[-1] < bridge_threshold(self.n)  # pyright: ignore[reportOptionalSubscript]
-        allowed = are_nodes(edges, self.n) & safe.layout.real[edges].all(axis=1) & ~(removed & is_bridge)
-        gains = -_forms(safe, reading, edges, measure).change(measure, safe.tau, weights)
-        return jnp.where(safe.sound & reading.definite.all() & allowed, gains, -jnp.inf)
+        value, slope = jax.jvp(linearised, (tau,), (jnp.ones_like(tau),))
+        return jnp.where(value < jnp.inf, slope, jnp.inf)
 
     def _dense(self, question: str) -> Evaluator:
         check_dense(self.n, question)
         return Spectral.of(self.system, self.output, self.noise)
 
 
-def _forms(safe: Screened, reading: Reading, edges: Edges, measure: Measure) -> Forms:
-    count = len(measure.poles) + 1
-    resistance, biharmonic = (list(jnp.where(reading.definite.all(), form[:count], 0)) for form in reading[2:])  # pyright: ignore[reportOptionalSubscript]
-    return Forms(resistance, biharmonic, safe.seen(edges))
+def _read_afresh(safe: Screened, terms: Terms, pairs: Pairs | None = None, *, with_forms: bool = True) -> Reading:
+    """By selected inversion, unless there are pairs that are not its own links. Those take solves."""
+    if pairs is None or pairs.rows is not None:
+        return read(safe.layout, terms, safe.signal, with_forms=with_forms)
+    return read_pairs(safe.layout, terms, safe.signal, pairs.edges)
 
 
 @quick_jit
-def _variance(safe: Screened, reading: Reading) -> Float[Array, " n"]:
-    variance = jnp.sum(EXACT.stacked_terms(safe.tau).factor[:, None] * reading.response, axis=0)
-    return jnp.where(safe.sound & reading.definite.all(), variance, jnp.inf)
+def _signs_of(weights: PerBranch) -> tuple[Bool[Array, ""], Scalar]:
+    """Whether any is negative, and how far below zero rounding may then take an eigenvalue."""
+    return jnp.any(weights < 0), bracket_width(weights.dtype) * jnp.max(abs(weights), initial=0)
 
 
 @quick_jit
-def _curvature(safe: Screened, reading: Reading, measure: Measure) -> PerLink:
-    factor, _, slope = measure.stacked_terms(safe.tau)
-    total = 2 * jnp.sum((factor * slope**2)[:, None] * reading.resistance * reading.biharmonic, axis=0)
-    return jnp.where(safe.sound & reading.definite.all(), jnp.maximum(total, 0), jnp.inf)
+def _margin(clock: Clock, top: Scalar, valid: Bool[Array, ""]) -> Scalar:
+    if clock.period is not None:  # this margin is itself stable, so it needs λ_n from above
+        top *= 1 + bracket_width(top.dtype)
+    margin = jnp.where(top > 0, clock.margin_at(jnp.where(top > 0, top, 1)), jnp.inf)
+    return jnp.where(valid, margin, 0)
 
 
-@quick_jit
-def _margin(top: Scalar, valid: Bool[Array, ""]) -> Scalar:
-    return jnp.where(valid, jnp.where(top > 0, HALF_PI / jnp.where(top > 0, top, 1), jnp.inf), 0)
-
-
-@quick_jit
-def _is_semidefinite(layout: Layout, weights: PerLink) -> Bool[Array, ""]:
-    rounding = 64 * float(jnp.finfo(weights.dtype).eps) * jnp.max(abs(weights), initial=0)
-    return jnp.all(weights >= 0) | layout.is_definite(layout.factor(weights, rounding))
-
-
-def _positions(pairs: np.ndarray, edges: np.ndarray, n: int) -> np.ndarray | None:
+def _rows_of(pairs: np.ndarray, edges: np.ndarray, n: int) -> Int[np.ndarray, " k"] | None:
     """Where each pair is among `edges`, if all are."""
-    wanted, keys = (each.min(axis=1).astype(np.int64) * n + each.max(axis=1) for each in (pairs, edges))
-    if not len(keys):
+    if np.array_equal(pairs, edges):
+        return np.arange(len(edges), dtype=np.int32)
+    if not len(edges):
         return None
+    wanted, keys = (np.minimum(*each.T).astype(np.int64) * n + np.maximum(*each.T) for each in (pairs, edges))
     order = np.argsort(keys, kind="stable")
     rows = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
     return rows.astype(np.int32) if np.array_equal(keys[rows], wanted) else None
-
-
-def _weights_on(pairs: Edges, edges: Edges, weights: PerLink) -> PerLink:
-    """The total weight of the `edges` that join each of `pairs`."""
-    ends = jnp.concatenate([pairs, edges])
-    low, high, order = lax.sort((ends.min(axis=1), ends.max(axis=1), lax.iota("int32", len(ends))), num_keys=2)
-    is_new = (low != jnp.roll(low, 1)) | (high != jnp.roll(high, 1))
-    group = jnp.zeros_like(order).at[order].set(jnp.cumsum(is_new, dtype="int32"))
-    return jax.ops.segment_sum(weights, group[len(pairs) :], len(ends) + 1)[group[: len(pairs)]]

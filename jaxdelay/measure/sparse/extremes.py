@@ -5,21 +5,25 @@ from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxdelay.errors import InputError
-from jaxdelay.measure.arrays import PerLink, Scalar
+from jaxdelay.measure.arrays import Scalar, matmul
 from jaxdelay.measure.compiling import quick_jit
-from jaxdelay.measure.sparse.factor import Columns
-from jaxdelay.measure.sparse.resolvents import Layout, differences
+from jaxdelay.measure.sparse.factor import Columns, Factor
+from jaxdelay.measure.sparse.layout import Layout, PerBranch
+from jaxdelay.measure.sparse.loops import repeat, while_loop
 
 Eigenpair = tuple[Scalar, Columns]
 _MOST_SHIFTS = 100
-_LANCZOS_STEPS, _MOST_RESTARTS = 24, 40
+_SOLVES_A_SHIFT = 4
+_LANCZOS_STEPS = 24
+_MOST_RESTARTS = 40
 
 
-def eigenvalue(find: Callable[[Layout, PerLink], Eigenpair], layout: Layout, weights: PerLink) -> Scalar:
+def eigenvalue(find: Callable[[Layout, PerBranch], Eigenpair], layout: Layout, weights: PerBranch) -> Scalar:
     """The eigenvalue that `find` finds, with its first derivative. If it repeats, that follows one of its modes."""
     pair = jax.custom_jvp(find)
 
@@ -30,98 +34,178 @@ def eigenvalue(find: Callable[[Layout, PerLink], Eigenpair], layout: Layout, wei
     value = jax.custom_jvp(lambda layout, weights: find(layout, weights)[0])
 
     @value.defjvp
-    def along(primals: tuple[Layout, PerLink], tangents: tuple[Layout, PerLink]) -> tuple[Scalar, Scalar]:
+    def along(primals: tuple[Layout, PerBranch], tangents: tuple[Layout, PerBranch]) -> tuple[Scalar, Scalar]:
         found, mode = pair(*primals)
         return found, _quotient(primals[0], tangents[1], mode)
 
     return value(layout, weights)
 
 
+def bracket_width(dtype: np.dtype) -> float:
+    """The share by which `largest` may fall short of λ_n."""
+    return 64 * float(jnp.finfo(dtype).eps)
+
+
 class _Bracket(NamedTuple):
+    """Where λ_n lies, in units of a bound on it, and the next shift to try."""
+
     low: Scalar
     high: Scalar
     shift: Scalar
     mode: Columns
     shifts: Int[Array, ""]
+    is_wide: Bool[Array, ""]
 
 
-@quick_jit
-def largest(layout: Layout, weights: PerLink) -> Eigenpair:
+def largest(layout: Layout, weights: PerBranch) -> Eigenpair:
     """λ_n and its mode. It comes from below, so that the margin itself counts as unstable.
 
     σ > λ_n exactly when σI - L has positive pivots. Each such σ drives inverse iteration, whose Rayleigh quotient is
     below λ_n and suggests the next σ. Bisection guards it. Lanczos alone would stall where the top modes crowd.
     """
-    degrees = layout.degrees(abs(weights))
-    unit = jnp.max(jnp.where(weights != 0, degrees[layout.edges].sum(axis=1), 0), initial=0)  # Anderson and Morley
-    weights = weights / jnp.where(unit > 0, unit, 1)
-    tolerance = 64 * float(jnp.finfo(weights.dtype).eps)
+    unit, negated, start = _first_bracket(layout, weights)
 
-    def is_wide(state: _Bracket) -> Bool[Array, ""]:
-        return (state.shifts == 0) | (state.high - state.low > tolerance * state.high) & (state.shifts < _MOST_SHIFTS)
+    def narrow(bracket: _Bracket) -> _Bracket:
+        factor = layout.factor(negated, bracket.shift)
 
-    def narrow(state: _Bracket) -> _Bracket:
-        factor = layout.factor(-weights, state.shift)
-        above = layout.is_definite(factor)
+        def iterate(last: tuple[Columns, Scalar]) -> tuple[Columns, Scalar]:
+            return _next_mode(last[0], factor.solve(last[0]))
 
-        def iterate(_: int, last: tuple[Columns, Scalar]) -> tuple[Columns, Scalar]:
-            solved = factor.solve(last[0])
-            mode, length = _unit(solved), jnp.linalg.norm(solved)
-            return mode, jnp.linalg.norm(last[0] - jnp.sum(last[0] * mode) * mode) / length  # ‖Lv - θv‖
+        mode, residual = repeat(_SOLVES_A_SHIFT, iterate, (bracket.mode, bracket.high))
+        return _narrowed(layout, negated, bracket, factor, mode, residual)
 
-        mode, residual = lax.fori_loop(0, jnp.where(above, 4, 0), iterate, (state.mode, state.high))
-        low = jnp.maximum(state.low, jnp.where(above, _quotient(layout, weights, mode), state.shift))
-        high = jnp.where(above, state.shift, state.high)
-        guess = low + jnp.maximum(residual, tolerance / 2 * low)
-        return _Bracket(low, high, jnp.minimum(guess, (low + high) / 2), mode, state.shifts + 1)
-
-    top = jnp.asarray(1 + tolerance / 2, weights.dtype)
-    found = lax.while_loop(is_wide, narrow, _Bracket(0 * top, top, top, _start(layout, weights), jnp.int32(0)))
+    found = while_loop(lambda bracket: bracket.is_wide, narrow, start, "finding the delay margin")
     return unit * found.low, found.mode
 
 
 @quick_jit
-def second_smallest(layout: Layout, weights: PerLink) -> Eigenpair:
+def _first_bracket(layout: Layout, weights: PerBranch) -> tuple[Scalar, PerBranch, _Bracket]:
+    """The bound of Anderson and Morley, the negated weights in that unit, and all that it leaves open."""
+    degrees = layout.degrees(abs(weights))
+    at_both_ends = layout.branches(degrees[layout.edges].sum(axis=1), degrees)
+    unit = jnp.max(jnp.where(weights != 0, at_both_ends, 0), initial=0)
+    top = jnp.asarray(1 + bracket_width(weights.dtype) / 2, weights.dtype)
+    bracket = _Bracket(0 * top, top, top, _start(layout, weights), jnp.int32(0), unit > 0)
+    return unit, -weights / jnp.where(unit > 0, unit, 1), bracket
+
+
+@quick_jit
+def _next_mode(mode: Columns, solved: Columns) -> tuple[Columns, Scalar]:
+    """One step of inverse iteration, and the residual ‖Lv - θv‖ after it."""
+    following = _unit(solved)
+    rest = mode - jnp.sum(mode * following) * following
+    return following, jnp.linalg.norm(rest) / jnp.linalg.norm(solved)
+
+
+@quick_jit
+def _narrowed(
+    layout: Layout, negated: PerBranch, bracket: _Bracket, factor: Factor, mode: Columns, residual: Scalar
+) -> _Bracket:
+    tolerance = bracket_width(negated.dtype)
+    is_above = layout.is_definite(factor)
+    mode = jnp.where(is_above, mode, bracket.mode)
+    low = jnp.maximum(bracket.low, jnp.where(is_above, -_quotient(layout, negated, mode), bracket.shift))
+    high = jnp.where(is_above, bracket.shift, bracket.high)
+    middle = (low + high) / 2
+    guess = low + jnp.maximum(residual, tolerance / 2 * low)
+    shift = jnp.where(is_above, jnp.minimum(guess, middle), middle)
+    shifts = bracket.shifts + 1
+    return _Bracket(low, high, shift, mode, shifts, (high - low > tolerance * high) & (shifts < _MOST_SHIFTS))
+
+
+class _Lanczos(NamedTuple):
+    """An orthonormal basis so far, G in that basis, and the `newest` vector, which G is applied to next."""
+
+    basis: Float[Array, "steps n"]
+    projected: Float[Array, "steps steps"]
+    newest: Columns
+    step: Int[Array, ""]
+
+
+class _Slowest(NamedTuple):
+    """The largest eigenvalue of G so far, and its mode."""
+
+    top: Scalar
+    mode: Columns
+    restarts: Int[Array, ""]
+    is_in_doubt: Bool[Array, ""]
+
+
+def second_smallest(layout: Layout, weights: PerBranch) -> Eigenpair:
     """λ_2 and its mode, by restarted Lanczos on G. It is 0 unless L is definite on the disagreements."""
+    unit, scaled, no_offset = _in_unit_of_heaviest(weights)
+    factor = layout.factor(scaled, no_offset)
+
+    def extend(lanczos: _Lanczos) -> _Lanczos:
+        return _extended(layout, lanczos, factor.solve(lanczos.newest))
+
+    def restart(slowest: _Slowest) -> _Slowest:
+        return _restarted(slowest, repeat(_LANCZOS_STEPS, extend, _begun(slowest.mode)))
+
+    start = _first_guess(layout, factor, scaled)
+    found = while_loop(lambda slowest: slowest.is_in_doubt, restart, start, "finding the slowest mode")
+    return _reciprocal(unit, found)
+
+
+@quick_jit
+def _in_unit_of_heaviest(weights: PerBranch) -> tuple[Scalar, PerBranch, Scalar]:
     unit = jnp.max(abs(weights), initial=jnp.finfo(weights.dtype).tiny)
-    factor = layout.factor(weights / unit, jnp.zeros((), weights.dtype))
-    definite, eps = layout.is_definite(factor), float(jnp.finfo(weights.dtype).eps)
-
-    def extend(basis: Float[Array, "steps n"], step: Int[Array, ""]) -> tuple[Array, Array]:
-        image = layout.centred(factor.solve(basis[step][:, None]))[:, 0]
-        rest = image - (overlaps := basis @ image) @ basis
-        rest -= (basis @ rest) @ basis
-        length = jnp.linalg.norm(rest)
-        fresh = jnp.where(length > eps**0.7 * jnp.linalg.norm(image), rest / length, 0)
-        return basis.at[step + 1].set(fresh, mode="drop"), overlaps
-
-    def restart(state: tuple[Scalar, Scalar, Columns, Array]) -> tuple[Scalar, Scalar, Columns, Array]:
-        _, last, mode, count = state
-        basis = jnp.zeros((_LANCZOS_STEPS, len(mode)), mode.dtype).at[0].set(mode[:, 0])
-        basis, projected = lax.scan(extend, basis, jnp.arange(_LANCZOS_STEPS, dtype="int32"))
-        values, vectors = jnp.linalg.eigh(projected, UPLO="L", symmetrize_input=False)
-        # A mode that owes nothing to the last step has converged.
-        doubt = jnp.minimum(abs(values[-1] - last) / values[-1], vectors[-1, -1] ** 2 * 1e4)
-        return doubt, values[-1], _unit((vectors[:, -1] @ basis)[:, None]), count + 1
-
-    state = jnp.ones((), weights.dtype), jnp.zeros((), weights.dtype), _start(layout, weights), jnp.int32(0)
-    with jax.default_matmul_precision("highest"):
-        _, top, mode, _ = lax.while_loop(
-            lambda s: definite & (s[0] > eps**0.6) & (s[3] < _MOST_RESTARTS), restart, state
-        )
-    return jnp.where(definite, unit / top, 0), jnp.where(definite, mode, 0)
+    return unit, weights / unit, jnp.zeros_like(unit)
 
 
-def _quotient(layout: Layout, weights: PerLink, mode: Columns) -> Scalar:
-    return jnp.sum(weights * differences(mode[:, 0], layout.edges) ** 2)
+@quick_jit
+def _first_guess(layout: Layout, factor: Factor, weights: PerBranch) -> _Slowest:
+    return _Slowest(jnp.zeros((), weights.dtype), _start(layout, weights), jnp.int32(0), layout.is_definite(factor))
 
 
-def _start(layout: Layout, weights: PerLink) -> Columns:
+@quick_jit
+def _begun(mode: Columns) -> _Lanczos:
+    basis = jnp.zeros((_LANCZOS_STEPS, len(mode)), mode.dtype)
+    return _Lanczos(basis, jnp.zeros((_LANCZOS_STEPS, _LANCZOS_STEPS), mode.dtype), mode, jnp.int32(0))
+
+
+@quick_jit
+def _extended(layout: Layout, lanczos: _Lanczos, solved: Columns) -> _Lanczos:
+    basis = lanczos.basis.at[lanczos.step].set(lanczos.newest[:, 0])
+    image = layout.subspace.project(solved)[:, 0]
+    overlaps = matmul(basis, image)
+    rest = image - matmul(overlaps, basis)
+    rest -= matmul(matmul(basis, rest), basis)  # once leaves rounding errors that grow
+    length = jnp.linalg.norm(rest)
+    is_new = length > float(jnp.finfo(rest.dtype).eps) ** 0.7 * jnp.linalg.norm(image)
+    newest = jnp.where(is_new, rest / length, 0)
+    return _Lanczos(basis, lanczos.projected.at[lanczos.step].set(overlaps), newest[:, None], lanczos.step + 1)
+
+
+@quick_jit
+def _restarted(last: _Slowest, lanczos: _Lanczos) -> _Slowest:
+    values, vectors = jnp.linalg.eigh(lanczos.projected, UPLO="L", symmetrize_input=False)
+    top = values[-1]
+    # A mode that owes nothing to the last step has converged.
+    doubt = jnp.minimum(abs(top - last.top) / top, vectors[-1, -1] ** 2 * 1e4)
+    restarts = last.restarts + 1
+    is_in_doubt = (doubt > float(jnp.finfo(top.dtype).eps) ** 0.6) & (restarts < _MOST_RESTARTS)
+    return _Slowest(top, _unit(matmul(vectors[:, -1], lanczos.basis)[:, None]), restarts, is_in_doubt)
+
+
+@quick_jit
+def _reciprocal(unit: Scalar, found: _Slowest) -> Eigenpair:
+    is_found = found.top > 0
+    return jnp.where(is_found, unit / found.top, 0), jnp.where(is_found, found.mode, 0)
+
+
+def _quotient(layout: Layout, weights: PerBranch, mode: Columns) -> Scalar:
+    return jnp.sum(weights * layout.across(mode[:, 0]) ** 2)
+
+
+def _start(layout: Layout, weights: PerBranch) -> Columns:
     """A unit vector of disagreement that follows no pattern."""
-    index = jnp.arange(1, len(layout.real) + 1, dtype="uint32") * jnp.uint32(2654435761)
+    index = jnp.arange(1, len(layout.moving) + 1, dtype="uint32") * jnp.uint32(2654435761)
     scrambled = (index ^ (index >> 15)) * jnp.uint32(2246822519)
-    return _unit(layout.centred((scrambled >> 8).astype(weights.dtype)[:, None]))
+    signed = (scrambled >> 8).astype(weights.dtype) - 2**23
+    return _unit(layout.subspace.project(signed[:, None]))
 
 
 def _unit(vector: Columns) -> Columns:
-    return vector / jnp.linalg.norm(vector)
+    length = jnp.linalg.norm(vector)
+    return vector / jnp.where(length > 0, length, 1)

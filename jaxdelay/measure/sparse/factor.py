@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxdelay.measure.arrays import PerLink
+from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.sparse.fronts import (
     PLANNED,
     UNSIGNED,
@@ -41,11 +42,13 @@ class Factor(NamedTuple):
     plan: Plan
     panels: tuple[Float[Array, "steps pivots columns fronts"], ...]
 
+    @property
     def rank(self) -> Int[Array, ""]:
         """The count of positive pivots. A is positive definite if it is that of the nodes."""
         own = jnp.concatenate([jnp.diagonal(panels, axis1=1, axis2=2).ravel() for panels in self.panels])
         return jnp.sum(own > 0, dtype="int32")
 
+    @quick_jit
     def solve(self, right: Columns) -> Columns:
         """Z · right."""
 
@@ -68,6 +71,7 @@ class Factor(NamedTuple):
             x = _upwards(up, x, start, shape, steps)
         return x.at[plan.places].get(**PLANNED)
 
+    @quick_jit
     def resistances(self) -> tuple[PerLink, PerNode]:
         """bᵀZ b for each link, and the diagonal of Z: Takahashi's selected inversion.
 
@@ -89,6 +93,7 @@ class Factor(NamedTuple):
         return slots.at[plan.links].get(**PLANNED), slots.at[plan.grounds].get(**PLANNED)
 
 
+@quick_jit
 def factorise(plan: Plan, links: PerLink, grounds: PerNode) -> Factor:
     """Eliminate the matrix with these conductances. A link from a node to itself must have none."""
 

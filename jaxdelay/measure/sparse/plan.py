@@ -64,6 +64,7 @@ class Plan:
     places: Int[Array, " n"]
     links: Int[Array, " m"]
     grounds: Int[Array, " n"]
+    pairs: Int[Array, " m"]
 
     @property
     def first_slots(self) -> list[int]:
@@ -140,6 +141,7 @@ def _lay_out(n: int, edges: Indices, stages: list[Round]) -> Plan:
         put(places[:n]),
         put(slots.between(ends.min(axis=1), ends.max(axis=1))),
         put(slots.grounds[places[:n]]),
+        put(np.unique(slots.between(ends.min(axis=1), ends.max(axis=1)), return_inverse=True)[1].astype(np.int32)),
     )
 
 

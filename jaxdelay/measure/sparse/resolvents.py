@@ -4,147 +4,153 @@ Weighing the nodes by d, the selected inverse of A + ε diag(d) has the derivati
 of forward differentiation gives every link's biharmonic form, and with it the whole gradient.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdelay.measure.arrays import Edges, PerLink, Scalar, is_traced, matmul
+from jaxdelay.measure.arrays import Edges, PerLink, PerNode, matmul
 from jaxdelay.measure.compiling import quick_jit
-from jaxdelay.measure.sparse.factor import Columns, Factor, PerNode, factorise
+from jaxdelay.measure.sparse.factor import Columns, Factor, factorise
+from jaxdelay.measure.sparse.layout import Layout, differences
+from jaxdelay.measure.sparse.loops import map_rows
 from jaxdelay.measure.sparse.plan import Plan
 
+__all__ = ["Layout", "Reading", "Signal", "Terms", "differences", "read", "read_pairs", "traces"]
+
 Signal = PerNode | Columns
-"""L_o is M diag(d) M for a vector d, and X Xᵀ for centred columns X."""
-_T = TypeVar("_T")
-_Values = TypeVar("_Values", Array, np.ndarray)
-
-
-class Layout(NamedTuple):
-    """A network's links, without their weights."""
-
-    plan: Plan
-    edges: Edges
-    real: Bool[Array, " n"]
-
-    def centred(self, columns: Columns) -> Columns:
-        """M · columns, with zeros at padding."""
-        real = self.real[:, None]
-        mean = columns.sum(axis=0, where=real, keepdims=True) / self.real.sum().astype(columns.dtype)
-        return jnp.where(real, columns - mean, 0)
-
-    def degrees(self, links: PerLink) -> PerNode:
-        """The sum at each node."""
-        return jnp.zeros(len(self.real), links.dtype).at[self.edges].add(links[:, None])
-
-    def factor(self, links: PerLink, offset: Scalar, shift: PerNode | float = 0.0) -> Factor:
-        """Of offset·I + the Laplacian of `links`. With no offset one node is grounded, which M Z M does not show."""
-        degrees = self.degrees(lax.stop_gradient(links))
-        root = jnp.where(jnp.arange(len(degrees)) == degrees.argmax(), degrees, 0)
-        return factorise(self.plan, links, jnp.where(self.real, jnp.where(offset == 0, root, offset) + shift, 0))
-
-    def is_definite(self, factor: Factor) -> Bool[Array, ""]:
-        """Whether every pivot is positive."""
-        return factor.rank() == self.real.sum(dtype="int32")
+"""L_o is M diag(d) M for a vector d, and X Xᵀ for projected columns X."""
+_Selected = tuple[PerLink, PerNode]
 
 
 class Terms(NamedTuple):
-    """The matrices offset·I + Laplacian(links), one to a term."""
+    """The matrices offset·I + Laplacian(conductances), one to a term. The branches are those of the `Layout`."""
 
-    links: Float[Array, "terms m"]
-    offsets: Float[Array, " terms"]
-
-    def map(self, read: Callable[..., _T], *shared: object) -> _T:
-        """`read(*shared, links, offset)` for one term at a time, which bounds the memory.
-
-        Outside transformations the host loops, so that measures with any number of terms share one compiled `read`.
-        """
-        if is_traced((self, shared)):
-            return lax.map(lambda term: read(*shared, *term), self)
-        return _stacked([read(*shared, *term) for term in zip(*map(np.asarray, self), strict=True)])
-
-
-@quick_jit
-def _stacked(parts: list[_T]) -> _T:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
+    conductances: Float[Array, "*terms branches"]
+    offsets: Float[Array, "*terms"]
 
 
 class Reading(NamedTuple):
-    """What each term gives. `response` is the derivative of Tr[L_o Z] in the signal: for a vector, diag(M Z M)."""
+    """What each term gives. `response` is the derivative of Tr[L_o Z] in the signal: for a vector, diag(M Z M).
 
-    definite: Bool[Array, " terms"]
-    response: Float[Array, "terms n ..."]
-    resistance: Float[Array, "terms m"] | None = None
-    biharmonic: Float[Array, "terms m"] | None = None
+    It is finite even where the matrix is not definite, so that it can be masked.
+    """
 
-
-def differences(values: _Values, edges: Edges | np.ndarray) -> _Values:
-    """bᵀ · values for each link."""
-    return values[edges[:, 0]] - values[edges[:, 1]]  # pyright: ignore[reportReturnType]
+    definite: Bool[Array, "*terms"]
+    response: Float[Array, "..."]
+    resistance: Float[Array, "*terms branches"] | None = None
+    biharmonic: Float[Array, "*terms branches"] | None = None
 
 
 def read(layout: Layout, terms: Terms, signal: Signal, *, with_forms: bool = False) -> Reading:
-    """Each term's reading. It is finite even where the matrix is not definite, so that it can be masked."""
-    return terms.map(partial(_of_levels if signal.ndim == 1 else _of_columns, with_forms=with_forms), layout, signal)
+    """Each term's reading, `with_forms` of every branch if asked."""
+
+    def of_term(term: Terms) -> Reading:
+        return eliminate(layout, term, signal, with_forms=with_forms)[1]
+
+    return map_rows(of_term, terms, (layout, signal), "eliminating")
 
 
-@quick_jit
-def _of_columns(layout: Layout, signal: Columns, links: PerLink, offset: Scalar, *, with_forms: bool) -> Reading:
-    factor = layout.factor(links, offset)
-    solved = factor.solve(signal)
-    forms = (factor.resistances()[0], jnp.sum(differences(solved, layout.edges) ** 2, axis=1)) if with_forms else ()
-    return Reading(layout.is_definite(factor), 2 * solved, *forms)
-
-
-@quick_jit
-def _of_levels(layout: Layout, signal: PerNode, links: PerLink, offset: Scalar, *, with_forms: bool) -> Reading:
-    def shifted(shift: PerNode | float) -> tuple[PerLink, tuple[Factor, PerLink, PerNode]]:
-        factor = layout.factor(links, offset, shift)
-        resistance, diagonal = factor.resistances()
-        return resistance, (factor, resistance, diagonal)
+def eliminate(layout: Layout, term: Terms, signal: Signal, *, with_forms: bool) -> tuple[Factor, Reading]:
+    """The factor and the reading of one term."""
+    if signal.ndim == 2:
+        factor = layout.factor(*term)
+        selected = factor.resistances() if with_forms else None
+        return factor, _of_columns(layout, factor, factor.solve(signal), selected)
 
     if with_forms:
-        _, slope, (factor, resistance, diagonal) = jax.jvp(shifted, (0 * signal,), (signal,), has_aux=True)
+        factor, selected, slopes = _with_slopes(layout.plan, *layout.grounded(*term), signal)
     else:
-        slope, (factor, resistance, diagonal) = shifted(0.0)
-    ones = layout.real.astype(signal.dtype)
-    share = ones / ones.sum()
-    solved = factor.solve(jnp.stack([share, signal][: 1 + with_forms], axis=1))
-    variance = (diagonal - 2 * solved[:, 0] + jnp.sum(share * solved[:, 0])) * ones
-    if not with_forms:
-        return Reading(layout.is_definite(factor), variance)
-    mean, weighed = differences(solved, layout.edges).T
-    return Reading(layout.is_definite(factor), variance, resistance, mean * (mean * signal.sum() - 2 * weighed) - slope)
+        factor = layout.factor(*term)
+        selected = factor.resistances()
+        slopes = None
+    solved = []
+    if layout.subspace.drifts:  # the centring takes a solve on each side of diag(d)
+        solved = [factor.solve(column) for column in _for_centring(layout, signal)[: 1 + with_forms]]
+    return factor, _of_levels(layout, factor, signal, selected, slopes, solved)
+
+
+@quick_jit
+def _with_slopes(plan: Plan, links: PerLink, grounds: PerNode, signal: PerNode) -> tuple[Factor, _Selected, _Selected]:
+    """The factor, its resistances, and their derivatives as the grounds move along the signal."""
+
+    def selected_at(grounds: PerNode) -> tuple[_Selected, Factor]:
+        factor = factorise(plan, links, grounds)
+        return factor.resistances(), factor
+
+    selected, slopes, factor = jax.jvp(selected_at, (grounds,), (signal,), has_aux=True)
+    return factor, selected, slopes
+
+
+@quick_jit
+def _for_centring(layout: Layout, signal: PerNode) -> tuple[Columns, Columns]:
+    return layout.subspace.average(signal.dtype)[:, None], signal[:, None]
+
+
+@quick_jit
+def _of_columns(layout: Layout, factor: Factor, solved: Columns, selected: _Selected | None) -> Reading:
+    reading = Reading(layout.is_definite(factor), 2 * solved)
+    if selected is None:
+        return reading
+    biharmonic = jnp.sum(layout.across(solved) ** 2, axis=1)
+    return reading._replace(resistance=layout.resistances(*selected), biharmonic=biharmonic)
+
+
+@quick_jit
+def _of_levels(
+    layout: Layout,
+    factor: Factor,
+    signal: PerNode,
+    selected: _Selected,
+    slopes: _Selected | None,
+    solved: list[Columns],
+) -> Reading:
+    variance = selected[1]
+    if solved:
+        mean = solved[0][:, 0]
+        variance = variance - 2 * mean + jnp.sum(layout.subspace.average(signal.dtype) * mean)
+    reading = Reading(layout.is_definite(factor), jnp.where(layout.moving, variance, 0))
+    if slopes is None:
+        return reading
+    biharmonic = -layout.resistances(*slopes)
+    if solved:
+        mean, weighed = (layout.across(column[:, 0]) for column in solved)
+        biharmonic += mean * (mean * signal.sum() - 2 * weighed)
+    return reading._replace(resistance=layout.resistances(*selected), biharmonic=biharmonic)
 
 
 @jax.custom_jvp
 def traces(layout: Layout, terms: Terms, signal: Signal) -> Float[Array, " terms"]:
     """Tr[L_o Z] for each term, or -1 for all unless each is definite. The offsets are constants."""
-    return _traces(read(layout, terms, signal), signal)
+    return traces_in(read(layout, terms, signal), signal)
 
 
 @traces.defjvp
 def _traces_jvp(primals: tuple[Layout, Terms, Signal], tangents: tuple[Layout, Terms, Signal]) -> tuple[Array, Array]:
     # Reverse differentiation of the elimination itself would pass over all slots at every step.
     reading = read(*primals, with_forms=True)
-    return _traces(reading, primals[2]), _change(reading, tangents[1].links, tangents[2])
+    return traces_in(reading, primals[2]), change_of_traces(reading, tangents[1].conductances, tangents[2])
 
 
 @quick_jit
-def _change(reading: Reading, links: Float[Array, "terms m"], signal: Signal) -> Float[Array, " terms"]:
+def traces_in(reading: Reading, signal: Signal) -> Float[Array, " terms"]:
+    """`traces`, from a reading at hand."""
+    # A trace is linear in a vector and quadratic in columns, so the response counts it once or twice.
+    found = _weighed(reading.response, signal) / signal.ndim
+    return jnp.where(reading.definite.all(), jnp.maximum(found, 0), -1)
+
+
+@quick_jit
+def change_of_traces(
+    reading: Reading, conductances: Float[Array, "terms branches"], signal: Signal
+) -> Float[Array, " terms"]:
+    """The derivative of `traces` along these changes."""
     assert reading.biharmonic is not None
-    response, biharmonic = (jnp.where(reading.definite.all(), x, 0) for x in (reading.response, reading.biharmonic))
-    return _weighed(response, signal) - jnp.sum(biharmonic * links, axis=1)
-
-
-@quick_jit
-def _traces(reading: Reading, signal: Signal) -> Float[Array, " terms"]:
-    return jnp.where(reading.definite.all(), jnp.maximum(_weighed(reading.response, signal) / signal.ndim, 0), -1)
+    response = jnp.where(reading.definite.all(), reading.response, 0)
+    biharmonic = jnp.where(reading.definite.all(), reading.biharmonic, 0)
+    return _weighed(response, signal) - jnp.sum(biharmonic * conductances, axis=1)
 
 
 def _weighed(response: Float[Array, "terms n ..."], signal: Signal) -> Float[Array, " terms"]:
@@ -153,20 +159,26 @@ def _weighed(response: Float[Array, "terms n ..."], signal: Signal) -> Float[Arr
 
 def read_pairs(layout: Layout, terms: Terms, signal: Signal, pairs: Edges) -> Reading:
     """The forms of any pairs, linked or not, at the price of one solve each. It has no response."""
-    return terms.map(_of_pairs, layout, signal, pairs)
+
+    def of_term(term: Terms) -> Reading:
+        return solve_pairs(layout, layout.factor(*term), signal, pairs)
+
+    return map_rows(of_term, terms, (layout, signal, pairs), "eliminating")
 
 
 @quick_jit
-def _of_pairs(layout: Layout, signal: Signal, pairs: Edges, links: PerLink, offset: Scalar) -> Reading:
+def solve_pairs(layout: Layout, factor: Factor, signal: Signal, pairs: Edges) -> Reading:
+    """`read_pairs` for one term, whose factor is at hand."""
+    n = len(signal)
+
     def of_batch(pairs: Edges) -> tuple[Array, Array]:
         at_end = (jnp.arange(n, dtype="int32")[:, None, None] == pairs[None]).astype(signal.dtype)
         currents = at_end[:, :, 0] - at_end[:, :, 1]
-        solved = layout.centred(factor.solve(currents))
+        solved = layout.subspace.project(factor.solve(currents))
         seen = signal[:, None] * solved**2 if signal.ndim == 1 else matmul(signal.T, solved) ** 2
         return jnp.sum(currents * solved, axis=0), seen.sum(axis=0)
 
-    n, factor = len(signal), layout.factor(links, offset)
     batch = min(len(pairs), max(1, min(32, 2**22 // n)))
     batches = jnp.pad(pairs, ((0, -len(pairs) % batch), (0, 0))).reshape(-1, batch, 2)
-    forms = (form.ravel()[: len(pairs)] for form in lax.map(of_batch, batches))
-    return Reading(layout.is_definite(factor), jnp.zeros(0, signal.dtype), *forms)
+    resistance, biharmonic = (form.ravel()[: len(pairs)] for form in jax.lax.map(of_batch, batches))
+    return Reading(layout.is_definite(factor), jnp.zeros(0, signal.dtype), resistance, biharmonic)
