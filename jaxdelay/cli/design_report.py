@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import argparse
 import heapq
 import math
 from collections import Counter
+from dataclasses import replace
 
 import jaxdelay as jd
-from jaxdelay.cli import console
+from jaxdelay.cli import console, wording
 from jaxdelay.cli.console import number, percent
-from jaxdelay.cli.wording import HARD_LIMIT, headline, link_count, name_of
+from jaxdelay.cli.failure_report import evaluated, failures_as_json, show_failures, wants_failures
+from jaxdelay.cli.flags import given_settings
+from jaxdelay.cli.wording import Times, link_count, name_of, variance
+
+Row = tuple[str, object, object, str]
 
 _MOST_ROWS = 40
 _MOST_REWEIGHTED = 10
@@ -17,7 +23,10 @@ _WIDEST_GAP = 10  # past this, a bound says nothing worth printing
 _KEYS = (
     *("verb", "method", "tau", "before", "after", "lower_bound", "gap", "hard_limit", "status"),
     *("margin_before", "margin_after", "history", "notes"),
+    *("room", "headroom", "cost", "objective", "rho_ss", "standard_error", "total_room", "total_headroom"),
+    *("has_useful_bound", "details"),
 )
+_OBJECTIVES = {"total": "rho_ss", "worst-failure": "worst failure", "worst-node": "worst node"}
 _ENDINGS = {
     "optimal": "Proven optimal.",
     "stationary": "No small change of the weights helps. The problem is not convex, so a better design may exist.",
@@ -28,41 +37,133 @@ _ENDINGS = {
     "inaccurate": "The SDP solver's answer is in doubt; the lower bound holds all the same.",
     "failed": "The SDP solver failed, so this is only the starting point.",
 }
+_ENDINGS_OF_PIN = {
+    "no_gain": "Stopped early: no further leader helps.",
+    "exhausted": "Stopped early: no candidate is left that keeps the network stable and within its limits.",
+}
 
 
-def show(design: jd.Design, as_json: bool, has_k: bool) -> None:
-    """Print the design on standard output, and its notes on standard error. With no k, no search stops early."""
-    for line in design.notes:
+def show(design: jd.Design, args: argparse.Namespace) -> None:
+    """Print the design on standard output, and its notes on standard error. The slowest part comes last."""
+    for line in (*design.notes, *(design.details if args.verbose else ())):
         console.note(line)
-    if as_json:
-        console.print_json(_as_json(design))
-        return
-    console.say(headline(design.original, design.posed_model.describe(), f"at delay {number(design.tau)}"))
+    if not args.json:
+        times = Times.of(design.posed_model, args.typed_units)
+        _show_design(design, times, has_k="k" in given_settings(args))
+    cases = {"before": design.failures_before, "after": design.failures}
+    asked = True if design.objective == "worst-failure" else args.failures
+    has_values = wants_failures(asked, design.posed_model, design.standard_error is not None) and evaluated(cases)
+    if args.json:
+        before = failures_as_json(design.failures_before, has_values, "_before")
+        console.print_json(_as_json(design) | failures_as_json(design.failures, has_values) | before)
+    else:
+        show_failures(cases, has_values)
+
+
+def _show_design(design: jd.Design, times: Times, has_k: bool) -> None:
+    """With no k, no search stops early."""
+    model = design.final_model or design.posed_model
+    console.say(wording.headline(design.original, model.describe(), f"at delay {times.delay(design.tau)}"))
+    wording.show_leaders(design.network, design.leaders)
     if design.alternatives:
-        _show_remedies(design)
+        _show_remedies(design, times)
     _show_changes(design)
-    _show_outcome(design)
+    console.say()
+    console.table([*_measures(design), *_robustness(design, times), *_limits(design)], ("", "before", "after", ""))
+    if _changes_the_output(design):
+        console.say("Before and after measure different outputs: deviations from the average, then from the reference.")
+    _show_prices(design)
     if design.status in _ENDINGS and not design.alternatives:
         ending = _ENDINGS[design.status]
+        if design.verb == "pin":
+            ending = _ENDINGS_OF_PIN.get(design.status, ending)
         console.say()
         console.say(ending if has_k else ending.replace("Stopped early", "Done"))
 
 
-def _show_outcome(design: jd.Design) -> None:
-    room_before = _room(design.margin_before, design.tau)
-    room_after = _room(design.margin_after, design.tau)
-    rows = [
-        ("rho_ss", _rho(design.before), _rho(design.after), _effect(design)),
-        ("delay margin", design.margin_before, design.margin_after, "stable below this delay"),
-        ("room", room_before, room_after, _about_room(design)),
-    ]
+def _measures(design: jd.Design) -> list[Row]:
+    """The objective, and beside it the intact network's ρ_ss and what that means for a node."""
+    before = variance(design.before)
+    after = variance(design.after, design.standard_error)
+    rows: list[Row] = [(_OBJECTIVES[design.objective], before, after, _effect(design))]
+    rho_before = design.before
+    if design.objective != "total":
+        rho_before = design.failures_before.intact
+        rows.append(("rho_ss", variance(rho_before), variance(design.rho_ss), "the total, with no failure"))
+    start = design.posed_model
+    end = design.final_model or start
+    if start.output is None:
+        errors = [(rho_before, start), (design.rho_ss, end)]
+        rms = [variance(math.sqrt(rho / model.subspace.node_count), digits=4) for rho, model in errors]
+        rows.append(("RMS error", *rms, "of a node" if _changes_the_output(design) else wording.about_rms(end)))
+    return rows
+
+
+def _robustness(design: jd.Design, times: Times) -> list[Row]:
+    """With latencies the total room comes first, since τ may be the least part of the delay."""
+    start = _as_it_was(design)
+    rows: list[Row] = []
+    has_latencies = design.network.latency is not None
+    if has_latencies:
+        totals = [wording.room(each.total_room) if each.rho_ss < math.inf else "none" for each in (start, design)]
+        rows.append(("total room", *totals, wording.TOTAL_ROOM + _asked(design.total_headroom)))
+    rows.append(("delay margin", times.delay(start.margin_after), times.delay(design.margin_after), times.about_margin))
+    if has_latencies:
+        about = wording.ROOM + _asked(design.headroom)
+    else:
+        about = "how much longer the delay may get" + _asked(max(design.headroom, design.total_headroom))
+    return [*rows, ("room", _room(start), _room(design), about)]
+
+
+def _limits(design: jd.Design) -> list[Row]:
+    rows: list[Row] = []
     if design.cost is not None:
-        rows.append(("cost", "", design.cost, "the total price of the new links"))
+        things = "leaders" if design.verb == "pin" else "links"
+        rows.append(("cost", "", design.cost, f"the total price of the new {things}"))
     if not design.alternatives:
-        rows.append(("lower bound", "", design.lower_bound, _about_gap(design.gap)))
-    rows.append(("hard limit", "", design.hard_limit, HARD_LIMIT))
-    console.say()
-    console.table(rows, ("", "before", "after", ""))
+        if design.has_useful_bound and design.gap < _WIDEST_GAP:
+            about = f"the result is at most {percent(round(design.gap, 12))} above the best possible"
+            rows.append(("lower bound", "", design.lower_bound, about))
+        else:
+            rows.append(("lower bound", "", "", "no useful bound is known"))
+    if design.hard_limit > 0 and design.posed_model.has_modes and design.has_useful_bound:
+        rows.append(("hard limit", "", design.hard_limit, wording.HARD_LIMIT))
+    return rows
+
+
+def _show_prices(design: jd.Design) -> None:
+    name = _OBJECTIVES[design.objective]
+    rows = []
+    if design.budget_price is not None:
+        about = f"change in {name} per unit of weight" if design.budget_price else "more weight would not help"
+        rows.append(("budget", f"{design.budget_price + 0:.4g}", about))
+    if design.headroom_price is not None and (design.headroom or design.total_headroom):
+        about = f"change in {name} per 1% more" if design.headroom_price else "it costs nothing here"
+        rows.append(("headroom", f"{design.headroom_price / 100 + 0:.4g}", about))
+    if rows:
+        console.say()
+        console.say("Shadow prices")
+        console.table(rows)
+
+
+def _as_it_was(design: jd.Design) -> jd.Design:
+    """The design that changes nothing, whose rooms are those of the start."""
+    network = design.original
+    return replace(
+        design,
+        network=network,
+        final_model=None,
+        margin_after=design.margin_before,
+        intact_rho=None,
+        after=design.before,
+        stretch=None,
+        standard_error=None,
+    )
+
+
+def _changes_the_output(design: jd.Design) -> bool:
+    """The first leaders turn deviations from the average into errors from the reference."""
+    return design.posed_model.leaders is None and bool(design.leaders)
 
 
 def _as_json(design: jd.Design) -> dict[str, object]:
@@ -81,25 +182,33 @@ def _as_json(design: jd.Design) -> dict[str, object]:
         }
         for change, price in zip(design.changes, _prices(design), strict=True)
     ]
-    result |= {"room": design.room, "headroom": design.headroom, "cost": design.cost}
-    if design.scale is not None:
-        result["scale"] = design.scale
+    result |= wording.leaders_as_json(design.network, design.leaders)
+    for key in ("scale", "budget_price", "headroom_price"):
+        if getattr(design, key) is not None:
+            result[key] = getattr(design, key)
     if design.alternatives:
         result["alternatives"] = {verb: _as_json(other) for verb, other in design.alternatives.items()}
     return result
 
 
-def _show_remedies(best: jd.Design) -> None:
-    console.say()
-    rows = [("as it is", "", _rho(best.before), "", best.margin_before, _room(best.margin_before, best.tau), "")]
+def _show_remedies(best: jd.Design, times: Times) -> None:
+    has_latencies = best.network.latency is not None
+
+    def row(remedy: str, summary: str, design: jd.Design, effect: str = "", mark: str = "") -> tuple[str, ...]:
+        room = wording.room(design.total_room) if has_latencies and design.rho_ss < math.inf else _room(design)
+        value = variance(design.after, design.standard_error)
+        return remedy, summary, value, effect, times.plain(design.margin_after), room, mark
+
+    rows = [row("as it is", "", _as_it_was(best))]
     for verb, design in best.alternatives.items():
         summary = _summary(design)
         if design.cost:
             summary += f" for {number(design.cost)}"
-        room = _room(design.margin_after, design.tau)
         mark = "<- best" if verb == best.verb and best.changes else ""
-        rows.append((verb, summary, _rho(design.after), _effect(design), design.margin_after, room, mark))
-    console.table(rows, ("remedy", "", "rho_ss", "", "delay margin", "room", ""))
+        rows.append(row(verb, summary, design, _effect(design), mark))
+    console.say()
+    room = "total room" if has_latencies else "room"
+    console.table(rows, ("remedy", "", _OBJECTIVES[best.objective], "", "delay margin", room, ""))
 
 
 def _show_changes(design: jd.Design) -> None:
@@ -129,14 +238,19 @@ def _show_steps(design: jd.Design) -> int:
     rows = []
     for place in _places_shown(count, max(per_move, 1)):
         change = design.changes[place - 1]
-        row = [place, change.action, *_ends(design, change), change.before or change.after]
+        if design.verb == "pin":
+            row = [place, name_of(design.original, change.target), change.after]
+        else:
+            row = [place, change.action, *_ends(design, change), change.before or change.after]
         if design.prices is not None:
             row.append(prices[place - 1] if change.after else "")
         ends_a_move = not left_over and place % per_move == 0
-        row.append(_rho(design.history[place // per_move], digits=4) if ends_a_move else "")
+        row.append(variance(design.history[place // per_move], digits=4) if ends_a_move else "")
         rows.append(row)
     price = [] if design.prices is None else ["price"]
-    console.table(rows, ("", "", "source", "target", "weight", *price, "rho so far"))
+    what = ("leader", "gain") if design.verb == "pin" else ("", "source", "target", "weight")
+    so_far = "rho so far" if design.objective == "total" else "worst so far"
+    console.table(rows, ("", *what, *price, so_far))
     return len(rows)
 
 
@@ -159,37 +273,26 @@ def _prices(design: jd.Design) -> list[float] | list[None]:
 def _summary(design: jd.Design) -> str:
     if design.scale is not None:
         return f"multiply every weight by {number(design.scale)}"
+    if design.verb == "pin" and design.changes:
+        return f"add {len(design.changes)} leader" + ("s" if len(design.changes) > 1 else "")
     done = Counter(change.action for change in design.changes)
     parts = [f"{action} {link_count(done[action])}" for action in ("add", "remove", "reweight") if done[action]]
     return ", ".join(parts) or "no change"
 
 
-def _room(margin: float, tau: float) -> str:
-    if margin <= tau:
-        return "none"
-    if tau == 0 or margin == math.inf:
-        return "unlimited"
-    return percent(margin / tau - 1)
+def _room(design: jd.Design) -> str:
+    return wording.room(design.room, is_stable=design.rho_ss < math.inf)
 
 
-def _about_gap(gap: float) -> str:
-    if gap < _WIDEST_GAP:
-        return f"the result is at most {percent(round(gap, 12))} above the best possible"
-    return "too weak to judge the result by"
-
-
-def _about_room(design: jd.Design) -> str:
-    asked = f"; at least {percent(design.headroom)} was asked" if design.headroom else ""
-    return f"how much longer the delay may get{asked}"
-
-
-def _rho(value: float, digits: int = 6) -> str:
-    return f"{value:.{digits}g}" if value < math.inf else "unstable"
+def _asked(headroom: float) -> str:
+    return f"; at least {percent(headroom)} was asked" if headroom else ""
 
 
 def _effect(design: jd.Design) -> str:
     if design.before == math.inf:
         return "now stable" if design.after < math.inf else ""
+    if _changes_the_output(design):
+        return ""
     change = design.after / design.before - 1
     if change == 0:
         return "unchanged"

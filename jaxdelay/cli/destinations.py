@@ -118,8 +118,10 @@ def _inputs(args: argparse.Namespace) -> Iterator[_Use]:
         for word in words:
             if word == "-":
                 yield _Use(_stream_identity(_STDIN), name, "standard input")
-            elif isinstance(word, str) and os.path.isfile(word):  # noqa: PTH113 (never raises)
-                yield _Use(_identity(word), name, f"the input {word}")
+            elif isinstance(word, str):
+                # A unit may follow a file of latencies.
+                paths = [word, word.rpartition(":")[0]] if name == "latency" else [word]
+                yield from (_Use(_identity(path), name, f"the input {path}") for path in filter(os.path.isfile, paths))
 
 
 def _identity(path: str) -> Hashable:

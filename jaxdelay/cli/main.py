@@ -25,6 +25,7 @@ from jaxdelay.sweep.settings.table import SETTINGS
 BAD_INPUT = 2
 INTERRUPTED = 130
 _WITH_UNITS = ("--tau", *(setting.flag.name for setting in SETTINGS.values() if setting.flag.has_unit))
+_TIME_WITH_UNIT = re.compile(rf"({'|'.join(_WITH_UNITS)})[ =][\d.eE+-]+ ?[mnuµμ]?s\b")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -83,6 +84,7 @@ def _exit_code(words: Sequence[str]) -> int:
             warnings.filterwarnings("ignore", "float64 input is being cut")  # here that is the user's own choice
             warnings.showwarning = lambda message, *_, **__: console.note(str(message), "warning")
             args = _parser().parse_args(_attach_negative_values(words))
+            args.typed_units = _TIME_WITH_UNIT.search(" ".join(words)) is not None
             with showing_status("starting"):
                 check_destinations(args)
                 args.run(args)

@@ -11,6 +11,7 @@ import jaxdelay as jd
 from jaxdelay.cli import console
 from jaxdelay.cli.flags import add_flags, given_settings, parsed_by
 from jaxdelay.cli.reading_options import add_reading_options, reading_options
+from jaxdelay.cli.saved_model import note_another_model
 from jaxdelay.compile_cache import keep_compiled_code
 from jaxdelay.devices import DEVICES, PRECISIONS, computing_on
 from jaxdelay.network.delay import Delay
@@ -95,7 +96,9 @@ def load_network(source: str, args: argparse.Namespace) -> jd.Network:
 
 def model_keywords(network: jd.Network, args: argparse.Namespace) -> dict[str, Any]:
     """Those keywords of the model that the flags set, for this network."""
-    return _keywords(network, args, Scope.OUTPUT, Scope.MODEL)
+    keywords = _keywords(network, args, Scope.OUTPUT, Scope.MODEL)
+    note_another_model(network, keywords)
+    return keywords
 
 
 def design_keywords(network: jd.Network, args: argparse.Namespace) -> dict[str, Any]:

@@ -2,11 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import jaxdelay as jd
+from jaxdelay.cli import console
+from jaxdelay.cli.console import number, percent
+
+if TYPE_CHECKING:
+    from jaxdelay.measure.model import Model
 
 HARD_LIMIT = "no network on these nodes does better at this delay"
+ROOM = "how much tau alone may grow"
+TOTAL_ROOM = "how much tau and every latency may grow together"
+_UNITS = (("s", 1.0), ("ms", 1e-3), ("us", 1e-6), ("ns", 1e-9))
+_MOST_NAMED = 8
+
+
+class Times(NamedTuple):
+    """Writes times with units where they are known to be seconds, and in periods too where there is one."""
+
+    in_seconds: bool
+    period: float | None = None
+
+    @classmethod
+    def of(cls, model: Model, typed_units: bool) -> Times:
+        """Latencies are always read as seconds."""
+        return cls(typed_units or model.network.latency is not None, model.period)
+
+    def plain(self, time: float) -> str:
+        """Such as `40 ms`."""
+        if time == math.inf:
+            return "unlimited"
+        if not self.in_seconds:
+            return number(time)
+        unit, size = next((each for each in _UNITS if time >= each[1] * (1 - 1e-9)), _UNITS[0])
+        return f"{number(time / size)} {unit}"
+
+    def delay(self, time: float) -> str:
+        """Such as `30 ms (2 periods)`, since a packet waits for the next update."""
+        from jaxdelay.measure.clock import Clock
+        from jaxdelay.network.words import counted
+
+        if self.period is None or time == math.inf:
+            return self.plain(time)
+        return f"{self.plain(time)} ({counted(int(Clock(self.period).periods_in(time)), 'period')})"
+
+    def rate(self, rate: float) -> str:
+        """Such as `0.5 /s`."""
+        return f"{number(rate)} /s" if self.in_seconds else number(rate)
+
+    @property
+    def about_margin(self) -> str:
+        """With a period, the margin is itself stable."""
+        return "stable below this delay" if self.period is None else "stable up to and including this delay"
 
 
 def headline(network: jd.Network, *details: str) -> str:
@@ -15,9 +65,66 @@ def headline(network: jd.Network, *details: str) -> str:
     return ", ".join(filter(None, (size, *details)))
 
 
+def show_leaders(network: jd.Network, gains: Mapping[Hashable, float]) -> None:
+    """A line that names them, if there are any."""
+    if gains:
+        names = [name_of(network, node) + _of_gain(gain) for node, gain in gains.items()]
+        console.say(f"Leaders: {first_few(names)}")
+
+
+def _of_gain(gain: float) -> str:
+    return "" if gain == math.inf else f" (gain {number(gain)})"
+
+
+def leaders_as_json(network: jd.Network, gains: Mapping[Hashable, float]) -> dict[str, object]:
+    """The labels alone, and then each with its name and its gain, which is null for the reference itself."""
+    details = [{"node": node, "name": name_of(network, node), "gain": gain} for node, gain in gains.items()]
+    return {"leaders": list(gains), "leader_gains": details}
+
+
+def about_rho(model: Model) -> str:
+    """What ρ_ss is the variance of."""
+    if model.output is not None:
+        return "steady variance of the chosen output (squared H2 norm)"
+    what = "the disagreement" if model.leaders is None else "the errors from the reference"
+    return f"steady variance of {what} (squared H2 norm)"
+
+
+def about_rms(model: Model) -> str:
+    """What a node's error is taken from."""
+    return "of a node, from the " + ("average" if model.leaders is None else "reference")
+
+
+def variance(value: float, standard_error: float | None = None, digits: int = 6) -> str:
+    """A variance, with its standard error if it is an estimate."""
+    if value == math.inf:
+        return "unstable"
+    return f"{value:.{digits}g}" + ("" if standard_error is None else f" ± {standard_error:.2g}")
+
+
+def room(share: float, is_stable: bool = True) -> str:
+    """A share by which a delay may grow."""
+    if share <= 1e-12 or not is_stable:
+        return "none"
+    return "unlimited" if share == math.inf else percent(share)
+
+
+def first_few(names: list[str], count: int | None = None) -> str:
+    """Such as `a, b and 20 more`, where there are `count` in all."""
+    hidden = (len(names) if count is None else count) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + (f" and {hidden:,} more" if hidden > 0 else "")
+
+
 def link_count(count: int) -> str:
     """Such as `1 link` or `3 links`."""
-    return f"{count} links" if count > 1 else f"{count} link"
+    return f"{count} link" if count == 1 else f"{count} links"
+
+
+def link_name(network: jd.Network, ends: Iterable[Hashable]) -> str:
+    """Such as `a - b`. An arc, and a leader's feed, have an arrow."""
+    source, target = ends
+    joint = "->" if network.directed or source is None else "-"
+    return f"{name_of(network, source)} {joint} {name_of(network, target)}"
 
 
 def name_of(network: jd.Network, node: Hashable) -> str:

@@ -241,7 +241,7 @@ def _designed(item: Pending, design: Design, device: Device) -> Record:
         leaders=_leaders_in_words(design.final_model),
     )
     try:
-        graphml = encode_network(design.network, ".graphml")
+        graphml = encode_network(design.network, ".graphml", design.final_model)
     except InputError as error:
         return item.failure(error, **facts)
     facts["file"] = design_file(design.network.name, series, delay)

@@ -3,21 +3,34 @@
 from __future__ import annotations
 
 import argparse
+import math
 import warnings
-from collections.abc import Hashable
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jaxdelay as jd
-from jaxdelay.cli import console, options
+from jaxdelay.cli import console, options, wording
 from jaxdelay.cli.console import number, percent
 from jaxdelay.cli.destinations import write_files
-from jaxdelay.cli.flags import given_settings
-from jaxdelay.cli.wording import HARD_LIMIT, headline, name_of
+from jaxdelay.cli.failure_report import add_failures_flag, failures_as_json, show_failures, wants_failures
+from jaxdelay.cli.flags import add_flags, given_settings
+from jaxdelay.cli.wording import Times, link_name, name_of
 from jaxdelay.display import Columns
 from jaxdelay.sweep.settings.lookup import keeps_the_dynamics
+from jaxdelay.sweep.settings.table import SETTINGS
 
 _FEW = 5
-_KEYS = ("tau", "delay_margin", "stable", "rho_ss", "rho_tilde", "hard_limit", "delay_slope", "settling_rate")
+_MOST_OUTPUTS = 40
+_KEYS = (
+    *("tau", "delay_margin", "stable", "rho_ss", "rho_tilde", "hard_limit", "delay_slope", "settling_rate"),
+    *("standard_error", "rms_error", "total_room", "output_variance"),
+)
+_HEADROOMS = {
+    "headroom": "the room on tau that the best gains must leave, like 50%",
+    "total_headroom": "the same, on tau and every latency together",
+}
 _WHY_NOT = {
     "grow": "no new link lowers rho_ss",
     "sparsify": "no removal lowers rho_ss",
@@ -37,39 +50,59 @@ def register(commands: options.Commands) -> None:
     parser.add_argument("--top", type=options.whole_number, default=_FEW, metavar="N", help="nodes and links to show")
     parser.add_argument("--node-table", metavar="FILE", help="write every node's variance and share as CSV")
     parser.add_argument("--link-table", metavar="FILE", help="write every link's sensitivity as CSV")
+    for name, about in _HEADROOMS.items():
+        add_flags(parser, [replace(SETTINGS[name], flag=replace(SETTINGS[name].flag, help=about))])
+    add_failures_flag(parser)
     options.add_shared_options(parser)
 
 
 def _run(args: argparse.Namespace) -> None:
     network = options.load_network(args.network, args)
-    with (
-        options.computing(args, "analysing the network"),
-        warnings.catch_warnings(action="ignore", category=jd.PrecisionWarning),
-    ):
-        keywords = options.model_keywords(network, args)
+    # The warnings that are ignored here are among the notes.
+    quietly = warnings.catch_warnings(action="ignore", category=jd.PrecisionWarning)
+    with options.computing(args, "analysing the network"), quietly:
+        keywords = options.model_keywords(network, args) | options.design_keywords(network, args)
         analysis = jd.analyze(network, args.tau, precision=args.precision, **keywords)
-        for note in analysis.notes:  # the warnings that are ignored above are among them
+        first_notes = analysis.notes
+        for note in first_notes:
             console.note(note)
+        is_estimate = analysis.standard_error is not None
+        if not (analysis.stable and wants_failures(args.failures, analysis.posed_model, is_estimate)):
+            vars(analysis)["_rho_after_failure"] = None
         write_files(
             (args.node_table, partial(_write_table, analysis, "nodes")),
             (args.link_table, partial(_write_table, analysis, "links")),
             (args.plot, partial(_draw, analysis)),
         )
-    shown = args.top if analysis.stable else 0
-    nodes = analysis.columns("nodes", shown)
-    links = analysis.columns("links", shown)
-    if args.json:
-        console.print_json(_as_json(analysis, nodes, links))
-        return
-    _show_summary(analysis)
+        if args.json:
+            console.print_json(_as_json(analysis, args))
+        else:
+            _show(analysis, args)
+        for note in analysis.notes[len(first_notes) :]:  # from the parts that are computed when read
+            console.note(note)
+
+
+def _show(analysis: jd.Analysis, args: argparse.Namespace) -> None:
+    """The basic numbers come first, and then the parts that take more work."""
+    settings = given_settings(args)
+    times = Times.of(analysis.posed_model, args.typed_units)
+    _show_summary(analysis, times)
     if analysis.stable:
-        _show_parts(analysis, nodes, links)
+        _show_outputs(analysis, settings)
+        _show_parts(analysis, args.top, times)
+        show_failures({"": analysis.failures}, has_values=analysis.worst_failure is not None)
     else:
-        _show_instability(analysis, margin_scales=network.latency is None and keeps_the_dynamics(given_settings(args)))
-    if analysis.best_gains:
+        margin_scales = analysis.network.latency is None and keeps_the_dynamics(settings)
+        _show_instability(analysis, times, margin_scales)
+    gains = analysis.best_gains
+    if gains:
+        columns = {"position": gains.position, "velocity": gains.velocity, "rho_ss": gains.rho_ss}
+        if analysis.network.latency is not None:
+            columns["total room"] = wording.room(gains.total_room)
+        columns["room"] = wording.room(gains.room)
         console.say()
         console.say("The best gains found for these links")
-        console.table([analysis.best_gains], analysis.best_gains._fields)
+        console.table([list(columns.values())], list(columns))
 
 
 def _write_table(analysis: jd.Analysis, table: str, path: str) -> None:
@@ -85,14 +118,19 @@ def _draw(analysis: jd.Analysis, path: str) -> None:
     jd.plot.save_figure(analysis_figure(analysis), path)
 
 
-def _as_json(analysis: jd.Analysis, nodes: Columns, links: Columns) -> dict[str, object]:
+def _as_json(analysis: jd.Analysis, args: argparse.Namespace) -> dict[str, object]:
     network = analysis.network
+    shown = args.top if analysis.stable else 0
     return {
         "nodes": network.n,
         "links": network.m,
         **{key: getattr(analysis, key) for key in _KEYS},
-        "top_nodes": _records(nodes),
-        "top_links": _records(links),
+        "room": _room(analysis),
+        "outputs": _output_names(analysis, given_settings(args)) or None,
+        **wording.leaders_as_json(network, analysis.posed_model.leaders_by_label),
+        **failures_as_json(analysis.failures, has_values=analysis.worst_failure is not None),
+        "top_nodes": _records(analysis.columns("nodes", shown)),
+        "top_links": _records(analysis.columns("links", shown)),
         "advice": {remedy: _advice_as_json(network, advice) for remedy, advice in analysis.advice.items()},
         "best_gains": None if analysis.best_gains is None else analysis.best_gains._asdict(),
         "notes": analysis.notes,
@@ -118,58 +156,107 @@ def _advice_as_json(network: jd.Network, advice: jd.Advice) -> dict[str, object]
     return {"can_help": advice.can_help, "links": links}
 
 
-def _show_summary(analysis: jd.Analysis) -> None:
+def _room(analysis: jd.Analysis) -> float:
+    return analysis.delay_margin / analysis.tau - 1 if analysis.tau else math.inf
+
+
+def _show_summary(analysis: jd.Analysis, times: Times) -> None:
+    model = analysis.posed_model
     tau = analysis.tau
     margin = analysis.delay_margin
     rate = analysis.settling_rate
-    console.say(headline(analysis.network, analysis.model_words))
+    console.say(wording.headline(analysis.network, analysis.model_words))
+    wording.show_leaders(analysis.network, model.leaders_by_label)
     rows: list[tuple[str, object, str]] = [
-        ("delay tau", tau, f"{percent(tau / margin)} of the margin" if margin else ""),
-        ("delay margin", margin, "stable below this delay" if margin else "not stable even without a common delay"),
+        ("delay tau", times.delay(tau), f"{percent(tau / margin)} of the margin" if 0 < margin < math.inf else "")
     ]
+    if analysis.stable and analysis.network.latency is not None:
+        rows.append(("total room", wording.room(analysis.total_room), wording.TOTAL_ROOM))
+    has_margin = margin > 0 or analysis.stable
+    rows.append(("delay margin", times.delay(margin), times.about_margin if has_margin else "no delay is tolerated"))
     if analysis.stable:
+        settling = None if rate is None else times.rate(rate)
         rows += [
-            ("rho_ss", analysis.rho_ss, "steady variance of the disagreement; lower is better"),
+            ("rho_ss", wording.variance(analysis.rho_ss, analysis.standard_error), wording.about_rho(model)),
+            ("RMS error", analysis.rms_error, wording.about_rms(model)),
             ("rho_tilde", analysis.rho_tilde, "the paper's surrogate for rho_ss"),
-            ("hard limit", analysis.rho_tilde and analysis.hard_limit, HARD_LIMIT),
-            ("settling rate", rate, "without noise, disagreement decays like exp(-rate t)"),
+            ("hard limit", analysis.hard_limit or None, wording.HARD_LIMIT),
+            ("settling rate", settling, "without noise, errors decay like exp(-rate t)"),
         ]
     else:
-        growth = "" if rate is None else f"disagreement grows at rate {number(max(0.0, -rate))}"
+        growth = "" if rate is None else f"errors grow at rate {times.rate(max(0.0, -rate))}"
         rows.append(("rho_ss", "unbounded", growth))
     console.table(row for row in rows if row[1] is not None)
 
 
-def _show_instability(analysis: jd.Analysis, margin_scales: bool) -> None:
+def _show_instability(analysis: jd.Analysis, times: Times, margin_scales: bool) -> None:
     """`margin_scales` says that the margin is inversely proportional to the weights."""
+    model = analysis.posed_model
     tau = analysis.tau
     margin = analysis.delay_margin
     excess = tau - margin
     console.say()
-    if margin == 0:
+    if model.period is not None:
+        cause = "this period and this packet loss" if model.packet_loss else "this period"
+        console.say(f"UNSTABLE: the weights are too high for this delay with {cause}.")
+        console.say("Shorten the period or the delay, or lower the weights; try jaxdelay rescale or reweight.")
+    elif margin == 0:
         parts = "the weights" if analysis.agent is None else "the weights or the gains"
         console.say(f"UNSTABLE even at tau = 0. Change {parts}.")
     elif tau < 0.999 * margin:
-        console.say("UNBOUNDED: followers trail the leaders by their speed, which noise drives without bound.")
-        console.say("Give the agents damping, or leave out --fresh-own-state.")
+        console.say(
+            "UNBOUNDED: the common velocity drifts without bound, and the latencies turn it into position errors."
+        )
+        console.say("Give the agents damping, name --leaders, or leave out --fresh-own-state.")
     elif excess < 1e-5 * margin:
         console.say("UNSTABLE: the delay is at the margin, or within rounding of it. Lower it, or the weights.")
     else:
-        console.say(f"UNSTABLE: the delay is {number(excess)} ({percent(excess / margin)}) past the margin.")
+        console.say(f"UNSTABLE: the delay is {times.plain(excess)} ({percent(excess / margin)}) past the margin.")
         weights = f"multiply all weights by less than {number(margin / tau)}" if margin_scales else "change the weights"
         removals_may_help = analysis.advice["sparsify"].can_help is not False
         remedies = "rescale, reweight or sparsify" if removals_may_help else "rescale or reweight"
         console.say(f"Lower the delay, or {weights}; try jaxdelay {remedies}.")
 
 
-def _show_parts(analysis: jd.Analysis, nodes: Columns, links: Columns) -> None:
+def _output_names(analysis: jd.Analysis, settings: Mapping[str, Any]) -> list[str]:
+    """What each row of the chosen output is."""
+    name = partial(name_of, analysis.network)
+    origin = "average" if analysis.posed_model.leaders is None else "reference"
+    names = [f"{name(node)} - {origin}" for node in settings.get("observe", ())]
+    names += [f"{name(one)} - {name(other)}" for one, other in settings.get("pairs", ())]
+    for place, group in enumerate(settings.get("groups", ()), 1):
+        names += [f"{name(node)} - average of group {place}" for node in group]
+    return names
+
+
+def _show_outputs(analysis: jd.Analysis, settings: Mapping[str, Any]) -> None:
+    if analysis.output_variance is None:
+        return
+    variances = analysis.output_variance.tolist()
+    names = _output_names(analysis, settings)
+    rows = [(name, value, math.sqrt(max(value, 0))) for name, value in zip(names, variances, strict=True)]
+    console.say()
+    console.say("The chosen outputs")
+    console.table(rows[:_MOST_OUTPUTS], ("output", "variance", "RMS"))
+    if len(rows) > _MOST_OUTPUTS:
+        console.say(f"  and {len(rows) - _MOST_OUTPUTS:,} more; --json lists them all")
+
+
+def _show_parts(analysis: jd.Analysis, top: int, times: Times) -> None:
+    nodes = analysis.columns("nodes", top)
     if nodes["node"]:
         shares = [percent(share) if isinstance(share, float) else "" for share in nodes["share"]]
         console.say()
-        console.say("Nodes that stray most")
+        console.say("Nodes that contribute most")
         header = ("node", "variance", "share of rho_ss" if any(shares) else "")
         console.table(zip(nodes["node"], nodes["variance"], shares, strict=True), header)
+    links = analysis.columns("links", top)
     if links["source"]:
+        if "latency" in links:
+            links["latency"] = [times.plain(latency) for latency in links["latency"]]
+        after_failure = links.pop("rho_after_failure")
+        if None not in after_failure:
+            links["rho_ss if it fails"] = [value if value < math.inf else "unbounded" for value in after_failure]
         console.say()
         console.say("Links that matter most (more weight helps where the sensitivity is negative)")
         console.table(zip(*links.values(), strict=True), list(links))
@@ -188,7 +275,7 @@ def _verdict(network: jd.Network, remedy: str, advice: jd.Advice) -> str:
     if remedy == "reweight":
         return f"yes: {_shift_of_weight(network, advice)}"
     action = "add" if remedy == "grow" else "remove"
-    return f"yes: {action} " + " or ".join(_link_name(network, link) for link in advice.links)
+    return f"yes: {action} " + " or ".join(link_name(network, link[:2]) for link in advice.links)
 
 
 def _shift_of_weight(network: jd.Network, advice: jd.Advice) -> str:
@@ -196,13 +283,7 @@ def _shift_of_weight(network: jd.Network, advice: jd.Advice) -> str:
     least_sensitivity = links[0][2]
     shifts = []
     if least_sensitivity < 0:
-        shifts.append(f"more on {_link_name(network, links[0])}")
+        shifts.append(f"more on {link_name(network, links[0][:2])}")
     if len(links) > 1 or least_sensitivity > 0:
-        shifts.append(f"less on {_link_name(network, links[-1])}")
+        shifts.append(f"less on {link_name(network, links[-1][:2])}")
     return ", ".join(shifts)
-
-
-def _link_name(network: jd.Network, link: tuple[Hashable, Hashable, float]) -> str:
-    source, target, _ = link
-    joint = "->" if network.directed else "-"
-    return f"{name_of(network, source)} {joint} {name_of(network, target)}"

@@ -8,6 +8,7 @@ from functools import partial
 import jaxdelay as jd
 from jaxdelay.cli import console, design_report, options
 from jaxdelay.cli.destinations import write_files
+from jaxdelay.cli.failure_report import add_failures_flag
 from jaxdelay.cli.flags import add_flags, given_settings
 from jaxdelay.errors import InputError
 from jaxdelay.sweep.settings.lookup import design_settings
@@ -23,6 +24,8 @@ def register(commands: options.Commands) -> None:
         add_flags(parser, design_settings(name), required=only_limit)
         about = "write the result: .csv, .edges, .graphml, .gml, .gexf, .mtx"
         parser.add_argument("-o", "--out", metavar="FILE", help=about)
+        parser.add_argument("-v", "--verbose", action="store_true", help="tell how the search went, too")
+        add_failures_flag(parser)
         options.add_shared_options(parser)
 
 
@@ -39,8 +42,8 @@ def _run(args: argparse.Namespace) -> None:
         design = getattr(jd, verb)(network, args.tau, **keywords)
         if design.status == "unstable":
             raise InputError(design.notes[-1])
-        write_files((args.out, partial(jd.write_network, design.network)), (args.plot, partial(_draw, design)))
-    design_report.show(design, as_json=args.json, has_k="k" in keywords)
+        write_files((args.out, partial(jd.write_network, design)), (args.plot, partial(_draw, design)))
+        design_report.show(design, args)
 
 
 def _check_limit(verb: str, args: argparse.Namespace) -> None:
