@@ -1,10 +1,11 @@
 """A network in the terms that every format has: ids as text, and attributes as columns of single values."""
 
+import math
 import numbers
 import re
 from collections import Counter
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,10 +13,15 @@ import numpy as np
 from jaxdelay.errors import InputError
 from jaxdelay.network import Network
 from jaxdelay.network.attributes import Attributes, names_in
+from jaxdelay.network.geography import point
+from jaxdelay.network.mark import Mark, SavedModel
+from jaxdelay.network.times import own_seconds
 
 Scalar = bool | int | float | str
 AttributeColumns = Mapping[str, Sequence[Scalar | None]]  # None where a node or a link lacks the attribute
 T = TypeVar("T")
+
+_LONGEST_MARK = 100_000  # that a cell or a line of a table holds
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,7 @@ class Exported:
     """`sources` and `targets` are positions. `values` has the column `weight`, and `latency` if there is any."""
 
     network: Network
+    mark: Mark
     ids: list[str]
     sources: list[int]
     targets: list[int]
@@ -31,7 +38,8 @@ class Exported:
     of_links: AttributeColumns
 
     @classmethod
-    def of(cls, network: Network) -> "Exported":
+    def of(cls, network: Network, model: SavedModel | None = None) -> "Exported":
+        mark = network.mark if model is None else network.mark._replace(model=model)
         ids = list(map(str, network.nodes))
         if len(set(ids)) < len(ids):
             text, uses = Counter(ids).most_common(1)[0]
@@ -43,10 +51,29 @@ class Exported:
         of_nodes = _columns(network.node_attributes, iter(network.nodes))
         of_links = _columns(network.link_attributes, zip(sources, targets, strict=True))
         of_links = {name: column for name, column in of_links.items() if name.casefold() != "weight"}
-        return cls(network, ids, sources, targets, values, of_nodes, renamed(of_links, values))
+        return cls(network, mark, ids, sources, targets, values, of_nodes, renamed(of_links, values))
+
+    def with_lone_nodes(self) -> "Exported":
+        """With a self-loop of weight zero at each node that has no link, which a list of links would lose."""
+        degrees = np.bincount(self.network.edges.ravel(), minlength=len(self.ids))
+        lone = np.flatnonzero(degrees == 0).tolist()
+        if not lone:
+            return self
+        return replace(
+            self,
+            sources=self.sources + lone,
+            targets=self.targets + lone,
+            values={name: column + [0.0] * len(lone) for name, column in self.values.items()},
+            of_links={name: [*column, *[None] * len(lone)] for name, column in self.of_links.items()},
+        )
+
+    def check_mark_fits_line(self) -> None:
+        if len(str(self.mark)) > _LONGEST_MARK:
+            raise InputError("this format has no room to record so many leaders; write .graphml, .gml or .gexf")
 
     def check_ids_fit_cells(self) -> None:
         """Refuse the ids that reading a table would change."""
+        self.check_mark_fits_line()
         changed = re.compile(r"\A(?!\S)|\s\Z|[\n\r\0\ufeff]")
         node = next(filter(changed.search, self.ids), None)
         if node is not None:
@@ -86,7 +113,14 @@ def _columns(attributes: Mapping[T, Attributes], keys: Iterator[T]) -> Attribute
 def _with_axes(attributes: Attributes) -> Attributes:
     """networkx keeps coordinates as one value."""
     pos = attributes.get("pos")
-    if not isinstance(pos, tuple | list | np.ndarray) or "x" in attributes or "y" in attributes:
+    if "x" in attributes or "y" in attributes:
+        return attributes
+    if isinstance(pos, str):
+        return {
+            **attributes,
+            **{axis: value for axis, value in zip("xyz", point(pos), strict=True) if math.isfinite(value)},
+        }
+    if not isinstance(pos, tuple | list | np.ndarray):
         return attributes
     return {**attributes, "pos": None, **dict(zip("xyz", pos, strict=False))}
 
@@ -99,6 +133,8 @@ def _scalars(column: list[Any]) -> list[Scalar | None]:
 def _scalar(value: object) -> Scalar:
     if isinstance(value, np.bool_):
         return bool(value)
+    if isinstance(value, np.timedelta64):  # an integer to NumPy
+        return f"{own_seconds(value)!r} s"
     if isinstance(value, numbers.Integral):
         return int(value)
     return float(value) if isinstance(value, numbers.Real) else str(value)

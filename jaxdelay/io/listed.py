@@ -47,7 +47,7 @@ def read_links(
     the network's are, and that a column's name counts only if this file has it. `keep_zeros` is for files of bounds,
     where a zero is a value like any other. With `prices`, the weights are a price to each link.
     """
-    chosen = Rules(**rules)
+    chosen = Rules(**rules | {"range": None})
     chosen = replace(chosen, directed=network.directed, symmetrize=chosen.symmetrize and not network.directed)
     with blaming(path):
         raw = replace(load_raw(path, chosen, _spellings(network)), keeps_zeros=keep_zeros or prices)
@@ -75,7 +75,7 @@ def _with_unit_weights(raw: RawGraph, rules: Rules, latencies: Stated | None) ->
     columns = {}
     if latencies and rules.latency_column:
         columns[rules.latency_column[0]] = latencies.values
-    return replace(raw, weights=np.ones(len(raw.ends)), weight_note="", link_attributes=columns)
+    return replace(raw, weights=np.ones(len(raw.ends)), weight_note="", link_attributes=columns, only_names_pairs=True)
 
 
 def _network_nodes(raw: RawGraph, used: list[int], network: Network) -> dict[int, Hashable]:

@@ -38,6 +38,10 @@ def read_network(
     speed: float | None = None,
     directed: bool = False,
     allow_parts: bool = False,
+    transpose: bool = False,
+    round_trip: bool = False,
+    range: float | None = None,
+    degrees: bool = False,
 ) -> Network:
     """The network in a file, on standard input (`-`), of a built-in name, or of a graph, a matrix or a data frame.
 

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable
 from itertools import islice, zip_longest
 from pathlib import Path
+from typing import Any
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.atomic import atomic_write
@@ -12,6 +13,7 @@ from jaxdelay.io.exported import Exported
 from jaxdelay.io.formats import csv_table, edge_list, gexf, gml, graphml, matrix_market
 from jaxdelay.io.tables.csv_text import csv_column, csv_line
 from jaxdelay.network import Network, as_network
+from jaxdelay.network.mark import saved_model
 
 _ROWS_AT_ONCE = 500
 _WRITERS = {
@@ -27,19 +29,29 @@ _WRITERS = {
 }
 
 
-def write_network(network: object, path: str | os.PathLike[str]) -> None:
-    """Write a network in the format of the file's extension, gzipped if `.gz` follows that."""
+def write_network(network: Any, path: str | os.PathLike[str], model: Any = None) -> None:
+    """Write a network, or the result of a `Design`, in the format of the file's extension, gzipped if `.gz` follows.
+
+    `model` maps `own_latency`, `agent`, `leaders`, `period` and `packet_loss` to the values that it is meant for. The
+    file records them, and reading gives them back as `saved_model`. A `Design` brings its own.
+    """
+    if hasattr(network, "final_model"):
+        if model is None:
+            model = network.final_model or network.posed_model
+        network = network.network
     network = as_network(network)
     check_writable(path, network)
-    data = encode_network(network, _extension(path))
+    data = encode_network(network, _extension(path), model)
     with atomic_write(path) as file:
         file.write(gzip.compress(data, mtime=0) if Path(path).suffix.lower() == ".gz" else data)
 
 
-def encode_network(network: Network, extension: str) -> bytes:
-    """The content of a file with this extension, such as `.graphml`."""
+def encode_network(network: Network, extension: str, model: Any = None) -> bytes:
+    """The content of a file with this extension, such as `.graphml`. `model` is a `Model`, or its keywords."""
+    if model is not None:
+        model = saved_model(model.keywords() if hasattr(model, "keywords") else model)
     try:
-        return _WRITERS[extension](Exported.of(network)).encode()
+        return _WRITERS[extension](Exported.of(network, model)).encode()
     except UnicodeEncodeError:
         raise InputError("cannot write the network: a label or attribute is not valid Unicode; change it") from None
 

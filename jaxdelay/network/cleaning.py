@@ -9,14 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
-from jaxdelay.network.attributes import Attributes, by_link, names_in
+from jaxdelay.network.attributes import Attributes, NodeColumns, by_link, names_in, rows_of
 from jaxdelay.network.connectivity import component_labels, roots, strong_labels
+from jaxdelay.network.geography import Places
 from jaxdelay.network.merging import merged_links
 from jaxdelay.network.raw_graph import RawGraph, check_size
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.values import LinkArrays, named, stated_values, usual_weights, valued_links
 from jaxdelay.network.words import as_number as as_number
 from jaxdelay.network.words import counted, listed
+from jaxdelay.progress import report
+
+_MANY_LINKS = 200_000
 
 
 class Cleaned(NamedTuple):
@@ -39,20 +43,54 @@ def as_saved(raw: RawGraph, rules: Rules) -> Rules:
     if raw.mark and raw.mark.latency and raw.latency is None and rules.latency != "distance":
         name, _ = rules.latency_column or ("latency", "")
         if name.casefold() == "latency" or not named(raw, name):  # the flag that the original file needed
-            rules = replace(rules, latency="latency")
+            is_that_flag = rules.latency not in (None, "latency")
+            rules = replace(rules, latency="latency", round_trip=rules.round_trip and not is_that_flag)
+    if raw.mark and raw.mark.parts:
+        rules = replace(rules, allow_parts=True)
     return rules
+
+
+def linked_in_range(raw: RawGraph, reach: float) -> RawGraph:
+    """Positions with a link between each two at most `reach` apart. A graph that has links keeps them."""
+    places = Places.of(raw.nodes, raw.node_attributes, raw.graph_attributes)
+    places.check_known(raw.nodes, np.arange(len(raw.nodes)), "links within a --range")
+    distance = f"{reach:g} km" if places.on_earth else f"{reach:g}"
+    if len(raw.ends) or raw.mark:
+        return replace(raw, notes=[*raw.notes, f"kept the links as they are; new ones keep to the range of {distance}"])
+    ends = places.pairs_within(reach)
+    if not len(ends):
+        unit = "km" if places.on_earth else "the unit of the positions"
+        raise InputError(f"no two positions are within {distance} of each other; give a longer --range, in {unit}")
+    notes = [*raw.notes, f"linked the {counted(len(ends), 'pair')} of positions at most {distance} apart"]
+    return RawGraph(
+        raw.nodes,
+        ends,
+        suspicion="a longer --range would join them",
+        graph_attributes=raw.graph_attributes,
+        node_attributes=raw.node_attributes,
+        notes=notes,
+    )
 
 
 def clean(raw: RawGraph, rules: Rules) -> Cleaned:
     """Apply every rule, and note whatever was changed or assumed."""
     notes = list(raw.notes)
-    asked_latency = rules.latency
+    asked = rules
     rules = as_saved(raw, rules)
-    if asked_latency not in (None, rules.latency):
-        notes.append(f"took the latencies as they were saved, in seconds, and left --latency {asked_latency} aside")
+    if asked.latency not in (None, rules.latency):
+        flags = f"--latency {asked.latency}" + (" and --round-trip" if asked.round_trip else "")
+        notes.append(f"took the latencies as they were saved, in seconds, and left {flags} aside")
+    if rules.transpose and not rules.directed:
+        notes.append("--transpose reverses arcs, so it changes nothing without --directed")
+    if len(raw.ends) > _MANY_LINKS:
+        report("checking the links")
     links = clean_links(raw, rules, notes)
-    if not len(links.ends):
-        raise InputError("there are no links between different nodes; a network needs one or more")
+    if rules.round_trip and links.latency is None:
+        raise InputError("there are no latencies for --round-trip to halve; name them with --latency NAME")
+    if not len(links.ends) and not (raw.mark and raw.mark.parts):
+        places = Places.of(raw.nodes, raw.node_attributes, raw.graph_attributes)
+        remedy = "link their positions with --range R" if places.known().any() else "a network needs one or more"
+        raise InputError(f"there are no links between different nodes; {remedy}")
 
     nodes = raw.nodes
     edges = links.ends
@@ -63,14 +101,22 @@ def clean(raw: RawGraph, rules: Rules) -> Cleaned:
         new_position = np.cumsum(kept) - 1
         edges = new_position[links.ends]
 
-    of_nodes = {}
-    if any(raw.node_attributes.values()):  # spares a large, bare network the pass over its nodes
-        for node in nodes:
-            attributes = raw.node_attributes.get(node)
-            if attributes:
-                of_nodes[node] = dict(attributes)
+    of_nodes = _node_attributes(raw, nodes, kept)
     of_links = by_link(raw.link_attributes, _lasting_names(raw, rules, notes), edges, links.origins)
     return Cleaned(nodes, edges, links.weights, of_nodes, of_links, tuple(notes), links.latency, rules.directed)
+
+
+def _node_attributes(
+    raw: RawGraph, nodes: Sequence[Hashable], kept: NDArray[np.bool_]
+) -> Mapping[Hashable, Attributes]:
+    """A copy of the attributes of `nodes`, which are those `kept`."""
+    stated = raw.node_attributes
+    if isinstance(stated, NodeColumns) and stated.nodes == tuple(raw.nodes):
+        rows = np.flatnonzero(kept)
+        return NodeColumns({name: rows_of(column, rows) for name, column in stated.columns.items()}, tuple(nodes))
+    if not any(stated.values()):  # spares a large, bare network the pass over its nodes
+        return {}
+    return {node: dict(stated[node]) for node in nodes if stated.get(node)}
 
 
 def clean_links(raw: RawGraph, rules: Rules, notes: list[str]) -> LinkArrays:
@@ -101,7 +147,8 @@ def _agreeing_nodes(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[
         hint = f" ({raw.suspicion})" if raw.suspicion else ""
         raise InputError(
             f"the network has {parts:,} components, of sizes {shown} ({stray!r} is outside the largest), "
-            f"so it cannot agree; link them, or keep the largest with --largest-component{hint}"
+            "so it cannot agree; link them, give each a leader with --leaders, or keep the largest with "
+            f"--largest-component{hint}"
         )
     if parts > 1:
         notes.append(f"kept the largest of {parts:,} components: {largest:,} of {n:,} nodes")
@@ -120,7 +167,8 @@ def _agreeing_nodes(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[
         other = "keep the largest part that can with --largest-component" if kept.sum() > 1 else "give --symmetrize"
         raise InputError(
             f"no node reaches all others, so the network cannot agree: none reaches both {first!r} "
-            f"and {second!r} (an arc's target listens to its source); add an arc, or {other}"
+            f"and {second!r} (an arc's target listens to its source); add an arc, lead each root with --leaders, "
+            f"or {other}"
         )
     notes.append(f"no node reaches all others, so kept the {counted(kept.sum(), 'node')} that all reach each other")
     return kept
@@ -137,6 +185,7 @@ def _lasting_names(raw: RawGraph, rules: Rules, notes: list[str]) -> dict[str, N
         replaced = usual.name or raw.weight_names[0]
         notes.append(f"the weights come from {weights.name!r}, and take the place of the links' own {replaced!r}")
     stale = {str(usual.name).casefold() if usual and usual.name else "weight"}
-    if latencies and str(latencies.name).casefold() == "latency":
+    replaces_latencies = raw.latency is not None and not (raw.mark and raw.mark.latency)
+    if replaces_latencies or (latencies and str(latencies.name).casefold() == "latency"):
         stale.add("latency")
     return {name: None for name in names if str(name).casefold() not in stale}

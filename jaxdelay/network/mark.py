@@ -1,15 +1,26 @@
 """The mark on what this package saves: a version, and what the file holds that others' files need flags for.
 
-Format 1 is an undirected network. Format 2 adds arcs and latencies. Every release reads all earlier versions.
+Format 1 is an undirected network. Format 2 adds arcs and latencies. Format 3 adds several parts, a range, x and y in
+degrees, and a model other than the default. Every release reads all earlier versions.
 """
 
+import json
+import math
 import re
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+from urllib.parse import quote, unquote
 
 from jaxdelay.errors import InputError
+from jaxdelay.network.delay import parse_packet_loss, parse_period
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MARK_KEY = "jaxdelay"  # where a format has attributes for the whole graph
+
+SavedModel = Mapping[str, Any]
+"""Those of `own_latency`, `agent`, `leaders`, `period` and `packet_loss` that are not their defaults, for JSON."""
+
+_NOT_SAVED = ("output", "noise", "evaluator")  # they say what is measured and how, and not how the network moves
 
 
 class Mark(NamedTuple):
@@ -18,17 +29,26 @@ class Mark(NamedTuple):
     directed: bool = False
     latency: bool = False
     speed: float | None = None
+    parts: bool = False
+    degrees: bool = False
+    range: float | None = None
+    model: SavedModel | None = None
+
+    @property
+    def says_anything(self) -> bool:
+        return self != Mark()
 
     def __str__(self) -> str:
-        features = []
-        if self.directed:
-            features.append("directed")
-        if self.latency:
-            features.append("latency")
-        if self.speed:
-            features.append(f"speed={self.speed!r}")
+        features = [name for name in ("directed", "latency", "parts", "degrees") if getattr(self, name)]
+        features += [f"{name}={getattr(self, name)!r}" for name in ("speed", "range") if getattr(self, name)]
+        if self.model is not None:
+            # One word, without the signs that some format would have to escape.
+            escaped = quote(json.dumps(self.model, separators=(",", ":")), safe='{}[]:,"')
+            features.append("model=" + escaped.replace('"', "'"))
         # The earliest version that can hold the network, so that older releases read all they can.
-        version = FORMAT_VERSION if features else 1
+        version = 2 if self.directed or self.latency else 1
+        if self.parts or self.degrees or self.range or self.model:
+            version = 3
         return " ".join([f"jaxdelay format {version}", *features])
 
     @classmethod
@@ -42,7 +62,53 @@ class Mark(NamedTuple):
                 raise InputError(
                     f"it is in jaxdelay's format {found[1]}, newer than this release reads; upgrade jaxdelay"
                 )
-            stated_speed = re.search(r"\bspeed=(\d+(?:\.\d+)?(?:e[-+]\d+)?)", text)
-            speed = float(stated_speed[1]) if stated_speed else None
-            return cls(directed=" directed" in text, latency=" latency" in text, speed=speed)
+            return cls(
+                directed=" directed" in text,
+                latency=" latency" in text,
+                speed=_number("speed", text),
+                parts=" parts" in text,
+                degrees=" degrees" in text,
+                range=_number("range", text),
+                model=_model(text),
+            )
         return None
+
+
+def _number(name: str, text: str) -> float | None:
+    stated = re.search(rf" {name}=(\d+(?:\.\d+)?(?:e[-+]\d+)?)", text)
+    return float(stated[1]) if stated else None
+
+
+def _model(text: str) -> SavedModel | None:
+    stated = re.search(r" model=(\S*)", text)
+    if not stated:
+        return None
+    try:
+        return saved_model(json.loads(unquote(stated[1].replace("'", '"'))))
+    except (ValueError, RecursionError):
+        raise InputError("the model that the file records is damaged; restore it, or delete `model=…`") from None
+
+
+def saved_model(keywords: Mapping[str, Any]) -> SavedModel:
+    """What a file records of the keywords of a verb. Leaders go by the text of their labels, as ids come back so."""
+    try:
+        rest = {name: value for name, value in keywords.items() if value is not None and name not in _NOT_SAVED}
+        record: dict[str, Any] = {}
+        if not rest.pop("own_latency", True):
+            record["own_latency"] = False
+        if "agent" in rest:
+            agent = rest.pop("agent")
+            parts = agent if isinstance(agent, Mapping) else {"a": agent.a, "k": agent.k}
+            record["agent"] = {name: list(map(float, parts[name])) for name in ("a", "k")}
+        leaders = rest.pop("leaders", ())
+        if isinstance(leaders, str) or not isinstance(leaders, Iterable):
+            leaders = [leaders]
+        gains = leaders if isinstance(leaders, Mapping) else dict.fromkeys(leaders, math.inf)
+        record["leaders"] = {str(label): float(gain) for label, gain in gains.items()}
+        record["period"] = parse_period(rest.pop("period", None))
+        record["packet_loss"] = parse_packet_loss(rest.pop("packet_loss", 0.0))
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"the model must map the keywords of a verb to their values ({error})") from None
+    if rest:
+        raise InputError(f"a model has no {min(rest)!r}; give own_latency, agent, leaders, period or packet_loss")
+    return {name: value for name, value in record.items() if value or name == "own_latency"}

@@ -16,8 +16,7 @@ _MERGED_BY = {"sum": "adding their weights", "max": "taking the largest weight",
 
 def merged_links(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[str]) -> LinkArrays:
     """Each link once, in the source's order. Unless the rules keep arcs, it has the smaller position first."""
-    stated = rules.directed if raw.directed is None else raw.directed
-    is_arc = np.full(len(links.ends), stated) if isinstance(stated, bool) else np.array(stated, bool)[links.origins]
+    is_arc = raw.arcs(rules.directed)[links.origins]
     if rules.directed or is_arc.any():
         if rules.directed and not is_arc.all():
             notes.append(f"read {counted(np.sum(~is_arc), 'undirected link')} as an arc each way")
@@ -137,9 +136,7 @@ def _merge_repeats(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[s
             conflict = groups.conflict(raw, int(np.argmax(groups.spread > 0)), groups.links.weights)
             raise InputError(f"{conflict}; {remedy}" + (", or give --directed" if raw.directed is None else ""))
         how = f"by {_MERGED_BY[rule]}" if rule and not rules.unweighted else "without adding weights"
-        hint = ""
-        if rule is None and (rules.weight or np.any(links.weights != 1)):
-            hint = "; if they are parallel lines, give --parallel sum"
+        hint = "" if rule or raw.only_names_pairs else "; if they are parallel lines, give --parallel sum"
         repeats = len(links.ends) - len(groups.starts)
         notes.append(f"merged {counted(repeats, 'repeated link')} {how}{hint}")
         merged = groups.merged(rule or "max")

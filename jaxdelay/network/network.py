@@ -13,14 +13,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxdelay.display import Columns, data_frame, html_table
 from jaxdelay.errors import InputError, check_positive, suggestion
-from jaxdelay.network.cleaning import as_saved, clean
+from jaxdelay.network.attributes import column_of, names_in, node_table
+from jaxdelay.network.cleaning import as_saved, clean, linked_in_range
 from jaxdelay.network.connectivity import component_labels, roots
-from jaxdelay.network.geography import travel_times
-from jaxdelay.network.mark import MARK_KEY, Mark
-from jaxdelay.network.matrices import Matrix, entries_at, matrix_graph
+from jaxdelay.network.geography import DEGREES, Places, is_in_degrees, signal_speed, travel_times
+from jaxdelay.network.latencies import is_latency_matrix, with_latency_matrix
+from jaxdelay.network.mark import MARK_KEY, Mark, SavedModel
+from jaxdelay.network.matrices import Matrix, matrix_graph, position_graph
 from jaxdelay.network.merging import has_repeats, rows_among
 from jaxdelay.network.raw_graph import RawGraph, check_dense, check_size
-from jaxdelay.network.rules import LIGHT_IN_FIBRE, Rules
+from jaxdelay.network.rules import Rules
+from jaxdelay.network.times import as_seconds
 from jaxdelay.network.words import listed, plain
 
 if TYPE_CHECKING:
@@ -31,6 +34,7 @@ Keyword = Any  # the value of a field of `Rules`, which checks it
 UsersAttributes = Mapping[str, Any]
 
 _MOST_SUGGESTED = 20_000  # names to search for a near one
+_OF_NODES = ("names", "places", "points", "_by_label", "_by_text")  # what is cached, and holds whatever the links
 _LARGEST_DEGREE = np.finfo(np.float64).max / 2
 
 
@@ -42,10 +46,13 @@ class Network:
     arrays everywhere follow the order of `nodes`. Node attributes are keyed by label, link attributes by a row
     of `edges` as a tuple. `notes` says what reading changed or assumed.
 
-    `latency` is each link's delay on top of τ, and `speed` the km/s by which it came from distance. If the network is
-    `directed`, row (j, i) of `edges` means that i listens to j, and some node reaches all others.
+    `latency` is each link's delay on top of τ, in seconds or as durations, and `speed` that by which it came from
+    distance. If the network is `directed`, row (j, i) of `edges` means that i listens to j, and some node reaches all
+    others.
 
     With `allow_parts` it may be in several parts, or have several roots. The verbs then need leaders that reach them.
+    `range` is the greatest distance between the ends of a new link. `saved_model` is the model that its file records,
+    as keywords with the agent as its coefficients `a` and `k`, or None.
     """
 
     nodes: Sequence[Hashable]
@@ -60,6 +67,8 @@ class Network:
     speed: float | None = None
     graph_attributes: UsersAttributes = field(default_factory=dict)
     allow_parts: bool = False
+    range: float | None = None
+    saved_model: SavedModel | None = None
 
     def __post_init__(self) -> None:
         check_size(len(self.nodes))
@@ -69,9 +78,10 @@ class Network:
             "nodes": tuple(nodes),
             "edges": _as_edges(self.edges, self.directed),
             "weights": _as_floats(self.weights, "weights"),
-            "latency": None if self.latency is None else _as_floats(self.latency, "latencies"),
+            "latency": None if self.latency is None else _as_latency(self.latency),
             "directed": bool(self.directed),
             "speed": check_positive("speed", self.speed) if has_speed else None,
+            "range": None if self.range is None else check_positive("range", self.range),
         }
         # The fields are frozen, so they are set as a pickle's are, which also makes the arrays read-only.
         self.__setstate__(vars(self) | checked)
@@ -80,6 +90,8 @@ class Network:
         self._check_links()
         if not self.allow_parts:
             self.check_reach()
+        if self.range is not None:
+            self.places.check_known(self.nodes, np.arange(self.n), "links within a range")
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -90,6 +102,13 @@ class Network:
         for array in (self.edges, self.weights, self.latency):
             if array is not None:
                 array.flags.writeable = False
+
+    def _with(self, **fields: object) -> "Network":
+        """A copy with other values in fields that say nothing of the nodes. It is not checked."""
+        cached = {name: value for name, value in vars(self).items() if name in _OF_NODES}
+        copy = object.__new__(type(self))
+        copy.__setstate__(self.__getstate__() | cached | fields)
+        return copy
 
     def _check_links(self) -> None:
         n = self.n
@@ -121,14 +140,18 @@ class Network:
     def check_reach(self) -> None:
         """Refuse a network that cannot agree without leaders."""
         if component_labels(self.n, self.edges).any():
-            raise InputError("the network is not connected, so it cannot agree; link its parts or take one of them")
+            raise InputError(
+                "the network is not connected, so it cannot agree; link its parts, take one of them, or give each a "
+                "leader (--leaders, with allow_parts in Python)"
+            )
         if not self.directed:
             return
         root_nodes = roots(self.n, self.edges)
         if len(root_nodes) > 1:
             both = " and ".join(repr(self.names[node]) for node in root_nodes[:2])
             raise InputError(
-                f"no node reaches all others, so the network cannot agree: none reaches both {both}; add an arc"
+                f"no node reaches all others, so the network cannot agree: none reaches both {both}; add an arc, "
+                "or lead each root (--leaders, with allow_parts in Python)"
             )
 
     def _link_name(self, ends: Iterable[int]) -> str:
@@ -154,13 +177,34 @@ class Network:
     @property
     def mark(self) -> Mark:
         """What a saved copy must say of itself to read back as this network."""
-        return Mark(self.directed, self.latency is not None, self.speed)
+        return Mark(
+            directed=self.directed,
+            latency=self.latency is not None,
+            speed=self.speed,
+            parts=self.allow_parts,
+            degrees=is_in_degrees(self.graph_attributes),
+            range=self.range,
+            model=self.saved_model,
+        )
+
+    @cached_property
+    def places(self) -> Places:
+        """Where its attributes put each node."""
+        return Places.of(self.nodes, self.node_attributes, self.graph_attributes)
+
+    @cached_property
+    def points(self) -> NDArray[np.float64]:
+        """A Cartesian point to each node, whose distances rank as the true ones do. NaN where it has no place."""
+        return self.places.points()
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         """What to call each node for people: its `label` attribute if it has one, told apart where it repeats."""
-        labels = {node: found["label"] for node, found in self.node_attributes.items() if "label" in found}
-        called = [labels.get(node, node) for node in self.nodes] if labels else self.nodes
+        table = node_table(self.nodes, self.node_attributes)
+        called = self.nodes
+        if "label" in names_in(table):
+            labels = zip(self.nodes, column_of(table, "label"), strict=True)
+            called = [node if label is None else label for node, label in labels]
         shown = tuple(map(str, called))
         if len(set(shown)) == self.n:
             return shown
@@ -213,7 +257,7 @@ class Network:
         """
         edges = _as_edges(edges, self.directed)
         weights = _as_floats(weights, "weights")
-        latency = None if latency is None else _as_floats(latency, "latencies")
+        latency = None if latency is None else _as_latency(latency)
         if weights.shape != (len(edges),) or (latency is not None and latency.shape != weights.shape):
             raise InputError(f"there are {len(edges):,} links; give one weight to each, and one latency if any")
         kept = weights != 0
@@ -224,9 +268,7 @@ class Network:
         if latency is None and self.latency is not None:
             latency = self._latency_of(edges, self.latency)
         # The nodes are checked already, and new links alone cannot part them.
-        changed = object.__new__(type(self))
-        links = {"edges": edges, "weights": weights, "notes": (), "latency": latency}
-        changed.__setstate__(self.__getstate__() | links)
+        changed = self._with(edges=edges, weights=weights, latency=latency, notes=(), saved_model=None)
         changed._check_links()
         only_adds_links = np.array_equal(edges[: self.m], self.edges)
         if not (only_adds_links or self.allow_parts):
@@ -235,11 +277,7 @@ class Network:
 
     def allowing_parts(self) -> "Network":
         """The same network, whose changes may part it."""
-        if self.allow_parts:
-            return self
-        copy = object.__new__(type(self))
-        copy.__setstate__(vars(self) | {"allow_parts": True})
-        return copy
+        return self if self.allow_parts else self._with(allow_parts=True)
 
     def _latency_of(self, edges: NDArray[np.int64], known: NDArray[np.float64]) -> NDArray[np.float64]:
         rows = rows_among(edges, self.edges)
@@ -255,22 +293,34 @@ class Network:
     @classmethod
     def from_raw(cls, raw: RawGraph, name: str = "", **rules: Keyword) -> "Network":
         """The network that the cleaning rules make of a raw graph. `rules` are the keywords of `read_network`."""
+        latencies = rules.pop("latency") if is_latency_matrix(rules.get("latency")) else None
         chosen = Rules(**rules)
+        saved = raw.mark or Mark()
+        if (chosen.degrees or saved.degrees) and not is_in_degrees(raw.graph_attributes):
+            raw = replace(raw, graph_attributes={**raw.graph_attributes, "crs": DEGREES})
+        if chosen.range is not None:
+            raw = linked_in_range(raw, chosen.range)
+        if latencies is not None:
+            raw = with_latency_matrix(raw, latencies, chosen)
         speed = None
-        if raw.mark and as_saved(raw, chosen).latency in (None, "latency"):
+        if raw.mark and as_saved(raw, chosen).latency in (None, "latency") and not chosen.round_trip:
             speed = raw.mark.speed  # it holds for the saved latencies alone
-        cleaned = clean(raw, chosen)
         network = cls(
-            **cleaned._asdict(),
+            **clean(raw, chosen)._asdict(),
             name=name,
             speed=speed,
             graph_attributes=raw.graph_attributes,
-            allow_parts=chosen.allow_parts,
+            allow_parts=True,  # cleaning has seen to that
+            range=chosen.range or saved.range,
+            saved_model=saved.model,
         )
-        if chosen.latency != "distance":
-            return network
-        speed = chosen.speed or LIGHT_IN_FIBRE
-        return replace(network, latency=travel_times(network, network.edges, speed), speed=speed)
+        if chosen.latency == "distance":
+            speed = signal_speed(network, chosen.speed)
+            network = network._with(latency=travel_times(network, network.edges, speed), speed=speed)
+            network._check_links()
+        strays = network.places.out_of_range(network.nodes) if network.node_attributes else ""
+        notes = (*network.notes, strays) if strays else network.notes
+        return network._with(allow_parts=chosen.allow_parts or saved.parts, notes=notes)
 
     @classmethod
     def from_networkx(cls, graph: "nx.Graph", **rules: Keyword) -> "Network":
@@ -282,11 +332,10 @@ class Network:
         """The network of an adjacency or Laplacian matrix, dense or sparse. Its nodes count from 0 unless given.
 
         `latency` may be a second matrix, of seconds. If `directed`, an adjacency's entry (j, i) is the arc j → i.
+        With `range`, the rows are positions.
         """
-        raw = matrix_graph(matrix, nodes)
-        if not isinstance(rules.get("latency"), str | None):
-            raw.latency = entries_at(rules.pop("latency"), raw)
-        return cls.from_raw(raw, **rules)
+        read = matrix_graph if rules.get("range") is None else position_graph
+        return cls.from_raw(read(matrix, nodes), **rules)
 
     def _repr_html_(self) -> str:
         facts = {"nodes": self.n, "arcs" if self.directed else "links": self.m}
@@ -311,7 +360,7 @@ class Network:
 
         graph = nx.DiGraph() if self.directed else nx.Graph()
         graph.graph.update(self.graph_attributes)
-        if any(self.mark):
+        if self.mark.says_anything:
             graph.graph[MARK_KEY] = str(self.mark)
         graph.add_nodes_from((node, dict(self.node_attributes.get(node, {}))) for node in self.nodes)
         columns = self._values()
@@ -345,9 +394,17 @@ def _as_edges(given: ArrayLike, directed: bool) -> NDArray[np.int64]:
     return edges
 
 
+def _as_latency(given: Any) -> NDArray[np.float64]:
+    """Seconds, from numbers, durations or text such as `10ms`."""
+    kind = "f"
+    with suppress(TypeError, ValueError):  # what makes no array is refused as no numbers
+        kind = np.asarray(given).dtype.kind if np.ndim(given) == 1 else "f"
+    return as_seconds(given) if kind in "mOU" else _as_floats(given, "latencies")
+
+
 def _as_floats(given: ArrayLike, what: str) -> NDArray[np.float64]:
     with suppress(TypeError, ValueError):
-        if not np.iscomplexobj(given):
+        if np.asarray(given).dtype.kind not in "cmM":
             return np.array(given, dtype=np.float64)
     raise InputError(f"the {what} must be real numbers, one to each link")
 
@@ -355,9 +412,10 @@ def _as_floats(given: ArrayLike, what: str) -> NDArray[np.float64]:
 def as_network(source: object, **rules: Keyword) -> Network:
     """The network of a networkx graph or a matrix. A `Network` stays as it is unless `rules` ask for a change."""
     if isinstance(source, Network):
-        if rules and Rules(**rules).changed():
-            return Network.from_raw(_as_raw(source), source.name, **rules)
-        return source
+        changes = rules if is_latency_matrix(rules.get("latency")) else Rules(**rules).changed()
+        if changes.keys() - {"allow_parts"}:
+            return Network.from_raw(as_raw(source), source.name, **rules)
+        return source.allowing_parts() if changes else source
     if _is_networkx_graph(source):
         return Network.from_networkx(source, **rules)
     if hasattr(source, "shape") or isinstance(source, list | tuple):
@@ -371,7 +429,8 @@ def _is_networkx_graph(source: object) -> "TypeGuard[nx.Graph]":
     return hasattr(source, "is_multigraph") and not isinstance(source, type)
 
 
-def _as_raw(network: Network) -> RawGraph:
+def as_raw(network: Network) -> RawGraph:
+    """The network as a source, for further rules."""
     raw = RawGraph(
         network.nodes,
         network.edges,

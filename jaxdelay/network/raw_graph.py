@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxdelay.errors import InputError
-from jaxdelay.network.attributes import Attributes, Column, LinkTable
+from jaxdelay.network.attributes import Attributes, Column, LinkTable, rows_of
 from jaxdelay.network.mark import MARK_KEY, Mark
 from jaxdelay.network.words import counted, listed, plain
 
@@ -57,11 +57,13 @@ class RawGraph:
     weight_note: str = ""  # what to tell the user if these weights are used
     resistance: str = ""  # what the weights are called, if the format says that they are to be inverted
     latency: NDArray[np.float64] | None = None  # seconds, if they come apart from the attributes
+    units: Mapping[str, str] = field(default_factory=dict)  # of time, by the name of a column
     directed: bool | Sequence[bool] | None = False  # None where the source does not say
     is_matrix: bool = False
     gaps_are_no_links: bool = False  # NaN in a matrix
     parallel_links_add: bool = False
     keeps_zeros: bool = False
+    only_names_pairs: bool = False  # so that a repeat means nothing
     mark: Mark | None = None
     kind: str = "graph"  # what a message calls it
     suspicion: str = ""  # a likely cause if the graph falls apart
@@ -140,6 +142,28 @@ class RawGraph:
         position = dict(zip(nodes, range(len(nodes)), strict=True))
         new_position = np.array([position[node] for node in self.nodes])
         return replace(self, nodes=nodes, ends=new_position[self.ends])
+
+    def arcs(self, unless_stated: bool) -> NDArray[np.bool_]:
+        """Which links go one way."""
+        stated = unless_stated if self.directed is None else self.directed
+        return np.full(len(self.ends), stated) if isinstance(stated, bool) else np.array(stated, bool)
+
+    def taking(self, rows: NDArray[np.int64]) -> "RawGraph":
+        """The graph with these links, which may repeat."""
+        table = self.link_attributes
+        if isinstance(table, Mapping):
+            table = {name: rows_of(column, rows) for name, column in table.items()}
+        elif table:
+            table = [table[row] for row in rows.tolist()]
+        return replace(
+            self,
+            ends=self.ends[rows],
+            weights=None if self.weights is None else rows_of(self.weights, rows),
+            latency=None if self.latency is None else self.latency[rows],
+            directed=self.directed if isinstance(self.directed, bool | None) else self.arcs(False)[rows].tolist(),
+            link_attributes=table,
+            lines=np.asarray(self.lines)[rows] if len(self.lines) else (),
+        )
 
     def describe(self, link: int) -> str:
         """Where to find a link, for a message."""

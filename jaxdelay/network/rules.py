@@ -36,17 +36,27 @@ class Rules:
     delimiter: str | None = _flag(None, "what parts the cells: one character, tab or space", metavar="C")
     sheet: str | None = _flag(None, "the sheet of a workbook, by name or by number from 1", metavar="NAME")
     negative: Literal["abs", "drop"] | None = _flag(
-        None, "take the size of each negative weight, or drop its link", choices=("abs", "drop")
+        None,
+        "take the size of each negative weight, or drop the links of negative weight or latency",
+        choices=("abs", "drop"),
     )
     gain: float | None = _flag(None, "multiply every weight by G, last of all", type=float, metavar="G")
     latency: str | None = _flag(
         None,
-        "the column or attribute of latencies, in seconds unless the unit is ms, us or ns; or distance",
+        "the column, attribute or second file of latencies, in seconds unless the unit is ms, us or ns; or distance",
         metavar="NAME[:UNIT]",
     )
-    speed: float | None = _flag(None, "km/s, for --latency distance (default: 200,000)", type=float, metavar="V")
+    speed: float | None = _flag(
+        None, "for --latency distance: km/s (default: 200,000), or in the unit of x and y", type=float, metavar="V"
+    )
     directed: bool = _flag(False, "keep the arcs: the target listens to the source")
     allow_parts: bool = _flag(False, "keep a network in several parts, each with a leader (--leaders implies it)")
+    transpose: bool = _flag(False, "reverse every arc")
+    round_trip: bool = _flag(False, "the latencies are round trips, so halve them")
+    range: float | None = _flag(
+        None, "the file lists positions: link those at most R apart; new links keep to R too", type=float, metavar="R"
+    )
+    degrees: bool = _flag(False, "the nodes' x and y, or pos, are longitude and latitude")
 
     def __post_init__(self) -> None:
         if vars(self) == _DEFAULTS:
@@ -60,6 +70,8 @@ class Rules:
             raise InputError("--symmetrize leaves no arc for --directed to keep; give one of them")
         if self.speed is not None and self.latency != "distance":
             raise InputError("--speed turns distances into latencies; add --latency distance, or leave it out")
+        if self.round_trip and self.latency == "distance":
+            raise InputError("--latency distance gives the time one way, so --round-trip has nothing to halve; omit it")
 
     def changed(self) -> dict[str, object]:
         """The keywords that differ from their defaults."""
@@ -85,7 +97,7 @@ def _checked(name: str, value: object) -> object:
     choices = _CHOICES[name]
     if choices:
         check_choice(f"--{name} rule", value, choices)
-    elif name in ("gain", "speed"):
+    elif name in ("gain", "speed", "range"):
         return check_positive(f"--{name}", value)
     elif name == "ends":
         if not isinstance(value, list | tuple) or len(value) != 2 or str(value[0]) == str(value[1]):

@@ -1,7 +1,6 @@
 """The weight and the latency of each link: where the source states them, and what they may be."""
 
 import math
-import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,9 +9,9 @@ from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.network.attributes import Column, column_of, names_in
-from jaxdelay.network.delay import PER_SECOND
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
+from jaxdelay.network.times import as_seconds, hinted_unit, hints_at_round_trips, is_time, unit_of
 from jaxdelay.network.words import as_number, as_numbers, counted, listed
 
 
@@ -98,13 +97,14 @@ def valued_links(raw: RawGraph, rules: Rules, notes: list[str]) -> LinkArrays:
     if weights and raw.weight_note and rules.weight is None and not rules.unweighted:
         notes.append(raw.weight_note)
     weight_notes = [] if rules.unweighted else notes  # weights that are ignored need no comment
-    numbers = _numbers(raw, weights, latencies, weight_notes)
+    numbers = _numbers(raw, weights, latencies, rules, weight_notes)
     links = LinkArrays(raw.ends, numbers, np.arange(len(raw.ends)), raw.latency)
     if raw.is_matrix:
         links = _of_matrix(raw, links, rules, notes)
     loops = links.ends[:, 0] == links.ends[:, 1]
     if loops.any():
-        notes.append(f"dropped {counted(loops.sum(), 'self-loop')}")
+        if not (raw.mark and raw.mark.parts):  # which is how a table is given a node without links
+            notes.append(f"dropped {counted(loops.sum(), 'self-loop')}")
         links = links.take(~loops)
     if weights or rules.unweighted:
         links = _as_gains(raw, links, weights, rules, notes)
@@ -112,6 +112,9 @@ def valued_links(raw: RawGraph, rules: Rules, notes: list[str]) -> LinkArrays:
         notes.append("found no weights for --weight-is-resistance to invert")
     if latencies or raw.latency is not None:
         links = _with_latency(raw, links, latencies, rules, notes)
+    if rules.transpose and rules.directed:
+        notes.append("reversed every arc" + (", though they were saved the way they act" if raw.mark else ""))
+        links = links._replace(ends=links.ends[:, ::-1])
     return links
 
 
@@ -123,7 +126,9 @@ def _has_a_number(column: Column) -> bool:
     return any(math.isfinite(as_number(value)) for value in column)
 
 
-def _numbers(raw: RawGraph, weights: Stated | None, latencies: Stated | None, notes: list[str]) -> NDArray[np.float64]:
+def _numbers(
+    raw: RawGraph, weights: Stated | None, latencies: Stated | None, rules: Rules, notes: list[str]
+) -> NDArray[np.float64]:
     if weights is None:
         table = raw.link_attributes
         no_weights = ("id", "key", latencies.name if latencies else None)
@@ -134,7 +139,11 @@ def _numbers(raw: RawGraph, weights: Stated | None, latencies: Stated | None, no
         elif latencies and usual_weights(raw):
             notes.append("read the values as latencies, so every link weighs 1")
         return np.ones(len(raw.ends))
-    numbers = as_numbers(weights.values)
+    # A time is no gain, but its inverse is one.
+    may_be_times = rules.weight_is_resistance or rules.unweighted or raw.keeps_zeros
+    numbers = (
+        as_seconds(weights.values, "s" if rules.unweighted else "") if may_be_times else as_numbers(weights.values)
+    )
     missing = [k for k in np.flatnonzero(np.isnan(numbers)).tolist() if _is_missing(weights.values[k])]
     if raw.is_matrix or not missing:
         return numbers
@@ -145,21 +154,44 @@ def _numbers(raw: RawGraph, weights: Stated | None, latencies: Stated | None, no
 
 def _of_matrix(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[str]) -> LinkArrays:
     """The links that the entries of an adjacency or Laplacian matrix stand for."""
-    no_link = np.isnan(links.weights) & raw.gaps_are_no_links
     # In a matrix of distances or latencies, infinity stands for no link.
     holds_no_gains = rules.unweighted or rules.weight_is_resistance or (rules.latency_column and rules.weight is None)
-    if holds_no_gains and raw.weights is not None:
-        no_link |= np.isposinf(as_numbers(raw.weights))
+    stated = links.weights if raw.weights is None else as_seconds(raw.weights, "s")
+    no_link = np.isnan(stated) & raw.gaps_are_no_links
+    if holds_no_gains:
+        no_link |= np.isposinf(stated)
     if no_link.any():
         notes.append("read the entries that are missing or infinite as no link")
         links = links.take(~no_link)
+    of_laplacian = _of_laplacian(raw, links, rules, notes)
+    if of_laplacian is not None:
+        return of_laplacian
+    if rules.directed and raw.directed and not (rules.transpose or raw.mark):
+        values = [stated] if raw.latency is None else [stated, raw.latency]
+        if not all(_is_symmetric(links.ends, each[links.origins]) for each in values):
+            notes.append(
+                "read the entry in row i and column j as the arc i → j, by which j listens to i; "
+                "if each row holds what its node listens to, give --transpose"
+            )
+    return links
 
+
+def _is_symmetric(ends: NDArray[np.int64], entries: NDArray[np.float64]) -> bool:
+    by_rows = np.lexsort((ends[:, 1], ends[:, 0]))
+    by_columns = np.lexsort((ends[:, 0], ends[:, 1]))
+    same_places = np.array_equal(ends[by_rows], ends[by_columns, ::-1])
+    return same_places and np.allclose(entries[by_rows], entries[by_columns], rtol=1e-6, atol=0, equal_nan=True)
+
+
+def _of_laplacian(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[str]) -> LinkArrays | None:
+    """The links of a matrix that is a Laplacian L, or the A = -L of x' = A x. None for any other."""
     n = len(raw.nodes)
     i, j = links.ends.T
-    entries = links.weights
     loops = i == j
     if not loops.any():
-        return links  # a Laplacian has a diagonal
+        return None  # a Laplacian has a diagonal
+    is_negated = links.weights[loops].sum() < 0
+    entries = -links.weights if is_negated else links.weights
     row_sums = np.bincount(i, entries, n)
     column_sums = np.bincount(j, entries, n)
     diagonal = np.bincount(i[loops], entries[loops], n)
@@ -170,10 +202,17 @@ def _of_matrix(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[str])
     uneven_columns = _count_uneven(column_sums, diagonal)
     has_laplacian_signs = np.all(entries[loops] > 0) and not np.any(entries[~loops] > 0)
     has_laplacian_sums = not uneven_rows and diagonal.sum() > 0
+    if is_negated and uneven_columns:
+        # An adjacency may have -1 on its diagonal for no link, so A's must also outweigh its rows, as with leaders.
+        outweighs = np.all(row_sums >= -1e-4 * diagonal)
+        has_laplacian_signs = has_laplacian_signs and outweighs and not (rules.negative or rules.weight_is_resistance)
     if not (has_laplacian_signs or has_laplacian_sums):
-        return links
+        return None
 
-    notes.append("read the matrix as a Laplacian: the weights are minus its entries off the diagonal")
+    if is_negated:
+        notes.append("read the matrix as A = -L, minus a Laplacian: the weights are its entries off the diagonal")
+    else:
+        notes.append("read the matrix as a Laplacian: the weights are minus its entries off the diagonal")
     by_rows = not (rules.directed and uneven_rows and not uneven_columns)
     if uneven_rows and by_rows:
         notes.append(f"ignored the diagonal, though the sum is not zero in {counted(uneven_rows, 'row')}")
@@ -213,14 +252,16 @@ def _as_gains(raw: RawGraph, links: LinkArrays, stated: Stated | None, rules: Ru
     if not valid.all():
         row = valid.argmin()
         link = int(links.origins[row])
-        fault = _weight_fault(stated.values[link], float(links.weights[row]), noun)
+        fault = _weight_fault(stated.values[link], float(links.weights[row]), noun, stated.name or raw.weight_names[0])
         raise InputError(f"{raw.describe(link)} has {fault}, or ignore the weights with --unweighted")
     return links._replace(weights=gains)
 
 
-def _weight_fault(stated: object, number: float, noun: str) -> str:
+def _weight_fault(stated: object, number: float, noun: str, name: str) -> str:
+    shown = repr(str(stated)[:40])
+    if math.isnan(number) and is_time(stated):
+        return f"the time {shown} for a {noun}; give --latency {name}, invert it with --weight-is-resistance"
     if math.isnan(number):
-        shown = repr(str(stated)[:40])
         return f"the {noun} {shown}, which is not a number; write it like 1234.5, choose another with --weight NAME"
     if number < 0:
         return f"the negative {noun} {number:g}; correct it, give --negative abs or --negative drop"
@@ -232,20 +273,52 @@ def _weight_fault(stated: object, number: float, noun: str) -> str:
 def _with_latency(
     raw: RawGraph, links: LinkArrays, stated: Stated | None, rules: Rules, notes: list[str]
 ) -> LinkArrays:
-    name, unit = rules.latency_column or ("", "")
-    values = stated.values if stated else raw.latency
-    assert values is not None
-    latency = as_numbers(values)[links.origins] / PER_SECOND[unit or "s"]
+    if stated:
+        name, unit = rules.latency_column or ("", "")
+        values = stated.values
+        seconds = stated_seconds(raw, stated, name, unit, rules, notes)
+    else:
+        assert raw.latency is not None
+        values = seconds = raw.latency
+    latency = seconds[links.origins]
+    unreachable = latency < 0
+    if rules.negative == "drop" and unreachable.any():
+        notes.append(f"dropped {counted(unreachable.sum(), 'link')} of negative latency")
+        links = links.take(~unreachable)
+        latency = latency[~unreachable]
     is_link = (links.weights != 0) | raw.keeps_zeros
     valid = np.isfinite(latency) & (latency >= 0)
     bad = is_link & ~valid
     if bad.any():
         link = int(links.origins[bad.argmax()])
-        value = values[link]
-        kind = "negative latency" if as_number(value) < 0 else "latency"
-        fault = "no latency" if _is_missing(value) else f"the {kind} {str(value)[:40]!r}"
-        raise InputError(f"{raw.describe(link)} has {fault}; give each link a number of zero or more, like 0.02")
-    hinted = re.search(r"(?<![a-z])(ms|us|µs|ns)(?:ec)?(?![a-z])", name.casefold())
-    if hinted and not unit:
-        notes.append(f"read {name!r} in seconds; for {hinted[1]}, give --latency {name}:{hinted[1]}")
+        shown = repr(str(values[link])[:40])
+        remedy = "give each link a number of zero or more, like 0.02"
+        if seconds[link] < 0:
+            fault = f"the negative latency {shown}"
+            remedy += ", or --negative drop if it means no link"
+        elif _is_missing(values[link]) or (not stated and np.isnan(seconds[link])):
+            fault = "no latency"
+        else:
+            fault = f"the latency {shown}"
+        raise InputError(f"{raw.describe(link)} has {fault}; {remedy}")
+    if rules.round_trip:
+        notes.append("halved the latencies, which are round trips")
+        latency = latency / 2
     return links._replace(latency=np.where(is_link, latency, np.nan))
+
+
+def stated_seconds(
+    raw: RawGraph, stated: Stated, name: str, unit: str, rules: Rules, notes: list[str]
+) -> NDArray[np.float64]:
+    """Latencies in seconds, with notes on what their names suggest. `name` and `unit` are the user's words for them."""
+    column = stated.name or raw.weight_names[0]
+    declared = raw.units.get(column, "")
+    if unit and declared and unit_of(unit) != declared:
+        raise InputError(f"the row of units has {column!r} in {declared}, not {unit}; correct it, or give no unit")
+    names = f"{name} {column}"
+    hinted = hinted_unit(names)
+    if hinted and not (unit or declared) and np.any(as_numbers(stated.values) > 0):
+        notes.append(f"read {name!r} in seconds; for {hinted}, give --latency {name}:{hinted}")
+    if hints_at_round_trips(names) and not rules.round_trip:
+        notes.append(f"read {name!r} as the time one way; if it holds round trips, give --round-trip")
+    return as_seconds(stated.values, unit or declared)

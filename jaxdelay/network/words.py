@@ -17,6 +17,8 @@ def as_number(value: Any) -> float:
     """`value` as a float, or NaN if it is not a real number."""
     if isinstance(value, str) and "_" in value:  # float() would read 1_2 as 12
         return math.nan
+    if isinstance(value, np.timedelta64 | np.datetime64):  # float() would count its ticks
+        return math.nan
     if isinstance(value, complex | np.complexfloating):
         return math.nan if value.imag else float(value.real)
     try:

@@ -139,7 +139,8 @@ def _is_broken_matrix(table: Table) -> bool:
 
 def write(network: Exported, delimiter: str = ",") -> str:
     network.check_ids_fit_cells()
-    mark = network.network.mark
+    network = network.with_lone_nodes()
+    mark = network.mark
     count = len(network.sources)
 
     def at_ends(name: str, values: Sequence[Scalar | None]) -> dict[str, Iterable[str]]:
@@ -164,6 +165,7 @@ def write(network: Exported, delimiter: str = ",") -> str:
         columns[name] = csv_column(column)
     columns |= last
     # The mark keeps reading from guessing, so it is written wherever a guess would change the network.
+    # The default model alone is not worth a column, which would break the programs that expect three.
     if any(mark) or any(map(tells_service, network.of_links)) or _would_be_respelled(network.ids):
         columns[str(mark)] = repeat("", count)  # a comment would trouble spreadsheets, an empty column does not
     rows = map(delimiter.join, zip(*columns.values(), strict=True))

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import chain
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.exported import Exported
@@ -149,7 +150,9 @@ def _with_cytoscape_ends(header: list[str], table: Table) -> tuple[list[str], Ta
 
 def write(network: Exported) -> str:
     network.check_ids_fit_cells()
-    ends_as_written = map(network.ids.__getitem__, network.network.edges.ravel().tolist())
+    network = network.with_lone_nodes()
+    ends = chain.from_iterable(zip(network.sources, network.targets, strict=True))
+    ends_as_written = map(network.ids.__getitem__, ends)
     # The nodes are listed only if the links alone would lose their attributes or their order.
     needs_nodes = network.of_nodes or natural_order(ends_as_written) != network.ids
     described = write_node_comments(network, "#") if needs_nodes else ()
@@ -159,6 +162,4 @@ def write(network: Exported) -> str:
     targets = map(words.__getitem__, network.targets)
     values = [map(repr, column) for column in network.values.values()]
     rows = map(" ".join, zip(sources, targets, *values, strict=True))
-    return "\n".join(
-        [f"# {network.network.mark}", *described, f"# source target {' '.join(network.values)}", *rows, ""]
-    )
+    return "\n".join([f"# {network.mark}", *described, f"# source target {' '.join(network.values)}", *rows, ""])

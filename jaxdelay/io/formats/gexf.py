@@ -103,7 +103,7 @@ def _link_attributes(edge: Element, found: dict[str, Scalar]) -> dict[str, Scala
 
 
 def write(network: Exported) -> str:
-    mark = network.network.mark
+    mark = network.mark
     ids = list(map(escaped, network.ids))
     indent = " " * 6
 
@@ -122,7 +122,7 @@ def write(network: Exported) -> str:
     links = enumerate(zip(network.sources, network.targets, weights, strict=True))
     edge_tags = (f'id="{k}" source="{ids[i]}" target="{ids[j]}" weight="{weight!r}"' for k, (i, j, weight) in links)
     edges = elements("edge", edge_tags, edge_values, indent)
-    meta = f"  <meta>\n    <creator>{mark}</creator>\n  </meta>\n" if any(mark) else ""
+    meta = f"  <meta>\n    <creator>{mark}</creator>\n  </meta>\n" if mark.says_anything else ""
     edge_type = "directed" if mark.directed else "undirected"
     return (
         f'{DECLARATION}<gexf xmlns="{_NAMESPACE}" xmlns:viz="{_NAMESPACE}/viz" version="1.2">\n{meta}'

@@ -47,6 +47,7 @@ def read(source: Source) -> RawGraph:
     raw.weight_names = ("weight", "value")
     raw.link_attributes = edges
     raw.mark = is_own or Mark.find(graph.get(MARK_KEY))
+    raw.graph_attributes = {"crs": graph["crs"]} if "crs" in graph else {}
     raw.directed = graph.get("directed", 0) not in (0, "0")
     if is_own:
         ids = [str(node.pop(_OWN_ID, key)) for key, node in zip(ids, nodes, strict=True)]
@@ -145,7 +146,7 @@ def _take(record: dict[str, object], key: str, owner: str) -> str:
 def write(network: Exported) -> str:
     numbered = all(INTEGER.fullmatch(node) and abs(int(node)) < 2**31 for node in network.ids)
     ids = [int(node) if numbered else position for position, node in enumerate(network.ids)]
-    mark = network.network.mark
+    mark = network.mark
     lines = [f'Creator "{mark}"', "graph [", f"  directed {mark.directed:d}"]
     of_nodes = records(network.of_nodes, len(ids))
     for number, node, name, attributes in zip(ids, network.ids, network.network.names, of_nodes, strict=True):

@@ -42,7 +42,9 @@ def read(source: Source) -> RawGraph:
             found.setdefault("label", found["name"])
     raw.node_attributes = dict(zip(ids, attributes, strict=True))
     raw.link_attributes = [edge_defaults | _data(edge, keys) for edge in edges]
-    raw.mark = Mark.find(_data(graph, keys).get(MARK_KEY))
+    of_graph = _data(root, keys) | _data(graph, keys)
+    raw.mark = Mark.find(of_graph.get(MARK_KEY))
+    raw.graph_attributes = {"crs": of_graph["crs"]} if "crs" in of_graph else {}
     defaults: dict[Element, str] = {}
     for each in graph.iter("graph"):  # a nested graph comes after the one that holds it, and has a default of its own
         stated = each.get("edgedefault")
@@ -97,7 +99,7 @@ def _drawing(node: Element) -> dict[str, Scalar]:
 
 
 def write(network: Exported) -> str:
-    mark = network.network.mark
+    mark = network.mark
     ids = list(map(escaped, network.ids))
     keys = []
 
@@ -115,7 +117,7 @@ def write(network: Exported) -> str:
     ends = (f'source="{ids[i]}" target="{ids[j]}"' for i, j in zip(network.sources, network.targets, strict=True))
     nodes = elements("node", (f'id="{node}"' for node in ids), data("node", network.of_nodes), "    ")
     edges = elements("edge", ends, data("edge", {**network.values, **network.of_links}), "    ")
-    marked = data("graph", {MARK_KEY: [str(mark)]}, "    ")[0][0] if any(mark) else ""
+    marked = data("graph", {MARK_KEY: [str(mark)]}, "    ")[0][0] if mark.says_anything else ""
     return (
         f'{DECLARATION}<graphml xmlns="http://graphml.graphdrawing.org/xmlns">\n{"".join(keys)}'
         f'  <graph edgedefault="{"directed" if mark.directed else "undirected"}">\n{marked}{nodes}{edges}'

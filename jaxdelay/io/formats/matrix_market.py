@@ -126,10 +126,11 @@ def check_holds(network: Network) -> None:
 def write(network: Exported) -> str:
     check_holds(network.network)
     n = len(network.ids)
-    mark = network.network.mark
+    network.check_mark_fits_line()
+    mark = network.mark
     needs_labels = network.of_nodes or network.ids != [str(k + 1) for k in range(n)]
     lines = [f"%%MatrixMarket matrix coordinate real {'general' if mark.directed else 'symmetric'}"]
-    if needs_labels or mark.directed:
+    if needs_labels or mark.says_anything:
         lines.append(f"% {mark}")
     if needs_labels:
         lines += write_node_comments(network, "%")

@@ -46,7 +46,9 @@ def read(source: Source) -> RawGraph:
     raw.link_attributes = links
     raw.node_attributes = dict(zip(ids, nodes, strict=True))
     raw.directed = document["directed"] in (True, "true") if "directed" in document else None
-    raw.mark = Mark.find(document["graph"].get(MARK_KEY)) if isinstance(document.get("graph"), dict) else None
+    of_graph = document["graph"] if isinstance(document.get("graph"), dict) else {}
+    raw.mark = Mark.find(of_graph.get(MARK_KEY))
+    raw.graph_attributes = {"crs": of_graph["crs"]} if "crs" in of_graph else {}
     return raw
 
 

@@ -32,7 +32,7 @@ def from_variables(variables: Mapping[str, Matrix], rules: Rules, first: int) ->
     raw.weight_names = (wanted or name, _last_part(name), "weight")
     raw.gaps_are_no_links = True
     if latency_name and latencies not in (None, name):
-        raw.link_attributes = {latency_name: entries_at(_checked(variables[latencies]), raw)}
+        raw.link_attributes = {latency_name: entries_at(_checked(variables[latencies]), raw.nodes, raw.ends)}
     if wanted is None and len(variables) > 1:
         raw.notes.append(f"took the matrix {name!r}")
     _add_coordinates(raw, variables)
