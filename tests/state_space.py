@@ -27,9 +27,12 @@ def realise(system, tau, order=8):
     companion[-1] = -np.array(a[:-1]) / lead
     into, told = np.kron(np.eye(n), np.eye(degree)[-1:].T / lead), np.kron(np.eye(n), np.pad(k, (0, degree - len(k))))
     latency = np.zeros(len(system.edges)) if system.latency is None else np.asarray(system.latency)
-    paths = []  # who listens, to which mix of nodes, how late
+    leaders = np.zeros(n) if system.leaders is None else np.asarray(system.leaders)
+    e = np.diag(leaders < np.inf).astype(float)  # the reference is zero, and listens to nobody
+    # Who listens, to which mix of nodes, how late.
+    paths = [(gain * e[i], -e[i], tau) for i, gain in enumerate(leaders) if 0 < gain < np.inf]
     for (j, i), w, lag in zip(np.asarray(system.edges), np.asarray(system.weights), latency, strict=True):
-        ends, e = [(j, i)] if system.directed else [(j, i), (i, j)], np.eye(n)
+        ends = [(j, i)] if system.directed else [(j, i), (i, j)]
         if system.own_latency:
             paths.append((w * (e[i] - (not system.directed) * e[j]), e[j] - e[i], tau + lag))
         else:
@@ -43,15 +46,23 @@ def realise(system, tau, order=8):
         A[:agents, own] = np.outer(into @ listeners, c)
         A[:agents, :agents] += d * np.outer(into @ listeners, mix @ told)
     rest = (0, len(A) - agents)
-    return A, np.pad(into, (rest, (0, 0))), np.pad(np.kron(np.eye(n), np.eye(degree)[0]), ((0, 0), rest))
+    B = np.pad(into, (rest, (0, 0)))
+    C = np.pad(np.kron(np.eye(n), np.eye(degree)[0]), ((0, 0), rest))
+    moves = np.pad(np.repeat(leaders < np.inf, degree), rest, constant_values=True)
+    return A[moves][:, moves], B[moves], C[:, moves]
+
+
+def _drift_radius(system):
+    """Roots within it belong to the drift, which a network with leaders has not."""
+    return 1e-5 if system.leaders is None else -1
 
 
 def rho(system, tau, output=None, noise=None, order=8):
     """ρ_ss by a Lyapunov equation, with the drift that no output sees split off; +inf if unstable."""
     A, B, C = realise(system, tau, order)
-    C = (np.eye(system.n) - 1 / system.n if output is None else output) @ C
+    C = (np.eye(system.n) - (system.leaders is None) / system.n if output is None else output) @ C
     B = B if noise is None else B @ (np.diag(noise) if np.ndim(noise) == 1 else noise)
-    T, Q, drift = scipy.linalg.schur(A, sort=lambda re, im: math.hypot(re, im) < 1e-5)
+    T, Q, drift = scipy.linalg.schur(A, sort=lambda re, im: math.hypot(re, im) < _drift_radius(system))
     T, B, C = T[drift:, drift:], Q[:, drift:].T @ B, C @ Q[:, drift:]
     if T.diagonal().max() >= 0:
         return math.inf
@@ -72,4 +83,4 @@ def random_system(seed, n=5, extra=3, directed=False, latency=0.15, **model):
 def growth_rate(system, tau, order=8):
     """The largest real part among the roots that are not the drift's."""
     roots = np.linalg.eigvals(realise(system, tau, order)[0])
-    return roots[abs(roots) > 1e-5].real.max()
+    return roots[abs(roots) > _drift_radius(system)].real.max()

@@ -4,6 +4,9 @@
 just those zeros. The inverse of that matrix holds each node's response relative to the root, which is all that an
 output sees, and the zeros of its determinant, the characteristic roots, decide stability.
 
+With leaders nothing drifts, and no column gives way. A finite gain adds to the diagonal of L, with no latency. A node
+that is the reference has its row and column of the identity, as padding has.
+
 This is the one place in the frequency evaluator that knows of the drift and of the system's subspace.
 """
 
@@ -15,7 +18,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxdelay.measure.arrays import Edges, PerLink, Scalar
+from jaxdelay.measure.arrays import Edges, PerLink, PerNode, Scalar
 from jaxdelay.measure.backend import put, stop_gradient, xp
 from jaxdelay.measure.frequency.connectivity import adjacency, reachability
 from jaxdelay.measure.frequency.inverse import invert
@@ -35,9 +38,9 @@ class Resolvent(NamedTuple):
     inverse: Matrices
     log_det: Points
     relative: Matrices
-    """Δ⁻¹ with the root's row taken off every row."""
+    """Δ⁻¹ with `common` taken off every row."""
     common: Complex[Array, "s n"]
-    """The root's row of Δ⁻¹."""
+    """The root's row of Δ⁻¹; zero with leaders."""
 
     @property
     def whole(self) -> Matrices:
@@ -51,18 +54,20 @@ class Characteristic:
     """A system at one delay, made safe to compute with. Its time is scaled so that no unstable root lies past |s| = 1.
 
     Attributes:
+        feeds: each moving node's gain to the reference; None without leaders.
         a, k: the agent's coefficients in rising powers of s, scaled so that the last of a is 1.
         frequency_unit: the frequency that was scaled to 1.
         variance_unit: what turns a variance back into the system's units.
         reaches: whether a path leads from the column's node to the row's.
         order: the nodes, followers before those they follow, and so the root last.
-        valid: whether the input is valid and has a root. If not, all weights are zero here.
+        valid: whether the input is valid, and a root or the leaders reach every node. If not, all weights are zero here.
         blocks_only: whether the arcs between strongly connected components are left out.
     """
 
     edges: Edges
     weights: PerLink
     latency: PerLink
+    feeds: PerNode | None
     tau: Scalar
     a: Coefficients
     k: Coefficients
@@ -78,15 +83,28 @@ class Characteristic:
 
     @classmethod
     def of(cls, system: System, tau: Scalar, spare_weight: Scalar | float = 0.0) -> "Characteristic":
-        """`spare_weight` is the most that may yet be added to one link, with the roots still within |s| = 1."""
+        """`spare_weight` is the most that may yet be added to one link or feed, with the roots within |s| = 1."""
         n = system.n
         subspace = jax.tree.map(xp.asarray, system.subspace)
         edges, weights, latency, a, k, valid = _screened(system, tau)
 
+        feeds = None
+        if system.leaders is not None:
+            feeds = xp.where(valid & subspace.moving, system.leaders, 0)
+            # The reference listens to nobody.
+            source_moves, listener_moves = subspace.moving[edges].T
+            is_heard = listener_moves if system.directed else source_moves | listener_moves
+            weights = xp.where(is_heard, weights, 0)
+
         magnitudes = adjacency(n, edges, abs(stop_gradient(weights)), system.directed)
+        magnitudes = xp.where(subspace.moving[:, None], magnitudes, 0)
         reaches = reachability(magnitudes > 0)
-        is_root = (reaches | ~subspace.moving[:, None]).all(axis=0)
-        valid &= is_root.any()
+        if system.leaders is None:
+            is_root = (reaches | ~subspace.moving[:, None]).all(axis=0)
+            valid &= is_root.any()
+        else:
+            is_led = (reaches & (system.leaders > 0)[None, :]).any(axis=1)
+            valid &= (is_led | ~subspace.moving).all()
         if system.directed:
             # In this order Δ is block triangular, so pivoting cannot mix a platoon's noisy tail into its quiet head.
             order = xp.argsort(xp.where(subspace.moving, -reaches.sum(axis=1), -n - 1))
@@ -94,7 +112,8 @@ class Characteristic:
             order = xp.arange(n)[::-1]
 
         # A row of L(s) holds a node's degree twice: on the diagonal, and spread over its neighbours.
-        laplacian_norm = 2 * (magnitudes.sum(axis=1).max() + spare_weight)
+        row_sizes = 2 * magnitudes.sum(axis=1) + (0 if feeds is None else feeds)
+        laplacian_norm = row_sizes.max() + 2 * spare_weight
         leading = a[-1]
         unit = power_of_two_above(_root_radius(a / leading, k / leading, laplacian_norm, subspace.node_count))
         valid &= unit < xp.inf
@@ -106,6 +125,7 @@ class Characteristic:
             edges=edges,
             weights=xp.where(valid, weights, 0),
             latency=latency * unit,
+            feeds=None if feeds is None else xp.where(valid, feeds, 0),
             tau=xp.where(valid, tau, 0) * unit,
             a=xp.where(valid, a / leading * scales, 1),
             k=xp.where(valid, k / leading * scales[: len(k)], 0),
@@ -134,8 +154,13 @@ class Characteristic:
         return xp.asarray(self.subspace.moving)
 
     @property
+    def drifts(self) -> bool:
+        """Whether there is no leader."""
+        return self.subspace.drifts
+
+    @property
     def root(self) -> Int[Array, ""]:
-        """A node that reaches every node."""
+        """Without leaders, a node that reaches every node."""
         return self.order[-1]
 
     @property
@@ -156,6 +181,8 @@ class Characteristic:
     @property
     def drifts_freely(self) -> Bool[Array, ""]:
         """Whether the roots move together as one agent without links does."""
+        if not self.drifts:
+            return xp.array(False)
         into_a_root = self.reaches[self.root, self.edges[:, 1]]
         return self.own_latency | ~xp.any(self.has_latency & into_a_root)
 
@@ -168,10 +195,16 @@ class Characteristic:
         """
         if self.own_latency or not self.is_first_order:
             return xp.full_like(self.tau, -xp.inf)
-        gains = self.k[0] * self.weights
-        degree = adjacency(self.n, self.edges, gains, self.directed).sum(axis=1).max()
+        gains = self.k[0] * (self.weights if self.feeds is None else xp.concatenate([self.weights, self.feeds]))
+        degree = abs(self.k[0]) * self.degrees.max()
         applies = self.valid & (self.a[0] == 0) & (gains >= 0).all() & (degree > 0)
         return xp.where(applies, 0.5 / degree, -xp.inf)
+
+    @property
+    def degrees(self) -> PerNode:
+        """The sum of the magnitudes of the weights that each node listens by, with its feed."""
+        degrees = adjacency(self.n, self.edges, abs(self.weights), self.directed).sum(axis=1)
+        return degrees if self.feeds is None else xp.where(self.moving, degrees + self.feeds, 0)
 
     def as_complex(self, array: Array | np.ndarray) -> Array:
         """As complex numbers of this precision."""
@@ -187,6 +220,8 @@ class Characteristic:
 
     def drift(self, s: Points) -> Points:
         """σ(s). An agent that compares old news with its fresh state feels a common motion, but no common offset."""
+        if not self.drifts:
+            return xp.ones_like(s)
         offset_only = xp.where(self.a[0] == 0, s, 1)
         return xp.where(self.drifts_freely, self.agent(s), offset_only)
 
@@ -195,7 +230,7 @@ class Characteristic:
         return self.subspace.project(matrices.swapaxes(0, 1)).swapaxes(0, 1)
 
     def feedback(self, s: Points) -> tuple[Matrices, Complex[Array, "s n"]]:
-        """k(s) e^{-sτ} L(s), and its row sums."""
+        """k(s) e^{-sτ} L(s), and the row sums that it has without leaders."""
         source, listener = self.edges.T
         # Each link's gain at each point, without its latency and with it.
         fresh = self.as_complex(self.weights)[:, None] * self.controller(s)[None, :]
@@ -216,6 +251,10 @@ class Characteristic:
             diagonal = self._summed_at_listeners(fresh)
             # This is fresh - late, without the cancellation near s = 0.
             row_sums = self._summed_at_listeners(-fresh * xp.expm1(exponent))
+        if self.feeds is not None:
+            diagonal = diagonal + self.controller(s)[:, None] * self.as_complex(self.feeds)[None, :]
+            diagonal = xp.where(self.moving[None], diagonal, 0)
+            off_diagonal = xp.where((self.moving[:, None] & self.moving[None, :])[None], off_diagonal, 0)
         return xp.where(xp.eye(self.n, dtype=bool)[None], diagonal[:, :, None], off_diagonal), row_sums
 
     def matrix(self, s: Points) -> Matrices:
@@ -224,6 +263,8 @@ class Characteristic:
         agent = self.agent(s)[:, None]
         diagonal = xp.where(self.moving[None], agent, 1)
         matrix = feedback + xp.where(xp.eye(self.n, dtype=bool)[None], diagonal[:, :, None], 0)
+        if not self.drifts:
+            return matrix
 
         column = xp.ones_like(row_sums) if self.own_latency else (agent + row_sums) / self.drift(s)[:, None]
         column = xp.where(self.moving[None], column, 0)
@@ -239,7 +280,7 @@ class Characteristic:
         else:
             inverse, log_det = invert(matrix)
         relative = xp.where((self.moving & ~self._carries_drift)[None, :, None], inverse, 0)
-        common = inverse[:, self.root] / self.drift(s)[:, None]
+        common = inverse[:, self.root] / self.drift(s)[:, None] if self.drifts else xp.zeros_like(inverse[:, 0])
         return Resolvent(matrix, inverse, log_det, relative, common)
 
     def stable_winding(self) -> Scalar:
@@ -261,8 +302,8 @@ class Characteristic:
 
     @property
     def _carries_drift(self) -> Bool[Array, " n"]:
-        """Which column is replaced: the root's."""
-        return xp.arange(self.n) == self.root
+        """Which column is replaced: the root's, or none."""
+        return (xp.arange(self.n) == self.root) & self.drifts
 
     def _summed_at_listeners(self, values: Complex[Array, "m s"]) -> Complex[Array, "s n"]:
         source, listener = self.edges.T
@@ -304,6 +345,8 @@ def _screened(system: System, tau: Scalar) -> tuple[Edges, PerLink, PerLink, Coe
     valid = xp.all((edges >= 0) & (edges < end[:, None]))
     valid &= xp.isfinite(xp.concatenate([weights, latency, a, k, tau[None]])).all()
     valid &= (tau >= 0) & (latency >= 0).all() & (a[-1] != 0)
+    if system.leaders is not None:
+        valid &= xp.all((system.leaders >= 0) | ~xp.asarray(system.subspace.moving))
 
     edges = xp.where(valid, edges, 0)
     weights = xp.where(valid, weights, 0)

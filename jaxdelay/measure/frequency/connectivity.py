@@ -29,22 +29,26 @@ def cancels(weights: Array, changes: Array) -> Bool[Array, "..."]:
     return (weights != 0) & (abs(weights + changes) <= 4 * eps * abs(weights))
 
 
-def is_bridge(
-    linked: Bool[Array, "n n"], moving: Bool[Array, " n"], root: Int[Array, ""], edges: Edges, directed: bool
-) -> Bool[Array, " m"]:
-    """Whether every spanning tree (rooted, for arcs) needs the link.
+def tree_inverse(
+    linked: Bool[Array, "n n"], moving: Bool[Array, " n"], root: Int[Array, ""], is_fed: Bool[Array, " n"] | None
+) -> Float[Array, "n n"]:
+    """The matrix whose form at a link or a feed is the share of the spanning trees (rooted, for arcs) that use it.
 
-    By the matrix-tree theorem, the unweighted Laplacian with ones for the root's column has the number of such trees
-    as its determinant. A link is a change of rank one, so the inverse gives the share of the trees that use it.
+    By the matrix-tree theorem, the unweighted Laplacian has the number of such trees as its determinant, if it is
+    grounded or has ones for the root's column. A link is a change of rank one, so the inverse gives its share.
+    `is_fed` is None without leaders.
     """
     ones = linked.astype(float)
-    laplacian = xp.diag(xp.where(moving, ones.sum(axis=1), 1)) - ones
+    both_move = moving[:, None] & moving[None, :]
+    degrees = ones.sum(axis=1) if is_fed is None else ones.sum(axis=1) + is_fed.astype(float)
+    laplacian = xp.diag(xp.where(moving, degrees, 1)) - xp.where(both_move, ones, 0)
+    if is_fed is not None:
+        return xp.where(both_move, invert(laplacian[None])[0][0].real, 0)
     counting_matrix = put(laplacian, (slice(None), root), moving.astype(float))
     inverse = invert(counting_matrix[None])[0][0].real
-    inverse = put(inverse, root, 0)  # no link changes the column of ones
+    return put(inverse, root, 0)  # no link changes the column of ones
 
-    source, listener = edges.T
-    share = inverse[listener, listener] - inverse[source, listener]
-    if not directed:
-        share += inverse[source, source] - inverse[listener, source]
-    return 1 - share < xp.finfo(ones.dtype).eps ** 0.5
+
+def is_bridge(share: Float[Array, " m"]) -> Bool[Array, " m"]:
+    """Whether a link that this share of the spanning trees use is needed by all."""
+    return 1 - share < xp.finfo(share.dtype).eps ** 0.5

@@ -7,17 +7,18 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, is_traced
-from jaxdelay.measure.backend import eager_or_compiled, mapped, matmul, on_host, put, stop_gradient, xp
+from jaxdelay.measure.backend import eager_or_compiled, mapped, matmul, on_host, only_if, put, stop_gradient, xp
 from jaxdelay.measure.evaluator import Answer, LinkEvaluator
 from jaxdelay.measure.frequency.accuracy import Accuracy
+from jaxdelay.measure.frequency.changes import FeedChanges, LinkChanges
 from jaxdelay.measure.frequency.characteristic import Characteristic
 from jaxdelay.measure.frequency.connectivity import cancels
 from jaxdelay.measure.frequency.derivatives import sum_over, with_derivatives
-from jaxdelay.measure.frequency.gains import WeightChanges, disconnects, low_rank_gains
+from jaxdelay.measure.frequency.gains import low_rank_gains
 from jaxdelay.measure.frequency.margin import delay_margin, is_stable
 from jaxdelay.measure.frequency.panels import Panel
 from jaxdelay.measure.frequency.quadrature import Quadrature
@@ -25,7 +26,6 @@ from jaxdelay.measure.frequency.variance import Channel
 from jaxdelay.measure.poles import EXACT, Measure
 
 NODE_LIMIT = 1024
-_CHANGES_AT_ONCE = 16384
 _T = TypeVar("_T")
 
 
@@ -85,6 +85,11 @@ class Frequency(LinkEvaluator):
         _, falls, accuracy = self.gains(tau, edges, weights, latency)
         return self._answer(falls, accuracy).reported()
 
+    def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
+        self._check()
+        _, falls, accuracy = self.feed_gains(tau, nodes, gains)
+        return self._answer(falls, accuracy).reported()
+
     @eager_or_compiled
     def is_stable(self, tau: Scalar) -> Bool[Array, ""]:
         """Whether the agents come to agree."""
@@ -119,16 +124,41 @@ class Frequency(LinkEvaluator):
 
         changes, allowed = evaluator._screened(edges, weights, latency)
         channel = evaluator._channel(tau, spare_weight=0.0 if linear else abs(changes.weights).max())
+        delta = stop_gradient(channel.delta)
         if not linear:
             # The count of roots would not tell: agents that are stable alone stay so when they are cut apart.
-            allowed &= ~disconnects(stop_gradient(channel.delta), stop_gradient(changes))
+            allowed &= ~stop_gradient(changes).disconnects(delta)
             changes = changes.only(allowed)
 
-        if system.agent is not None and not channel.delta.own_latency and not linear:
-            # Here one link can change which motions are drift, which no update of low rank follows.
-            value, falls, accuracy = evaluator._gains_one_by_one(tau, changes)
+        if linear or system.agent is None or delta.own_latency or not delta.drifts:
+            value, falls, accuracy = low_rank_gains(channel, changes, linear)
         else:
-            value, falls, accuracy = _gains_in_batches(channel, changes, linear)
+            is_apart = stop_gradient(changes).may_change_drift(delta)
+            value, falls, accuracy = low_rank_gains(channel, changes.only(~is_apart))
+            falls_apart, accuracies = evaluator._gains_one_by_one(tau, changes.only(is_apart))
+            falls = xp.where(is_apart, falls_apart, falls)
+            accuracy = jax.tree.map(xp.append, accuracy, accuracies)
+        return value, xp.where(allowed, falls, -xp.inf), accuracy
+
+    @eager_or_compiled
+    def feed_gains(
+        self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]
+    ) -> tuple[Scalar, Float[Array, " k"], Accuracy]:
+        """For a search, in one pass and with no warning: ρ_ss, which has no derivative, and `feed_gain`."""
+        leaders = self.system.leaders
+        assert leaders is not None
+        if len(nodes) == 0:
+            value, accuracy = stop_gradient(self._value(tau))
+            return value, xp.zeros(0, self.dtype), accuracy
+        allowed = (nodes >= 0) & (nodes < self.n)
+        nodes = xp.where(allowed, nodes, 0)
+        allowed &= xp.asarray(self.subspace.moving)[nodes]
+        allowed &= (leaders[nodes] + gains >= 0) | cancels(leaders[nodes], gains)
+        changes = FeedChanges(nodes, gains).only(allowed)
+
+        channel = self._channel(tau, spare_weight=abs(changes.only(gains < xp.inf).weights).max())
+        allowed &= ~stop_gradient(changes).disconnects(stop_gradient(channel.delta))
+        value, falls, accuracy = low_rank_gains(channel, changes.only(allowed))
         return value, xp.where(allowed, falls, -xp.inf), accuracy
 
     def _answer(self, result: Array, accuracy: Accuracy) -> Answer:
@@ -230,14 +260,14 @@ class Frequency(LinkEvaluator):
 
     def _screened(
         self, edges: Edges, weights: PerLink, latency: PerLink | None
-    ) -> tuple[WeightChanges, Bool[Array, " m"]]:
+    ) -> tuple[LinkChanges, Bool[Array, " m"]]:
         """The changes, and which of them are valid. The others become changes of nothing."""
         valid = self._join_real_nodes(edges) & xp.isfinite(weights)
         edges = xp.where(valid[:, None], edges, 0)
         if latency is None:
             latency = self._present_latency(edges)
         valid &= (latency >= 0) & (latency < xp.inf)
-        changes = WeightChanges(edges, weights, xp.where(valid, latency, 0))
+        changes = LinkChanges(edges, weights, xp.where(valid, latency, 0))
         return changes.only(valid & (edges[:, 0] != edges[:, 1])), valid
 
     def _present_latency(self, edges: Edges) -> PerLink:
@@ -250,14 +280,21 @@ class Frequency(LinkEvaluator):
             table = xp.maximum(table, table.T)
         return xp.where(edges[:, 0] == edges[:, 1], 0, table[tuple(edges.T)])
 
-    def _gains_one_by_one(self, tau: Scalar, changes: WeightChanges) -> tuple[Scalar, PerLink, Accuracy]:
-        """From a whole integral for each changed network."""
-        # A change of nothing goes first, so that the network's own value comes from the same compiled code.
+    def _gains_one_by_one(self, tau: Scalar, changes: LinkChanges) -> tuple[PerLink, Accuracy]:
+        """From a whole integral for each changed network. A change of nothing is skipped, and its fall means nothing."""
+        is_needed = changes.weights != 0
+        zero = xp.zeros((), self.dtype)
+        skipped = (zero, Accuracy(zero, xp.array(True)))
+
+        def value_with(change: LinkChanges, is_needed: Bool[Array, ""]) -> tuple[Scalar, Accuracy]:
+            return only_if(is_needed, lambda: self._with_change(*change)._value(tau), skipped)
+
+        # The network itself goes first, so that its value comes from the same compiled code.
         changes = jax.tree.map(lambda part: xp.concatenate([xp.zeros_like(part[:1]), part]), changes)
-        values, accuracy = mapped(lambda change: self._with_change(*change)._value(tau), changes)
+        values, accuracy = mapped(value_with, changes, xp.append(is_needed.any(), is_needed))
         before = values[0]
         after = values[1:]
-        return before, xp.where((before < xp.inf) & (after < xp.inf), before - after, -xp.inf), accuracy
+        return xp.where((before < xp.inf) & (after < xp.inf), before - after, -xp.inf), accuracy
 
     def _with_change(self, edge: Array, weight: Scalar, latency: Scalar) -> "Frequency":
         """With one more row of links. It takes over any like link's weight, so that a link that is removed is gone."""
@@ -276,20 +313,6 @@ class Frequency(LinkEvaluator):
             latency=xp.concatenate([latencies, latency[None]]),
         )
         return replace(self, system=changed)
-
-
-def _gains_in_batches(channel: Channel, changes: WeightChanges, linear: bool) -> tuple[Scalar, PerLink, Accuracy]:
-    """`low_rank_gains`, on so many changes at a time that the memory stays bounded."""
-    m = len(changes.edges)
-    if m <= _CHANGES_AT_ONCE:
-        return low_rank_gains(channel, changes, linear)
-    batch_count = -(-m // _CHANGES_AT_ONCE)
-    batch_size = -(-m // batch_count)
-    # The last batch is filled up with the first changes again.
-    rows = xp.arange(batch_count * batch_size).reshape(batch_count, batch_size) % m
-    batches = jax.tree.map(lambda part: part[rows], changes)
-    values, falls, accuracy = mapped(lambda batch: low_rank_gains(channel, batch, linear), batches)
-    return values.max(), falls.ravel()[:m], accuracy
 
 
 def _integral_of(channel: Channel, term: Callable[[Panel], Array], unit: Scalar) -> tuple[Array, Accuracy]:

@@ -13,7 +13,7 @@ from jaxdelay.measure.frequency.characteristic import Characteristic, Resolvent,
 from jaxdelay.measure.frequency.connectivity import adjacency
 from jaxdelay.measure.frequency.panels import Mesh, Panel, refined
 from jaxdelay.measure.frequency.quadrature import Quadrature, Samples, integrate, tolerance
-from jaxdelay.measure.inputs import Noise, Output, rows_sum_to_zero
+from jaxdelay.measure.inputs import Noise, Output, is_output
 
 
 @jax.tree_util.register_dataclass
@@ -34,14 +34,14 @@ class Channel:
         is_noisy = moving
         if output is not None:
             output = xp.where(moving[None, :], output, 0)
-            bounded = bounded & rows_sum_to_zero(output)  # or else it sees the drift
+            bounded = bounded & is_output(output, delta.drifts)
             output = xp.where(bounded, output, 0)
         if noise is not None:
             noise = xp.where(moving if noise.ndim == 1 else moving[:, None], noise, 0)
             bounded = bounded & xp.isfinite(noise).all()
             noise = xp.where(bounded, noise, 0)
             is_noisy = (noise != 0).reshape(delta.n, -1).any(axis=1)
-        if delta.directed and not delta.own_latency:
+        if delta.drifts and delta.directed and not delta.own_latency:
             bounded = bounded & ~_followers_fall_behind(delta, is_noisy)
         return cls(delta, output, noise, bounded)
 
@@ -83,6 +83,8 @@ class Channel:
         degrees = adjacency(delta.n, delta.edges, abs(delta.weights), directed=False).sum(axis=1)
         if delta.directed:
             degrees = degrees / 2  # the mean of in and out, since a root may listen to none
+        if delta.feeds is not None:
+            degrees = degrees + delta.feeds
         rates = abs(delta.a[0]) + abs(delta.k[0]) * degrees
         shares = delta.moving.astype(rates.dtype) if self.output is None else xp.sum(self.output**2, axis=0)
         harmonic_mean = shares.sum() / xp.sum(xp.where(shares > 0, shares / rates, 0))
@@ -128,11 +130,15 @@ def squared_modulus(values: Array) -> Array:
     return values.real**2 + values.imag**2
 
 
+def speed_is_bounded(delta: Characteristic) -> Bool[Array, ""]:
+    """Whether noise leaves the speed of an agent without links a finite variance."""
+    return xp.where(delta.a[0] == 0, _is_hurwitz(delta.a[1:]), _is_hurwitz(delta.a))
+
+
 def _followers_fall_behind(delta: Characteristic, is_noisy: Bool[Array, " n"]) -> Bool[Array, ""]:
     """Followers with a fresh own state trail the roots by their speed, which noise may drive without bound."""
-    speed_is_bounded = xp.where(delta.a[0] == 0, _is_hurwitz(delta.a[1:]), _is_hurwitz(delta.a))
     roots_are_noisy = (is_noisy & delta.reaches[delta.root]).any()
-    return ~speed_is_bounded & delta.drifts_freely & delta.has_latency.any() & roots_are_noisy
+    return ~speed_is_bounded(delta) & delta.drifts_freely & delta.has_latency.any() & roots_are_noisy
 
 
 def _is_hurwitz(coefficients: Array) -> Bool[Array, ""]:

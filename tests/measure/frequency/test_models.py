@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from state_space import random_system
 
 import jaxdelay as jd
+from jaxdelay.measure.frequency.evaluator import Frequency
 
 INERTIA = jd.Agent.second_order(1.0, 1.5, 0.3)
 KINDS = {
@@ -21,6 +22,11 @@ KINDS = {
     "everything": {"directed": True, "own_latency": False, "agent": INERTIA},
     "third order": {"agent": jd.Agent((0, 2, 3, 1), (0.5, 0.8))},
     "leaky": {"agent": jd.Agent((0.4, 2), (1.5,)), "own_latency": False},
+    "led": {"leaders": [0, 0.8, 0, np.inf, 0]},
+    "led and fresh": {"leaders": [0.5, 0, 0, np.inf, 0], "own_latency": False},
+    "led arcs": {"leaders": [np.inf, 0, 0.6, 0, 0], "directed": True},
+    "led in everything": {"leaders": [0.9, 0, np.inf, 0, 0], "directed": True, "own_latency": False, "agent": INERTIA},
+    "fresh inertia": {"agent": jd.Agent.second_order(1.0, 1.5), "own_latency": False},
 }
 each_kind = pytest.mark.parametrize("kind", KINDS)
 pytestmark = pytest.mark.filterwarnings("error::jaxdelay.PrecisionWarning")
@@ -65,6 +71,53 @@ def test_gains_and_slopes_match_changed_networks(kind):
     assert_allclose(jd.sensitivity(system, tau, edges, latency=lags), slopes, atol=1e-5 * now)
     later, earlier = (state_space.rho(system, tau + step, order=16) for step in (1e-4, -1e-4))
     assert_allclose(jd.delay_slope(system, tau), (later - earlier) / 2e-4, rtol=1e-5)
+
+
+@each_kind
+def test_failures_match_changed_networks(kind):
+    system = random_system(len(kind), **KINDS[kind])
+    tau = 0.7 * float(jd.delay_margin(system))
+    failed = [replace(system, weights=system.weights * kept) for kept in 1 - np.eye(7)]
+    if system.leaders is not None:
+        stays = (np.eye(5) == 0) | np.isinf(np.asarray(system.leaders))
+        failed += [replace(system, leaders=np.where(kept, system.leaders, 0)) for kept in stays]
+    found = jd.rho_after_failure(system, tau, feeds=system.leaders is not None)
+    assert_allclose(found, [jd.rho_ss(each, tau) for each in failed], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if "leaders" in KINDS[kind]])
+@pytest.mark.parametrize("gain", [0.4, 30.0, np.inf])
+def test_feed_gains_match_changed_networks(kind, gain):
+    system = random_system(len(kind), **KINDS[kind])
+    seen = {"output": np.array([[1.0, 2, 0, 1, 0], [0, 0, 1, 0, 3]]), "noise": np.arange(1.0, 6)}
+    now = state_space.rho(system, 0.06, **seen, order=16)
+    fed = [replace(system, leaders=system.leaders + added) for added in np.diag(np.full(5, gain))]
+    falls = [now - state_space.rho(each, 0.06, **seen, order=16) for each in fed]
+    found = Frequency(*seen.values(), system).feed_gain(np.float64(0.06), np.arange(5), np.full(5, gain))
+    assert_allclose(found, np.where(np.isinf(system.leaders), -np.inf, falls), atol=1e-6 * now)
+
+
+def test_leaders_must_reach_every_node():
+    two_roots = jd.System(3, [(0, 1), (2, 1)], directed=True, leaders=[np.inf, 0, 2])
+    two_parts = jd.System(4, [(0, 1), (2, 3)], 1.0, 0.1, leaders=[1, 0, 0, np.inf])
+    for system in (two_roots, two_parts):
+        assert_allclose(jd.rho_ss(system, 0.1), state_space.rho(system, 0.1, order=12), rtol=1e-6)
+        assert jd.rho_ss(replace(system, leaders=np.eye(system.n)[0]), 0.1) == np.inf
+    all_pinned = replace(two_parts, leaders=np.full(4, np.inf))
+    assert jd.rho_ss(all_pinned, 0.1) == 0
+    assert jd.delay_margin(all_pinned) == np.inf
+
+
+def test_a_long_platoon_keeps_the_digits_of_every_vehicle():
+    platoon = chain(100, agent=jd.Agent.second_order(1.0, 1.0).with_lag(0.2), leaders=[np.inf] + [0] * 99)
+    # Each vehicle passes on what the one before it does, so the variances are scalar integrals.
+    s = 1j * np.arange(0.0005, 60, 0.001)
+    feedback = (1 + s) * np.exp(-0.1 * s)
+    own = 1 / (s**2 * (1 + 0.2 * s) + feedback)
+    passed_on = abs(own * feedback)[None] ** (2 * np.arange(99)[:, None])
+    variances = np.cumsum(passed_on @ abs(own) ** 2) * 0.001 / np.pi
+    assert variances[-1] > 1e59
+    assert_allclose(jd.node_variance(platoon, 0.1), [0, *variances], rtol=1e-6)
 
 
 def test_equal_latencies_give_the_papers_closed_forms():
@@ -116,7 +169,6 @@ def test_the_simulator_agrees():
     "call",
     [
         lambda system: jd.rho_tilde(system, 0.01),
-        lambda system: jd.training_loss(system, 0.01),
         lambda system: jd.settling_rate(system, 0.01),
         lambda system: jd.delay_lyapunov(system, 0.01, 0.0),
         lambda system: jd.stability_weight(system, 0.01, [(0, 1)]),
