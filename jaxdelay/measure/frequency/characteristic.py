@@ -60,7 +60,7 @@ class Characteristic:
         variance_unit: what turns a variance back into the system's units.
         reaches: whether a path leads from the column's node to the row's.
         order: the nodes, followers before those they follow, and so the root last.
-        valid: whether the input is valid, and a root or the leaders reach every node. If not, all weights are zero here.
+        valid: whether the input is valid, and a root or the leaders reach every node. If not, it has no weights.
         blocks_only: whether the arcs between strongly connected components are left out.
     """
 
@@ -162,6 +162,11 @@ class Characteristic:
     def root(self) -> Int[Array, ""]:
         """Without leaders, a node that reaches every node."""
         return self.order[-1]
+
+    @property
+    def together(self) -> Bool[Array, "n n"]:
+        """Which pairs of moving nodes reach each other."""
+        return self.reaches & self.reaches.T & self.moving[:, None]
 
     @property
     def is_first_order(self) -> bool:

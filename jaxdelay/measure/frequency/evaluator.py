@@ -19,7 +19,7 @@ from jaxdelay.measure.frequency.characteristic import Characteristic
 from jaxdelay.measure.frequency.connectivity import cancels
 from jaxdelay.measure.frequency.derivatives import sum_over, with_derivatives
 from jaxdelay.measure.frequency.gains import low_rank_gains
-from jaxdelay.measure.frequency.margin import delay_margin, is_stable
+from jaxdelay.measure.frequency.margin import delay_margin, delay_stretch, is_stable
 from jaxdelay.measure.frequency.panels import Panel
 from jaxdelay.measure.frequency.quadrature import Quadrature
 from jaxdelay.measure.frequency.variance import Channel
@@ -50,6 +50,12 @@ class Frequency(LinkEvaluator):
     def find_margin(self) -> Answer:
         self._check()
         return self._answer(*self._margin())
+
+    def stretch(self, tau: Scalar) -> Answer:
+        if self.system.latency is None:
+            return super().stretch(tau)
+        self._check()
+        return self._answer(*self._stretch(tau))
 
     def value(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Float[Array, "*delays"]:
         return self.evaluate(tau, measure).value
@@ -230,6 +236,10 @@ class Frequency(LinkEvaluator):
         return delay_margin(Characteristic.of(self.system, xp.zeros((), self.dtype)))
 
     @eager_or_compiled
+    def _stretch(self, tau: Scalar) -> tuple[Scalar, Accuracy]:
+        return delay_stretch(Characteristic.of(self.system, tau))
+
+    @eager_or_compiled
     def _covariance(self, tau: Scalar, *, diagonal_only: bool) -> tuple[Array, Accuracy]:
         channel = replace(self, output=None)._channel(tau)
 
@@ -281,7 +291,7 @@ class Frequency(LinkEvaluator):
         return xp.where(edges[:, 0] == edges[:, 1], 0, table[tuple(edges.T)])
 
     def _gains_one_by_one(self, tau: Scalar, changes: LinkChanges) -> tuple[PerLink, Accuracy]:
-        """From a whole integral for each changed network. A change of nothing is skipped, and its fall means nothing."""
+        """From a whole integral for each changed network. A change of nothing is skipped, and has no valid fall."""
         is_needed = changes.weights != 0
         zero = xp.zeros((), self.dtype)
         skipped = (zero, Accuracy(zero, xp.array(True)))

@@ -1,7 +1,7 @@
 """Stability, and the least delay at which it is lost.
 
 A network may regain stability at a longer delay, so bisection alone could pass the first loss. The search marches
-up from τ = 0 instead, in steps that are safe. At each, Newton's method looks for the crossing ahead, and a count of
+up from no delay instead, in steps that are safe. At each, Newton's method looks for the crossing ahead, and a count of
 the roots just short of that confirms it.
 """
 
@@ -16,7 +16,8 @@ from jaxdelay.measure.arrays import Scalar
 from jaxdelay.measure.backend import loop, stop_gradient, xp
 from jaxdelay.measure.frequency.accuracy import Accuracy
 from jaxdelay.measure.frequency.characteristic import Characteristic, Resolvent
-from jaxdelay.measure.frequency.crossing import Crossing, crossing_near, differentiable_delay, proximity
+from jaxdelay.measure.frequency.crossing import Crossing, crossing_near, differentiable_delay
+from jaxdelay.measure.frequency.growth import CommonDelay, Growth, WholeDelay
 from jaxdelay.measure.frequency.panels import Panel
 from jaxdelay.measure.frequency.quadrature import Samples, count_roots
 
@@ -54,38 +55,52 @@ def is_stable(delta: Characteristic) -> Bool[Array, ""]:
 
 def delay_margin(delta: Characteristic) -> tuple[Scalar, Accuracy]:
     """The margin in the system's own unit of time."""
-    delta = delta.for_counting()
-    fixed = stop_gradient(delta)
-    zero = xp.zeros_like(fixed.tau)
-    known_stable = xp.maximum(fixed.dominance_limit, 0)
+    delay, accuracy = _first_loss(CommonDelay(delta.for_counting()))
+    return delay / delta.frequency_unit, accuracy
+
+
+def delay_stretch(delta: Characteristic) -> tuple[Scalar, Accuracy]:
+    """The least factor on τ and every latency at which the network is not stable."""
+    longest = stop_gradient(delta.longest_delay)
+    longest = xp.where(longest > 0, longest, 1)
+    shares = replace(delta.for_counting(), tau=delta.tau / longest, latency=delta.latency / longest)
+    delay, accuracy = _first_loss(WholeDelay(shares))
+    return delay / longest, accuracy
+
+
+def _first_loss(growth: Growth) -> tuple[Scalar, Accuracy]:
+    """The least delay at which the network is not stable, in the scaled unit of time."""
+    fixed = stop_gradient(growth)
+    zero = xp.zeros_like(fixed.delta.tau)
+    is_always_stable = fixed.known_stable == xp.inf
+    known_stable = xp.where(is_always_stable, 0, fixed.known_stable)
     start = _Bracket(
         trial=known_stable,
         lower=known_stable,
         upper=Crossing(omega=zero + 1, delay=zero + xp.inf),
         steps=xp.zeros((), int),
         decided=xp.array(True),
-        done=xp.array(False),
+        done=is_always_stable,
     )
     found = loop(lambda state: ~state.done & (state.steps < _MOST_STEPS), lambda state: _advance(fixed, state), start)
 
     # A search that ran out of steps answers with what it has shown.
     delay = xp.where(found.done, found.upper.delay, found.lower)
     crosses = found.done & (delay > 0) & (delay < xp.inf)
-    delay = differentiable_delay(delta, Crossing(found.upper.omega, delay), crosses)
-    return delay / delta.frequency_unit, Accuracy(zero, found.decided & found.done)
+    delay = differentiable_delay(growth, Crossing(found.upper.omega, delay), crosses)
+    return delay, Accuracy(zero, found.decided & found.done)
 
 
-def _advance(delta: Characteristic, state: _Bracket) -> _Bracket:
+def _advance(growth: Growth, state: _Bracket) -> _Bracket:
     """Judge one delay, and choose the next."""
     trial = state.trial
-    delta = replace(delta, tau=trial)
 
     def watched(nodes: Panel, resolvent: Resolvent) -> Samples:
-        return Samples.without_variants(nodes, proximity(delta, nodes.s, resolvent))
+        return Samples.without_variants(nodes, growth.proximity(trial, nodes.s, resolvent))
 
-    count = count_roots(delta, _ends_around(state.upper, trial), watched)
+    count = count_roots(growth.at(trial), _ends_around(state.upper, trial), watched)
     stable = count.stable[0]
-    crossing = crossing_near(delta, count.peak_frequency)
+    crossing = crossing_near(growth, Crossing(count.peak_frequency, trial))
 
     # An unstable trial bounds the margin. So does the crossing, which is preferred at a tie, since it is exact.
     upper = _chosen(stable, state.upper, Crossing(count.peak_frequency, trial))
@@ -96,7 +111,7 @@ def _advance(delta: Characteristic, state: _Bracket) -> _Bracket:
 
     safe_step = 1 / xp.maximum(count.peak, 0)
     # Where that step is timid, as for a matrix far from normal, the least step grows so that the search ends.
-    least_step = trial * state.steps.astype(trial.dtype) / 100
+    least_step = xp.maximum(trial * state.steps.astype(trial.dtype) / 100, growth.least_step)
     ahead = trial + xp.maximum(safe_step, least_step)
     just_short = upper.delay - _resolution(upper)
     # March while the crossing is far, then confirm it. Bisect only if there is no crossing to confirm.
@@ -106,7 +121,10 @@ def _advance(delta: Characteristic, state: _Bracket) -> _Bracket:
     done = (lower >= just_short - _resolution(upper)) | (next_trial == xp.inf)
     # A count may fail right beside a crossing. That does no harm if Newton's method has found the crossing.
     decided = state.decided & (count.decided[0] | (is_closer & (trial > 0)))
-    return _Bracket(next_trial, lower, upper, state.steps + 1, decided, done)
+    # Once the roots are too many to count, more trials would show little, and each would take long.
+    is_hopeless = ~count.decided[0] & (count.mesh.used > count.mesh.capacity // 2)
+    steps = xp.where(is_hopeless, _MOST_STEPS, state.steps + 1)
+    return _Bracket(next_trial, lower, upper, steps, decided, done)
 
 
 def _chosen(condition: Bool[Array, ""], first: Crossing, second: Crossing) -> Crossing:
