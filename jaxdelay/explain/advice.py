@@ -18,7 +18,8 @@ _LINKS_NAMED = 3
 class Advice(NamedTuple):
     """Whether a remedy can help, and where: up to three links, as (source, target, dρ_ss/dw), the most promising first.
 
-    True is sure for small amounts; a whole link may overshoot. False is proven for any number of links, by convexity.
+    True is sure for small amounts; a whole link may overshoot. False is proven for any number of links, by convexity
+    or because no link may be added or removed.
     None is no verdict: no small change that was tried helps, but ρ_ss is not convex or not every link was tried.
     """
 
@@ -43,11 +44,12 @@ def advise(model: Model, breakdown: Breakdown, rho: float) -> dict[str, Advice]:
         to_move = np.unique([sensitivity.argmin(), sensitivity.argmax()]).tolist()
 
     # The verdict where no small change helps.
-    otherwise = False if has_closed_form(model) else None
+    otherwise = False if model.is_convex else None
+    without_new_link = None
+    if breakdown.exhaustive:
+        without_new_link = otherwise if len(breakdown.pairs) else False
     return {
-        "grow": _advice(
-            network, breakdown.pairs[to_add], breakdown.slopes[to_add], otherwise if breakdown.exhaustive else None
-        ),
+        "grow": _advice(network, breakdown.pairs[to_add], breakdown.slopes[to_add], without_new_link),
         "sparsify": _advice(
             network, network.edges[to_remove], sensitivity[to_remove], otherwise if _has_spare_link(model) else False
         ),
@@ -58,10 +60,14 @@ def advise(model: Model, breakdown: Breakdown, rho: float) -> dict[str, Advice]:
 def advise_unstable(model: Model) -> dict[str, Advice]:
     """Light enough weights steady any network of first-order agents. A new link steadies none that has modes."""
     removing_helps = True if has_closed_form(model) else None
+    reweighting_helps = True if model.agent is None else None
+    if len(model.fed_nodes):  # a leader's own gain may be too high, whatever the links
+        removing_helps = None
+        reweighting_helps = None
     return {
         "grow": Advice(False if has_closed_form(model) else None),
         "sparsify": Advice(removing_helps if _has_spare_link(model) else False),
-        "reweight": Advice(True if model.agent is None else None),
+        "reweight": Advice(reweighting_helps),
     }
 
 

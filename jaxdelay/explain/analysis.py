@@ -1,40 +1,56 @@
-"""A network at one delay: how good it is, who strays, and what could help."""
+"""A network at one delay: how good it is, where its variance lies, how robust it is, and what could help."""
 
 from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxdelay.arguments import parse_headroom
 from jaxdelay.display import data_frame, html_table
-from jaxdelay.errors import PrecisionWarning, check_choice
+from jaxdelay.errors import InputError, PrecisionWarning, check_choice
 from jaxdelay.explain.advice import Advice, advise, advise_unstable
 from jaxdelay.explain.gains import Gains, best_gains
-from jaxdelay.measure.curve import Breakdown, curve_for, curve_with_modes, has_closed_form, has_spectrum
+from jaxdelay.explain.notes import left_out, next_leader, string_instability
+from jaxdelay.explain.room import Headroom, little_room, total_room
+from jaxdelay.measure.curve import Breakdown, curve_for, curve_with_modes, has_spectrum
 from jaxdelay.measure.evaluator import resolved
+from jaxdelay.measure.failures import Failures
 from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
 from jaxdelay.measure.system import Agent
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
-from jaxdelay.network.raw_graph import DENSE_LIMIT
+from jaxdelay.progress import Progress, report, reporting_to
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class _EigenvaluesOnDemand:
-    """A field of a dataclass may be a property of its base class. This one fills itself in when it is read.
+class _FieldsOnDemand:
+    """A field of a dataclass may be a property of its base class. These fill themselves in when they are read.
 
-    After a sparse evaluation, the eigenvalues would cost far more than all the rest of an analysis.
+    The best gains, and the eigenvalues after a sparse evaluation, would cost far more than all the rest of an analysis.
     """
 
-    @property
-    def posed_model(self) -> Model:
-        raise NotImplementedError
+    if TYPE_CHECKING:
+
+        @property
+        def posed_model(self) -> Model: ...
+
+        @cached_property
+        def _searched_gains(self) -> Gains | None: ...
+
+    def _read_best_gains(self) -> Gains | None:
+        return vars(self).get("best_gains") or self._searched_gains
+
+    def _store_best_gains(self, gains: Gains | None) -> None:
+        vars(self)["best_gains"] = gains
 
     def _read_eigenvalues(self) -> Float[np.ndarray, " modes"] | None:
         stored = vars(self).get("eigenvalues")
@@ -49,24 +65,30 @@ class _EigenvaluesOnDemand:
         vars(self)["eigenvalues"] = values
 
     eigenvalues: Any = property(_read_eigenvalues, _store_eigenvalues)
+    best_gains: Any = property(_read_best_gains, _store_best_gains)
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis(_EigenvaluesOnDemand):
+class Analysis(_FieldsOnDemand):
     """A network at one delay. If it is unstable, the measures and the arrays are +inf.
 
     What has no meaning for the model, or needs a dense matrix that is too large, is None, and `notes` says so.
+    `best_gains`, `total_room` and all that concerns failures are computed when first read, and may then add a note.
 
     Attributes:
         hard_limit: the least ρ_ss on these nodes; 0 with both an output and uneven noise, where none is known.
         settling_rate: how fast disagreement dies without noise. It is negative for an unstable network.
-        eigenvalues: λ_2 … λ_n. After a sparse evaluation they are computed when first read.
-        variance: of each node's deviation from the average.
+        eigenvalues: λ_2 … λ_n; with leaders, all of the grounded Laplacian. After a sparse evaluation they are
+            computed when first read.
+        variance: of each node's deviation from the average; with leaders, of its error from the reference.
         share: each node's part of ρ_ss, (L_o Σ)_ii / ρ_ss. They sum to 1.
         sensitivity: dρ_ss/dw of each link, in the order of `network.edges`.
         advice: for "grow", "sparsify" and "reweight".
-        best_gains: for second-order agents.
+        best_gains: for agents with gains on position and velocity, within the headrooms.
         model: all that `analyze` was given about the network. `own_latency` and `agent` repeat two of its fields.
+        standard_error: of `rho_ss`, where that is an estimate.
+        output_variance: of each row of a chosen output. They sum to `rho_ss`.
+        headroom, total_headroom: the least room that was asked for, on τ and on all delays together.
     """
 
     network: Network
@@ -84,10 +106,18 @@ class Analysis(_EigenvaluesOnDemand):
     sensitivity: Float[np.ndarray, " m"] = field(repr=False)
     advice: dict[str, Advice] = field(repr=False)
     notes: tuple[str, ...] = ()
-    best_gains: Gains | None = None
+    best_gains: Gains | None = field(default_factory=lambda: None, repr=False)  # a default would hide the property
     own_latency: bool = True
     agent: Agent | None = None
     model: Model | None = field(default=None, repr=False)
+    standard_error: float | None = None
+    output_variance: Float[np.ndarray, " rows"] | None = field(default=None, repr=False)
+    headroom: float = field(default=0.0, repr=False)
+    total_headroom: float = field(default=0.0, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A listener may not be storable, and failures hold an evaluator's arrays.
+        return {name: value for name, value in vars(self).items() if name not in ("_listener", "failures")}
 
     @property
     def posed_model(self) -> Model:
@@ -98,6 +128,54 @@ class Analysis(_EigenvaluesOnDemand):
     def model_words(self) -> str:
         """How the model differs from the paper's; empty if it does not."""
         return self.posed_model.describe()
+
+    @property
+    def rms_error(self) -> float | None:
+        """The root of a node's mean variance. Nodes that are the reference do not count."""
+        model = self.posed_model
+        if model.output is None:
+            return math.sqrt(self.rho_ss / model.subspace.node_count)
+        return None if self.variance is None else math.sqrt(self.variance.sum() / model.subspace.node_count)
+
+    @cached_property
+    def total_room(self) -> float:
+        """The share by which τ and every latency may grow together before the network is unstable."""
+        return total_room(self.posed_model, self.tau, self.delay_margin)
+
+    @cached_property
+    def failures(self) -> Failures:
+        """What each single failure does: the N-1 test."""
+        return Failures(self.posed_model, self.tau)
+
+    @property
+    def worst_failure(self) -> float | None:
+        """The worst ρ_ss after one failure that leaves the network connected, or none."""
+        return None if self._rho_after_failure is None else self.failures.worst
+
+    @property
+    def bridges(self) -> list[tuple[Hashable, Hashable]]:
+        """The links whose failure would cut the network."""
+        return self.failures.bridges
+
+    @cached_property
+    def _rho_after_failure(self) -> Float[np.ndarray, " cases"] | None:
+        with reporting_to(vars(self).get("_listener")):
+            report("failing each link")
+            try:
+                return self.failures.rho
+            except InputError as refusal:
+                self._add_notes([f"rho_ss after a failure is left out: {refusal}"])
+                return None
+
+    @cached_property
+    def _searched_gains(self) -> Gains | None:
+        with reporting_to(vars(self).get("_listener")):
+            gains, notes = best_gains(self.posed_model, self.tau, Headroom(self.headroom, self.total_headroom))
+        self._add_notes(notes)
+        return gains
+
+    def _add_notes(self, notes: list[str]) -> None:
+        vars(self)["notes"] = (*self.notes, *(note for note in notes if note and note not in self.notes))
 
     def columns(self, table: str = "nodes", top: int | None = None) -> dict[str, list]:
         """The table of "nodes" or of "links" by its headings: all rows or the `top` ones, the most telling first."""
@@ -129,6 +207,8 @@ class Analysis(_EigenvaluesOnDemand):
         }
         if network.latency is not None:
             columns["latency"] = network.latency[rows].tolist()
+        after = self._rho_after_failure if len(rows) else None
+        columns["rho_after_failure"] = [None] * len(rows) if after is None else after[rows].tolist()
         return columns
 
     def _names(self, positions: np.ndarray) -> list[object]:
@@ -136,32 +216,65 @@ class Analysis(_EigenvaluesOnDemand):
         return [names[position] for position in positions.tolist()]
 
     def _repr_html_(self) -> str:
-        names = ("tau", "delay_margin", "stable", "rho_ss", "hard_limit", "settling_rate", "best_gains")
+        names = (
+            "tau",
+            "delay_margin",
+            "stable",
+            "rho_ss",
+            "standard_error",
+            "rms_error",
+            "hard_limit",
+            "settling_rate",
+        )
         facts = {"model": self.model_words or None} | {name: getattr(self, name) for name in names}
+        facts["best_gains"] = vars(self).get("best_gains") or vars(self).get(
+            "_searched_gains"
+        )  # showing starts no search
         title = f"Analysis of {self.network.name or 'a network'}"
         return html_table(title, facts, self.columns() if self.stable else {}, self.notes)
 
 
 @takes_model
 def analyze(
-    net: NetworkLike, tau: float | str | Delay, *, precision: str = "float64", **model: Unpack[ModelKeywords]
+    net: NetworkLike,
+    tau: float | str | Delay,
+    *,
+    precision: str = "float64",
+    headroom: float | str | None = None,
+    total_headroom: float | str | None = None,
+    progress: Progress | None = None,
+    **model: Unpack[ModelKeywords],
 ) -> Analysis:
-    """Measure a network, stable or not, and say which remedies can help. The arguments are as in `grow`."""
+    """Measure a network, stable or not, and say which remedies can help. The arguments are as in `grow`.
+
+    The best gains keep to the headrooms, and a note says if the network itself falls short of them.
+    """
     delay = Delay.parse(tau)
-    return _analysis_of(Model.of(net, precision, **model), delay)
+    asked = Headroom(parse_headroom(headroom), parse_headroom(total_headroom))
+    with reporting_to(progress):
+        analysis = _analysis_of(Model.of(net, precision, **model), delay, asked)
+    vars(analysis)["_listener"] = progress
+    return analysis
 
 
-def _analysis_of(model: Model, delay: Delay) -> Analysis:
+def _analysis_of(model: Model, delay: Delay, asked: Headroom) -> Analysis:
+    report("preparing the network")
     curve = curve_for(model).for_breakdown()
+    report("finding the delay margin")
     tau = resolved(delay, curve.margin)
+    report("finding rho_ss")
     rho = float(curve.rho(tau))
     stable = rho < math.inf
     breakdown = curve.breakdown(tau) if stable else _unbounded(model)
     doubt = curve.warning(tau)
     if doubt:
         warnings.warn(doubt, PrecisionWarning, stacklevel=4)  # at the caller of `analyze`
-    gains, about_gains = best_gains(model, tau)
-    notes = [doubt, *_left_out(model, breakdown), about_gains]
+    notes = [doubt, *left_out(model, breakdown)]
+    if stable:
+        notes.append(string_instability(model, tau, breakdown.variance))
+        notes.append(next_leader(model, breakdown, rho))
+        notes.append(little_room(model, tau, curve.margin, asked))
+    report("finding what can help")
 
     share = breakdown.parts
     if share is not None and 0 < rho < math.inf:
@@ -169,7 +282,7 @@ def _analysis_of(model: Model, delay: Delay) -> Analysis:
     hard_limit = model.hard_limit(tau)
     if hard_limit is None and model.has_modes:
         hard_limit = 0.0
-    return Analysis(
+    analysis = Analysis(
         network=model.network,
         tau=tau,
         delay_margin=curve.margin,
@@ -185,11 +298,19 @@ def _analysis_of(model: Model, delay: Delay) -> Analysis:
         sensitivity=breakdown.sensitivity.astype(model.precision),
         advice=advise(model, breakdown, rho) if stable else advise_unstable(model),
         notes=tuple(note for note in notes if note),
-        best_gains=gains,
         own_latency=model.own_latency,
         agent=model.agent,
         model=model,
+        standard_error=curve.standard_error(tau) if stable else None,
+        output_variance=breakdown.output_variance,
+        headroom=asked.on_tau,
+        total_headroom=asked.total,
     )
+    # The failures start from what is known already.
+    failures = curve.failures(model, tau)
+    vars(failures)["intact"] = rho
+    vars(analysis)["failures"] = failures
+    return analysis
 
 
 def _unbounded(model: Model) -> Breakdown:
@@ -205,32 +326,5 @@ def _unbounded(model: Model) -> Breakdown:
         slopes=np.zeros(0),
         exhaustive=True,
         resolution=0.0,
+        output_variance=None if model.output is None else np.full(len(model.output), np.inf),
     )
-
-
-def _left_out(model: Model, breakdown: Breakdown) -> list[str]:
-    """A note on each thing that the analysis does not tell, or tells roughly."""
-    network = model.network
-    notes = []
-    if not model.has_modes:
-        notes.append("rho_tilde, hard limit, settling rate and eigenvalues are left out: they need the paper's model")
-    elif not has_closed_form(model):
-        notes.append("rho_tilde, settling rate and eigenvalues are left out: lost packets mix the modes")
-    elif not has_spectrum(model):
-        notes.append(f"the eigenvalues are left out: they need a dense matrix, limited to {DENSE_LIMIT:,} nodes")
-    if breakdown.variance is None:
-        notes.append("the nodes' variances are left out: with noise they need a dense matrix, which is too large")
-    elif breakdown.parts is None:
-        notes.append("the nodes' shares are left out: with an output they need a dense matrix, which is too large")
-    rounding = np.finfo(float).eps * network.weights.max() / network.weights.min()
-    if rounding > 1e-6:
-        notes.append(
-            "the weights span many decades, so the tiny sensitivities of the heaviest links may be off by "
-            f"{rounding:.0e} of themselves"
-        )
-    is_stable = breakdown.delay_slope < math.inf
-    if is_stable and network.latency is not None and not network.speed:
-        notes.append("no new link was tried, since its latency is not known; grow takes one, or read them as distance")
-    elif not breakdown.exhaustive:
-        notes.append("new links were tried only between a few far-apart nodes; grow searches more widely")
-    return notes

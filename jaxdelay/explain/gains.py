@@ -1,123 +1,193 @@
-"""The gains on position and velocity that make a network of second-order agents quietest."""
+"""The gains on position and velocity that give a network the least ρ_ss."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.optimize import minimize
 
+from jaxdelay.explain.modal_agents import ModalAgents
+from jaxdelay.explain.room import LITTLE_ROOM, ROUNDING, Headroom, is_stable_stretched, room, total_room
 from jaxdelay.explain.speed import largest_degree
+from jaxdelay.measure.choice import Purpose
 from jaxdelay.measure.curve import Modes, curve_for, curve_with_modes
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.system import Agent
+from jaxdelay.network import Network
+from jaxdelay.progress import report
 
 _LogGains = Float[np.ndarray, "2"]
+_Measure = Callable[[_LogGains], float]
 _GUESSES = ((0, 1), (0, 2), (1, 3), (2, 5), (3, 8))  # decades by which to lower both gains, and that on position
+_STAGE = "searching for the best gains"
 
 
-class Gains(NamedTuple):
-    """The best gains that a search found, and the ρ_ss that they reach. The damping stays as it is."""
-
+class _GainsAndValue(NamedTuple):
     position: float
     velocity: float
     rho_ss: float
 
 
-def best_gains(model: Model, tau: float) -> tuple[Gains | None, str]:
-    """The gains, or None, and a note if there is something to add. Only second-order agents have any."""
-    agent = model.agent
-    if agent is None or len(agent.a) != 3:
-        return None, ""
-    network = model.network
-    own_delay = tau
-    if network.latency is not None and model.own_latency:
-        own_delay += network.latency.max()
-    if own_delay == 0:
-        return None, "no gains are best: with no delay on an agent's own state, nothing bounds them"
+class Gains(_GainsAndValue):
+    """The best gains that a search found, and the ρ_ss that they reach. The rest of the agent stays as it is.
 
-    evaluated = partial(_by_evaluator, model, agent, tau)
-    modes = _independent_modes(model, agent)
-    if modes is not None:
-        rho = partial(_by_residues, modes, agent, tau)
-        stopping = {"fatol": 1e-10, "maxfev": 1000}
-    else:
-        rho = evaluated
-        stopping = {"fatol": 1e-6, "maxfev": 200 if network.n <= 64 else 60}
-    value, start = _start(model, agent, own_delay, rho)
-    if value == 0:
-        return None, ""
-    if not value < math.inf:
-        return None, "no gains that were tried make the network stable"
-
-    from scipy.optimize import minimize
-
-    # The simplex method bears the +inf of instability.
-    simplex = start - [[0, 0], [0.7, 0], [0, 0.4]]
-    options = {"initial_simplex": simplex, "xatol": math.inf, **stopping}
-    found = minimize(lambda logs: math.log(rho(logs)), start, method="Nelder-Mead", options=options)
-    note = "" if found.success else "the search for the best gains had not settled, so better ones may exist"
-    position, velocity = np.exp(found.x).tolist()
-    reached = math.exp(found.fun) if modes is None else evaluated(found.x)
-    return Gains(position, velocity, reached), note
-
-
-def _start(model: Model, agent: Agent, own_delay: float, rho: Callable[[_LogGains], float]) -> tuple[float, _LogGains]:
-    """The better of the first stable guess and the agent's own gains, with its ρ_ss."""
-    starts = []
-    # A velocity gain that the delay bears, and ever weaker gains on position, which one-way cycles need.
-    _, _, mass = np.array(agent.a, float)
-    bearable = abs(mass) * 0.4 / (own_delay * largest_degree(model))
-    for slower, weaker in _GUESSES:
-        velocity = bearable * 0.1**slower
-        logs = np.log([velocity * 0.1**weaker / own_delay, velocity])
-        value = rho(logs)
-        if value < math.inf:
-            starts.append((value, logs))
-            break
-    given = np.array(agent.k, float)
-    if len(given) == 2 and np.all(given > 0):
-        starts.append((rho(np.log(given)), np.log(given)))
-    return min(starts, key=lambda start: start[0], default=(math.inf, np.zeros(2)))
-
-
-def _independent_modes(model: Model, agent: Agent) -> Modes | None:
-    """The modes of the links, if `_by_residues` holds for them and for this agent."""
-    spring, damping, mass = np.array(agent.a, float)
-    first_order = replace(model, agent=None)
-    if not (first_order.is_convex and spring == 0 and damping >= 0 and mass > 0):
-        return None
-    _, modes = curve_with_modes(first_order, "the search for the best gains")
-    return modes
-
-
-def _by_evaluator(model: Model, agent: Agent, tau: float, logs: _LogGains) -> float:
-    tuned = replace(model, agent=Agent(agent.a, np.exp(logs).tolist()))
-    return float(curve_for(tuned).rho(tau))
-
-
-def _by_residues(modes: Modes, agent: Agent, tau: float, logs: _LogGains) -> float:
-    """ρ_ss in closed form, up to a constant factor, by Walton and Marshall's method.
-
-    A mode has the characteristic D = a + λk e^{-sτ}, and adds the residues of -a/(D P) at the four roots of
-    P(s) = a(s) a(-s) - λ² k(s) k(-s) = s⁴ - b s² - c. Its phase at the imaginary root tells whether it is stable.
+    It unpacks as these three. `room` and `total_room` are the shares by which τ alone, and τ with every latency, may
+    grow before these gains make the network unstable.
     """
-    _, friction, mass = np.array(agent.a, float)
-    damping = friction / mass
-    position, velocity = np.outer(np.exp(logs) / mass, modes.values)
-    b = damping**2 - velocity**2
-    c = position**2
-    # The two values of s², in a form that does not cancel. One is negative.
-    larger = (b + np.copysign(np.sqrt(b**2 + 4 * c), b)) / 2
-    squares = np.array([larger, -c / larger])
-    omega = np.sqrt(-squares.min(axis=0))
-    phase_margin = np.arctan2(velocity * omega, position) + np.arctan2(damping, omega)
-    if np.any(omega * tau >= phase_margin):
-        return math.inf
-    s = np.multiply.outer([1, -1], np.sqrt(squares + 0j))
-    own = s * (s + damping)
-    characteristic = own + (position + velocity * s) * np.exp(-s * tau)
-    residues = -own / characteristic / (2 * s * (2 * squares - b))
-    return float(residues.real.sum(axis=(0, 1)) @ modes.visibility)
+
+    room: float = math.nan
+    total_room: float = math.nan
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | {"room": self.room, "total_room": self.total_room}
+
+    def __repr__(self) -> str:
+        return f"Gains({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})"
+
+
+def best_gains(model: Model, tau: float, asked: Headroom) -> tuple[Gains | None, list[str]]:
+    """The gains, or None, and notes on them. They are the first two coefficients of the agent's k."""
+    agent = model.agent
+    if agent is None or (len(agent.k) < 2 and len(agent.a) != 3):
+        return None, []
+    tuning = _Tuning(replace(model, precision="float64"), agent, tau, asked)
+    if tuning.own_delay == 0 and len(agent.a) <= 4:
+        return None, ["no gains are best: with no delay on an agent's own state, nothing bounds them"]
+
+    report(_STAGE)
+    # The closed form costs next to nothing. Where it is not the model's own, it still tells where to start.
+    found = _search(tuning.by_modes, tuning.guesses(), tolerance=1e-10, most_values=1000)
+    if not tuning.has_own_modes or found is None:
+        starts = tuning.guesses() if found is None else [found.logs - [0.2, 0.1], *tuning.guesses()]
+        most_values = 200 if model.network.n <= 64 else 60
+        found = _search(tuning.by_evaluator, starts, tolerance=1e-5, most_values=most_values)
+    if found is None:
+        return None, ["no gains that were tried make the network stable" + (" with the headroom" if any(asked) else "")]
+
+    tuned = tuning.model_with(found.logs)
+    curve = curve_for(tuned, Purpose.VALUES)
+    position, velocity = np.exp(found.logs).tolist()
+    gains = Gains(position, velocity, float(curve.rho(tau)))
+    if gains.rho_ss == 0:  # no noise reaches the output, so all gains are alike
+        return None, []
+    gains.room = room(tau, curve.margin)
+    gains.total_room = total_room(tuned, tau, curve.margin)
+    notes = [] if found.has_settled else ["the search for the best gains had not settled, so better ones may exist"]
+    if gains.total_room < max(LITTLE_ROOM, asked.total) - ROUNDING or gains.room < asked.on_tau - ROUNDING:
+        has_latencies = model.network.latency is not None
+        what = "tau and the latencies all grow" if has_latencies else "the delay grows"
+        flag = "--total-headroom" if has_latencies else "--headroom"
+        notes.append(
+            f"the best gains leave little room: the network is unstable with them if {what} by "
+            f"{100 * max(0, gains.total_room):.2g}%; {flag} asks for more"
+        )
+    return gains, notes
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    """ρ_ss as a function of the logarithms of the two gains; +inf where unstable or short of the headroom."""
+
+    model: Model
+    agent: Agent
+    tau: float
+    asked: Headroom
+
+    @property
+    def own_delay(self) -> float:
+        """The longest with which an agent sees its own state."""
+        latency = self.model.network.latency
+        return self.tau + (latency.max() if latency is not None and self.model.own_latency else 0)
+
+    @property
+    def has_own_modes(self) -> bool:
+        """Whether `by_modes` is exact."""
+        return replace(self.model, agent=None).is_convex
+
+    def model_with(self, logs: _LogGains) -> Model:
+        return replace(self.model, agent=self._agent_with(logs))
+
+    def _agent_with(self, logs: _LogGains) -> Agent:
+        return Agent(self.agent.a, [*np.exp(logs).tolist(), *self.agent.k[2:]])
+
+    def guesses(self) -> list[_LogGains]:
+        """The agent's own gains, and then ever lower ones, which one-way cycles need."""
+        a = np.abs(np.array(self.agent.a, float))
+        mass = a[2] or a[-1]
+        lag = a[3] / mass if len(a) > 3 else 0.0
+        slowness = self.own_delay + lag or 1.0
+        highest = mass * 0.4 / (slowness * largest_degree(self.model))
+        guesses = [
+            np.log([highest * 0.1 ** (both + weaker) / slowness, highest * 0.1**both]) for both, weaker in _GUESSES
+        ]
+        given = np.array(self.agent.k[:2], float)
+        return [np.log(given), *guesses] if len(given) == 2 and np.all(given > 0) else guesses
+
+    def by_evaluator(self, logs: _LogGains) -> float:
+        tuned = self.model_with(logs)
+        curve = curve_for(tuned, Purpose.VALUES)
+        if self.asked.on_tau and not curve.is_stable((1 + self.asked.on_tau) * self.tau):
+            return math.inf
+        if self.asked.total and not is_stable_stretched(tuned, self.tau, self.asked.total):
+            return math.inf
+        return float(curve.rho(self.tau))
+
+    def by_modes(self, logs: _LogGains) -> float:
+        """For the same links made mutual, with their mean latency added to τ."""
+        network = self.model.network
+        latency = 0.0 if network.latency is None else np.average(network.latency, weights=network.weights)
+        agent = self._agent_with(logs)
+        agents = ModalAgents(np.array(agent.a, float), np.array(agent.k, float), self._modes.values)
+        delay = self.tau + latency
+        longest = max(delay + self.asked.on_tau * self.tau, (1 + self.asked.total) * delay)
+        return float(agents.variances(delay) @ self._modes.visibility) if agents.margin() > longest else math.inf
+
+    @cached_property
+    def _modes(self) -> Modes:
+        model = self.model
+        network = model.network
+        pairs, rows = np.unique(np.sort(network.edges, axis=1), axis=0, return_inverse=True)
+        weights = np.bincount(rows.ravel(), network.weights) / (2 if network.directed else 1)
+        mutual = Network(range(network.n), pairs, weights, allow_parts=network.allow_parts)
+        noise = model.noise if model.output is None else None
+        return curve_with_modes(replace(model, network=mutual, agent=None, noise=noise), _STAGE)[1]
+
+
+class _Found(NamedTuple):
+    logs: _LogGains
+    has_settled: bool
+
+
+def _search(rho: _Measure, starts: list[_LogGains], *, tolerance: float, most_values: int) -> _Found | None:
+    """From the better of the first two stable `starts`, by the simplex method, which copes with values of +inf."""
+    known: dict[bytes, float] = {}
+
+    def log_rho(logs: _LogGains) -> float:
+        if logs.tobytes() not in known:
+            report(_STAGE, min(len(known), most_values), most_values)
+            known[logs.tobytes()] = math.log(max(rho(logs), np.finfo(float).tiny))
+        return known[logs.tobytes()]
+
+    stable = []
+    for start in starts:
+        if len(stable) < 2 and log_rho(start) < math.inf:
+            stable.append(start)
+    if not stable:
+        return None
+    best = min(stable, key=log_rho)
+    sides = np.array([[0, 0], [0.7, 0], [0, 0.4]])
+    while len(known) < most_values:
+        options = {"initial_simplex": best - sides, "xatol": math.inf, "fatol": tolerance}
+        found = minimize(log_rho, best, method="Nelder-Mead", options=options | {"maxfev": most_values - len(known)})
+        progress = log_rho(best) - found.fun
+        best = found.x
+        # A simplex may collapse against a wall of +inf, and a new one then moves on.
+        is_at_wall = math.inf in list(known.values())[-10:]
+        if found.success and (progress <= 10 * tolerance or not is_at_wall):
+            return _Found(best, True)
+        sides = sides[:, ::-1] / 2
+    return _Found(best, False)

@@ -6,11 +6,14 @@ from jaxdelay.measure.model import Model
 
 
 def largest_degree(model: Model) -> float:
-    """The most weight that one node listens with."""
+    """The most weight that one node listens with, a leader's own gain included."""
     network = model.network
     listeners = network.edges[:, 1:] if network.directed else network.edges
     weights = network.weights.repeat(listeners.shape[1])
-    return float(np.bincount(listeners.ravel(), weights).max())
+    degrees = np.bincount(listeners.ravel(), weights, network.n)
+    if model.leaders is not None:
+        degrees = np.where(model.leaders < np.inf, degrees + model.leaders, 0)
+    return float(degrees.max())
 
 
 def top_speed(model: Model) -> float:

@@ -99,7 +99,7 @@ def test_a_notebook_and_pandas_get_the_table():
     assert "<b>" not in analysis._repr_html_()
     nodes, links = analysis.to_pandas(), analysis.to_pandas("links")
     assert (nodes.node[0], nodes.variance.sum()) == ("<b>", pytest.approx(analysis.rho_ss))
-    assert list(links) == ["source", "target", "weight", "sensitivity"]
+    assert list(links) == ["source", "target", "weight", "sensitivity", "rho_after_failure"]
 
 
 def test_pickles_of_the_first_release_open():

@@ -34,9 +34,7 @@ def variances(network, tau, own_latency=True, agent=None):
 
 
 @pytest.mark.parametrize(("network", "model"), [(LATE, {}), (LATE, {"own_latency": False}), (ONE_WAY, PLATOON)])
-def test_the_analysis_equals_a_plain_integral(network, model, monkeypatch):
-    monkeypatch.setattr("jaxdelay.explain.analysis.best_gains", lambda *_: (None, ""))  # a search, tested below
-
+def test_the_analysis_equals_a_plain_integral(network, model):
     def rho(tau=0.1, extra=0.0):
         return variances(dataclasses.replace(network, weights=network.weights + extra), tau, **model).sum()
 

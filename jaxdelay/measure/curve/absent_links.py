@@ -1,30 +1,64 @@
-"""Which absent links a breakdown tries, where each one costs work."""
+"""Which absent links may be added, and which of them a breakdown tries where each one costs work."""
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from jaxdelay.measure.curve.interface import NodePairs, PerNode, PerPair
 from jaxdelay.measure.model import Model
-from jaxdelay.network import Network
-from jaxdelay.network.geography import distances
+from jaxdelay.network import Network, geography
+from jaxdelay.network.merging import rows_among
 
 _REGIONS = 4
+_FEW_PAIRS = 6
 
 
-def absent_among(network: Network, nodes: Int[np.ndarray, " nodes"]) -> tuple[NodePairs, PerPair]:
-    """The absent links among these nodes, and their latencies. Those whose latency is not known are left out."""
-    first, second = np.meshgrid(nodes, nodes, indexing="ij")
-    is_pair = first != second if network.directed else first < second
-    pairs = np.column_stack([first[is_pair], second[is_pair]])
-    is_present = np.isin(pairs @ [network.n, 1], network.edges @ [network.n, 1])
-    pairs = pairs[~is_present]
+def pairs_to_try(model: Model, variance: PerNode | None, *, every: bool) -> tuple[NodePairs, bool]:
+    """Absent links that may be added: `every` one, or a promising few. And whether they are all that there are."""
+    network = model.network
+    if getattr(network, "range", None) is None:
+        nodes = np.arange(network.n) if every else far_apart_nodes(model, variance)
+        first, second = np.triu_indices(len(nodes), 1)
+        return _allowed(model, np.column_stack([nodes[first], nodes[second]])), every
+    pairs = _allowed(model, geography.pairs_in_range(network))
+    if every or len(pairs) <= _FEW_PAIRS:
+        return pairs, True
+    promise = np.zeros(len(pairs)) if variance is None else variance[pairs].sum(axis=1)
+    return pairs[np.argsort(-promise, kind="stable")[:_FEW_PAIRS]], False
+
+
+def allowed_pairs(model: Model) -> Bool[np.ndarray, "n n"]:
+    """Which mutual links may be added, above the diagonal."""
+    network = model.network
+    if getattr(network, "range", None) is not None:
+        allowed = np.zeros((network.n, network.n), bool)
+        allowed[tuple(_allowed(model, geography.pairs_in_range(network)).T)] = True
+        return allowed
+    moving = model.subspace.moving
+    allowed = np.triu(np.logical_or.outer(moving, moving), 1)
+    allowed[tuple(network.edges.T)] = False
+    return allowed
+
+
+def _allowed(model: Model, pairs: NodePairs) -> NodePairs:
+    """The absent links between these pairs, either way round, to which some node other than the reference listens."""
+    network = model.network
+    moving = np.asarray(model.subspace.moving)
+    pairs = pairs[pairs[:, 0] < pairs[:, 1]]
+    if network.directed:
+        pairs = np.vstack([pairs, pairs[:, ::-1]])
+    is_heard = moving[pairs[:, 1]] if network.directed else moving[pairs].any(axis=1)
+    return pairs[is_heard & (rows_among(pairs, network.edges) < 0)]
+
+
+def with_latencies(network: Network, pairs: NodePairs) -> tuple[NodePairs, PerPair]:
+    """Those of the absent links whose latency is known, and their latencies."""
     if network.latency is None:
         return pairs, np.zeros(len(pairs))
     if not network.speed:
         return pairs[:0], np.zeros(0)
-    latency = distances(network, pairs) / network.speed
+    latency = geography.distances(network, pairs) / network.speed
     is_known = np.isfinite(latency)
     return pairs[is_known], latency[is_known]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,15 +13,18 @@ from numpy.typing import ArrayLike
 
 from jaxdelay.errors import InputError
 from jaxdelay.measure.choice import choose_evaluator
-from jaxdelay.measure.curve.absent_links import absent_among, far_apart_nodes
+from jaxdelay.measure.curve.absent_links import pairs_to_try, with_latencies
 from jaxdelay.measure.curve.interface import Breakdown, Curve, NodePairs, PerDelay, PerNode, PerPair
 from jaxdelay.measure.evaluator import Evaluator
+from jaxdelay.measure.failures import Failures
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.padding import padded, padded_links
 from jaxdelay.measure.poles import SURROGATE
+from jaxdelay.progress import report
 
 _FLOAT32_ACCURACY = 1e-3
 _QUICK_UP_TO = 150  # nodes
+_FEW_ROWS = 4  # of an output, where each costs a value
 
 
 def curve_of(evaluator: Evaluator, model: Model) -> Curve:
@@ -59,7 +63,12 @@ class EvaluatedCurve(Curve):
 
     @property
     def margin(self) -> float:
-        return self._margin_with_doubt[0]
+        margin = self._margin_with_doubt[0]
+        return margin if self.period is None else float(np.round(margin / self.period)) * self.period
+
+    @property
+    def period(self) -> float | None:
+        return self.model.period
 
     @property
     def margin_uncertainty(self) -> float:
@@ -77,7 +86,7 @@ class EvaluatedCurve(Curve):
 
     def rho_with_uncertainty(self, tau: ArrayLike) -> tuple[PerDelay, PerDelay]:
         rho = self.rho(tau)
-        slack = 1 - np.asarray(tau) / self.margin
+        slack = 1 - np.asarray(tau) / (self.margin + (self.period or 0))
         return rho, rho * self.accuracy * (1 + 0.01 / slack)
 
     def warning(self, tau: float) -> str:
@@ -86,34 +95,65 @@ class EvaluatedCurve(Curve):
     def node_variances(self, tau: float) -> PerNode:
         return self._ask(self.evaluator.node_variance, tau)[: self.model.network.n]
 
+    def failures(self, model: Model, tau: float) -> Failures:
+        # The evaluator of the values may not know a link's gain with both an output and noise.
+        knows_gains = model.is_convex or not model.has_modes
+        return Failures(model, tau, self.evaluator if knows_gains else None)
+
     def breakdown(self, tau: float) -> Breakdown:
-        network = self.model.network
+        model = self.model
         variance = None
         parts = None
+        output_variance = None
+        report("finding the variance of each node")
         with suppress(InputError):  # an evaluator refuses what needs too large a matrix
             variance = self.node_variances(tau)
-            parts = variance if self.model.output is None else self._parts(tau, self.model.output)
+            parts = variance if model.output is None else None
+        if model.output is not None:
+            parts, output_variance = self._seen_by(model.output, tau)
 
-        exhaustive = network.n <= self.all_pairs_up_to
-        nodes = np.arange(network.n) if exhaustive else far_apart_nodes(self.model, variance)
-        pairs, latency = absent_among(network, nodes)
+        report("finding the sensitivity of each link")
+        allowed, is_all = pairs_to_try(model, variance, every=model.network.n <= self.all_pairs_up_to)
+        pairs, latency = with_latencies(model.network, allowed)
         sensitivity, slopes = self._sensitivities(tau, pairs, latency)
+        report("finding the slope in the delay")
         return Breakdown(
-            rho_tilde=float(self._ask(self.evaluator.value, tau, SURROGATE)) if self.model.is_convex else None,
-            delay_slope=float(self._ask(self.evaluator.delay_slope, tau)),
+            rho_tilde=float(self._ask(self.evaluator.value, tau, SURROGATE)) if model.is_convex else None,
+            delay_slope=float(self._ask(self.evaluator.delay_slope, tau)) if model.period is None else 0.0,
             variance=variance,
             parts=parts,
             sensitivity=sensitivity,
             pairs=pairs,
             slopes=slopes,
-            exhaustive=exhaustive,
+            exhaustive=is_all and len(pairs) == len(allowed),
             resolution=5 * self.accuracy,
+            output_variance=output_variance,
+            next_leader=self._next_leader(tau, parts),
         )
 
-    def _parts(self, tau: float, output: Float[np.ndarray, "rows n"]) -> PerNode:
+    def _seen_by(self, output: Float[np.ndarray, "rows n"], tau: float) -> tuple[PerNode | None, np.ndarray | None]:
+        """Each node's part of ρ_ss, and the variance of each row."""
         n = self.model.network.n
-        covariance = self._ask(self.evaluator.covariance, tau)[:n, :n]
-        return np.sum(output * (output @ covariance), axis=0)
+        with suppress(InputError):
+            products = output * (output @ self._ask(self.evaluator.covariance, tau)[:n, :n])
+            return products.sum(axis=0), products.sum(axis=1)
+        if len(output) == 1:
+            return None, self.rho([tau])
+        if len(output) > _FEW_ROWS:
+            return None, None
+        rows: Any = self.evaluator.output
+        return None, np.array([self._ask(replace(self.evaluator, output=row[None]).value, tau) for row in rows])
+
+    def _next_leader(self, tau: float, parts: PerNode | None) -> tuple[int, float] | None:
+        """Each node costs a value, so only the one that adds most to ρ_ss is tried, and only in a small network."""
+        model = self.model
+        if model.leaders is None or parts is None or model.network.n > _QUICK_UP_TO or model.subspace.node_count < 2:
+            return None
+        node = int(parts.argmax())
+        leaders = model.leaders.copy()
+        leaders[node] = np.inf
+        with self._precision():
+            return node, float(self._ask(choose_evaluator(model.with_leaders(leaders)).value, tau))
 
     def _sensitivities(self, tau: float, pairs: NodePairs, latency: PerPair) -> tuple[PerPair, PerPair]:
         """Of the network's links and of these absent ones, in one call of a padded size."""
@@ -134,6 +174,8 @@ class EvaluatedCurve(Curve):
         return float(answer.value), answer.doubt
 
     def _value_with_doubt(self, tau: float) -> tuple[float, str]:
+        if self.period is not None:  # all the delays of one step share a value
+            tau = float(self.model.clock.periods_in(tau)) * self.period
         if tau not in self._values:
             delay: Any = np.asarray(tau, self.model.precision)
             with self._precision():

@@ -7,6 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from jaxdelay.measure.failures import Failures
+from jaxdelay.measure.model import Model
+
 PerDelay = Float[np.ndarray, "*delays"]
 PerNode = Float[np.ndarray, " n"]
 PerMode = Float[np.ndarray, " modes"]
@@ -51,8 +54,10 @@ class Breakdown(NamedTuple):
         parts: each node's part of ρ_ss, the diagonal of L_o Σ.
         sensitivity: dρ_ss/dw of each of the network's links.
         pairs, slopes: some absent links, and their dρ_ss/dw.
-        exhaustive: whether no other absent link is steeper than these.
+        exhaustive: whether no other absent link that may be added is steeper than these.
         resolution: a change of less than this share of ρ_ss may be error alone.
+        output_variance: of each row of a chosen output.
+        next_leader: with leaders, a node that is worth making the reference, and the ρ_ss that this would give.
     """
 
     rho_tilde: float | None
@@ -64,6 +69,8 @@ class Breakdown(NamedTuple):
     slopes: PerPair
     exhaustive: bool
     resolution: float
+    output_variance: Float[np.ndarray, " rows"] | None = None
+    next_leader: tuple[int, float] | None = None
 
 
 class Curve(ABC):
@@ -72,7 +79,7 @@ class Curve(ABC):
     @property
     @abstractmethod
     def margin(self) -> float:
-        """The delay margin."""
+        """The delay margin. With a `period`, it is the last stable delay, unless none is stable."""
 
     @property
     @abstractmethod
@@ -102,6 +109,19 @@ class Curve(ABC):
     def is_stable(self, tau: ArrayLike) -> Bool[np.ndarray, "*delays"]:
         """Whether the network is stable at each delay."""
         return np.isfinite(self.rho(tau))
+
+    def standard_error(self, tau: float) -> float | None:
+        """Of ρ_ss, where that is an estimate."""
+        return None
+
+    def failures(self, model: Model, tau: float) -> Failures:
+        """Those of its `model`, sharing what work they can with the curve."""
+        return Failures(model, tau)
+
+    @property
+    def period(self) -> float | None:
+        """The width of its steps: ρ_ss is that of the next whole number of periods. None in continuous time."""
+        return None
 
     def for_breakdown(self) -> "Curve":
         """The same curve, told that `breakdown` or `node_variances` will follow, so that no work is done twice."""

@@ -5,11 +5,13 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from jaxdelay.measure.curve.absent_links import allowed_pairs
 from jaxdelay.measure.curve.interface import Breakdown, ModalMatrix, Modes, NodePairs, PerMode, PerNode, PerPair
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.poles import EXACT, SURROGATE
-from jaxdelay.measure.spectral.curve.modes import Basis, covariance_kernel, signals_in_modes
+from jaxdelay.measure.spectral.curve.modes import Basis, covariance_kernel, product, signals_in_modes
 from jaxdelay.network import Network
+from jaxdelay.progress import report
 
 _STEEPEST = 8  # absent links kept
 _NUMBERS_AT_ONCE = 2**22
@@ -22,17 +24,20 @@ def node_variances(model: Model, values: PerMode, basis: Basis, tau: float) -> P
 
 
 def break_down(model: Model, modes: Modes, basis: Basis, tau: float) -> Breakdown:
-    """Every absent link is tried."""
+    """Every absent link that may be added is tried."""
     values = modes.values
     output_gram, noise_gram = _grams(model, basis)
-    variance, parts = _by_nodes(model, values, basis, tau, noise_gram)
+    report("finding the variance of each node")
+    variance, parts, output_variance = _by_nodes(model, values, basis, tau, noise_gram)
 
+    report("finding the sensitivity of each link")
     # The gradient of ρ_ss in L is kept as its product with Q.
     measure, delay = model.closed_form(tau)
+    next_leader = None
     if output_gram is not None and noise_gram is not None:
         rho_tilde = None
         modal_gradient, delay_slope = _coupled_derivatives(values, delay, output_gram, noise_gram)
-        gradient = basis @ modal_gradient
+        gradient = product(basis, modal_gradient)
     else:
         surrogate, surrogate_delay = model.closed_form(tau, SURROGATE)
         rho_tilde = float(modes.visibility @ surrogate.of_mode(values, surrogate_delay))
@@ -43,11 +48,13 @@ def break_down(model: Model, modes: Modes, basis: Basis, tau: float) -> Breakdow
         if gram is None:
             gradient = basis * measure.divided_difference(values, values, delay)
         else:
-            gradient = basis @ (gram * measure.divided_difference(values[:, None], values[None, :], delay))
+            gradient = product(basis, gram * measure.divided_difference(values[:, None], values[None, :], delay))
+        if model.leaders is not None and len(values) > 1:
+            next_leader = _next_leader(model, modes, basis, tau, gram)
 
     slopes = _slopes_of_all_pairs(model.network, gradient, basis)
     sensitivity = slopes[tuple(model.network.edges.T)]
-    pairs, steepest = _steepest_absent(model.network, slopes)
+    pairs, steepest = _steepest_absent(model, slopes)
     return Breakdown(
         rho_tilde=rho_tilde,
         delay_slope=delay_slope,
@@ -58,24 +65,40 @@ def break_down(model: Model, modes: Modes, basis: Basis, tau: float) -> Breakdow
         slopes=steepest,
         exhaustive=True,
         resolution=math.sqrt(np.finfo(model.precision).eps),
+        output_variance=output_variance,
+        next_leader=next_leader,
     )
+
+
+def _next_leader(model: Model, modes: Modes, basis: Basis, tau: float, gram: ModalMatrix | None) -> tuple[int, float]:
+    """The best of all nodes. Making node i the reference takes (R L_o R)_ii / R_ii off each term Tr[L_o R]."""
+    measure, delay = model.closed_form(tau)
+    followers = np.flatnonzero(model.subspace.moving)
+    rows = basis[followers]
+    after = np.full(len(rows), modes.visibility @ measure.of_mode(modes.values, delay))
+    for factor, offset, slope in measure.terms(delay):
+        resolvent = rows / (offset + slope * modes.values)
+        seen = resolvent if gram is None else product(resolvent, gram)
+        after -= factor * np.einsum("ij,ij->i", seen, resolvent) / np.einsum("ij,ij->i", rows, resolvent)
+    return int(followers[after.argmin()]), max(0.0, float(after.min()))
 
 
 def _grams(model: Model, basis: Basis) -> list[ModalMatrix | None]:
     """QᵀCᵀCQ and QᵀBBᵀQ, each None for the identity."""
-    return [None if signal is None else signal.T @ signal for signal in signals_in_modes(model, basis)]
+    return [None if signal is None else product(signal.T, signal) for signal in signals_in_modes(model, basis)]
 
 
 def _by_nodes(
     model: Model, values: PerMode, basis: Basis, tau: float, noise_gram: ModalMatrix | None
-) -> tuple[PerNode, PerNode]:
-    """The diagonals of Σ and of L_o Σ."""
-    product = _covariance_times_basis(model, values, basis, tau, noise_gram)
-    variance = np.einsum("ij,ij->i", product, basis)
+) -> tuple[PerNode, PerNode, np.ndarray | None]:
+    """The diagonals of Σ, of L_o Σ, and of C Σ Cᵀ for a chosen output."""
+    half = _covariance_times_basis(model, values, basis, tau, noise_gram)
+    variance = np.einsum("ij,ij->i", half, basis)
     output = model.output
     if output is None:
-        return variance, variance
-    return variance, np.sum(output * (output @ product @ basis.T), axis=0)
+        return variance, variance, None
+    products = output * product(product(output, half), basis.T)
+    return variance, products.sum(axis=0), products.sum(axis=1)
 
 
 def _covariance_times_basis(
@@ -86,7 +109,7 @@ def _covariance_times_basis(
     if noise_gram is None:
         return basis * measure.of_mode(values, delay)
     kernel, _ = covariance_kernel(values, delay, measure)
-    return basis @ (kernel * noise_gram)
+    return product(basis, kernel * noise_gram)
 
 
 def _coupled_derivatives(
@@ -108,15 +131,15 @@ def _coupled_derivatives(
     scale = np.minimum(values, ceiling - values)
     gaps = np.subtract.outer(values, values)
     are_close = np.abs(gaps) <= 1e-5 * scale[:, None]
-    differences = (output_gram * kernel) @ noise_gram - output_gram @ (kernel * noise_gram)
-    limits = ((output_gram * by_value) @ noise_gram + output_gram @ (by_value * noise_gram).T) / 2
+    differences = product(output_gram * kernel, noise_gram) - product(output_gram, kernel * noise_gram)
+    limits = (product(output_gram * by_value, noise_gram) + product(output_gram, (by_value * noise_gram).T)) / 2
     half = np.where(are_close, limits, differences / np.where(are_close, 1, gaps))
     return half + half.T, float(np.sum(output_gram * noise_gram * omega * by_angle))
 
 
 def _slopes_of_all_pairs(network: Network, gradient: Basis, basis: Basis) -> Float[np.ndarray, "n n"]:
     """bᵀ (gradient Qᵀ) b for each pair of nodes, built in place."""
-    slopes = -2 * gradient @ basis.T
+    slopes = -2 * product(gradient, basis.T)
     diagonal = slopes.diagonal() / -2
     slopes += diagonal[:, None]
     slopes += diagonal[None, :]
@@ -132,10 +155,10 @@ def _slopes_of_all_pairs(network: Network, gradient: Basis, basis: Basis) -> Flo
     return slopes
 
 
-def _steepest_absent(network: Network, slopes: Float[np.ndarray, "n n"]) -> tuple[NodePairs, PerPair]:
+def _steepest_absent(model: Model, slopes: Float[np.ndarray, "n n"]) -> tuple[NodePairs, PerPair]:
     """The absent links whose slopes are lowest. It overwrites `slopes`."""
-    slopes[np.tri(network.n, dtype=bool)] = np.inf
-    slopes[tuple(network.edges.T)] = np.inf
+    network = model.network
+    slopes[~allowed_pairs(model)] = np.inf
     # The lowest entries lie in the rows with the lowest minima, so only those rows are sorted.
     rows = np.sort(np.argsort(slopes.min(axis=1), kind="stable")[:_STEEPEST])
     lowest = np.argsort(slopes[rows], axis=None, kind="stable")[:_STEEPEST]

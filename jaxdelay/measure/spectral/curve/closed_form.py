@@ -64,6 +64,10 @@ class SpectralCurve(Curve):
         return self.model.margin_at(self.largest_eigenvalue)
 
     @property
+    def period(self) -> float | None:
+        return self._clock.period
+
+    @property
     def margin_uncertainty(self) -> float:
         return float(self._modes.blur) / self.largest_eigenvalue
 

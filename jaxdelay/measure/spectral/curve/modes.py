@@ -1,13 +1,16 @@
 """A model's modes on the host, and what they do singly and in pairs."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError
+from jaxdelay.measure.backend import eager_or_compiled, matmul
 from jaxdelay.measure.clock import CONTINUOUS, Clock
 from jaxdelay.measure.curve.interface import ModalMatrix, Modes, PerMode
 from jaxdelay.measure.model import Model
@@ -18,6 +21,18 @@ from jaxdelay.measure.spectral.lambert import mode_rates
 from jaxdelay.measure.spectral.spectrum import is_blurred, is_stable
 
 Basis = Float[np.ndarray, "n modes"]
+
+
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """A matrix product in float64. Large ones go to the accelerator if there is one: their work dwarfs the copying."""
+    factors: Any = (left, right)
+    with jax.enable_x64(True):
+        return np.asarray(_product(*factors))
+
+
+@eager_or_compiled
+def _product(left: Array, right: Array) -> Array:
+    return matmul(left, right)
 
 
 def find_modes(model: Model, *, vectors: bool = False) -> Modes:
@@ -50,7 +65,7 @@ def _visibility(model: Model, basis: Basis) -> PerMode | ModalMatrix:
     signals = [signal for signal in signals_in_modes(model, basis) if signal is not None]
     if len(signals) == 2:
         output, noise = signals
-        return (output.T @ output) * (noise.T @ noise)
+        return product(output.T, output) * product(noise.T, noise)
     if signals:
         return np.sum(signals[0] ** 2, axis=0)
     return np.ones(basis.shape[1])
@@ -58,12 +73,12 @@ def _visibility(model: Model, basis: Basis) -> PerMode | ModalMatrix:
 
 def signals_in_modes(model: Model, basis: Basis) -> tuple[np.ndarray | None, np.ndarray | None]:
     """C Q and Bᵀ Q, each None if it is the default."""
-    output = None if model.output is None else model.output @ basis
+    output = None if model.output is None else product(model.output, basis)
     if model.noise is None:
         return output, None
     if model.noise.ndim == 1:
         return output, model.noise[:, None] * basis
-    return output, model.noise.T @ basis
+    return output, product(model.noise.T, basis)
 
 
 def covariance_kernel(values: PerMode, delay: float, measure: Measure = EXACT) -> tuple[ModalMatrix, ModalMatrix]:

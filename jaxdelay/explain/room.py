@@ -1,0 +1,61 @@
+"""How much longer the delays may be before a network is unstable."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+
+from jaxdelay.measure.arrays import as_scalar
+from jaxdelay.measure.choice import Purpose, choose_evaluator
+from jaxdelay.measure.curve import curve_for
+from jaxdelay.measure.model import Model
+
+LITTLE_ROOM = 0.2
+ROUNDING = 1e-6
+"""A room this much short of a headroom still counts."""
+
+
+class Headroom(NamedTuple):
+    """The least share by which τ alone, and τ with every latency, must be free to grow."""
+
+    on_tau: float = 0.0
+    total: float = 0.0
+
+
+def total_room(model: Model, tau: float, margin: float) -> float:
+    """The share by which τ and every latency may grow together, given the model's delay margin."""
+    if model.network.latency is None and (tau or margin):
+        return room(tau, margin)
+    with jax.enable_x64(True):
+        return float(choose_evaluator(replace(model, precision="float64")).stretch(as_scalar(tau)).value) - 1
+
+
+def room(tau: float, margin: float) -> float:
+    """The share by which τ alone may grow."""
+    return margin / tau - 1 if tau else math.inf
+
+
+def is_stable_stretched(model: Model, tau: float, share: float) -> bool:
+    """Whether it is stable with τ and every latency longer by this share."""
+    network = model.network
+    if network.latency is not None:
+        model = model.on(replace(network, latency=(1 + share) * network.latency))
+    return bool(curve_for(model, Purpose.VALUES).is_stable((1 + share) * tau))
+
+
+def little_room(model: Model, tau: float, margin: float, asked: Headroom) -> str:
+    """A note if a stable network has less room than is prudent, or than was asked."""
+    wanted = max(LITTLE_ROOM, *asked)
+    if model.network.latency is None:
+        found = room(tau, margin)
+        what = "the delay grows"
+    elif is_stable_stretched(model, tau, wanted):  # one value, which costs far less than finding the stretch
+        return ""
+    else:
+        found = total_room(model, tau, margin)
+        what = "tau and the latencies all grow"
+    if not 0 <= found < wanted - ROUNDING:
+        return ""
+    shortfall = f", short of the headroom of {100 * max(asked):.3g}%" if found < max(asked) - ROUNDING else ""
+    return f"the network is unstable if {what} by more than {100 * found:.3g}%{shortfall}"
