@@ -6,7 +6,7 @@ import itertools
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Unpack
@@ -21,16 +21,16 @@ from jaxdelay.explain.ranking import Crossover, Interval, below_margin, delays_t
 from jaxdelay.measure.choice import Purpose
 from jaxdelay.measure.curve import Curve, Modes, curve_for, curve_with_modes
 from jaxdelay.measure.curve.interface import PerDelay
-from jaxdelay.measure.inputs import ByNode, check_delays
+from jaxdelay.measure.inputs import check_delays
 from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
 from jaxdelay.measure.poles import EXACT
 from jaxdelay.network import Network
+from jaxdelay.progress import report
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MOST_NETWORKS = 500
-_BY_NETWORK = ("output", "noise")  # the keywords that may be given as a dict by name
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +41,10 @@ class Comparison:
         margins: each network's delay margin.
         crossovers: of every pair, by rising delay.
         intervals: who wins, from zero to the largest margin.
-        delays, curves: ρ_ss of each network at these delays; +inf from its margin on.
+        delays, curves: ρ_ss of each network at these delays; +inf from its margin on. With a period, the delays are
+            whole numbers of it, each value holds for the period before, and the margin is the last stable delay.
         hard_limit: at these delays, the least that any network of one of these sizes can reach. None if both the
-            output and the noise are given, or past the paper's model.
+            output and the noise are given, and with latencies, directions or other agents.
         modes: each network's curve. After a dense decomposition it holds the eigenvalues, and how much each counts.
         notes: the warnings that the comparison gave.
         models: all that `compare` was given about each network. None if it was stored without them.
@@ -60,6 +61,11 @@ class Comparison:
     notes: tuple[str, ...] = ()
     models: dict[str, Model] | None = field(default=None, repr=False)
 
+    @property
+    def period(self) -> float | None:
+        """The width of the curves' steps; None in continuous time."""
+        return next(iter(self.modes.values())).period
+
     def rho_ss(self, tau: ArrayLike) -> dict[str, PerDelay]:
         """Each network's ρ_ss at other delays, with no new decomposition."""
         check_delays(tau)
@@ -71,7 +77,9 @@ class Comparison:
             check_choice("network", name, self.networks)
         one = self.modes[worse]
         other = self.modes[better]
-        if one.modes is None or other.modes is None or one.modes.are_coupled or not fails_first(one, other):
+        if one.modes is None or other.modes is None or one.modes.are_coupled:
+            return None
+        if self.period is not None or not fails_first(one, other):
             return None
         start, end = _sufficient_interval(one, one.modes, other)
         return (start, end) if start < end else None
@@ -112,9 +120,11 @@ def compare(networks: Iterable[Any], *, precision: str = "float64", **model: Unp
     Args:
         networks: a list of `Network`s or networkx graphs, or a dict of them by name.
         output, noise: C and B as in `rho_ss`: one for all the networks, or a dict of one to each name.
+        leaders: as in `grow`, by the same labels in every network; or a dict of such to each name.
     """
     named = _named(networks)
-    settings = {keyword: _for_each(named, model.get(keyword)) for keyword in _BY_NETWORK}
+    settings = {keyword: _for_each(named, model.get(keyword)) for keyword in ("output", "noise")}
+    settings["leaders"] = _leaders_for_each(named, model.get("leaders"))
     models = {}
     for name, net in named.items():
         keywords: dict[str, Any] = {**model, **{keyword: by_name[name] for keyword, by_name in settings.items()}}
@@ -128,14 +138,25 @@ def compare(networks: Iterable[Any], *, precision: str = "float64", **model: Unp
 
 def comparison_of(models: dict[str, Model], curves: Mapping[str, Curve]) -> Comparison:
     """`compare`, given each model's curve."""
-    if any(model.period is not None for model in models.values()):
-        raise InputError("with a period, rho_ss moves in steps, which compare does not rank; analyze at chosen delays")
-    curves = {name: _as_kept(curve, models[name]) for name, curve in curves.items()}
-    margins = {name: curve.margin for name, curve in curves.items()}
+    if len({model.period for model in models.values()}) > 1:
+        raise InputError("compare takes one period for all networks; to vary the period, run a sweep")
+    kept = {}
+    margins = {}
+    for name, curve in curves.items():
+        report("finding the delay margins", len(kept), len(curves))
+        kept[name] = _as_kept(curve, models[name])
+        margins[name] = kept[name].margin
+    curves = kept
     for name, margin in margins.items():
         if margin == math.inf:
             raise InputError(f"{name} is stable at every delay, so its curve has no end; analyze it at chosen delays")
     delays = delays_to_show(list(curves.values()), max(model.network.n for model in models.values()))
+    for done, curve in enumerate(curves.values()):
+        if not curve.is_cheap:  # it remembers its values
+            for place, tau in enumerate(delays):
+                report("tracing the curves", done * len(delays) + place, len(curves) * len(delays))
+                below_margin(curve, tau)
+    report("finding the crossovers")
     crossovers, intervals = rank(curves, delays)
     delays = np.union1d(delays, [crossover.tau for crossover in crossovers])
     doubts = {name: curve.warning(0.0) for name, curve in curves.items()}
@@ -153,14 +174,25 @@ def comparison_of(models: dict[str, Model], curves: Mapping[str, Curve]) -> Comp
     )
 
 
-def crossover_interval(L1: NetworkLike, L2: NetworkLike, *, output: ByNode | None = None) -> tuple[float, float]:
+@takes_model
+def crossover_interval(L1: NetworkLike, L2: NetworkLike, **model: Unpack[ModelKeywords]) -> tuple[float, float]:
     """Delays [start, end) on which L1 is proven noisier than L2, given that λ_n(L1) > λ_n(L2).
 
     `end` is L1's margin, and `start` is π p̂ / (2 p̂ λ_n + Δ_n), where p̂ is L2's ρ_ss at `end` and Δ_n is how much
     the output sees of L1's whole top eigenspace. If it sees none, the two are equal. The curves may cross earlier.
+    It holds with leaders, and with an output or noise.
     """
-    one, modes = curve_with_modes(Model.of(L1, output=output), "crossover_interval")
-    other, _ = curve_with_modes(Model.of(L2, output=output), "crossover_interval")
+    first = Model.of(L1, **model)
+    second = Model.of(L2, **model)
+    if first.period is not None or second.period is not None:
+        raise InputError(
+            "crossover_interval rests on rho_ss growing without bound towards the margin, which it does not with a "
+            "period; compare gives the crossovers"
+        )
+    one, modes = curve_with_modes(first, "crossover_interval")
+    other, _ = curve_with_modes(second, "crossover_interval")
+    if modes.are_coupled:
+        raise InputError("crossover_interval takes an output or noise, but not both; compare gives the crossovers")
     if not fails_first(one, other):
         raise InputError(
             f"L1 must have the smaller delay margin, but it has {one.margin:.6g} against {other.margin:.6g}; "
@@ -214,6 +246,17 @@ def _named(networks: object) -> dict[str, Any]:
     return dict(zip(unique, given, strict=True))
 
 
+def _leaders_for_each(networks: Mapping[str, Any], leaders: object) -> Mapping[str, object]:
+    """A dict of gains goes by node, and a dict of anything else by network."""
+    if isinstance(leaders, Iterator):
+        leaders = list(leaders)
+    if isinstance(leaders, Mapping) and any(
+        isinstance(each, Collection) and not isinstance(each, str) for each in leaders.values()
+    ):
+        return _for_each(networks, leaders)
+    return dict.fromkeys(networks, leaders)
+
+
 def _for_each(networks: Mapping[str, Any], setting: object) -> Mapping[str, object]:
     """One output or noise to each name. A dict of numbers goes by node, unless its keys are the networks' names."""
     if not isinstance(setting, Mapping):
@@ -226,5 +269,5 @@ def _for_each(networks: Mapping[str, Any], setting: object) -> Mapping[str, obje
             raise InputError("the dict's keys name both the networks and their nodes; rename the networks")
     for name in networks:
         if name not in by_name:
-            raise InputError(f"a dict of outputs or noises needs an entry for each network; add {name!r}")
+            raise InputError(f"a dict of outputs, noises or leaders needs an entry for each network; add {name!r}")
     return by_name

@@ -1,12 +1,15 @@
 """The noisy network, stepped in time. Nothing here knows a formula for ρ_ss.
 
-For the paper's model, one step of length h is x(t + h) = x(t) - L ∫ x ds + B ΔW, with the integral from t - τ to
+For first-order agents, one step of length h is x(t + h) = x(t) - L ∫ x ds + B ΔW, with the integral from t - τ to
 t + h - τ. The integral is that of the broken line through the stored states, less a term for curvature. A mode's
 variance is then off by about (λh)²/12, where plain Euler steps are off by a multiple of λh that grows near the margin.
 The step need not divide the delay, and may be far longer than it.
 
 With latencies, each link reads the past at its own lag. An agent of higher order is held in observer form, whose first
 state is x and which needs no derivative of what it hears. Its own dynamics are stepped exactly.
+
+With a period, a step is one update, x[t + 1] = x[t] - h L x[t - d] + √h B ξ[t], and nothing is approximated. Each
+packet is lost by itself, and its term is then left out. The reference is zero.
 """
 
 import math
@@ -37,7 +40,7 @@ _TERMS = 16  # of the exponential's series, for an agent's own dynamics over one
 
 
 class Equation(NamedTuple):
-    """What is stepped. `noise` is a matrix or one level to a node."""
+    """What is stepped. `noise` is a matrix or one level to a node. `initial` is zero at the reference."""
 
     key: PRNGKeyArray
     system: System
@@ -71,6 +74,14 @@ class _Window(NamedTuple):
     ahead: Float[Array, "..."]
 
 
+class _Windows(NamedTuple):
+    """Through which an agent sees its neighbours, itself against them, and itself against the reference."""
+
+    neighbours: _Window
+    own: _Window
+    feed: _Window
+
+
 class _Propagator(NamedTuple):
     """What one step makes of each of the agent's states, of h u, and of B ΔW, shaped to scale states."""
 
@@ -85,7 +96,7 @@ def start(equation: Equation, delay_steps: int) -> History:
     x = equation.initial
     A, K, _ = _observer_form(equation.system.agent, equation.tau.dtype)
     # At rest, the other states balance what the agent holds and what it hears.
-    heard = _coupling(equation, lambda _, nodes: x[nodes], *_windows(equation)) / equation.step
+    heard = _coupling(equation, lambda _, nodes: x[nodes], _windows(equation)) / equation.step
     hidden = -(A[:-1, 0, None, None] * x[None] + K[:-1, None, None] * heard[None])
     draw_shape = (equation.noise.shape[-1], x.shape[1])
     block = max(1, _DRAWS // max(1, math.prod(draw_shape)))
@@ -103,10 +114,10 @@ def advance(equation: Equation, history: History, steps: ArrayLike, warmup: Arra
 
 def run_steps(equation: Equation, history: History, steps: ArrayLike, warmup: ArrayLike) -> tuple[History, Energy]:
     """`advance` for a caller that compiles. With `steps` fixed, it can be differentiated."""
-    neighbours, own = _windows(equation)
+    windows = _windows(equation)
     propagator = _propagator(equation)
     ceiling = float(jnp.finfo(equation.tau.dtype).max) ** 0.4  # its square can still be summed
-    is_implicit = jnp.any(neighbours.ahead > 0) | jnp.any(own.ahead > 0)
+    is_implicit = jnp.stack([jnp.any(window.ahead > 0) for window in windows]).any()
 
     def coming(x: States, window: _Window, nodes: _Ends) -> _AtEnds:
         return window.ahead.reshape(-1, 1) * x[nodes]
@@ -115,13 +126,13 @@ def run_steps(equation: Equation, history: History, steps: ArrayLike, warmup: Ar
         """A delay shorter than the step reaches the new state itself; two rounds of substitution find it."""
         state = explicit
         for _ in range(2):
-            coupling = _coupling(equation, partial(coming, state[0]), neighbours, own)
+            coupling = _coupling(equation, partial(coming, state[0]), windows)
             state = explicit + propagator.of_input * coupling[None]
         return state
 
     def one_step(_: Array, carry: tuple[History, Energy]) -> tuple[History, Energy]:
         history, energy = carry
-        coupling = _coupling(equation, partial(_past, equation, history), neighbours, own)
+        coupling = _coupling(equation, partial(_past, equation, history), windows, history.taken)
         increment, draws = _noise_increment(equation, history)
         state = propagator.of_input * coupling[None] + propagator.of_noise * increment[None]
         for column, part in zip(propagator.of_states, [history.ago(0), *history.hidden], strict=True):
@@ -143,7 +154,8 @@ def _past(equation: Equation, history: History, window: _Window, nodes: _Ends) -
     is_shared = window.ratio.ndim == 0
     rows = slice(None) if is_shared else nodes  # a lag that all links share is read once to a node
     slots = (history.taken - window.lags) % len(history.ring)
-    mean = jnp.asarray(sum(window.taps[tap].reshape(-1, 1) * history.ring[slots[tap], rows] for tap in range(_TAPS)))
+    terms = [tap.reshape(-1, 1) * history.ring[slot, rows] for tap, slot in zip(window.taps, slots, strict=True)]
+    mean = jnp.asarray(sum(terms))
     if len(history.hidden) == 0:
         # The ring starts full of x(0), which spares the quadrature a jump. What lies before time zero comes off.
         before_start = jnp.clip(window.ratio - history.taken.astype(mean.dtype), 0, 1)
@@ -152,29 +164,54 @@ def _past(equation: Equation, history: History, window: _Window, nodes: _Ends) -
 
 
 def _coupling(
-    equation: Equation, read: Callable[[_Window, _Ends], _AtEnds], neighbours: _Window, own: _Window
+    equation: Equation, read: Callable[[_Window, _Ends], _AtEnds], windows: _Windows, tick: Array | None = None
 ) -> States:
-    """h Σ_j w_ij (x_j - x_i), link by link, where `read` gives the nodes' states as seen through a window."""
+    """h Σ_j w_ij (x_j - x_i) - h g_i x_i, where `read` gives the nodes' states as seen through a window.
+
+    At a `tick`, the terms of the packets that are lost then are left out.
+    """
     system = equation.system
+    neighbours, own, feed = windows
     gains = (equation.step * system.weights)[:, None]
     sources, targets = system.edges.T
     forward = gains * (read(neighbours, sources) - read(own, targets))
-    total = jnp.zeros_like(equation.initial).at[targets].add(forward)
-    if system.directed:
-        return total
-    if own is neighbours:  # both ends see the same difference
-        return total.at[sources].add(-forward)
-    return total.at[sources].add(gains * (read(neighbours, targets) - read(own, sources)))
+    terms = [(targets, forward)]
+    if not system.directed:
+        # Through one window, both ends see the same difference.
+        backward = -forward if own is neighbours else gains * (read(neighbours, targets) - read(own, sources))
+        terms.append((sources, backward))
+    if system.leaders is not None:
+        nodes = jnp.arange(system.n, dtype="int32")
+        feeds = jnp.where(equation.subspace.moving, system.leaders, 0)
+        terms.append((nodes, -equation.step * feeds[:, None] * read(feed, nodes)))
+
+    total = jnp.zeros_like(equation.initial)
+    for kind, (listeners, term) in enumerate(terms):
+        if system.loses_packets and tick is not None:
+            # The noise takes its keys from the tick, and the losses from its complement.
+            key = jax.random.fold_in(jax.random.fold_in(equation.key, ~tick), kind)
+            chances = jax.random.uniform(key, term.shape, jnp.float32).astype(term.dtype)
+            term = jnp.where(chances < system.packet_loss, 0, term)
+        total = total.at[listeners].add(term)
+    return without_reference(equation.subspace, total)
 
 
-def _windows(equation: Equation) -> tuple[_Window, _Window]:
-    """Through which an agent sees its neighbours, and itself."""
+def without_reference(subspace: Subspace, states: States) -> States:
+    """With zeros at the nodes that are the reference."""
+    return states if subspace.drifts else subspace.project(states)
+
+
+def _windows(equation: Equation) -> _Windows:
     system = equation.system
+    if system.period is not None:
+        ticks = system.clock.periods_in(equation.tau)
+        sampled = _Window(ticks, ticks.astype("int32")[None], jnp.ones(1, ticks.dtype), jnp.zeros_like(ticks))
+        return _Windows(sampled, sampled, sampled)
     common = _window(equation.tau / equation.step)
     if system.latency is None:
-        return common, common
+        return _Windows(common, common, common)
     late = _window((equation.tau + system.latency) / equation.step)
-    return late, late if system.own_latency else common
+    return _Windows(late, late if system.own_latency else common, common)
 
 
 def _window(ratio: Float[Array, "..."]) -> _Window:
@@ -228,7 +265,7 @@ def _noise_increment(equation: Equation, history: History) -> tuple[States, Arra
     draws = jax.lax.cond(slot == 0, draw_afresh, lambda draws: draws, history.draws)
     draw = draws[slot].astype(noise.dtype)
     mixed = noise[:, None] * draw if noise.ndim == 1 else matmul(noise, draw)
-    return jnp.sqrt(equation.step) * mixed, draws
+    return jnp.sqrt(equation.step) * without_reference(equation.subspace, mixed), draws
 
 
 def _square_of_output(equation: Equation, state: States) -> Energy:

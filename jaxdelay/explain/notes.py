@@ -50,7 +50,7 @@ def left_out(model: Model, breakdown: Breakdown) -> list[str]:
 def _links_not_tried(model: Model, breakdown: Breakdown) -> str:
     network = model.network
     if breakdown.exhaustive:
-        is_full = getattr(network, "range", None) is not None and not len(breakdown.pairs)
+        is_full = network.range is not None and not len(breakdown.pairs)
         return f"no link can be added: all nodes within the range of {network.range:g} are linked" if is_full else ""
     if network.latency is not None and not network.speed:
         return "no new link was tried, since its latency is not known; grow takes one, or read them as distance"
@@ -58,7 +58,7 @@ def _links_not_tried(model: Model, breakdown: Breakdown) -> str:
         return "no new link was tried at a node without coordinates, since its latency is not known"
     where = (
         "between a few far-apart nodes"
-        if getattr(network, "range", None) is None
+        if network.range is None
         else "at a few nodes of high variance"
     )
     return f"new links were tried only {where}; grow searches more widely"

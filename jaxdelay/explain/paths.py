@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,12 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError, check_count, check_positive
-from jaxdelay.explain.integrator import Equation, History, States, run_steps, start
-from jaxdelay.measure.arrays import as_edges, as_floats, is_traced, one_to_a_link
-from jaxdelay.measure.inputs import ByNode, as_delay, as_noise, as_output, by_node, rows_sum_to_zero
-from jaxdelay.measure.subspace import Subspace
+from jaxdelay.explain.integrator import Equation, History, States, run_steps, start, without_reference
+from jaxdelay.measure.arrays import as_edges, as_times, is_traced, one_to_a_link
+from jaxdelay.measure.inputs import ByNode, as_delay, as_noise, as_output, by_node, is_output
 from jaxdelay.measure.system import Agent, System
 from jaxdelay.network import Network
+from jaxdelay.network.delay import in_seconds
 
 
 class Paths(NamedTuple):
@@ -39,7 +39,7 @@ def simulate_paths(
     weights: ArrayLike | Sequence[float],
     tau: ArrayLike,
     *,
-    step: ArrayLike,
+    step: ArrayLike | None = None,
     steps: int,
     paths: int = 1,
     warmup: int = 0,
@@ -52,20 +52,25 @@ def simulate_paths(
     directed: bool = False,
     own_latency: bool = True,
     agent: Agent | None = None,
+    leaders: ArrayLike | Sequence[float] | None = None,
+    period: ArrayLike | None = None,
+    packet_loss: ArrayLike = 0.0,
 ) -> Paths:
     """Step a batch of paths. Pure: it composes with `jit`, `vmap` and `grad`, and follows the dtype of `weights`.
 
     It does not judge the delay: over a finite time an unstable network has a finite mean square. `simulate` does.
     Where a transformation hides bad input, such as a position out of range, every result is +inf. So is the mean
-    square where mutual links between the paper's agents give a negative eigenvalue, which diverges at any delay.
+    square where mutual links between first-order agents give a negative eigenvalue, which diverges at any delay.
 
     Args:
         key: a JAX random key.
-        n, edges, weights, latency, directed, own_latency, agent: the network, as `System` takes it.
-        step, steps: the length of a step, which should be 0.2/λ_n or less, and their number.
+        n, edges, weights, latency, directed, own_latency, agent, leaders, period, packet_loss: the network, as
+            `System` takes it. The losses are drawn, so a path has no derivative in their chance.
+        step, steps: the length of a step, which should be 0.2/λ_n or less, and their number. With a period, a step
+            is one update, and `step` is left out.
         warmup: the number of first steps that `mean_square` leaves out.
         initial: x(0), of shape (n,) or (paths, n); by default zero. As in the paper, x is zero before that; agents
-            of higher order have been at rest at x(0).
+            of higher order have been at rest at x(0). A node that is the reference stays at zero.
         output, noise: C and B, as in `rho_ss`. `noise` may be zero.
         keep_every: keep the states at every so many steps. Otherwise memory does not grow with `steps`.
         delay_steps: a bound on (tau + latency)/step, which sizes the memory. Needed only where a transformation
@@ -82,26 +87,46 @@ def simulate_paths(
     dtype = gains.dtype
     latencies = 0.0 if latency is None else one_to_a_link(latency, len(pairs), "latency", dtype)
     delay = as_delay(tau, dtype)
-    length = as_floats(step, "the step", dtype)
-    if not is_traced(step):
-        check_positive("step", step)
+    deployment = {"leaders": leaders, "period": period, "packet_loss": packet_loss}
+    system = System(n, pairs, gains, latency, directed=directed, own_latency=own_latency, agent=agent, **deployment)
+    length = _step_length(step, system.period if is_traced(period) else in_seconds(period), dtype)
     if delay_steps is None:
-        if is_traced((tau, step, latency)):
-            raise InputError("where tau, latency or step is traced, give delay_steps: at least (tau + latency)/step")
-        longest_delay = float(delay) + float(np.max(np.asarray(latencies), initial=0))
-        delay_steps = math.ceil(min(longest_delay / float(length), 1e18))
+        if is_traced((tau, step, latency, period)):
+            raise InputError(
+                "where tau, latency, step or period is traced, give delay_steps: at least (tau + latency)/step"
+            )
+        longest_delay = float(np.asarray(in_seconds(tau))) + float(np.max(np.asarray(latencies), initial=0))
+        delay_steps = math.ceil(min(longest_delay / float(np.asarray(length)), 1e18))
     delay_steps = check_count("delay_steps, the delay over the step,", delay_steps)
     stride = None if keep_every is None else check_count("keep_every", keep_every, 1)
     stored = delay_steps + 8 + (steps // stride if stride else 0)
     with jax.ensure_compile_time_eval():
         check_memory(paths * (n * stored + len(pairs)), "take fewer paths or a longer step, or keep fewer states")
 
-    system = System(n, pairs, gains, latency, directed=directed, own_latency=own_latency, agent=agent)
-    seen = as_output(output, n, dtype)
+    subspace = system.subspace
+    seen = as_output(output, n, dtype, drifts=subspace.drifts)
     levels = cast(Array, as_noise(1.0 if noise is None else noise, n, dtype))
-    first_states = as_initial(initial, n, paths, dtype)
-    equation = Equation(key, system, delay, length, first_states, seen, levels, Subspace.of(n))
+    first_states = without_reference(subspace, as_initial(initial, n, paths, dtype))
+    equation = Equation(key, system, delay, length, first_states, seen, levels, subspace)
     return _simulate_paths(equation, delay_steps, steps, warmup, stride)
+
+
+def _step_length(step: Any, period: Any, dtype: DTypeLike) -> Array:
+    if period is None:
+        if step is None:
+            raise InputError("give the length of a step, 0.2/λ_n or less, or the period of the updates")
+        if not is_traced(step):
+            check_positive("step", in_seconds(step))
+        return as_times(step, "the step", dtype)
+    if step is not None:
+        check_step_is_period(step, period)
+    return as_times(period, "the period", dtype)
+
+
+def check_step_is_period(step: Any, period: Any) -> None:
+    """Refuse a step that cannot be seen to equal the period."""
+    if is_traced((step, period)) or not math.isclose(check_positive("step", in_seconds(step)), period, rel_tol=1e-6):
+        raise InputError("with a period, each step is one update; leave out the step")
 
 
 @jax.jit(static_argnums=(1, 2, 4))
@@ -135,8 +160,10 @@ def _is_valid(equation: Equation, delay_steps: int) -> Bool[Array, ""]:
     valid = system.is_valid() & (equation.tau >= 0) & (equation.step > 0)
     valid &= longest_delay / equation.step < delay_steps + 1
     valid &= jnp.isfinite(equation.initial).all() & jnp.isfinite(equation.noise).all()
+    if system.period is not None:
+        valid &= system.clock.periods_in(equation.tau) <= delay_steps + 1
     if equation.output is not None:
-        valid &= rows_sum_to_zero(equation.output)
+        valid &= is_output(equation.output, equation.subspace.drifts)
     return valid
 
 
@@ -153,13 +180,17 @@ def _has_negative_mode(system: System) -> Bool[Array, ""]:
     """Conjugate gradients cannot converge on an indefinite matrix without meeting a direction of negative curvature."""
     first, second = system.edges.T
     eps = float(jnp.finfo(system.weights.dtype).eps)
-    weights = system.weights / jnp.abs(system.weights).max(initial=eps**2)
+    unit = jnp.abs(system.weights).max(initial=eps**2)
+    weights = system.weights / unit
+    moving = system.subspace.moving
+    feeds = 0 if system.leaders is None else jnp.where(moving, system.leaders, 0) / unit
 
     def improve(iterate: _Iterate) -> _Iterate:
         direction = iterate.direction
         flow = weights * (direction[first] - direction[second])
         # A small shift keeps the zero eigenvalue from passing for a negative one.
-        image = (eps**0.7 * direction).at[first].add(flow).at[second].add(-flow)
+        image = ((eps**0.7 + feeds) * direction).at[first].add(flow).at[second].add(-flow)
+        image = jnp.where(moving, image, 0)
         curvature = jnp.sum(direction * image)
         size = jnp.sum(iterate.residual**2)
         residual = iterate.residual - size / curvature * image
@@ -170,7 +201,7 @@ def _has_negative_mode(system: System) -> Bool[Array, ""]:
         goes_on = (jnp.sum(iterate.residual**2) > eps) & (iterate.taken < 8 * system.n)
         return (weights < 0).any() & ~iterate.is_indefinite & goes_on
 
-    probe = jnp.sin(jnp.arange(1, system.n + 1, dtype=weights.dtype) ** 2)
+    probe = jnp.where(moving, jnp.sin(jnp.arange(1, system.n + 1, dtype=weights.dtype) ** 2), 0)
     return jax.lax.while_loop(
         is_undecided, improve, _Iterate(probe, probe, jnp.array(False), jnp.int32(0))
     ).is_indefinite

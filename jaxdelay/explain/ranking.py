@@ -19,7 +19,11 @@ _LARGE = 50_000  # nodes, from which on half of those must do
 
 
 class Crossover(NamedTuple):
-    """A delay at which two networks change places. `rho_ss` is their common value, or +inf at a margin."""
+    """A delay at which two networks change places. `rho_ss` is their common value, or +inf at a margin.
+
+    With a period, `tau` is the last delay at which `better_before` leads, and `rho_ss` is that of `better_after` one
+    period later, or +inf if the other is unstable by then.
+    """
 
     tau: float
     rho_ss: float
@@ -28,7 +32,10 @@ class Crossover(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """A range of delays and the quietest network on it. Several winners are tied throughout."""
+    """A range of delays and the quietest network on it. Several winners are tied throughout.
+
+    With a period it includes its end and not its start, unless that is zero and no interval comes before it.
+    """
 
     start: float
     end: float
@@ -54,21 +61,31 @@ class _Sample(NamedTuple):
 
 def fails_first(one: Curve, other: Curve) -> bool:
     """Whether `one` has the smaller margin, beyond doubt."""
+    if one.period is not None:  # margins are whole numbers of periods
+        return one.margin < other.margin
     uncertainty = 2 * (one.margin_uncertainty + other.margin_uncertainty) * other.margin
     return bool(other.margin - one.margin > uncertainty)
 
 
 def below_margin(curve: Curve, tau: ArrayLike) -> PerDelay:
-    """ρ_ss at each delay, and +inf from the margin on, where it is not evaluated."""
+    """ρ_ss at each delay, and +inf beyond the margin, where it is not evaluated."""
     delays = np.asarray(tau, float)
-    is_below = delays < curve.margin
+    is_below = delays < curve.margin + (curve.period or 0) / 2  # with a period, the margin itself is stable
     rho = np.full(delays.shape, np.inf)
     rho[is_below] = curve.rho(delays[is_below])
     return rho
 
 
 def delays_to_show(curves: list[Curve], nodes: int) -> PerDelay:
-    """Delays that trace every curve up to its margin."""
+    """Delays that trace every curve up to its margin. With a period, which all share, whole numbers of it."""
+    return _on_ticks(_traced_delays(curves, nodes), curves[0].period)
+
+
+def _on_ticks(delays: PerDelay, period: float | None) -> PerDelay:
+    return delays if period is None else np.unique(np.round(delays / period)) * period
+
+
+def _traced_delays(curves: list[Curve], nodes: int) -> PerDelay:
     margins = np.unique([curve.margin for curve in curves])
     if all(curve.is_cheap for curve in curves):
         return np.unique(np.outer(margins, _SHOWN))
@@ -87,11 +104,19 @@ def rank(curves: Mapping[str, Curve], shown: PerDelay) -> tuple[tuple[Crossover,
         orders[one, other] = order
         ranking = [one, other] if order.sign < 0 else [other, one]
         for tau in order.flips:
-            rho = max(float(below_margin(curves[name], tau)) for name in ranking)
+            rho = _level_at(tau, curves[ranking[0]], curves[ranking[1]])
             crossovers.append(Crossover(tau, rho, better_before=ranking[0], better_after=ranking[1]))
             ranking.reverse()
     crossovers.sort()
     return tuple(crossovers), _intervals(curves, orders, crossovers)
+
+
+def _level_at(tau: float, before: Curve, after: Curve) -> float:
+    """The `rho_ss` of a crossover."""
+    if before.period is None:
+        return max(float(below_margin(before, tau)), float(below_margin(after, tau)))
+    next_tick = tau + before.period
+    return float(below_margin(after, next_tick)) if below_margin(before, next_tick) < np.inf else np.inf
 
 
 def _intervals(
@@ -102,6 +127,10 @@ def _intervals(
     # Ends that differ by rounding alone, as those of twin networks do, are one end.
     resolution = max(1e-12, *(4 * curve.margin_uncertainty for curve in curves.values()))
     intervals: list[Interval] = []
+    # With a period, no delay at all is a step of its own.
+    stable_at_once = [name for name, curve in curves.items() if curve.period is not None and curve.is_stable(0.0)]
+    if stable_at_once:
+        intervals.append(Interval(0.0, 0.0, _winners(stable_at_once, orders, 0.0)))
     for start, end in itertools.pairwise(ends):
         if end - start <= resolution * end:
             continue
@@ -138,7 +167,8 @@ def _order(one: Curve, other: Curve, shown: PerDelay) -> _Order:
 
     end = min(one.margin, other.margin)
     is_cheap = one.is_cheap and other.is_cheap
-    delays = end * _SCANNED if is_cheap else shown[shown < end]
+    period = one.period
+    delays = _on_ticks(end * _SCANNED, period) if is_cheap else shown[shown < end + (period or 0) / 2]
     samples = _sure_samples(one, other, delays[one.is_stable(delays) & other.is_stable(delays)])
     if not samples:
         return _Order(0, [])
@@ -147,18 +177,35 @@ def _order(one: Curve, other: Curve, shown: PerDelay) -> _Order:
     for left, middle, right in list(zip(samples, samples[1:], samples[2:], strict=False)):
         if left.difference / middle.difference >= 1 and right.difference / middle.difference >= 1:
             lowest = _bottom_of_dip(difference, left, middle, right, 1e-9 if is_cheap else 1e-3)
-            samples += _sure_samples(one, other, np.array([lowest]))
+            samples += _sure_samples(one, other, _on_ticks(np.array([lowest]), period))
     samples.sort()
 
     flips = []
     for left, right in itertools.pairwise(samples):
-        if (left.difference > 0) != (right.difference > 0):
+        if (left.difference > 0) == (right.difference > 0):
+            continue
+        if period is not None:
+            flips.append(_last_tick_before_flip(difference, left, right, period))
+        else:
             root = brentq(difference, left.tau, right.tau, xtol=(1e-16 if is_cheap else 1e-8) * end)
             flips.append(cast(float, root))
     one_ends_quieter = samples[-1].difference < 0
     if fails_first(one, other) if one_ends_quieter else fails_first(other, one):
         flips.append(end)  # the quieter one is lost to a mode that the output hardly sees
     return _Order(1 if samples[0].difference > 0 else -1, flips)
+
+
+def _last_tick_before_flip(difference: Callable[[float], float], left: _Sample, right: _Sample, period: float) -> float:
+    """By bisection on whole numbers of periods."""
+    low = round(left.tau / period)
+    high = round(right.tau / period)
+    while high - low > 1:
+        middle = (low + high) // 2
+        if (difference(middle * period) > 0) == (left.difference > 0):
+            low = middle
+        else:
+            high = middle
+    return low * period
 
 
 def _sure_samples(one: Curve, other: Curve, delays: PerDelay) -> list[_Sample]:

@@ -1,7 +1,6 @@
 """A batch of paths, advanced piece by piece so that it can report, keep frames, and be interrupted."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -15,8 +14,7 @@ from jaxdelay.explain.integrator import Equation, advance, start
 from jaxdelay.explain.schedule import GROWTH_TIMES, SETTLING_TIMES, Scales
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.system import System
-
-Progress = Callable[[str, int, int], None]
+from jaxdelay.progress import report
 
 WORK = 1.5e9  # node updates that a run may take unless the caller sets its horizon
 MOST_WORK = 1e13  # if the caller does
@@ -39,13 +37,15 @@ class Run:
         seed: int = 0,
         warmup: int = 0,
         keep: int = 0,
-        progress: Progress | None = None,
     ) -> None:
         network = model.network
         self.paths = initial.shape[1]
         longest_delay = tau if network.latency is None else tau + network.latency.max()
         delay_steps = longest_delay / step
-        check_room(model, self.paths, delay_steps, "take a longer step or horizon, or fewer paths")
+        remedy = "take fewer paths" if model.period else "take a longer step or horizon, or fewer paths"
+        check_room(model, self.paths, delay_steps, remedy)
+        if model.period is not None:  # counted here, since float32 may round to another number of periods
+            tau = float(model.clock.periods_in(tau)) * model.period
         self.noise = np.ones(network.n) if model.noise is None else model.noise
 
         def in_precision(array: ArrayLike) -> Array:
@@ -59,13 +59,16 @@ class Run:
             directed=network.directed,
             own_latency=model.own_latency,
             agent=model.agent,
+            leaders=model.leaders,
+            period=model.period,
+            packet_loss=model.packet_loss,
         )
         self.equation = Equation(
             key=jax.random.key(seed),
             system=jax.device_put(system),
             tau=in_precision(tau),
             step=in_precision(step),
-            initial=in_precision(initial),
+            initial=in_precision(initial if model.leaders is None else model.subspace.project(initial)),
             output=None if model.output is None else in_precision(model.output),
             noise=in_precision(self.noise),
             subspace=jax.device_put(model.subspace),
@@ -74,7 +77,6 @@ class Run:
         self.steps = 0
         self.warmup = warmup
         self.keep = keep
-        self.progress = progress
         self.longest_piece = max(1, int(WORK / 100 / work_of_step(model, self.paths)))
         self.energy = np.zeros(self.paths)
         self.frames = {0: self.state()[:, :keep].T.copy()}
@@ -99,8 +101,7 @@ class Run:
             last_frame = next(reversed(self.frames))
             if self.keep and (self.steps == total or self.steps - last_frame >= piece):
                 self.frames[self.steps] = self.state()[:, : self.keep].T.copy()
-            if self.progress:
-                self.progress("simulating", self.steps, total)
+            report("simulating", self.steps, total)
 
     @property
     def has_overflowed(self) -> bool:
@@ -125,7 +126,7 @@ class Run:
 def trial_rate(model: Model, tau: float, scales: Scales, paths: int, *, stable: bool) -> float:
     """A settling rate to plan with, from how long random disagreement takes to die or to grow without noise."""
     n = model.network.n
-    step = scales.longest_step(0.05) if stable else 0.1 / scales.speeds[-1]
+    step = model.period or (scales.longest_step(0.05) if stable else 0.1 / scales.speeds[-1])
     noiseless = replace(model, output=None, noise=np.zeros(n), precision="float64")
     initial = np.random.default_rng(0).normal(size=(n, paths))  # as many as the run has, to share its code
     run = Run(noiseless, tau, step, initial)
@@ -134,10 +135,12 @@ def trial_rate(model: Model, tau: float, scales: Scales, paths: int, *, stable: 
     settled = initial.var() * math.exp(-2 * SETTLING_TIMES)
     diverged = n * initial.var() * math.exp(2 * GROWTH_TIMES)
     while run.steps < most_steps:
+        report("finding the settling time")
         steps = min(16 + run.steps // 4, run.longest_piece)
         level = run.take(steps).mean() / steps
-        has_arrived = level < settled if stable else level > diverged
-        if has_arrived:
+        # Under packet loss, nearly every path may settle although the variance grows.
+        may_settle = stable or model.packet_loss
+        if (may_settle and level < settled) or (not stable and level > diverged):
             break
     time = run.steps * step
     if not stable:
@@ -148,8 +151,13 @@ def trial_rate(model: Model, tau: float, scales: Scales, paths: int, *, stable: 
 
 
 def work_of_step(model: Model, paths: int) -> float:
-    """In node updates. A link with a latency of its own reads the past by itself, and costs more."""
-    return paths * (model.network.n + model.network.m * (0.25 if model.network.latency is None else 0.5))
+    """In node updates. A link with a latency of its own reads the past by itself, and costs more.
+
+    Under packet loss, each direction of a link draws a random number, as a node does.
+    """
+    network = model.network
+    per_link = 0.25 if network.latency is None else 0.5
+    return paths * (network.n + network.m * (1.0 if model.packet_loss else per_link))
 
 
 def check_room(model: Model, paths: int, states: float, remedy: str) -> None:

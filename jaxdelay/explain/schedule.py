@@ -103,7 +103,7 @@ def plan_stable(
 
 
 def plan_unstable(scales: Scales, *, horizon: float | None, step: float | None) -> Schedule:
-    """By default, run until disagreement has grown a thousandfold. The paper's swings no faster than once in 2τ."""
+    """By default, run until disagreement has grown a thousandfold. No mode swings faster than once in 2τ."""
     growth = -scales.rates.min()
     tau = scales.delay
     if tau is None:
@@ -114,6 +114,21 @@ def plan_unstable(scales: Scales, *, horizon: float | None, step: float | None) 
         length = horizon or tau * max(8, GROWTH_TIMES / max(growth * tau, 0.005))
         step = step or _fitted(tau / 32, tau, length)
     return Schedule(step, count_steps(length, step), 0)
+
+
+def plan_sampled(scales: Scales, model: Model, tau: float, excess: float | None, horizon: float | None) -> Schedule:
+    """A step is one update. `excess` is as in `plan_stable`, and None for an unstable network."""
+    period = model.period
+    assert period is not None
+    round_trip = float(model.clock.periods_in(tau)) + 1  # updates before one sees its own effect
+    rate = scales.rates.min() * period
+    if excess is None:
+        settled = 0.0
+        steps = round_trip * max(8, GROWTH_TIMES / max(-rate * round_trip, 0.005))
+    else:
+        settled = round_trip + (SETTLING_TIMES + math.log1p(excess) / 2) / rate
+        steps = max(100, _FIRST_ROUND * settled)
+    return Schedule(period, count_steps(horizon or steps * period, period), settled)
 
 
 def count_steps(length: float, step: float) -> int:

@@ -13,21 +13,20 @@ from jaxtyping import Float
 
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import InputError, check_count, check_positive, check_seed
-from jaxdelay.explain.paths import as_initial
+from jaxdelay.explain.paths import as_initial, check_step_is_period
 from jaxdelay.explain.run import (
     FRAMES,
     MEMORY,
     MOST_STEPS,
     ROOM,
     WORK,
-    Progress,
     Run,
     check_length,
     check_room,
     trial_rate,
     work_of_step,
 )
-from jaxdelay.explain.schedule import Scales, Schedule, count_steps, plan_stable, plan_unstable
+from jaxdelay.explain.schedule import Scales, Schedule, count_steps, plan_sampled, plan_stable, plan_unstable
 from jaxdelay.explain.speed import top_speed
 from jaxdelay.measure.choice import Purpose
 from jaxdelay.measure.curve import Curve, curve_for
@@ -36,7 +35,8 @@ from jaxdelay.measure.inputs import ByNode
 from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
 from jaxdelay.measure.system import Agent
 from jaxdelay.network import Network
-from jaxdelay.network.delay import Delay
+from jaxdelay.network.delay import Delay, in_seconds
+from jaxdelay.progress import Progress, report, reporting_to
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,8 +52,9 @@ class Simulation:
         estimate: the mean of yᵀy over the paths, from `warmup` to `horizon`; +inf for an unstable network.
         standard_error: of the estimate, from the scatter of the independent paths; +inf for one noisy path.
         rho_ss: the exact value, which the estimate does not use.
-        step_bias: a bound on how far the finite step moves the estimate; past the paper's model, a rule of thumb.
-        settling_rate: negative where the network is unstable; None past the paper's model.
+        step_bias: a bound on how far the finite step moves the estimate: zero with a period, and a rule of thumb with
+            latencies, directions or other agents.
+        settling_rate: negative where the network is unstable; None where it has no closed form.
         final: every path's last state.
         times, states: of the kept paths. None if none are kept.
         notes: the warnings that the run gave.
@@ -127,20 +128,23 @@ def simulate(
         tau: a time, or a text such as "20ms" or "50%" of the delay margin.
         output, noise: C and B, as in `rho_ss`. `noise` may be one number, and zero.
         initial: x(0), one value to a node; by default zero. As in the paper, x is zero before that; agents
-            of higher order have been at rest at x(0).
+            of higher order have been at rest at x(0). A node that is the reference stays at zero.
         horizon: how long each path runs. By default, until the standard error is the share `error` of the
             estimate, or a fixed amount of work is spent.
         paths: by default 64; fewer on large networks, and one without noise.
-        step: by default, short enough that its bias is a third of the standard error.
+        step: by default, short enough that its bias is a third of the standard error. With a period, it is that.
         keep: how many paths to keep, in a few hundred frames.
         progress: called now and then with (what, done, total).
-        own_latency, agent, evaluator: as in `System`. The evaluator gives only the exact value and the margin.
+        own_latency, agent, evaluator, leaders, period, packet_loss: as in `grow`. The evaluator gives only the exact
+            value and the margin.
     """
     delay = Delay.parse(tau)
     posed = Model.of(network, precision, **model)
-    _check_integrable(posed)
-    horizon = None if horizon is None else check_positive("horizon", horizon)
-    step = None if step is None else check_positive("step", step)
+    horizon = None if horizon is None else check_positive("horizon", in_seconds(horizon))
+    step = None if step is None else check_positive("step", in_seconds(step))
+    if posed.period is not None:
+        check_step_is_period(step or posed.period, posed.period)
+        step = posed.period
     error = max(check_positive("error", error), _LEAST_ERROR)
     keep = check_count("keep", keep)
     seed = check_seed(seed)
@@ -148,8 +152,9 @@ def simulate(
     if horizon:  # before the decomposition, which may take long. No step that follows the fastest mode is longer.
         check_length(posed, paths, count_steps(horizon, step or 2 / top_speed(posed)))
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), reporting_to(progress):
         first_states = np.asarray(as_initial(initial, posed.network, paths, np.float64))
+        report("finding rho_ss")
         curve = _exact_curve(posed)
         tau = resolved(delay, curve.margin)
         rho = float(curve.rho(tau))
@@ -161,8 +166,10 @@ def simulate(
         if rho == 0:
             scales = scales._replace(shares=np.zeros_like(scales.shares))
 
-        if stable:
-            excess = _excess(first_states, posed.output, rho)
+        excess = _excess(first_states, posed, rho)
+        if posed.period is not None:
+            plan = plan_sampled(scales, posed, tau, excess if stable else None, horizon)
+        elif stable:
             plan = plan_stable(scales, paths=paths, error=error, excess=excess, horizon=horizon, step=step)
         else:
             plan = plan_unstable(scales, horizon=horizon, step=step)
@@ -170,16 +177,22 @@ def simulate(
         plan = plan._replace(steps=min(plan.steps, most_steps))
         check_length(posed, paths, plan.steps)
 
-        run = Run(posed, tau, plan.step, first_states, seed=seed, warmup=plan.warmup, keep=keep, progress=progress)
+        run = Run(posed, tau, plan.step, first_states, seed=seed, warmup=plan.warmup, keep=keep)
         run.extend_to(plan.steps, stops_at_overflow=not stable)
         if stable:
             _extend_to_error(run, error, most_steps)
 
-    bias = scales.bias(plan.step) * rho if stable else math.inf
+    bias = math.inf
+    if stable:
+        bias = scales.bias(plan.step) * rho if posed.period is None else 0.0
     notes = _doubts(plan, run, bias, None if horizon else error) if 0 < rho < math.inf else []
     doubt = curve.warning(tau)
     if doubt:
         notes.append(doubt)
+    if not stable and posed.packet_loss and _exact_curve(posed.mean()).is_stable(tau):
+        notes.append(
+            "the mean is stable and the variance is not: most paths look calm, and rare bursts grow without bound"
+        )
     if run.has_overflowed:
         time = run.steps * plan.step
         notes.append(f"by time {time:.3g} the states had outgrown {posed.precision}; they are capped there")
@@ -207,14 +220,6 @@ def simulate(
         agent=posed.agent,
         model=posed,
     )
-
-
-def _check_integrable(model: Model) -> None:
-    """Refuse the parts of a model that the integrator does not step."""
-    if model.leaders is not None:
-        raise InputError("simulate does not take leaders; analyze gives the exact value with them")
-    if model.period is not None:
-        raise InputError("simulate does not take a period or packet_loss; analyze gives the exact value with them")
 
 
 def _exact_curve(model: Model) -> Curve:
@@ -248,10 +253,11 @@ def _count_paths(model: Model, paths: int | None, keep: int) -> int:
     return paths
 
 
-def _excess(initial: Float[np.ndarray, "n paths"], output: np.ndarray | None, rho: float) -> float:
+def _excess(initial: Float[np.ndarray, "n paths"], model: Model, rho: float) -> float:
     """The initial disagreement's square, as a multiple of ρ_ss."""
-    gain = 1 if output is None else np.sum(np.square(output))
-    return min(float(gain * len(initial) * initial.var(axis=0).max() / rho), 1e300) if rho > 0 else 0.0
+    gain = 1 if model.output is None else np.sum(np.square(model.output))
+    square = np.sum(model.subspace.project(initial) ** 2, axis=0).max()
+    return min(float(gain * square / rho), 1e300) if rho > 0 else 0.0
 
 
 def _doubts(plan: Schedule, run: Run, bias: float, error: float | None) -> list[str]:
@@ -272,7 +278,8 @@ def _doubts(plan: Schedule, run: Run, bias: float, error: float | None) -> list[
     if run.paths < 8:
         notes.append("fewer than 8 paths say little about the standard error; run more")
     states = run.state()
-    if np.finfo(states.dtype).eps * np.abs(states).max() > 1e-3 * states.std(axis=0).max():
+    rounding = np.finfo(states.dtype).eps * np.abs(states).max()
+    if run.equation.subspace.drifts and rounding > 1e-3 * states.std(axis=0).max():
         notes.append(
             f"the average has drifted too far for {states.dtype} to hold the disagreement; take a shorter horizon"
         )

@@ -81,9 +81,9 @@ def test_an_analysis_heeds_a_period():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: jd.simulate(GRAPH, TAU, leaders=[0]), "leaders"),
-        (lambda: jd.simulate(GRAPH, TAU, period=0.01), "period"),
-        (lambda: jd.compare([GRAPH], period=0.01), "period"),
+        (lambda: jd.simulate(GRAPH, TAU, period=0.01, step=0.005), "one update"),
+        (lambda: jd.crossover_interval(GRAPH, GRAPH, period=0.01), "period"),
+        (lambda: jd.compare([GRAPH, jd.System.from_network(NETWORK, period=0.01)]), "one period"),
         (lambda: jd.plot.spectrum(GRAPH, TAU, period=0.01, packet_loss=0.1), "packet_loss"),
     ],
 )

@@ -17,7 +17,7 @@ _FEW_PAIRS = 6
 def pairs_to_try(model: Model, variance: PerNode | None, *, every: bool) -> tuple[NodePairs, bool]:
     """Absent links that may be added: `every` one, or a promising few. And whether they are all that there are."""
     network = model.network
-    if getattr(network, "range", None) is None:
+    if network.range is None:
         nodes = np.arange(network.n) if every else far_apart_nodes(model, variance)
         first, second = np.triu_indices(len(nodes), 1)
         return _allowed(model, np.column_stack([nodes[first], nodes[second]])), every
@@ -31,7 +31,7 @@ def pairs_to_try(model: Model, variance: PerNode | None, *, every: bool) -> tupl
 def allowed_pairs(model: Model) -> Bool[np.ndarray, "n n"]:
     """Which mutual links may be added, above the diagonal."""
     network = model.network
-    if getattr(network, "range", None) is not None:
+    if network.range is not None:
         allowed = np.zeros((network.n, network.n), bool)
         allowed[tuple(_allowed(model, geography.pairs_in_range(network)).T)] = True
         return allowed
