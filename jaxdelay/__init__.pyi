@@ -47,6 +47,8 @@ from .measure.outputs import pairwise_output as pairwise_output
 from .measure.padding import stack as stack
 from .measure.poles import Z_STAR as Z_STAR
 from .measure.spectral.matrices import laplacian as laplacian
+from .measure.stochastic.estimate import estimate as estimate
+from .measure.stochastic.evaluator import Estimate as Estimate
 from .measure.system import System as System
 from .measure.training import training_loss as training_loss
 from .measure.value import delay_slope as delay_slope
@@ -56,6 +58,7 @@ from .network import Network as Network
 from .solvers.continuous.budget import Budget as Budget
 from .solvers.continuous.gradient import Solution as Solution
 from .solvers.continuous.gradient import projected_gradient as projected_gradient
+from .solvers.continuous.optimal import optimal_weights as optimal_weights
 from .solvers.continuous.step_rule import barzilai_borwein as barzilai_borwein
 from .solvers.discrete.greedy import Picks as Picks
 from .solvers.discrete.greedy import greedy as greedy

@@ -14,7 +14,7 @@ METHODS = {
 }
 MEASURES = ("surrogate", "exact")
 OBJECTIVES = ("total", "worst-failure", "worst-node")
-EVALUATORS = ("auto", "dense", "sparse")
+EVALUATORS = ("auto", "dense", "sparse", "estimate")
 
 
 def parse_headroom(written: Any) -> float:

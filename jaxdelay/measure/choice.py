@@ -12,7 +12,7 @@ from jaxdelay.measure.arrays import as_floats, is_traced
 from jaxdelay.measure.evaluator import Evaluator
 from jaxdelay.measure.inputs import LaplacianLike, Noise, Output, as_laplacian, as_noise, as_output, kept_sparse
 from jaxdelay.measure.model import Model
-from jaxdelay.measure.padding import pad, padded
+from jaxdelay.measure.padding import pad, padded, padded_links
 from jaxdelay.measure.sparse.evaluator import Sparse
 from jaxdelay.measure.sparse.plan import FillError, Plan, plan_for
 from jaxdelay.measure.spectral.evaluator import Grounding, Spectral, check_dense
@@ -34,6 +34,8 @@ class Purpose(Enum):
     """What each of many whole links would do."""
     FAILURES = auto()
     """What the loss of each of its own links would do."""
+    SIMULATING = auto()
+    """The one value and the rates that a simulation is checked against."""
 
 
 # Up to so many nodes, one decomposition takes less time than compiling and running the eliminations.
@@ -43,20 +45,24 @@ _DENSE_UP_TO = {
     Purpose.CURVES: DENSE_LIMIT,
     Purpose.SEARCHING: DENSE_LIMIT,
     Purpose.FAILURES: 1_500,
+    Purpose.SIMULATING: 3_000,
 }
 # The closed form of a link's gain knows an output or noise. Only the integral knows both.
 _NEEDS_GAINS = (Purpose.SEARCHING, Purpose.FAILURES)
+_ROOM_TO_GROW = 64  # links
 
 
 def choose_evaluator(model: Model, purpose: Purpose = Purpose.VALUES) -> Evaluator:
     """The evaluator of a verb's model, in the model's precision.
 
     A dense one holds NumPy's arrays, so that nothing compiles before it must. The integral is padded to the ladder
-    of sizes, so that networks share its compiled code.
+    of sizes, so that networks share its compiled code. It estimates when asked to, or where no exact way fits.
     """
     network = model.network
     output = _in_precision(model.output, model)
     noise = _in_precision(model.noise, model)
+    if model.evaluator == "estimate":
+        return _estimating(_system_of(model), output, noise, purpose)
     if model.packet_loss:
         return _lossy(_system_of(model), output, noise)
     if not model.has_modes or (purpose in _NEEDS_GAINS and not model.is_convex):
@@ -64,7 +70,12 @@ def choose_evaluator(model: Model, purpose: Purpose = Purpose.VALUES) -> Evaluat
         output = None if output is None else padded(output, len(output), system.n)
         noise = None if noise is None else padded(noise, system.n)
         return _by_frequency(system, output, noise)
-    plan = _sparse_plan(network, model.evaluator, output, noise, purpose)
+    try:
+        plan = _sparse_plan(network, model.evaluator, output, noise, purpose)
+    except FillError:
+        if model.evaluator == "sparse":
+            raise
+        return _estimating(_system_of(model), output, noise, purpose)
     if plan is not None:
         return Sparse(output, noise, _system_of(model), plan)
     grounding = None
@@ -101,6 +112,10 @@ def evaluator_for(
     nodes = L if isinstance(L, Network) else L.n
     output = as_output(output, nodes, dtype, drifts=isinstance(L, Network) or L.leaders is None)
     noise = as_noise(noise, nodes, dtype)
+    if isinstance(L, System) and L.evaluator == "estimate" and not (dense and L.follows_the_paper):
+        if new_latencies:
+            raise InputError("an estimate is not offered for a link with a latency; leave the evaluator at auto")
+        return _estimating(L, output, noise, Purpose.VALUES)
     if isinstance(L, System) and L.loses_packets and not new_latencies:
         return _lossy(L, output, noise)
     agent = L.agent if isinstance(L, System) else None
@@ -109,7 +124,10 @@ def evaluator_for(
     if dense:
         check_dense(L.n, dense)
     else:
-        plan = _sparse_plan(L, L.evaluator if isinstance(L, System) else "auto", output, noise, Purpose.VALUES)
+        try:
+            plan = _sparse_plan(L, L.evaluator if isinstance(L, System) else "auto", output, noise, Purpose.VALUES)
+        except FillError as error:  # an array function never estimates unasked
+            raise FillError(f"{error}; jaxdelay.estimate gives ρ_ss with a standard error") from None
         if plan is not None:
             return Sparse(output, noise, _as_system(L), plan)
     if isinstance(L, System):
@@ -149,6 +167,14 @@ def _by_frequency(system: System, output: Output, noise: Noise) -> Evaluator:
             "output and noise; leave both at auto"
         )
     return Frequency(output, noise, system)
+
+
+def _estimating(system: System, output: Output, noise: Noise, purpose: Purpose) -> Evaluator:
+    from jaxdelay.measure.stochastic.evaluator import Stochastic
+
+    if purpose is Purpose.SEARCHING:  # so that the network shares its compiled code with those that grow from it
+        system = pad(system, system.n, padded_links(len(system.edges) + _ROOM_TO_GROW))
+    return Stochastic.of(system, output, noise)
 
 
 def _lossy(system: System, output: Output, noise: Noise) -> Evaluator:
@@ -209,8 +235,3 @@ def _system_of(model: Model) -> System:
 
 def _in_precision(array: np.ndarray | None, model: Model) -> Any:
     return None if array is None else array.astype(model.precision, copy=False)
-
-
-def evaluator_of(network, output=None, noise=None, **keywords):  # TRANSITIONAL
-    precision = "float64" if jax.config.jax_enable_x64 else "float32"
-    return choose_evaluator(Model.of(network, precision, output=output, noise=noise, **keywords))

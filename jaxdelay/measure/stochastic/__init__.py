@@ -1,0 +1,1 @@
+"""Estimates by random probes, for large networks that fill in under elimination."""

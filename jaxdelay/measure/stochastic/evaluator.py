@@ -1,0 +1,400 @@
+"""The model with modes, estimated by random probes and iterative solves. Its time and memory are linear in the links."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxdelay.errors import InputError
+from jaxdelay.measure.arrays import Edges, PerLink, PerNode, Scalar, is_traced
+from jaxdelay.measure.compiling import quick_jit
+from jaxdelay.measure.evaluator import Answer, Assessment, LinkEvaluator, resolved
+from jaxdelay.measure.inputs import Noise, Output, is_output
+from jaxdelay.measure.model import Model
+from jaxdelay.measure.padding import padded, padded_links
+from jaxdelay.measure.poles import EXACT, Measure
+from jaxdelay.measure.sparse.few_poles import with_few_poles
+from jaxdelay.measure.stochastic import changes, entries
+from jaxdelay.measure.stochastic.largest import Bracket, bracket, start_vector
+from jaxdelay.measure.stochastic.probes import WIDTH, Key, Question, each_of, key_of, runs_on_host
+from jaxdelay.measure.stochastic.products import MOST_STEPS, Columns, Flag, Operator, Pattern
+from jaxdelay.measure.stochastic.trace import Goal, Sample, sample_trace
+from jaxdelay.measure.system import System
+from jaxdelay.network import Network
+from jaxdelay.network.delay import Delay
+from jaxdelay.progress import report
+
+if TYPE_CHECKING:
+    from jaxdelay.measure.curve import Curve
+    from jaxdelay.measure.objective import Objective, WeightTask
+    from jaxdelay.measure.scorer import Scorer, SearchTask
+
+TOLERANCE = 1e-3
+MOST_SOLVED = 64
+"""Up to so many links get a solve each, where probes could serve too."""
+_WORK_FOR_ENTRIES = 2**25
+"""Probes times entries of L, for a number to each node or link."""
+_WORST_FAILURES = 16
+
+TOO_NEAR = (
+    "tau is too near the delay margin to tell by iterating whether the network is stable, so it counts as unstable"
+)
+UNSOLVED = (
+    f"there is no estimate, since the iterative solves did not converge in {MOST_STEPS:,} steps; a network with small "
+    "cuts or very uneven weights needs the exact way, so leave the evaluator at auto or use rho_ss"
+)
+
+
+class Estimate(NamedTuple):
+    """ρ_ss by random probes.
+
+    Attributes:
+        value: +inf unless the network was shown to be connected and stable, and every solve converged.
+        standard_error: the exact value is within two of these about 95 times in 100. It is 0 for a network that is
+            surely unstable or disconnected, and +inf where it could not be told or solved.
+        converged: whether the standard error met the tolerance.
+        probes: how many were used.
+    """
+
+    value: Scalar
+    standard_error: Scalar
+    converged: Bool[Array, ""]
+    probes: Int[Array, ""]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stochastic(LinkEvaluator):
+    """Estimates `system`, with an output or with noise, by the probes of one `key`."""
+
+    pattern: Pattern
+    key: Key
+    goal: Goal
+
+    @classmethod
+    def of(
+        cls, system: System, output: Output, noise: Noise, tolerance: Any = TOLERANCE, seed: Any = 0
+    ) -> "Stochastic":
+        """It refuses by name what probes cannot estimate."""
+        if not system.follows_the_paper or system.loses_packets:
+            raise InputError(
+                "an estimate is not offered with latencies, directions, other agents or packet loss; "
+                "leave the evaluator at auto, or use rho_ss"
+            )
+        if output is not None and noise is not None:
+            raise InputError("an estimate takes an output or noise, but not both at once; leave out one of them")
+        if not is_traced(system.weights) and np.any(np.asarray(system.weights) < 0):
+            raise InputError("an estimate needs weights of zero or more; use rho_ss for negative ones")
+        goal = Goal(tolerance if is_traced(tolerance) else np.asarray(tolerance, system.weights.dtype), np.int32(0))
+        return cls(output, noise, system, Pattern.of(system.n, system.edges), key_of(seed), goal)
+
+    def with_links(self, edges: np.ndarray, weights: np.ndarray) -> "Stochastic":
+        """With other links. They are padded, so that networks of like size share compiled code."""
+        size = len(self.system.edges)
+        if len(edges) > size:
+            size = padded_links(len(edges))
+        system = replace(self.system, edges=padded(edges, size), weights=padded(weights.astype(self.dtype), size))
+        return replace(self, system=system, pattern=Pattern.of(self.n, system.edges))
+
+    def for_searching(self, batches: int) -> "Stochastic":
+        """With so many batches of other probes, so that no result is judged on the probes that chose it."""
+        return replace(self, key=self.key ^ np.uint32(2**31), goal=self.goal._replace(batches=np.int32(batches)))
+
+    @property
+    def entry_batches(self) -> int:
+        """How many batches of probes give a number to each node or link."""
+        return int(np.clip(_WORK_FOR_ENTRIES / WIDTH / len(self.pattern.columns), 2, 128))
+
+    def estimate(self, tau: Scalar, measure: Measure = EXACT) -> tuple[Estimate, str]:
+        """With a note on what went wrong, if anything did and that can be seen."""
+        question = self.question(tau, measure)
+        sample = sample_trace(question, self.goal)
+        found = _estimate(question, self.goal, sample)
+        if is_traced(found) or np.asarray(found.converged):
+            return found, ""
+        if np.asarray(question.is_too_near):
+            return found, TOO_NEAR
+        if float(found.value) == math.inf:
+            return found, UNSOLVED
+        error = float(found.standard_error) / float(found.value)
+        return found, (
+            f"the estimate did not converge: its standard error is still {100 * error:.2g}% after {int(found.probes):,} "
+            "probes; a network with small cuts is better evaluated exactly"
+        )
+
+    def value(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Float[Array, "*delays"]:
+        return self.evaluate(tau, measure).value
+
+    def evaluate(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Answer:
+        doubts = []
+
+        def value_at(delay: Scalar) -> Scalar:
+            found, trouble = self.estimate(delay, measure)
+            doubts.append(trouble)
+            return found.value
+
+        value = each_of("estimating at each delay", tau.ravel(), value_at) if np.ndim(tau) else value_at(tau)
+        return Answer(jnp.reshape(value, np.shape(tau)), max(doubts) or self._note())
+
+    def assess(self, model: Model, delay: Delay) -> Assessment:
+        margin = self.find_margin()
+        tau = resolved(delay, float(margin.value))
+        found, trouble = self.estimate(np.asarray(tau, self.dtype))
+        if trouble == UNSOLVED:  # as +inf, it would pass for instability
+            raise InputError(UNSOLVED)
+        rho = float(found.value)
+        doubt = trouble or (self._note() if rho < math.inf else "")
+        return Assessment(tau, float(margin.value), rho, doubt, float(found.standard_error) if doubt else None)
+
+    def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
+        # Not as one compiled whole, so that it shares the solves' code with the value.
+        value, slope = jax.jvp(self.value, (tau,), (np.ones(np.shape(tau), self.dtype),))
+        return jnp.where(value < jnp.inf, slope, jnp.inf)
+
+    def margin(self) -> Scalar:
+        return self.find_margin().value
+
+    def find_margin(self) -> Answer:
+        """Its safe end: the network is stable below it."""
+        ends = self.largest_eigenvalue()
+        margin = _margin(self, ends.upper)
+        if is_traced(ends):
+            return Answer(margin)
+        width = 1 - float(ends.lower) / float(ends.upper) if ends.upper else 0
+        if width < max(1e-6, 1e3 * float(np.finfo(self.dtype).eps)):
+            return Answer(margin)
+        return Answer(margin, f"the delay margin errs on the safe side, by up to {100 * width:.2g}%")
+
+    def largest_eigenvalue(self) -> Bracket:
+        """λ_n, from both sides. Its derivative is that of the Rayleigh quotient of its mode."""
+        if runs_on_host(self):
+            return self._largest_on_host
+        operator = _operator(self.system, self.pattern)
+        ends = _bracket(operator, np.asarray(np.nan, self.dtype))
+        return ends._replace(upper=_with_slope_of_mode(operator, ends.upper))
+
+    def node_variance(self, tau: Scalar) -> PerNode:
+        if self.noise is not None:
+            raise InputError("probes cannot estimate the nodes' variances under uneven noise; leave out the noise")
+        question = self.question(tau)
+        return _checked(changes.variances(question, entries.diagonals_by_probes(question, self.entry_batches)))
+
+    def covariance(self, tau: Scalar) -> Array:
+        raise InputError("probes cannot estimate a whole covariance; use node_variance, or an output of few rows")
+
+    def sensitivity(
+        self, tau: Scalar, edges: Edges, latency: PerLink | None = None, measure: Measure = EXACT
+    ) -> PerLink:
+        question = self.question(tau, measure)
+        if len(edges) <= MOST_SOLVED:
+            _, biharmonic = entries.forms_by_solves(question, edges)
+        else:
+            biharmonic = entries.biharmonic_by_probes(question, edges, self.entry_batches)
+        return _checked(changes.slopes(question, edges, biharmonic))
+
+    def link_gain(
+        self, tau: Scalar, edges: Edges, weights: PerLink, latency: PerLink | None = None, measure: Measure = EXACT
+    ) -> PerLink:
+        """Only a solve can tell whether more weight on a link is stable, so probes serve removals alone."""
+        question = self.question(tau, measure)
+        if len(edges) > MOST_SOLVED and self._removes_each_link(edges, weights):
+            return jnp.asarray(self.removal_gains(question))
+        return _checked(changes.gains(question, edges, weights, *entries.forms_by_solves(question, edges)))
+
+    def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
+        question = _question(self, _operator(self.system, self.pattern), tau, EXACT)
+        if runs_on_host(self, tau, nodes, gains):  # a gain of zero changes nothing, and needs no solve
+            rows = np.flatnonzero(np.asarray(gains))
+            found = np.full(len(nodes), 0 if question.is_finite else -np.inf, self.dtype)
+            found[rows] = _feed_gains(question, np.asarray(nodes)[rows], np.asarray(gains)[rows])
+            return jnp.asarray(found)
+        return _feed_gains(question, nodes, gains)
+
+    def failure_gains(self, model: Model, tau: float) -> Float[np.ndarray, " cases"]:
+        delay: Any = np.asarray(tau, self.dtype)
+        of_links = np.asarray(self.link_gain(delay, self.system.edges, -self.system.weights))[: model.network.m]
+        if model.leaders is None:
+            return of_links
+        nodes: Any = model.fed_nodes.astype("int32")
+        return np.concatenate([of_links, self.feed_gain(delay, nodes, -model.leaders[nodes].astype(self.dtype))])
+
+    def removal_gains(self, question: Question, solved: int = _WORST_FAILURES) -> Float[np.ndarray, " m"]:
+        """On the host: the gain from removing each of its links, by probes. So many of the worst get a solve."""
+        edges: Any = np.asarray(self.system.edges)
+        amounts: Any = -np.asarray(self.system.weights)
+        resistance = entries.resistance_by_probes(question, self.entry_batches)
+        biharmonic = entries.biharmonic_by_probes(question, edges, self.entry_batches)
+        gains = np.array(_checked(changes.gains(question, edges, amounts, resistance, biharmonic)))
+        worst = np.argsort(np.where(gains > -np.inf, gains, np.inf), kind="stable")[:solved]
+        if solved:
+            forms = entries.forms_by_solves(question, edges[worst])
+            gains[worst] = _checked(changes.gains(question, edges[worst], amounts[worst], *forms))
+        return gains
+
+    def question(self, tau: Scalar, measure: Measure = EXACT) -> Question:
+        """The network at this delay, if it is connected and stable, with no more poles than it needs."""
+        return _with_few_poles(_question(self, _operator(self.system, self.pattern), tau, measure))
+
+    def solve_below(self, ceiling: Scalar, right: Columns) -> tuple[Flag, Columns]:
+        """Whether λ_n is below the `ceiling`, and (ceiling·I - L)⁻¹ · right. It has no derivative."""
+        return _solve_below(lax.stop_gradient(_operator(self.system, self.pattern)), ceiling, right)
+
+    def changed_to(self, model: Model, network: Network) -> "Stochastic":
+        # The same probes judge both networks, so that most of their error cancels in the difference.
+        return self.with_links(network.edges, network.weights)
+
+    def curve(self, model: Model) -> "Curve":
+        from jaxdelay.measure.stochastic.curve import EstimatedCurve
+
+        return EstimatedCurve(self, model)
+
+    def scorer(self, task: "SearchTask") -> "Scorer":
+        from jaxdelay.measure.stochastic.scorer import scorer_of
+
+        return scorer_of(self, task)
+
+    def objective(self, task: "WeightTask") -> "Objective":
+        from jaxdelay.measure.stochastic.objective import objective_of
+
+        return objective_of(self, task)
+
+    @cached_property
+    def _largest_on_host(self) -> Bracket:
+        report("bounding the largest eigenvalue")
+        return _bracket(_operator(self.system, self.pattern), np.asarray(np.nan, self.dtype))
+
+    def _note(self) -> str:
+        within = "" if is_traced(self.goal) else f", with a standard error of at most {100 * self.goal.tolerance:.2g}%"
+        return f"rho_ss is an estimate by random probes{within}"
+
+    def _removes_each_link(self, edges: Edges, weights: PerLink) -> bool:
+        system = self.system
+        if not runs_on_host(self, edges, weights):
+            return False
+        return np.array_equal(edges, system.edges) and np.array_equal(weights, -np.asarray(system.weights))
+
+
+_operator = quick_jit(Operator.of)
+_bracket = quick_jit(bracket)
+
+
+def _question(evaluator: Stochastic, operator: Operator, tau: Scalar, measure: Measure) -> Question:
+    # In three steps, so that the bracket's compiled code is shared with the margin.
+    question, ceiling = _posed(evaluator, operator, tau, measure)
+    return _judged(question, ceiling, _bracket(operator, ceiling))
+
+
+@quick_jit
+def _posed(evaluator: Stochastic, operator: Operator, tau: Scalar, measure: Measure) -> tuple[Question, Scalar]:
+    """The question, as if the network were stable, and what λ_n must stay below. By duality, noise B is the output Bᵀ."""
+    subspace = operator.subspace
+    signal = subspace.moving.astype(evaluator.dtype)
+    is_sound = operator.valid & (tau >= 0) & (tau < jnp.inf)
+    if evaluator.output is not None:
+        signal = subspace.project(jnp.transpose(evaluator.output))
+        is_sound &= is_output(evaluator.output, subspace.drifts)
+    elif evaluator.noise is not None:
+        noise = evaluator.noise
+        signal = subspace.project(noise) if noise.ndim == 2 else jnp.where(subspace.moving, noise, 0)
+    is_sound &= jnp.isfinite(signal).all()
+    poles, delay = evaluator.clock.closed_form(jnp.where(is_sound, tau, 0), measure)
+    is_connected, is_told = lax.stop_gradient(operator).reach()
+    is_too_long = is_sound & ~is_connected & ~is_told
+    is_sound &= is_connected
+    delay = jnp.where(is_sound, delay, 0)
+    signal = jnp.where(is_sound, signal, 0)
+    question = Question(operator, poles, delay, signal, evaluator.key, is_sound, jnp.array(False), is_too_long)
+    return question, poles.stability_limit / lax.stop_gradient(delay)
+
+
+def _judged(question: Question, ceiling: Scalar, ends: Bracket) -> Question:
+    is_finite, is_too_near = _verdict(question.is_finite, ceiling, ends)
+    return question._replace(is_finite=is_finite, is_too_near=is_too_near)
+
+
+@quick_jit
+def _verdict(is_sound: Flag, ceiling: Scalar, ends: Bracket) -> tuple[Flag, Flag]:
+    is_stable = ceiling > ends.upper * (1 + 4 * float(jnp.finfo(ceiling.dtype).eps))  # the margin itself is unstable
+    return is_sound & is_stable, is_sound & ~is_stable & (ceiling > ends.lower)
+
+
+def _with_few_poles(question: Question) -> Question:
+    return question._replace(measure=with_few_poles(question.measure))
+
+
+@quick_jit
+def _estimate(question: Question, goal: Goal, sample: Sample) -> Estimate:
+    """The sample's poles with the polynomial part, which needs no probes."""
+    operator = question.operator
+    signal = question.signal
+    if signal.ndim == 1:
+        constant = jnp.sum(signal**2 * (1 - operator.subspace.average(signal.dtype)))
+        linear = jnp.sum(signal**2 * operator.diagonal)
+    else:
+        constant = jnp.sum(signal**2)
+        linear = lax.map(lambda column: operator.energy(column[:, None]), signal.T).sum()
+    value = sample.value + question.measure.polynomial(question.delay, constant, linear)
+
+    has_value = question.is_finite & (sample.steps < jnp.inf)
+    is_in_doubt = question.is_finite | question.is_too_near | question.is_too_long
+    # What the solves and rounding may leave, so that an output of low rank claims no more than it has.
+    floor = (1e-7 if value.dtype == np.float64 else 1e-5) * abs(lax.stop_gradient(value))
+    error = jnp.where(has_value, jnp.maximum(sample.standard_error, floor), jnp.where(is_in_doubt, jnp.inf, 0))
+    has_converged = jnp.where(has_value, error <= goal.tolerance * value, ~is_in_doubt)
+    return Estimate(jnp.where(has_value, value, jnp.inf), error, has_converged, sample.probes.astype("int32"))
+
+
+@quick_jit
+def _margin(evaluator: Stochastic, largest: Scalar) -> Scalar:
+    system = evaluator.system
+    is_valid = system.is_valid() & jnp.all((system.weights >= 0) | ~system.link_mask)
+    margin = evaluator.clock.margin_at(jnp.where(largest > 0, largest, 1))
+    return jnp.where(is_valid, jnp.where(largest > 0, margin, jnp.inf), 0)
+
+
+@jax.custom_jvp
+def _with_slope_of_mode(operator: Operator, largest: Scalar) -> Scalar:
+    return largest
+
+
+@_with_slope_of_mode.defjvp
+def _slope_of_mode(primals: tuple[Operator, Scalar], tangents: tuple[Operator, Scalar]) -> tuple[Scalar, Scalar]:
+    operator, largest = lax.stop_gradient(primals)
+    dtype = largest.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    mode = start_vector(operator)[:, None]
+    for _ in range(2):  # inverse iteration, just above λ_n
+        mode, _ = operator.solve(largest * (1 + eps**0.4), jnp.array(-1, dtype), mode, jnp.array(1e-12, dtype))
+        mode /= jnp.maximum(jnp.linalg.norm(mode), jnp.finfo(dtype).tiny)
+    return primals[1], operator._replace(weights=tangents[0].weights, gains=tangents[0].gains).energy(mode)
+
+
+@quick_jit
+def _solve_below(operator: Operator, ceiling: Scalar, right: Columns) -> tuple[Flag, Columns]:
+    is_below = operator.valid & (ceiling > bracket(operator, ceiling).upper)
+    minus_one = jnp.array(-1, right.dtype)
+    solution, steps = operator.solve(ceiling, minus_one, jnp.where(is_below, right, 0), jnp.array(1e-10, right.dtype))
+    # L is zero outside the subspace. A solve that failed leaves zeros.
+    return is_below, solution + jnp.where(steps < jnp.inf, right - operator.subspace.project(right), 0) / ceiling
+
+
+def _feed_gains(question: Question, nodes: Any, gains: Any) -> Float[Array, " k"]:
+    xp = np if runs_on_host(nodes) else jnp
+    ends = xp.stack([nodes, xp.full_like(nodes, question.operator.n)], axis=1)
+    found = changes.feed_gains(question, ends, gains, *entries.forms_by_solves(question, ends))
+    return _checked(found)
+
+
+def _checked(values: Array) -> Array:
+    """NaN marks a solve that failed. Where that can be seen it is an error, and else it counts as not finite."""
+    if is_traced(values):
+        return jnp.where(jnp.isnan(values), jnp.inf, values)
+    if np.isnan(values).any():
+        raise InputError(UNSOLVED)
+    return values
