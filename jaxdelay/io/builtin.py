@@ -14,6 +14,7 @@ from jaxdelay.network import Network
 from jaxdelay.network.connectivity import component_labels
 from jaxdelay.network.raw_graph import check_size
 from jaxdelay.network.words import as_number
+from jaxdelay.progress import report
 
 _MOST_DRAWS = 1000
 _SEED_STRIDE = 10**8  # between the draws of one seed, so that neighbouring seeds never end on the same graph
@@ -100,23 +101,37 @@ def is_builtin(text: object) -> bool:
     return isinstance(text, str) and text.partition(":")[0].strip().lower() in _FAMILIES
 
 
-def builtin_network(text: str, seed: int = 0) -> Network:
-    """The network that `text` names. A random one uses the seed after its parameters, or else `seed`."""
+def builtin_network(text: str, seed: int = 0, allow_parts: bool = False) -> Network:
+    """The network that `text` names. A random one uses the seed after its parameters, or else `seed`.
+
+    One in several parts is drawn again. If every draw is, `allow_parts` takes the first.
+    """
     family, values, seed = _parse(text, seed)
     nodes = family.nodes(*values)
     check_size(nodes)
     links = family.links(*values)
     if links > LINK_LIMIT:
         raise InputError(f"{text} has about {links:,.0f} links, past the limit of {LINK_LIMIT:,}; ask for fewer")
+    if links > _MOST_DRAWN / 10:
+        report("building the network")
     affordable = int(_MOST_DRAWN / (1 + nodes + links))
     draws = max(3, min(_MOST_DRAWS, affordable))
     for drawn in range(seed, seed + draws * _SEED_STRIDE, _SEED_STRIDE):
-        n, edges, attributes = family.build(*values, drawn) if family.random else family.build(*values)
-        if not component_labels(n, edges).any():
-            # Generated graphs are simple and count from 0, so the cleaning rules would only cost a sweep time.
+        graph = family.build(*values, drawn) if family.random else family.build(*values)
+        if not component_labels(graph.n, graph.edges).any():
             notes = (f"used seed {drawn}, since the graph of seed {seed} is not connected",) if drawn > seed else ()
-            return Network(range(n), edges, np.ones(len(edges)), attributes or {}, notes=notes, name=text)
-    raise InputError(f"{text} was not connected in any of {draws} draws; ask for more links")
+            return _as_network(graph, text, notes).known_to_be_connected()
+    if allow_parts:
+        return _as_network(family.build(*values, seed), text, ())
+    raise InputError(
+        f"{text} was not connected in any of {draws} draws; ask for more links, or lead each part with --leaders"
+    )
+
+
+def _as_network(drawn: Drawn, name: str, notes: tuple[str, ...]) -> Network:
+    """Generated graphs are simple and count from 0, so the cleaning rules would only cost a sweep time."""
+    n, edges, attributes = drawn
+    return Network(range(n), edges, np.ones(len(edges)), attributes or {}, notes=notes, name=name, allow_parts=True)
 
 
 def _parse(text: str, seed: int) -> tuple[_Family, list[float], int]:

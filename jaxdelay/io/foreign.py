@@ -9,6 +9,8 @@ _EXPORT = "export the network as GraphML, or its links as CSV"
 _OLD_WORKBOOK = "an Excel workbook in the old format or with a password; save it as .xlsx without one, or as CSV"
 _GRAPHVIZ = "a Graphviz DOT file; convert it to GML with gv2gml"
 _ADJACENCY_LIST = "an adjacency list; save the graph with networkx's write_edgelist or write_graphml"
+_SECTIONS = "a file in sections, of nodes and of links; save the links alone as a table, with one link to a line"
+_POSE_GRAPH = "a g2o or TORO pose graph; list the two ids of each EDGE line as a link, in a table of their own"
 _GRID = "convert it to a MATPOWER case, or export its branches as CSV"
 
 _BY_BYTES = {
@@ -46,6 +48,9 @@ _BY_TEXT = {
     r"\A33D32945": f"a SteinLib STP file; {_EXPORT}",
     r"(?m)^(NODE_COORD|EDGE_WEIGHT|EDGE_DATA)_SECTION": f"a TSPLIB instance; {_EXPORT}",
     r"(?im)^\[(JUNCTIONS|PIPES|CONDUITS)\]": "an EPANET or SWMM input file; export its pipes as CSV",
+    r"(?im)^(\[(nodes|vertices|links|edges|arcs)\]|@(nodes|edges|arcs))[,;]*$": _SECTIONS,
+    r"(?ims)\A(?>.*?^(nodes|vertices):?[,;]*$).*^(links|edges|arcs):?[,;]*$": _SECTIONS,
+    r"(?m)^((VERTEX|EDGE)_(SE[23]|XY|TRACKXYZ)\S*|(VERTEX|EDGE)[23])([ \t]+[-+\d.eE]+){3}": _POSE_GRAPH,
     r"(?m)^(NODES|LINKS) \($|\A\?SNDlib": f"SNDlib's native format; {_EXPORT}",
     r"(?im)^(@prefix |<http\S+> <http\S+> )": f"RDF; {_EXPORT}",
     r"(?im)^BUS DATA FOLLOWS": f"the IEEE Common Data Format; {_GRID}",
@@ -63,6 +68,7 @@ _BY_SUFFIX = {
     **dict.fromkeys(("dot", "gv"), _GRAPHVIZ),
     **dict.fromkeys(("adjlist", "multiline_adjlist"), _ADJACENCY_LIST),
     **dict.fromkeys(("g6", "s6", "d6"), f"graph6 or sparse6; {_EXPORT}"),
+    "g2o": _POSE_GRAPH,
     **dict.fromkeys(("yaml", "yml"), f"YAML; {_EXPORT}"),
     **{suffix: f"{suffix.upper()}; {_EXPORT}" for suffix in ("tgf", "vna", "xgmml", "gxl", "osm")},
 }

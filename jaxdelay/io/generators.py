@@ -1,6 +1,7 @@
 """The links of built-in networks, in the order and from the random draws that networkx gives them."""
 
 import random
+from array import array
 from collections.abc import Hashable
 from itertools import chain
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxdelay.network.attributes import Attributes
+from jaxdelay.network.merging import sorted_pairs
 
 
 class Drawn(NamedTuple):
@@ -47,17 +49,20 @@ def grid(rows: int, columns: int) -> Drawn:
 
 def preferential(n: int, m: int, seed: int) -> Drawn:
     """Barabási–Albert: from a star, each new node links to m others, drawn in proportion to their degrees."""
-    choose = random.Random(seed).choice
-    stubs = [0] * m + list(range(1, m + 1))  # each node once to each of its links
+    draw_bits = random.Random(seed).getrandbits
+    stubs = array("i", [0] * m + list(range(1, m + 1)))  # each node once to each of its links
     for node in range(m + 1, n):
+        count = len(stubs)
+        bits = count.bit_length()
         chosen: set[int] = set()
         while len(chosen) < m:
-            chosen.add(choose(stubs))
-        stubs += [*chosen, *[node] * m]
+            place = draw_bits(bits)  # the draws of `random.choice`, without the cost of calling it
+            if place < count:
+                chosen.add(stubs[place])
+        stubs.fromlist([*chosen] + [node] * m)
     # The stubs come in blocks: the m earlier ends of a node's links, then their m later ends.
-    blocks = np.array(stubs).reshape(-1, 2, m)
-    edges = blocks.swapaxes(1, 2).reshape(-1, 2)
-    return Drawn(n, edges[np.argsort(edges[:, 0], kind="stable")])
+    blocks = np.array(stubs, np.int64).reshape(-1, 2, m)
+    return Drawn(n, sorted_pairs(blocks.swapaxes(1, 2).reshape(-1, 2)))
 
 
 def geometric(n: int, radius: float, seed: int) -> Drawn:
@@ -66,8 +71,7 @@ def geometric(n: int, radius: float, seed: int) -> Drawn:
     draw = random.Random(seed).random
     points = [(draw(), draw()) for _ in range(n)]
     edges = KDTree(points).query_pairs(radius, output_type="ndarray").astype(np.int64)
-    order = np.lexsort((edges[:, 1], edges[:, 0]))
-    return Drawn(n, edges[order], {k: {"x": x, "y": y} for k, (x, y) in enumerate(points)})
+    return Drawn(n, sorted_pairs(edges), {k: {"x": x, "y": y} for k, (x, y) in enumerate(points)})
 
 
 def by_networkx(generator: str, *parameters: float, **seed: int) -> Drawn:

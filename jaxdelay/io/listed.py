@@ -15,6 +15,7 @@ from jaxdelay.io.formats import workbook
 from jaxdelay.io.loading import blaming, load_raw
 from jaxdelay.io.source import open_source
 from jaxdelay.io.tables.cells import is_number, unguarded, with_decimal_points
+from jaxdelay.io.tables.headers import NODE_NAMES
 from jaxdelay.io.tables.table import Table, read_table
 from jaxdelay.network import Network
 from jaxdelay.network.attributes import names_in
@@ -25,7 +26,6 @@ from jaxdelay.network.rules import Rules
 from jaxdelay.network.values import Stated, first_named, named, stated_values, usual_weights
 from jaxdelay.network.words import as_number, as_numbers, counted
 
-_NODE_COLUMNS = ("node", "id", "name", "label", "bus", "agent", "vertex")
 _PRICE_COLUMNS = ("cost", "costs", "price", "prices")
 
 
@@ -98,7 +98,8 @@ def _for_links(raw: RawGraph, rules: Rules, network: Network) -> Rules:
     elif latency is None and network.latency is not None and not raw.keeps_zeros and named(raw, "latency"):
         latency = "latency"
         raw.notes.append("took the latencies, in seconds, from 'latency'")
-    return replace(rules, weight=weight, latency=latency, speed=None)
+    are_one_way = raw.mark is not None and raw.mark.latency
+    return replace(rules, weight=weight, latency=latency, speed=None, round_trip=rules.round_trip and not are_one_way)
 
 
 def _for_prices(raw: RawGraph, rules: Rules) -> Rules:
@@ -119,7 +120,9 @@ def _for_prices(raw: RawGraph, rules: Rules) -> Rules:
     raw.weight_note = ""
     raw.link_attributes = ()
     raw.parallel_links_add = False
-    return Rules(parallel=rules.parallel, symmetrize=rules.symmetrize, directed=rules.directed)
+    return Rules(
+        parallel=rules.parallel, symmetrize=rules.symmetrize, directed=rules.directed, transpose=rules.transpose
+    )
 
 
 def read_node_values(path: str | os.PathLike[str], network: Network, *, signed: bool = False) -> NDArray[np.float64]:
@@ -153,7 +156,7 @@ def _node_table(path: str | os.PathLike[str], network: Network) -> Table:
     table = read_table(source).without_title()
     if not table.rows[0][0] and len(table.rows[0]) == 3:  # the row numbers of R or pandas
         table = replace(table, rows=[row[1:] or [""] for row in table.rows])
-    names_nodes = [cell.lower() in _NODE_COLUMNS for cell in table.rows[0]]
+    names_nodes = [cell.lower() in NODE_NAMES for cell in table.rows[0]]
     if names_nodes == [False, True]:  # the value comes first
         table = replace(table, rows=[row[::-1] for row in table.rows])
     top = table.rows[0]

@@ -16,9 +16,11 @@ from jaxdelay.network.attributes import column_of, names_in
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.words import counted
+from jaxdelay.progress import report
 
 # The flags that only some formats heed, and those formats.
 _HEEDED_BY = {"ends": TABLES, "delimiter": ("edgelist", "csv", "matrix", "sif"), "sheet": ("xlsx",)}
+_MANY_BYTES = 2**21
 
 
 def load_raw(path: str | os.PathLike[str], rules: Rules, known: frozenset[str] = frozenset()) -> RawGraph:
@@ -29,6 +31,8 @@ def load_raw(path: str | os.PathLike[str], rules: Rules, known: frozenset[str] =
 
 def parse(source: Source, format: str | None = None) -> RawGraph:
     """The graph in a source, with the notes that hold for every format."""
+    if len(source.data) > _MANY_BYTES:
+        report("reading the network")
     format = format or detect_format(source)
     with _without_garbage_collection():
         raw: RawGraph = import_module(f"jaxdelay.io.formats.{FORMATS[format]}").read(source)
@@ -37,7 +41,7 @@ def parse(source: Source, format: str | None = None) -> RawGraph:
         if getattr(source.rules, flag) is not None and format not in formats and not source.known:
             raw.notes.append(f"--{flag} means nothing for the format {format}, and was left aside")
     # Labels that were saved by this package, are known already, or only count hold no slips of typing.
-    if not (raw.mark or source.known or isinstance(raw.nodes, range)):
+    if not (raw.mark or source.known or isinstance(raw.nodes, range) or not len(raw.ends)):
         twins = near_twins(raw.nodes)
         if twins:
             raw.notes.append(twins)

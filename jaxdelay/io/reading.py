@@ -4,15 +4,17 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
+from jaxdelay.io.latency_file import latency_path, read_latency_file
 from jaxdelay.io.listed import ListedLinks, read_links, read_node_values
 from jaxdelay.io.loading import blaming, load_raw, parse
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.headers import end_columns
 from jaxdelay.network import Network, as_network
+from jaxdelay.network.latencies import holds_latencies
 from jaxdelay.network.matrices import Matrix, is_frame
 from jaxdelay.network.rules import Rules
 
@@ -34,7 +36,7 @@ def read_network(
     sheet: str | int | None = None,
     negative: str | None = None,
     gain: float | None = None,
-    latency: str | None = None,
+    latency: "str | os.PathLike[str] | Matrix | None" = None,
     speed: float | None = None,
     directed: bool = False,
     allow_parts: bool = False,
@@ -50,31 +52,58 @@ def read_network(
     "max" or "mean") merges repeated links, `symmetrize` makes arcs mutual, and `largest_component` drops the rest of a
     disconnected network. In a table, `ends` names the two columns of a link's ends and `delimiter` what parts the
     cells; `sheet` chooses in a workbook. `negative` ("abs" or "drop") settles negative weights, and `gain` multiplies
-    every weight. `latency` names a column or attribute, like "delay:ms", or is "distance", at `speed` km/s. `directed`
-    keeps the arcs. `allow_parts` keeps a network in several parts, for leaders to reach. Whatever was changed or
-    assumed is in the result's `notes`.
+    every weight. `latency` names a column, an attribute or a second file, like "delay:ms", or is a matrix, or is
+    "distance", at `speed`; `round_trip` halves them. `directed` keeps the arcs, and `transpose` reverses them.
+    `allow_parts` keeps a network in several parts, for leaders to reach. With `range` the source lists positions, and
+    those at most that far apart are linked; `degrees` says that x and y are longitude and latitude. Whatever was
+    changed or assumed is in the result's `notes`.
 
     >>> read_network("karate")
     Network('karate', 34 nodes, 78 links)
     """
     # Nothing else is defined yet, so the locals are the parameters.
-    rules = Rules(**{name: value for name, value in locals().items() if name != "source"})
+    rules, latencies = _rules({name: value for name, value in locals().items() if name != "source"})
+    keywords = vars(rules) if latencies is None else vars(rules) | {"latency": latencies}
     frame = cast(Matrix, source)
-    if is_frame(frame) and _lists_links(frame, rules):
+    if is_frame(frame) and (rules.range or _lists_links(frame, rules)):
         # As text, its columns are told apart by the same rules as a file's.
-        table = Source(frame.to_csv(index=False).encode(), "csv", replace(rules, delimiter=","))
-        return Network.from_raw(parse(table, "edgelist"), **vars(rules))
+        text = _as_text(frame, lists_positions=not _lists_links(frame, rules))
+        table = Source(text.encode(), "csv", replace(rules, delimiter=","))
+        return Network.from_raw(parse(table, "edgelist"), **keywords)
     if not isinstance(source, str | os.PathLike):
-        return as_network(source, **vars(rules))
+        return as_network(source, **keywords)
     if isinstance(source, str) and source != "-" and not os.path.isfile(source):  # noqa: PTH113 (never raises)
         if is_builtin(source):
-            return as_network(builtin_network(source), **vars(rules))
+            return as_network(builtin_network(source, allow_parts=rules.allow_parts), **keywords)
         hint = "" if "." in source else suggestion(source.partition(":")[0], BUILTIN_FORMS)
         if hint:
             raise InputError(f"{source}: there is no such file or built-in network{hint}; check the name")
     with blaming(source):
         name = "standard input" if source == "-" else Path(source).name
-        return Network.from_raw(load_raw(source, rules), name, **vars(rules))
+        return Network.from_raw(load_raw(source, rules), name, **keywords)
+
+
+def _rules(keywords: dict[str, Any]) -> tuple[Rules, object]:
+    """The rules, and the latencies if they come apart from the links."""
+    latency = keywords["latency"]
+    if holds_latencies(latency):
+        return Rules(**keywords | {"latency": None}), latency
+    if isinstance(latency, os.PathLike):
+        keywords["latency"] = str(Path(latency).absolute())
+    rules = Rules(**keywords)
+    path = latency_path(rules)
+    if path is None:
+        return rules, None
+    return replace(rules, latency=None), read_latency_file(path, rules)
+
+
+def _as_text(frame: Matrix, lists_positions: bool) -> str:
+    if not lists_positions:
+        return frame.to_csv(index=False)
+    # An index that does more than count names the nodes, and columns that only count have no header.
+    has_ids = list(frame.index) != list(range(len(frame)))
+    has_header = list(frame.columns) != list(range(frame.shape[1]))
+    return frame.to_csv(index=has_ids, header=has_header)
 
 
 def _lists_links(frame: Matrix, rules: Rules) -> bool:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxdelay.errors import InputError
 from jaxdelay.network.attributes import Attributes, LinkTable, column_of, names_in, node_table
+from jaxdelay.network.merging import sorted_pairs
 from jaxdelay.network.rules import LIGHT_IN_FIBRE
 from jaxdelay.network.words import as_number, as_numbers, counted, listed
 from jaxdelay.progress import report
@@ -93,9 +94,7 @@ class Places(NamedTuple):
                     f"about {count:,.0f} pairs are within the range {reach:g}, past the limit of {PAIR_LIMIT:,}; "
                     "give a shorter --range, in the unit of the positions"
                 )
-        pairs = nodes[tree.query_pairs(radius, output_type="ndarray")]
-        keys = np.sort(pairs[:, 0] << 32 | pairs[:, 1])
-        return np.column_stack([keys >> 32, keys & 0xFFFFFFFF])
+        return sorted_pairs(nodes[tree.query_pairs(radius, output_type="ndarray")])
 
     def out_of_range(self, names: Sequence[Hashable]) -> str:
         """What to say of coordinates that are not on the Earth, and else nothing."""

@@ -43,6 +43,12 @@ def pair_keys(ends: NDArray[np.int64]) -> NDArray[np.int64]:
     return ends[:, 0] << 32 | ends[:, 1]
 
 
+def sorted_pairs(ends: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The rows in order of their first end, and then of their second."""
+    keys = np.sort(pair_keys(ends))
+    return np.column_stack([keys >> 32, keys & 0xFFFFFFFF])
+
+
 def rows_among(edges: NDArray[np.integer], among: NDArray[np.integer]) -> NDArray[np.int64]:
     """The row of `among` that holds each of `edges`, or -1."""
     if not len(among):

@@ -17,7 +17,7 @@ from jaxdelay.network.attributes import column_of, names_in, node_table
 from jaxdelay.network.cleaning import as_saved, clean, linked_in_range
 from jaxdelay.network.connectivity import component_labels, roots
 from jaxdelay.network.geography import DEGREES, Places, is_in_degrees, signal_speed, travel_times
-from jaxdelay.network.latencies import is_latency_matrix, with_latency_matrix
+from jaxdelay.network.latencies import holds_latencies, with_latencies
 from jaxdelay.network.mark import MARK_KEY, Mark, SavedModel
 from jaxdelay.network.matrices import Matrix, matrix_graph, position_graph
 from jaxdelay.network.merging import has_repeats, rows_among
@@ -279,6 +279,10 @@ class Network:
         """The same network, whose changes may part it."""
         return self if self.allow_parts else self._with(allow_parts=True)
 
+    def known_to_be_connected(self) -> "Network":
+        """The same network without `allow_parts`, for a caller that has checked its reach."""
+        return self._with(allow_parts=False)
+
     def _latency_of(self, edges: NDArray[np.int64], known: NDArray[np.float64]) -> NDArray[np.float64]:
         rows = rows_among(edges, self.edges)
         latency = known[rows]
@@ -293,7 +297,7 @@ class Network:
     @classmethod
     def from_raw(cls, raw: RawGraph, name: str = "", **rules: Keyword) -> "Network":
         """The network that the cleaning rules make of a raw graph. `rules` are the keywords of `read_network`."""
-        latencies = rules.pop("latency") if is_latency_matrix(rules.get("latency")) else None
+        latencies = rules.pop("latency") if holds_latencies(rules.get("latency")) else None
         chosen = Rules(**rules)
         saved = raw.mark or Mark()
         if (chosen.degrees or saved.degrees) and not is_in_degrees(raw.graph_attributes):
@@ -301,7 +305,7 @@ class Network:
         if chosen.range is not None:
             raw = linked_in_range(raw, chosen.range)
         if latencies is not None:
-            raw = with_latency_matrix(raw, latencies, chosen)
+            raw = with_latencies(raw, latencies, replace(chosen, directed=as_saved(raw, chosen).directed))
         speed = None
         if raw.mark and as_saved(raw, chosen).latency in (None, "latency") and not chosen.round_trip:
             speed = raw.mark.speed  # it holds for the saved latencies alone
@@ -412,9 +416,9 @@ def _as_floats(given: ArrayLike, what: str) -> NDArray[np.float64]:
 def as_network(source: object, **rules: Keyword) -> Network:
     """The network of a networkx graph or a matrix. A `Network` stays as it is unless `rules` ask for a change."""
     if isinstance(source, Network):
-        changes = rules if is_latency_matrix(rules.get("latency")) else Rules(**rules).changed()
+        changes = rules if holds_latencies(rules.get("latency")) else Rules(**rules).changed()
         if changes.keys() - {"allow_parts"}:
-            return Network.from_raw(as_raw(source), source.name, **rules)
+            return Network.from_raw(_as_raw(source), source.name, **rules)
         return source.allowing_parts() if changes else source
     if _is_networkx_graph(source):
         return Network.from_networkx(source, **rules)
@@ -429,8 +433,7 @@ def _is_networkx_graph(source: object) -> "TypeGuard[nx.Graph]":
     return hasattr(source, "is_multigraph") and not isinstance(source, type)
 
 
-def as_raw(network: Network) -> RawGraph:
-    """The network as a source, for further rules."""
+def _as_raw(network: Network) -> RawGraph:
     raw = RawGraph(
         network.nodes,
         network.edges,

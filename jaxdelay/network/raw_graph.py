@@ -38,7 +38,10 @@ def check_dense(nodes: int, what: str = "a dense matrix", remedy: str = "list th
 def check_square(shape: Sequence[int]) -> int:
     """The number of nodes of a matrix of this shape, if it can be a network's."""
     if len(shape) != 2 or shape[0] != shape[1]:
-        raise InputError(f"the matrix has shape {tuple(map(int, shape))}; give a square adjacency or Laplacian matrix")
+        other = ", or --range R if its rows are positions" if len(shape) == 2 and shape[1] in (2, 3) else ""
+        raise InputError(
+            f"the matrix has shape {tuple(map(int, shape))}; give a square adjacency or Laplacian matrix{other}"
+        )
     check_size(shape[0])
     return int(shape[0])
 

@@ -20,7 +20,8 @@ _UNITS = {
     "ns": re.compile(rf"(?:n|nano){_SECONDS}|nano"),
     "s": re.compile(_SECONDS),
 }
-_WITH_UNIT = re.compile(r"([-+]?(?:\d+(?:\.\d*|,(?!\d{3}\b|\d{3}[^\d])\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d_]+)")
+_THOUSANDS = r"[1-9]\d{0,2},\d{3}(?!\d)"  # such a comma may be no decimal one
+_WITH_UNIT = re.compile(rf"([-+]?(?!{_THOUSANDS})(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d_]+)")
 # As Python and pandas print a duration, and as ISO 8601 has it.
 _CLOCK = re.compile(r"(?=.)(?:(-?\d+) days?,? ?\+?)?(?:(\d+):(\d\d):(\d\d(?:\.\d+)?))?")
 _ISO = re.compile(r"P(?:(\d+)D)?T(?=\d)(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d+)?)S)?")
@@ -44,6 +45,10 @@ def hinted_unit(name: str) -> str:
     """The unit that the name of a column suggests, or nothing."""
     words = re.sub(rf"{_OF_TIME}(?:in)?|\d+", " ", _words(name)).split()
     return next((unit for unit in map(unit_of, words) if unit not in ("", "s")), "")
+
+
+def names_a_latency(name: str) -> bool:
+    return re.search(_OF_TIME, _words(name)) is not None or hints_at_round_trips(name)
 
 
 def hints_at_round_trips(name: str) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from pathlib import PurePath
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,8 @@ def _required(raw: RawGraph, wanted: str, flag: str) -> Stated:
     if raw.weights is not None:
         known = [*raw.weight_names[:1], *known]
     remedy = f"choose from {listed(known)}" if known else "these links have no attributes, so leave it out"
-    raise InputError(f"no link has a {wanted!r} for {flag}{suggestion(wanted, known)}; {remedy}")
+    nor = ", and there is no such file" if flag == "--latency" and "." in wanted else ""
+    raise InputError(f"no link has a {wanted!r} for {flag}{suggestion(wanted, known)}{nor}; {remedy}")
 
 
 def stated_values(raw: RawGraph, rules: Rules) -> tuple[Stated | None, Stated | None]:
@@ -315,7 +317,7 @@ def stated_seconds(
     declared = raw.units.get(column, "")
     if unit and declared and unit_of(unit) != declared:
         raise InputError(f"the row of units has {column!r} in {declared}, not {unit}; correct it, or give no unit")
-    names = f"{name} {column}"
+    names = f"{PurePath(name).name if PurePath(name).suffix else name} {column}"  # a file's folder says nothing
     hinted = hinted_unit(names)
     if hinted and not (unit or declared) and np.any(as_numbers(stated.values) > 0):
         notes.append(f"read {name!r} in seconds; for {hinted}, give --latency {name}:{hinted}")

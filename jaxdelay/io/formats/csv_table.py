@@ -10,13 +10,15 @@ from jaxdelay.io.exported import Exported, Scalar, renamed
 from jaxdelay.io.formats import edge_list, text_matrix
 from jaxdelay.io.formats.text_matrix import MatrixLayout
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import guarded, is_number, unguarded
+from jaxdelay.io.tables.cells import ERROR_CELL, guarded, is_number, is_value, unguarded
 from jaxdelay.io.tables.columns import COORDINATES, tells_service
 from jaxdelay.io.tables.csv_text import csv_column, csv_line
 from jaxdelay.io.tables.headers import are_automatic, end_columns, stem
 from jaxdelay.io.tables.labels import respelled
+from jaxdelay.io.tables.positions import position_graph
 from jaxdelay.io.tables.table import Table
 from jaxdelay.network.raw_graph import RawGraph
+from jaxdelay.network.times import is_time
 from jaxdelay.network.words import counted
 
 _EITHER = (
@@ -28,9 +30,15 @@ _GAPS = ("na", "nan", "inf")
 
 def read(source: Source) -> RawGraph:
     table = edge_list.trimmed_table(source)
+    if edge_list.lists_positions(table):
+        return position_graph(table)
     if source.rules.ends and not source.known:
         return edge_list.from_table(table)
     layout = text_matrix.find_layout(table)
+    if not _says_links(table):
+        text_matrix.check_labels_pair_up(table)
+    if not (layout and _is_plainly_matrix(layout)):  # which may have the labels x, y and z, or fractions
+        edge_list.check_lists_links(table)
     if layout is not None and _is_matrix(table, layout):
         return text_matrix.from_layout(layout)
     if layout is None and not _says_links(table) and _is_broken_matrix(table):
@@ -39,6 +47,12 @@ def read(source: Source) -> RawGraph:
             "that is cut off or not square; complete it, or read one link to a line with --format edgelist or --ends"
         )
     return edge_list.from_table(table)
+
+
+def _is_plainly_matrix(layout: MatrixLayout) -> bool:
+    if layout.above and layout.beside and sorted(layout.above) == sorted(layout.beside):
+        return True
+    return _could_be_matrix(layout) if layout.above else not np.isnan(layout.values[0]).any()
 
 
 def _is_matrix(table: Table, layout: MatrixLayout) -> bool:
@@ -79,7 +93,11 @@ def _could_be_links(layout: MatrixLayout) -> bool:
 
 
 def _is_no_node(cell: str) -> bool:
-    return not cell or (is_number(cell) and (cell[0] == "-" or not float(cell.replace(",", ".")).is_integer()))
+    return (
+        not cell
+        or is_time(cell)
+        or (is_number(cell) and (cell[0] == "-" or not float(cell.replace(",", ".")).is_integer()))
+    )
 
 
 def _could_be_matrix(layout: MatrixLayout) -> bool:
@@ -129,9 +147,9 @@ def _is_broken_matrix(table: Table) -> bool:
     names_ends = _may_name_ends(top)
     if not top[0] and (names_ends or are_automatic(top[1:])) and len(top) < min(6, len(rows)):  # of pandas or R
         return False
-    if len(top) < 4 or not all(is_number(cell) for row in rows[1:] for cell in row[1:] if cell):
+    if len(top) < 4 or not all(is_value(cell) for row in rows[1:] for cell in row[1:] if cell):
         return False
-    if not is_number(top[-1]):
+    if not is_value(top[-1]):
         return len(top) > max(4, len(rows)) and not names_ends
     hollow = len(rows) > 1 and all(row[k : k + 1] == ["0"] for k, row in enumerate(rows[:4]))
     return len(top) > 4 or hollow or any(_is_no_node(cell) for row in rows for cell in row[:2])
@@ -175,4 +193,4 @@ def write(network: Exported, delimiter: str = ",") -> str:
 def _would_be_respelled(ids: list[str]) -> bool:
     cells = list(map(guarded, ids))
     changed = respelled(cells, notes=[])
-    return any(label != unguarded(cell) for cell, label in changed.items())
+    return any(label != unguarded(cell) for cell, label in changed.items()) or any(map(ERROR_CELL.fullmatch, ids))

@@ -11,23 +11,44 @@ from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import guarded, is_number
 from jaxdelay.io.tables.csv_text import quoted
 from jaxdelay.io.tables.first_row import split_header, without_counts
-from jaxdelay.io.tables.headers import are_automatic, end_columns
+from jaxdelay.io.tables.headers import are_automatic, end_columns, named_pairs
 from jaxdelay.io.tables.labels import natural_order
 from jaxdelay.io.tables.links import link_graph
+from jaxdelay.io.tables.positions import has_positions, position_graph, refuse_positions
 from jaxdelay.io.tables.table import Table, read_table
 from jaxdelay.io.tables.totals import without_totals
+from jaxdelay.io.tables.units import without_units_row
 from jaxdelay.network.mark import Mark
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.words import as_number, counted
 
 _KONECT = re.compile(r"%\s*(sym|asym|bip)\s+(\w+)")
+_WITH_MULTIPLICITY = ("positive", "multiposweighted", "multisigned")  # the kinds whose repeated lines add up
 _SNAP = re.compile(r"#\s*(un)?directed graph\b", re.IGNORECASE)
 _DECLARES_LINKS = re.compile(r"#\s*Nodes:\s*\d+\s+Edges:\s*(\d{1,18})|%\s*(\d{1,18})\s+\d+\s+\d+$")
 _INTERACTION = re.compile(r"(.+?) \([^()]+\) (.+)")  # how Cytoscape names a link
 
 
 def read(source: Source) -> RawGraph:
-    return from_table(trimmed_table(source))
+    table = trimmed_table(source)
+    if lists_positions(table):
+        return position_graph(table)
+    check_lists_links(table)
+    return from_table(table)
+
+
+def lists_positions(table: Table) -> bool:
+    """Whether a table is to be read as positions. With `--range` it is, unless it names the ends of links."""
+    if table.rules.range is None or table.rules.ends or Mark.find(*table.comments[:5], table.rows[0][-1]):
+        return False
+    return has_positions(table) or not named_pairs(table.rows[0])
+
+
+def check_lists_links(table: Table) -> None:
+    """Refuse positions, unless a flag or the file itself says that the rows are links."""
+    is_told = table.rules.ends or table.rules.format or table.known
+    if not (is_told or Mark.find(*table.comments[:5], table.rows[0][-1])):
+        refuse_positions(table)
 
 
 def trimmed_table(source: Source) -> Table:
@@ -35,7 +56,7 @@ def trimmed_table(source: Source) -> Table:
     table = read_table(source)
     if Mark.find(*table.comments[:5], table.rows[0][-1]):
         return table.without_title() if not table.comments else table
-    table = without_counts(table).without_title()
+    table = without_units_row(without_counts(table)).without_title()
     return _upright(without_totals(table))
 
 
@@ -46,7 +67,7 @@ def _upright(table: Table) -> Table:
         rows = [row[1:] for row in rows[1:]]  # as pandas and R save them
     is_even = len({len(row) for row in rows}) == 1
     lies_flat = 2 <= len(rows) <= 3 and is_even and len(rows[0]) > len(rows)
-    if not lies_flat or table.rules.ends:
+    if not lies_flat or table.rules.ends or table.rules.range:
         return table
     columns = [list(column) for column in zip(*rows, strict=True)]
     labelled = end_columns(columns[0]) is not None
@@ -79,6 +100,7 @@ def from_table(table: Table) -> RawGraph:
     raw.node_attributes = described or raw.node_attributes
     if konect:
         raw.directed = konect[1] == "asym"
+        raw.parallel_links_add = konect[2] in _WITH_MULTIPLICITY
     else:
         for comment in table.comments[:20]:
             snap = _SNAP.match(comment)

@@ -33,12 +33,14 @@ def read(source: Source) -> RawGraph:
         raise InputError("MATLAB's version 7.3 files are not read; save it again with save(..., '-v7')")
     try:
         variables = _load(source.data, source.notes)
-        for name in variables:
+        for name in sorted(variables, key=lambda name: name != "mpc.branch"):  # before any other struct
             case = name.removesuffix("branch")  # such as `mpc.`
             if name.rpartition(".")[2] == "branch" and f"{case}bus" in variables:
                 has_dc_lines = np.size(variables.get(f"{case}dcline", ())) > 0
                 bus = np.real(variables[f"{case}bus"]).astype(np.float64)
                 branch = np.real(variables[name]).astype(np.float64)
+                if sum(other.endswith(".branch") for other in variables) > 1:
+                    source.notes.append(f"took the case {case.rstrip('.')!r}; to read another, save it alone")
                 return matpower.from_case(bus, branch, source.rules, has_dc_lines)
         return from_variables(variables, source.rules, first=1)
     except (InputError, MemoryError):

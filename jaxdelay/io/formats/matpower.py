@@ -25,11 +25,24 @@ _ISOLATED = 4  # a type of bus
 
 def read(source: Source) -> RawGraph:
     code = _code(source.lines)
-    bus, _ = _take_table(code, "bus")
-    branch, lines = _take_table(code, "branch")
-    apply_statements(enumerate(code, 1), {"bus": bus, "branch": branch}, source.notes)
-    has_dc_lines = re.search(r"(?m)^[ \t]*(?:\w+\.)?(?:dcline|branchdc)\s*=\s*\[\s*\d", "\n".join(code)) is not None
+    text = "\n".join(code)
+    case = _case_prefix(text, source.notes)
+    bus, _ = _take_table(code, case, "bus")
+    branch, lines = _take_table(code, case, "branch")
+    apply_statements(enumerate(code, 1), case, bus, branch, source.notes)
+    has_dc_lines = re.search(rf"(?m)^[ \t]*{re.escape(case)}(?:dcline|branchdc)\s*=\s*\[\s*\d", text) is not None
     return from_case(bus, branch, source.rules, has_dc_lines, lines)
+
+
+def _case_prefix(text: str, notes: list[str]) -> str:
+    """Such as `mpc.`: the struct that holds the case. The first version of the format has none."""
+    prefixes = re.findall(r"(?m)^[ \t]*(\w+\.|)bus\s*=\s*\[", text)
+    returned = re.search(r"(?m)^[ \t]*function\s+\[?(\w+)\]?\s*=", text)
+    likely = [f"{returned[1]}."] if returned else []
+    case = next((prefix for prefix in (*likely, "mpc.", *prefixes) if prefix in prefixes), "mpc.")
+    if returned and prefixes and case != likely[0]:
+        notes.append(f"read the tables {case}bus and {case}branch, whatever the code makes of them in {returned[1]}")
+    return case
 
 
 def from_case(bus: Value, branch: Value, rules: Rules, has_dc_lines: bool, lines: Sequence[int] = ()) -> RawGraph:
@@ -49,6 +62,7 @@ def from_case(bus: Value, branch: Value, rules: Rules, has_dc_lines: bool, lines
     raw.weight_note = "weighted each branch by 1/x, the inverse of its reactance"
     raw.link_attributes = {name: rows[:, k] for name, k in _BRANCH_COLUMNS.items() if k < rows.shape[1]}
     raw.lines = np.array(lines)[live] if lines else ()
+    raw.notes.append("the delay is that of a control layer with the grid's topology, not of its power lines")
     if not live.all():
         raw.notes.append(f"skipped {len(branch) - len(rows):,} of {len(branch):,} branches as out of service")
     if isolated.any():
@@ -102,12 +116,14 @@ def _code(lines: list[str]) -> list[str]:
     return code
 
 
-def _take_table(code: list[str], name: str) -> tuple[Value, list[int]]:
+def _take_table(code: list[str], case: str, name: str) -> tuple[Value, list[int]]:
     """A table and the line of each of its rows. It is taken out of the code."""
-    opening = re.compile(rf"\s*(?:\w+\.)?{name}\s*=\s*\[(?!\s*(?:\w+\.)?{name}\b)")
+    opening = re.compile(rf"\s*{re.escape(case)}{name}\s*=\s*\[(?!\s*(?:\w+\.)?{name}\b)")
     starts = [k for k, line in enumerate(code) if opening.match(line)]
     if len(starts) != 1:
-        raise InputError(f"there are {len(starts)} tables mpc.{name}; give a whole MATPOWER case, or another --format")
+        raise InputError(
+            f"there are {len(starts)} tables {case}{name}; give a whole MATPOWER case, or another --format"
+        )
     cells = []
     lines = []
     carried = ""  # the start of a row that `...` continues
@@ -130,10 +146,10 @@ def _take_table(code: list[str], name: str) -> tuple[Value, list[int]]:
             limits.check_items(len(cells), "entries in a table")
         if closed:
             if code[k].strip()[:1] not in ("", ";", ","):
-                raise InputError(f"line {k + 1} computes with the table mpc.{name} as it ends; write the result out")
+                raise InputError(f"line {k + 1} computes with the table {case}{name} as it ends; write the result out")
             break
     else:
-        raise InputError(f"the file is cut off inside mpc.{name}; fetch or save it again")
+        raise InputError(f"the file is cut off inside {case}{name}; fetch or save it again")
     table = as_numbers(cells).reshape(len(lines), width)
     needed = (0, 1, _X, _STATUS) if name == "branch" else (0, 1)
     used = [k for k in needed if k < width]

@@ -29,15 +29,18 @@ _ASSIGNMENT = re.compile(r"(.*?[^<>~!=])=(?!=)\s*(.*)")
 _SCRIPT = re.compile(r"(?:eval|run|load)\b.*|(?!(?:define_constants|else|otherwise|catch|clc|clear|end\w*)$)[a-z]\w*")
 # Commas and semicolons end a statement, but not within brackets or quotes.
 _STATEMENT = re.compile(r"(?:\((?:[^()]++|\([^()]*+\))*+\)|\[[^][]*+\]|\{[^{}]*+\}|(?<![\w)\]])'[^']*+'|[^,;])+")
-_TABLE = re.compile(r"(?:\w+\.)?(bus|branch)\b(?!_)")
 _OF_LOADS = re.compile(r"bus\s*\(.*,\s*\[?(?:[\s,]*(?:PD|QD|GS|BS|VM|VA|VMAX|VMIN|[3-689])\b)+[\s\]]*\)$")
 _LONGEST = 500
 _FAILURES = (SyntaxError, LookupError, ValueError, TypeError, ArithmeticError, RecursionError)
 
 
-def apply_statements(code: Iterable[tuple[int, str]], tables: dict[str, Value], notes: list[str]) -> None:
-    """Change `tables`, the case's bus and branch, as its code would. What changes them otherwise is named in a note."""
-    known = {name: np.array(float(value)) for name, value in _CONSTANTS.items()} | tables
+def apply_statements(code: Iterable[tuple[int, str]], case: str, bus: Value, branch: Value, notes: list[str]) -> None:
+    """Change the tables as the code would. What changes them otherwise is named in a note.
+
+    `case` is what their names begin with, such as `mpc.`. The tables of any other struct are not the case's.
+    """
+    known = {name: np.array(float(value)) for name, value in _CONSTANTS.items()}
+    known |= {f"{case}bus": bus, f"{case}branch": branch}
     depth = 0  # of conditions and loops, within which nothing is followed
     begun = False
     for line, statement in _statements(code):
@@ -52,24 +55,26 @@ def apply_statements(code: Iterable[tuple[int, str]], tables: dict[str, Value], 
         elif assignment:
             begun = True
             can_follow = not depth and len(statement) < _LONGEST
-            _follow(line, assignment, can_follow, known, tables["branch"], notes)
+            _follow(line, assignment, can_follow, known, case, notes)
         elif begun and _SCRIPT.fullmatch(statement):
             notes.append(f"line {line} calls code that was not run, and that may change the case: {statement[:80]}")
 
 
 def _follow(
-    line: int, assignment: re.Match[str], can_follow: bool, known: dict[str, Value], branch: Value, notes: list[str]
+    line: int, assignment: re.Match[str], can_follow: bool, known: dict[str, Value], case: str, notes: list[str]
 ) -> None:
-    """Carry out an assignment if possible, and note what it means for the case. `branch` is the table in `known`."""
+    """Carry out an assignment if possible, and note what it means for the case."""
     target = assignment[1].strip()
     expression = assignment[2]
     shown = assignment[0][:80]
-    table = _TABLE.match(target)
+    table = re.match(rf"{re.escape(case)}(bus|branch)\b", target)
+    branch = known[f"{case}branch"]
+    replaces_case = f"{target}." == case or (table is not None and table[0] == target)
     # The first four columns hold the ends and the impedances. Loads and voltages have no bearing on the network.
     before = branch[:, :4].copy() if table and table[1] == "branch" else None
     of_loads = _OF_LOADS.search(target)
-    followed = can_follow and _assign(target, expression, known)
-    if not followed and (table or target == "mpc") and not of_loads:
+    followed = can_follow and not replaces_case and _assign(target, expression, known)
+    if not followed and (table or replaces_case) and not of_loads:
         notes.append(
             f"line {line} changes the case by code that was not run: {shown}; the tables were read "
             "without it, so check that the reactances are per unit and the branches are those meant"
@@ -80,8 +85,15 @@ def _follow(
         notes.append(f"followed line {line}, which {what}: {shown}")
     elif followed and table and not of_loads:
         notes.append(f"followed line {line}, which changes the table {table[1]}: {shown}")
-    if not followed and not table:
-        known.pop(_name(target.partition("(")[0]), None)  # its old value is no longer true
+    if not (followed or table or replaces_case):
+        # Its old value is no longer true, nor are those of its fields.
+        changed = target.partition("(")[0].strip()
+        for name in [
+            name
+            for name in known
+            if f"{name}.".startswith(f"{changed}.") and name not in (f"{case}bus", f"{case}branch")
+        ]:
+            del known[name]
 
 
 def _statements(code: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
@@ -91,10 +103,6 @@ def _statements(code: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
         carried = text[-_LONGEST:] + " " if continued else ""
         if not continued and ("=" in text or text.strip()[:1].isalpha()):
             yield from ((line, part.strip()) for part in _STATEMENT.findall(text[: 20 * _LONGEST]) if part.strip())
-
-
-def _name(text: str) -> str:
-    return text.strip().rpartition(".")[2]
 
 
 def _parsed(text: str) -> ast.expr:
@@ -112,9 +120,7 @@ def _assign(target: str, expression: str, known: dict[str, Value]) -> bool:
             place = _parsed(target)
             value = _value(_parsed(expression), known)
         if isinstance(place, ast.Name | ast.Attribute):
-            if _name(target) in ("bus", "branch", "mpc"):
-                return False
-            known[_name(target)] = value.copy()
+            known[ast.unparse(place)] = value.copy()
         else:
             table, index = _indexed(place, known)
             if np.isnan(value).any() or value.size not in (1, table[index].size):
@@ -129,8 +135,8 @@ def _value(node: ast.expr, known: dict[str, Value]) -> Value:
     match node:
         case ast.Constant(value=int() | float() as number):
             return np.array(float(number))
-        case ast.Name(id=name) | ast.Attribute(attr=name):
-            return known[name]
+        case ast.Name() | ast.Attribute():
+            return known[ast.unparse(node)]
         case ast.List(elts=[_, *_] as items):
             return np.array([_value(item, known).item() for item in items])
         case ast.UnaryOp(op=ast.USub(), operand=operand):

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import is_number, unguarded, with_decimal_points
+from jaxdelay.io.tables.cells import is_number, is_value, refuse_error_cell, unguarded, with_decimal_points
 from jaxdelay.io.tables.first_row import without_counts
 from jaxdelay.io.tables.table import Table, read_table
 from jaxdelay.io.tables.totals import without_totals
 from jaxdelay.network.matrices import matrix_graph
 from jaxdelay.network.raw_graph import RawGraph, check_dense
-from jaxdelay.network.words import as_number, plain
+from jaxdelay.network.times import is_time, own_seconds
+from jaxdelay.network.words import as_number, listed, plain
 
 _MISSING = ("na", "nan", "n/a", "#n/a", "<na>", "null", "none")
 _SPELLED = {"": "0", "-": "0", "true": "1", "false": "0", "∞": "inf"} | dict.fromkeys(_MISSING, "0")
@@ -37,14 +38,25 @@ class MatrixLayout:
         return 0 if self.beside is None else 1
 
     @cached_property
+    def cells(self) -> list[str]:
+        """Each entry that occurs, once."""
+        return list({cell for row in self.body.rows for cell in row[self.label_columns :]})
+
+    @cached_property
+    def times(self) -> dict[str, float]:
+        """The seconds in the entries that have a unit."""
+        return {cell: own_seconds(cell) for cell in self.cells if not is_number(cell) and is_time(cell)}
+
+    @cached_property
     def values(self) -> NDArray[np.float64]:
         """The entries, with NaN for any that is not a number. An empty or missing one is zero."""
         skip = self.label_columns
         n = len(self.body.rows)
         check_dense(n)
-        cells = list({cell for row in self.body.rows for cell in row[skip:]})
+        cells = self.cells
         texts = with_decimal_points(cells, self.body.delimiter, self.notes)
         number = {cell: as_number(_SPELLED.get(text.lower(), text)) for cell, text in zip(cells, texts, strict=True)}
+        number |= self.times
         off_diagonal = (row[skip : skip + k] + row[skip + k + 1 :] for k, row in enumerate(self.body.rows))
         missing = {cell for cell in cells if cell.lower() in _MISSING}
         if missing and not all(map(missing.isdisjoint, off_diagonal)):
@@ -57,11 +69,34 @@ class MatrixLayout:
 
 def read(source: Source) -> RawGraph:
     table = without_totals(without_counts(read_table(source)).without_title())
+    check_labels_pair_up(table)
     layout = find_layout(table)
     if layout is None:
         shape = f"{len(table.rows):,} rows of up to {max(map(len, table.rows)):,} cells"
         raise InputError(f"{shape} make no square matrix; complete it, or choose another --format")
     return from_layout(layout)
+
+
+def check_labels_pair_up(table: Table) -> None:
+    """Refuse a matrix whose rows and columns have names in common, but are not as many."""
+    above = table.rows[0][1:]
+    body = table.rows[1:]
+    if len(above) < 2 or any(map(_is_entry, above)) or len(above) == len(body):
+        return
+    if not all(_is_entry(cell) for row in body[:20] for cell in row[1:]):
+        return
+    beside = [row[0] for row in body]
+    if sorted(table.rows[0]) == sorted(beside) or len(set(above) & set(beside)) < 2:  # R writes no corner cell
+        return
+    lacks_columns = len(beside) > len(above)
+    more, fewer = (beside, set(above)) if lacks_columns else (above, set(beside))
+    odd = listed(label for label in more if label not in fewer) or "a label that repeats"
+    fault = "not square" if lacks_columns else "cut off or not square"
+    lacking = "column" if lacks_columns else "row"
+    raise InputError(
+        f"the matrix is {fault}: it has {len(beside):,} rows and {len(above):,} columns, with no {lacking} for {odd}; "
+        "give every node a row and a column"
+    )
 
 
 def find_layout(table: Table) -> MatrixLayout | None:
@@ -79,7 +114,7 @@ def find_layout(table: Table) -> MatrixLayout | None:
     for labels in (top[1:], top):  # with a corner cell, or without as R writes it
         alike = width == count > 2 and sorted(labels) == sorted(side[1:])
         # The first row and column of a symmetric matrix are alike too, but there the corner is an entry.
-        corner_is_entry = len(top) == count and (is_number(top[0]) or top[0].lower() in _ON_THE_DIAGONAL)
+        corner_is_entry = len(top) == count and (is_value(top[0]) or top[0].lower() in _ON_THE_DIAGONAL)
         if alike and _are_labels(labels) and not (corner_is_entry and all(map(_is_entry, labels))):
             return MatrixLayout(table.after(1), labels, side[1:])
     if width == count > 2 and len(top) >= count - 1 and all(side[1:]) and all(top[1:]):
@@ -95,12 +130,13 @@ def find_layout(table: Table) -> MatrixLayout | None:
 
 
 def _is_entry(cell: str) -> bool:
-    return is_number(cell) or cell.lower() in _SPELLED or cell.lower() in _ON_THE_DIAGONAL
+    return is_value(cell) or cell.lower() in _SPELLED or cell.lower() in _ON_THE_DIAGONAL
 
 
 def _are_labels(cells: list[str]) -> bool:
     whole = all(float(cell.replace(",", ".")).is_integer() for cell in cells if is_number(cell))
-    return whole and all(cells) and len(set(cells)) == len(cells)
+    are_times = all(map(_is_entry, cells)) and any(map(is_time, cells))
+    return whole and not are_times and all(cells) and len(set(cells)) == len(cells)
 
 
 def from_layout(layout: MatrixLayout) -> RawGraph:
@@ -124,9 +160,17 @@ def from_layout(layout: MatrixLayout) -> RawGraph:
     labels = layout.beside or layout.above
     if labels and not (layout.above and layout.beside):
         layout.notes.append(f"took the first {'row' if layout.above else 'column'} as the labels of the matrix")
+    for line, label in zip(body.lines, labels or (), strict=False):
+        refuse_error_cell(label, line)
+    order = list(range(len(matrix)))
     if layout.above and layout.beside:
-        matrix = matrix[:, _column_order(layout.above, layout.beside, layout.notes)]
+        order = _column_order(layout.above, layout.beside, layout.notes)
+        matrix = matrix[:, order]
     raw = matrix_graph(matrix, labels and map(unguarded, labels))
+    if layout.times:  # they stay as written, since a unit on the command line is for bare numbers alone
+        written = (body.rows[i][order[j] + skip] for i, j in raw.ends.tolist())
+        entries = zip(written, np.asarray(raw.weights).tolist(), strict=True)
+        raw.weights = [cell if cell in layout.times else number for cell, number in entries]
     raw.notes += layout.notes
     raw.lines = [body.lines[row] for row in raw.ends[:, 0].tolist()]
     return raw

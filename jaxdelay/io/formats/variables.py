@@ -5,17 +5,20 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxdelay.errors import InputError, suggestion
-from jaxdelay.network.matrices import Matrix, entries_at, matrix_graph
+from jaxdelay.network.matrices import Matrix, entries_at, matrix_graph, position_graph
 from jaxdelay.network.raw_graph import RawGraph, check_size, check_square
 from jaxdelay.network.rules import Rules
 
 _USUAL_NAMES = ("a", "w", "l", "adj", "adjacency", "laplacian")
 _EDGE_WEIGHTS = ("weight", "weights", "edge_weight", "edge_attr")
-_COORDINATE_NAMES = ("xy", "coord", "coords", "coordinates", "pos")
+_COORDINATE_NAMES = ("xy", "coord", "coords", "coordinates", "pos", "xyz", "positions")
 
 
 def from_variables(variables: Mapping[str, Matrix], rules: Rules, first: int) -> RawGraph:
     """The graph of the matrix that the rules name, or of the only likely one. Its nodes count from `first`."""
+    positions = _positions(variables) if rules.range else None
+    if positions is not None:
+        return position_graph(positions, range(first, len(positions) + first))
     raw = _of_edge_index({_last_part(name): value for name, value in variables.items()})
     if raw:
         return raw
@@ -37,6 +40,21 @@ def from_variables(variables: Mapping[str, Matrix], rules: Rules, first: int) ->
         raw.notes.append(f"took the matrix {name!r}")
     _add_coordinates(raw, variables)
     return raw
+
+
+def _positions(variables: Mapping[str, Matrix]) -> Matrix | None:
+    """The rows of x, y and perhaps z in a file that holds no links."""
+    arrays = {_last_part(name): value for name, value in variables.items() if isinstance(value, np.ndarray)}
+    narrow = {name: value for name, value in arrays.items() if value.ndim == 2 and value.shape[1] in (2, 3)}
+    if len(variables) == 1 and narrow:
+        return next(iter(narrow.values()))
+    if "edge_index" in arrays or any(
+        _is_square(value) for name, value in variables.items() if _last_part(name) not in _COORDINATE_NAMES
+    ):
+        return None
+    if arrays.keys() >= {"x", "y"}:
+        return np.column_stack([arrays[axis].ravel() for axis in "xyz" if axis in arrays])
+    return next((narrow[name] for name in _COORDINATE_NAMES if name in narrow), None)
 
 
 def _find(variables: Mapping[str, Matrix], wanted: str) -> str | None:
@@ -94,7 +112,10 @@ def _choose(variables: Mapping[str, Matrix], wanted: str | None) -> str:
     square = [name for name, value in variables.items() if _is_square(value)]
     if not square:
         shapes = (f"{name!r} ({'×'.join(map(str, value.shape)) or 1})" for name, value in list(variables.items())[:20])
-        raise InputError(f"there is no square matrix among its variables: {', '.join(shapes) or 'none'}; save one as A")
+        raise InputError(
+            f"there is no square matrix among its variables: {', '.join(shapes) or 'none'}; save one as A, "
+            "or give --range R if these are positions"
+        )
     if wanted is None:
         likely = square if len(square) == 1 else [name for name in square if _last_part(name) in _USUAL_NAMES]
     else:

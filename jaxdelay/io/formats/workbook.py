@@ -1,6 +1,7 @@
 """Excel's .xlsx: one sheet, read as a table. A formula counts by the value that was saved with it, and is never run."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _USUAL_SHEETS = ("edges", "links", "lines", "line", "branches", "branch", "edge list", "edgelist", "arcs")
+_ESCAPED_CONTROL = re.compile(r"_x00[01][0-9A-Fa-f]_")  # such as _x000D_, a carriage return
 
 
 def read(source: Source) -> RawGraph:
@@ -77,12 +79,16 @@ def _choose(sheets: dict[str, "ReadOnlyWorksheet"], source: Source) -> str:
     if not filled:
         raise InputError("the workbook is empty; give one that lists links")
     tables = [name for name in filled if _has_columns(sheets[name], 2)] or filled  # remarks fill one column
+    visible = [name for name in tables if getattr(sheets[name], "sheet_state", "visible") == "visible"]
+    tables = visible or tables
     likely = tables if len(tables) == 1 else [name for name in tables if name.strip().casefold() in _USUAL_SHEETS]
     if len(likely) != 1:
         remedy = "save the one that is meant alone, or as CSV" if source.known else "choose one with --sheet NAME"
         raise InputError(f"the workbook has the sheets {listed(filled)}; {remedy}")
     if len(filled) > 1:
-        source.notes.append(f"took the sheet {likely[0]!r} of {listed(filled)}; --sheet takes another")
+        source.notes.append(
+            f"took the {'' if visible else 'hidden '}sheet {likely[0]!r} of {listed(filled)}; --sheet takes another"
+        )
     return likely[0]
 
 
@@ -122,6 +128,7 @@ def _text(cell: object) -> str:
         return str(int(cell))  # Excel has only floats, also for ids
     if not isinstance(cell, str):
         return str(cell)
-    text = " ".join(cell.replace("\t", " ").splitlines())
+    unescaped = _ESCAPED_CONTROL.sub(lambda found: "\r" if found[0].upper() == "_X000D_" else " ", cell)
+    text = " ".join(unescaped.replace("\t", " ").splitlines())
     looks_like_a_comment = text[:1] in "#%" and text[1:2].strip()
     return quoted(text) if '"' in text or "{" in text or looks_like_a_comment else text

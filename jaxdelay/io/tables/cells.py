@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
+from jaxdelay.network.times import is_time
 
 NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?")
 INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -20,11 +21,29 @@ _DATE = re.compile(
     r"|(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])$"
 )
 _UNIX_TIME = re.compile(r"\d{9,19}(?:\.\d*)?")
+# What a formula that failed leaves in its cell, in Excel's English, German and French, and in LibreOffice.
+ERROR_CELL = re.compile(
+    r"#(?:N/A|NV|NAME\?|NOM\?|GETTING_DATA|DIV/0!|(?:REF|VALUE|NULL|NUM|SPILL|CALC|FIELD|BLOCKED|CONNECT|BUSY|UNKNOWN"
+    r"|ERROR|BEZUG|WERT|ZAHL|VALEUR|NOMBRE)!)|Err:5\d\d"
+)
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 
 
 def is_number(cell: str) -> bool:
     return NUMBER.fullmatch(cell) is not None
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number, or a time such as `10ms`."""
+    return is_number(cell) or is_time(cell)
+
+
+def refuse_error_cell(cell: str, line: int) -> None:
+    """Refuse as a node what a failed formula left, since every such cell would be the same one."""
+    if ERROR_CELL.fullmatch(cell):
+        raise InputError(
+            f"line {line} has the spreadsheet error {cell} in the place of a node; mend the formula, or delete the row"
+        )
 
 
 def is_index(cells: Sequence[str]) -> bool:

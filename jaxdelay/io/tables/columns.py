@@ -70,6 +70,7 @@ def in_service(header: list[str], table: Table) -> Table:
 
 def add_named_columns(raw: RawGraph, columns: dict[str, Cells], table: Table) -> None:
     """Give the graph what the columns under a header say."""
+    raw.units = table.units
     _add_node_columns(raw, columns, table)
     for name in list(columns):
         if name.casefold() == "type" and {cell.casefold() for cell in set(columns[name])} <= _DIRECTIONS:
@@ -83,7 +84,7 @@ def add_named_columns(raw: RawGraph, columns: dict[str, Cells], table: Table) ->
         raw.weights = with_decimal_points(columns.pop(name), table.delimiter, table.notes)
         raw.weight_names = (name,)
         raw.weight_note = "" if name.casefold() == "weight" else f"took the weights from the column {name!r}"
-    raw.link_attributes = {name: _values(column, table) for name, column in columns.items()}
+    raw.link_attributes = {name: typed_column(column, table) for name, column in columns.items()}
 
 
 def _weight_column(columns: dict[str, Cells], table: Table) -> str | None:
@@ -116,7 +117,7 @@ def add_unnamed_columns(raw: RawGraph, columns: dict[str, Cells], third: str, ta
             raw.weight_note = (
                 f"took the weights from column {third} of {width}; --weight {max(columns, key=int)} takes another"
             )
-    raw.link_attributes = {name: _values(column, table) for name, column in columns.items()}
+    raw.link_attributes = {name: typed_column(column, table) for name, column in columns.items()}
 
 
 def _holds_times(name: str, column: Cells, table: Table) -> bool:
@@ -129,7 +130,8 @@ def _holds_times(name: str, column: Cells, table: Table) -> bool:
     return True
 
 
-def _values(column: Cells, table: Table) -> list[object]:
+def typed_column(column: Cells, table: Table) -> list[object]:
+    """The values of an attribute: numbers where they plainly are, and None for an empty cell."""
     cells = with_decimal_points(column, table.delimiter, table.notes)
     values = {cell: typed(unguarded(cell)) if cell else None for cell in set(cells)}
     return list(map(values.__getitem__, cells))
@@ -140,7 +142,7 @@ def _add_node_columns(raw: RawGraph, columns: dict[str, Cells], table: Table) ->
     found: dict[Hashable, dict[str, object]] = {}
     for attribute, first, second in list(node_columns(columns)):
         both = [*columns[first], *columns[second]]
-        values = [unguarded(cell) or None for cell in both] if attribute == "label" else _values(both, table)
+        values = [unguarded(cell) or None for cell in both] if attribute == "label" else typed_column(both, table)
         # The first column of a pair may belong to either end; the right way gives no node two values.
         for ends in (raw.ends.T, raw.ends.T[::-1]):
             stated = {pair for pair in zip(ends.ravel().tolist(), values, strict=True) if pair[1] is not None}

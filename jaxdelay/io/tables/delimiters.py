@@ -9,6 +9,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.io.tables.cells import is_number
 from jaxdelay.io.tables.headers import end_columns
 from jaxdelay.io.tables.titles import TITLE_ROWS
+from jaxdelay.network.times import unit_of
 
 _DELIMITERS = ("\t", ";", ",", "|")
 SAMPLE = 60
@@ -142,3 +143,21 @@ def _words(line: str, delimiter: str | None) -> list[str]:
             break
         words.append(plain or quoted.replace('""', '"').strip())
     return words
+
+
+def join_units(rows: list[list[str]]) -> None:
+    """Make `10` and `ms` one cell again, in rows that were split at white space."""
+    # The first three cells may be two nodes and a value, and a node may be called `s`.
+    sample = rows[len(rows) // 2 :][:20]
+    if not any(_is_unit(row, k) for row in sample for k in range(3, len(row))):
+        return
+    for row in rows:
+        places = [k for k in range(1, len(row)) if _is_unit(row, k)]
+        is_of_matrix = len(places) > 2 or len(row) > 4
+        for k in reversed(places):
+            if k > 2 or is_of_matrix:
+                row[k - 1 : k + 1] = [f"{row[k - 1]} {row[k]}"]
+
+
+def _is_unit(row: list[str], k: int) -> bool:
+    return row[k].isalpha() and is_number(row[k - 1]) and bool(unit_of(row[k]))

@@ -3,7 +3,7 @@
 import math
 
 from jaxdelay.errors import InputError
-from jaxdelay.io.tables.cells import is_index, is_number
+from jaxdelay.io.tables.cells import is_index, is_number, is_value
 from jaxdelay.io.tables.headers import end_columns, named_pairs, stem
 from jaxdelay.io.tables.table import Table
 
@@ -49,7 +49,7 @@ def _is_header(first: list[str], body: list[list[str]], known: frozenset[str]) -
     if first[2:] == ["0"] and not any(map(is_number, first[:2])) and len(body) > 1:  # a stacked frame's values
         is_stacked = end_columns(first, loosely=True) or math.isqrt(len(body)) ** 2 == len(body)
         first = [*first[:2], "value"] if is_stacked else first
-    has_values = any(map(is_number, first)) or first[-1].startswith("{")
+    has_values = any(map(is_number, first)) or any(map(is_value, first[2:])) or first[-1].startswith("{")
     named_plainly = end_columns(first) is not None
     if named_plainly and not has_values and (len(first) > 2 or first[0].casefold() in ("source", "from")):
         return True
@@ -89,7 +89,7 @@ def _is_lone_word(first: list[str], body: list[list[str]]) -> bool:
 
 
 def _is_numeric(cells: list[str]) -> bool:
-    return any(cells) and all(is_number(cell) for cell in cells if cell)
+    return any(cells) and all(is_value(cell) for cell in cells if cell)
 
 
 def _counts_nodes_and_links(table: Table) -> bool:

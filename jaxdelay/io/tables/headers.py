@@ -26,6 +26,7 @@ _END_NAMES = (
     ("upstream", "downstream"),
 )
 WEIGHT_NAMES = ("weight", "weights", "w", "gain", "coupling", "value", "strength", "freq")
+NODE_NAMES = ("id", "node", "name", "label", "bus", "agent", "vertex")
 FIRM, LIKELY, LOOSE = range(3)
 _FILLER = re.compile(r"(?:node|bus|vertex)?(?:id|name)?$")
 # Nodes are called so too, so these do not make a row a header.

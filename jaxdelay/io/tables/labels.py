@@ -38,7 +38,7 @@ def respelled(cells: Collection[str], notes: list[str]) -> dict[str, str]:
 def _label(cell: str) -> str:
     if "+" in cell and _SAVED_BY_NUMPY.fullmatch(cell) and float(cell).is_integer():
         return str(int(float(cell)))
-    return unguarded(cell)
+    return unguarded(cell.replace("_x000D_", "").strip() or cell)  # Excel's carriage return, which pandas passes on
 
 
 def near_twins(labels: Collection[object]) -> str:

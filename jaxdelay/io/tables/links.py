@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
-from jaxdelay.io.tables.cells import is_number, unguarded
+from jaxdelay.io.tables.cells import ERROR_CELL, is_number, refuse_error_cell, unguarded
 from jaxdelay.io.tables.columns import Cells, add_named_columns, add_unnamed_columns, in_service
 from jaxdelay.io.tables.ends import find_ends
 from jaxdelay.io.tables.labels import natural_order, respelled
@@ -24,9 +24,9 @@ _MISSING = ("", "na", "nan", "n/a", "null", "none")
 
 def link_graph(header: list[str], table: Table, nodes: Collection[str] = (), mark: Mark | None = None) -> RawGraph:
     """The graph of the rows. `nodes` are those declared elsewhere in the file, and a `mark` rules out all guessing."""
-    _check_rows(table, header)
+    check_rows(table, header)
     table = table if mark else in_service(header, table)
-    columns = _columns(table, len(header))
+    columns = columns_of(table, len(header))
     first, second = find_ends(header, columns, table)
     raw = _between(columns[first], columns[second], table, nodes, literal=mark is not None)
     raw.mark = mark
@@ -49,7 +49,7 @@ def link_graph(header: list[str], table: Table, nodes: Collection[str] = (), mar
     return raw
 
 
-def _check_rows(table: Table, header: list[str]) -> None:
+def check_rows(table: Table, header: list[str]) -> None:
     if not table.rows:
         raise InputError("the file is empty below its header; give one that lists links")
     widths = list(map(len, table.rows))
@@ -70,7 +70,7 @@ def _check_rows(table: Table, header: list[str]) -> None:
         raise InputError(f"the file is cut off in line {table.lines[-1]}; complete that line and end it")
 
 
-def _columns(table: Table, least: int) -> list[Cells]:
+def columns_of(table: Table, least: int) -> list[Cells]:
     width = max(2, least, max(map(len, table.rows)))
     if width > _WIDEST:
         raise InputError(
@@ -93,6 +93,10 @@ def _between(sources: Cells, targets: Cells, table: Table, declared: Collection[
     if literal:
         changed = {cell: unguarded(cell) for cell in cells if cell[0] == "'" and cell not in declared}
     else:
+        error = next(filter(ERROR_CELL.fullmatch, cells), None)
+        if error:
+            rows = zip(table.lines, sources, targets, strict=True)
+            refuse_error_cell(error, next((line for line, *pair in rows if error in pair), table.lines[0]))
         changed = respelled(cells, table.notes)
     labels = [changed.get(cell, cell) for cell in cells]
     nodes = list(dict.fromkeys(labels)) if declared else natural_order(labels)

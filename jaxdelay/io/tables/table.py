@@ -2,21 +2,22 @@
 
 import re
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import compress, islice
 from operator import not_
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import is_number
-from jaxdelay.io.tables.delimiters import SAMPLE, find_delimiter, split_lines
+from jaxdelay.io.tables.cells import ERROR_CELL, is_number
+from jaxdelay.io.tables.delimiters import SAMPLE, find_delimiter, join_units, split_lines
 from jaxdelay.io.tables.headers import end_columns
 from jaxdelay.io.tables.titles import count_title_rows
 from jaxdelay.network.rules import Rules
 
 _WIDE = 20
 _LIKE_A_TAG = re.compile(r"\s*[#%]\w")
+_FAILED_ROW = re.compile(rf"\s*(?:{ERROR_CELL.pattern})[\s,;|]")
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 
 
@@ -33,6 +34,7 @@ class Table:
     ends_midline: bool = False
     quotes_first_column: bool = False
     known: frozenset[str] = frozenset()
+    units: Mapping[str, str] = field(default_factory=dict)  # of time, by the name of a column
 
     def after(self, count: int) -> "Table":
         """The table without its first rows."""
@@ -73,7 +75,7 @@ def read_table(source: Source) -> Table:
     if declared:
         del numbers[0], lines[0]
 
-    is_comment = [line.lstrip().startswith(("#", "%", "//")) for line in lines]
+    is_comment = [line.lstrip().startswith(("#", "%", "//")) and not _FAILED_ROW.match(line) for line in lines]
     uncommented = compress(lines, map(not_, is_comment))
     sample = list(islice(uncommented, SAMPLE))
     delimiter = source.rules.delimiter or (declared[1] if declared else find_delimiter(sample))
@@ -100,6 +102,8 @@ def read_table(source: Source) -> Table:
         raise InputError("the file is empty but for comments; give one that lists links")
     if delimiter == "\t" and not source.rules.delimiter:
         _split_at_typed_spaces(rows)
+    if delimiter is None:
+        join_units(rows)
     return Table(
         rows,
         row_lines,

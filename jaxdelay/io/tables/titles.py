@@ -2,7 +2,7 @@
 
 import re
 
-from jaxdelay.io.tables.cells import is_number
+from jaxdelay.io.tables.cells import is_number, is_value
 from jaxdelay.io.tables.headers import end_columns
 
 TITLE_ROWS = 12
@@ -14,7 +14,7 @@ def count_title_rows(rows: list[list[str]], delimiter: str | None) -> int:
     for count in top:
         row = rows[count]
         below = rows[count + 1 :]
-        if all(map(is_number, row)) or (_shares_a_node(row, below) and not end_columns(row)):
+        if all(map(is_value, row)) or (_shares_a_node(row, below) and not end_columns(row)):
             break
         is_sentence = delimiter is None and len(row) > max(map(len, below))
         if end_columns(row) and not is_sentence and not any(map(is_number, row)):
@@ -45,16 +45,16 @@ def _is_title(row: list[str], below: list[list[str]], delimiter: str | None) -> 
     shortest_link = min(widths) if stands_out else min(widths) - 1
     if len(row) < shortest_link:
         return True
-    return not (len(row) > 2 and is_number(row[2])) and _begins_with_header(below)
+    return not (len(row) > 2 and is_value(row[2])) and _begins_with_header(below)
 
 
 def _begins_with_header(rows: list[list[str]]) -> bool:
     top = rows[0]
     body = rows[1:]
-    if not body or is_number(top[0]) or len(top) < len(body[-1]):
+    if not body or is_value(top[0]) or len(top) < len(body[-1]):
         return False
     labels_a_matrix = len(top) > 2 and top[1:3] == [row[0] for row in body[:2]]
     if labels_a_matrix:
         return True
-    words_above_numbers = is_number(body[-1][-1]) and not any(map(is_number, top))
+    words_above_numbers = is_value(body[-1][-1]) and not any(map(is_value, top))
     return words_above_numbers and not _shares_a_node(top, body)
