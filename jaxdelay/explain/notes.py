@@ -56,11 +56,7 @@ def _links_not_tried(model: Model, breakdown: Breakdown) -> str:
         return "no new link was tried, since its latency is not known; grow takes one, or read them as distance"
     if network.latency is not None and network.n <= 256:
         return "no new link was tried at a node without coordinates, since its latency is not known"
-    where = (
-        "between a few far-apart nodes"
-        if network.range is None
-        else "at a few nodes of high variance"
-    )
+    where = "between a few far-apart nodes" if network.range is None else "at a few nodes of high variance"
     return f"new links were tried only {where}; grow searches more widely"
 
 

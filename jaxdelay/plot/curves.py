@@ -14,11 +14,11 @@ from jaxdelay.errors import InputError
 from jaxdelay.explain.comparison import Comparison, compare
 from jaxdelay.explain.delay_curve import DelayCurve
 from jaxdelay.measure.curve import curve_with_modes
-from jaxdelay.measure.curve.interface import PerMode
+from jaxdelay.measure.curve.interface import PerDelay, PerMode
 from jaxdelay.measure.model import Model, ModelKeywords, takes_model
 from jaxdelay.measure.poles import EXACT, Measure
 from jaxdelay.network.delay import Delay
-from jaxdelay.plot.sources import model_of, stated
+from jaxdelay.plot.sources import model_before, model_of, stated
 from jaxdelay.plot.style import (
     BLUE,
     GREEN,
@@ -27,16 +27,19 @@ from jaxdelay.plot.style import (
     ORANGE,
     RHO,
     VERMILION,
-    add_legend,
     axes_or_new,
     label_axes,
+    legend_above,
     line_style,
     plain,
+    spans_decades,
 )
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+
+_MOST_RISE = 1e4  # of a curve above its lowest value, that is kept in view on its way to the margin
 
 
 @takes_model
@@ -46,7 +49,8 @@ def delay_curves(
     """ρ_ss against τ, with each margin, the hard limit and the crossovers.
 
     `networks` is a `Comparison`, one network, or a list or dict of them. `tau` marks one delay; a share such as
-    "50%" is of the first network's margin. The model's keywords are as in `compare`.
+    "50%" is of the first network's margin. The model's keywords are as in `compare`. With a period, the curves
+    are steps.
     """
     comparison = _as_comparison(networks, model)
     ax = axes_or_new(ax)
@@ -55,16 +59,21 @@ def delay_curves(
 
     lowest = min(values.min() for values in comparison.curves.values())
     bottom = lowest
-    if comparison.hard_limit is not None and comparison.hard_limit[-1] >= lowest / 100:  # else it is out of sight
-        handles += ax.plot(comparison.delays, comparison.hard_limit, color=INK, linewidth=0.8, label="hard limit")
-        bottom = min(lowest, comparison.hard_limit[-1])
+    limit = comparison.hard_limit
+    if limit is not None and limit[-1] >= lowest / 100:  # else it is out of sight
+        handles += ax.plot(*_trace(comparison, limit), color=INK, linewidth=0.8, label="hard limit")
+        bottom = min(lowest, limit[-1])
     crossings = np.array([(each.tau, each.rho_ss) for each in comparison.crossovers if each.rho_ss < np.inf])
     # The values that must be in view.
-    heights = [lowest] + [float(curve.rho(0.98 * curve.margin)) for curve in comparison.modes.values() if curve.margin]
+    heights = [lowest]
+    for name, values in comparison.curves.items():
+        margin = comparison.margins[name]
+        in_view = values[comparison.delays <= (margin if comparison.period else 0.981 * margin)]
+        heights.append(min(in_view.max(), _MOST_RISE * in_view.min()))
     if len(crossings):
         handles += ax.plot(*crossings.T, "o", color=INK, markerfacecolor="white", markersize=5, label="crossover")
         heights += crossings[:, 1].tolist()
-    right = max(margins)
+    right = max(margins) + (comparison.period or 0) / 2
     if tau is not None:
         marked = Delay.parse(tau).resolve(margins[0])
         handles.append(ax.axvline(marked, color=VERMILION, linewidth=1, label=f"τ = {marked:.3g}"))
@@ -76,12 +85,13 @@ def delay_curves(
     if 0 < lowest < np.inf:
         ax.set(yscale="log", ylim=(bottom / 3, 2 * max(height for height in heights if height < np.inf)))
     least_margin = min((margin for margin in margins if margin), default=np.inf)
-    if right > 30 * least_margin:
+    if right > 30 * least_margin and comparison.period is None:
         ax.set(xscale="log", xlim=(least_margin / 10, 1.3 * right))
     else:
-        ax.set_xlim(0, 1.04 * right or 1)
+        # With a period, no delay at all is a step of no width, which the frame would hide.
+        ax.set_xlim(-0.02 * right if comparison.period else 0, 1.04 * right or 1)
     label_axes(ax, "delay τ", f"steady variance {RHO}")
-    add_legend(ax, handles, loc="best", ncols=1 + len(handles) // 14)
+    legend_above(ax, handles)
     return ax
 
 
@@ -94,6 +104,15 @@ def _as_comparison(networks: object, keywords: ModelKeywords) -> Comparison:
     return networks
 
 
+def _trace(comparison: Comparison, values: PerDelay) -> tuple[PerDelay, PerDelay]:
+    """The points of a curve. With a period, each value holds for the period before its delay."""
+    delays = comparison.delays
+    if comparison.period is None:
+        return delays, values
+    starts = np.maximum(delays - comparison.period, 0)
+    return np.column_stack([starts, delays]).ravel(), values.repeat(2)
+
+
 def _draw_curves(ax: Axes, comparison: Comparison) -> list[Artist]:
     """Each curve with its margin."""
     handles: list[Artist] = []
@@ -101,9 +120,11 @@ def _draw_curves(ax: Axes, comparison: Comparison) -> list[Artist]:
         style = line_style(place)
         margin = comparison.margins[name]
         label = plain(name) if len(comparison.curves) > 1 else RHO
-        if not margin:
+        if not np.isfinite(values).any():
             label += " (never stable)"
-        handles += ax.plot(comparison.delays, values, label=label, linewidth=1.8, **style)
+        handles += ax.plot(*_trace(comparison, values), label=label, linewidth=1.8, **style)
+        if comparison.period is not None and len(values) <= 30:  # each step includes its right end
+            ax.plot(comparison.delays, values, ".", color=style["color"])
         ax.axvline(margin, color=style["color"], linestyle=":", linewidth=1)
     return [*handles, *ax.plot([], [], color=GREY, linestyle=":", linewidth=1, label="delay margin")]
 
@@ -115,8 +136,9 @@ def spectrum(
     """The eigenvalues on the curve f_τ, which is what a mode adds to ρ_ss.
 
     Modes left of z*/τ gain from more coupling, and those right of it from less. `source` is a network, with `tau`,
-    or a `Design`, whose spectrum is shown before and after. Only the paper's model has such modes. Each is drawn
-    at its variance under unit noise, so an output and noise are refused.
+    or a `Design`, whose spectrum is shown before and after. Only first-order agents on mutual links with one delay
+    have such modes. With a period, the curve and its quietest point are those of the sampled updates. Each mode is
+    drawn at its variance under unit noise, so an output and noise are refused.
     """
     given = stated(model)
     if "output" in given or "noise" in given:
@@ -133,17 +155,14 @@ def spectrum(
         curves = {"eigenvalues": source}
     else:
         posed = replace(model_of(source, model), output=None, noise=None)
-        curves = {label: _delay_curve(each) for label, each in _models_to_show(source, posed).items()}
+        models = {"eigenvalues": posed}
+        if isinstance(source, Design):
+            models = {"before": model_before(source, model, posed), "after": posed}
+        curves = {label: _delay_curve(each) for label, each in models.items()}
     first = next(iter(curves.values()))
     tau = Delay.parse(tau).resolve(first.margin)
     measure, delay = (EXACT, tau) if posed is None else posed.closed_form(tau)
     return _draw_spectra(axes_or_new(ax), {label: curve.values for label, curve in curves.items()}, measure, delay)
-
-
-def _models_to_show(source: object, model: Model) -> dict[str, Model]:
-    if isinstance(source, Design):
-        return {"before": model.on(source.original), "after": model}
-    return {"eigenvalues": model}
 
 
 def _delay_curve(model: Model) -> DelayCurve:
@@ -174,13 +193,14 @@ def _draw_spectra(ax: Axes, spectra: Mapping[str, PerMode], measure: Measure, de
     for (label, values), look in zip(spectra.items(), looks[-len(spectra) :], strict=True):
         handles += _draw_modes(ax, values, measure, delay, top, label, look)
     if shows_limit:
+        quietest = "minimum" if measure.half_tick else "z*/τ: minimum"
         unstable = (measure.stability_limit / delay, right)
-        handles.append(ax.axvline(measure.quietest_mode / delay, color=GREEN, linestyle="--", label="z*/τ: quietest"))
+        handles.append(ax.axvline(measure.quietest_mode / delay, color=GREEN, linestyle="--", label=quietest))
         handles.append(ax.axvspan(*unstable, color=VERMILION, alpha=0.15, linewidth=0, label="unstable"))
     ax.set(xscale="log", yscale="log", xlim=(left, right), ylim=(bottom, top))
-    advice = "more coupling helps left of z*/τ" if shows_limit else "more coupling helps all"
+    advice = "more coupling helps left of the minimum" if shows_limit else "more coupling helps all"
     label_axes(ax, f"eigenvalue λ ({advice})", r"variance of the mode, $f_\tau(\lambda)$")
-    add_legend(ax, handles, loc="upper center")
+    legend_above(ax, handles)
     return ax
 
 
@@ -214,9 +234,14 @@ def ranked(ax: Axes, values: Float[np.ndarray, " count"] | None, *, links: bool 
     ordered = np.sort(values) if links else np.sort(values)[::-1]
     ranks = np.unique(np.linspace(0, len(values) - 1, 2000).astype(int))
     ax.plot(ranks + 1, ordered[ranks], color=BLUE, marker="o" if len(ranks) <= 60 else "", ms=3)
-    ax.axhline(0, color=GREY, linewidth=0.6)
+    if links:
+        ax.axhline(0, color=GREY, linewidth=0.6)
+    elif spans_decades(ordered[ordered > 0]):
+        ax.set_yscale("log", nonpositive="mask")
+    else:
+        ax.set_ylim(bottom=0)
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     if links:
         label_axes(ax, "links, the most helpful first", "weight times sensitivity")
     else:
-        label_axes(ax, "nodes, the noisiest first", "variance of the node")
+        label_axes(ax, "nodes, the highest variance first", "variance of the node")

@@ -1,7 +1,9 @@
-"""The network itself: its links, what a design did to them, and who strays."""
+"""The network itself: its links, what a design did to them, and each node's variance."""
 
 from __future__ import annotations
 
+import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, Unpack
 
@@ -14,14 +16,15 @@ from jaxdelay.explain.analysis import Analysis
 from jaxdelay.measure.curve import curve_for
 from jaxdelay.measure.curve.interface import PerNode
 from jaxdelay.measure.evaluator import resolved
+from jaxdelay.measure.failures import Failures
 from jaxdelay.measure.model import Model, ModelKeywords, takes_model
-from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
 from jaxdelay.plot.layout import Placement, Positions, lay_out
 from jaxdelay.plot.links import CELLS, CROWD, LinkChanges, cells_of, draw_links
+from jaxdelay.plot.marks import WeakLinks, draw_leaders, new_leaders
 from jaxdelay.plot.naming import name_nodes
-from jaxdelay.plot.sources import model_of, stated
-from jaxdelay.plot.style import GREY, INK, add_legend, axes_or_new, plain
+from jaxdelay.plot.sources import model_before, model_of, stated
+from jaxdelay.plot.style import BLUE, GREY, INK, add_legend, axes_or_new, plain, spans_decades
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,39 +34,44 @@ _MOST_NAMED = 5  # and beyond, so many of the noisiest
 
 
 class Map(NamedTuple):
-    """All that a map shows. `variances` is None without a delay, and for an unstable network."""
+    """All that a map shows. `variances` and `weak_links` are None without a delay, and for an unstable network."""
 
-    before: Network
-    after: Network
+    before: Model
+    after: Model
     layout: Placement
     variances: PerNode | None
-    caption: str
+    weak_links: WeakLinks | None
 
     @classmethod
     def of(cls, source: object, tau: float | str | None, keywords: ModelKeywords) -> Map:
         """The arguments are those of `network`."""
         model = model_of(source, keywords)
-        before = source.original if isinstance(source, Design) else model.network
-        if isinstance(source, Analysis) and tau is None and not stated(keywords):
-            variances = source.variance
-        elif isinstance(source, Design | Analysis):
-            try:
-                variances = _node_variances(model, source.tau if tau is None else tau)
-            except InputError:
-                if tau is not None or stated(keywords):
-                    raise
-                variances = None  # its own noise needs too large a matrix, and the map is still worth drawing
-        else:
-            variances = None if tau is None else _node_variances(model, tau)
+        before = model_before(source, keywords, model)
+        variances = None
+        failures = None
+        if isinstance(source, Design | Analysis) and tau is None and not stated(keywords):
+            failures = source.failures
+            # Its own noise may need too large a matrix, and the map is still worth drawing.
+            with suppress(InputError):
+                variances = source.variance if isinstance(source, Analysis) else _at_delay(model, source.tau)[1]
+        elif isinstance(source, Design | Analysis) or tau is not None:
+            time, variances = _at_delay(model, getattr(source, "tau", 0.0) if tau is None else tau)
+            failures = Failures(model, time)
         if variances is not None and not np.isfinite(variances).all():
             variances = None
-        return cls(before, model.network, lay_out(before), variances, model.describe())
+            failures = None
+        weak_links = None if failures is None else WeakLinks.of(failures)
+        return cls(before, model, lay_out(before.network), variances, weak_links)
 
     def draw(self, ax: Axes) -> Axes:
-        """Fit the axes to the map, and name what changed and who strays most."""
+        """Fit the axes to the map, and name what changed, the leaders and the nodes of highest variance."""
         layout = self.layout
-        links = LinkChanges.between(self.before, self.after)
+        network = self.after.network
+        links = LinkChanges.between(self.before.network, network)
         handles = draw_links(ax, layout, links)
+        handles += draw_leaders(ax, layout, self.before, self.after, _radius(layout))
+        if self.weak_links is not None:
+            handles += self.weak_links.draw(ax, layout, links.added)
         if 0 < len(layout.guessed) <= CROWD:
             look = {"color": INK, "fillstyle": "none", "markeredgewidth": 0.6, "markersize": 2 * _radius(layout) + 3}
             handles += ax.plot(*layout.positions[layout.guessed].T, "s", label="no coordinates", **look)
@@ -74,19 +82,30 @@ class Map(NamedTuple):
             ax.spines[["top", "right"]].set_visible(False)
         else:
             ax.set_axis_off()
-        add_legend(ax, handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0.1)
-        if self.caption:
-            ax.set_title(self.caption, loc="right", fontsize="small", pad=20 if handles else 6)
+        columns = 3 if 4 < len(handles) <= 6 and layout.shape < 1.6 else 4 if layout.shape < 1.6 else 7
+        placement = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "borderaxespad": 0.1}
+        add_legend(ax, handles, ncols=columns, columnspacing=1.2, largest_marker=11, **placement)
+        caption = self.after.describe()
+        if caption:
+            ax.set_title(caption, loc="right", fontsize="small", pad=6 + 15 * math.ceil(len(handles) / columns))
 
-        colours = links.telling_ends()
-        if self.after.n <= _ALL_NAMED:
-            others = range(self.after.n)
-        else:
-            others = [] if self.variances is None else _noisiest(layout.positions, self.variances)
-        colours |= {node: INK for node in others if node not in colours}
-        names = {node: (plain(self.after.names[node], 24), colour) for node, colour in colours.items()}
+        colours = dict.fromkeys(np.flatnonzero(new_leaders(self.before, self.after))[:_ALL_NAMED].tolist(), BLUE)
+        colours = links.telling_ends() | colours
+        colours |= {node: INK for node in self._worth_naming() if node not in colours}
+        names = {node: (plain(network.names[node], 24), colour) for node, colour in colours.items()}
         name_nodes(ax, layout.positions, names, _radius(layout))
         return ax
+
+    def _worth_naming(self) -> list[int]:
+        model = self.after
+        if model.network.n <= _ALL_NAMED:
+            return list(range(model.network.n))
+        nodes = [] if model.leaders is None else np.flatnonzero(model.leaders)[:_MOST_NAMED].tolist()
+        if self.weak_links is not None:
+            nodes += self.weak_links.worst.ravel().tolist()
+        if self.variances is not None:
+            nodes += _noisiest(self.layout.positions, self.variances).tolist()
+        return nodes
 
 
 @takes_model
@@ -97,18 +116,21 @@ def network(
 
     For a `Design`, added, removed and reweighted links stand out, their ends are named, and the shading is that of the
     result. A `Design` or an `Analysis` brings its own delay and model. An output does not change the nodes' variances.
-    An arrow points at the node that listens.
+    An arrow points at the node that listens, and a star marks a leader. At a delay, bridges have a halo, and a cross
+    marks the link whose failure is worst.
     """
     picture = Map.of(source, tau, model)
     height = min(6.0, 10 / picture.layout.shape)
     return picture.draw(axes_or_new(ax, (height * picture.layout.shape + 1.7, height + 0.9)))
 
 
-def _node_variances(model: Model, tau: float | str) -> PerNode:
+def _at_delay(model: Model, tau: float | str) -> tuple[float, PerNode]:
+    """The delay as a time, and the nodes' variances there."""
     delay = Delay.parse(tau)
     curve = curve_for(replace(model, output=None)).for_breakdown()
     # The margin is work of its own, which only a share of it needs.
-    return curve.node_variances(resolved(delay, curve.margin) if delay.relative else delay.amount)
+    time = resolved(delay, curve.margin) if delay.relative else delay.amount
+    return time, curve.node_variances(time)
 
 
 def _fit(ax: Axes, layout: Placement) -> None:
@@ -148,18 +170,24 @@ def _draw_nodes(ax: Axes, layout: Placement, variances: PerNode | None) -> None:
         dots.set_facecolor(GREY)
     else:
         dots.set(array=variances[order], cmap="cividis_r")
-        # Where all are equal, a scale from zero keeps rounding from showing as a pattern.
-        dots.set_clim(variances.min() if _differ(variances) else 0, variances.max() or 1)
+        positive = variances[variances > 0]  # the reference has none
+        if spans_decades(positive):
+            from matplotlib.colors import LogNorm
+
+            dots.set(norm=LogNorm(positive.min(), positive.max()), array=np.maximum(variances[order], positive.min()))
+        else:
+            # Where all are equal, a scale from zero keeps rounding from showing as a pattern.
+            dots.set_clim(positive.min() if _differ(positive) else 0, variances.max() or 1)
         bar = ax.inset_axes((1.02, 0.1, 0.03 / max(1, layout.shape), 0.8))
         ax.figure.colorbar(dots, cax=bar, label="variance of the node")
 
 
 def _differ(variances: PerNode) -> bool:
-    return bool(np.ptp(variances) > 1e-4 * variances.max())
+    return len(variances) > 0 and bool(np.ptp(variances) > 1e-4 * variances.max())
 
 
 def _noisiest(positions: Positions, variances: PerNode) -> Int[np.ndarray, " few"]:
-    """The few that stray most, less those that lie close to a noisier one."""
+    """The few of highest variance, less those that lie close to a noisier one."""
     count = _MOST_NAMED if _differ(variances) else 0
     top = np.argsort(-variances, kind="stable")[:count]
     distances = np.linalg.norm(positions[top, None] - positions[top], axis=2)

@@ -15,7 +15,7 @@ from jaxdelay.measure.model import ModelKeywords
 from jaxdelay.plot.curves import ranked
 from jaxdelay.plot.drawing import Map
 from jaxdelay.plot.sources import model_of
-from jaxdelay.plot.style import BLUE, GREY, INK, RHO, SKY, add_legend, label_axes, plain
+from jaxdelay.plot.style import BLUE, GREY, INK, OBJECTIVE_LABELS, RHO, SKY, add_legend, label_axes, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,12 +30,13 @@ _MOST_NODES = 3000  # past which a curve or a spectrum would take longer than th
 
 
 def analysis_figure(analysis: Analysis, keywords: ModelKeywords | None = None) -> Figure:
-    """Who strays, ρ_ss against the delay, and the spectrum. `keywords` serve an analysis stored without its model."""
-    title = _title(analysis.network.name, analysis.tau, f"{RHO} = {_value(analysis.rho_ss)}")
+    """The map, ρ_ss against the delay, and the spectrum. `keywords` serve an analysis stored without its model."""
+    value = _value(analysis.rho_ss, analysis.standard_error)
+    title = _title(analysis.network.name, analysis.tau, f"{RHO} = {value}")
     picture = Map.of(analysis, None, {})
     figure, first, second = _map_figure(picture, title)
     model = analysis.model or model_of(analysis, keywords or {})
-    has_curve = analysis.delay_margin < np.inf and model.period is None and model.network.n <= _MOST_NODES
+    has_curve = analysis.delay_margin < np.inf and model.network.n <= _MOST_NODES
     curve = curve_for(model) if has_curve else None
     if curve is None or not curve.is_quick_to_trace:
         ranked(first, analysis.network.weights * analysis.sensitivity, links=True)
@@ -69,7 +70,9 @@ def improvement_figure(designs: Mapping[str, Design], **model: Unpack[ModelKeywo
 
 def comparison_figure(comparison: Comparison) -> Figure:
     """Each network's ρ_ss against the delay."""
-    figure = _figure("The lowest curve is the quietest network", (8, 5))
+    words = {model.describe() for model in (comparison.models or {}).values()}
+    shared = words.pop() if len(words) == 1 else ""
+    figure = _figure(f"Variance against the delay\n{shared}".rstrip(), (8, 5))
     plot.delay_curves(comparison, ax=figure.subplots())
     return figure
 
@@ -92,12 +95,12 @@ def _draw_remedies(ax: Axes, designs: Mapping[str, Design], best: str) -> None:
     ax.bar_label(bars, [_value(value) for value in values], padding=3, fontsize="small")
     ax.set_yticks(rows, ["as it is", *map(plain, designs)])
     limit = designs[best].hard_limit
-    if limit:
+    if limit and designs[best].objective != "worst-node":
         line = ax.axvline(limit, color=INK, linestyle="--", linewidth=1, label="hard limit")
         add_legend(ax, [line], loc="lower right")
     ax.set_ylim(len(values) + 0.2, -0.6)
     ax.margins(x=0.2)
-    label_axes(ax, f"steady variance {RHO}", "")
+    label_axes(ax, OBJECTIVE_LABELS[designs[best].objective], "")
 
 
 def _design_figure(design: Design, title: str, keywords: ModelKeywords) -> tuple[Figure, Axes]:
@@ -140,12 +143,16 @@ def _figure(title: str, size: tuple[float, float]) -> Figure:
 
 
 def _outcome(design: Design) -> str:
-    return _title(design.original.name, design.tau, f"{RHO} from {_value(design.before)} to {_value(design.after)}")
+    measure = RHO if design.objective == "total" else OBJECTIVE_LABELS[design.objective]
+    change = f"from {_value(design.before)} to {_value(design.after, design.standard_error)}"
+    return _title(design.original.name, design.tau, f"{measure} {change}")
 
 
 def _title(name: str, tau: float, verdict: str) -> str:
     return f"{plain(name or 'The network')} at τ = {tau:.3g}: {verdict}"
 
 
-def _value(rho: float) -> str:
-    return f"{rho:.4g}" if np.isfinite(rho) else "∞ (unstable)"
+def _value(rho: float, standard_error: float | None = None) -> str:
+    if not np.isfinite(rho):
+        return "∞ (unstable)"
+    return f"{rho:.4g}" if standard_error is None else f"{rho:.4g} ± {standard_error:.2g}"

@@ -1,9 +1,7 @@
 """Where to draw each node: at the file's coordinates if it has them, and else by distance in the network."""
 
 import math
-import re
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,9 +11,6 @@ from scipy.sparse.linalg import spsolve
 from scipy.spatial.distance import cdist
 
 from jaxdelay.network import Network
-from jaxdelay.network.attributes import column_of, names_in
-from jaxdelay.network.geography import coordinates
-from jaxdelay.network.words import as_numbers
 
 Positions = Float[np.ndarray, "n 2"]
 
@@ -44,46 +39,30 @@ def lay_out(network: Network) -> Placement:
     """The same network always gets the same layout."""
     links = sparse.csr_array((np.ones(network.m), tuple(network.edges.T)), shape=(network.n, network.n))
     links = sparse.csr_array((links + links.T).sign())
-    for axes, positions in _stated(network):
-        known = np.isfinite(positions.sum(axis=1))
-        if known.mean() >= 0.5 and np.ptp(positions[known], axis=0).any():
-            positions = _among_neighbours(links, positions, known)
-            # A degree of longitude shrinks towards the poles.
-            shrink = math.cos(math.radians(positions[:, 1].mean())) if axes[1] == "latitude" else 1
-            return Placement(positions, axes, 1 / max(shrink, 0.2), np.flatnonzero(~known))
+    places = network.places
+    known = places.known()
+    positions = places.stated[:, :2].copy()  # a swarm in space is seen from above
+    if known.mean() >= 0.5 and np.ptp(positions[known], axis=0).any():
+        positions = _among_neighbours(links, positions, known)
+        if not places.on_earth:
+            return Placement(positions, ("x", "y"), guessed=np.flatnonzero(~known))
+        # A degree of longitude shrinks towards the poles.
+        shrink = math.cos(math.radians(positions[:, 1].mean()))
+        return Placement(positions, ("longitude", "latitude"), 1 / max(shrink, 0.2), np.flatnonzero(~known))
     positions = _by_distance(links)
     positions = positions - positions.mean(axis=0)
     _, principal_axes = np.linalg.eigh(positions.T @ positions)
     return Placement(positions @ principal_axes[:, ::-1])  # its long side lies flat
 
 
-def _stated(network: Network) -> Iterator[tuple[tuple[str, str], Positions]]:
-    """Each kind of coordinates that the nodes have, with NaN for a node that lacks them."""
-    if not network.node_attributes:
-        return
-    records = [network.node_attributes.get(node, {}) for node in network.nodes]
-    names = {str(name).casefold(): name for name in names_in(records)}
-    if any(name.startswith("lat") for name in names):
-        yield ("longitude", "latitude"), coordinates(network)
-    if "x" in names and "y" in names:
-        yield ("x", "y"), np.column_stack([as_numbers(column_of(records, names[axis])) for axis in "xy"])
-    if "pos" in names:
-        yield ("x", "y"), np.array([_point(value) for value in column_of(records, names["pos"])])
-
-
-def _point(value: object) -> tuple[float, float]:
-    try:
-        x, y, *_ = re.findall(r"[^\s,;()\[\]!]+", value) if isinstance(value, str) else cast(Iterable[float], value)
-        return float(x), float(y)
-    except (TypeError, ValueError):
-        return math.nan, math.nan
-
-
 def _among_neighbours(links: sparse.csr_array, positions: Positions, known: Bool[np.ndarray, " n"]) -> Positions:
     """Put each node that has no coordinates at the mean of its neighbours, and a little aside so that it shows."""
     if not known.all():
-        rows = sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)[~known]
-        means = np.asarray(spsolve(rows[:, ~known].tocsc(), -(rows[:, known] @ positions[known]))).reshape(-1, 2)
+        # A faint pull to the centre places a part of the network in which no node has coordinates.
+        centre = positions[known].mean(axis=0)
+        rows = sparse.csr_array(sparse.diags_array(links.sum(axis=1) + 1e-9) - links)[~known]
+        pulls = -(rows[:, known] @ (positions[known] - centre))
+        means = centre + np.asarray(spsolve(rows[:, ~known].tocsc(), pulls)).reshape(-1, 2)
         angles = np.random.default_rng(0).uniform(0, 2 * np.pi, len(means))
         aside = min(0.04, 0.2 / math.sqrt(len(known))) * np.ptp(positions[known], axis=0).max()
         positions[~known] = means + aside * np.c_[np.cos(angles), np.sin(angles)]

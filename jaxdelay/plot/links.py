@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdelay.network import Network
+from jaxdelay.network.merging import rows_among
 from jaxdelay.plot.layout import Placement
 from jaxdelay.plot.style import BLUE, GREEN, GREY, PURPLE, VERMILION
 
@@ -53,6 +54,11 @@ class LinkChanges(NamedTuple):
         kinds = np.select([is_kept, old == 0, new == 0, new > old], [_KEPT, _ADDED, _REMOVED, _HEAVIER], _LIGHTER)
         return cls(np.transpose(np.divmod(keys, before.n)), old, new, kinds, after.directed)
 
+    @property
+    def added(self) -> Int[np.ndarray, "new 2"]:
+        """The new links."""
+        return self.edges[self.kinds == _ADDED]
+
     def telling_ends(self) -> dict[int, str]:
         """The ends of added and removed links, and of the most reweighted, with the colour of their change."""
         rows = np.argsort(-np.abs(self.new - self.old), kind="stable")
@@ -86,7 +92,7 @@ def draw_links(ax: Axes, layout: Placement, links: LinkChanges) -> list[Artist]:
         if count == 0:
             continue
         is_change = place != _KEPT
-        rows = _visible(layout, links.edges, rows)
+        rows = visible(layout, links.edges, rows)
         lines = layout.positions[links.edges[rows]]
         if place == _ADDED:
             lines = _bowed(lines, layout)
@@ -120,7 +126,14 @@ def cells_of(layout: Placement) -> Int[np.ndarray, " n"]:
     return (page * (CELLS - 1) / page.max()).astype(int) @ [CELLS, 1]
 
 
-def _visible(
+def paths_of(layout: Placement, ends: Int[np.ndarray, "m 2"], added: Int[np.ndarray, "new 2"]) -> list[np.ndarray]:
+    """The points along each of these links, as `draw_links` draws them."""
+    lines = layout.positions[ends]
+    is_added = rows_among(ends, added) >= 0
+    return [*lines[~is_added], *_bowed(lines[is_added], layout)]
+
+
+def visible(
     layout: Placement, edges: Int[np.ndarray, "m 2"], rows: Int[np.ndarray, " rows"]
 ) -> Int[np.ndarray, " few"]:
     """Of a crowd, one link between each two cells, and of those the longest and a sample of the rest."""

@@ -1,5 +1,6 @@
 """The model that a picture is about: that of a result, or the one that the keywords build."""
 
+from dataclasses import replace
 from typing import Any
 
 from jaxdelay.design.result import Design
@@ -19,7 +20,15 @@ def stated(keywords: ModelKeywords) -> dict[str, Any]:
 
 def model_of(source: Any, keywords: ModelKeywords) -> Model:
     """In float64. A result brings its own model, on its final network, and the keywords overrule parts of it."""
-    if isinstance(source, Design | Analysis):
-        merged: dict[str, Any] = {**source.posed_model.keywords(), **stated(keywords)}
-        return Model.of(source.network, **merged)
-    return Model.of(source, **keywords)
+    if not isinstance(source, Design | Analysis):
+        return Model.of(source, **keywords)
+    merged: dict[str, Any] = {**source.failures.model.keywords(), **stated(keywords)}
+    return Model.of(source.network, **merged)
+
+
+def model_before(source: Any, keywords: ModelKeywords, after: Model) -> Model:
+    """That of a design's original network and leaders, where `after` is `model_of` it. Of anything else, `after`."""
+    if not isinstance(source, Design):
+        return after
+    leaders = after.leaders if "leaders" in stated(keywords) else source.posed_model.leaders
+    return replace(after, network=source.original, leaders=leaders)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypedDict
 
 if TYPE_CHECKING:
+    import numpy as np
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
@@ -20,6 +21,11 @@ COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 INK = "#222222"
 GREY = "#8C8C8C"
 RHO = r"$\rho_{ss}$"
+OBJECTIVE_LABELS = {
+    "total": f"steady variance {RHO}",
+    "worst-failure": f"{RHO} after the worst failure",
+    "worst-node": "variance of the worst node",
+}
 
 _DASHES = ("-", "--", "-.", ":")
 
@@ -53,17 +59,40 @@ def plain(text: object, longest: int = 48) -> str:
     return shown.replace("$", r"\$")
 
 
-def add_legend(ax: Axes, handles: Sequence[Artist], **placement: Any) -> None:
+def spans_decades(values: np.ndarray) -> bool:
+    """Whether these positive values need a logarithmic scale."""
+    return len(values) > 0 and bool(values.max() > 100 * values.min())
+
+
+def add_legend(ax: Axes, handles: Sequence[Artist], largest_marker: float | None = None, **placement: Any) -> None:
     """A legend of these artists by their labels, even those that start with an underscore."""
-    if handles:
-        legend = ax.legend(handles, ["?"] * len(handles), fontsize="small", framealpha=0.9, **placement)
-        for text, handle in zip(legend.get_texts(), handles, strict=True):
-            text.set_text(str(handle.get_label()))
+    from matplotlib.lines import Line2D
+
+    if not handles:
+        return
+    legend = ax.legend(handles, ["?"] * len(handles), fontsize="small", framealpha=0.9, **placement)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set_text(str(handle.get_label()))
+    for key in legend.legend_handles:
+        if largest_marker and isinstance(key, Line2D):
+            key.set_markersize(min(key.get_markersize(), largest_marker))
+
+
+def legend_above(ax: Axes, handles: Sequence[Artist]) -> None:
+    """Over the panel, where it hides nothing, in as many columns as fit. A title would need that place."""
+    if ax.get_title() or len(handles) > 12:
+        add_legend(ax, handles, loc="best", ncols=1 + len(handles) // 14)
+        return
+    inches = ax.bbox.width / ax.figure.dpi
+    widths = [0.42 + 0.058 * len(str(handle.get_label())) for handle in handles]
+    columns = len(handles) if sum(widths) < inches else max(1, int(inches / max(widths)))
+    spacing = {"columnspacing": 1.2, "handlelength": 1.6, "handletextpad": 0.5, "borderaxespad": 0.1}
+    add_legend(ax, handles, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, **spacing)
 
 
 def label_axes(ax: Axes, x: str, y: str) -> None:
-    """Name the axes, and give them a faint grid and plain numbers."""
-    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+    """Name the axes, and give them a faint grid and plain numbers that do not collide."""
+    from matplotlib.ticker import AutoLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
     ax.set(xlabel=x, ylabel=y)
     ax.grid(alpha=0.2)
@@ -71,6 +100,18 @@ def label_axes(ax: Axes, x: str, y: str) -> None:
     for axis in (ax.xaxis, ax.yaxis):
         if axis.get_scale() == "log":
             low, high = axis.get_view_interval()
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 1000 else (1,)))
-            axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+            is_short = high / low < (100 if axis is ax.xaxis else 1000)
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if is_short else LogLocator(numticks=7))
+            axis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value)))
             axis.set_minor_formatter(NullFormatter())
+    if isinstance(ax.xaxis.get_major_locator(), AutoLocator):  # its ticks assume labels of three digits
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+
+
+def _tick(value: float) -> str:
+    """Plain where that is short, and else with a power of ten."""
+    if 1e-3 <= value < 1e5:
+        return f"{value:g}"
+    digits, power = f"{value:.1e}".split("e")
+    factor = "" if float(digits) == 1 else rf"{float(digits):g}\times"
+    return f"${factor}10^{{{int(power)}}}$"

@@ -15,11 +15,11 @@ from jaxdelay.plot.style import (
     GREEN,
     GREY,
     INK,
-    RHO,
+    OBJECTIVE_LABELS,
     VERMILION,
-    add_legend,
     axes_or_new,
     label_axes,
+    legend_above,
     line_style,
     plain,
 )
@@ -49,26 +49,26 @@ def progress(design: Design, *, ax: Axes | None = None) -> Axes:
         along_top = {"transform": ax.get_xaxis_transform(), "color": VERMILION, "label": "unstable"}
         handles += ax.plot(steps, np.full(len(steps), 0.97), "x", **along_top)
         ax.set_xlim(-0.5, len(history) - 0.5)
-    if design.bound_history is not None:
+    if design.bound_history is not None and design.has_useful_bound:
         # Early bounds can lie far below zero. The hard limit holds throughout.
         bounds = np.where(np.isfinite(design.bound_history), np.fmax(design.bound_history, design.hard_limit), np.nan)
         handles += ax.plot(bounds, color=GREEN, linestyle="-.", label="bound so far")
     bound = design.lower_bound
-    if 0 < bound < np.inf:
-        look = {"color": INK, "linestyle": "--", "linewidth": 1, "label": f"lower bound {bound:.4g}"}
-        # A bound far below would flatten the search, so only the legend tells it.
-        handles += ax.plot([], [], **look) if history.min() > 4 * bound else [ax.axhline(bound, **look)]
+    # A bound far below would flatten the search.
+    if design.has_useful_bound and history.min() / 4 <= bound < np.inf and bound > 0:
+        handles.append(ax.axhline(bound, color=INK, linestyle="--", linewidth=1, label=f"lower bound {bound:.4g}"))
     if finite.any() and history[finite].max() > 20 * history.min():
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     counts_changes = design.bound_history is None and design.scale is None and len(history) == len(design.changes) + 1
-    label_axes(ax, "links changed" if counts_changes else "step of the search", f"steady variance {RHO}")
-    add_legend(ax, handles, loc="best")
+    changed = "leaders added" if design.verb == "pin" else "links changed"
+    label_axes(ax, changed if counts_changes else "step of the search", OBJECTIVE_LABELS[design.objective])
+    legend_above(ax, handles)
     return ax
 
 
 def paths(simulation: Simulation, *, path: int = 0, until: float | None = None, ax: Axes | None = None) -> Axes:
-    """Each node's deviation from the average along one kept path, with the widest swings named.
+    """Each node's deviation from the average, or from the reference, along one kept path. The widest are named.
 
     It shows the time up to `until`; by default, no more than five warm-ups. Of a large network it draws a sample
     of the nodes, inside the range of all.
@@ -98,7 +98,8 @@ def paths(simulation: Simulation, *, path: int = 0, until: float | None = None, 
             low = deviations.min(axis=1)
             high = deviations.max(axis=1)
             handles.append(ax.fill_between(times, low, high, color=GREY, alpha=0.15, linewidth=0, label="all nodes"))
-    ax.margins(x=0, y=0.12)
-    label_axes(ax, "time", "deviation from the average")
-    add_legend(ax, handles, loc="upper center", ncols=5, columnspacing=1)
+    ax.margins(x=0)
+    has_leaders = simulation.posed_model.leaders is not None
+    label_axes(ax, "time", "error from the reference" if has_leaders else "deviation from the average")
+    legend_above(ax, handles)
     return ax

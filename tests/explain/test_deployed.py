@@ -12,6 +12,7 @@ import state_space
 
 import jaxdelay as jd
 from jaxdelay.explain.modal_agents import ModalAgents
+from jaxdelay.measure import backend
 
 from oracles import dense, random_graph, rho, sampled_covariance, with_link
 
@@ -199,3 +200,23 @@ def test_sampled_paths_are_the_updates_themselves():
         for _ in range(9):
             expected.append(expected[-1] - 0.1 * matrix @ expected[-1 - lag])
         np.testing.assert_allclose(states[:, 1:], expected[lag:], atol=1e-12)
+
+
+@pytest.mark.parametrize("evaluator", ["dense", "sparse"])
+def test_advice_keeps_within_the_range(evaluator):
+    def in_a_row(reach):
+        places = {node: {"x": node, "y": 0} for node in range(6)}
+        return jd.Network(range(6), [(i, i + 1) for i in range(5)], np.ones(5), places, range=reach)
+
+    links = jd.analyze(in_a_row(2), 0.01, evaluator=evaluator).advice["grow"].links
+    assert [target - source for source, target, _ in links] == [2, 2, 2]
+    full = jd.analyze(in_a_row(1.5), 0.01, evaluator=evaluator)
+    assert full.advice["grow"].can_help is False
+    assert "range" in full.notes[0]
+
+
+def test_the_accelerators_route_gives_the_same_breakdown():
+    model = {"output": jd.pair_output(4, [(0, 1)]), "noise": [1, 2, 1, 1]}
+    with jax.enable_x64(False), backend.compiled():
+        on_device = jd.analyze(KITE, 0.1, **model)
+    assert on_device.sensitivity == pytest.approx(jd.analyze(KITE, 0.1, **model).sensitivity, rel=1e-10)

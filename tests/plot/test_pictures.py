@@ -12,7 +12,7 @@ import jaxdelay as jd
 from jaxdelay.plot import figures
 from jaxdelay.plot.layout import lay_out
 
-from oracles import dense, margin, rho
+from oracles import dense, margin, rho, sampled_covariance, with_link
 
 RING = jd.Network.from_networkx(nx.cycle_graph(6))
 CHANGED = RING.with_links([(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (0, 3)], [2, 0.5, 1, 1, 1, 1])
@@ -142,7 +142,7 @@ def test_a_ring_is_laid_out_round():
     assert radii == pytest.approx(radii.mean(), rel=1e-3)
 
 
-def test_progress_bears_infinities(ax):
+def test_progress_takes_infinities(ax):
     jd.plot.progress(DESIGN, ax=ax)
     np.testing.assert_array_equal(drawn(ax, "design").get_ydata(), [np.nan, 3, 2])
     assert list(drawn(ax, "unstable").get_xdata()) == [0]
@@ -203,3 +203,44 @@ def test_a_model_that_a_picture_cannot_show_is_refused(ax):
         jd.plot.spectrum(RING, 0.1, noise=2, ax=ax)
     with pytest.raises(jd.InputError, match="give noise to compare"):
         jd.plot.delay_curves(jd.compare([RING]), noise=2, ax=ax)
+
+
+def test_a_map_marks_leaders_bridges_and_the_worst_link(ax):
+    tailed = jd.Network(range(4), [(0, 1), (0, 2), (1, 2), (2, 3)], [1, 3, 1, 1])
+    positions = lay_out(tailed).positions
+    jd.plot.network(tailed, 0.05, ax=ax)
+    np.testing.assert_allclose(drawn(ax, "bridges").get_segments(), [positions[[2, 3]]])
+    worst = drawn(ax, "worst failure")
+    np.testing.assert_allclose(worst.get_xydata()[0], positions[[0, 2]].mean(axis=0))
+    assert worst.get_label().endswith(f"{rho(with_link(tailed.laplacian(), 0, 2, -3), 0.05):.4g}")
+
+    ax = Figure().subplots()
+    led = jd.analyze(RING, 0.1, leaders={1: 2.0}).model
+    pinned = led.with_leaders(np.array([0, 2, 0, 0, np.inf, 0]))
+    jd.plot.network(dataclasses.replace(DESIGN, network=RING, model=led, final_model=pinned), ax=ax)
+    positions = lay_out(RING).positions
+    np.testing.assert_allclose(drawn(ax, "1 new leader").get_xydata(), positions[[4]])
+    np.testing.assert_allclose(drawn(ax, "1 leader of finite gain").get_xydata(), positions[[1]])
+    assert ax.collections[-1].get_array().min() == 0
+
+
+def test_with_a_period_the_curve_is_steps(ax):
+    delays, values = drawn(jd.plot.delay_curves(RING, period=0.1, ax=ax), "$").get_data()
+    np.testing.assert_allclose(delays, [0, 0, 0, 0.1, 0.1, 0.2, 0.2, 0.3])
+    exact = [np.trace(sampled_covariance(6, RING.edges, RING.weights, 0.1, periods)) for periods in range(4)]
+    np.testing.assert_allclose(values, np.repeat(exact, 2))
+
+
+@pytest.mark.parametrize("changes", [{"has_useful_bound": False}, {"lower_bound": 0.01}])
+def test_no_bound_is_listed_that_is_not_drawn(ax, changes):
+    jd.plot.progress(dataclasses.replace(DESIGN, bound_history=None, **changes), ax=ax)
+    assert not any("bound" in text.get_text() for text in ax.get_legend().get_texts())
+
+
+def test_a_platoon_keeps_its_axis_and_legend_readable(ax):
+    platoon = jd.Network(range(8), [(i, i + 1) for i in range(7)], np.ones(7), directed=True)
+    jd.plot.delay_curves(platoon, agent=jd.Agent.second_order(1, 1), leaders=[0], ax=ax)
+    ax.figure.draw_without_rendering()
+    bottom, top = ax.get_ylim()
+    assert top < 1e5 * bottom < drawn(ax, "$").get_ydata().max()
+    assert ax.get_legend().get_window_extent().y0 >= ax.bbox.y1

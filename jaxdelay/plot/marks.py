@@ -1,0 +1,94 @@
+"""Marks on a map: the leaders, the bridges, and the link whose failure is worst."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxdelay.errors import InputError
+from jaxdelay.measure.failures import Failures
+from jaxdelay.measure.model import Model
+from jaxdelay.network.words import counted
+from jaxdelay.plot.layout import Placement
+from jaxdelay.plot.links import CROWD, paths_of, visible
+from jaxdelay.plot.style import BLUE, INK, ORANGE, RHO, VERMILION
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+_Links = Int[np.ndarray, "links 2"]
+_MOST_NODES = 3000  # past which the failures would take longer than the picture
+_MOST_LOSSY_LINKS = 200  # the same under packet loss, where each failure costs a value
+
+
+class WeakLinks(NamedTuple):
+    """The ends of the bridges and of the worst failure, if that is known. Both ends of a feed are its leader."""
+
+    bridges: _Links
+    worst: _Links
+    worst_rho: float = math.nan
+
+    @classmethod
+    def of(cls, failures: Failures) -> WeakLinks:
+        """The worst failure is found only where that is quick, or done already."""
+        model = failures.model
+        network = model.network
+        ends = np.vstack([network.edges, np.column_stack([model.fed_nodes] * 2)])
+        bridges = ends[failures.is_bridge]
+        is_quick = network.m <= _MOST_LOSSY_LINKS if model.packet_loss else network.n <= _MOST_NODES
+        with suppress(InputError):  # not every model has a link's gain
+            if (is_quick or "rho" in vars(failures)) and failures.worst_case is not None:
+                return cls(bridges, ends[[failures.worst_case]], failures.worst)
+        return cls(bridges, ends[:0])
+
+    def draw(self, ax: Axes, layout: Placement, added: _Links) -> list[Artist]:
+        """A halo under each bridge, and a cross on the worst link. Those that are `added` are drawn as arcs."""
+        from matplotlib.collections import LineCollection
+        from matplotlib.lines import Line2D
+
+        handles: list[Artist] = []
+        count = len(self.bridges)
+        if count:
+            shown = self.bridges[visible(layout, self.bridges, np.arange(count))]
+            width = float(np.clip(60 / math.sqrt(len(layout.positions)), 1.5, 6))
+            look = {"color": ORANGE, "alpha": 0.45}
+            lines = paths_of(layout, shown, added)
+            halos = LineCollection(lines, linewidths=width, zorder=0.5, rasterized=count > CROWD, label="bridges")
+            halos.set(capstyle="round", **look)
+            ax.add_collection(halos)
+            handles.append(Line2D([], [], linewidth=5, label=counted(count, "bridge"), **look))
+        for line in paths_of(layout, self.worst, added):
+            middle = (line[(len(line) - 1) // 2] + line[len(line) // 2]) / 2
+            outcome = f"{RHO} = {self.worst_rho:.4g}" if self.worst_rho < math.inf else "unstable"
+            label = f"worst failure: {outcome}"
+            handles += ax.plot(*middle, "X", color=VERMILION, mec="white", markersize=10, zorder=4.5, label=label)
+        return handles
+
+
+def new_leaders(before: Model, after: Model) -> Bool[np.ndarray, " n"]:
+    """The nodes whose gain to the reference has risen."""
+    if after.leaders is None:
+        return np.zeros(after.network.n, bool)
+    return after.leaders > (0 if before.leaders is None else before.leaders)
+
+
+def draw_leaders(ax: Axes, layout: Placement, before: Model, after: Model, radius: float) -> list[Artist]:
+    """A star on each: filled if the node is the reference, and else hollow, so that its variance shows."""
+    if after.leaders is None:
+        return []
+    is_new = new_leaders(before, after)
+    is_reference = after.leaders == math.inf
+    size = float(np.clip(5 * radius, 10, 20)) * (1 if np.count_nonzero(after.leaders) <= 50 else 0.6)
+    handles: list[Artist] = []
+    for group, word, colour in ((~is_new, "leader", INK), (is_new, "new leader", BLUE)):
+        for kind, face, suffix in ((is_reference, colour, ""), (~is_reference, "none", " of finite gain")):
+            nodes = np.flatnonzero(group & kind & (after.leaders > 0))
+            if len(nodes):
+                look = {"color": colour, "markerfacecolor": face, "markersize": size, "zorder": 4}
+                handles += ax.plot(*layout.positions[nodes].T, "*", label=counted(len(nodes), word) + suffix, **look)
+    return handles
