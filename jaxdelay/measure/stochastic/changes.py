@@ -7,7 +7,7 @@ from jaxtyping import Float
 from jaxdelay.measure.arrays import Edges, PerLink, PerNode, are_nodes
 from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.spectral.forms import Forms
-from jaxdelay.measure.stochastic.entries import PerTerm
+from jaxdelay.measure.stochastic.entries import PerTerm, jacobis
 from jaxdelay.measure.stochastic.probes import Question
 from jaxdelay.measure.stochastic.products import Flag, differences
 
@@ -28,6 +28,14 @@ def slopes(question: Question, edges: Edges, biharmonic: PerTerm) -> PerLink:
     """dρ/dw."""
     found = Forms([], list(biharmonic), _seen(question, edges)).slope(question.measure, question.delay)
     return jnp.where(question.is_finite & are_nodes(edges, question.operator.n), found, jnp.inf)
+
+
+@quick_jit
+def curvature(question: Question, biharmonic: PerTerm) -> PerLink:
+    """Roughly ∂²ρ/∂w² of the network's own links, with the resistances that L's diagonal alone would give."""
+    factor, _, slope = question.measure.stacked_terms(question.delay)
+    resistance = jacobis(question)[:, question.operator.edges].sum(axis=2)
+    return 2 * jnp.sum((factor * slope**2)[:, None] * resistance * abs(biharmonic), axis=0)
 
 
 @quick_jit

@@ -91,7 +91,7 @@ def _forms_at(question: Question, right: Columns, solutions: Solutions, steps: S
 def _squared_spans(question: Question, ends: Edges, mixtures: Columns, solutions: Solutions, steps: Scalar) -> PerTerm:
     spans = lax.map(lambda solution: jnp.mean(differences(solution, ends) ** 2, axis=1), solutions)
     if question.signal.ndim == 1:  # most of the noise is the chance likeness of the signs at a link's two ends
-        own_responses = _jacobis(question) * question.signal[None]
+        own_responses = jacobis(question) * question.signal[None]
         spans += 2 * own_responses[:, ends[:, 0]] * own_responses[:, ends[:, 1]] * _likeness(mixtures, ends)[None]
     return _if_solved(steps, spans)
 
@@ -123,7 +123,7 @@ def _link_moments(
     signs = jnp.where(operator.subspace.moving[:, None], signs, 0)
     across = differences(signs, edges)
     at_poles = lax.map(lambda solution: jnp.mean(across * differences(solution, edges), axis=1), solutions[1:])
-    at_poles += _jacobis(question)[1:, edges].sum(axis=2) * _likeness(signs, edges)[None]
+    at_poles += jacobis(question)[1:, edges].sum(axis=2) * _likeness(signs, edges)[None]
     return jnp.mean(voltages**2, axis=1), jnp.mean(circulating**2, axis=1), _if_solved(steps, at_poles)
 
 
@@ -138,7 +138,7 @@ def _diagonals(
     question: Question, currents: Columns, signs: Columns, solutions: Solutions, steps: Scalar
 ) -> Float[Array, "terms n"]:
     subspace = question.operator.subspace
-    own = _jacobis(question)[0]
+    own = jacobis(question)[0]
     # A node's voltage is its own current over its degree, whose variance is known, plus its neighbours' mean.
     from_neighbours = solutions[0] - own[:, None] * currents
     of_G = (1 - 2 * subspace.average(own.dtype)) * own + jnp.mean(from_neighbours**2, axis=1)
@@ -146,7 +146,8 @@ def _diagonals(
     return _if_solved(steps, jnp.concatenate([of_G[None], of_poles]))
 
 
-def _jacobis(question: Question) -> Float[Array, "terms n"]:
+def jacobis(question: Question) -> Float[Array, "terms n"]:
+    """One over the diagonal of each term's matrix."""
     return jnp.stack([question.operator.jacobi(*term[1:]) for term in question.measure.terms(question.delay)])
 
 

@@ -18,7 +18,7 @@ from jaxdelay.measure.evaluator import Answer, Assessment, LinkEvaluator, resolv
 from jaxdelay.measure.inputs import Noise, Output, is_output
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.padding import padded, padded_links
-from jaxdelay.measure.poles import EXACT, Measure
+from jaxdelay.measure.poles import EXACT, SURROGATE, Measure
 from jaxdelay.measure.sparse.few_poles import with_few_poles
 from jaxdelay.measure.stochastic import changes, entries
 from jaxdelay.measure.stochastic.largest import Bracket, bracket, start_vector
@@ -240,6 +240,10 @@ class Stochastic(LinkEvaluator):
     def question(self, tau: Scalar, measure: Measure = EXACT) -> Question:
         """The network at this delay, if it is connected and stable, with no more poles than it needs."""
         return _with_few_poles(_question(self, _operator(self.system, self.pattern), tau, measure))
+
+    def curvature(self, tau: Scalar) -> PerLink:
+        question = self.question(tau, SURROGATE)
+        return changes.curvature(question, entries.biharmonic_by_probes(question, question.operator.edges, 2))
 
     def solve_below(self, ceiling: Scalar, right: Columns) -> tuple[Flag, Columns]:
         """Whether λ_n is below the `ceiling`, and (ceiling·I - L)⁻¹ · right. It has no derivative."""

@@ -92,20 +92,26 @@ def _sample_with_tangent(primals: tuple[Question, Goal], tangents: tuple[Questio
 
 
 def _tally(question: Question, goal: Goal, with_gradient: bool) -> _Tally:
-    def add_batch(tally: _Tally) -> _Tally:
-        mixtures, probes = probes_of(question, tally.batches)
-        solutions, steps = solve_terms(question, probes, probes, question.precision(question.exact_batches > 0))
-        return _counted(question, goal, tally, mixtures, solutions, steps)
-
     tally = _empty(question, with_gradient=with_gradient)
     if not runs_on_host(question, goal):
-        return lax.while_loop(lambda tally: tally.goes_on, add_batch, tally)
+        return _with_all_batches(question, goal, tally)
     while tally.goes_on:
         value, error, probes, _ = map(float, tally.sample)
         needed = probes * (error / (float(goal.tolerance) * value)) ** 2 if value else 0
         report("estimating ρ_ss", int(probes), int(max(needed, probes + WIDTH, _FEWEST_BATCHES * WIDTH)))
-        tally = add_batch(tally)
+        tally = _with_batch(question, goal, tally)
     return tally
+
+
+@quick_jit
+def _with_all_batches(question: Question, goal: Goal, tally: _Tally) -> _Tally:
+    return lax.while_loop(lambda tally: tally.goes_on, lambda tally: _with_batch(question, goal, tally), tally)
+
+
+def _with_batch(question: Question, goal: Goal, tally: _Tally) -> _Tally:
+    mixtures, probes = probes_of(question, tally.batches)
+    solutions, steps = solve_terms(question, probes, probes, question.precision(question.exact_batches > 0))
+    return _counted(question, goal, tally, mixtures, solutions, steps)
 
 
 @quick_jit

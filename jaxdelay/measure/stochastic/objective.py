@@ -1,0 +1,115 @@
+"""The mean over one fixed set of probes, as a function of the weights.
+
+Each probe's form is convex in them, as ρ_ss is, so the solver proves a bound on the mean. At the true optimum that mean
+is within its standard error of ρ_ss, so the bound holds for ρ_ss too once it allows for a few of those.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from jaxdelay.measure.arrays import Scalar
+from jaxdelay.measure.objective import (
+    HostVariables,
+    Objective,
+    Ray,
+    Variables,
+    WeightTask,
+    place,
+)
+from jaxdelay.measure.padding import padded
+from jaxdelay.measure.poles import SURROGATE
+from jaxdelay.measure.sparse.objective import SparseObjective
+from jaxdelay.measure.stochastic.evaluator import Stochastic
+from jaxdelay.measure.stochastic.probes import WIDTH
+from jaxdelay.network.merging import rows_among
+
+_ALLOWANCE = 5
+"""In standard errors."""
+_RANK = 8  # of the headroom's multiplier
+_FEWEST_BATCHES = 4
+_MOST_BATCHES = 32
+_RESOLUTION_IF_EXACT = 1e-4
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SampledObjective(SparseObjective):
+    """It asks of its evaluator what the sparse objective does. `error` is the standard error of one batch, as a share."""
+
+    error: Scalar
+
+    def at(self, x: Variables) -> Any:
+        return self.placement.adding(self.unit * x)
+
+    def load(self, x: HostVariables) -> float:
+        return float(self.at(jax.device_put(x)).largest_eigenvalue().upper) / float(self.height)
+
+    def work(self) -> float:
+        evaluator = self._evaluator
+        return 100.0 * WIDTH * int(evaluator.goal.batches) * len(evaluator.pattern.columns)
+
+    def ray(self, x: HostVariables) -> Ray:
+        # One factor cannot fit itself to the probes as a weight to each link can, so it needs few of them.
+        evaluator = self._evaluator
+        batches = np.clip(math.ceil((self.error / evaluator.goal.tolerance) ** 2), 1, evaluator.goal.batches)
+        evaluator = replace(evaluator, goal=evaluator.goal._replace(batches=np.int32(batches)))
+        return _SampledRay(replace(self, placement=self.placement._replace(evaluator=evaluator)), x)
+
+    def rounding(self) -> float:
+        return min(1.0, _ALLOWANCE * float(self.error) / math.sqrt(self._evaluator.goal.batches))
+
+    @property
+    def _evaluator(self) -> Stochastic:
+        return cast(Stochastic, self.placement.evaluator)
+
+
+class _SampledRay(Ray):
+    """Its values are less their allowance for error, since bounds are read from them. The best factor is the same."""
+
+    def value(self, scale: float) -> float:
+        return super().value(scale) * max(1 - self.objective.rounding(), 1e-3)
+
+
+def objective_of(evaluator: Stochastic, task: WeightTask) -> Objective:
+    """On probes of its own."""
+    network = task.model.network
+    is_new = rows_among(task.edges, network.edges) < 0
+    if is_new.any():
+        evaluator = evaluator.with_links(np.concatenate([network.edges, task.edges[is_new]]), network.weights)
+    question = evaluator.question(np.zeros((), evaluator.dtype))
+    is_exact = question.exact_batches > 0
+    batches = int(np.clip(evaluator.entry_batches, _FEWEST_BATCHES, _MOST_BATCHES))
+    evaluator = evaluator.for_searching(batches)
+    placement = place(evaluator, task)
+    assert placement is not None
+
+    # Weights that fit the probes' noise lose about this share on fresh ones, so a smaller gap is of no use.
+    overfit = len(task.edges) / (evaluator.n * WIDTH * batches) / 4
+    resolution = _RESOLUTION_IF_EXACT if is_exact else float(np.clip(overfit, 1e-3, 0.05))
+    probes = None
+    if task.needs_room:
+        probes = np.random.default_rng(0).normal(size=(evaluator.n, _RANK))
+        probes = jax.device_put(probes / np.linalg.norm(probes))
+    return SampledObjective(
+        replace(task.traits_of_modes(), resolution=resolution),
+        unit=jax.device_put(padded(task.unit, len(placement.rows))),
+        placement=placement,
+        # The surrogate lies below ρ_ss by less than the probes' error, and takes half the solves.
+        measure=task.measure if is_exact else SURROGATE,
+        tau=jax.device_put(np.float64(task.tau)),
+        height=jax.device_put(np.float64(task.model.ceiling(task.longest_delay))),
+        probes=probes,
+        error=jax.device_put(np.float64(_error_of_a_batch(evaluator, task.tau))),
+    )
+
+
+def _error_of_a_batch(evaluator: Stochastic, tau: float) -> float:
+    """As a share, for today's weights: the larger of those without delay and at τ. Better weights leave less."""
+    pilot = replace(evaluator, goal=evaluator.goal._replace(batches=np.int32(_FEWEST_BATCHES)))
+    estimates = [pilot.estimate(np.asarray(delay, evaluator.dtype))[0] for delay in (0, tau)]
+    shares = [float(each.standard_error / each.value) for each in estimates if 0 < each.value < math.inf]
+    return max(shares, default=1.0) * math.sqrt(_FEWEST_BATCHES)
