@@ -10,12 +10,19 @@ import pytest
 
 import jaxdelay as jd
 from jaxdelay.measure.choice import evaluator_for
-from jaxdelay.measure.poles import EXACT
+from jaxdelay.measure.clock import Clock
+from jaxdelay.measure.poles import EXACT, SURROGATE
 from jaxdelay.measure.sparse.evaluator import Sparse
+from jaxdelay.measure.sparse.few_poles import with_few_poles
+from jaxdelay.measure.sparse.inverse import Inverse
+from jaxdelay.measure.sparse.ordering import adjacency, elimination_order, has_no_small_cuts
 from jaxdelay.measure.sparse.plan import FillError, plan_for
+from jaxdelay.measure.sparse.tree import Tree
 from jaxdelay.measure.spectral.evaluator import Spectral
+from jaxdelay.progress import reporting_to
 
 import oracles
+from sparse_stages import in_stages
 
 N = 60
 # Random links, a tail of bridges, and then a link given twice, one of no weight, and padding.
@@ -23,6 +30,18 @@ EDGES = np.array([*oracles.random_graph(57, 90, 1).edges, (56, 57), (57, 58), (5
 WEIGHTS = np.r_[np.random.default_rng(0).uniform(0.3, 3, 94), 0, 7]
 SYSTEM = jd.System(N, EDGES, WEIGHTS, evaluator="sparse")
 BRIDGE = 91
+# Two linked nodes are the reference, and two others have feeds.
+LEADERS = np.zeros(N)
+LEADERS[[*EDGES[0], 20, 59]] = np.inf, np.inf, 2, 0.7
+POLES = 4e-10
+"""How far the four terms of the sparse evaluator may be from ρ_ss."""
+
+
+@pytest.fixture(scope="module", autouse=True)
+def plan_in_stages():
+    """Every small graph here takes two stages and a core. The large ones are planned as they would be anyway."""
+    with in_stages((1, 4), (4, 12), up_to=N):
+        yield
 
 
 def matrix(weights, edges=EDGES, n=N):
@@ -56,11 +75,17 @@ def lattice(side):
     return np.array(nx.convert_node_labels_to_integers(nx.grid_2d_graph(side, side)).edges)
 
 
+def test_the_small_graph_takes_several_stages():
+    stages = evaluator_for(SYSTEM).plan.stages
+    assert [stage.pivots for stage in stages[:2]] == [1, 4] and len(stages) == 3
+    assert all(len(stage.targets) > 1 for stage in stages[:2])
+
+
 def test_values_variances_and_the_ends_of_the_spectrum():
     values, vectors = (each[..., 1:] for each in np.linalg.eigh(L))
-    assert jd.rho_ss(SYSTEM, TAU) == pytest.approx(oracles.rho(L, TAU), rel=1e-11)
+    assert jd.rho_ss(SYSTEM, TAU) == pytest.approx(oracles.rho(L, TAU), rel=POLES)
     modes = np.tan(np.pi / 4 + TAU * values / 2) / (2 * values)
-    np.testing.assert_allclose(jd.node_variance(SYSTEM, TAU), vectors**2 @ modes, rtol=1e-11)
+    np.testing.assert_allclose(jd.node_variance(SYSTEM, TAU), vectors**2 @ modes, rtol=POLES)
     assert evaluator_for(SYSTEM).slowest() == pytest.approx(values[0], rel=1e-8)
     margin = jd.delay_margin(SYSTEM)
     assert margin == pytest.approx(oracles.margin(L), rel=1e-12)
@@ -88,21 +113,137 @@ def test_a_batch_with_bad_members_under_jit_and_grad():
     delays = np.r_[[TAU] * 7, -1, np.inf]
     both = jax.value_and_grad(lambda w, tau: jd.rho_ss(replace(SYSTEM, weights=w), tau), (0, 1))
     values, (in_weights, in_delay) = jax.jit(jax.vmap(both))(weights, delays)
-    np.testing.assert_allclose(values[:2], [oracles.rho(matrix(w), TAU) for w in weights[:2]], rtol=1e-11)
+    np.testing.assert_allclose(values[:2], [oracles.rho(matrix(w), TAU) for w in weights[:2]], rtol=POLES)
     np.testing.assert_allclose(in_weights[0], slopes(EDGES), atol=1e-7)
-    assert in_delay[0] == pytest.approx(np.sum(0.5 / (1 - np.sin(TAU * np.linalg.eigvalsh(L)[1:]))), rel=1e-10)
+    assert in_delay[0] == pytest.approx(np.sum(0.5 / (1 - np.sin(TAU * np.linalg.eigvalsh(L)[1:]))), rel=1e-8)
     assert np.all(values[2:] == np.inf) and not in_weights[2:].any() and not in_delay[2:].any()
     assert jd.delay_margin(replace(SYSTEM, weights=negative)) == 0
 
 
 def test_an_output_and_uneven_noise():
     output, levels = oracles.random_output(3, N), np.linspace(0.5, 2, N)
-    assert jd.rho_ss(SYSTEM, TAU, output=output) == pytest.approx(oracles.rho(L, TAU, output), rel=1e-11)
-    assert jd.rho_ss(SYSTEM, TAU, noise=output.T + 1) == pytest.approx(oracles.rho(L, TAU, output), rel=1e-11)
-    assert jd.rho_ss(SYSTEM, TAU, noise=levels) == pytest.approx(oracles.rho(L, TAU, np.diag(levels)), rel=1e-11)
+    assert jd.rho_ss(SYSTEM, TAU, output=output) == pytest.approx(oracles.rho(L, TAU, output), rel=POLES)
+    assert jd.rho_ss(SYSTEM, TAU, noise=output.T + 1) == pytest.approx(oracles.rho(L, TAU, output), rel=POLES)
+    assert jd.rho_ss(SYSTEM, TAU, noise=levels) == pytest.approx(oracles.rho(L, TAU, np.diag(levels)), rel=POLES)
     np.testing.assert_allclose(
         jd.sensitivity(SYSTEM, TAU, EDGES, noise=levels), slopes(EDGES, np.diag(levels)), atol=1e-6
     )
+
+
+@pytest.mark.parametrize("periods", [None, 0, 1, 2, 3, 5, 1000])
+def test_few_poles_stand_for_all(periods):
+    lags = np.linspace(0.001, 0.999, 200)
+    if periods is None:
+        lags *= np.pi / 2
+        measures = [EXACT]
+        expected = np.tan(np.pi / 4 + lags / 2) / (2 * lags)
+    else:
+        ticks = periods + 0.5
+        lags *= 2 * ticks * np.sin(np.pi / 4 / ticks)
+        measures = [Clock(1.0).closed_form(delay)[0] for delay in (float(periods), jnp.float64(periods))]
+        angles = 2 * np.arcsin(lags / ticks / 2)
+        expected = np.tan(np.pi / 4 + ticks * angles / 2) / np.cos(angles / 2) / (2 * lags)
+    for measure in map(with_few_poles, measures):
+        assert len(measure.poles) <= 3
+        np.testing.assert_allclose(measure.of_mode(lags, 1.0), expected, rtol=POLES)
+
+
+def test_leaders_and_a_period_against_the_dense_evaluator():
+    system = replace(SYSTEM, leaders=LEADERS, period=TAU / 4.5)
+    sparse = evaluator_for(system)
+    dense = evaluator_for(replace(system, evaluator="dense"))
+    tau = np.float64(0.8 * TAU)
+    nodes = np.arange(N, dtype="int32")
+    questions = [
+        lambda each: each.value(tau),
+        lambda each: each.margin(),
+        lambda each: each.node_variance(tau),
+        lambda each: each.link_gain(tau, system.edges, -system.weights),
+        lambda each: each.feed_gain(tau, nodes, np.where(nodes % 2, np.inf, 1.5)),
+        lambda each: each.feed_gain(tau, nodes, -np.nan_to_num(LEADERS, posinf=0)),
+    ]
+    for question in questions:
+        expected = question(dense)
+        assert np.isfinite(expected).any()
+        np.testing.assert_allclose(question(sparse), expected, rtol=1e-7, atol=1e-10)
+
+
+def test_gains_of_leaders_against_the_grounded_matrix():
+    output = np.random.default_rng(2).normal(size=(3, N))
+
+    def rho(leaders):
+        moving = leaders < np.inf
+        values, vectors = np.linalg.eigh(L[moving][:, moving] + np.diag(leaders[moving]))
+        seen = np.sum((output[:, moving] @ vectors) ** 2, axis=0)
+        return np.sum(seen * np.tan(np.pi / 4 + TAU * values / 2) / (2 * values))
+
+    def sparse(leaders):
+        return evaluator_for(replace(SYSTEM, leaders=leaders), output)
+
+    units = np.eye(N)
+    slope = (rho(LEADERS + 1e-5 * units[20]) - rho(LEADERS - 1e-5 * units[20])) / 2e-5
+    assert jax.grad(lambda leaders: sparse(leaders).value(TAU))(LEADERS)[20] == pytest.approx(slope, rel=1e-6)
+    pinned = [rho(LEADERS) - rho(np.where(units[node], np.inf, LEADERS)) for node in (20, 41)]
+    np.testing.assert_allclose(sparse(LEADERS).feed_gain(TAU, np.array([20, 41]), np.full(2, np.inf)), pinned, 1e-8)
+
+
+def test_an_inverse_takes_new_links_and_feeds():
+    safe = evaluator_for(replace(SYSTEM, leaders=LEADERS)).screened(np.float64(0))
+    inverse = Inverse.of_each(safe.layout, safe.terms)[0].with_links(np.array([(5, 50)]), np.array([2.0]))
+    inverse = inverse.with_feeds(np.array([30, 41]), np.array([np.inf, 3]))
+    leaders = LEADERS.copy()
+    leaders[[30, 41]] = np.inf, 3
+    moving = np.flatnonzero(leaders < np.inf)
+    expected = np.linalg.inv(oracles.with_link(L, 5, 50, 2.0)[moving][:, moving] + np.diag(leaders[moving]))
+    np.testing.assert_allclose(inverse.at(moving)[moving], expected, atol=1e-12)
+    np.testing.assert_allclose(inverse.diagonal[moving], expected.diagonal(), atol=1e-12)
+
+
+def test_questions_at_one_delay_share_four_eliminations():
+    plain = evaluator_for(SYSTEM)
+    tau = np.float64(TAU)
+    questions = [
+        lambda each: each.value(tau),
+        lambda each: each.value(tau, SURROGATE),
+        lambda each: each.node_variance(tau),
+        lambda each: each.sensitivity(tau, EDGES),
+        lambda each: each.delay_slope(tau),
+    ]
+    sharing = plain.keeping_factors()
+    stages = []
+    with reporting_to(lambda *words: stages.append(words)):
+        answers = [question(sharing) for question in questions]
+        plain.value(np.float64(0))
+    assert stages == [("eliminating", done, 4) for done in range(4)] + [("eliminating", 0, 1)]
+    for question, answer in zip(questions, answers, strict=True):
+        np.testing.assert_allclose(answer, question(plain), rtol=1e-12)
+    assert sharing.value(tau / 2) == pytest.approx(oracles.rho(L, TAU / 2), rel=POLES)
+
+
+@pytest.mark.parametrize("links", [0, 20, 60, 400])
+def test_the_tree_foretells_the_fill(links):
+    n = 40
+    pattern = adjacency(n, np.random.default_rng(links).integers(n, size=(links, 2)))
+    tree = Tree.of(pattern, elimination_order(pattern))
+    filled = pattern.toarray()[tree.names][:, tree.names]
+    for node in range(n):
+        later = node + 1 + np.flatnonzero(filled[node, node + 1 :])
+        filled[np.ix_(later, later)] = True
+        assert (tree.widths[node], tree.parents[node]) == (len(later), later.min(initial=n))
+    fronts, neighbours = tree.neighbours_of(np.arange(n), np.arange(n))
+    assert sorted(zip(fronts, neighbours, strict=True)) == sorted(zip(*np.nonzero(np.triu(filled, 1)), strict=True))
+
+
+def test_only_a_random_graph_is_refused_without_an_ordering():
+    n = 150**2
+    random = np.random.default_rng(0)
+    mesh = lattice(150)
+    with_hub = np.r_[mesh, np.c_[np.zeros(n, int), np.arange(n)]]
+    tree = np.c_[np.arange(1, n), np.arange(n - 1) // 3]
+    with_long_links = np.r_[mesh, random.integers(n, size=(2000, 2))]
+    for edges in mesh, with_hub, tree, with_long_links:
+        assert not has_no_small_cuts(adjacency(n, edges), 1000)
+    assert has_no_small_cuts(adjacency(n, random.integers(n, size=(4 * n, 2))), 1000)
 
 
 def test_a_tree_whose_weights_span_thirty_decades():
@@ -116,7 +257,7 @@ def test_a_lattice_past_the_dense_limit():
     path = 4 * np.sin(np.pi * np.arange(101) / 202) ** 2
     values, tau = np.add.outer(path, path).ravel()[1:], 0.19
     exact = np.sum(np.tan(np.pi / 4 + tau * values / 2) / (2 * values))
-    assert jd.rho_ss(jd.System(101**2, lattice(101)), tau) == pytest.approx(exact, rel=1e-11)
+    assert jd.rho_ss(jd.System(101**2, lattice(101)), tau) == pytest.approx(exact, rel=POLES)
 
 
 def test_it_lowers_for_cuda_without_the_host():
@@ -142,10 +283,10 @@ def test_the_choice_follows_the_fill():
 
 
 def test_what_cannot_be_done_is_refused_by_name():
-    n = 12_000
+    n = 20_000
     large = jd.System(n, ring(n))
     with pytest.raises(FillError, match="fills in"):
-        jd.rho_ss(jd.System(n, np.random.default_rng(0).integers(n, size=(8 * n, 2))), 0.01)
+        plan_for(n, np.random.default_rng(0).integers(n, size=(8 * n, 2)))
     with pytest.raises(jd.InputError, match="covariance needs a dense matrix"):
         jd.covariance(large, 0.1)
     with pytest.raises(jd.InputError, match="close over the edges"):

@@ -19,7 +19,7 @@ Rows = Int[Array, " k"]
 
 
 class Pairs(NamedTuple):
-    """Pairs in question, and which are `real` nodes. If all are the network's own links, `rows` tells which they are."""
+    """Pairs in question, and which nodes are `real`. If all pairs are its own links, `rows` tells which."""
 
     edges: Edges
     real: Bool[Array, " n"]

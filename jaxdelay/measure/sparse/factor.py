@@ -13,63 +13,54 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxdelay.measure.arrays import PerLink
+from jaxdelay.measure.arrays import PerLink, PerNode
 from jaxdelay.measure.compiling import quick_jit
-from jaxdelay.measure.sparse.fronts import (
-    PLANNED,
-    UNSIGNED,
-    Blocks,
-    invert,
-    product,
-    row_sums,
-    symmetric,
-    turned,
-    upper,
-)
+from jaxdelay.measure.sparse.fronts import Blocks, invert, product, row_sums, symmetric, upper
 from jaxdelay.measure.sparse.plan import Plan
 
-PerNode = Float[Array, " n"]
 Columns = Float[Array, "n columns"]
 _Step = TypeVar("_Step")
 
 
-class Factor(NamedTuple):
-    """Each stage's panels: the inverse of the pivots' block, then the share of their current that each neighbour takes.
+class Panel(NamedTuple):
+    """The inverse of the pivots' block, and the share of their current that each neighbour takes."""
 
-    A pivot that is not positive is skipped, and leaves a row of zeros.
+    inverse: Float[Array, "*steps fronts pivots pivots"]
+    shares: Float[Array, "*steps fronts pivots width"]
+
+
+class Factor(NamedTuple):
+    """The panels of each stage. A pivot that is not positive is skipped, and leaves a row of zeros.
+
+    `rank` counts the others. A is positive definite if it is the count of the nodes.
     """
 
     plan: Plan
-    panels: tuple[Float[Array, "steps pivots columns fronts"], ...]
-
-    @property
-    def rank(self) -> Int[Array, ""]:
-        """The count of positive pivots. A is positive definite if it is that of the nodes."""
-        own = jnp.concatenate([jnp.diagonal(panels, axis1=1, axis2=2).ravel() for panels in self.panels])
-        return jnp.sum(own > 0, dtype="int32")
+    panels: tuple[Panel, ...]
+    rank: Int[Array, ""]
 
     @quick_jit
     def solve(self, right: Columns) -> Columns:
         """Z · right."""
 
-        def down(own: Array, step: tuple[Array, Blocks]) -> tuple[Array, Array, Blocks]:
+        def down(own: Blocks, step: tuple[Array, Panel]) -> tuple[Array, Array, Blocks]:
             neighbours, panel = step
-            return neighbours, product(turned(_halves(panel)[1]), own.mT).mT, own
+            return neighbours, product(own.mT, panel.shares).mT, product(panel.inverse, own)
 
-        def up(x: Columns, step: tuple[Array, Blocks, Array]) -> Array:
-            neighbours, panel, own = step
-            inverse, shares = _halves(panel)
-            return (product(inverse, own.mT) + product(shares, x.at[neighbours].get(**PLANNED).mT)).mT
+        def up(voltages: Columns, step: tuple[Array, Blocks, Blocks]) -> Blocks:
+            neighbours, shares, own = step
+            return own + product(shares, _gathered(voltages, neighbours))
 
-        plan, passed, columns = self.plan, [], right.shape[1]
-        x = jnp.zeros((plan.first_places[-1] + 1, columns), right.dtype).at[plan.places].add(right, **PLANNED)
+        plan = self.plan
+        columns = right.shape[1]
+        values = _added(jnp.zeros((plan.first_places[-1], columns), right.dtype), plan.places, right)
+        passed = []
         for start, stage, panels in zip(plan.first_places, plan.stages, self.panels, strict=False):
-            x, own = _downwards(down, x, start, (*stage.places[1:], columns), (stage.neighbours, panels))
-            passed.append((start, stage.places, (stage.neighbours, panels, own)))
-        x = x.at[-1].set(0)
+            values, own = _downwards(down, values, start, (*stage.places[1:], columns), (stage.neighbours, panels))
+            passed.append((start, stage.places, (stage.neighbours, panels.shares, own)))
         for start, shape, steps in reversed(passed):
-            x = _upwards(up, x, start, shape, steps)
-        return x.at[plan.places].get(**PLANNED)
+            values = _upwards(up, values, start, shape, steps)
+        return _gathered(values, plan.places)
 
     @quick_jit
     def resistances(self) -> tuple[PerLink, PerNode]:
@@ -79,50 +70,65 @@ class Factor(NamedTuple):
         eleven digits of the sensitivities on a ring of a million nodes.
         """
 
-        def up(slots: Array, step: tuple[Array, Blocks]) -> Blocks:
-            targets, (inverse, shares) = step[0], _halves(step[1])
-            mean = product(shares, symmetric(slots.at[targets].get(**PLANNED), shares.shape[1]))
-            local = inverse - product(mean, turned(shares)) / 2
-            own = jnp.diagonal(local).T[:, None]
-            return jnp.concatenate([own + turned(own) - 2 * local, own + mean], axis=1)
+        def up(slots: Array, step: tuple[Array, Panel]) -> Blocks:
+            targets, (inverse, shares) = step
+            mean = product(shares, symmetric(_gathered(slots, targets), shares.shape[2]))
+            local = inverse - product(mean, shares.mT) / 2
+            own = jnp.diagonal(local, axis1=1, axis2=2)[:, :, None]
+            return jnp.concatenate([own + own.mT - 2 * local, own + mean], axis=2)
 
         plan = self.plan
-        slots = jnp.zeros(plan.first_slots[-1] + 1, self.panels[0].dtype)
+        slots = jnp.zeros(plan.first_slots[-1], self.panels[0].inverse.dtype)
         for start, stage, panels in reversed(list(zip(plan.first_slots, plan.stages, self.panels, strict=False))):
             slots = _upwards(up, slots, start, stage.panels, (stage.targets, panels))
-        return slots.at[plan.links].get(**PLANNED), slots.at[plan.grounds].get(**PLANNED)
+        return _gathered(slots, plan.links), _gathered(slots, plan.grounds)
 
 
 @quick_jit
 def factorise(plan: Plan, links: PerLink, grounds: PerNode) -> Factor:
-    """Eliminate the matrix with these conductances. A link from a node to itself must have none."""
+    """Eliminate the matrix with these conductances. Those of links from a node to itself are not read."""
 
-    def down(panel: Blocks, targets: Array) -> tuple[Array, Array, Blocks]:
-        inner, outer = _halves(panel)
-        inverse = invert(inner + turned(inner), row_sums(outer))
+    def down(rows: Blocks, targets: Array) -> tuple[Array, Array, Panel]:
+        pivots = rows.shape[1]
+        inner = rows[:, :, :pivots]
+        outer = rows[:, :, pivots:]
+        inverse = invert(inner + inner.mT, row_sums(outer))
         shares = product(inverse, outer)
-        return targets, upper(product(turned(outer), shares)), jnp.concatenate([inverse, shares], axis=1)
+        return targets, upper(product(outer.mT, shares)), Panel(inverse, shares)
 
-    slots, done = jnp.zeros(plan.first_slots[-1] + 1, links.dtype), []
-    slots = slots.at[jnp.concatenate([plan.links, plan.grounds])].add(jnp.concatenate([links, grounds]), **PLANNED)
+    slots = jnp.zeros(plan.first_slots[-1], links.dtype)
+    slots = _added(slots, jnp.concatenate([plan.links, plan.grounds]), jnp.concatenate([links, grounds]))
+    done = []
     for start, stage in zip(plan.first_slots, plan.stages, strict=False):
         slots, panels = _downwards(down, slots, start, stage.panels[1:], stage.targets)
         done.append(panels)
-    return Factor(plan, tuple(done))
+    diagonal = jnp.concatenate([jnp.diagonal(panels.inverse, axis1=2, axis2=3).ravel() for panels in done])
+    return Factor(plan, tuple(done), jnp.sum(diagonal > 0, dtype="int32"))
+
+
+def _added(array: Array, index: Array, amounts: Array) -> Array:
+    """Padding is dropped."""
+    return array.at[index].add(amounts, mode="drop", wrap_negative_indices=False)
+
+
+def _gathered(array: Array, index: Array) -> Array:
+    """Padding reads zero, as the ground's voltage is."""
+    return array.at[index].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 def _downwards(
-    rule: Callable[[Array, _Step], tuple[Array, Array, Array]], array: Array, start: int, block: tuple, steps: _Step
-) -> tuple[Array, Array]:
+    rule: Callable[[Array, _Step], tuple[Array, Array, object]], array: Array, start: int, block: tuple, steps: _Step
+) -> tuple:
     """Take the blocks of `array` in turn. From each, `rule` tells where to add, what, and what to keep."""
     rows = math.prod(block) // math.prod(array.shape[1:])
 
-    def step(state: tuple[Array, Array, Array], given: _Step) -> tuple[tuple[Array, Array, Array], Array]:
+    def step(state: tuple[Array, Array, Array], given: _Step) -> tuple[tuple[Array, Array, Array], object]:
         array, here, own = state
         targets, amounts, kept = rule(own.reshape(block), given)
-        array = array.at[targets].add(amounts, **PLANNED)
+        array = _added(array, targets, amounts)
         # The next block is read now: XLA copies an array whole if a step reads it and then writes it.
-        return (array, here + rows, lax.dynamic_slice_in_dim(array, here + rows, rows, **UNSIGNED)), kept
+        following = lax.dynamic_slice_in_dim(array, here + rows, rows, allow_negative_indices=False)
+        return (array, here + rows, following), kept
 
     (array, _, _), kept = lax.scan(step, (array, jnp.int32(start), array[start : start + rows]), steps)
     return array, kept
@@ -133,11 +139,10 @@ def _upwards(rule: Callable[[Array, _Step], Array], array: Array, start: int, sh
     rows = math.prod(shape[1:])
 
     def step(array: Array, given: tuple[Array, _Step]) -> tuple[Array, None]:
-        own = rule(array, given[1]).reshape(rows, *array.shape[1:])
-        return lax.dynamic_update_slice_in_dim(array, own, given[0], 0, **UNSIGNED), None
+        here, inputs = given
+        own = rule(array, inputs).reshape(rows, *array.shape[1:])
+        return lax.dynamic_update_slice_in_dim(array, own, here, 0, allow_negative_indices=False), None
 
-    return lax.scan(step, array, (start + rows * jnp.arange(shape[0], dtype="int32"), steps), reverse=True)[0]
-
-
-def _halves(panel: Blocks) -> tuple[Blocks, Blocks]:
-    return panel[:, : len(panel)], panel[:, len(panel) :]
+    starts = start + rows * jnp.arange(shape[0], dtype="int32")
+    array, _ = lax.scan(step, array, (starts, steps), reverse=True)
+    return array

@@ -3,7 +3,7 @@
 Every node is linked to one more, the ground, so that a shifted Laplacian is a Laplacian again. Each link, first or
 filled in, has a *slot* in one flat array. A front owns a panel of slots: a row to each pivot, with a column to each
 pivot and then to each neighbour. The last neighbour is the ground. Panels lie in the order of elimination, and so do
-the nodes' *places*. The last slot and the last place stand for padding, and hold zero.
+the nodes' *places*. Padding points past the end of both.
 """
 
 import functools
@@ -15,18 +15,22 @@ import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Int
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 
 from jaxdelay.errors import InputError
-from jaxdelay.measure.padding import padded, padded_nodes
-from jaxdelay.measure.sparse.ordering import Graph, Indices, Round
+from jaxdelay.measure.sparse.ordering import Indices, adjacency, elimination_order, has_no_small_cuts
+from jaxdelay.measure.sparse.schedule import Rounds, Shape, cheapest_stages
+from jaxdelay.measure.sparse.tree import Tree, inverse_permutation
+from jaxdelay.progress import report
 
-CORE_LIMIT = 6144
+CORE_LIMIT = 7168
 """The most nodes that may be left to the dense core."""
 ENTRY_LIMIT = 400_000_000
 """The most slots and updates together. Each takes 4 to 40 bytes."""
-_ENTRY_WORK = 60
-"""What a slot or an update costs, where a core of c nodes costs c³."""
+_SECONDS_OF_WORK = 1e-10
+"""One unit of `most_work`."""
+_ELIMINATIONS = 4
+"""How many a value takes."""
 
 
 class FillError(InputError):
@@ -38,27 +42,30 @@ class FillError(InputError):
 class Stage:
     """Fronts of one shape, in steps of equally many. The core is a last stage of one front."""
 
-    neighbours: Int[Array, "steps width fronts"]
-    targets: Int[Array, "steps pairs fronts"]
+    neighbours: Int[Array, "steps fronts width"]
+    targets: Int[Array, "steps fronts pairs"]
     """The slot of each pair of neighbours, in the order of `triu_indices`."""
     pivots: int = field(metadata={"static": True})
 
     @property
     def panels(self) -> tuple[int, int, int, int]:
-        """The shape of its slots. Fronts come last, so that arithmetic on small ones runs along them."""
-        steps, width, fronts = self.neighbours.shape
-        return steps, self.pivots, self.pivots + width, fronts
+        """The shape of its slots."""
+        steps, fronts, width = self.neighbours.shape
+        return steps, fronts, self.pivots, self.pivots + width
 
     @property
     def places(self) -> tuple[int, int, int]:
         """The shape of its places."""
-        return len(self.neighbours), self.pivots, self.neighbours.shape[2]
+        return self.panels[:3]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Plan:
-    """The stages, each node's place, and the slots of the links: the network's own, and each node's to the ground."""
+    """The stages, each node's place, and the slots of the links: the network's own, and each node's to the ground.
+
+    `pairs` gives the same number, below m, to the links that join the same two nodes.
+    """
 
     stages: tuple[Stage, ...]
     places: Int[Array, " n"]
@@ -68,116 +75,157 @@ class Plan:
 
     @property
     def first_slots(self) -> list[int]:
-        """Of each stage, and then the slot for padding."""
+        """Of each stage, and then the count of slots."""
         return [0, *itertools.accumulate(math.prod(stage.panels) for stage in self.stages)]
 
     @property
     def first_places(self) -> list[int]:
-        """Of each stage, and then the place of the ground."""
+        """Of each stage, and then the count of places."""
         return [0, *itertools.accumulate(math.prod(stage.places) for stage in self.stages)]
+
+    def seconds(self) -> float:
+        """Roughly what one value takes on a CPU, once compiled. A gradient takes three times that, `analyze` six."""
+        total = 0.0
+        for stage in self.stages:
+            steps, fronts, width = stage.neighbours.shape
+            total += Shape(stage.pivots, width).seconds_for(steps, fronts)
+        return _ELIMINATIONS * total
 
 
 def plan_for(n: int, edges: Indices, most_work: float = math.inf) -> Plan:
     """The plan for these links, or a `FillError`. `most_work` is in units where a core of c nodes costs c³."""
     plan = _recent_plan(n, np.asarray(edges, np.int32).tobytes(), most_work)
     if isinstance(plan, str):
-        raise FillError(plan)
+        raise FillError(
+            f"the network fills in under sparse elimination: {plan}. At this size only networks with small cuts, as "
+            'grids and roads have, can be evaluated exactly; use evaluator="estimate" (--evaluator estimate)'
+        )
     return plan
 
 
 @functools.lru_cache(maxsize=4)
 def _recent_plan(n: int, content: bytes, most_work: float) -> Plan | str:
-    """A refusal is remembered too."""
+    """The plan, or why there is none. A refusal is remembered too."""
     edges = np.frombuffer(content, np.int32).reshape(-1, 2)
-    graph, rounds, entries = Graph(n, edges), list[Round](), 0
-    # In a graph with small separators the groups' links never grow much. Elsewhere they explode within a few rounds.
-    most_links = 6 * graph.links.nnz + min(CORE_LIMIT**2, most_work ** (2 / 3)) / 8
-    for each in graph.rounds(most_links):
-        rounds.append(each)
-        (fronts, pivots), width = each.pivots.shape, each.neighbours.shape[1]
-        entries += fronts * (pivots * (pivots + width) + width**2 // 2)
-        if entries > ENTRY_LIMIT:
-            break
-    core = len(graph.nodes)
-    if core > CORE_LIMIT or entries > ENTRY_LIMIT or core**3 + _ENTRY_WORK * entries > most_work:
-        return (
-            f"the network fills in under sparse elimination: {core:,} of its {n:,} nodes are left densely linked after "
-            f"{entries:,} updates (the limits are {CORE_LIMIT:,} and {ENTRY_LIMIT:,}); at this size only networks with "
-            "small cuts can be evaluated, as grids and roads have, so take a part of it"
-        )
-    stages = [_in_steps(list(alike)) for _, alike in itertools.groupby(rounds, lambda each: each.neighbours.shape[1])]
-    stages.append(Round(padded(graph.nodes, padded_nodes(core), fill=-1)[None, :, None], np.full((1, 1, 1), -1)))
+    too_dense = f"more than {CORE_LIMIT:,} of its {n:,} nodes would be left densely linked"
+    report("ordering the nodes")
+    links = adjacency(n, edges)
+    if has_no_small_cuts(links, CORE_LIMIT):
+        return too_dense
+    order = elimination_order(links)
+    report("planning the elimination", 0, 2)
+    tree = Tree.of(links, order)
+    stages = cheapest_stages(tree, CORE_LIMIT)
+    if stages is None:
+        return too_dense
+    entries = sum(stage.steps * stage.fronts * stage.shape.entries for stage in stages)
+    if entries > ENTRY_LIMIT:
+        return f"it would take {entries:,} updates, and the limit is {ENTRY_LIMIT:,}"
+    if sum(stage.seconds for stage in stages) > most_work * _SECONDS_OF_WORK:
+        return "it would take more work than is allowed"
+    report("planning the elimination", 1, 2)
     with jax.ensure_compile_time_eval():
-        return _lay_out(n, edges, stages)
+        return jax.device_put(_lay_out(tree, stages, edges))
 
 
-def _in_steps(rounds: list[Round]) -> Round:
-    """The rounds of one stage, as (steps, nodes, fronts). Large steps waste padding, and small ones overhead."""
-    width = 1 + max(int((each.neighbours >= 0).any(axis=0).sum()) for each in rounds)
-    width += -width % 2 ** max(width.bit_length() - 3, 0)  # ladders, so that like networks share compiled code
-    counts = np.array([len(each.pivots) for each in rounds])
-    sizes = [2**power for power in range(12) if power == 0 or 2**power * width**2 <= 2**17]
-    fronts = min(sizes, key=lambda size: np.ceil(counts / size).sum() * (size * width**2 + 4000))
-    lengths = -(-counts // fronts) * fronts
-    steps = int(lengths.sum()) // fronts
-    steps += -steps % 2 ** max(steps.bit_length() - 4, 0)
+def _lay_out(tree: Tree, stages: tuple[Rounds, ...], edges: Indices) -> Plan:
+    """The plan, in NumPy's arrays."""
+    slots = _Slots(tree, stages)
+    laid_out = []
+    first_front = 0
+    for stage in stages:
+        count = stage.steps * stage.fronts
+        neighbours = slots.neighbours(first_front, count, stage.shape.width)
+        pair_count = math.comb(stage.shape.width, 2)
+        targets = slots.among(neighbours).reshape(stage.steps, stage.fronts, pair_count)
+        laid_out.append((neighbours.reshape(stage.steps, stage.fronts, -1), targets, stage.shape.pivots))
+        first_front += count
 
-    def joined(parts: tuple[Indices, ...]) -> Indices:
-        whole = np.concatenate([padded(part, length, fill=-1) for part, length in zip(parts, lengths, strict=True)])
-        return padded(whole, steps * fronts, fill=-1).reshape(steps, fronts, -1).mT
-
-    pivots, neighbours = map(joined, zip(*rounds, strict=True))
-    return Round(pivots, neighbours[:, :width])
-
-
-def _lay_out(n: int, edges: Indices, stages: list[Round]) -> Plan:
-    order = np.concatenate([stage.pivots.ravel() for stage in stages])
-    places = np.full(n + 1, len(order), np.int32)
-    places[order[order >= 0]] = np.flatnonzero(order >= 0)
-    stages = [Round(pivots, np.sort(places[neighbours], axis=1)) for pivots, neighbours in stages]
-    slots, ends, put = _Slots(stages), places[edges], jax.device_put
-    return Plan(
-        tuple(Stage(put(near), put(slots.among(near)), pivots.shape[1]) for pivots, near in stages),
-        put(places[:n]),
-        put(slots.between(ends.min(axis=1), ends.max(axis=1))),
-        put(slots.grounds[places[:n]]),
-        put(np.unique(slots.between(ends.min(axis=1), ends.max(axis=1)), return_inverse=True)[1].astype(np.int32)),
-    )
+    places = slots.places[inverse_permutation(tree.names)]
+    early = np.minimum(*places[edges].T)
+    late = np.maximum(*places[edges].T)
+    links = np.where(early < late, slots.rows[early] + slots.columns(slots.fronts[early], late), slots.count)
+    pairs = np.unique(links, return_inverse=True)[1].astype(np.int32)
+    fields = (places, links, slots.grounds[places], pairs)
+    return Plan(tuple(Stage(*stage) for stage in laid_out), *fields)  # pyright: ignore[reportArgumentType]
 
 
 class _Slots:
-    """Finds the slot of a link: in the row of the end that is eliminated first, at the column of the other."""
+    """Finds the slot of a link: in the row of the end that is eliminated first, at the column of the other.
 
-    def __init__(self, stages: list[Round]) -> None:
-        self.ground = sum(stage.pivots.size for stage in stages)
-        fronts_of, grounds, tables = [], [], []
-        place = slot = front = 0
-        for pivots, neighbours in stages:
-            (steps, rows, fronts), columns = pivots.shape, pivots.shape[1] + neighbours.shape[1]
-            own = np.arange(pivots.size, dtype=np.int32).reshape(pivots.shape)
-            fronts_of.append((front + own // (rows * fronts) * fronts + own % fronts).ravel())
-            grounds.append((slot + (own // fronts * columns + columns - 1) * fronts + own % fronts).ravel())
-            members = np.concatenate([place + own, neighbours], axis=1).mT.reshape(-1, columns)
-            real, before = members < self.ground, fronts * np.arange(columns, dtype=np.int32)[::-1]
-            bounds = np.append(0, np.cumsum(real.sum(axis=1))).astype(np.int32)
-            tables.append(csr_array(((real * before)[real], members[real], bounds), (len(members), self.ground)))
-            place, slot, front = place + own.size, slot + own.size * columns, front + steps * fronts
-        self.front, self.grounds = np.concatenate(fronts_of), np.concatenate([*grounds, [np.int32(slot)]])
-        self.before_ground = csr_array(vstack(tables))
+    Attributes:
+        places: of the tree's nodes.
+        fronts, rows, grounds: for each place, its front, the first slot of its row and the last. Each has one more
+            entry, for padding.
+        count: of all slots.
+    """
 
-    def between(self, first: Indices, later: Indices) -> Indices:
-        slots, real = np.full(first.shape, self.grounds[-1]), (first < later) & (later < self.ground)
-        if len(first := first[real]):
-            slots[real] = self.grounds[first] - self.before_ground[self.front[first], later[real]]
-        return slots
+    def __init__(self, tree: Tree, stages: tuple[Rounds, ...]) -> None:
+        counts = [stage.steps * stage.fronts for stage in stages]
+        pivots, widths = np.repeat(np.array([stage.shape for stage in stages], np.int32), counts, axis=0).T
+        self._first_places = _starts(pivots)
+        self._pivots = pivots
+        self.fronts = np.repeat(np.arange(len(pivots) + 1, dtype=np.int32), np.append(pivots, 1))
+        self._padding = len(self.fronts) - 1
+        self.rows = _starts((pivots + widths)[self.fronts[:-1]])
+        self.count = self.rows[-1]
+        self.grounds = np.append(self.rows[1:] - 1, self.count)
+
+        self.places = np.empty(len(tree.names), np.int32)
+        tops = np.zeros(len(pivots), np.int32)
+        front = 0
+        for stage in stages:
+            for nodes, sizes in stage.rounds:
+                starts = _starts(sizes)
+                shifts = self._first_places[front : front + len(sizes)] - starts[:-1]
+                self.places[nodes] = np.arange(len(nodes)) + np.repeat(shifts, sizes)
+                tops[front : front + len(sizes)] = nodes[starts[1:] - 1]
+                front += len(sizes) + -len(sizes) % stage.fronts
+
+        fronts, nodes = tree.neighbours_of(self.fronts[self.places], tops)
+        shape = (len(pivots) + 1, len(self.fronts))
+        self._pattern = csr_array((np.ones(len(nodes), bool), (fronts, self.places[nodes])), shape)
+        self._keys = self._key(*self._pattern.nonzero())
+
+    def neighbours(self, first_front: int, count: int, width: int) -> Indices:
+        """The places of the neighbours of so many fronts, in rising order and then padded."""
+        bounds = self._pattern.indptr[first_front : first_front + count + 1]
+        found = np.full((count, width), self._padding, np.int32)
+        found[np.arange(width) < np.diff(bounds)[:, None]] = self._pattern.indices[bounds[0] : bounds[-1]]
+        return found
+
+    def columns(self, fronts: Indices, places: Indices) -> Indices:
+        """The column of each place in the panel of a front that has it as a pivot or as a neighbour."""
+        as_pivot = places - self._first_places[fronts]
+        pivots = self._pivots.take(fronts, mode="clip")
+        among_neighbours = np.searchsorted(self._keys, self._key(fronts, places)) - self._pattern.indptr[fronts]
+        return np.where(as_pivot < pivots, as_pivot, pivots + among_neighbours).astype(np.int32)
 
     def among(self, neighbours: Indices) -> Indices:
-        steps, width, fronts = neighbours.shape
-        one, other = np.triu_indices(width, 1)
-        slots = np.empty((steps, len(one), fronts), np.int32)
-        batch = max(2**23, self.before_ground.nnz) // (fronts * width**2) + 1  # SciPy bisects only for a large query
-        for start in range(0, steps, batch):
-            part, found = neighbours[start : start + batch], slots[start : start + batch]
-            found[:] = self.between(part.take(one, axis=1), part.take(other, axis=1))
-            found[:, other == width - 1] = self.grounds[part[:, :-1]]
+        """The slot of each pair of each front's neighbours."""
+        width = neighbours.shape[1]
+        owners = self.fronts[neighbours[:, :-1]]
+        # Neighbours that are pivots of one front share their columns, so these are looked up once for each such run.
+        starts_run = np.diff(owners, axis=1, prepend=-1) != 0
+        runs = np.cumsum(starts_run).reshape(owners.shape) - 1
+        later = neighbours[np.nonzero(starts_run)[0], :-1]
+        columns = self.columns(owners[starts_run][:, None], later)
+        columns[later == self._padding] = self.count
+
+        slots = np.empty((len(neighbours), math.comb(width, 2)), np.int32)
+        start = 0
+        for one in range(width - 1):
+            stop = start + width - 1 - one
+            places = neighbours[:, one]
+            slots[:, start : stop - 1] = self.rows[places, None] + columns[runs[:, one], one + 1 :]
+            slots[:, stop - 1] = self.grounds[places]
+            start = stop
         return slots
+
+    def _key(self, fronts: Indices, places: Indices) -> Indices:
+        return fronts.astype(np.int64) * len(self.fronts) + places
+
+
+def _starts(lengths: Indices) -> Indices:
+    """Where each of these stretches starts when they are laid end to end, and where the last one ends."""
+    return np.append(0, np.cumsum(lengths)).astype(np.int32)
