@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxdelay.errors import InputError
 from jaxdelay.io.detection import is_workbook
 from jaxdelay.io.formats import workbook
+from jaxdelay.io.latency_file import latency_path, read_latency_file
 from jaxdelay.io.loading import blaming, load_raw
 from jaxdelay.io.source import open_source
 from jaxdelay.io.tables.cells import is_number, unguarded, with_decimal_points
@@ -20,6 +21,7 @@ from jaxdelay.io.tables.table import Table, read_table
 from jaxdelay.network import Network
 from jaxdelay.network.attributes import names_in
 from jaxdelay.network.cleaning import clean_links
+from jaxdelay.network.latencies import with_latencies
 from jaxdelay.network.network import Keyword
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
@@ -47,10 +49,12 @@ def read_links(
     the network's are, and that a column's name counts only if this file has it. `keep_zeros` is for files of bounds,
     where a zero is a value like any other. With `prices`, the weights are a price to each link.
     """
-    chosen = Rules(**rules | {"range": None})
+    chosen = replace(Rules(**rules), range=None)
     chosen = replace(chosen, directed=network.directed, symmetrize=chosen.symmetrize and not network.directed)
     with blaming(path):
         raw = replace(load_raw(path, chosen, _spellings(network)), keeps_zeros=keep_zeros or prices)
+        if not prices:
+            raw = _with_second_file(raw, path, chosen)
         chosen = _for_prices(raw, chosen) if prices else _for_links(raw, chosen, network)
         stated, latencies = stated_values(raw, chosen)
         has_weights = stated is not None and any(value is not None and value != "" for value in stated.values)
@@ -65,6 +69,17 @@ def read_links(
     ends = links.ends if network.directed else raw.ends[links.origins]
     pairs = [(node_at[i], node_at[j]) for i, j in ends.tolist()]
     return ListedLinks(pairs, links.weights if has_weights else None, raw.notes, links.latency)
+
+
+def _with_second_file(raw: RawGraph, path: str | os.PathLike[str], rules: Rules) -> RawGraph:
+    """New links take their latencies from the file that gave the network its own, unless they state theirs."""
+    second = latency_path(rules)
+    if second is None:
+        return raw
+    is_that_file = path != "-" and second.samefile(path)
+    if is_that_file or not (raw.keeps_zeros or named(raw, "latency")):
+        return with_latencies(raw, read_latency_file(second, rules), rules)
+    return raw
 
 
 def _with_unit_weights(raw: RawGraph, rules: Rules, latencies: Stated | None) -> RawGraph:
@@ -93,7 +108,9 @@ def _for_links(raw: RawGraph, rules: Rules, network: Network) -> Rules:
     """The rules without the names that this file lacks. A column `latency` counts if the network has latencies."""
     weight = rules.weight if rules.weight is not None and named(raw, rules.weight) else None
     latency = rules.latency if rules.latency_column and named(raw, rules.latency_column[0]) else None
-    if raw.mark and raw.mark.latency and rules.latency_column:
+    if raw.latency is not None:
+        latency = None
+    elif raw.mark and raw.mark.latency and rules.latency_column:
         latency = "latency"  # saved in seconds, whatever unit the network's file had
     elif latency is None and network.latency is not None and not raw.keeps_zeros and named(raw, "latency"):
         latency = "latency"

@@ -13,6 +13,7 @@ from jaxdelay.io.listed import ListedLinks, read_links, read_node_values
 from jaxdelay.io.loading import blaming, load_raw, parse
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.headers import end_columns
+from jaxdelay.io.tables.positions import named_axes
 from jaxdelay.network import Network, as_network
 from jaxdelay.network.latencies import holds_latencies
 from jaxdelay.network.matrices import Matrix, is_frame
@@ -63,9 +64,9 @@ def read_network(
     """
     # Nothing else is defined yet, so the locals are the parameters.
     rules, latencies = _rules({name: value for name, value in locals().items() if name != "source"})
-    keywords = vars(rules) if latencies is None else vars(rules) | {"latency": latencies}
+    keywords: dict[str, Any] = vars(rules) if latencies is None else vars(rules) | {"latency": latencies}
     frame = cast(Matrix, source)
-    if is_frame(frame) and (rules.range or _lists_links(frame, rules)):
+    if is_frame(frame) and (_lists_positions(frame, rules) or _lists_links(frame, rules)):
         # As text, its columns are told apart by the same rules as a file's.
         text = _as_text(frame, lists_positions=not _lists_links(frame, rules))
         table = Source(text.encode(), "csv", replace(rules, delimiter=","))
@@ -87,7 +88,8 @@ def _rules(keywords: dict[str, Any]) -> tuple[Rules, object]:
     """The rules, and the latencies if they come apart from the links."""
     latency = keywords["latency"]
     if holds_latencies(latency):
-        return Rules(**keywords | {"latency": None}), latency
+        keywords["latency"] = None
+        return Rules(**keywords), latency
     if isinstance(latency, os.PathLike):
         keywords["latency"] = str(Path(latency).absolute())
     rules = Rules(**keywords)
@@ -104,6 +106,12 @@ def _as_text(frame: Matrix, lists_positions: bool) -> str:
     has_ids = list(frame.index) != list(range(len(frame)))
     has_header = list(frame.columns) != list(range(frame.shape[1]))
     return frame.to_csv(index=has_ids, header=has_header)
+
+
+def _lists_positions(frame: Matrix, rules: Rules) -> bool:
+    """Whether a data frame has one position to a row, and is no matrix with the labels x and y."""
+    names = list(map(str, frame.columns))
+    return rules.range is not None or (bool(named_axes(names, rules)) and len(names) != len(frame))
 
 
 def _lists_links(frame: Matrix, rules: Rules) -> bool:

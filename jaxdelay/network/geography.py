@@ -59,9 +59,8 @@ class Places(NamedTuple):
 
     def known(self) -> NDArray[np.bool_]:
         """Which nodes have a place."""
-        if self.on_earth:
-            return (np.abs(self.stated) <= (360, 90)).all(axis=1)
-        return np.isfinite(self.stated).all(axis=1)
+        is_valid = np.abs(self.stated) <= (360, 90) if self.on_earth else np.isfinite(self.stated)
+        return np.asarray(is_valid.all(axis=1))
 
     def points(self) -> NDArray[np.float64]:
         """Cartesian points, whose distances rank as the true ones do. NaN where a node has no place."""

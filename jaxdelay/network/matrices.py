@@ -48,7 +48,7 @@ def matrix_graph(matrix: Matrix, nodes: Iterable[Hashable] | None = None) -> Raw
 
 def position_graph(positions: Matrix, nodes: Iterable[Hashable] | None = None) -> RawGraph:
     """The nodes at rows of x, y and perhaps z, with no links yet. They count from 0 unless given."""
-    points = np.zeros(0)
+    points = np.zeros((0, 0))
     with suppress(TypeError, ValueError):
         points = np.array(positions, np.float64)
     if points.ndim != 2 or points.shape[1] not in (2, 3):

@@ -19,7 +19,7 @@ def merged_links(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[str
     is_arc = raw.arcs(rules.directed)[links.origins]
     if rules.directed or is_arc.any():
         if rules.directed and not is_arc.all():
-            notes.append(f"read {counted(np.sum(~is_arc), 'undirected link')} as an arc each way")
+            notes.append(f"read {counted(np.count_nonzero(~is_arc), 'undirected link')} as an arc each way")
         links = _merge_repeats(raw, _as_arcs(links, is_arc), rules, notes)
         if not rules.directed:
             links = _pair_arcs(raw, links, rules, notes)

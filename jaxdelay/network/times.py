@@ -84,6 +84,8 @@ def as_seconds(values: Iterable[Any], unit: str = "") -> NDArray[np.float64]:
     if isinstance(column, np.ndarray) and column.dtype.kind == "m":
         return in_seconds(column)
     seconds = as_numbers(column) / PER_SECOND[unit or "s"]
+    if isinstance(column, np.ndarray) and column.dtype.kind == "f":
+        return seconds
     is_bare = np.isfinite(seconds) & (seconds > 0)
     others = np.flatnonzero(np.isnan(seconds))
     seconds[others] = [own_seconds(column[k]) for k in others.tolist()]

@@ -41,6 +41,7 @@ def table(header, points, ids=None, delimiter=","):
         (",x,y\n", 2, str, ","),
         ("# id x y\n", 2, lambda k: str(7 * k), " "),
         ("", 2, None, " "),
+        ("", 3, "d{}".format, " "),
         ("", 3, None, ","),
         ("", 2, lambda k: str(k + 1), " "),
     ],
@@ -85,7 +86,7 @@ def test_positions_from_python_and_arrays(read):
     for network in (*networks, read(saved.getvalue(), range=45)):
         assert network.edges.tolist() == close_pairs(POINTS, 45)
     assert networks[2].nodes[1] == "d1"
-    for source in (POINTS, frame, graph):
+    for source in (POINTS, frame.reset_index(), graph):
         with pytest.raises(InputError, match="--range"):
             read_network(source)
 

@@ -11,7 +11,7 @@ import pytest
 from scipy.sparse import csr_array
 
 from jaxdelay.errors import InputError
-from jaxdelay.io.reading import read_network
+from jaxdelay.io.reading import read_links, read_network
 from jaxdelay.io.writing import write_network
 from jaxdelay.network import Network
 
@@ -193,6 +193,14 @@ def test_latencies_in_a_second_file(read, save, second):
     network = read(LINKS, latency=f"{save(second, 'times.txt')}:ms")
     assert latencies(network) == TRIANGLE
     assert network.weights.tolist() == [1, 2, 3]
+
+
+def test_new_links_take_their_latencies_from_the_second_file(read, save):
+    second = save(",a,b,c\na,0,20,8\nb,20,0,50\nc,8,50,0\n", "rtt.csv")
+    flags = {"latency": f"{second}:ms", "round_trip": True}
+    network = read("a b\nb c\n", **flags)
+    assert read_links(save("c a\n", "new.txt"), network, **flags).latency.tolist() == [0.004]
+    assert read_links(second, network, keep_zeros=True, **flags).latency.tolist() == [0.01, 0.004, 0.025]
 
 
 def test_a_second_file_with_gaps_and_directions(read, save, refusal):

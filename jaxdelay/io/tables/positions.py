@@ -8,12 +8,13 @@ import numpy as np
 from jaxdelay.errors import InputError
 from jaxdelay.io.tables.cells import is_index, is_number, unguarded, with_decimal_points
 from jaxdelay.io.tables.columns import Cells, typed_column
-from jaxdelay.io.tables.headers import LOOSE, NODE_NAMES, named_pairs
+from jaxdelay.io.tables.headers import FIRM, LIKELY, NODE_NAMES, named_pairs
 from jaxdelay.io.tables.links import check_rows, columns_of
 from jaxdelay.io.tables.table import Table
 from jaxdelay.network.attributes import Column, NodeColumns
 from jaxdelay.network.geography import LATITUDE, LONGITUDE
 from jaxdelay.network.raw_graph import RawGraph, check_size
+from jaxdelay.network.rules import Rules
 from jaxdelay.network.words import as_numbers
 
 _AXES = {axis: axis for axis in "xyz"} | dict.fromkeys(LONGITUDE, "longitude") | dict.fromkeys(LATITUDE, "latitude")
@@ -21,7 +22,7 @@ _AXIS = re.compile(rf"(?:pos(?:ition)?|coord)?({'|'.join(_AXES)})(?:pos(?:ition)
 _SAMPLE_ROWS = 200
 
 
-def _axes(header: Sequence[str]) -> dict[str, int]:
+def named_axes(header: Sequence[str], rules: Rules) -> dict[str, int]:
     """The column of each axis, if the header names a whole position and no two ends of a link."""
     axes: dict[str, int] = {}
     units = set()
@@ -31,7 +32,8 @@ def _axes(header: Sequence[str]) -> dict[str, int]:
             axes.setdefault(_AXES[found[1]], k)
             units.add(found[2] if found[1] in "xyz" else None)
     is_whole = axes.keys() >= {"x", "y"} or axes.keys() >= {"longitude", "latitude"}
-    if not is_whole or any(firmness != LOOSE for firmness in named_pairs(header).values()):
+    names_ends = FIRM if rules.range else LIKELY  # beside a position, u and v may be its velocity
+    if not is_whole or any(firmness <= names_ends for firmness in named_pairs(header).values()):
         return {}
     if len(units - {None}) > 1:
         raise InputError(f"the axes in {', '.join(header)[:80]!r} have different units; give them all in one")
@@ -41,11 +43,11 @@ def _axes(header: Sequence[str]) -> dict[str, int]:
 def _split_header(table: Table) -> tuple[list[str], Table]:
     """The names of the columns, in the first row or in a comment, and the rows below them."""
     first = table.rows[0]
-    if _axes(first):
+    if named_axes(first, table.rules):
         return first, table.after(1)
     for comment in table.comments[:20]:
         names = [name.strip() for name in comment.lstrip("#%/ \t").split(table.delimiter if "," in comment else None)]
-        if len(names) == len(first) and _axes(names):
+        if len(names) == len(first) and named_axes(names, table.rules):
             return names, table
     return [], table
 
@@ -53,30 +55,27 @@ def _split_header(table: Table) -> tuple[list[str], Table]:
 def has_positions(table: Table) -> bool:
     """Whether a header names the axes, above numbers."""
     header, body = _split_header(table)
-    axes = _axes(header).values()
+    axes = named_axes(header, table.rules).values()
     return bool(header and body.rows) and all(is_number(row[k]) for row in body.rows[:3] for k in axes if k < len(row))
 
 
 def refuse_positions(table: Table) -> None:
-    """Refuse what is a table of positions by its header, or by fractions that would be nodes that never meet."""
-    rows = table.rows[:_SAMPLE_ROWS]
-    if has_positions(table):
+    """Refuse what is a table of positions, by its header or by its numbers."""
+    if has_positions(table) or _has_fractions_for_nodes(table):
         raise InputError(
-            "the table lists positions, not links; give --range R to link those at most R apart, "
+            "the table seems to list positions, not links; give --range R to link those at most R apart, "
             "or name the two ends of a link with --ends A B"
         )
-    if len(rows) > 2 and all(2 <= len(row) <= 4 and all(map(is_number, row)) for row in rows):
-        cells = [cell for row in table.rows for cell in row[:2]] if _has_fractions(rows) else []
-        if len(set(cells)) > len(table.rows) + 1:  # too many nodes for these rows to connect
-            raise InputError(
-                "the rows look like positions, not links; give --range R to link those at most R apart, "
-                "or name the two ends of a link with --ends A B"
-            )
 
 
-def _has_fractions(rows: list[list[str]]) -> bool:
-    seconds = as_numbers(row[1].replace(",", ".") for row in rows)
-    return bool(np.any(seconds != seconds.round()))
+def _has_fractions_for_nodes(table: Table) -> bool:
+    """Whether the second column holds fractions, and the first two have more values than the rows could connect."""
+    rows = table.rows[:_SAMPLE_ROWS]
+    if len(rows) < 3 or not all(2 <= len(row) <= 4 and all(map(is_number, row[1:])) for row in rows):
+        return False
+    if all(float(row[1].replace(",", ".")).is_integer() for row in rows):
+        return False
+    return len({cell for row in table.rows for cell in row[:2]}) > len(table.rows) + 1
 
 
 def position_graph(table: Table) -> RawGraph:
@@ -86,7 +85,7 @@ def position_graph(table: Table) -> RawGraph:
     check_rows(table, header)
     columns = columns_of(table, len(header))
     header = header or _unstated_header(columns, table)
-    axes = _axes(header)
+    axes = named_axes(header, table.rules)
     others = [k for k in range(len(header)) if k not in axes.values()]
     key = next((k for name in NODE_NAMES for k in others if header[k].casefold() == name), None)
     if key is None and others[:1] == [0] and _could_be_ids(columns[0]):
