@@ -87,7 +87,7 @@ def eager_or_compiled(function: Callable[_Arguments, _T]) -> Callable[_Arguments
     def run(*args: _Arguments.args, **static: _Arguments.kwargs) -> _T:
         if on_host():
             return function(*args, **static)
-        if _needs_jax(args):
+        if needs_jax(*args):
             return jitted(*args, **static)
         # JAX never warns of inf or NaN, and code written for it masks them afterwards.
         with _switched_on(_ON_HOST), np.errstate(all="ignore"):
@@ -96,7 +96,8 @@ def eager_or_compiled(function: Callable[_Arguments, _T]) -> Callable[_Arguments
     return run
 
 
-def _needs_jax(arguments: tuple[object, ...]) -> bool:
+def needs_jax(*arguments: object) -> bool:
+    """Whether `eager_or_compiled` sends a call with these arguments through JAX."""
     if _ALWAYS_COMPILED.get() or arrays.is_traced(arguments):
         return True
     if current_device().platform == "cpu":

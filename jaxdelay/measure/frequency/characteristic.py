@@ -20,7 +20,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxdelay.measure.arrays import Edges, PerLink, PerNode, Scalar
 from jaxdelay.measure.backend import put, stop_gradient, xp
-from jaxdelay.measure.frequency.connectivity import adjacency, reachability
+from jaxdelay.measure.frequency.connectivity import adjacency, reachability, scattered_ends
 from jaxdelay.measure.frequency.inverse import invert
 from jaxdelay.measure.subspace import Subspace
 from jaxdelay.measure.system import System
@@ -236,7 +236,7 @@ class Characteristic:
 
     def feedback(self, s: Points) -> tuple[Matrices, Complex[Array, "s n"]]:
         """k(s) e^{-sτ} L(s), and the row sums that it has without leaders."""
-        source, listener = self.edges.T
+        source, listener = scattered_ends(self.n, self.edges)
         # Each link's gain at each point, without its latency and with it.
         fresh = self.as_complex(self.weights)[:, None] * self.controller(s)[None, :]
         exponent = -self.as_complex(self.latency)[:, None] * s[None, :]
@@ -288,6 +288,13 @@ class Characteristic:
         common = inverse[:, self.root] / self.drift(s)[:, None] if self.drifts else xp.zeros_like(inverse[:, 0])
         return Resolvent(matrix, inverse, log_det, relative, common)
 
+    def condition(self, s: Points, resolvent: Resolvent) -> Float[Array, " s"]:
+        """How much the determinant changes when each term on the diagonal changes in its last digit."""
+        of_entries = abs(resolvent.matrix.diagonal(0, 1, 2) * resolvent.inverse.diagonal(0, 1, 2)).sum(axis=1)
+        # Beside a root the agent's terms cancel the feedback, so an entry may be far smaller than either.
+        agent_size = _polynomial(abs(self.a), abs(s))
+        return of_entries + 2 * agent_size * abs(resolvent.relative.diagonal(0, 1, 2)).sum(axis=1)
+
     def stable_winding(self) -> Scalar:
         """How far the determinant's phase turns from s = 0 to s = i if no root is unstable. Each root takes π off.
 
@@ -311,7 +318,7 @@ class Characteristic:
         return (xp.arange(self.n) == self.root) & self.drifts
 
     def _summed_at_listeners(self, values: Complex[Array, "m s"]) -> Complex[Array, "s n"]:
-        source, listener = self.edges.T
+        source, listener = scattered_ends(self.n, self.edges)
         sums = put(xp.zeros((self.n, values.shape[1]), values.dtype), listener, values, "add")
         if not self.directed:
             sums = put(sums, source, values, "add")
@@ -375,7 +382,7 @@ def _root_radius(a: Coefficients, k: Coefficients, laplacian_norm: Scalar, node_
     return radii.sum()
 
 
-def _polynomial(coefficients: Array, s: Points) -> Points:
+def _polynomial(coefficients: Array, s: Array) -> Array:
     """Horner's rule."""
     value = xp.full_like(s, coefficients[-1])
     for power in reversed(range(len(coefficients) - 1)):

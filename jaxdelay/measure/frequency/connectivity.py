@@ -4,13 +4,19 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxdelay.measure.arrays import Edges
-from jaxdelay.measure.backend import put, repeat, xp
+from jaxdelay.measure.backend import on_host, put, repeat, xp
 from jaxdelay.measure.frequency.inverse import invert
+
+
+def scattered_ends(n: int, edges: Edges) -> Int[Array, "2 m"]:
+    """The sources and the listeners. On a device padding points out of range, or its adds would queue at one place."""
+    return edges.T if on_host() else xp.where((edges[:, 0] == edges[:, 1])[None, :], n, edges.T)
 
 
 def adjacency(n: int, edges: Edges, amounts: Float[Array, " m"], directed: bool) -> Float[Array, "n n"]:
     """The summed amounts, with a row to each listener."""
-    matrix = put(xp.zeros((n, n), amounts.dtype), (edges[:, 1], edges[:, 0]), amounts, "add")
+    source, listener = scattered_ends(n, edges)
+    matrix = put(xp.zeros((n, n), amounts.dtype), (listener, source), amounts, "add")
     return matrix if directed else matrix + matrix.T
 
 

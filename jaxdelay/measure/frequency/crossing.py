@@ -40,8 +40,8 @@ def crossing_near(growth: Growth, start: Crossing) -> Crossing:
     """
     delta = growth.delta
     dtype = start.omega.dtype
-    half_width = float(xp.finfo(dtype).eps) ** 0.45  # of a central difference in log ω
-    enough = half_width / 100 if dtype.itemsize == 8 else half_width / 20
+    width = float(xp.finfo(dtype).eps) ** 0.45  # of a difference in log ω
+    enough = width / 100 if dtype.itemsize == 8 else width / 20
     only_turns = isinstance(growth, CommonDelay)
 
     def one_over_z(s: Points, delay: Scalar) -> Points:
@@ -50,15 +50,15 @@ def crossing_near(growth: Growth, start: Crossing) -> Crossing:
 
     def improve(state: _NewtonState) -> _NewtonState:
         omega, delay = state.crossing
-        s = 1j * delta.as_complex(omega * xp.array([1 - half_width, 1 + half_width], dtype))
-        below, above = one_over_z(s, delay)
-        by_omega = xp.log(below / above) / (2 * half_width)
-        log_z = by_omega * half_width - xp.log(below)
+        s = 1j * delta.as_complex(omega * xp.array([1, 1 + width], dtype))
+        here, above = one_over_z(s, delay)
+        log_z = -xp.log(here)
+        by_omega = xp.log(here / above) / width
         if only_turns:
             by_delay = -1j * delta.as_complex(omega)
         else:
-            nudge = half_width * (delay + 1 / omega)
-            by_delay = xp.log(below / one_over_z(s[:1], delay + nudge)[0]) / delta.as_complex(nudge)
+            nudge = width * (delay + 1 / omega)
+            by_delay = xp.log(here / one_over_z(s[:1], delay + nudge)[0]) / delta.as_complex(nudge)
 
         step = xp.clip(_cross(by_delay, log_z) / _cross(by_omega, by_delay), -0.3, 0.3)
         # A delay turns z in proportion to the frequency, which is now the new one.

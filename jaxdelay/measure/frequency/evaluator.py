@@ -1,8 +1,8 @@
 """Latencies, directions and other agents, answered by an integral over frequencies."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import numpy as np
@@ -11,7 +11,17 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import Edges, PerLink, Scalar, Square, is_traced
-from jaxdelay.measure.backend import eager_or_compiled, mapped, matmul, on_host, only_if, put, stop_gradient, xp
+from jaxdelay.measure.backend import (
+    eager_or_compiled,
+    mapped,
+    matmul,
+    needs_jax,
+    on_host,
+    only_if,
+    put,
+    stop_gradient,
+    xp,
+)
 from jaxdelay.measure.evaluator import Answer, LinkEvaluator
 from jaxdelay.measure.frequency.accuracy import Accuracy
 from jaxdelay.measure.frequency.changes import FeedChanges, LinkChanges
@@ -22,8 +32,14 @@ from jaxdelay.measure.frequency.gains import low_rank_gains
 from jaxdelay.measure.frequency.margin import delay_margin, delay_stretch, is_stable
 from jaxdelay.measure.frequency.panels import Panel
 from jaxdelay.measure.frequency.quadrature import Quadrature
+from jaxdelay.measure.frequency.undelayed import growth_rate
 from jaxdelay.measure.frequency.variance import Channel
+from jaxdelay.measure.model import Model
+from jaxdelay.measure.padding import padded, padded_links
 from jaxdelay.measure.poles import EXACT, Measure
+
+if TYPE_CHECKING:
+    from jaxdelay.measure.curve import Curve
 
 NODE_LIMIT = 1024
 _T = TypeVar("_T")
@@ -36,7 +52,12 @@ class Frequency(LinkEvaluator):
 
     `evaluate` and `find_margin` return their doubts, and `slopes` and `gains` their accuracy. `value`, `margin` and
     `is_stable` are silent. The other answers warn if they fall short, outside all transformations.
+
+    Attributes:
+        doubt_is_told: whether the caller tells the doubt of ρ_ss itself, so that no answer on its mesh repeats it.
     """
+
+    doubt_is_told: bool = field(default=False, metadata={"static": True})
 
     @property
     def work_size(self) -> int:
@@ -65,15 +86,15 @@ class Frequency(LinkEvaluator):
 
     def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
         self._check()
-        return self._answer(*self._delay_slope(tau)).reported()
+        return self._on_the_mesh(*self._delay_slope(tau))
 
     def node_variance(self, tau: Scalar) -> Float[Array, " n"]:
         self._check()
-        return self._answer(*self._covariance(tau, diagonal_only=True)).reported()
+        return self._on_the_mesh(*self._covariance(tau, diagonal_only=True))
 
     def covariance(self, tau: Scalar) -> Square:
         self._check()
-        return self._answer(*self._covariance(tau, diagonal_only=False)).reported()
+        return self._on_the_mesh(*self._covariance(tau, diagonal_only=False))
 
     def sensitivity(
         self, tau: Scalar, edges: Edges, latency: PerLink | None = None, measure: Measure = EXACT
@@ -81,7 +102,7 @@ class Frequency(LinkEvaluator):
         self._check(measure)
         self._check_latency_is_known(edges, latency)
         _, slopes, accuracy = self.slopes(tau, edges, latency)
-        return self._answer(slopes, accuracy).reported()
+        return self._on_the_mesh(slopes, accuracy)
 
     def link_gain(
         self, tau: Scalar, edges: Edges, weights: PerLink, latency: PerLink | None = None, measure: Measure = EXACT
@@ -96,29 +117,63 @@ class Frequency(LinkEvaluator):
         _, falls, accuracy = self.feed_gains(tau, nodes, gains)
         return self._answer(falls, accuracy).reported()
 
+    def curve(self, model: Model) -> "Curve":
+        return LinkEvaluator.curve(replace(self, doubt_is_told=True), model)
+
+    def slopes(self, tau: Scalar, edges: Edges, latency: PerLink | None) -> tuple[Scalar, PerLink, Accuracy]:
+        """For a search, in one pass and with no warning: ρ_ss, which has no derivative, and `sensitivity`."""
+        return self._padded_if_compiled(self._slopes, tau, edges, latency)
+
+    def gains(
+        self, tau: Scalar, edges: Edges, weights: PerLink, latency: PerLink | None
+    ) -> tuple[Scalar, PerLink, Accuracy]:
+        """Likewise, with `link_gain`."""
+        return self._padded_if_compiled(self._gains, tau, edges, weights, latency)
+
+    def feed_gains(
+        self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]
+    ) -> tuple[Scalar, Float[Array, " k"], Accuracy]:
+        """Likewise, with `feed_gain`."""
+        return self._padded_if_compiled(self._feed_gains, tau, nodes, gains)
+
+    @eager_or_compiled
+    def growth_without_delay(self, is_needed: Bool[Array, ""]) -> Scalar:
+        """About the rate at which disagreement would grow with no delay at all; +inf where no weights could help."""
+        zero = xp.zeros((), self.dtype)
+        channel = self._channel(zero)
+        return xp.where(channel.bounded, only_if(is_needed, lambda: growth_rate(channel.delta), zero), xp.inf)
+
     @eager_or_compiled
     def is_stable(self, tau: Scalar) -> Bool[Array, ""]:
         """Whether the agents come to agree."""
         return is_stable(Characteristic.of(self.system, tau))
 
+    def _padded_if_compiled(
+        self, answer: Callable[..., tuple[Scalar, PerLink, Accuracy]], tau: Scalar, *columns: Array | None
+    ) -> tuple[Scalar, PerLink, Accuracy]:
+        """With changes of nothing up to the ladder's next count, so that any number of them share compiled code."""
+        count = len(jax.tree.leaves(columns)[0])
+        if is_traced(columns) or not needs_jax(self, tau, *columns):
+            return answer(tau, *columns)
+        value, results, accuracy = answer(tau, *jax.tree.map(lambda each: padded(each, padded_links(count)), columns))
+        return value, results[:count], accuracy
+
     @eager_or_compiled
-    def slopes(self, tau: Scalar, edges: Edges, latency: PerLink | None) -> tuple[Scalar, PerLink, Accuracy]:
-        """For a search, in one pass and with no warning: ρ_ss, which has no derivative, and `sensitivity`."""
+    def _slopes(self, tau: Scalar, edges: Edges, latency: PerLink | None) -> tuple[Scalar, PerLink, Accuracy]:
         # A slope's error is judged by what it comes to over a typical weight.
         magnitudes = stop_gradient(abs(self.system.weights))
         typical = magnitudes.sum() / xp.maximum(xp.sum(magnitudes > 0), 1).astype(self.dtype)
         typical = xp.where((typical > 0) & (typical < xp.inf), typical, 1)
-        value, falls, accuracy = self.gains(tau, edges, xp.full(len(edges), typical), latency, linear=True)
+        value, falls, accuracy = self._gains(tau, edges, xp.full(len(edges), typical), latency, linear=True)
 
         slopes = xp.where(falls > -xp.inf, -falls / typical, xp.inf)
         at_padding = _are_within(edges, self.n) & ~self._join_real_nodes(edges)
         return value, xp.where(at_padding & (value < xp.inf), 0, slopes), accuracy
 
     @eager_or_compiled
-    def gains(
+    def _gains(
         self, tau: Scalar, edges: Edges, weights: PerLink, latency: PerLink | None, *, linear: bool = False
     ) -> tuple[Scalar, PerLink, Accuracy]:
-        """For a search, in one pass and with no warning: ρ_ss, which has no derivative, and `link_gain`."""
         system = self.system
         if len(edges) == 0:
             value, accuracy = stop_gradient(self._value(tau))
@@ -147,10 +202,9 @@ class Frequency(LinkEvaluator):
         return value, xp.where(allowed, falls, -xp.inf), accuracy
 
     @eager_or_compiled
-    def feed_gains(
+    def _feed_gains(
         self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]
     ) -> tuple[Scalar, Float[Array, " k"], Accuracy]:
-        """For a search, in one pass and with no warning: ρ_ss, which has no derivative, and `feed_gain`."""
         leaders = self.system.leaders
         assert leaders is not None
         if len(nodes) == 0:
@@ -172,6 +226,11 @@ class Frequency(LinkEvaluator):
         if not isinstance(result, Array):
             result = jax.device_put(np.asarray(result, self.dtype))
         return Answer(result, accuracy.doubt())
+
+    def _on_the_mesh(self, result: Array, accuracy: Accuracy) -> Array:
+        """A result that is as doubtful as ρ_ss."""
+        answer = self._answer(result, accuracy)
+        return answer.value if self.doubt_is_told else answer.reported()
 
     def _check(self, measure: Measure = EXACT) -> None:
         if self.n > NODE_LIMIT:

@@ -193,8 +193,6 @@ def _try(
     resolvent = delta.resolvent(nodes.s)
     samples = integrand(nodes, resolvent)
     log_det = winding.unwrapped_log_det(resolvent, samples.ratios)
-    # How much the determinant changes when each diagonal entry changes in its last digit.
-    condition = abs(resolvent.matrix.diagonal(0, 1, 2) * resolvent.inverse.diagonal(0, 1, 2)).sum(axis=1)
     return _Trial(
         low=low,
         high=high,
@@ -203,7 +201,7 @@ def _try(
         terms=nodes.weight[:, None] * samples.values,
         log_det=log_det,
         roughness=winding.roughness(log_det),
-        rounding=float(xp.finfo(low.dtype).eps) * condition,
+        rounding=float(xp.finfo(low.dtype).eps) * delta.condition(nodes.s, resolvent),
         oscillation=(high - low) * delay / (2 * NODES),
     )
 

@@ -49,8 +49,8 @@ def dominant_eigenvalue(delta: Characteristic, s: Points, resolvent: Resolvent) 
     return power_iteration(lambda vectors: times(T, vectors), s, delta.n)
 
 
-def log_norm_of_high_power(matrices: Matrices) -> Float[Array, " s"]:
-    """If it is negative, the spectral radius is below 1."""
+def log_norm_of_high_power(matrices: Matrices, squarings: int = _SQUARINGS) -> Float[Array, " s"]:
+    """That of the power 2^squarings. If it is negative, the spectral radius is below 1."""
     dtype = matrices.real.dtype
 
     def square(pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -60,4 +60,4 @@ def log_norm_of_high_power(matrices: Matrices) -> Float[Array, " s"]:
         normalised = power / norm.astype(power.dtype)[:, None, None]
         return matmul(normalised, normalised), 2 * (log_scale + xp.log(norm))
 
-    return repeat(_SQUARINGS, square, (matrices, xp.zeros(len(matrices), dtype)))[1]
+    return repeat(squarings, square, (matrices, xp.zeros(len(matrices), dtype)))[1]

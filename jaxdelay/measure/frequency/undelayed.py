@@ -1,0 +1,43 @@
+"""How fast a network diverges when it has no delay at all."""
+
+from jaxdelay.measure.arrays import Scalar
+from jaxdelay.measure.backend import matmul, xp
+from jaxdelay.measure.frequency.characteristic import Characteristic
+from jaxdelay.measure.frequency.connectivity import adjacency
+from jaxdelay.measure.frequency.radius import log_norm_of_high_power
+
+_TIME_STEP = 1 / 8
+_SQUARINGS = 24
+_TILT = 0.01
+
+
+def growth_rate(delta: Characteristic) -> Scalar:
+    """The largest Re s + |Im s|/100 among the roots, in the system's units, from a high power of the transition matrix.
+
+    The part in Im s sets a conjugate pair apart. Together they would beat, and the derivative would beat with them.
+    """
+    dtype = delta.tau.dtype
+    links = adjacency(delta.n, delta.edges, delta.weights, delta.directed)
+    degrees = links.sum(axis=1) if delta.feeds is None else links.sum(axis=1) + delta.feeds
+    laplacian = xp.diag(degrees) - xp.where(delta.together, links, 0)
+    # Disagreement lives on the moving nodes, less the average of the roots if that drifts.
+    projector = xp.diag(delta.moving.astype(dtype))
+    if delta.drifts:
+        roots = delta.together[delta.root].astype(dtype)
+        projector = projector - xp.outer(roots, roots) / xp.maximum(roots.sum(), 1)
+
+    # Each agent's state is x and its derivatives, of which the last is driven.
+    degree = len(delta.a) - 1
+    last = xp.eye(degree, dtype=dtype)[-1]
+    alone = xp.eye(degree, k=1, dtype=dtype) - xp.outer(last, delta.a[:-1])
+    coupling = xp.outer(last, xp.pad(delta.k, (0, degree - len(delta.k))))
+    A = xp.kron(projector, alone) - xp.kron(matmul(projector, matmul(laplacian, projector)), coupling)
+
+    # No unstable root lies past |s| = 1, so a few terms of the exponential's series are enough.
+    step = delta.as_complex(A) * (_TIME_STEP * (1 - 1j * _TILT))
+    identity = delta.as_complex(xp.kron(projector, xp.eye(degree, dtype=dtype)))
+    transition = identity
+    for order in (3, 2, 1):
+        transition = identity + matmul(step, transition) / order
+    rate = log_norm_of_high_power(transition[None], _SQUARINGS)[0] / (_TIME_STEP * 2**_SQUARINGS)
+    return rate * delta.frequency_unit
