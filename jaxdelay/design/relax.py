@@ -5,20 +5,25 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxdelay.design.continuous.allocation import Allocation, checked_measure, checked_settings
-from jaxdelay.design.continuous.sdp import check_sdp_size
+from jaxdelay.design.continuous.allocation import (
+    Allocation,
+    check_sdp_size,
+    checked_measure,
+    checked_settings,
+    why_not_convex,
+)
 from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import Pairs, PerLink
 from jaxdelay.design.problem.outcome import Outcome
-from jaxdelay.design.problem.problem import Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count
-from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
+from jaxdelay.measure.model import NetworkLike
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
 
 
-@takes_model
+@takes_design
 @in_float64
 def relax_growth(
     net: NetworkLike,
@@ -36,7 +41,7 @@ def relax_growth(
     max_iterations: int = 5000,
     progress: Progress | None = None,
     headroom: float | str | None = None,
-    **model: Unpack[ModelKeywords],
+    **model: Unpack[DesignKeywords],
 ) -> Design:
     """Add fractions of links in place of k whole ones. `lower_bound` then bounds every choice of k links.
 
@@ -48,13 +53,14 @@ def relax_growth(
     k = check_count("k", k)
     settings = checked_settings(method, tolerance, max_iterations)
     model["evaluator"] = "dense"  # the candidates would fill any sparse plan in
-    checked = Model.of(net, **model)
     if method == "sdp":
-        check_sdp_size(checked.network.n)
-    if not checked.is_convex:
-        what = checked.describe() or "both an output and noise"
+        check_sdp_size(net, model)
+    problem = Problem.pose("relax_growth", net, tau, model, progress, headroom)
+    if problem.objective != "total":
+        raise InputError(f"relax_growth does not offer the objective {problem.objective}; use grow")
+    if not problem.model.is_convex:
+        what = why_not_convex(problem.model)
         raise InputError(f"with {what} ρ_ss is not convex, so a relaxation bounds nothing; use grow")
-    problem = Problem.pose("relax_growth", checked, tau, {}, progress, headroom)
     problem.require_stable()
     links = new_links(problem, candidates, weights, at=at, within=within).additions()
     if not (k and len(links.edges)):

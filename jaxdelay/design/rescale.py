@@ -6,20 +6,24 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxdelay.design.continuous.scaling import ScaleFinder
-from jaxdelay.design.continuous.task import task_on
+from jaxdelay.design.continuous.latency_bound import latency_bound
+from jaxdelay.design.continuous.scaling import Scale, ScaleFinder
+from jaxdelay.design.continuous.task import convex_below, share_of_total, task_on
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.outcome import Outcome
-from jaxdelay.design.problem.problem import Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
-from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
+from jaxdelay.measure.arrays import as_scalar
+from jaxdelay.measure.model import NetworkLike
+from jaxdelay.measure.objective import WeightTask, objective_for
+from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
 
 _USUAL_TRIALS = 20
 
 
-@takes_model
+@takes_design
 @in_float64
 def rescale(
     net: NetworkLike,
@@ -27,38 +31,74 @@ def rescale(
     *,
     progress: Progress | None = None,
     headroom: float | str | None = None,
-    **model: Unpack[ModelKeywords],
+    **model: Unpack[DesignKeywords],
 ) -> Design:
-    """Multiply every weight by the κ that minimises ρ_ss(κL). The network may be unstable. `scale` holds κ."""
+    """Multiply every weight by the κ that minimises ρ_ss, or a worst case. `scale` holds κ.
+
+    The network may be unstable. The leaders' gains stay as they are.
+    """
     problem = Problem.pose("rescale", net, tau, model, progress, headroom)
     network = problem.network
     if problem.model.has_modes and problem.model.ceiling(problem.tau) == math.inf:
         raise InputError(
             "at tau = 0 heavier links are always better, so no scale is best; give a positive delay, or reweight"
         )
+    scale = _best_scale(problem)
+    has_feeds = len(problem.model.fed_nodes) > 0
+    gains = "the leaders' gains" if has_feeds else "the agent's gains"
+    remedy = f"change the delay or {gains}, or use reweight"
+    if scale.value == math.inf:
+        raise InputError(f"no multiple of the weights is stable, with the headroom; {remedy}")
+    if scale.is_unbounded:
+        raise InputError(f"{'heavier' if scale.factor > 1 else 'lighter'} is better, so no scale is best; {remedy}")
+
+    problem.notes.insert(0, f"every weight is multiplied by {scale.factor:.6g}")
+    if has_feeds:
+        problem.notes.append("the leaders' gains are left as they are")
+    if scale.is_at_margin:
+        problem.notes.append("the output does not see the fastest mode, so the best scale lies at the delay margin")
+    outcome = Outcome.of(problem, Links(network.edges, scale.factor * network.weights))
+    history = [problem.before, outcome.rho]
+    if scale.bound > 0:
+        return outcome.design("exact", Status.OPTIMAL, history, scale.bound, scale=scale.factor)
+    problem.found(outcome)
+    trivial = share_of_total(problem) * problem.shortest_delay_bound(network.latency)
+    bound = max(trivial, _convex_bound(problem, scale.factor))
+    return outcome.design("exact", Status.STATIONARY, history, bound, scale=scale.factor)
+
+
+def _task(problem: Problem) -> WeightTask:
+    network = problem.network
+    return task_on(problem, Links(network.edges, network.weights, latency=network.latency))
+
+
+def _best_scale(problem: Problem) -> Scale:
     trials = itertools.count()
 
     def on_trial() -> None:
         done = next(trials)
         problem.report("seeking the best scale", done, max(done + 1, _USUAL_TRIALS))
 
-    links = Links(network.edges, network.weights, latency=network.latency)
-    objective = problem.evaluator.objective(task_on(problem, links))
-    finder = ScaleFinder(problem, objective.ray(objective.pad(np.ones(network.m))), on_trial)
+    objective = objective_for(problem.evaluator, _task(problem))
+    finder = ScaleFinder(problem, objective.ray(objective.pad(np.ones(problem.network.m))), on_trial)
     rough = finder.rough()
-    remedy = "change the delay or the agent's gains, or use reweight"
-    if rough.value == math.inf:
-        raise InputError(f"no multiple of the weights is stable, with the headroom; {remedy}")
-    if rough.is_unbounded:
-        raise InputError(f"no scale is best; {remedy}")
+    return rough if rough.value == math.inf or rough.is_unbounded else finder.best(rough.factor)
 
-    scale = finder.best(rough.factor)
-    problem.notes.insert(0, f"every weight is multiplied by {scale.factor:.6g}")
-    if scale.is_at_margin:
-        problem.notes.append("the output does not see the fastest mode, so the best scale lies at the delay margin")
-    outcome = Outcome.of(problem, Links(network.edges, scale.factor * network.weights))
-    history = [problem.before, outcome.rho]
-    if objective.traits.is_convex:
-        return outcome.design("exact", Status.OPTIMAL, history, scale.bound, scale=scale.factor)
-    bound = problem.shortest_delay_bound(network.latency)
-    return outcome.design("exact", Status.STATIONARY, history, bound, scale=scale.factor)
+
+def _convex_bound(problem: Problem, factor: float) -> float:
+    """For an objective that is not convex, the optimum of something below it that is; 0 where none is known."""
+    model = problem.model
+    if model.has_modes:
+        below = convex_below(problem)
+        return 0.0 if below is None else below[2] * _best_scale(below[0]).bound
+    if model.agent is not None or len(model.fed_nodes):
+        return 0.0
+    # Heavier links then act as longer delays do, so the stretch is the factor at which stability is lost.
+    most = float(problem.evaluator.stretch(as_scalar(problem.tau)).value) / (1 + problem.total_headroom)
+    if not factor <= most * (1 + 1e-6) < math.inf:
+        return 0.0
+    ones = np.ones(model.network.m)
+    bound = latency_bound(problem, _task(problem), Budget(most * len(ones), 0 * ones, most * ones, ones), most * ones)
+    if bound and not problem.total_headroom:
+        problem.notes.append(f"the bound holds for every factor up to {most:.4g}, where stability is lost")
+    return bound

@@ -5,23 +5,24 @@ from typing import Unpack
 import numpy as np
 import optax
 
-from jaxdelay.design.continuous.allocation import Allocation, checked_measure, checked_settings
+from jaxdelay.design.continuous.allocation import Allocation, check_sdp_size, checked_measure, checked_settings
 from jaxdelay.design.continuous.scaling import ScaleFinder
-from jaxdelay.design.continuous.sdp import check_sdp_size
 from jaxdelay.design.problem.candidates import Links, new_links
 from jaxdelay.design.problem.links import Floats, Pairs, PerLink, link_name, named_rows, per_link
-from jaxdelay.design.problem.problem import Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_positive
-from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
-from jaxdelay.network import Network
+from jaxdelay.measure.model import Model, NetworkLike
+from jaxdelay.network.bridges import unled_nodes
 from jaxdelay.solvers.continuous.budget import Budget
 
 _ROUNDING = 1e-12
 _CANDIDATES_START = 1e-3
+_GAP = 1e-6
+_GAP_OF_A_WORST_CASE = 1 - 1 / 1.001
 
 
-@takes_model
+@takes_design
 @in_float64
 def reweight(
     net: NetworkLike,
@@ -35,17 +36,18 @@ def reweight(
     costs: PerLink | None = None,
     fixed: Pairs | None = None,
     candidates: Pairs | None = None,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
     max_iterations: int = 5000,
     optimizer: optax.GradientTransformation | None = None,
     progress: Progress | None = None,
     headroom: float | str | None = None,
     latency: PerLink | str | None = None,
-    **model: Unpack[ModelKeywords],
+    **model: Unpack[DesignKeywords],
 ) -> Design:
-    """The weights that minimise ρ_ss with Σ costs · w ≤ budget, and a proof of how close they are.
+    """The weights that minimise ρ_ss, or a worst case, with Σ costs · w ≤ budget, and a proof of how close they are.
 
-    Past the paper's model the problem is not convex, so the result is stationary, and not proven best.
+    With latencies, directions, other agents or lost packets the problem is not convex, so the result is stationary,
+    and not proven best. `budget_price` and `headroom_price` are the derivatives of `after` in those two.
 
     The network may be unstable. A link whose best weight is zero is dropped. Values to a link come as one number,
     as a mapping from pairs of labels, or as a list in the order of `net.edges` followed by the candidates.
@@ -58,17 +60,19 @@ def reweight(
         lower, upper, costs: bounds on each weight, and the cost of a unit of it. By default 0, none and 1.
         fixed: links that keep today's weight. They count toward the budget.
         candidates: absent links that may gain weight.
-        tolerance: stop when `after` is within this share of `lower_bound`.
+        tolerance: stop when `after` is within this share of `lower_bound`: by default 1e-6, or 1e-3 for a worst case.
         optimizer: an optax transformation, in place of Barzilai-Borwein steps.
 
     The other arguments are as in `grow`.
     """
-    settings = checked_settings(method, tolerance, max_iterations, optimizer)
+    settings = checked_settings(method, _GAP if tolerance is None else tolerance, max_iterations, optimizer)
     if method == "sdp":
         model["evaluator"] = "dense"
-        check_sdp_size(Model.of(net, **model).network.n)
+        check_sdp_size(net, model)
     adds_latency = latency is not None and candidates is not None
     problem = Problem.pose("reweight", net, tau, model, progress, headroom, adds_latency=adds_latency)
+    if tolerance is None and problem.objective != "total":
+        settings = settings._replace(tolerance=_GAP_OF_A_WORST_CASE)
     network = problem.network
     links = Links(network.edges, network.weights, latency=network.latency)
     if candidates is not None:
@@ -83,8 +87,9 @@ def reweight(
         least[rows] = today[rows]
         most[rows] = today[rows]
     total = float(prices @ today) if budget is None else check_positive("budget", budget)
-    allowed = _possible(network, links, total, least, most, prices)
+    allowed = _possible(problem.model, links, total, least, most, prices)
     allocation = Allocation(problem, links, allowed, checked_measure(problem, method, measure))
+    _check_size(allocation)
     _check_lower_bounds(allocation, least)
 
     is_within_bounds = np.all((least <= today) & (today <= most))
@@ -102,6 +107,18 @@ def _with_candidates(links: Links, candidates: Links) -> Links:
     return Links(edges, weights, latency=np.concatenate([links.latency, candidates.latency]))
 
 
+def _check_size(allocation: Allocation) -> None:
+    """Refuse a worst case that would take too long."""
+    problem = allocation.problem
+    most = allocation.objective.most_links
+    if len(allocation.links.edges) > most:
+        what = problem.model.describe() or "this size, output and noise, or evaluator"
+        raise InputError(
+            f"with {what}, reweight offers the objective {problem.objective} for up to {most:,} links, not "
+            f"{len(allocation.links.edges):,}; use rescale, or the objective total"
+        )
+
+
 def _check_lower_bounds(allocation: Allocation, lower: Floats) -> None:
     """Refuse lower bounds that leave no room. Only with modes is it sure that more weight cannot widen the margin."""
     problem = allocation.problem
@@ -111,15 +128,18 @@ def _check_lower_bounds(allocation: Allocation, lower: Floats) -> None:
     if load < 1 - 1e-14:
         return
     margin = problem.model.margin_at(load * problem.model.ceiling(problem.longest_delay))
-    fault = "short of the headroom" if margin > problem.tau else "unstable"
+    is_stable = load * problem.model.ceiling(problem.longest_delay) < problem.model.ceiling(problem.tau)
+    fault = "short of the headroom" if is_stable else "unstable"
+    held = "leaders' gains, lower bounds" if len(problem.model.fed_nodes) else "lower bounds"
     raise InputError(
-        f"the lower bounds and fixed links alone are {fault}, with a delay margin of {margin:.6g} against "
+        f"the {held} and fixed links alone are {fault}, with a delay margin of {margin:.6g} against "
         f"tau = {problem.tau:.6g}; lower them, or fix fewer links"
     )
 
 
-def _possible(network: Network, links: Links, total: float, lower: Floats, upper: Floats, costs: Floats) -> Budget:
+def _possible(model: Model, links: Links, total: float, lower: Floats, upper: Floats, costs: Floats) -> Budget:
     """The budget, unless it admits no connected network."""
+    network = model.network
     edges = links.edges
     wrong = np.flatnonzero((costs == 0) | np.isinf(costs))
     if len(wrong):
@@ -139,14 +159,20 @@ def _possible(network: Network, links: Links, total: float, lower: Floats, upper
             f"the lower bounds and fixed links cost {needed:g}, more than the budget {total:g}; raise it or lower them"
         )
     usable = upper > 0 if needed < total else lower > 0
+    if not (usable.all() or _can_agree(model, links.take(usable))):
+        raise InputError("the upper bounds and the budget leave too few links to connect the network; raise them")
+    return Budget(max(total, needed * (1 + _ROUNDING)), lower, np.where(usable, upper, 0), costs)
+
+
+def _can_agree(model: Model, links: Links) -> bool:
+    network = model.network
+    if model.leaders is not None:
+        return not unled_nodes(network.n, links.edges, network.directed, model.leaders).any()
     try:
-        if not usable.all():
-            network.with_links(edges, usable.astype(float), links.latency)
+        network.with_links(links.edges, np.ones(len(links.edges)), links.latency).check_reach()
     except InputError:
-        raise InputError(
-            "the upper bounds and the budget leave too few links to connect the network; raise them"
-        ) from None
-    return Budget(max(total, needed * (1 + _ROUNDING)), lower, upper, costs)
+        return False
+    return True
 
 
 def _start(allocation: Allocation, today: Floats) -> Floats:

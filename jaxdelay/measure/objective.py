@@ -6,8 +6,9 @@ A variable x_e adds `x_e · unit_e` to link e. The last variables may be padding
 import math
 import warnings
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Literal, NamedTuple, Protocol, runtime_checkable
+from typing import ClassVar, Literal, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxdelay.errors import PrecisionWarning
+from jaxdelay.errors import InputError, PrecisionWarning
 from jaxdelay.measure.arrays import Edges, PerLink, Scalar, is_traced
-from jaxdelay.measure.choice import choose_evaluator
-from jaxdelay.measure.evaluator import LinkEvaluator
+from jaxdelay.measure.choice import Purpose, choose_evaluator
+from jaxdelay.measure.evaluator import Evaluator, LinkEvaluator
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.padding import padded
 from jaxdelay.measure.poles import Measure
@@ -35,6 +36,7 @@ _RESOLUTION = 1e-5
 _RESOLUTION_IF_BLIND = 3e-5
 _RESOLUTION_WITH_HEADROOM = 1e-3
 _MOST_FOR_A_HESSIAN = 1024
+_NUDGE = 1e-4  # of the headroom, in a finite difference
 
 
 class WeightTask(NamedTuple):
@@ -44,6 +46,8 @@ class WeightTask(NamedTuple):
         longest_delay: the result must be stable up to this delay, which is `tau` without a headroom.
         edges, unit, latency: the links, the signed weight that one unit of each variable adds, and their latencies.
         keeps_links: whether they are added to the model's own links, or are all that there is.
+        least_stretch: with latencies, the result must be stable while they and τ all grow by up to this factor.
+        objective: "total", or the worst case that `objective_for` builds.
     """
 
     model: Model
@@ -54,11 +58,13 @@ class WeightTask(NamedTuple):
     unit: Float[np.ndarray, " m"]
     latency: Float[np.ndarray, " m"] | None = None
     keeps_links: bool = False
+    least_stretch: float | None = None
+    objective: str = "total"
 
     @property
     def needs_room(self) -> bool:
         """Whether the result must be stable past τ."""
-        return self.longest_delay > self.tau
+        return self.longest_delay > self.tau or self.least_stretch is not None
 
     @property
     def may_be_blind(self) -> bool:
@@ -106,11 +112,15 @@ class Ceiling(Protocol):
 
 
 class Reading(NamedTuple):
-    """The measure at one point, and the merit, `value + barrier · log guard`, with its gradient."""
+    """The measure at one point, and the merit, `value + barrier · log guard`, with its gradient.
+
+    `slack` is what a bound loses by taking that gradient for the measure's. None stands for the barrier.
+    """
 
     value: Scalar
     merit: Scalar
     gradient: Variables
+    slack: Scalar | None = None
 
 
 @dataclass(frozen=True)
@@ -125,6 +135,7 @@ class Traits:
         resolution: the least relative gap that the error in its values does not hide.
         plain_steps: how many steps are worth trying before its curvature is.
         is_dear: whether an evaluation costs more than a step with a dense Hessian does.
+        is_smoothed: whether it is a maximum, which the barrier rounds off.
     """
 
     is_convex: bool
@@ -134,6 +145,7 @@ class Traits:
     resolution: float = 0.0
     plain_steps: int = 0
     is_dear: bool = False
+    is_smoothed: bool = False
 
 
 @dataclass(frozen=True)
@@ -150,6 +162,8 @@ class Objective(ABC):
 
     compiling: ClassVar[Literal["quick", "tuned", "never"]]
     """How much effort a loop of its evaluations repays."""
+    most_links: ClassVar[float] = math.inf
+    """How many weights can be chosen one by one in reasonable time."""
 
     @abstractmethod
     def value(self, x: Variables) -> Scalar:
@@ -183,6 +197,18 @@ class Objective(ABC):
         """On the host: the share by which rounding may lift a bound."""
         return 0.0
 
+    def guard_slope(self, x: HostVariables) -> float:
+        """On the host: how fast log guard rises with the headroom, if the guard keeps that."""
+        return 0.0
+
+    def worst_case(self, task: WeightTask) -> "Objective":
+        """The task's worst case, where this is the objective of its ρ_ss."""
+        raise InputError(f"the objective {task.objective} is not offered on this evaluator; leave that at auto")
+
+    def unguarded(self) -> Self:
+        """With no barrier in its merit."""
+        return replace(self, traits=replace(self.traits, has_guard=False))
+
     def pad(self, values: np.ndarray, fill: float = 0.0) -> HostVariables:
         """On the host: one value to each of the task's links, as one to each variable."""
         return padded(values, len(self.unit), fill=fill)
@@ -202,8 +228,7 @@ class Ray:
 
     def elasticity(self, scale: float) -> float:
         """d log ρ / d log κ; NaN if the network is unstable."""
-        unguarded = replace(self.objective, traits=replace(self.objective.traits, has_guard=False))
-        reading = unguarded.read(jax.device_put(scale * self.x), jax.device_put(np.float64(0)))
+        reading = self.objective.unguarded().read(jax.device_put(scale * self.x), jax.device_put(np.float64(0)))
         value = float(reading.value)
         return scale * float(np.asarray(reading.gradient) @ self.x) / value if 0 < value < math.inf else math.nan
 
@@ -221,6 +246,18 @@ def with_barrier(value: Scalar, guard: Scalar, barrier: Scalar) -> Scalar:
     return jnp.where(is_inside, value + barrier * jnp.log(jnp.where(is_inside, guard, 1)), jnp.inf)
 
 
+def quietly() -> AbstractContextManager:
+    """A trial may be in doubt without a warning, since the result is judged afresh."""
+    return warnings.catch_warnings(action="ignore", category=PrecisionWarning)
+
+
+@runtime_checkable
+class _GivesBoth(Protocol):
+    """An evaluator that finds ρ_ss and its sensitivities in one pass."""
+
+    def slopes(self, tau: Scalar, edges: Edges, latency: PerLink | None) -> tuple[Scalar, PerLink, object]: ...
+
+
 class Placement(NamedTuple):
     """An evaluator that holds the fixed weights, and the row among its links of each variable."""
 
@@ -235,6 +272,16 @@ class Placement(NamedTuple):
     def pick(self, per_link: Float[Array, " m"]) -> Variables:
         """From one number to each of the evaluator's links, one to each variable."""
         return jnp.asarray(per_link).at[self.rows].get(mode="fill", fill_value=0)
+
+    def slopes(self, evaluator: LinkEvaluator, tau: Scalar, measure: Measure) -> tuple[Scalar, Variables]:
+        """The measure of an evaluator on the same links, and its slope in each variable's weight."""
+        system = evaluator.system
+        if isinstance(evaluator, _GivesBoth):
+            value, slopes, _ = evaluator.slopes(tau, system.edges, system.latency)
+            return jnp.asarray(value), self.pick(slopes)
+        with quietly():
+            slopes = evaluator.sensitivity(tau, system.edges, system.latency, measure)
+        return evaluator.value(tau, measure), self.pick(slopes)
 
 
 def place(evaluator: LinkEvaluator, task: WeightTask) -> Placement | None:
@@ -264,14 +311,21 @@ def objective_with_new_links(task: WeightTask) -> Objective:
     if network.latency is not None and task.latency is not None:
         latency = np.concatenate([network.latency, task.latency[is_new]])
     widened = network.with_links(edges, np.ones(len(edges)), latency)
-    return choose_evaluator(task.model.on(widened)).objective(task)
+    purpose = Purpose.FAILURES if task.objective == "worst-failure" else Purpose.VALUES
+    return choose_evaluator(task.model.on(widened), purpose).objective(task)
 
 
-@runtime_checkable
-class _GivesBoth(Protocol):
-    """An evaluator that finds ρ_ss and its sensitivities in one pass."""
-
-    def slopes(self, tau: Scalar, edges: Edges, latency: PerLink | None) -> tuple[Scalar, PerLink, object]: ...
+def objective_for(evaluator: Evaluator, task: WeightTask) -> Objective:
+    """The task's objective, which may be a worst case, from the evaluator of its model."""
+    model = task.model
+    if task.objective == "total":
+        return evaluator.objective(task)
+    # Each of these asks for an output together with noise, which not every evaluator of the model answers.
+    if task.objective == "worst-failure" and model.output is not None and model.noise is not None:
+        evaluator = choose_evaluator(model, Purpose.FAILURES)
+    elif task.objective == "worst-node" and model.noise is not None:
+        evaluator = choose_evaluator(replace(model, evaluator="dense"))
+    return evaluator.objective(task).worst_case(task)
 
 
 @jax.tree_util.register_dataclass
@@ -279,14 +333,15 @@ class _GivesBoth(Protocol):
 class LinkObjective(Objective):
     """From an evaluator's values, sensitivities and margin alone.
 
-    With no matrix to put a ceiling on, the guard keeps the headroom: it is ρ_ss at the longest delay, with the default
-    output and noise.
+    With no matrix to put a ceiling on, the guard keeps the headrooms. It is ρ_ss with the default output and noise: at
+    the longest delay, and with every delay stretched.
     """
 
     placement: Placement
     measure: Measure
     tau: Scalar
     longest_delay: Scalar
+    least_stretch: Scalar | None = None
 
     compiling = "never"  # its evaluator knows best
 
@@ -298,13 +353,11 @@ class LinkObjective(Objective):
         if not self.traits.has_guard:
             value, gradient = self._with_slopes(evaluator, self.tau)
             return Reading(value, value, gradient)
-        sees_all = replace(evaluator, output=None, noise=None)
-        guard, guard_gradient = self._with_slopes(sees_all, self.longest_delay)
+        guard, guard_gradient = self._guard(evaluator)
         if not is_traced(guard) and float(guard) == math.inf:  # the rest would be thrown away
             return Reading(guard, guard, guard_gradient)
         value, gradient = self._with_slopes(evaluator, self.tau)
-        # Along a one-way chain every node raises the order of the guard's pole.
-        weight = barrier / (sees_all.n if sees_all.system.directed else 1)
+        weight = barrier / self._pole_order
         return Reading(value, with_barrier(value, guard, weight), gradient + weight * guard_gradient / guard)
 
     def curvature(self, x: Variables, barrier: Scalar) -> Variables:
@@ -315,27 +368,55 @@ class LinkObjective(Objective):
         return factor * self.unit**2 * self.placement.pick(shape)
 
     def load(self, x: HostVariables) -> float:
-        if self.longest_delay == self.tau:  # a finite value then tells all, and costs less than the margin
-            return 0.0
-        margin = float(self._at(jax.device_put(x)).find_margin().value)
-        return float(self.longest_delay) / margin if margin else math.inf
+        evaluator = self._at(jax.device_put(x))
+        rooms = [math.inf]  # with no headroom a finite value tells all, and costs less than the margin
+        if self.longest_delay > self.tau:
+            rooms.append(float(evaluator.find_margin().value) / float(self.longest_delay))
+        if self.least_stretch is not None:
+            rooms.append(float(evaluator.stretch(self.tau).value) / float(self.least_stretch))
+        # A margin of whole periods may equal the longest delay, and rounding must not decide.
+        return (1 - 1e-12) / min(rooms) if min(rooms) else math.inf
+
+    def guard_slope(self, x: HostVariables) -> float:
+        evaluator = self._at(jax.device_put(x))
+        longest_delay = jnp.maximum(self.longest_delay - _NUDGE * self.tau, self.tau)
+        least_stretch = None if self.least_stretch is None else self.least_stretch - _NUDGE
+        laxer = replace(self, longest_delay=longest_delay, least_stretch=least_stretch)
+        # Near its pole, it is one over the guard that is linear.
+        return float(self._guard(evaluator)[0] / laxer._guard(evaluator)[0] - 1) / _NUDGE / self._pole_order
+
+    def worst_case(self, task: WeightTask) -> Objective:
+        from jaxdelay.measure.worst import worst_case_on_links
+
+        return worst_case_on_links(self, self.placement, task)
 
     def work(self) -> float:
         return 1e3 * self.placement.evaluator.n**3
+
+    @property
+    def _pole_order(self) -> int:
+        """Along a one-way chain, every node raises the order of the guard's pole."""
+        evaluator = self.placement.evaluator
+        return evaluator.n if evaluator.system.directed else 1
+
+    def _guard(self, evaluator: LinkEvaluator) -> tuple[Scalar, Variables]:
+        sees_all = replace(evaluator, output=None, noise=None)
+        system = sees_all.system
+        if self.least_stretch is None or system.latency is None:
+            return self._with_slopes(sees_all, self.longest_delay)
+        stretched = replace(sees_all, system=replace(system, latency=self.least_stretch * system.latency))
+        guard, gradient = self._with_slopes(stretched, self.least_stretch * self.tau)
+        if not is_traced(self) and self.longest_delay == self.tau:
+            return guard, gradient
+        delayed, delayed_gradient = self._with_slopes(sees_all, self.longest_delay)
+        return guard + delayed, gradient + delayed_gradient
 
     def _at(self, x: Variables) -> LinkEvaluator:
         return self.placement.adding(self.unit * x)
 
     def _with_slopes(self, evaluator: LinkEvaluator, tau: Scalar) -> tuple[Scalar, Variables]:
-        system = evaluator.system
-        if isinstance(evaluator, _GivesBoth):
-            value, slopes, _ = evaluator.slopes(tau, system.edges, system.latency)
-            return jnp.asarray(value), self.unit * self.placement.pick(slopes)
-        value = evaluator.value(tau, self.measure)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PrecisionWarning)  # a trial may be in doubt; the result is judged afresh
-            slopes = evaluator.sensitivity(tau, system.edges, system.latency, self.measure)
-        return value, self.unit * self.placement.pick(slopes)
+        value, slopes = self.placement.slopes(evaluator, tau, self.measure)
+        return value, self.unit * slopes
 
 
 def objective_of(evaluator: LinkEvaluator, task: WeightTask) -> Objective:
@@ -351,4 +432,5 @@ def objective_of(evaluator: LinkEvaluator, task: WeightTask) -> Objective:
     traits = Traits(task.model.is_convex, has_guard, resolution=resolution, is_dear=is_dear)
     unit = padded(task.unit, len(placement.rows))
     unit, tau, longest_delay = jax.device_put((unit, np.float64(task.tau), np.float64(task.longest_delay)))
-    return LinkObjective(traits, unit, placement, task.measure, tau, longest_delay)
+    stretch = None if task.least_stretch is None else jax.device_put(np.float64(task.least_stretch))
+    return LinkObjective(traits, unit, placement, task.measure, tau, longest_delay, stretch)

@@ -8,16 +8,18 @@ import optax
 
 from jaxdelay.arguments import METHODS
 from jaxdelay.design.continuous.driver import Minimum, Settings, minimise
+from jaxdelay.design.continuous.latency_bound import latency_bound
 from jaxdelay.design.continuous.scaling import ScaleFinder
-from jaxdelay.design.continuous.sdp import solve_sdp
-from jaxdelay.design.continuous.task import task_on
+from jaxdelay.design.continuous.sdp import NODE_LIMIT, solve_sdp
+from jaxdelay.design.continuous.task import convex_below, share_of_total, task_on
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.outcome import Outcome
-from jaxdelay.design.problem.problem import Problem
+from jaxdelay.design.problem.problem import DesignKeywords, Problem
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive
-from jaxdelay.measure.objective import Objective, WeightTask
+from jaxdelay.measure.model import Model, NetworkLike
+from jaxdelay.measure.objective import Objective, WeightTask, objective_for
 from jaxdelay.measure.poles import EXACT, SURROGATE, Measure, as_measure
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
@@ -25,6 +27,8 @@ from jaxdelay.solvers.status import Status
 _SDP_GAP = 2e-4  # as close as ρ̃ is to ρ_ss
 _MOST_LOAD = 1 - 1e-12
 _MOST_FACTOR = 1.05
+_UNSPENT = 1e-3
+_PROOF_STEPS = 2000
 
 
 def checked_settings(
@@ -37,17 +41,36 @@ def checked_settings(
     return Settings(tolerance, max_iterations, optimizer)
 
 
+def why_not_convex(model: Model) -> str:
+    """The part of a model that takes its convexity, in a few words."""
+    if model.has_modes:
+        return "packet loss" if model.packet_loss else "both an output and noise"
+    return replace(model, leaders=None).describe()
+
+
 def checked_measure(problem: Problem, method: str, name: str) -> Measure:
     """The measure to minimise. A model that has no surrogate gets the exact one, with a note, and no SDP."""
     measure = as_measure(name)
+    if method == "sdp" and problem.objective != "total":
+        raise InputError(f"the SDP is not offered for the objective {problem.objective}; use the default method")
     if problem.model.is_convex:
         return measure
-    what = problem.model.describe() or "both an output and noise"
+    what = why_not_convex(problem.model)
     if method == "sdp":
         raise InputError(f"the SDP rests on the surrogate, and there is none with {what}; use the default method")
     if measure != EXACT:
         problem.notes.append(f"there is no surrogate with {what}, so the exact measure is minimised")
     return EXACT
+
+
+def check_sdp_size(net: NetworkLike, keywords: DesignKeywords) -> None:
+    """Refuse a network whose program would be too large to build and solve, before any work is done on it."""
+    n = Model.of(net, leaders=keywords.get("leaders")).network.n
+    if n > NODE_LIMIT:
+        raise InputError(
+            f"the SDP is limited to {NODE_LIMIT} nodes, since its memory and time grow steeply, and this network has "
+            f"{n:,}; use the default method, gradient"
+        )
 
 
 @dataclass(frozen=True)
@@ -65,19 +88,21 @@ class Allocation:
 
     @cached_property
     def task(self) -> WeightTask:
-        """Its variables are the weights."""
-        units = self.links._replace(weights=np.ones(len(self.links.edges)))
+        """Its variables are the weights. A link that may have none is no link, so it cannot stand in for another."""
+        units = self.links._replace(weights=np.greater(self.budget.upper, 0).astype(float))
         return task_on(self.problem, units, self.measure, keeps_links=self.keeps_links)
 
     @cached_property
     def objective(self) -> Objective:
         """The task's, from the problem's evaluator."""
-        return self.problem.evaluator.objective(self.task)
+        return objective_for(self.problem.evaluator, self.task)
 
     def load(self, weights: Floats) -> float:
         """The objective's load, which is at most 1 where the headroom is met."""
-        if self.objective.traits.is_homogeneous and not weights.any():
-            return 0.0
+        model = self.problem.model
+        if self.objective.traits.has_modes and not (self.keeps_links or weights.any()):  # only the feeds are left
+            gains = np.zeros(0) if model.leaders is None else model.leaders[model.fed_nodes]
+            return gains.max(initial=0) / model.ceiling(self.problem.longest_delay)
         return self.objective.load(self.objective.pad(weights))
 
     def solve(self, method: str, start: Floats, settings: Settings, incumbent: Floats | None) -> Design:
@@ -86,22 +111,57 @@ class Allocation:
         minimum = self._by_sdp(start) if method == "sdp" else self._by_gradient(start, settings)
         weights, outcome = self._best_of(minimum)
         if incumbent is not None and problem.accepts(problem.start):
-            is_better = outcome.is_feasible and outcome.rho < problem.before
+            is_better = outcome.is_feasible and outcome.found.rank < problem.start.rank
             if not is_better:
                 weights = incumbent
                 outcome = Outcome.unchanged(problem)
 
         status = minimum.status
+        has_converged = status in (Status.OPTIMAL, Status.STATIONARY)
         unspent = 1 - np.dot(self.budget.costs, weights) / np.asarray(self.budget.total)
         if outcome.rho == np.inf and status is not Status.FAILED:
             status = Status.UNSTABLE
             problem.notes.append("no stable weights were found; loosen the bounds or allow more iterations")
-        elif unspent > 1e-3:
-            why = ", since more weight would not help" if status in (Status.OPTIMAL, Status.STATIONARY) else ""
+        elif unspent > _UNSPENT:
+            why = ", since more weight would not help" if has_converged else ""
             problem.notes.append(f"{unspent:.1%} of the budget is left unspent{why}")
-        if not self.objective.traits.is_convex:
-            return outcome.design(method, status, minimum.history, problem.shortest_delay_bound(self.links.latency))
-        return outcome.design(method, status, minimum.history, minimum.bounds[-1], bound_history=minimum.bounds)
+        is_convex = self.objective.traits.is_convex
+        is_priced = has_converged and not self.keeps_links
+        return outcome.design(
+            method,
+            status,
+            minimum.history,
+            minimum.bounds[-1] if is_convex else self._convex_bound(outcome, weights, settings),
+            bound_history=minimum.bounds if is_convex else None,
+            budget_price=(0.0 if unspent > _UNSPENT else minimum.budget_price) if is_priced else None,
+            headroom_price=self._headroom_price(minimum) if is_priced else None,
+        )
+
+    def _convex_bound(self, outcome: Outcome, weights: Floats, settings: Settings) -> float:
+        """For an objective that is not convex, the optimum of something below it that is."""
+        problem = self.problem
+        trivial = share_of_total(problem) * problem.shortest_delay_bound(self.links.latency)
+        if outcome.rho == np.inf:
+            return trivial
+        problem.found(outcome)
+        if not problem.model.has_modes:
+            return max(trivial, latency_bound(problem, self.task, self.budget, weights))
+        below = convex_below(problem)
+        if below is None:
+            return trivial
+        easier, factor, share = below
+        total, lower, upper, costs = map(np.asarray, self.budget)
+        allocation = replace(self, problem=easier, budget=Budget(factor * total, factor * lower, factor * upper, costs))
+        return share * allocation._descend(factor * weights, Settings(settings.tolerance, _PROOF_STEPS)).bounds[-1]
+
+    def _headroom_price(self, minimum: Minimum) -> float | None:
+        """The derivative in the headroom, or in both at once. With a period, the least value is a step function."""
+        problem = self.problem
+        if not self.task.needs_room or problem.model.period is not None:
+            return None
+        if self.objective.ceilings():
+            return minimum.ceiling_price * problem.tau / problem.longest_delay
+        return minimum.barrier and minimum.barrier * self.objective.guard_slope(self.objective.pad(minimum.last))
 
     def _best_of(self, minimum: Minimum) -> tuple[Floats, Outcome]:
         """The solver's best point, judged afresh. If it stopped early, its last may be better once it is feasible."""
@@ -117,11 +177,11 @@ class Allocation:
     def _by_gradient(self, start: Floats, settings: Settings) -> Minimum:
         """A barrier, unlike a ceiling, costs even where the headroom does not bind, and stops short where it does."""
         problem = self.problem
-        if not problem.needs_room or self.objective.ceilings():
+        if not self.task.needs_room or self.objective.ceilings():
             return self._descend(start, settings)
         unguarded = replace(self, problem=replace(problem, headroom=0.0, total_headroom=0.0))._descend(start, settings)
         if self.load(unguarded.x) <= 1:
-            return unguarded
+            return unguarded._replace(barrier=0.0)  # any that it had was not on the headroom
         return self._scaled_up(self._descend(start, settings))
 
     def _scaled_up(self, minimum: Minimum) -> Minimum:
@@ -173,7 +233,7 @@ class Allocation:
         problem = self.problem
         problem.report("solving the SDP", 0, 1)
         weights, status, remark = solve_sdp(self.task, self._within_stability(), start)
-        problem.notes.append(remark)
+        (problem.details if status is Status.OPTIMAL else problem.notes).append(remark)
         answer = start if weights is None else np.clip(weights, self.budget.lower, self.budget.upper)
 
         # One evaluation projects onto the budget. A solver's answer can lie a hair past the margin or off a faint link.
@@ -185,7 +245,8 @@ class Allocation:
             minimum = surrogate._descend(point, Settings(0.0, 1))
             if minimum.history[-1] < np.inf:
                 break
-        bound = surrogate._descend(minimum.x, Settings(_SDP_GAP / 100, 1000)).bounds[-1:]
+        proof = surrogate._descend(minimum.x, Settings(_SDP_GAP / 100, 1000))
+        bound = proof.bounds[-1:]
         if status is Status.OPTIMAL and not minimum.history[-1] <= bound[0] * (1 + _SDP_GAP):
             status = Status.INACCURATE
-        return minimum._replace(status=status, bounds=bound)
+        return proof._replace(x=minimum.x, last=minimum.last, status=status, history=minimum.history, bounds=bound)

@@ -31,6 +31,9 @@ class Minimum(NamedTuple):
     """The best point and the last, why the search ended, and the best value and bound after each evaluation.
 
     The bounds are zero unless the objective is convex.
+
+    The prices are the derivatives of the least value: in the budget's total, and in minus the logarithm of the height
+    of the first ceiling, if there is one. `barrier` is the last.
     """
 
     x: Floats
@@ -38,6 +41,9 @@ class Minimum(NamedTuple):
     status: Status
     history: Floats
     bounds: Floats
+    budget_price: float = 0.0
+    ceiling_price: float = 0.0
+    barrier: float = 0.0
 
 
 def minimise(
@@ -80,12 +86,14 @@ def minimise(
     bounds = bounds * (1 - objective.rounding()) if traits.is_convex else np.zeros_like(bounds)
     last = np.asarray(state.last) if state.descent.here.merit < np.inf else best
     count = len(start)
-    return Minimum(np.clip(best[:count], lower, upper), np.clip(last[:count], lower, upper), status, history, bounds)
+    points = np.clip([best[:count], last[:count]], lower, upper)
+    prices = (-float(state.prices[0]), float(state.prices[1]) if ceilings else 0.0)
+    return Minimum(points[0], points[1], status, history, bounds, *prices, float(state.barrier))
 
 
 def _go_on(objective: Objective, setting: Setting, state: State, settings: Settings) -> tuple[State, Floats]:
     """About a second's worth of iterations, with the value and the bound after each."""
-    if objective.compiling == "never" and settings.optimizer is None:
+    if objective.compiling == "never" and (settings.optimizer is None or objective.traits.is_smoothed):
         if state.round_is_over():
             barrier = _next_barrier(setting, state)
             state = _next_round(setting, state, objective.curvature(state.last, barrier))

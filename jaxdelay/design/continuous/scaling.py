@@ -41,6 +41,7 @@ class ScaleFinder:
             # An output that is blind to the fastest mode would otherwise lead onto the margin itself.
             load_at_margin = problem.model.ceiling(problem.tau) / problem.model.ceiling(problem.longest_delay)
             self.most_load = min(self.most_load, _CLOSEST_TO_MARGIN * load_at_margin)
+        self.precision = 1e-7 if ray.objective.traits.resolution else 1e-12
         self.value = cache(self._value)
         self.elasticity = cache(self._elasticity)
 
@@ -74,14 +75,19 @@ class ScaleFinder:
 
         stops_at_edge = ascent(edge) <= 0
         factor = edge if stops_at_edge else self._root(ascent, near, edge)
-        if not self.value(factor) <= self.value(near):
+        is_root = not stops_at_edge
+        if not self.value(factor) <= self.value(near) * (1 + 1e-12):
+            is_root = False
             factor = near
         value = self.value(factor)
         if not self.ray.objective.traits.is_convex:
             return Scale(factor, value)
 
         # The optimum lies between these two, and the tangent lies below the measure.
+        # A worst case may have a kink there, where no tangent is level.
         ends = (near, self._last_within(1.0, near, beyond))
+        if is_root:
+            ends = (factor * (1 - 4 * self.precision), factor * (1 + 4 * self.precision))
         fall = max(self.elasticity(factor) * (1 - end / factor) for end in ends)
         is_at_margin = stops_at_edge and edge != beyond and self.most_load < _CLOSEST_TO_HEADROOM
         return Scale(factor, value, value * (1 - max(fall, 0)), is_at_margin)
@@ -131,8 +137,7 @@ class ScaleFinder:
     def _root(self, function: Callable[[float], float], one: float, other: float) -> float:
         from scipy.optimize import root_scalar
 
-        precision = 1e-7 if self.ray.objective.traits.resolution else 1e-12
-        return root_scalar(function, bracket=sorted([one, other]), xtol=precision * one, method="brentq").root
+        return root_scalar(function, bracket=sorted([one, other]), xtol=self.precision * one, method="brentq").root
 
     def _value(self, factor: float) -> float:
         """+inf where the headroom is not met. Stability at the longest delay would not tell: a window may reopen."""

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxdelay.design.problem.links import Edges, Floats
-from jaxdelay.errors import InputError
 from jaxdelay.measure.objective import WeightTask
 from jaxdelay.measure.poles import SURROGATE
 from jaxdelay.measure.spectral.host import laplacian_on_host, spectrum_of
@@ -17,15 +16,6 @@ from jaxdelay.solvers.status import Status
 NODE_LIMIT = 300
 _INTERIOR_POINT_NODES = 24
 _SCS_INTERRUPTED = -5
-
-
-def check_sdp_size(n: int) -> None:
-    """Refuse a network whose program would be too large to build and solve."""
-    if n > NODE_LIMIT:
-        raise InputError(
-            f"the SDP is limited to {NODE_LIMIT} nodes, since its memory and time grow steeply, and this network has "
-            f"{n:,}; use the default method, gradient"
-        )
 
 
 def solve_sdp(task: WeightTask, budget: Budget, typical: Floats) -> tuple[Floats | None, Status, str]:

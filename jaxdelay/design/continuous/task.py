@@ -1,12 +1,46 @@
 """A verb's problem and links, as what its evaluator's objective is built from."""
 
+from dataclasses import replace
+
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.problem import Problem
+from jaxdelay.errors import InputError
+from jaxdelay.measure.choice import choose_evaluator
 from jaxdelay.measure.objective import WeightTask
 from jaxdelay.measure.poles import EXACT, Measure
 
 
 def task_on(problem: Problem, links: Links, measure: Measure = EXACT, *, keeps_links: bool = False) -> WeightTask:
-    """Each variable is a multiple of its link's weight. They add to the network's own links if it `keeps_links`."""
+    """Each variable is a multiple of its link's weight.
+
+    They add to the network's own links if it `keeps_links`. The task is then of ρ_ss, whatever the problem's objective.
+    """
+    objective = "total" if keeps_links else problem.objective
+    if objective != "total" and problem.start.standard_error is not None:
+        raise InputError(
+            f"the objective {objective} is not offered on estimates, whose errors hide which case is worst"
+        )
+    stretch = None if problem.least_stretch is None else 1 + problem.total_headroom
     delays = (problem.tau, problem.longest_delay)
-    return WeightTask(problem.model, *delays, measure, links.edges, links.weights, links.latency, keeps_links)
+    variables = (links.edges, links.weights, links.latency)
+    return WeightTask(problem.model, *delays, measure, *variables, keeps_links, stretch, objective)
+
+
+def convex_below(problem: Problem) -> tuple[Problem, float, float] | None:
+    """For a problem with modes that is not convex, a convex one whose optimum bounds its own, if one is known.
+
+    With it come the factor from this problem's weights to that one's, and the factor on that optimum.
+    """
+    mean = problem.model.mean() if problem.model.packet_loss else problem.model
+    if not mean.is_convex:
+        return None
+    easier = replace(problem, model=mean, evaluator=choose_evaluator(mean), notes=[])
+    delivered = 1 - problem.model.packet_loss
+    if problem.objective == "worst-node" and mean.noise is not None:
+        return replace(easier, objective="total"), delivered, share_of_total(problem)
+    return easier, delivered, 1.0
+
+
+def share_of_total(problem: Problem) -> float:
+    """The objective is at least this share of ρ_ss: the worst node is no better than the average one."""
+    return 1 / int(problem.model.subspace.node_count) if problem.objective == "worst-node" else 1.0

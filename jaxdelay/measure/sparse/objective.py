@@ -25,9 +25,9 @@ from jaxdelay.measure.objective import (
     with_barrier,
 )
 from jaxdelay.measure.padding import padded
-from jaxdelay.measure.poles import EXACT, SURROGATE, Measure
+from jaxdelay.measure.poles import SURROGATE, Measure
 from jaxdelay.measure.sparse.evaluator import Sparse
-from jaxdelay.measure.sparse.resolvents import differences
+from jaxdelay.measure.worst import worst_case_on_links
 
 _RANK = 16  # modes that lie far apart can share a column
 
@@ -72,10 +72,13 @@ class SparseObjective(Objective):
         return self.unit**2 * self.placement.pick(total)
 
     def load(self, x: HostVariables) -> float:
-        evaluator = self.at(jax.device_put(x))
-        continuous = replace(evaluator, system=replace(evaluator.system, period=None))  # whose margin tells λ_n
-        largest_eigenvalue = EXACT.stability_limit / float(continuous.margin())
-        return largest_eigenvalue / float(self.height)
+        return float(self.at(jax.device_put(x)).fastest()) / float(self.height)
+
+    def rounding(self) -> float:
+        return 1e-9  # for the evaluator's few poles
+
+    def worst_case(self, task: WeightTask) -> Objective:
+        return worst_case_on_links(self, self.placement, task)
 
     def work(self) -> float:
         return 5e3 * len(self.unit)
@@ -102,8 +105,13 @@ class _Headroom(NamedTuple):
 
     def load_on(self, x: Variables, columns: Columns) -> Scalar:
         system = self.objective.at(x).system
-        strain = jnp.sum(differences(columns, system.edges) ** 2, axis=1)
-        return jnp.sum(system.weights * strain) / self.objective.height
+        moving = jnp.asarray(system.subspace.moving)
+        columns = jnp.where(moving[:, None], columns, 0)
+        stretches = columns[system.edges[:, 0]] - columns[system.edges[:, 1]]
+        load = jnp.sum(system.weights[:, None] * stretches**2)
+        if system.leaders is not None:
+            load += jnp.sum(jnp.where(moving, system.leaders, 0)[:, None] * columns**2)
+        return load / self.objective.height
 
     def leverage(self) -> Variables:
         return abs(self.objective.unit) / self.objective.height

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -123,14 +124,19 @@ class DenseObjective(Objective):
         return (_Headroom(self),) if self.needs_room else ()
 
     def ray(self, x: HostVariables) -> Ray:
-        if self.traits.is_convex and self.traits.is_homogeneous:
-            return _RayOfModes(self, x)
-        return Ray(self, x)
+        if not self.traits.is_convex:
+            return Ray(self, x)
+        return _RayOfModes(self, x) if self.traits.is_homogeneous else _RayOfSpectra(self, x)
+
+    def worst_case(self, task: WeightTask) -> Objective:
+        from jaxdelay.measure.spectral.worst import worst_case_of
+
+        return worst_case_of(self, task)
 
     def rounding(self) -> float:
         return min(1e-16 * float(self.spread), 1e-7)
 
-    def spectrum(self, x: HostVariables, gram: Square | None = None) -> Spectrum:
+    def spectrum(self, x: HostVariables, gram: Square | None = None, *, vectors: bool = False) -> Spectrum:
         """On the host, where nothing compiles for it: the modes, as `gram` sees them."""
         moving = np.asarray(self.subspace.moving)
         n = int(np.flatnonzero(moving)[-1]) + 1
@@ -139,7 +145,7 @@ class DenseObjective(Objective):
         L = np.asarray(self.base) + laplacian_on_host(size, edges, np.asarray(self.unit) * x)
         subspace = replace(self.subspace, moving=moving[:n])
         grounded = L[:n, :n] * np.outer(subspace.moving, subspace.moving)
-        return spectrum_of(grounded, None if gram is None else np.asarray(gram)[:n, :n], subspace)
+        return spectrum_of(grounded, None if gram is None else np.asarray(gram)[:n, :n], subspace, vectors=vectors)
 
     def _value_and_guard(self, x: Variables) -> tuple[Scalar, Scalar]:
         safe, spectrum = screen(self.matrix(x), self.delay, self.subspace, self.measure)
@@ -199,6 +205,39 @@ class _RayOfModes(Ray):
 
     def load(self, scale: float) -> float:
         return scale * float(self.spectrum.values[-1]) / self.height
+
+
+class _RayOfSpectra(Ray):
+    """Finite gains do not scale with the weights, so each multiple has a spectrum of its own. Nothing compiles."""
+
+    objective: DenseObjective
+
+    def __init__(self, objective: DenseObjective, x: HostVariables) -> None:
+        super().__init__(objective, x)
+        self.spectrum_at = cache(lambda scale: objective.spectrum(scale * x, objective.gram))
+
+    def value(self, scale: float) -> float:
+        return self.spectrum_at(scale).rho(float(self.objective.delay), self.objective.measure)
+
+    def elasticity(self, scale: float) -> float:
+        objective = self.objective
+        delay = float(objective.delay)
+        spectrum = objective.spectrum(scale * self.x, objective.gram, vectors=True)
+        value = spectrum.rho(delay, objective.measure)
+        if value == math.inf:
+            return math.nan
+        values = np.asarray(spectrum.values)
+        vectors = np.asarray(spectrum.vectors)
+        n = len(vectors)
+        scaling_part = np.diag(values) - vectors.T @ np.asarray(objective.base)[:n, :n] @ vectors
+        if objective.gram is None:
+            return float(objective.measure.divided_difference(values, values, delay) @ scaling_part.diagonal()) / value
+        gram = vectors.T @ np.asarray(objective.gram)[:n, :n] @ vectors
+        slopes = objective.measure.divided_difference(values[:, None], values[None, :], delay)
+        return float(np.sum(slopes * gram * scaling_part)) / value
+
+    def load(self, scale: float) -> float:
+        return float(self.spectrum_at(scale).values[-1] / self.objective.height)
 
 
 def objective_of(evaluator: Spectral, task: WeightTask) -> Objective:

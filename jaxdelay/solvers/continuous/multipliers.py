@@ -28,6 +28,7 @@ class Penalty(NamedTuple):
         lagrangian: what the Lagrangian with that gradient adds to the objective.
         drift: how far the error in the multiplier holds the merit's optimum from the true one.
         holds: whether the constraint is met.
+        price: as in `Multiplier`, for that Lagrangian.
     """
 
     merit: Scalar
@@ -35,6 +36,7 @@ class Penalty(NamedTuple):
     lagrangian: Scalar
     drift: Scalar
     holds: Bool[Array, ""]
+    price: Scalar
 
 
 class Multiplier(NamedTuple):
@@ -63,7 +65,8 @@ class Multiplier(NamedTuple):
         change = new - old
         merit = jnp.where(is_finite, self.softness * jnp.sum(old * change), jnp.inf)
         drift = self.softness * (jnp.sum(change**2) + abs(jnp.sum(new * change)))
-        return Penalty(merit, gradient, load - jnp.sum(new**2), drift, self._is_below(ceiling, x, 1.0))
+        price = jnp.sum(new**2)
+        return Penalty(merit, gradient, load - price, drift, self._is_below(ceiling, x, 1.0), price)
 
     def curvature(self, ceiling: Ceiling, x: Variables) -> Variables:
         """The penalty's second derivative in each variable, roughly."""

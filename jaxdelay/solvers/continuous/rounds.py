@@ -29,7 +29,10 @@ from jaxdelay.solvers.continuous.step_rule import QUASI_NEWTON, SPECTRAL_STEPS, 
 
 _FIRST_BARRIER = 1e-3
 _FIRST_BARRIER_IF_NOT_CONVEX = 3e-2
+_FIRST_BARRIER_IF_SMOOTHED = 1e-2
 _BARRIER_SHRINKS = 8
+_BARRIER_SHRINKS_IF_SMOOTHED = 3
+_SHARE_FOR_BARRIER = 0.45
 _SHARE_OF_NEWTON = 0.7
 _SHARE_FOR_INSETS = 0.4
 
@@ -78,6 +81,7 @@ class State(NamedTuple):
         bound: proven if the objective is convex. Otherwise it tells how far the last point is from stationary.
         round_ends: the count of iterations at which this round ends at the latest.
         first_gap: `value - bound` when this round began.
+        prices: the multipliers behind `bound`: the budget's, and then the trace of each ceiling's.
     """
 
     descent: Descent
@@ -91,6 +95,7 @@ class State(NamedTuple):
     rounds: Int[Array, ""]
     round_ends: Int[Array, ""]
     first_gap: Scalar
+    prices: Float[Array, " constraints"]
 
     @property
     def last(self) -> Variables:
@@ -137,6 +142,7 @@ def begin(setting: Setting, start: Variables | HostVariables) -> State:
         rounds=jnp.int32(0),
         round_ends=jnp.int32(0 if setting.changes_merit else setting.method.traits.plain_steps),
         first_gap=zero + jnp.inf,
+        prices=jnp.zeros(1 + len(setting.ceilings), start.dtype),
     )
 
 
@@ -151,13 +157,13 @@ def step(setting: Setting, state: State, reading: Reading, objective: Objective 
     def merit_at(scaled: Variables) -> Scalar:
         assert objective is not None
         x = state.scale * scaled
-        merit, _, gradient = _with_penalties(setting, state, x, objective.read(x, state.barrier))
+        merit, _, gradient, _ = _with_penalties(setting, state, x, objective.read(x, state.barrier))
         # The reading has the derivative already.
         return jax.lax.stop_gradient(merit) + jax.lax.stop_gradient(gradient) @ (x - jax.lax.stop_gradient(x))
 
     method = setting.method
     is_convex = method.traits.is_convex
-    merit, parts, gradient = _with_penalties(setting, state, trial_of(setting, state), reading)
+    merit, parts, gradient, prices = _with_penalties(setting, state, trial_of(setting, state), reading)
     budget = setting.budget.scaled(state.scale)
     trial = descent.point_at(state.descent.trial(budget), merit, parts, state.scale * gradient, budget, not is_convex)
     moved = descent.advance(state.descent, trial, budget, method.optimizer, merit_at)
@@ -165,14 +171,17 @@ def step(setting: Setting, state: State, reading: Reading, objective: Objective 
     is_better = moved.best.parts.value < state.value
     if is_convex:
         bound = jnp.maximum(state.bound, moved.bound)
+        is_proof = bound > state.bound
     else:
         bound = jnp.where(moved.here.merit < jnp.inf, moved.here.parts.floor - moved.here.gap, -jnp.inf)
+        is_proof = moved.here.merit == merit
     return state._replace(
         descent=moved,
         best=jnp.where(is_better, state.scale * moved.best.weights, state.best),
         value=jnp.minimum(moved.best.parts.value, state.value),
         bound=bound,
         iterations=state.iterations + 1,
+        prices=jnp.where(is_proof, jnp.stack([trial.price, *prices]), state.prices),
     )
 
 
@@ -182,9 +191,15 @@ def next_barrier(setting: Setting, state: State) -> Scalar:
     if not traits.has_guard:
         return state.barrier
     here = state.descent.here
-    first = here.merit * (_FIRST_BARRIER if traits.is_convex else _FIRST_BARRIER_IF_NOT_CONVEX)
-    shrunk = jnp.where(here.gap < state.barrier, state.barrier / _BARRIER_SHRINKS, state.barrier)
-    return jnp.where(state.rounds == 0, first, shrunk)
+    first = _FIRST_BARRIER if traits.is_convex else _FIRST_BARRIER_IF_NOT_CONVEX
+    shrinks = _BARRIER_SHRINKS
+    if traits.is_smoothed:
+        first = max(first, _FIRST_BARRIER_IF_SMOOTHED)
+        shrinks = _BARRIER_SHRINKS_IF_SMOOTHED
+    # A barrier that is lower than the tolerance needs would only stiffen the merit.
+    enough = _SHARE_FOR_BARRIER * setting.tolerance * abs(here.parts.floor) / here.parts.barrier
+    shrunk = jnp.where(here.gap < here.parts.barrier, jnp.clip(enough, 1 / shrinks, 0.7), 1) * state.barrier
+    return jnp.where(state.rounds == 0, first * here.merit, shrunk)
 
 
 def next_round(setting: Setting, state: State, curvature: Variables) -> State:
@@ -263,10 +278,14 @@ def run(
     return jax.lax.while_loop(goes_on, play_round, (state, jnp.asarray(trail)))
 
 
-def _with_penalties(setting: Setting, state: State, x: Variables, reading: Reading) -> tuple[Scalar, Parts, Variables]:
-    """The merit, its parts and its gradient."""
-    value, merit, gradient = reading
-    floor = value - state.barrier
+def _with_penalties(
+    setting: Setting, state: State, x: Variables, reading: Reading
+) -> tuple[Scalar, Parts, Variables, list[Scalar]]:
+    """The merit, its parts, its gradient, and each ceiling's price."""
+    value, merit, gradient, slack = reading
+    slack = state.barrier if slack is None else slack
+    floor = value - slack
+    prices = []
     drift = jnp.zeros_like(value)
     for ceiling, multiplier in zip(setting.ceilings, state.multipliers, strict=True):
         penalty = multiplier.penalty(ceiling, x)
@@ -274,8 +293,9 @@ def _with_penalties(setting: Setting, state: State, x: Variables, reading: Readi
         gradient += penalty.gradient
         floor += penalty.lagrangian
         drift += penalty.drift
+        prices.append(penalty.price)
         value = jnp.where(penalty.holds, value, jnp.inf)
-    return merit, Parts(value, floor, state.barrier, drift), gradient
+    return merit, Parts(value, floor, slack, drift), gradient, prices
 
 
 def _scale_for(curvature: Variables) -> Variables:

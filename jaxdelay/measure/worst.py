@@ -1,0 +1,230 @@
+"""The worst of several cases as one objective: ρ_ss after each single failure, or each node's variance.
+
+A plain maximum stalls projected gradient. So the merit is its log-sum-exp, as soft as the solver's barrier is high.
+The merit's gradient is that of the mix Σ π_c ρ_c at the softmax shares π. Any mix lies below the maximum, so where the
+cases are convex, the certificate of that mix bounds the best worst case.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxdelay.measure.arrays import Scalar
+from jaxdelay.measure.compiling import quick_jit
+from jaxdelay.measure.evaluator import LinkEvaluator
+from jaxdelay.measure.objective import (
+    Ceiling,
+    HostVariables,
+    Objective,
+    Placement,
+    Reading,
+    Traits,
+    Variables,
+    WeightTask,
+    quietly,
+)
+from jaxdelay.measure.poles import Measure
+from jaxdelay.network.bridges import bridges
+
+PerCase = Float[Array, " cases"]
+Pull = Callable[[PerCase], Variables]
+"""From a share to each case, the gradient of that mix."""
+
+_LEAST_SHARE = 1e-7
+
+
+@dataclass(frozen=True)
+class WorstCase(Objective):
+    """The headroom is that of the `intact` network."""
+
+    intact: Objective
+
+    @abstractmethod
+    def cases(self, x: Variables) -> tuple[PerCase, Pull]:
+        """The value of each. Padding has -inf."""
+
+    def value(self, x: Variables) -> Scalar:
+        return self.cases(x)[0].max()
+
+    def read(self, x: Variables, barrier: Scalar) -> Reading:
+        values, pull = self.cases(x)
+        worst, merit, shares, slack = smoothed(values, barrier)
+        if not (self.traits.has_guard and self.intact.traits.has_guard):
+            return Reading(worst, merit, pull(shares), slack)
+        push, push_gradient = self.barrier_term(x, barrier)
+        return Reading(worst, merit + push, pull(shares) + push_gradient, slack + barrier)
+
+    def barrier_term(self, x: Variables, barrier: Scalar) -> tuple[Scalar, Variables]:
+        """`barrier · log guard`, with its gradient."""
+        guarded = self.intact.read(x, barrier)
+        plain = self.intact.unguarded().read(x, barrier)
+        term = jnp.where(guarded.merit < jnp.inf, guarded.merit - plain.merit, jnp.inf)
+        return term, guarded.gradient - plain.gradient
+
+    def curvature(self, x: Variables, barrier: Scalar) -> Variables:
+        factor = self.value(x) / self.intact.value(x)
+        return factor * self.intact.curvature(x, barrier / factor)
+
+    def load(self, x: HostVariables) -> float:
+        return self.intact.load(x)
+
+    def work(self) -> float:
+        return 4 * self.intact.work()
+
+    def ceilings(self) -> tuple[Ceiling, ...]:
+        return self.intact.ceilings()
+
+    def rounding(self) -> float:
+        return self.intact.rounding() + 1e-9  # for the use of fewer poles
+
+    def guard_slope(self, x: HostVariables) -> float:
+        return self.intact.guard_slope(x)
+
+
+class Smoothed(NamedTuple):
+    """The maximum, its log-sum-exp, the cases' shares, and how far their mix lies below the maximum."""
+
+    worst: Scalar
+    merit: Scalar
+    shares: PerCase
+    slack: Scalar
+
+
+@quick_jit
+def smoothed(values: PerCase, softness: Scalar) -> Smoothed:
+    """At a softness of zero, one worst case has all the share. If the worst is infinite, none has any."""
+    worst = values.max()
+    is_finite = worst < jnp.inf
+    is_worst = jnp.arange(len(values)) == values.argmax()
+    shortfall = jnp.where(is_worst, 0, worst - values)
+    odds = jnp.where(is_finite & (softness > 0), jnp.exp(-shortfall / softness), is_worst.astype(values.dtype))
+    # A case with next to no share is not worth its gradient.
+    shares = jnp.where(is_finite & (odds > _LEAST_SHARE), odds, 0)
+    shares /= jnp.maximum(shares.sum(), 1)
+    slack = jnp.sum(shares * shortfall, where=shares > 0)
+    return Smoothed(worst, worst + softness * jnp.log(odds.sum()), shares, slack)
+
+
+def traits_of_worst(intact: Traits, task: WeightTask) -> Traits:
+    """A node's variance counts as an output, so with uneven noise it is not known to be convex."""
+    noise = task.model.noise
+    is_even = noise is None or (noise.ndim == 1 and np.ptp(noise) == 0)
+    is_convex = intact.is_convex and (task.objective == "worst-failure" or bool(is_even))
+    return replace(intact, is_convex=is_convex, has_guard=True, is_smoothed=True)
+
+
+def failure_cases(task: WeightTask) -> tuple[Int[np.ndarray, " links"], Int[np.ndarray, " feeds"]]:
+    """The variables, and the fed nodes, whose failure the other usable links can make up for.
+
+    They are fixed once. Weights that would make a bridge of one of them have an infinite worst case.
+    """
+    model = task.model
+    usable = np.flatnonzero(task.unit)
+    is_bridge = bridges(model.network.n, task.edges[usable], model.network.directed, model.leaders)
+    return usable[~is_bridge[: len(usable)]], model.fed_nodes[~is_bridge[len(usable) :]]
+
+
+@dataclass(frozen=True)
+class _OnLinks(WorstCase):
+    """From an evaluator's answers alone. Its methods are for the host."""
+
+    placement: Placement
+    measure: Measure
+    tau: Scalar
+
+    compiling = "never"
+
+    def gradient_of(self, evaluator: LinkEvaluator) -> Variables:
+        """That of its ρ_ss."""
+        return self.unit * self.placement.slopes(evaluator, self.tau, self.measure)[1]
+
+
+@dataclass(frozen=True)
+class _NodesOnLinks(_OnLinks):
+    """A mix of the nodes' variances is the ρ_ss of one output."""
+
+    most_links: ClassVar[float] = 1024
+
+    def cases(self, x: Variables) -> tuple[PerCase, Pull]:
+        evaluator = self.placement.adding(self.unit * x)
+        subspace = jax.tree.map(np.asarray, evaluator.subspace)
+        with quietly():
+            values = np.where(subspace.moving, evaluator.node_variance(self.tau), -math.inf)
+
+        def pull(given: PerCase) -> Variables:
+            shares = np.asarray(given)
+            if not shares.any():
+                return jnp.zeros_like(x)
+            # One row or all, so that few shapes are compiled.
+            nodes = np.flatnonzero(shares) if np.count_nonzero(shares) == 1 else np.arange(len(shares))
+            columns = np.sqrt(shares)[:, None] * np.equal.outer(np.arange(len(shares)), nodes)
+            return self.gradient_of(replace(evaluator, output=subspace.project(columns).T))
+
+        return jax.device_put(values), pull
+
+
+@dataclass(frozen=True)
+class _FailuresOnLinks(_OnLinks):
+    """One pass gives every case's value, but each that has a share takes one more for its gradient.
+
+    The cases are the failures of the `links`, those of the `feeds`, and the intact network.
+    """
+
+    links: Int[np.ndarray, " links"]
+    feeds: Int[np.ndarray, " feeds"]
+
+    most_links: ClassVar[float] = 128
+
+    def cases(self, x: Variables) -> tuple[PerCase, Pull]:
+        evaluator = self.placement.adding(self.unit * x)
+
+        def pull(given: PerCase) -> Variables:
+            shares = np.asarray(given)
+            parts = (shares[case] * self._gradient_after(evaluator, case) for case in np.flatnonzero(shares))
+            return jax.device_put(sum(parts, np.zeros(len(x))))
+
+        return jax.device_put(self._values(evaluator)), pull
+
+    def _values(self, evaluator: LinkEvaluator) -> np.ndarray:
+        system = evaluator.system
+        intact = float(evaluator.value(self.tau, self.measure))
+        if intact == math.inf:
+            return np.full(len(self.links) + len(self.feeds) + 1, intact)
+        with quietly():
+            of_links = evaluator.link_gain(self.tau, system.edges, -system.weights, system.latency, self.measure)
+            gains = np.where(np.asarray(system.weights) == 0, 0, of_links)[np.asarray(self.placement.rows)[self.links]]
+            if len(self.feeds):
+                nodes, changes = jax.device_put((self.feeds.astype(np.int32), -np.asarray(system.leaders)[self.feeds]))
+                gains = np.append(gains, evaluator.feed_gain(self.tau, nodes, changes))
+        return intact - np.append(gains, 0)
+
+    def _gradient_after(self, evaluator: LinkEvaluator, case: int) -> np.ndarray:
+        system = evaluator.system
+        survives = np.ones(len(self.unit))
+        if case < len(self.links):
+            survives[self.links[case]] = 0
+            weights = np.array(system.weights)
+            weights[np.asarray(self.placement.rows)[self.links[case]]] = 0
+            system = replace(system, weights=weights)
+        elif case < len(self.links) + len(self.feeds):
+            leaders = np.array(system.leaders)
+            leaders[self.feeds[case - len(self.links)]] = 0
+            system = replace(system, leaders=leaders)
+        return survives * np.asarray(self.gradient_of(replace(evaluator, system=system)))
+
+
+def worst_case_on_links(intact: Objective, placement: Placement, task: WeightTask) -> WorstCase:
+    """For an objective whose evaluator works from the links."""
+    traits = replace(traits_of_worst(intact.traits, task), is_dear=True)
+    shared = (traits, intact.unit, intact, placement, task.measure, jax.device_put(np.float64(task.tau)))
+    if task.objective == "worst-node":
+        return _NodesOnLinks(*shared)
+    return _FailuresOnLinks(*shared, *failure_cases(task))
