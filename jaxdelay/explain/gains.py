@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,6 +23,8 @@ from jaxdelay.progress import report
 _LogGains = Float[np.ndarray, "2"]
 _Measure = Callable[[_LogGains], float]
 _GUESSES = ((0, 1), (0, 2), (1, 3), (2, 5), (3, 8))  # decades by which to lower both gains, and that on position
+_SLOWER = np.array([-2.0, -1.0])  # the way in which the logarithms move to slow a double integrator down
+_ALONG_THE_EDGE = np.array([-0.5, 0.2])  # and roughly that in which its delay margin stays the same
 _STAGE = "searching for the best gains"
 
 
@@ -62,9 +64,13 @@ def best_gains(model: Model, tau: float, asked: Headroom) -> tuple[Gains | None,
     # The closed form costs next to nothing. Where it is not the model's own, it still tells where to start.
     found = _search(tuning.by_modes, tuning.guesses(), tolerance=1e-10, most_values=1000)
     if not tuning.has_own_modes or found is None:
-        starts = tuning.guesses() if found is None else [found.logs - [0.2, 0.1], *tuning.guesses()]
-        most_values = 200 if model.network.n <= 64 else 60
-        found = _search(tuning.by_evaluator, starts, tolerance=1e-5, most_values=most_values)
+        starts = tuning.guesses()
+        if found is not None:
+            starts = [*(found.logs + slowing * _SLOWER for slowing in (0.1, 0.4, 1.0)), *starts]
+        # Along the edge of a headroom the search creeps, and more digits are too dear.
+        tolerance = 1e-3 if any(asked) else 1e-5
+        most_values = 120 if model.network.n <= 64 else 60
+        found = _search(tuning.by_evaluator, starts, tolerance=tolerance, most_values=most_values)
     if found is None:
         return None, ["no gains that were tried make the network stable" + (" with the headroom" if any(asked) else "")]
 
@@ -96,6 +102,7 @@ class _Tuning:
     agent: Agent
     tau: float
     asked: Headroom
+    _with_headroom: list[float] = field(default_factory=list)  # the values that were seen to keep it
 
     @property
     def own_delay(self) -> float:
@@ -128,13 +135,18 @@ class _Tuning:
         return [np.log(given), *guesses] if len(given) == 2 and np.all(given > 0) else guesses
 
     def by_evaluator(self, logs: _LogGains) -> float:
+        """Each headroom costs one more value, so it is checked only for gains that would be the best so far."""
         tuned = self.model_with(logs)
         curve = curve_for(tuned, Purpose.VALUES)
+        rho = float(curve.rho(self.tau))
+        if rho >= min(self._with_headroom, default=math.inf):
+            return rho
         if self.asked.on_tau and not curve.is_stable((1 + self.asked.on_tau) * self.tau):
             return math.inf
         if self.asked.total and not is_stable_stretched(tuned, self.tau, self.asked.total):
             return math.inf
-        return float(curve.rho(self.tau))
+        self._with_headroom.append(rho)
+        return rho
 
     def by_modes(self, logs: _LogGains) -> float:
         """For the same links made mutual, with their mean latency added to τ."""
@@ -179,9 +191,9 @@ def _search(rho: _Measure, starts: list[_LogGains], *, tolerance: float, most_va
     if not stable:
         return None
     best = min(stable, key=log_rho)
-    sides = np.array([[0, 0], [0.7, 0], [0, 0.4]])
+    sides = np.array([[0, 0], _ALONG_THE_EDGE, 0.15 * _SLOWER])
     while len(known) < most_values:
-        options = {"initial_simplex": best - sides, "xatol": math.inf, "fatol": tolerance}
+        options = {"initial_simplex": best + sides, "xatol": math.inf, "fatol": tolerance}
         found = minimize(log_rho, best, method="Nelder-Mead", options=options | {"maxfev": most_values - len(known)})
         progress = log_rho(best) - found.fun
         best = found.x
@@ -189,5 +201,5 @@ def _search(rho: _Measure, starts: list[_LogGains], *, tolerance: float, most_va
         is_at_wall = math.inf in list(known.values())[-10:]
         if found.success and (progress <= 10 * tolerance or not is_at_wall):
             return _Found(best, True)
-        sides = sides[:, ::-1] / 2
+        sides = sides * [[0], [-0.7], [0.3]]
     return _Found(best, False)

@@ -103,8 +103,9 @@ def string_instability(model: Model, tau: float, variance: PerNode | None) -> st
     step = np.quantile(far_steps, 0.5, method="lower")
     if growth < _LEAST_GROWTH or step * len(far_steps) < math.log(_MOST_BY_POWER_LAW):
         return ""
+    fold = f"{growth:,.0f}" if growth < 1e6 else f"{growth:.2g}"
     return (
-        f"the string is unstable, though the network is stable: the variance grows {growth:.2g}-fold over "
+        f"the string is unstable, though the network is stable: the variance grows {fold}-fold over "
         f"{len(steps)} hops away from {source}, by a factor of {math.exp(step):.3g} with each; links from {source} "
         "to nodes further down, or more damping, can cure that"
     )

@@ -62,6 +62,7 @@ def test_no_size_compiles(caplog):
     with jax.log_compiles():
         for n in range(41, 61):
             jd.analyze(nx.wheel_graph(n), "50%", output=jd.pair_output(n, [(0, 1)]), noise=0.5)
+            assert jd.analyze(nx.wheel_graph(n), "50%", leaders=[1]).worst_failure < np.inf
             jd.compare([nx.wheel_graph(n), nx.path_graph(n)], noise=dict.fromkeys(range(n), 2))
     assert not caplog.records
 

@@ -81,6 +81,13 @@ def test_failures_wait_until_they_are_read():
     assert table["rho_after_failure"] == pytest.approx([after.get(link, np.inf) for link in ends])
 
 
+def test_failures_heed_feeds_an_output_and_a_period():
+    rows = np.array([[0, 1.0, 0, 0], [0, 0, 1, -1]])
+    cases = [(WEIGHTS * (np.arange(4) != link), GAINS) for link in range(4)] + [(WEIGHTS, [np.inf, 0, 0, 0])]
+    exact = [np.trace(rows @ sampled_covariance(4, EDGES, w, 0.1, 1, 0, gains) @ rows.T) for w, gains in cases]
+    assert jd.analyze(KITE, 0.1, leaders=LEADERS, period=0.1, output=rows).failures.rho == pytest.approx(exact)
+
+
 def test_little_room_on_the_whole_delay_gets_a_note():
     # One link of weight 1 is unstable from a whole delay of π/4 on.
     pair = jd.Network("ab", [(0, 1)], [1], latency=[0.69])

@@ -96,9 +96,12 @@ class EvaluatedCurve(Curve):
         return self._ask(self.evaluator.node_variance, tau)[: self.model.network.n]
 
     def failures(self, model: Model, tau: float) -> Failures:
-        # The evaluator of the values may not know a link's gain with both an output and noise.
-        knows_gains = model.is_convex or not model.has_modes
-        return Failures(model, tau, self.evaluator if knows_gains else None)
+        return Failures(model, tau, self.evaluator if self._knows_gains else None)
+
+    @property
+    def _knows_gains(self) -> bool:
+        """Whether the evaluator has an update for a link or a feed. With modes, that needs a sum of traces."""
+        return self.model.is_convex or not self.model.has_modes
 
     def breakdown(self, tau: float) -> Breakdown:
         model = self.model
@@ -128,7 +131,7 @@ class EvaluatedCurve(Curve):
             exhaustive=is_all and len(pairs) == len(allowed),
             resolution=5 * self.accuracy,
             output_variance=output_variance,
-            next_leader=self._next_leader(tau, parts),
+            next_leader=self._next_leader(tau),
         )
 
     def _seen_by(self, output: Float[np.ndarray, "rows n"], tau: float) -> tuple[PerNode | None, np.ndarray | None]:
@@ -144,16 +147,14 @@ class EvaluatedCurve(Curve):
         rows: Any = self.evaluator.output
         return None, np.array([self._ask(replace(self.evaluator, output=row[None]).value, tau) for row in rows])
 
-    def _next_leader(self, tau: float, parts: PerNode | None) -> tuple[int, float] | None:
-        """Each node costs a value, so only the one that adds most to ρ_ss is tried, and only in a small network."""
+    def _next_leader(self, tau: float) -> tuple[int, float] | None:
+        """The best of all nodes, where trying them is quick."""
         model = self.model
-        if model.leaders is None or parts is None or model.network.n > _QUICK_UP_TO or model.subspace.node_count < 2:
+        followers = np.flatnonzero(model.subspace.moving).astype("int32")
+        if model.leaders is None or not self._knows_gains or not 1 < len(followers) <= _QUICK_UP_TO:
             return None
-        node = int(parts.argmax())
-        leaders = model.leaders.copy()
-        leaders[node] = np.inf
-        with self._precision():
-            return node, float(self._ask(choose_evaluator(model.with_leaders(leaders)).value, tau))
+        falls = self._ask(self.evaluator.feed_gain, tau, followers, np.full(len(followers), np.inf, model.precision))
+        return int(followers[falls.argmax()]), float(self.rho(tau) - falls.max())
 
     def _sensitivities(self, tau: float, pairs: NodePairs, latency: PerPair) -> tuple[PerPair, PerPair]:
         """Of the network's links and of these absent ones, in one call of a padded size."""

@@ -9,6 +9,7 @@ from jaxdelay.measure.curve.absent_links import allowed_pairs
 from jaxdelay.measure.curve.interface import Breakdown, ModalMatrix, Modes, NodePairs, PerMode, PerNode, PerPair
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.poles import EXACT, SURROGATE
+from jaxdelay.measure.spectral.curve.changes import best_next_leader
 from jaxdelay.measure.spectral.curve.modes import Basis, covariance_kernel, product, signals_in_modes
 from jaxdelay.network import Network
 from jaxdelay.progress import report
@@ -50,7 +51,7 @@ def break_down(model: Model, modes: Modes, basis: Basis, tau: float) -> Breakdow
         else:
             gradient = product(basis, gram * measure.divided_difference(values[:, None], values[None, :], delay))
         if model.leaders is not None and len(values) > 1:
-            next_leader = _next_leader(model, modes, basis, tau, gram)
+            next_leader = best_next_leader(model, modes, basis, tau)
 
     slopes = _slopes_of_all_pairs(model.network, gradient, basis)
     sensitivity = slopes[tuple(model.network.edges.T)]
@@ -68,19 +69,6 @@ def break_down(model: Model, modes: Modes, basis: Basis, tau: float) -> Breakdow
         output_variance=output_variance,
         next_leader=next_leader,
     )
-
-
-def _next_leader(model: Model, modes: Modes, basis: Basis, tau: float, gram: ModalMatrix | None) -> tuple[int, float]:
-    """The best of all nodes. Making node i the reference takes (R L_o R)_ii / R_ii off each term Tr[L_o R]."""
-    measure, delay = model.closed_form(tau)
-    followers = np.flatnonzero(model.subspace.moving)
-    rows = basis[followers]
-    after = np.full(len(rows), modes.visibility @ measure.of_mode(modes.values, delay))
-    for factor, offset, slope in measure.terms(delay):
-        resolvent = rows / (offset + slope * modes.values)
-        seen = resolvent if gram is None else product(resolvent, gram)
-        after -= factor * np.einsum("ij,ij->i", seen, resolvent) / np.einsum("ij,ij->i", rows, resolvent)
-    return int(followers[after.argmin()]), max(0.0, float(after.min()))
 
 
 def _grams(model: Model, basis: Basis) -> list[ModalMatrix | None]:

@@ -12,9 +12,11 @@ from jaxdelay.measure.clock import CONTINUOUS, Clock
 from jaxdelay.measure.curve.evaluated import EvaluatedCurve
 from jaxdelay.measure.curve.interface import Breakdown, Curve, Modes, PerDelay, PerMode, PerNode
 from jaxdelay.measure.evaluator import Evaluator
+from jaxdelay.measure.failures import Failures
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.poles import EXACT, Measure
 from jaxdelay.measure.spectral.curve.breakdown import break_down, node_variances
+from jaxdelay.measure.spectral.curve.changes import failures_from
 from jaxdelay.measure.spectral.curve.modes import covariance_kernel, find_modes, settling_rates
 from jaxdelay.measure.spectral.spectrum import is_stable
 
@@ -121,6 +123,9 @@ class SpectralCurve(Curve):
         if modes.vectors is None:
             return self.for_breakdown().breakdown(tau)
         return break_down(self._known_model(), modes, modes.vectors, tau)
+
+    def failures(self, model: Model, tau: float) -> Failures:
+        return failures_from(model, self._modes, tau)
 
     def _known_model(self) -> Model:
         if self.model is None:
