@@ -1,6 +1,7 @@
 from . import plot as plot
 from .design.grow import grow as grow
 from .design.improve import improve as improve
+from .design.pin import pin as pin
 from .design.relax import relax_growth as relax_growth
 from .design.rescale import rescale as rescale
 from .design.result import Change as Change

@@ -1,29 +1,35 @@
 """Projected gradient as a pure function, stopped by the duality gap."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Int
 
 from jaxdelay.errors import InputError, check_count
 from jaxdelay.measure.arrays import Scalar, as_floats, is_traced
 from jaxdelay.solvers.continuous.budget import Budget, Weights
-from jaxdelay.solvers.continuous.descent import Descent, Parts, Point, advance, begin, point_at
+from jaxdelay.solvers.continuous.descent import Descent, Parts, advance, begin, point_at
+from jaxdelay.solvers.continuous.implicit import Optimum, with_derivatives
 from jaxdelay.solvers.continuous.step_rule import SPECTRAL_STEPS
 
 
 class Solution(NamedTuple):
-    """What `projected_gradient` found.
+    """What `projected_gradient` or `optimal_weights` found.
+
+    `weights` and `value` carry the derivatives of the optimum, forward and reverse, in the budget, the bounds, the
+    costs and all that the objective closes over. Those of `weights`, and the second ones of `value`, are NaN where the
+    solver did not converge or the optimum is not unique.
 
     Attributes:
-        weights: the best point. It carries no derivative.
-        value: the objective there; +inf if no finite start was found or the budget is impossible. Its first
-            derivatives are those of the optimal value, by the envelope theorem. Higher ones are not.
+        weights: the best point.
+        value: the objective there; +inf if no finite start was found or the budget is impossible.
         gap: for a convex objective, a proven bound on how far `value` lies above the optimum. Otherwise it only
             measures how far the point is from stationary.
         lower_bound: `value - gap` for an objective declared convex, and otherwise -inf.
@@ -31,7 +37,7 @@ class Solution(NamedTuple):
         iterations: how many times the objective was evaluated.
     """
 
-    weights: Weights
+    weights: Any
     value: Scalar
     gap: Scalar
     lower_bound: Scalar
@@ -40,8 +46,8 @@ class Solution(NamedTuple):
 
 
 def projected_gradient(
-    objective: Callable[[Weights], Scalar],
-    start: ArrayLike,
+    objective: Callable[[Any], Scalar],
+    start: Any,
     budget: Budget | ArrayLike,
     *,
     convex: bool = False,
@@ -53,37 +59,38 @@ def projected_gradient(
 
     Args:
         objective: may return +inf, as `rho_ss` does; no such point is ever accepted.
-        start: if the objective is infinite there, it is drawn toward the lower bounds, which mends instability.
-        budget: a `Budget`, or a number for w ≥ 0 with Σw at most that.
+        start: an array, or any pytree of arrays. If the objective is infinite there, it is drawn toward the lower
+            bounds, which mends instability.
+        budget: a `Budget`, or a number for w ≥ 0 with Σw at most that. Bounds and costs are shaped like `start`.
         convex: declare it only if true. `rho_ss` and `rho_tilde` are convex in the weights, as are their sums.
         optimizer: any optax transformation. Its updates are the gradient projected on the feasible set, whose zeros
             are the constrained optima; the plain gradient is the extra argument `grad`.
         tolerance: stop when the gap is at most this share of the value.
     """
-    start = jax.lax.stop_gradient(jnp.asarray(as_floats(start, "start")))
-    if not isinstance(budget, Budget):
-        budget = Budget(budget)
-    budget = Budget(*(as_floats(part, "budget", start.dtype) for part in budget))
-    possible = _is_possible(budget, start)
-    if not (is_traced(possible) or possible):
-        raise InputError(
-            "the budget is impossible: it needs lower ≤ upper, positive costs, and a finite total that pays for lower"
-        )
+    template = start if _is_pytree(start) else as_floats(start, "start")
+    template = jax.tree.map(lambda leaf: jnp.asarray(as_floats(leaf, "start")), template)
+    start, shaped = ravel_pytree(jax.lax.stop_gradient(template))
+    budget, possible = as_budget(budget, template)
     if not is_traced(max_iterations):
         check_count("max_iterations", max_iterations, 1)
     tolerance = as_floats(tolerance, "tolerance", start.dtype)
     max_iterations = jnp.asarray(max_iterations, "int32")
 
-    # Hoisting what the objective closes over keeps derivatives out of the loop.
-    hoisted, parameters = jax.closure_convert(objective, start)
+    # What the objective closes over becomes its parameters, which keeps derivatives out of the loop.
+    traced = jax.make_jaxpr(lambda weights: jnp.asarray(objective(shaped(weights)), start.dtype))(start)
+    program = traced.jaxpr
+    parameters = [jnp.asarray(constant) for constant in traced.consts]
     fixed_parameters, fixed_budget = jax.lax.stop_gradient((parameters, budget))
+
+    def merit(weights: Weights, parameters: list[Array]) -> Scalar:
+        return jax.core.eval_jaxpr(program, parameters, weights)[0]
 
     def goes_on(state: Descent) -> Array:
         ended = state.has_converged(tolerance, convex) | state.has_stalled()
         return possible & ~ended & (state.iterations < max_iterations)
 
     def value_at(weights: Weights) -> Scalar:
-        return hoisted(weights, *fixed_parameters).astype(start.dtype)
+        return merit(weights, fixed_parameters)
 
     def iterate(state: Descent) -> Descent:
         weights = state.trial(fixed_budget)
@@ -94,27 +101,44 @@ def projected_gradient(
     state = jax.lax.while_loop(goes_on, iterate, begin(start, fixed_budget, optimizer))
     best = state.best
     gap = state.gap(convex)
-    value = _optimal_value(best, budget, lambda parameters: hoisted(best.weights, *parameters), parameters)
+    converged = state.has_converged(tolerance, convex)
+    found = Optimum(best.weights, best.parts.value, best.gradient, best.price, converged)
+    weights, value = with_derivatives(merit, found, budget, parameters)
     bound = jnp.minimum(state.bound, best.parts.value) if convex else jnp.full_like(gap, -jnp.inf)
-    return Solution(best.weights, value, gap, bound, state.has_converged(tolerance, convex), state.iterations)
+    return Solution(shaped(weights), value, gap, bound, converged, state.iterations)
 
 
-def _is_possible(budget: Budget, start: Weights) -> Bool[Array, ""]:
-    pays_for_lower = budget.spent(0 * start + budget.lower) <= budget.total
-    is_ordered = jnp.all(jnp.less_equal(budget.lower, budget.upper))
-    return pays_for_lower & is_ordered & jnp.all(jnp.greater(budget.costs, 0)) & jnp.less(budget.total, jnp.inf)
+def as_budget(budget: Budget | ArrayLike, template: Any) -> tuple[Budget, Bool[Array, ""]]:
+    """With flat bounds and costs, one to each number in `template`; and whether any weights meet it."""
+    dtype = ravel_pytree(template)[0].dtype
+
+    def spread(given: Any, subtree: Any) -> Any:
+        numbers = as_floats(given, "budget", dtype)
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(numbers, leaf.shape), subtree)
+
+    def flat(part: Any) -> Weights:
+        is_split = _is_pytree(template) and (_is_pytree(part) or isinstance(part, list | tuple))
+        try:
+            return ravel_pytree(jax.tree.map(spread, part, template) if is_split else spread(part, template))[0]
+        except ValueError as error:
+            raise InputError(
+                f"the budget's bounds and costs must be numbers or shaped like the weights: {error}"
+            ) from None
+
+    total, *parts = budget if isinstance(budget, Budget) else Budget(budget)
+    budget = Budget(jnp.asarray(as_floats(total, "budget", dtype)), *map(flat, parts))
+    is_ordered = jnp.all(budget.lower <= budget.upper)
+    pays_for_lower = budget.spent(budget.lower) <= budget.total
+    possible = pays_for_lower & is_ordered & jnp.all(budget.costs > 0) & (budget.total < jnp.inf)
+    if not (is_traced(possible) or possible):
+        raise InputError(
+            "the budget is impossible: it needs lower ≤ upper, positive costs, and a finite total that pays for lower"
+        )
+    return budget, possible
 
 
-def _optimal_value(
-    best: Point, budget: Budget, objective: Callable[[list[Array]], Scalar], parameters: list[Array]
-) -> Scalar:
-    """The value, with the derivatives of the Lagrangian at fixed weights and multipliers."""
-    reduced = best.gradient + best.price * jax.lax.stop_gradient(budget.costs)
-    at_upper = best.weights >= budget.upper
-    bounds = jnp.where(at_upper, jnp.minimum(reduced, 0), 0) * jnp.where(at_upper, budget.upper, 0)
-    bounds += jnp.where(best.weights <= budget.lower, jnp.maximum(reduced, 0), 0) * budget.lower
-    lagrangian = bounds.sum() + best.price * (budget.spent(best.weights) - budget.total)
-    if parameters:
-        lagrangian += objective(parameters).astype(lagrangian.dtype)
-    lagrangian = jnp.where(best.parts.value < jnp.inf, lagrangian, 0)
-    return best.parts.value + (lagrangian - jax.lax.stop_gradient(lagrangian))
+def _is_pytree(given: Any) -> bool:
+    """Whether it holds several arrays. A plain list or tuple whose entries have one shape counts as one array."""
+    if type(given) in (list, tuple):
+        return any(map(_is_pytree, given)) or len({jnp.shape(jnp.asarray(entry)) for entry in given}) > 1
+    return not jax.tree_util.all_leaves([given])
