@@ -5,7 +5,8 @@ import os
 import re
 import stat
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,20 @@ def keep_compiled_code() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         _trim(folder)
         _drop_what_cannot_be_read(folder)
+
+
+@contextmanager
+def compiling_quickly() -> Iterator[None]:
+    """Compile with the least effort, for work on a CPU that takes far less time than tuning its code would."""
+    import jax
+
+    option = "jax_disable_most_optimizations"
+    before = jax.config.values[option]
+    jax.config.update(option, True)
+    try:
+        yield
+    finally:
+        jax.config.update(option, before)
 
 
 def _folder_name() -> str:

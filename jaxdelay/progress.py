@@ -16,7 +16,8 @@ _LISTENER: ContextVar[Progress | None] = ContextVar("listener", default=None)
 @contextmanager
 def reporting_to(listener: Progress | None) -> Iterator[None]:
     """Send this thread's reports to `listener`. None leaves them going where they do."""
-    token = _LISTENER.set(listener or _LISTENER.get())
+    stays = listener is None or listener is report  # which would report to itself
+    token = _LISTENER.set(_LISTENER.get() if stays else listener)
     try:
         yield
     finally:

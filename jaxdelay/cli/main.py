@@ -24,6 +24,7 @@ from jaxdelay.sweep.settings.table import SETTINGS
 
 BAD_INPUT = 2
 INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # importing and tracing make millions of small ones, and few are garbage
 _WITH_UNITS = ("--tau", *(setting.flag.name for setting in SETTINGS.values() if setting.flag.has_unit))
 _TIME_WITH_UNIT = re.compile(rf"({'|'.join(_WITH_UNITS)})[ =][\d.eE+-]+ ?[mnuµμ]?s\b")
 
@@ -66,6 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if code is not None:
         return code
     atexit.register(gc.freeze)  # else Python spends half a second at exit, collecting JAX's modules
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     code = _exit_code(sys.argv[1:])
     if code == INTERRUPTED:
         os._exit(code)  # a plain exit would wait for compiled code that is still running

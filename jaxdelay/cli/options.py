@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeAlias
 
 import jaxdelay as jd
@@ -12,8 +12,8 @@ from jaxdelay.cli import console
 from jaxdelay.cli.flags import add_flags, given_settings, parsed_by
 from jaxdelay.cli.reading_options import add_reading_options, reading_options
 from jaxdelay.cli.saved_model import note_another_model
-from jaxdelay.compile_cache import keep_compiled_code
-from jaxdelay.devices import DEVICES, PRECISIONS, computing_on
+from jaxdelay.compile_cache import compiling_quickly, keep_compiled_code
+from jaxdelay.devices import DEVICES, PRECISIONS, computing_on, current_device
 from jaxdelay.network.delay import Delay
 from jaxdelay.progress import report
 from jaxdelay.sweep.settings import parsing
@@ -24,6 +24,8 @@ from jaxdelay.sweep.settings.table import SETTINGS
 
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"
 NETWORK_HELP = "a file, - for standard input, or a built-in such as karate, ring:50 or gnm:125,250"
+_SMALL = 64
+_HEAVY_SETTINGS = ("agent", "lag", "packet_loss", "objective", "evaluator")
 
 whole_number = parsed_by(parsing.whole_number)
 positive_number = parsed_by(parsing.positive_number)
@@ -71,13 +73,22 @@ def add_device_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGro
 
 
 @contextmanager
-def computing(args: argparse.Namespace, stage: str) -> Iterator[None]:
+def computing(args: argparse.Namespace, stage: str, *, is_light: bool = False) -> Iterator[None]:
     """Start JAX as the arguments ask. Read and check input first: that fails faster without it."""
     report("starting JAX")
     keep_compiled_code()
     with computing_on(args.device, args.precision):
         report(stage)
-        yield
+        with compiling_quickly() if is_light and current_device().platform == "cpu" else nullcontext():
+            yield
+
+
+def is_light_work(network: jd.Network, args: argparse.Namespace) -> bool:
+    """Whether compiling would take most of the command's time: on a small network, with closed forms to go by."""
+    settings = given_settings(args)
+    if settings.get("method") == "exhaustive" or not settings.keys().isdisjoint(_HEAVY_SETTINGS):
+        return False
+    return network.n <= _SMALL and network.latency is None and not network.directed
 
 
 def load_network(source: str, args: argparse.Namespace) -> jd.Network:

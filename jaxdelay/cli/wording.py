@@ -31,14 +31,14 @@ class Times(NamedTuple):
         """Latencies are always read as seconds."""
         return cls(typed_units or model.network.latency is not None, model.period)
 
-    def plain(self, time: float) -> str:
+    def plain(self, time: float, digits: int = 6) -> str:
         """Such as `40 ms`."""
         if time == math.inf:
             return "unlimited"
         if not self.in_seconds:
-            return number(time)
+            return f"{time:.{digits}g}"
         unit, size = next((each for each in _UNITS if time >= each[1] * (1 - 1e-9)), _UNITS[0])
-        return f"{number(time / size)} {unit}"
+        return f"{time / size:.{digits}g} {unit}"
 
     def delay(self, time: float) -> str:
         """Such as `30 ms (2 periods)`, since a packet waits for the next update."""

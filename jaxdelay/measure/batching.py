@@ -6,7 +6,8 @@ none is written twice.
 """
 
 import functools
-from collections import defaultdict
+import math
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -20,6 +21,8 @@ from jaxdelay.measure.compiling import quick_jit
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _WIDEST_ON_A_CPU = 16  # more would only leave its caches
+_NARROWING = 4  # each narrower batch is this share of the one before, so that few widths are compiled
+_PATIENCE_OF_A_CPU = 3  # so many calls that are mostly padding cost it less than compiling another width
 
 
 class _Job(greenlet):
@@ -65,23 +68,39 @@ def together(jobs: Sequence[Callable[[], _Result]]) -> list[_Result | Exception]
     if len(jobs) == 1:
         run(0)
         return [results[0]]
-    width = 1 << (len(jobs) - 1).bit_length()  # a power of two, so that few widths are compiled
-    if current_device().platform == "cpu":
-        width = min(width, _WIDEST_ON_A_CPU)
+    widths = _Widths(len(jobs))
     # A verb sets float64 and restores what it found, which must not depend on the order in which verbs end.
     with jax.enable_x64(True):
         running = [_Job(run) for _ in jobs]
         try:
             calls = {job: job.switch(place) for place, job in enumerate(running)}
             while any(not job.dead for job in calls):
-                calls = _answer({job: call for job, call in calls.items() if not job.dead}, width)
+                calls = _answer({job: call for job, call in calls.items() if not job.dead}, widths)
         finally:
             for job in filter(None, running):  # those that an interrupt left half done
                 job.throw()
     return [results[place] for place in range(len(jobs))]
 
 
-def _answer(calls: dict[_Job, _Call], width: int) -> dict[_Job, _Call]:
+class _Widths:
+    """How many calls go to the device at once: never more than there are jobs, and fewer once most have ended."""
+
+    def __init__(self, jobs: int) -> None:
+        on_a_cpu = current_device().platform == "cpu"
+        self._full = min(jobs, _WIDEST_ON_A_CPU) if on_a_cpu else jobs
+        self._patience = _PATIENCE_OF_A_CPU if on_a_cpu else 0
+        self._sparse_calls: Counter[tuple] = Counter()
+
+    def of(self, kind: tuple, waiting: int) -> int:
+        """For so many calls of this function and shape."""
+        width = self._full
+        while width > 1 and math.ceil(width / _NARROWING) >= waiting:
+            width = math.ceil(width / _NARROWING)
+        self._sparse_calls[kind] += width < self._full
+        return width if self._sparse_calls[kind] > self._patience else self._full
+
+
+def _answer(calls: dict[_Job, _Call], widths: _Widths) -> dict[_Job, _Call]:
     """Make the calls that wait, and run each job on to its next one."""
     alike: dict[tuple, list[tuple[_Job, list]]] = defaultdict(list)
     for job, call in calls.items():
@@ -90,7 +109,9 @@ def _answer(calls: dict[_Job, _Call], width: int) -> dict[_Job, _Call]:
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         alike[call.function, structure, shapes].append((job, leaves))
     following = {}
-    for (function, structure, _), members in alike.items():
+    for kind, members in alike.items():
+        function, structure, _ = kind
+        width = widths.of(kind, len(members))
         for first in range(0, len(members), width):
             batch = members[first : first + width]
             rows = [leaves for _, leaves in batch]

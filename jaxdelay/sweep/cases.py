@@ -80,7 +80,7 @@ class Series:
         return keywords
 
     def _keywords_of(self, settings: Mapping[str, Any], scopes: Collection[Scope] = tuple(Scope)) -> dict[str, Any]:
-        return keywords_of(self.method.verb, settings, self.source.network(), self.source.options, scopes=scopes)
+        return keywords_of(self.method.verb, settings, self.source.network(), self.source.reading, scopes=scopes)
 
     def read_files(self) -> None:
         """Read now what the settings name, so that no worker has to."""
@@ -137,7 +137,7 @@ class Cases:
 
     def files(self) -> list[InputFile]:
         """All that the sweep reads."""
-        of_networks = [source.file for source in self.sources if source.file]
+        of_networks = [file for source in self.sources for file in source.files]
         of_methods = [file for method in self.methods for file in method.files.values()]
         return list(dict.fromkeys(of_networks + of_methods))
 

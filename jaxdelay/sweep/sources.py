@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
 from jaxdelay.io.detection import format_named
+from jaxdelay.io.latency_file import latency_path
 from jaxdelay.io.reading import read_network
 from jaxdelay.measure.model import Model
 from jaxdelay.network import Network
@@ -73,6 +74,7 @@ class Source:
     seeds: Sequence[int | None] = field(default=(None,), repr=False)
     known_outline: Outline | None = None
     file: InputFile | None = None
+    latency_file: InputFile | None = None
     allow_parts: bool = False
     """Whether some method has leaders. It is no part of the identity, since the others still refuse parts."""
 
@@ -84,16 +86,33 @@ class Source:
     def identity(self) -> dict[str, Any]:
         """All that decides the network: for a file, its content and not its place."""
         made = self.file.identity if self.file else {"builtin": self.name, "seed": self.seed or 0}
+        if self.latency_file is not None:
+            made = made | {"latency_file": self.latency_file.identity}
         return made | self.options
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The keywords of `read_network`."""
+        options = dict(self.options)
+        if self.allow_parts:
+            options["allow_parts"] = True
+        if self.latency_file is not None:
+            unit = options["latency"].removeprefix(self.latency_file.name)
+            options["latency"] = f"{self.latency_file.path}{unit}"
+        return options
+
+    @property
+    def files(self) -> list[InputFile]:
+        """Those that it is read from."""
+        return [file for file in (self.file, self.latency_file) if file is not None]
 
     @cached_property
     def _outcome(self) -> Network | InputError:
-        options = self.options | {"allow_parts": True} if self.allow_parts else self.options
         try:
-            if self.file is None:
-                return read_network(builtin_network(self.name, self.seed or 0), **options)
-            network = read_network(self.file.path, **options)
-            self.file.check_unchanged()
+            source = builtin_network(self.name, self.seed or 0) if self.file is None else self.file.path
+            network = read_network(source, **self.reading)
+            for file in self.files:
+                file.check_unchanged()
         except InputError as error:
             return error
         return network
@@ -106,7 +125,7 @@ class Source:
 
     def outline(self) -> Outline:
         """For a file this reads it, so no worker has to."""
-        if self.known_outline is not None:
+        if self.known_outline is not None and self.latency_file is None:
             return self.known_outline
         if isinstance(self._outcome, InputError):  # it joins the smallest networks, to be reported
             return Outline(nodes=0, has_modes=True)
@@ -116,17 +135,24 @@ class Source:
 def find_sources(entry: Networks, base: Path, is_result: Callable[[Path], bool]) -> list[Source]:
     """The sources of one entry, checked as far as can be without reading a file. Globs skip the sweep's results."""
     options = entry.reading_options()
-    Rules(**options)
+    rules = Rules(**options)
+    latencies = None
+    if rules.latency_column and latency_path(rules, base):
+        latencies = InputFile.of(rules.latency_column[0], base)
     if is_builtin(entry.source) and not os.path.isfile(base / entry.source):  # noqa: PTH113 (never raises)
         options.pop("format", None)
-        return [_builtin(text, entry.seeds, options) for text in _at_each_size(entry)]
+        return [
+            _builtin(Source(text, text, options, latency_file=latencies), entry.seeds) for text in _at_each_size(entry)
+        ]
     if "format" in options:
         format_named(options["format"])
     names = _matching_files(entry.source, base, is_result)
     if entry.sizes or entry.seeds:
         raise InputError(f"{entry.source} is a file, so it has no sizes or seeds; leave them out")
     family = entry.source if len(names) > _MOST_FILES_DRAWN_APART else None
-    return [Source(name, family or name, options, file=InputFile.of(name, base)) for name in names]
+    return [
+        Source(name, family or name, options, file=InputFile.of(name, base), latency_file=latencies) for name in names
+    ]
 
 
 def canonical(value: object) -> str:
@@ -148,15 +174,16 @@ def _with_size(parameters: str, size: int) -> str:
     return re.sub(r"(\d{0,9})n", lambda multiple: str(int(multiple[1] or 1) * size), parameters)
 
 
-def _builtin(text: str, seeds: int | list[int] | None, options: dict[str, Any]) -> Source:
-    outline = Outline.of(read_network(builtin_network(text), **options))
+def _builtin(source: Source, seeds: int | list[int] | None) -> Source:
+    text = source.name
+    outline = Outline.of(source.network())
     if seeds is None:
-        return Source(text, text, options, known_outline=outline)
+        return replace(source, known_outline=outline)
     try:
         builtin_network(f"{text},0")
     except InputError:
         raise InputError(f"{text} is the same network for every seed; leave out seeds") from None
-    return Source(text, text, options, seeds=range(seeds) if isinstance(seeds, int) else seeds, known_outline=outline)
+    return replace(source, seeds=range(seeds) if isinstance(seeds, int) else seeds, known_outline=outline)
 
 
 def _matching_files(pattern: str, base: Path, is_result: Callable[[Path], bool]) -> list[str]:

@@ -60,7 +60,8 @@ def _run(args: argparse.Namespace) -> None:
     network = options.load_network(args.network, args)
     # The warnings that are ignored here are among the notes.
     quietly = warnings.catch_warnings(action="ignore", category=jd.PrecisionWarning)
-    with options.computing(args, "analysing the network"), quietly:
+    is_light = options.is_light_work(network, args)
+    with options.computing(args, "analysing the network", is_light=is_light), quietly:
         keywords = options.model_keywords(network, args) | options.design_keywords(network, args)
         analysis = jd.analyze(network, args.tau, precision=args.precision, **keywords)
         first_notes = analysis.notes

@@ -12,6 +12,7 @@ from typing import Any
 import jaxdelay as jd
 from jaxdelay.cli import console, options
 from jaxdelay.cli.destinations import write_files
+from jaxdelay.cli.wording import Times
 from jaxdelay.errors import InputError
 
 _CROSSOVERS_SHOWN = 12
@@ -42,7 +43,8 @@ def _run(args: argparse.Namespace) -> None:
     if args.json:
         console.print_json(_as_json(comparison))
     else:
-        _show(comparison)
+        has_latencies = any(network.latency is not None for network in networks.values())
+        _show(comparison, Times(args.typed_units or has_latencies, keywords.get("period")))
 
 
 def _draw(comparison: jd.Comparison, path: str) -> None:
@@ -103,23 +105,23 @@ def _as_json(comparison: jd.Comparison) -> dict[str, object]:
     }
 
 
-def _show(comparison: jd.Comparison) -> None:
-    console.say(
-        "rho_ss is the steady variance of disagreement: lower is quieter. From its margin on, a network is unstable."
-    )
-    console.table(
-        zip(*comparison.columns().values(), strict=True),
-        ("network", "nodes", "links", "rho_ss at no delay", "delay margin"),
-    )
+def _show(comparison: jd.Comparison, times: Times) -> None:
+    unstable = "From its margin on" if times.period is None else "Past its margin"
+    console.say(f"rho_ss is the steady variance: lower is quieter. {unstable}, a network is unstable.")
+    networks = [(*row, times.delay(margin)) for *row, margin in zip(*comparison.columns().values(), strict=True)]
+    console.table(networks, ("network", "nodes", "links", "rho_ss at no delay", "delay margin"))
     console.say()
     console.say("The quietest at each delay:")
-    winners = [(start, end, " = ".join(names)) for start, end, names in comparison.intervals]
+    winners = [(times.plain(start), times.plain(end), " = ".join(names)) for start, end, names in comparison.intervals]
     last_margin = winners[-1][1] if winners else 0.0
     console.table([*winners, (last_margin, "", "none is stable")], ("from", "to", "network"))
     console.say()
     if comparison.crossovers:
         console.say("Crossovers, where two networks change places:")
-        rows = [(tau, rho if rho < math.inf else "at margin", *names) for tau, rho, *names in comparison.crossovers]
+        rows = [
+            (times.plain(tau), rho if rho < math.inf else "at margin", *names)
+            for tau, rho, *names in comparison.crossovers
+        ]
         console.table(rows[:_CROSSOVERS_SHOWN], ("delay", "rho_ss", "quieter before", "quieter after"))
         if len(rows) > _CROSSOVERS_SHOWN:
             console.say(f"  and {len(rows) - _CROSSOVERS_SHOWN} more, which --json lists")
@@ -127,5 +129,5 @@ def _show(comparison: jd.Comparison) -> None:
         console.say("No two curves cross.")
     if len(comparison.networks) == 2:
         for worse, _, start, end in _proven(comparison):
-            span = f"from {console.number(start)} to {console.number(end)}"
+            span = f"from {times.plain(start)} to {times.plain(end)}"
             console.say(f"The top mode of {worse} alone proves it the noisier {span}.")

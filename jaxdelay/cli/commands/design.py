@@ -37,7 +37,7 @@ def _run(args: argparse.Namespace) -> None:
     if args.precision != "float64":
         console.note("design runs in float64 whatever --precision says, since its proofs and stability checks need it")
         args.precision = "float64"
-    with options.computing(args, f"preparing to {verb}"):
+    with options.computing(args, f"preparing to {verb}", is_light=options.is_light_work(network, args)):
         keywords |= options.model_keywords(network, args)
         design = getattr(jd, verb)(network, args.tau, **keywords)
         if design.status == "unstable":

@@ -11,8 +11,8 @@ import jaxdelay as jd
 from jaxdelay.cli import console, options
 from jaxdelay.cli.destinations import write_files
 from jaxdelay.cli.flags import given_settings
+from jaxdelay.cli.wording import Times, headline, show_leaders
 from jaxdelay.errors import InputError
-from jaxdelay.progress import report
 
 if TYPE_CHECKING:
     import numpy as np
@@ -59,14 +59,13 @@ def _run(args: argparse.Namespace) -> None:
             keep=1 if args.plot else 0,
             seed=args.seed,
             precision=args.precision,
-            progress=report,
             **keywords,
         )
     write_files((args.plot, partial(_draw, simulation)))
     if args.json:
         console.print_json({key: getattr(simulation, key) for key in _KEYS} | {"seed": args.seed})
     else:
-        _show(simulation)
+        _show(simulation, Times.of(simulation.posed_model, args.typed_units))
 
 
 def _draw(simulation: jd.Simulation, path: str) -> None:
@@ -87,12 +86,12 @@ def _initial(network: jd.Network, args: argparse.Namespace) -> np.ndarray | None
     return None
 
 
-def _show(run: jd.Simulation) -> None:
+def _show(run: jd.Simulation, times: Times) -> None:
     paths = "1 path" if run.paths == 1 else f"{run.paths} paths"
-    console.say(
-        f"{run.network.name or 'The network'} at tau = {console.number(run.tau)}: "
-        f"{paths} to time {run.horizon:.4g}, in {run.steps:,} steps of {run.step:.3g}"
-    )
+    model = run.posed_model
+    console.say(headline(run.network, model.describe(), f"at delay {times.delay(run.tau)}"))
+    show_leaders(run.network, model.leaders_by_label)
+    console.say(f"{paths} to time {times.plain(run.horizon, 4)}, in {run.steps:,} steps of {times.plain(run.step, 3)}")
     if not run.stable:
         _show_transient(run)
         console.say("The network is unstable at this delay, so it has no steady variance; 'jaxdelay improve' mends it.")
@@ -100,25 +99,25 @@ def _show(run: jd.Simulation) -> None:
         _show_transient(run)
         console.say("No noise reaches the output, so its steady variance is zero.")
     else:
-        _show_estimate(run)
+        _show_estimate(run, times)
 
 
 def _show_transient(run: jd.Simulation) -> None:
     rows = []
     if run.settling_rate is not None and run.stable:
-        rows.append(("settling rate", abs(run.settling_rate), "disagreement dies like exp(-rate t)"))
+        rows.append(("settling rate", abs(run.settling_rate), "errors decay like exp(-rate t)"))
     elif run.settling_rate is not None:
-        rows.append(("growth rate", abs(run.settling_rate), "disagreement grows like exp(rate t)"))
+        rows.append(("growth rate", abs(run.settling_rate), "errors grow like exp(rate t)"))
     spread = float(run.final[0].max() - run.final[0].min())
     rows.append(("final spread", spread, "highest node less lowest, on one path"))
     console.table(rows)
 
 
-def _show_estimate(run: jd.Simulation) -> None:
-    # The modes give the settling rate, the closed form and a proven bias together, or none of them.
-    is_proven = run.settling_rate is not None
+def _show_estimate(run: jd.Simulation, times: Times) -> None:
+    # The modes give the settling rate, the closed form and a proven bias together. A sampled network has no bias.
+    is_proven = run.settling_rate is not None or times.period is not None
     rows = [
-        ("simulated", run.estimate, f"the mean square of disagreement from time {run.warmup:.3g} on"),
+        ("simulated", run.estimate, f"the mean square of the output from time {times.plain(run.warmup, 3)} on"),
         ("standard error", f"{run.standard_error:.2g}", "from the scatter between paths"),
         ("step bias", f"{run.step_bias:.2g}", "at most" if is_proven else "as a rule, at most"),
         ("closed form" if is_proven else "integral", run.rho_ss, "rho_ss, which the simulation does not use"),

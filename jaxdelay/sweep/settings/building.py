@@ -21,9 +21,10 @@ if TYPE_CHECKING:
 Builder = Callable[[Any, Context], object]
 ByLink = dict[tuple[Hashable, Hashable], float]
 
-# The reading keywords that a file of links follows: any such file, and one whose values are weights.
-_OF_LINKS = ("ends", "parallel", "symmetrize")
+# The reading keywords that a file of links follows: any such file, and one that gives weights or latencies.
+_OF_LINKS = ("ends", "parallel", "symmetrize", "transpose")
 _OF_WEIGHTS = ("weight", "weight_is_resistance", "unweighted", "negative", "gain")
+_OF_LATENCIES = ("latency", "round_trip")
 
 
 def has_leaders(verb: str, settings: Mapping[str, Any]) -> bool:
@@ -145,7 +146,7 @@ def candidates(value: Any, context: Context) -> object:
     if not _is_file(value):
         return value
     has_latency = "latency" in context.settings
-    rules = () if has_latency or context.network.speed else ("latency",)
+    rules = () if has_latency or context.network.speed else _OF_LATENCIES
     if context.verb == "reweight":  # which finds the weights itself
         found = _read_links(value, context, *rules, keep_zeros=True)
     else:
@@ -196,7 +197,7 @@ def latency(value: Any, context: Context) -> object:
     """The latency of each new link."""
     if value == "distance" or not _is_file(value):
         return _by_link("latency", value)
-    found = _read_links(value, context, "latency", keep_zeros=True)
+    found = _read_links(value, context, *_OF_LATENCIES, keep_zeros=True)
     if found.latency is None:
         raise InputError(f"{value} gives no values for latency; add a column called latency, in seconds")
     return dict(zip(found.pairs, found.latency.tolist(), strict=True))
