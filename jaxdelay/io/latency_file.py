@@ -26,7 +26,7 @@ def read_latency_file(path: Path, rules: Rules) -> LatencyFile:
     """The latencies in the file that `rules` name."""
     name, unit = rules.latency_column or ("", "")
     with blaming(path):
-        raw = load_raw(path, Rules())
+        raw = load_raw(path, Rules(latency="latency"))
         stated = _latencies(raw)
         if raw.mark and raw.mark.latency:
             unit = "s"  # as they were saved

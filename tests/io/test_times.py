@@ -116,6 +116,12 @@ def test_units_that_are_in_doubt_are_refused(refusal):
 
 def test_a_node_may_be_called_as_a_unit(links):
     assert links("1 s 2\n2 s 3\nms 2 4\n") == {"1-s": 2, "2-s": 3, "2-ms": 4}
+    assert links("site,peer,weight\n2s,1s,3\n12S,1s,1\n") == {"1s-2s": 3, "12S-1s": 1}
+    assert links("1s,2s\n0,3\n3,0\n") == {"1s-2s": 3}
+
+
+def test_whole_seconds_in_a_matrix(read):
+    assert latencies(read(",a,b,c\na,0,1s,0\nb,1s,0,2s\nc,0,2s,0\n", latency="weight")) == {"a-b": 1, "b-c": 2}
 
 
 @pytest.mark.parametrize(

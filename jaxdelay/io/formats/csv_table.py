@@ -10,7 +10,7 @@ from jaxdelay.io.exported import Exported, Scalar, renamed
 from jaxdelay.io.formats import edge_list, text_matrix
 from jaxdelay.io.formats.text_matrix import MatrixLayout
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import ERROR_CELL, guarded, is_number, is_value, unguarded
+from jaxdelay.io.tables.cells import ERROR_CELL, guarded, is_number, is_plainly_time, is_value, unguarded
 from jaxdelay.io.tables.columns import COORDINATES, tells_service
 from jaxdelay.io.tables.csv_text import csv_column, csv_line
 from jaxdelay.io.tables.headers import are_automatic, end_columns, stem
@@ -18,7 +18,6 @@ from jaxdelay.io.tables.labels import respelled
 from jaxdelay.io.tables.positions import position_graph
 from jaxdelay.io.tables.table import Table
 from jaxdelay.network.raw_graph import RawGraph
-from jaxdelay.network.times import is_time
 from jaxdelay.network.words import counted
 
 _EITHER = (
@@ -95,7 +94,7 @@ def _could_be_links(layout: MatrixLayout) -> bool:
 def _is_no_node(cell: str) -> bool:
     return (
         not cell
-        or is_time(cell)
+        or is_plainly_time(cell)
         or (is_number(cell) and (cell[0] == "-" or not float(cell.replace(",", ".")).is_integer()))
     )
 

@@ -9,7 +9,14 @@ from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import is_number, is_value, refuse_error_cell, unguarded, with_decimal_points
+from jaxdelay.io.tables.cells import (
+    is_number,
+    is_plainly_time,
+    is_value,
+    refuse_error_cell,
+    unguarded,
+    with_decimal_points,
+)
 from jaxdelay.io.tables.first_row import without_counts
 from jaxdelay.io.tables.table import Table, read_table
 from jaxdelay.io.tables.totals import without_totals
@@ -44,8 +51,9 @@ class MatrixLayout:
 
     @cached_property
     def times(self) -> dict[str, float]:
-        """The seconds in the entries that have a unit."""
-        return {cell: own_seconds(cell) for cell in self.cells if not is_number(cell) and is_time(cell)}
+        """The seconds in the entries that have a unit. Some must plainly be times, unless latencies are asked for."""
+        times = {cell: own_seconds(cell) for cell in self.cells if not is_number(cell) and is_time(cell)}
+        return times if self.body.rules.latency or any(map(is_plainly_time, times)) else {}
 
     @cached_property
     def values(self) -> NDArray[np.float64]:
@@ -135,7 +143,7 @@ def _is_entry(cell: str) -> bool:
 
 def _are_labels(cells: list[str]) -> bool:
     whole = all(float(cell.replace(",", ".")).is_integer() for cell in cells if is_number(cell))
-    are_times = all(map(_is_entry, cells)) and any(map(is_time, cells))
+    are_times = all(map(_is_entry, cells)) and any(map(is_plainly_time, cells))
     return whole and not are_times and all(cells) and len(set(cells)) == len(cells)
 
 

@@ -26,6 +26,7 @@ ERROR_CELL = re.compile(
     r"#(?:N/A|NV|NAME\?|NOM\?|GETTING_DATA|DIV/0!|(?:REF|VALUE|NULL|NUM|SPILL|CALC|FIELD|BLOCKED|CONNECT|BUSY|UNKNOWN"
     r"|ERROR|BEZUG|WERT|ZAHL|VALEUR|NOMBRE)!)|Err:5\d\d"
 )
+_TIME_OR_LABEL = re.compile(r"\d+[sS]|\d+:\d\d:\d\d")
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 
 
@@ -33,9 +34,14 @@ def is_number(cell: str) -> bool:
     return NUMBER.fullmatch(cell) is not None
 
 
+def is_plainly_time(cell: str) -> bool:
+    """Whether a cell is a time such as `10ms`, and could hardly be a label as `12S` or `10:00:00` could."""
+    return is_time(cell) and not _TIME_OR_LABEL.fullmatch(cell)
+
+
 def is_value(cell: str) -> bool:
-    """Whether a cell is a number, or a time such as `10ms`."""
-    return is_number(cell) or is_time(cell)
+    """Whether a cell is a number, or plainly a time."""
+    return is_number(cell) or is_plainly_time(cell)
 
 
 def refuse_error_cell(cell: str, line: int) -> None:

@@ -61,7 +61,8 @@ def has_positions(table: Table) -> bool:
 
 def refuse_positions(table: Table) -> None:
     """Refuse what is a table of positions, by its header or by its numbers."""
-    if has_positions(table) or _has_fractions_for_nodes(table):
+    are_weighted_links = [name.casefold() for name in table.rows[0]] == ["x", "y", "weight"]
+    if (has_positions(table) and not are_weighted_links) or _has_fractions_for_nodes(table):
         raise InputError(
             "the table seems to list positions, not links; give --range R to link those at most R apart, "
             "or name the two ends of a link with --ends A B"
