@@ -179,7 +179,7 @@ def _loss_by_frequency(evaluator: Frequency, delays: Float[Array, "*delays"]) ->
 
 def _with_shorter_delays(evaluator: Frequency, tau: Scalar) -> Scalar:
     system = evaluator.system
-    stretch = evaluator.stretch(tau).value
+    stretch = evaluator.stretch(tau, enough=1 / _KNEE).value
     is_past = (stretch > 0) & (_KNEE * stretch < 1)
     scale = jnp.where(is_past, _KNEE * stretch, 1)
     latency = None if system.latency is None else scale * system.latency

@@ -72,11 +72,14 @@ class Frequency(LinkEvaluator):
         self._check()
         return self._answer(*self._margin())
 
-    def stretch(self, tau: Scalar) -> Answer:
+    def stretch(self, tau: Scalar, enough: float = np.inf) -> Answer:
+        """A stretch above `enough` may come out as +inf, which spares the search for it."""
         if self.system.latency is None:
             return super().stretch(tau)
         self._check()
-        return self._answer(*self._stretch(tau))
+        answer = self._answer(*self._stretch(tau, enough=enough))
+        doubt = "the stretch may be higher than this: past it the roots are too many or too near the axis to count"
+        return answer._replace(doubt=doubt) if answer.doubt else answer
 
     def value(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Float[Array, "*delays"]:
         return self.evaluate(tau, measure).value
@@ -295,8 +298,8 @@ class Frequency(LinkEvaluator):
         return delay_margin(Characteristic.of(self.system, xp.zeros((), self.dtype)))
 
     @eager_or_compiled
-    def _stretch(self, tau: Scalar) -> tuple[Scalar, Accuracy]:
-        return delay_stretch(Characteristic.of(self.system, tau))
+    def _stretch(self, tau: Scalar, *, enough: float) -> tuple[Scalar, Accuracy]:
+        return delay_stretch(Characteristic.of(self.system, tau), enough)
 
     @eager_or_compiled
     def _covariance(self, tau: Scalar, *, diagonal_only: bool) -> tuple[Array, Accuracy]:

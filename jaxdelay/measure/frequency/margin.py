@@ -22,6 +22,11 @@ from jaxdelay.measure.frequency.panels import Panel
 from jaxdelay.measure.frequency.quadrature import Samples, count_roots
 
 _MOST_STEPS = 200
+_MOST_PANELS = 500
+"""The work after which a search for the stretch gives up, if it has no crossing in sight.
+
+Where only a rare coincidence of the latencies' phases destabilises, the roots grow too many to follow long before.
+"""
 
 
 class _Bracket(NamedTuple):
@@ -31,6 +36,7 @@ class _Bracket(NamedTuple):
         trial: the delay to judge next.
         lower: the longest delay found stable, with all before it.
         upper: the shortest delay known not to be stable, with the frequency of its root.
+        panels: how many the counts of roots have taken.
         decided: whether every count of roots that mattered came out.
     """
 
@@ -38,6 +44,7 @@ class _Bracket(NamedTuple):
     lower: Scalar
     upper: Crossing
     steps: Int[Array, ""]
+    panels: Int[Array, ""]
     decided: Bool[Array, ""]
     done: Bool[Array, ""]
 
@@ -55,43 +62,49 @@ def is_stable(delta: Characteristic) -> Bool[Array, ""]:
 
 def delay_margin(delta: Characteristic) -> tuple[Scalar, Accuracy]:
     """The margin in the system's own unit of time."""
-    delay, accuracy = _first_loss(CommonDelay(delta.for_counting()))
+    delay, accuracy = _first_loss(CommonDelay(delta.for_counting()), xp.inf, xp.inf)
     return delay / delta.frequency_unit, accuracy
 
 
-def delay_stretch(delta: Characteristic) -> tuple[Scalar, Accuracy]:
-    """The least factor on τ and every latency at which the network is not stable."""
+def delay_stretch(delta: Characteristic, enough: float = np.inf) -> tuple[Scalar, Accuracy]:
+    """The least factor on τ and every latency at which it is not stable. One above `enough` may come out as +inf."""
     longest = stop_gradient(delta.longest_delay)
     longest = xp.where(longest > 0, longest, 1)
     shares = replace(delta.for_counting(), tau=delta.tau / longest, latency=delta.latency / longest)
-    delay, accuracy = _first_loss(WholeDelay(shares))
+    delay, accuracy = _first_loss(WholeDelay(shares), enough * longest, _MOST_PANELS)
     return delay / longest, accuracy
 
 
-def _first_loss(growth: Growth) -> tuple[Scalar, Accuracy]:
+def _first_loss(growth: Growth, enough: Scalar | float, most_panels: float) -> tuple[Scalar, Accuracy]:
     """The least delay at which the network is not stable, in the scaled unit of time."""
     fixed = stop_gradient(growth)
     zero = xp.zeros_like(fixed.delta.tau)
-    is_always_stable = fixed.known_stable == xp.inf
-    known_stable = xp.where(is_always_stable, 0, fixed.known_stable)
+    is_settled = fixed.known_stable >= enough
+    known_stable = xp.where(is_settled, 0, fixed.known_stable)
     start = _Bracket(
         trial=known_stable,
         lower=known_stable,
         upper=Crossing(omega=zero + 1, delay=zero + xp.inf),
         steps=xp.zeros((), int),
+        panels=xp.zeros((), int),
         decided=xp.array(True),
-        done=is_always_stable,
+        done=is_settled,
     )
-    found = loop(lambda state: ~state.done & (state.steps < _MOST_STEPS), lambda state: _advance(fixed, state), start)
 
-    # A search that ran out of steps answers with what it has shown.
+    def goes_on(state: _Bracket) -> Bool[Array, ""]:
+        is_worthwhile = (state.upper.delay < xp.inf) | (state.panels.astype(zero.dtype) < most_panels)
+        return ~state.done & (state.steps < _MOST_STEPS) & is_worthwhile
+
+    found = loop(goes_on, lambda state: _advance(fixed, state, enough), start)
+
+    # A search that gave up answers with what it has shown.
     delay = xp.where(found.done, found.upper.delay, found.lower)
     crosses = found.done & (delay > 0) & (delay < xp.inf)
     delay = differentiable_delay(growth, Crossing(found.upper.omega, delay), crosses)
     return delay, Accuracy(zero, found.decided & found.done)
 
 
-def _advance(growth: Growth, state: _Bracket) -> _Bracket:
+def _advance(growth: Growth, state: _Bracket, enough: Scalar | float) -> _Bracket:
     """Judge one delay, and choose the next."""
     trial = state.trial
 
@@ -118,13 +131,17 @@ def _advance(growth: Growth, state: _Bracket) -> _Bracket:
     next_trial = xp.where(stable | is_closer, just_short, (lower + upper.delay) / 2)
     next_trial = xp.where(stable & (1.05 * ahead < just_short), ahead, next_trial)
 
-    done = (lower >= just_short - _resolution(upper)) | (next_trial == xp.inf)
+    is_enough = stable & (xp.minimum(ahead, upper.delay) > enough)
+    upper = upper._replace(delay=xp.where(is_enough, xp.inf, upper.delay))
+    done = (lower >= just_short - _resolution(upper)) | (next_trial == xp.inf) | is_enough
     # A count may fail right beside a crossing. That does no harm if Newton's method has found the crossing.
     decided = state.decided & (count.decided[0] | (is_closer & (trial > 0)))
     # Once the roots are too many to count, more trials would show little, and each would take long.
     is_hopeless = ~count.decided[0] & (count.mesh.used > count.mesh.capacity // 2)
     steps = xp.where(is_hopeless, _MOST_STEPS, state.steps + 1)
-    return _Bracket(next_trial, lower, upper, steps, decided, done)
+    # Under vmap a search that has ended runs on beside the others, so it gets the trial that costs least.
+    next_trial = xp.where(done | is_hopeless, 0, next_trial)
+    return _Bracket(next_trial, lower, upper, steps, state.panels + count.mesh.used.astype(int), decided, done)
 
 
 def _chosen(condition: Bool[Array, ""], first: Crossing, second: Crossing) -> Crossing:

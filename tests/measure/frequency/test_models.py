@@ -73,6 +73,21 @@ def test_gains_and_slopes_match_changed_networks(kind):
     assert_allclose(jd.delay_slope(system, tau), (later - earlier) / 2e-4, rtol=1e-5)
 
 
+def stretched(system, factor):
+    return system if system.latency is None else replace(system, latency=factor * system.latency)
+
+
+@each_kind
+def test_the_stretch_is_the_first_loss_of_stability(kind):
+    system = random_system(len(kind), **KINDS[kind])
+    # With no common delay, fresh agents of higher order are upset only by a rare coincidence of phases.
+    for tau in (0.1,) if system.agent and not system.own_latency else (0.1, 0.0):
+        stretch = float(jd.delay_stretch(system, tau))
+        factors = [1, 5, 25] if stretch == np.inf else stretch * np.array([0.3, 0.6, 0.8, 0.9999, 1.0001])
+        rates = [state_space.growth_rate(stretched(system, factor), factor * tau, order=9) for factor in factors]
+        assert [rate < 0 for rate in rates] == [factor < stretch for factor in factors]
+
+
 @each_kind
 def test_failures_match_changed_networks(kind):
     system = random_system(len(kind), **KINDS[kind])

@@ -1,5 +1,8 @@
 """The count of roots where it is hardest: lightly damped agents, long latencies and links that are removed."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import state_space
@@ -55,6 +58,45 @@ def test_lightly_damped_agents_lose_stability_where_a_mode_does(seed):
     assert_allclose(jd.delay_margin(system), min(firsts, default=np.inf), rtol=1e-6)
     stable = [not any(unstable_roots(system.agent, rate, tau) for rate in rates) for tau in delays]
     assert np.isfinite(jd.rho_ss(system, delays)).tolist() == stable
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_stretch_stops_at_the_first_of_many_windows(seed):
+    system, rates, _ = lightly_damped(seed)
+    first = min((first for rate in rates for first, _, _ in crossings(system.agent, rate)), default=np.inf)
+    assert_allclose(jd.delay_stretch(replace(system, latency=0.2), 0.1), first / 0.3, rtol=1e-6)
+
+
+def test_a_weak_late_link_stands_any_stretch():
+    # The path round it has a resistance of 2, so its loop gain is below 1 up to a weight of 1/2.
+    def stretch(weight):
+        return jd.delay_stretch(jd.System(3, [*PATH, (0, 2)], [1, 1, weight], [0, 0, 0.1]), 0.0)
+
+    assert stretch(0.49) == np.inf
+    # The ends' difference obeys x' = -x - 2w x(t - ℓ).
+    assert_allclose(stretch(1.0), np.arccos(-1 / 2) / np.sqrt(3) / 0.1)
+    assert jd.delay_stretch(jd.System(3, PATH, 1.0, 0.0), 0.0) == np.inf
+
+
+def test_a_stretch_out_of_reach_is_a_lower_bound_and_says_so(monkeypatch):
+    system = jd.System(2, [(0, 1)], 1.0, 0.1, own_latency=False, agent=jd.Agent.second_order(1.0, 1.5))
+    stretch = jd.delay_stretch(system, 0.0)
+    monkeypatch.setattr("jaxdelay.measure.frequency.margin._MOST_PANELS", 1)
+    with pytest.warns(jd.PrecisionWarning, match="may be higher"):
+        assert jd.delay_stretch(system, 0.0) < stretch < np.inf
+
+
+def test_the_doubt_beside_the_margin_covers_the_error_and_is_told_once():
+    follower = Frequency(None, None, jd.System(2, [(0, 1)], directed=True, leaders=[np.inf, 0]))
+    answer = follower.evaluate(np.asarray(follower.margin()) * (1 - 1e-12))
+    claimed = float(answer.doubt.split("relative ")[1].split(":")[0])
+    assert abs(answer.value * np.pi / 2 * 1e-12 - 1) < claimed < 1e-2
+
+    network = jd.Network((0, 1, 2), np.array(PATH), np.ones(2), latency=np.array([0.1, 0.2]))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        jd.analyze(network, float(jd.delay_margin(network)) * (1 - 1e-11))
+    assert len(caught) == 1
 
 
 def test_a_root_just_past_a_power_of_two_is_counted():
