@@ -26,7 +26,6 @@ from jaxdelay.measure.sparse.plan import Plan
 from jaxdelay.measure.sparse.resolvents import (
     Reading,
     Terms,
-    change_of_traces,
     eliminate,
     read,
     read_pairs,
@@ -81,11 +80,14 @@ class Sparse(LinkEvaluator):
         return _margin(self.clock, self.fastest(), valid)
 
     def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
-        if not jnp.ndim(tau) and self._kept_at(tau, EXACT) is not None and float(tau):
-            return self._delay_slope(tau, self._read(self.screened(tau), tau, EXACT))
-        # Not as one compiled whole, so that it shares its eliminations' code with the sensitivities.
-        value, slope = jax.jvp(self.value, (tau,), (jnp.ones_like(tau),))
-        return jnp.where(value < jnp.inf, slope, jnp.inf)
+        if self.system.period is not None:  # it moves in steps
+            return jnp.where(self.value(tau) < jnp.inf, jnp.zeros_like(tau), jnp.inf)
+        if jnp.ndim(tau) or is_traced(tau) or float(tau) == 0:
+            # Not as one compiled whole, so that it shares its eliminations' code with the sensitivities.
+            value, slope = jax.jvp(self.value, (tau,), (jnp.ones_like(tau),))
+            return jnp.where(value < jnp.inf, slope, jnp.inf)
+        safe = self.screened(tau)
+        return safe.delay_slope(self._read(safe, tau, EXACT))
 
     def slowest(self) -> Scalar:
         """The least eigenvalue that is not the drift's; zero if it is disconnected, invalid or unstable at once."""
@@ -233,16 +235,6 @@ class Sparse(LinkEvaluator):
     @quick_jit
     def _at_each(self, tau: Float[Array, "*delays"], measure: Measure) -> Float[Array, "*delays"]:
         return lax.map(partial(self.value, measure=measure), tau.ravel()).reshape(tau.shape)
-
-    @quick_jit
-    def _delay_slope(self, tau: Scalar, reading: Reading) -> Scalar:
-        def linearised(delay: Scalar) -> Scalar:
-            safe = self.screened(delay)
-            moved = safe.terms.conductances - lax.stop_gradient(safe.terms.conductances)
-            return safe.total(traces_in(reading, safe.signal) + change_of_traces(reading, moved, 0 * safe.signal))
-
-        value, slope = jax.jvp(linearised, (tau,), (jnp.ones_like(tau),))
-        return jnp.where(value < jnp.inf, slope, jnp.inf)
 
     def _dense(self, question: str) -> Evaluator:
         check_dense(self.n, question)

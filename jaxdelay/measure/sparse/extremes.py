@@ -14,13 +14,12 @@ from jaxdelay.measure.arrays import Scalar, matmul
 from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.sparse.factor import Columns, Factor
 from jaxdelay.measure.sparse.layout import Layout, PerBranch
-from jaxdelay.measure.sparse.loops import repeat, while_loop
+from jaxdelay.measure.sparse.loops import scan, while_loop
 
 Eigenpair = tuple[Scalar, Columns]
 _MOST_SHIFTS = 100
-_SOLVES_A_SHIFT = 4
-_LANCZOS_STEPS = 24
-_MOST_RESTARTS = 40
+_LANCZOS_STEPS = 12
+_MOST_RESTARTS = 100
 
 
 def eigenvalue(find: Callable[[Layout, PerBranch], Eigenpair], layout: Layout, weights: PerBranch) -> Scalar:
@@ -60,19 +59,15 @@ class _Bracket(NamedTuple):
 def largest(layout: Layout, weights: PerBranch) -> Eigenpair:
     """λ_n and its mode. It comes from below, so that the margin itself counts as unstable.
 
-    σ > λ_n exactly when σI - L has positive pivots. Each such σ drives inverse iteration, whose Rayleigh quotient is
-    below λ_n and suggests the next σ. Bisection guards it. Lanczos alone would stall where the top modes crowd.
+    σ > λ_n exactly when σI - L has positive pivots. Each such σ drives Lanczos on (σI - L)⁻¹, whose mode has a Rayleigh
+    quotient below λ_n and suggests the next σ. Bisection guards it. Lanczos on L would stall where the top modes crowd.
     """
     unit, negated, start = _first_bracket(layout, weights)
 
     def narrow(bracket: _Bracket) -> _Bracket:
         factor = layout.factor(negated, bracket.shift)
-
-        def iterate(last: tuple[Columns, Scalar]) -> tuple[Columns, Scalar]:
-            return _next_mode(last[0], factor.solve(last[0]))
-
-        mode, residual = repeat(_SOLVES_A_SHIFT, iterate, (bracket.mode, bracket.high))
-        return _narrowed(layout, negated, bracket, factor, mode, residual)
+        mode, _, _ = _lanczos(layout, factor, bracket.mode)
+        return _narrowed(layout, negated, bracket, factor, mode, factor.solve(mode))
 
     found = while_loop(lambda bracket: bracket.is_wide, narrow, start, "finding the delay margin")
     return unit * found.low, found.mode
@@ -90,20 +85,14 @@ def _first_bracket(layout: Layout, weights: PerBranch) -> tuple[Scalar, PerBranc
 
 
 @quick_jit
-def _next_mode(mode: Columns, solved: Columns) -> tuple[Columns, Scalar]:
-    """One step of inverse iteration, and the residual ‖Lv - θv‖ after it."""
-    following = _unit(solved)
-    rest = mode - jnp.sum(mode * following) * following
-    return following, jnp.linalg.norm(rest) / jnp.linalg.norm(solved)
-
-
-@quick_jit
 def _narrowed(
-    layout: Layout, negated: PerBranch, bracket: _Bracket, factor: Factor, mode: Columns, residual: Scalar
+    layout: Layout, negated: PerBranch, bracket: _Bracket, factor: Factor, guessed: Columns, solved: Columns
 ) -> _Bracket:
+    """After one step of inverse iteration, from `guessed` to `solved`, which also tells the residual ‖Lv - θv‖."""
     tolerance = bracket_width(negated.dtype)
     is_above = layout.is_definite(factor)
-    mode = jnp.where(is_above, mode, bracket.mode)
+    mode = jnp.where(is_above, _unit(solved), bracket.mode)
+    residual = jnp.linalg.norm(guessed - jnp.sum(guessed * mode) * mode) / jnp.linalg.norm(solved)
     low = jnp.maximum(bracket.low, jnp.where(is_above, -_quotient(layout, negated, mode), bracket.shift))
     high = jnp.where(is_above, bracket.shift, bracket.high)
     middle = (low + high) / 2
@@ -111,15 +100,6 @@ def _narrowed(
     shift = jnp.where(is_above, jnp.minimum(guess, middle), middle)
     shifts = bracket.shifts + 1
     return _Bracket(low, high, shift, mode, shifts, (high - low > tolerance * high) & (shifts < _MOST_SHIFTS))
-
-
-class _Lanczos(NamedTuple):
-    """An orthonormal basis so far, G in that basis, and the `newest` vector, which G is applied to next."""
-
-    basis: Float[Array, "steps n"]
-    projected: Float[Array, "steps steps"]
-    newest: Columns
-    step: Int[Array, ""]
 
 
 class _Slowest(NamedTuple):
@@ -136,11 +116,8 @@ def second_smallest(layout: Layout, weights: PerBranch) -> Eigenpair:
     unit, scaled, no_offset = _in_unit_of_heaviest(weights)
     factor = layout.factor(scaled, no_offset)
 
-    def extend(lanczos: _Lanczos) -> _Lanczos:
-        return _extended(layout, lanczos, factor.solve(lanczos.newest))
-
     def restart(slowest: _Slowest) -> _Slowest:
-        return _restarted(slowest, repeat(_LANCZOS_STEPS, extend, _begun(slowest.mode)))
+        return _restarted(slowest, *_lanczos(layout, factor, slowest.mode))
 
     start = _first_guess(layout, factor, scaled)
     found = while_loop(lambda slowest: slowest.is_in_doubt, restart, start, "finding the slowest mode")
@@ -159,39 +136,56 @@ def _first_guess(layout: Layout, factor: Factor, weights: PerBranch) -> _Slowest
 
 
 @quick_jit
-def _begun(mode: Columns) -> _Lanczos:
-    basis = jnp.zeros((_LANCZOS_STEPS, len(mode)), mode.dtype)
-    return _Lanczos(basis, jnp.zeros((_LANCZOS_STEPS, _LANCZOS_STEPS), mode.dtype), mode, jnp.int32(0))
-
-
-@quick_jit
-def _extended(layout: Layout, lanczos: _Lanczos, solved: Columns) -> _Lanczos:
-    basis = lanczos.basis.at[lanczos.step].set(lanczos.newest[:, 0])
-    image = layout.subspace.project(solved)[:, 0]
-    overlaps = matmul(basis, image)
-    rest = image - matmul(overlaps, basis)
-    rest -= matmul(matmul(basis, rest), basis)  # once leaves rounding errors that grow
-    length = jnp.linalg.norm(rest)
-    is_new = length > float(jnp.finfo(rest.dtype).eps) ** 0.7 * jnp.linalg.norm(image)
-    newest = jnp.where(is_new, rest / length, 0)
-    return _Lanczos(basis, lanczos.projected.at[lanczos.step].set(overlaps), newest[:, None], lanczos.step + 1)
-
-
-@quick_jit
-def _restarted(last: _Slowest, lanczos: _Lanczos) -> _Slowest:
-    values, vectors = jnp.linalg.eigh(lanczos.projected, UPLO="L", symmetrize_input=False)
-    top = values[-1]
+def _restarted(last: _Slowest, mode: Columns, top: Scalar, last_share: Scalar) -> _Slowest:
     # A mode that owes nothing to the last step has converged.
-    doubt = jnp.minimum(abs(top - last.top) / top, vectors[-1, -1] ** 2 * 1e4)
+    doubt = jnp.minimum(abs(top - last.top) / top, last_share * 1e4)
     restarts = last.restarts + 1
     is_in_doubt = (doubt > float(jnp.finfo(top.dtype).eps) ** 0.6) & (restarts < _MOST_RESTARTS)
-    return _Slowest(top, _unit(matmul(vectors[:, -1], lanczos.basis)[:, None]), restarts, is_in_doubt)
+    return _Slowest(top, mode, restarts, is_in_doubt)
 
 
 @quick_jit
 def _reciprocal(unit: Scalar, found: _Slowest) -> Eigenpair:
     is_found = found.top > 0
     return jnp.where(is_found, unit / found.top, 0), jnp.where(is_found, found.mode, 0)
+
+
+_Vectors = tuple[Columns, Columns]
+"""The last two vectors of Lanczos's iteration."""
+_Step = tuple[Columns, Scalar, Scalar]
+"""A vector, and the entries on and below the diagonal in its column of the tridiagonal matrix."""
+
+
+def _lanczos(layout: Layout, factor: Factor, start: Columns) -> tuple[Columns, Scalar, Scalar]:
+    """The top mode of the factor's inverse as far as a few steps find it, its eigenvalue, and the last step's share.
+
+    Each vector is made orthogonal to the last two only. Rounding may then repeat the top mode, which does no harm.
+    """
+
+    def step(vectors: _Vectors) -> tuple[_Vectors, _Step]:
+        return _lanczos_step(layout, vectors, factor.solve(vectors[1]))
+
+    return _top_mode(*scan(step, (0 * start, start), _LANCZOS_STEPS))
+
+
+@quick_jit
+def _lanczos_step(layout: Layout, vectors: _Vectors, solved: Columns) -> tuple[_Vectors, _Step]:
+    older, newer = vectors
+    image = layout.subspace.project(solved)
+    diagonal = jnp.sum(newer * image)
+    rest = image - diagonal * newer - jnp.sum(older * image) * older
+    rest = layout.subspace.project(rest - jnp.sum(newer * rest) * newer)  # once leaves rounding errors that grow
+    length = jnp.linalg.norm(rest)
+    is_new = length > float(jnp.finfo(rest.dtype).eps) ** 0.7 * jnp.linalg.norm(image)
+    return (newer, jnp.where(is_new, rest / length, 0)), (newer, diagonal, jnp.where(is_new, length, 0))
+
+
+@quick_jit
+def _top_mode(basis: Float[Array, "steps n 1"], diagonal: Array, below: Array) -> tuple[Columns, Scalar, Scalar]:
+    lower = jnp.diag(diagonal) + jnp.diag(below[:-1], -1)
+    values, vectors = jnp.linalg.eigh(lower, UPLO="L", symmetrize_input=False)
+    mode = matmul(vectors[:, -1], basis[:, :, 0])
+    return _unit(mode[:, None]), values[-1], vectors[-1, -1] ** 2
 
 
 def _quotient(layout: Layout, weights: PerBranch, mode: Columns) -> Scalar:

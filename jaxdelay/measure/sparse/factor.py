@@ -9,7 +9,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
@@ -19,6 +21,7 @@ from jaxdelay.measure.sparse.fronts import Blocks, invert, product, row_sums, sy
 from jaxdelay.measure.sparse.plan import Plan
 
 Columns = Float[Array, "n columns"]
+Selected = tuple[PerLink, PerNode]
 _Step = TypeVar("_Step")
 
 
@@ -63,7 +66,7 @@ class Factor(NamedTuple):
         return _gathered(values, plan.places)
 
     @quick_jit
-    def resistances(self) -> tuple[PerLink, PerNode]:
+    def resistances(self) -> Selected:
         """bᵀZ b for each link, and the diagonal of Z: Takahashi's selected inversion.
 
         A pivot's resistances follow from those among its neighbours. Differences of the entries of Z would lose
@@ -83,16 +86,39 @@ class Factor(NamedTuple):
             slots = _upwards(up, slots, start, stage.panels, (stage.targets, panels))
         return _gathered(slots, plan.links), _gathered(slots, plan.grounds)
 
+    @quick_jit
+    def resistances_with_slopes(self, grounds: PerNode) -> tuple[Selected, Selected]:
+        """`resistances`, and their derivatives as the conductances to the ground move along `grounds`.
+
+        The elimination's derivative is written out. It then reads the finished panels, and inverts nothing again.
+        """
+
+        def down(rows: Blocks, step: tuple[Array, Panel]) -> tuple[Array, Array, Panel]:
+            targets, (inverse, shares) = step
+            inner, outer = _halves(rows)
+            is_diagonal = np.eye(rows.shape[1], dtype=bool)[None]
+            block = jnp.where(is_diagonal, row_sums(inner) + row_sums(outer), -inner)
+            drawn = product(block, shares)
+            half = product(shares.mT, outer - drawn / 2)
+            slopes = Panel(-product(inverse, product(block, inverse)), product(inverse, outer - drawn))
+            return targets, upper(half + half.mT), slopes
+
+        plan = self.plan
+        slots = _added(jnp.zeros(plan.first_slots[-1], grounds.dtype), plan.grounds, grounds)
+        slopes = []
+        for start, stage, panels in zip(plan.first_slots, plan.stages, self.panels, strict=False):
+            slots, found = _downwards(down, slots, start, stage.panels[1:], (stage.targets, panels))
+            slopes.append(found)
+        return jax.jvp(lambda panels: self._replace(panels=panels).resistances(), (self.panels,), (tuple(slopes),))
+
 
 @quick_jit
 def factorise(plan: Plan, links: PerLink, grounds: PerNode) -> Factor:
     """Eliminate the matrix with these conductances. Those of links from a node to itself are not read."""
 
     def down(rows: Blocks, targets: Array) -> tuple[Array, Array, Panel]:
-        pivots = rows.shape[1]
-        inner = rows[:, :, :pivots]
-        outer = rows[:, :, pivots:]
-        inverse = invert(inner + inner.mT, row_sums(outer))
+        inner, outer = _halves(rows)
+        inverse = invert(inner, row_sums(outer))
         shares = product(inverse, outer)
         return targets, upper(product(outer.mT, shares)), Panel(inverse, shares)
 
@@ -104,6 +130,13 @@ def factorise(plan: Plan, links: PerLink, grounds: PerNode) -> Factor:
         done.append(panels)
     diagonal = jnp.concatenate([jnp.diagonal(panels.inverse, axis1=2, axis2=3).ravel() for panels in done])
     return Factor(plan, tuple(done), jnp.sum(diagonal > 0, dtype="int32"))
+
+
+def _halves(rows: Blocks) -> tuple[Blocks, Blocks]:
+    """The conductances among the pivots, of which the slots hold only one triangle, and those to the neighbours."""
+    pivots = rows.shape[1]
+    triangle = rows[:, :, :pivots]
+    return triangle + triangle.mT, rows[:, :, pivots:]
 
 
 def _added(array: Array, index: Array, amounts: Array) -> Array:

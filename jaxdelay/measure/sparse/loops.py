@@ -12,6 +12,7 @@ from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.progress import report
 
 _T = TypeVar("_T")
+_Row = TypeVar("_Row")
 
 
 def while_loop(goes_on: Callable[[_T], Array], step: Callable[[_T], _T], state: _T, stage: str) -> _T:
@@ -26,13 +27,15 @@ def while_loop(goes_on: Callable[[_T], Array], step: Callable[[_T], _T], state: 
     return state
 
 
-def repeat(count: int, step: Callable[[_T], _T], state: _T) -> _T:
-    """So many steps, under the same condition as `while_loop`."""
+def scan(step: Callable[[_T], tuple[_T, _Row]], state: _T, count: int) -> _Row:
+    """What so many steps leave behind, stacked, under the same condition as `while_loop`."""
     if is_traced(state):
-        return lax.fori_loop(0, count, lambda _, state: step(state), state)
+        return lax.scan(lambda state, _: step(state), state, length=count)[1]
+    rows = []
     for _ in range(count):
-        state = step(state)
-    return state
+        state, row = step(state)
+        rows.append(row)
+    return stacked(rows)
 
 
 def map_rows(function: Callable[[Any], _T], rows: Any, shared: object, stage: str) -> _T:

@@ -8,21 +8,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdelay.measure.arrays import Edges, PerLink, PerNode, matmul
+from jaxdelay.measure.arrays import Edges, PerNode, is_traced, matmul
 from jaxdelay.measure.compiling import quick_jit
-from jaxdelay.measure.sparse.factor import Columns, Factor, factorise
+from jaxdelay.measure.sparse.factor import Columns, Factor, Selected
 from jaxdelay.measure.sparse.layout import Layout, differences
-from jaxdelay.measure.sparse.loops import map_rows
-from jaxdelay.measure.sparse.plan import Plan
+from jaxdelay.measure.sparse.loops import map_rows, stacked
 
 __all__ = ["Layout", "Reading", "Signal", "Terms", "differences", "read", "read_pairs", "traces"]
 
 Signal = PerNode | Columns
 """L_o is M diag(d) M for a vector d, and X Xᵀ for projected columns X."""
-_Selected = tuple[PerLink, PerNode]
+_FEW_PAIRS = 16
 
 
 class Terms(NamedTuple):
@@ -55,33 +55,16 @@ def read(layout: Layout, terms: Terms, signal: Signal, *, with_forms: bool = Fal
 
 def eliminate(layout: Layout, term: Terms, signal: Signal, *, with_forms: bool) -> tuple[Factor, Reading]:
     """The factor and the reading of one term."""
+    factor = layout.factor(*term)
     if signal.ndim == 2:
-        factor = layout.factor(*term)
         selected = factor.resistances() if with_forms else None
         return factor, _of_columns(layout, factor, factor.solve(signal), selected)
 
-    if with_forms:
-        factor, selected, slopes = _with_slopes(layout.plan, *layout.grounded(*term), signal)
-    else:
-        factor = layout.factor(*term)
-        selected = factor.resistances()
-        slopes = None
+    selected, slopes = factor.resistances_with_slopes(signal) if with_forms else (factor.resistances(), None)
     solved = []
     if layout.subspace.drifts:  # the centring takes a solve on each side of diag(d)
         solved = [factor.solve(column) for column in _for_centring(layout, signal)[: 1 + with_forms]]
     return factor, _of_levels(layout, factor, signal, selected, slopes, solved)
-
-
-@quick_jit
-def _with_slopes(plan: Plan, links: PerLink, grounds: PerNode, signal: PerNode) -> tuple[Factor, _Selected, _Selected]:
-    """The factor, its resistances, and their derivatives as the grounds move along the signal."""
-
-    def selected_at(grounds: PerNode) -> tuple[_Selected, Factor]:
-        factor = factorise(plan, links, grounds)
-        return factor.resistances(), factor
-
-    selected, slopes, factor = jax.jvp(selected_at, (grounds,), (signal,), has_aux=True)
-    return factor, selected, slopes
 
 
 @quick_jit
@@ -90,7 +73,7 @@ def _for_centring(layout: Layout, signal: PerNode) -> tuple[Columns, Columns]:
 
 
 @quick_jit
-def _of_columns(layout: Layout, factor: Factor, solved: Columns, selected: _Selected | None) -> Reading:
+def _of_columns(layout: Layout, factor: Factor, solved: Columns, selected: Selected | None) -> Reading:
     reading = Reading(layout.is_definite(factor), 2 * solved)
     if selected is None:
         return reading
@@ -103,8 +86,8 @@ def _of_levels(
     layout: Layout,
     factor: Factor,
     signal: PerNode,
-    selected: _Selected,
-    slopes: _Selected | None,
+    selected: Selected,
+    slopes: Selected | None,
     solved: list[Columns],
 ) -> Reading:
     variance = selected[1]
@@ -166,19 +149,42 @@ def read_pairs(layout: Layout, terms: Terms, signal: Signal, pairs: Edges) -> Re
     return map_rows(of_term, terms, (layout, signal, pairs), "eliminating")
 
 
-@quick_jit
 def solve_pairs(layout: Layout, factor: Factor, signal: Signal, pairs: Edges) -> Reading:
     """`read_pairs` for one term, whose factor is at hand."""
-    n = len(signal)
+    if len(pairs) > _FEW_PAIRS or is_traced((factor, signal, pairs)):
+        return _solve_in_batches(layout, factor, signal, pairs)
+    # One at a time, they need no solve but the one that is compiled anyway.
+    currents = (_currents(signal, pair[None]) for pair in np.asarray(pairs))
+    forms = [_forms_of(layout, signal, each, factor.solve(each)) for each in currents]
+    return _of_pairs(layout, factor, stacked(forms), pairs)
 
-    def of_batch(pairs: Edges) -> tuple[Array, Array]:
-        at_end = (jnp.arange(n, dtype="int32")[:, None, None] == pairs[None]).astype(signal.dtype)
-        currents = at_end[:, :, 0] - at_end[:, :, 1]
-        solved = layout.subspace.project(factor.solve(currents))
-        seen = signal[:, None] * solved**2 if signal.ndim == 1 else matmul(signal.T, solved) ** 2
-        return jnp.sum(currents * solved, axis=0), seen.sum(axis=0)
 
-    batch = min(len(pairs), max(1, min(32, 2**22 // n)))
-    batches = jnp.pad(pairs, ((0, -len(pairs) % batch), (0, 0))).reshape(-1, batch, 2)
-    resistance, biharmonic = (form.ravel()[: len(pairs)] for form in jax.lax.map(of_batch, batches))
-    return Reading(layout.is_definite(factor), jnp.zeros(0, signal.dtype), resistance, biharmonic)
+@quick_jit
+def _solve_in_batches(layout: Layout, factor: Factor, signal: Signal, pairs: Edges) -> Reading:
+    def of_batch(batch: Edges) -> tuple[Array, Array]:
+        currents = _currents(signal, batch)
+        return _forms_of(layout, signal, currents, factor.solve(currents))
+
+    size = min(len(pairs), max(1, min(32, 2**22 // len(signal))))
+    batches = jnp.pad(pairs, ((0, -len(pairs) % size), (0, 0))).reshape(-1, size, 2)
+    return _of_pairs(layout, factor, jax.lax.map(of_batch, batches), pairs)
+
+
+@quick_jit
+def _currents(signal: Signal, pairs: Edges) -> Columns:
+    """The vector b of each pair."""
+    at_end = (jnp.arange(len(signal), dtype="int32")[:, None, None] == pairs[None]).astype(signal.dtype)
+    return at_end[:, :, 0] - at_end[:, :, 1]
+
+
+@quick_jit
+def _forms_of(layout: Layout, signal: Signal, currents: Columns, solved: Columns) -> tuple[Array, Array]:
+    voltages = layout.subspace.project(solved)
+    seen = signal[:, None] * voltages**2 if signal.ndim == 1 else matmul(signal.T, voltages) ** 2
+    return jnp.sum(currents * voltages, axis=0), seen.sum(axis=0)
+
+
+@quick_jit
+def _of_pairs(layout: Layout, factor: Factor, by_batch: tuple[Array, Array], pairs: Edges) -> Reading:
+    resistance, biharmonic = (form.ravel()[: len(pairs)] for form in by_batch)
+    return Reading(layout.is_definite(factor), resistance[:0], resistance, biharmonic)

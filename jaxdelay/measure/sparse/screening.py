@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
@@ -13,7 +14,7 @@ from jaxdelay.measure.poles import Measure
 from jaxdelay.measure.sparse.few_poles import with_few_poles
 from jaxdelay.measure.sparse.layout import Layout, PerBranch, differences
 from jaxdelay.measure.sparse.plan import Plan
-from jaxdelay.measure.sparse.resolvents import Reading, Signal, Terms
+from jaxdelay.measure.sparse.resolvents import Reading, Signal, Terms, change_of_traces, traces_in
 from jaxdelay.measure.system import System
 
 
@@ -72,6 +73,20 @@ class Screened(NamedTuple):
         variance = jnp.sum(self.measure.stacked_terms(self.tau).factor[:, None] * reading.response, axis=0)
         variance += self.measure.polynomial(self.tau, constant, self.layout.degrees(self.weights))
         return jnp.where(self.is_finite(reading), variance, jnp.inf)
+
+    @quick_jit
+    def delay_slope(self, reading: Reading) -> Scalar:
+        """dρ/dτ in continuous time, from a reading with forms."""
+        traces = traces_in(reading, self.signal)
+        # Each term's matrix is its slope times the Laplacian, so τ moves them all along the weights.
+        along_weights = change_of_traces(reading, self.weights[None], 0 * self.signal)
+
+        def linearised(tau: Scalar) -> Scalar:
+            slopes = self.measure.stacked_terms(tau).slope
+            return self._replace(tau=tau).total(traces + along_weights * (slopes - lax.stop_gradient(slopes)))
+
+        _, slope = jax.jvp(linearised, (self.tau,), (jnp.ones_like(self.tau),))
+        return jnp.where(self.is_finite(reading), slope, jnp.inf)
 
     @quick_jit
     def curvature(self, reading: Reading) -> PerLink:
