@@ -1,6 +1,7 @@
 """Add links."""
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
@@ -8,18 +9,21 @@ import numpy as np
 from jaxdelay.arguments import METHODS
 from jaxdelay.design.discrete.choose import choose
 from jaxdelay.design.discrete.request import Request, as_moves, named_measure
-from jaxdelay.design.problem.candidates import new_links
+from jaxdelay.design.problem.candidates import Links, new_links
 from jaxdelay.design.problem.links import LinkValues, Pairs
-from jaxdelay.design.problem.problem import Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive, check_seed
 from jaxdelay.measure.choice import Purpose
-from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
+from jaxdelay.measure.model import NetworkLike
+from jaxdelay.measure.scorer.bridging import BridgeTree
+from jaxdelay.measure.scorer.trials import Changed
+from jaxdelay.network.words import counted
 
 _MOST_RUNS = 100_000
 
 
-@takes_model
+@takes_design
 @in_float64
 def grow(
     net: NetworkLike,
@@ -41,7 +45,7 @@ def grow(
     budget: float | None = None,
     max_degree: int | None = None,
     latency: LinkValues | str | None = None,
-    **model: Unpack[ModelKeywords],
+    **model: Unpack[DesignKeywords],
 ) -> Design:
     """Add at most k links to a stable network, to lower ρ_ss. The result is stable.
 
@@ -49,7 +53,7 @@ def grow(
         net: a `Network` or a networkx graph.
         tau: the delay, as a number or as text like "20ms" or "50%" of the margin.
         k: it may be left out under a `budget` or `max_degree`.
-        candidates: pairs of node labels. By default, every absent link.
+        candidates: pairs of node labels. By default, every absent link within the network's range.
         weights: one number, or one to a candidate. By default, the network's median weight.
         method: "greedy" and "random" are the paper's Algorithms 1 and 2. "sensitivity" chooses the weights too.
             "exhaustive" tries every subset. "auto" improves on greedy and bounds the optimum. "sketch" is
@@ -62,7 +66,12 @@ def grow(
         max_weight: for "sensitivity", a cap on each weight. It is needed at τ = 0.
         progress: called now and then with (what, done, total).
         headroom: h, like 0.5 or "50%". The result's delay margin is at least (1 + h)τ.
-        own_latency, agent, evaluator: as in `System`.
+        own_latency, agent, evaluator, period, packet_loss: as in `System`. Under packet loss the search scores on the
+            mean network, and the result is judged afresh.
+        leaders: the labels of the nodes that are the reference, or a gain to the reference by label.
+        total_headroom: like `headroom`, for τ and every latency together.
+        objective: "total" is ρ_ss. "worst-failure" wants the fewest bridges, and then the least ρ_ss after the worst
+            failure. "worst-node" wants the least variance at the worst node.
         costs, budget: the price of each new link, given like `weights` or as "distance" in km, and the most to spend.
         max_degree: no node gains a link that takes it past so many.
         latency: of each new link, given like `costs`. By default, from distance if the network's own came from there.
@@ -99,4 +108,22 @@ def grow(
             raise InputError("at tau = 0 a heavier link is always better; give max_weight (--max-weight)")
         cap = np.inf if max_weight is None else check_positive("max_weight", max_weight)
     limits = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
-    return choose(problem, new_links(problem, candidates, weights, at=at, within=within, cap=cap, **limits), request)
+    allowed = new_links(problem, candidates, weights, at=at, within=within, cap=cap, **limits)
+    design = choose(problem, allowed, request)
+    return _with_bridges_told(design) if problem.objective == "worst-failure" else design
+
+
+def _with_bridges_told(design: Design) -> Design:
+    """With a note on the bridges that are left, and on how many more links would leave none."""
+    network = design.network
+    count = len(design.bridges)
+    if not count:
+        return design
+    note = f"the result has {counted(count, 'bridge')}"
+    if not network.directed:
+        tree = BridgeTree(Changed(Links(network.edges, network.weights), design.posed_model.leaders), network)
+        if len(tree.edges):
+            note += f"; {counted(tree.links_to_mend, 'more link')} between any nodes would mend {len(tree.edges)}"
+        if len(tree.edges) < count:
+            note += "; only another leader can stand in for the one feed"
+    return replace(design, notes=(*design.notes, note))

@@ -1,5 +1,6 @@
 """Try every remedy, and keep the best."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Unpack
@@ -7,21 +8,21 @@ from typing import Unpack
 from jaxdelay.design.grow import grow
 from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import LinkValues
-from jaxdelay.design.problem.problem import Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
 from jaxdelay.design.rescale import rescale
 from jaxdelay.design.result import Design
 from jaxdelay.design.reweight import reweight
 from jaxdelay.design.rewire import rewire
 from jaxdelay.design.sparsify import sparsify
 from jaxdelay.errors import InputError, check_count
-from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
+from jaxdelay.measure.model import NetworkLike
 
 _MOST_LINKS = 10
 _GAP = 1e-4
 _ITERATIONS = 200
 
 
-@takes_model
+@takes_design
 @in_float64
 def improve(
     net: NetworkLike,
@@ -34,7 +35,7 @@ def improve(
     budget: float | None = None,
     max_degree: int | None = None,
     latency: LinkValues | str | None = None,
-    **model: Unpack[ModelKeywords],
+    **model: Unpack[DesignKeywords],
 ) -> Design:
     """The best of growing, sparsifying, rewiring, reweighting and rescaling, each with a modest effort.
 
@@ -69,6 +70,11 @@ def improve(
             notes.append(f"{verb.__name__} was skipped: {error}")
     if not designs:
         raise InputError(notes[-1].partition(": ")[2])
-    best = min(designs.values(), key=lambda design: design.after)
+
+    def rank(design: Design) -> tuple[bool, int, float]:
+        bridges = len(design.bridges) if problem.objective == "worst-failure" else 0
+        return design.rho_ss == math.inf, bridges, design.after
+
+    best = min(designs.values(), key=rank)
     bound = min(design.lower_bound for design in designs.values())
     return replace(best, alternatives=designs, lower_bound=bound, notes=(*best.notes, *notes))

@@ -5,17 +5,18 @@ from typing import Unpack
 
 from jaxdelay.arguments import METHODS
 from jaxdelay.design.discrete.choose import choose
+from jaxdelay.design.discrete.repair import wants_room
 from jaxdelay.design.discrete.request import Request, as_moves, named_measure
 from jaxdelay.design.problem.candidates import new_links, with_removals
 from jaxdelay.design.problem.links import LinkValues, Pairs
-from jaxdelay.design.problem.problem import Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import check_choice
 from jaxdelay.measure.choice import Purpose
-from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
+from jaxdelay.measure.model import NetworkLike
 
 
-@takes_model
+@takes_design
 @in_float64
 def rewire(
     net: NetworkLike,
@@ -35,7 +36,7 @@ def rewire(
     budget: float | None = None,
     max_degree: int | None = None,
     latency: LinkValues | str | None = None,
-    **model: Unpack[ModelKeywords],
+    **model: Unpack[DesignKeywords],
 ) -> Design:
     """Make at most k moves on a stable network, each dropping one link and adding another, to lower ρ_ss.
 
@@ -50,7 +51,7 @@ def rewire(
     problem = Problem.pose(
         "rewire", net, tau, model, progress, headroom, adds_latency=latency is not None, purpose=Purpose.SEARCHING
     )
-    if not problem.needs_room:
+    if not wants_room(problem):
         problem.require_stable()
     limits = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
     added = new_links(problem, candidates, weights, at=at, within=within, **limits)

@@ -8,14 +8,14 @@ from jaxdelay.design.discrete.choose import choose
 from jaxdelay.design.discrete.request import Request, named_measure
 from jaxdelay.design.problem.candidates import Candidates, with_removals
 from jaxdelay.design.problem.links import Pairs
-from jaxdelay.design.problem.problem import Problem, Progress, in_float64
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_seed
 from jaxdelay.measure.choice import Purpose
-from jaxdelay.measure.model import ModelKeywords, NetworkLike, takes_model
+from jaxdelay.measure.model import NetworkLike
 
 
-@takes_model
+@takes_design
 @in_float64
 def sparsify(
     net: NetworkLike,
@@ -30,9 +30,9 @@ def sparsify(
     exactly: bool = False,
     progress: Progress | None = None,
     headroom: float | str | None = None,
-    **model: Unpack[ModelKeywords],
+    **model: Unpack[DesignKeywords],
 ) -> Design:
-    """Remove at most k links, to lower ρ_ss. The result is connected.
+    """Remove at most k links, to lower ρ_ss. The result is connected, or with leaders, each of its parts has one.
 
     From an unstable network it first removes the links that restore stability. If k were not enough for that,
     the status is "unstable" and `after` is +inf. It wins a `headroom` in the same way, or raises an error.
@@ -48,7 +48,7 @@ def sparsify(
     check_choice("method", method, METHODS["sparsify"])
     request = Request(check_count("k", k), method, named_measure(measure), bool(exactly), seed=check_seed(seed))
     problem = Problem.pose("sparsify", net, tau, model, progress, headroom, purpose=Purpose.SEARCHING)
-    candidates = with_removals(Candidates(problem.network), protect, at)
+    candidates = with_removals(Candidates(problem.network, leaders=problem.model.leaders), protect, at)
     # What holds a network together is a tree with one link or feed to each mode.
     needed = int(problem.model.subspace.mode_count) - len(problem.model.fed_nodes)
     spare = min(len(candidates.removable), problem.network.m - needed)

@@ -1,14 +1,19 @@
 """Past greedy: exchanges, from its design and from further starts."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxdelay.design.discrete.greedy import by_gain, per_price
 from jaxdelay.design.discrete.request import Request
-from jaxdelay.design.discrete.searcher import Moves, Searcher, Strategy
+from jaxdelay.design.discrete.searcher import Moves, Searcher, Strategy, is_better
+from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.result import Design
 from jaxdelay.measure.padding import padded, padded_links, padded_nodes
+from jaxdelay.measure.scorer.bridging import BridgeTree
 from jaxdelay.measure.scorer.candidates import NO_LINKS, Floats, Links
 from jaxdelay.measure.scorer.interface import Board, Effort, Rule
+from jaxdelay.measure.scorer.trials import network_after
 from jaxdelay.solvers.discrete.rules import Preferred
 from jaxdelay.solvers.discrete.swaps import Exchange
 from jaxdelay.solvers.status import Status
@@ -25,13 +30,15 @@ def beat_greedy(searcher: Searcher, lead: Moves, greedy: Moves, request: Request
 
     `lead` holds the moves that every design begins with, and `greedy` those that greedy makes after them.
     """
-    notes = searcher.problem.notes
+    problem = searcher.problem
+    notes = problem.details
     rest = searcher.after(lead.links)
     k = rest.most_links(request.k - lead.size)
     effort = searcher.scorer.effort(greedy.size)
-    moves = lead.then(greedy)
-    outcome = searcher.outcome(moves.links)
+    moves, outcome = searcher.judged(lead.then(greedy), request)
     notes.append(f"greedy reached {outcome.rho:.6g}")
+    if effort.iterations:
+        problem.found(outcome)
     shares, bound = _relaxed(searcher, moves.links, searcher.most_links(request.k), effort)
 
     random = np.random.default_rng(request.seed)
@@ -41,6 +48,8 @@ def beat_greedy(searcher: Searcher, lead: Moves, greedy: Moves, request: Request
     elif effort.kicks and searcher.candidates.budget is not None:
         # With no relaxation to round, other trade-offs between gain and price give the further starts.
         starts += [rest.follow(by_gain("choosing links", power, request.exactly), k).links for power in (0, 0.5, 1)]
+    if problem.objective == "worst-failure" and not (searcher.candidates.removes or problem.network.directed):
+        starts.append(_across_bridges(rest, k))
     found = [_exchanged(rest, start, k, effort.tries, request.exactly) for start in starts]
     # Ties go to the earliest start. If k is exact, a start that fell short of it does not compete.
     values = np.array([np.inf if request.exactly and each.size < greedy.size else each.value for each in found])
@@ -50,20 +59,23 @@ def beat_greedy(searcher: Searcher, lead: Moves, greedy: Moves, request: Request
     count = len(starts) + kicks
     account = "exchanging links" + (f" from {count} starts" if count > 1 else "") + " found nothing better"
     if best.size != greedy.size or len(best.links.without(greedy.links).edges):
-        rival_moves = lead.then(_in_order(rest, best.links, request.k - lead.size))
-        rival = searcher.outcome(rival_moves.links)
-        if rival.rho < outcome.rho and rival.is_feasible and rival_moves.size == lead.size + best.size:
-            origin = "the rounded relaxation" if winner else "greedy's choice"
+        ordered = _in_order(rest, best.links, request.k - lead.size)
+        rival_moves, rival = searcher.judged(lead.then(ordered), request)
+        if is_better(rival, outcome) and ordered.size == best.size:
+            origin = "a further start" if shares is None else "the rounded relaxation"
+            origin = origin if winner else "greedy's choice"
             account = f"exchanging links from {origin} reached {rival.rho:.6g}"
             account += f", the best of {count} starts" if count > 1 else ""
             moves = rival_moves
             outcome = rival
 
-    if shares is not None and outcome.rho > bound * (1 + _CLOSE_TO_THE_BOUND):
-        searcher.problem.report("tightening the bound", 0, 1)
+    if shares is None and searcher.candidates.gain is None:
+        bound = _bound_without_shares(searcher, outcome, moves, request.k)
+    if shares is not None and outcome.rho * searcher.delivered > bound * (1 + _CLOSE_TO_THE_BOUND):
+        problem.found(outcome)
         by_rank = searcher.scorer.tighter_bound(searcher.most_links(request.k), shares, effort.bounding)
         if by_rank > bound:
-            notes.append(f"the rank of so few links proves {by_rank:.6g}")
+            notes.append(f"the rank of so few links proves {by_rank / searcher.delivered:.6g}")
             bound = by_rank
     notes.append(account)
     return searcher.conclude(moves, request, bound, outcome)
@@ -78,6 +90,45 @@ def _relaxed(searcher: Searcher, chosen: Links, k: int, effort: Effort) -> tuple
     from jaxdelay.design.discrete.relaxation import relax  # brings in optax
 
     return relax(searcher, chosen, k, effort.iterations)
+
+
+def _bound_without_shares(searcher: Searcher, outcome: Outcome, moves: Moves, k: int) -> float:
+    """For a search that had no relaxation of its own: that of ρ_ss for a worst case, or the bound with latencies."""
+    plain = searcher.of_rho()
+    most = searcher.links_in_bound(k)
+    chosen = moves.links.take(slice(most))
+    if not most or not plain.scorer.lays_out_all or not plain.scorer.size:
+        return 0.0
+    if plain.scored.model.has_modes:
+        effort = plain.scorer.effort(most)
+        if effort.iterations:
+            searcher.problem.found(outcome)
+        return _relaxed(plain, chosen, most, effort)[1]
+    if searcher.candidates.removes or searcher.problem.network.directed:
+        return 0.0
+    from jaxdelay.design.discrete.relaxation import bound_with_latencies  # brings in optax
+
+    searcher.problem.found(outcome)
+    return bound_with_latencies(plain, chosen, most)
+
+
+def _across_bridges(searcher: Searcher, k: int) -> Links:
+    """The best link between each pair of groups that mend the most bridges. Greedy's choice may mend fewer."""
+    candidates = searcher.candidates
+    if candidates.gain is not None:
+        return NO_LINKS
+    tree = BridgeTree(network_after(candidates, searcher.made), candidates.network)
+    board = searcher.first_board
+    cells = np.flatnonzero(board.space.weights)
+    groups = np.sort(tree.groups[board.edges_at(cells)], axis=1)
+    chosen = NO_LINKS
+    for pair in tree.best_pairs(k):
+        priority = np.zeros(board.space.weights.shape)
+        priority.flat[cells] = (groups == pair).all(axis=1)
+        # With none of that pair allowed, it falls back on the best link of all.
+        mending = Strategy.of("mending bridges", Preferred(priority + _TIE, True, True))
+        chosen = chosen.then(searcher.after(chosen).follow(mending, 1).links)
+    return chosen
 
 
 def _rounded(
@@ -123,7 +174,8 @@ def _kicked(
     """
     here = best
     kicks = 0
-    while kicks < effort.kicks and best.size and searcher.scorer.work_done() < effort.most_work:
+    most = min(effort.kicks, effort.fruitless)
+    while kicks < most and best.size and searcher.scorer.work_done() < effort.most_work:
         kicks += 1
         board = searcher.first_board
         cells = board.indices_of(here.links.edges)
@@ -143,13 +195,14 @@ def _kicked(
             here = found
         if found.value < best.value * (1 - _TIE):
             best = found
+            most = min(effort.kicks, kicks + effort.fruitless)
     return best, kicks
 
 
 def _in_order(searcher: Searcher, links: Links, k: int) -> Moves:
     """The moves that apply these links, the most useful first."""
     count = len(links.edges)
-    only = Searcher(searcher.problem, searcher.scorer.only(searcher.made.then(links)), searcher.seed, searcher.made)
+    only = replace(searcher, scorer=searcher.scorer.only(searcher.made.then(links)))
     moves = only.follow(by_gain("ordering", 0, True), count)
     if count == k:
         return moves._replace(status=Status.COMPLETE)

@@ -5,7 +5,7 @@ from jaxdelay.design.discrete.exhaustive import by_exhaustion
 from jaxdelay.design.discrete.greedy import best_of, best_random_moves, by_swaps, greedy_moves, price_powers
 from jaxdelay.design.discrete.repair import repair, still_unstable
 from jaxdelay.design.discrete.request import Request
-from jaxdelay.design.discrete.searcher import Searcher, Strategy
+from jaxdelay.design.discrete.searcher import NO_MOVES, Searcher, Strategy
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.result import Design
 from jaxdelay.measure.scorer.candidates import Candidates
@@ -32,7 +32,8 @@ def choose(problem: Problem, candidates: Candidates, request: Request) -> Design
 
     if searcher.scorer.sketches:
         request = request._replace(method="sketch")
-    lead = repair(searcher, request, _LEAST_HARMFUL)
+    # A leader of infinite gain may mend a network by itself, and nothing is removed for it.
+    lead = repair(searcher, request, _LEAST_HARMFUL) if candidates.gain is None else NO_MOVES
     if lead.status is Status.UNSTABLE:
         return still_unstable(searcher, lead, request)
     rest = searcher.after(lead.links)
@@ -45,7 +46,7 @@ def choose(problem: Problem, candidates: Candidates, request: Request) -> Design
 def _rewired(searcher: Searcher, request: Request) -> Design:
     width = searcher.scorer.swap_width()
     if width < len(searcher.candidates.removable):
-        searcher.problem.notes.append(f"each move tried dropping at most the {width} links that are least missed")
+        searcher.problem.details.append(f"each move tried dropping at most the {width} links that are least missed")
     strategies = [by_swaps(searcher, power) for power in price_powers(searcher)]
     lead = repair(searcher, request, strategies[-1])
     if lead.status is Status.UNSTABLE:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxdelay.design.discrete.greedy import greedy_moves
+from jaxdelay.design.discrete.repair import wants_room
 from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.discrete.searcher import Moves, Searcher
 from jaxdelay.design.discrete.subsets import affordable_subsets, all_subsets, count_subsets
@@ -22,6 +23,8 @@ _WORK_LIMIT = 600 * SECOND
 _AUTO_SHARE = 1.0  # of the work that a scorer deems better spent here than on exchanges
 _SHORTLIST_SUBSETS = 200_000
 _TIE = 1e-13
+_ROUNDING = 1e-9
+_JUDGED_UNDER_LOSS = 32
 
 
 def by_exhaustion(searcher: Searcher, request: Request) -> Design | None:
@@ -43,20 +46,27 @@ def by_exhaustion(searcher: Searcher, request: Request) -> Design | None:
     if best is None:
         return None
     # So few links are cheaper to measure one after another than to put through a search.
-    steps = [searcher.outcome(best.take(slice(count))) for count in range(len(best.edges) + 1)]
+    steps = searcher.steps(best)
     history = np.array([step.rho for step in steps])
-    if searcher.scorer.lays_out_all:
+    problem = searcher.problem
+    is_exact = not problem.model.packet_loss and problem.start.standard_error is None
+    if searcher.scorer.lays_out_all and is_exact:
         return steps[-1].design(request.method, Status.OPTIMAL, history, steps[-1].rho)
     status = Status.COMPLETE if len(best.edges) == request.k else Status.NO_GAIN
-    return searcher.conclude(Moves(best, history, status), request, outcome=steps[-1])
+    bound = 0.0
+    if problem.model.packet_loss and problem.objective == "total":
+        unchanged = searcher.scored.before if searcher.may_stay and not request.exactly else np.inf
+        bound = min(trial.lowest, unchanged) * (1 - _ROUNDING)
+    return searcher.conclude(Moves(best, history, status), request, bound, steps[-1])
 
 
 @dataclass
 class _Exhaustion:
-    """The subsets of a searcher whose first board holds all its candidates."""
+    """The subsets of a searcher whose first board holds all its candidates. `lowest` is the least score so far."""
 
     searcher: Searcher
     request: Request
+    lowest: float = np.inf
 
     @cached_property
     def k(self) -> int:
@@ -68,8 +78,10 @@ class _Exhaustion:
 
     @cached_property
     def scorer(self) -> SubsetScorer:
-        problem = self.searcher.problem
-        return self.searcher.first_board.subset_scorer(self.links, self.k, problem.accepts(problem.start))
+        problem = self.searcher.scored
+        # A network that only waits for its first leaders is as quick to score as one that is feasible.
+        is_feasible = problem.accepts(problem.start) or self.searcher.candidates.gain is not None
+        return self.searcher.first_board.subset_scorer(self.links, self.k, is_feasible)
 
     @property
     def sizes(self) -> range:
@@ -94,26 +106,32 @@ class _Exhaustion:
 
     def best(self, total: int) -> Links | None:
         """The best subset, which may be empty; None if none is feasible."""
-        problem = self.searcher.problem
+        searcher = self.searcher
+        problem = searcher.problem
+        # Under packet loss the scores are the mean network's, so the best few are judged afresh.
+        wanted = _JUDGED_UNDER_LOSS if problem.model.packet_loss else 1
         score = self.scorer.prepare()
-        best = None
-        lowest = np.inf
+        finalists: list[tuple[float, Links]] = []
         done = 0
         for batch in self.subsets():
             problem.report("trying every subset", done, total)
             done += len(batch)
             values = score(batch)
-            while values.min() < lowest * (1 - _TIE):
+            while values.min() < (finalists[-1][0] * (1 - _TIE) if len(finalists) == wanted else np.inf):
                 row = int(np.argmax(values <= values.min() * (1 + _TIE)))
                 links = self.links.take(batch[row])
                 # Stability at the longest delay does not prove it at every shorter one, in every model.
-                if not problem.needs_room or self.searcher.outcome(links).is_feasible:
-                    best = links
-                    lowest = values.min()
+                if wanted > 1 or not wants_room(problem) or searcher.outcome(links).is_feasible:
+                    self.lowest = min(self.lowest, values.min())
+                    finalists = sorted([*finalists, (values.min(), links)], key=lambda each: each[0])[:wanted]
                 values[row] = np.inf
-        problem.notes.append(_account(total, any_allowed=best is not None, adds=self.searcher.candidates.adds))
-        may_stay = problem.accepts(problem.start) and not (self.request.exactly and self.sizes)
-        return NO_LINKS if may_stay and lowest >= problem.before * (1 - _TIE) else best
+        outcomes = [(searcher.outcome(links), links) for _, links in finalists]
+        ranks = [(outcome.found.rank, links) for outcome, links in outcomes if outcome.is_feasible]
+        notes = problem.details if ranks else problem.notes
+        notes.append(_account(total, any_allowed=bool(ranks), adds=searcher.candidates.adds))
+        if searcher.may_stay and not (self.request.exactly and self.sizes):  # it wins a tie
+            ranks.insert(0, ((*problem.start.rank[:2], problem.before * (1 - _TIE)), NO_LINKS))
+        return min(ranks, key=lambda each: each[0])[1] if ranks else None
 
     def _batch_sizes(self) -> Iterator[tuple[int, int, int]]:
         """For each batch: how many subsets it has, how many stems they share, and their size."""

@@ -62,8 +62,10 @@ def best_random_moves(searcher: Searcher, k: int, seed: int, runs: int) -> Moves
                 raise moves
             tried.append(moves)
     finals = [moves.value for moves in tried]
-    note = f"kept the best of {runs} runs, which ended from {min(finals):.6g} to {max(finals):.6g}"
-    searcher.problem.notes.append(note)
+    note = f"kept the best of {runs} runs"
+    if searcher.problem.objective == "total":
+        note += f", which ended from {min(finals):.6g} to {max(finals):.6g}"
+    searcher.problem.details.append(note)
     return best_of(tried)
 
 

@@ -8,10 +8,16 @@ import numpy as np
 
 from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.discrete.searcher import Moves, Searcher, Strategy
+from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.result import Design
 from jaxdelay.measure.evaluator import Assessment
 from jaxdelay.measure.scorer.candidates import NO_LINKS
 from jaxdelay.solvers.status import Status
+
+
+def wants_room(problem: Problem) -> bool:
+    """Whether the result needs a headroom of either kind."""
+    return problem.needs_room or problem.least_stretch is not None
 
 
 def repair(searcher: Searcher, request: Request, strategy: Strategy) -> Moves:
@@ -38,8 +44,8 @@ def repair(searcher: Searcher, request: Request, strategy: Strategy) -> Moves:
     made = 0
     known_too_few = 0
     while not suffice(made) and made < k:
-        problem.report("winning room" if problem.needs_room else "restoring stability", made, k)
-        nearby = Searcher(silent, searcher.scorer.barely_stable(links), searcher.seed, links)
+        problem.report("winning room" if wants_room(problem) else "restoring stability", made, k)
+        nearby = replace(searcher, problem=silent, scorer=searcher.scorer.barely_stable(links), made=links)
         # The batches grow, so that a long repair judges the network only a few times.
         batch = nearby.follow(strategy, min(1 + made // 4, k - made))
         if not batch.size:
@@ -51,9 +57,9 @@ def repair(searcher: Searcher, request: Request, strategy: Strategy) -> Moves:
     if suffice(made):  # a part of the last batch may do
         made = bisect.bisect(range(made), False, known_too_few + 1, key=suffice)
         doing = "changing" if request.swaps else "removing"
-        aim = "wins the headroom" if problem.needs_room else "restores stability"
+        aim = "wins the headroom" if wants_room(problem) else "restores stability"
         problem.notes.append(f"{doing} the first {made * links_a_move} of these links {aim}")
-    history = [after(moves).rho if problem.needs_room or moves == made else np.inf for moves in range(made + 1)]
+    history = [after(moves).rho if wants_room(problem) or moves == made else np.inf for moves in range(made + 1)]
     status = Status.COMPLETE if suffice(made) else Status.UNSTABLE
     return Moves(links.take(slice(made * links_a_move)), np.array(history), status)
 

@@ -1,5 +1,6 @@
 """The one driver of every discrete search. It runs on the host, where it can report progress and be interrupted."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,9 +11,12 @@ import numpy as np
 from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.design.result import Design
+from jaxdelay.design.result import Change, Design
+from jaxdelay.errors import InputError
+from jaxdelay.measure.choice import choose_evaluator
 from jaxdelay.measure.poles import EXACT, SURROGATE
 from jaxdelay.measure.scorer.candidates import NO_LINKS, Candidates, Floats, Links
+from jaxdelay.measure.scorer.choosing import scorer_for
 from jaxdelay.measure.scorer.interface import (
     EXHAUSTED,
     GOES_ON,
@@ -24,8 +28,11 @@ from jaxdelay.measure.scorer.interface import (
     Scorer,
     SearchTask,
 )
+from jaxdelay.network.bridges import unled_nodes
+from jaxdelay.network.delay import Delay
 from jaxdelay.solvers.status import Status
 
+_PREFIXES = 16
 _STATUS_OF = {GOES_ON: Status.COMPLETE, NO_GAIN: Status.NO_GAIN, EXHAUSTED: Status.EXHAUSTED}
 
 
@@ -53,6 +60,9 @@ class Moves(NamedTuple):
         return Moves(self.links.then(rest.links), np.concatenate([self.history[:-1], rest.history]), rest.status)
 
 
+NO_MOVES = Moves(NO_LINKS, np.zeros(1), Status.COMPLETE)
+
+
 class Strategy(NamedTuple):
     """A rule, and what the driver must know of it.
 
@@ -76,9 +86,13 @@ class Strategy(NamedTuple):
 
 @dataclass(frozen=True)
 class Searcher:
-    """Runs searches on one scorer, each from the point where the changes `made` are in place."""
+    """Runs searches on one scorer, each from the point where the changes `made` are in place.
+
+    The scorer is of the problem `scored`. Under packet loss that is the mean network's, and `problem` judges.
+    """
 
     problem: Problem
+    scored: Problem
     scorer: Scorer
     seed: int = 0
     made: Links = NO_LINKS
@@ -86,12 +100,36 @@ class Searcher:
     @classmethod
     def of(cls, problem: Problem, candidates: Candidates, request: Request) -> "Searcher":
         """The searcher for these candidates on the problem's network."""
-        longest = None if problem.guarded_delay is None else float(problem.guarded_delay)
-        task = SearchTask(problem.model, problem.tau, request.measure or SURROGATE, candidates, longest)
-        scorer = problem.evaluator.scorer(task)
+        if problem.objective != "total" and request.method in ("sensitivity", "sketch"):
+            raise InputError(f"the method {request.method} is not offered for {problem.objective}; use auto or greedy")
+        scored = _without_loss(problem) if problem.model.packet_loss else problem
+        longest = None if scored.guarded_delay is None else float(scored.guarded_delay)
+        measure = request.measure or SURROGATE
+        task = SearchTask(scored.model, scored.tau, measure, candidates, longest, scored.least_stretch)
+        typical = next((value for value in (problem.before, problem.start.rho) if value < math.inf), 1.0)
+        scorer = scorer_for(scored.evaluator, task, problem.objective, typical)
         if request.measure not in (None, EXACT) and not scorer.has_surrogate:
             problem.notes.append("this model has no surrogate, so the search scored by exact ρ_ss")
-        return cls(problem, scorer, request.seed)
+        return cls(problem, scored, scorer, request.seed)
+
+    @property
+    def delivered(self) -> float:
+        """The share of packets that arrive. The scorer's values over this are those of the mean network."""
+        return 1 - self.problem.model.packet_loss
+
+    @property
+    def may_stay(self) -> bool:
+        """Whether the network as given is a design to beat. One that has no leader yet has another output."""
+        lacks_leader = self.candidates.gain is not None and self.candidates.leaders is None
+        return self.problem.accepts(self.problem.start) and not lacks_leader
+
+    def of_rho(self) -> "Searcher":
+        """The searcher of ρ_ss itself, whose bounds hold for a worst case too."""
+        if self.problem.objective == "total":
+            return self
+        start = self.scored.start._replace(worst=None, bridge_count=0)
+        scored = replace(self.scored, objective="total", start=start)
+        return Searcher(self.problem, scored, scored.evaluator.scorer(self.scorer.task), self.seed)
 
     @property
     def candidates(self) -> Candidates:
@@ -156,12 +194,40 @@ class Searcher:
             is_over = stops or done == steps or (returnable is not None and not board.is_whole)
             # After moves that have cost digits, one more board gives the last value afresh.
             if is_over and not (played.stale and len(played.indices)):
-                return Moves(changes, np.concatenate([*histories, played.history[-1:]]), status)
+                return Moves(changes, np.concatenate([*histories, played.history[-1:]]) / self.delivered, status)
             focus = focus._replace(value=float(played.history[-1]))
 
     def outcome(self, links: Links) -> Outcome:
         """The network with these changes, judged afresh."""
-        return Outcome.of(self.problem, self.candidates.describe(links.edges, links.weights))
+        problem = self.problem
+        gain = self.candidates.gain
+        links = self.candidates.describe(links.edges, links.weights)
+        if gain is None or not len(links.edges):
+            return Outcome.of(problem, links)
+        network = problem.network
+        leaders = self.candidates.leaders_after(links)
+        changes = tuple(Change(None, network.nodes[node], 0.0, gain) for node in links.edges[:, 0])
+        prices = None if links.prices is None else tuple(links.prices.tolist())
+        found = problem.start._replace(rho=math.inf, worst=None)
+        if not unled_nodes(network.n, network.edges, network.directed, leaders).any():
+            found = problem.assess(network, leaders)
+        return Outcome(problem, network, changes, found, prices, leaders)
+
+    def judged(self, moves: Moves, request: Request) -> tuple[Moves, Outcome]:
+        """The moves and their outcome. Under packet loss the last may hurt though the mean gains, and are left out."""
+        outcome = self.outcome(moves.links)
+        if not self.problem.model.packet_loss or request.exactly or moves.status is Status.UNSTABLE:
+            return moves, outcome
+        each = 2 if request.swaps else 1
+        count = moves.size // each
+        kept = moves
+        for made in np.unique(np.linspace(1, count, min(count, _PREFIXES)).round().astype(int))[:-1].tolist():
+            shorter = Moves(moves.links.take(slice(made * each)), moves.history[: made + 1], Status.NO_GAIN)
+            rival = self.outcome(shorter.links)
+            if is_better(rival, outcome):
+                kept = shorter
+                outcome = rival
+        return kept, outcome
 
     def most_links(self, k: int) -> int:
         """A bound on the moves that k, the candidates and the limits allow."""
@@ -178,26 +244,59 @@ class Searcher:
         return min(most, int(np.searchsorted(np.cumsum(np.sort(prices)), candidates.spendable, side="right")))
 
     def bound(self, k: int) -> float:
-        """A quick lower bound on every design of at most k moves."""
-        bound = self.scorer.bound(self.most_links(k))
+        """A quick lower bound on the scorer's ρ_ss after at most k moves."""
+        bound = self.of_rho().scorer.bound(self.links_in_bound(k))
         latency = self.problem.network.latency
         if latency is None:
             return bound
         new = self.candidates.additions().latency
         return max(bound, self.problem.shortest_delay_bound(latency if new is None else np.r_[latency, new]))
 
+    def links_in_bound(self, k: int) -> int:
+        """How many moves a bound on ρ_ss must allow. Any one new link may be the one that fails."""
+        most = self.most_links(k)
+        return max(most - 1, 0) if self.problem.objective == "worst-failure" and not self.candidates.removes else most
+
     def conclude(self, moves: Moves, request: Request, bound: float = 0.0, outcome: Outcome | None = None) -> Design:
-        """The design. Unless it must have exactly k moves, it is never worse than a feasible start."""
+        """The design, given a bound on the scorer's ρ_ss. It is never worse than a start that may stay."""
         problem = self.problem
-        outcome = outcome or self.outcome(moves.links)
-        is_worse = outcome.rho > problem.before or not outcome.is_feasible
-        if is_worse and problem.accepts(problem.start) and not request.exactly:
-            problem.notes.append("the gains that the search saw were within its error, so nothing was changed")
+        if outcome is None:
+            moves, outcome = self.judged(moves, request)
+        is_worse = outcome.found.rank > problem.start.rank or not outcome.is_feasible
+        if is_worse and self.may_stay and not request.exactly:
+            why = "are lost with the packets" if problem.model.packet_loss else "were within its error"
+            problem.notes.append(f"the gains that the search saw {why}, so nothing was changed")
             outcome = Outcome.unchanged(problem, priced=outcome.prices is not None)
             moves = Moves(NO_LINKS, moves.history[:1], Status.NO_GAIN)
         if moves.status is not Status.COMPLETE and not self.scorer.lays_out_all:
             problem.notes.append("the search ended when its shortlists held no more links that fit and help")
-        return outcome.design(request.method, moves.status, moves.history, max(bound, self.bound(request.k)))
+        history = moves.history
+        if problem.objective != "total":  # the search's own values count the bridges too
+            history = np.array([step.rho for step in self.steps(moves.links, 2 if request.swaps else 1)])
+        if self.candidates.gain is None:
+            bound = max(bound, self.bound(request.k))
+        if problem.objective == "worst-node":  # no better than the average node
+            bound /= int(problem.model.subspace.node_count)
+        return outcome.design(request.method, moves.status, history, bound / self.delivered)
+
+    def steps(self, links: Links, each: int = 1) -> list[Outcome]:
+        """The outcome at the start, and after each move of so many links."""
+        return [self.outcome(links.take(slice(count))) for count in range(0, len(links.edges) + 1, each)]
+
+
+def is_better(outcome: Outcome, than: Outcome) -> bool:
+    """Whether it is feasible, and ranks before the other."""
+    return outcome.is_feasible and (outcome.found.rank < than.found.rank or not than.is_feasible)
+
+
+def _without_loss(problem: Problem) -> Problem:
+    """The mean network has q times the weights. Its ρ_ss is 1/q of that with the same weights and q times the times."""
+    model = problem.model
+    delivered = 1 - model.packet_loss
+    model = replace(model, packet_loss=0.0, period=delivered * (model.period or 0))
+    evaluator = choose_evaluator(model, problem.purpose)
+    start = evaluator.assess(model, Delay(delivered * problem.tau))
+    return replace(problem, model=model, evaluator=evaluator, start=start)
 
 
 class _Chance:

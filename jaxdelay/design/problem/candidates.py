@@ -21,9 +21,10 @@ from jaxdelay.design.problem.problem import Problem
 from jaxdelay.errors import InputError, check_count, check_positive
 from jaxdelay.measure.scorer.candidates import Candidates, Edges, Floats, Links
 from jaxdelay.network import Network
+from jaxdelay.network.geography import pairs_in_range, within_range
 from jaxdelay.network.merging import rows_among
 
-__all__ = ["Candidates", "Links", "new_links", "with_removals"]
+__all__ = ["Candidates", "Links", "checked_budget", "new_links", "with_removals"]
 
 
 def with_removals(candidates: Candidates, protect: Pairs | None, at: Iterable[Hashable] | None = None) -> Candidates:
@@ -64,8 +65,9 @@ def new_links(
         usable=placed_nodes(network, problem.notes) if by_distance else None,
         price_of=price_lookup(network, costs, given),
         latency_of=latency_lookup(network, latency, given),
-        budget=_checked_budget(budget),
+        budget=checked_budget(budget),
         ports=None if max_degree is None else _free_ports(network, check_count("max_degree", max_degree, 1)),
+        leaders=problem.model.leaders,
     )
     near = None if within is None else nearby(network, within)
     default = _median_weight(network) if cap is None else cap
@@ -74,17 +76,27 @@ def new_links(
         kept = candidates.admits(edges) & (amounts > 0)
         if near is not None:
             kept &= rows_among(edges, near) >= 0
+        too_far = kept & ~within_range(network, edges)
+        if too_far.any():
+            example = link_name(network, edges[too_far.argmax()])
+            problem.notes.append(f"skipped the candidates that are out of range: {too_far.sum()}, such as {example}")
+            kept &= ~too_far
         return replace(candidates, edges=edges[kept], weights=amounts[kept])
 
     if weights is not None and not is_one_number(weights):
         raise InputError("a weight to each link needs the links too; give candidates, or one weight for all")
+    if near is None and network.range is not None:
+        pairs_near = pairs_in_range(network)
+        near = np.concatenate([pairs_near, pairs_near[:, ::-1]]) if network.directed else pairs_near
     if near is not None:
-        near = near[candidates.admits(near) & (network.directed | (near[:, 0] < near[:, 1]))]
+        is_listed_once = network.directed | (near[:, 0] < near[:, 1])
+        near = near[candidates.admits(near) & is_listed_once & within_range(network, near)]
     weight = default if weights is None else check_positive("the weight of a new link", weights)
     return replace(candidates, edges=near, weights=weight)
 
 
-def _checked_budget(budget: float | None) -> float | None:
+def checked_budget(budget: float | None) -> float | None:
+    """Zero or more, or None for no limit."""
     if budget is None:
         return None
     return 0.0 if budget == 0 else check_positive("budget", budget)

@@ -1,19 +1,21 @@
 """The price and the latency of a new link: one number, a table, or from the distance between its ends."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool
 
+from jaxdelay.arguments import as_float
 from jaxdelay.design.problem.links import LinkValues, by_pair, is_one_number, link_name, per_link
 from jaxdelay.errors import InputError, suggestion
-from jaxdelay.measure.scorer.candidates import Edges, Floats, Lookup
+from jaxdelay.measure.scorer.candidates import Edges, Floats, Indices, Lookup
 from jaxdelay.network import Network
-from jaxdelay.network.geography import coordinates, distances
+from jaxdelay.network.geography import distances, signal_speed
 from jaxdelay.network.merging import rows_among
-from jaxdelay.network.rules import LIGHT_IN_FIBRE
 
 
 def price_lookup(network: Network, costs: LinkValues | str | None, listed: Edges | None) -> Lookup | None:
-    """Prices, in km if by "distance". A list follows the `listed` candidates."""
+    """Prices, which by "distance" are in km or the unit of x and y. A list follows the `listed` candidates."""
     return None if costs is None else _lookup(network, costs, listed, "the price (costs)", 1.0)
 
 
@@ -26,14 +28,34 @@ def latency_lookup(network: Network, latency: LinkValues | str | None, listed: E
         )
     if latency is None:
         return None
-    return _lookup(network, latency, listed, "the latency", network.speed or LIGHT_IN_FIBRE)
+    speed = signal_speed(network, network.speed) if isinstance(latency, str) else 1.0
+    return _lookup(network, latency, listed, "the latency", speed)
+
+
+def node_prices(network: Network, costs: Any, needed: Indices) -> Floats:
+    """The price of making each node a leader, from one number or by label. The `needed` nodes must have one."""
+    if hasattr(costs, "items"):
+        prices = np.full(network.n, np.nan)
+        for label, price in costs.items():
+            prices[network.index(label)] = as_float(price)
+    elif np.isnan(as_float(costs)):
+        raise InputError(f"a leader's price (costs) must be one number, or a mapping by node, not {costs!r}")
+    else:
+        prices = np.full(network.n, as_float(costs))
+    wrong = needed[~((prices[needed] >= 0) & (prices[needed] < np.inf))]
+    if len(wrong):
+        fault = "missing" if np.isnan(prices[wrong[0]]) else prices[wrong[0]]
+        raise InputError(
+            f"the price (costs) is {fault} for {network.names[wrong[0]]!r}; give zero or more, or name the candidates"
+        )
+    return prices
 
 
 def placed_nodes(network: Network, notes: list[str]) -> Bool[np.ndarray, " n"]:
     """Which nodes have coordinates. The others get no new link, and a note."""
-    placed = np.isfinite(coordinates(network).sum(axis=1))
+    placed = network.places.known()
     if placed.sum() < 2:
-        raise InputError("distance needs each node's longitude and latitude, and this network has none; give numbers")
+        raise InputError("distance needs longitude and latitude, or x and y, and this network has none; give numbers")
     lost = np.flatnonzero(~placed)
     if len(lost):
         names = ", ".join(network.names[node] for node in lost[:5]) + (", …" if len(lost) > 5 else "")

@@ -67,6 +67,8 @@ class Candidates:
         removable: the rows of the network's links that may go.
         at, usable: a new link has an end among the first of these nodes, and both among the second.
         budget, ports: the most to spend, and how many links each node may still take. None is no limit.
+        leaders: each node's gain to the reference, as the network stands.
+        gain: if there is one, the candidates are feeds of this gain, and not links. Each has the weight 1.
     """
 
     network: Network
@@ -79,6 +81,8 @@ class Candidates:
     latency_of: Lookup | None = None
     budget: float | None = None
     ports: Indices | None = None
+    leaders: Floats | None = None
+    gain: float | None = None
 
     @property
     def is_limited(self) -> bool:
@@ -107,6 +111,9 @@ class Candidates:
             admitted &= self.at[edges].any(axis=1)
         if self.usable is not None:
             admitted &= self.usable[edges].all(axis=1)
+        if self.leaders is not None:  # the reference listens to nobody
+            listens = self.leaders[edges] < np.inf
+            admitted &= listens[:, 1] if self.network.directed else listens.any(axis=1)
         return admitted
 
     def additions(self, edges: Edges | None = None) -> Links:
@@ -149,6 +156,12 @@ class Candidates:
                 column[new] = lookup(edges[new])
         return Links(edges, weights, prices, latency)
 
+    def leaders_after(self, feeds: Links) -> Floats:
+        """Each node's gain to the reference with these feeds, where the candidates are feeds."""
+        leaders = np.zeros(self.network.n) if self.leaders is None else self.leaders.copy()
+        leaders[feeds.edges[:, 0]] = self.gain
+        return leaders
+
     def most_additions(self, k: int) -> int:
         """A bound on how many links k and the ports allow."""
         if self.ports is None:
@@ -161,6 +174,11 @@ class Candidates:
         wanted = np.ones((n, n), bool) if self.at is None else self.at[:, None] | self.at[None, :]
         pairs = np.argwhere(wanted if self.network.directed else np.triu(wanted, 1))
         return pairs[self.admits(pairs)]
+
+
+def feeds_at(nodes: Indices) -> Edges:
+    """A feed, which is a link from the reference, is written as its node twice."""
+    return np.column_stack([nodes, nodes])
 
 
 def cheapness(prices: Floats, power: float) -> Floats:

@@ -1,6 +1,7 @@
 """The scorer of any evaluator of links. It scores by exact ρ_ss, since other measures need closed forms."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,7 +21,8 @@ _SAMPLE = 4096
 _SHORTLIST_NODES = 32
 _STEPS_A_SHORTLIST = 4
 _BARREN_SHORTLISTS = 3
-_MOST_KICKS = 60
+_MOST_KICKS = 120
+_FRUITLESS_KICKS = 16
 _LEAST_WORK = 5 * SECOND
 _NEAR_THE_MARGIN = 0.98
 
@@ -28,16 +30,20 @@ _NEAR_THE_MARGIN = 0.98
 def scorer_of(evaluator: Evaluator, task: SearchTask) -> Scorer:
     """The scorer that needs only the evaluator's value, margin, gains and sensitivities."""
     assert isinstance(evaluator, LinkEvaluator)
-    return GenericScorer(task, Trials(evaluator, task.candidates, task.tau, task.longest_delay))
+    return GenericScorer(task, Trials(evaluator, task.candidates, task.tau, task.longest_delay, task.least_stretch))
 
 
 @dataclass
 class GenericScorer(Scorer):
-    """Scores by its `trials`. In a repair, `target` is the model that is to become feasible."""
+    """Scores by its `trials`. In a repair, `target` is the model that is to become feasible.
+
+    Where the trials are of a worst case, `plain` gives the scorer of ρ_ss itself, which makes the repairs.
+    """
 
     task: SearchTask
     trials: Trials
     target: Trials | None = None
+    plain: Callable[[], Scorer] | None = None
 
     def __post_init__(self) -> None:
         self.has_surrogate = False
@@ -61,9 +67,11 @@ class GenericScorer(Scorer):
         return GenericScorer(replace(self.task, candidates=self.task.candidates.only(links)), self.trials)
 
     def barely_stable(self, changes: Links) -> Scorer:
+        if self.plain is not None:
+            return self.plain().barely_stable(changes)
         if self.task.model.has_modes:  # whatever its weights, such a network is stable at a short delay
-            tau = _NEAR_THE_MARGIN * self.trials.margin(changes)
-            trials = Trials(replace(self.trials.evaluator, output=None, noise=None), self.task.candidates, tau)
+            trials = replace(self.trials, evaluator=self._seeing_all(period=None), longest_delay=None)
+            trials.tau = _NEAR_THE_MARGIN * trials.margin(changes)
             return GenericScorer(self.task, trials, self.trials)
         # Bisect for the least damping that makes it stable.
         middle = math.log2(self.task.model.network.weights.max())
@@ -71,11 +79,11 @@ class GenericScorer(Scorer):
         high = middle + 16
         for _ in range(10):
             half = (low + high) / 2
-            if self._damped(2.0**half).value(changes) < math.inf:
+            if self._damped(2.0**half, changes).value(changes) < math.inf:
                 high = half
             else:
                 low = half
-        return GenericScorer(self.task, self._damped(2.0 ** (high + 0.01)), self.trials)
+        return GenericScorer(self.task, self._damped(2.0 ** (high + 0.01), changes), self.trials)
 
     def swap_width(self) -> int:
         most = _SHORTLIST_NODES if self.sketches else self._whole.drops_a_swap(is_first=True)
@@ -86,7 +94,9 @@ class GenericScorer(Scorer):
             return Effort(tries=2 * moves)
         work = max(_LEAST_WORK, self.work_done())
         tries = max(int(work / self._whole.work_to_score), 2 * moves)
-        return Effort(tries, _MOST_KICKS, most_work=self.work_done() + work)
+        # A worst case has many more local minima than ρ_ss has.
+        fruitless = _FRUITLESS_KICKS if self.plain is None else _MOST_KICKS
+        return Effort(tries, _MOST_KICKS, most_work=self.work_done() + work, fruitless=fruitless)
 
     def work_done(self) -> float:
         return self.trials.work
@@ -103,14 +113,21 @@ class GenericScorer(Scorer):
     def _described(self, links: Links) -> Links:
         return self.task.candidates.describe(links.edges, links.weights)
 
-    def _damped(self, damping: float) -> Trials:
-        """With agents whose a(s) is shifted to a(s + damping), at the longest delay and with the default output."""
+    def _seeing_all(self, **fields: object) -> LinkEvaluator:
+        """Its evaluator with the default output and noise, and with these fields in its system."""
         evaluator = self.trials.evaluator
-        agent = evaluator.system.agent or Agent((0.0, 1.0), (1.0,))
+        assert isinstance(evaluator, LinkEvaluator)
+        return replace(evaluator, output=None, noise=None, system=replace(evaluator.system, **fields))
+
+    def _damped(self, damping: float, changes: Links) -> Trials:
+        """With agents whose a(s) is shifted to a(s + damping), at the delays that these changes cannot bear yet."""
+        task = self.task
+        agent = task.model.agent or Agent((0.0, 1.0), (1.0,))
         shifted = np.polynomial.Polynomial(np.array(agent.a))(np.polynomial.Polynomial([damping, 1]))
-        system = replace(evaluator.system, agent=Agent(shifted.coef, agent.k))
-        damped = replace(evaluator, output=None, noise=None, system=system)
-        return Trials(damped, self.task.candidates, self.task.longest_delay or self.task.tau)
+        damped = self._seeing_all(agent=Agent(shifted.coef, agent.k))
+        if task.least_stretch is None or self.trials.has_total_room(changes):
+            return Trials(damped, task.candidates, task.longest_delay or task.tau)
+        return Trials(damped, task.candidates, task.least_stretch * task.tau, latency_factor=task.least_stretch)
 
     def _shortlist(self, changes: Links, focus: Focus) -> Links:
         """The steepest of a random sample of new links, all others between their ends, and the least missed links."""

@@ -33,13 +33,17 @@ Subsets = Int[np.ndarray, "subsets size"]
 
 @dataclass(frozen=True)
 class SearchTask:
-    """Change these candidates to lower a measure at the delay τ, and stay stable at `longest_delay` if there is one."""
+    """Change these candidates to lower a measure at the delay τ, and stay stable at `longest_delay` if there is one.
+
+    With a `least_stretch`, also stay stable while τ and the latencies grow by that factor.
+    """
 
     model: Model
     tau: float
     measure: Measure
     candidates: Candidates
     longest_delay: float | None = None
+    least_stretch: float | None = None
 
 
 class Scores(Protocol):
@@ -212,6 +216,7 @@ class Effort(NamedTuple):
         iterations: of the convex relaxation, whose roundings are the `starts` past the first. None if it has none.
         bounding: the work to spend on `Scorer.tighter_bound`.
         most_work: no kick begins once the scorer's `work_done` is past this.
+        fruitless: nor after so many in a row that found nothing better.
     """
 
     tries: int
@@ -220,6 +225,7 @@ class Effort(NamedTuple):
     iterations: int | None = None
     bounding: float = 0.0
     most_work: float = math.inf
+    fruitless: float = math.inf
 
 
 class Scorer(ABC):

@@ -23,13 +23,12 @@ from jaxdelay.measure.scorer.interface import (
 )
 from jaxdelay.measure.scorer.on_host import numpy_standing_in
 from jaxdelay.measure.scorer.space import Space
-from jaxdelay.measure.scorer.trials import Key, Trials, key_of
+from jaxdelay.measure.scorer.trials import UNLED, Key, Trials, key_of
 from jaxdelay.network.merging import rows_among
 
 _AUTO_WORK = 4 * SECOND
 _NEGLIGIBLE = 1e-8
 _FAINT = 1e-4
-_MOST_ONE_BY_ONE = 64
 _MOST_REFUSALS = 64
 _REPAIRS_TRIED = 8
 _FEWEST_DROPS = 8
@@ -75,10 +74,8 @@ class Table:
         While the network is not feasible, each needs an evaluation of its own. Many get one only if `thorough`.
         """
         changes = self.changes(applied)
-        if value == math.inf:
-            if not thorough and len(rows) > _MOST_ONE_BY_ONE:
-                return np.full(len(rows), np.inf)
-            return np.array([self.value(added(applied, row, self.links.weights[row])) for row in rows])
+        if value >= UNLED:
+            return self.trials.one_by_one(changes, self.links.take(rows), thorough)
         count = len(self.links.edges)
         if len(self._known) * count > _MOST_REMEMBERED:
             self._known.clear()
@@ -91,6 +88,8 @@ class Table:
 
     def value_without(self, applied: Floats, index: Index) -> float:
         """ρ_ss once one link is removed, or its change taken back. One evaluation serves for all such links."""
+        if not self.trials.scores_undoing:
+            return self.value(added(applied, index, -applied.flat[index] or self.space.weights.flat[index]))
         changes = self.changes(applied)
         key = key_of(changes)
         if key not in self._known_reverse:
@@ -126,7 +125,7 @@ class _TrialScores:
 
     @property
     def negligible(self) -> float:
-        return self.now * _NEGLIGIBLE
+        return self.now * _NEGLIGIBLE if self.now < UNLED else 0.0
 
     def changes(self, amounts: Cells) -> Cells:
         return self._allowed(self._changes_from(self.applied, self.now, amounts), set())
@@ -137,7 +136,7 @@ class _TrialScores:
         start = added(self.applied, index, amount)
         is_removal = self.applied.flat[index] == 0 and amount < 0
         value = self.table.value_without(self.applied, index)
-        if is_removal and value == math.inf:
+        if is_removal and value == math.inf and self.table.trials.scores_undoing:
             # It may be a bridge, which a new link can stand in for. A trace of it keeps the network connected.
             faint = added(self.applied, index, amount * (1 - _FAINT))
             value = self.table.value(faint)
@@ -199,8 +198,14 @@ class _TrialScores:
     def _changes_from(self, start: Floats, value: float, amounts: Cells) -> Cells:
         rows = np.flatnonzero(amounts)
         changes = np.full(amounts.shape, np.inf)
-        if len(rows):
-            changes.flat[rows] = self.table.values_after(start, rows, value) - self.now
+        if not len(rows):
+            return changes
+        now = self.now
+        values = self.table.values_after(start, rows, value)
+        if now >= UNLED:  # any value above those that help will do in its place, and leaves their digits
+            values = np.where(values < now, values, np.inf)
+            now = 2 * values.max(where=values < np.inf, initial=0)
+        changes.flat[rows] = values - now
         return changes
 
     def _allowed(self, changes: Cells, together_with: set[int]) -> Cells:
@@ -257,7 +262,7 @@ class StepwiseBoard(Board):
                 applied = added(self.applied, cells[stem], links.weights[stem])
                 last = cells[subsets[rows, -1]]
                 found[rows] = self.table.values_after(applied, last, self.table.value(applied), thorough=True)
-            return found
+            return np.where(found < UNLED, found, np.inf)
 
         each = self.table.work_to_score * (1 if is_feasible else max(1, len(cells) / 8))
         # A single scoring is what greedy would take as well.
@@ -297,8 +302,10 @@ class StepwiseBoard(Board):
 
     def _is_sound(self, move: Move, applied: Floats) -> bool:
         after = added(applied, move.indices, move.amounts)
-        # The change of a swap may have been found with a trace of a bridge left, or from another start.
-        promises_gain = len(move.indices) > 1 and move.change < 0 and self.target is None
+        # The change of a swap may have been found with a trace of a bridge left, or from another start. That of a worst
+        # case may have been found from some of the cases.
+        may_be_hopeful = len(move.indices) > 1 or not self.table.trials.scores_undoing
+        promises_gain = may_be_hopeful and move.change < 0 and self.target is None
         if promises_gain and not self.table.value(after) < self.table.value(applied) * (1 - _NEGLIGIBLE):
             return False
         return self.table.trials.is_feasible(self.table.changes(after))

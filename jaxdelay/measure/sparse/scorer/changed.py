@@ -94,7 +94,8 @@ class ChangedNetwork:
 
     def _factorised(self, changes: Links) -> list[Inverse]:
         evaluator = self.evaluator_after(changes)
-        with numpy_standing_in(True):
-            conductances: Any = np.array(self.tracked.couplings(np.asarray(evaluator.system.weights)))
+        safe = evaluator.screened(as_scalar(0))
+        with numpy_standing_in(True):  # of the links, and then of any feeds
+            conductances: Any = np.array(self.tracked.couplings(np.asarray(safe.weights)))
         offsets: Any = np.array([term.offset for term in self.tracked.terms()] + [0.0] * self.tracked.has_skeleton)
-        return Inverse.of_each(evaluator.screened(as_scalar(0)).layout, Terms(conductances, offsets))
+        return Inverse.of_each(safe.layout, Terms(conductances, offsets))

@@ -97,10 +97,15 @@ class SparseScorer(Scorer):
 
     def barely_stable(self, changes: Links) -> Scorer:
         changed = self.changed
-        largest = EXACT.stability_limit / float(changed.evaluator_after(changes).margin())
-        plain = replace(changed.evaluator, output=None, noise=None)
+        largest = float(changed.evaluator_after(changes).fastest())
+        # The barrier's own pole must stand, where a clock would put its poles in that place.
+        plain = replace(
+            changed.evaluator, output=None, noise=None, system=replace(changed.evaluator.system, period=None)
+        )
         tracked = changed.tracked.barrier_at(largest)
-        task = replace(self.task, tau=float(tracked.tau), measure=tracked.measure)
+        task = replace(
+            self.task, model=replace(self.task.model, period=None), tau=float(tracked.tau), measure=tracked.measure
+        )
         return SparseScorer(task, ChangedNetwork(changed.network, plain, tracked))
 
     def effort(self, moves: int) -> Effort:
@@ -223,6 +228,10 @@ class SparseScorer(Scorer):
         if candidates.budget is not None and candidates.usable is not None:  # far nodes alone may all be too dear
             pairs = neighbours_on_the_map(network, free, sketch.random)
             nodes = best_ends(candidates.additions(pairs[candidates.admits(pairs)]), count * 3 // 4)
+        if candidates.leaders is not None:  # they lie at the origin of the sketch, where no direction finds them
+            free[nodes] = False
+            leaders = sketch.random.permutation(np.flatnonzero(free & (candidates.leaders > 0)))
+            nodes = np.r_[nodes, leaders[: count // 16]]
         weight = float(finite(candidates.weights))
         if candidates.at is not None:  # every link needs an end among these, so they get half the places
             free[nodes] = False

@@ -15,7 +15,6 @@ from jaxdelay.measure.scorer.candidates import Edges, Floats, Indices, Links, Ma
 from jaxdelay.measure.sparse.inverse import Inverse
 from jaxdelay.measure.sparse.resolvents import differences
 from jaxdelay.network import Network
-from jaxdelay.network.geography import coordinates
 
 _COLUMNS = 32
 _DIRECTIONS = 16
@@ -74,8 +73,7 @@ def neighbours_on_the_map(network: Network, among: Mask, random: np.random.Gener
     """Pairs that are cheap by distance, at every scale: the nearest neighbours in ever thinner samples."""
     from scipy.spatial import KDTree
 
-    longitude, latitude = np.radians(coordinates(network)).T
-    points = np.c_[np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+    points = network.points
     nodes = random.permutation(np.flatnonzero(among))
     pairs = [np.zeros((0, 2), np.int64)]
     while len(nodes) > 1:

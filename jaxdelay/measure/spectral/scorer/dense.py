@@ -74,6 +74,9 @@ def _space_of(task: SearchTask, size: int) -> Space:
         return Space.of(links, limits, padded_links(len(links.edges), max(512, 8 * size)))
     grid = AllPairs(np.int32(network.n), size)
     weights = grid.filled(float(candidates.weights))
+    if candidates.leaders is not None:  # a link between two nodes that are the reference does nothing
+        pinned = np.flatnonzero(candidates.leaders == np.inf)
+        weights.ravel()[grid.index(pinned[np.column_stack(np.triu_indices(len(pinned), 1))])] = 0
     present = grid.index(network.edges)
     weights.ravel()[present] = 0
     weights.ravel()[present[candidates.removable]] = -network.weights[candidates.removable]
@@ -142,9 +145,7 @@ class DenseScorer(Scorer):
         if self.tracked.ceiling is not None:
             quietest = min(quietest, self.tracked.ceiling)
         best = np.minimum(np.maximum(quietest, lowest), highest)
-        return (
-            float(measure.of_modes_on_host(best, tau).sum()) if tau * best[-1] < measure.stability_limit else math.inf
-        )
+        return float(measure.of_mode(best, tau).sum()) if tau * best[-1] < measure.stability_limit else math.inf
 
     def tighter_bound(self, k: int, shares: Floats, work: float) -> float:
         from jaxdelay.measure.spectral.scorer.rank_bound import rank_bound  # brings in SciPy's optimisers
