@@ -20,15 +20,16 @@ class Advice(NamedTuple):
 
     True is sure for small amounts; a whole link may overshoot. False is proven for any number of links, by convexity
     or because no link may be added or removed.
-    None is no verdict: no small change that was tried helps, but ρ_ss is not convex or not every link was tried.
+    None is no verdict: no small change that was tried helps, but ρ_ss is not convex, is an estimate, or not every
+    link was tried.
     """
 
     can_help: bool | None
     links: tuple[tuple[Hashable, Hashable, float], ...] = ()
 
 
-def advise(model: Model, breakdown: Breakdown, rho: float) -> dict[str, Advice]:
-    """For a stable network. Changes below the breakdown's resolution do not count."""
+def advise(model: Model, breakdown: Breakdown, rho: float, *, is_exact: bool) -> dict[str, Advice]:
+    """For a stable network. Changes below the breakdown's resolution do not count, and estimates prove nothing."""
     network = model.network
     sensitivity = breakdown.sensitivity
     total_weight = network.weights.sum()
@@ -44,7 +45,7 @@ def advise(model: Model, breakdown: Breakdown, rho: float) -> dict[str, Advice]:
         to_move = np.unique([sensitivity.argmin(), sensitivity.argmax()]).tolist()
 
     # The verdict where no small change helps.
-    otherwise = False if model.is_convex else None
+    otherwise = False if model.is_convex and is_exact else None
     without_new_link = None
     if breakdown.exhaustive:
         without_new_link = otherwise if len(breakdown.pairs) else False

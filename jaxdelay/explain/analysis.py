@@ -266,6 +266,7 @@ def _analysis_of(model: Model, delay: Delay, asked: Headroom) -> Analysis:
     rho = float(curve.rho(tau))
     stable = rho < math.inf
     breakdown = curve.breakdown(tau) if stable else _unbounded(model)
+    standard_error = curve.standard_error(tau) if stable else None
     doubt = curve.warning(tau)
     if doubt:
         warnings.warn(doubt, PrecisionWarning, stacklevel=4)  # at the caller of `analyze`
@@ -296,12 +297,12 @@ def _analysis_of(model: Model, delay: Delay, asked: Headroom) -> Analysis:
         variance=None if breakdown.variance is None else breakdown.variance.astype(model.precision),
         share=None if share is None else share.astype(model.precision),
         sensitivity=breakdown.sensitivity.astype(model.precision),
-        advice=advise(model, breakdown, rho) if stable else advise_unstable(model),
+        advice=advise(model, breakdown, rho, is_exact=standard_error is None) if stable else advise_unstable(model),
         notes=tuple(note for note in notes if note),
         own_latency=model.own_latency,
         agent=model.agent,
         model=model,
-        standard_error=curve.standard_error(tau) if stable else None,
+        standard_error=standard_error,
         output_variance=breakdown.output_variance,
         headroom=asked.on_tau,
         total_headroom=asked.total,

@@ -1,4 +1,4 @@
-"""Which of several networks is quietest at which delay."""
+"""Which of several networks has the least variance at which delay."""
 
 from __future__ import annotations
 
@@ -109,7 +109,7 @@ class Comparison:
         return data_frame(self.columns(table))
 
     def _repr_html_(self) -> str:
-        winners = {f"quietest up to τ = {end:.6g}": " = ".join(names) for _, end, names in self.intervals[:8]}
+        winners = {f"least variance up to τ = {end:.6g}": " = ".join(names) for _, end, names in self.intervals[:8]}
         return html_table("Comparison", winners, self.columns(), self.notes)
 
 

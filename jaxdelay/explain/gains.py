@@ -44,7 +44,7 @@ class Gains(_GainsAndValue):
     room: float = math.nan
     total_room: float = math.nan
 
-    def _asdict(self) -> dict[str, Any]:
+    def _asdict(self) -> dict[str, Any]:  # pyright: ignore[reportIncompatibleMethodOverride]
         return super()._asdict() | {"room": self.room, "total_room": self.total_room}
 
     def __repr__(self) -> str:

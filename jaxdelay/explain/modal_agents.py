@@ -9,12 +9,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 from numpy.polynomial.polynomial import polyval
+from numpy.typing import NDArray
 
 from jaxdelay.measure.curve.interface import PerMode
 
 _Polynomial = Float[np.ndarray, " powers"]
+_Roots = NDArray[np.complex128]  # a row to each root, and a column to each mode
 _PerModePolynomial = Float[np.ndarray, "powers modes"]
 
 
@@ -45,7 +47,7 @@ class ModalAgents:
         is_lost = abs(own) < abs(heard[::-1])
         own, heard = np.where(is_lost, [heard[::-1], own[::-1]], [own, heard])
         # Far to the left the exponential would overflow, and the residue is nothing.
-        heard *= np.exp(np.minimum(-tau * s.real, 200) - 1j * tau * s.imag)
+        heard *= np.exp(np.minimum(-tau * np.real(s), 200) - 1j * tau * np.imag(s))
         orders = np.arange(1, len(self._even))[:, None]
         slope = 2 * s * polyval(self._squares, orders * self._even[1:], tensor=False)
         variances = np.sum(-own / (own + heard) / slope, axis=(0, 1)).real
@@ -57,7 +59,7 @@ class ModalAgents:
         return self._combined(_times_mirror(self.a), _times_mirror(self.k), -(self.values**2))
 
     @cached_property
-    def _squares(self) -> Complex[np.ndarray, "order modes"]:
+    def _squares(self) -> _Roots:
         """The values of s² at the roots of P."""
         return _roots(self._even)
 
@@ -71,7 +73,7 @@ def _times_mirror(polynomial: _Polynomial) -> _Polynomial:
     return np.convolve(polynomial, polynomial * (-1) ** np.arange(len(polynomial)))[::2]
 
 
-def _roots(polynomials: _PerModePolynomial) -> Complex[np.ndarray, "order modes"]:
+def _roots(polynomials: _PerModePolynomial) -> _Roots:
     """The eigenvalues of the companion matrices."""
     order = len(polynomials) - 1
     companions = np.tile(np.eye(order, k=-1), (polynomials.shape[1], 1, 1))

@@ -32,7 +32,7 @@ class Crossover(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """A range of delays and the quietest network on it. Several winners are tied throughout.
+    """A range of delays and the network of least variance on it. Several winners are tied throughout.
 
     With a period it includes its end and not its start, unless that is zero and no interval comes before it.
     """

@@ -137,7 +137,7 @@ def spectrum(
 
     Modes left of z*/τ gain from more coupling, and those right of it from less. `source` is a network, with `tau`,
     or a `Design`, whose spectrum is shown before and after. Only first-order agents on mutual links with one delay
-    have such modes. With a period, the curve and its quietest point are those of the sampled updates. Each mode is
+    have such modes. With a period, the curve and its minimum are those of the sampled updates. Each mode is
     drawn at its variance under unit noise, so an output and noise are refused.
     """
     given = stated(model)

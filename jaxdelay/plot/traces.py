@@ -41,9 +41,13 @@ def progress(design: Design, *, ax: Axes | None = None) -> Axes:
     history = np.asarray(design.history, float)
     finite = np.isfinite(history)
     marker = "o" if len(history) <= 40 else ""
-    handles: list[Artist] = [
-        *ax.plot(np.where(finite, history, np.nan), color=BLUE, marker=marker, ms=4, label="design")
-    ]
+    shown = np.where(finite, history, np.nan)
+    handles: list[Artist] = []
+    if design.leaders and design.posed_model.leaders is None:
+        # Before the first leader, ρ_ss is of another output, and is no point of the same curve.
+        handles += ax.plot(shown[:1], "s", color=GREY, ms=5, label="no leader: from the average")
+        shown[0] = np.nan
+    handles += ax.plot(shown, color=BLUE, marker=marker, ms=4, label="design")
     if not finite.all():
         steps = np.flatnonzero(~finite)
         along_top = {"transform": ax.get_xaxis_transform(), "color": VERMILION, "label": "unstable"}

@@ -65,6 +65,13 @@ def test_advice_claims_no_proof_without_convexity():
     assert jd.analyze(KITE, 0, **model).advice["sparsify"].can_help is not False
 
 
+def test_an_estimate_has_a_standard_error_and_proves_nothing():
+    with pytest.warns(jd.PrecisionWarning, match="estimate"):
+        analysis = jd.analyze(nx.wheel_graph(100), 0, evaluator="estimate")
+    assert abs(analysis.rho_ss - rho(dense(nx.wheel_graph(100)), 0)) < 4 * analysis.standard_error
+    assert analysis.advice["sparsify"].can_help is None
+
+
 def test_failures_wait_until_they_are_read():
     analysis = jd.analyze(GRAPH, 0.02)
     analysis._repr_html_()
