@@ -70,8 +70,6 @@ def _show_design(design: jd.Design, times: Times, has_k: bool) -> None:
     _show_changes(design)
     console.say()
     console.table([*_measures(design), *_robustness(design, times), *_limits(design)], ("", "before", "after", ""))
-    if _changes_the_output(design):
-        console.say("Before and after measure different outputs: deviations from the average, then from the reference.")
     _show_prices(design)
     if design.status in _ENDINGS and not design.alternatives:
         ending = _ENDINGS[design.status]
@@ -292,7 +290,7 @@ def _effect(design: jd.Design) -> str:
     if design.before == math.inf:
         return "now stable" if design.after < math.inf else ""
     if _changes_the_output(design):
-        return ""
+        return "different outputs: from the average, then from the reference"
     change = design.after / design.before - 1
     if change == 0:
         return "unchanged"

@@ -31,7 +31,7 @@ def wants_failures(asked: bool | None, model: Model, is_estimate: bool) -> bool:
     if asked is not None:
         return asked
     if is_estimate:
-        reason = "an estimate needs a solve for each link"
+        reason = "its estimates are rough and cost far more than the value"
     elif model.packet_loss and model.network.m > _MOST_LOSSY_LINKS:
         reason = "under packet loss each link costs a whole evaluation"
     else:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 import shlex
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from jaxdelay.cli import console
+from jaxdelay.errors import InputError
 
 if TYPE_CHECKING:
     from jaxdelay.network import Network
@@ -26,12 +28,27 @@ def note_another_model(network: Network, keywords: Mapping[str, Any]) -> None:
     leaders = given["leaders"] or {}
     gains = leaders if isinstance(leaders, Mapping) else dict.fromkeys(leaders, math.inf)
     given["leaders"] = {network.nodes[network.index(node)]: gain for node, gain in gains.items()}
-    saved = flags_of(network.saved_model)
-    today = flags_of(saved_model(given))
+    saved = flags_of(_by_names(network.saved_model, network))
+    today = flags_of(_by_names(saved_model(given), network))
     if saved != today:
         designed = f"with {saved}" if saved else f"without {today}"
         remedy = "give those flags, and no others of the model," if saved else "leave that out"
         console.note(f"{network.name} was designed {designed}, and now runs under another model; {remedy} to match it")
+
+
+def _by_names(model: Mapping[str, Any], network: Network) -> Mapping[str, Any]:
+    """With each leader under the name that reports show, if that leads back to it."""
+
+    def name(label: str) -> str:
+        with suppress(InputError):  # the file may have been edited
+            node = network.index(label)
+            if network.index(network.names[node]) == node:
+                return network.names[node]
+        return label
+
+    if "leaders" not in model:
+        return model
+    return {**model, "leaders": {name(label): gain for label, gain in model["leaders"].items()}}
 
 
 def flags_of(model: Mapping[str, Any]) -> str:

@@ -1,3 +1,4 @@
+import argparse
 import csv
 import json
 
@@ -6,6 +7,9 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
+from jaxdelay.cli import options
+from jaxdelay.cli.commands import analyze
+from jaxdelay.cli.saved_model import flags_of
 
 from oracles import dense, frequency_integral, margin, random_graph, rho, with_link
 
@@ -171,6 +175,11 @@ def test_a_bound_of_zero_in_a_file_holds(cli, grid, tmp_path):
         ("grow karate --tau 0 -k 1 --headroom -5%", "a headroom is a share"),
         ("grow karate --tau 0 -k 1 --link-latency -5ms", "a latency is a time"),
         ("rescale karate --tau 1 --second-order 1", "two or three numbers"),
+        ("rescale karate --tau 1 --leader-gain 2", "name them with --leaders"),
+        ("rescale karate --tau 1 --period -20ms", "above zero"),
+        ("rescale karate --tau 1 --packet-loss 10%", "period"),
+        ("analyze karate --tau 1 --lag 50%", "a lag is a time"),
+        ("pin karate --tau 0", "give -k or --budget"),
         ("rescale karate --tau 0", "no scale is best"),
     ],
 )
@@ -179,3 +188,96 @@ def test_bad_input_gets_one_line(cli, grid, tmp_path, command, cause):
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert cause in err
     assert [path.name for path in tmp_path.iterdir()] == [grid]
+
+
+def grounded(gains):
+    """The matrix that the followers obey, with these gains to the reference by position."""
+    matrix = L + np.diag([gains.get(i, 0) if gains.get(i, 0) < np.inf else 0 for i in range(10)])
+    followers = [i for i in range(10) if gains.get(i, 0) < np.inf]
+    return matrix[np.ix_(followers, followers)]
+
+
+def test_with_leaders_the_outputs_are_errors_from_the_reference(cli, grid):
+    words = (
+        "analyze",
+        grid,
+        "--tau",
+        0,
+        "--leaders",
+        "c",
+        "d",
+        "--leader-gain",
+        2,
+        "--observe",
+        "e",
+        "--pair",
+        "f",
+        "g",
+    )
+    found = as_json(cli(*words, "--json"))
+    covariance = np.linalg.inv(grounded({2: 2, 3: 2})) / 2
+    pair = covariance[5, 5] + covariance[6, 6] - 2 * covariance[5, 6]
+    assert found["output_variance"] == pytest.approx([covariance[4, 4], pair])
+    assert (found["outputs"], found["leaders"]) == (["e - reference", "f - g"], ["c", "d"])
+    assert found["rms_error"] == pytest.approx(np.sqrt(np.trace(covariance) / 10))
+    assert "Leaders: c (gain 2), d (gain 2)" in cli(*words)[1]
+
+
+def test_leaders_let_a_network_be_in_parts(cli, tmp_path):
+    (tmp_path / "parts.txt").write_text("a b\nc d\n")
+    words = ("analyze", tmp_path / "parts.txt", "--tau", 0, "--json", "--no-failures")
+    assert as_json(cli(*words, "--leaders", "a", "c"))["rho_ss"] == pytest.approx(1)
+    assert "no leader reaches 2 nodes" in cli(*words, "--leaders", "a")[2]
+    assert cli(*words)[0] == 2
+
+
+def test_pin_takes_nodes_as_candidates_and_prices(cli, grid, tmp_path):
+    (tmp_path / "prices.csv").write_text("".join(f"{node},{9 if node == 'c' else 1}\n" for node in GRAPH))
+    words = f"pin {grid} --tau 0 --budget 1.5 --costs prices.csv --candidates c d e --leader-gain 3".split()
+    found = as_json(cli(*words, "--json"))
+    values = {node: np.trace(np.linalg.inv(grounded({place: 3}))) / 2 for place, node in ((3, "d"), (4, "e"))}
+    best = min(values, key=values.__getitem__)
+    assert found["leader_gains"] == [{"node": best, "name": best, "gain": 3}]
+    assert (found["after"], found["cost"]) == pytest.approx((values[best], 1))
+    assert "different outputs" in cli(*words)[1]
+
+
+def test_a_report_has_the_worst_failure_and_the_bridges_before_and_after(cli, grid):
+    found = as_json(cli("rescale", grid, "--tau", "50%", "--json"))
+    bridges = [set(link) for link in nx.bridges(GRAPH)]
+    for suffix, scale in (("_before", 1), ("", found["scale"])):
+        after = {
+            rho(scale * dense(nx.restricted_view(GRAPH, [], [link])), found["tau"]): set(link)
+            for link in GRAPH.edges
+            if set(link) not in bridges
+        }
+        assert found[f"worst_failure{suffix}"] == pytest.approx(max(after))
+        assert set(found[f"worst_link{suffix}"]) == after[max(after)]
+        assert [set(link) for link in found[f"bridges{suffix}"]] == bridges
+    skipped = as_json(cli("analyze", grid, "--tau", "50%", "--json", "--no-failures"))
+    assert (skipped["worst_failure"], skipped["top_links"][0]["rho_after_failure"]) == (None, None)
+
+
+def test_times_come_back_with_units_and_in_periods(cli):
+    # λ_n = 4, and 4h < 2 sin(π/(4d + 2)) holds up to d = 19.
+    out = cli("analyze", "ring:10", "--tau", "30ms", "--period", "20ms")[1]
+    assert "30 ms (2 periods)" in out
+    assert "380 ms (19 periods)  stable up to and including" in out
+    assert " ms" not in cli("analyze", "ring:10", "--tau", "0.03")[1]
+
+
+def test_a_saved_design_names_the_flags_of_its_model(cli, grid):
+    flags = "--leaders c d --leader-gain 2 --period 0.02"
+    assert cli("rescale", grid, "--tau", 0.04, *flags.split(), "-o", "tuned.csv")[0] == 0
+    assert f"designed with {flags}," in cli("analyze", "tuned.csv", "--tau", 0.04)[2]
+    assert "designed" not in cli("analyze", "tuned.csv", "--tau", 0.04, *flags.replace("c d", "d c").split())[2]
+
+
+@pytest.mark.parametrize("flags", ["--lag 0.2", "--second-order 1,2", "--second-order 1,2,0.5 --lag 0.3"])
+def test_an_agent_is_named_by_the_flags_that_made_it(flags):
+    parser = argparse.ArgumentParser()
+    analyze.register(parser.add_subparsers())
+    args = parser.parse_args(["analyze", "ring:4", "--tau", "0", *flags.split()])
+    agent = options.model_keywords(jd.read_network("ring:4"), args)["agent"]
+    assert flags_of({"agent": {"a": agent.a, "k": agent.k}}) == flags
+    assert "0.3" not in flags or agent.a == pytest.approx(np.convolve([0, 0.5, 1], [1, 0.3]))

@@ -1,4 +1,5 @@
 import csv
+import math
 import os
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import time
 import pytest
 
 import jaxdelay as jd
+from jaxdelay.cli import status
 
 
 @pytest.fixture
@@ -70,3 +72,9 @@ def wait_until():
             time.sleep(0.02)
 
     return wait
+
+
+@pytest.fixture(autouse=True)
+def without_progress(monkeypatch):
+    """What a command prints must not depend on how busy the machine is."""
+    monkeypatch.setattr(status, "QUIET_SECONDS", math.inf)

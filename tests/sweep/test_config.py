@@ -134,7 +134,16 @@ def test_bad_config_files_exit_2(cli, tmp_path, out):
 
 @pytest.mark.parametrize(
     ("name", "cases"),
-    [("quick", 30), ("topologies", 104 * 201), ("methods", 144), ("gpu", 2_400_000), ("budget", 19), ("backbone", 15)],
+    [
+        ("quick", 30),
+        ("topologies", 104 * 201),
+        ("methods", 144),
+        ("gpu", 2_400_000),
+        ("budget", 19),
+        ("backbone", 15),
+        ("leaders", 12),
+        ("period", 20),
+    ],
 )
 def test_the_shipped_configs_are_valid(cli, out, name, cases):
     code, printed, _ = cli("sweep", CONFIGS / f"{name}.toml", "-o", out, "--dry-run", "--json")

@@ -1,14 +1,17 @@
 import json
 import os
 import subprocess
+from functools import partial
 from types import SimpleNamespace
 
 import jax
 import networkx as nx
 import numpy as np
 import pytest
+from greenlet import getcurrent
 
 from jaxdelay.devices import visible_gpus
+from jaxdelay.measure import batching
 
 import oracles
 
@@ -22,6 +25,14 @@ from jaxdelay.sweep import kernel
 used, shared = set(), kernel.shared_among
 kernel.shared_among = lambda mesh: lambda net, *rest: used.update(net.weights.devices()) or shared(mesh)(net, *rest)
 jd.run_sweep(json.loads(sys.argv[1]), sys.argv[2])
+
+# A worker that sees them all keeps to the first.
+from jaxdelay.sweep import cluster, run
+alone = []
+kernel.measure_on = lambda devices, *_: alone.append(devices) or 1 / 0
+run.perform = lambda task, device: cluster._on_worker(task, device, False, jd.__version__)
+jd.run_sweep(json.loads(sys.argv[1]), sys.argv[2] + "-worker")
+assert alone == [jax.devices("cpu")[:1]]
 
 jax.config.update("jax_enable_x64", True)
 sharding = NamedSharding(Mesh(np.array(jax.devices("cpu")), ("batch",)), PartitionSpec("batch"))
@@ -90,3 +101,22 @@ def test_gpus_are_named_without_starting_one(monkeypatch, listed, names):
     monkeypatch.setattr(os, "environ", {} if listed is None else {"CUDA_VISIBLE_DEVICES": listed})
     monkeypatch.setattr(subprocess, "run", lambda *_, **__: SimpleNamespace(stdout="GPU 0: A\n  MIG 1g\nGPU 1: B\n"))
     assert visible_gpus() == names
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_a_batch_is_no_wider_than_its_jobs_and_a_straggler_runs_alone(monkeypatch, platform):
+    monkeypatch.setattr(batching, "current_device", lambda: SimpleNamespace(platform=platform))
+    widths = []
+
+    def doubled(batch):
+        widths.append(len(batch))
+        return 2 * batch
+
+    def job(steps):
+        value = np.ones(())
+        for _ in range(steps):
+            value = getcurrent().parent.switch(batching._Call(doubled, (value,)))
+        return value
+
+    assert batching.together([partial(job, steps) for steps in [1] * 129 + [9]]) == [2] * 129 + [512]
+    assert (max(widths), widths[-1]) == (130 if platform == "gpu" else 16, 1)

@@ -257,3 +257,37 @@ def test_a_family_is_one_line_that_ends_where_any_member_is_unstable():
     band = Band("trees", "as given", 2, *curve.summary()[1:])
     (line,) = sweep_figure([band], "delay").axes[0].lines
     np.testing.assert_allclose(line.get_xydata(), [[0.1, 4], [0.2, 2], [0.3, np.nan]])
+
+
+def test_only_methods_with_leaders_take_a_network_in_parts(sweep, rows, out, tmp_path):
+    (tmp_path / "parts.txt").write_text("a b\nc d\n")
+    sweep(networks=str(tmp_path / "parts.txt"), delays=0, leaders=[[], ["a", "c"]])
+    without, led = rows(out)
+    assert (without["status"], "not connected" in without["note"]) == ("error", True)
+    assert (float(led["rho_ss"]), led["leaders"]) == (pytest.approx(1), "a; c")
+
+
+def test_with_a_period_the_whole_margin_is_stable(sweep, rows, out):
+    sweep(delays=[0, "100%"], period=["100ms"])
+    at_once, at_margin = rows(out)
+    modes = np.array([1, 1, 3, 3, 4])
+    assert float(at_once["rho_ss"]) == pytest.approx(np.sum(1 / (modes * (2 - 0.1 * modes))))
+    assert (at_margin["status"], float(at_margin["tau"]), at_margin["period"]) == ("ok", pytest.approx(0.3), "0.1")
+
+
+def test_each_estimate_has_its_standard_error(sweep, rows, out):
+    sweep(delays=[0, "50%"], evaluator=["dense", "estimate"])
+    table = rows(out)
+    for exact, estimate in zip(table[:2], table[2:], strict=True):
+        assert exact["standard_error"] == ""
+        allowed = 5 * float(estimate["standard_error"]) + 1e-6  # the solves have a tolerance too
+        assert float(estimate["rho_ss"]) == pytest.approx(float(exact["rho_ss"]), abs=allowed)
+
+
+def test_running_out_of_memory_is_a_row(sweep, rows, out, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("RESOURCE_EXHAUSTED: Out of memory\nallocating 3 GB")
+
+    monkeypatch.setattr("jaxdelay.sweep.kernel.measure_on", fail)
+    assert sweep().statuses == {"error": 1}
+    assert rows(out)[0]["note"].startswith("out of memory; ")

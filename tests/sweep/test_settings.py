@@ -1,5 +1,7 @@
 import argparse
 import inspect
+import json
+import math
 
 import numpy as np
 import pytest
@@ -100,3 +102,25 @@ def test_a_stack_takes_no_part_of_the_model_that_it_does_not_know(monkeypatch):
     assert is_stackable(small, {"noise": 2.0, "own_latency": False, "evaluator": "dense"})
     for settings in ({"drag": 1.0}, {"agent": {"position": 1, "velocity": 2}}, {"evaluator": "another"}):
         assert not is_stackable(small, settings)
+
+
+def test_leaders_are_crossed_and_change_what_is_observed(tmp_path):
+    leaders = [[], [0, 3], {"1": 2, "4": math.inf}]
+    none, listed, by_gain = series_of(tmp_path, leaders=leaders, outputs={"observe": 5})
+    np.testing.assert_allclose(none.model().output, [np.eye(6)[5] - 1 / 6])
+    np.testing.assert_equal(listed.model().output, [np.eye(6)[5]])
+    assert (listed.model().leaders_by_label, by_gain.model().leaders_by_label) == (
+        {0: math.inf, 3: math.inf},
+        {1: 2, 4: math.inf},
+    )
+    json.loads(by_gain.key, parse_constant=pytest.fail)
+
+
+def test_a_file_of_latencies_starts_from_the_config_and_is_known_by_its_content(tmp_path):
+    keys = set()
+    for latency in (1, 2):
+        (tmp_path / "late.csv").write_text("source,target,latency\n" + f"0,1,{latency}\n1,2,3\n")
+        (series,) = series_of(tmp_path, networks={"source": "path:3", "latency": "late.csv:ms"})
+        assert series.model().network.latency.tolist() == [latency / 1000, 0.003]
+        keys.add(series.key)
+    assert len(keys) == 2

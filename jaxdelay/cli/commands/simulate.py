@@ -122,7 +122,7 @@ def _show_estimate(run: jd.Simulation, times: Times) -> None:
         ("step bias", f"{run.step_bias:.2g}", "at most" if is_proven else "as a rule, at most"),
         ("closed form" if is_proven else "integral", run.rho_ss, "rho_ss, which the simulation does not use"),
     ]
-    console.table(rows)
+    console.table(row for row in rows if row[0] != "step bias" or times.period is None)
     if 0 < run.standard_error < math.inf:
         errors = abs(run.estimate - run.rho_ss) / run.standard_error
         apart = console.percent(abs(run.estimate / run.rho_ss - 1))

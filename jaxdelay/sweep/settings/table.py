@@ -373,7 +373,7 @@ VERBS = {
     "rescale": Verb("multiply every weight by the best factor", is_quick=True),
     "pin": Verb(
         "choose the leaders that help most",
-        ("k", "method", "gain", "candidates", "costs", "budget"),
+        ("k", "method", "gain", "candidates", "costs", "budget", "seed"),
         flags={
             "k": {"help": "the most leaders to add; optional with --budget"},
             "method": {"help": "default: auto", "choices": METHODS["pin"]},
