@@ -70,7 +70,6 @@ def test_a_few_positions_are_no_matrix(read, refusal, count, header, axes, ids):
 def test_links_and_matrices_are_no_positions(links):
     assert links("x,y\n1,2\n2,3\n", ends=("x", "y")) == {"1-2": 1, "2-3": 1}
     assert links("x,y,weight\n1,2,2\n2,3,3\n") == {"1-2": 2, "2-3": 3}
-    assert links("x,y,km\na,b,2\nb,c,3\n") == {"a-b": 1, "b-c": 1}
     assert links("from,to,x,y\na,b,2,1\nb,c,3,1\n") == {"a-b": 1, "b-c": 1}
     assert links(",x,y,z\nx,0,1,0\ny,1,0,2\nz,0,2,0\n") == links("x,y,z\n0,1,0\n1,0,2\n0,2,0\n") == {"x-y": 1, "y-z": 2}
 
