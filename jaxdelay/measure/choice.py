@@ -1,5 +1,6 @@
 """The one place where what a network holds, and what is asked of it, decides how it is evaluated."""
 
+import warnings
 from dataclasses import replace
 from enum import Enum, auto
 from typing import Any
@@ -19,6 +20,7 @@ from jaxdelay.measure.spectral.evaluator import Grounding, Spectral, check_dense
 from jaxdelay.measure.system import System, has_modes
 from jaxdelay.network import Network
 from jaxdelay.network.raw_graph import DENSE_LIMIT
+from jaxdelay.progress import report
 
 
 class Purpose(Enum):
@@ -50,6 +52,9 @@ _DENSE_UP_TO = {
 # The closed form of a link's gain knows an output or noise. Only the integral knows both.
 _NEEDS_GAINS = (Purpose.SEARCHING, Purpose.FAILURES)
 _ROOM_TO_GROW = 64  # links
+# From here on, the several values or the eigenvectors that most questions need add up to minutes.
+_SLOW_SECONDS_A_VALUE = 8
+_SLOW_DENSE_NODES = 7_000
 
 
 def choose_evaluator(model: Model, purpose: Purpose = Purpose.VALUES) -> Evaluator:
@@ -76,6 +81,9 @@ def choose_evaluator(model: Model, purpose: Purpose = Purpose.VALUES) -> Evaluat
         if model.evaluator == "sparse":
             raise
         return _estimating(_system_of(model), output, noise, purpose)
+    is_slow = network.n >= _SLOW_DENSE_NODES if plan is None else plan.seconds() >= _SLOW_SECONDS_A_VALUE
+    if is_slow and model.is_convex:
+        _say_that_it_is_slow()
     if plan is not None:
         return Sparse(output, noise, _system_of(model), plan)
     grounding = None
@@ -127,7 +135,7 @@ def evaluator_for(
         try:
             plan = _sparse_plan(L, L.evaluator if isinstance(L, System) else "auto", output, noise, Purpose.VALUES)
         except FillError as error:  # an array function never estimates unasked
-            raise FillError(f"{error}; jaxdelay.estimate gives ρ_ss with a standard error") from None
+            raise FillError(f"{error}, or jaxdelay.estimate") from None
         if plan is not None:
             return Sparse(output, noise, _as_system(L), plan)
     if isinstance(L, System):
@@ -174,7 +182,17 @@ def _estimating(system: System, output: Output, noise: Noise, purpose: Purpose) 
 
     if purpose is Purpose.SEARCHING:  # so that the network shares its compiled code with those that grow from it
         system = pad(system, system.n, padded_links(len(system.edges) + _ROOM_TO_GROW))
-    return Stochastic.of(system, output, noise)
+    evaluator = Stochastic.of(system, output, noise)
+    return evaluator.for_searching(0) if purpose in _NEEDS_GAINS else evaluator
+
+
+def _say_that_it_is_slow() -> None:
+    report("the exact way may take minutes; --evaluator estimate is quicker")
+    warnings.warn(
+        'the exact way may take minutes on this network; if it has no small cuts, evaluator="estimate" '
+        "(--evaluator estimate) takes seconds, and gives a standard error",
+        stacklevel=1,  # one place, so that it is said once
+    )
 
 
 def _lossy(system: System, output: Output, noise: Noise) -> Evaluator:
@@ -226,6 +244,7 @@ def _as_system(source: Network | System) -> System:
 
 
 def _system_of(model: Model) -> System:
+    """In the model's precision, whatever JAX's global flag says."""
     with jax.enable_x64(True):
         system = model.system()
         if model.precision == "float64":

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxdelay.measure.arrays import Edges, PerLink, PerNode, Scalar
+from jaxdelay.measure.arrays import Edges, PerLink, Scalar
 from jaxdelay.measure.compiling import quick_jit
-from jaxdelay.measure.stochastic.products import Columns, differences
 from jaxdelay.measure.stochastic.probes import (
     WIDTH,
     Batch,
@@ -23,6 +22,7 @@ from jaxdelay.measure.stochastic.probes import (
     runs_on_host,
     solve_terms,
 )
+from jaxdelay.measure.stochastic.products import Columns, differences
 
 PerTerm = Float[Array, "terms m"]
 

@@ -1,4 +1,4 @@
-"""The model with modes, estimated by random probes and iterative solves. Its time and memory are linear in the links."""
+"""The model with modes, estimated by random probes and iterative solves, in time linear in the links."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,16 +12,17 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxdelay.errors import InputError
-from jaxdelay.measure.arrays import Edges, PerLink, PerNode, Scalar, is_traced
+from jaxdelay.measure.arrays import Edges, PerLink, PerNode, Scalar, as_floats, is_traced
+from jaxdelay.measure.clock import Clock
 from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.evaluator import Answer, Assessment, LinkEvaluator, resolved
-from jaxdelay.measure.inputs import Noise, Output, is_output
+from jaxdelay.measure.inputs import Noise, Output
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.padding import padded, padded_links
 from jaxdelay.measure.poles import EXACT, SURROGATE, Measure
-from jaxdelay.measure.sparse.few_poles import with_few_poles
 from jaxdelay.measure.stochastic import changes, entries
-from jaxdelay.measure.stochastic.largest import Bracket, bracket, start_vector
+from jaxdelay.measure.stochastic.largest import Bracket, bracket, with_slope_of_mode
+from jaxdelay.measure.stochastic.posing import Screened, pose, screen
 from jaxdelay.measure.stochastic.probes import WIDTH, Key, Question, each_of, key_of, runs_on_host
 from jaxdelay.measure.stochastic.products import MOST_STEPS, Columns, Flag, Operator, Pattern
 from jaxdelay.measure.stochastic.trace import Goal, Sample, sample_trace
@@ -36,9 +37,13 @@ if TYPE_CHECKING:
     from jaxdelay.measure.scorer import Scorer, SearchTask
 
 TOLERANCE = 1e-3
+ALLOWANCE = 5
+"""So many standard errors come off a bound."""
+_SEARCHING = np.array([2**31, 0], "uint32")
+"""The bit of a key that no seed has."""
 MOST_SOLVED = 64
 """Up to so many links get a solve each, where probes could serve too."""
-_WORK_FOR_ENTRIES = 2**25
+_WORK_FOR_ENTRIES = 25_000_000
 """Probes times entries of L, for a number to each node or link."""
 _WORST_FAILURES = 16
 
@@ -89,7 +94,7 @@ class Stochastic(LinkEvaluator):
             )
         if output is not None and noise is not None:
             raise InputError("an estimate takes an output or noise, but not both at once; leave out one of them")
-        if not is_traced(system.weights) and np.any(np.asarray(system.weights) < 0):
+        if not is_traced(system.weights) and np.any(np.asarray(system.weights) < 0) and system.node_count is None:
             raise InputError("an estimate needs weights of zero or more; use rho_ss for negative ones")
         goal = Goal(tolerance if is_traced(tolerance) else np.asarray(tolerance, system.weights.dtype), np.int32(0))
         return cls(output, noise, system, Pattern.of(system.n, system.edges), key_of(seed), goal)
@@ -103,8 +108,8 @@ class Stochastic(LinkEvaluator):
         return replace(self, system=system, pattern=Pattern.of(self.n, system.edges))
 
     def for_searching(self, batches: int) -> "Stochastic":
-        """With so many batches of other probes, so that no result is judged on the probes that chose it."""
-        return replace(self, key=self.key ^ np.uint32(2**31), goal=self.goal._replace(batches=np.int32(batches)))
+        """With probes that `assess` never uses: so many batches of them, or for 0 as many as the tolerance needs."""
+        return replace(self, key=self.key | _SEARCHING, goal=self.goal._replace(batches=np.int32(batches)))
 
     @property
     def entry_batches(self) -> int:
@@ -113,7 +118,9 @@ class Stochastic(LinkEvaluator):
 
     def estimate(self, tau: Scalar, measure: Measure = EXACT) -> tuple[Estimate, str]:
         """With a note on what went wrong, if anything did and that can be seen."""
-        question = self.question(tau, measure)
+        return self._estimated(self.question(tau, measure))
+
+    def _estimated(self, question: Question) -> tuple[Estimate, str]:
         sample = sample_trace(question, self.goal)
         found = _estimate(question, self.goal, sample)
         if is_traced(found) or np.asarray(found.converged):
@@ -124,7 +131,7 @@ class Stochastic(LinkEvaluator):
             return found, UNSOLVED
         error = float(found.standard_error) / float(found.value)
         return found, (
-            f"the estimate did not converge: its standard error is still {100 * error:.2g}% after {int(found.probes):,} "
+            f"the probes did not converge: the standard error is {100 * error:.2g}% after {int(found.probes):,} "
             "probes; a network with small cuts is better evaluated exactly"
         )
 
@@ -139,13 +146,18 @@ class Stochastic(LinkEvaluator):
             doubts.append(trouble)
             return found.value
 
-        value = each_of("estimating at each delay", tau.ravel(), value_at) if np.ndim(tau) else value_at(tau)
-        return Answer(jnp.reshape(value, np.shape(tau)), max(doubts) or self._note())
+        if np.ndim(tau):
+            value = jnp.reshape(each_of("estimating at each delay", tau.ravel(), value_at), tau.shape)
+        else:
+            value = value_at(tau)
+        return Answer(value, max(doubts) or self._note())
 
     def assess(self, model: Model, delay: Delay) -> Assessment:
         margin = self.find_margin()
         tau = resolved(delay, float(margin.value))
-        found, trouble = self.estimate(np.asarray(tau, self.dtype))
+        found, trouble = self._estimated(
+            self.question(as_floats(tau, "tau", self.dtype))._replace(key=self.key & ~_SEARCHING)
+        )
         if trouble == UNSOLVED:  # as +inf, it would pass for instability
             raise InputError(UNSOLVED)
         rho = float(found.value)
@@ -153,9 +165,10 @@ class Stochastic(LinkEvaluator):
         return Assessment(tau, float(margin.value), rho, doubt, float(found.standard_error) if doubt else None)
 
     def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
-        # Not as one compiled whole, so that it shares the solves' code with the value.
-        value, slope = jax.jvp(self.value, (tau,), (np.ones(np.shape(tau), self.dtype),))
-        return jnp.where(value < jnp.inf, slope, jnp.inf)
+        if np.ndim(tau) or self.clock.period is not None or not runs_on_host(self, tau):
+            return super().delay_slope(tau)
+        question = self.question(tau)  # this way shares the value's compiled code
+        return _delay_slope(question, sample_trace(question, self.goal))
 
     def margin(self) -> Scalar:
         return self.find_margin().value
@@ -163,7 +176,7 @@ class Stochastic(LinkEvaluator):
     def find_margin(self) -> Answer:
         """Its safe end: the network is stable below it."""
         ends = self.largest_eigenvalue()
-        margin = _margin(self, ends.upper)
+        margin = _margin(self.clock, self.screened().operator.valid, ends.upper)
         if is_traced(ends):
             return Answer(margin)
         width = 1 - float(ends.lower) / float(ends.upper) if ends.upper else 0
@@ -171,13 +184,17 @@ class Stochastic(LinkEvaluator):
             return Answer(margin)
         return Answer(margin, f"the delay margin errs on the safe side, by up to {100 * width:.2g}%")
 
+    def fastest(self) -> Scalar:
+        """λ_n, from the safe side."""
+        return self.largest_eigenvalue().upper
+
     def largest_eigenvalue(self) -> Bracket:
         """λ_n, from both sides. Its derivative is that of the Rayleigh quotient of its mode."""
         if runs_on_host(self):
             return self._largest_on_host
-        operator = _operator(self.system, self.pattern)
-        ends = _bracket(operator, np.asarray(np.nan, self.dtype))
-        return ends._replace(upper=_with_slope_of_mode(operator, ends.upper))
+        operator = self.screened().operator
+        ends = bracket(operator, np.asarray(np.nan, self.dtype))
+        return ends._replace(upper=with_slope_of_mode(operator, ends.upper))
 
     def node_variance(self, tau: Scalar) -> PerNode:
         if self.noise is not None:
@@ -208,7 +225,7 @@ class Stochastic(LinkEvaluator):
         return _checked(changes.gains(question, edges, weights, *entries.forms_by_solves(question, edges)))
 
     def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
-        question = _question(self, _operator(self.system, self.pattern), tau, EXACT)
+        question = self.question(tau, all_poles=True)
         if runs_on_host(self, tau, nodes, gains):  # a gain of zero changes nothing, and needs no solve
             rows = np.flatnonzero(np.asarray(gains))
             found = np.full(len(nodes), 0 if question.is_finite else -np.inf, self.dtype)
@@ -237,9 +254,15 @@ class Stochastic(LinkEvaluator):
             gains[worst] = _checked(changes.gains(question, edges[worst], amounts[worst], *forms))
         return gains
 
-    def question(self, tau: Scalar, measure: Measure = EXACT) -> Question:
-        """The network at this delay, if it is connected and stable, with no more poles than it needs."""
-        return _with_few_poles(_question(self, _operator(self.system, self.pattern), tau, measure))
+    def screened(self) -> Screened:
+        """What holds at every delay."""
+        return (
+            self._screened_on_host if runs_on_host(self) else screen(self.system, self.pattern, self.output, self.noise)
+        )
+
+    def question(self, tau: Scalar, measure: Measure = EXACT, *, all_poles: bool = False) -> Question:
+        """The network at this delay."""
+        return pose(self.screened(), self.clock, tau, measure, self.key, all_poles)
 
     def curvature(self, tau: Scalar) -> PerLink:
         question = self.question(tau, SURROGATE)
@@ -247,7 +270,7 @@ class Stochastic(LinkEvaluator):
 
     def solve_below(self, ceiling: Scalar, right: Columns) -> tuple[Flag, Columns]:
         """Whether λ_n is below the `ceiling`, and (ceiling·I - L)⁻¹ · right. It has no derivative."""
-        return _solve_below(lax.stop_gradient(_operator(self.system, self.pattern)), ceiling, right)
+        return _solve_below(lax.stop_gradient(self.screened().operator), ceiling, right)
 
     def changed_to(self, model: Model, network: Network) -> "Stochastic":
         # The same probes judge both networks, so that most of their error cancels in the difference.
@@ -269,9 +292,13 @@ class Stochastic(LinkEvaluator):
         return objective_of(self, task)
 
     @cached_property
+    def _screened_on_host(self) -> Screened:
+        return screen(self.system, self.pattern, self.output, self.noise)
+
+    @cached_property
     def _largest_on_host(self) -> Bracket:
         report("bounding the largest eigenvalue")
-        return _bracket(_operator(self.system, self.pattern), np.asarray(np.nan, self.dtype))
+        return bracket(self.screened().operator, np.asarray(np.nan, self.dtype))
 
     def _note(self) -> str:
         within = "" if is_traced(self.goal) else f", with a standard error of at most {100 * self.goal.tolerance:.2g}%"
@@ -284,67 +311,10 @@ class Stochastic(LinkEvaluator):
         return np.array_equal(edges, system.edges) and np.array_equal(weights, -np.asarray(system.weights))
 
 
-_operator = quick_jit(Operator.of)
-_bracket = quick_jit(bracket)
-
-
-def _question(evaluator: Stochastic, operator: Operator, tau: Scalar, measure: Measure) -> Question:
-    # In three steps, so that the bracket's compiled code is shared with the margin.
-    question, ceiling = _posed(evaluator, operator, tau, measure)
-    return _judged(question, ceiling, _bracket(operator, ceiling))
-
-
-@quick_jit
-def _posed(evaluator: Stochastic, operator: Operator, tau: Scalar, measure: Measure) -> tuple[Question, Scalar]:
-    """The question, as if the network were stable, and what λ_n must stay below. By duality, noise B is the output Bᵀ."""
-    subspace = operator.subspace
-    signal = subspace.moving.astype(evaluator.dtype)
-    is_sound = operator.valid & (tau >= 0) & (tau < jnp.inf)
-    if evaluator.output is not None:
-        signal = subspace.project(jnp.transpose(evaluator.output))
-        is_sound &= is_output(evaluator.output, subspace.drifts)
-    elif evaluator.noise is not None:
-        noise = evaluator.noise
-        signal = subspace.project(noise) if noise.ndim == 2 else jnp.where(subspace.moving, noise, 0)
-    is_sound &= jnp.isfinite(signal).all()
-    poles, delay = evaluator.clock.closed_form(jnp.where(is_sound, tau, 0), measure)
-    is_connected, is_told = lax.stop_gradient(operator).reach()
-    is_too_long = is_sound & ~is_connected & ~is_told
-    is_sound &= is_connected
-    delay = jnp.where(is_sound, delay, 0)
-    signal = jnp.where(is_sound, signal, 0)
-    question = Question(operator, poles, delay, signal, evaluator.key, is_sound, jnp.array(False), is_too_long)
-    return question, poles.stability_limit / lax.stop_gradient(delay)
-
-
-def _judged(question: Question, ceiling: Scalar, ends: Bracket) -> Question:
-    is_finite, is_too_near = _verdict(question.is_finite, ceiling, ends)
-    return question._replace(is_finite=is_finite, is_too_near=is_too_near)
-
-
-@quick_jit
-def _verdict(is_sound: Flag, ceiling: Scalar, ends: Bracket) -> tuple[Flag, Flag]:
-    is_stable = ceiling > ends.upper * (1 + 4 * float(jnp.finfo(ceiling.dtype).eps))  # the margin itself is unstable
-    return is_sound & is_stable, is_sound & ~is_stable & (ceiling > ends.lower)
-
-
-def _with_few_poles(question: Question) -> Question:
-    return question._replace(measure=with_few_poles(question.measure))
-
-
 @quick_jit
 def _estimate(question: Question, goal: Goal, sample: Sample) -> Estimate:
     """The sample's poles with the polynomial part, which needs no probes."""
-    operator = question.operator
-    signal = question.signal
-    if signal.ndim == 1:
-        constant = jnp.sum(signal**2 * (1 - operator.subspace.average(signal.dtype)))
-        linear = jnp.sum(signal**2 * operator.diagonal)
-    else:
-        constant = jnp.sum(signal**2)
-        linear = lax.map(lambda column: operator.energy(column[:, None]), signal.T).sum()
-    value = sample.value + question.measure.polynomial(question.delay, constant, linear)
-
+    value = sample.value + _polynomial(question, question.delay)
     has_value = question.is_finite & (sample.steps < jnp.inf)
     is_in_doubt = question.is_finite | question.is_too_near | question.is_too_long
     # What the solves and rounding may leave, so that an output of low rank claims no more than it has.
@@ -355,28 +325,27 @@ def _estimate(question: Question, goal: Goal, sample: Sample) -> Estimate:
 
 
 @quick_jit
-def _margin(evaluator: Stochastic, largest: Scalar) -> Scalar:
-    system = evaluator.system
-    is_valid = system.is_valid() & jnp.all((system.weights >= 0) | ~system.link_mask)
-    margin = evaluator.clock.margin_at(jnp.where(largest > 0, largest, 1))
+def _delay_slope(question: Question, sample: Sample) -> Scalar:
+    slope = sample.delay_slope + jax.grad(_polynomial, 1)(question, question.delay)
+    return jnp.where(question.is_finite & (sample.steps < jnp.inf), slope, jnp.inf)
+
+
+def _polynomial(question: Question, delay: Scalar) -> Scalar:
+    operator = question.operator
+    signal = question.signal
+    if signal.ndim == 1:
+        constant = jnp.sum(signal**2 * (1 - operator.subspace.average(signal.dtype)))
+        linear = jnp.sum(signal**2 * operator.diagonal)
+    else:
+        constant = jnp.sum(signal**2)
+        linear = lax.map(jax.checkpoint(operator.energy), signal.T[:, :, None]).sum()
+    return question.measure.polynomial(delay, constant, linear)
+
+
+@quick_jit
+def _margin(clock: Clock, is_valid: Flag, largest: Scalar) -> Scalar:
+    margin = clock.margin_at(jnp.where(largest > 0, largest, 1))
     return jnp.where(is_valid, jnp.where(largest > 0, margin, jnp.inf), 0)
-
-
-@jax.custom_jvp
-def _with_slope_of_mode(operator: Operator, largest: Scalar) -> Scalar:
-    return largest
-
-
-@_with_slope_of_mode.defjvp
-def _slope_of_mode(primals: tuple[Operator, Scalar], tangents: tuple[Operator, Scalar]) -> tuple[Scalar, Scalar]:
-    operator, largest = lax.stop_gradient(primals)
-    dtype = largest.dtype
-    eps = float(jnp.finfo(dtype).eps)
-    mode = start_vector(operator)[:, None]
-    for _ in range(2):  # inverse iteration, just above λ_n
-        mode, _ = operator.solve(largest * (1 + eps**0.4), jnp.array(-1, dtype), mode, jnp.array(1e-12, dtype))
-        mode /= jnp.maximum(jnp.linalg.norm(mode), jnp.finfo(dtype).tiny)
-    return primals[1], operator._replace(weights=tangents[0].weights, gains=tangents[0].gains).energy(mode)
 
 
 @quick_jit

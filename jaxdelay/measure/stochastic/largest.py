@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxdelay.measure.arrays import PerNode, Scalar
+from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.stochastic.products import Flag, Operator
 
 _RISK = 1e-9
@@ -45,6 +46,7 @@ class _Lanczos(NamedTuple):
     steps: Int[Array, ""]
 
 
+@quick_jit
 def bracket(operator: Operator, level: Scalar) -> Bracket:
     """As tight as the steps allow, or just tight enough to leave `level` outside. A level of NaN never is."""
     operator, level = lax.stop_gradient((operator, level))
@@ -131,3 +133,21 @@ def _polynomials_at(lanczos: _Lanczos, levels: Array) -> tuple[Bool[Array, "..."
         jnp.int32(0), lanczos.steps, next_pivot, (zeros, zeros == 0, zeros, zeros)
     )
     return is_past_roots, most
+
+
+@jax.custom_jvp
+def with_slope_of_mode(operator: Operator, largest: Scalar) -> Scalar:
+    """λ_n as given, with the first derivative of its mode's Rayleigh quotient."""
+    return largest
+
+
+@with_slope_of_mode.defjvp
+def _slope_of_mode(primals: tuple[Operator, Scalar], tangents: tuple[Operator, Scalar]) -> tuple[Scalar, Scalar]:
+    operator, largest = lax.stop_gradient(primals)
+    dtype = largest.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    mode = start_vector(operator)[:, None]
+    for _ in range(2):  # inverse iteration, just above λ_n
+        mode, _ = operator.solve(largest * (1 + eps**0.4), jnp.array(-1, dtype), mode, jnp.array(1e-12, dtype))
+        mode /= jnp.maximum(jnp.linalg.norm(mode), jnp.finfo(dtype).tiny)
+    return primals[1], operator._replace(weights=tangents[0].weights, gains=tangents[0].gains).energy(mode)

@@ -11,6 +11,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import Scalar
 from jaxdelay.measure.objective import (
     HostVariables,
@@ -23,12 +24,10 @@ from jaxdelay.measure.objective import (
 from jaxdelay.measure.padding import padded
 from jaxdelay.measure.poles import SURROGATE
 from jaxdelay.measure.sparse.objective import SparseObjective
-from jaxdelay.measure.stochastic.evaluator import Stochastic
+from jaxdelay.measure.stochastic.evaluator import ALLOWANCE, Stochastic
 from jaxdelay.measure.stochastic.probes import WIDTH
 from jaxdelay.network.merging import rows_among
 
-_ALLOWANCE = 5
-"""In standard errors."""
 _RANK = 8  # of the headroom's multiplier
 _FEWEST_BATCHES = 4
 _MOST_BATCHES = 32
@@ -38,15 +37,18 @@ _RESOLUTION_IF_EXACT = 1e-4
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SampledObjective(SparseObjective):
-    """It asks of its evaluator what the sparse objective does. `error` is the standard error of one batch, as a share."""
+    """It asks of its evaluator what the sparse objective does. `error` is the relative standard error of a batch."""
 
     error: Scalar
 
     def at(self, x: Variables) -> Any:
         return self.placement.adding(self.unit * x)
 
-    def load(self, x: HostVariables) -> float:
-        return float(self.at(jax.device_put(x)).largest_eigenvalue().upper) / float(self.height)
+    def worst_case(self, task: WeightTask) -> Objective:
+        raise InputError(
+            f"the objective {task.objective} is not offered with estimates, since the worst of many estimates is "
+            "mostly their error; use the objective total"
+        )
 
     def work(self) -> float:
         evaluator = self._evaluator
@@ -60,7 +62,7 @@ class SampledObjective(SparseObjective):
         return _SampledRay(replace(self, placement=self.placement._replace(evaluator=evaluator)), x)
 
     def rounding(self) -> float:
-        return min(1.0, _ALLOWANCE * float(self.error) / math.sqrt(self._evaluator.goal.batches))
+        return min(1.0, ALLOWANCE * float(self.error) / math.sqrt(self._evaluator.goal.batches))
 
     @property
     def _evaluator(self) -> Stochastic:

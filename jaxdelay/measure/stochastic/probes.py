@@ -67,10 +67,23 @@ class Question(NamedTuple):
         """How each probe mixes the signal's columns. Their outer products have the mean I."""
         rank = self.signal.shape[-1]
         if not self.exact_batches:
-            return self.signs(batch, rank)
+            signs = self.signs(batch, rank)
+            if self.operator.subspace.drifts:
+                return signs
+            # With a part of ±1 along the common mode, that mode adds no random error however slow it is.
+            common = self.common_mode()
+            turns = np.resize([1, -1], (1, WIDTH)).astype(signs.dtype)
+            return signs + common * (turns - jnp.sum(common * signs, axis=0, keepdims=True))
         picked = WIDTH * batch + jnp.arange(WIDTH, dtype="int32")
         is_picked = jnp.arange(rank, dtype="int32")[:, None] == picked[None]
         return (WIDTH * self.exact_batches) ** 0.5 * is_picked.astype(self.delay.dtype)
+
+    def common_mode(self) -> Columns:
+        """The mixture of norm 1 that shifts all followers alike. Few leaders hold that mode only weakly."""
+        subspace = self.operator.subspace
+        shift = lax.stop_gradient(self.seen(subspace.moving.astype(self.delay.dtype)[:, None]))
+        norm = jnp.linalg.norm(shift)
+        return jnp.where((norm > 0) & (not subspace.drifts), shift / norm, 0)
 
     def probes(self, mixtures: Columns) -> Columns:
         """M S Ξ."""
@@ -94,12 +107,14 @@ def solve_terms(question: Question, first: Columns, rest: Columns, precision: Sc
     # The far poles are well conditioned, and carry a few hundredths of the measure.
     precisions = jnp.where(jnp.arange(len(offsets)) < 2, precision, 100 * precision)
 
-    def solve(term: tuple[Scalar, Scalar, Scalar]) -> tuple[Columns, Scalar]:
-        offset, slope, precision = term
-        right = jnp.where(question.is_finite, jnp.where(offset == 0, first, rest), 0)
+    counts = question.is_finite & (jnp.array([1, *(residue for _, residue in question.measure.poles)]) != 0)
+
+    def solve(term: tuple[Scalar, Scalar, Scalar, Flag]) -> tuple[Columns, Scalar]:
+        offset, slope, precision, counts = term
+        right = jnp.where(counts, jnp.where(offset == 0, first, rest), 0)
         return question.operator.solve(offset, slope, right, precision)
 
-    solutions, steps = lax.map(solve, (offsets, slopes, precisions))
+    solutions, steps = lax.map(solve, (offsets, slopes, precisions, counts))
     return solutions, steps.sum()
 
 

@@ -14,7 +14,6 @@ from jaxtyping import Float, Int
 
 from jaxdelay.measure.arrays import PerLink, PerNode, Scalar
 from jaxdelay.measure.compiling import quick_jit
-from jaxdelay.measure.stochastic.products import Columns, Flag
 from jaxdelay.measure.stochastic.probes import (
     WIDTH,
     Question,
@@ -25,12 +24,14 @@ from jaxdelay.measure.stochastic.probes import (
     runs_on_host,
     solve_terms,
 )
+from jaxdelay.measure.stochastic.products import Columns, Flag
 from jaxdelay.progress import report
 
 _FEWEST_BATCHES = 2
 """A mode on two nodes hides from each probe half of the time, so one batch would miss it too often."""
-_MOST_BATCHES = 2**15
-_MOST_WORK = 4e10
+_LEAST_ENTRIES = 4096
+"""A smaller matrix takes no less time."""
+_MOST_WORK = 2e10
 """Multiplications by entries of L, after which no more probes are added."""
 
 
@@ -48,6 +49,8 @@ class Sample(NamedTuple):
     standard_error: Scalar
     probes: Scalar
     steps: Scalar
+    delay_slope: Scalar
+    """Of the value. It has no derivative itself."""
 
 
 class _Variables(NamedTuple):
@@ -66,8 +69,8 @@ class _Variables(NamedTuple):
 class _Tally(NamedTuple):
     """Sums over the probes so far: of ξ_i (A ξ)_i and of its square, and of the gradient if that is wanted."""
 
-    sums: Float[Array, " rank"]
-    squares: Float[Array, " rank"]
+    sums: Float[Array, " rank+1"]
+    squares: Float[Array, " rank+1"]
     gradient: _Variables | None
     batches: Int[Array, ""]
     sample: Sample
@@ -88,7 +91,7 @@ def _sample_with_tangent(primals: tuple[Question, Goal], tangents: tuple[Questio
     parts = zip(tally.gradient, _Variables.of(tangents[0]), strict=True)
     change = sum(jnp.sum(slope * tangent) for slope, tangent in parts) / jnp.maximum(tally.sample.probes, 1)
     zero = jnp.zeros_like(tally.sample.value)
-    return tally.sample, Sample(change, zero, zero, zero)
+    return tally.sample, Sample(change, zero, zero, zero, zero)
 
 
 def _tally(question: Question, goal: Goal, with_gradient: bool) -> _Tally:
@@ -96,7 +99,7 @@ def _tally(question: Question, goal: Goal, with_gradient: bool) -> _Tally:
     if not runs_on_host(question, goal):
         return _with_all_batches(question, goal, tally)
     while tally.goes_on:
-        value, error, probes, _ = map(float, tally.sample)
+        value, error, probes = map(float, tally.sample[:3])
         needed = probes * (error / (float(goal.tolerance) * value)) ** 2 if value else 0
         report("estimating ρ_ss", int(probes), int(max(needed, probes + WIDTH, _FEWEST_BATCHES * WIDTH)))
         tally = _with_batch(question, goal, tally)
@@ -117,9 +120,9 @@ def _with_batch(question: Question, goal: Goal, tally: _Tally) -> _Tally:
 @quick_jit
 def _empty(question: Question, *, with_gradient: bool) -> _Tally:
     zero = jnp.zeros_like(question.delay)
-    sums = jnp.zeros(question.signal.shape[-1], zero.dtype)
+    sums = jnp.zeros(question.signal.shape[-1] + 1, zero.dtype)
     gradient = jax.tree.map(jnp.zeros_like, _Variables.of(question)) if with_gradient else None
-    return _Tally(sums, sums, gradient, jnp.int32(0), Sample(zero, zero, zero, zero), question.is_finite)
+    return _Tally(sums, sums, gradient, jnp.int32(0), Sample(zero, zero, zero, zero, zero), question.is_finite)
 
 
 @quick_jit
@@ -128,7 +131,11 @@ def _counted(
 ) -> _Tally:
     """With one more batch."""
     factors = question.measure.stacked_terms(question.delay).factor
-    parts = mixtures * question.seen(sum(factor * each for factor, each in zip(factors, solutions, strict=True)))
+    responses = question.seen(sum(factor * each for factor, each in zip(factors, solutions, strict=True)))
+    # The common mode is tallied apart, like one more node.
+    common = question.common_mode()
+    along = jnp.sum(common * responses, axis=0, keepdims=True)
+    parts = jnp.concatenate([mixtures * (responses - common * along), jnp.sum(common * mixtures, axis=0)[None] * along])
     sums = tally.sums + parts.sum(axis=1)
     squares = tally.squares + jnp.sum(parts**2, axis=1)
     gradient = tally.gradient
@@ -145,10 +152,15 @@ def _counted(
     else:
         variance = 2 * jnp.sum(squares - sums**2 / probes) / (probes - 1)
         error = jnp.sqrt(jnp.maximum(lax.stop_gradient(variance), 0) / probes)
-        can_afford_more = (batches < _MOST_BATCHES) & (steps * WIDTH * len(question.operator.entries) < _MOST_WORK)
+        can_afford_more = steps * WIDTH * max(len(question.operator.entries), _LEAST_ENTRIES) < _MOST_WORK
         is_short = (batches < _FEWEST_BATCHES) | ((error > goal.tolerance * value) & can_afford_more)
         wants_more = jnp.where(goal.batches > 0, batches < goal.batches, is_short)
-    return _Tally(sums, squares, gradient, batches, Sample(value, error, probes, steps), wants_more & (steps < jnp.inf))
+    # τ a / (p - τλ) has the slope a p / (p - τλ)² in τ.
+    poles = zip(question.measure.poles, solutions[1:], strict=True)
+    slope = sum(residue * place * jnp.sum(solution**2) for (place, residue), solution in poles)
+    mean_slope = tally.sample.delay_slope + (slope - WIDTH * tally.sample.delay_slope) / probes
+    sample = Sample(value, error, probes, steps, mean_slope)
+    return _Tally(sums, squares, gradient, batches, sample, wants_more & (steps < jnp.inf))
 
 
 def _stationary_form(variables: _Variables, question: Question, mixtures: Columns, solutions: Solutions) -> Scalar:
