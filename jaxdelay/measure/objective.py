@@ -114,13 +114,13 @@ class Ceiling(Protocol):
 class Reading(NamedTuple):
     """The measure at one point, and the merit, `value + barrier · log guard`, with its gradient.
 
-    `slack` is what a bound loses by taking that gradient for the measure's. None stands for the barrier.
+    If the measure is smoothed, the gradient is that of a function which lies `slack` below it.
     """
 
     value: Scalar
     merit: Scalar
     gradient: Variables
-    slack: Scalar | None = None
+    slack: Scalar | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ class Traits:
         resolution: the least relative gap that the error in its values does not hide.
         plain_steps: how many steps are worth trying before its curvature is.
         is_dear: whether an evaluation costs more than a step with a dense Hessian does.
-        is_smoothed: whether it is a maximum, which the barrier rounds off.
+        is_smoothed: whether it is a maximum, whose merit is rounded off and is to be `refocused` now and then.
     """
 
     is_convex: bool
@@ -204,6 +204,10 @@ class Objective(ABC):
     def worst_case(self, task: WeightTask) -> "Objective":
         """The task's worst case, where this is the objective of its ρ_ss."""
         raise InputError(f"the objective {task.objective} is not offered on this evaluator; leave that at auto")
+
+    def refocused(self, x: HostVariables, count: int) -> "Objective":
+        """On the host: a smoothed objective for its next stage, after `count` of them have led to x."""
+        return self
 
     def unguarded(self) -> Self:
         """With no barrier in its merit."""

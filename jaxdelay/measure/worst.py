@@ -1,8 +1,11 @@
 """The worst of several cases as one objective: ρ_ss after each single failure, or each node's variance.
 
-A plain maximum stalls projected gradient. So the merit is its log-sum-exp, as soft as the solver's barrier is high.
+A plain maximum stalls projected gradient. So the merit is its log-sum-exp, ever sharper from stage to stage.
 The merit's gradient is that of the mix Σ π_c ρ_c at the softmax shares π. Any mix lies below the maximum, so where the
 cases are convex, the certificate of that mix bounds the best worst case.
+
+A sharper merit is a stiffer one. So the shares also serve as the next stage's prior, as in the exponential method of
+multipliers, and the mix closes in on the maximum while the merit is still soft.
 """
 
 import math
@@ -38,7 +41,26 @@ PerCase = Float[Array, " cases"]
 Pull = Callable[[PerCase], Variables]
 """From a share to each case, the gradient of that mix."""
 
-_LEAST_SHARE = 1e-7
+SOFTNESS_OF_NODES = 0.1
+SOFTNESS_OF_FAILURES = 0.02
+_STAGES_TO_HALVE = 3
+_LEAST_PRIOR = 1e-4  # so that a case which has dropped out can come back
+
+
+class Focus(NamedTuple):
+    """How the maximum is smoothed. A case has the odds exp(prior + value/softness).
+
+    One whose odds are below `cutoff` times the highest is not worth its gradient, and gets no share.
+    """
+
+    prior: Float[Array | np.ndarray, " cases"]
+    softness: Scalar | np.float64
+    cutoff: Scalar | np.float64
+
+    @classmethod
+    def sharp(cls, count: int, cutoff: float = 0.0) -> "Focus":
+        """The maximum itself, of so many cases."""
+        return cls(np.zeros(count), np.float64(0), np.float64(cutoff))
 
 
 @dataclass(frozen=True)
@@ -46,21 +68,40 @@ class WorstCase(Objective):
     """The headroom is that of the `intact` network."""
 
     intact: Objective
+    focus: Focus
+
+    first_softness: ClassVar[float]
+    """As a share of the worst case."""
 
     @abstractmethod
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
         """The value of each. Padding has -inf."""
 
+    def values(self, x: Variables) -> PerCase:
+        """Those of the `cases` alone."""
+        return self.cases(x)[0]
+
     def value(self, x: Variables) -> Scalar:
-        return self.cases(x)[0].max()
+        return self.values(x).max()
 
     def read(self, x: Variables, barrier: Scalar) -> Reading:
         values, pull = self.cases(x)
-        worst, merit, shares, slack = smoothed(values, barrier)
-        if not (self.traits.has_guard and self.intact.traits.has_guard):
+        worst, merit, shares, slack = smoothed(values, self.focus)
+        if not self.traits.has_guard:
             return Reading(worst, merit, pull(shares), slack)
         push, push_gradient = self.barrier_term(x, barrier)
-        return Reading(worst, merit + push, pull(shares) + push_gradient, slack + barrier)
+        return Reading(worst, merit + push, pull(shares) + push_gradient, slack)
+
+    def refocused(self, x: HostVariables, count: int) -> Objective:
+        found = smoothed(self.values(jax.device_put(x)), self.focus)
+        if float(found.worst) == math.inf:
+            return self
+        prior = np.asarray(self.focus.prior)
+        if self.focus.softness:
+            shares = np.asarray(found.shares)
+            prior = np.log(np.maximum(shares / shares.max(), _LEAST_PRIOR))
+        softness = self.first_softness * np.float64(found.worst) / (1 + count / _STAGES_TO_HALVE)
+        return replace(self, focus=self.focus._replace(prior=prior, softness=softness))
 
     def barrier_term(self, x: Variables, barrier: Scalar) -> tuple[Scalar, Variables]:
         """`barrier · log guard`, with its gradient."""
@@ -99,16 +140,16 @@ class Smoothed(NamedTuple):
 
 
 @quick_jit
-def smoothed(values: PerCase, softness: Scalar) -> Smoothed:
+def smoothed(values: PerCase, focus: Focus) -> Smoothed:
     """At a softness of zero, one worst case has all the share. If the worst is infinite, none has any."""
+    prior, softness, cutoff = focus
     worst = values.max()
     is_finite = worst < jnp.inf
     is_worst = jnp.arange(len(values)) == values.argmax()
     shortfall = jnp.where(is_worst, 0, worst - values)
-    odds = jnp.where(is_finite & (softness > 0), jnp.exp(-shortfall / softness), is_worst.astype(values.dtype))
-    # A case with next to no share is not worth its gradient.
-    shares = jnp.where(is_finite & (odds > _LEAST_SHARE), odds, 0)
-    shares /= jnp.maximum(shares.sum(), 1)
+    odds = jnp.where(is_finite & (softness > 0), jnp.exp(prior - shortfall / softness), is_worst.astype(values.dtype))
+    kept = jnp.where(odds > cutoff * odds.max(), odds, 0)
+    shares = jnp.where(is_finite, kept / kept.sum(), 0)
     slack = jnp.sum(shares * shortfall, where=shares > 0)
     return Smoothed(worst, worst + softness * jnp.log(odds.sum()), shares, slack)
 
@@ -118,7 +159,7 @@ def traits_of_worst(intact: Traits, task: WeightTask) -> Traits:
     noise = task.model.noise
     is_even = noise is None or (noise.ndim == 1 and np.ptp(noise) == 0)
     is_convex = intact.is_convex and (task.objective == "worst-failure" or bool(is_even))
-    return replace(intact, is_convex=is_convex, has_guard=True, is_smoothed=True)
+    return replace(intact, is_convex=is_convex, is_smoothed=True)
 
 
 def failure_cases(task: WeightTask) -> tuple[Int[np.ndarray, " links"], Int[np.ndarray, " feeds"]]:
@@ -151,7 +192,8 @@ class _OnLinks(WorstCase):
 class _NodesOnLinks(_OnLinks):
     """A mix of the nodes' variances is the ρ_ss of one output."""
 
-    most_links: ClassVar[float] = 1024
+    first_softness = SOFTNESS_OF_NODES
+    most_links = 1024
 
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
         evaluator = self.placement.adding(self.unit * x)
@@ -181,7 +223,8 @@ class _FailuresOnLinks(_OnLinks):
     links: Int[np.ndarray, " links"]
     feeds: Int[np.ndarray, " feeds"]
 
-    most_links: ClassVar[float] = 128
+    first_softness = SOFTNESS_OF_FAILURES
+    most_links = 128
 
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
         evaluator = self.placement.adding(self.unit * x)
@@ -224,7 +267,9 @@ class _FailuresOnLinks(_OnLinks):
 def worst_case_on_links(intact: Objective, placement: Placement, task: WeightTask) -> WorstCase:
     """For an objective whose evaluator works from the links."""
     traits = replace(traits_of_worst(intact.traits, task), is_dear=True)
-    shared = (traits, intact.unit, intact, placement, task.measure, jax.device_put(np.float64(task.tau)))
+    asked = (placement, task.measure, jax.device_put(np.float64(task.tau)))
     if task.objective == "worst-node":
-        return _NodesOnLinks(*shared)
-    return _FailuresOnLinks(*shared, *failure_cases(task))
+        return _NodesOnLinks(traits, intact.unit, intact, Focus.sharp(placement.evaluator.n), *asked)
+    links, feeds = failure_cases(task)
+    focus = Focus.sharp(len(links) + len(feeds) + 1, cutoff=_LEAST_PRIOR)
+    return _FailuresOnLinks(traits, intact.unit, intact, focus, *asked, links, feeds)

@@ -182,13 +182,23 @@ class Allocation:
         unguarded = replace(self, problem=replace(problem, headroom=0.0, total_headroom=0.0))._descend(start, settings)
         if self.load(unguarded.x) <= 1:
             return unguarded._replace(barrier=0.0)  # any that it had was not on the headroom
+        # A barrier has local optima of its own. The shape that is best without one starts near a good one.
+        finder = self._finder(unguarded.x)
+        lighter = finder.rough(most=1.0)
+        if lighter.value < np.inf:
+            factor = finder.best(lighter.factor, 1.0).factor / _MOST_FACTOR
+            if finder.value(factor) < np.inf:
+                start = np.maximum(factor * unguarded.x, self.budget.lower)
         return self._scaled_up(self._descend(start, settings))
+
+    def _finder(self, weights: Floats) -> ScaleFinder:
+        return ScaleFinder(self.problem, self.objective.ray(self.objective.pad(weights)))
 
     def _scaled_up(self, minimum: Minimum) -> Minimum:
         """With a common factor that takes up the room which a barrier has left."""
         total, _, upper, costs = map(np.asarray, self.budget)
         x = minimum.x
-        finder = ScaleFinder(self.problem, self.objective.ray(self.objective.pad(x)))
+        finder = self._finder(x)
         if finder.value(1.0) == np.inf:
             return minimum
         most = min(total / (costs @ x), np.min(upper[x > 0] / x[x > 0]), _MOST_FACTOR)

@@ -1,5 +1,6 @@
 """Drives the gradient solver from the host, where it can report its gap and be interrupted."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jaxdelay.solvers.status import Status
 
 _MOST_AT_ONCE = 128
 _SECOND = 1e9
+_STEPS_TO_A_FOCUS = 24
 
 
 class Settings(NamedTuple):
@@ -66,6 +68,8 @@ def minimise(
     setting = Setting(Method(traits, settings.optimizer), padded, ceilings, tolerance)
 
     state = _begin(setting, objective.pad(start))
+    stages = itertools.count()
+    objective = objective.refocused(objective.pad(start), next(stages))
     trails = []
     status = None
     while status is None:
@@ -80,6 +84,9 @@ def minimise(
             status = Status.ITERATION_LIMIT
         elif state.has_stalled():
             status = Status.STALLED
+        elif traits.is_smoothed and _needs_focus(state):
+            objective = objective.refocused(np.asarray(state.last), next(stages))
+            state = state._replace(round_ends=state.iterations)
 
     history, bounds = np.concatenate(trails).T
     best = np.asarray(state.best)
@@ -89,6 +96,15 @@ def minimise(
     points = np.clip([best[:count], last[:count]], lower, upper)
     prices = (-float(state.prices[0]), float(state.prices[1]) if ceilings else 0.0)
     return Minimum(points[0], points[1], status, history, bounds, *prices, float(state.barrier))
+
+
+def _needs_focus(state: State) -> bool:
+    """Whether a smoothed merit has had its steps, or is so near its least that only the smoothing is in the way."""
+    here = state.descent.here
+    if here.merit == np.inf:
+        return False
+    slack = here.parts.value - here.parts.floor - state.barrier
+    return state.iterations % _STEPS_TO_A_FOCUS == 0 or bool(2 * here.gap < slack < np.inf)
 
 
 def _go_on(objective: Objective, setting: Setting, state: State, settings: Settings) -> tuple[State, Floats]:
@@ -101,6 +117,8 @@ def _go_on(objective: Objective, setting: Setting, state: State, settings: Setti
         return state, np.array([[state.value, state.bound]])
     done = int(state.iterations)
     at_once = int(np.clip(_SECOND / objective.work(), 1, _MOST_AT_ONCE))
+    if objective.traits.is_smoothed:
+        at_once = min(at_once, _STEPS_TO_A_FOCUS - done % _STEPS_TO_A_FOCUS)
     until = np.int32(min(done + at_once, settings.max_iterations))
     run = _run_tuned if objective.compiling == "tuned" else _run_quickly
     state, trail = run(objective, setting, state, until, np.zeros((_MOST_AT_ONCE, 2)))

@@ -20,7 +20,17 @@ from jaxdelay.measure.spectral.matrices import across
 from jaxdelay.measure.spectral.objective import DenseObjective
 from jaxdelay.measure.spectral.screening import Safe, screen
 from jaxdelay.measure.spectral.spectrum import Spectrum
-from jaxdelay.measure.worst import PerCase, Pull, WorstCase, failure_cases, smoothed, traits_of_worst
+from jaxdelay.measure.worst import (
+    SOFTNESS_OF_FAILURES,
+    SOFTNESS_OF_NODES,
+    Focus,
+    PerCase,
+    Pull,
+    WorstCase,
+    failure_cases,
+    smoothed,
+    traits_of_worst,
+)
 
 _InModes = Float[Array, "modes modes"]
 _PROBES = 4
@@ -34,8 +44,8 @@ class _DenseWorst(WorstCase):
     compiling = "quick"
 
     @quick_jit
-    def value(self, x: Variables) -> Scalar:
-        return super().value(x)
+    def values(self, x: Variables) -> PerCase:
+        return super().values(x)
 
     @quick_jit
     def read(self, x: Variables, barrier: Scalar) -> Reading:
@@ -44,7 +54,7 @@ class _DenseWorst(WorstCase):
     def curvature(self, x: Variables, barrier: Scalar) -> Variables:
         """Log-sum-exp adds the variance of the cases' slopes over its softness. Random signs sample that."""
         values, pull = self.cases(x)
-        shares = smoothed(values, barrier).shares
+        shares = smoothed(values, self.focus).shares
 
         def deviation(signs: PerCase) -> Variables:
             mix = signs * jnp.sqrt(shares)
@@ -53,7 +63,7 @@ class _DenseWorst(WorstCase):
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(values)))
         variance = jnp.mean(jax.lax.map(deviation, signs) ** 2, axis=0)
         factor = values.max() / self.intact.value(x)
-        return factor * self.intact.curvature(x, barrier / factor) + variance / barrier
+        return factor * self.intact.curvature(x, barrier / factor) + variance / self.focus.softness
 
     def _decomposed(self, x: Variables) -> tuple[Safe, Spectrum]:
         intact = self.intact
@@ -71,6 +81,8 @@ class _DenseWorst(WorstCase):
 @dataclass(frozen=True)
 class _Nodes(_DenseWorst):
     """There is no output, so the intact objective's `gram` is that of the noise."""
+
+    first_softness = SOFTNESS_OF_NODES
 
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
         intact = self.intact
@@ -111,6 +123,8 @@ class _Failures(_DenseWorst):
     variables: Int[Array, " cases"]
     gains: PerCase
     is_case: Bool[Array, " cases"]
+
+    first_softness = SOFTNESS_OF_FAILURES
 
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
         safe, spectrum = self._decomposed(x)
@@ -163,16 +177,17 @@ class _Failures(_DenseWorst):
 def worst_case_of(intact: DenseObjective, task: WeightTask) -> WorstCase:
     """The task's worst case, on this objective of its ρ_ss."""
     shared = (traits_of_worst(intact.traits, task), intact.unit, intact)
-    if task.objective == "worst-node":
-        return _Nodes(*shared)
-    links, feeds = failure_cases(task)
     size = len(intact.base)
+    if task.objective == "worst-node":
+        return _Nodes(*shared, Focus.sharp(size))
+    links, feeds = failure_cases(task)
     count = len(links) + len(feeds) + 1  # the first of the padding is the intact network
     rows = padded_links(count)
     check_memory(20 * rows * size, "use fewer candidates, or the objective total")
     ends = np.concatenate([task.edges[links], np.column_stack([feeds, np.full_like(feeds, size)])])
     gains = np.zeros(0) if task.model.leaders is None else task.model.leaders[feeds]
     arrays: tuple = (
+        Focus.sharp(rows),
         padded(ends.astype(np.int32), rows, fill=size),
         padded(links.astype(np.int32), rows, fill=len(intact.unit)),
         padded(np.append(np.zeros(len(links)), gains), rows),

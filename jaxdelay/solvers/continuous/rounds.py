@@ -29,9 +29,7 @@ from jaxdelay.solvers.continuous.step_rule import QUASI_NEWTON, SPECTRAL_STEPS, 
 
 _FIRST_BARRIER = 1e-3
 _FIRST_BARRIER_IF_NOT_CONVEX = 3e-2
-_FIRST_BARRIER_IF_SMOOTHED = 1e-2
 _BARRIER_SHRINKS = 8
-_BARRIER_SHRINKS_IF_SMOOTHED = 3
 _SHARE_FOR_BARRIER = 0.45
 _SHARE_OF_NEWTON = 0.7
 _SHARE_FOR_INSETS = 0.4
@@ -68,8 +66,9 @@ class Setting(NamedTuple):
 
     @property
     def changes_merit(self) -> bool:
-        """Whether each round has a barrier or multipliers of its own."""
-        return self.method.traits.has_guard or bool(self.ceilings)
+        """Whether a round may have a barrier, multipliers or a smoothing of its own."""
+        traits = self.method.traits
+        return traits.has_guard or traits.is_smoothed or bool(self.ceilings)
 
 
 class State(NamedTuple):
@@ -192,13 +191,9 @@ def next_barrier(setting: Setting, state: State) -> Scalar:
         return state.barrier
     here = state.descent.here
     first = _FIRST_BARRIER if traits.is_convex else _FIRST_BARRIER_IF_NOT_CONVEX
-    shrinks = _BARRIER_SHRINKS
-    if traits.is_smoothed:
-        first = max(first, _FIRST_BARRIER_IF_SMOOTHED)
-        shrinks = _BARRIER_SHRINKS_IF_SMOOTHED
     # A barrier that is lower than the tolerance needs would only stiffen the merit.
-    enough = _SHARE_FOR_BARRIER * setting.tolerance * abs(here.parts.floor) / here.parts.barrier
-    shrunk = jnp.where(here.gap < here.parts.barrier, jnp.clip(enough, 1 / shrinks, 0.7), 1) * state.barrier
+    enough = _SHARE_FOR_BARRIER * setting.tolerance * abs(here.parts.floor) / state.barrier
+    shrunk = jnp.where(here.gap < state.barrier, jnp.clip(enough, 1 / _BARRIER_SHRINKS, 0.7), 1) * state.barrier
     return jnp.where(state.rounds == 0, first * here.merit, shrunk)
 
 
@@ -283,8 +278,7 @@ def _with_penalties(
 ) -> tuple[Scalar, Parts, Variables, list[Scalar]]:
     """The merit, its parts, its gradient, and each ceiling's price."""
     value, merit, gradient, slack = reading
-    slack = state.barrier if slack is None else slack
-    floor = value - slack
+    floor = value - slack - state.barrier
     prices = []
     drift = jnp.zeros_like(value)
     for ceiling, multiplier in zip(setting.ceilings, state.multipliers, strict=True):
@@ -295,7 +289,7 @@ def _with_penalties(
         drift += penalty.drift
         prices.append(penalty.price)
         value = jnp.where(penalty.holds, value, jnp.inf)
-    return merit, Parts(value, floor, slack, drift), gradient, prices
+    return merit, Parts(value, floor, state.barrier, drift), gradient, prices
 
 
 def _scale_for(curvature: Variables) -> Variables:
