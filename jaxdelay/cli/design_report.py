@@ -15,7 +15,7 @@ from jaxdelay.cli.failure_report import evaluated, failures_as_json, show_failur
 from jaxdelay.cli.flags import given_settings
 from jaxdelay.cli.wording import Times, link_count, name_of, variance
 
-Row = tuple[str, object, object, str]
+Row = tuple[object, ...]
 
 _MOST_ROWS = 40
 _MOST_REWEIGHTED = 10

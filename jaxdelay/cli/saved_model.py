@@ -24,8 +24,8 @@ def note_another_model(network: Network, keywords: Mapping[str, Any]) -> None:
 
     if network.saved_model is None:
         return
-    given = {name: keywords.get(name) for name in _PARTS} | {"agent": as_agent(keywords.get("agent"))}
-    leaders = given["leaders"] or {}
+    given: dict[str, Any] = {name: keywords.get(name) for name in _PARTS} | {"agent": as_agent(keywords.get("agent"))}
+    leaders = keywords.get("leaders") or {}
     gains = leaders if isinstance(leaders, Mapping) else dict.fromkeys(leaders, math.inf)
     given["leaders"] = {network.nodes[network.index(node)]: gain for node, gain in gains.items()}
     saved = flags_of(_by_names(network.saved_model, network))

@@ -97,7 +97,7 @@ def _show(analysis: jd.Analysis, args: argparse.Namespace) -> None:
         _show_instability(analysis, times, margin_scales)
     gains = analysis.best_gains
     if gains:
-        columns = {"position": gains.position, "velocity": gains.velocity, "rho_ss": gains.rho_ss}
+        columns: dict[str, object] = {"position": gains.position, "velocity": gains.velocity, "rho_ss": gains.rho_ss}
         if analysis.network.latency is not None:
             columns["total room"] = wording.room(gains.total_room)
         columns["room"] = wording.room(gains.room)
