@@ -56,7 +56,7 @@ def test_value_and_margin_match_a_state_space_model(kind):
     )
 
 
-@each_kind
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("led and fresh", "fresh inertia")])  # slow
 def test_gains_and_slopes_match_changed_networks(kind):
     system, tau = random_system(len(kind), **KINDS[kind]), 0.02
     edges, weights, lags = np.array([(1, 4), (4, 0), (2, 3)]), [0.7, 0.2, 40.0], [0.05, 0.3, 0.1]

@@ -11,6 +11,9 @@ from state_space import random_system
 
 import jaxdelay as jd
 from jaxdelay.measure import backend
+from jaxdelay.measure.frequency import evaluator as module
+from jaxdelay.measure.frequency.evaluator import Frequency
+from jaxdelay.measure.frequency.gains import low_rank_gains
 
 
 def model(system, p):
@@ -61,6 +64,29 @@ def test_the_margins_derivatives():
         return jd.delay_margin(model(system, p))
 
     assert_allclose(jax.jit(jax.jacfwd(margin))(p), differences(lambda p: float(margin(p)), p), rtol=1e-4)
+
+
+def test_the_stretchs_derivatives_with_leaders():
+    system, p = random_system(3, 4, 1), np.array([0.9, 0.02, 0.5, 0.7, 0.3, 0.05, 1.3])
+
+    def stretch(p):
+        leaders = p[6] * np.array([0, 1.0, 0, 0]) + np.array([0, 0, np.inf, 0])
+        return jd.delay_stretch(replace(model(system, p), leaders=leaders), p[5])
+
+    assert_allclose(jax.jit(jax.grad(stretch))(p), differences(lambda p: float(stretch(p)), p), rtol=1e-4, atol=1e-7)
+
+
+def test_any_number_of_candidates_share_compiled_code(monkeypatch):
+    evaluator = Frequency(None, None, random_system(0, 4, 1, leaders=[0.5, 0, 0, np.inf]))
+    gains = np.array([np.inf, -0.5, 0.3, 1.0])
+    nodes = np.array([1, 0, 2, 3])
+    expected = evaluator.feed_gain(np.float64(0.05), nodes, gains)
+    traces = []
+    monkeypatch.setattr(module, "low_rank_gains", lambda *args: traces.append(1) or low_rank_gains(*args))
+    with backend.compiled():
+        for count in (3, 4):
+            assert_allclose(evaluator.feed_gain(np.float64(0.05), nodes[:count], gains[:count]), expected[:count], 1e-6)
+    assert len(traces) == 1
 
 
 def test_everything_lowers_for_cuda():
