@@ -241,7 +241,8 @@ def test_only_a_random_graph_is_refused_without_an_ordering():
     with_hub = np.r_[mesh, np.c_[np.zeros(n, int), np.arange(n)]]
     tree = np.c_[np.arange(1, n), np.arange(n - 1) // 3]
     with_long_links = np.r_[mesh, random.integers(n, size=(2000, 2))]
-    for edges in mesh, with_hub, tree, with_long_links:
+    through_hubs = np.c_[np.arange(200, n).repeat(5), random.integers(200, size=5 * (n - 200))]
+    for edges in mesh, with_hub, tree, with_long_links, through_hubs:
         assert not has_no_small_cuts(adjacency(n, edges), 1000)
     assert has_no_small_cuts(adjacency(n, random.integers(n, size=(4 * n, 2))), 1000)
 

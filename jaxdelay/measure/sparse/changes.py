@@ -11,7 +11,7 @@ from jaxdelay.measure.arrays import Edges, PerLink, PerNode
 from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.poles import SURROGATE, Measure
 from jaxdelay.measure.sparse.layout import PerBranch
-from jaxdelay.measure.sparse.resolvents import Reading, Terms
+from jaxdelay.measure.sparse.resolvents import Reading, Terms, solve_pairs
 from jaxdelay.measure.sparse.screening import Screened
 from jaxdelay.measure.spectral.forms import Forms, bridge_threshold
 
@@ -30,13 +30,25 @@ class Pairs(NamedTuple):
         return self.real.at[self.edges].get(mode="fill", fill_value=False, wrap_negative_indices=False).all(axis=1)
 
 
+def unweighted_resistances(safe: Screened, pairs: Pairs | None = None) -> Array:
+    """Of each branch, or of pairs that are not all links, if each linked pair and each feed had the weight 1.
+
+    These tell the bridges exactly, however wide the weights are.
+    """
+    factor = safe.layout.factor(*_unweighted(safe))
+    if pairs is None or pairs.rows is not None:
+        return safe.layout.resistances(*factor.resistances())
+    resistance = solve_pairs(safe.layout, factor, safe.signal, pairs.edges).resistance
+    assert resistance is not None
+    return resistance
+
+
 @quick_jit
-def unweighted(safe: Screened) -> Terms:
-    """One term in which each linked pair and each feed has the weight 1. Its resistances tell the bridges exactly."""
+def _unweighted(safe: Screened) -> Terms:
     weights = lax.stop_gradient(safe.weights)
     count = _on_each_pair(safe, jnp.ones_like(weights))
     conductances = jnp.where(_on_each_pair(safe, weights) != 0, 1 / jnp.maximum(count, 1), 0)
-    return Terms(conductances[None], safe.terms.offsets[:1])
+    return Terms(conductances, safe.terms.offsets[0])
 
 
 @quick_jit
@@ -49,8 +61,8 @@ def slopes(safe: Screened, reading: Reading, pairs: Pairs) -> PerLink:
 
 
 @quick_jit
-def link_gains(safe: Screened, reading: Reading, hops: Reading, pairs: Pairs, weights: PerLink) -> PerLink:
-    """The fall in ρ from adding each of the weights. `hops` is the reading of `unweighted`."""
+def link_gains(safe: Screened, reading: Reading, hops: Array, pairs: Pairs, weights: PerLink) -> PerLink:
+    """The fall in ρ from adding each of the weights. `hops` are the `unweighted_resistances`."""
     today = lax.stop_gradient(safe.weights)
     if pairs.rows is None:
         present = _weights_on(pairs.edges, safe.layout.edges, today[: len(safe.layout.edges)])
@@ -62,7 +74,7 @@ def link_gains(safe: Screened, reading: Reading, hops: Reading, pairs: Pairs, we
 
 
 @quick_jit
-def feed_gains(safe: Screened, reading: Reading, hops: Reading, nodes: Rows, gains: Float[Array, " k"]) -> Array:
+def feed_gains(safe: Screened, reading: Reading, hops: Array, nodes: Rows, gains: Float[Array, " k"]) -> Array:
     """The fall in ρ from adding each of the gains, which may be infinite, to its node's feed."""
     rows = len(safe.layout.edges) + nodes
     forms, measure = _forms(safe, reading, rows, safe.seen_at_nodes()[nodes])
@@ -96,10 +108,9 @@ def _forms(safe: Screened, reading: Reading, rows: Rows | None, seen: Array) -> 
     return Forms(2 * resistance, 2 * biharmonic, seen), SURROGATE
 
 
-def _cuts(safe: Screened, hops: Reading, rows: Rows | None, present: Array, added: Array) -> Bool[Array, " k"]:
+def _cuts(safe: Screened, hops: Array, rows: Rows | None, present: Array, added: Array) -> Bool[Array, " k"]:
     """Which changes remove a bridge."""
-    assert hops.resistance is not None
-    resistance = hops.resistance[0] if rows is None else hops.resistance[0, rows]
+    resistance = hops if rows is None else hops[rows]
     removed = (present > 0) & (present + added <= 4 * float(jnp.finfo(present.dtype).eps) * present)
     return removed & (1 - resistance < bridge_threshold(len(safe.signal) + 1))
 

@@ -25,7 +25,6 @@ from jaxdelay.measure.sparse.loops import stacked, unstacked
 from jaxdelay.measure.sparse.plan import Plan
 from jaxdelay.measure.sparse.resolvents import (
     Reading,
-    Terms,
     eliminate,
     read,
     read_pairs,
@@ -132,13 +131,13 @@ class Sparse(LinkEvaluator):
     ) -> PerLink:
         safe = self.screened(tau, measure)
         pairs = self._pairs(edges)
-        hops = _read_afresh(safe, changes.unweighted(safe), pairs)
+        hops = changes.unweighted_resistances(safe, pairs)
         return changes.link_gains(safe, self._read(safe, tau, measure, pairs), hops, pairs, weights)
 
     def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
         assert self.system.leaders is not None
         safe = self.screened(tau)
-        hops = _read_afresh(safe, changes.unweighted(safe))
+        hops = changes.unweighted_resistances(safe)
         return changes.feed_gains(safe, self._read(safe, tau, EXACT), hops, nodes, gains)
 
     def failure_gains(self, model: Model, tau: float) -> Float[np.ndarray, " cases"]:
@@ -214,13 +213,15 @@ class Sparse(LinkEvaluator):
     def _read(
         self, safe: Screened, tau: Scalar, measure: Measure, pairs: Pairs | None = None, *, with_forms: bool = True
     ) -> Reading:
-        """The reading of its own branches, or of pairs that are not all among them."""
+        """Of its own branches by selected inversion, or by solves of pairs that are not all among them."""
         kept = self._kept_at(tau, measure)
-        if kept is None:
-            return _read_afresh(safe, safe.terms, pairs, with_forms=with_forms)
         count = len(safe.terms.offsets)
         if pairs is None or pairs.rows is not None:
+            if kept is None:
+                return read(safe.layout, safe.terms, safe.signal, with_forms=with_forms)
             return stacked(kept.readings[:count])
+        if kept is None:
+            return read_pairs(safe.layout, safe.terms, safe.signal, pairs.edges)
         return stacked([solve_pairs(safe.layout, factor, safe.signal, pairs.edges) for factor in kept.factors[:count]])
 
     def _pairs(self, edges: Edges) -> Pairs:
@@ -239,13 +240,6 @@ class Sparse(LinkEvaluator):
     def _dense(self, question: str) -> Evaluator:
         check_dense(self.n, question)
         return Spectral.of(self.system, self.output, self.noise)
-
-
-def _read_afresh(safe: Screened, terms: Terms, pairs: Pairs | None = None, *, with_forms: bool = True) -> Reading:
-    """By selected inversion, unless there are pairs that are not its own links. Those take solves."""
-    if pairs is None or pairs.rows is not None:
-        return read(safe.layout, terms, safe.signal, with_forms=with_forms)
-    return read_pairs(safe.layout, terms, safe.signal, pairs.edges)
 
 
 @quick_jit

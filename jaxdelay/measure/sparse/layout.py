@@ -66,6 +66,7 @@ class Layout(NamedTuple):
         outer = jnp.where(is_inner, 0, links)
         return jnp.where(is_inner, links, 0), grounds + self._at_nodes(conductances, jnp.stack([outer, outer], axis=1))
 
+    @quick_jit
     def resistances(self, of_links: Float[Array, " m"], diagonal: PerNode) -> PerBranch:
         """bᵀZ b for each branch, from what `Factor.resistances` gives."""
         if self.subspace.drifts:

@@ -13,8 +13,8 @@ Indices = NDArray[np.integer]
 
 _FEW_LINKS = 3
 _REGIONS = 2048
-_MOST_BORDERS = 24
-"""How many other regions one may border on average. On a map it is under 6, and in space about 15."""
+_BORDERS_A_NODE = 6
+"""A random graph's narrowest cuts have at least one node to so many of the links that close its cycles."""
 
 
 def adjacency(n: int, edges: Indices) -> csr_array:
@@ -42,12 +42,15 @@ def elimination_order(links: csr_array) -> Indices:
 def has_no_small_cuts(links: csr_array, widest: int) -> bool:
     """Whether the graph is plainly like a random one, whose cuts have more than `widest` nodes. It takes linear time.
 
-    Both signs must show. Distances from one node give no small cut. And when the graph is shrunk to regions, these
-    border on many others, as they cannot in a mesh with a few hubs or long links.
+    Its hubs are left out, since they alone may be a small cut. Then both signs must show. Distances from one node give
+    no small cut. And when the graph is shrunk to regions, far more of these border on each other than on any map.
     """
     n = len(links.indptr) - 1
-    if n <= 2 * widest:
+    if n <= 2 * widest or links.nnz / 2 <= _BORDERS_A_NODE * widest:
         return False
+    others = np.sort(np.argpartition(-np.diff(links.indptr), widest // 4)[widest // 4 :])
+    links = links[others][:, others]
+    n = len(others)
     reached, parents = breadth_first_order(links, np.diff(links.indptr).argmax())
     # The queue of the search, as it stands halfway, is a cut.
     is_early = np.zeros(n, bool)
@@ -59,7 +62,7 @@ def has_no_small_cuts(links: csr_array, widest: int) -> bool:
     centres = np.random.default_rng(0).choice(n, min(_REGIONS, n), replace=False)
     regions = dijkstra(links, indices=centres, unweighted=True, min_only=True, return_predecessors=True)[2]
     borders = adjacency(n, regions.clip(0)[np.column_stack(links.nonzero())])
-    return borders.nnz > _MOST_BORDERS * len(centres)
+    return borders.nnz / 2 > _BORDERS_A_NODE * max(widest, len(centres) * 2)
 
 
 def _independent(links: csr_array, random: np.random.Generator) -> NDArray[np.bool_]:
