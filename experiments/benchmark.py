@@ -1,6 +1,6 @@
 """Time jaxdelay beside its peers, and check that the answers agree.
 
-    python experiments/benchmark.py [CASE ...] [--usual] [--grid FILE] [--roads FILE]
+    python experiments/benchmark.py [CASE ...] [--usual] [--device cuda] [--grid FILE] [--roads FILE]
 
 Every row runs in a fresh process with no cache of compiled code. Cold is the first call, with compiling, and warm the
 best of the next ones. A ratio is the peer's time over ours. Peak memory is that of our process, before the peer runs.
@@ -44,11 +44,12 @@ def _peak_megabytes() -> float:
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def run_case(name: str, size: int) -> dict[str, Any]:
+def run_case(name: str, size: int, device: str = "cpu") -> dict[str, Any]:
     """One row, measured in this process."""
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_default_device", jax.devices(device)[0])
     make_race, _ = CASES[name]
     race = make_race(size)
     ours, answer = _times(race.ours)
@@ -96,24 +97,31 @@ def main() -> int:
     parser.add_argument("--usual", action="store_true", help="only the usual size of each case")
     parser.add_argument("--grid", default="", metavar="FILE", help="a network for the case grid (default: generated)")
     parser.add_argument("--roads", default="", metavar="FILE", help="a network for the case roads (default: generated)")
+    parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu", help="where jaxdelay runs (default: cpu)")
     parser.add_argument("--size", type=int, help="run one case at this size, in this process, and print JSON")
     args = parser.parse_args()
     unknown = set(args.cases) - set(CASES)
     if unknown:
         parser.error(f"unknown case {unknown.pop()!r}; choose from {', '.join(CASES)}")
     if args.size:
-        print(json.dumps(run_case(args.cases[0], args.size)))
+        print(json.dumps(run_case(args.cases[0], args.size, args.device)))
         return 0
 
     environment = os.environ | {"JAXDELAY_CACHE": "", "BENCHMARK_GRID": args.grid, "BENCHMARK_ROADS": args.roads}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    if args.device == "cpu":  # which also holds the commands that a case starts
+        environment["JAX_PLATFORMS"] = "cpu"
+    # This process must not start JAX, which would keep most of a GPU's memory from the rows.
+    about = subprocess.run([sys.executable, "-m", "jaxdelay", "info", "--device", args.device], env=environment)
+    if about.returncode:
+        return about.returncode
+    print(f"\n{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| " + " | ".join(_COLUMNS) + " |\n" + "|---" * len(_COLUMNS) + "|")
     agreed = True
     for name in args.cases or CASES:
         _, sizes = CASES[name]
         for size in sizes[:1] if args.usual else sizes:
-            command = [sys.executable, __file__, name, "--size", str(size)]
+            command = [sys.executable, __file__, name, "--size", str(size), "--device", args.device]
             row = json.loads(subprocess.check_output(command, env=environment))
             print(_line(name, size, row), flush=True)
             agreed &= row["agrees"]

@@ -1,7 +1,9 @@
 """The usual ways to do jaxdelay's jobs, for the benchmark to race against. None of them uses JAX."""
 
+import importlib
 import itertools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import networkx as nx
@@ -128,6 +130,42 @@ def trace_by_lu(n: int, edges: Edges) -> float:
     solve = splu(grounded, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
     trace = sum(solve(np.eye(n - 1, 32, -first)).trace(-first) for first in range(0, n - 1, 32))
     return trace - solve(np.ones(n - 1)).sum() / n
+
+
+def cholmod_factorisation(n: int, edges: Edges) -> Callable[[], float]:
+    """One numerical factorisation of L + I by CHOLMOD, in an order by METIS that is found beforehand."""
+    from scipy.sparse import csc_array, csgraph, eye_array
+
+    cholmod: Any = importlib.import_module("sksparse.cholmod")
+    half = csc_array((np.ones(len(edges)), tuple(edges.T.astype(np.int32))), shape=(n, n))
+    matrix = csc_array(csgraph.laplacian(half + half.T) + eye_array(n))
+    if hasattr(cholmod, "analyze"):  # scikit-sparse before 0.5
+        ordered = cholmod.analyze(matrix, ordering_method="metis")
+        return lambda: ordered.cholesky(matrix).logdet()
+    ordered = cholmod.CholeskyFactor(matrix, order="metis")
+    return lambda: ordered.factorize(matrix).logdet()
+
+
+def reweight_by_slsqp(n: int, edges: Edges, tau: float) -> float:
+    """The least ρ_ss within a budget of one to a link, by SciPy's SLSQP with the exact gradient."""
+    from scipy.optimize import LinearConstraint, minimize
+
+    incidence = np.eye(n)[edges[:, 0]] - np.eye(n)[edges[:, 1]]
+
+    def value_and_gradient(weights: Matrix) -> tuple[float, Matrix]:
+        values, vectors = np.linalg.eigh(incidence.T @ (weights[:, None] * incidence))
+        values = values[1:]
+        if values[0] < 1e-9 or 2 * tau * values[-1] >= np.pi:
+            return 1e9, np.zeros(len(weights))
+        terms = np.cos(tau * values) / (1 - np.sin(tau * values)) / values / 2
+        slopes = terms * (tau / np.cos(tau * values) - 1 / values)
+        return terms.sum(), (incidence @ vectors[:, 1:]) ** 2 @ slopes
+
+    m = len(edges)
+    budget = LinearConstraint(np.ones(m), ub=m)
+    options = {"ftol": 1e-7, "maxiter": 500}
+    limits = {"bounds": [(0, None)] * m, "constraints": budget}
+    return minimize(value_and_gradient, np.ones(m), jac=True, method="SLSQP", options=options, **limits).fun
 
 
 def trace_by_trees(n: int, edges: Edges) -> float:

@@ -7,7 +7,9 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -169,6 +171,58 @@ def sparse(peer: str, trace: Callable[[int, peers.Edges], float], tolerance: flo
     return Race(peer, lambda: 2 * jd.rho_ss(network, 0.0), theirs, tolerance, planning=planning)
 
 
+def mesh(side: int) -> Race:
+    """One ρ_ss with delay on a square lattice, whose eigenvalues are known."""
+    network = jd.read_network(f"grid:{side},{side}")
+    along_a_side = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
+    modes = np.add.outer(along_a_side, along_a_side).ravel()[1:]
+    expected = partial(np.sum, np.cos(0.1 * modes) / (1 - np.sin(0.1 * modes)) / modes / 2)
+    theirs = peers.cholmod_factorisation(network.n, network.edges)
+    return Race("one factorisation by CHOLMOD", partial(jd.rho_ss, network, 0.1), theirs, 1e-8, expected)
+
+
+def loss(n: int) -> Race:
+    """One ρ_ss when a tenth of the packets are lost. It lies a little above that of the mean network."""
+    graph, _, tau = _random(n, 8, 0.4)
+    mean = jd.System(n, np.array(graph.edges), 0.9, period=tau / 2)
+    lossy = replace(mean, weights=1.0, packet_loss=0.1)
+    return Race("our value without loss", partial(jd.rho_ss, lossy, tau), lambda: float(jd.rho_ss(mean, tau)), 0.1)
+
+
+def front(points: int) -> Race:
+    """The best ρ_ss of the karate club at so many pairs of a budget and a headroom."""
+    import jax
+
+    network = jd.read_network("karate")
+    side = round(points**0.5)
+    budgets = np.linspace(60, 150, side).repeat(side)
+    headrooms = np.tile(np.linspace(0.1, 1, side), side)
+
+    def best(budget: jax.Array, headroom: jax.Array) -> jax.Array:
+        return jd.optimal_weights(network, 0.04, budget, headroom=headroom).value
+
+    def by_the_verb() -> float:
+        pairs = zip(budgets, headrooms, strict=True)
+        return sum(jd.reweight(network, 0.04, budget=budget, headroom=room).after for budget, room in pairs)
+
+    whole_front = jax.jit(jax.vmap(best))
+    return Race("a loop over our reweight", lambda: whole_front(budgets, headrooms).sum(), by_the_verb, 1e-5)
+
+
+def batch(count: int) -> Race:
+    """The best weights of so many networks of 20 nodes and 50 links."""
+    import jax
+
+    graphs = [peers.connected_gnm(20, 50, seed) for seed in range(count)]
+    stack = jd.stack(graphs)
+    solve = jax.jit(jax.vmap(lambda system: jd.optimal_weights(system, 0.08, 50.0).value))
+
+    def by_slsqp() -> float:
+        return sum(peers.reweight_by_slsqp(20, np.array(graph.edges), 0.08) for graph in graphs)
+
+    return Race("a loop over SciPy's SLSQP", lambda: solve(stack).sum(), by_slsqp, 1e-5)
+
+
 def _large(source: str | None, stand_in: Callable[[], nx.Graph], verb: Callable[..., jd.Design]) -> Race:
     network = jd.read_network(source or stand_in(), largest_component=True)
     designs: list[jd.Design] = []
@@ -228,9 +282,14 @@ CASES: dict[str, tuple[Callable[[int], Race], tuple[int, ...]]] = {
     "kirchhoff": (kirchhoff, (100, 1000)),
     "sweep": (sweep, (1000,)),
     "latency": (latency, (150,)),
-    "splu": (partial(sparse, "SciPy's sparse LU", peers.trace_by_lu, 1e-8), (1000, 10000)),
-    "networkit": (partial(sparse, "NetworKit's estimate", peers.trace_by_trees, 0.05), (1000,)),
+    "splu": (partial(sparse, "SciPy's sparse LU", peers.trace_by_lu, 1e-8), (10000,)),
+    "networkit": (partial(sparse, "NetworKit's estimate", peers.trace_by_trees, 0.05), (2000,)),
+    "loss": (loss, (300,)),
+    "front": (front, (16,)),
+    "batch": (batch, (2000,)),
     "grid": (partial(grid, "greedy"), (4941,)),
     "sketch": (partial(grid, "sketch"), (4941,)),
     "roads": (roads, (2640,)),
 }
+if find_spec("sksparse"):  # it needs SuiteSparse, which pip does not bring
+    CASES["cholmod"] = (mesh, (400,))
