@@ -127,7 +127,6 @@ def _posed(
             unled = np.flatnonzero(parts.unled(1.0 * is_leader))
             faint = {network.nodes[node]: _FAINT * network.weights.mean() for node in unled}
             model = model | {"leaders": gains | faint}
-        net = network
     problem = Problem.pose("pin", net, tau, model, progress, headroom, purpose=Purpose.FAILURES)
     if not faint or problem.model.leaders is None:
         return problem

@@ -184,7 +184,7 @@ def test_candidates_that_exist_or_repeat_count_once():
 def test_random_greedy_is_seeded_and_keeps_its_best_run():
     first, again, other = (jd.grow(GRAPH, 0.1 * TAU, 5, method="random", seed=seed) for seed in (0, 0, 1))
     assert first.changes == again.changes != other.changes
-    assert f"from {first.history[-1]:.6g} to" in first.notes[0]
+    assert f"from {first.history[-1]:.6g} to" in first.details[0]
     check_design(first)
 
 

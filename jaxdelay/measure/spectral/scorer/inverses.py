@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy.linalg import blas, lapack
 
 from jaxdelay.measure.backend import matmul, on_host, xp
@@ -15,7 +15,7 @@ from jaxdelay.measure.scorer.grids import Cells, Grid, Matrix, Number
 from jaxdelay.measure.scorer.interface import SearchTask
 from jaxdelay.measure.spectral.evaluator import Spectral
 from jaxdelay.measure.spectral.forms import bridge_threshold
-from jaxdelay.measure.spectral.resolvents import _inverse_cholesky
+from jaxdelay.measure.spectral.resolvents import resolvent
 from jaxdelay.measure.subspace import Subspace
 
 _MILD_SPREAD = 100
@@ -185,33 +185,26 @@ def invert(matrices: Matrices, tracked: Tracked, grid: Grid | None = None, amoun
     return Inverses(resolvents, sandwiches, Lo, value)
 
 
-def _resolvent(L: Matrix, term: Term, subspace: Subspace) -> Matrix:
-    """(offset·I + slope·L)⁻¹ on the nodes that move. At offset 0 it is G plus a constant, which no link sees."""
-    shifted = term.slope * L
-    if subspace.drifts:
-        # The constant is scaled like L, so that no result depends on the unit of time.
-        constant = L.trace() / subspace.node_count.astype(L.dtype) ** 2
-        shifted += xp.where(term.offset == 0, constant, 0)
-    return _gram(_inverse_factor(shifted, term.offset, subspace.moving))
-
-
 # On the host these three go through SciPy's BLAS alone. NumPy has its own, whose threads would fight with it.
 
 
-def _inverse_factor(matrix: Matrix, shift: Number, kept: Bool[Any, " n"]) -> Matrix:
-    """W with WᵀW = (matrix + shift·I)⁻¹ on the `kept` nodes, and zero elsewhere; NaN unless that is definite."""
+def _resolvent(L: Matrix, term: Term, subspace: Subspace) -> Matrix:
+    """`resolvent`, which on the host works in place. It is NaN unless the term is definite."""
     if not on_host():
-        identity = xp.eye(len(matrix), dtype=matrix.dtype)
-        block = xp.where(kept[:, None] & kept[None, :], matrix + shift * identity, identity)
-        return xp.where(kept[None, :], _inverse_cholesky(block), 0)
-    # In place. On the host there is no padding, and the reference has only zeros off the diagonal.
-    matrix.flat[:: len(matrix) + 1] += np.where(kept, shift, 1)
+        return resolvent(L, term, subspace)
+    matrix = term.slope * L
+    if subspace.drifts and term.offset == 0:
+        matrix += L.trace() / len(L) ** 2
+    # On the host there is no padding, and the reference has only zeros off the diagonal.
+    diagonal = slice(None, None, len(L) + 1)
+    matrix.flat[diagonal] += term.offset if subspace.drifts else np.where(subspace.moving, term.offset, 1)
     factor, failed = _LAPACK.dpotrf(matrix.T, lower=1, overwrite_a=1)
     if failed:
         return np.full_like(factor, np.nan)
     inverse, _ = _LAPACK.dtrtri(factor, lower=1, overwrite_c=1)
-    inverse.flat[:: len(inverse) + 1] *= kept
-    return inverse
+    if not subspace.drifts:
+        inverse.flat[diagonal] *= subspace.moving
+    return _gram(inverse)
 
 
 def _gram(matrix: Matrix) -> Matrix:

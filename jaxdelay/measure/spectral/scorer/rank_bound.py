@@ -10,13 +10,15 @@ W = HF. The last stage takes all, and it alone counts as proof.
 """
 
 from contextlib import suppress
+from functools import reduce
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from jaxdelay.measure.backend import eager_or_compiled, matmul, xp
 from jaxdelay.measure.scorer.candidates import Floats, Links
-from jaxdelay.measure.scorer.grids import LinkList
+from jaxdelay.measure.scorer.grids import LinkList, Matrix
 from jaxdelay.measure.scorer.interface import SearchTask
 from jaxdelay.measure.scorer.on_host import numpy_standing_in
 from jaxdelay.measure.spectral.host import laplacian_on_host, spectrum_of
@@ -43,7 +45,7 @@ def rank_bound(
     values, vectors = _modes(matrices)
     ceiling = task.model.ceiling(task.longest_delay or task.tau)
     if ceiling < np.inf:  # a link that breaks the headroom by itself does so in any company
-        to_margin = (vectors / (ceiling * (1 + 1e-8) - values)) @ vectors.T
+        to_margin = _product(vectors / (ceiling * (1 + 1e-8) - values), vectors.T)
         fits = links.weights * _across(to_margin, links) < 1
         links = links.take(fits)
         slopes = slopes[fits]
@@ -52,7 +54,7 @@ def rank_bound(
         variances = 1 / values[::-1]
         basis = np.eye(len(values))[:, ::-1]
     else:
-        variances, basis = np.linalg.eigh(H.T @ matrices.Lo @ H)
+        variances, basis = _eigh(_product(H.T, matrices.Lo, H))
     HF = (basis * np.sqrt(variances.clip(0)))[:, ::-1]
     fall = _least_fall(task, links, k, H, HF, -2 * links.weights * slopes, steps) if len(slopes) else 0.0
     rounding = 1e-12 + 1e-14 * values[-1] / values[0]
@@ -73,14 +75,14 @@ def _tangent(task: SearchTask, matrices: Matrices, links: Links, shares: Floats)
     if not values[-1] < task.model.ceiling(task.tau):
         return _tangent(task, matrices, links, 0 * shares)
     measure, tau = task.model.closed_form(task.tau)
-    seen = np.eye(len(values)) if matrices.Lo is None else Q.T @ matrices.Lo @ Q
+    seen = np.eye(len(values)) if matrices.Lo is None else _product(Q.T, matrices.Lo, Q)
     value = measure.polynomial(tau, seen.trace(), seen.diagonal() @ values)
     kernel = np.full(seen.shape, measure.polynomial(tau, 0, 1))
     for factor, offset, slope in measure.terms(tau)[1:]:
         resolvent = 1 / (offset + slope * values)
         value += factor * seen.diagonal() @ resolvent
         kernel -= factor * slope * np.outer(resolvent, resolvent)
-    slopes = _across(Q @ (seen * kernel) @ Q.T, links)
+    slopes = _across(_product(Q, seen * kernel, Q.T), links)
     return float(value - slopes @ added), slopes
 
 
@@ -110,9 +112,9 @@ def _least_fall(task: SearchTask, links: Links, k: int, H: Floats, HF: Floats, f
         for_rank, for_count, for_budget = roots[:3] ** 2
         for_ports = roots[3:] ** 2 * has_ports
         spent = for_budget * budget + for_ports @ ports
-        squares, axes = np.linalg.eigh(W.T @ W)
-        Y = H @ (HF[:, : W.shape[1]] - W)
-        gram = Y @ Y.T
+        squares, axes = _eigh(_product(W.T, W))
+        Y = _product(H, HF[:, : W.shape[1]] - W)
+        gram = _product(Y, Y.T)
         gains = links.weights * (gram.diagonal()[i] + gram.diagonal()[j] - 2 * gram.ravel()[flat]) + fixed
         gains -= for_budget * prices
         if has_ports.any():
@@ -128,10 +130,11 @@ def _least_fall(task: SearchTask, links: Links, k: int, H: Floats, HF: Floats, f
         excess = softness * (np.logaddexp(0, over_rank).sum() + np.logaddexp(0, over_count).sum())
         axis_shares = expit(over_rank)
         link_shares = expit(over_count)
-        pull = laplacian_on_host(n, links.edges[active], link_shares * links.weights[active]) @ Y
+        pull = _product(laplacian_on_host(n, links.edges[active], link_shares * links.weights[active]), Y)
         spare_ports = (ports - np.bincount(links.edges[active].ravel(), link_shares.repeat(2), n)) * has_ports
         spare = np.r_[k - axis_shares.sum(), k - link_shares.sum(), budget - link_shares @ prices[active], spare_ports]
-        gradient = 2 * np.r_[roots * spare, (W @ (axes * axis_shares) @ axes.T - H.T @ pull).ravel()]
+        in_W = _product(W, axes * axis_shares, axes.T) - _product(H.T, pull)
+        gradient = 2 * np.r_[roots * spare, in_W.ravel()]
         return k * (for_rank + for_count) + spent + excess, gradient
 
     roots = np.r_[0.3, 0.5, 0.3, np.full(n, 0.1)]
@@ -145,6 +148,29 @@ def _least_fall(task: SearchTask, links: Links, k: int, H: Floats, HF: Floats, f
         roots = point[: n + 3]
         W[:, :columns] = point[n + 3 :].reshape(modes, -1)
     return best * unit
+
+
+# All the work of order n³ goes through these two, which send large matrices to an accelerator if there is one.
+
+
+def _product(*factors: Floats) -> Floats:
+    return np.asarray(_multiplied(*factors))
+
+
+def _eigh(matrix: Floats) -> tuple[Floats, Floats]:
+    values, vectors = _decomposed(matrix)
+    return np.asarray(values), np.asarray(vectors)
+
+
+@eager_or_compiled
+def _multiplied(*factors: Matrix) -> Matrix:
+    return reduce(matmul, factors)
+
+
+@eager_or_compiled
+def _decomposed(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    values, vectors = xp.linalg.eigh(matrix)
+    return values, vectors
 
 
 def _across(matrix: Floats, links: Links) -> Floats:

@@ -125,7 +125,8 @@ class ModalTrials(Trials):
         return replace(model, leaders=np.zeros(model.network.n)).gram if is_led else model.gram
 
     def _summed(self, per_term: _PerTerm) -> Floats:
-        return (self._factors @ per_term.reshape(len(per_term), -1)).reshape(per_term.shape[1:])
+        # Not by NumPy's BLAS, whose threads would fight with those of SciPy's that inverts.
+        return np.einsum("t,t...->...", self._factors, per_term)
 
     def _judge(self, changes: Links) -> float:
         if (changes.weights < 0).any():  # rounding could hide that the network is cut
