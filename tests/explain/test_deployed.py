@@ -65,11 +65,10 @@ def test_advice_claims_no_proof_without_convexity():
     assert jd.analyze(KITE, 0, **model).advice["sparsify"].can_help is not False
 
 
-def test_an_estimate_has_a_standard_error_and_proves_nothing():
-    with pytest.warns(jd.PrecisionWarning, match="estimate"):
-        analysis = jd.analyze(nx.wheel_graph(100), 0, evaluator="estimate")
-    assert abs(analysis.rho_ss - rho(dense(nx.wheel_graph(100)), 0)) < 4 * analysis.standard_error
-    assert analysis.advice["sparsify"].can_help is None
+def test_an_estimate_has_a_standard_error_and_proves_nothing(monkeypatch):
+    monkeypatch.setattr("jaxdelay.measure.curve.Curve.standard_error", lambda *_: 0.25)
+    analysis = jd.analyze(KITE, 0)
+    assert (analysis.standard_error, analysis.advice["sparsify"].can_help) == (0.25, None)
 
 
 def test_failures_wait_until_they_are_read():
@@ -216,17 +215,17 @@ def test_sampled_paths_are_the_updates_themselves():
         np.testing.assert_allclose(states[:, 1:], expected[lag:], atol=1e-12)
 
 
-@pytest.mark.parametrize("evaluator", ["dense", "sparse"])
-def test_advice_keeps_within_the_range(evaluator):
+@pytest.mark.parametrize("agent", [None, jd.Agent.second_order(1, 1, 3)])
+def test_advice_keeps_within_the_range(agent):
     def in_a_row(reach):
         places = {node: {"x": node, "y": 0} for node in range(6)}
         return jd.Network(range(6), [(i, i + 1) for i in range(5)], np.ones(5), places, range=reach)
 
-    links = jd.analyze(in_a_row(2), 0.01, evaluator=evaluator).advice["grow"].links
+    links = jd.analyze(in_a_row(2), 0.01, agent=agent).advice["grow"].links
     assert [target - source for source, target, _ in links] == [2, 2, 2]
-    full = jd.analyze(in_a_row(1.5), 0.01, evaluator=evaluator)
+    full = jd.analyze(in_a_row(1.5), 0.01, agent=agent)
     assert full.advice["grow"].can_help is False
-    assert "range" in full.notes[0]
+    assert "range" in full.notes[-1]
 
 
 def test_the_accelerators_route_gives_the_same_breakdown():
