@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdelay.design.continuous.latency_bound import latency_bound
 from jaxdelay.design.continuous.scaling import Scale, ScaleFinder
-from jaxdelay.design.continuous.task import convex_below, share_of_total, task_on
+from jaxdelay.design.continuous.task import convex_below, task_on
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
@@ -62,7 +62,7 @@ def rescale(
     if scale.bound > 0:
         return outcome.design("exact", Status.OPTIMAL, history, scale.bound, scale=scale.factor)
     problem.found(outcome)
-    trivial = share_of_total(problem) * problem.shortest_delay_bound(network.latency)
+    trivial = _task(problem).share_of_total * problem.shortest_delay_bound(network.latency)
     bound = max(trivial, _convex_bound(problem, scale.factor))
     return outcome.design("exact", Status.STATIONARY, history, bound, scale=scale.factor)
 
@@ -89,8 +89,10 @@ def _convex_bound(problem: Problem, factor: float) -> float:
     """For an objective that is not convex, the optimum of something below it that is; 0 where none is known."""
     model = problem.model
     if model.has_modes:
-        below = convex_below(problem)
-        return 0.0 if below is None else below[2] * _best_scale(below[0]).bound
+        easier = convex_below(problem)
+        if easier is None:
+            return 0.0
+        return _task(problem).share_of_total / _task(easier).share_of_total * _best_scale(easier).bound
     if model.agent is not None or len(model.fed_nodes):
         return 0.0
     # Heavier links then act as longer delays do, so the stretch is the factor at which stability is lost.

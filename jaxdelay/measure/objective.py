@@ -73,6 +73,11 @@ class WeightTask(NamedTuple):
         drives_every_node = model.noise is None or (model.noise.ndim == 1 and model.noise.all())
         return model.output is not None or not drives_every_node
 
+    @property
+    def share_of_total(self) -> float:
+        """The objective is at least this share of ρ_ss, and about that: no worst node is better than the average."""
+        return 1 / int(self.model.subspace.node_count) if self.objective == "worst-node" else 1.0
+
     def fixed_matrix(self) -> Float[np.ndarray, "n n"]:
         """The dense matrix with no variable added."""
         model = self.model

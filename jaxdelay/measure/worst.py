@@ -65,9 +65,10 @@ class Focus(NamedTuple):
 
 @dataclass(frozen=True)
 class WorstCase(Objective):
-    """The headroom is that of the `intact` network."""
+    """The headroom is that of the `intact` network. `share` is the task's `share_of_total`."""
 
     intact: Objective
+    share: Scalar | np.float64
     focus: Focus
 
     first_softness: ClassVar[float]
@@ -82,7 +83,7 @@ class WorstCase(Objective):
         return self.cases(x)[0]
 
     def value(self, x: Variables) -> Scalar:
-        return self.values(x).max()
+        return smoothed(self.values(x), self.focus).worst
 
     def read(self, x: Variables, barrier: Scalar) -> Reading:
         values, pull = self.cases(x)
@@ -111,8 +112,7 @@ class WorstCase(Objective):
         return term, guarded.gradient - plain.gradient
 
     def curvature(self, x: Variables, barrier: Scalar) -> Variables:
-        factor = self.value(x) / self.intact.value(x)
-        return factor * self.intact.curvature(x, barrier / factor)
+        return self.share * self.intact.curvature(x, barrier / self.share)
 
     def load(self, x: HostVariables) -> float:
         return self.intact.load(x)
@@ -267,9 +267,10 @@ class _FailuresOnLinks(_OnLinks):
 def worst_case_on_links(intact: Objective, placement: Placement, task: WeightTask) -> WorstCase:
     """For an objective whose evaluator works from the links."""
     traits = replace(traits_of_worst(intact.traits, task), is_dear=True)
+    shared = (traits, intact.unit, intact, np.float64(task.share_of_total))
     asked = (placement, task.measure, jax.device_put(np.float64(task.tau)))
     if task.objective == "worst-node":
-        return _NodesOnLinks(traits, intact.unit, intact, Focus.sharp(placement.evaluator.n), *asked)
+        return _NodesOnLinks(*shared, Focus.sharp(placement.evaluator.n), *asked)
     links, feeds = failure_cases(task)
     focus = Focus.sharp(len(links) + len(feeds) + 1, cutoff=_LEAST_PRIOR)
-    return _FailuresOnLinks(traits, intact.unit, intact, focus, *asked, links, feeds)
+    return _FailuresOnLinks(*shared, focus, *asked, links, feeds)

@@ -117,7 +117,7 @@ def test_the_sdp_agrees_in_scs_and_in_any_unit():
     network = jd.Network.from_networkx(random_graph(34, 70, seed=0))
     network = network.with_links(network.edges, network.weights * 1e6)
     sdp = jd.reweight(network, "70%", method="sdp")
-    assert "SCS" in sdp.notes[0]
+    assert "SCS" in sdp.details[0]
     assert sdp.after == pytest.approx(jd.reweight(network, "70%").after, rel=2e-4)
     assert sdp.network.weights.sum() <= network.weights.sum() * (1 + 1e-12)
 

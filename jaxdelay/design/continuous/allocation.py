@@ -11,7 +11,7 @@ from jaxdelay.design.continuous.driver import Minimum, Settings, minimise
 from jaxdelay.design.continuous.latency_bound import latency_bound
 from jaxdelay.design.continuous.scaling import ScaleFinder
 from jaxdelay.design.continuous.sdp import NODE_LIMIT, solve_sdp
-from jaxdelay.design.continuous.task import convex_below, share_of_total, task_on
+from jaxdelay.design.continuous.task import convex_below, task_on
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.outcome import Outcome
@@ -140,18 +140,19 @@ class Allocation:
     def _convex_bound(self, outcome: Outcome, weights: Floats, settings: Settings) -> float:
         """For an objective that is not convex, the optimum of something below it that is."""
         problem = self.problem
-        trivial = share_of_total(problem) * problem.shortest_delay_bound(self.links.latency)
+        trivial = self.task.share_of_total * problem.shortest_delay_bound(self.links.latency)
         if outcome.rho == np.inf:
             return trivial
         problem.found(outcome)
         if not problem.model.has_modes:
             return max(trivial, latency_bound(problem, self.task, self.budget, weights))
-        below = convex_below(problem)
-        if below is None:
+        easier = convex_below(problem)
+        if easier is None:
             return trivial
-        easier, factor, share = below
+        factor = 1 - problem.model.packet_loss
         total, lower, upper, costs = map(np.asarray, self.budget)
         allocation = replace(self, problem=easier, budget=Budget(factor * total, factor * lower, factor * upper, costs))
+        share = self.task.share_of_total / allocation.task.share_of_total
         return share * allocation._descend(factor * weights, Settings(settings.tolerance, _PROOF_STEPS)).bounds[-1]
 
     def _headroom_price(self, minimum: Minimum) -> float | None:

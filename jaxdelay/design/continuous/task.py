@@ -26,21 +26,13 @@ def task_on(problem: Problem, links: Links, measure: Measure = EXACT, *, keeps_l
     return WeightTask(problem.model, *delays, measure, *variables, keeps_links, stretch, objective)
 
 
-def convex_below(problem: Problem) -> tuple[Problem, float, float] | None:
-    """For a problem with modes that is not convex, a convex one whose optimum bounds its own, if one is known.
+def convex_below(problem: Problem) -> Problem | None:
+    """For a problem with modes that is not convex, a convex one that bounds it, if one is known.
 
-    With it come the factor from this problem's weights to that one's, and the factor on that optimum.
+    It is that of the mean network. Under uneven noise its objective is ρ_ss in the place of the worst node.
     """
     mean = problem.model.mean() if problem.model.packet_loss else problem.model
     if not mean.is_convex:
         return None
-    easier = replace(problem, model=mean, evaluator=choose_evaluator(mean), notes=[])
-    delivered = 1 - problem.model.packet_loss
-    if problem.objective == "worst-node" and mean.noise is not None:
-        return replace(easier, objective="total"), delivered, share_of_total(problem)
-    return easier, delivered, 1.0
-
-
-def share_of_total(problem: Problem) -> float:
-    """The objective is at least this share of ρ_ss: the worst node is no better than the average one."""
-    return 1 / int(problem.model.subspace.node_count) if problem.objective == "worst-node" else 1.0
+    objective = "total" if problem.objective == "worst-node" and mean.noise is not None else problem.objective
+    return replace(problem, model=mean, evaluator=choose_evaluator(mean), objective=objective)

@@ -62,8 +62,7 @@ class _DenseWorst(WorstCase):
 
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(values)))
         variance = jnp.mean(jax.lax.map(deviation, signs) ** 2, axis=0)
-        factor = values.max() / self.intact.value(x)
-        return factor * self.intact.curvature(x, barrier / factor) + variance / self.focus.softness
+        return super().curvature(x, barrier) + variance / self.focus.softness
 
     def _decomposed(self, x: Variables) -> tuple[Safe, Spectrum]:
         intact = self.intact
@@ -176,7 +175,7 @@ class _Failures(_DenseWorst):
 
 def worst_case_of(intact: DenseObjective, task: WeightTask) -> WorstCase:
     """The task's worst case, on this objective of its ρ_ss."""
-    shared = (traits_of_worst(intact.traits, task), intact.unit, intact)
+    shared = (traits_of_worst(intact.traits, task), intact.unit, intact, np.float64(task.share_of_total))
     size = len(intact.base)
     if task.objective == "worst-node":
         return _Nodes(*shared, Focus.sharp(size))
