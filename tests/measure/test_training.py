@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from state_space import random_system
 
 import jaxdelay as jd
 
@@ -42,3 +45,64 @@ def test_adam_finds_the_optimum_from_unstable_weights():
         (logs, _), _ = jax.lax.scan(step, (start, adam.init(start)), length=300)
     assert jd.rho_ss(system(start), 0.04) == np.inf
     assert jd.rho_ss(system(logs), 0.04) == pytest.approx(3.58124, rel=1e-3)
+
+
+LEADERS = np.array([np.inf, 0, 0.7, 0, 0, 0, 0, 0])
+NOISE = np.linspace(0.5, 2, 8)
+
+
+@pytest.mark.parametrize(
+    ("model", "seen"),
+    [
+        ({"leaders": LEADERS, "period": TAU / 2}, {}),
+        ({"period": 2 * TAU}, {"noise": NOISE}),
+        ({"leaders": LEADERS}, {"output": random_output(2, 8), "noise": NOISE}),
+        ({"leaders": LEADERS, "period": TAU, "packet_loss": 0.4}, {}),
+    ],
+)
+def test_models_with_modes_keep_the_measure_inside_and_lead_back(model, seen):
+    def system(weights):
+        return jd.System(8, EDGES, weights, **model)
+
+    both = jax.jit(jax.value_and_grad(lambda weights: jd.training_loss(system(weights), TAU, **seen)))
+    assert both(WEIGHTS / 5)[0] == pytest.approx(float(jd.rho_ss(system(WEIGHTS / 5), TAU, **seen)), rel=1e-10)
+    heavy = 5 * WEIGHTS
+    assert jd.rho_ss(system(heavy), TAU, **seen) == np.inf
+    slope = np.asarray(both(heavy)[1])
+    assert slope @ heavy > 0
+    direction = 1e-4 * np.sin(np.arange(14))
+    difference = float(both(heavy + direction)[0] - both(heavy - direction)[0]) / 2
+    assert slope @ direction == pytest.approx(difference, rel=1e-3)
+    value, slope = both(0 * WEIGHTS)
+    assert value == np.inf
+    assert not np.any(np.asarray(slope))
+
+
+def test_a_stack_of_second_order_agents_is_led_back():
+    agent = jd.Agent.second_order(1.0, 1.0)
+    calm = random_system(0, 4, 1, directed=True, agent=agent)
+    late = replace(calm, weights=16 * calm.weights)
+    ring = jd.System(5, [(i, (i + 1) % 5) for i in range(5)], 0.7, 0.01, directed=True, agent=agent)
+    rootless = jd.System(3, [(0, 1), (2, 1)], 1.0, 0.1, directed=True, agent=agent)
+    batch = jd.stack([calm, late, ring, rootless])
+    assert jd.delay_margin(late) == 0 < jd.delay_stretch(late, 0.0)  # its latencies alone destabilise it
+    assert jd.delay_stretch(ring, 0.0) == 0
+
+    def loss(logs, system):
+        return jd.training_loss(replace(system, weights=jnp.exp(logs) * system.weights), 0.01)
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(loss)))
+    logs = np.zeros(batch.weights.shape)
+    values, slopes = map(np.asarray, both(logs, batch))
+    assert values[0] == pytest.approx(float(jd.rho_ss(calm, 0.01)), rel=1e-6)
+    assert values[1] == pytest.approx(float(jd.training_loss(late, [0.01])[0]), rel=1e-6)
+    assert values[3] == np.inf
+    assert not slopes[3].any()
+    direction = 1e-4 * np.broadcast_to(np.cos(np.arange(5.0)), logs.shape)
+    differences = (both(logs + direction, batch)[0] - both(logs - direction, batch)[0]) / 2
+    np.testing.assert_allclose(np.sum(slopes * direction, axis=1)[:3], differences[:3], rtol=1e-3)
+
+    for step in 0.2 * 0.88 ** np.arange(24):  # the last are shorter than the way from the knee to the margin
+        logs = logs - step * np.sign(both(logs, batch)[1])
+    for system, factors in zip((late, ring), np.exp(logs[1:3]), strict=True):
+        assert jd.rho_ss(replace(system, weights=system.weights * factors[: len(system.edges)]), 0.01) < np.inf
