@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from jaxdelay.measure.model import Model
 
 _MOST_LOSSY_LINKS = 100
-_ENOUGH_NAMES = 10
+_MOST_BY_INTEGRAL = 200
+_BRIDGES_NAMED = 3
 
 
 def add_failures_flag(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +35,10 @@ def wants_failures(asked: bool | None, model: Model, is_estimate: bool) -> bool:
         reason = "its estimates are rough and cost far more than the value"
     elif model.packet_loss and model.network.m > _MOST_LOSSY_LINKS:
         reason = "under packet loss each link costs a whole evaluation"
+    elif (
+        model.has_modes and model.output is not None and model.noise is not None and model.network.n > _MOST_BY_INTEGRAL
+    ):
+        reason = "with both an output and noise it has no closed form"
     else:
         return True
     console.note(f"rho_ss after a failure is left out, since {reason}; --failures finds it all the same")
@@ -88,5 +93,5 @@ def _about_bridges(failures: Failures) -> str:
     (cases,) = failures.is_bridge.nonzero()
     if not len(cases):
         return "no single failure cuts a node off"
-    names = [link_name(failures.model.network, failures.ends(case)) for case in cases[:_ENOUGH_NAMES].tolist()]
+    names = [link_name(failures.model.network, failures.ends(case)) for case in cases[:_BRIDGES_NAMED].tolist()]
     return f"each cuts nodes off: {first_few(names, len(cases))}"

@@ -11,7 +11,6 @@ import jaxdelay as jd
 from jaxdelay.cli import console
 from jaxdelay.cli.flags import add_flags, given_settings, parsed_by
 from jaxdelay.cli.reading_options import add_reading_options, reading_options
-from jaxdelay.cli.saved_model import note_another_model
 from jaxdelay.compile_cache import compiling_quickly, keep_compiled_code
 from jaxdelay.devices import DEVICES, PRECISIONS, computing_on, current_device
 from jaxdelay.network.delay import Delay
@@ -19,6 +18,7 @@ from jaxdelay.progress import report
 from jaxdelay.sweep.settings import parsing
 from jaxdelay.sweep.settings.building import has_leaders
 from jaxdelay.sweep.settings.lookup import check_together, keywords_of, settings_in
+from jaxdelay.sweep.settings.saved_model import about_another_model
 from jaxdelay.sweep.settings.setting import Scope, Section
 from jaxdelay.sweep.settings.table import SETTINGS
 
@@ -108,7 +108,9 @@ def load_network(source: str, args: argparse.Namespace) -> jd.Network:
 def model_keywords(network: jd.Network, args: argparse.Namespace) -> dict[str, Any]:
     """Those keywords of the model that the flags set, for this network."""
     keywords = _keywords(network, args, Scope.OUTPUT, Scope.MODEL)
-    note_another_model(network, keywords)
+    mismatch = about_another_model(network, keywords)
+    if mismatch:
+        console.note(mismatch)
     return keywords
 
 

@@ -17,7 +17,7 @@ HARD_LIMIT = "no network on these nodes does better at this delay"
 ROOM = "how much tau alone may grow"
 TOTAL_ROOM = "how much tau and every latency may grow together"
 _UNITS = (("s", 1.0), ("ms", 1e-3), ("us", 1e-6), ("ns", 1e-9))
-_MOST_NAMED = 8
+_MOST_NAMED = 12
 
 
 class Times(NamedTuple):
@@ -69,7 +69,7 @@ def show_leaders(network: jd.Network, gains: Mapping[Hashable, float]) -> None:
     """A line that names them, if there are any."""
     if gains:
         names = [name_of(network, node) + _of_gain(gain) for node, gain in gains.items()]
-        console.say(f"Leaders: {first_few(names)}")
+        console.say(f"Leaders: {first_few(names[:_MOST_NAMED], len(names))}")
 
 
 def _of_gain(gain: float) -> str:
@@ -109,10 +109,10 @@ def room(share: float, is_stable: bool = True) -> str:
     return "unlimited" if share == math.inf else percent(share)
 
 
-def first_few(names: list[str], count: int | None = None) -> str:
+def first_few(names: list[str], count: int) -> str:
     """Such as `a, b and 20 more`, where there are `count` in all."""
-    hidden = (len(names) if count is None else count) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {hidden:,} more" if hidden > 0 else "")
+    hidden = count - len(names)
+    return ", ".join(names) + (f" and {hidden:,} more" if hidden > 0 else "")
 
 
 def link_count(count: int) -> str:

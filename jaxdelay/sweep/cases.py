@@ -14,6 +14,7 @@ from jaxdelay.sweep.config.schema import Config
 from jaxdelay.sweep.config.values import check_cases
 from jaxdelay.sweep.settings.building import has_leaders
 from jaxdelay.sweep.settings.lookup import keywords_of, only, setting_of
+from jaxdelay.sweep.settings.saved_model import about_another_model
 from jaxdelay.sweep.settings.setting import Scope
 from jaxdelay.sweep.settings.table import SETTINGS
 from jaxdelay.sweep.sources import InputFile, Source, canonical, find_sources
@@ -93,6 +94,12 @@ class Series:
             raise InputError(str(self._keywords))
         # The output is made afresh, since it is large and needs no file.
         return self._keywords | self._keywords_of(self.method.settings | self.view.seen, [Scope.OUTPUT])
+
+    def notes(self) -> list[str]:
+        """What reading its network changed or assumed, and whether that was designed for another model."""
+        network = self.source.network()
+        mismatch = "" if isinstance(self._keywords, InputError) else about_another_model(network, self._keywords)
+        return [*network.notes, mismatch]
 
     def model(self) -> Model:
         """What a series that designs nothing measures. All its settings are the model's."""

@@ -63,7 +63,7 @@ class Pending(NamedTuple):
             precision = self.series.precision
             remedy = "bring them nearer to 1" if precision == "float64" else "use float64"
             return self.failure(InputError(f"the weights are too far apart or too extreme for {precision}; {remedy}"))
-        facts = _describe(self.series.source.network(), margin, device, doubt)
+        facts = _describe(self.series, margin, device, doubt)
         return Record(self.series.key, self.delays, rho_ss.tolist(), facts)
 
     def _is_beyond_precision(self, margin: float, rho_ss: Float[np.ndarray, " delays"]) -> bool:
@@ -222,7 +222,7 @@ def _designed(item: Pending, design: Design, device: Device) -> Record:
     from jaxdelay.io.writing import encode_network
 
     series, (delay,) = item
-    facts = _describe(design.original, float(design.margin_before), device)
+    facts = _describe(series, float(design.margin_before), device)
     facts |= {
         "before": float(design.before),
         "lower_bound": float(design.lower_bound),
@@ -258,7 +258,7 @@ def _refused(item: Pending, error: Exception, device: Device) -> Record:
         start = choose_evaluator(model).assess(model, item.delays[0])
     except InputError:
         return item.failure(error)
-    facts = _describe(model.network, start.margin, device)
+    facts = _describe(item.series, start.margin, device)
     is_at_the_margin = model.period is None and start.tau >= start.margin * (1 - 1e-12)
     is_unstable = start.rho == math.inf or is_at_the_margin
     if is_unstable and VERBS[verb].needs_stable_start and isinstance(error, InputError):
@@ -292,8 +292,9 @@ def failures(task: Task, error: BaseException) -> list[Record]:
     return [item.failure(error) for item in task.pending]
 
 
-def _describe(network: Network, margin: float, device: Device, doubt: str = "") -> dict[str, object]:
-    note = "; ".join(filter(None, (*network.notes, doubt)))
+def _describe(series: Series, margin: float, device: Device, doubt: str = "") -> dict[str, object]:
+    network = series.source.network()
+    note = "; ".join(filter(None, (*series.notes(), doubt)))
     return {"nodes": network.n, "links": network.m, "delay_margin": margin, "note": note, "device": device.device_kind}
 
 

@@ -9,7 +9,7 @@ import pytest
 import jaxdelay as jd
 from jaxdelay.cli import options
 from jaxdelay.cli.commands import analyze
-from jaxdelay.cli.saved_model import flags_of
+from jaxdelay.sweep.settings.saved_model import flags_of
 
 from oracles import dense, frequency_integral, margin, random_graph, rho, with_link
 

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from jaxdelay.cli import console
 from jaxdelay.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,23 +16,24 @@ if TYPE_CHECKING:
 _PARTS = ("own_latency", "agent", "leaders", "period", "packet_loss")
 
 
-def note_another_model(network: Network, keywords: Mapping[str, Any]) -> None:
-    """Name the flags of the model that the network's file records, if `keywords` give another."""
+def about_another_model(network: Network, keywords: Mapping[str, Any]) -> str:
+    """A note that names the flags of the model that the network's file records, if `keywords` give another."""
+    if network.saved_model is None:
+        return ""
     from jaxdelay.measure.agent import as_agent
     from jaxdelay.network.mark import saved_model
 
-    if network.saved_model is None:
-        return
     given: dict[str, Any] = {name: keywords.get(name) for name in _PARTS} | {"agent": as_agent(keywords.get("agent"))}
     leaders = keywords.get("leaders") or {}
     gains = leaders if isinstance(leaders, Mapping) else dict.fromkeys(leaders, math.inf)
     given["leaders"] = {network.nodes[network.index(node)]: gain for node, gain in gains.items()}
     saved = flags_of(_by_names(network.saved_model, network))
     today = flags_of(_by_names(saved_model(given), network))
-    if saved != today:
-        designed = f"with {saved}" if saved else f"without {today}"
-        remedy = "give those flags, and no others of the model," if saved else "leave that out"
-        console.note(f"{network.name} was designed {designed}, and now runs under another model; {remedy} to match it")
+    if saved == today:
+        return ""
+    designed = f"with {saved}" if saved else "for the default model"
+    running = f"with {today}" if today else "without that"
+    return f"{network.name} was designed {designed}, and now runs {running}, so the design's figures do not hold"
 
 
 def _by_names(model: Mapping[str, Any], network: Network) -> Mapping[str, Any]:
