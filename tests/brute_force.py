@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+
 from oracles import dense, with_link
 
 

@@ -71,7 +71,8 @@ def grow(
         leaders: the labels of the nodes that are the reference, or a gain to the reference by label.
         total_headroom: like `headroom`, for τ and every latency together.
         objective: "total" is ρ_ss. "worst-failure" wants the fewest bridges, and then the least ρ_ss after the worst
-            failure. "worst-node" wants the least variance at the worst node.
+            failure. "worst-node" wants the least variance at the worst node. A worst case is limited to 1,000 nodes,
+            or to 200 with latencies, directions or other agents.
         costs, budget: the price of each new link, given like `weights` or as "distance" in km, and the most to spend.
         max_degree: no node gains a link that takes it past so many.
         latency: of each new link, given like `costs`. By default, from distance if the network's own came from there.

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import state_space
 from brute_force import best_leaders, rank_of
-from oracles import dense, karate, margin, random_graph, random_output
 
 import jaxdelay as jd
+
+from oracles import dense, karate, margin, random_graph, random_output
 
 
 def seeded_case(seed, n=8):

@@ -101,8 +101,9 @@ def _bound_without_shares(searcher: Searcher, outcome: Outcome, moves: Moves, k:
         return 0.0
     if plain.scored.model.has_modes:
         effort = plain.scorer.effort(most)
-        if effort.iterations:
-            searcher.problem.found(outcome)
+        if not effort.iterations:
+            return 0.0
+        searcher.problem.found(outcome)
         return _relaxed(plain, chosen, most, effort)[1]
     if searcher.candidates.removes or searcher.problem.network.directed:
         return 0.0

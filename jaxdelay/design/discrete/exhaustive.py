@@ -79,9 +79,7 @@ class _Exhaustion:
     @cached_property
     def scorer(self) -> SubsetScorer:
         problem = self.searcher.scored
-        # A network that only waits for its first leaders is as quick to score as one that is feasible.
-        is_feasible = problem.accepts(problem.start) or self.searcher.candidates.gain is not None
-        return self.searcher.first_board.subset_scorer(self.links, self.k, is_feasible)
+        return self.searcher.first_board.subset_scorer(self.links, self.k, problem.accepts(problem.start))
 
     @property
     def sizes(self) -> range:

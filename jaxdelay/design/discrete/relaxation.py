@@ -38,7 +38,7 @@ def relax(searcher: Searcher, chosen: Links, k: int, iterations: int) -> tuple[F
 
 def bound_with_latencies(searcher: Searcher, chosen: Links, k: int) -> float:
     """The bound by the impulse response, over the same shares of the new links. It is 0 where none is known."""
-    links = searcher.first_board.links()
+    links = searcher.candidates.additions()
     shares = 1.0 * (rows_among(links.edges, chosen.edges) >= 0)
     budget = Budget(k, np.zeros_like(shares), np.ones_like(shares), np.ones_like(shares))
     return latency_bound(searcher.scored, task_on(searcher.scored, links, keeps_links=True), budget, shares)

@@ -265,8 +265,11 @@ class StepwiseBoard(Board):
             return np.where(found < UNLED, found, np.inf)
 
         each = self.table.work_to_score * (1 if is_feasible else max(1, len(cells) / 8))
+        trials = self.table.trials
+        # Each first leader needs an evaluation of its own.
+        first = len(cells) * trials.work_of_a_value if trials.unled_parts(NO_LINKS) else 0.0
         # A single scoring is what greedy would take as well.
-        return SubsetScorer(lambda: values, lambda _, stems, __: stems * each, auto_work=max(_AUTO_WORK, each))
+        return SubsetScorer(lambda: values, lambda _, stems, __: stems * each, first, max(_AUTO_WORK, each))
 
     def _next_move(self, rule: Rule, applied: Floats) -> tuple[Move, Rule]:
         offers = self._offers(rule, applied)

@@ -133,10 +133,14 @@ class Trials:
         """ρ_ss with these changes."""
         key = key_of(changes)
         if key not in self._values:
-            unled = self._unled_parts(changes)
+            unled = self.unled_parts(changes)
             self.work += 0 if unled else self.work_of_a_value
             self._values[key] = unled * UNLED if unled else self._judge(changes)
         return self._values[key]
+
+    def unled_parts(self, changes: Links) -> int:
+        """Where the candidates are feeds: how many parts of the network still need a leader."""
+        return 0 if self.candidates.gain is None else self._parts.count_unled(self.candidates.leaders_after(changes))
 
     def margin(self, changes: Links) -> float:
         """The delay margin with these changes."""
@@ -184,7 +188,7 @@ class Trials:
         values = np.full(len(further.edges), np.inf)
         rows = np.arange(len(values))
         most = len(rows)
-        unled = self._unled_parts(changes)
+        unled = self.unled_parts(changes)
         if unled:
             nodes = further.edges[:, 0]
             rows = rows[self._parts.unled(self.candidates.leaders_after(changes))[nodes]]
@@ -257,9 +261,6 @@ class Trials:
     @cached_property
     def _parts(self) -> Parts:
         return Parts(self.candidates.network)
-
-    def _unled_parts(self, changes: Links) -> int:
-        return 0 if self.candidates.gain is None else self._parts.count_unled(self.candidates.leaders_after(changes))
 
     def _judge(self, changes: Links) -> float:
         with _evaluating():

@@ -104,8 +104,6 @@ class Matrices(NamedTuple):
         """The evaluator's network, as this L_o sees it."""
         if evaluator.grounding is None:
             return cls(evaluator.L, None, Lo, subspace)
-        # The engine's default output counts both ends of every link, which is wrong at the reference.
-        Lo = subspace.projector(evaluator.dtype) if Lo is None else Lo
         return cls(evaluator.grounding.laplacian, evaluator.grounding.leaders, Lo, subspace)
 
     @property
@@ -182,6 +180,9 @@ def invert(matrices: Matrices, tracked: Tracked, grid: Grid | None = None, amoun
         tracked.tau, count - int(subspace.drifts) if Lo is None else Lo.trace(), seen(L)
     )
     sandwiches = [_gram(inverse.T) if Lo is None else _product(inverse, _product(Lo, inverse)) for inverse in counted]
+    # The engine's default output counts both ends of every link, which is wrong at a node that is the reference.
+    if Lo is None and not subspace.drifts and not (on_host() and subspace.moving.all()):
+        Lo = xp.diag(subspace.moving.astype(L.dtype))
     return Inverses(resolvents, sandwiches, Lo, value)
 
 
