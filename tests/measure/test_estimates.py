@@ -16,6 +16,7 @@ from jaxdelay.measure.model import Model
 from jaxdelay.measure.sparse.plan import FillError
 from jaxdelay.measure.spectral.evaluator import Spectral
 from jaxdelay.measure.stochastic.evaluator import Stochastic
+from jaxdelay.network.delay import Delay
 from tests import oracles
 
 N = 200
@@ -157,7 +158,7 @@ def test_an_analysis_agrees_with_the_dense_one():
     assert np.linalg.norm(found.sensitivity - exact.sensitivity) < 0.03 * np.linalg.norm(exact.sensitivity)
     rises = found.failures.rho - found.rho_ss
     np.testing.assert_allclose(rises, exact.failures.rho - exact.rho_ss, rtol=0.3, atol=1e-3)
-    assert rises.max() == pytest.approx(exact.worst_failure - exact.rho_ss, rel=1e-7)
+    assert found.worst_failure - found.rho_ss == pytest.approx(exact.worst_failure - exact.rho_ss, rel=1e-7)
 
 
 def test_a_few_links_are_solved_for():
@@ -166,6 +167,26 @@ def test_a_few_links_are_solved_for():
     after = [oracles.rho(oracles.with_link(L, *pair, weight), TAU) for pair, weight in zip(pairs, weights, strict=True)]
     assert after[0] == np.inf
     np.testing.assert_allclose(jd.link_gain(SYSTEM, TAU, pairs, weights), oracles.rho(L, TAU) - np.array(after), 1e-6)
+
+
+def test_weights_are_judged_on_fresh_probes_and_bounded_with_an_allowance():
+    best = jd.rescale(NETWORK, TAU, headroom=0.2)
+    found = jd.rescale(NETWORK, TAU, headroom=0.2, evaluator="estimate")
+    assert found.scale == pytest.approx(best.scale, rel=1e-6)
+    assert 0.95 * best.after < found.lower_bound < best.after - 2 * found.standard_error
+    assert found.after == pytest.approx(float(jd.estimate(found.network, TAU).value), rel=1e-9)
+    searching = Stochastic.of(SYSTEM, None, None).for_searching(0)
+    assert searching.value(np.asarray(TAU)) != found.before == searching.assess(found.model, Delay(TAU)).rho
+
+
+def test_a_shortlist_is_scored_exactly():
+    found = jd.grow(NETWORK, TAU, 3, method="greedy", headroom=0.5, evaluator="estimate")
+    grown = found.network.laplacian()
+    fall = oracles.rho(L, TAU) - oracles.rho(grown, TAU)
+    assert found.history[0] - found.history[-1] == pytest.approx(fall, rel=1e-3)  # it scores by the surrogate
+    assert fall > 0.9 * (oracles.rho(L, TAU) - jd.grow(NETWORK, TAU, 3, method="greedy").after)
+    assert oracles.margin(grown) >= 1.5 * TAU
+    assert abs(found.after - oracles.rho(grown, TAU)) < 3 * found.standard_error
 
 
 def test_verbs_estimate_only_where_no_exact_way_fits(monkeypatch):

@@ -28,6 +28,7 @@ from jaxdelay.measure.stochastic.products import MOST_STEPS, Columns, Flag, Oper
 from jaxdelay.measure.stochastic.trace import Goal, Sample, sample_trace
 from jaxdelay.measure.system import System
 from jaxdelay.network import Network
+from jaxdelay.network.bridges import bridges
 from jaxdelay.network.delay import Delay
 from jaxdelay.progress import report
 
@@ -221,7 +222,7 @@ class Stochastic(LinkEvaluator):
         """Only a solve can tell whether more weight on a link is stable, so probes serve removals alone."""
         question = self.question(tau, measure)
         if len(edges) > MOST_SOLVED and self._removes_each_link(edges, weights):
-            return jnp.asarray(self.removal_gains(question))
+            return jnp.asarray(self._removal_gains(question))
         return _checked(changes.gains(question, edges, weights, *entries.forms_by_solves(question, edges)))
 
     def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
@@ -241,17 +242,25 @@ class Stochastic(LinkEvaluator):
         nodes: Any = model.fed_nodes.astype("int32")
         return np.concatenate([of_links, self.feed_gain(delay, nodes, -model.leaders[nodes].astype(self.dtype))])
 
-    def removal_gains(self, question: Question, solved: int = _WORST_FAILURES) -> Float[np.ndarray, " m"]:
-        """On the host: the gain from removing each of its links, by probes. So many of the worst get a solve."""
-        edges: Any = np.asarray(self.system.edges)
-        amounts: Any = -np.asarray(self.system.weights)
+    def _removal_gains(self, question: Question) -> Float[np.ndarray, " m"]:
+        """On the host: the gain from removing each of its links, by probes. The worst few get a solve."""
+        system = self.system
+        edges: Any = np.asarray(system.edges)
+        amounts: Any = -np.asarray(system.weights)
         resistance = entries.resistance_by_probes(question, self.entry_batches)
         biharmonic = entries.biharmonic_by_probes(question, edges, self.entry_batches)
         gains = np.array(_checked(changes.gains(question, edges, amounts, resistance, biharmonic)))
-        worst = np.argsort(np.where(gains > -np.inf, gains, np.inf), kind="stable")[:solved]
-        if solved:
-            forms = entries.forms_by_solves(question, edges[worst])
-            gains[worst] = _checked(changes.gains(question, edges[worst], amounts[worst], *forms))
+
+        # No estimate could tell a bridge from a link that is nearly one.
+        real = np.flatnonzero((amounts < 0) & (edges[:, 0] != edges[:, 1]))
+        n = self.n if system.node_count is None else int(system.node_count)
+        leaders = None if system.leaders is None else np.asarray(system.leaders)[:n]
+        gains[real[bridges(n, edges[real].astype(np.int64), False, leaders)[: len(real)]]] = -np.inf
+
+        can_fail = np.flatnonzero(gains > -np.inf)
+        worst = can_fail[np.argsort(gains[can_fail], kind="stable")[:_WORST_FAILURES]]
+        forms = entries.forms_by_solves(question, edges[worst])
+        gains[worst] = _checked(changes.gains(question, edges[worst], amounts[worst], *forms))
         return gains
 
     def screened(self) -> Screened:

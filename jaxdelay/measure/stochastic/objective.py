@@ -32,6 +32,8 @@ _RANK = 8  # of the headroom's multiplier
 _FEWEST_BATCHES = 4
 _MOST_BATCHES = 32
 _RESOLUTION_IF_EXACT = 1e-4
+_RESOLUTION_WITH_HEADROOM = 0.01
+_COARSEST_RESOLUTION = 0.05
 
 
 @jax.tree_util.register_dataclass
@@ -89,15 +91,17 @@ def objective_of(evaluator: Stochastic, task: WeightTask) -> Objective:
     placement = place(evaluator, task)
     assert placement is not None
 
-    # Weights that fit the probes' noise lose about this share on fresh ones, so a smaller gap is of no use.
+    # A gap is of no use below the allowance, or below what weights that fit the probes' noise lose on fresh ones.
+    error = _error_of_a_batch(evaluator, task.tau)
     overfit = len(task.edges) / (evaluator.n * WIDTH * batches) / 4
-    resolution = _RESOLUTION_IF_EXACT if is_exact else float(np.clip(overfit, 1e-3, 0.05))
+    least = _RESOLUTION_WITH_HEADROOM if task.needs_room else 0
+    resolution = min(max(ALLOWANCE * error / math.sqrt(batches), overfit, least), _COARSEST_RESOLUTION)
     probes = None
     if task.needs_room:
         probes = np.random.default_rng(0).normal(size=(evaluator.n, _RANK))
         probes = jax.device_put(probes / np.linalg.norm(probes))
     return SampledObjective(
-        replace(task.traits_of_modes(), resolution=resolution),
+        replace(task.traits_of_modes(), resolution=_RESOLUTION_IF_EXACT if is_exact else resolution),
         unit=jax.device_put(padded(task.unit, len(placement.rows))),
         placement=placement,
         # The surrogate lies below ρ_ss by less than the probes' error, and takes half the solves.
@@ -105,7 +109,7 @@ def objective_of(evaluator: Stochastic, task: WeightTask) -> Objective:
         tau=jax.device_put(np.float64(task.tau)),
         height=jax.device_put(np.float64(task.model.ceiling(task.longest_delay))),
         probes=probes,
-        error=jax.device_put(np.float64(_error_of_a_batch(evaluator, task.tau))),
+        error=jax.device_put(np.float64(error)),
     )
 
 

@@ -104,18 +104,7 @@ class Operator(NamedTuple):
 
         The squared residual of each column falls by the factor `precision`.
         """
-        project = self.subspace.project
-        scaling = lax.stop_gradient(self.jacobi(offset, slope))[:, None]
-
-        def product(columns: Columns) -> Columns:
-            return offset * columns + slope * self.times(columns)
-
-        def solver(_: object, right: Columns) -> tuple[Columns, Scalar]:
-            solution, steps = _conjugate_gradients(product, scaling, project(right), precision)
-            return project(solution), steps
-
-        solution, steps = lax.custom_linear_solve(product, right, solver, symmetric=True, has_aux=True)
-        return solution, lax.stop_gradient(steps)
+        return _solve(_Shifted(self, offset, slope), right, precision)
 
     def reach(self) -> tuple[Flag, Flag]:
         """Whether the links join every node to the first, or to the reference; and whether that could be told."""
@@ -140,6 +129,41 @@ def differences(columns: Array, ends: Edges) -> Array:
     """Bᵀ X: the rows at the pairs' first ends less those at their second. An end out of range is the reference."""
     rows = columns.at
     return rows[ends[:, 0]].get(mode="fill", fill_value=0) - rows[ends[:, 1]].get(mode="fill", fill_value=0)
+
+
+class _Shifted(NamedTuple):
+    """offset·I + slope·L."""
+
+    operator: Operator
+    offset: Scalar
+    slope: Scalar
+
+    def times(self, columns: Columns) -> Columns:
+        return self.offset * columns + self.slope * self.operator.times(columns)
+
+
+@jax.custom_jvp
+def _solve(matrix: _Shifted, right: Columns, precision: Scalar) -> tuple[Columns, Scalar]:
+    project = matrix.operator.subspace.project
+    scaling = matrix.operator.jacobi(matrix.offset, matrix.slope)[:, None]
+    solution, steps = _conjugate_gradients(matrix.times, scaling, project(right), precision)
+    return project(solution), steps
+
+
+@_solve.defjvp
+def _solve_with_tangent(
+    primals: tuple[_Shifted, Columns, Scalar], tangents: tuple[_Shifted, Columns, Scalar]
+) -> tuple[tuple[Columns, Scalar], tuple[Columns, Scalar]]:
+    # By one more solve. `custom_linear_solve` alone would do, but its count of steps fails under `jacfwd`.
+    matrix, _, precision = primals
+    solution, steps = _solve(*primals)
+    _, push = jax.jvp(lambda each: each.times(solution), (matrix,), (tangents[0],))
+
+    def solver(_: object, right: Columns) -> Columns:
+        return _solve(matrix, right, precision)[0]
+
+    change = lax.custom_linear_solve(matrix.times, tangents[1] - push, solver, symmetric=True)
+    return (solution, steps), (change, jnp.zeros_like(steps))
 
 
 class _Iterate(NamedTuple):
