@@ -45,6 +45,16 @@ def test_imports_point_down():
                 assert height(node.module.split(".")[1]) <= own, f"{path.name} imports {node.module}"
 
 
+def test_only_the_measures_know_which_evaluator_they_have():
+    evaluators = {"Spectral", "Sparse", "Stochastic", "Lossy", "Frequency", "LinkEvaluator"}
+    for path in ROOT.rglob("*.py"):
+        if path.relative_to(ROOT).parts[0] == "measure":
+            continue
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
+                assert not evaluators & {getattr(name, "id", "") for name in ast.walk(node.args[1])}, path.name
+
+
 @pytest.mark.parametrize(
     "path",
     [path for path in sorted(ROOT.rglob("*.py")) if ">>>" in path.read_text("utf-8")],

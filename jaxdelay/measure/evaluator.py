@@ -200,9 +200,6 @@ class Evaluator(ABC):
 
         return objective_of(self, task)
 
-    def doubt(self, value: np.ndarray) -> str:  # TRANSITIONAL
-        return ""
-
     @quick_jit
     def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
         """dρ_ss/dτ."""

@@ -13,8 +13,6 @@ from jaxdelay.measure.inputs import ByNode, LaplacianLike, as_delay, as_delays, 
 from jaxdelay.measure.poles import EXACT
 from jaxdelay.measure.subspace import Subspace
 
-QUIETEST_MODE = EXACT.least_per_mode  # TRANSITIONAL
-
 
 def delay_margin(L: LaplacianLike) -> Scalar:
     """The least delay at which the network is not stable: π / (2λ_n) for the paper's model.

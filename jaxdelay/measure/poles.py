@@ -98,9 +98,6 @@ class Measure:
         places, residues = np.transpose(self.poles)
         return places[:, None].copy(), residues.copy()
 
-    def of_modes_on_host(self, eigenvalues, tau):  # TRANSITIONAL
-        return self.of_mode(eigenvalues, tau)
-
     def delay_derivative(self, eigenvalue: Any, tau: Any, order: int) -> Any:
         """The derivative of f_τ(λ) in τ; order 0 is f_τ."""
         if order == 0:

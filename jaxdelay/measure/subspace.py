@@ -33,10 +33,6 @@ class Subspace:
         real = np.arange(n, dtype=np.int32) < (n if count is None else count)
         return cls(real) if leaders is None else cls(real & (leaders != np.inf), drifts=False)
 
-    @classmethod
-    def of_first(cls, n: int, count: Any = None) -> "Subspace":
-        return cls.of(n, count)  # TRANSITIONAL
-
     def padded(self, size: int) -> "Subspace":
         """With padding nodes up to `size`, on the host."""
         moving = np.zeros(size, bool)

@@ -238,29 +238,6 @@ class Problem:
             f"the network has {100 * room:.3g}% of room {shortfall}, and {why}; {remedies} can win it, or ask for less"
         )
 
-    # TRANSITIONAL: these go once nothing reads them.
-    @property
-    def is_convex(self):
-        return self.model.is_convex
-
-    @functools.cached_property
-    def L(self):
-        return np.asarray(self.evaluator.L) if hasattr(self.evaluator, "L") else self.model.matrix()
-
-    @property
-    def Lo(self):
-        return self.model.gram
-
-    @property
-    def loudness(self):
-        return self.model.noise_power
-
-    @functools.cached_property
-    def spectrum(self):
-        from jaxdelay.measure.spectral.host import spectrum_of
-
-        return self.evaluator.modes(self.model) if hasattr(self.evaluator, "L") else spectrum_of(self.L, self.Lo)
-
 
 def _has_no_signal(model: Model) -> bool:
     """C B may vanish though neither does. Noise then still reaches the output, through the links."""

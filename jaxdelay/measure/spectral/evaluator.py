@@ -129,9 +129,6 @@ class Spectral(Evaluator):
         safe = safe._replace(finite=safe.finite & sound)
         return Decomposed(safe, spectrum, gram(output, subspace), drive(noise, subspace), measure)
 
-    def screened(self, tau, *, values_suffice=False):  # TRANSITIONAL
-        return self.decomposed(tau, values_suffice=values_suffice)[:4]
-
     @quick_jit
     def value(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Float[Array, "*delays"]:
         def at(tau: Scalar) -> Scalar:
