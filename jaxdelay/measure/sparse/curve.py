@@ -33,7 +33,7 @@ class SparseCurve(EvaluatedCurve):
         curve.evaluator = self._sparse.keeping_factors()
         return curve
 
-    @cached_property
+    @property
     def largest_eigenvalue(self) -> float | None:
         with self._precision():
             return float(self._sparse.fastest())

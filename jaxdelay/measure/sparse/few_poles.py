@@ -37,6 +37,7 @@ def _fitted(xp: Any, measure: Measure) -> Measure:
     # A delay of few periods has no more than two far poles, and spare ones of no weight. It needs no fit.
     needs_fit = residues[2] != 0
     weights = xp.where(needs_fit, residues, 1 / places) / _vanishing(places)
+    # The two nodes are the roots of the quadratic that is orthogonal to 1 and p, which these four moments give.
     m0, m1, m2, m3 = (xp.sum(weights * places**power) for power in range(4))
     determinant = xp.where(needs_fit, m1 * m1 - m0 * m2, 1)
     mean = (m1 * m2 - m0 * m3) / determinant / 2

@@ -46,7 +46,8 @@ class Inverse(NamedTuple):
         n, count = right.shape
         subspace = self.layout.subspace
         # Every batch is queued before any is fetched, so that the device never waits for the host.
-        batches = (padded(right[:, start : start + _BATCH], n, _BATCH) for start in range(0, count, _BATCH))
+        starts = range(0, count, _BATCH)
+        batches = (jax.device_put(padded(right[:, start : start + _BATCH], n, _BATCH)) for start in starts)
         queued = [_project(subspace, self.factor.solve(_project(subspace, batch))) for batch in batches]
         solved = np.concatenate([right[:, :0], *jax.device_get(queued)], axis=1)[:, :count]
         for columns, core in self.corrections:

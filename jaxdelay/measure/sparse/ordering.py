@@ -98,6 +98,7 @@ def _dissected(links: csr_array) -> Indices:
     import pymetis
 
     index_type = pymetis.zero_copy_dtype()
-    graph = pymetis.CSRAdjacency(links.indptr.astype(index_type), links.indices.astype(index_type))
-    order, _ = pymetis.nested_dissection(graph)
+    starts = np.asarray(links.indptr, index_type)
+    neighbours = np.asarray(links.indices, index_type)
+    order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours))
     return np.asarray(order)

@@ -125,11 +125,10 @@ def _recent_plan(n: int, content: bytes, most_work: float) -> Plan | str:
         return "it would take more work than is allowed"
     report("planning the elimination", 1, 2)
     with jax.ensure_compile_time_eval():
-        return jax.device_put(_lay_out(tree, stages, edges))
+        return _lay_out(tree, stages, edges)
 
 
 def _lay_out(tree: Tree, stages: tuple[Rounds, ...], edges: Indices) -> Plan:
-    """The plan, in NumPy's arrays."""
     slots = _Slots(tree, stages)
     laid_out = []
     first_front = 0
@@ -138,7 +137,8 @@ def _lay_out(tree: Tree, stages: tuple[Rounds, ...], edges: Indices) -> Plan:
         neighbours = slots.neighbours(first_front, count, stage.shape.width)
         pair_count = math.comb(stage.shape.width, 2)
         targets = slots.among(neighbours).reshape(stage.steps, stage.fronts, pair_count)
-        laid_out.append((neighbours.reshape(stage.steps, stage.fronts, -1), targets, stage.shape.pivots))
+        neighbours = neighbours.reshape(stage.steps, stage.fronts, -1)
+        laid_out.append(Stage(jax.device_put(neighbours), jax.device_put(targets), stage.shape.pivots))
         first_front += count
 
     places = slots.places[inverse_permutation(tree.names)]
@@ -146,8 +146,7 @@ def _lay_out(tree: Tree, stages: tuple[Rounds, ...], edges: Indices) -> Plan:
     late = np.maximum(*places[edges].T)
     links = np.where(early < late, slots.rows[early] + slots.columns(slots.fronts[early], late), slots.count)
     pairs = np.unique(links, return_inverse=True)[1].astype(np.int32)
-    fields = (places, links, slots.grounds[places], pairs)
-    return Plan(tuple(Stage(*stage) for stage in laid_out), *fields)  # pyright: ignore[reportArgumentType]
+    return Plan(tuple(laid_out), *jax.device_put((places, links, slots.grounds[places], pairs)))
 
 
 class _Slots:

@@ -36,11 +36,13 @@ class Shape(NamedTuple):
     @property
     def seconds(self) -> float:
         """Roughly what one front takes of an elimination and its selected inversion, on one core of a CPU."""
-        pivots, width = self
+        pivots = self.pivots
+        width = self.width
         slots = pivots * (pivots + width)
         updates = width * (width - 1) / 2
         products = 4 * pivots * width * (pivots + width) + 2 * pivots**3
         sweeps = pivots**3 / block_for(pivots)
+        # A slot is dear because its memory is fresh, and an update because it is scattered and gathered.
         return 1e-9 * (20 * slots + 9 * updates + 0.06 * products + 1.4 * sweeps)
 
     def seconds_for(self, steps: int, fronts: int) -> float:
@@ -55,7 +57,9 @@ _LADDER = (
 )
 _STAGE_SHARE = 0.25
 """A stage must be compiled, so it has to save this share of the time that fronts without any padding would take."""
-_LEAST_SAVING = 2e-4
+_LEAST_SAVING = 4e-4  # seconds
+_ONE_FRONT_UP_TO = 64
+"""So many nodes are all left to the core. Networks of one size then share their compiled code."""
 _STEP_ENTRIES = 2**16
 """The arrays of a step should stay in the processor's cache."""
 
@@ -143,10 +147,11 @@ class Schedule(NamedTuple):
         return tops[~is_small | (waiting >= shape.pivots / 2)]
 
     def _without(self, tops: Indices) -> tuple[Round, "Schedule"]:
-        edges = np.zeros(len(self.nodes) + 1, np.int8)
-        edges[self.first[tops]] += 1
-        edges[tops + 1] -= 1
-        is_taken = np.cumsum(edges[:-1], dtype=np.int8) > 0
+        """The round that takes the subtrees of these tops, and what it leaves, numbered anew."""
+        bounds = np.zeros(len(self.nodes) + 1, np.int8)
+        bounds[self.first[tops]] += 1
+        bounds[tops + 1] -= 1
+        is_taken = np.cumsum(bounds[:-1], dtype=np.int8) > 0
         kept = np.flatnonzero(~is_taken)
         numbers = np.append(np.int32(0), np.cumsum(~is_taken, dtype=np.int32))
         parents = numbers[self.parents[kept]]
@@ -159,8 +164,10 @@ def cheapest_stages(tree: Tree, largest_core: int) -> tuple[Rounds, ...] | None:
 
     For each shape of a ladder in turn, it keeps the best schedule that ends in that shape.
     """
+    if len(tree.names) <= _ONE_FRONT_UP_TO:
+        return Schedule.empty(tree).with_core()
     widths = tree.widths.astype(float) + 1
-    unpadded_seconds = np.sum(30e-9 * widths + 0.2e-9 * widths**2)
+    unpadded_seconds = 1e-9 * np.sum(30 * widths + 0.2 * widths**2)
     price = max(_STAGE_SHARE * unpadded_seconds, _LEAST_SAVING)
 
     def cost(stages: tuple[Rounds, ...]) -> float:
@@ -175,6 +182,8 @@ def cheapest_stages(tree: Tree, largest_core: int) -> tuple[Rounds, ...] | None:
         # Only the most promising are worth a pass over their nodes.
         known = sorted(schedules, key=lambda schedule: prospect(schedule, shape))[:4]
         longer = (schedule.then(shape) for schedule in known)
-        schedules += sorted(filter(None, longer), key=lambda schedule: prospect(schedule, shape))[:1]
+        best = min(filter(None, longer), key=lambda schedule: prospect(schedule, shape), default=None)
+        if best is not None:
+            schedules.append(best)
     finished = [schedule.with_core() for schedule in schedules if len(schedule.nodes) <= largest_core]
     return min(finished, key=cost, default=None)
