@@ -141,6 +141,7 @@ class Traits:
         plain_steps: how many steps are worth trying before its curvature is.
         is_dear: whether an evaluation costs more than a step with a dense Hessian does.
         is_smoothed: whether it is a maximum, whose merit is rounded off and is to be `refocused` now and then.
+        guards_headroom: whether its guard stands in for a ceiling.
     """
 
     is_convex: bool
@@ -151,6 +152,7 @@ class Traits:
     plain_steps: int = 0
     is_dear: bool = False
     is_smoothed: bool = False
+    guards_headroom: bool = False
 
 
 @dataclass(frozen=True)
@@ -438,7 +440,9 @@ def objective_of(evaluator: LinkEvaluator, task: WeightTask) -> Objective:
     if task.needs_room:
         resolution = _RESOLUTION_WITH_HEADROOM
     is_dear = len(placement.rows) <= _MOST_FOR_A_HESSIAN
-    traits = Traits(task.model.is_convex, has_guard, resolution=resolution, is_dear=is_dear)
+    traits = Traits(
+        task.model.is_convex, has_guard, resolution=resolution, is_dear=is_dear, guards_headroom=task.needs_room
+    )
     unit = padded(task.unit, len(placement.rows))
     unit, tau, longest_delay = jax.device_put((unit, np.float64(task.tau), np.float64(task.longest_delay)))
     stretch = None if task.least_stretch is None else jax.device_put(np.float64(task.least_stretch))

@@ -29,6 +29,10 @@ _MOST_LOAD = 1 - 1e-12
 _MOST_FACTOR = 1.05
 _UNSPENT = 1e-3
 _PROOF_STEPS = 2000
+_STAGE = 1.18
+_MOST_STAGES = 4
+_STAGE_GAP = 5e-2
+_INSIDE = 0.99
 
 
 def checked_settings(
@@ -180,17 +184,35 @@ class Allocation:
         problem = self.problem
         if not self.task.needs_room or self.objective.ceilings():
             return self._descend(start, settings)
-        unguarded = replace(self, problem=replace(problem, headroom=0.0, total_headroom=0.0))._descend(start, settings)
-        if self.load(unguarded.x) <= 1:
+        unguarded = self._with_less_room(np.inf)._descend(start, settings)
+        load = self.load(unguarded.x)
+        if load <= 1:
             return unguarded._replace(barrier=0.0)  # any that it had was not on the headroom
-        # A barrier has local optima of its own. The shape that is best without one starts near a good one.
-        finder = self._finder(unguarded.x)
+        # With latencies the edge of stability has folds, and so local optima. Tightening the headroom by stages
+        # follows the branch that starts from the best weights without one.
+        x = unguarded.x
+        takes_stages = load < np.inf and self.links.latency is not None and problem.objective == "total"
+        stages = min(int(np.log(load) / np.log(_STAGE)), _MOST_STAGES) if takes_stages else 0
+        rough = Settings(max(settings.tolerance, _STAGE_GAP), min(settings.max_iterations, 60), settings.optimizer)
+        for done in range(stages):
+            laxer = self._with_less_room(load ** ((stages - done) / (stages + 1)))
+            x = laxer._descend(laxer._within_room(x, start), rough).x
+        return self._scaled_up(self._descend(self._within_room(x, start), settings))
+
+    def _with_less_room(self, factor: float) -> "Allocation":
+        """With the delays that the result must stand shorter by this factor."""
+        problem = self.problem
+        headroom, total = (max((1 + room) / factor - 1, 0.0) for room in (problem.headroom, problem.total_headroom))
+        return replace(self, problem=replace(problem, headroom=headroom, total_headroom=total))
+
+    def _within_room(self, weights: Floats, otherwise: Floats) -> Floats:
+        """Scaled down to a little inside the headroom, if that can be done."""
+        finder = self._finder(weights)
         lighter = finder.rough(most=1.0)
-        if lighter.value < np.inf:
-            factor = finder.best(lighter.factor, 1.0).factor / _MOST_FACTOR
-            if finder.value(factor) < np.inf:
-                start = np.maximum(factor * unguarded.x, self.budget.lower)
-        return self._scaled_up(self._descend(start, settings))
+        if lighter.value == np.inf:
+            return otherwise
+        factor = _INSIDE * finder.best(lighter.factor, 1.0).factor
+        return np.maximum(factor * weights, self.budget.lower) if finder.value(factor) < np.inf else otherwise
 
     def _finder(self, weights: Floats) -> ScaleFinder:
         return ScaleFinder(self.problem, self.objective.ray(self.objective.pad(weights)))

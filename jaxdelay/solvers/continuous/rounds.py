@@ -29,6 +29,7 @@ from jaxdelay.solvers.continuous.step_rule import QUASI_NEWTON, SPECTRAL_STEPS, 
 
 _FIRST_BARRIER = 1e-3
 _FIRST_BARRIER_IF_NOT_CONVEX = 3e-2
+_FIRST_BARRIER_ON_HEADROOM = 2e-3  # a higher one would undo a good start
 _BARRIER_SHRINKS = 8
 _SHARE_FOR_BARRIER = 0.45
 _SHARE_OF_NEWTON = 0.7
@@ -191,6 +192,8 @@ def next_barrier(setting: Setting, state: State) -> Scalar:
         return state.barrier
     here = state.descent.here
     first = _FIRST_BARRIER if traits.is_convex else _FIRST_BARRIER_IF_NOT_CONVEX
+    if traits.guards_headroom:
+        first = _FIRST_BARRIER_ON_HEADROOM
     # A barrier that is lower than the tolerance needs would only stiffen the merit.
     enough = _SHARE_FOR_BARRIER * setting.tolerance * abs(here.parts.floor) / state.barrier
     shrunk = jnp.where(here.gap < state.barrier, jnp.clip(enough, 1 / _BARRIER_SHRINKS, 0.7), 1) * state.barrier
