@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 MOST_BYTES = 500 * 10**6
+_QUICK_FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.+?)'")
 
 
@@ -29,9 +30,18 @@ def keep_compiled_code() -> None:
 
 @contextmanager
 def compiling_quickly() -> Iterator[None]:
-    """Compile with the least effort, for work on a CPU that takes far less time than tuning its code would."""
+    """Compile with the least effort, for work on a CPU that takes far less time than tuning its code would.
+
+    XLA reads its flags once, so call it before JAX has started a device.
+    """
     import jax
 
+    if not jax.__version__.startswith("0.10."):  # later releases drop the older, quicker code generator
+        yield
+        return
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_cpu_" not in flags:  # the user's own choices stand
+        os.environ["XLA_FLAGS"] = f"{flags} {_QUICK_FLAGS}".strip()
     option = "jax_disable_most_optimizations"
     before = jax.config.values[option]
     jax.config.update(option, True)

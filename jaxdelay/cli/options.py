@@ -12,7 +12,7 @@ from jaxdelay.cli import console
 from jaxdelay.cli.flags import add_flags, given_settings, parsed_by
 from jaxdelay.cli.reading_options import add_reading_options, reading_options
 from jaxdelay.compile_cache import compiling_quickly, keep_compiled_code
-from jaxdelay.devices import DEVICES, PRECISIONS, computing_on, current_device
+from jaxdelay.devices import DEVICES, PRECISIONS, computing_on, visible_gpus
 from jaxdelay.network.delay import Delay
 from jaxdelay.progress import report
 from jaxdelay.sweep.settings import parsing
@@ -77,10 +77,10 @@ def computing(args: argparse.Namespace, stage: str, *, is_light: bool = False) -
     """Start JAX as the arguments ask. Read and check input first: that fails faster without it."""
     report("starting JAX")
     keep_compiled_code()
-    with computing_on(args.device, args.precision):
+    effort = compiling_quickly() if is_light and (args.device == "cpu" or not visible_gpus()) else nullcontext()
+    with effort, computing_on(args.device, args.precision):
         report(stage)
-        with compiling_quickly() if is_light and current_device().platform == "cpu" else nullcontext():
-            yield
+        yield
 
 
 def is_light_work(network: jd.Network, args: argparse.Namespace) -> bool:

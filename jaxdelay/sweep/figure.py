@@ -21,9 +21,9 @@ _AXES = {
     "headroom": "headroom",
     "max_degree": "ports to a node",
     "total_headroom": "total headroom",
-    "period": "period of the updates, s",
+    "period": "period of the updates (s)",
     "packet_loss": "chance that a packet is lost",
-    "lag": "actuator's lag, s",
+    "lag": "actuator's lag (s)",
 }
 
 
