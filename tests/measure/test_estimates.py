@@ -189,6 +189,14 @@ def test_a_shortlist_is_scored_exactly():
     assert abs(found.after - oracles.rho(grown, TAU)) < 3 * found.standard_error
 
 
+def test_a_bound_on_removals_allows_for_the_error():
+    tau = 0.98 * MARGIN
+    found = jd.sparsify(NETWORK, tau, 2, method="greedy", evaluator="estimate")
+    exact = jd.sparsify(NETWORK, tau, 2, method="greedy")
+    assert found.changes == exact.changes
+    assert found.hard_limit < found.lower_bound < exact.lower_bound
+
+
 def test_verbs_estimate_only_where_no_exact_way_fits(monkeypatch):
     def fills_in(*_, **__):
         raise FillError("it fills in")

@@ -39,7 +39,8 @@ def forms_by_solves(question: Question, ends: Edges) -> tuple[PerTerm, PerTerm]:
 
     resistance, biharmonic = each_of("solving for links", batches, forms_of)
     terms = resistance.shape[1]
-    return tuple(form.swapaxes(0, 1).reshape(terms, -1)[:, :count] for form in (resistance, biharmonic))
+    resistance, biharmonic = (form.swapaxes(0, 1).reshape(terms, -1)[:, :count] for form in (resistance, biharmonic))
+    return resistance, biharmonic
 
 
 def biharmonic_by_probes(question: Question, ends: Edges, batches: int) -> PerTerm:

@@ -194,7 +194,7 @@ class Stochastic(LinkEvaluator):
         if runs_on_host(self):
             return self._largest_on_host
         operator = self.screened().operator
-        ends = bracket(operator, np.asarray(np.nan, self.dtype))
+        ends = bracket(operator, as_floats(np.nan, "level", self.dtype))
         return ends._replace(upper=with_slope_of_mode(operator, ends.upper))
 
     def node_variance(self, tau: Scalar) -> PerNode:
@@ -240,7 +240,8 @@ class Stochastic(LinkEvaluator):
         if model.leaders is None:
             return of_links
         nodes: Any = model.fed_nodes.astype("int32")
-        return np.concatenate([of_links, self.feed_gain(delay, nodes, -model.leaders[nodes].astype(self.dtype))])
+        feeds = as_floats(model.leaders[nodes], "leaders", self.dtype)
+        return np.concatenate([of_links, self.feed_gain(delay, nodes, -feeds)])
 
     def _removal_gains(self, question: Question) -> Float[np.ndarray, " m"]:
         """On the host: the gain from removing each of its links, by probes. The worst few get a solve."""
@@ -307,7 +308,7 @@ class Stochastic(LinkEvaluator):
     @cached_property
     def _largest_on_host(self) -> Bracket:
         report("bounding the largest eigenvalue")
-        return bracket(self.screened().operator, np.asarray(np.nan, self.dtype))
+        return bracket(self.screened().operator, as_floats(np.nan, "level", self.dtype))
 
     def _note(self) -> str:
         within = "" if is_traced(self.goal) else f", with a standard error of at most {100 * self.goal.tolerance:.2g}%"
@@ -368,7 +369,7 @@ def _solve_below(operator: Operator, ceiling: Scalar, right: Columns) -> tuple[F
 
 def _feed_gains(question: Question, nodes: Any, gains: Any) -> Float[Array, " k"]:
     xp = np if runs_on_host(nodes) else jnp
-    ends = xp.stack([nodes, xp.full_like(nodes, question.operator.n)], axis=1)
+    ends: Any = xp.stack([nodes, xp.full_like(nodes, question.operator.n)], axis=1)
     found = changes.feed_gains(question, ends, gains, *entries.forms_by_solves(question, ends))
     return _checked(found)
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxdelay.errors import InputError
-from jaxdelay.measure.arrays import Scalar
+from jaxdelay.measure.arrays import Scalar, as_scalar
 from jaxdelay.measure.objective import (
     HostVariables,
     Objective,
@@ -84,7 +84,7 @@ def objective_of(evaluator: Stochastic, task: WeightTask) -> Objective:
     is_new = rows_among(task.edges, network.edges) < 0
     if is_new.any():
         evaluator = evaluator.with_links(np.concatenate([network.edges, task.edges[is_new]]), network.weights)
-    question = evaluator.question(np.zeros((), evaluator.dtype))
+    question = evaluator.question(as_scalar(0))
     is_exact = question.exact_batches > 0
     batches = int(np.clip(evaluator.entry_batches, _FEWEST_BATCHES, _MOST_BATCHES))
     evaluator = evaluator.for_searching(batches)
@@ -116,6 +116,6 @@ def objective_of(evaluator: Stochastic, task: WeightTask) -> Objective:
 def _error_of_a_batch(evaluator: Stochastic, tau: float) -> float:
     """As a share, for today's weights: the larger of those without delay and at τ. Better weights leave less."""
     pilot = replace(evaluator, goal=evaluator.goal._replace(batches=np.int32(_FEWEST_BATCHES)))
-    estimates = [pilot.estimate(np.asarray(delay, evaluator.dtype))[0] for delay in (0, tau)]
+    estimates = [pilot.estimate(as_scalar(delay))[0] for delay in (0, tau)]
     shares = [float(each.standard_error / each.value) for each in estimates if 0 < each.value < math.inf]
     return max(shares, default=1.0) * math.sqrt(_FEWEST_BATCHES)

@@ -41,7 +41,7 @@ def screen(system: System, pattern: Pattern, output: Output, noise: Noise) -> Sc
         signal = subspace.project(jnp.transpose(output))
         is_valid &= is_output(output, subspace.drifts)
     elif noise is not None:
-        signal = subspace.project(noise) if noise.ndim == 2 else jnp.where(subspace.moving, noise, 0)
+        signal = subspace.project(jnp.asarray(noise)) if noise.ndim == 2 else jnp.where(subspace.moving, noise, 0)
     is_valid &= jnp.isfinite(signal).all()
     is_connected, is_told = lax.stop_gradient(operator).reach()
     return Screened(operator, jnp.where(is_valid, signal, 0), is_valid & is_connected, is_valid & ~is_told)

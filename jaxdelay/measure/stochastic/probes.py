@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int, UInt32
 
 from jaxdelay.errors import check_seed
-from jaxdelay.measure.arrays import Scalar, is_traced, matmul
+from jaxdelay.measure.arrays import Scalar, as_floats, is_traced, matmul
 from jaxdelay.measure.compiling import is_eager, quick_jit
 from jaxdelay.measure.poles import Measure
 from jaxdelay.measure.stochastic.products import Columns, Flag, Operator
@@ -24,7 +24,7 @@ WIDTH = 8
 MOST_EXACT_COLUMNS = 1024
 """Up to this rank, an output's own rows take the place of random probes."""
 
-Batch = Int[Array | np.ndarray, ""]
+Batch = Int[Array, ""] | np.int32
 Key = UInt32[Array | np.ndarray, "2"]
 Signal = Float[Array, " n"] | Float[Array, "n rank"]
 Solutions = Float[Array, "terms n width"]
@@ -81,7 +81,7 @@ class Question(NamedTuple):
     def common_mode(self) -> Columns:
         """The mixture of norm 1 that shifts all followers alike. Few leaders hold that mode only weakly."""
         subspace = self.operator.subspace
-        shift = lax.stop_gradient(self.seen(subspace.moving.astype(self.delay.dtype)[:, None]))
+        shift = lax.stop_gradient(self.seen(jnp.asarray(subspace.moving, self.delay.dtype)[:, None]))
         norm = jnp.linalg.norm(shift)
         return jnp.where((norm > 0) & (not subspace.drifts), shift / norm, 0)
 
@@ -94,10 +94,10 @@ class Question(NamedTuple):
         """Sᵀ X."""
         return self.signal[:, None] * columns if self.signal.ndim == 1 else matmul(self.signal.T, columns)
 
-    def precision(self, is_exact: bool) -> np.ndarray:
+    def precision(self, is_exact: bool) -> Scalar:
         """By how much squared residuals must fall. With random probes, below any one node's share of them."""
         dtype = self.delay.dtype
-        return np.asarray(1e-16 if is_exact and dtype == np.float64 else 1e-8, dtype)
+        return as_floats(1e-16 if is_exact and dtype == np.float64 else 1e-8, "precision", dtype)
 
 
 @quick_jit

@@ -58,12 +58,11 @@ class _Resolvent(NamedTuple):
 
     def times(self, right: Floats, precision: float = _PRECISION_OF_A_SKETCH) -> Floats:
         n, count = right.shape
-        numbers = [as_scalar(number) for number in (self.term.offset, self.term.slope, precision)]
+        offset, slope, reduction = map(as_scalar, (self.term.offset, self.term.slope, precision))
 
         def solved(start: int) -> Floats:
-            solution, steps = _solve(
-                self.operator, *numbers[:2], padded(right[:, start : start + WIDTH], n, WIDTH), numbers[2]
-            )
+            batch: Any = padded(right[:, start : start + WIDTH], n, WIDTH)
+            solution, steps = _solve(self.operator, offset, slope, batch, reduction)
             if float(steps) == math.inf:
                 raise InputError(UNSOLVED)
             return np.asarray(solution)
@@ -118,13 +117,18 @@ class ProbingScorer(SparseScorer):
         return ProbingScorer(nearby.task, _SolvedNetwork(changed.network, changed.evaluator, changed.tracked))
 
     def _tangent_bound(self, k: int) -> float:
-        """Less the allowance for the error of the value, and with twice the fall that the slopes promise."""
-        tangent = super()._tangent_bound(k)
-        if tangent <= 0:
+        """ρ_ss is convex, so no removals gain more than their slopes say. Those are rough, so they count twice."""
+        candidates = self.task.candidates
+        if candidates.adds:
             return 0.0
         evaluator: Any = self.changed.evaluator
-        before, _ = evaluator.estimate(as_scalar(self.task.tau))
-        return 2 * tangent - float(before.value) - ALLOWANCE * float(before.standard_error)
+        tau = as_scalar(self.task.tau)
+        before, _ = evaluator.estimate(tau)
+        if float(before.value) == math.inf:
+            return 0.0
+        slopes = np.asarray(evaluator.sensitivity(tau, evaluator.system.edges))[candidates.removable]
+        falls = np.sort(slopes.clip(0) * candidates.network.weights[candidates.removable])[::-1]
+        return float(before.value - ALLOWANCE * before.standard_error - 2 * falls[:k].sum())
 
     def _best_removals(self, changes: Links, focus: Focus) -> Any:
         """Their order is rough, so the better half of the board may go before the next is drawn up."""

@@ -16,6 +16,7 @@ from jaxdelay.measure.arrays import PerLink, PerNode, Scalar
 from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.stochastic.probes import (
     WIDTH,
+    Batch,
     Question,
     Signal,
     Solutions,
@@ -39,7 +40,7 @@ class Goal(NamedTuple):
     """Add batches until the standard error is this share of the value. Above zero, `batches` fixes their number."""
 
     tolerance: Scalar | np.ndarray
-    batches: Int[Array | np.ndarray, ""]
+    batches: Batch
 
 
 class Sample(NamedTuple):
@@ -131,7 +132,7 @@ def _counted(
 ) -> _Tally:
     """With one more batch."""
     factors = question.measure.stacked_terms(question.delay).factor
-    responses = question.seen(sum(factor * each for factor, each in zip(factors, solutions, strict=True)))
+    responses = question.seen(jnp.sum(factors[:, None, None] * solutions, axis=0))
     # The common mode is tallied apart, like one more node.
     common = question.common_mode()
     along = jnp.sum(common * responses, axis=0, keepdims=True)
