@@ -90,9 +90,12 @@ def pin(
         problem.notes.append("no costs were given, so each new leader counts 1 toward the budget")
         costs = 1.0
     prices = None if costs is None else node_prices(network, costs, nodes)
+    is_estimated = problem.start.standard_error is not None
+    if is_estimated and method == "auto":  # what an exchange gains would be lost in the error of an estimate
+        method = "greedy"
     feeds = Candidates(
         network,
-        feeds_at(nodes if problem.start.standard_error is None else _best_linked(problem, nodes, k)),
+        feeds_at(_best_linked(problem, nodes, k) if is_estimated else nodes),
         weights=1.0,
         price_of=None if prices is None else lambda edges: prices[edges[:, 0]],
         budget=checked_budget(budget),
@@ -121,11 +124,11 @@ def _posed(
         parts = Parts(network)
         named = [named] if isinstance(named, str | int | np.integer) else [] if named is None else named
         if len(np.unique(parts.labels[parts.labels >= 0])) > 1 and isinstance(named, Iterable):
-            gains: Any = dict(named.items()) if hasattr(named, "items") else dict.fromkeys(named, math.inf)
+            gains: Any = named if hasattr(named, "items") else dict.fromkeys(named, math.inf)
             gains = {network.nodes[network.index(label)]: each for label, each in gains.items()}
             is_leader = np.array([as_float(gains.get(label, 0)) != 0 for label in network.nodes])
             unled = np.flatnonzero(parts.unled(1.0 * is_leader))
-            faint = {network.nodes[node]: _FAINT * network.weights.mean() for node in unled}
+            faint = {network.nodes[node]: _FAINT * network.weights.mean() for node in unled.tolist()}
             model = model | {"leaders": gains | faint}
     problem = Problem.pose("pin", net, tau, model, progress, headroom, purpose=Purpose.FAILURES)
     if not faint or problem.model.leaders is None:

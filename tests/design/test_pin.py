@@ -56,6 +56,13 @@ def test_the_best_three_of_the_karate_club():
     assert not jd.pin(karate(), "50%", 1, leaders=[0]).notes
 
 
+@pytest.mark.parametrize("method", ["greedy", "auto"])
+def test_leaders_at_the_hubs_win_a_headroom(method):
+    design = jd.pin(karate(), "80%", 4, headroom=0.5, method=method)
+    assert {0, 33} < set(design.leaders)
+    assert rank_of(design, headroom=0.5)[1] == pytest.approx(design.after)
+
+
 def test_exchanges_improve_on_greedy(monkeypatch):
     monkeypatch.setattr("jaxdelay.design.discrete.exhaustive._AUTO_SHARE", 0)
     path = nx.path_graph(15)

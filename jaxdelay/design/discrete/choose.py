@@ -3,9 +3,9 @@
 from jaxdelay.design.discrete.auto import beat_greedy
 from jaxdelay.design.discrete.exhaustive import by_exhaustion
 from jaxdelay.design.discrete.greedy import best_of, best_random_moves, by_swaps, greedy_moves, price_powers
-from jaxdelay.design.discrete.repair import repair, still_unstable
+from jaxdelay.design.discrete.repair import pin_hubs, repair, still_unstable
 from jaxdelay.design.discrete.request import Request
-from jaxdelay.design.discrete.searcher import NO_MOVES, Searcher, Strategy
+from jaxdelay.design.discrete.searcher import Searcher, Strategy
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.result import Design
 from jaxdelay.measure.scorer.candidates import Candidates
@@ -32,8 +32,7 @@ def choose(problem: Problem, candidates: Candidates, request: Request) -> Design
 
     if searcher.scorer.sketches:
         request = request._replace(method="sketch")
-    # A leader of infinite gain may mend a network by itself, and nothing is removed for it.
-    lead = repair(searcher, request, _LEAST_HARMFUL) if candidates.gain is None else NO_MOVES
+    lead = repair(searcher, request, _LEAST_HARMFUL) if candidates.gain is None else pin_hubs(searcher, request.k)
     if lead.status is Status.UNSTABLE:
         return still_unstable(searcher, lead, request)
     rest = searcher.after(lead.links)

@@ -1,4 +1,4 @@
-"""Removes or moves links until a network is stable, with the headroom."""
+"""Removes or moves links, or adds leaders, until a network is stable, with the headroom."""
 
 import bisect
 from dataclasses import replace
@@ -12,6 +12,7 @@ from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.result import Design
 from jaxdelay.measure.evaluator import Assessment
 from jaxdelay.measure.scorer.candidates import NO_LINKS
+from jaxdelay.network.words import counted
 from jaxdelay.solvers.status import Status
 
 
@@ -62,6 +63,33 @@ def repair(searcher: Searcher, request: Request, strategy: Strategy) -> Moves:
     history = [after(moves).rho if wants_room(problem) or moves == made else np.inf for moves in range(made + 1)]
     status = Status.COMPLETE if suffice(made) else Status.UNSTABLE
     return Moves(links.take(slice(made * links_a_move)), np.array(history), status)
+
+
+def pin_hubs(searcher: Searcher, k: int) -> Moves:
+    """The new leaders that every design begins with, since they win the room. No moves if none are needed, or enough.
+
+    The fastest modes lie at the nodes of highest degree, and leave with those that become the reference.
+    """
+    problem = searcher.problem
+    candidates = searcher.candidates
+    none = Moves(NO_LINKS, np.array([problem.before]), Status.COMPLETE)
+    # A part with no leader makes ρ_ss infinite too, which is not for hubs to mend.
+    has_room = problem.start.margin > problem.tau and problem.accepts(problem.start._replace(rho=0.0))
+    if has_room or problem.accepts(problem.start) or candidates.gain != np.inf:
+        return none
+    network = problem.network
+    degrees = np.bincount(network.edges.ravel(), network.weights.repeat(2), network.n)
+    feeds = candidates.additions()
+    hubs = feeds.take(np.argsort(-degrees[feeds.edges[:, 0]], kind="stable")[:k])
+    if hubs.prices is not None:
+        hubs = hubs.take(np.cumsum(hubs.prices) <= candidates.spendable)
+    counts = range(1, len(hubs.edges) + 1)
+    count = 1 + bisect.bisect(counts, False, key=lambda count: searcher.outcome(hubs.take(slice(count))).is_feasible)
+    if count not in counts:
+        return none
+    problem.notes.append(f"the room in the delay comes from the first {counted(count, 'leader')}")
+    hubs = hubs.take(slice(count))
+    return Moves(hubs, np.array([step.rho for step in searcher.steps(hubs)]), Status.COMPLETE)
 
 
 def still_unstable(searcher: Searcher, moves: Moves, request: Request) -> Design:

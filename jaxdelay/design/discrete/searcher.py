@@ -60,9 +60,6 @@ class Moves(NamedTuple):
         return Moves(self.links.then(rest.links), np.concatenate([self.history[:-1], rest.history]), rest.status)
 
 
-NO_MOVES = Moves(NO_LINKS, np.zeros(1), Status.COMPLETE)
-
-
 class Strategy(NamedTuple):
     """A rule, and what the driver must know of it.
 

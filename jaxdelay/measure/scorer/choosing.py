@@ -43,6 +43,10 @@ def trials_of(evaluator: Evaluator, task: SearchTask) -> Trials:
 
 def for_leaders(evaluator: Evaluator, model: Model) -> Evaluator:
     """The model's evaluator, or one that is quicker at many sets of leaders."""
+    from jaxdelay.measure.stochastic.evaluator import Stochastic
+
+    if isinstance(evaluator, Stochastic):  # solves give the gains, so rough values will do
+        return evaluator.for_searching(2)
     network = model.network
     is_open = model.evaluator == "auto" and model.is_convex and not isinstance(evaluator, LinkEvaluator)
     if is_open and network.n > _DENSE_LEADERS_UP_TO and network.m < _THIN * network.n:

@@ -307,7 +307,7 @@ class StepwiseBoard(Board):
         after = added(applied, move.indices, move.amounts)
         # The change of a swap may have been found with a trace of a bridge left, or from another start. That of a worst
         # case may have been found from some of the cases.
-        may_be_hopeful = len(move.indices) > 1 or not self.table.trials.scores_undoing
+        may_be_hopeful = len(move.indices) > 1 or self.table.trials.is_hopeful
         promises_gain = may_be_hopeful and move.change < 0 and self.target is None
         if promises_gain and not self.table.value(after) < self.table.value(applied) * (1 - _NEGLIGIBLE):
             return False

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -105,6 +105,9 @@ class Trials:
     _values: dict[Key, float] = field(default_factory=dict, init=False)
     _margins: dict[Key, float] = field(default_factory=dict, init=False)
     _stretches: dict[Key, float] = field(default_factory=dict, init=False)
+
+    is_hopeful: ClassVar[bool] = False
+    """Whether `gains` may promise too much."""
 
     @property
     def scores_undoing(self) -> bool:

@@ -60,5 +60,5 @@ def _variances(n: int, edges: Indices, weights: Floats) -> Floats:
     if n <= _MOST_INVERTED:  # the constant that makes it invertible adds alike to every node
         return np.linalg.inv(laplacian_on_host(n, edges, weights) + weights.mean() / n).diagonal() / 2
     pairs, pair_of = np.unique(np.sort(edges, axis=1), axis=0, return_inverse=True)
-    mutual = Network(range(n), pairs, np.bincount(pair_of.ravel(), weights))
+    mutual = Network(range(n), pairs, np.bincount(pair_of.ravel(), weights).astype(float))
     return np.asarray(choose_evaluator(Model(mutual)).node_variance(as_scalar(0)))

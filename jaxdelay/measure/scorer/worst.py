@@ -38,6 +38,8 @@ class WorstTrials(Trials):
     typical: float
     _worst_ends: dict[Key, Edges] = field(default_factory=dict, init=False)
 
+    is_hopeful = True
+
     @property
     def scores_undoing(self) -> bool:
         return False
@@ -86,10 +88,10 @@ class WorstTrials(Trials):
         while True:
             hopes = np.where(intact < np.inf, bridge_counts + self._fraction(worst), np.inf)
             values = np.where(np.isnan(judged), hopes, judged)
-            best = values.argmin(keepdims=True)
+            best = int(values.argmin())
             if values[best] == np.inf or not np.isnan(judged[best]):
                 return self.value(changes) - values
-            trial = changes.then(further.take(best))
+            trial = changes.then(further.take(slice(best, best + 1)))
             judged[best] = self.value(trial)
             missed = rows_among(self._worst_ends.get(key_of(trial), cases.ends[:0]), cases.ends)
             missed = np.setdiff1d(missed[missed >= 0], counted)

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxdelay.measure.padding import padded
 from jaxdelay.measure.poles import EXACT
-from jaxdelay.measure.scorer.candidates import Floats, Indices, Links
+from jaxdelay.measure.scorer.candidates import Floats, Indices, Links, Mask
 from jaxdelay.measure.scorer.interface import SECOND, SearchTask
 from jaxdelay.measure.scorer.on_host import numpy_standing_in
 from jaxdelay.measure.scorer.trials import Key, Trials, key_of, network_after
@@ -45,7 +45,7 @@ class _Added(NamedTuple):
     ends: tuple[Indices, Indices]
     alpha: _PerTerm
     biharmonic: _PerTerm
-    is_allowed: np.ndarray
+    is_allowed: Mask
 
 
 @dataclass(kw_only=True)
@@ -150,7 +150,7 @@ class ModalTrials(Trials):
         is_finite = links.weights < np.inf
         couplings = np.where(is_finite, np.outer(self._slopes, np.where(is_finite, links.weights, 0)), 1)
         slack = is_finite + couplings * _across(inverted.resolvents, ends)
-        is_allowed = (slack > _LEAST_SLACK * is_finite).all(axis=0)
+        is_allowed = slack.min(axis=0) > _LEAST_SLACK * is_finite
         alpha = np.divide(couplings, slack, out=np.zeros_like(slack), where=is_allowed)
         return _Added(ends, alpha, _across(inverted.sandwiches, ends), is_allowed)
 
