@@ -57,7 +57,7 @@ _LADDER = (
 )
 _STAGE_SHARE = 0.25
 """A stage must be compiled, so it has to save this share of the time that fronts without any padding would take."""
-_LEAST_SAVING = 4e-4  # seconds
+_LEAST_SAVING = 2e-4  # seconds
 _ONE_FRONT_UP_TO = 64
 """So many nodes are all left to the core. Networks of one size then share their compiled code."""
 _STEP_ENTRIES = 2**16
