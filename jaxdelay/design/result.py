@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,6 +14,7 @@ from jaxdelay.display import data_frame, html_table
 from jaxdelay.measure.agent import Agent
 from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.choice import choose_evaluator
+from jaxdelay.measure.curve import failures_of
 from jaxdelay.measure.failures import Failures
 from jaxdelay.measure.model import Model
 from jaxdelay.network import Network
@@ -98,6 +99,10 @@ class Design:
     headroom_price: float | None = field(default=None, repr=False)
     has_useful_bound: bool = field(default=True, repr=False)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without what was computed on reading, which may hold an evaluator."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
     @property
     def posed_model(self) -> Model:
         """The model of `original`. A design that was stored without one knows only its agents."""
@@ -116,12 +121,12 @@ class Design:
     @cached_property
     def failures(self) -> Failures:
         """What each single failure does to the result. It is computed when first read."""
-        return Failures(self.final_model or self.posed_model.on(self.network), self.tau)
+        return failures_of(self.final_model or self.posed_model.on(self.network), self.tau)
 
     @cached_property
     def failures_before(self) -> Failures:
         """The same for `original`."""
-        return Failures(self.posed_model, self.tau)
+        return failures_of(self.posed_model, self.tau)
 
     @property
     def worst_failure(self) -> float:

@@ -176,6 +176,10 @@ class Evaluator(ABC):
         nodes = jax.device_put(model.fed_nodes.astype("int32"))
         return np.concatenate([gains, self.feed_gain(delay, nodes, -feeds)])
 
+    def keeping_factors(self) -> Self:
+        """An evaluator for several questions at one delay, which may share work among them at a price in memory."""
+        return self
+
     def changed_to(self, model: Model, network: Network) -> "Evaluator | None":
         """The evaluator of another network, if it can share the plan and the compiled code of this one of `model`."""
         return None

@@ -44,7 +44,7 @@ def rho_after_failure(
     if not isinstance(source, Network | System):
         raise InputError("rho_after_failure needs the links, so give a Network or a System in the place of a matrix")
     system = source if isinstance(source, System) else System.from_network(source)
-    evaluator = evaluator_for(source, output, noise, Purpose.FAILURES)
+    evaluator = evaluator_for(source, output, noise, Purpose.FAILURES).keeping_factors()
     delay = as_delay(tau, evaluator.dtype)
     intact = evaluator.evaluate(delay).reported()
     after = intact - evaluator.link_gain(delay, system.edges, -system.weights, system.latency)
@@ -93,7 +93,7 @@ class Failures:
 
     @cached_property
     def _evaluator(self) -> Evaluator:
-        return choose_evaluator(self.model, Purpose.FAILURES) if self.evaluator is None else self.evaluator
+        return self.evaluator or choose_evaluator(self.model, Purpose.FAILURES).keeping_factors()
 
     @property
     def worst(self) -> float:

@@ -13,8 +13,8 @@ from jaxdelay.arguments import OBJECTIVES, parse_headroom
 from jaxdelay.errors import InputError, check_choice
 from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.choice import Purpose, choose_evaluator
+from jaxdelay.measure.curve import failures_of
 from jaxdelay.measure.evaluator import Assessment, Evaluator
-from jaxdelay.measure.failures import Failures
 from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
@@ -200,7 +200,7 @@ class Problem:
         if self.objective == "worst-node":
             found = found._replace(worst=float(np.max(evaluator.node_variance(tau))))
         if self.objective == "worst-failure":
-            failures = Failures(model, self.tau)
+            failures = failures_of(model, self.tau)
             found = found._replace(worst=failures.worst, bridge_count=int(failures.is_bridge.sum()))
         return found
 

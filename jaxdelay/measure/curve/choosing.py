@@ -8,6 +8,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.measure import choice
 from jaxdelay.measure.choice import Purpose, choose_evaluator
 from jaxdelay.measure.curve.interface import Curve, Modes
+from jaxdelay.measure.failures import Failures
 from jaxdelay.measure.model import Model
 
 
@@ -15,6 +16,13 @@ def curve_for(model: Model, purpose: Purpose = Purpose.EXPLAINING) -> Curve:
     """From the evaluator that suits the model and the purpose."""
     with jax.enable_x64(model.precision == "float64"):
         return choose_evaluator(model, purpose).curve(model)
+
+
+def failures_of(model: Model, tau: float) -> Failures:
+    """From the model's curve where that has closed forms, since a dense one then compiles nothing."""
+    if not model.is_convex:
+        return Failures(model, tau)
+    return curve_for(model, Purpose.FAILURES).for_breakdown().failures(model, tau)
 
 
 def has_closed_form(model: Model) -> bool:
