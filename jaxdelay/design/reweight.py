@@ -89,7 +89,7 @@ def reweight(
     total = float(prices @ today) if budget is None else check_positive("budget", budget)
     allowed = _possible(problem.model, links, total, least, most, prices)
     allocation = Allocation(problem, links, allowed, checked_measure(problem, method, measure))
-    _check_size(allocation)
+    _check_offered(allocation, optimizer is not None)
     _check_lower_bounds(allocation, least)
 
     is_within_bounds = np.all((least <= today) & (today <= most))
@@ -107,12 +107,14 @@ def _with_candidates(links: Links, candidates: Links) -> Links:
     return Links(edges, weights, latency=np.concatenate([links.latency, candidates.latency]))
 
 
-def _check_size(allocation: Allocation) -> None:
-    """Refuse a worst case that would take too long."""
+def _check_offered(allocation: Allocation, has_optimizer: bool) -> None:
+    """A worst case with no closed form is found on the host, and slowly."""
     problem = allocation.problem
     most = allocation.objective.most_links
+    what = problem.model.describe() or "this size, output and noise, or evaluator"
+    if has_optimizer and most < np.inf:
+        raise InputError(f"with {what}, the objective {problem.objective} takes no optimizer; leave that out")
     if len(allocation.links.edges) > most:
-        what = problem.model.describe() or "this size, output and noise, or evaluator"
         raise InputError(
             f"with {what}, reweight offers the objective {problem.objective} for up to {most:,} links, not "
             f"{len(allocation.links.edges):,}; use rescale, or the objective total"

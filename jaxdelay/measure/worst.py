@@ -231,7 +231,7 @@ class _FailuresOnLinks(_OnLinks):
 
         def pull(given: PerCase) -> Variables:
             shares = np.asarray(given)
-            parts = (shares[case] * self._gradient_after(evaluator, case) for case in np.flatnonzero(shares))
+            parts = (shares[case] * self._gradient_after(evaluator, case) for case in np.flatnonzero(shares).tolist())
             return jax.device_put(sum(parts, np.zeros(len(x))))
 
         return jax.device_put(self._values(evaluator)), pull

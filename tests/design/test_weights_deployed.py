@@ -151,21 +151,21 @@ def test_shadow_prices_are_the_slopes_of_the_optimum():
     assert design(budget=100).budget_price == 0
 
 
-LATE = state_space.random_system(1, 4, 1)
+LATE = jd.System(4, np.array([(0, 1), (0, 2), (1, 3), (1, 2)]), np.ones(4), np.array([0.08, 0.06, 0.07, 0.05]))
 LATE_NETWORK = jd.Network(tuple(range(4)), np.asarray(LATE.edges), np.asarray(LATE.weights), latency=LATE.latency)
 
 
 def test_a_total_headroom_stretches_the_latencies_too():
-    scaled = jd.rescale(LATE_NETWORK, 0.01, total_headroom=2)
-    design = jd.reweight(LATE_NETWORK, 0.01, budget=100, total_headroom=2)
+    scaled = jd.rescale(LATE_NETWORK, 0.01, total_headroom=0.8)
+    design = jd.reweight(LATE_NETWORK, 0.01, budget=100, total_headroom=0.8)
     assert design.after < scaled.after
     for each in (scaled, design):
         system = jd.System.from_network(each.network)
-        stretched = [(replace(system, latency=factor * system.latency), factor * 0.01) for factor in (2.999, 3.003)]
+        stretched = [(replace(system, latency=factor * system.latency), factor * 0.01) for factor in (1.799, 1.802)]
         assert state_space.growth_rate(*stretched[0]) < 0 < state_space.growth_rate(*stretched[1])
     # Without a budget, the weights for more room are those for less, scaled down.
     system = jd.System.from_network(design.network)
-    laxer, stricter = (state_space.rho(replace(system, weights=system.weights * 3 / s), 0.01) for s in (2.99, 3.01))
+    laxer, stricter = (state_space.rho(replace(system, weights=system.weights * 1.8 / s), 0.01) for s in (1.79, 1.81))
     assert design.headroom_price == pytest.approx((stricter - laxer) / 0.02, rel=0.03)
 
 

@@ -109,7 +109,7 @@ def _needs_focus(state: State) -> bool:
 
 def _go_on(objective: Objective, setting: Setting, state: State, settings: Settings) -> tuple[State, Floats]:
     """About a second's worth of iterations, with the value and the bound after each."""
-    if objective.compiling == "never" and (settings.optimizer is None or objective.traits.is_smoothed):
+    if objective.compiling == "never" and settings.optimizer is None:
         if state.round_is_over():
             barrier = _next_barrier(setting, state)
             state = _next_round(setting, state, objective.curvature(state.last, barrier))
