@@ -147,6 +147,10 @@ class Analysis(_FieldsOnDemand):
         """What each single failure does: the N-1 test."""
         return Failures(self.posed_model, self.tau)
 
+    def skip_failures(self) -> None:
+        """Leave ρ_ss after each failure out of the tables and pictures, where it would cost too much."""
+        vars(self)["_rho_after_failure"] = None
+
     @property
     def worst_failure(self) -> float | None:
         """The worst ρ_ss after one failure that leaves the network connected, or none."""

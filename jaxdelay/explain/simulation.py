@@ -224,9 +224,7 @@ def simulate(
 
 def _exact_curve(model: Model) -> Curve:
     """In float64, whatever the precision of the paths."""
-    # With an output or noise, explaining would pay for a breakdown by nodes, which a simulation does not need.
-    is_plain = model.output is None and model.noise is None
-    return curve_for(replace(model, precision="float64"), Purpose.EXPLAINING if is_plain else Purpose.VALUES)
+    return curve_for(replace(model, precision="float64"), Purpose.SIMULATING)
 
 
 def _extend_to_error(run: Run, error: float, most_steps: int) -> None:

@@ -17,6 +17,8 @@ from jaxdelay.network.merging import rows_among
 from jaxdelay.solvers.status import Status
 
 _LITTLE_ROOM = 0.2
+_ERRORS_ALLOWED = 5
+_OF_WEIGHTS = ("reweight", "rescale")
 
 
 class Outcome(NamedTuple):
@@ -91,7 +93,7 @@ class Outcome(NamedTuple):
         problem = self.problem
         found = self.found
         if (problem.needs_room or problem.least_stretch is not None) and not self.is_feasible:
-            remedies = "other bounds" if problem.verb in ("reweight", "rescale") else "a larger k, reweight or rescale"
+            remedies = "other bounds" if problem.verb in _OF_WEIGHTS else "a larger k, reweight or rescale"
             raise problem.lack_of_room(found, f"that is after {problem.verb}", remedies)
         final_model = problem.model.on(self.network)
         if self.leaders is not None:
@@ -100,6 +102,10 @@ class Outcome(NamedTuple):
         if stretch is None and self.network.latency is not None and found.rho < math.inf:
             stretch = float(choose_evaluator(final_model).stretch(as_scalar(problem.tau)).value)
         self._warn_of_little_room(stretch)
+        if found.standard_error is not None:  # an estimate proves nothing to the last digit
+            bound = min(bound, self.rho - _ERRORS_ALLOWED * found.standard_error)
+            if status is Status.OPTIMAL:
+                status = Status.STATIONARY if problem.verb in _OF_WEIGHTS else Status.COMPLETE
         trivial_bound = problem.shortest_delay_bound(self.network.latency)
         return Design(
             network=self.network,
