@@ -29,7 +29,7 @@ _KEYS = (
 _OBJECTIVES = {"total": "rho_ss", "worst-failure": "worst failure", "worst-node": "worst node"}
 _ENDINGS = {
     "optimal": "Proven optimal.",
-    "stationary": "No small change of the weights helps. The problem is not convex, so a better design may exist.",
+    "stationary": "No small change of the weights helps. Only the lower bound limits how much better a design may be.",
     "no_gain": "Stopped early: no further link helps.",
     "exhausted": "Stopped early: no link is left that keeps the network stable, connected and within its limits.",
     "iteration_limit": "The iterations ran out before the gap closed; the lower bound holds all the same.",

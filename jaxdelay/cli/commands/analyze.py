@@ -69,7 +69,7 @@ def _run(args: argparse.Namespace) -> None:
             console.note(note)
         is_estimate = analysis.standard_error is not None
         if not (analysis.stable and wants_failures(args.failures, analysis.posed_model, is_estimate)):
-            vars(analysis)["_rho_after_failure"] = None
+            analysis.skip_failures()
         write_files(
             (args.node_table, partial(_write_table, analysis, "nodes")),
             (args.link_table, partial(_write_table, analysis, "links")),

@@ -151,5 +151,7 @@ class Outcome(NamedTuple):
                 "--total-headroom asks for more room on the whole delay"
             )
         elif problem.tau <= margin < (1 + _LITTLE_ROOM) * problem.tau * (1 - 1e-6):
-            room = f"{100 * (margin / problem.tau - 1):.2g}%"
-            problem.notes.append(f"the result is unstable if the delay grows by {room}; --headroom asks for more room")
+            growth = f"by {100 * (margin / problem.tau - 1):.2g}%"
+            if problem.model.period is not None:  # the margin itself is then still stable
+                growth = f"past {round(margin / problem.model.period)} × the period"
+            problem.notes.append(f"the result is unstable if the delay grows {growth}; --headroom asks for more room")

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxdelay.arguments import OBJECTIVES, parse_headroom
+from jaxdelay.design.result import Change
 from jaxdelay.errors import InputError, check_choice
 from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.choice import Purpose, choose_evaluator
@@ -24,6 +25,7 @@ from jaxdelay.progress import report as report_to_listener
 if TYPE_CHECKING:
     from jaxdelay.design.problem.outcome import Outcome
 
+_MOST_NAMED = 10
 ROOM_ROUNDING = 1e-9
 """A margin this much short of the headroom still counts: `50%` of the margin leaves a room of 100%."""
 _Arguments = ParamSpec("_Arguments")
@@ -214,7 +216,16 @@ class Problem:
 
     def found(self, outcome: "Outcome") -> None:
         """Tell of a design before the work on its proof begins."""
-        self.report(f"found {self.before:.6g} → {outcome.rho:.6g}; proving a bound", 0, 1)
+        found = f"found {self.before:.6g} → {outcome.rho:.6g}"
+        if 0 < len(outcome.changes) <= _MOST_NAMED:
+            found += " with " + ", ".join(map(self._in_words, outcome.changes))
+        self.report(f"{found}; proving a bound", 0, 1)
+
+    def _in_words(self, change: Change) -> str:
+        network = self.network
+        ends = [network.names[network.index(node)] for node in (change.source, change.target) if node is not None]
+        sign = {"add": "+", "remove": "-", "reweight": "~"}[change.action]
+        return f"{sign}({' - '.join(ends)})"
 
     def require_stable(self) -> None:
         """Refuse a network that is unstable as given, or short of headroom."""
