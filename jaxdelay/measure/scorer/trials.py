@@ -27,7 +27,7 @@ UNLED = 1e200
 """The value of a network for each of its parts that has no leader yet."""
 _MOST_ONE_BY_ONE = 64
 _FEWEST_FIRST_LEADERS = 4
-_FAINT = 1e-5
+_FAINT = 1e-3
 
 
 def key_of(changes: Links) -> Key:
@@ -223,15 +223,20 @@ class Trials:
     def failures_with(self, changes: Links, branches: Indices, further: Links) -> Floats:
         """A row to each of these failures: ρ_ss with each of the `further` links too; 0 where that is not known."""
         network = network_after(self.candidates, changes)
-        rows = []
-        for branch in branches.tolist():
-            with _evaluating():
-                # A trace of a bridge keeps the network connected, for a new link to stand in for it.
-                failed = self._evaluator_of(network.weakened(branch, _FAINT))
+        further = self.at_true_gains(further)
+
+        def values_without(branch: int) -> Floats:
+            # A trace of a bridge keeps the network connected, for a new link to stand in for it. The values are then
+            # rough, so they are lowered: a search can bear ones that are too low, and not ones that are too high.
+            for share in (0.0, _FAINT):
+                failed = self._evaluator_of(network.weakened(branch, share))
                 value = float(failed.value(as_scalar(self.tau)))
-                falls = _falls(failed, self.tau, self.at_true_gains(further)) if value < math.inf else None
-            rows.append(np.zeros(len(further.edges)) if falls is None else value - falls)
-        return np.array(rows)
+                if value < math.inf:
+                    return (value - _falls(failed, self.tau, further)) * (1 - 10 * share)
+            return np.zeros(len(further.edges))
+
+        with _evaluating():
+            return np.array([values_without(branch) for branch in branches.tolist()])
 
     def variances(self, changes: Links) -> Floats:
         """Of each node."""
