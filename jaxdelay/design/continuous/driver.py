@@ -104,7 +104,7 @@ def _needs_focus(state: State) -> bool:
     if here.merit == np.inf:
         return False
     slack = here.parts.value - here.parts.floor - state.barrier
-    return state.iterations % _STEPS_TO_A_FOCUS == 0 or bool(2 * here.gap < slack < np.inf)
+    return bool(state.iterations % _STEPS_TO_A_FOCUS == 0 or 2 * here.gap < slack < np.inf)
 
 
 def _go_on(objective: Objective, setting: Setting, state: State, settings: Settings) -> tuple[State, Floats]:

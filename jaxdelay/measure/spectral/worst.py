@@ -151,7 +151,7 @@ class _Failures(_DenseWorst):
         values = jnp.where(slacks[0] > _CUT, intact + forms.change(measure, safe.tau, -weights), jnp.inf)
 
         def pull(shares: PerCase) -> Variables:
-            half = 0
+            half = jnp.zeros((len(visibility), len(visibility)), x.dtype)
             for term, resolvent, response, biharmonic, slack in zip(
                 terms, resolvents, responses, forms.biharmonic, slacks, strict=True
             ):
