@@ -34,7 +34,7 @@ SOFTNESS_OF_HEADROOM = 0.02
 # The error of an integral hides a smaller gap. Next to the guard's pole, each digit costs many more evaluations.
 _RESOLUTION = 1e-5
 _RESOLUTION_IF_BLIND = 3e-5
-_RESOLUTION_WITH_HEADROOM = 1e-3
+_RESOLUTION_WITH_HEADROOM = 2e-4
 _MOST_FOR_A_HESSIAN = 1024
 _NUDGE = 1e-4  # of the headroom, in a finite difference
 

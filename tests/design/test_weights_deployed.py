@@ -167,7 +167,7 @@ def test_a_total_headroom_stretches_the_latencies_too():
     system = jd.System.from_network(design.network)
     laxer, stricter = (state_space.rho(replace(system, weights=system.weights * 1.8 / s), 0.01) for s in (1.79, 1.81))
     # The price is that of where the barrier ended, a little inside the headroom, so it errs on the high side.
-    assert 1 <= design.headroom_price / ((stricter - laxer) / 0.02) < 1.2
+    assert 0.98 < design.headroom_price / ((stricter - laxer) / 0.02) < 1.08
 
 
 @pytest.mark.parametrize("objective", ["worst-failure", "worst-node"])
