@@ -156,10 +156,12 @@ def sampled_covariance(n, edges, weights, period, periods, loss=0.0, leaders=Non
     mean = np.eye(size * (periods + 1), k=-size) - (1 - loss) * from_the_oldest(sum(packets))
     mean[:size, :size] += np.eye(size)
     step = np.kron(mean, mean) + loss * (1 - loss) * sum(np.kron(*[from_the_oldest(each)] * 2) for each in packets)
-    if abs(np.linalg.eigvals(step)).max() >= 1:
-        return None
     sources = basis.T @ (unit if noise is None else np.diag(noise))
     drive = np.zeros_like(mean)
     drive[:size, :size] = period * sources @ sources.T
-    moments = np.linalg.solve(np.eye(len(step)) - step, drive.ravel()).reshape(mean.shape)
+    drives = np.stack([drive.ravel(), np.eye(len(mean)).ravel()], axis=1)
+    moments, under_full_noise = np.linalg.solve(np.eye(len(step)) - step, drives).T.reshape(2, *mean.shape)
+    # Lyapunov's test: the moments settle exactly if those under noise on every state are positive definite.
+    if np.linalg.eigvalsh(under_full_noise)[0] <= 0:
+        return None
     return basis @ moments[:size, :size] @ basis.T

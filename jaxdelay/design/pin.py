@@ -17,7 +17,8 @@ from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, i
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_seed
 from jaxdelay.measure.choice import Purpose, choose_evaluator
-from jaxdelay.measure.model import NetworkLike
+from jaxdelay.measure.inputs import as_output
+from jaxdelay.measure.model import Model, NetworkLike
 from jaxdelay.measure.poles import EXACT
 from jaxdelay.measure.scorer.candidates import Candidates, Floats, Indices, feeds_at
 from jaxdelay.measure.scorer.interface import SearchTask
@@ -74,7 +75,7 @@ def pin(
     k = NO_LIMIT if k is None else check_count("k", k)
     if isinstance(gain, bool) or not as_float(gain) > 0:
         raise InputError(f"the gain of a new leader must be above zero, or inf, not {gain!r}")
-    problem = _posed(net, tau, model, progress, headroom)
+    problem, model_before = _posed_with_any_output(net, tau, model, progress, headroom)
     network = problem.network
     given = np.zeros(network.n) if problem.model.leaders is None else problem.model.leaders
     gain = as_float(gain)
@@ -110,7 +111,23 @@ def pin(
         )
     if prices is not None:
         k = min(k, int(np.searchsorted(np.cumsum(np.sort(prices[nodes])), feeds.spendable, side="right")))
+    design = replace(design, model=model_before, final_model=design.final_model if design.changes else model_before)
     return _with_bound(problem, replace(feeds, edges=feeds_at(nodes)), min(k, len(nodes)), design)
+
+
+def _posed_with_any_output(
+    net: NetworkLike, tau: float | str, model: DesignKeywords, progress: Progress | None, headroom: float | str | None
+) -> tuple[Problem, Model]:
+    """The problem, and the model of `before`. Until there is a leader, the output must not see the drifting average."""
+    has_leaders = model.get("leaders") is not None or getattr(net, "leaders", None) is not None
+    if model.get("output") is None or has_leaders:
+        problem = _posed(net, tau, model, progress, headroom)
+        return problem, problem.model
+    nodes = net.n if isinstance(net, System) else as_network(net, allow_parts=True)
+    output = np.asarray(as_output(model.get("output"), nodes, np.float64, drifts=False))
+    centred = output - output.mean(axis=1, keepdims=True)
+    problem = _posed(net, tau, model | {"output": centred}, progress, headroom)
+    return replace(problem, model=replace(problem.model, output=output)), problem.model
 
 
 def _posed(

@@ -110,3 +110,14 @@ def test_with_latencies_and_arcs(directed, gain):
 def test_refusals(arguments, message):
     with pytest.raises(jd.InputError, match=message):
         jd.pin(nx.disjoint_union(nx.path_graph(3), nx.path_graph(3)), 0.1, **arguments)
+
+
+@pytest.mark.parametrize("method", ["greedy", "exhaustive"])
+def test_a_first_leader_may_serve_chosen_nodes(method):
+    line = jd.read_network("path:6")
+    watched = jd.node_output(line, [0, 2], from_reference=True)
+    design = jd.pin(line, 0.1, 1, gain=1.0, output=watched, method=method)
+    values = [jd.rho_ss(jd.System.from_network(line, leaders=gains), 0.1, output=watched) for gains in np.eye(6)]
+    assert design.after == pytest.approx(min(values))
+    assert design.lower_bound <= design.after
+    assert design.before == pytest.approx(jd.rho_ss(line, 0.1, output=jd.node_output(line, [0, 2])))
