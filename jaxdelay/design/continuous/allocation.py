@@ -33,6 +33,7 @@ _STAGE = 1.18
 _MOST_STAGES = 4
 _STAGE_GAP = 5e-2
 _INSIDE = 0.99
+_MOST_STEPS_AT_EDGE = 200
 
 
 def checked_settings(
@@ -197,6 +198,8 @@ class Allocation:
         for done in range(stages):
             laxer = self._with_less_room(load ** ((stages - done) / (stages + 1)))
             x = laxer._descend(laxer._within_room(x, start), rough).x
+        if self.links.latency is not None:  # along a fold, steps can go on gaining next to nothing
+            settings = settings._replace(max_iterations=min(settings.max_iterations, _MOST_STEPS_AT_EDGE))
         return self._scaled_up(self._descend(self._within_room(x, start), settings))
 
     def _with_less_room(self, factor: float) -> "Allocation":
