@@ -13,7 +13,7 @@ from jaxdelay.design.continuous.allocation import (
     why_not_convex,
 )
 from jaxdelay.design.problem.candidates import new_links
-from jaxdelay.design.problem.links import Pairs, PerLink
+from jaxdelay.design.problem.links import LinkValues, Pairs
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
 from jaxdelay.design.result import Design
@@ -31,7 +31,7 @@ def relax_growth(
     k: int,
     *,
     candidates: Pairs | None = None,
-    weights: PerLink | None = None,
+    weights: LinkValues | None = None,
     form: str = "shares",
     method: str = "gradient",
     measure: str = "exact",

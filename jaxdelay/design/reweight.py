@@ -8,7 +8,7 @@ import optax
 from jaxdelay.design.continuous.allocation import Allocation, check_sdp_size, checked_measure, checked_settings
 from jaxdelay.design.continuous.scaling import ScaleFinder
 from jaxdelay.design.problem.candidates import Links, new_links
-from jaxdelay.design.problem.links import Floats, Pairs, PerLink, link_name, named_rows, per_link
+from jaxdelay.design.problem.links import Floats, LinkValues, Pairs, link_name, named_rows, per_link
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_positive
@@ -31,9 +31,9 @@ def reweight(
     budget: float | None = None,
     method: str = "gradient",
     measure: str = "exact",
-    lower: PerLink | None = None,
-    upper: PerLink | None = None,
-    costs: PerLink | None = None,
+    lower: LinkValues | None = None,
+    upper: LinkValues | None = None,
+    costs: LinkValues | None = None,
     fixed: Pairs | None = None,
     candidates: Pairs | None = None,
     tolerance: float | None = None,
@@ -41,7 +41,7 @@ def reweight(
     optimizer: optax.GradientTransformation | None = None,
     progress: Progress | None = None,
     headroom: float | str | None = None,
-    latency: PerLink | str | None = None,
+    latency: LinkValues | str | None = None,
     **model: Unpack[DesignKeywords],
 ) -> Design:
     """The weights that minimise ρ_ss, or a worst case, with Σ costs · w ≤ budget, and a proof of how close they are.

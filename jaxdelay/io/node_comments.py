@@ -15,7 +15,7 @@ def write_node_comments(network: Exported, sign: str) -> list[str]:
 
 
 def read_node_comments(comments: Iterable[str]) -> dict[Hashable, Attributes]:
-    """The attributes of each node, in order, from a file that bears the mark."""
+    """The attributes of each node, in order, from a file that has the mark."""
     texts = [comment.lstrip("#% \t") for comment in comments]
     entries = [text.removeprefix("node ") for text in texts if text.startswith("node [")]
     try:

@@ -1,4 +1,4 @@
-"""What lies behind ρ_ss: who strays, how far, with what memory, and how fast the network settles."""
+"""What lies behind ρ_ss: the covariance, each node's variance, risk levels, and the settling rate."""
 
 import jax
 import jax.numpy as jnp

@@ -110,7 +110,10 @@ class Model:
 
     def on(self, network: Network) -> "Model":
         """The same model with other links between the same nodes."""
-        return replace(self, network=network)
+        # What it has computed so far depends on the nodes alone, so the copy keeps it.
+        changed = object.__new__(Model)
+        vars(changed).update(vars(self), network=network)
+        return changed
 
     def with_leaders(self, gains: Float[np.ndarray, " n"]) -> "Model":
         """The same model with these gains to the reference."""
@@ -146,7 +149,7 @@ class Model:
         gains = np.zeros(0) if self.leaders is None else self.leaders
         return np.flatnonzero((gains > 0) & (gains < math.inf))
 
-    @property
+    @cached_property
     def clock(self) -> Clock:
         """When its agents update."""
         return Clock(self.period)

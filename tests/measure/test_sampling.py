@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdelay as jd
+
 from oracles import sampled_covariance
 
 EDGES = np.array([(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)])

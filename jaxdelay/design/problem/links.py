@@ -16,7 +16,6 @@ from jaxdelay.network.words import as_number
 Pairs = Iterable[Iterable[Hashable]]
 LinkValues = ArrayLike | Mapping[tuple[Hashable, Hashable], float]
 """One number for all links, a list in their order, or values by pairs of labels in a mapping or a Series."""
-PerLink = LinkValues
 
 _MOST_NEARBY = 10**8
 

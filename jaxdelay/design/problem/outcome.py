@@ -107,6 +107,8 @@ class Outcome(NamedTuple):
             if status is Status.OPTIMAL:
                 status = Status.STATIONARY if problem.verb in _OF_WEIGHTS else Status.COMPLETE
         trivial_bound = problem.shortest_delay_bound(self.network.latency)
+        if problem.objective == "worst-node":
+            trivial_bound /= int(problem.model.subspace.node_count)
         return Design(
             network=self.network,
             original=problem.network,

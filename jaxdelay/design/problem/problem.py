@@ -134,14 +134,14 @@ class Problem:
         """The objective of the network as given."""
         return self.start.objective
 
-    @property
+    @functools.cached_property
     def longest_delay(self) -> float:
         """The delay at which the result must still be stable."""
         if self.least_stretch is None:  # τ is then the whole delay
             return (1 + max(self.headroom, self.total_headroom)) * self.tau
         return (1 + self.headroom) * self.tau
 
-    @property
+    @functools.cached_property
     def least_stretch(self) -> float | None:
         """The factor on τ and the latencies at which the result must still be stable, less rounding.
 
@@ -151,17 +151,17 @@ class Problem:
             return None
         return (1 + self.total_headroom) * (1 - ROOM_ROUNDING)
 
-    @property
+    @functools.cached_property
     def needs_room(self) -> bool:
         """Whether the result must be stable past τ."""
         return self.longest_delay > self.tau
 
-    @property
+    @functools.cached_property
     def guarded_delay(self) -> np.float64 | None:
         """The longest delay less rounding, which searches and results are held to; None without a headroom."""
         return np.float64(self.longest_delay * (1 - ROOM_ROUNDING)) if self.needs_room else None
 
-    @property
+    @functools.cached_property
     def hard_limit(self) -> float:
         """The least ρ_ss of any network on these nodes. Without closed forms, only that no answer comes before τ."""
         limit = self.model.hard_limit(self.tau)
@@ -235,7 +235,7 @@ class Problem:
                 f"and {self.verb} needs a stable start; first sparsify, reweight or rescale it, or lower the delay"
             )
         if not self.accepts(self.start):
-            raise self.lack_of_room(self.start, f"{self.verb} cannot win more", "sparsify, rewire, reweight or rescale")
+            raise self.lack_of_room(self.start, f"{self.verb} cannot raise the delay margin", "sparsify, rewire, reweight or rescale")
 
     def lack_of_room(self, found: Assessment, why: str, remedies: str) -> InputError:
         """The error for a network that falls short of the headroom."""
@@ -246,7 +246,7 @@ class Problem:
             room = found.margin / self.tau - 1
             shortfall = f"in the delay, short of the headroom of {100 * (self.longest_delay / self.tau - 1):.3g}%"
         return InputError(
-            f"the network has {100 * room:.3g}% of room {shortfall}, and {why}; {remedies} can win it, or ask for less"
+            f"the network has {100 * room:.3g}% of room {shortfall}, and {why}; try {remedies}, or ask for less"
         )
 
 

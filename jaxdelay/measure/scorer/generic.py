@@ -120,7 +120,7 @@ class GenericScorer(Scorer):
         return replace(evaluator, output=None, noise=None, system=replace(evaluator.system, **fields))
 
     def _damped(self, damping: float, changes: Links) -> Trials:
-        """With agents whose a(s) is shifted to a(s + damping), at the delays that these changes cannot bear yet."""
+        """With agents whose a(s) is shifted to a(s + damping), at the delays at which these changes are unstable."""
         task = self.task
         agent = task.model.agent or Agent((0.0, 1.0), (1.0,))
         shifted = np.polynomial.Polynomial(np.array(agent.a))(np.polynomial.Polynomial([damping, 1]))

@@ -227,7 +227,7 @@ class Trials:
 
         def values_without(branch: int) -> Floats:
             # A trace of a bridge keeps the network connected, for a new link to stand in for it. The values are then
-            # rough, so they are lowered: a search can bear ones that are too low, and not ones that are too high.
+            # rough, so they are lowered: a search survives ones that are too low, and not ones that are too high.
             for share in (0.0, _FAINT):
                 failed = self._evaluator_of(network.weakened(branch, share))
                 value = float(failed.value(as_scalar(self.tau)))

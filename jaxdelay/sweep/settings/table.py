@@ -90,7 +90,12 @@ _SETTINGS = (
     _bound("upper", "the greatest weight"),
     Setting(
         "tolerance",
-        Flag("--tolerance", "the relative gap to stop at (default: 1e-6)", "GAP", parsing.positive_number),
+        Flag(
+            "--tolerance",
+            "the gap to stop at (default: 1e-6; worst cases: 1e-3)",
+            "GAP",
+            parsing.positive_number,
+        ),
         checking.positive_number,
     ),
     Setting(
