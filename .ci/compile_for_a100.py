@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import Any
 
 _COMPILER = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations[0]
+os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"  # it would say of each kernel that there is no driver
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
 os.environ["XLA_FLAGS"] = f"--xla_gpu_autotune_level=0 --xla_gpu_cuda_data_dir={_COMPILER}"
@@ -46,8 +47,8 @@ _A100 = {
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
 }
-_WORKSPACE = 2**26
-"""XLA sets aside scratch memory for cuBLAS and cuSOLVER, which does not grow with the problem."""
+_WORKSPACE = 24e6
+"""Bytes that do not grow with the problem: scratch for cuBLAS and cuSOLVER, and exhaustive search's fixed batch."""
 
 _calls: dict[tuple, tuple[Any, tuple, dict]] = {}
 _allowances: list[float] = []
@@ -72,6 +73,8 @@ def _watch() -> None:
         if function is None:
             return functools.partial(jit, **options)
         jitted = plain_jit(function, **options)
+        if not getattr(function, "__module__", "jaxdelay").startswith(("jaxdelay", "functools", "__main__")):
+            return jitted  # JAX's own, which expects all of a jitted function's methods
 
         @functools.wraps(function)
         def call(*args: Any, **keywords: Any) -> Any:
@@ -131,8 +134,8 @@ def _jobs() -> dict[str, Callable[[], Any]]:
         "loss": lambda: slope(lambda tau: jd.rho_ss(lossy, tau)) + jd.delay_margin(lossy),
         "integral": by_the_integral,
         "training": lambda: slope(lambda tau: jd.training_loss(late, tau)),
-        "simulate": lambda: jd.simulate(small, 0.02, paths=4, horizon=5).estimate,
-        "sampled": lambda: jd.simulate(small, 0.02, paths=4, horizon=5, period=0.02, packet_loss=0.1).estimate,
+        "simulate": lambda: jd.simulate(small, 0.02, paths=8, horizon=25).estimate,
+        "sampled": lambda: jd.simulate(small, 0.02, paths=8, horizon=25, period=0.02, packet_loss=0.1).estimate,
         "sweep": swept,
     }
 

@@ -18,6 +18,7 @@ BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )
+@pytest.mark.thorough
 def test_examples_run(page, cli, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
     monkeypatch.chdir(tmp_path)
@@ -45,15 +46,18 @@ def experiment(name, *arguments):
     return subprocess.check_output([sys.executable, ROOT / "experiments" / name, *arguments], encoding="utf-8")
 
 
+@pytest.mark.thorough
 def test_the_papers_first_example_is_reproduced(tmp_path):
     assert "0.2037" in experiment("paper.py", "--only", "example_1", "-o", tmp_path)
     assert (tmp_path / "example_1.png").exists()
 
 
+@pytest.mark.thorough
 def test_placing_agents_comes_near_the_hard_limit():
     start, placed, limit = map(float, re.findall(r"\d+\.\d+", experiment("placement.py")))
     assert limit < placed < 1.2 * limit < start
 
 
+@pytest.mark.thorough
 def test_the_benchmark_checks_its_answers():
     assert '"agrees": true' in experiment("benchmark.py", "pade", "--size", "12")

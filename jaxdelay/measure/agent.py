@@ -59,7 +59,9 @@ def as_agent(agent: object) -> Agent | None:
 
 def _coefficients(given: object, polynomial: str) -> tuple[ArrayLike, ...]:
     name = f"the agent's {polynomial}"
-    listed = given if isinstance(given, list | tuple) else as_floats(given, name).reshape(np.shape(given) or 1)
+    listed = given if isinstance(given, list | tuple) else as_floats(given, name)
+    if not isinstance(listed, list | tuple) and not listed.ndim:
+        listed = [listed]
     parts = [as_floats(part, name) for part in listed]
     if not parts or any(part.ndim or not (is_traced(part) or np.isfinite(part)) for part in parts):
         raise InputError(f"{name} must list finite numbers: its coefficients in rising powers of s")

@@ -82,12 +82,10 @@ class Evaluator(ABC):
     output: Output
     noise: Noise
 
-    if TYPE_CHECKING:
-
-        @property
-        def clock(self) -> Clock:
-            """When its agents update."""
-            ...
+    @property
+    @abstractmethod
+    def is_sampled(self) -> bool:
+        """Whether its agents update once in a period."""
 
     @property
     @abstractmethod
@@ -139,7 +137,7 @@ class Evaluator(ABC):
         """The factor by which τ and every latency may grow together; 0 if it is not stable without them."""
         margin, doubt = self.find_margin()
         is_stable_at_once = margin > 0
-        if self.clock.period is not None:  # sampled updates may have a margin of zero and yet be stable
+        if self.is_sampled:  # sampled updates may have a margin of zero and yet be stable
             is_stable_at_once = self.value(jnp.zeros_like(tau)) < jnp.inf
         without_delay = jnp.where(is_stable_at_once & (tau == 0), jnp.inf, 0)
         return Answer(jnp.where(tau > 0, margin / jnp.where(tau > 0, tau, 1), without_delay), doubt)
@@ -198,11 +196,9 @@ class Evaluator(ABC):
 
         return scorer_of(self, task)
 
+    @abstractmethod
     def objective(self, task: "WeightTask") -> "Objective":
         """The measure as a function of some links' weights, with its headroom and its bound."""
-        from jaxdelay.measure.objective import objective_of
-
-        return objective_of(self, task)
 
     @quick_jit
     def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
@@ -230,7 +226,12 @@ class LinkEvaluator(Evaluator):
         return self.system.subspace
 
     @property
+    def is_sampled(self) -> bool:
+        return self.system.period is not None
+
+    @property
     def clock(self) -> Clock:
+        """When its agents update."""
         return self.system.clock
 
     def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
@@ -249,6 +250,11 @@ class LinkEvaluator(Evaluator):
             changes = zip(np.asarray(nodes), np.asarray(gains), strict=True)
             values = jnp.array([value_with(node, gain) if gain else today for node, gain in changes], self.dtype)
         return jnp.where((today < jnp.inf) & (values < jnp.inf), today - values, -jnp.inf)
+
+    def objective(self, task: "WeightTask") -> "Objective":
+        from jaxdelay.measure.objective import objective_of
+
+        return objective_of(self, task)
 
     def with_weights(self, weights: PerLink) -> Self:
         """The same links with other weights. A weight of zero is no link."""

@@ -47,8 +47,8 @@ class _Dynamics(NamedTuple):
     def decays(self, rates: Float[_Either, " rates"]) -> tuple[Array, Array, Array]:
         """What one unit adds to Δ(s) at each rate: of a gain, of a link at its ends, and (negated) between them."""
         coupling = xp.polyval(self.k[::-1], rates) * xp.exp(-rates * self.tau)
-        own = coupling[:, None] * xp.exp(-xp.outer(rates, self.own_latency))
-        mutual = coupling[:, None] * xp.exp(-xp.outer(rates, self.latency))
+        own = coupling[:, None] * xp.exp(-rates[:, None] * self.own_latency[None, :])
+        mutual = coupling[:, None] * xp.exp(-rates[:, None] * self.latency[None, :])
         return coupling, own, mutual
 
     def matrices(self, rates: Float[Array, " rates"], weights: PerLink) -> Float[Array, "rates n n"]:
@@ -57,11 +57,14 @@ class _Dynamics(NamedTuple):
         coupling, own, mutual = self.decays(rates)
         first, second = self.edges.T
         half = put(xp.zeros((len(rates), n, n)), (slice(None), first, second), mutual * weights[None, :], "add")
-        diagonal = xp.polyval(self.a[::-1], rates)[:, None] + xp.outer(coupling, self.gains)
+        diagonal = xp.polyval(self.a[::-1], rates)[:, None] + coupling[:, None] * self.gains[None, :]
         for end in (first, second):
             diagonal = put(diagonal, (slice(None), end), own * weights[None, :], "add")
         diagonal = xp.where(self.moving[None, :] > 0, diagonal, 1)
-        return diagonal[:, :, None] * xp.eye(n)[None] - (half + half.mT) * xp.outer(self.moving, self.moving)[None]
+        return (
+            diagonal[:, :, None] * xp.eye(n)[None]
+            - (half + half.mT) * self.moving[None, :, None] * self.moving[None, None, :]
+        )
 
 
 @jax.tree_util.register_dataclass

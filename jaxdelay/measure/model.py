@@ -128,8 +128,9 @@ class Model:
 
     def keywords(self) -> ModelKeywords:
         """What a verb takes to build this model again."""
-        given = {name: getattr(self, name) for name in ModelKeywords.__annotations__}
-        return ModelKeywords(**given | {"leaders": self.leaders_by_label or None})
+        given: dict[str, Any] = {name: getattr(self, name) for name in ModelKeywords.__annotations__}
+        given["leaders"] = self.leaders_by_label or None
+        return ModelKeywords(**given)
 
     def system(self) -> System:
         """As arrays."""
@@ -141,7 +142,8 @@ class Model:
         """Each leader's gain, in the order of the nodes."""
         if self.leaders is None:
             return {}
-        return {self.network.nodes[node]: float(self.leaders[node]) for node in np.flatnonzero(self.leaders)}
+        leading = np.flatnonzero(self.leaders).tolist()
+        return {self.network.nodes[node]: float(self.leaders[node]) for node in leading}
 
     @property
     def fed_nodes(self) -> Int[np.ndarray, " feeds"]:
@@ -192,13 +194,13 @@ class Model:
     def noise_power(self) -> float:
         """‖C B‖_F²: the rate at which the output's variance would grow with no links."""
         subspace = self.subspace
-        if self.output is None and self.noise is None:
-            return float(subspace.mode_count)
-        if self.output is None and self.noise is not None:
+        if self.output is None:
+            if self.noise is None:
+                return float(subspace.mode_count)
             if self.noise.ndim == 1:
                 return float(self.noise**2 @ (subspace.moving - subspace.average(float)))
             return float(np.sum(subspace.project(self.noise) ** 2))
-        seen = subspace.project(np.transpose(self.output)).T
+        seen = subspace.project(self.output.T).T
         if self.noise is not None:
             seen = seen * self.noise if self.noise.ndim == 1 else seen @ self.noise
         return float(np.sum(seen**2))
@@ -284,10 +286,9 @@ def _with_leaders(net: object, given: Any) -> tuple[Network, Float[np.ndarray, "
         given = [given]
     if given is not None and not isinstance(given, Iterable):
         raise InputError(f"leaders must be a list of nodes, or a mapping from node to gain, not {given!r}")
-    if hasattr(given, "items"):
-        pairs = list(given.items())
-    else:
-        pairs = [(label, math.inf) for label in (() if given is None else given)]
+    by_label: Any = () if given is None else given
+    has_gains = hasattr(by_label, "items")  # as a mapping or a pandas Series has
+    pairs = list(by_label.items()) if has_gains else [(label, math.inf) for label in by_label]
     if not pairs:
         network = as_network(net)
         if network.allow_parts:

@@ -20,7 +20,7 @@ def register(cls: type, data: tuple[str, ...], static: tuple[str, ...] = ()) -> 
     A field that was never set has its class's default, and is no leaf. So `jit` can tell that it is absent.
     """
 
-    def flatten(node: object) -> tuple[list[tuple[Any, object]], tuple[object, ...]]:
+    def flatten(node: object) -> tuple[list[tuple[Any, Any]], tuple[object, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), vars(node).get(name)) for name in data]
         return children, tuple(getattr(node, name) for name in static)
 

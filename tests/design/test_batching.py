@@ -10,6 +10,8 @@ from jaxdelay.measure.batching import together
 
 from oracles import random_graph
 
+pytestmark = pytest.mark.thorough
+
 GRAPHS = [random_graph(n, 2 * n, seed=n, decades=0.5) for n in (9, 14, 23, 32)]
 
 

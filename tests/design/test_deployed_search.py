@@ -12,6 +12,8 @@ import jaxdelay as jd
 
 from oracles import absent, dense, margin, present, random_graph, sampled_covariance, with_link
 
+pytestmark = pytest.mark.thorough
+
 GRAPH = random_graph(8, 11, 3)
 TAU = margin(dense(GRAPH)) / 3
 MODELS = [{}, {"leaders": {0: np.inf, 5: np.inf}}, {"leaders": {0: 0.5, 5: 1.0}, "period": TAU / 2}]

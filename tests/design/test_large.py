@@ -9,6 +9,8 @@ from jaxdelay.measure.sparse.scorer import shortlists
 
 import oracles
 
+pytestmark = pytest.mark.thorough
+
 N = 32  # one dense core, with new links or without, so that all share compiled code
 GRAPH = oracles.random_graph(N, 44, 2, decades=0.5)
 for node, place in zip(GRAPH, np.random.default_rng(0).uniform(0, 10, (N, 2)), strict=True):

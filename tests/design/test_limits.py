@@ -9,6 +9,8 @@ from jaxdelay.measure.spectral.scorer import effort
 
 from oracles import absent, best_within, check_design, dense, karate, margin, random_graph, random_output, rho
 
+pytestmark = pytest.mark.thorough
+
 GRAPH = random_graph(10, 14, seed=3)
 TAU = 0.5 * margin(dense(GRAPH))
 PAIRS = [link[:2] for link in absent(GRAPH)]

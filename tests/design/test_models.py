@@ -12,7 +12,7 @@ from state_space import random_system
 import jaxdelay as jd
 
 INERTIA = jd.Agent.second_order(1.0, 2.0)
-pytestmark = pytest.mark.filterwarnings("error::jaxdelay.PrecisionWarning")
+pytestmark = [pytest.mark.filterwarnings("error::jaxdelay.PrecisionWarning"), pytest.mark.thorough]
 
 
 def network(system, gain=1.0):

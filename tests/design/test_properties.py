@@ -8,6 +8,8 @@ from jaxdelay.measure.spectral.scorer import effort
 
 from oracles import absent, best_subset, check_design, dense, margin, present, random_graph, random_output
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.fixture(autouse=True)
 def short_relaxations(monkeypatch):

@@ -12,6 +12,8 @@ import jaxdelay as jd
 
 from oracles import karate, sampled_covariance
 
+pytestmark = pytest.mark.thorough
+
 N = 7
 EDGES = np.array([(0, 1), (1, 2), (2, 3), (0, 3), (0, 2), (3, 4), (4, 5), (3, 5), (5, 6)])
 BRIDGE = 8

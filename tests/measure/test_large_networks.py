@@ -7,6 +7,8 @@ import pytest
 
 import jaxdelay as jd
 
+pytestmark = pytest.mark.thorough
+
 N = 720
 EDGES = np.c_[np.arange(N), (np.arange(N) + 1) % N]
 MODES = 4 * np.sin(np.pi * np.arange(1, N) / N) ** 2

@@ -78,6 +78,7 @@ def test_models_with_modes_keep_the_measure_inside_and_lead_back(model, seen):
     assert not np.any(np.asarray(slope))
 
 
+@pytest.mark.thorough
 def test_a_stack_of_second_order_agents_is_led_back():
     agent = jd.Agent.second_order(1.0, 1.0)
     calm = random_system(0, 4, 1, directed=True, agent=agent)

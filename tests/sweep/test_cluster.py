@@ -11,6 +11,8 @@ import pytest
 import jaxdelay as jd
 from jaxdelay.sweep import cluster
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.fixture
 def two_workers(child_environment, monkeypatch):

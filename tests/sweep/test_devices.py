@@ -28,6 +28,8 @@ jd.run_sweep(json.loads(sys.argv[1]), sys.argv[2])
 
 # A worker that sees them all keeps to the first.
 from jaxdelay.sweep import cluster, run
+
+pytestmark = pytest.mark.thorough
 alone = []
 kernel.measure_on = lambda devices, *_: alone.append(devices) or 1 / 0
 run.perform = lambda task, device: cluster._on_worker(task, device, False, jd.__version__)

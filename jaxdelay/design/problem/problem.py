@@ -235,7 +235,9 @@ class Problem:
                 f"and {self.verb} needs a stable start; first sparsify, reweight or rescale it, or lower the delay"
             )
         if not self.accepts(self.start):
-            raise self.lack_of_room(self.start, f"{self.verb} cannot raise the delay margin", "sparsify, rewire, reweight or rescale")
+            raise self.lack_of_room(
+                self.start, f"{self.verb} cannot raise the delay margin", "sparsify, rewire, reweight or rescale"
+            )
 
     def lack_of_room(self, found: Assessment, why: str, remedies: str) -> InputError:
         """The error for a network that falls short of the headroom."""

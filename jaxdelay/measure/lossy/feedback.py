@@ -110,7 +110,7 @@ class _Krylov(NamedTuple):
     residual: PerNode
     directions: Float[Array, "steps n"]
     images: Float[Array, "steps n"]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def _closed_loop(amplify: _Map, noise: PerNode) -> PerNode:
@@ -118,7 +118,7 @@ def _closed_loop(amplify: _Map, noise: PerNode) -> PerNode:
     allowed = float(jnp.finfo(noise.dtype).eps) ** 0.75 * jnp.linalg.norm(noise)
 
     def is_short(state: _Krylov) -> Bool[Array, ""]:
-        return (jnp.linalg.norm(state.residual) > allowed) & (state.count < _MOST_STEPS)
+        return (jnp.linalg.norm(state.residual) > allowed) & (state.steps < _MOST_STEPS)
 
     def step(state: _Krylov) -> _Krylov:
         image = state.residual - amplify(state.residual)
@@ -128,13 +128,13 @@ def _closed_loop(amplify: _Map, noise: PerNode) -> PerNode:
         length = jnp.linalg.norm(image)
         scale = jnp.where(length > 0, 1 / length, 0)
         advance = scale**2 * jnp.sum(state.residual * image)
-        slot = state.count % _KRYLOV_SIZE  # the oldest direction gives way
+        slot = state.steps % _KRYLOV_SIZE  # the oldest direction gives way
         return _Krylov(
             state.solution + advance * direction,
             state.residual - advance * image,
             state.directions.at[slot].set(scale * direction),
             state.images.at[slot].set(scale * image),
-            state.count + 1,
+            state.steps + 1,
         )
 
     none_yet = jnp.zeros((_KRYLOV_SIZE, len(noise)), noise.dtype)

@@ -29,7 +29,7 @@ def coupled_modes(values: Any, tau: Any, measure: Measure = EXACT) -> tuple[Any,
     """
     xp = np if isinstance(values, np.ndarray) and not isinstance(tau, Array) else jnp
     root = xp.sqrt(values)
-    omega = xp.outer(root, root)
+    omega = root[:, None] * root[None, :]
     if isinstance(measure.half_tick, float) and measure.half_tick == 0:
         angle = tau * omega
         numerator = xp.cos(angle)

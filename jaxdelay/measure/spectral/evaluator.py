@@ -106,6 +106,10 @@ class Spectral(Evaluator):
         return self.L.dtype
 
     @property
+    def is_sampled(self) -> bool:
+        return self.clock.period is not None
+
+    @property
     def subspace(self) -> Subspace:
         return Subspace.of(self.n, self.node_count, None if self.grounding is None else self.grounding.leaders)
 

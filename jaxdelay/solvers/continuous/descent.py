@@ -161,6 +161,7 @@ def _aim(
     # A short step shows which part of the gradient the feasible set lets through.
     probe = 1e-3 * jnp.where(size > 0, size, 1) / jnp.where(slope > 0, slope, 1)
     downhill = budget.project(at.weights - probe * at.gradient) - at.weights
+    own_arguments = {"budget": budget} if optimizer is QUASI_NEWTON else {}  # optax's line searches refuse any more
     # An optimiser may keep numbers in a dtype of its own, as optax's line searches do.
     with jax.numpy_dtype_promotion("standard"):
         updates, updated = optax.with_extra_args_support(optimizer).update(
@@ -170,7 +171,7 @@ def _aim(
             value=at.merit,
             grad=at.gradient,
             value_fn=lambda weights: merit_at(weights.astype(at.weights.dtype)),
-            budget=budget,
+            **own_arguments,
         )
         updated = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), updated, state)
     direction = budget.project(at.weights + jnp.asarray(updates, at.weights.dtype)) - at.weights

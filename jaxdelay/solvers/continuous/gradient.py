@@ -126,10 +126,10 @@ def as_budget(budget: Budget | ArrayLike, template: Any) -> tuple[Budget, Bool[A
             ) from None
 
     total, *parts = budget if isinstance(budget, Budget) else Budget(budget)
-    budget = Budget(jnp.asarray(as_floats(total, "budget", dtype)), *map(flat, parts))
-    is_ordered = jnp.all(budget.lower <= budget.upper)
-    pays_for_lower = budget.spent(budget.lower) <= budget.total
-    possible = pays_for_lower & is_ordered & jnp.all(budget.costs > 0) & (budget.total < jnp.inf)
+    total = jnp.asarray(as_floats(total, "budget", dtype))
+    lower, upper, costs = map(flat, parts)
+    budget = Budget(total, lower, upper, costs)
+    possible = (budget.spent(lower) <= total) & jnp.all(lower <= upper) & jnp.all(costs > 0) & (total < jnp.inf)
     if not (is_traced(possible) or possible):
         raise InputError(
             "the budget is impossible: it needs lower ≤ upper, positive costs, and a finite total that pays for lower"

@@ -74,7 +74,7 @@ class _Face(NamedTuple):
         size = jnp.where(size < jnp.inf, size, 1)
         push = (found.gradient + found.price * budget.costs) * typical / size
         above_lower = (weights - budget.lower) / typical
-        below_upper = (budget.upper - weights) / typical
+        below_upper = jnp.subtract(budget.upper, weights) / typical
         # A weight between equal bounds follows the one that it presses on.
         at_upper = (below_upper <= jnp.maximum(-push, 0)) & ((above_lower > 0) | (push < 0))
         at_lower = (above_lower <= jnp.maximum(push, 0)) & ~at_upper
@@ -184,7 +184,7 @@ class _Iterate(NamedTuple):
     direction: Vector
     flattest: Scalar
     steepest: Scalar
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def _conjugate_gradients(product: Callable[[Vector], Vector], right: Vector) -> tuple[Vector, Bool[Array, ""]]:
@@ -196,7 +196,7 @@ def _conjugate_gradients(product: Callable[[Vector], Vector], right: Vector) -> 
         return state.flattest > eps**0.8 * state.steepest
 
     def goes_on(state: _Iterate) -> Bool[Array, ""]:
-        return (jnp.linalg.norm(state.residual) > allowed) & is_definite(state) & (state.count < 200 + 20 * len(right))
+        return (jnp.linalg.norm(state.residual) > allowed) & is_definite(state) & (state.steps < 200 + 20 * len(right))
 
     def step(state: _Iterate) -> _Iterate:
         image = product(state.direction)
@@ -210,7 +210,7 @@ def _conjugate_gradients(product: Callable[[Vector], Vector], right: Vector) -> 
             direction=residual + jnp.sum(residual**2) / old * state.direction,
             flattest=jnp.minimum(state.flattest, curvature),
             steepest=jnp.maximum(state.steepest, curvature),
-            count=state.count + 1,
+            steps=state.steps + 1,
         )
 
     zero = jnp.zeros((), right.dtype)

@@ -60,7 +60,7 @@ class Multiplier(NamedTuple):
     def penalty(self, ceiling: Ceiling, x: Variables) -> Penalty:
         """Its terms at x."""
         old = self.columns
-        is_finite, new = self._estimate(ceiling, x)
+        is_finite, new = self.estimate(ceiling, x)
         load, gradient = jax.value_and_grad(ceiling.load_on)(x, new)
         change = new - old
         merit = jnp.where(is_finite, self.softness * jnp.sum(old * change), jnp.inf)
@@ -75,7 +75,7 @@ class Multiplier(NamedTuple):
 
     def updated(self, ceiling: Ceiling, x: Variables, allowance: Scalar) -> "Multiplier":
         """The next round's, after one that ended at x. The inset may cost the bound about this `allowance`."""
-        _, columns = self._estimate(ceiling, x)
+        _, columns = self.estimate(ceiling, x)
         softness = jnp.maximum(ceiling.least_softness, _HARDENS * self.softness)
         inset = allowance / (jnp.sum(columns**2) + 10 * allowance / softness)
         # The pole moves in only if x stays well clear of it.
@@ -86,7 +86,7 @@ class Multiplier(NamedTuple):
         revival = jnp.where(self._is_below(ceiling, x, 1.0), 0, jnp.sqrt(_REVIVAL * allowance) / softness)
         return Multiplier(columns + revival * ceiling.probes(), softness, inset)
 
-    def _estimate(self, ceiling: Ceiling, x: Variables) -> tuple[Bool[Array, ""], Columns]:
+    def estimate(self, ceiling: Ceiling, x: Variables) -> tuple[Bool[Array, ""], Columns]:
         """Whether the penalty is finite, and the columns of the Lagrangian that has its gradient."""
         pole = 1 - self.inset + self.softness
         is_finite, columns = ceiling.solve_below(x, pole, self.softness * self.columns)

@@ -90,9 +90,11 @@ class _Lagrangian(NamedTuple):
 def _solve(objective: Objective, budget: Budget, start: Variables, tolerance: Scalar, most: Array) -> Solution:
     fixed, fixed_budget, start = jax.lax.stop_gradient((objective, budget, start))
     # Shrinking keeps every link, where projecting on the budget might cut the network.
-    spare = fixed_budget.total - fixed_budget.spent(fixed_budget.lower)
-    extra = jnp.clip(start, fixed_budget.lower, fixed_budget.upper) - fixed_budget.lower
-    start = fixed_budget.lower + extra * spare / jnp.maximum(fixed_budget.spent(extra), spare)
+    lowest = jnp.asarray(fixed_budget.lower)
+    spare = fixed_budget.total - fixed_budget.spent(lowest)
+    extra = jnp.clip(start, lowest, fixed_budget.upper) - lowest
+    wanted = fixed_budget.spent(extra)
+    start = lowest + extra * jnp.where(wanted > spare, spare / wanted, 1)
 
     setting = rounds.Setting(rounds.Method(fixed.traits), fixed_budget, fixed.ceilings(), tolerance)
     state, _ = rounds.run(fixed, setting, rounds.begin(setting, start), most, jnp.zeros((1, 2), start.dtype))
@@ -100,7 +102,7 @@ def _solve(objective: Objective, budget: Budget, start: Variables, tolerance: Sc
 
     last = state.descent.here
     multipliers = tuple(
-        multiplier._estimate(ceiling, state.last)[1]
+        multiplier.estimate(ceiling, state.last)[1]
         for ceiling, multiplier in zip(setting.ceilings, state.multipliers, strict=True)
     )
     found = Optimum(state.best, state.value, last.gradient / state.scale, last.price, converged)

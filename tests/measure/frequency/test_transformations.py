@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from state_space import random_system
 
@@ -14,6 +15,8 @@ from jaxdelay.measure import backend
 from jaxdelay.measure.frequency import evaluator as module
 from jaxdelay.measure.frequency.evaluator import Frequency
 from jaxdelay.measure.frequency.gains import low_rank_gains
+
+pytestmark = pytest.mark.thorough
 
 
 def model(system, p):
