@@ -40,6 +40,7 @@ def test_an_objective_adds_new_links_and_takes_from_old_ones(latency):
     assert objective.load(objective.pad(x)) == pytest.approx(1.1 * TAU / margin(changed(x)), rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_one_vmap_solves_for_several_headrooms_and_prices_them():
     model = Model.of(NETWORK)
     objective = choose_evaluator(model).objective(WeightTask(model, TAU, 3 * TAU, EXACT, NETWORK.edges, np.ones(20)))

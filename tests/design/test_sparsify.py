@@ -32,6 +32,7 @@ def test_exact_greedy_equals_recomputing_every_link(output):
     check_design(design, output)
 
 
+@pytest.mark.thorough
 def test_example_4():
     design = jd.sparsify(nx.gnm_random_graph(800, 20000, seed=0), 0.019, 6000, method="greedy")
     assert (round(design.before, 2), round(design.after, 3), len(design.changes)) == (27.10, 23.759, 4455)

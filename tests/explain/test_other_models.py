@@ -81,6 +81,7 @@ def test_a_comparison_heeds_latencies_and_directions():
 
 @pytest.mark.parametrize(("network", "model"), [(LATE, {}), (ONE_WAY, PLATOON)])
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.thorough
 def test_the_simulator_meets_the_integral(network, model):
     run = jd.simulate(network, "60%", error=0.015, **model)
     assert run.rho_ss == pytest.approx(variances(network, run.tau, **model).sum(), rel=1e-5)

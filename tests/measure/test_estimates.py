@@ -146,6 +146,7 @@ def test_what_does_not_converge_is_said():
     assert "16 probes" in trouble
 
 
+@pytest.mark.thorough
 def test_an_analysis_agrees_with_the_dense_one():
     exact = jd.analyze(NETWORK, "60%")
     with pytest.warns(jd.PrecisionWarning, match="an estimate"):
@@ -169,6 +170,7 @@ def test_a_few_links_are_solved_for():
     np.testing.assert_allclose(jd.link_gain(SYSTEM, TAU, pairs, weights), oracles.rho(L, TAU) - np.array(after), 1e-6)
 
 
+@pytest.mark.thorough
 def test_weights_are_judged_on_fresh_probes_and_bounded_with_an_allowance():
     best = jd.rescale(NETWORK, TAU, headroom=0.2)
     found = jd.rescale(NETWORK, TAU, headroom=0.2, evaluator="estimate")
@@ -179,6 +181,7 @@ def test_weights_are_judged_on_fresh_probes_and_bounded_with_an_allowance():
     assert searching.value(np.asarray(TAU)) != found.before == searching.assess(found.model, Delay(TAU)).rho
 
 
+@pytest.mark.thorough
 def test_a_shortlist_is_scored_exactly():
     found = jd.grow(NETWORK, TAU, 3, method="greedy", headroom=0.5, evaluator="estimate")
     grown = found.network.laplacian()
@@ -189,6 +192,7 @@ def test_a_shortlist_is_scored_exactly():
     assert abs(found.after - oracles.rho(grown, TAU)) < 3 * found.standard_error
 
 
+@pytest.mark.thorough
 def test_a_bound_on_removals_allows_for_the_error():
     tau = 0.98 * MARGIN
     found = jd.sparsify(NETWORK, tau, 2, method="greedy", evaluator="estimate")

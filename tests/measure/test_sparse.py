@@ -254,6 +254,7 @@ def test_a_tree_whose_weights_span_thirty_decades():
     assert jd.rho_ss(system, 0.0) == pytest.approx(np.sum(sides * (N - sides) / (2 * N * weights)), rel=1e-12)
 
 
+@pytest.mark.thorough
 def test_a_lattice_past_the_dense_limit():
     path = 4 * np.sin(np.pi * np.arange(101) / 202) ** 2
     values, tau = np.add.outer(path, path).ravel()[1:], 0.19

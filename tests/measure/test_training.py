@@ -60,6 +60,7 @@ NOISE = np.linspace(0.5, 2, 8)
         ({"leaders": LEADERS, "period": TAU, "packet_loss": 0.4}, {}),
     ],
 )
+@pytest.mark.thorough
 def test_models_with_modes_keep_the_measure_inside_and_lead_back(model, seen):
     def system(weights):
         return jd.System(8, EDGES, weights, **model)

@@ -29,7 +29,6 @@ jd.run_sweep(json.loads(sys.argv[1]), sys.argv[2])
 # A worker that sees them all keeps to the first.
 from jaxdelay.sweep import cluster, run
 
-pytestmark = pytest.mark.thorough
 alone = []
 kernel.measure_on = lambda devices, *_: alone.append(devices) or 1 / 0
 run.perform = lambda task, device: cluster._on_worker(task, device, False, jd.__version__)
@@ -44,6 +43,7 @@ print(json.dumps([len(used), len(values.devices()), values.tolist(), gradients.t
 """
 
 
+@pytest.mark.thorough
 def test_sharded_batches_give_the_same_results(sweep, python, rows, out, tmp_path):
     config = {"networks": {"source": "ba:6,2", "seeds": 7}, "delays": [0.01, "70%", 9], "device": "cpu"}
     config |= {"outputs": ["average", {"observe": [1]}], "figure": "none"}

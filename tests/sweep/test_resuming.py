@@ -41,6 +41,7 @@ def assert_resumes(sweep, out, new):
     assert sweep(out.parent / "whole", **TREES).table.read_bytes() == (out / "results.csv").read_bytes()
 
 
+@pytest.mark.thorough
 def test_a_killed_sweep_holds_its_folder_then_resumes(sweep, python, out):
     running = python("-c", SCRIPT.format("print('stored'); sys.stdout.flush(); signal.pause()"), json.dumps(TREES), out)
     assert running.stdout.readline() == "stored\n"
@@ -54,6 +55,7 @@ def test_a_killed_sweep_holds_its_folder_then_resumes(sweep, python, out):
     assert not half_written.exists()
 
 
+@pytest.mark.thorough
 def test_a_full_disk_corrupts_nothing(sweep, python, out):
     fill = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))"
     _, errors = python("-c", SCRIPT.format(fill), json.dumps(TREES), out).communicate()

@@ -139,6 +139,7 @@ def test_a_first_latency_counts_as_fresh_agents_see_it():
     assert_allclose(evaluator.link_gain(np.float64(0.1), np.array([(0, 2)]), np.ones(1), np.array([0.4])), fall, 1e-5)
 
 
+@pytest.mark.thorough
 def test_two_fresh_nodes_are_stable_with_a_long_latency():
     # Their difference obeys x' = -x - x(t - ℓ) + ξ, whose variance is (1 + ℓ)/4.
     assert_allclose(jd.rho_ss(jd.System(2, [(0, 1)], 1.0, 500.0, own_latency=False), 0.0), 125.25, rtol=1e-6)
