@@ -28,7 +28,7 @@ from jaxdelay.measure.objective import (
     with_barrier,
 )
 from jaxdelay.measure.padding import padded, padded_links, padded_nodes
-from jaxdelay.measure.poles import Measure
+from jaxdelay.measure.poles import Measure, Term
 from jaxdelay.measure.spectral.covariance import steady_covariance
 from jaxdelay.measure.spectral.derivatives import evaluate
 from jaxdelay.measure.spectral.evaluator import Spectral
@@ -99,7 +99,9 @@ class DenseObjective(Objective):
         # The terms that guard connection and stability hold nearly all of it.
         terms = self.measure.terms(self.delay)[:2]
         L = self.matrix(x)
-        inverses = [resolvent(L, term, self.subspace) for term in terms]
+        # One after the other. On a CPU, two batched factorisations at once can wait for each other's threads for ever.
+        stacked = Term(*(column[:2] for column in self.measure.stacked_terms(jnp.asarray(self.delay))))
+        inverses = list(jax.lax.map(lambda term: resolvent(L, term, self.subspace), stacked))
         seen = self.gram
         if seen is not None:
             projector = self.subspace.projector(L.dtype)

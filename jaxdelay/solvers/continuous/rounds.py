@@ -24,7 +24,7 @@ from jaxdelay.measure.objective import Ceiling, HostVariables, Objective, Readin
 from jaxdelay.solvers.continuous import descent
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.continuous.descent import Descent, Parts, select
-from jaxdelay.solvers.continuous.multipliers import Multiplier
+from jaxdelay.solvers.continuous.multipliers import Multiplier, after
 from jaxdelay.solvers.continuous.step_rule import QUASI_NEWTON, SPECTRAL_STEPS, with_first_step
 
 _FIRST_BARRIER = 1e-3
@@ -210,7 +210,11 @@ def next_round(setting: Setting, state: State, curvature: Variables) -> State:
     multipliers = []
     allowance = _SHARE_FOR_INSETS * setting.tolerance * abs(here.merit)
     for ceiling, old in zip(setting.ceilings, state.multipliers, strict=True):
-        multiplier = select(is_first, Multiplier.first(ceiling, here.merit / 10), old.updated(ceiling, x, allowance))
+        multiplier = select(
+            is_first,
+            Multiplier.first(ceiling, here.merit / 10),
+            old.updated(ceiling, after(curvature.min() > 0, x), allowance),
+        )
         curvature += multiplier.curvature(ceiling, x)
         multipliers.append(multiplier)
 
@@ -285,7 +289,7 @@ def _with_penalties(
     prices = []
     drift = jnp.zeros_like(value)
     for ceiling, multiplier in zip(setting.ceilings, state.multipliers, strict=True):
-        penalty = multiplier.penalty(ceiling, x)
+        penalty = multiplier.penalty(ceiling, after(merit < jnp.inf, x))
         merit += penalty.merit
         gradient += penalty.gradient
         floor += penalty.lagrangian
