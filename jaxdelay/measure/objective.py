@@ -32,7 +32,7 @@ Columns = Float[Array, "rows rank"]
 SOFTNESS_OF_HEADROOM = 0.02
 
 # The error of an integral hides a smaller gap. Next to the guard's pole, each digit costs many more evaluations.
-_RESOLUTION = 1e-5
+INTEGRAL_RESOLUTION = 1e-5
 _RESOLUTION_IF_BLIND = 3e-5
 _RESOLUTION_WITH_HEADROOM = 2e-4
 _MOST_FOR_A_HESSIAN = 1024
@@ -436,7 +436,7 @@ def objective_of(evaluator: LinkEvaluator, task: WeightTask) -> Objective:
     if placement is None:
         return objective_with_new_links(task)
     has_guard = task.needs_room or task.may_be_blind
-    resolution = _RESOLUTION_IF_BLIND if task.may_be_blind else _RESOLUTION
+    resolution = _RESOLUTION_IF_BLIND if task.may_be_blind else INTEGRAL_RESOLUTION
     if task.needs_room:
         resolution = _RESOLUTION_WITH_HEADROOM
     is_dear = len(placement.rows) <= _MOST_FOR_A_HESSIAN

@@ -8,18 +8,14 @@ import jax.numpy as jnp
 from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import PerLink, Scalar
 from jaxdelay.measure.evaluator import Evaluator, LinkEvaluator
-from jaxdelay.measure.objective import LinkObjective, Objective, Placement, Traits
+from jaxdelay.measure.objective import INTEGRAL_RESOLUTION, LinkObjective, Objective, Placement, Traits
 from jaxdelay.measure.poles import EXACT
 from jaxdelay.measure.sparse.evaluator import Sparse
-from jaxdelay.measure.sparse.objective import SparseObjective
+from jaxdelay.measure.sparse.objective import MULTIPLIER_RANK, SparseObjective
 from jaxdelay.measure.spectral.evaluator import Spectral
 from jaxdelay.measure.spectral.matrices import drive, gram
-from jaxdelay.measure.spectral.objective import DenseObjective
+from jaxdelay.measure.spectral.objective import PLAIN_STEPS, DenseObjective
 from jaxdelay.measure.system import System
-
-_PLAIN_STEPS = 100
-_PROBES = 16
-_INTEGRAL_RESOLUTION = 1e-5
 
 
 def objective_over_weights(
@@ -38,7 +34,7 @@ def objective_over_weights(
         driven = drive(evaluator.noise, subspace)
         measure, delay = system.clock.closed_form(tau)
         return DenseObjective(
-            replace(traits, plain_steps=_PLAIN_STEPS),
+            replace(traits, plain_steps=PLAIN_STEPS),
             unit,
             base=subspace.grounded(jnp.zeros((system.n, system.n), dtype), system.leaders),
             subspace=subspace,
@@ -54,14 +50,14 @@ def objective_over_weights(
     assert isinstance(evaluator, LinkEvaluator)
     placement = Placement(evaluator.with_weights(jnp.zeros_like(unit)), jnp.arange(len(unit), dtype="int32"))
     if isinstance(evaluator, Sparse):
-        probes = jax.random.normal(jax.random.key(0), (system.n, _PROBES), dtype)
+        probes = jax.random.normal(jax.random.key(0), (system.n, MULTIPLIER_RANK), dtype)
         probes = None if longest_delay is None else probes / jnp.linalg.norm(probes)
         return SparseObjective(traits, unit, placement, EXACT, tau, height, probes)
     if longest_delay is not None:
         raise InputError(
             "optimal_weights offers no headroom with latencies, directions, other agents or packet loss; use reweight"
         )
-    traits = Traits(is_convex=False, has_guard=False, resolution=_INTEGRAL_RESOLUTION)
+    traits = Traits(is_convex=False, has_guard=False, resolution=INTEGRAL_RESOLUTION)
     return LinkObjective(traits, unit, placement, EXACT, tau, tau)
 
 

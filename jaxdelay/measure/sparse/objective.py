@@ -29,7 +29,7 @@ from jaxdelay.measure.poles import SURROGATE, Measure
 from jaxdelay.measure.sparse.evaluator import Sparse
 from jaxdelay.measure.worst import worst_case_on_links
 
-_RANK = 16  # modes that lie far apart can share a column
+MULTIPLIER_RANK = 16  # modes that lie far apart can share a column
 
 
 @jax.tree_util.register_dataclass
@@ -128,7 +128,7 @@ def objective_of(evaluator: Sparse, task: WeightTask) -> Objective:
         return objective_with_new_links(task)
     probes = None
     if task.needs_room:
-        probes = np.random.default_rng(0).normal(size=(evaluator.n, _RANK))
+        probes = np.random.default_rng(0).normal(size=(evaluator.n, MULTIPLIER_RANK))
         probes = jax.device_put(probes / np.linalg.norm(probes))
     return SparseObjective(
         task.traits_of_modes(),

@@ -39,7 +39,7 @@ from jaxdelay.measure.spectral.screening import screen
 from jaxdelay.measure.spectral.spectrum import Spectrum
 from jaxdelay.measure.subspace import Subspace
 
-_PLAIN_STEPS = 100  # most problems end within these
+PLAIN_STEPS = 100  # most problems end within these
 
 
 @jax.tree_util.register_dataclass
@@ -261,7 +261,7 @@ def objective_of(evaluator: Spectral, task: WeightTask) -> Objective:
         "delay": np.float64(delay),
         "height": np.float64(model.ceiling(task.longest_delay)),
     }
-    traits = task.traits_of_modes(_PLAIN_STEPS)
+    traits = task.traits_of_modes(PLAIN_STEPS)
     return DenseObjective(
         traits, subspace=model.subspace.padded(size), measure=measure, needs_room=task.needs_room, **arrays
     )
