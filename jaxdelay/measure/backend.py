@@ -117,6 +117,11 @@ def matmul(left: Array, right: Array) -> Array:
     return left @ right if on_host() else arrays.matmul(left, right)
 
 
+def einsum(subscripts: str, *operands: Array) -> Array:
+    """The sum of products at full precision."""
+    return xp.einsum(subscripts, *operands) if on_host() else jnp.einsum(subscripts, *operands, precision="highest")
+
+
 def put(array: Array, index: object, values: Array | float, how: Literal["set", "add", "max", "min"] = "set") -> Array:
     """`array.at[index].set(values)`, or `add`, `max` or `min`. Positions past the end are dropped, as padding's are."""
     if not on_host():

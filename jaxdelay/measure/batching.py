@@ -5,6 +5,7 @@ its next such call, and the calls of one shape go to the device as a batch. So e
 none is written twice.
 """
 
+import contextvars
 import functools
 import math
 from collections import Counter, defaultdict
@@ -27,6 +28,10 @@ _PATIENCE_OF_A_CPU = 3  # so many calls that are mostly padding cost it less tha
 
 class _Job(greenlet):
     """A verb that `together` is running."""
+
+    def __init__(self, run: Callable[[int], None]) -> None:
+        super().__init__(run)
+        self.gr_context = contextvars.copy_context()  # or it would start with every variable at its default
 
 
 class _Call(NamedTuple):

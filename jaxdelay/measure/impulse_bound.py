@@ -18,7 +18,8 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxdelay.measure.arrays import PerLink, Scalar
-from jaxdelay.measure.backend import eager_or_compiled, matmul, put, xp
+from jaxdelay.measure.backend import eager_or_compiled, matmul, on_host, put, xp
+from jaxdelay.measure.linalg import inverse_and_log_det
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.objective import HostVariables, Objective, Reading, Traits, Variables, WeightTask
 from jaxdelay.measure.padding import padded, padded_links
@@ -109,7 +110,8 @@ class ImpulseBound(Objective):
         """The value, its gradient, and roughly its curvature."""
         dynamics = self.dynamics
         rates = self.rates[:, None]
-        inverses = xp.linalg.inv(dynamics.matrices(self.rates, xp.concatenate([self.unit * x, self.fixed])))
+        matrices = dynamics.matrices(self.rates, xp.concatenate([self.unit * x, self.fixed]))
+        inverses = np.linalg.inv(matrices) if on_host() else inverse_and_log_det(matrices)[0]
         solved = matmul(inverses, self.vectors)
         # The Laplace transform of the response from the dead time on. Where it is negative, 0 is the convex choice.
         shift = xp.exp(rates * self.dead_time)

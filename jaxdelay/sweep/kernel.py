@@ -69,18 +69,13 @@ measure_batch = jax.jit(jax.vmap(_measure_one, in_axes=(0, 0, None, None)))
 """Takes a stack, its signals, the delays, and which of these are shares of the margin."""
 
 
-def _measure_in_turn(systems: System, signals: list[Signals], amounts: Array, relative: Array) -> Measured:
-    return jax.lax.map(lambda member: _measure_one(member[0], member[1], amounts, relative), (systems, signals))
-
-
 @cache
 def shared_among(mesh: Mesh) -> Callable[..., Measured]:
     """Each device measures its own part, and never waits for another."""
     split = PartitionSpec("networks")
     whole = PartitionSpec()
-    # CPU devices share one pool of threads. A batched LAPACK call waits on it, so one to each device can wait for ever.
-    measure = _measure_in_turn if mesh.devices.flat[0].platform == "cpu" else measure_batch
-    shared = jax.shard_map(measure, mesh=mesh, in_specs=(split, split, whole, whole), out_specs=split, check_vma=False)
+    in_specs = (split, split, whole, whole)
+    shared = jax.shard_map(measure_batch, mesh=mesh, in_specs=in_specs, out_specs=split, check_vma=False)
     return jax.jit(shared)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from jaxdelay.measure.backend import matmul, xp
+from jaxdelay.measure.backend import einsum, matmul, xp
 from jaxdelay.measure.frequency.characteristic import Resolvent
 from jaxdelay.measure.frequency.panels import ABSCISSAE, NODES
 
@@ -34,7 +34,7 @@ def unwrapped_log_det(resolvent: Resolvent, ratios: Complex[Array, "s variants"]
     # With many nodes the phase moves by more than π from point to point. The trapezoid rule on
     # d log det = Tr[Δ⁻¹ dΔ] tells how far. A ratio comes from a change of low rank, and needs no such help.
     inverse_sums = resolvent.inverse[1:] + resolvent.inverse[:-1]
-    predicted = xp.einsum("sji,sij->s", inverse_sums, xp.diff(resolvent.matrix, axis=0)).imag / 2
+    predicted = einsum("sji,sij->s", inverse_sums, xp.diff(resolvent.matrix, axis=0)).imag / 2
     is_determinant = np.arange(logs.shape[1]) == 0
     predicted = xp.where(is_determinant[None], predicted[:, None], 0)
     steps = predicted + principal(xp.diff(logs.imag, axis=0) - predicted)

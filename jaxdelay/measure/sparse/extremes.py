@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import Scalar, matmul
 from jaxdelay.measure.compiling import quick_jit
+from jaxdelay.measure.linalg import eigh
 from jaxdelay.measure.sparse.factor import Columns, Factor
 from jaxdelay.measure.sparse.layout import Layout, PerBranch
 from jaxdelay.measure.sparse.loops import scan, while_loop
@@ -183,7 +184,7 @@ def _lanczos_step(layout: Layout, vectors: _Vectors, solved: Columns) -> tuple[_
 @quick_jit
 def _top_mode(basis: Float[Array, "steps n 1"], diagonal: Array, below: Array) -> tuple[Columns, Scalar, Scalar]:
     lower = jnp.diag(diagonal) + jnp.diag(below[:-1], -1)
-    values, vectors = jnp.linalg.eigh(lower, UPLO="L", symmetrize_input=False)
+    values, vectors = eigh(lower)
     mode = matmul(vectors[:, -1], basis[:, :, 0])
     return _unit(mode[:, None]), values[-1], vectors[-1, -1] ** 2
 

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Bool
 
 from jaxdelay.devices import check_memory
@@ -28,13 +27,13 @@ from jaxdelay.measure.objective import (
     with_barrier,
 )
 from jaxdelay.measure.padding import padded, padded_links, padded_nodes
-from jaxdelay.measure.poles import Measure, Term
+from jaxdelay.measure.poles import Measure
 from jaxdelay.measure.spectral.covariance import steady_covariance
 from jaxdelay.measure.spectral.derivatives import evaluate
 from jaxdelay.measure.spectral.evaluator import Spectral
 from jaxdelay.measure.spectral.host import laplacian_on_host, spectrum_of
 from jaxdelay.measure.spectral.matrices import across, sandwich
-from jaxdelay.measure.spectral.resolvents import resolvent
+from jaxdelay.measure.spectral.resolvents import inverse_cholesky, resolvent
 from jaxdelay.measure.spectral.screening import screen
 from jaxdelay.measure.spectral.spectrum import Spectrum
 from jaxdelay.measure.subspace import Subspace
@@ -99,9 +98,7 @@ class DenseObjective(Objective):
         # The terms that guard connection and stability hold nearly all of it.
         terms = self.measure.terms(self.delay)[:2]
         L = self.matrix(x)
-        # One after the other. On a CPU, two batched factorisations at once can wait for each other's threads for ever.
-        stacked = Term(*(column[:2] for column in self.measure.stacked_terms(jnp.asarray(self.delay))))
-        inverses = list(jax.lax.map(lambda term: resolvent(L, term, self.subspace), stacked))
+        inverses = [resolvent(L, term, self.subspace) for term in terms]
         seen = self.gram
         if seen is not None:
             projector = self.subspace.projector(L.dtype)
@@ -152,7 +149,7 @@ class DenseObjective(Objective):
     def _value_and_guard(self, x: Variables) -> tuple[Scalar, Scalar]:
         safe, spectrum = screen(self.matrix(x), self.delay, self.subspace, self.measure)
         if self.gram is not None and self.drive is not None:
-            value = jnp.sum(self.gram * steady_covariance(safe, spectrum, self.drive))
+            value = jnp.sum(self.gram * steady_covariance(safe, spectrum, self.drive, self.measure))
         else:
             value = evaluate(self.measure, 0, spectrum, safe.L, safe.tau, self.gram)
         guard = evaluate(self.measure, 0, spectrum, safe.L, safe.tau, None)
@@ -170,8 +167,8 @@ class _Headroom(NamedTuple):
 
     def solve_below(self, x: Variables, level: Scalar, columns: Columns) -> tuple[Bool[Array, ""], Columns]:
         slack = level * jnp.eye(len(columns), dtype=x.dtype) - self.objective.matrix(x) / self.objective.height
-        factor = jax.lax.linalg.cholesky(slack, symmetrize_input=False)
-        return (factor.diagonal() > 0).all(), cho_solve((factor, True), columns)
+        factor = inverse_cholesky(slack)
+        return (factor.diagonal() > 0).all(), matmul(factor.T, matmul(factor, columns))
 
     def load_on(self, x: Variables, columns: Columns) -> Scalar:
         return jnp.sum(self.objective.matrix(x) * matmul(columns, columns.T)) / self.objective.height

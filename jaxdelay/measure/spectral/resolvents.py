@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxdelay.measure.arrays import Square, matmul
+from jaxdelay.measure.linalg import inverse_factor
 from jaxdelay.measure.poles import Term
 from jaxdelay.measure.spectral.spectrum import Count, Spectrum, as_subspace
 from jaxdelay.measure.subspace import Subspace
@@ -22,21 +22,20 @@ def resolvent(L: Square, term: Term, nodes: Count | Subspace = None) -> Square:
     shifted = term.slope * L + jnp.where(diagonal, term.offset, 0)
     if subspace.drifts:  # the constant is scaled like L, so that no result depends on the unit of time
         shifted += jnp.where(term.offset == 0, L.diagonal().sum() / moving.sum().astype(L.dtype) ** 2, 0)
-    factor = _inverse_cholesky(jnp.where(moving[:, None] & moving[None, :], shifted, diagonal.astype(L.dtype)))
+    factor = inverse_cholesky(jnp.where(moving[:, None] & moving[None, :], shifted, diagonal.astype(L.dtype)))
     factor = jnp.where(moving[None, :], factor, 0)
     return matmul(factor.T, factor)
 
 
-def _inverse_cholesky(matrix: Square, splits: int = 3) -> Square:
+def inverse_cholesky(matrix: Square, splits: int = 3) -> Square:
     """The lower triangular W with WᵀW = matrix⁻¹. Halving turns most of the work into fast matrix products."""
     n = len(matrix)
     half = n // 2
     if n <= 256 or not splits:
-        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return solve_triangular(factor, jnp.eye(n, dtype=matrix.dtype), lower=True)
-    first = _inverse_cholesky(matrix[:half, :half], splits - 1)
+        return inverse_factor(matrix)[0]
+    first = inverse_cholesky(matrix[:half, :half], splits - 1)
     coupling = matmul(matrix[half:, :half], first.T)
-    second = _inverse_cholesky(matrix[half:, half:] - matmul(coupling, coupling.T), splits - 1)
+    second = inverse_cholesky(matrix[half:, half:] - matmul(coupling, coupling.T), splits - 1)
     corner = -matmul(second, matmul(coupling, first))
     return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
 

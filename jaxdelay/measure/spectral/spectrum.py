@@ -11,6 +11,7 @@ from jax.scipy.linalg import eigh_tridiagonal
 from jaxtyping import Bool, Float, Int
 
 from jaxdelay.measure.arrays import Scalar, Square, in_any_of_the_batch, matmul
+from jaxdelay.measure.linalg import eigh, singular_rows, tridiagonal
 from jaxdelay.measure.poles import EXACT, HALF_PI, Measure
 from jaxdelay.measure.subspace import Subspace
 
@@ -135,7 +136,7 @@ def decompose(L: Square, nodes: "Count | Subspace" = None, *, values_suffice: bo
 
 
 def _eigh(matrix: Square) -> tuple[Array, Square]:
-    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
+    values, vectors = eigh(matrix)
     return values, vectors
 
 
@@ -158,7 +159,7 @@ def _by_factor(L: Square, drifts: bool) -> tuple[Array, Square]:
         return factor.at[k].set(row), None
 
     factor, _ = jax.lax.scan(eliminate, jnp.zeros_like(L), columns[:n])
-    _, roots, rows = jnp.linalg.svd(factor[:, :n])
+    roots, rows = singular_rows(factor[:, :n])
     return roots[::-1] ** 2, rows[::-1].T
 
 
@@ -168,7 +169,7 @@ def _for_values(matrix: Square) -> tuple[Array, Square]:
 
     def bisected(matrix: Square) -> tuple[Array, Square]:
         unit = abs(matrix.diagonal()).max()  # bisection squares the entries
-        _, diagonal, beside, _ = jax.lax.linalg.tridiagonal(matrix)
+        diagonal, beside = tridiagonal(matrix)
         return unit * eigh_tridiagonal(diagonal / unit, beside / unit, eigvals_only=True), _eigh(matrix)[1]
 
     return jax.lax.platform_dependent(matrix, cpu=bisected, default=_eigh)

@@ -70,7 +70,7 @@ class _Face(NamedTuple):
         budget = jax.lax.stop_gradient(budget)
         weights = found.weights
         typical = _or_one(abs(weights).mean())
-        size = _or_one(jnp.maximum(abs(found.value), abs(found.gradient) @ abs(weights)))
+        size = _or_one(jnp.maximum(abs(found.value), jnp.sum(abs(found.gradient * weights))))
         size = jnp.where(size < jnp.inf, size, 1)
         push = (found.gradient + found.price * budget.costs) * typical / size
         above_lower = (weights - budget.lower) / typical
@@ -86,7 +86,7 @@ class _Face(NamedTuple):
 
     def tangential(self, coordinates: Vector) -> Vector:
         """The part that moves along the face."""
-        return jnp.where(self.unit > 0, coordinates, 0) - self.normal * (self.normal @ coordinates)
+        return jnp.where(self.unit > 0, coordinates, 0) - self.normal * jnp.sum(self.normal * coordinates)
 
     def weights(self, coordinates: Vector, budget: Budget) -> Vector:
         """The point at these coordinates, on the same face of this budget."""

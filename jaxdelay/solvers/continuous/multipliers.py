@@ -20,11 +20,6 @@ _HARDENS = 0.85
 _REVIVAL = 1e-5  # more would disturb a multiplier that is nearly right
 
 
-def after(earlier: Bool[Array, ""], x: Variables) -> Variables:
-    """x, once `earlier` is known. On a CPU, two batched factorisations at once can wait for each other for ever."""
-    return x + 0 * earlier.astype(x.dtype)
-
-
 class Penalty(NamedTuple):
     """What a ceiling adds at one point.
 
@@ -71,7 +66,7 @@ class Multiplier(NamedTuple):
         merit = jnp.where(is_finite, self.softness * jnp.sum(old * change), jnp.inf)
         drift = self.softness * (jnp.sum(change**2) + abs(jnp.sum(new * change)))
         price = jnp.sum(new**2)
-        return Penalty(merit, gradient, load - price, drift, self._is_below(ceiling, after(is_finite, x), 1.0), price)
+        return Penalty(merit, gradient, load - price, drift, self._is_below(ceiling, x, 1.0), price)
 
     def curvature(self, ceiling: Ceiling, x: Variables) -> Variables:
         """The penalty's second derivative in each variable, roughly."""
@@ -88,7 +83,7 @@ class Multiplier(NamedTuple):
         softness = jnp.where(is_clear, softness, self.softness)
         inset = jnp.where(is_clear, inset, jnp.minimum(self.inset, inset))
         # Updates multiply, so a part of the multiplier that has died out would never recover by itself.
-        holds = self._is_below(ceiling, after(is_clear, x), 1.0)
+        holds = self._is_below(ceiling, x, 1.0)
         revival = jnp.where(holds, 0, jnp.sqrt(_REVIVAL * allowance) / softness)
         return Multiplier(columns + revival * ceiling.probes(), softness, inset)
 

@@ -24,7 +24,7 @@ from jaxdelay.measure.objective import Ceiling, HostVariables, Objective, Readin
 from jaxdelay.solvers.continuous import descent
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.continuous.descent import Descent, Parts, select
-from jaxdelay.solvers.continuous.multipliers import Multiplier, after
+from jaxdelay.solvers.continuous.multipliers import Multiplier
 from jaxdelay.solvers.continuous.step_rule import QUASI_NEWTON, SPECTRAL_STEPS, with_first_step
 
 _FIRST_BARRIER = 1e-3
@@ -159,7 +159,7 @@ def step(setting: Setting, state: State, reading: Reading, objective: Objective 
         x = state.scale * scaled
         merit, _, gradient, _ = _with_penalties(setting, state, x, objective.read(x, state.barrier))
         # The reading has the derivative already.
-        return jax.lax.stop_gradient(merit) + jax.lax.stop_gradient(gradient) @ (x - jax.lax.stop_gradient(x))
+        return jax.lax.stop_gradient(merit) + jnp.sum(jax.lax.stop_gradient(gradient) * (x - jax.lax.stop_gradient(x)))
 
     method = setting.method
     is_convex = method.traits.is_convex
@@ -213,7 +213,7 @@ def next_round(setting: Setting, state: State, curvature: Variables) -> State:
         multiplier = select(
             is_first,
             Multiplier.first(ceiling, here.merit / 10),
-            old.updated(ceiling, after(curvature.min() > 0, x), allowance),
+            old.updated(ceiling, x, allowance),
         )
         curvature += multiplier.curvature(ceiling, x)
         multipliers.append(multiplier)
@@ -289,7 +289,7 @@ def _with_penalties(
     prices = []
     drift = jnp.zeros_like(value)
     for ceiling, multiplier in zip(setting.ceilings, state.multipliers, strict=True):
-        penalty = multiplier.penalty(ceiling, after(merit < jnp.inf, x))
+        penalty = multiplier.penalty(ceiling, x)
         merit += penalty.merit
         gradient += penalty.gradient
         floor += penalty.lagrangian

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxdelay.measure.arrays import matmul
+from jaxdelay.measure.linalg import inverse_and_log_det
 from jaxdelay.solvers.continuous.budget import Budget, Weights
 
 _MODEL_STEPS = 200
@@ -100,11 +101,11 @@ def _quasi_newton() -> optax.GradientTransformationExtraArgs:
 def _learn(hessian: Array, move: Weights, change: Weights, size: Array) -> Array:
     """The BFGS update for one move and its change in the gradient. Powell's damping keeps it positive definite."""
     predicted = matmul(hessian, move)
-    expected = move @ predicted
-    found = move @ change
+    expected = matmul(move, predicted)
+    found = matmul(move, change)
     trust = jnp.where(found >= 0.2 * expected, 1, 0.8 * expected / (expected - found))
     change = trust * change + (1 - trust) * predicted
-    updated = hessian - jnp.outer(predicted, predicted) / expected + jnp.outer(change, change) / (move @ change)
+    updated = hessian - jnp.outer(predicted, predicted) / expected + jnp.outer(change, change) / matmul(move, change)
     # A round begins where the last one ended, with another merit. That is no move to learn from.
     has_moved = jnp.linalg.norm(move) > 1e-12 * size
     return jnp.where(has_moved & jnp.isfinite(updated).all(), updated, hessian)
@@ -113,7 +114,7 @@ def _learn(hessian: Array, move: Weights, change: Weights, size: Array) -> Array
 def _least_of_model(hessian: Array, gradient: Weights, weights: Weights, budget: Budget) -> Weights:
     """Nearly the least feasible point of the quadratic model, by the alternating direction method of multipliers."""
     stiffness = jnp.exp(jnp.log(hessian.diagonal()).mean())
-    inverse = jnp.linalg.inv(hessian + stiffness * jnp.eye(len(weights), dtype=weights.dtype))
+    inverse, _ = inverse_and_log_det(hessian + stiffness * jnp.eye(len(weights), dtype=weights.dtype))
 
     def alternate(_: Array, last: tuple[Weights, Weights]) -> tuple[Weights, Weights]:
         feasible, dual = last

@@ -16,7 +16,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from jaxdelay.measure.backend import eager_or_compiled, matmul, xp
+from jaxdelay.measure.backend import eager_or_compiled, matmul, on_host
+from jaxdelay.measure.linalg import eigh
 from jaxdelay.measure.scorer.candidates import Floats, Links
 from jaxdelay.measure.scorer.grids import LinkList, Matrix
 from jaxdelay.measure.scorer.interface import SearchTask
@@ -169,7 +170,7 @@ def _multiplied(*factors: Matrix) -> Matrix:
 
 @eager_or_compiled
 def _decomposed(matrix: Matrix) -> tuple[Matrix, Matrix]:
-    values, vectors = xp.linalg.eigh(matrix)
+    values, vectors = np.linalg.eigh(matrix) if on_host() else eigh(matrix)
     return values, vectors
 
 
