@@ -12,6 +12,7 @@ from jaxtyping import Bool, Complex, Float, Int
 
 from jaxdelay.measure.arrays import Scalar
 from jaxdelay.measure.backend import loop, on_host, stop_gradient, xp
+from jaxdelay.measure.differentiation import custom_jvp
 from jaxdelay.measure.frequency.characteristic import Matrices, Points
 from jaxdelay.measure.frequency.growth import CommonDelay, Growth
 from jaxdelay.measure.frequency.radius import dominant_eigenvalue
@@ -84,7 +85,7 @@ def differentiable_delay(growth: Growth, crossing: Crossing, exists: Bool[Array,
     return xp.where(exists, _implicit(growth, point, exists)[1], crossing.delay)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _implicit(_growth: Growth, point: Float[Array, " 2"], _exists: Bool[Array, ""]) -> Float[Array, " 2"]:
     """The crossing's frequency and delay as a function of the network."""
     return point

@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import jax
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from jaxdelay.measure.backend import on_host, only_if, xp
+from jaxdelay.measure.differentiation import along, custom_jvp, is_moving
 from jaxdelay.measure.frequency.panels import Mesh, Panel, panel
 
 _BRANCHES = 16
@@ -55,26 +55,14 @@ def with_derivatives(value: Array, function: Callable[[_T, _T], Array], inputs: 
     """
     if on_host():
         return value
-    leaves, structure = jax.tree.flatten(inputs)
 
-    @jax.custom_jvp
-    def known(value: Array, *_leaves: Array) -> Array:
+    @custom_jvp
+    def known(value: Array, _inputs: _T) -> Array:
         return value
 
     @partial(known.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-        points = primals[1:]
-        directions = tangents[1:]
-        varies = [not isinstance(each, SymbolicZero) and each.dtype != jax.float0 for each in directions]
-        varying = [position for position in range(len(points)) if varies[position]]
+    def _(primals: tuple[Array, _T], tangents: tuple[Array, _T]) -> tuple[Array, Array]:
+        varies = jax.tree.map(is_moving, tangents[1])
+        return known(*primals), along(lambda inputs: function(inputs, varies), primals[1], tangents[1])
 
-        def of_varying(*values: Array) -> Array:
-            arguments = list(points)
-            for position, each in zip(varying, values, strict=True):
-                arguments[position] = each
-            return function(structure.unflatten(arguments), structure.unflatten(varies))
-
-        _, slope = jax.jvp(of_varying, [points[i] for i in varying], [directions[i] for i in varying])
-        return known(*primals), slope
-
-    return known(value, *leaves)
+    return known(value, inputs)

@@ -9,7 +9,6 @@ where Σ is the covariance of the mean network under all the noise, this include
 that has no negative entry. The variance is finite exactly when qL is stable and the spectral radius of A is below 1.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,11 +17,11 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxdelay.measure.arrays import PerNode, Square, matmul
+from jaxdelay.measure.differentiation import LinearMap, as_root
 from jaxdelay.measure.spectral.covariance import coupled_modes, steady_covariance
 from jaxdelay.measure.spectral.evaluator import Decomposed
 from jaxdelay.measure.subspace import Subspace
 
-_Map = Callable[[PerNode], PerNode]
 _KRYLOV_SIZE = 64
 _MOST_STEPS = 256
 
@@ -49,31 +48,12 @@ class Feedback(NamedTuple):
         # An unstable loop is opened, so that nothing below can overflow.
         loop = self._replace(jitter=jnp.where(stable, self.jitter, 0))
 
-        def settle(_residual: _Map, _start: PerNode) -> PerNode:
-            if self.mean.drive is None:
-                return jnp.where(stable, intensity - ones, 0)
+        if self.mean.drive is None:
+            added = jnp.where(stable, intensity - ones, 0)
+        else:
             first_round = fixed._added_noise(fixed._covariance_under(0 * ones))
-            return _closed_loop(amplify, jnp.where(stable, first_round, 0))
-
-        def solve_linearised(operator: _Map, right: PerNode) -> PerNode:
-            def forwards(noise: PerNode) -> PerNode:
-                return jnp.where(stable, amplify(noise), 0)
-
-            def backwards(weights: PerNode) -> PerNode:
-                return jax.linear_transpose(forwards, right)(weights)[0]
-
-            return jax.lax.custom_linear_solve(
-                operator,
-                right,
-                solve=lambda _, right: _closed_loop(forwards, right),
-                transpose_solve=lambda _, right: _closed_loop(backwards, right),
-            )
-
-        def residual(added: PerNode) -> PerNode:
-            return added - loop._added_noise(loop._covariance_under(added))
-
-        added = jax.lax.custom_root(residual, 0 * ones, settle, solve_linearised)
-        return loop._covariance_under(added), stable
+            added = _closed_loop(amplify, jnp.where(stable, first_round, 0))
+        return loop._covariance_under(as_root(_imbalance, _around_the_loop, added, loop)), stable
 
     def is_stable(self) -> Bool[Array, ""]:
         """Whether the variance is finite."""
@@ -90,7 +70,7 @@ class Feedback(NamedTuple):
         own = self.subspace.projector(added.dtype) if mean.drive is None else mean.drive
         return steady_covariance(mean.safe, mean.spectrum, own + self.subspace.centred(jnp.diag(added)), mean.measure)
 
-    def _open_loop(self) -> _Map:
+    def _open_loop(self) -> LinearMap:
         """A, at the price of three matrix products. It is never formed."""
         spectrum = self.mean.spectrum
         numerator, damping = coupled_modes(spectrum.values, self.mean.safe.tau, self.mean.measure)
@@ -103,6 +83,26 @@ class Feedback(NamedTuple):
         return amplify
 
 
+def _imbalance(added: PerNode, loop: Feedback) -> PerNode:
+    """Zero for the noise that the loop adds."""
+    return added - loop._added_noise(loop._covariance_under(added))
+
+
+def _around_the_loop(operator: LinearMap, right: PerNode, loop: Feedback) -> PerNode:
+    """(I - A)⁻¹ · right, where `operator` is I - A with its derivatives."""
+    forwards = jax.lax.stop_gradient(loop)._open_loop()
+
+    def backwards(weights: PerNode) -> PerNode:
+        return jax.linear_transpose(forwards, weights)(weights)[0]
+
+    return jax.lax.custom_linear_solve(
+        operator,
+        right,
+        solve=lambda _, right: _closed_loop(forwards, right),
+        transpose_solve=lambda _, right: _closed_loop(backwards, right),
+    )
+
+
 class _Krylov(NamedTuple):
     """The directions tried so far, and their orthonormal images under I - A."""
 
@@ -113,7 +113,7 @@ class _Krylov(NamedTuple):
     steps: Int[Array, ""]
 
 
-def _closed_loop(amplify: _Map, noise: PerNode) -> PerNode:
+def _closed_loop(amplify: LinearMap, noise: PerNode) -> PerNode:
     """The s with s = noise + A s, by conjugate residuals. They give GMRES's iterates, and compile far sooner."""
     allowed = float(jnp.finfo(noise.dtype).eps) ** 0.75 * jnp.linalg.norm(noise)
 
@@ -141,7 +141,7 @@ def _closed_loop(amplify: _Map, noise: PerNode) -> PerNode:
     return jax.lax.while_loop(is_short, step, _Krylov(0 * noise, noise, none_yet, none_yet, jnp.int32(0))).solution
 
 
-def _proves_stability(amplify: _Map, intensity: PerNode, subspace: Subspace) -> Bool[Array, ""]:
+def _proves_stability(amplify: LinearMap, intensity: PerNode, subspace: Subspace) -> Bool[Array, ""]:
     """A positive s with A s < s shows that the spectral radius is below 1, however well the solver did."""
     shrinks = (intensity > 0) & (intensity - amplify(intensity) > 0.5)
     return jnp.all(shrinks | ~jnp.asarray(subspace.moving))

@@ -1,8 +1,7 @@
 """The steady covariance of the nodes' disagreement, at one moment and across a lag."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,8 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from jaxdelay.measure.arrays import Square, matmul
+from jaxdelay.measure.arrays import Scalar, Square, matmul
+from jaxdelay.measure.differentiation import LinearMap, as_root
 from jaxdelay.measure.poles import EXACT, Measure
 from jaxdelay.measure.spectral.screening import Safe
 from jaxdelay.measure.spectral.spectrum import Spectrum
@@ -54,34 +54,51 @@ def _on_modes(L: Square, spectrum: Spectrum) -> Square:
     return matmul(M, matmul(L + L.T, M)) / 2
 
 
+class _Balance(NamedTuple):
+    """What the steady covariance depends on. `damping` is the denominator of `coupled_modes`."""
+
+    L: Square
+    tau: Scalar
+    drive: Square | None
+    spectrum: Spectrum
+    measure: Measure
+    damping: Float[Array, "modes modes"]
+
+
 def steady_covariance(safe: Safe, spectrum: Spectrum, drive: Square | None, measure: Measure = EXACT) -> Square:
     """Σ from the spectrum, differentiated through the equation that it solves, so repeated eigenvalues do no harm."""
-    L = _on_modes(safe.L, spectrum)
-    tau = safe.tau
-    numerator, damping = coupled_modes(spectrum.values, jax.lax.stop_gradient(tau), measure)
+    fixed_tau, fixed_drive = jax.lax.stop_gradient((safe.tau, drive))
+    numerator, damping = coupled_modes(spectrum.values, fixed_tau, measure)
+    kernel = numerator / damping
+    sigma = spectrum.from_modes(kernel.diagonal() if fixed_drive is None else kernel * spectrum.into_modes(fixed_drive))
+    return as_root(_imbalance, _undamped, sigma, _Balance(safe.L, safe.tau, drive, spectrum, measure, damping))
 
-    def residual(sigma: Array) -> Array:
-        """Zero at Σ. The map X ↦ L X L has eigenvalues ω², so functions of ω are power series in it."""
-        cosine_of = spectrum.from_modes(spectrum.visibility) if drive is None else drive
-        sine_of = 2 * matmul(tau * L, matmul(sigma, L))
 
-        def horner(total: Array, coefficients: Array) -> tuple[Array, None]:
-            total = matmul(tau * L, matmul(total, tau * L))
-            return total + coefficients[0] * cosine_of + coefficients[1] * sine_of, None
+def _imbalance(sigma: Square, balance: _Balance) -> Square:
+    """Zero at Σ. The map X ↦ L X L has eigenvalues ω², so functions of ω are power series in it."""
+    spectrum = balance.spectrum
+    L = _on_modes(balance.L, spectrum)
+    lag = balance.tau * L
+    cosine_of = spectrum.from_modes(spectrum.visibility) if balance.drive is None else balance.drive
+    sine_of = 2 * matmul(lag, matmul(sigma, L))
 
-        series, _ = jax.lax.scan(horner, jnp.zeros_like(sigma), _series_of(measure, L.dtype), reverse=True)
-        return matmul(L, sigma) + matmul(sigma, L) - series
+    def horner(total: Array, coefficients: Array) -> tuple[Array, None]:
+        total = matmul(lag, matmul(total, lag))
+        return total + coefficients[0] * cosine_of + coefficients[1] * sine_of, None
 
-    def solve(*_: object) -> Array:
-        kernel = numerator / damping
-        return spectrum.from_modes(kernel.diagonal() if drive is None else kernel * spectrum.into_modes(drive))
+    series, _ = jax.lax.scan(horner, jnp.zeros_like(sigma), _series_of(balance.measure, L.dtype), reverse=True)
+    return matmul(L, sigma) + matmul(sigma, L) - series
 
-    def solve_linearised(operator: Callable[[Array], Array], right: Array) -> Array:
-        return jax.lax.custom_linear_solve(
-            operator, right, lambda _, right: spectrum.from_modes(spectrum.into_modes(right) / damping), symmetric=True
-        )
 
-    return jax.lax.custom_root(residual, jnp.zeros_like(L), solve, solve_linearised)
+def _undamped(damp: LinearMap, right: Square, balance: _Balance) -> Square:
+    return _solve_in_modes(damp, right, balance.spectrum, balance.damping)
+
+
+def _solve_in_modes(damp: LinearMap, right: Square, spectrum: Spectrum, damping: Array) -> Square:
+    """The X with damp(X) = right, for a map that multiplies each pair of modes by its `damping`."""
+    return jax.lax.custom_linear_solve(
+        damp, right, lambda _, right: spectrum.from_modes(spectrum.into_modes(right) / damping), symmetric=True
+    )
 
 
 def lagged_covariance(
@@ -107,9 +124,7 @@ def lagged_covariance(
 
     _, damping = coupled_modes(spectrum.values / unit, jax.lax.stop_gradient(tau))
     seen = spectrum.from_modes(spectrum.visibility) if Lo is None else Lo
-    undamped = jax.lax.custom_linear_solve(
-        damp, seen, lambda _, right: spectrum.from_modes(spectrum.into_modes(right) / damping), symmetric=True
-    )
+    undamped = _solve_in_modes(damp, seen, spectrum, damping)
     powers = powers_of(undamped / unit)
 
     def at(lag: Array) -> Array:

@@ -14,6 +14,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdelay.measure.arrays import Scalar, Square, matmul
+from jaxdelay.measure.differentiation import custom_jvp
 from jaxdelay.measure.poles import Measure
 from jaxdelay.measure.spectral.resolvents import resolvent_in_modes
 from jaxdelay.measure.spectral.spectrum import Spectrum
@@ -21,7 +22,7 @@ from jaxdelay.measure.spectral.spectrum import Spectrum
 _L, _TAU, _LO = range(3)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
+@partial(custom_jvp, nondiff_argnums=(1,))
 def evaluate(measure: Measure, order: int, spectrum: Spectrum, L: Square, tau: Scalar, Lo: Square | None) -> Array:
     """The measure's derivative of this `order` in τ; order 0 is its value. `spectrum` must be that of L."""
     return jnp.sum(spectrum.seen_by(Lo).visibility * measure.delay_derivative(spectrum.values, tau, order))
@@ -42,7 +43,7 @@ def _evaluate_jvp(order: int, given: tuple, tangents: tuple) -> tuple[Array, Arr
     return value, change
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+@partial(custom_jvp, nondiff_argnums=(1, 2))
 def _gradient(
     measure: Measure, order: int, argument: int, spectrum: Spectrum, L: Square, tau: Scalar, Lo: Square | None
 ) -> Array:

@@ -303,7 +303,6 @@ class Spectral(Evaluator):
         found = self.decomposed(tau, measure)
         resistance = []
         biharmonic = []
-        # Not in a `lax.map`, where a second derivative would lose the resolvent's own rule.
         for _, offset, slope in zip(*found.measure.stacked_terms(found.safe.tau), strict=True):
             inverse = resolvent_in_modes(found.spectrum, found.safe.L, offset, slope)
             resistance.append(form(inverse))

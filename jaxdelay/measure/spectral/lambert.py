@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxdelay.measure.arrays import Scalar
 from jaxdelay.measure.clock import CONTINUOUS, Clock
+from jaxdelay.measure.differentiation import custom_jvp
 from jaxdelay.measure.spectral.spectrum import is_stable
 
 
@@ -49,7 +50,7 @@ def _slowest_root(gain: Array, periods: Scalar) -> Array:
     return jnp.where(periods == 0, abs(1 - gain), size)
 
 
-@jax.custom_jvp
+@custom_jvp
 def lambert_of_negative(x: Array) -> Array:
     """W₀(-x), as a complex number. Bisection, unlike Newton's method, is safe at the branch point 1/e."""
     # Up to 1/e, W = -u with u exp(-u) = x. Beyond it, W = -y cot y + iy with (y / sin y) exp(-y cot y) = x.

@@ -1,10 +1,10 @@
 """The resolvent (offset·I + slope·L)⁻¹ of a measure's term: by a factorisation, or from a spectrum already at hand."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdelay.measure.arrays import Square, matmul
+from jaxdelay.measure.differentiation import custom_jvp
 from jaxdelay.measure.linalg import inverse_factor
 from jaxdelay.measure.poles import Term
 from jaxdelay.measure.spectral.spectrum import Count, Spectrum, as_subspace
@@ -40,7 +40,7 @@ def inverse_cholesky(matrix: Square, splits: int = 3) -> Square:
     return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
 
 
-@jax.custom_jvp
+@custom_jvp
 def resolvent_in_modes(spectrum: Spectrum, L: Square, offset: Array, slope: Array) -> Square:
     """On disagreement alone, from the spectrum of L. Its derivatives of every order are products of itself."""
     return spectrum.from_modes(1 / (offset + slope * spectrum.values))

@@ -11,6 +11,7 @@ from jax.scipy.linalg import eigh_tridiagonal
 from jaxtyping import Bool, Float, Int
 
 from jaxdelay.measure.arrays import Scalar, Square, in_any_of_the_batch, matmul
+from jaxdelay.measure.differentiation import custom_jvp
 from jaxdelay.measure.linalg import eigh, singular_rows, tridiagonal
 from jaxdelay.measure.poles import EXACT, HALF_PI, Measure
 from jaxdelay.measure.subspace import Subspace
@@ -163,7 +164,7 @@ def _by_factor(L: Square, drifts: bool) -> tuple[Array, Square]:
     return roots[::-1] ** 2, rows[::-1].T
 
 
-@jax.custom_jvp
+@custom_jvp
 def _for_values(matrix: Square) -> tuple[Array, Square]:
     """Quicker on a CPU if nothing reads the vectors, since the compiler then drops them. JAX's `eigvalsh` does not."""
 
@@ -181,7 +182,7 @@ def _for_derivatives(primals: tuple[Square], _: tuple[Square]) -> tuple[tuple[Ar
     return both, jax.tree.map(jnp.zeros_like, both)
 
 
-@jax.custom_jvp
+@custom_jvp
 def eigenvalue(spectrum: Spectrum, L: Square, value: Scalar) -> Scalar:
     """`value`, one of the spectrum's, with first and second derivatives in L. If it repeats, they follow the mean."""
     return value

@@ -19,6 +19,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdelay.measure.arrays import PerNode, Scalar
 from jaxdelay.measure.compiling import quick_jit
+from jaxdelay.measure.differentiation import custom_jvp
 from jaxdelay.measure.stochastic.products import Flag, Operator
 
 _RISK = 1e-9
@@ -135,7 +136,7 @@ def _polynomials_at(lanczos: _Lanczos, levels: Array) -> tuple[Bool[Array, "..."
     return is_past_roots, most
 
 
-@jax.custom_jvp
+@custom_jvp
 def with_slope_of_mode(operator: Operator, largest: Scalar) -> Scalar:
     """λ_n as given, with the first derivative of its mode's Rayleigh quotient."""
     return largest

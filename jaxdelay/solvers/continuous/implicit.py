@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float, Int
 
 from jaxdelay.measure.arrays import Scalar
+from jaxdelay.measure.differentiation import along, custom_jvp
 from jaxdelay.solvers.continuous.budget import Budget
 
 Vector = Float[Array, " size"]
@@ -105,20 +105,7 @@ def _on_face(merit: Merit, face: _Face, coordinates: Vector, inputs: _Inputs) ->
     return merit(face.weights(coordinates, inputs.budget), inputs.parameters)
 
 
-def _along(function: Callable[[_Inputs], Array], inputs: _Inputs, tangents: _Inputs) -> Array:
-    """The function's derivative along the tangents. Only inputs that move are differentiated, since not all can be."""
-    leaves, structure = jax.tree.flatten(inputs)
-    changes = structure.flatten_up_to(tangents)
-    moving = [at for at, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-
-    def of_moving(*values: Array) -> Array:
-        replaced = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten([replaced.get(at, leaf) for at, leaf in enumerate(leaves)]))
-
-    return jax.jvp(of_moving, [leaves[at] for at in moving], [changes[at] for at in moving])[1]
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(custom_jvp, nondiff_argnums=(0,))
 def _coordinates(merit: Merit, found: Optimum, inputs: _Inputs) -> Vector:
     """Where on its face the optimum lies."""
     return jnp.zeros_like(found.weights)
@@ -143,11 +130,11 @@ def _coordinates_jvp(merit: Merit, primals: tuple[Optimum, _Inputs], tangents: t
         solutions, solved = jax.lax.map(partial(_conjugate_gradients, product), jnp.stack([right, probe]))
         return jnp.where(found.converged & solved.all(), solutions[0], jnp.nan)
 
-    pull = _along(partial(condition, here), inputs, tangents[1])
+    pull = along(partial(condition, here), inputs, tangents[1])
     return here, -jax.lax.custom_linear_solve(hessian, pull, solve, symmetric=True)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(custom_jvp, nondiff_argnums=(0,))
 def _weights(merit: Merit, found: Optimum, inputs: _Inputs) -> Vector:
     return found.weights
 
@@ -160,10 +147,10 @@ def _weights_jvp(merit: Merit, primals: tuple[Optimum, _Inputs], tangents: tuple
     def best(inputs: _Inputs) -> Vector:
         return face.weights(_coordinates(merit, found, inputs), inputs.budget)
 
-    return _weights(merit, found, inputs), _along(best, inputs, tangents[1])
+    return _weights(merit, found, inputs), along(best, inputs, tangents[1])
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(custom_jvp, nondiff_argnums=(0,))
 def _value(merit: Merit, found: Optimum, inputs: _Inputs) -> Scalar:
     return found.value
 
@@ -174,7 +161,7 @@ def _value_jvp(merit: Merit, primals: tuple[Optimum, _Inputs], tangents: tuple) 
     found, inputs = primals
     face = _Face.of(found, inputs.budget)
     here = _coordinates(merit, found, inputs)
-    change = _along(partial(_on_face, merit, face, here), inputs, tangents[1]).astype(found.value.dtype)
+    change = along(partial(_on_face, merit, face, here), inputs, tangents[1]).astype(found.value.dtype)
     return _value(merit, found, inputs), jnp.where(found.value < jnp.inf, change, 0)
 
 
