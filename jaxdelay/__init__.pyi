@@ -11,6 +11,7 @@ from .design.rewire import rewire as rewire
 from .design.sparsify import sparsify as sparsify
 from .errors import InputError as InputError
 from .errors import PrecisionWarning as PrecisionWarning
+from .errors import ProofWarning as ProofWarning
 from .explain.advice import Advice as Advice
 from .explain.analysis import Analysis as Analysis
 from .explain.analysis import analyze as analyze

@@ -17,6 +17,10 @@ class PrecisionWarning(UserWarning):
     """A result is less exact than it looks: float64 input was cut to float32, or rounding or an integral fell short."""
 
 
+class ProofWarning(UserWarning):
+    """A lower bound was not finite, or lay above a result that was reached, and so it was dropped."""
+
+
 def suggestion(word: object, known: Iterable[str]) -> str:
     """The tail of a message about a mistyped `word`: the nearest known one, if any is near."""
     by_folded = {name.casefold(): name for name in known}
@@ -47,6 +51,17 @@ def check_count(name: str, value: Any, least: int = 0, most: float = COUNT_LIMIT
 def check_seed(seed: object) -> int:
     """Any whole number, folded into the 63 bits that a JAX key takes."""
     return check_count("seed", seed, most=math.inf) % 2**63
+
+
+def check_budget(budget: Any) -> float:
+    """The most to spend as a float, if it is above zero. An infinite one is no limit."""
+    try:
+        number = float(budget)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not number > 0:
+        raise InputError(f"budget must be a number above zero, or inf for no limit, not {budget!r}")
+    return number
 
 
 def check_positive(name: str, value: Any) -> float:

@@ -14,6 +14,7 @@ from jaxdelay.design.problem.candidates import checked_budget
 from jaxdelay.design.problem.links import chosen_nodes
 from jaxdelay.design.problem.pricing import node_prices
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
+from jaxdelay.design.problem.proof import with_bound
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_seed
 from jaxdelay.measure.choice import Purpose, choose_evaluator
@@ -87,6 +88,7 @@ def pin(
     nodes = np.flatnonzero((given == 0) if is_named is None else (given == 0) & is_named)
     _check_parts(problem, given, nodes, k)
 
+    budget = checked_budget(budget)
     if budget is not None and costs is None:
         problem.notes.append("no costs were given, so each new leader counts 1 toward the budget")
         costs = 1.0
@@ -99,20 +101,22 @@ def pin(
         feeds_at(_best_linked(problem, nodes, k) if is_estimated else nodes),
         weights=1.0,
         price_of=None if prices is None else lambda edges: prices[edges[:, 0]],
-        budget=checked_budget(budget),
+        budget=budget,
         leaders=problem.model.leaders,
         gain=gain,
     )
+    most = min(k, len(nodes))
+    if prices is not None:
+        most = min(most, int(np.searchsorted(np.cumsum(np.sort(prices[nodes])), feeds.spendable, side="right")))
+    problem = replace(problem, limit_with_new_leaders=_hard_limit(problem, nodes, most, gain))
     design = choose(problem, feeds, Request(k, method, None, seed=check_seed(seed)))
     if design.rho_ss == math.inf:
         raise InputError(
             "no leaders within the limits give a stable network in which every node follows one; raise k or the "
             "budget, lower the gain or the delay, or first sparsify, reweight or rescale it"
         )
-    if prices is not None:
-        k = min(k, int(np.searchsorted(np.cumsum(np.sort(prices[nodes])), feeds.spendable, side="right")))
     design = replace(design, model=model_before, final_model=design.final_model if design.changes else model_before)
-    return _with_bound(problem, replace(feeds, edges=feeds_at(nodes)), min(k, len(nodes)), design)
+    return _with_bound(problem, replace(feeds, edges=feeds_at(nodes)), most, design)
 
 
 def _posed_with_any_output(
@@ -123,8 +127,10 @@ def _posed_with_any_output(
     if model.get("output") is None or has_leaders:
         problem = _posed(net, tau, model, progress, headroom)
         return problem, problem.model
-    nodes = net.n if isinstance(net, System) else as_network(net, allow_parts=True)
+    nodes = net if isinstance(net, System) else as_network(net, allow_parts=True)
     output = np.asarray(as_output(model.get("output"), nodes, np.float64, drifts=False))
+    if isinstance(net, System):
+        output = output[:, np.asarray(net.node_mask)]
     centred = output - output.mean(axis=1, keepdims=True)
     problem = _posed(net, tau, model | {"output": centred}, progress, headroom)
     return replace(problem, model=replace(problem.model, output=output)), problem.model
@@ -181,25 +187,28 @@ def _best_linked(problem: Problem, nodes: Indices, k: int) -> Indices:
     return best
 
 
+def _hard_limit(problem: Problem, nodes: Indices, k: int, gain: float) -> float:
+    """The least objective of any network in which k more of these nodes lead."""
+    model = problem.model.mean() if problem.model.packet_loss else problem.model
+    per_power = problem.tau if model.agent is None else 0.0
+    if model.is_convex:
+        measure, delay = model.closed_form(problem.tau)
+        per_power = delay * measure.least_per_mode
+    return per_power * least_power(model, nodes, k, gain) * problem.share_of_total
+
+
 def _with_bound(problem: Problem, feeds: Candidates, k: int, design: Design) -> Design:
-    """With its bounds. Those of the network as given do not hold, since each leader changes the count of modes."""
+    """With its bound. Those of the network as given do not hold, since each leader changes the count of modes."""
     model = problem.model.mean() if problem.model.packet_loss else problem.model
     if not design.changes and model.leaders is None:
         return design
-    assert feeds.edges is not None and feeds.gain is not None
-    power = least_power(model, feeds.edges[:, 0], k, feeds.gain)
-    hard_limit = problem.tau * power if model.agent is None else 0.0
-    bound = 0.0
-    if model.is_convex:
-        measure, delay = model.closed_form(problem.tau)
-        hard_limit = delay * power * measure.least_per_mode
-        if k and design.status is not Status.OPTIMAL and design.standard_error is None:
-            problem.report(f"found {design.after:.6g}; proving a bound", 0, 1)
-            gain = (1 - problem.model.packet_loss) * feeds.gain
-            in_the_mean = replace(feeds, network=model.network, leaders=model.leaders, gain=gain)
-            bound = leader_bound(SearchTask(model, problem.tau, EXACT, in_the_mean), k)
-    nodes = int(model.subspace.node_count) if problem.objective == "worst-node" else 1
-    bound = design.after if design.status is Status.OPTIMAL else min(max(bound, hard_limit) / nodes, design.after)
+    assert feeds.gain is not None
+    if model.is_convex and k and design.status is not Status.OPTIMAL and design.standard_error is None:
+        problem.report(f"found {design.after:.6g}; proving a bound", 0, 1)
+        gain = (1 - problem.model.packet_loss) * feeds.gain
+        in_the_mean = replace(feeds, network=model.network, leaders=model.leaders, gain=gain)
+        bound = leader_bound(SearchTask(model, problem.tau, EXACT, in_the_mean), k)
+        design = with_bound(replace(design, has_useful_bound=True), bound * problem.share_of_total)
     notes = design.notes
     if model.leaders is None:
         notes += (
@@ -208,6 +217,5 @@ def _with_bound(problem: Problem, feeds: Candidates, k: int, design: Design) -> 
         )
     history = np.where(design.history < UNLED / 4, design.history, math.inf)
     history[0] = design.before
-    is_useful = model.is_convex or design.status is Status.OPTIMAL
-    limits = {"lower_bound": bound, "hard_limit": hard_limit / nodes, "has_useful_bound": is_useful}
-    return replace(design, history=history, notes=notes, **limits)
+    is_useful = design.has_useful_bound if model.is_convex else design.status is Status.OPTIMAL
+    return replace(design, history=history, notes=notes, has_useful_bound=is_useful)

@@ -12,15 +12,19 @@ from jaxdelay.design.continuous.task import convex_below, task_on
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
+from jaxdelay.design.problem.proof import highest
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import as_scalar
+from jaxdelay.measure.heavy_factors import beyond
+from jaxdelay.measure.impulse_bound import impulse_bound
 from jaxdelay.measure.model import NetworkLike
 from jaxdelay.measure.objective import WeightTask, objective_for
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
 
 _USUAL_TRIALS = 20
+_GAP = 1e-5
 
 
 @takes_design
@@ -59,11 +63,12 @@ def rescale(
         problem.notes.append("the output does not see the fastest mode, so the best scale lies at the delay margin")
     outcome = Outcome.of(problem, Links(network.edges, scale.factor * network.weights))
     history = [problem.before, outcome.rho]
-    if scale.bound > 0:
-        return outcome.design("exact", Status.OPTIMAL, history, scale.bound, scale=scale.factor)
+    if scale.bound != 0:
+        status = Status.OPTIMAL if scale.bound >= scale.value * (1 - _GAP) else Status.STATIONARY
+        return outcome.design("exact", status, history, scale.bound, scale=scale.factor)
     problem.found(outcome)
-    trivial = _task(problem).share_of_total * problem.shortest_delay_bound(network.latency)
-    bound = max(trivial, _convex_bound(problem, scale.factor))
+    trivial = problem.share_of_total * problem.shortest_delay_bound(network.latency)
+    bound = highest(trivial, _convex_bound(problem, scale.factor))
     return outcome.design("exact", Status.STATIONARY, history, bound, scale=scale.factor)
 
 
@@ -92,15 +97,23 @@ def _convex_bound(problem: Problem, factor: float) -> float:
         easier = convex_below(problem)
         if easier is None:
             return 0.0
-        return _task(problem).share_of_total / _task(easier).share_of_total * _best_scale(easier).bound
+        return problem.share_of_total / easier.share_of_total * _best_scale(easier).bound
     if model.agent is not None or len(model.fed_nodes):
         return 0.0
     # Heavier links then act as longer delays do, so the stretch is the factor at which stability is lost.
-    most = float(problem.evaluator.stretch(as_scalar(problem.tau)).value) / (1 + problem.total_headroom)
-    if not factor <= most * (1 + 1e-6) < math.inf:
+    stretch, doubt = problem.evaluator.stretch(as_scalar(problem.tau))
+    most = float(stretch) / (1 + problem.total_headroom)
+    if doubt or not factor <= most * (1 + 1e-6) < math.inf:
         return 0.0
-    ones = np.ones(model.network.m)
-    bound = latency_bound(problem, _task(problem), Budget(most * len(ones), 0 * ones, most * ones, ones), most * ones)
-    if bound and not problem.total_headroom:
-        problem.notes.append(f"the bound holds for every factor up to {most:.4g}, where stability is lost")
-    return bound
+    bound = _bound_up_to(problem, most)
+    if problem.total_headroom:  # no larger factor has the room, even if it is stable
+        return bound
+    fitted = impulse_bound(_task(problem), np.full(model.network.m, most))
+    rest = None if fitted is None else beyond(model, fitted, most, bound)
+    return 0.0 if rest is None else float(np.minimum(rest.bound, _bound_up_to(problem, rest.factor)))
+
+
+def _bound_up_to(problem: Problem, most: float) -> float:
+    """For every factor up to this one."""
+    ones = np.ones(problem.network.m)
+    return latency_bound(problem, _task(problem), Budget(most * len(ones), 0 * ones, most * ones, ones), most * ones)

@@ -11,10 +11,10 @@ from jaxdelay.design.problem.candidates import Links, new_links
 from jaxdelay.design.problem.links import Floats, LinkValues, Pairs, link_name, named_rows, per_link
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
 from jaxdelay.design.result import Design
-from jaxdelay.errors import InputError, check_positive
+from jaxdelay.errors import InputError, check_budget
 from jaxdelay.measure.model import Model, NetworkLike
 from jaxdelay.network.bridges import unled_nodes
-from jaxdelay.solvers.continuous.budget import Budget
+from jaxdelay.solvers.continuous.budget import NO_BEST_WEIGHTS, Budget
 
 _ROUNDING = 1e-12
 _CANDIDATES_START = 1e-3
@@ -53,7 +53,7 @@ def reweight(
     as a mapping from pairs of labels, or as a list in the order of `net.edges` followed by the candidates.
 
     Args:
-        budget: by default, what today's weights cost.
+        budget: by default, what today's weights cost. inf is no limit.
         method: "gradient" is projected gradient; "sdp" is the paper's semidefinite program, on ρ̃.
         measure: what the gradient method minimises, "exact" or "surrogate". A model with no surrogate gets the
             exact measure, with a note.
@@ -86,11 +86,13 @@ def reweight(
         rows = named_rows(network, fixed, links.edges, "fixed")
         least[rows] = today[rows]
         most[rows] = today[rows]
-    total = float(prices @ today) if budget is None else check_positive("budget", budget)
+    total = float(prices @ today) if budget is None else check_budget(budget)
     allowed = _possible(problem.model, links, total, least, most, prices)
     allocation = Allocation(problem, links, allowed, checked_measure(problem, method, measure))
     _check_offered(allocation, optimizer is not None)
     _check_lower_bounds(allocation, least)
+    if not allowed.is_bounded() and problem.model.has_modes and problem.model.ceiling(problem.tau) == np.inf:
+        raise InputError(NO_BEST_WEIGHTS)
 
     is_within_bounds = np.all((least <= today) & (today <= most))
     is_affordable = prices @ today <= total * (1 + _ROUNDING)
@@ -180,6 +182,7 @@ def _can_agree(model: Model, links: Links) -> bool:
 def _start(allocation: Allocation, today: Floats) -> Floats:
     """Even weights or today's, whichever is better at its best affordable scale. Both keep every usable link."""
     total, lower, upper, costs = map(np.asarray, allocation.budget)
+    total = min(total, costs @ upper) if total == np.inf else total
     present = today > 0
     even = np.where(present, 1, _CANDIDATES_START) / np.sqrt(costs)
     ratios = today[present] / even[present]
@@ -193,6 +196,8 @@ def _start(allocation: Allocation, today: Floats) -> Floats:
         finder = ScaleFinder(allocation.problem, objective.ray(objective.pad(shape)))
         scales.append(finder.rough(most=float(total / (costs @ shape))))
     winner = np.argmin([scale.value for scale in scales])
+    if total == np.inf and scales[winner].is_unbounded and scales[winner].factor > 1:
+        raise InputError(NO_BEST_WEIGHTS)
     wanted = np.clip(scales[winner].factor * shapes[winner], lower, upper)
 
     # Raising weights to their lower bounds may have overspent.

@@ -265,7 +265,7 @@ def _analysis_of(model: Model, delay: Delay, asked: Headroom) -> Analysis:
     report("preparing the network")
     curve = curve_for(model).for_breakdown()
     report("finding the delay margin")
-    tau = resolved(delay, curve.margin)
+    tau = resolved(model.on_tick(delay), curve.margin)
     report("finding rho_ss")
     rho = float(curve.rho(tau))
     stable = rho < math.inf
@@ -278,7 +278,7 @@ def _analysis_of(model: Model, delay: Delay, asked: Headroom) -> Analysis:
     if stable:
         notes.append(string_instability(model, tau, breakdown.variance))
         notes.append(next_leader(model, breakdown, rho))
-        notes.append(little_room(model, tau, curve.margin, asked))
+        notes.extend(little_room(model, tau, curve.margin, asked))
     report("finding what can help")
 
     share = breakdown.parts

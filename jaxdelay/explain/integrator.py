@@ -231,9 +231,14 @@ def _observer_form(agent: Agent | None, dtype: jnp.dtype) -> tuple[Array, Array,
     a = jnp.stack([jnp.asarray(each, dtype) for each in ((0, 1) if agent is None else agent.a)])
     k = jnp.stack([jnp.asarray(each, dtype) for each in ((1,) if agent is None else agent.k)])
     order = len(a) - 1
+    k = jnp.pad(k, (0, order - len(k)))
+    # A transformation may leave zeros at the end of a, as a lag of zero does. The last states then stay idle.
+    idle = jnp.argmax(a[::-1] != 0).astype("int32")
+    a = jnp.roll(a, idle)
+    k = jnp.roll(k, idle)
     A = jnp.eye(order, k=1, dtype=dtype).at[:, 0].set(-a[-2::-1] / a[-1])
-    K = jnp.pad(k, (0, order - len(k)))[::-1] / a[-1]
-    N = jnp.eye(order, dtype=dtype)[-1] / a[-1]
+    K = k[::-1] / a[-1]
+    N = jnp.eye(order, dtype=dtype)[order - 1 - idle] / a[-1]
     return A, K, N
 
 

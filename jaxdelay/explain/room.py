@@ -44,18 +44,21 @@ def is_stable_stretched(model: Model, tau: float, share: float) -> bool:
     return bool(curve_for(model, Purpose.VALUES).is_stable((1 + share) * tau))
 
 
-def little_room(model: Model, tau: float, margin: float, asked: Headroom) -> str:
-    """A note if a stable network has less room than is prudent, or than was asked."""
-    wanted = max(LITTLE_ROOM, *asked)
-    if model.network.latency is None:
-        found = room(tau, margin)
-        what = "the delay grows"
-    elif is_stable_stretched(model, tau, wanted):  # one value, which costs far less than finding the stretch
-        return ""
-    else:
-        found = total_room(model, tau, margin)
-        what = "tau and the latencies all grow"
-    if not 0 <= found < wanted - ROUNDING:
-        return ""
-    shortfall = f", short of the headroom of {100 * max(asked):.3g}%" if found < max(asked) - ROUNDING else ""
-    return f"the network is unstable if {what} by more than {100 * found:.3g}%{shortfall}"
+def little_room(model: Model, tau: float, margin: float, asked: Headroom) -> list[str]:
+    """Notes where a stable network has less room than is prudent, or than was asked."""
+    on_tau = room(tau, margin)
+    if model.network.latency is None:  # τ is then the whole delay
+        return _shortfall("the delay grows", on_tau, "headroom", max(asked), LITTLE_ROOM)
+    notes = _shortfall("tau grows", on_tau, "headroom", asked.on_tau)
+    # One value costs far less than finding the stretch, but a window of stability may have reopened there.
+    if asked.total or not is_stable_stretched(model, tau, LITTLE_ROOM):
+        on_all = total_room(model, tau, margin)
+        notes += _shortfall("tau and the latencies all grow", on_all, "total headroom", asked.total, LITTLE_ROOM)
+    return notes
+
+
+def _shortfall(what: str, found: float, name: str, asked: float, prudent: float = 0.0) -> list[str]:
+    if not -ROUNDING < found < max(asked, prudent) - ROUNDING:
+        return []
+    short_of = f", short of the {name} of {100 * asked:.3g}%" if found < asked - ROUNDING else ""
+    return [f"the network is unstable if {what} by more than {100 * max(found, 0):.3g}%{short_of}"]

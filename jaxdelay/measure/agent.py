@@ -6,10 +6,14 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 from jax.typing import ArrayLike
+from numpy.polynomial import Chebyshev, Hermite, HermiteE, Laguerre, Legendre, Polynomial
 
 from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import as_floats, as_times, is_traced
 from jaxdelay.measure.pytrees import register, set_fields
+
+_Series = Polynomial | Chebyshev | Legendre | Laguerre | Hermite | HermiteE
+Coefficients = Sequence[ArrayLike] | ArrayLike | np.poly1d | _Series
 
 
 @dataclass(frozen=True, init=False)
@@ -17,13 +21,14 @@ class Agent:
     """The dynamics a(d/dt) x = k(d/dt) u of one agent, where u sums its weighted, delayed differences.
 
     Coefficients come in rising powers of s, and `a` has the higher degree. The paper's is `Agent((0, 1), (1,))`.
-    It is a pytree, so the coefficients can be differentiated.
+    NumPy's polynomials are read as the polynomials that they are. It is a pytree, so the coefficients can be
+    differentiated.
     """
 
     a: tuple[ArrayLike, ...]
     k: tuple[ArrayLike, ...]
 
-    def __init__(self, a: Sequence[ArrayLike] | ArrayLike, k: Sequence[ArrayLike] | ArrayLike) -> None:
+    def __init__(self, a: Coefficients, k: Coefficients) -> None:
         dynamics = _coefficients(a, "a")
         # Zeros at the end of `a` would hide its degree. Those of `k` stay: a gain may be zero.
         while len(dynamics) > 1 and not is_traced(dynamics[-1]) and dynamics[-1] == 0:
@@ -57,8 +62,18 @@ def as_agent(agent: object) -> Agent | None:
     return None if is_the_papers else agent
 
 
+def in_rising_powers(given: object) -> object:
+    """The coefficients of a NumPy polynomial. Anything else stays as it is."""
+    if isinstance(given, np.poly1d):  # which lists the highest power first
+        return given.coeffs[::-1]
+    if isinstance(given, _Series):  # which may have another basis, or a domain of its own
+        return given.convert(domain=Polynomial.domain, kind=Polynomial, window=Polynomial.window).coef
+    return given
+
+
 def _coefficients(given: object, polynomial: str) -> tuple[ArrayLike, ...]:
     name = f"the agent's {polynomial}"
+    given = in_rising_powers(given)
     listed = given if isinstance(given, list | tuple) else as_floats(given, name)
     if not isinstance(listed, list | tuple) and not listed.ndim:
         listed = [listed]

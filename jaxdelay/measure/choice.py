@@ -118,7 +118,7 @@ def evaluator_for(
 
     dtype = as_floats(L.weights, "weights").dtype
     nodes = L if isinstance(L, Network) else L.n
-    output = as_output(output, nodes, dtype, drifts=isinstance(L, Network) or L.leaders is None)
+    output = as_output(output, L, dtype, drifts=isinstance(L, Network) or L.leaders is None)
     noise = as_noise(noise, nodes, dtype)
     if isinstance(L, System) and L.evaluator == "estimate" and not (dense and L.follows_the_paper):
         if new_latencies:

@@ -20,6 +20,8 @@ from jaxtyping import Float
 
 from jaxdelay.measure.poles import EXACT, HALF_PI, SURROGATE, Measure, TracedMeasure
 
+_ROUNDING = 1e-12
+_ROUNDING_IN_FLOAT32 = 1e-6
 _FAR_POLES = 5
 _CENTRE = 0.75
 """The τλ about which the far poles are matched: near the quietest mode, and halfway to the limit."""
@@ -36,9 +38,28 @@ class Clock(NamedTuple):
         """d = ⌈τ/h⌉, as a float. A τ within rounding of a whole number of periods counts as that number."""
         ratio = tau / self.period
         if isinstance(ratio, Array):
-            rounding = 1e-12 if ratio.dtype.itemsize == 8 else 1e-6
-            return jnp.ceil(jax.lax.stop_gradient(ratio) * (1 - rounding))
-        return np.ceil(ratio * (1 - 1e-12))
+            return jnp.ceil(jax.lax.stop_gradient(ratio * (1 - self._rounding(jnp, tau, ratio.dtype))))
+        return np.ceil(ratio * (1 - self._rounding(np, tau, np.dtype(float))))
+
+    def lengthened(self, tau: Any, factor: Any) -> Any:
+        """factor · τ. What rounding in float32 has set past a whole number of periods comes back to that number.
+
+        The product would no longer show where it came from.
+        """
+        longer = factor * tau
+        if self.period is None:
+            return longer
+        ratio = longer / self.period
+        xp = jnp if isinstance(ratio, Array) else np
+        whole = xp.ceil(ratio * (1 - self._rounding(xp, tau, xp.result_type(ratio))))
+        return xp.where(whole < ratio * (1 - _ROUNDING), whole * self.period, longer)
+
+    def _rounding(self, xp: Any, tau: Any, dtype: np.dtype) -> Any:
+        """The share by which τ/h may be off. Times that were once float32 keep its rounding, however they are held."""
+        if dtype.itemsize < 8:
+            return _ROUNDING_IN_FLOAT32
+        is_coarse = _was_rounded_to_float32(xp, tau) | _was_rounded_to_float32(xp, self.period)
+        return xp.where(is_coarse, _ROUNDING_IN_FLOAT32, _ROUNDING)
 
     def closed_form(self, tau: Any, measure: Measure = EXACT) -> tuple[Measure, Any]:
         """The poles that stand for `measure` at this delay, and the delay to use with them."""
@@ -70,6 +91,17 @@ class Clock(NamedTuple):
 
 
 CONTINUOUS = Clock()
+
+
+def _was_rounded_to_float32(xp: Any, time: Any) -> Any:
+    """Whether its bits end where those of float32 do. A number that needs few of them, like 0.25 or 20, is exact."""
+    time = xp.asarray(time, "float64") if xp is np else jax.lax.stop_gradient(xp.asarray(time, "float64"))
+    mantissa, _ = xp.frexp(time)
+
+    def fits_in(bits: int) -> Any:
+        return xp.floor(mantissa * 2**bits) == mantissa * 2**bits
+
+    return fits_in(24) & ~fits_in(10)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -19,16 +19,13 @@ class custom_jvp(jax.custom_jvp[_Result]):
     """`jax.custom_jvp`, whose rule outlasts a `lax.scan` or `lax.map`, ours or a caller's.
 
     To reverse a loop, JAX hoists out what does not change in it, and drops every custom rule on the way. A second
-    derivative would then see only the function's body, and be wrong in silence. It leaves a checkpoint whole, and one
-    that saves everything changes nothing else.
+    derivative would then see only the function's body, and be wrong in silence. It leaves a checkpoint whole.
     """
 
     def __call__(self, *args: Any, **keywords: Any) -> _Result:
         call = super().__call__
         if is_traced(args):
-            saves_all = jax.checkpoint_policies.everything_saveable
-            static = tuple(self.nondiff_argnums)
-            call = jax.checkpoint(call, prevent_cse=False, policy=saves_all, static_argnums=static)  # pyright: ignore[reportPrivateImportUsage]
+            call = jax.checkpoint(call, prevent_cse=False, static_argnums=tuple(self.nondiff_argnums))  # pyright: ignore[reportPrivateImportUsage]
         return call(*args, **keywords)
 
 

@@ -9,7 +9,7 @@ so each term is convex. A first-order agent's response is constant until the sho
 counted exactly, and the exponentials start after it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -52,12 +52,15 @@ class _Dynamics(NamedTuple):
         mutual = coupling[:, None] * xp.exp(-rates[:, None] * self.latency[None, :])
         return coupling, own, mutual
 
+    @eager_or_compiled
     def matrices(self, rates: Float[Array, " rates"], weights: PerLink) -> Float[Array, "rates n n"]:
         """Δ(s), with the identity at the nodes that do not move."""
         n = len(self.moving)
         coupling, own, mutual = self.decays(rates)
         first, second = self.edges.T
-        half = put(xp.zeros((len(rates), n, n)), (slice(None), first, second), mutual * weights[None, :], "add")
+        half = put(
+            xp.zeros((len(rates), n, n), rates.dtype), (slice(None), first, second), mutual * weights[None, :], "add"
+        )
         diagonal = xp.polyval(self.a[::-1], rates)[:, None] + coupling[:, None] * self.gains[None, :]
         for end in (first, second):
             diagonal = put(diagonal, (slice(None), end), own * weights[None, :], "add")
@@ -158,28 +161,31 @@ def impulse_bound(task: WeightTask, x: HostVariables) -> ImpulseBound | None:
     directions = _directions(model, L)
     if directions is None:
         return None
-    dead_time = np.float64(0)
-    if model.agent is None:
-        dead_time += task.tau
-        if model.own_latency and not gains.any():  # a feed, and a fresh own state, act after τ alone
-            dead_time += np.concatenate([new_latency, old_latency]).min()
+    latencies = np.concatenate([new_latency, old_latency])
+    dead_time = np.float64(model.dead_time(task.tau, latencies) if model.agent is None else 0)
     rates, vectors = _with_rates(dynamics, weights, *directions, dead_time)
     arrays: tuple = (unit, dynamics, network.weights[kept], rates, vectors, dead_time, dead_time * model.noise_power)
     return ImpulseBound(Traits(is_convex=True, has_guard=False), *arrays)
 
 
-def _directions(model: Model, L: Float[np.ndarray, "n n"]) -> tuple[np.ndarray, np.ndarray] | None:
-    """The scaled q_k as columns, which lie near the modes of L, and the eigenvalue that goes with each."""
+def signals_of(model: Model) -> tuple[np.ndarray | None, np.ndarray | None] | None:
+    """L_o, and a level of noise above zero to each node, that give the model's ρ_ss. None where there are none."""
     noise = model.noise
     # Where the centring commutes with Δ, noise acts as an output does.
     commutes = model.own_latency or model.leaders is not None or model.network.latency is None
     if model.output is None and commutes:
-        gram = model.gram
-        noise = None
-    else:
-        gram = replace(model, noise=None).gram
+        return model.gram, None
     if noise is not None and (noise.ndim > 1 or not noise.all()):
         return None
+    return None if model.output is None else model.gram, noise
+
+
+def _directions(model: Model, L: Float[np.ndarray, "n n"]) -> tuple[np.ndarray, np.ndarray] | None:
+    """The scaled q_k as columns, which lie near the modes of L, and the eigenvalue that goes with each."""
+    signals = signals_of(model)
+    if signals is None:
+        return None
+    gram, noise = signals
 
     spectrum = spectrum_of(L, None, model.subspace, vectors=True)
     values = np.maximum(np.asarray(spectrum.values), 1e-12 * float(spectrum.values[-1]))

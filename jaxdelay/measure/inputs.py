@@ -143,14 +143,21 @@ def _positions(labels: list[Any], nodes: Network | int) -> list[int]:
     return [int(label) for label in labels]
 
 
-def as_output(output: object, nodes: Network | int, dtype: DTypeLike | None = None, drifts: bool = True) -> Output:
+def as_output(
+    output: object, nodes: Network | System | int, dtype: DTypeLike | None = None, drifts: bool = True
+) -> Output:
     """The output matrix C, with a column to a node. A vector is one row; None stands for M of `Subspace`."""
     if output is None:
         return None
+    real_nodes = None
+    if isinstance(nodes, System):
+        real_nodes = nodes.node_count
+        nodes = nodes.n
     matrix = by_node(output, nodes, "the output C", dtype, -1)
     n = _count(nodes)
     if matrix.ndim not in (1, 2) or matrix.shape[-1] != n:
         raise InputError(f"the output C must have one column to each of the {n} nodes, not shape {matrix.shape}")
+    check_blind_to_padding(matrix, real_nodes)
     if not is_traced(matrix) and not is_output(np.asarray(matrix), drifts):
         if not drifts:
             raise InputError("the output C must be finite; replace its inf or nan entries")
@@ -159,6 +166,18 @@ def as_output(output: object, nodes: Network | int, dtype: DTypeLike | None = No
             "sum to zero (C 1 = 0); subtract each row's mean, or give the network leaders"
         )
     return matrix if matrix.ndim == 2 else matrix[None]
+
+
+def check_blind_to_padding(output: Array | np.ndarray, node_count: ArrayLike | None) -> None:
+    """Refuse an output that touches any node past the real ones, where both can be seen."""
+    if node_count is None or is_traced((output, node_count)):
+        return
+    count = int(np.min(node_count))
+    if np.asarray(output)[..., count:].any():
+        raise InputError(
+            f"the output C touches padding: only the first {count} of its {output.shape[-1]} nodes are real; build it "
+            "from the System and not from its n, as in node_output(system, [0])"
+        )
 
 
 def as_noise(noise: object, nodes: Network | int, dtype: DTypeLike | None = None) -> Noise:

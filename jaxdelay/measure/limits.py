@@ -1,15 +1,25 @@
 """A network's delay margin, and how good any network can be."""
 
+from collections.abc import Mapping
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float
 
 from jaxdelay.errors import InputError, check_count
-from jaxdelay.measure.arrays import Scalar, Square, are_nodes, as_edges, is_traced, one_to_a_link
+from jaxdelay.measure.arrays import Scalar, Square, are_nodes, as_edges, as_floats, is_traced, one_to_a_link
 from jaxdelay.measure.choice import evaluator_for, spectral_for
-from jaxdelay.measure.inputs import ByNode, LaplacianLike, as_delay, as_delays, as_output, rows_sum_to_zero
+from jaxdelay.measure.inputs import (
+    ByNode,
+    LaplacianLike,
+    as_delay,
+    as_delays,
+    as_output,
+    check_blind_to_padding,
+    rows_sum_to_zero,
+)
 from jaxdelay.measure.poles import EXACT
 from jaxdelay.measure.subspace import Subspace
 
@@ -36,13 +46,33 @@ def delay_stretch(L: LaplacianLike, tau: ArrayLike) -> Scalar:
     return evaluator.stretch(as_delay(tau, evaluator.dtype)).reported()
 
 
-def hard_limit(n: int, tau: ArrayLike, *, output: ByNode | None = None) -> Float[Array, "*delays"]:
-    """τ ‖C‖_F² / (2 (1 - sin z*)): no network of n nodes has a lower ρ_ss at this delay."""
+def hard_limit(n: ArrayLike, tau: ArrayLike, *, output: ByNode | None = None) -> Float[Array, "*delays"]:
+    """τ ‖C‖_F² / (2 (1 - sin z*)): no network of n nodes has a lower ρ_ss at this delay.
+
+    n may be the `node_count` of a member of a `stack`. The output may then have columns of zeros for the padding.
+    """
     tau = as_delays(tau)
-    output = as_output(output, check_count("n", n, 2), tau.dtype)
-    seen = n - 1 if output is None else jnp.sum(output**2)
-    valid = True if output is None else rows_sum_to_zero(output)
-    return jnp.where(valid & (tau >= 0), tau * seen * EXACT.least_per_mode, jnp.inf)
+    if not is_traced(n):
+        n = check_count("n", n, 2)
+    elif jnp.ndim(n) or not jnp.issubdtype(jnp.result_type(n), jnp.integer):
+        raise InputError("n must be one whole number, such as a System's node_count; vmap over several")
+    count = jnp.asarray(n, "int32")
+    valid = (count >= 2) & (tau >= 0)
+    if output is None:
+        return jnp.where(valid, tau * (count - 1).astype(tau.dtype) * EXACT.least_per_mode, jnp.inf)
+
+    columns = len(output) if isinstance(output, Mapping) else _width(output, tau.dtype)
+    matrix = as_output(output, max(columns, n) if isinstance(n, int) else columns, tau.dtype)
+    assert matrix is not None
+    check_blind_to_padding(matrix, n)
+    is_real = jnp.arange(columns, dtype="int32") < count
+    valid &= rows_sum_to_zero(matrix) & (count <= columns) & jnp.all(is_real[None, :] | (matrix == 0))
+    return jnp.where(valid, tau * jnp.sum(matrix**2) * EXACT.least_per_mode, jnp.inf)
+
+
+def _width(output: object, dtype: DTypeLike) -> int:
+    shape = as_floats(output, "the output C", dtype).shape
+    return shape[-1] if shape else 0
 
 
 def optimal_complete_graph(n: int, tau: ArrayLike) -> Square:

@@ -24,7 +24,7 @@ from jaxdelay.measure.subspace import Subspace
 from jaxdelay.measure.system import System, as_sampling, has_modes
 from jaxdelay.network import Network, as_network
 from jaxdelay.network.bridges import unled_nodes
-from jaxdelay.network.delay import parse_packet_loss, parse_period
+from jaxdelay.network.delay import Delay, parse_packet_loss, parse_period
 from jaxdelay.network.words import counted, listed
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ class Model:
         given: dict[str, Any] = {name: value for name, value in keywords.items() if not _is_default(name, value)}
         if isinstance(net, System):
             network = _network_of(net)
-            given = _keywords_of(net) | given
+            given = _keywords_of(net) | _without_padding(given, net)
             net = network
         check_choice("precision", precision, PRECISIONS)
         network, leaders = _with_leaders(net, given.get("leaders"))
@@ -217,6 +217,17 @@ class Model:
         """The delay margin of a network with this λ_n. It needs modes."""
         return float(self.clock.margin_at(largest_eigenvalue)) if largest_eigenvalue else math.inf
 
+    def on_tick(self, delay: Delay) -> Delay:
+        """The delay, without the rounding that may set it a little past a whole number of periods."""
+        return delay if delay.relative else Delay(float(self.clock.lengthened(delay.amount, 1.0)))
+
+    def dead_time(self, tau: float, latency: Float[np.ndarray, " m"] | None) -> float:
+        """The shortest delay in the equation, with links of these latencies. Until then nothing opposes the noise."""
+        # A leader's feed, and an agent's own fresh state, act after τ alone.
+        if latency is None or not self.own_latency or len(self.fed_nodes):
+            return tau
+        return tau + float(latency.min())
+
     def hard_limit(self, tau: float) -> float | None:
         """The least ρ_ss of any network on these nodes, with every mode at its quietest. None where not known."""
         if self.packet_loss:
@@ -328,6 +339,20 @@ def _keywords_of(system: System) -> dict[str, Any]:
         real = np.asarray(system.leaders)[np.asarray(system.node_mask)]
         keywords["leaders"] = dict(enumerate(real.tolist()))
     return keywords
+
+
+def _without_padding(keywords: dict[str, Any], system: System) -> dict[str, Any]:
+    """With an output or noise that is as wide as a padded system cut to its real nodes."""
+    if system.node_count is None:
+        return keywords
+    count = int(system.node_count)
+    cut = dict(keywords)
+    with jax.enable_x64(True):
+        if np.shape(keywords.get("output", ()))[-1:] == (system.n,):
+            cut["output"] = np.asarray(as_output(keywords["output"], system, np.float64, drifts=False))[:, :count]
+        if np.shape(keywords.get("noise", ()))[:1] == (system.n,):
+            cut["noise"] = np.asarray(as_noise(keywords["noise"], system.n, np.float64))[:count]
+    return cut
 
 
 def _network_of(system: System) -> Network:

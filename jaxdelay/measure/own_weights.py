@@ -74,6 +74,13 @@ def even_weights(system: System, longest_delay: Scalar) -> PerLink:
     return jnp.where(system.link_mask, jnp.where(has_ceiling, weights, abs(system.weights)), 0)
 
 
+def stability_ceiling(system: System, tau: Scalar) -> Scalar:
+    """A system with modes is stable at this delay exactly when λ_n is below this, which has no derivative."""
+    system, tau = jax.lax.stop_gradient((system, tau))
+    measure, lag = system.clock.closed_form(tau)
+    return measure.stability_limit / lag
+
+
 def _ceiling(system: System, delay: Scalar) -> Scalar:
     """The λ_n at which this delay is the margin. With no delay it is huge, which unlike +inf has a derivative."""
     measure, lag = system.clock.closed_form(jnp.asarray(delay))

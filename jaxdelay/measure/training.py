@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxdelay.measure.arrays import Scalar, Square, is_traced
 from jaxdelay.measure.backend import only_if
@@ -32,14 +32,16 @@ def training_loss(
 ) -> Float[Array, "*delays"]:
     """ρ_ss up to 95% of the way to instability. Past that it stays finite, and its gradient leads back to stability.
 
-    It takes every model, and is +inf only where no weights on these links could help, as for a disconnected network.
+    It takes every model. It is +inf only where no weights on these links could help, as for a disconnected network,
+    or where the precision cannot tell ρ_ss from that.
 
     - The paper's model, also with leaders or a period: it is convex in the weights, and has second derivatives. Each
       mode's term follows its tangent past the knee. With an output or noise, the poles give way instead, at a price.
     - Packet loss, or both an output and noise: ρ_ss(s · weights)/s, for the s ≤ 1 that brings it back to the knee.
     - Latencies, arcs and other agents: ρ_ss(s · delays)/s², with s = min(1, 0.95 · `delay_stretch`). For agents of
       higher order the factor is (1 + 20 (1/s - 1))/s³. There a local minimum can lie past the margin, if the delays
-      are close to what the agent could stand with any weights.
+      are close to what the agent could stand with any weights. Where a network hangs on a link too faint for the
+      integral, the loss goes on rising with the power of that link's weight that ρ_ss has.
     - A network that is unstable with no delay at all: 10⁶ (1 + its growth rate), which leads back too. The loss has
       a pole on that border, so clip the gradient where training may cross it.
 
@@ -169,15 +171,20 @@ def _scaled(evaluator: Lossy, scale: Scalar) -> Lossy:
 
 def _loss_by_frequency(evaluator: Frequency, delays: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
     """Not compiled unless a transformation asks for it, as the integral is not."""
+    evaluator.check_size()
+    system, faintness, blur = evaluator.within_precision()
+    loss_at = partial(_with_shorter_delays, replace(evaluator, system=system), blur.hides_stability)
     if not delays.ndim:
-        return _with_shorter_delays(evaluator, delays)
-    if is_traced((evaluator, delays)):
-        return jax.lax.map(partial(_with_shorter_delays, evaluator), delays.ravel()).reshape(delays.shape)
-    losses = [_with_shorter_delays(evaluator, tau) for tau in delays.ravel()]
-    return jnp.array(losses, delays.dtype).reshape(delays.shape)
+        losses = loss_at(delays)
+    elif is_traced((evaluator, delays)):
+        losses = jax.lax.map(loss_at, delays.ravel()).reshape(delays.shape)
+    else:
+        losses = jnp.array([loss_at(tau) for tau in delays.ravel()], delays.dtype).reshape(delays.shape)
+    is_finite = faintness < jnp.inf
+    return jnp.where(is_finite, _times(losses, jnp.where(is_finite, faintness, 1)), jnp.inf)
 
 
-def _with_shorter_delays(evaluator: Frequency, tau: Scalar) -> Scalar:
+def _with_shorter_delays(evaluator: Frequency, may_be_stable: Bool[Array, ""], tau: Scalar) -> Scalar:
     system = evaluator.system
     stretch = evaluator.stretch(tau, enough=1 / _KNEE).value
     is_past = (stretch > 0) & (_KNEE * stretch < 1)
@@ -191,8 +198,9 @@ def _with_shorter_delays(evaluator: Frequency, tau: Scalar) -> Scalar:
         # Here ρ_ss falls with the square of the weights, and the stretch may fall slowly. The factor must outgrow that.
         factor = (1 + 20 * (1 / scale - 1)) / scale**3
     rate = evaluator.growth_without_delay(stretch == 0)
-    is_valid_delay = (tau >= 0) & (tau < jnp.inf)
-    return jnp.where((stretch == 0) & is_valid_delay, _UNSTABLE_WITHOUT_DELAY * (1 + rate), _times(rho, factor))
+    # Stability that rounding hides comes with a ρ_ss past all that can be computed, so it must not score as a growth.
+    diverges = (stretch == 0) & ~may_be_stable & (tau >= 0) & (tau < jnp.inf)
+    return jnp.where(diverges, _UNSTABLE_WITHOUT_DELAY * (1 + rate), _times(rho, factor))
 
 
 def _times(values: Array, factor: Scalar) -> Array:

@@ -19,7 +19,7 @@ class Status(StrEnum):
     STALLED = "stalled"
     """No step made progress, short of the tolerance. The lower bound holds all the same."""
     INACCURATE = "inaccurate"
-    """The SDP solver doubts its answer, or the bound does not confirm it."""
+    """The SDP solver doubts its answer, or no bound confirms the result."""
     FAILED = "failed"
     """The SDP solver gave no answer."""
     UNSTABLE = "unstable"

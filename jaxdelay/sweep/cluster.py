@@ -27,7 +27,7 @@ Runner = Callable[[Iterable[Task]], Iterator[list[Record]]]
 """Runs tasks, and gives the records of each as it ends."""
 
 CONNECT_SECONDS = 10
-QUIET_SECONDS = 5  # with no worker for so long, a sweep says so
+QUIET_SECONDS = 5  # with no worker, or a paused one, for so long, a sweep says so
 LOST_SECONDS = 45  # and after so long, one on local workers ends
 _POLL_SECONDS = 0.5
 _REMINDER_SECONDS = 300
@@ -115,7 +115,8 @@ def _run(client: "Client", device: str, local: bool, tasks: Iterable[Task]) -> I
     watch = _Watch(local)
     while True:
         with _reporting_faults():
-            threads = sum(client.nthreads().values())  # pyright: ignore[reportAttributeAccessIssue]
+            workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
+        threads = sum(worker["nthreads"] for worker in workers)
         # Enough to keep every worker busy, and no more: a task holds its networks.
         in_flight = max(_LEAST_IN_FLIGHT, 3 * threads)
         for task in itertools.islice(waiting, max(in_flight - len(running), 0)):
@@ -128,7 +129,7 @@ def _run(client: "Client", device: str, local: bool, tasks: Iterable[Task]) -> I
             running[future] = task
         if not running:
             return
-        watch.see(threads)
+        watch.see(workers)
         try:
             future = ended.get(timeout=_POLL_SECONDS)
         except queue.Empty:
@@ -144,25 +145,45 @@ def _run(client: "Client", device: str, local: bool, tasks: Iterable[Task]) -> I
 
 
 class _Watch:
-    """Speaks up while there is no worker. A scheduler's may yet come, from a queue of jobs; local ones will not."""
+    """Speaks up while there is no worker, or one has paused.
+
+    A scheduler's workers may yet come, from a queue of jobs, and have an owner to mend them. Local ones have neither.
+    """
 
     def __init__(self, local: bool) -> None:
         self.local = local
-        self.last_seen = time.monotonic()
+        self.last_well = time.monotonic()
+        self.last_at_work = self.last_well
         self.reminders = 0
 
-    def see(self, threads: int) -> None:
-        if threads:
-            self.last_seen = time.monotonic()
+    def see(self, workers: list[dict[str, Any]]) -> None:
+        now = time.monotonic()
+        paused = [worker for worker in workers if worker["status"] == "paused"]
+        # A paused worker still ends the task in hand, which may free its memory.
+        if len(paused) < len(workers) or any(_is_executing(worker) for worker in paused):
+            self.last_at_work = now
+        if workers and not paused:
+            self.last_well = now
             self.reminders = 0
             return
-        waited = time.monotonic() - self.last_seen
-        if self.local and waited > LOST_SECONDS:
+        remedy = "use fewer workers or give them more memory, or lower batch_size"
+        if self.local and now - self.last_at_work > LOST_SECONDS:
+            if paused:
+                raise InputError(f"every worker has paused for lack of memory; {remedy}, and run again to resume")
             raise InputError("the sweep has no workers: they died and did not restart; run it again to resume")
+        waited = now - self.last_well
         if waited > QUIET_SECONDS + self.reminders * _REMINDER_SECONDS:
             self.reminders += 1
             since = time.strftime("%X", time.localtime(time.time() - waited))
-            warnings.warn(f"the sweep has had no workers for {waited:.0f} s, since {since}; waiting", stacklevel=1)
+            trouble = f"{len(paused)} of {len(workers)} workers paused for lack of memory" if paused else "no workers"
+            advice = f". If it lasts, {remedy}" if paused else ""
+            warnings.warn(
+                f"the sweep has had {trouble} for {waited:.0f} s, since {since}; waiting{advice}", stacklevel=1
+            )
+
+
+def _is_executing(worker: dict[str, Any]) -> bool:
+    return bool(worker["metrics"].get("task_counts", {}).get("executing"))
 
 
 _keep_compiled_code_once = cache(keep_compiled_code)

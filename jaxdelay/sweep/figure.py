@@ -1,5 +1,6 @@
 """The sweep's figure: ρ_ss for each family of networks, gathered in memory that does not grow with the family."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -106,13 +107,14 @@ class Curves:
             yield Band(family, label + self._of_output(view), int(count.max()), shares if in_shares else tau, *rho_ss)
 
     def _by_setting(self) -> Iterator["Band"]:
-        """A method that lacks the setting is a level line."""
+        """A method that lacks the setting, or has no limit in it, is a level line."""
         from jaxdelay.plot.sweep import Band
 
         lines: dict[tuple[str, str], dict[float, list[float]]] = {}
         for (family, view, _), (method, curve) in self._curves.items():
-            label = _label(method, without=self._against) + self._of_output(view)
-            places = [method.settings[self._against]] if self._against in method.settings else self._values
+            has_place = method.settings.get(self._against, math.inf) < math.inf
+            label = _label(method, without=self._against if has_place else "") + self._of_output(view)
+            places = [method.settings[self._against]] if has_place else self._values
             for delay, point in zip(self._cases.delays, curve.summary().T.tolist(), strict=True):
                 variant = f"{label}, delay {delay_in_words(delay)}" if len(self._cases.delays) > 1 else label
                 points = lines.setdefault((family, variant), {})
@@ -127,8 +129,8 @@ class Curves:
 
 
 def _values_of(setting: str, cases: Cases) -> list[float]:
-    """The values that the methods give a setting, in rising order."""
-    return sorted({method.settings[setting] for method in cases.methods if setting in method.settings})
+    """The finite values that the methods give a setting, in rising order."""
+    return sorted({method.settings.get(setting, math.inf) for method in cases.methods} - {math.inf})
 
 
 def _default_axis(cases: Cases) -> str:

@@ -16,6 +16,7 @@ from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import DesignKeywords, Problem
+from jaxdelay.design.problem.proof import highest
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive
 from jaxdelay.measure.model import Model, NetworkLike
@@ -127,7 +128,7 @@ class Allocation:
         if outcome.rho == np.inf and status is not Status.FAILED:
             status = Status.UNSTABLE
             problem.notes.append("no stable weights were found; loosen the bounds or allow more iterations")
-        elif unspent > _UNSPENT:
+        elif unspent > _UNSPENT and np.isfinite(self.budget.total):
             why = ", since more weight would not help" if has_converged else ""
             problem.notes.append(f"{unspent:.1%} of the budget is left unspent{why}")
         is_convex = self.objective.traits.is_convex
@@ -136,7 +137,7 @@ class Allocation:
             method,
             status,
             minimum.history,
-            minimum.bounds[-1] if is_convex else self._convex_bound(outcome, weights, settings),
+            minimum.bound if is_convex else self._convex_bound(outcome, weights, settings),
             bound_history=minimum.bounds if is_convex else None,
             budget_price=(0.0 if unspent > _UNSPENT else minimum.budget_price) if is_priced else None,
             headroom_price=self._headroom_price(minimum) if is_priced else None,
@@ -150,7 +151,7 @@ class Allocation:
             return trivial
         problem.found(outcome)
         if not problem.model.has_modes:
-            return max(trivial, latency_bound(problem, self.task, self.budget, weights))
+            return highest(trivial, latency_bound(problem, self.task, self.budget, weights))
         easier = convex_below(problem)
         if easier is None:
             return trivial
@@ -158,7 +159,7 @@ class Allocation:
         total, lower, upper, costs = map(np.asarray, self.budget)
         allocation = replace(self, problem=easier, budget=Budget(factor * total, factor * lower, factor * upper, costs))
         share = self.task.share_of_total / allocation.task.share_of_total
-        return share * allocation._descend(factor * weights, Settings(settings.tolerance, _PROOF_STEPS)).bounds[-1]
+        return share * allocation._descend(factor * weights, Settings(settings.tolerance, _PROOF_STEPS)).bound
 
     def _headroom_price(self, minimum: Minimum) -> float | None:
         """The derivative in the headroom, or in both at once. With a period, the least value is a step function."""
@@ -239,21 +240,11 @@ class Allocation:
         return minimise(self.objective, start, self._within_stability(), settings, self.problem.report)
 
     def _within_stability(self) -> Budget:
-        """The budget without what no stable network could spend, which would only loosen the bound.
-
-        With modes, a link's weight adds to the diagonal at each end that moves. So λ_n is at least the weight times
-        the number of such ends, and the trace, which is at most λ_n for each mode, is at least the sum of those.
-        """
+        """With modes, the budget without what no stable network could spend."""
         model = self.problem.model
         if not self.objective.traits.has_modes:
             return self.budget
-        total, lower, upper, costs = map(np.asarray, self.budget)
-        moving_ends = np.asarray(model.subspace.moving)[self.links.edges].sum(axis=1)
-        if not moving_ends.all():
-            return self.budget
-        heaviest = model.ceiling(self.problem.tau) / moving_ends
-        total = np.minimum(total, model.subspace.mode_count * np.max(heaviest * costs))
-        return Budget(total, lower, np.minimum(upper, np.maximum(lower, heaviest)), costs)
+        return self.budget.within_stability(self.links.edges, model.subspace, model.ceiling(self.problem.tau))
 
     def _within_headroom(self, weights: Floats) -> Floats:
         """Drawn toward the lower bounds until the headroom is met, which the load's convexity makes sure of."""

@@ -9,6 +9,7 @@ import optax
 
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.problem import Progress
+from jaxdelay.design.problem.proof import highest
 from jaxdelay.measure.batching import compiled
 from jaxdelay.measure.objective import Ceiling, Objective
 from jaxdelay.solvers.continuous import rounds
@@ -46,6 +47,11 @@ class Minimum(NamedTuple):
     budget_price: float = 0.0
     ceiling_price: float = 0.0
     barrier: float = 0.0
+
+    @property
+    def bound(self) -> float:
+        """The last bound. No measure is negative, which is all that is known until a stable point is found."""
+        return highest(self.bounds[-1], 0.0)
 
 
 def minimise(

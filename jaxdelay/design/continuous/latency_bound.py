@@ -5,6 +5,7 @@ import numpy as np
 from jaxdelay.design.continuous.driver import Settings, minimise
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.problem import Problem
+from jaxdelay.design.problem.proof import highest
 from jaxdelay.measure.impulse_bound import impulse_bound
 from jaxdelay.measure.objective import WeightTask
 from jaxdelay.solvers.continuous.budget import Budget
@@ -20,7 +21,7 @@ def latency_bound(problem: Problem, task: WeightTask, budget: Budget, x: Floats)
     The bound is fitted at x and minimised, and then fitted again at the mean of x and the minima so far. Every round
     is a proof.
     """
-    if problem.objective == "worst-node":
+    if problem.objective == "worst-node" or not budget.is_bounded():
         return 0.0
 
     def report(_stage: str, done: int, total: int) -> None:
@@ -34,7 +35,7 @@ def latency_bound(problem: Problem, task: WeightTask, budget: Budget, x: Floats)
             break
         iterations = int(np.clip(_MOST_WORK / _REFITS / bound.work(), 3, 150))
         minimum = minimise(bound, start, budget, Settings(1e-4, iterations), report)
-        best = max(best, float(minimum.bounds[-1]))
+        best = highest(best, minimum.bound)
         start = minimum.x
         x = x + (minimum.x - x) / (done + 2)
     return best * (1 - _ROUNDING)

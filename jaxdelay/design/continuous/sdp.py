@@ -43,7 +43,9 @@ def solve_sdp(task: WeightTask, budget: Budget, typical: Floats) -> tuple[Floats
         L = L[moving][:, moving]
     identity = np.eye(len(moving))
     total, lower, upper, costs = map(np.asarray, budget)
-    constraints = [w >= lower / rate, (costs / costs.mean()) @ w <= total / costs.mean() / rate]
+    constraints = [w >= lower / rate]
+    if total < np.inf:
+        constraints.append((costs / costs.mean()) @ w <= total / costs.mean() / rate)
     capped = np.flatnonzero(np.isfinite(upper))
     if len(capped):
         constraints.append(w[capped] <= upper[capped] / rate)

@@ -8,6 +8,7 @@ from jaxdelay.design.discrete.greedy import by_gain, per_price
 from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.discrete.searcher import Moves, Searcher, Strategy, is_better
 from jaxdelay.design.problem.outcome import Outcome
+from jaxdelay.design.problem.proof import highest
 from jaxdelay.design.result import Design
 from jaxdelay.measure.padding import padded, padded_links, padded_nodes
 from jaxdelay.measure.scorer.bridging import BridgeTree
@@ -76,7 +77,7 @@ def beat_greedy(searcher: Searcher, lead: Moves, greedy: Moves, request: Request
         by_rank = searcher.scorer.tighter_bound(searcher.most_links(request.k), shares, effort.bounding)
         if by_rank > bound:
             notes.append(f"the rank of so few links proves {by_rank / searcher.delivered:.6g}")
-            bound = by_rank
+        bound = highest(bound, by_rank)
     notes.append(account)
     return searcher.conclude(moves, request, bound, outcome)
 

@@ -28,8 +28,8 @@ def relax(searcher: Searcher, chosen: Links, k: int, iterations: int) -> tuple[F
     budget = None if candidates.budget is None else candidates.spendable
     settings = Settings(_GAP, iterations)
     minimum = best_shares(relaxing, board.links(), shares[is_candidate], k, settings, budget, candidates.ports)
-    bound = float(minimum.bounds[-1])
-    proven = max(bound, 0) / searcher.delivered
+    bound = minimum.bound
+    proven = bound / searcher.delivered
     problem.details.append(f"the relaxation ran {len(minimum.history)} iterations and proves ρ_ss ≥ {proven:.6g}")
     # Under limits the iterates near the optimum from outside, so the last says more than the best that is feasible.
     shares[is_candidate] = minimum.last if candidates.is_limited or problem.needs_room else minimum.x

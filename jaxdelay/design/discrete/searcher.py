@@ -11,6 +11,7 @@ import numpy as np
 from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import Problem
+from jaxdelay.design.problem.proof import highest
 from jaxdelay.design.result import Change, Design
 from jaxdelay.errors import InputError
 from jaxdelay.measure.choice import choose_evaluator
@@ -247,7 +248,7 @@ class Searcher:
         if latency is None:
             return bound
         new = self.candidates.additions().latency
-        return max(bound, self.problem.shortest_delay_bound(latency if new is None else np.r_[latency, new]))
+        return highest(bound, self.problem.shortest_delay_bound(latency if new is None else np.r_[latency, new]))
 
     def links_in_bound(self, k: int) -> int:
         """How many moves a bound on ρ_ss must allow. Any one new link may be the one that fails."""
@@ -271,10 +272,8 @@ class Searcher:
         if problem.objective != "total":  # the search's own values count the bridges too
             history = np.array([step.rho for step in self.steps(moves.links, 2 if request.swaps else 1)])
         if self.candidates.gain is None:
-            bound = max(bound, self.bound(request.k))
-        if problem.objective == "worst-node":  # no better than the average node
-            bound /= int(problem.model.subspace.node_count)
-        return outcome.design(request.method, moves.status, history, bound / self.delivered)
+            bound = highest(bound, self.bound(request.k))
+        return outcome.design(request.method, moves.status, history, bound * problem.share_of_total / self.delivered)
 
     def steps(self, links: Links, each: int = 1) -> list[Outcome]:
         """The outcome at the start, and after each move of so many links."""

@@ -18,7 +18,7 @@ from jaxdelay.design.problem.links import (
 )
 from jaxdelay.design.problem.pricing import latency_lookup, placed_nodes, price_lookup
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.errors import InputError, check_count, check_positive
+from jaxdelay.errors import InputError, check_budget, check_count, check_positive
 from jaxdelay.measure.scorer.candidates import Candidates, Edges, Floats, Links
 from jaxdelay.network import Network
 from jaxdelay.network.geography import pairs_in_range, within_range
@@ -53,6 +53,7 @@ def new_links(
     """Absent links, at the network's median weight unless `weights` or a `cap` says otherwise."""
     network = problem.network
     given = None if pairs is None else positions(network, pairs, "candidates")
+    budget = checked_budget(budget)
     if budget is not None and costs is None:
         problem.notes.append("no costs were given, so each new link counts 1 toward the budget")
         costs = 1.0
@@ -65,7 +66,7 @@ def new_links(
         usable=placed_nodes(network, problem.notes) if by_distance else None,
         price_of=price_lookup(network, costs, given),
         latency_of=latency_lookup(network, latency, given),
-        budget=checked_budget(budget),
+        budget=budget,
         ports=None if max_degree is None else _free_ports(network, check_count("max_degree", max_degree, 1)),
         leaders=problem.model.leaders,
     )
@@ -99,7 +100,8 @@ def checked_budget(budget: float | None) -> float | None:
     """Zero or more, or None for no limit."""
     if budget is None:
         return None
-    return 0.0 if budget == 0 else check_positive("budget", budget)
+    most = 0.0 if budget == 0 else check_budget(budget)
+    return most if most < np.inf else None
 
 
 def _free_ports(network: Network, max_degree: int) -> np.ndarray:

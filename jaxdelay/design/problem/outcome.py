@@ -9,6 +9,7 @@ import numpy as np
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.problem import Assessment, Problem
+from jaxdelay.design.problem.proof import with_bound
 from jaxdelay.design.result import Change, Design
 from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.choice import choose_evaluator
@@ -17,7 +18,6 @@ from jaxdelay.network.merging import rows_among
 from jaxdelay.solvers.status import Status
 
 _LITTLE_ROOM = 0.2
-_ERRORS_ALLOWED = 5
 _OF_WEIGHTS = ("reweight", "rescale")
 
 
@@ -102,14 +102,13 @@ class Outcome(NamedTuple):
         if stretch is None and self.network.latency is not None and found.rho < math.inf:
             stretch = float(choose_evaluator(final_model).stretch(as_scalar(problem.tau)).value)
         self._warn_of_little_room(stretch)
-        if found.standard_error is not None:  # an estimate proves nothing to the last digit
-            bound = min(bound, self.rho - _ERRORS_ALLOWED * found.standard_error)
-            if status is Status.OPTIMAL:
-                status = Status.STATIONARY if problem.verb in _OF_WEIGHTS else Status.COMPLETE
-        trivial_bound = problem.shortest_delay_bound(self.network.latency)
-        if problem.objective == "worst-node":
-            trivial_bound /= int(problem.model.subspace.node_count)
-        return Design(
+        if found.standard_error is not None and status is Status.OPTIMAL:  # no estimate proves the last digit
+            status = Status.STATIONARY if problem.verb in _OF_WEIGHTS else Status.COMPLETE
+        hard_limit = problem.hard_limit
+        if final_model.leaders is not None and problem.limit_with_new_leaders is not None:
+            hard_limit = problem.limit_with_new_leaders
+        trivial_bound = problem.share_of_total * problem.shortest_delay_bound(self.network.latency)
+        design = Design(
             network=self.network,
             original=problem.network,
             tau=problem.tau,
@@ -117,8 +116,8 @@ class Outcome(NamedTuple):
             status=status,
             before=problem.before,
             after=self.rho,
-            lower_bound=min(max(float(bound), problem.hard_limit), self.rho),
-            hard_limit=problem.hard_limit,
+            lower_bound=0.0,
+            hard_limit=hard_limit,
             margin_before=problem.start.margin,
             margin_after=found.margin,
             changes=self.changes,
@@ -143,6 +142,7 @@ class Outcome(NamedTuple):
             headroom_price=headroom_price,
             has_useful_bound=problem.model.is_convex or bool(bound > trivial_bound * (1 + 1e-9)),
         )
+        return with_bound(design, float(bound))
 
     def _warn_of_little_room(self, stretch: float | None) -> None:
         problem = self.problem

@@ -69,6 +69,8 @@ class Problem:
     objective: str = "total"
     details: list[str] = field(default_factory=list)
     """Notes on a search's inner workings."""
+    limit_with_new_leaders: float | None = None
+    """For a verb that adds leaders, what stands for `hard_limit`, since each changes the count of modes."""
 
     @classmethod
     def pose(
@@ -107,7 +109,7 @@ class Problem:
 
         report("measuring the network", 0, 1)
         evaluator = choose_evaluator(model, purpose)
-        start = evaluator.assess(model, delay)
+        start = evaluator.assess(model, model.on_tick(delay))
         if (
             start.doubt and model.is_convex and start.standard_error is None
         ):  # no search could tell its candidates apart
@@ -137,9 +139,9 @@ class Problem:
     @functools.cached_property
     def longest_delay(self) -> float:
         """The delay at which the result must still be stable."""
-        if self.least_stretch is None:  # τ is then the whole delay
-            return (1 + max(self.headroom, self.total_headroom)) * self.tau
-        return (1 + self.headroom) * self.tau
+        # With no stretch to keep, τ is the whole delay.
+        room = max(self.headroom, self.total_headroom) if self.least_stretch is None else self.headroom
+        return float(self.model.clock.lengthened(self.tau, 1 + room)) if room else self.tau
 
     @functools.cached_property
     def least_stretch(self) -> float | None:
@@ -166,15 +168,18 @@ class Problem:
         """The least ρ_ss of any network on these nodes. Without closed forms, only that no answer comes before τ."""
         limit = self.model.hard_limit(self.tau)
         total = self.shortest_delay_bound(None) if limit is None else limit
-        # The worst node is no better than the average one, and the worst failure no better than none.
-        return total / int(self.model.subspace.node_count) if self.objective == "worst-node" else total
+        return total * self.share_of_total
+
+    @property
+    def share_of_total(self) -> float:
+        """The objective is at least this share of ρ_ss: no worst node beats the average, and no worst failure none."""
+        return 1 / int(self.model.subspace.node_count) if self.objective == "worst-node" else 1.0
 
     def shortest_delay_bound(self, latency: np.ndarray | None) -> float:
-        """For links of these latencies: the noise acts unopposed until the shortest delay has passed."""
+        """On ρ_ss, for links of these latencies: the noise acts unopposed until the shortest delay has passed."""
         if self.model.agent is not None:
             return 0.0
-        shortest = float(latency.min()) if latency is not None and self.model.own_latency else 0.0
-        return (self.tau + shortest) * self.model.noise_power
+        return self.model.dead_time(self.tau, latency) * self.model.noise_power
 
     def evaluator_of(self, network: Network) -> Evaluator:
         """The evaluator of another network on these nodes."""

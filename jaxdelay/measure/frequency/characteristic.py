@@ -114,6 +114,8 @@ class Characteristic:
         # A row of L(s) holds a node's degree twice: on the diagonal, and spread over its neighbours.
         row_sizes = 2 * magnitudes.sum(axis=1) + (0 if feeds is None else feeds)
         laplacian_norm = row_sizes.max() + 2 * spare_weight
+        if system.agent is not None:
+            a = _with_least_lag(a, k, laplacian_norm, subspace.node_count)
         leading = a[-1]
         unit = power_of_two_above(_root_radius(a / leading, k / leading, laplacian_norm, subspace.node_count))
         valid &= unit < xp.inf
@@ -356,7 +358,7 @@ def _screened(system: System, tau: Scalar) -> tuple[Edges, PerLink, PerLink, Coe
     end = xp.where(is_link, real_nodes, system.n)
     valid = xp.all((edges >= 0) & (edges < end[:, None]))
     valid &= xp.isfinite(xp.concatenate([weights, latency, a, k, tau[None]])).all()
-    valid &= (tau >= 0) & (latency >= 0).all() & (a[-1] != 0)
+    valid &= (tau >= 0) & (latency >= 0).all() & (a[len(k) :] != 0).any()
     if system.leaders is not None:
         valid &= xp.all((system.leaders >= 0) | ~xp.asarray(system.subspace.moving))
 
@@ -364,6 +366,21 @@ def _screened(system: System, tau: Scalar) -> tuple[Edges, PerLink, PerLink, Coe
     weights = xp.where(valid, weights, 0)
     latency = xp.where(valid, latency, 0)
     return edges, weights, latency, xp.where(valid, a, 1), xp.where(valid, k, 1), valid
+
+
+def _with_least_lag(a: Coefficients, k: Coefficients, laplacian_norm: Scalar, node_count: Array) -> Coefficients:
+    """With a lag too short to matter in the place of a leading zero, which only a transformation can leave there.
+
+    A lag of zero so has the value of the agent without one, and the slope from above.
+    """
+    share = float(xp.finfo(a.dtype).eps) ** 0.5  # balances the bias in a value and the rounding in a slope
+    for degree in range(len(k) + 1, len(a)):
+        lower = stop_gradient(a[:degree])
+        is_last = (lower[-1] != 0) & (a[degree:] == 0).all()
+        leading = xp.where(is_last, lower[-1], 1)
+        radius = _root_radius(lower / leading, k / leading, laplacian_norm, node_count)
+        a = put(a, degree, xp.where(is_last & (radius > 0), leading * share / radius, 0), "add")
+    return a
 
 
 def _root_radius(a: Coefficients, k: Coefficients, laplacian_norm: Scalar, node_count: Array) -> Scalar:

@@ -28,15 +28,17 @@ from jaxdelay.measure.frequency.changes import FeedChanges, LinkChanges
 from jaxdelay.measure.frequency.characteristic import Characteristic
 from jaxdelay.measure.frequency.connectivity import cancels
 from jaxdelay.measure.frequency.derivatives import sum_over, with_derivatives
+from jaxdelay.measure.frequency.faint_links import Bottleneck
 from jaxdelay.measure.frequency.gains import low_rank_gains
 from jaxdelay.measure.frequency.margin import delay_margin, delay_stretch, is_stable
 from jaxdelay.measure.frequency.panels import Panel
 from jaxdelay.measure.frequency.quadrature import Quadrature
-from jaxdelay.measure.frequency.undelayed import growth_rate
+from jaxdelay.measure.frequency.undelayed import Blur, blur, growth_rate
 from jaxdelay.measure.frequency.variance import Channel
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.padding import padded, padded_links
 from jaxdelay.measure.poles import EXACT, Measure
+from jaxdelay.measure.system import System
 
 if TYPE_CHECKING:
     from jaxdelay.measure.curve import Curve
@@ -147,6 +149,18 @@ class Frequency(LinkEvaluator):
         return xp.where(channel.bounded, only_if(is_needed, lambda: growth_rate(channel.delta), zero), xp.inf)
 
     @eager_or_compiled
+    def within_precision(self) -> tuple[System, Scalar, Blur]:
+        """Its system, or one like it without links too faint to resolve; the ratio of their ρ_ss; and its own blur."""
+        system = self.system
+        bottleneck = Bottleneck.of(system)
+        undelayed = stop_gradient(replace(system, latency=None))
+        # Only a faint link can blur the paper's agent.
+        may_blur = bottleneck.is_faint | (system.agent is not None)
+        sharp = Blur(xp.array(False), xp.array(False))
+        found = only_if(may_blur, lambda: blur(Characteristic.of(undelayed, xp.zeros((), self.dtype))), sharp)
+        return *bottleneck.lifted(system, bottleneck.is_faint & found.spoils_value), found
+
+    @eager_or_compiled
     def is_stable(self, tau: Scalar) -> Bool[Array, ""]:
         """Whether the agents come to agree."""
         return is_stable(Characteristic.of(self.system, tau))
@@ -235,12 +249,16 @@ class Frequency(LinkEvaluator):
         answer = self._answer(result, accuracy)
         return answer.value if self.doubt_is_told else answer.reported()
 
-    def _check(self, measure: Measure = EXACT) -> None:
+    def check_size(self) -> None:
+        """Refuse a network that is too large."""
         if self.n > NODE_LIMIT:
             raise InputError(
                 f"latencies, directions and other agents are limited to {NODE_LIMIT:,} nodes, since each frequency "
                 "takes a dense inverse; use a smaller network, or one delay for all links"
             )
+
+    def _check(self, measure: Measure = EXACT) -> None:
+        self.check_size()
         if measure != EXACT:
             raise InputError(
                 "the surrogate has no meaning with latencies, directions or other agents; use the exact measure"

@@ -1,14 +1,35 @@
-"""How fast a network diverges when it has no delay at all."""
+"""A network with no delay at all: how fast it diverges, and whether it only seems to."""
+
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import Bool
 
 from jaxdelay.measure.arrays import Scalar
 from jaxdelay.measure.backend import matmul, xp
 from jaxdelay.measure.frequency.characteristic import Characteristic
 from jaxdelay.measure.frequency.connectivity import adjacency
 from jaxdelay.measure.frequency.radius import log_norm_of_high_power
+from jaxdelay.measure.frequency.variance import Channel, is_hurwitz
 
 _TIME_STEP = 1 / 8
 _SQUARINGS = 24
 _TILT = 0.01
+
+
+class Blur(NamedTuple):
+    """Whether rounding spoils ρ_ss, and whether it hides a stability that the agents would have at a common gain."""
+
+    spoils_value: Bool[Array, ""]
+    hides_stability: Bool[Array, ""]
+
+
+def blur(delta: Characteristic) -> Blur:
+    """From the integral with the default output and noise, which see every mode."""
+    channel = Channel.of(delta, None, None)
+    error, decided = channel.accuracy(channel.integrate())
+    closed_loop = delta.a + delta.degrees.max() * xp.pad(delta.k, (0, len(delta.a) - len(delta.k)))
+    return Blur(~decided | (error > float(xp.finfo(error.dtype).eps) ** 0.3), ~decided & is_hurwitz(closed_loop))
 
 
 def growth_rate(delta: Characteristic) -> Scalar:

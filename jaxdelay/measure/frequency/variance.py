@@ -132,7 +132,7 @@ def squared_modulus(values: Array) -> Array:
 
 def speed_is_bounded(delta: Characteristic) -> Bool[Array, ""]:
     """Whether noise leaves the speed of an agent without links a finite variance."""
-    return xp.where(delta.a[0] == 0, _is_hurwitz(delta.a[1:]), _is_hurwitz(delta.a))
+    return xp.where(delta.a[0] == 0, is_hurwitz(delta.a[1:]), is_hurwitz(delta.a))
 
 
 def _followers_fall_behind(delta: Characteristic, is_noisy: Bool[Array, " n"]) -> Bool[Array, ""]:
@@ -141,7 +141,7 @@ def _followers_fall_behind(delta: Characteristic, is_noisy: Bool[Array, " n"]) -
     return ~speed_is_bounded(delta) & delta.drifts_freely & delta.has_latency.any() & roots_are_noisy
 
 
-def _is_hurwitz(coefficients: Array) -> Bool[Array, ""]:
+def is_hurwitz(coefficients: Array) -> Bool[Array, ""]:
     """Routh's test of a polynomial whose coefficients rise in power and end with 1."""
     falling = list(coefficients[::-1])
     passes = xp.array(True)

@@ -164,7 +164,7 @@ def _by_factor(L: Square, drifts: bool) -> tuple[Array, Square]:
     return roots[::-1] ** 2, rows[::-1].T
 
 
-@custom_jvp
+@jax.custom_jvp
 def _for_values(matrix: Square) -> tuple[Array, Square]:
     """Quicker on a CPU if nothing reads the vectors, since the compiler then drops them. JAX's `eigvalsh` does not."""
 

@@ -66,7 +66,7 @@ def estimate(
     noise_levels = _diagonal_of(noise, system.n)
     evaluator = Stochastic.of(
         system,
-        as_output(output, nodes, dtype, drifts=system.leaders is None),
+        as_output(output, source if isinstance(source, Network) else system, dtype, drifts=system.leaders is None),
         as_noise(noise if noise_levels is None else noise_levels, nodes, dtype),
         tolerance if is_traced(tolerance) else check_positive("tolerance", tolerance),
         seed,

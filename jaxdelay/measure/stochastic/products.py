@@ -12,7 +12,6 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import csc_array
 
 from jaxdelay.measure.arrays import Edges, PerLink, PerNode, Scalar, is_traced
-from jaxdelay.measure.differentiation import custom_jvp
 from jaxdelay.measure.subspace import Subspace
 from jaxdelay.measure.system import System
 
@@ -144,7 +143,7 @@ class _Shifted(NamedTuple):
         return self.offset * columns + self.slope * self.operator.times(columns)
 
 
-@custom_jvp
+@jax.custom_jvp
 def _solve(matrix: _Shifted, right: Columns, precision: Scalar) -> tuple[Columns, Scalar]:
     project = matrix.operator.subspace.project
     scaling = matrix.operator.jacobi(matrix.offset, matrix.slope)[:, None]

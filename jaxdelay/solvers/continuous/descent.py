@@ -65,13 +65,13 @@ class Descent(NamedTuple):
         """The point to evaluate next."""
         return jnp.clip(self.here.weights + self.length * self.direction, budget.lower, budget.upper)
 
-    def gap(self, convex: bool) -> Scalar:
+    def gap(self, convex: ArrayLike) -> Scalar:
         """Convexity makes every iterate's bound hold for good, so the highest one counts."""
         value = self.best.parts.value
-        bound = self.bound if convex else self.best.parts.floor - self.best.gap
-        return jnp.where(value < jnp.inf, jnp.maximum(value - bound, 0), jnp.inf)
+        bound = jnp.where(convex, self.bound, self.best.parts.floor - self.best.gap)
+        return jnp.where(value < jnp.inf, value - bound, jnp.inf)
 
-    def has_converged(self, tolerance: ArrayLike, convex: bool) -> Bool[Array, ""]:
+    def has_converged(self, tolerance: ArrayLike, convex: ArrayLike) -> Bool[Array, ""]:
         """Whether the gap is within the relative tolerance."""
         value = self.best.parts.value
         return (value < jnp.inf) & (self.gap(convex) <= tolerance * abs(value))
@@ -100,12 +100,14 @@ def begin(start: Weights, budget: Budget, optimizer: optax.GradientTransformatio
 
 
 def point_at(
-    weights: Weights, merit: Scalar, parts: Parts, gradient: Weights, budget: Budget, is_local: bool = False
+    weights: Weights, merit: Scalar, parts: Parts, gradient: Weights, budget: Budget, is_local: ArrayLike = False
 ) -> Point:
     """With its gap. A gap that `is_local` counts only steps that are no longer than the weights."""
-    if is_local:
-        typical = weights.sum() / jnp.maximum(jnp.sum(weights > 0), 1).astype(weights.dtype)
-        budget = budget._replace(upper=jnp.minimum(budget.upper, weights + jnp.maximum(weights, typical)))
+    if is_local is not False:
+        has_any = jnp.any(weights != 0)
+        typical = jnp.where(has_any, jnp.mean(abs(weights), where=weights != 0), 1)
+        nearby = jnp.minimum(budget.upper, weights + jnp.maximum(weights, typical))
+        budget = budget._replace(upper=jnp.where(is_local, nearby, budget.upper))
     gap, price = budget.steepest_fall(gradient, weights)
     return Point(weights, merit, parts, gradient, gap, price)
 
@@ -125,13 +127,14 @@ def advance(
     allowed = here.merit if optimizer is QUASI_NEWTON else state.recent.max()
     expected = state.length * jnp.sum(here.gradient * state.direction)
     falls = (here.merit == jnp.inf) | (trial.merit <= allowed + 1e-4 * expected + rounding)
-    accepted = falls & jnp.isfinite(trial.merit) & jnp.isfinite(trial.gap)
+    bound = trial.parts.floor - trial.gap
+    accepted = falls & jnp.isfinite(trial.merit) & jnp.isfinite(bound)
 
     direction, optimizer_state = _aim(trial, budget, optimizer, state.optimizer_state, merit_at)
     moved = state._replace(
         here=trial,
         best=select(trial.parts.value <= state.best.parts.value + rounding, trial, state.best),
-        bound=jnp.maximum(state.bound, trial.parts.floor - trial.gap),
+        bound=jnp.maximum(state.bound, bound),
         direction=direction,
         length=jnp.ones_like(state.length),
         recent=jnp.concatenate([trial.merit[None], state.recent[:-1]]),

@@ -1,5 +1,6 @@
 """Projected gradient as a pure function, stopped by the duality gap."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,12 +13,13 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Int
 
-from jaxdelay.errors import InputError, check_count
+from jaxdelay.errors import InputError, ProofWarning, check_count
 from jaxdelay.measure.arrays import Scalar, as_floats, is_traced
 from jaxdelay.solvers.continuous.budget import Budget, Weights
 from jaxdelay.solvers.continuous.descent import Descent, Parts, advance, begin, point_at
 from jaxdelay.solvers.continuous.implicit import Optimum, with_derivatives
 from jaxdelay.solvers.continuous.step_rule import SPECTRAL_STEPS
+from jaxdelay.solvers.proof import DROPPED, is_credible
 
 
 class Solution(NamedTuple):
@@ -30,9 +32,10 @@ class Solution(NamedTuple):
     Attributes:
         weights: the best point.
         value: the objective there; +inf if no finite start was found or the budget is impossible.
-        gap: for a convex objective, a proven bound on how far `value` lies above the optimum. Otherwise it only
-            measures how far the point is from stationary.
-        lower_bound: `value - gap` for an objective declared convex, and otherwise -inf.
+        gap: where there is a `lower_bound`, how far `value` lies above it. Otherwise it only measures how far the
+            point is from stationary.
+        lower_bound: proven for a convex objective whose weights are bounded, and otherwise -inf. One that `value`
+            refutes is dropped, and the solver then has not converged.
         converged: whether the gap met the tolerance.
         iterations: how many times the objective was evaluated.
     """
@@ -43,6 +46,23 @@ class Solution(NamedTuple):
     lower_bound: Scalar
     converged: Bool[Array, ""]
     iterations: Int[Array, ""]
+
+    @classmethod
+    def of(cls, found: Optimum, gap: Scalar, is_proof: ArrayLike, iterations: Array) -> "Solution":
+        """Without derivatives. `gap` is the solver's own, whatever its sign."""
+        value = found.value
+        bound = jnp.where(is_proof & (value < jnp.inf), value - gap, -jnp.inf)
+        holds = is_credible(bound, value, float(jnp.finfo(value.dtype).eps) ** 0.5)
+        # A bound that holds and yet is above the value is the same number, computed in another way.
+        gap = jnp.where(holds, jnp.maximum(gap, 0), jnp.inf)
+        bound = jnp.where(holds & (bound > -jnp.inf), value - gap, -jnp.inf)
+        return cls(found.weights, value, gap, bound, found.converged & holds, iterations)
+
+    def told(self, cause: str) -> "Solution":
+        """With a warning if its bound was dropped, where that can be seen."""
+        if not is_traced(self.gap) and self.gap == jnp.inf and jnp.isfinite(jax.lax.stop_gradient(self.value)):
+            warnings.warn(f"{DROPPED}. {cause}", ProofWarning, stacklevel=3)
+        return self
 
 
 def projected_gradient(
@@ -61,7 +81,8 @@ def projected_gradient(
         objective: may return +inf, as `rho_ss` does; no such point is ever accepted.
         start: an array, or any pytree of arrays. If the objective is infinite there, it is drawn toward the lower
             bounds, which mends instability.
-        budget: a `Budget`, or a number for w ≥ 0 with Σw at most that. Bounds and costs are shaped like `start`.
+        budget: a `Budget`, or a number for w ≥ 0 with Σw at most that, where inf is no limit. Bounds and costs are
+            shaped like `start`.
         convex: declare it only if true. `rho_ss` and `rho_tilde` are convex in the weights, as are their sums.
         optimizer: any optax transformation. Its updates are the gradient projected on the feasible set, whose zeros
             are the constrained optima; the plain gradient is the extra argument `grad`.
@@ -82,11 +103,15 @@ def projected_gradient(
     parameters = [jnp.asarray(constant) for constant in traced.consts]
     fixed_parameters, fixed_budget = jax.lax.stop_gradient((parameters, budget))
 
+    # Where a weight may grow without limit, a tangent falls without limit too, and only nearby points can be judged.
+    is_bounded = fixed_budget.is_bounded()
+    is_proof = convex & is_bounded
+
     def merit(weights: Weights, parameters: list[Array]) -> Scalar:
         return jax.core.eval_jaxpr(program, parameters, weights)[0]
 
     def goes_on(state: Descent) -> Array:
-        ended = state.has_converged(tolerance, convex) | state.has_stalled()
+        ended = state.has_converged(tolerance, is_proof) | state.has_stalled()
         return possible & ~ended & (state.iterations < max_iterations)
 
     def value_at(weights: Weights) -> Scalar:
@@ -95,17 +120,15 @@ def projected_gradient(
     def iterate(state: Descent) -> Descent:
         weights = state.trial(fixed_budget)
         value, gradient = jax.value_and_grad(value_at)(weights)
-        trial = point_at(weights, value, Parts.plain(value), gradient, fixed_budget)
+        trial = point_at(weights, value, Parts.plain(value), gradient, fixed_budget, ~is_bounded)
         return advance(state, trial, fixed_budget, optimizer, value_at)
 
     state = jax.lax.while_loop(goes_on, iterate, begin(start, fixed_budget, optimizer))
     best = state.best
-    gap = state.gap(convex)
-    converged = state.has_converged(tolerance, convex)
-    found = Optimum(best.weights, best.parts.value, best.gradient, best.price, converged)
-    weights, value = with_derivatives(merit, found, budget, parameters)
-    bound = jnp.minimum(state.bound, best.parts.value) if convex else jnp.full_like(gap, -jnp.inf)
-    return Solution(shaped(weights), value, gap, bound, converged, state.iterations)
+    found = Optimum(best.weights, best.parts.value, best.gradient, best.price, state.has_converged(tolerance, is_proof))
+    solution = Solution.of(found, state.gap(is_proof), is_proof, state.iterations)
+    weights, value = with_derivatives(merit, found._replace(converged=solution.converged), budget, parameters)
+    return solution._replace(weights=shaped(weights), value=value).told("The objective is not convex as declared")
 
 
 def as_budget(budget: Budget | ArrayLike, template: Any) -> tuple[Budget, Bool[Array, ""]]:
@@ -129,10 +152,11 @@ def as_budget(budget: Budget | ArrayLike, template: Any) -> tuple[Budget, Bool[A
     total = jnp.asarray(as_floats(total, "budget", dtype))
     lower, upper, costs = map(flat, parts)
     budget = Budget(total, lower, upper, costs)
-    possible = (budget.spent(lower) <= total) & jnp.all(lower <= upper) & jnp.all(costs > 0) & (total < jnp.inf)
+    least = budget.spent(lower)
+    possible = jnp.isfinite(least) & (least <= total) & jnp.all(lower <= upper) & jnp.all(costs > 0)
     if not (is_traced(possible) or possible):
         raise InputError(
-            "the budget is impossible: it needs lower ≤ upper, positive costs, and a finite total that pays for lower"
+            "the budget is impossible: it needs lower ≤ upper, positive costs, and a total that pays for lower"
         )
     return budget, possible
 

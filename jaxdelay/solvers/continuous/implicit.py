@@ -80,7 +80,7 @@ class _Face(NamedTuple):
         at_lower = (above_lower <= jnp.maximum(push, 0)) & ~at_upper
         unit = jnp.where(at_lower | at_upper, 0, abs(weights) + typical / 10)
         total = _or_one(abs(jnp.asarray(budget.total)))
-        binds = (budget.total - budget.spent(weights)) / total < found.price * total / size
+        binds = (total < jnp.inf) & (budget.slack(weights) / total < found.price * total / size)
         normal = jnp.where(binds, unit * budget.costs, 0)
         return cls(weights, at_lower, at_upper, unit, normal / _or_one(jnp.linalg.norm(normal)), size)
 
@@ -94,7 +94,7 @@ class _Face(NamedTuple):
         weights = jnp.where(self.at_lower, budget.lower, weights)
         weights = jnp.where(self.at_upper, budget.upper, weights)
         direction = self.unit * self.normal
-        return weights + direction * (budget.total - budget.spent(weights)) / _or_one(budget.spent(direction))
+        return weights + direction * budget.slack(weights) / _or_one(budget.spent(direction))
 
 
 def _or_one(size: Array) -> Array:

@@ -17,6 +17,7 @@ from jaxdelay.measure.objective import Ceiling, Columns, Variables
 
 _FIRST_SOFTNESS = 0.2
 _HARDENS = 0.85
+_MOST_GROWTH = 4.0  # of the trace in one round
 _REVIVAL = 1e-5  # more would disturb a multiplier that is nearly right
 
 
@@ -66,7 +67,9 @@ class Multiplier(NamedTuple):
         merit = jnp.where(is_finite, self.softness * jnp.sum(old * change), jnp.inf)
         drift = self.softness * (jnp.sum(change**2) + abs(jnp.sum(new * change)))
         price = jnp.sum(new**2)
-        return Penalty(merit, gradient, load - price, drift, self._is_below(ceiling, x, 1.0), price)
+        # The difference cancels, so the bound allows for the rounding of each side.
+        lagrangian = load - price - 16 * float(jnp.finfo(x.dtype).eps) * (abs(load) + price)
+        return Penalty(merit, gradient, lagrangian, drift, self._is_below(ceiling, x, 1.0), price)
 
     def curvature(self, ceiling: Ceiling, x: Variables) -> Variables:
         """The penalty's second derivative in each variable, roughly."""
@@ -76,6 +79,9 @@ class Multiplier(NamedTuple):
     def updated(self, ceiling: Ceiling, x: Variables, allowance: Scalar) -> "Multiplier":
         """The next round's, after one that ended at x. The inset may cost the bound about this `allowance`."""
         _, columns = self.estimate(ceiling, x)
+        # Beside the pole the estimate is far too large, and a round that is cut short may end there.
+        trace = jnp.sum(columns**2)
+        columns *= jnp.where(trace > _MOST_GROWTH * self.price, jnp.sqrt(_MOST_GROWTH * self.price / trace), 1)
         softness = jnp.maximum(ceiling.least_softness, _HARDENS * self.softness)
         inset = allowance / (jnp.sum(columns**2) + 10 * allowance / softness)
         # The pole moves in only if x stays well clear of it.

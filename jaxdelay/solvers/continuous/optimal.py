@@ -14,13 +14,14 @@ from jaxdelay.measure.choice import evaluator_for
 from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.inputs import ByNode, as_delay, kept_sparse
 from jaxdelay.measure.objective import Ceiling, Columns, Objective, Variables
-from jaxdelay.measure.own_weights import even_weights, objective_over_weights
+from jaxdelay.measure.own_weights import even_weights, objective_over_weights, stability_ceiling
 from jaxdelay.measure.system import System
 from jaxdelay.network import Network
 from jaxdelay.solvers.continuous import rounds
-from jaxdelay.solvers.continuous.budget import Budget
+from jaxdelay.solvers.continuous.budget import NO_BEST_WEIGHTS, Budget
 from jaxdelay.solvers.continuous.gradient import Solution, as_budget
 from jaxdelay.solvers.continuous.implicit import Optimum, with_derivatives
+from jaxdelay.solvers.proof import OUR_FAULT
 
 
 def optimal_weights(
@@ -42,7 +43,7 @@ def optimal_weights(
 
     Args:
         system: its links are those to weigh. Its weights do not matter, unless as a start without closed forms.
-        budget: a `Budget`, or a number for w ≥ 0 with Σw at most that.
+        budget: a `Budget`, or a number for w ≥ 0 with Σw at most that, where inf is no limit.
         headroom: h, for a delay margin of at least (1 + h)τ.
         tolerance: the relative gap at which to stop. By default 1e-6, or 1e-3 in float32.
 
@@ -61,7 +62,7 @@ def optimal_weights(
     if room.ndim or not (is_traced(headroom) or 0 <= float(np.asarray(headroom)) < np.inf):
         raise InputError(f"headroom must be one share of the delay, zero or more, like 0.5, not {headroom}")
     needs_room = is_traced(headroom) or bool(np.asarray(headroom) > 0)
-    longest_delay = (1 + room) * delay
+    longest_delay = system.clock.lengthened(delay, 1 + room)
 
     objective = objective_over_weights(system, evaluator, delay, longest_delay if needs_room else None)
     limits, possible = as_budget(budget, system.weights)
@@ -71,9 +72,16 @@ def optimal_weights(
     if tolerance is None:
         tolerance = 1e-6 if dtype.itemsize == 8 else 1e-3
     is_sound = possible & system.is_valid() & (delay >= 0) & (room >= 0)
+    allowed = limits
+    if objective.traits.has_modes:
+        allowed = limits.within_stability(system.edges, system.subspace, stability_ceiling(system, delay))
+        has_optimum = allowed.is_bounded()
+        if not (is_traced(has_optimum) or has_optimum):
+            raise InputError(NO_BEST_WEIGHTS)
+        is_sound &= has_optimum
     most = jnp.where(is_sound, jnp.asarray(max_iterations, "int32"), 0)
     gap = jnp.maximum(jnp.asarray(tolerance, dtype), objective.traits.resolution)
-    return _solve(objective, limits, even_weights(system, longest_delay), gap, most)
+    return _solve(objective, limits, allowed, even_weights(system, longest_delay), gap, most).told(OUR_FAULT)
 
 
 class _Lagrangian(NamedTuple):
@@ -87,8 +95,11 @@ class _Lagrangian(NamedTuple):
 
 
 @quick_jit
-def _solve(objective: Objective, budget: Budget, start: Variables, tolerance: Scalar, most: Array) -> Solution:
-    fixed, fixed_budget, start = jax.lax.stop_gradient((objective, budget, start))
+def _solve(
+    objective: Objective, budget: Budget, allowed: Budget, start: Variables, tolerance: Scalar, most: Array
+) -> Solution:
+    """It searches the part of the budget that is `allowed`, and the derivatives are those in the budget as given."""
+    fixed, fixed_budget, start = jax.lax.stop_gradient((objective, allowed, start))
     # Shrinking keeps every link, where projecting on the budget might cut the network.
     lowest = jnp.asarray(fixed_budget.lower)
     spare = fixed_budget.total - fixed_budget.spent(lowest)
@@ -107,11 +118,10 @@ def _solve(objective: Objective, budget: Budget, start: Variables, tolerance: Sc
     )
     found = Optimum(state.best, state.value, last.gradient / state.scale, last.price, converged)
     lagrangian = _Lagrangian(objective, state.barrier, state.best, setting.ceilings, multipliers)
-    weights, value = with_derivatives(_merit, found, budget, lagrangian)
-    is_found = state.value < jnp.inf
-    gap = jnp.where(is_found, jnp.maximum(state.value - state.bound, 0), jnp.inf)
-    bound = jnp.minimum(state.bound, state.value) if fixed.traits.is_convex else jnp.full_like(gap, -jnp.inf)
-    return Solution(weights, value, gap, bound, converged, state.iterations)
+    gap = jnp.where(state.value < jnp.inf, state.value - state.bound, jnp.inf)
+    solution = Solution.of(found, gap, fixed.traits.is_convex, state.iterations)
+    weights, value = with_derivatives(_merit, found._replace(converged=solution.converged), budget, lagrangian)
+    return solution._replace(weights=weights, value=value)
 
 
 def _merit(x: Variables, lagrangian: _Lagrangian) -> Scalar:

@@ -296,6 +296,8 @@ def _with_penalties(
         drift += penalty.drift
         prices.append(penalty.price)
         value = jnp.where(penalty.holds, value, jnp.inf)
+    # The drift grows with the multipliers, as the gap does. Unchecked, it could end every round before its first step.
+    drift = jnp.minimum(drift, abs(reading.value))
     return merit, Parts(value, floor, state.barrier, drift), gradient, prices
 
 

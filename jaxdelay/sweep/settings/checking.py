@@ -100,6 +100,11 @@ def amount(value: Any) -> float:
     return number
 
 
+def budget(value: Any) -> float:
+    """An amount, or inf for no limit."""
+    return math.inf if value in (math.inf, "inf") else amount(value)
+
+
 def positive_number(value: Any) -> float:
     """A finite number above zero."""
     number = _finite(value)

@@ -26,10 +26,10 @@ def positive_number(text: str) -> float:
     return float(text)
 
 
-def amount(text: str) -> float:
-    """A finite number, zero or more."""
-    if not 0 <= as_float(text) < math.inf:
-        raise InputError(f"needs a finite number, zero or more, not {text!r}")
+def budget(text: str) -> float:
+    """Zero or more, or inf for no limit."""
+    if not as_float(text) >= 0:
+        raise InputError(f"needs a number, zero or more, or inf for no limit, not {text!r}")
     return float(text)
 
 

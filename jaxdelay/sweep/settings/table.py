@@ -85,7 +85,7 @@ _SETTINGS = (
         Flag("--exactly", "remove all K even where that hurts, and show the curve", sets=True),
         checking.boolean,
     ),
-    Setting("budget", Flag("--budget", "the most to spend on new links", "B", parsing.amount), checking.amount),
+    Setting("budget", Flag("--budget", "the most to spend on new links", "B", parsing.budget), checking.budget),
     _bound("lower", "the least weight"),
     _bound("upper", "the greatest weight"),
     Setting(
@@ -359,9 +359,8 @@ VERBS = {
         ),
         flags={
             "budget": {
-                "help": "the most that the weights may cost (default: as today)",
+                "help": "the most that the weights may cost (default: as today; inf for no limit)",
                 "metavar": "W",
-                "parse": parsing.positive_number,
             },
             "method": {
                 "help": "default: gradient; sdp is the paper's, for small networks",

@@ -145,7 +145,8 @@ class DenseScorer(Scorer):
         if self.tracked.ceiling is not None:
             quietest = min(quietest, self.tracked.ceiling)
         best = np.minimum(np.maximum(quietest, lowest), highest)
-        return float(measure.of_mode(best, tau).sum()) if tau * best[-1] < measure.stability_limit else math.inf
+        # Where no such moves could restore stability, there is no value to bound.
+        return float(measure.of_mode(best, tau).sum()) if tau * best[-1] < measure.stability_limit else 0.0
 
     def tighter_bound(self, k: int, shares: Floats, work: float) -> float:
         from jaxdelay.measure.spectral.scorer.rank_bound import rank_bound  # brings in SciPy's optimisers
