@@ -1,9 +1,9 @@
 """A lower bound on ρ_ss for every large factor κ on the weights, stable or not.
 
 With latencies, a network that has lost its stability may regain it at a larger factor. No count of roots is needed to
-rule that out. For the paper's agent with no feeds, Δ(s) = s I + κ K(s). Take any s = σ + iω with σ > 0, and an eigenpair
-K(s) x = μ x. The response to x is constant until the dead time d, and has the transform x/(s + κμ). So by Cauchy and
-Schwarz, every stable network has
+allow for that. For the paper's agent with no feeds, Δ(s) = s I + κ K(s). Take any s = σ + iω with σ > 0, and an
+eigenpair K(s) x = μ x. The response to x is constant until the dead time d, and has the transform x/(s + κμ). So by
+Cauchy and Schwarz, every stable network has
 
     ρ_ss ≥ d ‖C B‖² + 2σ (‖C x‖² / ‖B⁻¹x‖²) |1 - κ μ (e^{sd} - 1)/s|² / |s + κμ|²
 
@@ -13,7 +13,7 @@ unstable root covers the factors near its own, so the walk follows such a root. 
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -85,7 +85,7 @@ class _Modes(NamedTuple):
 
 @np.errstate(all="ignore")
 def beyond(model: Model, fitted: ImpulseBound, factor: float, bound: float) -> Beyond | None:
-    """Near this `bound` and from near this `factor` on, if it can be shown. `fitted` is a bound on the model's links."""
+    """Nearly this `bound`, from nearly this `factor` on, if that can be shown. `fitted` is of the model's links."""
     dead_time = float(fitted.dead_time)
     known = float(fitted.known)
     if not (dead_time > 0 and bound > known):
@@ -138,7 +138,7 @@ def _seed(model: Model, fitted: ImpulseBound, factor: float) -> _Root | None:
 def _modes_at(model: Model, fitted: ImpulseBound, s: complex) -> _Modes:
     moving = np.asarray(model.subspace.moving)
     nudge = 1e-7 * abs(s)
-    points = np.array([s, s + nudge], complex)
+    points: Any = np.array([s, s + nudge], complex)
     without_agents = fitted.dynamics._replace(a=np.zeros(1))
     here, nudged = np.asarray(without_agents.matrices(points, fitted.unit))[:, moving][:, :, moving]
     values, vectors = np.linalg.eig(here)

@@ -114,7 +114,7 @@ class ImpulseBound(Objective):
         dynamics = self.dynamics
         rates = self.rates[:, None]
         matrices = dynamics.matrices(self.rates, xp.concatenate([self.unit * x, self.fixed]))
-        inverses = np.linalg.inv(matrices) if on_host() else inverse_and_log_det(matrices)[0]
+        inverses = xp.linalg.inv(matrices) if on_host() else inverse_and_log_det(matrices)[0]
         solved = matmul(inverses, self.vectors)
         # The Laplace transform of the response from the dead time on. Where it is negative, 0 is the convex choice.
         shift = xp.exp(rates * self.dead_time)

@@ -7,12 +7,14 @@ Each is a primitive, since no transformation can then look inside it and batch t
 products, which need no LAPACK.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -64,11 +66,16 @@ def _in_turn(routine: Routine, matrices: Array) -> Sequence[Array]:
     if matrices.ndim == 2:
         return routine(matrices)
     sharding = jax.typeof(matrices).sharding
-    if sharding.spec[0] is None:
-        return jax.lax.map(partial(_in_turn, routine), matrices)
-    # A loop cannot run along an axis that is explicitly shared among devices, so each takes its own part.
-    parts = jax.P(*sharding.spec[:-2])
-    return jax.shard_map(partial(_in_turn, routine), mesh=sharding.mesh, in_specs=parts, out_specs=parts)(matrices)
+    if sharding.spec[0] is not None:
+        # A loop cannot run along an axis that is explicitly shared among devices, so each takes its own part.
+        parts = jax.P(*sharding.spec[:-2])
+        return jax.shard_map(partial(_in_turn, routine), mesh=sharding.mesh, in_specs=parts, out_specs=parts)(matrices)
+
+    # In one array no result can be pruned, so XLA still merges two loops over the same matrices.
+    packed = jax.lax.map(lambda one: jnp.concatenate([each.ravel() for each in _in_turn(routine, one)]), matrices)
+    shapes = [each.shape for each in jax.eval_shape(routine, matrices)]
+    ends = np.cumsum([math.prod(shape[1:]) for shape in shapes])
+    return [part.reshape(shape) for part, shape in zip(jnp.split(packed, ends[:-1], axis=1), shapes, strict=True)]
 
 
 @_guarded()
@@ -81,7 +88,8 @@ def eigh(matrices: Array) -> Sequence[Array]:
 @_guarded()
 def singular_rows(matrices: Array) -> Sequence[Array]:
     """The falling singular values, and the right singular vectors as rows."""
-    return jnp.linalg.svd(matrices)[1:]
+    _, values, rows = jax.lax.linalg.svd(matrices)
+    return values, rows
 
 
 @_guarded()

@@ -64,7 +64,7 @@ def _undirected_bridges(n: int, edges: Edges, root: int = 0) -> Mask:
     flow[link_to[children]] = 0
     # What leaves each node, and then each subtree. Position n stands for what is above the root.
     outflow = np.bincount(edges[:, 0], flow, n + 1) - np.bincount(edges[:, 1], flow, n + 1)
-    ancestor = np.append(np.where(parent < 0, n, parent), n)
+    ancestor = np.append(np.where(parent < 0, n, parent), np.int64(n))
     while (ancestor < n).any():  # each round doubles the depth that is summed
         outflow += np.bincount(ancestor, np.where(ancestor < n, outflow, 0), n + 1)
         ancestor = ancestor[ancestor]

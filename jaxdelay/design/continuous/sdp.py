@@ -43,7 +43,7 @@ def solve_sdp(task: WeightTask, budget: Budget, typical: Floats) -> tuple[Floats
         L = L[moving][:, moving]
     identity = np.eye(len(moving))
     total, lower, upper, costs = map(np.asarray, budget)
-    constraints = [w >= lower / rate]
+    constraints: list[Any] = [w >= lower / rate]
     if total < np.inf:
         constraints.append((costs / costs.mean()) @ w <= total / costs.mean() / rate)
     capped = np.flatnonzero(np.isfinite(upper))
@@ -74,9 +74,10 @@ def solve_sdp(task: WeightTask, budget: Budget, typical: Floats) -> tuple[Floats
     remark = f"the SDP solver {solver} reports {program.status!r}"
     if w.value is None:
         return None, Status.FAILED, f"{remark}; {remedy}"
+    weights = rate * np.asarray(w.value, float)
     if program.status != cp.OPTIMAL:
-        return rate * w.value, Status.INACCURATE, f"{remark}; {remedy}"
-    return rate * w.value, Status.OPTIMAL, remark
+        return weights, Status.INACCURATE, f"{remark}; {remedy}"
+    return weights, Status.OPTIMAL, remark
 
 
 def _run(program: Any, solver: str) -> None:

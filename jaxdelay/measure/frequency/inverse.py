@@ -16,4 +16,4 @@ def invert(matrices: Array) -> tuple[Array, Array]:
     regular = np.isfinite(log_modulus)
     if not regular.all():  # NumPy would raise for the whole batch
         matrices = xp.where(regular[:, None, None], matrices, np.nan)
-    return np.linalg.inv(matrices), log_modulus + xp.log(sign)
+    return xp.linalg.inv(matrices), log_modulus + xp.log(sign)

@@ -164,11 +164,11 @@ class _Slots:
         pivots, widths = np.repeat(np.array([stage.shape for stage in stages], np.int32), counts, axis=0).T
         self._first_places = _starts(pivots)
         self._pivots = pivots
-        self.fronts = np.repeat(np.arange(len(pivots) + 1, dtype=np.int32), np.append(pivots, 1))
+        self.fronts = np.repeat(np.arange(len(pivots) + 1, dtype=np.int32), np.append(pivots, np.int64(1)))
         self._padding = len(self.fronts) - 1
         self.rows = _starts((pivots + widths)[self.fronts[:-1]])
         self.count = self.rows[-1]
-        self.grounds = np.append(self.rows[1:] - 1, self.count)
+        self.grounds = np.append(self.rows[1:] - 1, np.int32(self.count))
 
         self.places = np.empty(len(tree.names), np.int32)
         tops = np.zeros(len(pivots), np.int32)
@@ -227,4 +227,4 @@ class _Slots:
 
 def _starts(lengths: Indices) -> Indices:
     """Where each of these stretches starts when they are laid end to end, and where the last one ends."""
-    return np.append(0, np.cumsum(lengths)).astype(np.int32)
+    return np.append(np.int64(0), np.cumsum(lengths)).astype(np.int32)

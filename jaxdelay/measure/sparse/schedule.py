@@ -139,7 +139,7 @@ class Schedule(NamedTuple):
         tops = np.flatnonzero((sizes <= shape.pivots) & (self.widths < shape.width))
         # One that lies within a later one is not among the largest.
         reach = np.minimum.accumulate(self.first[tops][::-1])[::-1]
-        tops = tops[np.append(reach[1:], count)[: len(tops)] > tops]
+        tops = tops[np.append(reach[1:], np.int64(count))[: len(tops)] > tops]
         # A small one waits to go with its parent, unless it has so many small siblings that they would not fit.
         is_small = sizes[tops] < shape.pivots / 3
         parents = self.parents[tops]

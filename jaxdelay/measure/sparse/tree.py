@@ -39,7 +39,7 @@ class Tree(NamedTuple):
         numbers = first + sizes - 1
         postorder = inverse_permutation(numbers)
         names = order[postorder]
-        parents = np.append(numbers, n)[parents[postorder]]
+        parents = np.append(numbers, np.int64(n))[parents[postorder]]
         first = first[postorder]
         late, early = _lower_half(links, names).nonzero()
         return cls(names, parents, first, _widths(parents, first, early, late), early, late)
@@ -50,7 +50,7 @@ class Tree(NamedTuple):
         The late end of a link is a neighbour of every front on the way up to it from the early end. Each way is
         followed only until it meets the next one to the same late end, so no pair is found twice.
         """
-        parent_fronts = np.append(fronts, -1)[self.parents[tops]]
+        parent_fronts = np.append(fronts, np.int64(-1))[self.parents[tops]]
         front = fronts[self.early]
         late = self.late
         stop = _next_ends(self.early, late)
@@ -129,7 +129,7 @@ def _widths(parents: Indices, first: Indices, early: Indices, late: Indices) -> 
     n = len(parents)
     meetings = _largest_between(parents, early, _next_ends(early, late))  # in postorder, that is the common ancestor
     steps = np.bincount(early, minlength=n) - np.bincount(meetings, minlength=n)
-    totals = np.append(0, np.cumsum(steps))
+    totals = np.append(np.int64(0), np.cumsum(steps))
     return (totals[1:] - totals[first]).astype(np.int32)
 
 

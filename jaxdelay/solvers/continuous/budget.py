@@ -35,7 +35,7 @@ class Budget(NamedTuple):
 
     def slack(self, weights: Weights) -> Scalar:
         """What is left to spend; 0 without a limit, which then has no price and no derivative either."""
-        return jnp.where(self.total < jnp.inf, self.total - self.spent(weights), 0)
+        return jnp.where(jnp.isfinite(self.total), self.total - self.spent(weights), 0)
 
     def is_bounded(self) -> Any:
         """Whether no weight may grow without limit. Only then can a tangent prove a bound."""
