@@ -94,10 +94,12 @@ class _Propagator(NamedTuple):
 def start(equation: Equation, delay_steps: int) -> History:
     """The history at time zero, with room for a delay of this many steps. Agents of higher order start at rest."""
     x = equation.initial
-    A, K, _ = _observer_form(equation.system.agent, equation.tau.dtype)
+    A, K, N = _observer_form(equation.system.agent, equation.tau.dtype)
     # At rest, the other states balance what the agent holds and what it hears.
     heard = _coupling(equation, lambda _, nodes: x[nodes], _windows(equation)) / equation.step
     hidden = -(A[:-1, 0, None, None] * x[None] + K[:-1, None, None] * heard[None])
+    is_idle = jnp.cumsum(N[:-1] != 0) > 0  # past the state that the noise drives
+    hidden = jnp.where(is_idle[:, None, None], 0, hidden)
     draw_shape = (equation.noise.shape[-1], x.shape[1])
     block = max(1, _DRAWS // max(1, math.prod(draw_shape)))
     # Drawing is most of the work. In float32 it is cheaper, and no statistic of a run can tell.

@@ -102,7 +102,7 @@ def beyond(model: Model, fitted: ImpulseBound, factor: float, bound: float) -> B
             root = _seed(model, fitted, frontier)
             work += _SEEDS
         work += 1
-        if root is None or work > _MOST_DECOMPOSITIONS:
+        if work > _MOST_DECOMPOSITIONS:
             return None
         modes = _modes_at(model, fitted, root.s)
         reaches = modes.reach(frontier, dead_time, excess)
@@ -116,7 +116,7 @@ def beyond(model: Model, fitted: ImpulseBound, factor: float, bound: float) -> B
             misses = 0
             continue
         misses += 1
-        if misses % _NEWTON_STEPS == 0:
+        if misses % _NEWTON_STEPS == 0 or root.error == math.inf:
             # These factors are left to the caller, whose own bound falls about in proportion.
             frontier *= _STRIDE
             excess *= uncovered / frontier
@@ -126,13 +126,14 @@ def beyond(model: Model, fitted: ImpulseBound, factor: float, bound: float) -> B
     return Beyond(uncovered, known + excess)
 
 
-def _seed(model: Model, fitted: ImpulseBound, factor: float) -> _Root | None:
+def _seed(model: Model, fitted: ImpulseBound, factor: float) -> _Root:
     """Near the rightmost root. An unstable one is no faster than the gain, and the longest delay turns it far."""
     network = model.network
     slowest = 1 / (float(fitted.dynamics.tau) + np.max(fitted.dynamics.latency))
     fastest = 2 * factor * np.bincount(network.edges.ravel(), network.weights.repeat(2)).max()
     starts = (0.1 + 1j) * np.geomspace(slowest, max(fastest, slowest), _SEEDS)
-    return _Root.rightmost(_modes_at(model, fitted, start).rightmost_root(factor) for start in starts)
+    found = _Root.rightmost(_modes_at(model, fitted, start).rightmost_root(factor) for start in starts)
+    return found or _Root(starts[0], math.inf)
 
 
 def _modes_at(model: Model, fitted: ImpulseBound, s: complex) -> _Modes:

@@ -7,6 +7,7 @@ import pytest
 
 import jaxdelay as jd
 from jaxdelay.measure.batching import together
+from jaxdelay.progress import report, reporting_to
 
 from oracles import random_graph
 
@@ -56,3 +57,10 @@ def test_an_accelerators_way_gives_the_same_design(verb, monkeypatch):
     on_device = verb(graph, "50%", 4, **keywords)
     assert on_host.changes == on_device.changes != ()
     np.testing.assert_allclose(on_host.history, on_device.history, rtol=1e-9)
+
+
+def test_jobs_keep_the_context_of_their_caller():
+    heard = []
+    with reporting_to(lambda stage, *_: heard.append(stage)):
+        together([lambda: report("one"), lambda: report("two")])
+    assert heard == ["one", "two"]

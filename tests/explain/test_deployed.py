@@ -233,3 +233,17 @@ def test_the_accelerators_route_gives_the_same_breakdown():
     with jax.enable_x64(False), backend.compiled():
         on_device = jd.analyze(KITE, 0.1, **model)
     assert on_device.sensitivity == pytest.approx(jd.analyze(KITE, 0.1, **model).sensitivity, rel=1e-10)
+
+
+def test_each_headroom_is_judged_by_its_own_room():
+    # τ alone may grow by 385%, and the whole delay by 96%.
+    pair = jd.Network("ab", [(0, 1)], [1], latency=[0.3])
+
+    def notes(**asked):
+        return [note for note in jd.analyze(pair, 0.1, **asked).notes if "unstable" in note]
+
+    assert not notes(headroom=3)
+    (note,) = notes(headroom=4)
+    assert "tau grows by more than 385%, short of the headroom of 400%" in note
+    (note,) = notes(headroom=3, total_headroom=1)
+    assert "96.3%, short of the total headroom of 100%" in note

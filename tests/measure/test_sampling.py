@@ -93,3 +93,29 @@ def test_the_settling_rate_is_that_of_the_slowest_root(periods):
 def test_mistakes_are_named(model, words):
     with pytest.raises(jd.InputError, match=words):
         jd.System(4, EDGES, **model)
+
+
+@pytest.mark.parametrize(("period", "periods"), [(0.1, 3), (1 / 30, 7), (1 / 60, 9), (0.007, 11)])
+def test_times_in_float32_count_as_many_periods(period, periods):
+    edges = [(0, 1), (1, 2)]
+    network = jd.Network(range(3), edges, [1.0, 0.5])
+    expected = np.trace(sampled_covariance(3, edges, network.weights, period, periods))
+    tau = periods * period
+    narrow = np.float32
+    for delay, step in [(narrow(tau), period), (tau, narrow(period)), (periods * narrow(period), narrow(period))]:
+        assert jd.analyze(network, delay, period=step).rho_ss == pytest.approx(expected, rel=1e-6)
+        assert jd.rho_ss(jd.System.from_network(network, period=step), delay) == pytest.approx(expected, rel=1e-6)
+        with_room = jd.rescale(network, delay, period=step, headroom=2)
+        assert with_room.after == pytest.approx(jd.rescale(network, tau, period=period, headroom=2).after, rel=1e-6)
+    assert jd.analyze(network, tau * (1 + 1e-9), period=period).rho_ss > 1.001 * expected
+
+
+def test_second_derivatives_under_loss():
+    edges = [(0, 1), (1, 2), (0, 2)]
+    weights = np.array([1.0, 2.5, 0.5])
+
+    def rho(scale):
+        return jd.rho_ss(jd.System(3, edges, scale * weights, period=0.06, packet_loss=0.3), 0.1)
+
+    values = [np.trace(sampled_covariance(3, edges, scale * weights, 0.06, 2, 0.3)) for scale in (0.999, 1, 1.001)]
+    assert jax.jit(jax.hessian(rho))(1.0) == pytest.approx(np.diff(values, 2)[0] / 1e-6, rel=1e-4)

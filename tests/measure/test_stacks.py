@@ -108,3 +108,45 @@ def test_sizes_may_be_chosen_but_not_too_small():
         jd.stack(GRAPHS, nodes=8)
     with pytest.raises(jd.InputError, match="vmap"):
         jd.rho_ss(BATCH, jnp.array(TAU))
+
+
+BUILDERS = {
+    "average": jd.average_output,
+    "pairwise": jd.pairwise_output,
+    "orthonormal": jd.orthonormal_output,
+    "node": lambda nodes: jd.node_output(nodes, [1]),
+    "pair": lambda nodes: jd.pair_output(nodes, [(0, 1)]),
+    "group": lambda nodes: jd.group_output(nodes, [[0, 1]]),
+}
+
+
+def test_outputs_and_the_hard_limit_are_of_the_real_nodes():
+    def measure(system):
+        outputs = [build(system) for build in BUILDERS.values()]
+        sigma = jd.covariance(system, TAU)
+        values = [jnp.trace(output @ sigma @ output.T) for output in outputs]
+        limits = [jd.hard_limit(system.node_count, TAU, output=output) for output in (None, outputs[3])]
+        of_node_4 = jd.rho_ss(system, TAU, output=jd.node_output(system, [4]))
+        return jnp.array(values), jnp.array(limits), of_node_4
+
+    for graph, values, limits, of_node_4 in zip(GRAPHS, *jax.jit(jax.vmap(measure))(BATCH), strict=False):
+        n = len(graph)
+        np.testing.assert_allclose(values, [rho(dense(graph), TAU, build(n)) for build in BUILDERS.values()])
+        np.testing.assert_allclose(limits, TAU * np.array([n - 1, 1 - 1 / n]) / (2 - 2 * np.sin(jd.Z_STAR)))
+        assert of_node_4 == pytest.approx(rho(dense(graph), TAU, jd.node_output(n, [4])) if n > 4 else np.inf)
+
+
+def test_an_output_that_touches_padding_is_refused_where_it_can_be_seen():
+    member = jax.tree.map(lambda leaf: leaf[3], BATCH)
+    expected = rho(dense(GRAPHS[3]), TAU, jd.node_output(9, [0]))
+    assert jd.analyze(member, TAU, output=jd.node_output(member, [0])).rho_ss == pytest.approx(expected)
+    too_wide = jd.node_output(member.n, [0])
+    for ask in (jd.rho_ss, jd.estimate, jd.analyze, lambda *given, output: jd.pin(*given, 1, output=output)):
+        with pytest.raises(jd.InputError, match="touches padding"):
+            ask(member, TAU, output=too_wide)
+    with pytest.raises(jd.InputError, match="touches padding"):
+        jd.hard_limit(member.node_count, TAU, output=too_wide)
+    with pytest.raises(jd.InputError, match="the rest are padding"):
+        jd.pair_output(member, [(0, 9)])
+    with pytest.raises(jd.InputError, match="vmap"):
+        jd.average_output(BATCH)

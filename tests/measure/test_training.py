@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 from state_space import random_system
+from state_space import rho as oracle_rho
 
 import jaxdelay as jd
 
@@ -108,3 +109,23 @@ def test_a_stack_of_second_order_agents_is_led_back():
         logs = logs - step * np.sign(both(logs, batch)[1])
     for system, factors in zip((late, ring), np.exp(logs[1:3]), strict=True):
         assert jd.rho_ss(replace(system, weights=system.weights * factors[: len(system.edges)]), 0.01) < np.inf
+
+
+@pytest.mark.parametrize(
+    ("dtype", "model", "power"),
+    [
+        ("float32", {}, 1),
+        pytest.param("float64", {"leaders": [2, 0, 0, 0]}, 1, marks=pytest.mark.thorough),
+        pytest.param("float64", {"agent": jd.Agent.second_order(1.0, 2.0)}, 2, marks=pytest.mark.thorough),
+    ],
+)
+def test_a_fainter_link_never_scores_lower(dtype, model, power):
+    def system(faint):
+        return jd.System(4, [(0, 1), (1, 2), (2, 3)], jnp.array([1, 0, 2], dtype).at[1].set(faint), 0.03, **model)
+
+    both = jax.jit(jax.value_and_grad(lambda log: jd.training_loss(system(jnp.exp(log)), 0.02)))
+    faint = np.geomspace(1e-3, 1e-13 if dtype == "float32" else 1e-40, 40)
+    losses, slopes = np.transpose([both(log) for log in np.log(faint).astype(dtype)])
+    # The two halves drift apart as two agents would, whose variance is a power of the link between them.
+    np.testing.assert_allclose(losses * faint**power, oracle_rho(system(1e-3), 0.02) * 1e-3**power, rtol=0.02)
+    np.testing.assert_allclose(slopes / losses, -power, rtol=0.05)

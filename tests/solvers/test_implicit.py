@@ -81,3 +81,14 @@ def test_optimal_weights_over_a_stack_is_reweight_with_shadow_prices():
     assert_allclose(
         slopes, central_differences(lambda inputs: solve(inputs, stack)[1], inputs, 1e-4), rtol=2e-3, atol=2e-3
     )
+
+
+@pytest.mark.thorough
+def test_the_best_weights_under_loss_follow_the_budget():
+    system = jd.System(4, [(0, 1), (1, 2), (2, 3), (0, 2)], period=0.05, packet_loss=0.4)
+
+    def best(inputs):
+        return jd.optimal_weights(replace(system, packet_loss=inputs[1]), 0.1, inputs[0]).weights
+
+    inputs = np.array([9.0, 0.4])
+    assert_allclose(jax.jit(jax.jacrev(best))(inputs), central_differences(best, inputs, 0.03), rtol=0.02, atol=5e-3)

@@ -1,3 +1,4 @@
+import logging
 import os
 import signal
 import socket
@@ -98,3 +99,18 @@ def test_a_missing_extra_is_named(sweep, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(jd.InputError, match="cluster extra"):
         sweep(options={"workers": 2})
+
+
+def test_a_worker_that_pauses_for_memory_is_told_of(sweep, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    for name, seconds in (("QUIET_SECONDS", 0), ("_POLL_SECONDS", 0.02), ("LOST_SECONDS", 0.5)):
+        monkeypatch.setattr(cluster, name, seconds)
+    # The worker shares this process, which is far past its limit.
+    settings = {"processes": False, "protocol": "tcp", "memory_limit": "20MB", "silence_logs": logging.CRITICAL}
+    with distributed.LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", **settings) as full:
+        monkeypatch.setattr(cluster, "_local_cluster", lambda _: nullcontext(full.scheduler_address))
+        with (
+            pytest.warns(match="1 of 1 workers paused for lack of memory"),
+            pytest.raises(jd.InputError, match="every worker has paused"),
+        ):
+            sweep(options={"workers": 1})

@@ -1,5 +1,6 @@
 import itertools
 import json
+import math
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -298,3 +299,11 @@ def test_running_out_of_memory_is_a_row(sweep, rows, out, monkeypatch):
     monkeypatch.setattr("jaxdelay.sweep.kernel.measure_on", fail)
     assert sweep().statuses == {"error": 1}
     assert rows(out)[0]["note"].startswith("out of memory; ")
+
+
+def test_an_infinite_budget_is_a_level_line_beside_the_others(sweep, rows, out):
+    config = {"methods": {"verb": "reweight", "budget": [3, 6, math.inf]}, "figure": "png"}
+    sweep(**config)
+    values = [float(row["rho_ss"]) for row in rows(out)]
+    assert values[0] > values[1] > values[2] == pytest.approx(jd.rescale(jd.read_network("ring:6"), "50%").after)
+    assert sweep(**config).tasks == 0
