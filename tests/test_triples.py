@@ -77,7 +77,7 @@ class Case:
 
     def rho(self, weights, edges=EDGES, latency=None, tau=TAU):
         if self.period is None:
-            return state_space.rho(self.system(weights, edges, latency), tau, self.output, self.noise, order=10)
+            return state_space.rho(self.system(weights, edges, latency), tau, self.output, self.noise, order=16)
         periods = math.ceil(tau / PERIOD)
         sigma = sampled_covariance(N, edges, weights, PERIOD, periods, self.loss, self.gains, self.noise)
         if sigma is None:
@@ -116,8 +116,7 @@ def test_reweight_minimises_the_true_measure_and_its_bounds_hold(case):
     design = jd.reweight(case.network, TAU, **settings, tolerance=1e-4, max_iterations=400)
     assert design.after == pytest.approx(case.of_design(design), rel=1e-5)
     assert design.after < design.before
-    if design.status in ("optimal", "stationary"):
-        assert design.history[-1] == pytest.approx(design.after, rel=1e-4)
+    assert design.history[-1] == pytest.approx(design.after, rel=1e-4)
 
     # Rivals near the design would show that it is no minimum, and those far away that a bound is false.
     random = np.random.default_rng(case.seed)

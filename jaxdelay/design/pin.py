@@ -19,7 +19,7 @@ from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_seed
 from jaxdelay.measure.choice import Purpose, choose_evaluator
 from jaxdelay.measure.inputs import as_output
-from jaxdelay.measure.model import Model, NetworkLike
+from jaxdelay.measure.model import Model, NetworkLike, without_padding
 from jaxdelay.measure.poles import EXACT
 from jaxdelay.measure.scorer.candidates import Candidates, Floats, Indices, feeds_at
 from jaxdelay.measure.scorer.interface import SearchTask
@@ -127,10 +127,13 @@ def _posed_with_any_output(
     if model.get("output") is None or has_leaders:
         problem = _posed(net, tau, model, progress, headroom)
         return problem, problem.model
-    nodes = net if isinstance(net, System) else as_network(net, allow_parts=True)
-    output = np.asarray(as_output(model.get("output"), nodes, np.float64, drifts=False))
     if isinstance(net, System):
-        output = output[:, np.asarray(net.node_mask)]
+        given = without_padding({"output": model.get("output")}, net)["output"]
+        nodes = int(net.node_mask.sum())
+    else:
+        given = model.get("output")
+        nodes = as_network(net, allow_parts=True)
+    output = np.asarray(as_output(given, nodes, np.float64, drifts=False))
     centred = output - output.mean(axis=1, keepdims=True)
     problem = _posed(net, tau, model | {"output": centred}, progress, headroom)
     return replace(problem, model=replace(problem.model, output=output)), problem.model

@@ -61,4 +61,4 @@ def _shortfall(what: str, found: float, name: str, asked: float, prudent: float 
     if not -ROUNDING < found < max(asked, prudent) - ROUNDING:
         return []
     short_of = f", short of the {name} of {100 * asked:.3g}%" if found < asked - ROUNDING else ""
-    return [f"the network is unstable if {what} by more than {100 * max(found, 0):.3g}%{short_of}"]
+    return [f"the network is unstable if {what} by more than {100 * abs(round(found, 6)):.3g}%{short_of}"]

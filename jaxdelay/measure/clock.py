@@ -10,6 +10,7 @@ Five poles stand in for all but the first, so that a long delay costs no more th
 
 import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -38,8 +39,8 @@ class Clock(NamedTuple):
         """d = ⌈τ/h⌉, as a float. A τ within rounding of a whole number of periods counts as that number."""
         ratio = tau / self.period
         if isinstance(ratio, Array):
-            return jnp.ceil(jax.lax.stop_gradient(ratio * (1 - self._rounding(jnp, tau, ratio.dtype))))
-        return np.ceil(ratio * (1 - self._rounding(np, tau, np.dtype(float))))
+            return jnp.ceil(jax.lax.stop_gradient(ratio * (1 - self._rounding(jnp, ratio.dtype, tau))))
+        return np.ceil(ratio * (1 - self._rounding(np, np.dtype(float), tau)))
 
     def lengthened(self, tau: Any, factor: Any) -> Any:
         """factor · τ. What rounding in float32 has set past a whole number of periods comes back to that number.
@@ -51,14 +52,16 @@ class Clock(NamedTuple):
             return longer
         ratio = longer / self.period
         xp = jnp if isinstance(ratio, Array) else np
-        whole = xp.ceil(ratio * (1 - self._rounding(xp, tau, xp.result_type(ratio))))
+        whole = xp.ceil(ratio * (1 - self._rounding(xp, xp.result_type(ratio), tau, factor - 1, longer)))
         return xp.where(whole < ratio * (1 - _ROUNDING), whole * self.period, longer)
 
-    def _rounding(self, xp: Any, tau: Any, dtype: np.dtype) -> Any:
-        """The share by which τ/h may be off. Times that were once float32 keep its rounding, however they are held."""
+    def _rounding(self, xp: Any, dtype: np.dtype, *sources: Any) -> Any:
+        """The share by which τ/h may be off. What was once float32 keeps that rounding, however it is held now."""
         if dtype.itemsize < 8:
             return _ROUNDING_IN_FLOAT32
-        is_coarse = _was_rounded_to_float32(xp, tau) | _was_rounded_to_float32(xp, self.period)
+        is_coarse = functools.reduce(
+            operator.or_, (_was_rounded_to_float32(xp, each) for each in (self.period, *sources))
+        )
         return xp.where(is_coarse, _ROUNDING_IN_FLOAT32, _ROUNDING)
 
     def closed_form(self, tau: Any, measure: Measure = EXACT) -> tuple[Measure, Any]:

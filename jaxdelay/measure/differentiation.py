@@ -1,12 +1,14 @@
 """Rules for derivatives that hold to every order, inside loops too."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
 
 from jaxdelay.measure.arrays import is_traced
 
@@ -19,14 +21,50 @@ class custom_jvp(jax.custom_jvp[_Result]):
     """`jax.custom_jvp`, whose rule outlasts a `lax.scan` or `lax.map`, ours or a caller's.
 
     To reverse a loop, JAX hoists out what does not change in it, and drops every custom rule on the way. A second
-    derivative would then see only the function's body, and be wrong in silence. It leaves a checkpoint whole.
+    derivative would then see only the function's body, and be wrong in silence. So each call is sealed in a primitive,
+    which JAX cannot take apart. The function must close over nothing that is traced.
     """
 
-    def __call__(self, *args: Any, **keywords: Any) -> _Result:
+    def __call__(self, *args: Any) -> _Result:  # pyright: ignore[reportIncompatibleMethodOverride]
         call = super().__call__
-        if is_traced(args):
-            call = jax.checkpoint(call, prevent_cse=False, static_argnums=tuple(self.nondiff_argnums))  # pyright: ignore[reportPrivateImportUsage]
-        return call(*args, **keywords)
+        if not is_traced(args):
+            return call(*args)
+        static = {at: args[at] for at in self.nondiff_argnums}
+        others = {at: each for at, each in enumerate(args) if at not in static}
+        return _sealed(lambda others: call(*((static | others)[at] for at in range(len(args)))), others)
+
+
+def _sealed(function: Callable[..., _Result], *args: Any) -> _Result:
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    return jax.tree.structure(shapes).unflatten(_SEALED.bind(*jax.tree.leaves(args), program=program))
+
+
+def _opened(*arrays: Array, program: Any) -> Sequence[Array]:
+    return jaxpr_as_fun(program)(*arrays)
+
+
+def _sealed_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, program: Any) -> tuple[Any, Any]:
+    moving = {at: change for at, change in enumerate(tangents) if not isinstance(change, ad.Zero) and is_moving(change)}
+
+    def of_moving(moved: dict[int, Array]) -> Sequence[Array]:
+        return _opened(*(moved.get(at, primal) for at, primal in enumerate(primals)), program=program)
+
+    return jax.jvp(of_moving, ({at: primals[at] for at in moving},), (moving,))
+
+
+def _sealed_batch(_axis: object, arrays: Sequence[Array], axes: Sequence[int | None], *, program: Any) -> tuple:
+    if all(axis is None for axis in axes):
+        return _SEALED.bind(*arrays, program=program), [None] * len(program.out_avals)
+    return _sealed(jax.vmap(partial(_opened, program=program), tuple(axes)), *arrays), [0] * len(program.out_avals)
+
+
+_SEALED = Primitive("jaxdelay_sealed")
+_SEALED.multiple_results = True
+_SEALED.def_impl(_opened)
+_SEALED.def_abstract_eval(lambda *_, program: program.out_avals)
+ad.primitive_jvps[_SEALED] = _sealed_jvp
+batching.fancy_primitive_batchers[_SEALED] = _sealed_batch
+mlir.register_lowering(_SEALED, mlir.lower_fun(_opened))
 
 
 def is_moving(tangent: Array | SymbolicZero) -> bool:

@@ -172,7 +172,7 @@ def check_blind_to_padding(output: Array | np.ndarray, node_count: ArrayLike | N
     """Refuse an output that touches any node past the real ones, where both can be seen."""
     if node_count is None or is_traced((output, node_count)):
         return
-    count = int(np.min(node_count))
+    count = int(np.asarray(node_count).min())
     if np.asarray(output)[..., count:].any():
         raise InputError(
             f"the output C touches padding: only the first {count} of its {output.shape[-1]} nodes are real; build it "

@@ -80,7 +80,7 @@ class Model:
         given: dict[str, Any] = {name: value for name, value in keywords.items() if not _is_default(name, value)}
         if isinstance(net, System):
             network = _network_of(net)
-            given = _keywords_of(net) | _without_padding(given, net)
+            given = _keywords_of(net) | without_padding(given, net)
             net = network
         check_choice("precision", precision, PRECISIONS)
         network, leaders = _with_leaders(net, given.get("leaders"))
@@ -341,7 +341,7 @@ def _keywords_of(system: System) -> dict[str, Any]:
     return keywords
 
 
-def _without_padding(keywords: dict[str, Any], system: System) -> dict[str, Any]:
+def without_padding(keywords: dict[str, Any], system: System) -> dict[str, Any]:
     """With an output or noise that is as wide as a padded system cut to its real nodes."""
     if system.node_count is None:
         return keywords

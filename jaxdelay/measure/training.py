@@ -13,6 +13,7 @@ from jaxdelay.measure.arrays import Scalar, Square, is_traced
 from jaxdelay.measure.backend import only_if
 from jaxdelay.measure.choice import evaluator_for
 from jaxdelay.measure.clock import CONTINUOUS
+from jaxdelay.measure.differentiation import LinearMap, as_root
 from jaxdelay.measure.frequency.evaluator import Frequency
 from jaxdelay.measure.inputs import ByNode, LaplacianLike, as_delays
 from jaxdelay.measure.lossy.evaluator import Lossy
@@ -24,6 +25,7 @@ from jaxdelay.measure.spectral.spectrum import Spectrum, eigenvalue
 _KNEE = 0.95
 """The share of the way to instability up to which the loss is ρ_ss."""
 _UNSTABLE_WITHOUT_DELAY = 1e6
+_BESIDE_THE_POLE = 1e-4  # any nearer, and a second derivative would be lost in rounding
 _LEAST_SCALE = 2.0**-32
 
 
@@ -154,12 +156,22 @@ def _scale_to_the_knee(evaluator: Lossy, tau: Scalar) -> Scalar:
 
     def at_the_pole() -> Scalar:
         # Beside a simple pole, ρ/ρ' is the distance to it, and the pole moves as the level sets of ρ do.
-        beside = stable * (1 - closeness)
+        beside = stable * (1 - max(closeness, _BESIDE_THE_POLE))
         rho, slope = jax.jvp(lambda scale: _scaled(fixed, scale).value(fixed_tau), (beside,), (one,))
-        moving = jnp.where(is_past, _scaled(evaluator, beside).value(tau), 0)
-        return beside + (rho - (moving - jax.lax.stop_gradient(moving))) / jnp.where(is_past, slope, 1)
+        return as_root(_reciprocal, _divided, beside, (evaluator, tau)) + jnp.where(is_past, rho / slope, 0)
 
     return jnp.where(is_past, _KNEE * only_if(is_past, at_the_pole, one), 1)
+
+
+def _reciprocal(scale: Scalar, inputs: tuple[Lossy, Scalar]) -> Scalar:
+    """1/ρ_ss, which passes smoothly through the pole."""
+    evaluator, tau = inputs
+    return 1 / _scaled(evaluator, scale).value(tau)
+
+
+def _divided(times_slope: LinearMap, right: Scalar, _: object) -> Scalar:
+    slope = times_slope(jnp.ones_like(right))
+    return right / jnp.where(slope == 0, 1, slope)
 
 
 def _scaled(evaluator: Lossy, scale: Scalar) -> Lossy:

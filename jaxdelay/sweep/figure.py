@@ -61,7 +61,9 @@ class Curves:
         self._against = against or _default_axis(cases)
         self._values = _values_of(self._against, cases)
         if self._against != "delay" and not self._values:
-            raise InputError(f"the figure is to be against {against}, which no method sets; set it, or drop against")
+            raise InputError(
+                f"the figure is to be against {against}, which no method sets; give it a finite value, or drop against"
+            )
         self._curves: dict[tuple[str, str, str], tuple[Method, FamilyCurve]] = {}
 
     def add(self, series: Series, tau: ByDelay, rho_ss: ByDelay) -> None:

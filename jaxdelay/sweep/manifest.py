@@ -1,6 +1,7 @@
 """`manifest.json`: what was run, with what, and whether it ended."""
 
 import json
+import math
 import platform
 
 from jaxdelay.io.atomic import atomic_write
@@ -23,8 +24,17 @@ def write_manifest(folder: Folder, config: Config, cases: Cases, totals: Totals 
         "precision": config.precision,
         "versions": installed_versions(),
         "platform": platform.platform(),
-        "config": config.model_dump(mode="json", exclude_none=True),
+        "config": _with_infinity_as_text(config.model_dump(exclude_none=True)),
         "files": {file.name: file.sha256 for file in cases.files()},
     }
     with atomic_write(folder.path / MANIFEST) as file:
         file.write(json.dumps(manifest, indent=2).encode() + b"\n")
+
+
+def _with_infinity_as_text(value: object) -> object:
+    """JSON has no such number, and a config reads the text as one."""
+    if isinstance(value, dict):
+        return {key: _with_infinity_as_text(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_with_infinity_as_text(item) for item in value]
+    return "inf" if value == math.inf else value

@@ -35,6 +35,12 @@ def test_a_fixed_part_near_the_ceiling_leaves_a_true_proof(held, share):
     assert design.bound_history.max() <= reference.after
 
 
+def test_a_search_cut_short_ends_its_history_at_its_result():
+    design = jd.reweight(HOUSE, 0.1, headroom=2, budget=10, leaders={4: 0.9 * CEILING}, max_iterations=12)
+    assert design.status == "iteration_limit"
+    assert design.history[-1] == pytest.approx(design.after)
+
+
 def test_a_feed_acts_before_any_latency_has_passed():
     network = jd.Network(range(3), [(0, 1), (1, 2)], [0.1, 0.1], latency=[0.9, 1.0])
     model = {"leaders": {0: 10, 1: 9, 2: 10}}
@@ -53,6 +59,22 @@ def test_the_bound_of_rescale_stays_useful_for_all_factors():
     design = jd.rescale(network, 0.01)
     assert 0.5 * design.after < design.lower_bound < design.after
     assert design.has_useful_bound
+
+
+@pytest.mark.thorough
+def test_a_window_where_stability_returns_misleads_neither_the_search_nor_the_bound():
+    edges = [(0, 1), (0, 2), (1, 2)]
+    latency = [0, 1, 3.0]
+    weights = np.array([2, 0.1, 0.038])
+    output = jd.pair_output(3, [(0, 1)])
+
+    def rho(factor):
+        return state_space.rho(jd.System(3, edges, factor * weights, latency), 0.005, output, order=16)
+
+    assert rho(14) == math.inf > rho(16)
+    design = jd.rescale(jd.Network(range(3), edges, weights, latency=latency), 0.005, output=output)
+    assert design.after <= min(rho(0.98 * design.scale), rho(1.02 * design.scale))
+    assert design.lower_bound <= min(map(rho, np.linspace(14.7, 16.7, 20)))
 
 
 def test_no_stable_factor_is_ever_ruled_out(monkeypatch):

@@ -110,12 +110,20 @@ def test_times_in_float32_count_as_many_periods(period, periods):
     assert jd.analyze(network, tau * (1 + 1e-9), period=period).rho_ss > 1.001 * expected
 
 
+def test_a_headroom_in_float32_counts_as_many_periods():
+    network = jd.read_network("ring:5")
+    narrow, wide = (jd.rescale(network, 0.25, period=0.05, headroom=room) for room in (np.float32(1.2), 1.2))
+    assert narrow.after == pytest.approx(wide.after)
+
+
 def test_second_derivatives_under_loss():
     edges = [(0, 1), (1, 2), (0, 2)]
     weights = np.array([1.0, 2.5, 0.5])
 
     def rho(scale):
-        return jd.rho_ss(jd.System(3, edges, scale * weights, period=0.06, packet_loss=0.3), 0.1)
+        system = jd.System(3, edges, scale * weights, period=0.06, packet_loss=0.3)
+        # JAX hoists this out of the caller's loop, as it does its parts out of the evaluator's own.
+        return jax.lax.map(lambda share: share * jd.rho_ss(system, 0.1), np.array([0.3, 0.7])).sum()
 
     values = [np.trace(sampled_covariance(3, edges, scale * weights, 0.06, 2, 0.3)) for scale in (0.999, 1, 1.001)]
     assert jax.jit(jax.hessian(rho))(1.0) == pytest.approx(np.diff(values, 2)[0] / 1e-6, rel=1e-4)

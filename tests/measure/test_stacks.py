@@ -140,6 +140,10 @@ def test_an_output_that_touches_padding_is_refused_where_it_can_be_seen():
     member = jax.tree.map(lambda leaf: leaf[3], BATCH)
     expected = rho(dense(GRAPHS[3]), TAU, jd.node_output(9, [0]))
     assert jd.analyze(member, TAU, output=jd.node_output(member, [0])).rho_ss == pytest.approx(expected)
+    closed_over = jax.jit(lambda tau: jd.rho_ss(member, tau, output=jd.node_output(member, [0])))
+    assert closed_over(TAU) == pytest.approx(expected)
+    pinned = [jd.pin(member, TAU, 1, output=jd.node_output(nodes, [0]), method="greedy") for nodes in (member, 9)]
+    assert pinned[0].after == pinned[1].after
     too_wide = jd.node_output(member.n, [0])
     for ask in (jd.rho_ss, jd.estimate, jd.analyze, lambda *given, output: jd.pin(*given, 1, output=output)):
         with pytest.raises(jd.InputError, match="touches padding"):

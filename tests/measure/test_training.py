@@ -129,3 +129,13 @@ def test_a_fainter_link_never_scores_lower(dtype, model, power):
     # The two halves drift apart as two agents would, whose variance is a power of the link between them.
     np.testing.assert_allclose(losses * faint**power, oracle_rho(system(1e-3), 0.02) * 1e-3**power, rtol=0.02)
     np.testing.assert_allclose(slopes / losses, -power, rtol=0.05)
+
+
+@pytest.mark.thorough
+def test_past_the_knee_under_packet_loss_there_is_a_second_derivative():
+    def loss(weight):
+        system = jd.System(3, [(0, 1), (1, 2)], jnp.array([weight, 12.0]), period=0.05, packet_loss=0.3)
+        return jd.training_loss(system, 0.1)
+
+    below, here, above = map(jax.jit(loss), (4.8, 5.0, 5.2))
+    assert jax.jit(jax.hessian(loss))(5.0) == pytest.approx(float(above - 2 * here + below) / 0.04, rel=0.01)

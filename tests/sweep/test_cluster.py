@@ -101,7 +101,7 @@ def test_a_missing_extra_is_named(sweep, monkeypatch):
         sweep(options={"workers": 2})
 
 
-def test_a_worker_that_pauses_for_memory_is_told_of(sweep, monkeypatch):
+def test_a_worker_that_pauses_for_memory_is_told_of(sweep, monkeypatch, wait_until):
     distributed = pytest.importorskip("distributed")
     for name, seconds in (("QUIET_SECONDS", 0), ("_POLL_SECONDS", 0.02), ("LOST_SECONDS", 0.5)):
         monkeypatch.setattr(cluster, name, seconds)
@@ -109,6 +109,7 @@ def test_a_worker_that_pauses_for_memory_is_told_of(sweep, monkeypatch):
     settings = {"processes": False, "protocol": "tcp", "memory_limit": "20MB", "silence_logs": logging.CRITICAL}
     with distributed.LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", **settings) as full:
         monkeypatch.setattr(cluster, "_local_cluster", lambda _: nullcontext(full.scheduler_address))
+        wait_until(lambda: full.scheduler.workers and not full.scheduler.running)
         with (
             pytest.warns(match="1 of 1 workers paused for lack of memory"),
             pytest.raises(jd.InputError, match="every worker has paused"),

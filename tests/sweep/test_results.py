@@ -306,4 +306,5 @@ def test_an_infinite_budget_is_a_level_line_beside_the_others(sweep, rows, out):
     sweep(**config)
     values = [float(row["rho_ss"]) for row in rows(out)]
     assert values[0] > values[1] > values[2] == pytest.approx(jd.rescale(jd.read_network("ring:6"), "50%").after)
-    assert sweep(**config).tasks == 0
+    recorded = json.loads((out / "manifest.json").read_text())["config"]
+    assert sweep(**recorded).tasks == 0

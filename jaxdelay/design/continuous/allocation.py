@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import jax
 import numpy as np
 import optax
 
@@ -115,7 +116,8 @@ class Allocation:
         """The best design found from `start`. It is never worse than `incumbent`: today's weights, if feasible."""
         problem = self.problem
         minimum = self._by_sdp(start) if method == "sdp" else self._by_gradient(start, settings)
-        weights, outcome = self._best_of(minimum)
+        minimum, outcome = self._best_of(minimum)
+        weights = minimum.x
         if incumbent is not None and problem.accepts(problem.start):
             is_better = outcome.is_feasible and outcome.found.rank < problem.start.rank
             if not is_better:
@@ -170,16 +172,17 @@ class Allocation:
             return minimum.ceiling_price * problem.tau / problem.longest_delay
         return minimum.barrier and minimum.barrier * self.objective.guard_slope(self.objective.pad(minimum.last))
 
-    def _best_of(self, minimum: Minimum) -> tuple[Floats, Outcome]:
+    def _best_of(self, minimum: Minimum) -> tuple[Minimum, Outcome]:
         """The solver's best point, judged afresh. If it stopped early, its last may be better once it is feasible."""
         outcome = Outcome.of(self.problem, self.links._replace(weights=minimum.x))
         if minimum.status is Status.OPTIMAL or not self.objective.ceilings():
-            return minimum.x, outcome
+            return minimum, outcome
         inside = self._within_headroom(minimum.last)
         rival = Outcome.of(self.problem, self.links._replace(weights=inside))
         if rival.is_feasible and (rival.rho < outcome.rho or not outcome.is_feasible):
-            return inside, rival
-        return minimum.x, outcome
+            value = float(self.objective.value(jax.device_put(self.objective.pad(inside))))
+            return minimum._replace(x=inside, history=np.append(minimum.history[:-1], value)), rival
+        return minimum, outcome
 
     def _by_gradient(self, start: Floats, settings: Settings) -> Minimum:
         """A barrier, unlike a ceiling, costs even where the headroom does not bind, and stops short where it does."""

@@ -73,10 +73,17 @@ class ScaleFinder:
             elasticity = self.elasticity(factor)
             return 1.0 if math.isnan(elasticity) else downhill * elasticity / (1 + abs(elasticity))
 
+        def is_worse(factor: float) -> bool:
+            return not self.value(factor) <= self.value(near) * (1 + 1e-12)
+
         stops_at_edge = ascent(edge) <= 0
         factor = edge if stops_at_edge else self._root(ascent, near, edge)
+        if is_worse(factor) and not self.ray.objective.traits.is_convex:
+            # The slope has led over a ridge, or into a window where stability returns. A minimum lies before that.
+            stops_at_edge = False
+            factor = self._root(lambda factor: 1.0 if is_worse(factor) else ascent(factor), near, factor)
         is_root = not stops_at_edge
-        if not self.value(factor) <= self.value(near) * (1 + 1e-12):
+        if is_worse(factor):
             is_root = False
             factor = near
         value = self.value(factor)

@@ -108,7 +108,7 @@ class State(NamedTuple):
 
     def has_stalled(self) -> Bool[Array, ""]:
         """Whether the line search found nothing, in a round that narrowed no gap."""
-        has_narrowed = (self.value < jnp.inf) & (self.value < self.bound + self.first_gap)
+        has_narrowed = (self.value < jnp.inf) & (self.value - self.bound < self.first_gap)
         return self.descent.has_stalled() & ~self.is_centred() & ~has_narrowed
 
     def is_centred(self) -> Bool[Array, ""]:
