@@ -115,7 +115,7 @@ def _run(client: "Client", device: str, local: bool, tasks: Iterable[Task]) -> I
     watch = _Watch(local)
     while True:
         with _reporting_faults():
-            workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
+            workers = _workers_of(client)
         threads = sum(worker["nthreads"] for worker in workers)
         # Enough to keep every worker busy, and no more: a task holds its networks.
         in_flight = max(_LEAST_IN_FLIGHT, 3 * threads)
@@ -142,6 +142,11 @@ def _run(client: "Client", device: str, local: bool, tasks: Iterable[Task]) -> I
                 remedy = "give them more memory, or lower batch_size"
                 records = failures(task, InputError(f"every worker that took this task died; {remedy}"))
         yield records
+
+
+def _workers_of(client: Any) -> list[dict[str, Any]]:
+    """What the scheduler knows of each. `scheduler_info` would give an old answer if the scheduler had gone."""
+    return list(client.sync(client.scheduler.identity)["workers"].values())
 
 
 class _Watch:

@@ -239,3 +239,12 @@ def test_verbs_estimate_only_where_no_exact_way_fits(monkeypatch):
 def test_what_probes_cannot_give_is_refused_by_name(ask, cause):
     with pytest.raises(jd.InputError, match=cause):
         ask()
+
+
+def test_a_second_derivative_of_the_margin_is_refused():
+    def margin(weight):
+        weights = jax.numpy.array([weight, 2.0, 0.5])
+        return jd.delay_margin(jd.System(4, [(0, 1), (1, 2), (2, 3)], weights, evaluator="estimate"))
+
+    with pytest.raises(jd.InputError, match="no second derivative"):
+        jax.eval_shape(jax.hessian(margin), 1.0)

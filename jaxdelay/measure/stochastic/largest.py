@@ -10,13 +10,14 @@ rests on two bounds from above:
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import PerNode, Scalar
 from jaxdelay.measure.compiling import quick_jit
 from jaxdelay.measure.differentiation import custom_jvp
@@ -144,11 +145,21 @@ def with_slope_of_mode(operator: Operator, largest: Scalar) -> Scalar:
 
 @with_slope_of_mode.defjvp
 def _slope_of_mode(primals: tuple[Operator, Scalar], tangents: tuple[Operator, Scalar]) -> tuple[Scalar, Scalar]:
-    operator, largest = lax.stop_gradient(primals)
+    changed = primals[0]._replace(weights=tangents[0].weights, gains=tangents[0].gains)
+    return with_slope_of_mode(*primals), changed.energy(_top_mode(*primals))
+
+
+@custom_jvp
+def _top_mode(operator: Operator, largest: Scalar) -> Array:
     dtype = largest.dtype
     eps = float(jnp.finfo(dtype).eps)
     mode = start_vector(operator)[:, None]
     for _ in range(2):  # inverse iteration, just above λ_n
         mode, _ = operator.solve(largest * (1 + eps**0.4), jnp.array(-1, dtype), mode, jnp.array(1e-12, dtype))
         mode /= jnp.maximum(jnp.linalg.norm(mode), jnp.finfo(dtype).tiny)
-    return primals[1], operator._replace(weights=tangents[0].weights, gains=tangents[0].gains).energy(mode)
+    return mode
+
+
+@_top_mode.defjvp
+def _refuse(*_: object) -> NoReturn:
+    raise InputError('an estimate has no second derivative of an eigenvalue; use evaluator="dense"')
