@@ -20,6 +20,7 @@ PERIOD = 0.25
 EDGES = np.array([(0, 1), (1, 2), (2, 3), (0, 2)])
 ABSENT = [(0, 3), (1, 3)]
 OF_THE_SYSTEM = ("output", "noise", "feeds", "reference", "period", "loss", "latency", "fresh", "agent")
+PADE = 1e-4  # how far the rational delays of the oracle may be off, at the longest latencies
 OF_A_DESIGN = ("fixed", "headroom")
 
 
@@ -114,7 +115,7 @@ def test_reweight_minimises_the_true_measure_and_its_bounds_hold(case):
     budget = 4 * case.weights.sum()
     settings = case.keywords | {"budget": budget, "fixed": [(0, 1)] if "fixed" in case.parts else None}
     design = jd.reweight(case.network, TAU, **settings, tolerance=1e-4, max_iterations=400)
-    assert design.after == pytest.approx(case.of_design(design), rel=1e-5)
+    assert design.after == pytest.approx(case.of_design(design), rel=PADE)
     assert design.after < design.before
     assert design.history[-1] == pytest.approx(design.after, rel=1e-4)
 
@@ -144,7 +145,7 @@ def test_reweight_minimises_the_true_measure_and_its_bounds_hold(case):
 )
 def test_rescale_is_as_good_as_a_scan_and_its_bound_holds_for_every_factor(case):
     design = jd.rescale(case.network, TAU, **case.keywords)
-    assert design.after == pytest.approx(case.of_design(design), rel=1e-5)
+    assert design.after == pytest.approx(case.of_design(design), rel=PADE)
     near = min(case.if_feasible(factor * design.network.weights) for factor in (0.5, 0.9, 0.99, 1.01, 1.1))
     far = min(case.if_feasible(factor * design.network.weights) for factor in np.geomspace(0.1, 10, 12))
     assert design.after <= near * (1 + 1e-5)

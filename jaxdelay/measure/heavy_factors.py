@@ -25,6 +25,7 @@ _MOST_DECOMPOSITIONS = 600
 _NEWTON_STEPS = 3
 _MOST_MISSES = 12
 _FAR_LAGS = (1, 2, 4, 8)  # the real s that are tried, times the dead time
+_MOST_LEFT = 8
 _SEEDS = 10
 _LEAST_PROGRESS = 1.005
 _STRIDE = 1.03
@@ -129,14 +130,20 @@ def beyond(model: Model, fitted: ImpulseBound, factor: float, bound: float) -> B
 def _seed(model: Model, fitted: ImpulseBound, factor: float) -> _Root:
     """Near the rightmost root. An unstable one is no faster than the gain, and the longest delay turns it far."""
     network = model.network
-    slowest = 1 / (float(fitted.dynamics.tau) + np.max(fitted.dynamics.latency))
+    slowest = 1 / _longest_delay(fitted)
     fastest = 2 * factor * np.bincount(network.edges.ravel(), network.weights.repeat(2)).max()
     starts = (0.1 + 1j) * np.geomspace(slowest, max(fastest, slowest), _SEEDS)
     found = _Root.rightmost(_modes_at(model, fitted, start).rightmost_root(factor) for start in starts)
     return found or _Root(starts[0], math.inf)
 
 
+def _longest_delay(fitted: ImpulseBound) -> float:
+    return float(fitted.dynamics.tau + np.max(fitted.dynamics.latency))
+
+
 def _modes_at(model: Model, fitted: ImpulseBound, s: complex) -> _Modes:
+    # Far to the left, the longest delay's term would overflow.
+    s = complex(max(s.real, -_MOST_LEFT / _longest_delay(fitted)), s.imag)
     moving = np.asarray(model.subspace.moving)
     nudge = 1e-7 * abs(s)
     points: Any = np.array([s, s + nudge], complex)

@@ -25,7 +25,7 @@ from jaxdelay.measure.spectral.spectrum import Spectrum, eigenvalue
 _KNEE = 0.95
 """The share of the way to instability up to which the loss is ρ_ss."""
 _UNSTABLE_WITHOUT_DELAY = 1e6
-_BESIDE_THE_POLE = 1e-4  # any nearer, and a second derivative would be lost in rounding
+_BESIDE_THE_POLE = 1e-5  # the bias in a derivative grows with this, and the rounding in a second one with its inverse
 _LEAST_SCALE = 2.0**-32
 
 
