@@ -30,6 +30,14 @@ def parse_headroom(written: Any) -> float:
     return share
 
 
+def check_budget(budget: Any) -> float:
+    """The most to spend as a float, if it is above zero. An infinite one is no limit."""
+    number = as_float(budget)
+    if not number > 0:
+        raise InputError(f"budget must be a number above zero, or inf for no limit, not {budget!r}")
+    return number
+
+
 def as_float(written: Any) -> float:
     """A number or its text as a float. Anything else is NaN, which fails every test of a range."""
     try:

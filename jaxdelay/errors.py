@@ -53,17 +53,6 @@ def check_seed(seed: object) -> int:
     return check_count("seed", seed, most=math.inf) % 2**63
 
 
-def check_budget(budget: Any) -> float:
-    """The most to spend as a float, if it is above zero. An infinite one is no limit."""
-    try:
-        number = float(budget)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not number > 0:
-        raise InputError(f"budget must be a number above zero, or inf for no limit, not {budget!r}")
-    return number
-
-
 def check_positive(name: str, value: Any) -> float:
     """`value` as a float, if it is a finite number above zero."""
     try:

@@ -192,7 +192,7 @@ def _best_linked(problem: Problem, nodes: Indices, k: int) -> Indices:
 
 def _hard_limit(problem: Problem, nodes: Indices, k: int, gain: float) -> float:
     """The least objective of any network in which k more of these nodes lead."""
-    model = problem.model.mean() if problem.model.packet_loss else problem.model
+    model = problem.model.mean()
     per_power = problem.tau if model.agent is None else 0.0
     if model.is_convex:
         measure, delay = model.closed_form(problem.tau)
@@ -202,7 +202,7 @@ def _hard_limit(problem: Problem, nodes: Indices, k: int, gain: float) -> float:
 
 def _with_bound(problem: Problem, feeds: Candidates, k: int, design: Design) -> Design:
     """With its bound. Those of the network as given do not hold, since each leader changes the count of modes."""
-    model = problem.model.mean() if problem.model.packet_loss else problem.model
+    model = problem.model.mean()
     if not design.changes and model.leaders is None:
         return design
     assert feeds.gain is not None

@@ -110,7 +110,11 @@ def _convex_bound(problem: Problem, factor: float) -> float:
         return bound
     fitted = impulse_bound(_task(problem), np.full(model.network.m, most))
     rest = None if fitted is None else beyond(model, fitted, most, bound)
-    return 0.0 if rest is None else float(np.minimum(rest.bound, _bound_up_to(problem, rest.factor)))
+    if rest is None:
+        return 0.0
+    if rest.factor > most:
+        bound = _bound_up_to(problem, rest.factor)
+    return float(np.minimum(rest.bound, bound))
 
 
 def _bound_up_to(problem: Problem, most: float) -> float:

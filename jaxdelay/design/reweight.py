@@ -5,13 +5,14 @@ from typing import Unpack
 import numpy as np
 import optax
 
+from jaxdelay.arguments import check_budget
 from jaxdelay.design.continuous.allocation import Allocation, check_sdp_size, checked_measure, checked_settings
 from jaxdelay.design.continuous.scaling import ScaleFinder
 from jaxdelay.design.problem.candidates import Links, new_links
 from jaxdelay.design.problem.links import Floats, LinkValues, Pairs, link_name, named_rows, per_link
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
 from jaxdelay.design.result import Design
-from jaxdelay.errors import InputError, check_budget
+from jaxdelay.errors import InputError
 from jaxdelay.measure.model import Model, NetworkLike
 from jaxdelay.network.bridges import unled_nodes
 from jaxdelay.solvers.continuous.budget import NO_BEST_WEIGHTS, Budget

@@ -62,7 +62,7 @@ def as_agent(agent: object) -> Agent | None:
     return None if is_the_papers else agent
 
 
-def in_rising_powers(given: object) -> object:
+def _in_rising_powers(given: object) -> object:
     """The coefficients of a NumPy polynomial. Anything else stays as it is."""
     if isinstance(given, np.poly1d):  # which lists the highest power first
         return given.coeffs[::-1]
@@ -73,7 +73,7 @@ def in_rising_powers(given: object) -> object:
 
 def _coefficients(given: object, polynomial: str) -> tuple[ArrayLike, ...]:
     name = f"the agent's {polynomial}"
-    given = in_rising_powers(given)
+    given = _in_rising_powers(given)
     listed = given if isinstance(given, list | tuple) else as_floats(given, name)
     if not isinstance(listed, list | tuple) and not listed.ndim:
         listed = [listed]

@@ -44,12 +44,7 @@ def _opened(*arrays: Array, program: Any) -> Sequence[Array]:
 
 
 def _sealed_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, program: Any) -> tuple[Any, Any]:
-    moving = {at: change for at, change in enumerate(tangents) if not isinstance(change, ad.Zero) and is_moving(change)}
-
-    def of_moving(moved: dict[int, Array]) -> Sequence[Array]:
-        return _opened(*(moved.get(at, primal) for at, primal in enumerate(primals)), program=program)
-
-    return jax.jvp(of_moving, ({at: primals[at] for at in moving},), (moving,))
+    return _jvp_in_moving(lambda arrays: _opened(*arrays, program=program), primals, tangents)
 
 
 def _sealed_batch(_axis: object, arrays: Sequence[Array], axes: Sequence[int | None], *, program: Any) -> tuple:
@@ -67,22 +62,28 @@ batching.fancy_primitive_batchers[_SEALED] = _sealed_batch
 mlir.register_lowering(_SEALED, mlir.lower_fun(_opened))
 
 
-def is_moving(tangent: Array | SymbolicZero) -> bool:
+def is_moving(tangent: Array | SymbolicZero | ad.Zero) -> bool:
     """Whether a derivative is being taken in the input that has this tangent."""
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.float0
+    return not isinstance(tangent, SymbolicZero | ad.Zero) and tangent.dtype != jax.float0
 
 
 def along(function: Callable[[_Inputs], Array], inputs: _Inputs, tangents: _Inputs) -> Array:
     """The function's derivative along the tangents. Only inputs that move are differentiated, since not all can be."""
     leaves, structure = jax.tree.flatten(inputs)
     changes = structure.flatten_up_to(tangents)
-    moving = [at for at, change in enumerate(changes) if is_moving(change)]
+    return _jvp_in_moving(lambda arrays: function(structure.unflatten(arrays)), leaves, changes)[1]
 
-    def of_moving(*values: Array) -> Array:
-        replaced = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten([replaced.get(at, leaf) for at, leaf in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, [leaves[at] for at in moving], [changes[at] for at in moving])[1]
+def _jvp_in_moving(
+    function: Callable[[list[Array]], _Result], primals: Sequence[Array], tangents: Sequence[Any]
+) -> tuple[_Result, _Result]:
+    """`jax.jvp`, with the inputs that do not move held as constants."""
+    moving = {at: change for at, change in enumerate(tangents) if is_moving(change)}
+
+    def of_moving(moved: dict[int, Array]) -> _Result:
+        return function([moved.get(at, primal) for at, primal in enumerate(primals)])
+
+    return jax.jvp(of_moving, ({at: primals[at] for at in moving},), (moving,))
 
 
 @partial(custom_jvp, nondiff_argnums=(0, 1))

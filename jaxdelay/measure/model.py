@@ -121,6 +121,8 @@ class Model:
 
     def mean(self) -> "Model":
         """The mean network under packet loss, itself without loss. Its ρ_ss is a lower bound on this model's."""
+        if not self.packet_loss:
+            return self
         delivered = 1 - self.packet_loss
         network = self.network.with_links(self.network.edges, delivered * self.network.weights)
         leaders = None if self.leaders is None else delivered * self.leaders
@@ -236,6 +238,10 @@ class Model:
             return None
         measure, delay = self.closed_form(tau)
         return delay * self.noise_power * measure.least_per_mode
+
+    def share_of_total(self, objective: str) -> float:
+        """The objective is at least this share of ρ_ss: no worst node beats the average, and no worst failure none."""
+        return 1 / int(self.subspace.node_count) if objective == "worst-node" else 1.0
 
     def describe(self) -> str:
         """How the model differs from the paper's, in a few words; nothing if it does not."""

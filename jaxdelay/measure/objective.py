@@ -75,8 +75,8 @@ class WeightTask(NamedTuple):
 
     @property
     def share_of_total(self) -> float:
-        """The objective is at least this share of ρ_ss, and about that: no worst node is better than the average."""
-        return 1 / int(self.model.subspace.node_count) if self.objective == "worst-node" else 1.0
+        """The objective is at least this share of ρ_ss, and about that."""
+        return self.model.share_of_total(self.objective)
 
     def fixed_matrix(self) -> Float[np.ndarray, "n n"]:
         """The dense matrix with no variable added."""

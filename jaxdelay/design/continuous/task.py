@@ -31,7 +31,7 @@ def convex_below(problem: Problem) -> Problem | None:
 
     It is that of the mean network. Under uneven noise its objective is ρ_ss in the place of the worst node.
     """
-    mean = problem.model.mean() if problem.model.packet_loss else problem.model
+    mean = problem.model.mean()
     if not mean.is_convex:
         return None
     objective = "total" if problem.objective == "worst-node" and mean.noise is not None else problem.objective

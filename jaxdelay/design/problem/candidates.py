@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxdelay.arguments import check_budget
 from jaxdelay.design.problem.links import (
     LinkValues,
     Pairs,
@@ -18,7 +19,7 @@ from jaxdelay.design.problem.links import (
 )
 from jaxdelay.design.problem.pricing import latency_lookup, placed_nodes, price_lookup
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.errors import InputError, check_budget, check_count, check_positive
+from jaxdelay.errors import InputError, check_count, check_positive
 from jaxdelay.measure.scorer.candidates import Candidates, Edges, Floats, Links
 from jaxdelay.network import Network
 from jaxdelay.network.geography import pairs_in_range, within_range

@@ -172,8 +172,8 @@ class Problem:
 
     @property
     def share_of_total(self) -> float:
-        """The objective is at least this share of ρ_ss: no worst node beats the average, and no worst failure none."""
-        return 1 / int(self.model.subspace.node_count) if self.objective == "worst-node" else 1.0
+        """The objective is at least this share of ρ_ss."""
+        return self.model.share_of_total(self.objective)
 
     def shortest_delay_bound(self, latency: np.ndarray | None) -> float:
         """On ρ_ss, for links of these latencies: the noise acts unopposed until the shortest delay has passed."""
