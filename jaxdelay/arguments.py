@@ -15,6 +15,8 @@ METHODS = {
 MEASURES = ("surrogate", "exact")
 OBJECTIVES = ("total", "worst-failure", "worst-node")
 EVALUATORS = ("auto", "dense", "sparse", "estimate")
+PRUDENT_ROOM = 0.2
+"""The total room that what we recommend keeps unless a headroom is given. A note warns of any less."""
 
 
 def parse_headroom(written: Any) -> float:

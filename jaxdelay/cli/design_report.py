@@ -6,10 +6,9 @@ import argparse
 import heapq
 import math
 from collections import Counter
-from dataclasses import replace
 
 import jaxdelay as jd
-from jaxdelay.cli import console, wording
+from jaxdelay.cli import console, options, wording
 from jaxdelay.cli.console import number, percent
 from jaxdelay.cli.failure_report import evaluated, failures_as_json, show_failures, wants_failures
 from jaxdelay.cli.flags import given_settings
@@ -24,8 +23,9 @@ _KEYS = (
     *("verb", "method", "tau", "before", "after", "lower_bound", "gap", "hard_limit", "status"),
     *("margin_before", "margin_after", "history", "notes"),
     *("room", "headroom", "cost", "objective", "rho_ss", "standard_error", "total_room", "total_headroom"),
-    *("has_useful_bound", "details"),
+    *("has_useful_bound", "details", "least_loss"),
 )
+_COMPARED = ("rho_one_period_later", "rho_of_all_nodes")  # computed when read, so not for every alternative
 _OBJECTIVES = {"total": "rho_ss", "worst-failure": "worst failure", "worst-node": "worst node"}
 _ENDINGS = {
     "optimal": "Proven optimal.",
@@ -45,17 +45,18 @@ _ENDINGS_OF_PIN = {
 
 def show(design: jd.Design, args: argparse.Namespace) -> None:
     """Print the design on standard output, and its notes on standard error. The slowest part comes last."""
-    for line in (*design.notes, *(design.details if args.verbose else ())):
-        console.note(line)
+    options.tell(args, *design.notes, *(design.details if args.verbose else ()))
     if not args.json:
-        times = Times.of(design.posed_model, args.typed_units)
+        times = Times.of(design.posed_model)
         _show_design(design, times, has_k="k" in given_settings(args))
     cases = {"before": design.failures_before, "after": design.failures}
     asked = True if design.objective == "worst-failure" else args.failures
     has_values = wants_failures(asked, design.posed_model, design.standard_error is not None) and evaluated(cases)
     if args.json:
         before = failures_as_json(design.failures_before, has_values, "_before")
-        console.print_json(_as_json(design) | failures_as_json(design.failures, has_values) | before)
+        before |= {f"{key}_before": getattr(design.unchanged, key) for key in _COMPARED}
+        after = {key: getattr(design, key) for key in _COMPARED}
+        console.print_json(_as_json(design) | after | failures_as_json(design.failures, has_values) | before)
     else:
         show_failures(cases, has_values)
 
@@ -71,7 +72,10 @@ def _show_design(design: jd.Design, times: Times, has_k: bool) -> None:
     console.say()
     console.table([*_measures(design), *_robustness(design, times), *_limits(design)], ("", "before", "after", ""))
     _show_prices(design)
-    if design.status in _ENDINGS and not design.alternatives:
+    if design.is_held_back and design.status in ("no_gain", "exhausted"):
+        console.say()
+        console.say("Stopped by the headroom: further links would help, but would not leave that room.")
+    elif design.status in _ENDINGS and not design.alternatives:
         ending = _ENDINGS[design.status]
         if design.verb == "pin":
             ending = _ENDINGS_OF_PIN.get(design.status, ending)
@@ -84,10 +88,22 @@ def _measures(design: jd.Design) -> list[Row]:
     before = variance(design.before)
     after = variance(design.after, design.standard_error)
     rows: list[Row] = [(_OBJECTIVES[design.objective], before, after, _effect(design))]
-    rho_before = design.before
+    rho_before = design.rho_ss_before
+    intact = (variance(rho_before), variance(design.rho_ss))
+    loss = percent(design.posed_model.packet_loss)
+    if design.spans_losses:
+        span = f"the worst at losses from {percent(design.least_loss)} to {loss}"
+        rows = [(_OBJECTIVES[design.objective], before, after, "; ".join(filter(None, (_effect(design), span))))]
     if design.objective != "total":
-        rho_before = design.failures_before.intact
-        rows.append(("rho_ss", variance(rho_before), variance(design.rho_ss), "the total, with no failure"))
+        rows.append(("rho_ss", *intact, "the total, with no failure" + (f", at {loss}" if design.spans_losses else "")))
+    elif design.spans_losses:
+        rows.append((f"at {loss} loss", *intact, "rho_ss at that loss alone"))
+    both = (design.unchanged, design)
+    if design.rho_of_all_nodes is not None:
+        rows.append(("all nodes", *(variance(each.rho_of_all_nodes or 0) for each in both), wording.ALL_NODES))
+    if design.rho_one_period_later is not None:
+        later = [variance(each.rho_one_period_later or 0) for each in both]
+        rows.append(("one period later", *later, wording.ONE_PERIOD_LATER))
     start = design.posed_model
     end = design.final_model or start
     if start.output is None:
@@ -99,11 +115,11 @@ def _measures(design: jd.Design) -> list[Row]:
 
 def _robustness(design: jd.Design, times: Times) -> list[Row]:
     """With latencies the total room comes first, since τ may be the least part of the delay."""
-    start = _as_it_was(design)
+    start = design.unchanged
     rows: list[Row] = []
     has_latencies = design.network.latency is not None
     if has_latencies:
-        totals = [wording.room(each.total_room) if each.rho_ss < math.inf else "none" for each in (start, design)]
+        totals = [wording.room(each.total_room) if each.stable else "none" for each in (start, design)]
         rows.append(("total room", *totals, wording.TOTAL_ROOM + _asked(design.total_headroom)))
     rows.append(("delay margin", times.delay(start.margin_after), times.delay(design.margin_after), times.about_margin))
     if has_latencies:
@@ -144,21 +160,6 @@ def _show_prices(design: jd.Design) -> None:
         console.table(rows)
 
 
-def _as_it_was(design: jd.Design) -> jd.Design:
-    """The design that changes nothing, whose rooms are those of the start."""
-    network = design.original
-    return replace(
-        design,
-        network=network,
-        final_model=None,
-        margin_after=design.margin_before,
-        intact_rho=None,
-        after=design.before,
-        stretch=None,
-        standard_error=None,
-    )
-
-
 def _changes_the_output(design: jd.Design) -> bool:
     """The first leaders turn deviations from the average into errors from the reference."""
     return design.posed_model.leaders is None and bool(design.leaders)
@@ -193,16 +194,18 @@ def _show_remedies(best: jd.Design, times: Times) -> None:
     has_latencies = best.network.latency is not None
 
     def row(remedy: str, summary: str, design: jd.Design, effect: str = "", mark: str = "") -> tuple[str, ...]:
-        room = wording.room(design.total_room) if has_latencies and design.rho_ss < math.inf else _room(design)
+        room = wording.room(design.total_room) if has_latencies and design.stable else _room(design)
         value = variance(design.after, design.standard_error)
         return remedy, summary, value, effect, times.plain(design.margin_after), room, mark
 
-    rows = [row("as it is", "", _as_it_was(best))]
+    rows = [row("as it is", "", best.unchanged)]
     for verb, design in best.alternatives.items():
         summary = _summary(design)
         if design.cost:
             summary += f" for {number(design.cost)}"
         mark = "<- best" if verb == best.verb and best.changes else ""
+        if verb in best.short_of_room:
+            mark = f"{mark} (short of room)".strip()
         rows.append(row(verb, summary, design, _effect(design), mark))
     console.say()
     room = "total room" if has_latencies else "room"
@@ -221,8 +224,12 @@ def _show_changes(design: jd.Design) -> None:
 
 
 def _show_weights(design: jd.Design) -> int:
-    largest = heapq.nlargest(_MOST_REWEIGHTED, design.changes, key=lambda change: abs(change.after - change.before))
-    rows = [(*_ends(design, change), change.before, change.after) for change in largest]
+    """A link that is gone can matter far more than its weight tells, so those come first."""
+    removed = [change for change in design.changes if not change.after]
+    kept = [change for change in design.changes if change.after]
+    largest = heapq.nlargest(_MOST_REWEIGHTED, kept, key=lambda change: abs(change.after - change.before))
+    shown = heapq.nlargest(_MOST_ROWS, removed, key=lambda change: change.before) + largest
+    rows = [(*_ends(design, change), change.before, change.after or "removed") for change in shown]
     console.table(rows, ("source", "target", "weight before", "after"))
     return len(rows)
 
@@ -279,7 +286,7 @@ def _summary(design: jd.Design) -> str:
 
 
 def _room(design: jd.Design) -> str:
-    return wording.room(design.room, is_stable=design.rho_ss < math.inf)
+    return wording.room(design.room, is_stable=design.stable)
 
 
 def _asked(headroom: float) -> str:

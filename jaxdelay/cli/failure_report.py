@@ -69,14 +69,18 @@ def failures_as_json(failures: Failures, has_values: bool, suffix: str = "") -> 
 
 def show_failures(cases: Mapping[str, Failures], has_values: bool) -> None:
     """A column to each of `cases`, under its heading. The last is the one whose bridges are named."""
+    first = next(iter(cases.values()))
     *_, last = cases.values()
     rows = []
-    if has_values:
-        worst = [variance(failures.worst) for failures in cases.values()]
+    if all(failures.is_bridge.all() for failures in cases.values()):
+        rows.append(("worst rho_ss", *["unbounded"] * len(cases), "every failure cuts the network"))
+    elif has_values:
+        worst = ["" if failures.is_bridge.all() else variance(failures.worst) for failures in cases.values()]
         rows.append(("worst rho_ss", *worst, "after one failure that leaves the network connected"))
         rows.append(("worst link", *map(_worst_link, cases.values()), ""))
     counts = [f"{failures.is_bridge.sum():,}" for failures in cases.values()]
-    rows.append(("bridges", *counts, _about_bridges(last)))
+    more = int(last.is_bridge.sum() - first.is_bridge.sum())
+    rows.append(("bridges", *counts, (f"{more:,} more than before; " if more > 0 else "") + _about_bridges(last)))
     console.say()
     console.say("Robustness to one failed link (N-1)")
     console.table(rows, ("", *cases, "") if len(cases) > 1 else ())
@@ -85,8 +89,10 @@ def show_failures(cases: Mapping[str, Failures], has_values: bool) -> None:
 def _worst_link(failures: Failures) -> str:
     if failures.intact == math.inf:
         return ""
+    if failures.is_bridge.all():
+        return "every failure cuts the network"
     case = failures.worst_case
-    return "none" if case is None else link_name(failures.model.network, failures.ends(case))
+    return "no failure raises rho_ss" if case is None else link_name(failures.model.network, failures.ends(case))
 
 
 def _about_bridges(failures: Failures) -> str:

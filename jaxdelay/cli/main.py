@@ -80,13 +80,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     return code
 
 
+def _warn(message: str, told: set[str]) -> None:
+    told.add(message)  # a result may repeat it among its notes
+    console.note(message, "warning")
+
+
 def _exit_code(words: Sequence[str]) -> int:
+    told: set[str] = set()
     try:
         with interruptible(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "float64 input is being cut")  # here that is the user's own choice
-            warnings.showwarning = lambda message, *_, **__: console.note(str(message), "warning")
+            warnings.showwarning = lambda message, *_, **__: _warn(str(message), told)
             args = _parser().parse_args(_attach_negative_values(words))
             args.typed_units = _TIME_WITH_UNIT.search(" ".join(words)) is not None
+            args.told = told
             with showing_status("starting"):
                 check_destinations(args)
                 args.run(args)

@@ -18,7 +18,6 @@ from jaxdelay.progress import report
 from jaxdelay.sweep.settings import parsing
 from jaxdelay.sweep.settings.building import has_leaders
 from jaxdelay.sweep.settings.lookup import check_together, keywords_of, settings_in
-from jaxdelay.sweep.settings.saved_model import about_another_model
 from jaxdelay.sweep.settings.setting import Scope, Section
 from jaxdelay.sweep.settings.table import SETTINGS
 
@@ -44,8 +43,8 @@ def add_command(
 def add_network_and_delay(parser: argparse.ArgumentParser) -> None:
     """NETWORK and `--tau`."""
     parser.add_argument("network", metavar="NETWORK", help=NETWORK_HELP)
-    about = "the delay: 0.02, 20ms, or 50%% of the network's delay margin"
-    parser.add_argument("--tau", required=True, type=parsed_by(Delay.parse), metavar="T", help=about)
+    about = "the delay: 0.02, 20ms, or 50%% of the network's delay margin (default: the one that its file records)"
+    parser.add_argument("--tau", type=parsed_by(Delay.parse), metavar="T", help=about)
 
 
 def add_shared_options(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
@@ -85,7 +84,7 @@ def computing(args: argparse.Namespace, stage: str, *, is_light: bool = False) -
 
 def is_light_work(network: jd.Network, args: argparse.Namespace) -> bool:
     """Whether compiling would take most of the command's time: on a small network, with closed forms to go by."""
-    settings = given_settings(args)
+    settings = settings_for(network, args)
     if settings.get("method") == "exhaustive" or not settings.keys().isdisjoint(_HEAVY_SETTINGS):
         return False
     return network.n <= _SMALL and network.latency is None and not network.directed
@@ -93,25 +92,46 @@ def is_light_work(network: jd.Network, args: argparse.Namespace) -> bool:
 
 def load_network(source: str, args: argparse.Namespace) -> jd.Network:
     """Read a network, and tell what reading changed or assumed."""
-    settings = given_settings(args)
-    check_together(args.command, settings, lambda name: SETTINGS[name].flag.name)
+    from jaxdelay.network.saved import check_saved_leaders, delay_for
+
     rules = reading_options(args)
-    if has_leaders(args.command, settings):
+    if has_leaders(args.command, given_settings(args)):
         rules["allow_parts"] = True
     report(f"reading {source}")
     network = jd.read_network(source, **rules)
     for line in network.notes:
         console.note(line)
-    return network
+    settings = settings_for(network, args)
+    check_together(args.command, settings, lambda name: SETTINGS[name].flag.name)
+    if "leaders" not in given_settings(args):
+        check_saved_leaders(network, settings.get("leaders", ()))
+    if "tau" in args:
+        delay_for(network, args.tau)  # refuses a missing delay before JAX starts
+    return network.timed_in_seconds() if args.typed_units else network
+
+
+def settings_for(network: jd.Network, args: argparse.Namespace) -> dict[str, Any]:
+    """The settings whose flags were given, over those that the network's file records."""
+    from jaxdelay.sweep.settings.saved_model import over_saved
+
+    return over_saved(given_settings(args), network.saved_model)
 
 
 def model_keywords(network: jd.Network, args: argparse.Namespace) -> dict[str, Any]:
-    """Those keywords of the model that the flags set, for this network."""
+    """Those keywords of the model that the flags and the file set. What the file brings is told before the work."""
+    from jaxdelay.network.saved import about_saved
+
     keywords = _keywords(network, args, Scope.OUTPUT, Scope.MODEL)
-    mismatch = about_another_model(network, keywords)
-    if mismatch:
-        console.note(mismatch)
+    tell(args, about_saved(network, keywords, takes_delay="tau" in args and args.tau is None))
     return keywords
+
+
+def tell(args: argparse.Namespace, *notes: str) -> None:
+    """Print those notes that this command has not printed yet."""
+    for note in notes:
+        if note and note not in args.told:
+            args.told.add(note)
+            console.note(note)
 
 
 def design_keywords(network: jd.Network, args: argparse.Namespace) -> dict[str, Any]:
@@ -120,4 +140,5 @@ def design_keywords(network: jd.Network, args: argparse.Namespace) -> dict[str, 
 
 
 def _keywords(network: jd.Network, args: argparse.Namespace, *scopes: Scope) -> dict[str, Any]:
-    return keywords_of(args.command, given_settings(args), network, reading_options(args), console.note, scopes)
+    settings = settings_for(network, args)
+    return keywords_of(args.command, settings, network, reading_options(args), console.note, scopes)

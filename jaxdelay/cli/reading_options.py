@@ -12,10 +12,14 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     """Add one flag to each field of `Rules`, as one group."""
     group = parser.add_argument_group("reading the network")
     for rule in fields(Rules):
-        argument = dict(rule.metadata, action="store_true" if rule.default is False else "store")
+        flag = rule.name.replace("_", "-")
+        argument = dict(rule.metadata, dest=rule.name, action="store_true" if rule.default is False else "store")
+        if rule.default is True:
+            flag = f"no-{flag}"
+            argument["action"] = "store_false"
         if rule.name == "format":
             argument["help"] += f": {', '.join(FORMATS)}"
-        group.add_argument("--" + rule.name.replace("_", "-"), **argument)
+        group.add_argument(f"--{flag}", **argument)
 
 
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import jaxdelay as jd
 from jaxdelay.cli import console
 from jaxdelay.cli.console import number, percent
+from jaxdelay.network.delay import time_in_words
 
 if TYPE_CHECKING:
     from jaxdelay.measure.model import Model
 
+ONE_PERIOD_LATER = "rho_ss if the delay grows by one period"
+ALL_NODES = "rho_ss of every node, and not of the chosen output alone"
 HARD_LIMIT = "no network on these nodes does better at this delay"
 ROOM = "how much tau alone may grow"
 TOTAL_ROOM = "how much tau and every latency may grow together"
-_UNITS = (("s", 1.0), ("ms", 1e-3), ("us", 1e-6), ("ns", 1e-9))
 _MOST_NAMED = 12
 
 
@@ -27,18 +29,13 @@ class Times(NamedTuple):
     period: float | None = None
 
     @classmethod
-    def of(cls, model: Model, typed_units: bool) -> Times:
-        """Latencies are always read as seconds."""
-        return cls(typed_units or model.network.latency is not None, model.period)
+    def of(cls, model: Model) -> Times:
+        """For this model's times."""
+        return cls(model.in_seconds, model.period)
 
     def plain(self, time: float, digits: int = 6) -> str:
         """Such as `40 ms`."""
-        if time == math.inf:
-            return "unlimited"
-        if not self.in_seconds:
-            return f"{time:.{digits}g}"
-        unit, size = next((each for each in _UNITS if time >= each[1] * (1 - 1e-9)), _UNITS[0])
-        return f"{time / size:.{digits}g} {unit}"
+        return "unlimited" if time == math.inf else time_in_words(time, self.in_seconds, digits)
 
     def delay(self, time: float) -> str:
         """Such as `30 ms (2 periods)`, since a packet waits for the next update."""

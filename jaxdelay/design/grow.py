@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxdelay.arguments import METHODS
 from jaxdelay.design.discrete.choose import choose
+from jaxdelay.design.discrete.repair import wants_room
 from jaxdelay.design.discrete.request import Request, as_moves, named_measure
-from jaxdelay.design.problem.candidates import Links, new_links
+from jaxdelay.design.problem.candidates import Candidates, Links, new_links
 from jaxdelay.design.problem.links import LinkValues, Pairs
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
 from jaxdelay.design.result import Design
@@ -19,15 +20,19 @@ from jaxdelay.measure.model import NetworkLike
 from jaxdelay.measure.scorer.bridging import BridgeTree
 from jaxdelay.measure.scorer.trials import Changed
 from jaxdelay.network.words import counted
+from jaxdelay.solvers.status import Status
 
 _MOST_RUNS = 100_000
+_NEAR = 1.05
+_CLEARLY_MORE = 1.25
+_ROUNDING = 1e-6
 
 
 @takes_design
 @in_float64
 def grow(
     net: NetworkLike,
-    tau: float | str,
+    tau: float | str | None = None,
     k: int | None = None,
     *,
     candidates: Pairs | None = None,
@@ -51,7 +56,8 @@ def grow(
 
     Args:
         net: a `Network` or a networkx graph.
-        tau: the delay, as a number or as text like "20ms" or "50%" of the margin.
+        tau: the delay, as a number or as text like "20ms" or "50%" of the margin. By default, the one that the
+            network's file records. The parts of the model that it records are defaults too.
         k: it may be left out under a `budget` or `max_degree`.
         candidates: pairs of node labels. By default, every absent link within the network's range.
         weights: one number, or one to a candidate. By default, the network's median weight.
@@ -65,9 +71,11 @@ def grow(
         runs: for "random", how many seeds to run as a batch. The best is kept.
         max_weight: for "sensitivity", a cap on each weight. It is needed at τ = 0.
         progress: called now and then with (what, done, total).
-        headroom: h, like 0.5 or "50%". The result's delay margin is at least (1 + h)τ.
+        headroom: h, like 0.5 or "50%". The result's delay margin is at least (1 + h)τ. With a period, it keeps half
+            of one to spare.
         own_latency, agent, evaluator, period, packet_loss: as in `System`. Under packet loss the search scores on the
             mean network, and the result is judged afresh.
+        least_loss: a design is judged by its worst value over the losses from this one up to `packet_loss`.
         leaders: the labels of the nodes that are the reference, or a gain to the reference by label.
         total_headroom: like `headroom`, for τ and every latency together.
         objective: "total" is ρ_ss. "worst-failure" wants the fewest bridges, and then the least ρ_ss after the worst
@@ -98,9 +106,8 @@ def grow(
             raise InputError("the method sketch runs on the sparse evaluator; leave evaluator at auto")
         if model.get("evaluator", "auto") == "auto":
             model["evaluator"] = "sparse"
-    problem = Problem.pose(
-        "grow", net, tau, model, progress, headroom, adds_latency=latency is not None, purpose=Purpose.SEARCHING
-    )
+    posing = {"purpose": Purpose.SEARCHING, "adds_latency": latency is not None, "check": request.check}
+    problem = Problem.pose("grow", net, tau, model, progress, headroom, **posing)
     problem.require_stable()
 
     cap = None
@@ -111,7 +118,37 @@ def grow(
     limits = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
     allowed = new_links(problem, candidates, weights, at=at, within=within, cap=cap, **limits)
     design = choose(problem, allowed, request)
+    if _may_be_held_back(design, problem):
+        design = _with_headroom_told(design, problem, allowed, request)
     return _with_bridges_told(design) if problem.objective == "worst-failure" else design
+
+
+def _may_be_held_back(design: Design, problem: Problem) -> bool:
+    """Whether the search stopped early under a headroom, or has used up nearly all the room that this leaves."""
+    if not wants_room(problem):
+        return False
+    if design.status in (Status.NO_GAIN, Status.EXHAUSTED):
+        return True
+    if problem.least_stretch is not None and 1 + design.total_room < _NEAR * problem.least_stretch:
+        return True
+    return design.margin_after - (problem.model.period or 0) < _NEAR * problem.longest_delay
+
+
+def _with_headroom_told(design: Design, problem: Problem, allowed: Candidates, request: Request) -> Design:
+    """With a note if greedy gains clearly more without the headroom."""
+    free = replace(problem, headroom=0.0, total_headroom=0.0, notes=[], details=[])
+    method = request.method if request.method in ("sensitivity", "sketch") else "greedy"
+    rival = choose(free, allowed, request._replace(method=method))
+    gain = 1 - design.after / design.before
+    free_gain = 1 - rival.after / design.before
+    has_stopped = len(design.changes) < len(rival.changes)
+    if not free_gain > gain * (1 + _ROUNDING if has_stopped else _CLEARLY_MORE):
+        return design
+    note = (
+        f"the headroom {'stopped' if has_stopped else 'held back'} grow: it gains {100 * gain:.3g}%, and would gain "
+        f"{100 * free_gain:.3g}% with none; growing first without it, and reweighting after with it, may do better"
+    )
+    return replace(design, is_held_back=True, notes=(*design.notes, note))
 
 
 def _with_bridges_told(design: Design) -> Design:

@@ -1,10 +1,10 @@
 """Try every remedy, and keep the best."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Unpack
 
+from jaxdelay.arguments import PRUDENT_ROOM
 from jaxdelay.design.grow import grow
 from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import LinkValues
@@ -26,7 +26,7 @@ _ITERATIONS = 200
 @in_float64
 def improve(
     net: NetworkLike,
-    tau: float | str,
+    tau: float | str | None = None,
     k: int | None = None,
     *,
     progress: Progress | None = None,
@@ -42,8 +42,13 @@ def improve(
     The discrete remedies run greedily with k links: by default one for every 20 there are, from 1 to 10. Reweighting
     keeps today's total. The result's `verb` names the winner and `alternatives` holds every remedy's design.
     `lower_bound` holds for any one remedy within those budgets. A remedy that does not apply is skipped, with a note.
-    The other arguments are as in `grow`.
+
+    Unless a headroom of either kind is given, each remedy keeps 20% of total room. One that cannot runs without it, and
+    ranks below those that can. `headroom=0` asks for none. The other arguments are as in `grow`.
     """
+    room_is_ours = headroom is None and model.get("total_headroom") is None
+    if room_is_ours:
+        model["total_headroom"] = PRUDENT_ROOM
     problem = Problem.pose("improve", net, tau, model, progress, headroom, adds_latency=latency is not None)
     k = min(max(round(problem.network.m / 20), 1), _MOST_LINKS) if k is None else check_count("k", k)
     greedy = {"k": k, "method": "greedy"}
@@ -57,24 +62,55 @@ def improve(
     }
     if any(value is not None for value in new.values()):  # a mistake in these is no reason to skip a remedy
         new_links(replace(problem, notes=[]), None, **new)
+    posings = [problem, replace(problem, total_headroom=0.0)] if room_is_ours else [problem]
     designs = {}
-    notes = []
+    refusals = {}
     for verb, settings in remedies.items():
-
-        def report(what: str, done: int, total: int, name: str = verb.__name__) -> None:
-            problem.report(f"{name}: {what}", done, total)
-
         try:
-            designs[verb.__name__] = verb(problem, problem.tau, progress=report, **settings)
+            designs[verb.__name__] = _first_that_applies(verb, posings, settings)
         except InputError as error:
-            notes.append(f"{verb.__name__} was skipped: {error}")
+            refusals[verb.__name__] = error
     if not designs:
-        raise InputError(notes[-1].partition(": ")[2])
+        raise refusals["reweight"]
+    cramped = [name for name, design in designs.items() if _lacks_room(design, problem)]
 
-    def rank(design: Design) -> tuple[bool, int, float]:
+    def rank(name: str) -> tuple[bool, bool, int, float]:
+        design = designs[name]
         bridges = len(design.bridges) if problem.objective == "worst-failure" else 0
-        return design.rho_ss == math.inf, bridges, design.after
+        return not design.stable, name in cramped, bridges, design.after
 
-    best = min(designs.values(), key=rank)
-    bound = min(design.lower_bound for design in designs.values())
-    return replace(best, alternatives=designs, lower_bound=bound, notes=(*best.notes, *notes))
+    winner = min(designs, key=rank)
+    best = designs[winner]
+    bound = min(design.lower_bound for name, design in designs.items() if winner in cramped or name not in cramped)
+    notes = [*problem.notes, *best.notes, *(f"{name} was skipped: {error}" for name, error in refusals.items())]
+    if cramped:
+        notes.append(_about_cramped(cramped, is_all=winner in cramped))
+    told = tuple(dict.fromkeys(notes))
+    return replace(best, alternatives=designs, short_of_room=tuple(cramped), lower_bound=bound, notes=told)
+
+
+def _first_that_applies(verb: Callable[..., Design], posings: list[Problem], settings: Mapping[str, object]) -> Design:
+    """The remedy's design for the first of these problems that it does not refuse."""
+    problem, *others = posings
+
+    def report(what: str, done: int, total: int) -> None:
+        problem.report(f"{verb.__name__}: {what}", done, total)
+
+    try:
+        return verb(problem, problem.tau, progress=report, **settings)
+    except InputError:
+        if not others:
+            raise
+    return _first_that_applies(verb, others, settings)
+
+
+def _lacks_room(design: Design, problem: Problem) -> bool:
+    """A remedy that was not held to the room may have come to it all the same."""
+    return design.total_headroom < problem.total_headroom and not problem.accepts(problem.assess(design.network))
+
+
+def _about_cramped(remedies: list[str], *, is_all: bool) -> str:
+    room = f"{100 * PRUDENT_ROOM:.3g}% of total room"
+    if is_all:
+        return f"no remedy can keep {room}, so they are ranked without it"
+    return f"ranked last, since they cannot keep {room}: {', '.join(remedies)}; --headroom 0 asks for none"

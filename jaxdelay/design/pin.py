@@ -19,7 +19,7 @@ from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_seed
 from jaxdelay.measure.choice import Purpose, choose_evaluator
 from jaxdelay.measure.inputs import as_output
-from jaxdelay.measure.model import Model, NetworkLike, without_padding
+from jaxdelay.measure.model import Model, NetworkLike, over_saved_model, without_padding
 from jaxdelay.measure.poles import EXACT
 from jaxdelay.measure.scorer.candidates import Candidates, Floats, Indices, feeds_at
 from jaxdelay.measure.scorer.interface import SearchTask
@@ -27,6 +27,7 @@ from jaxdelay.measure.scorer.leader_bound import leader_bound, least_power
 from jaxdelay.measure.scorer.trials import UNLED
 from jaxdelay.measure.scorer.unled import Parts
 from jaxdelay.measure.system import System
+from jaxdelay.measure.worst_limits import check_search
 from jaxdelay.network import as_network
 from jaxdelay.network.words import counted, listed
 from jaxdelay.solvers.status import Status
@@ -39,7 +40,7 @@ _SPARE_ON_ESTIMATES = 32
 @in_float64
 def pin(
     net: NetworkLike,
-    tau: float | str,
+    tau: float | str | None = None,
     k: int | None = None,
     *,
     gain: float = math.inf,
@@ -76,7 +77,7 @@ def pin(
     k = NO_LIMIT if k is None else check_count("k", k)
     if isinstance(gain, bool) or not as_float(gain) > 0:
         raise InputError(f"the gain of a new leader must be above zero, or inf, not {gain!r}")
-    problem, model_before = _posed_with_any_output(net, tau, model, progress, headroom)
+    problem, model_before = _posed_with_any_output(net, tau, over_saved_model(net, model), progress, headroom)
     network = problem.network
     given = np.zeros(network.n) if problem.model.leaders is None else problem.model.leaders
     gain = as_float(gain)
@@ -110,7 +111,7 @@ def pin(
         most = min(most, int(np.searchsorted(np.cumsum(np.sort(prices[nodes])), feeds.spendable, side="right")))
     problem = replace(problem, limit_with_new_leaders=_hard_limit(problem, nodes, most, gain))
     design = choose(problem, feeds, Request(k, method, None, seed=check_seed(seed)))
-    if design.rho_ss == math.inf:
+    if not design.stable:
         raise InputError(
             "no leaders within the limits give a stable network in which every node follows one; raise k or the "
             "budget, lower the gain or the delay, or first sparsify, reweight or rescale it"
@@ -120,7 +121,11 @@ def pin(
 
 
 def _posed_with_any_output(
-    net: NetworkLike, tau: float | str, model: DesignKeywords, progress: Progress | None, headroom: float | str | None
+    net: NetworkLike,
+    tau: float | str | None,
+    model: DesignKeywords,
+    progress: Progress | None,
+    headroom: float | str | None,
 ) -> tuple[Problem, Model]:
     """The problem, and the model of `before`. Until there is a leader, the output must not see the drifting average."""
     has_leaders = model.get("leaders") is not None or getattr(net, "leaders", None) is not None
@@ -140,7 +145,11 @@ def _posed_with_any_output(
 
 
 def _posed(
-    net: NetworkLike, tau: float | str, model: DesignKeywords, progress: Progress | None, headroom: float | str | None
+    net: NetworkLike,
+    tau: float | str | None,
+    model: DesignKeywords,
+    progress: Progress | None,
+    headroom: float | str | None,
 ) -> Problem:
     """A part with no leader gets a faint one while the margin is found, since a model must reach every node."""
     faint = {}
@@ -156,12 +165,12 @@ def _posed(
             unled = np.flatnonzero(parts.unled(1.0 * is_leader))
             faint = {network.nodes[node]: _FAINT * network.weights.mean() for node in unled.tolist()}
             model = model | {"leaders": gains | faint}
-    problem = Problem.pose("pin", net, tau, model, progress, headroom, purpose=Purpose.FAILURES)
+    problem = Problem.pose("pin", net, tau, model, progress, headroom, purpose=Purpose.FAILURES, check=check_search)
     if not faint or problem.model.leaders is None:
         return problem
     leaders = np.where([label in faint for label in problem.network.nodes], 0, problem.model.leaders)
     unled_model = problem.model.with_leaders(leaders)
-    start = problem.start._replace(rho=math.inf, worst=None)
+    start = problem.start.unled()
     return replace(problem, model=unled_model, evaluator=choose_evaluator(unled_model, problem.purpose), start=start)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdelay.design.continuous.allocation import (
     Allocation,
-    check_sdp_size,
+    check_sdp,
     checked_measure,
     checked_settings,
     why_not_convex,
@@ -18,7 +18,7 @@ from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count
-from jaxdelay.measure.model import NetworkLike
+from jaxdelay.measure.model import Model, NetworkLike
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
 
@@ -27,8 +27,8 @@ from jaxdelay.solvers.status import Status
 @in_float64
 def relax_growth(
     net: NetworkLike,
-    tau: float | str,
-    k: int,
+    tau: float | str | None = None,
+    k: int | None = None,
     *,
     candidates: Pairs | None = None,
     weights: LinkValues | None = None,
@@ -53,14 +53,18 @@ def relax_growth(
     k = check_count("k", k)
     settings = checked_settings(method, tolerance, max_iterations)
     model["evaluator"] = "dense"  # the candidates would fill any sparse plan in
-    if method == "sdp":
-        check_sdp_size(net, model)
-    problem = Problem.pose("relax_growth", net, tau, model, progress, headroom)
-    if problem.objective != "total":
-        raise InputError(f"relax_growth does not offer the objective {problem.objective}; use grow")
-    if not problem.model.is_convex:
-        what = why_not_convex(problem.model)
-        raise InputError(f"with {what} ρ_ss is not convex, so a relaxation bounds nothing; use grow")
+
+    def check(posed: Model, objective: str) -> None:
+        if objective != "total":
+            raise InputError(f"relax_growth does not offer the objective {objective}; use grow")
+        if not posed.is_convex:
+            raise InputError(
+                f"with {why_not_convex(posed)} ρ_ss is not convex, so a relaxation bounds nothing; use grow"
+            )
+        if method == "sdp":
+            check_sdp(posed, objective)
+
+    problem = Problem.pose("relax_growth", net, tau, model, progress, headroom, check=check)
     problem.require_stable()
     links = new_links(problem, candidates, weights, at=at, within=within).additions()
     if not (k and len(links.edges)):
@@ -74,5 +78,5 @@ def relax_growth(
         budget = Budget(float(np.sort(whole)[-k:].sum()), nothing, np.full_like(whole, np.inf), np.ones_like(whole))
     affordable_share = float(budget.total / np.sum(whole * budget.costs))
     start = whole * min(1, affordable_share)
-    allocation = Allocation(problem, links, budget, checked_measure(problem, method, measure), keeps_links=True)
+    allocation = Allocation(problem, links, budget, checked_measure(problem, measure), keeps_links=True)
     return allocation.solve(method, start, settings, nothing)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdelay.design.continuous.latency_bound import latency_bound
 from jaxdelay.design.continuous.scaling import Scale, ScaleFinder
-from jaxdelay.design.continuous.task import convex_below, task_on
+from jaxdelay.design.continuous.task import convex_below, objective_over_losses, task_on
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
@@ -19,7 +19,7 @@ from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.heavy_factors import beyond
 from jaxdelay.measure.impulse_bound import impulse_bound
 from jaxdelay.measure.model import NetworkLike
-from jaxdelay.measure.objective import WeightTask, objective_for
+from jaxdelay.measure.objective import WeightTask
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
 
@@ -31,7 +31,7 @@ _GAP = 1e-5
 @in_float64
 def rescale(
     net: NetworkLike,
-    tau: float | str,
+    tau: float | str | None = None,
     *,
     progress: Progress | None = None,
     headroom: float | str | None = None,
@@ -84,7 +84,7 @@ def _best_scale(problem: Problem) -> Scale:
         done = next(trials)
         problem.report("seeking the best scale", done, max(done + 1, _USUAL_TRIALS))
 
-    objective = objective_for(problem.evaluator, _task(problem))
+    objective = objective_over_losses(problem, _task(problem))
     finder = ScaleFinder(problem, objective.ray(objective.pad(np.ones(problem.network.m))), on_trial)
     rough = finder.rough()
     return rough if rough.value == math.inf or rough.is_unbounded else finder.best(rough.factor)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.measure.agent import Agent
 from jaxdelay.measure.arrays import as_scalar
-from jaxdelay.measure.choice import choose_evaluator
-from jaxdelay.measure.curve import failures_of
+from jaxdelay.measure.choice import Purpose, choose_evaluator
+from jaxdelay.measure.curve import curve_for, failures_of
 from jaxdelay.measure.failures import Failures
 from jaxdelay.measure.model import Model
 from jaxdelay.network import Network
+from jaxdelay.network.mark import saved_model
 from jaxdelay.solvers.status import Status  # pickles name it here
 
 if TYPE_CHECKING:
@@ -45,6 +46,9 @@ class Design:
     Attributes:
         network: the result. `original` is what the verb was given.
         before, after: the objective of the two, computed afresh; +inf if unstable. By default that is ρ_ss.
+            Under packet loss they, and the margins, are the worst over the losses from `least_loss` up.
+        stable: whether the result is, at each of those losses.
+        rho_ss_before: as `rho_ss`, of `original`.
         lower_bound: proven for every design within the same constraints; at worst `hard_limit`.
         changes: the links that differ. Discrete verbs list them in the order of `history`.
         history: the measure that the search scored by, at the start and after each change or iteration.
@@ -52,6 +56,7 @@ class Design:
         status: why the search ended. `notes` tells in sentences what it did.
         scale: for `rescale`, the factor κ*.
         alternatives: for `improve`, the design of each remedy tried, by its verb.
+        short_of_room: those of them that could not keep the default room, and so rank last.
         headroom: the least `room` that was asked for.
         prices: if links had prices, that of each of `changes`; 0 for a removal.
         model: all that the verb was given about `original`. `own_latency` and `agent` repeat two of its fields.
@@ -60,6 +65,7 @@ class Design:
         total_headroom: the least `total_room` that was asked for.
         standard_error: of `after`, where that is an estimate.
         intact_rho, stretch: behind `rho_ss` and `total_room`.
+        is_held_back: for `grow`, whether the headroom kept out links that would have helped.
         details: notes on the search's inner workings.
         budget_price, headroom_price: for `reweight`, the derivatives of `after` in the budget and in the headroom.
         has_useful_bound: false where `lower_bound` says only that no link acts before its delay has passed.
@@ -98,6 +104,11 @@ class Design:
     budget_price: float | None = field(default=None, repr=False)
     headroom_price: float | None = field(default=None, repr=False)
     has_useful_bound: bool = field(default=True, repr=False)
+    stable: bool = field(default=True, repr=False)
+    least_loss: float = field(default=0.0, repr=False)
+    rho_ss_before: float = field(default=math.inf, repr=False)
+    is_held_back: bool = field(default=False, repr=False)
+    short_of_room: tuple[str, ...] = field(default=(), repr=False)
 
     def __getstate__(self) -> dict[str, object]:
         """Without what was computed on reading, which may hold an evaluator."""
@@ -110,8 +121,57 @@ class Design:
 
     @property
     def rho_ss(self) -> float:
-        """That of the result with no failure, whatever the objective."""
+        """That of the result with no failure and at the model's own `packet_loss`, whatever the objective."""
         return self.after if self.intact_rho is None else self.intact_rho
+
+    @property
+    def spans_losses(self) -> bool:
+        """Whether it was judged at more than one chance of loss."""
+        return self.least_loss < self.posed_model.packet_loss
+
+    @cached_property
+    def rho_one_period_later(self) -> float | None:
+        """The result's ρ_ss if the delay grows by one period, at the worse end of the losses; None with no period."""
+        period = self.posed_model.period
+        return None if period is None else self._worst_rho(self._result_model, self.tau + period)
+
+    @cached_property
+    def rho_of_all_nodes(self) -> float | None:
+        """The result's ρ_ss with the default output, at the worse end of the losses; None if it was made for that."""
+        model = self._result_model
+        return None if model.output is None else self._worst_rho(replace(model, output=None), self.tau)
+
+    def _worst_rho(self, model: Model, tau: float) -> float:
+        if self.rho_ss == math.inf:  # it may lack a leader, and then has no curve
+            return math.inf
+        ends = [model, model.at_loss(self.least_loss)] if self.spans_losses else [model]
+        return max(float(curve_for(end, Purpose.VALUES).rho(tau)) for end in ends)
+
+    @cached_property
+    def unchanged(self) -> "Design":
+        """The design that changes nothing. Its figures are those of the start."""
+        return replace(
+            self,
+            network=self.original,
+            final_model=None,
+            changes=(),
+            after=self.before,
+            intact_rho=self.rho_ss_before,
+            stable=self.before < math.inf or (self.margin_before >= self.tau > 0 and self.rho_ss_before < math.inf),
+            margin_after=self.margin_before,
+            stretch=None,
+            standard_error=None,
+        )
+
+    @property
+    def _result_model(self) -> Model:
+        return self.final_model or self.posed_model.on(self.network)
+
+    def saved_network(self) -> Network:
+        """The result, with the model and the delay that it was designed for."""
+        model = self._result_model
+        network = self.network.recording(saved_model(model.keywords()), self.tau)
+        return network.timed_in_seconds() if model.in_seconds else network
 
     @property
     def leaders(self) -> dict[Hashable, float]:
@@ -121,7 +181,7 @@ class Design:
     @cached_property
     def failures(self) -> Failures:
         """What each single failure does to the result. It is computed when first read."""
-        return failures_of(self.final_model or self.posed_model.on(self.network), self.tau)
+        return failures_of(self._result_model, self.tau)
 
     @cached_property
     def failures_before(self) -> Failures:

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 
 from jaxdelay.arguments import check_budget
-from jaxdelay.design.continuous.allocation import Allocation, check_sdp_size, checked_measure, checked_settings
+from jaxdelay.design.continuous.allocation import Allocation, check_sdp, checked_measure, checked_settings
 from jaxdelay.design.continuous.scaling import ScaleFinder
 from jaxdelay.design.problem.candidates import Links, new_links
 from jaxdelay.design.problem.links import Floats, LinkValues, Pairs, link_name, named_rows, per_link
@@ -14,6 +14,7 @@ from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, i
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
 from jaxdelay.measure.model import Model, NetworkLike
+from jaxdelay.measure.worst_limits import most_weights
 from jaxdelay.network.bridges import unled_nodes
 from jaxdelay.solvers.continuous.budget import NO_BEST_WEIGHTS, Budget
 
@@ -27,7 +28,7 @@ _GAP_OF_A_WORST_CASE = 1 - 1 / 1.001
 @in_float64
 def reweight(
     net: NetworkLike,
-    tau: float | str,
+    tau: float | str | None = None,
     *,
     budget: float | None = None,
     method: str = "gradient",
@@ -69,15 +70,21 @@ def reweight(
     settings = checked_settings(method, _GAP if tolerance is None else tolerance, max_iterations, optimizer)
     if method == "sdp":
         model["evaluator"] = "dense"
-        check_sdp_size(net, model)
+
+    def check(posed: Model, objective: str) -> None:
+        if method == "sdp":
+            check_sdp(posed, objective)
+        _check_offered(posed, objective, posed.network.m, optimizer is not None)
+
     adds_latency = latency is not None and candidates is not None
-    problem = Problem.pose("reweight", net, tau, model, progress, headroom, adds_latency=adds_latency)
+    problem = Problem.pose("reweight", net, tau, model, progress, headroom, adds_latency=adds_latency, check=check)
     if tolerance is None and problem.objective != "total":
         settings = settings._replace(tolerance=_GAP_OF_A_WORST_CASE)
     network = problem.network
     links = Links(network.edges, network.weights, latency=network.latency)
     if candidates is not None:
         links = _with_candidates(links, new_links(problem, candidates, latency=latency).additions())
+        _check_offered(problem.model, problem.objective, len(links.edges), optimizer is not None)
     today = links.weights
 
     least = per_link(network, lower, links.edges, 0.0, "lower")
@@ -89,8 +96,7 @@ def reweight(
         most[rows] = today[rows]
     total = float(prices @ today) if budget is None else check_budget(budget)
     allowed = _possible(problem.model, links, total, least, most, prices)
-    allocation = Allocation(problem, links, allowed, checked_measure(problem, method, measure))
-    _check_offered(allocation, optimizer is not None)
+    allocation = Allocation(problem, links, allowed, checked_measure(problem, measure))
     _check_lower_bounds(allocation, least)
     if not allowed.is_bounded() and problem.model.has_modes and problem.model.ceiling(problem.tau) == np.inf:
         raise InputError(NO_BEST_WEIGHTS)
@@ -110,17 +116,18 @@ def _with_candidates(links: Links, candidates: Links) -> Links:
     return Links(edges, weights, latency=np.concatenate([links.latency, candidates.latency]))
 
 
-def _check_offered(allocation: Allocation, has_optimizer: bool) -> None:
+def _check_offered(model: Model, objective: str, links: int, has_optimizer: bool) -> None:
     """A worst case with no closed form is found on the host, and slowly."""
-    problem = allocation.problem
-    most = allocation.objective.most_links
-    what = problem.model.describe() or "this size, output and noise, or evaluator"
-    if has_optimizer and most < np.inf:
-        raise InputError(f"with {what}, the objective {problem.objective} takes no optimizer; leave that out")
-    if len(allocation.links.edges) > most:
+    most = most_weights(model, objective)
+    if most == np.inf:
+        return
+    what = model.describe() or "this size, output and noise, or evaluator"
+    if has_optimizer:
+        raise InputError(f"with {what}, the objective {objective} takes no optimizer; leave that out")
+    if links > most:
         raise InputError(
-            f"with {what}, reweight offers the objective {problem.objective} for up to {most:,} links, not "
-            f"{len(allocation.links.edges):,}; use rescale, or the objective total"
+            f"with {what}, reweight offers the objective {objective} for up to {most:,} links, not {links:,}; "
+            "use rescale, or the objective total"
         )
 
 
@@ -132,8 +139,9 @@ def _check_lower_bounds(allocation: Allocation, lower: Floats) -> None:
     load = allocation.load(lower)
     if load < 1 - 1e-14:
         return
-    margin = problem.model.margin_at(load * problem.model.ceiling(problem.longest_delay))
-    is_stable = load * problem.model.ceiling(problem.longest_delay) < problem.model.ceiling(problem.tau)
+    largest_eigenvalue = load * problem.ceiling
+    margin = problem.model.margin_at(largest_eigenvalue)
+    is_stable = largest_eigenvalue < problem.model.ceiling(problem.tau)
     fault = "short of the headroom" if is_stable else "unstable"
     held = "leaders' gains, lower bounds" if len(problem.model.fed_nodes) else "lower bounds"
     raise InputError(

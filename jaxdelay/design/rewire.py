@@ -20,7 +20,7 @@ from jaxdelay.measure.model import NetworkLike
 @in_float64
 def rewire(
     net: NetworkLike,
-    tau: float | str,
+    tau: float | str | None = None,
     k: int | None = None,
     *,
     candidates: Pairs | None = None,
@@ -48,9 +48,8 @@ def rewire(
     """
     check_choice("method", method, METHODS["rewire"])
     request = Request(as_moves(k, costs, budget, max_degree), method, named_measure(measure), swaps=True)
-    problem = Problem.pose(
-        "rewire", net, tau, model, progress, headroom, adds_latency=latency is not None, purpose=Purpose.SEARCHING
-    )
+    posing = {"purpose": Purpose.SEARCHING, "adds_latency": latency is not None, "check": request.check}
+    problem = Problem.pose("rewire", net, tau, model, progress, headroom, **posing)
     if not wants_room(problem):
         problem.require_stable()
     limits = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}

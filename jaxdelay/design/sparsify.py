@@ -19,8 +19,8 @@ from jaxdelay.measure.model import NetworkLike
 @in_float64
 def sparsify(
     net: NetworkLike,
-    tau: float | str,
-    k: int,
+    tau: float | str | None = None,
+    k: int | None = None,
     *,
     method: str = "auto",
     seed: int = 0,
@@ -47,7 +47,9 @@ def sparsify(
     """
     check_choice("method", method, METHODS["sparsify"])
     request = Request(check_count("k", k), method, named_measure(measure), bool(exactly), seed=check_seed(seed))
-    problem = Problem.pose("sparsify", net, tau, model, progress, headroom, purpose=Purpose.SEARCHING)
+    problem = Problem.pose(
+        "sparsify", net, tau, model, progress, headroom, purpose=Purpose.SEARCHING, check=request.check
+    )
     candidates = with_removals(Candidates(problem.network, leaders=problem.model.leaders), protect, at)
     # What holds a network together is a tree with one link or feed to each mode.
     needed = int(problem.model.subspace.mode_count) - len(problem.model.fed_nodes)

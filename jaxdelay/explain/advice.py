@@ -1,61 +1,54 @@
-"""Which remedies can lower ρ_ss, as far as its derivatives tell."""
+"""Which remedies can lower ρ_ss, and where. Slopes rank the links, and only a whole change that helps is named."""
 
+import math
 from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from jaxdelay.measure.curve import Breakdown, has_closed_form
-from jaxdelay.measure.curve.interface import NodePairs, PerPair
+from jaxdelay.measure.choice import Purpose
+from jaxdelay.measure.curve import Breakdown, Curve, curve_for, has_closed_form
+from jaxdelay.measure.curve.absent_links import with_latencies
+from jaxdelay.measure.curve.interface import PerPair
 from jaxdelay.measure.model import Model
-from jaxdelay.network import Network
-from jaxdelay.network.bridges import bridges
+from jaxdelay.measure.scorer.candidates import Candidates, Links
+from jaxdelay.measure.scorer.trials import network_after
 
+_Rows = Int[np.ndarray, " rows"]
 _LINKS_NAMED = 3
+_FEW_VALUES = 8
+_WORK_OF_VALUES = 4e7  # in units of n³, where each change costs a value of its own
 
 
 class Advice(NamedTuple):
-    """Whether a remedy can help, and where: up to three links, as (source, target, dρ_ss/dw), the most promising first.
+    """Whether a remedy can help, and where.
 
-    True is sure for small amounts; a whole link may overshoot. False is proven for any number of links, by convexity
-    or because no link may be added or removed.
-    None is no verdict: no small change that was tried helps, but ρ_ss is not convex, is an estimate, or not every
-    link was tried.
+    Attributes:
+        can_help: true is sure. False is proven for any number of links, by convexity or because no link may be added
+            or removed. None is no verdict: nothing that was tried helps, but that proves nothing.
+        links: up to three, as (source, target, dρ_ss/dw), the best first. To add or remove any one of them, whole,
+            lowers ρ_ss. For reweighting they are where a small shift of weight helps most.
+        gains: for whole links, the fall in ρ_ss from each alone.
+        weight: of a new link, which is the one that `grow` would use.
+        new_bridges: for removals, how many bridges each would make.
+        only_lighter: no whole change that was tried helps, but a lighter new link, or less weight on a link, does.
     """
 
     can_help: bool | None
     links: tuple[tuple[Hashable, Hashable, float], ...] = ()
+    gains: tuple[float, ...] = ()
+    weight: float | None = None
+    new_bridges: tuple[int, ...] = ()
+    only_lighter: bool = False
 
 
-def advise(model: Model, breakdown: Breakdown, rho: float, *, is_exact: bool) -> dict[str, Advice]:
+def advise(model: Model, curve: Curve, breakdown: Breakdown, tau: float) -> dict[str, Advice]:
     """For a stable network. Changes below the breakdown's resolution do not count, and estimates prove nothing."""
-    network = model.network
-    sensitivity = breakdown.sensitivity
-    total_weight = network.weights.sum()
-    least_slope = breakdown.resolution * rho / total_weight
-
-    to_add = _rows_below(breakdown.slopes, -least_slope)[:_LINKS_NAMED].tolist()
-    harmful = _rows_below(-sensitivity, -least_slope)
-    to_remove = _removable(model, harmful)[:_LINKS_NAMED].tolist()
-    # The duality gap: what moving all the weight to the steepest link, or dropping it, gains to first order.
-    gap = sensitivity @ network.weights - total_weight * min(0, sensitivity.min())
-    to_move = []
-    if gap > max(1e-6, breakdown.resolution) * rho:
-        to_move = np.unique([sensitivity.argmin(), sensitivity.argmax()]).tolist()
-
-    # The verdict where no small change helps.
-    otherwise = False if model.is_convex and is_exact else None
-    without_new_link = None
-    if breakdown.exhaustive:
-        without_new_link = otherwise if len(breakdown.pairs) else False
-    return {
-        "grow": _advice(network, breakdown.pairs[to_add], breakdown.slopes[to_add], without_new_link),
-        "sparsify": _advice(
-            network, network.edges[to_remove], sensitivity[to_remove], otherwise if _has_spare_link(model) else False
-        ),
-        "reweight": _advice(network, network.edges[to_move], sensitivity[to_move], otherwise),
-    }
+    adviser = _Adviser(model, curve, breakdown, tau)
+    return {"grow": adviser.on_growing(), "sparsify": adviser.on_removing(), "reweight": adviser.on_reweighting()}
 
 
 def advise_unstable(model: Model) -> dict[str, Advice]:
@@ -72,27 +65,129 @@ def advise_unstable(model: Model) -> dict[str, Advice]:
     }
 
 
-def _advice(network: Network, pairs: NodePairs, slopes: PerPair, otherwise: bool | None) -> Advice:
-    """These links help. If there are none, the verdict is `otherwise`."""
-    rows = zip(pairs.tolist(), slopes.tolist(), strict=True)
-    links = tuple((network.nodes[source], network.nodes[target], slope) for (source, target), slope in rows)
-    return Advice(True, links) if links else Advice(otherwise)
+@dataclass(frozen=True)
+class _Adviser:
+    model: Model
+    curve: Curve
+    breakdown: Breakdown
+    tau: float
+
+    def on_growing(self) -> Advice:
+        network = self.model.network
+        breakdown = self.breakdown
+        weight = network.median_weight
+        pairs, latency = with_latencies(network, breakdown.pairs)
+        links = Links(pairs, np.full(len(pairs), weight), latency=None if network.latency is None else latency)
+        rows, gains = self._best(links, breakdown.slopes)
+        if len(rows):
+            return Advice(True, self._named(links.edges[rows], breakdown.slopes[rows]), gains, weight)
+        if (breakdown.slopes < -self._least_slope).any():
+            return Advice(True, weight=weight, only_lighter=True)
+        if not breakdown.exhaustive:
+            return Advice(None)
+        return Advice(self._where_no_slope_helps if len(pairs) else False)
+
+    def on_removing(self) -> Advice:
+        model = self.model
+        network = model.network
+        if not _has_spare_link(model):
+            return Advice(False)
+        slopes = self.breakdown.sensitivity
+        is_harmful = slopes > self._least_slope
+        if model.is_convex and not is_harmful.any():  # which spares a large network the search for its bridges
+            return Advice(self._where_no_slope_helps)
+        is_bridge = model.bridges()
+        spare = np.flatnonzero(~is_bridge[: network.m])
+        links = Links(network.edges, -network.weights, latency=network.latency).take(spare)
+        rows, gains = self._best(links, slopes[spare])
+        if len(rows):
+            after = [_changed(model, links.take(row)).bridges() for row in rows[:, None]]
+            new_bridges = tuple(int(each.sum() - is_bridge.sum()) for each in after)
+            return Advice(True, self._named(links.edges[rows], slopes[spare[rows]]), gains, new_bridges=new_bridges)
+        if is_harmful[spare].any():  # several removals together may still help
+            return Advice(None, only_lighter=True)
+        return Advice(self._where_no_slope_helps)
+
+    def on_reweighting(self) -> Advice:
+        network = self.model.network
+        slopes = self.breakdown.sensitivity
+        # The duality gap: what moving all the weight to the steepest link, or dropping it, gains to first order.
+        gap = slopes @ network.weights - network.weights.sum() * min(0, slopes.min())
+        if gap <= max(1e-6, self.breakdown.resolution) * self._rho:
+            return Advice(self._where_no_slope_helps)
+        rows = np.unique([slopes.argmin(), slopes.argmax()])
+        return Advice(True, self._named(network.edges[rows], slopes[rows]))
+
+    @cached_property
+    def _rho(self) -> float:
+        return float(self.curve.rho(self.tau))
+
+    @property
+    def _least_slope(self) -> float:
+        return self.breakdown.resolution * self._rho / self.model.network.weights.sum()
+
+    @property
+    def _where_no_slope_helps(self) -> bool | None:
+        return False if self.model.is_convex and self.curve.standard_error(self.tau) is None else None
+
+    def _named(self, pairs: Int[np.ndarray, "rows 2"], slopes: PerPair) -> tuple[tuple[Hashable, Hashable, float], ...]:
+        nodes = self.model.network.nodes
+        rows = zip(pairs.tolist(), slopes.tolist(), strict=True)
+        return tuple((nodes[source], nodes[target], slope) for (source, target), slope in rows)
+
+    def _best(self, links: Links, slopes: PerPair) -> tuple[_Rows, tuple[float, ...]]:
+        """The few changes that help most, and their gains. The steepest are tried first."""
+        least_gains = self._least_slope * np.abs(links.weights)
+        hopes = -slopes * links.weights
+        order = np.argsort(-hopes, kind="stable")
+        if self.model.is_convex:  # no change then gains more than its slope promises
+            order = order[hopes[order] > least_gains[order]]
+        for rows in np.split(order, self._counts_to_try())[:-1]:
+            gains = _gains(self.model, self.curve, self.tau, links.take(rows))
+            # Rounding must not decide between links that are alike.
+            ranking = np.argsort(-np.round(gains / self._rho, 12), kind="stable")
+            helpful = ranking[gains[ranking] > least_gains[rows[ranking]]]
+            best = helpful[self._bear_a_better_radio(links.take(rows[helpful]))][:_LINKS_NAMED]
+            if len(best):
+                return rows[best], tuple(gains[best].tolist())
+        return order[:0], ()
+
+    def _counts_to_try(self) -> list[int]:
+        """Where each change costs a value of its own, more than a few are tried only if none of those helps."""
+        model = self.model
+        if model.is_convex or not model.has_modes:
+            return [self.curve.most_changes]
+        return [_FEW_VALUES, _FEW_VALUES + int(_WORK_OF_VALUES / (model.network.n**3 + 4e4))]
+
+    def _bear_a_better_radio(self, links: Links) -> np.ndarray:
+        """Which changes lower the worse of ρ_ss as it is and with no loss, by which the design verbs judge."""
+        all_do = np.ones(len(links.edges), bool)
+        if not (self.model.packet_loss and len(links.edges)):
+            return all_do
+        lossless = replace(self.model, packet_loss=0.0)
+        curve = curve_for(lossless).for_breakdown()
+        rho = float(curve.rho(self.tau))
+        if rho == math.inf:
+            return all_do
+        return rho - _gains(lossless, curve, self.tau, links) < max(rho, self._rho)
+
+
+def _gains(model: Model, curve: Curve, tau: float, links: Links) -> PerPair:
+    """The fall in ρ_ss from each change alone. Where the curve knows no update, each network is judged whole."""
+    if not len(links.edges):
+        return np.zeros(0)
+    gains = curve.link_gains(tau, links)
+    if gains is not None:
+        return gains
+    changed = (_changed(model, links.take(row)) for row in np.arange(len(links.edges))[:, None])
+    return curve.rho(tau) - np.array([curve_for(each, Purpose.VALUES).rho(tau) for each in changed])
+
+
+def _changed(model: Model, change: Links) -> Model:
+    links, _ = network_after(Candidates(model.network), change)
+    return model.on(model.network.with_links(links.edges, links.weights, links.latency))
 
 
 def _has_spare_link(model: Model) -> bool:
     """Whether it has more links than it needs to agree, which is one to each mode."""
     return bool(model.network.m + len(model.fed_nodes) > model.subspace.mode_count)
-
-
-def _rows_below(values: PerPair, ceiling: float) -> Int[np.ndarray, " rows"]:
-    """The lowest first."""
-    rows = np.flatnonzero(values < ceiling)
-    return rows[np.argsort(values[rows], kind="stable")]
-
-
-def _removable(model: Model, rows: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " fewer"]:
-    """Those of the links without which the network can still agree, each alone."""
-    if not len(rows):
-        return rows
-    network = model.network
-    return rows[~bridges(network.n, network.edges, network.directed, model.leaders)[rows]]

@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from jaxtyping import Float
 
-from jaxdelay.arguments import parse_headroom
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import InputError, PrecisionWarning, check_choice
 from jaxdelay.explain.advice import Advice, advise, advise_unstable
 from jaxdelay.explain.gains import Gains, best_gains
+from jaxdelay.explain.losses import Span, better_radio, stable_losses
 from jaxdelay.explain.notes import left_out, next_leader, string_instability
 from jaxdelay.explain.room import Headroom, little_room, total_room
+from jaxdelay.measure.choice import Purpose
 from jaxdelay.measure.curve import Breakdown, curve_for, curve_with_modes, has_spectrum
 from jaxdelay.measure.evaluator import resolved
 from jaxdelay.measure.failures import Failures
@@ -26,6 +27,7 @@ from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_mode
 from jaxdelay.measure.system import Agent
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
+from jaxdelay.network.saved import about_share
 from jaxdelay.progress import Progress, report, reporting_to
 
 if TYPE_CHECKING:
@@ -73,7 +75,7 @@ class Analysis(_FieldsOnDemand):
     """A network at one delay. If it is unstable, the measures and the arrays are +inf.
 
     What has no meaning for the model, or needs a dense matrix that is too large, is None, and `notes` says so.
-    `best_gains`, `total_room` and all that concerns failures are computed when first read, and may then add a note.
+    `best_gains`, the properties, and all that concerns failures are computed when first read, and may then add a note.
 
     Attributes:
         hard_limit: the least ρ_ss on these nodes; 0 with both an output and uneven noise, where none is known.
@@ -84,11 +86,12 @@ class Analysis(_FieldsOnDemand):
         share: each node's part of ρ_ss, (L_o Σ)_ii / ρ_ss. They sum to 1.
         sensitivity: dρ_ss/dw of each link, in the order of `network.edges`.
         advice: for "grow", "sparsify" and "reweight".
-        best_gains: for agents with gains on position and velocity, within the headrooms.
+        best_gains: for agents with gains on position and velocity, within the headrooms, or else with 20% of room.
         model: all that `analyze` was given about the network. `own_latency` and `agent` repeat two of its fields.
         standard_error: of `rho_ss`, where that is an estimate.
         output_variance: of each row of a chosen output. They sum to `rho_ss`.
         headroom, total_headroom: the least room that was asked for, on τ and on all delays together.
+        has_headroom: whether either was given, if only as zero.
     """
 
     network: Network
@@ -114,6 +117,7 @@ class Analysis(_FieldsOnDemand):
     output_variance: Float[np.ndarray, " rows"] | None = field(default=None, repr=False)
     headroom: float = field(default=0.0, repr=False)
     total_headroom: float = field(default=0.0, repr=False)
+    has_headroom: bool = field(default=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         # A listener may not be storable, and failures hold an evaluator's arrays.
@@ -141,6 +145,23 @@ class Analysis(_FieldsOnDemand):
     def total_room(self) -> float:
         """The share by which τ and every latency may grow together before the network is unstable."""
         return total_room(self.posed_model, self.tau, self.delay_margin)
+
+    @cached_property
+    def rho_one_period_later(self) -> float | None:
+        """ρ_ss if the delay grows by one period; None in continuous time."""
+        model = self.posed_model
+        if model.period is None:
+            return None
+        return float(curve_for(model, Purpose.VALUES).rho(self.tau + model.period)) if self.stable else math.inf
+
+    @cached_property
+    def stable_losses(self) -> tuple[Span, ...] | None:
+        """Under packet loss, the least and the greatest loss of each span in which it is stable, to 0.1%."""
+        if not self.posed_model.packet_loss:
+            return None
+        with reporting_to(vars(self).get("_listener")):
+            report("trying other losses")
+            return stable_losses(self.posed_model, self.tau)
 
     @cached_property
     def failures(self) -> Failures:
@@ -174,7 +195,8 @@ class Analysis(_FieldsOnDemand):
     @cached_property
     def _searched_gains(self) -> Gains | None:
         with reporting_to(vars(self).get("_listener")):
-            gains, notes = best_gains(self.posed_model, self.tau, Headroom(self.headroom, self.total_headroom))
+            asked = Headroom(self.headroom, self.total_headroom) if self.has_headroom else None
+            gains, notes = best_gains(self.posed_model, self.tau, asked)
         self._add_notes(notes)
         return gains
 
@@ -241,7 +263,7 @@ class Analysis(_FieldsOnDemand):
 @takes_model
 def analyze(
     net: NetworkLike,
-    tau: float | str | Delay,
+    tau: float | str | Delay | None = None,
     *,
     precision: str = "float64",
     headroom: float | str | None = None,
@@ -251,17 +273,18 @@ def analyze(
 ) -> Analysis:
     """Measure a network, stable or not, and say which remedies can help. The arguments are as in `grow`.
 
-    The best gains keep to the headrooms, and a note says if the network itself falls short of them.
+    The best gains keep to the headrooms, and a note says if the network itself falls short of them. If neither is
+    given, the gains keep 20% of total room.
     """
-    delay = Delay.parse(tau)
-    asked = Headroom(parse_headroom(headroom), parse_headroom(total_headroom))
+    asked = Headroom.of(headroom, total_headroom)
     with reporting_to(progress):
-        analysis = _analysis_of(Model.of(net, precision, **model), delay, asked)
+        analysis = _analysis_of(*Model.at_delay(net, tau, precision, **model), asked)
     vars(analysis)["_listener"] = progress
     return analysis
 
 
-def _analysis_of(model: Model, delay: Delay, asked: Headroom) -> Analysis:
+def _analysis_of(model: Model, delay: Delay, given: Headroom | None) -> Analysis:
+    asked = given or Headroom()
     report("preparing the network")
     curve = curve_for(model).for_breakdown()
     report("finding the delay margin")
@@ -274,8 +297,9 @@ def _analysis_of(model: Model, delay: Delay, asked: Headroom) -> Analysis:
     doubt = curve.warning(tau)
     if doubt:
         warnings.warn(doubt, PrecisionWarning, stacklevel=4)  # at the caller of `analyze`
-    notes = [doubt, *left_out(model, breakdown)]
+    notes = [*model.notes, about_share(model.network, delay, tau), doubt, *left_out(model, breakdown)]
     if stable:
+        notes.append(better_radio(model, tau))
         notes.append(string_instability(model, tau, breakdown.variance))
         notes.append(next_leader(model, breakdown, rho))
         notes.extend(little_room(model, tau, curve.margin, asked))
@@ -301,7 +325,7 @@ def _analysis_of(model: Model, delay: Delay, asked: Headroom) -> Analysis:
         variance=None if breakdown.variance is None else breakdown.variance.astype(model.precision),
         share=None if share is None else share.astype(model.precision),
         sensitivity=breakdown.sensitivity.astype(model.precision),
-        advice=advise(model, breakdown, rho, is_exact=standard_error is None) if stable else advise_unstable(model),
+        advice=advise(model, curve, breakdown, tau) if stable else advise_unstable(model),
         notes=tuple(note for note in notes if note),
         own_latency=model.own_latency,
         agent=model.agent,
@@ -310,6 +334,7 @@ def _analysis_of(model: Model, delay: Delay, asked: Headroom) -> Analysis:
         output_variance=breakdown.output_variance,
         headroom=asked.on_tau,
         total_headroom=asked.total,
+        has_headroom=given is not None,
     )
     # The failures start from what is known already.
     failures = curve.failures(model, tau)

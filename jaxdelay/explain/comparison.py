@@ -7,7 +7,7 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -25,6 +25,7 @@ from jaxdelay.measure.inputs import check_delays
 from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
 from jaxdelay.measure.poles import EXACT
 from jaxdelay.network import Network
+from jaxdelay.network.mark import saved_model
 from jaxdelay.progress import report
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ class Comparison:
         hard_limit: at these delays, the least that any network of one of these sizes can reach. None if both the
             output and the noise are given, and with latencies, directions or other agents.
         modes: each network's curve. After a dense decomposition it holds the eigenvalues, and how much each counts.
-        notes: the warnings that the comparison gave.
+        notes: what the networks' files brought, and the warnings that the comparison gave.
         models: all that `compare` was given about each network. None if it was stored without them.
     """
 
@@ -123,23 +124,36 @@ def compare(networks: Iterable[Any], *, precision: str = "float64", **model: Unp
         leaders: as in `grow`, by the same labels in every network; or a dict of such to each name.
     """
     named = _named(networks)
-    settings = {keyword: _for_each(named, model.get(keyword)) for keyword in ("output", "noise")}
-    settings["leaders"] = _leaders_for_each(named, model.get("leaders"))
+    settings = {keyword: _for_each(named, model.get(keyword)) for keyword in ("output", "noise") if keyword in model}
+    if "leaders" in model:
+        settings["leaders"] = _leaders_for_each(named, model["leaders"])
     models = {}
     for name, net in named.items():
         keywords: dict[str, Any] = {**model, **{keyword: by_name[name] for keyword, by_name in settings.items()}}
-        models[name] = Model.of(net, precision, **keywords)
+        models[name] = Model.of(net, precision, **keywords).noting_saved()
     curves = {name: curve_for(each, Purpose.CURVES) for name, each in models.items()}
     comparison = comparison_of(models, curves)
     for note in comparison.notes:
         warnings.warn(note, PrecisionWarning, stacklevel=3)  # past `takes_model`
-    return comparison
+    return replace(comparison, notes=(*_about_files(models.values()), *comparison.notes))
+
+
+def _about_files(models: Collection[Model]) -> list[str]:
+    """What the networks' files brought, and whether that leaves them unlike."""
+    notes = [note for model in models for note in model.notes]
+    records = [saved_model(model.keywords()) for model in models]
+    if notes and any(record != records[0] for record in records):
+        notes.append("the networks run under different models; give the flags that make them alike, to compare links")
+    return notes
 
 
 def comparison_of(models: dict[str, Model], curves: Mapping[str, Curve]) -> Comparison:
     """`compare`, given each model's curve."""
     if len({model.period for model in models.values()}) > 1:
-        raise InputError("compare takes one period for all networks; to vary the period, run a sweep")
+        raise InputError(
+            "compare takes one period for all networks, and these bring different ones; give one period (--period), "
+            "or run a sweep to vary it"
+        )
     kept = {}
     margins = {}
     for name, curve in curves.items():

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
 
+from jaxdelay.arguments import PRUDENT_ROOM
 from jaxdelay.explain.modal_agents import ModalAgents
-from jaxdelay.explain.room import LITTLE_ROOM, ROUNDING, Headroom, is_stable_stretched, room, total_room
+from jaxdelay.explain.room import ROUNDING, Headroom, is_stable_stretched, room, total_room
 from jaxdelay.explain.speed import largest_degree
 from jaxdelay.measure.choice import Purpose
 from jaxdelay.measure.curve import Modes, curve_for, curve_with_modes
@@ -51,8 +52,12 @@ class Gains(_GainsAndValue):
         return f"Gains({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})"
 
 
-def best_gains(model: Model, tau: float, asked: Headroom) -> tuple[Gains | None, list[str]]:
-    """The gains, or None, and notes on them. They are the first two coefficients of the agent's k."""
+def best_gains(model: Model, tau: float, asked: Headroom | None) -> tuple[Gains | None, list[str]]:
+    """The gains, or None, and notes on them. They are the first two coefficients of the agent's k.
+
+    The least ρ_ss often lies at the edge of stability. So where no headroom is asked, they keep a prudent one.
+    """
+    asked = Headroom(total=PRUDENT_ROOM) if asked is None else asked
     agent = model.agent
     if agent is None or (len(agent.k) < 2 and len(agent.a) != 3):
         return None, []
@@ -83,7 +88,7 @@ def best_gains(model: Model, tau: float, asked: Headroom) -> tuple[Gains | None,
     gains.room = room(tau, curve.margin)
     gains.total_room = total_room(tuned, tau, curve.margin)
     notes = [] if found.has_settled else ["the search for the best gains had not settled, so better ones may exist"]
-    if gains.total_room < max(LITTLE_ROOM, asked.total) - ROUNDING or gains.room < asked.on_tau - ROUNDING:
+    if gains.total_room < max(PRUDENT_ROOM, asked.total) - ROUNDING or gains.room < asked.on_tau - ROUNDING:
         has_latencies = model.network.latency is not None
         what = "tau and the latencies all grow" if has_latencies else "the delay grows"
         flag = "--total-headroom" if has_latencies else "--headroom"

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import jax
 
+from jaxdelay.arguments import PRUDENT_ROOM, parse_headroom
 from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.choice import Purpose, choose_evaluator
 from jaxdelay.measure.curve import curve_for
 from jaxdelay.measure.model import Model
 
-LITTLE_ROOM = 0.2
 ROUNDING = 1e-6
 """A room this much short of a headroom still counts."""
 
@@ -21,6 +21,11 @@ class Headroom(NamedTuple):
 
     on_tau: float = 0.0
     total: float = 0.0
+
+    @classmethod
+    def of(cls, on_tau: object, total: object) -> "Headroom | None":
+        """From a verb's two keywords; None if neither is given."""
+        return None if on_tau is None and total is None else cls(parse_headroom(on_tau), parse_headroom(total))
 
 
 def total_room(model: Model, tau: float, margin: float) -> float:
@@ -48,12 +53,12 @@ def little_room(model: Model, tau: float, margin: float, asked: Headroom) -> lis
     """Notes where a stable network has less room than is prudent, or than was asked."""
     on_tau = room(tau, margin)
     if model.network.latency is None:  # τ is then the whole delay
-        return _shortfall("the delay grows", on_tau, "headroom", max(asked), LITTLE_ROOM)
+        return _shortfall("the delay grows", on_tau, "headroom", max(asked), PRUDENT_ROOM)
     notes = _shortfall("tau grows", on_tau, "headroom", asked.on_tau)
     # One value costs far less than finding the stretch, but a window of stability may have reopened there.
-    if asked.total or not is_stable_stretched(model, tau, LITTLE_ROOM):
+    if asked.total or not is_stable_stretched(model, tau, PRUDENT_ROOM):
         on_all = total_room(model, tau, margin)
-        notes += _shortfall("tau and the latencies all grow", on_all, "total headroom", asked.total, LITTLE_ROOM)
+        notes += _shortfall("tau and the latencies all grow", on_all, "total headroom", asked.total, PRUDENT_ROOM)
     return notes
 
 

@@ -36,6 +36,7 @@ from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_mode
 from jaxdelay.measure.system import Agent
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, in_seconds
+from jaxdelay.network.saved import about_share
 from jaxdelay.progress import Progress, report, reporting_to
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ class Simulation:
         settling_rate: negative where the network is unstable; None where it has no closed form.
         final: every path's last state.
         times, states: of the kept paths. None if none are kept.
-        notes: the warnings that the run gave.
+        notes: what the network's file brought, and the warnings that the run gave.
         model: all that `simulate` was given about the network. `own_latency` and `agent` repeat two of its fields.
     """
 
@@ -108,7 +109,7 @@ class Simulation:
 @takes_model
 def simulate(
     network: NetworkLike,
-    tau: float | str | Delay,
+    tau: float | str | Delay | None = None,
     *,
     initial: ByNode | None = None,
     horizon: float | None = None,
@@ -125,7 +126,7 @@ def simulate(
 
     Args:
         network: a `Network` or a networkx graph.
-        tau: a time, or a text such as "20ms" or "50%" of the delay margin.
+        tau: a time, or a text such as "20ms" or "50%" of the delay margin. By default, the one that its file records.
         output, noise: C and B, as in `rho_ss`. `noise` may be one number, and zero.
         initial: x(0), one value to a node; by default zero. As in the paper, x is zero before that; agents
             of higher order have been at rest at x(0). A node that is the reference stays at zero.
@@ -138,8 +139,7 @@ def simulate(
         own_latency, agent, evaluator, leaders, period, packet_loss: as in `grow`. The evaluator gives only the exact
             value and the margin.
     """
-    delay = Delay.parse(tau)
-    posed = Model.of(network, precision, **model)
+    posed, delay = Model.at_delay(network, tau, precision, **model)
     horizon = None if horizon is None else check_positive("horizon", in_seconds(horizon))
     step = None if step is None else check_positive("step", in_seconds(step))
     if posed.period is not None:
@@ -215,7 +215,7 @@ def simulate(
         final=run.state().T,
         times=np.array(list(run.frames)) * plan.step if keep else None,
         states=np.stack(list(run.frames.values()), axis=1) if keep else None,
-        notes=tuple(notes),
+        notes=tuple(filter(None, (*posed.notes, about_share(posed.network, delay, tau), *notes))),
         own_latency=posed.own_latency,
         agent=posed.agent,
         model=posed,

@@ -14,7 +14,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.network import Network
 from jaxdelay.network.attributes import Attributes, names_in
 from jaxdelay.network.geography import point
-from jaxdelay.network.mark import Mark, SavedModel
+from jaxdelay.network.mark import Mark
 from jaxdelay.network.times import own_seconds
 
 Scalar = bool | int | float | str
@@ -38,8 +38,7 @@ class Exported:
     of_links: AttributeColumns
 
     @classmethod
-    def of(cls, network: Network, model: SavedModel | None = None) -> "Exported":
-        mark = network.mark if model is None else network.mark._replace(model=model)
+    def of(cls, network: Network) -> "Exported":
         ids = list(map(str, network.nodes))
         if len(set(ids)) < len(ids):
             text, uses = Counter(ids).most_common(1)[0]
@@ -51,7 +50,7 @@ class Exported:
         of_nodes = _columns(network.node_attributes, iter(network.nodes))
         of_links = _columns(network.link_attributes, zip(sources, targets, strict=True))
         of_links = {name: column for name, column in of_links.items() if name.casefold() != "weight"}
-        return cls(network, mark, ids, sources, targets, values, of_nodes, renamed(of_links, values))
+        return cls(network, network.mark, ids, sources, targets, values, of_nodes, renamed(of_links, values))
 
     def with_lone_nodes(self) -> "Exported":
         """With a self-loop of weight zero at each node that has no link, which a list of links would lose."""

@@ -7,12 +7,13 @@ from contextlib import contextmanager
 from importlib import import_module
 
 from jaxdelay.errors import InputError
-from jaxdelay.io.detection import detect_format, format_named
+from jaxdelay.io.detection import detect_format, format_named, is_workbook
 from jaxdelay.io.formats import FORMATS, TABLES
 from jaxdelay.io.source import Source, open_source
 from jaxdelay.io.tables.columns import out_of_service, tells_service
 from jaxdelay.io.tables.labels import near_twins
 from jaxdelay.network.attributes import column_of, names_in
+from jaxdelay.network.mark import MARK_KEY
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.words import counted
@@ -27,6 +28,12 @@ def load_raw(path: str | os.PathLike[str], rules: Rules, known: frozenset[str] =
     """The graph in a file. `known` holds the nodes that it is expected to name."""
     format = rules.format and format_named(rules.format)
     return parse(open_source(path, rules, known), format)
+
+
+def may_be_marked(path: str | os.PathLike[str]) -> bool:
+    """False for a file that this package cannot have saved, which is far quicker to tell than to read it."""
+    source = open_source(path)
+    return is_workbook(source) or MARK_KEY.encode() in source.data.replace(b"\0", b"")  # wide encodings have zeros
 
 
 def parse(source: Source, format: str | None = None) -> RawGraph:

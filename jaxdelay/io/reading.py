@@ -45,6 +45,7 @@ def read_network(
     round_trip: bool = False,
     range: float | None = None,
     degrees: bool = False,
+    saved_model: bool = True,
 ) -> Network:
     """The network in a file, on standard input (`-`), of a built-in name, or of a graph, a matrix or a data frame.
 
@@ -56,8 +57,9 @@ def read_network(
     every weight. `latency` names a column, an attribute or a second file, like "delay:ms", or is a matrix, or is
     "distance", at `speed`; `round_trip` halves them. `directed` keeps the arcs, and `transpose` reverses them.
     `allow_parts` keeps a network in several parts, for leaders to reach. With `range` the source lists positions, and
-    those at most that far apart are linked; `degrees` says that x and y are longitude and latitude. Whatever was
-    changed or assumed is in the result's `notes`.
+    those at most that far apart are linked; `degrees` says that x and y are longitude and latitude. With
+    `saved_model=False`, the model and the delay that the file records are left out. Whatever was changed or assumed
+    is in the result's `notes`.
 
     >>> read_network("karate")
     Network('karate', 34 nodes, 78 links)

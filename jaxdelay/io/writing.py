@@ -13,6 +13,7 @@ from jaxdelay.io.exported import Exported
 from jaxdelay.io.formats import csv_table, edge_list, gexf, gml, graphml, matrix_market
 from jaxdelay.io.tables.csv_text import csv_column, csv_line
 from jaxdelay.network import Network, as_network
+from jaxdelay.network.delay import Delay, has_unit
 from jaxdelay.network.mark import saved_model
 
 _ROWS_AT_ONCE = 500
@@ -29,29 +30,33 @@ _WRITERS = {
 }
 
 
-def write_network(network: Any, path: str | os.PathLike[str], model: Any = None) -> None:
+def write_network(network: Any, path: str | os.PathLike[str], model: Any = None, tau: object = None) -> None:
     """Write a network, or the result of a `Design`, in the format of the file's extension, gzipped if `.gz` follows.
 
-    `model` maps `own_latency`, `agent`, `leaders`, `period` and `packet_loss` to the values that it is meant for. The
-    file records them, and reading gives them back as `saved_model`. A `Design` brings its own.
+    `model` maps `own_latency`, `agent`, `leaders`, `period` and `packet_loss` to the values that it is meant for, and
+    `tau` is its delay. The file records them, and the verbs apply them to what is read from it. A `Design` brings its
+    own.
     """
-    if hasattr(network, "final_model"):
-        if model is None:
-            model = network.final_model or network.posed_model
-        network = network.network
-    network = as_network(network)
+    network = network.saved_network() if hasattr(network, "saved_network") else as_network(network)
+    if model is not None:
+        record = saved_model(model.keywords() if hasattr(model, "keywords") else model)
+        network = network.recording(record, network.saved_tau)
+    if tau is not None:
+        delay = Delay.parse(tau)
+        if delay.relative:
+            raise InputError(f"a file records its delay as a time, like 0.02 or 20ms, not {tau!r}")
+        network = network.recording(network.saved_model, delay.amount)
+        network = network.timed_in_seconds() if has_unit(tau) else network
     check_writable(path, network)
-    data = encode_network(network, _extension(path), model)
+    data = encode_network(network, _extension(path))
     with atomic_write(path) as file:
         file.write(gzip.compress(data, mtime=0) if Path(path).suffix.lower() == ".gz" else data)
 
 
-def encode_network(network: Network, extension: str, model: Any = None) -> bytes:
-    """The content of a file with this extension, such as `.graphml`. `model` is a `Model`, or its keywords."""
-    if model is not None:
-        model = saved_model(model.keywords() if hasattr(model, "keywords") else model)
+def encode_network(network: Network, extension: str) -> bytes:
+    """The content of a file with this extension, such as `.graphml`."""
     try:
-        return _WRITERS[extension](Exported.of(network, model)).encode()
+        return _WRITERS[extension](Exported.of(network)).encode()
     except UnicodeEncodeError:
         raise InputError("cannot write the network: a label or attribute is not valid Unicode; change it") from None
 

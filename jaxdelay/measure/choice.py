@@ -55,18 +55,22 @@ _ROOM_TO_GROW = 64  # links
 # From here on, the several values or the eigenvectors that most questions need add up to minutes.
 _SLOW_SECONDS_A_VALUE = 8
 _SLOW_DENSE_NODES = 7_000
+_NO_WORST_CASE = "a worst case is not offered on estimates, whose errors hide which case is worst"
 
 
-def choose_evaluator(model: Model, purpose: Purpose = Purpose.VALUES) -> Evaluator:
+def choose_evaluator(model: Model, purpose: Purpose = Purpose.VALUES, *, may_estimate: bool = True) -> Evaluator:
     """The evaluator of a verb's model, in the model's precision.
 
     A dense one holds NumPy's arrays, so that nothing compiles before it must. The integral is padded to the ladder
     of sizes, so that networks share its compiled code. It estimates when asked to, or where no exact way fits.
+    A worst case is never estimated, since the worst of many estimates is mostly their error.
     """
     network = model.network
     output = _in_precision(model.output, model)
     noise = _in_precision(model.noise, model)
     if model.evaluator == "estimate":
+        if not may_estimate:
+            raise InputError(f"{_NO_WORST_CASE}; use the objective total, or leave the evaluator at auto")
         return _estimating(_system_of(model), output, noise, purpose)
     if model.packet_loss:
         return _lossy(_system_of(model), output, noise)
@@ -78,11 +82,13 @@ def choose_evaluator(model: Model, purpose: Purpose = Purpose.VALUES) -> Evaluat
     try:
         plan = _sparse_plan(network, model.evaluator, output, noise, purpose)
     except FillError:
+        if not may_estimate:
+            raise InputError(f"this network fills in, and {_NO_WORST_CASE}; use the objective total") from None
         if model.evaluator == "sparse":
             raise
         return _estimating(_system_of(model), output, noise, purpose)
     is_slow = network.n >= _SLOW_DENSE_NODES if plan is None else plan.seconds() >= _SLOW_SECONDS_A_VALUE
-    if is_slow and model.is_convex:
+    if is_slow and model.is_convex and may_estimate:
         _say_that_it_is_slow()
     if plan is not None:
         return Sparse(output, noise, _system_of(model), plan)

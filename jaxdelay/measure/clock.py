@@ -80,6 +80,18 @@ class Clock(NamedTuple):
         measure, delay = self.closed_form(tau)
         return measure.stability_limit / delay if delay else math.inf
 
+    def spare(self, longest_delay: Any) -> Any:
+        """The factor by which a design with a headroom keeps λ_n under the ceiling at its longest delay.
+
+        On that ceiling it would be barely stable all through its last period, so it keeps half a period to spare.
+        That is to stay stable while the period and the delay both grow by this factor. It is 1 in continuous time.
+        """
+        if self.period is None:
+            return 1.0
+        periods = self.periods_in(longest_delay)
+        xp = jnp if isinstance(periods, Array) else np
+        return xp.sin(math.pi / (4 * periods + 2)) / xp.sin(math.pi / (4 * periods + 4))
+
     def margin_at(self, largest: Any) -> Any:
         """The delay margin for a positive λ_n. With a period, the longest whole number of them that is stable, or 0."""
         if self.period is None:

@@ -59,6 +59,29 @@ class Assessment(NamedTuple):
     """Counted only for the objective of the worst failure."""
     stretch: float | None = None
     """Found only where a design asks for room on its latencies."""
+    lacks_spare: bool = False
+    """Whether it is short of the half period that a design's headroom keeps to spare."""
+    rho_at_most_loss: float | None = None
+    """Where the other fields are the worst over a range of losses, ρ_ss at the model's own."""
+
+    def or_worse(self, other: "Assessment") -> "Assessment":
+        """Field by field the worse of it and of the same network at a lower loss."""
+        return self._replace(
+            margin=min(self.margin, other.margin),
+            rho=max(self.rho, other.rho),
+            worst=None if self.worst is None else max(self.worst, other.objective),
+            lacks_spare=self.lacks_spare or other.lacks_spare,
+            rho_at_most_loss=self.own_rho,
+        )
+
+    def unled(self) -> "Assessment":
+        """That of the same network while some part of it has no leader."""
+        return self._replace(rho=math.inf, worst=None, rho_at_most_loss=None)
+
+    @property
+    def own_rho(self) -> float:
+        """ρ_ss of the model itself."""
+        return self.rho if self.rho_at_most_loss is None else self.rho_at_most_loss
 
     @property
     def objective(self) -> float:
@@ -259,6 +282,15 @@ class LinkEvaluator(Evaluator):
     def with_weights(self, weights: PerLink) -> Self:
         """The same links with other weights. A weight of zero is no link."""
         return replace(self, system=replace(self.system, weights=weights))
+
+    def stretched(self, factor: Scalar | float) -> Self:
+        """With its latencies, or its period, longer by this factor."""
+        system = self.system
+        if system.latency is not None:
+            return replace(self, system=replace(system, latency=factor * system.latency))
+        if system.period is not None:
+            return replace(self, system=replace(system, period=factor * system.period))
+        return self
 
     def curvature(self, tau: Scalar) -> PerLink:
         """A positive estimate of ∂²ρ/∂w² for each of its own links, up to a factor, to scale steps by."""

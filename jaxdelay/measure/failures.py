@@ -19,7 +19,6 @@ from jaxdelay.measure.inputs import ByNode, LaplacianLike, as_delay, kept_sparse
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.system import System
 from jaxdelay.network import Network
-from jaxdelay.network.bridges import bridges
 from jaxdelay.network.delay import Delay
 
 
@@ -73,8 +72,7 @@ class Failures:
     @cached_property
     def is_bridge(self) -> Bool[np.ndarray, " cases"]:
         """Which failures leave the nodes unable to agree, whatever the weights."""
-        network = self.model.network
-        return bridges(network.n, network.edges, network.directed, self.model.leaders)
+        return self.model.bridges()
 
     @cached_property
     def intact(self) -> float:

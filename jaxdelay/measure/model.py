@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, Union, Unpack
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxdelay.arguments import EVALUATORS, as_float
@@ -23,8 +24,10 @@ from jaxdelay.measure.poles import EXACT, Measure
 from jaxdelay.measure.subspace import Subspace
 from jaxdelay.measure.system import System, as_sampling, has_modes
 from jaxdelay.network import Network, as_network
-from jaxdelay.network.bridges import unled_nodes
-from jaxdelay.network.delay import Delay, parse_packet_loss, parse_period
+from jaxdelay.network.bridges import bridges, unled_nodes
+from jaxdelay.network.delay import Delay, has_unit, parse_packet_loss, parse_period
+from jaxdelay.network.mark import MARK_KEY
+from jaxdelay.network.saved import about_saved, check_saved_leaders, delay_for
 from jaxdelay.network.words import counted, listed
 
 if TYPE_CHECKING:
@@ -34,6 +37,7 @@ NetworkLike = Union[Network, System, "nx.Graph", ArrayLike]
 Leaders = Iterable[Hashable] | Mapping[Any, float]
 """The labels of the nodes that are the reference, or a gain to the reference by label."""
 _ALSO_IN_SYSTEM = ("own_latency", "agent", "evaluator", "period", "packet_loss")
+_Keywords = TypeVar("_Keywords", bound="ModelKeywords")
 _Verb = TypeVar("_Verb", bound=Callable[..., Any])
 
 
@@ -59,6 +63,8 @@ class Model:
         own_latency, agent, evaluator: as in `System`. `agent` is None for the paper's.
         leaders, period, packet_loss: as in `System`. The leaders reach every node.
         precision: the floating type in which it is evaluated.
+        has_units: whether the delay or the period was given with a unit.
+        notes: on what the network's file brought.
     """
 
     network: Network
@@ -71,12 +77,26 @@ class Model:
     leaders: Float[np.ndarray, " n"] | None = None
     period: float | None = None
     packet_loss: float = 0.0
+    has_units: bool = False
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def at_delay(
+        cls, net: "NetworkLike | Model", tau: object, precision: str = "float64", **keywords: Unpack[ModelKeywords]
+    ) -> tuple["Model", Delay]:
+        """The model as in `of`, and the delay, which by default is the one that the network's file records."""
+        model = cls.of(net, precision, **keywords)
+        delay = delay_for(model.network, tau)
+        if has_unit(tau):
+            model = replace(model, has_units=True)
+        return model.noting_saved(takes_delay=tau is None), delay
 
     @classmethod
     def of(cls, net: "NetworkLike | Model", precision: str = "float64", **keywords: Unpack[ModelKeywords]) -> "Model":
-        """From the arguments of a verb. A `System` brings its own model, to which the keywords add."""
+        """From the arguments of a verb. A `System` or a saved design brings a model, whose parts they overrule."""
         if isinstance(net, Model):
             return net
+        keywords = over_saved_model(net, keywords)
         given: dict[str, Any] = {name: value for name, value in keywords.items() if not _is_default(name, value)}
         if isinstance(net, System):
             network = _network_of(net)
@@ -106,7 +126,15 @@ class Model:
             leaders=leaders,
             period=period,
             packet_loss=loss,
+            has_units=has_unit(given.get("period")),
         )
+
+    def noting_saved(self, *, takes_delay: bool = False) -> "Model":
+        """With a note that names what it has from the network's file, if anything."""
+        if self.network.saved_model is None and not takes_delay:
+            return self
+        note = about_saved(self.network, self.keywords(), takes_delay=takes_delay)
+        return replace(self, notes=(note,) if note else ())
 
     def on(self, network: Network) -> "Model":
         """The same model with other links between the same nodes."""
@@ -127,6 +155,13 @@ class Model:
         network = self.network.with_links(self.network.edges, delivered * self.network.weights)
         leaders = None if self.leaders is None else delivered * self.leaders
         return replace(self, network=network, leaders=leaders, packet_loss=0.0)
+
+    def at_loss(self, chance: float) -> "Model":
+        """The same model with this chance of loss.
+
+        The least float stands in for zero. It gives the same numbers, from the same evaluator and compiled code.
+        """
+        return replace(self, packet_loss=max(chance, sys.float_info.min))
 
     def keywords(self) -> ModelKeywords:
         """What a verb takes to build this model again."""
@@ -153,6 +188,11 @@ class Model:
         gains = np.zeros(0) if self.leaders is None else self.leaders
         return np.flatnonzero((gains > 0) & (gains < math.inf))
 
+    @property
+    def in_seconds(self) -> bool:
+        """Whether its times are known to be seconds, as latencies always are."""
+        return self.has_units or self.network.in_seconds or self.network.latency is not None
+
     @cached_property
     def clock(self) -> Clock:
         """When its agents update."""
@@ -175,6 +215,11 @@ class Model:
     def subspace(self) -> Subspace:
         """Where its disagreement lives."""
         return Subspace.of(self.network.n, None, self.leaders)
+
+    def bridges(self) -> Bool[np.ndarray, " cases"]:
+        """Which of its links, and then of its feeds, it cannot lose and still agree."""
+        network = self.network
+        return bridges(network.n, network.edges, network.directed, self.leaders)
 
     def matrix(self) -> Float[np.ndarray, "n n"]:
         """The dense matrix L of x' = -L x, with the leaders' finite gains, and zeros at the reference."""
@@ -295,6 +340,20 @@ def takes(declared: type, **defaults: object) -> Callable[[_Verb], _Verb]:
 
 
 takes_model = takes(ModelKeywords)
+
+
+def over_saved_model(net: object, keywords: _Keywords) -> _Keywords:
+    """These keywords, and for the parts of the model that they leave out, those that the network's file records."""
+    if MARK_KEY in getattr(net, "graph", ()):  # a networkx graph
+        net = as_network(net, allow_parts=True)
+    if not isinstance(net, Network) or not net.saved_model:
+        return keywords
+    saved: Any = {name: value for name, value in net.saved_model.items() if name not in keywords}
+    if "agent" in saved:
+        with jax.enable_x64(True):  # so that its coefficients are kept whole
+            saved["agent"] = Agent(**saved["agent"])
+    check_saved_leaders(net, saved.get("leaders", ()))
+    return saved | keywords
 
 
 def _with_leaders(net: object, given: Any) -> tuple[Network, Float[np.ndarray, " n"] | None]:

@@ -67,6 +67,16 @@ class WeightTask(NamedTuple):
         return self.longest_delay > self.tau or self.least_stretch is not None
 
     @property
+    def spare(self) -> float:
+        """As in `Clock`; 1 without a headroom."""
+        return float(self.model.clock.spare(self.longest_delay)) if self.needs_room else 1.0
+
+    @property
+    def ceiling(self) -> float:
+        """With modes, the highest λ_n that leaves the headroom."""
+        return self.model.ceiling(self.longest_delay) / self.spare
+
+    @property
     def may_be_blind(self) -> bool:
         """Whether some mode may go unseen or undriven, so that the measure stays finite up to the edge of stability."""
         model = self.model
@@ -169,8 +179,6 @@ class Objective(ABC):
 
     compiling: ClassVar[Literal["quick", "tuned", "never"]]
     """How much effort a loop of its evaluations repays."""
-    most_links: ClassVar[float] = math.inf
-    """How many weights can be chosen one by one in reasonable time."""
 
     @abstractmethod
     def value(self, x: Variables) -> Scalar:
@@ -328,15 +336,18 @@ def objective_with_new_links(task: WeightTask) -> Objective:
 
 def objective_for(evaluator: Evaluator, task: WeightTask) -> Objective:
     """The task's objective, which may be a worst case, from the evaluator of its model."""
-    model = task.model
     if task.objective == "total":
         return evaluator.objective(task)
-    # Each of these asks for an output together with noise, which not every evaluator of the model answers.
-    if task.objective == "worst-failure" and model.output is not None and model.noise is not None:
-        evaluator = choose_evaluator(model, Purpose.FAILURES)
-    elif task.objective == "worst-node" and model.noise is not None:
-        evaluator = choose_evaluator(replace(model, evaluator="dense"))
-    return evaluator.objective(task).worst_case(task)
+    return evaluator_of_cases(evaluator, task.model, task.objective).objective(task).worst_case(task)
+
+
+def evaluator_of_cases(evaluator: Evaluator, model: Model, objective: str) -> Evaluator:
+    """A worst case may ask for an output together with noise, which not every evaluator of the model answers."""
+    if objective == "worst-failure" and model.output is not None and model.noise is not None:
+        return choose_evaluator(model, Purpose.FAILURES)
+    if objective == "worst-node" and model.noise is not None:
+        return choose_evaluator(replace(model, evaluator="dense"))
+    return evaluator
 
 
 @jax.tree_util.register_dataclass
@@ -345,7 +356,7 @@ class LinkObjective(Objective):
     """From an evaluator's values, sensitivities and margin alone.
 
     With no matrix to put a ceiling on, the guard keeps the headrooms. It is ρ_ss with the default output and noise: at
-    the longest delay, and with every delay stretched.
+    the longest delay, and with every delay stretched. `spare` is as in `Clock`, or None where that would be 1.
     """
 
     placement: Placement
@@ -353,6 +364,7 @@ class LinkObjective(Objective):
     tau: Scalar
     longest_delay: Scalar
     least_stretch: Scalar | None = None
+    spare: Scalar | None = None
 
     compiling = "never"  # its evaluator knows best
 
@@ -382,7 +394,8 @@ class LinkObjective(Objective):
         evaluator = self._at(jax.device_put(x))
         rooms = [math.inf]  # with no headroom a finite value tells all, and costs less than the margin
         if self.longest_delay > self.tau:
-            rooms.append(float(evaluator.find_margin().value) / float(self.longest_delay))
+            sparing, longest_delay = self._sparing(evaluator)
+            rooms.append(float(sparing.find_margin().value) / float(longest_delay))
         if self.least_stretch is not None:
             rooms.append(float(evaluator.stretch(self.tau).value) / float(self.least_stretch))
         # A margin of whole periods may equal the longest delay, and rounding must not decide.
@@ -412,15 +425,19 @@ class LinkObjective(Objective):
 
     def _guard(self, evaluator: LinkEvaluator) -> tuple[Scalar, Variables]:
         sees_all = replace(evaluator, output=None, noise=None)
-        system = sees_all.system
-        if self.least_stretch is None or system.latency is None:
-            return self._with_slopes(sees_all, self.longest_delay)
-        stretched = replace(sees_all, system=replace(system, latency=self.least_stretch * system.latency))
-        guard, gradient = self._with_slopes(stretched, self.least_stretch * self.tau)
+        if self.least_stretch is None:
+            return self._with_slopes(*self._sparing(sees_all))
+        guard, gradient = self._with_slopes(sees_all.stretched(self.least_stretch), self.least_stretch * self.tau)
         if not is_traced(self) and self.longest_delay == self.tau:
             return guard, gradient
         delayed, delayed_gradient = self._with_slopes(sees_all, self.longest_delay)
         return guard + delayed, gradient + delayed_gradient
+
+    def _sparing(self, evaluator: LinkEvaluator) -> tuple[LinkEvaluator, Scalar]:
+        """The evaluator, and the delay at which it must be stable for the headroom on τ."""
+        if self.spare is None:
+            return evaluator, self.longest_delay
+        return evaluator.stretched(self.spare), self.spare * self.longest_delay
 
     def _at(self, x: Variables) -> LinkEvaluator:
         return self.placement.adding(self.unit * x)
@@ -446,4 +463,5 @@ def objective_of(evaluator: LinkEvaluator, task: WeightTask) -> Objective:
     unit = padded(task.unit, len(placement.rows))
     unit, tau, longest_delay = jax.device_put((unit, np.float64(task.tau), np.float64(task.longest_delay)))
     stretch = None if task.least_stretch is None else jax.device_put(np.float64(task.least_stretch))
-    return LinkObjective(traits, unit, placement, task.measure, tau, longest_delay, stretch)
+    spare = None if task.spare == 1 else jax.device_put(np.float64(task.spare))
+    return LinkObjective(traits, unit, placement, task.measure, tau, longest_delay, stretch, spare)

@@ -28,6 +28,8 @@ def objective_over_weights(
     is_convex = evaluator.output is None or evaluator.noise is None
     traits = Traits(is_convex, has_guard=not sees_all, has_modes=True)
     height = _ceiling(system, tau if longest_delay is None else longest_delay)
+    if longest_delay is not None:  # a traced headroom may yet be zero
+        height /= jnp.where(longest_delay > tau, system.clock.spare(longest_delay), 1)
     if isinstance(evaluator, Spectral):
         subspace = jax.tree.map(jnp.asarray, system.subspace)
         seen = gram(evaluator.output, subspace)

@@ -1,4 +1,4 @@
-"""The worst of several cases as one objective: ρ_ss after each single failure, or each node's variance.
+"""The worst of several cases as one objective: ρ_ss after each failure, at each node, or at each loss.
 
 A plain maximum stalls projected gradient. So the merit is its log-sum-exp, ever sharper from stage to stage.
 The merit's gradient is that of the mix Σ π_c ρ_c at the softmax shares π. Any mix lies below the maximum, so where the
@@ -173,6 +173,66 @@ def failure_cases(task: WeightTask) -> tuple[Int[np.ndarray, " links"], Int[np.n
     return usable[~is_bridge[: len(usable)]], model.fed_nodes[~is_bridge[len(usable) :]]
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _OneCase(WorstCase):
+    """ρ_ss itself, to stand beside other cases."""
+
+    first_softness = SOFTNESS_OF_FAILURES
+
+    def values(self, x: Variables) -> PerCase:
+        return self.intact.value(x)[None]
+
+    def cases(self, x: Variables) -> tuple[PerCase, Pull]:
+        value, _, gradient, _ = self.intact.unguarded().read(x, jnp.zeros((), x.dtype))
+        return value[None], lambda share: jnp.where(share > 0, share * gradient, 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _OfModels(WorstCase):
+    """The same cases in each of several models of one network, all of which must keep the headroom."""
+
+    parts: tuple[WorstCase, ...]
+
+    compiling = "never"
+
+    @property
+    def first_softness(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.parts[0].first_softness
+
+    def values(self, x: Variables) -> PerCase:
+        return jnp.concatenate([part.values(x) for part in self.parts])
+
+    def cases(self, x: Variables) -> tuple[PerCase, Pull]:
+        values, pulls = zip(*(part.cases(x) for part in self.parts), strict=True)
+
+        def pull(shares: PerCase) -> Variables:
+            by_part = shares.reshape(len(pulls), -1)
+            return sum((of_part(by_part[place]) for place, of_part in enumerate(pulls)), jnp.zeros_like(x))
+
+        return jnp.concatenate(values), pull
+
+    def barrier_term(self, x: Variables, barrier: Scalar) -> tuple[Scalar, Variables]:
+        terms = [part.barrier_term(x, barrier / len(self.parts)) for part in self.parts]
+        return jax.tree.map(lambda *each: sum(each), *terms)
+
+    def load(self, x: HostVariables) -> float:
+        return max(part.load(x) for part in self.parts)
+
+
+def worst_of(*objectives: Objective) -> WorstCase:
+    """The worst among objectives of one kind on the same variables, each of which may be a worst case itself."""
+    parts = tuple(each if isinstance(each, WorstCase) else _as_one_case(each) for each in objectives)
+    first = parts[0]
+    focus = first.focus._replace(prior=np.tile(first.focus.prior, len(parts)))
+    return _OfModels(first.traits, first.unit, first.intact, first.share, focus, parts)
+
+
+def _as_one_case(intact: Objective) -> WorstCase:
+    return _OneCase(replace(intact.traits, is_smoothed=True), intact.unit, intact, np.float64(1), Focus.sharp(1))
+
+
 @dataclass(frozen=True)
 class _OnLinks(WorstCase):
     """From an evaluator's answers alone. Its methods are for the host."""
@@ -193,7 +253,6 @@ class _NodesOnLinks(_OnLinks):
     """A mix of the nodes' variances is the ρ_ss of one output."""
 
     first_softness = SOFTNESS_OF_NODES
-    most_links = 1024
 
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
         evaluator = self.placement.adding(self.unit * x)
@@ -224,7 +283,6 @@ class _FailuresOnLinks(_OnLinks):
     feeds: Int[np.ndarray, " feeds"]
 
     first_softness = SOFTNESS_OF_FAILURES
-    most_links = 128
 
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
         evaluator = self.placement.adding(self.unit * x)

@@ -46,6 +46,28 @@ class Delay(NamedTuple):
         return self.amount * margin if self.relative else self.amount
 
 
+def has_unit(time: object) -> bool:
+    """Whether one time was given with a unit, or as a duration."""
+    if isinstance(time, str):
+        return time.strip().endswith(tuple(PER_SECOND))
+    return isinstance(time, timedelta) or getattr(getattr(time, "dtype", None), "kind", "") == "m"
+
+
+def unit_of(seconds: float) -> tuple[str, float]:
+    """The unit in which to show this time, and its length."""
+    fitting = (unit for unit in ("s", "ms", "us", "ns") if seconds * PER_SECOND[unit] >= 1 - 1e-9)
+    unit = next(fitting, "s")
+    return unit, 1 / PER_SECOND[unit]
+
+
+def time_in_words(time: float, is_in_seconds: bool, digits: int = 6) -> str:
+    """Such as `40 ms`, or a plain number where the unit is not known."""
+    if not is_in_seconds:
+        return f"{time:.{digits}g}"
+    unit, length = unit_of(time)
+    return f"{time / length:.{digits}g} {unit}"
+
+
 def in_seconds(times: Any) -> Any:
     """Python's, NumPy's and pandas' durations as seconds, alone or in a list, array or column. The rest stays."""
     if isinstance(times, timedelta):
@@ -76,10 +98,15 @@ def parse_period(written: object) -> float | None:
     raise InputError(f"the period must be a time above zero, like 20ms, not {written!r}; omit it for continuous time")
 
 
-def parse_packet_loss(written: Any) -> float:
+def parse_packet_loss(written: Any, name: str = "packet_loss") -> float:
     """The chance that a packet is lost, from `0.1` or `"10%"`. None is no loss."""
     with suppress(InputError):
         chance = parse_headroom(written)
         if chance < 1:
             return chance
-    raise InputError(f"packet_loss must be a chance from 0 to below 1, like 0.1 or 10%, not {written!r}")
+    raise InputError(f"{name} must be a chance from 0 to below 1, like 0.1 or 10%, not {written!r}")
+
+
+def parse_least_loss(written: Any) -> float:
+    """The same for the lowest chance that a design must bear."""
+    return parse_packet_loss(written, "least_loss")

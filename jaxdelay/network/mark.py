@@ -1,30 +1,32 @@
 """The mark on what this package saves: a version, and what the file holds that others' files need flags for.
 
 Format 1 is an undirected network. Format 2 adds arcs and latencies. Format 3 adds several parts, a range, x and y in
-degrees, and a model other than the default. Every release reads all earlier versions.
+degrees, and a model other than the default. Format 4 adds the delay. Every release reads all earlier versions.
 """
 
 import json
 import math
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 from urllib.parse import quote, unquote
 
 from jaxdelay.errors import InputError
-from jaxdelay.network.delay import parse_packet_loss, parse_period
+from jaxdelay.network.delay import Delay, parse_packet_loss, parse_period
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MARK_KEY = "jaxdelay"  # where a format has attributes for the whole graph
 
+MODEL_PARTS = ("own_latency", "agent", "leaders", "period", "packet_loss")
 SavedModel = Mapping[str, Any]
-"""Those of `own_latency`, `agent`, `leaders`, `period` and `packet_loss` that are not their defaults, for JSON."""
+"""Those of the `MODEL_PARTS` that are not their defaults, for JSON."""
 
 _NOT_SAVED = ("output", "noise", "evaluator")  # they say what is measured and how, and not how the network moves
 
 
 class Mark(NamedTuple):
-    """With `latency`, the link attribute of that name holds seconds."""
+    """With `latency`, the link attribute of that name holds seconds. With `seconds`, `tau` was given with a unit."""
 
     directed: bool = False
     latency: bool = False
@@ -33,23 +35,31 @@ class Mark(NamedTuple):
     degrees: bool = False
     range: float | None = None
     model: SavedModel | None = None
+    tau: float | None = None
+    seconds: bool = False
 
     @property
     def says_anything(self) -> bool:
         return self != Mark()
 
+    @property
+    def version(self) -> int:
+        """The earliest that can hold the network, so that older releases read all they can."""
+        if self.tau is not None:
+            return 4
+        if self.parts or self.degrees or self.range or self.model:
+            return 3
+        return 2 if self.directed or self.latency else 1
+
     def __str__(self) -> str:
-        features = [name for name in ("directed", "latency", "parts", "degrees") if getattr(self, name)]
-        features += [f"{name}={getattr(self, name)!r}" for name in ("speed", "range") if getattr(self, name)]
+        features = [name for name in ("directed", "latency", "parts", "degrees", "seconds") if getattr(self, name)]
+        numbers = {name: getattr(self, name) for name in ("speed", "range", "tau")}
+        features += [f"{name}={number!r}" for name, number in numbers.items() if number is not None]
         if self.model is not None:
             # One word, without the signs that some format would have to escape.
             escaped = quote(json.dumps(self.model, separators=(",", ":")), safe='{}[]:,"')
             features.append("model=" + escaped.replace('"', "'"))
-        # The earliest version that can hold the network, so that older releases read all they can.
-        version = 2 if self.directed or self.latency else 1
-        if self.parts or self.degrees or self.range or self.model:
-            version = 3
-        return " ".join([f"jaxdelay format {version}", *features])
+        return " ".join([f"jaxdelay format {self.version}", *features])
 
     @classmethod
     def find(cls, *texts: object) -> "Mark | None":
@@ -70,6 +80,8 @@ class Mark(NamedTuple):
                 degrees=" degrees" in text,
                 range=_number("range", text),
                 model=_model(text),
+                tau=_tau(text),
+                seconds=" seconds" in text,
             )
         return None
 
@@ -77,6 +89,18 @@ class Mark(NamedTuple):
 def _number(name: str, text: str) -> float | None:
     stated = re.search(rf" {name}=(\d+(?:\.\d+)?(?:e[-+]\d+)?)", text)
     return float(stated[1]) if stated else None
+
+
+def _tau(text: str) -> float | None:
+    """People may edit it, so it is read as it would be on the command line."""
+    stated = re.search(r" tau=(\S*)", text)
+    if not stated:
+        return None
+    with suppress(InputError):
+        delay = Delay.parse(stated[1])
+        if not delay.relative:
+            return delay.amount
+    raise InputError("the delay that the file records is no time; write it like tau=0.04, or delete `tau=…`")
 
 
 def _model(text: str) -> SavedModel | None:
@@ -100,10 +124,12 @@ def saved_model(keywords: Mapping[str, Any]) -> SavedModel:
             agent = rest.pop("agent")
             parts = agent if isinstance(agent, Mapping) else {"a": agent.a, "k": agent.k}
             record["agent"] = {name: list(map(float, parts[name])) for name in ("a", "k")}
+            if record["agent"] == {"a": [0, 1], "k": [1]}:  # the paper's
+                del record["agent"]
         leaders = rest.pop("leaders", ())
         if isinstance(leaders, str) or not isinstance(leaders, Iterable):
             leaders = [leaders]
-        gains = leaders if isinstance(leaders, Mapping) else dict.fromkeys(leaders, math.inf)
+        gains: Any = leaders if hasattr(leaders, "items") else dict.fromkeys(leaders, math.inf)
         record["leaders"] = {str(label): float(gain) for label, gain in gains.items()}
         record["period"] = parse_period(rest.pop("period", None))
         record["packet_loss"] = parse_packet_loss(rest.pop("packet_loss", 0.0))

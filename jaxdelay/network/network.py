@@ -52,7 +52,8 @@ class Network:
 
     With `allow_parts` it may be in several parts, or have several roots. The verbs then need leaders that reach them.
     `range` is the greatest distance between the ends of a new link. `saved_model` is the model that its file records,
-    as keywords with the agent as its coefficients `a` and `k`, or None.
+    as keywords with the agent as its coefficients `a` and `k`, or None, and `saved_tau` is the delay. The verbs
+    apply both. `in_seconds` says that its delay came with a unit, so that its weights are per second.
     """
 
     nodes: Sequence[Hashable]
@@ -69,6 +70,8 @@ class Network:
     allow_parts: bool = False
     range: float | None = None
     saved_model: SavedModel | None = None
+    saved_tau: float | None = None
+    in_seconds: bool = False
 
     def __post_init__(self) -> None:
         check_size(len(self.nodes))
@@ -185,7 +188,15 @@ class Network:
             degrees=is_in_degrees(self.graph_attributes),
             range=self.range,
             model=self.saved_model,
+            tau=self.saved_tau,
+            seconds=self.in_seconds and self.saved_tau is not None,
         )
+
+    @property
+    def median_weight(self) -> float:
+        """That of a new link, unless another is given."""
+        weights = np.sort(self.weights)  # np.median takes ten times as long
+        return float(weights[(self.m - 1) // 2] + weights[self.m // 2]) / 2
 
     @cached_property
     def places(self) -> Places:
@@ -268,7 +279,7 @@ class Network:
         if latency is None and self.latency is not None:
             latency = self._latency_of(edges, self.latency)
         # The nodes are checked already, and new links alone cannot part them.
-        changed = self._with(edges=edges, weights=weights, latency=latency, notes=(), saved_model=None)
+        changed = self._with(edges=edges, weights=weights, latency=latency, notes=(), saved_model=None, saved_tau=None)
         changed._check_links()
         only_adds_links = np.array_equal(edges[: self.m], self.edges)
         if not (only_adds_links or self.allow_parts):
@@ -278,6 +289,14 @@ class Network:
     def allowing_parts(self) -> "Network":
         """The same network, whose changes may part it."""
         return self if self.allow_parts else self._with(allow_parts=True)
+
+    def recording(self, model: SavedModel | None, tau: float | None) -> "Network":
+        """The same network, meant for this model and this delay."""
+        return self._with(saved_model=model, saved_tau=tau)
+
+    def timed_in_seconds(self) -> "Network":
+        """The same network, whose weights are known to be per second."""
+        return self._with(in_seconds=True)
 
     def known_to_be_connected(self) -> "Network":
         """The same network without `allow_parts`, for a caller that has checked its reach."""
@@ -316,8 +335,10 @@ class Network:
             graph_attributes=raw.graph_attributes,
             allow_parts=True,  # cleaning has seen to that
             range=chosen.range or saved.range,
-            saved_model=saved.model,
+            in_seconds=saved.seconds,
         )
+        if chosen.saved_model:
+            network = network.recording(saved.model, saved.tau)
         if chosen.latency == "distance":
             speed = signal_speed(network, chosen.speed)
             network = network._with(latency=travel_times(network, network.edges, speed), speed=speed)

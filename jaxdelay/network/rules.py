@@ -57,6 +57,7 @@ class Rules:
         None, "the file lists positions: link those at most R apart; new links keep to R too", type=float, metavar="R"
     )
     degrees: bool = _flag(False, "the nodes' x and y, or pos, are longitude and latitude")
+    saved_model: bool = _flag(True, "leave out the model and the delay that the file records")
 
     def __post_init__(self) -> None:
         if vars(self) == _DEFAULTS:

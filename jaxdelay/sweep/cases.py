@@ -6,15 +6,17 @@ from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from jaxdelay.arguments import PRUDENT_ROOM
 from jaxdelay.errors import InputError
 from jaxdelay.measure.model import Model
 from jaxdelay.network.delay import Delay
+from jaxdelay.network.saved import about_saved
 from jaxdelay.sweep.config.methods import ANALYZE
 from jaxdelay.sweep.config.schema import Config
 from jaxdelay.sweep.config.values import check_cases
 from jaxdelay.sweep.settings.building import has_leaders
 from jaxdelay.sweep.settings.lookup import keywords_of, only, setting_of
-from jaxdelay.sweep.settings.saved_model import about_another_model
+from jaxdelay.sweep.settings.saved_model import over_saved
 from jaxdelay.sweep.settings.setting import Scope
 from jaxdelay.sweep.settings.table import SETTINGS
 from jaxdelay.sweep.sources import InputFile, Source, canonical, find_sources
@@ -46,6 +48,25 @@ class Method(NamedTuple):
         """Whether its result follows a reference."""
         return has_leaders(self.verb, self.settings)
 
+    def on(self, source: Source) -> "Method":
+        """With the parts of the model that it leaves to this network's file."""
+        return self._replace(settings=over_saved(self.settings, source.saved_model)) if source.saved_model else self
+
+    def with_safeguards(self) -> dict[str, Any]:
+        """The settings, with each safeguard that is in force written out, so that no row without it can match."""
+        settings = dict(self.settings)
+        if not self.designs:
+            return settings
+        least_loss = settings.pop("least_loss", 0.0)
+        if least_loss != settings.get("packet_loss", 0.0):
+            settings["least_loss"] = least_loss
+        headrooms = [settings[name] for name in ("headroom", "total_headroom") if name in settings]
+        if self.verb == "improve" and not headrooms:
+            settings["default_room"] = PRUDENT_ROOM
+        if any(headrooms) and settings.get("period"):
+            settings["spare_periods"] = 0.5
+        return settings
+
     def with_paths(self) -> dict[str, Any]:
         """The settings, with the place of each file for its name."""
         return self.settings | {name: file.path for name, file in self.files.items()}
@@ -59,12 +80,17 @@ class Series:
     view: View
     method: Method
     precision: str
+    takes_saved_delay: bool = False
 
     @cached_property
     def key(self) -> str:
         """All that decides the results. Finished work is stored under it, so it is part of the folder's format."""
-        verb, settings, files = self.method
-        method = {"verb": verb, **settings, **{name: file.identity for name, file in files.items()}}
+        verb, _, files = self.method
+        method = {
+            "verb": verb,
+            **self.method.with_safeguards(),
+            **{name: file.identity for name, file in files.items()},
+        }
         return canonical([self.source.identity, self.view.seen, method, self.precision])
 
     @cached_property
@@ -96,10 +122,11 @@ class Series:
         return self._keywords | self._keywords_of(self.method.settings | self.view.seen, [Scope.OUTPUT])
 
     def notes(self) -> list[str]:
-        """What reading its network changed or assumed, and whether that was designed for another model."""
+        """What reading its network changed or assumed, and what its file brought."""
         network = self.source.network()
-        mismatch = "" if isinstance(self._keywords, InputError) else about_another_model(network, self._keywords)
-        return [*network.notes, mismatch]
+        if isinstance(self._keywords, InputError):
+            return list(network.notes)
+        return [*network.notes, about_saved(network, self._keywords, takes_delay=self.takes_saved_delay)]
 
     def model(self) -> Model:
         """What a series that designs nothing measures. All its settings are the model's."""
@@ -116,7 +143,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Cases:
-    """The axes of a sweep, each written out but for the seeds."""
+    """The axes of a sweep, each written out but for the seeds. With no `delays`, each network has its file's."""
 
     sources: list[Source]
     views: list[View]
@@ -137,9 +164,14 @@ class Cases:
         methods = _methods_of(config, base)
         if any(method.has_leaders for method in methods):
             sources = [replace(source, allow_parts=True) for source in sources]
-        delays = dict.fromkeys(delay for entry in config.delays for delay in entry.expanded())
+        sources = [source.with_what_is_saved() for source in sources]
+        delays = dict.fromkeys(delay for entry in config.delays or () for delay in entry.expanded())
+        lacking = [] if delays else [source for source in sources if source.saved_tau is None]
+        if lacking:
+            lacking[0].network()  # it may have failed to be read
+            raise InputError(f"the key delays is missing, and {lacking[0].name} records no delay; add it")
         networks = sum(len(source.seeds) for source in sources)
-        check_cases(networks, len(views) * len(methods), len(delays))
+        check_cases(networks, len(views) * len(methods), len(delays) or 1)
         return cls(sources, views, _distinct(methods), tuple(delays), config.precision)
 
     def files(self) -> list[InputFile]:
@@ -150,13 +182,19 @@ class Cases:
 
     def __len__(self) -> int:
         networks = sum(len(source.seeds) for source in self.sources)
-        return networks * len(self.views) * len(self.methods) * len(self.delays)
+        return networks * len(self.views) * len(self.methods) * (len(self.delays) or 1)
+
+    def delays_of(self, source: Source) -> tuple[Delay, ...]:
+        """The delays of one network."""
+        return self.delays or (Delay(source.saved_tau or 0.0),)
 
     def by_network(self) -> Iterator[list[Series]]:
         """The series of each network in turn."""
         for source in (member for entry in self.sources for member in entry.members()):
             yield [
-                Series(source, view, method, "float64" if method.designs else self.precision)
+                Series(
+                    source, view, method.on(source), "float64" if method.designs else self.precision, not self.delays
+                )
                 for view in self.views
                 for method in self.methods
             ]

@@ -78,7 +78,8 @@ class Curves:
         from jaxdelay.plot.saving import save_figure
         from jaxdelay.plot.sweep import sweep_figure
 
-        in_shares = all(delay.relative or not delay.amount for delay in self._cases.delays)
+        delays = self._cases.delays
+        in_shares = bool(delays) and all(delay.relative or not delay.amount for delay in delays)
         if self._against == "delay":
             figure = sweep_figure(list(self._by_delay(in_shares)), "delay, % of the margin" if in_shares else "delay τ")
         else:
@@ -117,8 +118,9 @@ class Curves:
             has_place = method.settings.get(self._against, math.inf) < math.inf
             label = _label(method, without=self._against if has_place else "") + self._of_output(view)
             places = [method.settings[self._against]] if has_place else self._values
-            for delay, point in zip(self._cases.delays, curve.summary().T.tolist(), strict=True):
-                variant = f"{label}, delay {delay_in_words(delay)}" if len(self._cases.delays) > 1 else label
+            delays = self._cases.delays
+            for row, point in enumerate(curve.summary().T.tolist()):
+                variant = f"{label}, delay {delay_in_words(delays[row])}" if len(delays) > 1 else label
                 points = lines.setdefault((family, variant), {})
                 for place in places:
                     points[place] = point
@@ -139,7 +141,7 @@ def _default_axis(cases: Cases) -> str:
     """The delay, unless there is only one and some setting has several values."""
     counts = {setting: len(_values_of(setting, cases)) for setting in _AXES}
     widest = max(counts, key=counts.__getitem__)
-    return widest if len(cases.delays) == 1 and counts[widest] > 1 else "delay"
+    return widest if len(cases.delays) <= 1 and counts[widest] > 1 else "delay"
 
 
 def _label(method: Method, without: str = "") -> str:

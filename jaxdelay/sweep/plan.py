@@ -26,10 +26,11 @@ def pending_cases(cases: Cases, folder: Folder) -> Iterator[list[Pending]]:
     """What each unfinished network lacks."""
     for all_series in cases.by_network():
         pending = []
+        wanted = cases.delays_of(all_series[0].source)
         for series in all_series:
             done = {delay for record in folder.finished(series) for delay in record.delays}
             # An untouched series shares the one tuple of delays, which may be long.
-            delays = tuple(delay for delay in cases.delays if delay not in done) if done else cases.delays
+            delays = tuple(delay for delay in wanted if delay not in done) if done else wanted
             if delays:
                 pending.append(Pending(series, delays))
         if pending:

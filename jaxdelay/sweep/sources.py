@@ -6,6 +6,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,9 +16,11 @@ from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
 from jaxdelay.io.detection import format_named
 from jaxdelay.io.latency_file import latency_path
+from jaxdelay.io.loading import may_be_marked
 from jaxdelay.io.reading import read_network
 from jaxdelay.measure.model import Model
 from jaxdelay.network import Network
+from jaxdelay.network.mark import SavedModel
 from jaxdelay.network.rules import Rules
 from jaxdelay.sweep.config.schema import Networks
 
@@ -77,6 +80,16 @@ class Source:
     latency_file: InputFile | None = None
     allow_parts: bool = False
     """Whether some method has leaders. It is no part of the identity, since the others still refuse parts."""
+    saved_model: SavedModel | None = None
+    saved_tau: float | None = None
+
+    def with_what_is_saved(self) -> "Source":
+        """With the model and the delay that its file records. They decide its cases, so they are read beforehand."""
+        with suppress(InputError):  # its rows will say what is wrong with it
+            if self.file is not None and self.options.get("saved_model", True) and may_be_marked(self.file.path):
+                network = self.network()
+                return replace(self, saved_model=network.saved_model, saved_tau=network.saved_tau)
+        return self
 
     def members(self) -> Iterator["Source"]:
         """A new source for each of `seeds`, so that no network outlives its tasks."""
@@ -88,7 +101,8 @@ class Source:
         made = self.file.identity if self.file else {"builtin": self.name, "seed": self.seed or 0}
         if self.latency_file is not None:
             made = made | {"latency_file": self.latency_file.identity}
-        return made | self.options
+        # What a file brings counts among the settings of each method.
+        return made | {name: value for name, value in self.options.items() if name != "saved_model"}
 
     @property
     def reading(self) -> dict[str, Any]:

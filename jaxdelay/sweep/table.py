@@ -49,7 +49,7 @@ def write_results(cases: Cases, folder: Folder, curves: Curves | None) -> Totals
         for series in itertools.chain.from_iterable(cases.by_network()):
             records = folder.store.records(series.key)
             parts = [_rows(series, record, columns_of(tuple(record.delays))) for record in records]
-            order = _positions([delay for record in records for delay in record.delays], cases.delays)
+            order = _positions([delay for record in records for delay in record.delays], cases.delays_of(series.source))
             lines, statuses, tau, rho_ss = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
             file.write("".join(lines).encode(errors="backslashreplace"))
             totals.statuses.update(statuses.tolist())

@@ -20,6 +20,7 @@ from jaxdelay.measure.model import Model
 from jaxdelay.memory import is_out_of_memory
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
+from jaxdelay.network.saved import about_share
 from jaxdelay.progress import reporting_to
 from jaxdelay.sweep import kernel
 from jaxdelay.sweep.cases import Series
@@ -63,7 +64,11 @@ class Pending(NamedTuple):
             precision = self.series.precision
             remedy = "bring them nearer to 1" if precision == "float64" else "use float64"
             return self.failure(InputError(f"the weights are too far apart or too extreme for {precision}; {remedy}"))
-        facts = _describe(self.series, margin, device, doubt)
+        network = self.series.source.network()
+        shares = [] if network.saved_tau is None else zip(self.delays, self.times(margin).tolist(), strict=True)
+        # The rows of a record share their note, so the first share that is another delay speaks for all.
+        moved = next(filter(None, (about_share(network, delay, tau) for delay, tau in shares)), "")
+        facts = _describe(self.series, margin, device, moved, doubt)
         return Record(self.series.key, self.delays, rho_ss.tolist(), facts)
 
     def _is_beyond_precision(self, margin: float, rho_ss: Float[np.ndarray, " delays"]) -> bool:
@@ -222,7 +227,9 @@ def _designed(item: Pending, design: Design, device: Device) -> Record:
     from jaxdelay.io.writing import encode_network
 
     series, (delay,) = item
-    facts = _describe(series, float(design.margin_before), device)
+    # A share of the margin is of that at the model's own loss, and the design has the least over its range.
+    margin = choose_evaluator(design.posed_model).margin() if design.spans_losses else design.margin_before
+    facts = _describe(series, float(margin), device)
     facts |= {
         "before": float(design.before),
         "lower_bound": float(design.lower_bound),
@@ -241,7 +248,7 @@ def _designed(item: Pending, design: Design, device: Device) -> Record:
         leaders=_leaders_in_words(design.final_model),
     )
     try:
-        graphml = encode_network(design.network, ".graphml", design.final_model)
+        graphml = encode_network(design.saved_network(), ".graphml")
     except InputError as error:
         return item.failure(error, **facts)
     facts["file"] = design_file(design.network.name, series, delay)
@@ -256,6 +263,10 @@ def _refused(item: Pending, error: Exception, device: Device) -> Record:
     try:
         model = item.series.model_without_signals()
         start = choose_evaluator(model).assess(model, item.delays[0])
+        least_loss = item.series.method.settings.get("least_loss", 0.0)
+        if least_loss < model.packet_loss:
+            better = model.at_loss(least_loss)
+            start = start._replace(rho=max(start.rho, choose_evaluator(better).assess(better, Delay(start.tau)).rho))
     except InputError:
         return item.failure(error)
     facts = _describe(item.series, start.margin, device)
@@ -292,9 +303,9 @@ def failures(task: Task, error: BaseException) -> list[Record]:
     return [item.failure(error) for item in task.pending]
 
 
-def _describe(series: Series, margin: float, device: Device, doubt: str = "") -> dict[str, object]:
+def _describe(series: Series, margin: float, device: Device, *notes: str) -> dict[str, object]:
     network = series.source.network()
-    note = "; ".join(filter(None, (*series.notes(), doubt)))
+    note = "; ".join(filter(None, (*series.notes(), *notes)))
     return {"nodes": network.n, "links": network.m, "delay_margin": margin, "note": note, "device": device.device_kind}
 
 

@@ -25,10 +25,10 @@ _FEW = 5
 _MOST_OUTPUTS = 40
 _KEYS = (
     *("tau", "delay_margin", "stable", "rho_ss", "rho_tilde", "hard_limit", "delay_slope", "settling_rate"),
-    *("standard_error", "rms_error", "total_room", "output_variance"),
+    *("standard_error", "rms_error", "total_room", "output_variance", "rho_one_period_later", "stable_losses"),
 )
 _HEADROOMS = {
-    "headroom": "the room on tau that the best gains must leave, like 50%",
+    "headroom": "the room on tau that the best gains must leave, like 50% (default: 20% of total room)",
     "total_headroom": "the same, on tau and every latency together",
 }
 _WHY_NOT = {
@@ -37,8 +37,8 @@ _WHY_NOT = {
     "reweight": "the weights are the best for their total",
 }
 _WHY_NOT_KNOWN = {
-    "grow": "no link that was tried helps at a small weight",
-    "sparsify": "no small cut in a link's weight helps",
+    "grow": "no link that was tried helps, even at a small weight",
+    "sparsify": "no removal that was tried helps, nor a small cut in a link's weight",
     "reweight": "no small shift of weight helps",
 }
 
@@ -64,9 +64,7 @@ def _run(args: argparse.Namespace) -> None:
     with options.computing(args, "analysing the network", is_light=is_light), quietly:
         keywords = options.model_keywords(network, args) | options.design_keywords(network, args)
         analysis = jd.analyze(network, args.tau, precision=args.precision, **keywords)
-        first_notes = analysis.notes
-        for note in first_notes:
-            console.note(note)
+        options.tell(args, *analysis.notes)
         is_estimate = analysis.standard_error is not None
         if not (analysis.stable and wants_failures(args.failures, analysis.posed_model, is_estimate)):
             analysis.skip_failures()
@@ -79,14 +77,13 @@ def _run(args: argparse.Namespace) -> None:
             console.print_json(_as_json(analysis, args))
         else:
             _show(analysis, args)
-        for note in analysis.notes[len(first_notes) :]:  # from the parts that are computed when read
-            console.note(note)
+        options.tell(args, *analysis.notes)  # the parts that are computed when read may add some
 
 
 def _show(analysis: jd.Analysis, args: argparse.Namespace) -> None:
     """The basic numbers come first, and then the parts that take more work."""
-    settings = given_settings(args)
-    times = Times.of(analysis.posed_model, args.typed_units)
+    settings = options.settings_for(analysis.network, args)
+    times = Times.of(analysis.posed_model)
     _show_summary(analysis, times)
     if analysis.stable:
         _show_outputs(analysis, settings)
@@ -127,6 +124,7 @@ def _as_json(analysis: jd.Analysis, args: argparse.Namespace) -> dict[str, objec
         "links": network.m,
         **{key: getattr(analysis, key) for key in _KEYS},
         "room": _room(analysis),
+        "rho_of_all_nodes": _rho_of_all_nodes(analysis),
         "outputs": _output_names(analysis, given_settings(args)) or None,
         **wording.leaders_as_json(network, analysis.posed_model.leaders_by_label),
         **failures_as_json(analysis.failures, has_values=analysis.worst_failure is not None),
@@ -154,7 +152,10 @@ def _advice_as_json(network: jd.Network, advice: jd.Advice) -> dict[str, object]
         }
         for source, target, sensitivity in advice.links
     ]
-    return {"can_help": advice.can_help, "links": links}
+    for key, values in (("gain", advice.gains), ("new_bridges", advice.new_bridges)):
+        for link, value in zip(links, values, strict=False):  # not every remedy has them
+            link[key] = value
+    return {"can_help": advice.can_help, "links": links, "weight": advice.weight, "only_lighter": advice.only_lighter}
 
 
 def _room(analysis: jd.Analysis) -> float:
@@ -176,9 +177,12 @@ def _show_summary(analysis: jd.Analysis, times: Times) -> None:
     has_margin = margin > 0 or analysis.stable
     rows.append(("delay margin", times.delay(margin), times.about_margin if has_margin else "no delay is tolerated"))
     if analysis.stable:
+        later = analysis.rho_one_period_later
         settling = None if rate is None else times.rate(rate)
         rows += [
             ("rho_ss", wording.variance(analysis.rho_ss, analysis.standard_error), wording.about_rho(model)),
+            ("all nodes", _rho_of_all_nodes(analysis), wording.ALL_NODES),
+            ("one period later", None if later is None else wording.variance(later), wording.ONE_PERIOD_LATER),
             ("RMS error", analysis.rms_error, wording.about_rms(model)),
             ("rho_tilde", analysis.rho_tilde, "the paper's surrogate for rho_ss"),
             ("hard limit", analysis.hard_limit or None, wording.HARD_LIMIT),
@@ -187,7 +191,18 @@ def _show_summary(analysis: jd.Analysis, times: Times) -> None:
     else:
         growth = "" if rate is None else f"errors grow at rate {times.rate(max(0.0, -rate))}"
         rows.append(("rho_ss", "unbounded", growth))
+    if analysis.stable_losses is not None:
+        from jaxdelay.explain.losses import losses_in_words
+
+        rows.append(("stable at losses", losses_in_words(analysis.stable_losses), "at this delay, with these weights"))
     console.table(row for row in rows if row[1] is not None)
+
+
+def _rho_of_all_nodes(analysis: jd.Analysis) -> float | None:
+    """Where the output is another."""
+    if analysis.posed_model.output is None or analysis.variance is None:
+        return None
+    return float(analysis.variance.sum())
 
 
 def _show_instability(analysis: jd.Analysis, times: Times, margin_scales: bool) -> None:
@@ -263,20 +278,43 @@ def _show_parts(analysis: jd.Analysis, top: int, times: Times) -> None:
         console.table(zip(*links.values(), strict=True), list(links))
     console.say()
     console.say("What can help")
-    console.table((remedy, _verdict(analysis.network, remedy, advice)) for remedy, advice in analysis.advice.items())
+    rows = []
+    for remedy, advice in analysis.advice.items():
+        first, *others = _verdict(analysis, remedy, advice)
+        rows += [(remedy, first), *(("", line) for line in others)]
+    console.table(rows)
 
 
-def _verdict(network: jd.Network, remedy: str, advice: jd.Advice) -> str:
+def _verdict(analysis: jd.Analysis, remedy: str, advice: jd.Advice) -> list[str]:
+    """A line, or one to each link that it names."""
+    network = analysis.network
+    if advice.only_lighter and remedy == "grow":
+        whole = f"none that was tried helps at the weight {advice.weight:.6g}"
+        return [f"only a lighter link: {whole}; grow --method sensitivity chooses the weight"]
+    if advice.only_lighter:
+        return ["only a lighter link: no single removal that was tried helps, but less weight does; see reweight"]
     if advice.can_help is None:
         if remedy == "grow" and network.latency is not None and not network.speed:
-            return "not known: it depends on the new link's latency"
-        return f"not known: {_WHY_NOT_KNOWN[remedy]}"
+            return ["not known: it depends on the new link's latency"]
+        return [f"not known: {_WHY_NOT_KNOWN[remedy]}"]
     if not advice.can_help:
-        return f"no: {_WHY_NOT[remedy]}"
+        return [f"no: {_WHY_NOT[remedy]}"]
     if remedy == "reweight":
-        return f"yes: {_shift_of_weight(network, advice)}"
-    action = "add" if remedy == "grow" else "remove"
-    return f"yes: {action} " + " or ".join(link_name(network, link[:2]) for link in advice.links)
+        return [f"yes: {_shift_of_weight(network, advice)}"]
+    return [
+        ("  or " if place else "yes: ") + _whole_change(analysis, advice, place) for place in range(len(advice.links))
+    ]
+
+
+def _whole_change(analysis: jd.Analysis, advice: jd.Advice, place: int) -> str:
+    link = link_name(analysis.network, advice.links[place][:2])
+    gain = advice.gains[place]
+    effect = f"lowers rho_ss by {gain:.4g} ({percent(gain / analysis.rho_ss)})"
+    if advice.weight is not None:
+        return f"add {link} at the weight {number(advice.weight)}, which {effect}"
+    bridges = advice.new_bridges[place]
+    warning = f", but makes {bridges:,} {'bridge' if bridges == 1 else 'bridges'}" if bridges else ""
+    return f"remove {link}, which {effect}{warning}"
 
 
 def _shift_of_weight(network: jd.Network, advice: jd.Advice) -> str:

@@ -5,9 +5,8 @@ from __future__ import annotations
 import argparse
 import itertools
 import math
-from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options
@@ -15,8 +14,10 @@ from jaxdelay.cli.destinations import write_files
 from jaxdelay.cli.wording import Times
 from jaxdelay.errors import InputError
 
+if TYPE_CHECKING:
+    from jaxdelay.measure.model import Model
+
 _CROSSOVERS_SHOWN = 12
-_BY_NETWORK = ("output", "noise")  # the keywords of which `compare` takes one to each network
 
 
 def register(commands: options.Commands) -> None:
@@ -33,18 +34,18 @@ def _run(args: argparse.Namespace) -> None:
     for place, source in enumerate(args.networks, 1):
         name = source if args.networks.count(source) == 1 else f"{source} ({place})"
         networks[name] = options.load_network(source, args)
-    keywords = _keywords(networks, args)
-    sizes = {network.n for network in networks.values()}
-    if len(sizes) > 1 and "output" not in keywords:
-        console.note("the networks differ in size, and rho_ss is a sum over nodes, so smaller ones are favoured")
     with options.computing(args, "comparing the networks"):
-        comparison = jd.compare(networks, precision=args.precision, **keywords)
+        models = {name: _model_of(name, network, args) for name, network in networks.items()}
+        first = next(iter(models.values()))
+        if len({network.n for network in networks.values()}) > 1 and first.output is None:
+            console.note("the networks differ in size, and rho_ss is a sum over nodes, so smaller ones are favoured")
+        comparison = jd.compare(models)
+    options.tell(args, *comparison.notes)
     write_files((args.plot, partial(_draw, comparison)))
     if args.json:
         console.print_json(_as_json(comparison))
     else:
-        has_latencies = any(network.latency is not None for network in networks.values())
-        _show(comparison, Times(args.typed_units or has_latencies, keywords.get("period")))
+        _show(comparison, Times(any(model.in_seconds for model in models.values()), first.period))
 
 
 def _draw(comparison: jd.Comparison, path: str) -> None:
@@ -53,24 +54,14 @@ def _draw(comparison: jd.Comparison, path: str) -> None:
     jd.plot.save_figure(comparison_figure(comparison), path)
 
 
-def _keywords(networks: Mapping[str, jd.Network], args: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of the model, for all the networks at once."""
-    import numpy as np
+def _model_of(name: str, network: jd.Network, args: argparse.Namespace) -> Model:
+    """Each has its own, since nodes are looked up in it, and its file may bring parts."""
+    from jaxdelay.measure.model import Model
 
-    keywords: dict[str, Any] = {}
-    for name, network in networks.items():
-        try:
-            own = options.model_keywords(network, args)
-        except InputError as error:
-            raise InputError(f"in {name}: {error}") from None
-        for keyword, value in own.items():
-            if keyword in _BY_NETWORK:
-                keywords.setdefault(keyword, {})[name] = value
-            elif keyword not in keywords:
-                keywords[keyword] = value
-            elif not np.array_equal(keywords[keyword], value):
-                raise InputError(f"compare takes one {keyword} for all networks, and {name} has another; make it alike")
-    return keywords
+    try:
+        return Model.of(network, args.precision, **options.model_keywords(network, args))
+    except InputError as error:
+        raise InputError(f"in {name}: {error}") from None
 
 
 def _proven(comparison: jd.Comparison) -> list[tuple[str, str, float, float]]:

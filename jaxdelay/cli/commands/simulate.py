@@ -61,11 +61,12 @@ def _run(args: argparse.Namespace) -> None:
             precision=args.precision,
             **keywords,
         )
+    options.tell(args, *simulation.notes)
     write_files((args.plot, partial(_draw, simulation)))
     if args.json:
         console.print_json({key: getattr(simulation, key) for key in _KEYS} | {"seed": args.seed})
     else:
-        _show(simulation, Times.of(simulation.posed_model, args.typed_units))
+        _show(simulation, Times.of(simulation.posed_model))
 
 
 def _draw(simulation: jd.Simulation, path: str) -> None:

@@ -12,16 +12,16 @@ from jaxdelay.design.continuous.driver import Minimum, Settings, minimise
 from jaxdelay.design.continuous.latency_bound import latency_bound
 from jaxdelay.design.continuous.scaling import ScaleFinder
 from jaxdelay.design.continuous.sdp import NODE_LIMIT, solve_sdp
-from jaxdelay.design.continuous.task import convex_below, task_on
+from jaxdelay.design.continuous.task import convex_below, objective_over_losses, task_on
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.outcome import Outcome
-from jaxdelay.design.problem.problem import DesignKeywords, Problem
+from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.problem.proof import highest
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive
-from jaxdelay.measure.model import Model, NetworkLike
-from jaxdelay.measure.objective import Objective, WeightTask, objective_for
+from jaxdelay.measure.model import Model
+from jaxdelay.measure.objective import Objective, WeightTask
 from jaxdelay.measure.poles import EXACT, SURROGATE, Measure, as_measure
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
@@ -55,29 +55,29 @@ def why_not_convex(model: Model) -> str:
     return replace(model, leaders=None).describe()
 
 
-def checked_measure(problem: Problem, method: str, name: str) -> Measure:
-    """The measure to minimise. A model that has no surrogate gets the exact one, with a note, and no SDP."""
+def checked_measure(problem: Problem, name: str) -> Measure:
+    """The measure to minimise. A model that has no surrogate gets the exact one, with a note."""
     measure = as_measure(name)
-    if method == "sdp" and problem.objective != "total":
-        raise InputError(f"the SDP is not offered for the objective {problem.objective}; use the default method")
     if problem.model.is_convex:
         return measure
-    what = why_not_convex(problem.model)
-    if method == "sdp":
-        raise InputError(f"the SDP rests on the surrogate, and there is none with {what}; use the default method")
     if measure != EXACT:
+        what = why_not_convex(problem.model)
         problem.notes.append(f"there is no surrogate with {what}, so the exact measure is minimised")
     return EXACT
 
 
-def check_sdp_size(net: NetworkLike, keywords: DesignKeywords) -> None:
-    """Refuse a network whose program would be too large to build and solve, before any work is done on it."""
-    n = Model.of(net, leaders=keywords.get("leaders")).network.n
-    if n > NODE_LIMIT:
+def check_sdp(model: Model, objective: str) -> None:
+    """Refuse a problem that has no such program, or one that would be too large to build and solve."""
+    if model.network.n > NODE_LIMIT:
         raise InputError(
             f"the SDP is limited to {NODE_LIMIT} nodes, since its memory and time grow steeply, and this network has "
-            f"{n:,}; use the default method, gradient"
+            f"{model.network.n:,}; use the default method, gradient"
         )
+    if objective != "total":
+        raise InputError(f"the SDP is not offered for the objective {objective}; use the default method")
+    if not model.is_convex:
+        what = why_not_convex(model)
+        raise InputError(f"the SDP rests on the surrogate, and there is none with {what}; use the default method")
 
 
 @dataclass(frozen=True)
@@ -102,14 +102,14 @@ class Allocation:
     @cached_property
     def objective(self) -> Objective:
         """The task's, from the problem's evaluator."""
-        return objective_for(self.problem.evaluator, self.task)
+        return objective_over_losses(self.problem, self.task)
 
     def load(self, weights: Floats) -> float:
         """The objective's load, which is at most 1 where the headroom is met."""
         model = self.problem.model
         if self.objective.traits.has_modes and not (self.keeps_links or weights.any()):  # only the feeds are left
             gains = np.zeros(0) if model.leaders is None else model.leaders[model.fed_nodes]
-            return gains.max(initial=0) / model.ceiling(self.problem.longest_delay)
+            return gains.max(initial=0) / self.task.ceiling
         return self.objective.load(self.objective.pad(weights))
 
     def solve(self, method: str, start: Floats, settings: Settings, incumbent: Floats | None) -> Design:

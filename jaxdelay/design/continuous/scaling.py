@@ -39,7 +39,7 @@ class ScaleFinder:
         self.most_load = _CLOSEST_TO_HEADROOM if ray.objective.traits.has_modes else 1.0
         if ray.objective.traits.has_modes and problem.model.ceiling(problem.tau) < math.inf:
             # An output that is blind to the fastest mode would otherwise lead onto the margin itself.
-            load_at_margin = problem.model.ceiling(problem.tau) / problem.model.ceiling(problem.longest_delay)
+            load_at_margin = problem.model.ceiling(problem.tau) / problem.ceiling
             self.most_load = min(self.most_load, _CLOSEST_TO_MARGIN * load_at_margin)
         self.precision = 1e-7 if ray.objective.traits.resolution else 1e-12
         self.value = cache(self._value)

@@ -50,7 +50,7 @@ def solve_sdp(task: WeightTask, budget: Budget, typical: Floats) -> tuple[Floats
     if len(capped):
         constraints.append(w[capped] <= upper[capped] / rate)
     if task.needs_room:
-        constraints.append(identity - rate / model.ceiling(task.longest_delay) * (L + L.T) / 2 >> 0)
+        constraints.append(identity - rate / task.ceiling * (L + L.T) / 2 >> 0)
 
     block = np.ix_(moving, moving)
     F = identity if model.gram is None else _factor(model.gram[block])

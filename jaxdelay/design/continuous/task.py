@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.errors import InputError
 from jaxdelay.measure.choice import choose_evaluator
-from jaxdelay.measure.objective import WeightTask
+from jaxdelay.measure.objective import Objective, WeightTask, objective_for
 from jaxdelay.measure.poles import EXACT, Measure
+from jaxdelay.measure.worst import worst_of
 
 
 def task_on(problem: Problem, links: Links, measure: Measure = EXACT, *, keeps_links: bool = False) -> WeightTask:
@@ -16,14 +16,19 @@ def task_on(problem: Problem, links: Links, measure: Measure = EXACT, *, keeps_l
     They add to the network's own links if it `keeps_links`. The task is then of ρ_ss, whatever the problem's objective.
     """
     objective = "total" if keeps_links else problem.objective
-    if objective != "total" and problem.start.standard_error is not None:
-        raise InputError(
-            f"the objective {objective} is not offered on estimates, whose errors hide which case is worst"
-        )
     stretch = None if problem.least_stretch is None else 1 + problem.total_headroom
     delays = (problem.tau, problem.longest_delay)
     variables = (links.edges, links.weights, links.latency)
     return WeightTask(problem.model, *delays, measure, *variables, keeps_links, stretch, objective)
+
+
+def objective_over_losses(problem: Problem, task: WeightTask) -> Objective:
+    """The task's objective. Over a range of losses, it is the worse of those at its two ends."""
+    objective = objective_for(problem.evaluator, task)
+    if not problem.spans_losses:
+        return objective
+    model = problem.model.at_loss(problem.least_loss)
+    return worst_of(objective, objective_for(choose_evaluator(model), task._replace(model=model)))
 
 
 def convex_below(problem: Problem) -> Problem | None:

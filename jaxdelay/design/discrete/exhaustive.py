@@ -56,7 +56,7 @@ def by_exhaustion(searcher: Searcher, request: Request) -> Design | None:
     bound = 0.0
     if problem.model.packet_loss and problem.objective == "total":
         unchanged = searcher.scored.before if searcher.may_stay and not request.exactly else np.inf
-        bound = min(trial.lowest, unchanged) * (1 - _ROUNDING)
+        bound = min(trial.lowest / searcher.overstated, unchanged) * (1 - _ROUNDING)
     return searcher.conclude(Moves(best, history, status), request, bound, steps[-1])
 
 

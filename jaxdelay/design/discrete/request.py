@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 from jaxdelay.errors import COUNT_LIMIT, InputError, check_count
+from jaxdelay.measure.model import Model
 from jaxdelay.measure.poles import Measure, as_measure
+from jaxdelay.measure.worst_limits import check_search
 
 NO_LIMIT = COUNT_LIMIT
 """The k of a search that only its budget, its ports or its gains end."""
@@ -22,6 +24,12 @@ class Request(NamedTuple):
     swaps: bool = False
     seed: int = 0
     runs: int = 1
+
+    def check(self, model: Model, objective: str) -> None:
+        """Refuse a search that is not offered."""
+        if objective != "total" and self.method in ("sensitivity", "sketch"):
+            raise InputError(f"the method {self.method} is not offered for {objective}; use auto or greedy")
+        check_search(model, objective)
 
 
 def as_moves(k: int | None, *limits: object) -> int:

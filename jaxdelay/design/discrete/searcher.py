@@ -13,11 +13,11 @@ from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.problem.proof import highest
 from jaxdelay.design.result import Change, Design
-from jaxdelay.errors import InputError
+from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.choice import choose_evaluator
-from jaxdelay.measure.poles import EXACT, SURROGATE
+from jaxdelay.measure.poles import EXACT, SURROGATE, Measure
 from jaxdelay.measure.scorer.candidates import NO_LINKS, Candidates, Floats, Links
-from jaxdelay.measure.scorer.choosing import scorer_for
+from jaxdelay.measure.scorer.choosing import Scored, scorer_for
 from jaxdelay.measure.scorer.interface import (
     EXHAUSTED,
     GOES_ON,
@@ -30,10 +30,10 @@ from jaxdelay.measure.scorer.interface import (
     SearchTask,
 )
 from jaxdelay.network.bridges import unled_nodes
-from jaxdelay.network.delay import Delay
 from jaxdelay.solvers.status import Status
 
 _PREFIXES = 16
+_MOST_EXCESS = 2.0  # a network that is noisier still is near the edge, and says little about its designs
 _STATUS_OF = {GOES_ON: Status.COMPLETE, NO_GAIN: Status.NO_GAIN, EXHAUSTED: Status.EXHAUSTED}
 
 
@@ -86,7 +86,8 @@ class Strategy(NamedTuple):
 class Searcher:
     """Runs searches on one scorer, each from the point where the changes `made` are in place.
 
-    The scorer is of the problem `scored`. Under packet loss that is the mean network's, and `problem` judges.
+    The scorer is of the problem `scored`. Under packet loss that is the mean network's, and `problem` judges. Over a
+    range of losses it scores the mean networks at both ends, and its values are at most `overstated` times the truth.
     """
 
     problem: Problem
@@ -94,21 +95,22 @@ class Searcher:
     scorer: Scorer
     seed: int = 0
     made: Links = NO_LINKS
+    overstated: float = 1.0
 
     @classmethod
     def of(cls, problem: Problem, candidates: Candidates, request: Request) -> "Searcher":
         """The searcher for these candidates on the problem's network."""
-        if problem.objective != "total" and request.method in ("sensitivity", "sketch"):
-            raise InputError(f"the method {request.method} is not offered for {problem.objective}; use auto or greedy")
         scored = _without_loss(problem) if problem.model.packet_loss else problem
-        longest = None if scored.guarded_delay is None else float(scored.guarded_delay)
         measure = request.measure or SURROGATE
-        task = SearchTask(scored.model, scored.tau, measure, candidates, longest, scored.least_stretch)
+        ends = [_scored(scored, measure, candidates)]
+        overstated = 1.0
+        if problem.spans_losses:
+            ends, overstated = _at_both_ends(problem, scored, measure, candidates)
         typical = next((value for value in (problem.before, problem.start.rho) if value < math.inf), 1.0)
-        scorer = scorer_for(scored.evaluator, task, problem.objective, typical)
+        scorer = scorer_for(ends, problem.objective, typical)
         if request.measure not in (None, EXACT) and not scorer.has_surrogate:
             problem.notes.append("this model has no surrogate, so the search scored by exact ρ_ss")
-        return cls(problem, scored, scorer, request.seed)
+        return cls(problem, scored, scorer, request.seed, overstated=overstated)
 
     @property
     def delivered(self) -> float:
@@ -123,7 +125,7 @@ class Searcher:
 
     def of_rho(self) -> "Searcher":
         """The searcher of ρ_ss itself, whose bounds hold for a worst case too."""
-        if self.problem.objective == "total":
+        if self.problem.objective == "total" and not self.problem.spans_losses:
             return self
         start = self.scored.start._replace(worst=None, bridge_count=0)
         scored = replace(self.scored, objective="total", start=start)
@@ -206,7 +208,7 @@ class Searcher:
         leaders = self.candidates.leaders_after(links)
         changes = tuple(Change(None, network.nodes[node], 0.0, gain) for node in links.edges[:, 0])
         prices = None if links.prices is None else tuple(links.prices.tolist())
-        found = problem.start._replace(rho=math.inf, worst=None)
+        found = problem.start.unled()
         if not unled_nodes(network.n, network.edges, network.directed, leaders).any():
             found = problem.assess(network, leaders)
         return Outcome(problem, network, changes, found, prices, leaders)
@@ -285,14 +287,44 @@ def is_better(outcome: Outcome, than: Outcome) -> bool:
     return outcome.is_feasible and (outcome.found.rank < than.found.rank or not than.is_feasible)
 
 
-def _without_loss(problem: Problem) -> Problem:
-    """The mean network has q times the weights. Its ρ_ss is 1/q of that with the same weights and q times the times."""
+def _scored(problem: Problem, measure: Measure, candidates: Candidates) -> Scored:
+    longest = None if problem.guarded_delay is None else float(problem.guarded_delay)
+    task = SearchTask(problem.model, problem.tau, measure, candidates, longest, problem.least_stretch, problem.spare)
+    return Scored(problem.evaluator, task)
+
+
+def _without_loss(problem: Problem, loss: float | None = None) -> Problem:
+    """The mean network at this loss, or at the model's own.
+
+    It has q times the weights. Its ρ_ss is 1/q of that with the same weights and q times the times.
+    """
     model = problem.model
-    delivered = 1 - model.packet_loss
+    delivered = 1 - (model.packet_loss if loss is None else loss)
     model = replace(model, packet_loss=0.0, period=delivered * (model.period or 0))
     evaluator = choose_evaluator(model, problem.purpose)
-    start = evaluator.assess(model, Delay(delivered * problem.tau))
-    return replace(problem, model=model, evaluator=evaluator, start=start)
+    start = problem.start._replace(tau=delivered * problem.tau)
+    mean = replace(problem, model=model, evaluator=evaluator, start=start, objective="total")
+    return replace(mean, start=mean.assess(model.network), objective=problem.objective)
+
+
+def _at_both_ends(
+    problem: Problem, scored: Problem, measure: Measure, candidates: Candidates
+) -> tuple[list[Scored], float]:
+    """The mean networks at the greatest loss and the least, and the most by which their factors overstate them.
+
+    Lost packets add noise that a mean network lacks. Without a factor for that, the wrong end could seem the worse.
+    """
+    model = problem.model
+    ends = []
+    excesses = []
+    for loss, mean in ((model.packet_loss, scored), (problem.least_loss, _without_loss(problem, problem.least_loss))):
+        of_the_mean = mean.start.rho / (1 - loss)
+        exact = float(choose_evaluator(model.at_loss(loss)).value(as_scalar(problem.tau)))
+        excess = min(exact / of_the_mean, _MOST_EXCESS) if 0 < of_the_mean <= exact < math.inf else 1.0
+        factor = excess * (1 - model.packet_loss) / (1 - loss)
+        ends.append(_scored(mean, measure, candidates)._replace(factor=factor))
+        excesses.append(excess)
+    return ends, max(excesses)
 
 
 class _Chance:

@@ -72,7 +72,7 @@ def new_links(
         leaders=problem.model.leaders,
     )
     near = None if within is None else nearby(network, within)
-    default = _median_weight(network) if cap is None else cap
+    default = network.median_weight if cap is None else cap
     if given is not None:
         edges, amounts = _distinct(problem, given, per_link(network, weights, given, default, "weights"), cap)
         kept = candidates.admits(edges) & (amounts > 0)
@@ -107,11 +107,6 @@ def checked_budget(budget: float | None) -> float | None:
 
 def _free_ports(network: Network, max_degree: int) -> np.ndarray:
     return max_degree - np.bincount(network.edges.ravel(), minlength=network.n)
-
-
-def _median_weight(network: Network) -> float:
-    weights = np.sort(network.weights)  # np.median takes ten times as long
-    return float(weights[(network.m - 1) // 2] + weights[network.m // 2]) / 2
 
 
 def _distinct(problem: Problem, edges: Edges, weights: Floats, cap: float | None) -> tuple[Edges, Floats]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdelay.arguments import PRUDENT_ROOM
 from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.problem import Assessment, Problem
@@ -13,11 +14,14 @@ from jaxdelay.design.problem.proof import with_bound
 from jaxdelay.design.result import Change, Design
 from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.choice import choose_evaluator
+from jaxdelay.measure.model import Model
 from jaxdelay.network import Network
+from jaxdelay.network.mark import saved_model
 from jaxdelay.network.merging import rows_among
+from jaxdelay.network.words import counted
 from jaxdelay.solvers.status import Status
 
-_LITTLE_ROOM = 0.2
+_ROUNDING = 1e-9
 _OF_WEIGHTS = ("reweight", "rescale")
 
 
@@ -91,13 +95,16 @@ class Outcome(NamedTuple):
     ) -> Design:
         """The verb's answer. `bound` is any proven lower bound."""
         problem = self.problem
-        found = self.found
-        if (problem.needs_room or problem.least_stretch is not None) and not self.is_feasible:
-            remedies = "other bounds" if problem.verb in _OF_WEIGHTS else "a larger k, reweight or rescale"
-            raise problem.lack_of_room(found, f"that is after {problem.verb}", remedies)
         final_model = problem.model.on(self.network)
         if self.leaders is not None:
             final_model = final_model.with_leaders(self.leaders)
+        found = problem.between_the_ends(self.found, final_model) if self.changes else self.found
+        if (problem.needs_room or problem.least_stretch is not None) and not problem.accepts(found):
+            remedies = "other bounds" if problem.verb in _OF_WEIGHTS else "a larger k, reweight or rescale"
+            raise problem.lack_of_room(found, f"that is after {problem.verb}", remedies)
+        if found.objective > self.rho * (1 + _ROUNDING):
+            problem.notes.append("the worst loss lies inside the range, where the search looked only at its ends")
+        self._tell_of_new_bridges(final_model)
         stretch = found.stretch
         if stretch is None and self.network.latency is not None and found.rho < math.inf:
             stretch = float(choose_evaluator(final_model).stretch(as_scalar(problem.tau)).value)
@@ -109,13 +116,13 @@ class Outcome(NamedTuple):
             hard_limit = problem.limit_with_new_leaders
         trivial_bound = problem.share_of_total * problem.shortest_delay_bound(self.network.latency)
         design = Design(
-            network=self.network,
+            network=self._with_record(final_model),
             original=problem.network,
             tau=problem.tau,
             method=method,
             status=status,
             before=problem.before,
-            after=self.rho,
+            after=found.objective,
             lower_bound=0.0,
             hard_limit=hard_limit,
             margin_before=problem.start.margin,
@@ -133,7 +140,10 @@ class Outcome(NamedTuple):
             model=problem.model,
             final_model=final_model,
             objective=problem.objective,
-            intact_rho=found.rho,
+            intact_rho=found.own_rho,
+            rho_ss_before=problem.start.own_rho,
+            stable=found.rho < math.inf,
+            least_loss=problem.least_loss,
             total_headroom=problem.total_headroom,
             standard_error=found.standard_error,
             stretch=stretch,
@@ -144,15 +154,34 @@ class Outcome(NamedTuple):
         )
         return with_bound(design, float(bound))
 
+    def _with_record(self, final_model: Model) -> Network:
+        """The result of a network that brought its model and its delay brings its own, for the next verb."""
+        given = self.problem.network
+        if given.saved_model is None and given.saved_tau is None:
+            return self.network
+        return self.network.recording(saved_model(final_model.keywords()), self.problem.tau)
+
+    def _tell_of_new_bridges(self, final_model: Model) -> None:
+        """Only a removal, or the feed of a new leader, can make one."""
+        if self.leaders is None and all(change.after for change in self.changes):
+            return
+        before = int(self.problem.model.bridges().sum())
+        after = int(final_model.bridges().sum())
+        if after > before:
+            self.problem.notes.append(
+                f"the result has {counted(after, 'bridge')}, where the start has {before:,}, so more single failures "
+                "cut it; --objective worst-failure guards against that"
+            )
+
     def _warn_of_little_room(self, stretch: float | None) -> None:
         problem = self.problem
         margin = self.found.margin
-        if stretch is not None and 1 < stretch < (1 + max(_LITTLE_ROOM, problem.headroom)) * (1 - 1e-6):
+        if stretch is not None and 1 < stretch < (1 + max(PRUDENT_ROOM, problem.headroom)) * (1 - 1e-6):
             problem.notes.append(
                 f"the result is unstable if tau and the latencies all grow by {100 * (stretch - 1):.2g}%; "
                 "--total-headroom asks for more room on the whole delay"
             )
-        elif problem.tau <= margin < (1 + _LITTLE_ROOM) * problem.tau * (1 - 1e-6):
+        elif problem.tau <= margin < (1 + PRUDENT_ROOM) * problem.tau * (1 - 1e-6):
             growth = f"by {100 * (margin / problem.tau - 1):.2g}%"
             if problem.model.period is not None:  # the margin itself is then still stable
                 growth = f"past {round(margin / problem.model.period)} × the period"

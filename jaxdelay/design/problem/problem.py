@@ -18,7 +18,8 @@ from jaxdelay.measure.curve import failures_of
 from jaxdelay.measure.evaluator import Assessment, Evaluator
 from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes
 from jaxdelay.network import Network
-from jaxdelay.network.delay import Delay
+from jaxdelay.network.delay import Delay, parse_least_loss
+from jaxdelay.network.saved import about_share
 from jaxdelay.progress import Progress as Progress
 from jaxdelay.progress import report as report_to_listener
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from jaxdelay.design.problem.outcome import Outcome
 
 _MOST_NAMED = 10
+_LOSSES_BETWEEN = 3
 ROOM_ROUNDING = 1e-9
 """A margin this much short of the headroom still counts: `50%` of the margin leaves a room of 100%."""
 _Arguments = ParamSpec("_Arguments")
@@ -37,9 +39,12 @@ class DesignKeywords(ModelKeywords, total=False):
 
     total_headroom: float | str | None
     objective: str
+    least_loss: float | str
 
 
-takes_design = takes(DesignKeywords, total_headroom=None, objective="total")
+takes_design = takes(DesignKeywords, total_headroom=None, objective="total", least_loss=0.0)
+Check = Callable[[Model, str], None]
+"""Refuses a model and an objective that a verb does not take."""
 
 
 def in_float64(verb: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -67,6 +72,7 @@ class Problem:
     notes: list[str] = field(default_factory=list)
     total_headroom: float = 0.0
     objective: str = "total"
+    least_loss: float = 0.0
     details: list[str] = field(default_factory=list)
     """Notes on a search's inner workings."""
     limit_with_new_leaders: float | None = None
@@ -77,48 +83,56 @@ class Problem:
         cls,
         verb: str,
         net: "NetworkLike | Model | Problem",
-        tau: float | str,
+        tau: float | str | None,
         keywords: DesignKeywords | ModelKeywords,
         progress: Progress | None = None,
         headroom: float | str | None = None,
         *,
         purpose: Purpose = Purpose.VALUES,
         adds_latency: bool = False,
+        check: Check = lambda *_: None,
     ) -> "Problem":
         """Check what all verbs take, and measure the network. A problem that is posed already is only renamed.
 
         `adds_latency` says that the new links have a latency, so that the network's own are then listed as zero.
+        `check` runs before anything is measured.
         """
         report = progress or report_to_listener
         if isinstance(net, Problem):
-            evaluator = net.evaluator if purpose is net.purpose else choose_evaluator(net.model, purpose)
+            check(net.model, net.objective)
+            evaluator = net.evaluator if purpose is net.purpose else _evaluator_for(net.model, purpose, net.objective)
             return replace(net, verb=verb, purpose=purpose, evaluator=evaluator, report=report, notes=[], details=[])
-        delay = Delay.parse(tau)
         room = parse_headroom(headroom)
         of_the_model: dict[str, Any] = dict(keywords)
         total_room = parse_headroom(of_the_model.pop("total_headroom", None))
         objective = of_the_model.pop("objective", "total")
         check_choice("objective", objective, OBJECTIVES)
-        model = Model.of(net, **of_the_model)
+        least_loss = parse_least_loss(of_the_model.pop("least_loss", 0.0))
+        model, delay = Model.at_delay(net, tau, **of_the_model)
+        if least_loss > model.packet_loss:
+            raise InputError(
+                f"least_loss is {100 * least_loss:.6g}%, above the packet loss of {100 * model.packet_loss:.6g}%; "
+                "give the worst loss as packet_loss (--packet-loss)"
+            )
         if objective == "worst-node" and model.output is not None:
             raise InputError("the objective worst-node looks at every node's own variance; leave out the output")
         if adds_latency and model.network.latency is None:
             model = model.on(replace(model.network, latency=np.zeros(model.network.m)))
         if not model.noise_power > 0 and (model.is_convex or _has_no_signal(model)):
             raise InputError("ρ_ss is zero for every network with this output and noise; give ones that are not zero")
+        check(model, objective)
 
         report("measuring the network", 0, 1)
-        evaluator = choose_evaluator(model, purpose)
+        evaluator = _evaluator_for(model, purpose, objective)
         start = evaluator.assess(model, model.on_tick(delay))
-        if (
-            start.doubt and model.is_convex and start.standard_error is None
-        ):  # no search could tell its candidates apart
+        # No search could then tell its candidates apart.
+        if start.doubt and model.is_convex and start.standard_error is None:
             raise InputError(start.doubt)
         if delay.relative and start.margin == 0:
             raise InputError("the delay margin is 0, so a share of it means nothing; give tau as a time")
-        notes = [start.doubt] if start.doubt else []
-        problem = cls(verb, model, purpose, evaluator, room, start, report, notes, total_room, objective)
-        completed = problem._completed(start, model, evaluator)
+        notes = list(filter(None, (*model.notes, about_share(model.network, delay, start.tau), start.doubt)))
+        problem = cls(verb, model, purpose, evaluator, room, start, report, notes, total_room, objective, least_loss)
+        completed = problem.between_the_ends(problem._over_losses(start, model, evaluator), model)
         return problem if completed is start else replace(problem, start=completed)
 
     @property
@@ -164,6 +178,24 @@ class Problem:
         return np.float64(self.longest_delay * (1 - ROOM_ROUNDING)) if self.needs_room else None
 
     @functools.cached_property
+    def ceiling(self) -> float:
+        """With modes, the highest λ_n that leaves the headroom."""
+        spare = float(self.model.clock.spare(self.longest_delay)) if self.needs_room else 1.0
+        return self.model.ceiling(self.longest_delay) / spare
+
+    @functools.cached_property
+    def spare(self) -> float:
+        """As in `Clock`, less rounding; 1 without a headroom."""
+        if not self.needs_room or self.model.period is None:
+            return 1.0
+        return float(self.model.clock.spare(self.longest_delay)) * (1 - ROOM_ROUNDING)
+
+    @property
+    def spans_losses(self) -> bool:
+        """Whether a design is judged at more than one chance of loss."""
+        return self.least_loss < self.model.packet_loss
+
+    @functools.cached_property
     def hard_limit(self) -> float:
         """The least ρ_ss of any network on these nodes. Without closed forms, only that no answer comes before τ."""
         limit = self.model.hard_limit(self.tau)
@@ -184,7 +216,7 @@ class Problem:
     def evaluator_of(self, network: Network) -> Evaluator:
         """The evaluator of another network on these nodes."""
         shared = self.evaluator.changed_to(self.model, network)
-        return choose_evaluator(self.model.on(network), self.purpose) if shared is None else shared
+        return _evaluator_for(self.model.on(network), self.purpose, self.objective) if shared is None else shared
 
     def assess(self, network: Network, leaders: np.ndarray | None = None) -> Assessment:
         """Measure another network on these nodes afresh, perhaps with other gains to the reference."""
@@ -193,17 +225,38 @@ class Problem:
             evaluator = self.evaluator_of(network)
         else:
             model = model.with_leaders(leaders)
-            evaluator = choose_evaluator(model, self.purpose)
+            evaluator = _evaluator_for(model, self.purpose, self.objective)
         found = evaluator.assess(model, Delay(self.tau))
         if found.doubt and found.doubt not in self.notes:
             self.notes.append(found.doubt)
-        return self._completed(found, model, evaluator)
+        return self._over_losses(found, model, evaluator)
+
+    def between_the_ends(self, found: Assessment, model: Model) -> Assessment:
+        """With a few losses inside the range counted too. The worst is not proven to lie at an end of it."""
+        if not self.spans_losses or found.rho == math.inf:
+            return found
+        for loss in np.linspace(self.least_loss, model.packet_loss, _LOSSES_BETWEEN + 2)[1:-1].tolist():
+            found = found.or_worse(self._at_loss(model, loss))
+        return found
+
+    def _over_losses(self, found: Assessment, model: Model, evaluator: Evaluator) -> Assessment:
+        found = self._completed(found, model, evaluator)
+        return found.or_worse(self._at_loss(model, self.least_loss)) if self.spans_losses else found
+
+    def _at_loss(self, model: Model, loss: float) -> Assessment:
+        model = model.at_loss(loss)
+        evaluator = choose_evaluator(model)
+        return self._completed(evaluator.assess(model, Delay(self.tau)), model, evaluator)
 
     def _completed(self, found: Assessment, model: Model, evaluator: Evaluator) -> Assessment:
-        """With what the objective and the total headroom ask beside ρ_ss."""
+        """With what the objective and the headrooms ask beside ρ_ss."""
         tau = as_scalar(self.tau)
         if self.least_stretch is not None:
             found = found._replace(stretch=float(evaluator.stretch(tau).value))
+        if model.period is not None and self.needs_room and found.margin >= self.tau:
+            slower = _evaluator_for(replace(model, period=self.spare * model.period), self.purpose, self.objective)
+            margin = float(slower.find_margin().value) / self.spare
+            found = found._replace(lacks_spare=margin < self.longest_delay * (1 - ROOM_ROUNDING))
         if self.objective == "worst-node":
             found = found._replace(worst=float(np.max(evaluator.node_variance(tau))))
         if self.objective == "worst-failure":
@@ -217,7 +270,7 @@ class Problem:
             return False
         if self.least_stretch is not None and (found.stretch or 0) < self.least_stretch:
             return False
-        return found.rho < math.inf
+        return found.rho < math.inf and not (self.needs_room and found.lacks_spare)
 
     def found(self, outcome: "Outcome") -> None:
         """Tell of a design before the work on its proof begins."""
@@ -234,6 +287,12 @@ class Problem:
 
     def require_stable(self) -> None:
         """Refuse a network that is unstable as given, or short of headroom."""
+        if self.start.rho == math.inf and self.start.own_rho < math.inf:
+            raise InputError(
+                f"the network is stable at a loss of {100 * self.model.packet_loss:.3g}%, but not at every loss down "
+                f"to {100 * self.least_loss:.3g}%, and {self.verb} needs a stable start; first sparsify, reweight or "
+                "rescale it, or raise least_loss (--least-loss)"
+            )
         if self.start.rho == math.inf:
             raise InputError(
                 f"the network is unstable: tau = {self.tau:.6g} is not below its delay margin {self.start.margin:.6g}, "
@@ -252,9 +311,15 @@ class Problem:
         else:
             room = found.margin / self.tau - 1
             shortfall = f"in the delay, short of the headroom of {100 * (self.longest_delay / self.tau - 1):.3g}%"
+            if self.model.period is not None:
+                shortfall += " with half a period to spare"
         return InputError(
             f"the network has {100 * room:.3g}% of room {shortfall}, and {why}; try {remedies}, or ask for less"
         )
+
+
+def _evaluator_for(model: Model, purpose: Purpose, objective: str) -> Evaluator:
+    return choose_evaluator(model, purpose, may_estimate=objective == "total")
 
 
 def _has_no_signal(model: Model) -> bool:

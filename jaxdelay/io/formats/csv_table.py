@@ -183,7 +183,7 @@ def write(network: Exported, delimiter: str = ",") -> str:
     columns |= last
     # The mark keeps reading from guessing, so it is written wherever a guess would change the network.
     # The default model alone is not worth a column, which would break the programs that expect three.
-    if any(mark) or any(map(tells_service, network.of_links)) or _would_be_respelled(network.ids):
+    if mark.version > 1 or any(map(tells_service, network.of_links)) or _would_be_respelled(network.ids):
         columns[str(mark)] = repeat("", count)  # a comment would trouble spreadsheets, an empty column does not
     rows = map(delimiter.join, zip(*columns.values(), strict=True))
     return csv_line(columns, delimiter) + "\n".join(rows) + "\n"

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -21,6 +21,9 @@ from jaxdelay.measure.model import Model
 from jaxdelay.measure.padding import padded, padded_links
 from jaxdelay.measure.poles import SURROGATE
 from jaxdelay.progress import report
+
+if TYPE_CHECKING:
+    from jaxdelay.measure.scorer.candidates import Links
 
 _FLOAT32_ACCURACY = 1e-3
 _QUICK_UP_TO = 150  # nodes
@@ -97,6 +100,21 @@ class EvaluatedCurve(Curve):
 
     def failures(self, model: Model, tau: float) -> Failures:
         return Failures(model, tau, self.evaluator if self._knows_gains else None)
+
+    def link_gains(self, tau: float, links: "Links") -> PerPair | None:
+        if not (self._knows_gains or self.model.packet_loss):
+            return None
+        count = len(links.edges)
+        size = padded_links(count, 8)
+        edges = padded(links.edges.astype("int32"), size)
+        weights = padded(links.weights, size).astype(self.model.precision)
+        latency = None if links.latency is None else padded(links.latency, size).astype(self.model.precision)
+        return self._ask(self.evaluator.link_gain, tau, edges, weights, latency)[:count]
+
+    @property
+    def most_changes(self) -> int:
+        # One integral serves all the links. With modes, each costs a solve.
+        return super().most_changes if self.model.has_modes else self.all_pairs_up_to**2
 
     @property
     def _knows_gains(self) -> bool:

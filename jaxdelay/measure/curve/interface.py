@@ -1,7 +1,7 @@
 """What every evaluator's curve answers. All of it is NumPy's, on the host, and nothing warns."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 
 from jaxdelay.measure.failures import Failures
 from jaxdelay.measure.model import Model
+
+if TYPE_CHECKING:
+    from jaxdelay.measure.scorer.candidates import Links
 
 PerDelay = Float[np.ndarray, "*delays"]
 PerNode = Float[np.ndarray, " n"]
@@ -117,6 +120,15 @@ class Curve(ABC):
     def failures(self, model: Model, tau: float) -> Failures:
         """Those of its `model`, sharing what work they can with the curve."""
         return Failures(model, tau)
+
+    def link_gains(self, tau: float, links: "Links") -> PerPair | None:
+        """The fall in ρ_ss from each change alone; -inf if it destabilises. None where no update is known."""
+        return None
+
+    @property
+    def most_changes(self) -> int:
+        """For so many, `link_gains` costs no more than a breakdown does."""
+        return 8
 
     @property
     def period(self) -> float | None:

@@ -30,14 +30,14 @@ _NEAR_THE_MARGIN = 0.98
 def scorer_of(evaluator: Evaluator, task: SearchTask) -> Scorer:
     """The scorer that needs only the evaluator's value, margin, gains and sensitivities."""
     assert isinstance(evaluator, LinkEvaluator)
-    return GenericScorer(task, Trials(evaluator, task.candidates, task.tau, task.longest_delay, task.least_stretch))
+    return GenericScorer(task, Trials(evaluator, task.candidates, task.tau, *task.room))
 
 
 @dataclass
 class GenericScorer(Scorer):
     """Scores by its `trials`. In a repair, `target` is the model that is to become feasible.
 
-    Where the trials are of a worst case, `plain` gives the scorer of ρ_ss itself, which makes the repairs.
+    Where the trials are not its evaluator's own, `plain` gives the scorer of ρ_ss itself, which makes the repairs.
     """
 
     task: SearchTask
@@ -95,7 +95,7 @@ class GenericScorer(Scorer):
         work = max(_LEAST_WORK, self.work_done())
         tries = max(int(work / self._whole.work_to_score), 2 * moves)
         # A worst case has many more local minima than ρ_ss has.
-        fruitless = _FRUITLESS_KICKS if self.plain is None else _MOST_KICKS
+        fruitless = _MOST_KICKS if self.trials.is_hopeful else _FRUITLESS_KICKS
         return Effort(tries, _MOST_KICKS, most_work=self.work_done() + work, fruitless=fruitless)
 
     def work_done(self) -> float:

@@ -35,7 +35,7 @@ Subsets = Int[np.ndarray, "subsets size"]
 class SearchTask:
     """Change these candidates to lower a measure at the delay τ, and stay stable at `longest_delay` if there is one.
 
-    With a `least_stretch`, also stay stable while τ and the latencies grow by that factor.
+    With a `least_stretch`, also stay stable while τ and the latencies grow by that factor. `spare` is as in `Clock`.
     """
 
     model: Model
@@ -44,6 +44,17 @@ class SearchTask:
     candidates: Candidates
     longest_delay: float | None = None
     least_stretch: float | None = None
+    spare: float = 1.0
+
+    @property
+    def room(self) -> tuple[float | None, float | None, float]:
+        """The three fields that say what the headrooms ask."""
+        return self.longest_delay, self.least_stretch, self.spare
+
+    @property
+    def ceiling(self) -> float:
+        """With modes, the λ_n to stay below."""
+        return self.model.ceiling(self.longest_delay or self.tau) / self.spare
 
 
 class Scores(Protocol):

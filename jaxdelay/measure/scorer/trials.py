@@ -91,6 +91,7 @@ class Trials:
 
     Attributes:
         least_stretch: a factor on τ and the latencies at which it must be stable too.
+        spare: as in `Clock`.
         latency_factor: by which the latencies of the network that it judges are stretched already.
         work: the effort so far.
     """
@@ -100,6 +101,7 @@ class Trials:
     tau: float
     longest_delay: float | None = None
     least_stretch: float | None = None
+    spare: float = 1.0
     latency_factor: float = 1.0
     work: float = field(default=0.0, init=False)
     _values: dict[Key, float] = field(default_factory=dict, init=False)
@@ -262,8 +264,8 @@ class Trials:
 
     @cached_property
     def _guards(self) -> list[tuple[float, float]]:
-        """Each further delay at which it must be stable, and the factor on the latencies there."""
-        guards = [] if self.longest_delay is None else [(self.longest_delay, 1.0)]
+        """Each further delay at which it must be stable, and the factor on the latencies or the period there."""
+        guards = [] if self.longest_delay is None else [(self.spare * self.longest_delay, self.spare)]
         return guards if self.least_stretch is None else [*guards, (self.least_stretch * self.tau, self.least_stretch)]
 
     @cached_property
@@ -309,10 +311,7 @@ def _falls(evaluator: Evaluator, tau: float, links: Links) -> Floats:
 
 
 def _stretched(evaluator: LinkEvaluator, factor: float) -> LinkEvaluator:
-    system = evaluator.system
-    if factor == 1 or system.latency is None:
-        return evaluator
-    return replace(evaluator, system=replace(system, latency=factor * np.asarray(system.latency)))
+    return evaluator if factor == 1 else evaluator.stretched(factor)
 
 
 def _with_latencies(links: Links, factor: float) -> Links:

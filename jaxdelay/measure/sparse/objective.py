@@ -136,6 +136,6 @@ def objective_of(evaluator: Sparse, task: WeightTask) -> Objective:
         placement=placement,
         measure=task.measure,
         tau=jax.device_put(np.float64(task.tau)),
-        height=jax.device_put(np.float64(task.model.ceiling(task.longest_delay))),
+        height=jax.device_put(np.float64(task.ceiling)),
         probes=probes,
     )

@@ -256,7 +256,7 @@ def objective_of(evaluator: Spectral, task: WeightTask) -> Objective:
         "gram": None if model.gram is None else padded(model.gram, size, size),
         "drive": None if drive is None else padded(drive, size, size),
         "delay": np.float64(delay),
-        "height": np.float64(model.ceiling(task.longest_delay)),
+        "height": np.float64(task.ceiling),
     }
     traits = task.traits_of_modes(PLAIN_STEPS)
     return DenseObjective(

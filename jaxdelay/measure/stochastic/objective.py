@@ -11,7 +11,6 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jaxdelay.errors import InputError
 from jaxdelay.measure.arrays import Scalar, as_scalar
 from jaxdelay.measure.objective import (
     HostVariables,
@@ -45,12 +44,6 @@ class SampledObjective(SparseObjective):
 
     def at(self, x: Variables) -> Any:
         return self.placement.adding(self.unit * x)
-
-    def worst_case(self, task: WeightTask) -> Objective:
-        raise InputError(
-            f"the objective {task.objective} is not offered with estimates, since the worst of many estimates is "
-            "mostly their error; use the objective total"
-        )
 
     def work(self) -> float:
         evaluator = self._evaluator
@@ -107,7 +100,7 @@ def objective_of(evaluator: Stochastic, task: WeightTask) -> Objective:
         # The surrogate lies below ρ_ss by less than the probes' error, and takes half the solves.
         measure=task.measure if is_exact else SURROGATE,
         tau=jax.device_put(np.float64(task.tau)),
-        height=jax.device_put(np.float64(task.model.ceiling(task.longest_delay))),
+        height=jax.device_put(np.float64(task.ceiling)),
         probes=probes,
         error=jax.device_put(np.float64(error)),
     )

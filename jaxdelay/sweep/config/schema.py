@@ -166,7 +166,7 @@ class Config(Table):
 
     version: Size = CONFIG_VERSION
     networks: OneOrMore[Networks]
-    delays: OneOrMore[Delays]
+    delays: OneOrMore[Delays] | None = None
     outputs: OneOrMore[Output] = _in_shorthand("average")
     methods: OneOrMore[Methods] = _in_shorthand(ANALYZE)
     device: Literal["auto", "cpu", "cuda"] = "auto"
@@ -193,7 +193,7 @@ class Config(Table):
     @model_validator(mode="after")
     def _is_within_limits(self) -> "Config":
         """Before any list is written out."""
-        delays = sum(entry.length() for entry in self.delays)
+        delays = sum(entry.length() for entry in self.delays or ()) or 1
         methods = sum(entry.combinations() for entry in self.methods)
         check_limit("delays", delays, 10 * MOST_DELAYS)
         check_limit("combinations of settings", methods, MOST_METHODS)

@@ -41,6 +41,14 @@ def number_or_text(text: str) -> float | str:
         return text
 
 
+def noise(text: str) -> float | str:
+    """One level for all nodes. Any other text names a file."""
+    level = number_or_text(text)
+    if isinstance(level, float) and not 0 <= level < math.inf:
+        raise InputError(f"needs a finite level, zero or more, or a file of levels, not {text!r}")
+    return level
+
+
 def latency(text: str) -> float | str:
     """Seconds, from a time such as `5ms`. Any other text is "distance" or names a file."""
     if not _NUMBER_WITH_UNIT.fullmatch(text.strip()):

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from jaxdelay.arguments import EVALUATORS, MEASURES, METHODS, OBJECTIVES, parse_headroom
-from jaxdelay.network.delay import parse_packet_loss, parse_period
+from jaxdelay.network.delay import parse_least_loss, parse_packet_loss, parse_period
 from jaxdelay.sweep.settings import building, checking, parsing
 from jaxdelay.sweep.settings.setting import Flag, Scope, Section, Setting, Verb
 
@@ -192,7 +192,13 @@ _SETTINGS = (
     ),
     Setting(
         "noise",
-        Flag("--noise", "a table of each node's noise level (a standard deviation)", "FILE", section=Section.SIGNALS),
+        Flag(
+            "--noise",
+            "the noise level, as a standard deviation: one for all nodes, or a table with one to each",
+            "LEVEL|FILE",
+            parsing.noise,
+            section=Section.SIGNALS,
+        ),
         checking.per_node,
         Scope.MODEL,
         build=building.noise,
@@ -302,6 +308,18 @@ _SETTINGS = (
         parse_headroom,
         Scope.DESIGN,
     ),
+    Setting(
+        "least_loss",
+        Flag(
+            "--least-loss",
+            "judge by the worst rho_ss from this loss up to --packet-loss (default: 0)",
+            "P",
+            parse_least_loss,
+            has_unit=True,
+        ),
+        parse_least_loss,
+        Scope.DESIGN,
+    ),
 )
 SETTINGS = {setting.name: setting for setting in _SETTINGS}
 
@@ -317,7 +335,10 @@ VERBS = {
     "improve": Verb(
         "try every remedy with a modest budget, and keep the best",
         ("k", *_PRICES),
-        flags={"k": {"help": "links to add, remove or move (default: 1 in 20, at most 10)"}},
+        flags={
+            "k": {"help": "links to add, remove or move (default: 1 in 20, at most 10)"},
+            "headroom": {"help": "keep the delay margin this share above the delay (default: 20% of total room)"},
+        },
     ),
     "grow": Verb(
         "add the links that help most",

@@ -9,12 +9,11 @@ from jaxdelay.measure.curve.absent_links import allowed_pairs
 from jaxdelay.measure.curve.interface import Breakdown, ModalMatrix, Modes, NodePairs, PerMode, PerNode, PerPair
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.poles import EXACT, SURROGATE
-from jaxdelay.measure.spectral.curve.changes import best_next_leader
+from jaxdelay.measure.spectral.curve.changes import affordable_changes, best_next_leader
 from jaxdelay.measure.spectral.curve.modes import Basis, covariance_kernel, product, signals_in_modes
 from jaxdelay.network import Network
 from jaxdelay.progress import report
 
-_STEEPEST = 8  # absent links kept
 _NUMBERS_AT_ONCE = 2**22
 
 
@@ -144,12 +143,13 @@ def _slopes_of_all_pairs(network: Network, gradient: Basis, basis: Basis) -> Flo
 
 
 def _steepest_absent(model: Model, slopes: Float[np.ndarray, "n n"]) -> tuple[NodePairs, PerPair]:
-    """The absent links whose slopes are lowest. It overwrites `slopes`."""
+    """The absent links whose slopes are lowest, as many as can be tried whole. It overwrites `slopes`."""
     network = model.network
     slopes[~allowed_pairs(model)] = np.inf
-    # The lowest entries lie in the rows with the lowest minima, so only those rows are sorted.
-    rows = np.sort(np.argsort(slopes.min(axis=1), kind="stable")[:_STEEPEST])
-    lowest = np.argsort(slopes[rows], axis=None, kind="stable")[:_STEEPEST]
+    count = min(affordable_changes(model), slopes.size)
+    # The lowest entries lie in the rows with the lowest minima, so only those rows are searched.
+    rows = np.sort(np.argsort(slopes.min(axis=1), kind="stable")[:count])
+    lowest = np.sort(np.argpartition(slopes[rows], count - 1, axis=None)[:count])
     first = rows[lowest // network.n]
     second = lowest % network.n
     steepest = slopes[first, second]

@@ -1,4 +1,4 @@
-"""What one failure or one more leader does to ρ_ss, from modes that are at hand. Nothing compiles for it.
+"""What one failure, new link or new leader does to ρ_ss, from modes that are at hand. Nothing compiles for it.
 
 Adding w b bᵀ to L takes slope · bᵀR L_o R b / (1/w + slope · bᵀR b) off each term Tr[L_o R] of the measure.
 """
@@ -10,12 +10,13 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from jaxdelay.measure.curve.interface import Modes
+from jaxdelay.measure.curve.interface import Modes, NodePairs, PerPair
 from jaxdelay.measure.failures import Failures
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.spectral.curve.modes import Basis, product, signals_in_modes
 
 _NUMBERS_AT_ONCE = 2**20
+_WORK_OF_TRYING = 2e8
 _MOST_WORK = 2e9  # past which the evaluator's own updates are quicker, compiling included
 
 
@@ -26,12 +27,27 @@ def best_next_leader(model: Model, modes: Modes, basis: Basis, tau: float) -> tu
     return int(followers[after.argmin()]), max(0.0, float(after.min()))
 
 
+def affordable_changes(model: Model) -> int:
+    """How many links can be tried for little beside the decomposition."""
+    return int(np.clip(_WORK_OF_TRYING / (model.network.n * _rank(model)), 64, _NUMBERS_AT_ONCE / model.network.n))
+
+
+def rho_with_links(model: Model, modes: Modes, tau: float, ends: NodePairs, weights: PerPair) -> PerPair:
+    """ρ_ss with each of these weights added to its link alone. The end -1 is the reference."""
+    assert modes.vectors is not None
+    signal = _signal(model, modes.vectors)
+    basis = np.vstack([modes.vectors, np.zeros(len(modes.values))])
+    rho = np.empty(len(ends))
+    for block in np.array_split(np.arange(len(ends)), 1 + len(ends) * len(basis) // _NUMBERS_AT_ONCE):
+        vectors = basis[ends[block, 0]] - basis[ends[block, 1]]
+        rho[block] = _rho_after(model, modes, signal, tau, vectors, weights[block])
+    return rho
+
+
 def failures_from(model: Model, modes: Modes, tau: float) -> Failures:
     """From the modes' vectors, if they were kept and that is the quicker way."""
     network = model.network
-    signal = model.noise if model.output is None else model.output.T
-    rank = 1 if signal is None else signal.shape[-1]
-    if modes.vectors is None or modes.are_coupled or network.m * network.n * rank > _MOST_WORK:
+    if modes.vectors is None or modes.are_coupled or network.m * network.n * _rank(model) > _MOST_WORK:
         return Failures(model, tau)
     return _ModalFailures(model, tau, modes=modes)
 
@@ -46,18 +62,17 @@ class _ModalFailures(Failures):
         rho = np.full(len(self.is_bridge), math.inf)
         if self.intact == math.inf:
             return rho
-        assert self.modes.vectors is not None
-        signal = _signal(model, self.modes.vectors)
-        # A feed is a link to the reference, whose row of zeros comes last.
-        basis = np.vstack([self.modes.vectors, np.zeros(len(self.modes.values))])
         fed = model.fed_nodes
         ends = np.vstack([model.network.edges, np.column_stack([fed, np.full_like(fed, -1)])])
         weights = np.append(model.network.weights, [] if model.leaders is None else model.leaders[fed])
         cases = np.flatnonzero(~self.is_bridge)
-        for block in np.array_split(cases, 1 + len(cases) * len(basis) // _NUMBERS_AT_ONCE):
-            vectors = basis[ends[block, 0]] - basis[ends[block, 1]]
-            rho[block] = _rho_after(model, self.modes, signal, self.tau, vectors, -weights[block])
+        rho[cases] = rho_with_links(model, self.modes, self.tau, ends[cases], -weights[cases])
         return rho
+
+
+def _rank(model: Model) -> int:
+    signal = model.noise if model.output is None else model.output.T
+    return 1 if signal is None else signal.shape[-1]
 
 
 def _signal(model: Model, basis: Basis) -> np.ndarray | None:
@@ -74,7 +89,7 @@ def _rho_after(
     vectors: Float[np.ndarray, "changes modes"],
     weights: Float[np.ndarray, " changes"],
 ) -> Float[np.ndarray, " changes"]:
-    """For each vector b in the modes, with its weight. Neither a removal nor an infinite gain can destabilise."""
+    """For each vector b in the modes, with its weight. It is +inf where that cuts or destabilises the network."""
     measure, delay = model.closed_form(tau)
     squares = vectors**2
     after = np.full(len(vectors), modes.visibility @ measure.of_mode(modes.values, delay))
@@ -87,7 +102,9 @@ def _rho_after(
         else:
             biharmonic = np.sum(product(vectors, (signal * resolvent).T) ** 2, axis=1)
         denominator = 1 / weights + slope * (squares @ resolvent)
-        # A link that is a bridge but for rounding leaves nothing of it.
-        is_cut = (weights < 0) & (denominator * weights <= 64 * np.finfo(model.precision).eps)
-        after -= np.where(is_cut, -math.inf, factor * slope * biharmonic / np.where(is_cut, 1, denominator))
+        # The term's matrix must stay positive definite, beyond rounding. An infinite gain only takes a row out.
+        is_finite = weights < math.inf
+        slack = denominator * np.where(is_finite, weights, 0)
+        is_lost = is_finite & (slack <= 64 * np.finfo(model.precision).eps)
+        after -= np.where(is_lost, -math.inf, factor * slope * biharmonic / np.where(is_lost, 1, denominator))
     return after

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,15 +11,18 @@ from numpy.typing import ArrayLike
 from jaxdelay.errors import InputError
 from jaxdelay.measure.clock import CONTINUOUS, Clock
 from jaxdelay.measure.curve.evaluated import EvaluatedCurve
-from jaxdelay.measure.curve.interface import Breakdown, Curve, Modes, PerDelay, PerMode, PerNode
+from jaxdelay.measure.curve.interface import Breakdown, Curve, Modes, PerDelay, PerMode, PerNode, PerPair
 from jaxdelay.measure.evaluator import Evaluator
 from jaxdelay.measure.failures import Failures
 from jaxdelay.measure.model import Model
 from jaxdelay.measure.poles import EXACT, Measure
 from jaxdelay.measure.spectral.curve.breakdown import break_down, node_variances
-from jaxdelay.measure.spectral.curve.changes import failures_from
+from jaxdelay.measure.spectral.curve.changes import affordable_changes, failures_from, rho_with_links
 from jaxdelay.measure.spectral.curve.modes import covariance_kernel, find_modes, settling_rates
 from jaxdelay.measure.spectral.spectrum import is_stable
+
+if TYPE_CHECKING:
+    from jaxdelay.measure.scorer.candidates import Links
 
 _Delays = float | PerDelay
 _BLOCK = 2**12  # modes times delays that are taken at once, so that the work stays in the cache
@@ -126,6 +130,16 @@ class SpectralCurve(Curve):
 
     def failures(self, model: Model, tau: float) -> Failures:
         return failures_from(model, self._modes, tau)
+
+    def link_gains(self, tau: float, links: "Links") -> PerPair | None:
+        modes = self._modes
+        if modes.vectors is None or modes.are_coupled:
+            return None
+        return self.rho(tau) - rho_with_links(self._known_model(), modes, tau, links.edges, links.weights)
+
+    @property
+    def most_changes(self) -> int:
+        return affordable_changes(self._known_model())
 
     def _known_model(self) -> Model:
         if self.model is None:

@@ -45,7 +45,7 @@ class Tracked:
     def of(cls, task: SearchTask, measure: Measure) -> "Tracked":
         """For this measure, with the task's delay and headroom."""
         poles, delay = task.model.closed_form(task.tau, measure)
-        ceiling = None if task.longest_delay is None else np.float64(task.model.ceiling(task.longest_delay))
+        ceiling = None if task.longest_delay is None else np.float64(task.ceiling)
         return cls(poles, np.float64(delay), ceiling)
 
     def with_bridge_guard(self, n: int, spread: float = np.inf) -> "Tracked":

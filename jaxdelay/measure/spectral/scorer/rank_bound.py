@@ -44,7 +44,7 @@ def rank_bound(
         return 0.0
     level, slopes = _tangent(task, matrices, links, shares)
     values, vectors = _modes(matrices)
-    ceiling = task.model.ceiling(task.longest_delay or task.tau)
+    ceiling = task.ceiling
     if ceiling < np.inf:  # a link that breaks the headroom by itself does so in any company
         to_margin = _product(vectors / (ceiling * (1 + 1e-8) - values), vectors.T)
         fits = links.weights * _across(to_margin, links) < 1

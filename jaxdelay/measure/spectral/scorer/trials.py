@@ -1,7 +1,7 @@
 """Trials of a small network that has modes, from its dense resolvents on the host. Nothing compiles for them.
 
-They serve the searches that the update engine does not: for leaders, and for a worst case. A link of weight w has
-the stiffness 1/w, which is zero for a leader of infinite gain.
+They serve the searches that the update engine does not: for leaders, a worst case or a range of losses. A link of
+weight w has the stiffness 1/w, which is zero for a leader of infinite gain.
 """
 
 import math
@@ -72,6 +72,10 @@ class ModalTrials(Trials):
     def gains(self, changes: Links, further: Links) -> Floats:
         self.work += 300 * len(further.edges)
         return self._falls(changes, self.at_true_gains(further))
+
+    def slopes(self, changes: Links, links: Links) -> Floats:
+        biharmonic = _across(self._inverted_after(changes).sandwiches, self._ends(links))
+        return -self._summed(self._slopes[:, None] * biharmonic)
 
     def after_failures(self, changes: Links) -> Floats:
         branches = network_after(self.candidates, changes).branches()
