@@ -20,6 +20,7 @@ from jaxdelay.measure.model import NetworkLike
 _MOST_LINKS = 10
 _GAP = 1e-4
 _ITERATIONS = 200
+_ROOM_IN_WORDS = f"{100 * PRUDENT_ROOM:.3g}% of total room"
 
 
 @takes_design
@@ -83,6 +84,8 @@ def improve(
     best = designs[winner]
     bound = min(design.lower_bound for name, design in designs.items() if winner in cramped or name not in cramped)
     notes = [*problem.notes, *best.notes, *(f"{name} was skipped: {error}" for name, error in refusals.items())]
+    if room_is_ours and best.after > problem.before and not problem.accepts(problem.start):
+        notes.append(f"the network as it is lacks {_ROOM_IN_WORDS}, and winning that costs more than any remedy gains")
     if cramped:
         notes.append(_about_cramped(cramped, is_all=winner in cramped))
     told = tuple(dict.fromkeys(notes))
@@ -110,7 +113,6 @@ def _lacks_room(design: Design, problem: Problem) -> bool:
 
 
 def _about_cramped(remedies: list[str], *, is_all: bool) -> str:
-    room = f"{100 * PRUDENT_ROOM:.3g}% of total room"
     if is_all:
-        return f"no remedy can keep {room}, so they are ranked without it"
-    return f"ranked last, since they cannot keep {room}: {', '.join(remedies)}; --headroom 0 asks for none"
+        return f"no remedy can keep {_ROOM_IN_WORDS}, so they are ranked without it"
+    return f"ranked last, since they cannot keep {_ROOM_IN_WORDS}: {', '.join(remedies)}; --headroom 0 asks for none"

@@ -126,6 +126,32 @@ class Ceiling(Protocol):
         ...
 
 
+class Shortened(NamedTuple):
+    """A ceiling for an objective that has less padding than its own. `unit` is that objective's."""
+
+    ceiling: Ceiling
+    unit: Variables
+
+    @property
+    def least_softness(self) -> float:
+        return self.ceiling.least_softness
+
+    def solve_below(self, x: Variables, level: Scalar, columns: Columns) -> tuple[Bool[Array, ""], Columns]:
+        return self.ceiling.solve_below(self._padded(x), level, columns)
+
+    def load_on(self, x: Variables, columns: Columns) -> Scalar:
+        return self.ceiling.load_on(self._padded(x), columns)
+
+    def leverage(self) -> Variables:
+        return self.ceiling.leverage()[: len(self.unit)]
+
+    def probes(self) -> Columns:
+        return self.ceiling.probes()
+
+    def _padded(self, x: Variables) -> Variables:
+        return jnp.pad(x, (0, len(self.ceiling.leverage()) - len(x)))
+
+
 class Reading(NamedTuple):
     """The measure at one point, and the merit, `value + barrier · log guard`, with its gradient.
 

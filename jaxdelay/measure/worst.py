@@ -217,6 +217,9 @@ class _OfModels(WorstCase):
         terms = [part.barrier_term(x, barrier / len(self.parts)) for part in self.parts]
         return jax.tree.map(lambda *each: sum(each), *terms)
 
+    def curvature(self, x: Variables, barrier: Scalar) -> Variables:
+        return jnp.stack([part.curvature(x, barrier) for part in self.parts]).mean(axis=0)
+
     def load(self, x: HostVariables) -> float:
         return max(part.load(x) for part in self.parts)
 

@@ -17,8 +17,8 @@ from jaxdelay.measure.curve import curve_with_modes
 from jaxdelay.measure.curve.interface import PerDelay, PerMode
 from jaxdelay.measure.model import Model, ModelKeywords, takes_model
 from jaxdelay.measure.poles import EXACT, Measure
-from jaxdelay.network.delay import Delay
-from jaxdelay.plot.sources import model_before, model_of, stated
+from jaxdelay.network.delay import Delay, has_unit, time_in_words
+from jaxdelay.plot.sources import delay_of, model_before, model_of, stated
 from jaxdelay.plot.style import (
     BLUE,
     GREEN,
@@ -28,10 +28,12 @@ from jaxdelay.plot.style import (
     RHO,
     VERMILION,
     axes_or_new,
+    in_time_units,
     label_axes,
     legend_above,
     line_style,
     plain,
+    room_in_words,
     spans_decades,
 )
 
@@ -56,6 +58,7 @@ def delay_curves(
     ax = axes_or_new(ax)
     margins = list(comparison.margins.values())
     handles = _draw_curves(ax, comparison)
+    in_seconds = has_unit(tau) or any(each.in_seconds for each in (comparison.models or {}).values())
 
     lowest = min(values.min() for values in comparison.curves.values())
     bottom = lowest
@@ -76,7 +79,11 @@ def delay_curves(
     right = max(margins) + (comparison.period or 0) / 2
     if tau is not None:
         marked = Delay.parse(tau).resolve(margins[0])
-        handles.append(ax.axvline(marked, color=VERMILION, linewidth=1, label=f"τ = {marked:.3g}"))
+        label = f"τ = {time_in_words(marked, in_seconds, 3)}"
+        handles.append(ax.axvline(marked, color=VERMILION, linewidth=1, label=label))
+        if len(margins) == 1 and 0 < marked < margins[0]:
+            room = room_in_words(margins[0] / marked - 1)
+            handles.append(ax.axvspan(marked, margins[0], color=GREEN, alpha=0.1, linewidth=0, label=f"{room} on τ"))
         values = [float(value) for value in comparison.rho_ss(marked).values() if value < np.inf]
         ax.plot([marked] * len(values), values, "o", color=VERMILION, markersize=5)
         heights += values
@@ -90,7 +97,8 @@ def delay_curves(
     else:
         # With a period, no delay at all is a step of no width, which the frame would hide.
         ax.set_xlim(-0.02 * right if comparison.period else 0, 1.04 * right or 1)
-    label_axes(ax, "delay τ", f"steady variance {RHO}")
+    label_axes(ax, "", f"steady variance {RHO}")
+    in_time_units(ax, "delay τ", in_seconds)
     legend_above(ax, handles)
     return ax
 
@@ -143,11 +151,6 @@ def spectrum(
     given = stated(model)
     if "output" in given or "noise" in given:
         raise InputError("the spectrum shows each mode under unit noise; give output and noise to plot.delay_curves")
-    if tau is None:
-        if not isinstance(source, Design):
-            raise InputError("the spectrum of a network is drawn at a delay; give tau, like 0.02, 20ms or 50%")
-        tau = source.tau
-
     if isinstance(source, DelayCurve):
         if given:
             raise InputError(f"a DelayCurve has its modes already; give {' and '.join(given)} with the network")
@@ -160,9 +163,15 @@ def spectrum(
             models = {"before": model_before(source, model, posed), "after": posed}
         curves = {label: _delay_curve(each) for label, each in models.items()}
     first = next(iter(curves.values()))
-    tau = Delay.parse(tau).resolve(first.margin)
-    measure, delay = (EXACT, tau) if posed is None else posed.closed_form(tau)
-    return _draw_spectra(axes_or_new(ax), {label: curve.values for label, curve in curves.items()}, measure, delay)
+    in_seconds = has_unit(tau) or (posed is not None and posed.in_seconds)
+    if tau is None and posed is not None:
+        tau = delay_of(source, posed)
+    if tau is None:
+        raise InputError("the spectrum of a network is drawn at a delay; give tau, like 0.02, 20ms or 50%")
+    time = Delay.parse(tau).resolve(first.margin)
+    measure, delay = (EXACT, time) if posed is None else posed.closed_form(time)
+    spectra = {label: curve.values for label, curve in curves.items()}
+    return _draw_spectra(axes_or_new(ax), spectra, measure, delay, " (1/s)" if in_seconds else "")
 
 
 def _delay_curve(model: Model) -> DelayCurve:
@@ -170,7 +179,7 @@ def _delay_curve(model: Model) -> DelayCurve:
     return DelayCurve(*modes, model=model)
 
 
-def _draw_spectra(ax: Axes, spectra: Mapping[str, PerMode], measure: Measure, delay: float) -> Axes:
+def _draw_spectra(ax: Axes, spectra: Mapping[str, PerMode], measure: Measure, delay: float, unit: str) -> Axes:
     every = np.concatenate(list(spectra.values()))
     # A limit far beyond the spectrum would squeeze it into a corner.
     shows_limit = delay * every.max() > 1e-3
@@ -199,7 +208,7 @@ def _draw_spectra(ax: Axes, spectra: Mapping[str, PerMode], measure: Measure, de
         handles.append(ax.axvspan(*unstable, color=VERMILION, alpha=0.15, linewidth=0, label="unstable"))
     ax.set(xscale="log", yscale="log", xlim=(left, right), ylim=(bottom, top))
     advice = "more coupling helps left of the minimum" if shows_limit else "more coupling helps all"
-    label_axes(ax, f"eigenvalue λ ({advice})", r"variance of the mode, $f_\tau(\lambda)$")
+    label_axes(ax, f"eigenvalue λ{unit}\n{advice}", r"variance of the mode, $f_\tau(\lambda)$")
     legend_above(ax, handles)
     return ax
 

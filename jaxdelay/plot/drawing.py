@@ -23,7 +23,7 @@ from jaxdelay.plot.layout import Placement, Positions, lay_out
 from jaxdelay.plot.links import CELLS, CROWD, LinkChanges, cells_of, draw_links
 from jaxdelay.plot.marks import WeakLinks, draw_leaders, new_leaders
 from jaxdelay.plot.naming import name_nodes
-from jaxdelay.plot.sources import model_before, model_of, stated
+from jaxdelay.plot.sources import delay_of, model_before, model_of, stated
 from jaxdelay.plot.style import BLUE, GREY, INK, add_legend, axes_or_new, plain, spans_decades
 
 if TYPE_CHECKING:
@@ -47,6 +47,7 @@ class Map(NamedTuple):
         """The arguments are those of `network`."""
         model = model_of(source, keywords)
         before = model_before(source, keywords, model)
+        delay = delay_of(source, model) if tau is None else tau
         variances = None
         failures = None
         if isinstance(source, Design | Analysis) and tau is None and not stated(keywords):
@@ -54,8 +55,8 @@ class Map(NamedTuple):
             # Its own noise may need too large a matrix, and the map is still worth drawing.
             with suppress(InputError):
                 variances = source.variance if isinstance(source, Analysis) else _at_delay(model, source.tau)[1]
-        elif isinstance(source, Design | Analysis) or tau is not None:
-            time, variances = _at_delay(model, getattr(source, "tau", 0.0) if tau is None else tau)
+        elif delay is not None:
+            time, variances = _at_delay(model, delay)
             failures = Failures(model, time)
         if variances is not None and not np.isfinite(variances).all():
             variances = None
@@ -93,7 +94,8 @@ class Map(NamedTuple):
         colours = links.telling_ends() | colours
         colours |= {node: INK for node in self._worth_naming() if node not in colours}
         names = {node: (plain(network.names[node], 24), colour) for node, colour in colours.items()}
-        name_nodes(ax, layout.positions, names, _radius(layout))
+        crosses = np.zeros((0, 2)) if self.weak_links is None else self.weak_links.crosses(layout, links.added)
+        name_nodes(ax, layout.positions, names, _radius(layout), crosses)
         return ax
 
     def _worth_naming(self) -> list[int]:
@@ -116,6 +118,7 @@ def network(
 
     For a `Design`, added, removed and reweighted links stand out, their ends are named, and the shading is that of the
     result. A `Design` or an `Analysis` brings its own delay and model. An output does not change the nodes' variances.
+    A link is as wide as it is heavy.
     An arrow points at the node that listens, and a star marks a leader. At a delay, bridges have a halo, and a cross
     marks the link whose failure is worst.
     """

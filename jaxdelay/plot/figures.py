@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -11,11 +10,23 @@ from jaxdelay import plot
 from jaxdelay.errors import InputError
 from jaxdelay.explain.comparison import comparison_of
 from jaxdelay.measure.curve import curve_for, has_closed_form
-from jaxdelay.measure.model import ModelKeywords
+from jaxdelay.measure.model import Model, ModelKeywords
+from jaxdelay.network.delay import time_in_words
 from jaxdelay.plot.curves import ranked
 from jaxdelay.plot.drawing import Map
 from jaxdelay.plot.sources import model_of
-from jaxdelay.plot.style import BLUE, GREY, INK, OBJECTIVE_LABELS, RHO, SKY, add_legend, label_axes, plain
+from jaxdelay.plot.style import (
+    BLUE,
+    GREY,
+    INK,
+    OBJECTIVE_LABELS,
+    RHO,
+    SKY,
+    add_legend,
+    label_axes,
+    plain,
+    room_in_words,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +43,8 @@ _MOST_NODES = 3000  # past which a curve or a spectrum would take longer than th
 def analysis_figure(analysis: Analysis, keywords: ModelKeywords | None = None) -> Figure:
     """The map, ρ_ss against the delay, and the spectrum. `keywords` serve an analysis stored without its model."""
     value = _value(analysis.rho_ss, analysis.standard_error)
-    title = _title(analysis.network.name, analysis.tau, f"{RHO} = {value}")
+    room = f", with {_room(analysis.total_room, analysis.posed_model)}" if analysis.stable else ""
+    title = _title(analysis.posed_model, analysis.tau, f"{RHO} = {value}{room}")
     picture = Map.of(analysis, None, {})
     figure, first, second = _map_figure(picture, title)
     model = analysis.model or model_of(analysis, keywords or {})
@@ -58,13 +70,12 @@ def design_figure(design: Design, **model: Unpack[ModelKeywords]) -> Figure:
     return figure
 
 
-def improvement_figure(designs: Mapping[str, Design], **model: Unpack[ModelKeywords]) -> Figure:
-    """The remedies side by side, and the best one's network and spectrum. `designs` go by the verb's name."""
-    if not designs:
-        raise InputError("there are no designs to draw; give one or more")
-    best = min(designs, key=lambda verb: designs[verb].after)
-    figure, panel = _design_figure(designs[best], f"{_outcome(designs[best])} by {plain(best)}", model)
-    _draw_remedies(panel, designs, best)
+def improvement_figure(best: Design, **model: Unpack[ModelKeywords]) -> Figure:
+    """For a result of `improve`: the remedies side by side, and the best one's network and spectrum."""
+    if not best.alternatives:
+        raise InputError("there are no remedies to draw; give a result of improve")
+    figure, panel = _design_figure(best, _outcome(best, f" by {best.verb}"), model)
+    _draw_remedies(panel, best)
     return figure
 
 
@@ -81,26 +92,29 @@ def simulation_figure(simulation: Simulation) -> Figure:
     """One simulated path, under the estimate from all."""
     estimate = f"{simulation.estimate:.4g} ± {simulation.standard_error:.2g}"
     verdict = f"{RHO} = {simulation.rho_ss:.4g}, simulated {estimate}" if simulation.stable else "unstable"
-    title = _title(simulation.network.name, simulation.tau, verdict)
+    title = _title(simulation.posed_model, simulation.tau, verdict)
     figure = _figure(f"{title}\n{simulation.posed_model.describe()}".rstrip(), (9, 4.8))
     plot.paths(simulation, ax=figure.subplots())
     return figure
 
 
-def _draw_remedies(ax: Axes, designs: Mapping[str, Design], best: str) -> None:
-    values = np.array([designs[best].before, *(design.after for design in designs.values())])
+def _draw_remedies(ax: Axes, best: Design) -> None:
+    designs = {"as it is": best.unchanged, **best.alternatives}
+    values = np.array([design.after for design in designs.values()])
     rows = np.arange(len(values))
-    colours = [GREY, *(BLUE if verb == best else SKY for verb in designs)]
+    colours = [GREY, *(BLUE if verb == best.verb else SKY for verb in best.alternatives)]
     bars = ax.barh(rows, np.where(np.isfinite(values), values, 0), color=colours, height=0.65)
-    ax.bar_label(bars, [_value(value) for value in values], padding=3, fontsize="small")
-    ax.set_yticks(rows, ["as it is", *map(plain, designs)])
-    limit = designs[best].hard_limit
-    if limit and designs[best].objective != "worst-node":
+    rooms = [f", {room_in_words(design.total_room)}" if design.stable else "" for design in designs.values()]
+    labels = [_value(value) + room for value, room in zip(values, rooms, strict=True)]
+    ax.bar_label(bars, labels, padding=3, fontsize="small")
+    ax.set_yticks(rows, list(designs))
+    limit = best.hard_limit
+    if limit and best.objective != "worst-node":
         line = ax.axvline(limit, color=INK, linestyle="--", linewidth=1, label="hard limit")
         add_legend(ax, [line], loc="lower right")
     ax.set_ylim(len(values) + 0.2, -0.6)
-    ax.margins(x=0.2)
-    label_axes(ax, OBJECTIVE_LABELS[designs[best].objective], "")
+    ax.margins(x=0.75)
+    label_axes(ax, OBJECTIVE_LABELS[best.objective], "")
 
 
 def _design_figure(design: Design, title: str, keywords: ModelKeywords) -> tuple[Figure, Axes]:
@@ -142,14 +156,31 @@ def _figure(title: str, size: tuple[float, float]) -> Figure:
     return figure
 
 
-def _outcome(design: Design) -> str:
+def _outcome(design: Design, means: str = "") -> str:
+    """What it gains, and on a second line what room it leaves."""
+    model = design.posed_model
     measure = RHO if design.objective == "total" else OBJECTIVE_LABELS[design.objective]
-    change = f"from {_value(design.before)} to {_value(design.after, design.standard_error)}"
-    return _title(design.original.name, design.tau, f"{measure} {change}")
+    after = _value(design.after, design.standard_error)
+    change = f"from {_value(design.before)} to {after}"
+    if design.leaders and model.leaders is None:  # `before` is of the deviations from the average
+        change = f"= {after}, of the errors from the reference"
+    details = []
+    if design.stable:
+        start = design.unchanged
+        details.append(_room(design.total_room, model))
+        if start.stable:
+            details[0] += f", where the start has {room_in_words(start.total_room).removesuffix(' of room')}"
+    if design.spans_losses:
+        details.append(f"the worst at losses from {100 * design.least_loss:.3g}% to {100 * model.packet_loss:.3g}%")
+    return f"{_title(model, design.tau, f'{measure} {change}{means}')}\n{'; '.join(details)}".rstrip()
 
 
-def _title(name: str, tau: float, verdict: str) -> str:
-    return f"{plain(name or 'The network')} at τ = {tau:.3g}: {verdict}"
+def _room(total_room: float, model: Model) -> str:
+    return room_in_words(total_room) + (" in the delay" if model.network.latency is None else " on τ and the latencies")
+
+
+def _title(model: Model, tau: float, verdict: str) -> str:
+    return f"{plain(model.network.name or 'The network')} at τ = {time_in_words(tau, model.in_seconds, 3)}: {verdict}"
 
 
 def _value(rho: float, standard_error: float | None = None) -> str:

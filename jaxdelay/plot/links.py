@@ -20,7 +20,7 @@ Lines = Float[np.ndarray, "lines points 2"]
 
 LOOKS: dict[str, tuple[str, Literal["-", ":", "--"]]] = {
     "kept": (GREY, "-"),
-    "lighter": (PURPLE, ":"),
+    "lighter": (PURPLE, "-"),
     "heavier": (GREEN, "-"),
     "removed": (VERMILION, "--"),
     "added": (BLUE, "-"),
@@ -30,6 +30,7 @@ CROWD = 5000  # links or nodes, past which they are thinned to those cells
 _MOST_DRAWN = 30_000  # links
 _ALL_NAMED = 40  # up to so many added and removed links, the ends of each are named
 _REWEIGHTED_NAMED = 4
+_THINNEST = 0.5  # points
 _KEPT, _LIGHTER, _HEAVIER, _REMOVED, _ADDED = range(len(LOOKS))
 
 
@@ -79,12 +80,12 @@ class LinkChanges(NamedTuple):
 
 
 def draw_links(ax: Axes, layout: Placement, links: LinkChanges) -> list[Artist]:
-    """Draw each kind of link, and return a legend entry for each kind of change."""
+    """Draw each kind of link, as wide as it is heavy, and return the legend's entries."""
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
     weights = np.where(links.new > 0, links.new, links.old)
-    thickness = 0.4 + 0.6 * np.sqrt(weights / max(links.old.max(), links.new.max()))
+    widths = _widths(weights)
     handles = []
     for place, (kind, (colour, dashes)) in enumerate(LOOKS.items()):
         rows = np.flatnonzero(links.kinds == place)
@@ -97,16 +98,17 @@ def draw_links(ax: Axes, layout: Placement, links: LinkChanges) -> list[Artist]:
         if place == _ADDED:
             lines = _bowed(lines, layout)
         # The more links of a kind, the fainter each, so that thousands read as shading.
-        strength = min(1.0, ((40 if is_change else 1500) / len(rows)) ** 0.3)
+        is_whole = place in (_REMOVED, _ADDED)
+        strength = min(1.0, ((40 if is_whole else 1500) / len(rows)) ** 0.3)
         alpha = strength if is_change else 0.7 * strength
         # A few changes among many nodes go on top of them.
-        zorder = 3 if is_change and count <= 150 and len(layout.positions) > 150 else 1
+        zorder = 3 if is_whole and count <= 150 and len(layout.positions) > 150 else 1
         ax.add_collection(
             LineCollection(
                 list(lines),
                 colors=colour,
                 linestyles=dashes,
-                linewidths=thickness[rows] * (1.8 if is_change else 1.0) * strength**0.5,
+                linewidths=np.maximum(widths[rows], 1.5 * is_whole) * strength**0.5,
                 alpha=alpha,
                 zorder=zorder,
                 rasterized=count > CROWD,
@@ -117,7 +119,17 @@ def draw_links(ax: Axes, layout: Placement, links: LinkChanges) -> list[Artist]:
             _draw_arrows(ax, lines, colour, alpha, zorder)
         if is_change:
             handles.append(Line2D([], [], color=colour, linestyle=dashes, linewidth=2, label=f"{count:,} {kind}"))
-    return handles[::-1]
+    ends = [weights.argmin(), weights.argmax()] if np.ptp(widths) > _THINNEST else []
+    scale = [Line2D([], [], color=GREY, linewidth=widths[row], label=f"weight {weights[row]:.3g}") for row in ends]
+    return [*handles[::-1], *scale]
+
+
+def _widths(weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+    """In points. They go with the root of the weight, so that a few heavy links leave the rest apart."""
+    if weights.max() < 1.05 * weights.min():
+        return np.full(len(weights), 2 * _THINNEST)
+    widest = float(np.clip(70 / np.sqrt(len(weights)), 3 * _THINNEST, 5))
+    return np.maximum(widest * np.sqrt(weights / weights.max()), _THINNEST)
 
 
 def cells_of(layout: Placement) -> Int[np.ndarray, " n"]:

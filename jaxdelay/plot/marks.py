@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxdelay.errors import InputError
 from jaxdelay.measure.failures import Failures
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _Links = Int[np.ndarray, "links 2"]
+CROSS = 11  # points
 _MOST_NODES = 3000  # past which the failures would take longer than the picture
 _MOST_LOSSY_LINKS = 200  # the same under packet loss, where each failure costs a value
 
@@ -55,19 +56,23 @@ class WeakLinks(NamedTuple):
         count = len(self.bridges)
         if count:
             shown = self.bridges[visible(layout, self.bridges, np.arange(count))]
-            width = float(np.clip(60 / math.sqrt(len(layout.positions)), 1.5, 6))
+            width = float(np.clip(90 / math.sqrt(len(layout.positions)), 1.5, 9))
             look = {"color": ORANGE, "alpha": 0.45}
             lines = paths_of(layout, shown, added)
             halos = LineCollection(lines, linewidths=width, zorder=0.5, rasterized=count > CROWD, label="bridges")
             halos.set(capstyle="round", **look)
             ax.add_collection(halos)
             handles.append(Line2D([], [], linewidth=5, label=counted(count, "bridge"), **look))
-        for line in paths_of(layout, self.worst, added):
-            middle = (line[(len(line) - 1) // 2] + line[len(line) // 2]) / 2
+        for middle in self.crosses(layout, added):
             outcome = f"{RHO} = {self.worst_rho:.4g}" if self.worst_rho < math.inf else "unstable"
             label = f"worst failure: {outcome}"
-            handles += ax.plot(*middle, "X", color=VERMILION, mec="white", markersize=10, zorder=4.5, label=label)
+            handles += ax.plot(*middle, "X", color=VERMILION, mec="white", markersize=CROSS, zorder=6, label=label)
         return handles
+
+    def crosses(self, layout: Placement, added: _Links) -> Float[np.ndarray, "crosses 2"]:
+        """The middle of the worst link, if there is one."""
+        lines = paths_of(layout, self.worst, added)
+        return np.reshape([(line[(len(line) - 1) // 2] + line[len(line) // 2]) / 2 for line in lines], (-1, 2))
 
 
 def new_leaders(before: Model, after: Model) -> Bool[np.ndarray, " n"]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxdelay.plot.layout import Positions
+from jaxdelay.plot.marks import CROSS
 from jaxdelay.plot.style import INK
 
 if TYPE_CHECKING:
@@ -18,7 +19,9 @@ _ANGLES = np.radians([90, 270, 0, 180, 45, 135, 315, 225, 22, 158, 338, 202])
 _REACHES = (1.5, 9, 18, 30, 45)  # points from the node's rim
 
 
-def name_nodes(ax: Axes, positions: Positions, names: Mapping[int, tuple[str, str]], radius: float) -> None:
+def name_nodes(
+    ax: Axes, positions: Positions, names: Mapping[int, tuple[str, str]], radius: float, crosses: Positions
+) -> None:
     """`names` holds a text and a colour for some nodes, the most important first. The limits must be set."""
     from matplotlib.patheffects import withStroke
 
@@ -29,8 +32,9 @@ def name_nodes(ax: Axes, positions: Positions, names: Mapping[int, tuple[str, st
     crowd = points[:: max(1, len(points) // 500)]
     directions = np.tile(np.c_[np.cos(_ANGLES), np.sin(_ANGLES)], (len(_REACHES), 1))
     reaches = np.repeat(_REACHES, len(_ANGLES))
-    # Centres and half sizes of what must stay clear: the named nodes, and then each name.
+    # Centres and half sizes of what must stay clear: the named nodes, the crosses, and then each name.
     taken = [(points[node], np.full(2, radius)) for node in names]
+    taken += [(cross, np.full(2, CROSS / 2)) for cross in ax.transData.transform(crosses) * scale]
     for node, (text, colour) in names.items():
         # Half the name's width and height. Coloured names are bold, and wider.
         half = np.array([(0.31 if colour == INK else 0.35) * len(text) + 0.1, 0.58]) * _SIZE

@@ -23,7 +23,12 @@ def model_of(source: Any, keywords: ModelKeywords) -> Model:
     if not isinstance(source, Design | Analysis):
         return Model.of(source, **keywords)
     merged: dict[str, Any] = {**source.failures.model.keywords(), **stated(keywords)}
-    return Model.of(source.network, **merged)
+    return replace(Model.of(source.network, **merged), has_units=source.posed_model.has_units)
+
+
+def delay_of(source: Any, model: Model) -> float | None:
+    """That of a result, or the one that the network's file records."""
+    return source.tau if isinstance(source, Design | Analysis) else model.network.saved_tau
 
 
 def model_before(source: Any, keywords: ModelKeywords, after: Model) -> Model:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypedDict
+
+from jaxdelay.network.delay import unit_of
 
 if TYPE_CHECKING:
     import numpy as np
@@ -106,6 +109,27 @@ def label_axes(ax: Axes, x: str, y: str) -> None:
             axis.set_minor_formatter(NullFormatter())
     if isinstance(ax.xaxis.get_major_locator(), AutoLocator):  # its ticks assume labels of three digits
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+
+
+def in_time_units(ax: Axes, name: str, is_in_seconds: bool) -> None:
+    """Name an x axis of times, with the unit that suits its range if that is known. The data stay in seconds."""
+    from matplotlib.ticker import FuncFormatter
+
+    if not is_in_seconds:
+        ax.set_xlabel(name)
+        return
+    unit, length = unit_of(ax.get_xlim()[1] / 2)
+    ax.set_xlabel(f"{name} ({unit})")
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value / length:.6g}"))
+
+
+def room_in_words(share: float) -> str:
+    """Such as `50% of room`."""
+    if share == math.inf:
+        return "unlimited room"
+    if share <= 1e-12:
+        return "no room"
+    return f"{100 * share:.3g}% of room" if share < 9.99 else f"{100 * share:,.0f}% of room"
 
 
 def _tick(value: float) -> str:

@@ -18,6 +18,7 @@ from jaxdelay.plot.style import (
     OBJECTIVE_LABELS,
     VERMILION,
     axes_or_new,
+    in_time_units,
     label_axes,
     legend_above,
     line_style,
@@ -39,29 +40,36 @@ def progress(design: Design, *, ax: Axes | None = None) -> Axes:
 
     ax = axes_or_new(ax)
     history = np.asarray(design.history, float)
+    bounds = design.bound_history
+    if not _is_near(history[0], design.before):  # a solver starts from weights of its own, which are its first step
+        history = np.append(design.before, history)
+        bounds = None if bounds is None else np.append(np.nan, bounds)
     finite = np.isfinite(history)
-    marker = "o" if len(history) <= 40 else ""
     shown = np.where(finite, history, np.nan)
-    handles: list[Artist] = []
     if design.leaders and design.posed_model.leaders is None:
         # Before the first leader, ρ_ss is of another output, and is no point of the same curve.
-        handles += ax.plot(shown[:1], "s", color=GREY, ms=5, label="no leader: from the average")
         shown[0] = np.nan
-    handles += ax.plot(shown, color=BLUE, marker=marker, ms=4, label="design")
+        finite[0] = True
+    is_exact = _is_near(history[-1], design.after)
+    label = "design" if is_exact else "the search's score"
+    marker = "o" if len(history) <= 40 else ""
+    handles: list[Artist] = [*ax.plot(shown, color=BLUE, marker=marker, ms=4, label=label)]
+    if not is_exact and design.after < np.inf:
+        handles += ax.plot(len(history) - 1, design.after, "D", color=BLUE, ms=5, label=f"result {design.after:.4g}")
     if not finite.all():
         steps = np.flatnonzero(~finite)
         along_top = {"transform": ax.get_xaxis_transform(), "color": VERMILION, "label": "unstable"}
         handles += ax.plot(steps, np.full(len(steps), 0.97), "x", **along_top)
         ax.set_xlim(-0.5, len(history) - 0.5)
-    if design.bound_history is not None and design.has_useful_bound:
+    if bounds is not None and design.has_useful_bound:
         # Early bounds can lie far below zero. The hard limit holds throughout.
-        bounds = np.where(np.isfinite(design.bound_history), np.fmax(design.bound_history, design.hard_limit), np.nan)
+        bounds = np.where(np.isfinite(bounds), np.fmax(bounds, design.hard_limit), np.nan)
         handles += ax.plot(bounds, color=GREEN, linestyle="-.", label="bound so far")
     bound = design.lower_bound
     # A bound far below would flatten the search.
     if design.has_useful_bound and history.min() / 4 <= bound < np.inf and bound > 0:
         handles.append(ax.axhline(bound, color=INK, linestyle="--", linewidth=1, label=f"lower bound {bound:.4g}"))
-    if finite.any() and history[finite].max() > 20 * history.min():
+    if np.nanmax(shown, initial=0) > 20 * history.min():
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     counts_changes = design.bound_history is None and design.scale is None and len(history) == len(design.changes) + 1
@@ -69,6 +77,11 @@ def progress(design: Design, *, ax: Axes | None = None) -> Axes:
     label_axes(ax, changed if counts_changes else "step of the search", OBJECTIVE_LABELS[design.objective])
     legend_above(ax, handles)
     return ax
+
+
+def _is_near(score: float, value: float) -> bool:
+    """As near as the surrogate is."""
+    return math.isclose(score, value, rel_tol=1e-3)
 
 
 def paths(simulation: Simulation, *, path: int = 0, until: float | None = None, ax: Axes | None = None) -> Axes:
@@ -104,6 +117,7 @@ def paths(simulation: Simulation, *, path: int = 0, until: float | None = None, 
             handles.append(ax.fill_between(times, low, high, color=GREY, alpha=0.15, linewidth=0, label="all nodes"))
     ax.margins(x=0)
     has_leaders = simulation.posed_model.leaders is not None
-    label_axes(ax, "time", "error from the reference" if has_leaders else "deviation from the average")
+    label_axes(ax, "", "error from the reference" if has_leaders else "deviation from the average")
+    in_time_units(ax, "time", simulation.posed_model.in_seconds)
     legend_above(ax, handles)
     return ax

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from jaxdelay.arguments import PRUDENT_ROOM
 from jaxdelay.errors import InputError
 from jaxdelay.measure.model import Model
-from jaxdelay.network.delay import Delay
+from jaxdelay.network.delay import Delay, has_unit
 from jaxdelay.network.saved import about_saved
 from jaxdelay.sweep.config.methods import ANALYZE
 from jaxdelay.sweep.config.schema import Config
@@ -150,6 +150,7 @@ class Cases:
     methods: list[Method]
     delays: tuple[Delay, ...]
     precision: str
+    in_seconds: bool = False
 
     @classmethod
     def of(cls, config: Config, base: Path, is_result: Callable[[Path], bool]) -> "Cases":
@@ -172,7 +173,8 @@ class Cases:
             raise InputError(f"the key delays is missing, and {lacking[0].name} records no delay; add it")
         networks = sum(len(source.seeds) for source in sources)
         check_cases(networks, len(views) * len(methods), len(delays) or 1)
-        return cls(sources, views, _distinct(methods), tuple(delays), config.precision)
+        in_seconds = any(has_unit(time) for entry in config.delays or () for time in (entry.start, entry.stop))
+        return cls(sources, views, _distinct(methods), tuple(delays), config.precision, in_seconds)
 
     def files(self) -> list[InputFile]:
         """All that the sweep reads."""

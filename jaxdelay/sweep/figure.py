@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdelay.errors import InputError
+from jaxdelay.network.delay import Delay, time_in_words
 from jaxdelay.sweep.cases import Cases, Method, Series, delay_in_words, in_words
 
 if TYPE_CHECKING:
@@ -81,7 +82,8 @@ class Curves:
         delays = self._cases.delays
         in_shares = bool(delays) and all(delay.relative or not delay.amount for delay in delays)
         if self._against == "delay":
-            figure = sweep_figure(list(self._by_delay(in_shares)), "delay, % of the margin" if in_shares else "delay τ")
+            in_time = "delay τ (s)" if self._cases.in_seconds else "delay τ"
+            figure = sweep_figure(list(self._by_delay(in_shares)), "delay, % of the margin" if in_shares else in_time)
         else:
             figure = sweep_figure(list(self._by_setting()), self._setting_in_words())
         save_figure(figure, path)
@@ -96,7 +98,7 @@ class Curves:
             words += " in km"
         if len(self._cases.delays) == 1:
             (delay,) = self._cases.delays
-            words += f", at a delay of {delay_in_words(delay)}"
+            words += f", at a delay of {self._in_words(delay)}"
             if delay.relative:
                 words += " of the margin"
         return words
@@ -120,13 +122,16 @@ class Curves:
             places = [method.settings[self._against]] if has_place else self._values
             delays = self._cases.delays
             for row, point in enumerate(curve.summary().T.tolist()):
-                variant = f"{label}, delay {delay_in_words(delays[row])}" if len(delays) > 1 else label
+                variant = f"{label}, delay {self._in_words(delays[row])}" if len(delays) > 1 else label
                 points = lines.setdefault((family, variant), {})
                 for place in places:
                     points[place] = point
         for (family, variant), points in lines.items():
             count, _, *rho_ss = np.transpose(list(points.values()))
             yield Band(family, variant, int(count.max()), list(points), *rho_ss)
+
+    def _in_words(self, delay: Delay) -> str:
+        return delay_in_words(delay) if delay.relative else time_in_words(delay.amount, self._cases.in_seconds)
 
     def _of_output(self, view: str) -> str:
         return f", output {view}" if len(self._cases.views) > 1 else ""

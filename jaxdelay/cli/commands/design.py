@@ -56,5 +56,5 @@ def _check_limit(verb: str, args: argparse.Namespace) -> None:
 def _draw(design: jd.Design, path: str) -> None:
     from jaxdelay.plot.figures import design_figure, improvement_figure
 
-    figure = improvement_figure(design.alternatives) if design.alternatives else design_figure(design)
+    figure = improvement_figure(design) if design.alternatives else design_figure(design)
     jd.plot.save_figure(figure, path)

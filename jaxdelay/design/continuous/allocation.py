@@ -1,5 +1,6 @@
 """Sharing a budget of weight among links: the problem behind reweighting and the relaxations of growth."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,8 +21,9 @@ from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.problem.proof import highest
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive
+from jaxdelay.measure.choice import choose_evaluator
 from jaxdelay.measure.model import Model
-from jaxdelay.measure.objective import Objective, WeightTask
+from jaxdelay.measure.objective import Ceiling, Objective, Shortened, WeightTask
 from jaxdelay.measure.poles import EXACT, SURROGATE, Measure, as_measure
 from jaxdelay.solvers.continuous.budget import Budget
 from jaxdelay.solvers.status import Status
@@ -189,7 +191,7 @@ class Allocation:
         problem = self.problem
         if not self.task.needs_room or self.objective.ceilings():
             return self._descend(start, settings)
-        unguarded = self._with_less_room(np.inf)._descend(start, settings)
+        unguarded = self._with_less_room(np.inf)._descend(start, settings, self._ceilings_of_the_mean())
         load = self.load(unguarded.x)
         if load <= 1:
             return unguarded._replace(barrier=0.0)  # any that it had was not on the headroom
@@ -205,6 +207,15 @@ class Allocation:
         if self.links.latency is not None:  # along a fold, steps can go on gaining next to nothing
             settings = settings._replace(max_iterations=min(settings.max_iterations, _MOST_STEPS_AT_EDGE))
         return self._scaled_up(self._descend(self._within_room(x, start), settings))
+
+    def _ceilings_of_the_mean(self) -> list[Ceiling]:
+        """Over a range of losses, the headroom of the mean network at the least. As a rule it is all that binds."""
+        problem = self.problem
+        if not problem.spans_losses:
+            return []
+        mean = replace(problem.model.at_loss(problem.least_loss).mean(), output=None, noise=None, evaluator="dense")
+        task = self.task._replace(model=mean, unit=(1 - problem.least_loss) * self.task.unit)
+        return [Shortened(each, self.objective.unit) for each in choose_evaluator(mean).objective(task).ceilings()]
 
     def _with_less_room(self, factor: float) -> "Allocation":
         """With the delays that the result must stand shorter by this factor."""
@@ -239,8 +250,11 @@ class Allocation:
             x=np.minimum(scale.factor * x, upper), history=np.append(minimum.history[:-1], scale.value)
         )
 
-    def _descend(self, start: Floats, settings: Settings) -> Minimum:
-        return minimise(self.objective, start, self._within_stability(), settings, self.problem.report)
+    def _descend(self, start: Floats, settings: Settings, limits: Sequence[Ceiling] = ()) -> Minimum:
+        objective = self.objective
+        if limits:  # multipliers learn only between rounds, and those of a quasi-Newton method are long
+            objective = replace(objective, traits=replace(objective.traits, is_dear=False))
+        return minimise(objective, start, self._within_stability(), settings, self.problem.report, limits)
 
     def _within_stability(self) -> Budget:
         """With modes, the budget without what no stable network could spend."""

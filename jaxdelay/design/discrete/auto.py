@@ -94,7 +94,7 @@ def _relaxed(searcher: Searcher, chosen: Links, k: int, effort: Effort) -> tuple
 
 
 def _bound_without_shares(searcher: Searcher, outcome: Outcome, moves: Moves, k: int) -> float:
-    """For a search that had no relaxation of its own: that of ρ_ss for a worst case, or the bound with latencies."""
+    """For a search that had no relaxation of its own: that of ρ_ss itself, or the bound with latencies."""
     plain = searcher.of_rho()
     most = searcher.links_in_bound(k)
     chosen = moves.links.take(slice(most))
@@ -105,7 +105,10 @@ def _bound_without_shares(searcher: Searcher, outcome: Outcome, moves: Moves, k:
         if not effort.iterations:
             return 0.0
         searcher.problem.found(outcome)
-        return _relaxed(plain, chosen, most, effort)[1]
+        shares, bound = _relaxed(plain, chosen, most, effort)
+        if shares is None or searcher.problem.objective != "total":  # a worst case lies too far above to repay more
+            return bound
+        return highest(bound, plain.scorer.tighter_bound(most, shares, effort.bounding))
     if searcher.candidates.removes or searcher.problem.network.directed:
         return 0.0
     from jaxdelay.design.discrete.relaxation import bound_with_latencies  # brings in optax

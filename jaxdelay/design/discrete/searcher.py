@@ -221,13 +221,16 @@ class Searcher:
         each = 2 if request.swaps else 1
         count = moves.size // each
         kept = moves
+        exact = {0: self.problem.before, count: outcome.rho}
         for made in np.unique(np.linspace(1, count, min(count, _PREFIXES)).round().astype(int))[:-1].tolist():
             shorter = Moves(moves.links.take(slice(made * each)), moves.history[: made + 1], Status.NO_GAIN)
             rival = self.outcome(shorter.links)
+            exact[made] = rival.rho
             if is_better(rival, outcome):
                 kept = shorter
                 outcome = rival
-        return kept, outcome
+        history = [exact.get(made, score) for made, score in enumerate(kept.history)]
+        return (kept._replace(history=np.array(history)) if count <= _PREFIXES else kept), outcome
 
     def most_links(self, k: int) -> int:
         """A bound on the moves that k, the candidates and the limits allow."""
@@ -267,7 +270,7 @@ class Searcher:
             why = "are lost with the packets" if problem.model.packet_loss else "were within its error"
             problem.notes.append(f"the gains that the search saw {why}, so nothing was changed")
             outcome = Outcome.unchanged(problem, priced=outcome.prices is not None)
-            moves = Moves(NO_LINKS, moves.history[:1], Status.NO_GAIN)
+            moves = Moves(NO_LINKS, np.array([problem.before]), Status.NO_GAIN)
         if moves.status is not Status.COMPLETE and not self.scorer.lays_out_all:
             problem.notes.append("the search ended when its shortlists held no more links that fit and help")
         history = moves.history

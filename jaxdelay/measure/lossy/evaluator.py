@@ -15,6 +15,7 @@ from jaxdelay.measure.lossy.feedback import Feedback
 from jaxdelay.measure.poles import EXACT, Measure
 from jaxdelay.measure.spectral.evaluator import Spectral
 from jaxdelay.measure.spectral.matrices import across, laplacian
+from jaxdelay.measure.spectral.resolvents import link_curvature, resolvent
 
 NODE_LIMIT = 3_000
 """A value takes some fifty products of dense matrices, and its gradient three times as many."""
@@ -96,6 +97,15 @@ class Lossy(LinkEvaluator):
         in_the_mean = Spectral.link_gain(*jax.lax.stop_gradient((mean, tau, edges, weights * self._delivered)))
         allowed = (in_the_mean > -jnp.inf) & (values[0] < jnp.inf) & (values[1:] < jnp.inf)
         return jnp.where(allowed, values[0] - values[1:], -jnp.inf)
+
+    @quick_jit
+    def curvature(self, tau: Scalar) -> PerLink:
+        """That of the mean network, with every mode in sight. The terms that guard it hold nearly all."""
+        mean = self._mean(self._matrices()[0])
+        measure, delay = self.clock.closed_form(tau)
+        terms = measure.terms(delay)[:2]
+        inverses = [resolvent(mean.L, term, self.subspace) for term in terms]
+        return link_curvature(terms, inverses, None, self.system.edges)
 
     @property
     def _delivered(self) -> Scalar:

@@ -32,8 +32,7 @@ from jaxdelay.measure.spectral.covariance import steady_covariance
 from jaxdelay.measure.spectral.derivatives import evaluate
 from jaxdelay.measure.spectral.evaluator import Spectral
 from jaxdelay.measure.spectral.host import laplacian_on_host, spectrum_of
-from jaxdelay.measure.spectral.matrices import across, sandwich
-from jaxdelay.measure.spectral.resolvents import inverse_cholesky, resolvent
+from jaxdelay.measure.spectral.resolvents import inverse_cholesky, link_curvature, resolvent
 from jaxdelay.measure.spectral.screening import screen
 from jaxdelay.measure.spectral.spectrum import Spectrum
 from jaxdelay.measure.subspace import Subspace
@@ -106,12 +105,7 @@ class DenseObjective(Objective):
                 term.factor * jnp.sum(projector * inverse) for term, inverse in zip(terms, inverses, strict=True)
             )
             seen = seen + barrier / guard * projector
-        total = jnp.zeros_like(x)
-        for term, inverse in zip(terms, inverses, strict=True):
-            resistance = across(inverse, self.edges)
-            biharmonic = across(sandwich(inverse, seen), self.edges)
-            total += 2 * term.factor * term.slope**2 * resistance * biharmonic
-        return self.unit**2 * total
+        return self.unit**2 * link_curvature(terms, inverses, seen, self.edges)
 
     def load(self, x: HostVariables) -> float:
         return float(self.spectrum(x).values[-1] / self.height)

@@ -1,12 +1,15 @@
 """The resolvent (offset·I + slope·L)⁻¹ of a measure's term: by a factorisation, or from a spectrum already at hand."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdelay.measure.arrays import Square, matmul
+from jaxdelay.measure.arrays import Edges, PerLink, Square, matmul
 from jaxdelay.measure.differentiation import custom_jvp
 from jaxdelay.measure.linalg import inverse_factor
 from jaxdelay.measure.poles import Term
+from jaxdelay.measure.spectral.matrices import across, sandwich
 from jaxdelay.measure.spectral.spectrum import Count, Spectrum, as_subspace
 from jaxdelay.measure.subspace import Subspace
 
@@ -54,3 +57,12 @@ def _resolvent_jvp(primals: tuple, tangents: tuple) -> tuple[Square, Square]:
     half = (slope * dL + dslope * L) / 2
     change = half + half.T + doffset * jnp.eye(len(L), dtype=L.dtype)
     return inverse, -matmul(inverse, matmul(change, inverse))
+
+
+def link_curvature(terms: Sequence[Term], inverses: Sequence[Square], seen: Square | None, edges: Edges) -> PerLink:
+    """∂²/∂w² of these terms of the measure for each link, from their resolvents."""
+    parts = [
+        2 * term.factor * term.slope**2 * across(inverse, edges) * across(sandwich(inverse, seen), edges)
+        for term, inverse in zip(terms, inverses, strict=True)
+    ]
+    return sum(parts[1:], parts[0])
