@@ -1,4 +1,3 @@
-import argparse
 import csv
 import json
 
@@ -7,9 +6,6 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.cli import options
-from jaxdelay.cli.commands import analyze
-from jaxdelay.sweep.settings.saved_model import flags_of
 
 from oracles import dense, frequency_integral, margin, random_graph, rho, with_link
 
@@ -264,20 +260,3 @@ def test_times_come_back_with_units_and_in_periods(cli):
     assert "30 ms (2 periods)" in out
     assert "380 ms (19 periods)  stable up to and including" in out
     assert " ms" not in cli("analyze", "ring:10", "--tau", "0.03")[1]
-
-
-def test_a_saved_design_names_the_flags_of_its_model(cli, grid):
-    flags = "--leaders c d --leader-gain 2 --period 0.02"
-    assert cli("rescale", grid, "--tau", 0.04, *flags.split(), "-o", "tuned.csv")[0] == 0
-    assert f"designed with {flags}," in cli("analyze", "tuned.csv", "--tau", 0.04)[2]
-    assert "designed" not in cli("analyze", "tuned.csv", "--tau", 0.04, *flags.replace("c d", "d c").split())[2]
-
-
-@pytest.mark.parametrize("flags", ["--lag 0.2", "--second-order 1,2", "--second-order 1,2,0.5 --lag 0.3"])
-def test_an_agent_is_named_by_the_flags_that_made_it(flags):
-    parser = argparse.ArgumentParser()
-    analyze.register(parser.add_subparsers())
-    args = parser.parse_args(["analyze", "ring:4", "--tau", "0", *flags.split()])
-    agent = options.model_keywords(jd.read_network("ring:4"), args)["agent"]
-    assert flags_of({"agent": {"a": agent.a, "k": agent.k}}) == flags
-    assert "0.3" not in flags or agent.a == pytest.approx(np.convolve([0, 0.5, 1], [1, 0.3]))

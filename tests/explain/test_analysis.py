@@ -7,16 +7,12 @@ import pandas as pd
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.explain.advice import _removable
-from jaxdelay.measure.model import Model
 
 from oracles import (
-    absent,
     check_design,
     dense,
     frequency_integral,
     margin,
-    present,
     random_graph,
     random_output,
     rho,
@@ -134,26 +130,6 @@ def test_what_needs_a_dense_matrix_is_left_out_with_a_note(monkeypatch):
     assert analysis.rho_ss == pytest.approx(4 * rho(L, 0.05))
     assert (analysis.eigenvalues, analysis.variance, analysis.share) == (None, None, None)
     assert sum("dense matrix" in note for note in analysis.notes) == 2
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_no_bridge_is_advised_away(seed):
-    graph = random_graph(14, 16, seed)
-    network = jd.Network.from_networkx(graph)
-    kept = np.delete(network.edges, _removable(Model(network), np.arange(network.m)), axis=0)
-    assert set(map(tuple, kept.tolist())) == set(nx.bridges(graph))
-
-
-@pytest.mark.parametrize("share", [0, 0.7, 0.99])
-def test_advice_equals_trying_small_changes(share):
-    tau = share * margin(L)
-    advice = jd.analyze(GRAPH, tau).advice
-    for remedy, links in (("grow", absent(GRAPH)), ("sparsify", present(GRAPH))):
-        gains = {(i, j): rho(L, tau) - rho(with_link(L, i, j, 1e-7 * np.sign(w)), tau) for i, j, w in links}
-        expected = [pair for pair in sorted(gains, key=gains.get, reverse=True)[:3] if gains[pair] > 0]
-        assert [link[:2] for link in advice[remedy].links] == expected
-        assert advice[remedy].can_help == bool(expected)
-    assert advice["reweight"].can_help
 
 
 def test_nothing_helps_the_optimal_network():

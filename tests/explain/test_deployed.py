@@ -129,7 +129,9 @@ def test_modes_of_any_agent_meet_the_state_space(agent):
 def test_best_gains_take_a_lag_leaders_and_a_headroom():
     agent = jd.Agent.second_order(1, 2).with_lag(0.2)
     stages = []
-    analysis = jd.analyze(KITE, 0.05, agent=agent, leaders=LEADERS, progress=lambda stage, *_: stages.append(stage))
+    analysis = jd.analyze(
+        KITE, 0.05, agent=agent, leaders=LEADERS, headroom=0, progress=lambda stage, *_: stages.append(stage)
+    )
     assert len(set(stages)) > 3
     assert not any("gains" in stage for stage in stages)
     free = analysis.best_gains
@@ -148,8 +150,14 @@ def test_best_gains_take_a_lag_leaders_and_a_headroom():
         assert 0.8 * on_grid < found.rho_ss <= on_grid
 
 
-def test_best_gains_warn_of_little_room():
-    analysis = jd.analyze(nx.lollipop_graph(6, 10), 0.05, agent=jd.Agent.second_order(0.1, 1))
+def test_best_gains_keep_room_unless_told_not_to():
+    graph = nx.lollipop_graph(6, 10)
+    prudent = jd.analyze(graph, 0.05, agent=jd.Agent.second_order(0.1, 1))
+    tuned = jd.System.from_network(prudent.network, agent=jd.Agent.second_order(*prudent.best_gains[:2]))
+    assert float(jd.delay_margin(tuned)) == pytest.approx(1.2 * 0.05, rel=1e-4)
+    assert not any("little room" in note for note in prudent.notes)
+
+    analysis = jd.analyze(graph, 0.05, agent=jd.Agent.second_order(0.1, 1), headroom=0)
     assert 0 < analysis.best_gains.room < 0.2
     assert "little room" in analysis.notes[-1]
     assert pickle.loads(pickle.dumps(analysis)).best_gains.room == analysis.best_gains.room

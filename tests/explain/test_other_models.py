@@ -62,7 +62,7 @@ def test_the_best_gains_beat_their_neighbours(latency, damping):
         return quad(power, 0, 5000, points=[3, 10, 30, 100], limit=500)[0] / np.pi
 
     pair, agent = jd.Network("ab", [(0, 1)], [1], latency=latency), jd.Agent.second_order(1000, 1, damping)
-    analysis = jd.analyze(pair, 0.04 if latency else 0.1, agent=agent)
+    analysis = jd.analyze(pair, 0.04 if latency else 0.1, agent=agent, headroom=0)
     position, velocity, best = analysis.best_gains
     assert not analysis.stable
     assert best == pytest.approx(rho(position, velocity), rel=1e-5)

@@ -32,6 +32,7 @@ DESIGN = jd.Design(
     history=np.array([np.inf, 3.0, 2.0]),
     bound_history=np.array([-np.inf, 1.0, 1.5]),
 )
+IMPROVED = dataclasses.replace(DESIGN, verb="grow", alternatives={"grow": DESIGN, "rewire": DESIGN})
 
 
 @pytest.fixture
@@ -167,7 +168,7 @@ def test_labels_are_plain_text_and_settings_are_untouched(ax, tmp_path):
             b"\x89PNG",
         ),
         (lambda: figures.design_figure(DESIGN), "a.pdf", b"%PDF"),
-        (lambda: figures.improvement_figure({"grow": DESIGN, "rewire": DESIGN}), "a.svg", b"<?xml"),
+        (lambda: figures.improvement_figure(IMPROVED), "a.svg", b"<?xml"),
     ],
 )
 def test_whole_figures_are_written(make, name, magic, tmp_path):
@@ -244,3 +245,42 @@ def test_a_platoon_keeps_its_axis_and_legend_readable(ax):
     bottom, top = ax.get_ylim()
     assert top < 1e5 * bottom < drawn(ax, "$").get_ydata().max()
     assert ax.get_legend().get_window_extent().y0 >= ax.bbox.y1
+
+
+def test_a_links_width_shows_its_weight(ax):
+    jd.plot.network(RING.with_links(RING.edges, [1, 4, 9, 16, 25, 36]), ax=ax)
+    (links,) = [each for each in ax.collections if each.get_label() == "kept"]
+    order = np.argsort(RING.edges @ [6, 1])
+    assert np.array(links.get_linewidths()) == pytest.approx(5 * np.arange(1, 7)[order] / 6)
+
+
+def test_times_have_their_units_and_the_room_shows():
+    figure = figures.analysis_figure(jd.analyze(RING, "200ms"))
+    room = f"{100 * (np.pi / 8 / 0.2 - 1):.3g}% of room"
+    assert "τ = 200 ms" in figure.get_suptitle()
+    assert room in figure.get_suptitle()
+    (curve,) = [ax for ax in figure.axes if ax.get_xlabel() == "delay τ (ms)"]
+    assert curve.xaxis.get_major_formatter()(0.2, 0) == "200"
+    assert " ms" not in figures.analysis_figure(jd.analyze(RING, 0.2)).get_suptitle()
+
+
+def test_a_search_is_drawn_from_the_value_in_the_title(ax):
+    design = jd.reweight(CHANGED, 0.1, budget=12)
+    assert design.history[0] != pytest.approx(design.before, rel=0.01)
+    drawn = jd.plot.progress(design, ax=ax).lines[0].get_ydata()
+    assert drawn[[0, -1]] == pytest.approx([design.before, design.after])
+
+
+def test_the_title_of_first_leaders_compares_no_two_outputs():
+    design = jd.pin(RING, 0.1, 2)
+    assert f"{design.before:.4g}" not in figures.design_figure(design).get_suptitle()
+
+
+def test_no_name_covers_the_cross(ax):
+    network = jd.read_network("karate")
+    jd.plot.network(network, "50%", ax=ax)
+    ax.figure.draw_without_rendering()
+    (cross,) = [line for line in ax.lines if line.get_marker() == "X"]
+    centre = ax.transData.transform(cross.get_xydata()[0])
+    assert not any(matplotlib.text.Text.get_window_extent(name).contains(*centre) for name in ax.texts)
+    assert cross.get_zorder() > max(name.get_zorder() for name in ax.texts)

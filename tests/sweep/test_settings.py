@@ -38,7 +38,7 @@ def test_the_table_has_every_keyword_of_a_verb(verb):
     keywords = set(inspect.signature(getattr(jd, verb)).parameters) - NOT_SETTINGS
     declared = {setting.keyword for setting in design_settings(verb)}
     assert declared == keywords - set(ModelKeywords.__annotations__)
-    assert set(VERBS[verb].flags) <= set(VERBS[verb].settings)
+    assert set(VERBS[verb].flags) <= {setting.name for setting in design_settings(verb)}
 
 
 @pytest.mark.parametrize("verb", METHODS)

@@ -65,4 +65,4 @@ def link_curvature(terms: Sequence[Term], inverses: Sequence[Square], seen: Squa
         2 * term.factor * term.slope**2 * across(inverse, edges) * across(sandwich(inverse, seen), edges)
         for term, inverse in zip(terms, inverses, strict=True)
     ]
-    return sum(parts[1:], parts[0])
+    return jnp.stack(parts).sum(axis=0)
