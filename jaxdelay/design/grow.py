@@ -16,7 +16,7 @@ from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, i
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive, check_seed
 from jaxdelay.measure.choice import Purpose
-from jaxdelay.measure.model import NetworkLike
+from jaxdelay.measure.model import Model, NetworkLike
 from jaxdelay.measure.scorer.bridging import BridgeTree
 from jaxdelay.measure.scorer.trials import Changed
 from jaxdelay.network.words import counted
@@ -92,7 +92,9 @@ def grow(
     check_choice("method", method, METHODS["grow"])
     k = as_moves(k, costs, budget, max_degree)
     runs = check_count("runs", runs, 1, _MOST_RUNS)
-    request = Request(k, method, named_measure(measure), seed=check_seed(seed), runs=runs)
+    is_narrowed = any(each is not None for each in (candidates, at, within, costs, budget, max_degree, latency))
+    count_of = None if is_narrowed else _count_of_absent
+    request = Request(k, method, named_measure(measure), seed=check_seed(seed), runs=runs, count_of=count_of)
     if method == "sensitivity" and weights is not None:
         raise InputError(
             "the method sensitivity chooses the weights itself; give max_weight (--max-weight) to cap them"
@@ -121,6 +123,15 @@ def grow(
     if _may_be_held_back(design, problem):
         design = _with_headroom_told(design, problem, allowed, request)
     return _with_bridges_told(design) if problem.objective == "worst-failure" else design
+
+
+def _count_of_absent(model: Model) -> int:
+    """The absent links between nodes that move; or 0 where their places may rule some out."""
+    network = model.network
+    if network.range is not None or network.speed is not None:
+        return 0
+    n = int(model.subspace.node_count)
+    return max(n * (n - 1) // (1 if network.directed else 2) - network.m, 0)
 
 
 def _may_be_held_back(design: Design, problem: Problem) -> bool:

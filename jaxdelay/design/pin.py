@@ -1,7 +1,7 @@
 """Choose leaders."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -27,11 +27,11 @@ from jaxdelay.measure.scorer.leader_bound import leader_bound, least_power
 from jaxdelay.measure.scorer.trials import UNLED
 from jaxdelay.measure.scorer.unled import Parts
 from jaxdelay.measure.system import System
-from jaxdelay.measure.worst_limits import check_search
 from jaxdelay.network import as_network
 from jaxdelay.network.words import counted, listed
 from jaxdelay.solvers.status import Status
 
+_Pose = Callable[[DesignKeywords], Problem]
 _FAINT = 1e-7
 _SPARE_ON_ESTIMATES = 32
 
@@ -77,7 +77,16 @@ def pin(
     k = NO_LIMIT if k is None else check_count("k", k)
     if isinstance(gain, bool) or not as_float(gain) > 0:
         raise InputError(f"the gain of a new leader must be above zero, or inf, not {gain!r}")
-    problem, model_before = _posed_with_any_output(net, tau, over_saved_model(net, model), progress, headroom)
+    request = Request(k, method, None, seed=check_seed(seed))
+    if candidates is None and budget is None:
+        request = request._replace(count_of=lambda posed: posed.network.n - len(posed.leaders_by_label))
+
+    def pose(keywords: DesignKeywords) -> Problem:
+        return Problem.pose(
+            "pin", net, tau, keywords, progress, headroom, purpose=Purpose.FAILURES, check=request.check
+        )
+
+    problem, model_before = _posed_with_any_output(net, over_saved_model(net, model), pose)
     network = problem.network
     given = np.zeros(network.n) if problem.model.leaders is None else problem.model.leaders
     gain = as_float(gain)
@@ -110,7 +119,7 @@ def pin(
     if prices is not None:
         most = min(most, int(np.searchsorted(np.cumsum(np.sort(prices[nodes])), feeds.spendable, side="right")))
     problem = replace(problem, limit_with_new_leaders=_hard_limit(problem, nodes, most, gain))
-    design = choose(problem, feeds, Request(k, method, None, seed=check_seed(seed)))
+    design = choose(problem, feeds, request._replace(k=k, method=method))
     if not design.stable:
         raise InputError(
             "no leaders within the limits give a stable network in which every node follows one; raise k or the "
@@ -120,17 +129,11 @@ def pin(
     return _with_bound(problem, replace(feeds, edges=feeds_at(nodes)), most, design)
 
 
-def _posed_with_any_output(
-    net: NetworkLike,
-    tau: float | str | None,
-    model: DesignKeywords,
-    progress: Progress | None,
-    headroom: float | str | None,
-) -> tuple[Problem, Model]:
+def _posed_with_any_output(net: NetworkLike, model: DesignKeywords, pose: _Pose) -> tuple[Problem, Model]:
     """The problem, and the model of `before`. Until there is a leader, the output must not see the drifting average."""
     has_leaders = model.get("leaders") is not None or getattr(net, "leaders", None) is not None
     if model.get("output") is None or has_leaders:
-        problem = _posed(net, tau, model, progress, headroom)
+        problem = _posed(net, model, pose)
         return problem, problem.model
     if isinstance(net, System):
         given = without_padding({"output": model.get("output")}, net)["output"]
@@ -140,17 +143,11 @@ def _posed_with_any_output(
         nodes = as_network(net, allow_parts=True)
     output = np.asarray(as_output(given, nodes, np.float64, drifts=False))
     centred = output - output.mean(axis=1, keepdims=True)
-    problem = _posed(net, tau, model | {"output": centred}, progress, headroom)
+    problem = _posed(net, model | {"output": centred}, pose)
     return replace(problem, model=replace(problem.model, output=output)), problem.model
 
 
-def _posed(
-    net: NetworkLike,
-    tau: float | str | None,
-    model: DesignKeywords,
-    progress: Progress | None,
-    headroom: float | str | None,
-) -> Problem:
+def _posed(net: NetworkLike, model: DesignKeywords, pose: _Pose) -> Problem:
     """A part with no leader gets a faint one while the margin is found, since a model must reach every node."""
     faint = {}
     named: Any = model.get("leaders")
@@ -165,7 +162,7 @@ def _posed(
             unled = np.flatnonzero(parts.unled(1.0 * is_leader))
             faint = {network.nodes[node]: _FAINT * network.weights.mean() for node in unled.tolist()}
             model = model | {"leaders": gains | faint}
-    problem = Problem.pose("pin", net, tau, model, progress, headroom, purpose=Purpose.FAILURES, check=check_search)
+    problem = pose(model)
     if not faint or problem.model.leaders is None:
         return problem
     leaders = np.where([label in faint for label in problem.network.nodes], 0, problem.model.leaders)

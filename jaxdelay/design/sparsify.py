@@ -47,6 +47,8 @@ def sparsify(
     """
     check_choice("method", method, METHODS["sparsify"])
     request = Request(check_count("k", k), method, named_measure(measure), bool(exactly), seed=check_seed(seed))
+    if protect is None and at is None:
+        request = request._replace(count_of=lambda posed: posed.network.m)
     problem = Problem.pose(
         "sparsify", net, tau, model, progress, headroom, purpose=Purpose.SEARCHING, check=request.check
     )

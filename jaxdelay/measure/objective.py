@@ -48,6 +48,7 @@ class WeightTask(NamedTuple):
         keeps_links: whether they are added to the model's own links, or are all that there is.
         least_stretch: with latencies, the result must be stable while they and τ all grow by up to this factor.
         objective: "total", or the worst case that `objective_for` builds.
+        spare: as in `Clock`; 1 without a headroom.
     """
 
     model: Model
@@ -60,16 +61,12 @@ class WeightTask(NamedTuple):
     keeps_links: bool = False
     least_stretch: float | None = None
     objective: str = "total"
+    spare: float = 1.0
 
     @property
     def needs_room(self) -> bool:
         """Whether the result must be stable past τ."""
         return self.longest_delay > self.tau or self.least_stretch is not None
-
-    @property
-    def spare(self) -> float:
-        """As in `Clock`; 1 without a headroom."""
-        return float(self.model.clock.spare(self.longest_delay)) if self.needs_room else 1.0
 
     @property
     def ceiling(self) -> float:

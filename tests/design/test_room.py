@@ -104,6 +104,9 @@ def test_new_bridges_are_told():
         ("rewire", "ring:201", {"k": 1, "objective": "worst-failure", "agent": jd.Agent.second_order(1, 2)}),
         ("pin", "grid:50,50", {"k": 1, "objective": "worst-failure"}),
         ("grow", "ring:8", {"k": 1, "objective": "worst-failure", "method": "sensitivity"}),
+        ("grow", "grid:50,50", {"k": 2, "method": "exhaustive"}),
+        ("sparsify", "grid:50,50", {"k": 4, "method": "exhaustive"}),
+        ("pin", "grid:50,50", {"k": 4, "method": "exhaustive"}),
         ("reweight", "grid:150,150", {"objective": "worst-failure"}),
         ("reweight", "ring:200", {"objective": "worst-failure", "period": 0.1, "packet_loss": 0.1}),
         ("reweight", "ring:8", {"method": "sdp", "period": 0.1, "packet_loss": 0.1}),
@@ -114,6 +117,6 @@ def test_new_bridges_are_told():
 def test_a_request_past_a_limit_is_refused_before_any_measuring(verb, source, keywords, monkeypatch):
     for kind in (Evaluator, *Evaluator.__subclasses__()):
         monkeypatch.setattr(kind, "assess", lambda *_: pytest.fail("it measured"))
-    with pytest.raises(jd.InputError, match=r"offer|rests on") as refusal:
+    with pytest.raises(jd.InputError, match=r"offer|rests on|past its limit") as refusal:
         getattr(jd, verb)(jd.read_network(source), "50%", **keywords)
     assert "--evaluator estimate" not in str(refusal.value)

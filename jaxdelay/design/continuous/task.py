@@ -19,7 +19,7 @@ def task_on(problem: Problem, links: Links, measure: Measure = EXACT, *, keeps_l
     stretch = None if problem.least_stretch is None else 1 + problem.total_headroom
     delays = (problem.tau, problem.longest_delay)
     variables = (links.edges, links.weights, links.latency)
-    return WeightTask(problem.model, *delays, measure, *variables, keeps_links, stretch, objective)
+    return WeightTask(problem.model, *delays, measure, *variables, keeps_links, stretch, objective, problem.spare)
 
 
 def objective_over_losses(problem: Problem, task: WeightTask) -> Objective:

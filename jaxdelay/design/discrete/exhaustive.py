@@ -10,7 +10,13 @@ from jaxdelay.design.discrete.greedy import greedy_moves
 from jaxdelay.design.discrete.repair import wants_room
 from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.discrete.searcher import Moves, Searcher
-from jaxdelay.design.discrete.subsets import affordable_subsets, all_subsets, count_subsets
+from jaxdelay.design.discrete.subsets import (
+    SUBSET_LIMIT,
+    affordable_subsets,
+    all_subsets,
+    count_subsets,
+    too_many_subsets,
+)
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
 from jaxdelay.measure.scorer.candidates import NO_LINKS, Links
@@ -18,7 +24,6 @@ from jaxdelay.measure.scorer.interface import SECOND, Subsets, SubsetScorer
 from jaxdelay.measure.scorer.space import Limits
 from jaxdelay.solvers.status import Status
 
-SUBSET_LIMIT = 20_000_000
 _WORK_LIMIT = 600 * SECOND
 _AUTO_SHARE = 1.0  # of the work that a scorer deems better spent here than on exchanges
 _SHORTLIST_SUBSETS = 200_000
@@ -37,11 +42,7 @@ def by_exhaustion(searcher: Searcher, request: Request) -> Design | None:
     if total is None and is_auto:
         return None
     if total is None:
-        raise InputError(
-            f"exhaustive search over {trial.k} of {len(trial.links.edges):,} links is past its limit of "
-            f"{SUBSET_LIMIT:,} subsets (fewer if they are large or slow to score, or the network is unstable or barely "
-            "connected); lower k, narrow the candidates, or use the method auto"
-        )
+        raise too_many_subsets(trial.k, len(trial.links.edges))
     best = trial.best(total)
     if best is None:
         return None

@@ -292,8 +292,8 @@ def is_better(outcome: Outcome, than: Outcome) -> bool:
 
 def _scored(problem: Problem, measure: Measure, candidates: Candidates) -> Scored:
     longest = None if problem.guarded_delay is None else float(problem.guarded_delay)
-    task = SearchTask(problem.model, problem.tau, measure, candidates, longest, problem.least_stretch, problem.spare)
-    return Scored(problem.evaluator, task)
+    room = (longest, problem.least_stretch, problem.guarded_spare)
+    return Scored(problem.evaluator, SearchTask(problem.model, problem.tau, measure, candidates, *room))
 
 
 def _without_loss(problem: Problem, loss: float | None = None) -> Problem:

@@ -5,11 +5,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxdelay.errors import InputError
 from jaxdelay.measure.scorer.candidates import Floats, Links
 from jaxdelay.measure.scorer.interface import Subsets
 from jaxdelay.measure.scorer.space import Limits
 
+SUBSET_LIMIT = 20_000_000
 _AT_ONCE = 2**18
+
+
+def too_many_subsets(k: int, count: int) -> InputError:
+    """The refusal of exhaustive search over k of so many candidates."""
+    return InputError(
+        f"exhaustive search over {k} of {count:,} candidates is past its limit of {SUBSET_LIMIT:,} subsets (fewer if "
+        "they are large or slow to score, or the network is unstable or barely connected); lower k, narrow the "
+        "candidates, or use the method auto"
+    )
 
 
 def count_subsets(m: int, sizes: range, most: int) -> int:

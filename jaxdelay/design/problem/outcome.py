@@ -168,10 +168,11 @@ class Outcome(NamedTuple):
         before = int(self.problem.model.bridges().sum())
         after = int(final_model.bridges().sum())
         if after > before:
-            self.problem.notes.append(
-                f"the result has {counted(after, 'bridge')}, where the start has {before:,}, so more single failures "
-                "cut it; --objective worst-failure guards against that"
+            note = f"the result has {counted(after, 'bridge')}, where the start has {before:,}"
+            remedy = (
+                "" if self.problem.objective == "worst-failure" else "; --objective worst-failure guards against that"
             )
+            self.problem.notes.append(f"{note}, so more single failures cut it{remedy}")
 
     def _warn_of_little_room(self, stretch: float | None) -> None:
         problem = self.problem

@@ -178,17 +178,19 @@ class Problem:
         return np.float64(self.longest_delay * (1 - ROOM_ROUNDING)) if self.needs_room else None
 
     @functools.cached_property
-    def ceiling(self) -> float:
-        """With modes, the highest λ_n that leaves the headroom."""
-        spare = float(self.model.clock.spare(self.longest_delay)) if self.needs_room else 1.0
-        return self.model.ceiling(self.longest_delay) / spare
+    def spare(self) -> float:
+        """As in `Clock`; 1 without a headroom."""
+        return float(self.model.clock.spare(self.longest_delay)) if self.needs_room else 1.0
 
     @functools.cached_property
-    def spare(self) -> float:
-        """As in `Clock`, less rounding; 1 without a headroom."""
-        if not self.needs_room or self.model.period is None:
-            return 1.0
-        return float(self.model.clock.spare(self.longest_delay)) * (1 - ROOM_ROUNDING)
+    def guarded_spare(self) -> float:
+        """The same less rounding, which searches and results are held to."""
+        return 1.0 if self.spare == 1 else self.spare * (1 - ROOM_ROUNDING)
+
+    @functools.cached_property
+    def ceiling(self) -> float:
+        """With modes, the highest λ_n that leaves the headroom."""
+        return self.model.ceiling(self.longest_delay) / self.spare
 
     @property
     def spans_losses(self) -> bool:
@@ -254,8 +256,8 @@ class Problem:
         if self.least_stretch is not None:
             found = found._replace(stretch=float(evaluator.stretch(tau).value))
         if model.period is not None and self.needs_room and found.margin >= self.tau:
-            slower = _evaluator_for(replace(model, period=self.spare * model.period), self.purpose, self.objective)
-            margin = float(slower.find_margin().value) / self.spare
+            slower = replace(model, period=self.guarded_spare * model.period)
+            margin = float(_evaluator_for(slower, self.purpose, self.objective).margin()) / self.guarded_spare
             found = found._replace(lacks_spare=margin < self.longest_delay * (1 - ROOM_ROUNDING))
         if self.objective == "worst-node":
             found = found._replace(worst=float(np.max(evaluator.node_variance(tau))))

@@ -253,8 +253,9 @@ class Frequency(LinkEvaluator):
         """Refuse a network that is too large."""
         if self.n > NODE_LIMIT:
             raise InputError(
-                f"latencies, directions and other agents are limited to {NODE_LIMIT:,} nodes, since each frequency "
-                "takes a dense inverse; use a smaller network, or one delay for all links"
+                f"latencies, directions, other agents, and a link's gain with both an output and noise are limited to "
+                f"{NODE_LIMIT:,} nodes, since each frequency takes a dense inverse; use a smaller network, or leave "
+                "out that part of the model"
             )
 
     def _check(self, measure: Measure = EXACT) -> None:
