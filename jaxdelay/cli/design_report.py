@@ -286,7 +286,7 @@ def _summary(design: jd.Design) -> str:
 
 
 def _room(design: jd.Design) -> str:
-    return wording.room(design.room, is_stable=design.stable)
+    return wording.room(design.room, is_stable=design.stable and design.margin_after > 0)
 
 
 def _asked(headroom: float) -> str:
@@ -299,7 +299,7 @@ def _effect(design: jd.Design) -> str:
     if _changes_the_output(design):
         return "different outputs: from the average, then from the reference"
     change = design.after / design.before - 1
-    if change == 0:
+    if abs(change) < 1e-12:
         return "unchanged"
     direction = "higher" if change > 0 else "lower"
     return f"{percent(abs(change))} {direction}"

@@ -34,7 +34,8 @@ class Advice(NamedTuple):
         gains: for whole links, the fall in ρ_ss from each alone.
         weight: of a new link, which is the one that `grow` would use.
         new_bridges: for removals, how many bridges each would make.
-        only_lighter: no whole change that was tried helps, but a lighter new link, or less weight on a link, does.
+        only_lighter: no whole change helps, but a lighter new link, or less weight on a link, does. Where not all
+            were tried, it is false, and `can_help` is true for a new link though none is named.
     """
 
     can_help: bool | None
@@ -82,7 +83,8 @@ class _Adviser:
         if len(rows):
             return Advice(True, self._named(links.edges[rows], breakdown.slopes[rows]), gains, weight)
         if (breakdown.slopes < -self._least_slope).any():
-            return Advice(True, weight=weight, only_lighter=True)
+            has_tried_all = breakdown.exhaustive and breakdown.lists_all and self._tries_all(links, breakdown.slopes)
+            return Advice(True, weight=weight, only_lighter=bool(has_tried_all))
         if not breakdown.exhaustive:
             return Advice(None)
         return Advice(self._where_no_slope_helps if len(pairs) else False)
@@ -105,7 +107,7 @@ class _Adviser:
             new_bridges = tuple(int(each.sum() - is_bridge.sum()) for each in after)
             return Advice(True, self._named(links.edges[rows], slopes[spare[rows]]), gains, new_bridges=new_bridges)
         if is_harmful[spare].any():  # several removals together may still help
-            return Advice(None, only_lighter=True)
+            return Advice(None, only_lighter=self._tries_all(links, slopes[spare]))
         return Advice(self._where_no_slope_helps)
 
     def on_reweighting(self) -> Advice:
@@ -136,12 +138,9 @@ class _Adviser:
         return tuple((nodes[source], nodes[target], slope) for (source, target), slope in rows)
 
     def _best(self, links: Links, slopes: PerPair) -> tuple[_Rows, tuple[float, ...]]:
-        """The few changes that help most, and their gains. The steepest are tried first."""
+        """The few changes that help most, and their gains."""
         least_gains = self._least_slope * np.abs(links.weights)
-        hopes = -slopes * links.weights
-        order = np.argsort(-hopes, kind="stable")
-        if self.model.is_convex:  # no change then gains more than its slope promises
-            order = order[hopes[order] > least_gains[order]]
+        order = self._worth_trying(links, slopes)
         for rows in np.split(order, self._counts_to_try())[:-1]:
             gains = _gains(self.model, self.curve, self.tau, links.take(rows))
             # Rounding must not decide between links that are alike.
@@ -151,6 +150,15 @@ class _Adviser:
             if len(best):
                 return rows[best], tuple(gains[best].tolist())
         return order[:0], ()
+
+    def _worth_trying(self, links: Links, slopes: PerPair) -> _Rows:
+        """The steepest first. Where ρ_ss is convex, no change gains more than its slope promises."""
+        hopes = -slopes * links.weights
+        order = np.argsort(-hopes, kind="stable")
+        return order[hopes[order] > self._least_slope * np.abs(links.weights[order])] if self.model.is_convex else order
+
+    def _tries_all(self, links: Links, slopes: PerPair) -> bool:
+        return len(self._worth_trying(links, slopes)) <= self._counts_to_try()[-1]
 
     def _counts_to_try(self) -> list[int]:
         """Where each change costs a value of its own, more than a few are tried only if none of those helps."""

@@ -9,7 +9,7 @@ import jax
 from jaxdelay.arguments import PRUDENT_ROOM, parse_headroom
 from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.choice import Purpose, choose_evaluator
-from jaxdelay.measure.curve import curve_for
+from jaxdelay.measure.curve import curve_for, has_spare
 from jaxdelay.measure.model import Model
 
 ROUNDING = 1e-6
@@ -53,13 +53,25 @@ def little_room(model: Model, tau: float, margin: float, asked: Headroom) -> lis
     """Notes where a stable network has less room than is prudent, or than was asked."""
     on_tau = room(tau, margin)
     if model.network.latency is None:  # τ is then the whole delay
-        return _shortfall("the delay grows", on_tau, "headroom", max(asked), PRUDENT_ROOM)
+        notes = _shortfall("the delay grows", on_tau, "headroom", max(asked), PRUDENT_ROOM)
+        return notes or _short_of_spare(model, tau, max(asked))
     notes = _shortfall("tau grows", on_tau, "headroom", asked.on_tau)
     # One value costs far less than finding the stretch, but a window of stability may have reopened there.
     if asked.total or not is_stable_stretched(model, tau, PRUDENT_ROOM):
         on_all = total_room(model, tau, margin)
         notes += _shortfall("tau and the latencies all grow", on_all, "total headroom", asked.total, PRUDENT_ROOM)
     return notes
+
+
+def _short_of_spare(model: Model, tau: float, headroom: float) -> list[str]:
+    if model.period is None or not headroom:
+        return []
+    longest_delay = float(model.clock.lengthened(tau, 1 + headroom))
+    if has_spare(model, longest_delay, float(model.clock.spare(longest_delay)) * (1 - ROUNDING)):
+        return []
+    return [
+        f"the network has the headroom of {100 * headroom:.3g}%, but not the half period to spare that designs keep"
+    ]
 
 
 def _shortfall(what: str, found: float, name: str, asked: float, prudent: float = 0.0) -> list[str]:

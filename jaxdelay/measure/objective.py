@@ -66,7 +66,7 @@ class WeightTask(NamedTuple):
     @property
     def needs_room(self) -> bool:
         """Whether the result must be stable past τ."""
-        return self.longest_delay > self.tau or self.least_stretch is not None
+        return self.longest_delay > self.tau or self.least_stretch is not None or self.spare > 1
 
     @property
     def ceiling(self) -> float:
@@ -416,12 +416,14 @@ class LinkObjective(Objective):
     def load(self, x: HostVariables) -> float:
         evaluator = self._at(jax.device_put(x))
         rooms = [math.inf]  # with no headroom a finite value tells all, and costs less than the margin
-        if self.longest_delay > self.tau:
+        if self.spare is not None:  # a margin of whole periods would tell no more than one value does
             sparing, longest_delay = self._sparing(evaluator)
-            rooms.append(float(sparing.find_margin().value) / float(longest_delay))
+            return 0.0 if sparing.value(longest_delay) < math.inf else math.inf
+        if self.longest_delay > self.tau:
+            rooms.append(float(evaluator.find_margin().value) / float(self.longest_delay))
         if self.least_stretch is not None:
             rooms.append(float(evaluator.stretch(self.tau).value) / float(self.least_stretch))
-        # A margin of whole periods may equal the longest delay, and rounding must not decide.
+        # The margin may equal the longest delay, and rounding must not decide.
         return (1 - 1e-12) / min(rooms) if min(rooms) else math.inf
 
     def guard_slope(self, x: HostVariables) -> float:

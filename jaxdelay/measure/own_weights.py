@@ -19,17 +19,15 @@ from jaxdelay.measure.system import System
 
 
 def objective_over_weights(
-    system: System, evaluator: Evaluator, tau: Scalar, longest_delay: Scalar | None
+    system: System, evaluator: Evaluator, tau: Scalar, longest_delay: Scalar | None, spare: Scalar
 ) -> Objective:
-    """Each variable is one link's weight. `longest_delay` is None without a headroom."""
+    """Each variable is one link's weight. `longest_delay` is None without a headroom, and `spare` as in `Clock`."""
     dtype = evaluator.dtype
     unit = system.link_mask.astype(dtype)
     sees_all = evaluator.output is None and evaluator.noise is None
     is_convex = evaluator.output is None or evaluator.noise is None
     traits = Traits(is_convex, has_guard=not sees_all, has_modes=True)
-    height = _ceiling(system, tau if longest_delay is None else longest_delay)
-    if longest_delay is not None:  # a traced headroom may yet be zero
-        height /= jnp.where(longest_delay > tau, system.clock.spare(longest_delay), 1)
+    height = _ceiling(system, tau if longest_delay is None else longest_delay) / spare
     if isinstance(evaluator, Spectral):
         subspace = jax.tree.map(jnp.asarray, system.subspace)
         seen = gram(evaluator.output, subspace)

@@ -23,7 +23,9 @@ def delay_for(network: Network, tau: object) -> Delay:
     if tau is not None:
         return Delay.parse(tau)
     if network.saved_tau is None:
-        raise InputError(f"give tau (--tau), like 0.02, 20ms or 50%, since {_name_of(network)} records no delay")
+        raise InputError(
+            f"give tau (--tau), like 0.02, 20ms or 50%, since {_name_of(network)} brings no delay of its own"
+        )
     return Delay(network.saved_tau)
 
 

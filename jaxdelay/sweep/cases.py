@@ -170,7 +170,7 @@ class Cases:
         lacking = [] if delays else [source for source in sources if source.saved_tau is None]
         if lacking:
             lacking[0].network()  # it may have failed to be read
-            raise InputError(f"the key delays is missing, and {lacking[0].name} records no delay; add it")
+            raise InputError(f"the key delays is missing, and {lacking[0].name} brings none of its own; add it")
         networks = sum(len(source.seeds) for source in sources)
         check_cases(networks, len(views) * len(methods), len(delays) or 1)
         in_seconds = any(has_unit(time) for entry in config.delays or () for time in (entry.start, entry.stop))

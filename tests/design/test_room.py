@@ -62,8 +62,21 @@ def test_searches_keep_half_a_period(verb):
     assert design.changes
     assert share_of_limit(design, 3) <= 1 + 1e-9
     if verb != "grow":
-        with pytest.raises(jd.InputError, match="half a period to spare"):
+        with pytest.raises(jd.InputError, match="half period to spare"):
             jd.grow(start, 0.04, 1, period=0.02, headroom=0.5)
+
+
+@pytest.mark.parametrize("loss", [0, pytest.param(0.1, marks=pytest.mark.thorough)])
+def test_a_headroom_keeps_half_a_period_at_no_delay(loss):
+    design = jd.rescale(karate(), 0, period=0.02, headroom=0.5, packet_loss=loss)
+    assert share_of_limit(design, 0) == pytest.approx(1, rel=1e-6)
+    assert any("any delay above zero" in note for note in design.notes)
+
+
+def test_an_analysis_tells_of_a_missing_half_period():
+    ring = jd.read_network("ring:8", gain=7.6)
+    assert "half period" in jd.analyze(ring, 0.02, period=0.02, headroom=0.5).notes[-1]
+    assert not jd.analyze(jd.read_network("ring:8", gain=6), 0.02, period=0.02, headroom=0.5).notes
 
 
 def test_improve_keeps_room_unless_told_not_to():
@@ -107,6 +120,7 @@ def test_new_bridges_are_told():
         ("grow", "grid:50,50", {"k": 2, "method": "exhaustive"}),
         ("sparsify", "grid:50,50", {"k": 4, "method": "exhaustive"}),
         ("pin", "grid:50,50", {"k": 4, "method": "exhaustive"}),
+        ("grow", "ring:8", {"k": 1, "period": 0.1, "packet_loss": 0.1, "noise": 2, "output": np.eye(1, 8) - 1 / 8}),
         ("reweight", "grid:150,150", {"objective": "worst-failure"}),
         ("reweight", "ring:200", {"objective": "worst-failure", "period": 0.1, "packet_loss": 0.1}),
         ("reweight", "ring:8", {"method": "sdp", "period": 0.1, "packet_loss": 0.1}),

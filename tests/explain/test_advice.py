@@ -80,3 +80,10 @@ def test_a_platoon_is_advised_the_link_that_grow_finds():
     advice = jd.analyze(network, 0.1, **model).advice["grow"]
     assert advice.links[0][:2] == design.changes[0][:2]
     assert advice.gains[0] == pytest.approx(design.before - design.after, rel=1e-5)
+
+
+@pytest.mark.thorough
+def test_a_few_links_tried_in_vain_prove_nothing():
+    network = jd.read_network("grid:6,6")
+    assert jd.analyze(network, "99.5%").advice["grow"].links
+    assert not jd.analyze(network, "99.5%", evaluator="sparse").advice["grow"].only_lighter

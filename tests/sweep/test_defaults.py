@@ -41,7 +41,7 @@ def test_each_file_brings_its_model_and_its_delay(saved, rows, out):
     assert (first["tau"], first["period"], first["leaders"], second["period"]) == ("0.04", "0.02", "0", "")
     assert "brings --leaders 0 --period 0.02 --tau 0.04" in first["note"]
     assert jd.analyze(jd.read_network(out / scaled["file"])).rho_ss == pytest.approx(float(scaled["rho_ss"]))
-    with pytest.raises(jd.InputError, match="delays is missing, and ring:6 records no delay"):
+    with pytest.raises(jd.InputError, match="delays is missing, and ring:6 brings none"):
         jd.run_sweep({"networks": [saved, "ring:6"]}, out)
 
 

@@ -38,7 +38,7 @@ _WHY_NOT = {
 }
 _WHY_NOT_KNOWN = {
     "grow": "no link that was tried helps, even at a small weight",
-    "sparsify": "no removal that was tried helps, nor a small cut in a link's weight",
+    "sparsify": "no removal that was tried helps",
     "reweight": "no small shift of weight helps",
 }
 
@@ -288,11 +288,13 @@ def _show_parts(analysis: jd.Analysis, top: int, times: Times) -> None:
 def _verdict(analysis: jd.Analysis, remedy: str, advice: jd.Advice) -> list[str]:
     """A line, or one to each link that it names."""
     network = analysis.network
-    if advice.only_lighter and remedy == "grow":
-        whole = f"none that was tried helps at the weight {advice.weight:.6g}"
-        return [f"only a lighter link: {whole}; grow --method sensitivity chooses the weight"]
+    if remedy == "grow" and advice.can_help and not advice.links:
+        weight = f"helps at the weight {advice.weight:.6g}"
+        if advice.only_lighter:
+            return [f"only a lighter link: none {weight}; grow --method sensitivity chooses the weight"]
+        return [f"a lighter link does: none that was tried {weight}, but grow tries more"]
     if advice.only_lighter:
-        return ["only a lighter link: no single removal that was tried helps, but less weight does; see reweight"]
+        return ["only a lighter link: no single removal helps, but less weight does; see reweight"]
     if advice.can_help is None:
         if remedy == "grow" and network.latency is not None and not network.speed:
             return ["not known: it depends on the new link's latency"]

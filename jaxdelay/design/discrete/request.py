@@ -35,6 +35,8 @@ class Request(NamedTuple):
         """Refuse a search that is not offered."""
         if objective != "total" and self.method in ("sensitivity", "sketch"):
             raise InputError(f"the method {self.method} is not offered for {objective}; use auto or greedy")
+        if model.period is not None and model.output is not None and model.noise is not None:
+            raise InputError("with a period, a search is not offered with both an output and noise; leave out one")
         check_search(model, objective)
         if self.method == "exhaustive" and self.count_of is not None:
             self._check_subsets(model, self.count_of(model))
@@ -44,7 +46,7 @@ class Request(NamedTuple):
         is_dense = model.evaluator in ("auto", "dense") and model.network.n <= DENSE_LIMIT
         k = min(self.k, count)
         sizes = range(k if self.exactly else 1, k + 1)
-        lays_out_all = is_dense and (model.is_convex or count <= MOST_LISTED)
+        lays_out_all = is_dense and (count <= MOST_LISTED or model.mean().is_convex)
         if lays_out_all and count_subsets(count, sizes, SUBSET_LIMIT) > SUBSET_LIMIT:
             raise too_many_subsets(k, count)
 

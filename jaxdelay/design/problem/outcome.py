@@ -182,6 +182,8 @@ class Outcome(NamedTuple):
                 f"the result is unstable if tau and the latencies all grow by {100 * (stretch - 1):.2g}%; "
                 "--total-headroom asks for more room on the whole delay"
             )
+        elif problem.tau == margin == 0 and self.found.rho < math.inf:
+            problem.notes.append("the result is unstable at any delay above zero; give the longest that it must bear")
         elif problem.tau <= margin < (1 + PRUDENT_ROOM) * problem.tau * (1 - 1e-6):
             growth = f"by {100 * (margin / problem.tau - 1):.2g}%"
             if problem.model.period is not None:  # the margin itself is then still stable

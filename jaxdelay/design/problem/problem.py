@@ -14,7 +14,7 @@ from jaxdelay.design.result import Change
 from jaxdelay.errors import InputError, check_choice
 from jaxdelay.measure.arrays import as_scalar
 from jaxdelay.measure.choice import Purpose, choose_evaluator
-from jaxdelay.measure.curve import failures_of
+from jaxdelay.measure.curve import failures_of, has_spare
 from jaxdelay.measure.evaluator import Assessment, Evaluator
 from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes
 from jaxdelay.network import Network
@@ -169,8 +169,9 @@ class Problem:
 
     @functools.cached_property
     def needs_room(self) -> bool:
-        """Whether the result must be stable past τ."""
-        return self.longest_delay > self.tau
+        """Whether the result must be stable past τ. With a period, a headroom asks for half of one even at τ = 0."""
+        has_headroom = bool(self.headroom or self.total_headroom)
+        return self.longest_delay > self.tau or (has_headroom and self.model.period is not None)
 
     @functools.cached_property
     def guarded_delay(self) -> np.float64 | None:
@@ -256,9 +257,7 @@ class Problem:
         if self.least_stretch is not None:
             found = found._replace(stretch=float(evaluator.stretch(tau).value))
         if model.period is not None and self.needs_room and found.margin >= self.tau:
-            slower = replace(model, period=self.guarded_spare * model.period)
-            margin = float(_evaluator_for(slower, self.purpose, self.objective).margin()) / self.guarded_spare
-            found = found._replace(lacks_spare=margin < self.longest_delay * (1 - ROOM_ROUNDING))
+            found = found._replace(lacks_spare=not has_spare(model, self.longest_delay, self.guarded_spare))
         if self.objective == "worst-node":
             found = found._replace(worst=float(np.max(evaluator.node_variance(tau))))
         if self.objective == "worst-failure":
@@ -310,11 +309,15 @@ class Problem:
         if self.least_stretch is not None and (found.stretch or 0) < self.least_stretch:
             room = (found.stretch or 0) - 1
             shortfall = f"on its whole delay, short of the total headroom of {100 * self.total_headroom:.3g}%"
+        elif found.lacks_spare and found.rho < math.inf and found.margin >= self.longest_delay * (1 - ROOM_ROUNDING):
+            return InputError(
+                f"the network is stable at the delay {self.longest_delay:.6g}, but without the half period to spare "
+                f"that a headroom keeps, and {why}; try {remedies}, or ask for less"
+            )
         else:
-            room = found.margin / self.tau - 1
-            shortfall = f"in the delay, short of the headroom of {100 * (self.longest_delay / self.tau - 1):.3g}%"
-            if self.model.period is not None:
-                shortfall += " with half a period to spare"
+            room = found.margin / self.tau - 1 if self.tau else 0.0
+            asked = self.headroom if self.least_stretch is not None else max(self.headroom, self.total_headroom)
+            shortfall = f"in the delay, short of the headroom of {100 * asked:.3g}%"
         return InputError(
             f"the network has {100 * room:.3g}% of room {shortfall}, and {why}; try {remedies}, or ask for less"
         )

@@ -1,6 +1,13 @@
 """ρ_ss against the delay, and its breakdown by nodes and links."""
 
-from jaxdelay.measure.curve.choosing import curve_for, curve_with_modes, failures_of, has_closed_form, has_spectrum
+from jaxdelay.measure.curve.choosing import (
+    curve_for,
+    curve_with_modes,
+    failures_of,
+    has_closed_form,
+    has_spare,
+    has_spectrum,
+)
 from jaxdelay.measure.curve.evaluated import EvaluatedCurve, curve_of
 from jaxdelay.measure.curve.interface import Breakdown, Curve, Modes
 
@@ -14,5 +21,6 @@ __all__ = [
     "curve_with_modes",
     "failures_of",
     "has_closed_form",
+    "has_spare",
     "has_spectrum",
 ]

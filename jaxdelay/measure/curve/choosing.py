@@ -25,6 +25,13 @@ def failures_of(model: Model, tau: float) -> Failures:
     return curve_for(model, Purpose.FAILURES).for_breakdown().failures(model, tau)
 
 
+def has_spare(model: Model, delay: float, spare: float) -> bool:
+    """Whether it is stable with its period and this delay both longer by the factor `spare`, as in `Clock`."""
+    assert model.period is not None
+    slower = replace(model, period=spare * model.period, output=None, noise=None)
+    return bool(curve_for(slower, Purpose.VALUES).is_stable(spare * delay))
+
+
 def has_closed_form(model: Model) -> bool:
     """Whether the modes of its own matrix give its ρ_ss. Lost packets mix them."""
     return model.has_modes and not model.packet_loss

@@ -58,6 +58,7 @@ class Breakdown(NamedTuple):
         sensitivity: dρ_ss/dw of each of the network's links.
         pairs, slopes: some absent links, and their dρ_ss/dw.
         exhaustive: whether no other absent link that may be added is steeper than these.
+        lists_all: where it is exhaustive, whether these are all the absent links that could help.
         resolution: a change of less than this share of ρ_ss may be error alone.
         output_variance: of each row of a chosen output.
         next_leader: with leaders, a node that is worth making the reference, and the ρ_ss that this would give.
@@ -74,6 +75,7 @@ class Breakdown(NamedTuple):
     resolution: float
     output_variance: Float[np.ndarray, " rows"] | None = None
     next_leader: tuple[int, float] | None = None
+    lists_all: bool = True
 
 
 class Curve(ABC):

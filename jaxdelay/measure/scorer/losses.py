@@ -22,6 +22,10 @@ class LossTrials(Trials):
     factors: tuple[float, ...]
 
     @property
+    def cannot_mend(self) -> bool:
+        return self.ends[0].cannot_mend
+
+    @property
     def work_of_a_value(self) -> float:
         return sum(end.work_of_a_value for end in self.ends)
 

@@ -117,6 +117,11 @@ class Trials:
         return self.candidates.gain is None
 
     @property
+    def cannot_mend(self) -> bool:
+        """Whether it is sure that no further candidate makes an infeasible network feasible."""
+        return False
+
+    @property
     def work_of_a_value(self) -> float:
         """Going by an integral over dense inverses, or by eliminations where it scores leaders on a network's modes."""
         network = self.candidates.network
@@ -199,7 +204,7 @@ class Trials:
             rows = rows[self._parts.unled(self.candidates.leaders_after(changes))[nodes]]
             rows = rows[np.argsort(self._parts.variances[nodes[rows]], kind="stable")]
             most = most if thorough else max(_FEWEST_FIRST_LEADERS, int(SECOND / 2 / self.work_of_a_value))
-        elif not thorough and most > _MOST_ONE_BY_ONE:
+        elif self.cannot_mend or (not thorough and most > _MOST_ONE_BY_ONE):
             return values
         values[rows[:most]] = [self.value(changes.then(further.take(np.array([row])))) for row in rows[:most]]
         # What has no value of its own keeps its place in the order.

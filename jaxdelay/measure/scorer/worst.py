@@ -45,6 +45,10 @@ class WorstTrials(Trials):
         return False
 
     @property
+    def cannot_mend(self) -> bool:
+        return self.intact.cannot_mend
+
+    @property
     def work_of_a_value(self) -> float:
         return 2 * self.intact.work_of_a_value
 

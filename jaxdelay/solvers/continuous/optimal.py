@@ -44,7 +44,7 @@ def optimal_weights(
     Args:
         system: its links are those to weigh. Its weights do not matter, unless as a start without closed forms.
         budget: a `Budget`, or a number for w ≥ 0 with Σw at most that, where inf is no limit.
-        headroom: h, for a delay margin of at least (1 + h)τ.
+        headroom: h, for a delay margin of at least (1 + h)τ. With a period, it keeps half of one to spare.
         tolerance: the relative gap at which to stop. By default 1e-6, or 1e-3 in float32.
 
     >>> triangle = System(3, [(0, 1), (1, 2), (2, 0)])
@@ -63,8 +63,9 @@ def optimal_weights(
         raise InputError(f"headroom must be one share of the delay, zero or more, like 0.5, not {headroom}")
     needs_room = is_traced(headroom) or bool(np.asarray(headroom) > 0)
     longest_delay = system.clock.lengthened(delay, 1 + room)
+    spare = jnp.where(room > 0, system.clock.spare(longest_delay), 1).astype(dtype)
 
-    objective = objective_over_weights(system, evaluator, delay, longest_delay if needs_room else None)
+    objective = objective_over_weights(system, evaluator, delay, longest_delay if needs_room else None, spare)
     limits, possible = as_budget(budget, system.weights)
     # Padding is held at zero, and costs nothing.
     limits = limits._replace(lower=jnp.where(system.link_mask, limits.lower, 0))

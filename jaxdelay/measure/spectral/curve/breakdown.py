@@ -67,6 +67,7 @@ def break_down(model: Model, modes: Modes, basis: Basis, tau: float) -> Breakdow
         resolution=math.sqrt(np.finfo(model.precision).eps),
         output_variance=output_variance,
         next_leader=next_leader,
+        lists_all=len(pairs) < affordable_changes(model) or (model.is_convex and steepest.max() >= 0),
     )
 
 

@@ -56,6 +56,11 @@ class ModalTrials(Trials):
     _inverted: dict[Key, _Inverted] = field(default_factory=dict, init=False)
 
     @property
+    def cannot_mend(self) -> bool:
+        """A new link, or a feed of finite gain, only raises the eigenvalues."""
+        return not self.candidates.removes and self.candidates.gain != math.inf
+
+    @property
     def work_of_a_value(self) -> float:
         n = self.evaluator.n
         return (5e-4 + 2e-7 * n**2 + 5e-10 * n**3) * SECOND
