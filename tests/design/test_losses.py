@@ -53,6 +53,7 @@ def test_the_best_factor_beats_a_scan(least):
     assert (rho(LINKS, design.scale, 0) == np.inf) == (least == 0.4)
 
 
+@pytest.mark.thorough
 def test_the_best_weights_match_a_general_solver():
     design = jd.reweight(network(1), 0.1, budget=np.inf, **RADIO)
     check(design)
@@ -124,6 +125,7 @@ def test_a_least_loss_outside_the_range_is_refused(keywords):
         jd.rescale(network(1), 0.1, **keywords)
 
 
+@pytest.mark.thorough
 def test_an_analysis_tells_the_stable_losses():
     analysis = jd.analyze(network(2.7), 0.1, **RADIO)
     ((least, most),) = analysis.stable_losses
