@@ -24,6 +24,10 @@ PADE = 1e-4  # how far the rational delays of the oracle may be off, at the long
 OF_A_DESIGN = ("fixed", "headroom")
 
 
+def sampled_ceiling(periods):
+    return 2 * math.sin(math.pi / (4 * periods + 2)) / PERIOD
+
+
 @dataclass
 class Case:
     """A network that is stable with its headroom, though a fixed link or a feed uses most of the room."""
@@ -45,7 +49,8 @@ class Case:
         longest = (1 + self.headroom) * TAU
         ceiling = math.pi / 2 / longest
         if self.period is not None:
-            ceiling = 2 * math.sin(math.pi / (4 * math.ceil(longest / PERIOD) + 2)) / PERIOD
+            self.last_period = math.ceil(longest / PERIOD)
+            ceiling = sampled_ceiling(self.last_period + 0.5 * bool(self.headroom))
         self.gains = None
         if parts & {"feeds", "reference"}:
             self.gains = np.zeros(N)
@@ -76,22 +81,31 @@ class Case:
             N, edges, weights, self.latency if latency is None else latency, leaders=self.gains, **self.model
         )
 
-    def rho(self, weights, edges=EDGES, latency=None, tau=TAU):
+    def rho(self, weights, edges=EDGES, latency=None, tau=TAU, loss=None, period=PERIOD):
         if self.period is None:
             return state_space.rho(self.system(weights, edges, latency), tau, self.output, self.noise, order=16)
         periods = math.ceil(tau / PERIOD)
-        sigma = sampled_covariance(N, edges, weights, PERIOD, periods, self.loss, self.gains, self.noise)
+        loss = self.loss if loss is None else loss
+        sigma = sampled_covariance(N, edges, weights, period, periods, loss, self.gains, self.noise)
         if sigma is None:
             return math.inf
         return np.trace(sigma if self.output is None else self.output @ sigma @ self.output.T)
 
+    def worst(self, *links, **when):
+        """Over the losses up to its own."""
+        return max(self.rho(*links, loss=loss, **when) for loss in np.unique(np.linspace(0, self.loss, 3)))
+
     def if_feasible(self, *links):
-        """+inf without the headroom."""
+        """+inf without the headroom, or without half a period to spare."""
         delays = TAU * np.linspace(1, 1 + self.headroom, 3)[1:] if self.headroom else []
-        return self.rho(*links) if all(self.rho(*links, tau=tau) < math.inf for tau in delays) else math.inf
+        period = PERIOD
+        if self.period is not None:
+            period *= sampled_ceiling(self.last_period) / sampled_ceiling(self.last_period + 0.5)
+        has_room = all(self.worst(*links, tau=tau, period=period) < math.inf for tau in delays)
+        return self.worst(*links) if has_room else math.inf
 
     def of_design(self, design):
-        return self.rho(design.network.weights, design.network.edges, design.network.latency)
+        return self.worst(design.network.weights, design.network.edges, design.network.latency)
 
 
 def triples(parts, by_default):
@@ -167,7 +181,7 @@ def test_the_bound_of_grow_holds_for_every_choice(case):
     design = grow()
     latency = None if late is None else np.r_[case.latency, late]
     values = [case.if_feasible(np.r_[case.weights, weight], np.vstack([EDGES, pair]), latency) for pair in ABSENT]
-    best = min(case.rho(case.weights), *values)
+    best = min(case.worst(case.weights), *values)
     assert design.after == pytest.approx(best, rel=1e-3)
     assert design.lower_bound <= best * (1 + 1e-6)
 

@@ -53,7 +53,7 @@ def has_unit(time: object) -> bool:
     return isinstance(time, timedelta) or getattr(getattr(time, "dtype", None), "kind", "") == "m"
 
 
-def unit_of(seconds: float) -> tuple[str, float]:
+def fitting_unit(seconds: float) -> tuple[str, float]:
     """The unit in which to show this time, and its length."""
     fitting = (unit for unit in ("s", "ms", "us", "ns") if seconds * PER_SECOND[unit] >= 1 - 1e-9)
     unit = next(fitting, "s")
@@ -64,7 +64,7 @@ def time_in_words(time: float, is_in_seconds: bool, digits: int = 6) -> str:
     """Such as `40 ms`, or a plain number where the unit is not known."""
     if not is_in_seconds:
         return f"{time:.{digits}g}"
-    unit, length = unit_of(time)
+    unit, length = fitting_unit(time)
     return f"{time / length:.{digits}g} {unit}"
 
 

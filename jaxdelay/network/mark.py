@@ -65,9 +65,11 @@ class Mark(NamedTuple):
     def find(cls, *texts: object) -> "Mark | None":
         """The first mark among `texts`. One of a later version is refused."""
         for text in map(str, texts):
-            found = re.match(r"[#% \t]*jaxdelay format (\d{1,9})\b", text)
+            found = re.match(r"[#% \t]*jaxdelay format (\d{1,9})\b", text, re.IGNORECASE)
             if not found:
                 continue
+            if not found[0].islower():  # what it records, such as a leader's name, has then changed too
+                raise InputError("the case of its mark `jaxdelay format …` was changed; restore it, or delete the mark")
             if int(found[1]) > FORMAT_VERSION:
                 raise InputError(
                     f"it is in jaxdelay's format {found[1]}, newer than this release reads; upgrade jaxdelay"

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypedDict
 
-from jaxdelay.network.delay import unit_of
+from jaxdelay.network.delay import fitting_unit
 
 if TYPE_CHECKING:
     import numpy as np
@@ -118,7 +118,7 @@ def in_time_units(ax: Axes, name: str, is_in_seconds: bool) -> None:
     if not is_in_seconds:
         ax.set_xlabel(name)
         return
-    unit, length = unit_of(ax.get_xlim()[1] / 2)
+    unit, length = fitting_unit(ax.get_xlim()[1] / 2)
     ax.set_xlabel(f"{name} ({unit})")
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value / length:.6g}"))
 

@@ -186,3 +186,26 @@ def test_a_built_in_that_never_connects_may_be_in_parts(monkeypatch):
     monkeypatch.setattr("jaxdelay.io.builtin._MOST_DRAWS", 3)
     expected = np.array(nx.random_geometric_graph(30, 0.1, seed=0).edges)
     assert np.array_equal(jd.read_network("geometric:30,0.1", allow_parts=True).edges, expected)
+
+
+EDITED = "jaxdelay format 4 parts tau=0.04 model={'leaders':{'a':Infinity},'period':0.02}"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"source;target;weight;{EDITED}\na;b;2,5;\nb;c;1;\n",
+        f"source\ttarget\tweight\t{EDITED}\na\tb\t2.5\t\nb\tc\t1\t\n",
+        f'source,target,weight,"{EDITED}",remark\na,b,2.5,,new\nb,c,1,,\n',
+        f'"{EDITED}",weight,target,source\n,2.5,b,a\n,1,c,b\n',
+    ],
+    ids=["semicolons", "tabs", "another column", "reordered"],
+)
+def test_a_design_keeps_its_model_through_a_spreadsheet(read, text):
+    network = read(text, "design.csv")
+    assert (network.saved_model, network.saved_tau) == ({"leaders": {"a": math.inf}, "period": 0.02}, 0.04)
+    assert sorted(network.weights) == [1, 2.5]
+
+
+def test_a_mark_in_another_case_is_refused(refusal):
+    assert "case of its mark" in refusal(f'source,target,"{EDITED}"\na,b,\n'.upper())

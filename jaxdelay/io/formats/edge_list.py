@@ -39,7 +39,7 @@ def read(source: Source) -> RawGraph:
 
 def lists_positions(table: Table) -> bool:
     """Whether a table is to be read as positions. With `--range` it is, unless it names the ends of links."""
-    if table.rules.range is None or table.rules.ends or Mark.find(*table.comments[:5], table.rows[0][-1]):
+    if table.rules.range is None or table.rules.ends or table.mark:
         return False
     return has_positions(table) or not named_pairs(table.rows[0])
 
@@ -47,14 +47,14 @@ def lists_positions(table: Table) -> bool:
 def check_lists_links(table: Table) -> None:
     """Refuse positions, unless a flag or the file itself says that the rows are links."""
     is_told = table.rules.ends or table.rules.format or table.known
-    if not (is_told or Mark.find(*table.comments[:5], table.rows[0][-1])):
+    if not (is_told or table.mark):
         refuse_positions(table)
 
 
 def trimmed_table(source: Source) -> Table:
     """The table of a text without what stands around it, and with one link to a row if it has one to a column."""
     table = read_table(source)
-    if Mark.find(*table.comments[:5], table.rows[0][-1]):
+    if table.mark:
         return table.without_title() if not table.comments else table
     table = without_units_row(without_counts(table)).without_title()
     return _upright(without_totals(table))
@@ -86,7 +86,7 @@ def _upright(table: Table) -> Table:
 
 
 def from_table(table: Table) -> RawGraph:
-    mark = Mark.find(*table.comments[:5], table.rows[0][-1])
+    mark = table.mark
     header, table = _own_header(table) if mark else split_header(table)
     konect = _KONECT.match(table.comments[0]) if table.comments else None
     _check_declared_count(table, konect is not None)
@@ -123,9 +123,9 @@ def _konect_links(table: Table, structure: str, weighting: str) -> Table:
 
 
 def _own_header(table: Table) -> tuple[list[str], Table]:
-    """The header of a file that this package wrote: its first row, which ends in the mark, or a comment."""
-    if Mark.find(table.rows[0][-1]):
-        return [*table.rows[0][:-1], ""], table.after(1)
+    """The header of a file that this package wrote: its first row, which holds the mark, or a comment."""
+    if Mark.find(*table.rows[0]):
+        return ["" if Mark.find(cell) else cell for cell in table.rows[0]], table.after(1)
     names = next((line[1:].split() for line in reversed(table.comments) if line.startswith("# source target")), None)
     return (names, table) if names else split_header(table)
 

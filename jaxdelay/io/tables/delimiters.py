@@ -101,11 +101,16 @@ def split_lines(lines: list[str], numbers: list[int], delimiter: str | None) -> 
     # The plain splits are far quicker, and serve wherever no line has anything to unquote.
     if delimiter is None and not re.search('["(#{]', "".join(lines)):
         return zip(numbers, map(str.split, lines), strict=True)
-    if delimiter is None or any(line.rstrip().endswith("}") and "{'" in line for line in lines[:SAMPLE]):
+    if delimiter is None or any(map(_ends_in_attributes, lines[:SAMPLE])):
         return zip(numbers, (_words(line, delimiter) for line in lines), strict=True)
     if not re.search(rf'"|[^\S{re.escape(delimiter)}]', "".join(lines)):  # nothing to unquote or to trim
         return zip(numbers, map(str.split, lines, repeat(delimiter)), strict=True)
     return _csv_rows(lines, numbers, delimiter)
+
+
+def _ends_in_attributes(line: str) -> bool:
+    """networkx's dictionary, and not the model in our own mark, which a spreadsheet leaves unquoted."""
+    return line.rstrip().endswith("}") and "{'" in line and " model={" not in line
 
 
 def _csv_rows(lines: list[str], numbers: list[int], delimiter: str) -> Iterator[tuple[int, list[str]]]:

@@ -13,6 +13,7 @@ from jaxdelay.io.tables.cells import ERROR_CELL, is_number
 from jaxdelay.io.tables.delimiters import SAMPLE, find_delimiter, join_units, split_lines
 from jaxdelay.io.tables.headers import end_columns
 from jaxdelay.io.tables.titles import count_title_rows
+from jaxdelay.network.mark import Mark
 from jaxdelay.network.rules import Rules
 
 _WIDE = 20
@@ -35,6 +36,11 @@ class Table:
     quotes_first_column: bool = False
     known: frozenset[str] = frozenset()
     units: Mapping[str, str] = field(default_factory=dict)  # of time, by the name of a column
+
+    @property
+    def mark(self) -> Mark | None:
+        """That of this package: in a first comment, or heading a column, which a spreadsheet may have moved."""
+        return Mark.find(*self.comments[:5], *self.rows[0])
 
     def after(self, count: int) -> "Table":
         """The table without its first rows."""
