@@ -87,13 +87,12 @@ def _measures(design: jd.Design) -> list[Row]:
     """The objective, and beside it the intact network's ρ_ss and what that means for a node."""
     before = variance(design.before)
     after = variance(design.after, design.standard_error)
-    rows: list[Row] = [(_OBJECTIVES[design.objective], before, after, _effect(design))]
     rho_before = design.rho_ss_before
     intact = (variance(rho_before), variance(design.rho_ss))
     loss = percent(design.posed_model.packet_loss)
-    if design.spans_losses:
-        span = f"the worst at losses from {percent(design.least_loss)} to {loss}"
-        rows = [(_OBJECTIVES[design.objective], before, after, "; ".join(filter(None, (_effect(design), span))))]
+    span = f"the worst at losses from {percent(design.least_loss)} to {loss}" if design.spans_losses else ""
+    remark = "; ".join(filter(None, (_effect(design), span)))
+    rows: list[Row] = [(_OBJECTIVES[design.objective], before, after, remark)]
     if design.objective != "total":
         rows.append(("rho_ss", *intact, "the total, with no failure" + (f", at {loss}" if design.spans_losses else "")))
     elif design.spans_losses:

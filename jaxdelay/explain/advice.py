@@ -172,12 +172,17 @@ class _Adviser:
         all_do = np.ones(len(links.edges), bool)
         if not (self.model.packet_loss and len(links.edges)):
             return all_do
-        lossless = replace(self.model, packet_loss=0.0)
-        curve = curve_for(lossless).for_breakdown()
-        rho = float(curve.rho(self.tau))
+        model, curve, rho = self._lossless
         if rho == math.inf:
             return all_do
-        return rho - _gains(lossless, curve, self.tau, links) < max(rho, self._rho)
+        return rho - _gains(model, curve, self.tau, links) < max(rho, self._rho)
+
+    @cached_property
+    def _lossless(self) -> tuple[Model, Curve, float]:
+        """The model with no loss, its curve and its ρ_ss."""
+        model = replace(self.model, packet_loss=0.0)
+        curve = curve_for(model).for_breakdown()
+        return model, curve, float(curve.rho(self.tau))
 
 
 def _gains(model: Model, curve: Curve, tau: float, links: Links) -> PerPair:

@@ -43,11 +43,12 @@ def check_saved_leaders(network: Network, labels: Iterable[str]) -> None:
 
 def about_saved(network: Network, keywords: Mapping[str, Any], *, takes_delay: bool) -> str:
     """One line that names the recorded parts which are in force under these keywords, and those which are not."""
-    if network.saved_model is None and not takes_delay:
-        return ""
-    in_force = _flags(saved_model({part: keywords.get(part) for part in MODEL_PARTS}), network)
-    saved = in_force if network.saved_model is None else _flags(network.saved_model, network)
-    kept = [flags for flags in saved if flags in in_force] if network.saved_model else []
+    saved: list[str] = []
+    in_force: list[str] = []
+    if network.saved_model is not None:
+        saved = _flags(network.saved_model, network)
+        in_force = _flags(saved_model({part: keywords.get(part) for part in MODEL_PARTS}), network)
+    kept = [flags for flags in saved if flags in in_force]
     if takes_delay:
         kept.append(f"--tau {network.saved_tau:.12g}")
     clauses = [f"brings {' '.join(kept)}, which --no-saved-model leaves out"] if kept else []

@@ -309,13 +309,15 @@ def _verdict(analysis: jd.Analysis, remedy: str, advice: jd.Advice) -> list[str]
 
 
 def _whole_change(analysis: jd.Analysis, advice: jd.Advice, place: int) -> str:
+    from jaxdelay.network.words import counted
+
     link = link_name(analysis.network, advice.links[place][:2])
     gain = advice.gains[place]
     effect = f"lowers rho_ss by {gain:.4g} ({percent(gain / analysis.rho_ss)})"
     if advice.weight is not None:
         return f"add {link} at the weight {number(advice.weight)}, which {effect}"
     bridges = advice.new_bridges[place]
-    warning = f", but makes {bridges:,} {'bridge' if bridges == 1 else 'bridges'}" if bridges else ""
+    warning = f", but makes {counted(bridges, 'bridge')}" if bridges else ""
     return f"remove {link}, which {effect}{warning}"
 
 
