@@ -78,7 +78,7 @@ def _watch() -> None:
 
         @functools.wraps(function)
         def call(*args: Any, **keywords: Any) -> Any:
-            from jaxdelay.measure.compiling import is_eager
+            from jaxdelay.compute.backend import is_eager
 
             if is_eager():
                 leaves, structure = jax.tree.flatten((args, keywords))
@@ -98,7 +98,7 @@ def _watch() -> None:
 
 def _jobs() -> dict[str, Callable[[], Any]]:
     """Each gives a number that must be finite. The dense ones are large enough to leave the host."""
-    from jaxdelay.measure.backend import compiled
+    from jaxdelay.compute.backend import compiled
     from jaxdelay.sweep.kernel import measure_batch
 
     large = jd.read_network("gnm:600,1800")

@@ -3,8 +3,8 @@
 from contextlib import contextmanager
 from unittest import mock
 
-from jaxdelay.measure.sparse import plan
-from jaxdelay.measure.sparse.schedule import Schedule, Shape, cheapest_stages
+from jaxdelay.evaluate.sparse import plan
+from jaxdelay.evaluate.sparse.schedule import Schedule, Shape, cheapest_stages
 
 
 @contextmanager

@@ -11,8 +11,8 @@ import pytest
 import state_space
 
 import jaxdelay as jd
-from jaxdelay.measure.backend import compiled
-from jaxdelay.measure.model import ModelKeywords
+from jaxdelay.compute.backend import compiled
+from jaxdelay.model.model import ModelKeywords
 
 from oracles import sampled_covariance
 from sparse_stages import in_stages

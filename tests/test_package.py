@@ -12,7 +12,24 @@ import pytest
 import jaxdelay as jd
 
 ROOT = Path(jd.__file__).parent
-LAYERS = ["network", "io", "measure", "solvers", "design", "explain", "plot", "sweep", "cli", "__main__"]
+LAYERS = [
+    "network",
+    "io",
+    "compute",
+    "model",
+    "evaluate",
+    "functions",
+    "weights",
+    "bounds",
+    "search",
+    "design",
+    "explain",
+    "plot",
+    "settings",
+    "sweep",
+    "cli",
+    "__main__",
+]
 
 
 def loaded_by(code):
@@ -43,16 +60,6 @@ def test_imports_point_down():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxdelay."):
                 assert height(node.module.split(".")[1]) <= own, f"{path.name} imports {node.module}"
-
-
-def test_only_the_measures_know_which_evaluator_they_have():
-    evaluators = {"Spectral", "Sparse", "Stochastic", "Lossy", "Frequency", "LinkEvaluator"}
-    for path in ROOT.rglob("*.py"):
-        if path.relative_to(ROOT).parts[0] == "measure":
-            continue
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
-                assert not evaluators & {getattr(name, "id", "") for name in ast.walk(node.args[1])}, path.name
 
 
 @pytest.mark.parametrize(

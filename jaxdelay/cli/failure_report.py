@@ -13,8 +13,8 @@ from jaxdelay.errors import InputError
 from jaxdelay.progress import report
 
 if TYPE_CHECKING:
-    from jaxdelay.measure.failures import Failures
-    from jaxdelay.measure.model import Model
+    from jaxdelay.evaluate.failures import Failures
+    from jaxdelay.model.model import Model
 
 _MOST_LOSSY_LINKS = 100
 _MOST_BY_INTEGRAL = 200

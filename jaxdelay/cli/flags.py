@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from jaxdelay.errors import InputError
-from jaxdelay.sweep.settings.setting import Flag, Setting
-from jaxdelay.sweep.settings.table import EXCLUSIVE, SETTINGS
+from jaxdelay.settings.setting import Flag, Setting
+from jaxdelay.settings.table import EXCLUSIVE, SETTINGS
 
 T = TypeVar("T")
 

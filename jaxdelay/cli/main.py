@@ -20,7 +20,7 @@ from jaxdelay.cli.status import showing_status
 from jaxdelay.cli.supervisor import supervised
 from jaxdelay.errors import InputError
 from jaxdelay.memory import OUT_OF_MEMORY, is_out_of_memory
-from jaxdelay.sweep.settings.table import SETTINGS
+from jaxdelay.settings.table import SETTINGS
 
 BAD_INPUT = 2
 INTERRUPTED = 130

@@ -15,11 +15,11 @@ from jaxdelay.compile_cache import compiling_quickly, keep_compiled_code
 from jaxdelay.devices import DEVICES, PRECISIONS, computing_on, visible_gpus
 from jaxdelay.network.delay import Delay
 from jaxdelay.progress import report
-from jaxdelay.sweep.settings import parsing
-from jaxdelay.sweep.settings.building import has_leaders
-from jaxdelay.sweep.settings.lookup import check_together, keywords_of, settings_in
-from jaxdelay.sweep.settings.setting import Scope, Section
-from jaxdelay.sweep.settings.table import SETTINGS
+from jaxdelay.settings import parsing
+from jaxdelay.settings.building import has_leaders
+from jaxdelay.settings.lookup import check_together, keywords_of, settings_in
+from jaxdelay.settings.setting import Scope, Section
+from jaxdelay.settings.table import SETTINGS
 
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"
 NETWORK_HELP = "a file, - for standard input, or a built-in such as karate, ring:50 or gnm:125,250"
@@ -112,7 +112,7 @@ def load_network(source: str, args: argparse.Namespace) -> jd.Network:
 
 def settings_for(network: jd.Network, args: argparse.Namespace) -> dict[str, Any]:
     """The settings whose flags were given, over those that the network's file records."""
-    from jaxdelay.sweep.settings.saved_model import over_saved
+    from jaxdelay.settings.saved_model import over_saved
 
     return over_saved(given_settings(args), network.saved_model)
 

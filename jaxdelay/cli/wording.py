@@ -12,7 +12,7 @@ from jaxdelay.cli.console import number, percent
 from jaxdelay.network.delay import time_in_words
 
 if TYPE_CHECKING:
-    from jaxdelay.measure.model import Model
+    from jaxdelay.model.model import Model
 
 ONE_PERIOD_LATER = "rho_ss if the delay grows by one period"
 ALL_NODES = "rho_ss of every node, and not of the chosen output alone"
@@ -39,7 +39,7 @@ class Times(NamedTuple):
 
     def delay(self, time: float) -> str:
         """Such as `30 ms (2 periods)`, since a packet waits for the next update."""
-        from jaxdelay.measure.clock import Clock
+        from jaxdelay.model.clock import Clock
         from jaxdelay.network.words import counted
 
         if self.period is None or time == math.inf:

@@ -10,17 +10,19 @@ from jaxdelay.arguments import METHODS
 from jaxdelay.design.discrete.choose import choose
 from jaxdelay.design.discrete.repair import wants_room
 from jaxdelay.design.discrete.request import Request, as_moves, named_measure
-from jaxdelay.design.problem.candidates import Candidates, Links, new_links
+from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import LinkValues, Pairs
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive, check_seed
-from jaxdelay.measure.choice import Purpose
-from jaxdelay.measure.model import Model, NetworkLike
-from jaxdelay.measure.scorer.bridging import BridgeTree
-from jaxdelay.measure.scorer.trials import Changed
+from jaxdelay.evaluate.choice import Purpose
+from jaxdelay.model.model import Model, NetworkLike
 from jaxdelay.network.words import counted
-from jaxdelay.solvers.status import Status
+from jaxdelay.progress import Progress
+from jaxdelay.search.bridging import BridgeTree
+from jaxdelay.search.candidates import Candidates, Links
+from jaxdelay.search.stepwise.trials import Changed
+from jaxdelay.weights.status import Status
 
 _MOST_RUNS = 100_000
 _NEAR = 1.05

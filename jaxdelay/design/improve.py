@@ -8,14 +8,15 @@ from jaxdelay.arguments import PRUDENT_ROOM
 from jaxdelay.design.grow import grow
 from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import LinkValues
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
 from jaxdelay.design.rescale import rescale
 from jaxdelay.design.result import Design
 from jaxdelay.design.reweight import reweight
 from jaxdelay.design.rewire import rewire
 from jaxdelay.design.sparsify import sparsify
 from jaxdelay.errors import InputError, check_count
-from jaxdelay.measure.model import NetworkLike
+from jaxdelay.model.model import NetworkLike
+from jaxdelay.progress import Progress
 
 _MOST_LINKS = 10
 _GAP = 1e-4

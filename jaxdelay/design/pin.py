@@ -8,28 +8,29 @@ from typing import Any, Unpack
 import numpy as np
 
 from jaxdelay.arguments import METHODS, as_float
+from jaxdelay.bounds.leaders import leader_bound, least_power
 from jaxdelay.design.discrete.choose import choose
 from jaxdelay.design.discrete.request import NO_LIMIT, Request
 from jaxdelay.design.problem.candidates import checked_budget
 from jaxdelay.design.problem.links import chosen_nodes
 from jaxdelay.design.problem.pricing import node_prices
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
 from jaxdelay.design.problem.proof import with_bound
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_seed
-from jaxdelay.measure.choice import Purpose, choose_evaluator
-from jaxdelay.measure.inputs import as_output
-from jaxdelay.measure.model import Model, NetworkLike, over_saved_model, without_padding
-from jaxdelay.measure.poles import EXACT
-from jaxdelay.measure.scorer.candidates import Candidates, Floats, Indices, feeds_at
-from jaxdelay.measure.scorer.interface import SearchTask
-from jaxdelay.measure.scorer.leader_bound import leader_bound, least_power
-from jaxdelay.measure.scorer.trials import UNLED
-from jaxdelay.measure.scorer.unled import Parts
-from jaxdelay.measure.system import System
-from jaxdelay.network import as_network
+from jaxdelay.evaluate.choice import Purpose, choose_evaluator
+from jaxdelay.model.inputs import as_output
+from jaxdelay.model.measure import EXACT
+from jaxdelay.model.model import Model, NetworkLike, over_saved_model, without_padding
+from jaxdelay.model.system import System
+from jaxdelay.network.network import as_network
 from jaxdelay.network.words import counted, listed
-from jaxdelay.solvers.status import Status
+from jaxdelay.progress import Progress
+from jaxdelay.search.candidates import Candidates, Floats, Indices, feeds_at
+from jaxdelay.search.interface import SearchTask
+from jaxdelay.search.stepwise.trials import UNLED
+from jaxdelay.search.unled import Parts
+from jaxdelay.weights.status import Status
 
 _Pose = Callable[[DesignKeywords], Problem]
 _FAINT = 1e-7

@@ -15,12 +15,13 @@ from jaxdelay.design.continuous.allocation import (
 from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import LinkValues, Pairs
 from jaxdelay.design.problem.outcome import Outcome
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count
-from jaxdelay.measure.model import Model, NetworkLike
-from jaxdelay.solvers.continuous.budget import Budget
-from jaxdelay.solvers.status import Status
+from jaxdelay.model.model import Model, NetworkLike
+from jaxdelay.progress import Progress
+from jaxdelay.weights.solver.budget import Budget
+from jaxdelay.weights.status import Status
 
 
 @takes_design

@@ -6,22 +6,23 @@ from typing import Unpack
 
 import numpy as np
 
+from jaxdelay.bounds.heavy_factors import beyond
+from jaxdelay.bounds.impulse import impulse_bound
+from jaxdelay.compute.arrays import as_scalar
 from jaxdelay.design.continuous.latency_bound import latency_bound
 from jaxdelay.design.continuous.scaling import Scale, ScaleFinder
 from jaxdelay.design.continuous.task import convex_below, objective_over_losses, task_on
-from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.outcome import Outcome
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
 from jaxdelay.design.problem.proof import highest
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
-from jaxdelay.measure.arrays import as_scalar
-from jaxdelay.measure.heavy_factors import beyond
-from jaxdelay.measure.impulse_bound import impulse_bound
-from jaxdelay.measure.model import NetworkLike
-from jaxdelay.measure.objective import WeightTask
-from jaxdelay.solvers.continuous.budget import Budget
-from jaxdelay.solvers.status import Status
+from jaxdelay.model.model import NetworkLike
+from jaxdelay.progress import Progress
+from jaxdelay.search.candidates import Links
+from jaxdelay.weights.objective import WeightTask
+from jaxdelay.weights.solver.budget import Budget
+from jaxdelay.weights.status import Status
 
 _USUAL_TRIALS = 20
 _GAP = 1e-5

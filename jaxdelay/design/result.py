@@ -10,16 +10,16 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxdelay.compute.arrays import as_scalar
 from jaxdelay.display import data_frame, html_table
-from jaxdelay.measure.agent import Agent
-from jaxdelay.measure.arrays import as_scalar
-from jaxdelay.measure.choice import Purpose, choose_evaluator
-from jaxdelay.measure.curve import curve_for, failures_of
-from jaxdelay.measure.failures import Failures
-from jaxdelay.measure.model import Model
+from jaxdelay.evaluate.choice import Purpose, choose_evaluator
+from jaxdelay.evaluate.curve.choosing import curve_for, failures_of
+from jaxdelay.evaluate.failures import Failures
+from jaxdelay.model.agent import Agent
+from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.mark import saved_model
-from jaxdelay.solvers.status import Status  # pickles name it here
+from jaxdelay.weights.status import Status  # pickles name it here
 
 if TYPE_CHECKING:
     import pandas as pd

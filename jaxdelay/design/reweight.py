@@ -8,15 +8,17 @@ import optax
 from jaxdelay.arguments import check_budget
 from jaxdelay.design.continuous.allocation import Allocation, check_sdp, checked_measure, checked_settings
 from jaxdelay.design.continuous.scaling import ScaleFinder
-from jaxdelay.design.problem.candidates import Links, new_links
-from jaxdelay.design.problem.links import Floats, LinkValues, Pairs, link_name, named_rows, per_link
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
+from jaxdelay.design.problem.candidates import new_links
+from jaxdelay.design.problem.links import LinkValues, Pairs, link_name, named_rows, per_link
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
-from jaxdelay.measure.model import Model, NetworkLike
-from jaxdelay.measure.worst_limits import most_weights
+from jaxdelay.model.model import Model, NetworkLike
 from jaxdelay.network.bridges import unled_nodes
-from jaxdelay.solvers.continuous.budget import NO_BEST_WEIGHTS, Budget
+from jaxdelay.progress import Progress
+from jaxdelay.search.candidates import Floats, Links
+from jaxdelay.weights.solver.budget import NO_BEST_WEIGHTS, Budget
+from jaxdelay.weights.worst_limits import most_weights
 
 _ROUNDING = 1e-12
 _CANDIDATES_START = 1e-3

@@ -9,11 +9,12 @@ from jaxdelay.design.discrete.repair import wants_room
 from jaxdelay.design.discrete.request import Request, as_moves, named_measure
 from jaxdelay.design.problem.candidates import new_links, with_removals
 from jaxdelay.design.problem.links import LinkValues, Pairs
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import check_choice
-from jaxdelay.measure.choice import Purpose
-from jaxdelay.measure.model import NetworkLike
+from jaxdelay.evaluate.choice import Purpose
+from jaxdelay.model.model import NetworkLike
+from jaxdelay.progress import Progress
 
 
 @takes_design

@@ -6,13 +6,15 @@ from typing import Unpack
 from jaxdelay.arguments import METHODS
 from jaxdelay.design.discrete.choose import choose
 from jaxdelay.design.discrete.request import Request, named_measure
-from jaxdelay.design.problem.candidates import Candidates, with_removals
+from jaxdelay.design.problem.candidates import with_removals
 from jaxdelay.design.problem.links import Pairs
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, Progress, in_float64, takes_design
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_seed
-from jaxdelay.measure.choice import Purpose
-from jaxdelay.measure.model import NetworkLike
+from jaxdelay.evaluate.choice import Purpose
+from jaxdelay.model.model import NetworkLike
+from jaxdelay.progress import Progress
+from jaxdelay.search.candidates import Candidates
 
 
 @takes_design

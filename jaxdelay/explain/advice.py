@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxdelay.measure.choice import Purpose
-from jaxdelay.measure.curve import Breakdown, Curve, curve_for, has_closed_form
-from jaxdelay.measure.curve.absent_links import with_latencies
-from jaxdelay.measure.curve.interface import PerPair
-from jaxdelay.measure.model import Model
-from jaxdelay.measure.scorer.candidates import Candidates, Links
-from jaxdelay.measure.scorer.trials import network_after
+from jaxdelay.evaluate.choice import Purpose
+from jaxdelay.evaluate.curve.absent_links import with_latencies
+from jaxdelay.evaluate.curve.choosing import curve_for, has_closed_form
+from jaxdelay.evaluate.curve.interface import Breakdown, Curve, PerPair
+from jaxdelay.model.model import Model
+from jaxdelay.search.candidates import Candidates, Links
+from jaxdelay.search.stepwise.trials import network_after
 
 _Rows = Int[np.ndarray, " rows"]
 _LINKS_NAMED = 3

@@ -14,17 +14,18 @@ from jaxtyping import Float
 
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import InputError, PrecisionWarning, check_choice
+from jaxdelay.evaluate.choice import Purpose
+from jaxdelay.evaluate.curve.choosing import curve_for, curve_with_modes, has_spectrum
+from jaxdelay.evaluate.curve.interface import Breakdown
+from jaxdelay.evaluate.evaluator import resolved
+from jaxdelay.evaluate.failures import Failures
 from jaxdelay.explain.advice import Advice, advise, advise_unstable
 from jaxdelay.explain.gains import Gains, best_gains
 from jaxdelay.explain.losses import Span, better_radio, stable_losses
 from jaxdelay.explain.notes import left_out, next_leader, string_instability
 from jaxdelay.explain.room import Headroom, little_room, total_room
-from jaxdelay.measure.choice import Purpose
-from jaxdelay.measure.curve import Breakdown, curve_for, curve_with_modes, has_spectrum
-from jaxdelay.measure.evaluator import resolved
-from jaxdelay.measure.failures import Failures
-from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
-from jaxdelay.measure.system import Agent
+from jaxdelay.model.agent import Agent
+from jaxdelay.model.model import Model, ModelKeywords, NetworkLike, takes_model
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
 from jaxdelay.network.saved import about_share

@@ -16,14 +16,14 @@ from numpy.typing import ArrayLike
 
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import InputError, PrecisionWarning, check_choice
+from jaxdelay.evaluate.choice import Purpose
+from jaxdelay.evaluate.curve.choosing import curve_for, curve_with_modes
+from jaxdelay.evaluate.curve.interface import Curve, Modes, PerDelay
 from jaxdelay.explain.delay_curve import DelayCurve
 from jaxdelay.explain.ranking import Crossover, Interval, below_margin, delays_to_show, fails_first, rank
-from jaxdelay.measure.choice import Purpose
-from jaxdelay.measure.curve import Curve, Modes, curve_for, curve_with_modes
-from jaxdelay.measure.curve.interface import PerDelay
-from jaxdelay.measure.inputs import check_delays
-from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
-from jaxdelay.measure.poles import EXACT
+from jaxdelay.model.inputs import check_delays
+from jaxdelay.model.measure import EXACT
+from jaxdelay.model.model import Model, ModelKeywords, NetworkLike, takes_model
 from jaxdelay.network import Network
 from jaxdelay.network.mark import saved_model
 from jaxdelay.progress import report

@@ -7,11 +7,10 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jaxdelay.measure.curve import Modes
-from jaxdelay.measure.curve.interface import ModalMatrix, PerDelay, PerMode
-from jaxdelay.measure.model import Model
-from jaxdelay.measure.spectral.curve import SpectralCurve
-from jaxdelay.measure.spectral.curve.modes import covariance_kernel, find_modes
+from jaxdelay.evaluate.curve.closed_form import SpectralCurve
+from jaxdelay.evaluate.curve.interface import ModalMatrix, Modes, PerDelay, PerMode
+from jaxdelay.evaluate.curve.modes import covariance_kernel, find_modes
+from jaxdelay.model.model import Model
 
 
 @dataclass(frozen=True, eq=False)

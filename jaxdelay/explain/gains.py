@@ -11,13 +11,14 @@ from jaxtyping import Float
 from scipy.optimize import minimize
 
 from jaxdelay.arguments import PRUDENT_ROOM
+from jaxdelay.evaluate.choice import Purpose
+from jaxdelay.evaluate.curve.choosing import curve_for, curve_with_modes
+from jaxdelay.evaluate.curve.interface import Modes
 from jaxdelay.explain.modal_agents import ModalAgents
 from jaxdelay.explain.room import ROUNDING, Headroom, is_stable_stretched, room, total_room
 from jaxdelay.explain.speed import largest_degree
-from jaxdelay.measure.choice import Purpose
-from jaxdelay.measure.curve import Modes, curve_for, curve_with_modes
-from jaxdelay.measure.model import Model
-from jaxdelay.measure.system import Agent
+from jaxdelay.model.agent import Agent
+from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.progress import report
 

@@ -23,10 +23,11 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxdelay.measure.arrays import Scalar, matmul
-from jaxdelay.measure.inputs import Output
-from jaxdelay.measure.subspace import Subspace
-from jaxdelay.measure.system import Agent, System
+from jaxdelay.compute.arrays import Scalar, matmul
+from jaxdelay.model.agent import Agent
+from jaxdelay.model.inputs import Output
+from jaxdelay.model.subspace import Subspace
+from jaxdelay.model.system import System
 
 States = Float[Array, "n paths"]
 Energy = Float[Array, " paths"]

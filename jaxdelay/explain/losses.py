@@ -6,9 +6,9 @@ from itertools import groupby
 
 import numpy as np
 
-from jaxdelay.measure.choice import Purpose
-from jaxdelay.measure.curve import curve_for
-from jaxdelay.measure.model import Model
+from jaxdelay.evaluate.choice import Purpose
+from jaxdelay.evaluate.curve.choosing import curve_for
+from jaxdelay.model.model import Model
 
 Span = tuple[float, float]
 _STEPS = 1000  # from no loss to certain loss

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from jaxdelay.measure.curve import Breakdown, curve_for, has_closed_form, has_spectrum
-from jaxdelay.measure.curve.interface import PerNode
-from jaxdelay.measure.model import Model
+from jaxdelay.evaluate.curve.choosing import curve_for, has_closed_form, has_spectrum
+from jaxdelay.evaluate.curve.interface import Breakdown, PerNode
+from jaxdelay.model.model import Model
 from jaxdelay.network.connectivity import roots, strong_labels
 from jaxdelay.network.raw_graph import DENSE_LIMIT
 

@@ -11,12 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from jaxdelay.compute.arrays import as_edges, as_times, is_traced, one_to_a_link
 from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError, check_count, check_positive
 from jaxdelay.explain.integrator import Equation, History, States, run_steps, start, without_reference
-from jaxdelay.measure.arrays import as_edges, as_times, is_traced, one_to_a_link
-from jaxdelay.measure.inputs import ByNode, as_delay, as_noise, as_output, by_node, is_output
-from jaxdelay.measure.system import Agent, System
+from jaxdelay.model.agent import Agent
+from jaxdelay.model.inputs import ByNode, as_delay, as_noise, as_output, by_node, is_output
+from jaxdelay.model.system import System
 from jaxdelay.network import Network
 from jaxdelay.network.delay import in_seconds
 

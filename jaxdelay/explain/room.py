@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 
 from jaxdelay.arguments import PRUDENT_ROOM, parse_headroom
-from jaxdelay.measure.arrays import as_scalar
-from jaxdelay.measure.choice import Purpose, choose_evaluator
-from jaxdelay.measure.curve import curve_for, has_spare
-from jaxdelay.measure.model import Model
+from jaxdelay.compute.arrays import as_scalar
+from jaxdelay.evaluate.choice import Purpose, choose_evaluator
+from jaxdelay.evaluate.curve.choosing import curve_for, has_spare
+from jaxdelay.model.model import Model
 
 ROUNDING = 1e-6
 """A room this much short of a headroom still counts."""

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from jaxdelay.errors import InputError
 from jaxdelay.explain.integrator import Equation, advance, start
 from jaxdelay.explain.schedule import GROWTH_TIMES, SETTLING_TIMES, Scales
-from jaxdelay.measure.model import Model
-from jaxdelay.measure.system import System
+from jaxdelay.model.model import Model
+from jaxdelay.model.system import System
 from jaxdelay.progress import report
 
 WORK = 1.5e9  # node updates that a run may take unless the caller sets its horizon

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdelay.errors import InputError
+from jaxdelay.evaluate.curve.interface import Curve, PerMode
 from jaxdelay.explain.speed import top_speed
-from jaxdelay.measure.curve import Curve
-from jaxdelay.measure.curve.interface import PerMode
-from jaxdelay.measure.model import Model
-from jaxdelay.measure.poles import EXACT
+from jaxdelay.model.measure import EXACT
+from jaxdelay.model.model import Model
 
 SETTLING_TIMES = 3.0  # of warm-up, which leave exp(-6) of the slowest mode's variance still to come
 GROWTH_TIMES = 7.0  # in which an unstable network's disagreement grows a thousandfold

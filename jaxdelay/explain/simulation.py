@@ -13,6 +13,10 @@ from jaxtyping import Float
 
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import InputError, check_count, check_positive, check_seed
+from jaxdelay.evaluate.choice import Purpose
+from jaxdelay.evaluate.curve.choosing import curve_for
+from jaxdelay.evaluate.curve.interface import Curve
+from jaxdelay.evaluate.evaluator import resolved
 from jaxdelay.explain.paths import as_initial, check_step_is_period
 from jaxdelay.explain.run import (
     FRAMES,
@@ -28,12 +32,9 @@ from jaxdelay.explain.run import (
 )
 from jaxdelay.explain.schedule import Scales, Schedule, count_steps, plan_sampled, plan_stable, plan_unstable
 from jaxdelay.explain.speed import top_speed
-from jaxdelay.measure.choice import Purpose
-from jaxdelay.measure.curve import Curve, curve_for
-from jaxdelay.measure.evaluator import resolved
-from jaxdelay.measure.inputs import ByNode
-from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes_model
-from jaxdelay.measure.system import Agent
+from jaxdelay.model.agent import Agent
+from jaxdelay.model.inputs import ByNode
+from jaxdelay.model.model import Model, ModelKeywords, NetworkLike, takes_model
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, in_seconds
 from jaxdelay.network.saved import about_share

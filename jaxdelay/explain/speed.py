@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxdelay.measure.model import Model
+from jaxdelay.model.model import Model
 
 
 def largest_degree(model: Model) -> float:

@@ -14,9 +14,10 @@ from jaxdelay.io.loading import blaming, load_raw, parse
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.headers import end_columns
 from jaxdelay.io.tables.positions import named_axes
-from jaxdelay.network import Network, as_network
+from jaxdelay.network import Network
 from jaxdelay.network.latencies import holds_latencies
 from jaxdelay.network.matrices import Matrix, is_frame
+from jaxdelay.network.network import as_network
 from jaxdelay.network.rules import Rules
 
 __all__ = ["ListedLinks", "read_links", "read_network", "read_node_values"]

@@ -12,9 +12,10 @@ from jaxdelay.io.atomic import atomic_write
 from jaxdelay.io.exported import Exported
 from jaxdelay.io.formats import csv_table, edge_list, gexf, gml, graphml, matrix_market
 from jaxdelay.io.tables.csv_text import csv_column, csv_line
-from jaxdelay.network import Network, as_network
+from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, has_unit
 from jaxdelay.network.mark import saved_model
+from jaxdelay.network.network import as_network
 
 _ROWS_AT_ONCE = 500
 _WRITERS = {

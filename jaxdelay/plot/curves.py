@@ -11,12 +11,12 @@ from jaxtyping import Float
 
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
+from jaxdelay.evaluate.curve.choosing import curve_with_modes
+from jaxdelay.evaluate.curve.interface import PerDelay, PerMode
 from jaxdelay.explain.comparison import Comparison, compare
 from jaxdelay.explain.delay_curve import DelayCurve
-from jaxdelay.measure.curve import curve_with_modes
-from jaxdelay.measure.curve.interface import PerDelay, PerMode
-from jaxdelay.measure.model import Model, ModelKeywords, takes_model
-from jaxdelay.measure.poles import EXACT, Measure
+from jaxdelay.model.measure import EXACT, Measure
+from jaxdelay.model.model import Model, ModelKeywords, takes_model
 from jaxdelay.network.delay import Delay, has_unit, time_in_words
 from jaxdelay.plot.sources import delay_of, model_before, model_of, stated
 from jaxdelay.plot.style import (

@@ -12,12 +12,12 @@ from jaxtyping import Int
 
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
+from jaxdelay.evaluate.curve.choosing import curve_for
+from jaxdelay.evaluate.curve.interface import PerNode
+from jaxdelay.evaluate.evaluator import resolved
+from jaxdelay.evaluate.failures import Failures
 from jaxdelay.explain.analysis import Analysis
-from jaxdelay.measure.curve import curve_for
-from jaxdelay.measure.curve.interface import PerNode
-from jaxdelay.measure.evaluator import resolved
-from jaxdelay.measure.failures import Failures
-from jaxdelay.measure.model import Model, ModelKeywords, takes_model
+from jaxdelay.model.model import Model, ModelKeywords, takes_model
 from jaxdelay.network.delay import Delay
 from jaxdelay.plot.layout import Placement, Positions, lay_out
 from jaxdelay.plot.links import CELLS, CROWD, LinkChanges, cells_of, draw_links

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxdelay import plot
 from jaxdelay.errors import InputError
+from jaxdelay.evaluate.curve.choosing import curve_for, has_closed_form
 from jaxdelay.explain.comparison import comparison_of
-from jaxdelay.measure.curve import curve_for, has_closed_form
-from jaxdelay.measure.model import Model, ModelKeywords
+from jaxdelay.model.model import Model, ModelKeywords
 from jaxdelay.network.delay import time_in_words
 from jaxdelay.plot.curves import ranked
 from jaxdelay.plot.drawing import Map

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdelay.errors import InputError
-from jaxdelay.measure.failures import Failures
-from jaxdelay.measure.model import Model
+from jaxdelay.evaluate.failures import Failures
+from jaxdelay.model.model import Model
 from jaxdelay.network.words import counted
 from jaxdelay.plot.layout import Placement
 from jaxdelay.plot.links import CROWD, paths_of, visible

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxdelay.design.result import Design
 from jaxdelay.explain.analysis import Analysis
-from jaxdelay.measure.model import Model, ModelKeywords
+from jaxdelay.model.model import Model, ModelKeywords
 
 
 def stated(keywords: ModelKeywords) -> dict[str, Any]:

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple, TypeVar
 
 from jaxdelay.arguments import PRUDENT_ROOM
 from jaxdelay.errors import InputError
-from jaxdelay.measure.model import Model
+from jaxdelay.model.model import Model
 from jaxdelay.network.delay import Delay, has_unit
 from jaxdelay.network.saved import about_saved
+from jaxdelay.settings.building import has_leaders
+from jaxdelay.settings.lookup import keywords_of, only, setting_of
+from jaxdelay.settings.saved_model import over_saved
+from jaxdelay.settings.setting import Scope
+from jaxdelay.settings.table import SETTINGS
 from jaxdelay.sweep.config.methods import ANALYZE
 from jaxdelay.sweep.config.schema import Config
 from jaxdelay.sweep.config.values import check_cases
-from jaxdelay.sweep.settings.building import has_leaders
-from jaxdelay.sweep.settings.lookup import keywords_of, only, setting_of
-from jaxdelay.sweep.settings.saved_model import over_saved
-from jaxdelay.sweep.settings.setting import Scope
-from jaxdelay.sweep.settings.table import SETTINGS
 from jaxdelay.sweep.sources import InputFile, Source, canonical, find_sources
 
 T = TypeVar("T")

@@ -12,13 +12,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Bool, Float
 
 from jaxdelay.devices import Device
-from jaxdelay.measure.limits import delay_margin
-from jaxdelay.measure.padding import padded, padded_links, padded_nodes
-from jaxdelay.measure.system import System
-from jaxdelay.measure.value import rho_ss
+from jaxdelay.functions.limits import delay_margin
+from jaxdelay.functions.value import rho_ss
+from jaxdelay.model.padding import padded, padded_links, padded_nodes
+from jaxdelay.model.system import System
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
-from jaxdelay.sweep.settings.lookup import keeps_the_dynamics
+from jaxdelay.settings.lookup import keeps_the_dynamics
 from jaxdelay.sweep.sources import Outline
 
 MOST_STACKED = 1024

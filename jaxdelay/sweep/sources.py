@@ -18,7 +18,7 @@ from jaxdelay.io.detection import format_named
 from jaxdelay.io.latency_file import latency_path
 from jaxdelay.io.loading import may_be_marked
 from jaxdelay.io.reading import read_network
-from jaxdelay.measure.model import Model
+from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.mark import SavedModel
 from jaxdelay.network.rules import Rules

@@ -14,20 +14,20 @@ import jaxdelay
 from jaxdelay.design.result import Design
 from jaxdelay.devices import Device, computing_on, find_device
 from jaxdelay.errors import InputError
-from jaxdelay.measure.choice import choose_evaluator
-from jaxdelay.measure.evaluator import Answer, Evaluator
-from jaxdelay.measure.model import Model
+from jaxdelay.evaluate.choice import choose_evaluator
+from jaxdelay.evaluate.evaluator import Answer, Evaluator
 from jaxdelay.memory import is_out_of_memory
+from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
 from jaxdelay.network.saved import about_share
 from jaxdelay.progress import reporting_to
+from jaxdelay.settings.lookup import keeps_the_dynamics
+from jaxdelay.settings.table import VERBS
 from jaxdelay.sweep import kernel
 from jaxdelay.sweep.cases import Series
 from jaxdelay.sweep.folder import design_file
 from jaxdelay.sweep.kernel import Signals
-from jaxdelay.sweep.settings.lookup import keeps_the_dynamics
-from jaxdelay.sweep.settings.table import VERBS
 from jaxdelay.sweep.store import Record
 
 _WIDE = 100  # weights this far apart make it worth asking whether a value can be trusted
@@ -205,7 +205,7 @@ class DesignTask:
 
     def run(self, devices: list[Device]) -> list[Record]:
         """Design on the first of `devices`."""
-        from jaxdelay.measure.batching import together
+        from jaxdelay.compute.batching import together
 
         device = devices[0]
         jobs = [partial(_design, item) for item in self.pending]

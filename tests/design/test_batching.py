@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.measure.batching import together
+from jaxdelay.compute.batching import together
 from jaxdelay.progress import report, reporting_to
 
 from oracles import random_graph
@@ -52,8 +52,8 @@ def test_an_accelerators_way_gives_the_same_design(verb, monkeypatch):
         graph[i][j]["weight"] = 0.002 if count % 9 == 0 else 1.0
     keywords = {"method": "greedy", "headroom": 0.3, "noise": np.linspace(1, 2, 14)}
     on_host = verb(graph, "50%", 4, **keywords)
-    monkeypatch.setattr("jaxdelay.measure.spectral.scorer.dense.has_memory", lambda floats: False)
-    monkeypatch.delattr("jaxdelay.measure.spectral.scorer.dense.DenseScorer.inverses_after")
+    monkeypatch.setattr("jaxdelay.search.engine.dense.has_memory", lambda floats: False)
+    monkeypatch.delattr("jaxdelay.search.engine.dense.DenseScorer.inverses_after")
     on_device = verb(graph, "50%", 4, **keywords)
     assert on_host.changes == on_device.changes != ()
     np.testing.assert_allclose(on_host.history, on_device.history, rtol=1e-9)

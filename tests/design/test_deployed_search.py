@@ -54,7 +54,7 @@ def test_a_rewiring_takes_the_best_pair_for_a_worst_case(objective):
 
 
 def test_grow_mends_every_bridge_that_it_can(no_exhaustion, monkeypatch):
-    monkeypatch.setattr("jaxdelay.measure.scorer.generic._MOST_KICKS", 0)
+    monkeypatch.setattr("jaxdelay.search.stepwise.generic._MOST_KICKS", 0)
     # Greedy joins the two long arms, and no one link can then mend both the stem and the two leaves.
     tree = nx.Graph([(0, 1), (0, 2), (0, 3), (3, 4), (4, 5), (5, 6), (3, 7), (7, 8), (8, 9)])
     greedy = jd.grow(tree, 0.05, 2, objective="worst-failure", method="greedy")

@@ -108,9 +108,9 @@ def test_example_5():
 
 def test_auto_spends_little_on_a_large_network_and_still_bounds_it(monkeypatch):
     greedy = jd.grow(karate(), 0.0, 5, method="greedy")
-    monkeypatch.setattr("jaxdelay.measure.spectral.scorer.effort._SMALL_NETWORK", 0)
+    monkeypatch.setattr("jaxdelay.search.engine.effort._SMALL_NETWORK", 0)
     short = jd.grow(karate(), 0.0, 5)
-    monkeypatch.setattr("jaxdelay.measure.spectral.scorer.effort._MOST_SHARES", 0)
+    monkeypatch.setattr("jaxdelay.search.engine.effort._MOST_SHARES", 0)
     skipped = jd.grow(karate(), 0.0, 5)
     assert greedy.lower_bound == skipped.lower_bound < short.lower_bound < 377.618 / 68
     assert max(short.after, skipped.after) <= greedy.after

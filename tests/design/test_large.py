@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.measure.sparse.scorer import shortlists
+from jaxdelay.search.shortlists import shortlists
 
 import oracles
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.measure.spectral.scorer import effort
+from jaxdelay.search.engine import effort
 
 from oracles import absent, best_within, check_design, dense, karate, margin, random_graph, random_output, rho
 

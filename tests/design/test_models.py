@@ -55,7 +55,7 @@ def test_auto_mends_what_greedy_gets_wrong(monkeypatch):
     best = jd.grow(path, 0.02, 2, latency=0.02, method="exhaustive")
     greedy = jd.grow(path, 0.02, 2, latency=0.02, method="greedy")
     monkeypatch.setattr("jaxdelay.design.discrete.exhaustive._AUTO_SHARE", 0)
-    monkeypatch.setattr("jaxdelay.measure.scorer.generic._MOST_KICKS", 4)
+    monkeypatch.setattr("jaxdelay.search.stepwise.generic._MOST_KICKS", 4)
     design = judged(jd.grow(path, 0.02, 2, latency=0.02))
     assert greedy.after > 1.005 * best.after
     assert design.after == pytest.approx(best.after, rel=1e-7)
@@ -65,8 +65,8 @@ def test_auto_mends_what_greedy_gets_wrong(monkeypatch):
 def test_shortlists_serve_where_there_are_too_many_candidates(monkeypatch):
     path = network(jd.System(8, [(node, node + 1) for node in range(7)], 1.0, 0.02))
     greedy = jd.grow(path, 0.02, 2, latency=0.02, method="greedy")
-    monkeypatch.setattr("jaxdelay.measure.scorer.generic.MOST_LISTED", 10)
-    monkeypatch.setattr("jaxdelay.measure.scorer.generic._SHORTLIST_NODES", 8)
+    monkeypatch.setattr("jaxdelay.search.stepwise.generic.MOST_LISTED", 10)
+    monkeypatch.setattr("jaxdelay.search.stepwise.generic._SHORTLIST_NODES", 8)
     design = judged(jd.grow(path, 0.02, 2, latency=0.02))
     assert design.method == "sketch" and design.after < 1.05 * greedy.after
     assert judged(jd.grow(path, 0.02, 2, latency=0.02, method="exhaustive")).status == "complete"

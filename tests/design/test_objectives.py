@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.measure.choice import choose_evaluator
-from jaxdelay.measure.model import Model
-from jaxdelay.measure.objective import WeightTask
-from jaxdelay.measure.poles import EXACT
-from jaxdelay.solvers.continuous import rounds
+from jaxdelay.evaluate.choice import choose_evaluator
+from jaxdelay.model.measure import EXACT
+from jaxdelay.model.model import Model
+from jaxdelay.weights.objective import WeightTask
+from jaxdelay.weights.solver import rounds
 
 from oracles import absent, dense, margin, random_graph, rho, with_link
 

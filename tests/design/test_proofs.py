@@ -11,10 +11,10 @@ import pytest
 import state_space
 
 import jaxdelay as jd
-from jaxdelay.design.continuous.driver import Minimum
+from jaxdelay.bounds import heavy_factors
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.measure import heavy_factors
-from jaxdelay.measure.spectral.scorer.dense import DenseScorer
+from jaxdelay.search.engine.dense import DenseScorer
+from jaxdelay.weights.driver import Minimum
 
 HOUSE = jd.read_network(nx.house_graph())
 CEILING = math.pi / 2 / 0.3  # at a delay of 0.1 with a headroom of 2

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.measure.spectral.scorer import effort
+from jaxdelay.search.engine import effort
 
 from oracles import absent, best_subset, check_design, dense, margin, present, random_graph, random_output
 

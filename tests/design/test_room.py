@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.measure.evaluator import Evaluator
+from jaxdelay.evaluate.evaluator import Evaluator
 
 from oracles import karate, margin, random_graph
 

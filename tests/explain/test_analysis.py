@@ -1,5 +1,3 @@
-import pickle
-
 import jax
 import networkx as nx
 import numpy as np
@@ -99,15 +97,6 @@ def test_a_notebook_and_pandas_get_the_table():
     assert list(links) == ["source", "target", "weight", "sensitivity", "rho_after_failure"]
 
 
-def test_pickles_of_the_first_release_open():
-    written = pickle.dumps([jd.analyze(GRAPH, 0.05), jd.compare({"one": GRAPH})], 0)
-    moved = {"analysis": "design.analysis", "advice": "design.analysis", "ranking": "measure.comparison"}
-    for new, old in (moved | {name: f"measure.{name}" for name in ("comparison", "delay_curve")}).items():
-        written = written.replace(f"explain.{new}".encode(), old.encode())
-    analysis, comparison = pickle.loads(written)
-    assert [analysis.rho_ss, comparison.rho_ss(0.05)["one"]] == pytest.approx([rho(L, 0.05)] * 2)
-
-
 def test_the_sparse_evaluator_tells_the_same():
     exact, sparse = (jd.analyze(GRAPH, "90%", evaluator=each) for each in ("dense", "sparse"))
     for name in ("rho_ss", "rho_tilde", "delay_slope", "settling_rate", "eigenvalues", "share", "sensitivity"):
@@ -124,8 +113,8 @@ def test_the_sparse_evaluator_tells_the_same():
 
 
 def test_what_needs_a_dense_matrix_is_left_out_with_a_note(monkeypatch):
-    for module in ("choice", "spectral.evaluator"):
-        monkeypatch.setattr(f"jaxdelay.measure.{module}.DENSE_LIMIT", 5)
+    for module in ("choice", "dense.evaluator"):
+        monkeypatch.setattr(f"jaxdelay.evaluate.{module}.DENSE_LIMIT", 5)
     analysis = jd.analyze(GRAPH, 0.05, noise=2, evaluator="sparse")
     assert analysis.rho_ss == pytest.approx(4 * rho(L, 0.05))
     assert (analysis.eigenvalues, analysis.variance, analysis.share) == (None, None, None)

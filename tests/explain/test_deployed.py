@@ -11,8 +11,8 @@ import pytest
 import state_space
 
 import jaxdelay as jd
+from jaxdelay.compute import backend
 from jaxdelay.explain.modal_agents import ModalAgents
-from jaxdelay.measure import backend
 
 from oracles import dense, random_graph, rho, sampled_covariance, with_link
 
@@ -66,7 +66,7 @@ def test_advice_claims_no_proof_without_convexity():
 
 
 def test_an_estimate_has_a_standard_error_and_proves_nothing(monkeypatch):
-    monkeypatch.setattr("jaxdelay.measure.curve.Curve.standard_error", lambda *_: 0.25)
+    monkeypatch.setattr("jaxdelay.evaluate.curve.interface.Curve.standard_error", lambda *_: 0.25)
     analysis = jd.analyze(KITE, 0)
     assert (analysis.standard_error, analysis.advice["sparsify"].can_help) == (0.25, None)
 

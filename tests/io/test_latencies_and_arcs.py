@@ -8,7 +8,8 @@ import pytest
 
 from jaxdelay.cli.reading_options import add_reading_options, reading_options
 from jaxdelay.errors import InputError
-from jaxdelay.io.reading import read_links, read_network
+from jaxdelay.io.listed import read_links
+from jaxdelay.io.reading import read_network
 from jaxdelay.io.writing import write_network
 from jaxdelay.network.geography import coordinates
 from jaxdelay.network.rules import Rules

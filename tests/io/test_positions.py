@@ -14,7 +14,8 @@ import pytest
 from jaxdelay.errors import InputError
 from jaxdelay.io.reading import read_network
 from jaxdelay.io.writing import write_network
-from jaxdelay.network import as_network, geography
+from jaxdelay.network import geography
+from jaxdelay.network.network import as_network
 from jaxdelay.progress import reporting_to
 
 POINTS = np.random.default_rng(0).uniform(0, 100, (40, 3)).round(3)

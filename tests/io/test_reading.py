@@ -10,7 +10,8 @@ import pytest
 from jaxdelay.cli.reading_options import add_reading_options, reading_options
 from jaxdelay.errors import InputError
 from jaxdelay.io.builtin import builtin_network, is_builtin
-from jaxdelay.io.reading import read_links, read_network, read_node_values
+from jaxdelay.io.listed import read_links, read_node_values
+from jaxdelay.io.reading import read_network
 
 
 def test_standard_input(monkeypatch):

@@ -9,7 +9,8 @@ import pytest
 
 import jaxdelay as jd
 from jaxdelay.errors import InputError
-from jaxdelay.network import Network, as_network
+from jaxdelay.network import Network
+from jaxdelay.network.network import as_network
 
 EXTENSIONS = ["csv", "tsv", "edges", "graphml", "gml", "gexf", "mtx", "csv.gz"]
 ODD = 'it\'s a "directed latency" <speed=3> 100% é,;'

@@ -11,7 +11,8 @@ import pytest
 from scipy.sparse import csr_array
 
 from jaxdelay.errors import InputError
-from jaxdelay.io.reading import read_links, read_network
+from jaxdelay.io.listed import read_links
+from jaxdelay.io.reading import read_network
 from jaxdelay.io.writing import write_network
 from jaxdelay.network import Network
 

@@ -10,12 +10,12 @@ import pytest
 import scipy.sparse
 
 import jaxdelay as jd
-from jaxdelay.measure import choice
-from jaxdelay.measure.choice import Purpose, choose_evaluator
-from jaxdelay.measure.model import Model
-from jaxdelay.measure.sparse.plan import FillError
-from jaxdelay.measure.spectral.evaluator import Spectral
-from jaxdelay.measure.stochastic.evaluator import Stochastic
+from jaxdelay.evaluate import choice
+from jaxdelay.evaluate.choice import Purpose, choose_evaluator
+from jaxdelay.evaluate.dense.evaluator import Spectral
+from jaxdelay.evaluate.probes.evaluator import Stochastic
+from jaxdelay.evaluate.sparse.plan import FillError
+from jaxdelay.model.model import Model
 from jaxdelay.network.delay import Delay
 from tests import oracles
 

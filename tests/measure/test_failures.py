@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdelay as jd
-from jaxdelay.measure.failures import Failures
-from jaxdelay.measure.model import Model
+from jaxdelay.evaluate.failures import Failures
+from jaxdelay.model.model import Model
 from jaxdelay.network.bridges import bridges
 
 EDGES = np.array([(0, 1), (1, 2), (2, 0), (2, 3), (3, 4)])

@@ -6,10 +6,10 @@ import pytest
 import state_space
 
 import jaxdelay as jd
-from jaxdelay.measure.impulse_bound import impulse_bound
-from jaxdelay.measure.model import Model
-from jaxdelay.measure.objective import WeightTask
-from jaxdelay.measure.poles import EXACT
+from jaxdelay.bounds.impulse import impulse_bound
+from jaxdelay.model.measure import EXACT
+from jaxdelay.model.model import Model
+from jaxdelay.weights.objective import WeightTask
 
 
 def random_task(seed):

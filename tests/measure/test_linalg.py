@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.measure import linalg
+from jaxdelay.compute import linalg
 
 FOUR_AT_ONCE = """
 import os

@@ -9,16 +9,15 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.measure.choice import evaluator_for
-from jaxdelay.measure.clock import Clock
-from jaxdelay.measure.poles import EXACT, SURROGATE
-from jaxdelay.measure.sparse.evaluator import Sparse
-from jaxdelay.measure.sparse.few_poles import with_few_poles
-from jaxdelay.measure.sparse.inverse import Inverse
-from jaxdelay.measure.sparse.ordering import adjacency, elimination_order, has_no_small_cuts
-from jaxdelay.measure.sparse.plan import FillError, plan_for
-from jaxdelay.measure.sparse.tree import Tree
-from jaxdelay.measure.spectral.evaluator import Spectral
+from jaxdelay.evaluate.choice import evaluator_for
+from jaxdelay.evaluate.dense.evaluator import Spectral
+from jaxdelay.evaluate.sparse.evaluator import Sparse
+from jaxdelay.evaluate.sparse.inverse import Inverse
+from jaxdelay.evaluate.sparse.ordering import adjacency, elimination_order, has_no_small_cuts
+from jaxdelay.evaluate.sparse.plan import FillError, plan_for
+from jaxdelay.evaluate.sparse.tree import Tree
+from jaxdelay.model.clock import Clock
+from jaxdelay.model.measure import EXACT, SURROGATE, with_few_poles
 from jaxdelay.progress import reporting_to
 
 import oracles

@@ -11,7 +11,8 @@ from jax.experimental.sparse import BCOO
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.reading import read_network
-from jaxdelay.network import Network, as_network
+from jaxdelay.network import Network
+from jaxdelay.network.network import as_network
 
 ADJACENCY = np.array([[0, 2, 0], [2, 0, 3], [0, 3, 0]], np.float32)
 FRAME = pd.DataFrame(ADJACENCY, index=list("abc"), columns=list("abc"))

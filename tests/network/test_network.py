@@ -4,8 +4,9 @@ import pytest
 import scipy.sparse
 
 from jaxdelay.errors import InputError
-from jaxdelay.network import Network, as_network
+from jaxdelay.network import Network
 from jaxdelay.network.connectivity import component_labels
+from jaxdelay.network.network import as_network
 
 ADJACENCY = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
 LAPLACIAN = np.diag([1, 2, 1]) - ADJACENCY

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.measure.scorer.grids import AllPairs
+from jaxdelay.search.grids import AllPairs
 
 from oracles import absent, dense, margin, naive_greedy, present, random_graph, rho, with_link
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from greenlet import getcurrent
 
+from jaxdelay.compute import batching
 from jaxdelay.devices import visible_gpus
-from jaxdelay.measure import batching
 
 import oracles
 

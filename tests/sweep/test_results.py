@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.measure.evaluator import Answer, Assessment
+from jaxdelay.evaluate.evaluator import Answer, Assessment
 from jaxdelay.plot import saving
 from jaxdelay.plot.sweep import Band, sweep_figure
 from jaxdelay.sweep import kernel

@@ -10,14 +10,14 @@ import jaxdelay as jd
 from jaxdelay.arguments import METHODS
 from jaxdelay.cli import options
 from jaxdelay.cli.commands import design
-from jaxdelay.measure.model import ModelKeywords
+from jaxdelay.model.model import ModelKeywords
+from jaxdelay.settings import checking
+from jaxdelay.settings.lookup import design_settings, settings_in
+from jaxdelay.settings.setting import Flag, Scope, Setting
+from jaxdelay.settings.table import SETTINGS, VERBS
 from jaxdelay.sweep.cases import Cases
 from jaxdelay.sweep.config.loading import load_config
 from jaxdelay.sweep.kernel import is_stackable
-from jaxdelay.sweep.settings import checking
-from jaxdelay.sweep.settings.lookup import design_settings, settings_in
-from jaxdelay.sweep.settings.setting import Flag, Scope, Setting
-from jaxdelay.sweep.settings.table import SETTINGS, VERBS
 from jaxdelay.sweep.sources import Outline
 
 NOT_SETTINGS = {"net", "tau", "progress", "optimizer"}  # a sweep's other axes, and code

@@ -18,8 +18,8 @@ from jaxdelay.cli.failure_report import add_failures_flag, failures_as_json, sho
 from jaxdelay.cli.flags import add_flags, given_settings
 from jaxdelay.cli.wording import Times, link_name, name_of
 from jaxdelay.display import Columns
-from jaxdelay.sweep.settings.lookup import keeps_the_dynamics
-from jaxdelay.sweep.settings.table import SETTINGS
+from jaxdelay.settings.lookup import keeps_the_dynamics
+from jaxdelay.settings.table import SETTINGS
 
 _FEW = 5
 _MOST_OUTPUTS = 40

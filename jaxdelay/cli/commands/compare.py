@@ -15,7 +15,7 @@ from jaxdelay.cli.wording import Times
 from jaxdelay.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxdelay.measure.model import Model
+    from jaxdelay.model.model import Model
 
 _CROSSOVERS_SHOWN = 12
 
@@ -56,7 +56,7 @@ def _draw(comparison: jd.Comparison, path: str) -> None:
 
 def _model_of(name: str, network: jd.Network, args: argparse.Namespace) -> Model:
     """Each has its own, since nodes are looked up in it, and its file may bring parts."""
-    from jaxdelay.measure.model import Model
+    from jaxdelay.model.model import Model
 
     try:
         return Model.of(network, args.precision, **options.model_keywords(network, args))

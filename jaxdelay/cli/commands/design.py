@@ -11,8 +11,8 @@ from jaxdelay.cli.destinations import write_files
 from jaxdelay.cli.failure_report import add_failures_flag
 from jaxdelay.cli.flags import add_flags, given_settings
 from jaxdelay.errors import InputError
-from jaxdelay.sweep.settings.lookup import design_settings
-from jaxdelay.sweep.settings.table import SETTINGS, VERBS
+from jaxdelay.settings.lookup import design_settings
+from jaxdelay.settings.table import SETTINGS, VERBS
 
 
 def register(commands: options.Commands) -> None:

@@ -78,7 +78,7 @@ def _draw(simulation: jd.Simulation, path: str) -> None:
 def _initial(network: jd.Network, args: argparse.Namespace) -> np.ndarray | None:
     import numpy as np
 
-    from jaxdelay.io.reading import read_node_values
+    from jaxdelay.io.listed import read_node_values
 
     if args.initial and args.initial != "random":
         return read_node_values(args.initial, network, signed=True)

@@ -9,24 +9,24 @@ import numpy as np
 import optax
 
 from jaxdelay.arguments import METHODS
-from jaxdelay.design.continuous.driver import Minimum, Settings, minimise
 from jaxdelay.design.continuous.latency_bound import latency_bound
 from jaxdelay.design.continuous.scaling import ScaleFinder
-from jaxdelay.design.continuous.sdp import NODE_LIMIT, solve_sdp
 from jaxdelay.design.continuous.task import convex_below, objective_over_losses, task_on
-from jaxdelay.design.problem.candidates import Links
-from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.problem.proof import highest
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive
-from jaxdelay.measure.choice import choose_evaluator
-from jaxdelay.measure.model import Model
-from jaxdelay.measure.objective import Ceiling, Objective, Shortened, WeightTask
-from jaxdelay.measure.poles import EXACT, SURROGATE, Measure, as_measure
-from jaxdelay.solvers.continuous.budget import Budget
-from jaxdelay.solvers.status import Status
+from jaxdelay.evaluate.choice import choose_evaluator
+from jaxdelay.model.measure import EXACT, SURROGATE, Measure, as_measure
+from jaxdelay.model.model import Model
+from jaxdelay.search.candidates import Floats, Links
+from jaxdelay.weights.build import objective_for
+from jaxdelay.weights.driver import Minimum, Settings, minimise
+from jaxdelay.weights.objective import Ceiling, Objective, Shortened, WeightTask
+from jaxdelay.weights.sdp import NODE_LIMIT, solve_sdp
+from jaxdelay.weights.solver.budget import Budget
+from jaxdelay.weights.status import Status
 
 _SDP_GAP = 2e-4  # as close as ρ̃ is to ρ_ss
 _MOST_LOAD = 1 - 1e-12
@@ -215,7 +215,10 @@ class Allocation:
             return []
         mean = replace(problem.model.at_loss(problem.least_loss).mean(), output=None, noise=None, evaluator="dense")
         task = self.task._replace(model=mean, unit=(1 - problem.least_loss) * self.task.unit)
-        return [Shortened(each, self.objective.unit) for each in choose_evaluator(mean).objective(task).ceilings()]
+        return [
+            Shortened(each, self.objective.unit)
+            for each in objective_for(choose_evaluator(mean), task._replace(objective="total")).ceilings()
+        ]
 
     def _with_less_room(self, factor: float) -> "Allocation":
         """With the delays that the result must stand shorter by this factor."""

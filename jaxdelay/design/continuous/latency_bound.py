@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxdelay.design.continuous.driver import Settings, minimise
-from jaxdelay.design.problem.links import Floats
+from jaxdelay.bounds.impulse import impulse_bound
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.problem.proof import highest
-from jaxdelay.measure.impulse_bound import impulse_bound
-from jaxdelay.measure.objective import WeightTask
-from jaxdelay.solvers.continuous.budget import Budget
+from jaxdelay.search.candidates import Floats
+from jaxdelay.weights.driver import Settings, minimise
+from jaxdelay.weights.objective import WeightTask
+from jaxdelay.weights.solver.budget import Budget
 
 _REFITS = 3
 _MOST_WORK = 2e10

@@ -6,7 +6,7 @@ from functools import cache
 from typing import NamedTuple
 
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.measure.objective import Ray
+from jaxdelay.weights.objective import Ray
 
 _OCTAVES = 30
 _CLOSEST_TO_MARGIN = 1 - 1e-6

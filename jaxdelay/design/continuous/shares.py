@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxdelay.design.continuous.driver import Minimum, Settings, minimise
 from jaxdelay.design.continuous.task import task_on
-from jaxdelay.design.problem.candidates import Links
-from jaxdelay.design.problem.links import Floats
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.measure.padding import padded, padded_nodes
-from jaxdelay.solvers.continuous.allowances import Allowances
-from jaxdelay.solvers.continuous.budget import Budget
+from jaxdelay.model.padding import padded, padded_nodes
+from jaxdelay.search.candidates import Floats, Links
+from jaxdelay.weights.build import objective_for
+from jaxdelay.weights.driver import Minimum, Settings, minimise
+from jaxdelay.weights.solver.allowances import Allowances
+from jaxdelay.weights.solver.budget import Budget
 
 
 def best_shares(
@@ -25,7 +25,7 @@ def best_shares(
 
     New links count by their shares toward the `budget`, at their prices, and toward each node's `ports`.
     """
-    objective = problem.evaluator.objective(task_on(problem, links, keeps_links=True))
+    objective = objective_for(problem.evaluator, task_on(problem, links, keeps_links=True))
     limits = []
     if budget is not None or ports is not None:
         size = padded_nodes(problem.network.n)

@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
-from jaxdelay.design.problem.candidates import Links
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.measure.choice import choose_evaluator
-from jaxdelay.measure.objective import Objective, WeightTask, objective_for
-from jaxdelay.measure.poles import EXACT, Measure
-from jaxdelay.measure.worst import worst_of
+from jaxdelay.evaluate.choice import choose_evaluator
+from jaxdelay.model.measure import EXACT, Measure
+from jaxdelay.search.candidates import Links
+from jaxdelay.weights.build import objective_for
+from jaxdelay.weights.objective import Objective, WeightTask
+from jaxdelay.weights.worst import worst_of
 
 
 def task_on(problem: Problem, links: Links, measure: Measure = EXACT, *, keeps_links: bool = False) -> WeightTask:

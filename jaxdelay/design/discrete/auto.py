@@ -10,14 +10,14 @@ from jaxdelay.design.discrete.searcher import Moves, Searcher, Strategy, is_bett
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.proof import highest
 from jaxdelay.design.result import Design
-from jaxdelay.measure.padding import padded, padded_links, padded_nodes
-from jaxdelay.measure.scorer.bridging import BridgeTree
-from jaxdelay.measure.scorer.candidates import NO_LINKS, Floats, Links
-from jaxdelay.measure.scorer.interface import Board, Effort, Rule
-from jaxdelay.measure.scorer.trials import network_after
-from jaxdelay.solvers.discrete.rules import Preferred
-from jaxdelay.solvers.discrete.swaps import Exchange
-from jaxdelay.solvers.status import Status
+from jaxdelay.model.padding import padded, padded_links, padded_nodes
+from jaxdelay.search.bridging import BridgeTree
+from jaxdelay.search.candidates import NO_LINKS, Floats, Links
+from jaxdelay.search.interface import Board, Effort, Rule
+from jaxdelay.search.rules import Preferred
+from jaxdelay.search.stepwise.trials import network_after
+from jaxdelay.search.swaps import Exchange
+from jaxdelay.weights.status import Status
 
 _CLOSE_TO_THE_BOUND = 1e-4
 _LEAST_PRIORITY = 1e-3

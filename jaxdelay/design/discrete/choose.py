@@ -8,9 +8,9 @@ from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.discrete.searcher import Searcher, Strategy
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.result import Design
-from jaxdelay.measure.scorer.candidates import Candidates
-from jaxdelay.solvers.discrete.rules import Best, Steepest
-from jaxdelay.solvers.status import Status
+from jaxdelay.search.candidates import Candidates
+from jaxdelay.search.rules import Best, Steepest
+from jaxdelay.weights.status import Status
 
 _LEAST_HARMFUL = Strategy.of("", Best(forced=True))
 

@@ -19,10 +19,10 @@ from jaxdelay.design.discrete.subsets import (
 )
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
-from jaxdelay.measure.scorer.candidates import NO_LINKS, Links
-from jaxdelay.measure.scorer.interface import SECOND, Subsets, SubsetScorer
-from jaxdelay.measure.scorer.space import Limits
-from jaxdelay.solvers.status import Status
+from jaxdelay.search.candidates import NO_LINKS, Links
+from jaxdelay.search.interface import SECOND, Subsets, SubsetScorer
+from jaxdelay.search.space import Limits
+from jaxdelay.weights.status import Status
 
 _WORK_LIMIT = 600 * SECOND
 _AUTO_SHARE = 1.0  # of the work that a scorer deems better spent here than on exchanges

@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 
+from jaxdelay.compute.batching import together
 from jaxdelay.design.discrete.searcher import Moves, Searcher, Strategy
-from jaxdelay.measure.batching import together
-from jaxdelay.measure.scorer.candidates import Floats, cheapness
-from jaxdelay.measure.scorer.interface import Board
-from jaxdelay.solvers.discrete.rules import AnyOfTheBest, Best, Preferred
-from jaxdelay.solvers.discrete.swaps import Rewire
+from jaxdelay.search.candidates import Floats, cheapness
+from jaxdelay.search.interface import Board
+from jaxdelay.search.rules import AnyOfTheBest, Best, Preferred
+from jaxdelay.search.swaps import Rewire
 
 _LONG_SEARCH = 256  # moves
 _KEYS_AT_ONCE = 1024

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxdelay.design.continuous.driver import Settings
 from jaxdelay.design.continuous.latency_bound import latency_bound
 from jaxdelay.design.continuous.shares import best_shares
 from jaxdelay.design.continuous.task import task_on
 from jaxdelay.design.discrete.searcher import Searcher
-from jaxdelay.measure.scorer.candidates import Floats, Links
 from jaxdelay.network.merging import rows_among
-from jaxdelay.solvers.continuous.budget import Budget
+from jaxdelay.search.candidates import Floats, Links
+from jaxdelay.weights.driver import Settings
+from jaxdelay.weights.solver.budget import Budget
 
 _GAP = 1e-5
 

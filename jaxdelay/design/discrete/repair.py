@@ -10,10 +10,10 @@ from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.discrete.searcher import Moves, Searcher, Strategy
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.result import Design
-from jaxdelay.measure.evaluator import Assessment
-from jaxdelay.measure.scorer.candidates import NO_LINKS
+from jaxdelay.evaluate.evaluator import Assessment
 from jaxdelay.network.words import counted
-from jaxdelay.solvers.status import Status
+from jaxdelay.search.candidates import NO_LINKS
+from jaxdelay.weights.status import Status
 
 
 def wants_room(problem: Problem) -> bool:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from jaxdelay.design.discrete.subsets import SUBSET_LIMIT, count_subsets, too_many_subsets
 from jaxdelay.errors import COUNT_LIMIT, InputError, check_count
-from jaxdelay.measure.model import Model
-from jaxdelay.measure.poles import Measure, as_measure
-from jaxdelay.measure.scorer.generic import MOST_LISTED
-from jaxdelay.measure.worst_limits import check_search
+from jaxdelay.model.measure import Measure, as_measure
+from jaxdelay.model.model import Model
 from jaxdelay.network.raw_graph import DENSE_LIMIT
+from jaxdelay.search.stepwise.generic import MOST_LISTED
+from jaxdelay.weights.worst_limits import check_search
 
 NO_LIMIT = COUNT_LIMIT
 """The k of a search that only its budget, its ports or its gains end."""

@@ -8,29 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdelay.compute.arrays import as_scalar
 from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.problem.proof import highest
 from jaxdelay.design.result import Change, Design
-from jaxdelay.measure.arrays import as_scalar
-from jaxdelay.measure.choice import choose_evaluator
-from jaxdelay.measure.poles import EXACT, SURROGATE, Measure
-from jaxdelay.measure.scorer.candidates import NO_LINKS, Candidates, Floats, Links
-from jaxdelay.measure.scorer.choosing import Scored, scorer_for
-from jaxdelay.measure.scorer.interface import (
-    EXHAUSTED,
-    GOES_ON,
-    NO_GAIN,
-    Board,
-    Focus,
-    Played,
-    Rule,
-    Scorer,
-    SearchTask,
-)
+from jaxdelay.evaluate.choice import choose_evaluator
+from jaxdelay.model.measure import EXACT, SURROGATE, Measure
 from jaxdelay.network.bridges import unled_nodes
-from jaxdelay.solvers.status import Status
+from jaxdelay.search.candidates import NO_LINKS, Candidates, Floats, Links
+from jaxdelay.search.choosing import Scored, scorer_for, scorer_of
+from jaxdelay.search.interface import EXHAUSTED, GOES_ON, NO_GAIN, Board, Focus, Played, Rule, Scorer, SearchTask
+from jaxdelay.weights.status import Status
 
 _PREFIXES = 16
 _MOST_EXCESS = 2.0  # a network that is noisier still is near the edge, and says little about its designs
@@ -129,7 +119,7 @@ class Searcher:
             return self
         start = self.scored.start._replace(worst=None, bridge_count=0)
         scored = replace(self.scored, objective="total", start=start)
-        return Searcher(self.problem, scored, scored.evaluator.scorer(self.scorer.task), self.seed)
+        return Searcher(self.problem, scored, scorer_of(scored.evaluator, self.scorer.task), self.seed)
 
     @property
     def candidates(self) -> Candidates:

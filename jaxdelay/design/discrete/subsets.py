@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxdelay.errors import InputError
-from jaxdelay.measure.scorer.candidates import Floats, Links
-from jaxdelay.measure.scorer.interface import Subsets
-from jaxdelay.measure.scorer.space import Limits
+from jaxdelay.search.candidates import Floats, Links
+from jaxdelay.search.interface import Subsets
+from jaxdelay.search.space import Limits
 
 SUBSET_LIMIT = 20_000_000
 _AT_ONCE = 2**18

@@ -20,10 +20,10 @@ from jaxdelay.design.problem.links import (
 from jaxdelay.design.problem.pricing import latency_lookup, placed_nodes, price_lookup
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.errors import InputError, check_count, check_positive
-from jaxdelay.measure.scorer.candidates import Candidates, Edges, Floats, Links
 from jaxdelay.network import Network
 from jaxdelay.network.geography import pairs_in_range, within_range
 from jaxdelay.network.merging import rows_among
+from jaxdelay.search.candidates import Candidates, Edges, Floats, Links
 
 __all__ = ["Candidates", "Links", "checked_budget", "new_links", "with_removals"]
 

@@ -8,10 +8,10 @@ from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
 from jaxdelay.errors import InputError, check_count
-from jaxdelay.measure.scorer.candidates import Edges, Floats, Indices
 from jaxdelay.network import Network
 from jaxdelay.network.merging import rows_among
 from jaxdelay.network.words import as_number
+from jaxdelay.search.candidates import Edges, Floats, Indices
 
 Pairs = Iterable[Iterable[Hashable]]
 LinkValues = ArrayLike | Mapping[tuple[Hashable, Hashable], float]

@@ -7,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdelay.arguments import PRUDENT_ROOM
-from jaxdelay.design.problem.candidates import Links
-from jaxdelay.design.problem.links import Floats
-from jaxdelay.design.problem.problem import Assessment, Problem
+from jaxdelay.compute.arrays import as_scalar
+from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.problem.proof import with_bound
 from jaxdelay.design.result import Change, Design
-from jaxdelay.measure.arrays import as_scalar
-from jaxdelay.measure.choice import choose_evaluator
-from jaxdelay.measure.model import Model
+from jaxdelay.evaluate.choice import choose_evaluator
+from jaxdelay.evaluate.evaluator import Assessment
+from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.mark import saved_model
 from jaxdelay.network.merging import rows_among
 from jaxdelay.network.words import counted
-from jaxdelay.solvers.status import Status
+from jaxdelay.search.candidates import Floats, Links
+from jaxdelay.weights.status import Status
 
 _ROUNDING = 1e-9
 _OF_WEIGHTS = ("reweight", "rescale")

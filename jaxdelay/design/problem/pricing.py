@@ -8,10 +8,10 @@ from jaxtyping import Bool
 from jaxdelay.arguments import as_float
 from jaxdelay.design.problem.links import LinkValues, by_pair, is_one_number, link_name, per_link
 from jaxdelay.errors import InputError, suggestion
-from jaxdelay.measure.scorer.candidates import Edges, Floats, Indices, Lookup
 from jaxdelay.network import Network
 from jaxdelay.network.geography import distances, signal_speed
 from jaxdelay.network.merging import rows_among
+from jaxdelay.search.candidates import Edges, Floats, Indices, Lookup
 
 
 def price_lookup(network: Network, costs: LinkValues | str | None, listed: Edges | None) -> Lookup | None:

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 
 from jaxdelay.arguments import OBJECTIVES, parse_headroom
+from jaxdelay.compute.arrays import as_scalar
 from jaxdelay.design.result import Change
 from jaxdelay.errors import InputError, check_choice
-from jaxdelay.measure.arrays import as_scalar
-from jaxdelay.measure.choice import Purpose, choose_evaluator
-from jaxdelay.measure.curve import failures_of, has_spare
-from jaxdelay.measure.evaluator import Assessment, Evaluator
-from jaxdelay.measure.model import Model, ModelKeywords, NetworkLike, takes
+from jaxdelay.evaluate.choice import Purpose, choose_evaluator
+from jaxdelay.evaluate.curve.choosing import failures_of, has_spare
+from jaxdelay.evaluate.evaluator import Assessment, Evaluator
+from jaxdelay.model.model import Model, ModelKeywords, NetworkLike, takes
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, parse_least_loss
 from jaxdelay.network.saved import about_share

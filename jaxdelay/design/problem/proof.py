@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxdelay.design.result import Design
 from jaxdelay.errors import ProofWarning
-from jaxdelay.solvers.proof import DROPPED, OUR_FAULT, is_credible
-from jaxdelay.solvers.status import Status
+from jaxdelay.weights.status import DROPPED, OUR_FAULT, Status, is_credible
 
 _ROUNDING = 1e-8  # of the closed forms; a result may also use a little more room than its headroom leaves
 _ROUNDING_OF_AN_INTEGRAL = 1e-6

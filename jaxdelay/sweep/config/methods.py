@@ -9,10 +9,10 @@ from pydantic import create_model, model_validator
 
 from jaxdelay.arguments import METHODS
 from jaxdelay.errors import InputError, check_choice
+from jaxdelay.settings.lookup import check_together, design_settings, settings_in
+from jaxdelay.settings.setting import Scope
+from jaxdelay.settings.table import EXCLUSIVE, SETTINGS, VERBS
 from jaxdelay.sweep.config.values import Table, fields_of
-from jaxdelay.sweep.settings.lookup import check_together, design_settings, settings_in
-from jaxdelay.sweep.settings.setting import Scope
-from jaxdelay.sweep.settings.table import EXCLUSIVE, SETTINGS, VERBS
 
 ANALYZE = "analyze"
 """The verb that measures the network as it is."""

@@ -10,6 +10,9 @@ from pydantic import BeforeValidator, Field, create_model, model_validator
 from jaxdelay.errors import InputError, check_choice, check_count, suggestion
 from jaxdelay.io.reading import read_network
 from jaxdelay.network.delay import Delay
+from jaxdelay.settings.checking import listed
+from jaxdelay.settings.lookup import settings_in
+from jaxdelay.settings.setting import Scope
 from jaxdelay.sweep.config.methods import ANALYZE, Methods
 from jaxdelay.sweep.config.values import (
     MOST_DELAYS,
@@ -25,9 +28,6 @@ from jaxdelay.sweep.config.values import (
     check_limit,
     fields_of,
 )
-from jaxdelay.sweep.settings.checking import listed
-from jaxdelay.sweep.settings.lookup import settings_in
-from jaxdelay.sweep.settings.setting import Scope
 
 CONFIG_VERSION = 1
 _MODEL_KEYS = list(fields_of(settings_in(Scope.MODEL)))

@@ -9,9 +9,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationIn
 
 from jaxdelay.errors import COUNT_LIMIT, InputError, check_choice
 from jaxdelay.network.delay import in_seconds
-from jaxdelay.sweep.settings.checking import Check, at_least, listed
-from jaxdelay.sweep.settings.lookup import setting_of
-from jaxdelay.sweep.settings.setting import Setting
+from jaxdelay.settings.checking import Check, at_least, listed
+from jaxdelay.settings.lookup import setting_of
+from jaxdelay.settings.setting import Setting
 
 MOST_CASES = 100_000_000
 MOST_SERIES = 10_000_000

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from state_space import random_system
 
 import jaxdelay as jd
-from jaxdelay.measure.frequency.evaluator import Frequency
+from jaxdelay.evaluate.frequency.evaluator import Frequency
 
 INERTIA = jd.Agent.second_order(1.0, 1.5, 0.3)
 KINDS = {

@@ -10,8 +10,8 @@ from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 
 import jaxdelay as jd
-from jaxdelay.measure.frequency.characteristic import power_of_two_above
-from jaxdelay.measure.frequency.evaluator import Frequency
+from jaxdelay.evaluate.frequency.characteristic import power_of_two_above
+from jaxdelay.evaluate.frequency.evaluator import Frequency
 
 PATH = [(0, 1), (1, 2)]
 GRAPHS = [PATH, [(0, 1)], [(0, 1), (0, 2), (0, 3)], [(0, 1), (1, 2), (2, 3), (0, 3), (0, 2)]]
@@ -81,7 +81,7 @@ def test_a_weak_late_link_stands_any_stretch():
 def test_a_stretch_out_of_reach_is_a_lower_bound_and_says_so(monkeypatch):
     system = jd.System(2, [(0, 1)], 1.0, 0.1, own_latency=False, agent=jd.Agent.second_order(1.0, 1.5))
     stretch = jd.delay_stretch(system, 0.0)
-    monkeypatch.setattr("jaxdelay.measure.frequency.margin._MOST_PANELS", 1)
+    monkeypatch.setattr("jaxdelay.evaluate.frequency.margin._MOST_PANELS", 1)
     with pytest.warns(jd.PrecisionWarning, match="may be higher"):
         assert jd.delay_stretch(system, 0.0) < stretch < np.inf
 

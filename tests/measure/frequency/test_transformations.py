@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 from state_space import random_system
 
 import jaxdelay as jd
-from jaxdelay.measure import backend
-from jaxdelay.measure.frequency import evaluator as module
-from jaxdelay.measure.frequency.evaluator import Frequency
-from jaxdelay.measure.frequency.gains import low_rank_gains
+from jaxdelay.compute import backend
+from jaxdelay.evaluate.frequency import evaluator as module
+from jaxdelay.evaluate.frequency.evaluator import Frequency
+from jaxdelay.evaluate.frequency.gains import low_rank_gains
 
 pytestmark = pytest.mark.thorough
 

@@ -1,0 +1,1 @@
+"""Every lower bound, each with what it assumes."""

@@ -1,0 +1,229 @@
+"""A lower bound on ρ_ss that is convex in the weights, for mutual links with any latencies and most agents.
+
+ρ_ss = ∫ ‖g‖², where g is the impulse response. Projecting g on orthogonal functions u_k v_kᵀ e^{-s_k t} gives
+
+    ρ_ss ≥ Σ_k 2 s_k (q_kᵀ Δ(s_k)⁻¹ q_k)² / ‖v_k‖²,    where q_k = Cᵀu_k = B v_k
+
+for every stable network, by Bessel's inequality. At a real s > 0, Δ(s) is positive definite and linear in the weights,
+so each term is convex. A first-order agent's response is constant until the shortest delay has passed. That part is
+counted exactly, and the exponentials start after it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxdelay.compute.arrays import PerLink, Scalar
+from jaxdelay.compute.backend import eager_or_compiled, matmul, on_host, put, xp
+from jaxdelay.compute.linalg import inverse_and_log_det
+from jaxdelay.evaluate.dense.host import laplacian_on_host, spectrum_of
+from jaxdelay.model.model import Model
+from jaxdelay.model.padding import padded, padded_links
+from jaxdelay.weights.objective import HostVariables, Objective, Reading, Traits, Variables, WeightTask
+
+_Either = Array | np.ndarray
+_MOST_WORK = 3e7
+"""Modes share their rates, so that the solves of one evaluation take about so many operations."""
+_FEWEST_RATES = 6
+_RATES_TRIED = np.geomspace(1 / 16, 16, 161)
+
+
+class _Dynamics(NamedTuple):
+    """What Δ(s) is made of, but for the weights. The fixed links follow the task's."""
+
+    edges: Int[_Either, "m 2"]
+    latency: Float[_Either, " m"]
+    own_latency: Float[_Either, " m"]
+    gains: Float[_Either, " n"]
+    moving: Float[_Either, " n"]
+    tau: Scalar | np.float64
+    a: Float[_Either, " terms"]
+    k: Float[_Either, " terms"]
+
+    @eager_or_compiled
+    def decays(self, rates: Float[_Either, " rates"]) -> tuple[Array, Array, Array]:
+        """What one unit adds to Δ(s) at each rate: of a gain, of a link at its ends, and (negated) between them."""
+        coupling = xp.polyval(self.k[::-1], rates) * xp.exp(-rates * self.tau)
+        own = coupling[:, None] * xp.exp(-rates[:, None] * self.own_latency[None, :])
+        mutual = coupling[:, None] * xp.exp(-rates[:, None] * self.latency[None, :])
+        return coupling, own, mutual
+
+    @eager_or_compiled
+    def matrices(self, rates: Float[Array, " rates"], weights: PerLink) -> Float[Array, "rates n n"]:
+        """Δ(s), with the identity at the nodes that do not move."""
+        n = len(self.moving)
+        coupling, own, mutual = self.decays(rates)
+        first, second = self.edges.T
+        half = put(
+            xp.zeros((len(rates), n, n), rates.dtype), (slice(None), first, second), mutual * weights[None, :], "add"
+        )
+        diagonal = xp.polyval(self.a[::-1], rates)[:, None] + coupling[:, None] * self.gains[None, :]
+        for end in (first, second):
+            diagonal = put(diagonal, (slice(None), end), own * weights[None, :], "add")
+        diagonal = xp.where(self.moving[None, :] > 0, diagonal, 1)
+        return (
+            diagonal[:, :, None] * xp.eye(n)[None]
+            - (half + half.mT) * self.moving[None, :, None] * self.moving[None, None, :]
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ImpulseBound(Objective):
+    """The bound as an objective, for one choice of the vectors and the rates.
+
+    Attributes:
+        fixed: the weights of the links that do not vary.
+        vectors: the q_k/‖v_k‖^½, in groups that share a rate.
+        dead_time: how long the response is known to be constant.
+        known: what that time adds to ρ_ss.
+    """
+
+    dynamics: _Dynamics
+    fixed: PerLink
+    rates: Float[Array, " rates"]
+    vectors: Float[Array, "rates n group"]
+    dead_time: Scalar
+    known: Scalar
+
+    compiling = "never"  # NumPy has finished before a loop would have compiled
+
+    def value(self, x: Variables) -> Scalar:
+        return self._terms(x)[0]
+
+    def read(self, x: Variables, barrier: Scalar) -> Reading:
+        value, gradient, _ = self._terms(x)
+        return Reading(value, value, gradient)
+
+    def curvature(self, x: Variables, barrier: Scalar) -> Variables:
+        return self._terms(x)[2]
+
+    def load(self, x: HostVariables) -> float:
+        return 0.0
+
+    def work(self) -> float:
+        return len(self.rates) * self.vectors.shape[1] ** 3
+
+    @eager_or_compiled
+    def _terms(self, x: Variables) -> tuple[Scalar, Variables, Variables]:
+        """The value, its gradient, and roughly its curvature."""
+        dynamics = self.dynamics
+        rates = self.rates[:, None]
+        matrices = dynamics.matrices(self.rates, xp.concatenate([self.unit * x, self.fixed]))
+        inverses = xp.linalg.inv(matrices) if on_host() else inverse_and_log_det(matrices)[0]
+        solved = matmul(inverses, self.vectors)
+        # The Laplace transform of the response from the dead time on. Where it is negative, 0 is the convex choice.
+        shift = xp.exp(rates * self.dead_time)
+        early = xp.sum(self.vectors**2, axis=1) * -xp.expm1(-rates * self.dead_time) / rates
+        late = shift * xp.maximum(xp.sum(self.vectors * solved, axis=1) - early, 0)
+        value = self.known + xp.sum(2 * rates * late**2)
+
+        pull = matmul(solved * (4 * rates * shift * late)[:, None, :], solved.mT)
+        first, second = dynamics.edges[: len(x)].T
+        own, mutual = (decay[:, : len(x)] for decay in dynamics.decays(self.rates)[1:])
+
+        def across(matrices: Array) -> Array:
+            at_ends = matrices[:, first, first] + matrices[:, second, second]
+            return own * at_ends - 2 * mutual * matrices[:, first, second]
+
+        falls = across(pull)
+        resistances = across(inverses * dynamics.moving[None, :, None])
+        return value, -self.unit * falls.sum(axis=0), 3 * self.unit**2 * xp.sum(falls * resistances, axis=0)
+
+
+def impulse_bound(task: WeightTask, x: HostVariables) -> ImpulseBound | None:
+    """The bound that is about the tightest at these variables. None where the model has none, as with arcs."""
+    model = task.model
+    network = model.network
+    a = np.array((0, 1) if model.agent is None else model.agent.a, float)
+    k = np.array((1,) if model.agent is None else model.agent.k, float)
+    # Coefficients of one sign make a(s) and k(s) positive at every rate.
+    if network.directed or model.period is not None or min(a.min(), k.min()) < 0 or not k.any():
+        return None
+
+    size = padded_links(len(task.edges), 64)
+    unit = padded(task.unit, size)
+    kept = slice(network.m if task.keeps_links else 0)
+    old_latency = (np.zeros(network.m) if network.latency is None else network.latency)[kept]
+    new_latency = np.zeros(len(task.edges)) if task.latency is None else task.latency
+    latency = np.concatenate([padded(new_latency, size), old_latency])
+    edges = np.concatenate([padded(task.edges, size), network.edges[kept]])
+    weights = np.concatenate([unit * padded(x, size), network.weights[kept]])
+    moving = np.asarray(model.subspace.moving)
+    gains = np.zeros(network.n) if model.leaders is None else np.where(moving, model.leaders, 0)
+    dynamics = _Dynamics(edges, latency, latency * model.own_latency, gains, 1.0 * moving, np.float64(task.tau), a, k)
+
+    L = model.subspace.grounded(laplacian_on_host(network.n, edges, weights), model.leaders)
+    directions = _directions(model, L)
+    if directions is None:
+        return None
+    latencies = np.concatenate([new_latency, old_latency])
+    dead_time = np.float64(model.dead_time(task.tau, latencies) if model.agent is None else 0)
+    rates, vectors = _with_rates(dynamics, weights, *directions, dead_time)
+    arrays: tuple = (unit, dynamics, network.weights[kept], rates, vectors, dead_time, dead_time * model.noise_power)
+    return ImpulseBound(Traits(is_convex=True, has_guard=False), *arrays)
+
+
+def signals_of(model: Model) -> tuple[np.ndarray | None, np.ndarray | None] | None:
+    """L_o, and a level of noise above zero to each node, that give the model's ρ_ss. None where there are none."""
+    noise = model.noise
+    # Where the centring commutes with Δ, noise acts as an output does.
+    commutes = model.own_latency or model.leaders is not None or model.network.latency is None
+    if model.output is None and commutes:
+        return model.gram, None
+    if noise is not None and (noise.ndim > 1 or not noise.all()):
+        return None
+    return None if model.output is None else model.gram, noise
+
+
+def _directions(model: Model, L: Float[np.ndarray, "n n"]) -> tuple[np.ndarray, np.ndarray] | None:
+    """The scaled q_k as columns, which lie near the modes of L, and the eigenvalue that goes with each."""
+    signals = signals_of(model)
+    if signals is None:
+        return None
+    gram, noise = signals
+
+    spectrum = spectrum_of(L, None, model.subspace, vectors=True)
+    values = np.maximum(np.asarray(spectrum.values), 1e-12 * float(spectrum.values[-1]))
+    modes = np.asarray(spectrum.vectors)
+    vectors = modes
+    if gram is not None:  # the u_k are the principal axes of the output's covariance without delay
+        strengths, axes = np.linalg.eigh(gram)
+        seen = strengths > 1e-12 * strengths[-1]
+        output = axes[:, seen] * np.sqrt(strengths[seen])
+        in_modes = modes.T @ output
+        vectors = output @ np.linalg.eigh(in_modes.T @ (in_modes / values[:, None]))[1]
+    shares = (modes.T @ vectors) ** 2
+    typical_values = shares.sum(axis=0) / (shares / values[:, None]).sum(axis=0)
+    lengths = np.linalg.norm(vectors if noise is None else vectors / noise[:, None], axis=0)
+    return model.subspace.project(vectors) / np.sqrt(lengths), typical_values
+
+
+def _with_rates(
+    dynamics: _Dynamics, weights: np.ndarray, vectors: np.ndarray, values: np.ndarray, dead_time: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Groups of neighbouring vectors, and the rate that suits each group if its vectors were modes of Δ."""
+    n, count = vectors.shape
+    group = -(-count // int(np.clip(_MOST_WORK / n**3, _FEWEST_RATES, None)))
+    order = np.argsort(values)
+    grouped = padded(vectors[:, order].T, -(-count // group) * group).reshape(-1, group, n).mT
+    first, second = dynamics.edges.T
+    rates = []
+    for members, value in zip(grouped, values[order][::group], strict=True):
+        # The mode's own speed, without delay, centres the rates that are tried.
+        speeds = abs(np.roots(np.polyadd(dynamics.a[::-1], value * dynamics.k[::-1])))
+        tried = _RATES_TRIED * speeds[speeds > 0].min(initial=speeds.max() or 1)
+        if dead_time:  # at higher rates the shift would cancel digits
+            tried = np.minimum(tried, 8 / dead_time)
+        coupling, own, mutual = dynamics.decays(tried)
+        squares = np.sum(members**2, axis=1)
+        stiffness = own @ (weights * (squares[first] + squares[second])) + coupling * (dynamics.gains @ squares)
+        stiffness -= 2 * mutual @ (weights * np.sum(members[first] * members[second], axis=1))
+        response = 1 / (np.polyval(dynamics.a[::-1], tried) + stiffness / squares.sum())
+        late = np.exp(tried * dead_time) * (response + np.expm1(-tried * dead_time) / tried)
+        rates.append(tried[np.argmax(tried * np.maximum(late, 0) ** 2)])
+    return np.array(rates), grouped

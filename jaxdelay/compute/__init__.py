@@ -1,0 +1,1 @@
+"""How arrays are computed on: where work runs, its loops, its factorisations and its derivatives."""

@@ -1,0 +1,134 @@
+"""Every factorisation that JAX runs for the package. Nothing else may call JAX's own.
+
+In jaxlib 0.10 and 0.11.0, a batched LAPACK call waits on the pool of threads that runs it, so two at once can wait for
+each other for ever. So on a CPU each routine here takes its matrices one at a time. Other devices get the whole batch.
+
+Each is a primitive, since no transformation can then look inside it and batch the call again. Its derivatives are
+products, which need no LAPACK.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxdelay.compute.arrays import matmul
+
+Routine = Callable[[Array], Sequence[Array]]
+"""Takes a matrix with any leading axes, which each result has too."""
+Derivative = Callable[[Sequence[Array], Array], Sequence[Array]]
+"""From a routine's results and a change in its matrix, the change in each result."""
+
+
+def _guarded(derivative: Derivative | None = None) -> Callable[[Routine], Routine]:
+    """Make a routine safe to batch. Without a `derivative`, its matrix must come through `stop_gradient`."""
+
+    def guard(routine: Routine) -> Routine:
+        primitive = Primitive(f"jaxdelay_{routine.__name__}")
+        primitive.multiple_results = True
+        jitted = jax.jit(primitive.bind)
+
+        def run(matrices: Array) -> Sequence[Array]:
+            with jax.disable_jit(False):  # or it would call itself
+                return jitted(matrices)
+
+        def over_a_batch(_axis: object, arguments: Sequence[Array], axes: Sequence[int | None]) -> tuple[Any, Any]:
+            if axes[0] is None:
+                results = primitive.bind(*arguments)
+                return results, [None] * len(results)
+            results = primitive.bind(jnp.moveaxis(arguments[0], axes[0], 0))
+            return results, [0] * len(results)
+
+        def with_changes(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Any, Any]:
+            assert derivative is not None, f"{routine.__name__} has no derivative"
+            results = primitive.bind(*primals)
+            return results, list(derivative(results, tangents[0]))
+
+        primitive.def_impl(run)
+        primitive.def_abstract_eval(lambda matrices: jax.make_jaxpr(routine)(matrices).out_avals)
+        batching.fancy_primitive_batchers[primitive] = over_a_batch
+        ad.primitive_jvps[primitive] = with_changes
+        mlir.register_lowering(primitive, mlir.lower_fun(routine))
+        mlir.register_lowering(primitive, mlir.lower_fun(partial(_in_turn, routine)), platform="cpu")
+        return primitive.bind
+
+    return guard
+
+
+def _in_turn(routine: Routine, matrices: Array) -> Sequence[Array]:
+    if matrices.ndim == 2:
+        return routine(matrices)
+    sharding = jax.typeof(matrices).sharding
+    if sharding.spec[0] is not None:
+        # A loop cannot run along an axis that is explicitly shared among devices, so each takes its own part.
+        parts = jax.P(*sharding.spec[:-2])
+        return jax.shard_map(partial(_in_turn, routine), mesh=sharding.mesh, in_specs=parts, out_specs=parts)(matrices)
+
+    # In one array no result can be pruned, so XLA still merges two loops over the same matrices.
+    packed = jax.lax.map(lambda one: jnp.concatenate([each.ravel() for each in _in_turn(routine, one)]), matrices)
+    shapes = [each.shape for each in jax.eval_shape(routine, matrices)]
+    ends = np.cumsum([math.prod(shape[1:]) for shape in shapes])
+    return [part.reshape(shape) for part, shape in zip(jnp.split(packed, ends[:-1], axis=1), shapes, strict=True)]
+
+
+@_guarded()
+def eigh(matrices: Array) -> Sequence[Array]:
+    """The rising eigenvalues and the eigenvectors of a symmetric matrix, of which the lower half is read."""
+    vectors, values = jax.lax.linalg.eigh(matrices, symmetrize_input=False)
+    return values, vectors
+
+
+@_guarded()
+def singular_rows(matrices: Array) -> Sequence[Array]:
+    """The falling singular values, and the right singular vectors as rows."""
+    _, values, rows = jax.lax.linalg.svd(matrices)
+    return values, rows
+
+
+@_guarded()
+def tridiagonal(matrices: Array) -> Sequence[Array]:
+    """The diagonal, and the entries beside it, of a tridiagonal matrix with the eigenvalues of a symmetric one."""
+    return jax.lax.linalg.tridiagonal(matrices)[1:3]
+
+
+def _change_in_inverse_factor(results: Sequence[Array], change: Array) -> Sequence[Array]:
+    """dW = -Φ(W dA Wᵀ) W, where Φ keeps the lower half and halves the diagonal."""
+    (factor,) = results
+    whitened = matmul(factor, matmul((change + change.mT) / 2, factor.mT))
+    lower_half = (jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2
+    return (-matmul(lower_half, factor),)
+
+
+@_guarded(_change_in_inverse_factor)
+def inverse_factor(matrices: Array) -> Sequence[Array]:
+    """Just the lower triangular W with WᵀW = A⁻¹. It is NaN unless A is positive definite."""
+    factor = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
+    return (jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True),)
+
+
+def _change_in_inverse(results: Sequence[Array], change: Array) -> Sequence[Array]:
+    """d(A⁻¹) = -A⁻¹ dA A⁻¹ and d log det A = Tr[A⁻¹ dA]."""
+    inverse, _ = results
+    return -matmul(matmul(inverse, change), inverse), jnp.sum(inverse.mT * change, axis=(-2, -1))
+
+
+@_guarded(_change_in_inverse)
+def inverse_and_log_det(matrices: Array) -> Sequence[Array]:
+    """Both from one LU factorisation. A singular matrix gives NaN, and so may the logarithm unless it is complex."""
+    lu, swaps, permutation = jax.lax.linalg.lu(matrices)
+    permuted_identity = jax.nn.one_hot(permutation, matrices.shape[-1], dtype=lu.dtype)
+    halfway = jax.lax.linalg.triangular_solve(lu, permuted_identity, left_side=True, lower=True, unit_diagonal=True)
+    inverse = jax.lax.linalg.triangular_solve(lu, halfway, left_side=True)
+
+    # Each swap of two rows changes the determinant's sign.
+    pivots = jnp.diagonal(lu, axis1=-2, axis2=-1)
+    stays = swaps == jax.lax.broadcasted_iota(swaps.dtype, swaps.shape, swaps.ndim - 1)
+    return inverse, jnp.log(jnp.where(stays, pivots, -pivots)).sum(axis=-1)

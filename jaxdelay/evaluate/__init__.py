@@ -1,0 +1,1 @@
+"""The ways to evaluate a system, and the one place that chooses among them."""

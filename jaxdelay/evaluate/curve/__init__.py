@@ -1,0 +1,1 @@
+"""ρ_ss against the delay."""

@@ -1,0 +1,60 @@
+"""Which nodes reach which. These questions are about the links alone, and no rounding of a weight may decide them."""
+
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxdelay.compute.arrays import Edges
+from jaxdelay.compute.backend import on_host, put, repeat, xp
+from jaxdelay.evaluate.frequency.inverse import invert
+
+
+def scattered_ends(n: int, edges: Edges) -> Int[Array, "2 m"]:
+    """The sources and the listeners. On a device padding points out of range, or its adds would queue at one place."""
+    return edges.T if on_host() else xp.where((edges[:, 0] == edges[:, 1])[None, :], n, edges.T)
+
+
+def adjacency(n: int, edges: Edges, amounts: Float[Array, " m"], directed: bool) -> Float[Array, "n n"]:
+    """The summed amounts, with a row to each listener."""
+    source, listener = scattered_ends(n, edges)
+    matrix = put(xp.zeros((n, n), amounts.dtype), (listener, source), amounts, "add")
+    return matrix if directed else matrix + matrix.T
+
+
+def reachability(linked: Bool[Array, "n n"]) -> Bool[Array, "n n"]:
+    """Whether a path leads from the column's node to the row's."""
+    n = len(linked)
+    within_one_step = (linked | xp.eye(n, dtype=bool)).astype("float32")
+    # Each squaring doubles the length of the paths, and none needs more than n - 1 links.
+    squarings = (n - 1).bit_length()
+    return repeat(squarings, lambda reached: xp.minimum(reached @ reached, 1), within_one_step) > 0
+
+
+def cancels(weights: Array, changes: Array) -> Bool[Array, "..."]:
+    """Whether each change takes away the whole of a weight, to within rounding."""
+    eps = float(xp.finfo(weights.dtype).eps)
+    return (weights != 0) & (abs(weights + changes) <= 4 * eps * abs(weights))
+
+
+def tree_inverse(
+    linked: Bool[Array, "n n"], moving: Bool[Array, " n"], root: Int[Array, ""], is_fed: Bool[Array, " n"] | None
+) -> Float[Array, "n n"]:
+    """The matrix whose form at a link or a feed is the share of the spanning trees (rooted, for arcs) that use it.
+
+    By the matrix-tree theorem, the unweighted Laplacian has the number of such trees as its determinant, if it is
+    grounded or has ones for the root's column. A link is a change of rank one, so the inverse gives its share.
+    `is_fed` is None without leaders.
+    """
+    ones = linked.astype(float)
+    both_move = moving[:, None] & moving[None, :]
+    degrees = ones.sum(axis=1) if is_fed is None else ones.sum(axis=1) + is_fed.astype(float)
+    laplacian = xp.diag(xp.where(moving, degrees, 1)) - xp.where(both_move, ones, 0)
+    if is_fed is not None:
+        return xp.where(both_move, invert(laplacian[None])[0][0].real, 0)
+    counting_matrix = put(laplacian, (slice(None), root), moving.astype(float))
+    inverse = invert(counting_matrix[None])[0][0].real
+    return put(inverse, root, 0)  # no link changes the column of ones
+
+
+def is_bridge(share: Float[Array, " m"]) -> Bool[Array, " m"]:
+    """Whether a link that this share of the spanning trees use is needed by all."""
+    return 1 - share < xp.finfo(share.dtype).eps ** 0.5

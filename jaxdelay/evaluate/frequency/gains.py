@@ -1,0 +1,130 @@
+"""What each of many changes does alone, from the inverses of the network without it.
+
+A change adds c U Vᵀ to Δ. With G = Δ⁻¹ and S = c (I + c VᵀG U)⁻¹, Woodbury's formula takes C G U S VᵀG B off the
+transfer, and the determinant is multiplied by det(I + c VᵀG U). For an infinite gain, I gives way to 0.
+"""
+
+import jax
+from jax import Array
+from jaxtyping import Complex, Float
+
+from jaxdelay.compute.arrays import PerLink, Scalar
+from jaxdelay.compute.backend import mapped, matmul, stop_gradient, xp
+from jaxdelay.evaluate.frequency.accuracy import Accuracy
+from jaxdelay.evaluate.frequency.changes import Changes, SparseVector
+from jaxdelay.evaluate.frequency.characteristic import Resolvent
+from jaxdelay.evaluate.frequency.derivatives import sum_over, with_derivatives
+from jaxdelay.evaluate.frequency.panels import Panel
+from jaxdelay.evaluate.frequency.quadrature import Quadrature, Samples, integrate
+from jaxdelay.evaluate.frequency.variance import Channel
+
+_CHANGES_AT_ONCE = 16384
+_Blocks = Complex[Array, "rank rank s m"]
+"""A matrix of one or two rows, at each point and for each change."""
+
+
+def low_rank_gains(channel: Channel, changes: Changes, linear: bool = False) -> tuple[Scalar, PerLink, Accuracy]:
+    """ρ_ss, and its fall from each change, or only that fall's `linear` part.
+
+    The fall is -inf where the change leaves the network unstable. No change may disconnect it.
+    """
+    m = len(changes.weights)
+    if m <= _CHANGES_AT_ONCE:
+        return _in_one_pass(channel, changes, linear)
+    # Batches keep the memory bounded. The last is filled up with the first changes again.
+    batch_count = -(-m // _CHANGES_AT_ONCE)
+    batch_size = -(-m // batch_count)
+    rows = xp.arange(batch_count * batch_size).reshape(batch_count, batch_size) % m
+    batches = jax.tree.map(lambda part: part[rows], changes)
+    values, falls, accuracy = mapped(lambda batch: _in_one_pass(channel, batch, linear), batches)
+    return values.max(), falls.ravel()[:m], accuracy
+
+
+def _in_one_pass(channel: Channel, changes: Changes, linear: bool) -> tuple[Scalar, PerLink, Accuracy]:
+    fixed_channel = stop_gradient(channel)
+    found = _integrate_all(fixed_channel, stop_gradient(changes), linear)
+    stable = found.stable[1:]
+
+    def rises_on_the_mesh(inputs: tuple[Channel, Changes, Quadrature], _varies: object) -> PerLink:
+        channel, changes, found = inputs
+
+        def term(nodes: Panel) -> PerLink:
+            rises, _ = _effects(channel, changes, nodes, channel.delta.resolvent(nodes.s), linear)
+            return matmul(nodes.weight, rises)
+
+        latency = changes.longest_latency(channel.delta)
+        return sum_over(channel.mesh_for_derivatives(found, in_delays=True, latency=latency), term)
+
+    rises = xp.where(stable, found.total[1:], 0)
+    rises = with_derivatives(rises, rises_on_the_mesh, (channel, changes.only(stable), found))
+    falls = xp.where(stable, -rises * channel.delta.variance_unit, -xp.inf)
+
+    # Each error is judged against the changed network's value. A linear part gives none, so there against ρ_ss.
+    scales = found.total[0] if linear else found.total[0] + found.total[1:]
+    # A new reference may leave the output nothing to see, so its error is judged against its gain.
+    scales = xp.where(changes.weights == xp.inf, found.total[0], scales)
+    errors = found.error[1:] / abs(scales)
+    own = fixed_channel.accuracy(found)
+    worst_error = xp.max(xp.where(stable & (errors > 0), errors, own.error))
+    decided = own.decided & (found.decided.all() | ~found.stable[0])
+    return fixed_channel.value(found), falls, Accuracy(worst_error, decided)
+
+
+def _integrate_all(channel: Channel, changes: Changes, linear: bool) -> Quadrature:
+    """The network, with each change as a variant of it."""
+
+    def integrand(nodes: Panel, resolvent: Resolvent) -> Samples:
+        power = channel.power(nodes, resolvent).sum(axis=1, keepdims=True)
+        rises, ratios = _effects(channel, changes, nodes, resolvent, linear)
+        return Samples(xp.concatenate([power, rises], axis=1), ratios)
+
+    delta = channel.delta
+    delay = xp.maximum(delta.longest_delay, delta.tau + changes.longest_latency(delta))
+    return channel.screened(integrate(delta, integrand, channel.shift_pole(), len(changes.weights), delay))
+
+
+def _effects(
+    channel: Channel, changes: Changes, nodes: Panel, resolvent: Resolvent, linear: bool
+) -> tuple[Float[Array, "s m"], Complex[Array, "s m"]]:
+    """How much each change raises the integrand, and the factor by which it changes the determinant."""
+    c, U, V, divisor = changes.factors(channel.delta, nodes.s)
+    G = resolvent.relative
+    if not channel.delta.own_latency:
+        G = xp.concatenate([G, resolvent.common[:, None]], axis=1)
+    CG = channel.times_output(resolvent.relative)
+    GB = channel.times_noise(G)
+    transfer = channel.transfer(nodes, resolvent)
+
+    # For the transfer H and its change D, ‖H - D‖² - ‖H‖² = ‖D‖² - 2 Re Tr[Hᴴ D], and Tr[Hᴴ D] = Tr[S cross].
+    cross = _bilinear(V, matmul(GB, matmul(transfer.mT.conj(), CG)), U)
+    if linear:
+        return -2 * (c * xp.trace(cross)).real, xp.ones_like(c)
+
+    ratio, adjugate = _determinant_and_adjugate(divisor, c[None, None] * _bilinear(V, G, U))
+    S = (c / ratio)[None, None] * adjugate
+    conjugate_V = [[(position, value.conjugate()) for position, value in vector] for vector in V]
+    output_gram = _bilinear(U, matmul(CG.mT.conj(), CG), U)
+    noise_gram = _bilinear(V, matmul(GB, GB.mT.conj()), conjugate_V)
+    squared_change = xp.sum(S.conj() * _product(_product(output_gram, S), noise_gram), axis=(0, 1))
+    return (squared_change - 2 * xp.trace(_product(S, cross))).real, ratio
+
+
+def _bilinear(lefts: list[SparseVector], matrices: Array, rights: list[SparseVector]) -> _Blocks:
+    """leftᵀ A right, for each pair of vectors and each matrix A."""
+
+    def form(left: SparseVector, right: SparseVector) -> Array:
+        return xp.asarray(sum(a * b * matrices[:, row, column] for row, a in left for column, b in right))
+
+    return xp.stack([xp.stack([form(left, right) for right in rights]) for left in lefts])
+
+
+def _determinant_and_adjugate(d: Array | float, T: _Blocks) -> tuple[Complex[Array, "s m"], _Blocks]:
+    """Those of d I + T."""
+    if len(T) == 1:
+        return d + T[0, 0], xp.ones_like(T)
+    determinant = (d + T[0, 0]) * (d + T[1, 1]) - T[0, 1] * T[1, 0]
+    return determinant, xp.array([[d + T[1, 1], -T[0, 1]], [-T[1, 0], d + T[0, 0]]])
+
+
+def _product(left: _Blocks, right: _Blocks) -> _Blocks:
+    return xp.sum(left[:, :, None] * right[None], axis=1)

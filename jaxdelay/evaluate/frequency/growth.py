@@ -1,0 +1,168 @@
+"""The two ways in which delays grow: τ alone, for the margin, or all in proportion, for the stretch.
+
+Each is measured by one delay, in the scaled unit of time. Its `proximity` tells how near a root is to crossing the
+axis at each frequency: it is one over the delay that can safely be added there. Where no delay can bring a crossing
+it is negative, and still highest where one is nearest.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxdelay.compute.arrays import PerLink, Scalar, Square
+from jaxdelay.compute.backend import matmul, only_if, xp
+from jaxdelay.evaluate.frequency.characteristic import Characteristic, Points, Resolvent
+from jaxdelay.evaluate.frequency.connectivity import adjacency
+from jaxdelay.evaluate.frequency.inverse import invert
+from jaxdelay.evaluate.frequency.radius import (
+    Vectors,
+    diagonal_blocks,
+    dominant_eigenvalue,
+    log_norm_of_high_power,
+    power_iteration,
+    times,
+)
+
+_NORM_STEPS = 6  # each multiplies by a matrix and by its adjoint
+
+
+class CommonDelay(NamedTuple):
+    """τ grows, and the latencies stay."""
+
+    delta: Characteristic
+
+    def at(self, delay: Scalar) -> Characteristic:
+        """The system with this τ."""
+        return replace(self.delta, tau=delay)
+
+    @property
+    def known_stable(self) -> Scalar:
+        """A delay up to which it needs no count of roots, or 0."""
+        return xp.maximum(self.delta.dominance_limit, 0)
+
+    @property
+    def least_step(self) -> float:
+        """What may be added to the delay, however near a crossing seems."""
+        return 0.0
+
+    def proximity(self, delay: Scalar, s: Points, resolvent: Resolvent) -> Float[Array, " s"]:
+        """A further delay δ puts a root at iω only if 1 + (e^{-iωδ} - 1) t = 0 for an eigenvalue t of T(iω)."""
+        delta = self.at(delay)
+        radius = dominant_eigenvalue(delta, s, resolvent)[1]
+        # A crossing needs |e^{-iωδ} - 1| = 2 sin(ωδ/2) to reach 1/radius.
+        safe_delay = 2 * xp.arcsin(xp.minimum(0.5 / radius, 1)) / s.imag
+        # Below a radius of 1/2 it never does. The result fades there, as the radius is only an estimate from samples.
+        nearness = xp.minimum(2 * radius, 1) ** 8 / safe_delay
+
+        def has_small_gain() -> Bool[Array, " s"]:
+            loop_gain = diagonal_blocks(delta, delta.feedback(s)[0] / delta.agent(s)[:, None, None])
+            return log_norm_of_high_power(loop_gain) < 0
+
+        # A crossing also needs a loop gain of 1. Only an agent that is stable alone can stay below that everywhere.
+        may_stay_below = delta.a[0] > 0
+        is_harmless = may_stay_below & only_if(may_stay_below, has_small_gain, xp.zeros(len(s), bool))
+        return xp.where(is_harmless | (nearness == 0), -1 / nearness, nearness)
+
+
+class WholeDelay(NamedTuple):
+    """τ and every latency grow by one factor. `delta` has their proportions: its longest delay is 1, or none."""
+
+    delta: Characteristic
+
+    def at(self, delay: Scalar) -> Characteristic:
+        """The system with this longest delay."""
+        return replace(self.delta, tau=delay * self.delta.tau, latency=delay * self.delta.latency)
+
+    @property
+    def known_stable(self) -> Scalar:
+        """A delay up to which it needs no count of roots, or 0."""
+        limit = self.delta.dominance_limit
+        # The limit must still hold after rounding.
+        return xp.where(limit > 0, (1 - 1e-6) * limit / self.delta.tau, 0)
+
+    @property
+    def least_step(self) -> float:
+        """What may be added to the delay, however near a crossing seems.
+
+        With a fresh own state, the first latencies move a root of the drift off s = 0, where it seems about to cross.
+        No root lies past |s| = 1, so this step turns no phase by more than an eighth of a radian.
+        """
+        delta = self.delta
+        return 0.125 if delta.drifts and not (delta.own_latency or delta.is_first_order) else 0.0
+
+    def proximity(self, delay: Scalar, s: Points, resolvent: Resolvent) -> Float[Array, " s"]:
+        """A further δ changes each term of Δ by ωδ times its share of the delay at most, in a phase of its own.
+
+        The part of that in τ acts as it does on the margin. That in the latencies is judged by the small-gain theorem.
+        """
+        shares = self.delta
+        delta = self.at(delay)
+        # A link that delays the whole difference does not see the drift, which would only cost digits.
+        G = diagonal_blocks(delta, resolvent.relative if delta.own_latency else resolvent.whole)
+        hears, acts = map(delta.as_complex, _grams(delta, abs(shares.weights) * shares.latency))
+
+        def there_and_back(vectors: Vectors) -> Vectors:
+            heard = matmul(times(G, matmul(vectors, acts)), hears)
+            return times(G.mT, heard.conj()).conj()
+
+        squared_norm = abs(xp.nan_to_num(power_iteration(there_and_back, s, delta.n, _NORM_STEPS)[0]))
+        in_latencies = abs(delta.controller(s)) * xp.sqrt(squared_norm)
+        nearness = s.imag * (shares.tau * dominant_eigenvalue(delta, s, resolvent)[1] + in_latencies)
+        is_harmless = self._is_dominant(s) | self._has_small_gain(s)
+        return xp.where(is_harmless | (nearness == 0), -1 / nearness, nearness)
+
+    def _is_dominant(self, s: Points) -> Bool[Array, " s"]:
+        """Whether, in every row of Δ, what has no delay on the diagonal outweighs all the rest."""
+        delta = self.delta
+        undelayed = xp.zeros(delta.n, delta.tau.dtype) if delta.feeds is None else delta.feeds
+        if not delta.own_latency:
+            undelayed = undelayed + adjacency(delta.n, delta.edges, xp.maximum(delta.weights, 0), delta.directed).sum(1)
+        undelayed = xp.where(delta.tau == 0, undelayed, 0)
+        magnitudes = adjacency(delta.n, delta.edges, abs(delta.weights), delta.directed)
+        rest = delta.degrees - undelayed + xp.where(delta.together, magnitudes, 0).sum(axis=1)
+
+        gain = delta.controller(s)[:, None]
+        diagonal = delta.agent(s)[:, None] + gain * delta.as_complex(undelayed)[None, :]
+        # Where the agents drift, the two sides meet at s = 0, and rounding must not decide.
+        slack = 1 + 64 * float(xp.finfo(rest.dtype).eps)
+        return xp.all((slack * abs(diagonal) >= abs(gain) * rest[None, :]) | ~delta.moving[None], axis=1)
+
+    def _has_small_gain(self, s: Points) -> Bool[Array, " s"]:
+        """Whether the delayed links have a loop gain below 1 around the rest of the network, whatever their phases."""
+        delta = self.delta
+        never = xp.zeros(len(s), bool)
+        if not delta.own_latency:  # dominance has said as much
+            return never
+        is_late = delta.tau + delta.latency > 0
+        feeds = xp.zeros(delta.n, delta.tau.dtype) if delta.feeds is None else delta.feeds
+        late_feeds = xp.where(delta.tau > 0, feeds, 0)
+        rest = replace(delta, weights=xp.where(is_late, 0, delta.weights), feeds=feeds - late_feeds)
+
+        def test() -> Bool[Array, " s"]:
+            agents = delta.agent(s)[:, None, None] * xp.eye(delta.n, dtype=s.dtype)[None]
+            inverse = diagonal_blocks(delta, invert(agents + rest.feedback(s)[0])[0])
+            G = delta.controller(s)[:, None, None] * inverse
+            grams = _grams(delta, xp.where(is_late, abs(delta.weights), 0))
+            hears, acts = (delta.as_complex(gram + xp.diag(late_feeds))[None] for gram in grams)
+            return log_norm_of_high_power(matmul(matmul(G.mT.conj(), hears), matmul(G, acts))) < 0
+
+        # Only a rest that is stable alone can keep it below 1 everywhere.
+        may_stay_below = (delta.a[0] > 0) | (rest.degrees > 0).any()
+        return may_stay_below & only_if(may_stay_below, test, never)
+
+
+Growth = CommonDelay | WholeDelay
+
+
+def _grams(delta: Characteristic, amounts: PerLink) -> tuple[Square, Square]:
+    """Σ c v vᵀ and Σ c u uᵀ over the terms u vᵀ of Δ's diagonal blocks that have a latency, with these amounts c."""
+    links = adjacency(delta.n, delta.edges, amounts, delta.directed)
+    inside = xp.where(delta.together, links, 0)
+    if not delta.own_latency:
+        return xp.diag(inside.sum(axis=0)), xp.diag(inside.sum(axis=1))
+    listeners = xp.diag(links.sum(axis=1))
+    if not delta.directed:
+        return listeners - inside, listeners - inside
+    return listeners + xp.diag(inside.sum(axis=0)) - inside - inside.T, listeners

@@ -1,0 +1,166 @@
+"""Stability, and the least delay at which it is lost.
+
+A network may regain stability at a longer delay, so bisection alone could pass the first loss. The search marches
+up from no delay instead, in steps that are safe. At each, Newton's method looks for the crossing ahead, and a count of
+the roots just short of that confirms it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxdelay.compute.arrays import Scalar
+from jaxdelay.compute.backend import loop, stop_gradient, xp
+from jaxdelay.evaluate.frequency.accuracy import Accuracy
+from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent
+from jaxdelay.evaluate.frequency.crossing import Crossing, crossing_near, differentiable_delay
+from jaxdelay.evaluate.frequency.growth import CommonDelay, Growth, WholeDelay
+from jaxdelay.evaluate.frequency.panels import Panel
+from jaxdelay.evaluate.frequency.quadrature import Samples, count_roots
+
+_MOST_STEPS = 200
+_MOST_PANELS = 500
+"""The work after which a search for the stretch gives up, if it has no crossing in sight.
+
+Where only a rare coincidence of the latencies' phases destabilises, the roots grow too many to follow long before.
+"""
+
+
+class _Bracket(NamedTuple):
+    """The state of the search.
+
+    Attributes:
+        trial: the delay to judge next.
+        lower: the longest delay found stable, with all before it.
+        upper: the shortest delay known not to be stable, with the frequency of its root.
+        panels: how many the counts of roots have taken.
+        decided: whether every count of roots that mattered came out.
+    """
+
+    trial: Scalar
+    lower: Scalar
+    upper: Crossing
+    steps: Int[Array, ""]
+    panels: Int[Array, ""]
+    decided: Bool[Array, ""]
+    done: Bool[Array, ""]
+
+
+def is_stable(delta: Characteristic) -> Bool[Array, ""]:
+    """Whether no root is unstable."""
+
+    def nothing(nodes: Panel, _: Resolvent) -> Samples:
+        return Samples.without_variants(nodes, xp.zeros_like(nodes.weight))
+
+    ends = xp.asarray([1, 1 / 4, 1 / 32], delta.tau.dtype)
+    ends = xp.where(delta.tau <= delta.dominance_limit, 0, ends)  # no panel is needed where the answer is known
+    return count_roots(delta.for_counting(), ends, nothing).stable[0]
+
+
+def delay_margin(delta: Characteristic) -> tuple[Scalar, Accuracy]:
+    """The margin in the system's own unit of time."""
+    delay, accuracy = _first_loss(CommonDelay(delta.for_counting()), xp.inf, xp.inf)
+    return delay / delta.frequency_unit, accuracy
+
+
+def delay_stretch(delta: Characteristic, enough: float = np.inf) -> tuple[Scalar, Accuracy]:
+    """The least factor on τ and every latency at which it is not stable. One above `enough` may come out as +inf."""
+    longest = stop_gradient(delta.longest_delay)
+    longest = xp.where(longest > 0, longest, 1)
+    shares = replace(delta.for_counting(), tau=delta.tau / longest, latency=delta.latency / longest)
+    delay, accuracy = _first_loss(WholeDelay(shares), enough * longest, _MOST_PANELS)
+    return delay / longest, accuracy
+
+
+def _first_loss(growth: Growth, enough: Scalar | float, most_panels: float) -> tuple[Scalar, Accuracy]:
+    """The least delay at which the network is not stable, in the scaled unit of time."""
+    fixed = stop_gradient(growth)
+    zero = xp.zeros_like(fixed.delta.tau)
+    is_settled = fixed.known_stable >= enough
+    known_stable = xp.where(is_settled, 0, fixed.known_stable)
+    start = _Bracket(
+        trial=known_stable,
+        lower=known_stable,
+        upper=Crossing(omega=zero + 1, delay=zero + xp.inf),
+        steps=xp.zeros((), int),
+        panels=xp.zeros((), int),
+        decided=xp.array(True),
+        done=is_settled,
+    )
+
+    def goes_on(state: _Bracket) -> Bool[Array, ""]:
+        is_worthwhile = (state.upper.delay < xp.inf) | (state.panels.astype(zero.dtype) < most_panels)
+        return ~state.done & (state.steps < _MOST_STEPS) & is_worthwhile
+
+    found = loop(goes_on, lambda state: _advance(fixed, state, enough), start)
+
+    # A search that gave up answers with what it has shown.
+    delay = xp.where(found.done, found.upper.delay, found.lower)
+    crosses = found.done & (delay > 0) & (delay < xp.inf)
+    delay = differentiable_delay(growth, Crossing(found.upper.omega, delay), crosses)
+    return delay, Accuracy(zero, found.decided & found.done)
+
+
+def _advance(growth: Growth, state: _Bracket, enough: Scalar | float) -> _Bracket:
+    """Judge one delay, and choose the next."""
+    trial = state.trial
+
+    def watched(nodes: Panel, resolvent: Resolvent) -> Samples:
+        return Samples.without_variants(nodes, growth.proximity(trial, nodes.s, resolvent))
+
+    count = count_roots(growth.at(trial), _ends_around(state.upper, trial), watched)
+    stable = count.stable[0]
+    crossing = crossing_near(growth, Crossing(count.peak_frequency, trial))
+
+    # An unstable trial bounds the margin. So does the crossing, which is preferred at a tie, since it is exact.
+    upper = _chosen(stable, state.upper, Crossing(count.peak_frequency, trial))
+    is_closer = crossing.delay < upper.delay + _resolution(upper) / 8
+    upper = _chosen(is_closer & (upper.delay > 0), crossing, upper)
+    # A crossing below what was taken as stable shows that a step passed over it. Then nothing is known.
+    lower = xp.where(stable, trial, xp.where(state.lower < upper.delay, state.lower, 0))
+
+    safe_step = 1 / xp.maximum(count.peak, 0)
+    # Where that step is timid, as for a matrix far from normal, the least step grows so that the search ends.
+    least_step = xp.maximum(trial * state.steps.astype(trial.dtype) / 100, growth.least_step)
+    ahead = trial + xp.maximum(safe_step, least_step)
+    just_short = upper.delay - _resolution(upper)
+    # March while the crossing is far, then confirm it. Bisect only if there is no crossing to confirm.
+    next_trial = xp.where(stable | is_closer, just_short, (lower + upper.delay) / 2)
+    next_trial = xp.where(stable & (1.05 * ahead < just_short), ahead, next_trial)
+
+    is_enough = stable & (xp.minimum(ahead, upper.delay) > enough)
+    upper = upper._replace(delay=xp.where(is_enough, xp.inf, upper.delay))
+    done = (lower >= just_short - _resolution(upper)) | (next_trial == xp.inf) | is_enough
+    # A count may fail right beside a crossing. That does no harm if Newton's method has found the crossing.
+    decided = state.decided & (count.decided[0] | (is_closer & (trial > 0)))
+    # Once the roots are too many to count, more trials would show little, and each would take long.
+    is_hopeless = ~count.decided[0] & (count.mesh.used > count.mesh.capacity // 2)
+    steps = xp.where(is_hopeless, _MOST_STEPS, state.steps + 1)
+    # Under vmap a search that has ended runs on beside the others, so it gets the trial that costs least.
+    next_trial = xp.where(done | is_hopeless, 0, next_trial)
+    return _Bracket(next_trial, lower, upper, steps, state.panels + count.mesh.used.astype(int), decided, done)
+
+
+def _chosen(condition: Bool[Array, ""], first: Crossing, second: Crossing) -> Crossing:
+    return Crossing(xp.where(condition, first.omega, second.omega), xp.where(condition, first.delay, second.delay))
+
+
+def _resolution(crossing: Crossing) -> Scalar:
+    """How far short of a crossing the roots can still be counted."""
+    closeness = 1e-7 if crossing.delay.dtype.itemsize == 8 else 1e-3
+    return xp.where(crossing.delay < xp.inf, closeness * (crossing.delay + 1 / crossing.omega), 0)
+
+
+def _ends_around(crossing: Crossing, delay: Scalar) -> Float[Array, " ends"]:
+    """Panel ends, in falling order, that close in on the crossing's root. That spares the count finding it again."""
+    omega = crossing.omega
+    distance = (crossing.delay - delay) * omega  # of the root from the axis, roughly, and relative to ω
+    widths = xp.asarray(16.0 ** -np.arange(1, 7), omega.dtype)
+    offsets = xp.concatenate([widths, -widths])
+    is_useful = (abs(offsets) > distance) & (omega < 0.9)  # no end may pass 1
+    around = xp.where(is_useful, omega * (1 + offsets), 0)
+    ends = xp.concatenate([around, xp.array([1, 1 / 8, 1 / 64], omega.dtype)])
+    return -xp.sort(-ends)

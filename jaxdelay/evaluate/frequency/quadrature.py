@@ -1,0 +1,291 @@
+"""One adaptive pass up the frequency axis, which integrates and counts the unstable roots from the same inverses.
+
+It tries the lowest panel that is still to do, and either accepts it or cuts it in two. Going in order lets it follow
+the determinant's phase. It serves a network and variants of it at once: in each array of columns, column 0 is the
+network, and any others are its variants. Nothing here can be differentiated.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Complex, Float, Int
+
+from jaxdelay.compute.arrays import Scalar
+from jaxdelay.compute.backend import loop, put, xp
+from jaxdelay.evaluate.frequency import winding
+from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent
+from jaxdelay.evaluate.frequency.panels import NODES, WEIGHTS, Mesh, Panel, capacity_for, frequencies, panel
+
+_STACK_SIZE = 96
+_FIRST_ENDS = (np.inf, 1, 1 / 4, 1 / 32, 1 / 256)
+_MOST_ROUNDING = 0.1
+"""The relative error of a determinant past which its phase says nothing."""
+
+
+class Samples(NamedTuple):
+    """An integrand at the nodes of one panel."""
+
+    values: Float[Array, "s columns"]
+    """The network's own, and then how each variant changes it."""
+    ratios: Complex[Array, "s columns-1"]
+    """Each variant's determinant over the network's."""
+
+    @classmethod
+    def without_variants(cls, nodes: Panel, values: Float[Array, " s"]) -> "Samples":
+        """For the network alone."""
+        return cls(values[:, None], xp.zeros((len(values), 0), nodes.s.dtype))
+
+
+Integrand = Callable[[Panel, Resolvent], Samples]
+
+
+class Quadrature(NamedTuple):
+    """The result of a pass, or of its part so far.
+
+    Attributes:
+        sizes: the integral of the network's absolute integrand on each panel.
+        total, error: the integrals, and estimates of their absolute errors.
+        peak, peak_frequency: the largest of the network's samples, and where it is.
+        decided: whether the count of roots can be trusted. If not, `stable` is false.
+    """
+
+    mesh: Mesh
+    sizes: Float[Array, " capacity"]
+    total: Float[Array, " columns"]
+    error: Float[Array, " columns"]
+    peak: Scalar
+    peak_frequency: Scalar
+    decided: Bool[Array, " columns"]
+    stable: Bool[Array, " columns"]
+
+
+class _Progress(NamedTuple):
+    """`stack[:depth]` holds the panel ends still to come, the next one last. `phase` is that of log det here."""
+
+    found: Quadrature
+    stack: Float[Array, " stack"]
+    depth: Int[Array, ""]
+    phase: Float[Array, " columns"]
+    winding: Float[Array, " columns"]
+
+
+class _Trial(NamedTuple):
+    """One panel, evaluated.
+
+    Attributes:
+        terms: the values times their weights.
+        roughness: that of log det.
+        rounding: the relative error that rounding leaves in the inverse at each node.
+        oscillation: how far the longest delay turns the phase, as a share of what the Gauss rule can follow.
+    """
+
+    low: Scalar
+    high: Scalar
+    omega: Float[Array, " s"]
+    values: Float[Array, "s columns"]
+    terms: Float[Array, "s columns"]
+    log_det: Complex[Array, "s columns"]
+    roughness: Float[Array, " columns"]
+    rounding: Float[Array, " s"]
+    oscillation: Scalar
+
+    @property
+    def counts_roots(self) -> Bool[Array, ""]:
+        """Whether it lies between s = 0 and s = i, where the phase is followed."""
+        return (self.low >= 0) & (self.high <= 1)
+
+    @property
+    def hides_no_root(self) -> Bool[Array, " columns"]:
+        return ~self.counts_roots | (self.roughness < winding.SMOOTH)
+
+
+def tolerance(dtype: np.dtype) -> float:
+    """The relative error that one panel may add."""
+    return 1e-7 if dtype.itemsize == 8 else 1e-5
+
+
+def integrate(
+    delta: Characteristic, integrand: Integrand, pole: Scalar | None, variants: int = 0, delay: Scalar | None = None
+) -> Quadrature:
+    """(1/π) ∫ dω of the integrand, and stability. `pole` is the shift's, and `delay` the longest in any variant."""
+    start = _start(delta, xp.asarray(_FIRST_ENDS, delta.tau.dtype), pole, 1 + variants)
+    return _run(delta, integrand, start, delta.longest_delay if delay is None else delay, integrates=True)
+
+
+def count_roots(delta: Characteristic, ends: Float[Array, " ends"], watched: Integrand) -> Quadrature:
+    """Stability alone, which takes fewer panels, and the peak of `watched` on the way.
+
+    `ends` are the first panels' upper ends. They fall from 1, and any zeros after them are padding.
+    """
+    return _run(delta, watched, _start(delta, ends, None, 1), delta.longest_delay, integrates=False)
+
+
+def _start(delta: Characteristic, ends: Float[Array, " ends"], pole: Scalar | None, columns: int) -> _Progress:
+    dtype = delta.tau.dtype
+    capacity = capacity_for(delta.n)
+    stack = xp.pad(ends, (0, _STACK_SIZE - len(ends)))
+    depth = xp.sum(ends > 0)
+    lowest = 0
+    if pole is not None:
+        # The residue panel runs from -1 to the first zero of the stack's padding.
+        lowest = -1
+        depth += 1
+
+    zeros = xp.zeros(columns, dtype)
+    found = Quadrature(
+        mesh=Mesh(xp.full(capacity + 1, lowest, dtype), xp.zeros_like(depth), pole),
+        sizes=xp.zeros(capacity, dtype),
+        total=zeros,
+        error=zeros,
+        peak=xp.asarray(-np.inf, dtype),
+        peak_frequency=xp.asarray(0.5, dtype),
+        decided=xp.ones(columns, bool),
+        stable=xp.full(columns, delta.valid),
+    )
+    return _Progress(found, stack, depth, phase=zeros, winding=zeros)
+
+
+def _run(delta: Characteristic, integrand: Integrand, start: _Progress, delay: Scalar, integrates: bool) -> Quadrature:
+    stable_winding = delta.stable_winding()
+    # A network that is known to be stable stays so even if its roots are too many to count.
+    known_stable = put(xp.zeros_like(start.found.stable), 0, delta.tau <= delta.dominance_limit)
+
+    def step(state: _Progress) -> _Progress:
+        found = state.found
+        mesh = found.mesh
+        trial = _try(delta, integrand, mesh.ends[mesh.used], state.stack[state.depth - 1], mesh.pole, delay)
+
+        is_good = trial.hides_no_root
+        accepted = _with_roots_counted(state, trial, stable_winding, known_stable)
+        if integrates:
+            size = abs(_of_each_variant(trial.terms)).sum(axis=0)
+            error = _error(trial, size)
+            # The last quarter of the panels is kept for the count of roots. The error then shows what was lost.
+            is_short_of_panels = mesh.used > mesh.capacity * 3 // 4
+            is_good &= ~(error > _allowed_error(trial, size, found.total)) | is_short_of_panels
+            accepted = accepted._replace(found=_with_integral(accepted.found, trial, error))
+            sizes = put(found.sizes, mesh.used, size[0])
+        else:
+            accepted = accepted._replace(found=_with_peak(accepted.found, trial))
+            sizes = found.sizes
+
+        cut = _where_to_cut(trial, found.decided)
+        is_accepted = xp.all(is_good | ~found.decided) | ~_can_cut(state, trial, cut)
+        rejected = state._replace(stack=put(state.stack, state.depth, cut), depth=state.depth + 1)
+        state = jax.tree.map(lambda a, b: a if a is b else xp.where(is_accepted, a, b), accepted, rejected)
+
+        # The long arrays are written in either case, which spares choosing between two copies of them. What a
+        # rejected panel leaves there, the next trial overwrites.
+        ends = put(mesh.ends, mesh.used + 1, trial.high)
+        used = xp.where(is_accepted, mesh.used + 1, mesh.used)
+        return state._replace(found=state.found._replace(mesh=Mesh(ends, used, mesh.pole), sizes=sizes))
+
+    return loop(lambda state: (state.depth > 0) & state.found.stable[0], step, start).found
+
+
+def _try(
+    delta: Characteristic, integrand: Integrand, low: Scalar, high: Scalar, pole: Scalar | None, delay: Scalar
+) -> _Trial:
+    nodes = panel(low, high, pole)
+    resolvent = delta.resolvent(nodes.s)
+    samples = integrand(nodes, resolvent)
+    log_det = winding.unwrapped_log_det(resolvent, samples.ratios)
+    return _Trial(
+        low=low,
+        high=high,
+        omega=nodes.s.imag,
+        values=samples.values,
+        terms=nodes.weight[:, None] * samples.values,
+        log_det=log_det,
+        roughness=winding.roughness(log_det),
+        rounding=float(xp.finfo(low.dtype).eps) * delta.condition(nodes.s, resolvent),
+        oscillation=(high - low) * delay / (2 * NODES),
+    )
+
+
+def _with_roots_counted(
+    state: _Progress, trial: _Trial, stable_winding: Scalar, known_stable: Bool[Array, " columns"]
+) -> _Progress:
+    """The state past this panel, with the phase followed along it. At s = i that settles stability."""
+    first_phase, last_phase = winding.at_ends(trial.log_det.imag)
+    # Panels meet, so their phases differ there by whole turns and a small error of extrapolation, which is kept.
+    mismatch = xp.where(trial.low > 0, winding.principal(first_phase - state.phase), 0)
+    wound = state.winding + xp.where(trial.counts_roots, last_phase - first_phase + mismatch, 0)
+
+    is_clear = trial.hides_no_root & (~trial.counts_roots | (trial.rounding.max() < _MOST_ROUNDING))
+    # A variant is counted relative to the network, so it needs both to be clear.
+    decided = (state.found.decided & is_clear & is_clear[0]) | known_stable
+
+    # Past |s| = 1 a variant's ratio stays near 1. So if it adds no root, it winds by just its principal phase.
+    expected = put(winding.principal(last_phase), 0, stable_winding)
+    has_no_root = (abs(expected - wound) < xp.pi / 2) | known_stable
+    stable = decided & xp.where(trial.high == 1, has_no_root, state.found.stable)
+    found = state.found._replace(decided=decided, stable=stable)
+    return _Progress(found, state.stack, state.depth - 1, last_phase, wound)
+
+
+def _with_integral(found: Quadrature, trial: _Trial, error: Float[Array, " columns"]) -> Quadrature:
+    total = found.total + trial.terms.sum(axis=0)
+    rounding = xp.sum(trial.rounding * abs(trial.terms[:, 0]))
+    # The rule's errors on different panels have unrelated signs, so they add as squares do.
+    error = xp.hypot(found.error, error) + rounding
+    # A root that was not resolved may be a resonance of any size, so then no digit is promised.
+    error = xp.where(trial.hides_no_root[0], error, xp.maximum(found.error, abs(total)))
+    return found._replace(total=total, error=error)
+
+
+def _with_peak(found: Quadrature, trial: _Trial) -> Quadrature:
+    highest = trial.values[:, 0].argmax()
+    is_higher = trial.values[highest, 0] > found.peak
+    return found._replace(
+        peak=xp.where(is_higher, trial.values[highest, 0], found.peak),
+        peak_frequency=xp.where(is_higher, trial.omega[highest], found.peak_frequency),
+    )
+
+
+def _error(trial: _Trial, size: Float[Array, " columns"]) -> Float[Array, " columns"]:
+    """An estimate of the Gauss rule's error. The residue panel has none."""
+    weights = xp.asarray(WEIGHTS, trial.terms.dtype)
+    tail = winding.roughness(_of_each_variant(trial.terms) / weights[:, None])
+    # The rule is exact to twice the degree of the last coefficients, so these fall by as much again. How far they
+    # have fallen is judged by the worst of three signs: the nearest root, the integrand itself, and the delay.
+    decay = xp.maximum(trial.roughness, 10 * tail / size)
+    decay = xp.maximum(decay, xp.minimum(trial.oscillation, 1) ** NODES)
+    return xp.where((trial.low >= 0) & (tail > 0), tail * xp.where(decay < 1, decay, 1), 0)
+
+
+def _allowed_error(trial: _Trial, size: Float[Array, " columns"], total_before: Array) -> Float[Array, " columns"]:
+    total = total_before + trial.terms.sum(axis=0)
+    # The integral so far sets the scale, unless its terms cancel or a variant removes nearly all of it.
+    scale = xp.maximum(abs(_of_each_variant(total)), xp.maximum(size / 100, total[0] / 1000))
+    # Many narrow panels may be left with a ripple. They share what one wide panel is allowed.
+    share = xp.where(trial.oscillation > 1, xp.minimum(1, xp.log(trial.high / trial.low)), 1)
+    return tolerance(total.dtype) * share * scale
+
+
+def _where_to_cut(trial: _Trial, decided: Bool[Array, " columns"]) -> Scalar:
+    """By the nearest root if one stands out, which closes in on it faster than halving does."""
+    roughness = xp.where(decided, trial.roughness, 0)
+    root = winding.nearest_root(trial.log_det[:, roughness.argmax()])
+    stands_out = (roughness.max() > 1e-3) & (trial.oscillation < 0.5)
+    x = xp.where(stands_out, xp.clip(root, -0.75, 0.75), 0)
+    x = xp.where(trial.high == xp.inf, 0.5, x)  # the tail is cut at four times its start
+    return frequencies(trial.low, trial.high, x)[0]
+
+
+def _can_cut(state: _Progress, trial: _Trial, cut: Scalar) -> Bool[Array, ""]:
+    """Whether there is room for another panel, and rounding would not swamp what it shows."""
+    eps = float(xp.finfo(cut.dtype).eps)
+    mesh = state.found.mesh
+    has_room = (mesh.used + state.depth < mesh.capacity) & (state.depth < _STACK_SIZE)
+    is_wide_enough = (trial.low >= 0) & (cut - trial.low > 32 * eps * cut) & (cut > eps**3)
+    return has_room & is_wide_enough & (trial.rounding.min() < _MOST_ROUNDING)
+
+
+def _of_each_variant(values: Array) -> Array:
+    """Each variant's own values, from its changes to the network's."""
+    network = values[..., :1]
+    return xp.concatenate([network, network + values[..., 1:]], axis=-1)

@@ -1,0 +1,155 @@
+"""Steady variances as integrals of the response to the noise."""
+
+from dataclasses import dataclass
+
+import jax
+from jax import Array
+from jaxtyping import Bool, Complex, Float
+
+from jaxdelay.compute.arrays import Scalar
+from jaxdelay.compute.backend import matmul, stop_gradient, xp
+from jaxdelay.evaluate.frequency.accuracy import Accuracy
+from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent, power_of_two_above
+from jaxdelay.evaluate.frequency.connectivity import adjacency
+from jaxdelay.evaluate.frequency.panels import Mesh, Panel, refined
+from jaxdelay.evaluate.frequency.quadrature import Quadrature, Samples, integrate, tolerance
+from jaxdelay.model.inputs import Noise, Output, is_output
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Channel:
+    """The transfer C Δ⁻¹ B from the noise to the output, safe to compute with. If not `bounded`, ρ_ss is +inf."""
+
+    delta: Characteristic
+    output: Output
+    noise: Noise
+    bounded: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, delta: Characteristic, output: Output, noise: Noise) -> "Channel":
+        """Screen the output and the noise, and take the nodes that do not move out of both."""
+        moving = delta.moving
+        bounded = delta.valid
+        is_noisy = moving
+        if output is not None:
+            output = xp.where(moving[None, :], output, 0)
+            bounded = bounded & is_output(output, delta.drifts)
+            output = xp.where(bounded, output, 0)
+        if noise is not None:
+            noise = xp.where(moving if noise.ndim == 1 else moving[:, None], noise, 0)
+            bounded = bounded & xp.isfinite(noise).all()
+            noise = xp.where(bounded, noise, 0)
+            is_noisy = (noise != 0).reshape(delta.n, -1).any(axis=1)
+        if delta.drifts and delta.directed and not delta.own_latency:
+            bounded = bounded & ~_followers_fall_behind(delta, is_noisy)
+        return cls(delta, output, noise, bounded)
+
+    def times_output(self, matrices: Complex[Array, "s n columns"]) -> Complex[Array, "s rows columns"]:
+        """C times each matrix."""
+        if self.output is None:
+            return self.delta.disagreement(matrices)
+        return matmul(self.delta.as_complex(self.output)[None], matrices)
+
+    def times_noise(self, matrices: Complex[Array, "s rows n"]) -> Complex[Array, "s rows sources"]:
+        """Each matrix times B."""
+        if self.noise is None:
+            return matrices
+        noise = self.delta.as_complex(self.noise)
+        return matrices * noise[None, None, :] if noise.ndim == 1 else matmul(matrices, noise[None])
+
+    def transfer(self, nodes: Panel, resolvent: Resolvent) -> Complex[Array, "s rows sources"]:
+        """C (Δ⁻¹ - shift) B at each node."""
+        shift = xp.where(xp.diag(self.delta.moving)[None], nodes.shift[:, None, None], 0)
+        return self.times_noise(self.times_output(resolvent.relative - shift))
+
+    def power(self, nodes: Panel, resolvent: Resolvent) -> Float[Array, "s rows"]:
+        """The integrand of each output."""
+        return squared_modulus(self.transfer(nodes, resolvent)).sum(axis=2)
+
+    def power_slope(self, nodes: Panel, resolvent: Resolvent) -> Float[Array, " s"]:
+        """The whole integrand's derivative in τ, from dΔ⁻¹/dτ = s Δ⁻¹ (I - a Δ⁻¹)."""
+        s = nodes.s[:, None, None]
+        agent = self.delta.agent(nodes.s)[:, None, None]
+        inverse_slope = s * (resolvent.relative - agent * matmul(resolvent.relative, resolvent.whole))
+        transfer_slope = self.times_noise(self.times_output(inverse_slope))
+        return 2 * xp.sum(self.transfer(nodes, resolvent).conj() * transfer_slope, axis=(1, 2)).real
+
+    def shift_pole(self) -> Scalar | None:
+        """The shift's pole: near the rate of the nodes that the output sees, so that little cancels."""
+        delta = self.delta
+        if not delta.is_first_order:
+            return None
+        degrees = adjacency(delta.n, delta.edges, abs(delta.weights), directed=False).sum(axis=1)
+        if delta.directed:
+            degrees = degrees / 2  # the mean of in and out, since a root may listen to none
+        if delta.feeds is not None:
+            degrees = degrees + delta.feeds
+        rates = abs(delta.a[0]) + abs(delta.k[0]) * degrees
+        shares = delta.moving.astype(rates.dtype) if self.output is None else xp.sum(self.output**2, axis=0)
+        harmonic_mean = shares.sum() / xp.sum(xp.where(shares > 0, shares / rates, 0))
+        pole = power_of_two_above(harmonic_mean / 2)
+        return xp.where((pole > 0) & (pole < 1), pole, 1)
+
+    def integrate(self) -> Quadrature:
+        """ρ_ss in scaled units, with its mesh."""
+
+        def integrand(nodes: Panel, resolvent: Resolvent) -> Samples:
+            return Samples.without_variants(nodes, self.power(nodes, resolvent).sum(axis=1))
+
+        return self.screened(integrate(self.delta, integrand, self.shift_pole()))
+
+    def screened(self, found: Quadrature) -> Quadrature:
+        """Stable only where the value is finite, and else with no panel to differentiate."""
+        stable = found.stable & found.stable[0] & self.bounded & xp.isfinite(found.total)
+        mesh = found.mesh._replace(used=xp.where(stable[0], found.mesh.used, 0))
+        return found._replace(stable=stable, mesh=mesh)
+
+    def value(self, found: Quadrature) -> Scalar:
+        """ρ_ss in the system's units."""
+        # The residues may leave a value of zero a little below it.
+        return xp.where(found.stable[0], abs(found.total[0]) * self.delta.variance_unit, xp.inf)
+
+    def accuracy(self, found: Quadrature) -> Accuracy:
+        """That of the network's own value."""
+        error = xp.where(found.stable[0] & (found.error[0] > 0), found.error[0] / abs(found.total[0]), 0)
+        decided = found.decided[0] & xp.isfinite(found.total[0])
+        return Accuracy(error, decided | ~self.bounded)
+
+    def mesh_for_derivatives(self, found: Quadrature, in_delays: bool, latency: Scalar | float = 0.0) -> Mesh:
+        """`latency` is the longest of any link that is not in the network."""
+        # A link of weight zero counts too, since it has a derivative.
+        longest_latency = xp.maximum(xp.max(self.delta.latency, initial=0), latency)
+        delay = stop_gradient(self.delta.tau + longest_latency)
+        shares = found.sizes / abs(found.total[0])
+        return refined(found.mesh, shares, delay, in_delays, 10 * tolerance(delay.dtype))
+
+
+def squared_modulus(values: Array) -> Array:
+    """|values|², with a derivative at zero."""
+    return values.real**2 + values.imag**2
+
+
+def speed_is_bounded(delta: Characteristic) -> Bool[Array, ""]:
+    """Whether noise leaves the speed of an agent without links a finite variance."""
+    return xp.where(delta.a[0] == 0, is_hurwitz(delta.a[1:]), is_hurwitz(delta.a))
+
+
+def _followers_fall_behind(delta: Characteristic, is_noisy: Bool[Array, " n"]) -> Bool[Array, ""]:
+    """Followers with a fresh own state trail the roots by their speed, which noise may drive without bound."""
+    roots_are_noisy = (is_noisy & delta.reaches[delta.root]).any()
+    return ~speed_is_bounded(delta) & delta.drifts_freely & delta.has_latency.any() & roots_are_noisy
+
+
+def is_hurwitz(coefficients: Array) -> Bool[Array, ""]:
+    """Routh's test of a polynomial whose coefficients rise in power and end with 1."""
+    falling = list(coefficients[::-1])
+    passes = xp.array(True)
+    while len(falling) > 1:
+        passes = passes & (falling[1] > 0)
+        # The list interleaves two rows of Routh's table. The next row is the upper less a multiple of the lower.
+        ratio = falling[0] / falling[1]
+        falling = falling[1:]
+        for position in range(1, len(falling) - 1, 2):
+            falling[position] = falling[position] - ratio * falling[position + 1]
+    return passes

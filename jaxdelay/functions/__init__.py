@@ -1,0 +1,1 @@
+"""The public array functions, which check their input and ask an evaluator."""

@@ -1,0 +1,221 @@
+"""A loss for training: ρ_ss well inside the stable region, and finite past it."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
+
+from jaxdelay.compute.arrays import Scalar, Square, is_traced
+from jaxdelay.compute.backend import only_if
+from jaxdelay.compute.differentiation import LinearMap, as_root
+from jaxdelay.evaluate.choice import evaluator_for
+from jaxdelay.evaluate.dense.evaluator import Spectral
+from jaxdelay.evaluate.dense.resolvents import resolvent_in_modes
+from jaxdelay.evaluate.dense.spectrum import Spectrum, eigenvalue
+from jaxdelay.evaluate.frequency.evaluator import Frequency
+from jaxdelay.evaluate.lossy import Lossy
+from jaxdelay.model.clock import CONTINUOUS
+from jaxdelay.model.inputs import ByNode, LaplacianLike, as_delays
+from jaxdelay.model.measure import Measure
+
+_KNEE = 0.95
+"""The share of the way to instability up to which the loss is ρ_ss."""
+_UNSTABLE_WITHOUT_DELAY = 1e6
+_BESIDE_THE_POLE = 1e-5  # the bias in a derivative grows with this, and the rounding in a second one with its inverse
+_LEAST_SCALE = 2.0**-32
+
+
+def training_loss(
+    L: LaplacianLike, tau: ArrayLike, *, output: ByNode | None = None, noise: ByNode | None = None
+) -> Float[Array, "*delays"]:
+    """ρ_ss up to 95% of the way to instability. Past that it stays finite, and its gradient leads back to stability.
+
+    It takes every model. It is +inf only where no weights on these links could help, as for a disconnected network,
+    or where the precision cannot tell ρ_ss from that.
+
+    - The paper's model, also with leaders or a period: it is convex in the weights, and has second derivatives. Each
+      mode's term follows its tangent past the knee. With an output or noise, the poles give way instead, at a price.
+    - Packet loss, or both an output and noise: ρ_ss(s · weights)/s, for the s ≤ 1 that brings it back to the knee.
+    - Latencies, arcs and other agents: ρ_ss(s · delays)/s², with s = min(1, 0.95 · `delay_stretch`). For agents of
+      higher order the factor is (1 + 20 (1/s - 1))/s³. There a local minimum can lie past the margin, if the delays
+      are close to what the agent could stand with any weights. Where a network hangs on a link too faint for the
+      integral, the loss goes on rising with the power of that link's weight that ρ_ss has.
+    - A network that is unstable with no delay at all: 10⁶ (1 + its growth rate), which leads back too. The loss has
+      a pole on that border, so clip the gradient where training may cross it.
+
+    >>> float(training_loss([[1, -1], [-1, 1]], 10.0)) < float("inf")
+    True
+    """
+    evaluator = evaluator_for(L, output, noise, dense="training_loss")
+    delays = as_delays(tau, evaluator.dtype)
+    if isinstance(evaluator, Spectral):
+        return _loss_of_modes(evaluator, delays)
+    if isinstance(evaluator, Lossy):
+        return _loss_under_packet_loss(evaluator, delays)
+    assert isinstance(evaluator, Frequency)
+    return _loss_by_frequency(evaluator, delays)
+
+
+@jax.jit
+def _loss_of_modes(evaluator: Spectral, delays: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
+    # Without a delay or a period, every connected network is stable.
+    found = replace(evaluator, clock=CONTINUOUS).decomposed(jnp.zeros((), delays.dtype))
+    spectrum = found.spectrum
+    L = found.safe.L
+
+    def at(tau: Scalar) -> Scalar:
+        _, delay = evaluator.clock.closed_form(tau)
+        valid = found.safe.finite & (delay >= 0) & (delay < jnp.inf)
+        tau = jnp.where(valid, tau, 0)
+        measure, delay = evaluator.clock.closed_form(tau)
+        delay = jnp.where(valid, delay, 0)
+        knee = _KNEE * measure.stability_limit
+        if found.signal is None:
+            loss = _along_tangents(measure, spectrum, L, delay, knee)
+        elif found.gram is None or found.drive is None:
+            loss = _with_moved_poles(measure, spectrum, L, delay, knee, found.signal)
+        else:
+            scale = knee / jnp.maximum(delay * eigenvalue(spectrum, L, spectrum.values[-1]), knee)
+            scaled = replace(evaluator, L=L).scaled(scale)
+            loss = jnp.where(valid, scaled.value(tau), 0) / scale
+        return jnp.where(valid, loss, jnp.inf)
+
+    return jnp.vectorize(at)(delays)
+
+
+def _along_tangents(measure: Measure, spectrum: Spectrum, L: Square, tau: Scalar, knee: Scalar | float) -> Scalar:
+    """Σ g(λ_i), to second order in the change of L, which holds at repeated eigenvalues too."""
+    values = spectrum.values
+    is_past = tau * values > knee
+    touching = jnp.where(is_past, knee / jnp.where(is_past, tau, 1), values)
+
+    def slope_at(points: Array) -> Array:
+        return measure.divided_difference(points, points, tau)
+
+    slopes, bends = jax.jvp(slope_at, (touching,), (jnp.ones_like(touching),))
+    bends = jnp.where(is_past, 0, bends)
+    # The second derivative in L is made of the divided differences of g'.
+    gaps = values[:, None] - values[None, :]
+    tied = abs(gaps) <= float(jnp.finfo(L.dtype).eps) ** 0.5 * values[:, None]
+    turns = jnp.where(tied, bends[:, None], (slopes[:, None] - slopes[None, :]) / jnp.where(tied, 1, gaps))
+
+    change = spectrum.into_modes(L - jax.lax.stop_gradient(L))  # zero, but for its derivative
+    terms = measure.of_mode(touching, tau) + slopes * (values - touching + change.diagonal())
+    return jnp.sum(spectrum.visibility * terms) + jnp.sum(turns * (change + change.T) ** 2) / 8
+
+
+def _with_moved_poles(
+    measure: Measure, spectrum: Spectrum, L: Square, tau: Scalar, knee: Scalar | float, Lo: Square
+) -> Scalar:
+    """The least over shifts ν ≥ 0 that keep the poles at p + ν clear of τλ_n, of the measure plus a price on ν.
+
+    That is convex in L, where tangents would not be, and never blind to the unstable mode. The price outweighs all
+    that a shift can save, so the least shift is the best.
+    """
+    shift = jnp.maximum(tau * eigenvalue(spectrum, L, spectrum.values[-1]) - knee, 0)
+    places, residues = jnp.array(measure.poles, L.dtype).T
+    moves = places > 0
+    price = tau * jnp.trace(Lo) * jnp.sum(jnp.where(moves, residues / (places - knee) ** 2, 0))
+
+    terms = measure.stacked_terms(tau)
+    offsets = terms.offset + jnp.where(jnp.pad(moves, (1, 0)), shift, 0)  # the first term is G's
+    resolvents = jax.vmap(resolvent_in_modes, (None, None, 0, 0))(spectrum, L, offsets, terms.slope)
+    return jnp.sum(Lo * jnp.sum(terms.factor[:, None, None] * resolvents, axis=0)) + price * shift
+
+
+@jax.jit
+def _loss_under_packet_loss(evaluator: Lossy, delays: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
+    def at(tau: Scalar) -> Scalar:
+        scale = _scale_to_the_knee(replace(evaluator, output=None, noise=None), tau)
+        return _times(_scaled(evaluator, scale).value(tau), 1 / scale)
+
+    return jax.lax.map(at, delays.ravel()).reshape(delays.shape)
+
+
+def _scale_to_the_knee(evaluator: Lossy, tau: Scalar) -> Scalar:
+    """95% of the factor on the weights at which the variance has its pole, or 1 if that is less."""
+    fixed, fixed_tau = jax.lax.stop_gradient((evaluator, tau))
+    closeness = 1e-6 if tau.dtype.itemsize == 8 else 1e-3
+    one = jnp.ones_like(tau)
+
+    def halve(bracket: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, Scalar, Scalar]:
+        stable, unstable, trial = bracket
+        holds = _scaled(fixed, trial).value(fixed_tau) < jnp.inf
+        stable = jnp.where(holds, trial, stable)
+        unstable = jnp.where(holds, unstable, trial)
+        return stable, unstable, jnp.sqrt(stable * unstable)
+
+    # The first trial closes the bracket for a network that is short of the knee.
+    start = (_LEAST_SCALE * one, one / _KNEE, one / _KNEE)
+    stable, _, _ = jax.lax.while_loop(lambda bracket: bracket[1] > bracket[0] * (1 + closeness), halve, start)
+    is_past = (stable < 1 / _KNEE) & (stable > _LEAST_SCALE)
+
+    def at_the_pole() -> Scalar:
+        # Beside a simple pole, ρ/ρ' is the distance to it, and the pole moves as the level sets of ρ do.
+        beside = stable * (1 - max(closeness, _BESIDE_THE_POLE))
+        rho, slope = jax.jvp(lambda scale: _scaled(fixed, scale).value(fixed_tau), (beside,), (one,))
+        return as_root(_reciprocal, _divided, beside, (evaluator, tau)) + jnp.where(is_past, rho / slope, 0)
+
+    return jnp.where(is_past, _KNEE * only_if(is_past, at_the_pole, one), 1)
+
+
+def _reciprocal(scale: Scalar, inputs: tuple[Lossy, Scalar]) -> Scalar:
+    """1/ρ_ss, which passes smoothly through the pole."""
+    evaluator, tau = inputs
+    return 1 / _scaled(evaluator, scale).value(tau)
+
+
+def _divided(times_slope: LinearMap, right: Scalar, _: object) -> Scalar:
+    slope = times_slope(jnp.ones_like(right))
+    return right / jnp.where(slope == 0, 1, slope)
+
+
+def _scaled(evaluator: Lossy, scale: Scalar) -> Lossy:
+    """With every weight and every finite gain multiplied."""
+    system = evaluator.system
+    leaders = None if system.leaders is None else _times(system.leaders, scale)
+    return replace(evaluator, system=replace(system, weights=scale * system.weights, leaders=leaders))
+
+
+def _loss_by_frequency(evaluator: Frequency, delays: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
+    """Not compiled unless a transformation asks for it, as the integral is not."""
+    evaluator.check_size()
+    system, faintness, blur = evaluator.within_precision()
+    loss_at = partial(_with_shorter_delays, replace(evaluator, system=system), blur.hides_stability)
+    if not delays.ndim:
+        losses = loss_at(delays)
+    elif is_traced((evaluator, delays)):
+        losses = jax.lax.map(loss_at, delays.ravel()).reshape(delays.shape)
+    else:
+        losses = jnp.array([loss_at(tau) for tau in delays.ravel()], delays.dtype).reshape(delays.shape)
+    is_finite = faintness < jnp.inf
+    return jnp.where(is_finite, _times(losses, jnp.where(is_finite, faintness, 1)), jnp.inf)
+
+
+def _with_shorter_delays(evaluator: Frequency, may_be_stable: Bool[Array, ""], tau: Scalar) -> Scalar:
+    system = evaluator.system
+    stretch = evaluator.stretch(tau, enough=1 / _KNEE).value
+    is_past = (stretch > 0) & (_KNEE * stretch < 1)
+    scale = jnp.where(is_past, _KNEE * stretch, 1)
+    latency = None if system.latency is None else scale * system.latency
+    rho = replace(evaluator, system=replace(system, latency=latency)).value(scale * tau)
+
+    if system.agent is None or len(system.agent.a) == 2:
+        factor = scale**-2
+    else:
+        # Here ρ_ss falls with the square of the weights, and the stretch may fall slowly. The factor must outgrow that.
+        factor = (1 + 20 * (1 / scale - 1)) / scale**3
+    rate = evaluator.growth_without_delay(stretch == 0)
+    # Stability that rounding hides comes with a ρ_ss past all that can be computed, so it must not score as a growth.
+    diverges = (stretch == 0) & ~may_be_stable & (tau >= 0) & (tau < jnp.inf)
+    return jnp.where(diverges, _UNSTABLE_WITHOUT_DELAY * (1 + rate), _times(rho, factor))
+
+
+def _times(values: Array, factor: Scalar) -> Array:
+    """The product, in which +inf stays as it is, with no derivative."""
+    is_infinite = values == jnp.inf
+    return jnp.where(is_infinite, jnp.inf, jnp.where(is_infinite, 0, values) * factor)

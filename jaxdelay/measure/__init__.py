@@ -1,1 +1,0 @@
-"""The array functions, over three ways to evaluate them: `spectral`, `sparse` and `frequency`."""

@@ -1,1 +1,0 @@
-"""Sampled updates that lose packets, exactly in mean square."""

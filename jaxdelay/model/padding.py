@@ -1,0 +1,110 @@
+"""Sizes as data. Arrays are padded to a short ladder of sizes, so that networks of any size share compiled code."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from numpy.typing import NDArray
+
+from jaxdelay.errors import InputError, check_count
+from jaxdelay.model.pytrees import set_fields
+from jaxdelay.model.system import System
+from jaxdelay.network import Network
+from jaxdelay.network.network import as_network
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+def padded_nodes(n: int, *, fine: bool = False) -> int:
+    """32, 64, 128, and then multiples of 64 that lie at most an eighth apart from 512 on, where cubic cost tells.
+
+    Work that takes hundreds of decompositions pads to a `fine` ladder: multiples of 8, at most a quarter apart.
+    """
+    if fine:
+        return _rounded_up(n, max(8, 2 ** ((n - 1).bit_length() - 3)))
+    return 32 if n <= 32 else _rounded_up(n, max(64, 2 ** ((n - 1).bit_length() - 4)))
+
+
+def padded_links(m: int, least: int = 128) -> int:
+    """`least` or a power of two above it, and from 2048 on, sizes that lie at most a quarter apart."""
+    m = max(m, least)
+    return _rounded_up(m, 2 ** ((m - 1).bit_length() - 3 * (m > 2048)))
+
+
+def _rounded_up(count: int, step: int) -> int:
+    return -(-count // step) * step
+
+
+def padded(array: ArrayLike, *shape: int, fill: float = 0) -> NDArray:
+    """The array on the host, with its first axes lengthened to `shape`."""
+    array = np.asarray(array)
+    result = np.zeros((*shape, *array.shape[len(shape) :]), array.dtype)
+    if fill:
+        result[...] = fill
+    result[tuple(map(slice, array.shape))] = array
+    return result
+
+
+def pad(system: System, nodes: int | None = None, links: int | None = None) -> System:
+    """One system with so many nodes and links: by default, the ladder's next sizes."""
+    nodes = padded_nodes(system.n, fine=True) if nodes is None else nodes
+    links = padded_links(len(system.edges), 64) if links is None else links
+    return replace(
+        system,
+        n=nodes,
+        edges=padded(system.edges, links),
+        weights=padded(system.weights, links),
+        latency=None if system.latency is None else padded(system.latency, links),
+        leaders=None if system.leaders is None else padded(system.leaders, nodes),
+        node_count=system.n if system.node_count is None else system.node_count,
+    )
+
+
+def stack(
+    networks: "Iterable[Network | System | nx.Graph]", nodes: int | None = None, links: int | None = None
+) -> System:
+    """One `System` with a leading axis, for `jax.vmap`. Each network keeps its nodes and links first, and in order.
+
+    Padding changes no result and gets a zero gradient. `node_mask` and `link_mask` tell it apart. By default the sizes
+    are those of the largest; give `nodes` and `links` for batches that should share their compiled code.
+
+    >>> import networkx as nx
+    >>> stack([nx.path_graph(3), nx.cycle_graph(5)]).weights.shape
+    (2, 5)
+    """
+    if isinstance(networks, str) or hasattr(networks, "adj") or not isinstance(networks, Iterable):
+        raise InputError(f"stack takes a list of networks, not one {type(networks).__name__}")
+    systems = [each if isinstance(each, System) else System.from_network(as_network(each)) for each in networks]
+    if not systems or any(system.edges.ndim > 2 for system in systems):
+        raise InputError("stack needs one or more networks, none of them a stack already")
+    most_nodes = max(system.n for system in systems)
+    most_links = max(len(system.edges) for system in systems)
+    nodes = most_nodes if nodes is None else check_count("nodes, to hold the largest network,", nodes, most_nodes)
+    links = most_links if links is None else check_count("links, to hold the largest network,", links, most_links)
+    members = [pad(system, nodes, links) for system in _alike(systems)]
+    if any(member.loses_packets for member in members):  # the others then need a leaf for their loss of zero
+        members = [
+            set_fields(member, packet_loss=np.asarray(member.packet_loss, member.weights.dtype)) for member in members
+        ]
+    return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *members))
+
+
+def _alike(systems: list[System]) -> list[System]:
+    """With latencies of zero where others have their own."""
+    if any(system.latency is not None for system in systems):
+        systems = [replace(system, latency=0.0) if system.latency is None else system for system in systems]
+    if len(set(map(_kind, systems))) > 1:
+        raise InputError(
+            "the networks differ in direction, own_latency, evaluator or agent, or only some have leaders or a period; "
+            "stack each kind apart"
+        )
+    return systems
+
+
+def _kind(system: System) -> tuple[object, ...]:
+    optional_parts = (system.agent, system.leaders, system.period)
+    return system.directed, system.own_latency, system.evaluator, jax.tree.structure(optional_parts)

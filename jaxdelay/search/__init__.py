@@ -1,0 +1,1 @@
+"""Choosing whole links and leaders."""

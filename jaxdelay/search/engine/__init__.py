@@ -1,0 +1,1 @@
+"""Resolvents that are kept current by updates of rank one, in a compiled loop."""

@@ -1,0 +1,229 @@
+"""The update engine: what changing any link would do, kept current as links change.
+
+Removing a link is adding a negative weight, so growing, sparsifying, rewiring and exchanging all run on it. For
+each term of the measure it keeps the resolvent A, the sandwich A L_o A, and their quadratic forms on every
+candidate. A move updates the forms at once, in O(candidates). Its updates to the matrices wait in a block and are
+folded in by one matrix product.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxdelay.compute.arrays import Scalar, Square, matmul
+from jaxdelay.evaluate.forms import Forms, leaves_room
+from jaxdelay.search.engine.inverses import Inverses, Tracked
+from jaxdelay.search.grids import Cells, Grid, Index, at, materialised, row_of, with_row
+
+_NEGLIGIBLE = 1e-13
+_MOVES_BETWEEN_BUILDS = 4096
+_SHARE_OF_STABILITY_WEIGHT = 0.999
+
+
+class Engine(NamedTuple):
+    """The state of the updates. `resolvents` and `resistance` follow the tracked couplings, and the rest the terms.
+
+    A sandwich is H + Hᵀ for its entry H of `halves`, which halves the work of folding. The waiting updates are
+    A -= α u uᵀ and H -= α u vᵀ, for the first `waiting` rows of the block. `rounding` sums how far the moves have
+    amplified errors; at 1 the engine must be built anew. `value` is the measure as it was when built.
+    """
+
+    resolvents: list[Square]
+    halves: list[Square]
+    resistance: list[Cells]
+    biharmonic: list[Cells]
+    seen: Cells
+    alpha: Float[Array, "couplings block"]
+    u: Float[Array, "couplings block n"]
+    v: Float[Array, "terms block n"]
+    waiting: Index
+    rounding: Scalar
+    value: Scalar
+
+    @classmethod
+    def of(cls, inverses: Inverses, grid: Grid) -> "Engine":
+        """With no update made yet."""
+        resolvents, sandwiches, Lo, value = inverses
+        n = len(resolvents[0])
+        dtype = value.dtype
+        block = 16 if n <= 256 else 32 if n < 500 else 64
+        return cls(
+            resolvents,
+            halves=[matrix / 2 for matrix in sandwiches],
+            resistance=[grid.across(matrix) for matrix in resolvents],
+            biharmonic=[grid.across(matrix) for matrix in sandwiches],
+            seen=jnp.array(2, dtype) if Lo is None else grid.across(Lo),
+            alpha=jnp.zeros((len(resolvents), block), dtype),
+            u=jnp.zeros((len(resolvents), block, n), dtype),
+            v=jnp.zeros((len(sandwiches), block, n), dtype),
+            waiting=jnp.int32(0),
+            rounding=jnp.zeros((), dtype),
+            value=value,
+        )
+
+    def forms(self) -> Forms:
+        """The measure's quadratic forms on every candidate."""
+        return Forms(self.resistance[: len(self.biharmonic)], self.biharmonic, self.seen)
+
+    def has_room(self) -> Bool[Array, ""]:
+        """Whether the block can take a move of two links."""
+        return self.waiting + 2 <= self.alpha.shape[1]
+
+    def folded(self) -> "Engine":
+        """With the waiting updates folded into the matrices, which empties the block."""
+        scaled = materialised((self.alpha[:, :, None] * self.u).swapaxes(1, 2))
+        return self._replace(
+            resolvents=[A - matmul(scaled[p], self.u[p]) for p, A in enumerate(self.resolvents)],
+            halves=[H - matmul(scaled[p], self.v[p]) for p, H in enumerate(self.halves)],
+            alpha=jnp.zeros_like(self.alpha),
+            waiting=jnp.zeros_like(self.waiting),
+        )
+
+
+class _Columns(NamedTuple):
+    """For one link: u = A b and v = A L_o A b with the waiting updates counted in, and then bᵀ times each."""
+
+    u: Float[Array, "couplings n"]
+    v: Float[Array, "terms n"]
+    resistance: Float[Array, " couplings"]
+    biharmonic: Float[Array, " terms"]
+
+
+class Updates(NamedTuple):
+    """The `Scores` of an engine, and its update by a move."""
+
+    tracked: Tracked
+    grid: Grid
+    engine: Engine
+
+    @property
+    def negligible(self) -> Scalar:
+        value = self.engine.value
+        return value * max(_NEGLIGIBLE, float(jnp.finfo(value.dtype).eps))
+
+    def changes(self, amounts: Cells) -> Cells:
+        tracked = self.tracked
+        couplings = zip(tracked.couplings(amounts), self.engine.resistance, strict=True)
+        slacks = [1 + coupling * resistance for coupling, resistance in couplings]
+        allowed = (amounts != 0) & (slacks[tracked.bridge_guard] > tracked.least_tree_ratio)
+        if tracked.ceiling is not None:
+            allowed &= leaves_room(slacks[0], slacks[tracked.margin_guard])
+        return jnp.where(allowed, self.engine.forms().change(tracked.measure, tracked.tau, amounts), jnp.inf)
+
+    def swap_changes(self, index: Index, amount: Scalar, amounts: Cells) -> Cells:
+        """By Woodbury's identity for two links.
+
+        With opposite signs at most one eigenvalue can cross zero, so the sign of a determinant says whether the pair
+        is allowed, even where the first link alone would not be.
+        """
+        tracked, grid, engine = self
+        own = self._columns(index)
+        du = grid.at_ends(jnp.subtract, own.u)
+        dv = grid.at_ends(jnp.subtract, own.v)
+        terms = tracked.terms()
+        rounding = float(jnp.finfo(own.u.dtype).eps) ** 0.5
+        allowed = amounts != 0
+        # The terms go over one denominator, since division is the slow part.
+        numerator = 0
+        denominator = 1
+        for p, (x, y) in enumerate(zip(tracked.couplings(amount), tracked.couplings(amounts), strict=True)):
+            own_slack = 1 + x * own.resistance[p]
+            slack = 1 + y * engine.resistance[p]
+            determinant = own_slack * slack - (x * du[p]) * (y * du[p])
+            allowed &= determinant > rounding + (tracked.least_tree_ratio if p == tracked.bridge_guard else 0)
+            if p < tracked.term_count:
+                fall = x * own.biharmonic[p] * slack + y * (engine.biharmonic[p] * own_slack - 2 * x * du[p] * dv[p])
+                numerator = numerator * determinant + terms[p].factor * fall * denominator
+                denominator = denominator * determinant
+        seen = amount * at(engine.seen, index) + amounts * engine.seen
+        return jnp.where(allowed, tracked.measure.polynomial(tracked.tau, 0, seen) - numerator / denominator, jnp.inf)
+
+    def undo_change(self, index: Index, amount: Scalar) -> Scalar:
+        change = self._forms_at(index).change(self.tracked.measure, self.tracked.tau, amount)
+        if self.tracked.ceiling is None:
+            return change
+        return jnp.where(amount * self._load(index) < 1 - 1e-9, change, jnp.inf)
+
+    def slopes(self) -> Cells:
+        return self.engine.forms().slope(self.tracked.measure, self.tracked.tau)
+
+    def best_weight(self, index: Index, cap: Scalar) -> tuple[Scalar, Scalar]:
+        """By bisection on the slope, which rises with the weight."""
+        measure = self.tracked.measure
+        tau = self.tracked.tau
+        forms = self._forms_at(index)
+
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = (low + high) / 2
+            terms = zip(measure.terms(tau), forms.resistance, forms.biharmonic, strict=True)
+            there = forms._replace(biharmonic=[b / (1 + term.slope * middle * a) ** 2 for term, a, b in terms])
+            falling = there.slope(measure, tau) < 0
+            return jnp.where(falling, middle, low), jnp.where(falling, high, middle)
+
+        cap = jnp.minimum(cap, _SHARE_OF_STABILITY_WEIGHT / abs(self._load(index)))
+        _, weight = jax.lax.fori_loop(0, 100, halve, (jnp.zeros_like(cap), cap))
+        return weight, jnp.where(cap < jnp.inf, forms.change(measure, tau, weight), jnp.inf)
+
+    def drop_order(self, removals: Cells) -> Cells:
+        # First-order costs are finite for bridges too, which may go if the new link joins their two sides.
+        return jnp.where(removals < 0, removals * self.slopes(), jnp.inf)
+
+    def applying(self, index: Index, amount: Scalar) -> Engine:
+        """The engine with `amount` added to one link. The block must have room."""
+        tracked, grid, engine = self
+        own = self._columns(index)
+        terms = tracked.term_count
+        count = len(own.u)
+        couplings = jnp.stack(tracked.couplings(amount))
+        slack = 1 + couplings * own.resistance
+        alpha = materialised(couplings / slack)
+        v = own.v - (alpha[:terms] * own.biharmonic / 2)[:, None] * own.u[:terms]
+        # As parts of one array, neither is written to the block while the other still reads it, so XLA makes no copy.
+        both = materialised(jnp.concatenate([own.u, v]))
+        u, v = jnp.split(both, [count])
+        differences = grid.at_ends(jnp.subtract, both)
+        du = differences[:count]
+        dv = differences[count:]
+        amplification = jnp.max(jnp.maximum(slack**2, 1 / slack**2)[: len(tracked.terms())])
+        return engine._replace(
+            resistance=[form - alpha[p] * du[p] ** 2 for p, form in enumerate(engine.resistance)],
+            biharmonic=[form - 2 * alpha[p] * du[p] * dv[p] for p, form in enumerate(engine.biharmonic)],
+            alpha=with_row(engine.alpha, alpha, engine.waiting, 1),
+            u=with_row(engine.u, u, engine.waiting, 1),
+            v=with_row(engine.v, v, engine.waiting, 1),
+            waiting=engine.waiting + 1,
+            rounding=engine.rounding + 1 / _MOVES_BETWEEN_BUILDS + amplification * float(np.finfo(u.dtype).eps) ** 0.5,
+        )
+
+    def _forms_at(self, index: Index) -> Forms:
+        return jax.tree.map(lambda cells: at(cells, index), self.engine.forms())
+
+    def _load(self, index: Index) -> Scalar:
+        """One over the weight at which a link uses up all the room in the delay."""
+        guard = self.tracked.margin_guard
+        return -self.tracked.terms()[guard].slope * at(self.engine.resistance[guard], index)
+
+    def _columns(self, index: Index) -> _Columns:
+        engine = self.engine
+        terms = self.tracked.term_count
+        i, j = materialised(self.grid.ends(index))
+
+        def along(array: Array, axis: int) -> Array:
+            return row_of(array, i, axis) - row_of(array, j, axis)
+
+        on_u = engine.alpha * along(engine.u, 2)
+        on_v = engine.alpha[:terms] * along(engine.v, 2)
+        u = jnp.stack([along(A, 0) for A in engine.resolvents]) - _combine(on_u, engine.u)
+        v = jnp.stack([along(H, 0) + along(H, 1) for H in engine.halves])
+        v = v - _combine(on_v, engine.u[:terms]) - _combine(on_u[:terms], engine.v)
+        u, v = materialised((u, v))
+        return _Columns(u, v, along(u, 1), along(v, 1))
+
+
+def _combine(coefficients: Float[Array, "p block"], rows: Float[Array, "p block n"]) -> Float[Array, "p n"]:
+    return jnp.einsum("pk,pkn->pn", coefficients, rows, precision="highest")

@@ -1,0 +1,111 @@
+"""Exact ρ_ss of many subsets of links, in batches of one shape."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxdelay.compute.arrays import Square
+from jaxdelay.evaluate.dense.derivatives import evaluate
+from jaxdelay.evaluate.dense.spectrum import decompose, is_stable
+from jaxdelay.evaluate.forms import leaves_room
+from jaxdelay.model.padding import padded
+from jaxdelay.search.candidates import Floats, Links
+from jaxdelay.search.engine.inverses import Inverses, Matrices, Tracked
+from jaxdelay.search.grids import LinkList
+from jaxdelay.search.interface import Subsets
+
+Values = Callable[[Subsets], Floats]
+_Ends = Int[Array, "k subsets"]
+_Amounts = Float[Array, "k subsets"]
+_FLOATS_IN_A_BATCH = 2**19
+_MOST_LEVERAGE = 3e3
+
+
+def updates_serve(links: Links, size: int, most_resistance: float) -> bool:
+    """Whether updates keep enough digits. After a link of weight w across a resistance r, they lose them like (wr)²."""
+    return size < 2 or bool(links.weights.max(initial=0) * most_resistance < _MOST_LEVERAGE)
+
+
+def work_by_updates(count: int, _stems: int, size: int) -> float:
+    """The cost of `values_by_updates`."""
+    return count * (100 + 7 * size**2 * (8 + 2 * size))
+
+
+def values_by_updates(tracked: Tracked, inverses: Inverses, links: Links) -> Values:
+    """From the inverses of a feasible network, at a cost that is free of n."""
+    score = partial(_updated_values, *jax.device_put((tracked, inverses)))
+    return partial(_in_batches, score, links, lambda size: 7 * size**2)
+
+
+def values_by_decomposition(tracked: Tracked, matrices: Matrices, links: Links) -> Values:
+    """By one decomposition each, which needs no stable network to start from."""
+    score = partial(_decomposed_values, *jax.device_put((tracked, matrices)))
+    return partial(_in_batches, score, links, lambda _: 4 * matrices.n**2)
+
+
+def _in_batches(
+    score: Callable[..., Array], links: Links, floats_each: Callable[[int], int], subsets: Subsets
+) -> Floats:
+    # Subsets are padded to a few sizes, which then share their compiled code.
+    size = next((size for size in (3, 5, 8, 12) if size >= subsets.shape[1]), subsets.shape[1])
+    batch = max(1, _FLOATS_IN_A_BATCH // floats_each(size))
+    columns = (*links.edges.T.astype("int32"), links.weights)
+    values = []
+    for first in range(0, len(subsets), batch):
+        members = subsets[first : first + batch].T
+        found = score(*(padded(column[members], size, batch) for column in columns))
+        values.append(np.asarray(found)[: members.shape[1]])
+    return np.concatenate(values)
+
+
+@jax.jit
+def _updated_values(tracked: Tracked, inverses: Inverses, i: _Ends, j: _Ends, amounts: _Amounts) -> Array:
+    """The engine's updates, run on the small matrices of mutual forms within each subset."""
+    terms = tracked.term_count
+    factors = tracked.measure.stacked_terms(tracked.tau).factor
+
+    def mutual(matrices: list[Square]) -> Float[Array, "p k k subsets"]:
+        def entries(X: Square, rows: _Ends, columns: _Ends) -> Array:
+            return X[rows[:, None], columns[None]]
+
+        return jnp.stack([entries(X, i, i) - entries(X, i, j) - entries(X, j, i) + entries(X, j, j) for X in matrices])
+
+    def apply(link: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        A, B, change = state
+        couplings = jnp.stack(tracked.couplings(amounts[link]))
+        slack = 1 + couplings * A[:, link, link]
+        allowed = leaves_room(slack[0], slack[tracked.margin_guard])
+        allowed &= slack[tracked.bridge_guard] > tracked.least_tree_ratio
+        alpha = couplings / slack
+        fall = alpha[:terms] * B[:, link, link]
+        u = A[:, link]
+        scaled = alpha[:, None] * u
+        half = scaled[:terms, :, None] * (B[:, link] - fall[:, None] * u[:terms] / 2)[:, None]
+        change = jnp.where(allowed & (change < jnp.inf), change - jnp.sum(factors[:, None] * fall, axis=0), jnp.inf)
+        return A - scaled[:, :, None] * u[:, None], B - half - half.swapaxes(1, 2), change
+
+    Lo = inverses.Lo
+    seen = 2 if Lo is None else Lo[i, i] + Lo[j, j] - 2 * Lo[i, j]
+    linear = tracked.measure.polynomial(tracked.tau, 0, jnp.sum(amounts * seen, axis=0))
+    start = mutual(inverses.resolvents), mutual(inverses.sandwiches), linear
+    _, _, change = jax.lax.fori_loop(0, len(amounts), apply, start)
+    return inverses.value + change
+
+
+@jax.jit
+def _decomposed_values(tracked: Tracked, matrices: Matrices, i: _Ends, j: _Ends, amounts: _Amounts) -> Array:
+    def value(i: Array, j: Array, amounts: Array) -> Array:
+        L = matrices.changed(LinkList(i, j), amounts).L
+        spectrum = decompose(L, matrices.subspace)
+        largest = spectrum.values[-1]
+        is_feasible = spectrum.is_resolved() & is_stable(largest, tracked.tau, tracked.measure)
+        if tracked.ceiling is not None:
+            is_feasible &= largest < tracked.ceiling
+        return jnp.where(is_feasible, evaluate(tracked.measure, 0, spectrum, L, tracked.tau, matrices.Lo), jnp.inf)
+
+    return jax.vmap(value, in_axes=1)(i, j, amounts)

@@ -1,0 +1,1 @@
+"""Shortlists of a few nodes of a large network, among which the engine scores every link exactly."""

@@ -1,0 +1,1 @@
+"""Scoring by an evaluator's own answers, for every model and criterion."""

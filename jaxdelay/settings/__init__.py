@@ -1,0 +1,1 @@
+"""Each flag and config key, declared and checked once."""

@@ -1,0 +1,73 @@
+"""What the tables say about one verb, and its keywords for one network."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from jaxdelay.errors import InputError
+from jaxdelay.settings.setting import Context, Scope, Setting
+from jaxdelay.settings.table import SETTINGS, VERBS
+
+if TYPE_CHECKING:
+    from jaxdelay.network import Network
+
+# Without latencies, none of these keywords changes how the states move.
+_BESIDE_THE_DYNAMICS = ("output", "noise", "own_latency", "evaluator")
+
+
+def settings_in(*scopes: Scope) -> list[Setting]:
+    """The settings of these scopes, in the table's order."""
+    return [setting for setting in SETTINGS.values() if setting.scope in scopes]
+
+
+def setting_of(verb: str, name: str) -> Setting:
+    """The setting that this verb knows by this name."""
+    variants = VERBS[verb].variants if verb in VERBS else ()
+    return next((setting for setting in variants if setting.name == name), SETTINGS[name])
+
+
+def check_together(verb: str, names: Collection[str], spelt: Callable[[str], str] = str) -> None:
+    """Refuse settings that lack another. `spelt` gives a setting's name as the user writes it."""
+    if "leader_gain" in names and "leaders" not in names and verb != "pin":
+        raise InputError(f"{spelt('leader_gain')} is the gain of the leaders; name them with {spelt('leaders')}")
+
+
+def design_settings(verb: str) -> list[Setting]:
+    """The settings that a design verb has beside those of the model, each with its flag as this verb has it."""
+    entry = VERBS[verb]
+    settings = [setting_of(verb, name) for name in entry.settings] + settings_in(Scope.DESIGN)
+    return [replace(setting, flag=replace(setting.flag, **entry.flags.get(setting.name, {}))) for setting in settings]
+
+
+def only(settings: Mapping[str, Any], *scopes: Scope) -> dict[str, Any]:
+    """Those of the given settings that have one of these scopes."""
+    return {name: value for name, value in settings.items() if SETTINGS[name].scope in scopes}
+
+
+def keeps_the_dynamics(names: Iterable[str]) -> bool:
+    """Whether a network with no latencies still follows x' = -L x(t - τ) under these settings.
+
+    Any part of the model counts against that, unless it is known not to.
+    """
+    settings = [SETTINGS[name] for name in names]
+    return all(setting.keyword in _BESIDE_THE_DYNAMICS for setting in settings if setting.scope is Scope.MODEL)
+
+
+def keywords_of(
+    verb: str,
+    settings: Mapping[str, Any],
+    network: Network,
+    reading: Mapping[str, Any],
+    note: Callable[[str], None] = lambda _: None,
+    scopes: Collection[Scope] = tuple(Scope),
+) -> dict[str, Any]:
+    """The verb's keywords of these scopes for this network, which was itself read with the keywords `reading`."""
+    context = Context(verb, network, settings, reading, note)
+    # In the table's order, so that a setting may build on those before it.
+    for name in sorted(only(settings, *scopes), key=list(SETTINGS).index):
+        setting = setting_of(verb, name)
+        value = settings[name]
+        context.keywords[setting.keyword] = value if setting.build is None else setting.build(value, context)
+    return context.keywords

@@ -1,1 +1,0 @@
-"""Choosing weights: projected gradient within a budget."""

@@ -1,0 +1,1 @@
+"""Choosing weights: the objectives, and the solvers over them."""

@@ -1,0 +1,142 @@
+"""The best weights as a pure function of the system, the delay, the budget and the headroom."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdelay.compute.arrays import Scalar, as_floats, is_traced
+from jaxdelay.compute.backend import quick_jit
+from jaxdelay.errors import InputError
+from jaxdelay.evaluate.choice import evaluator_for
+from jaxdelay.model.inputs import ByNode, as_delay, kept_sparse
+from jaxdelay.model.system import System
+from jaxdelay.network import Network
+from jaxdelay.weights.gradient import Solution, as_budget
+from jaxdelay.weights.objective import Ceiling, Columns, Objective, Variables
+from jaxdelay.weights.own_weights import even_weights, objective_over_weights, stability_ceiling
+from jaxdelay.weights.solver import rounds
+from jaxdelay.weights.solver.budget import NO_BEST_WEIGHTS, Budget
+from jaxdelay.weights.solver.implicit import Optimum, with_derivatives
+from jaxdelay.weights.status import OUR_FAULT
+
+
+def optimal_weights(
+    system: System | Network,
+    tau: ArrayLike,
+    budget: Budget | ArrayLike,
+    *,
+    headroom: ArrayLike = 0.0,
+    output: ByNode | None = None,
+    noise: ByNode | None = None,
+    tolerance: float | None = None,
+    max_iterations: ArrayLike = 5000,
+) -> Solution:
+    """`reweight` as a pure function, by the same solver. It runs under `jit`, `vmap` and `grad`, and over a `stack`.
+
+    The result's `weights` and `value` are differentiable in τ, the budget, the headroom, the finite gains, the output
+    and the noise. The derivatives of `value` in the budget and the headroom are their shadow prices. Where the headroom
+    binds, `weights` has one derivative and `value` two; higher ones are not right.
+
+    Args:
+        system: its links are those to weigh. Its weights do not matter, unless as a start without closed forms.
+        budget: a `Budget`, or a number for w ≥ 0 with Σw at most that, where inf is no limit.
+        headroom: h, for a delay margin of at least (1 + h)τ. With a period, it keeps half of one to spare.
+        tolerance: the relative gap at which to stop. By default 1e-6, or 1e-3 in float32.
+
+    >>> triangle = System(3, [(0, 1), (1, 2), (2, 0)])
+    >>> [round(float(weight), 3) for weight in optimal_weights(triangle, 0.1, 3.0).weights]
+    [1.0, 1.0, 1.0]
+    """
+    source = kept_sparse(system)
+    if not isinstance(source, System | Network):
+        raise InputError("optimal_weights needs the links, so give a System or a Network in the place of a matrix")
+    evaluator = evaluator_for(source, output, noise)
+    system = source if isinstance(source, System) else System.from_network(source)
+    dtype = evaluator.dtype
+    delay = jnp.asarray(as_delay(tau, dtype))
+    room = as_floats(headroom, "headroom", dtype)
+    if room.ndim or not (is_traced(headroom) or 0 <= float(np.asarray(headroom)) < np.inf):
+        raise InputError(f"headroom must be one share of the delay, zero or more, like 0.5, not {headroom}")
+    needs_room = is_traced(headroom) or bool(np.asarray(headroom) > 0)
+    longest_delay = system.clock.lengthened(delay, 1 + room)
+    spare = jnp.where(room > 0, system.clock.spare(longest_delay), 1).astype(dtype)
+
+    objective = objective_over_weights(system, evaluator, delay, longest_delay if needs_room else None, spare)
+    limits, possible = as_budget(budget, system.weights)
+    # Padding is held at zero, and costs nothing.
+    limits = limits._replace(lower=jnp.where(system.link_mask, limits.lower, 0))
+    limits = limits._replace(upper=jnp.where(system.link_mask, limits.upper, 0))
+    if tolerance is None:
+        tolerance = 1e-6 if dtype.itemsize == 8 else 1e-3
+    is_sound = possible & system.is_valid() & (delay >= 0) & (room >= 0)
+    allowed = limits
+    if objective.traits.has_modes:
+        allowed = limits.within_stability(system.edges, system.subspace, stability_ceiling(system, delay))
+        has_optimum = allowed.is_bounded()
+        if not (is_traced(has_optimum) or has_optimum):
+            raise InputError(NO_BEST_WEIGHTS)
+        is_sound &= has_optimum
+    most = jnp.where(is_sound, jnp.asarray(max_iterations, "int32"), 0)
+    gap = jnp.maximum(jnp.asarray(tolerance, dtype), objective.traits.resolution)
+    return _solve(objective, limits, allowed, even_weights(system, longest_delay), gap, most).told(OUR_FAULT)
+
+
+class _Lagrangian(NamedTuple):
+    """The objective, which has the derivatives, and what the solver found of its constraints, which has none."""
+
+    objective: Objective
+    barrier: Scalar
+    optimum: Variables
+    ceilings: tuple[Ceiling, ...]
+    multipliers: tuple[Columns, ...]
+
+
+@quick_jit
+def _solve(
+    objective: Objective, budget: Budget, allowed: Budget, start: Variables, tolerance: Scalar, most: Array
+) -> Solution:
+    """It searches the part of the budget that is `allowed`, and the derivatives are those in the budget as given."""
+    fixed, fixed_budget, start = jax.lax.stop_gradient((objective, allowed, start))
+    # Shrinking keeps every link, where projecting on the budget might cut the network.
+    lowest = jnp.asarray(fixed_budget.lower)
+    spare = fixed_budget.total - fixed_budget.spent(lowest)
+    extra = jnp.clip(start, lowest, fixed_budget.upper) - lowest
+    wanted = fixed_budget.spent(extra)
+    start = lowest + extra * jnp.where(wanted > spare, spare / wanted, 1)
+
+    setting = rounds.Setting(rounds.Method(fixed.traits), fixed_budget, fixed.ceilings(), tolerance)
+    state, _ = rounds.run(fixed, setting, rounds.begin(setting, start), most, jnp.zeros((1, 2), start.dtype))
+    converged = state.has_converged(tolerance)
+
+    last = state.descent.here
+    multipliers = tuple(
+        multiplier.estimate(ceiling, state.last)[1]
+        for ceiling, multiplier in zip(setting.ceilings, state.multipliers, strict=True)
+    )
+    found = Optimum(state.best, state.value, last.gradient / state.scale, last.price, converged)
+    lagrangian = _Lagrangian(objective, state.barrier, state.best, setting.ceilings, multipliers)
+    gap = jnp.where(state.value < jnp.inf, state.value - state.bound, jnp.inf)
+    solution = Solution.of(found, gap, fixed.traits.is_convex, state.iterations)
+    weights, value = with_derivatives(_merit, found._replace(converged=solution.converged), budget, lagrangian)
+    return solution._replace(weights=weights, value=value)
+
+
+def _merit(x: Variables, lagrangian: _Lagrangian) -> Scalar:
+    """A function that is stationary at the optimum, and whose stationary point follows it to first order.
+
+    For a ceiling A ≤ I with the multiplier X Xᵀ it adds Tr[XᵀA X], and Tr[Dᵀ((1 + p)I - A₀)⁻¹D] with D = (A - A₀)X.
+    For a tiny p the second holds the eigenvalues that touch the ceiling there, however often they repeat. It also
+    brings in their curvature.
+    """
+    objective = lagrangian.objective
+    merit = objective.read(x, lagrangian.barrier).merit if objective.traits.has_guard else objective.value(x)
+    pole = jnp.asarray(1 + jnp.finfo(x.dtype).eps ** 0.4, x.dtype)
+    for moving, fixed, columns in zip(objective.ceilings(), lagrangian.ceilings, lagrangian.multipliers, strict=True):
+        load, image = jax.value_and_grad(moving.load_on, 1)(x, columns)
+        change = (image - jax.grad(fixed.load_on, 1)(lagrangian.optimum, columns)) / 2
+        merit += load + jnp.sum(change * fixed.solve_below(lagrangian.optimum, pole, change)[1])
+    return merit

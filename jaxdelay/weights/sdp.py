@@ -1,0 +1,111 @@
+"""The paper's semidefinite program for ρ̃, in cvxpy. It is the reference for projected gradient."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxdelay.compute.arrays import Edges
+from jaxdelay.evaluate.dense.host import laplacian_on_host, spectrum_of
+from jaxdelay.model.measure import SURROGATE
+from jaxdelay.search.candidates import Floats
+from jaxdelay.signals import heeding_interrupts
+from jaxdelay.weights.objective import WeightTask
+from jaxdelay.weights.solver.budget import Budget
+from jaxdelay.weights.status import Status
+
+NODE_LIMIT = 300
+_INTERIOR_POINT_NODES = 24
+_SCS_INTERRUPTED = -5
+
+
+def solve_sdp(task: WeightTask, budget: Budget, typical: Floats) -> tuple[Floats | None, Status, str]:
+    """The weights to put on the task's links, or None; the status; and a sentence on how the solver fared.
+
+    Minimise ½ Tr X + (2τ/π) Tr Y + (c1 τ²/2) Tr[L_o L] with [[X, F], [Fᵀ, L + 11ᵀ/n]] ⪰ 0 and
+    [[Y, F], [Fᵀ, (π/2) I - τL]] ⪰ 0, where FᵀF = L_o. Time is rescaled to bring the spectrum at the `typical` weights
+    near 1.
+    """
+    import cvxpy as cp
+
+    model = task.model
+    edges = task.edges
+    n = model.network.n
+    base = task.fixed_matrix()
+    values = spectrum_of(base + laplacian_on_host(n, edges, typical), None, model.subspace).values
+    rate = float(np.sqrt(values[0] * values[-1]))
+    measure, delay = model.closed_form(task.tau, SURROGATE)
+    delay *= rate
+
+    w = cp.Variable(len(edges))
+    L = base / rate + cp.reshape(_spread(n, edges) @ w, (n, n), order="C")
+    moving = np.flatnonzero(model.subspace.moving)
+    if len(moving) < n:
+        L = L[moving][:, moving]
+    identity = np.eye(len(moving))
+    total, lower, upper, costs = map(np.asarray, budget)
+    constraints: list[Any] = [w >= lower / rate]
+    if total < np.inf:
+        constraints.append((costs / costs.mean()) @ w <= total / costs.mean() / rate)
+    capped = np.flatnonzero(np.isfinite(upper))
+    if len(capped):
+        constraints.append(w[capped] <= upper[capped] / rate)
+    if task.needs_room:
+        constraints.append(identity - rate / task.ceiling * (L + L.T) / 2 >> 0)
+
+    block = np.ix_(moving, moving)
+    F = identity if model.gram is None else _factor(model.gram[block])
+    drift = identity - model.subspace.projector(float)[block]
+    cost = measure.polynomial(delay, 0, cp.sum(cp.multiply(F.T @ F, L)))
+    for term in measure.terms(delay):
+        if not term.factor:
+            continue
+        shift = term.offset * identity if term.offset else drift
+        X = cp.Variable((len(F), len(F)), symmetric=True)
+        constraints.append(cp.bmat([[X, F], [F.T, shift + term.slope * L]]) >> 0)
+        cost += term.factor * cp.trace(X)
+
+    program = cp.Problem(cp.Minimize(cost), constraints)
+    solver = "CLARABEL" if n <= _INTERIOR_POINT_NODES else "SCS"
+    remedy = "use the default method, gradient"
+    try:
+        _run(program, solver)
+    except cp.SolverError:
+        return None, Status.FAILED, f"the SDP solver {solver} broke down; {remedy}"
+    remark = f"the SDP solver {solver} reports {program.status!r}"
+    if w.value is None:
+        return None, Status.FAILED, f"{remark}; {remedy}"
+    weights = rate * np.asarray(w.value, float)
+    if program.status != cp.OPTIMAL:
+        return weights, Status.INACCURATE, f"{remark}; {remedy}"
+    return weights, Status.OPTIMAL, remark
+
+
+def _run(program: Any, solver: str) -> None:
+    """Solve a cvxpy problem in a way that Ctrl-C can end."""
+    options = {"eps": 1e-6, "max_iters": 20_000} if solver == "SCS" else {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the status says the same
+        data, chain, inverse = program.get_problem_data(solver, solver_opts=options)
+        answer = heeding_interrupts(lambda: chain.solve_via_data(program, data, solver_opts=options))
+        if solver == "SCS" and answer["info"]["status_val"] == _SCS_INTERRUPTED:
+            raise KeyboardInterrupt  # SCS takes Ctrl-C for itself
+        program.unpack_results(answer, chain, inverse)
+
+
+def _spread(n: int, edges: Edges) -> Any:
+    """The sparse matrix that takes the links' weights to their flattened Laplacian."""
+    import scipy.sparse
+
+    m = len(edges)
+    i, j = edges.T
+    rows = np.concatenate([i * n + i, j * n + j, i * n + j, j * n + i])
+    columns = np.tile(np.arange(m), 4)
+    return scipy.sparse.csc_array((np.repeat([1.0, -1.0], 2 * m), (rows, columns)), (n * n, m))
+
+
+def _factor(Lo: Floats) -> Floats:
+    """F with FᵀF = L_o up to a factor, with no more rows than its rank."""
+    values, vectors = np.linalg.eigh(Lo)
+    kept = values > 1e-12 * values[-1]
+    return (vectors[:, kept] * np.sqrt(values[kept] / values[-1])).T

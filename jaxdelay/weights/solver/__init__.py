@@ -1,0 +1,1 @@
+"""Projected gradient within a budget, in pure JAX."""

@@ -1,0 +1,100 @@
+"""The feasible set of the continuous problems: a box, cut by one budget."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxdelay.compute.arrays import Scalar, is_traced
+from jaxdelay.model.subspace import Subspace
+
+Weights = Float[Array, "*links"]
+NO_BEST_WEIGHTS = "heavier links are always better here, so no weights are best; give a finite budget or upper bounds"
+
+
+class Budget(NamedTuple):
+    """The weights w with `lower ≤ w ≤ upper` and `Σ costs · w ≤ total`.
+
+    Bounds and costs are single numbers or shaped like w. `lower` is finite and affordable, and costs are positive.
+    A `total` of inf is no limit.
+    """
+
+    total: ArrayLike
+    lower: ArrayLike = 0.0
+    upper: ArrayLike = jnp.inf
+    costs: ArrayLike = 1.0
+
+    def spent(self, weights: Weights) -> Scalar:
+        """Σ costs · w."""
+        return (weights * self.costs).sum()
+
+    def slack(self, weights: Weights) -> Scalar:
+        """What is left to spend; 0 without a limit, which then has no price and no derivative either."""
+        return jnp.where(jnp.isfinite(self.total), self.total - self.spent(weights), 0)
+
+    def is_bounded(self) -> Any:
+        """Whether no weight may grow without limit. Only then can a tangent prove a bound."""
+        xp = jnp if is_traced(self) else np
+        return xp.isfinite(self.total) | xp.isfinite(self.upper).all()
+
+    def within_stability(self, edges: Any, subspace: Subspace, ceiling: Any) -> "Budget":
+        """Without what no network on these links could spend with λ_n below the ceiling. It would only loosen a bound.
+
+        A link's weight adds to the diagonal at each end that moves. So λ_n is at least the weight times the number of
+        such ends, and the trace, which is at most λ_n for each mode, is at least the sum of those.
+        """
+        xp = jnp if is_traced((self, edges, subspace, ceiling)) else np
+        total, lower, upper, costs = map(xp.asarray, self)
+        moving_ends = xp.asarray(subspace.moving)[edges].sum(axis=1).astype(costs.dtype)
+        # A link between two nodes that are the reference does nothing, so its least weight is as good as any.
+        is_idle = moving_ends == 0
+        heaviest = xp.where(is_idle, 0, ceiling / xp.maximum(moving_ends, 1))
+        most = subspace.mode_count.astype(costs.dtype) * xp.max(heaviest * costs) + xp.sum(lower * costs, where=is_idle)
+        return Budget(xp.minimum(total, most), lower, xp.minimum(upper, xp.maximum(lower, heaviest)), costs)
+
+    def scaled(self, scale: Weights) -> "Budget":
+        """The same set, for the weights divided by `scale`."""
+        return Budget(self.total, self.lower / scale, self.upper / scale, self.costs * scale)
+
+    def project(self, point: Weights) -> Weights:
+        """The nearest feasible point."""
+
+        def at(price: Scalar) -> Weights:
+            return jnp.clip(point - price * self.costs, self.lower, self.upper)
+
+        return at(self._clearing_price(at, jnp.max((point - self.lower) / self.costs)))
+
+    def steepest_fall(self, gradient: Weights, weights: Weights) -> tuple[Scalar, Scalar]:
+        """A bound on gᵀ(w - v) over all feasible v, and the budget's Lagrange multiplier.
+
+        The bound is the dual function, so it holds however roughly the multiplier is found.
+        """
+        spare = self.total - self.spent(jnp.zeros_like(weights) + self.lower)
+        # No link needs a cap above what the whole budget buys; twice that leaves the multiplier unique.
+        top = jnp.minimum(self.upper, self.lower + 2 * spare / self.costs)
+
+        def at(price: Scalar) -> Weights:
+            return jnp.where(-gradient / self.costs > price, top, self.lower)
+
+        price = self._clearing_price(at, jnp.max(-gradient / self.costs))
+        reduced_gradient = gradient + price * self.costs
+        return jnp.sum(reduced_gradient * (weights - at(price))) + price * self.slack(weights), price
+
+    def _clearing_price(self, demand: Callable[[Scalar], Weights], prohibitive: Scalar) -> Scalar:
+        """The least price, zero or more, at which `demand` is affordable. It errs on the affordable side."""
+
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = (low + high) / 2
+            affordable = self.spent(demand(middle)) <= self.total
+            return jnp.where(affordable, low, middle), jnp.where(affordable, middle, high)
+
+        zero = jnp.zeros_like(prohibitive)
+        halvings = jnp.finfo(zero.dtype).nmant + 8
+        _, price = jax.lax.fori_loop(0, halvings, halve, (zero, jnp.maximum(prohibitive, 0)))
+        return jnp.where(self.spent(demand(zero)) <= self.total, 0, price)

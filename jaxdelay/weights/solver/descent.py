@@ -1,0 +1,183 @@
+"""One step of projected gradient, with a non-monotone line search and the duality gap."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
+
+from jaxdelay.compute.arrays import Scalar
+from jaxdelay.weights.solver.budget import Budget, Weights
+from jaxdelay.weights.solver.step_rule import QUASI_NEWTON, SPECTRAL_STEPS
+
+_MEMORY = 10
+_SHORTEST_STEP = 2.0**-50
+_Tree = TypeVar("_Tree")
+
+
+class Parts(NamedTuple):
+    """What lies behind a merit function: the objective plus barriers and penalties that keep it within constraints.
+
+    `value` is the objective alone, and +inf where a constraint is broken. `floor`, less the merit's linearised gap,
+    is a lower bound on a convex problem. `barrier` and `drift` say how far the barrier, and the error in the penalty's
+    multipliers, hold the merit's optimum from the true one: there is no use in a smaller gap.
+    """
+
+    value: Scalar
+    floor: Scalar
+    barrier: Scalar
+    drift: Scalar
+
+    @classmethod
+    def plain(cls, value: Scalar) -> "Parts":
+        """The parts of a merit that is the objective itself."""
+        return cls(value, value, jnp.zeros_like(value), jnp.zeros_like(value))
+
+
+class Point(NamedTuple):
+    """Weights with the merit, its parts and its gradient, the linearised gap, and the budget's multiplier there."""
+
+    weights: Weights
+    merit: Scalar
+    parts: Parts
+    gradient: Weights
+    gap: Scalar
+    price: Scalar
+
+
+class Descent(NamedTuple):
+    """The state of a descent on one merit. `recent` holds the last merits, which a step must not exceed."""
+
+    here: Point
+    best: Point
+    bound: Scalar
+    direction: Weights
+    length: Scalar
+    recent: Float[Array, " memory"]
+    optimizer_state: optax.OptState
+    iterations: Int[Array, ""]
+
+    def trial(self, budget: Budget) -> Weights:
+        """The point to evaluate next."""
+        return jnp.clip(self.here.weights + self.length * self.direction, budget.lower, budget.upper)
+
+    def gap(self, convex: ArrayLike) -> Scalar:
+        """Convexity makes every iterate's bound hold for good, so the highest one counts."""
+        value = self.best.parts.value
+        bound = jnp.where(convex, self.bound, self.best.parts.floor - self.best.gap)
+        return jnp.where(value < jnp.inf, value - bound, jnp.inf)
+
+    def has_converged(self, tolerance: ArrayLike, convex: ArrayLike) -> Bool[Array, ""]:
+        """Whether the gap is within the relative tolerance."""
+        value = self.best.parts.value
+        return (value < jnp.inf) & (self.gap(convex) <= tolerance * abs(value))
+
+    def has_stalled(self) -> Bool[Array, ""]:
+        """Whether the line search found nothing."""
+        return self.length < _SHORTEST_STEP
+
+
+def begin(start: Weights, budget: Budget, optimizer: optax.GradientTransformation) -> Descent:
+    """The state whose first trial is `start`, made feasible. Its line search backs off toward the lower bounds."""
+    zero = jnp.zeros((), start.dtype)
+    infinity = zero + jnp.inf
+    lowest = jnp.zeros_like(start) + budget.lower
+    unknown = Point(lowest, infinity, Parts.plain(infinity), jnp.zeros_like(start), infinity, zero)
+    return Descent(
+        here=unknown,
+        best=unknown,
+        bound=-infinity,
+        direction=budget.project(start) - lowest,
+        length=zero + 1,
+        recent=jnp.full(_MEMORY, -infinity),
+        optimizer_state=optimizer.init(start),
+        iterations=jnp.int32(0),
+    )
+
+
+def point_at(
+    weights: Weights, merit: Scalar, parts: Parts, gradient: Weights, budget: Budget, is_local: ArrayLike = False
+) -> Point:
+    """With its gap. A gap that `is_local` counts only steps that are no longer than the weights."""
+    if is_local is not False:
+        has_any = jnp.any(weights != 0)
+        typical = jnp.where(has_any, jnp.mean(abs(weights), where=weights != 0), 1)
+        nearby = jnp.minimum(budget.upper, weights + jnp.maximum(weights, typical))
+        budget = budget._replace(upper=jnp.where(is_local, nearby, budget.upper))
+    gap, price = budget.steepest_fall(gradient, weights)
+    return Point(weights, merit, parts, gradient, gap, price)
+
+
+def advance(
+    state: Descent,
+    trial: Point,
+    budget: Budget,
+    optimizer: optax.GradientTransformation,
+    merit_at: Callable[[Weights], Scalar],
+) -> Descent:
+    """Accept the trial and aim the next step, or else shorten this one. `merit_at` is for the optimiser's own use."""
+    here = state.here
+    # Near the optimum the values differ by less than their rounding, while the gradient still leads the way.
+    rounding = 100 * float(jnp.finfo(trial.merit.dtype).eps) * abs(trial.merit)
+    # Spectral steps owe their speed to rising now and then. A quasi-Newton step that rises has run into a barrier.
+    allowed = here.merit if optimizer is QUASI_NEWTON else state.recent.max()
+    expected = state.length * jnp.sum(here.gradient * state.direction)
+    falls = (here.merit == jnp.inf) | (trial.merit <= allowed + 1e-4 * expected + rounding)
+    bound = trial.parts.floor - trial.gap
+    accepted = falls & jnp.isfinite(trial.merit) & jnp.isfinite(bound)
+
+    direction, optimizer_state = _aim(trial, budget, optimizer, state.optimizer_state, merit_at)
+    moved = state._replace(
+        here=trial,
+        best=select(trial.parts.value <= state.best.parts.value + rounding, trial, state.best),
+        bound=jnp.maximum(state.bound, bound),
+        direction=direction,
+        length=jnp.ones_like(state.length),
+        recent=jnp.concatenate([trial.merit[None], state.recent[:-1]]),
+        optimizer_state=optimizer_state,
+    )
+    # The least point of the parabola through the two merits and the slope, as a share of this step.
+    parabola = -expected / (2 * (trial.merit - here.merit - expected))
+    shortened = state._replace(length=state.length * jnp.where(parabola > 0, jnp.clip(parabola, 0.1, 0.5), 0.3))
+    return select(accepted, moved, shortened)._replace(iterations=state.iterations + 1)
+
+
+def select(condition: Array, one: _Tree, other: _Tree) -> _Tree:
+    """`jnp.where` on pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
+
+
+def _aim(
+    at: Point,
+    budget: Budget,
+    optimizer: optax.GradientTransformation,
+    state: optax.OptState,
+    merit_at: Callable[[Weights], Scalar],
+) -> tuple[Weights, optax.OptState]:
+    """The optimiser's step, made feasible."""
+    size = jnp.linalg.norm(at.weights)
+    slope = jnp.linalg.norm(at.gradient)
+    # A short step shows which part of the gradient the feasible set lets through.
+    probe = 1e-3 * jnp.where(size > 0, size, 1) / jnp.where(slope > 0, slope, 1)
+    downhill = budget.project(at.weights - probe * at.gradient) - at.weights
+    own_arguments = {"budget": budget} if optimizer is QUASI_NEWTON else {}  # optax's line searches refuse any more
+    # An optimiser may keep numbers in a dtype of its own, as optax's line searches do.
+    with jax.numpy_dtype_promotion("standard"):
+        updates, updated = optax.with_extra_args_support(optimizer).update(
+            -downhill / probe,
+            state,
+            at.weights,
+            value=at.merit,
+            grad=at.gradient,
+            value_fn=lambda weights: merit_at(weights.astype(at.weights.dtype)),
+            **own_arguments,
+        )
+        updated = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), updated, state)
+    direction = budget.project(at.weights + jnp.asarray(updates, at.weights.dtype)) - at.weights
+    if optimizer is SPECTRAL_STEPS:  # it always leads down, and without `downhill` one projection is saved
+        return direction, updated
+    return jnp.where(jnp.sum(at.gradient * direction) < 0, direction, downhill), updated

@@ -1,0 +1,326 @@
+"""The gradient solver on an `Objective`: rounds of projected gradient, in pure JAX.
+
+Within a round the merit is fixed: the objective, with a barrier on its guard and a penalty for each ceiling. Between
+rounds the barrier shrinks, the multipliers learn, and the variables are rescaled by the merit's curvature, so that
+weights decades apart move at their own pace. The first round has neither barrier nor multipliers, whose
+size its value sets.
+
+`run` is the whole loop. A host that evaluates the objective itself calls `step` and `next_round` in the same order.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
+
+from jaxdelay.compute.arrays import Scalar
+from jaxdelay.weights.objective import Ceiling, HostVariables, Objective, Reading, Traits, Variables
+from jaxdelay.weights.solver import descent
+from jaxdelay.weights.solver.budget import Budget
+from jaxdelay.weights.solver.descent import Descent, Parts, select
+from jaxdelay.weights.solver.multipliers import Multiplier
+from jaxdelay.weights.solver.step_rule import QUASI_NEWTON, SPECTRAL_STEPS, with_first_step
+
+_FIRST_BARRIER = 1e-3
+_FIRST_BARRIER_IF_NOT_CONVEX = 3e-2
+_FIRST_BARRIER_ON_HEADROOM = 2e-3  # a higher one would undo a good start
+_BARRIER_SHRINKS = 8
+_SHARE_FOR_BARRIER = 0.45
+_SHARE_OF_NEWTON = 0.7
+_SHARE_FOR_INSETS = 0.4
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Method:
+    """What is fixed when the solver compiles. `own_optimizer` replaces the default steps."""
+
+    traits: Traits
+    own_optimizer: optax.GradientTransformation | None = None
+
+    @property
+    def optimizer(self) -> optax.GradientTransformation:
+        """The step rule."""
+        if self.own_optimizer is not None:
+            return self.own_optimizer
+        return QUASI_NEWTON if self.traits.is_dear else SPECTRAL_STEPS
+
+    @property
+    def rescales_often(self) -> bool:
+        """Whether the step rule has so little memory that it loses nothing by a new scale in each round."""
+        return self.optimizer is SPECTRAL_STEPS
+
+
+class Setting(NamedTuple):
+    """All of a problem but its objective. The budget's bounds and costs have one entry to a variable."""
+
+    method: Method
+    budget: Budget
+    ceilings: tuple[Ceiling, ...]
+    tolerance: Scalar | np.float64
+
+    @property
+    def changes_merit(self) -> bool:
+        """Whether a round may have a barrier, multipliers or a smoothing of its own."""
+        traits = self.method.traits
+        return traits.has_guard or traits.is_smoothed or bool(self.ceilings)
+
+
+class State(NamedTuple):
+    """Where the solver stands.
+
+    Attributes:
+        descent: this round's, on the variables divided by `scale`.
+        best, value: the best feasible point so far and its value, which is +inf until one is found.
+        bound: proven if the objective is convex. Otherwise it tells how far the last point is from stationary.
+        round_ends: the count of iterations at which this round ends at the latest.
+        first_gap: `value - bound` when this round began.
+        prices: the multipliers behind `bound`: the budget's, and then the trace of each ceiling's.
+    """
+
+    descent: Descent
+    scale: Variables
+    barrier: Scalar
+    multipliers: tuple[Multiplier, ...]
+    best: Variables
+    value: Scalar
+    bound: Scalar
+    iterations: Int[Array, ""]
+    rounds: Int[Array, ""]
+    round_ends: Int[Array, ""]
+    first_gap: Scalar
+    prices: Float[Array, " constraints"]
+
+    @property
+    def last(self) -> Variables:
+        """The last point that was accepted. It may break a ceiling."""
+        return self.scale * self.descent.here.weights
+
+    def has_converged(self, tolerance: Scalar | np.float64) -> Bool[Array, ""]:
+        """Whether the gap is within the relative tolerance."""
+        return (self.value < jnp.inf) & (self.value * (1 - tolerance) <= self.bound)
+
+    def has_stalled(self) -> Bool[Array, ""]:
+        """Whether the line search found nothing, in a round that narrowed no gap."""
+        has_narrowed = (self.value < jnp.inf) & (self.value - self.bound < self.first_gap)
+        return self.descent.has_stalled() & ~self.is_centred() & ~has_narrowed
+
+    def is_centred(self) -> Bool[Array, ""]:
+        """Whether the barrier or the multipliers are all that hold this round from the optimum."""
+        here = self.descent.here
+        return (here.gap < here.parts.barrier) | (here.gap < here.parts.drift)
+
+    def round_is_over(self) -> Bool[Array, ""]:
+        """Whether `next_round` is due."""
+        has_done_its_part = self.descent.has_stalled() | self.is_centred() | (self.iterations >= self.round_ends)
+        return has_done_its_part & (self.descent.here.merit < jnp.inf)
+
+
+_Trail = Float[Array | np.ndarray, "rows 2"]
+_Loop = tuple[State, Array]
+
+
+def begin(setting: Setting, start: Variables | HostVariables) -> State:
+    """The state whose first trial is `start`. It is drawn toward the lower bounds until the merit is finite."""
+    start = jnp.asarray(start)
+    zero = jnp.zeros((), start.dtype)
+    return State(
+        descent=descent.begin(start, setting.budget, setting.method.optimizer),
+        scale=jnp.ones_like(start),
+        barrier=zero,
+        multipliers=tuple(Multiplier.first(ceiling, zero) for ceiling in setting.ceilings),
+        best=start,
+        value=zero + jnp.inf,
+        bound=zero - jnp.inf,
+        iterations=jnp.int32(0),
+        rounds=jnp.int32(0),
+        round_ends=jnp.int32(0 if setting.changes_merit else setting.method.traits.plain_steps),
+        first_gap=zero + jnp.inf,
+        prices=jnp.zeros(1 + len(setting.ceilings), start.dtype),
+    )
+
+
+def trial_of(setting: Setting, state: State) -> Variables:
+    """The point at which the objective is to be read next."""
+    return state.scale * state.descent.trial(setting.budget.scaled(state.scale))
+
+
+def step(setting: Setting, state: State, reading: Reading, objective: Objective | None = None) -> State:
+    """Take in the reading at the trial. Only an optimiser with a line search of its own needs the `objective`."""
+
+    def merit_at(scaled: Variables) -> Scalar:
+        assert objective is not None
+        x = state.scale * scaled
+        merit, _, gradient, _ = _with_penalties(setting, state, x, objective.read(x, state.barrier))
+        # The reading has the derivative already.
+        return jax.lax.stop_gradient(merit) + jnp.sum(jax.lax.stop_gradient(gradient) * (x - jax.lax.stop_gradient(x)))
+
+    method = setting.method
+    is_convex = method.traits.is_convex
+    merit, parts, gradient, prices = _with_penalties(setting, state, trial_of(setting, state), reading)
+    budget = setting.budget.scaled(state.scale)
+    trial = descent.point_at(state.descent.trial(budget), merit, parts, state.scale * gradient, budget, not is_convex)
+    moved = descent.advance(state.descent, trial, budget, method.optimizer, merit_at)
+
+    is_better = moved.best.parts.value < state.value
+    if is_convex:
+        bound = jnp.maximum(state.bound, moved.bound)
+        is_proof = bound > state.bound
+    else:
+        bound = jnp.where(moved.here.merit < jnp.inf, moved.here.parts.floor - moved.here.gap, -jnp.inf)
+        is_proof = moved.here.merit == merit
+    return state._replace(
+        descent=moved,
+        best=jnp.where(is_better, state.scale * moved.best.weights, state.best),
+        value=jnp.minimum(moved.best.parts.value, state.value),
+        bound=bound,
+        iterations=state.iterations + 1,
+        prices=jnp.where(is_proof, jnp.stack([trial.price, *prices]), state.prices),
+    )
+
+
+def next_barrier(setting: Setting, state: State) -> Scalar:
+    """The barrier of the next round, at which the objective's curvature is to be taken."""
+    traits = setting.method.traits
+    if not traits.has_guard:
+        return state.barrier
+    here = state.descent.here
+    first = _FIRST_BARRIER if traits.is_convex else _FIRST_BARRIER_IF_NOT_CONVEX
+    if traits.guards_headroom:
+        first = _FIRST_BARRIER_ON_HEADROOM
+    # A barrier that is lower than the tolerance needs would only stiffen the merit.
+    enough = _SHARE_FOR_BARRIER * setting.tolerance * abs(here.parts.floor) / state.barrier
+    shrunk = jnp.where(here.gap < state.barrier, jnp.clip(enough, 1 / _BARRIER_SHRINKS, 0.7), 1) * state.barrier
+    return jnp.where(state.rounds == 0, first * here.merit, shrunk)
+
+
+def next_round(setting: Setting, state: State, curvature: Variables) -> State:
+    """Begin anew from the last point, where the objective has this `curvature`."""
+    method = setting.method
+    here = state.descent.here
+    x = state.last
+    is_first = state.rounds == 0
+
+    multipliers = []
+    allowance = _SHARE_FOR_INSETS * setting.tolerance * abs(here.merit)
+    for ceiling, old in zip(setting.ceilings, state.multipliers, strict=True):
+        multiplier = select(
+            is_first,
+            Multiplier.first(ceiling, here.merit / 10),
+            old.updated(ceiling, x, allowance),
+        )
+        curvature += multiplier.curvature(ceiling, x)
+        multipliers.append(multiplier)
+
+    scale = state.scale  # a user's optimiser keeps the units that its learning rate was chosen for
+    if method.rescales_often:
+        reduced_gradient = here.gradient / state.scale + here.price * setting.budget.costs
+        scale = _scale_for(curvature + _braking(x - setting.budget.lower, reduced_gradient))
+    elif method.own_optimizer is None:
+        scale = jnp.where(is_first, _scale_for(curvature), scale)
+
+    budget = setting.budget.scaled(scale)
+    fresh = descent.begin(x / scale, budget, method.optimizer)
+    if method.rescales_often:
+        fresh = fresh._replace(optimizer_state=with_first_step(fresh.optimizer_state, _SHARE_OF_NEWTON))
+    else:
+        kept = select(is_first, fresh.optimizer_state, state.descent.optimizer_state)
+        fresh = fresh._replace(optimizer_state=kept)
+    if method.rescales_often and not setting.changes_merit:  # so the last point need not be read again
+        known = here._replace(weights=x / scale, gradient=here.gradient * (scale / state.scale))
+        fresh = descent.advance(fresh, known, budget, method.optimizer, lambda _: here.merit)
+    return state._replace(
+        descent=fresh,
+        scale=scale,
+        barrier=next_barrier(setting, state),
+        multipliers=tuple(multipliers),
+        rounds=state.rounds + 1,
+        round_ends=_end_of_round(setting, state.iterations),
+        first_gap=state.value - state.bound,
+    )
+
+
+def run(
+    objective: Objective, setting: Setting, state: State, until: ArrayLike, trail: _Trail
+) -> tuple[State, Float[Array, "rows 2"]]:
+    """Go on until it converges or stalls, or has made `until` iterations in all.
+
+    The value and the bound after each iteration fill the rows of `trail`, as far as those last.
+    """
+    first = state.iterations
+
+    def goes_on(loop: _Loop) -> Array:
+        state = loop[0]
+        return (state.iterations < until) & ~state.has_converged(setting.tolerance) & ~state.has_stalled()
+
+    def round_goes_on(loop: _Loop) -> Array:
+        return goes_on(loop) & ~loop[0].round_is_over()
+
+    def iterate(loop: _Loop) -> _Loop:
+        state, trail = loop
+        row = state.iterations - first
+        state = step(setting, state, objective.read(trial_of(setting, state), state.barrier), objective)
+        return state, trail.at[row].set(jnp.stack([state.value, state.bound]), mode="drop")
+
+    def turn(state: State) -> State:
+        return next_round(setting, state, objective.curvature(state.last, next_barrier(setting, state)))
+
+    # Under `vmap` a conditional takes both branches, so it stands outside the loop over a round's iterations.
+    def play_round(loop: _Loop) -> _Loop:
+        state, trail = loop
+        state = jax.lax.cond(state.round_is_over(), turn, lambda state: state, state)
+        return jax.lax.while_loop(round_goes_on, iterate, (state, trail))
+
+    return jax.lax.while_loop(goes_on, play_round, (state, jnp.asarray(trail)))
+
+
+def _with_penalties(
+    setting: Setting, state: State, x: Variables, reading: Reading
+) -> tuple[Scalar, Parts, Variables, list[Scalar]]:
+    """The merit, its parts, its gradient, and each ceiling's price."""
+    value, merit, gradient, slack = reading
+    floor = value - slack - state.barrier
+    prices = []
+    drift = jnp.zeros_like(value)
+    for ceiling, multiplier in zip(setting.ceilings, state.multipliers, strict=True):
+        penalty = multiplier.penalty(ceiling, x)
+        merit += penalty.merit
+        gradient += penalty.gradient
+        floor += penalty.lagrangian
+        drift += penalty.drift
+        prices.append(penalty.price)
+        value = jnp.where(penalty.holds, value, jnp.inf)
+    # The drift grows with the multipliers, as the gap does. Unchecked, it could end every round before its first step.
+    drift = jnp.minimum(drift, abs(reading.value))
+    return merit, Parts(value, floor, state.barrier, drift), gradient, prices
+
+
+def _scale_for(curvature: Variables) -> Variables:
+    """The units in which each variable has a curvature of 1. Where it is not known, it counts as the steepest."""
+    is_known = (curvature > 0) & (curvature < jnp.inf)
+    steepest = jnp.max(curvature, where=is_known, initial=0)
+    return jax.lax.rsqrt(jnp.where(is_known, curvature, jnp.where(steepest > 0, steepest, 1)))
+
+
+def _braking(room: Variables, reduced_gradient: Variables) -> Variables:
+    """Curvature that keeps a weight from losing over half its room in one step, and so cutting the network.
+
+    It vanishes at the optimum (Coleman and Li).
+    """
+    is_pushed = (room > 0) & (reduced_gradient > 0)
+    return jnp.where(is_pushed, 2 * reduced_gradient / (room + 1e-6 * room.mean()), 0)
+
+
+def _end_of_round(setting: Setting, done: Int[Array, ""]) -> Int[Array, ""]:
+    """The curvature costs less than a step, so the early rounds are short."""
+    if not setting.method.rescales_often:
+        return done + jnp.maximum(100, 2 * done // 5)
+    if setting.ceilings:  # whose multipliers learn only between rounds
+        return done + jnp.maximum(8, done // 20)
+    return done + jnp.maximum(6, 2 * done // 5)
