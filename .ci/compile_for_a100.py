@@ -98,7 +98,7 @@ def _watch() -> None:
 
 def _jobs() -> dict[str, Callable[[], Any]]:
     """Each gives a number that must be finite. The dense ones are large enough to leave the host."""
-    from jaxdelay.compute.backend import compiled
+    from jaxdelay.compute.backend import always_compiled
     from jaxdelay.sweep.kernel import measure_batch
 
     large = jd.read_network("gnm:600,1800")
@@ -111,7 +111,7 @@ def _jobs() -> dict[str, Callable[[], Any]]:
         return float(jax.jit(jax.grad(function))(at))
 
     def by_the_integral() -> float:
-        with compiled():
+        with always_compiled():
             return jd.rho_after_failure(late, 0.02).min() + jd.delay_stretch(late, 0.02)
 
     def swept() -> float:

@@ -16,6 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jaxdelay as jd
+from jaxdelay.model.measure import Z_STAR
 
 Row = tuple[str, str, object]
 """What is compared, the paper's figure, and ours."""
@@ -29,7 +30,7 @@ def one_mode(ax: Axes) -> Iterator[Row]:
     """A single link of weight λ/2 has the one mode λ."""
     x = np.linspace(0.03, 1.54, 400)
     ax.plot(x, _of_mode(jd.rho_ss, x), color=BLUE)
-    ax.axvline(jd.Z_STAR, color=GREY, linestyle="--", label="z*")
+    ax.axvline(Z_STAR, color=GREY, linestyle="--", label="z*")
     ax.set(xlabel="τλ", ylabel="f_τ(λ) / τ", ylim=(0, 15), title="What one mode adds to ρ_ss")
     yield from ()
 
@@ -110,7 +111,7 @@ def example_5(ax: Axes) -> Iterator[Row]:
     pairs = list(nx.non_edges(graph))
     weights = [40 if set(pair) == {1, 40} else 1 for pair in pairs]
     designs = {
-        method: jd.grow(graph, jd.Z_STAR / 40, len(pairs), candidates=pairs, weights=weights, method=method)
+        method: jd.grow(graph, Z_STAR / 40, len(pairs), candidates=pairs, weights=weights, method=method)
         for method in ("greedy", "random", "auto")
     }
     for (method, design), colour, line in zip(designs.items(), (BLUE, ORANGE, "black"), ("-", "--", "-."), strict=True):

@@ -13,18 +13,14 @@ from .errors import InputError as InputError
 from .errors import PrecisionWarning as PrecisionWarning
 from .errors import ProofWarning as ProofWarning
 from .evaluate.dense.matrices import laplacian as laplacian
-from .evaluate.probes.evaluator import Estimate as Estimate
-from .explain.advice import Advice as Advice
 from .explain.analysis import Analysis as Analysis
 from .explain.analysis import analyze as analyze
 from .explain.comparison import Comparison as Comparison
 from .explain.comparison import compare as compare
 from .explain.comparison import crossover_interval as crossover_interval
-from .explain.gains import Gains as Gains
 from .explain.paths import simulate_paths as simulate_paths
 from .explain.simulation import Simulation as Simulation
 from .explain.simulation import simulate as simulate
-from .functions.estimate import estimate as estimate
 from .functions.insight import covariance as covariance
 from .functions.insight import delay_lyapunov as delay_lyapunov
 from .functions.insight import node_variance as node_variance
@@ -48,19 +44,19 @@ from .functions.outputs import pair_output as pair_output
 from .functions.outputs import pairwise_output as pairwise_output
 from .functions.training import training_loss as training_loss
 from .functions.value import delay_slope as delay_slope
+from .functions.value import estimate as estimate
 from .functions.value import rho_ss as rho_ss
 from .functions.value import rho_tilde as rho_tilde
 from .io.reading import read_network as read_network
 from .io.writing import write_network as write_network
 from .model.agent import Agent as Agent
-from .model.measure import Z_STAR as Z_STAR
 from .model.padding import stack as stack
 from .model.system import System as System
 from .network import Network as Network
-from .search.greedy import Picks as Picks
-from .search.greedy import greedy as greedy
-from .search.greedy import random_greedy as random_greedy
-from .search.greedy import sensitivity_greedy as sensitivity_greedy
+from .search.picks import Picks as Picks
+from .search.picks import greedy as greedy
+from .search.picks import random_greedy as random_greedy
+from .search.picks import sensitivity_greedy as sensitivity_greedy
 from .sweep.run import Sweep as Sweep
 from .sweep.run import run_sweep as run_sweep
 from .weights.gradient import Solution as Solution
@@ -68,10 +64,6 @@ from .weights.gradient import projected_gradient as projected_gradient
 from .weights.optimal import optimal_weights as optimal_weights
 from .weights.solver.budget import Budget as Budget
 from .weights.solver.step_rule import barzilai_borwein as barzilai_borwein
-from .weights.status import Status as Status
 
 __version__: str
-from .explain.delay_curve import DelayCurve as DelayCurve
 from .explain.paths import Paths as Paths
-from .explain.ranking import Crossover as Crossover
-from .explain.ranking import Interval as Interval

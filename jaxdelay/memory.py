@@ -16,8 +16,8 @@ SHORTAGE = re.compile(
 )
 """How XLA, LLVM, BLAS, the loader and Python word it."""
 
-_OWN_CGROUPS = Path("/proc/self/cgroup")
-_CGROUP_ROOT = Path("/sys/fs/cgroup")
+OWN_CGROUPS = Path("/proc/self/cgroup")
+CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:
@@ -59,7 +59,7 @@ def address_space_limit() -> int | None:
 def _cgroup_limits() -> Iterator[int]:
     """Those of this process's control group and of each above it, in either version of the interface."""
     try:
-        memberships = _OWN_CGROUPS.read_text().splitlines()
+        memberships = OWN_CGROUPS.read_text().splitlines()
     except OSError:
         return
     for membership in memberships:
@@ -70,7 +70,7 @@ def _cgroup_limits() -> Iterator[int]:
         group = PurePosixPath(path.lstrip("/"))
         for folder in (group, *group.parents):
             with suppress(OSError, ValueError):  # a container hides the groups above it, and "max" is no limit
-                yield int((_CGROUP_ROOT / controllers / folder / name).read_text())
+                yield int((CGROUP_ROOT / controllers / folder / name).read_text())
 
 
 def _slurm_limits() -> Iterator[int]:

@@ -11,8 +11,8 @@ import pytest
 import state_space
 
 import jaxdelay as jd
-from jaxdelay.compute.backend import compiled
-from jaxdelay.model.model import ModelKeywords
+from jaxdelay.compute.backend import always_compiled
+from jaxdelay.model.keywords import ModelKeywords
 
 from oracles import sampled_covariance
 from sparse_stages import in_stages
@@ -62,7 +62,7 @@ def test_a_budget_is_spent_to_the_last_link_despite_rounding():
 
 
 def test_the_integral_gives_the_same_design_when_it_is_compiled():
-    with compiled():
+    with always_compiled():
         design = run("greedy", WITH_ZERO_LATENCIES)
     assert design.changes == run("greedy").changes
 

@@ -145,7 +145,7 @@ def test_reweight_minimises_the_true_measure_and_its_bounds_hold(case):
     if design.status in ("optimal", "stationary"):
         assert design.after <= min(rivals[:8]) * (1 + 2e-3)
     best = min(design.after, *rivals)
-    if design.posed_model.is_convex:
+    if design.model.is_convex:
         best = min(best, jd.reweight(case.network, TAU, **settings, method="sdp").after)
         assert design.status == "optimal"
         assert design.after <= best * (1 + 1e-4)

@@ -18,8 +18,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxdelay.bounds.impulse import ImpulseBound, signals_of
+from jaxdelay.bounds.impulse import ImpulseBound, gram_and_levels
 from jaxdelay.model.model import Model
+from jaxdelay.model.parts import Support
+
+HEAVY_FACTORS = Support("latency own_latency leaders output noise")
+"""Of the leaders, only those that are the reference."""
 
 _MOST_DECOMPOSITIONS = 600
 _NEWTON_STEPS = 3
@@ -156,7 +160,7 @@ def _modes_at(model: Model, fitted: ImpulseBound, s: complex) -> _Modes:
     # K is symmetric, so an eigenvector's transpose is its left eigenvector.
     slopes = np.sum(vectors * ((nudged - here) @ vectors), axis=0) / np.sum(vectors**2, axis=0) / nudge
 
-    signals = signals_of(model)
+    signals = gram_and_levels(model)
     assert signals is not None
     gram, levels = signals
     states = np.zeros((len(moving), len(values)), complex)

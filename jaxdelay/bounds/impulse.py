@@ -17,18 +17,32 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxdelay.compute.arrays import PerLink, Scalar
-from jaxdelay.compute.backend import eager_or_compiled, matmul, on_host, put, xp
+from jaxdelay.bounds.limits import dead_time
+from jaxdelay.compute.arrays import Floats, PerLink, Scalar, matmul
+from jaxdelay.compute.backend import eager_or_compiled, on_host, put, xp
 from jaxdelay.compute.linalg import inverse_and_log_det
-from jaxdelay.evaluate.dense.host import laplacian_on_host, spectrum_of
+from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.evaluate.dense.spectrum import spectrum_of
+from jaxdelay.model.branches import NO_BRANCHES, Branches
 from jaxdelay.model.model import Model
 from jaxdelay.model.padding import padded, padded_links
-from jaxdelay.weights.objective import HostVariables, Objective, Reading, Traits, Variables, WeightTask
+from jaxdelay.model.parts import Support
+from jaxdelay.progress import Progress
+from jaxdelay.weights.driver import Settings, minimise
+from jaxdelay.weights.objective import Evaluation, Objective, Traits, Variables
+from jaxdelay.weights.solver.budget import Budget
+from jaxdelay.weights.status import highest
+from jaxdelay.weights.task import WeightTask
+
+IMPULSE = Support("latency own_latency agent leaders output noise")
 
 _Either = Array | np.ndarray
 _MOST_WORK = 3e7
 """Modes share their rates, so that the solves of one evaluation take about so many operations."""
 _FEWEST_RATES = 6
+_REFITS = 3
+_MOST_WORK_IN_ALL = 2e10
+_ROUNDING = 1e-9
 _RATES_TRIED = np.geomspace(1 / 16, 16, 161)
 
 
@@ -90,19 +104,17 @@ class ImpulseBound(Objective):
     dead_time: Scalar
     known: Scalar
 
-    compiling = "never"  # NumPy has finished before a loop would have compiled
-
     def value(self, x: Variables) -> Scalar:
         return self._terms(x)[0]
 
-    def read(self, x: Variables, barrier: Scalar) -> Reading:
+    def read(self, x: Variables, barrier: Scalar) -> Evaluation:
         value, gradient, _ = self._terms(x)
-        return Reading(value, value, gradient)
+        return Evaluation(value, value, gradient)
 
     def curvature(self, x: Variables, barrier: Scalar) -> Variables:
         return self._terms(x)[2]
 
-    def load(self, x: HostVariables) -> float:
+    def load(self, x: Variables) -> float:
         return 0.0
 
     def work(self) -> float:
@@ -135,44 +147,71 @@ class ImpulseBound(Objective):
         return value, -self.unit * falls.sum(axis=0), 3 * self.unit**2 * xp.sum(falls * resistances, axis=0)
 
 
-def impulse_bound(task: WeightTask, x: HostVariables) -> ImpulseBound | None:
+def impulse_bound(task: WeightTask, x: Variables) -> ImpulseBound | None:
     """The bound that is about the tightest at these variables. None where the model has none, as with arcs."""
     model = task.model
     network = model.network
-    a = np.array((0, 1) if model.agent is None else model.agent.a, float)
-    k = np.array((1,) if model.agent is None else model.agent.k, float)
+    system = model.system
+    a, k = system.agent.polynomials()
     # Coefficients of one sign make a(s) and k(s) positive at every rate.
-    if network.directed or model.period is not None or min(a.min(), k.min()) < 0 or not k.any():
+    if not IMPULSE.takes(model.parts) or min(a.min(), k.min()) < 0 or not k.any():
         return None
 
-    size = padded_links(len(task.edges), 64)
-    unit = padded(task.unit, size)
-    kept = slice(network.m if task.keeps_links else 0)
-    old_latency = (np.zeros(network.m) if network.latency is None else network.latency)[kept]
-    new_latency = np.zeros(len(task.edges)) if task.latency is None else task.latency
+    count = task.links.size
+    size = padded_links(count, 64)
+    unit = padded(task.links.weights, size)
+    kept = Branches.of(network) if task.keeps_links else NO_BRANCHES
+    old_latency = np.zeros(kept.size) if kept.latency is None else kept.latency
+    new_latency = np.zeros(count) if task.links.latency is None else task.links.latency
     latency = np.concatenate([padded(new_latency, size), old_latency])
-    edges = np.concatenate([padded(task.edges, size), network.edges[kept]])
-    weights = np.concatenate([unit * padded(x, size), network.weights[kept]])
+    edges = np.concatenate([padded(task.links.ends, size), kept.ends])
+    weights = np.concatenate([unit * padded(x, size), kept.weights])
     moving = np.asarray(model.subspace.moving)
-    gains = np.zeros(network.n) if model.leaders is None else np.where(moving, model.leaders, 0)
-    dynamics = _Dynamics(edges, latency, latency * model.own_latency, gains, 1.0 * moving, np.float64(task.tau), a, k)
+    gains = np.where(moving, model.gains, 0)
+    tau = task.headroom.tau
+    dynamics = _Dynamics(edges, latency, latency * system.own_latency, gains, 1.0 * moving, np.float64(tau), a, k)
 
-    L = model.subspace.grounded(laplacian_on_host(network.n, edges, weights), model.leaders)
+    L = np.asarray(Dense(system.changed(edges=edges, weights=weights)).matrix())
     directions = _directions(model, L)
     if directions is None:
         return None
-    latencies = np.concatenate([new_latency, old_latency])
-    dead_time = np.float64(model.dead_time(task.tau, latencies) if model.agent is None else 0)
-    rates, vectors = _with_rates(dynamics, weights, *directions, dead_time)
-    arrays: tuple = (unit, dynamics, network.weights[kept], rates, vectors, dead_time, dead_time * model.noise_power)
+    dead = np.float64(dead_time(model, tau, np.concatenate([new_latency, old_latency])))
+    rates, vectors = _with_rates(dynamics, weights, *directions, dead)
+    arrays: tuple = (unit, dynamics, kept.weights, rates, vectors, dead, dead * model.noise_power)
     return ImpulseBound(Traits(is_convex=True, has_guard=False), *arrays)
 
 
-def signals_of(model: Model) -> tuple[np.ndarray | None, np.ndarray | None] | None:
+def least_impulse_bound(task: WeightTask, budget: Budget, x: Floats, progress: Progress) -> float:
+    """No variables within the budget give a stable network a lower ρ_ss. It is 0 where no bound is known.
+
+    The bound is fitted at x and minimised, and then fitted again at the mean of x and the minima so far. Every round
+    is a proof.
+    """
+    if task.criterion.over_nodes or not budget.is_bounded():
+        return 0.0
+
+    def report(_stage: str, done: int, total: int) -> None:
+        progress("proving a bound", done, total)
+
+    best = 0.0
+    start = x
+    for done in range(_REFITS):
+        bound = impulse_bound(task, x)
+        if bound is None:
+            break
+        iterations = int(np.clip(_MOST_WORK_IN_ALL / _REFITS / bound.work(), 3, 150))
+        minimum = minimise(bound, start, budget, Settings(1e-4, iterations), report)
+        best = highest(best, minimum.bound)
+        start = minimum.x
+        x = x + (minimum.x - x) / (done + 2)
+    return best * (1 - _ROUNDING)
+
+
+def gram_and_levels(model: Model) -> tuple[np.ndarray | None, np.ndarray | None] | None:
     """L_o, and a level of noise above zero to each node, that give the model's ρ_ss. None where there are none."""
     noise = model.noise
     # Where the centring commutes with Δ, noise acts as an output does.
-    commutes = model.own_latency or model.leaders is not None or model.network.latency is None
+    commutes = "own_latency" not in model.parts or not model.subspace.drifts
     if model.output is None and commutes:
         return model.gram, None
     if noise is not None and (noise.ndim > 1 or not noise.all()):
@@ -182,12 +221,12 @@ def signals_of(model: Model) -> tuple[np.ndarray | None, np.ndarray | None] | No
 
 def _directions(model: Model, L: Float[np.ndarray, "n n"]) -> tuple[np.ndarray, np.ndarray] | None:
     """The scaled q_k as columns, which lie near the modes of L, and the eigenvalue that goes with each."""
-    signals = signals_of(model)
+    signals = gram_and_levels(model)
     if signals is None:
         return None
     gram, noise = signals
 
-    spectrum = spectrum_of(L, None, model.subspace, vectors=True)
+    spectrum = spectrum_of(L, model.subspace, vectors=True)
     values = np.maximum(np.asarray(spectrum.values), 1e-12 * float(spectrum.values[-1]))
     modes = np.asarray(spectrum.vectors)
     vectors = modes

@@ -5,19 +5,15 @@ a share x_i of a leader of gain g, as the gain x_i / (1/g + (1 - x_i)/D_i). That
 infinite gain, and Tr[L_o G] is convex in the shares. So each tangent bounds every choice.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from jaxdelay.evaluate.choice import choose_evaluator
-from jaxdelay.evaluate.dense.host import spectrum_of
-from jaxdelay.model.model import Model
-from jaxdelay.model.subspace import Subspace
+from jaxdelay.bounds.limits import BY_EIGENVALUES
+from jaxdelay.compute.arrays import Floats, Indices
+from jaxdelay.evaluate.choice import evaluator_of, for_leaders
+from jaxdelay.evaluate.dense.spectrum import spectrum_of
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.model import Model, system_after
 from jaxdelay.network.raw_graph import DENSE_LIMIT
-from jaxdelay.search.candidates import NO_LINKS, Floats, Indices
-from jaxdelay.search.choosing import for_leaders, trials_of
-from jaxdelay.search.interface import SearchTask
-from jaxdelay.search.stepwise.trials import UNLED
 
 _ITERATIONS = 12
 _MOST_SHARE = 0.999
@@ -27,50 +23,42 @@ _ROUNDING = 1e-7
 
 def least_power(model: Model, nodes: Indices, k: int, gain: float) -> float:
     """The least `noise_power` that k leaders among these nodes leave. One of infinite gain takes its own away."""
-    grounded = model if model.leaders is not None else replace(model, leaders=np.zeros(model.network.n))
+    grounded = model.with_leaders(model.gains)
     if gain < np.inf:
         return grounded.noise_power
     if model.output is not None and model.noise is not None:
         return 0.0
-    return _without_largest(_seen(grounded), nodes, k)
+    return _without_largest(grounded.signal.at_nodes(), nodes, k)
 
 
-def leader_bound(task: SearchTask, k: int) -> float:
-    """For a model that is convex, evaluated exactly, and has a leader in every part once k are added."""
-    candidates = task.candidates
-    gain = candidates.gain
-    assert gain is not None and candidates.edges is not None
-    network = candidates.network
-    nodes = candidates.edges[:, 0]
-    given = np.zeros(network.n) if candidates.leaders is None else candidates.leaders
-    model = replace(task.model, leaders=given)
-    diagonal = np.bincount(network.edges.ravel(), network.weights.repeat(2), network.n)
-    diagonal += np.where(given < np.inf, given, 0)
+def leader_bound(model: Model, tau: float, nodes: Indices, k: int, gain: float) -> float:
+    """For k of these nodes, where that leaves a leader in every part."""
+    if not model.is_convex:
+        return 0.0
+    model = model.with_leaders(model.gains)
+    diagonal = model.branches.degrees(model.network.n)
 
     # By Jensen's inequality, each node that stays adds at least the rest at its own entry of L.
-    measure, delay = model.closed_form(task.tau)
+    measure = model.clock.measure(tau)
     is_diagonal = model.output is None and (model.noise is None or model.noise.ndim == 1)
-    lags = delay * diagonal * is_diagonal
+    lags = measure.delay * diagonal * is_diagonal
     lags = np.where(lags < measure.stability_limit, lags, 0)
-    rest = _seen(model) * delay * sum(residue / (place - lags) for place, residue in measure.poles)
-    at_no_delay = max(_by_shares(task, given, diagonal, k), _by_interlacing(model, k))
+    rest = model.signal.at_nodes() * measure.delay * measure.poles.fractions(lags)
+    at_no_delay = max(_by_shares(model, nodes, k, gain, diagonal), _by_interlacing(model, k))
     return (at_no_delay + _without_largest(rest, nodes, k if gain == np.inf else 0)) * (1 - _ROUNDING)
 
 
 def _by_interlacing(model: Model, k: int) -> float:
     """k leaders move no eigenvalue past the k-th above it, and those of infinite gain take as many away."""
-    if model.output is not None or model.noise is not None or model.network.n > DENSE_LIMIT / 3:
+    if not BY_EIGENVALUES.takes(model.parts) or model.network.n > DENSE_LIMIT / 3:
         return 0.0
-    values = np.asarray(spectrum_of(model.matrix(), None, model.subspace).values)
+    values = np.asarray(spectrum_of(model.matrix(), model.subspace).values)
     return float(np.sum(0.5 / (values[k:] + 1e-14 * values[-1])))
 
 
-def _by_shares(task: SearchTask, given: Floats, diagonal: Floats, k: int) -> float:
+def _by_shares(model: Model, nodes: Indices, k: int, gain: float, diagonal: Floats) -> float:
     """The best of the tangents along multiplicative steps in the shares."""
-    network = task.candidates.network
-    feeds = task.candidates.additions()
-    nodes = feeds.edges[:, 0]
-    gain = task.candidates.gain or np.inf
+    network = model.network
     # Gershgorin's discs of L, in a scaling that shrinks those of the hubs, give D.
     scaling = np.sqrt(diagonal + _TINY * diagonal.max())
     neighbours = np.bincount(network.edges.ravel(), network.weights.repeat(2) * scaling[network.edges[:, ::-1].ravel()])
@@ -78,21 +66,15 @@ def _by_shares(task: SearchTask, given: Floats, diagonal: Floats, k: int) -> flo
     ceiling = np.maximum(ceiling, 1e-6 * diagonal.max())
 
     shares = np.full(len(nodes), min(k / len(nodes), _MOST_SHARE))
-    probe = _TINY * min(gain, network.weights.min()) / network.n
-    model = replace(task.model, period=None, leaders=given)
-    undelayed = for_leaders(choose_evaluator(model), model)
+    undelayed = for_leaders(evaluator_of(model.changed(period=None)))
+    zero = undelayed.scalar(0)
     best = 0.0
     for _ in range(_ITERATIONS):
         stiffness = 1 / gain + (1 - shares) / ceiling
-        leaders = given.copy()
-        leaders[nodes] = shares / stiffness
-        # A gain too small to change anything falls in proportion to the slope.
-        probing = replace(task.candidates, leaders=leaders, gain=probe)
-        trials = trials_of(undelayed, SearchTask(model, 0.0, task.measure, probing))
-        value = trials.value(NO_LINKS)
-        if value >= UNLED:
-            break
-        slopes = trials.gains(NO_LINKS, feeds) / probe
+        feeds = Branches.feeds(nodes, shares / stiffness)
+        shared = undelayed.with_system(system_after(undelayed.system, feeds)).sharing_work(zero)
+        value = float(shared.value(zero))
+        slopes = -np.asarray(shared.sensitivity(zero, feeds))
         falls = slopes * (1 / gain + 1 / ceiling) / stiffness**2
         if not np.isfinite(value + falls.sum()) or not falls.any():
             break
@@ -100,16 +82,6 @@ def _by_shares(task: SearchTask, given: Floats, diagonal: Floats, k: int) -> flo
         shares = shares * np.sqrt(falls / falls.max()) + 1e-6 * shares.max()
         shares = np.minimum(k * shares / shares.sum(), (1 + shares / shares.max()) / 2 * _MOST_SHARE)
     return best
-
-
-def _seen(model: Model) -> Floats:
-    """The diagonal of L_o."""
-    moving = np.asarray(Subspace.of(model.network.n, None, model.leaders).moving)
-    if model.output is not None:
-        return moving * np.sum(model.output**2, axis=0)
-    if model.noise is not None:
-        return moving * np.sum(model.noise.reshape(len(moving), -1) ** 2, axis=1)
-    return 1.0 * moving
 
 
 def _without_largest(values: Floats, nodes: Indices, k: int) -> float:

@@ -10,19 +10,23 @@ W = HF. The last stage takes all, and it alone counts as proof.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from jaxdelay.compute.backend import eager_or_compiled, matmul, numpy_standing_in, on_host
+from jaxdelay.compute.arrays import Floats, matmul
+from jaxdelay.compute.backend import eager_or_compiled, on_host
 from jaxdelay.compute.linalg import eigh
-from jaxdelay.evaluate.dense.host import laplacian_on_host, spectrum_of
-from jaxdelay.search.candidates import Floats, Links
-from jaxdelay.search.engine.inverses import Matrices
-from jaxdelay.search.grids import LinkList, Matrix
-from jaxdelay.search.interface import SearchTask
+from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.evaluate.dense.matrices import laplacian_of
+from jaxdelay.evaluate.dense.spectrum import spectrum_of
+from jaxdelay.model.branches import Branches, Limits, across
+from jaxdelay.model.headroom import Headroom
+from jaxdelay.model.parts import TRACES
 
 _FEWEST_STEPS = 20
 _MOST_STEPS = 50
@@ -31,73 +35,71 @@ _MOST_CONDITION = 1e9
 
 
 def rank_bound(
-    task: SearchTask, matrices: Matrices, values: Floats, links: Links, k: int, shares: Floats, work: float
+    evaluator: Dense, headroom: Headroom, links: Branches, shares: Floats, k: int, limits: Limits, work: float
 ) -> float:
     """A lower bound on ρ_ss after any k of these new links, within the limits. 0 if `work` is too little.
 
-    `values` are the network's eigenvalues. The tangent is taken where the links have these `shares` of their weights.
+    The tangent is taken where the links have these `shares` of their weights.
     """
-    n = matrices.n
-    steps = min(int(work / (1e6 + n**2 * (0.4 * n + 0.6 * k + 100) + 100 * len(links.edges))), _MOST_STEPS)
+    values = np.asarray(evaluator.modes.values)
+    n = evaluator.n
+    steps = min(int(work / (1e6 + n**2 * (0.4 * n + 0.6 * k + 100) + 100 * links.size)), _MOST_STEPS)
+    if not TRACES.takes(evaluator.parts):
+        return 0.0
     if not 0 < k < len(values) or steps < _FEWEST_STEPS or values[-1] > _MOST_CONDITION * values[0]:
         return 0.0
-    level, slopes = _tangent(task, matrices, links, shares)
-    values, vectors = _modes(matrices)
-    ceiling = task.ceiling
+    Lo = None if evaluator.output is None and evaluator.noise is None else evaluator.signal.gram()
+    level, slopes = _tangent(evaluator, Lo, headroom.tau, links, shares)
+    values, _, vectors = spectrum_of(evaluator.matrix(), evaluator.system.subspace, vectors=True)
+    ceiling = headroom.ceiling(evaluator.system.clock)
     if ceiling < np.inf:  # a link that breaks the headroom by itself does so in any company
         to_margin = _product(vectors / (ceiling * (1 + 1e-8) - values), vectors.T)
-        fits = links.weights * _across(to_margin, links) < 1
+        fits = links.weights * across(to_margin, links.ends) < 1
         links = links.take(fits)
         slopes = slopes[fits]
     H = vectors / np.sqrt(values)
-    if matrices.Lo is None:
+    if Lo is None:
         variances = 1 / values[::-1]
         basis = np.eye(len(values))[:, ::-1]
     else:
-        variances, basis = _eigh(_product(H.T, matrices.Lo, H))
+        variances, basis = _eigh(_product(H.T, Lo, H))
     HF = (basis * np.sqrt(variances.clip(0)))[:, ::-1]
-    fall = _least_fall(task, links, k, H, HF, -2 * links.weights * slopes, steps) if len(slopes) else 0.0
+    fall = _least_fall(limits, links, k, H, HF, -2 * links.weights * slopes, steps) if len(slopes) else 0.0
     rounding = 1e-12 + 1e-14 * values[-1] / values[0]
     return float(level + (variances.sum() - fall) / 2) * (1 - rounding)
 
 
-def _modes(matrices: Matrices) -> tuple[Floats, Floats]:
-    spectrum = spectrum_of(matrices.L, None, matrices.subspace, vectors=True)
-    return np.asarray(spectrum.values), np.asarray(spectrum.vectors)
-
-
-def _tangent(task: SearchTask, matrices: Matrices, links: Links, shares: Floats) -> tuple[float, Floats]:
+def _tangent(evaluator: Dense, Lo: Floats | None, tau: float, links: Branches, shares: Floats) -> tuple[float, Floats]:
     """The tangent of ρ_ss - ½ Tr[L_o G]: its value where no link is added, and its slope in each link's weight."""
     added = shares * links.weights
-    with numpy_standing_in(True):
-        changed = matrices.changed(LinkList(*links.edges.T), added)
-    values, Q = _modes(changed)
-    if not values[-1] < task.model.ceiling(task.tau):
-        return _tangent(task, matrices, links, 0 * shares)
-    measure, tau = task.model.closed_form(task.tau)
-    seen = np.eye(len(values)) if matrices.Lo is None else _product(Q.T, matrices.Lo, Q)
-    value = measure.polynomial(tau, seen.trace(), seen.diagonal() @ values)
-    kernel = np.full(seen.shape, measure.polynomial(tau, 0, 1))
-    for factor, offset, slope in measure.terms(tau)[1:]:
+    system = evaluator.system
+    changed = replace(evaluator, laplacian=evaluator.of_links() + laplacian_of(system.n, links.ends, added))
+    values, _, Q = spectrum_of(changed.matrix(), system.subspace, vectors=True)
+    if not values[-1] < system.clock.ceiling(tau):
+        return _tangent(evaluator, Lo, tau, links, 0 * shares)
+    measure = system.clock.measure(tau)
+    seen = np.eye(len(values)) if Lo is None else _product(Q.T, Lo, Q)
+    value = measure.polynomial(seen.trace(), seen.diagonal() @ values)
+    kernel = np.full(seen.shape, measure.polynomial(0, 1))
+    for factor, offset, slope in measure.terms()[1:]:
         resolvent = 1 / (offset + slope * values)
         value += factor * seen.diagonal() @ resolvent
         kernel -= factor * slope * np.outer(resolvent, resolvent)
-    slopes = _across(_product(Q, seen * kernel, Q.T), links)
+    slopes = across(_product(Q, seen * kernel, Q.T), links.ends)
     return float(value - slopes @ added), slopes
 
 
-def _least_fall(task: SearchTask, links: Links, k: int, H: Floats, HF: Floats, fixed: Floats, steps: int) -> float:
+def _least_fall(limits: Limits, links: Branches, k: int, H: Floats, HF: Floats, fixed: Floats, steps: int) -> float:
     """The least bound on the fall that the steps find. The count, the budget and the ports enter by multipliers."""
-    candidates = task.candidates
     n, modes = H.shape
-    i, j = links.edges.T
+    i, j = links.ends.T
     flat = i * n + j
-    ports = np.full(n, k) if candidates.ports is None else candidates.ports.clip(0, k)
+    ports = limits.ports.clip(0, k)
     has_ports = ports < k
     # Prices are scaled so that the budget is k, and gains so that a link's is about 1.
     prices = np.zeros(len(i))
-    if candidates.budget and links.prices is not None:
-        prices = links.prices * k / candidates.spendable
+    if 0 < limits.budget < np.inf and links.prices is not None:
+        prices = links.prices * k / limits.budget
     budget = k * prices.any()
     unit = np.sum(HF[:, :k] ** 2) / (2 * k)
     HF = HF / np.sqrt(unit)
@@ -130,8 +132,8 @@ def _least_fall(task: SearchTask, links: Links, k: int, H: Floats, HF: Floats, f
         excess = softness * (np.logaddexp(0, over_rank).sum() + np.logaddexp(0, over_count).sum())
         axis_shares = expit(over_rank)
         link_shares = expit(over_count)
-        pull = _product(laplacian_on_host(n, links.edges[active], link_shares * links.weights[active]), Y)
-        spare_ports = (ports - np.bincount(links.edges[active].ravel(), link_shares.repeat(2), n)) * has_ports
+        pull = _product(laplacian_of(n, links.ends[active], link_shares * links.weights[active]), Y)
+        spare_ports = (ports - np.bincount(links.ends[active].ravel(), link_shares.repeat(2), n)) * has_ports
         spare = np.r_[k - axis_shares.sum(), k - link_shares.sum(), budget - link_shares @ prices[active], spare_ports]
         in_W = _product(W, axes * axis_shares, axes.T) - _product(H.T, pull)
         gradient = 2 * np.r_[roots * spare, in_W.ravel()]
@@ -163,16 +165,11 @@ def _eigh(matrix: Floats) -> tuple[Floats, Floats]:
 
 
 @eager_or_compiled
-def _multiplied(*factors: Matrix) -> Matrix:
+def _multiplied(*factors: Any) -> Any:
     return reduce(matmul, factors)
 
 
 @eager_or_compiled
-def _decomposed(matrix: Matrix) -> tuple[Matrix, Matrix]:
+def _decomposed(matrix: Any) -> tuple[Any, Any]:
     values, vectors = np.linalg.eigh(matrix) if on_host() else eigh(matrix)
     return values, vectors
-
-
-def _across(matrix: Floats, links: Links) -> Floats:
-    i, j = links.edges.T
-    return matrix[i, i] + matrix[j, j] - 2 * matrix[i, j]

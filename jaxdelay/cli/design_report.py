@@ -47,11 +47,11 @@ def show(design: jd.Design, args: argparse.Namespace) -> None:
     """Print the design on standard output, and its notes on standard error. The slowest part comes last."""
     options.tell(args, *design.notes, *(design.details if args.verbose else ()))
     if not args.json:
-        times = Times.of(design.posed_model)
+        times = Times.of(design.model)
         _show_design(design, times, has_k="k" in given_settings(args))
     cases = {"before": design.failures_before, "after": design.failures}
     asked = True if design.objective == "worst-failure" else args.failures
-    has_values = wants_failures(asked, design.posed_model, design.standard_error is not None) and evaluated(cases)
+    has_values = wants_failures(asked, design.model, design.standard_error is not None) and evaluated(cases)
     if args.json:
         before = failures_as_json(design.failures_before, has_values, "_before")
         before |= {f"{key}_before": getattr(design.unchanged, key) for key in _COMPARED}
@@ -63,7 +63,7 @@ def show(design: jd.Design, args: argparse.Namespace) -> None:
 
 def _show_design(design: jd.Design, times: Times, has_k: bool) -> None:
     """With no k, no search stops early."""
-    model = design.final_model or design.posed_model
+    model = design.final_model or design.model
     console.say(wording.headline(design.original, model.describe(), f"at delay {times.delay(design.tau)}"))
     wording.show_leaders(design.network, design.leaders)
     if design.alternatives:
@@ -89,13 +89,19 @@ def _measures(design: jd.Design) -> list[Row]:
     after = variance(design.after, design.standard_error)
     rho_before = design.rho_ss_before
     intact = (variance(rho_before), variance(design.rho_ss))
-    loss = percent(design.posed_model.packet_loss)
-    span = f"the worst at losses from {percent(design.least_loss)} to {loss}" if design.spans_losses else ""
+    loss = percent(design.model.packet_loss)
+    span = f"the worst at losses from {percent(design.least_loss)} to {loss}" if design.criterion.spans_losses else ""
     remark = "; ".join(filter(None, (_effect(design), span)))
     rows: list[Row] = [(_OBJECTIVES[design.objective], before, after, remark)]
     if design.objective != "total":
-        rows.append(("rho_ss", *intact, "the total, with no failure" + (f", at {loss}" if design.spans_losses else "")))
-    elif design.spans_losses:
+        rows.append(
+            (
+                "rho_ss",
+                *intact,
+                "the total, with no failure" + (f", at {loss}" if design.criterion.spans_losses else ""),
+            )
+        )
+    elif design.criterion.spans_losses:
         rows.append((f"at {loss} loss", *intact, "rho_ss at that loss alone"))
     both = (design.unchanged, design)
     if design.rho_of_all_nodes is not None:
@@ -103,7 +109,7 @@ def _measures(design: jd.Design) -> list[Row]:
     if design.rho_one_period_later is not None:
         later = [variance(each.rho_one_period_later or 0) for each in both]
         rows.append(("one period later", *later, wording.ONE_PERIOD_LATER))
-    start = design.posed_model
+    start = design.model
     end = design.final_model or start
     if start.output is None:
         errors = [(rho_before, start), (design.rho_ss, end)]
@@ -139,7 +145,7 @@ def _limits(design: jd.Design) -> list[Row]:
             rows.append(("lower bound", "", design.lower_bound, about))
         else:
             rows.append(("lower bound", "", "", "no useful bound is known"))
-    if design.hard_limit > 0 and design.posed_model.has_modes and design.has_useful_bound:
+    if design.hard_limit > 0 and design.model.has_modes and design.has_useful_bound:
         rows.append(("hard limit", "", design.hard_limit, wording.HARD_LIMIT))
     return rows
 
@@ -161,7 +167,7 @@ def _show_prices(design: jd.Design) -> None:
 
 def _changes_the_output(design: jd.Design) -> bool:
     """The first leaders turn deviations from the average into errors from the reference."""
-    return design.posed_model.leaders is None and bool(design.leaders)
+    return design.model.subspace.drifts and bool(design.leaders)
 
 
 def _as_json(design: jd.Design) -> dict[str, object]:

@@ -83,13 +83,13 @@ def about_rho(model: Model) -> str:
     """What ρ_ss is the variance of."""
     if model.output is not None:
         return "steady variance of the chosen output (squared H2 norm)"
-    what = "the disagreement" if model.leaders is None else "the errors from the reference"
+    what = "the disagreement" if model.subspace.drifts else "the errors from the reference"
     return f"steady variance of {what} (squared H2 norm)"
 
 
 def about_rms(model: Model) -> str:
     """What a node's error is taken from."""
-    return "of a node, from the " + ("average" if model.leaders is None else "reference")
+    return "of a node, from the " + ("average" if model.subspace.drifts else "reference")
 
 
 def variance(value: float, standard_error: float | None = None, digits: int = 6) -> str:

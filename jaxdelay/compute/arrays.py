@@ -16,11 +16,18 @@ from jaxtyping import Bool, Float, Int
 from jaxdelay.errors import InputError, PrecisionWarning
 from jaxdelay.network.delay import in_seconds
 
+Flag = Bool[Array, ""]
 Scalar = Float[Array, ""]
 Edges = Int[Array, "m 2"]
 PerLink = Float[Array, " m"]
 PerNode = Float[Array, " n"]
 Square = Float[Array, "n n"]
+Columns = Float[Array, "n columns"]
+
+# On the host:
+Floats = Float[np.ndarray, "..."]
+Indices = Int[np.ndarray, "..."]
+Mask = Bool[np.ndarray, "..."]
 
 
 def is_traced(value: object) -> bool:
@@ -93,9 +100,8 @@ def as_edges(edges: object, n: int, *, stacked: bool = False) -> Edges:
         remedy = "; transpose them" if pairs.ndim == 2 and len(pairs) == 2 != pairs.shape[1] else ""
         raise InputError(f"edges must be integers of shape (m, 2), not {pairs.dtype} of shape {pairs.shape}{remedy}")
     if is_traced(pairs):
-        if pairs.dtype.itemsize > 4:  # a position too large for int32 must not wrap into range
-            pairs = jnp.clip(pairs, max=n).astype("int64").clip(-1)
-        return pairs.astype("int32")
+        # No position may wrap into range, or pass for the reference. A negative one goes past the end too.
+        return jnp.where((pairs < 0) | (pairs.astype(float) > n), n, pairs.astype("int32"))
     lowest = np.min(np.asarray(pairs))
     highest = np.max(np.asarray(pairs))
     if lowest < 0 or highest >= n:
@@ -105,7 +111,7 @@ def as_edges(edges: object, n: int, *, stacked: bool = False) -> Edges:
 
 def are_nodes(edges: Edges, n: int | Array) -> Bool[Array, " m"]:
     """Which links have both ends among the first n nodes."""
-    return jnp.all((edges >= 0) & (edges < n), axis=-1)
+    return ((edges >= 0) & (edges < n)).all(axis=-1)
 
 
 def one_to_a_link(values: object, m: int, name: str, dtype: DTypeLike | None = None) -> PerLink:
@@ -116,17 +122,16 @@ def one_to_a_link(values: object, m: int, name: str, dtype: DTypeLike | None = N
     return array if array.ndim else array.reshape(1).repeat(m)
 
 
-def matmul(left: Array, right: Array) -> Array:
+def namespace(*arrays: object) -> Any:
+    """`jax.numpy` if any of these is JAX's, and else `numpy`: for a formula that answers in kind."""
+    return jnp if any(isinstance(each, Array) for each in arrays) else np
+
+
+def matmul(left: Any, right: Any) -> Any:
     """The product at full precision: by default, recent GPUs multiply float32 with a 10-bit mantissa."""
-    return jnp.matmul(left, right, precision="highest")
+    return left @ right if namespace(left, right) is np else jnp.matmul(left, right, precision="highest")
 
 
-@jax.custom_batching.custom_vmap
-def in_any_of_the_batch(condition: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Under `vmap`, whether the condition holds for any member. A branch on it stays a branch."""
-    return condition
-
-
-@in_any_of_the_batch.def_vmap
-def _over_the_batch(_size: int, _batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return in_any_of_the_batch(condition.any()), False
+def eps_of(array: Any) -> float:
+    """The spacing of its floats at 1."""
+    return 2.0**-52 if array.dtype.itemsize == 8 else 2.0**-23

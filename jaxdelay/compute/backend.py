@@ -1,8 +1,8 @@
-"""The one mechanism by which NumPy stands in for JAX, so that small work is not compiled.
+"""Where work runs: in NumPy, so that small work is not compiled, or in JAX.
 
-A function is written once, with `xp` and the control flow below, and decorated with `eager_or_compiled`:
+A function is written once, with `xp` and `loops.py`, and decorated with `eager_or_compiled`. `needs_jax` is the rule:
 
-- under a transformation, or inside `compiled()`, JAX runs it;
+- under a transformation, or inside `always_compiled()`, JAX runs it;
 - large work goes to the accelerator, if there is one;
 - NumPy runs the rest. On a CPU both spend their time in the same LAPACK, and compiling takes seconds for each shape.
 
@@ -14,7 +14,7 @@ import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, ParamSpec, TypeVar, cast
 
 import jax
 import jax.core
@@ -23,7 +23,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxdelay.compute import arrays
+from jaxdelay.compute.arrays import is_traced
 from jaxdelay.devices import current_device
 
 LARGE = 256**2
@@ -55,26 +55,20 @@ class _Namespace:
         return getattr(np if _ON_HOST.get() else jnp, name)
 
 
+@contextmanager
+def always_compiled() -> Iterator[None]:
+    """Send this thread's work through JAX whatever its size, as large work goes on an accelerator."""
+    token = _ALWAYS_COMPILED.set(True)
+    try:
+        yield
+    finally:
+        _ALWAYS_COMPILED.reset(token)
+
+
 if TYPE_CHECKING:
     import jax.numpy as xp
 else:
     xp = _Namespace()
-
-
-@contextmanager
-def _switched_on(flag: ContextVar[bool]) -> Iterator[None]:
-    token = flag.set(True)
-    try:
-        yield
-    finally:
-        flag.reset(token)
-
-
-@contextmanager
-def compiled() -> Iterator[None]:
-    """Send this thread's work through JAX whatever its size, as large work goes on an accelerator."""
-    with _switched_on(_ALWAYS_COMPILED):
-        yield
 
 
 def eager_or_compiled(function: Callable[_Arguments, _T]) -> Callable[_Arguments, _T]:
@@ -93,32 +87,31 @@ def eager_or_compiled(function: Callable[_Arguments, _T]) -> Callable[_Arguments
             return function(*args, **static)
         if needs_jax(*args):
             return jitted(*args, **static)
-        # JAX never warns of inf or NaN, and code written for it masks them afterwards.
-        with _switched_on(_ON_HOST), np.errstate(all="ignore"):
-            return function(*jax.tree.map(np.asarray, args), **static)
+        with numpy_standing_in():
+            return cast(Callable[..., _T], function)(*map(_in_numpy, args), **static)
 
     return run
 
 
-def needs_jax(*arguments: object) -> bool:
-    """Whether `eager_or_compiled` sends a call with these arguments through JAX."""
-    if _ALWAYS_COMPILED.get() or arrays.is_traced(arguments):
+def _in_numpy(tree: Any) -> Any:
+    is_numpys = all(isinstance(leaf, np.ndarray | np.generic) for leaf in jax.tree.leaves(tree))
+    return tree if is_numpys else jax.tree.map(np.asarray, tree)
+
+
+def needs_jax(*arguments: object, size: int = 0) -> bool:
+    """Whether work on these arguments, or on so many numbers, goes through JAX."""
+    if _ALWAYS_COMPILED.get() or is_traced(arguments):
         return True
     if current_device().platform == "cpu":
         return False
     sizes = [np.size(leaf) for leaf in jax.tree.leaves(arguments)]
     sizes += [getattr(argument, "work_size", 0) for argument in arguments]
-    return max(sizes, default=0) >= LARGE
+    return max([size, *sizes]) >= LARGE
 
 
 def stop_gradient(tree: _T) -> _T:
     """`jax.lax.stop_gradient`."""
     return tree if on_host() else jax.lax.stop_gradient(tree)
-
-
-def matmul(left: Array, right: Array) -> Array:
-    """The product at full precision."""
-    return left @ right if on_host() else arrays.matmul(left, right)
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:
@@ -151,44 +144,6 @@ def _put_dropping(array: Any, index: Any, values: Array | float, how: str) -> An
     return widened[tuple(slice(length) for length in array.shape)]
 
 
-def loop(goes_on: Callable[[_T], Array], step: Callable[[_T], _T], state: _T) -> _T:
-    """`jax.lax.while_loop`."""
-    if not on_host():
-        return jax.lax.while_loop(goes_on, step, state)
-    while goes_on(state):
-        state = step(state)
-    return state
-
-
-def repeat(times: int, step: Callable[[_T], _T], state: _T) -> _T:
-    """`step`, so many times over."""
-    if not on_host():
-        return jax.lax.fori_loop(0, times, lambda _, state: step(state), state)
-    for _ in range(times):
-        state = step(state)
-    return state
-
-
-def only_if(needed: Array, function: Callable[[], _T], otherwise: _T) -> _T:
-    """`function()` where it is needed. Under `vmap` it runs for all members if one needs it, so mask its result."""
-    if on_host():
-        return function() if needed else otherwise
-    return jax.lax.cond(arrays.in_any_of_the_batch(needed), function, lambda: otherwise)
-
-
-def mapped(function: Callable[..., _T], *trees: object) -> _T:
-    """`function` on one row of the trees after another, so that memory does not grow with their number."""
-    if not on_host():
-        return jax.lax.map(lambda row: function(*row), trees)
-    leaves, structure = jax.tree.flatten(trees)
-    if len(leaves[0]) == 0:
-        # Only a call can tell the shapes of the results.
-        blank_row = [np.zeros(leaf.shape[1:], leaf.dtype) for leaf in leaves]
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[None][:0], function(*structure.unflatten(blank_row)))
-    results = [function(*structure.unflatten(row)) for row in zip(*leaves, strict=True)]
-    return jax.tree.map(lambda *rows: np.stack(rows), *results)
-
-
 if jax.__version__.startswith("0.10."):  # its older code generator takes half the time; later releases drop it
     _LESS_EFFORT["xla_cpu_use_fusion_emitters"] = False
 
@@ -219,16 +174,12 @@ def quick_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
     return call
 
 
-def host_is_as_quick() -> bool:
-    """Whether NumPy may do dense linear algebra in JAX's place, as on a CPU."""
-    return current_device().platform == "cpu" and not _ALWAYS_COMPILED.get()
-
-
 @contextmanager
-def numpy_standing_in(stands_in: bool) -> Iterator[None]:
+def numpy_standing_in(stands_in: bool = True) -> Iterator[None]:
     """Make `xp` NumPy, or else leave each function to choose for itself again."""
     token = _ON_HOST.set(stands_in)
     try:
+        # JAX never warns of inf or NaN, and code written for it masks them afterwards.
         with np.errstate(all="ignore"):
             yield
     finally:

@@ -41,7 +41,7 @@ class _Call(NamedTuple):
     arguments: tuple
 
 
-def compiled(function: Callable[_Arguments, _Result], *, tuned: bool = False) -> Callable[_Arguments, _Result]:
+def batchable(function: Callable[_Arguments, _Result], *, tuned: bool = False) -> Callable[_Arguments, _Result]:
     """Like `jax.jit`, for positional pytrees of arrays. Results come back as NumPy's.
 
     On a CPU most calls take far less time than compiling them, so only `tuned` code gets XLA's whole effort.

@@ -28,7 +28,7 @@ class custom_jvp(jax.custom_jvp[_Result]):
     def __call__(self, *args: Any) -> _Result:  # pyright: ignore[reportIncompatibleMethodOverride]
         call = super().__call__
         if not is_traced(args):
-            return call(*args)
+            return self.fun(*args)
         static = {at: args[at] for at in self.nondiff_argnums}
         others = {at: each for at, each in enumerate(args) if at not in static}
         return _sealed(lambda others: call(*((static | others)[at] for at in range(len(args)))), others)

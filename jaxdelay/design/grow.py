@@ -7,21 +7,20 @@ from typing import Unpack
 import numpy as np
 
 from jaxdelay.arguments import METHODS
-from jaxdelay.design.discrete.choose import choose
-from jaxdelay.design.discrete.repair import wants_room
-from jaxdelay.design.discrete.request import Request, as_moves, named_measure
+from jaxdelay.design.discrete.methods import design_by
+from jaxdelay.design.discrete.request import Request, as_moves
 from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import LinkValues, Pairs
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive, check_seed
 from jaxdelay.evaluate.choice import Purpose
-from jaxdelay.model.model import Model, NetworkLike
+from jaxdelay.model.keywords import NetworkLike
+from jaxdelay.model.model import Model
 from jaxdelay.network.words import counted
 from jaxdelay.progress import Progress
 from jaxdelay.search.bridging import BridgeTree
-from jaxdelay.search.candidates import Candidates, Links
-from jaxdelay.search.stepwise.trials import Changed
+from jaxdelay.search.candidates import Candidates
 from jaxdelay.weights.status import Status
 
 _MOST_RUNS = 100_000
@@ -96,7 +95,7 @@ def grow(
     runs = check_count("runs", runs, 1, _MOST_RUNS)
     is_narrowed = any(each is not None for each in (candidates, at, within, costs, budget, max_degree, latency))
     count_of = None if is_narrowed else _count_of_absent
-    request = Request(k, method, named_measure(measure), seed=check_seed(seed), runs=runs, count_of=count_of)
+    request = Request(k, method, measure, seed=check_seed(seed), runs=runs, count_of=count_of)
     if method == "sensitivity" and weights is not None:
         raise InputError(
             "the method sensitivity chooses the weights itself; give max_weight (--max-weight) to cap them"
@@ -121,10 +120,10 @@ def grow(
         cap = np.inf if max_weight is None else check_positive("max_weight", max_weight)
     limits = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
     allowed = new_links(problem, candidates, weights, at=at, within=within, cap=cap, **limits)
-    design = choose(problem, allowed, request)
+    design = design_by(problem, allowed, request)
     if _may_be_held_back(design, problem):
         design = _with_headroom_told(design, problem, allowed, request)
-    return _with_bridges_told(design) if problem.objective == "worst-failure" else design
+    return _with_bridges_told(design) if problem.criterion.over_failures else design
 
 
 def _count_of_absent(model: Model) -> int:
@@ -138,20 +137,20 @@ def _count_of_absent(model: Model) -> int:
 
 def _may_be_held_back(design: Design, problem: Problem) -> bool:
     """Whether the search stopped early under a headroom, or has used up nearly all the room that this leaves."""
-    if not wants_room(problem):
+    if not problem.headroom.is_asked:
         return False
     if design.status in (Status.NO_GAIN, Status.EXHAUSTED):
         return True
-    if problem.least_stretch is not None and 1 + design.total_room < _NEAR * problem.least_stretch:
+    if problem.headroom.stretch is not None and 1 + design.total_room < _NEAR * problem.headroom.stretch:
         return True
-    return design.margin_after - (problem.model.period or 0) < _NEAR * problem.longest_delay
+    return design.margin_after - (problem.model.period or 0) < _NEAR * problem.headroom.reach
 
 
 def _with_headroom_told(design: Design, problem: Problem, allowed: Candidates, request: Request) -> Design:
     """With a note if greedy gains clearly more without the headroom."""
-    free = replace(problem, headroom=0.0, total_headroom=0.0, notes=[], details=[])
+    free = replace(problem.with_room(0.0, 0.0), notes=[], details=[])
     method = request.method if request.method in ("sensitivity", "sketch") else "greedy"
-    rival = choose(free, allowed, request._replace(method=method))
+    rival = design_by(free, allowed, request._replace(method=method))
     gain = 1 - design.after / design.before
     free_gain = 1 - rival.after / design.before
     has_stopped = len(design.changes) < len(rival.changes)
@@ -172,7 +171,7 @@ def _with_bridges_told(design: Design) -> Design:
         return design
     note = f"the result has {counted(count, 'bridge')}"
     if not network.directed:
-        tree = BridgeTree(Changed(Links(network.edges, network.weights), design.posed_model.leaders), network)
+        tree = BridgeTree(design.final_model.system)
         if len(tree.edges):
             note += f"; {counted(tree.links_to_mend, 'more link')} between any nodes would mend {len(tree.edges)}"
         if len(tree.edges) < count:

@@ -15,7 +15,7 @@ from jaxdelay.design.reweight import reweight
 from jaxdelay.design.rewire import rewire
 from jaxdelay.design.sparsify import sparsify
 from jaxdelay.errors import InputError, check_count
-from jaxdelay.model.model import NetworkLike
+from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.progress import Progress
 
 _MOST_LINKS = 10
@@ -64,7 +64,7 @@ def improve(
     }
     if any(value is not None for value in new.values()):  # a mistake in these is no reason to skip a remedy
         new_links(replace(problem, notes=[]), None, **new)
-    posings = [problem, replace(problem, total_headroom=0.0)] if room_is_ours else [problem]
+    posings = [problem, problem.with_room(0.0, 0.0)] if room_is_ours else [problem]
     designs = {}
     refusals = {}
     for verb, settings in remedies.items():
@@ -78,7 +78,7 @@ def improve(
 
     def rank(name: str) -> tuple[bool, bool, int, float]:
         design = designs[name]
-        bridges = len(design.bridges) if problem.objective == "worst-failure" else 0
+        bridges = len(design.bridges) if problem.criterion.over_failures else 0
         return not design.stable, name in cramped, bridges, design.after
 
     winner = min(designs, key=rank)
@@ -110,7 +110,7 @@ def _first_that_applies(verb: Callable[..., Design], posings: list[Problem], set
 
 def _lacks_room(design: Design, problem: Problem) -> bool:
     """A remedy that was not held to the room may have come to it all the same."""
-    return design.total_headroom < problem.total_headroom and not problem.accepts(problem.assess(design.network))
+    return design.total_headroom < problem.headroom.total and not problem.accepts(problem.assess(design.final_model))
 
 
 def _about_cramped(remedies: list[str], *, is_all: bool) -> str:

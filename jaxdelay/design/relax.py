@@ -5,20 +5,17 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxdelay.design.continuous.allocation import (
-    Allocation,
-    check_sdp,
-    checked_measure,
-    checked_settings,
-    why_not_convex,
-)
+from jaxdelay.design.continuous.allocation import Allocation, check_sdp, checked_settings, checked_surrogate
 from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import LinkValues, Pairs
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count
-from jaxdelay.model.model import Model, NetworkLike
+from jaxdelay.model.criterion import Criterion
+from jaxdelay.model.keywords import NetworkLike
+from jaxdelay.model.model import Model
+from jaxdelay.model.parts import TRACES
 from jaxdelay.progress import Progress
 from jaxdelay.weights.solver.budget import Budget
 from jaxdelay.weights.status import Status
@@ -55,20 +52,17 @@ def relax_growth(
     settings = checked_settings(method, tolerance, max_iterations)
     model["evaluator"] = "dense"  # the candidates would fill any sparse plan in
 
-    def check(posed: Model, objective: str) -> None:
-        if objective != "total":
-            raise InputError(f"relax_growth does not offer the objective {objective}; use grow")
-        if not posed.is_convex:
-            raise InputError(
-                f"with {why_not_convex(posed)} ρ_ss is not convex, so a relaxation bounds nothing; use grow"
-            )
+    def check(posed: Model, criterion: Criterion) -> None:
+        if not criterion.is_total:
+            raise InputError(f"relax_growth does not offer the objective {criterion.name}; use grow")
+        TRACES.check(posed.parts, "a relaxation, which bounds nothing where ρ_ss is not convex,", "use grow")
         if method == "sdp":
-            check_sdp(posed, objective)
+            check_sdp(posed, criterion)
 
     problem = Problem.pose("relax_growth", net, tau, model, progress, headroom, check=check)
     problem.require_stable()
     links = new_links(problem, candidates, weights, at=at, within=within).additions()
-    if not (k and len(links.edges)):
+    if not (k and links.size):
         return Outcome.unchanged(problem).design(method, Status.OPTIMAL, [problem.before], problem.before)
 
     whole = links.weights
@@ -79,5 +73,5 @@ def relax_growth(
         budget = Budget(float(np.sort(whole)[-k:].sum()), nothing, np.full_like(whole, np.inf), np.ones_like(whole))
     affordable_share = float(budget.total / np.sum(whole * budget.costs))
     start = whole * min(1, affordable_share)
-    allocation = Allocation(problem, links, budget, checked_measure(problem, measure), keeps_links=True)
+    allocation = Allocation(problem, links, budget, checked_surrogate(problem, measure), keeps_links=True)
     return allocation.solve(method, start, settings, nothing)

@@ -6,23 +6,21 @@ from typing import Unpack
 
 import numpy as np
 
-from jaxdelay.bounds.heavy_factors import beyond
-from jaxdelay.bounds.impulse import impulse_bound
+from jaxdelay.bounds.heavy_factors import HEAVY_FACTORS, beyond
+from jaxdelay.bounds.impulse import impulse_bound, least_impulse_bound
 from jaxdelay.compute.arrays import as_scalar
-from jaxdelay.design.continuous.latency_bound import latency_bound
+from jaxdelay.design.continuous.allocation import convex_below
 from jaxdelay.design.continuous.scaling import Scale, ScaleFinder
-from jaxdelay.design.continuous.task import convex_below, objective_over_losses, task_on
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
-from jaxdelay.design.problem.proof import highest
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
-from jaxdelay.model.model import NetworkLike
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.progress import Progress
-from jaxdelay.search.candidates import Links
-from jaxdelay.weights.objective import WeightTask
 from jaxdelay.weights.solver.budget import Budget
-from jaxdelay.weights.status import Status
+from jaxdelay.weights.status import Status, highest
+from jaxdelay.weights.task import WeightTask, objective_of
 
 _USUAL_TRIALS = 20
 _GAP = 1e-5
@@ -44,12 +42,12 @@ def rescale(
     """
     problem = Problem.pose("rescale", net, tau, model, progress, headroom)
     network = problem.network
-    if problem.model.has_modes and problem.model.ceiling(problem.tau) == math.inf:
+    if problem.model.has_modes and problem.model.clock.ceiling(problem.tau) == math.inf:
         raise InputError(
             "at tau = 0 heavier links are always better, so no scale is best; give a positive delay, or reweight"
         )
     scale = _best_scale(problem)
-    has_feeds = len(problem.model.fed_nodes) > 0
+    has_feeds = problem.model.has_feeds
     gains = "the leaders' gains" if has_feeds else "the agent's gains"
     remedy = f"change the delay or {gains}, or use reweight"
     if scale.value == math.inf:
@@ -62,20 +60,19 @@ def rescale(
         problem.notes.append("the leaders' gains are left as they are")
     if scale.is_at_margin:
         problem.notes.append("the output does not see the fastest mode, so the best scale lies at the delay margin")
-    outcome = Outcome.of(problem, Links(network.edges, scale.factor * network.weights))
+    outcome = Outcome.of(problem, Branches(network.edges, scale.factor * network.weights))
     history = [problem.before, outcome.rho]
     if scale.bound != 0:
         status = Status.OPTIMAL if scale.bound >= scale.value * (1 - _GAP) else Status.STATIONARY
         return outcome.design("exact", status, history, scale.bound, scale=scale.factor)
-    problem.found(outcome)
-    trivial = problem.share_of_total * problem.shortest_delay_bound(network.latency)
+    outcome.announce()
+    trivial = problem.trivial_bound(network.latency)
     bound = highest(trivial, _convex_bound(problem, scale.factor))
     return outcome.design("exact", Status.STATIONARY, history, bound, scale=scale.factor)
 
 
 def _task(problem: Problem) -> WeightTask:
-    network = problem.network
-    return task_on(problem, Links(network.edges, network.weights, latency=network.latency))
+    return problem.task_on(Branches.of(problem.network))
 
 
 def _best_scale(problem: Problem) -> Scale:
@@ -85,7 +82,7 @@ def _best_scale(problem: Problem) -> Scale:
         done = next(trials)
         problem.report("seeking the best scale", done, max(done + 1, _USUAL_TRIALS))
 
-    objective = objective_over_losses(problem, _task(problem))
+    objective = objective_of(_task(problem), problem.evaluator)
     finder = ScaleFinder(problem, objective.ray(objective.pad(np.ones(problem.network.m))), on_trial)
     rough = finder.rough()
     return rough if rough.value == math.inf or rough.is_unbounded else finder.best(rough.factor)
@@ -99,15 +96,15 @@ def _convex_bound(problem: Problem, factor: float) -> float:
         if easier is None:
             return 0.0
         return problem.share_of_total / easier.share_of_total * _best_scale(easier).bound
-    if model.agent is not None or len(model.fed_nodes):
+    if not HEAVY_FACTORS.takes(model.parts) or model.has_feeds:
         return 0.0
     # Heavier links then act as longer delays do, so the stretch is the factor at which stability is lost.
-    stretch, doubt = problem.evaluator.stretch(as_scalar(problem.tau))
-    most = float(stretch) / (1 + problem.total_headroom)
+    stretch, doubt, _ = problem.evaluator.stretch(as_scalar(problem.tau))
+    most = float(stretch) / (1 + problem.headroom.total)
     if doubt or not factor <= most * (1 + 1e-6) < math.inf:
         return 0.0
     bound = _bound_up_to(problem, most)
-    if problem.total_headroom:  # no larger factor has the room, even if it is stable
+    if problem.headroom.total:  # no larger factor has the room, even if it is stable
         return bound
     fitted = impulse_bound(_task(problem), np.full(model.network.m, most))
     rest = None if fitted is None else beyond(model, fitted, most, bound)
@@ -121,4 +118,6 @@ def _convex_bound(problem: Problem, factor: float) -> float:
 def _bound_up_to(problem: Problem, most: float) -> float:
     """For every factor up to this one."""
     ones = np.ones(problem.network.m)
-    return latency_bound(problem, _task(problem), Budget(most * len(ones), 0 * ones, most * ones, ones), most * ones)
+    return least_impulse_bound(
+        _task(problem), Budget(most * len(ones), 0 * ones, most * ones, ones), most * ones, problem.report
+    )

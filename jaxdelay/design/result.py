@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from jaxdelay.compute.arrays import as_scalar
 from jaxdelay.display import data_frame, html_table
-from jaxdelay.evaluate.choice import Purpose, choose_evaluator
-from jaxdelay.evaluate.curve.choosing import curve_for, failures_of
+from jaxdelay.evaluate.choice import evaluator_of, total_room
 from jaxdelay.evaluate.failures import Failures
-from jaxdelay.model.agent import Agent
+from jaxdelay.model.criterion import Criterion
+from jaxdelay.model.headroom import room
+from jaxdelay.model.keywords import keywords_of
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.mark import saved_model
@@ -48,7 +49,7 @@ class Design:
         before, after: the objective of the two, computed afresh; +inf if unstable. By default that is ρ_ss.
             Under packet loss they, and the margins, are the worst over the losses from `least_loss` up.
         stable: whether the result is, at each of those losses.
-        rho_ss_before: as `rho_ss`, of `original`.
+        rho_ss, rho_ss_before: of the two with no failure and at the model's own `packet_loss`, whatever the objective.
         lower_bound: proven for every design within the same constraints; at worst `hard_limit`.
         changes: the links that differ. Discrete verbs list them in the order of `history`.
         history: the measure that the search scored by, at the start and after each change or iteration.
@@ -59,12 +60,12 @@ class Design:
         short_of_room: those of them that could not keep the default room, and so rank last.
         headroom: the least `room` that was asked for.
         prices: if links had prices, that of each of `changes`; 0 for a removal.
-        model: all that the verb was given about `original`. `own_latency` and `agent` repeat two of its fields.
+        model: all that the verb was given about `original`.
         final_model: the same for `network`, with any new leaders.
-        objective: "total" for ρ_ss, "worst-failure" or "worst-node". `lower_bound` and `gap` are of it too.
+        criterion: what was minimised. `lower_bound` and `gap` are of it too.
         total_headroom: the least `total_room` that was asked for.
         standard_error: of `after`, where that is an estimate.
-        intact_rho, stretch: behind `rho_ss` and `total_room`.
+        stretch: behind `total_room`.
         is_held_back: for `grow`, whether the headroom kept out links that would have helped.
         details: notes on the search's inner workings.
         budget_price, headroom_price: for `reweight`, the derivatives of `after` in the budget and in the headroom.
@@ -84,6 +85,11 @@ class Design:
     margin_after: float
     changes: tuple[Change, ...] = field(repr=False)
     history: NDArray[np.float64] = field(repr=False)
+    rho_ss: float = field(repr=False)
+    rho_ss_before: float = field(repr=False)
+    model: Model = field(repr=False)
+    final_model: Model = field(repr=False)
+    criterion: Criterion = field(repr=False)
     bound_history: NDArray[np.float64] | None = field(default=None, repr=False)
     notes: tuple[str, ...] = ()
     verb: str = ""
@@ -91,12 +97,6 @@ class Design:
     alternatives: Mapping[str, "Design"] = field(default_factory=dict, repr=False)
     headroom: float = 0.0
     prices: tuple[float, ...] | None = field(default=None, repr=False)
-    own_latency: bool = field(default=True, repr=False)
-    agent: Agent | None = field(default=None, repr=False)
-    model: Model | None = field(default=None, repr=False)
-    final_model: Model | None = field(default=None, repr=False)
-    objective: str = "total"
-    intact_rho: float | None = field(default=None, repr=False)
     total_headroom: float = 0.0
     standard_error: float | None = None
     stretch: float | None = field(default=None, repr=False)
@@ -105,47 +105,36 @@ class Design:
     headroom_price: float | None = field(default=None, repr=False)
     has_useful_bound: bool = field(default=True, repr=False)
     stable: bool = field(default=True, repr=False)
-    least_loss: float = field(default=0.0, repr=False)
-    rho_ss_before: float = field(default=math.inf, repr=False)
     is_held_back: bool = field(default=False, repr=False)
     short_of_room: tuple[str, ...] = field(default=(), repr=False)
 
-    def __getstate__(self) -> dict[str, object]:
-        """Without what was computed on reading, which may hold an evaluator."""
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+    @property
+    def objective(self) -> str:
+        """The name of what was minimised."""
+        return self.criterion.name
 
     @property
-    def posed_model(self) -> Model:
-        """The model of `original`. A design that was stored without one knows only its agents."""
-        return self.model or Model(self.original, own_latency=self.own_latency, agent=self.agent)
-
-    @property
-    def rho_ss(self) -> float:
-        """That of the result with no failure and at the model's own `packet_loss`, whatever the objective."""
-        return self.after if self.intact_rho is None else self.intact_rho
-
-    @property
-    def spans_losses(self) -> bool:
-        """Whether it was judged at more than one chance of loss."""
-        return self.least_loss < self.posed_model.packet_loss
+    def least_loss(self) -> float:
+        """The lowest chance of loss at which it was judged."""
+        return float(self.model.packet_loss if self.criterion.least_loss is None else self.criterion.least_loss)
 
     @cached_property
     def rho_one_period_later(self) -> float | None:
         """The result's ρ_ss if the delay grows by one period, at the worse end of the losses; None with no period."""
-        period = self.posed_model.period
-        return None if period is None else self._worst_rho(self._result_model, self.tau + period)
+        period = self.model.period
+        return None if period is None else self._worst_rho(self.final_model, self.tau + period)
 
     @cached_property
     def rho_of_all_nodes(self) -> float | None:
         """The result's ρ_ss with the default output, at the worse end of the losses; None if it was made for that."""
-        model = self._result_model
+        model = self.final_model
         return None if model.output is None else self._worst_rho(replace(model, output=None), self.tau)
 
     def _worst_rho(self, model: Model, tau: float) -> float:
-        if self.rho_ss == math.inf:  # it may lack a leader, and then has no curve
+        if self.rho_ss == math.inf:  # it may lack a leader, and then has no evaluator
             return math.inf
-        ends = [model, model.at_loss(self.least_loss)] if self.spans_losses else [model]
-        return max(float(curve_for(end, Purpose.VALUES).rho(tau)) for end in ends)
+        with jax.enable_x64(True):
+            return max(float(evaluator_of(end).value(as_scalar(tau))) for end in self.criterion.ends(model))
 
     @cached_property
     def unchanged(self) -> "Design":
@@ -153,40 +142,36 @@ class Design:
         return replace(
             self,
             network=self.original,
-            final_model=None,
+            final_model=self.model,
             changes=(),
             after=self.before,
-            intact_rho=self.rho_ss_before,
+            rho_ss=self.rho_ss_before,
             stable=self.before < math.inf or (self.margin_before >= self.tau > 0 and self.rho_ss_before < math.inf),
             margin_after=self.margin_before,
             stretch=None,
             standard_error=None,
         )
 
-    @property
-    def _result_model(self) -> Model:
-        return self.final_model or self.posed_model.on(self.network)
-
     def saved_network(self) -> Network:
         """The result, with the model and the delay that it was designed for."""
-        model = self._result_model
-        network = self.network.recording(saved_model(model.keywords()), self.tau)
+        model = self.final_model
+        network = self.network.recording(saved_model(keywords_of(model)), self.tau)
         return network.timed_in_seconds() if model.in_seconds else network
 
     @property
     def leaders(self) -> dict[Hashable, float]:
         """The gain of each of the result's leaders, by label."""
-        return {} if self.final_model is None else self.final_model.leaders_by_label
+        return self.final_model.leaders_by_label
 
     @cached_property
     def failures(self) -> Failures:
         """What each single failure does to the result. It is computed when first read."""
-        return failures_of(self._result_model, self.tau)
+        return Failures(self.final_model, self.tau)
 
     @cached_property
     def failures_before(self) -> Failures:
         """The same for `original`."""
-        return failures_of(self.posed_model, self.tau)
+        return Failures(self.model, self.tau)
 
     @property
     def worst_failure(self) -> float:
@@ -203,10 +188,7 @@ class Design:
         """The share by which τ and every latency may grow together before the result is unstable."""
         if self.stretch is not None:
             return self.stretch - 1
-        if self.network.latency is None:
-            return self.room
-        with jax.enable_x64(True):
-            return float(choose_evaluator(self.failures.model).stretch(as_scalar(self.tau)).value) - 1
+        return self.room if self.network.latency is None else total_room(self.final_model, self.tau, self.margin_after)
 
     @cached_property
     def gap(self) -> float:
@@ -218,7 +200,7 @@ class Design:
     @property
     def room(self) -> float:
         """The share by which the delay may grow before the result is unstable."""
-        return self.margin_after / self.tau - 1 if self.tau else math.inf
+        return room(self.tau, self.margin_after)
 
     @property
     def cost(self) -> float | None:
@@ -233,7 +215,7 @@ class Design:
         names = ("status", "tau", "before", "after", "lower_bound", "margin_after", "room", "cost")
         network, columns = self.original, self._columns()
         columns |= {end: [network.names[network.index(node)] for node in columns[end]] for end in ("source", "target")}
-        title = f"{self.verb or 'design'}: {network.name or 'network'}"
+        title = f"{self.verb}: {network.name or 'network'}"
         return html_table(title, {name: getattr(self, name) for name in names}, columns, self.notes)
 
     def _columns(self) -> dict[str, list]:

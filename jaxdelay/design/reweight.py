@@ -6,19 +6,22 @@ import numpy as np
 import optax
 
 from jaxdelay.arguments import check_budget
-from jaxdelay.design.continuous.allocation import Allocation, check_sdp, checked_measure, checked_settings
+from jaxdelay.compute.arrays import Floats
+from jaxdelay.design.continuous.allocation import Allocation, check_sdp, checked_settings, checked_surrogate
 from jaxdelay.design.continuous.scaling import ScaleFinder
 from jaxdelay.design.problem.candidates import new_links
 from jaxdelay.design.problem.links import LinkValues, Pairs, link_name, named_rows, per_link
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
-from jaxdelay.model.model import Model, NetworkLike
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.criterion import Criterion
+from jaxdelay.model.keywords import NetworkLike
+from jaxdelay.model.model import Model
 from jaxdelay.network.bridges import unled_nodes
 from jaxdelay.progress import Progress
-from jaxdelay.search.candidates import Floats, Links
 from jaxdelay.weights.solver.budget import NO_BEST_WEIGHTS, Budget
-from jaxdelay.weights.worst_limits import most_weights
+from jaxdelay.weights.task import most_weights
 
 _ROUNDING = 1e-12
 _CANDIDATES_START = 1e-3
@@ -73,34 +76,35 @@ def reweight(
     if method == "sdp":
         model["evaluator"] = "dense"
 
-    def check(posed: Model, objective: str) -> None:
+    def check(posed: Model, criterion: Criterion) -> None:
         if method == "sdp":
-            check_sdp(posed, objective)
-        _check_offered(posed, objective, posed.network.m, optimizer is not None)
+            check_sdp(posed, criterion)
+        _check_offered(posed, criterion, posed.network.m, optimizer is not None)
 
     adds_latency = latency is not None and candidates is not None
     problem = Problem.pose("reweight", net, tau, model, progress, headroom, adds_latency=adds_latency, check=check)
-    if tolerance is None and problem.objective != "total":
+    if tolerance is None and not problem.criterion.is_total:
         settings = settings._replace(tolerance=_GAP_OF_A_WORST_CASE)
     network = problem.network
-    links = Links(network.edges, network.weights, latency=network.latency)
+    links = Branches.of(network)
     if candidates is not None:
-        links = _with_candidates(links, new_links(problem, candidates, latency=latency).additions())
-        _check_offered(problem.model, problem.objective, len(links.edges), optimizer is not None)
+        absent = new_links(problem, candidates, latency=latency).additions()
+        links = links.then(absent._replace(weights=np.zeros(absent.size)))
+        _check_offered(problem.model, problem.criterion, links.size, optimizer is not None)
     today = links.weights
 
-    least = per_link(network, lower, links.edges, 0.0, "lower")
-    most = per_link(network, upper, links.edges, np.inf, "upper")
-    prices = per_link(network, costs, links.edges, 1.0, "costs")
+    least = per_link(network, lower, links.ends, 0.0, "lower")
+    most = per_link(network, upper, links.ends, np.inf, "upper")
+    prices = per_link(network, costs, links.ends, 1.0, "costs")
     if fixed is not None:
-        rows = named_rows(network, fixed, links.edges, "fixed")
+        rows = named_rows(network, fixed, links.ends, "fixed")
         least[rows] = today[rows]
         most[rows] = today[rows]
     total = float(prices @ today) if budget is None else check_budget(budget)
     allowed = _possible(problem.model, links, total, least, most, prices)
-    allocation = Allocation(problem, links, allowed, checked_measure(problem, measure))
+    allocation = Allocation(problem, links, allowed, checked_surrogate(problem, measure))
     _check_lower_bounds(allocation, least)
-    if not allowed.is_bounded() and problem.model.has_modes and problem.model.ceiling(problem.tau) == np.inf:
+    if not allowed.is_bounded() and problem.model.has_modes and problem.model.clock.ceiling(problem.tau) == np.inf:
         raise InputError(NO_BEST_WEIGHTS)
 
     is_within_bounds = np.all((least <= today) & (today <= most))
@@ -109,26 +113,17 @@ def reweight(
     return allocation.solve(method, _start(allocation, today), settings, incumbent)
 
 
-def _with_candidates(links: Links, candidates: Links) -> Links:
-    """The network's links, and then the candidates at a weight of zero."""
-    edges = np.concatenate([links.edges, candidates.edges])
-    weights = np.concatenate([links.weights, np.zeros(len(candidates.edges))])
-    if links.latency is None or candidates.latency is None:
-        return Links(edges, weights)
-    return Links(edges, weights, latency=np.concatenate([links.latency, candidates.latency]))
-
-
-def _check_offered(model: Model, objective: str, links: int, has_optimizer: bool) -> None:
+def _check_offered(model: Model, criterion: Criterion, links: int, has_optimizer: bool) -> None:
     """A worst case with no closed form is found on the host, and slowly."""
-    most = most_weights(model, objective)
+    most = most_weights(model, criterion)
     if most == np.inf:
         return
     what = model.describe() or "this size, output and noise, or evaluator"
     if has_optimizer:
-        raise InputError(f"with {what}, the objective {objective} takes no optimizer; leave that out")
+        raise InputError(f"with {what}, the objective {criterion.name} takes no optimizer; leave that out")
     if links > most:
         raise InputError(
-            f"with {what}, reweight offers the objective {objective} for up to {most:,} links, not {links:,}; "
+            f"with {what}, reweight offers the objective {criterion.name} for up to {most:,} links, not {links:,}; "
             "use rescale, or the objective total"
         )
 
@@ -142,20 +137,20 @@ def _check_lower_bounds(allocation: Allocation, lower: Floats) -> None:
     if load < 1 - 1e-14:
         return
     largest_eigenvalue = load * problem.ceiling
-    margin = problem.model.margin_at(largest_eigenvalue)
-    is_stable = largest_eigenvalue < problem.model.ceiling(problem.tau)
+    margin = problem.model.clock.margin_at(largest_eigenvalue)
+    is_stable = largest_eigenvalue < problem.model.clock.ceiling(problem.tau)
     fault = "short of the headroom" if is_stable else "unstable"
-    held = "leaders' gains, lower bounds" if len(problem.model.fed_nodes) else "lower bounds"
+    held = "leaders' gains, lower bounds" if problem.model.has_feeds else "lower bounds"
     raise InputError(
         f"the {held} and fixed links alone are {fault}, with a delay margin of {margin:.6g} against "
         f"tau = {problem.tau:.6g}; lower them, or fix fewer links"
     )
 
 
-def _possible(model: Model, links: Links, total: float, lower: Floats, upper: Floats, costs: Floats) -> Budget:
+def _possible(model: Model, links: Branches, total: float, lower: Floats, upper: Floats, costs: Floats) -> Budget:
     """The budget, unless it admits no connected network."""
     network = model.network
-    edges = links.edges
+    edges = links.ends
     wrong = np.flatnonzero((costs == 0) | np.isinf(costs))
     if len(wrong):
         raise InputError(
@@ -179,12 +174,12 @@ def _possible(model: Model, links: Links, total: float, lower: Floats, upper: Fl
     return Budget(max(total, needed * (1 + _ROUNDING)), lower, np.where(usable, upper, 0), costs)
 
 
-def _can_agree(model: Model, links: Links) -> bool:
+def _can_agree(model: Model, links: Branches) -> bool:
     network = model.network
-    if model.leaders is not None:
-        return not unled_nodes(network.n, links.edges, network.directed, model.leaders).any()
+    if not model.subspace.drifts:
+        return not unled_nodes(network.n, links.ends, network.directed, model.gains).any()
     try:
-        network.with_links(links.edges, np.ones(len(links.edges)), links.latency).check_reach()
+        network.with_links(links.ends, np.ones(links.size), links.latency).check_reach()
     except InputError:
         return False
     return True

@@ -4,16 +4,15 @@ from collections.abc import Hashable, Iterable
 from typing import Unpack
 
 from jaxdelay.arguments import METHODS
-from jaxdelay.design.discrete.choose import choose
-from jaxdelay.design.discrete.repair import wants_room
-from jaxdelay.design.discrete.request import Request, as_moves, named_measure
+from jaxdelay.design.discrete.methods import design_by
+from jaxdelay.design.discrete.request import Request, as_moves
 from jaxdelay.design.problem.candidates import new_links, with_removals
 from jaxdelay.design.problem.links import LinkValues, Pairs
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import check_choice
 from jaxdelay.evaluate.choice import Purpose
-from jaxdelay.model.model import NetworkLike
+from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.progress import Progress
 
 
@@ -48,11 +47,11 @@ def rewire(
     `protect` names links that must stay. The other arguments are as in `grow`, and concern the new links.
     """
     check_choice("method", method, METHODS["rewire"])
-    request = Request(as_moves(k, costs, budget, max_degree), method, named_measure(measure), swaps=True)
+    request = Request(as_moves(k, costs, budget, max_degree), method, measure, swaps=True)
     posing = {"purpose": Purpose.SEARCHING, "adds_latency": latency is not None, "check": request.check}
     problem = Problem.pose("rewire", net, tau, model, progress, headroom, **posing)
-    if not wants_room(problem):
+    if not problem.headroom.is_asked:
         problem.require_stable()
     limits = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
     added = new_links(problem, candidates, weights, at=at, within=within, **limits)
-    return choose(problem, with_removals(added, protect), request)
+    return design_by(problem, with_removals(added, protect), request)

@@ -4,15 +4,15 @@ from collections.abc import Hashable, Iterable
 from typing import Unpack
 
 from jaxdelay.arguments import METHODS
-from jaxdelay.design.discrete.choose import choose
-from jaxdelay.design.discrete.request import Request, named_measure
+from jaxdelay.design.discrete.methods import design_by
+from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.problem.candidates import with_removals
 from jaxdelay.design.problem.links import Pairs
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_seed
 from jaxdelay.evaluate.choice import Purpose
-from jaxdelay.model.model import NetworkLike
+from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.progress import Progress
 from jaxdelay.search.candidates import Candidates
 
@@ -48,16 +48,15 @@ def sparsify(
     The other arguments are as in `grow`.
     """
     check_choice("method", method, METHODS["sparsify"])
-    request = Request(check_count("k", k), method, named_measure(measure), bool(exactly), seed=check_seed(seed))
+    request = Request(check_count("k", k), method, measure, bool(exactly), seed=check_seed(seed))
     if protect is None and at is None:
         request = request._replace(count_of=lambda posed: posed.network.m)
     problem = Problem.pose(
         "sparsify", net, tau, model, progress, headroom, purpose=Purpose.SEARCHING, check=request.check
     )
-    candidates = with_removals(Candidates(problem.network, leaders=problem.model.leaders), protect, at)
+    candidates = with_removals(Candidates(problem.model), protect, at)
     # What holds a network together is a tree with one link or feed to each mode.
-    needed = int(problem.model.subspace.mode_count) - len(problem.model.fed_nodes)
-    spare = min(len(candidates.removable), problem.network.m - needed)
+    spare = min(len(candidates.removable), problem.model.branches.size - int(problem.model.subspace.mode_count))
     if exactly and request.k > spare:
         raise InputError(f"cannot remove exactly {k} links: at most {spare} can go with the network connected; lower k")
-    return choose(problem, candidates, request)
+    return design_by(problem, candidates, request)

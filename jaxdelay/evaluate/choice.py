@@ -1,24 +1,29 @@
 """The one place where what a network holds, and what is asked of it, decides how it is evaluated."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from enum import Enum, auto
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdelay.compute.arrays import as_floats, is_traced
+from jaxdelay.compute.arrays import as_scalar, is_traced
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.dense.evaluator import Grounding, Spectral, check_dense
+from jaxdelay.evaluate.dense.evaluator import Dense, check_dense
 from jaxdelay.evaluate.evaluator import Evaluator
+from jaxdelay.evaluate.resolvents import ByResolvents
 from jaxdelay.evaluate.sparse.evaluator import Sparse
 from jaxdelay.evaluate.sparse.plan import FillError, Plan, plan_for
-from jaxdelay.model.inputs import LaplacianLike, Noise, Output, as_laplacian, as_noise, as_output, kept_sparse
+from jaxdelay.model.criterion import TOTAL, Criterion
+from jaxdelay.model.headroom import room
+from jaxdelay.model.inputs import Noise, Output
+from jaxdelay.model.measure import Poles
 from jaxdelay.model.model import Model
-from jaxdelay.model.padding import pad, padded, padded_links
-from jaxdelay.model.system import System, has_modes
-from jaxdelay.network import Network
+from jaxdelay.model.padding import pad, padded_links
+from jaxdelay.model.parts import MODES, TRACES, Parts
+from jaxdelay.model.signal import parts_of
+from jaxdelay.model.system import System
 from jaxdelay.network.raw_graph import DENSE_LIMIT
 from jaxdelay.progress import report
 
@@ -34,10 +39,12 @@ class Purpose(Enum):
     """Values at many delays."""
     SEARCHING = auto()
     """What each of many whole links would do."""
+    GAINS = auto()
+    """What some given changes would do."""
     FAILURES = auto()
     """What the loss of each of its own links would do."""
-    SIMULATING = auto()
-    """The one value and the rates that a simulation is checked against."""
+    SHOWING = auto()
+    """The value and the rates that a simulation is checked against, or a picture shows."""
 
 
 # Up to so many nodes, one decomposition takes less time than compiling and running the eliminations.
@@ -46,150 +53,106 @@ _DENSE_UP_TO = {
     Purpose.EXPLAINING: 3_000,
     Purpose.CURVES: DENSE_LIMIT,
     Purpose.SEARCHING: DENSE_LIMIT,
+    Purpose.GAINS: 1_500,
     Purpose.FAILURES: 1_500,
-    Purpose.SIMULATING: 3_000,
+    Purpose.SHOWING: 3_000,
 }
 # The closed form of a link's gain knows an output or noise. Only the integral knows both.
-_NEEDS_GAINS = (Purpose.SEARCHING, Purpose.FAILURES)
+_NEEDS_GAINS = (Purpose.GAINS, Purpose.SEARCHING, Purpose.FAILURES)
 _ROOM_TO_GROW = 64  # links
+_DENSE_LEADERS_UP_TO = 500  # nodes; past that, eliminations of a thin network repay their compiling
+_THIN = 5  # links to a node
 # From here on, the several values or the eigenvectors that most questions need add up to minutes.
 _SLOW_SECONDS_A_VALUE = 8
-_SLOW_DENSE_NODES = 7_000
+SLOW_DENSE_NODES = 7_000
 _NO_WORST_CASE = "a worst case is not offered on estimates, whose errors hide which case is worst"
 
 
-def choose_evaluator(model: Model, purpose: Purpose = Purpose.VALUES, *, may_estimate: bool = True) -> Evaluator:
-    """The evaluator of a verb's model, in the model's precision.
-
-    A dense one holds NumPy's arrays, so that nothing compiles before it must. The integral is padded to the ladder
-    of sizes, so that networks share its compiled code. It estimates when asked to, or where no exact way fits.
-    A worst case is never estimated, since the worst of many estimates is mostly their error.
-    """
-    network = model.network
-    output = _in_precision(model.output, model)
-    noise = _in_precision(model.noise, model)
-    if model.evaluator == "estimate":
-        if not may_estimate:
-            raise InputError(f"{_NO_WORST_CASE}; use the objective total, or leave the evaluator at auto")
-        return _estimating(_system_of(model), output, noise, purpose)
-    if model.packet_loss:
-        return _lossy(_system_of(model), output, noise)
-    if not model.has_modes or (purpose in _NEEDS_GAINS and not model.is_convex):
-        system = pad(_system_of(model))
-        output = None if output is None else padded(output, len(output), system.n)
-        noise = None if noise is None else padded(noise, system.n)
-        return _by_frequency(system, output, noise)
-    try:
-        plan = _sparse_plan(network, model.evaluator, output, noise, purpose)
-    except FillError:
-        if not may_estimate:
-            raise InputError(f"this network fills in, and {_NO_WORST_CASE}; use the objective total") from None
-        if model.evaluator == "sparse":
-            raise
-        return _estimating(_system_of(model), output, noise, purpose)
-    is_slow = network.n >= _SLOW_DENSE_NODES if plan is None else plan.seconds() >= _SLOW_SECONDS_A_VALUE
-    if is_slow and model.is_convex and may_estimate:
-        _say_that_it_is_slow()
-    if plan is not None:
-        return Sparse(output, noise, _system_of(model), plan)
-    grounding = None
-    if model.leaders is not None:
-        grounding = Grounding(_in_precision(network.laplacian(), model), _in_precision(model.leaders, model))
-    return Spectral(output, noise, _in_precision(model.matrix(), model), None, grounding, model.clock)
-
-
-def evaluator_for(
-    L: LaplacianLike,
-    output: object = None,
-    noise: object = None,
+def choose(
+    system: System,
+    output: Output = None,
+    noise: Noise = None,
     purpose: Purpose = Purpose.VALUES,
     *,
-    dense: str = "",
-    new_latencies: bool = False,
+    surrogate: Poles | None = None,
+    may_estimate: bool = False,
 ) -> Evaluator:
-    """The evaluator of an array function's Laplacian, `Network` or `System`.
+    """The evaluator that takes these parts and suits the purpose. What none takes is refused by name.
 
-    `dense` names a question that needs a dense matrix. `new_latencies` says that the links in question have one.
+    It estimates when the system asks for that, or where no exact way fits and it `may_estimate`.
     """
-    L = kept_sparse(L)
-    closed_forms_suffice = not new_latencies and (purpose not in _NEEDS_GAINS or output is None or noise is None)
-    if not isinstance(L, Network | System):
-        if not closed_forms_suffice:
-            raise InputError("a link's latency, or both an output and noise, need a Network or a System, not a matrix")
-        matrix = as_laplacian(L)
-        n = len(matrix)
-        return Spectral(as_output(output, n, matrix.dtype), as_noise(noise, n, matrix.dtype), matrix)
-    if L.edges.ndim > 2 or L.weights.ndim > 1 or (L.latency is not None and L.latency.ndim > 1):
-        raise InputError("this System is a stack of networks; take it through jax.vmap")
-
-    dtype = as_floats(L.weights, "weights").dtype
-    nodes = L if isinstance(L, Network) else L.n
-    output = as_output(output, L, dtype, drifts=isinstance(L, Network) or L.leaders is None)
-    noise = as_noise(noise, nodes, dtype)
-    if isinstance(L, System) and L.evaluator == "estimate" and not (dense and L.follows_the_paper):
-        if new_latencies:
-            raise InputError("an estimate is not offered for a link with a latency; leave the evaluator at auto")
-        return _estimating(L, output, noise, Purpose.VALUES)
-    if isinstance(L, System) and L.loses_packets and not new_latencies:
-        return _lossy(L, output, noise)
-    agent = L.agent if isinstance(L, System) else None
-    if not (has_modes(L.latency, L.directed, agent) and closed_forms_suffice):
-        return _by_frequency(_as_system(L), output, noise)
-    if dense:
-        check_dense(L.n, dense)
-    else:
-        try:
-            plan = _sparse_plan(L, L.evaluator if isinstance(L, System) else "auto", output, noise, Purpose.VALUES)
-        except FillError as error:  # an array function never estimates unasked
-            raise FillError(f"{error}, or jaxdelay.estimate") from None
-        if plan is not None:
-            return Sparse(output, noise, _as_system(L), plan)
-    if isinstance(L, System):
-        return Spectral.of(L, output, noise)
-    return Spectral(output, noise, as_floats(L.laplacian(), "L", dtype))
+    parts = parts_of(system, output, noise)
+    if surrogate is not None:
+        TRACES.check(parts, "the surrogate", "use the exact measure")
+    if system.evaluator == "estimate":
+        return _estimating(system, output, noise, purpose, surrogate)
+    if system.loses_packets:
+        return _lossy(system, output, noise, parts)
+    if not (TRACES if purpose in _NEEDS_GAINS else Dense.TAKES).takes(parts):
+        return _by_frequency(system, output, noise, parts)
+    try:
+        plan = _sparse_plan(system, output, noise, purpose)
+    except FillError:
+        if not may_estimate or system.evaluator == "sparse":
+            raise
+        return _estimating(system, output, noise, purpose, surrogate)
+    is_slow = system.n >= SLOW_DENSE_NODES if plan is None else plan.seconds() >= _SLOW_SECONDS_A_VALUE
+    if is_slow and may_estimate and TRACES.takes(parts):
+        _say_that_it_is_slow()
+    if plan is None:
+        return Dense(system, output, noise, surrogate=surrogate)
+    return Sparse(system, output, noise, surrogate=surrogate, plan=plan)
 
 
-def spectral_for(what: str, L: LaplacianLike, output: object = None, *, continuous: bool = False) -> Spectral:
-    """The evaluator for a question that only the closed forms answer, and perhaps only in `continuous` time."""
-    if isinstance(L, System) and continuous and L.period is not None:
-        raise InputError(f"{what} has a meaning only in continuous time; leave out the period")
-    if isinstance(L, System) and L.loses_packets:
-        raise InputError(
-            f"{what} has no closed form under packet loss; for the mean network, leave out packet_loss and multiply "
-            "the weights and gains by 1 - packet_loss"
-        )
-    evaluator = evaluator_for(L, output, dense=what)
-    if not isinstance(evaluator, Spectral):
-        raise InputError(
-            f"{what} has no meaning with latencies, directions or other agents, since it rests on the modes of a "
-            "symmetric Laplacian; rho_ss, delay_margin, sensitivity and link_gain take these models"
-        )
+def evaluator_of(model: Model, purpose: Purpose = Purpose.VALUES, criterion: Criterion = TOTAL) -> Evaluator:
+    """That of a verb's model, in its precision. A worst case is never estimated: the worst of many is mostly error."""
+    if model.system.evaluator == "estimate" and not criterion.is_total:
+        raise InputError(f"{_NO_WORST_CASE}; use the objective total, or leave the evaluator at auto")
+    try:
+        evaluator = choose(*model.in_precision(), purpose, may_estimate=criterion.is_total)
+    except FillError:
+        if criterion.is_total:
+            raise
+        raise InputError(f"this network fills in, and {_NO_WORST_CASE}; use the objective total") from None
+    # The integral compiles slowly, so networks of like size share its code.
+    return evaluator if isinstance(evaluator, ByResolvents) or model.system.loses_packets else evaluator.padded()
+
+
+def for_leaders(evaluator: Evaluator) -> Evaluator:
+    """This evaluator, or one that is quicker at many sets of leaders."""
+    system = evaluator.system
+    is_open = system.evaluator == "auto" and isinstance(evaluator, Dense) and TRACES.takes(evaluator.parts)
+    if is_open and system.n > _DENSE_LEADERS_UP_TO and len(system.edges) < _THIN * system.n:
+        with suppress(FillError):
+            return choose(system.changed(evaluator="sparse"), evaluator.output, evaluator.noise)
     return evaluator
 
 
-def _by_frequency(system: System, output: Output, noise: Noise) -> Evaluator:
-    from jaxdelay.evaluate.frequency.evaluator import Frequency
+def _by_frequency(system: System, output: Output, noise: Noise, parts: Parts) -> Evaluator:
+    from jaxdelay.evaluate.frequency.evaluator import NODE_LIMIT, Frequency
 
     if system.period is not None:
-        raise InputError(
-            "with a period, a link's gain is not offered for a link with a latency, nor with both an output and noise; "
-            "leave out one of them"
-        )
+        MODES.check(parts, "a period")
+        TRACES.check(parts, "with a period, a link's gain", "leave out one of them")
+    Frequency.TAKES.check(parts, "rho_ss")
     if system.evaluator == "sparse":
+        TRACES.check(parts, "the sparse evaluator, or the method sketch,", "leave both at auto")
+    if system.n > NODE_LIMIT:
         raise InputError(
-            "the sparse evaluator and sketch know no latencies, directions or agents, nor a link's gain with both an "
-            "output and noise; leave both at auto"
+            f"latencies, directions, other agents, and a link's gain with both an output and noise are limited to "
+            f"{NODE_LIMIT:,} nodes, since each frequency takes a dense inverse; use a smaller network, or leave "
+            "out that part of the model"
         )
-    return Frequency(output, noise, system)
+    return Frequency(system, output, noise)
 
 
-def _estimating(system: System, output: Output, noise: Noise, purpose: Purpose) -> Evaluator:
-    from jaxdelay.evaluate.probes.evaluator import Stochastic
+def _estimating(system: System, output: Output, noise: Noise, purpose: Purpose, surrogate: Poles | None) -> Evaluator:
+    from jaxdelay.evaluate.probes.evaluator import Probes
 
-    if purpose is Purpose.SEARCHING:  # so that the network shares its compiled code with those that grow from it
+    if purpose is Purpose.SEARCHING:  # so that it shares its compiled code with networks that grow from it
         system = pad(system, system.n, padded_links(len(system.edges) + _ROOM_TO_GROW))
-    evaluator = Stochastic.of(system, output, noise)
-    return evaluator.for_searching(0) if purpose in _NEEDS_GAINS else evaluator
+    evaluator = replace(Probes.of(system, output, noise), surrogate=surrogate)
+    return evaluator.for_searching(0) if purpose in (Purpose.SEARCHING, Purpose.FAILURES) else evaluator
 
 
 def _say_that_it_is_slow() -> None:
@@ -201,20 +164,22 @@ def _say_that_it_is_slow() -> None:
     )
 
 
-def _lossy(system: System, output: Output, noise: Noise) -> Evaluator:
+def _lossy(system: System, output: Output, noise: Noise, parts: Parts) -> Evaluator:
     from jaxdelay.evaluate.lossy import NODE_LIMIT, Lossy
 
+    Lossy.TAKES.check(parts, "packet loss")
     if system.n > NODE_LIMIT or system.evaluator not in ("auto", "dense"):
         raise InputError(
             f"packet loss needs the dense evaluator, and is limited to {NODE_LIMIT:,} nodes; for a lower bound, leave "
             "out packet_loss and multiply the weights and gains by 1 - packet_loss"
         )
-    return Lossy(output, noise, system)
+    return Lossy(system, output, noise)
 
 
-def _sparse_plan(source: Network | System, forced: str, output: Output, noise: Noise, purpose: Purpose) -> Plan | None:
+def _sparse_plan(system: System, output: Output, noise: Noise, purpose: Purpose) -> Plan | None:
     """The plan, if the sparse evaluator is forced, or is the only one that fits, or is clearly the cheaper."""
-    n = source.n
+    n = system.n
+    forced = system.evaluator
     if output is not None and noise is not None:
         check_dense(n, "an output together with noise")
         return None
@@ -222,18 +187,18 @@ def _sparse_plan(source: Network | System, forced: str, output: Output, noise: N
         check_dense(n, "the dense evaluator")
         return None
     if forced == "sparse" or n > DENSE_LIMIT:
-        if is_traced(source.edges):
+        if is_traced(system.edges):
             raise InputError(
                 "the sparse evaluator plans from the links, which this transformation hides; close over the edges "
                 "and pass only the weights, as in lambda w: rho_ss(System(n, edges, w), tau)"
             )
-        return plan_for(n, np.asarray(source.edges))
+        return plan_for(n, np.asarray(system.edges))
     if purpose is Purpose.EXPLAINING and (output is not None or noise is not None):
         return None  # the nodes' shares and variances then need the dense matrix
-    if n <= _DENSE_UP_TO[purpose] or is_traced(source.edges) or _solves(output, noise) > n / 8:
+    if n <= _DENSE_UP_TO[purpose] or is_traced(system.edges) or _solves(output, noise) > n / 8:
         return None
     try:
-        return plan_for(n, np.asarray(source.edges), most_work=(n / 3) ** 3)
+        return plan_for(n, np.asarray(system.edges), most_work=(n / 3) ** 3)
     except FillError:
         return None
 
@@ -245,18 +210,9 @@ def _solves(output: Output, noise: Noise) -> int:
     return noise.shape[1] if noise is not None and noise.ndim == 2 else 0
 
 
-def _as_system(source: Network | System) -> System:
-    return source if isinstance(source, System) else System.from_network(source)
-
-
-def _system_of(model: Model) -> System:
-    """In the model's precision, whatever JAX's global flag says."""
+def total_room(model: Model, tau: float, margin: float) -> float:
+    """The share by which τ and every latency may grow together, given the model's delay margin."""
+    if model.network.latency is None and (tau or margin):
+        return room(tau, margin)
     with jax.enable_x64(True):
-        system = model.system()
-        if model.precision == "float64":
-            return system
-        return replace(system, weights=_in_precision(model.network.weights, model))
-
-
-def _in_precision(array: np.ndarray | None, model: Model) -> Any:
-    return None if array is None else array.astype(model.precision, copy=False)
+        return float(evaluator_of(replace(model, precision="float64")).stretch(as_scalar(tau)).value) - 1

@@ -1,36 +1,46 @@
-"""What every way of evaluating a network answers. `choice.py` picks the way; no caller asks which."""
+"""What every way of evaluating a network answers. `choice.py` picks the way."""
 
 import inspect
 import math
 import warnings
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from contextlib import AbstractContextManager
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxdelay.compute.arrays import Edges, PerLink, Scalar, Square, as_edges, as_floats, is_traced
-from jaxdelay.compute.backend import quick_jit
+from jaxdelay.compute.arrays import Edges, Flag, PerLink, PerNode, Scalar, Square, namespace
+from jaxdelay.compute.backend import quick_jit, xp
+from jaxdelay.compute.loops import mapped
 from jaxdelay.errors import InputError, PrecisionWarning
-from jaxdelay.model.clock import Clock
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.headroom import Headroom
 from jaxdelay.model.inputs import Noise, Output
-from jaxdelay.model.measure import EXACT, Measure
-from jaxdelay.model.model import Model
-from jaxdelay.model.subspace import Subspace
+from jaxdelay.model.measure import Measure, Poles
+from jaxdelay.model.padding import pad, padded
+from jaxdelay.model.parts import Parts, Support
+from jaxdelay.model.signal import Signal, parts_of
 from jaxdelay.model.system import System
-from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
+
+Delays = Float[Array, "*delays"]
+PerBranch = Float[Array, " branches"]
 
 
 class Answer(NamedTuple):
-    """A result, with why it may be wrong if it may. Under a transformation no doubt can be seen."""
+    """A result, with why it may be wrong if it may. Under a transformation no doubt can be seen.
+
+    The `error` of an estimate is the standard error of a value, or the most by which a margin falls short.
+    """
 
     value: Array
     doubt: str = ""
+    error: float | None = None
 
     def reported(self) -> Array:
         """The value, for a caller who gets the doubt as a warning."""
@@ -47,81 +57,33 @@ class Assessment(NamedTuple):
     rho: float
     doubt: str = ""
     standard_error: float | None = None
-    """Of `rho`, if that is an estimate."""
-    worst: float | None = None
-    """The worst case, if a design's objective is one."""
-    bridge_count: int = 0
-    """Counted only for the objective of the worst failure."""
-    stretch: float | None = None
-    """Found only where a design asks for room on its latencies."""
-    lacks_spare: bool = False
-    """Whether it is short of the half period that a design's headroom keeps to spare."""
-    rho_at_most_loss: float | None = None
-    """Where the other fields are the worst over a range of losses, ρ_ss at the model's own."""
-
-    def or_worse(self, other: "Assessment") -> "Assessment":
-        """Field by field the worse of it and of the same network at a lower loss."""
-        return self._replace(
-            margin=min(self.margin, other.margin),
-            rho=max(self.rho, other.rho),
-            worst=None if self.worst is None else max(self.worst, other.objective),
-            lacks_spare=self.lacks_spare or other.lacks_spare,
-            rho_at_most_loss=self.own_rho,
-        )
-
-    def unled(self) -> "Assessment":
-        """That of the same network while some part of it has no leader."""
-        return self._replace(rho=math.inf, worst=None, rho_at_most_loss=None)
-
-    @property
-    def own_rho(self) -> float:
-        """ρ_ss of the model itself."""
-        return self.rho if self.rho_at_most_loss is None else self.rho_at_most_loss
-
-    @property
-    def objective(self) -> float:
-        """What a design minimises."""
-        return self.rho if self.worst is None else self.worst
-
-    @property
-    def rank(self) -> tuple[bool, int, float]:
-        """The lower is the better design: a stable one, then that with fewer bridges, then by the objective."""
-        return self.rho == math.inf, self.bridge_count, self.objective
 
 
 @dataclass(frozen=True)
 class Evaluator(ABC):
-    """One network with its output C and noise B. It is a pytree, and its methods compose with every transformation.
+    """One system with its output C and noise B. It is a pytree, and its methods compose with every transformation.
 
-    Arguments arrive checked, and in its dtype. A network that is invalid, disconnected or unstable gives +inf with
-    a zero gradient. A link at a padding node has no sensitivity, and a gain of -inf. `latency` is that of `edges`.
+    Arguments arrive checked, and in its dtype. Results are NumPy's where NumPy did the work. A network that is invalid,
+    disconnected or unstable gives +inf with a zero gradient. A branch at a padding node has no sensitivity, and a gain
+    of -inf.
+
+    Attributes:
+        surrogate: the poles of a measure to give in the place of ρ_ss.
+        kept: what `sharing_work` has computed ahead.
     """
 
-    output: Output
-    noise: Noise
+    system: System
+    output: Output = None
+    noise: Noise = None
+    _: KW_ONLY
+    surrogate: Poles | None = None
+    kept: Any = None
 
-    @property
-    @abstractmethod
-    def is_sampled(self) -> bool:
-        """Whether its agents update once in a period."""
-
-    @property
-    @abstractmethod
-    def n(self) -> int:
-        """The number of nodes, padding included."""
-
-    @property
-    @abstractmethod
-    def dtype(self) -> np.dtype:
-        """The floating type of every result."""
-
-    @property
-    @abstractmethod
-    def subspace(self) -> Subspace:
-        """Where its disagreement lives."""
+    TAKES: ClassVar[Support]
+    """The combinations of parts that it evaluates."""
 
     @abstractmethod
-    def value(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Float[Array, "*delays"]:
+    def value(self, tau: Delays) -> Delays:
         """The measure at each delay."""
 
     @abstractmethod
@@ -129,147 +91,158 @@ class Evaluator(ABC):
         """The least delay at which the network is not stable."""
 
     @abstractmethod
-    def node_variance(self, tau: Scalar) -> Float[Array, " n"]:
-        """The steady variance of each node's deviation from the average, or from the reference. Padding has none."""
+    def covariance(self, tau: Scalar) -> Square:
+        """The steady covariance of the nodes' deviations from their average, or from the reference."""
 
     @abstractmethod
-    def sensitivity(
-        self, tau: Scalar, edges: Edges, latency: PerLink | None = None, measure: Measure = EXACT
-    ) -> PerLink:
-        """dρ/dw for each of `edges`, present or absent."""
+    def sensitivity(self, tau: Scalar, branches: Branches) -> PerBranch:
+        """dρ/dw for each of these branches, present or absent. Their weights are not read."""
 
-    @abstractmethod
-    def link_gain(
-        self, tau: Scalar, edges: Edges, weights: PerLink, latency: PerLink | None = None, measure: Measure = EXACT
-    ) -> PerLink:
-        """The fall in ρ from adding each of `weights` to its link alone; -inf where that is not allowed."""
+    def gain(self, tau: Scalar, changes: Branches) -> PerBranch:
+        """The fall in ρ from each change alone; -inf where that is not allowed.
 
-    @abstractmethod
-    def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
-        """With leaders, the fall in ρ_ss from adding each of `gains` to its node's gain alone; -inf where not allowed.
-
-        A negative gain weakens the node's feed, and an infinite one makes the node the reference.
+        Where no update is known, each changed network is judged whole.
         """
+        values = mapped(
+            lambda change: self.with_system(self.system.with_change(change)).value(tau), after_none(changes)
+        )
+        return xp.where(self.system.admits(changes.ends), falls_from_first(values), -xp.inf)
+
+    def node_variance(self, tau: Scalar) -> PerNode:
+        """The diagonal of the covariance. Padding has none."""
+        return self.covariance(tau).diagonal()
+
+    def value_and_slopes(self, tau: Scalar) -> tuple[Scalar, PerLink]:
+        """For a search, with no warning: the measure, and the sensitivity of each of its own links."""
+        system = self.system
+        shared = self.sharing_work(tau)
+        with quietly():
+            return shared.value(tau), shared.sensitivity(tau, Branches(system.edges, system.weights, system.latency))
+
+    def curvature(self, tau: Scalar) -> PerLink:
+        """Roughly ∂²ρ/∂w² for each of its own links, to scale steps by. Unless it has modes, only up to a factor."""
+        weights = self.system.weights
+        return 1 / (weights + weights.max() / 100) ** 2
+
+    @quick_jit
+    def delay_slope(self, tau: Delays) -> Delays:
+        """dρ_ss/dτ."""
+        value, slope = jax.jvp(self.value, (tau,), (jnp.ones_like(tau),))
+        return jnp.where(value < jnp.inf, slope, jnp.inf)
 
     def stretch(self, tau: Scalar) -> Answer:
         """The factor by which τ and every latency may grow together; 0 if it is not stable without them."""
-        margin, doubt = self.find_margin()
+        margin, doubt, _ = self.find_margin()
         is_stable_at_once = margin > 0
-        if self.is_sampled:  # sampled updates may have a margin of zero and yet be stable
-            is_stable_at_once = self.value(jnp.zeros_like(tau)) < jnp.inf
-        without_delay = jnp.where(is_stable_at_once & (tau == 0), jnp.inf, 0)
-        return Answer(jnp.where(tau > 0, margin / jnp.where(tau > 0, tau, 1), without_delay), doubt)
+        if self.system.period is not None:  # sampled updates may have a margin of zero and yet be stable
+            is_stable_at_once = self.value(self.scalar(0)) < np.inf
+        where = namespace(margin, tau, is_stable_at_once).where
+        without_delay = where(is_stable_at_once & (tau == 0), np.inf, 0 * tau)
+        return Answer(where(tau > 0, margin / where(tau > 0, tau, 1), without_delay), doubt)
 
-    def covariance(self, tau: Scalar) -> Square:
-        """The steady covariance of the nodes' deviations from their average."""
-        raise InputError("covariance needs a dense matrix, which this network is too large for; use node_variance")
-
-    def evaluate(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Answer:
+    def evaluate(self, tau: Delays) -> Answer:
         """`value`, with its doubt."""
-        return Answer(self.value(tau, measure))
+        return Answer(self.value(tau))
 
     def find_margin(self) -> Answer:
         """`margin`, with its doubt."""
         return Answer(self.margin())
 
-    def assess(self, model: Model, delay: Delay) -> Assessment:
-        """Its margin and ρ_ss, where it is the evaluator of `model`."""
+    def assess(self, delay: Delay) -> Assessment:
+        """On the host: its margin, and its value at this delay."""
         margin = self.find_margin()
         tau = resolved(delay, float(margin.value))
-        rho = self.evaluate(jax.device_put(np.asarray(tau, self.dtype)))
-        return Assessment(tau, float(margin.value), float(rho.value), rho.doubt or margin.doubt)
-
-    def failure_gains(self, model: Model, tau: float) -> Float[np.ndarray, " cases"]:
-        """The fall in ρ_ss from the failure of each link of its `model`, and then of each feed."""
-        network = model.network
-        delay = as_floats(tau, "tau", self.dtype)
-        weights = as_floats(network.weights, "weights", self.dtype)
-        latency = None if network.latency is None else as_floats(network.latency, "latency", self.dtype)
-        gains = np.asarray(self.link_gain(delay, as_edges(network.edges, self.n), -weights, latency))
-        if model.leaders is None or not len(model.fed_nodes):
-            return gains
-        feeds = as_floats(model.leaders[model.fed_nodes], "leaders", self.dtype)
-        nodes = jax.device_put(model.fed_nodes.astype("int32"))
-        return np.concatenate([gains, self.feed_gain(delay, nodes, -feeds)])
-
-    def keeping_factors(self) -> Self:
-        """An evaluator for several questions at one delay, which may share work among them at a price in memory."""
-        return self
-
-    def changed_to(self, model: Model, network: Network) -> "Evaluator | None":
-        """The evaluator of another network, if it can share the plan and the compiled code of this one of `model`."""
-        return None
-
-    # What the verbs build on. Each is loaded when it is first asked for, since the array functions need none.
-
-    @quick_jit
-    def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
-        """dρ_ss/dτ."""
-        value, slope = jax.jvp(self.value, (tau,), (jnp.ones_like(tau),))
-        return jnp.where(value < jnp.inf, slope, jnp.inf)
-
-
-@dataclass(frozen=True)
-class LinkEvaluator(Evaluator):
-    """An evaluator that works from the links themselves, and not from a dense Laplacian."""
-
-    system: System
+        rho = self.evaluate(self.scalar(tau))
+        return Assessment(tau, float(margin.value), float(rho.value), rho.doubt or margin.doubt, rho.error)
 
     @property
     def n(self) -> int:
+        """The number of nodes, padding included."""
         return self.system.n
 
     @property
     def dtype(self) -> np.dtype:
+        """The floating type of every result."""
         return self.system.weights.dtype
 
     @property
-    def subspace(self) -> Subspace:
-        return self.system.subspace
+    def parts(self) -> Parts:
+        """How its model differs from the paper's."""
+        return parts_of(self.system, self.output, self.noise)
 
     @property
-    def is_sampled(self) -> bool:
-        return self.system.period is not None
+    def signal(self) -> Signal:
+        """That of its output, or else of its noise."""
+        return Signal.of(self.output, self.noise, self.system.subspace, self.dtype)
 
-    @property
-    def clock(self) -> Clock:
-        """When its agents update."""
-        return self.system.clock
+    def scalar(self, number: float) -> Scalar:
+        """As an argument in its dtype. It stays NumPy's, so that nothing is sent to a device or compiled for it."""
+        return cast(Array, self.dtype.type(number))
 
-    def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
-        """Where no update is known, each changed network is judged whole."""
-        leaders = self.system.leaders
-        assert leaders is not None
+    def measure(self, tau: Scalar) -> Measure:
+        """Its poles at this delay, where it has modes."""
+        return self.system.clock.measure(tau, self.surrogate)
 
-        def value_with(node: Array, gain: Scalar) -> Scalar:
-            changed = leaders + jnp.where(jnp.arange(self.n, dtype="int32") == node, gain, 0)
-            return replace(self, system=replace(self.system, leaders=changed)).value(tau)
+    def with_system(self, system: System) -> Self:
+        """For another system of the same kind. One that plans from the links needs the same edges."""
+        return replace(self, system=system, kept=None)
 
-        today = self.value(tau)
-        if is_traced((self, tau, nodes, gains)):
-            values = jax.lax.map(lambda change: value_with(*change), (nodes, gains))
-        else:
-            changes = zip(np.asarray(nodes), np.asarray(gains), strict=True)
-            values = jnp.array([value_with(node, gain) if gain else today for node, gain in changes], self.dtype)
-        return jnp.where((today < jnp.inf) & (values < jnp.inf), today - values, -jnp.inf)
-
-    def with_weights(self, weights: PerLink) -> Self:
-        """The same links with other weights. A weight of zero is no link."""
-        return replace(self, system=replace(self.system, weights=weights))
+    def changed(self, **values: object) -> Self:
+        """With other values in some fields of its system."""
+        return self.with_system(self.system.changed(**values))
 
     def stretched(self, factor: Scalar | float) -> Self:
-        """With its latencies, or its period, longer by this factor."""
-        system = self.system
-        if system.latency is not None:
-            return replace(self, system=replace(system, latency=factor * system.latency))
-        if system.period is not None:
-            return replace(self, system=replace(system, period=factor * system.period))
+        """With its latencies and its period longer by this factor."""
+        return self.with_system(self.system.stretched(factor))
+
+    def seeing(self, output: Output = None, noise: Noise = None) -> Self:
+        """With another output and noise: by default those that hide no mode."""
+        return replace(self, output=output, noise=noise, kept=None)
+
+    def padded(self, nodes: int | None = None, links: int | None = None) -> Self:
+        """On the host: padded as by `pad`, so that networks of like size share compiled code."""
+        system = pad(self.system, nodes, links)
+        output: Any = None if self.output is None else padded(self.output, len(self.output), system.n)
+        noise: Any = None if self.noise is None else padded(self.noise, system.n)
+        return self.with_system(system).seeing(output, noise)
+
+    def sharing_work(self, tau: Scalar) -> Self:
+        """For several questions at this delay, which may then share their work at a price in memory."""
         return self
 
-    def curvature(self, tau: Scalar) -> PerLink:
-        """A positive estimate of ∂²ρ/∂w² for each of its own links, up to a factor, to scale steps by."""
-        weights = self.system.weights
-        return 1 / (weights + weights.max() / 100) ** 2
+    def sharing_plan(self, system: System) -> Self | None:
+        """On the host: for a system with other links, if that gains by what it has planned or drawn."""
+        return None
+
+
+def after_none(changes: Branches) -> Branches:
+    """With a change of nothing first, so that today's value comes from the same compiled code as the others."""
+    return jax.tree.map(
+        lambda column: xp.concatenate([xp.zeros((1, *column.shape[1:]), column.dtype), column]), changes
+    )
+
+
+def has_spare(evaluator: Evaluator, headroom: Headroom) -> bool:
+    """On the host: whether it keeps the half period to spare that a headroom asks for, if it asks for any."""
+    if headroom.spare is None:
+        return True
+    slower = evaluator.seeing().stretched(headroom.spare)
+    return bool(slower.value(evaluator.scalar(headroom.spare * headroom.longest_delay)) < np.inf)
+
+
+def falls_from_first(values: Array) -> PerBranch:
+    """How far each of the other values lies below the first; -inf unless both are finite."""
+    return xp.where((values[0] < xp.inf) & (values[1:] < xp.inf), values[0] - values[1:], -xp.inf)
+
+
+def masked_slopes(system: System, ends: Edges, slopes: PerBranch, is_finite: Flag) -> PerBranch:
+    """Zero at padding, and +inf for a position out of range or a measure that is not finite."""
+    return xp.where(is_finite & (ends < system.n).all(axis=1), xp.where(system.admits(ends), slopes, 0), xp.inf)
+
+
+def quietly() -> AbstractContextManager:
+    """A trial may be in doubt without a warning, where the result is judged afresh."""
+    return warnings.catch_warnings(action="ignore", category=PrecisionWarning)
 
 
 def resolved(delay: Delay, margin: float) -> float:

@@ -9,23 +9,29 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxdelay.evaluate.choice import Purpose, choose_evaluator
+from jaxdelay.evaluate.choice import Purpose, evaluator_of
 from jaxdelay.evaluate.evaluator import Evaluator
+from jaxdelay.model.branches import Branches
 from jaxdelay.model.model import Model
 from jaxdelay.network.delay import Delay
 
 
 @dataclass(frozen=True, eq=False)
 class Failures:
-    """Every single failure of a model at one delay: of its links, and then of the feeds of its `model.fed_nodes`.
+    """Every single failure of a model at one delay: of each of its `branches`.
 
     Each part is computed when it is first read. `evaluator` is the model's own, if one that knows the gains of
-    links is at hand.
+    links is at hand, and `known` is its ρ_ss if that is.
     """
 
     model: Model
     tau: float
     evaluator: Evaluator | None = None
+    known: float | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without an evaluator, whose arrays would come back in whatever precision JAX is set to then."""
+        return {name: value for name, value in self.__dict__.items() if not isinstance(value, Evaluator)}
 
     @cached_property
     def is_bridge(self) -> Bool[np.ndarray, " cases"]:
@@ -35,21 +41,33 @@ class Failures:
     @cached_property
     def intact(self) -> float:
         """ρ_ss with no failure."""
-        with jax.enable_x64(self.model.precision == "float64"):
-            return self._evaluator.assess(self.model, Delay(self.tau)).rho
+        if self.known is not None:
+            return self.known
+        with jax.enable_x64(True):
+            return self._evaluator.assess(Delay(self.tau)).rho
 
     @cached_property
     def rho(self) -> Float[np.ndarray, " cases"]:
         """ρ_ss after each failure; +inf for a bridge, and for one that destabilises."""
         if self.intact == math.inf or self.is_bridge.all():
             return np.full(len(self.is_bridge), math.inf)
-        with jax.enable_x64(self.model.precision == "float64"):
-            gains = self._evaluator.failure_gains(self.model, self.tau)
+        with jax.enable_x64(True):
+            evaluator = self._evaluator
+            removals = self.model.branches.negated()
+            latency = None if removals.latency is None else removals.latency.astype(evaluator.dtype)
+            removals = Branches(removals.ends, removals.weights.astype(evaluator.dtype), latency)
+            gains = np.asarray(evaluator.gain(evaluator.scalar(self.tau), removals))
         return np.where(self.is_bridge, math.inf, self.intact - gains)
+
+    @property
+    def are_known(self) -> bool:
+        """Whether `rho` has been read."""
+        return "rho" in self.__dict__
 
     @cached_property
     def _evaluator(self) -> Evaluator:
-        return self.evaluator or choose_evaluator(self.model, Purpose.FAILURES).keeping_factors()
+        evaluator = self.evaluator or evaluator_of(self.model, Purpose.FAILURES)
+        return evaluator.sharing_work(evaluator.scalar(self.tau))
 
     @property
     def worst(self) -> float:
@@ -64,11 +82,7 @@ class Failures:
 
     def ends(self, case: int) -> tuple[Hashable, Hashable]:
         """The labels of a link's ends. A feed runs from None, the reference, to its leader."""
-        network = self.model.network
-        if case >= network.m:
-            return None, network.nodes[self.model.fed_nodes[case - network.m]]
-        source, target = network.edges[case]
-        return network.nodes[source], network.nodes[target]
+        return self.model.labels_of(self.model.branches.ends[case])
 
     @property
     def bridges(self) -> list[tuple[Hashable, Hashable]]:

@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from jaxdelay.evaluate.choice import Purpose
-from jaxdelay.evaluate.curve.absent_links import with_latencies
-from jaxdelay.evaluate.curve.choosing import curve_for, has_closed_form
-from jaxdelay.evaluate.curve.interface import Breakdown, Curve, PerPair
+from jaxdelay.compute.arrays import Floats
+from jaxdelay.explain.absent_links import with_latencies
+from jaxdelay.explain.breakdown import Breakdown, affordable_changes, has_updates
+from jaxdelay.explain.curve import Curve
+from jaxdelay.explain.modes import curve_for
+from jaxdelay.model.branches import Branches
 from jaxdelay.model.model import Model
-from jaxdelay.search.candidates import Candidates, Links
-from jaxdelay.search.stepwise.trials import network_after
+from jaxdelay.model.parts import CLOSED_FORMS
 
 _Rows = Int[np.ndarray, " rows"]
 _LINKS_NAMED = 3
@@ -54,13 +55,13 @@ def advise(model: Model, curve: Curve, breakdown: Breakdown, tau: float) -> dict
 
 def advise_unstable(model: Model) -> dict[str, Advice]:
     """Light enough weights steady any network of first-order agents. A new link steadies none that has modes."""
-    removing_helps = True if has_closed_form(model) else None
-    reweighting_helps = True if model.agent is None else None
-    if len(model.fed_nodes):  # a leader's own gain may be too high, whatever the links
+    removing_helps = True if CLOSED_FORMS.takes(model.parts) else None
+    reweighting_helps = True if model.system.agent.is_the_papers else None
+    if model.has_feeds:  # a leader's own gain may be too high, whatever the links
         removing_helps = None
         reweighting_helps = None
     return {
-        "grow": Advice(False if has_closed_form(model) else None),
+        "grow": Advice(False if CLOSED_FORMS.takes(model.parts) else None),
         "sparsify": Advice(removing_helps if _has_spare_link(model) else False),
         "reweight": Advice(reweighting_helps),
     }
@@ -78,10 +79,10 @@ class _Adviser:
         breakdown = self.breakdown
         weight = network.median_weight
         pairs, latency = with_latencies(network, breakdown.pairs)
-        links = Links(pairs, np.full(len(pairs), weight), latency=None if network.latency is None else latency)
+        links = Branches(pairs, np.full(len(pairs), weight), latency=None if network.latency is None else latency)
         rows, gains = self._best(links, breakdown.slopes)
         if len(rows):
-            return Advice(True, self._named(links.edges[rows], breakdown.slopes[rows]), gains, weight)
+            return Advice(True, self._named(links.ends[rows], breakdown.slopes[rows]), gains, weight)
         if (breakdown.slopes < -self._least_slope).any():
             has_tried_all = breakdown.exhaustive and breakdown.lists_all and self._tries_all(links, breakdown.slopes)
             return Advice(True, weight=weight, only_lighter=bool(has_tried_all))
@@ -100,12 +101,12 @@ class _Adviser:
             return Advice(self._where_no_slope_helps)
         is_bridge = model.bridges()
         spare = np.flatnonzero(~is_bridge[: network.m])
-        links = Links(network.edges, -network.weights, latency=network.latency).take(spare)
+        links = Branches.of(network).negated().take(spare)
         rows, gains = self._best(links, slopes[spare])
         if len(rows):
-            after = [_changed(model, links.take(row)).bridges() for row in rows[:, None]]
+            after = [model.after(links.take(row)).bridges() for row in rows[:, None]]
             new_bridges = tuple(int(each.sum() - is_bridge.sum()) for each in after)
-            return Advice(True, self._named(links.edges[rows], slopes[spare[rows]]), gains, new_bridges=new_bridges)
+            return Advice(True, self._named(links.ends[rows], slopes[spare[rows]]), gains, new_bridges=new_bridges)
         if is_harmful[spare].any():  # several removals together may still help
             return Advice(None, only_lighter=self._tries_all(links, slopes[spare]))
         return Advice(self._where_no_slope_helps)
@@ -132,17 +133,19 @@ class _Adviser:
     def _where_no_slope_helps(self) -> bool | None:
         return False if self.model.is_convex and self.curve.standard_error(self.tau) is None else None
 
-    def _named(self, pairs: Int[np.ndarray, "rows 2"], slopes: PerPair) -> tuple[tuple[Hashable, Hashable, float], ...]:
+    def _named(self, pairs: Int[np.ndarray, "rows 2"], slopes: Floats) -> tuple[tuple[Hashable, Hashable, float], ...]:
         nodes = self.model.network.nodes
         rows = zip(pairs.tolist(), slopes.tolist(), strict=True)
         return tuple((nodes[source], nodes[target], slope) for (source, target), slope in rows)
 
-    def _best(self, links: Links, slopes: PerPair) -> tuple[_Rows, tuple[float, ...]]:
+    def _best(self, links: Branches, slopes: Floats) -> tuple[_Rows, tuple[float, ...]]:
         """The few changes that help most, and their gains."""
         least_gains = self._least_slope * np.abs(links.weights)
         order = self._worth_trying(links, slopes)
         for rows in np.split(order, self._counts_to_try())[:-1]:
-            gains = _gains(self.model, self.curve, self.tau, links.take(rows))
+            if not len(rows):
+                break
+            gains = self.curve.gains(self.tau, links.take(rows))
             # Rounding must not decide between links that are alike.
             ranking = np.argsort(-np.round(gains / self._rho, 12), kind="stable")
             helpful = ranking[gains[ranking] > least_gains[rows[ranking]]]
@@ -151,56 +154,38 @@ class _Adviser:
                 return rows[best], tuple(gains[best].tolist())
         return order[:0], ()
 
-    def _worth_trying(self, links: Links, slopes: PerPair) -> _Rows:
-        """The steepest first. Where ρ_ss is convex, no change gains more than its slope promises."""
+    def _worth_trying(self, links: Branches, slopes: Floats) -> _Rows:
+        """The steepest first. Where ρ_ss is convex, no change gains more than its slope says."""
         hopes = -slopes * links.weights
         order = np.argsort(-hopes, kind="stable")
         return order[hopes[order] > self._least_slope * np.abs(links.weights[order])] if self.model.is_convex else order
 
-    def _tries_all(self, links: Links, slopes: PerPair) -> bool:
+    def _tries_all(self, links: Branches, slopes: Floats) -> bool:
         return len(self._worth_trying(links, slopes)) <= self._counts_to_try()[-1]
 
     def _counts_to_try(self) -> list[int]:
         """Where each change costs a value of its own, more than a few are tried only if none of those helps."""
         model = self.model
-        if model.is_convex or not model.has_modes:
-            return [self.curve.most_changes]
+        if has_updates(model):
+            return [affordable_changes(self.curve)]
         return [_FEW_VALUES, _FEW_VALUES + int(_WORK_OF_VALUES / (model.network.n**3 + 4e4))]
 
-    def _bear_a_better_radio(self, links: Links) -> np.ndarray:
+    def _bear_a_better_radio(self, links: Branches) -> np.ndarray:
         """Which changes lower the worse of ρ_ss as it is and with no loss, by which the design verbs judge."""
-        all_do = np.ones(len(links.edges), bool)
-        if not (self.model.packet_loss and len(links.edges)):
+        all_do = np.ones(links.size, bool)
+        if not (self.model.packet_loss and links.size):
             return all_do
-        model, curve, rho = self._lossless
+        curve = self._lossless
+        rho = float(curve.rho(self.tau))
         if rho == math.inf:
             return all_do
-        return rho - _gains(model, curve, self.tau, links) < max(rho, self._rho)
+        return rho - curve.gains(self.tau, links) < max(rho, self._rho)
 
     @cached_property
-    def _lossless(self) -> tuple[Model, Curve, float]:
-        """The model with no loss, its curve and its ρ_ss."""
-        model = replace(self.model, packet_loss=0.0)
-        curve = curve_for(model).for_breakdown()
-        return model, curve, float(curve.rho(self.tau))
-
-
-def _gains(model: Model, curve: Curve, tau: float, links: Links) -> PerPair:
-    """The fall in ρ_ss from each change alone. Where the curve knows no update, each network is judged whole."""
-    if not len(links.edges):
-        return np.zeros(0)
-    gains = curve.link_gains(tau, links)
-    if gains is not None:
-        return gains
-    changed = (_changed(model, links.take(row)) for row in np.arange(len(links.edges))[:, None])
-    return curve.rho(tau) - np.array([curve_for(each, Purpose.VALUES).rho(tau) for each in changed])
-
-
-def _changed(model: Model, change: Links) -> Model:
-    links, _ = network_after(Candidates(model.network), change)
-    return model.on(model.network.with_links(links.edges, links.weights, links.latency))
+    def _lossless(self) -> Curve:
+        return curve_for(self.model.changed(packet_loss=0.0))
 
 
 def _has_spare_link(model: Model) -> bool:
     """Whether it has more links than it needs to agree, which is one to each mode."""
-    return bool(model.network.m + len(model.fed_nodes) > model.subspace.mode_count)
+    return bool(model.branches.size > model.subspace.mode_count)

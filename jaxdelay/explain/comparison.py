@@ -14,16 +14,17 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxdelay.bounds.limits import hard_limit
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import InputError, PrecisionWarning, check_choice
 from jaxdelay.evaluate.choice import Purpose
-from jaxdelay.evaluate.curve.choosing import curve_for, curve_with_modes
-from jaxdelay.evaluate.curve.interface import Curve, Modes, PerDelay
-from jaxdelay.explain.delay_curve import DelayCurve
+from jaxdelay.explain.curve import Curve, PerDelay
+from jaxdelay.explain.modes import ModalCurve, curve_for, modal_curve
 from jaxdelay.explain.ranking import Crossover, Interval, below_margin, delays_to_show, fails_first, rank
 from jaxdelay.model.inputs import check_delays
-from jaxdelay.model.measure import EXACT
-from jaxdelay.model.model import Model, ModelKeywords, NetworkLike, takes_model
+from jaxdelay.model.keywords import ModelKeywords, NetworkLike, as_model, keywords_of, noting_saved, takes_model
+from jaxdelay.model.measure import HALF_PI
+from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.mark import saved_model
 from jaxdelay.progress import report
@@ -44,11 +45,9 @@ class Comparison:
         intervals: who wins, from zero to the largest margin.
         delays, curves: ρ_ss of each network at these delays; +inf from its margin on. With a period, the delays are
             whole numbers of it, each value holds for the period before, and the margin is the last stable delay.
-        hard_limit: at these delays, the least that any network of one of these sizes can reach. None if both the
-            output and the noise are given, and with latencies, directions or other agents.
-        modes: each network's curve. After a dense decomposition it holds the eigenvalues, and how much each counts.
+        hard_limit: at these delays, no network of one of these sizes has a lower ρ_ss.
+        evaluated: each network's curve at any delay.
         notes: what the networks' files brought, and the warnings that the comparison gave.
-        models: all that `compare` was given about each network. None if it was stored without them.
     """
 
     networks: dict[str, Network]
@@ -57,32 +56,31 @@ class Comparison:
     intervals: tuple[Interval, ...]
     delays: PerDelay = field(repr=False)
     curves: dict[str, PerDelay] = field(repr=False)
-    hard_limit: PerDelay | None = field(repr=False)
-    modes: dict[str, Curve] = field(repr=False)
+    hard_limit: PerDelay = field(repr=False)
+    evaluated: dict[str, Curve] = field(repr=False)
     notes: tuple[str, ...] = ()
-    models: dict[str, Model] | None = field(default=None, repr=False)
 
     @property
     def period(self) -> float | None:
         """The width of the curves' steps; None in continuous time."""
-        return next(iter(self.modes.values())).period
+        return next(iter(self.evaluated.values())).period
 
     def rho_ss(self, tau: ArrayLike) -> dict[str, PerDelay]:
         """Each network's ρ_ss at other delays, with no new decomposition."""
         check_delays(tau)
-        return {name: curve.rho(tau) for name, curve in self.modes.items()}
+        return {name: curve.rho(tau) for name, curve in self.evaluated.items()}
 
     def sufficient_interval(self, worse: str, better: str) -> tuple[float, float] | None:
         """`crossover_interval` for two of the networks. None where the theorem does not apply or gives nothing."""
         for name in (worse, better):
             check_choice("network", name, self.networks)
-        one = self.modes[worse]
-        other = self.modes[better]
-        if one.modes is None or other.modes is None or one.modes.are_coupled:
+        one = self.evaluated[worse]
+        other = self.evaluated[better]
+        if not isinstance(one, ModalCurve) or not isinstance(other, ModalCurve) or one.modes.are_coupled:
             return None
         if self.period is not None or not fails_first(one, other):
             return None
-        start, end = _sufficient_interval(one, one.modes, other)
+        start, end = _sufficient_interval(one, other)
         return (start, end) if start < end else None
 
     def columns(self, table: str = "networks") -> dict[str, list[object]]:
@@ -130,9 +128,9 @@ def compare(networks: Iterable[Any], *, precision: str = "float64", **model: Unp
     models = {}
     for name, net in named.items():
         keywords: dict[str, Any] = {**model, **{keyword: by_name[name] for keyword, by_name in settings.items()}}
-        models[name] = Model.of(net, precision, **keywords).noting_saved()
+        models[name] = noting_saved(as_model(net, precision, **keywords))
     curves = {name: curve_for(each, Purpose.CURVES) for name, each in models.items()}
-    comparison = comparison_of(models, curves)
+    comparison = comparison_of(curves)
     for note in comparison.notes:
         warnings.warn(note, PrecisionWarning, stacklevel=3)  # past `takes_model`
     return replace(comparison, notes=(*_about_files(models.values()), *comparison.notes))
@@ -141,26 +139,24 @@ def compare(networks: Iterable[Any], *, precision: str = "float64", **model: Unp
 def _about_files(models: Collection[Model]) -> list[str]:
     """What the networks' files brought, and whether that leaves them unlike."""
     notes = [note for model in models for note in model.notes]
-    records = [saved_model(model.keywords()) for model in models]
+    records = [saved_model(keywords_of(model)) for model in models]
     if notes and any(record != records[0] for record in records):
         notes.append("the networks run under different models; give the flags that make them alike, to compare links")
     return notes
 
 
-def comparison_of(models: dict[str, Model], curves: Mapping[str, Curve]) -> Comparison:
+def comparison_of(curves: dict[str, Curve]) -> Comparison:
     """`compare`, given each model's curve."""
+    models = {name: curve.model for name, curve in curves.items()}
     if len({model.period for model in models.values()}) > 1:
         raise InputError(
             "compare takes one period for all networks, and these bring different ones; give one period (--period), "
             "or run a sweep to vary it"
         )
-    kept = {}
     margins = {}
     for name, curve in curves.items():
-        report("finding the delay margins", len(kept), len(curves))
-        kept[name] = _as_kept(curve, models[name])
-        margins[name] = kept[name].margin
-    curves = kept
+        report("finding the delay margins", len(margins), len(curves))
+        margins[name] = curve.margin
     for name, margin in margins.items():
         if margin == math.inf:
             raise InputError(f"{name} is stable at every delay, so its curve has no end; analyze it at chosen delays")
@@ -182,9 +178,8 @@ def comparison_of(models: dict[str, Model], curves: Mapping[str, Curve]) -> Comp
         delays=delays,
         curves={name: below_margin(curve, delays) for name, curve in curves.items()},
         hard_limit=_hard_limit(list(models.values()), delays),
-        modes=curves,
+        evaluated=curves,
         notes=tuple(f"{name}: {doubt}" for name, doubt in doubts.items() if doubt),
-        models=models,
     )
 
 
@@ -196,48 +191,40 @@ def crossover_interval(L1: NetworkLike, L2: NetworkLike, **model: Unpack[ModelKe
     the output sees of L1's whole top eigenspace. If it sees none, the two are equal. The curves may cross earlier.
     It holds with leaders, and with an output or noise.
     """
-    first = Model.of(L1, **model)
-    second = Model.of(L2, **model)
+    first = as_model(L1, **model)
+    second = as_model(L2, **model)
     if first.period is not None or second.period is not None:
         raise InputError(
             "crossover_interval rests on rho_ss growing without bound towards the margin, which it does not with a "
             "period; compare gives the crossovers"
         )
-    one, modes = curve_with_modes(first, "crossover_interval")
-    other, _ = curve_with_modes(second, "crossover_interval")
-    if modes.are_coupled:
+    one = modal_curve(first, "crossover_interval")
+    other = modal_curve(second, "crossover_interval")
+    if one.modes.are_coupled:
         raise InputError("crossover_interval takes an output or noise, but not both; compare gives the crossovers")
     if not fails_first(one, other):
         raise InputError(
             f"L1 must have the smaller delay margin, but it has {one.margin:.6g} against {other.margin:.6g}; "
             "swap them, or use compare if the margins are equal"
         )
-    return _sufficient_interval(one, modes, other)
+    return _sufficient_interval(one, other)
 
 
-def _sufficient_interval(one: Curve, modes: Modes, other: Curve) -> tuple[float, float]:
-    """`modes` are those of `one`."""
+def _sufficient_interval(one: ModalCurve, other: Curve) -> tuple[float, float]:
+    modes = one.modes
     largest = modes.values[-1]
     level = float(other.rho(one.margin))
     is_top = modes.values >= largest - 4 * modes.blur
     seen = modes.visibility[is_top].sum()
     if seen <= np.finfo(float).eps * modes.visibility.sum():
         return one.margin, one.margin
-    return float(2 * EXACT.stability_limit * level / (2 * level * largest + seen)), one.margin
+    return float(2 * HALF_PI * level / (2 * level * largest + seen)), one.margin
 
 
-def _as_kept(curve: Curve, model: Model) -> Curve:
-    """Modes are kept in their public form."""
-    return curve if curve.modes is None else DelayCurve(*curve.modes, model=model)
-
-
-def _hard_limit(models: list[Model], delays: PerDelay) -> PerDelay | None:
-    """The lowest of the models' hard limits, if each has one."""
-    if any(model.hard_limit(0.0) is None for model in models):
-        return None
-    # They differ only by the noise that their outputs see.
-    quietest = min(models, key=lambda model: model.noise_power)
-    return np.array([quietest.hard_limit(tau) for tau in delays.tolist()])
+def _hard_limit(models: list[Model], delays: PerDelay) -> PerDelay:
+    """The lowest of the models' hard limits. Those of one kind differ only by the noise that their outputs see."""
+    quietest = min(models, key=lambda model: hard_limit(model, 1.0))
+    return np.array([hard_limit(quietest, tau) for tau in delays.tolist()])
 
 
 def _named(networks: object) -> dict[str, Any]:
@@ -279,7 +266,7 @@ def _for_each(networks: Mapping[str, Any], setting: object) -> Mapping[str, obje
     if all(isinstance(value, Real) for value in by_name.values()):
         if not by_name.keys() <= networks.keys():
             return dict.fromkeys(networks, setting)
-        if all(by_name.keys() == set(map(str, Model.of(net).network.nodes)) for net in networks.values()):
+        if all(by_name.keys() == set(map(str, as_model(net).network.nodes)) for net in networks.values()):
             raise InputError("the dict's keys name both the networks and their nodes; rename the networks")
     for name in networks:
         if name not in by_name:

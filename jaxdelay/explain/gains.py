@@ -11,14 +11,15 @@ from jaxtyping import Float
 from scipy.optimize import minimize
 
 from jaxdelay.arguments import PRUDENT_ROOM
-from jaxdelay.evaluate.choice import Purpose
-from jaxdelay.evaluate.curve.choosing import curve_for, curve_with_modes
-from jaxdelay.evaluate.curve.interface import Modes
+from jaxdelay.evaluate.choice import Purpose, total_room
 from jaxdelay.explain.modal_agents import ModalAgents
-from jaxdelay.explain.room import ROUNDING, Headroom, is_stable_stretched, room, total_room
-from jaxdelay.explain.speed import largest_degree
-from jaxdelay.model.agent import Agent
+from jaxdelay.explain.modes import Modes, curve_for, modal_curve
+from jaxdelay.explain.room import ROUNDING, is_stable_stretched
+from jaxdelay.explain.schedule import largest_degree
+from jaxdelay.model.agent import PAPERS_AGENT, Agent
+from jaxdelay.model.headroom import Headroom, room
 from jaxdelay.model.model import Model
+from jaxdelay.model.parts import TRACES
 from jaxdelay.network import Network
 from jaxdelay.progress import report
 
@@ -58,9 +59,10 @@ def best_gains(model: Model, tau: float, asked: Headroom | None) -> tuple[Gains 
 
     The least ρ_ss often lies at the edge of stability. So where no headroom is asked, they keep a prudent one.
     """
-    asked = Headroom(total=PRUDENT_ROOM) if asked is None else asked
-    agent = model.agent
-    if agent is None or (len(agent.k) < 2 and len(agent.a) != 3):
+    asked = Headroom(tau, total=PRUDENT_ROOM) if asked is None else asked
+    is_asked = bool(asked.on_tau or asked.total)
+    agent = model.system.agent
+    if agent.is_the_papers or (len(agent.k) < 2 and len(agent.a) != 3):
         return None, []
     tuning = _Tuning(replace(model, precision="float64"), agent, tau, asked)
     if tuning.own_delay == 0 and len(agent.a) <= 4:
@@ -73,12 +75,12 @@ def best_gains(model: Model, tau: float, asked: Headroom | None) -> tuple[Gains 
         starts = tuning.guesses()
         if found is not None:
             starts = [*(found.logs + slowing * _SLOWER for slowing in (0.1, 0.4, 1.0)), *starts]
-        # Along the edge of a headroom the search creeps, and more digits are too dear.
-        tolerance = 1e-3 if any(asked) else 1e-5
+        # Along the edge of a headroom the search creeps, and more digits are too costly.
+        tolerance = 1e-3 if is_asked else 1e-5
         most_values = 120 if model.network.n <= 64 else 60
         found = _search(tuning.by_evaluator, starts, tolerance=tolerance, most_values=most_values)
     if found is None:
-        return None, ["no gains that were tried make the network stable" + (" with the headroom" if any(asked) else "")]
+        return None, ["no gains that were tried make the network stable" + (" with the headroom" if is_asked else "")]
 
     tuned = tuning.model_with(found.logs)
     curve = curve_for(tuned, Purpose.VALUES)
@@ -114,15 +116,15 @@ class _Tuning:
     def own_delay(self) -> float:
         """The longest with which an agent sees its own state."""
         latency = self.model.network.latency
-        return self.tau + (latency.max() if latency is not None and self.model.own_latency else 0)
+        return self.tau + (latency.max() if latency is not None and self.model.system.own_latency else 0)
 
     @property
     def has_own_modes(self) -> bool:
         """Whether `by_modes` is exact."""
-        return replace(self.model, agent=None).is_convex
+        return TRACES.takes(self.model.parts - {"agent"})
 
     def model_with(self, logs: _LogGains) -> Model:
-        return replace(self.model, agent=self._agent_with(logs))
+        return self.model.changed(agent=self._agent_with(logs))
 
     def _agent_with(self, logs: _LogGains) -> Agent:
         return Agent(self.agent.a, [*np.exp(logs).tolist(), *self.agent.k[2:]])
@@ -172,7 +174,7 @@ class _Tuning:
         weights = np.bincount(rows.ravel(), network.weights) / (2 if network.directed else 1)
         mutual = Network(range(network.n), pairs, weights, allow_parts=network.allow_parts)
         noise = model.noise if model.output is None else None
-        return curve_with_modes(replace(model, network=mutual, agent=None, noise=noise), _STAGE)[1]
+        return modal_curve(replace(model.on(mutual).changed(agent=PAPERS_AGENT), noise=noise), _STAGE).modes
 
 
 class _Found(NamedTuple):

@@ -26,8 +26,11 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from jaxdelay.compute.arrays import Scalar, matmul
 from jaxdelay.model.agent import Agent
 from jaxdelay.model.inputs import Output
+from jaxdelay.model.parts import MODES, Support
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.model.system import System
+
+SIMULATED = Support("latency own_latency directed agent leaders output noise", *MODES.combinations)
 
 States = Float[Array, "n paths"]
 Energy = Float[Array, " paths"]
@@ -183,11 +186,9 @@ def _coupling(
         # Through one window, both ends see the same difference.
         backward = -forward if own is neighbours else gains * (read(neighbours, targets) - read(own, sources))
         terms.append((sources, backward))
-    if system.leaders is not None:
-        nodes = jnp.arange(system.n, dtype="int32")
-        feeds = jnp.where(equation.subspace.moving, system.leaders, 0)
-        terms.append((nodes, -equation.step * feeds[:, None] * read(feed, nodes)))
-
+    if not equation.subspace.drifts:
+        feeds = system.branches().take(slice(len(system.edges), None))
+        terms.append((feeds.ends[:, 1], -equation.step * feeds.weights[:, None] * read(feed, feeds.ends[:, 1])))
     total = jnp.zeros_like(equation.initial)
     for kind, (listeners, term) in enumerate(terms):
         if system.loses_packets and tick is not None:
@@ -229,10 +230,9 @@ def _window(ratio: Float[Array, "..."]) -> _Window:
     return _Window(ratio, lags, (line + bend).at[1].add(-ahead), ahead)
 
 
-def _observer_form(agent: Agent | None, dtype: jnp.dtype) -> tuple[Array, Array, Array]:
+def _observer_form(agent: Agent, dtype: jnp.dtype) -> tuple[Array, Array, Array]:
     """A, K and N of z' = A z + K u + N ξ, where x is the first entry of z."""
-    a = jnp.stack([jnp.asarray(each, dtype) for each in ((0, 1) if agent is None else agent.a)])
-    k = jnp.stack([jnp.asarray(each, dtype) for each in ((1,) if agent is None else agent.k)])
+    a, k = map(jnp.asarray, agent.polynomials(dtype))
     order = len(a) - 1
     k = jnp.pad(k, (0, order - len(k)))
     # A transformation may leave zeros at the end of a, as a lag of zero does. The last states then stay idle.
@@ -247,7 +247,7 @@ def _observer_form(agent: Agent | None, dtype: jnp.dtype) -> tuple[Array, Array,
 
 def _propagator(equation: Equation) -> _Propagator:
     dtype = equation.tau.dtype
-    if equation.system.agent is None:
+    if equation.system.agent.is_the_papers:
         one = jnp.ones((1, 1, 1), dtype)
         return _Propagator(one[None], one, one)
     A, K, N = _observer_form(equation.system.agent, dtype)
@@ -256,7 +256,7 @@ def _propagator(equation: Equation) -> _Propagator:
     def horner(mean: Array, term: Array) -> tuple[Array, None]:
         return identity + matmul(A, mean) * equation.step / term, None
 
-    # The mean of exp(A s) over the step.
+    # The mean of exp(A s) over the step. JAX's `expm` would call LAPACK, which may hang under `vmap`.
     mean, _ = jax.lax.scan(horner, identity, jnp.arange(_TERMS, 1, -1, dtype=dtype))
     exponential = identity + equation.step * matmul(A, mean)
     return _Propagator(exponential.T[:, :, None, None], matmul(mean, K)[:, None, None], matmul(mean, N)[:, None, None])

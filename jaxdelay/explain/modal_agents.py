@@ -13,7 +13,7 @@ from jaxtyping import Float
 from numpy.polynomial.polynomial import polyval
 from numpy.typing import NDArray
 
-from jaxdelay.evaluate.curve.interface import PerMode
+from jaxdelay.explain.curve import PerMode
 
 _Polynomial = Float[np.ndarray, " powers"]
 _Roots = NDArray[np.complex128]  # a row to each root, and a column to each mode

@@ -7,9 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from jaxdelay.evaluate.curve.choosing import curve_for, has_closed_form, has_spectrum
-from jaxdelay.evaluate.curve.interface import Breakdown, PerNode
+from jaxdelay.compute.arrays import Floats
+from jaxdelay.explain.breakdown import Breakdown
+from jaxdelay.explain.modes import curve_for, has_spectrum
 from jaxdelay.model.model import Model
+from jaxdelay.model.parts import CLOSED_FORMS
 from jaxdelay.network.connectivity import roots, strong_labels
 from jaxdelay.network.raw_graph import DENSE_LIMIT
 
@@ -23,10 +25,10 @@ def left_out(model: Model, breakdown: Breakdown) -> list[str]:
     notes = []
     if not model.has_modes:
         notes.append(
-            "rho_tilde, hard limit, settling rate and eigenvalues are left out: "
+            "rho_tilde, settling rate and eigenvalues are left out: "
             "they need first-order agents, mutual links and one common delay"
         )
-    elif not has_closed_form(model):
+    elif not CLOSED_FORMS.takes(model.parts):
         notes.append("rho_tilde, settling rate and eigenvalues are left out: lost packets mix the modes")
     elif not has_spectrum(model):
         notes.append(f"the eigenvalues are left out: they need a dense matrix, limited to {DENSE_LIMIT:,} nodes")
@@ -70,7 +72,7 @@ def next_leader(model: Model, breakdown: Breakdown, rho: float) -> str:
     return f"one more leader, at {model.network.names[node]}, would lower rho_ss to {after:.6g}; pin chooses several"
 
 
-def string_instability(model: Model, tau: float, variance: PerNode | None) -> str:
+def string_instability(model: Model, tau: float, variance: Floats | None) -> str:
     """A note if the variance grows geometrically, and by orders of magnitude, with the hops from the leaders.
 
     First-order agents with mutual links never amplify what they pass on.
@@ -78,8 +80,8 @@ def string_instability(model: Model, tau: float, variance: PerNode | None) -> st
     if model.has_modes or variance is None:
         return ""
     source = "the leaders"
-    leaders = model.leaders
-    if leaders is None:
+    leaders = model.gains
+    if model.subspace.drifts:
         # The tail of such a string dominates the average, so the errors are taken from the root instead.
         is_root = _is_root(model)
         if is_root.all():

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
-from jaxdelay.compute.arrays import as_edges, as_times, is_traced, one_to_a_link
+from jaxdelay.compute.arrays import Columns, Flag, as_edges, as_times, eps_of, is_traced, one_to_a_link
+from jaxdelay.compute.krylov import Iterate, conjugate_gradients
 from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError, check_count, check_positive
 from jaxdelay.explain.integrator import Equation, History, States, run_steps, start, without_reference
@@ -148,13 +149,13 @@ def _simulate_paths(equation: Equation, delay_steps: int, steps: int, warmup: in
 
     system = equation.system
     mean_square = energy / jnp.asarray(steps - warmup).astype(energy.dtype)
-    if not system.directed and system.agent is None:
+    if not system.directed and system.agent.is_the_papers:
         mean_square = jnp.where(_has_negative_mode(jax.lax.stop_gradient(system)), jnp.inf, mean_square)
     valid = _is_valid(equation, delay_steps)
     return jax.tree.map(lambda part: jnp.where(valid, part, jnp.inf), Paths(mean_square, history.ago(0).T, states))
 
 
-def _is_valid(equation: Equation, delay_steps: int) -> Bool[Array, ""]:
+def _is_valid(equation: Equation, delay_steps: int) -> Flag:
     """The checks that a transformation may have hidden from `simulate_paths`."""
     system = equation.system
     longest_delay = equation.tau if system.latency is None else equation.tau + system.latency.max(initial=0)
@@ -168,44 +169,22 @@ def _is_valid(equation: Equation, delay_steps: int) -> Bool[Array, ""]:
     return valid
 
 
-class _Iterate(NamedTuple):
-    """Of conjugate gradients."""
-
-    residual: Float[Array, " n"]
-    direction: Float[Array, " n"]
-    is_indefinite: Bool[Array, ""]
-    taken: Int[Array, ""]
-
-
-def _has_negative_mode(system: System) -> Bool[Array, ""]:
+def _has_negative_mode(system: System) -> Flag:
     """Conjugate gradients cannot converge on an indefinite matrix without meeting a direction of negative curvature."""
-    first, second = system.edges.T
-    eps = float(jnp.finfo(system.weights.dtype).eps)
-    unit = jnp.abs(system.weights).max(initial=eps**2)
-    weights = system.weights / unit
-    moving = system.subspace.moving
-    feeds = 0 if system.leaders is None else jnp.where(moving, system.leaders, 0) / unit
+    branches = system.branches()
+    eps = eps_of(branches.weights)
+    branches = branches._replace(weights=branches.weights / jnp.abs(system.weights).max(initial=eps**2))
+    moving = jnp.asarray(system.subspace.moving)[:, None]
 
-    def improve(iterate: _Iterate) -> _Iterate:
-        direction = iterate.direction
-        flow = weights * (direction[first] - direction[second])
+    def product(column: Columns) -> Columns:
         # A small shift keeps the zero eigenvalue from passing for a negative one.
-        image = ((eps**0.7 + feeds) * direction).at[first].add(flow).at[second].add(-flow)
-        image = jnp.where(moving, image, 0)
-        curvature = jnp.sum(direction * image)
-        size = jnp.sum(iterate.residual**2)
-        residual = iterate.residual - size / curvature * image
-        direction = residual + jnp.sum(residual**2) / size * direction
-        return _Iterate(residual, direction, curvature < 0, iterate.taken + 1)
+        return jnp.where(moving, eps**0.7 * column + branches.times(column), 0)
 
-    def is_undecided(iterate: _Iterate) -> Bool[Array, ""]:
-        goes_on = (jnp.sum(iterate.residual**2) > eps) & (iterate.taken < 8 * system.n)
-        return (weights < 0).any() & ~iterate.is_indefinite & goes_on
+    def is_undecided(state: Iterate) -> Flag:
+        return (branches.weights < 0).any() & (state.flattest >= 0) & (state.steps < 8 * system.n)
 
-    probe = jnp.where(moving, jnp.sin(jnp.arange(1, system.n + 1, dtype=weights.dtype) ** 2), 0)
-    return jax.lax.while_loop(
-        is_undecided, improve, _Iterate(probe, probe, jnp.array(False), jnp.int32(0))
-    ).is_indefinite
+    probe = jnp.where(moving, jnp.sin(jnp.arange(1, system.n + 1, dtype=branches.weights.dtype) ** 2)[:, None], 0)
+    return conjugate_gradients(product, probe, eps / system.n, is_undecided).flattest < 0
 
 
 def as_initial(initial: ByNode | None, nodes: Network | int, paths: int, dtype: DTypeLike) -> States:

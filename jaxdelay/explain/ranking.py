@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq, minimize_scalar
 
-from jaxdelay.evaluate.curve.interface import Curve, PerDelay
+from jaxdelay.explain.curve import Curve, PerDelay
 
 # Shares of a margin at which curves are sampled. They crowd towards both ends, where curves bend or start level.
 _SCANNED = np.unique(np.r_[np.geomspace(1e-9, 0.01, 15), np.linspace(0, 0.95, 153), 1 - np.geomspace(0.05, 1e-14, 90)])

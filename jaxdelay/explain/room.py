@@ -1,44 +1,25 @@
-"""How much longer the delays may be before a network is unstable."""
+"""How much a stable network bears: by how much its delays may grow, and which chances of loss it stands."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cache
+from itertools import groupby
 
 import jax
+import numpy as np
 
-from jaxdelay.arguments import PRUDENT_ROOM, parse_headroom
-from jaxdelay.compute.arrays import as_scalar
-from jaxdelay.evaluate.choice import Purpose, choose_evaluator
-from jaxdelay.evaluate.curve.choosing import curve_for, has_spare
+from jaxdelay.arguments import PRUDENT_ROOM
+from jaxdelay.evaluate.choice import Purpose, evaluator_of, total_room
+from jaxdelay.evaluate.evaluator import has_spare
+from jaxdelay.explain.modes import curve_for
+from jaxdelay.model.headroom import Headroom, room
 from jaxdelay.model.model import Model
 
 ROUNDING = 1e-6
 """A room this much short of a headroom still counts."""
-
-
-class Headroom(NamedTuple):
-    """The least share by which τ alone, and τ with every latency, must be free to grow."""
-
-    on_tau: float = 0.0
-    total: float = 0.0
-
-    @classmethod
-    def of(cls, on_tau: object, total: object) -> "Headroom | None":
-        """From a verb's two keywords; None if neither is given."""
-        return None if on_tau is None and total is None else cls(parse_headroom(on_tau), parse_headroom(total))
-
-
-def total_room(model: Model, tau: float, margin: float) -> float:
-    """The share by which τ and every latency may grow together, given the model's delay margin."""
-    if model.network.latency is None and (tau or margin):
-        return room(tau, margin)
-    with jax.enable_x64(True):
-        return float(choose_evaluator(replace(model, precision="float64")).stretch(as_scalar(tau)).value) - 1
-
-
-def room(tau: float, margin: float) -> float:
-    """The share by which τ alone may grow."""
-    return margin / tau - 1 if tau else math.inf
+Span = tuple[float, float]
+_STEPS = 1000  # from no loss to certain loss
+_FEW_SAMPLES_FROM = 300  # nodes
 
 
 def is_stable_stretched(model: Model, tau: float, share: float) -> bool:
@@ -53,8 +34,8 @@ def little_room(model: Model, tau: float, margin: float, asked: Headroom) -> lis
     """Notes where a stable network has less room than is prudent, or than was asked."""
     on_tau = room(tau, margin)
     if model.network.latency is None:  # τ is then the whole delay
-        notes = _shortfall("the delay grows", on_tau, "headroom", max(asked), PRUDENT_ROOM)
-        return notes or _short_of_spare(model, tau, max(asked))
+        notes = _shortfall("the delay grows", on_tau, "headroom", max(asked.on_tau, asked.total), PRUDENT_ROOM)
+        return notes or _short_of_spare(model, asked)
     notes = _shortfall("tau grows", on_tau, "headroom", asked.on_tau)
     # One value costs far less than finding the stretch, but a window of stability may have reopened there.
     if asked.total or not is_stable_stretched(model, tau, PRUDENT_ROOM):
@@ -63,12 +44,11 @@ def little_room(model: Model, tau: float, margin: float, asked: Headroom) -> lis
     return notes
 
 
-def _short_of_spare(model: Model, tau: float, headroom: float) -> list[str]:
-    if model.period is None or not headroom:
-        return []
-    longest_delay = float(model.clock.lengthened(tau, 1 + headroom))
-    if has_spare(model, longest_delay, float(model.clock.spare(longest_delay)) * (1 - ROUNDING)):
-        return []
+def _short_of_spare(model: Model, asked: Headroom) -> list[str]:
+    with jax.enable_x64(True):
+        if asked.spare is None or has_spare(evaluator_of(model), asked.less_rounding(ROUNDING)):
+            return []
+    headroom = max(asked.on_tau, asked.total)
     return [
         f"the network has the headroom of {100 * headroom:.3g}%, but not the half period to spare that designs keep"
     ]
@@ -79,3 +59,48 @@ def _shortfall(what: str, found: float, name: str, asked: float, prudent: float 
         return []
     short_of = f", short of the {name} of {100 * asked:.3g}%" if found < asked - ROUNDING else ""
     return [f"the network is unstable if {what} by more than {100 * abs(round(found, 6)):.3g}%{short_of}"]
+
+
+def stable_losses(model: Model, tau: float) -> tuple[Span, ...]:
+    """The least and the greatest stable loss of each stable span, to 0.1%. It samples, and bisects for the edges."""
+
+    @cache
+    def is_stable(loss: float) -> bool:
+        return bool(curve_for(model.at_loss(loss), Purpose.VALUES).is_stable(tau))
+
+    def edge(stable: float, unstable: float) -> float:
+        while True:
+            middle = round(_STEPS * (stable + unstable) / 2) / _STEPS
+            if not min(stable, unstable) < middle < max(stable, unstable):
+                return stable
+            if is_stable(middle):
+                stable = middle
+            else:
+                unstable = middle
+
+    count = 21 if model.network.n < _FEW_SAMPLES_FROM else 3
+    grid = np.linspace(0, _STEPS - 1, count).round() / _STEPS
+    samples = sorted({*grid.tolist(), model.packet_loss})
+    spans = []
+    for holds, run in groupby(range(len(samples)), key=lambda place: is_stable(samples[place])):
+        places = list(run)
+        if holds:
+            below = samples[max(places[0] - 1, 0)]
+            above = samples[min(places[-1] + 1, len(samples) - 1)]
+            spans.append((edge(samples[places[0]], below), edge(samples[places[-1]], above)))
+    return tuple(spans)
+
+
+def losses_in_words(spans: Sequence[Span]) -> str:
+    """Such as `21.3% to 99.9%`."""
+    return ", ".join(f"{100 * least:.4g}% to {100 * most:.4g}%" for least, most in spans) or "none"
+
+
+def better_radio(model: Model, tau: float) -> str:
+    """A note if a network that is stable at its own loss is not without loss."""
+    if not model.packet_loss or curve_for(model.at_loss(0), Purpose.VALUES).is_stable(tau):
+        return ""
+    return (
+        f"a better radio would break it: it is stable at a loss of {100 * model.packet_loss:.3g}%, and unstable with "
+        "none; rescale and reweight make it bear both"
+    )

@@ -10,10 +10,9 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxdelay.errors import InputError
-from jaxdelay.explain.integrator import Equation, advance, start
+from jaxdelay.explain.integrator import SIMULATED, Equation, advance, start
 from jaxdelay.explain.schedule import GROWTH_TIMES, SETTLING_TIMES, Scales
 from jaxdelay.model.model import Model
-from jaxdelay.model.system import System
 from jaxdelay.progress import report
 
 WORK = 1.5e9  # node updates that a run may take unless the caller sets its horizon
@@ -38,6 +37,7 @@ class Run:
         warmup: int = 0,
         keep: int = 0,
     ) -> None:
+        SIMULATED.check(model.parts, "a simulation")
         network = model.network
         self.paths = initial.shape[1]
         longest_delay = tau if network.latency is None else tau + network.latency.max()
@@ -51,24 +51,12 @@ class Run:
         def in_precision(array: ArrayLike) -> Array:
             return jax.device_put(np.asarray(array, model.precision))
 
-        system = System(
-            network.n,
-            network.edges,
-            in_precision(network.weights),
-            network.latency,
-            directed=network.directed,
-            own_latency=model.own_latency,
-            agent=model.agent,
-            leaders=model.leaders,
-            period=model.period,
-            packet_loss=model.packet_loss,
-        )
         self.equation = Equation(
             key=jax.random.key(seed),
-            system=jax.device_put(system),
+            system=jax.device_put(model.in_precision()[0]),
             tau=in_precision(tau),
             step=in_precision(step),
-            initial=in_precision(initial if model.leaders is None else model.subspace.project(initial)),
+            initial=in_precision(initial if model.subspace.drifts else model.subspace.project(initial)),
             output=None if model.output is None else in_precision(model.output),
             noise=in_precision(self.noise),
             subspace=jax.device_put(model.subspace),

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.curve.interface import Curve, PerMode
-from jaxdelay.explain.speed import top_speed
-from jaxdelay.model.measure import EXACT
+from jaxdelay.explain.curve import Curve, PerMode
+from jaxdelay.explain.modes import ModalCurve
+from jaxdelay.model.measure import HALF_PI
 from jaxdelay.model.model import Model
 
 SETTLING_TIMES = 3.0  # of warm-up, which leave exp(-6) of the slowest mode's variance still to come
@@ -34,14 +34,14 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, model: Model, curve: Curve, tau: float) -> "Scales":
         """A rate that the curve does not know is left NaN, for a trial run to find."""
-        # An unstable network has no variances, so those without delay stand in.
-        variances = curve.mode_variances(tau if curve.is_stable(tau) else 0.0)
-        rates = curve.settling_rates(tau)
-        if curve.modes is not None and variances is not None and rates is not None:
+        if isinstance(curve, ModalCurve):
+            # An unstable network has no variances, so those without delay stand in.
+            variances = curve.mode_variances(tau if curve.is_stable(tau) else 0.0)
+            rates = curve.settling_rates(tau)
             speeds = curve.modes.values
-            return cls(speeds, variances / (variances.sum() or 1), 1 - speeds / model.ceiling(tau), rates, tau)
+            return cls(speeds, variances / (variances.sum() or 1), 1 - speeds / model.clock.ceiling(tau), rates, tau)
         speed = curve.largest_eigenvalue or top_speed(model)
-        slack = min(1.0, abs(curve.margin - tau) * speed / EXACT.stability_limit)
+        slack = min(1.0, abs(curve.margin - tau) * speed / HALF_PI)
         rate = curve.settling_rate(tau)
         return cls(
             speeds=np.array([speed]),
@@ -147,3 +147,21 @@ def _fitted(step: float, tau: float | None, length: float) -> float:
     """No longer than `step`, short enough to draw a brief run, and a whole part of a delay that is longer."""
     step = min(step, length / 100)
     return float(tau / math.ceil(tau / step) if tau and tau > step else step)
+
+
+def largest_degree(model: Model) -> float:
+    """The most weight that one node listens with, a leader's own gain included."""
+    network = model.network
+    listeners = network.edges[:, 1:] if network.directed else network.edges
+    weights = network.weights.repeat(listeners.shape[1])
+    degrees = np.bincount(listeners.ravel(), weights, network.n)
+    return float(np.where(model.subspace.moving, degrees + model.gains, 0).max())
+
+
+def top_speed(model: Model) -> float:
+    """A bound on |s| for every root that is not damped: beyond it, |a(s)| exceeds |k(s)| times twice any degree."""
+    a, k = map(np.abs, model.system.agent.polynomials())
+    # Cauchy's bound: where the leading term equals the sum of all the lower ones.
+    lower = a[:-1] + 2 * largest_degree(model) * np.pad(k, (0, len(a) - 1 - len(k)))
+    roots = np.roots([a[-1], *-lower[::-1]])
+    return float(np.abs(roots).max()) or 1.0

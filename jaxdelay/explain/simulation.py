@@ -14,9 +14,9 @@ from jaxtyping import Float
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import InputError, check_count, check_positive, check_seed
 from jaxdelay.evaluate.choice import Purpose
-from jaxdelay.evaluate.curve.choosing import curve_for
-from jaxdelay.evaluate.curve.interface import Curve
 from jaxdelay.evaluate.evaluator import resolved
+from jaxdelay.explain.curve import Curve
+from jaxdelay.explain.modes import curve_for
 from jaxdelay.explain.paths import as_initial, check_step_is_period
 from jaxdelay.explain.run import (
     FRAMES,
@@ -30,11 +30,10 @@ from jaxdelay.explain.run import (
     trial_rate,
     work_of_step,
 )
-from jaxdelay.explain.schedule import Scales, Schedule, count_steps, plan_sampled, plan_stable, plan_unstable
-from jaxdelay.explain.speed import top_speed
-from jaxdelay.model.agent import Agent
+from jaxdelay.explain.schedule import Scales, Schedule, count_steps, plan_sampled, plan_stable, plan_unstable, top_speed
 from jaxdelay.model.inputs import ByNode
-from jaxdelay.model.model import Model, ModelKeywords, NetworkLike, takes_model
+from jaxdelay.model.keywords import ModelKeywords, NetworkLike, model_at_delay, takes_model
+from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, in_seconds
 from jaxdelay.network.saved import about_share
@@ -60,7 +59,7 @@ class Simulation:
         final: every path's last state.
         times, states: of the kept paths. None if none are kept.
         notes: what the network's file brought, and the warnings that the run gave.
-        model: all that `simulate` was given about the network. `own_latency` and `agent` repeat two of its fields.
+        model: all that `simulate` was given about the network.
     """
 
     network: Network
@@ -79,15 +78,8 @@ class Simulation:
     final: Float[np.ndarray, "paths n"] = field(repr=False)
     times: Float[np.ndarray, " frames"] | None = field(repr=False)
     states: Float[np.ndarray, "kept frames n"] | None = field(repr=False)
-    notes: tuple[str, ...] = ()
-    own_latency: bool = True
-    agent: Agent | None = None
-    model: Model | None = field(default=None, repr=False)
-
-    @property
-    def posed_model(self) -> Model:
-        """Its model. A simulation that was stored without one knows only its agents."""
-        return self.model or Model(self.network, own_latency=self.own_latency, agent=self.agent)
+    notes: tuple[str, ...]
+    model: Model = field(repr=False)
 
     def to_pandas(self) -> pd.DataFrame:
         """One row to each path, time and node: the kept frames, or the last states if none were kept."""
@@ -102,7 +94,7 @@ class Simulation:
 
     def _repr_html_(self) -> str:
         names = ("tau", "stable", "estimate", "standard_error", "step_bias", "rho_ss", "paths", "horizon", "step")
-        facts = {"model": self.posed_model.describe() or None}
+        facts = {"model": self.model.describe() or None}
         facts |= {name: getattr(self, name) for name in names}
         return html_table(f"Simulation of {self.network.name or 'a network'}", facts, {}, self.notes)
 
@@ -140,7 +132,7 @@ def simulate(
         own_latency, agent, evaluator, leaders, period, packet_loss: as in `grow`. The evaluator gives only the exact
             value and the margin.
     """
-    posed, delay = Model.at_delay(network, tau, precision, **model)
+    posed, delay = model_at_delay(network, tau, precision, **model)
     horizon = None if horizon is None else check_positive("horizon", in_seconds(horizon))
     step = None if step is None else check_positive("step", in_seconds(step))
     if posed.period is not None:
@@ -217,15 +209,13 @@ def simulate(
         times=np.array(list(run.frames)) * plan.step if keep else None,
         states=np.stack(list(run.frames.values()), axis=1) if keep else None,
         notes=tuple(filter(None, (*posed.notes, about_share(posed.network, delay, tau), *notes))),
-        own_latency=posed.own_latency,
-        agent=posed.agent,
         model=posed,
     )
 
 
 def _exact_curve(model: Model) -> Curve:
     """In float64, whatever the precision of the paths."""
-    return curve_for(replace(model, precision="float64"), Purpose.SIMULATING)
+    return curve_for(replace(model, precision="float64"), Purpose.SHOWING)
 
 
 def _extend_to_error(run: Run, error: float, most_steps: int) -> None:

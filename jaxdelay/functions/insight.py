@@ -9,13 +9,16 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxdelay.compute.arrays import Scalar, Square, as_floats, as_times, is_traced, matmul
+from jaxdelay.compute.backend import quick_jit
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.choice import evaluator_for, spectral_for
-from jaxdelay.evaluate.dense.covariance import LAG_SLACK
+from jaxdelay.evaluate.dense.covariance import LAG_SLACK, lagged_covariance
+from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.functions.arguments import array_function, closed_forms_for, evaluator_for
 from jaxdelay.model.inputs import ByNode, LaplacianLike, as_delay, by_node, is_output
 from jaxdelay.network import Network
 
 
+@array_function
 def covariance(L: LaplacianLike, tau: ArrayLike, *, noise: ByNode | None = None) -> Square:
     """The steady covariance Σ of the nodes' deviations from their average, or with leaders of their errors.
 
@@ -28,6 +31,7 @@ def covariance(L: LaplacianLike, tau: ArrayLike, *, noise: ByNode | None = None)
     return evaluator.covariance(as_delay(tau, evaluator.dtype))
 
 
+@array_function
 def node_variance(L: LaplacianLike, tau: ArrayLike, *, noise: ByNode | None = None) -> Float[Array, " n"]:
     """The steady variance of each node's deviation from the average, or from the reference. They sum to ρ_ss."""
     evaluator = evaluator_for(L, noise=noise)
@@ -47,7 +51,7 @@ def risk_level(
     if not is_traced(probability) and not np.all((np.asarray(probability) > 0) & (np.asarray(probability) <= 1)):
         raise InputError(f"the probability must be above 0 and at most 1, like 0.05, not {probability}")
     sigma = evaluator.covariance(as_delay(tau, evaluator.dtype))
-    levels = _risk_level(sigma, evaluator.output, chance.ravel(), drifts=evaluator.subspace.drifts)
+    levels = _risk_level(sigma, evaluator.output, chance.ravel(), drifts=evaluator.system.subspace.drifts)
     given = by_node(observable, L if isinstance(L, Network) else evaluator.n, "the observable", axis=-1)
     return levels.reshape(chance.shape + given.shape[:-1])
 
@@ -75,14 +79,19 @@ def delay_lyapunov(
     ω = √(λ_i λ_j), and U(-t) = U(t)ᵀ. Tr[Bᵀ U(0) B] is ρ_ss. `lags` lie in [-τ, τ]; the result has their shape,
     followed by (n, n).
     """
-    evaluator = spectral_for("delay_lyapunov", L, output, continuous=True)
+    evaluator = closed_forms_for("delay_lyapunov", L, output, continuous=True)
     delay = as_delay(tau, evaluator.dtype)
     times = as_times(lags, "the lags", evaluator.dtype)
     if not is_traced((delay, times)) and not np.all(np.abs(times) <= np.asarray(delay) * LAG_SLACK):
         raise InputError(
             f"the lags must lie between -tau and tau = {float(delay):g}, not reach {np.abs(times).max():g}"
         )
-    return evaluator.delay_lyapunov(delay, times.ravel()).reshape(times.shape + evaluator.L.shape)
+    return _delay_lyapunov(evaluator, delay, times.ravel()).reshape(*times.shape, evaluator.n, evaluator.n)
+
+
+@quick_jit
+def _delay_lyapunov(evaluator: Dense, tau: Scalar, lags: Float[Array, " lags"]) -> Float[Array, "lags n n"]:
+    return lagged_covariance(evaluator.decomposed(tau), lags)
 
 
 def settling_rate(L: LaplacianLike, tau: ArrayLike) -> Scalar:
@@ -92,5 +101,5 @@ def settling_rate(L: LaplacianLike, tau: ArrayLike) -> Scalar:
     whose disagreement grows at the rate -r. Where the deciding eigenvalue repeats, derivatives follow its mean.
     With a period h, the slowest root of z^d (1 - z) = hλ gives r = -log|z| / h.
     """
-    evaluator = spectral_for("settling_rate", L)
+    evaluator = closed_forms_for("settling_rate", L)
     return evaluator.settling_rate(as_delay(tau, evaluator.dtype))

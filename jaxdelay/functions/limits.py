@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxdelay.compute.arrays import Scalar, Square, are_nodes, as_edges, as_floats, is_traced, one_to_a_link
 from jaxdelay.errors import InputError, check_count
-from jaxdelay.evaluate.choice import evaluator_for, spectral_for
+from jaxdelay.functions.arguments import array_function, closed_forms_for, evaluator_for
 from jaxdelay.model.inputs import (
     ByNode,
     LaplacianLike,
@@ -20,10 +20,13 @@ from jaxdelay.model.inputs import (
     check_blind_to_padding,
     rows_sum_to_zero,
 )
-from jaxdelay.model.measure import EXACT
+from jaxdelay.model.measure import EXACT, Z_STAR, Measure
 from jaxdelay.model.subspace import Subspace
 
+_LEAST_PER_MODE = Measure(EXACT, 1.0).least_per_mode  # for each unit of τ
 
+
+@array_function
 def delay_margin(L: LaplacianLike) -> Scalar:
     """The least delay at which the network is not stable: π / (2λ_n) for the paper's model.
 
@@ -34,6 +37,7 @@ def delay_margin(L: LaplacianLike) -> Scalar:
     return evaluator_for(L).find_margin().reported()
 
 
+@array_function
 def delay_stretch(L: LaplacianLike, tau: ArrayLike) -> Scalar:
     """The factor by which τ and every latency may grow together before the network is unstable.
 
@@ -59,7 +63,7 @@ def hard_limit(n: ArrayLike, tau: ArrayLike, *, output: ByNode | None = None) ->
     count = jnp.asarray(n, "int32")
     valid = (count >= 2) & (tau >= 0)
     if output is None:
-        return jnp.where(valid, tau * (count - 1).astype(tau.dtype) * EXACT.least_per_mode, jnp.inf)
+        return jnp.where(valid, tau * (count - 1).astype(tau.dtype) * _LEAST_PER_MODE, jnp.inf)
 
     columns = len(output) if isinstance(output, Mapping) else _width(output, tau.dtype)
     matrix = as_output(output, max(columns, n) if isinstance(n, int) else columns, tau.dtype)
@@ -67,7 +71,7 @@ def hard_limit(n: ArrayLike, tau: ArrayLike, *, output: ByNode | None = None) ->
     check_blind_to_padding(matrix, n)
     is_real = jnp.arange(columns, dtype="int32") < count
     valid &= rows_sum_to_zero(matrix) & (count <= columns) & jnp.all(is_real[None, :] | (matrix == 0))
-    return jnp.where(valid, tau * jnp.sum(matrix**2) * EXACT.least_per_mode, jnp.inf)
+    return jnp.where(valid, tau * jnp.sum(matrix**2) * _LEAST_PER_MODE, jnp.inf)
 
 
 def _width(output: object, dtype: DTypeLike) -> int:
@@ -81,7 +85,7 @@ def optimal_complete_graph(n: int, tau: ArrayLike) -> Square:
     if not is_traced(delay) and np.asarray(delay) == 0:
         raise InputError("at tau = 0 heavier links are always better, so no network is optimal; give a positive delay")
     subspace = Subspace.of(check_count("n", n, 2))
-    return EXACT.quietest_mode / jnp.asarray(delay) * subspace.projector(delay.dtype)
+    return Z_STAR / jnp.asarray(delay) * subspace.projector(delay.dtype)
 
 
 def monotone_range(L: LaplacianLike, edges: ArrayLike, weights: ArrayLike, k: int | None = None) -> Scalar:
@@ -89,10 +93,10 @@ def monotone_range(L: LaplacianLike, edges: ArrayLike, weights: ArrayLike, k: in
 
     d_max bounds the weighted degree that a node can reach. The guarantee holds for the default output only.
     """
-    evaluator = spectral_for("monotone_range", L, continuous=True)
+    evaluator = closed_forms_for("monotone_range", L, continuous=True)
     pairs = as_edges(edges, evaluator.n)
-    degrees = abs(jnp.asarray(evaluator.L)).sum(axis=1) / 2
-    real = are_nodes(pairs, evaluator.n if evaluator.node_count is None else evaluator.node_count)
+    degrees = abs(jnp.asarray(evaluator.matrix())).sum(axis=1) / 2
+    real = are_nodes(pairs, evaluator.system.real_nodes)
     added = one_to_a_link(weights, len(pairs), "weights", evaluator.dtype)
     at_ends = jnp.repeat(jnp.where(real & (pairs[:, 0] != pairs[:, 1]), jnp.maximum(added, 0), 0), 2)
     gained = jnp.zeros_like(degrees).at[pairs.ravel()].add(at_ends)
@@ -101,4 +105,4 @@ def monotone_range(L: LaplacianLike, edges: ArrayLike, weights: ArrayLike, k: in
         gained = jnp.minimum(gained, jnp.asarray(k, gained.dtype) * heaviest)
     sound = (evaluator.margin() > 0) & are_nodes(pairs, evaluator.n).all()
     largest_degree = jnp.max(jnp.where(sound, degrees + gained, 1))
-    return jnp.where(sound, EXACT.quietest_mode / (2 * largest_degree), 0)
+    return jnp.where(sound, Z_STAR / (2 * largest_degree), 0)

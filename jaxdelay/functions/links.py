@@ -6,19 +6,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxdelay.compute.arrays import Edges, PerLink, Scalar, as_edges, is_traced, one_to_a_link
+from jaxdelay.compute.arrays import Edges, PerLink, Scalar, as_edges, is_traced, namespace, one_to_a_link
+from jaxdelay.compute.backend import quick_jit
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.choice import Purpose, evaluator_for, spectral_for
-from jaxdelay.evaluate.evaluator import Evaluator
-from jaxdelay.model.inputs import ByNode, LaplacianLike, as_delay, kept_sparse
-from jaxdelay.model.measure import EXACT, as_measure
-from jaxdelay.model.system import System
-from jaxdelay.network import Network
+from jaxdelay.evaluate.choice import Purpose
+from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.evaluate.evaluator import Evaluator, masked_slopes
+from jaxdelay.functions.arguments import array_function, closed_forms_for, evaluator_for, links_as_system
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.inputs import ByNode, LaplacianLike, as_delay
+from jaxdelay.model.measure import SURROGATE, surrogate_named
 from jaxdelay.network.delay import in_seconds
 
 EdgesLike = ArrayLike | Sequence[Sequence[int]]
 
 
+@array_function
 def sensitivity(
     L: LaplacianLike,
     tau: ArrayLike,
@@ -34,14 +37,11 @@ def sensitivity(
     For the paper's model, dρ/dw = -½ bᵀG L_o G b + τ² Σ_p a_p bᵀR_p L_o R_p b + (c1 τ²/2) bᵀL_o b. `measure` is
     "exact" or "surrogate". `latency` is that of `edges`; without it, a link that is there keeps its own.
     """
-    evaluator = evaluator_for(L, output, noise, new_latencies=latency is not None)
-    scored_by = as_measure(measure)
-    if output is not None and noise is not None and scored_by != EXACT:
-        raise InputError("the surrogate has no meaning with both an output and uneven noise; use the exact measure")
-    delay, pairs = _checked(evaluator, tau, edges)
-    return evaluator.sensitivity(delay, pairs, _as_latency(latency, evaluator, len(pairs)), scored_by)
+    evaluator = evaluator_for(L, output, noise, surrogate=surrogate_named(measure), new_latencies=latency is not None)
+    return evaluator.sensitivity(as_delay(tau, evaluator.dtype), _as_links(evaluator, edges, 0.0, latency))
 
 
+@array_function
 def link_gain(
     L: LaplacianLike,
     tau: ArrayLike,
@@ -58,10 +58,9 @@ def link_gain(
     It is -inf where the network would be unstable or disconnected, and everywhere if it already is. The other
     arguments are as in `sensitivity`.
     """
-    evaluator = evaluator_for(L, output, noise, Purpose.SEARCHING, new_latencies=latency is not None)
-    delay, pairs = _checked(evaluator, tau, edges)
-    amounts = one_to_a_link(weights, len(pairs), "weights", evaluator.dtype)
-    return evaluator.link_gain(delay, pairs, amounts, _as_latency(latency, evaluator, len(pairs)), as_measure(measure))
+    surrogate = surrogate_named(measure)
+    evaluator = evaluator_for(L, output, noise, Purpose.GAINS, surrogate=surrogate, new_latencies=latency is not None)
+    return evaluator.gain(as_delay(tau, evaluator.dtype), _as_links(evaluator, edges, weights, latency))
 
 
 def stability_weight(L: LaplacianLike, tau: ArrayLike, edges: EdgesLike) -> PerLink:
@@ -69,27 +68,41 @@ def stability_weight(L: LaplacianLike, tau: ArrayLike, edges: EdgesLike) -> PerL
 
     It is +inf at τ = 0, and 0 for a network that is unstable or disconnected.
     """
-    evaluator = spectral_for("stability_weight", L)
-    return evaluator.stability_weight(*_checked(evaluator, tau, edges))
+    evaluator = closed_forms_for("stability_weight", L, surrogate=SURROGATE)
+    return _stability_weight(evaluator, as_delay(tau, evaluator.dtype), as_edges(edges, evaluator.n))
+
+
+@quick_jit
+def _stability_weight(evaluator: Dense, tau: Scalar, edges: Edges) -> PerLink:
+    at, forms = evaluator.forms(tau, edges)
+    load = at.measure.delay * forms.resistance[1]
+    weights = jnp.where(load > 0, 1 / jnp.where(load > 0, load, 1), jnp.inf)
+    return jnp.where(at.is_finite & evaluator.system.admits(edges), weights, 0)
 
 
 def gain_bound(L: LaplacianLike, tau: ArrayLike, edges: EdgesLike, *, output: ByNode | None = None) -> PerLink:
     """The most that each link can lower ρ̃, whatever its weight."""
-    evaluator = spectral_for("gain_bound", L, output)
-    return evaluator.gain_bound(*_checked(evaluator, tau, edges))
+    evaluator = closed_forms_for("gain_bound", L, output, surrogate=SURROGATE)
+    return _gain_bound(evaluator, as_delay(tau, evaluator.dtype), as_edges(edges, evaluator.n))
 
 
-def _checked(evaluator: Evaluator, tau: ArrayLike, edges: EdgesLike) -> tuple[Scalar, Edges]:
-    return as_delay(tau, evaluator.dtype), as_edges(edges, evaluator.n)
+@quick_jit
+def _gain_bound(evaluator: Dense, tau: Scalar, edges: Edges) -> PerLink:
+    at, (resistance, biharmonic, seen) = evaluator.forms(tau, edges)
+    resistance = [jnp.where(form > 0, form, 1) for form in resistance]  # a node paired with itself gains nothing
+    linear_gain = jnp.maximum(-at.measure.poles.c1, 0) * at.measure.delay * seen / resistance[1]
+    return masked_slopes(evaluator.system, edges, (biharmonic[0] / resistance[0] + linear_gain) / 2, at.is_finite)
 
 
-def _as_latency(latency: ArrayLike | None, evaluator: Evaluator, m: int) -> PerLink | None:
-    lags = None if latency is None else one_to_a_link(in_seconds(latency), m, "latency", evaluator.dtype)
+def _as_links(evaluator: Evaluator, edges: EdgesLike, weights: ArrayLike, latency: ArrayLike | None) -> Branches:
+    pairs = as_edges(edges, evaluator.n)
+    lags = None if latency is None else one_to_a_link(in_seconds(latency), len(pairs), "latency", evaluator.dtype)
     if lags is not None and not is_traced(lags) and not np.all(np.asarray(lags) >= 0):
         raise InputError("each latency must be zero or more; correct the negative or missing ones")
-    return lags
+    return Branches(pairs, one_to_a_link(weights, len(pairs), "weights", evaluator.dtype), lags)
 
 
+@array_function
 def rho_after_failure(
     L: LaplacianLike,
     tau: ArrayLike,
@@ -104,22 +117,19 @@ def rho_after_failure(
     Padding leaves ρ_ss as it is. With `feeds`, one more entry to each node follows: ρ_ss after that node loses its
     finite gain to the reference.
 
+    >>> from jaxdelay import System
     >>> [round(float(rho), 4) for rho in rho_after_failure(System(4, [(0, 1), (1, 2), (2, 0), (2, 3)]), 0.0)]
     [1.125, 1.25, 1.25, inf]
     """
-    source = kept_sparse(L)
-    if not isinstance(source, Network | System):
-        raise InputError("rho_after_failure needs the links, so give a Network or a System in the place of a matrix")
-    system = source if isinstance(source, System) else System.from_network(source)
-    evaluator = evaluator_for(source, output, noise, Purpose.FAILURES).keeping_factors()
+    system = links_as_system(L, "rho_after_failure")
+    evaluator = evaluator_for(L, output, noise, Purpose.GAINS)
     delay = as_delay(tau, evaluator.dtype)
+    evaluator = evaluator.sharing_work(delay)
     intact = evaluator.evaluate(delay).reported()
-    after = intact - evaluator.link_gain(delay, system.edges, -system.weights, system.latency)
-    after = jnp.where(system.link_mask, after, intact)
-    if not feeds:
-        return after
-    if system.leaders is None:
-        return jnp.concatenate([after, jnp.full(system.n, intact)])
-    has_feed = (system.leaders > 0) & (system.leaders < jnp.inf)
-    gains = evaluator.feed_gain(delay, jnp.arange(system.n, dtype="int32"), jnp.where(has_feed, -system.leaders, 0))
-    return jnp.concatenate([after, jnp.where(has_feed, intact - gains, intact)])
+    removals = (system if feeds else system.changed(leaders=None)).branches().negated()
+    # A link of weight zero keeps its derivative, which padding and an absent feed have not.
+    can_fail = (removals.ends[:, 0] != removals.ends[:, 1]) & (~removals.is_feed | (removals.weights != 0))
+    gains = evaluator.gain(delay, removals)
+    xp = namespace(can_fail, gains, intact)
+    after = intact - xp.where(can_fail, gains, 0)
+    return xp.concatenate([after, xp.full(system.n, intact)]) if feeds and system.subspace.drifts else after

@@ -2,25 +2,27 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float
 
-from jaxdelay.compute.arrays import Scalar, Square, is_traced
-from jaxdelay.compute.backend import only_if
+from jaxdelay.compute.arrays import Flag, Scalar, Square, eps_of
 from jaxdelay.compute.differentiation import LinearMap, as_root
-from jaxdelay.evaluate.choice import evaluator_for
-from jaxdelay.evaluate.dense.evaluator import Spectral
-from jaxdelay.evaluate.dense.resolvents import resolvent_in_modes
-from jaxdelay.evaluate.dense.spectrum import Spectrum, eigenvalue
+from jaxdelay.compute.loops import mapped, only_if
+from jaxdelay.evaluate.dense.derivatives import eigenvalue, resolvent_in_modes
+from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.evaluate.dense.spectrum import Spectrum
+from jaxdelay.evaluate.evaluator import Delays, Evaluator
 from jaxdelay.evaluate.frequency.evaluator import Frequency
 from jaxdelay.evaluate.lossy import Lossy
-from jaxdelay.model.clock import CONTINUOUS
+from jaxdelay.functions.arguments import array_function, evaluator_for
 from jaxdelay.model.inputs import ByNode, LaplacianLike, as_delays
 from jaxdelay.model.measure import Measure
+
+_Evaluator = TypeVar("_Evaluator", bound=Evaluator)
 
 _KNEE = 0.95
 """The share of the way to instability up to which the loss is ρ_ss."""
@@ -29,9 +31,10 @@ _BESIDE_THE_POLE = 1e-5  # the bias in a derivative grows with this, and the rou
 _LEAST_SCALE = 2.0**-32
 
 
+@array_function
 def training_loss(
     L: LaplacianLike, tau: ArrayLike, *, output: ByNode | None = None, noise: ByNode | None = None
-) -> Float[Array, "*delays"]:
+) -> Delays:
     """ρ_ss up to 95% of the way to instability. Past that it stays finite, and its gradient leads back to stability.
 
     It takes every model. It is +inf only where no weights on these links could help, as for a disconnected network,
@@ -52,7 +55,7 @@ def training_loss(
     """
     evaluator = evaluator_for(L, output, noise, dense="training_loss")
     delays = as_delays(tau, evaluator.dtype)
-    if isinstance(evaluator, Spectral):
+    if isinstance(evaluator, Dense):
         return _loss_of_modes(evaluator, delays)
     if isinstance(evaluator, Lossy):
         return _loss_under_packet_loss(evaluator, delays)
@@ -61,76 +64,78 @@ def training_loss(
 
 
 @jax.jit
-def _loss_of_modes(evaluator: Spectral, delays: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
+def _loss_of_modes(evaluator: Dense, delays: Delays) -> Delays:
     # Without a delay or a period, every connected network is stable.
-    found = replace(evaluator, clock=CONTINUOUS).decomposed(jnp.zeros((), delays.dtype))
+    found = evaluator.changed(period=None).decomposed(jnp.zeros((), delays.dtype))
     spectrum = found.spectrum
-    L = found.safe.L
+    L = found.L
 
     def at(tau: Scalar) -> Scalar:
-        _, delay = evaluator.clock.closed_form(tau)
-        valid = found.safe.finite & (delay >= 0) & (delay < jnp.inf)
+        delay = evaluator.measure(tau).delay
+        valid = found.is_finite & (delay >= 0) & (delay < jnp.inf)
         tau = jnp.where(valid, tau, 0)
-        measure, delay = evaluator.clock.closed_form(tau)
-        delay = jnp.where(valid, delay, 0)
+        measure = evaluator.measure(tau)
+        measure = measure._replace(delay=jnp.where(valid, measure.delay, 0))
         knee = _KNEE * measure.stability_limit
-        if found.signal is None:
-            loss = _along_tangents(measure, spectrum, L, delay, knee)
-        elif found.gram is None or found.drive is None:
-            loss = _with_moved_poles(measure, spectrum, L, delay, knee, found.signal)
+        gram = found.gram
+        if gram is None:
+            loss = _along_tangents(measure, spectrum, L, knee)
+        elif not found.is_coupled:
+            loss = _with_moved_poles(measure, spectrum, L, knee, gram)
         else:
-            scale = knee / jnp.maximum(delay * eigenvalue(spectrum, L, spectrum.values[-1]), knee)
-            scaled = replace(evaluator, L=L).scaled(scale)
+            scale = knee / jnp.maximum(measure.delay * eigenvalue(spectrum, L, spectrum.values[-1]), knee)
+            links = jnp.where(valid, scale * evaluator.of_links(), 0)
+            scaled = replace(_scaled(evaluator, scale), laplacian=links)
             loss = jnp.where(valid, scaled.value(tau), 0) / scale
         return jnp.where(valid, loss, jnp.inf)
 
     return jnp.vectorize(at)(delays)
 
 
-def _along_tangents(measure: Measure, spectrum: Spectrum, L: Square, tau: Scalar, knee: Scalar | float) -> Scalar:
+def _along_tangents(measure: Measure, spectrum: Spectrum, L: Square, knee: Scalar | float) -> Scalar:
     """Σ g(λ_i), to second order in the change of L, which holds at repeated eigenvalues too."""
+    tau = measure.delay
     values = spectrum.values
     is_past = tau * values > knee
     touching = jnp.where(is_past, knee / jnp.where(is_past, tau, 1), values)
 
     def slope_at(points: Array) -> Array:
-        return measure.divided_difference(points, points, tau)
+        return measure.divided_difference(points, points)
 
     slopes, bends = jax.jvp(slope_at, (touching,), (jnp.ones_like(touching),))
     bends = jnp.where(is_past, 0, bends)
     # The second derivative in L is made of the divided differences of g'.
     gaps = values[:, None] - values[None, :]
-    tied = abs(gaps) <= float(jnp.finfo(L.dtype).eps) ** 0.5 * values[:, None]
+    tied = abs(gaps) <= eps_of(L) ** 0.5 * values[:, None]
     turns = jnp.where(tied, bends[:, None], (slopes[:, None] - slopes[None, :]) / jnp.where(tied, 1, gaps))
 
     change = spectrum.into_modes(L - jax.lax.stop_gradient(L))  # zero, but for its derivative
-    terms = measure.of_mode(touching, tau) + slopes * (values - touching + change.diagonal())
+    terms = measure.of_mode(touching) + slopes * (values - touching + change.diagonal())
     return jnp.sum(spectrum.visibility * terms) + jnp.sum(turns * (change + change.T) ** 2) / 8
 
 
-def _with_moved_poles(
-    measure: Measure, spectrum: Spectrum, L: Square, tau: Scalar, knee: Scalar | float, Lo: Square
-) -> Scalar:
+def _with_moved_poles(measure: Measure, spectrum: Spectrum, L: Square, knee: Scalar | float, Lo: Square) -> Scalar:
     """The least over shifts ν ≥ 0 that keep the poles at p + ν clear of τλ_n, of the measure plus a price on ν.
 
     That is convex in L, where tangents would not be, and never blind to the unstable mode. The price outweighs all
     that a shift can save, so the least shift is the best.
     """
+    tau = measure.delay
     shift = jnp.maximum(tau * eigenvalue(spectrum, L, spectrum.values[-1]) - knee, 0)
-    places, residues = jnp.array(measure.poles, L.dtype).T
+    places, residues = jnp.array(measure.poles.pairs, L.dtype).T
     moves = places > 0
     price = tau * jnp.trace(Lo) * jnp.sum(jnp.where(moves, residues / (places - knee) ** 2, 0))
 
-    terms = measure.stacked_terms(tau)
+    terms = measure.stacked_terms()
     offsets = terms.offset + jnp.where(jnp.pad(moves, (1, 0)), shift, 0)  # the first term is G's
     resolvents = jax.vmap(resolvent_in_modes, (None, None, 0, 0))(spectrum, L, offsets, terms.slope)
     return jnp.sum(Lo * jnp.sum(terms.factor[:, None, None] * resolvents, axis=0)) + price * shift
 
 
 @jax.jit
-def _loss_under_packet_loss(evaluator: Lossy, delays: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
+def _loss_under_packet_loss(evaluator: Lossy, delays: Delays) -> Delays:
     def at(tau: Scalar) -> Scalar:
-        scale = _scale_to_the_knee(replace(evaluator, output=None, noise=None), tau)
+        scale = _scale_to_the_knee(evaluator.seeing(), tau)
         return _times(_scaled(evaluator, scale).value(tau), 1 / scale)
 
     return jax.lax.map(at, delays.ravel()).reshape(delays.shape)
@@ -174,41 +179,31 @@ def _divided(times_slope: LinearMap, right: Scalar, _: object) -> Scalar:
     return right / jnp.where(slope == 0, 1, slope)
 
 
-def _scaled(evaluator: Lossy, scale: Scalar) -> Lossy:
-    """With every weight and every finite gain multiplied."""
-    system = evaluator.system
-    leaders = None if system.leaders is None else _times(system.leaders, scale)
-    return replace(evaluator, system=replace(system, weights=scale * system.weights, leaders=leaders))
+def _scaled(evaluator: _Evaluator, scale: Scalar) -> _Evaluator:
+    return evaluator.with_system(evaluator.system.scaled(scale))
 
 
-def _loss_by_frequency(evaluator: Frequency, delays: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
+def _loss_by_frequency(evaluator: Frequency, delays: Delays) -> Delays:
     """Not compiled unless a transformation asks for it, as the integral is not."""
-    evaluator.check_size()
     system, faintness, blur = evaluator.within_precision()
-    loss_at = partial(_with_shorter_delays, replace(evaluator, system=system), blur.hides_stability)
-    if not delays.ndim:
-        losses = loss_at(delays)
-    elif is_traced((evaluator, delays)):
-        losses = jax.lax.map(loss_at, delays.ravel()).reshape(delays.shape)
+    loss_at = partial(_with_shorter_delays, evaluator.with_system(system), blur.hides_stability)
+    if delays.ndim:
+        losses = mapped(loss_at, delays.ravel(), stage="training loss", shared=evaluator).reshape(delays.shape)
     else:
-        losses = jnp.array([loss_at(tau) for tau in delays.ravel()], delays.dtype).reshape(delays.shape)
+        losses = loss_at(delays)
     is_finite = faintness < jnp.inf
     return jnp.where(is_finite, _times(losses, jnp.where(is_finite, faintness, 1)), jnp.inf)
 
 
-def _with_shorter_delays(evaluator: Frequency, may_be_stable: Bool[Array, ""], tau: Scalar) -> Scalar:
+def _with_shorter_delays(evaluator: Frequency, may_be_stable: Flag, tau: Scalar) -> Scalar:
     system = evaluator.system
     stretch = evaluator.stretch(tau, enough=1 / _KNEE).value
     is_past = (stretch > 0) & (_KNEE * stretch < 1)
     scale = jnp.where(is_past, _KNEE * stretch, 1)
-    latency = None if system.latency is None else scale * system.latency
-    rho = replace(evaluator, system=replace(system, latency=latency)).value(scale * tau)
+    rho = evaluator.with_system(system.stretched(scale)).value(scale * tau)
+    # At higher order ρ_ss falls with the square of the weights, and the stretch slowly. This must outgrow that.
+    factor = scale**-2 if len(system.agent.a) == 2 else (1 + 20 * (1 / scale - 1)) / scale**3
 
-    if system.agent is None or len(system.agent.a) == 2:
-        factor = scale**-2
-    else:
-        # Here ρ_ss falls with the square of the weights, and the stretch may fall slowly. The factor must outgrow that.
-        factor = (1 + 20 * (1 / scale - 1)) / scale**3
     rate = evaluator.growth_without_delay(stretch == 0)
     # Stability that rounding hides comes with a ρ_ss past all that can be computed, so it must not score as a growth.
     diverges = (stretch == 0) & ~may_be_stable & (tau >= 0) & (tau < jnp.inf)

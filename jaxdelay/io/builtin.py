@@ -16,7 +16,7 @@ from jaxdelay.network.raw_graph import check_size
 from jaxdelay.network.words import as_number
 from jaxdelay.progress import report
 
-_MOST_DRAWS = 1000
+MOST_DRAWS = 1000
 _SEED_STRIDE = 10**8  # between the draws of one seed, so that neighbouring seeds never end on the same graph
 _MOST_DRAWN = 2_000_000  # nodes and links over all the draws, so that a hopeless request ends in seconds
 
@@ -115,7 +115,7 @@ def builtin_network(text: str, seed: int = 0, allow_parts: bool = False) -> Netw
     if links > _MOST_DRAWN / 10:
         report("building the network")
     affordable = int(_MOST_DRAWN / (1 + nodes + links))
-    draws = max(3, min(_MOST_DRAWS, affordable))
+    draws = max(3, min(MOST_DRAWS, affordable))
     for drawn in range(seed, seed + draws * _SEED_STRIDE, _SEED_STRIDE):
         graph = family.build(*values, drawn) if family.random else family.build(*values)
         if not component_labels(graph.n, graph.edges).any():

@@ -40,7 +40,7 @@ def write_network(network: Any, path: str | os.PathLike[str], model: Any = None,
     """
     network = network.saved_network() if hasattr(network, "saved_network") else as_network(network)
     if model is not None:
-        record = saved_model(model.keywords() if hasattr(model, "keywords") else model)
+        record = saved_model(model)
         network = network.recording(record, network.saved_tau)
     if tau is not None:
         delay = Delay.parse(tau)

@@ -1,16 +1,16 @@
 """The dynamics of one agent."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
-import jax
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from numpy.polynomial import Chebyshev, Hermite, HermiteE, Laguerre, Legendre, Polynomial
 
-from jaxdelay.compute.arrays import as_floats, as_times, is_traced
+from jaxdelay.compute.arrays import as_floats, as_times, is_traced, namespace
+from jaxdelay.compute.pytrees import STATIC, register, set_fields
 from jaxdelay.errors import InputError
-from jaxdelay.model.pytrees import register, set_fields
 
 _Series = Polynomial | Chebyshev | Legendre | Laguerre | Hermite | HermiteE
 Coefficients = Sequence[ArrayLike] | ArrayLike | np.poly1d | _Series
@@ -27,6 +27,8 @@ class Agent:
 
     a: tuple[ArrayLike, ...]
     k: tuple[ArrayLike, ...]
+    is_the_papers: bool = field(default=False, init=False, repr=False, compare=False, metadata=STATIC)
+    """It is static, since traced coefficients could not pick an evaluator. Only `PAPERS_AGENT` has it."""
 
     def __init__(self, a: Coefficients, k: Coefficients) -> None:
         dynamics = _coefficients(a, "a")
@@ -52,14 +54,20 @@ class Agent:
         shifted = zip((*self.a, 0.0), (0.0, *self.a), strict=True)
         return Agent([own + time * lower for own, lower in shifted], self.k)
 
+    def polynomials(self, dtype: DTypeLike = float) -> tuple[Any, Any]:
+        """The coefficients of a and of k, as two arrays."""
+        xp = namespace(*self.a, *self.k)
+        return xp.array(self.a, dtype), xp.array(self.k, dtype)
 
-def as_agent(agent: object) -> Agent | None:
-    """None for the paper's agent, however it is written."""
-    if agent is not None and not isinstance(agent, Agent):
+
+def as_agent(agent: object) -> Agent:
+    """`PAPERS_AGENT` for None, and for that agent however it is written."""
+    if agent is None:
+        return PAPERS_AGENT
+    if not isinstance(agent, Agent):
         raise InputError(f"agent must be an Agent, such as Agent.second_order(1, 2), not {agent!r}")
-    leaves = jax.tree.leaves(agent)
-    is_the_papers = all(isinstance(leaf, float) for leaf in leaves) and leaves == [0, 1, 1]
-    return None if is_the_papers else agent
+    is_plain = all(isinstance(coefficient, float) for coefficient in (*agent.a, *agent.k))
+    return PAPERS_AGENT if is_plain and agent == PAPERS_AGENT else agent
 
 
 def _in_rising_powers(given: object) -> object:
@@ -83,4 +91,6 @@ def _coefficients(given: object, polynomial: str) -> tuple[ArrayLike, ...]:
     return tuple(part if is_traced(part) else float(part) for part in parts)
 
 
-register(Agent, ("a", "k"))
+register(Agent)
+PAPERS_AGENT = set_fields(object.__new__(Agent), a=(0.0, 1.0), k=(1.0,), is_the_papers=True)
+"""x' = u."""

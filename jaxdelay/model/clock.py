@@ -11,6 +11,7 @@ Five poles stand in for all but the first, so that a long delay costs no more th
 import functools
 import math
 import operator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxdelay.model.measure import EXACT, HALF_PI, SURROGATE, Measure, TracedMeasure
+from jaxdelay.compute.arrays import namespace
+from jaxdelay.model.measure import EXACT, HALF_PI, Measure, Poles, TracedPoles
 
 _ROUNDING = 1e-12
 _ROUNDING_IN_FLOAT32 = 1e-6
@@ -40,7 +42,7 @@ class Clock(NamedTuple):
         ratio = tau / self.period
         if isinstance(ratio, Array):
             return jnp.ceil(jax.lax.stop_gradient(ratio * (1 - self._rounding(jnp, ratio.dtype, tau))))
-        return np.ceil(ratio * (1 - self._rounding(np, np.dtype(float), tau)))
+        return np.ceil(ratio * (1 - self._rounding(np, np.result_type(ratio), tau)))
 
     def lengthened(self, tau: Any, factor: Any) -> Any:
         """factor · τ. What rounding in float32 has set past a whole number of periods comes back to that number.
@@ -51,7 +53,7 @@ class Clock(NamedTuple):
         if self.period is None:
             return longer
         ratio = longer / self.period
-        xp = jnp if isinstance(ratio, Array) else np
+        xp = namespace(ratio)
         whole = xp.ceil(ratio * (1 - self._rounding(xp, xp.result_type(ratio), tau, factor - 1, longer)))
         return xp.where(whole < ratio * (1 - _ROUNDING), whole * self.period, longer)
 
@@ -64,21 +66,24 @@ class Clock(NamedTuple):
         )
         return xp.where(is_coarse, _ROUNDING_IN_FLOAT32, _ROUNDING)
 
-    def closed_form(self, tau: Any, measure: Measure = EXACT) -> tuple[Measure, Any]:
-        """The poles that stand for `measure` at this delay, and the delay to use with them."""
+    def measure(self, tau: Any, surrogate: Poles | None = None) -> Measure:
+        """ρ_ss at this delay and period, or ρ̃ if the poles of a `surrogate` are given. A period brings its own."""
         if self.period is None:
-            return measure, tau
+            return Measure(surrogate or EXACT, tau)
         periods = self.periods_in(tau)
-        delay = (periods + 0.5) * self.period
-        if not isinstance(periods, Array):
-            return _on_host(float(periods), measure == SURROGATE), float(delay)
-        sampled = TracedMeasure(**_sampled(jnp, jnp.where(periods < jnp.inf, periods, 0), measure == SURROGATE))
-        return sampled, jnp.where((tau >= 0) & (self.period > 0), delay, -1)  # what is no delay stays none
+        xp = namespace(periods)
+        delay = xp.where((tau >= 0) & (self.period > 0), (periods + 0.5) * self.period, -1)  # no delay stays none
+        periods = xp.where((periods >= 0) & (periods < xp.inf), periods, 0)
+        if xp is np:
+            return Measure(_on_host(float(periods), surrogate is not None), delay[()])
+        return Measure(TracedPoles(**_sampled(jnp, periods, surrogate is not None)), delay)
 
-    def ceiling(self, tau: float) -> float:
-        """A network is stable at this delay exactly when its λ_n is below this."""
-        measure, delay = self.closed_form(tau)
-        return measure.stability_limit / delay if delay else math.inf
+    def ceiling(self, tau: Any) -> Any:
+        """A network that has modes is stable at this delay exactly when its λ_n is below this."""
+        measure = self.measure(tau)
+        xp = namespace(measure.delay)
+        has_limit = measure.delay > 0
+        return xp.where(has_limit, measure.stability_limit / xp.where(has_limit, measure.delay, 1), xp.inf)[()]
 
     def spare(self, longest_delay: Any) -> Any:
         """The factor by which a design with a headroom keeps λ_n under the ceiling at its longest delay.
@@ -89,17 +94,15 @@ class Clock(NamedTuple):
         if self.period is None:
             return 1.0
         periods = self.periods_in(longest_delay)
-        xp = jnp if isinstance(periods, Array) else np
+        xp = namespace(periods)
         return xp.sin(math.pi / (4 * periods + 2)) / xp.sin(math.pi / (4 * periods + 4))
 
     def margin_at(self, largest: Any) -> Any:
         """The delay margin for a positive λ_n. With a period, the longest whole number of them that is stable, or 0."""
         if self.period is None:
             return HALF_PI / largest
-        xp = jnp if isinstance(largest, Array) else np
-        step = self.period * largest
-        if xp is jnp:
-            step = jax.lax.stop_gradient(step)
+        xp = namespace(largest, self.period)
+        step = self.period * largest if xp is np else jax.lax.stop_gradient(self.period * largest)
         # It is stable while D is below this, and not within rounding of it.
         limit = math.pi / 4 / xp.arcsin(xp.minimum(step / 2, 1)) * (1 - 32 * xp.finfo(xp.result_type(step)).eps)
         return xp.maximum(xp.ceil(limit - 0.5) - 1, 0) * self.period
@@ -120,24 +123,24 @@ def _was_rounded_to_float32(xp: Any, time: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=1024)
-def _on_host(periods: float, surrogate: bool) -> Measure:
+def _on_host(periods: float, surrogate: bool) -> Poles:
     from scipy.optimize import brentq
 
-    fields = jax.tree.map(float, _sampled(np, np.float64(periods), surrogate))
-    fields["poles"] = tuple(pole for pole in fields["poles"] if pole[1] != 0)
-    measure = Measure(**fields)
-    quietest = brentq(lambda lag: measure.divided_difference(lag, lag, 1.0), 0.1, 0.99, xtol=1e-15)
-    return Measure(**fields | {"quietest_mode": quietest})
+    numbers = jax.tree.map(float, _sampled(np, np.float64(periods), surrogate))
+    numbers["pairs"] = tuple(pair for pair in numbers["pairs"] if pair[1] != 0)
+    measure = Measure(Poles(**numbers), 1.0)
+    quietest = brentq(lambda lag: measure.divided_difference(lag, lag), 0.1, 0.99, xtol=1e-15)
+    return replace(measure.poles, quietest_mode=quietest)
 
 
 def _sampled(xp: Any, periods: Any, surrogate: bool) -> dict[str, Any]:
-    """The fields of the measure for a delay of so many periods."""
+    """The fields of the poles for a delay of so many periods."""
     table, polynomial = (xp.asarray(each, periods.dtype) for each in _far_poles_by_delay())
     ticks = 2 * periods + 1
     listed = table[xp.clip(periods, 0, _TABULATED).astype("int32")]
     smallness = (_TABULATED / xp.maximum(ticks / 2, _TABULATED)) ** 2
-    fitted = functools.reduce(lambda total, coefficient: total * smallness + coefficient, polynomial)
-    nodes, weights = xp.where(periods <= _TABULATED, listed, fitted)
+    fitted = xp.polyval(polynomial, smallness)
+    nodes, weights = xp.where(periods <= _TABULATED, listed, fitted.reshape(listed.shape))
 
     limit = ticks * xp.sin(HALF_PI / ticks)
     first = (limit, xp.where(periods == 0, 0.5, 1).astype(periods.dtype) / limit)
@@ -147,17 +150,17 @@ def _sampled(xp: Any, periods: Any, surrogate: bool) -> dict[str, Any]:
     else:
         far = zip(_CENTRE + 1 / nodes, weights / nodes, strict=True)
         poles, c0, c1 = (first, *far), 0 * limit, 0 * limit
-    return {"poles": poles, "c0": c0, "c1": c1, "quietest_mode": 0 * limit, "half_tick": 1 / ticks}
+    return {"pairs": poles, "c0": c0, "c1": c1, "quietest_mode": 0 * limit, "half_tick": 1 / ticks}
 
 
 @functools.cache
-def _far_poles_by_delay() -> tuple[Float[np.ndarray, "delays 2 poles"], Float[np.ndarray, "powers 2 poles"]]:
+def _far_poles_by_delay() -> tuple[Float[np.ndarray, "delays 2 poles"], Float[np.ndarray, "powers 2*poles"]]:
     """`_far_poles` for each short delay, and its polynomial in (`_TABULATED`/D)², highest power first."""
     table = np.array([_far_poles(periods) for periods in range(_TABULATED + 1)])
     long_delays = np.round(_TABULATED / np.sin(np.linspace(0.05, HALF_PI, 12))).astype(int)
     samples = np.array([_far_poles(periods).ravel() for periods in long_delays])
     polynomial = np.polyfit((_TABULATED / (long_delays + 0.5)) ** 2, samples, 5)
-    return table, polynomial.reshape(-1, 2, _FAR_POLES)
+    return table, polynomial
 
 
 def _far_poles(periods: int) -> Float[np.ndarray, "2 poles"]:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from jaxdelay.compute.arrays import Scalar, Square, as_floats, as_times, is_traced
+from jaxdelay.compute.arrays import Flag, Scalar, Square, as_floats, as_times, is_traced
 from jaxdelay.errors import InputError
 from jaxdelay.model.system import System
 from jaxdelay.network import Network
@@ -30,18 +30,18 @@ _NO_LAPLACIAN = (
 )
 
 
-def rows_sum_to_zero(matrix: Float[Array | np.ndarray, "rows n"]) -> Bool[Array, ""]:
+def rows_sum_to_zero(matrix: Float[Array | np.ndarray, "rows n"]) -> Flag:
     """Whether every row does, to within what rounding in float32 leaves. Takes NumPy and JAX arrays."""
     size = abs(matrix).sum(axis=-1).max(initial=0)
     return (abs(matrix.sum(axis=-1)).max(initial=0) <= _tolerance(matrix) * size) & (size < np.inf)
 
 
-def is_output(matrix: Float[Array | np.ndarray, "rows n"], drifts: bool) -> Bool[Array, ""]:
+def is_output(matrix: Float[Array | np.ndarray, "rows n"], drifts: bool) -> Flag:
     """Whether it is finite, and blind to the nodes' average if that drifts."""
     return rows_sum_to_zero(matrix) if drifts else abs(matrix).sum() < np.inf
 
 
-def is_laplacian(matrix: Float[Array | np.ndarray, "n n"], drifts: bool = True) -> Bool[Array, ""]:
+def is_laplacian(matrix: Float[Array | np.ndarray, "n n"], drifts: bool = True) -> Flag:
     """Whether a square matrix is finite and symmetric, with rows that sum to zero unless it has leaders."""
     # An irregular vector shows asymmetry without a transpose, which is slow for a large matrix.
     probe = np.sin(np.arange(len(matrix)) ** 2 + 1).astype(matrix.dtype)

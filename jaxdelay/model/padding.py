@@ -1,7 +1,7 @@
 """Sizes as data. Arrays are padded to a short ladder of sizes, so that networks of any size share compiled code."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError, check_count
-from jaxdelay.model.pytrees import set_fields
+from jaxdelay.model.branches import Branches
 from jaxdelay.model.system import System
 from jaxdelay.network import Network
 from jaxdelay.network.network import as_network
@@ -53,15 +53,19 @@ def pad(system: System, nodes: int | None = None, links: int | None = None) -> S
     """One system with so many nodes and links: by default, the ladder's next sizes."""
     nodes = padded_nodes(system.n, fine=True) if nodes is None else nodes
     links = padded_links(len(system.edges), 64) if links is None else links
-    return replace(
-        system,
-        n=nodes,
-        edges=padded(system.edges, links),
-        weights=padded(system.weights, links),
-        latency=None if system.latency is None else padded(system.latency, links),
-        leaders=None if system.leaders is None else padded(system.leaders, nodes),
-        node_count=system.n if system.node_count is None else system.node_count,
-    )
+    sizes = {"nodes": nodes, "links": links}
+    along = {each.name: sizes[each.metadata["along"]] for each in fields(system) if "along" in each.metadata}
+    arrays = {
+        name: padded(getattr(system, name), size) for name, size in along.items() if getattr(system, name) is not None
+    }
+    return system.changed(n=nodes, node_count=np.int32(system.real_nodes), **arrays)
+
+
+def pad_branches(branches: Branches, least: int = 8) -> Branches:
+    """With changes of nothing up to the ladder's next count, so that any number of them share compiled code."""
+    size = padded_links(branches.size, least)
+    latency = None if branches.latency is None else padded(branches.latency, size)
+    return Branches(padded(branches.ends.astype("int32"), size), padded(branches.weights, size), latency)
 
 
 def stack(
@@ -85,10 +89,11 @@ def stack(
     most_links = max(len(system.edges) for system in systems)
     nodes = most_nodes if nodes is None else check_count("nodes, to hold the largest network,", nodes, most_nodes)
     links = most_links if links is None else check_count("links, to hold the largest network,", links, most_links)
-    members = [pad(system, nodes, links) for system in _alike(systems)]
+    # `replace` gives each field the precision that JAX is set to.
+    members = [replace(pad(system, nodes, links)) for system in _alike(systems)]
     if any(member.loses_packets for member in members):  # the others then need a leaf for their loss of zero
         members = [
-            set_fields(member, packet_loss=np.asarray(member.packet_loss, member.weights.dtype)) for member in members
+            member.changed(packet_loss=np.asarray(member.packet_loss, member.weights.dtype)) for member in members
         ]
     return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *members))
 
@@ -106,5 +111,4 @@ def _alike(systems: list[System]) -> list[System]:
 
 
 def _kind(system: System) -> tuple[object, ...]:
-    optional_parts = (system.agent, system.leaders, system.period)
-    return system.directed, system.own_latency, system.evaluator, jax.tree.structure(optional_parts)
+    return system.parts - {"packet_loss"}, system.own_latency, system.evaluator, jax.tree.structure(system.agent)

@@ -4,10 +4,12 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool
+
+from jaxdelay.compute.arrays import namespace
+from jaxdelay.compute.pytrees import STATIC
 
 _Matrix = TypeVar("_Matrix", Array, np.ndarray)
 
@@ -25,19 +27,13 @@ class Subspace:
     """
 
     moving: Bool[Array | np.ndarray, " n"]
-    drifts: bool = field(default=True, metadata={"static": True})
+    drifts: bool = field(default=True, metadata=STATIC)
 
     @classmethod
     def of(cls, n: int, count: Any = None, leaders: Any = None) -> "Subspace":
         """For n nodes with these gains to the reference, of which the first `count` are real; None stands for all."""
         real = np.arange(n, dtype=np.int32) < (n if count is None else count)
         return cls(real) if leaders is None else cls(real & (leaders != np.inf), drifts=False)
-
-    def padded(self, size: int) -> "Subspace":
-        """With padding nodes up to `size`, on the host."""
-        moving = np.zeros(size, bool)
-        moving[: len(self.moving)] = self.moving
-        return Subspace(moving, self.drifts)
 
     @property
     def node_count(self) -> Any:
@@ -58,7 +54,7 @@ class Subspace:
         """The L of x' = -L x: with the finite gains on the diagonal, and zeros at the nodes that do not move."""
         if leaders is None:
             return laplacian
-        xp = np if isinstance(laplacian, np.ndarray) and isinstance(leaders, np.ndarray) else jnp
+        xp = namespace(laplacian, leaders)
         with_gains: Any = laplacian + xp.diag(xp.where(self.moving, leaders, 0))
         return self.centred(with_gains)
 
@@ -68,7 +64,7 @@ class Subspace:
 
     def project(self, columns: _Matrix) -> _Matrix:
         """M X, for a vector or for an array with a row to each node."""
-        xp = np if isinstance(columns, np.ndarray) and isinstance(self.moving, np.ndarray) else jnp
+        xp = namespace(columns, self.moving)
         moving = self.moving.reshape(-1, *[1] * (columns.ndim - 1))
         projected: Any = xp.where(moving, columns, 0)
         if self.drifts:

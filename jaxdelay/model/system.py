@@ -1,9 +1,11 @@
 """A network and its model as a pytree: links and weights, latencies, directions, agents, leaders and the clock."""
 
+import copy
+import functools
 import warnings
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +15,21 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Bool, Float, Int
 
 from jaxdelay.arguments import EVALUATORS
-from jaxdelay.compute.arrays import are_nodes, as_edges, as_floats, as_times, is_traced
+from jaxdelay.compute.arrays import Edges, Flag, are_nodes, as_edges, as_floats, as_times, is_traced, namespace
+from jaxdelay.compute.pytrees import STATIC, is_default, register, set_fields
 from jaxdelay.errors import InputError, check_choice, check_count
-from jaxdelay.model.agent import Agent, as_agent  # pickles name `Agent` here
+from jaxdelay.model.agent import PAPERS_AGENT, Agent, as_agent  # pickles name `Agent` here
+from jaxdelay.model.branches import REFERENCE, Branches, at_ends, cancels
 from jaxdelay.model.clock import Clock
-from jaxdelay.model.pytrees import register, set_fields
+from jaxdelay.model.parts import MODES, Parts
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.network import Network
 from jaxdelay.network.delay import in_seconds
+
+_PER_LINK = {"along": "links"}
+_PER_NODE = {"along": "nodes"}
+_NO_PARTS = ("n", "edges", "weights", "evaluator", "node_count")
+"""The fields that every formula takes. Any other is a part of the model."""
 
 jax.tree_util.register_static(Network)  # so that a jitted function takes one as an argument
 
@@ -34,7 +43,7 @@ class System:
         edges: node positions. If `directed`, row (j, i) means that i listens to j. Row (0, 0) is padding.
         weights, latency: each link's gain, and its delay on top of τ. One number stands for all links.
         own_latency: false for an agent that knows its own state without the link's latency.
-        agent: None is the paper's, x' = u.
+        agent: by default the paper's, x' = u.
         evaluator: "dense" or "sparse" forces a way to compute the paper's model; "auto" goes by the planned fill.
         node_count: how many of the first nodes are real; None for all. `stack` sets it.
         leaders: each node's gain to the reference. 0 is a follower, and inf a node that is the reference.
@@ -42,17 +51,17 @@ class System:
         packet_loss: the chance that a packet is lost, and its term left out of that update. It needs a period.
     """
 
-    n: int
-    edges: Int[Array, "*stack m 2"]
-    weights: Float[Array, "*stack m"]
-    latency: Float[Array, "*stack m"] | None = None
+    n: int = field(metadata=STATIC)
+    edges: Int[Array, "*stack m 2"] = field(metadata=_PER_LINK)
+    weights: Float[Array, "*stack m"] = field(metadata=_PER_LINK)
+    latency: Float[Array, "*stack m"] | None = field(default=None, metadata=_PER_LINK)
     _: KW_ONLY
-    directed: bool = False
-    own_latency: bool = True
-    agent: Agent | None = None
-    evaluator: str = "auto"
+    directed: bool = field(default=False, metadata=STATIC)
+    own_latency: bool = field(default=True, metadata=STATIC)
+    agent: Agent = PAPERS_AGENT
+    evaluator: str = field(default="auto", metadata=STATIC)
     node_count: Int[Array, "*stack"] | None = None
-    leaders: Float[Array, "*stack n"] | None = None
+    leaders: Float[Array, "*stack n"] | None = field(default=None, metadata=_PER_NODE)
     period: Float[Array, "*stack"] | None = None
     packet_loss: Float[Array, "*stack"] | float = 0.0
 
@@ -91,7 +100,8 @@ class System:
             node_count=np.int32(node_count) if isinstance(node_count, int) else node_count,
             leaders=None if leaders is None else _leader_gains(leaders, n, gains.dtype),
         )
-        set_fields(self, **as_sampling(period, packet_loss, gains.dtype, self.follows_the_paper))
+        set_fields(self, **_as_sampling(period, packet_loss, gains.dtype))
+        self.check_sampling()
 
     @classmethod
     def from_network(
@@ -107,15 +117,29 @@ class System:
         model = {"directed": network.directed, "own_latency": own_latency, "agent": agent, "evaluator": evaluator}
         return cls(network.n, network.edges, network.weights, network.latency, **model, **deployment)
 
+    def check_sampling(self) -> None:
+        """Refuse a period or packet loss where it has no meaning."""
+        if self.period is None and self.loses_packets:
+            raise InputError("packets are lost at each update, so packet_loss needs a period; give one (--period 20ms)")
+        if self.period is not None:
+            stand_in = "a delay of tau + period/2 in its place, but that is optimistic: keep some headroom"
+            MODES.check(self.parts, "a period", f"the usual stand-in is {stand_in}")
+
+    def changed(self, **values: object) -> Self:
+        """With other values in some fields. Unlike `replace`, it checks and converts nothing."""
+        return set_fields(copy.copy(self), **values)
+
     @property
-    def follows_the_paper(self) -> bool:
-        """Whether links are mutual and equally delayed, and agents of first order: the model with closed forms."""
-        return has_modes(self.latency, self.directed, self.agent)
+    def parts(self) -> Parts:
+        """How it differs from the paper's model."""
+        present = {name for name, default in _defaults(type(self)) if not is_default(getattr(self, name), default)}
+        # Without latencies, an agent's own state is as old as its neighbours' either way.
+        return frozenset(present if self.latency is not None else present - {"own_latency"})
 
     @property
     def loses_packets(self) -> bool:
-        """Whether it was given a chance of loss that may be above zero."""
-        return "packet_loss" in vars(self)
+        """Whether it has a chance of loss, which as an array may be zero."""
+        return not is_default(self.packet_loss, 0.0)
 
     @property
     def clock(self) -> Clock:
@@ -140,29 +164,103 @@ class System:
         """Which links are real."""
         return jnp.asarray(self.edges[..., 0] != self.edges[..., 1])
 
-    def is_valid(self) -> Bool[Array, ""]:
-        """Whether it passes the checks that cannot raise an error under a transformation."""
-        sound = are_nodes(self.edges, self.n if self.node_count is None else self.node_count)
-        sound &= jnp.isfinite(self.weights)
-        if self.latency is not None:
-            sound &= (self.latency >= 0) & (self.latency < jnp.inf)
-        is_padding = ~self.link_mask & are_nodes(self.edges, self.n)
-        valid = jnp.all(sound | is_padding)
+    @property
+    def real_nodes(self) -> Any:
+        """How many of the first nodes are no padding."""
+        return self.n if self.node_count is None else self.node_count
+
+    def branches(self) -> Branches:
+        """Its links and then, with leaders, a feed to each node. Padding and absent feeds have no weight."""
+        xp = namespace(self.edges, self.weights, self.leaders)
+        links = Branches(self.edges, xp.where(self.edges[:, 0] != self.edges[:, 1], self.weights, 0), self.latency)
+        if self.leaders is None:
+            return links
+        if not is_traced(self.edges):  # so that they stay visible under `jit`, where a sparse plan looks them up
+            links = links._replace(ends=np.asarray(self.edges))
+        feeds = Branches.feeds(np.arange(self.n, dtype="int32"), xp.where(self.subspace.moving, self.leaders, 0))
+        return links.then(feeds if self.latency is None else feeds._replace(latency=xp.zeros_like(feeds.weights)))
+
+    def with_branch_weights(self, weights: Any) -> Self:
+        """With these weights on its `branches`. Nodes that are the reference stay so."""
+        m = len(self.edges)
+        if self.leaders is None:
+            return self.changed(weights=weights)
+        leaders = namespace(weights, self.leaders).where(self.leaders == np.inf, np.inf, weights[m:])
+        return self.changed(weights=weights[:m], leaders=leaders)
+
+    def with_change(self, change: Branches) -> Self:
+        """With one change, given as one row without its axis. A link that is removed leaves no residue."""
+        ends, amount, latency, _ = change
+        xp = namespace(ends, amount, self.weights)
+        is_feed = ends[0] == REFERENCE
+        changed: dict[str, Any] = {}
         if self.leaders is not None:
-            valid &= jnp.all((self.leaders >= 0) | ~self.node_mask)
+            is_fed = is_feed & (np.arange(self.n, dtype="int32") == ends[1])
+            changed["leaders"] = self.leaders + xp.where(is_fed, amount, 0)
+        ends = xp.where(is_feed, 0, ends)
+        amount = xp.where(is_feed, 0, amount)
+        is_alike = Branches(self.edges, self.weights).joins(ends, self.directed)
+        if self.latency is not None:
+            is_alike &= self.latency == latency
+            changed["latency"] = xp.concatenate([self.latency, xp.reshape(latency, 1)])
+
+        # One more row takes over the weight of any like link.
+        present = xp.where(is_alike, self.weights, 0).sum()
+        merged = xp.where(cancels(present, amount), 0, present + amount)
+        weights = xp.concatenate([xp.where(is_alike, 0, self.weights), merged[None]])
+        return self.changed(edges=xp.concatenate([self.edges, ends[None]]), weights=weights, **changed)
+
+    def scaled(self, factor: Any) -> Self:
+        """With every weight and every finite gain multiplied."""
+        return self.with_branch_weights(factor * self.branches().weights)
+
+    def mean(self) -> Self:
+        """The mean network under packet loss, itself without loss. Its ρ_ss is a lower bound on this one's."""
+        return self.scaled(1 - self.packet_loss).changed(packet_loss=0.0) if self.loses_packets else self
+
+    def stretched(self, factor: Any) -> Self:
+        """With its latencies and its period longer by this factor."""
+        times = {"latency": self.latency, "period": self.period}
+        return self.changed(**{name: factor * time for name, time in times.items() if time is not None})
+
+    def admits(self, ends: Edges) -> Bool[Array, " count"]:
+        """Which of these branches join real nodes, or feed one that moves."""
+        is_feed = (ends[:, 0] == REFERENCE) & at_ends(self.subspace.moving, ends[:, 1])
+        return is_feed | are_nodes(ends, self.real_nodes)
+
+    def is_valid(self) -> Flag:
+        """Whether it passes the checks that cannot raise an error under a transformation."""
+        sound = are_nodes(self.edges, self.real_nodes) & (abs(self.weights) < np.inf)
+        if self.latency is not None:
+            sound &= (self.latency >= 0) & (self.latency < np.inf)
+        is_padding = (self.edges[:, 0] == self.edges[:, 1]) & are_nodes(self.edges, self.n)
+        valid = (sound | is_padding).all()
+        if self.leaders is not None:
+            valid &= ((self.leaders >= 0) | ~self.subspace.moving).all()
         if self.period is not None:
-            valid &= (self.period > 0) & (self.period < jnp.inf) & (self.packet_loss >= 0) & (self.packet_loss < 1)
+            valid &= (self.period > 0) & (self.period < np.inf) & (self.packet_loss >= 0) & (self.packet_loss < 1)
         return valid
 
 
-def has_modes(latency: object, directed: bool, agent: Agent | None) -> bool:
-    """Whether links are mutual and equally delayed, and agents of first order. That model has closed forms."""
-    return latency is None and not directed and agent is None
+@functools.cache
+def _defaults(kind: type[System]) -> list[tuple[str, object]]:
+    return [(each.name, each.default) for each in fields(kind) if each.name not in _NO_PARTS]
 
 
-def as_sampling(period: object, packet_loss: object, dtype: DTypeLike, has_modes: bool) -> dict[str, Array]:
+def links_of(network: Network) -> dict[str, Any]:
+    """The fields of a `System` that a network holds, as the NumPy arrays that they are."""
+    links = {"edges": network.edges.astype("int32"), "weights": network.weights, "latency": network.latency}
+    return {"n": network.n, "directed": network.directed, "node_count": None, **links}
+
+
+def bare_system(n: int, dtype: DTypeLike) -> System:
+    """The paper's model on n nodes, with no links."""
+    return set_fields(object.__new__(System), n=n, edges=np.zeros((0, 2), "int32"), weights=np.zeros(0, dtype))
+
+
+def _as_sampling(period: object, packet_loss: object, dtype: DTypeLike) -> dict[str, Array]:
     """Those of `period` and `packet_loss` that are in force, checked as far as their values can be seen."""
-    if period is None and type(packet_loss) is float and packet_loss == 0:
+    if period is None and is_default(packet_loss, 0.0):
         return {}
     sampling = {}
     loss = as_floats(packet_loss, "packet_loss", dtype)
@@ -171,17 +269,10 @@ def as_sampling(period: object, packet_loss: object, dtype: DTypeLike, has_modes
     if is_traced(loss) or np.any(np.asarray(loss)):
         sampling["packet_loss"] = loss
     if period is None:
-        if sampling:
-            raise InputError("packets are lost at each update, so packet_loss needs a period; give one (--period 20ms)")
         return sampling
     sampling["period"] = as_times(period, "the period", dtype)
     if not is_traced(period) and not np.all((np.asarray(sampling["period"]) > 0) & np.isfinite(sampling["period"])):
         raise InputError(f"the period must be a time above zero, like 20ms, not {period}; omit it for continuous time")
-    if not has_modes:
-        raise InputError(
-            "a period is not offered with latencies, directions or other agents. The usual stand-in is to leave it "
-            "out and use a delay of tau + period/2, but that is optimistic: keep some headroom"
-        )
     return sampling
 
 
@@ -234,8 +325,4 @@ def _warn_of_self_loops(edges: Array, weights: object) -> None:
         )
 
 
-register(
-    System,
-    ("edges", "weights", "latency", "agent", "node_count", "leaders", "period", "packet_loss"),
-    ("n", "directed", "own_latency", "evaluator"),
-)
+register(System)

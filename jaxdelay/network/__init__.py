@@ -1,6 +1,6 @@
 """Labelled links, valid once built, and the one set of rules that every source passes.
 
-Pickles name the class `jaxdelay.network.Network`. It loads on first use, so the command line starts without NumPy.
+`Network` loads on first use, so the command line starts without NumPy.
 """
 
 import lazy_loader

@@ -1,2 +1,2 @@
 from .network import Network as Network
-from .network.network import as_network as as_network
+from .network import as_network as as_network

@@ -1,6 +1,6 @@
-from .plot.curves import delay_curves as delay_curves
-from .plot.curves import spectrum as spectrum
-from .plot.drawing import network as network
-from .plot.saving import save_figure as save_figure
-from .plot.traces import paths as paths
-from .plot.traces import progress as progress
+from .curves import delay_curves as delay_curves
+from .curves import spectrum as spectrum
+from .drawing import network as network
+from .saving import save_figure as save_figure
+from .traces import paths as paths
+from .traces import progress as progress

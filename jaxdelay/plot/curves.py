@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -11,14 +10,13 @@ from jaxtyping import Float
 
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.curve.choosing import curve_with_modes
-from jaxdelay.evaluate.curve.interface import PerDelay, PerMode
 from jaxdelay.explain.comparison import Comparison, compare
-from jaxdelay.explain.delay_curve import DelayCurve
-from jaxdelay.model.measure import EXACT, Measure
-from jaxdelay.model.model import Model, ModelKeywords, takes_model
+from jaxdelay.explain.curve import PerDelay, PerMode
+from jaxdelay.explain.modes import ModalCurve, modal_curve
+from jaxdelay.model.keywords import ModelKeywords, stated, takes_model
+from jaxdelay.model.measure import Measure
 from jaxdelay.network.delay import Delay, has_unit, time_in_words
-from jaxdelay.plot.sources import delay_of, model_before, model_of, stated
+from jaxdelay.plot.sources import delay_of, model_before, model_of
 from jaxdelay.plot.style import (
     BLUE,
     GREEN,
@@ -58,12 +56,12 @@ def delay_curves(
     ax = axes_or_new(ax)
     margins = list(comparison.margins.values())
     handles = _draw_curves(ax, comparison)
-    in_seconds = has_unit(tau) or any(each.in_seconds for each in (comparison.models or {}).values())
+    in_seconds = has_unit(tau) or any(curve.model.in_seconds for curve in comparison.evaluated.values())
 
     lowest = min(values.min() for values in comparison.curves.values())
     bottom = lowest
     limit = comparison.hard_limit
-    if limit is not None and limit[-1] >= lowest / 100:  # else it is out of sight
+    if limit[-1] >= lowest / 100:  # else it is out of sight
         handles += ax.plot(*_trace(comparison, limit), color=INK, linewidth=0.8, label="hard limit")
         bottom = min(lowest, limit[-1])
     crossings = np.array([(each.tau, each.rho_ss) for each in comparison.crossovers if each.rho_ss < np.inf])
@@ -151,35 +149,24 @@ def spectrum(
     given = stated(model)
     if "output" in given or "noise" in given:
         raise InputError("the spectrum shows each mode under unit noise; give output and noise to plot.delay_curves")
-    if isinstance(source, DelayCurve):
-        if given:
-            raise InputError(f"a DelayCurve has its modes already; give {' and '.join(given)} with the network")
-        posed = source.model
-        curves = {"eigenvalues": source}
-    else:
-        posed = replace(model_of(source, model), output=None, noise=None)
-        models = {"eigenvalues": posed}
-        if isinstance(source, Design):
-            models = {"before": model_before(source, model, posed), "after": posed}
-        curves = {label: _delay_curve(each) for label, each in models.items()}
-    first = next(iter(curves.values()))
-    in_seconds = has_unit(tau) or (posed is not None and posed.in_seconds)
-    if tau is None and posed is not None:
-        tau = delay_of(source, posed)
+    posed = model_of(source, model).seeing_all()
+    models = {"eigenvalues": posed}
+    if isinstance(source, Design):
+        models = {"before": model_before(source, model, posed), "after": posed}
+    curves = {label: modal_curve(each, "plot.spectrum") for label, each in models.items()}
+    tau = delay_of(source, posed) if tau is None else tau
     if tau is None:
         raise InputError("the spectrum of a network is drawn at a delay; give tau, like 0.02, 20ms or 50%")
-    time = Delay.parse(tau).resolve(first.margin)
-    measure, delay = (EXACT, time) if posed is None else posed.closed_form(time)
-    spectra = {label: curve.values for label, curve in curves.items()}
-    return _draw_spectra(axes_or_new(ax), spectra, measure, delay, " (1/s)" if in_seconds else "")
+    return draw_spectra(axes_or_new(ax), curves, tau)
 
 
-def _delay_curve(model: Model) -> DelayCurve:
-    _, modes = curve_with_modes(model, "plot.spectrum")
-    return DelayCurve(*modes, model=model)
-
-
-def _draw_spectra(ax: Axes, spectra: Mapping[str, PerMode], measure: Measure, delay: float, unit: str) -> Axes:
+def draw_spectra(ax: Axes, curves: Mapping[str, ModalCurve], tau: float | str) -> Axes:
+    """The modes of one curve or two, by their labels."""
+    first = next(iter(curves.values()))
+    measure = first.model.clock.measure(Delay.parse(tau).resolve(first.margin))
+    delay = measure.delay
+    unit = " (1/s)" if has_unit(tau) or first.model.in_seconds else ""
+    spectra = {label: curve.modes.values for label, curve in curves.items()}
     every = np.concatenate(list(spectra.values()))
     # A limit far beyond the spectrum would squeeze it into a corner.
     shows_limit = delay * every.max() > 1e-3
@@ -192,19 +179,19 @@ def _draw_spectra(ax: Axes, spectra: Mapping[str, PerMode], measure: Measure, de
         left = every.min() / 1.5
         right = 1.4 * every.max()
         grid = np.geomspace(left, right, 300)
-    variances = measure.of_mode(grid, delay)
+    variances = measure.of_mode(grid)
     handles: list[Artist] = [*ax.plot(grid, variances, color=GREY, linewidth=1.2, label=r"$f_\tau$")]
 
-    in_view = np.append(every[_are_stable(every, measure, delay)], left)
+    in_view = np.append(every[_are_stable(every, measure)], left)
     bottom = variances.min() / 1.6
-    top = max(1.8 * measure.of_mode(in_view, delay).max(), 8 * bottom)
+    top = max(1.8 * measure.of_mode(in_view).max(), 8 * bottom)
     looks = [{"color": ORANGE, "markerfacecolor": "none", "markersize": 8}, {"color": BLUE, "markersize": 4}]
     for (label, values), look in zip(spectra.items(), looks[-len(spectra) :], strict=True):
-        handles += _draw_modes(ax, values, measure, delay, top, label, look)
+        handles += _draw_modes(ax, values, measure, top, label, look)
     if shows_limit:
-        quietest = "minimum" if measure.half_tick else "z*/τ: minimum"
+        quietest = "minimum" if measure.poles.half_tick else "z*/τ: minimum"
         unstable = (measure.stability_limit / delay, right)
-        handles.append(ax.axvline(measure.quietest_mode / delay, color=GREEN, linestyle="--", label=quietest))
+        handles.append(ax.axvline(measure.poles.quietest_mode / delay, color=GREEN, linestyle="--", label=quietest))
         handles.append(ax.axvspan(*unstable, color=VERMILION, alpha=0.15, linewidth=0, label="unstable"))
     ax.set(xscale="log", yscale="log", xlim=(left, right), ylim=(bottom, top))
     advice = "more coupling helps left of the minimum" if shows_limit else "more coupling helps all"
@@ -213,20 +200,20 @@ def _draw_spectra(ax: Axes, spectra: Mapping[str, PerMode], measure: Measure, de
     return ax
 
 
-def _are_stable(values: PerMode, measure: Measure, delay: float) -> np.ndarray:
+def _are_stable(values: PerMode, measure: Measure) -> np.ndarray:
     """With enough room that their variances can be drawn."""
-    return values * delay < measure.stability_limit * (1 - 1e-9)
+    return values * measure.delay < measure.stability_limit * (1 - 1e-9)
 
 
 def _draw_modes(
-    ax: Axes, values: PerMode, measure: Measure, delay: float, top: float, label: str, look: dict[str, Any]
+    ax: Axes, values: PerMode, measure: Measure, top: float, label: str, look: dict[str, Any]
 ) -> list[Artist]:
     """Stable modes sit on the curve. The others have no variance to show, and are crosses at the top."""
-    are_stable = _are_stable(values, measure, delay)
+    are_stable = _are_stable(values, measure)
     stable = values[are_stable]
     unstable = values[~are_stable]
     look = look | {"markersize": look["markersize"] * (0.6 if len(values) > 200 else 1), "markeredgewidth": 0.9}
-    handles = ax.plot(stable, measure.of_mode(stable, delay), "o", label=label, **look)
+    handles = ax.plot(stable, measure.of_mode(stable), "o", label=label, **look)
     if len(unstable):
         heights = np.full(len(unstable), top / 1.15)
         handles += ax.plot(unstable, heights, "x", color=look["color"], label=f"{label}: {len(unstable)} unstable")

@@ -10,20 +10,21 @@ from typing import TYPE_CHECKING, NamedTuple, Unpack
 import numpy as np
 from jaxtyping import Int
 
+from jaxdelay.compute.arrays import Floats
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.curve.choosing import curve_for
-from jaxdelay.evaluate.curve.interface import PerNode
 from jaxdelay.evaluate.evaluator import resolved
 from jaxdelay.evaluate.failures import Failures
 from jaxdelay.explain.analysis import Analysis
-from jaxdelay.model.model import Model, ModelKeywords, takes_model
+from jaxdelay.explain.modes import curve_for
+from jaxdelay.model.keywords import ModelKeywords, stated, takes_model
+from jaxdelay.model.model import Model
 from jaxdelay.network.delay import Delay
 from jaxdelay.plot.layout import Placement, Positions, lay_out
 from jaxdelay.plot.links import CELLS, CROWD, LinkChanges, cells_of, draw_links
 from jaxdelay.plot.marks import WeakLinks, draw_leaders, new_leaders
 from jaxdelay.plot.naming import name_nodes
-from jaxdelay.plot.sources import delay_of, model_before, model_of, stated
+from jaxdelay.plot.sources import delay_of, model_before, model_of
 from jaxdelay.plot.style import BLUE, GREY, INK, add_legend, axes_or_new, plain, spans_decades
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class Map(NamedTuple):
     before: Model
     after: Model
     layout: Placement
-    variances: PerNode | None
+    variances: Floats | None
     weak_links: WeakLinks | None
 
     @classmethod
@@ -102,7 +103,7 @@ class Map(NamedTuple):
         model = self.after
         if model.network.n <= _ALL_NAMED:
             return list(range(model.network.n))
-        nodes = [] if model.leaders is None else np.flatnonzero(model.leaders)[:_MOST_NAMED].tolist()
+        nodes = np.flatnonzero(model.gains)[:_MOST_NAMED].tolist()
         if self.weak_links is not None:
             nodes += self.weak_links.worst.ravel().tolist()
         if self.variances is not None:
@@ -127,10 +128,10 @@ def network(
     return picture.draw(axes_or_new(ax, (height * picture.layout.shape + 1.7, height + 0.9)))
 
 
-def _at_delay(model: Model, tau: float | str) -> tuple[float, PerNode]:
+def _at_delay(model: Model, tau: float | str) -> tuple[float, Floats]:
     """The delay as a time, and the nodes' variances there."""
     delay = Delay.parse(tau)
-    curve = curve_for(replace(model, output=None)).for_breakdown()
+    curve = curve_for(replace(model, output=None))
     # The margin is work of its own, which only a share of it needs.
     time = resolved(delay, curve.margin) if delay.relative else delay.amount
     return time, curve.node_variances(time)
@@ -158,7 +159,7 @@ def _radius(layout: Placement) -> float:
     return float(np.sqrt(np.clip(3000 / len(layout.positions), 5, 90)) / 2)
 
 
-def _draw_nodes(ax: Axes, layout: Placement, variances: PerNode | None) -> None:
+def _draw_nodes(ax: Axes, layout: Placement, variances: Floats | None) -> None:
     """Of a crowd, draw the noisiest node in each cell."""
     n = len(layout.positions)
     order = np.arange(n) if variances is None else np.argsort(variances, kind="stable")  # the noisiest go on top
@@ -185,11 +186,11 @@ def _draw_nodes(ax: Axes, layout: Placement, variances: PerNode | None) -> None:
         ax.figure.colorbar(dots, cax=bar, label="variance of the node")
 
 
-def _differ(variances: PerNode) -> bool:
+def _differ(variances: Floats) -> bool:
     return len(variances) > 0 and bool(np.ptp(variances) > 1e-4 * variances.max())
 
 
-def _noisiest(positions: Positions, variances: PerNode) -> Int[np.ndarray, " few"]:
+def _noisiest(positions: Positions, variances: Floats) -> Int[np.ndarray, " few"]:
     """The few of highest variance, less those that lie close to a noisier one."""
     count = _MOST_NAMED if _differ(variances) else 0
     top = np.argsort(-variances, kind="stable")[:count]

@@ -8,13 +8,15 @@ import numpy as np
 
 from jaxdelay import plot
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.curve.choosing import curve_for, has_closed_form
+from jaxdelay.evaluate.choice import Purpose
 from jaxdelay.explain.comparison import comparison_of
-from jaxdelay.model.model import Model, ModelKeywords
+from jaxdelay.explain.modes import ModalCurve, curve_for
+from jaxdelay.model.keywords import ModelKeywords
+from jaxdelay.model.model import Model
+from jaxdelay.model.parts import CLOSED_FORMS
 from jaxdelay.network.delay import time_in_words
-from jaxdelay.plot.curves import ranked
+from jaxdelay.plot.curves import draw_spectra, ranked
 from jaxdelay.plot.drawing import Map
-from jaxdelay.plot.sources import model_of
 from jaxdelay.plot.style import (
     BLUE,
     GREY,
@@ -37,29 +39,29 @@ if TYPE_CHECKING:
     from jaxdelay.explain.comparison import Comparison
     from jaxdelay.explain.simulation import Simulation
 
-_MOST_NODES = 3000  # past which a curve or a spectrum would take longer than the result that it illustrates
+MOST_NODES = 3000  # past which a curve or a spectrum would take longer than the result that it illustrates
 
 
-def analysis_figure(analysis: Analysis, keywords: ModelKeywords | None = None) -> Figure:
-    """The map, ρ_ss against the delay, and the spectrum. `keywords` serve an analysis stored without its model."""
+def analysis_figure(analysis: Analysis) -> Figure:
+    """The map, ρ_ss against the delay, and the spectrum."""
     value = _value(analysis.rho_ss, analysis.standard_error)
-    room = f", with {_room(analysis.total_room, analysis.posed_model)}" if analysis.stable else ""
-    title = _title(analysis.posed_model, analysis.tau, f"{RHO} = {value}{room}")
+    room = f", with {_room(analysis.total_room, analysis.model)}" if analysis.stable else ""
+    title = _title(analysis.model, analysis.tau, f"{RHO} = {value}{room}")
     picture = Map.of(analysis, None, {})
     figure, first, second = _map_figure(picture, title)
-    model = analysis.model or model_of(analysis, keywords or {})
-    has_curve = analysis.delay_margin < np.inf and model.network.n <= _MOST_NODES
-    curve = curve_for(model) if has_curve else None
+    model = analysis.model
+    has_curve = analysis.delay_margin < np.inf and model.network.n <= MOST_NODES
+    curve = curve_for(model, Purpose.SHOWING) if has_curve else None
     if curve is None or not curve.is_quick_to_trace:
         ranked(first, analysis.network.weights * analysis.sensitivity, links=True)
         ranked(second, picture.variances)
         return figure
-    comparison = comparison_of({"": model}, {"": curve})
+    comparison = comparison_of({"": curve})
     plot.delay_curves(comparison, analysis.tau, ax=first)
-    if curve.modes is None:
-        ranked(second, picture.variances)
+    if isinstance(curve, ModalCurve):
+        draw_spectra(second, {"eigenvalues": curve}, analysis.tau)
     else:
-        plot.spectrum(comparison.modes[""], analysis.tau, ax=second)
+        ranked(second, picture.variances)
     return figure
 
 
@@ -81,7 +83,7 @@ def improvement_figure(best: Design, **model: Unpack[ModelKeywords]) -> Figure:
 
 def comparison_figure(comparison: Comparison) -> Figure:
     """Each network's ρ_ss against the delay."""
-    words = {model.describe() for model in (comparison.models or {}).values()}
+    words = {curve.model.describe() for curve in comparison.evaluated.values()}
     shared = words.pop() if len(words) == 1 else ""
     figure = _figure(f"Variance against the delay\n{shared}".rstrip(), (8, 5))
     plot.delay_curves(comparison, ax=figure.subplots())
@@ -92,8 +94,8 @@ def simulation_figure(simulation: Simulation) -> Figure:
     """One simulated path, under the estimate from all."""
     estimate = f"{simulation.estimate:.4g} ± {simulation.standard_error:.2g}"
     verdict = f"{RHO} = {simulation.rho_ss:.4g}, simulated {estimate}" if simulation.stable else "unstable"
-    title = _title(simulation.posed_model, simulation.tau, verdict)
-    figure = _figure(f"{title}\n{simulation.posed_model.describe()}".rstrip(), (9, 4.8))
+    title = _title(simulation.model, simulation.tau, verdict)
+    figure = _figure(f"{title}\n{simulation.model.describe()}".rstrip(), (9, 4.8))
     plot.paths(simulation, ax=figure.subplots())
     return figure
 
@@ -109,7 +111,7 @@ def _draw_remedies(ax: Axes, best: Design) -> None:
     ax.bar_label(bars, labels, padding=3, fontsize="small")
     ax.set_yticks(rows, list(designs))
     limit = best.hard_limit
-    if limit and best.objective != "worst-node":
+    if limit and not best.criterion.over_nodes:
         line = ax.axvline(limit, color=INK, linestyle="--", linewidth=1, label="hard limit")
         add_legend(ax, [line], loc="lower right")
     ax.set_ylim(len(values) + 0.2, -0.6)
@@ -121,7 +123,7 @@ def _design_figure(design: Design, title: str, keywords: ModelKeywords) -> tuple
     """With one panel left to fill."""
     picture = Map.of(design, None, keywords)
     figure, first, second = _map_figure(picture, title)
-    if has_closed_form(design.posed_model.on(design.network)) and design.network.n <= _MOST_NODES:
+    if CLOSED_FORMS.takes(design.final_model.parts) and design.network.n <= MOST_NODES:
         plot.spectrum(design, ax=second)
     else:
         ranked(second, picture.variances)
@@ -158,11 +160,11 @@ def _figure(title: str, size: tuple[float, float]) -> Figure:
 
 def _outcome(design: Design, means: str = "") -> str:
     """What it gains, and on a second line what room it leaves."""
-    model = design.posed_model
-    measure = RHO if design.objective == "total" else OBJECTIVE_LABELS[design.objective]
+    model = design.model
+    measure = RHO if design.criterion.is_total else OBJECTIVE_LABELS[design.objective]
     after = _value(design.after, design.standard_error)
     change = f"from {_value(design.before)} to {after}"
-    if design.leaders and model.leaders is None:  # `before` is of the deviations from the average
+    if design.leaders and model.subspace.drifts:  # `before` is of the deviations from the average
         change = f"= {after}, of the errors from the reference"
     details = []
     if design.stable:
@@ -170,7 +172,7 @@ def _outcome(design: Design, means: str = "") -> str:
         details.append(_room(design.total_room, model))
         if start.stable:
             details[0] += f", where the start has {room_in_words(start.total_room).removesuffix(' of room')}"
-    if design.spans_losses:
+    if design.criterion.spans_losses:
         details.append(f"the worst at losses from {100 * design.least_loss:.3g}% to {100 * model.packet_loss:.3g}%")
     return f"{_title(model, design.tau, f'{measure} {change}{means}')}\n{'; '.join(details)}".rstrip()
 

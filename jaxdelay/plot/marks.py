@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.failures import Failures
+from jaxdelay.model.branches import REFERENCE
 from jaxdelay.model.model import Model
 from jaxdelay.network.words import counted
 from jaxdelay.plot.layout import Placement
@@ -39,11 +40,12 @@ class WeakLinks(NamedTuple):
         """The worst failure is found only where that is quick, or done already."""
         model = failures.model
         network = model.network
-        ends = np.vstack([network.edges, np.column_stack([model.fed_nodes] * 2)])
+        ends = model.branches.ends
+        ends = np.where(ends == REFERENCE, ends[:, 1:], ends)
         bridges = ends[failures.is_bridge]
         is_quick = network.m <= _MOST_LOSSY_LINKS if model.packet_loss else network.n <= _MOST_NODES
         with suppress(InputError):  # not every model has a link's gain
-            if (is_quick or "rho" in vars(failures)) and failures.worst_case is not None:
+            if (is_quick or failures.are_known) and failures.worst_case is not None:
                 return cls(bridges, ends[[failures.worst_case]], failures.worst)
         return cls(bridges, ends[:0])
 
@@ -77,22 +79,18 @@ class WeakLinks(NamedTuple):
 
 def new_leaders(before: Model, after: Model) -> Bool[np.ndarray, " n"]:
     """The nodes whose gain to the reference has risen."""
-    if after.leaders is None:
-        return np.zeros(after.network.n, bool)
-    return after.leaders > (0 if before.leaders is None else before.leaders)
+    return after.gains > before.gains
 
 
 def draw_leaders(ax: Axes, layout: Placement, before: Model, after: Model, radius: float) -> list[Artist]:
     """A star on each: filled if the node is the reference, and else hollow, so that its variance shows."""
-    if after.leaders is None:
-        return []
     is_new = new_leaders(before, after)
-    is_reference = after.leaders == math.inf
-    size = float(np.clip(5 * radius, 10, 20)) * (1 if np.count_nonzero(after.leaders) <= 50 else 0.6)
+    is_reference = after.gains == math.inf
+    size = float(np.clip(5 * radius, 10, 20)) * (1 if np.count_nonzero(after.gains) <= 50 else 0.6)
     handles: list[Artist] = []
     for group, word, colour in ((~is_new, "leader", INK), (is_new, "new leader", BLUE)):
         for kind, face, suffix in ((is_reference, colour, ""), (~is_reference, "none", " of finite gain")):
-            nodes = np.flatnonzero(group & kind & (after.leaders > 0))
+            nodes = np.flatnonzero(group & kind & (after.gains > 0))
             if len(nodes):
                 look = {"color": colour, "markerfacecolor": face, "markersize": size, "zorder": 4}
                 handles += ax.plot(*layout.positions[nodes].T, "*", label=counted(len(nodes), word) + suffix, **look)

@@ -46,7 +46,7 @@ def progress(design: Design, *, ax: Axes | None = None) -> Axes:
         bounds = None if bounds is None else np.append(np.nan, bounds)
     finite = np.isfinite(history)
     shown = np.where(finite, history, np.nan)
-    if design.leaders and design.posed_model.leaders is None:
+    if design.leaders and design.model.subspace.drifts:
         # Before the first leader, ρ_ss is of another output, and is no point of the same curve.
         shown[0] = np.nan
         finite[0] = True
@@ -97,7 +97,7 @@ def paths(simulation: Simulation, *, path: int = 0, until: float | None = None, 
     shown = simulation.times <= (until or _WARMUPS_SHOWN * simulation.warmup or np.inf)
     times = simulation.times[shown]
     states = simulation.states[path, shown].astype(float)
-    deviations = simulation.posed_model.subspace.project(states.T).T
+    deviations = simulation.model.subspace.project(states.T).T
     ranking = np.argsort(-np.einsum("ij,ij->j", deviations, deviations), kind="stable")
 
     ax = axes_or_new(ax)
@@ -116,8 +116,8 @@ def paths(simulation: Simulation, *, path: int = 0, until: float | None = None, 
             high = deviations.max(axis=1)
             handles.append(ax.fill_between(times, low, high, color=GREY, alpha=0.15, linewidth=0, label="all nodes"))
     ax.margins(x=0)
-    has_leaders = simulation.posed_model.leaders is not None
+    has_leaders = not simulation.model.subspace.drifts
     label_axes(ax, "", "error from the reference" if has_leaders else "deviation from the average")
-    in_time_units(ax, "time", simulation.posed_model.in_seconds)
+    in_time_units(ax, "time", simulation.model.in_seconds)
     legend_above(ax, handles)
     return ax

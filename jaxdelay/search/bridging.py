@@ -1,37 +1,33 @@
 """Which new links stand in for which bridges."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool
 
-from jaxdelay.network import Network
-from jaxdelay.network.bridges import bridges, unled_nodes
+from jaxdelay.compute.arrays import Indices, Mask
+from jaxdelay.model.branches import REFERENCE, Branches
+from jaxdelay.model.model import bridges_of, standing, system_after
+from jaxdelay.model.system import System
+from jaxdelay.network.bridges import unled_nodes
 from jaxdelay.network.connectivity import component_labels, roots
-from jaxdelay.search.candidates import Edges, Indices, Links, Mask
-from jaxdelay.search.stepwise.trials import Changed
 
 
-def bridges_of(changed: Changed, network: Network) -> Mask:
-    """Which of its branches are bridges."""
-    return bridges(network.n, changed.links.edges, network.directed, changed.leaders)
-
-
-def mended_by(further: Links, changed: Changed, network: Network, is_bridge: Mask) -> Bool[np.ndarray, "bridges links"]:
-    """Whether each new link or feed reaches the nodes that each bridge's failure cuts off. An arc may not be enough."""
-    n = network.n
-    source, target = further.edges.T
-    source = np.where(source == target, n, source)  # a feed comes from the reference
-    anchored = changed
-    if changed.leaders is None:  # any node that reaches all the others stands for the reference
-        root = roots(n, changed.links.edges)[0] if network.directed else 0
-        anchored = changed._replace(leaders=np.where(np.arange(n) == root, np.inf, 0))
+def mended_by(further: Branches, system: Any, is_bridge: Mask) -> Bool[np.ndarray, "bridges links"]:
+    """Whether each new branch reaches the nodes that each bridge's failure cuts off. An arc may not be enough."""
+    n = system.n
+    drifts = system.subspace.drifts
+    if drifts:  # any node that reaches all the others stands for the reference
+        root = roots(n, system.edges)[0] if system.directed else 0
+        system = system.changed(leaders=np.where(np.arange(n) == root, np.inf, 0))
+    source, listener = further.ends.T
     rows = []
-    for branch in np.flatnonzero(is_bridge).tolist():
-        links, leaders = anchored.weakened(branch, 0)
-        assert leaders is not None
-        is_cut_off = np.append(unled_nodes(n, links.edges[links.weights > 0], network.directed, leaders), False)
-        crosses = is_cut_off[source] != is_cut_off[target]
-        if network.directed and changed.leaders is None:  # the root may come to follow those that were cut off
-            crosses |= ~is_cut_off[target]
+    for bridge in np.argwhere(is_bridge):
+        failed: Any = system_after(system, standing(system).take(bridge).negated())
+        is_cut_off = np.append(unled_nodes(n, failed.edges, system.directed, failed.leaders), False)
+        crosses = is_cut_off[source] != is_cut_off[listener]
+        if system.directed and drifts:  # the root may come to follow those that were cut off
+            crosses |= ~is_cut_off[listener]
         rows.append(crosses & (further.weights > 0))
     return np.array(rows)
 
@@ -42,12 +38,12 @@ class BridgeTree:
     The reference is node n. Where it hangs by one feed, no link can mend that, and it is left out.
     """
 
-    def __init__(self, changed: Changed, network: Network) -> None:
-        n = network.n
-        ends = changed.branches().edges.copy()
-        ends[ends[:, 0] == ends[:, 1], 0] = n
-        is_bridge = bridges_of(changed, network)
-        pinned = np.flatnonzero(np.isinf(np.zeros(n) if changed.leaders is None else changed.leaders))
+    def __init__(self, system: System) -> None:
+        n = system.n
+        ends = standing(system).ends
+        ends = np.where(ends == REFERENCE, n, ends).astype(np.int64)
+        is_bridge = bridges_of(system)
+        pinned = np.flatnonzero(~system.subspace.moving)
         joined = np.concatenate([ends[~is_bridge], np.c_[pinned, np.full_like(pinned, n)]])
         self.groups = component_labels(n + 1, joined)
         self.edges = self.groups[ends[is_bridge]]
@@ -60,7 +56,7 @@ class BridgeTree:
         """The fewest new links that leave no bridge in it (Eswaran and Tarjan)."""
         return (len(self.leaves) + 1) // 2
 
-    def best_pairs(self, k: int) -> Edges:
+    def best_pairs(self, k: int) -> Indices:
         """At most k pairs of groups, whose links would mend the most bridges that k links can.
 
         They are the 2k leaves that span most of the tree, each joined to the one halfway round it.

@@ -3,59 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
+from jaxdelay.compute.arrays import Floats, Indices, Mask
+from jaxdelay.model.branches import NO_BRANCHES, Branches, Limits
+from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.merging import rows_among
 
-Edges = Int[np.ndarray, "m 2"]
-Floats = Float[np.ndarray, "..."]
-Indices = Int[np.ndarray, " count"]
-Mask = Bool[np.ndarray, " count"]
-Lookup = Callable[[Edges], Floats]
+Lookup = Callable[[Indices], Floats]
 
 _BUDGET_ROUNDING = 1 + 1e-12
-
-
-class Links(NamedTuple):
-    """Links with the signed weight that each gains, and its price and latency where those are in play."""
-
-    edges: Edges
-    weights: Floats
-    prices: Floats | None = None
-    latency: Floats | None = None
-
-    def take(self, rows: Indices | Mask | slice) -> "Links":
-        """Some of them."""
-        prices = None if self.prices is None else self.prices[rows]
-        latency = None if self.latency is None else self.latency[rows]
-        return Links(self.edges[rows], self.weights[rows], prices, latency)
-
-    def then(self, others: "Links") -> "Links":
-        """These followed by the others. Prices and latencies stay if both have them."""
-        if not len(others.edges):
-            return self
-        if not len(self.edges):
-            return others
-        edges = np.concatenate([self.edges, others.edges])
-        weights = np.concatenate([self.weights, others.weights])
-        return Links(edges, weights, _joined(self.prices, others.prices), _joined(self.latency, others.latency))
-
-    def among(self, nodes: Indices) -> "Links":
-        """Those with both ends at these nodes."""
-        return self.take(np.logical_and(*np.isin(self.edges.T, nodes)))
-
-    def without(self, others: "Links") -> "Links":
-        """Those that join other pairs of nodes than the others do."""
-        if not len(self.edges) or not len(others.edges):
-            return self
-        return self.take(rows_among(self.edges, others.edges) < 0)
-
-
-NO_LINKS = Links(np.zeros((0, 2), np.int64), np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -67,12 +26,11 @@ class Candidates:
         removable: the rows of the network's links that may go.
         at, usable: a new link has an end among the first of these nodes, and both among the second.
         budget, ports: the most to spend, and how many links each node may still take. None is no limit.
-        leaders: each node's gain to the reference, as the network stands.
         gain: if there is one, the candidates are feeds of this gain, and not links. Each has the weight 1.
     """
 
-    network: Network
-    edges: Edges | None = field(default_factory=lambda: NO_LINKS.edges)
+    model: Model
+    edges: Indices | None = field(default_factory=lambda: NO_BRANCHES.ends)
     weights: Floats | float = 0.0
     removable: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
     at: Mask | None = None
@@ -81,8 +39,18 @@ class Candidates:
     latency_of: Lookup | None = None
     budget: float | None = None
     ports: Indices | None = None
-    leaders: Floats | None = None
     gain: float | None = None
+
+    @property
+    def network(self) -> Network:
+        """As it stands."""
+        return self.model.network
+
+    @property
+    def limits(self) -> Limits:
+        """Before any change."""
+        ports = np.full(self.network.n, np.inf) if self.ports is None else self.ports.astype(float)
+        return Limits(np.float64(self.spendable), ports)
 
     @property
     def is_limited(self) -> bool:
@@ -104,25 +72,25 @@ class Candidates:
         """Whether links may be removed."""
         return len(self.removable) > 0
 
-    def admits(self, edges: Edges) -> Mask:
+    def admits(self, edges: Indices) -> Mask:
         """Which pairs are absent, and have their ends where a new link may."""
         admitted = (rows_among(edges, self.network.edges) < 0) & (edges[:, 0] != edges[:, 1])
         if self.at is not None:
             admitted &= self.at[edges].any(axis=1)
         if self.usable is not None:
             admitted &= self.usable[edges].all(axis=1)
-        if self.leaders is not None:  # the reference listens to nobody
-            listens = self.leaders[edges] < np.inf
+        if not self.model.subspace.drifts:  # the reference listens to nobody
+            listens = self.model.subspace.moving[edges]
             admitted &= listens[:, 1] if self.network.directed else listens.any(axis=1)
         return admitted
 
-    def additions(self, edges: Edges | None = None) -> Links:
+    def additions(self, edges: Indices | None = None) -> Branches:
         """The links that may be added. Where they are not listed, `edges` may name some that are admitted."""
         if edges is None:
             edges = self._absent_pairs() if self.edges is None else self.edges
         return self.describe(edges, np.broadcast_to(self.weights, len(edges)))
 
-    def additions_among(self, nodes: Indices) -> Links:
+    def additions_among(self, nodes: Indices) -> Branches:
         """The links that may be added between these nodes."""
         if self.edges is not None:
             return self.additions().among(nodes)
@@ -131,21 +99,21 @@ class Candidates:
             pairs = np.concatenate([pairs, pairs[:, ::-1]])
         return self.additions(pairs[self.admits(pairs)])
 
-    def removals(self) -> Links:
+    def removals(self) -> Branches:
         """The links that may go, with minus their weights."""
         return self.describe(self.network.edges[self.removable], -self.network.weights[self.removable])
 
-    def listed(self) -> Links:
+    def listed(self) -> Branches:
         """The additions, and then the removals."""
         return self.additions().then(self.removals())
 
-    def only(self, links: Links) -> "Candidates":
+    def only(self, links: Branches) -> "Candidates":
         """With no candidates but these."""
         new = links.weights > 0
-        removable = rows_among(links.edges[~new], self.network.edges)
-        return replace(self, edges=links.edges[new], weights=links.weights[new], removable=removable)
+        removable = rows_among(links.ends[~new], self.network.edges)
+        return replace(self, edges=links.ends[new], weights=links.weights[new], removable=removable)
 
-    def describe(self, edges: Edges, weights: Floats) -> Links:
+    def describe(self, edges: Indices, weights: Floats) -> Branches:
         """These changes with their prices and latencies. A removal is free, and has its link's latency."""
         network = self.network
         new = weights > 0
@@ -154,13 +122,13 @@ class Candidates:
         for column, lookup in ((prices, self.price_of), (latency, self.latency_of)):
             if column is not None and lookup is not None and new.any():
                 column[new] = lookup(edges[new])
-        return Links(edges, weights, prices, latency)
+        if latency is not None and self.gain is not None:
+            latency = np.zeros(len(edges))
+        return Branches(edges, weights, latency, prices)
 
-    def leaders_after(self, feeds: Links) -> Floats:
-        """Each node's gain to the reference with these feeds, where the candidates are feeds."""
-        leaders = np.zeros(self.network.n) if self.leaders is None else self.leaders.copy()
-        leaders[feeds.edges[:, 0]] = self.gain
-        return leaders
+    def at_true_gains(self, changes: Branches) -> Branches:
+        """A search counts each new feed as 1, since its gain may be infinite."""
+        return changes if self.gain is None else changes._replace(weights=self.gain * changes.weights)
 
     def most_additions(self, k: int) -> int:
         """A bound on how many links k and the ports allow."""
@@ -169,22 +137,13 @@ class Candidates:
         freed = 2 * min(k, len(self.removable))
         return min(k, (int(self.ports.clip(0).sum()) + freed) // 2)
 
-    def _absent_pairs(self) -> Edges:
+    def _absent_pairs(self) -> Indices:
         n = self.network.n
         wanted = np.ones((n, n), bool) if self.at is None else self.at[:, None] | self.at[None, :]
         pairs = np.argwhere(wanted if self.network.directed else np.triu(wanted, 1))
         return pairs[self.admits(pairs)]
 
 
-def feeds_at(nodes: Indices) -> Edges:
-    """A feed, which is a link from the reference, is written as its node twice."""
-    return np.column_stack([nodes, nodes])
-
-
 def cheapness(prices: Floats, power: float) -> Floats:
     """One over a power of each price, to multiply gains by. Links that are free go first."""
     return (prices / (prices.max(initial=0) or 1) + 1e-9) ** -power
-
-
-def _joined(first: Floats | None, second: Floats | None) -> Floats | None:
-    return None if first is None or second is None else np.concatenate([first, second])

@@ -1,146 +1,141 @@
-"""The greedy solvers as pure functions of arrays. They run under `jit` and `vmap`, and follow the dtype of L."""
+"""Greedy search: the rules that move one link a step, and the searches that follow them."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Float
 
-from jaxdelay.compute.arrays import Edges, PerLink, Scalar, are_nodes, as_edges, is_traced, one_to_a_link
-from jaxdelay.errors import check_count
-from jaxdelay.evaluate.choice import spectral_for
-from jaxdelay.evaluate.dense.evaluator import Spectral
-from jaxdelay.model.inputs import ByNode, LaplacianLike, as_delay
-from jaxdelay.model.measure import Measure, as_measure
-from jaxdelay.search.engine.inverses import Matrices, Tracked
-from jaxdelay.search.engine.loop import Progress, finish
-from jaxdelay.search.grids import Index, LinkList, as_cells
-from jaxdelay.search.interface import Rule
-from jaxdelay.search.rules import AnyOfTheBest, Best, Steepest
-from jaxdelay.search.space import Space
+from jaxdelay.compute.backend import xp
+from jaxdelay.compute.batching import together
+from jaxdelay.compute.loops import repeat
+from jaxdelay.search.grids import Flag, Index, at, least
+from jaxdelay.search.rule import Move, Position, Scores, verdict_on
+from jaxdelay.search.scorer import Hints
+from jaxdelay.search.searcher import Moves, Searcher
 
-_MOST_PICKS = 10**7
+_LONG_SEARCH = 256  # moves
+_KEYS_AT_ONCE = 1024
 
 
-class Picks(NamedTuple):
-    """What a greedy solver chose. If k is traced, the number of candidates takes its place in the shapes.
+class Best(NamedTuple):
+    """The paper's Simple Greedy: the link that lowers ρ most. If `forced`, also when the best link raises it."""
 
-    Nothing here carries a derivative. For one, differentiate `rho_ss` of the result.
+    forced: Flag = False
 
-    Attributes:
-        order: (k,) rows of `edges` in the order chosen, and -1 past `count`.
-        count: how many were chosen. It is 0 for a network that is unstable or disconnected.
-        weights: (m,) the weight added to each of `edges`; the result is `L + laplacian(n, edges, weights)`.
-        history: (k + 1,) the measure at the start and after each choice; level past `count`.
+    def choose(self, position: Position, scores: Scores) -> tuple[Move, "Best"]:
+        index, change = least(scores.changes(position.open_weights()))
+        amount = at(position.weights, index)
+        return Move(index[None], amount[None], change, verdict_on(change, scores, self.forced)), self
+
+
+class Preferred(NamedTuple):
+    """Among the links that help, the one of highest priority, times its gain if `by_gain`.
+
+    Shares as priorities round a relaxation, one over the price picks by gain per price, and ones give `Best`.
     """
 
-    order: Int[Array, " k"]
-    count: Index  # pyright: ignore[reportIncompatibleMethodOverride]
-    weights: PerLink
-    history: Float[Array, " k+1"]
+    by_gain: Flag
+    forced: Flag = False
+
+    def choose(self, position: Position, scores: Scores) -> tuple[Move, "Preferred"]:
+        changes = scores.changes(position.open_weights())
+        eligible = changes < xp.where(self.forced, xp.inf, -scores.negligible)
+        ranks = xp.where(self.by_gain, changes, -1) * cast(Array, position.priority)
+        index, rank = least(xp.where(eligible, ranks, xp.inf))
+        change = xp.where(rank < xp.inf, at(changes, index), changes.min())
+        amount = at(position.weights, index)
+        return Move(index[None], amount[None], change, verdict_on(change, scores, self.forced)), self
 
 
-def greedy(
-    L: LaplacianLike,
-    tau: ArrayLike,
-    edges: ArrayLike,
-    weights: ArrayLike,
-    k: ArrayLike,
-    *,
-    output: ByNode | None = None,
-    measure: str = "surrogate",
-    exactly: bool = False,
-) -> Picks:
-    """Up to k times, apply the candidate that lowers the measure most and keeps the network stable and connected.
+class AnyOfTheBest(NamedTuple):
+    """The paper's Random Greedy: one of the k best, at random.
 
-    A positive weight adds a link (the paper's Algorithm 1), minus a link's weight removes it (Algorithm 3), and zero
-    is no candidate, nor is a link at a padding node. It stops when no candidate helps, unless `exactly`.
+    Its 2k - 1 dummies gain nothing, so they fill the places among the k best that helpful links leave open.
+    Drawing one passes the step.
     """
-    return _solve(Best(exactly), L, tau, edges, weights, k, output, measure)
+
+    key: Any
+    k: Index
+
+    def choose(self, position: Position, scores: Scores) -> tuple[Move, "AnyOfTheBest"]:
+        changes = scores.changes(position.open_weights())
+        best = changes.min()
+        gains = xp.where(changes < -scores.negligible, changes / best, 0)
+        key, draw = jax.random.split(self.key)
+        rank = xp.asarray(jax.random.randint(draw, (), 0, self.k, "int32"))
+        index = _ranked(gains.ravel(), rank)
+        amount = xp.where(at(gains, index) > 0, at(position.weights, index), 0)
+        return Move(index[None], amount[None], at(changes, index), verdict_on(best, scores)), self._replace(key=key)
 
 
-def random_greedy(
-    L: LaplacianLike,
-    tau: ArrayLike,
-    edges: ArrayLike,
-    weights: ArrayLike,
-    k: ArrayLike,
-    key: PRNGKeyArray,
-    *,
-    output: ByNode | None = None,
-    measure: str = "surrogate",
-) -> Picks:
-    """The paper's Algorithm 2: k times, draw one of the k best candidates, where dummies outrank those that hurt."""
-    return _solve(AnyOfTheBest(key, _as_count(k)), L, tau, edges, weights, k, output, measure)
+def _ranked(gains: Float[Any, " cells"], rank: Index) -> Index:
+    """The index of the entry with `rank` entries ahead of it, for gains in [0, 1]; past the end, of a zero.
+
+    Non-negative floats are ordered like their bits, so the value is found one bit at a time, with no sort.
+    """
+    bits = gains.astype("float32").view("int32")
+
+    def decide(state: tuple[Index, Index]) -> tuple[Index, Index]:
+        value, bit = state
+        enough_above = xp.sum(bits >= value + bit, dtype="int32") > rank
+        return xp.where(enough_above, value + bit, value), bit // 2
+
+    value, _ = repeat(30, decide, (np.int32(0), np.int32(2**29)))
+    place_among_equals = xp.where(value > 0, rank - xp.sum(bits > value, dtype="int32"), 0)
+    return xp.argmax(xp.cumsum(bits == value, dtype="int32") > place_among_equals).astype("int32")
 
 
-def sensitivity_greedy(
-    L: LaplacianLike,
-    tau: ArrayLike,
-    edges: ArrayLike,
-    k: ArrayLike,
-    *,
-    max_weight: ArrayLike = np.inf,
-    output: ByNode | None = None,
-    measure: str = "surrogate",
-) -> Picks:
-    """Up to k times, add the link of most negative sensitivity at its best weight. At τ = 0 it needs `max_weight`."""
-    return _solve(Steepest(), L, tau, edges, max_weight, k, output, measure)
+class Steepest(NamedTuple):
+    """The link of most negative sensitivity, at its best weight. The position's weights are caps."""
+
+    def choose(self, position: Position, scores: Scores) -> tuple[Move, "Steepest"]:
+        caps = position.open_weights()
+        index, slope = least(xp.where(caps > 0, scores.slopes(), xp.inf))
+        weight, change = scores.best_weight(index, at(caps, index))
+        change = xp.where(slope < xp.inf, change, xp.inf)
+        return Move(index[None], weight[None], change, verdict_on(change, scores)), self
 
 
-def _as_count(k: ArrayLike) -> Index:
-    return jnp.asarray(k if is_traced(k) else np.int32(check_count("k", k, most=_MOST_PICKS)), "int32")
+def price_powers(searcher: Searcher) -> tuple[int, ...]:
+    """Under a budget, both picking by gain and by gain per price are tried, since either can fail."""
+    return (0,) if searcher.candidates.budget is None else (0, 1)
 
 
-def _solve(
-    rule: Rule,
-    L: LaplacianLike,
-    tau: ArrayLike,
-    edges: ArrayLike,
-    weights: ArrayLike,
-    k: ArrayLike,
-    output: ByNode | None,
-    measure: str,
-) -> Picks:
-    evaluator = spectral_for("an array-level greedy solver", L, output)
-    pairs = as_edges(edges, evaluator.n)
-    removes = is_traced(weights) or bool(np.any(np.asarray(weights) < 0))
-    length = len(pairs) if is_traced(k) else check_count("k", k, most=_MOST_PICKS)
-    delay = as_delay(tau, evaluator.dtype)
-    amounts = one_to_a_link(weights, len(pairs), "weights", evaluator.dtype)
-    # A choice has no derivative, and the loop must not be asked for one.
-    arrays = jax.lax.stop_gradient((evaluator, delay, pairs, amounts))
-    return _picks(as_measure(measure), rule, *arrays, _as_count(k), length=length, removes=removes)
+def by_gain(searcher: Searcher, k: int, power: float, forced: bool, doing: str = "choosing links") -> Moves:
+    """Each step takes the link of most gain over a power of its price. All powers share their compiled code."""
+    return searcher.follow(doing, Preferred(True, forced), k, Hints(price_power=power))
 
 
-@jax.jit(static_argnames=("length", "removes"))
-def _picks(
-    measure: Measure,
-    rule: Rule,
-    evaluator: Spectral,
-    tau: Scalar,
-    edges: Edges,
-    weights: PerLink,
-    k: Index,
-    length: int,
-    removes: bool,
-) -> Picks:
-    decomposed = evaluator.decomposed(tau, measure)
-    safe = decomposed.safe
-    node_count = evaluator.n if evaluator.node_count is None else evaluator.node_count
-    real = are_nodes(edges, node_count) & (edges[:, 0] != edges[:, 1]) & safe.finite
-    space = Space(LinkList.of(jnp.where(real[:, None], edges, 0)), as_cells(jnp.where(real, weights, 0)))
-    tracked = Tracked(decomposed.measure, safe.tau)
-    if removes:
-        tracked = tracked.with_bridge_guard(evaluator.n)
-    start = Progress.at_start(rule, jnp.zeros_like(space.weights), jnp.where(safe.finite, k, 0), length)
-    matrices = Matrices.of(replace(evaluator, L=safe.L), decomposed.gram, evaluator.subspace)
-    end = finish(space, tracked, matrices, start)
-    steps = jnp.arange(length + 1, dtype="int32")
-    order = jnp.where(steps < end.moves, end.indices[:, 0], -1)[:length]
-    history = end.history[jnp.minimum(steps, end.moves)]
-    return Picks(order, end.moves, end.applied.ravel()[: len(edges)], safe.or_else(history))
+def greedy_moves(searcher: Searcher, k: int, exactly: bool = False, *, shares_code: bool = False) -> Moves:
+    """The paper's greedy. If it `shares_code`, it runs on the compiled code that other priorities need too."""
+    if searcher.candidates.budget is None and not shares_code:
+        return searcher.follow("choosing links", Best(exactly), k, Hints(is_long=min(k, searcher.size) > _LONG_SEARCH))
+    return best_of([by_gain(searcher, k, power, exactly) for power in price_powers(searcher)])
+
+
+def random_runs(searcher: Searcher, k: int, runs: int) -> list[Moves]:
+    """So many runs of the paper's Random Greedy, which go to the device in batches."""
+    k = searcher.most_links(k)
+    batch = min(searcher.scorer.runs_at_once(), _KEYS_AT_ONCE)
+    tried = []
+    for first in range(0, runs, batch):
+        keys = np.asarray(_keys(np.int64(searcher.scorer.task.seed), first))[: min(batch, runs - first)]
+        jobs = [partial(searcher.follow, "random runs", AnyOfTheBest(key, np.int32(k)), k) for key in keys]
+        for moves in together(jobs):
+            if isinstance(moves, Exception):
+                raise moves
+            tried.append(moves)
+    return tried
+
+
+def best_of(tried: list[Moves]) -> Moves:
+    """The first of those that end lowest."""
+    return min(tried, key=lambda moves: moves.rank)
+
+
+@jax.jit
+def _keys(seed: jax.Array, first: int) -> jax.Array:
+    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.PRNGKey(seed), first + np.arange(_KEYS_AT_ONCE))

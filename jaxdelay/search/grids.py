@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxdelay.compute.arrays import eps_of
 from jaxdelay.compute.backend import on_host, put, xp
+from jaxdelay.compute.pytrees import STATIC
 
 # Each of these is NumPy's on the host, and JAX's in compiled code.
 Cells = Float[Any, "rows columns"]
@@ -58,11 +60,6 @@ class LinkList(NamedTuple):
         half = put(xp.zeros((n, n), weights.dtype), (self.first, self.second), weights, "add")
         return half + half.T
 
-    def degrees(self, weights: Cells, n: int) -> Float[Any, " n"]:
-        """The sum of these weights at each node."""
-        at_first = put(xp.zeros(n, weights.dtype), self.first, weights, "add")
-        return put(at_first, self.second, weights, "add")
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -74,7 +71,7 @@ class AllPairs:
     """
 
     n: Index
-    size: int = field(metadata={"static": True})
+    size: int = field(metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -128,10 +125,6 @@ class AllPairs:
         half = right + self._mirrored(left, 0, 1)
         return half + half.T
 
-    def degrees(self, weights: Cells, n: int) -> Float[Array, " n"]:
-        """The sum of these weights at each node."""
-        return self.adjacency(weights, n).sum(axis=1)
-
     def _mirrored(self, array: Array, *axes: int) -> Array:
         """With the first n entries in reverse along `axes`, and zeros after them."""
         padding = [(0, self.size * (axis in axes)) for axis in range(array.ndim)]
@@ -163,7 +156,7 @@ def least(scores: Cells) -> tuple[Index, Number]:
     """The index and the value of the least score. Scores that differ only by rounding tie, and the first wins."""
     row_minima = materialised(scores.min(axis=1))
     best = row_minima.min()
-    good_enough = best + abs(best) * float(np.finfo(scores.dtype).eps) ** 0.65
+    good_enough = best + abs(best) * eps_of(scores) ** 0.65
     row = _first(row_minima <= good_enough)
     column = _first(row_of(scores, row) <= good_enough)
     return row * scores.shape[1] + column, best

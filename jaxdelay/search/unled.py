@@ -5,19 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxdelay.compute.arrays import as_scalar
-from jaxdelay.evaluate.choice import choose_evaluator
-from jaxdelay.evaluate.dense.host import laplacian_on_host
+from jaxdelay.compute.arrays import Floats, Indices, Mask, as_scalar
+from jaxdelay.evaluate.choice import evaluator_of
+from jaxdelay.evaluate.dense.matrices import laplacian_of
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.connectivity import component_labels, roots, strong_labels
-from jaxdelay.search.candidates import Floats, Indices, Mask
 
 _MOST_INVERTED = 1500  # nodes
 
 
 @dataclass
-class Parts:
+class SourceGroups:
     """The groups of nodes that listen to no others. Each needs a leader."""
 
     network: Network
@@ -31,16 +30,16 @@ class Parts:
         labels = strong_labels(network.n, network.edges)
         return np.where(np.isin(labels, labels[roots(network.n, network.edges)]), labels, -1)
 
-    def unled(self, leaders: Floats) -> Mask:
+    def unled(self, gains: Floats) -> Mask:
         """The nodes of the groups with no leader."""
         is_led = np.zeros(self.network.n + 1, bool)
-        is_led[self.labels[leaders > 0]] = True
+        is_led[self.labels[gains > 0]] = True
         is_led[-1] = True
         return ~is_led[self.labels]
 
-    def count_unled(self, leaders: Floats) -> int:
+    def count_unled(self, gains: Floats) -> int:
         """How many groups have no leader."""
-        return len(np.unique(self.labels[self.unled(leaders)]))
+        return len(np.unique(self.labels[self.unled(gains)]))
 
     @cached_property
     def variances(self) -> Floats:
@@ -58,7 +57,7 @@ class Parts:
 
 def _variances(n: int, edges: Indices, weights: Floats) -> Floats:
     if n <= _MOST_INVERTED:  # the constant that makes it invertible adds alike to every node
-        return np.linalg.inv(laplacian_on_host(n, edges, weights) + weights.mean() / n).diagonal() / 2
+        return np.linalg.inv(laplacian_of(n, edges, weights) + weights.mean() / n).diagonal() / 2
     pairs, pair_of = np.unique(np.sort(edges, axis=1), axis=0, return_inverse=True)
     mutual = Network(range(n), pairs, np.bincount(pair_of.ravel(), weights).astype(float))
-    return np.asarray(choose_evaluator(Model(mutual)).node_variance(as_scalar(0)))
+    return np.asarray(evaluator_of(Model.plain(mutual)).node_variance(as_scalar(0)))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from jaxdelay.arguments import PRUDENT_ROOM
 from jaxdelay.errors import InputError
+from jaxdelay.model.keywords import as_model
 from jaxdelay.model.model import Model
 from jaxdelay.network.delay import Delay, has_unit
 from jaxdelay.network.saved import about_saved
@@ -130,7 +131,7 @@ class Series:
 
     def model(self) -> Model:
         """What a series that designs nothing measures. All its settings are the model's."""
-        return Model.of(self.source.network(), self.precision, **self.keywords())
+        return as_model(self.source.network(), self.precision, **self.keywords())
 
     def model_without_signals(self) -> Model:
         """All that decides the margin. It can be had though the output or the noise does not suit the network."""
@@ -138,7 +139,7 @@ class Series:
         dynamics = {name: value for name, value in settings.items() if SETTINGS[name].keyword != "noise"}
         keywords = self._keywords_of(dynamics)
         keywords.pop("gain", None)  # that of the leaders yet to be chosen
-        return Model.of(self.source.network(), self.precision, **keywords)
+        return as_model(self.source.network(), self.precision, **keywords)
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def on_cluster(scheduler: str | None, workers: int | None, device: str) -> Itera
     except ImportError:
         raise InputError("a cluster needs Dask; install jaxdelay's cluster extra, or dask[distributed]") from None
     with ExitStack() as stack:
-        address = stack.enter_context(_local_cluster(workers or 1)) if scheduler is None else scheduler
+        address = stack.enter_context(local_cluster(workers or 1)) if scheduler is None else scheduler
         client = stack.enter_context(_connect(address))
         yield partial(_run, client, device, scheduler is None)
 
@@ -69,7 +69,7 @@ def _connect(address: str) -> "Client":
 
 
 @contextmanager
-def _local_cluster(workers: int) -> Iterator[str]:
+def local_cluster(workers: int) -> Iterator[str]:
     import dask.config
     from distributed import LocalCluster, Nanny
 

@@ -60,7 +60,7 @@ class Outline(NamedTuple):
     @classmethod
     def of(cls, network: Network) -> "Outline":
         """That of this network, with the paper's agents."""
-        return cls(network.n, Model(network).has_modes)
+        return cls(network.n, Model.plain(network).has_modes)
 
 
 @dataclass(frozen=True)

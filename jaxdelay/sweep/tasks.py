@@ -14,7 +14,7 @@ import jaxdelay
 from jaxdelay.design.result import Design
 from jaxdelay.devices import Device, computing_on, find_device
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.choice import choose_evaluator
+from jaxdelay.evaluate.choice import evaluator_of
 from jaxdelay.evaluate.evaluator import Answer, Evaluator
 from jaxdelay.memory import is_out_of_memory
 from jaxdelay.model.model import Model
@@ -147,7 +147,7 @@ def _doubt_in_stack(item: Pending, margin: float, rho_ss: Float[np.ndarray, " de
     weights = item.series.source.network().weights
     if not (weights.max() / _WIDE > weights.min() and margin > 0 and np.isinf(rho_ss).all()):
         return ""
-    return item.evaluate(choose_evaluator(item.series.model()), margin).doubt
+    return item.evaluate(evaluator_of(item.series.model()), margin).doubt
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ class LoneTask:
         """Measure on the first of `devices`."""
         (item,) = self.pending
         model = item.series.model()
-        evaluator = choose_evaluator(model)
+        evaluator = evaluator_of(model)
         found = evaluator.find_margin()
         margin = float(found.value)
         records = []
@@ -171,7 +171,7 @@ class LoneTask:
             item = Pending(item.series, tuple(delay for delay in item.delays if not delay.relative))
         if not item.delays:
             return records
-        for part, answer, standard_error in _answers(item, model, evaluator, margin):
+        for part, answer, standard_error in _answers(item, evaluator, margin):
             # In continuous time a share of the margin is stable below 100% only, however the margin was rounded.
             at_margin = [model.period is None and delay == Delay(1, relative=True) for delay in part.delays]
             rho_ss = np.where(at_margin, np.inf, np.asarray(answer.value))
@@ -181,12 +181,10 @@ class LoneTask:
         return records
 
 
-def _answers(
-    item: Pending, model: Model, evaluator: Evaluator, margin: float
-) -> Iterator[tuple[Pending, Answer, float | None]]:
+def _answers(item: Pending, evaluator: Evaluator, margin: float) -> Iterator[tuple[Pending, Answer, float | None]]:
     """The values of all the delays at once. An estimate always has a doubt, and each its own standard error."""
     answer = item.evaluate(evaluator, margin)
-    assess = cache(partial(evaluator.assess, model))
+    assess = cache(evaluator.assess)
     times = item.times(margin).tolist()
     if not answer.doubt or assess(Delay(min(times))).standard_error is None:
         yield item, answer, None
@@ -228,7 +226,7 @@ def _designed(item: Pending, design: Design, device: Device) -> Record:
 
     series, (delay,) = item
     # A share of the margin is of that at the model's own loss, and the design has the least over its range.
-    margin = choose_evaluator(design.posed_model).margin() if design.spans_losses else design.margin_before
+    margin = evaluator_of(design.model).margin() if design.criterion.spans_losses else design.margin_before
     facts = _describe(series, float(margin), device)
     facts |= {
         "before": float(design.before),
@@ -262,11 +260,11 @@ def _refused(item: Pending, error: Exception, device: Device) -> Record:
     verb = item.series.method.verb
     try:
         model = item.series.model_without_signals()
-        start = choose_evaluator(model).assess(model, item.delays[0])
+        start = evaluator_of(model).assess(item.delays[0])
         least_loss = item.series.method.settings.get("least_loss", 0.0)
         if least_loss < model.packet_loss:
             better = model.at_loss(least_loss)
-            start = start._replace(rho=max(start.rho, choose_evaluator(better).assess(better, Delay(start.tau)).rho))
+            start = start._replace(rho=max(start.rho, evaluator_of(better).assess(Delay(start.tau)).rho))
     except InputError:
         return item.failure(error)
     facts = _describe(item.series, start.margin, device)
@@ -309,10 +307,10 @@ def _describe(series: Series, margin: float, device: Device, *notes: str) -> dic
     return {"nodes": network.n, "links": network.m, "delay_margin": margin, "note": note, "device": device.device_kind}
 
 
-def _leaders_in_words(model: Model | None) -> str | None:
-    if model is None or model.leaders is None:
+def _leaders_in_words(model: Model) -> str | None:
+    if model.subspace.drifts:
         return None
-    return "; ".join(model.network.names[node] for node in np.flatnonzero(model.leaders))
+    return "; ".join(model.network.names[node] for node in np.flatnonzero(model.gains))
 
 
 def _known(**facts: object) -> dict[str, object]:

@@ -7,19 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import optax
 
-from jaxdelay.compute.batching import compiled
-from jaxdelay.design.problem.proof import highest
+from jaxdelay.compute.arrays import Floats
+from jaxdelay.compute.batching import batchable
 from jaxdelay.progress import Progress
-from jaxdelay.search.candidates import Floats
 from jaxdelay.weights.objective import Ceiling, Objective
 from jaxdelay.weights.solver import rounds
 from jaxdelay.weights.solver.budget import Budget
 from jaxdelay.weights.solver.rounds import Method, Setting, State
-from jaxdelay.weights.status import Status
+from jaxdelay.weights.status import Status, highest
 
 _MOST_AT_ONCE = 128
 _SECOND = 1e9
-_STEPS_TO_A_FOCUS = 24
+_STEPS_TO_A_STAGE = 24
 
 
 class Settings(NamedTuple):
@@ -75,7 +74,7 @@ def minimise(
 
     state = _begin(setting, objective.pad(start))
     stages = itertools.count()
-    objective = objective.refocused(objective.pad(start), next(stages))
+    objective = objective.sharpened(objective.pad(start), next(stages))
     trails = []
     status = None
     while status is None:
@@ -90,8 +89,8 @@ def minimise(
             status = Status.ITERATION_LIMIT
         elif state.has_stalled():
             status = Status.STALLED
-        elif traits.is_smoothed and _needs_focus(state):
-            objective = objective.refocused(np.asarray(state.last), next(stages))
+        elif traits.is_smoothed and _needs_sharpening(state):
+            objective = objective.sharpened(np.asarray(state.last), next(stages))
             state = state._replace(round_ends=state.iterations)
 
     history, bounds = np.concatenate(trails).T
@@ -104,13 +103,13 @@ def minimise(
     return Minimum(points[0], points[1], status, history, bounds, *prices, float(state.barrier))
 
 
-def _needs_focus(state: State) -> bool:
+def _needs_sharpening(state: State) -> bool:
     """Whether a smoothed merit has had its steps, or is so near its least that only the smoothing is in the way."""
     here = state.descent.here
     if here.merit == np.inf:
         return False
     slack = here.parts.value - here.parts.floor - state.barrier
-    return bool(state.iterations % _STEPS_TO_A_FOCUS == 0 or 2 * here.gap < slack < np.inf)
+    return bool(state.iterations % _STEPS_TO_A_STAGE == 0 or 2 * here.gap < slack < np.inf)
 
 
 def _go_on(objective: Objective, setting: Setting, state: State, settings: Settings) -> tuple[State, Floats]:
@@ -124,17 +123,17 @@ def _go_on(objective: Objective, setting: Setting, state: State, settings: Setti
     done = int(state.iterations)
     at_once = int(np.clip(_SECOND / objective.work(), 1, _MOST_AT_ONCE))
     if objective.traits.is_smoothed:
-        at_once = min(at_once, _STEPS_TO_A_FOCUS - done % _STEPS_TO_A_FOCUS)
+        at_once = min(at_once, _STEPS_TO_A_STAGE - done % _STEPS_TO_A_STAGE)
     until = np.int32(min(done + at_once, settings.max_iterations))
     run = _run_tuned if objective.compiling == "tuned" else _run_quickly
     state, trail = run(objective, setting, state, until, np.zeros((_MOST_AT_ONCE, 2)))
     return state, np.asarray(trail)[: state.iterations - done]
 
 
-_begin = compiled(rounds.begin)
-_trial_of = compiled(rounds.trial_of)
-_step = compiled(rounds.step)
-_next_barrier = compiled(rounds.next_barrier)
-_next_round = compiled(rounds.next_round)
-_run_quickly = compiled(rounds.run)
-_run_tuned = compiled(rounds.run, tuned=True)
+_begin = batchable(rounds.begin)
+_trial_of = batchable(rounds.trial_of)
+_step = batchable(rounds.step)
+_next_barrier = batchable(rounds.next_barrier)
+_next_round = batchable(rounds.next_round)
+_run_quickly = batchable(rounds.run)
+_run_tuned = batchable(rounds.run, tuned=True)

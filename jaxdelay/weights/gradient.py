@@ -11,12 +11,12 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
-from jaxdelay.compute.arrays import Scalar, as_floats, is_traced
+from jaxdelay.compute.arrays import Flag, Scalar, as_floats, eps_of, is_traced
 from jaxdelay.errors import InputError, ProofWarning, check_count
 from jaxdelay.weights.solver.budget import Budget, Weights
-from jaxdelay.weights.solver.descent import Descent, Parts, advance, begin, point_at
+from jaxdelay.weights.solver.descent import Descent, MeritParts, advance, begin, point_at
 from jaxdelay.weights.solver.implicit import Optimum, with_derivatives
 from jaxdelay.weights.solver.step_rule import SPECTRAL_STEPS
 from jaxdelay.weights.status import DROPPED, is_credible
@@ -44,7 +44,7 @@ class Solution(NamedTuple):
     value: Scalar
     gap: Scalar
     lower_bound: Scalar
-    converged: Bool[Array, ""]
+    converged: Flag
     iterations: Int[Array, ""]
 
     @classmethod
@@ -52,7 +52,7 @@ class Solution(NamedTuple):
         """Without derivatives. `gap` is the solver's own, whatever its sign."""
         value = found.value
         bound = jnp.where(is_proof & (value < jnp.inf), value - gap, -jnp.inf)
-        holds = is_credible(bound, value, float(jnp.finfo(value.dtype).eps) ** 0.5)
+        holds = is_credible(bound, value, eps_of(value) ** 0.5)
         # A bound that holds and yet is above the value is the same number, computed in another way.
         gap = jnp.where(holds, jnp.maximum(gap, 0), jnp.inf)
         bound = jnp.where(holds & (bound > -jnp.inf), value - gap, -jnp.inf)
@@ -120,7 +120,7 @@ def projected_gradient(
     def iterate(state: Descent) -> Descent:
         weights = state.trial(fixed_budget)
         value, gradient = jax.value_and_grad(value_at)(weights)
-        trial = point_at(weights, value, Parts.plain(value), gradient, fixed_budget, ~is_bounded)
+        trial = point_at(weights, value, MeritParts.plain(value), gradient, fixed_budget, ~is_bounded)
         return advance(state, trial, fixed_budget, optimizer, value_at)
 
     state = jax.lax.while_loop(goes_on, iterate, begin(start, fixed_budget, optimizer))
@@ -131,7 +131,7 @@ def projected_gradient(
     return solution._replace(weights=shaped(weights), value=value).told("The objective is not convex as declared")
 
 
-def as_budget(budget: Budget | ArrayLike, template: Any) -> tuple[Budget, Bool[Array, ""]]:
+def as_budget(budget: Budget | ArrayLike, template: Any) -> tuple[Budget, Flag]:
     """With flat bounds and costs, one to each number in `template`; and whether any weights meet it."""
     dtype = ravel_pytree(template)[0].dtype
 

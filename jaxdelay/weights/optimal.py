@@ -8,20 +8,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdelay.compute.arrays import Scalar, as_floats, is_traced
+from jaxdelay.compute.arrays import Columns, PerLink, Scalar, as_floats, is_traced
 from jaxdelay.compute.backend import quick_jit
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.choice import evaluator_for
-from jaxdelay.model.inputs import ByNode, as_delay, kept_sparse
+from jaxdelay.functions.arguments import evaluator_for, links_as_system
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.headroom import Headroom
+from jaxdelay.model.inputs import ByNode, as_delay
+from jaxdelay.model.parts import CLOSED_FORMS, MODES
 from jaxdelay.model.system import System
 from jaxdelay.network import Network
 from jaxdelay.weights.gradient import Solution, as_budget
-from jaxdelay.weights.objective import Ceiling, Columns, Objective, Variables
-from jaxdelay.weights.own_weights import even_weights, objective_over_weights, stability_ceiling
+from jaxdelay.weights.objective import Ceiling, Objective, Variables
 from jaxdelay.weights.solver import rounds
 from jaxdelay.weights.solver.budget import NO_BEST_WEIGHTS, Budget
 from jaxdelay.weights.solver.implicit import Optimum, with_derivatives
 from jaxdelay.weights.status import OUR_FAULT
+from jaxdelay.weights.total import total_for
 
 
 def optimal_weights(
@@ -51,21 +54,19 @@ def optimal_weights(
     >>> [round(float(weight), 3) for weight in optimal_weights(triangle, 0.1, 3.0).weights]
     [1.0, 1.0, 1.0]
     """
-    source = kept_sparse(system)
-    if not isinstance(source, System | Network):
-        raise InputError("optimal_weights needs the links, so give a System or a Network in the place of a matrix")
-    evaluator = evaluator_for(source, output, noise)
-    system = source if isinstance(source, System) else System.from_network(source)
+    given = system
+    system = links_as_system(given, "optimal_weights")
+    evaluator = evaluator_for(given, output, noise)
     dtype = evaluator.dtype
     delay = jnp.asarray(as_delay(tau, dtype))
     room = as_floats(headroom, "headroom", dtype)
     if room.ndim or not (is_traced(headroom) or 0 <= float(np.asarray(headroom)) < np.inf):
         raise InputError(f"headroom must be one share of the delay, zero or more, like 0.5, not {headroom}")
-    needs_room = is_traced(headroom) or bool(np.asarray(headroom) > 0)
-    longest_delay = system.clock.lengthened(delay, 1 + room)
-    spare = jnp.where(room > 0, system.clock.spare(longest_delay), 1).astype(dtype)
-
-    objective = objective_over_weights(system, evaluator, delay, longest_delay if needs_room else None, spare)
+    asked = Headroom.of(system, delay, room if is_traced(headroom) else float(np.asarray(headroom)))
+    if asked.is_asked:
+        CLOSED_FORMS.check(evaluator.parts, "a headroom in optimal_weights", "use reweight")
+    unit = system.link_mask.astype(dtype)
+    objective = total_for(evaluator.changed(weights=jnp.zeros_like(unit)), unit, asked)
     limits, possible = as_budget(budget, system.weights)
     # Padding is held at zero, and costs nothing.
     limits = limits._replace(lower=jnp.where(system.link_mask, limits.lower, 0))
@@ -75,14 +76,28 @@ def optimal_weights(
     is_sound = possible & system.is_valid() & (delay >= 0) & (room >= 0)
     allowed = limits
     if objective.traits.has_modes:
-        allowed = limits.within_stability(system.edges, system.subspace, stability_ceiling(system, delay))
+        allowed = limits.within_stability(
+            system.edges, system.subspace, jax.lax.stop_gradient(system.clock.ceiling(delay))
+        )
         has_optimum = allowed.is_bounded()
         if not (is_traced(has_optimum) or has_optimum):
             raise InputError(NO_BEST_WEIGHTS)
         is_sound &= has_optimum
     most = jnp.where(is_sound, jnp.asarray(max_iterations, "int32"), 0)
     gap = jnp.maximum(jnp.asarray(tolerance, dtype), objective.traits.resolution)
-    return _solve(objective, limits, allowed, even_weights(system, longest_delay), gap, most).told(OUR_FAULT)
+    return _solve(objective, limits, allowed, _even_weights(system, asked), gap, most).told(OUR_FAULT)
+
+
+def _even_weights(system: System, headroom: Headroom) -> PerLink:
+    """Each link's weight falls with the degree of its ends, so that λ_n is a little under the headroom's ceiling.
+
+    Without a ceiling they are the system's own weights.
+    """
+    counts = Branches(system.edges, system.link_mask.astype(system.weights.dtype)).degrees(system.n)
+    height = system.clock.ceiling(headroom.reach)
+    weights = 0.45 * height / jnp.maximum(counts[system.edges].max(axis=1), 1)
+    has_ceiling = MODES.takes(system.parts) & (height < jnp.inf)
+    return jnp.where(system.link_mask, jnp.where(has_ceiling, weights, abs(system.weights)), 0)
 
 
 class _Lagrangian(NamedTuple):

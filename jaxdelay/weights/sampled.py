@@ -6,21 +6,18 @@ is within its standard error of ρ_ss, so the bound holds for ρ_ss too once it 
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
 
-from jaxdelay.compute.arrays import Scalar, as_scalar
-from jaxdelay.evaluate.probes.evaluator import ALLOWANCE, Stochastic
+from jaxdelay.compute.arrays import Scalar
+from jaxdelay.evaluate.probes.evaluator import ALLOWANCE, Probes
 from jaxdelay.evaluate.probes.probes import WIDTH
 from jaxdelay.model.measure import SURROGATE
-from jaxdelay.model.padding import padded
-from jaxdelay.network.merging import rows_among
-from jaxdelay.weights.objective import HostVariables, Objective, Ray, Variables, WeightTask, place
-from jaxdelay.weights.sparse import SparseObjective
+from jaxdelay.weights.objective import Objective, Ray, Variables
+from jaxdelay.weights.total import OfModes
 
-_RANK = 8  # of the headroom's multiplier
 _FEWEST_BATCHES = 4
 _MOST_BATCHES = 32
 _RESOLUTION_IF_EXACT = 1e-4
@@ -30,31 +27,26 @@ _COARSEST_RESOLUTION = 0.05
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SampledObjective(SparseObjective):
-    """It asks of its evaluator what the sparse objective does. `error` is the relative standard error of a batch."""
-
-    error: Scalar
-
-    def at(self, x: Variables) -> Any:
-        return self.placement.adding(self.unit * x)
+class _Sampled(OfModes):
+    """Its `error` is the relative standard error of a batch."""
 
     def work(self) -> float:
         evaluator = self._evaluator
         return 100.0 * WIDTH * int(evaluator.goal.batches) * len(evaluator.pattern.columns)
 
-    def ray(self, x: HostVariables) -> Ray:
+    def ray(self, x: Variables) -> Ray:
         # One factor cannot fit itself to the probes as a weight to each link can, so it needs few of them.
         evaluator = self._evaluator
         batches = np.clip(math.ceil((self.error / evaluator.goal.tolerance) ** 2), 1, evaluator.goal.batches)
         evaluator = replace(evaluator, goal=evaluator.goal._replace(batches=np.int32(batches)))
-        return _SampledRay(replace(self, placement=self.placement._replace(evaluator=evaluator)), x)
+        return _SampledRay(replace(self, evaluator=evaluator), x)
 
     def rounding(self) -> float:
         return min(1.0, ALLOWANCE * float(self.error) / math.sqrt(self._evaluator.goal.batches))
 
     @property
-    def _evaluator(self) -> Stochastic:
-        return cast(Stochastic, self.placement.evaluator)
+    def _evaluator(self) -> Probes:
+        return cast(Probes, self.evaluator)
 
 
 class _SampledRay(Ray):
@@ -64,44 +56,28 @@ class _SampledRay(Ray):
         return super().value(scale) * max(1 - self.objective.rounding(), 1e-3)
 
 
-def sampled_objective(evaluator: Stochastic, task: WeightTask) -> Objective:
-    """On probes of its own."""
-    network = task.model.network
-    is_new = rows_among(task.edges, network.edges) < 0
-    if is_new.any():
-        evaluator = evaluator.with_links(np.concatenate([network.edges, task.edges[is_new]]), network.weights)
-    question = evaluator.question(as_scalar(0))
-    is_exact = question.exact_batches > 0
+def with_allowance(objective: OfModes, today: Probes) -> Objective:
+    """An objective of estimates, on fixed probes of its own. `today` has the network as given."""
+    is_exact = today.question(today.scalar(0)).exact_batches > 0
+    evaluator = cast(Probes, objective.evaluator)
     batches = int(np.clip(evaluator.entry_batches, _FEWEST_BATCHES, _MOST_BATCHES))
     evaluator = evaluator.for_searching(batches)
-    placement = place(evaluator, task)
-    assert placement is not None
+    if not is_exact:  # the surrogate lies below ρ_ss by less than the probes' error, and takes half the solves
+        evaluator = replace(evaluator, surrogate=SURROGATE)
 
     # A gap is of no use below the allowance, or below what weights that fit the probes' noise lose on fresh ones.
-    error = _error_of_a_batch(evaluator, task.tau)
-    overfit = len(task.edges) / (evaluator.n * WIDTH * batches) / 4
-    least = _RESOLUTION_WITH_HEADROOM if task.needs_room else 0
+    error = _error_of_a_batch(today, objective.tau)
+    overfit = np.count_nonzero(objective.unit) / (evaluator.n * WIDTH * batches) / 4
+    least = 0 if objective.probes is None else _RESOLUTION_WITH_HEADROOM
     resolution = min(max(ALLOWANCE * error / math.sqrt(batches), overfit, least), _COARSEST_RESOLUTION)
-    probes = None
-    if task.needs_room:
-        probes = np.random.default_rng(0).normal(size=(evaluator.n, _RANK))
-        probes = jax.device_put(probes / np.linalg.norm(probes))
-    return SampledObjective(
-        replace(task.traits_of_modes(), resolution=_RESOLUTION_IF_EXACT if is_exact else resolution),
-        unit=jax.device_put(padded(task.unit, len(placement.rows))),
-        placement=placement,
-        # The surrogate lies below ρ_ss by less than the probes' error, and takes half the solves.
-        measure=task.measure if is_exact else SURROGATE,
-        tau=jax.device_put(np.float64(task.tau)),
-        height=jax.device_put(np.float64(task.ceiling)),
-        probes=probes,
-        error=jax.device_put(np.float64(error)),
-    )
+    traits = replace(objective.traits, is_convex=True, resolution=_RESOLUTION_IF_EXACT if is_exact else resolution)
+    arrays = (objective.tau, objective.height, objective.probes, today.scalar(error))
+    return _Sampled(traits, objective.unit, evaluator, *arrays)
 
 
-def _error_of_a_batch(evaluator: Stochastic, tau: float) -> float:
+def _error_of_a_batch(evaluator: Probes, tau: Scalar) -> float:
     """As a share, for today's weights: the larger of those without delay and at τ. Better weights leave less."""
-    pilot = replace(evaluator, goal=evaluator.goal._replace(batches=np.int32(_FEWEST_BATCHES)))
-    estimates = [pilot.estimate(as_scalar(delay))[0] for delay in (0, tau)]
+    pilot = evaluator.for_searching(_FEWEST_BATCHES)
+    estimates = [pilot.estimate(delay)[0] for delay in (pilot.scalar(0), tau)]
     shares = [float(each.standard_error / each.value) for each in estimates if 0 < each.value < math.inf]
     return max(shares, default=1.0) * math.sqrt(_FEWEST_BATCHES)

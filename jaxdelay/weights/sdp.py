@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxdelay.compute.arrays import Edges
-from jaxdelay.evaluate.dense.host import laplacian_on_host, spectrum_of
+from jaxdelay.compute.arrays import Edges, Floats
+from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.evaluate.dense.matrices import laplacian_of
+from jaxdelay.evaluate.dense.spectrum import spectrum_of
 from jaxdelay.model.measure import SURROGATE
-from jaxdelay.search.candidates import Floats
 from jaxdelay.signals import heeding_interrupts
-from jaxdelay.weights.objective import WeightTask
 from jaxdelay.weights.solver.budget import Budget
 from jaxdelay.weights.status import Status
+from jaxdelay.weights.task import WeightTask
 
 NODE_LIMIT = 300
 _INTERIOR_POINT_NODES = 24
@@ -29,13 +30,13 @@ def solve_sdp(task: WeightTask, budget: Budget, typical: Floats) -> tuple[Floats
     import cvxpy as cp
 
     model = task.model
-    edges = task.edges
+    edges = task.links.ends
     n = model.network.n
-    base = task.fixed_matrix()
-    values = spectrum_of(base + laplacian_on_host(n, edges, typical), None, model.subspace).values
+    base = np.asarray(Dense(task.system()).matrix())
+    values = spectrum_of(base + laplacian_of(n, edges, typical), model.subspace).values
     rate = float(np.sqrt(values[0] * values[-1]))
-    measure, delay = model.closed_form(task.tau, SURROGATE)
-    delay *= rate
+    measure = model.clock.measure(task.headroom.tau, SURROGATE)
+    measure = measure._replace(delay=rate * float(measure.delay))
 
     w = cp.Variable(len(edges))
     L = base / rate + cp.reshape(_spread(n, edges) @ w, (n, n), order="C")
@@ -50,14 +51,14 @@ def solve_sdp(task: WeightTask, budget: Budget, typical: Floats) -> tuple[Floats
     capped = np.flatnonzero(np.isfinite(upper))
     if len(capped):
         constraints.append(w[capped] <= upper[capped] / rate)
-    if task.needs_room:
+    if task.headroom.is_asked:
         constraints.append(identity - rate / task.ceiling * (L + L.T) / 2 >> 0)
 
     block = np.ix_(moving, moving)
     F = identity if model.gram is None else _factor(model.gram[block])
     drift = identity - model.subspace.projector(float)[block]
-    cost = measure.polynomial(delay, 0, cp.sum(cp.multiply(F.T @ F, L)))
-    for term in measure.terms(delay):
+    cost = measure.polynomial(0, cp.sum(cp.multiply(F.T @ F, L)))
+    for term in measure.terms():
         if not term.factor:
             continue
         shift = term.offset * identity if term.offset else drift

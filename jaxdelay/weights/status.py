@@ -4,6 +4,8 @@ import math
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
+
 DROPPED = "the lower bound was not finite or lay above the result, so it is dropped; the result itself stands"
 OUR_FAULT = "This is a fault in jaxdelay: please report it"
 
@@ -44,3 +46,8 @@ def is_credible(bound: Any, value: Any, rounding: Any) -> Any:
     It takes numbers and JAX's arrays alike. NaN fails.
     """
     return (bound < math.inf) & (bound <= value + rounding * abs(value))
+
+
+def highest(*bounds: float) -> float:
+    """The best of these bounds. Unlike `max`, it lets no NaN go unnoticed."""
+    return float(np.max(bounds))

@@ -12,32 +12,23 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxdelay.compute.arrays import Scalar
+from jaxdelay.compute.arrays import Floats, Indices, Scalar
 from jaxdelay.compute.backend import quick_jit
-from jaxdelay.evaluate.evaluator import LinkEvaluator
-from jaxdelay.model.measure import Measure
-from jaxdelay.network.bridges import bridges
-from jaxdelay.weights.objective import (
-    Ceiling,
-    HostVariables,
-    Objective,
-    Placement,
-    Reading,
-    Traits,
-    Variables,
-    WeightTask,
-    quietly,
-)
+from jaxdelay.evaluate.evaluator import quietly
+from jaxdelay.model.criterion import Criterion
+from jaxdelay.model.model import bridges_of
+from jaxdelay.weights.objective import Ceiling, Evaluation, Objective, Traits, Variables
+from jaxdelay.weights.total import Total
 
-PerCase = Float[Array, " cases"]
+PerCase = Float[Any, " cases"]
 Pull = Callable[[PerCase], Variables]
 """From a share to each case, the gradient of that mix."""
 
@@ -47,7 +38,7 @@ _STAGES_TO_HALVE = 3
 _LEAST_PRIOR = 1e-4  # so that a case which has dropped out can come back
 
 
-class Focus(NamedTuple):
+class Smoothing(NamedTuple):
     """How the maximum is smoothed. A case has the odds exp(prior + value/softness).
 
     One whose odds are below `cutoff` times the highest is not worth its gradient, and gets no share.
@@ -58,18 +49,18 @@ class Focus(NamedTuple):
     cutoff: Scalar | np.float64
 
     @classmethod
-    def sharp(cls, count: int, cutoff: float = 0.0) -> "Focus":
+    def sharp(cls, count: int, cutoff: float = 0.0) -> "Smoothing":
         """The maximum itself, of so many cases."""
         return cls(np.zeros(count), np.float64(0), np.float64(cutoff))
 
 
 @dataclass(frozen=True)
 class WorstCase(Objective):
-    """The headroom is that of the `intact` network. `share` is the task's `share_of_total`."""
+    """The headroom is that of the `intact` network. `share` is the criterion's `share_of_total`."""
 
-    intact: Objective
+    intact: Total
     share: Scalar | np.float64
-    focus: Focus
+    smoothing: Smoothing
 
     first_softness: ClassVar[float]
     """As a share of the worst case."""
@@ -83,38 +74,37 @@ class WorstCase(Objective):
         return self.cases(x)[0]
 
     def value(self, x: Variables) -> Scalar:
-        return smoothed(self.values(x), self.focus).worst
+        return smoothed(self.values(x), self.smoothing).worst
 
-    def read(self, x: Variables, barrier: Scalar) -> Reading:
+    def read(self, x: Variables, barrier: Scalar) -> Evaluation:
         values, pull = self.cases(x)
-        worst, merit, shares, slack = smoothed(values, self.focus)
+        worst, merit, shares, slack = smoothed(values, self.smoothing)
         if not self.traits.has_guard:
-            return Reading(worst, merit, pull(shares), slack)
+            return Evaluation(worst, merit, pull(shares), slack)
         push, push_gradient = self.barrier_term(x, barrier)
-        return Reading(worst, merit + push, pull(shares) + push_gradient, slack)
+        return Evaluation(worst, merit + push, pull(shares) + push_gradient, slack)
 
-    def refocused(self, x: HostVariables, count: int) -> Objective:
-        found = smoothed(self.values(jax.device_put(x)), self.focus)
+    def sharpened(self, x: Variables, count: int) -> Objective:
+        found = smoothed(self.values(x), self.smoothing)
         if float(found.worst) == math.inf:
             return self
-        prior = np.asarray(self.focus.prior)
-        if self.focus.softness:
+        prior = np.asarray(self.smoothing.prior)
+        if self.smoothing.softness:
             shares = np.asarray(found.shares)
             prior = np.log(np.maximum(shares / shares.max(), _LEAST_PRIOR))
         softness = self.first_softness * np.float64(found.worst) / (1 + count / _STAGES_TO_HALVE)
-        return replace(self, focus=self.focus._replace(prior=prior, softness=softness))
+        return replace(self, smoothing=self.smoothing._replace(prior=prior, softness=softness))
 
     def barrier_term(self, x: Variables, barrier: Scalar) -> tuple[Scalar, Variables]:
         """`barrier · log guard`, with its gradient."""
         guarded = self.intact.read(x, barrier)
-        plain = self.intact.unguarded().read(x, barrier)
-        term = jnp.where(guarded.merit < jnp.inf, guarded.merit - plain.merit, jnp.inf)
-        return term, guarded.gradient - plain.gradient
+        value, gradient = self.intact.with_gradient(x)
+        return jnp.where(guarded.merit < jnp.inf, guarded.merit - value, jnp.inf), guarded.gradient - gradient
 
     def curvature(self, x: Variables, barrier: Scalar) -> Variables:
         return self.share * self.intact.curvature(x, barrier / self.share)
 
-    def load(self, x: HostVariables) -> float:
+    def load(self, x: Variables) -> float:
         return self.intact.load(x)
 
     def work(self) -> float:
@@ -126,7 +116,7 @@ class WorstCase(Objective):
     def rounding(self) -> float:
         return self.intact.rounding() + 1e-9  # for the use of fewer poles
 
-    def guard_slope(self, x: HostVariables) -> float:
+    def guard_slope(self, x: Variables) -> float:
         return self.intact.guard_slope(x)
 
 
@@ -140,9 +130,9 @@ class Smoothed(NamedTuple):
 
 
 @quick_jit
-def smoothed(values: PerCase, focus: Focus) -> Smoothed:
+def smoothed(values: PerCase, smoothing: Smoothing) -> Smoothed:
     """At a softness of zero, one worst case has all the share. If the worst is infinite, none has any."""
-    prior, softness, cutoff = focus
+    prior, softness, cutoff = smoothing
     worst = values.max()
     is_finite = worst < jnp.inf
     is_worst = jnp.arange(len(values)) == values.argmax()
@@ -152,25 +142,6 @@ def smoothed(values: PerCase, focus: Focus) -> Smoothed:
     shares = jnp.where(is_finite, kept / kept.sum(), 0)
     slack = jnp.sum(shares * shortfall, where=shares > 0)
     return Smoothed(worst, worst + softness * jnp.log(odds.sum()), shares, slack)
-
-
-def traits_of_worst(intact: Traits, task: WeightTask) -> Traits:
-    """A node's variance counts as an output, so with uneven noise it is not known to be convex."""
-    noise = task.model.noise
-    is_even = noise is None or (noise.ndim == 1 and np.ptp(noise) == 0)
-    is_convex = intact.is_convex and (task.objective == "worst-failure" or bool(is_even))
-    return replace(intact, is_convex=is_convex, is_smoothed=True)
-
-
-def failure_cases(task: WeightTask) -> tuple[Int[np.ndarray, " links"], Int[np.ndarray, " feeds"]]:
-    """The variables, and the fed nodes, whose failure the other usable links can make up for.
-
-    They are fixed once. Weights that would make a bridge of one of them have an infinite worst case.
-    """
-    model = task.model
-    usable = np.flatnonzero(task.unit)
-    is_bridge = bridges(model.network.n, task.edges[usable], model.network.directed, model.leaders)
-    return usable[~is_bridge[: len(usable)]], model.fed_nodes[~is_bridge[len(usable) :]]
 
 
 @jax.tree_util.register_dataclass
@@ -184,7 +155,7 @@ class _OneCase(WorstCase):
         return self.intact.value(x)[None]
 
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
-        value, _, gradient, _ = self.intact.unguarded().read(x, jnp.zeros((), x.dtype))
+        value, gradient = self.intact.with_gradient(x)
         return value[None], lambda share: jnp.where(share > 0, share * gradient, 0)
 
 
@@ -194,8 +165,6 @@ class _OfModels(WorstCase):
     """The same cases in each of several models of one network, all of which must keep the headroom."""
 
     parts: tuple[WorstCase, ...]
-
-    compiling = "never"
 
     @property
     def first_softness(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -220,118 +189,96 @@ class _OfModels(WorstCase):
     def curvature(self, x: Variables, barrier: Scalar) -> Variables:
         return jnp.stack([part.curvature(x, barrier) for part in self.parts]).mean(axis=0)
 
-    def load(self, x: HostVariables) -> float:
+    def load(self, x: Variables) -> float:
         return max(part.load(x) for part in self.parts)
 
 
-def worst_of(*objectives: Objective) -> WorstCase:
+def worst_of(*objectives: Total | WorstCase) -> WorstCase:
     """The worst among objectives of one kind on the same variables, each of which may be a worst case itself."""
     parts = tuple(each if isinstance(each, WorstCase) else _as_one_case(each) for each in objectives)
     first = parts[0]
-    focus = first.focus._replace(prior=np.tile(first.focus.prior, len(parts)))
-    return _OfModels(first.traits, first.unit, first.intact, first.share, focus, parts)
+    smoothing = first.smoothing._replace(prior=np.tile(first.smoothing.prior, len(parts)))
+    return _OfModels(first.traits, first.unit, first.intact, first.share, smoothing, parts)
 
 
-def _as_one_case(intact: Objective) -> WorstCase:
-    return _OneCase(replace(intact.traits, is_smoothed=True), intact.unit, intact, np.float64(1), Focus.sharp(1))
-
-
-@dataclass(frozen=True)
-class _OnLinks(WorstCase):
-    """From an evaluator's answers alone. Its methods are for the host."""
-
-    placement: Placement
-    measure: Measure
-    tau: Scalar
-
-    compiling = "never"
-
-    def gradient_of(self, evaluator: LinkEvaluator) -> Variables:
-        """That of its ρ_ss."""
-        return self.unit * self.placement.slopes(evaluator, self.tau, self.measure)[1]
+def _as_one_case(intact: Total) -> WorstCase:
+    return _OneCase(replace(intact.traits, is_smoothed=True), intact.unit, intact, np.float64(1), Smoothing.sharp(1))
 
 
 @dataclass(frozen=True)
-class _NodesOnLinks(_OnLinks):
-    """A mix of the nodes' variances is the ρ_ss of one output."""
+class _Nodes(WorstCase):
+    """On the host, from an evaluator's answers alone. A mix of the nodes' variances is the ρ_ss of one output."""
 
     first_softness = SOFTNESS_OF_NODES
 
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
-        evaluator = self.placement.adding(self.unit * x)
-        subspace = jax.tree.map(np.asarray, evaluator.subspace)
+        evaluator = self.intact.at(x)
+        subspace = evaluator.system.subspace
         with quietly():
-            values = np.where(subspace.moving, evaluator.node_variance(self.tau), -math.inf)
+            values = np.where(subspace.moving, evaluator.node_variance(self.intact.tau), -math.inf)
 
         def pull(given: PerCase) -> Variables:
             shares = np.asarray(given)
             if not shares.any():
-                return jnp.zeros_like(x)
+                return np.zeros(len(x))
             # One row or all, so that few shapes are compiled.
             nodes = np.flatnonzero(shares) if np.count_nonzero(shares) == 1 else np.arange(len(shares))
             columns = np.sqrt(shares)[:, None] * np.equal.outer(np.arange(len(shares)), nodes)
-            return self.gradient_of(replace(evaluator, output=subspace.project(columns).T))
+            return self.intact.with_slopes(
+                evaluator.seeing(subspace.project(columns).T, evaluator.noise), self.intact.tau
+            )[1]
 
-        return jax.device_put(values), pull
+        return values, pull
 
 
 @dataclass(frozen=True)
-class _FailuresOnLinks(_OnLinks):
-    """One pass gives every case's value, but each that has a share takes one more for its gradient.
+class _Failures(WorstCase):
+    """On the host. One pass gives every case's value, but each that has a share takes one more for its gradient.
 
-    The cases are the failures of the `links`, those of the `feeds`, and the intact network.
+    The cases are the failures of these `rows` of the branches, and then the intact network.
     """
 
-    links: Int[np.ndarray, " links"]
-    feeds: Int[np.ndarray, " feeds"]
+    rows: Indices
 
     first_softness = SOFTNESS_OF_FAILURES
 
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
-        evaluator = self.placement.adding(self.unit * x)
+        tau = self.intact.tau
+        evaluator = self.intact.at(np.asarray(x)).sharing_work(tau)
+        branches = evaluator.system.branches()
+        values = np.full(len(self.rows) + 1, float(evaluator.value(tau)))
+        if values[0] < math.inf:
+            removals = branches.take(self.rows).negated()
+            with quietly():
+                values[:-1] -= np.where(removals.weights == 0, 0, evaluator.gain(tau, removals))
+
+        def gradient_after(case: int) -> Floats:
+            survives = ~np.isin(np.arange(branches.size), self.rows[case : case + 1])
+            failed = evaluator.with_system(evaluator.system.with_branch_weights(survives * branches.weights))
+            return survives[: len(x)] * np.asarray(self.intact.with_slopes(failed, tau)[1])
 
         def pull(given: PerCase) -> Variables:
             shares = np.asarray(given)
-            parts = (shares[case] * self._gradient_after(evaluator, case) for case in np.flatnonzero(shares).tolist())
-            return jax.device_put(sum(parts, np.zeros(len(x))))
+            return sum(
+                (shares[case] * gradient_after(case) for case in np.flatnonzero(shares).tolist()), np.zeros(len(x))
+            )
 
-        return jax.device_put(self._values(evaluator)), pull
-
-    def _values(self, evaluator: LinkEvaluator) -> np.ndarray:
-        system = evaluator.system
-        intact = float(evaluator.value(self.tau, self.measure))
-        if intact == math.inf:
-            return np.full(len(self.links) + len(self.feeds) + 1, intact)
-        with quietly():
-            of_links = evaluator.link_gain(self.tau, system.edges, -system.weights, system.latency, self.measure)
-            gains = np.where(np.asarray(system.weights) == 0, 0, of_links)[np.asarray(self.placement.rows)[self.links]]
-            if len(self.feeds):
-                nodes, changes = jax.device_put((self.feeds.astype(np.int32), -np.asarray(system.leaders)[self.feeds]))
-                gains = np.append(gains, evaluator.feed_gain(self.tau, nodes, changes))
-        return intact - np.append(gains, 0)
-
-    def _gradient_after(self, evaluator: LinkEvaluator, case: int) -> np.ndarray:
-        system = evaluator.system
-        survives = np.ones(len(self.unit))
-        if case < len(self.links):
-            survives[self.links[case]] = 0
-            weights = np.array(system.weights)
-            weights[np.asarray(self.placement.rows)[self.links[case]]] = 0
-            system = replace(system, weights=weights)
-        elif case < len(self.links) + len(self.feeds):
-            leaders = np.array(system.leaders)
-            leaders[self.feeds[case - len(self.links)]] = 0
-            system = replace(system, leaders=leaders)
-        return survives * np.asarray(self.gradient_of(replace(evaluator, system=system)))
+        return values, pull
 
 
-def worst_case_on_links(intact: Objective, placement: Placement, task: WeightTask) -> WorstCase:
-    """For an objective whose evaluator works from the links."""
-    traits = replace(traits_of_worst(intact.traits, task), is_dear=True)
-    shared = (traits, intact.unit, intact, np.float64(task.share_of_total))
-    asked = (placement, task.measure, jax.device_put(np.float64(task.tau)))
-    if task.objective == "worst-node":
-        return _NodesOnLinks(*shared, Focus.sharp(placement.evaluator.n), *asked)
-    links, feeds = failure_cases(task)
-    focus = Focus.sharp(len(links) + len(feeds) + 1, cutoff=_LEAST_PRIOR)
-    return _FailuresOnLinks(*shared, focus, *asked, links, feeds)
+def failure_cases(intact: Total) -> Indices:
+    """The rows of the branches whose failure the other usable ones can make up for.
+
+    They are fixed once. Weights that would make a bridge of one of them have an infinite worst case.
+    """
+    usable = intact.evaluator.system.changed(weights=1.0 * (intact.unit != 0))
+    return np.flatnonzero(usable.branches().weights)[~bridges_of(usable)]
+
+
+def worst_case_by_answers(intact: Total, traits: Traits, share: float, criterion: Criterion) -> WorstCase:
+    """For an evaluator that has no dense decomposition."""
+    shared = (replace(traits, is_costly=True), intact.unit, intact, np.float64(share))
+    if criterion.over_nodes:
+        return _Nodes(*shared, Smoothing.sharp(intact.evaluator.n))
+    rows = failure_cases(intact)
+    return _Failures(*shared, Smoothing.sharp(len(rows) + 1, cutoff=_LEAST_PRIOR), rows)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
+from jaxdelay.weights.status import Status
 
 from oracles import dense, frequency_integral, margin, random_graph, rho, with_link
 
@@ -93,7 +94,7 @@ def test_each_verb_writes_the_network_that_it_reports(cli, grid, command):
     assert found["before"] == pytest.approx(rho(L, found["tau"]))
     assert found["after"] == pytest.approx(rho(dense(written), found["tau"]))
     assert found["lower_bound"] <= found["after"] < found["before"]
-    assert found["status"] in list(jd.Status)
+    assert found["status"] in list(Status)
     for change in found["changes"]:
         assert written.get_edge_data(change["source"], change["target"], {"weight": 0})["weight"] == change["after"]
     code, out, _ = cli(verb, grid, "--tau", "90%", *flags)

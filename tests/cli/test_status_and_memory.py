@@ -90,8 +90,8 @@ def test_the_budget_is_the_least_of_a_containers_and_slurms(tmp_path, monkeypatc
     for name, text in {**files, "own": f"3:cpu:/other\n{membership}"}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(memory, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "CGROUP_ROOT", tmp_path)
     assert memory.host_memory() == 5_000_000
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "2")
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "2")

@@ -19,11 +19,6 @@ TAU = margin(dense(GRAPH)) / 3
 MODELS = [{}, {"leaders": {0: np.inf, 5: np.inf}}, {"leaders": {0: 0.5, 5: 1.0}, "period": TAU / 2}]
 
 
-@pytest.fixture
-def no_exhaustion(monkeypatch):
-    monkeypatch.setattr("jaxdelay.design.discrete.exhaustive._AUTO_SHARE", 0)
-
-
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("objective", ["worst-failure", "worst-node"])
 @pytest.mark.parametrize(("verb", "links"), [(jd.grow, absent), (jd.sparsify, present)])
@@ -53,8 +48,8 @@ def test_a_rewiring_takes_the_best_pair_for_a_worst_case(objective):
     assert design.after < design.before
 
 
-def test_grow_mends_every_bridge_that_it_can(no_exhaustion, monkeypatch):
-    monkeypatch.setattr("jaxdelay.search.stepwise.generic._MOST_KICKS", 0)
+def test_grow_mends_every_bridge_that_it_can(without_exhaustion, with_effort):
+    with_effort(perturbations=0)
     # Greedy joins the two long arms, and no one link can then mend both the stem and the two leaves.
     tree = nx.Graph([(0, 1), (0, 2), (0, 3), (3, 4), (4, 5), (5, 6), (3, 7), (7, 8), (8, 9)])
     greedy = jd.grow(tree, 0.05, 2, objective="worst-failure", method="greedy")
@@ -88,7 +83,7 @@ def test_a_worst_case_is_refused_by_name():
         jd.grow(GRAPH, TAU, 1, objective="worst-failure", method="sensitivity")
 
 
-def test_leaders_and_a_period_keep_the_bound_below_the_best(no_exhaustion):
+def test_leaders_and_a_period_keep_the_bound_below_the_best(without_exhaustion):
     model = MODELS[2]
     best = best_links(GRAPH, TAU, absent(GRAPH), 2, **model)[1]
     design = jd.grow(GRAPH, TAU, 2, **model)

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import jaxdelay as jd
+from jaxdelay.model.measure import Z_STAR
 
 from oracles import (
     absent,
@@ -100,17 +101,17 @@ def test_example_5():
     graph.add_edges_from([(1, 2), (39, 40)])
     pairs = list(nx.non_edges(graph))
     settings = {"candidates": pairs, "weights": [40 if set(pair) == {1, 40} else 1 for pair in pairs]}
-    assert round(jd.grow(graph, jd.Z_STAR / 40, 75, method="greedy", **settings).after, 4) == 1.5206
-    design = jd.grow(graph, jd.Z_STAR / 40, 75, **settings)
+    assert round(jd.grow(graph, Z_STAR / 40, 75, method="greedy", **settings).after, 4) == 1.5206
+    design = jd.grow(graph, Z_STAR / 40, 75, **settings)
     assert (round(design.after, 4), round(design.lower_bound, 4)) == (1.1040, 1.1039)
     check_design(design)
 
 
 def test_auto_spends_little_on_a_large_network_and_still_bounds_it(monkeypatch):
     greedy = jd.grow(karate(), 0.0, 5, method="greedy")
-    monkeypatch.setattr("jaxdelay.search.engine.effort._SMALL_NETWORK", 0)
+    monkeypatch.setattr("jaxdelay.search.engine.dense.SMALL_NETWORK", 0)
     short = jd.grow(karate(), 0.0, 5)
-    monkeypatch.setattr("jaxdelay.search.engine.effort._MOST_SHARES", 0)
+    monkeypatch.setattr("jaxdelay.search.engine.dense.MOST_SHARES", 0)
     skipped = jd.grow(karate(), 0.0, 5)
     assert greedy.lower_bound == skipped.lower_bound < short.lower_bound < 377.618 / 68
     assert max(short.after, skipped.after) <= greedy.after

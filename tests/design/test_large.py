@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.search.shortlists import shortlists
+from jaxdelay.search.shortlists import scorer as shortlists
 
 import oracles
 
@@ -25,7 +25,7 @@ WEIGHT = float(np.median(NETWORK.weights))
 def short_lists(monkeypatch):
     """So that shortlists leave most out, as on a large network."""
     monkeypatch.setattr(shortlists, "NODES", 16)
-    monkeypatch.setattr(shortlists, "_LINKS_A_SKETCH", 2)
+    monkeypatch.setattr(shortlists, "LINKS_A_SKETCH", 2)
 
 
 def checked(design, output=None):

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.search.engine import effort
 
 from oracles import absent, best_within, check_design, dense, karate, margin, random_graph, random_output, rho
 
@@ -17,11 +16,9 @@ PAIRS = [link[:2] for link in absent(GRAPH)]
 
 
 @pytest.fixture
-def without_exhaustion(monkeypatch):
-    """The default method as it runs on networks too large to try every subset, with a tenth of its effort."""
-    monkeypatch.setattr("jaxdelay.design.discrete.exhaustive._AUTO_SHARE", 0)
-    monkeypatch.setattr(effort, "_MOST_KICKS", 30)
-    monkeypatch.setattr(effort, "_MOST_ITERATIONS", 60)
+def without_exhaustion(without_exhaustion, with_effort):
+    """With a tenth of its effort too."""
+    with_effort(perturbations=30, iterations=60)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -31,7 +31,7 @@ def worst(links, weights, leaders=None, least=0.0):
 
 def check(design, least=0.0):
     result = design.network
-    leaders = design.final_model.leaders
+    leaders = design.final_model.system.leaders
     assert design.after == pytest.approx(worst(result.edges, result.weights, leaders, least), rel=1e-8)
     assert design.rho_ss == pytest.approx(rho(result.edges, result.weights, 0.4, leaders), rel=1e-8)
 

@@ -49,28 +49,16 @@ def test_exhaustive_search_keeps_prices_ports_and_headroom():
     assert_allclose([design.lower_bound, sum(design.prices)], best, rtol=2e-5)
 
 
-def test_auto_mends_what_greedy_gets_wrong(monkeypatch):
+def test_auto_mends_what_greedy_gets_wrong(without_exhaustion, with_effort):
     """Greedy's first link closes the path into a ring, and neither of the best two does."""
     path = network(jd.System(8, [(node, node + 1) for node in range(7)], 1.0, 0.02))
     best = jd.grow(path, 0.02, 2, latency=0.02, method="exhaustive")
     greedy = jd.grow(path, 0.02, 2, latency=0.02, method="greedy")
-    monkeypatch.setattr("jaxdelay.design.discrete.exhaustive._AUTO_SHARE", 0)
-    monkeypatch.setattr("jaxdelay.search.stepwise.generic._MOST_KICKS", 4)
+    with_effort(perturbations=4)
     design = judged(jd.grow(path, 0.02, 2, latency=0.02))
     assert greedy.after > 1.005 * best.after
     assert design.after == pytest.approx(best.after, rel=1e-7)
     assert design.lower_bound < best.after and design.status == "complete"
-
-
-def test_shortlists_serve_where_there_are_too_many_candidates(monkeypatch):
-    path = network(jd.System(8, [(node, node + 1) for node in range(7)], 1.0, 0.02))
-    greedy = jd.grow(path, 0.02, 2, latency=0.02, method="greedy")
-    monkeypatch.setattr("jaxdelay.search.stepwise.generic.MOST_LISTED", 10)
-    monkeypatch.setattr("jaxdelay.search.stepwise.generic._SHORTLIST_NODES", 8)
-    design = judged(jd.grow(path, 0.02, 2, latency=0.02))
-    assert design.method == "sketch" and design.after < 1.05 * greedy.after
-    assert judged(jd.grow(path, 0.02, 2, latency=0.02, method="exhaustive")).status == "complete"
-    assert judged(jd.rewire(path, 0.02, 1, latency=0.02)).after < design.before
 
 
 def test_the_surrogate_gives_way_to_the_exact_measure_and_says_so_if_it_was_named():

@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.evaluate.choice import choose_evaluator
-from jaxdelay.model.measure import EXACT
-from jaxdelay.model.model import Model
-from jaxdelay.weights.objective import WeightTask
+from jaxdelay.evaluate.choice import evaluator_of
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.headroom import Headroom
+from jaxdelay.model.keywords import as_model
 from jaxdelay.weights.solver import rounds
+from jaxdelay.weights.task import WeightTask, objective_of
 
 from oracles import absent, dense, margin, random_graph, rho, with_link
 
@@ -23,11 +24,11 @@ TAU = 0.7 * margin(L)
 
 @pytest.mark.parametrize("latency", [None, np.zeros(20)], ids=["closed forms", "integral"])
 def test_an_objective_adds_new_links_and_takes_from_old_ones(latency):
-    model = Model.of(replace(NETWORK, latency=latency))
+    model = as_model(replace(NETWORK, latency=latency))
     edges = np.array([absent(GRAPH)[0][:2], NETWORK.edges[3]])
     unit = np.array([0.5, -NETWORK.weights[3]])
-    task = WeightTask(model, TAU, 1.1 * TAU, EXACT, edges, unit, None if latency is None else np.zeros(2), True)
-    objective = choose_evaluator(model).objective(task)
+    links = Branches(edges, unit, None if latency is None else np.zeros(2))
+    objective = objective_of(WeightTask(model, Headroom.of(model.system, TAU, 0.1), links, True), evaluator_of(model))
 
     def changed(x):
         return with_link(with_link(L, *edges[0], unit[0] * x[0]), *edges[1], unit[1] * x[1])
@@ -42,8 +43,10 @@ def test_an_objective_adds_new_links_and_takes_from_old_ones(latency):
 
 @pytest.mark.thorough
 def test_one_vmap_solves_for_several_headrooms_and_prices_them():
-    model = Model.of(NETWORK)
-    objective = choose_evaluator(model).objective(WeightTask(model, TAU, 3 * TAU, EXACT, NETWORK.edges, np.ones(20)))
+    model = as_model(NETWORK)
+    objective = objective_of(
+        WeightTask(model, Headroom.of(model.system, TAU, 2), Branches(NETWORK.edges, np.ones(20))), evaluator_of(model)
+    )
     ones = objective.pad(np.ones(20))
     budget = jd.Budget(np.float64(20), 0 * ones, 20 * ones, np.ones_like(ones))
 

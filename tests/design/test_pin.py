@@ -63,8 +63,7 @@ def test_leaders_at_the_hubs_win_a_headroom(method):
     assert rank_of(design, headroom=0.5)[1] == pytest.approx(design.after)
 
 
-def test_exchanges_improve_on_greedy(monkeypatch):
-    monkeypatch.setattr("jaxdelay.design.discrete.exhaustive._AUTO_SHARE", 0)
+def test_exchanges_improve_on_greedy(without_exhaustion):
     path = nx.path_graph(15)
     design = jd.pin(path, 0.1, 2)
     assert design.after < 0.9 * jd.pin(path, 0.1, 2, method="greedy").after

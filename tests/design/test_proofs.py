@@ -13,7 +13,6 @@ import state_space
 import jaxdelay as jd
 from jaxdelay.bounds import heavy_factors
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.search.engine.dense import DenseScorer
 from jaxdelay.weights.driver import Minimum
 
 HOUSE = jd.read_network(nx.house_graph())
@@ -108,9 +107,9 @@ def test_a_false_bound_is_dropped_and_proves_nothing(factor, monkeypatch):
 @pytest.mark.parametrize(
     ("target", "verb"),
     [
-        ((DenseScorer, "bound"), lambda: jd.grow(HOUSE, 0.1, 1, method="greedy")),
+        (("jaxdelay.design.discrete.choice.by_interlacing",), lambda: jd.grow(HOUSE, 0.1, 1, method="greedy")),
         (("jaxdelay.design.pin.leader_bound",), lambda: jd.pin(HOUSE, 0.1, 1, method="greedy")),
-        ((Problem, "shortest_delay_bound"), lambda: jd.rescale(replace(HOUSE, latency=np.full(6, 0.1)), 0.1)),
+        ((Problem, "trivial_bound"), lambda: jd.rescale(replace(HOUSE, latency=np.full(6, 0.1)), 0.1)),
     ],
     ids=["grow", "pin", "rescale"],
 )

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.search.engine import effort
 
 from oracles import absent, best_subset, check_design, dense, margin, present, random_graph, random_output
 
@@ -12,9 +11,9 @@ pytestmark = pytest.mark.thorough
 
 
 @pytest.fixture(autouse=True)
-def short_relaxations(monkeypatch):
+def short_relaxations(with_effort):
     """Every iterate's bound must hold, so a few show as much as many."""
-    monkeypatch.setattr(effort, "_MOST_ITERATIONS", 40)
+    with_effort(iterations=40)
 
 
 def problem(verb, seed):
@@ -30,12 +29,9 @@ def problem(verb, seed):
 
 @pytest.mark.parametrize("seed", range(16))
 @pytest.mark.parametrize("verb", [jd.grow, jd.sparsify])
-def test_every_method_is_bracketed_by_the_optimum(verb, seed, monkeypatch):
+def test_every_method_is_bracketed_by_the_optimum(verb, seed, without_exhaustion):
     graph, tau, k, links, settings = problem(verb, seed)
     optimum = best_subset(dense(graph), tau, links, k, settings["output"])
-    monkeypatch.setattr(
-        "jaxdelay.design.discrete.exhaustive._AUTO_SHARE", 0
-    )  # so that auto relaxes and exchanges, small as the problem is
     designs = {method: verb(graph, tau, k, method=method, **settings) for method in ("exhaustive", "greedy", "auto")}
     assert designs["exhaustive"].after == pytest.approx(optimum, rel=1e-8)
     assert designs["auto"].after <= designs["greedy"].after <= designs["greedy"].before
@@ -47,8 +43,7 @@ def test_every_method_is_bracketed_by_the_optimum(verb, seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(0, 8, 2))
-def test_auto_leaves_no_exchange_that_helps(seed, monkeypatch):
-    monkeypatch.setattr("jaxdelay.design.discrete.exhaustive._AUTO_SHARE", 0)
+def test_auto_leaves_no_exchange_that_helps(seed, without_exhaustion):
     graph = random_graph(10, 12, seed, decades=1)
     design = jd.grow(graph, "50%", 8, weights=1.5)
     for change in design.changes:
@@ -58,8 +53,7 @@ def test_auto_leaves_no_exchange_that_helps(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["exhaustive", "auto"])
-def test_exactly_k_are_removed(method, monkeypatch):
-    monkeypatch.setattr("jaxdelay.design.discrete.exhaustive._AUTO_SHARE", 0)
+def test_exactly_k_are_removed(method, without_exhaustion):
     graph = random_graph(10, 17, 0, decades=1)
     design = jd.sparsify(graph, "30%", 5, method=method, exactly=True)
     assert len(design.changes) == 5

@@ -6,6 +6,7 @@ import state_space
 from scipy.optimize import minimize, minimize_scalar
 
 import jaxdelay as jd
+from jaxdelay.model.measure import Z_STAR
 
 from oracles import absent, best_subset, check_design, dense, margin, random_graph, random_output, rho
 
@@ -43,7 +44,7 @@ def test_a_complete_graph_reaches_the_hard_limit_and_leaves_budget_unspent():
     design = jd.reweight(GRAPH, TAU, budget=1e9, candidates=everything)
     check_certified(design)
     assert design.after == pytest.approx(design.hard_limit, rel=1e-6)
-    np.testing.assert_allclose(design.network.weights, np.full(45, jd.Z_STAR / (10 * TAU)), rtol=1e-2)
+    np.testing.assert_allclose(design.network.weights, np.full(45, Z_STAR / (10 * TAU)), rtol=1e-2)
     assert "unspent" in design.notes[0]
 
 

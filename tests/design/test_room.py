@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
+from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.evaluator import Evaluator
+from jaxdelay.evaluate.probes.evaluator import Probes
 
 from oracles import karate, margin, random_graph
 
@@ -129,7 +131,7 @@ def test_new_bridges_are_told():
     ],
 )
 def test_a_request_past_a_limit_is_refused_before_any_measuring(verb, source, keywords, monkeypatch):
-    for kind in (Evaluator, *Evaluator.__subclasses__()):
+    for kind in (Evaluator, Dense, Probes):
         monkeypatch.setattr(kind, "assess", lambda *_: pytest.fail("it measured"))
     with pytest.raises(jd.InputError, match=r"offer|rests on|past its limit") as refusal:
         getattr(jd, verb)(jd.read_network(source), "50%", **keywords)

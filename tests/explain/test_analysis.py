@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxdelay as jd
+from jaxdelay.model.measure import Z_STAR
 
 from oracles import (
     check_design,
@@ -113,8 +114,8 @@ def test_the_sparse_evaluator_tells_the_same():
 
 
 def test_what_needs_a_dense_matrix_is_left_out_with_a_note(monkeypatch):
-    for module in ("choice", "dense.evaluator"):
-        monkeypatch.setattr(f"jaxdelay.evaluate.{module}.DENSE_LIMIT", 5)
+    for module in ("evaluate.choice", "evaluate.dense.evaluator", "explain.modes"):
+        monkeypatch.setattr(f"jaxdelay.{module}.DENSE_LIMIT", 5)
     analysis = jd.analyze(GRAPH, 0.05, noise=2, evaluator="sparse")
     assert analysis.rho_ss == pytest.approx(4 * rho(L, 0.05))
     assert (analysis.eigenvalues, analysis.variance, analysis.share) == (None, None, None)
@@ -122,7 +123,7 @@ def test_what_needs_a_dense_matrix_is_left_out_with_a_note(monkeypatch):
 
 
 def test_nothing_helps_the_optimal_network():
-    analysis = jd.analyze(nx.complete_graph(10), jd.Z_STAR / 10)
+    analysis = jd.analyze(nx.complete_graph(10), Z_STAR / 10)
     assert not any(advice.can_help for advice in analysis.advice.values())
 
 

@@ -96,7 +96,7 @@ def test_output_and_noise_together():
     comparison = jd.compare(graphs, output=output, noise=noise)
     expected = frequency_integral(dense(graphs[1]), 0.3, output, np.diag(noise))
     assert comparison.rho_ss(0.3)["network 2"] == pytest.approx(expected, rel=1e-5)
-    assert comparison.hard_limit is None
+    assert all((comparison.hard_limit <= values).all() for values in comparison.curves.values())
 
 
 @pytest.mark.parametrize("output", [None, 0.01 * random_output(2, 6)])

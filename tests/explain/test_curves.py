@@ -1,6 +1,5 @@
 """Every evaluator's curve gives one answer, and results carry their model."""
 
-import copy
 import dataclasses
 import inspect
 import pickle
@@ -10,11 +9,12 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.evaluate.curve import closed_form
-from jaxdelay.evaluate.curve.choosing import curve_for
-from jaxdelay.evaluate.curve.evaluated import EvaluatedCurve
+from jaxdelay.evaluate.dense.spectrum import spectrum_of
 from jaxdelay.evaluate.evaluator import Answer
-from jaxdelay.model.model import Model, ModelKeywords
+from jaxdelay.explain.breakdown import break_down
+from jaxdelay.explain.curve import Curve
+from jaxdelay.explain.modes import curve_for
+from jaxdelay.model.keywords import ModelKeywords, as_model
 
 from oracles import dense, margin, random_graph, rho, with_link
 
@@ -22,7 +22,11 @@ GRAPH = random_graph(10, 20, seed=0, decades=1)
 L = dense(GRAPH)
 NETWORK = jd.Network.from_networkx(GRAPH)
 ZERO_LATENCY = dataclasses.replace(NETWORK, latency=np.zeros(NETWORK.m))
-MODELS = {"dense": Model(NETWORK), "sparse": Model(NETWORK, evaluator="sparse"), "generic": Model(ZERO_LATENCY)}
+MODELS = {
+    "dense": as_model(NETWORK),
+    "sparse": as_model(NETWORK, evaluator="sparse"),
+    "generic": as_model(ZERO_LATENCY),
+}
 TAU = 0.5 * margin(L)
 
 
@@ -31,7 +35,7 @@ def test_each_curve_meets_the_oracle(kind):
     with jax.enable_x64(False):
         curve = curve_for(MODELS[kind])
         values, uncertainty = curve.rho_with_uncertainty(np.array([0, TAU]))
-        breakdown = curve.breakdown(TAU)
+        breakdown = break_down(curve, TAU)
         assert curve.margin == pytest.approx(margin(L), rel=1e-7)
         assert curve.is_stable([TAU, 3 * TAU]).tolist() == [True, False]
         assert curve.warning(TAU) == ""
@@ -47,13 +51,16 @@ def test_each_curve_meets_the_oracle(kind):
 @pytest.mark.filterwarnings("error")
 def test_a_doubt_comes_back_as_data():
     class Doubting:
+        scalar = np.float64
+
         def evaluate(self, tau):
             return Answer(np.float64(2), "rough" if tau > 1 else "")
 
         def find_margin(self):
             return Answer(np.float64(3), "a rough margin")
 
-    curve = EvaluatedCurve(Doubting(), MODELS["generic"])
+    curve = Curve(MODELS["generic"])
+    curve.evaluator = Doubting()
     assert [curve.warning(2.0), curve.warning(0.5)] == ["rough", "a rough margin"]
 
 
@@ -85,7 +92,7 @@ def test_an_analysis_heeds_a_period():
         (lambda: jd.simulate(GRAPH, TAU, period=0.01, step=0.005), "one update"),
         (lambda: jd.crossover_interval(GRAPH, GRAPH, period=0.01), "period"),
         (lambda: jd.compare([GRAPH, jd.System.from_network(NETWORK, period=0.01)]), "one period"),
-        (lambda: jd.plot.spectrum(GRAPH, TAU, period=0.01, packet_loss=0.1), "packet_loss"),
+        (lambda: jd.plot.spectrum(GRAPH, TAU, period=0.01, packet_loss=0.1), "packet loss"),
     ],
 )
 def test_what_a_question_cannot_heed_is_refused(call, words):
@@ -95,29 +102,42 @@ def test_what_a_question_cannot_heed_is_refused(call, words):
 
 def test_one_decomposition_serves_and_only_an_analysis_pays_for_vectors(monkeypatch):
     asked = []
-    find_modes = closed_form.find_modes
 
-    def counted(model, *, vectors):
+    def counted(*given, vectors):
         asked.append(vectors)
-        return find_modes(model, vectors=vectors)
+        return spectrum_of(*given, vectors=vectors)
 
-    monkeypatch.setattr(closed_form, "find_modes", counted)
+    for module in ("explain.modes", "evaluate.dense.spectrum", "evaluate.dense.evaluator"):
+        monkeypatch.setattr(f"jaxdelay.{module}.spectrum_of", counted)
     jd.analyze(GRAPH, "50%")
     jd.compare([GRAPH]).rho_ss(TAU)
     assert asked == [True, False]
 
 
-def test_eigenvalues_wait_until_they_are_read():
-    analysis = dataclasses.replace(jd.analyze(GRAPH, TAU, noise=2), eigenvalues=None)
-    repr(analysis)
-    assert vars(analysis)["eigenvalues"] is None
-    stored_without_them = copy.copy(analysis)
-    del vars(stored_without_them)["eigenvalues"], vars(stored_without_them)["model"]
-    expected = pytest.approx(np.linalg.eigvalsh(L)[1:])
-    assert pickle.loads(pickle.dumps(stored_without_them)).eigenvalues == expected
-    assert dataclasses.asdict(analysis)["eigenvalues"] == expected
-    with pytest.raises(dataclasses.FrozenInstanceError):
-        analysis.eigenvalues = None
+def test_eigenvalues_after_a_sparse_evaluation_reach_another_process():
+    analysis = jd.analyze(GRAPH, TAU, evaluator="sparse", progress=lambda *_: None)
+    assert pickle.loads(pickle.dumps(analysis)).eigenvalues == pytest.approx(np.linalg.eigvalsh(L)[1:])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {},
+        {"output": jd.pair_output(10, [(0, 1)]), "noise": np.arange(1.0, 11)},
+        {"period": 0.1 * TAU, "packet_loss": 0.1},
+        None,
+    ],
+)
+def test_every_question_gives_one_hard_limit(model):
+    network = NETWORK if model is not None else ZERO_LATENCY
+    model = model or {}
+    comparison = jd.compare([network], **model)
+    tau = comparison.delays[3]
+    limit = jd.analyze(network, tau, **model).hard_limit
+    assert 0 < limit == pytest.approx(comparison.hard_limit[3])
+    assert limit == pytest.approx(
+        jd.grow(network, tau, 0, latency=None if network is NETWORK else 0.0, **model).hard_limit
+    )
 
 
 def test_a_stored_comparison_answers_at_new_delays():
@@ -125,15 +145,6 @@ def test_a_stored_comparison_answers_at_new_delays():
     written = pickle.dumps(curve, 0)
     with jax.enable_x64(False):
         assert pickle.loads(written).rho(TAU) == pytest.approx(rho(L, TAU), rel=1e-6)
-
-
-def test_a_delay_curve_can_be_built_from_its_modes():
-    kept = jd.compare({"one": GRAPH}).modes["one"]
-    assert isinstance(kept, jd.DelayCurve)
-    curve = jd.DelayCurve(kept.values, 4 * kept.loudness, kept.blur)
-    assert curve.margin == pytest.approx(margin(L))
-    assert [curve.rho(TAU), curve.variances(TAU).sum()] == pytest.approx([4 * rho(L, TAU)] * 2)
-    assert curve.rho([]).shape == (0,)
 
 
 @pytest.mark.parametrize("name", ["analyze", "compare", "simulate", "network", "delay_curves", "spectrum"])

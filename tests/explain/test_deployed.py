@@ -66,7 +66,7 @@ def test_advice_claims_no_proof_without_convexity():
 
 
 def test_an_estimate_has_a_standard_error_and_proves_nothing(monkeypatch):
-    monkeypatch.setattr("jaxdelay.evaluate.curve.interface.Curve.standard_error", lambda *_: 0.25)
+    monkeypatch.setattr("jaxdelay.explain.curve.Curve.standard_error", lambda *_: 0.25)
     analysis = jd.analyze(KITE, 0)
     assert (analysis.standard_error, analysis.advice["sparsify"].can_help) == (0.25, None)
 
@@ -238,7 +238,7 @@ def test_advice_keeps_within_the_range(agent):
 
 def test_the_accelerators_route_gives_the_same_breakdown():
     model = {"output": jd.pair_output(4, [(0, 1)]), "noise": [1, 2, 1, 1]}
-    with jax.enable_x64(False), backend.compiled():
+    with jax.enable_x64(False), backend.always_compiled():
         on_device = jd.analyze(KITE, 0.1, **model)
     assert on_device.sensitivity == pytest.approx(jd.analyze(KITE, 0.1, **model).sensitivity, rel=1e-10)
 

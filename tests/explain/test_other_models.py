@@ -45,7 +45,8 @@ def test_the_analysis_equals_a_plain_integral(network, model):
         [(rho(extra=e) - rho(extra=-e)) / 2e-4 for e in 1e-4 * np.eye(4)], 1e-3
     )
     assert analysis.delay_slope == pytest.approx((rho(0.1001) - rho(0.0999)) / 2e-4, rel=5e-3)
-    assert (analysis.rho_tilde, analysis.hard_limit, analysis.settling_rate, analysis.eigenvalues) == (None,) * 4
+    assert (analysis.rho_tilde, analysis.settling_rate, analysis.eigenvalues) == (None,) * 3
+    assert 0 <= analysis.hard_limit < analysis.rho_ss
     assert analysis.advice["grow"].can_help is None
     drawn = jd.plot.network(network, 0.1, ax=Figure().subplots(), **model).collections[-1].get_array()
     np.testing.assert_allclose(drawn, np.sort(analysis.variance))
@@ -74,8 +75,8 @@ def test_a_comparison_heeds_latencies_and_directions():
     ((tau, value, *order),) = comparison.crossovers
     assert [variances(each, tau).sum() for each in (LATE, ONE_WAY)] == pytest.approx([value, value], rel=1e-4)
     assert order == ["mutual", "one-way"]
-    assert comparison.hard_limit is comparison.sufficient_interval("mutual", "one-way") is None
-    with pytest.raises(jd.InputError, match="no meaning"):
+    assert comparison.sufficient_interval("mutual", "one-way") is None
+    with pytest.raises(jd.InputError, match="not offered with"):
         jd.crossover_interval(LATE, ONE_WAY)
 
 

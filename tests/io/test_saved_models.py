@@ -184,7 +184,7 @@ def test_every_source_may_be_in_parts(save):
 
 
 def test_a_built_in_that_never_connects_may_be_in_parts(monkeypatch):
-    monkeypatch.setattr("jaxdelay.io.builtin._MOST_DRAWS", 3)
+    monkeypatch.setattr("jaxdelay.io.builtin.MOST_DRAWS", 3)
     expected = np.array(nx.random_geometric_graph(30, 0.1, seed=0).edges)
     assert np.array_equal(jd.read_network("geometric:30,0.1", allow_parts=True).edges, expected)
 

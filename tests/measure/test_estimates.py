@@ -11,11 +11,11 @@ import scipy.sparse
 
 import jaxdelay as jd
 from jaxdelay.evaluate import choice
-from jaxdelay.evaluate.choice import Purpose, choose_evaluator
-from jaxdelay.evaluate.dense.evaluator import Spectral
-from jaxdelay.evaluate.probes.evaluator import Stochastic
+from jaxdelay.evaluate.choice import Purpose, evaluator_of
+from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.evaluate.probes.evaluator import Probes
 from jaxdelay.evaluate.sparse.plan import FillError
-from jaxdelay.model.model import Model
+from jaxdelay.model.keywords import as_model
 from jaxdelay.network.delay import Delay
 from tests import oracles
 
@@ -139,7 +139,7 @@ def test_what_does_not_converge_is_said():
     decades = 10 ** np.random.default_rng(0).uniform(-150, 0, NETWORK.m)
     with pytest.warns(jd.PrecisionWarning, match="solves did not converge"):
         assert tuple(jd.estimate(with_weights(decades), 0.0, tolerance=1))[:3] == (np.inf, np.inf, False)
-    few = Stochastic.of(SYSTEM, None, None).for_searching(2)
+    few = Probes.of(SYSTEM, None, None).for_searching(2)
     found, trouble = few.estimate(np.asarray(TAU))
     assert not found.converged
     assert "probes did not converge" in trouble
@@ -177,7 +177,7 @@ def test_weights_are_judged_on_fresh_probes_and_bounded_with_an_allowance():
     assert found.scale == pytest.approx(best.scale, rel=1e-6)
     assert 0.95 * best.after < found.lower_bound < best.after - 2 * found.standard_error
     assert found.after == pytest.approx(float(jd.estimate(found.network, TAU).value), rel=1e-9)
-    searching = Stochastic.of(SYSTEM, None, None).for_searching(0)
+    searching = Probes.of(SYSTEM, None, None).for_searching(0)
     assert searching.value(np.asarray(TAU)) != found.before == searching.assess(found.model, Delay(TAU)).rho
 
 
@@ -207,18 +207,18 @@ def test_verbs_estimate_only_where_no_exact_way_fits(monkeypatch):
 
     monkeypatch.setattr(choice, "plan_for", fills_in)
     monkeypatch.setitem(choice._DENSE_UP_TO, Purpose.VALUES, 10)
-    assert isinstance(choose_evaluator(Model.of(NETWORK)), Spectral)
-    monkeypatch.setattr(choice, "_SLOW_DENSE_NODES", N)
+    assert isinstance(evaluator_of(as_model(NETWORK)), Dense)
+    monkeypatch.setattr(choice, "SLOW_DENSE_NODES", N)
     with pytest.warns(UserWarning, match="minutes.*--evaluator estimate"):
-        choose_evaluator(Model.of(NETWORK))
+        evaluator_of(as_model(NETWORK))
 
     monkeypatch.setattr(choice, "DENSE_LIMIT", 10)
     with jax.enable_x64(False), warnings.catch_warnings(action="error"):
-        evaluator = choose_evaluator(Model.of(NETWORK))
-    assert isinstance(evaluator, Stochastic)
+        evaluator = evaluator_of(as_model(NETWORK))
+    assert isinstance(evaluator, Probes)
     assert evaluator.dtype == np.float64
     with pytest.raises(FillError):
-        choose_evaluator(Model.of(NETWORK, evaluator="sparse"))
+        evaluator_of(as_model(NETWORK, evaluator="sparse"))
     with pytest.raises(FillError, match=r"jaxdelay\.estimate"):
         jd.rho_ss(NETWORK, TAU)
 
@@ -230,7 +230,7 @@ def test_verbs_estimate_only_where_no_exact_way_fits(monkeypatch):
         (lambda: jd.rho_ss(replace(SYSTEM, directed=True), TAU), "directions"),
         (lambda: jd.analyze(SYSTEM, TAU, agent=jd.Agent((0, 1, 1), (1,))), "other agents"),
         (lambda: jd.analyze(SYSTEM, TAU, period=TAU, packet_loss=0.1), "packet loss"),
-        (lambda: jd.estimate(SYSTEM, TAU, output=oracles.random_output(1, N), noise=2.0), "not both"),
+        (lambda: jd.estimate(SYSTEM, TAU, output=oracles.random_output(1, N), noise=2.0), "both an output and noise"),
         (lambda: jd.estimate(with_weights(-NETWORK.weights), TAU), "zero or more"),
         (lambda: jd.estimate(SYSTEM, TAU, tolerance=0), "tolerance"),
         (lambda: jd.node_variance(SYSTEM, TAU, noise=2.0), "uneven noise"),

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxdelay as jd
 from jaxdelay.evaluate.failures import Failures
-from jaxdelay.model.model import Model
+from jaxdelay.model.keywords import as_model
 from jaxdelay.network.bridges import bridges
 
 EDGES = np.array([(0, 1), (1, 2), (2, 0), (2, 3), (3, 4)])
@@ -31,7 +31,7 @@ def test_each_failure_is_the_network_without_that_link(model):
     expected = np.array([jd.rho_ss(each, 0.1) for each in changed])
     assert_allclose(jd.rho_after_failure(system, 0.1, feeds=True), expected)
 
-    failures = Failures(Model.of(system), 0.1)
+    failures = Failures(as_model(system), 0.1)
     assert_allclose(failures.rho[:5], expected[:5])
     assert failures.worst == pytest.approx(expected[np.isfinite(expected)].max())
     assert len(failures.bridges) == np.isinf(expected).sum()
@@ -64,9 +64,9 @@ def test_bridges_are_what_parts_the_network(directed, led):
 
 def test_nodes_that_follow_nobody_are_named():
     parts = nx.Graph([("a", "b"), ("c", "d")])
-    assert Model.of(parts, leaders=["a", "d"]).subspace.mode_count == 2
+    assert as_model(parts, leaders=["a", "d"]).subspace.mode_count == 2
     with pytest.raises(jd.InputError, match=r"no leader reaches 2 nodes \('c', 'd'\)"):
-        Model.of(parts, leaders={"a": 2.0})
+        as_model(parts, leaders={"a": 2.0})
     with pytest.raises(jd.InputError, match="components"):
-        Model.of(parts)
+        as_model(parts)
     assert jd.rho_ss(jd.System(5, EDGES, WEIGHTS * [1, 1, 1, 0, 1], leaders=[0, 0.8, 0, 0, 0]), 0.1) == np.inf

@@ -7,9 +7,10 @@ import state_space
 
 import jaxdelay as jd
 from jaxdelay.bounds.impulse import impulse_bound
-from jaxdelay.model.measure import EXACT
-from jaxdelay.model.model import Model
-from jaxdelay.weights.objective import WeightTask
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.headroom import Headroom
+from jaxdelay.model.keywords import as_model
+from jaxdelay.weights.task import WeightTask
 
 
 def random_task(seed):
@@ -23,20 +24,20 @@ def random_task(seed):
         "output": jd.pair_output(5, [(1, 3), (2, 4)]),
         "noise": rng.uniform(0.3, 2, 5),
     }
-    model = Model.of(network, **{name: value for name, value in choices.items() if rng.random() < 0.4})
-    return WeightTask(model, 0.03, 0.03, EXACT, network.edges, network.weights, network.latency), rng
+    model = as_model(network, **{name: value for name, value in choices.items() if rng.random() < 0.4})
+    return WeightTask(model, Headroom(0.03), Branches.of(network)), rng
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_it_lies_below_every_network_and_has_the_gradient_that_it_says(seed):
     task, rng = random_task(seed)
     model = task.model
-    bound = impulse_bound(task, np.ones(len(task.edges)))
-    for factors in (np.ones(len(task.edges)), rng.uniform(0.1, 2, len(task.edges))):
-        changed = model.on(model.network.with_links(task.edges, factors * task.unit))
+    bound = impulse_bound(task, np.ones(task.links.size))
+    for factors in (np.ones(task.links.size), rng.uniform(0.1, 2, task.links.size)):
+        changed = model.on(model.network.with_links(task.links.ends, factors * task.links.weights))
         x = bound.pad(factors)
-        assert 0 < bound.value(x) <= state_space.rho(changed.system(), task.tau, output=model.output, noise=model.noise)
-    step = 1e-6 * bound.pad(rng.normal(size=len(task.edges)))
+        assert 0 < bound.value(x) <= state_space.rho(changed.system, 0.03, output=model.output, noise=model.noise)
+    step = 1e-6 * bound.pad(rng.normal(size=task.links.size))
     assert bound.read(x, 0.0).gradient @ step == pytest.approx(
         (bound.value(x + step) - bound.value(x - step)) / 2, 1e-5
     )

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import jaxdelay as jd
-from jaxdelay.evaluate.choice import evaluator_for
+from jaxdelay.functions.arguments import evaluator_for
 
 PAIR = np.array([[1.0, -1], [-1, 1]])
 

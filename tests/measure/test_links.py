@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
+from jaxdelay.model.measure import Z_STAR
 
 from oracles import dense, margin, random_graph, random_output, rho, with_link
 
@@ -56,9 +57,9 @@ def test_no_weight_beats_the_gain_bound(share):
 def test_no_link_hurts_in_the_monotone_range():
     graph = nx.path_graph(8)
     L, absent = dense(graph), list(nx.non_edges(graph))
-    assert jd.monotone_range(L, absent, 1.0, k=2) == pytest.approx(jd.Z_STAR / 8)
+    assert jd.monotone_range(L, absent, 1.0, k=2) == pytest.approx(Z_STAR / 8)
     tau = float(jd.monotone_range(L, absent, 1.0))
-    assert tau == pytest.approx(jd.Z_STAR / 14)
+    assert tau == pytest.approx(Z_STAR / 14)
     for pair in np.random.default_rng(0).permutation(absent):
         assert rho(with_link(L, *pair, 1), tau) < rho(L, tau)
         L = with_link(L, *pair, 1)

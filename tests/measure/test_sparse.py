@@ -9,15 +9,18 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.evaluate.choice import evaluator_for
-from jaxdelay.evaluate.dense.evaluator import Spectral
+from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.sparse.evaluator import Sparse
 from jaxdelay.evaluate.sparse.inverse import Inverse
+from jaxdelay.evaluate.sparse.layout import laid_out
 from jaxdelay.evaluate.sparse.ordering import adjacency, elimination_order, has_no_small_cuts
 from jaxdelay.evaluate.sparse.plan import FillError, plan_for
+from jaxdelay.evaluate.sparse.resolvents import Terms
 from jaxdelay.evaluate.sparse.tree import Tree
+from jaxdelay.functions.arguments import evaluator_for
+from jaxdelay.model.branches import Branches
 from jaxdelay.model.clock import Clock
-from jaxdelay.model.measure import EXACT, SURROGATE, with_few_poles
+from jaxdelay.model.measure import EXACT, SURROGATE, Measure, with_few_poles
 from jaxdelay.progress import reporting_to
 
 import oracles
@@ -93,8 +96,9 @@ def test_values_variances_and_the_ends_of_the_spectrum():
 
 def test_sensitivity_and_curvature_of_its_own_links():
     np.testing.assert_allclose(jd.sensitivity(SYSTEM, TAU, EDGES[::-1, ::-1]), slopes(EDGES)[::-1], atol=1e-7)
+    at, forms = evaluator_for(SYSTEM).forms(np.float64(TAU), EDGES)
     bends = [np.diff(around(edge, 1e-3), 2)[0] / 1e-6 for edge in EDGES[:5]]
-    np.testing.assert_allclose(evaluator_for(SYSTEM).curvature(TAU, EXACT)[:5], bends, rtol=1e-4)
+    np.testing.assert_allclose(forms.curvature(at.measure)[:5], bends, rtol=1e-4)
 
 
 def test_gains_of_any_pairs():
@@ -134,17 +138,17 @@ def test_few_poles_stand_for_all(periods):
     lags = np.linspace(0.001, 0.999, 200)
     if periods is None:
         lags *= np.pi / 2
-        measures = [EXACT]
+        measures = [Measure(EXACT, 1.0)]
         expected = np.tan(np.pi / 4 + lags / 2) / (2 * lags)
     else:
         ticks = periods + 0.5
         lags *= 2 * ticks * np.sin(np.pi / 4 / ticks)
-        measures = [Clock(1.0).closed_form(delay)[0] for delay in (float(periods), jnp.float64(periods))]
+        measures = [Clock(1.0).measure(delay)._replace(delay=1.0) for delay in (float(periods), jnp.float64(periods))]
         angles = 2 * np.arcsin(lags / ticks / 2)
         expected = np.tan(np.pi / 4 + ticks * angles / 2) / np.cos(angles / 2) / (2 * lags)
     for measure in map(with_few_poles, measures):
-        assert len(measure.poles) <= 3
-        np.testing.assert_allclose(measure.of_mode(lags, 1.0), expected, rtol=POLES)
+        assert len(measure.poles.pairs) <= 3
+        np.testing.assert_allclose(measure.of_mode(lags), expected, rtol=POLES)
 
 
 def test_leaders_and_a_period_against_the_dense_evaluator():
@@ -157,9 +161,8 @@ def test_leaders_and_a_period_against_the_dense_evaluator():
         lambda each: each.value(tau),
         lambda each: each.margin(),
         lambda each: each.node_variance(tau),
-        lambda each: each.link_gain(tau, system.edges, -system.weights),
-        lambda each: each.feed_gain(tau, nodes, np.where(nodes % 2, np.inf, 1.5)),
-        lambda each: each.feed_gain(tau, nodes, -np.nan_to_num(LEADERS, posinf=0)),
+        lambda each: each.gain(tau, system.branches().negated()),
+        lambda each: each.gain(tau, Branches.feeds(nodes, np.where(nodes % 2, np.inf, 1.5))),
     ]
     for question in questions:
         expected = question(dense)
@@ -183,15 +186,18 @@ def test_gains_of_leaders_against_the_grounded_matrix():
     slope = (rho(LEADERS + 1e-5 * units[20]) - rho(LEADERS - 1e-5 * units[20])) / 2e-5
     assert jax.grad(lambda leaders: sparse(leaders).value(TAU))(LEADERS)[20] == pytest.approx(slope, rel=1e-6)
     pinned = [rho(LEADERS) - rho(np.where(units[node], np.inf, LEADERS)) for node in (20, 41)]
-    np.testing.assert_allclose(sparse(LEADERS).feed_gain(TAU, np.array([20, 41]), np.full(2, np.inf)), pinned, 1e-8)
+    np.testing.assert_allclose(
+        sparse(LEADERS).gain(np.float64(TAU), Branches.feeds(np.array([20, 41]), np.full(2, np.inf))), pinned, 1e-8
+    )
 
 
-def test_an_inverse_takes_new_links_and_feeds():
-    safe = evaluator_for(replace(SYSTEM, leaders=LEADERS)).screened(np.float64(0))
-    inverse = Inverse.of_each(safe.layout, safe.terms)[0].with_links(np.array([(5, 50)]), np.array([2.0]))
-    inverse = inverse.with_feeds(np.array([30, 41]), np.array([np.inf, 3]))
-    leaders = LEADERS.copy()
-    leaders[[30, 41]] = np.inf, 3
+def test_an_inverse_takes_new_links():
+    evaluator = evaluator_for(replace(SYSTEM, leaders=LEADERS))
+    layout, weights, _ = laid_out(evaluator.system, evaluator.plan)
+    inverse = Inverse.of_each(layout, Terms(weights[None], np.zeros(1)))[0].with_links(
+        np.array([(5, 50)]), np.array([2.0])
+    )
+    leaders = LEADERS
     moving = np.flatnonzero(leaders < np.inf)
     expected = np.linalg.inv(oracles.with_link(L, 5, 50, 2.0)[moving][:, moving] + np.diag(leaders[moving]))
     np.testing.assert_allclose(inverse.at(moving)[moving], expected, atol=1e-12)
@@ -203,14 +209,14 @@ def test_questions_at_one_delay_share_four_eliminations():
     tau = np.float64(TAU)
     questions = [
         lambda each: each.value(tau),
-        lambda each: each.value(tau, SURROGATE),
+        lambda each: replace(each, surrogate=SURROGATE).value(tau),
         lambda each: each.node_variance(tau),
-        lambda each: each.sensitivity(tau, EDGES),
+        lambda each: each.sensitivity(tau, SYSTEM.branches()),
         lambda each: each.delay_slope(tau),
     ]
-    sharing = plain.keeping_factors()
     stages = []
     with reporting_to(lambda *words: stages.append(words)):
+        sharing = plain.sharing_work(tau)
         answers = [question(sharing) for question in questions]
         plain.value(np.float64(0))
     assert stages == [("eliminating", done, 4) for done in range(4)] + [("eliminating", 0, 1)]
@@ -263,7 +269,7 @@ def test_a_lattice_past_the_dense_limit():
 
 def test_it_lowers_for_cuda_without_the_host():
     def everything(evaluator, weights):
-        value = jax.value_and_grad(lambda w: evaluator.with_weights(w).value(jnp.array(TAU)))(weights)
+        value = jax.value_and_grad(lambda w: evaluator.changed(weights=w).value(jnp.array(TAU)))(weights)
         return value, evaluator.margin()
 
     lowered = jax.jit(everything).trace(evaluator_for(SYSTEM), WEIGHTS).lower(lowering_platforms=("cuda",))
@@ -280,7 +286,7 @@ def test_the_choice_follows_the_fill():
     assert isinstance(evaluator_for(jd.System(1600, ring(1600))), Sparse)
     assert plan_for(1600, ring(1600)) is plan_for(1600, ring(1600))
     for system in jd.System(1600, shuffled), jd.System(1600, ring(1600), evaluator="dense"), jd.System(N, EDGES):
-        assert isinstance(jax.eval_shape(lambda system=system: evaluator_for(system)), Spectral)
+        assert isinstance(jax.eval_shape(lambda system=system: evaluator_for(system)), Dense)
 
 
 def test_what_cannot_be_done_is_refused_by_name():

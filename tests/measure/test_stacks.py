@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
+from jaxdelay.model.measure import Z_STAR
 
 from oracles import dense, margin, naive_greedy, random_graph, rho, with_link
 
@@ -132,7 +133,7 @@ def test_outputs_and_the_hard_limit_are_of_the_real_nodes():
     for graph, values, limits, of_node_4 in zip(GRAPHS, *jax.jit(jax.vmap(measure))(BATCH), strict=False):
         n = len(graph)
         np.testing.assert_allclose(values, [rho(dense(graph), TAU, build(n)) for build in BUILDERS.values()])
-        np.testing.assert_allclose(limits, TAU * np.array([n - 1, 1 - 1 / n]) / (2 - 2 * np.sin(jd.Z_STAR)))
+        np.testing.assert_allclose(limits, TAU * np.array([n - 1, 1 - 1 / n]) / (2 - 2 * np.sin(Z_STAR)))
         assert of_node_4 == pytest.approx(rho(dense(graph), TAU, jd.node_output(n, [4])) if n > 4 else np.inf)
 
 

@@ -9,8 +9,11 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxdelay as jd
+from jaxdelay.model.criterion import TOTAL
+from jaxdelay.model.model import Model
 from jaxdelay.plot import figures
 from jaxdelay.plot.layout import lay_out
+from jaxdelay.weights.status import Status
 
 from oracles import dense, margin, rho, sampled_covariance, with_link
 
@@ -21,7 +24,7 @@ DESIGN = jd.Design(
     original=RING,
     tau=0.1,
     method="greedy",
-    status=jd.Status.COMPLETE,
+    status=Status.COMPLETE,
     before=np.inf,
     after=2.0,
     lower_bound=1.5,
@@ -29,6 +32,11 @@ DESIGN = jd.Design(
     margin_before=0.4,
     margin_after=0.3,
     changes=(),
+    rho_ss=2.0,
+    rho_ss_before=np.inf,
+    model=Model.plain(RING),
+    final_model=Model.plain(CHANGED),
+    criterion=TOTAL,
     history=np.array([np.inf, 3.0, 2.0]),
     bound_history=np.array([-np.inf, 1.0, 1.5]),
 )
@@ -121,7 +129,7 @@ def test_a_large_network_is_thinned_to_what_shows(ax):
 
 
 def test_a_large_analysis_is_drawn_with_no_more_evaluations(monkeypatch):
-    monkeypatch.setattr(figures, "_MOST_NODES", 5)
+    monkeypatch.setattr(figures, "MOST_NODES", 5)
     analysis = jd.analyze(CHANGED, 0.1)
     panels = {ax.get_xlabel()[:5]: ax.lines[0].get_ydata() for ax in figures.analysis_figure(analysis).axes if ax.lines}
     assert panels["nodes"] == pytest.approx(sorted(analysis.variance, reverse=True))
@@ -133,7 +141,7 @@ def test_arrows_point_at_the_listener(ax):
         "abc", [(2, 1), (1, 0)], [1, 1], {k: {"x": x, "y": 0} for x, k in enumerate("abc")}, directed=True
     )
     assert drawn(jd.plot.network(chain, ax=ax), "arrows").U.tolist() == [-1, -1]
-    with pytest.raises(jd.InputError, match="no meaning"):
+    with pytest.raises(jd.InputError, match="not offered with"):
         jd.plot.spectrum(chain, 0.1, ax=ax)
 
 
@@ -192,7 +200,7 @@ def test_a_result_brings_its_noise_and_a_keyword_overrules_it():
         return jd.plot.network(source, *tau, ax=Figure().subplots(), **model).collections[-1].get_array().sum()
 
     analysis = jd.analyze(CHANGED, 0.05, noise=2)
-    design = dataclasses.replace(DESIGN, model=analysis.model.on(RING))
+    design = dataclasses.replace(DESIGN, model=analysis.model.on(RING), final_model=analysis.model)
     unit = rho(CHANGED.laplacian(), 0.1)
     assert [shading(analysis, 0.1), shading(design), shading(design, noise=3)] == pytest.approx(
         [4 * unit, 4 * unit, 9 * unit]

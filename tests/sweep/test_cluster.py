@@ -20,7 +20,7 @@ def two_workers(child_environment, monkeypatch):
     """A client of a scheduler and two worker processes, on loopback."""
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(cluster, "visible_gpus", lambda: ["4", "7"])
-    with cluster._local_cluster(2) as address, distributed.Client(address, set_as_default=False) as client:
+    with cluster.local_cluster(2) as address, distributed.Client(address, set_as_default=False) as client:
         yield client
 
 
@@ -78,7 +78,7 @@ def test_no_sweep_waits_in_silence(sweep, monkeypatch):
             pytest.raises(UserWarning, match="no workers"),
         ):
             sweep(options={"scheduler": empty.scheduler_address})
-        monkeypatch.setattr(cluster, "_local_cluster", lambda _: nullcontext(empty.scheduler_address))
+        monkeypatch.setattr(cluster, "local_cluster", lambda _: nullcontext(empty.scheduler_address))
         with pytest.warns(match="no workers"), pytest.raises(jd.InputError, match="has no workers"):
             sweep(options={"workers": 1})
 
@@ -108,7 +108,7 @@ def test_a_worker_that_pauses_for_memory_is_told_of(sweep, monkeypatch, wait_unt
     # The worker shares this process, which is far past its limit.
     settings = {"processes": False, "protocol": "tcp", "memory_limit": "20MB", "silence_logs": logging.CRITICAL}
     with distributed.LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", **settings) as full:
-        monkeypatch.setattr(cluster, "_local_cluster", lambda _: nullcontext(full.scheduler_address))
+        monkeypatch.setattr(cluster, "local_cluster", lambda _: nullcontext(full.scheduler_address))
         wait_until(lambda: full.scheduler.workers and not full.scheduler.running)
         with (
             pytest.warns(match="1 of 1 workers paused for lack of memory"),

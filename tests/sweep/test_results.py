@@ -284,9 +284,9 @@ def test_each_estimate_has_its_own_standard_error(sweep, rows, out, monkeypatch)
         dtype=np.dtype(float),
         find_margin=lambda: Answer(2.0),
         evaluate=lambda tau: Answer(5 + tau, "an estimate"),
-        assess=lambda _, delay: Assessment(delay.amount, 2.0, 5 + delay.amount, "an estimate", 0.1 + delay.amount),
+        assess=lambda delay: Assessment(delay.amount, 2.0, 5 + delay.amount, "an estimate", 0.1 + delay.amount),
     )
-    monkeypatch.setattr("jaxdelay.sweep.tasks.choose_evaluator", lambda _: estimator)
+    monkeypatch.setattr("jaxdelay.sweep.tasks.evaluator_of", lambda _: estimator)
     sweep(delays=[0, "50%"], evaluator="estimate")
     cells = [(row["rho_ss"], row["standard_error"], row["note"]) for row in rows(out)]
     assert cells == [("5.0", "0.1", "an estimate"), ("6.0", "1.1", "an estimate")]

@@ -10,7 +10,7 @@ import jaxdelay as jd
 from jaxdelay.arguments import METHODS
 from jaxdelay.cli import options
 from jaxdelay.cli.commands import design
-from jaxdelay.model.model import ModelKeywords
+from jaxdelay.model.keywords import ModelKeywords
 from jaxdelay.settings import checking
 from jaxdelay.settings.lookup import design_settings, settings_in
 from jaxdelay.settings.setting import Flag, Scope, Setting

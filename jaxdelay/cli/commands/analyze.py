@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options, wording
@@ -20,6 +20,9 @@ from jaxdelay.cli.wording import Times, link_name, name_of
 from jaxdelay.display import Columns
 from jaxdelay.settings.lookup import keeps_the_dynamics
 from jaxdelay.settings.table import SETTINGS
+
+if TYPE_CHECKING:
+    from jaxdelay.explain.advice import Advice
 
 _FEW = 5
 _MOST_OUTPUTS = 40
@@ -66,7 +69,7 @@ def _run(args: argparse.Namespace) -> None:
         analysis = jd.analyze(network, args.tau, precision=args.precision, **keywords)
         options.tell(args, *analysis.notes)
         is_estimate = analysis.standard_error is not None
-        if not (analysis.stable and wants_failures(args.failures, analysis.posed_model, is_estimate)):
+        if not (analysis.stable and wants_failures(args.failures, analysis.model, is_estimate)):
             analysis.skip_failures()
         write_files(
             (args.node_table, partial(_write_table, analysis, "nodes")),
@@ -83,7 +86,7 @@ def _run(args: argparse.Namespace) -> None:
 def _show(analysis: jd.Analysis, args: argparse.Namespace) -> None:
     """The basic numbers come first, and then the parts that take more work."""
     settings = options.settings_for(analysis.network, args)
-    times = Times.of(analysis.posed_model)
+    times = Times.of(analysis.model)
     _show_summary(analysis, times)
     if analysis.stable:
         _show_outputs(analysis, settings)
@@ -126,7 +129,7 @@ def _as_json(analysis: jd.Analysis, args: argparse.Namespace) -> dict[str, objec
         "room": _room(analysis),
         "rho_of_all_nodes": _rho_of_all_nodes(analysis),
         "outputs": _output_names(analysis, given_settings(args)) or None,
-        **wording.leaders_as_json(network, analysis.posed_model.leaders_by_label),
+        **wording.leaders_as_json(network, analysis.model.leaders_by_label),
         **failures_as_json(analysis.failures, has_values=analysis.worst_failure is not None),
         "top_nodes": _records(analysis.columns("nodes", shown)),
         "top_links": _records(analysis.columns("links", shown)),
@@ -141,7 +144,7 @@ def _records(columns: Columns) -> list[dict[str, object]]:
     return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
-def _advice_as_json(network: jd.Network, advice: jd.Advice) -> dict[str, object]:
+def _advice_as_json(network: jd.Network, advice: Advice) -> dict[str, object]:
     links = [
         {
             "source": source,
@@ -163,7 +166,7 @@ def _room(analysis: jd.Analysis) -> float:
 
 
 def _show_summary(analysis: jd.Analysis, times: Times) -> None:
-    model = analysis.posed_model
+    model = analysis.model
     tau = analysis.tau
     margin = analysis.delay_margin
     rate = analysis.settling_rate
@@ -192,7 +195,7 @@ def _show_summary(analysis: jd.Analysis, times: Times) -> None:
         growth = "" if rate is None else f"errors grow at rate {times.rate(max(0.0, -rate))}"
         rows.append(("rho_ss", "unbounded", growth))
     if analysis.stable_losses is not None:
-        from jaxdelay.explain.losses import losses_in_words
+        from jaxdelay.explain.room import losses_in_words
 
         rows.append(("stable at losses", losses_in_words(analysis.stable_losses), "at this delay, with these weights"))
     console.table(row for row in rows if row[1] is not None)
@@ -200,14 +203,14 @@ def _show_summary(analysis: jd.Analysis, times: Times) -> None:
 
 def _rho_of_all_nodes(analysis: jd.Analysis) -> float | None:
     """Where the output is another."""
-    if analysis.posed_model.output is None or analysis.variance is None:
+    if analysis.model.output is None or analysis.variance is None:
         return None
     return float(analysis.variance.sum())
 
 
 def _show_instability(analysis: jd.Analysis, times: Times, margin_scales: bool) -> None:
     """`margin_scales` says that the margin is inversely proportional to the weights."""
-    model = analysis.posed_model
+    model = analysis.model
     tau = analysis.tau
     margin = analysis.delay_margin
     excess = tau - margin
@@ -217,7 +220,7 @@ def _show_instability(analysis: jd.Analysis, times: Times, margin_scales: bool) 
         console.say(f"UNSTABLE: the weights are too high for this delay with {cause}.")
         console.say("Shorten the period or the delay, or lower the weights; try jaxdelay rescale or reweight.")
     elif margin == 0:
-        parts = "the weights" if analysis.agent is None else "the weights or the gains"
+        parts = "the weights" if analysis.model.system.agent is None else "the weights or the gains"
         console.say(f"UNSTABLE even at tau = 0. Change {parts}.")
     elif tau < 0.999 * margin:
         console.say(
@@ -237,7 +240,7 @@ def _show_instability(analysis: jd.Analysis, times: Times, margin_scales: bool) 
 def _output_names(analysis: jd.Analysis, settings: Mapping[str, Any]) -> list[str]:
     """What each row of the chosen output is."""
     name = partial(name_of, analysis.network)
-    origin = "average" if analysis.posed_model.leaders is None else "reference"
+    origin = "average" if analysis.model.subspace.drifts else "reference"
     names = [f"{name(node)} - {origin}" for node in settings.get("observe", ())]
     names += [f"{name(one)} - {name(other)}" for one, other in settings.get("pairs", ())]
     for place, group in enumerate(settings.get("groups", ()), 1):
@@ -285,7 +288,7 @@ def _show_parts(analysis: jd.Analysis, top: int, times: Times) -> None:
     console.table(rows)
 
 
-def _verdict(analysis: jd.Analysis, remedy: str, advice: jd.Advice) -> list[str]:
+def _verdict(analysis: jd.Analysis, remedy: str, advice: Advice) -> list[str]:
     """A line, or one to each link that it names."""
     network = analysis.network
     if remedy == "grow" and advice.can_help and not advice.links:
@@ -308,7 +311,7 @@ def _verdict(analysis: jd.Analysis, remedy: str, advice: jd.Advice) -> list[str]
     ]
 
 
-def _whole_change(analysis: jd.Analysis, advice: jd.Advice, place: int) -> str:
+def _whole_change(analysis: jd.Analysis, advice: Advice, place: int) -> str:
     from jaxdelay.network.words import counted
 
     link = link_name(analysis.network, advice.links[place][:2])
@@ -321,7 +324,7 @@ def _whole_change(analysis: jd.Analysis, advice: jd.Advice, place: int) -> str:
     return f"remove {link}, which {effect}{warning}"
 
 
-def _shift_of_weight(network: jd.Network, advice: jd.Advice) -> str:
+def _shift_of_weight(network: jd.Network, advice: Advice) -> str:
     links = sorted(advice.links, key=lambda link: link[2])
     least_sensitivity = links[0][2]
     shifts = []

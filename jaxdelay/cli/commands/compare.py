@@ -56,10 +56,10 @@ def _draw(comparison: jd.Comparison, path: str) -> None:
 
 def _model_of(name: str, network: jd.Network, args: argparse.Namespace) -> Model:
     """Each has its own, since nodes are looked up in it, and its file may bring parts."""
-    from jaxdelay.model.model import Model
+    from jaxdelay.model.keywords import as_model
 
     try:
-        return Model.of(network, args.precision, **options.model_keywords(network, args))
+        return as_model(network, args.precision, **options.model_keywords(network, args))
     except InputError as error:
         raise InputError(f"in {name}: {error}") from None
 

@@ -66,7 +66,7 @@ def _run(args: argparse.Namespace) -> None:
     if args.json:
         console.print_json({key: getattr(simulation, key) for key in _KEYS} | {"seed": args.seed})
     else:
-        _show(simulation, Times.of(simulation.posed_model))
+        _show(simulation, Times.of(simulation.model))
 
 
 def _draw(simulation: jd.Simulation, path: str) -> None:
@@ -89,7 +89,7 @@ def _initial(network: jd.Network, args: argparse.Namespace) -> np.ndarray | None
 
 def _show(run: jd.Simulation, times: Times) -> None:
     paths = "1 path" if run.paths == 1 else f"{run.paths} paths"
-    model = run.posed_model
+    model = run.model
     console.say(headline(run.network, model.describe(), f"at delay {times.delay(run.tau)}"))
     show_leaders(run.network, model.leaders_by_label)
     console.say(f"{paths} to time {times.plain(run.horizon, 4)}, in {run.steps:,} steps of {times.plain(run.step, 3)}")

@@ -4,29 +4,31 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import jax
 import numpy as np
 import optax
 
 from jaxdelay.arguments import METHODS
-from jaxdelay.design.continuous.latency_bound import latency_bound
+from jaxdelay.bounds.impulse import least_impulse_bound
+from jaxdelay.compute.arrays import Floats
 from jaxdelay.design.continuous.scaling import ScaleFinder
-from jaxdelay.design.continuous.task import convex_below, objective_over_losses, task_on
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.design.problem.proof import highest
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive
-from jaxdelay.evaluate.choice import choose_evaluator
-from jaxdelay.model.measure import EXACT, SURROGATE, Measure, as_measure
+from jaxdelay.evaluate.choice import evaluator_of
+from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.criterion import TOTAL, Criterion
+from jaxdelay.model.measure import SURROGATE, Poles, surrogate_named
 from jaxdelay.model.model import Model
-from jaxdelay.search.candidates import Floats, Links
-from jaxdelay.weights.build import objective_for
+from jaxdelay.model.parts import TRACES
 from jaxdelay.weights.driver import Minimum, Settings, minimise
-from jaxdelay.weights.objective import Ceiling, Objective, Shortened, WeightTask
+from jaxdelay.weights.objective import Ceiling, Objective
 from jaxdelay.weights.sdp import NODE_LIMIT, solve_sdp
 from jaxdelay.weights.solver.budget import Budget
-from jaxdelay.weights.status import Status
+from jaxdelay.weights.status import Status, highest
+from jaxdelay.weights.task import WeightTask, objective_of
+from jaxdelay.weights.total import total_for
 
 _SDP_GAP = 2e-4  # as close as ρ̃ is to ρ_ss
 _MOST_LOAD = 1 - 1e-12
@@ -50,36 +52,26 @@ def checked_settings(
     return Settings(tolerance, max_iterations, optimizer)
 
 
-def why_not_convex(model: Model) -> str:
-    """The part of a model that takes its convexity, in a few words."""
-    if model.has_modes:
-        return "packet loss" if model.packet_loss else "both an output and noise"
-    return replace(model, leaders=None).describe()
+def checked_surrogate(problem: Problem, measure: str) -> Poles | None:
+    """That of the measure to minimise. A model that has none gets the exact measure, with a note."""
+    surrogate = surrogate_named(measure)
+    if surrogate is None or problem.model.is_convex:
+        return surrogate
+    what = TRACES.obstacle(problem.model.parts)
+    problem.notes.append(f"there is no surrogate with {what}, so the exact measure is minimised")
+    return None
 
 
-def checked_measure(problem: Problem, name: str) -> Measure:
-    """The measure to minimise. A model that has no surrogate gets the exact one, with a note."""
-    measure = as_measure(name)
-    if problem.model.is_convex:
-        return measure
-    if measure != EXACT:
-        what = why_not_convex(problem.model)
-        problem.notes.append(f"there is no surrogate with {what}, so the exact measure is minimised")
-    return EXACT
-
-
-def check_sdp(model: Model, objective: str) -> None:
+def check_sdp(model: Model, criterion: Criterion) -> None:
     """Refuse a problem that has no such program, or one that would be too large to build and solve."""
     if model.network.n > NODE_LIMIT:
         raise InputError(
             f"the SDP is limited to {NODE_LIMIT} nodes, since its memory and time grow steeply, and this network has "
             f"{model.network.n:,}; use the default method, gradient"
         )
-    if objective != "total":
-        raise InputError(f"the SDP is not offered for the objective {objective}; use the default method")
-    if not model.is_convex:
-        what = why_not_convex(model)
-        raise InputError(f"the SDP rests on the surrogate, and there is none with {what}; use the default method")
+    if not criterion.is_total:
+        raise InputError(f"the SDP is not offered for the objective {criterion.name}; use the default method")
+    TRACES.check(model.parts, "the SDP, which rests on the surrogate,", "use the default method")
 
 
 @dataclass(frozen=True)
@@ -90,28 +82,27 @@ class Allocation:
     """
 
     problem: Problem
-    links: Links
+    links: Branches
     budget: Budget
-    measure: Measure
+    surrogate: Poles | None
     keeps_links: bool = False
 
     @cached_property
     def task(self) -> WeightTask:
         """Its variables are the weights. A link that may have none is no link, so it cannot stand in for another."""
         units = self.links._replace(weights=np.greater(self.budget.upper, 0).astype(float))
-        return task_on(self.problem, units, self.measure, keeps_links=self.keeps_links)
+        return self.problem.task_on(units, self.surrogate, keeps_links=self.keeps_links)
 
     @cached_property
     def objective(self) -> Objective:
         """The task's, from the problem's evaluator."""
-        return objective_over_losses(self.problem, self.task)
+        return objective_of(self.task, self.problem.evaluator)
 
     def load(self, weights: Floats) -> float:
         """The objective's load, which is at most 1 where the headroom is met."""
         model = self.problem.model
         if self.objective.traits.has_modes and not (self.keeps_links or weights.any()):  # only the feeds are left
-            gains = np.zeros(0) if model.leaders is None else model.leaders[model.fed_nodes]
-            return gains.max(initial=0) / self.task.ceiling
+            return model.branches.weights[model.network.m :].max(initial=0) / self.task.ceiling
         return self.objective.load(self.objective.pad(weights))
 
     def solve(self, method: str, start: Floats, settings: Settings, incumbent: Floats | None) -> Design:
@@ -121,10 +112,10 @@ class Allocation:
         minimum, outcome = self._best_of(minimum)
         weights = minimum.x
         if incumbent is not None and problem.accepts(problem.start):
-            is_better = outcome.is_feasible and outcome.found.rank < problem.start.rank
-            if not is_better:
+            today = Outcome.unchanged(problem)
+            if not outcome.is_better(today):
                 weights = incumbent
-                outcome = Outcome.unchanged(problem)
+                outcome = today
 
         status = minimum.status
         has_converged = status in (Status.OPTIMAL, Status.STATIONARY)
@@ -150,28 +141,28 @@ class Allocation:
     def _convex_bound(self, outcome: Outcome, weights: Floats, settings: Settings) -> float:
         """For an objective that is not convex, the optimum of something below it that is."""
         problem = self.problem
-        trivial = self.task.share_of_total * problem.shortest_delay_bound(self.links.latency)
+        trivial = problem.trivial_bound(self.links.latency)
         if outcome.rho == np.inf:
             return trivial
-        problem.found(outcome)
+        outcome.announce()
         if not problem.model.has_modes:
-            return highest(trivial, latency_bound(problem, self.task, self.budget, weights))
+            return highest(trivial, least_impulse_bound(self.task, self.budget, weights, problem.report))
         easier = convex_below(problem)
         if easier is None:
             return trivial
         factor = 1 - problem.model.packet_loss
         total, lower, upper, costs = map(np.asarray, self.budget)
         allocation = replace(self, problem=easier, budget=Budget(factor * total, factor * lower, factor * upper, costs))
-        share = self.task.share_of_total / allocation.task.share_of_total
+        share = problem.share_of_total / easier.share_of_total
         return share * allocation._descend(factor * weights, Settings(settings.tolerance, _PROOF_STEPS)).bound
 
     def _headroom_price(self, minimum: Minimum) -> float | None:
         """The derivative in the headroom, or in both at once. With a period, the least value is a step function."""
         problem = self.problem
-        if not self.task.needs_room or problem.model.period is not None:
+        if not problem.headroom.is_asked or problem.model.period is not None:
             return None
         if self.objective.ceilings():
-            return minimum.ceiling_price * problem.tau / problem.longest_delay
+            return minimum.ceiling_price * problem.tau / problem.headroom.longest_delay
         return minimum.barrier and minimum.barrier * self.objective.guard_slope(self.objective.pad(minimum.last))
 
     def _best_of(self, minimum: Minimum) -> tuple[Minimum, Outcome]:
@@ -182,14 +173,14 @@ class Allocation:
         inside = self._within_headroom(minimum.last)
         rival = Outcome.of(self.problem, self.links._replace(weights=inside))
         if rival.is_feasible and (rival.rho < outcome.rho or not outcome.is_feasible):
-            value = float(self.objective.value(jax.device_put(self.objective.pad(inside))))
+            value = float(self.objective.value(self.objective.pad(inside)))
             return minimum._replace(x=inside, history=np.append(minimum.history[:-1], value)), rival
         return minimum, outcome
 
     def _by_gradient(self, start: Floats, settings: Settings) -> Minimum:
         """A barrier, unlike a ceiling, costs even where the headroom does not bind, and stops short where it does."""
         problem = self.problem
-        if not self.task.needs_room or self.objective.ceilings():
+        if not problem.headroom.is_asked or self.objective.ceilings():
             return self._descend(start, settings)
         unguarded = self._with_less_room(np.inf)._descend(start, settings, self._ceilings_of_the_mean())
         load = self.load(unguarded.x)
@@ -198,7 +189,7 @@ class Allocation:
         # With latencies the edge of stability has folds, and so local optima. Tightening the headroom by stages
         # follows the branch that starts from the best weights without one.
         x = unguarded.x
-        takes_stages = load < np.inf and self.links.latency is not None and problem.objective == "total"
+        takes_stages = load < np.inf and self.links.latency is not None and problem.criterion.is_total
         stages = min(int(np.log(load) / np.log(_STAGE)), _MOST_STAGES) if takes_stages else 0
         rough = Settings(max(settings.tolerance, _STAGE_GAP), min(settings.max_iterations, 60), settings.optimizer)
         for done in range(stages):
@@ -208,23 +199,19 @@ class Allocation:
             settings = settings._replace(max_iterations=min(settings.max_iterations, _MOST_STEPS_AT_EDGE))
         return self._scaled_up(self._descend(self._within_room(x, start), settings))
 
-    def _ceilings_of_the_mean(self) -> list[Ceiling]:
+    def _ceilings_of_the_mean(self) -> tuple[Ceiling, ...]:
         """Over a range of losses, the headroom of the mean network at the least. As a rule it is all that binds."""
-        problem = self.problem
-        if not problem.spans_losses:
-            return []
-        mean = replace(problem.model.at_loss(problem.least_loss).mean(), output=None, noise=None, evaluator="dense")
-        task = self.task._replace(model=mean, unit=(1 - problem.least_loss) * self.task.unit)
-        return [
-            Shortened(each, self.objective.unit)
-            for each in objective_for(choose_evaluator(mean), task._replace(objective="total")).ceilings()
-        ]
+        least_loss = self.problem.criterion.least_loss
+        if least_loss is None:
+            return ()
+        mean = self.task.system().changed(packet_loss=least_loss).mean()
+        return total_for(Dense(mean), (1 - least_loss) * self.task.links.weights, self.task.headroom).ceilings()
 
     def _with_less_room(self, factor: float) -> "Allocation":
         """With the delays that the result must stand shorter by this factor."""
-        problem = self.problem
-        headroom, total = (max((1 + room) / factor - 1, 0.0) for room in (problem.headroom, problem.total_headroom))
-        return replace(self, problem=replace(problem, headroom=headroom, total_headroom=total))
+        asked = self.problem.headroom
+        shares = (max((1 + share) / factor - 1, 0.0) for share in (asked.on_tau, asked.total))
+        return replace(self, problem=self.problem.with_room(*shares))
 
     def _within_room(self, weights: Floats, otherwise: Floats) -> Floats:
         """Scaled down to a little inside the headroom, if that can be done."""
@@ -256,7 +243,7 @@ class Allocation:
     def _descend(self, start: Floats, settings: Settings, limits: Sequence[Ceiling] = ()) -> Minimum:
         objective = self.objective
         if limits:  # multipliers learn only between rounds, and those of a quasi-Newton method are long
-            objective = replace(objective, traits=replace(objective.traits, is_dear=False))
+            objective = replace(objective, traits=replace(objective.traits, is_costly=False))
         return minimise(objective, start, self._within_stability(), settings, self.problem.report, limits)
 
     def _within_stability(self) -> Budget:
@@ -264,7 +251,7 @@ class Allocation:
         model = self.problem.model
         if not self.objective.traits.has_modes:
             return self.budget
-        return self.budget.within_stability(self.links.edges, model.subspace, model.ceiling(self.problem.tau))
+        return self.budget.within_stability(self.links.ends, model.subspace, model.clock.ceiling(self.problem.tau))
 
     def _within_headroom(self, weights: Floats) -> Floats:
         """Drawn toward the lower bounds until the headroom is met, which the load's convexity makes sure of."""
@@ -284,10 +271,10 @@ class Allocation:
         answer = start if weights is None else np.clip(weights, self.budget.lower, self.budget.upper)
 
         # One evaluation projects onto the budget. A solver's answer can lie a hair past the margin or off a faint link.
-        surrogate = replace(self, measure=SURROGATE)
+        surrogate = replace(self, surrogate=SURROGATE)
         for mix in (0, 1e-6, 1e-4, 1e-2, 1):
             point = (1 - mix) * answer + mix * start
-            if problem.needs_room:
+            if problem.headroom.is_asked:
                 point = self._within_headroom(point)
             minimum = surrogate._descend(point, Settings(0.0, 1))
             if minimum.history[-1] < np.inf:
@@ -297,3 +284,15 @@ class Allocation:
         if status is Status.OPTIMAL and not minimum.history[-1] <= bound[0] * (1 + _SDP_GAP):
             status = Status.INACCURATE
         return proof._replace(x=minimum.x, last=minimum.last, status=status, history=minimum.history, bounds=bound)
+
+
+def convex_below(problem: Problem) -> Problem | None:
+    """For a problem with modes that is not convex, a convex one that bounds it, if one is known.
+
+    It is that of the mean network. Under uneven noise its objective is ρ_ss in the place of the worst node.
+    """
+    mean = problem.model.mean()
+    if not mean.is_convex:
+        return None
+    criterion = TOTAL if problem.criterion.over_nodes and mean.noise is not None else problem.criterion.at_one_loss()
+    return replace(problem, model=mean, evaluator=evaluator_of(mean), criterion=criterion)

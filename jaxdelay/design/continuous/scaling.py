@@ -35,11 +35,11 @@ class ScaleFinder:
     def __init__(self, problem: Problem, ray: Ray, on_trial: Callable[[], None] = lambda: None) -> None:
         self.ray = ray
         self.on_trial = on_trial
-        self.may_need_weight = problem.model.agent is not None
+        self.may_need_weight = not problem.model.system.agent.is_the_papers
         self.most_load = _CLOSEST_TO_HEADROOM if ray.objective.traits.has_modes else 1.0
-        if ray.objective.traits.has_modes and problem.model.ceiling(problem.tau) < math.inf:
+        if ray.objective.traits.has_modes and problem.model.clock.ceiling(problem.tau) < math.inf:
             # An output that is blind to the fastest mode would otherwise lead onto the margin itself.
-            load_at_margin = problem.model.ceiling(problem.tau) / problem.ceiling
+            load_at_margin = problem.model.clock.ceiling(problem.tau) / problem.ceiling
             self.most_load = min(self.most_load, _CLOSEST_TO_MARGIN * load_at_margin)
         self.precision = 1e-7 if ray.objective.traits.resolution else 1e-12
         self.value = cache(self._value)

@@ -1,44 +1,64 @@
-"""The convex relaxation of a discrete search."""
+"""The convex relaxation of a choice among whole links, which bounds it and suggests where to search."""
 
-from dataclasses import replace
+from typing import cast
 
 import numpy as np
+from jax import Array
 
-from jaxdelay.design.continuous.latency_bound import latency_bound
-from jaxdelay.design.continuous.shares import best_shares
-from jaxdelay.design.continuous.task import task_on
-from jaxdelay.design.discrete.searcher import Searcher
+from jaxdelay.bounds.impulse import least_impulse_bound
+from jaxdelay.compute.arrays import Floats
+from jaxdelay.design.discrete.choice import Choice
+from jaxdelay.model.branches import Branches, Limits
+from jaxdelay.model.padding import padded, padded_nodes
 from jaxdelay.network.merging import rows_among
-from jaxdelay.search.candidates import Floats, Links
-from jaxdelay.weights.driver import Settings
+from jaxdelay.weights.driver import Settings, minimise
+from jaxdelay.weights.objective import Objective
 from jaxdelay.weights.solver.budget import Budget
+from jaxdelay.weights.solver.multipliers import Allowances
+from jaxdelay.weights.task import objective_of
 
 _GAP = 1e-5
 
 
-def relax(searcher: Searcher, chosen: Links, k: int, iterations: int) -> tuple[Floats, float]:
-    """Give each link a share in [0, 1], summing to at most k. Return each cell's share, and the bound."""
-    problem = searcher.scored
-    candidates = searcher.candidates
-    board = searcher.first_board
-    is_candidate = board.space.weights != 0
-    shares = np.zeros(is_candidate.shape)
-    shares.flat[board.indices_of(chosen.edges)] = 1
-    relaxing = replace(problem, report=lambda gap, *of: problem.report(f"relaxing, {gap}", *of))
-    budget = None if candidates.budget is None else candidates.spendable
-    settings = Settings(_GAP, iterations)
-    minimum = best_shares(relaxing, board.links(), shares[is_candidate], k, settings, budget, candidates.ports)
-    bound = minimum.bound
-    proven = bound / searcher.delivered
+def relax(choice: Choice, chosen: Branches, k: int, iterations: int) -> tuple[Floats, float]:
+    """Give each candidate a share in [0, 1] of its signed weight, summing to at most k. Return those, and the bound."""
+    problem = choice.scored
+    candidates = choice.candidates
+    links = choice.searcher.scorer.listed
+    objective = objective_of(problem.task_on(links, keeps_links=True), problem.evaluator)
+    allowances = [_allowances(objective, links, candidates.limits)] if candidates.is_limited else []
+
+    def report(gap: str, done: int, total: int) -> None:
+        problem.report(f"relaxing, {gap}", done, total)
+
+    start, budget = _shares_of(links, chosen, k)
+    minimum = minimise(objective, start, budget, Settings(_GAP, iterations), report, allowances)
+    proven = minimum.bound / choice.searcher.delivered
     problem.details.append(f"the relaxation ran {len(minimum.history)} iterations and proves ρ_ss ≥ {proven:.6g}")
     # Under limits the iterates near the optimum from outside, so the last says more than the best that is feasible.
-    shares[is_candidate] = minimum.last if candidates.is_limited or problem.needs_room else minimum.x
-    return shares, bound
+    return minimum.last if candidates.is_limited or problem.headroom.is_asked else minimum.x, minimum.bound
 
 
-def bound_with_latencies(searcher: Searcher, chosen: Links, k: int) -> float:
+def bound_with_latencies(choice: Choice, chosen: Branches, k: int) -> float:
     """The bound by the impulse response, over the same shares of the new links. It is 0 where none is known."""
-    links = searcher.candidates.additions()
-    shares = 1.0 * (rows_among(links.edges, chosen.edges) >= 0)
-    budget = Budget(k, np.zeros_like(shares), np.ones_like(shares), np.ones_like(shares))
-    return latency_bound(searcher.scored, task_on(searcher.scored, links, keeps_links=True), budget, shares)
+    problem = choice.scored
+    links = choice.candidates.additions()
+    shares, budget = _shares_of(links, chosen, k)
+    return least_impulse_bound(problem.task_on(links, keeps_links=True), budget, shares, problem.report)
+
+
+def _shares_of(links: Branches, chosen: Branches, k: int) -> tuple[Floats, Budget]:
+    shares = 1.0 * (rows_among(links.ends, chosen.ends) >= 0)
+    return shares, Budget(k, np.zeros_like(shares), np.ones_like(shares), np.ones_like(shares))
+
+
+def _allowances(objective: Objective, links: Branches, limits: Limits) -> Allowances:
+    """New links count by their shares toward the budget, at their prices, and toward each node's ports."""
+    size = padded_nodes(len(limits.ports))
+    is_new = links.weights > 0
+    prices = np.zeros(links.size) if links.prices is None else np.where(is_new, links.prices, 0)
+    edges = np.where(is_new[:, None], links.ends, size).astype(np.int32)
+    # A limit that was not given is one that is out of reach.
+    most = np.float64(limits.budget if limits.budget < np.inf else 2 * prices.sum() + 1)
+    ports = padded(np.where(limits.ports < np.inf, limits.ports.clip(0), size), size, fill=size)
+    return Allowances(objective.pad(prices), cast(Array, most), objective.pad(edges, size), cast(Array, ports))

@@ -1,105 +1,102 @@
 """Removes or moves links, or adds leaders, until a network is stable, with the headroom."""
 
 import bisect
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from jaxdelay.design.discrete.request import Request
-from jaxdelay.design.discrete.searcher import Moves, Searcher, Strategy
-from jaxdelay.design.problem.problem import Problem
+from jaxdelay.design.discrete.choice import Choice
+from jaxdelay.design.problem.standing import Standing
 from jaxdelay.design.result import Design
-from jaxdelay.evaluate.evaluator import Assessment
+from jaxdelay.model.branches import NO_BRANCHES, Branches
 from jaxdelay.network.words import counted
-from jaxdelay.search.candidates import NO_LINKS
+from jaxdelay.search.rule import Rule
+from jaxdelay.search.scorer import Hints
+from jaxdelay.search.searcher import Moves, Searcher
 from jaxdelay.weights.status import Status
 
 
-def wants_room(problem: Problem) -> bool:
-    """Whether the result needs a headroom of either kind."""
-    return problem.needs_room or problem.least_stretch is not None
-
-
-def repair(searcher: Searcher, request: Request, strategy: Strategy) -> Moves:
+def repair(choice: Choice, rule: Rule, hints: Hints) -> Moves:
     """The moves that every design begins with, since they make the network feasible. The status says if k were too few.
 
     A scorer needs a stable network. So the moves are picked in a model where this one is barely stable, which follows
     the network as it mends.
     """
-    problem = searcher.problem
+    problem = choice.problem
     if problem.accepts(problem.start):
-        return Moves(NO_LINKS, np.array([problem.before]), Status.COMPLETE)
+        return Moves(NO_BRANCHES, np.array([problem.before]), Status.COMPLETE)
+    request = choice.request
     k = request.k
     links_a_move = 2 if request.swaps else 1
-    links = NO_LINKS
+    links = NO_BRANCHES
 
     @cache
-    def after(moves: int) -> Assessment:
-        return searcher.outcome(links.take(slice(moves * links_a_move))).found
+    def after(moves: int) -> Standing:
+        return choice.outcome(links.take(slice(moves * links_a_move))).found
 
     def suffice(moves: int) -> bool:
         return problem.accepts(after(moves))
 
-    silent = replace(problem, report=lambda *_: None)
     made = 0
     known_too_few = 0
     while not suffice(made) and made < k:
-        problem.report("winning room" if wants_room(problem) else "restoring stability", made, k)
-        nearby = replace(searcher, problem=silent, scorer=searcher.scorer.barely_stable(links), made=links)
+        problem.report("winning room" if problem.headroom.is_asked else "restoring stability", made, k)
+        nearby = Searcher(choice.searcher.scorer.barely_stable(links), lambda *_: None, made=links)
         # The batches grow, so that a long repair judges the network only a few times.
-        batch = nearby.follow(strategy, min(1 + made // 4, k - made))
+        batch = nearby.follow("", rule, min(1 + made // 4, k - made), hints)
         if not batch.size:
             break
         known_too_few = made
         links = links.then(batch.links)
-        made = len(links.edges) // links_a_move
+        made = links.size // links_a_move
 
     if suffice(made):  # a part of the last batch may do
         made = bisect.bisect(range(made), False, known_too_few + 1, key=suffice)
         doing = "changing" if request.swaps else "removing"
-        aim = "wins the headroom" if wants_room(problem) else "restores stability"
+        aim = "wins the headroom" if problem.headroom.is_asked else "restores stability"
         problem.notes.append(f"{doing} the first {made * links_a_move} of these links {aim}")
-    history = [after(moves).rho if wants_room(problem) or moves == made else np.inf for moves in range(made + 1)]
+    history = [after(moves).rho if problem.headroom.is_asked or moves == made else np.inf for moves in range(made + 1)]
     status = Status.COMPLETE if suffice(made) else Status.UNSTABLE
     return Moves(links.take(slice(made * links_a_move)), np.array(history), status)
 
 
-def pin_hubs(searcher: Searcher, k: int) -> Moves:
+def pin_hubs(choice: Choice) -> Moves:
     """The new leaders that every design begins with, since they win the room. No moves if none are needed, or enough.
 
     The fastest modes lie at the nodes of highest degree, and leave with those that become the reference.
     """
-    problem = searcher.problem
-    candidates = searcher.candidates
-    none = Moves(NO_LINKS, np.array([problem.before]), Status.COMPLETE)
+    problem = choice.problem
+    candidates = choice.candidates
+    none = Moves(NO_BRANCHES, np.array([problem.before]), Status.COMPLETE)
     # A part with no leader makes ρ_ss infinite too, which is not for hubs to mend.
-    has_room = problem.start.margin > problem.tau and problem.accepts(problem.start._replace(rho=0.0))
+    has_room = problem.start.margin > problem.tau and problem.start.has_room(problem.headroom)
     if has_room or problem.accepts(problem.start) or candidates.gain != np.inf:
         return none
     network = problem.network
-    degrees = np.bincount(network.edges.ravel(), network.weights.repeat(2), network.n)
+    degrees = Branches.of(network).degrees(network.n)
     feeds = candidates.additions()
-    hubs = feeds.take(np.argsort(-degrees[feeds.edges[:, 0]], kind="stable")[:k])
+    hubs = feeds.take(np.argsort(-degrees[feeds.ends[:, 1]], kind="stable")[: choice.request.k])
     if hubs.prices is not None:
         hubs = hubs.take(np.cumsum(hubs.prices) <= candidates.spendable)
-    counts = range(1, len(hubs.edges) + 1)
-    count = 1 + bisect.bisect(counts, False, key=lambda count: searcher.outcome(hubs.take(slice(count))).is_feasible)
+    counts = range(1, hubs.size + 1)
+    count = 1 + bisect.bisect(counts, False, key=lambda count: choice.outcome(hubs.take(slice(count))).is_feasible)
     if count not in counts:
         return none
     problem.notes.append(f"the room in the delay comes from the first {counted(count, 'leader')}")
     hubs = hubs.take(slice(count))
-    return Moves(hubs, np.array([step.rho for step in searcher.steps(hubs)]), Status.COMPLETE)
+    return Moves(hubs, np.array([step.rho for step in choice.steps(hubs)]), Status.COMPLETE)
 
 
-def still_unstable(searcher: Searcher, moves: Moves, request: Request) -> Design:
+def still_unstable(choice: Choice, moves: Moves) -> Design:
     """The design of a repair that was not enough."""
-    problem = searcher.problem
-    outcome = searcher.outcome(moves.links)
-    remedy = "raise k" if moves.size == request.k else "every link left is a bridge or protected, so lower the delay"
+    problem = choice.problem
+    outcome = choice.outcome(moves.links)
+    remedy = (
+        "raise k" if moves.size == choice.request.k else "every link left is a bridge or protected, so lower the delay"
+    )
     removed = f"{moves.size} of the links" if moves.size else "links"
     problem.notes.append(
         f"removing {removed} was not enough to restore stability: the delay margin is then {outcome.found.margin:.6g} "
         f"and tau is {problem.tau:.6g}; {remedy}, or use rescale or reweight"
     )
-    return outcome.design(request.method, Status.UNSTABLE, moves.history)
+    return outcome.design(choice.request.method, Status.UNSTABLE, moves.history)

@@ -3,16 +3,19 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxdelay.design.discrete.subsets import SUBSET_LIMIT, count_subsets, too_many_subsets
 from jaxdelay.errors import COUNT_LIMIT, InputError, check_count
-from jaxdelay.model.measure import Measure, as_measure
+from jaxdelay.model.criterion import Criterion
+from jaxdelay.model.measure import surrogate_named
 from jaxdelay.model.model import Model
 from jaxdelay.network.raw_graph import DENSE_LIMIT
-from jaxdelay.search.stepwise.generic import MOST_LISTED
-from jaxdelay.weights.worst_limits import check_search
+from jaxdelay.search.exhaustive import SUBSET_LIMIT, count_subsets, too_many_subsets
 
 NO_LIMIT = COUNT_LIMIT
 """The k of a search that only its budget, its ports or its gains end."""
+
+
+_WORST_CASE_NODES = 1_000
+_WORST_CASE_NODES_BY_INTEGRAL = 200
 
 
 class Request(NamedTuple):
@@ -24,30 +27,31 @@ class Request(NamedTuple):
 
     k: int
     method: str
-    measure: Measure | None
+    measure: str | None
     exactly: bool = False
     swaps: bool = False
     seed: int = 0
     runs: int = 1
     count_of: Callable[[Model], int] | None = None
 
-    def check(self, model: Model, objective: str) -> None:
+    def check(self, model: Model, criterion: Criterion) -> None:
         """Refuse a search that is not offered."""
-        if objective != "total" and self.method in ("sensitivity", "sketch"):
-            raise InputError(f"the method {self.method} is not offered for {objective}; use auto or greedy")
+        if not criterion.is_total and self.method in ("sensitivity", "sketch"):
+            raise InputError(f"the method {self.method} is not offered for {criterion.name}; use auto or greedy")
         if model.period is not None and model.output is not None and model.noise is not None:
             raise InputError("with a period, a search is not offered with both an output and noise; leave out one")
-        check_search(model, objective)
+        surrogate_named(self.measure)
+        if not criterion.is_total:
+            _check_worst_case(model, criterion)
         if self.method == "exhaustive" and self.count_of is not None:
             self._check_subsets(model, self.count_of(model))
 
     def _check_subsets(self, model: Model, count: int) -> None:
         """Unless the search would work from a shortlist, which has few."""
-        is_dense = model.evaluator in ("auto", "dense") and model.network.n <= DENSE_LIMIT
+        is_dense = model.system.evaluator in ("auto", "dense") and model.network.n <= DENSE_LIMIT
         k = min(self.k, count)
         sizes = range(k if self.exactly else 1, k + 1)
-        lays_out_all = is_dense and (count <= MOST_LISTED or model.mean().is_convex)
-        if lays_out_all and count_subsets(count, sizes, SUBSET_LIMIT) > SUBSET_LIMIT:
+        if is_dense and count_subsets(count, sizes, SUBSET_LIMIT) > SUBSET_LIMIT:
             raise too_many_subsets(k, count)
 
 
@@ -58,6 +62,14 @@ def as_moves(k: int | None, *limits: object) -> int:
     return NO_LIMIT if k is None else check_count("k", k)
 
 
-def named_measure(name: str | None) -> Measure | None:
-    """The measure of this name, if there is one."""
-    return None if name is None else as_measure(name)
+def _check_worst_case(model: Model, criterion: Criterion) -> None:
+    """Refuse a search whose worst cases would take too long. The model alone tells, so that comes before any work."""
+    nodes_under_noise = criterion.over_nodes and model.noise is not None  # each is an output beside the noise
+    if nodes_under_noise and model.period is not None:
+        raise InputError(f"a search for {criterion.name} is not offered with both noise and a period; leave out one")
+    most = _WORST_CASE_NODES if model.has_convex_mean and not nodes_under_noise else _WORST_CASE_NODES_BY_INTEGRAL
+    if model.network.n > most or model.system.evaluator not in ("auto", "dense"):
+        raise InputError(
+            f"a search for {criterion.name} is not offered on the sparse evaluator or on estimates, nor past {most:,} "
+            "nodes for this model; use the objective total, whose report shows the worst failure too"
+        )

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Bool
 from numpy.typing import ArrayLike
 
+from jaxdelay.compute.arrays import Floats, Indices
 from jaxdelay.errors import InputError, check_count
 from jaxdelay.network import Network
 from jaxdelay.network.merging import rows_among
 from jaxdelay.network.words import as_number
-from jaxdelay.search.candidates import Edges, Floats, Indices
 
 Pairs = Iterable[Iterable[Hashable]]
 LinkValues = ArrayLike | Mapping[tuple[Hashable, Hashable], float]
@@ -25,7 +25,7 @@ def link_name(network: Network, edge: Iterable[int]) -> str:
     return (" → " if network.directed else " – ").join(network.names[position] for position in edge)
 
 
-def positions(network: Network, pairs: Pairs, role: str) -> Edges:
+def positions(network: Network, pairs: Pairs, role: str) -> Indices:
     """The (m, 2) positions of pairs of labels, the smaller first unless the network is directed."""
     if isinstance(pairs, str) or not isinstance(pairs, Iterable):
         raise InputError(f"{role} must be a list of pairs of nodes, not {pairs!r}")
@@ -41,7 +41,7 @@ def positions(network: Network, pairs: Pairs, role: str) -> Edges:
     return np.array(edges, np.int64).reshape(-1, 2)
 
 
-def named_rows(network: Network, pairs: Pairs, among: Edges, role: str) -> Indices:
+def named_rows(network: Network, pairs: Pairs, among: Indices, role: str) -> Indices:
     """The rows of `among` that `pairs` name. Each must be there."""
     edges = positions(network, pairs, role)
     rows = rows_among(edges, among)
@@ -70,7 +70,7 @@ def by_pair(values: Any) -> Mapping | None:
 def per_link(
     network: Network,
     values: LinkValues | None,
-    edges: Edges,
+    edges: Indices,
     default: float,
     role: str,
     *,
@@ -133,7 +133,7 @@ def chosen_nodes(network: Network, at: Iterable[Hashable] | None) -> Bool[np.nda
     return np.isin(np.arange(network.n), [network.index(node) for node in nodes])
 
 
-def nearby(network: Network, within: int) -> Edges:
+def nearby(network: Network, within: int) -> Indices:
     """The pairs of different nodes, in both orders, that lie within so many hops. They come sorted."""
     from scipy.sparse import csr_array
 

@@ -1,27 +1,36 @@
 """What every verb ends with: the changed network, judged afresh, as a `Design`."""
 
 import math
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxdelay.arguments import PRUDENT_ROOM
-from jaxdelay.compute.arrays import as_scalar
+from jaxdelay.bounds.limits import hard_limit
+from jaxdelay.compute.arrays import Floats
 from jaxdelay.design.problem.problem import Problem
-from jaxdelay.design.problem.proof import with_bound
+from jaxdelay.design.problem.standing import Standing
 from jaxdelay.design.result import Change, Design
-from jaxdelay.evaluate.choice import choose_evaluator
-from jaxdelay.evaluate.evaluator import Assessment
+from jaxdelay.errors import ProofWarning
+from jaxdelay.evaluate.choice import total_room
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.criterion import WORST_FAILURE
+from jaxdelay.model.keywords import keywords_of
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.mark import saved_model
 from jaxdelay.network.merging import rows_among
 from jaxdelay.network.words import counted
-from jaxdelay.search.candidates import Floats, Links
-from jaxdelay.weights.status import Status
+from jaxdelay.weights.status import DROPPED, OUR_FAULT, Status, highest, is_credible
 
 _ROUNDING = 1e-9
+_MOST_NAMED = 10
+_ROUNDING_OF_A_BOUND = 1e-8  # a result may also use a little more room than its headroom leaves
+_ROUNDING_OF_AN_INTEGRAL = 1e-6
+_STANDARD_ERRORS = 5
 _OF_WEIGHTS = ("reweight", "rescale")
 
 
@@ -29,23 +38,21 @@ class Outcome(NamedTuple):
     """A changed network, and how good it is."""
 
     problem: Problem
-    network: Network
+    model: Model
     changes: tuple[Change, ...]
-    found: Assessment
+    found: Standing
     prices: tuple[float, ...] | None = None
-    leaders: np.ndarray | None = None
-    """Each node's gain to the reference, where the verb changed any."""
 
     @classmethod
     def unchanged(cls, problem: Problem, *, priced: bool = False) -> "Outcome":
         """The network as given."""
-        return cls(problem, problem.network, (), problem.start, () if priced else None)
+        return cls(problem, problem.model, (), problem.start, () if priced else None)
 
     @classmethod
-    def of(cls, problem: Problem, links: Links, found: Assessment | None = None) -> "Outcome":
-        """The network with `links` set to their weights, where zero or less removes. `found` is its own, if known."""
+    def of(cls, problem: Problem, links: Branches) -> "Outcome":
+        """The network with `links` set to their weights, where zero or less removes."""
         network = problem.network
-        rows = rows_among(links.edges, network.edges)
+        rows = rows_among(links.ends, network.edges)
         was = np.where(rows < 0, 0, network.weights[rows])
         weights = np.maximum(links.weights, 0)
         differs = weights != was
@@ -63,13 +70,46 @@ class Outcome(NamedTuple):
         latency = network.latency
         if latency is not None and links.latency is not None:
             latency = np.concatenate([latency, links.latency[new]])
-        edges = np.concatenate([network.edges, links.edges[new]])
-        changed = network.with_links(edges, np.concatenate([updated, weights[new]]), latency)
+        edges = np.concatenate([network.edges, links.ends[new]])
+        changed = problem.model.on(network.with_links(edges, np.concatenate([updated, weights[new]]), latency))
 
-        sources, targets = (map(network.nodes.__getitem__, ends) for ends in links.edges.T.tolist())
+        sources, targets = (map(network.nodes.__getitem__, ends) for ends in links.ends.T.tolist())
         changes = tuple(map(Change, sources, targets, was.tolist(), weights.tolist()))
         prices = None if links.prices is None else tuple(links.prices.tolist())
-        return cls(problem, changed, changes, found or problem.assess(changed), prices)
+        return cls(problem, changed, changes, problem.assess(changed), prices)
+
+    @classmethod
+    def with_feeds(cls, problem: Problem, feeds: Branches) -> "Outcome":
+        """The network with these new leaders."""
+        changed = problem.model.after(feeds)
+        changes = tuple(
+            Change(*changed.labels_of(ends), 0.0, float(gain)) for ends, gain in zip(*feeds[:2], strict=True)
+        )
+        prices = None if feeds.prices is None else tuple(feeds.prices.tolist())
+        return cls(problem, changed, changes, problem.assess(changed), prices)
+
+    @property
+    def network(self) -> Network:
+        """Its links."""
+        return self.model.network
+
+    def announce(self) -> None:
+        """Tell of it before the work on its proof begins."""
+        network = self.network
+
+        def in_words(change: Change) -> str:
+            ends = [network.names[network.index(node)] for node in change[:2] if node is not None]
+            sign = {"add": "+", "remove": "-", "reweight": "~"}[change.action]
+            return f"{sign}({' - '.join(ends)})"
+
+        found = f"found {self.problem.before:.6g} → {self.rho:.6g}"
+        if 0 < len(self.changes) <= _MOST_NAMED:
+            found += " with " + ", ".join(map(in_words, self.changes))
+        self.problem.report(f"{found}; proving a bound", 0, 1)
+
+    def is_better(self, other: "Outcome") -> bool:
+        """Whether it is feasible, and ranks before the other."""
+        return self.is_feasible and (self.found.rank < other.found.rank or not other.is_feasible)
 
     @property
     def rho(self) -> float:
@@ -95,28 +135,26 @@ class Outcome(NamedTuple):
     ) -> Design:
         """The verb's answer. `bound` is any proven lower bound."""
         problem = self.problem
-        final_model = problem.model.on(self.network)
-        if self.leaders is not None:
-            final_model = final_model.with_leaders(self.leaders)
-        found = problem.between_the_ends(self.found, final_model) if self.changes else self.found
-        if (problem.needs_room or problem.least_stretch is not None) and not problem.accepts(found):
+        found = (
+            self.found.between_the_ends(self.model, problem.criterion, problem.headroom) if self.changes else self.found
+        )
+        if problem.headroom.is_asked and not problem.accepts(found):
             remedies = "other bounds" if problem.verb in _OF_WEIGHTS else "a larger k, reweight or rescale"
             raise problem.lack_of_room(found, f"that is after {problem.verb}", remedies)
         if found.objective > self.rho * (1 + _ROUNDING):
             problem.notes.append("the worst loss lies inside the range, where the search looked only at its ends")
-        self._tell_of_new_bridges(final_model)
+        self._tell_of_new_bridges()
         stretch = found.stretch
         if stretch is None and self.network.latency is not None and found.rho < math.inf:
-            stretch = float(choose_evaluator(final_model).stretch(as_scalar(problem.tau)).value)
+            stretch = 1 + total_room(self.model, problem.tau, found.margin)
         self._warn_of_little_room(stretch)
         if found.standard_error is not None and status is Status.OPTIMAL:  # no estimate proves the last digit
             status = Status.STATIONARY if problem.verb in _OF_WEIGHTS else Status.COMPLETE
-        hard_limit = problem.hard_limit
-        if final_model.leaders is not None and problem.limit_with_new_leaders is not None:
-            hard_limit = problem.limit_with_new_leaders
-        trivial_bound = problem.share_of_total * problem.shortest_delay_bound(self.network.latency)
+        limit = problem.limit_with_new_leaders
+        if limit is None or self.model.subspace.drifts:
+            limit = hard_limit(problem.model, problem.tau)
         design = Design(
-            network=self._with_record(final_model),
+            network=self._with_record(),
             original=problem.network,
             tau=problem.tau,
             method=method,
@@ -124,7 +162,7 @@ class Outcome(NamedTuple):
             before=problem.before,
             after=found.objective,
             lower_bound=0.0,
-            hard_limit=hard_limit,
+            hard_limit=limit * problem.share_of_total,
             margin_before=problem.start.margin,
             margin_after=found.margin,
             changes=self.changes,
@@ -133,51 +171,51 @@ class Outcome(NamedTuple):
             notes=tuple(problem.notes),
             verb=problem.verb,
             scale=scale,
-            headroom=problem.headroom,
+            headroom=problem.headroom.on_tau,
             prices=self.prices,
-            own_latency=problem.model.own_latency,
-            agent=problem.model.agent,
             model=problem.model,
-            final_model=final_model,
-            objective=problem.objective,
-            intact_rho=found.own_rho,
+            final_model=self.model,
+            criterion=problem.criterion,
+            rho_ss=found.own_rho,
             rho_ss_before=problem.start.own_rho,
             stable=found.rho < math.inf,
-            least_loss=problem.least_loss,
-            total_headroom=problem.total_headroom,
+            total_headroom=problem.headroom.total,
             standard_error=found.standard_error,
             stretch=stretch,
             details=tuple(problem.details),
             budget_price=budget_price,
             headroom_price=headroom_price,
-            has_useful_bound=problem.model.is_convex or bool(bound > trivial_bound * (1 + 1e-9)),
+            has_useful_bound=problem.model.is_convex
+            or bool(bound > problem.trivial_bound(self.network.latency) * (1 + 1e-9)),
         )
         return with_bound(design, float(bound))
 
-    def _with_record(self, final_model: Model) -> Network:
+    def _with_record(self) -> Network:
         """The result of a network that brought its model and its delay brings its own, for the next verb."""
         given = self.problem.network
         if given.saved_model is None and given.saved_tau is None:
             return self.network
-        return self.network.recording(saved_model(final_model.keywords()), self.problem.tau)
+        return self.network.recording(saved_model(keywords_of(self.model)), self.problem.tau)
 
-    def _tell_of_new_bridges(self, final_model: Model) -> None:
+    def _tell_of_new_bridges(self) -> None:
         """Only a removal, or the feed of a new leader, can make one."""
-        if self.leaders is None and all(change.after for change in self.changes):
+        if all(change.after and change.source is not None for change in self.changes):
             return
         before = int(self.problem.model.bridges().sum())
-        after = int(final_model.bridges().sum())
+        after = int(self.model.bridges().sum())
         if after > before:
             note = f"the result has {counted(after, 'bridge')}, where the start has {before:,}"
             remedy = (
-                "" if self.problem.objective == "worst-failure" else "; --objective worst-failure guards against that"
+                ""
+                if self.problem.criterion.over_failures
+                else f"; --objective {WORST_FAILURE.name} guards against that"
             )
             self.problem.notes.append(f"{note}, so more single failures cut it{remedy}")
 
     def _warn_of_little_room(self, stretch: float | None) -> None:
         problem = self.problem
         margin = self.found.margin
-        if stretch is not None and 1 < stretch < (1 + max(PRUDENT_ROOM, problem.headroom)) * (1 - 1e-6):
+        if stretch is not None and 1 < stretch < (1 + max(PRUDENT_ROOM, problem.headroom.on_tau)) * (1 - 1e-6):
             problem.notes.append(
                 f"the result is unstable if tau and the latencies all grow by {100 * (stretch - 1):.2g}%; "
                 "--total-headroom asks for more room on the whole delay"
@@ -189,3 +227,37 @@ class Outcome(NamedTuple):
             if problem.model.period is not None:  # the margin itself is then still stable
                 growth = f"past {round(margin / problem.model.period)} × the period"
             problem.notes.append(f"the result is unstable if the delay grows {growth}; --headroom asks for more room")
+
+
+def with_bound(design: Design, bound: float) -> Design:
+    """With the better of this bound and its hard limit, unless its result refutes one of them.
+
+    That is a fault, so it is told and never trimmed to fit.
+    """
+    rounding = _ROUNDING_OF_A_BOUND if design.model.has_modes else _ROUNDING_OF_AN_INTEGRAL
+    if design.standard_error:
+        rounding += _STANDARD_ERRORS * design.standard_error / design.after
+
+    def holds(claim: float) -> bool:
+        return math.isfinite(claim) and is_credible(claim, design.after, rounding)
+
+    refuted = [claim for claim in (bound, design.hard_limit) if not holds(claim)]
+    if not refuted:
+        best = highest(bound, design.hard_limit)
+        # One that is above the result all the same is the same number, computed in another way.
+        return replace(design, lower_bound=design.after if best > design.after else best)
+
+    message = f"{DROPPED}. {OUR_FAULT}, with the bound {refuted[0]:.12g} and the result {design.after:.12g}"
+    warnings.warn(message, ProofWarning, stacklevel=1)
+    limit = design.hard_limit if design.hard_limit <= design.after and holds(design.hard_limit) else 0.0
+    return replace(
+        design,
+        status=Status.INACCURATE if design.status is Status.OPTIMAL else design.status,
+        lower_bound=limit,
+        hard_limit=limit,
+        bound_history=None,
+        has_useful_bound=False,
+        budget_price=None,
+        headroom_price=None,
+        notes=(*design.notes, message),
+    )

@@ -1,18 +1,37 @@
-"""The dense Laplacian, and the small pieces of matrix algebra that the measures and solvers share."""
+"""The dense Laplacian, and the resolvent (offset·I + slope·L)⁻¹ of a measure's term by a factorisation."""
 
 from collections.abc import Sequence
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from scipy.linalg import blas, lapack
 
-from jaxdelay.compute.arrays import Edges, PerLink, Square, are_nodes, as_edges, matmul, one_to_a_link
+from jaxdelay.compute.arrays import (
+    Edges,
+    Mask,
+    PerLink,
+    PerNode,
+    Square,
+    are_nodes,
+    as_edges,
+    matmul,
+    namespace,
+    one_to_a_link,
+)
+from jaxdelay.compute.backend import on_host, xp
+from jaxdelay.compute.linalg import inverse_factor
 from jaxdelay.errors import check_count
-from jaxdelay.model.inputs import Noise, Output
+from jaxdelay.evaluate.evaluator import PerBranch
+from jaxdelay.model.branches import REFERENCE
+from jaxdelay.model.measure import Term
 from jaxdelay.model.subspace import Subspace
-from jaxdelay.model.system import System
+
+# SciPy makes these modules' functions as it loads, so they have no declared types.
+_BLAS = cast(Any, blas)
+_LAPACK = cast(Any, lapack)
 
 
 def laplacian(n: int, edges: ArrayLike | Sequence[Sequence[int]], weights: ArrayLike | Sequence[float] = 1.0) -> Square:
@@ -22,55 +41,105 @@ def laplacian(n: int, edges: ArrayLike | Sequence[Sequence[int]], weights: Array
     """
     n = check_count("n", n, 1)
     pairs = as_edges(edges, n)
-    return _assemble(n, pairs, one_to_a_link(weights, len(pairs), "weights"))
-
-
-@jax.jit
-def laplacian_of(system: System) -> Square:
-    """The Laplacian of a system's mutual links, without its leaders. Padding nodes have rows of zeros."""
-    return _assemble(system.n, system.edges, system.weights).at[0, 0].add(jnp.where(system.is_valid(), 0, jnp.inf))
+    return _checked_laplacian(n, pairs, one_to_a_link(weights, len(pairs), "weights"))
 
 
 @jax.jit(static_argnums=0)
-def _assemble(n: int, edges: Edges, weights: PerLink) -> Square:
-    i, j = jnp.clip(edges, 0, n - 1).T
-    weights = jnp.where(i == j, 0, weights)
-    on_diagonal = jnp.where(are_nodes(edges, n), weights, jnp.inf)
+def _checked_laplacian(n: int, edges: Edges, weights: PerLink) -> Square:
+    return laplacian_of(n, edges, weights).at[0, 0].add(jnp.where(are_nodes(edges, n).all(), 0, jnp.inf))
+
+
+def laplacian_of(n: int, edges: Any, weights: Any) -> Any:
+    """That of links which need not connect the nodes, in NumPy if they are NumPy's. Padding adds nothing."""
+    first, second = edges.T
+    if namespace(edges, weights) is np:
+        half = np.bincount(first.astype(np.int64) * n + second, -weights, n * n).reshape(n, n)
+        matrix = np.add(half, half.T, dtype=weights.dtype, casting="same_kind")
+        np.fill_diagonal(matrix, 0)
+        np.fill_diagonal(matrix, -matrix.sum(axis=1))
+        return matrix
     # Padding points out of range, where it is skipped. On a GPU many adds to one address would queue.
-    rows = jnp.where(jnp.tile((i == j) & (on_diagonal == 0), 4), n, jnp.concatenate([i, j, i, j]))
-    columns = jnp.concatenate([i, j, j, i])
-    entries = jnp.concatenate([on_diagonal, on_diagonal, -weights, -weights])
-    return jnp.zeros((n, n), weights.dtype).at[rows, columns].add(entries, mode="drop", wrap_negative_indices=False)
+    rows = jnp.where(first == second, n, first)
+    half = jnp.zeros((n, n), weights.dtype).at[rows, second].add(weights, mode="drop", wrap_negative_indices=False)
+    return with_degrees(half + half.T)
 
 
-def gram(output: Output, subspace: Subspace) -> Square | None:
-    """L_o = M CᵀC M. None stands for M in both."""
-    if output is None:
-        return None
-    columns = subspace.project(jnp.asarray(output).T)
-    return matmul(columns, columns.T)
-
-
-def drive(noise: Noise, subspace: Subspace) -> Square | None:
-    """M B Bᵀ M."""
-    if noise is None:
-        return None
-    return subspace.centred(jnp.diag(noise**2)) if noise.ndim == 1 else gram(noise.T, subspace)
-
-
-def sandwich(inverse: Square, Lo: Square | None) -> Square:
-    """A L_o A, as far as differences between nodes see it."""
-    return matmul(inverse, inverse if Lo is None else matmul(Lo, inverse))
-
-
-def across(matrix: Square, edges: Edges) -> Float[Array, " m"]:
-    """bᵀ X b for each link, for a symmetric X."""
-    i = edges[..., 0]
-    j = edges[..., 1]
-    return matrix[i, i] + matrix[j, j] - 2 * matrix[i, j]
+def with_degrees(adjacency: Any) -> Any:
+    """The Laplacian of a matrix of weights with no diagonal."""
+    return namespace(adjacency).diag(adjacency.sum(axis=1)) - adjacency
 
 
 def unweighted(L: Square) -> Square:
     """The Laplacian with the same links, each of weight 1."""
-    links = ((L != 0) & ~jnp.eye(len(L), dtype=bool)).astype(L.dtype)
-    return jnp.diag(links.sum(axis=1)) - links
+    return with_degrees(((L != 0) & ~xp.eye(len(L), dtype=bool)).astype(L.dtype))
+
+
+def weight_on(laplacian: Square, gains: PerNode | None, ends: Edges) -> PerBranch:
+    """The weight that each of these branches has now."""
+    source, listener = ends.T.clip(max=len(laplacian) - 1)
+    of_links = xp.where(source == listener, 0, -laplacian[source, listener])
+    return of_links if gains is None else xp.where(source == REFERENCE, gains[listener], of_links)
+
+
+def resolvent(L: Square, term: Term, subspace: Subspace) -> Square:
+    """By Cholesky, with zeros at the nodes that do not move. It is NaN unless the term is definite.
+
+    Where the average drifts, it is G plus a constant at offset 0. No difference between nodes sees that constant.
+    """
+    moving = xp.asarray(subspace.moving)
+    shifted = term.slope * L
+    if subspace.drifts:  # the constant is scaled like L, so that no result depends on the unit of time
+        shifted += xp.where(term.offset == 0, L.diagonal().sum() / moving.sum().astype(L.dtype) ** 2, 0)
+    if on_host():
+        return _inverted_in_place(shifted, term.offset, np.asarray(moving)).astype(L.dtype, copy=False)
+    diagonal = jnp.eye(len(L), dtype=bool)
+    shifted += jnp.where(diagonal, term.offset, 0)
+    factor = inverse_cholesky(jnp.where(moving[:, None] & moving[None, :], shifted, diagonal.astype(L.dtype)))
+    return _gram(jnp.where(moving[None, :], factor, 0))
+
+
+def sandwich(inverse: Square, Lo: Square | None) -> Square:
+    """A L_o A, as far as differences between nodes see it."""
+    return _gram(inverse.T) if Lo is None else _product(inverse, _product(Lo, inverse))
+
+
+def inverse_cholesky(matrix: Square, splits: int = 3) -> Square:
+    """The lower triangular W with WᵀW = matrix⁻¹. Halving turns most of the work into fast matrix products."""
+    n = len(matrix)
+    half = n // 2
+    if n <= 256 or not splits:
+        return inverse_factor(matrix)[0]
+    first = inverse_cholesky(matrix[:half, :half], splits - 1)
+    coupling = matmul(matrix[half:, :half], first.T)
+    second = inverse_cholesky(matrix[half:, half:] - matmul(coupling, coupling.T), splits - 1)
+    corner = -matmul(second, matmul(coupling, first))
+    return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
+
+
+# On the host these three go through SciPy's BLAS alone. NumPy has its own, whose threads would fight with it.
+
+
+def _inverted_in_place(matrix: Any, offset: float, moving: Mask) -> Any:
+    if not moving.all():
+        matrix *= np.outer(moving, moving)
+    diagonal = slice(None, None, len(matrix) + 1)
+    matrix.flat[diagonal] += np.where(moving, offset, 1)
+    factor, failed = _LAPACK.dpotrf(matrix.T, lower=1, overwrite_a=1)
+    if failed:
+        return np.full_like(factor, np.nan)
+    inverse, _ = _LAPACK.dtrtri(factor, lower=1, overwrite_c=1)
+    inverse.flat[diagonal] *= moving
+    return _gram(inverse)
+
+
+def _gram(matrix: Any) -> Any:
+    """XᵀX."""
+    if not on_host():
+        return matmul(matrix.T, matrix)
+    upper = _BLAS.dsyrk(1.0, matrix, trans=1)
+    upper.flat[:: len(upper) + 1] /= 2
+    return np.add(upper.T, upper, order="C", dtype=matrix.dtype)
+
+
+def _product(left: Any, right: Any) -> Any:
+    return _BLAS.dgemm(1.0, right.T, left.T).T.astype(left.dtype, copy=False) if on_host() else matmul(left, right)

@@ -1,30 +1,33 @@
 """One decomposition of a Laplacian, and the verdicts that it gives: valid, connected, and stable."""
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import eigh_tridiagonal
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
+from scipy.linalg import lapack
 
-from jaxdelay.compute.arrays import Scalar, Square, in_any_of_the_batch, matmul
-from jaxdelay.compute.differentiation import custom_jvp
+from jaxdelay.compute.arrays import Flag, Floats, Square, eps_of, matmul
+from jaxdelay.compute.backend import needs_jax, on_host, xp
 from jaxdelay.compute.linalg import eigh, singular_rows, tridiagonal
-from jaxdelay.model.measure import EXACT, HALF_PI, Measure
+from jaxdelay.compute.loops import in_any_of_the_batch
+from jaxdelay.evaluate.resolvents import Forms
+from jaxdelay.model.measure import Measure
+from jaxdelay.model.padding import padded, padded_nodes
+from jaxdelay.model.signal import Signal
 from jaxdelay.model.subspace import Subspace
-
-Count = Int[Array, ""] | None
-"""How many of the first nodes are real; None for all."""
 
 
 class Spectrum(NamedTuple):
     """The modes of disagreement in rising order, and how much of each the output sees. No derivatives.
 
     Those that stand for nodes which do not move come first. They repeat the slowest, and have no visibility and a
-    vector of zeros, so they change nothing. The verbs keep a spectrum in NumPy, without vectors.
+    vector of zeros, so they change nothing. On the host they are left out, and so are vectors that no one reads.
     """
 
     values: Float[Array, " modes"]
@@ -40,66 +43,84 @@ class Spectrum(NamedTuple):
         left = self.vectors * modal[None, :] if modal.ndim == 1 else matmul(self.vectors, modal)
         return matmul(left, self.vectors.T)
 
-    def seen_by(self, Lo: Square | None) -> "Spectrum":
-        """With the visibility Δ_i = (Qᵀ L_o Q)_ii."""
-        if Lo is None:
-            return self
-        return self._replace(visibility=jnp.sum(self.vectors * matmul(Lo, self.vectors), axis=0))
-
     def scaled(self, factor: float) -> "Spectrum":
         """With every weight multiplied by `factor`."""
         return self._replace(values=factor * self.values)
 
-    def is_resolved(self) -> Bool[Array, ""]:
+    def is_resolved(self) -> Flag:
         """Whether λ_2 is positive, and known to about 1e-6 in float64 or 3e-3 in float32."""
-        return self.values[0] > _eps(self.values) ** 1.25 * self.values[-1]
+        return self.values[0] > eps_of(self.values) ** 1.25 * self.values[-1]
 
-    @property
-    def margin(self) -> float:
-        """The delay margin, on the host."""
-        return float(HALF_PI / self.values[-1])
-
-    def rho(self, tau: float, measure: Measure = EXACT) -> float:
-        """The measure at this delay, on the host; +inf if unstable."""
-        if not (self.is_resolved() and is_stable(self.values[-1], tau, measure)):
+    def value(self, measure: Measure) -> float:
+        """On the host: the measure; +inf if unstable."""
+        if not (self.is_resolved() and measure.is_stable(self.values[-1])):
             return math.inf
-        return float(np.asarray(self.visibility) @ measure.of_mode(np.asarray(self.values), tau))
+        return float(self.visibility @ measure.of_mode(self.values))
+
+    def forms(self, measure: Measure, rows: Float[Array, "branches modes"], seen: Array | None) -> Forms:
+        """Of the branches whose b has these `rows` in the modes. `seen` is SᵀQ, or None for the default signal."""
+
+        def power(scales: Array) -> Array:
+            if seen is None:
+                return matmul(squares, scales**2)
+            return xp.sum(matmul(rows, (seen * scales[None, :]).T) ** 2, axis=1)
+
+        squares = rows**2
+        resolvents = [1 / (term.offset + term.slope * self.values) for term in measure.terms()]
+        resistance = [matmul(squares, each) for each in resolvents]
+        return Forms(resistance, [power(each) for each in resolvents], power(xp.ones_like(self.values)))
 
 
-def is_stable(
-    largest_eigenvalue: Array | np.floating, tau: Array | np.ndarray | float, measure: Measure = EXACT
-) -> Bool[Array, "..."]:
-    """Whether τ λ_n is below the measure's limit. Within rounding of it counts as unstable."""
-    return tau * largest_eigenvalue < measure.stability_limit * (1 - 32 * _eps(largest_eigenvalue))  # pyright: ignore[reportReturnType]
-
-
-def is_blurred(values: Array | np.ndarray) -> Bool[Array, ""]:
+def is_blurred(values: Array | np.ndarray) -> Flag:
     """Whether a plain eigensolver, which is off by eps · λ_n, leaves λ_2 in doubt beyond 1e-7 (1e-3 in float32)."""
-    return abs(values[0]) < _eps(values) ** 0.55 * values[-1]
+    return abs(values[0]) < eps_of(values) ** 0.55 * values[-1]
 
 
-def _eps(values: Array | np.ndarray | np.floating) -> float:
-    return 2.0**-52 if values.dtype.itemsize == 8 else 2.0**-23
-
-
-def as_subspace(n: int, nodes: "Count | Subspace") -> Subspace:
-    """A count stands for the first so many of n nodes, with no leader."""
-    return nodes if isinstance(nodes, Subspace) else Subspace.of(n, nodes)
-
-
-def real_nodes(n: int, nodes: "Count | Subspace") -> Bool[Array, " n"]:
-    """The mask of the nodes that move."""
-    return jnp.asarray(as_subspace(n, nodes).moving)
-
-
-@jax.jit(static_argnames="values_suffice")
-def decompose(L: Square, nodes: "Count | Subspace" = None, *, values_suffice: bool = False) -> Spectrum:
+def decompose(L: Square, subspace: Subspace, *, values_suffice: bool = False) -> Spectrum:
     """The modes of a finite L, however many decades its weights span. It takes no derivative of L.
 
     `values_suffice` is a hint for speed: that only a derivative in L would read the eigenvectors.
     """
+    if on_host():
+        return spectrum_of(L, subspace, vectors=not values_suffice)
+    return _decompose(L, subspace, values_suffice=values_suffice)
+
+
+def spectrum_of(L: Any, subspace: Subspace, *, vectors: bool = False) -> Any:
+    """`decompose` for NumPy's arrays. Nothing compiles for it, unless plain LAPACK would blur the slowest mode."""
     n = len(L)
-    subspace = as_subspace(n, nodes)
+    count = int(subspace.mode_count)
+    if count and not needs_jax(L):
+        values, basis = _by_lapack(L, subspace, vectors)
+        if values[0] > 0 and not is_blurred(values):
+            return Spectrum(values, cast(Array, np.ones(count, L.dtype)), basis)
+    size = padded_nodes(n)
+    with jax.ensure_compile_time_eval():
+        found = _decompose(padded(L, size, size), replace(subspace, moving=padded(subspace.moving, size)))
+    values, visibility, basis = (np.asarray(each)[..., -max(count, 1) :] for each in found)
+    return Spectrum(*cast(Any, (values, visibility, basis[:n])))
+
+
+def _by_lapack(L: Floats, subspace: Subspace, vectors: bool) -> tuple[Any, Any]:
+    moving = np.asarray(subspace.moving)
+    all_move = moving.all()
+    block = L if all_move else L[np.ix_(moving, moving)]
+    skipped = int(subspace.drifts)
+    if not vectors:
+        solver = cast(Any, lapack).dsyevd if L.itemsize == 8 else cast(Any, lapack).ssyevd
+        return solver(block.T, compute_v=0, lower=1, lwork=64 * len(block))[0][skipped:], None
+    # A drifting average goes well below zero, where it cannot mix with a slow mode.
+    values, moving_part = np.linalg.eigh(block - block.trace() / len(block) ** 2 if subspace.drifts else block)
+    if all_move:
+        return values[skipped:], moving_part[:, skipped:]
+    basis = np.zeros((len(L), len(block) - skipped), L.dtype)
+    basis[moving] = moving_part[:, skipped:]
+    return values[skipped:], basis
+
+
+@jax.jit(static_argnames="values_suffice")
+def _decompose(L: Square, subspace: Subspace, *, values_suffice: bool = False) -> Spectrum:
+    n = len(L)
     moving = jnp.asarray(subspace.moving)
     fixed = jax.lax.stop_gradient(L)
 
@@ -118,7 +139,7 @@ def decompose(L: Square, nodes: "Count | Subspace" = None, *, values_suffice: bo
     has_negative_weights = jnp.any(jnp.where(jnp.eye(n, dtype=bool), 0, fixed) > 0)
 
     def sharpened(values: Array, vectors: Square) -> tuple[Array, Square]:
-        is_zero = abs(values) < 16 * n * _eps(L) * values[-1]
+        is_zero = abs(values) < 16 * n * eps_of(L) * values[-1]
         sharp_values, sharp_vectors = _by_factor(fixed, subspace.drifts)
         applies = blurred & ~has_negative_weights
         return (
@@ -149,7 +170,7 @@ def _by_factor(L: Square, drifts: bool) -> tuple[Array, Square]:
     n = len(L)
     if not drifts:  # the reference becomes one more node, linked by what the rows hold beyond rounding
         excess = L.sum(axis=1)
-        to_reference = jnp.where(excess > n * _eps(L) * L.diagonal(), excess, 0)
+        to_reference = jnp.where(excess > n * eps_of(L) * L.diagonal(), excess, 0)
         L = jnp.concatenate([L, -to_reference[:, None]], axis=1)
     columns = jnp.arange(L.shape[1], dtype="int32")
 
@@ -182,20 +203,35 @@ def _for_derivatives(primals: tuple[Square], _: tuple[Square]) -> tuple[tuple[Ar
     return both, jax.tree.map(jnp.zeros_like, both)
 
 
-@custom_jvp
-def eigenvalue(spectrum: Spectrum, L: Square, value: Scalar) -> Scalar:
-    """`value`, one of the spectrum's, with first and second derivatives in L. If it repeats, they follow the mean."""
-    return value
+class Decomposed(NamedTuple):
+    """A network at one delay. Unless it `is_finite`, these are stand-ins that cause no NaN, and results are dropped.
 
+    `seen` and `driven` are the signals of the output and of the noise, each None for the default.
+    """
 
-@eigenvalue.defjvp
-def _eigenvalue_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-    spectrum, L, value = primals
-    gaps = value - spectrum.values
-    tied = abs(gaps) <= 64 * _eps(L) * abs(spectrum.values).max()
-    share = jnp.where(tied, spectrum.visibility, 0) / jnp.sum(spectrum.visibility, where=tied)
-    # The projector on the eigenspace, to first order in the change of L.
-    turn = share[:, None] / jnp.where(tied, jnp.inf, gaps)[None, :]
-    change = spectrum.into_modes(L - jax.lax.stop_gradient(L))
-    projector = spectrum.from_modes(jnp.diag(share) + (turn + turn.T) * (change + change.T) / 2)
-    return eigenvalue(*primals), jnp.sum(projector * tangents[1])
+    L: Square
+    spectrum: Spectrum
+    measure: Measure
+    is_finite: Flag
+    seen: Signal | None
+    driven: Signal | None
+
+    @property
+    def gram(self) -> Square | None:
+        """L_o: that of the output, or else of the noise."""
+        signal = self.seen or self.driven
+        return None if signal is None else signal.gram()
+
+    @property
+    def drive(self) -> Square | None:
+        """M B Bᵀ M."""
+        return None if self.driven is None else self.driven.gram()
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether pairs of modes count too, as they do with both an output and noise."""
+        return self.seen is not None and self.driven is not None
+
+    def or_else(self, value: Array, otherwise: float = np.inf) -> Array:
+        """`value` for a stable and connected network."""
+        return xp.where(self.is_finite, value, otherwise)

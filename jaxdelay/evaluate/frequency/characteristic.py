@@ -18,10 +18,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxdelay.compute.arrays import Edges, PerLink, PerNode, Scalar
+from jaxdelay.compute.arrays import Edges, Flag, PerLink, PerNode, Scalar, eps_of
 from jaxdelay.compute.backend import put, stop_gradient, xp
-from jaxdelay.evaluate.frequency.connectivity import adjacency, reachability, scattered_ends
-from jaxdelay.evaluate.frequency.inverse import invert
+from jaxdelay.compute.pytrees import STATIC
+from jaxdelay.evaluate.frequency.connectivity import adjacency, invert, reachability, scattered_ends
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.model.system import System
 
@@ -76,10 +76,10 @@ class Characteristic:
     subspace: Subspace
     reaches: Bool[Array, "n n"]
     order: Int[Array, " n"]
-    valid: Bool[Array, ""]
-    directed: bool = field(metadata={"static": True})
-    own_latency: bool = field(metadata={"static": True})
-    blocks_only: bool = field(default=False, metadata={"static": True})
+    valid: Flag
+    directed: bool = field(metadata=STATIC)
+    own_latency: bool = field(metadata=STATIC)
+    blocks_only: bool = field(default=False, metadata=STATIC)
 
     @classmethod
     def of(cls, system: System, tau: Scalar, spare_weight: Scalar | float = 0.0) -> "Characteristic":
@@ -114,7 +114,7 @@ class Characteristic:
         # A row of L(s) holds a node's degree twice: on the diagonal, and spread over its neighbours.
         row_sizes = 2 * magnitudes.sum(axis=1) + (0 if feeds is None else feeds)
         laplacian_norm = row_sizes.max() + 2 * spare_weight
-        if system.agent is not None:
+        if not system.agent.is_the_papers:
             a = _with_least_lag(a, k, laplacian_norm, subspace.node_count)
         leading = a[-1]
         unit = power_of_two_above(_root_radius(a / leading, k / leading, laplacian_norm, subspace.node_count))
@@ -186,7 +186,7 @@ class Characteristic:
         return self.tau + xp.max(xp.where(self.has_latency, self.latency, 0), initial=0)
 
     @property
-    def drifts_freely(self) -> Bool[Array, ""]:
+    def drifts_freely(self) -> Flag:
         """Whether the roots move together as one agent without links does."""
         if not self.drifts:
             return xp.array(False)
@@ -348,20 +348,9 @@ def _screened(system: System, tau: Scalar) -> tuple[Edges, PerLink, PerLink, Coe
     is_link = edges[:, 0] != edges[:, 1]
     weights = xp.where(is_link, system.weights, 0)
     latency = xp.zeros_like(weights) if system.latency is None else xp.where(is_link, system.latency, 0)
-    given_a = (0, 1) if system.agent is None else system.agent.a
-    given_k = (1,) if system.agent is None else system.agent.k
-    a = xp.stack([xp.asarray(coefficient, dtype) for coefficient in given_a])
-    k = xp.stack([xp.asarray(coefficient, dtype) for coefficient in given_k])
-
-    # Only a row of padding may name a node of padding.
-    real_nodes = system.n if system.node_count is None else system.node_count
-    end = xp.where(is_link, real_nodes, system.n)
-    valid = xp.all((edges >= 0) & (edges < end[:, None]))
-    valid &= xp.isfinite(xp.concatenate([weights, latency, a, k, tau[None]])).all()
-    valid &= (tau >= 0) & (latency >= 0).all() & (a[len(k) :] != 0).any()
-    if system.leaders is not None:
-        valid &= xp.all((system.leaders >= 0) | ~xp.asarray(system.subspace.moving))
-
+    a, k = map(xp.asarray, system.agent.polynomials(dtype))
+    valid = system.is_valid() & xp.isfinite(xp.concatenate([a, k, tau[None]])).all()
+    valid &= (tau >= 0) & (a[len(k) :] != 0).any()
     edges = xp.where(valid, edges, 0)
     weights = xp.where(valid, weights, 0)
     latency = xp.where(valid, latency, 0)
@@ -373,7 +362,7 @@ def _with_least_lag(a: Coefficients, k: Coefficients, laplacian_norm: Scalar, no
 
     A lag of zero so has the value of the agent without one, and the slope from above.
     """
-    share = float(xp.finfo(a.dtype).eps) ** 0.5  # balances the bias in a value and the rounding in a slope
+    share = eps_of(a) ** 0.5  # balances the bias in a value and the rounding in a slope
     for degree in range(len(k) + 1, len(a)):
         lower = stop_gradient(a[:degree])
         is_last = (lower[-1] != 0) & (a[degree:] == 0).all()
@@ -400,8 +389,4 @@ def _root_radius(a: Coefficients, k: Coefficients, laplacian_norm: Scalar, node_
 
 
 def _polynomial(coefficients: Array, s: Array) -> Array:
-    """Horner's rule."""
-    value = xp.full_like(s, coefficients[-1])
-    for power in reversed(range(len(coefficients) - 1)):
-        value = value * s + coefficients[power]
-    return value
+    return xp.polyval(coefficients[::-1], s)

@@ -1,11 +1,13 @@
 """Which nodes reach which. These questions are about the links alone, and no rounding of a weight may decide them."""
 
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxdelay.compute.arrays import Edges
-from jaxdelay.compute.backend import on_host, put, repeat, xp
-from jaxdelay.evaluate.frequency.inverse import invert
+from jaxdelay.compute.backend import on_host, put, xp
+from jaxdelay.compute.linalg import inverse_and_log_det
+from jaxdelay.compute.loops import repeat
 
 
 def scattered_ends(n: int, edges: Edges) -> Int[Array, "2 m"]:
@@ -27,12 +29,6 @@ def reachability(linked: Bool[Array, "n n"]) -> Bool[Array, "n n"]:
     # Each squaring doubles the length of the paths, and none needs more than n - 1 links.
     squarings = (n - 1).bit_length()
     return repeat(squarings, lambda reached: xp.minimum(reached @ reached, 1), within_one_step) > 0
-
-
-def cancels(weights: Array, changes: Array) -> Bool[Array, "..."]:
-    """Whether each change takes away the whole of a weight, to within rounding."""
-    eps = float(xp.finfo(weights.dtype).eps)
-    return (weights != 0) & (abs(weights + changes) <= 4 * eps * abs(weights))
 
 
 def tree_inverse(
@@ -58,3 +54,15 @@ def tree_inverse(
 def is_bridge(share: Float[Array, " m"]) -> Bool[Array, " m"]:
     """Whether a link that this share of the spanning trees use is needed by all."""
     return 1 - share < xp.finfo(share.dtype).eps ** 0.5
+
+
+def invert(matrices: Array) -> tuple[Array, Array]:
+    """The inverse of each matrix, and a logarithm of its determinant if it is complex. A singular one gives NaN."""
+    if not on_host():
+        inverse, log_det = inverse_and_log_det(matrices)
+        return inverse, log_det
+    sign, log_modulus = np.linalg.slogdet(matrices)
+    regular = np.isfinite(log_modulus)
+    if not regular.all():  # NumPy would raise for the whole batch
+        matrices = xp.where(regular[:, None, None], matrices, np.nan)
+    return xp.linalg.inv(matrices), log_modulus + xp.log(sign)

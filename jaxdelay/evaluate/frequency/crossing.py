@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import jax
 from jax import Array
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Complex, Float, Int
 
-from jaxdelay.compute.arrays import Scalar
-from jaxdelay.compute.backend import loop, on_host, stop_gradient, xp
+from jaxdelay.compute.arrays import Flag, Scalar, eps_of
+from jaxdelay.compute.backend import on_host, stop_gradient, xp
 from jaxdelay.compute.differentiation import custom_jvp
+from jaxdelay.compute.loops import loop
 from jaxdelay.evaluate.frequency.characteristic import Matrices, Points
 from jaxdelay.evaluate.frequency.growth import CommonDelay, Growth
 from jaxdelay.evaluate.frequency.radius import dominant_eigenvalue
@@ -76,7 +77,7 @@ def crossing_near(growth: Growth, start: Crossing) -> Crossing:
     return Crossing(omega, xp.where((found.residual <= enough) & (delay >= 0), delay, xp.inf))
 
 
-def differentiable_delay(growth: Growth, crossing: Crossing, exists: Bool[Array, ""]) -> Scalar:
+def differentiable_delay(growth: Growth, crossing: Crossing, exists: Flag) -> Scalar:
     """The crossing's delay, with the derivatives that it has as a function of the network if it `exists`."""
     if on_host():
         return crossing.delay
@@ -86,7 +87,7 @@ def differentiable_delay(growth: Growth, crossing: Crossing, exists: Bool[Array,
 
 
 @custom_jvp
-def _implicit(_growth: Growth, point: Float[Array, " 2"], _exists: Bool[Array, ""]) -> Float[Array, " 2"]:
+def _implicit(_growth: Growth, point: Float[Array, " 2"], _exists: Flag) -> Float[Array, " 2"]:
     """The crossing's frequency and delay as a function of the network."""
     return point
 
@@ -101,7 +102,7 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     delta = growth.delta
     point = _implicit(*primals)  # so that higher derivatives follow the crossing too
     directions = delta.as_complex(xp.array([1, 1j, -1, -1j]))
-    radius = stop_gradient(delta.as_complex(point[0])) * float(xp.finfo(point.dtype).eps) ** (1 / 3)
+    radius = stop_gradient(delta.as_complex(point[0])) * eps_of(point) ** (1 / 3)
 
     def circle(point: Array) -> Points:
         return 1j * delta.as_complex(point[0]) + radius * directions

@@ -1,26 +1,124 @@
 """What each of many changes does alone, from the inverses of the network without it.
 
-A change adds c U Vᵀ to Δ. With G = Δ⁻¹ and S = c (I + c VᵀG U)⁻¹, Woodbury's formula takes C G U S VᵀG B off the
+A change adds c U Vᵀ to Δ, of rank one, or two for a mutual link between agents that know their own state afresh.
+With G = Δ⁻¹ and S = c (I + c VᵀG U)⁻¹, Woodbury's formula takes C G U S VᵀG B off the
 transfer, and the determinant is multiplied by det(I + c VᵀG U). For an infinite gain, I gives way to 0.
 """
 
+from typing import NamedTuple
+
 import jax
 from jax import Array
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 
-from jaxdelay.compute.arrays import PerLink, Scalar
-from jaxdelay.compute.backend import mapped, matmul, stop_gradient, xp
-from jaxdelay.evaluate.frequency.accuracy import Accuracy
-from jaxdelay.evaluate.frequency.changes import Changes, SparseVector
-from jaxdelay.evaluate.frequency.characteristic import Resolvent
-from jaxdelay.evaluate.frequency.derivatives import sum_over, with_derivatives
-from jaxdelay.evaluate.frequency.panels import Panel
+from jaxdelay.compute.arrays import Edges, PerLink, Scalar, matmul
+from jaxdelay.compute.backend import stop_gradient, xp
+from jaxdelay.compute.loops import mapped
+from jaxdelay.evaluate.evaluator import PerBranch
+from jaxdelay.evaluate.frequency.characteristic import Characteristic, Points, Resolvent
+from jaxdelay.evaluate.frequency.connectivity import adjacency, is_bridge, tree_inverse
+from jaxdelay.evaluate.frequency.panels import Panel, sum_over, with_derivatives
 from jaxdelay.evaluate.frequency.quadrature import Quadrature, Samples, integrate
-from jaxdelay.evaluate.frequency.variance import Channel
+from jaxdelay.evaluate.frequency.variance import Accuracy, Channel, speed_is_bounded
+from jaxdelay.model.branches import REFERENCE, cancels
 
 _CHANGES_AT_ONCE = 16384
 _Blocks = Complex[Array, "rank rank s m"]
 """A matrix of one or two rows, at each point and for each change."""
+
+
+SparseVector = list[tuple[Int[Array, " m"], Array | float]]
+"""A vector to each change, as the positions and the values of its few entries."""
+
+
+class Factors(NamedTuple):
+    """The terms (c / divisor) U Vᵀ, by the columns of U and V. Position n of V stands for the root's own response."""
+
+    c: Complex[Array, "s m"]
+    U: list[SparseVector]
+    V: list[SparseVector]
+    divisor: Complex[Array, "1 m"] | float = 1.0
+    """Of the first column: zero for an infinite gain, and else one."""
+
+
+class Changes(NamedTuple):
+    """Weights to add to branches, each alone. The latencies are in the system's unit of time."""
+
+    ends: Edges
+    weights: PerBranch
+    latency: PerBranch
+
+    def only(self, kept: Bool[Array, " m"]) -> "Changes":
+        """With the others set to nothing."""
+        return self._replace(weights=xp.where(kept, self.weights, 0))
+
+    def longest_latency(self, delta: Characteristic) -> Scalar:
+        """In the scaled unit of time."""
+        return self.latency.max() * delta.frequency_unit
+
+    def disconnects(self, delta: Characteristic) -> Bool[Array, " m"]:
+        """Which remove a branch that agreement needs."""
+        linked = adjacency(delta.n, delta.edges, delta.weights, delta.directed) != 0
+        inverse = tree_inverse(linked, delta.moving, delta.root, None if delta.feeds is None else delta.feeds > 0)
+        source, listener = self.ends.T
+        of_source = -inverse[source, listener]
+        if not delta.directed:
+            of_source += inverse[source, source] - inverse[listener, source]
+        share = inverse[listener, listener] + xp.where(source == REFERENCE, 0, of_source)
+        return self._removes(delta) & is_bridge(share)
+
+    def may_change_drift(self, delta: Characteristic) -> Bool[Array, " m"]:
+        """For agents with a fresh own state and no leader: which may change what motions are drift.
+
+        The roots' common speed drifts while no late link leads into them. No update of low rank follows a change of
+        that, unless the speed is damped anyway.
+        """
+        source, listener = self.ends.T
+        removes = self._removes(delta)
+        may_hold_back = ~removes & ((self.latency > 0) | delta.has_latency.any())
+
+        # After a removal the listener is still a root, if it was one. So one more late link into it is enough.
+        late = adjacency(delta.n, delta.edges, delta.has_latency.astype(delta.tau.dtype), delta.directed)
+        late_into_roots = late.sum(axis=1)[listener] if delta.directed else late.sum() / 2
+        may_set_free = removes & delta.reaches[delta.root, listener] & (late_into_roots == late[listener, source])
+        may_change = xp.where(delta.drifts_freely, may_hold_back, may_set_free)
+        return may_change & (self.weights != 0) & ~speed_is_bounded(delta)
+
+    def factors(self, delta: Characteristic, s: Points) -> Factors:
+        """At each point."""
+        source, listener = self.ends.T
+        pins = self.weights == xp.inf
+        gain = delta.controller(s)[:, None] * delta.as_complex(xp.where(pins, 0, self.weights))[None, :]
+        exponent = -s[:, None] * delta.as_complex(self.latency * delta.frequency_unit)[None, :]
+        is_link: Array | float = 1.0
+        divisor: Array | float = 1.0
+        if not delta.drifts:
+            # Without the node's row and column, the determinant is G_ii times what it was, and lacks one agent.
+            # This stable polynomial makes up for that, so that the ratio's phase stays principal past |s| = 1.
+            degree = len(delta.a) - 1
+            gain = xp.where(pins[None, :], ((s + 0.25 / degree) ** degree)[:, None], gain)
+            divisor = delta.as_complex(~pins)[None, :]
+            is_link = delta.as_complex(source != REFERENCE)[None, :]
+        if delta.own_latency:
+            difference: SparseVector = [(listener, 1.0), (source, -is_link)]
+            acts_on: SparseVector = [(listener, 1.0)] if delta.directed else difference
+            return Factors(gain * xp.exp(exponent), [acts_on], [difference], divisor)
+
+        # A fresh state less a late one does not cancel what both share with the root, so that has an entry too.
+        arcs = [(source, listener, 1.0)] if delta.directed else [(source, listener, 1.0), (listener, source, is_link)]
+        common = xp.full_like(listener, delta.n)
+        U: list[SparseVector] = [[(head, exists)] for _, head, exists in arcs]
+        V: list[SparseVector] = [
+            [(head, 1.0), (tail, -is_link * xp.exp(exponent)), (common, -xp.expm1(exponent))] for tail, head, _ in arcs
+        ]
+        return Factors(gain, U, V, divisor)
+
+    def _removes(self, delta: Characteristic) -> Bool[Array, " m"]:
+        source, listener = self.ends.T
+        present = adjacency(delta.n, delta.edges, delta.weights, delta.directed)[listener, source]
+        if delta.feeds is not None:
+            present = xp.where(source == REFERENCE, delta.feeds[listener], present)
+        return cancels(present, self.weights)
 
 
 def low_rank_gains(channel: Channel, changes: Changes, linear: bool = False) -> tuple[Scalar, PerLink, Accuracy]:
@@ -119,11 +217,11 @@ def _bilinear(lefts: list[SparseVector], matrices: Array, rights: list[SparseVec
 
 
 def _determinant_and_adjugate(d: Array | float, T: _Blocks) -> tuple[Complex[Array, "s m"], _Blocks]:
-    """Those of d I + T."""
+    """Those of diag(d, 1) + T."""
     if len(T) == 1:
         return d + T[0, 0], xp.ones_like(T)
-    determinant = (d + T[0, 0]) * (d + T[1, 1]) - T[0, 1] * T[1, 0]
-    return determinant, xp.array([[d + T[1, 1], -T[0, 1]], [-T[1, 0], d + T[0, 0]]])
+    determinant = (d + T[0, 0]) * (1 + T[1, 1]) - T[0, 1] * T[1, 0]
+    return determinant, xp.array([[1 + T[1, 1], -T[0, 1]], [-T[1, 0], d + T[0, 0]]])
 
 
 def _product(left: _Blocks, right: _Blocks) -> _Blocks:

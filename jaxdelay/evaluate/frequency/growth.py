@@ -11,11 +11,11 @@ from typing import NamedTuple
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdelay.compute.arrays import PerLink, Scalar, Square
-from jaxdelay.compute.backend import matmul, only_if, xp
+from jaxdelay.compute.arrays import PerLink, Scalar, Square, eps_of, matmul
+from jaxdelay.compute.backend import xp
+from jaxdelay.compute.loops import only_if
 from jaxdelay.evaluate.frequency.characteristic import Characteristic, Points, Resolvent
-from jaxdelay.evaluate.frequency.connectivity import adjacency
-from jaxdelay.evaluate.frequency.inverse import invert
+from jaxdelay.evaluate.frequency.connectivity import adjacency, invert
 from jaxdelay.evaluate.frequency.radius import (
     Vectors,
     diagonal_blocks,
@@ -126,7 +126,7 @@ class WholeDelay(NamedTuple):
         gain = delta.controller(s)[:, None]
         diagonal = delta.agent(s)[:, None] + gain * delta.as_complex(undelayed)[None, :]
         # Where the agents drift, the two sides meet at s = 0, and rounding must not decide.
-        slack = 1 + 64 * float(xp.finfo(rest.dtype).eps)
+        slack = 1 + 64 * eps_of(rest)
         return xp.all((slack * abs(diagonal) >= abs(gain) * rest[None, :]) | ~delta.moving[None], axis=1)
 
     def _has_small_gain(self, s: Points) -> Bool[Array, " s"]:

@@ -10,19 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxdelay.compute.arrays import Scalar
-from jaxdelay.compute.backend import loop, stop_gradient, xp
-from jaxdelay.evaluate.frequency.accuracy import Accuracy
+from jaxdelay.compute.arrays import Flag, Scalar
+from jaxdelay.compute.backend import stop_gradient, xp
+from jaxdelay.compute.loops import loop
 from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent
 from jaxdelay.evaluate.frequency.crossing import Crossing, crossing_near, differentiable_delay
 from jaxdelay.evaluate.frequency.growth import CommonDelay, Growth, WholeDelay
 from jaxdelay.evaluate.frequency.panels import Panel
 from jaxdelay.evaluate.frequency.quadrature import Samples, count_roots
+from jaxdelay.evaluate.frequency.variance import Accuracy
 
 _MOST_STEPS = 200
-_MOST_PANELS = 500
+MOST_PANELS = 500
 """The work after which a search for the stretch gives up, if it has no crossing in sight.
 
 Where only a rare coincidence of the latencies' phases destabilises, the roots grow too many to follow long before.
@@ -45,11 +46,11 @@ class _Bracket(NamedTuple):
     upper: Crossing
     steps: Int[Array, ""]
     panels: Int[Array, ""]
-    decided: Bool[Array, ""]
-    done: Bool[Array, ""]
+    decided: Flag
+    done: Flag
 
 
-def is_stable(delta: Characteristic) -> Bool[Array, ""]:
+def is_stable(delta: Characteristic) -> Flag:
     """Whether no root is unstable."""
 
     def nothing(nodes: Panel, _: Resolvent) -> Samples:
@@ -71,7 +72,7 @@ def delay_stretch(delta: Characteristic, enough: float = np.inf) -> tuple[Scalar
     longest = stop_gradient(delta.longest_delay)
     longest = xp.where(longest > 0, longest, 1)
     shares = replace(delta.for_counting(), tau=delta.tau / longest, latency=delta.latency / longest)
-    delay, accuracy = _first_loss(WholeDelay(shares), enough * longest, _MOST_PANELS)
+    delay, accuracy = _first_loss(WholeDelay(shares), enough * longest, MOST_PANELS)
     return delay / longest, accuracy
 
 
@@ -91,7 +92,7 @@ def _first_loss(growth: Growth, enough: Scalar | float, most_panels: float) -> t
         done=is_settled,
     )
 
-    def goes_on(state: _Bracket) -> Bool[Array, ""]:
+    def goes_on(state: _Bracket) -> Flag:
         is_worthwhile = (state.upper.delay < xp.inf) | (state.panels.astype(zero.dtype) < most_panels)
         return ~state.done & (state.steps < _MOST_STEPS) & is_worthwhile
 
@@ -144,7 +145,7 @@ def _advance(growth: Growth, state: _Bracket, enough: Scalar | float) -> _Bracke
     return _Bracket(next_trial, lower, upper, steps, state.panels + count.mesh.used.astype(int), decided, done)
 
 
-def _chosen(condition: Bool[Array, ""], first: Crossing, second: Crossing) -> Crossing:
+def _chosen(condition: Flag, first: Crossing, second: Crossing) -> Crossing:
     return Crossing(xp.where(condition, first.omega, second.omega), xp.where(condition, first.delay, second.delay))
 
 

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float, Int
 
-from jaxdelay.compute.arrays import Scalar
-from jaxdelay.compute.backend import loop, put, xp
+from jaxdelay.compute.arrays import Flag, Scalar, eps_of
+from jaxdelay.compute.backend import put, xp
+from jaxdelay.compute.loops import loop
 from jaxdelay.evaluate.frequency import winding
 from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent
 from jaxdelay.evaluate.frequency.panels import NODES, WEIGHTS, Mesh, Panel, capacity_for, frequencies, panel
@@ -93,7 +94,7 @@ class _Trial(NamedTuple):
     oscillation: Scalar
 
     @property
-    def counts_roots(self) -> Bool[Array, ""]:
+    def counts_roots(self) -> Flag:
         """Whether it lies between s = 0 and s = i, where the phase is followed."""
         return (self.low >= 0) & (self.high <= 1)
 
@@ -201,7 +202,7 @@ def _try(
         terms=nodes.weight[:, None] * samples.values,
         log_det=log_det,
         roughness=winding.roughness(log_det),
-        rounding=float(xp.finfo(low.dtype).eps) * delta.condition(nodes.s, resolvent),
+        rounding=eps_of(low) * delta.condition(nodes.s, resolvent),
         oscillation=(high - low) * delay / (2 * NODES),
     )
 
@@ -210,7 +211,7 @@ def _with_roots_counted(
     state: _Progress, trial: _Trial, stable_winding: Scalar, known_stable: Bool[Array, " columns"]
 ) -> _Progress:
     """The state past this panel, with the phase followed along it. At s = i that settles stability."""
-    first_phase, last_phase = winding.at_ends(trial.log_det.imag)
+    first_phase, last_phase = winding.at_both_ends(trial.log_det.imag)
     # Panels meet, so their phases differ there by whole turns and a small error of extrapolation, which is kept.
     mismatch = xp.where(trial.low > 0, winding.principal(first_phase - state.phase), 0)
     wound = state.winding + xp.where(trial.counts_roots, last_phase - first_phase + mismatch, 0)
@@ -276,9 +277,9 @@ def _where_to_cut(trial: _Trial, decided: Bool[Array, " columns"]) -> Scalar:
     return frequencies(trial.low, trial.high, x)[0]
 
 
-def _can_cut(state: _Progress, trial: _Trial, cut: Scalar) -> Bool[Array, ""]:
+def _can_cut(state: _Progress, trial: _Trial, cut: Scalar) -> Flag:
     """Whether there is room for another panel, and rounding would not swamp what it shows."""
-    eps = float(xp.finfo(cut.dtype).eps)
+    eps = eps_of(cut)
     mesh = state.found.mesh
     has_room = (mesh.used + state.depth < mesh.capacity) & (state.depth < _STACK_SIZE)
     is_wide_enough = (trial.low >= 0) & (cut - trial.low > 32 * eps * cut) & (cut > eps**3)

@@ -6,7 +6,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from jaxdelay.compute.backend import matmul, repeat, xp
+from jaxdelay.compute.arrays import matmul
+from jaxdelay.compute.backend import xp
+from jaxdelay.compute.loops import repeat
 from jaxdelay.evaluate.frequency.characteristic import Characteristic, Matrices, Points, Resolvent
 from jaxdelay.evaluate.frequency.variance import squared_modulus
 

@@ -1,19 +1,43 @@
 """Steady variances as integrals of the response to the noise."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float
 
-from jaxdelay.compute.arrays import Scalar
-from jaxdelay.compute.backend import matmul, stop_gradient, xp
-from jaxdelay.evaluate.frequency.accuracy import Accuracy
+from jaxdelay.compute.arrays import Flag, Scalar, is_traced, matmul
+from jaxdelay.compute.backend import stop_gradient, xp
 from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent, power_of_two_above
 from jaxdelay.evaluate.frequency.connectivity import adjacency
 from jaxdelay.evaluate.frequency.panels import Mesh, Panel, refined
 from jaxdelay.evaluate.frequency.quadrature import Quadrature, Samples, integrate, tolerance
-from jaxdelay.model.inputs import Noise, Output, is_output
+from jaxdelay.model.inputs import Noise, Output
+from jaxdelay.model.signal import screened
+
+
+class Accuracy(NamedTuple):
+    """The estimated relative error of one result or of many, and whether each count of roots came out."""
+
+    error: Array
+    decided: Array
+
+    def doubt(self) -> str:
+        """Why the results may be wrong, if they may. Under a transformation that cannot be seen."""
+        if is_traced(self):
+            return ""
+        if not np.all(np.asarray(self.decided)):
+            reason = "a root lies within rounding of the axis, or the delays or weights span too many decades"
+            return f"stability could not be shown, and is taken as lost: {reason}"
+        errors = np.asarray(self.error)
+        promised = 1e-6 if errors.dtype.itemsize == 8 else 1e-3
+        worst = errors.max(initial=0)
+        if worst > promised:
+            reason = "the network is very near its margin, or its delays or weights span many decades"
+            return f"the integral may be off by a relative {worst:.0e}: {reason}"
+        return ""
 
 
 @jax.tree_util.register_dataclass
@@ -24,23 +48,15 @@ class Channel:
     delta: Characteristic
     output: Output
     noise: Noise
-    bounded: Bool[Array, ""]
+    bounded: Flag
 
     @classmethod
     def of(cls, delta: Characteristic, output: Output, noise: Noise) -> "Channel":
         """Screen the output and the noise, and take the nodes that do not move out of both."""
         moving = delta.moving
-        bounded = delta.valid
-        is_noisy = moving
-        if output is not None:
-            output = xp.where(moving[None, :], output, 0)
-            bounded = bounded & is_output(output, delta.drifts)
-            output = xp.where(bounded, output, 0)
-        if noise is not None:
-            noise = xp.where(moving if noise.ndim == 1 else moving[:, None], noise, 0)
-            bounded = bounded & xp.isfinite(noise).all()
-            noise = xp.where(bounded, noise, 0)
-            is_noisy = (noise != 0).reshape(delta.n, -1).any(axis=1)
+        output, noise, is_valid = screened(output, noise, delta.subspace)
+        bounded = delta.valid & is_valid
+        is_noisy = moving if noise is None else (noise != 0).reshape(delta.n, -1).any(axis=1)
         if delta.drifts and delta.directed and not delta.own_latency:
             bounded = bounded & ~_followers_fall_behind(delta, is_noisy)
         return cls(delta, output, noise, bounded)
@@ -130,18 +146,18 @@ def squared_modulus(values: Array) -> Array:
     return values.real**2 + values.imag**2
 
 
-def speed_is_bounded(delta: Characteristic) -> Bool[Array, ""]:
+def speed_is_bounded(delta: Characteristic) -> Flag:
     """Whether noise leaves the speed of an agent without links a finite variance."""
     return xp.where(delta.a[0] == 0, is_hurwitz(delta.a[1:]), is_hurwitz(delta.a))
 
 
-def _followers_fall_behind(delta: Characteristic, is_noisy: Bool[Array, " n"]) -> Bool[Array, ""]:
+def _followers_fall_behind(delta: Characteristic, is_noisy: Bool[Array, " n"]) -> Flag:
     """Followers with a fresh own state trail the roots by their speed, which noise may drive without bound."""
     roots_are_noisy = (is_noisy & delta.reaches[delta.root]).any()
     return ~speed_is_bounded(delta) & delta.drifts_freely & delta.has_latency.any() & roots_are_noisy
 
 
-def is_hurwitz(coefficients: Array) -> Bool[Array, ""]:
+def is_hurwitz(coefficients: Array) -> Flag:
     """Routh's test of a polynomial whose coefficients rise in power and end with 1."""
     falling = list(coefficients[::-1])
     passes = xp.array(True)

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from jaxdelay.compute.backend import einsum, matmul, xp
+from jaxdelay.compute.arrays import matmul
+from jaxdelay.compute.backend import einsum, xp
 from jaxdelay.evaluate.frequency.characteristic import Resolvent
 from jaxdelay.evaluate.frequency.panels import ABSCISSAE, NODES
 
@@ -50,7 +51,7 @@ def roughness(values: Array) -> Float[Array, " columns"]:
     return abs(matmul(xp.asarray(_TO_LEGENDRE[-4:], values.dtype), values)).sum(axis=0)
 
 
-def at_ends(values: Float[Array, "s columns"]) -> Float[Array, "2 columns"]:
+def at_both_ends(values: Float[Array, "s columns"]) -> Float[Array, "2 columns"]:
     """Values at a panel's nodes, extrapolated to its two ends."""
     return matmul(xp.asarray(_TO_ENDS, values.dtype), values)
 

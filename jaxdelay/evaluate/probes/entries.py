@@ -9,20 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxdelay.compute.arrays import Edges, PerLink, Scalar
+from jaxdelay.compute.arrays import Columns, Edges, PerLink, Scalar, is_traced
 from jaxdelay.compute.backend import quick_jit
-from jaxdelay.evaluate.probes.probes import (
-    WIDTH,
-    Batch,
-    Question,
-    Solutions,
-    each_of,
-    mean_over,
-    probes_of,
-    runs_on_host,
-    solve_terms,
-)
-from jaxdelay.evaluate.probes.products import Columns, differences
+from jaxdelay.compute.loops import mapped, mean_over
+from jaxdelay.evaluate.probes.probes import WIDTH, Batch, Question, Solutions, probes_of, solve_terms
+from jaxdelay.model.branches import at_ends, at_nodes, differences
 
 PerTerm = Float[Array, "terms m"]
 
@@ -30,14 +21,17 @@ PerTerm = Float[Array, "terms m"]
 def forms_by_solves(question: Question, ends: Edges) -> tuple[PerTerm, PerTerm]:
     """The resistance bᵀA b and the biharmonic form bᵀA L_o A b of each pair, for each term's resolvent A."""
     count = len(ends)
-    xp = np if runs_on_host(ends) else jnp
-    batches = xp.pad(ends, ((0, -count % WIDTH if count else WIDTH), (0, 0))).reshape(-1, WIDTH, 2)
+    batches = (
+        (jnp if is_traced(ends) else np)
+        .pad(ends, ((0, -count % WIDTH if count else WIDTH), (0, 0)))
+        .reshape(-1, WIDTH, 2)
+    )
 
     def forms_of(pairs: Edges) -> tuple[PerTerm, PerTerm]:
         right = _incidence(question, pairs)
         return _forms_at(question, right, *solve_terms(question, right, right, question.precision(True)))
 
-    resistance, biharmonic = each_of("solving for links", batches, forms_of)
+    resistance, biharmonic = mapped(forms_of, batches, stage="solving for links", shared=question)
     terms = resistance.shape[1]
     resistance, biharmonic = (form.swapaxes(0, 1).reshape(terms, -1)[:, :count] for form in (resistance, biharmonic))
     return resistance, biharmonic
@@ -51,17 +45,17 @@ def biharmonic_by_probes(question: Question, ends: Edges, batches: int) -> PerTe
         precision = question.precision(question.exact_batches > 0)
         return _squared_spans(question, ends, mixtures, *solve_terms(question, probes, probes, precision))
 
-    return mean_over("estimating the links' effects", question.exact_batches or batches, of_batch)
+    return mean_over(question.exact_batches or batches, of_batch, "estimating the links' effects", (question, ends))
 
 
 def resistance_by_probes(question: Question, batches: int) -> PerTerm:
-    """bᵀA b for the network's own links. For G, w bᵀG b stays between 0 and 1."""
+    """bᵀA b for the network's own branches. For G, w bᵀG b stays between 0 and 1."""
 
     def of_batch(batch: Batch) -> tuple[PerLink, PerLink, PerTerm]:
         flows, currents, signs = _drawn(question, batch)
         return _link_moments(question, flows, signs, *solve_terms(question, currents, signs, question.precision(False)))
 
-    return _resistances(question, *mean_over("estimating resistances", batches, of_batch))
+    return _resistances(question, *mean_over(batches, of_batch, "estimating resistances", question))
 
 
 def diagonals_by_probes(question: Question, batches: int) -> Float[Array, "terms n"]:
@@ -71,44 +65,43 @@ def diagonals_by_probes(question: Question, batches: int) -> Float[Array, "terms
         _, currents, signs = _drawn(question, batch)
         return _diagonals(question, currents, signs, *solve_terms(question, currents, signs, question.precision(False)))
 
-    return mean_over("estimating the nodes' variances", batches, of_batch)
+    return mean_over(batches, of_batch, "estimating the nodes' variances", question)
 
 
 @quick_jit
 def _incidence(question: Question, pairs: Edges) -> Columns:
     nodes = jnp.arange(question.operator.n, dtype="int32")[:, None]
-    first, second = ((nodes == pairs[None, :, end]).astype(question.delay.dtype) for end in (0, 1))
+    first, second = ((nodes == pairs[None, :, end]).astype(question.measure.delay.dtype) for end in (0, 1))
     return question.operator.subspace.project(first - second)
 
 
 @quick_jit
 def _forms_at(question: Question, right: Columns, solutions: Solutions, steps: Scalar) -> tuple[PerTerm, PerTerm]:
     resistance = jnp.sum(right[None] * solutions, axis=1)
-    biharmonic = lax.map(lambda solution: jnp.sum(question.seen(solution) ** 2, axis=0), solutions)
+    biharmonic = lax.map(lambda solution: jnp.sum(question.signal.seen(solution) ** 2, axis=0), solutions)
     return resistance, _if_solved(steps, biharmonic)
 
 
 @quick_jit
 def _squared_spans(question: Question, ends: Edges, mixtures: Columns, solutions: Solutions, steps: Scalar) -> PerTerm:
     spans = lax.map(lambda solution: jnp.mean(differences(solution, ends) ** 2, axis=1), solutions)
-    if question.signal.ndim == 1:  # most of the noise is the chance likeness of the signs at a link's two ends
-        own_responses = jacobis(question) * question.signal[None]
-        spans += 2 * own_responses[:, ends[:, 0]] * own_responses[:, ends[:, 1]] * _likeness(mixtures, ends)[None]
+    if question.signal.is_diagonal:  # most of the noise is the chance likeness of the signs at a link's two ends
+        own_responses = at_ends(jacobis(question).T * question.signal.factor[:, None], ends)
+        spans += 2 * own_responses.prod(axis=1).T * _likeness(mixtures, ends)[None]
     return _if_solved(steps, spans)
 
 
 @quick_jit
 def _drawn(question: Question, batch: Batch) -> tuple[Columns, Columns, Columns]:
-    """A sign to each link; the currents that those and the feeds put into the nodes; and a sign to each node.
+    """A sign to each branch; the currents that those put into the nodes; and a sign to each node.
 
     The currents have the covariance L, so the voltages that they cause have the covariance G.
     """
     operator = question.operator
-    edges = operator.edges
-    flows = question.signs(batch, len(edges), stream=1)
-    along_links = _root(operator.weights)[:, None] * flows
-    currents = _root(operator.gains)[:, None] * question.signs(batch, operator.n, stream=2)
-    currents = currents.at[edges[:, 0]].add(along_links, mode="drop").at[edges[:, 1]].add(-along_links, mode="drop")
+    branches = operator.branches
+    flows = question.signs(batch, branches.size, stream=1)
+    along = _root(branches.weights)[:, None] * flows
+    currents = at_nodes(operator.n, branches.ends, along, -along)
     return flows, currents, question.signs(batch, operator.n, stream=3)
 
 
@@ -118,19 +111,19 @@ def _link_moments(
 ) -> tuple[PerLink, PerLink, PerTerm]:
     """Samples of bᵀG b, of 1 - w bᵀG b, and of bᵀA b for each pole."""
     operator = question.operator
-    edges = operator.edges
+    edges = operator.branches.ends
     voltages = differences(solutions[0], edges)
-    circulating = flows - _root(operator.weights)[:, None] * voltages
+    circulating = flows - _root(operator.branches.weights)[:, None] * voltages
     signs = jnp.where(operator.subspace.moving[:, None], signs, 0)
     across = differences(signs, edges)
     at_poles = lax.map(lambda solution: jnp.mean(across * differences(solution, edges), axis=1), solutions[1:])
-    at_poles += jacobis(question)[1:, edges].sum(axis=2) * _likeness(signs, edges)[None]
+    at_poles += diagonal_resistances(question, edges)[1:] * _likeness(signs, edges)[None]
     return jnp.mean(voltages**2, axis=1), jnp.mean(circulating**2, axis=1), _if_solved(steps, at_poles)
 
 
 @quick_jit
 def _resistances(question: Question, resistance: PerLink, slack: PerLink, at_poles: PerTerm) -> PerTerm:
-    total = question.operator.weights * resistance + slack  # its mean is 1
+    total = question.operator.branches.weights * resistance + slack  # its mean is 1
     return jnp.concatenate([(resistance / total)[None], at_poles])
 
 
@@ -149,12 +142,17 @@ def _diagonals(
 
 def jacobis(question: Question) -> Float[Array, "terms n"]:
     """One over the diagonal of each term's matrix."""
-    return jnp.stack([question.operator.jacobi(*term[1:]) for term in question.measure.terms(question.delay)])
+    return jnp.stack([question.operator.jacobi(*term[1:]) for term in question.measure.terms()])
+
+
+def diagonal_resistances(question: Question, ends: Edges) -> PerTerm:
+    """The resistances that L's diagonal alone would give."""
+    return at_ends(jacobis(question).T, ends).sum(axis=1).T
 
 
 def _likeness(signs: Columns, ends: Edges) -> PerLink:
     """The mean product of the signs at each pair's ends. It tends to zero, so any multiple may be added."""
-    return jnp.where(ends[:, 0] == ends[:, 1], 0, jnp.mean(signs[ends[:, 0]] * signs[ends[:, 1]], axis=1))
+    return jnp.where(ends[:, 0] == ends[:, 1], 0, jnp.mean(at_ends(signs, ends).prod(axis=1), axis=1))
 
 
 def _root(values: Array) -> Array:

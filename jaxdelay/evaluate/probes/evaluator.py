@@ -3,32 +3,38 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from jaxdelay.compute.arrays import Edges, PerLink, PerNode, Scalar, as_floats, is_traced
-from jaxdelay.compute.backend import quick_jit
+from jaxdelay.compute.arrays import Columns, Edges, Flag, Floats, PerLink, PerNode, Scalar, eps_of, is_traced
+from jaxdelay.compute.backend import is_eager, quick_jit, xp
+from jaxdelay.compute.loops import mapped
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.evaluator import Answer, Assessment, LinkEvaluator, resolved
-from jaxdelay.evaluate.probes import changes, entries
+from jaxdelay.evaluate.evaluator import Answer, Assessment, Delays, PerBranch, resolved
+from jaxdelay.evaluate.probes.entries import (
+    biharmonic_by_probes,
+    diagonal_resistances,
+    diagonals_by_probes,
+    forms_by_solves,
+    resistance_by_probes,
+)
 from jaxdelay.evaluate.probes.largest import Bracket, bracket, with_slope_of_mode
-from jaxdelay.evaluate.probes.posing import Screened, pose, screen
-from jaxdelay.evaluate.probes.probes import WIDTH, Key, Question, each_of, key_of, runs_on_host
-from jaxdelay.evaluate.probes.products import MOST_STEPS, Columns, Flag, Operator, Pattern
+from jaxdelay.evaluate.probes.probes import WIDTH, Key, Question, few_poles, key_of, screen, verdict
+from jaxdelay.evaluate.probes.products import MOST_STEPS, Operator, Pattern
 from jaxdelay.evaluate.probes.trace import Goal, Sample, sample_trace
-from jaxdelay.model.clock import Clock
+from jaxdelay.evaluate.resolvents import AtDelay, ByResolvents, Forms, gains_from, margin_from, slopes_from
+from jaxdelay.model.branches import Branches
 from jaxdelay.model.inputs import Noise, Output
-from jaxdelay.model.measure import EXACT, SURROGATE, Measure
-from jaxdelay.model.model import Model
-from jaxdelay.model.padding import padded, padded_links
+from jaxdelay.model.measure import SURROGATE
+from jaxdelay.model.model import bridges_of
+from jaxdelay.model.padding import pad
+from jaxdelay.model.signal import Signal, parts_of
 from jaxdelay.model.system import System
-from jaxdelay.network import Network
-from jaxdelay.network.bridges import bridges
 from jaxdelay.network.delay import Delay
 from jaxdelay.progress import report
 
@@ -65,13 +71,13 @@ class Estimate(NamedTuple):
 
     value: Scalar
     standard_error: Scalar
-    converged: Bool[Array, ""]
+    converged: Flag
     probes: Int[Array, ""]
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Stochastic(LinkEvaluator):
+@dataclass(frozen=True, kw_only=True)
+class Probes(ByResolvents):
     """Estimates `system`, with an output or with noise, by the probes of one `key`."""
 
     pattern: Pattern
@@ -79,31 +85,15 @@ class Stochastic(LinkEvaluator):
     goal: Goal
 
     @classmethod
-    def of(
-        cls, system: System, output: Output, noise: Noise, tolerance: Any = TOLERANCE, seed: Any = 0
-    ) -> "Stochastic":
+    def of(cls, system: System, output: Output, noise: Noise, tolerance: Any = TOLERANCE, seed: Any = 0) -> "Probes":
         """It refuses by name what probes cannot estimate."""
-        if not system.follows_the_paper or system.loses_packets:
-            raise InputError(
-                "an estimate is not offered with latencies, directions, other agents or packet loss; "
-                "leave the evaluator at auto, or use rho_ss"
-            )
-        if output is not None and noise is not None:
-            raise InputError("an estimate takes an output or noise, but not both at once; leave out one of them")
+        cls.TAKES.check(parts_of(system, output, noise), "an estimate", "leave the evaluator at auto, or use rho_ss")
         if not is_traced(system.weights) and np.any(np.asarray(system.weights) < 0) and system.node_count is None:
             raise InputError("an estimate needs weights of zero or more; use rho_ss for negative ones")
         goal = Goal(tolerance if is_traced(tolerance) else np.asarray(tolerance, system.weights.dtype), np.int32(0))
-        return cls(output, noise, system, Pattern.of(system.n, system.edges), key_of(seed), goal)
+        return cls(system, output, noise, pattern=Pattern.of(system.n, system.edges), key=key_of(seed), goal=goal)
 
-    def with_links(self, edges: np.ndarray, weights: np.ndarray) -> "Stochastic":
-        """With other links. They are padded, so that networks of like size share compiled code."""
-        size = len(self.system.edges)
-        if len(edges) > size:
-            size = padded_links(len(edges))
-        system = replace(self.system, edges=padded(edges, size), weights=padded(weights.astype(self.dtype), size))
-        return replace(self, system=system, pattern=Pattern.of(self.n, system.edges))
-
-    def for_searching(self, batches: int) -> "Stochastic":
+    def for_searching(self, batches: int) -> "Probes":
         """With probes that `assess` never uses: so many batches of them, or for 0 as many as the tolerance needs."""
         return replace(self, key=self.key | _SEARCHING, goal=self.goal._replace(batches=np.int32(batches)))
 
@@ -112,13 +102,10 @@ class Stochastic(LinkEvaluator):
         """How many batches of probes give a number to each node or link."""
         return int(np.clip(_WORK_FOR_ENTRIES / WIDTH / len(self.pattern.columns), 2, 128))
 
-    def estimate(self, tau: Scalar, measure: Measure = EXACT) -> tuple[Estimate, str]:
+    def estimate(self, tau: Scalar) -> tuple[Estimate, str]:
         """With a note on what went wrong, if anything did and that can be seen."""
-        return self._estimated(self.question(tau, measure))
-
-    def _estimated(self, question: Question) -> tuple[Estimate, str]:
-        sample = sample_trace(question, self.goal)
-        found = _estimate(question, self.goal, sample)
+        question = self.question(tau)
+        found = _estimate(question, self.goal, sample_trace(question, self.goal))
         if is_traced(found) or np.asarray(found.converged):
             return found, ""
         if np.asarray(question.is_too_near):
@@ -131,37 +118,35 @@ class Stochastic(LinkEvaluator):
             "probes; a network with small cuts is better evaluated exactly"
         )
 
-    def value(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Float[Array, "*delays"]:
-        return self.evaluate(tau, measure).value
+    def value(self, tau: Delays) -> Delays:
+        return self.evaluate(tau).value
 
-    def evaluate(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Answer:
+    def evaluate(self, tau: Delays) -> Answer:
         doubts = []
 
         def value_at(delay: Scalar) -> Scalar:
-            found, trouble = self.estimate(delay, measure)
+            found, trouble = self.estimate(delay)
             doubts.append(trouble)
             return found.value
 
         if np.ndim(tau):
-            value = jnp.reshape(each_of("estimating at each delay", tau.ravel(), value_at), tau.shape)
+            value = mapped(value_at, tau.ravel(), stage="estimating at each delay", shared=self).reshape(tau.shape)
         else:
             value = value_at(tau)
         return Answer(value, max(doubts) or self._note())
 
-    def assess(self, model: Model, delay: Delay) -> Assessment:
-        margin = self.find_margin()
-        tau = resolved(delay, float(margin.value))
-        found, trouble = self._estimated(
-            self.question(as_floats(tau, "tau", self.dtype))._replace(key=self.key & ~_SEARCHING)
-        )
+    def assess(self, delay: Delay) -> Assessment:
+        margin = float(self.margin())
+        tau = resolved(delay, margin)
+        found, trouble = replace(self, key=self.key & ~_SEARCHING).estimate(self.scalar(tau))
         if trouble == UNSOLVED:  # as +inf, it would pass for instability
             raise InputError(UNSOLVED)
         rho = float(found.value)
         doubt = trouble or (self._note() if rho < math.inf else "")
-        return Assessment(tau, float(margin.value), rho, doubt, float(found.standard_error) if doubt else None)
+        return Assessment(tau, margin, rho, doubt, float(found.standard_error) if doubt else None)
 
-    def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
-        if np.ndim(tau) or self.clock.period is not None or not runs_on_host(self, tau):
+    def delay_slope(self, tau: Delays) -> Delays:
+        if np.ndim(tau) or self.system.period is not None or is_traced(tau) or not is_eager():
             return super().delay_slope(tau)
         question = self.question(tau)  # this way shares the value's compiled code
         return _delay_slope(question, sample_trace(question, self.goal))
@@ -172,13 +157,15 @@ class Stochastic(LinkEvaluator):
     def find_margin(self) -> Answer:
         """Its safe end: the network is stable below it."""
         ends = self.largest_eigenvalue()
-        margin = _margin(self.clock, self.screened().operator.valid, ends.upper)
+        margin = margin_from(self.system.clock, ends.upper, self.operator.valid)
         if is_traced(ends):
             return Answer(margin)
         width = 1 - float(ends.lower) / float(ends.upper) if ends.upper else 0
-        if width < max(1e-6, 1e3 * float(np.finfo(self.dtype).eps)):
+        if width < max(1e-6, 1e3 * eps_of(margin)):
             return Answer(margin)
-        return Answer(margin, f"the delay margin errs on the safe side, by up to {100 * width:.2g}%")
+        return Answer(
+            margin, f"the delay margin errs on the safe side, by up to {100 * width:.2g}%", width * float(margin)
+        )
 
     def fastest(self) -> Scalar:
         """λ_n, from the safe side."""
@@ -186,125 +173,119 @@ class Stochastic(LinkEvaluator):
 
     def largest_eigenvalue(self) -> Bracket:
         """λ_n, from both sides. Its derivative is that of the Rayleigh quotient of its mode."""
-        if runs_on_host(self):
-            return self._largest_on_host
-        operator = self.screened().operator
-        ends = bracket(operator, as_floats(np.nan, "level", self.dtype))
-        return ends._replace(upper=with_slope_of_mode(operator, ends.upper))
+        if is_eager():
+            return self._bracket
+        ends = bracket(self.operator, self.scalar(np.nan))
+        return ends._replace(upper=with_slope_of_mode(self.operator, ends.upper))
 
     def node_variance(self, tau: Scalar) -> PerNode:
         if self.noise is not None:
             raise InputError("probes cannot estimate the nodes' variances under uneven noise; leave out the noise")
         question = self.question(tau)
-        return _checked(changes.variances(question, entries.diagonals_by_probes(question, self.entry_batches)))
+        return _checked(question.at_delay.variances(diagonals_by_probes(question, self.entry_batches)))
 
     def covariance(self, tau: Scalar) -> Array:
         raise InputError("probes cannot estimate a whole covariance; use node_variance, or an output of few rows")
 
-    def sensitivity(
-        self, tau: Scalar, edges: Edges, latency: PerLink | None = None, measure: Measure = EXACT
-    ) -> PerLink:
-        question = self.question(tau, measure)
-        if len(edges) <= MOST_SOLVED:
-            _, biharmonic = entries.forms_by_solves(question, edges)
-        else:
-            biharmonic = entries.biharmonic_by_probes(question, edges, self.entry_batches)
-        return _checked(changes.slopes(question, edges, biharmonic))
+    def forms(self, tau: Scalar, ends: Edges) -> tuple[AtDelay, Forms]:
+        question = self.question(tau)
+        return _with_signal(question, ends, *forms_by_solves(question, ends))
 
-    def link_gain(
-        self, tau: Scalar, edges: Edges, weights: PerLink, latency: PerLink | None = None, measure: Measure = EXACT
-    ) -> PerLink:
-        """Only a solve can tell whether more weight on a link is stable, so probes serve removals alone."""
-        question = self.question(tau, measure)
-        if len(edges) > MOST_SOLVED and self._removes_each_link(edges, weights):
-            return jnp.asarray(self._removal_gains(question))
-        return _checked(changes.gains(question, edges, weights, *entries.forms_by_solves(question, edges)))
+    def cuts(self, changes: Branches) -> Bool[Array, " changes"]:
+        """None that it could tell. A bridge leaves less slack than the error of a solve."""
+        return xp.zeros(changes.size, bool)
 
-    def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
-        question = self.question(tau, all_poles=True)
-        if runs_on_host(self, tau, nodes, gains):  # a gain of zero changes nothing, and needs no solve
-            rows = np.flatnonzero(np.asarray(gains))
-            found = np.full(len(nodes), 0 if question.is_finite else -np.inf, self.dtype)
-            found[rows] = _feed_gains(question, np.asarray(nodes)[rows], np.asarray(gains)[rows])
-            return jnp.asarray(found)
-        return _feed_gains(question, nodes, gains)
+    @property
+    def error_of_forms(self) -> float:
+        return 1e-6 if self.dtype == np.float64 else 1e-3
 
-    def failure_gains(self, model: Model, tau: float) -> Float[np.ndarray, " cases"]:
-        delay: Any = np.asarray(tau, self.dtype)
-        of_links = np.asarray(self.link_gain(delay, self.system.edges, -self.system.weights))[: model.network.m]
-        if model.leaders is None:
-            return of_links
-        nodes: Any = model.fed_nodes.astype("int32")
-        feeds = as_floats(model.leaders[nodes], "leaders", self.dtype)
-        return np.concatenate([of_links, self.feed_gain(delay, nodes, -feeds)])
+    def sensitivity(self, tau: Scalar, branches: Branches) -> PerBranch:
+        if branches.size <= MOST_SOLVED:
+            return super().sensitivity(tau, branches)
+        question = self.question(tau)
+        biharmonic = biharmonic_by_probes(question, branches.ends, self.entry_batches)
+        return slopes_from(self.system, *_with_signal(question, branches.ends, None, biharmonic), branches.ends)
 
-    def _removal_gains(self, question: Question) -> Float[np.ndarray, " m"]:
-        """On the host: the gain from removing each of its links, by probes. The worst few get a solve."""
-        system = self.system
-        edges: Any = np.asarray(system.edges)
-        amounts: Any = -np.asarray(system.weights)
-        resistance = entries.resistance_by_probes(question, self.entry_batches)
-        biharmonic = entries.biharmonic_by_probes(question, edges, self.entry_batches)
-        gains = np.array(_checked(changes.gains(question, edges, amounts, resistance, biharmonic)))
+    def gain(self, tau: Scalar, changes: Branches) -> PerBranch:
+        """Only a solve can tell whether more weight on a branch is stable, so probes serve removals alone."""
+        if changes.size <= MOST_SOLVED or is_traced((self, tau, changes)) or not is_eager():
+            return super().gain(tau, changes)
+        system = jax.tree.map(np.asarray, self.system)
+        changes = jax.tree.map(np.asarray, changes)
+        own = system.branches()
+        rows = own.rows_of(changes.ends)
+        is_removal = (rows >= 0) & (changes.weights == -own.weights[rows])
+        if not (is_removal | (changes.weights == 0)).all():
+            return super().gain(tau, changes)
+        return cast(Array, np.where(is_removal, self._removal_gains(tau, system)[rows], 0))
 
-        # No estimate could tell a bridge from a link that is nearly one.
-        real = np.flatnonzero((amounts < 0) & (edges[:, 0] != edges[:, 1]))
-        n = self.n if system.node_count is None else int(system.node_count)
-        leaders = None if system.leaders is None else np.asarray(system.leaders)[:n]
-        gains[real[bridges(n, edges[real].astype(np.int64), False, leaders)[: len(real)]]] = -np.inf
-
-        can_fail = np.flatnonzero(gains > -np.inf)
-        worst = can_fail[np.argsort(gains[can_fail], kind="stable")[:_WORST_FAILURES]]
-        forms = entries.forms_by_solves(question, edges[worst])
-        gains[worst] = _checked(changes.gains(question, edges[worst], amounts[worst], *forms))
-        return gains
-
-    def screened(self) -> Screened:
-        """What holds at every delay."""
-        return (
-            self._screened_on_host if runs_on_host(self) else screen(self.system, self.pattern, self.output, self.noise)
+    def _removal_gains(self, tau: Scalar, system: System) -> Floats:
+        """On the host: the gain from removing each of its branches, by probes. The worst few get a solve."""
+        question = self.question(tau)
+        removals = system.branches().negated()
+        resistance = resistance_by_probes(question, self.entry_batches)
+        at, forms = _with_signal(
+            question, removals.ends, resistance, biharmonic_by_probes(question, removals.ends, self.entry_batches)
         )
 
-    def question(self, tau: Scalar, measure: Measure = EXACT, *, all_poles: bool = False) -> Question:
+        # No estimate could tell a bridge from a link that is nearly one.
+        is_bridge = np.zeros(removals.size, bool)
+        is_bridge[removals.weights != 0] = bridges_of(system)
+        gains = np.array(gains_from(system, at, forms, removals, cast(Array, is_bridge), error=self.error_of_forms))
+        can_fail = np.flatnonzero((gains > -np.inf) & (removals.weights != 0))
+        worst = can_fail[np.argsort(gains[can_fail], kind="stable")[:_WORST_FAILURES]]
+        gains[worst] = super().gain(tau, removals.take(worst))
+        return gains
+
+    @property
+    def operator(self) -> Operator:
+        """Its matrix."""
+        return self._screened()[0]
+
+    def question(self, tau: Scalar) -> Question:
         """The network at this delay."""
-        return pose(self.screened(), self.clock, tau, measure, self.key, all_poles)
+        operator, signal, is_sound, is_too_long = self._screened()
+        measure, ceiling = few_poles(self.system.clock, tau, self.surrogate, shares_code=is_eager())
+        delay, is_finite, is_too_near = verdict(is_sound, measure.delay, ceiling, bracket(operator, ceiling))
+        return Question(operator, measure._replace(delay=delay), signal, self.key, is_finite, is_too_near, is_too_long)
 
     def curvature(self, tau: Scalar) -> PerLink:
-        question = self.question(tau, SURROGATE)
-        return changes.curvature(question, entries.biharmonic_by_probes(question, question.operator.edges, 2))
+        """That of ρ̃, with the resistances that L's diagonal alone would give."""
+        question = replace(self, surrogate=SURROGATE).question(tau)
+        edges = self.system.edges
+        forms = Forms(diagonal_resistances(question, edges), biharmonic_by_probes(question, edges, 2), None)
+        return forms.curvature(question.measure)
 
     def solve_below(self, ceiling: Scalar, right: Columns) -> tuple[Flag, Columns]:
-        """Whether λ_n is below the `ceiling`, and (ceiling·I - L)⁻¹ · right. It has no derivative."""
-        return _solve_below(lax.stop_gradient(self.screened().operator), ceiling, right)
+        return _solve_below(lax.stop_gradient(self.operator), ceiling, right)
 
-    def changed_to(self, model: Model, network: Network) -> "Stochastic":
-        # The same probes judge both networks, so that most of their error cancels in the difference.
-        return self.with_links(network.edges, network.weights)
+    def sharing_plan(self, system: System) -> Self:
+        """The same probes judge both networks, so that most of their error cancels in the difference."""
+        size = len(self.system.edges)
+        system = pad(system, self.n, size if len(system.edges) <= size else None)
+        return replace(self, system=system, pattern=Pattern.of(self.n, system.edges))
+
+    def _screened(self) -> tuple[Operator, Signal, Flag, Flag]:
+        return self._screened_once if is_eager() else screen(self.system, self.pattern, self.output, self.noise)
 
     @cached_property
-    def _screened_on_host(self) -> Screened:
+    def _screened_once(self) -> tuple[Operator, Signal, Flag, Flag]:
         return screen(self.system, self.pattern, self.output, self.noise)
 
     @cached_property
-    def _largest_on_host(self) -> Bracket:
+    def _bracket(self) -> Bracket:
         report("bounding the largest eigenvalue")
-        return bracket(self.screened().operator, as_floats(np.nan, "level", self.dtype))
+        return bracket(self.operator, self.scalar(np.nan))
 
     def _note(self) -> str:
         within = "" if is_traced(self.goal) else f", with a standard error of at most {100 * self.goal.tolerance:.2g}%"
         return f"rho_ss is an estimate by random probes{within}"
 
-    def _removes_each_link(self, edges: Edges, weights: PerLink) -> bool:
-        system = self.system
-        if not runs_on_host(self, edges, weights):
-            return False
-        return np.array_equal(edges, system.edges) and np.array_equal(weights, -np.asarray(system.weights))
-
 
 @quick_jit
 def _estimate(question: Question, goal: Goal, sample: Sample) -> Estimate:
     """The sample's poles with the polynomial part, which needs no probes."""
-    value = sample.value + _polynomial(question, question.delay)
+    value = sample.value + question.at_delay.polynomial()
     has_value = question.is_finite & (sample.steps < jnp.inf)
     is_in_doubt = question.is_finite | question.is_too_near | question.is_too_long
     # What the solves and rounding may leave, so that an output of low rank claims no more than it has.
@@ -316,26 +297,11 @@ def _estimate(question: Question, goal: Goal, sample: Sample) -> Estimate:
 
 @quick_jit
 def _delay_slope(question: Question, sample: Sample) -> Scalar:
-    slope = sample.delay_slope + jax.grad(_polynomial, 1)(question, question.delay)
+    def polynomial(tau: Scalar) -> Scalar:
+        return question.at_delay._replace(measure=question.measure._replace(delay=tau)).polynomial()
+
+    slope = sample.delay_slope + jax.grad(polynomial)(question.measure.delay)
     return jnp.where(question.is_finite & (sample.steps < jnp.inf), slope, jnp.inf)
-
-
-def _polynomial(question: Question, delay: Scalar) -> Scalar:
-    operator = question.operator
-    signal = question.signal
-    if signal.ndim == 1:
-        constant = jnp.sum(signal**2 * (1 - operator.subspace.average(signal.dtype)))
-        linear = jnp.sum(signal**2 * operator.diagonal)
-    else:
-        constant = jnp.sum(signal**2)
-        linear = lax.map(jax.checkpoint(operator.energy), signal.T[:, :, None]).sum()
-    return question.measure.polynomial(delay, constant, linear)
-
-
-@quick_jit
-def _margin(clock: Clock, is_valid: Flag, largest: Scalar) -> Scalar:
-    margin = clock.margin_at(jnp.where(largest > 0, largest, 1))
-    return jnp.where(is_valid, jnp.where(largest > 0, margin, jnp.inf), 0)
 
 
 @quick_jit
@@ -347,11 +313,12 @@ def _solve_below(operator: Operator, ceiling: Scalar, right: Columns) -> tuple[F
     return is_below, solution + jnp.where(steps < jnp.inf, right - operator.subspace.project(right), 0) / ceiling
 
 
-def _feed_gains(question: Question, nodes: Any, gains: Any) -> Float[Array, " k"]:
-    xp = np if runs_on_host(nodes) else jnp
-    ends: Any = xp.stack([nodes, xp.full_like(nodes, question.operator.n)], axis=1)
-    found = changes.feed_gains(question, ends, gains, *entries.forms_by_solves(question, ends))
-    return _checked(found)
+def _with_signal(question: Question, ends: Edges, resistance: Any, biharmonic: Any) -> tuple[AtDelay, Forms]:
+    at = question.at_delay
+    if not is_traced(biharmonic):
+        _checked(biharmonic)
+    is_solved = ~jnp.isnan(biharmonic).any()
+    return at._replace(is_finite=at.is_finite & is_solved), Forms(resistance, biharmonic, at.signal.across(ends))
 
 
 def _checked(values: Array) -> Array:

@@ -17,11 +17,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxdelay.compute.arrays import PerNode, Scalar
+from jaxdelay.compute.arrays import Flag, PerNode, Scalar
 from jaxdelay.compute.backend import quick_jit
 from jaxdelay.compute.differentiation import custom_jvp
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.probes.products import Flag, Operator
+from jaxdelay.evaluate.probes.products import Operator
 
 _RISK = 1e-9
 """δ."""
@@ -145,7 +145,7 @@ def with_slope_of_mode(operator: Operator, largest: Scalar) -> Scalar:
 
 @with_slope_of_mode.defjvp
 def _slope_of_mode(primals: tuple[Operator, Scalar], tangents: tuple[Operator, Scalar]) -> tuple[Scalar, Scalar]:
-    changed = primals[0]._replace(weights=tangents[0].weights, gains=tangents[0].gains)
+    changed = primals[0].branches._replace(weights=tangents[0].branches.weights)
     return with_slope_of_mode(*primals), changed.energy(_top_mode(*primals))
 
 

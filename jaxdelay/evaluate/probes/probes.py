@@ -1,10 +1,6 @@
-"""Random signs in batches, what the measure's terms make of them, and the loops over the batches.
+"""A network posed at one delay, with the proof that its answer is finite; and the random signs that probe it."""
 
-Outside a transformation the host drives those loops, so that they report their progress and share compiled code.
-"""
-
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +8,20 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt32
 
-from jaxdelay.compute.arrays import Scalar, as_floats, is_traced, matmul
-from jaxdelay.compute.backend import is_eager, quick_jit
+from jaxdelay.compute.arrays import Columns, Flag, Scalar, as_floats, eps_of, is_traced
+from jaxdelay.compute.backend import quick_jit
 from jaxdelay.errors import check_seed
-from jaxdelay.evaluate.probes.products import Columns, Flag, Operator
-from jaxdelay.model.measure import Measure
-from jaxdelay.progress import report
+from jaxdelay.evaluate.probes.largest import Bracket
+from jaxdelay.evaluate.probes.products import Operator, Pattern
+from jaxdelay.evaluate.resolvents import AtDelay
+from jaxdelay.model.clock import Clock
+from jaxdelay.model.inputs import Noise, Output
+from jaxdelay.model.measure import Measure, Poles, TracedPoles, with_few_poles
+from jaxdelay.model.signal import Signal, screened
+from jaxdelay.model.system import System
 
+_POLES = 3
+_SPARE_POLE = (-10.0, 0.0)
 WIDTH = 8
 """The probes in a batch: one random byte to a node, and one cache line to a row."""
 MOST_EXACT_COLUMNS = 1024
@@ -26,23 +29,19 @@ MOST_EXACT_COLUMNS = 1024
 
 Batch = Int[Array, ""] | np.int32
 Key = UInt32[Array | np.ndarray, "2"]
-Signal = Float[Array, " n"] | Float[Array, "n rank"]
 Solutions = Float[Array, "terms n width"]
-_Tree = TypeVar("_Tree")
 
 
 class Question(NamedTuple):
     """A network at one delay, with the poles that stand for its measure there.
 
     Attributes:
-        signal: S, or its diagonal, where L_o = M S Sᵀ M.
         is_finite: whether the network was shown to be valid, connected and stable. If not, nothing is solved.
         is_too_near, is_too_long: whether its stability, or its connection, could not be told.
     """
 
     operator: Operator
     measure: Measure
-    delay: Scalar
     signal: Signal
     key: Key
     is_finite: Flag
@@ -50,22 +49,27 @@ class Question(NamedTuple):
     is_too_long: Flag
 
     @property
+    def at_delay(self) -> AtDelay:
+        """For the shared formulas."""
+        return AtDelay(self.measure, self.signal, self.operator.branches, self.is_finite)
+
+    @property
     def exact_batches(self) -> int:
         """How many batches hold all the signal's columns, if it has so few; else 0."""
-        if self.signal.ndim == 1 or self.signal.shape[1] > MOST_EXACT_COLUMNS:
+        if self.signal.is_diagonal or self.signal.factor.shape[1] > MOST_EXACT_COLUMNS:
             return 0
-        return max(1, -(-self.signal.shape[1] // WIDTH))
+        return max(1, -(-self.signal.factor.shape[1] // WIDTH))
 
     def signs(self, batch: Batch, rows: int, stream: int = 0) -> Columns:
         """Independent for each key, batch and stream."""
         key = jax.random.wrap_key_data(jnp.asarray(self.key), impl="threefry2x32")
         octets = jax.random.bits(jax.random.fold_in(key, 4 * batch + stream), (rows, 1), "uint8")
         bits = (octets >> jnp.arange(WIDTH, dtype="uint8")[None]) & 1
-        return 1 - 2 * bits.astype(self.delay.dtype)
+        return 1 - 2 * bits.astype(self.measure.delay.dtype)
 
     def mixtures(self, batch: Batch) -> Columns:
         """How each probe mixes the signal's columns. Their outer products have the mean I."""
-        rank = self.signal.shape[-1]
+        rank = self.signal.factor.shape[-1]
         if not self.exact_batches:
             signs = self.signs(batch, rank)
             if self.operator.subspace.drifts:
@@ -76,38 +80,29 @@ class Question(NamedTuple):
             return signs + common * (turns - jnp.sum(common * signs, axis=0, keepdims=True))
         picked = WIDTH * batch + jnp.arange(WIDTH, dtype="int32")
         is_picked = jnp.arange(rank, dtype="int32")[:, None] == picked[None]
-        return (WIDTH * self.exact_batches) ** 0.5 * is_picked.astype(self.delay.dtype)
+        return (WIDTH * self.exact_batches) ** 0.5 * is_picked.astype(self.measure.delay.dtype)
 
     def common_mode(self) -> Columns:
         """The mixture of norm 1 that shifts all followers alike. Few leaders hold that mode only weakly."""
         subspace = self.operator.subspace
-        shift = lax.stop_gradient(self.seen(jnp.asarray(subspace.moving, self.delay.dtype)[:, None]))
+        shift = lax.stop_gradient(self.signal.seen(jnp.asarray(subspace.moving, self.measure.delay.dtype)[:, None]))
         norm = jnp.linalg.norm(shift)
         return jnp.where((norm > 0) & (not subspace.drifts), shift / norm, 0)
 
-    def probes(self, mixtures: Columns) -> Columns:
-        """M S Ξ."""
-        mixed = self.signal[:, None] * mixtures if self.signal.ndim == 1 else matmul(self.signal, mixtures)
-        return self.operator.subspace.project(mixed)
-
-    def seen(self, columns: Columns) -> Columns:
-        """Sᵀ X."""
-        return self.signal[:, None] * columns if self.signal.ndim == 1 else matmul(self.signal.T, columns)
-
     def precision(self, is_exact: bool) -> Scalar:
         """By how much squared residuals must fall. With random probes, below any one node's share of them."""
-        dtype = self.delay.dtype
+        dtype = self.measure.delay.dtype
         return as_floats(1e-16 if is_exact and dtype == np.float64 else 1e-8, "precision", dtype)
 
 
 @quick_jit
 def solve_terms(question: Question, first: Columns, rest: Columns, precision: Scalar) -> tuple[Solutions, Scalar]:
     """G · first, and each pole's resolvent times `rest`; and the steps taken in all, or +inf if they did not do."""
-    _, offsets, slopes = question.measure.stacked_terms(question.delay)
+    _, offsets, slopes = question.measure.stacked_terms()
     # The far poles are well conditioned, and carry a few hundredths of the measure.
     precisions = jnp.where(jnp.arange(len(offsets)) < 2, precision, 100 * precision)
 
-    counts = question.is_finite & (jnp.array([1, *(residue for _, residue in question.measure.poles)]) != 0)
+    counts = question.is_finite & (jnp.array([1, *(residue for _, residue in question.measure.poles.pairs)]) != 0)
 
     def solve(term: tuple[Scalar, Scalar, Scalar, Flag]) -> tuple[Columns, Scalar]:
         offset, slope, precision, counts = term
@@ -122,7 +117,7 @@ def solve_terms(question: Question, first: Columns, rest: Columns, precision: Sc
 def probes_of(question: Question, batch: Batch) -> tuple[Columns, Columns]:
     """The mixtures and the probes of a batch."""
     mixtures = question.mixtures(batch)
-    return mixtures, question.probes(mixtures)
+    return mixtures, question.signal.times(mixtures)
 
 
 def key_of(seed: Any) -> Key:
@@ -132,37 +127,34 @@ def key_of(seed: Any) -> Key:
     return np.array(divmod(check_seed(seed), 2**32), "uint32")
 
 
-def runs_on_host(*arguments: object) -> bool:
-    """Whether values can be seen."""
-    return is_eager() and not is_traced(arguments)
+@quick_jit
+def screen(system: System, pattern: Pattern, output: Output, noise: Noise) -> tuple[Operator, Signal, Flag, Flag]:
+    """What holds at every delay: the operator, the signal, whether it is valid and connected, and `is_too_long`."""
+    operator = Operator.of(system, pattern)
+    output, noise, is_valid = screened(output, noise, operator.subspace)
+    is_valid &= operator.valid
+    is_connected, is_told = lax.stop_gradient(operator).reach()
+    signal = Signal.of(output, noise, operator.subspace, system.weights.dtype)
+    return operator, signal, is_valid & is_connected, is_valid & ~is_told
 
 
-def mean_over(stage: str, batches: int, function: Callable[[Batch], _Tree]) -> _Tree:
-    """The mean of `function` over so many batches."""
-    if not runs_on_host():
-        shapes = jax.eval_shape(function, np.int32(0))
-        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        total = lax.fori_loop(np.int32(0), np.int32(batches), lambda i, total: add(total, function(i)), zeros)
-        return jax.tree.map(lambda leaf: leaf / batches, total)
-    total: Any = None
-    for batch in range(batches):
-        report(stage, batch, batches)
-        found = jax.tree.map(np.asarray, function(np.int32(batch)))
-        total = found if total is None else jax.tree.map(np.add, total, found)
-    return jax.tree.map(lambda leaf: leaf / batches, total)
+@quick_jit
+def few_poles(clock: Clock, tau: Scalar, surrogate: Poles | None, *, shares_code: bool) -> tuple[Measure, Scalar]:
+    """A measure of arrays, and what λ_n must stay below, which is zero for a delay that is none.
+
+    If it `shares_code`, every measure gets the same number of poles.
+    """
+    is_delay = (tau >= 0) & (tau < jnp.inf)
+    poles, delay = with_few_poles(clock.measure(jnp.where(is_delay, tau, 0), surrogate))
+    spare = (_SPARE_POLE,) * (_POLES - len(poles.pairs)) if shares_code else ()
+    traced = TracedPoles(poles.pairs + spare, poles.c0, poles.c1, poles.quietest_mode, poles.half_tick)
+    measure = Measure(jax.tree.map(lambda number: jnp.asarray(number, tau.dtype), traced), delay)
+    return measure, jnp.where(is_delay, measure.stability_limit / abs(lax.stop_gradient(delay)), 0)
 
 
-def each_of(stage: str, rows: Any, function: Callable[[Any], _Tree]) -> _Tree:
-    """`function` of each row, stacked."""
-    if not runs_on_host(rows):
-        return lax.map(function, rows)
-    found = []
-    for row in np.asarray(rows):
-        report(stage, len(found), len(rows))
-        found.append(jax.block_until_ready(function(row)))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
-
-
-def add(one: _Tree, other: _Tree) -> _Tree:
-    """Leaf by leaf."""
-    return jax.tree.map(jnp.add, one, other)
+@quick_jit
+def verdict(is_sound: Flag, delay: Scalar, ceiling: Scalar, ends: Bracket) -> tuple[Scalar, Flag, Flag]:
+    """A delay that is safe to compute with, whether the answer is finite, and whether that cannot be told."""
+    is_stable = ceiling > ends.upper * (1 + 4 * eps_of(ceiling))  # the margin itself is unstable
+    is_finite = is_sound & is_stable
+    return jnp.where(is_finite, delay, 0), is_finite, is_sound & ~is_stable & (ceiling > ends.lower)

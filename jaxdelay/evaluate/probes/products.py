@@ -1,6 +1,5 @@
 """The matrix L of x' = -L x, known only by its products, and the systems that conjugate gradients solve with it."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,15 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.sparse import BCSR
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy.sparse import csc_array
 
-from jaxdelay.compute.arrays import Edges, PerLink, PerNode, Scalar, is_traced
+from jaxdelay.compute.arrays import Columns, Edges, Flag, PerNode, Scalar, is_traced
+from jaxdelay.compute.krylov import conjugate_gradients
+from jaxdelay.model.branches import Branches, at_ends
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.model.system import System
-
-Columns = Float[Array, "n columns"]
-Flag = Bool[Array, ""]
 
 MOST_STEPS = 3000
 """Of one solve. A network that needs more has small cuts, and is better eliminated."""
@@ -50,16 +48,14 @@ class Pattern(NamedTuple):
 
 
 class Operator(NamedTuple):
-    """The links and finite gains of a system, and the entries of L that follow from them.
+    """The branches of a system, and the entries of L that follow from them.
 
-    Unless the system is `valid`, it has neither. Columns are zero at the nodes that do not move.
+    Unless the system is `valid`, they have no weight. Columns are zero at the nodes that do not move.
     """
 
     pattern: Pattern
     subspace: Subspace
-    edges: Edges
-    weights: PerLink
-    gains: PerNode
+    branches: Branches
     diagonal: PerNode
     entries: Float[Array, " entries"]
     valid: Flag
@@ -69,16 +65,14 @@ class Operator(NamedTuple):
         """A negative weight counts as invalid, since iterating cannot show that L is still semidefinite."""
         valid = system.is_valid() & jnp.all((system.weights >= 0) | ~system.link_mask)
         # Given a million links as constants, XLA would spend minutes folding sums over them.
-        pattern, subspace, edges = lax.optimization_barrier((pattern, system.subspace, jnp.asarray(system.edges)))
-        weights = jnp.where(valid & system.link_mask, system.weights, 0)
-        gains = jnp.zeros(system.n, weights.dtype)
-        if system.leaders is not None:
-            gains = jnp.where(valid & subspace.moving, system.leaders, 0)
-        degrees = gains.at[edges[:, 0]].add(weights, mode="drop").at[edges[:, 1]].add(weights, mode="drop")
-        diagonal = jnp.where(subspace.moving, degrees, 0)
-        between = jnp.where(subspace.moving[edges].all(axis=1), -weights, 0)
+        branches = system.branches()
+        pattern, subspace, ends = lax.optimization_barrier((pattern, system.subspace, jnp.asarray(branches.ends)))
+        branches = Branches(ends, jnp.where(valid, branches.weights, 0))
+        diagonal = jnp.where(subspace.moving, branches.degrees(system.n), 0)
+        links = branches.take(slice(len(system.edges)))
+        between = jnp.where(subspace.moving[links.ends].all(axis=1), -links.weights, 0)
         entries = jnp.concatenate([between, between, diagonal])[pattern.sources]
-        return cls(pattern, subspace, edges, weights, gains, diagonal, entries, valid)
+        return cls(pattern, subspace, branches, diagonal, entries, valid)
 
     @property
     def n(self) -> int:
@@ -88,11 +82,6 @@ class Operator(NamedTuple):
     def times(self, columns: Columns) -> Columns:
         """L X, or L x for a vector."""
         return BCSR((self.entries, self.pattern.columns, self.pattern.starts), shape=(self.n, self.n)) @ columns
-
-    def energy(self, columns: Columns) -> Scalar:
-        """Tr[XᵀL X], link by link, so that its derivative in the weights is cheap."""
-        along_links = jnp.sum(differences(columns, self.edges) ** 2, axis=1)
-        return jnp.sum(self.weights * along_links) + jnp.sum(self.gains[:, None] * columns**2)
 
     def jacobi(self, offset: Scalar, slope: Scalar) -> PerNode:
         """One over the diagonal of offset·I + slope·L; zero where a node does not move."""
@@ -113,8 +102,8 @@ class Operator(NamedTuple):
         if self.subspace.drifts:
             start = jnp.arange(self.n, dtype="int32") == 0
         else:
-            is_held = (self.weights > 0) & ~moving[self.edges].all(axis=1)
-            start = (self.gains > 0).at[jnp.where(is_held[:, None], self.edges, self.n)].set(True, mode="drop")
+            is_held = ~at_ends(moving, self.branches.ends).all(axis=1)
+            start = self.branches._replace(weights=jnp.where(is_held, self.branches.weights, 0)).degrees(self.n) > 0
 
         def spread(state: tuple[Array, Flag, Array]) -> tuple[Array, Flag, Array]:
             reached, _, steps = state
@@ -124,12 +113,6 @@ class Operator(NamedTuple):
         first = (start | ~moving, jnp.array(True), jnp.int32(0))
         reached, is_growing, _ = lax.while_loop(lambda state: state[1] & (state[2] < MOST_STEPS), spread, first)
         return reached.all(), ~is_growing
-
-
-def differences(columns: Array, ends: Edges) -> Array:
-    """Bᵀ X: the rows at the pairs' first ends less those at their second. An end out of range is the reference."""
-    rows = columns.at
-    return rows[ends[:, 0]].get(mode="fill", fill_value=0) - rows[ends[:, 1]].get(mode="fill", fill_value=0)
 
 
 class _Shifted(NamedTuple):
@@ -147,8 +130,10 @@ class _Shifted(NamedTuple):
 def _solve(matrix: _Shifted, right: Columns, precision: Scalar) -> tuple[Columns, Scalar]:
     project = matrix.operator.subspace.project
     scaling = matrix.operator.jacobi(matrix.offset, matrix.slope)[:, None]
-    solution, steps = _conjugate_gradients(matrix.times, scaling, project(right), precision)
-    return project(solution), steps
+    last = conjugate_gradients(matrix.times, project(right), precision, lambda state: state.steps < MOST_STEPS, scaling)
+    has_failed = last.is_active.any()
+    steps = jnp.where(has_failed, jnp.inf, last.steps.astype(right.dtype))
+    return project(jnp.where(has_failed, 0, last.solution)), steps
 
 
 @_solve.defjvp
@@ -165,39 +150,3 @@ def _solve_with_tangent(
 
     change = lax.custom_linear_solve(matrix.times, tangents[1] - push, solver, symmetric=True)
     return (solution, steps), (change, jnp.zeros_like(steps))
-
-
-class _Iterate(NamedTuple):
-    """`size` is the squared residual of each column in the preconditioner's norm."""
-
-    solution: Columns
-    residual: Columns
-    direction: Columns
-    size: Float[Array, " columns"]
-    is_active: Bool[Array, " columns"]
-    steps: Scalar
-
-
-def _conjugate_gradients(
-    product: Callable[[Columns], Columns], scaling: Columns, right: Columns, precision: Scalar
-) -> tuple[Columns, Scalar]:
-    first_size = jnp.sum(scaling * right**2, axis=0)
-    first_norm = jnp.sum(right**2, axis=0)
-
-    def step(state: _Iterate) -> _Iterate:
-        # A finished column rests: past its rounding, it would drift along the null space.
-        image = product(state.direction)
-        curvature = jnp.sum(state.direction * image, axis=0)
-        length = jnp.where(state.is_active, state.size / curvature, 0)[None]
-        solution = state.solution + length * state.direction
-        residual = state.residual - length * image
-        size = jnp.sum(scaling * residual**2, axis=0)
-        direction = scaling * residual + jnp.where(state.is_active, size / state.size, 0)[None] * state.direction
-        # Either norm alone would overlook some nodes, where the weights span decades.
-        is_done = (size <= precision * first_size) & (jnp.sum(residual**2, axis=0) <= precision * first_norm)
-        return _Iterate(solution, residual, direction, size, ~is_done, state.steps + 1)
-
-    first = _Iterate(0 * right, right, scaling * right, first_size, first_size > 0, jnp.zeros((), right.dtype))
-    last = lax.while_loop(lambda state: state.is_active.any() & (state.steps < MOST_STEPS), step, first)
-    has_failed = last.is_active.any()
-    return jnp.where(has_failed, 0, last.solution), jnp.where(has_failed, jnp.inf, last.steps)

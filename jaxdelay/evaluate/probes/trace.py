@@ -12,20 +12,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxdelay.compute.arrays import PerLink, PerNode, Scalar
-from jaxdelay.compute.backend import quick_jit
-from jaxdelay.evaluate.probes.probes import (
-    WIDTH,
-    Batch,
-    Question,
-    Signal,
-    Solutions,
-    add,
-    probes_of,
-    runs_on_host,
-    solve_terms,
-)
-from jaxdelay.evaluate.probes.products import Columns, Flag
+from jaxdelay.compute.arrays import Columns, Flag, Scalar, is_traced
+from jaxdelay.compute.backend import is_eager, quick_jit
+from jaxdelay.evaluate.evaluator import PerBranch
+from jaxdelay.evaluate.probes.probes import WIDTH, Batch, Question, Solutions, probes_of, solve_terms
 from jaxdelay.progress import report
 
 _FEWEST_BATCHES = 2
@@ -57,14 +47,13 @@ class Sample(NamedTuple):
 class _Variables(NamedTuple):
     """What the trace has derivatives in."""
 
-    weights: PerLink
-    gains: PerNode
+    weights: PerBranch
     delay: Scalar
-    signal: Signal
+    factor: Array
 
     @classmethod
     def of(cls, question: Question) -> "_Variables":
-        return cls(question.operator.weights, question.operator.gains, question.delay, question.signal)
+        return cls(question.operator.branches.weights, question.measure.delay, question.signal.factor)
 
 
 class _Tally(NamedTuple):
@@ -97,7 +86,7 @@ def _sample_with_tangent(primals: tuple[Question, Goal], tangents: tuple[Questio
 
 def _tally(question: Question, goal: Goal, with_gradient: bool) -> _Tally:
     tally = _empty(question, with_gradient=with_gradient)
-    if not runs_on_host(question, goal):
+    if is_traced((question, goal)) or not is_eager():
         return _with_all_batches(question, goal, tally)
     while tally.goes_on:
         value, error, probes = map(float, tally.sample[:3])
@@ -120,8 +109,8 @@ def _with_batch(question: Question, goal: Goal, tally: _Tally) -> _Tally:
 
 @quick_jit
 def _empty(question: Question, *, with_gradient: bool) -> _Tally:
-    zero = jnp.zeros_like(question.delay)
-    sums = jnp.zeros(question.signal.shape[-1] + 1, zero.dtype)
+    zero = jnp.zeros_like(question.measure.delay)
+    sums = jnp.zeros(question.signal.factor.shape[-1] + 1, zero.dtype)
     gradient = jax.tree.map(jnp.zeros_like, _Variables.of(question)) if with_gradient else None
     return _Tally(sums, sums, gradient, jnp.int32(0), Sample(zero, zero, zero, zero, zero), question.is_finite)
 
@@ -131,8 +120,8 @@ def _counted(
     question: Question, goal: Goal, tally: _Tally, mixtures: Columns, solutions: Solutions, steps: Scalar
 ) -> _Tally:
     """With one more batch."""
-    factors = question.measure.stacked_terms(question.delay).factor
-    responses = question.seen(jnp.sum(factors[:, None, None] * solutions, axis=0))
+    factors = question.measure.stacked_terms().factor
+    responses = question.signal.seen(jnp.sum(factors[:, None, None] * solutions, axis=0))
     # The common mode is tallied apart, like one more node.
     common = question.common_mode()
     along = jnp.sum(common * responses, axis=0, keepdims=True)
@@ -141,7 +130,8 @@ def _counted(
     squares = tally.squares + jnp.sum(parts**2, axis=1)
     gradient = tally.gradient
     if gradient is not None:
-        gradient = add(gradient, jax.grad(_stationary_form)(_Variables.of(question), question, mixtures, solutions))
+        more = jax.grad(_stationary_form)(_Variables.of(question), question, mixtures, solutions)
+        gradient = jax.tree.map(jnp.add, gradient, more)
 
     batches = tally.batches + 1
     probes = tally.sample.probes + WIDTH
@@ -157,7 +147,7 @@ def _counted(
         is_short = (batches < _FEWEST_BATCHES) | ((error > goal.tolerance * value) & can_afford_more)
         wants_more = jnp.where(goal.batches > 0, batches < goal.batches, is_short)
     # τ a / (p - τλ) has the slope a p / (p - τλ)² in τ.
-    poles = zip(question.measure.poles, solutions[1:], strict=True)
+    poles = zip(question.measure.poles.pairs, solutions[1:], strict=True)
     slope = sum(residue * place * jnp.sum(solution**2) for (place, residue), solution in poles)
     mean_slope = tally.sample.delay_slope + (slope - WIDTH * tally.sample.delay_slope) / probes
     sample = Sample(value, error, probes, steps, mean_slope)
@@ -166,10 +156,9 @@ def _counted(
 
 def _stationary_form(variables: _Variables, question: Question, mixtures: Columns, solutions: Solutions) -> Scalar:
     """zᵀA⁻¹z is the most that 2 zᵀx - xᵀA x can be. So with x held at the solution, the two have one gradient."""
-    operator = question.operator._replace(weights=variables.weights, gains=variables.gains)
-    probes = question._replace(signal=variables.signal).probes(mixtures)
-    terms = question.measure.stacked_terms(variables.delay)
-    energies = lax.map(operator.energy, solutions)
+    probes = question.signal._replace(factor=variables.factor).times(mixtures)
+    terms = question.measure._replace(delay=variables.delay).stacked_terms()
+    energies = lax.map(question.operator.branches._replace(weights=variables.weights).energy, solutions)
     overlaps = jnp.sum(probes[None] * solutions, axis=(1, 2))
     norms = jnp.sum(solutions**2, axis=(1, 2))
     return jnp.sum(terms.factor * (2 * overlaps - terms.offset * norms - terms.slope * energies))

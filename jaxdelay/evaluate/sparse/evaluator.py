@@ -1,8 +1,8 @@
 """A model that has modes, answered from one sparse elimination to each term of the measure."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,231 +10,275 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxdelay.compute.arrays import Edges, PerLink, PerNode, Scalar, Square, is_traced
+from jaxdelay.compute.arrays import Columns, Edges, Flag, PerLink, PerNode, Scalar, Square, eps_of, is_traced
 from jaxdelay.compute.backend import is_eager, quick_jit
-from jaxdelay.evaluate.dense.evaluator import Spectral, check_dense
-from jaxdelay.evaluate.dense.lambert import mode_rates
-from jaxdelay.evaluate.evaluator import Evaluator, LinkEvaluator
-from jaxdelay.evaluate.sparse import changes
-from jaxdelay.evaluate.sparse.changes import Pairs
-from jaxdelay.evaluate.sparse.extremes import bracket_width, eigenvalue, largest, second_smallest
-from jaxdelay.evaluate.sparse.factor import Columns, Factor
-from jaxdelay.evaluate.sparse.layout import PerBranch
-from jaxdelay.evaluate.sparse.loops import stacked, unstacked
+from jaxdelay.compute.loops import stacked, unstacked
+from jaxdelay.evaluate.dense.evaluator import Dense, check_dense
+from jaxdelay.evaluate.evaluator import Delays, PerBranch
+from jaxdelay.evaluate.resolvents import AtDelay, ByResolvents, Forms, margin_from, removed_bridges
+from jaxdelay.evaluate.sparse.extremes import bracket_width, extreme, largest, second_smallest
+from jaxdelay.evaluate.sparse.factor import Factor
+from jaxdelay.evaluate.sparse.layout import Layout, laid_out
 from jaxdelay.evaluate.sparse.plan import Plan
-from jaxdelay.evaluate.sparse.resolvents import Reading, eliminate, read, read_pairs, solve_pairs, traces, traces_in
-from jaxdelay.evaluate.sparse.screening import Screened, branches_of, screen
-from jaxdelay.model.clock import Clock
-from jaxdelay.model.measure import EXACT, SURROGATE, Measure
-from jaxdelay.model.model import Model
-from jaxdelay.network import Network
+from jaxdelay.evaluate.sparse.resolvents import (
+    Selection,
+    Terms,
+    Weighing,
+    change_of_traces,
+    eliminate,
+    read,
+    read_pairs,
+    solve_pairs,
+    traces,
+    traces_in,
+    weighing_of,
+)
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.measure import SURROGATE, Poles, with_few_poles
+from jaxdelay.model.signal import Signal, screened
+from jaxdelay.model.system import System
 from jaxdelay.network.merging import rows_among
 from jaxdelay.progress import report
 
-_WITHOUT_DELAY = Measure(())
+_WITHOUT_DELAY = Poles(())
 """Every measure at τ = 0: the term in G alone."""
 
 
 class _Kept(NamedTuple):
-    """The eliminations of ρ_ss at one delay, a factor and a reading to each term. Those of ρ̃ are the first two."""
+    """The eliminations of ρ_ss at one delay, a factor and a selection to each term. Those of ρ̃ are the first two."""
 
-    tau: float
+    tau: Scalar
     factors: list[Factor]
-    readings: list[Reading]
+    selections: list[Selection]
+
+
+class _Posed(NamedTuple):
+    """The matrices to eliminate at one delay. Until they prove definite, `at.is_finite` tells only of sound input."""
+
+    at: AtDelay
+    layout: Layout
+    terms: Terms
+    weighing: Weighing
+
+    @quick_jit
+    def total(self, traces: Float[Array, " terms"]) -> Scalar:
+        """The measure, from the trace of each term."""
+        total = jnp.sum(self.at.measure.stacked_terms().factor * traces) + self.at.polynomial()
+        return jnp.where(self.at.is_finite & (traces[0] >= 0), total, jnp.inf)
+
+    @quick_jit
+    def forms(self, selection: Selection, ends: Edges, rows: Int[Array, " k"] | None) -> tuple[AtDelay, Forms]:
+        """From these rows of the selection, or from all."""
+        is_definite = selection.definite.all()
+
+        def chosen(form: Any) -> Array:
+            return jnp.where(is_definite & (ends[:, 0] != ends[:, 1])[None], form if rows is None else form[:, rows], 0)
+
+        forms = Forms(chosen(selection.resistance), chosen(selection.biharmonic), self.at.signal.across(ends))
+        return self.at._replace(is_finite=self.at.is_finite & is_definite), forms
+
+    @quick_jit
+    def delay_slope(self, selection: Selection) -> Scalar:
+        """dρ/dτ in continuous time, from a selection with forms."""
+        at = self.at
+        traces = traces_in(selection, self.weighing)
+        # Each term's matrix is its slope times the Laplacian, so τ moves them all along the weights.
+        along_weights = change_of_traces(selection, at.branches.weights[None], 0 * self.weighing)
+
+        def linearised(tau: Scalar) -> Scalar:
+            measure = at.measure._replace(delay=tau)
+            slopes = measure.stacked_terms().slope
+            moved = traces + along_weights * (slopes - lax.stop_gradient(slopes))
+            return self._replace(at=at._replace(measure=measure)).total(moved)
+
+        value, slope = jax.jvp(linearised, (at.measure.delay,), (jnp.ones_like(at.measure.delay),))
+        return jnp.where(value < jnp.inf, slope, jnp.inf)
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Sparse(LinkEvaluator):
-    """Evaluates `system` by the `plan` of its links, with an output or with noise. Both at once need a dense matrix."""
+@dataclass(frozen=True, kw_only=True)
+class Sparse(ByResolvents):
+    """Evaluates its system by the `plan` of its links."""
 
     plan: Plan
 
-    def value(self, tau: Float[Array, "*delays"], measure: Measure = EXACT) -> Float[Array, "*delays"]:
+    def value(self, tau: Delays) -> Delays:
         if jnp.ndim(tau):
-            return self._at_each(tau, measure)
-        safe = self.screened(tau, measure)
-        if self._kept_at(tau, measure) is None:
-            return safe.total(traces(safe.layout, safe.terms, safe.signal))
-        return safe.total(traces_in(self._read(safe, tau, measure), safe.signal))
+            return self._at_each(tau)
+        posed = self._posed(tau)
+        if not self._keeps(tau):
+            return posed.total(traces(posed.layout, posed.terms, posed.weighing))
+        return posed.total(traces_in(self._selected(posed, tau), posed.weighing))
 
     def margin(self) -> Scalar:
-        layout, weights, valid = branches_of(self.system, self.plan)
+        layout, weights, valid = laid_out(self.system, self.plan)
         has_negative, rounding = _signs_of(lax.stop_gradient(weights))
         if is_traced(has_negative) or has_negative:  # then it may be unstable without any delay
             valid &= ~has_negative | layout.is_definite(layout.factor(lax.stop_gradient(weights), rounding))
-        return _margin(self.clock, self.fastest(), valid)
+        # With a period the margin is itself stable, so it needs λ_n from above.
+        above = 1 if self.system.period is None else 1 + bracket_width(self.dtype)
+        return margin_from(self.system.clock, above * self.fastest(), valid)
 
-    def delay_slope(self, tau: Float[Array, "*delays"]) -> Float[Array, "*delays"]:
+    def delay_slope(self, tau: Delays) -> Delays:
         if self.system.period is not None:  # it moves in steps
             return jnp.where(self.value(tau) < jnp.inf, jnp.zeros_like(tau), jnp.inf)
         if jnp.ndim(tau) or is_traced(tau) or float(tau) == 0:
             # Not as one compiled whole, so that it shares its eliminations' code with the sensitivities.
             value, slope = jax.jvp(self.value, (tau,), (jnp.ones_like(tau),))
             return jnp.where(value < jnp.inf, slope, jnp.inf)
-        safe = self.screened(tau)
-        return safe.delay_slope(self._read(safe, tau, EXACT))
+        posed = self._posed(tau)
+        return posed.delay_slope(self._selected(posed, tau))
 
     def slowest(self) -> Scalar:
         """The least eigenvalue that is not the drift's; zero if it is disconnected, invalid or unstable at once."""
-        layout, weights, _ = branches_of(self.system, self.plan)
-        return eigenvalue(second_smallest, layout, weights)
+        return extreme(second_smallest, *laid_out(self.system, self.plan)[:2])
 
     def fastest(self) -> Scalar:
         """λ_n, from below; zero for a network that is invalid. Outside transformations it is found once."""
-        known = vars(self)
-        if "_fastest" in known:
-            return known["_fastest"]
-        layout, weights, _ = branches_of(self.system, self.plan)
-        found = eigenvalue(largest, layout, weights)
-        if not is_traced(found):
-            known["_fastest"] = found
-        return found
-
-    def settling_rate(self, tau: Scalar) -> Scalar:
-        """The rate of the slowest mode or of the fastest, whichever settles later. Weights must not be negative."""
-        return mode_rates(jnp.stack([self.slowest(), self.fastest()]), tau, self.clock).min()
+        return self._fastest if is_eager() else extreme(largest, *laid_out(self.system, self.plan)[:2])
 
     def node_variance(self, tau: Scalar) -> PerNode:
         if self.noise is not None:
             return self._dense("node_variance with noise").node_variance(tau)
         if self.output is not None:
-            return replace(self, output=None).node_variance(tau)
-        safe = self.screened(tau)
-        return safe.variance(self._read(safe, tau, EXACT, with_forms=False))
+            return self.seeing().node_variance(tau)
+        posed = self._posed(tau)
+        selection = self._selected(posed, tau, with_forms=False)
+        at = posed.at._replace(is_finite=posed.at.is_finite & selection.definite.all())
+        return at.variances(selection.response)
 
     def covariance(self, tau: Scalar) -> Square:
         return self._dense("covariance").covariance(tau)
 
-    def sensitivity(
-        self, tau: Scalar, edges: Edges, latency: PerLink | None = None, measure: Measure = EXACT
-    ) -> PerLink:
-        safe = self.screened(tau, measure)
-        pairs = self._pairs(edges)
-        return changes.slopes(safe, self._read(safe, tau, measure, pairs), pairs)
+    def forms(self, tau: Scalar, ends: Edges) -> tuple[AtDelay, Forms]:
+        """By selected inversion if all are its own branches, and else by a solve each."""
+        posed = self._posed(tau)
+        rows = self._rows_of(ends)
+        if rows is not None:
+            return posed.forms(self._selected(posed, tau), ends, rows)
+        if not self._keeps(tau):
+            return posed.forms(read_pairs(posed.layout, posed.terms, posed.weighing, ends), ends, None)
+        factors = self.kept.factors[: len(posed.terms.offsets)]
+        return posed.forms(
+            stacked([solve_pairs(posed.layout, each, posed.weighing, ends) for each in factors]), ends, None
+        )
 
-    def link_gain(
-        self, tau: Scalar, edges: Edges, weights: PerLink, latency: PerLink | None = None, measure: Measure = EXACT
-    ) -> PerLink:
-        safe = self.screened(tau, measure)
-        pairs = self._pairs(edges)
-        hops = changes.unweighted_resistances(safe, pairs)
-        return changes.link_gains(safe, self._read(safe, tau, measure, pairs), hops, pairs, weights)
+    def cuts(self, changes: Branches) -> Bool[Array, " changes"]:
+        layout, weights, _ = laid_out(self.system, self.plan)
+        totals, conductances = _on_each_pair(layout, lax.stop_gradient(weights))
+        rows = self._rows_of(changes.ends)
 
-    def feed_gain(self, tau: Scalar, nodes: Int[Array, " k"], gains: Float[Array, " k"]) -> Float[Array, " k"]:
-        assert self.system.leaders is not None
-        safe = self.screened(tau)
-        hops = changes.unweighted_resistances(safe)
-        return changes.feed_gains(safe, self._read(safe, tau, EXACT), hops, nodes, gains)
+        def resistances() -> Any:
+            factor = layout.factor(conductances, self.scalar(0))
+            if rows is None:
+                return solve_pairs(layout, factor, layout.moving.astype(self.dtype), changes.ends).resistance
+            return layout.resistances(*factor.resistances())[rows]
 
-    def failure_gains(self, model: Model, tau: float) -> Float[np.ndarray, " cases"]:
-        # The links and the feeds then take one set of eliminations between them.
-        sharing = self if "_kept" in vars(self) or not len(model.fed_nodes) else self.keeping_factors()
-        return Evaluator.failure_gains(sharing, model, tau)
+        present = _weight_on(Branches(layout.ends, weights), changes.ends) if rows is None else totals[rows]
+        return removed_bridges(present, changes.weights, resistances, self.n)
 
-    def curvature(self, tau: Scalar, measure: Measure = SURROGATE) -> PerLink:
-        """∂²ρ/∂w² for each of its own links. It costs as much as the measure's gradient, so ρ̃ is the default."""
-        safe = self.screened(tau, measure)
-        return safe.curvature(self._read(safe, tau, measure))
+    def curvature(self, tau: Scalar) -> PerLink:
+        """That of ρ̃, since it costs as much as the measure's gradient."""
+        at, forms = replace(self, surrogate=SURROGATE).forms(tau, self.system.edges)
+        return jnp.where(at.is_finite, forms.curvature(at.measure), jnp.inf)
 
-    def changed_to(self, model: Model, network: Network) -> "Sparse | None":
-        rows = rows_among(network.edges, model.network.edges)
+    @quick_jit
+    def solve_below(self, ceiling: Scalar, right: Columns) -> tuple[Flag, Columns]:
+        layout, weights, _ = laid_out(self.system, self.plan)
+        factor = layout.factor(-lax.stop_gradient(weights), ceiling)
+        return layout.is_definite(factor), factor.solve(right)
+
+    def sharing_work(self, tau: Scalar) -> Self:
+        if is_traced((self, tau)) or not is_eager() or self._keeps(tau):
+            return self
+        posed = replace(self, surrogate=None)._posed(tau)
+        kept = _Kept(tau, [], [])
+        terms = unstacked(posed.terms)
+        for done, term in enumerate(terms):
+            report("eliminating", done, len(terms))
+            factor, selection = jax.block_until_ready(eliminate(posed.layout, term, posed.weighing, with_forms=True))
+            kept.factors.append(factor)
+            kept.selections.append(selection)
+        return replace(self, kept=kept)
+
+    def sharing_plan(self, system: System) -> Self | None:
+        rows = rows_among(np.asarray(system.edges), np.asarray(self.system.edges))
         if rows.min() < 0:  # a new link needs a new plan
             return None
-        weights = np.bincount(rows, network.weights, model.network.m)
-        return self.with_weights(jax.device_put(weights.astype(self.dtype)))
+        weights = np.bincount(rows, system.weights, len(self.system.edges)).astype(self.dtype)
+        return self.with_system(system.changed(edges=self.system.edges, weights=weights))
 
-    @quick_jit
-    def solve_below(self, ceiling: Scalar, right: Columns | np.ndarray) -> tuple[Bool[Array, ""], Columns]:
-        """Whether λ_n is below the `ceiling`, and (ceiling·I - L)⁻¹ · right. It has no derivative.
+    @cached_property
+    def _fastest(self) -> Scalar:
+        return extreme(largest, *laid_out(self.system, self.plan)[:2])
 
-        The answer is zero at the nodes that do not move.
-        """
-        layout, weights, _ = branches_of(self.system, self.plan)
-        factor = layout.factor(-lax.stop_gradient(weights), ceiling)
-        return layout.is_definite(factor), factor.solve(jnp.asarray(right))
+    def _posed(self, tau: Scalar) -> _Posed:
+        is_undelayed = self.system.period is None and not is_traced(tau) and float(tau) == 0
+        return _pose(replace(self, kept=None, surrogate=_WITHOUT_DELAY if is_undelayed else self.surrogate), tau)
 
-    def screened(self, tau: Scalar, measure: Measure = EXACT) -> Screened:
-        """The terms of the measure at this delay, on its clock, and the signal."""
-        if self.system.period is None and not is_traced(tau) and float(tau) == 0:
-            measure = _WITHOUT_DELAY
-        return screen(self.system, self.plan, self.output, self.noise, tau, measure)
+    def _keeps(self, tau: Scalar) -> bool:
+        return self.kept is not None and not is_traced((tau, self.kept.tau)) and float(self.kept.tau) == float(tau)
 
-    def keeping_factors(self) -> "Sparse":
-        """A copy that keeps the eliminations of the first delay it is asked about, for all later questions there."""
-        copy = replace(self)
-        vars(copy).update(vars(self), _kept=None)
-        return copy
+    def _selected(self, posed: _Posed, tau: Scalar, *, with_forms: bool = True) -> Selection:
+        if self._keeps(tau):
+            return stacked(self.kept.selections[: len(posed.terms.offsets)])
+        return read(posed.layout, posed.terms, posed.weighing, with_forms=with_forms)
 
-    def _kept_at(self, tau: Scalar, measure: Measure) -> _Kept | None:
-        known = vars(self)
-        if "_kept" not in known or not is_eager() or is_traced(tau) or measure not in (EXACT, SURROGATE):
+    def _rows_of(self, ends: Edges) -> Any:
+        """Where each pair is among its own branches, if all are and that can be seen. Padding has any row."""
+        system = self.system
+        if ends is system.edges or not len(ends):
+            return np.arange(len(ends), dtype=np.int32)
+        if is_traced((ends, system.edges)) or not len(system.edges):
             return None
-        if known["_kept"] is None:
-            safe = self.screened(tau)
-            kept = _Kept(float(tau), [], [])
-            terms = unstacked(safe.terms)
-            for done, term in enumerate(terms):
-                report("eliminating", done, len(terms))
-                factor, reading = jax.block_until_ready(eliminate(safe.layout, term, safe.signal, with_forms=True))
-                kept.factors.append(factor)
-                kept.readings.append(reading)
-            known["_kept"] = kept
-        return known["_kept"] if known["_kept"].tau == float(tau) else None
-
-    def _read(
-        self, safe: Screened, tau: Scalar, measure: Measure, pairs: Pairs | None = None, *, with_forms: bool = True
-    ) -> Reading:
-        """Of its own branches by selected inversion, or by solves of pairs that are not all among them."""
-        kept = self._kept_at(tau, measure)
-        count = len(safe.terms.offsets)
-        if pairs is None or pairs.rows is not None:
-            if kept is None:
-                return read(safe.layout, safe.terms, safe.signal, with_forms=with_forms)
-            return stacked(kept.readings[:count])
-        if kept is None:
-            return read_pairs(safe.layout, safe.terms, safe.signal, pairs.edges)
-        return stacked([solve_pairs(safe.layout, factor, safe.signal, pairs.edges) for factor in kept.factors[:count]])
-
-    def _pairs(self, edges: Edges) -> Pairs:
-        own = self.system.edges
-        rows = None
-        if edges is own or not len(edges):
-            rows = np.arange(len(edges), dtype=np.int32)
-        elif not is_traced((edges, own)):
-            rows = _rows_of(np.asarray(edges), np.asarray(own), self.n)
-        return Pairs(edges, self.system.node_mask, None if rows is None else jax.device_put(rows))
+        pairs = np.asarray(ends)
+        rows = np.where(pairs[:, 0] == pairs[:, 1], 0, system.branches().rows_of(pairs))
+        return rows.astype(np.int32) if rows.min() >= 0 else None
 
     @quick_jit
-    def _at_each(self, tau: Float[Array, "*delays"], measure: Measure) -> Float[Array, "*delays"]:
-        return lax.map(partial(self.value, measure=measure), tau.ravel()).reshape(tau.shape)
+    def _at_each(self, tau: Delays) -> Delays:
+        return lax.map(self.value, tau.ravel()).reshape(tau.shape)
 
-    def _dense(self, question: str) -> Evaluator:
+    def _dense(self, question: str) -> Dense:
         check_dense(self.n, question)
-        return Spectral.of(self.system, self.output, self.noise)
+        return Dense(self.system, self.output, self.noise)
 
 
 @quick_jit
-def _signs_of(weights: PerBranch) -> tuple[Bool[Array, ""], Scalar]:
+def _pose(evaluator: Sparse, tau: Scalar) -> _Posed:
+    layout, weights, sound = laid_out(evaluator.system, evaluator.plan)
+    output, noise, is_valid = screened(evaluator.output, evaluator.noise, layout.subspace)
+    signal = Signal.of(output, noise, layout.subspace, weights.dtype)
+    measure = with_few_poles(evaluator.measure(tau))
+    sound &= is_valid
+    if measure.poles.pairs:  # λ_n is at least the largest degree; the test keeps a huge delay from overflowing
+        sound &= (measure.delay >= 0) & (measure.delay * layout.degrees(weights).max() < measure.stability_limit)
+    measure = measure._replace(delay=jnp.where(sound, measure.delay, 0).astype(weights.dtype))
+
+    _, offsets, slopes = measure.stacked_terms()
+    conductances = slopes[:, None] * weights[None, :]
+    # Only negative conductances can cancel. Within rounding of a singular matrix must count as singular.
+    conductances = jnp.where(conductances < 0, conductances * (1 + 16 * eps_of(weights)), conductances)
+    at = AtDelay(measure, signal, Branches(layout.ends, weights), sound)
+    return _Posed(at, layout, Terms(conductances, offsets), weighing_of(signal))
+
+
+@quick_jit
+def _signs_of(weights: PerBranch) -> tuple[Flag, Scalar]:
     """Whether any is negative, and how far below zero rounding may then take an eigenvalue."""
     return jnp.any(weights < 0), bracket_width(weights.dtype) * jnp.max(abs(weights), initial=0)
 
 
 @quick_jit
-def _margin(clock: Clock, top: Scalar, valid: Bool[Array, ""]) -> Scalar:
-    if clock.period is not None:  # this margin is itself stable, so it needs λ_n from above
-        top *= 1 + bracket_width(top.dtype)
-    margin = jnp.where(top > 0, clock.margin_at(jnp.where(top > 0, top, 1)), jnp.inf)
-    return jnp.where(valid, margin, 0)
+def _on_each_pair(layout: Layout, weights: PerBranch) -> tuple[PerBranch, PerBranch]:
+    """For each branch, the weight of all that join its two ends; and its share of a weight of 1 among those."""
+    pairs = layout.plan.pairs
+    groups = jnp.concatenate([pairs, jnp.arange(len(pairs), len(weights), dtype=pairs.dtype)])
+    totals, counts = (jax.ops.segment_sum(each, groups, len(weights))[groups] for each in (weights, 0 * weights + 1))
+    return totals, jnp.where(totals != 0, 1 / counts, 0)
 
 
-def _rows_of(pairs: np.ndarray, edges: np.ndarray, n: int) -> Int[np.ndarray, " k"] | None:
-    """Where each pair is among `edges`, if all are."""
-    if np.array_equal(pairs, edges):
-        return np.arange(len(edges), dtype=np.int32)
-    if not len(edges):
-        return None
-    wanted, keys = (np.minimum(*each.T).astype(np.int64) * n + np.maximum(*each.T) for each in (pairs, edges))
-    order = np.argsort(keys, kind="stable")
-    rows = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
-    return rows.astype(np.int32) if np.array_equal(keys[rows], wanted) else None
+@quick_jit
+def _weight_on(branches: Branches, ends: Edges) -> PerBranch:
+    """One pass over the branches to each pair, which costs less than its solve."""
+    return lax.map(lambda pair: jnp.sum(branches.weights, where=branches.joins(pair)), ends)

@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxdelay.compute.arrays import Scalar, matmul
+from jaxdelay.compute.arrays import Columns, Flag, Scalar, eps_of, matmul
 from jaxdelay.compute.backend import quick_jit
 from jaxdelay.compute.linalg import eigh
+from jaxdelay.compute.loops import loop, scan
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.sparse.factor import Columns, Factor
-from jaxdelay.evaluate.sparse.layout import Layout, PerBranch
-from jaxdelay.evaluate.sparse.loops import scan, while_loop
+from jaxdelay.evaluate.evaluator import PerBranch
+from jaxdelay.evaluate.sparse.factor import Factor
+from jaxdelay.evaluate.sparse.layout import Layout
+from jaxdelay.model.branches import Branches, at_ends
 
 Eigenpair = tuple[Scalar, Columns]
 _MOST_SHIFTS = 100
@@ -23,7 +25,7 @@ _LANCZOS_STEPS = 12
 _MOST_RESTARTS = 100
 
 
-def eigenvalue(find: Callable[[Layout, PerBranch], Eigenpair], layout: Layout, weights: PerBranch) -> Scalar:
+def extreme(find: Callable[[Layout, PerBranch], Eigenpair], layout: Layout, weights: PerBranch) -> Scalar:
     """The eigenvalue that `find` finds, with its first derivative. If it repeats, that follows one of its modes."""
     pair = jax.custom_jvp(find)
 
@@ -54,7 +56,7 @@ class _Bracket(NamedTuple):
     shift: Scalar
     mode: Columns
     shifts: Int[Array, ""]
-    is_wide: Bool[Array, ""]
+    is_wide: Flag
 
 
 def largest(layout: Layout, weights: PerBranch) -> Eigenpair:
@@ -70,7 +72,7 @@ def largest(layout: Layout, weights: PerBranch) -> Eigenpair:
         mode, _, _ = _lanczos(layout, factor, bracket.mode)
         return _narrowed(layout, negated, bracket, factor, mode, factor.solve(mode))
 
-    found = while_loop(lambda bracket: bracket.is_wide, narrow, start, "finding the delay margin")
+    found = loop(lambda bracket: bracket.is_wide, narrow, start, "finding the delay margin")
     return unit * found.low, found.mode
 
 
@@ -78,7 +80,7 @@ def largest(layout: Layout, weights: PerBranch) -> Eigenpair:
 def _first_bracket(layout: Layout, weights: PerBranch) -> tuple[Scalar, PerBranch, _Bracket]:
     """The bound of Anderson and Morley, the negated weights in that unit, and all that it leaves open."""
     degrees = layout.degrees(abs(weights))
-    at_both_ends = layout.branches(degrees[layout.edges].sum(axis=1), degrees)
+    at_both_ends = at_ends(degrees, layout.ends).sum(axis=1)
     unit = jnp.max(jnp.where(weights != 0, at_both_ends, 0), initial=0)
     top = jnp.asarray(1 + bracket_width(weights.dtype) / 2, weights.dtype)
     bracket = _Bracket(0 * top, top, top, _start(layout, weights), jnp.int32(0), unit > 0)
@@ -109,7 +111,7 @@ class _Slowest(NamedTuple):
     top: Scalar
     mode: Columns
     restarts: Int[Array, ""]
-    is_in_doubt: Bool[Array, ""]
+    is_in_doubt: Flag
 
 
 def second_smallest(layout: Layout, weights: PerBranch) -> Eigenpair:
@@ -121,7 +123,7 @@ def second_smallest(layout: Layout, weights: PerBranch) -> Eigenpair:
         return _restarted(slowest, *_lanczos(layout, factor, slowest.mode))
 
     start = _first_guess(layout, factor, scaled)
-    found = while_loop(lambda slowest: slowest.is_in_doubt, restart, start, "finding the slowest mode")
+    found = loop(lambda slowest: slowest.is_in_doubt, restart, start, "finding the slowest mode")
     return _reciprocal(unit, found)
 
 
@@ -141,7 +143,7 @@ def _restarted(last: _Slowest, mode: Columns, top: Scalar, last_share: Scalar) -
     # A mode that owes nothing to the last step has converged.
     doubt = jnp.minimum(abs(top - last.top) / top, last_share * 1e4)
     restarts = last.restarts + 1
-    is_in_doubt = (doubt > float(jnp.finfo(top.dtype).eps) ** 0.6) & (restarts < _MOST_RESTARTS)
+    is_in_doubt = (doubt > eps_of(top) ** 0.6) & (restarts < _MOST_RESTARTS)
     return _Slowest(top, mode, restarts, is_in_doubt)
 
 
@@ -177,7 +179,7 @@ def _lanczos_step(layout: Layout, vectors: _Vectors, solved: Columns) -> tuple[_
     rest = image - diagonal * newer - jnp.sum(older * image) * older
     rest = layout.subspace.project(rest - jnp.sum(newer * rest) * newer)  # once leaves rounding errors that grow
     length = jnp.linalg.norm(rest)
-    is_new = length > float(jnp.finfo(rest.dtype).eps) ** 0.7 * jnp.linalg.norm(image)
+    is_new = length > eps_of(rest) ** 0.7 * jnp.linalg.norm(image)
     return (newer, jnp.where(is_new, rest / length, 0)), (newer, diagonal, jnp.where(is_new, length, 0))
 
 
@@ -190,7 +192,7 @@ def _top_mode(basis: Float[Array, "steps n 1"], diagonal: Array, below: Array) -
 
 
 def _quotient(layout: Layout, weights: PerBranch, mode: Columns) -> Scalar:
-    return jnp.sum(weights * layout.across(mode[:, 0]) ** 2)
+    return Branches(layout.ends, weights).energy(mode)
 
 
 def _start(layout: Layout, weights: PerBranch) -> Columns:

@@ -15,12 +15,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxdelay.compute.arrays import PerLink, PerNode
+from jaxdelay.compute.arrays import Columns, PerLink, PerNode
 from jaxdelay.compute.backend import quick_jit
 from jaxdelay.evaluate.sparse.fronts import Blocks, invert, product, row_sums, symmetric, upper
 from jaxdelay.evaluate.sparse.plan import Plan
 
-Columns = Float[Array, "n columns"]
 Selected = tuple[PerLink, PerNode]
 _Step = TypeVar("_Step")
 

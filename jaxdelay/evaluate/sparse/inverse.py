@@ -1,4 +1,4 @@
-"""One term's resolvent, applied from the host, with new links and feeds kept as a correction of low rank."""
+"""One term's resolvent, applied from the host, with new links kept as a correction of low rank."""
 
 from typing import NamedTuple
 
@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdelay.compute.backend import quick_jit
+from jaxdelay.compute.loops import unstacked
 from jaxdelay.evaluate.sparse.factor import Factor
 from jaxdelay.evaluate.sparse.layout import Layout
-from jaxdelay.evaluate.sparse.loops import unstacked
 from jaxdelay.evaluate.sparse.resolvents import Terms, eliminate
+from jaxdelay.model.branches import differences
 from jaxdelay.model.padding import padded
 from jaxdelay.model.subspace import Subspace
 
@@ -59,25 +60,14 @@ class Inverse(NamedTuple):
         return self.times(self._units(nodes))
 
     def with_links(self, edges: Int[np.ndarray, "k 2"], conductances: Float[np.ndarray, " k"]) -> "Inverse":
-        """With these links added to the matrix."""
-        return self._corrected(self._units(edges[:, 0]) - self._units(edges[:, 1]), conductances)
-
-    def with_feeds(self, nodes: Int[np.ndarray, " k"], conductances: Float[np.ndarray, " k"]) -> "Inverse":
-        """With these added to the diagonal of a matrix with leaders. An infinite one makes its node the reference."""
-        return self._corrected(self._units(nodes), conductances)
+        """By Woodbury's identity, K = (diag(1/c) + BᵀZ B)⁻¹. Each row is scaled so that c may be zero."""
+        columns = self.times(self._units(edges[:, 0]) - self._units(edges[:, 1]))
+        coupled = np.eye(len(edges)) + conductances[:, None] * differences(columns, edges)
+        core = np.linalg.solve(coupled, np.diag(conductances))
+        diagonal = self.diagonal - np.sum((columns @ core) * columns, axis=1)
+        return self._replace(diagonal=diagonal, corrections=(*self.corrections, (columns, core)))
 
     def _units(self, nodes: Int[np.ndarray, " columns"]) -> Rows:
         units = np.zeros((len(self.diagonal), len(nodes)))
         units[nodes, np.arange(len(nodes))] = 1
         return units
-
-    def _corrected(self, currents: Rows, conductances: Float[np.ndarray, " k"]) -> "Inverse":
-        """Woodbury's identity, K = (diag(1/c) + BᵀZ B)⁻¹. Each row is scaled so that c may be zero or infinite."""
-        columns = self.times(currents)
-        is_finite = np.isfinite(conductances)
-        scales = np.where(is_finite, conductances, 1)
-        touched = currents.any(axis=1)
-        coupled = np.diag(is_finite) + scales[:, None] * (currents[touched].T @ columns[touched])
-        core = np.linalg.solve(coupled, np.diag(scales))
-        diagonal = self.diagonal - np.sum((columns @ core) * columns, axis=1)
-        return self._replace(diagonal=diagonal, corrections=(*self.corrections, (columns, core)))

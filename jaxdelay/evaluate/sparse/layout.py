@@ -1,33 +1,26 @@
 """A network's links without their weights: which matrix a vector of conductances stands for."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxdelay.compute.arrays import Edges, PerNode, Scalar
+from jaxdelay.compute.arrays import Edges, Flag, PerNode, Scalar
 from jaxdelay.compute.backend import quick_jit
+from jaxdelay.evaluate.evaluator import PerBranch
 from jaxdelay.evaluate.sparse.factor import Factor, factorise
 from jaxdelay.evaluate.sparse.plan import Plan
+from jaxdelay.model.branches import Branches, at_ends
 from jaxdelay.model.subspace import Subspace
-
-PerBranch = Float[Array, " branches"]
-"""One number to each link and then, with leaders, one to each node's feed from the reference."""
-_Values = TypeVar("_Values", Array, np.ndarray)
-
-
-def differences(values: _Values, edges: Edges | np.ndarray) -> _Values:
-    """bᵀ · values for each link."""
-    return values[edges[:, 0]] - values[edges[:, 1]]  # pyright: ignore[reportReturnType]
+from jaxdelay.model.system import System
 
 
 class Layout(NamedTuple):
     """A node that does not move is part of the ground. So a link to it, like a feed, is a conductance to the ground."""
 
     plan: Plan
-    edges: Edges
+    ends: Edges
     subspace: Subspace
 
     @property
@@ -35,18 +28,14 @@ class Layout(NamedTuple):
         """Which nodes have a state."""
         return jnp.asarray(self.subspace.moving)
 
-    def branches(self, of_links: Array, of_feeds: Array) -> Array:
-        """The two in one array. Without leaders there are no feeds."""
-        return of_links if self.subspace.drifts else jnp.concatenate([of_links, of_feeds])
-
-    def across(self, values: Array) -> Array:
-        """bᵀ · values for each branch, where the values are zero at the nodes that do not move."""
-        return self.branches(differences(values, self.edges), values)
+    @property
+    def edges(self) -> Edges:
+        """The ends of the links, which come before the feeds."""
+        return self.ends[: len(self.plan.links)]
 
     def degrees(self, conductances: PerBranch) -> PerNode:
         """The diagonal of the matrix."""
-        links = conductances[: len(self.edges)]
-        return self._at_nodes(conductances, jnp.stack([links, links], axis=1))
+        return jnp.where(self.moving, Branches(self.ends, conductances).degrees(len(self.moving)), 0)
 
     def factor(self, conductances: PerBranch, offset: Scalar) -> Factor:
         """Of offset·I + the Laplacian of the conductances."""
@@ -61,10 +50,9 @@ class Layout(NamedTuple):
             degrees = self.degrees(lax.stop_gradient(conductances))
             is_root = jnp.arange(len(degrees)) == degrees.argmax()
             return conductances, jnp.where(is_root & (offset == 0), degrees, grounds)
-        links = conductances[: len(self.edges)]
-        is_inner = self.moving[self.edges].all(axis=1)
-        outer = jnp.where(is_inner, 0, links)
-        return jnp.where(is_inner, links, 0), grounds + self._at_nodes(conductances, jnp.stack([outer, outer], axis=1))
+        is_inner = at_ends(self.moving, self.ends).all(axis=1)
+        to_ground = self.degrees(jnp.where(is_inner, 0, conductances))
+        return jnp.where(is_inner, conductances, 0)[: len(self.edges)], grounds + to_ground
 
     @quick_jit
     def resistances(self, of_links: Float[Array, " m"], diagonal: PerNode) -> PerBranch:
@@ -73,21 +61,18 @@ class Layout(NamedTuple):
             return of_links
         diagonal = jnp.where(self.moving, diagonal, 0)
         is_inner = self.moving[self.edges].all(axis=1)
-        return self.branches(jnp.where(is_inner, of_links, diagonal[self.edges].sum(axis=1)), diagonal)
+        return jnp.concatenate([jnp.where(is_inner, of_links, diagonal[self.edges].sum(axis=1)), diagonal])
 
-    def is_definite(self, factor: Factor) -> Bool[Array, ""]:
+    def is_definite(self, factor: Factor) -> Flag:
         """Whether every pivot is positive."""
         return factor.rank == self.subspace.node_count
 
-    def times(self, conductances: PerBranch, columns: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
-        """The Laplacian of the conductances, times columns that are zero at the nodes that do not move."""
-        currents = conductances[:, None] * self.across(columns)
-        links = currents[: len(self.edges)]
-        return self._at_nodes(currents, jnp.stack([links, -links], axis=1))
 
-    def _at_nodes(self, of_branches: Array, at_ends: Array) -> Array:
-        """For each node that moves, the sum of `at_ends` over its links, and its feed's entry in `of_branches`."""
-        shape = (len(self.moving), *of_branches.shape[1:])
-        total = jnp.zeros(shape, of_branches.dtype) if self.subspace.drifts else of_branches[len(self.edges) :]
-        total = total.at[self.edges].add(at_ends)
-        return jnp.where(jnp.expand_dims(self.moving, range(1, total.ndim)), total, 0)
+@quick_jit
+def laid_out(system: System, plan: Plan) -> tuple[Layout, PerBranch, Flag]:
+    """The layout, the weights of the branches, and whether the system is valid. If it is not, they are all zero."""
+    valid = system.is_valid()
+    branches = system.branches()
+    # Given a million links as constants, XLA would spend minutes folding sums over them.
+    layout = lax.optimization_barrier(Layout(plan, jnp.asarray(branches.ends), system.subspace))
+    return layout, jnp.where(valid, branches.weights, 0), valid

@@ -17,6 +17,7 @@ from jax import Array
 from jaxtyping import Int
 from scipy.sparse import csr_array
 
+from jaxdelay.compute.pytrees import STATIC
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.sparse.ordering import Indices, adjacency, elimination_order, has_no_small_cuts
 from jaxdelay.evaluate.sparse.schedule import Rounds, Shape, cheapest_stages
@@ -45,7 +46,7 @@ class Stage:
     neighbours: Int[Array, "steps fronts width"]
     targets: Int[Array, "steps fronts pairs"]
     """The slot of each pair of neighbours, in the order of `triu_indices`."""
-    pivots: int = field(metadata={"static": True})
+    pivots: int = field(metadata=STATIC)
 
     @property
     def panels(self) -> tuple[int, int, int, int]:

@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxdelay.compute.arrays import Edges, PerNode, is_traced, matmul
+from jaxdelay.compute.arrays import Columns, Edges, PerNode, is_traced, matmul
 from jaxdelay.compute.backend import quick_jit
-from jaxdelay.evaluate.sparse.factor import Columns, Factor, Selected
-from jaxdelay.evaluate.sparse.layout import Layout, differences
-from jaxdelay.evaluate.sparse.loops import map_rows, stacked
+from jaxdelay.compute.loops import mapped, stacked
+from jaxdelay.evaluate.sparse.factor import Factor, Selected
+from jaxdelay.evaluate.sparse.layout import Layout
+from jaxdelay.model.branches import differences
+from jaxdelay.model.signal import Signal
 
-__all__ = ["Layout", "Reading", "Signal", "Terms", "differences", "read", "read_pairs", "traces"]
-
-Signal = PerNode | Columns
+Weighing = PerNode | Columns
 """L_o is M diag(d) M for a vector d, and X Xᵀ for projected columns X."""
 _FEW_PAIRS = 16
 
@@ -32,10 +32,10 @@ class Terms(NamedTuple):
     offsets: Float[Array, "*terms"]
 
 
-class Reading(NamedTuple):
-    """What each term gives. `response` is the derivative of Tr[L_o Z] in the signal: for a vector, diag(M Z M).
+class Selection(NamedTuple):
+    """What selected inversion gives of each term. It is finite even where that is not definite, to be masked.
 
-    It is finite even where the matrix is not definite, so that it can be masked.
+    `response` is the derivative of Tr[L_o Z] in the signal: for a vector, diag(M Z M).
     """
 
     definite: Bool[Array, "*terms"]
@@ -44,17 +44,17 @@ class Reading(NamedTuple):
     biharmonic: Float[Array, "*terms branches"] | None = None
 
 
-def read(layout: Layout, terms: Terms, signal: Signal, *, with_forms: bool = False) -> Reading:
-    """Each term's reading, `with_forms` of every branch if asked."""
+def read(layout: Layout, terms: Terms, signal: Weighing, *, with_forms: bool = False) -> Selection:
+    """Each term's selection, `with_forms` of every branch if asked."""
 
-    def of_term(term: Terms) -> Reading:
+    def of_term(term: Terms) -> Selection:
         return eliminate(layout, term, signal, with_forms=with_forms)[1]
 
-    return map_rows(of_term, terms, (layout, signal), "eliminating")
+    return mapped(of_term, terms, stage="eliminating", shared=(layout, signal))
 
 
-def eliminate(layout: Layout, term: Terms, signal: Signal, *, with_forms: bool) -> tuple[Factor, Reading]:
-    """The factor and the reading of one term."""
+def eliminate(layout: Layout, term: Terms, signal: Weighing, *, with_forms: bool) -> tuple[Factor, Selection]:
+    """The factor and the selection of one term."""
     factor = layout.factor(*term)
     if signal.ndim == 2:
         selected = factor.resistances() if with_forms else None
@@ -73,12 +73,12 @@ def _for_centring(layout: Layout, signal: PerNode) -> tuple[Columns, Columns]:
 
 
 @quick_jit
-def _of_columns(layout: Layout, factor: Factor, solved: Columns, selected: Selected | None) -> Reading:
-    reading = Reading(layout.is_definite(factor), 2 * solved)
+def _of_columns(layout: Layout, factor: Factor, solved: Columns, selected: Selected | None) -> Selection:
+    selection = Selection(layout.is_definite(factor), 2 * solved)
     if selected is None:
-        return reading
-    biharmonic = jnp.sum(layout.across(solved) ** 2, axis=1)
-    return reading._replace(resistance=layout.resistances(*selected), biharmonic=biharmonic)
+        return selection
+    biharmonic = jnp.sum(differences(solved, layout.ends) ** 2, axis=1)
+    return selection._replace(resistance=layout.resistances(*selected), biharmonic=biharmonic)
 
 
 @quick_jit
@@ -89,67 +89,69 @@ def _of_levels(
     selected: Selected,
     slopes: Selected | None,
     solved: list[Columns],
-) -> Reading:
+) -> Selection:
     variance = selected[1]
     if solved:
         mean = solved[0][:, 0]
         variance = variance - 2 * mean + jnp.sum(layout.subspace.average(signal.dtype) * mean)
-    reading = Reading(layout.is_definite(factor), jnp.where(layout.moving, variance, 0))
+    selection = Selection(layout.is_definite(factor), jnp.where(layout.moving, variance, 0))
     if slopes is None:
-        return reading
+        return selection
     biharmonic = -layout.resistances(*slopes)
     if solved:
-        mean, weighed = (layout.across(column[:, 0]) for column in solved)
+        mean, weighed = (differences(column[:, 0], layout.ends) for column in solved)
         biharmonic += mean * (mean * signal.sum() - 2 * weighed)
-    return reading._replace(resistance=layout.resistances(*selected), biharmonic=biharmonic)
+    return selection._replace(resistance=layout.resistances(*selected), biharmonic=biharmonic)
 
 
 @jax.custom_jvp
-def traces(layout: Layout, terms: Terms, signal: Signal) -> Float[Array, " terms"]:
+def traces(layout: Layout, terms: Terms, signal: Weighing) -> Float[Array, " terms"]:
     """Tr[L_o Z] for each term, or -1 for all unless each is definite. The offsets are constants."""
     return traces_in(read(layout, terms, signal), signal)
 
 
 @traces.defjvp
-def _traces_jvp(primals: tuple[Layout, Terms, Signal], tangents: tuple[Layout, Terms, Signal]) -> tuple[Array, Array]:
+def _traces_jvp(
+    primals: tuple[Layout, Terms, Weighing], tangents: tuple[Layout, Terms, Weighing]
+) -> tuple[Array, Array]:
     # Reverse differentiation of the elimination itself would pass over all slots at every step.
-    reading = read(*primals, with_forms=True)
-    return traces_in(reading, primals[2]), change_of_traces(reading, tangents[1].conductances, tangents[2])
+    selection = read(*primals, with_forms=True)
+    return traces_in(selection, primals[2]), change_of_traces(selection, tangents[1].conductances, tangents[2])
 
 
 @quick_jit
-def traces_in(reading: Reading, signal: Signal) -> Float[Array, " terms"]:
-    """`traces`, from a reading at hand."""
+def traces_in(selection: Selection, signal: Weighing) -> Float[Array, " terms"]:
+    """`traces`, from a selection at hand."""
     # A trace is linear in a vector and quadratic in columns, so the response counts it once or twice.
-    found = _weighed(reading.response, signal) / signal.ndim
-    return jnp.where(reading.definite.all(), jnp.maximum(found, 0), -1)
+    found = _weighed(selection.response, signal) / signal.ndim
+    return jnp.where(selection.definite.all(), jnp.maximum(found, 0), -1)
 
 
 @quick_jit
 def change_of_traces(
-    reading: Reading, conductances: Float[Array, "terms branches"], signal: Signal
+    selection: Selection, conductances: Float[Array, "terms branches"], signal: Weighing
 ) -> Float[Array, " terms"]:
     """The derivative of `traces` along these changes."""
-    assert reading.biharmonic is not None
-    response = jnp.where(reading.definite.all(), reading.response, 0)
-    biharmonic = jnp.where(reading.definite.all(), reading.biharmonic, 0)
+    assert selection.biharmonic is not None
+    response = jnp.where(selection.definite.all(), selection.response, 0)
+    biharmonic = jnp.where(selection.definite.all(), selection.biharmonic, 0)
     return _weighed(response, signal) - jnp.sum(biharmonic * conductances, axis=1)
 
 
-def _weighed(response: Float[Array, "terms n ..."], signal: Signal) -> Float[Array, " terms"]:
+def _weighed(response: Float[Array, "terms n ..."], signal: Weighing) -> Float[Array, " terms"]:
     return jnp.sum((response * signal[None]).reshape(len(response), -1), axis=1)
 
 
-def read_pairs(layout: Layout, terms: Terms, signal: Signal, pairs: Edges) -> Reading:
+def read_pairs(layout: Layout, terms: Terms, signal: Weighing, pairs: Edges) -> Selection:
     """The forms of any pairs, linked or not, at the price of one solve each. It has no response."""
 
-    def of_term(term: Terms) -> Reading:
+    def of_term(term: Terms) -> Selection:
         return solve_pairs(layout, layout.factor(*term), signal, pairs)
 
-    return map_rows(of_term, terms, (layout, signal, pairs), "eliminating")
+    return mapped(of_term, terms, stage="eliminating", shared=(layout, signal, pairs))
 
 
-def solve_pairs(layout: Layout, factor: Factor, signal: Signal, pairs: Edges) -> Reading:
+def solve_pairs(layout: Layout, factor: Factor, signal: Weighing, pairs: Edges) -> Selection:
     """`read_pairs` for one term, whose factor is at hand."""
     if len(pairs) > _FEW_PAIRS or is_traced((factor, signal, pairs)):
         return _solve_in_batches(layout, factor, signal, pairs)
@@ -160,7 +162,7 @@ def solve_pairs(layout: Layout, factor: Factor, signal: Signal, pairs: Edges) ->
 
 
 @quick_jit
-def _solve_in_batches(layout: Layout, factor: Factor, signal: Signal, pairs: Edges) -> Reading:
+def _solve_in_batches(layout: Layout, factor: Factor, signal: Weighing, pairs: Edges) -> Selection:
     def of_batch(batch: Edges) -> tuple[Array, Array]:
         currents = _currents(signal, batch)
         return _forms_of(layout, signal, currents, factor.solve(currents))
@@ -171,20 +173,25 @@ def _solve_in_batches(layout: Layout, factor: Factor, signal: Signal, pairs: Edg
 
 
 @quick_jit
-def _currents(signal: Signal, pairs: Edges) -> Columns:
+def _currents(signal: Weighing, pairs: Edges) -> Columns:
     """The vector b of each pair."""
     at_end = (jnp.arange(len(signal), dtype="int32")[:, None, None] == pairs[None]).astype(signal.dtype)
     return at_end[:, :, 0] - at_end[:, :, 1]
 
 
 @quick_jit
-def _forms_of(layout: Layout, signal: Signal, currents: Columns, solved: Columns) -> tuple[Array, Array]:
+def _forms_of(layout: Layout, signal: Weighing, currents: Columns, solved: Columns) -> tuple[Array, Array]:
     voltages = layout.subspace.project(solved)
     seen = signal[:, None] * voltages**2 if signal.ndim == 1 else matmul(signal.T, voltages) ** 2
     return jnp.sum(currents * voltages, axis=0), seen.sum(axis=0)
 
 
 @quick_jit
-def _of_pairs(layout: Layout, factor: Factor, by_batch: tuple[Array, Array], pairs: Edges) -> Reading:
+def _of_pairs(layout: Layout, factor: Factor, by_batch: tuple[Array, Array], pairs: Edges) -> Selection:
     resistance, biharmonic = (form.ravel()[: len(pairs)] for form in by_batch)
-    return Reading(layout.is_definite(factor), resistance[:0], resistance, biharmonic)
+    return Selection(layout.is_definite(factor), resistance[:0], resistance, biharmonic)
+
+
+def weighing_of(signal: Signal) -> Weighing:
+    """The form in which a signal weighs the resolvents."""
+    return signal.at_nodes() if signal.is_diagonal else signal.factor

@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from jaxdelay.compute.arrays import Scalar, Square, matmul
-from jaxdelay.evaluate.forms import Forms, leaves_room
+from jaxdelay.compute.arrays import Scalar, Square, eps_of, matmul
+from jaxdelay.evaluate.resolvents import Forms, leaves_room
 from jaxdelay.search.engine.inverses import Inverses, Tracked
-from jaxdelay.search.grids import Cells, Grid, Index, at, materialised, row_of, with_row
+from jaxdelay.search.grids import Cells, Flag, Grid, Index, at, materialised, row_of, with_row
 
 _NEGLIGIBLE = 1e-13
 _MOVES_BETWEEN_BUILDS = 4096
@@ -69,7 +68,7 @@ class Engine(NamedTuple):
         """The measure's quadratic forms on every candidate."""
         return Forms(self.resistance[: len(self.biharmonic)], self.biharmonic, self.seen)
 
-    def has_room(self) -> Bool[Array, ""]:
+    def has_room(self) -> Flag:
         """Whether the block can take a move of two links."""
         return self.waiting + 2 <= self.alpha.shape[1]
 
@@ -103,7 +102,7 @@ class Updates(NamedTuple):
     @property
     def negligible(self) -> Scalar:
         value = self.engine.value
-        return value * max(_NEGLIGIBLE, float(jnp.finfo(value.dtype).eps))
+        return value * max(_NEGLIGIBLE, eps_of(value))
 
     def changes(self, amounts: Cells) -> Cells:
         tracked = self.tracked
@@ -112,7 +111,7 @@ class Updates(NamedTuple):
         allowed = (amounts != 0) & (slacks[tracked.bridge_guard] > tracked.least_tree_ratio)
         if tracked.ceiling is not None:
             allowed &= leaves_room(slacks[0], slacks[tracked.margin_guard])
-        return jnp.where(allowed, self.engine.forms().change(tracked.measure, tracked.tau, amounts), jnp.inf)
+        return jnp.where(allowed, self.engine.forms().change(tracked.measure, amounts), jnp.inf)
 
     def swap_changes(self, index: Index, amount: Scalar, amounts: Cells) -> Cells:
         """By Woodbury's identity for two links.
@@ -125,7 +124,7 @@ class Updates(NamedTuple):
         du = grid.at_ends(jnp.subtract, own.u)
         dv = grid.at_ends(jnp.subtract, own.v)
         terms = tracked.terms()
-        rounding = float(jnp.finfo(own.u.dtype).eps) ** 0.5
+        rounding = eps_of(own.u) ** 0.5
         allowed = amounts != 0
         # The terms go over one denominator, since division is the slow part.
         numerator = 0
@@ -140,34 +139,34 @@ class Updates(NamedTuple):
                 numerator = numerator * determinant + terms[p].factor * fall * denominator
                 denominator = denominator * determinant
         seen = amount * at(engine.seen, index) + amounts * engine.seen
-        return jnp.where(allowed, tracked.measure.polynomial(tracked.tau, 0, seen) - numerator / denominator, jnp.inf)
+        return jnp.where(allowed, tracked.measure.polynomial(0, seen) - numerator / denominator, jnp.inf)
 
     def undo_change(self, index: Index, amount: Scalar) -> Scalar:
-        change = self._forms_at(index).change(self.tracked.measure, self.tracked.tau, amount)
+        change = self._forms_at(index).change(self.tracked.measure, amount)
         if self.tracked.ceiling is None:
             return change
         return jnp.where(amount * self._load(index) < 1 - 1e-9, change, jnp.inf)
 
     def slopes(self) -> Cells:
-        return self.engine.forms().slope(self.tracked.measure, self.tracked.tau)
+        return self.engine.forms().slope(self.tracked.measure)
 
     def best_weight(self, index: Index, cap: Scalar) -> tuple[Scalar, Scalar]:
         """By bisection on the slope, which rises with the weight."""
         measure = self.tracked.measure
-        tau = self.tracked.tau
         forms = self._forms_at(index)
 
         def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bracket
             middle = (low + high) / 2
-            terms = zip(measure.terms(tau), forms.resistance, forms.biharmonic, strict=True)
-            there = forms._replace(biharmonic=[b / (1 + term.slope * middle * a) ** 2 for term, a, b in terms])
-            falling = there.slope(measure, tau) < 0
+            there = forms._replace(
+                biharmonic=jnp.stack(forms.biharmonic) / jnp.stack(forms.slacks(measure, middle)) ** 2
+            )
+            falling = there.slope(measure) < 0
             return jnp.where(falling, middle, low), jnp.where(falling, high, middle)
 
         cap = jnp.minimum(cap, _SHARE_OF_STABILITY_WEIGHT / abs(self._load(index)))
         _, weight = jax.lax.fori_loop(0, 100, halve, (jnp.zeros_like(cap), cap))
-        return weight, jnp.where(cap < jnp.inf, forms.change(measure, tau, weight), jnp.inf)
+        return weight, jnp.where(cap < jnp.inf, forms.change(measure, weight), jnp.inf)
 
     def drop_order(self, removals: Cells) -> Cells:
         # First-order costs are finite for bridges too, which may go if the new link joins their two sides.
@@ -197,7 +196,7 @@ class Updates(NamedTuple):
             u=with_row(engine.u, u, engine.waiting, 1),
             v=with_row(engine.v, v, engine.waiting, 1),
             waiting=engine.waiting + 1,
-            rounding=engine.rounding + 1 / _MOVES_BETWEEN_BUILDS + amplification * float(np.finfo(u.dtype).eps) ** 0.5,
+            rounding=engine.rounding + 1 / _MOVES_BETWEEN_BUILDS + amplification * eps_of(u) ** 0.5,
         )
 
     def _forms_at(self, index: Index) -> Forms:

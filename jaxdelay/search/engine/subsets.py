@@ -10,64 +10,65 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxdelay.compute.arrays import Square
-from jaxdelay.evaluate.dense.derivatives import evaluate
-from jaxdelay.evaluate.dense.spectrum import decompose, is_stable
-from jaxdelay.evaluate.forms import leaves_room
+from jaxdelay.evaluate.dense.derivatives import spectral_sum
+from jaxdelay.evaluate.dense.spectrum import decompose
+from jaxdelay.evaluate.resolvents import leaves_room
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.criterion import Rank
 from jaxdelay.model.padding import padded
-from jaxdelay.search.candidates import Floats, Links
 from jaxdelay.search.engine.inverses import Inverses, Matrices, Tracked
 from jaxdelay.search.grids import LinkList
-from jaxdelay.search.interface import Subsets
+from jaxdelay.search.scorer import Subsets
 
-Values = Callable[[Subsets], Floats]
+Ranks = Callable[[Subsets], Rank]
 _Ends = Int[Array, "k subsets"]
 _Amounts = Float[Array, "k subsets"]
 _FLOATS_IN_A_BATCH = 2**19
 _MOST_LEVERAGE = 3e3
 
 
-def updates_serve(links: Links, size: int, most_resistance: float) -> bool:
+def updates_serve(links: Branches, size: int, most_resistance: float) -> bool:
     """Whether updates keep enough digits. After a link of weight w across a resistance r, they lose them like (wr)²."""
     return size < 2 or bool(links.weights.max(initial=0) * most_resistance < _MOST_LEVERAGE)
 
 
-def work_by_updates(count: int, _stems: int, size: int) -> float:
+def work_by_updates(count: int, _prefixes: int, size: int) -> float:
     """The cost of `values_by_updates`."""
     return count * (100 + 7 * size**2 * (8 + 2 * size))
 
 
-def values_by_updates(tracked: Tracked, inverses: Inverses, links: Links) -> Values:
+def values_by_updates(tracked: Tracked, inverses: Inverses, links: Branches) -> Ranks:
     """From the inverses of a feasible network, at a cost that is free of n."""
     score = partial(_updated_values, *jax.device_put((tracked, inverses)))
     return partial(_in_batches, score, links, lambda size: 7 * size**2)
 
 
-def values_by_decomposition(tracked: Tracked, matrices: Matrices, links: Links) -> Values:
+def values_by_decomposition(tracked: Tracked, matrices: Matrices, links: Branches) -> Ranks:
     """By one decomposition each, which needs no stable network to start from."""
     score = partial(_decomposed_values, *jax.device_put((tracked, matrices)))
     return partial(_in_batches, score, links, lambda _: 4 * matrices.n**2)
 
 
 def _in_batches(
-    score: Callable[..., Array], links: Links, floats_each: Callable[[int], int], subsets: Subsets
-) -> Floats:
+    score: Callable[..., Array], links: Branches, floats_each: Callable[[int], int], subsets: Subsets
+) -> Rank:
     # Subsets are padded to a few sizes, which then share their compiled code.
     size = next((size for size in (3, 5, 8, 12) if size >= subsets.shape[1]), subsets.shape[1])
     batch = max(1, _FLOATS_IN_A_BATCH // floats_each(size))
-    columns = (*links.edges.T.astype("int32"), links.weights)
+    columns = (*links.ends.T.astype("int32"), links.weights)
     values = []
     for first in range(0, len(subsets), batch):
         members = subsets[first : first + batch].T
         found = score(*(padded(column[members], size, batch) for column in columns))
         values.append(np.asarray(found)[: members.shape[1]])
-    return np.concatenate(values)
+    return Rank.of(np.concatenate(values))
 
 
 @jax.jit
 def _updated_values(tracked: Tracked, inverses: Inverses, i: _Ends, j: _Ends, amounts: _Amounts) -> Array:
     """The engine's updates, run on the small matrices of mutual forms within each subset."""
     terms = tracked.term_count
-    factors = tracked.measure.stacked_terms(tracked.tau).factor
+    factors = tracked.measure.stacked_terms().factor
 
     def mutual(matrices: list[Square]) -> Float[Array, "p k k subsets"]:
         def entries(X: Square, rows: _Ends, columns: _Ends) -> Array:
@@ -91,7 +92,7 @@ def _updated_values(tracked: Tracked, inverses: Inverses, i: _Ends, j: _Ends, am
 
     Lo = inverses.Lo
     seen = 2 if Lo is None else Lo[i, i] + Lo[j, j] - 2 * Lo[i, j]
-    linear = tracked.measure.polynomial(tracked.tau, 0, jnp.sum(amounts * seen, axis=0))
+    linear = tracked.measure.polynomial(0, jnp.sum(amounts * seen, axis=0))
     start = mutual(inverses.resolvents), mutual(inverses.sandwiches), linear
     _, _, change = jax.lax.fori_loop(0, len(amounts), apply, start)
     return inverses.value + change
@@ -103,9 +104,10 @@ def _decomposed_values(tracked: Tracked, matrices: Matrices, i: _Ends, j: _Ends,
         L = matrices.changed(LinkList(i, j), amounts).L
         spectrum = decompose(L, matrices.subspace)
         largest = spectrum.values[-1]
-        is_feasible = spectrum.is_resolved() & is_stable(largest, tracked.tau, tracked.measure)
+        is_feasible = spectrum.is_resolved() & tracked.measure.is_stable(largest)
         if tracked.ceiling is not None:
             is_feasible &= largest < tracked.ceiling
-        return jnp.where(is_feasible, evaluate(tracked.measure, 0, spectrum, L, tracked.tau, matrices.Lo), jnp.inf)
+        poles, tau = tracked.measure
+        return jnp.where(is_feasible, spectral_sum(poles, 0, spectrum, L, tau, matrices.Lo), jnp.inf)
 
     return jax.vmap(value, in_axes=1)(i, j, amounts)

@@ -1,80 +1,90 @@
-"""A sparse network after some changes: its evaluator, and the inverses that a search tracks."""
+"""A large network after some changes: its evaluator, and the inverses that a search tracks."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxdelay.compute.arrays import as_scalar
-from jaxdelay.compute.backend import numpy_standing_in
-from jaxdelay.evaluate.sparse.evaluator import Sparse
+from jaxdelay.compute.arrays import Floats, Indices, Scalar, as_scalar
+from jaxdelay.compute.backend import numpy_standing_in, quick_jit
+from jaxdelay.compute.loops import mapped
+from jaxdelay.errors import InputError
+from jaxdelay.evaluate.probes.evaluator import UNSOLVED, Probes
+from jaxdelay.evaluate.probes.probes import WIDTH
+from jaxdelay.evaluate.probes.products import Operator
 from jaxdelay.evaluate.sparse.inverse import Inverse
+from jaxdelay.evaluate.sparse.layout import laid_out
 from jaxdelay.evaluate.sparse.plan import plan_for
-from jaxdelay.evaluate.sparse.resolvents import Terms
+from jaxdelay.evaluate.sparse.resolvents import Terms, weighing_of
+from jaxdelay.model.branches import NO_BRANCHES, Branches
+from jaxdelay.model.measure import Term
+from jaxdelay.model.model import system_after
 from jaxdelay.model.padding import padded
-from jaxdelay.network import Network
-from jaxdelay.network.merging import rows_among
-from jaxdelay.search.candidates import NO_LINKS, Floats, Indices, Links
+from jaxdelay.model.system import System
 from jaxdelay.search.engine.inverses import Inverses, Tracked
 
 _MOST_CORRECTED = 1024
 _MOST_FLOATS = 2**27
+_PRECISION = 1e-14
+_PRECISION_OF_A_SKETCH = 1e-4
+_solve = quick_jit(Operator.solve)
 
 
 @dataclass
 class ChangedNetwork:
-    """It remembers the last inverses. New links correct those, until there are enough to plan anew."""
+    """Its evaluator is sparse, or estimates. A sparse one corrects its last inverses, until it pays to plan anew."""
 
-    network: Network
-    evaluator: Sparse
+    system: System
+    evaluator: Any
     tracked: Tracked
-    _changes: Links = NO_LINKS
-    _inverses: list[Inverse] = field(default_factory=list)
-    _corrected: int = 0
+    tau: Scalar
+    _changes: Branches = field(default=NO_BRANCHES, init=False)
+    _inverses: list[Inverse] = field(default_factory=list, init=False)
+    _corrected: int = field(default=0, init=False)
 
     @cached_property
     def signal(self) -> Floats:
         """What stands for L_o: its diagonal before centring, or its factor."""
-        return np.asarray(self.evaluator.screened(as_scalar(0)).signal)
+        return np.asarray(weighing_of(self.evaluator.signal))
 
-    def links_after(self, changes: Links) -> Links:
-        """The network's links, at a weight of zero if they are removed, and then the new ones."""
-        removed = rows_among(changes.edges[changes.weights < 0], self.network.edges)
-        weights = self.network.weights.copy()
-        weights[removed] = 0
-        return Links(self.network.edges, weights).then(changes.take(changes.weights > 0))
-
-    def evaluator_after(self, changes: Links) -> Sparse:
+    def evaluator_after(self, changes: Branches) -> Any:
         """Only new links need a new plan."""
-        links = self.links_after(changes)
-        if len(links.edges) == self.network.m:
-            return self.evaluator.with_weights(jax.device_put(links.weights))
-        system = replace(self.evaluator.system, edges=links.edges, weights=links.weights)
-        return replace(self.evaluator, system=system, plan=plan_for(self.network.n, np.asarray(system.edges)))
+        if not changes.size:
+            return self.evaluator
+        system = system_after(self.system, changes)
+        shared = self.evaluator.sharing_plan(system)
+        return shared or replace(self.evaluator, system=system, plan=plan_for(system.n, np.asarray(system.edges)))
 
-    def inverses_after(self, changes: Links) -> list[Inverse]:
+    def value_after(self, changes: Branches) -> float:
+        """The evaluator's measure, afresh."""
+        return float(self.evaluator_after(changes).value(self.tau))
+
+    def inverses_after(self, changes: Branches) -> list[Any]:
         """One to each of the tracked couplings."""
+        if isinstance(self.evaluator, Probes):
+            operator = self.evaluator_after(changes).operator
+            return [_Solved(operator, term) for term in self.tracked.terms()]
         undone = self._changes.without(changes)
-        step = changes.without(self._changes).then(undone._replace(weights=-undone.weights))
-        count = len(step.edges)
-        most = min(_MOST_CORRECTED, _MOST_FLOATS / self.network.n / len(self.tracked.terms()))
+        step = changes.without(self._changes).then(undone.negated())
+        count = step.size
+        most = min(_MOST_CORRECTED, _MOST_FLOATS / self.system.n / len(self.tracked.terms()))
         # A removal cancels digits in a correction, and it needs no new plan anyway.
         removes = (changes.weights < 0).any() or (undone.weights < 0).any()
-        if not self._inverses or (count and (removes or self._corrected + count > most or count > len(changes.edges))):
+        if not self._inverses or (count and (removes or self._corrected + count > most or count > changes.size)):
             self._inverses = self._factorised(changes)
             self._corrected = 0
         elif count:
-            with numpy_standing_in(True):
+            with numpy_standing_in():
                 couplings = self.tracked.couplings(step.weights)
             pairs = zip(self._inverses, couplings, strict=True)
-            self._inverses = [inverse.with_links(step.edges, coupling) for inverse, coupling in pairs]
+            self._inverses = [inverse.with_links(step.ends, coupling) for inverse, coupling in pairs]
             self._corrected += count
         self._changes = changes
         return self._inverses
 
-    def inverses_on(self, changes: Links, nodes: Indices, size: int, value: float) -> Inverses:
+    def inverses_on(self, changes: Branches, nodes: Indices, size: int, value: float) -> Inverses:
         """The rows and columns of the inverses at these nodes, padded to `size`."""
         signal = self.signal
 
@@ -92,10 +102,41 @@ class ChangedNetwork:
         Lo = np.diag(signal[nodes]) if signal.ndim == 1 else signal[nodes] @ signal[nodes].T
         return Inverses(resolvents, sandwiches, block(Lo), np.float64(value))
 
-    def _factorised(self, changes: Links) -> list[Inverse]:
+    def _factorised(self, changes: Branches) -> list[Inverse]:
         evaluator = self.evaluator_after(changes)
-        safe = evaluator.screened(as_scalar(0))
-        with numpy_standing_in(True):  # of the links, and then of any feeds
-            conductances: Any = np.array(self.tracked.couplings(np.asarray(safe.weights)))
+        layout, weights, _ = laid_out(evaluator.system, evaluator.plan)
+        with numpy_standing_in():  # of the links, and then of any feeds
+            conductances: Any = np.array(self.tracked.couplings(np.asarray(weights)))
         offsets: Any = np.array([term.offset for term in self.tracked.terms()] + [0.0] * self.tracked.has_skeleton)
-        return Inverse.of_each(safe.layout, Terms(conductances, offsets))
+        return Inverse.of_each(layout, Terms(conductances, offsets))
+
+
+class _Solved(NamedTuple):
+    """One term's inverse, by iterative solves from the host. Its `diagonal` is a rough one, from that of L."""
+
+    operator: Operator
+    term: Term
+
+    @property
+    def diagonal(self) -> Floats:
+        own = self.term.offset + self.term.slope * np.asarray(self.operator.diagonal)
+        return np.divide(1, own, out=np.zeros_like(own), where=own > 0)
+
+    def times(self, right: Floats, precision: float = _PRECISION_OF_A_SKETCH) -> Floats:
+        n, count = right.shape
+        offset, slope, reduction = map(as_scalar, (self.term.offset, self.term.slope, precision))
+
+        def solved(start: int) -> Floats:
+            batch: Any = padded(right[:, start : start + WIDTH], n, WIDTH)
+            solution, steps = _solve(self.operator, offset, slope, batch, reduction)
+            if float(steps) == math.inf:
+                raise InputError(UNSOLVED)
+            return np.asarray(solution)
+
+        batches = mapped(solved, np.arange(0, max(count, 1), WIDTH), stage="solving for a shortlist")
+        return np.hstack(list(batches))[:, :count]
+
+    def at(self, nodes: Indices) -> Floats:
+        units = np.zeros((self.operator.n, len(nodes)))
+        units[nodes, np.arange(len(nodes))] = 1
+        return self.times(units, _PRECISION)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from jaxdelay.compute.arrays import Floats, Indices, Mask
 from jaxdelay.evaluate.sparse.inverse import Inverse
-from jaxdelay.evaluate.sparse.layout import differences
+from jaxdelay.model.branches import Branches, differences
 from jaxdelay.network import Network
-from jaxdelay.search.candidates import Edges, Floats, Indices, Links, Mask
 
 _COLUMNS = 32
 _DIRECTIONS = 16
@@ -44,13 +44,13 @@ class Sketch(NamedTuple):
         worth = _room(2 * weight * self.load[nodes]) / (1 + 2 * weight * self.G.diagonal[nodes])
         return self._furthest(self.places[nodes] * np.sqrt(worth)[:, None], nodes[:, None], count, np.positive)
 
-    def best_ends(self, links: Links, priority: Floats, present: Links, count: int) -> Indices:
+    def best_ends(self, links: Branches, priority: Floats, present: Branches, count: int) -> Indices:
         """So many ends of the `links` that gain most, times their priority, on a network of the `present` ones."""
-        edges = links.edges
+        edges = links.ends
         weights = links.weights
-        m = len(present.edges)
+        m = present.size
         flows = np.outer(np.sqrt(present.weights / _COLUMNS), (1, -1)).ravel()
-        incidence = csr_array((flows, (present.edges.ravel(), np.arange(m).repeat(2))), (len(self.load), m))
+        incidence = csr_array((flows, (present.ends.ravel(), np.arange(m).repeat(2))), (len(self.load), m))
         voltages = self.G.times(incidence @ self.random.standard_normal((m, _COLUMNS)))
         worth = priority * weights * _room(weights * self.load[edges].sum(axis=1))
         worth /= 1 + weights * _squared_distances(voltages, edges)
@@ -69,7 +69,7 @@ class Sketch(NamedTuple):
         return np.array(list(chosen)[:count], np.int64)
 
 
-def neighbours_on_the_map(network: Network, among: Mask, random: np.random.Generator) -> Edges:
+def neighbours_on_the_map(network: Network, among: Mask, random: np.random.Generator) -> Indices:
     """Pairs that are cheap by distance, at every scale: the nearest neighbours in ever thinner samples."""
     from scipy.spatial import KDTree
 
@@ -90,6 +90,6 @@ def _room(load: Floats) -> Floats:
     return np.clip(4 * (1 - load), 1e-6, 1)
 
 
-def _squared_distances(points: Floats, edges: Edges) -> Floats:
+def _squared_distances(points: Floats, edges: Indices) -> Floats:
     parts = np.split(edges, range(_PAIRS_AT_ONCE, len(edges), _PAIRS_AT_ONCE))
     return np.concatenate([np.sum(differences(points, part) ** 2, axis=1) for part in parts])

@@ -1,115 +1,76 @@
-"""What sets of changes do to a network, by the methods that every evaluator of links has."""
+"""What sets of changes do to a network, by the methods that every evaluator has."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxdelay.compute.arrays import as_scalar
+from jaxdelay.compute.arrays import Floats, Indices, Scalar
 from jaxdelay.compute.backend import numpy_standing_in
-from jaxdelay.errors import PrecisionWarning
-from jaxdelay.evaluate.evaluator import Evaluator, LinkEvaluator
+from jaxdelay.evaluate.evaluator import Evaluator, quietly
+from jaxdelay.evaluate.resolvents import ByResolvents
 from jaxdelay.evaluate.sparse.evaluator import Sparse
-from jaxdelay.model.padding import padded, padded_links
-from jaxdelay.network.merging import rows_among
-from jaxdelay.search.candidates import Candidates, Floats, Indices, Links, feeds_at
-from jaxdelay.search.interface import SECOND
-from jaxdelay.search.unled import Parts
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.criterion import INFEASIBLE, Rank
+from jaxdelay.model.model import standing, system_after
+from jaxdelay.model.padding import pad, pad_branches
+from jaxdelay.model.system import System
+from jaxdelay.search.candidates import Candidates
+from jaxdelay.search.scorer import SECOND, SearchTask
+from jaxdelay.search.unled import SourceGroups
 
 Key = frozenset[tuple[int, int, float]]
 
-UNLED = 1e200
-"""The value of a network for each of its parts that has no leader yet."""
 _MOST_ONE_BY_ONE = 64
 _FEWEST_FIRST_LEADERS = 4
 _FAINT = 1e-3
 
 
-def key_of(changes: Links) -> Key:
+def key_of(changes: Branches) -> Key:
     """What tells one set of changes from another, in whatever order they were made."""
-    first, second = changes.edges.T.tolist()
+    first, second = changes.ends.T.tolist()
     return frozenset(zip(first, second, changes.weights.tolist(), strict=True))
 
 
 @contextmanager
 def _evaluating() -> Iterator[None]:
     # Doubts about networks that are only tried do not concern the user: the result is judged afresh.
-    with numpy_standing_in(False), warnings.catch_warnings():
-        warnings.simplefilter("ignore", PrecisionWarning)
+    with numpy_standing_in(False), quietly():
         yield
-
-
-class Changed(NamedTuple):
-    """A network after some changes, which may have cut it: its links, and each node's gain to the reference."""
-
-    links: Links
-    leaders: Floats | None
-
-    def branches(self) -> Links:
-        """What can fail: the links, and then the feeds of finite gain."""
-        if self.leaders is None:
-            return self.links
-        fed = np.flatnonzero((self.leaders > 0) & (self.leaders < np.inf))
-        latency = None if self.links.latency is None else np.zeros(len(fed))
-        return self.links.then(Links(feeds_at(fed), self.leaders[fed], None, latency))
-
-    def weakened(self, branch: int, share: float) -> "Changed":
-        """With only this share of one branch left."""
-        weights = self.links.weights.copy()
-        if branch < len(weights) or self.leaders is None:
-            weights[branch] *= share
-            return self._replace(links=self.links._replace(weights=weights))
-        leaders = self.leaders.copy()
-        leaders[self.branches().edges[branch, 0]] *= share
-        return self._replace(leaders=leaders)
-
-
-def network_after(candidates: Candidates, changes: Links) -> Changed:
-    """With no link of weight zero."""
-    network = candidates.network
-    own = Links(network.edges, network.weights, None, network.latency)
-    if candidates.gain is not None:
-        return Changed(own, candidates.leaders_after(changes))
-    rows = rows_among(changes.edges, network.edges)
-    is_present = rows >= 0
-    weights = network.weights.copy()
-    weights[rows[is_present]] += changes.weights[is_present]
-    new = changes.take(~is_present)
-    if network.latency is not None and new.latency is None:
-        new = candidates.describe(new.edges, new.weights)
-    return Changed(own._replace(weights=weights).take(weights > 0).then(new), candidates.leaders)
 
 
 @dataclass
 class Trials:
-    """ρ_ss at τ after some changes, or +inf unless the network is stable at the `longest_delay` too.
+    """Ranks a task's network after some changes. It is infeasible unless it is stable at the headroom's checkpoints.
 
     Attributes:
-        least_stretch: a factor on τ and the latencies at which it must be stable too.
-        spare: as in `Clock`.
         latency_factor: by which the latencies of the network that it judges are stretched already.
         work: the effort so far.
     """
 
     evaluator: Evaluator
-    candidates: Candidates
-    tau: float
-    longest_delay: float | None = None
-    least_stretch: float | None = None
-    spare: float = 1.0
+    task: SearchTask
     latency_factor: float = 1.0
     work: float = field(default=0.0, init=False)
-    _values: dict[Key, float] = field(default_factory=dict, init=False)
-    _margins: dict[Key, float] = field(default_factory=dict, init=False)
-    _stretches: dict[Key, float] = field(default_factory=dict, init=False)
+    _ranks: dict[Key, Rank] = field(default_factory=dict, init=False)
+    _has_room: dict[Key, bool] = field(default_factory=dict, init=False)
 
     is_hopeful: ClassVar[bool] = False
-    """Whether `gains` may promise too much."""
+    """Whether `ranks_after` may be too good."""
+
+    @property
+    def candidates(self) -> Candidates:
+        """What may change."""
+        return self.task.candidates
+
+    @cached_property
+    def tau(self) -> Scalar:
+        """The delay."""
+        return self.evaluator.scalar(self.task.headroom.tau)
 
     @property
     def scores_undoing(self) -> bool:
@@ -129,7 +90,7 @@ class Trials:
         seconds = 1e-2 + 3e-5 * n**2 + 2e-7 * n**3
         if self.candidates.gain is not None and isinstance(self.evaluator, Sparse):
             seconds = 1e-2 + 1e-5 * network.m
-        return (1 + len(self._guards)) * seconds * SECOND
+        return (1 + len(self.task.headroom.checkpoints())) * seconds * SECOND
 
     def work_to_score(self, links: int) -> float:
         """The work of finding so many gains at once."""
@@ -139,192 +100,164 @@ class Trials:
         """How many rows of `failures_with` or `variances_with` cost hardly more than one."""
         return 1
 
-    def value(self, changes: Links) -> float:
-        """ρ_ss with these changes."""
+    def rank(self, changes: Branches) -> Rank:
+        """With these changes."""
         key = key_of(changes)
-        if key not in self._values:
+        if key not in self._ranks:
             unled = self.unled_parts(changes)
             self.work += 0 if unled else self.work_of_a_value
-            self._values[key] = unled * UNLED if unled else self._judge(changes)
-        return self._values[key]
+            self._ranks[key] = Rank(unled, 0, math.inf) if unled else self._judge(changes)
+        return self._ranks[key]
 
-    def unled_parts(self, changes: Links) -> int:
+    def value(self, changes: Branches) -> float:
+        """That of the `rank`."""
+        return self.rank(changes).value
+
+    def system_with(self, changes: Branches) -> Any:
+        """A `System`, since a `Network` would refuse changes that cut it."""
+        if self.task.model.system.latency is not None and changes.latency is None:
+            changes = self.candidates.describe(changes.ends, changes.weights)
+        return system_after(self.task.model.system, self.candidates.at_true_gains(changes))
+
+    def unled_parts(self, changes: Branches) -> int:
         """Where the candidates are feeds: how many parts of the network still need a leader."""
-        return 0 if self.candidates.gain is None else self._parts.count_unled(self.candidates.leaders_after(changes))
+        return 0 if self.candidates.gain is None else self._groups.count_unled(self.system_with(changes).leaders)
 
-    def margin(self, changes: Links) -> float:
-        """The delay margin with these changes."""
-        key = key_of(changes)
-        if key not in self._margins:
-            with _evaluating():
-                self._margins[key] = float(self._changed(changes).find_margin().value)
-        return self._margins[key]
+    def evaluator_with(self, changes: Branches) -> Evaluator:
+        """Of the changed network."""
+        return self._evaluator_of(self.system_with(changes))
 
-    def has_total_room(self, changes: Links) -> bool:
-        """Whether it stays stable all the way to the `least_stretch`."""
-        if self.least_stretch is None:
-            return True
-        key = key_of(changes)
-        if key not in self._stretches:
-            with _evaluating():
-                self._stretches[key] = float(self._changed(changes).stretch(as_scalar(self.tau)).value)
-        return self._stretches[key] >= self.least_stretch
-
-    def is_feasible(self, changes: Links) -> bool:
+    def is_feasible(self, changes: Branches) -> bool:
         """A network can lose stability at one delay and regain it at a longer one, so only its margin shows room."""
-        value = self.value(changes)
-        if value >= UNLED:  # one that still waits for a leader cannot be judged yet
-            return value < math.inf
-        has_room = self.longest_delay is None or self.margin(changes) >= self.longest_delay
-        return has_room and self.has_total_room(changes)
+        unled = self.rank(changes).unled
+        if unled:  # one that still waits for a leader cannot be judged yet
+            return unled < math.inf
+        key = key_of(changes)
+        if key not in self._has_room:
+            longest_delay = self.task.headroom.longest_delay
+            with _evaluating():
+                has_margin = longest_delay is None or self.evaluator_with(changes).margin() >= longest_delay
+            self._has_room[key] = bool(has_margin) and self.has_total_room(changes)
+        return self._has_room[key]
 
-    def gains(self, changes: Links, further: Links) -> Floats:
-        """The fall in ρ_ss from each of the `further` links, on top of these changes; -inf if it is not allowed."""
-        self.work += self.work_to_score(len(further.edges))
-        further = self.at_true_gains(further)
+    def has_total_room(self, changes: Branches) -> bool:
+        """Whether it stays stable all the way to the headroom's stretch."""
+        stretch = self.task.headroom.stretch
         with _evaluating():
-            changed = self._changed(changes)
-            falls = _falls(changed, self.tau, _with_latencies(further, self.latency_factor))
-            for delay, factor in self._guards:
-                there = _falls(_stretched(changed, factor), delay, _with_latencies(further, factor))
-                falls = np.where(there > -np.inf, falls, -np.inf)
+            return stretch is None or bool(self.evaluator_with(changes).stretch(self.tau).value >= stretch)
+
+    def ranks_after(self, changes: Branches, further: Branches, value: float) -> Rank:
+        """With each of the `further` links on top of these feasible changes, which have this `value`."""
+        return Rank.of(value - self.gains(changes, further))
+
+    def gains(self, changes: Branches, further: Branches) -> Floats:
+        """The fall in ρ_ss from each of the `further` links, on top of these changes; -inf if it is not allowed."""
+        self.work += self.work_to_score(further.size)
+        further = self.candidates.at_true_gains(further)
+        changed = self.evaluator_with(changes)
+        falls = _falls(changed, self.tau, further, self.latency_factor)
+        for delay, factor in self.task.headroom.checkpoints():
+            there = _falls(changed.stretched(factor), changed.scalar(delay), further, factor)
+            falls = np.where(there > -np.inf, falls, -np.inf)
         return falls
 
-    def one_by_one(self, changes: Links, further: Links, thorough: bool) -> Floats:
-        """The value after each of the `further` links, where `gains` has no feasible network to start from.
+    def one_by_one(self, changes: Branches, further: Branches, thorough: bool) -> Rank:
+        """`ranks_after`, where no update has a feasible network to start from.
 
         Unless `thorough`, it judges only the likeliest first leaders, and none of many links.
         """
-        values = np.full(len(further.edges), np.inf)
-        rows = np.arange(len(values))
+        ranks = np.full((3, further.size), np.inf)
+        rows = np.arange(further.size)
         most = len(rows)
         unled = self.unled_parts(changes)
         if unled:
-            nodes = further.edges[:, 0]
-            rows = rows[self._parts.unled(self.candidates.leaders_after(changes))[nodes]]
-            rows = rows[np.argsort(self._parts.variances[nodes[rows]], kind="stable")]
+            nodes = further.ends[:, 1]
+            rows = rows[self._groups.unled(self.system_with(changes).leaders)[nodes]]
+            rows = rows[np.argsort(self._groups.variances[nodes[rows]], kind="stable")]
             most = most if thorough else max(_FEWEST_FIRST_LEADERS, int(SECOND / 2 / self.work_of_a_value))
         elif self.cannot_mend or (not thorough and most > _MOST_ONE_BY_ONE):
-            return values
-        values[rows[:most]] = [self.value(changes.then(further.take(np.array([row])))) for row in rows[:most]]
-        # What has no value of its own keeps its place in the order.
-        ranked = rows if unled > 1 else rows[most:]
-        last = values.max(where=values < np.inf, initial=0) or UNLED / 2
-        values[ranked] = last * (1 + np.arange(1, len(ranked) + 1) / (1e3 * max(len(rows), 1)))
-        return values
+            return Rank(*ranks)
+        for row in rows[: most if unled < 2 else 0]:
+            ranks[:, row] = self.rank(changes.then(further.take(row[None])))
 
-    def slopes(self, changes: Links, links: Links) -> Floats:
+        # First leaders that were not judged are guessed to follow the worst that was, in the order of their variances.
+        guessed = rows if unled > 1 else rows[most:]
+        if len(guessed):
+            bridges, value = ranks[1:].max(axis=1, where=ranks[1:] < np.inf, initial=0)
+            ranks[:2, guessed] = [[unled - 1], [bridges]]
+            ranks[2, guessed] = (value or 1.0) * (1 + np.arange(1, len(guessed) + 1) / (1e3 * len(rows)))
+        return Rank(*ranks)
+
+    def slopes(self, changes: Branches, links: Branches) -> Floats:
         """dρ_ss/dw of each of `links`, with these changes."""
-        edges, _, latency = _padded_columns(_with_latencies(links, self.latency_factor))
         with _evaluating():
-            slopes = self._changed(changes).sensitivity(as_scalar(self.tau), edges, latency)
-        return np.asarray(slopes)[: len(links.edges)]
+            return np.asarray(self.evaluator_with(changes).sensitivity(self.tau, links))
 
-    def after_failures(self, changes: Links) -> Floats:
+    def after_failures(self, changes: Branches) -> Floats:
         """ρ_ss after the failure of each branch."""
-        branches = network_after(self.candidates, changes).branches()
-        with _evaluating():
-            falls = _falls(self._changed(changes), self.tau, branches._replace(weights=-branches.weights))
-        return self.value(changes) - falls
+        return self.value(changes) - _falls(
+            self.evaluator_with(changes), self.tau, standing(self.system_with(changes)).negated()
+        )
 
-    def failures_with(self, changes: Links, branches: Indices, further: Links) -> Floats:
+    def failures_with(self, changes: Branches, branches: Indices, further: Branches) -> Floats:
         """A row to each of these failures: ρ_ss with each of the `further` links too; 0 where that is not known."""
-        network = network_after(self.candidates, changes)
-        further = self.at_true_gains(further)
+        system = self.system_with(changes)
+        further = self.candidates.at_true_gains(further)
 
         def values_without(branch: int) -> Floats:
             # A trace of a bridge keeps the network connected, for a new link to stand in for it. The values are then
             # rough, so they are lowered: a search survives ones that are too low, and not ones that are too high.
             for share in (0.0, _FAINT):
-                failed = self._evaluator_of(network.weakened(branch, share))
-                value = float(failed.value(as_scalar(self.tau)))
+                failing = standing(system).take(slice(branch, branch + 1))
+                failed = self._evaluator_of(
+                    system_after(system, failing._replace(weights=(share - 1) * failing.weights))
+                )
+                value = float(failed.value(self.tau))
                 if value < math.inf:
                     return (value - _falls(failed, self.tau, further)) * (1 - 10 * share)
-            return np.zeros(len(further.edges))
+            return np.zeros(further.size)
 
         with _evaluating():
             return np.array([values_without(branch) for branch in branches.tolist()])
 
-    def variances(self, changes: Links) -> Floats:
+    def variances(self, changes: Branches) -> Floats:
         """Of each node."""
         with _evaluating():
-            return np.asarray(self._changed(changes).node_variance(as_scalar(self.tau)))[: self.candidates.network.n]
+            return np.asarray(self.evaluator_with(changes).node_variance(self.tau))[: self.candidates.network.n]
 
-    def variances_with(self, changes: Links, nodes: Indices, further: Links) -> Floats:
+    def variances_with(self, changes: Branches, nodes: Indices, further: Branches) -> Floats:
         """A row to each of these nodes: its variance with each of the `further` links too."""
         rows = []
         with _evaluating():
-            changed = self._changed(changes)
+            changed = self.evaluator_with(changes)
             for node in nodes:
-                output = np.asarray(changed.subspace.project(1.0 * (np.arange(changed.n) == node)))
-                seen = replace(changed, output=output[None])
-                falls = _falls(seen, self.tau, self.at_true_gains(further))
-                rows.append(float(seen.value(as_scalar(self.tau))) - falls)
+                output = np.asarray(changed.system.subspace.project(1.0 * (np.arange(changed.n) == node)))
+                seen = changed.seeing(output[None], changed.noise)
+                falls = _falls(seen, self.tau, self.candidates.at_true_gains(further))
+                rows.append(float(seen.value(self.tau)) - falls)
         return np.array(rows)
 
-    def at_true_gains(self, links: Links) -> Links:
-        """A search counts each new feed as 1, since its gain may be infinite."""
-        gain = self.candidates.gain
-        return links if gain is None else links._replace(weights=gain * links.weights)
-
     @cached_property
-    def _guards(self) -> list[tuple[float, float]]:
-        """Each further delay at which it must be stable, and the factor on the latencies or the period there."""
-        guards = [] if self.longest_delay is None else [(self.spare * self.longest_delay, self.spare)]
-        return guards if self.least_stretch is None else [*guards, (self.least_stretch * self.tau, self.least_stretch)]
+    def _groups(self) -> SourceGroups:
+        return SourceGroups(self.candidates.network)
 
-    @cached_property
-    def _parts(self) -> Parts:
-        return Parts(self.candidates.network)
-
-    def _judge(self, changes: Links) -> float:
+    def _judge(self, changes: Branches) -> Rank:
+        changed = self.evaluator_with(changes)
         with _evaluating():
-            changed = self._changed(changes)
-            if any(_stretched(changed, factor).value(as_scalar(delay)) == math.inf for delay, factor in self._guards):
-                return math.inf
-            return float(changed.value(as_scalar(self.tau)))
+            for delay, factor in self.task.headroom.checkpoints():
+                if changed.stretched(factor).value(changed.scalar(delay)) == math.inf:
+                    return INFEASIBLE
+            return Rank.of(float(changed.value(self.tau)))
 
-    def _changed(self, changes: Links) -> LinkEvaluator:
-        return self._evaluator_of(network_after(self.candidates, changes))
-
-    def _evaluator_of(self, network: Changed) -> LinkEvaluator:
-        """It works on the system, since a `Network` would refuse changes that disconnect it."""
+    def _evaluator_of(self, system: System) -> Evaluator:
         evaluator = self.evaluator
-        assert isinstance(evaluator, LinkEvaluator)
-        fields: dict[str, Any] = {}
-        if network.leaders is not None:
-            fields["leaders"] = padded(network.leaders, evaluator.n)
-        # While only the leaders change, the evaluator's plan of its links stays good.
-        if network.links.weights is not self.candidates.network.weights:
-            fields |= zip(("edges", "weights", "latency"), _padded_columns(network.links, 64), strict=True)
-        return _stretched(replace(evaluator, system=replace(evaluator.system, **fields)), self.latency_factor)
+        if isinstance(evaluator, ByResolvents):  # only its leaders change, so its plan of the links stays good
+            return evaluator.changed(leaders=system.leaders)
+        return evaluator.with_system(pad(system, evaluator.n)).stretched(self.latency_factor)
 
 
-def _falls(evaluator: Evaluator, tau: float, links: Links) -> Floats:
-    """The fall in ρ_ss from each link or feed alone."""
-    falls = np.empty(len(links.edges))
-    is_feed = links.edges[:, 0] == links.edges[:, 1]
-    if not is_feed.all():
-        found = evaluator.link_gain(as_scalar(tau), *_padded_columns(links.take(~is_feed)))
-        falls[~is_feed] = np.asarray(found)[: np.count_nonzero(~is_feed)]
-    if is_feed.any():  # every node is asked, most with no gain, so that one shape serves
-        nodes = links.edges[is_feed, 0]
-        every_node: Any = np.arange(evaluator.n, dtype="int32")
-        gains: Any = np.bincount(nodes, links.weights[is_feed], evaluator.n)
-        falls[is_feed] = np.asarray(evaluator.feed_gain(as_scalar(tau), every_node, gains))[nodes]
-    return falls
-
-
-def _stretched(evaluator: LinkEvaluator, factor: float) -> LinkEvaluator:
-    return evaluator if factor == 1 else evaluator.stretched(factor)
-
-
-def _with_latencies(links: Links, factor: float) -> Links:
-    return links if links.latency is None else links._replace(latency=factor * links.latency)
-
-
-def _padded_columns(links: Links, least: int = 8) -> tuple:
-    """The edges, weights and latencies, padded so that an accelerator compiles for few shapes."""
-    size = padded_links(len(links.edges), least)
-    latency = None if links.latency is None else padded(links.latency, size)
-    return padded(links.edges.astype("int32"), size), padded(links.weights, size), latency
+def _falls(evaluator: Evaluator, tau: Scalar, changes: Branches, latency_factor: float = 1.0) -> Floats:
+    """The fall in ρ_ss from each change alone. They are padded, so that few shapes are compiled."""
+    latency = None if changes.latency is None else latency_factor * changes.latency
+    with _evaluating():
+        return np.asarray(evaluator.gain(tau, pad_branches(changes._replace(latency=latency))))[: changes.size]

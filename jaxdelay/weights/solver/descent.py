@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxdelay.compute.arrays import Scalar
+from jaxdelay.compute.arrays import Flag, Scalar, eps_of
 from jaxdelay.weights.solver.budget import Budget, Weights
 from jaxdelay.weights.solver.step_rule import QUASI_NEWTON, SPECTRAL_STEPS
 
@@ -19,7 +19,7 @@ _SHORTEST_STEP = 2.0**-50
 _Tree = TypeVar("_Tree")
 
 
-class Parts(NamedTuple):
+class MeritParts(NamedTuple):
     """What lies behind a merit function: the objective plus barriers and penalties that keep it within constraints.
 
     `value` is the objective alone, and +inf where a constraint is broken. `floor`, less the merit's linearised gap,
@@ -33,7 +33,7 @@ class Parts(NamedTuple):
     drift: Scalar
 
     @classmethod
-    def plain(cls, value: Scalar) -> "Parts":
+    def plain(cls, value: Scalar) -> "MeritParts":
         """The parts of a merit that is the objective itself."""
         return cls(value, value, jnp.zeros_like(value), jnp.zeros_like(value))
 
@@ -43,7 +43,7 @@ class Point(NamedTuple):
 
     weights: Weights
     merit: Scalar
-    parts: Parts
+    parts: MeritParts
     gradient: Weights
     gap: Scalar
     price: Scalar
@@ -71,12 +71,12 @@ class Descent(NamedTuple):
         bound = jnp.where(convex, self.bound, self.best.parts.floor - self.best.gap)
         return jnp.where(value < jnp.inf, value - bound, jnp.inf)
 
-    def has_converged(self, tolerance: ArrayLike, convex: ArrayLike) -> Bool[Array, ""]:
+    def has_converged(self, tolerance: ArrayLike, convex: ArrayLike) -> Flag:
         """Whether the gap is within the relative tolerance."""
         value = self.best.parts.value
         return (value < jnp.inf) & (self.gap(convex) <= tolerance * abs(value))
 
-    def has_stalled(self) -> Bool[Array, ""]:
+    def has_stalled(self) -> Flag:
         """Whether the line search found nothing."""
         return self.length < _SHORTEST_STEP
 
@@ -86,7 +86,7 @@ def begin(start: Weights, budget: Budget, optimizer: optax.GradientTransformatio
     zero = jnp.zeros((), start.dtype)
     infinity = zero + jnp.inf
     lowest = jnp.zeros_like(start) + budget.lower
-    unknown = Point(lowest, infinity, Parts.plain(infinity), jnp.zeros_like(start), infinity, zero)
+    unknown = Point(lowest, infinity, MeritParts.plain(infinity), jnp.zeros_like(start), infinity, zero)
     return Descent(
         here=unknown,
         best=unknown,
@@ -100,7 +100,7 @@ def begin(start: Weights, budget: Budget, optimizer: optax.GradientTransformatio
 
 
 def point_at(
-    weights: Weights, merit: Scalar, parts: Parts, gradient: Weights, budget: Budget, is_local: ArrayLike = False
+    weights: Weights, merit: Scalar, parts: MeritParts, gradient: Weights, budget: Budget, is_local: ArrayLike = False
 ) -> Point:
     """With its gap. A gap that `is_local` counts only steps that are no longer than the weights."""
     if is_local is not False:
@@ -122,7 +122,7 @@ def advance(
     """Accept the trial and aim the next step, or else shorten this one. `merit_at` is for the optimiser's own use."""
     here = state.here
     # Near the optimum the values differ by less than their rounding, while the gradient still leads the way.
-    rounding = 100 * float(jnp.finfo(trial.merit.dtype).eps) * abs(trial.merit)
+    rounding = 100 * eps_of(trial.merit) * abs(trial.merit)
     # Spectral steps owe their speed to rising now and then. A quasi-Newton step that rises has run into a barrier.
     allowed = here.merit if optimizer is QUASI_NEWTON else state.recent.max()
     expected = state.length * jnp.sum(here.gradient * state.direction)

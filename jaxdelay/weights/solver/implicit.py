@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jaxdelay.compute.arrays import Scalar
+from jaxdelay.compute.arrays import Flag, Scalar, eps_of
 from jaxdelay.compute.differentiation import along, custom_jvp
+from jaxdelay.compute.krylov import Iterate, conjugate_gradients
 from jaxdelay.weights.solver.budget import Budget
 
 Vector = Float[Array, " size"]
@@ -30,7 +31,7 @@ class Optimum(NamedTuple):
     value: Scalar
     gradient: Vector
     price: Scalar
-    converged: Bool[Array, ""]
+    converged: Flag
 
 
 class _Inputs(NamedTuple):
@@ -127,7 +128,7 @@ def _coordinates_jvp(merit: Merit, primals: tuple[Optimum, _Inputs], tangents: t
     def solve(product: Callable[[Vector], Vector], right: Vector) -> Vector:
         # A singular system may still have solutions. It has none for a vector that follows no pattern.
         probe = jax.random.normal(jax.random.key(0), right.shape, right.dtype)
-        solutions, solved = jax.lax.map(partial(_conjugate_gradients, product), jnp.stack([right, probe]))
+        solutions, solved = jax.lax.map(partial(_solved, product), jnp.stack([right, probe]))
         return jnp.where(found.converged & solved.all(), solutions[0], jnp.nan)
 
     pull = along(partial(condition, here), inputs, tangents[1])
@@ -165,41 +166,15 @@ def _value_jvp(merit: Merit, primals: tuple[Optimum, _Inputs], tangents: tuple) 
     return _value(merit, found, inputs), jnp.where(found.value < jnp.inf, change, 0)
 
 
-class _Iterate(NamedTuple):
-    solution: Vector
-    residual: Vector
-    direction: Vector
-    flattest: Scalar
-    steepest: Scalar
-    steps: Int[Array, ""]
-
-
-def _conjugate_gradients(product: Callable[[Vector], Vector], right: Vector) -> tuple[Vector, Bool[Array, ""]]:
+def _solved(product: Callable[[Vector], Vector], right: Vector) -> tuple[Vector, Flag]:
     """The solution, and whether it was found with no direction whose curvature is negative or lost in rounding."""
-    eps = float(jnp.finfo(right.dtype).eps)
-    allowed = eps**0.6 * jnp.linalg.norm(right)
+    eps = eps_of(right)
 
-    def is_definite(state: _Iterate) -> Bool[Array, ""]:
+    def is_definite(state: Iterate) -> Flag:
         return state.flattest > eps**0.8 * state.steepest
 
-    def goes_on(state: _Iterate) -> Bool[Array, ""]:
-        return (jnp.linalg.norm(state.residual) > allowed) & is_definite(state) & (state.steps < 200 + 20 * len(right))
+    def goes_on(state: Iterate) -> Flag:
+        return is_definite(state) & (state.steps < 200 + 20 * len(right))
 
-    def step(state: _Iterate) -> _Iterate:
-        image = product(state.direction)
-        energy = jnp.sum(state.direction * image)
-        curvature = energy / jnp.sum(state.direction**2)
-        old = jnp.sum(state.residual**2)
-        residual = state.residual - old / energy * image
-        return _Iterate(
-            solution=state.solution + old / energy * state.direction,
-            residual=residual,
-            direction=residual + jnp.sum(residual**2) / old * state.direction,
-            flattest=jnp.minimum(state.flattest, curvature),
-            steepest=jnp.maximum(state.steepest, curvature),
-            steps=state.steps + 1,
-        )
-
-    zero = jnp.zeros((), right.dtype)
-    last = jax.lax.while_loop(goes_on, step, _Iterate(0 * right, right, right, zero + jnp.inf, zero, jnp.int32(0)))
-    return last.solution, is_definite(last) & (jnp.linalg.norm(last.residual) <= allowed)
+    last = conjugate_gradients(lambda column: product(column[:, 0])[:, None], right[:, None], eps**1.2, goes_on)
+    return last.solution[:, 0], is_definite(last) & ~last.is_active[0]

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Float
 
-from jaxdelay.compute.arrays import Scalar
-from jaxdelay.weights.objective import Ceiling, Columns, Variables
+from jaxdelay.compute.arrays import Columns, Edges, Flag, Scalar, eps_of
+from jaxdelay.weights.objective import Ceiling, Variables
 
 _FIRST_SOFTNESS = 0.2
 _HARDENS = 0.85
@@ -36,7 +36,7 @@ class Penalty(NamedTuple):
     gradient: Variables
     lagrangian: Scalar
     drift: Scalar
-    holds: Bool[Array, ""]
+    holds: Flag
     price: Scalar
 
 
@@ -68,7 +68,7 @@ class Multiplier(NamedTuple):
         drift = self.softness * (jnp.sum(change**2) + abs(jnp.sum(new * change)))
         price = jnp.sum(new**2)
         # The difference cancels, so the bound allows for the rounding of each side.
-        lagrangian = load - price - 16 * float(jnp.finfo(x.dtype).eps) * (abs(load) + price)
+        lagrangian = load - price - 16 * eps_of(x) * (abs(load) + price)
         return Penalty(merit, gradient, lagrangian, drift, self._is_below(ceiling, x, 1.0), price)
 
     def curvature(self, ceiling: Ceiling, x: Variables) -> Variables:
@@ -93,11 +93,60 @@ class Multiplier(NamedTuple):
         revival = jnp.where(holds, 0, jnp.sqrt(_REVIVAL * allowance) / softness)
         return Multiplier(columns + revival * ceiling.probes(), softness, inset)
 
-    def estimate(self, ceiling: Ceiling, x: Variables) -> tuple[Bool[Array, ""], Columns]:
+    def estimate(self, ceiling: Ceiling, x: Variables) -> tuple[Flag, Columns]:
         """Whether the penalty is finite, and the columns of the Lagrangian that has its gradient."""
         pole = 1 - self.inset + self.softness
         is_finite, columns = ceiling.solve_below(x, pole, self.softness * self.columns)
         return is_finite, jnp.where(is_finite, columns, 0)
 
-    def _is_below(self, ceiling: Ceiling, x: Variables, level: Scalar | float) -> Bool[Array, ""]:
+    def _is_below(self, ceiling: Ceiling, x: Variables, level: Scalar | float) -> Flag:
         return ceiling.solve_below(x, jnp.asarray(level, x.dtype), self.columns)[0]
+
+
+class Allowances(NamedTuple):
+    """The limits on whole links as a `Ceiling` on their shares: the most to spend, and how many each node may take.
+
+    Its matrix is diagonal: what is used of each. The ends of a variable that takes no port are out of range.
+    """
+
+    prices: Variables
+    budget: Scalar
+    edges: Edges
+    ports: Float[Array, " n"]
+
+    @property
+    def least_softness(self) -> float:
+        """As in `Ceiling`. A budget ties all variables together, which no scaling of them could make up for."""
+        return 0.4
+
+    def solve_below(self, x: Variables, level: Scalar, columns: Columns) -> tuple[Flag, Columns]:
+        """As in `Ceiling`."""
+        slack = level - self._used(x)
+        return (slack >= 0).all(), columns / slack[:, None]
+
+    def load_on(self, x: Variables, columns: Columns) -> Scalar:
+        """As in `Ceiling`."""
+        return jnp.sum(self._used(x)[:, None] * columns**2)
+
+    def leverage(self) -> Variables:
+        """As in `Ceiling`."""
+        units = self._units()
+        of_ports = (1 / units[1:]).at[self.edges].get(mode="fill", fill_value=0)
+        return jnp.maximum(self.prices / units[0], of_ports.max(axis=1))
+
+    def probes(self) -> Columns:
+        """As in `Ceiling`. The budget has as much as all the ports."""
+        of_ports = jnp.full_like(self.ports, 0.5 / len(self.ports))
+        return jnp.sqrt(jnp.concatenate([of_ports.sum(keepdims=True), of_ports]))[:, None]
+
+    def _limits(self) -> Float[Array, " limits"]:
+        return jnp.concatenate([self.budget[None], self.ports])
+
+    def _units(self) -> Float[Array, " limits"]:
+        return jnp.where(self._limits() > 0, self._limits(), 1)
+
+    def _used(self, x: Variables) -> Float[Array, " limits"]:
+        """The share of each limit that is used. A limit of zero counts as used up."""
+        spent = jnp.sum(self.prices * x, keepdims=True)
+        taken = jnp.zeros_like(self.ports).at[self.edges].add(x[:, None], mode="drop")
+        return 1 + (jnp.concatenate([spent, taken]) - self._limits()) / self._units()

@@ -17,13 +17,13 @@ import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxdelay.compute.arrays import Scalar
-from jaxdelay.weights.objective import Ceiling, HostVariables, Objective, Reading, Traits, Variables
+from jaxdelay.compute.arrays import Flag, Scalar
+from jaxdelay.weights.objective import Ceiling, Evaluation, Objective, Traits, Variables
 from jaxdelay.weights.solver import descent
 from jaxdelay.weights.solver.budget import Budget
-from jaxdelay.weights.solver.descent import Descent, Parts, select
+from jaxdelay.weights.solver.descent import Descent, MeritParts, select
 from jaxdelay.weights.solver.multipliers import Multiplier
 from jaxdelay.weights.solver.step_rule import QUASI_NEWTON, SPECTRAL_STEPS, with_first_step
 
@@ -49,7 +49,7 @@ class Method:
         """The step rule."""
         if self.own_optimizer is not None:
             return self.own_optimizer
-        return QUASI_NEWTON if self.traits.is_dear else SPECTRAL_STEPS
+        return QUASI_NEWTON if self.traits.is_costly else SPECTRAL_STEPS
 
     @property
     def rescales_often(self) -> bool:
@@ -102,21 +102,21 @@ class State(NamedTuple):
         """The last point that was accepted. It may break a ceiling."""
         return self.scale * self.descent.here.weights
 
-    def has_converged(self, tolerance: Scalar | np.float64) -> Bool[Array, ""]:
+    def has_converged(self, tolerance: Scalar | np.float64) -> Flag:
         """Whether the gap is within the relative tolerance."""
         return (self.value < jnp.inf) & (self.value * (1 - tolerance) <= self.bound)
 
-    def has_stalled(self) -> Bool[Array, ""]:
+    def has_stalled(self) -> Flag:
         """Whether the line search found nothing, in a round that narrowed no gap."""
         has_narrowed = (self.value < jnp.inf) & (self.value - self.bound < self.first_gap)
         return self.descent.has_stalled() & ~self.is_centred() & ~has_narrowed
 
-    def is_centred(self) -> Bool[Array, ""]:
+    def is_centred(self) -> Flag:
         """Whether the barrier or the multipliers are all that hold this round from the optimum."""
         here = self.descent.here
         return (here.gap < here.parts.barrier) | (here.gap < here.parts.drift)
 
-    def round_is_over(self) -> Bool[Array, ""]:
+    def round_is_over(self) -> Flag:
         """Whether `next_round` is due."""
         has_done_its_part = self.descent.has_stalled() | self.is_centred() | (self.iterations >= self.round_ends)
         return has_done_its_part & (self.descent.here.merit < jnp.inf)
@@ -126,7 +126,7 @@ _Trail = Float[Array | np.ndarray, "rows 2"]
 _Loop = tuple[State, Array]
 
 
-def begin(setting: Setting, start: Variables | HostVariables) -> State:
+def begin(setting: Setting, start: Variables) -> State:
     """The state whose first trial is `start`. It is drawn toward the lower bounds until the merit is finite."""
     start = jnp.asarray(start)
     zero = jnp.zeros((), start.dtype)
@@ -151,19 +151,19 @@ def trial_of(setting: Setting, state: State) -> Variables:
     return state.scale * state.descent.trial(setting.budget.scaled(state.scale))
 
 
-def step(setting: Setting, state: State, reading: Reading, objective: Objective | None = None) -> State:
-    """Take in the reading at the trial. Only an optimiser with a line search of its own needs the `objective`."""
+def step(setting: Setting, state: State, evaluation: Evaluation, objective: Objective | None = None) -> State:
+    """Take in the evaluation at the trial. Only an optimiser with a line search of its own needs the `objective`."""
 
     def merit_at(scaled: Variables) -> Scalar:
         assert objective is not None
         x = state.scale * scaled
         merit, _, gradient, _ = _with_penalties(setting, state, x, objective.read(x, state.barrier))
-        # The reading has the derivative already.
+        # The evaluation has the derivative already.
         return jax.lax.stop_gradient(merit) + jnp.sum(jax.lax.stop_gradient(gradient) * (x - jax.lax.stop_gradient(x)))
 
     method = setting.method
     is_convex = method.traits.is_convex
-    merit, parts, gradient, prices = _with_penalties(setting, state, trial_of(setting, state), reading)
+    merit, parts, gradient, prices = _with_penalties(setting, state, trial_of(setting, state), evaluation)
     budget = setting.budget.scaled(state.scale)
     trial = descent.point_at(state.descent.trial(budget), merit, parts, state.scale * gradient, budget, not is_convex)
     moved = descent.advance(state.descent, trial, budget, method.optimizer, merit_at)
@@ -272,19 +272,19 @@ def run(
         return next_round(setting, state, objective.curvature(state.last, next_barrier(setting, state)))
 
     # Under `vmap` a conditional takes both branches, so it stands outside the loop over a round's iterations.
-    def play_round(loop: _Loop) -> _Loop:
+    def take_round(loop: _Loop) -> _Loop:
         state, trail = loop
         state = jax.lax.cond(state.round_is_over(), turn, lambda state: state, state)
         return jax.lax.while_loop(round_goes_on, iterate, (state, trail))
 
-    return jax.lax.while_loop(goes_on, play_round, (state, jnp.asarray(trail)))
+    return jax.lax.while_loop(goes_on, take_round, (state, jnp.asarray(trail)))
 
 
 def _with_penalties(
-    setting: Setting, state: State, x: Variables, reading: Reading
-) -> tuple[Scalar, Parts, Variables, list[Scalar]]:
+    setting: Setting, state: State, x: Variables, evaluation: Evaluation
+) -> tuple[Scalar, MeritParts, Variables, list[Scalar]]:
     """The merit, its parts, its gradient, and each ceiling's price."""
-    value, merit, gradient, slack = reading
+    value, merit, gradient, slack = evaluation
     floor = value - slack - state.barrier
     prices = []
     drift = jnp.zeros_like(value)
@@ -297,8 +297,8 @@ def _with_penalties(
         prices.append(penalty.price)
         value = jnp.where(penalty.holds, value, jnp.inf)
     # The drift grows with the multipliers, as the gap does. Unchecked, it could end every round before its first step.
-    drift = jnp.minimum(drift, abs(reading.value))
-    return merit, Parts(value, floor, state.barrier, drift), gradient, prices
+    drift = jnp.minimum(drift, abs(evaluation.value))
+    return merit, MeritParts(value, floor, state.barrier, drift), gradient, prices
 
 
 def _scale_for(curvature: Variables) -> Variables:

@@ -10,6 +10,7 @@ from state_space import random_system
 
 import jaxdelay as jd
 from jaxdelay.evaluate.frequency.evaluator import Frequency
+from jaxdelay.model.branches import Branches
 
 INERTIA = jd.Agent.second_order(1.0, 1.5, 0.3)
 KINDS = {
@@ -113,7 +114,7 @@ def test_feed_gains_match_changed_networks(kind, gain):
     now = state_space.rho(system, 0.06, **seen, order=16)
     fed = [replace(system, leaders=system.leaders + added) for added in np.diag(np.full(5, gain))]
     falls = [now - state_space.rho(each, 0.06, **seen, order=16) for each in fed]
-    found = Frequency(*seen.values(), system).feed_gain(np.float64(0.06), np.arange(5), np.full(5, gain))
+    found = Frequency(system, **seen).gain(np.float64(0.06), Branches.feeds(np.arange(5), np.full(5, gain)))
     assert_allclose(found, np.where(np.isinf(system.leaders), -np.inf, falls), atol=1e-6 * now)
 
 
@@ -199,7 +200,7 @@ def test_the_simulator_agrees():
     ],
 )
 def test_what_has_no_meaning_is_refused(kind, call):
-    with pytest.raises(jd.InputError, match="no meaning"):
+    with pytest.raises(jd.InputError, match="not offered with"):
         call(random_system(0, **KINDS[kind]))
 
 

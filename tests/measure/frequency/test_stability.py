@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import jaxdelay as jd
 from jaxdelay.evaluate.frequency.characteristic import power_of_two_above
 from jaxdelay.evaluate.frequency.evaluator import Frequency
+from jaxdelay.model.branches import Branches
 
 PATH = [(0, 1), (1, 2)]
 GRAPHS = [PATH, [(0, 1)], [(0, 1), (0, 2), (0, 3)], [(0, 1), (1, 2), (2, 3), (0, 3), (0, 2)]]
@@ -81,13 +82,13 @@ def test_a_weak_late_link_stands_any_stretch():
 def test_a_stretch_out_of_reach_is_a_lower_bound_and_says_so(monkeypatch):
     system = jd.System(2, [(0, 1)], 1.0, 0.1, own_latency=False, agent=jd.Agent.second_order(1.0, 1.5))
     stretch = jd.delay_stretch(system, 0.0)
-    monkeypatch.setattr("jaxdelay.evaluate.frequency.margin._MOST_PANELS", 1)
+    monkeypatch.setattr("jaxdelay.evaluate.frequency.margin.MOST_PANELS", 1)
     with pytest.warns(jd.PrecisionWarning, match="may be higher"):
         assert jd.delay_stretch(system, 0.0) < stretch < np.inf
 
 
 def test_the_doubt_beside_the_margin_covers_the_error_and_is_told_once():
-    follower = Frequency(None, None, jd.System(2, [(0, 1)], directed=True, leaders=[np.inf, 0]))
+    follower = Frequency(jd.System(2, [(0, 1)], directed=True, leaders=[np.inf, 0]))
     answer = follower.evaluate(np.asarray(follower.margin()) * (1 - 1e-12))
     claimed = float(answer.doubt.split("relative ")[1].split(":")[0])
     assert abs(answer.value * np.pi / 2 * 1e-12 - 1) < claimed < 1e-2
@@ -133,17 +134,19 @@ def test_removing_the_only_late_link_frees_the_drift():
 
 
 def test_a_first_latency_counts_as_fresh_agents_see_it():
-    evaluator = Frequency(None, None, jd.System(3, PATH, own_latency=False))
+    evaluator = Frequency(jd.System(3, PATH, own_latency=False))
     grown = jd.System(3, [*PATH, (0, 2)], 1.0, [0, 0, 0.4], own_latency=False)
     fall = state_space.rho(evaluator.system, 0.1) - state_space.rho(grown, 0.1, order=16)
-    assert_allclose(evaluator.link_gain(np.float64(0.1), np.array([(0, 2)]), np.ones(1), np.array([0.4])), fall, 1e-5)
+    assert_allclose(
+        evaluator.gain(np.float64(0.1), Branches(np.array([(0, 2)]), np.ones(1), np.array([0.4]))), fall, 1e-5
+    )
 
 
 @pytest.mark.thorough
 def test_two_fresh_nodes_are_stable_with_a_long_latency():
     # Their difference obeys x' = -x - x(t - ℓ) + ξ, whose variance is (1 + ℓ)/4.
     assert_allclose(jd.rho_ss(jd.System(2, [(0, 1)], 1.0, 500.0, own_latency=False), 0.0), 125.25, rtol=1e-6)
-    assert Frequency(None, None, jd.System(2, [(0, 1)], 1.0, 1e9, own_latency=False)).is_stable(np.float64(0.49))
+    assert Frequency(jd.System(2, [(0, 1)], 1.0, 1e9, own_latency=False)).is_stable(np.float64(0.49))
 
 
 def test_fresh_nodes_lose_stability_just_past_diagonal_dominance():
@@ -157,7 +160,7 @@ def test_fresh_nodes_lose_stability_just_past_diagonal_dominance():
 
 
 def test_doubts_come_as_data_and_plain_values_are_silent():
-    evaluator = Frequency(None, None, jd.System(2, [(0, 1)], 1.0, 0.0))
+    evaluator = Frequency(jd.System(2, [(0, 1)], 1.0, 0.0))
     brink = np.float64(np.pi / 4 * (1 - 1e-13))
     answer = evaluator.evaluate(brink)
     assert answer.doubt

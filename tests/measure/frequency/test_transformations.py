@@ -15,6 +15,7 @@ from jaxdelay.compute import backend
 from jaxdelay.evaluate.frequency import evaluator as module
 from jaxdelay.evaluate.frequency.evaluator import Frequency
 from jaxdelay.evaluate.frequency.gains import low_rank_gains
+from jaxdelay.model.branches import Branches
 
 pytestmark = pytest.mark.thorough
 
@@ -80,15 +81,17 @@ def test_the_stretchs_derivatives_with_leaders():
 
 
 def test_any_number_of_candidates_share_compiled_code(monkeypatch):
-    evaluator = Frequency(None, None, random_system(0, 4, 1, leaders=[0.5, 0, 0, np.inf]))
+    evaluator = Frequency(random_system(0, 4, 1, leaders=[0.5, 0, 0, np.inf]))
     gains = np.array([np.inf, -0.5, 0.3, 1.0])
     nodes = np.array([1, 0, 2, 3])
-    expected = evaluator.feed_gain(np.float64(0.05), nodes, gains)
+    expected = evaluator.gain(np.float64(0.05), Branches.feeds(nodes, gains))
     traces = []
     monkeypatch.setattr(module, "low_rank_gains", lambda *args: traces.append(1) or low_rank_gains(*args))
-    with backend.compiled():
+    with backend.always_compiled():
         for count in (3, 4):
-            assert_allclose(evaluator.feed_gain(np.float64(0.05), nodes[:count], gains[:count]), expected[:count], 1e-6)
+            assert_allclose(
+                evaluator.gain(np.float64(0.05), Branches.feeds(nodes[:count], gains[:count])), expected[:count], 1e-6
+            )
     assert len(traces) == 1
 
 
@@ -129,6 +132,6 @@ def test_only_large_work_goes_to_an_accelerator(monkeypatch):
     assert isinstance(marked(large), jax.Array)
     assert isinstance(marked(small), np.ndarray)
     assert marked(small).tolist() == [1, 0, 0]
-    with backend.compiled():
+    with backend.always_compiled():
         assert isinstance(marked(small), jax.Array)
         assert marked(small).tolist() == [1, 0, 0]

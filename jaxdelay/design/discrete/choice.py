@@ -1,0 +1,190 @@
+"""A choice among whole links or leaders: its searcher, and the judging of what that finds."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxdelay.bounds.limits import by_interlacing, by_jensen, by_tangent, dead_time_bound
+from jaxdelay.compute.arrays import as_scalar
+from jaxdelay.design.discrete.request import Request
+from jaxdelay.design.problem.outcome import Outcome
+from jaxdelay.design.problem.problem import Problem
+from jaxdelay.design.result import Design
+from jaxdelay.evaluate.choice import evaluator_of
+from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.evaluate.resolvents import ByResolvents
+from jaxdelay.model.branches import NO_BRANCHES, Branches
+from jaxdelay.model.criterion import TOTAL
+from jaxdelay.model.measure import surrogate_named
+from jaxdelay.search.candidates import Candidates
+from jaxdelay.search.choice import Scored, scorer_for, scorer_of
+from jaxdelay.search.scorer import SearchTask
+from jaxdelay.search.searcher import Moves, Searcher
+from jaxdelay.weights.status import Status, highest
+
+_PREFIXES = 16
+_MOST_EXCESS = 2.0  # a network that is noisier still is near the edge, and says little about its designs
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The searcher's scorer is of the problem `scored`, and `problem` judges.
+
+    Under packet loss the scores are the mean network's. Over a range of losses they are those of the mean networks at
+    both ends, and at most `overstated` times the truth.
+    """
+
+    problem: Problem
+    scored: Problem
+    searcher: Searcher
+    request: Request
+    overstated: float = 1.0
+
+    @classmethod
+    def of(cls, problem: Problem, candidates: Candidates, request: Request) -> "Choice":
+        """Among these candidates on the problem's network."""
+        loss = problem.model.packet_loss
+        scored = _without_loss(problem, loss) if loss else problem
+        task = SearchTask(
+            problem.model, problem.headroom, candidates, surrogate_named(request.measure or "surrogate"), request.seed
+        )
+        ends = [_scored(scored, task)]
+        overstated = 1.0
+        if problem.criterion.spans_losses:
+            ends, overstated = _at_both_ends(problem, scored, task)
+        scorer = scorer_for(ends, problem.criterion)
+        if request.measure == "surrogate" and not scorer.has_surrogate:
+            problem.notes.append("this model has no surrogate, so the search scored by exact ρ_ss")
+        return cls(problem, scored, Searcher(scorer, problem.report, 1 - loss), request, overstated)
+
+    @property
+    def candidates(self) -> Candidates:
+        """What may change."""
+        return self.searcher.candidates
+
+    @property
+    def may_stay(self) -> bool:
+        """Whether the network as given is a design to beat. One that has no leader yet has another output."""
+        lacks_leader = self.candidates.gain is not None and self.problem.model.subspace.drifts
+        return self.problem.accepts(self.problem.start) and not lacks_leader
+
+    def of_rho(self) -> "Choice":
+        """The choice by ρ_ss itself, whose bounds hold for a worst case too."""
+        if self.problem.criterion == TOTAL:
+            return self
+        scorer = scorer_of(self.scored.evaluator, self.searcher.scorer.task)
+        return replace(self, searcher=replace(self.searcher, scorer=scorer))
+
+    def outcome(self, links: Branches) -> Outcome:
+        """The network with these changes, judged afresh."""
+        links = self.candidates.describe(links.ends, links.weights)
+        if self.candidates.gain is None or not links.size:
+            return Outcome.of(self.problem, links)
+        return Outcome.with_feeds(self.problem, self.candidates.at_true_gains(links))
+
+    def steps(self, links: Branches, each: int = 1) -> list[Outcome]:
+        """The outcome at the start, and after each move of so many links."""
+        return [self.outcome(links.take(slice(count))) for count in range(0, links.size + 1, each)]
+
+    def judged(self, moves: Moves) -> tuple[Moves, Outcome]:
+        """The moves and their outcome. Under packet loss the last may hurt though the mean gains, and are left out."""
+        request = self.request
+        outcome = self.outcome(moves.links)
+        if not self.problem.model.packet_loss or request.exactly or moves.status is Status.UNSTABLE:
+            return moves, outcome
+        each = 2 if request.swaps else 1
+        count = moves.size // each
+        kept = moves
+        exact = {0: self.problem.before, count: outcome.rho}
+        for made in np.unique(np.linspace(1, count, min(count, _PREFIXES)).round().astype(int))[:-1].tolist():
+            shorter = Moves(moves.links.take(slice(made * each)), moves.history[: made + 1], Status.NO_GAIN)
+            rival = self.outcome(shorter.links)
+            exact[made] = rival.rho
+            if rival.is_better(outcome):
+                kept = shorter
+                outcome = rival
+        history = [exact.get(made, score) for made, score in enumerate(kept.history)]
+        return (kept._replace(history=np.array(history)) if count <= _PREFIXES else kept), outcome
+
+    def links_in_bound(self, k: int) -> int:
+        """How many moves a bound on ρ_ss must allow. Any one new link may be the one that fails."""
+        most = self.searcher.most_links(k)
+        return max(most - 1, 0) if self.problem.criterion.over_failures and not self.candidates.removes else most
+
+    def conclude(self, moves: Moves, bound: float = 0.0, outcome: Outcome | None = None) -> Design:
+        """The design, given a bound on the scorer's ρ_ss. It is never worse than a start that may stay."""
+        problem = self.problem
+        request = self.request
+        if outcome is None:
+            moves, outcome = self.judged(moves)
+        is_worse = outcome.found.rank > problem.start.rank or not outcome.is_feasible
+        if is_worse and self.may_stay and not request.exactly:
+            why = "are lost with the packets" if problem.model.packet_loss else "were within its error"
+            problem.notes.append(f"the gains that the search saw {why}, so nothing was changed")
+            outcome = Outcome.unchanged(problem, priced=outcome.prices is not None)
+            moves = Moves(NO_BRANCHES, np.array([problem.before]), Status.NO_GAIN)
+        if moves.status is not Status.COMPLETE and not self.searcher.scorer.lays_out_all:
+            problem.notes.append("the search ended when its shortlists held no more links that fit and help")
+        history = moves.history
+        if not problem.criterion.is_total:  # the search's own values may be of the mean network
+            history = np.array([step.rho for step in self.steps(moves.links, 2 if request.swaps else 1)])
+        if self.candidates.gain is None:
+            bound = highest(bound, self._quick_bound(self.links_in_bound(request.k)))
+        return outcome.design(
+            request.method, moves.status, history, bound * problem.share_of_total / self.searcher.delivered
+        )
+
+    def _quick_bound(self, k: int) -> float:
+        """On the scored ρ_ss after at most k moves."""
+        problem = self.scored
+        candidates = self.candidates
+        evaluator = problem.evaluator
+        if isinstance(evaluator, Dense):
+            return by_interlacing(
+                evaluator, problem.headroom.less_rounding(), k * candidates.adds, min(k, len(candidates.removable))
+            )
+        if isinstance(evaluator, ByResolvents):
+            bound = by_jensen(problem.model, problem.tau, k * np.max(candidates.weights, initial=0) if k else 0)
+            return (
+                bound if candidates.adds else max(bound, by_tangent(evaluator, problem.tau, candidates.removals(), k))
+            )
+        latency = problem.network.latency
+        if latency is None:
+            return 0.0
+        new = candidates.additions().latency
+        return dead_time_bound(problem.model, problem.tau, latency if new is None else np.r_[latency, new])
+
+
+def _scored(problem: Problem, task: SearchTask) -> Scored:
+    return Scored(problem.evaluator, replace(task, model=problem.model, headroom=problem.headroom.less_rounding()))
+
+
+def _without_loss(problem: Problem, loss: float) -> Problem:
+    """The mean network at this loss.
+
+    It has q times the weights. Its ρ_ss is 1/q of that with the same weights and q times the times.
+    """
+    model = problem.model.changed(packet_loss=0.0, period=(1 - loss) * problem.model.period)
+    start = problem.start._replace(tau=(1 - loss) * problem.tau)
+    mean = replace(problem, model=model, evaluator=evaluator_of(model, problem.purpose), criterion=TOTAL, start=start)
+    mean = mean.with_room(problem.headroom.on_tau, problem.headroom.total)
+    return replace(mean, start=mean.assess(model))
+
+
+def _at_both_ends(problem: Problem, scored: Problem, task: SearchTask) -> tuple[list[Scored], float]:
+    """The mean networks at the greatest loss and the least, and the most by which their factors overstate them.
+
+    Lost packets add noise that a mean network lacks. Without a factor for that, the wrong end could seem the worse.
+    """
+    ends = []
+    excesses = []
+    for model in problem.criterion.ends(problem.model):
+        loss = model.packet_loss
+        mean = scored if model is problem.model else _without_loss(problem, loss)
+        of_the_mean = mean.start.rho / (1 - loss)
+        exact = float(evaluator_of(model).value(as_scalar(problem.tau)))
+        excess = min(exact / of_the_mean, _MOST_EXCESS) if 0 < of_the_mean <= exact < math.inf else 1.0
+        ends.append(_scored(mean, task)._replace(factor=excess * (1 - problem.model.packet_loss) / (1 - loss)))
+        excesses.append(excess)
+    return ends, max(excesses)

@@ -1,1 +1,0 @@
-"""ρ_ss against the delay."""

@@ -1,0 +1,101 @@
+"""What a design minimises: the worst of a set of cases, of which the total is the simplest."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdelay.errors import InputError, check_choice
+from jaxdelay.model.model import Model
+
+
+class Rank(NamedTuple):
+    """The lower is the better design: that with fewer parts that lack a leader, then fewer bridges, then by value."""
+
+    unled: Any
+    bridges: Any
+    value: Any
+
+    @classmethod
+    def of(cls, value: Any) -> "Rank":
+        """For values with nothing to count beside them. An infinite one is of a network that is not feasible."""
+        nothing = np.where(value < math.inf, 0, math.inf)[()]
+        return cls(nothing, nothing, value)
+
+    def times(self, factor: float) -> "Rank":
+        """With its value multiplied, to compare within a tolerance."""
+        return self._replace(value=factor * self.value)
+
+    def argmin(self, tie: float = 0.0) -> int:
+        """For arrays: the position of the best. Values within the share `tie` are equal, and the first wins."""
+        rows = self.unled == self.unled.min()
+        rows &= self.bridges == self.bridges[rows].min()
+        least = self.value[rows].min()
+        return int(np.argmax(rows & (self.value <= max(least, least * (1 + tie)))))
+
+
+INFEASIBLE = Rank(math.inf, math.inf, math.inf)
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """The cases are the product of these sets.
+
+    Attributes:
+        over_failures: the network as it is, and after the failure of each branch that is no bridge.
+        over_nodes: each node's variance, in the place of ρ_ss.
+        least_loss: every chance of loss from this one up to the model's. None for the model's alone.
+    """
+
+    name: str
+    over_failures: bool = False
+    over_nodes: bool = False
+    least_loss: float | None = None
+
+    @classmethod
+    def of(cls, model: Model, objective: str, least_loss: float) -> "Criterion":
+        """From the keywords of a verb."""
+        check_choice("objective", objective, _BY_NAME)
+        criterion = _BY_NAME[objective]
+        if least_loss > model.packet_loss:
+            raise InputError(
+                f"least_loss is {100 * least_loss:.6g}%, above the packet loss of {100 * model.packet_loss:.6g}%; "
+                "give the worst loss as packet_loss (--packet-loss)"
+            )
+        if criterion.over_nodes and model.output is not None:
+            raise InputError(f"the objective {objective} looks at every node's own variance; leave out the output")
+        return replace(criterion, least_loss=least_loss) if least_loss < model.packet_loss else criterion
+
+    @property
+    def is_total(self) -> bool:
+        """Whether it is ρ_ss itself, at each of its losses."""
+        return not (self.over_failures or self.over_nodes)
+
+    @property
+    def spans_losses(self) -> bool:
+        """Whether it has more than one chance of loss."""
+        return self.least_loss is not None
+
+    def at_one_loss(self) -> "Criterion":
+        """The same cases at the model's own loss alone."""
+        return replace(self, least_loss=None)
+
+    def ends(self, model: Model) -> list[Model]:
+        """The model, and the same at the other end of the range of losses if there is one."""
+        return [model] if self.least_loss is None else [model, model.at_loss(self.least_loss)]
+
+    def share_of_total(self, model: Model) -> float:
+        """It is at least this share of ρ_ss: no worst node beats the average, and no worst failure none."""
+        return 1 / int(model.subspace.node_count) if self.over_nodes else 1.0
+
+    def keeps_convexity(self, model: Model) -> bool:
+        """A node's variance counts as an output, so with uneven noise it is not known to be convex."""
+        noise = model.noise
+        return not self.over_nodes or noise is None or bool(noise.ndim == 1 and np.ptp(noise) == 0)
+
+
+TOTAL = Criterion("total")
+WORST_FAILURE = Criterion("worst-failure", over_failures=True)
+WORST_NODE = Criterion("worst-node", over_nodes=True)
+_BY_NAME = {criterion.name: criterion for criterion in (TOTAL, WORST_FAILURE, WORST_NODE)}

@@ -1,0 +1,73 @@
+"""How much longer the delays must be free to grow."""
+
+import math
+from typing import Any, NamedTuple
+
+from jaxdelay.compute.arrays import is_traced, namespace
+from jaxdelay.model.clock import Clock
+from jaxdelay.model.system import System
+
+ROUNDING = 1e-9
+"""A margin this much short of the headroom still counts: `50%` of the margin leaves a room of 100%."""
+
+
+class Headroom(NamedTuple):
+    """The least shares by which τ alone, and τ with every latency, must be free to grow; and what that asks at `tau`.
+
+    Attributes:
+        longest_delay: the delay at which the network must still be stable. None if that is just τ.
+        spare: with a period and a `longest_delay`, as in `Clock`.
+        stretch: a factor on τ and the latencies at which it must be stable too. None where `longest_delay` says it all.
+    """
+
+    tau: Any
+    on_tau: Any = 0.0
+    total: Any = 0.0
+    longest_delay: Any = None
+    spare: Any = None
+    stretch: Any = None
+
+    @classmethod
+    def of(cls, system: System, tau: Any, on_tau: Any = 0.0, total: float = 0.0) -> "Headroom":
+        """For this system. `tau` and `on_tau` may be traced."""
+        stretch = 1 + total if total and system.latency is not None else None
+        share = on_tau if stretch or not total else max(on_tau, total)  # with no latencies, τ is the whole delay
+        # With a period, a headroom asks for half of one even at τ = 0.
+        if not is_traced(share) and not (share and (is_traced(tau) or tau or system.period is not None)):
+            return cls(tau, on_tau, total, stretch=stretch)
+        longest_delay = system.clock.lengthened(tau, 1 + share)
+        spare = None
+        if system.period is not None:
+            spare = namespace(longest_delay, share).where(share > 0, system.clock.spare(longest_delay), 1)[()]
+        return cls(tau, on_tau, total, longest_delay, spare, stretch)
+
+    @property
+    def is_asked(self) -> bool:
+        """Whether the network must be stable anywhere past τ."""
+        return self.longest_delay is not None or self.stretch is not None
+
+    @property
+    def reach(self) -> Any:
+        """The longest τ that it must bear."""
+        return self.tau if self.longest_delay is None else self.longest_delay
+
+    def less_rounding(self, share: float = ROUNDING) -> "Headroom":
+        """What searches and results are held to."""
+        asked = {"longest_delay": self.longest_delay, "spare": self.spare, "stretch": self.stretch}
+        return self._replace(**{name: each * (1 - share) for name, each in asked.items() if each is not None})
+
+    def ceiling(self, clock: Clock) -> Any:
+        """With modes, the highest λ_n that leaves it."""
+        ceiling = clock.ceiling(self.reach)
+        return ceiling if self.spare is None else ceiling / self.spare
+
+    def checkpoints(self) -> list[tuple[Any, Any]]:
+        """Each delay past τ at which the network must be stable, with the factor on its latencies and period there."""
+        spare = 1.0 if self.spare is None else self.spare
+        points = [] if self.longest_delay is None else [(spare * self.longest_delay, spare)]
+        return points if self.stretch is None else [*points, (self.stretch * self.tau, self.stretch)]
+
+
+def room(tau: float, margin: float) -> float:
+    """The share by which τ alone may grow."""
+    return margin / tau - 1 if tau else math.inf

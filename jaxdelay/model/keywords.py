@@ -1,0 +1,258 @@
+"""From the arguments of a verb to its `Model`."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, Union, Unpack
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxdelay.arguments import EVALUATORS, as_float
+from jaxdelay.compute.arrays import Floats
+from jaxdelay.compute.pytrees import is_default
+from jaxdelay.devices import PRECISIONS
+from jaxdelay.errors import InputError, check_choice
+from jaxdelay.model.agent import Agent, as_agent
+from jaxdelay.model.inputs import ByNode, as_noise, as_output
+from jaxdelay.model.model import Model
+from jaxdelay.model.system import System, bare_system, links_of
+from jaxdelay.network import Network
+from jaxdelay.network.delay import Delay, has_unit, parse_packet_loss, parse_period
+from jaxdelay.network.mark import MARK_KEY
+from jaxdelay.network.network import as_network
+from jaxdelay.network.saved import about_saved, check_saved_leaders, delay_for
+from jaxdelay.network.words import counted, listed
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+_AS_THEY_ARE = ("own_latency", "agent", "evaluator", "period", "packet_loss")
+"""The keywords that are fields of `System` in the same form."""
+
+NetworkLike = Union[Network, System, "nx.Graph", ArrayLike]
+Leaders = Iterable[Hashable] | Mapping[Any, float]
+"""The labels of the nodes that are the reference, or a gain to the reference by label."""
+_Keywords = TypeVar("_Keywords", bound="ModelKeywords")
+_Verb = TypeVar("_Verb", bound=Callable[..., Any])
+
+
+class ModelKeywords(TypedDict, total=False):
+    """The keywords by which every verb builds its `Model`. Each has the default of its field."""
+
+    output: ByNode | None
+    noise: ByNode | None
+    own_latency: bool
+    agent: Agent | None
+    evaluator: str
+    leaders: Leaders | None
+    period: Any
+    packet_loss: float | str
+
+
+def default_of(keyword: str) -> object:
+    """What a verb takes if this keyword is left out."""
+    return None if keyword == "agent" else getattr(System, keyword, None)
+
+
+def stated(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that differ from their defaults. The others say nothing, so they overrule no system or result."""
+    return {name: value for name, value in keywords.items() if not is_default(value, default_of(name))}
+
+
+def model_at_delay(
+    net: "NetworkLike | Model", tau: object, precision: str = "float64", **keywords: Unpack[ModelKeywords]
+) -> tuple[Model, Delay]:
+    """The model, and the delay, which by default is the one that the network's file records."""
+    model = as_model(net, precision, **keywords)
+    delay = delay_for(model.network, tau)
+    if has_unit(tau):
+        model = replace(model, has_units=True)
+    return noting_saved(model, takes_delay=tau is None), delay
+
+
+def as_model(net: "NetworkLike | Model", precision: str = "float64", **keywords: Unpack[ModelKeywords]) -> Model:
+    """A model whose nodes can agree."""
+    if isinstance(net, Model):
+        return net
+    model = as_loose_model(net, precision, keywords)
+    network = model.network
+    if model.subspace.drifts:
+        if network.allow_parts:
+            network.check_reach()
+        return model
+    unled = np.flatnonzero(model.unled_nodes())
+    if len(unled):
+        names = listed([network.names[node] for node in unled[:100]])
+        raise InputError(
+            f"no leader reaches {counted(len(unled), 'node')} ({names}), whose error would grow without bound; "
+            "add a leader among them, or a link to them"
+        )
+    return model
+
+
+def as_loose_model(net: NetworkLike, precision: str, keywords: ModelKeywords, *, adds_leaders: bool = False) -> Model:
+    """A `System` or a saved design brings a model, whose parts the keywords overrule. Some nodes may lack a leader.
+
+    Only for a verb that `adds_leaders` may the network be in parts, and the output see the average, without any.
+    """
+    given = stated(over_saved_model(net, keywords))
+    brought = net if isinstance(net, System) else None
+    if isinstance(net, System):
+        given = _keywords_of(net) | _without_padding(given, net)
+        net = _network_of(net)
+    check_choice("precision", precision, PRECISIONS)
+    leaders = _listed_leaders(given.get("leaders"))
+    # Leaders may stand in for the links that would connect it.
+    if leaders or adds_leaders:
+        net = net.allowing_parts() if isinstance(net, Network) else as_network(net, allow_parts=True)
+    network = as_network(net)
+    if not given:
+        return replace(Model.plain(network), precision=precision)
+    check_choice("evaluator", given.get("evaluator", "auto"), EVALUATORS)
+    period = parse_period(given.get("period"))
+    loss = parse_packet_loss(given.get("packet_loss", 0.0))
+    # Starting from the system that was brought keeps any field that is not named here.
+    system = (brought or bare_system(network.n, float)).changed(
+        **links_of(network),
+        own_latency=bool(given.get("own_latency", True)),
+        agent=as_agent(given.get("agent")),
+        evaluator=given.get("evaluator", "auto"),
+        leaders=_gains_of(network, leaders) if leaders else None,
+        period=None if period is None else np.float64(period),
+        packet_loss=np.float64(loss) if loss else 0.0,
+    )
+    system.check_sampling()
+    with jax.enable_x64(True):
+        output = as_output(given.get("output"), network, np.float64, drifts=not (leaders or adds_leaders))
+        noise = as_noise(given.get("noise"), network, np.float64)
+    output, noise = (None if each is None else np.asarray(each) for each in (output, noise))
+    return Model(network, system, output, noise, precision, has_unit(given.get("period")))
+
+
+def keywords_of(model: Model) -> ModelKeywords:
+    """What a verb takes to build this model again."""
+    shared = {name: getattr(model.system, name) for name in _AS_THEY_ARE}
+    return ModelKeywords(output=model.output, noise=model.noise, leaders=model.leaders_by_label or None, **shared)
+
+
+def noting_saved(model: Model, *, takes_delay: bool = False) -> Model:
+    """With a note that names what it has from the network's file, if anything."""
+    if model.network.saved_model is None and not takes_delay:
+        return model
+    note = about_saved(model.network, keywords_of(model), takes_delay=takes_delay)
+    return replace(model, notes=(note,) if note else ())
+
+
+def takes(declared: type, **defaults: object) -> Callable[[_Verb], _Verb]:
+    """For a verb that ends in `**model: Unpack[declared]`: list those keywords, and refuse any other.
+
+    `defaults` are those of the keywords that are no fields of the model.
+    """
+    shared = []
+    for name, annotation in declared.__annotations__.items():
+        default = defaults[name] if name in defaults else default_of(name)
+        shared.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation))
+
+    def decorate(verb: _Verb) -> _Verb:
+        signature = inspect.signature(verb)
+        own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
+        known = {each.name for each in own + shared}
+
+        @functools.wraps(verb)
+        def checked(*args: Any, **keywords: Any) -> Any:
+            unknown = keywords.keys() - known
+            if unknown:
+                raise TypeError(f"{verb.__name__}() got an unexpected keyword argument {min(unknown)!r}")
+            return verb(*args, **keywords)
+
+        with_signature: Any = checked
+        with_signature.__signature__ = signature.replace(parameters=own + shared)
+        return with_signature
+
+    return decorate
+
+
+takes_model = takes(ModelKeywords)
+
+
+def over_saved_model(net: object, keywords: _Keywords) -> _Keywords:
+    """These keywords, and for the parts of the model that they leave out, those that the network's file records."""
+    if MARK_KEY in getattr(net, "graph", ()):  # a networkx graph
+        net = as_network(net, allow_parts=True)
+    if not isinstance(net, Network) or not net.saved_model:
+        return keywords
+    saved: Any = {name: value for name, value in net.saved_model.items() if name not in keywords}
+    if "agent" in saved:
+        with jax.enable_x64(True):  # so that its coefficients are kept whole
+            saved["agent"] = Agent(**saved["agent"])
+    check_saved_leaders(net, saved.get("leaders", ()))
+    return saved | keywords
+
+
+def _listed_leaders(given: Any) -> list[tuple[Hashable, Any]]:
+    """Each label, with its gain as it was written."""
+    if isinstance(given, str | int | np.integer):
+        given = [given]
+    if given is not None and not isinstance(given, Iterable):
+        raise InputError(f"leaders must be a list of nodes, or a mapping from node to gain, not {given!r}")
+    by_label: Any = () if given is None else given
+    has_gains = hasattr(by_label, "items")  # as a mapping or a pandas Series has
+    return list(by_label.items()) if has_gains else [(label, math.inf) for label in by_label]
+
+
+def _gains_of(network: Network, leaders: list[tuple[Hashable, Any]]) -> Floats:
+    """Each node's gain to the reference."""
+    gains = np.full(network.n, np.nan)
+    for label, written in leaders:
+        node = network.index(label)
+        if not np.isnan(gains[node]):
+            raise InputError(f"the leader {label!r} is named twice; name each once, or map each node to its gain")
+        gains[node] = as_float(written)
+        if not gains[node] >= 0:
+            raise InputError(f"the leader {label!r} has the gain {written!r}; give zero or more, or inf")
+    gains[np.isnan(gains)] = 0
+    if np.isinf(gains).all():
+        raise InputError("every node is the reference, so there is no error to measure; leave some as followers")
+    return gains
+
+
+def _keywords_of(system: System) -> dict[str, Any]:
+    keywords = {name: getattr(system, name) for name in _AS_THEY_ARE}
+    if system.leaders is not None:
+        real = np.asarray(system.leaders)[np.asarray(system.node_mask)]
+        keywords["leaders"] = dict(enumerate(real.tolist()))
+    return keywords
+
+
+def _without_padding(keywords: dict[str, Any], system: System) -> dict[str, Any]:
+    """With an output or noise that is as wide as a padded system cut to its real nodes."""
+    if system.node_count is None:
+        return keywords
+    count = int(system.node_count)
+    cut = dict(keywords)
+    with jax.enable_x64(True):
+        if np.shape(keywords.get("output", ()))[-1:] == (system.n,):
+            cut["output"] = np.asarray(as_output(keywords["output"], system, np.float64, drifts=False))[:, :count]
+        if np.shape(keywords.get("noise", ()))[:1] == (system.n,):
+            cut["noise"] = np.asarray(as_noise(keywords["noise"], system.n, np.float64))[:count]
+    return cut
+
+
+def _network_of(system: System) -> Network:
+    """Its real nodes and links."""
+    if system.edges.ndim > 2:
+        raise InputError("this System is a stack of networks; give one of them")
+    edges = np.asarray(system.edges)
+    weights = np.asarray(system.weights)
+    real = (edges[:, 0] != edges[:, 1]) & (weights != 0)
+    latency = None if system.latency is None else np.asarray(system.latency)[real]
+    n = int(system.real_nodes)
+    return Network(range(n), edges[real], weights[real], latency=latency, directed=system.directed, allow_parts=True)

@@ -1,0 +1,68 @@
+"""The scorer of a task. An evaluator's own serves links and ρ_ss; leaders and worst cases go by trials."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdelay.evaluate.choice import Purpose, evaluator_of, for_leaders
+from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.evaluate.evaluator import Evaluator
+from jaxdelay.evaluate.probes.evaluator import Probes
+from jaxdelay.evaluate.resolvents import ByResolvents
+from jaxdelay.model.criterion import Criterion
+from jaxdelay.search.engine.dense import dense_scorer
+from jaxdelay.search.scorer import Scorer, SearchTask
+from jaxdelay.search.shortlists.scorer import shortlist_scorer
+from jaxdelay.search.stepwise.modal import ModalTrials
+from jaxdelay.search.stepwise.scorer import StepwiseScorer
+from jaxdelay.search.stepwise.trials import Trials
+from jaxdelay.search.stepwise.worst import LossTrials, WorstTrials
+
+
+class Scored(NamedTuple):
+    """A task, the evaluator of its model, and the factor at which its values count beside those of others."""
+
+    evaluator: Evaluator
+    task: SearchTask
+    factor: float = 1.0
+
+
+def scorer_for(ends: Sequence[Scored], criterion: Criterion) -> Scorer:
+    """Over a range of losses there are two `ends`, and else one."""
+    evaluator, task, _ = ends[0]
+    if criterion.is_total and task.candidates.gain is None and len(ends) == 1:
+        return scorer_of(evaluator, task)
+    of_ends = tuple(_trials_of(end.evaluator, end.task, criterion) for end in ends)
+    trials = of_ends[0]
+    if len(ends) > 1:
+        trials = LossTrials(evaluator, trials.task, ends=of_ends, factors=tuple(end.factor for end in ends))
+    if not criterion.is_total:
+        trials = WorstTrials(evaluator, trials.task, intact=trials, criterion=criterion)
+    return StepwiseScorer(task, trials, plain=lambda: scorer_of(evaluator, task))
+
+
+def scorer_of(evaluator: Evaluator, task: SearchTask) -> Scorer:
+    """The scorer of ρ_ss itself, for links."""
+    if isinstance(evaluator, Dense):
+        return dense_scorer(evaluator, task)
+    if isinstance(evaluator, ByResolvents):
+        return shortlist_scorer(evaluator, task)
+    return StepwiseScorer(task, Trials(evaluator, task))
+
+
+def _trials_of(evaluator: Evaluator, task: SearchTask, criterion: Criterion) -> Trials:
+    model = task.model
+    if task.candidates.gain is not None:
+        model = model.with_leaders(model.gains)
+        task = replace(task, model=model)
+        evaluator = evaluator_of(model, Purpose.FAILURES, criterion)
+    if criterion.over_nodes and model.noise is not None:  # a node's variance is then an output beside the noise
+        n = model.network.n
+        evaluator = evaluator_of(replace(model, output=np.eye(1, n) - 1 / n), Purpose.SEARCHING)
+    elif isinstance(evaluator, Probes):  # solves give the gains, so rough values will do
+        evaluator = evaluator.for_searching(2)
+    elif criterion.is_total and task.candidates.gain is not None:
+        evaluator = for_leaders(evaluator)
+    return ModalTrials(evaluator, task) if isinstance(evaluator, Dense) else Trials(evaluator, task)

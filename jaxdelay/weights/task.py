@@ -1,0 +1,125 @@
+"""From the links whose weights a verb is to choose, to their objective."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from jaxdelay.compute.arrays import Floats
+from jaxdelay.devices import check_memory
+from jaxdelay.evaluate.choice import Purpose, evaluator_of
+from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.evaluate.evaluator import Evaluator
+from jaxdelay.evaluate.probes.evaluator import Probes
+from jaxdelay.model.branches import NO_BRANCHES, Branches, at_ends
+from jaxdelay.model.criterion import TOTAL, Criterion
+from jaxdelay.model.headroom import Headroom
+from jaxdelay.model.measure import Poles
+from jaxdelay.model.model import Model
+from jaxdelay.model.padding import padded, padded_links, padded_nodes
+from jaxdelay.model.system import System
+from jaxdelay.network.merging import rows_among
+from jaxdelay.network.raw_graph import DENSE_LIMIT
+from jaxdelay.weights.dense_worst import dense_worst_case
+from jaxdelay.weights.objective import Objective
+from jaxdelay.weights.sampled import with_allowance
+from jaxdelay.weights.total import OfModes, total_for
+from jaxdelay.weights.worst import worst_case_by_answers, worst_of
+
+_MOST_FAILING_WEIGHTS = 128
+_MOST_WEIGHTS_FOR_NODES = 1_024
+_FEW_ROWS = 8
+
+
+class WeightTask(NamedTuple):
+    """Links whose weights are to be chosen, and what the choice is judged by.
+
+    Attributes:
+        links: with the signed weight that one unit of each variable adds.
+        keeps_links: whether they are added to the model's own links, or are all that there is.
+    """
+
+    model: Model
+    headroom: Headroom
+    links: Branches
+    keeps_links: bool = False
+    criterion: Criterion = TOTAL
+    surrogate: Poles | None = None
+
+    @property
+    def ceiling(self) -> float:
+        """With modes, the highest λ_n that leaves the headroom."""
+        return float(self.headroom.ceiling(self.model.clock))
+
+    def system(self) -> System:
+        """With no variable added: the task's links at the weights that they keep, and then any others."""
+        own = Branches.of(self.model.network) if self.keeps_links else NO_BRANCHES
+        kept = at_ends(np.append(own.weights, 0), rows_among(self.links.ends, own.ends))
+        links = self.links._replace(weights=kept).then(own.without(self.links))
+        return self.model.system.changed(edges=links.ends.astype("int32"), weights=links.weights, latency=links.latency)
+
+
+def objective_of(task: WeightTask, today: Evaluator) -> Objective:
+    """The task's criterion, given the evaluator of its model. Over a range of losses it is the worse of both ends."""
+    ends = [_at_one_loss(task._replace(model=model), today) for model in task.criterion.ends(task.model)]
+    return ends[0] if len(ends) == 1 else worst_of(*ends)
+
+
+def most_weights(model: Model, criterion: Criterion) -> float:
+    """How many can be chosen one by one in reasonable time. Only with a dense decomposition is there no limit."""
+    if criterion.is_total or (
+        model.network.n <= DENSE_LIMIT and isinstance(_evaluator_of_cases(model, criterion), Dense)
+    ):
+        return math.inf
+    return _MOST_WEIGHTS_FOR_NODES if criterion.over_nodes else _MOST_FAILING_WEIGHTS
+
+
+def _at_one_loss(task: WeightTask, today: Evaluator) -> Any:
+    model = task.model
+    criterion = task.criterion
+    system = task.system()
+    if isinstance(today, Dense):  # more links would not make it sparse
+        system = system.changed(evaluator="dense")
+    evaluator = replace(_evaluator_of_cases(replace(model, system=system), criterion), surrogate=task.surrogate)
+    if isinstance(evaluator, Dense):
+        evaluator = _on_the_ladder(evaluator)
+    unit = padded(task.links.weights, len(evaluator.system.edges))
+    intact: Any = total_for(evaluator, unit, task.headroom, is_homogeneous=not (task.keeps_links or model.has_feeds))
+
+    if isinstance(today, Dense) and isinstance(intact, OfModes):  # the rounding in a gradient grows with λ_n/λ_2
+        slowest, fastest = today.modes.values[np.array([0, -1])]
+        intact = replace(intact, error=today.scalar(min(1e-16 * fastest / slowest, 1e-7) if slowest > 0 else 1e-7))
+    if isinstance(evaluator, Probes):
+        return with_allowance(intact, today if isinstance(today, Probes) else evaluator.sharing_plan(model.system))
+    if criterion.is_total:
+        return intact
+    traits = replace(intact.traits, is_smoothed=True)
+    traits = replace(traits, is_convex=traits.is_convex and criterion.keeps_convexity(model))
+    build = dense_worst_case if isinstance(evaluator, Dense) else worst_case_by_answers
+    return build(intact, traits, criterion.share_of_total(model), criterion)
+
+
+def _evaluator_of_cases(model: Model, criterion: Criterion) -> Evaluator:
+    """A node's variance is an output, which beside noise needs a dense matrix."""
+    if criterion.over_nodes and model.noise is not None:
+        model = model.changed(evaluator="dense")
+    return evaluator_of(model, Purpose.FAILURES if criterion.over_failures else Purpose.VALUES, criterion)
+
+
+def _on_the_ladder(evaluator: Dense) -> Dense:
+    """Padded, with an output and noise of few shapes, so that problems of like size share compiled code."""
+    count = len(evaluator.system.edges)
+    check_memory(14 * evaluator.n**2 + 30 * count, "use the sparse evaluator, or fewer candidates")
+    size = padded_nodes(evaluator.n)
+    evaluator = evaluator.padded(size, padded_links(count, max(512, 8 * size)))
+
+    def squared_off(rows: Any) -> Any:
+        """With the same XᵀX."""
+        return (
+            padded(rows, _FEW_ROWS) if len(rows) <= _FEW_ROWS else padded(cast(Floats, np.linalg.qr(rows, "r")), size)
+        )
+
+    output = None if evaluator.output is None else squared_off(evaluator.output)
+    noise = evaluator.noise
+    return evaluator.seeing(output, noise if noise is None or noise.ndim == 1 else squared_off(noise.T).T)

@@ -1,0 +1,262 @@
+"""ρ_ss as an objective: by its derivatives where there are modes, and else by an evaluator's sensitivities."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdelay.compute.arrays import Columns, Flag, Scalar, is_traced, namespace
+from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.evaluate.evaluator import Evaluator, has_spare
+from jaxdelay.evaluate.resolvents import ByResolvents
+from jaxdelay.evaluate.sparse.evaluator import Sparse
+from jaxdelay.model.headroom import Headroom
+from jaxdelay.model.measure import SURROGATE
+from jaxdelay.model.parts import TRACES
+from jaxdelay.weights.objective import Ceiling, Evaluation, Objective, Ray, Traits, Variables, with_barrier
+
+# The error of an integral hides a smaller gap. Next to the guard's pole, each digit costs many more evaluations.
+_INTEGRAL_RESOLUTION = 1e-5
+_RESOLUTION_IF_BLIND = 3e-5
+_RESOLUTION_WITH_HEADROOM = 2e-4
+
+_MOST_FOR_A_HESSIAN = 1024  # variables
+_PLAIN_STEPS = 100  # most dense problems end within these
+_MULTIPLIER_RANK = 16  # without a dense matrix; modes that lie far apart can share a column
+_NUDGE = 1e-4  # of the headroom, in a finite difference
+
+
+@dataclass(frozen=True)
+class Total(Objective):
+    """The `evaluator` holds the fixed weights, and has a link to each variable."""
+
+    evaluator: Evaluator
+    tau: Scalar
+
+    def at(self, x: Variables) -> Any:
+        """The evaluator at these variables."""
+        return self.evaluator.changed(weights=self.evaluator.system.weights + self.unit * x)
+
+    def value(self, x: Variables) -> Scalar:
+        return self.at(x).value(self.tau)
+
+    def with_slopes(self, evaluator: Evaluator, tau: Scalar) -> tuple[Scalar, Variables]:
+        """The value of an evaluator on the same links, and its gradient in the variables."""
+        value, slopes = evaluator.value_and_slopes(tau)
+        return value, namespace(slopes, self.unit).where(self.unit == 0, 0, self.unit * slopes)
+
+
+def total_for(evaluator: Evaluator, unit: Variables, headroom: Headroom, *, is_homogeneous: bool = False) -> Total:
+    """The one builder of ρ_ss as an objective. It runs under every transformation."""
+    tau = headroom.tau if isinstance(headroom.tau, Array) else evaluator.scalar(headroom.tau)
+    noise = evaluator.noise
+    moving = evaluator.system.subspace.moving
+    drives_every_node = noise is None or (
+        noise.ndim == 1 and not is_traced((noise, moving)) and bool(np.asarray(noise)[moving].all())
+    )
+    # A mode that goes unseen or undriven leaves the measure finite up to the edge of stability.
+    may_be_blind = evaluator.output is not None or not drives_every_node
+    if not isinstance(evaluator, ByResolvents):
+        resolution = _RESOLUTION_IF_BLIND if may_be_blind else _INTEGRAL_RESOLUTION
+        traits = Traits(
+            is_convex=False,
+            has_guard=headroom.is_asked or may_be_blind,
+            resolution=_RESOLUTION_WITH_HEADROOM if headroom.is_asked else resolution,
+            is_costly=len(unit) <= _MOST_FOR_A_HESSIAN,
+            guards_headroom=headroom.is_asked,
+        )
+        return _BySensitivities(traits, unit, evaluator, tau, headroom)
+
+    is_dense = isinstance(evaluator, Dense)
+    traits = Traits(
+        TRACES.takes(evaluator.parts), may_be_blind, True, is_homogeneous, plain_steps=_PLAIN_STEPS * is_dense
+    )
+    if not (is_dense or isinstance(evaluator, Sparse)):  # an estimate proves nothing until its error is allowed for
+        traits = replace(traits, is_convex=False, resolution=_INTEGRAL_RESOLUTION)
+    height = headroom.ceiling(evaluator.system.clock)
+    probes = None
+    if headroom.is_asked:
+        height = namespace(height).minimum(height, np.finfo(evaluator.dtype).tiny ** -0.25)  # +inf would give NaN
+        random = np.random.default_rng(0).normal(size=(evaluator.n, _MULTIPLIER_RANK)).astype(evaluator.dtype)
+        probes = evaluator.system.subspace.projector(evaluator.dtype) if is_dense else random
+        probes = probes / (probes**2).sum() ** 0.5
+    # The sparse evaluator has few poles.
+    return OfModes(traits, unit, evaluator, tau, height, probes, evaluator.scalar(0 if is_dense else 1e-9))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OfModes(Total):
+    """With a headroom, λ_n must stay under `height`, and `probes` start its multiplier. `error` is its `rounding`."""
+
+    height: Scalar
+    probes: Columns | None
+    error: Scalar
+
+    @property
+    def compiling(self) -> Literal["quick", "tuned"]:
+        """A step's time goes to LAPACK, or else to compiled loops."""
+        return "quick" if self._is_dense else "tuned"
+
+    def read(self, x: Variables, barrier: Scalar) -> Evaluation:
+        def merit_of(x: Variables) -> tuple[Scalar, Scalar]:
+            evaluator = self.at(x).sharing_work(self.tau)
+            value = evaluator.value(self.tau)
+            if not self.traits.has_guard:
+                return value, value
+            return with_barrier(value, self._guard(evaluator).value(self.tau), barrier), value
+
+        (merit, value), gradient = jax.value_and_grad(merit_of, has_aux=True)(x)
+        return Evaluation(value, merit, gradient)
+
+    def with_gradient(self, x: Variables) -> tuple[Scalar, Variables]:
+        # On the host nothing compiles for dense sensitivities.
+        return self.with_slopes(self.at(x), self.tau) if self._is_dense else super().with_gradient(x)
+
+    def curvature(self, x: Variables, barrier: Scalar) -> Variables:
+        evaluator = self.at(x)
+        total = evaluator.curvature(self.tau)
+        if self.traits.has_guard:
+            guard = self._guard(evaluator)
+            total += barrier * guard.curvature(self.tau) / guard.value(self.tau)
+        return self.unit**2 * total
+
+    def load(self, x: Variables) -> float:
+        return float(self.at(x).seeing().fastest()) / float(self.height)
+
+    def work(self) -> float:
+        return 0.15 * self.evaluator.n**3 + 250 * len(self.unit) if self._is_dense else 5e3 * len(self.unit)
+
+    def ceilings(self) -> tuple[Ceiling, ...]:
+        return () if self.probes is None else (_FastestMode(self),)
+
+    def ray(self, x: Variables) -> Ray:
+        has_one_spectrum = self._is_dense and self.traits.is_convex and self.traits.is_homogeneous
+        return _RayOfModes(self, x) if has_one_spectrum else Ray(self, x)
+
+    def rounding(self) -> float:
+        return float(self.error)
+
+    @property
+    def _is_dense(self) -> bool:
+        return isinstance(self.evaluator, Dense)
+
+    def _guard(self, evaluator: Evaluator) -> Evaluator:
+        """With every mode in sight. Without a spectrum to share, ρ̃ takes half the work."""
+        return evaluator.seeing() if self._is_dense else replace(evaluator.seeing(), surrogate=SURROGATE)
+
+
+class _FastestMode(NamedTuple):
+    """The `Ceiling` of a headroom: L over its height."""
+
+    objective: OfModes
+
+    @property
+    def least_softness(self) -> float:
+        return 0.02
+
+    def solve_below(self, x: Variables, level: Scalar, columns: Columns) -> tuple[Flag, Columns]:
+        height = self.objective.height
+        return self.objective.at(x).solve_below(level * height, height * columns)
+
+    def load_on(self, x: Variables, columns: Columns) -> Scalar:
+        return self.objective.at(x).energy(columns) / self.objective.height
+
+    def leverage(self) -> Variables:
+        return abs(self.objective.unit) / self.objective.height
+
+    def probes(self) -> Columns:
+        return jnp.asarray(self.objective.probes)
+
+
+class _RayOfModes(Ray):
+    """One spectrum serves for every multiple."""
+
+    def __init__(self, objective: OfModes, x: Variables) -> None:
+        super().__init__(objective, x)
+        self.spectrum = objective.at(x).modes
+        self.measure = objective.evaluator.measure(objective.tau)
+        self.height = float(objective.height)
+
+    def value(self, scale: float) -> float:
+        return self.spectrum.scaled(scale).value(self.measure)
+
+    def elasticity(self, scale: float) -> float:
+        value = self.value(scale)
+        if value == math.inf:
+            return math.nan
+        values = scale * self.spectrum.values
+        return float((self.spectrum.visibility * values) @ self.measure.divided_difference(values, values)) / value
+
+    def load(self, scale: float) -> float:
+        return scale * float(self.spectrum.values[-1]) / self.height
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _BySensitivities(Total):
+    """With no matrix to put a ceiling on, the guard keeps the headroom.
+
+    It is ρ_ss with the default output and noise, summed over the headroom's checkpoints.
+    """
+
+    headroom: Headroom
+
+    def read(self, x: Variables, barrier: Scalar) -> Evaluation:
+        evaluator = self.at(x)
+        if not self.traits.has_guard:
+            value, gradient = self.with_slopes(evaluator, self.tau)
+            return Evaluation(value, value, gradient)
+        guard, guard_gradient = self._guard(evaluator)
+        if not is_traced(guard) and float(guard) == math.inf:  # the rest would be thrown away
+            return Evaluation(guard, guard, guard_gradient)
+        value, gradient = self.with_slopes(evaluator, self.tau)
+        weight = barrier / self._pole_order
+        return Evaluation(value, with_barrier(value, guard, weight), gradient + weight * guard_gradient / guard)
+
+    def curvature(self, x: Variables, barrier: Scalar) -> Variables:
+        evaluator = self.at(x)
+        shape = evaluator.curvature(self.tau)
+        # Its factor is not known. Take that of a sum of terms in 1/w, for which Σ w² ∂²ρ/∂w² = 2ρ.
+        return 2 * self.value(x) / (shape * evaluator.system.weights**2).sum() * self.unit**2 * shape
+
+    def load(self, x: Variables) -> float:
+        evaluator = self.at(x)
+        headroom = self.headroom
+        rooms = [math.inf]  # with no headroom a finite value tells all, and costs less than the margin
+        if headroom.spare is not None:  # a margin of whole periods would tell no more than one value does
+            return 0.0 if has_spare(evaluator, headroom) else math.inf
+        if headroom.longest_delay is not None:
+            rooms.append(float(evaluator.margin()) / float(headroom.longest_delay))
+        if headroom.stretch is not None:
+            rooms.append(float(evaluator.stretch(self.tau).value) / float(headroom.stretch))
+        # The margin may equal the longest delay, and rounding must not decide.
+        return (1 - 1e-12) / min(rooms) if min(rooms) else math.inf
+
+    def guard_slope(self, x: Variables) -> float:
+        evaluator = self.at(x)
+        laxer = self.headroom
+        if laxer.longest_delay is not None:
+            laxer = laxer._replace(longest_delay=np.maximum(laxer.longest_delay - _NUDGE * self.tau, self.tau))
+        if laxer.stretch is not None:
+            laxer = laxer._replace(stretch=laxer.stretch - _NUDGE)
+        # Near its pole, it is one over the guard that is linear.
+        ratio = self._guard(evaluator)[0] / replace(self, headroom=laxer)._guard(evaluator)[0]
+        return float(ratio - 1) / _NUDGE / self._pole_order
+
+    def work(self) -> float:
+        return 1e3 * self.evaluator.n**3
+
+    @property
+    def _pole_order(self) -> int:
+        """Along a one-way chain, every node raises the order of the guard's pole."""
+        return self.evaluator.n if self.evaluator.system.directed else 1
+
+    def _guard(self, evaluator: Evaluator) -> tuple[Scalar, Variables]:
+        points = self.headroom.checkpoints() or [(self.tau, 1.0)]
+        terms = [self.with_slopes(evaluator.seeing().stretched(factor), delay) for delay, factor in points]
+        return jax.tree.map(lambda *each: sum(each), *terms)
