@@ -18,6 +18,7 @@ from .explain.analysis import analyze as analyze
 from .explain.comparison import Comparison as Comparison
 from .explain.comparison import compare as compare
 from .explain.comparison import crossover_interval as crossover_interval
+from .explain.paths import Paths as Paths
 from .explain.paths import simulate_paths as simulate_paths
 from .explain.simulation import Simulation as Simulation
 from .explain.simulation import simulate as simulate
@@ -63,7 +64,6 @@ from .weights.gradient import Solution as Solution
 from .weights.gradient import projected_gradient as projected_gradient
 from .weights.optimal import optimal_weights as optimal_weights
 from .weights.solver.budget import Budget as Budget
-from .weights.solver.step_rule import barzilai_borwein as barzilai_borwein
+from .weights.solver.descent import barzilai_borwein as barzilai_borwein
 
 __version__: str
-from .explain.paths import Paths as Paths

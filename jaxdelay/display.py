@@ -1,14 +1,16 @@
-"""Results as small tables in a notebook, and as rows for pandas, which the package does not need."""
+"""Results for people: counts and shares in words, small tables in a notebook, and rows for pandas and JSON."""
 
 from __future__ import annotations
 
 import html
 import itertools
+import math
 from collections.abc import Collection, Iterable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, SupportsInt
 
 if TYPE_CHECKING:
     import pandas as pd
+
 
 Columns = Mapping[str, Collection[object]]
 """Lists or arrays of one length, by their headings."""
@@ -44,6 +46,11 @@ def data_frame(columns: Columns) -> pd.DataFrame:
     return pd.DataFrame(dict(columns), copy=True)
 
 
+def records(columns: Columns) -> list[dict[str, object]]:
+    """For JSON: each row by its headings."""
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
 def _table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
     body = "".join(_row("td", row) for row in rows)
     return f"<table><thead>{_row('th', header)}</thead><tbody>{body}</tbody></table>"
@@ -63,3 +70,23 @@ def _tagged(tag: str, value: object) -> str:
     if len(text) > _LETTERS:
         text = text[:_LETTERS] + "…"
     return f"<{tag}>{html.escape(text)}</{tag}>"
+
+
+def counted(count: SupportsInt, noun: str) -> str:
+    """Such as `1 link` or `1,200 links`."""
+    if count == 1:
+        return f"{count:,} {noun}"
+    ending = "es" if noun.endswith(("s", "ch")) else "s"
+    return f"{count:,} {noun}{ending}"
+
+
+def percent(share: float) -> str:
+    """A share with about three significant digits."""
+    return f"{100 * share:.3g}%" if abs(share) < 9.99 else f"{100 * share:,.0f}%"
+
+
+def room_in_words(share: float, is_stable: bool = True) -> str:
+    """A share by which a delay may grow."""
+    if share <= 1e-12 or not is_stable:
+        return "none"
+    return "unlimited" if share == math.inf else percent(share)

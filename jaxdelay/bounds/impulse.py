@@ -9,18 +9,16 @@ so each term is convex. A first-order agent's response is constant until the sho
 counted exactly, and the exponentials start after it.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxdelay.bounds.limits import dead_time
 from jaxdelay.compute.arrays import Floats, PerLink, Scalar, matmul
 from jaxdelay.compute.backend import eager_or_compiled, on_host, put, xp
 from jaxdelay.compute.linalg import inverse_and_log_det
+from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.dense.spectrum import spectrum_of
 from jaxdelay.model.branches import NO_BRANCHES, Branches
@@ -85,8 +83,7 @@ class _Dynamics(NamedTuple):
         )
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class ImpulseBound(Objective):
     """The bound as an objective, for one choice of the vectors and the rates.
 

@@ -56,11 +56,6 @@ def number(value: float) -> str:
     return f"{value:.6g}"
 
 
-def percent(share: float) -> str:
-    """A share with about three significant digits."""
-    return f"{100 * share:.3g}%" if abs(share) < 9.99 else f"{100 * share:,.0f}%"
-
-
 def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
     """Print indented columns. Floats get six significant digits."""
 

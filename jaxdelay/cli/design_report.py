@@ -9,22 +9,16 @@ from collections import Counter
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options, wording
-from jaxdelay.cli.console import number, percent
-from jaxdelay.cli.failure_report import evaluated, failures_as_json, show_failures, wants_failures
-from jaxdelay.cli.flags import given_settings
-from jaxdelay.cli.wording import Times, link_count, name_of, variance
+from jaxdelay.cli.console import number
+from jaxdelay.cli.options import given_settings
+from jaxdelay.cli.wording import Times, evaluated, show_failures, variance, wants_failures
+from jaxdelay.display import counted, percent, room_in_words
 
 Row = tuple[object, ...]
 
 _MOST_ROWS = 40
 _MOST_REWEIGHTED = 10
 _WIDEST_GAP = 10  # past this, a bound says nothing worth printing
-_KEYS = (
-    *("verb", "method", "tau", "before", "after", "lower_bound", "gap", "hard_limit", "status"),
-    *("margin_before", "margin_after", "history", "notes"),
-    *("room", "headroom", "cost", "objective", "rho_ss", "standard_error", "total_room", "total_headroom"),
-    *("has_useful_bound", "details", "least_loss"),
-)
 _COMPARED = ("rho_one_period_later", "rho_of_all_nodes")  # computed when read, so not for every alternative
 _OBJECTIVES = {"total": "rho_ss", "worst-failure": "worst failure", "worst-node": "worst node"}
 _ENDINGS = {
@@ -53,17 +47,17 @@ def show(design: jd.Design, args: argparse.Namespace) -> None:
     asked = True if design.objective == "worst-failure" else args.failures
     has_values = wants_failures(asked, design.model, design.standard_error is not None) and evaluated(cases)
     if args.json:
-        before = failures_as_json(design.failures_before, has_values, "_before")
+        before = design.failures_before.as_json(has_values, "_before")
         before |= {f"{key}_before": getattr(design.unchanged, key) for key in _COMPARED}
         after = {key: getattr(design, key) for key in _COMPARED}
-        console.print_json(_as_json(design) | after | failures_as_json(design.failures, has_values) | before)
+        console.print_json(design.as_json() | after | design.failures.as_json(has_values) | before)
     else:
         show_failures(cases, has_values)
 
 
 def _show_design(design: jd.Design, times: Times, has_k: bool) -> None:
     """With no k, no search stops early."""
-    model = design.final_model or design.model
+    model = design.final_model
     console.say(wording.headline(design.original, model.describe(), f"at delay {times.delay(design.tau)}"))
     wording.show_leaders(design.network, design.leaders)
     if design.alternatives:
@@ -94,13 +88,8 @@ def _measures(design: jd.Design) -> list[Row]:
     remark = "; ".join(filter(None, (_effect(design), span)))
     rows: list[Row] = [(_OBJECTIVES[design.objective], before, after, remark)]
     if design.objective != "total":
-        rows.append(
-            (
-                "rho_ss",
-                *intact,
-                "the total, with no failure" + (f", at {loss}" if design.criterion.spans_losses else ""),
-            )
-        )
+        at_loss = f", at {loss}" if design.criterion.spans_losses else ""
+        rows.append(("rho_ss", *intact, f"the total, with no failure{at_loss}"))
     elif design.criterion.spans_losses:
         rows.append((f"at {loss} loss", *intact, "rho_ss at that loss alone"))
     both = (design.unchanged, design)
@@ -110,7 +99,7 @@ def _measures(design: jd.Design) -> list[Row]:
         later = [variance(each.rho_one_period_later or 0) for each in both]
         rows.append(("one period later", *later, wording.ONE_PERIOD_LATER))
     start = design.model
-    end = design.final_model or start
+    end = design.final_model
     if start.output is None:
         errors = [(rho_before, start), (design.rho_ss, end)]
         rms = [variance(math.sqrt(rho / model.subspace.node_count), digits=4) for rho, model in errors]
@@ -124,7 +113,7 @@ def _robustness(design: jd.Design, times: Times) -> list[Row]:
     rows: list[Row] = []
     has_latencies = design.network.latency is not None
     if has_latencies:
-        totals = [wording.room(each.total_room) if each.stable else "none" for each in (start, design)]
+        totals = [room_in_words(each.total_room) if each.stable else "none" for each in (start, design)]
         rows.append(("total room", *totals, wording.TOTAL_ROOM + _asked(design.total_headroom)))
     rows.append(("delay margin", times.delay(start.margin_after), times.delay(design.margin_after), times.about_margin))
     if has_latencies:
@@ -170,36 +159,11 @@ def _changes_the_output(design: jd.Design) -> bool:
     return design.model.subspace.drifts and bool(design.leaders)
 
 
-def _as_json(design: jd.Design) -> dict[str, object]:
-    result = {key: getattr(design, key) for key in _KEYS}
-    name = dict(zip(design.original.nodes, design.original.names, strict=True))
-    result["changes"] = [
-        {
-            "action": change.action,
-            "source": change.source,
-            "target": change.target,
-            "source_name": name.get(change.source),
-            "target_name": name[change.target],
-            "before": change.before,
-            "after": change.after,
-            "price": price,
-        }
-        for change, price in zip(design.changes, _prices(design), strict=True)
-    ]
-    result |= wording.leaders_as_json(design.network, design.leaders)
-    for key in ("scale", "budget_price", "headroom_price"):
-        if getattr(design, key) is not None:
-            result[key] = getattr(design, key)
-    if design.alternatives:
-        result["alternatives"] = {verb: _as_json(other) for verb, other in design.alternatives.items()}
-    return result
-
-
 def _show_remedies(best: jd.Design, times: Times) -> None:
     has_latencies = best.network.latency is not None
 
     def row(remedy: str, summary: str, design: jd.Design, effect: str = "", mark: str = "") -> tuple[str, ...]:
-        room = wording.room(design.total_room) if has_latencies and design.stable else _room(design)
+        room = room_in_words(design.total_room) if has_latencies and design.stable else _room(design)
         value = variance(design.after, design.standard_error)
         return remedy, summary, value, effect, times.plain(design.margin_after), room, mark
 
@@ -241,7 +205,6 @@ def _show_weights(design: jd.Design) -> int:
 
 def _show_steps(design: jd.Design) -> int:
     count = len(design.changes)
-    prices = _prices(design)
     # A rewiring move is two changes, and the measure is known after both.
     moves = max(len(design.history) - 1, 1)
     per_move, left_over = divmod(count, moves)
@@ -249,11 +212,11 @@ def _show_steps(design: jd.Design) -> int:
     for place in _places_shown(count, max(per_move, 1)):
         change = design.changes[place - 1]
         if design.verb == "pin":
-            row = [place, name_of(design.original, change.target), change.after]
+            row = [place, design.original.name_of(change.target), change.after]
         else:
             row = [place, change.action, *_ends(design, change), change.before or change.after]
         if design.prices is not None:
-            row.append(prices[place - 1] if change.after else "")
+            row.append(design.prices[place - 1] if change.after else "")
         ends_a_move = not left_over and place % per_move == 0
         row.append(variance(design.history[place // per_move], digits=4) if ends_a_move else "")
         rows.append(row)
@@ -273,25 +236,21 @@ def _places_shown(count: int, per_move: int) -> range:
 
 
 def _ends(design: jd.Design, change: jd.Change) -> tuple[str, str]:
-    return name_of(design.original, change.source), name_of(design.original, change.target)
-
-
-def _prices(design: jd.Design) -> list[float] | list[None]:
-    return [None] * len(design.changes) if design.prices is None else [float(price) for price in design.prices]
+    return design.original.name_of(change.source), design.original.name_of(change.target)
 
 
 def _summary(design: jd.Design) -> str:
     if design.scale is not None:
         return f"multiply every weight by {number(design.scale)}"
     if design.verb == "pin" and design.changes:
-        return f"add {len(design.changes)} leader" + ("s" if len(design.changes) > 1 else "")
+        return f"add {counted(len(design.changes), 'leader')}"
     done = Counter(change.action for change in design.changes)
-    parts = [f"{action} {link_count(done[action])}" for action in ("add", "remove", "reweight") if done[action]]
+    parts = [f"{action} {counted(done[action], 'link')}" for action in ("add", "remove", "reweight") if done[action]]
     return ", ".join(parts) or "no change"
 
 
 def _room(design: jd.Design) -> str:
-    return wording.room(design.room, is_stable=design.stable and design.margin_after > 0)
+    return room_in_words(design.room, is_stable=design.stable and design.margin_after > 0)
 
 
 def _asked(headroom: float) -> str:

@@ -67,6 +67,14 @@ def write_files(*files: tuple[str | None, Callable[[str], object]]) -> None:
         _publish(drafts)
 
 
+def draw(result: object, path: str) -> None:
+    """Write the figure of a command's result."""
+    from jaxdelay.plot.figures import figure_of
+    from jaxdelay.plot.saving import save_figure
+
+    save_figure(figure_of(result), path)
+
+
 def _draft(path: str, write: Callable[[str], object], stack: ExitStack) -> Path:
     try:
         folder = stack.enter_context(TemporaryDirectory(prefix=".jaxdelay-", dir=Path(os.path.realpath(path)).parent))

@@ -7,9 +7,10 @@ import os
 import re
 import signal
 import sys
+import tempfile
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import IO, NoReturn
 
 import jaxdelay
 from jaxdelay.cli import console
@@ -17,16 +18,17 @@ from jaxdelay.cli.commands import analyze, compare, design, info, simulate, swee
 from jaxdelay.cli.destinations import check_destinations
 from jaxdelay.cli.interrupts import interruptible
 from jaxdelay.cli.status import showing_status
-from jaxdelay.cli.supervisor import supervised
 from jaxdelay.errors import InputError
-from jaxdelay.memory import OUT_OF_MEMORY, is_out_of_memory
+from jaxdelay.memory import OUT_OF_MEMORY, SHORTAGE, address_space_limit, is_out_of_memory
 from jaxdelay.settings.table import SETTINGS
 
 BAD_INPUT = 2
 INTERRUPTED = 130
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000  # importing and tracing make millions of small ones, and few are garbage
-_WITH_UNITS = ("--tau", *(setting.flag.name for setting in SETTINGS.values() if setting.flag.has_unit))
+_WITH_UNITS = ("--tau", *(setting.flag for setting in SETTINGS.values() if setting.kind.has_unit))
 _TIME_WITH_UNIT = re.compile(rf"({'|'.join(_WITH_UNITS)})[ =][\d.eE+-]+ ?[mnuµμ]?s\b")
+_STDERR = 2
+_PR_SET_PDEATHSIG = 1
 
 
 class _Parser(argparse.ArgumentParser):
@@ -116,3 +118,43 @@ def _exit_code(words: Sequence[str]) -> int:
         console.note(message, "error")
         return BAD_INPUT
     return 0
+
+
+def supervised(failure: int) -> int | None:
+    """Native code that cannot allocate aborts its process. So under `ulimit -v` a child works, and its parent reports.
+
+    The child gets None. Its parent gets the exit code, or `failure` if memory ran out.
+    """
+    if sys.platform != "linux" or sys.stderr is None or address_space_limit() is None:
+        return None
+    try:
+        native_output = tempfile.TemporaryFile()  # noqa: SIM115 (closed below, in both processes)
+        child = os.fork()
+    except OSError:
+        return None
+    with native_output:
+        if child == 0:
+            _become_the_worker(native_output)
+            return None
+        signal.signal(signal.SIGINT, lambda *_: os.kill(child, signal.SIGINT))
+        code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        native_output.seek(0)
+        last_words = native_output.read().decode(errors="replace")
+    if code == failure:  # it has said why
+        return code
+    has_crashed = -code in (signal.SIGABRT, signal.SIGSEGV, signal.SIGBUS)
+    if has_crashed or (code and SHORTAGE.search(last_words)):
+        console.note(OUT_OF_MEMORY, "error")
+        return failure
+    sys.stderr.write(last_words)
+    return code if code >= 0 else 128 - code  # a shell's code for a signal
+
+
+def _become_the_worker(native_output: IO[bytes]) -> None:
+    """End with the parent, and keep what native code prints apart from Python's standard error."""
+    import ctypes
+
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    sys.stderr = os.fdopen(os.dup(_STDERR), "w", buffering=1, encoding=sys.stderr.encoding, errors="backslashreplace")
+    os.dup2(native_output.fileno(), _STDERR)

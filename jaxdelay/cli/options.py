@@ -3,31 +3,35 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any, TypeAlias
+from dataclasses import fields
+from typing import Any, TypeAlias, TypeVar
 
 import jaxdelay as jd
 from jaxdelay.cli import console
-from jaxdelay.cli.flags import add_flags, given_settings, parsed_by
-from jaxdelay.cli.reading_options import add_reading_options, reading_options
 from jaxdelay.compile_cache import compiling_quickly, keep_compiled_code
 from jaxdelay.devices import DEVICES, PRECISIONS, computing_on, visible_gpus
+from jaxdelay.errors import InputError
+from jaxdelay.io.formats import FORMATS
 from jaxdelay.network.delay import Delay
+from jaxdelay.network.rules import Rules
 from jaxdelay.progress import report
 from jaxdelay.settings import parsing
 from jaxdelay.settings.building import has_leaders
 from jaxdelay.settings.lookup import check_together, keywords_of, settings_in
-from jaxdelay.settings.setting import Scope, Section
-from jaxdelay.settings.table import SETTINGS
+from jaxdelay.settings.setting import Scope, Section, Setting
+from jaxdelay.settings.table import EXCLUSIVE, SETTINGS
 
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"
 NETWORK_HELP = "a file, - for standard input, or a built-in such as karate, ring:50 or gnm:125,250"
 _SMALL = 64
 _HEAVY_SETTINGS = ("agent", "lag", "packet_loss", "objective", "evaluator")
 
-whole_number = parsed_by(parsing.whole_number)
-positive_number = parsed_by(parsing.positive_number)
+T = TypeVar("T")
+
+# A setting may share its name with another argument, as `latency` does with a reading rule.
+_PREFIX = "setting_"
 
 
 def add_command(
@@ -53,7 +57,7 @@ def add_shared_options(parser: argparse.ArgumentParser, without: Collection[str]
     settings = [setting for setting in settings_in(Scope.OUTPUT, Scope.MODEL) if setting.name not in without]
 
     def fill(section: Section, group: argparse._ActionsContainer) -> None:
-        add_flags(group, [setting for setting in settings if setting.flag.section is section])
+        add_flags(group, [setting for setting in settings if setting.section is section])
 
     fill(Section.OPTIONS, parser)
     fill(Section.SIGNALS, parser.add_argument_group(Section.SIGNALS.value))
@@ -92,7 +96,7 @@ def is_light_work(network: jd.Network, args: argparse.Namespace) -> bool:
 
 def load_network(source: str, args: argparse.Namespace) -> jd.Network:
     """Read a network, and tell what reading changed or assumed."""
-    from jaxdelay.network.saved import check_saved_leaders, delay_for
+    from jaxdelay.network.mark import check_saved_leaders, delay_for
 
     rules = reading_options(args)
     if has_leaders(args.command, given_settings(args)):
@@ -102,7 +106,7 @@ def load_network(source: str, args: argparse.Namespace) -> jd.Network:
     for line in network.notes:
         console.note(line)
     settings = settings_for(network, args)
-    check_together(args.command, settings, lambda name: SETTINGS[name].flag.name)
+    check_together(args.command, settings, lambda name: SETTINGS[name].flag)
     if "leaders" not in given_settings(args):
         check_saved_leaders(network, settings.get("leaders", ()))
     if "tau" in args:
@@ -112,14 +116,14 @@ def load_network(source: str, args: argparse.Namespace) -> jd.Network:
 
 def settings_for(network: jd.Network, args: argparse.Namespace) -> dict[str, Any]:
     """The settings whose flags were given, over those that the network's file records."""
-    from jaxdelay.settings.saved_model import over_saved
+    from jaxdelay.settings.lookup import over_saved
 
     return over_saved(given_settings(args), network.saved_model)
 
 
 def model_keywords(network: jd.Network, args: argparse.Namespace) -> dict[str, Any]:
     """Those keywords of the model that the flags and the file set. What the file brings is told before the work."""
-    from jaxdelay.network.saved import about_saved
+    from jaxdelay.network.mark import about_saved
 
     keywords = _keywords(network, args, Scope.OUTPUT, Scope.MODEL)
     tell(args, about_saved(network, keywords, takes_delay="tau" in args and args.tau is None))
@@ -142,3 +146,77 @@ def design_keywords(network: jd.Network, args: argparse.Namespace) -> dict[str, 
 def _keywords(network: jd.Network, args: argparse.Namespace, *scopes: Scope) -> dict[str, Any]:
     settings = settings_for(network, args)
     return keywords_of(args.command, settings, network, reading_options(args), console.note, scopes)
+
+
+def add_flags(group: argparse._ActionsContainer, settings: Iterable[Setting], required: str | None = None) -> None:
+    """Add the flag of each setting. `required` names one that must be given."""
+    exclusive_groups: dict[tuple[str, ...], argparse._ActionsContainer] = {}
+    for setting in settings:
+        container = group
+        for names in EXCLUSIVE:
+            if setting.name in names:
+                if names not in exclusive_groups:
+                    exclusive_groups[names] = group.add_mutually_exclusive_group()
+                container = exclusive_groups[names]
+        container.add_argument(
+            setting.flag,
+            dest=_PREFIX + setting.name,
+            required=setting.name == required,
+            **_as_argparse(setting),
+        )
+
+
+def given_settings(args: argparse.Namespace) -> dict[str, Any]:
+    """The settings whose flags were given. For the others, the verb's own defaults serve."""
+    values = {name: getattr(args, _PREFIX + name, None) for name in SETTINGS}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def parsed_by(parse: Callable[[str], T]) -> Callable[[str], T]:
+    """An argument type that keeps the message of `parse`, which argparse would replace."""
+
+    def convert(text: str) -> T:
+        try:
+            return parse(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def _as_argparse(setting: Setting) -> dict[str, Any]:
+    kind = setting.kind
+    about = setting.help.replace("%", "%%")  # argparse takes the help for a format
+    if kind.sets is not None:
+        return {"help": about, "action": "store_const", "const": kind.sets}
+    return {
+        "help": about,
+        "action": kind.repeats or "store",
+        "nargs": kind.words,
+        "metavar": setting.usage.partition(" ")[2] or None,
+        "choices": setting.choices,
+        "type": None if kind.parse is None else parsed_by(kind.parse),
+    }
+
+
+def add_reading_options(parser: argparse.ArgumentParser) -> None:
+    """Add one flag to each field of `Rules`, as one group."""
+    group = parser.add_argument_group("reading the network")
+    for rule in fields(Rules):
+        flag = rule.name.replace("_", "-")
+        argument = dict(rule.metadata, dest=rule.name, action="store_true" if rule.default is False else "store")
+        if rule.default is True:
+            flag = f"no-{flag}"
+            argument["action"] = "store_false"
+        if rule.name == "format":
+            argument["help"] += f": {', '.join(FORMATS)}"
+        group.add_argument(f"--{flag}", **argument)
+
+
+def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `read_network` that the flags stand for."""
+    return {rule.name: getattr(args, rule.name) for rule in fields(Rules)}
+
+
+whole_number = parsed_by(parsing.whole_number)
+positive_number = parsed_by(parsing.positive_number)

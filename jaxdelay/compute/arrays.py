@@ -9,14 +9,12 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import DTypeLike
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from jaxdelay.errors import InputError, PrecisionWarning
 from jaxdelay.network.delay import in_seconds
 
-Flag = Bool[Array, ""]
+Flag = Bool[Any, ""]
 Scalar = Float[Array, ""]
 Edges = Int[Array, "m 2"]
 PerLink = Float[Array, " m"]

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxdelay.compute.arrays import Flag, is_traced, namespace
-from jaxdelay.compute.backend import on_host, quick_jit
+from jaxdelay.compute.backend import on_host, quick_jit, xp
 from jaxdelay.progress import report
 
 _T = TypeVar("_T")
@@ -64,6 +64,22 @@ def only_if(needed: Array, function: Callable[[], _T], otherwise: _T) -> _T:
     if on_host():
         return function() if needed else otherwise
     return jax.lax.cond(in_any_of_the_batch(needed), function, lambda: otherwise)
+
+
+def select(condition: Array, one: _T, other: _T) -> _T:
+    """`where` on pytrees. A leaf that both share stays as it is."""
+    return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), one, other)
+
+
+def bisect(is_below: Callable[[Array], Array], top: Array, halvings: int | None = None) -> tuple[Array, Array]:
+    """The two sides of where, between zero and `top`, the test stops holding. By default it goes on to rounding."""
+
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        return select(is_below(middle), (middle, high), (low, middle))
+
+    return repeat(halvings or jnp.finfo(top.dtype).nmant + 8, halve, (jnp.zeros_like(top), top))
 
 
 def mapped(function: Callable[..., _T], *trees: object, stage: str = "", shared: object = None) -> _T:

@@ -1,8 +1,8 @@
-"""Frozen classes that check their input when they are built, and not when a transformation rebuilds them."""
+"""Frozen classes as pytrees. Any check of their input runs when they are built, and not when they are rebuilt."""
 
 from collections.abc import Iterable
-from dataclasses import MISSING, fields
-from typing import Any, TypeVar
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
@@ -49,3 +49,9 @@ def register(cls: Any) -> None:
         return set_fields(object.__new__(cls), **present, **dict(zip(static, fixed, strict=True)))
 
     jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
+def pytree(cls: type[_T]) -> type[_T]:
+    """A frozen dataclass that transformations take apart. Fields with the metadata `STATIC` hold no arrays."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True)(cls))

@@ -7,20 +7,19 @@ from typing import Unpack
 import numpy as np
 
 from jaxdelay.arguments import METHODS
+from jaxdelay.design.discrete.choice import Request, as_moves
 from jaxdelay.design.discrete.methods import design_by
-from jaxdelay.design.discrete.request import Request, as_moves
-from jaxdelay.design.problem.candidates import new_links
-from jaxdelay.design.problem.links import LinkValues, Pairs
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
+from jaxdelay.design.problem.candidates import LinkValues, Pairs, new_links
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, design_verb
 from jaxdelay.design.result import Design
+from jaxdelay.display import counted, percent
 from jaxdelay.errors import InputError, check_choice, check_count, check_positive, check_seed
 from jaxdelay.evaluate.choice import Purpose
 from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.model.model import Model
-from jaxdelay.network.words import counted
 from jaxdelay.progress import Progress
-from jaxdelay.search.bridging import BridgeTree
 from jaxdelay.search.candidates import Candidates
+from jaxdelay.search.connectivity import BridgeTree
 from jaxdelay.weights.status import Status
 
 _MOST_RUNS = 100_000
@@ -29,8 +28,7 @@ _CLEARLY_MORE = 1.25
 _ROUNDING = 1e-6
 
 
-@takes_design
-@in_float64
+@design_verb
 def grow(
     net: NetworkLike,
     tau: float | str | None = None,
@@ -157,8 +155,8 @@ def _with_headroom_told(design: Design, problem: Problem, allowed: Candidates, r
     if not free_gain > gain * (1 + _ROUNDING if has_stopped else _CLEARLY_MORE):
         return design
     note = (
-        f"the headroom {'stopped' if has_stopped else 'held back'} grow: it gains {100 * gain:.3g}%, and would gain "
-        f"{100 * free_gain:.3g}% with none; growing first without it, and reweighting after with it, may do better"
+        f"the headroom {'stopped' if has_stopped else 'held back'} grow: it gains {percent(gain)}, and would gain "
+        f"{percent(free_gain)} with none; growing first without it, and reweighting after with it, may do better"
     )
     return replace(design, is_held_back=True, notes=(*design.notes, note))
 

@@ -6,14 +6,14 @@ from typing import Unpack
 
 from jaxdelay.arguments import PRUDENT_ROOM
 from jaxdelay.design.grow import grow
-from jaxdelay.design.problem.candidates import new_links
-from jaxdelay.design.problem.links import LinkValues
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
+from jaxdelay.design.problem.candidates import LinkValues, new_links
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, design_verb
 from jaxdelay.design.rescale import rescale
 from jaxdelay.design.result import Design
 from jaxdelay.design.reweight import reweight
 from jaxdelay.design.rewire import rewire
 from jaxdelay.design.sparsify import sparsify
+from jaxdelay.display import percent
 from jaxdelay.errors import InputError, check_count
 from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.progress import Progress
@@ -21,11 +21,10 @@ from jaxdelay.progress import Progress
 _MOST_LINKS = 10
 _GAP = 1e-4
 _ITERATIONS = 200
-_ROOM_IN_WORDS = f"{100 * PRUDENT_ROOM:.3g}% of total room"
+_ROOM_IN_WORDS = f"{percent(PRUDENT_ROOM)} of total room"
 
 
-@takes_design
-@in_float64
+@design_verb
 def improve(
     net: NetworkLike,
     tau: float | str | None = None,

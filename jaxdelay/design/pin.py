@@ -11,29 +11,28 @@ from jaxdelay.arguments import METHODS, as_float
 from jaxdelay.bounds.leaders import leader_bound, least_power
 from jaxdelay.bounds.limits import hard_limit
 from jaxdelay.compute.arrays import Floats, Indices
+from jaxdelay.design.discrete.choice import NO_LIMIT, Request
 from jaxdelay.design.discrete.methods import design_by
-from jaxdelay.design.discrete.request import NO_LIMIT, Request
-from jaxdelay.design.problem.candidates import checked_budget, node_prices
-from jaxdelay.design.problem.links import chosen_nodes
+from jaxdelay.design.problem.candidates import checked_budget, chosen_nodes, node_prices
 from jaxdelay.design.problem.outcome import with_bound
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, design_verb
 from jaxdelay.design.result import Design
+from jaxdelay.display import counted
 from jaxdelay.errors import InputError, check_choice, check_count, check_seed
 from jaxdelay.evaluate.choice import Purpose
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.keywords import NetworkLike, as_loose_model
 from jaxdelay.model.model import Model
-from jaxdelay.network.words import counted, listed
+from jaxdelay.network.words import listed
 from jaxdelay.progress import Progress
 from jaxdelay.search.candidates import Candidates
-from jaxdelay.search.unled import SourceGroups
+from jaxdelay.search.connectivity import SourceGroups
 from jaxdelay.weights.status import Status
 
 _SPARE_ON_ESTIMATES = 32
 
 
-@takes_design
-@in_float64
+@design_verb
 def pin(
     net: NetworkLike,
     tau: float | str | None = None,

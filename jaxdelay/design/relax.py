@@ -6,10 +6,9 @@ from typing import Unpack
 import numpy as np
 
 from jaxdelay.design.continuous.allocation import Allocation, check_sdp, checked_settings, checked_surrogate
-from jaxdelay.design.problem.candidates import new_links
-from jaxdelay.design.problem.links import LinkValues, Pairs
+from jaxdelay.design.problem.candidates import LinkValues, Pairs, new_links
 from jaxdelay.design.problem.outcome import Outcome
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, design_verb
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count
 from jaxdelay.model.criterion import Criterion
@@ -21,8 +20,7 @@ from jaxdelay.weights.solver.budget import Budget
 from jaxdelay.weights.status import Status
 
 
-@takes_design
-@in_float64
+@design_verb
 def relax_growth(
     net: NetworkLike,
     tau: float | str | None = None,

@@ -12,7 +12,7 @@ from jaxdelay.compute.arrays import as_scalar
 from jaxdelay.design.continuous.allocation import convex_below
 from jaxdelay.design.continuous.scaling import Scale, ScaleFinder
 from jaxdelay.design.problem.outcome import Outcome
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, design_verb
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
 from jaxdelay.model.branches import Branches
@@ -26,8 +26,7 @@ _USUAL_TRIALS = 20
 _GAP = 1e-5
 
 
-@takes_design
-@in_float64
+@design_verb
 def rescale(
     net: NetworkLike,
     tau: float | str | None = None,

@@ -26,6 +26,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+_JSON_KEYS = (
+    *("verb", "method", "tau", "before", "after", "lower_bound", "gap", "hard_limit", "status"),
+    *("margin_before", "margin_after", "history", "notes"),
+    *("room", "headroom", "cost", "objective", "rho_ss", "standard_error", "total_room", "total_headroom"),
+    *("has_useful_bound", "details", "least_loss"),
+)
+
+
 class Change(NamedTuple):
     """One link's weight before and after. Zero is no link."""
 
@@ -211,10 +219,25 @@ class Design:
         """A row to each change."""
         return data_frame(self._columns())
 
+    def as_json(self) -> dict[str, object]:
+        """What `--json` prints, but for the figures that are computed when they are read."""
+        result = {key: getattr(self, key) for key in _JSON_KEYS} | self.final_model.leaders_as_json()
+        prices = self.prices or [None] * len(self.changes)
+        result["changes"] = [
+            {"action": change.action, **self.original.ends_as_json(*change[:2]), **change._asdict(), "price": price}
+            for change, price in zip(self.changes, prices, strict=True)
+        ]
+        for key in ("scale", "budget_price", "headroom_price"):
+            if getattr(self, key) is not None:
+                result[key] = getattr(self, key)
+        if self.alternatives:
+            result["alternatives"] = {verb: other.as_json() for verb, other in self.alternatives.items()}
+        return result
+
     def _repr_html_(self) -> str:
         names = ("status", "tau", "before", "after", "lower_bound", "margin_after", "room", "cost")
         network, columns = self.original, self._columns()
-        columns |= {end: [network.names[network.index(node)] for node in columns[end]] for end in ("source", "target")}
+        columns |= {end: [network.name_of(node) for node in columns[end]] for end in ("source", "target")}
         title = f"{self.verb}: {network.name or 'network'}"
         return html_table(title, {name: getattr(self, name) for name in names}, columns, self.notes)
 

@@ -9,16 +9,15 @@ from jaxdelay.arguments import check_budget
 from jaxdelay.compute.arrays import Floats
 from jaxdelay.design.continuous.allocation import Allocation, check_sdp, checked_settings, checked_surrogate
 from jaxdelay.design.continuous.scaling import ScaleFinder
-from jaxdelay.design.problem.candidates import new_links
-from jaxdelay.design.problem.links import LinkValues, Pairs, link_name, named_rows, per_link
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
+from jaxdelay.design.problem.candidates import LinkValues, Pairs, link_name, named_rows, new_links, per_link
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, design_verb
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.criterion import Criterion
 from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.model.model import Model
-from jaxdelay.network.bridges import unled_nodes
+from jaxdelay.network.connectivity import unled_nodes
 from jaxdelay.progress import Progress
 from jaxdelay.weights.solver.budget import NO_BEST_WEIGHTS, Budget
 from jaxdelay.weights.task import most_weights
@@ -29,8 +28,7 @@ _GAP = 1e-6
 _GAP_OF_A_WORST_CASE = 1 - 1 / 1.001
 
 
-@takes_design
-@in_float64
+@design_verb
 def reweight(
     net: NetworkLike,
     tau: float | str | None = None,

@@ -4,11 +4,10 @@ from collections.abc import Hashable, Iterable
 from typing import Unpack
 
 from jaxdelay.arguments import METHODS
+from jaxdelay.design.discrete.choice import Request, as_moves
 from jaxdelay.design.discrete.methods import design_by
-from jaxdelay.design.discrete.request import Request, as_moves
-from jaxdelay.design.problem.candidates import new_links, with_removals
-from jaxdelay.design.problem.links import LinkValues, Pairs
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
+from jaxdelay.design.problem.candidates import LinkValues, Pairs, new_links, with_removals
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, design_verb
 from jaxdelay.design.result import Design
 from jaxdelay.errors import check_choice
 from jaxdelay.evaluate.choice import Purpose
@@ -16,8 +15,7 @@ from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.progress import Progress
 
 
-@takes_design
-@in_float64
+@design_verb
 def rewire(
     net: NetworkLike,
     tau: float | str | None = None,

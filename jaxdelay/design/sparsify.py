@@ -4,11 +4,10 @@ from collections.abc import Hashable, Iterable
 from typing import Unpack
 
 from jaxdelay.arguments import METHODS
+from jaxdelay.design.discrete.choice import Request
 from jaxdelay.design.discrete.methods import design_by
-from jaxdelay.design.discrete.request import Request
-from jaxdelay.design.problem.candidates import with_removals
-from jaxdelay.design.problem.links import Pairs
-from jaxdelay.design.problem.problem import DesignKeywords, Problem, in_float64, takes_design
+from jaxdelay.design.problem.candidates import Pairs, with_removals
+from jaxdelay.design.problem.problem import DesignKeywords, Problem, design_verb
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_seed
 from jaxdelay.evaluate.choice import Purpose
@@ -17,8 +16,7 @@ from jaxdelay.progress import Progress
 from jaxdelay.search.candidates import Candidates
 
 
-@takes_design
-@in_float64
+@design_verb
 def sparsify(
     net: NetworkLike,
     tau: float | str | None = None,

@@ -48,7 +48,7 @@ class Purpose(Enum):
 
 
 # Up to so many nodes, one decomposition takes less time than compiling and running the eliminations.
-_DENSE_UP_TO = {
+DENSE_UP_TO = {
     Purpose.VALUES: 1_500,
     Purpose.EXPLAINING: 3_000,
     Purpose.CURVES: DENSE_LIMIT,
@@ -195,7 +195,7 @@ def _sparse_plan(system: System, output: Output, noise: Noise, purpose: Purpose)
         return plan_for(n, np.asarray(system.edges))
     if purpose is Purpose.EXPLAINING and (output is not None or noise is not None):
         return None  # the nodes' shares and variances then need the dense matrix
-    if n <= _DENSE_UP_TO[purpose] or is_traced(system.edges) or _solves(output, noise) > n / 8:
+    if n <= DENSE_UP_TO[purpose] or is_traced(system.edges) or _solves(output, noise) > n / 8:
         return None
     try:
         return plan_for(n, np.asarray(system.edges), most_work=(n / 3) ** 3)

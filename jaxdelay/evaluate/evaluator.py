@@ -11,8 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxdelay.compute.arrays import Edges, Flag, PerLink, PerNode, Scalar, Square, namespace
 from jaxdelay.compute.backend import quick_jit, xp

@@ -80,6 +80,15 @@ class Failures:
         rho = np.where(self.is_bridge, -math.inf, self.rho)
         return int(rho.argmax()) if rho.max() > self.intact else None
 
+    def as_json(self, has_values: bool, suffix: str = "") -> dict[str, object]:
+        """`worst_failure` is null where it is unstable or left out. Only in the first case has it a link."""
+        case = self.worst_case if has_values else None
+        return {
+            f"worst_failure{suffix}": self.worst if has_values else None,
+            f"worst_link{suffix}": None if case is None else self.ends(case),
+            f"bridges{suffix}": self.bridges,
+        }
+
     def ends(self, case: int) -> tuple[Hashable, Hashable]:
         """The labels of a link's ends. A feed runs from None, the reference, to its leader."""
         return self.model.labels_of(self.model.branches.ends[case])

@@ -9,17 +9,16 @@ where Σ is the covariance of the mean network under all the noise, this include
 that has no negative entry. The variance is finite exactly when qL is stable and the spectral radius of A is below 1.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxdelay.compute.arrays import Flag, PerLink, PerNode, Scalar, Square, eps_of, matmul
 from jaxdelay.compute.backend import quick_jit
 from jaxdelay.compute.differentiation import LinearMap, as_root
+from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.dense.covariance import coupled_modes, steady_covariance
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.dense.matrices import laplacian_of, weight_on
@@ -156,8 +155,7 @@ def _proves_stability(amplify: LinearMap, intensity: PerNode, subspace: Subspace
     return jnp.all(shrinks | ~jnp.asarray(subspace.moving))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Lossy(Evaluator):
     """The variance in mean square. It is +inf where that grows without bound, even if the mean is stable."""
 

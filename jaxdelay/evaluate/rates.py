@@ -1,17 +1,16 @@
 """How fast a mode settles: the Lambert function gives the slowest root of s + λ exp(-sτ) = 0."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxdelay.compute.arrays import Scalar, namespace
 from jaxdelay.compute.differentiation import custom_jvp
+from jaxdelay.compute.loops import bisect
 from jaxdelay.model.clock import Clock
 
 
@@ -41,7 +40,7 @@ def _slowest_root(gain: Array, periods: Scalar) -> Array:
     d = jnp.maximum(periods, 1)
     # A real root is 1 - u. It meets another at u = 1/(d + 1), and the two then turn into the complex plane.
     sign = jnp.sign(a)
-    u = sign * _bisect(lambda u: u * jnp.exp(d * jnp.log1p(-sign * u)) < abs(a), jnp.where(a < 0, -a, 1 / (d + 1)))
+    u = sign * bisect(lambda u: u * jnp.exp(d * jnp.log1p(-sign * u)) < abs(a), jnp.where(a < 0, -a, 1 / (d + 1)))[1]
 
     def radius(angle: Array) -> Array:
         return jnp.sin(d * angle) / jnp.sin((d + 1) * angle)
@@ -49,7 +48,7 @@ def _slowest_root(gain: Array, periods: Scalar) -> Array:
     def is_below(angle: Array) -> Array:
         return d * jnp.log(radius(angle)) + jnp.log(jnp.sin(angle) / jnp.sin((d + 1) * angle)) < jnp.log(a)
 
-    angle = _bisect(is_below, jnp.full_like(a, 1 - 1e-6) * math.pi / (d + 1))
+    angle = bisect(is_below, jnp.full_like(a, 1 - 1e-6) * math.pi / (d + 1))[1]
     is_real = a <= jnp.exp(-d * jnp.log1p(1 / d)) / (d + 1)
     size = jnp.where(is_real, 1 - u, radius(angle))
     # The first derivative of the root, by its equation: d log z = d gain / (z^d (d - (d + 1) z)).
@@ -65,8 +64,8 @@ def lambert_of_negative(x: Array) -> Array:
     """W₀(-x), as a complex number. Bisection, unlike Newton's method, is safe at the branch point 1/e."""
     # Up to 1/e, W = -u with u exp(-u) = x. Beyond it, W = -y cot y + iy with (y / sin y) exp(-y cot y) = x.
     sign = jnp.sign(x)
-    u = sign * _bisect(lambda u: u * jnp.exp(-sign * u) < abs(x), jnp.where(x < 0, jnp.log1p(abs(x)), 1))
-    y = _bisect(lambda y: jnp.log(y / jnp.sin(y)) - y / jnp.tan(y) < jnp.log(x), jnp.full_like(x, math.pi - 1e-3))
+    u = sign * bisect(lambda u: u * jnp.exp(-sign * u) < abs(x), jnp.where(x < 0, jnp.log1p(abs(x)), 1))[1]
+    y = bisect(lambda y: jnp.log(y / jnp.sin(y)) - y / jnp.tan(y) < jnp.log(x), jnp.full_like(x, math.pi - 1e-3))[1]
     real = x <= 1 / math.e
     return jax.lax.complex(jnp.where(real, -u, -y / jnp.tan(y)), jnp.where(real, 0, y))
 
@@ -76,14 +75,3 @@ def _lambert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     w = lambert_of_negative(*primals)
     slope = -jnp.exp(-w) / jnp.where(w == -1, 1, 1 + w)  # there is no derivative at the branch point itself
     return w, jax.lax.complex(slope.real * tangents[0], slope.imag * tangents[0])
-
-
-def _bisect(is_below: Callable[[Array], Array], top: Array) -> Array:
-    """Where between zero and `top` the test stops holding."""
-
-    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, width = state
-        return jnp.where(is_below(low + width / 2), low + width / 2, low), width / 2
-
-    low, width = jax.lax.fori_loop(0, jnp.finfo(top.dtype).nmant + 4, halve, (jnp.zeros_like(top), top))
-    return low + width / 2

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, PerNode, Scalar, eps_of, is_traced, namespace
 from jaxdelay.compute.backend import eager_or_compiled, xp

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxdelay.compute.arrays import Floats
-from jaxdelay.explain.absent_links import with_latencies
-from jaxdelay.explain.breakdown import Breakdown, affordable_changes, has_updates
+from jaxdelay.explain.breakdown import Breakdown, affordable_changes, has_updates, with_latencies
 from jaxdelay.explain.curve import Curve
 from jaxdelay.explain.modes import curve_for
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.model import Model
 from jaxdelay.model.parts import CLOSED_FORMS
+from jaxdelay.network.network import Network
 
 _Rows = Int[np.ndarray, " rows"]
 _LINKS_NAMED = 3
@@ -45,6 +45,14 @@ class Advice(NamedTuple):
     weight: float | None = None
     new_bridges: tuple[int, ...] = ()
     only_lighter: bool = False
+
+    def as_json(self, network: Network) -> dict[str, object]:
+        """What `--json` prints."""
+        links = [network.ends_as_json(source, target) | {"sensitivity": slope} for source, target, slope in self.links]
+        for key, values in (("gain", self.gains), ("new_bridges", self.new_bridges)):
+            for link, value in zip(links, values, strict=False):  # not every remedy has them
+                link[key] = value
+        return {"can_help": self.can_help, "links": links, "weight": self.weight, "only_lighter": self.only_lighter}
 
 
 def advise(model: Model, curve: Curve, breakdown: Breakdown, tau: float) -> dict[str, Advice]:

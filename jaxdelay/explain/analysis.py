@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxdelay.arguments import parse_headroom
 from jaxdelay.bounds.limits import hard_limit
 from jaxdelay.compute.arrays import Floats
-from jaxdelay.display import data_frame, html_table
+from jaxdelay.display import data_frame, html_table, records
 from jaxdelay.errors import InputError, PrecisionWarning, check_choice
 from jaxdelay.evaluate.choice import Purpose, total_room
 from jaxdelay.evaluate.evaluator import resolved
@@ -26,18 +26,32 @@ from jaxdelay.explain.advice import Advice, advise, advise_unstable
 from jaxdelay.explain.breakdown import Breakdown, break_down, has_updates
 from jaxdelay.explain.gains import Gains, best_gains
 from jaxdelay.explain.modes import ModalCurve, curve_for, has_spectrum
-from jaxdelay.explain.notes import left_out, next_leader, string_instability
-from jaxdelay.explain.room import Span, better_radio, little_room, stable_losses
-from jaxdelay.model.headroom import Headroom
+from jaxdelay.explain.notes import (
+    Span,
+    better_radio,
+    left_out,
+    little_room,
+    next_leader,
+    stable_losses,
+    string_instability,
+)
+from jaxdelay.model.headroom import Headroom, room
 from jaxdelay.model.keywords import ModelKeywords, NetworkLike, model_at_delay, takes_model
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
-from jaxdelay.network.saved import about_share
+from jaxdelay.network.mark import about_share
 from jaxdelay.progress import Progress, report, reporting_to
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+_JSON_KEYS = (
+    *("tau", "delay_margin", "stable", "rho_ss", "rho_tilde", "hard_limit", "delay_slope", "settling_rate"),
+    *("standard_error", "rms_error", "total_room", "output_variance", "rho_one_period_later", "stable_losses"),
+    *("room", "rho_of_all_nodes"),
+)
 
 
 @dataclass
@@ -120,17 +134,22 @@ class Analysis:
         self._later.skips_failures = True
 
     @property
-    def model_words(self) -> str:
-        """How the model differs from the paper's; empty if it does not."""
-        return self.model.describe()
-
-    @property
     def rms_error(self) -> float | None:
         """The root of a node's mean variance. Nodes that are the reference do not count."""
         model = self.model
         if model.output is None:
             return math.sqrt(self.rho_ss / model.subspace.node_count)
         return None if self.variance is None else math.sqrt(self.variance.sum() / model.subspace.node_count)
+
+    @property
+    def rho_of_all_nodes(self) -> float | None:
+        """ρ_ss with the default output, where the output is another."""
+        return None if self.model.output is None or self.variance is None else float(self.variance.sum())
+
+    @property
+    def room(self) -> float:
+        """The share by which τ alone may grow before the network is unstable."""
+        return room(self.tau, self.delay_margin)
 
     @cached_property
     def total_room(self) -> float:
@@ -185,6 +204,23 @@ class Analysis:
         """The table of "nodes" or of "links", the most telling row first."""
         return data_frame(self.columns(table))
 
+    def as_json(self, top: int | None = None) -> dict[str, object]:
+        """What `--json` prints, with so many of the most telling nodes and links."""
+        network = self.network
+        shown = top if self.stable else 0
+        return {
+            "nodes": network.n,
+            "links": network.m,
+            **{key: getattr(self, key) for key in _JSON_KEYS},
+            **self.model.leaders_as_json(),
+            **self.failures.as_json(has_values=self.worst_failure is not None),
+            "top_nodes": records(self.columns("nodes", shown)),
+            "top_links": records(self.columns("links", shown)),
+            "advice": {remedy: advice.as_json(network) for remedy, advice in self.advice.items()},
+            "best_gains": None if self.best_gains is None else self.best_gains._asdict(),
+            "notes": self.notes,
+        }
+
     def _node_columns(self, top: int | None) -> dict[str, list]:
         if self.variance is None:
             return {"node": [], "variance": [], "share": []}
@@ -215,17 +251,8 @@ class Analysis:
         return [names[position] for position in positions.tolist()]
 
     def _repr_html_(self) -> str:
-        names = (
-            "tau",
-            "delay_margin",
-            "stable",
-            "rho_ss",
-            "standard_error",
-            "rms_error",
-            "hard_limit",
-            "settling_rate",
-        )
-        facts = {"model": self.model_words or None} | {name: getattr(self, name) for name in names}
+        names = "tau", "delay_margin", "stable", "rho_ss", "standard_error", "rms_error", "hard_limit", "settling_rate"
+        facts = {"model": self.model.describe() or None} | {name: getattr(self, name) for name in names}
         facts["best_gains"] = self._later.gains  # showing starts no search
         title = f"Analysis of {self.network.name or 'a network'}"
         return html_table(title, facts, self.columns() if self.stable else {}, self.notes)
@@ -247,11 +274,8 @@ def analyze(
     The best gains keep to the headrooms, and a note says if the network itself falls short of them. If neither is
     given, the gains keep 20% of total room.
     """
-    shares = (
-        None
-        if headroom is None and total_headroom is None
-        else (parse_headroom(headroom), parse_headroom(total_headroom))
-    )
+    is_asked = headroom is not None or total_headroom is not None
+    shares = (parse_headroom(headroom), parse_headroom(total_headroom)) if is_asked else None
     with reporting_to(progress):
         return _analysis_of(*model_at_delay(net, tau, precision, **model), shares, progress)
 

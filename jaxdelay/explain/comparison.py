@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxdelay.bounds.limits import hard_limit
-from jaxdelay.display import data_frame, html_table
+from jaxdelay.display import data_frame, html_table, records
 from jaxdelay.errors import InputError, PrecisionWarning, check_choice
 from jaxdelay.evaluate.choice import Purpose
 from jaxdelay.explain.curve import Curve, PerDelay
@@ -82,6 +82,33 @@ class Comparison:
             return None
         start, end = _sufficient_interval(one, other)
         return (start, end) if start < end else None
+
+    def sufficient_intervals(self) -> list[tuple[str, str, float, float]]:
+        """The worse, the better, and their `sufficient_interval`, for each pair that has one."""
+        intervals = {pair: self.sufficient_interval(*pair) for pair in itertools.permutations(self.networks, 2)}
+        return [(worse, better, *interval) for (worse, better), interval in intervals.items() if interval]
+
+    def as_json(self) -> dict[str, object]:
+        """What `--json` prints."""
+        networks = [
+            {
+                "name": name,
+                "nodes": net.n,
+                "links": net.m,
+                "delay_margin": self.margins[name],
+                "rho_ss": self.curves[name],
+            }
+            for name, net in self.networks.items()
+        ]
+        keys = ("worse", "better", "start", "end")
+        return {
+            "networks": networks,
+            "delays": self.delays,
+            "crossovers": records(self.columns("crossovers")),
+            "intervals": records(self.columns("intervals")),
+            "sufficient_intervals": [dict(zip(keys, each, strict=True)) for each in self.sufficient_intervals()],
+            "notes": self.notes,
+        }
 
     def columns(self, table: str = "networks") -> dict[str, list[object]]:
         """A table by its headings: "networks", "intervals", "crossovers" or "curves"."""

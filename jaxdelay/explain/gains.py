@@ -14,8 +14,8 @@ from jaxdelay.arguments import PRUDENT_ROOM
 from jaxdelay.evaluate.choice import Purpose, total_room
 from jaxdelay.explain.modal_agents import ModalAgents
 from jaxdelay.explain.modes import Modes, curve_for, modal_curve
-from jaxdelay.explain.room import ROUNDING, is_stable_stretched
-from jaxdelay.explain.schedule import largest_degree
+from jaxdelay.explain.notes import ROUNDING, is_stable_stretched
+from jaxdelay.explain.run import largest_degree
 from jaxdelay.model.agent import PAPERS_AGENT, Agent
 from jaxdelay.model.headroom import Headroom, room
 from jaxdelay.model.model import Model
@@ -115,8 +115,8 @@ class _Tuning:
     @property
     def own_delay(self) -> float:
         """The longest with which an agent sees its own state."""
-        latency = self.model.network.latency
-        return self.tau + (latency.max() if latency is not None and self.model.system.own_latency else 0)
+        latency = self.model.system.latency_of_own_state
+        return self.tau + (0 if latency is None else float(latency.max()))
 
     @property
     def has_own_modes(self) -> bool:

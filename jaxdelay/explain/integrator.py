@@ -19,9 +19,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxdelay.compute.arrays import Scalar, matmul
 from jaxdelay.model.agent import Agent
@@ -215,7 +213,7 @@ def _windows(equation: Equation) -> _Windows:
     if system.latency is None:
         return _Windows(common, common, common)
     late = _window((equation.tau + system.latency) / equation.step)
-    return _Windows(late, late if system.own_latency else common, common)
+    return _Windows(late, common if system.latency_of_own_state is None else late, common)
 
 
 def _window(ratio: Float[Array, "..."]) -> _Window:

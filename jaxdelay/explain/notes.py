@@ -1,22 +1,36 @@
-"""What an analysis says in words."""
+"""What an analysis says in words: what it leaves out, what grows along a string, and how much the network bears."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
+from itertools import groupby
 
+import jax
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from jaxdelay.arguments import PRUDENT_ROOM
 from jaxdelay.compute.arrays import Floats
+from jaxdelay.display import percent
+from jaxdelay.evaluate.choice import Purpose, evaluator_of, total_room
+from jaxdelay.evaluate.evaluator import has_spare
 from jaxdelay.explain.breakdown import Breakdown
 from jaxdelay.explain.modes import curve_for, has_spectrum
+from jaxdelay.model.headroom import Headroom, room
 from jaxdelay.model.model import Model
 from jaxdelay.model.parts import CLOSED_FORMS
-from jaxdelay.network.connectivity import roots, strong_labels
+from jaxdelay.network.connectivity import link_matrix
 from jaxdelay.network.raw_graph import DENSE_LIMIT
+from jaxdelay.search.connectivity import SourceGroups
 
 _LEAST_GROWTH = 100  # of the variance along a string that is unstable
 _MOST_BY_POWER_LAW = 10  # over the far half of a string; even the cube of the distance gives only 8
+ROUNDING = 1e-6
+"""A room this much short of a headroom still counts."""
+Span = tuple[float, float]
+_STEPS = 1000  # from no loss to certain loss
+_FEW_SAMPLES_FROM = 300  # nodes
 
 
 def left_out(model: Model, breakdown: Breakdown) -> list[str]:
@@ -83,7 +97,7 @@ def string_instability(model: Model, tau: float, variance: Floats | None) -> str
     leaders = model.gains
     if model.subspace.drifts:
         # The tail of such a string dominates the average, so the errors are taken from the root instead.
-        is_root = _is_root(model)
+        is_root = SourceGroups(model.network).labels >= 0
         if is_root.all():
             return ""
         source = "the root"
@@ -91,7 +105,7 @@ def string_instability(model: Model, tau: float, variance: Floats | None) -> str
         variance = curve_for(replace(model.with_leaders(leaders), output=None)).node_variances(tau)
 
     network = model.network
-    links = sparse.csr_array((np.ones(network.m), tuple(network.edges.T)), shape=(network.n, network.n))
+    links = link_matrix(network.n, network.edges)
     hops = dijkstra(links, network.directed, np.flatnonzero(leaders), min_only=True).astype(int)
     by_hops = np.zeros(hops.max() + 1)
     np.maximum.at(by_hops, hops, variance)
@@ -113,10 +127,83 @@ def string_instability(model: Model, tau: float, variance: Floats | None) -> str
     )
 
 
-def _is_root(model: Model) -> np.ndarray:
-    """The nodes that reach all others."""
+def is_stable_stretched(model: Model, tau: float, share: float) -> bool:
+    """Whether it is stable with τ and every latency longer by this share."""
     network = model.network
-    if not network.directed:
-        return np.ones(network.n, bool)
-    groups = strong_labels(network.n, network.edges)
-    return groups == groups[roots(network.n, network.edges)[0]]
+    if network.latency is not None:
+        model = model.on(replace(network, latency=(1 + share) * network.latency))
+    return bool(curve_for(model, Purpose.VALUES).is_stable((1 + share) * tau))
+
+
+def little_room(model: Model, tau: float, margin: float, asked: Headroom) -> list[str]:
+    """Notes where a stable network has less room than is prudent, or than was asked."""
+    on_tau = room(tau, margin)
+    if model.network.latency is None:  # τ is then the whole delay
+        notes = _shortfall("the delay grows", on_tau, "headroom", max(asked.on_tau, asked.total), PRUDENT_ROOM)
+        return notes or _short_of_spare(model, asked)
+    notes = _shortfall("tau grows", on_tau, "headroom", asked.on_tau)
+    # One value costs far less than finding the stretch, but a window of stability may have reopened there.
+    if asked.total or not is_stable_stretched(model, tau, PRUDENT_ROOM):
+        on_all = total_room(model, tau, margin)
+        notes += _shortfall("tau and the latencies all grow", on_all, "total headroom", asked.total, PRUDENT_ROOM)
+    return notes
+
+
+def _short_of_spare(model: Model, asked: Headroom) -> list[str]:
+    with jax.enable_x64(True):
+        if asked.spare is None or has_spare(evaluator_of(model), asked.less_rounding(ROUNDING)):
+            return []
+    headroom = max(asked.on_tau, asked.total)
+    return [f"the network has the headroom of {percent(headroom)}, but not the half period to spare that designs keep"]
+
+
+def _shortfall(what: str, found: float, name: str, asked: float, prudent: float = 0.0) -> list[str]:
+    if not -ROUNDING < found < max(asked, prudent) - ROUNDING:
+        return []
+    short_of = f", short of the {name} of {percent(asked)}" if found < asked - ROUNDING else ""
+    return [f"the network is unstable if {what} by more than {100 * abs(round(found, 6)):.3g}%{short_of}"]
+
+
+def stable_losses(model: Model, tau: float) -> tuple[Span, ...]:
+    """The least and the greatest stable loss of each stable span, to 0.1%. It samples, and bisects for the edges."""
+
+    @cache
+    def is_stable(loss: float) -> bool:
+        return bool(curve_for(model.at_loss(loss), Purpose.VALUES).is_stable(tau))
+
+    def edge(stable: float, unstable: float) -> float:
+        while True:
+            middle = round(_STEPS * (stable + unstable) / 2) / _STEPS
+            if not min(stable, unstable) < middle < max(stable, unstable):
+                return stable
+            if is_stable(middle):
+                stable = middle
+            else:
+                unstable = middle
+
+    count = 21 if model.network.n < _FEW_SAMPLES_FROM else 3
+    grid = np.linspace(0, _STEPS - 1, count).round() / _STEPS
+    samples = sorted({*grid.tolist(), model.packet_loss})
+    spans = []
+    for holds, run in groupby(range(len(samples)), key=lambda place: is_stable(samples[place])):
+        places = list(run)
+        if holds:
+            below = samples[max(places[0] - 1, 0)]
+            above = samples[min(places[-1] + 1, len(samples) - 1)]
+            spans.append((edge(samples[places[0]], below), edge(samples[places[-1]], above)))
+    return tuple(spans)
+
+
+def losses_in_words(spans: Sequence[Span]) -> str:
+    """Such as `21.3% to 99.9%`."""
+    return ", ".join(f"{100 * least:.4g}% to {100 * most:.4g}%" for least, most in spans) or "none"
+
+
+def better_radio(model: Model, tau: float) -> str:
+    """A note if a network that is stable at its own loss is not without loss."""
+    if not model.packet_loss or curve_for(model.at_loss(0), Purpose.VALUES).is_stable(tau):
+        return ""
+    return (
+        f"a better radio would break it: it is stable at a loss of {percent(model.packet_loss)}, and unstable with "
+        "none; rescale and reweight make it bear both"
+    )

@@ -7,9 +7,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
 from jaxdelay.compute.arrays import Columns, Flag, as_edges, as_times, eps_of, is_traced, one_to_a_link
 from jaxdelay.compute.krylov import Iterate, conjugate_gradients

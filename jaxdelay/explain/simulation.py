@@ -25,24 +25,34 @@ from jaxdelay.explain.run import (
     ROOM,
     WORK,
     Run,
+    Scales,
+    Schedule,
     check_length,
     check_room,
+    count_steps,
+    plan_sampled,
+    plan_stable,
+    plan_unstable,
+    top_speed,
     trial_rate,
     work_of_step,
 )
-from jaxdelay.explain.schedule import Scales, Schedule, count_steps, plan_sampled, plan_stable, plan_unstable, top_speed
 from jaxdelay.model.inputs import ByNode
 from jaxdelay.model.keywords import ModelKeywords, NetworkLike, model_at_delay, takes_model
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, in_seconds
-from jaxdelay.network.saved import about_share
+from jaxdelay.network.mark import about_share
 from jaxdelay.progress import Progress, report, reporting_to
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _LEAST_ERROR = 1e-9
+_JSON_KEYS = (
+    *("tau", "stable", "estimate", "standard_error", "rho_ss", "step_bias", "settling_rate"),
+    *("paths", "step", "steps", "horizon", "warmup", "notes"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +97,10 @@ class Simulation:
             return data_frame(self._columns(np.array([self.horizon]), self.final[:, None]))
         return data_frame(self._columns(self.times, self.states))
 
+    def as_json(self) -> dict[str, object]:
+        """What `--json` prints."""
+        return {key: getattr(self, key) for key in _JSON_KEYS}
+
     def _columns(self, times: np.ndarray, states: Float[np.ndarray, "paths frames n"]) -> dict[str, np.ndarray]:
         path, frame, node = np.indices(states.shape).reshape(3, -1)
         names = np.array(self.network.names, object)
@@ -129,8 +143,8 @@ def simulate(
         step: by default, short enough that its bias is a third of the standard error. With a period, it is that.
         keep: how many paths to keep, in a few hundred frames.
         progress: called now and then with (what, done, total).
-        own_latency, agent, evaluator, leaders, period, packet_loss: as in `grow`. The evaluator gives only the exact
-            value and the margin.
+
+    The model's keywords are as in `grow`. The evaluator gives only the exact value and the margin.
     """
     posed, delay = model_at_delay(network, tau, precision, **model)
     horizon = None if horizon is None else check_positive("horizon", in_seconds(horizon))

@@ -3,10 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import ndtri
-from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxdelay.compute.arrays import Scalar, Square, as_floats, as_times, is_traced, matmul
 from jaxdelay.compute.backend import quick_jit

@@ -4,9 +4,7 @@ from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from jaxdelay.compute.arrays import Scalar, Square, are_nodes, as_edges, as_floats, is_traced, one_to_a_link
 from jaxdelay.errors import InputError, check_count

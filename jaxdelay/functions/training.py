@@ -6,8 +6,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxdelay.compute.arrays import Flag, Scalar, Square, eps_of
 from jaxdelay.compute.differentiation import LinearMap, as_root

@@ -4,9 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 from scipy.sparse import csr_array, issparse
 
 from jaxdelay.compute.arrays import is_traced
@@ -101,7 +99,7 @@ def estimate(
     source = kept_sparse(L)
     system = _as_system(source)
     output_weights = _diagonal_of(output, system.n)
-    if output_weights is not None and noise is None:  # by duality, it is as loud as noise of these levels
+    if output_weights is not None and noise is None:  # by duality, it gives the ρ_ss of noise of these levels
         output = None
         noise = output_weights
     elif output_weights is not None:

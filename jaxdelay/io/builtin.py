@@ -1,17 +1,25 @@
-"""Networks that have a name, such as `karate` or `gnm:125,250`."""
+"""Networks that have a name, such as `karate` or `gnm:125,250`.
+
+Their links come in the order, and from the random draws, that networkx gives them.
+"""
 
 import math
-from collections.abc import Callable
+import random
+from array import array
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError, check_count, suggestion
-from jaxdelay.io import generators
-from jaxdelay.io.generators import Drawn, by_networkx
 from jaxdelay.io.limits import LINK_LIMIT
 from jaxdelay.network import Network
+from jaxdelay.network.attributes import Attributes
 from jaxdelay.network.connectivity import component_labels
+from jaxdelay.network.merging import sorted_pairs
 from jaxdelay.network.raw_graph import check_size
 from jaxdelay.network.words import as_number
 from jaxdelay.progress import report
@@ -19,6 +27,75 @@ from jaxdelay.progress import report
 MOST_DRAWS = 1000
 _SEED_STRIDE = 10**8  # between the draws of one seed, so that neighbouring seeds never end on the same graph
 _MOST_DRAWN = 2_000_000  # nodes and links over all the draws, so that a hopeless request ends in seconds
+
+
+class Drawn(NamedTuple):
+    """Links between `n` nodes that count from 0, and the attributes of the nodes."""
+
+    n: int
+    edges: NDArray[np.int64]
+    attributes: dict[Hashable, Attributes] | None = None
+
+
+def path(n: int) -> Drawn:
+    return Drawn(n, np.arange(n - 1)[:, None] + [0, 1])
+
+
+def ring(n: int) -> Drawn:
+    return Drawn(n, np.insert(path(n).edges, 1, [0, n - 1], axis=0))
+
+
+def star(n: int) -> Drawn:
+    return Drawn(n, np.arange(1, n)[:, None] * [0, 1])
+
+
+def complete(n: int) -> Drawn:
+    return Drawn(n, np.column_stack(np.triu_indices(n, 1)))
+
+
+def grid(rows: int, columns: int) -> Drawn:
+    nodes = np.arange(rows * columns)
+    y, x = np.divmod(nodes, columns)
+    # Each node's link to the one below and to the one on its right, where there is one.
+    below_and_right = nodes[:, None, None] + [[0, columns], [0, 1]]
+    exists = np.column_stack([y < rows - 1, x < columns - 1])
+    places: dict[Hashable, Attributes] = {k: {"x": k % columns, "y": k // columns} for k in range(len(nodes))}
+    return Drawn(len(nodes), below_and_right[exists], places)
+
+
+def preferential(n: int, m: int, seed: int) -> Drawn:
+    """Barabási–Albert: from a star, each new node links to m others, drawn in proportion to their degrees."""
+    draw_bits = random.Random(seed).getrandbits
+    stubs = array("i", [0] * m + list(range(1, m + 1)))  # each node once to each of its links
+    for node in range(m + 1, n):
+        count = len(stubs)
+        bits = count.bit_length()
+        chosen: set[int] = set()
+        while len(chosen) < m:
+            place = draw_bits(bits)  # the draws of `random.choice`, without the cost of calling it
+            if place < count:
+                chosen.add(stubs[place])
+        stubs.fromlist([*chosen] + [node] * m)
+    # The stubs come in blocks: the m earlier ends of a node's links, then their m later ends.
+    blocks = np.array(stubs, np.int64).reshape(-1, 2, m)
+    return Drawn(n, sorted_pairs(blocks.swapaxes(1, 2).reshape(-1, 2)))
+
+
+def geometric(n: int, radius: float, seed: int) -> Drawn:
+    from scipy.spatial import KDTree
+
+    draw = random.Random(seed).random
+    points = [(draw(), draw()) for _ in range(n)]
+    edges = KDTree(points).query_pairs(radius, output_type="ndarray").astype(np.int64)
+    return Drawn(n, sorted_pairs(edges), {k: {"x": x, "y": y} for k, (x, y) in enumerate(points)})
+
+
+def by_networkx(generator: str, *parameters: float, **seed: int) -> Drawn:
+    import networkx as nx
+
+    graph: nx.Graph = getattr(nx, generator)(*parameters, **seed)
+    edges = np.fromiter(chain.from_iterable(graph.edges), dtype=np.int64).reshape(-1, 2)
+    return Drawn(len(graph), edges, {node: found for node, found in graph.nodes(data=True) if found})
 
 
 @dataclass(frozen=True)
@@ -37,13 +114,13 @@ class _Family:
 _FAMILIES = {
     "karate": _Family("", lambda: by_networkx("karate_club_graph")),
     "petersen": _Family("", lambda: by_networkx("petersen_graph")),
-    "ring": _Family("N", generators.ring, "N ≥ 3", lambda n: n >= 3),
-    "path": _Family("N", generators.path),
-    "star": _Family("N", generators.star),
-    "complete": _Family("N", generators.complete, links=lambda n: n * (n - 1) / 2),
+    "ring": _Family("N", ring, "N ≥ 3", lambda n: n >= 3),
+    "path": _Family("N", path),
+    "star": _Family("N", star),
+    "complete": _Family("N", complete, links=lambda n: n * (n - 1) / 2),
     "grid": _Family(
         "R,C",
-        generators.grid,
+        grid,
         "R·C ≥ 2",
         lambda r, c: r * c >= 2,
         nodes=lambda r, c: r * c,
@@ -60,7 +137,7 @@ _FAMILIES = {
     ),
     "ba": _Family(
         "N,M",
-        generators.preferential,
+        preferential,
         "1 ≤ M < N",
         lambda n, m: 1 <= m < n,
         links=lambda n, m: (n - m) * m,
@@ -84,7 +161,7 @@ _FAMILIES = {
     ),
     "geometric": _Family(
         "N,RADIUS",
-        generators.geometric,
+        geometric,
         "N ≥ 2 and RADIUS > 0",
         lambda n, radius: n >= 2 and radius > 0,
         links=lambda n, radius: n * (n - 1) / 2 * min(1, 3.2 * radius * radius),

@@ -1,10 +1,11 @@
 """A network in the terms that every format has: ids as text, and attributes as columns of single values."""
 
+import json
 import math
 import numbers
 import re
 from collections import Counter
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -137,3 +138,20 @@ def _scalar(value: object) -> Scalar:
     if isinstance(value, numbers.Integral):
         return int(value)
     return float(value) if isinstance(value, numbers.Real) else str(value)
+
+
+def write_node_comments(network: Exported, sign: str) -> list[str]:
+    """One line to a node."""
+    nodes = zip(network.ids, records(network.of_nodes, len(network.ids)), strict=True)
+    return [f"{sign} node {json.dumps(node)}" for node in nodes]
+
+
+def read_node_comments(comments: Iterable[str]) -> dict[Hashable, Attributes]:
+    """The attributes of each node, in order, from a file that has the mark."""
+    texts = [comment.lstrip("#% \t") for comment in comments]
+    entries = [text.removeprefix("node ") for text in texts if text.startswith("node [")]
+    try:
+        nodes = json.loads("[" + ",".join(entries) + "]")  # one call is far quicker than one to a node
+        return {str(node): dict(attributes) for node, attributes in nodes}
+    except (ValueError, TypeError, RecursionError):
+        raise InputError("a `node` comment is damaged; restore it, or delete all of them") from None

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 
+from jaxdelay.display import counted
 from jaxdelay.errors import InputError
 from jaxdelay.io.detection import detect_format, format_named, is_workbook
 from jaxdelay.io.formats import FORMATS, TABLES
@@ -16,7 +17,6 @@ from jaxdelay.network.attributes import column_of, names_in
 from jaxdelay.network.mark import MARK_KEY
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
-from jaxdelay.network.words import counted
 from jaxdelay.progress import report
 
 # The flags that only some formats heed, and those formats.

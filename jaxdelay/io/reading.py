@@ -8,8 +8,7 @@ from typing import Any, cast
 
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
-from jaxdelay.io.latency_file import latency_path, read_latency_file
-from jaxdelay.io.listed import ListedLinks, read_links, read_node_values
+from jaxdelay.io.listed import ListedLinks, latency_path, read_latency_file, read_links, read_node_values
 from jaxdelay.io.loading import blaming, load_raw, parse
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.headers import end_columns
@@ -67,7 +66,7 @@ def read_network(
     """
     # Nothing else is defined yet, so the locals are the parameters.
     rules, latencies = _rules({name: value for name, value in locals().items() if name != "source"})
-    keywords: dict[str, Any] = vars(rules) if latencies is None else vars(rules) | {"latency": latencies}
+    keywords: dict[str, Any] = rules.changed() | ({} if latencies is None else {"latency": latencies})
     frame = cast(Matrix, source)
     if is_frame(frame) and (_lists_positions(frame, rules) or _lists_links(frame, rules)):
         # As text, its columns are told apart by the same rules as a file's.

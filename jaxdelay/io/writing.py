@@ -11,7 +11,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.io.atomic import atomic_write
 from jaxdelay.io.exported import Exported
 from jaxdelay.io.formats import csv_table, edge_list, gexf, gml, graphml, matrix_market
-from jaxdelay.io.tables.csv_text import csv_column, csv_line
+from jaxdelay.io.tables.cells import csv_column, csv_line
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, has_unit
 from jaxdelay.network.mark import saved_model
@@ -34,14 +34,12 @@ _WRITERS = {
 def write_network(network: Any, path: str | os.PathLike[str], model: Any = None, tau: object = None) -> None:
     """Write a network, or the result of a `Design`, in the format of the file's extension, gzipped if `.gz` follows.
 
-    `model` maps `own_latency`, `agent`, `leaders`, `period` and `packet_loss` to the values that it is meant for, and
-    `tau` is its delay. The file records them, and the verbs apply them to what is read from it. A `Design` brings its
-    own.
+    `model` has the keywords of a verb that it is meant for, and `tau` is its delay. The file records those that say
+    how the network moves, and the verbs apply them to what is read from it. A `Design` brings its own.
     """
     network = network.saved_network() if hasattr(network, "saved_network") else as_network(network)
     if model is not None:
-        record = saved_model(model)
-        network = network.recording(record, network.saved_tau)
+        network = network.recording(saved_model(model), network.saved_tau)
     if tau is not None:
         delay = Delay.parse(tau)
         if delay.relative:

@@ -59,6 +59,10 @@ class Agent:
         xp = namespace(*self.a, *self.k)
         return xp.array(self.a, dtype), xp.array(self.k, dtype)
 
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        """A copy of the paper's agent is that agent itself, so that it still counts as no part of a model."""
+        return "PAPERS_AGENT" if self.is_the_papers else (Agent, (self.a, self.k))
+
 
 def as_agent(agent: object) -> Agent:
     """`PAPERS_AGENT` for None, and for that agent however it is written."""
@@ -67,7 +71,9 @@ def as_agent(agent: object) -> Agent:
     if not isinstance(agent, Agent):
         raise InputError(f"agent must be an Agent, such as Agent.second_order(1, 2), not {agent!r}")
     is_plain = all(isinstance(coefficient, float) for coefficient in (*agent.a, *agent.k))
-    return PAPERS_AGENT if is_plain and agent == PAPERS_AGENT else agent
+    if is_plain and agent == PAPERS_AGENT:
+        return PAPERS_AGENT
+    return Agent(agent.a, agent.k) if agent.is_the_papers else agent  # a transformation may have changed it
 
 
 def _in_rising_powers(given: object) -> object:

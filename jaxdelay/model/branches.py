@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, DTypeLike, Float, Int
 
 from jaxdelay.compute.arrays import Columns, Indices, Mask, Scalar, eps_of, namespace
 from jaxdelay.network import Network
@@ -15,7 +15,7 @@ REFERENCE = -1
 
 
 class Branches(NamedTuple):
-    """Rows (source, listener), with a weight to each, and a latency and a price where those are in play.
+    """Rows (source, listener), with a weight to each, and a latency and a price where those count.
 
     They may stand for changes too. A weight is then what its branch gains, and an infinite one makes the listener of a
     feed the reference. The arrays are NumPy's or JAX's.
@@ -113,6 +113,12 @@ def at_ends(values: Any, nodes: Any) -> Any:
 def differences(values: Any, ends: Any) -> Any:
     """bᵀ · values for each branch, where b = e_source - e_listener."""
     return at_ends(values, ends[:, 0]) - at_ends(values, ends[:, 1])
+
+
+def incidence(n: int, ends: Any, dtype: DTypeLike = float) -> Any:
+    """The vector b of each branch, as a column."""
+    nodes = namespace(ends).arange(n, dtype="int32")[:, None]
+    return (nodes == ends[None, :, 0]).astype(dtype) - (nodes == ends[None, :, 1]).astype(dtype)
 
 
 def across(matrix: Any, ends: Any) -> Any:

@@ -17,8 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxdelay.compute.arrays import namespace
 from jaxdelay.model.measure import EXACT, HALF_PI, Measure, Poles, TracedPoles

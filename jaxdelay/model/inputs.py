@@ -8,9 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from jaxdelay.compute.arrays import Flag, Scalar, Square, as_floats, as_times, is_traced
 from jaxdelay.errors import InputError

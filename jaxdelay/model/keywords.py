@@ -15,6 +15,7 @@ from jaxdelay.arguments import EVALUATORS, as_float
 from jaxdelay.compute.arrays import Floats
 from jaxdelay.compute.pytrees import is_default
 from jaxdelay.devices import PRECISIONS
+from jaxdelay.display import counted
 from jaxdelay.errors import InputError, check_choice
 from jaxdelay.model.agent import Agent, as_agent
 from jaxdelay.model.inputs import ByNode, as_noise, as_output
@@ -22,10 +23,9 @@ from jaxdelay.model.model import Model
 from jaxdelay.model.system import System, bare_system, links_of
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, has_unit, parse_packet_loss, parse_period
-from jaxdelay.network.mark import MARK_KEY
+from jaxdelay.network.mark import MARK_KEY, about_saved, check_saved_leaders, delay_for
 from jaxdelay.network.network import as_network
-from jaxdelay.network.saved import about_saved, check_saved_leaders, delay_for
-from jaxdelay.network.words import counted, listed
+from jaxdelay.network.words import listed
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -20,6 +20,7 @@ import numpy as np
 
 from jaxdelay.arguments import MEASURES
 from jaxdelay.compute.arrays import eps_of, namespace
+from jaxdelay.compute.pytrees import pytree
 from jaxdelay.errors import check_choice
 
 HALF_PI = math.pi / 2
@@ -70,8 +71,7 @@ class Poles:
         return places[:, None].copy(), residues.copy()
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class TracedPoles(Poles):
     """Poles whose numbers are arrays, as they are where they depend on a traced delay."""
 

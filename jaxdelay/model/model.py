@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdelay.compute.arrays import Floats, Indices, Mask
+from jaxdelay.display import counted, percent
 from jaxdelay.model.branches import REFERENCE, Branches
 from jaxdelay.model.clock import Clock
 from jaxdelay.model.parts import MODES, TRACES, Parts
@@ -17,10 +18,9 @@ from jaxdelay.model.signal import Signal, parts_of
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.model.system import System, bare_system, links_of
 from jaxdelay.network import Network
-from jaxdelay.network.bridges import bridges, unled_nodes
+from jaxdelay.network.connectivity import bridges, unled_nodes
 from jaxdelay.network.delay import Delay
 from jaxdelay.network.merging import rows_among
-from jaxdelay.network.words import counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +117,12 @@ class Model:
         """Each leader's gain, in the order of the nodes."""
         gains = self.gains
         return {self.network.nodes[node]: float(gains[node]) for node in np.flatnonzero(gains).tolist()}
+
+    def leaders_as_json(self) -> dict[str, object]:
+        """The labels alone, and then each with its name and its gain, which is infinite for the reference itself."""
+        gains = self.leaders_by_label
+        details = [{"node": node, "name": self.network.name_of(node), "gain": gain} for node, gain in gains.items()]
+        return {"leaders": list(gains), "leader_gains": details}
 
     @cached_property
     def branches(self) -> Branches:
@@ -218,7 +224,7 @@ class Model:
         if self.period is not None:
             parts.append(f"updates every {1e3 * self.period:.4g} ms")
         if self.packet_loss:
-            parts.append(f"{100 * self.packet_loss:.3g}% of packets lost")
+            parts.append(f"{percent(self.packet_loss)} of packets lost")
         return ", ".join(parts)
 
 

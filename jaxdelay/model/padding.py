@@ -25,17 +25,18 @@ def padded_nodes(n: int, *, fine: bool = False) -> int:
     Work that takes hundreds of decompositions pads to a `fine` ladder: multiples of 8, at most a quarter apart.
     """
     if fine:
-        return _rounded_up(n, max(8, 2 ** ((n - 1).bit_length() - 3)))
-    return 32 if n <= 32 else _rounded_up(n, max(64, 2 ** ((n - 1).bit_length() - 4)))
+        return rounded_up(n, max(8, 2 ** ((n - 1).bit_length() - 3)))
+    return 32 if n <= 32 else rounded_up(n, max(64, 2 ** ((n - 1).bit_length() - 4)))
 
 
 def padded_links(m: int, least: int = 128) -> int:
     """`least` or a power of two above it, and from 2048 on, sizes that lie at most a quarter apart."""
     m = max(m, least)
-    return _rounded_up(m, 2 ** ((m - 1).bit_length() - 3 * (m > 2048)))
+    return rounded_up(m, 2 ** ((m - 1).bit_length() - 3 * (m > 2048)))
 
 
-def _rounded_up(count: int, step: int) -> int:
+def rounded_up(count: int, step: int) -> int:
+    """The least multiple of `step` that holds `count`."""
     return -(-count // step) * step
 
 
@@ -102,13 +103,11 @@ def _alike(systems: list[System]) -> list[System]:
     """With latencies of zero where others have their own."""
     if any(system.latency is not None for system in systems):
         systems = [replace(system, latency=0.0) if system.latency is None else system for system in systems]
-    if len(set(map(_kind, systems))) > 1:
+    # Sizes and chances of loss are what a stack lets differ.
+    kinds = {jax.tree.structure(system.changed(n=0, node_count=None, packet_loss=0.0)) for system in systems}
+    if len(kinds) > 1:
         raise InputError(
-            "the networks differ in direction, own_latency, evaluator or agent, or only some have leaders or a period; "
+            "the networks differ in direction, own state, evaluator or agent, or only some have leaders or a period; "
             "stack each kind apart"
         )
     return systems
-
-
-def _kind(system: System) -> tuple[object, ...]:
-    return system.parts - {"packet_loss"}, system.own_latency, system.evaluator, jax.tree.structure(system.agent)

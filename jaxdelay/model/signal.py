@@ -4,8 +4,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxdelay.compute.arrays import Flag, matmul, namespace
 from jaxdelay.model.branches import Branches, at_ends, differences

@@ -1,21 +1,18 @@
 """Where disagreement lives. This is the one place that knows the centring and the count of modes."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Array, Bool
 
 from jaxdelay.compute.arrays import namespace
-from jaxdelay.compute.pytrees import STATIC
+from jaxdelay.compute.pytrees import STATIC, pytree
 
 _Matrix = TypeVar("_Matrix", Array, np.ndarray)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Subspace:
     """The states of the nodes that move, less their average where that drifts. M projects on it.
 

@@ -10,9 +10,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int
 
 from jaxdelay.arguments import EVALUATORS
 from jaxdelay.compute.arrays import Edges, Flag, are_nodes, as_edges, as_floats, as_times, is_traced, namespace
@@ -168,6 +166,11 @@ class System:
     def real_nodes(self) -> Any:
         """How many of the first nodes are no padding."""
         return self.n if self.node_count is None else self.node_count
+
+    @property
+    def latency_of_own_state(self) -> Any:
+        """Of each link, as an agent sees its own state through it. None if that is never late."""
+        return self.latency if self.own_latency else None
 
     def branches(self) -> Branches:
         """Its links and then, with leaders, a feed to each node. Padding and absent feeds have no weight."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxdelay.display import counted
 from jaxdelay.errors import InputError
 from jaxdelay.network.attributes import Attributes, NodeColumns, by_link, names_in, rows_of
 from jaxdelay.network.connectivity import component_labels, roots, strong_labels
@@ -17,7 +18,7 @@ from jaxdelay.network.raw_graph import RawGraph, check_size
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.values import LinkArrays, named, stated_values, usual_weights, valued_links
 from jaxdelay.network.words import as_number as as_number
-from jaxdelay.network.words import counted, listed
+from jaxdelay.network.words import listed
 from jaxdelay.progress import report
 
 _MANY_LINKS = 200_000

@@ -1,31 +1,32 @@
-"""Which nodes can agree: components, and for arcs the groups that listen to nobody else."""
+"""Which nodes can agree, which follow no leader, and which links the network cannot lose."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-_FEW_LINKS = 200  # below this, a loop is quicker than NumPy's calls
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_FEW_LINKS = 2000  # below this, a loop takes less time than importing and calling SciPy
+Edges = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+
+def link_matrix(n: int, edges: NDArray[np.integer], values: NDArray[np.float64] | None = None) -> "csr_array":
+    """For SciPy's graph routines: a row to each source, with these values or with ones."""
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(edges)) if values is None else values, tuple(edges.T)), shape=(n, n))
 
 
 def component_labels(n: int, edges: NDArray[np.int64]) -> NDArray[np.int64]:
     """For each of `n` nodes, the smallest position in its component."""
     if max(n, len(edges)) < _FEW_LINKS:
         return np.array(_by_union(n, edges.tolist()), dtype=np.int64)
-    root = np.arange(n)
-    i, j = edges.T
-    while len(i):
-        # Hang the later end of each link on the earlier one, then halve the paths until each tree is flat.
-        np.minimum.at(root, np.maximum(i, j), np.minimum(i, j))
-        above = root[root]
-        while np.any(root != above):
-            root = above
-            above = root[root]
-        # Only the links between two trees are left for the next round.
-        i = root[i]
-        j = root[j]
-        apart = i != j
-        i = i[apart]
-        j = j[apart]
-    return root
+    labels = _labels(n, edges, "weak")
+    _, first_of_component = np.unique(labels, return_index=True)
+    return first_of_component[labels]
 
 
 def _by_union(n: int, edges: list[list[int]]) -> list[int]:
@@ -45,14 +46,15 @@ def _by_union(n: int, edges: list[list[int]]) -> list[int]:
     return parent
 
 
-def strong_labels(n: int, arcs: NDArray[np.int64]) -> NDArray[np.int64]:
-    """For each node, the number of the group in which every node reaches every other."""
-    from scipy.sparse import coo_array
+def _labels(n: int, arcs: NDArray[np.int64], connection: str) -> NDArray[np.int64]:
     from scipy.sparse.csgraph import connected_components
 
-    matrix = coo_array((np.ones(len(arcs), bool), tuple(arcs.T)), shape=(n, n))
-    _, labels = connected_components(matrix, connection="strong")
-    return labels.astype(np.int64)
+    return connected_components(link_matrix(n, arcs), connection=connection)[1].astype(np.int64)
+
+
+def strong_labels(n: int, arcs: NDArray[np.int64]) -> NDArray[np.int64]:
+    """For each node, the number of the group in which every node reaches every other."""
+    return _labels(n, arcs, "strong")
 
 
 def roots(n: int, arcs: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -62,3 +64,75 @@ def roots(n: int, arcs: NDArray[np.int64]) -> NDArray[np.int64]:
     entered = target[source != target]
     _, first_of_group = np.unique(labels, return_index=True)
     return np.sort(np.delete(first_of_group, entered))
+
+
+def unled_nodes(n: int, edges: Edges, directed: bool, leaders: NDArray[np.float64]) -> Mask:
+    """The nodes that no leader reaches."""
+    if not directed:
+        labels = component_labels(n, edges)
+        return ~np.isin(labels, labels[leaders > 0])
+    from scipy.sparse.csgraph import breadth_first_order
+
+    unled = np.ones(n + 1, bool)
+    unled[breadth_first_order(link_matrix(n + 1, _with_feeds(n, edges, leaders > 0)), n)[0]] = False
+    return unled[:n]
+
+
+def bridges(n: int, edges: Edges, directed: bool = False, leaders: NDArray[np.float64] | None = None) -> Mask:
+    """The links without which the nodes cannot agree. With leaders, the feeds of those of finite gain follow them."""
+    if leaders is None:
+        return _essential_arcs(n, edges, None) if directed else _undirected_bridges(n, edges)
+    # A feed is a link from the reference, which is node n, and is every node of infinite gain too.
+    links = _with_feeds(n, edges, (leaders > 0) & (leaders < np.inf))
+    position = np.append(np.where(leaders == np.inf, n, np.arange(n)), n)
+    links = position[links]
+    return _essential_arcs(n + 1, links, n) if directed else _undirected_bridges(n + 1, links, n)
+
+
+def _with_feeds(n: int, edges: Edges, is_fed: Mask) -> Edges:
+    fed = np.flatnonzero(is_fed)
+    return np.concatenate([edges, np.stack([np.full_like(fed, n), fed], axis=1)])
+
+
+def _spanning_tree(n: int, edges: Edges, directed: bool, root: int) -> tuple[NDArray[np.int64], NDArray[np.int64], int]:
+    """Each node's parent, the link that leads to it from there, and how many nodes the root reaches. -1 is none."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    order, parent = breadth_first_order(link_matrix(n, edges), root, directed=directed)
+    link_to = np.full(n, -1)
+    for start, end in [edges.T] if directed else [edges.T, edges.T[::-1]]:
+        rows = np.flatnonzero(parent[end] == start)
+        link_to[end[rows]] = rows  # of links in parallel, one is taken
+    return np.maximum(parent, -1), link_to, len(order)
+
+
+def _undirected_bridges(n: int, edges: Edges, root: int = 0) -> Mask:
+    """Send a random flow along each link outside a spanning tree, and back through the tree. No flow takes a bridge."""
+    parent, link_to, _ = _spanning_tree(n, edges, False, root)
+    children = np.flatnonzero(link_to >= 0)
+    # The flows are whole numbers, small enough that their sums are exact.
+    flow = np.random.default_rng(0).integers(1, 2**53 // (2 * len(edges)), len(edges))
+    flow[link_to[children]] = 0
+    # What leaves each node, and then each subtree. Position n stands for what is above the root.
+    outflow = np.bincount(edges[:, 0], flow, n + 1) - np.bincount(edges[:, 1], flow, n + 1)
+    ancestor = np.append(np.where(parent < 0, n, parent), np.int64(n))
+    while (ancestor < n).any():  # each round doubles the depth that is summed
+        outflow += np.bincount(ancestor, np.where(ancestor < n, outflow, 0), n + 1)
+        ancestor = ancestor[ancestor]
+    is_bridge = np.zeros(len(edges), bool)
+    is_bridge[link_to[children]] = outflow[children] == 0
+    return is_bridge
+
+
+def _essential_arcs(n: int, arcs: Edges, reference: int | None) -> Mask:
+    """Only the arcs of one spanning tree can be essential, so each of those is taken out in turn."""
+    root = int(roots(n, arcs)[0]) if reference is None else reference
+    _, link_to, reached = _spanning_tree(n, arcs, True, root)
+    is_essential = np.zeros(len(arcs), bool)
+    for row in link_to[link_to >= 0]:
+        rest = np.delete(arcs, row, axis=0)
+        if reference is None:  # another node may then be the one that reaches all
+            is_essential[row] = len(roots(n, rest)) > 1
+        else:
+            is_essential[row] = _spanning_tree(n, rest, True, root)[2] < reached
+    return is_essential

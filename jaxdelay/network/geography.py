@@ -8,11 +8,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxdelay.display import counted
 from jaxdelay.errors import InputError
 from jaxdelay.network.attributes import Attributes, LinkTable, column_of, names_in, node_table
 from jaxdelay.network.merging import sorted_pairs
 from jaxdelay.network.rules import LIGHT_IN_FIBRE
-from jaxdelay.network.words import as_number, as_numbers, counted, listed
+from jaxdelay.network.words import as_number, as_numbers, listed
 from jaxdelay.progress import report
 
 EARTH_RADIUS = 6371.0  # km

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxdelay.display import counted
 from jaxdelay.errors import InputError
 from jaxdelay.network.attributes import column_of, names_in, node_table
 from jaxdelay.network.matrices import Matrix, entries_at
 from jaxdelay.network.merging import rows_among
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
-from jaxdelay.network.words import counted, listed, plain
+from jaxdelay.network.words import listed, plain
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxdelay.display import counted
 from jaxdelay.errors import InputError
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.values import LinkArrays
-from jaxdelay.network.words import counted
 
 # Mirror entries of a matrix that was computed in float32 differ by about this much.
 _ROUNDING = 1e-6

@@ -87,7 +87,7 @@ class Network:
             "range": None if self.range is None else check_positive("range", self.range),
         }
         # The fields are frozen, so they are set as a pickle's are, which also makes the arrays read-only.
-        self.__setstate__(vars(self) | checked)
+        self.__setstate__(checked)
         if self.n < 2 or len(set(self.nodes)) < self.n:
             raise InputError("a network needs two or more nodes, each with a label of its own")
         self._check_links()
@@ -100,15 +100,16 @@ class Network:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        """Copies and pickles come this way too: NumPy makes their arrays writable, and old ones lack fields."""
-        vars(self).update({"graph_attributes": {}} | state)
+        """Copies and pickles come this way too, since NumPy makes their arrays writable."""
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
         for array in (self.edges, self.weights, self.latency):
             if array is not None:
                 array.flags.writeable = False
 
     def _with(self, **fields: object) -> "Network":
         """A copy with other values in fields that say nothing of the nodes. It is not checked."""
-        cached = {name: value for name, value in vars(self).items() if name in _OF_NODES}
+        cached = {name: value for name, value in self.__dict__.items() if name in _OF_NODES}
         copy = object.__new__(type(self))
         copy.__setstate__(self.__getstate__() | cached | fields)
         return copy
@@ -246,6 +247,15 @@ class Network:
                 return self._by_text[key]
         hint = suggestion(node, self.names[:_MOST_SUGGESTED])
         raise InputError(f"unknown node {node!r}{hint}; the nodes are named like {listed(self.names[:3])}")
+
+    def name_of(self, node: Hashable) -> str:
+        """The name that people see for the node of this label. A leader's link comes from None."""
+        return "reference" if node is None else self.names[self.index(node)]
+
+    def ends_as_json(self, source: Hashable, target: Hashable) -> dict[str, object]:
+        """The labels of a link's ends, and their names."""
+        source_name = None if source is None else self.name_of(source)
+        return {"source": source, "target": target, "source_name": source_name, "target_name": self.name_of(target)}
 
     def laplacian(self) -> NDArray[np.float64]:
         """The dense Laplacian, in float64. Row i holds what node i listens to, and sums to zero."""

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxdelay.display import counted
 from jaxdelay.errors import InputError
 from jaxdelay.network.attributes import Attributes, Column, LinkTable, rows_of
 from jaxdelay.network.mark import MARK_KEY, Mark
-from jaxdelay.network.words import counted, listed, plain
+from jaxdelay.network.words import listed, plain
 
 if TYPE_CHECKING:
     import networkx as nx

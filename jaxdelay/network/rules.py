@@ -60,9 +60,7 @@ class Rules:
     saved_model: bool = _flag(True, "leave out the model and the delay that the file records")
 
     def __post_init__(self) -> None:
-        if vars(self) == _DEFAULTS:
-            return
-        for name, value in list(vars(self).items()):
+        for name, value in self.changed().items():
             if value is not None:
                 object.__setattr__(self, name, _checked(name, value))
         if self.unweighted and self.weight_is_resistance:
@@ -76,7 +74,7 @@ class Rules:
 
     def changed(self) -> dict[str, object]:
         """The keywords that differ from their defaults."""
-        return {name: value for name, value in vars(self).items() if value != _DEFAULTS[name]}
+        return {name: getattr(self, name) for name, default in _DEFAULTS.items() if getattr(self, name) != default}
 
     @property
     def latency_column(self) -> tuple[str, str] | None:

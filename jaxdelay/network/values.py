@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxdelay.display import counted
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.network.attributes import Column, column_of, names_in
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.times import as_seconds, hinted_unit, hints_at_round_trips, is_time, unit_of
-from jaxdelay.network.words import as_number, as_numbers, counted, listed
+from jaxdelay.network.words import as_number, as_numbers, listed
 
 
 class LinkArrays(NamedTuple):

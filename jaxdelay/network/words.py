@@ -41,14 +41,6 @@ def as_numbers(values: Iterable[Any]) -> NDArray[np.float64]:
     return np.fromiter(map(as_number, values), np.float64, len(values))
 
 
-def counted(count: int | np.integer, noun: str) -> str:
-    """Such as `1 link` or `1,200 links`."""
-    if count == 1:
-        return f"{count:,} {noun}"
-    ending = "es" if noun.endswith(("s", "ch")) else "s"
-    return f"{count:,} {noun}{ending}"
-
-
 def listed(names: Iterable[object], most: int = 8) -> str:
     """Such as `'a', 'b', …`."""
     names = list(islice(names, most + 1))

@@ -30,8 +30,8 @@ from jaxdelay.plot.style import (
     label_axes,
     legend_above,
     line_style,
+    of_room,
     plain,
-    room_in_words,
     spans_decades,
 )
 
@@ -80,7 +80,7 @@ def delay_curves(
         label = f"τ = {time_in_words(marked, in_seconds, 3)}"
         handles.append(ax.axvline(marked, color=VERMILION, linewidth=1, label=label))
         if len(margins) == 1 and 0 < marked < margins[0]:
-            room = room_in_words(margins[0] / marked - 1)
+            room = of_room(margins[0] / marked - 1)
             handles.append(ax.axvspan(marked, margins[0], color=GREEN, alpha=0.1, linewidth=0, label=f"{room} on τ"))
         values = [float(value) for value in comparison.rho_ss(marked).values() if value < np.inf]
         ax.plot([marked] * len(values), values, "o", color=VERMILION, markersize=5)

@@ -22,8 +22,7 @@ from jaxdelay.model.model import Model
 from jaxdelay.network.delay import Delay
 from jaxdelay.plot.layout import Placement, Positions, lay_out
 from jaxdelay.plot.links import CELLS, CROWD, LinkChanges, cells_of, draw_links
-from jaxdelay.plot.marks import WeakLinks, draw_leaders, new_leaders
-from jaxdelay.plot.naming import name_nodes
+from jaxdelay.plot.marks import WeakLinks, draw_leaders, name_nodes, new_leaders
 from jaxdelay.plot.sources import delay_of, model_before, model_of
 from jaxdelay.plot.style import BLUE, GREY, INK, add_legend, axes_or_new, plain, spans_decades
 

@@ -7,10 +7,14 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from jaxdelay import plot
+from jaxdelay.design.result import Design
+from jaxdelay.display import percent
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.choice import Purpose
-from jaxdelay.explain.comparison import comparison_of
+from jaxdelay.explain.analysis import Analysis
+from jaxdelay.explain.comparison import Comparison, comparison_of
 from jaxdelay.explain.modes import ModalCurve, curve_for
+from jaxdelay.explain.simulation import Simulation
 from jaxdelay.model.keywords import ModelKeywords
 from jaxdelay.model.model import Model
 from jaxdelay.model.parts import CLOSED_FORMS
@@ -26,20 +30,23 @@ from jaxdelay.plot.style import (
     SKY,
     add_legend,
     label_axes,
+    of_room,
     plain,
-    room_in_words,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from jaxdelay.design.result import Design
-    from jaxdelay.explain.analysis import Analysis
-    from jaxdelay.explain.comparison import Comparison
-    from jaxdelay.explain.simulation import Simulation
-
 MOST_NODES = 3000  # past which a curve or a spectrum would take longer than the result that it illustrates
+
+
+def figure_of(result: object) -> Figure:
+    """That of an `Analysis`, a `Design`, a `Comparison` or a `Simulation`."""
+    if isinstance(result, Design):
+        return improvement_figure(result) if result.alternatives else design_figure(result)
+    figures = {Analysis: analysis_figure, Comparison: comparison_figure, Simulation: simulation_figure}
+    return figures[type(result)](result)
 
 
 def analysis_figure(analysis: Analysis) -> Figure:
@@ -106,7 +113,7 @@ def _draw_remedies(ax: Axes, best: Design) -> None:
     rows = np.arange(len(values))
     colours = [GREY, *(BLUE if verb == best.verb else SKY for verb in best.alternatives)]
     bars = ax.barh(rows, np.where(np.isfinite(values), values, 0), color=colours, height=0.65)
-    rooms = [f", {room_in_words(design.total_room)}" if design.stable else "" for design in designs.values()]
+    rooms = [f", {of_room(design.total_room)}" if design.stable else "" for design in designs.values()]
     labels = [_value(value) + room for value, room in zip(values, rooms, strict=True)]
     ax.bar_label(bars, labels, padding=3, fontsize="small")
     ax.set_yticks(rows, list(designs))
@@ -171,14 +178,14 @@ def _outcome(design: Design, means: str = "") -> str:
         start = design.unchanged
         details.append(_room(design.total_room, model))
         if start.stable:
-            details[0] += f", where the start has {room_in_words(start.total_room).removesuffix(' of room')}"
+            details[0] += f", where the start has {of_room(start.total_room).removesuffix(' of room')}"
     if design.criterion.spans_losses:
-        details.append(f"the worst at losses from {100 * design.least_loss:.3g}% to {100 * model.packet_loss:.3g}%")
+        details.append(f"the worst at losses from {percent(design.least_loss)} to {percent(model.packet_loss)}")
     return f"{_title(model, design.tau, f'{measure} {change}{means}')}\n{'; '.join(details)}".rstrip()
 
 
 def _room(total_room: float, model: Model) -> str:
-    return room_in_words(total_room) + (" in the delay" if model.network.latency is None else " on τ and the latencies")
+    return of_room(total_room) + (" in the delay" if model.network.latency is None else " on τ and the latencies")
 
 
 def _title(model: Model, tau: float, verdict: str) -> str:

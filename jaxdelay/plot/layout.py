@@ -11,6 +11,7 @@ from scipy.sparse.linalg import spsolve
 from scipy.spatial.distance import cdist
 
 from jaxdelay.network import Network
+from jaxdelay.network.connectivity import link_matrix
 
 Positions = Float[np.ndarray, "n 2"]
 
@@ -37,7 +38,7 @@ class Placement(NamedTuple):
 
 def lay_out(network: Network) -> Placement:
     """The same network always gets the same layout."""
-    links = sparse.csr_array((np.ones(network.m), tuple(network.edges.T)), shape=(network.n, network.n))
+    links = link_matrix(network.n, network.edges)
     links = sparse.csr_array((links + links.T).sign())
     places = network.places
     known = places.known()

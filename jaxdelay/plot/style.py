@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypedDict
 
+from jaxdelay.display import room_in_words
 from jaxdelay.network.delay import fitting_unit
 
 if TYPE_CHECKING:
@@ -123,15 +123,6 @@ def in_time_units(ax: Axes, name: str, is_in_seconds: bool) -> None:
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value / length:.6g}"))
 
 
-def room_in_words(share: float) -> str:
-    """Such as `50% of room`."""
-    if share == math.inf:
-        return "unlimited room"
-    if share <= 1e-12:
-        return "no room"
-    return f"{100 * share:.3g}% of room" if share < 9.99 else f"{100 * share:,.0f}% of room"
-
-
 def _tick(value: float) -> str:
     """Plain where that is short, and else with a power of ten."""
     if 1e-3 <= value < 1e5:
@@ -139,3 +130,9 @@ def _tick(value: float) -> str:
     digits, power = f"{value:.1e}".split("e")
     factor = "" if float(digits) == 1 else rf"{float(digits):g}\times"
     return f"${factor}10^{{{int(power)}}}$"
+
+
+def of_room(share: float) -> str:
+    """Such as `50% of room`."""
+    words = room_in_words(share)
+    return {"none": "no room", "unlimited": "unlimited room"}.get(words, f"{words} of room")

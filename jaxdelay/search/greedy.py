@@ -5,13 +5,13 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxdelay.compute.arrays import Flag
 from jaxdelay.compute.backend import xp
 from jaxdelay.compute.batching import together
 from jaxdelay.compute.loops import repeat
-from jaxdelay.search.grids import Flag, Index, at, least
+from jaxdelay.search.grids import Index, at, least
 from jaxdelay.search.rule import Move, Position, Scores, verdict_on
 from jaxdelay.search.scorer import Hints
 from jaxdelay.search.searcher import Moves, Searcher

@@ -5,25 +5,23 @@ have a weight of zero. A grid lets the best link be found in two quick stages: t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxdelay.compute.arrays import eps_of
 from jaxdelay.compute.backend import on_host, put, xp
-from jaxdelay.compute.pytrees import STATIC
+from jaxdelay.compute.pytrees import STATIC, pytree
 
 # Each of these is NumPy's on the host, and JAX's in compiled code.
 Cells = Float[Any, "rows columns"]
 Matrix = Float[Any, "n n"]
 Number = Float[Any, ""]
 Index = Int[Any, ""]
-Flag = Bool[Any, ""]
 
 _Combine = Callable[[Any, Any], Any]
 _Arrays = TypeVar("_Arrays")
@@ -61,8 +59,7 @@ class LinkList(NamedTuple):
         return half + half.T
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class AllPairs:
     """Every pair of the first `n` of `size` nodes, with no stored indices and no gathers over links.
 

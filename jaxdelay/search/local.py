@@ -4,20 +4,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Int
 
-from jaxdelay.compute.arrays import Floats
+from jaxdelay.compute.arrays import Flag, Floats
 from jaxdelay.compute.backend import put, xp
-from jaxdelay.compute.loops import loop
+from jaxdelay.compute.loops import loop, select
 from jaxdelay.model.branches import NO_BRANCHES, Branches
 from jaxdelay.model.model import system_after
 from jaxdelay.model.padding import padded_links, padded_nodes
 from jaxdelay.network.merging import rows_among
-from jaxdelay.search.bridging import BridgeTree
+from jaxdelay.search.connectivity import BridgeTree
 from jaxdelay.search.greedy import Preferred, by_gain
-from jaxdelay.search.grids import Cells, Flag, Index, Number, at, least
+from jaxdelay.search.grids import Cells, Index, Number, at, least
 from jaxdelay.search.rule import EXHAUSTED, GOES_ON, NO_GAIN, Move, Position, Scores, verdict_on
 from jaxdelay.search.scorer import Effort, Hints
 from jaxdelay.search.searcher import Moves, Searcher
@@ -63,7 +62,7 @@ class Rewire(NamedTuple):
                 drops.best
             )
             keys = put(drops.keys, xp.divmod(drops.upcoming, drops.keys.shape[1]), xp.inf)
-            return _Drops(drops.tried + 1, keys, *least(keys), _either(is_better, move, drops.best))
+            return _Drops(drops.tried + 1, keys, *least(keys), select(is_better, move, drops.best))
 
         keys = scores.drop_order(removals)
         start = _Drops(np.int32(0), keys, *least(keys), _no_move(keys.dtype, EXHAUSTED))
@@ -106,7 +105,7 @@ class Exchange(NamedTuple):
             trade = _best_swap(position, scores, index, undo)
             alone = scores.undo_change(index, undo)
             take_back = Move(xp.stack([index, index]), xp.stack([undo, 0 * undo]), alone, verdict_on(alone, scores))
-            return tried + 1, _either(xp.logical_not(self.fixed) & (alone < trade.change), take_back, trade)
+            return tried + 1, select(xp.logical_not(self.fixed) & (alone < trade.change), take_back, trade)
 
         tried, move = loop(keeps_looking, try_slot, (np.int32(0), _no_move(position.applied.dtype, NO_GAIN)))
         slot = (self.cursor + tried - 1) % self.open_slots
@@ -135,10 +134,6 @@ def _best_swap(position: Position, scores: Scores, index: Index, amount: Number)
 
 def _no_move(dtype: np.dtype, verdict: int) -> Move:
     return Move(xp.zeros(2, "int32"), xp.zeros(2, dtype), xp.array(xp.inf, dtype), np.int32(verdict))
-
-
-def _either(condition: Flag, one: Move, other: Move) -> Move:
-    return jax.tree.map(lambda a, b: xp.where(condition, a, b), one, other)
 
 
 def exchanged(searcher: Searcher, chosen: Branches, k: int, tries: int, exactly: bool) -> Moves:

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxdelay.compute.arrays import Edges, PerLink, Scalar, as_edges, is_traced, one_to_a_link
 from jaxdelay.errors import check_count
@@ -16,8 +14,8 @@ from jaxdelay.functions.arguments import closed_forms_for
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.inputs import ByNode, LaplacianLike, as_delay
 from jaxdelay.model.measure import surrogate_named
+from jaxdelay.search.engine.engine import Log, finish
 from jaxdelay.search.engine.inverses import Matrices, Tracked
-from jaxdelay.search.engine.loop import Log, finish
 from jaxdelay.search.greedy import AnyOfTheBest, Best, Steepest
 from jaxdelay.search.grids import Index
 from jaxdelay.search.rule import Position, Rule

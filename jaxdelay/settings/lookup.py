@@ -1,12 +1,14 @@
-"""What the tables say about one verb, and its keywords for one network."""
+"""What the tables say about one verb, and its keywords for one network, over those that its file records."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from jaxdelay.errors import InputError
+from jaxdelay.network.mark import SavedModel, gains_and_lag
 from jaxdelay.settings.setting import Context, Scope, Setting
 from jaxdelay.settings.table import SETTINGS, VERBS
 
@@ -38,7 +40,7 @@ def design_settings(verb: str) -> list[Setting]:
     """The settings that a design verb has beside those of the model, each with its flag as this verb has it."""
     entry = VERBS[verb]
     settings = [setting_of(verb, name) for name in entry.settings] + settings_in(Scope.DESIGN)
-    return [replace(setting, flag=replace(setting.flag, **entry.flags.get(setting.name, {}))) for setting in settings]
+    return [replace(setting, **entry.flags.get(setting.name, {})) for setting in settings]
 
 
 def only(settings: Mapping[str, Any], *scopes: Scope) -> dict[str, Any]:
@@ -71,3 +73,30 @@ def keywords_of(
         value = settings[name]
         context.keywords[setting.keyword] = value if setting.build is None else setting.build(value, context)
     return context.keywords
+
+
+def over_saved(settings: Mapping[str, Any], model: SavedModel | None) -> dict[str, Any]:
+    """These settings, and for the parts of the model that they leave open, those of the file."""
+    saved = dict(model or {})
+    if "agent" in saved:
+        gains, lag = gains_and_lag(saved.pop("agent"))
+        if gains is not None:
+            saved["agent"] = gains
+        if lag:
+            saved["lag"] = lag
+    if "leaders" in saved:
+        saved |= _leaders(saved.pop("leaders"), settings)
+    return saved | dict(settings)
+
+
+def _leaders(gains: Mapping[str, float], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The nodes and their common gain are two parts, unless the gains differ."""
+    distinct = set(gains.values())
+    given = settings.get("leaders")
+    if given is not None and (not given or isinstance(given, Mapping)):  # which leaves no gain open
+        return {}
+    if distinct == {math.inf} or "leader_gain" in settings:
+        return {"leaders": list(gains)}
+    if len(distinct) == 1:
+        return {"leaders": list(gains), "leader_gain": distinct.pop()}
+    return {"leaders": dict(gains)}

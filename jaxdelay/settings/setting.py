@@ -35,27 +35,32 @@ class Section(Enum):
 
 
 @dataclass(frozen=True)
-class Flag:
-    """A setting on the command line. Its value is one that a config could give.
+class Kind:
+    """A kind of value, as a config and as the command line give it.
 
     Attributes:
-        parse: turns one word into a value, or raises `InputError`.
+        check: checks one value in a config, and gives it in the spelling under which results are stored.
+            None for a setting that is only a flag.
+        parse: turns one word into such a value, or raises `InputError`.
+        is_one_value: whether a list in a config is a single value. Any other list holds values to be crossed.
+        is_crossed: false if a config never lists several values.
+        reads_files: whether a text names a file, unless it is one of `special_words`.
         words: how many words follow the flag, if it takes a list: a count, or "+".
         repeats: "append" lists the words of each use apart, and "extend" joins them.
         sets: for a flag that takes no word, the value that it gives.
         has_unit: whether its word may be more than a bare number, like 20ms.
     """
 
-    name: str
-    help: str
-    metavar: str | None = None
+    check: Callable[[Any], object] | None
     parse: Callable[[str], object] | None = None
-    choices: tuple[str, ...] | None = None
+    is_one_value: Callable[[list[Any]], bool] | None = None
+    is_crossed: bool = True
+    reads_files: bool = False
+    special_words: tuple[str, ...] = ()
     words: int | str | None = None
     repeats: str | None = None
     sets: object = None
     has_unit: bool = False
-    section: Section = Section.OPTIONS
 
 
 @dataclass(frozen=True)
@@ -83,25 +88,25 @@ class Setting:
 
     Attributes:
         name: its key in a config.
-        check: checks one value in a config, and gives it in the spelling under which results are stored.
-            None for a setting that is only a flag.
+        usage: its flag, and what stands for the value in `--help`.
         build: gives the keyword's value for one network. Without it, the value is passed as it is.
         feeds: the keyword, if it is not `name`. Where several settings feed one, each builds on those before it.
-        is_one_value: whether a list in a config is a single value. Any other list holds values to be crossed.
-        is_crossed: false if a config never lists several values.
-        reads_files: whether a text names a file, unless it is one of `special_words`.
     """
 
     name: str
-    flag: Flag
-    check: Callable[[Any], object] | None
-    scope: Scope = Scope.LISTED
+    usage: str
+    help: str
+    kind: Kind
     build: Callable[[Any, Context], object] | None = None
     feeds: str | None = None
-    is_one_value: Callable[[list[Any]], bool] | None = None
-    is_crossed: bool = True
-    reads_files: bool = False
-    special_words: tuple[str, ...] = ()
+    choices: tuple[str, ...] | None = None
+    scope: Scope = Scope.LISTED
+    section: Section = Section.OPTIONS
+
+    @property
+    def flag(self) -> str:
+        """Such as `--seed`."""
+        return self.usage.partition(" ")[0]
 
     @property
     def keyword(self) -> str:
@@ -110,7 +115,7 @@ class Setting:
 
     def names_a_file(self, value: object) -> bool:
         """Whether this value is the name of a file."""
-        return self.reads_files and isinstance(value, str) and value not in self.special_words
+        return self.kind.reads_files and isinstance(value, str) and value not in self.kind.special_words
 
 
 @dataclass(frozen=True)
@@ -119,7 +124,7 @@ class Verb:
 
     Attributes:
         settings: those that it has beside the ones of all design verbs, in the order of its `--help`.
-        flags: by setting, the fields in which its flag differs from the table's.
+        flags: by setting, the fields in which it differs from the table's.
         limits: the settings of which one must be given, so that its search ends.
         needs_stable_start: whether it refuses a network that is unstable as given.
         variants: settings that mean something else to it than to the other verbs, and take the table's place.

@@ -2,323 +2,227 @@
 
 import math
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from jaxdelay.arguments import EVALUATORS, MEASURES, METHODS, OBJECTIVES, parse_headroom
 from jaxdelay.network.delay import parse_least_loss, parse_packet_loss, parse_period
 from jaxdelay.settings import building, checking, parsing
-from jaxdelay.settings.setting import Flag, Scope, Section, Setting, Verb
+from jaxdelay.settings.setting import Kind, Scope, Section, Setting, Verb
+
+_COUNT = Kind(checking.whole_number(), parsing.whole_number)
+_SOME = Kind(checking.whole_number(least=1), parsing.whole_number)
+_SEED = Kind(checking.whole_number(most=math.inf), parsing.whole_number)
+_POSITIVE = Kind(checking.positive_number, parsing.positive_number)
+_GAIN = Kind(parsing.leader_gain, parsing.leader_gain)
+_NODES = Kind(checking.nodes, is_crossed=False, words="+", repeats="extend")
+_LINKS = Kind(checking.links, is_crossed=False, reads_files=True)
+_PER_LINK = Kind(checking.per_link, parsing.number_or_text, checking.are_rows, reads_files=True)
+_PRICES_OF_LINKS = replace(_PER_LINK, is_one_value=checking.are_numbers_or_rows, special_words=("distance",))
+
+
+def _amount(parse: checking.Check) -> Kind:
+    """A number that may have a unit, and is written alike in commands and configs."""
+    return Kind(parse, parse, has_unit=True)
+
+
+def _choice(name: str, about: str, choices: tuple[str, ...], **fields: Any) -> Setting:
+    return Setting(name, f"--{name}", about, Kind(checking.one_of(choices)), choices=choices, **fields)
 
 
 def _bound(name: str, about: str) -> Setting:
     """A bound on each link's weight."""
-    return Setting(
-        name,
-        Flag(f"--{name}", f"{about}: one number, or a file of links with one each", "X", parsing.number_or_text),
-        checking.per_link,
-        build=building.bound(name),
-        is_one_value=checking.are_rows,
-        reads_files=True,
-    )
+    about += ": one number, or a file of links with one each"
+    return Setting(name, f"--{name} X", about, _PER_LINK, building.bound(name))
 
 
 def _link_list(name: str, about: str) -> tuple[Setting, Setting]:
     """A list of links. A config gives pairs or a file under one key, and the command line has a flag for each."""
     build = building.link_list(name)
-    by_pairs = Flag(f"--{name}", f"{about}; repeat for more", "NODE", words=2, repeats="append")
-    by_file = Flag(f"--{name}-file", "the same, for every link in a file", "FILE")
     return (
-        Setting(name, by_pairs, checking.links, build=build, is_crossed=False, reads_files=True),
-        Setting(f"{name}_file", by_file, check=None, build=build, feeds=name),
+        Setting(name, f"--{name} NODE", f"{about}; repeat for more", replace(_LINKS, words=2, repeats="append"), build),
+        Setting(f"{name}_file", f"--{name}-file FILE", "the same, for every link in a file", Kind(None), build, name),
     )
 
 
-def _output(name: str, flag: Flag, check: checking.Check, function: str) -> Setting:
+def _output(name: str, flag: str, about: str, kind: Kind, function: str) -> Setting:
     """Some rows of the output, which this function of the package makes."""
-    return Setting(name, flag, check, Scope.OUTPUT, building.output_rows(function), feeds="output", is_crossed=False)
+    build = building.output_rows(function)
+    return Setting(name, f"{flag} NODE", about, kind, build, "output", scope=Scope.OUTPUT, section=Section.SIGNALS)
 
 
-def _of_agents(name: str, about: str, metavar: str, parse: checking.Check) -> Setting:
-    """A number of the model that may have a unit, and is written alike in commands and configs."""
-    flag = Flag("--" + name.replace("_", "-"), about, metavar, parse, has_unit=True, section=Section.AGENTS)
-    return Setting(name, flag, parse, Scope.MODEL)
+def _of_designs(name: str, usage: str, about: str, parse: checking.Check) -> Setting:
+    return Setting(name, usage, about, _amount(parse), scope=Scope.DESIGN)
 
+
+_of_noise = partial(Setting, scope=Scope.MODEL, section=Section.SIGNALS)
+_of_agents = partial(Setting, scope=Scope.MODEL, section=Section.AGENTS)
+_of_leaders = partial(Setting, scope=Scope.MODEL, section=Section.LEADERS)
 
 # A sweep crosses settings, and lists them in its table, in this order. So a new one goes last.
 _SETTINGS = (
-    Setting("method", Flag("--method", "default: auto; greedy is the paper's"), checking.text),
-    Setting("k", Flag("-k", "the most links to change", "K", parsing.whole_number), checking.whole_number()),
-    Setting(
-        "measure",
-        Flag("--measure", "what to score by (default: surrogate)", choices=MEASURES),
-        checking.one_of(MEASURES),
-    ),
+    Setting("method", "--method", "default: auto; greedy is the paper's", Kind(checking.text)),
+    Setting("k", "-k K", "the most links to change", _COUNT),
+    _choice("measure", "what to score by (default: surrogate)", MEASURES),
     Setting(
         "weights",
-        Flag("--link-weight", "the weight of a new link (default: the median)", "W", parsing.positive_number),
-        checking.weights,
-        build=building.weights,
-        is_one_value=checking.are_rows,
-        reads_files=True,
+        "--link-weight W",
+        "the weight of a new link (default: the median)",
+        replace(_PER_LINK, check=checking.weights, parse=parsing.positive_number),
+        building.weights,
     ),
-    Setting(
-        "max_weight",
-        Flag("--max-weight", "cap the weights that sensitivity picks", "W", parsing.positive_number),
-        checking.positive_number,
-    ),
-    Setting(
-        "seed",
-        Flag("--seed", "for the method auto (default: 0)", "SEED", parsing.whole_number),
-        checking.whole_number(most=math.inf),
-    ),
-    Setting(
-        "runs",
-        Flag("--runs", "how many runs of random to take the best of (default: 8)", "RUNS", parsing.whole_number),
-        checking.whole_number(least=1),
-    ),
-    Setting(
-        "within",
-        Flag("--within", "add only links between nodes at most H hops apart", "H", parsing.whole_number),
-        checking.whole_number(least=1),
-    ),
+    Setting("max_weight", "--max-weight W", "cap the weights that sensitivity picks", _POSITIVE),
+    Setting("seed", "--seed SEED", "for the method auto (default: 0)", _SEED),
+    Setting("runs", "--runs RUNS", "how many runs of random to take the best of (default: 8)", _SOME),
+    Setting("within", "--within H", "add only links between nodes at most H hops apart", _SOME),
     Setting(
         "exactly",
-        Flag("--exactly", "remove all K even where that hurts, and show the curve", sets=True),
-        checking.boolean,
+        "--exactly",
+        "remove all K even where that hurts, and show the curve",
+        Kind(checking.boolean, sets=True),
     ),
-    Setting("budget", Flag("--budget", "the most to spend on new links", "B", parsing.budget), checking.budget),
+    Setting("budget", "--budget B", "the most to spend on new links", Kind(checking.budget, parsing.budget)),
     _bound("lower", "the least weight"),
     _bound("upper", "the greatest weight"),
-    Setting(
-        "tolerance",
-        Flag(
-            "--tolerance",
-            "the gap to stop at (default: 1e-6; worst cases: 1e-3)",
-            "GAP",
-            parsing.positive_number,
-        ),
-        checking.positive_number,
-    ),
-    Setting(
-        "max_iterations",
-        Flag("--max-iterations", "default: 5000", "N", parsing.whole_number),
-        checking.whole_number(least=1),
-    ),
+    Setting("tolerance", "--tolerance GAP", "the gap to stop at (default: 1e-6; worst cases: 1e-3)", _POSITIVE),
+    Setting("max_iterations", "--max-iterations N", "default: 5000", _SOME),
     Setting(
         "candidates",
-        Flag("--candidates", "the links that may be added, with or without weights (default: all)", "FILE"),
-        checking.links,
-        build=building.candidates,
-        is_crossed=False,
-        reads_files=True,
+        "--candidates FILE",
+        "the links that may be added, with or without weights (default: all)",
+        _LINKS,
+        building.candidates,
     ),
     *_link_list("protect", "keep this link"),
     *_link_list("fixed", "hold this link's weight"),
-    Setting(
-        "at",
-        Flag("--at", "add only links at these nodes", "NODE", words="+", repeats="extend"),
-        checking.nodes,
-        is_crossed=False,
-    ),
-    Setting(
-        "headroom",
-        Flag(
-            "--headroom",
-            "keep the delay margin this share above the delay, like 50%",
-            "H",
-            parse_headroom,
-            has_unit=True,
-        ),
-        parse_headroom,
-        Scope.DESIGN,
+    Setting("at", "--at NODE", "add only links at these nodes", _NODES),
+    _of_designs(
+        "headroom", "--headroom H", "keep the delay margin this share above the delay, like 50%", parse_headroom
     ),
     Setting(
         "costs",
-        Flag(
-            "--costs",
-            "a new link's price: a file of links with one each, distance (km), or a number",
-            "FILE|distance",
-            parsing.number_or_text,
-        ),
-        checking.per_link,
-        build=building.costs,
-        is_one_value=checking.are_numbers_or_rows,
-        reads_files=True,
-        special_words=("distance",),
+        "--costs FILE|distance",
+        "a new link's price: a file of links with one each, distance (km), or a number",
+        _PRICES_OF_LINKS,
+        building.costs,
     ),
-    Setting(
-        "max_degree",
-        Flag("--max-degree", "no node gains a link that takes it past D", "D", parsing.whole_number),
-        checking.whole_number(),
-    ),
+    Setting("max_degree", "--max-degree D", "no node gains a link that takes it past D", _COUNT),
     Setting(
         "latency",
-        Flag(
-            "--link-latency",
-            "a new link's latency: a time like 5ms, distance, or a file (default: as --latency finds it)",
-            "T",
-            parsing.latency,
-            has_unit=True,
-        ),
-        checking.latency,
-        build=building.latency,
-        is_one_value=checking.are_rows,
-        reads_files=True,
-        special_words=("distance",),
+        "--link-latency T",
+        "a new link's latency: a time like 5ms, distance, or a file (default: as --latency finds it)",
+        replace(_PER_LINK, check=checking.latency, parse=parsing.latency, special_words=("distance",), has_unit=True),
+        building.latency,
     ),
     _output(
         "observe",
-        Flag(
-            "--observe",
-            "these nodes' deviations from the average, or with leaders their errors from the reference",
-            "NODE",
-            words="+",
-            repeats="extend",
-            section=Section.SIGNALS,
-        ),
-        checking.nodes,
+        "--observe",
+        "these nodes' deviations from the average, or with leaders their errors from the reference",
+        _NODES,
         "node_output",
     ),
     _output(
         "pairs",
-        Flag("--pair", "this difference; repeat for more", "NODE", words=2, repeats="append", section=Section.SIGNALS),
-        checking.pairs,
+        "--pair",
+        "this difference; repeat for more",
+        replace(_NODES, check=checking.pairs, words=2, repeats="append"),
         "pair_output",
     ),
     _output(
         "groups",
-        Flag("--group", "deviations within this group", "NODE", words="+", repeats="append", section=Section.SIGNALS),
-        checking.groups,
+        "--group",
+        "deviations within this group",
+        replace(_NODES, check=checking.groups, repeats="append"),
         "group_output",
     ),
-    Setting(
+    _of_noise(
         "noise",
-        Flag(
-            "--noise",
-            "the noise level, as a standard deviation: one for all nodes, or a table with one to each",
-            "LEVEL|FILE",
-            parsing.noise,
-            section=Section.SIGNALS,
-        ),
-        checking.per_node,
-        Scope.MODEL,
-        build=building.noise,
-        is_one_value=checking.are_numbers,
-        reads_files=True,
+        "--noise LEVEL|FILE",
+        "the noise level, as a standard deviation: one for all nodes, or a table with one to each",
+        Kind(checking.per_node, parsing.noise, checking.are_numbers, reads_files=True),
+        building.noise,
     ),
-    Setting(
+    _of_noise(
         "noise_attribute",
-        Flag("--noise-attribute", "the node attribute that holds the noise level", "NAME", section=Section.SIGNALS),
-        checking.text,
-        Scope.MODEL,
-        build=building.noise_from_attribute,
+        "--noise-attribute NAME",
+        "the node attribute that holds the noise level",
+        Kind(checking.text),
+        building.noise_from_attribute,
         feeds="noise",
     ),
-    Setting(
+    _of_agents(
         "own_latency",
-        Flag(
-            "--fresh-own-state",
-            "an agent knows its own state without the link's latency",
-            sets=False,
-            section=Section.AGENTS,
-        ),
-        checking.boolean,
-        Scope.MODEL,
+        "--fresh-own-state",
+        "an agent knows its own state without the link's latency",
+        Kind(checking.boolean, sets=False),
     ),
-    Setting(
+    _of_agents(
         "agent",
-        Flag(
-            "--second-order",
-            "gains on position and velocity, and damping",
-            "P,V[,D]",
-            parsing.gains,
-            has_unit=True,
-            section=Section.AGENTS,
-        ),
-        checking.agent,
-        Scope.MODEL,
-        build=building.agent,
-        is_one_value=checking.are_numbers,
+        "--second-order P,V[,D]",
+        "gains on position and velocity, and damping",
+        Kind(checking.agent, parsing.gains, checking.are_numbers, has_unit=True),
+        building.agent,
     ),
-    Setting(
+    _choice(
         "evaluator",
-        Flag(
-            "--evaluator",
-            "default: auto, by the network; estimate uses random probes",
-            choices=EVALUATORS,
-            section=Section.DEVICE,
-        ),
-        checking.one_of(EVALUATORS),
-        Scope.MODEL,
+        "default: auto, by the network; estimate uses random probes",
+        EVALUATORS,
+        scope=Scope.MODEL,
+        section=Section.DEVICE,
     ),
-    Setting(
+    _of_leaders(
         "leaders",
-        Flag(
-            "--leaders", "these nodes hold the reference", "NODE", words="+", repeats="extend", section=Section.LEADERS
-        ),
-        checking.leaders,
-        Scope.MODEL,
-        is_one_value=checking.are_nodes,
+        "--leaders NODE",
+        "these nodes hold the reference",
+        Kind(checking.leaders, is_one_value=checking.are_nodes, words="+", repeats="extend"),
     ),
-    Setting(
+    _of_leaders(
         "leader_gain",
-        Flag(
-            "--leader-gain",
-            "each leader's gain to the reference (default: inf, so that it is the reference)",
-            "G",
-            parsing.leader_gain,
-            section=Section.LEADERS,
-        ),
-        parsing.leader_gain,
-        Scope.MODEL,
-        build=building.leaders_of_gain,
+        "--leader-gain G",
+        "each leader's gain to the reference (default: inf, so that it is the reference)",
+        _GAIN,
+        building.leaders_of_gain,
         feeds="leaders",
     ),
     Setting(
         "gain",
-        Flag("--new-leader-gain", "the new leaders' gain, if it is not --leader-gain", "G", parsing.leader_gain),
-        parsing.leader_gain,
-        build=lambda gain, _: float(gain),
+        "--new-leader-gain G",
+        "the new leaders' gain, if it is not --leader-gain",
+        _GAIN,
+        lambda gain, _: float(gain),
     ),
-    _of_agents("period", "the time between updates, like 20ms", "T", parse_period),
-    _of_agents("packet_loss", "the chance that a packet is lost, like 10%; needs --period", "P", parse_packet_loss),
-    replace(
-        _of_agents("lag", "the time constant of each agent's actuator", "T", parsing.lag),
-        build=building.lagged_agent,
+    _of_agents("period", "--period T", "the time between updates, like 20ms", _amount(parse_period)),
+    _of_agents(
+        "packet_loss",
+        "--packet-loss P",
+        "the chance that a packet is lost, like 10%; needs --period",
+        _amount(parse_packet_loss),
+    ),
+    _of_agents(
+        "lag",
+        "--lag T",
+        "the time constant of each agent's actuator",
+        _amount(parsing.lag),
+        building.lagged_agent,
         feeds="agent",
     ),
-    Setting(
+    _choice(
         "objective",
-        Flag(
-            "--objective",
-            "minimise rho_ss (the default), its N-1 worst case, or the worst node's variance",
-            choices=OBJECTIVES,
-        ),
-        checking.one_of(OBJECTIVES),
-        Scope.DESIGN,
+        "minimise rho_ss (the default), its N-1 worst case, or the worst node's variance",
+        OBJECTIVES,
+        scope=Scope.DESIGN,
     ),
-    Setting(
+    _of_designs(
         "total_headroom",
-        Flag(
-            "--total-headroom",
-            "stay stable while tau and every latency grow by this share",
-            "H",
-            parse_headroom,
-            has_unit=True,
-        ),
+        "--total-headroom H",
+        "stay stable while tau and every latency grow by this share",
         parse_headroom,
-        Scope.DESIGN,
     ),
-    Setting(
+    _of_designs(
         "least_loss",
-        Flag(
-            "--least-loss",
-            "judge by the worst rho_ss from this loss up to --packet-loss (default: 0)",
-            "P",
-            parse_least_loss,
-            has_unit=True,
-        ),
+        "--least-loss P",
+        "judge by the worst rho_ss from this loss up to --packet-loss (default: 0)",
         parse_least_loss,
-        Scope.DESIGN,
     ),
 )
 SETTINGS = {setting.name: setting for setting in _SETTINGS}
@@ -381,7 +285,7 @@ VERBS = {
         flags={
             "budget": {
                 "help": "the most that the weights may cost (default: as today; inf for no limit)",
-                "metavar": "W",
+                "usage": "--budget W",
             },
             "method": {
                 "help": "default: gradient; sdp is the paper's, for small networks",
@@ -390,7 +294,7 @@ VERBS = {
             "measure": {"help": "what the gradient method minimises (default: exact)", "choices": MEASURES[::-1]},
             "costs": {
                 "help": "the cost of a unit of weight: one number, or a file of links with one each",
-                "metavar": "X",
+                "usage": "--costs X",
             },
             "candidates": {"help": "absent links that may gain weight"},
         },
@@ -406,25 +310,13 @@ VERBS = {
         },
         limits=("k", "budget"),
         variants=(
-            Setting(
-                "candidates",
-                Flag("--candidates", "the nodes that may lead (default: all)", "NODE", words="+", repeats="extend"),
-                checking.nodes,
-                is_crossed=False,
-            ),
+            Setting("candidates", "--candidates NODE", "the nodes that may lead (default: all)", _NODES),
             Setting(
                 "costs",
-                Flag(
-                    "--costs",
-                    "a leader's price: a number, or a table of nodes with one each",
-                    "X",
-                    parsing.number_or_text,
-                ),
-                checking.node_prices,
-                build=building.node_prices,
-                is_one_value=checking.are_numbers,
-                reads_files=True,
-                special_words=("distance",),
+                "--costs X",
+                "a leader's price: a number, or a table of nodes with one each",
+                replace(_PRICES_OF_LINKS, check=checking.node_prices, is_one_value=checking.are_numbers),
+                building.node_prices,
             ),
         ),
     ),

@@ -11,14 +11,12 @@ from jaxdelay.errors import InputError
 from jaxdelay.model.keywords import as_model
 from jaxdelay.model.model import Model
 from jaxdelay.network.delay import Delay, has_unit
-from jaxdelay.network.saved import about_saved
+from jaxdelay.network.mark import about_saved
 from jaxdelay.settings.building import has_leaders
-from jaxdelay.settings.lookup import keywords_of, only, setting_of
-from jaxdelay.settings.saved_model import over_saved
+from jaxdelay.settings.lookup import keywords_of, only, over_saved, setting_of
 from jaxdelay.settings.setting import Scope
 from jaxdelay.settings.table import SETTINGS
-from jaxdelay.sweep.config.methods import ANALYZE
-from jaxdelay.sweep.config.schema import Config
+from jaxdelay.sweep.config.schema import ANALYZE, Config
 from jaxdelay.sweep.config.values import check_cases
 from jaxdelay.sweep.sources import InputFile, Source, canonical, find_sources
 

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxdelay.devices import Device
 from jaxdelay.functions.limits import delay_margin
 from jaxdelay.functions.value import rho_ss
-from jaxdelay.model.padding import padded, padded_links, padded_nodes
+from jaxdelay.model.padding import padded, padded_links, padded_nodes, rounded_up
 from jaxdelay.model.system import System
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
@@ -110,8 +109,3 @@ def measure_on(
     amounts, relative = padded(np.array(delays, np.float64), rounded_up(len(delays), DELAY_BLOCK)).T
     measure = measure_batch if len(devices) == 1 else shared_among(mesh)
     return jax.device_get(measure(*batch, amounts.astype(dtype), relative != 0))
-
-
-def rounded_up(count: int, block: int) -> int:
-    """The least multiple of `block` that holds `count`."""
-    return -(-count // block) * block

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdelay.memory import host_memory
-from jaxdelay.model.padding import padded_nodes
+from jaxdelay.model.padding import padded_nodes, rounded_up
 from jaxdelay.settings.table import SETTINGS, VERBS
 from jaxdelay.sweep.cases import Cases, Series
 from jaxdelay.sweep.config.schema import Config
 from jaxdelay.sweep.folder import Folder
-from jaxdelay.sweep.kernel import DELAY_BLOCK, is_stackable, rounded_up
+from jaxdelay.sweep.kernel import DELAY_BLOCK, is_stackable
 from jaxdelay.sweep.tasks import DesignTask, LoneTask, Pending, StackTask, Task
 
 _MOST_WAITING = 20_000  # networks in batches that are not full yet

@@ -1,6 +1,9 @@
-"""One call that runs a sweep, or resumes it."""
+"""One call that runs a sweep, or resumes it, and keeps its `manifest.json`: what was run, and whether it ended."""
 
+import json
+import math
 import os
+import platform
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
@@ -10,17 +13,19 @@ from typing import TYPE_CHECKING
 from jaxdelay.devices import find_device
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.errors import InputError, check_count
+from jaxdelay.io.atomic import atomic_write
 from jaxdelay.progress import report as report_to_listener
 from jaxdelay.sweep.cases import Cases
 from jaxdelay.sweep.cluster import Runner, on_cluster
 from jaxdelay.sweep.config.loading import ConfigLike, load_config
 from jaxdelay.sweep.config.schema import Config
 from jaxdelay.sweep.figure import Curves
-from jaxdelay.sweep.folder import FIGURE, MANIFEST, TABLE, check_inputs_are_safe, is_result, open_folder
-from jaxdelay.sweep.manifest import write_manifest
+from jaxdelay.sweep.folder import FIGURE, MANIFEST, TABLE, Folder, check_inputs_are_safe, is_result, open_folder
 from jaxdelay.sweep.plan import make_tasks, pending_cases
-from jaxdelay.sweep.table import read_results, write_results
+from jaxdelay.sweep.store import FOLDER_VERSION
+from jaxdelay.sweep.table import Totals, read_results, write_results
 from jaxdelay.sweep.tasks import perform
+from jaxdelay.sweep.versions import installed_versions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -147,3 +152,30 @@ def _runner(scheduler: str | None, workers: int | None, device: str) -> Abstract
         return on_cluster(scheduler, workers, device)
     find_device(device)  # refuse an absent GPU before the folder is touched
     return nullcontext(lambda tasks: (perform(task, device) for task in tasks))
+
+
+def write_manifest(folder: Folder, config: Config, cases: Cases, totals: Totals | None) -> None:
+    """Without `totals` the sweep is under way, and any table in the folder is an earlier run's."""
+    manifest = {
+        "format_version": FOLDER_VERSION,
+        "complete": totals is not None,
+        "cases": len(cases),
+        "statuses": None if totals is None else dict(totals.statuses),
+        "device": None if totals is None else ", ".join(sorted(totals.devices)),
+        "precision": config.precision,
+        "versions": installed_versions(),
+        "platform": platform.platform(),
+        "config": _with_infinity_as_text(config.model_dump(exclude_none=True)),
+        "files": {file.name: file.sha256 for file in cases.files()},
+    }
+    with atomic_write(folder.path / MANIFEST) as file:
+        file.write(json.dumps(manifest, indent=2).encode() + b"\n")
+
+
+def _with_infinity_as_text(value: object) -> object:
+    """JSON has no such number, and a config reads the text as one."""
+    if isinstance(value, dict):
+        return {key: _with_infinity_as_text(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_with_infinity_as_text(item) for item in value]
+    return "inf" if value == math.inf else value

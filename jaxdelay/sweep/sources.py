@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
 from jaxdelay.io.detection import format_named
-from jaxdelay.io.latency_file import latency_path
+from jaxdelay.io.listed import latency_path
 from jaxdelay.io.loading import may_be_marked
 from jaxdelay.io.reading import read_network
 from jaxdelay.model.model import Model

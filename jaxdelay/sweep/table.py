@@ -14,8 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdelay.io.atomic import atomic_write
-from jaxdelay.io.tables.cells import unguarded
-from jaxdelay.io.tables.csv_text import csv_line
+from jaxdelay.io.tables.cells import csv_line, unguarded
 from jaxdelay.network.delay import Delay
 from jaxdelay.sweep.cases import Cases, Series, delay_in_words, in_words
 from jaxdelay.sweep.figure import Curves

@@ -20,7 +20,7 @@ from jaxdelay.memory import is_out_of_memory
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
-from jaxdelay.network.saved import about_share
+from jaxdelay.network.mark import about_share
 from jaxdelay.progress import reporting_to
 from jaxdelay.settings.lookup import keeps_the_dynamics
 from jaxdelay.settings.table import VERBS

@@ -6,11 +6,11 @@ from typing import Literal, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdelay.compute.arrays import Scalar, matmul
 from jaxdelay.compute.backend import quick_jit
+from jaxdelay.compute.pytrees import pytree
 from jaxdelay.devices import check_memory
 from jaxdelay.evaluate.dense.spectrum import Decomposed
 from jaxdelay.model.branches import across, at_ends, differences
@@ -71,8 +71,7 @@ class _DenseWorst(WorstCase):
         return self.unit * across(found.spectrum.from_modes(gradient), self.intact.evaluator.system.edges)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class _Nodes(_DenseWorst):
     """Each node's variance."""
 
@@ -95,8 +94,7 @@ class _Nodes(_DenseWorst):
         return found.or_else(jnp.where(moving, variances, -jnp.inf)), pull
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class _Failures(_DenseWorst):
     """A failure takes w b bᵀ from L. That adds α (Ab)(Ab)ᵀ to each term's resolvent A, with α = s w / (1 - s w bᵀAb).
 

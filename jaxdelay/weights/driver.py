@@ -13,7 +13,7 @@ from jaxdelay.progress import Progress
 from jaxdelay.weights.objective import Ceiling, Objective
 from jaxdelay.weights.solver import rounds
 from jaxdelay.weights.solver.budget import Budget
-from jaxdelay.weights.solver.rounds import Method, Setting, State
+from jaxdelay.weights.solver.rounds import Setup, State, StepRule
 from jaxdelay.weights.status import Status, highest
 
 _MOST_AT_ONCE = 128
@@ -70,15 +70,15 @@ def minimise(
     padded = Budget(np.float64(total), objective.pad(lower), objective.pad(upper), objective.pad(costs, costs.max()))
     tolerance = np.float64(max(settings.tolerance, traits.resolution))
     ceilings = (*objective.ceilings(), *limits)
-    setting = Setting(Method(traits, settings.optimizer), padded, ceilings, tolerance)
+    setup = Setup(StepRule(traits, settings.optimizer), padded, ceilings, tolerance)
 
-    state = _begin(setting, objective.pad(start))
+    state = _begin(setup, objective.pad(start))
     stages = itertools.count()
     objective = objective.sharpened(objective.pad(start), next(stages))
     trails = []
     status = None
     while status is None:
-        state, trail = _go_on(objective, setting, state, settings)
+        state, trail = _go_on(objective, setup, state, settings)
         trails.append(trail)
         is_found = state.value < np.inf
         stage = f"gap {1 - max(state.bound, 0) / state.value:.1e}" if is_found else "seeking a stable start"
@@ -112,13 +112,13 @@ def _needs_sharpening(state: State) -> bool:
     return bool(state.iterations % _STEPS_TO_A_STAGE == 0 or 2 * here.gap < slack < np.inf)
 
 
-def _go_on(objective: Objective, setting: Setting, state: State, settings: Settings) -> tuple[State, Floats]:
+def _go_on(objective: Objective, setup: Setup, state: State, settings: Settings) -> tuple[State, Floats]:
     """About a second's worth of iterations, with the value and the bound after each."""
     if objective.compiling == "never" and settings.optimizer is None:
         if state.round_is_over():
-            barrier = _next_barrier(setting, state)
-            state = _next_round(setting, state, objective.curvature(state.last, barrier))
-        state = _step(setting, state, objective.read(_trial_of(setting, state), state.barrier))
+            barrier = _next_barrier(setup, state)
+            state = _next_round(setup, state, objective.curvature(state.last, barrier))
+        state = _step(setup, state, objective.read(_trial_of(setup, state), state.barrier))
         return state, np.array([[state.value, state.bound]])
     done = int(state.iterations)
     at_once = int(np.clip(_SECOND / objective.work(), 1, _MOST_AT_ONCE))
@@ -126,7 +126,7 @@ def _go_on(objective: Objective, setting: Setting, state: State, settings: Setti
         at_once = min(at_once, _STEPS_TO_A_STAGE - done % _STEPS_TO_A_STAGE)
     until = np.int32(min(done + at_once, settings.max_iterations))
     run = _run_tuned if objective.compiling == "tuned" else _run_quickly
-    state, trail = run(objective, setting, state, until, np.zeros((_MOST_AT_ONCE, 2)))
+    state, trail = run(objective, setup, state, until, np.zeros((_MOST_AT_ONCE, 2)))
     return state, np.asarray(trail)[: state.iterations - done]
 
 

@@ -8,17 +8,14 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import optax
-from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.typing import ArrayLike
-from jaxtyping import Int
+from jaxtyping import Array, ArrayLike, Int
 
 from jaxdelay.compute.arrays import Flag, Scalar, as_floats, eps_of, is_traced
 from jaxdelay.errors import InputError, ProofWarning, check_count
 from jaxdelay.weights.solver.budget import Budget, Weights
-from jaxdelay.weights.solver.descent import Descent, MeritParts, advance, begin, point_at
+from jaxdelay.weights.solver.descent import SPECTRAL_STEPS, Descent, MeritParts, advance, begin, point_at
 from jaxdelay.weights.solver.implicit import Optimum, with_derivatives
-from jaxdelay.weights.solver.step_rule import SPECTRAL_STEPS
 from jaxdelay.weights.status import DROPPED, is_credible
 
 

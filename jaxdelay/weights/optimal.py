@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxdelay.compute.arrays import Columns, PerLink, Scalar, as_floats, is_traced
 from jaxdelay.compute.backend import quick_jit
@@ -123,17 +122,17 @@ def _solve(
     wanted = fixed_budget.spent(extra)
     start = lowest + extra * jnp.where(wanted > spare, spare / wanted, 1)
 
-    setting = rounds.Setting(rounds.Method(fixed.traits), fixed_budget, fixed.ceilings(), tolerance)
-    state, _ = rounds.run(fixed, setting, rounds.begin(setting, start), most, jnp.zeros((1, 2), start.dtype))
+    setup = rounds.Setup(rounds.StepRule(fixed.traits), fixed_budget, fixed.ceilings(), tolerance)
+    state, _ = rounds.run(fixed, setup, rounds.begin(setup, start), most, jnp.zeros((1, 2), start.dtype))
     converged = state.has_converged(tolerance)
 
     last = state.descent.here
     multipliers = tuple(
         multiplier.estimate(ceiling, state.last)[1]
-        for ceiling, multiplier in zip(setting.ceilings, state.multipliers, strict=True)
+        for ceiling, multiplier in zip(setup.ceilings, state.multipliers, strict=True)
     )
     found = Optimum(state.best, state.value, last.gradient / state.scale, last.price, converged)
-    lagrangian = _Lagrangian(objective, state.barrier, state.best, setting.ceilings, multipliers)
+    lagrangian = _Lagrangian(objective, state.barrier, state.best, setup.ceilings, multipliers)
     gap = jnp.where(state.value < jnp.inf, state.value - state.bound, jnp.inf)
     solution = Solution.of(found, gap, fixed.traits.is_convex, state.iterations)
     weights, value = with_derivatives(_merit, found._replace(converged=solution.converged), budget, lagrangian)

@@ -5,13 +5,13 @@ is within its standard error of ρ_ss, so the bound holds for ρ_ss too once it 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import cast
 
-import jax
 import numpy as np
 
 from jaxdelay.compute.arrays import Scalar
+from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.probes.evaluator import ALLOWANCE, Probes
 from jaxdelay.evaluate.probes.probes import WIDTH
 from jaxdelay.model.measure import SURROGATE
@@ -25,8 +25,7 @@ _RESOLUTION_WITH_HEADROOM = 0.01
 _COARSEST_RESOLUTION = 0.05
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class _Sampled(OfModes):
     """Its `error` is the relative standard error of a batch."""
 

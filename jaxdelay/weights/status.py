@@ -34,11 +34,6 @@ class Status(StrEnum):
     STATIONARY = "stationary"
     """No small change helps, to the tolerance. The problem is not convex, so a better design may lie elsewhere."""
 
-    @property
-    def code(self) -> int:
-        """Its place in this list, which stands for it in compiled code."""
-        return list(Status).index(self)
-
 
 def is_credible(bound: Any, value: Any, rounding: Any) -> Any:
     """Whether a bound is below infinity, and passes a value that was reached by no more than this share of it.

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdelay.compute.arrays import Columns, Flag, Scalar, is_traced, namespace
+from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.evaluator import Evaluator, has_spare
 from jaxdelay.evaluate.resolvents import ByResolvents
@@ -88,8 +89,7 @@ def total_for(evaluator: Evaluator, unit: Variables, headroom: Headroom, *, is_h
     return OfModes(traits, unit, evaluator, tau, height, probes, evaluator.scalar(0 if is_dense else 1e-9))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class OfModes(Total):
     """With a headroom, λ_n must stay under `height`, and `probes` start its multiplier. `error` is its `rounding`."""
 
@@ -196,8 +196,7 @@ class _RayOfModes(Ray):
         return scale * float(self.spectrum.values[-1]) / self.height
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class _BySensitivities(Total):
     """With no matrix to put a ceiling on, the guard keeps the headroom.
 

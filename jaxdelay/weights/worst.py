@@ -17,11 +17,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxdelay.compute.arrays import Floats, Indices, Scalar
 from jaxdelay.compute.backend import quick_jit
+from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.evaluator import quietly
 from jaxdelay.model.criterion import Criterion
 from jaxdelay.model.model import bridges_of
@@ -144,8 +144,7 @@ def smoothed(values: PerCase, smoothing: Smoothing) -> Smoothed:
     return Smoothed(worst, worst + softness * jnp.log(odds.sum()), shares, slack)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class _OneCase(WorstCase):
     """ρ_ss itself, to stand beside other cases."""
 
@@ -159,8 +158,7 @@ class _OneCase(WorstCase):
         return value[None], lambda share: jnp.where(share > 0, share * gradient, 0)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class _OfModels(WorstCase):
     """The same cases in each of several models of one network, all of which must keep the headroom."""
 

@@ -84,7 +84,7 @@ def in_the_collector():
 
 @pytest.mark.parametrize("interrupt", [press, swallowed, disguised, in_the_collector])
 def test_an_interrupt_exits_130_and_writes_nothing(cli, monkeypatch, interrupt):
-    monkeypatch.setattr(design, "_draw", lambda *_: interrupt())  # by then the network is written, as a draft
+    monkeypatch.setattr(design, "draw", lambda *_: interrupt())  # by then the network is written, as a draft
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         result = cli(*RESCALE, "-o", "out.csv", "--plot", "out.png")

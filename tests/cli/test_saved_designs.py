@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.network.saved import about_saved
-from jaxdelay.settings.lookup import keywords_of
-from jaxdelay.settings.saved_model import over_saved
+from jaxdelay.network.mark import about_saved
+from jaxdelay.settings.lookup import keywords_of, over_saved
 
 RING = jd.read_network("ring:6")
 FLAGS = "--leaders 0 3 --leader-gain 2 --period 0.02"

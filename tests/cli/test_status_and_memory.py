@@ -56,7 +56,7 @@ def test_running_out_of_memory_is_one_line(cli, monkeypatch, error):
     def fail(_):
         raise error
 
-    monkeypatch.setattr(info, "_run", fail)
+    monkeypatch.setattr(info, "find_device", fail)
     assert cli("info") == (2, "", f"error: {memory.OUT_OF_MEMORY}\n")
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxdelay.design.discrete.exhaustive import by_exhaustion
+from jaxdelay.design.discrete.methods import by_exhaustion
 from jaxdelay.search.engine.dense import DenseScorer
 from jaxdelay.search.scorer import Effort
 from jaxdelay.search.stepwise.scorer import StepwiseScorer

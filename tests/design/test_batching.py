@@ -53,7 +53,7 @@ def test_an_accelerators_way_gives_the_same_design(verb, monkeypatch):
     keywords = {"method": "greedy", "headroom": 0.3, "noise": np.linspace(1, 2, 14)}
     on_host = verb(graph, "50%", 4, **keywords)
     monkeypatch.setattr("jaxdelay.search.engine.dense.has_memory", lambda floats: False)
-    monkeypatch.delattr("jaxdelay.search.engine.dense.DenseScorer.inverses_after")
+    monkeypatch.delattr("jaxdelay.search.engine.dense.invert")  # which only the host calls
     on_device = verb(graph, "50%", 4, **keywords)
     assert on_host.changes == on_device.changes != ()
     np.testing.assert_allclose(on_host.history, on_device.history, rtol=1e-9)

@@ -22,7 +22,7 @@ def network(system, gain=1.0):
 
 def judged(design):
     """The design, once a state-space model has confirmed its value and its room."""
-    system = jd.System.from_network(design.network, own_latency=design.own_latency, agent=design.agent)
+    system = design.final_model.system
     assert_allclose(design.after, state_space.rho(system, design.tau), rtol=2e-5)
     assert state_space.growth_rate(system, (1 + design.headroom) * design.tau * (1 - 1e-6)) < 0
     assert design.lower_bound <= design.after

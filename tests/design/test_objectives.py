@@ -52,8 +52,8 @@ def test_one_vmap_solves_for_several_headrooms_and_prices_them():
 
     def solve(longest_delay):
         guarded = replace(objective, height=np.pi / 2 / longest_delay)
-        setting = rounds.Setting(rounds.Method(guarded.traits), budget, guarded.ceilings(), np.float64(1e-6))
-        state, _ = rounds.run(guarded, setting, rounds.begin(setting, 0.1 * ones), np.int32(2000), np.zeros((1, 2)))
+        setup = rounds.Setup(rounds.StepRule(guarded.traits), budget, guarded.ceilings(), np.float64(1e-6))
+        state, _ = rounds.run(guarded, setup, rounds.begin(setup, 0.1 * ones), np.int32(2000), np.zeros((1, 2)))
         return state
 
     delays = 3 * TAU * np.array([1, 0.99, 1.01])

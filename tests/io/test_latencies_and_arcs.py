@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from jaxdelay.cli.reading_options import add_reading_options, reading_options
+from jaxdelay.cli.options import add_reading_options, reading_options
 from jaxdelay.errors import InputError
 from jaxdelay.io.listed import read_links
 from jaxdelay.io.reading import read_network

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from jaxdelay.cli.reading_options import add_reading_options, reading_options
+from jaxdelay.cli.options import add_reading_options, reading_options
 from jaxdelay.errors import InputError
 from jaxdelay.io.builtin import builtin_network, is_builtin
 from jaxdelay.io.listed import read_links, read_node_values
@@ -44,7 +44,7 @@ def test_flags_become_keywords(save):
 
 def test_imports_stay_light():
     script = (
-        "import sys, jaxdelay.cli.reading_options; assert 'numpy' not in sys.modules;"
+        "import sys, jaxdelay.cli.options; assert 'numpy' not in sys.modules;"
         "import jaxdelay.io.reading, jaxdelay.io.writing; assert not {'jax', 'networkx', 'scipy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

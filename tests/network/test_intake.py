@@ -54,16 +54,6 @@ def test_copies_stay_read_only(duplicate):
     assert not any(array.flags.writeable for array in (network.edges, network.weights, network.latency))
 
 
-def test_a_pickle_without_the_later_fields_loads():
-    network = as_network(ADJACENCY)
-    old = ("nodes", "edges", "weights", "node_attributes", "link_attributes", "notes", "name")
-    loaded = pickle.loads(
-        b"cjaxdelay.network\nNetwork\n)\x81" + pickle.dumps({k: getattr(network, k) for k in old}, 2)[2:-1] + b"b."
-    )
-    assert (loaded.latency, loaded.directed) == (None, False)
-    assert nx.utils.graphs_equal(loaded.to_networkx(), network.to_networkx())
-
-
 def test_a_graph_keeps_its_attributes_and_is_told_of_lost_weights():
     graph = nx.Graph([(0, 1, {"weight": 2, "cap": 3})], owner="plant")
     network = as_network(graph, weight="cap")

@@ -13,7 +13,7 @@ from jaxdelay.cli.commands import design
 from jaxdelay.model.keywords import ModelKeywords
 from jaxdelay.settings import checking
 from jaxdelay.settings.lookup import design_settings, settings_in
-from jaxdelay.settings.setting import Flag, Scope, Setting
+from jaxdelay.settings.setting import Kind, Scope, Setting
 from jaxdelay.settings.table import SETTINGS, VERBS
 from jaxdelay.sweep.cases import Cases
 from jaxdelay.sweep.config.loading import load_config
@@ -43,7 +43,7 @@ def test_the_table_has_every_keyword_of_a_verb(verb):
 
 @pytest.mark.parametrize("verb", METHODS)
 def test_a_command_offers_the_methods_that_its_verb_takes(verb):
-    (flag,) = [setting.flag for setting in design_settings(verb) if setting.name == "method"]
+    (flag,) = [setting for setting in design_settings(verb) if setting.name == "method"]
     limit = {"k": 1} if VERBS[verb].limits else {}
     with pytest.raises(jd.InputError) as refusal:
         getattr(jd, verb)(jd.read_network("ring:6"), 0, method="?", **limit)
@@ -96,7 +96,7 @@ def test_results_are_stored_under_the_keys_of_the_first_release(tmp_path):
 
 
 def test_a_stack_takes_no_part_of_the_model_that_it_does_not_know(monkeypatch):
-    new_part = Setting("drag", Flag("--drag", "friction"), checking.amount, Scope.MODEL)
+    new_part = Setting("drag", "--drag D", "friction", Kind(checking.amount), scope=Scope.MODEL)
     monkeypatch.setitem(SETTINGS, "drag", new_part)
     small = Outline.of(jd.read_network("ring:6"))
     assert is_stackable(small, {"noise": 2.0, "own_latency": False, "evaluator": "dense"})

@@ -12,12 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options, wording
-from jaxdelay.cli.console import number, percent
-from jaxdelay.cli.destinations import write_files
-from jaxdelay.cli.failure_report import add_failures_flag, failures_as_json, show_failures, wants_failures
-from jaxdelay.cli.flags import add_flags, given_settings
-from jaxdelay.cli.wording import Times, link_name, name_of
-from jaxdelay.display import Columns
+from jaxdelay.cli.console import number
+from jaxdelay.cli.destinations import draw, write_files
+from jaxdelay.cli.options import add_flags, given_settings
+from jaxdelay.cli.wording import Times, add_failures_flag, link_name, show_failures, wants_failures
+from jaxdelay.display import counted, percent, room_in_words
 from jaxdelay.settings.lookup import keeps_the_dynamics
 from jaxdelay.settings.table import SETTINGS
 
@@ -26,10 +25,6 @@ if TYPE_CHECKING:
 
 _FEW = 5
 _MOST_OUTPUTS = 40
-_KEYS = (
-    *("tau", "delay_margin", "stable", "rho_ss", "rho_tilde", "hard_limit", "delay_slope", "settling_rate"),
-    *("standard_error", "rms_error", "total_room", "output_variance", "rho_one_period_later", "stable_losses"),
-)
 _HEADROOMS = {
     "headroom": "the room on tau that the best gains must leave, like 50% (default: 20% of total room)",
     "total_headroom": "the same, on tau and every latency together",
@@ -54,7 +49,7 @@ def register(commands: options.Commands) -> None:
     parser.add_argument("--node-table", metavar="FILE", help="write every node's variance and share as CSV")
     parser.add_argument("--link-table", metavar="FILE", help="write every link's sensitivity as CSV")
     for name, about in _HEADROOMS.items():
-        add_flags(parser, [replace(SETTINGS[name], flag=replace(SETTINGS[name].flag, help=about))])
+        add_flags(parser, [replace(SETTINGS[name], help=about)])
     add_failures_flag(parser)
     options.add_shared_options(parser)
 
@@ -74,10 +69,11 @@ def _run(args: argparse.Namespace) -> None:
         write_files(
             (args.node_table, partial(_write_table, analysis, "nodes")),
             (args.link_table, partial(_write_table, analysis, "links")),
-            (args.plot, partial(_draw, analysis)),
+            (args.plot, partial(draw, analysis)),
         )
         if args.json:
-            console.print_json(_as_json(analysis, args))
+            outputs = _output_names(analysis, given_settings(args)) or None
+            console.print_json(analysis.as_json(args.top) | {"outputs": outputs})
         else:
             _show(analysis, args)
         options.tell(args, *analysis.notes)  # the parts that are computed when read may add some
@@ -99,8 +95,8 @@ def _show(analysis: jd.Analysis, args: argparse.Namespace) -> None:
     if gains:
         columns: dict[str, object] = {"position": gains.position, "velocity": gains.velocity, "rho_ss": gains.rho_ss}
         if analysis.network.latency is not None:
-            columns["total room"] = wording.room(gains.total_room)
-        columns["room"] = wording.room(gains.room)
+            columns["total room"] = room_in_words(gains.total_room)
+        columns["room"] = room_in_words(gains.room)
         console.say()
         console.say("The best gains found for these links")
         console.table([list(columns.values())], list(columns))
@@ -113,70 +109,18 @@ def _write_table(analysis: jd.Analysis, table: str, path: str) -> None:
     write_table(path, columns, zip(*columns.values(), strict=True))
 
 
-def _draw(analysis: jd.Analysis, path: str) -> None:
-    from jaxdelay.plot.figures import analysis_figure
-
-    jd.plot.save_figure(analysis_figure(analysis), path)
-
-
-def _as_json(analysis: jd.Analysis, args: argparse.Namespace) -> dict[str, object]:
-    network = analysis.network
-    shown = args.top if analysis.stable else 0
-    return {
-        "nodes": network.n,
-        "links": network.m,
-        **{key: getattr(analysis, key) for key in _KEYS},
-        "room": _room(analysis),
-        "rho_of_all_nodes": _rho_of_all_nodes(analysis),
-        "outputs": _output_names(analysis, given_settings(args)) or None,
-        **wording.leaders_as_json(network, analysis.model.leaders_by_label),
-        **failures_as_json(analysis.failures, has_values=analysis.worst_failure is not None),
-        "top_nodes": _records(analysis.columns("nodes", shown)),
-        "top_links": _records(analysis.columns("links", shown)),
-        "advice": {remedy: _advice_as_json(network, advice) for remedy, advice in analysis.advice.items()},
-        "best_gains": None if analysis.best_gains is None else analysis.best_gains._asdict(),
-        "notes": analysis.notes,
-    }
-
-
-def _records(columns: Columns) -> list[dict[str, object]]:
-    rows = zip(*columns.values(), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in rows]
-
-
-def _advice_as_json(network: jd.Network, advice: Advice) -> dict[str, object]:
-    links = [
-        {
-            "source": source,
-            "target": target,
-            "source_name": name_of(network, source),
-            "target_name": name_of(network, target),
-            "sensitivity": sensitivity,
-        }
-        for source, target, sensitivity in advice.links
-    ]
-    for key, values in (("gain", advice.gains), ("new_bridges", advice.new_bridges)):
-        for link, value in zip(links, values, strict=False):  # not every remedy has them
-            link[key] = value
-    return {"can_help": advice.can_help, "links": links, "weight": advice.weight, "only_lighter": advice.only_lighter}
-
-
-def _room(analysis: jd.Analysis) -> float:
-    return analysis.delay_margin / analysis.tau - 1 if analysis.tau else math.inf
-
-
 def _show_summary(analysis: jd.Analysis, times: Times) -> None:
     model = analysis.model
     tau = analysis.tau
     margin = analysis.delay_margin
     rate = analysis.settling_rate
-    console.say(wording.headline(analysis.network, analysis.model_words))
+    console.say(wording.headline(analysis.network, analysis.model.describe()))
     wording.show_leaders(analysis.network, model.leaders_by_label)
     rows: list[tuple[str, object, str]] = [
         ("delay tau", times.delay(tau), f"{percent(tau / margin)} of the margin" if 0 < margin < math.inf else "")
     ]
     if analysis.stable and analysis.network.latency is not None:
-        rows.append(("total room", wording.room(analysis.total_room), wording.TOTAL_ROOM))
+        rows.append(("total room", room_in_words(analysis.total_room), wording.TOTAL_ROOM))
     has_margin = margin > 0 or analysis.stable
     rows.append(("delay margin", times.delay(margin), times.about_margin if has_margin else "no delay is tolerated"))
     if analysis.stable:
@@ -184,7 +128,7 @@ def _show_summary(analysis: jd.Analysis, times: Times) -> None:
         settling = None if rate is None else times.rate(rate)
         rows += [
             ("rho_ss", wording.variance(analysis.rho_ss, analysis.standard_error), wording.about_rho(model)),
-            ("all nodes", _rho_of_all_nodes(analysis), wording.ALL_NODES),
+            ("all nodes", analysis.rho_of_all_nodes, wording.ALL_NODES),
             ("one period later", None if later is None else wording.variance(later), wording.ONE_PERIOD_LATER),
             ("RMS error", analysis.rms_error, wording.about_rms(model)),
             ("rho_tilde", analysis.rho_tilde, "the paper's surrogate for rho_ss"),
@@ -195,17 +139,10 @@ def _show_summary(analysis: jd.Analysis, times: Times) -> None:
         growth = "" if rate is None else f"errors grow at rate {times.rate(max(0.0, -rate))}"
         rows.append(("rho_ss", "unbounded", growth))
     if analysis.stable_losses is not None:
-        from jaxdelay.explain.room import losses_in_words
+        from jaxdelay.explain.notes import losses_in_words
 
         rows.append(("stable at losses", losses_in_words(analysis.stable_losses), "at this delay, with these weights"))
     console.table(row for row in rows if row[1] is not None)
-
-
-def _rho_of_all_nodes(analysis: jd.Analysis) -> float | None:
-    """Where the output is another."""
-    if analysis.model.output is None or analysis.variance is None:
-        return None
-    return float(analysis.variance.sum())
 
 
 def _show_instability(analysis: jd.Analysis, times: Times, margin_scales: bool) -> None:
@@ -239,7 +176,7 @@ def _show_instability(analysis: jd.Analysis, times: Times, margin_scales: bool) 
 
 def _output_names(analysis: jd.Analysis, settings: Mapping[str, Any]) -> list[str]:
     """What each row of the chosen output is."""
-    name = partial(name_of, analysis.network)
+    name = analysis.network.name_of
     origin = "average" if analysis.model.subspace.drifts else "reference"
     names = [f"{name(node)} - {origin}" for node in settings.get("observe", ())]
     names += [f"{name(one)} - {name(other)}" for one, other in settings.get("pairs", ())]
@@ -312,7 +249,6 @@ def _verdict(analysis: jd.Analysis, remedy: str, advice: Advice) -> list[str]:
 
 
 def _whole_change(analysis: jd.Analysis, advice: Advice, place: int) -> str:
-    from jaxdelay.network.words import counted
 
     link = link_name(analysis.network, advice.links[place][:2])
     gain = advice.gains[place]

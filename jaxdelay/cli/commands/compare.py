@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import argparse
-import itertools
 import math
 from functools import partial
 from typing import TYPE_CHECKING
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options
-from jaxdelay.cli.destinations import write_files
+from jaxdelay.cli.destinations import draw, write_files
 from jaxdelay.cli.wording import Times
 from jaxdelay.errors import InputError
 
@@ -41,17 +40,11 @@ def _run(args: argparse.Namespace) -> None:
             console.note("the networks differ in size, and rho_ss is a sum over nodes, so smaller ones are favoured")
         comparison = jd.compare(models)
     options.tell(args, *comparison.notes)
-    write_files((args.plot, partial(_draw, comparison)))
+    write_files((args.plot, partial(draw, comparison)))
     if args.json:
-        console.print_json(_as_json(comparison))
+        console.print_json(comparison.as_json())
     else:
         _show(comparison, Times(any(model.in_seconds for model in models.values()), first.period))
-
-
-def _draw(comparison: jd.Comparison, path: str) -> None:
-    from jaxdelay.plot.figures import comparison_figure
-
-    jd.plot.save_figure(comparison_figure(comparison), path)
 
 
 def _model_of(name: str, network: jd.Network, args: argparse.Namespace) -> Model:
@@ -62,38 +55,6 @@ def _model_of(name: str, network: jd.Network, args: argparse.Namespace) -> Model
         return as_model(network, args.precision, **options.model_keywords(network, args))
     except InputError as error:
         raise InputError(f"in {name}: {error}") from None
-
-
-def _proven(comparison: jd.Comparison) -> list[tuple[str, str, float, float]]:
-    """The paper's sufficient interval for each pair that has one."""
-    proven = []
-    for worse, better in itertools.permutations(comparison.networks, 2):
-        interval = comparison.sufficient_interval(worse, better)
-        if interval:
-            proven.append((worse, better, *interval))
-    return proven
-
-
-def _as_json(comparison: jd.Comparison) -> dict[str, object]:
-    return {
-        "networks": [
-            {
-                "name": name,
-                "nodes": network.n,
-                "links": network.m,
-                "delay_margin": comparison.margins[name],
-                "rho_ss": comparison.curves[name],
-            }
-            for name, network in comparison.networks.items()
-        ],
-        "delays": comparison.delays,
-        "crossovers": [crossover._asdict() for crossover in comparison.crossovers],
-        "intervals": [interval._asdict() for interval in comparison.intervals],
-        "sufficient_intervals": [
-            dict(zip(("worse", "better", "start", "end"), each, strict=True)) for each in _proven(comparison)
-        ],
-        "notes": comparison.notes,
-    }
 
 
 def _show(comparison: jd.Comparison, times: Times) -> None:
@@ -119,6 +80,6 @@ def _show(comparison: jd.Comparison, times: Times) -> None:
     else:
         console.say("No two curves cross.")
     if len(comparison.networks) == 2:
-        for worse, _, start, end in _proven(comparison):
+        for worse, _, start, end in comparison.sufficient_intervals():
             span = f"from {times.plain(start)} to {times.plain(end)}"
             console.say(f"The top mode of {worse} alone proves it the noisier {span}.")

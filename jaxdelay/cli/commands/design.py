@@ -7,9 +7,9 @@ from functools import partial
 
 import jaxdelay as jd
 from jaxdelay.cli import console, design_report, options
-from jaxdelay.cli.destinations import write_files
-from jaxdelay.cli.failure_report import add_failures_flag
-from jaxdelay.cli.flags import add_flags, given_settings
+from jaxdelay.cli.destinations import draw, write_files
+from jaxdelay.cli.options import add_flags, given_settings
+from jaxdelay.cli.wording import add_failures_flag
 from jaxdelay.errors import InputError
 from jaxdelay.settings.lookup import design_settings
 from jaxdelay.settings.table import SETTINGS, VERBS
@@ -42,19 +42,12 @@ def _run(args: argparse.Namespace) -> None:
         design = getattr(jd, verb)(network, args.tau, **keywords)
         if design.status == "unstable":
             raise InputError(design.notes[-1])
-        write_files((args.out, partial(jd.write_network, design)), (args.plot, partial(_draw, design)))
+        write_files((args.out, partial(jd.write_network, design)), (args.plot, partial(draw, design)))
         design_report.show(design, args)
 
 
 def _check_limit(verb: str, args: argparse.Namespace) -> None:
     limits = VERBS[verb].limits
     if limits and given_settings(args).keys().isdisjoint(limits):
-        *others, last = [SETTINGS[name].flag.name for name in limits]
+        *others, last = [SETTINGS[name].flag for name in limits]
         raise InputError(f"{verb} needs a limit: give {', '.join(others)} or {last}; see 'jaxdelay {verb} --help'")
-
-
-def _draw(design: jd.Design, path: str) -> None:
-    from jaxdelay.plot.figures import design_figure, improvement_figure
-
-    figure = improvement_figure(design) if design.alternatives else design_figure(design)
-    jd.plot.save_figure(figure, path)

@@ -9,18 +9,14 @@ from typing import TYPE_CHECKING
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options
-from jaxdelay.cli.destinations import write_files
-from jaxdelay.cli.flags import given_settings
+from jaxdelay.cli.destinations import draw, write_files
+from jaxdelay.cli.options import given_settings
 from jaxdelay.cli.wording import Times, headline, show_leaders
+from jaxdelay.display import counted, percent
 from jaxdelay.errors import InputError
 
 if TYPE_CHECKING:
     import numpy as np
-
-_KEYS = (
-    *("tau", "stable", "estimate", "standard_error", "rho_ss", "step_bias", "settling_rate"),
-    *("paths", "step", "steps", "horizon", "warmup", "notes"),
-)
 
 
 def register(commands: options.Commands) -> None:
@@ -62,17 +58,11 @@ def _run(args: argparse.Namespace) -> None:
             **keywords,
         )
     options.tell(args, *simulation.notes)
-    write_files((args.plot, partial(_draw, simulation)))
+    write_files((args.plot, partial(draw, simulation)))
     if args.json:
-        console.print_json({key: getattr(simulation, key) for key in _KEYS} | {"seed": args.seed})
+        console.print_json(simulation.as_json() | {"seed": args.seed})
     else:
         _show(simulation, Times.of(simulation.model))
-
-
-def _draw(simulation: jd.Simulation, path: str) -> None:
-    from jaxdelay.plot.figures import simulation_figure
-
-    jd.plot.save_figure(simulation_figure(simulation), path)
 
 
 def _initial(network: jd.Network, args: argparse.Namespace) -> np.ndarray | None:
@@ -88,7 +78,7 @@ def _initial(network: jd.Network, args: argparse.Namespace) -> np.ndarray | None
 
 
 def _show(run: jd.Simulation, times: Times) -> None:
-    paths = "1 path" if run.paths == 1 else f"{run.paths} paths"
+    paths = counted(run.paths, "path")
     model = run.model
     console.say(headline(run.network, model.describe(), f"at delay {times.delay(run.tau)}"))
     show_leaders(run.network, model.leaders_by_label)
@@ -126,5 +116,5 @@ def _show_estimate(run: jd.Simulation, times: Times) -> None:
     console.table(row for row in rows if row[0] != "step bias" or times.period is None)
     if 0 < run.standard_error < math.inf:
         errors = abs(run.estimate - run.rho_ss) / run.standard_error
-        apart = console.percent(abs(run.estimate / run.rho_ss - 1))
+        apart = percent(abs(run.estimate / run.rho_ss - 1))
         console.say(f"They differ by {apart}, or {errors:.1f} standard errors; chance explains up to about 3.")

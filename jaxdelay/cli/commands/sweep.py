@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from jaxdelay.cli import console
 from jaxdelay.cli.options import Commands, add_command, add_device_options, whole_number
 from jaxdelay.compile_cache import keep_compiled_code
+from jaxdelay.display import counted
 
 if TYPE_CHECKING:
     from jaxdelay.sweep.run import Sweep
@@ -59,7 +60,6 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _show(sweep: Sweep) -> None:
-    from jaxdelay.network.words import counted
 
     work = f"{sweep.new:,} {'run' if sweep.table else 'to run'} in {counted(sweep.tasks, 'task')}"
     console.say(f"{counted(sweep.cases, 'case')}: {work}, {sweep.cases - sweep.new:,} already in {sweep.folder}")

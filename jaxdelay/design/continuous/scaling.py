@@ -115,7 +115,7 @@ class ScaleFinder:
                 return lighter
             if may_rise and self.value(heavier) < math.inf:
                 return heavier
-            # Extreme weights are dear to judge, so each walk ends once the margin shows where it leads.
+            # Extreme weights are slow to judge, so each walk ends once the margin shows where it leads.
             may_fall = may_fall and not self._has_settled(lighter)
             may_rise = may_rise and not self._runs_away(heavier)
         return None

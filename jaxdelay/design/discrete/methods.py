@@ -5,17 +5,29 @@ from dataclasses import replace
 import numpy as np
 
 from jaxdelay.design.discrete.auto import beat_greedy
-from jaxdelay.design.discrete.choice import Choice
-from jaxdelay.design.discrete.exhaustive import by_exhaustion
+from jaxdelay.design.discrete.choice import Choice, Request
 from jaxdelay.design.discrete.repair import pin_hubs, repair, still_unstable
-from jaxdelay.design.discrete.request import Request
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.design.result import Design
+from jaxdelay.errors import InputError
+from jaxdelay.model.branches import NO_BRANCHES, Branches
 from jaxdelay.search.candidates import Candidates
+from jaxdelay.search.exhaustive import (
+    Exhaustion,
+    count_subsets,
+    too_many_subsets,
+)
 from jaxdelay.search.greedy import Best, Steepest, best_of, greedy_moves, price_powers, random_runs
 from jaxdelay.search.local import Rewire
-from jaxdelay.search.scorer import Hints
+from jaxdelay.search.scorer import SECOND, Hints
+from jaxdelay.search.searcher import Moves, Searcher
 from jaxdelay.weights.status import Status
+
+_WORK_LIMIT = 600 * SECOND
+_SHORTLIST_SUBSETS = 200_000
+_TIE = 1e-13
+_ROUNDING = 1e-9
+_JUDGED_UNDER_LOSS = 32
 
 
 def design_by(problem: Problem, candidates: Candidates, request: Request) -> Design:
@@ -64,3 +76,84 @@ def _rewired(choice: Choice) -> Design:
     rest = searcher.after(lead.links)
     left = choice.request.k - lead.size // 2
     return choice.conclude(lead.then(best_of([rest.follow("moving links", rule, left, hints) for hints in ways])))
+
+
+def by_exhaustion(choice: Choice) -> Design | None:
+    """The best design. None if no subset is feasible, or if the method is "auto" and has better ways to spend."""
+    problem = choice.problem
+    request = choice.request
+    is_auto = request.method == "auto"
+    is_whole = choice.searcher.scorer.lays_out_all
+    if is_auto and not is_whole:
+        return None
+    searcher = choice.searcher if is_whole else _shortlisted(choice)
+    trial = Exhaustion(
+        searcher, searcher.most_links(request.k), request.exactly, choice.scored.accepts(choice.scored.start)
+    )
+    total = trial.count(trial.scorer.auto_work if is_auto else _WORK_LIMIT)
+    if total is None and is_auto:
+        return None
+    if total is None:
+        raise too_many_subsets(trial.k, trial.links.size)
+
+    def accepts(links: Branches) -> bool:
+        # Stability at the longest delay does not prove it at every shorter one, in every model.
+        return is_lossy or not problem.headroom.is_asked or choice.outcome(links).is_feasible
+
+    # Under packet loss the scores are the mean network's, so the best few are judged afresh.
+    is_lossy = bool(problem.model.packet_loss)
+    finalists = trial.best(_JUDGED_UNDER_LOSS if is_lossy else 1, total, accepts)
+    outcomes = [(choice.outcome(links), links) for _, links in finalists]
+    ranked = [(outcome.found.rank, links) for outcome, links in outcomes if outcome.is_feasible]
+    (problem.details if ranked else problem.notes).append(_account(total, bool(ranked), choice.candidates.adds))
+    if choice.may_stay and not (request.exactly and trial.sizes):  # it wins a tie
+        ranked.insert(0, (problem.start.rank.times(1 - _TIE), NO_BRANCHES))
+    if not ranked:
+        return None
+    _, best = min(ranked, key=lambda each: each[0])
+
+    # So few links are cheaper to measure one after another than to put through a search.
+    steps = choice.steps(best)
+    history = np.array([step.rho for step in steps])
+    if is_whole and not is_lossy and problem.start.standard_error is None:
+        return steps[-1].design(request.method, Status.OPTIMAL, history, steps[-1].rho)
+    status = Status.COMPLETE if best.size == request.k else Status.NO_GAIN
+    bound = 0.0
+    if is_lossy and problem.criterion.is_total:
+        lowest = finalists[0][0].value if finalists else np.inf
+        unchanged = choice.scored.before if choice.may_stay and not request.exactly else np.inf
+        bound = min(lowest / choice.overstated, unchanged) * (1 - _ROUNDING)
+    return choice.conclude(Moves(best, history, status), bound, steps[-1])
+
+
+def _shortlisted(choice: Choice) -> Searcher:
+    """With greedy's links as candidates, and as many of those that are best alone as can be afforded."""
+    problem = choice.problem
+    searcher = choice.searcher
+    request = choice.request
+    if not problem.accepts(problem.start):
+        raise InputError("exhaustive search on shortlists needs a stable start with its headroom; use the method auto")
+    greedy = greedy_moves(searcher, request.k, request.exactly).links
+    size = 2 * searcher.scorer.most_returnable
+    if greedy.size > size:
+        raise InputError(f"exhaustive search on shortlists takes at most {size} links; lower k, or use the method auto")
+    sizes = range(1, min(request.k, size) + 1)
+    while size > greedy.size and count_subsets(size, sizes, _SHORTLIST_SUBSETS) > _SHORTLIST_SUBSETS:
+        size -= 1
+    others = searcher.scorer.listed.without(greedy)
+    if others.size:
+        alone = searcher.scorer.subset_scorer(others, 1, True).prepare()(np.arange(others.size)[:, None]).value
+        others = others.take(np.argsort(alone, kind="stable")[: size - greedy.size])
+    shortlist = greedy.then(others)
+    problem.notes.append(f"there are too many candidates, so the subsets are those of {shortlist.size} good ones")
+    return replace(searcher, scorer=searcher.scorer.only(shortlist))
+
+
+def _account(total: int, any_allowed: bool, adds: bool) -> str:
+    if not total:
+        return "there was nothing to choose: k is 0, or there is no candidate within the limits"
+    if any_allowed:
+        return f"tried all {total:,} subsets"
+    return f"none of the {total:,} subsets gives a stable and connected network" + (
+        "; try lighter links" if adds else ""
+    )

@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 
 from jaxdelay.design.discrete.choice import Choice
-from jaxdelay.design.problem.standing import Standing
+from jaxdelay.design.problem.problem import Standing
 from jaxdelay.design.result import Design
+from jaxdelay.display import counted
 from jaxdelay.model.branches import NO_BRANCHES, Branches
-from jaxdelay.network.words import counted
 from jaxdelay.search.rule import Rule
 from jaxdelay.search.scorer import Hints
 from jaxdelay.search.searcher import Moves, Searcher

@@ -11,9 +11,9 @@ import numpy as np
 from jaxdelay.arguments import PRUDENT_ROOM
 from jaxdelay.bounds.limits import hard_limit
 from jaxdelay.compute.arrays import Floats
-from jaxdelay.design.problem.problem import Problem
-from jaxdelay.design.problem.standing import Standing
+from jaxdelay.design.problem.problem import Problem, Standing
 from jaxdelay.design.result import Change, Design
+from jaxdelay.display import counted
 from jaxdelay.errors import ProofWarning
 from jaxdelay.evaluate.choice import total_room
 from jaxdelay.model.branches import Branches
@@ -23,7 +23,6 @@ from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.mark import saved_model
 from jaxdelay.network.merging import rows_among
-from jaxdelay.network.words import counted
 from jaxdelay.weights.status import DROPPED, OUR_FAULT, Status, highest, is_credible
 
 _ROUNDING = 1e-9
@@ -98,7 +97,7 @@ class Outcome(NamedTuple):
         network = self.network
 
         def in_words(change: Change) -> str:
-            ends = [network.names[network.index(node)] for node in change[:2] if node is not None]
+            ends = [network.name_of(node) for node in change[:2] if node is not None]
             sign = {"add": "+", "remove": "-", "reweight": "~"}[change.action]
             return f"{sign}({' - '.join(ends)})"
 

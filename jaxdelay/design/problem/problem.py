@@ -1,10 +1,10 @@
-"""What every verb starts from: a model, a delay and a headroom, and the network as it is."""
+"""What every verb starts from: a model, a delay and a headroom, and how the network stands as it is."""
 
 import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec
 
 import jax
 import numpy as np
@@ -12,25 +12,130 @@ import numpy as np
 from jaxdelay.arguments import parse_headroom
 from jaxdelay.bounds.limits import dead_time_bound
 from jaxdelay.compute.arrays import Floats
-from jaxdelay.design.problem.standing import Standing, margin_in_parts
+from jaxdelay.design.result import Design
+from jaxdelay.display import percent
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.choice import Purpose, evaluator_of
-from jaxdelay.evaluate.evaluator import Assessment, Evaluator, resolved
+from jaxdelay.evaluate.evaluator import Assessment, Evaluator, has_spare, resolved
+from jaxdelay.evaluate.failures import Failures
 from jaxdelay.model.branches import Branches
-from jaxdelay.model.criterion import TOTAL, Criterion
-from jaxdelay.model.headroom import Headroom
+from jaxdelay.model.criterion import INFEASIBLE, TOTAL, Criterion, Rank
+from jaxdelay.model.headroom import ROUNDING, Headroom
 from jaxdelay.model.keywords import ModelKeywords, NetworkLike, model_at_delay, takes
 from jaxdelay.model.measure import Poles
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, parse_least_loss
-from jaxdelay.network.saved import about_share
+from jaxdelay.network.mark import about_share
 from jaxdelay.progress import Progress as Progress
 from jaxdelay.progress import report as report_to_listener
+from jaxdelay.search.connectivity import SourceGroups
 from jaxdelay.weights.task import WeightTask
 
+_LOSSES_BETWEEN = 3
 _Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
+
+
+class Standing(NamedTuple):
+    """An `Assessment`, with what the criterion and the headroom ask beside ρ_ss.
+
+    Attributes:
+        worst, bridge_count: if the criterion is a worst case, and if that counts failures.
+        stretch: found only where the headroom is on the latencies too.
+        lacks_spare: whether it is short of the half period that a headroom keeps to spare.
+        rho_at_most_loss: where the other fields are the worst over a range of losses, ρ_ss at the model's own.
+    """
+
+    tau: float
+    margin: float
+    rho: float
+    doubt: str = ""
+    standard_error: float | None = None
+    worst: float | None = None
+    bridge_count: int = 0
+    stretch: float | None = None
+    lacks_spare: bool = False
+    rho_at_most_loss: float | None = None
+
+    @classmethod
+    def of(
+        cls, found: Assessment, model: Model, evaluator: Evaluator, criterion: Criterion, headroom: Headroom
+    ) -> "Standing":
+        """From the assessment by the model's evaluator. Over a range of losses, it is the worse of both ends."""
+        standing = cls(*found)
+        tau = evaluator.scalar(found.tau)
+        if headroom.stretch is not None:
+            standing = standing._replace(stretch=float(evaluator.stretch(tau).value))
+        if headroom.spare is not None and found.margin >= found.tau:
+            standing = standing._replace(lacks_spare=not has_spare(evaluator, headroom.less_rounding()))
+        if criterion.over_nodes:
+            standing = standing._replace(worst=float(np.max(evaluator.node_variance(tau))))
+        if criterion.over_failures:
+            failures = Failures(model, found.tau, known=found.rho)
+            standing = standing._replace(worst=failures.worst, bridge_count=int(failures.is_bridge.sum()))
+        if criterion.least_loss is None:
+            return standing
+        return standing._or_worse(model.at_loss(criterion.least_loss), criterion, headroom)
+
+    def between_the_ends(self, model: Model, criterion: Criterion, headroom: Headroom) -> "Standing":
+        """With a few losses inside the range counted too. The worst is not proven to lie at an end of it."""
+        standing = self
+        if criterion.least_loss is not None and self.rho < math.inf:
+            for loss in np.linspace(criterion.least_loss, model.packet_loss, _LOSSES_BETWEEN + 2)[1:-1].tolist():
+                standing = standing._or_worse(model.at_loss(loss), criterion, headroom)
+        return standing
+
+    def _or_worse(self, model: Model, criterion: Criterion, headroom: Headroom) -> "Standing":
+        """Field by field the worse of it and of the same network at this model's lower loss."""
+        evaluator = evaluator_of(model)
+        other = Standing.of(evaluator.assess(Delay(self.tau)), model, evaluator, criterion.at_one_loss(), headroom)
+        return self._replace(
+            margin=min(self.margin, other.margin),
+            rho=max(self.rho, other.rho),
+            worst=None if self.worst is None else max(self.worst, other.objective),
+            lacks_spare=self.lacks_spare or other.lacks_spare,
+            rho_at_most_loss=self.own_rho,
+        )
+
+    def has_room(self, headroom: Headroom) -> bool:
+        """Whether it keeps the headroom, to within rounding."""
+        longest_delay = headroom.longest_delay
+        stretch = headroom.stretch
+        if longest_delay is not None and (self.margin < longest_delay * (1 - ROUNDING) or self.lacks_spare):
+            return False
+        return stretch is None or (self.stretch or 0) >= stretch * (1 - ROUNDING)
+
+    @property
+    def own_rho(self) -> float:
+        """ρ_ss of the model itself."""
+        return self.rho if self.rho_at_most_loss is None else self.rho_at_most_loss
+
+    @property
+    def objective(self) -> float:
+        """What a design minimises."""
+        return self.rho if self.worst is None else self.worst
+
+    @property
+    def rank(self) -> Rank:
+        """The lower is the better design."""
+        return INFEASIBLE if self.rho == math.inf else Rank(0, self.bridge_count, self.objective)
+
+
+def margin_in_parts(model: Model) -> float:
+    """The delay margin where some groups of nodes follow no leader: the least of theirs alone, and that of the rest."""
+    network = model.network
+    groups = SourceGroups(network)
+    is_unled = groups.unled(model.gains)
+    rest = model.seeing_all().with_leaders(np.where(is_unled, np.inf, model.gains))
+    parts = [rest] if rest.subspace.node_count else []
+    labels, sizes = np.unique(groups.labels[is_unled], return_counts=True)
+    for label in labels[sizes > 1]:
+        members = np.flatnonzero(groups.labels == label)
+        links = Branches.of(network).among(members)
+        ends = np.searchsorted(members, links.ends)
+        alone = Network(range(len(members)), ends, links.weights, latency=links.latency, directed=network.directed)
+        parts.append(rest.changed(leaders=None).on(alone))
+    return min((float(evaluator_of(part).margin()) for part in parts), default=math.inf)
 
 
 class DesignKeywords(ModelKeywords, total=False):
@@ -41,20 +146,19 @@ class DesignKeywords(ModelKeywords, total=False):
     least_loss: float | str
 
 
-takes_design = takes(DesignKeywords, total_headroom=None, objective="total", least_loss=0.0)
-Check = Callable[[Model, Criterion], None]
-"""Refuses a model and a criterion that a verb does not take."""
-
-
-def in_float64(verb: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Run the verb in float64, whatever JAX's global flag says."""
+def design_verb(verb: Callable[_Arguments, Design]) -> Callable[_Arguments, Design]:
+    """It takes the `DesignKeywords`, and runs in float64 whatever JAX's global flag says."""
 
     @functools.wraps(verb)
-    def run(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+    def run(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> Design:
         with jax.enable_x64(True):
-            return verb(*args, **kwargs)
+            return verb(*args, **keywords)
 
-    return run
+    return takes(DesignKeywords, total_headroom=None, objective="total", least_loss=0.0)(run)
+
+
+Check = Callable[[Model, Criterion], None]
+"""Refuses a model and a criterion that a verb does not take."""
 
 
 @dataclass(frozen=True)
@@ -188,7 +292,7 @@ class Problem:
         """Refuse a network that is unstable as given, or short of headroom."""
         if self.start.rho == math.inf and self.start.own_rho < math.inf:
             raise InputError(
-                f"the network is stable at a loss of {100 * self.model.packet_loss:.3g}%, but not at every loss down "
+                f"the network is stable at a loss of {percent(self.model.packet_loss)}, but not at every loss down "
                 f"to {100 * (self.criterion.least_loss or 0):.3g}%, and {self.verb} needs a stable start; first "
                 "sparsify, reweight or rescale it, or raise least_loss (--least-loss)"
             )
@@ -207,7 +311,7 @@ class Problem:
         asked = self.headroom
         if not found.has_room(asked._replace(longest_delay=None)):
             share = (found.stretch or 0) - 1
-            shortfall = f"on its whole delay, short of the total headroom of {100 * asked.total:.3g}%"
+            shortfall = f"on its whole delay, short of the total headroom of {percent(asked.total)}"
         elif found.rho < math.inf and found._replace(lacks_spare=False).has_room(asked):
             return InputError(
                 f"the network is stable at the delay {asked.longest_delay:.6g}, but without the half period to spare "
@@ -216,9 +320,9 @@ class Problem:
         else:
             share = found.margin / self.tau - 1 if self.tau else 0.0
             on_tau = asked.on_tau if asked.stretch is not None else max(asked.on_tau, asked.total)
-            shortfall = f"in the delay, short of the headroom of {100 * on_tau:.3g}%"
+            shortfall = f"in the delay, short of the headroom of {percent(on_tau)}"
         return InputError(
-            f"the network has {100 * share:.3g}% of room {shortfall}, and {why}; try {remedies}, or ask for less"
+            f"the network has {percent(share)} of room {shortfall}, and {why}; try {remedies}, or ask for less"
         )
 
 

@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import DTypeLike
-from jaxtyping import Float
+from jaxtyping import Array, DTypeLike, Float
 
 from jaxdelay.compute.arrays import Floats, Scalar, Square, matmul, namespace
 from jaxdelay.compute.backend import stop_gradient

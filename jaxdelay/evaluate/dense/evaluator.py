@@ -1,18 +1,18 @@
 """A model that has modes, answered from one dense decomposition."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, replace
 from functools import cached_property
 from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Array, Bool
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, PerLink, Scalar, Square, eps_of, is_traced, matmul
 from jaxdelay.compute.backend import eager_or_compiled, on_host, quick_jit, stop_gradient, xp
+from jaxdelay.compute.pytrees import pytree
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.dense.covariance import steady_covariance
 from jaxdelay.evaluate.dense.derivatives import eigenvalue, resolvent_in_modes, spectral_sum
@@ -41,11 +41,11 @@ def check_dense(n: int, question: str) -> None:
         )
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True)
+@pytree
 class Dense(ByResolvents):
     """`laplacian` stands in for that of the system's links, where a matrix was given. It keeps a `Spectrum`."""
 
+    _: KW_ONLY
     laplacian: Square | None = None
 
     TAKES = Support(*TRACES.combinations, *CLOSED_FORMS.combinations)

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.linalg import eigh_tridiagonal
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy.linalg import lapack
 
 from jaxdelay.compute.arrays import Flag, Floats, Square, eps_of, matmul

@@ -10,17 +10,16 @@ that is the reference has its row and column of the identity, as padding has.
 This is the one place in the frequency evaluator that knows of the drift and of the system's subspace.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdelay.compute.arrays import Edges, Flag, PerLink, PerNode, Scalar, eps_of
 from jaxdelay.compute.backend import put, stop_gradient, xp
-from jaxdelay.compute.pytrees import STATIC
+from jaxdelay.compute.pytrees import STATIC, pytree
 from jaxdelay.evaluate.frequency.connectivity import adjacency, invert, reachability, scattered_ends
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.model.system import System
@@ -48,8 +47,7 @@ class Resolvent(NamedTuple):
         return self.relative + self.common[:, None, :]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Characteristic:
     """A system at one delay, made safe to compute with. Its time is scaled so that no unstable root lies past |s| = 1.
 

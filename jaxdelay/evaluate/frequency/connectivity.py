@@ -1,8 +1,7 @@
 """Which nodes reach which. These questions are about the links alone, and no rounding of a weight may decide them."""
 
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdelay.compute.arrays import Edges
 from jaxdelay.compute.backend import on_host, put, xp

@@ -1,17 +1,16 @@
 """Latencies, directions and other agents, answered by an integral over frequencies."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TypeVar
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxdelay.compute.arrays import Edges, Flag, PerLink, Scalar, Square, is_traced, matmul
 from jaxdelay.compute.backend import eager_or_compiled, needs_jax, on_host, put, stop_gradient, xp
 from jaxdelay.compute.loops import mapped, only_if
+from jaxdelay.compute.pytrees import pytree
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.evaluator import (
     Answer,
@@ -25,7 +24,7 @@ from jaxdelay.evaluate.evaluator import (
 from jaxdelay.evaluate.frequency.characteristic import Characteristic
 from jaxdelay.evaluate.frequency.extremes import Blur, Bottleneck, blur, growth_rate
 from jaxdelay.evaluate.frequency.gains import Changes, low_rank_gains
-from jaxdelay.evaluate.frequency.margin import delay_margin, delay_stretch, is_stable
+from jaxdelay.evaluate.frequency.margin import delay_margin, delay_stretch
 from jaxdelay.evaluate.frequency.panels import Panel, sum_over, with_derivatives
 from jaxdelay.evaluate.frequency.quadrature import Quadrature
 from jaxdelay.evaluate.frequency.variance import Accuracy, Channel
@@ -40,8 +39,7 @@ _Found = tuple[Scalar, PerBranch, Accuracy]
 """ρ_ss, a result to each branch, and how far they hold."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Frequency(Evaluator):
     """ρ_ss = (1/π) ∫ ‖C Δ(iω)⁻¹ B‖² dω where a count of the roots shows stability, and +inf elsewhere.
 
@@ -116,11 +114,6 @@ class Frequency(Evaluator):
         sharp = Blur(xp.array(False), xp.array(False))
         found = only_if(may_blur, lambda: blur(Characteristic.of(undelayed, xp.zeros((), self.dtype))), sharp)
         return *bottleneck.lifted(system, bottleneck.is_faint & found.spoils_value), found
-
-    @eager_or_compiled
-    def is_stable(self, tau: Scalar) -> Flag:
-        """Whether the agents come to agree."""
-        return is_stable(Characteristic.of(self.system, tau))
 
     def _padded_if_compiled(self, answer: Callable[..., _Found], tau: Scalar, changes: Branches) -> _Found:
         """So that any number of changes share compiled code."""

@@ -14,7 +14,7 @@ from jaxdelay.compute.backend import put, stop_gradient, xp
 from jaxdelay.compute.loops import repeat
 from jaxdelay.evaluate.frequency.characteristic import Characteristic
 from jaxdelay.evaluate.frequency.connectivity import adjacency
-from jaxdelay.evaluate.frequency.radius import log_norm_of_high_power
+from jaxdelay.evaluate.frequency.growth import log_norm_of_high_power
 from jaxdelay.evaluate.frequency.variance import Channel, is_hurwitz
 from jaxdelay.model.system import System
 

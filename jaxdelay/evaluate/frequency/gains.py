@@ -8,8 +8,7 @@ transfer, and the determinant is multiplied by det(I + c VᵀG U). For an infini
 from typing import NamedTuple
 
 import jax
-from jax import Array
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdelay.compute.arrays import Edges, PerLink, Scalar, matmul
 from jaxdelay.compute.backend import stop_gradient, xp

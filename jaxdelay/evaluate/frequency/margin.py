@@ -3,31 +3,141 @@
 A network may regain stability at a longer delay, so bisection alone could pass the first loss. The search marches
 up from no delay instead, in steps that are safe. At each, Newton's method looks for the crossing ahead, and a count of
 the roots just short of that confirms it.
+
+With the loop gain K = k e^{-sτ} L / a, the complementary sensitivity is T = K (I + K)⁻¹ = I - a Δ⁻¹. A root near the
+axis makes an eigenvalue t of T large, so the largest t comes first.
 """
 
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
-from jaxdelay.compute.arrays import Flag, Scalar
-from jaxdelay.compute.backend import stop_gradient, xp
-from jaxdelay.compute.loops import loop
-from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent
-from jaxdelay.evaluate.frequency.crossing import Crossing, crossing_near, differentiable_delay
-from jaxdelay.evaluate.frequency.growth import CommonDelay, Growth, WholeDelay
+from jaxdelay.compute.arrays import Flag, Scalar, eps_of
+from jaxdelay.compute.backend import on_host, stop_gradient, xp
+from jaxdelay.compute.differentiation import custom_jvp
+from jaxdelay.compute.loops import loop, select
+from jaxdelay.evaluate.frequency.characteristic import Characteristic, Matrices, Points, Resolvent
+from jaxdelay.evaluate.frequency.growth import CommonDelay, Growth, WholeDelay, dominant_eigenvalue
 from jaxdelay.evaluate.frequency.panels import Panel
 from jaxdelay.evaluate.frequency.quadrature import Samples, count_roots
 from jaxdelay.evaluate.frequency.variance import Accuracy
 
+_NEWTON_STEPS = 24
 _MOST_STEPS = 200
 MOST_PANELS = 500
 """The work after which a search for the stretch gives up, if it has no crossing in sight.
 
 Where only a rare coincidence of the latencies' phases destabilises, the roots grow too many to follow long before.
 """
+
+
+class Crossing(NamedTuple):
+    """A root at iω, at this delay. The delay is +inf if there is none."""
+
+    omega: Scalar
+    delay: Scalar
+
+
+class _NewtonState(NamedTuple):
+    crossing: Crossing
+    residual: Scalar
+    steps: Int[Array, ""]
+
+
+def crossing_near(growth: Growth, start: Crossing) -> Crossing:
+    """A crossing near this frequency and delay, by Newton's method.
+
+    Each eigenvalue z of -K is 1/(1 - 1/t), and a root lies on the axis where z = 1. A delay mostly turns z, and τ
+    does nothing else. So log z is close to linear in the delay and in log ω.
+    """
+    delta = growth.delta
+    dtype = start.omega.dtype
+    width = float(xp.finfo(dtype).eps) ** 0.45  # of a difference in log ω
+    enough = width / 100 if dtype.itemsize == 8 else width / 20
+    only_turns = isinstance(growth, CommonDelay)
+
+    def one_over_z(s: Points, delay: Scalar) -> Points:
+        moved = growth.at(delay)
+        return 1 - 1 / dominant_eigenvalue(moved, s, moved.resolvent(s))[0]
+
+    def improve(state: _NewtonState) -> _NewtonState:
+        omega, delay = state.crossing
+        s = 1j * delta.as_complex(omega * xp.array([1, 1 + width], dtype))
+        here, above = one_over_z(s, delay)
+        log_z = -xp.log(here)
+        by_omega = xp.log(here / above) / width
+        if only_turns:
+            by_delay = -1j * delta.as_complex(omega)
+        else:
+            nudge = width * (delay + 1 / omega)
+            by_delay = xp.log(here / one_over_z(s[:1], delay + nudge)[0]) / delta.as_complex(nudge)
+
+        step = xp.clip(_cross(by_delay, log_z) / _cross(by_omega, by_delay), -0.3, 0.3)
+        # A delay turns z in proportion to the frequency, which is now the new one.
+        by_delay = by_delay * delta.as_complex(1 + step)
+        delay = delay - ((log_z + delta.as_complex(step) * by_omega) / by_delay).real
+        delay = xp.where(delay < 0, delay % (2 * xp.pi / abs(by_delay)), delay)  # a full turn later
+        return _NewtonState(Crossing(omega * (1 + step), delay), abs(log_z), state.steps + 1)
+
+    first = _NewtonState(start, xp.ones_like(start.omega), xp.zeros((), int))
+    found = loop(lambda state: (state.residual > enough) & (state.steps < _NEWTON_STEPS), improve, first)
+    omega, delay = found.crossing
+    if only_turns:  # the same root returns with each full turn of the phase
+        delay = delay % (2 * xp.pi / omega)
+    return Crossing(omega, xp.where((found.residual <= enough) & (delay >= 0), delay, xp.inf))
+
+
+def differentiable_delay(growth: Growth, crossing: Crossing, exists: Flag) -> Scalar:
+    """The crossing's delay, with the derivatives that it has as a function of the network if it `exists`."""
+    if on_host():
+        return crossing.delay
+    # Without a crossing, the derivative is taken at s = 2i, where no root lies, and dropped.
+    point = xp.where(exists, xp.stack(crossing), xp.array([2, 0], crossing.delay.dtype))
+    return xp.where(exists, _implicit(growth, point, exists)[1], crossing.delay)
+
+
+@custom_jvp
+def _implicit(_growth: Growth, point: Float[Array, " 2"], _exists: Flag) -> Float[Array, " 2"]:
+    """The crossing's frequency and delay as a function of the network."""
+    return point
+
+
+@_implicit.defjvp
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Round a small circle, log det has the offset of the roots inside as its first harmonic. That stays zero.
+
+    Where the deciding root repeats, derivatives so follow its mean.
+    """
+    growth, _, exists = primals
+    delta = growth.delta
+    point = _implicit(*primals)  # so that higher derivatives follow the crossing too
+    directions = delta.as_complex(xp.array([1, 1j, -1, -1j]))
+    radius = stop_gradient(delta.as_complex(point[0])) * eps_of(point) ** (1 / 3)
+
+    def circle(point: Array) -> Points:
+        return 1j * delta.as_complex(point[0]) + radius * directions
+
+    def matrices(growth: Growth, point: Array) -> Matrices:
+        return growth.at(point[1]).matrix(circle(point))
+
+    # d log det = Tr[Δ⁻¹ dΔ], so the harmonic changes by the sum of these weights times dΔ.
+    inverse = growth.at(point[1]).resolvent(circle(point)).inverse
+    weights = xp.where(exists, directions[:, None, None] * inverse.mT, 0)
+    by_omega, by_tau = xp.sum(weights[..., None] * jax.jacfwd(matrices, 1)(growth, point), axis=(0, 1, 2))
+    _, matrix_change = jax.jvp(lambda growth: matrices(growth, point), (growth,), tangents[:1])
+    by_network = xp.sum(weights * matrix_change)
+
+    # by_omega dω + by_tau dτ + by_network = 0 is two real equations, which Cramer's rule solves.
+    determinant = xp.where(exists, _cross(by_omega, by_tau), 1)
+    return point, xp.stack([_cross(by_tau, by_network), _cross(by_network, by_omega)]) / determinant
+
+
+def _cross(left: Complex[Array, ""], right: Complex[Array, ""]) -> Scalar:
+    """The determinant of two complex numbers as vectors in the plane."""
+    return (left.conj() * right).imag
 
 
 class _Bracket(NamedTuple):
@@ -48,17 +158,6 @@ class _Bracket(NamedTuple):
     panels: Int[Array, ""]
     decided: Flag
     done: Flag
-
-
-def is_stable(delta: Characteristic) -> Flag:
-    """Whether no root is unstable."""
-
-    def nothing(nodes: Panel, _: Resolvent) -> Samples:
-        return Samples.without_variants(nodes, xp.zeros_like(nodes.weight))
-
-    ends = xp.asarray([1, 1 / 4, 1 / 32], delta.tau.dtype)
-    ends = xp.where(delta.tau <= delta.dominance_limit, 0, ends)  # no panel is needed where the answer is known
-    return count_roots(delta.for_counting(), ends, nothing).stable[0]
 
 
 def delay_margin(delta: Characteristic) -> tuple[Scalar, Accuracy]:
@@ -117,9 +216,9 @@ def _advance(growth: Growth, state: _Bracket, enough: Scalar | float) -> _Bracke
     crossing = crossing_near(growth, Crossing(count.peak_frequency, trial))
 
     # An unstable trial bounds the margin. So does the crossing, which is preferred at a tie, since it is exact.
-    upper = _chosen(stable, state.upper, Crossing(count.peak_frequency, trial))
+    upper = select(stable, state.upper, Crossing(count.peak_frequency, trial))
     is_closer = crossing.delay < upper.delay + _resolution(upper) / 8
-    upper = _chosen(is_closer & (upper.delay > 0), crossing, upper)
+    upper = select(is_closer & (upper.delay > 0), crossing, upper)
     # A crossing below what was taken as stable shows that a step passed over it. Then nothing is known.
     lower = xp.where(stable, trial, xp.where(state.lower < upper.delay, state.lower, 0))
 
@@ -143,10 +242,6 @@ def _advance(growth: Growth, state: _Bracket, enough: Scalar | float) -> _Bracke
     # Under vmap a search that has ended runs on beside the others, so it gets the trial that costs least.
     next_trial = xp.where(done | is_hopeless, 0, next_trial)
     return _Bracket(next_trial, lower, upper, steps, state.panels + count.mesh.used.astype(int), decided, done)
-
-
-def _chosen(condition: Flag, first: Crossing, second: Crossing) -> Crossing:
-    return Crossing(xp.where(condition, first.omega, second.omega), xp.where(condition, first.delay, second.delay))
 
 
 def _resolution(crossing: Crossing) -> Scalar:

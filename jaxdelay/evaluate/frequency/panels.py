@@ -12,8 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxdelay.compute.arrays import Scalar
 from jaxdelay.compute.backend import on_host, xp

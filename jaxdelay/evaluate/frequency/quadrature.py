@@ -3,27 +3,32 @@
 It tries the lowest panel that is still to do, and either accepts it or cuts it in two. Going in order lets it follow
 the determinant's phase. It serves a network and variants of it at once: in each array of columns, column 0 is the
 network, and any others are its variants. Nothing here can be differentiated.
+
+Each root is a singularity of log det with a strength of at least one, however close to the axis and however faint
+in the output. So a panel on which log det is smooth hides no root, and how smooth it is tells how fast the Gauss
+rule converges there.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdelay.compute.arrays import Flag, Scalar, eps_of
-from jaxdelay.compute.backend import put, xp
-from jaxdelay.compute.loops import loop
-from jaxdelay.evaluate.frequency import winding
+from jaxdelay.compute.arrays import Flag, Scalar, eps_of, matmul
+from jaxdelay.compute.backend import einsum, put, xp
+from jaxdelay.compute.loops import loop, select
 from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent
-from jaxdelay.evaluate.frequency.panels import NODES, WEIGHTS, Mesh, Panel, capacity_for, frequencies, panel
+from jaxdelay.evaluate.frequency.panels import ABSCISSAE, NODES, WEIGHTS, Mesh, Panel, capacity_for, frequencies, panel
 
 _STACK_SIZE = 96
 _FIRST_ENDS = (np.inf, 1, 1 / 4, 1 / 32, 1 / 256)
 _MOST_ROUNDING = 0.1
 """The relative error of a determinant past which its phase says nothing."""
+_SMOOTH = 0.03
+"""The most roughness that log det may have on a panel. A root anywhere on it leaves at least five times as much."""
+_TO_LEGENDRE = np.linalg.inv(np.polynomial.legendre.legvander(ABSCISSAE, NODES - 1))
+_TO_ENDS = np.polynomial.legendre.legvander([-1, 1], NODES - 1) @ _TO_LEGENDRE
 
 
 class Samples(NamedTuple):
@@ -100,7 +105,7 @@ class _Trial(NamedTuple):
 
     @property
     def hides_no_root(self) -> Bool[Array, " columns"]:
-        return ~self.counts_roots | (self.roughness < winding.SMOOTH)
+        return ~self.counts_roots | (self.roughness < _SMOOTH)
 
 
 def tolerance(dtype: np.dtype) -> float:
@@ -176,7 +181,7 @@ def _run(delta: Characteristic, integrand: Integrand, start: _Progress, delay: S
         cut = _where_to_cut(trial, found.decided)
         is_accepted = xp.all(is_good | ~found.decided) | ~_can_cut(state, trial, cut)
         rejected = state._replace(stack=put(state.stack, state.depth, cut), depth=state.depth + 1)
-        state = jax.tree.map(lambda a, b: a if a is b else xp.where(is_accepted, a, b), accepted, rejected)
+        state = select(is_accepted, accepted, rejected)
 
         # The long arrays are written in either case, which spares choosing between two copies of them. What a
         # rejected panel leaves there, the next trial overwrites.
@@ -193,7 +198,7 @@ def _try(
     nodes = panel(low, high, pole)
     resolvent = delta.resolvent(nodes.s)
     samples = integrand(nodes, resolvent)
-    log_det = winding.unwrapped_log_det(resolvent, samples.ratios)
+    log_det = _unwrapped_log_det(resolvent, samples.ratios)
     return _Trial(
         low=low,
         high=high,
@@ -201,7 +206,7 @@ def _try(
         values=samples.values,
         terms=nodes.weight[:, None] * samples.values,
         log_det=log_det,
-        roughness=winding.roughness(log_det),
+        roughness=_roughness(log_det),
         rounding=eps_of(low) * delta.condition(nodes.s, resolvent),
         oscillation=(high - low) * delay / (2 * NODES),
     )
@@ -211,9 +216,9 @@ def _with_roots_counted(
     state: _Progress, trial: _Trial, stable_winding: Scalar, known_stable: Bool[Array, " columns"]
 ) -> _Progress:
     """The state past this panel, with the phase followed along it. At s = i that settles stability."""
-    first_phase, last_phase = winding.at_both_ends(trial.log_det.imag)
+    first_phase, last_phase = _at_both_ends(trial.log_det.imag)
     # Panels meet, so their phases differ there by whole turns and a small error of extrapolation, which is kept.
-    mismatch = xp.where(trial.low > 0, winding.principal(first_phase - state.phase), 0)
+    mismatch = xp.where(trial.low > 0, _principal(first_phase - state.phase), 0)
     wound = state.winding + xp.where(trial.counts_roots, last_phase - first_phase + mismatch, 0)
 
     is_clear = trial.hides_no_root & (~trial.counts_roots | (trial.rounding.max() < _MOST_ROUNDING))
@@ -221,7 +226,7 @@ def _with_roots_counted(
     decided = (state.found.decided & is_clear & is_clear[0]) | known_stable
 
     # Past |s| = 1 a variant's ratio stays near 1. So if it adds no root, it winds by just its principal phase.
-    expected = put(winding.principal(last_phase), 0, stable_winding)
+    expected = put(_principal(last_phase), 0, stable_winding)
     has_no_root = (abs(expected - wound) < xp.pi / 2) | known_stable
     stable = decided & xp.where(trial.high == 1, has_no_root, state.found.stable)
     found = state.found._replace(decided=decided, stable=stable)
@@ -250,7 +255,7 @@ def _with_peak(found: Quadrature, trial: _Trial) -> Quadrature:
 def _error(trial: _Trial, size: Float[Array, " columns"]) -> Float[Array, " columns"]:
     """An estimate of the Gauss rule's error. The residue panel has none."""
     weights = xp.asarray(WEIGHTS, trial.terms.dtype)
-    tail = winding.roughness(_of_each_variant(trial.terms) / weights[:, None])
+    tail = _roughness(_of_each_variant(trial.terms) / weights[:, None])
     # The rule is exact to twice the degree of the last coefficients, so these fall by as much again. How far they
     # have fallen is judged by the worst of three signs: the nearest root, the integrand itself, and the delay.
     decay = xp.maximum(trial.roughness, 10 * tail / size)
@@ -270,7 +275,7 @@ def _allowed_error(trial: _Trial, size: Float[Array, " columns"], total_before: 
 def _where_to_cut(trial: _Trial, decided: Bool[Array, " columns"]) -> Scalar:
     """By the nearest root if one stands out, which closes in on it faster than halving does."""
     roughness = xp.where(decided, trial.roughness, 0)
-    root = winding.nearest_root(trial.log_det[:, roughness.argmax()])
+    root = _nearest_root(trial.log_det[:, roughness.argmax()])
     stands_out = (roughness.max() > 1e-3) & (trial.oscillation < 0.5)
     x = xp.where(stands_out, xp.clip(root, -0.75, 0.75), 0)
     x = xp.where(trial.high == xp.inf, 0.5, x)  # the tail is cut at four times its start
@@ -290,3 +295,47 @@ def _of_each_variant(values: Array) -> Array:
     """Each variant's own values, from its changes to the network's."""
     network = values[..., :1]
     return xp.concatenate([network, network + values[..., 1:]], axis=-1)
+
+
+def _principal(angle: Array) -> Array:
+    """The same angle, between -π and π."""
+    return angle - 2 * xp.pi * xp.round(angle / (2 * xp.pi))
+
+
+def _unwrapped_log_det(resolvent: Resolvent, ratios: Complex[Array, "s variants"]) -> Complex[Array, "s 1+variants"]:
+    """The logarithms of the determinant and of `ratios`, with continuous phases, up to a real constant each.
+
+    A wrong guess of the branch leaves a jump, which is rough, and so the panel is cut.
+    """
+    logs = xp.concatenate([resolvent.log_det[:, None], xp.log(ratios)], axis=1)
+
+    # With many nodes the phase moves by more than π from point to point. The trapezoid rule on
+    # d log det = Tr[Δ⁻¹ dΔ] tells how far. A ratio comes from a change of low rank, and needs no such help.
+    inverse_sums = resolvent.inverse[1:] + resolvent.inverse[:-1]
+    predicted = einsum("sji,sij->s", inverse_sums, xp.diff(resolvent.matrix, axis=0)).imag / 2
+    is_determinant = np.arange(logs.shape[1]) == 0
+    predicted = xp.where(is_determinant[None], predicted[:, None], 0)
+    steps = predicted + _principal(xp.diff(logs.imag, axis=0) - predicted)
+
+    # This running sum compiles faster than cumsum.
+    phase = matmul(xp.tri(NODES, dtype=steps.dtype), xp.concatenate([_principal(logs.imag[:1]), steps]))
+    log_modulus = logs.real - logs.real[:1]
+    return log_modulus.astype(logs.dtype) + 1j * phase.astype(logs.dtype)
+
+
+def _roughness(values: Array) -> Float[Array, " columns"]:
+    """The size of the last four Legendre coefficients of values at a panel's nodes."""
+    return abs(matmul(xp.asarray(_TO_LEGENDRE[-4:], values.dtype), values)).sum(axis=0)
+
+
+def _at_both_ends(values: Float[Array, "s columns"]) -> Float[Array, "2 columns"]:
+    """Values at a panel's nodes, extrapolated to its two ends."""
+    return matmul(xp.asarray(_TO_ENDS, values.dtype), values)
+
+
+def _nearest_root(log_det: Complex[Array, " s"]) -> Float[Array, ""]:
+    """Where in (-1, 1) the slope of log det stands out most, as it does beside a root."""
+    x = xp.asarray(ABSCISSAE, log_det.real.dtype)
+    slopes = xp.diff(log_det) / xp.diff(x).astype(log_det.dtype)
+    midpoints = (x[1:] + x[:-1]) / 2
+    return midpoints[abs(slopes - slopes.mean()).argmax()]

@@ -1,15 +1,13 @@
 """Steady variances as integrals of the response to the noise."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdelay.compute.arrays import Flag, Scalar, is_traced, matmul
 from jaxdelay.compute.backend import stop_gradient, xp
+from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent, power_of_two_above
 from jaxdelay.evaluate.frequency.connectivity import adjacency
 from jaxdelay.evaluate.frequency.panels import Mesh, Panel, refined
@@ -40,8 +38,7 @@ class Accuracy(NamedTuple):
         return ""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Channel:
     """The transfer C Δ⁻¹ B from the noise to the output, safe to compute with. If not `bounded`, ρ_ss is +inf."""
 

@@ -6,14 +6,14 @@ part that L's diagonal explains is taken exactly, and only the rest is sampled. 
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Array, Float
 
 from jaxdelay.compute.arrays import Columns, Edges, PerLink, Scalar, is_traced
 from jaxdelay.compute.backend import quick_jit
 from jaxdelay.compute.loops import mapped, mean_over
 from jaxdelay.evaluate.probes.probes import WIDTH, Batch, Question, Solutions, probes_of, solve_terms
-from jaxdelay.model.branches import at_ends, at_nodes, differences
+from jaxdelay.model.branches import at_ends, at_nodes, differences, incidence
 
 PerTerm = Float[Array, "terms m"]
 
@@ -21,11 +21,8 @@ PerTerm = Float[Array, "terms m"]
 def forms_by_solves(question: Question, ends: Edges) -> tuple[PerTerm, PerTerm]:
     """The resistance bᵀA b and the biharmonic form bᵀA L_o A b of each pair, for each term's resolvent A."""
     count = len(ends)
-    batches = (
-        (jnp if is_traced(ends) else np)
-        .pad(ends, ((0, -count % WIDTH if count else WIDTH), (0, 0)))
-        .reshape(-1, WIDTH, 2)
-    )
+    pad = jnp.pad if is_traced(ends) else np.pad
+    batches = pad(ends, ((0, -count % WIDTH if count else WIDTH), (0, 0))).reshape(-1, WIDTH, 2)
 
     def forms_of(pairs: Edges) -> tuple[PerTerm, PerTerm]:
         right = _incidence(question, pairs)
@@ -70,9 +67,7 @@ def diagonals_by_probes(question: Question, batches: int) -> Float[Array, "terms
 
 @quick_jit
 def _incidence(question: Question, pairs: Edges) -> Columns:
-    nodes = jnp.arange(question.operator.n, dtype="int32")[:, None]
-    first, second = ((nodes == pairs[None, :, end]).astype(question.measure.delay.dtype) for end in (0, 1))
-    return question.operator.subspace.project(first - second)
+    return question.operator.subspace.project(incidence(question.operator.n, pairs, question.measure.delay.dtype))
 
 
 @quick_jit

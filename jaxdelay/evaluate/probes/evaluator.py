@@ -1,19 +1,20 @@
 """The model with modes, estimated by random probes and iterative solves, in time linear in the links."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Bool, Int
+from jax import lax
+from jaxtyping import Array, Bool, Int
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, Floats, PerLink, PerNode, Scalar, eps_of, is_traced
 from jaxdelay.compute.backend import is_eager, quick_jit, xp
 from jaxdelay.compute.loops import mapped
+from jaxdelay.compute.pytrees import pytree
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.evaluator import Answer, Assessment, Delays, PerBranch, resolved
 from jaxdelay.evaluate.probes.entries import (
@@ -24,9 +25,19 @@ from jaxdelay.evaluate.probes.entries import (
     resistance_by_probes,
 )
 from jaxdelay.evaluate.probes.largest import Bracket, bracket, with_slope_of_mode
-from jaxdelay.evaluate.probes.probes import WIDTH, Key, Question, few_poles, key_of, screen, verdict
+from jaxdelay.evaluate.probes.probes import (
+    WIDTH,
+    Goal,
+    Key,
+    Question,
+    Sample,
+    few_poles,
+    key_of,
+    sample_trace,
+    screen,
+    verdict,
+)
 from jaxdelay.evaluate.probes.products import MOST_STEPS, Operator, Pattern
-from jaxdelay.evaluate.probes.trace import Goal, Sample, sample_trace
 from jaxdelay.evaluate.resolvents import AtDelay, ByResolvents, Forms, gains_from, margin_from, slopes_from
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.inputs import Noise, Output
@@ -75,11 +86,11 @@ class Estimate(NamedTuple):
     probes: Int[Array, ""]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True)
+@pytree
 class Probes(ByResolvents):
     """Estimates `system`, with an output or with noise, by the probes of one `key`."""
 
+    _: KW_ONLY
     pattern: Pattern
     key: Key
     goal: Goal
@@ -287,7 +298,7 @@ def _estimate(question: Question, goal: Goal, sample: Sample) -> Estimate:
     """The sample's poles with the polynomial part, which needs no probes."""
     value = sample.value + question.at_delay.polynomial()
     has_value = question.is_finite & (sample.steps < jnp.inf)
-    is_in_doubt = question.is_finite | question.is_too_near | question.is_too_long
+    is_in_doubt = jnp.asarray(question.is_finite) | question.is_too_near | question.is_too_long
     # What the solves and rounding may leave, so that an output of low rank claims no more than it has.
     floor = (1e-7 if value.dtype == np.float64 else 1e-5) * abs(lax.stop_gradient(value))
     error = jnp.where(has_value, jnp.maximum(sample.standard_error, floor), jnp.where(is_in_doubt, jnp.inf, 0))

@@ -14,8 +14,8 @@ from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdelay.compute.arrays import Flag, PerNode, Scalar
 from jaxdelay.compute.backend import quick_jit

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.experimental.sparse import BCSR
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 from scipy.sparse import csc_array
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, PerNode, Scalar, is_traced

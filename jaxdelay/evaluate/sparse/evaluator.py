@@ -1,31 +1,33 @@
 """A model that has modes, answered from one sparse elimination to each term of the measure."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, PerLink, PerNode, Scalar, Square, eps_of, is_traced
 from jaxdelay.compute.backend import is_eager, quick_jit
 from jaxdelay.compute.loops import stacked, unstacked
+from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.dense.evaluator import Dense, check_dense
 from jaxdelay.evaluate.evaluator import Delays, PerBranch
 from jaxdelay.evaluate.resolvents import AtDelay, ByResolvents, Forms, margin_from, removed_bridges
 from jaxdelay.evaluate.sparse.extremes import bracket_width, extreme, largest, second_smallest
 from jaxdelay.evaluate.sparse.factor import Factor
-from jaxdelay.evaluate.sparse.layout import Layout, laid_out
 from jaxdelay.evaluate.sparse.plan import Plan
 from jaxdelay.evaluate.sparse.resolvents import (
+    Layout,
     Selection,
     Terms,
     Weighing,
     change_of_traces,
     eliminate,
+    laid_out,
     read,
     read_pairs,
     solve_pairs,
@@ -95,11 +97,11 @@ class _Posed(NamedTuple):
         return jnp.where(value < jnp.inf, slope, jnp.inf)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, kw_only=True)
+@pytree
 class Sparse(ByResolvents):
     """Evaluates its system by the `plan` of its links."""
 
+    _: KW_ONLY
     plan: Plan
 
     def value(self, tau: Delays) -> Delays:

@@ -6,8 +6,7 @@ from typing import NamedTuple, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxdelay.compute.arrays import Columns, Flag, Scalar, eps_of, matmul
 from jaxdelay.compute.backend import quick_jit
@@ -16,7 +15,7 @@ from jaxdelay.compute.loops import loop, scan
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.evaluator import PerBranch
 from jaxdelay.evaluate.sparse.factor import Factor
-from jaxdelay.evaluate.sparse.layout import Layout
+from jaxdelay.evaluate.sparse.resolvents import Layout
 from jaxdelay.model.branches import Branches, at_ends
 
 Eigenpair = tuple[Scalar, Columns]

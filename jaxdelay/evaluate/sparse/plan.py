@@ -9,19 +9,18 @@ the nodes' *places*. Padding points past the end of both.
 import functools
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Int
+from jaxtyping import Array, Int
 from scipy.sparse import csr_array
 
-from jaxdelay.compute.pytrees import STATIC
+from jaxdelay.compute.arrays import Indices
+from jaxdelay.compute.pytrees import STATIC, pytree
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.sparse.ordering import Indices, adjacency, elimination_order, has_no_small_cuts
+from jaxdelay.evaluate.sparse.ordering import Tree, adjacency, elimination_order, has_no_small_cuts, inverse_permutation
 from jaxdelay.evaluate.sparse.schedule import Rounds, Shape, cheapest_stages
-from jaxdelay.evaluate.sparse.tree import Tree, inverse_permutation
 from jaxdelay.progress import report
 
 CORE_LIMIT = 7168
@@ -38,8 +37,7 @@ class FillError(InputError):
     """Elimination would link too many pairs of nodes."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Stage:
     """Fronts of one shape, in steps of equally many. The core is a last stage of one front."""
 
@@ -60,8 +58,7 @@ class Stage:
         return self.panels[:3]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Plan:
     """The stages, each node's place, and the slots of the links: the network's own, and each node's to the ground.
 

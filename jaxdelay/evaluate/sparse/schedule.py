@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdelay.evaluate.sparse.ordering import Indices
-from jaxdelay.evaluate.sparse.tree import Tree
+from jaxdelay.compute.arrays import Indices
+from jaxdelay.evaluate.sparse.ordering import Tree
 
 
 def block_for(pivots: int) -> int:
@@ -42,7 +42,7 @@ class Shape(NamedTuple):
         updates = width * (width - 1) / 2
         products = 4 * pivots * width * (pivots + width) + 2 * pivots**3
         sweeps = pivots**3 / block_for(pivots)
-        # A slot is dear because its memory is fresh, and an update because it is scattered and gathered.
+        # A slot is costly because its memory is fresh, and an update because it is scattered and gathered.
         return 1e-9 * (20 * slots + 9 * updates + 0.06 * products + 1.4 * sweeps)
 
     def seconds_for(self, steps: int, fronts: int) -> float:

@@ -5,20 +5,28 @@ from itertools import repeat
 
 import numpy as np
 
+from jaxdelay.display import counted
 from jaxdelay.errors import InputError
 from jaxdelay.io.exported import Exported, Scalar, renamed
 from jaxdelay.io.formats import edge_list, text_matrix
 from jaxdelay.io.formats.text_matrix import MatrixLayout
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import ERROR_CELL, guarded, is_number, is_plainly_time, is_value, unguarded
+from jaxdelay.io.tables.cells import (
+    ERROR_CELL,
+    csv_column,
+    csv_line,
+    guarded,
+    is_number,
+    is_plainly_time,
+    is_value,
+    unguarded,
+)
 from jaxdelay.io.tables.columns import COORDINATES, tells_service
-from jaxdelay.io.tables.csv_text import csv_column, csv_line
 from jaxdelay.io.tables.headers import are_automatic, end_columns, stem
 from jaxdelay.io.tables.labels import respelled
 from jaxdelay.io.tables.positions import position_graph
 from jaxdelay.io.tables.table import Table
 from jaxdelay.network.raw_graph import RawGraph
-from jaxdelay.network.words import counted
 
 _EITHER = (
     "the table could be a matrix or an edge list; give --format matrix or --format edgelist, "

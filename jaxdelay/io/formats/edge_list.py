@@ -4,23 +4,20 @@ import re
 from dataclasses import replace
 from itertools import chain
 
+from jaxdelay.display import counted
 from jaxdelay.errors import InputError
-from jaxdelay.io.exported import Exported
-from jaxdelay.io.node_comments import read_node_comments, write_node_comments
+from jaxdelay.io.exported import Exported, read_node_comments, write_node_comments
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import guarded, is_number
-from jaxdelay.io.tables.csv_text import quoted
+from jaxdelay.io.tables.cells import guarded, is_number, quoted
 from jaxdelay.io.tables.first_row import split_header, without_counts
 from jaxdelay.io.tables.headers import are_automatic, end_columns, named_pairs
 from jaxdelay.io.tables.labels import natural_order
 from jaxdelay.io.tables.links import link_graph
 from jaxdelay.io.tables.positions import has_positions, position_graph, refuse_positions
-from jaxdelay.io.tables.table import Table, read_table
-from jaxdelay.io.tables.totals import without_totals
-from jaxdelay.io.tables.units import without_units_row
+from jaxdelay.io.tables.table import Table, read_table, without_totals, without_units_row
 from jaxdelay.network.mark import Mark
 from jaxdelay.network.raw_graph import RawGraph
-from jaxdelay.network.words import as_number, counted
+from jaxdelay.network.words import as_number
 
 _KONECT = re.compile(r"%\s*(sym|asym|bip)\s+(\w+)")
 _WITH_MULTIPLICITY = ("positive", "multiposweighted", "multisigned")  # the kinds whose repeated lines add up

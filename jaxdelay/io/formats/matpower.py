@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxdelay.display import counted
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
 from jaxdelay.io.formats.matpower_code import Value, apply_statements
@@ -13,7 +14,7 @@ from jaxdelay.io.source import Source
 from jaxdelay.network.connectivity import component_labels
 from jaxdelay.network.raw_graph import RawGraph, check_size
 from jaxdelay.network.rules import Rules
-from jaxdelay.network.words import as_numbers, counted
+from jaxdelay.network.words import as_numbers
 
 _BRANCH_COLUMNS = {"r": 2, "x": 3, "b": 4, "rateA": 5}
 # Columns of the branch table, from 0.

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
-from jaxdelay.io.exported import Exported
-from jaxdelay.io.node_comments import read_node_comments, write_node_comments
+from jaxdelay.io.exported import Exported, read_node_comments, write_node_comments
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import node_positions, whole_number
 from jaxdelay.network import Network

@@ -18,8 +18,7 @@ from jaxdelay.io.tables.cells import (
     with_decimal_points,
 )
 from jaxdelay.io.tables.first_row import without_counts
-from jaxdelay.io.tables.table import Table, read_table
-from jaxdelay.io.tables.totals import without_totals
+from jaxdelay.io.tables.table import Table, read_table, without_totals
 from jaxdelay.network.matrices import matrix_graph
 from jaxdelay.network.raw_graph import RawGraph, check_dense
 from jaxdelay.network.times import is_time, own_seconds

@@ -12,7 +12,7 @@ from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io import limits
 from jaxdelay.io.formats import csv_table
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.csv_text import quoted
+from jaxdelay.io.tables.cells import quoted
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.words import listed
 

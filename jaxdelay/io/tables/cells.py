@@ -1,6 +1,7 @@
-"""Single cells of text: the numbers in them, and the guard that keeps a spreadsheet from running them."""
+"""Cells of text: the numbers in them, and their writing as CSV that a spreadsheet shows and never runs."""
 
 import math
+import numbers
 import re
 from collections.abc import Collection, Iterable, Sequence
 from itertools import chain
@@ -28,6 +29,8 @@ ERROR_CELL = re.compile(
 )
 _TIME_OR_LABEL = re.compile(r"\d+[sS]|\d+:\d\d:\d\d")
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
+# Beside what CSV itself needs: whatever a reader could take for a comment or for another delimiter.
+_NEEDS_QUOTES = re.compile(r'[",;|\t\r\n{]|^(?:[#%\s]|//)')
 
 
 def is_number(cell: str) -> bool:
@@ -143,3 +146,33 @@ def guarded(text: str) -> str:
 def unguarded(cell: str) -> str:
     """The inverse of `guarded`."""
     return cell[1:] if cell.startswith("'") and guarded(cell[1:]) == cell else cell
+
+
+def csv_line(row: Iterable[object], delimiter: str = ",") -> str:
+    """One line, with its line feed. Floats keep every digit, and None is an empty cell."""
+    return (delimiter.join(map(csv_cell, row)) or '""') + "\n"
+
+
+def csv_column(values: Sequence[object]) -> Iterable[str]:
+    """`csv_cell` of each value, at once where they are all numbers or all plain words."""
+    kinds = set(map(type, values))
+    if kinds <= {float, int}:
+        return map(repr, values)
+    if kinds == {str} and "".join(map(str, values)).isalnum():
+        return map(str, values)
+    return map(csv_cell, values)
+
+
+def quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
+
+
+def csv_cell(value: object) -> str:
+    if type(value) in (float, int):
+        return repr(value)
+    if value is None:
+        return ""
+    if not isinstance(value, str) and isinstance(value, numbers.Real):
+        return str(value) if isinstance(value, numbers.Integral) else repr(float(value))
+    text = guarded(str(value))
+    return quoted(text) if _NEEDS_QUOTES.search(text) else text

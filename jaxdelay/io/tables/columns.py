@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Hashable, Iterator, Sequence
 
+from jaxdelay.display import counted
 from jaxdelay.errors import InputError
 from jaxdelay.io.tables.cells import are_times, are_years, is_number, typed, unguarded, with_decimal_points
 from jaxdelay.io.tables.headers import WEIGHT_NAMES
@@ -10,7 +11,7 @@ from jaxdelay.io.tables.table import Table
 from jaxdelay.network.attributes import Column
 from jaxdelay.network.geography import LATITUDE, LONGITUDE
 from jaxdelay.network.raw_graph import RawGraph
-from jaxdelay.network.words import counted, listed
+from jaxdelay.network.words import listed
 
 Cells = Sequence[str]
 

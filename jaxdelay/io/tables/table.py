@@ -1,4 +1,4 @@
-"""Text split into rows of trimmed cells, whatever its delimiter."""
+"""Text split into rows of trimmed cells, whatever its delimiter, and the rows of units and totals that it may have."""
 
 import re
 import sys
@@ -7,19 +7,25 @@ from dataclasses import dataclass, field, replace
 from itertools import compress, islice
 from operator import not_
 
+import numpy as np
+
 from jaxdelay.errors import InputError
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import ERROR_CELL, is_number
-from jaxdelay.io.tables.delimiters import SAMPLE, find_delimiter, join_units, split_lines
+from jaxdelay.io.tables.delimiters import SAMPLE, TITLE_ROWS, count_title_rows, find_delimiter, join_units, split_lines
 from jaxdelay.io.tables.headers import end_columns
-from jaxdelay.io.tables.titles import count_title_rows
 from jaxdelay.network.mark import Mark
 from jaxdelay.network.rules import Rules
+from jaxdelay.network.times import unit_of
+from jaxdelay.network.words import as_numbers
 
 _WIDE = 20
 _LIKE_A_TAG = re.compile(r"\s*[#%]\w")
 _FAILED_ROW = re.compile(rf"\s*(?:{ERROR_CELL.pattern})[\s,;|]")
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
+_NO_UNIT = re.compile(r"[-–—]*|[(\[].*[)\]]")
+_UNIT = re.compile(r"[(\[].*[)\]]|[kcm]?m|deg|°|%|p\.?u\.?|ohms?|Ω|k?Hz|[kMG]?(?:W|VA?|bps)|\w+/\w+", re.IGNORECASE)
+_TOTAL = re.compile(r"(?:(?:grand|row|col(?:umn)?)[ _]?)?(?:totals?|sums?|all|summe|gesamt|σ)\b\W*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -155,3 +161,69 @@ def _without_labels(marked: list[bool], lines: list[str], delimiter: str | None,
     if any(k > first for k in doubtful):
         notes.append("skipped rows that begin with # or % as comments; quote a label that begins so")
     return marked
+
+
+def without_units_row(table: Table) -> Table:
+    """The table without a row of units under its header. Those of time are kept, by the name of their column."""
+    rows = table.rows
+    at = next((k for k in range(1, min(TITLE_ROWS, len(rows) - 1)) if _holds_units(rows, k)), None)
+    if at is None:
+        return table
+    table.notes.append(f"read line {table.lines[at]} as the units of the columns")
+    times = {name: unit_of(cell) for name, cell in zip(rows[at - 1], rows[at], strict=False) if unit_of(cell)}
+    return replace(table.keeping([k != at for k in range(len(rows))]), units=times)
+
+
+def _holds_units(rows: list[list[str]], at: int) -> bool:
+    header, row, below = rows[at - 1 : at + 2]
+    if any(map(is_number, header + row)) or len(row) > len(header):
+        return False
+    is_above_number = [k < len(below) and is_number(below[k]) for k in range(len(row))]
+    units = [cell for cell, above in zip(row, is_above_number, strict=True) if above]
+    if not any(unit_of(cell) or (_UNIT.fullmatch(cell) and cell.casefold() != "n/a") for cell in units):
+        return False
+    # Two different words may be the ends of a link, whose last cell is then refused as no number.
+    others = {cell for cell, above in zip(row, is_above_number, strict=True) if not above}
+    words = {cell for cell in others if not _NO_UNIT.fullmatch(cell)}
+    return len(words) < 2 and all(words.isdisjoint(later) for later in rows[at + 1 :])
+
+
+def without_totals(table: Table) -> Table:
+    """The table without a last row or column that adds up the others."""
+    rows = table.rows
+    top = rows[0]
+    if len(rows) < 3:
+        return table
+    label = next(filter(None, rows[-1]))
+    if _TOTAL.fullmatch(label) and not any(label in row[:2] for row in rows[1:-1]):
+        sums = [k for k, cell in enumerate(rows[-1]) if cell and cell != label]
+        adds_up = [_adds_up([row[k] for row in rows[1:-1] if len(row) > k], rows[-1][k], top[k : k + 1]) for k in sums]
+        is_no_link = len(rows[-1]) < min(map(len, rows[1:-1])) or not all(rows[-1][:2])
+        if sums and (all(adds_up) or (is_no_link and any(adds_up))):
+            table.notes.append(f"skipped the row {label!r} in line {table.lines[-1]}, which adds up the others")
+            table = replace(table, rows=rows[:-1], lines=table.lines[:-1])
+    body = table.rows[1:]
+    width = len(table.rows[-1])
+    if len(top) > 3 and _TOTAL.fullmatch(top[-1]) and all(len(row) == width for row in body):
+        if all(_adds_up(row[1:-1], row[-1], row[:1]) for row in body):
+            table.notes.append(f"skipped the column {top[-1]!r}, which adds up the others")
+            table = replace(table, rows=[row[:-1] for row in table.rows])
+    elif len(top) == len(rows) > 4 and all(len(row) == len(top) for row in rows) and rows[-1][-1].strip("0.,"):
+        # A square table without labels, in which every row and every column may end in its sum.
+        sides = (*rows, *zip(*rows, strict=True))
+        if all(_adds_up(side[:-1], side[-1], ()) for side in sides):
+            table.notes.append("skipped the last row and the last column, which add up the others")
+            table = replace(table, rows=[row[:-1] for row in rows[:-1]], lines=table.lines[:-1])
+    return table
+
+
+def _adds_up(cells: Sequence[str], total: str, first: Sequence[str]) -> bool:
+    """Whether `total` is the sum of `cells` as far as its digits go, with or without `first`, which may be a label."""
+    total = total.replace(",", ".")
+    wanted, *parts = as_numbers([total, *(cell.replace(",", ".") for cell in (*cells, *first))])
+    rounding = 0.0
+    if "." in total:  # each part may be off by half of the total's last digit
+        decimals = len(total.partition(".")[2])
+        rounding = len(parts) * 0.5 * 10.0**-decimals
+    slack = min(rounding, 0.02 * abs(wanted)) + 1e-9 * abs(wanted)
+    return any(abs(np.nansum(some) - wanted) <= slack for some in (parts, parts[: len(cells)]))

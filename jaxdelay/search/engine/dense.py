@@ -15,8 +15,8 @@ from jaxdelay.model.branches import NO_BRANCHES, Branches
 from jaxdelay.model.model import system_after
 from jaxdelay.model.padding import padded, padded_links, padded_nodes
 from jaxdelay.search.candidates import Candidates
+from jaxdelay.search.engine.engine import Log, advance, invert_and_advance
 from jaxdelay.search.engine.inverses import Inverses, Matrices, Tracked, invert
-from jaxdelay.search.engine.loop import Log, advance, invert_and_advance
 from jaxdelay.search.engine.subsets import (
     Ranks,
     updates_serve,

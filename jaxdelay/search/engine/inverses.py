@@ -1,6 +1,6 @@
 """The inverses that the update engine starts from. One source serves NumPy and JAX."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdelay.compute.backend import on_host, xp
-from jaxdelay.compute.pytrees import STATIC
+from jaxdelay.compute.pytrees import STATIC, pytree
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.dense.matrices import resolvent, sandwich, unweighted, with_degrees
 from jaxdelay.evaluate.resolvents import bridge_threshold
@@ -24,8 +24,7 @@ _NEAR_THE_MARGIN = 0.98
 _BARRIER = Poles(((HALF_PI, 1e12),))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Tracked:
     """Which resolvents a search keeps: one to each term of the measure, and then those that only guard.
 

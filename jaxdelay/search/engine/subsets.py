@@ -6,8 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxdelay.compute.arrays import Square
 from jaxdelay.evaluate.dense.derivatives import spectral_sum

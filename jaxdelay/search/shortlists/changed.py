@@ -5,31 +5,84 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxdelay.compute.arrays import Floats, Indices, Scalar, as_scalar
 from jaxdelay.compute.backend import numpy_standing_in, quick_jit
-from jaxdelay.compute.loops import mapped
+from jaxdelay.compute.loops import mapped, unstacked
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.probes.evaluator import UNSOLVED, Probes
 from jaxdelay.evaluate.probes.probes import WIDTH
 from jaxdelay.evaluate.probes.products import Operator
-from jaxdelay.evaluate.sparse.inverse import Inverse
-from jaxdelay.evaluate.sparse.layout import laid_out
+from jaxdelay.evaluate.sparse.factor import Factor
 from jaxdelay.evaluate.sparse.plan import plan_for
-from jaxdelay.evaluate.sparse.resolvents import Terms, weighing_of
-from jaxdelay.model.branches import NO_BRANCHES, Branches
+from jaxdelay.evaluate.sparse.resolvents import Layout, Terms, eliminate, laid_out, weighing_of
+from jaxdelay.model.branches import NO_BRANCHES, Branches, differences, incidence
 from jaxdelay.model.measure import Term
 from jaxdelay.model.model import system_after
 from jaxdelay.model.padding import padded
+from jaxdelay.model.subspace import Subspace
 from jaxdelay.model.system import System
 from jaxdelay.search.engine.inverses import Inverses, Tracked
 
+Rows = Float[np.ndarray, "n columns"]
+_BATCH = 16
+"""Columns are solved so many at a time, so that one compiled solve serves every call."""
+_project = quick_jit(Subspace.project)
 _MOST_CORRECTED = 1024
 _MOST_FLOATS = 2**27
 _PRECISION = 1e-14
 _PRECISION_OF_A_SKETCH = 1e-4
 _solve = quick_jit(Operator.solve)
+
+
+class Inverse(NamedTuple):
+    """M Z M - Σ V K Vᵀ over the `corrections` (V, K), and its diagonal. New links thus need no new plan.
+
+    With leaders, M only puts zeros at the nodes that do not move.
+    """
+
+    layout: Layout
+    factor: Factor
+    diagonal: Float[np.ndarray, " n"]
+    corrections: tuple[tuple[Rows, Float[np.ndarray, "columns columns"]], ...] = ()
+
+    @classmethod
+    def of_each(cls, layout: Layout, terms: Terms) -> list["Inverse"]:
+        """The inverse of each term, all of which must be definite.
+
+        With leaders, a term's conductances are those of the m links and then of the n feeds, as in `System.branches`.
+        """
+        every_node = jax.device_put(np.ones(len(layout.moving), terms.conductances.dtype))
+        found = [eliminate(layout, term, every_node, with_forms=False) for term in unstacked(terms)]
+        return [cls(layout, factor, np.asarray(reading.response)) for factor, reading in found]
+
+    def times(self, right: Rows) -> Rows:
+        """Z · right."""
+        n, count = right.shape
+        subspace = self.layout.subspace
+        # Every batch is queued before any is fetched, so that the device never waits for the host.
+        starts = range(0, count, _BATCH)
+        batches = (jax.device_put(padded(right[:, start : start + _BATCH], n, _BATCH)) for start in starts)
+        queued = [_project(subspace, self.factor.solve(_project(subspace, batch))) for batch in batches]
+        solved = np.concatenate([right[:, :0], *jax.device_get(queued)], axis=1)[:, :count]
+        for columns, core in self.corrections:
+            solved -= columns @ (core @ (columns.T @ right))
+        return solved
+
+    def at(self, nodes: Int[np.ndarray, " columns"]) -> Rows:
+        """These columns of Z."""
+        return self.times(_units(len(self.diagonal), nodes))
+
+    def with_links(self, edges: Int[np.ndarray, "k 2"], conductances: Float[np.ndarray, " k"]) -> "Inverse":
+        """By Woodbury's identity, K = (diag(1/c) + BᵀZ B)⁻¹. Each row is scaled so that c may be zero."""
+        columns = self.times(incidence(len(self.diagonal), edges))
+        coupled = np.eye(len(edges)) + conductances[:, None] * differences(columns, edges)
+        core = np.linalg.solve(coupled, np.diag(conductances))
+        diagonal = self.diagonal - np.sum((columns @ core) * columns, axis=1)
+        return self._replace(diagonal=diagonal, corrections=(*self.corrections, (columns, core)))
 
 
 @dataclass
@@ -137,6 +190,8 @@ class _Solved(NamedTuple):
         return np.hstack(list(batches))[:, :count]
 
     def at(self, nodes: Indices) -> Floats:
-        units = np.zeros((self.operator.n, len(nodes)))
-        units[nodes, np.arange(len(nodes))] = 1
-        return self.times(units, _PRECISION)
+        return self.times(_units(self.operator.n, nodes), _PRECISION)
+
+
+def _units(n: int, nodes: Indices) -> Floats:
+    return 1.0 * (np.arange(n)[:, None] == nodes)

@@ -20,8 +20,8 @@ from jaxdelay.model.padding import padded
 from jaxdelay.network.merging import rows_among
 from jaxdelay.search.candidates import cheapness
 from jaxdelay.search.engine.dense import quick_advance
+from jaxdelay.search.engine.engine import Log
 from jaxdelay.search.engine.inverses import Tracked
-from jaxdelay.search.engine.loop import Log
 from jaxdelay.search.engine.subsets import Ranks, updates_serve, values_by_updates, work_by_updates
 from jaxdelay.search.rule import GOES_ON, Position, Rule
 from jaxdelay.search.scorer import Effort, Hints, Leg, Scorer, SearchTask, Subsets, SubsetScorer, chance, prioritised

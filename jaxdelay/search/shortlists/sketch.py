@@ -12,9 +12,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxdelay.compute.arrays import Floats, Indices, Mask
-from jaxdelay.evaluate.sparse.inverse import Inverse
 from jaxdelay.model.branches import Branches, differences
 from jaxdelay.network import Network
+from jaxdelay.search.shortlists.changed import Inverse
 
 _COLUMNS = 32
 _DIRECTIONS = 16

@@ -21,7 +21,7 @@ from jaxdelay.model.criterion import INFEASIBLE, Rank
 from jaxdelay.model.model import standing
 from jaxdelay.model.padding import padded
 from jaxdelay.model.subspace import Subspace
-from jaxdelay.network.bridges import unled_nodes
+from jaxdelay.network.connectivity import unled_nodes
 from jaxdelay.search.engine.inverses import Matrices, Tracked, invert
 from jaxdelay.search.scorer import SECOND
 from jaxdelay.search.stepwise.trials import Key, Trials, key_of

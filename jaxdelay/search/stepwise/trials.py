@@ -20,8 +20,8 @@ from jaxdelay.model.model import standing, system_after
 from jaxdelay.model.padding import pad, pad_branches
 from jaxdelay.model.system import System
 from jaxdelay.search.candidates import Candidates
+from jaxdelay.search.connectivity import SourceGroups
 from jaxdelay.search.scorer import SECOND, SearchTask
-from jaxdelay.search.unled import SourceGroups
 
 Key = frozenset[tuple[int, int, float]]
 

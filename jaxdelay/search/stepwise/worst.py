@@ -12,7 +12,7 @@ from jaxdelay.model.branches import Branches
 from jaxdelay.model.criterion import INFEASIBLE, Criterion, Rank
 from jaxdelay.model.model import bridges_of, standing
 from jaxdelay.network.merging import rows_among
-from jaxdelay.search.bridging import mended_by
+from jaxdelay.search.connectivity import mended_by
 from jaxdelay.search.stepwise.trials import Key, Trials, key_of
 
 _FEWEST_CASES = 2

@@ -10,8 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from jaxdelay.errors import InputError, suggestion
-from jaxdelay.sweep.config.methods import Methods
-from jaxdelay.sweep.config.schema import CONFIG_VERSION, Config, Delays, Networks, Output
+from jaxdelay.sweep.config.schema import CONFIG_VERSION, Config, Delays, Methods, Networks, Output
 from jaxdelay.sweep.config.values import plain
 
 ConfigLike = str | os.PathLike[str] | Mapping[str, Any]

@@ -70,7 +70,7 @@ def fields_of(settings: Iterable[Setting]) -> dict[str, Any]:
     """A field of a `Table` for each setting that a config may give. A crossed one holds the list of its values."""
     fields = {}
     for setting in settings:
-        if setting.check is not None:
+        if setting.kind.check is not None:
             checked: Any = Annotated[object, BeforeValidator(partial(_checked, setting.name))]
             fields[setting.name] = (checked | None, None)
     return fields
@@ -78,11 +78,11 @@ def fields_of(settings: Iterable[Setting]) -> dict[str, Any]:
 
 def _checked(name: str, given: object, table: ValidationInfo) -> object:
     setting = setting_of(table.data.get("verb", ""), name)  # the verb is checked first
-    check = cast(Check, setting.check)
-    if not setting.is_crossed:
+    check = cast(Check, setting.kind.check)
+    if not setting.kind.is_crossed:
         return check(given)
     values = at_least(1, listed(given))
-    if setting.is_one_value is not None and setting.is_one_value(values):
+    if setting.kind.is_one_value is not None and setting.kind.is_one_value(values):
         values = [given]
     return [check(value) for value in values]
 

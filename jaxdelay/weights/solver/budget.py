@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxdelay.compute.arrays import Scalar, is_traced
+from jaxdelay.compute.loops import bisect
 from jaxdelay.model.subspace import Subspace
 
 Weights = Float[Array, "*links"]
@@ -87,14 +85,5 @@ class Budget(NamedTuple):
 
     def _clearing_price(self, demand: Callable[[Scalar], Weights], prohibitive: Scalar) -> Scalar:
         """The least price, zero or more, at which `demand` is affordable. It errs on the affordable side."""
-
-        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = bracket
-            middle = (low + high) / 2
-            affordable = self.spent(demand(middle)) <= self.total
-            return jnp.where(affordable, low, middle), jnp.where(affordable, middle, high)
-
-        zero = jnp.zeros_like(prohibitive)
-        halvings = jnp.finfo(zero.dtype).nmant + 8
-        _, price = jax.lax.fori_loop(0, halvings, halve, (zero, jnp.maximum(prohibitive, 0)))
-        return jnp.where(self.spent(demand(zero)) <= self.total, 0, price)
+        _, price = bisect(lambda price: ~(self.spent(demand(price)) <= self.total), jnp.maximum(prohibitive, 0))
+        return jnp.where(self.spent(demand(0 * price)) <= self.total, 0, price)

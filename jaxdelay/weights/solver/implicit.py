@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxdelay.compute.arrays import Flag, Scalar, eps_of
 from jaxdelay.compute.differentiation import along, custom_jvp

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, Scalar, eps_of
 from jaxdelay.weights.objective import Ceiling, Variables

@@ -15,17 +15,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
-from jax.typing import ArrayLike
-from jaxtyping import Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxdelay.compute.arrays import Flag, Scalar
+from jaxdelay.compute.loops import select
 from jaxdelay.weights.objective import Ceiling, Evaluation, Objective, Traits, Variables
 from jaxdelay.weights.solver import descent
 from jaxdelay.weights.solver.budget import Budget
-from jaxdelay.weights.solver.descent import Descent, MeritParts, select
+from jaxdelay.weights.solver.descent import QUASI_NEWTON, SPECTRAL_STEPS, Descent, MeritParts, with_first_step
 from jaxdelay.weights.solver.multipliers import Multiplier
-from jaxdelay.weights.solver.step_rule import QUASI_NEWTON, SPECTRAL_STEPS, with_first_step
 
 _FIRST_BARRIER = 1e-3
 _FIRST_BARRIER_IF_NOT_CONVEX = 3e-2
@@ -38,7 +36,7 @@ _SHARE_FOR_INSETS = 0.4
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Method:
+class StepRule:
     """What is fixed when the solver compiles. `own_optimizer` replaces the default steps."""
 
     traits: Traits
@@ -57,10 +55,10 @@ class Method:
         return self.optimizer is SPECTRAL_STEPS
 
 
-class Setting(NamedTuple):
+class Setup(NamedTuple):
     """All of a problem but its objective. The budget's bounds and costs have one entry to a variable."""
 
-    method: Method
+    rule: StepRule
     budget: Budget
     ceilings: tuple[Ceiling, ...]
     tolerance: Scalar | np.float64
@@ -68,7 +66,7 @@ class Setting(NamedTuple):
     @property
     def changes_merit(self) -> bool:
         """Whether a round may have a barrier, multipliers or a smoothing of its own."""
-        traits = self.method.traits
+        traits = self.rule.traits
         return traits.has_guard or traits.is_smoothed or bool(self.ceilings)
 
 
@@ -126,47 +124,47 @@ _Trail = Float[Array | np.ndarray, "rows 2"]
 _Loop = tuple[State, Array]
 
 
-def begin(setting: Setting, start: Variables) -> State:
+def begin(setup: Setup, start: Variables) -> State:
     """The state whose first trial is `start`. It is drawn toward the lower bounds until the merit is finite."""
     start = jnp.asarray(start)
     zero = jnp.zeros((), start.dtype)
     return State(
-        descent=descent.begin(start, setting.budget, setting.method.optimizer),
+        descent=descent.begin(start, setup.budget, setup.rule.optimizer),
         scale=jnp.ones_like(start),
         barrier=zero,
-        multipliers=tuple(Multiplier.first(ceiling, zero) for ceiling in setting.ceilings),
+        multipliers=tuple(Multiplier.first(ceiling, zero) for ceiling in setup.ceilings),
         best=start,
         value=zero + jnp.inf,
         bound=zero - jnp.inf,
         iterations=jnp.int32(0),
         rounds=jnp.int32(0),
-        round_ends=jnp.int32(0 if setting.changes_merit else setting.method.traits.plain_steps),
+        round_ends=jnp.int32(0 if setup.changes_merit else setup.rule.traits.plain_steps),
         first_gap=zero + jnp.inf,
-        prices=jnp.zeros(1 + len(setting.ceilings), start.dtype),
+        prices=jnp.zeros(1 + len(setup.ceilings), start.dtype),
     )
 
 
-def trial_of(setting: Setting, state: State) -> Variables:
+def trial_of(setup: Setup, state: State) -> Variables:
     """The point at which the objective is to be read next."""
-    return state.scale * state.descent.trial(setting.budget.scaled(state.scale))
+    return state.scale * state.descent.trial(setup.budget.scaled(state.scale))
 
 
-def step(setting: Setting, state: State, evaluation: Evaluation, objective: Objective | None = None) -> State:
+def step(setup: Setup, state: State, evaluation: Evaluation, objective: Objective | None = None) -> State:
     """Take in the evaluation at the trial. Only an optimiser with a line search of its own needs the `objective`."""
 
     def merit_at(scaled: Variables) -> Scalar:
         assert objective is not None
         x = state.scale * scaled
-        merit, _, gradient, _ = _with_penalties(setting, state, x, objective.read(x, state.barrier))
+        merit, _, gradient, _ = _with_penalties(setup, state, x, objective.read(x, state.barrier))
         # The evaluation has the derivative already.
         return jax.lax.stop_gradient(merit) + jnp.sum(jax.lax.stop_gradient(gradient) * (x - jax.lax.stop_gradient(x)))
 
-    method = setting.method
-    is_convex = method.traits.is_convex
-    merit, parts, gradient, prices = _with_penalties(setting, state, trial_of(setting, state), evaluation)
-    budget = setting.budget.scaled(state.scale)
+    rule = setup.rule
+    is_convex = rule.traits.is_convex
+    merit, parts, gradient, prices = _with_penalties(setup, state, trial_of(setup, state), evaluation)
+    budget = setup.budget.scaled(state.scale)
     trial = descent.point_at(state.descent.trial(budget), merit, parts, state.scale * gradient, budget, not is_convex)
-    moved = descent.advance(state.descent, trial, budget, method.optimizer, merit_at)
+    moved = descent.advance(state.descent, trial, budget, rule.optimizer, merit_at)
 
     is_better = moved.best.parts.value < state.value
     if is_convex:
@@ -185,9 +183,9 @@ def step(setting: Setting, state: State, evaluation: Evaluation, objective: Obje
     )
 
 
-def next_barrier(setting: Setting, state: State) -> Scalar:
+def next_barrier(setup: Setup, state: State) -> Scalar:
     """The barrier of the next round, at which the objective's curvature is to be taken."""
-    traits = setting.method.traits
+    traits = setup.rule.traits
     if not traits.has_guard:
         return state.barrier
     here = state.descent.here
@@ -195,21 +193,21 @@ def next_barrier(setting: Setting, state: State) -> Scalar:
     if traits.guards_headroom:
         first = _FIRST_BARRIER_ON_HEADROOM
     # A barrier that is lower than the tolerance needs would only stiffen the merit.
-    enough = _SHARE_FOR_BARRIER * setting.tolerance * abs(here.parts.floor) / state.barrier
+    enough = _SHARE_FOR_BARRIER * setup.tolerance * abs(here.parts.floor) / state.barrier
     shrunk = jnp.where(here.gap < state.barrier, jnp.clip(enough, 1 / _BARRIER_SHRINKS, 0.7), 1) * state.barrier
     return jnp.where(state.rounds == 0, first * here.merit, shrunk)
 
 
-def next_round(setting: Setting, state: State, curvature: Variables) -> State:
+def next_round(setup: Setup, state: State, curvature: Variables) -> State:
     """Begin anew from the last point, where the objective has this `curvature`."""
-    method = setting.method
+    rule = setup.rule
     here = state.descent.here
     x = state.last
     is_first = state.rounds == 0
 
     multipliers = []
-    allowance = _SHARE_FOR_INSETS * setting.tolerance * abs(here.merit)
-    for ceiling, old in zip(setting.ceilings, state.multipliers, strict=True):
+    allowance = _SHARE_FOR_INSETS * setup.tolerance * abs(here.merit)
+    for ceiling, old in zip(setup.ceilings, state.multipliers, strict=True):
         multiplier = select(
             is_first,
             Multiplier.first(ceiling, here.merit / 10),
@@ -219,35 +217,35 @@ def next_round(setting: Setting, state: State, curvature: Variables) -> State:
         multipliers.append(multiplier)
 
     scale = state.scale  # a user's optimiser keeps the units that its learning rate was chosen for
-    if method.rescales_often:
-        reduced_gradient = here.gradient / state.scale + here.price * setting.budget.costs
-        scale = _scale_for(curvature + _braking(x - setting.budget.lower, reduced_gradient))
-    elif method.own_optimizer is None:
+    if rule.rescales_often:
+        reduced_gradient = here.gradient / state.scale + here.price * setup.budget.costs
+        scale = _scale_for(curvature + _braking(x - setup.budget.lower, reduced_gradient))
+    elif rule.own_optimizer is None:
         scale = jnp.where(is_first, _scale_for(curvature), scale)
 
-    budget = setting.budget.scaled(scale)
-    fresh = descent.begin(x / scale, budget, method.optimizer)
-    if method.rescales_often:
+    budget = setup.budget.scaled(scale)
+    fresh = descent.begin(x / scale, budget, rule.optimizer)
+    if rule.rescales_often:
         fresh = fresh._replace(optimizer_state=with_first_step(fresh.optimizer_state, _SHARE_OF_NEWTON))
     else:
         kept = select(is_first, fresh.optimizer_state, state.descent.optimizer_state)
         fresh = fresh._replace(optimizer_state=kept)
-    if method.rescales_often and not setting.changes_merit:  # so the last point need not be read again
+    if rule.rescales_often and not setup.changes_merit:  # so the last point need not be read again
         known = here._replace(weights=x / scale, gradient=here.gradient * (scale / state.scale))
-        fresh = descent.advance(fresh, known, budget, method.optimizer, lambda _: here.merit)
+        fresh = descent.advance(fresh, known, budget, rule.optimizer, lambda _: here.merit)
     return state._replace(
         descent=fresh,
         scale=scale,
-        barrier=next_barrier(setting, state),
+        barrier=next_barrier(setup, state),
         multipliers=tuple(multipliers),
         rounds=state.rounds + 1,
-        round_ends=_end_of_round(setting, state.iterations),
+        round_ends=_end_of_round(setup, state.iterations),
         first_gap=state.value - state.bound,
     )
 
 
 def run(
-    objective: Objective, setting: Setting, state: State, until: ArrayLike, trail: _Trail
+    objective: Objective, setup: Setup, state: State, until: ArrayLike, trail: _Trail
 ) -> tuple[State, Float[Array, "rows 2"]]:
     """Go on until it converges or stalls, or has made `until` iterations in all.
 
@@ -257,7 +255,7 @@ def run(
 
     def goes_on(loop: _Loop) -> Array:
         state = loop[0]
-        return (state.iterations < until) & ~state.has_converged(setting.tolerance) & ~state.has_stalled()
+        return (state.iterations < until) & ~state.has_converged(setup.tolerance) & ~state.has_stalled()
 
     def round_goes_on(loop: _Loop) -> Array:
         return goes_on(loop) & ~loop[0].round_is_over()
@@ -265,11 +263,11 @@ def run(
     def iterate(loop: _Loop) -> _Loop:
         state, trail = loop
         row = state.iterations - first
-        state = step(setting, state, objective.read(trial_of(setting, state), state.barrier), objective)
+        state = step(setup, state, objective.read(trial_of(setup, state), state.barrier), objective)
         return state, trail.at[row].set(jnp.stack([state.value, state.bound]), mode="drop")
 
     def turn(state: State) -> State:
-        return next_round(setting, state, objective.curvature(state.last, next_barrier(setting, state)))
+        return next_round(setup, state, objective.curvature(state.last, next_barrier(setup, state)))
 
     # Under `vmap` a conditional takes both branches, so it stands outside the loop over a round's iterations.
     def take_round(loop: _Loop) -> _Loop:
@@ -281,14 +279,14 @@ def run(
 
 
 def _with_penalties(
-    setting: Setting, state: State, x: Variables, evaluation: Evaluation
+    setup: Setup, state: State, x: Variables, evaluation: Evaluation
 ) -> tuple[Scalar, MeritParts, Variables, list[Scalar]]:
     """The merit, its parts, its gradient, and each ceiling's price."""
     value, merit, gradient, slack = evaluation
     floor = value - slack - state.barrier
     prices = []
     drift = jnp.zeros_like(value)
-    for ceiling, multiplier in zip(setting.ceilings, state.multipliers, strict=True):
+    for ceiling, multiplier in zip(setup.ceilings, state.multipliers, strict=True):
         penalty = multiplier.penalty(ceiling, x)
         merit += penalty.merit
         gradient += penalty.gradient
@@ -317,10 +315,10 @@ def _braking(room: Variables, reduced_gradient: Variables) -> Variables:
     return jnp.where(is_pushed, 2 * reduced_gradient / (room + 1e-6 * room.mean()), 0)
 
 
-def _end_of_round(setting: Setting, done: Int[Array, ""]) -> Int[Array, ""]:
+def _end_of_round(setup: Setup, done: Int[Array, ""]) -> Int[Array, ""]:
     """The curvature costs less than a step, so the early rounds are short."""
-    if not setting.method.rescales_often:
+    if not setup.rule.rescales_often:
         return done + jnp.maximum(100, 2 * done // 5)
-    if setting.ceilings:  # whose multipliers learn only between rounds
+    if setup.ceilings:  # whose multipliers learn only between rounds
         return done + jnp.maximum(8, done // 20)
     return done + jnp.maximum(6, 2 * done // 5)

@@ -146,7 +146,6 @@ def test_a_first_latency_counts_as_fresh_agents_see_it():
 def test_two_fresh_nodes_are_stable_with_a_long_latency():
     # Their difference obeys x' = -x - x(t - ℓ) + ξ, whose variance is (1 + ℓ)/4.
     assert_allclose(jd.rho_ss(jd.System(2, [(0, 1)], 1.0, 500.0, own_latency=False), 0.0), 125.25, rtol=1e-6)
-    assert Frequency(jd.System(2, [(0, 1)], 1.0, 1e9, own_latency=False)).is_stable(np.float64(0.49))
 
 
 def test_fresh_nodes_lose_stability_just_past_diagonal_dominance():

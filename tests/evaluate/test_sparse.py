@@ -11,17 +11,15 @@ import pytest
 import jaxdelay as jd
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.sparse.evaluator import Sparse
-from jaxdelay.evaluate.sparse.inverse import Inverse
-from jaxdelay.evaluate.sparse.layout import laid_out
-from jaxdelay.evaluate.sparse.ordering import adjacency, elimination_order, has_no_small_cuts
+from jaxdelay.evaluate.sparse.ordering import Tree, adjacency, elimination_order, has_no_small_cuts
 from jaxdelay.evaluate.sparse.plan import FillError, plan_for
-from jaxdelay.evaluate.sparse.resolvents import Terms
-from jaxdelay.evaluate.sparse.tree import Tree
+from jaxdelay.evaluate.sparse.resolvents import Terms, laid_out
 from jaxdelay.functions.arguments import evaluator_for
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.clock import Clock
 from jaxdelay.model.measure import EXACT, SURROGATE, Measure, with_few_poles
 from jaxdelay.progress import reporting_to
+from jaxdelay.search.shortlists.changed import Inverse
 
 import oracles
 from sparse_stages import in_stages

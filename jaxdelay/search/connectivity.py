@@ -1,16 +1,22 @@
-"""Which new links stand in for which bridges."""
+"""What no update tells, and the links alone do: which new links mend bridges, and which parts lack a leader."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
-from jaxdelay.compute.arrays import Indices, Mask
+from jaxdelay.compute.arrays import Floats, Indices, Mask, as_scalar
+from jaxdelay.evaluate.choice import evaluator_of
+from jaxdelay.evaluate.dense.matrices import laplacian_of
 from jaxdelay.model.branches import REFERENCE, Branches
-from jaxdelay.model.model import bridges_of, standing, system_after
+from jaxdelay.model.model import Model, bridges_of, standing, system_after
 from jaxdelay.model.system import System
-from jaxdelay.network.bridges import unled_nodes
-from jaxdelay.network.connectivity import component_labels, roots
+from jaxdelay.network import Network
+from jaxdelay.network.connectivity import component_labels, link_matrix, roots, strong_labels, unled_nodes
+
+_MOST_INVERTED = 1500  # nodes
 
 
 def mended_by(further: Branches, system: Any, is_bridge: Mask) -> Bool[np.ndarray, "bridges links"]:
@@ -61,13 +67,11 @@ class BridgeTree:
 
         They are the 2k leaves that span most of the tree, each joined to the one halfway round it.
         """
-        from scipy.sparse import csr_array
         from scipy.sparse.csgraph import depth_first_order, dijkstra
 
         if not k or not len(self.leaves):
             return np.zeros((0, 2), np.int64)
-        size = len(self.groups)
-        tree = csr_array((np.ones(len(self.edges)), tuple(self.edges.T)), shape=(size, size))
+        tree = link_matrix(len(self.groups), self.edges)
 
         def furthest_from(groups: Indices) -> tuple[int, Indices]:
             depth, towards, *_ = dijkstra(tree, False, groups, return_predecessors=True, min_only=True)
@@ -84,3 +88,51 @@ class BridgeTree:
         chosen = order[np.isin(order, np.intersect1d(spanned, self.leaves))]
         count = (len(chosen) + 1) // 2
         return np.sort(np.c_[chosen[:count], chosen[-count:]], axis=1)
+
+
+@dataclass
+class SourceGroups:
+    """The groups of nodes that listen to no others. Each needs a leader."""
+
+    network: Network
+
+    @cached_property
+    def labels(self) -> Indices:
+        """The group of each node, or -1."""
+        network = self.network
+        if not network.directed:
+            return component_labels(network.n, network.edges)
+        labels = strong_labels(network.n, network.edges)
+        return np.where(np.isin(labels, labels[roots(network.n, network.edges)]), labels, -1)
+
+    def unled(self, gains: Floats) -> Mask:
+        """The nodes of the groups with no leader."""
+        is_led = np.zeros(self.network.n + 1, bool)
+        is_led[self.labels[gains > 0]] = True
+        is_led[-1] = True
+        return ~is_led[self.labels]
+
+    def count_unled(self, gains: Floats) -> int:
+        """How many groups have no leader."""
+        return len(np.unique(self.labels[self.unled(gains)]))
+
+    @cached_property
+    def variances(self) -> Floats:
+        """Of each node within its group, with mutual links and no delay. The least marks the best first leader."""
+        network = self.network
+        variances = np.zeros(network.n)
+        labels, sizes = np.unique(self.labels[self.labels >= 0], return_counts=True)
+        for label in labels[sizes > 1]:
+            is_member = self.labels == label
+            rows = is_member[network.edges].all(axis=1)
+            edges = (np.cumsum(is_member) - 1)[network.edges[rows]]
+            variances[is_member] = _variances(int(is_member.sum()), edges, network.weights[rows])
+        return variances
+
+
+def _variances(n: int, edges: Indices, weights: Floats) -> Floats:
+    if n <= _MOST_INVERTED:  # the constant that makes it invertible adds alike to every node
+        return np.linalg.inv(laplacian_of(n, edges, weights) + weights.mean() / n).diagonal() / 2
+    pairs, pair_of = np.unique(np.sort(edges, axis=1), axis=0, return_inverse=True)
+    mutual = Network(range(n), pairs, np.bincount(pair_of.ravel(), weights).astype(float))
+    return np.asarray(evaluator_of(Model.plain(mutual)).node_variance(as_scalar(0)))

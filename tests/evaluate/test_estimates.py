@@ -178,7 +178,7 @@ def test_weights_are_judged_on_fresh_probes_and_bounded_with_an_allowance():
     assert 0.95 * best.after < found.lower_bound < best.after - 2 * found.standard_error
     assert found.after == pytest.approx(float(jd.estimate(found.network, TAU).value), rel=1e-9)
     searching = Probes.of(SYSTEM, None, None).for_searching(0)
-    assert searching.value(np.asarray(TAU)) != found.before == searching.assess(found.model, Delay(TAU)).rho
+    assert searching.value(np.asarray(TAU)) != found.before == searching.assess(Delay(TAU)).rho
 
 
 @pytest.mark.thorough
@@ -206,7 +206,7 @@ def test_verbs_estimate_only_where_no_exact_way_fits(monkeypatch):
         raise FillError("it fills in")
 
     monkeypatch.setattr(choice, "plan_for", fills_in)
-    monkeypatch.setitem(choice._DENSE_UP_TO, Purpose.VALUES, 10)
+    monkeypatch.setitem(choice.DENSE_UP_TO, Purpose.VALUES, 10)
     assert isinstance(evaluator_of(as_model(NETWORK)), Dense)
     monkeypatch.setattr(choice, "SLOW_DENSE_NODES", N)
     with pytest.warns(UserWarning, match="minutes.*--evaluator estimate"):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxdelay as jd
 from jaxdelay.evaluate.failures import Failures
 from jaxdelay.model.keywords import as_model
-from jaxdelay.network.bridges import bridges
+from jaxdelay.network.connectivity import bridges
 
 EDGES = np.array([(0, 1), (1, 2), (2, 0), (2, 3), (3, 4)])
 WEIGHTS = np.array([1.0, 0.5, 2.0, 1.5, 0.7])
