@@ -28,7 +28,8 @@ def hard_limit(model: Model, tau: float, power: float | None = None) -> float:
     """
     if not model.has_convex_mean:
         return dead_time_bound(model, tau, None, power)
-    return float(model.clock.measure(tau).least_per_mode) * (model.noise_power if power is None else power)
+    poles, delay = model.clock.measure(tau)
+    return float(delay * poles.least_per_mode) * (model.noise_power if power is None else power)
 
 
 def dead_time(model: Model, tau: float, latency: Floats | None) -> float:

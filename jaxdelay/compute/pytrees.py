@@ -15,8 +15,7 @@ STATIC = {"static": True}
 
 def set_fields(frozen: _T, **values: object) -> _T:
     """Fill in a frozen object while it is being built."""
-    for name, value in values.items():
-        object.__setattr__(frozen, name, value)
+    frozen.__dict__.update(values)
     return frozen
 
 

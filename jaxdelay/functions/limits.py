@@ -18,10 +18,8 @@ from jaxdelay.model.inputs import (
     check_blind_to_padding,
     rows_sum_to_zero,
 )
-from jaxdelay.model.measure import EXACT, Z_STAR, Measure
+from jaxdelay.model.measure import EXACT, Z_STAR
 from jaxdelay.model.subspace import Subspace
-
-_LEAST_PER_MODE = Measure(EXACT, 1.0).least_per_mode  # for each unit of τ
 
 
 @array_function
@@ -61,7 +59,7 @@ def hard_limit(n: ArrayLike, tau: ArrayLike, *, output: ByNode | None = None) ->
     count = jnp.asarray(n, "int32")
     valid = (count >= 2) & (tau >= 0)
     if output is None:
-        return jnp.where(valid, tau * (count - 1).astype(tau.dtype) * _LEAST_PER_MODE, jnp.inf)
+        return jnp.where(valid, tau * (count - 1).astype(tau.dtype) * EXACT.least_per_mode, jnp.inf)
 
     columns = len(output) if isinstance(output, Mapping) else _width(output, tau.dtype)
     matrix = as_output(output, max(columns, n) if isinstance(n, int) else columns, tau.dtype)
@@ -69,7 +67,7 @@ def hard_limit(n: ArrayLike, tau: ArrayLike, *, output: ByNode | None = None) ->
     check_blind_to_padding(matrix, n)
     is_real = jnp.arange(columns, dtype="int32") < count
     valid &= rows_sum_to_zero(matrix) & (count <= columns) & jnp.all(is_real[None, :] | (matrix == 0))
-    return jnp.where(valid, tau * jnp.sum(matrix**2) * _LEAST_PER_MODE, jnp.inf)
+    return jnp.where(valid, tau * jnp.sum(matrix**2) * EXACT.least_per_mode, jnp.inf)
 
 
 def _width(output: object, dtype: DTypeLike) -> int:

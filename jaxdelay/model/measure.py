@@ -66,6 +66,11 @@ class Poles:
         return sum(residue / (place - lag) for place, residue in self.pairs)
 
     @cached_property
+    def least_per_mode(self) -> float:
+        """What the quietest mode adds, for each unit of τ."""
+        return Measure(self, 1.0).of_mode(self.quietest_mode)
+
+    @cached_property
     def _as_arrays(self) -> tuple[np.ndarray, np.ndarray]:
         places, residues = np.transpose(self.pairs)
         return places[:, None].copy(), residues.copy()
@@ -86,11 +91,6 @@ class Measure(NamedTuple):
     def stability_limit(self) -> Any:
         """A mode is stable while τλ is below this: the first pole."""
         return self.poles.pairs[0][0]
-
-    @property
-    def least_per_mode(self) -> float:
-        """What the quietest mode adds."""
-        return self.delay * Measure(self.poles, 1.0).of_mode(self.poles.quietest_mode)
 
     def is_stable(self, largest_eigenvalue: Any) -> Any:
         """Whether τ λ_n is below the limit. Within rounding of it counts as unstable."""

@@ -1,6 +1,5 @@
 """A network and its model as a pytree: links and weights, latencies, directions, agents, leaders and the clock."""
 
-import copy
 import functools
 import warnings
 from collections.abc import Sequence
@@ -125,7 +124,7 @@ class System:
 
     def changed(self, **values: object) -> Self:
         """With other values in some fields. Unlike `replace`, it checks and converts nothing."""
-        return set_fields(copy.copy(self), **values)
+        return set_fields(object.__new__(type(self)), **self.__dict__ | values)
 
     @property
     def parts(self) -> Parts:

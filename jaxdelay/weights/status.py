@@ -4,8 +4,6 @@ import math
 from enum import StrEnum
 from typing import Any
 
-import numpy as np
-
 DROPPED = "the lower bound was not finite or lay above the result, so it is dropped; the result itself stands"
 OUR_FAULT = "This is a fault in jaxdelay: please report it"
 
@@ -45,4 +43,4 @@ def is_credible(bound: Any, value: Any, rounding: Any) -> Any:
 
 def highest(*bounds: float) -> float:
     """The best of these bounds. Unlike `max`, it lets no NaN go unnoticed."""
-    return float(np.max(bounds))
+    return math.nan if any(map(math.isnan, bounds)) else float(max(bounds))

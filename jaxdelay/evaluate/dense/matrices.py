@@ -53,11 +53,10 @@ def laplacian_of(n: int, edges: Any, weights: Any) -> Any:
     """That of links which need not connect the nodes, in NumPy if they are NumPy's. Padding adds nothing."""
     first, second = edges.T
     if namespace(edges, weights) is np:
-        half = np.bincount(first.astype(np.int64) * n + second, -weights, n * n).reshape(n, n)
-        matrix = np.add(half, half.T, dtype=weights.dtype, casting="same_kind")
-        np.fill_diagonal(matrix, 0)
-        np.fill_diagonal(matrix, -matrix.sum(axis=1))
-        return matrix
+        gains = np.where(first == second, 0, weights)
+        cells = (edges @ np.array([[n + 1, 0, n, 1], [0, n + 1, 1, n]], np.int64)).ravel()  # ii, jj, ij and ji
+        matrix = np.bincount(cells, np.outer(gains, (1, 1, -1, -1)).ravel(), n * n)
+        return matrix.reshape(n, n).astype(weights.dtype, copy=False)
     # Padding points out of range, where it is skipped. On a GPU many adds to one address would queue.
     rows = jnp.where(first == second, n, first)
     half = jnp.zeros((n, n), weights.dtype).at[rows, second].add(weights, mode="drop", wrap_negative_indices=False)
