@@ -48,7 +48,7 @@ class Total(Objective):
     def with_slopes(self, evaluator: Evaluator, tau: Scalar) -> tuple[Scalar, Variables]:
         """The value of an evaluator on the same links, and its gradient in the variables."""
         value, slopes = evaluator.value_and_slopes(tau)
-        return value, namespace(slopes, self.unit).where(self.unit == 0, 0, self.unit * slopes)
+        return value, self.unit * namespace(slopes, self.unit).where(self.unit == 0, 0, slopes)
 
 
 def total_for(evaluator: Evaluator, unit: Variables, headroom: Headroom, *, is_homogeneous: bool = False) -> Total:
