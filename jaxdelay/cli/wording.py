@@ -65,7 +65,7 @@ class Times(NamedTuple):
 
 def headline(network: jd.Network, *details: str) -> str:
     """A network's name and size, and those of the details that say anything."""
-    size = f"{network.name or 'network'}: {network.n} nodes, {counted(network.m, 'link')}"
+    size = f"{network.name or 'network'}: {network.n} nodes, {network.m} link{'s' * (network.m != 1)}"
     return ", ".join(filter(None, (size, *details)))
 
 

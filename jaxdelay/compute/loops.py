@@ -104,6 +104,15 @@ def mapped(function: Callable[..., _T], *trees: object, stage: str = "", shared:
     return jax.tree.map(lambda *each: np.stack(each), *results) if are_numpys else stacked(results)
 
 
+def at_each(function: Callable[..., _T], array: Array, *others: object, stage: str = "", shared: object = None) -> _T:
+    """`mapped` over the entries of an array of any shape, such as delays. The `others` have those axes first too."""
+    if not array.ndim:
+        return function(array, *others)
+    rows = jax.tree.map(lambda leaf: leaf.reshape(array.size, *leaf.shape[array.ndim :]), (array, *others))
+    results = mapped(function, *rows, stage=stage, shared=shared)
+    return jax.tree.map(lambda leaf: leaf.reshape(array.shape + leaf.shape[1:]), results)
+
+
 def mean_over(count: int, function: Callable[[Any], _T], stage: str, shared: object) -> _T:
     """The mean of `function` over so many whole numbers from zero."""
     if _python_drives(stage, shared):

@@ -17,7 +17,6 @@ from jaxdelay.errors import InputError, check_choice, check_count, check_positiv
 from jaxdelay.evaluate.choice import Purpose
 from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.model.model import Model
-from jaxdelay.progress import Progress
 from jaxdelay.search.candidates import Candidates
 from jaxdelay.search.connectivity import BridgeTree
 from jaxdelay.weights.status import Status
@@ -43,13 +42,11 @@ def grow(
     within: int | None = None,
     runs: int = 8,
     max_weight: float | None = None,
-    progress: Progress | None = None,
-    headroom: float | str | None = None,
     costs: LinkValues | str | None = None,
     budget: float | None = None,
     max_degree: int | None = None,
     latency: LinkValues | str | None = None,
-    **model: Unpack[DesignKeywords],
+    **keywords: Unpack[DesignKeywords],
 ) -> Design:
     """Add at most k links to a stable network, to lower ρ_ss. The result is stable.
 
@@ -103,12 +100,14 @@ def grow(
             "max_weight (--max-weight) is for the method sensitivity; the others take weights (--link-weight)"
         )
     if method == "sketch":
-        if model.get("evaluator") == "dense":
+        if keywords.get("evaluator") == "dense":
             raise InputError("the method sketch runs on the sparse evaluator; leave evaluator at auto")
-        if model.get("evaluator", "auto") == "auto":
-            model["evaluator"] = "sparse"
-    posing = {"purpose": Purpose.SEARCHING, "adds_latency": latency is not None, "check": request.check}
-    problem = Problem.pose("grow", net, tau, model, progress, headroom, **posing)
+        if keywords.get("evaluator", "auto") == "auto":
+            keywords["evaluator"] = "sparse"
+    adds_latency = latency is not None
+    problem = Problem.pose(
+        "grow", net, tau, keywords, purpose=Purpose.SEARCHING, adds_latency=adds_latency, check=request.check
+    )
     problem.require_stable()
 
     cap = None

@@ -16,7 +16,6 @@ from jaxdelay.design.sparsify import sparsify
 from jaxdelay.display import percent
 from jaxdelay.errors import InputError, check_count
 from jaxdelay.model.keywords import NetworkLike
-from jaxdelay.progress import Progress
 
 _MOST_LINKS = 10
 _GAP = 1e-4
@@ -30,13 +29,11 @@ def improve(
     tau: float | str | None = None,
     k: int | None = None,
     *,
-    progress: Progress | None = None,
-    headroom: float | str | None = None,
     costs: LinkValues | str | None = None,
     budget: float | None = None,
     max_degree: int | None = None,
     latency: LinkValues | str | None = None,
-    **model: Unpack[DesignKeywords],
+    **keywords: Unpack[DesignKeywords],
 ) -> Design:
     """The best of growing, sparsifying, rewiring, reweighting and rescaling, each with a modest effort.
 
@@ -47,10 +44,10 @@ def improve(
     Unless a headroom of either kind is given, each remedy keeps 20% of total room. One that cannot runs without it, and
     ranks below those that can. `headroom=0` asks for none. The other arguments are as in `grow`.
     """
-    room_is_ours = headroom is None and model.get("total_headroom") is None
+    room_is_ours = keywords.get("headroom") is None and keywords.get("total_headroom") is None
     if room_is_ours:
-        model["total_headroom"] = PRUDENT_ROOM
-    problem = Problem.pose("improve", net, tau, model, progress, headroom, adds_latency=latency is not None)
+        keywords["total_headroom"] = PRUDENT_ROOM
+    problem = Problem.pose("improve", net, tau, keywords, adds_latency=latency is not None)
     k = min(max(round(problem.network.m / 20), 1), _MOST_LINKS) if k is None else check_count("k", k)
     greedy = {"k": k, "method": "greedy"}
     new = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}

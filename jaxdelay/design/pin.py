@@ -24,7 +24,6 @@ from jaxdelay.model.branches import Branches
 from jaxdelay.model.keywords import NetworkLike, as_loose_model
 from jaxdelay.model.model import Model
 from jaxdelay.network.words import listed
-from jaxdelay.progress import Progress
 from jaxdelay.search.candidates import Candidates
 from jaxdelay.search.connectivity import SourceGroups
 from jaxdelay.weights.status import Status
@@ -43,10 +42,8 @@ def pin(
     method: str = "auto",
     costs: float | Mapping[Any, float] | None = None,
     budget: float | None = None,
-    headroom: float | str | None = None,
-    progress: Progress | None = None,
     seed: int = 0,
-    **model: Unpack[DesignKeywords],
+    **keywords: Unpack[DesignKeywords],
 ) -> Design:
     """Make at most k followers leaders, beside the `leaders` given, to lower ρ_ss. The result is stable.
 
@@ -76,10 +73,8 @@ def pin(
     if candidates is None and budget is None:
         request = request._replace(count_of=lambda posed: posed.network.n - len(posed.leaders_by_label))
 
-    loose = as_loose_model(net, "float64", model, adds_leaders=True)
-    problem = Problem.pose(
-        "pin", _as_it_stands(loose), tau, model, progress, headroom, purpose=Purpose.FAILURES, check=request.check
-    )
+    loose = as_loose_model(net, "float64", keywords, adds_leaders=True)
+    problem = Problem.pose("pin", _as_it_stands(loose), tau, keywords, purpose=Purpose.FAILURES, check=request.check)
     model_before = problem.model
     problem = replace(problem, model=replace(model_before, output=loose.output))
     network = problem.network

@@ -15,7 +15,6 @@ from jaxdelay.model.criterion import Criterion
 from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.model.model import Model
 from jaxdelay.model.parts import TRACES
-from jaxdelay.progress import Progress
 from jaxdelay.weights.solver.budget import Budget
 from jaxdelay.weights.status import Status
 
@@ -35,9 +34,7 @@ def relax_growth(
     within: int | None = None,
     tolerance: float = 1e-6,
     max_iterations: int = 5000,
-    progress: Progress | None = None,
-    headroom: float | str | None = None,
-    **model: Unpack[DesignKeywords],
+    **keywords: Unpack[DesignKeywords],
 ) -> Design:
     """Add fractions of links in place of k whole ones. `lower_bound` then bounds every choice of k links.
 
@@ -48,7 +45,7 @@ def relax_growth(
     check_choice("form", form, ("shares", "budget"))
     k = check_count("k", k)
     settings = checked_settings(method, tolerance, max_iterations)
-    model["evaluator"] = "dense"  # the candidates would fill any sparse plan in
+    keywords["evaluator"] = "dense"  # the candidates would fill any sparse plan in
 
     def check(posed: Model, criterion: Criterion) -> None:
         if not criterion.is_total:
@@ -57,7 +54,7 @@ def relax_growth(
         if method == "sdp":
             check_sdp(posed, criterion)
 
-    problem = Problem.pose("relax_growth", net, tau, model, progress, headroom, check=check)
+    problem = Problem.pose("relax_growth", net, tau, keywords, check=check)
     problem.require_stable()
     links = new_links(problem, candidates, weights, at=at, within=within).additions()
     if not (k and links.size):

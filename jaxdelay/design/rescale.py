@@ -17,7 +17,6 @@ from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.keywords import NetworkLike
-from jaxdelay.progress import Progress
 from jaxdelay.weights.solver.budget import Budget
 from jaxdelay.weights.status import Status, highest
 from jaxdelay.weights.task import WeightTask, objective_of
@@ -30,16 +29,13 @@ _GAP = 1e-5
 def rescale(
     net: NetworkLike,
     tau: float | str | None = None,
-    *,
-    progress: Progress | None = None,
-    headroom: float | str | None = None,
-    **model: Unpack[DesignKeywords],
+    **keywords: Unpack[DesignKeywords],
 ) -> Design:
     """Multiply every weight by the κ that minimises ρ_ss, or a worst case. `scale` holds κ.
 
     The network may be unstable. The leaders' gains stay as they are.
     """
-    problem = Problem.pose("rescale", net, tau, model, progress, headroom)
+    problem = Problem.pose("rescale", net, tau, keywords)
     network = problem.network
     if problem.model.has_modes and problem.model.clock.ceiling(problem.tau) == math.inf:
         raise InputError(

@@ -18,7 +18,6 @@ from jaxdelay.model.criterion import Criterion
 from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.model.model import Model
 from jaxdelay.network.connectivity import unled_nodes
-from jaxdelay.progress import Progress
 from jaxdelay.weights.solver.budget import NO_BEST_WEIGHTS, Budget
 from jaxdelay.weights.task import most_weights
 
@@ -44,10 +43,8 @@ def reweight(
     tolerance: float | None = None,
     max_iterations: int = 5000,
     optimizer: optax.GradientTransformation | None = None,
-    progress: Progress | None = None,
-    headroom: float | str | None = None,
     latency: LinkValues | str | None = None,
-    **model: Unpack[DesignKeywords],
+    **keywords: Unpack[DesignKeywords],
 ) -> Design:
     """The weights that minimise ρ_ss, or a worst case, with Σ costs · w ≤ budget, and a proof of how close they are.
 
@@ -72,7 +69,7 @@ def reweight(
     """
     settings = checked_settings(method, _GAP if tolerance is None else tolerance, max_iterations, optimizer)
     if method == "sdp":
-        model["evaluator"] = "dense"
+        keywords["evaluator"] = "dense"
 
     def check(posed: Model, criterion: Criterion) -> None:
         if method == "sdp":
@@ -80,7 +77,7 @@ def reweight(
         _check_offered(posed, criterion, posed.network.m, optimizer is not None)
 
     adds_latency = latency is not None and candidates is not None
-    problem = Problem.pose("reweight", net, tau, model, progress, headroom, adds_latency=adds_latency, check=check)
+    problem = Problem.pose("reweight", net, tau, keywords, adds_latency=adds_latency, check=check)
     if tolerance is None and not problem.criterion.is_total:
         settings = settings._replace(tolerance=_GAP_OF_A_WORST_CASE)
     network = problem.network

@@ -12,7 +12,6 @@ from jaxdelay.design.result import Design
 from jaxdelay.errors import check_choice
 from jaxdelay.evaluate.choice import Purpose
 from jaxdelay.model.keywords import NetworkLike
-from jaxdelay.progress import Progress
 
 
 @design_verb
@@ -28,13 +27,11 @@ def rewire(
     protect: Pairs | None = None,
     at: Iterable[Hashable] | None = None,
     within: int | None = None,
-    progress: Progress | None = None,
-    headroom: float | str | None = None,
     costs: LinkValues | str | None = None,
     budget: float | None = None,
     max_degree: int | None = None,
     latency: LinkValues | str | None = None,
-    **model: Unpack[DesignKeywords],
+    **keywords: Unpack[DesignKeywords],
 ) -> Design:
     """Make at most k moves on a stable network, each dropping one link and adding another, to lower ρ_ss.
 
@@ -46,8 +43,10 @@ def rewire(
     """
     check_choice("method", method, METHODS["rewire"])
     request = Request(as_moves(k, costs, budget, max_degree), method, measure, swaps=True)
-    posing = {"purpose": Purpose.SEARCHING, "adds_latency": latency is not None, "check": request.check}
-    problem = Problem.pose("rewire", net, tau, model, progress, headroom, **posing)
+    adds_latency = latency is not None
+    problem = Problem.pose(
+        "rewire", net, tau, keywords, purpose=Purpose.SEARCHING, adds_latency=adds_latency, check=request.check
+    )
     if not problem.headroom.is_asked:
         problem.require_stable()
     limits = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}

@@ -12,7 +12,6 @@ from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError, check_choice, check_count, check_seed
 from jaxdelay.evaluate.choice import Purpose
 from jaxdelay.model.keywords import NetworkLike
-from jaxdelay.progress import Progress
 from jaxdelay.search.candidates import Candidates
 
 
@@ -28,9 +27,7 @@ def sparsify(
     protect: Pairs | None = None,
     at: Iterable[Hashable] | None = None,
     exactly: bool = False,
-    progress: Progress | None = None,
-    headroom: float | str | None = None,
-    **model: Unpack[DesignKeywords],
+    **keywords: Unpack[DesignKeywords],
 ) -> Design:
     """Remove at most k links, to lower ρ_ss. The result is connected, or with leaders, each of its parts has one.
 
@@ -49,9 +46,7 @@ def sparsify(
     request = Request(check_count("k", k), method, measure, bool(exactly), seed=check_seed(seed))
     if protect is None and at is None:
         request = request._replace(count_of=lambda posed: posed.network.m)
-    problem = Problem.pose(
-        "sparsify", net, tau, model, progress, headroom, purpose=Purpose.SEARCHING, check=request.check
-    )
+    problem = Problem.pose("sparsify", net, tau, keywords, purpose=Purpose.SEARCHING, check=request.check)
     candidates = with_removals(Candidates(problem.model), protect, at)
     # What holds a network together is a tree with one link or feed to each mode.
     spare = min(len(candidates.removable), problem.model.branches.size - int(problem.model.subspace.mode_count))

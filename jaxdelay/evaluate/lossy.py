@@ -9,6 +9,7 @@ where Σ is the covariance of the mean network under all the noise, this include
 that has no negative entry. The variance is finite exactly when qL is stable and the spectral radius of A is below 1.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxtyping import Array, Float, Int
 from jaxdelay.compute.arrays import Flag, PerLink, PerNode, Scalar, Square, eps_of, matmul
 from jaxdelay.compute.backend import quick_jit
 from jaxdelay.compute.differentiation import LinearMap, as_root
+from jaxdelay.compute.loops import at_each
 from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.dense.covariance import coupled_modes, steady_covariance
 from jaxdelay.evaluate.dense.evaluator import Dense
@@ -163,9 +165,7 @@ class Lossy(Evaluator):
 
     @quick_jit
     def value(self, tau: Delays) -> Delays:
-        matrices = self._matrices()
-        values = jax.lax.map(lambda tau: self._value_of(*matrices, tau), tau.ravel())
-        return values.reshape(tau.shape)
+        return at_each(partial(self._value_of, *self._matrices()), tau)
 
     @quick_jit
     def margin(self) -> Scalar:

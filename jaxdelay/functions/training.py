@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxdelay.compute.arrays import Flag, Scalar, Square, eps_of
 from jaxdelay.compute.differentiation import LinearMap, as_root
-from jaxdelay.compute.loops import mapped, only_if
+from jaxdelay.compute.loops import at_each, only_if
 from jaxdelay.evaluate.dense.derivatives import eigenvalue, resolvent_in_modes
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.dense.spectrum import Spectrum
@@ -137,7 +137,7 @@ def _loss_under_packet_loss(evaluator: Lossy, delays: Delays) -> Delays:
         scale = _scale_to_the_knee(evaluator.seeing(), tau)
         return _times(_scaled(evaluator, scale).value(tau), 1 / scale)
 
-    return jax.lax.map(at, delays.ravel()).reshape(delays.shape)
+    return at_each(at, delays)
 
 
 def _scale_to_the_knee(evaluator: Lossy, tau: Scalar) -> Scalar:
@@ -186,10 +186,7 @@ def _loss_by_frequency(evaluator: Frequency, delays: Delays) -> Delays:
     """Not compiled unless a transformation asks for it, as the integral is not."""
     system, faintness, blur = evaluator.within_precision()
     loss_at = partial(_with_shorter_delays, evaluator.with_system(system), blur.hides_stability)
-    if delays.ndim:
-        losses = mapped(loss_at, delays.ravel(), stage="training loss", shared=evaluator).reshape(delays.shape)
-    else:
-        losses = loss_at(delays)
+    losses = at_each(loss_at, delays, stage="training loss", shared=evaluator)
     is_finite = faintness < jnp.inf
     return jnp.where(is_finite, _times(losses, jnp.where(is_finite, faintness, 1)), jnp.inf)
 

@@ -154,7 +154,7 @@ def noting_saved(model: Model, *, takes_delay: bool = False) -> Model:
 def takes(declared: type, **defaults: object) -> Callable[[_Verb], _Verb]:
     """For a verb that ends in `**model: Unpack[declared]`: list those keywords, and refuse any other.
 
-    `defaults` are those of the keywords that are no fields of the model.
+    `defaults` are those of the keywords that are no fields of the model, where they are not None.
     """
     shared = []
     for name, annotation in declared.__annotations__.items():

@@ -87,14 +87,9 @@ class Outcome(NamedTuple):
         prices = None if feeds.prices is None else tuple(feeds.prices.tolist())
         return cls(problem, changed, changes, problem.assess(changed), prices)
 
-    @property
-    def network(self) -> Network:
-        """Its links."""
-        return self.model.network
-
     def announce(self) -> None:
         """Tell of it before the work on its proof begins."""
-        network = self.network
+        network = self.model.network
 
         def in_words(change: Change) -> str:
             ends = [network.name_of(node) for node in change[:2] if node is not None]
@@ -144,7 +139,7 @@ class Outcome(NamedTuple):
             problem.notes.append("the worst loss lies inside the range, where the search looked only at its ends")
         self._tell_of_new_bridges()
         stretch = found.stretch
-        if stretch is None and self.network.latency is not None and found.rho < math.inf:
+        if stretch is None and self.model.network.latency is not None and found.rho < math.inf:
             stretch = 1 + total_room(self.model, problem.tau, found.margin)
         self._warn_of_little_room(stretch)
         if found.standard_error is not None and status is Status.OPTIMAL:  # no estimate proves the last digit
@@ -185,7 +180,7 @@ class Outcome(NamedTuple):
             budget_price=budget_price,
             headroom_price=headroom_price,
             has_useful_bound=problem.model.is_convex
-            or bool(bound > problem.trivial_bound(self.network.latency) * (1 + 1e-9)),
+            or bool(bound > problem.trivial_bound(self.model.network.latency) * (1 + 1e-9)),
         )
         return with_bound(design, float(bound))
 
@@ -193,8 +188,8 @@ class Outcome(NamedTuple):
         """The result of a network that brought its model and its delay brings its own, for the next verb."""
         given = self.problem.network
         if given.saved_model is None and given.saved_tau is None:
-            return self.network
-        return self.network.recording(saved_model(keywords_of(self.model)), self.problem.tau)
+            return self.model.network
+        return self.model.network.recording(saved_model(keywords_of(self.model)), self.problem.tau)
 
     def _tell_of_new_bridges(self) -> None:
         """Only a removal, or the feed of a new leader, can make one."""

@@ -141,6 +141,8 @@ def margin_in_parts(model: Model) -> float:
 class DesignKeywords(ModelKeywords, total=False):
     """The keywords that every design verb takes beside the model's."""
 
+    progress: Progress | None
+    headroom: float | str | None
     total_headroom: float | str | None
     objective: str
     least_loss: float | str
@@ -154,7 +156,7 @@ def design_verb(verb: Callable[_Arguments, Design]) -> Callable[_Arguments, Desi
         with jax.enable_x64(True):
             return verb(*args, **keywords)
 
-    return takes(DesignKeywords, total_headroom=None, objective="total", least_loss=0.0)(run)
+    return takes(DesignKeywords, objective="total", least_loss=0.0)(run)
 
 
 Check = Callable[[Model, Criterion], None]
@@ -185,9 +187,7 @@ class Problem:
         verb: str,
         net: "NetworkLike | Model | Problem",
         tau: float | str | None,
-        keywords: DesignKeywords | ModelKeywords,
-        progress: Progress | None = None,
-        headroom: float | str | None = None,
+        keywords: DesignKeywords,
         *,
         purpose: Purpose = Purpose.VALUES,
         adds_latency: bool = False,
@@ -198,13 +198,13 @@ class Problem:
         `adds_latency` says that the new links have a latency, so that the network's own are then listed as zero.
         `check` runs before anything is measured.
         """
-        report = progress or report_to_listener
+        of_the_model: dict[str, Any] = dict(keywords)
+        report = of_the_model.pop("progress", None) or report_to_listener
         if isinstance(net, Problem):
             check(net.model, net.criterion)
             evaluator = net.evaluator if purpose is net.purpose else evaluator_of(net.model, purpose, net.criterion)
             return replace(net, verb=verb, purpose=purpose, evaluator=evaluator, report=report, notes=[], details=[])
-        room = parse_headroom(headroom)
-        of_the_model: dict[str, Any] = dict(keywords)
+        room = parse_headroom(of_the_model.pop("headroom", None))
         total_room = parse_headroom(of_the_model.pop("total_headroom", None))
         objective = of_the_model.pop("objective", "total")
         least_loss = parse_least_loss(of_the_model.pop("least_loss", 0.0))

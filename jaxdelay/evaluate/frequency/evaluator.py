@@ -1,7 +1,6 @@
 """Latencies, directions and other agents, answered by an integral over frequencies."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -9,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdelay.compute.arrays import Edges, Flag, PerLink, Scalar, Square, is_traced, matmul
 from jaxdelay.compute.backend import eager_or_compiled, needs_jax, on_host, put, stop_gradient, xp
-from jaxdelay.compute.loops import mapped, only_if
+from jaxdelay.compute.loops import at_each, mapped, only_if
 from jaxdelay.compute.pytrees import pytree
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.evaluator import (
@@ -34,7 +33,6 @@ from jaxdelay.model.parts import Support
 from jaxdelay.model.system import System
 
 NODE_LIMIT = 1024
-_T = TypeVar("_T")
 _Found = tuple[Scalar, PerBranch, Accuracy]
 """ρ_ss, a result to each branch, and how far they hold."""
 
@@ -200,9 +198,9 @@ class Frequency(Evaluator):
         def on_the_meshes(inputs: tuple, varies: tuple) -> Array:
             evaluator, delays, found = inputs
             in_delays = bool(varies[1] or varies[0].system.latency)
-            return _at_each_delay(lambda tau, found: evaluator._value_on_mesh(tau, found, in_delays), delays, found)
+            return at_each(lambda tau, found: evaluator._value_on_mesh(tau, found, in_delays), delays, found)
 
-        value, accuracy, found = _at_each_delay(at, stop_gradient(tau))
+        value, accuracy, found = at_each(at, stop_gradient(tau))
         return with_derivatives(value, on_the_meshes, (self, tau, found)), accuracy
 
     def _value_on_mesh(self, tau: Scalar, found: Quadrature, in_delays: bool) -> Scalar:
@@ -246,7 +244,7 @@ class Frequency(Evaluator):
 
             return _integral_of(channel, term, delta.variance_unit * delta.frequency_unit)
 
-        return _at_each_delay(at, tau)
+        return at_each(at, tau)
 
     def _screened(self, changes: Branches) -> tuple[Changes, Bool[Array, " m"]]:
         """The changes, and which of them are valid. The others become changes of nothing."""
@@ -296,12 +294,3 @@ def _integral_of(channel: Channel, term: Callable[[Panel], Array], unit: Scalar)
     found = fixed.integrate()
     integral = sum_over(fixed.mesh_for_derivatives(found, in_delays=True), term) * unit
     return xp.where(found.stable[0], integral, xp.inf), fixed.accuracy(found)
-
-
-def _at_each_delay(function: Callable[..., _T], tau: Delays, *others: object) -> _T:
-    """`function` at one delay after another, so that memory does not grow with their number."""
-    if not tau.ndim:
-        return function(tau, *others)
-    rows = jax.tree.map(lambda leaf: leaf.reshape(tau.size, *leaf.shape[tau.ndim :]), (tau, *others))
-    results = mapped(function, *rows)
-    return jax.tree.map(lambda leaf: leaf.reshape(tau.shape + leaf.shape[1:]), results)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, Floats, PerLink, PerNode, Scalar, eps_of, is_traced
 from jaxdelay.compute.backend import is_eager, quick_jit, xp
-from jaxdelay.compute.loops import mapped
+from jaxdelay.compute.loops import at_each
 from jaxdelay.compute.pytrees import pytree
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.evaluator import Answer, Assessment, Delays, PerBranch, resolved
@@ -140,10 +140,7 @@ class Probes(ByResolvents):
             doubts.append(trouble)
             return found.value
 
-        if np.ndim(tau):
-            value = mapped(value_at, tau.ravel(), stage="estimating at each delay", shared=self).reshape(tau.shape)
-        else:
-            value = value_at(tau)
+        value = at_each(value_at, tau, stage="estimating at each delay", shared=self)
         return Answer(value, max(doubts) or self._note())
 
     def assess(self, delay: Delay) -> Assessment:

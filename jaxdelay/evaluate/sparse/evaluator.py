@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, PerLink, PerNode, Scalar, Square, eps_of, is_traced
 from jaxdelay.compute.backend import is_eager, quick_jit
-from jaxdelay.compute.loops import stacked, unstacked
+from jaxdelay.compute.loops import at_each, stacked, unstacked
 from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.dense.evaluator import Dense, check_dense
 from jaxdelay.evaluate.evaluator import Delays, PerBranch
@@ -239,7 +239,7 @@ class Sparse(ByResolvents):
 
     @quick_jit
     def _at_each(self, tau: Delays) -> Delays:
-        return lax.map(self.value, tau.ravel()).reshape(tau.shape)
+        return at_each(self.value, tau)
 
     def _dense(self, question: str) -> Dense:
         check_dense(self.n, question)
