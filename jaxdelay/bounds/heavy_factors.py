@@ -13,7 +13,7 @@ unstable root covers the factors near its own, so the walk follows such a root. 
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -150,7 +150,7 @@ def _modes_at(model: Model, fitted: ImpulseBound, s: complex) -> _Modes:
     s = complex(max(s.real, -_MOST_LEFT / _longest_delay(fitted)), s.imag)
     moving = np.asarray(model.subspace.moving)
     nudge = 1e-7 * abs(s)
-    points: Any = np.array([s, s + nudge], complex)
+    points = np.array([s, s + nudge], complex)
     without_agents = fitted.dynamics._replace(a=np.zeros(1))
     here, nudged = np.asarray(without_agents.matrices(points, fitted.unit))[:, moving][:, :, moving]
     values, vectors = np.linalg.eig(here)

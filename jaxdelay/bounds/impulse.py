@@ -9,10 +9,10 @@ so each term is convex. A first-order agent's response is constant until the sho
 counted exactly, and the exponentials start after it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from jaxdelay.bounds.limits import dead_time
 from jaxdelay.compute.arrays import Floats, PerLink, Scalar, matmul
@@ -65,7 +65,7 @@ class _Dynamics(NamedTuple):
         return coupling, own, mutual
 
     @eager_or_compiled
-    def matrices(self, rates: Float[Array, " rates"], weights: PerLink) -> Float[Array, "rates n n"]:
+    def matrices(self, rates: Inexact[Any, " rates"], weights: PerLink) -> Float[Array, "rates n n"]:
         """Δ(s), with the identity at the nodes that do not move."""
         n = len(self.moving)
         coupling, own, mutual = self.decays(rates)

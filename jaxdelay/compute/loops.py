@@ -116,7 +116,7 @@ def at_each(function: Callable[..., _T], array: Array, *others: object, stage: s
 def mean_over(count: int, function: Callable[[Any], _T], stage: str, shared: object) -> _T:
     """The mean of `function` over so many whole numbers from zero."""
     if _python_drives(stage, shared):
-        total: Any = None
+        total = None
         for done in range(count):
             report(stage, done, count)
             found = jax.tree.map(np.asarray, function(np.int32(done)))

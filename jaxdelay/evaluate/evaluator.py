@@ -201,8 +201,8 @@ class Evaluator(ABC):
     def padded(self, nodes: int | None = None, links: int | None = None) -> Self:
         """On the host: padded as by `pad`, so that networks of like size share compiled code."""
         system = pad(self.system, nodes, links)
-        output: Any = None if self.output is None else padded(self.output, len(self.output), system.n)
-        noise: Any = None if self.noise is None else padded(self.noise, system.n)
+        output = None if self.output is None else padded(self.output, len(self.output), system.n)
+        noise = None if self.noise is None else padded(self.noise, system.n)
         return self.with_system(system).seeing(output, noise)
 
     def sharing_work(self, tau: Scalar) -> Self:

@@ -2,7 +2,7 @@
 
 import gzip
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
@@ -31,7 +31,9 @@ _WRITERS = {
 }
 
 
-def write_network(network: Any, path: str | os.PathLike[str], model: Any = None, tau: object = None) -> None:
+def write_network(
+    network: Any, path: str | os.PathLike[str], model: Mapping[str, Any] | None = None, tau: object = None
+) -> None:
     """Write a network, or the result of a `Design`, in the format of the file's extension, gzipped if `.gz` follows.
 
     `model` has the keywords of a verb that it is meant for, and `tau` is its delay. The file records those that say

@@ -66,16 +66,16 @@ def kept_sparse(L: Any) -> LaplacianLike:
     """A SciPy sparse Laplacian as a `System`, so that it is never made dense unasked. The rest is unchanged."""
     if not hasattr(L, "tocoo"):
         return L
-    from scipy.sparse import csr_array, triu
+    from scipy.sparse import coo_array, csr_array, triu
 
     _check_square(L.shape)
-    matrix: Any = csr_array(L)
-    matrix = matrix.astype(as_floats(matrix.data, "L").dtype)
-    allowed = _tolerance(matrix) * abs(matrix).sum(axis=1).max()
+    entries = as_floats(csr_array(L).data, "L")
+    matrix = csr_array(L, dtype=entries.dtype)
+    allowed = _tolerance(entries) * abs(matrix).sum(axis=1).max()
     if not max(abs(matrix.sum(axis=1)).max(), abs(matrix - matrix.T).max()) <= allowed < np.inf:
         raise InputError(_NO_LAPLACIAN)
-    links: Any = triu(matrix, 1, "coo")
-    return System(L.shape[0], np.stack([links.row, links.col], axis=1), -links.data)
+    links = coo_array(triu(matrix, 1))
+    return System(L.shape[0], np.stack([links.row, links.col], axis=1), np.negative(links.data))
 
 
 def _check_square(shape: tuple[int, ...]) -> None:

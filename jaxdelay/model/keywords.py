@@ -2,10 +2,9 @@
 
 import functools
 import inspect
-import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, Union, Unpack
+from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, Union, Unpack, cast
 
 import jax
 import numpy as np
@@ -23,7 +22,7 @@ from jaxdelay.model.model import Model
 from jaxdelay.model.system import System, bare_system, links_of
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, has_unit, parse_packet_loss, parse_period
-from jaxdelay.network.mark import MARK_KEY, about_saved, check_saved_leaders, delay_for
+from jaxdelay.network.mark import MARK_KEY, about_saved, check_saved_leaders, delay_for, leaders_with_gains
 from jaxdelay.network.network import as_network
 from jaxdelay.network.words import listed
 
@@ -40,7 +39,6 @@ _AS_THEY_ARE = ("own_latency", "agent", "evaluator", "period", "packet_loss")
 NetworkLike = Union[Network, System, "nx.Graph", ArrayLike]
 Leaders = Iterable[Hashable] | Mapping[Any, float]
 """The labels of the nodes that are the reference, or a gain to the reference by label."""
-_Keywords = TypeVar("_Keywords", bound="ModelKeywords")
 _Verb = TypeVar("_Verb", bound=Callable[..., Any])
 
 
@@ -109,7 +107,7 @@ def as_loose_model(net: NetworkLike, precision: str, keywords: ModelKeywords, *,
         given = _keywords_of(net) | _without_padding(given, net)
         net = _network_of(net)
     check_choice("precision", precision, PRECISIONS)
-    leaders = _listed_leaders(given.get("leaders"))
+    leaders = leaders_with_gains(given.get("leaders"))
     # Leaders may stand in for the links that would connect it.
     if leaders or adds_leaders:
         net = net.allowing_parts() if isinstance(net, Network) else as_network(net, allow_parts=True)
@@ -173,9 +171,8 @@ def takes(declared: type, **defaults: object) -> Callable[[_Verb], _Verb]:
                 raise TypeError(f"{verb.__name__}() got an unexpected keyword argument {min(unknown)!r}")
             return verb(*args, **keywords)
 
-        with_signature: Any = checked
-        with_signature.__signature__ = signature.replace(parameters=own + shared)
-        return with_signature
+        checked.__dict__["__signature__"] = signature.replace(parameters=own + shared)
+        return cast(_Verb, checked)
 
     return decorate
 
@@ -183,29 +180,18 @@ def takes(declared: type, **defaults: object) -> Callable[[_Verb], _Verb]:
 takes_model = takes(ModelKeywords)
 
 
-def over_saved_model(net: object, keywords: _Keywords) -> _Keywords:
+def over_saved_model(net: object, keywords: Mapping[str, Any]) -> Mapping[str, Any]:
     """These keywords, and for the parts of the model that they leave out, those that the network's file records."""
     if MARK_KEY in getattr(net, "graph", ()):  # a networkx graph
         net = as_network(net, allow_parts=True)
     if not isinstance(net, Network) or not net.saved_model:
         return keywords
-    saved: Any = {name: value for name, value in net.saved_model.items() if name not in keywords}
+    saved = {name: value for name, value in net.saved_model.items() if name not in keywords}
     if "agent" in saved:
         with jax.enable_x64(True):  # so that its coefficients are kept whole
             saved["agent"] = Agent(**saved["agent"])
     check_saved_leaders(net, saved.get("leaders", ()))
-    return saved | keywords
-
-
-def _listed_leaders(given: Any) -> list[tuple[Hashable, Any]]:
-    """Each label, with its gain as it was written."""
-    if isinstance(given, str | int | np.integer):
-        given = [given]
-    if given is not None and not isinstance(given, Iterable):
-        raise InputError(f"leaders must be a list of nodes, or a mapping from node to gain, not {given!r}")
-    by_label: Any = () if given is None else given
-    has_gains = hasattr(by_label, "items")  # as a mapping or a pandas Series has
-    return list(by_label.items()) if has_gains else [(label, math.inf) for label in by_label]
+    return {**saved, **keywords}
 
 
 def _gains_of(network: Network, leaders: list[tuple[Hashable, Any]]) -> Floats:

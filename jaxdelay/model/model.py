@@ -62,7 +62,7 @@ class Model:
 
     def after(self, changes: Branches) -> "Model":
         """With these weights added to its branches. They must leave a network that can agree."""
-        system: Any = system_after(self.system, changes)
+        system = system_after(self.system, changes)
         network = self.network.allowing_parts() if changes.is_feed.any() else self.network
         if not changes.is_feed.all():
             network = network.with_links(system.edges, system.weights, system.latency)
@@ -76,7 +76,7 @@ class Model:
         """As in `System`."""
         if not self.system.loses_packets:
             return self
-        system: Any = self.system.mean()
+        system = self.system.mean()
         return replace(self, network=self.network.with_links(self.network.edges, system.weights), system=system)
 
     def at_loss(self, chance: float) -> "Model":

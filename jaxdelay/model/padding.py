@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from numpy.typing import NDArray
+from jaxtyping import Shaped
 
 from jaxdelay.errors import InputError, check_count
 from jaxdelay.model.branches import Branches
@@ -40,7 +40,7 @@ def rounded_up(count: int, step: int) -> int:
     return -(-count // step) * step
 
 
-def padded(array: ArrayLike, *shape: int, fill: float = 0) -> NDArray:
+def padded(array: ArrayLike, *shape: int, fill: float = 0) -> Shaped[Any, "..."]:
     """The array on the host, with its first axes lengthened to `shape`."""
     array = np.asarray(array)
     result = np.zeros((*shape, *array.shape[len(shape) :]), array.dtype)

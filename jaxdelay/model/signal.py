@@ -23,7 +23,7 @@ def screened(output: Output, noise: Noise, subspace: Subspace) -> tuple[Output, 
     """Both without the nodes that do not move, and whether they are valid. If not, zeros stand in for them."""
     moving = subspace.moving
     xp = namespace(output, noise, moving)
-    is_valid: Any = np.True_
+    is_valid = np.True_
     if output is not None:
         output = xp.where(moving[None, :], output, 0)
         is_valid &= is_output(cast(Array, output), subspace.drifts)
@@ -47,7 +47,7 @@ class Signal(NamedTuple):
     @classmethod
     def of(cls, output: Output, noise: Noise, subspace: Subspace, dtype: np.dtype) -> "Signal":
         """S is Cᵀ, or else B: by duality, noise B gives the ρ_ss of unit noise seen through BᵀM."""
-        given: Any = noise if output is None else output.T
+        given = noise if output is None else output.T
         if given is None:
             return cls(subspace.moving.astype(dtype), subspace)
         return cls(given * subspace.moving.astype(dtype) if given.ndim == 1 else subspace.project(given), subspace)

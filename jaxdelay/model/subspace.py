@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 from jaxdelay.compute.arrays import namespace
 from jaxdelay.compute.pytrees import STATIC, pytree
 
-_Matrix = TypeVar("_Matrix", Array, np.ndarray)
+_Matrix = TypeVar("_Matrix", bound=Array | np.ndarray)
 
 
 @pytree
@@ -52,7 +52,7 @@ class Subspace:
         if leaders is None:
             return laplacian
         xp = namespace(laplacian, leaders)
-        with_gains: Any = laplacian + xp.diag(xp.where(self.moving, leaders, 0))
+        with_gains = laplacian + xp.diag(xp.where(self.moving, leaders, 0))
         return self.centred(with_gains)
 
     def projector(self, dtype: Any) -> Any:
@@ -63,7 +63,7 @@ class Subspace:
         """M X, for a vector or for an array with a row to each node."""
         xp = namespace(columns, self.moving)
         moving = self.moving.reshape(-1, *[1] * (columns.ndim - 1))
-        projected: Any = xp.where(moving, columns, 0)
+        projected = xp.where(moving, columns, 0)
         if self.drifts:
             mean = projected.sum(axis=0, keepdims=True) / self.node_count.astype(columns.dtype)
             projected = xp.where(moving, projected - mean, 0)

@@ -22,7 +22,7 @@ class Delay(NamedTuple):
         """Read a number or a text. Units of time are turned into seconds, so weights are then per second."""
         if isinstance(written, Delay):
             return written
-        number: Any = in_seconds(written)  # float() decides what is a number
+        number = in_seconds(written)  # float() decides what is a number
         divisor = 1.0
         relative = False
         if isinstance(written, str):

@@ -12,6 +12,7 @@ import re
 import shlex
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import quote, unquote
 
@@ -122,6 +123,19 @@ def _model(text: str) -> SavedModel | None:
         raise InputError("the model that the file records is damaged; restore it, or delete `model=…`") from None
 
 
+def leaders_with_gains(given: Any) -> list[tuple[Any, Any]]:
+    """From the keyword `leaders`: each label, with its gain as it was written."""
+    if given is None:
+        return []
+    if hasattr(given, "items"):  # as a mapping or a pandas Series has
+        return list(given.items())
+    if isinstance(given, str | Integral):
+        return [(given, math.inf)]
+    if not isinstance(given, Iterable):
+        raise InputError(f"leaders must be a list of nodes, or a mapping from node to gain, not {given!r}")
+    return [(label, math.inf) for label in given]
+
+
 def saved_model(keywords: Mapping[str, Any]) -> SavedModel:
     """What a file records of the keywords of a verb. Leaders go by the text of their labels, as ids come back so."""
     try:
@@ -135,11 +149,7 @@ def saved_model(keywords: Mapping[str, Any]) -> SavedModel:
             record["agent"] = {name: list(map(float, parts[name])) for name in ("a", "k")}
             if record["agent"] == {"a": [0, 1], "k": [1]}:  # the paper's
                 del record["agent"]
-        leaders = rest.pop("leaders", ())
-        if isinstance(leaders, str) or not isinstance(leaders, Iterable):
-            leaders = [leaders]
-        gains: Any = leaders if hasattr(leaders, "items") else dict.fromkeys(leaders, math.inf)
-        record["leaders"] = {str(label): float(gain) for label, gain in gains.items()}
+        record["leaders"] = {str(label): float(gain) for label, gain in leaders_with_gains(rest.pop("leaders", None))}
         record["period"] = parse_period(rest.pop("period", None))
         record["packet_loss"] = parse_packet_loss(rest.pop("packet_loss", 0.0))
     except (AttributeError, KeyError, TypeError, ValueError) as error:

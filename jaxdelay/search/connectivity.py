@@ -29,8 +29,10 @@ def mended_by(further: Branches, system: Any, is_bridge: Mask) -> Bool[np.ndarra
     source, listener = further.ends.T
     rows = []
     for bridge in np.argwhere(is_bridge):
-        failed: Any = system_after(system, standing(system).take(bridge).negated())
-        is_cut_off = np.append(unled_nodes(n, failed.edges, system.directed, failed.leaders), False)
+        failed = system_after(system, standing(system).take(bridge).negated())
+        is_cut_off = np.append(
+            unled_nodes(n, np.asarray(failed.edges), system.directed, np.asarray(failed.leaders)), False
+        )
         crosses = is_cut_off[source] != is_cut_off[listener]
         if system.directed and drifts:  # the root may come to follow those that were cut off
             crosses |= ~is_cut_off[listener]

@@ -85,12 +85,12 @@ def _at_one_loss(task: WeightTask, today: Evaluator) -> Any:
     if isinstance(evaluator, Dense):
         evaluator = _on_the_ladder(evaluator)
     unit = padded(task.links.weights, len(evaluator.system.edges))
-    intact: Any = total_for(evaluator, unit, task.headroom, is_homogeneous=not (task.keeps_links or model.has_feeds))
+    intact = total_for(evaluator, unit, task.headroom, is_homogeneous=not (task.keeps_links or model.has_feeds))
 
     if isinstance(today, Dense) and isinstance(intact, OfModes):  # the rounding in a gradient grows with λ_n/λ_2
         slowest, fastest = today.modes.values[np.array([0, -1])]
         intact = replace(intact, error=today.scalar(min(1e-16 * fastest / slowest, 1e-7) if slowest > 0 else 1e-7))
-    if isinstance(evaluator, Probes):
+    if isinstance(evaluator, Probes) and isinstance(intact, OfModes):
         return with_allowance(intact, today if isinstance(today, Probes) else evaluator.sharing_plan(model.system))
     if criterion.is_total:
         return intact

@@ -87,7 +87,7 @@ def _show(design: jd.Design, args: argparse.Namespace) -> None:
         times = Times.of(design.model)
         _show_design(design, times, has_k="k" in given_settings(args))
     cases = {"before": design.failures_before, "after": design.failures}
-    asked = True if design.objective == "worst-failure" else args.failures
+    asked = True if design.criterion.over_failures else args.failures
     has_values = wants_failures(asked, design.model, design.standard_error is not None) and evaluated(cases)
     if args.json:
         before = design.failures_before.as_json(has_values, "_before")
@@ -130,7 +130,7 @@ def _measures(design: jd.Design) -> list[Row]:
     span = f"the worst at losses from {percent(design.least_loss)} to {loss}" if design.criterion.spans_losses else ""
     remark = "; ".join(filter(None, (_effect(design), span)))
     rows: list[Row] = [(_OBJECTIVES[design.objective], before, after, remark)]
-    if design.objective != "total":
+    if not design.criterion.is_total:
         at_loss = f", at {loss}" if design.criterion.spans_losses else ""
         rows.append(("rho_ss", *intact, f"the total, with no failure{at_loss}"))
     elif design.criterion.spans_losses:
@@ -265,7 +265,7 @@ def _show_steps(design: jd.Design) -> int:
         rows.append(row)
     price = [] if design.prices is None else ["price"]
     what = ("leader", "gain") if design.verb == "pin" else ("", "source", "target", "weight")
-    so_far = "rho so far" if design.objective == "total" else "worst so far"
+    so_far = "rho so far" if design.criterion.is_total else "worst so far"
     console.table(rows, ("", *what, *price, so_far))
     return len(rows)
 

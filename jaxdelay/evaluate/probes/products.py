@@ -1,6 +1,6 @@
 """The matrix L of x' = -L x, known only by its products, and the systems that conjugate gradients solve with it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ class Pattern(NamedTuple):
         # Transposing a matrix with one entry to a column is a counting sort.
         bounds = np.arange(len(rows) + 1, dtype="int32")
         by_rows = csc_array((np.ones(len(rows), bool), rows, bounds), (n, len(rows))).tocsr()
-        on_host: Any = by_rows.indptr, columns[by_rows.indices], by_rows.indices
+        on_host = by_rows.indptr, columns[by_rows.indices], by_rows.indices
         with jax.ensure_compile_time_eval():
             return cls(*jax.device_put(on_host))
 

@@ -4,7 +4,7 @@ Weighing the nodes by d, the selected inverse of A + ε diag(d) has the derivati
 of forward differentiation gives every link's biharmonic form, and with it the whole gradient.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -93,8 +93,8 @@ def laid_out(system: System, plan: Plan) -> tuple[Layout, PerBranch, Flag]:
 class Terms(NamedTuple):
     """The matrices offset·I + Laplacian(conductances), one to a term. The branches are those of the `Layout`."""
 
-    conductances: Float[Array, "*terms branches"]
-    offsets: Float[Array, "*terms"]
+    conductances: Float[Any, "*terms branches"]
+    offsets: Float[Any, "*terms"]
 
 
 class Selection(NamedTuple):

@@ -159,8 +159,8 @@ class ChangedNetwork:
         evaluator = self.evaluator_after(changes)
         layout, weights, _ = laid_out(evaluator.system, evaluator.plan)
         with numpy_standing_in():  # of the links, and then of any feeds
-            conductances: Any = np.array(self.tracked.couplings(np.asarray(weights)))
-        offsets: Any = np.array([term.offset for term in self.tracked.terms()] + [0.0] * self.tracked.has_skeleton)
+            conductances = np.array(self.tracked.couplings(np.asarray(weights)))
+        offsets = np.array([term.offset for term in self.tracked.terms()] + [0.0] * self.tracked.has_skeleton)
         return Inverse.of_each(layout, Terms(conductances, offsets))
 
 
@@ -180,7 +180,7 @@ class _Solved(NamedTuple):
         offset, slope, reduction = map(as_scalar, (self.term.offset, self.term.slope, precision))
 
         def solved(start: int) -> Floats:
-            batch: Any = padded(right[:, start : start + WIDTH], n, WIDTH)
+            batch = padded(right[:, start : start + WIDTH], n, WIDTH)
             solution, steps = _solve(self.operator, offset, slope, batch, reduction)
             if float(steps) == math.inf:
                 raise InputError(UNSOLVED)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sized
 from functools import partial
-from typing import Annotated, Any, ClassVar, TypeVar, cast
+from typing import Annotated, Any, ClassVar, Optional, TypeVar, cast
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
@@ -71,8 +71,8 @@ def fields_of(settings: Iterable[Setting]) -> dict[str, Any]:
     fields = {}
     for setting in settings:
         if setting.kind.check is not None:
-            checked: Any = Annotated[object, BeforeValidator(partial(_checked, setting.name))]
-            fields[setting.name] = (checked | None, None)
+            checked = Annotated[object, BeforeValidator(partial(_checked, setting.name))]
+            fields[setting.name] = (Optional[checked], None)  # noqa: UP045 (the checker has no `|` for `Annotated`)
     return fields
 
 
