@@ -16,7 +16,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jaxdelay as jd
-from jaxdelay.model.measure import Z_STAR
+
+Z_STAR = 0.7390851332151607  # the root of cos z = z
 
 Row = tuple[str, str, object]
 """What is compared, the paper's figure, and ours."""

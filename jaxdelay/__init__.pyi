@@ -18,7 +18,6 @@ from .explain.analysis import analyze as analyze
 from .explain.comparison import Comparison as Comparison
 from .explain.comparison import compare as compare
 from .explain.comparison import crossover_interval as crossover_interval
-from .explain.paths import Paths as Paths
 from .explain.paths import simulate_paths as simulate_paths
 from .explain.simulation import Simulation as Simulation
 from .explain.simulation import simulate as simulate

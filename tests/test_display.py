@@ -4,6 +4,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
+import jaxdelay as jd
 from jaxdelay.display import data_frame, html_table
 
 LABEL = "<b>R&D</b>"
@@ -31,3 +32,7 @@ def test_missing_pandas_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):
         data_frame({})
+
+
+def test_new_leaders_are_shown_as_coming_from_the_reference():
+    assert "<td>reference</td><td>2</td>" in jd.pin(jd.read_network("path:5"), 0.1, 1)._repr_html_()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -31,27 +31,18 @@ _ALONG_THE_EDGE = np.array([-0.5, 0.2])  # and roughly that in which its delay m
 _STAGE = "searching for the best gains"
 
 
-class _GainsAndValue(NamedTuple):
+class Gains(NamedTuple):
+    """The best gains that a search found, and the ρ_ss that they reach. The rest of the agent stays as it is.
+
+    `room` and `total_room` are the shares by which τ alone, and τ with every latency, may grow before these gains make
+    the network unstable.
+    """
+
     position: float
     velocity: float
     rho_ss: float
-
-
-class Gains(_GainsAndValue):
-    """The best gains that a search found, and the ρ_ss that they reach. The rest of the agent stays as it is.
-
-    It unpacks as these three. `room` and `total_room` are the shares by which τ alone, and τ with every latency, may
-    grow before these gains make the network unstable.
-    """
-
-    room: float = math.nan
-    total_room: float = math.nan
-
-    def _asdict(self) -> dict[str, Any]:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return super()._asdict() | {"room": self.room, "total_room": self.total_room}
-
-    def __repr__(self) -> str:
-        return f"Gains({', '.join(f'{name}={value!r}' for name, value in self._asdict().items())})"
+    room: float
+    total_room: float
 
 
 def best_gains(model: Model, tau: float, asked: Headroom | None) -> tuple[Gains | None, list[str]]:
@@ -85,11 +76,11 @@ def best_gains(model: Model, tau: float, asked: Headroom | None) -> tuple[Gains 
     tuned = tuning.model_with(found.logs)
     curve = curve_for(tuned, Purpose.VALUES)
     position, velocity = np.exp(found.logs).tolist()
-    gains = Gains(position, velocity, float(curve.rho(tau)))
-    if gains.rho_ss == 0:  # no noise reaches the output, so all gains are alike
+    rho = float(curve.rho(tau))
+    if rho == 0:  # no noise reaches the output, so all gains are alike
         return None, []
-    gains.room = room(tau, curve.margin)
-    gains.total_room = total_room(tuned, tau, curve.margin)
+    gains = Gains(position, velocity, rho, room(tau, curve.margin), total_room(tuned, tau, curve.margin))
+
     notes = [] if found.has_settled else ["the search for the best gains had not settled, so better ones may exist"]
     if gains.total_room < max(PRUDENT_ROOM, asked.total) - ROUNDING or gains.room < asked.on_tau - ROUNDING:
         has_latencies = model.network.latency is not None

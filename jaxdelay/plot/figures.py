@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxdelay import plot
 from jaxdelay.design.result import Design
 from jaxdelay.display import percent
-from jaxdelay.errors import InputError
 from jaxdelay.evaluate.choice import Purpose
 from jaxdelay.explain.analysis import Analysis
 from jaxdelay.explain.comparison import Comparison, comparison_of
 from jaxdelay.explain.modes import ModalCurve, curve_for
 from jaxdelay.explain.simulation import Simulation
-from jaxdelay.model.keywords import ModelKeywords
 from jaxdelay.model.model import Model
 from jaxdelay.model.parts import CLOSED_FORMS
 from jaxdelay.network.delay import time_in_words
@@ -72,18 +70,16 @@ def analysis_figure(analysis: Analysis) -> Figure:
     return figure
 
 
-def design_figure(design: Design, **model: Unpack[ModelKeywords]) -> Figure:
-    """What changed, the search's progress, and the spectrum before and after. The keywords are as in `plot.network`."""
-    figure, panel = _design_figure(design, _outcome(design), model)
+def design_figure(design: Design) -> Figure:
+    """What changed, the search's progress, and the spectrum before and after."""
+    figure, panel = _design_figure(design, _outcome(design))
     plot.progress(design, ax=panel)
     return figure
 
 
-def improvement_figure(best: Design, **model: Unpack[ModelKeywords]) -> Figure:
+def improvement_figure(best: Design) -> Figure:
     """For a result of `improve`: the remedies side by side, and the best one's network and spectrum."""
-    if not best.alternatives:
-        raise InputError("there are no remedies to draw; give a result of improve")
-    figure, panel = _design_figure(best, _outcome(best, f" by {best.verb}"), model)
+    figure, panel = _design_figure(best, _outcome(best, f" by {best.verb}"))
     _draw_remedies(panel, best)
     return figure
 
@@ -126,9 +122,9 @@ def _draw_remedies(ax: Axes, best: Design) -> None:
     label_axes(ax, OBJECTIVE_LABELS[best.objective], "")
 
 
-def _design_figure(design: Design, title: str, keywords: ModelKeywords) -> tuple[Figure, Axes]:
+def _design_figure(design: Design, title: str) -> tuple[Figure, Axes]:
     """With one panel left to fill."""
-    picture = Map.of(design, None, keywords)
+    picture = Map.of(design, None, {})
     figure, first, second = _map_figure(picture, title)
     if CLOSED_FORMS.takes(design.final_model.parts) and design.network.n <= MOST_NODES:
         plot.spectrum(design, ax=second)

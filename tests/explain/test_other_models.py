@@ -64,7 +64,7 @@ def test_the_best_gains_beat_their_neighbours(latency, damping):
 
     pair, agent = jd.Network("ab", [(0, 1)], [1], latency=latency), jd.Agent.second_order(1000, 1, damping)
     analysis = jd.analyze(pair, 0.04 if latency else 0.1, agent=agent, headroom=0)
-    position, velocity, best = analysis.best_gains
+    position, velocity, best, *_ = analysis.best_gains
     assert not analysis.stable
     assert best == pytest.approx(rho(position, velocity), rel=1e-5)
     assert all(rho(position * p, velocity * v) > best for p, v in [(1.01, 1), (0.99, 1), (1, 1.01), (1, 0.99)])

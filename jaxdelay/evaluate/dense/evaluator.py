@@ -1,6 +1,5 @@
 """A model that has modes, answered from one dense decomposition."""
 
-from collections.abc import Iterable
 from dataclasses import KW_ONLY, replace
 from functools import cached_property
 from typing import Self, cast
@@ -12,6 +11,7 @@ from jaxtyping import Array, Bool
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, PerLink, Scalar, Square, eps_of, is_traced, matmul
 from jaxdelay.compute.backend import eager_or_compiled, on_host, quick_jit, stop_gradient, xp
+from jaxdelay.compute.loops import mapped
 from jaxdelay.compute.pytrees import pytree
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.dense.covariance import steady_covariance
@@ -128,9 +128,13 @@ class Dense(ByResolvents):
             blocks = np.array_split(ends, 1 + len(ends) * self.n // _NUMBERS_AT_ONCE)
             forms = [spectrum.forms(found.measure, differences(spectrum.vectors, block), seen) for block in blocks]
             return at, jax.tree.map(lambda *parts: np.concatenate(parts), *forms)
-        _, offsets, slopes = found.measure.stacked_terms()
-        inverses = (resolvent_in_modes(spectrum, found.L, *term) for term in zip(offsets, slopes, strict=True))
-        return at, Forms(*_forms_of(inverses, found.gram, ends), signal.across(ends))
+        gram = found.gram
+
+        def of_term(offset: Scalar, slope: Scalar) -> tuple[PerBranch, PerBranch]:
+            return _forms_of(resolvent_in_modes(spectrum, found.L, offset, slope), gram, ends)
+
+        # In a loop, since XLA would hold every term's matrices at once.
+        return at, Forms(*mapped(of_term, *found.measure.stacked_terms()[1:]), signal.across(ends))
 
     def sensitivity(self, tau: Scalar, branches: Branches) -> PerBranch:
         if TRACES.takes(self.parts):
@@ -162,7 +166,10 @@ class Dense(ByResolvents):
         L = self.matrix()
         inverses = (resolvent(L, term, self.system.subspace) for term in measure.terms()[:2])
         gram = None if self.output is None and self.noise is None else self.signal.gram()
-        return Forms(*_forms_of(inverses, gram, self.system.edges), None).curvature(measure)
+        resistance, biharmonic = zip(
+            *(_forms_of(inverse, gram, self.system.edges) for inverse in inverses), strict=True
+        )
+        return Forms(resistance, biharmonic, None).curvature(measure)
 
     def solve_below(self, ceiling: Scalar, right: Columns) -> tuple[Flag, Columns]:
         factor = inverse_cholesky(jnp.eye(self.n, dtype=self.dtype) - self.matrix() / ceiling)
@@ -234,7 +241,6 @@ class Dense(ByResolvents):
         return is_valid & skeleton.is_resolved() & ~spectrum.is_resolved() & (spectrum.values[0] >= 0)
 
 
-def _forms_of(inverses: Iterable[Square], gram: Square | None, ends: Edges) -> tuple[list[Array], list[Array]]:
-    """The resistances and the biharmonic forms, from one resolvent at a time."""
-    pairs = [(across(inverse, ends), across(sandwich(inverse, gram), ends)) for inverse in inverses]
-    return [resistance for resistance, _ in pairs], [biharmonic for _, biharmonic in pairs]
+def _forms_of(inverse: Square, gram: Square | None, ends: Edges) -> tuple[PerBranch, PerBranch]:
+    """The resistances and the biharmonic forms of one resolvent."""
+    return across(inverse, ends), across(sandwich(inverse, gram), ends)
