@@ -136,7 +136,7 @@ class Evaluator(ABC):
         if self.system.period is not None:  # sampled updates may have a margin of zero and yet be stable
             is_stable_at_once = self.value(self.scalar(0)) < np.inf
         where = namespace(margin, tau, is_stable_at_once).where
-        without_delay = where(is_stable_at_once & (tau == 0), np.inf, 0 * tau)
+        without_delay = where(is_stable_at_once & (tau == 0), np.inf, self.scalar(0))
         return Answer(where(tau > 0, margin / where(tau > 0, tau, 1), without_delay), doubt)
 
     def evaluate(self, tau: Delays) -> Answer:

@@ -148,6 +148,8 @@ class _Adviser:
 
     def _best(self, links: Branches, slopes: Floats) -> tuple[_Rows, tuple[float, ...]]:
         """The few changes that help most, and their gains."""
+        if self._rho == 0:  # no noise, or none that the output sees
+            return np.zeros(0, int), ()
         least_gains = self._least_slope * np.abs(links.weights)
         order = self._worth_trying(links, slopes)
         for rows in np.split(order, self._counts_to_try())[:-1]:

@@ -87,3 +87,9 @@ def test_a_few_links_tried_in_vain_prove_nothing():
     network = jd.read_network("grid:6,6")
     assert jd.analyze(network, "99.5%").advice["grow"].links
     assert not jd.analyze(network, "99.5%", evaluator="sparse").advice["grow"].only_lighter
+
+
+def test_with_no_noise_no_link_is_named():
+    report = jd.analyze(jd.read_network("ring:6"), 0.1, period=0.03, packet_loss=0.2, noise=0)
+    assert report.rho_ss == 0
+    assert not any(advice.links for advice in report.advice.values())

@@ -99,3 +99,13 @@ def test_an_optimiser_with_a_line_search_runs_in_float32():
     assert solution.value == pytest.approx(
         (2 * 3**0.5 + 2) ** 2 / 24, rel=1e-3
     )  # weights follow the roots of the loads
+
+
+@pytest.mark.parametrize("n", range(2, 10))
+def test_a_network_with_no_weight_bears_any_delay_at_every_size(n):
+    assert jd.delay_margin(np.zeros((n, n))) == np.inf
+    assert jd.rho_ss(np.zeros((n, n)), 0.1) == np.inf
+
+
+def test_an_infinite_delay_leaves_no_stretch():
+    assert jd.delay_stretch(jd.read_network("ring:6"), np.inf) == 0

@@ -126,7 +126,8 @@ def _decompose(L: Square, subspace: Subspace, *, values_suffice: bool = False) -
     # The average and the still nodes go well below every mode, where they mix with none and are told by their count.
     deficit = jnp.max(abs(fixed).sum(axis=1) - 2 * fixed.diagonal())
     depth = 2 * jnp.maximum(deficit, 0) + fixed.diagonal().sum() / jnp.maximum(moving.sum(), 1).astype(L.dtype)
-    depth = jnp.where(depth > 0, depth, 1)
+    has_weight = depth > 0
+    depth = jnp.where(has_weight, depth, 1)
     lowered = L - depth * jnp.asarray(subspace.average(L.dtype))[None, :]
     apart = jnp.where(moving[:, None] & moving[None, :], lowered, -depth * jnp.eye(n, dtype=L.dtype))
     # LAPACK reads columns, so transposing spares a copy.
@@ -147,6 +148,7 @@ def _decompose(L: Square, subspace: Subspace, *, values_suffice: bool = False) -
         )
 
     values, vectors = jax.lax.cond(in_any_of_the_batch(blurred), sharpened, lambda *rough: rough, values, vectors)
+    values = jnp.where(has_weight, values, 0)  # with no weight to measure it by, rounding would pass for a mode
     skipped = int(subspace.drifts)
     is_mode = jnp.arange(skipped, n, dtype="int32") >= first
     # A network whose nodes are all the reference has no mode. One so slow that no delay upsets it stands in.
