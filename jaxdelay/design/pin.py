@@ -13,7 +13,7 @@ from jaxdelay.bounds.limits import hard_limit
 from jaxdelay.compute.arrays import Floats, Indices
 from jaxdelay.design.discrete.choice import NO_LIMIT, Request
 from jaxdelay.design.discrete.methods import design_by
-from jaxdelay.design.problem.candidates import checked_budget, chosen_nodes, node_prices
+from jaxdelay.design.problem.candidates import checked_prices, chosen_nodes, node_prices
 from jaxdelay.design.problem.outcome import with_bound
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, design_verb
 from jaxdelay.design.result import Design
@@ -88,10 +88,7 @@ def pin(
     nodes = np.flatnonzero((given == 0) if is_named is None else (given == 0) & is_named)
     _check_parts(problem, given, nodes, k)
 
-    budget = checked_budget(budget)
-    if budget is not None and costs is None:
-        problem.notes.append("no costs were given, so each new leader counts 1 toward the budget")
-        costs = 1.0
+    costs, budget = checked_prices(problem, costs, budget, "leader")
     prices = None if costs is None else node_prices(network, costs, nodes)
     is_estimated = problem.start.standard_error is not None
     if is_estimated and method == "auto":  # what an exchange gains would be lost in the error of an estimate
@@ -106,7 +103,7 @@ def pin(
     )
     most = min(k, len(nodes))
     if prices is not None:
-        most = min(most, int(np.searchsorted(np.cumsum(np.sort(prices[nodes])), feeds.spendable, side="right")))
+        most = min(most, feeds.most_affordable(prices[nodes]))
     limit = hard_limit(problem.model, problem.tau, least_power(problem.model, nodes, most, gain))
     problem = replace(problem, limit_with_new_leaders=limit)
     design = design_by(problem, feeds, request._replace(k=k, method=method))

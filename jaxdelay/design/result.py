@@ -236,7 +236,8 @@ class Design:
 
     def _repr_html_(self) -> str:
         names = ("status", "tau", "before", "after", "lower_bound", "margin_after", "room", "cost")
-        network, columns = self.original, self._columns()
+        network = self.original
+        columns = self._columns()
         columns |= {end: [network.name_of(node) for node in columns[end]] for end in ("source", "target")}
         title = f"{self.verb}: {network.name or 'network'}"
         return html_table(title, {name: getattr(self, name) for name in names}, columns, self.notes)

@@ -182,7 +182,7 @@ def _can_agree(model: Model, links: Branches) -> bool:
 
 def _start(allocation: Allocation, today: Floats) -> Floats:
     """Even weights or today's, whichever is better at its best affordable scale. Both keep every usable link."""
-    total, lower, upper, costs = map(np.asarray, allocation.budget)
+    total, _, upper, costs = map(np.asarray, allocation.budget)
     total = min(total, costs @ upper) if total == np.inf else total
     present = today > 0
     even = np.where(present, 1, _CANDIDATES_START) / np.sqrt(costs)
@@ -199,9 +199,4 @@ def _start(allocation: Allocation, today: Floats) -> Floats:
     winner = np.argmin([scale.value for scale in scales])
     if total == np.inf and scales[winner].is_unbounded and scales[winner].factor > 1:
         raise InputError(NO_BEST_WEIGHTS)
-    wanted = np.clip(scales[winner].factor * shapes[winner], lower, upper)
-
-    # Raising weights to their lower bounds may have overspent.
-    extra = costs @ (wanted - lower)
-    spare = total - costs @ lower
-    return wanted if extra <= spare else lower + (wanted - lower) * (spare / extra)
+    return allocation.budget.shrunk(scales[winner].factor * shapes[winner])

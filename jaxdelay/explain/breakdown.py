@@ -24,10 +24,10 @@ from jaxdelay.model.padding import pad_branches
 from jaxdelay.model.signal import signals_of
 from jaxdelay.network import Network, geography
 from jaxdelay.network.connectivity import link_matrix
-from jaxdelay.network.merging import rows_among
 from jaxdelay.progress import report
+from jaxdelay.search.candidates import Candidates
 
-_ALL_PAIRS_UP_TO = 256  # nodes, where one pass gives every absent link's slope
+ALL_PAIRS_UP_TO = 256  # nodes, where one pass gives every absent link's slope
 _FEW_ROWS = 4  # of an output, where each costs a value
 _FEW_CHANGES = 8
 _WORK_OF_TRYING = 2e8
@@ -83,7 +83,7 @@ def break_down(curve: Curve, tau: float) -> Breakdown:
     else:
         # Without a dense matrix, each absent link costs a solve.
         has_solves = isinstance(evaluator, Sparse) or curve.is_estimated
-        allowed, is_all = pairs_to_try(model, variance, every=not has_solves and model.network.n <= _ALL_PAIRS_UP_TO)
+        allowed, is_all = _pairs_to_try(model, variance, every=not has_solves and model.network.n <= ALL_PAIRS_UP_TO)
         pairs, latency = with_latencies(model.network, allowed)
         sensitivity, slopes = _sensitivities(curve, tau, Branches(pairs, 0 * latency, latency), apart=has_solves)
         is_exhaustive = is_all and len(pairs) == len(allowed)
@@ -115,7 +115,7 @@ def affordable_changes(curve: Curve) -> int:
     """How many links can be tried whole for little beside the breakdown."""
     model = curve.model
     if not isinstance(curve, ModalCurve):  # one integral serves all the links; with modes, each costs a solve
-        return _FEW_CHANGES if model.has_modes else _ALL_PAIRS_UP_TO**2
+        return _FEW_CHANGES if model.has_modes else ALL_PAIRS_UP_TO**2
     n = model.network.n
     rank = 1 if model.output is None and model.noise is None else model.signal.factor.shape[-1]
     return int(np.clip(_WORK_OF_TRYING / (n * rank), 64, _NUMBERS_AT_ONCE / n))
@@ -198,7 +198,7 @@ def _from_the_gradient(curve: ModalCurve, tau: float) -> tuple[Floats, Indices, 
 def _steepest_absent(model: Model, slopes: Floats, most: int) -> tuple[Indices, Floats]:
     """The absent links whose slopes are lowest, so many at most. It overwrites `slopes`."""
     network = model.network
-    slopes[~allowed_pairs(model)] = np.inf
+    slopes[~_allowed_pairs(model)] = np.inf
     count = min(most, slopes.size)
     # The lowest entries lie in the rows with the lowest minima, so only those rows are searched.
     rows = np.sort(np.argsort(slopes.min(axis=1), kind="stable")[:count])
@@ -210,42 +210,30 @@ def _steepest_absent(model: Model, slopes: Floats, most: int) -> tuple[Indices, 
     return np.column_stack([first, second])[is_absent], steepest[is_absent]
 
 
-def pairs_to_try(model: Model, variance: Floats | None, *, every: bool) -> tuple[Indices, bool]:
+def _pairs_to_try(model: Model, variance: Floats | None, *, every: bool) -> tuple[Indices, bool]:
     """Absent links that may be added: `every` one, or a likely few. And whether they are all that there are."""
     network = model.network
     if network.range is None:
-        nodes = np.arange(network.n) if every else far_apart_nodes(model, variance)
-        first, second = np.triu_indices(len(nodes), 1)
-        return _allowed(model, np.column_stack([nodes[first], nodes[second]])), every
-    pairs = _allowed(model, geography.pairs_in_range(network))
+        nodes = np.arange(network.n) if every else _far_apart_nodes(model, variance)
+        return Candidates(model).pairs_among(nodes), every
+    pairs = Candidates(model).pairs_in_range()
     if every or len(pairs) <= _FEW_PAIRS:
         return pairs, True
     sums = np.zeros(len(pairs)) if variance is None else variance[pairs].sum(axis=1)
     return pairs[np.argsort(-sums, kind="stable")[:_FEW_PAIRS]], False
 
 
-def allowed_pairs(model: Model) -> Bool[np.ndarray, "n n"]:
+def _allowed_pairs(model: Model) -> Bool[np.ndarray, "n n"]:
     """Which mutual links may be added, above the diagonal."""
     network = model.network
     if network.range is not None:
         allowed = np.zeros((network.n, network.n), bool)
-        allowed[tuple(_allowed(model, geography.pairs_in_range(network)).T)] = True
+        allowed[tuple(Candidates(model).pairs_in_range().T)] = True
         return allowed
     moving = model.subspace.moving
     allowed = np.triu(np.logical_or.outer(moving, moving), 1)
     allowed[tuple(network.edges.T)] = False
     return allowed
-
-
-def _allowed(model: Model, pairs: Indices) -> Indices:
-    """The absent links between these pairs, either way round, to which some node other than the reference listens."""
-    network = model.network
-    moving = np.asarray(model.subspace.moving)
-    pairs = pairs[pairs[:, 0] < pairs[:, 1]]
-    if network.directed:
-        pairs = np.vstack([pairs, pairs[:, ::-1]])
-    is_heard = moving[pairs[:, 1]] if network.directed else moving[pairs].any(axis=1)
-    return pairs[is_heard & (rows_among(pairs, network.edges) < 0)]
 
 
 def with_latencies(network: Network, pairs: Indices) -> tuple[Indices, Floats]:
@@ -259,7 +247,7 @@ def with_latencies(network: Network, pairs: Indices) -> tuple[Indices, Floats]:
     return pairs[is_known], latency[is_known]
 
 
-def far_apart_nodes(model: Model, variance: Floats | None) -> Int[np.ndarray, " nodes"]:
+def _far_apart_nodes(model: Model, variance: Floats | None) -> Int[np.ndarray, " nodes"]:
     """The noisiest node of each of a few regions that lie far apart. Links between them tend to help most.
 
     The two nodes that an output sees most count too, however close they are.

@@ -15,7 +15,7 @@ from jaxdelay.compute.arrays import Floats
 from jaxdelay.display import percent
 from jaxdelay.evaluate.choice import Purpose, evaluator_of, total_room
 from jaxdelay.evaluate.evaluator import has_spare
-from jaxdelay.explain.breakdown import Breakdown
+from jaxdelay.explain.breakdown import ALL_PAIRS_UP_TO, Breakdown
 from jaxdelay.explain.modes import curve_for, has_spectrum
 from jaxdelay.model.headroom import Headroom, room
 from jaxdelay.model.model import Model
@@ -70,7 +70,7 @@ def _links_not_tried(model: Model, breakdown: Breakdown) -> str:
         return f"no link can be added: all nodes within the range of {network.range:g} are linked" if is_full else ""
     if network.latency is not None and not network.speed:
         return "no new link was tried, since its latency is not known; grow takes one, or read them as distance"
-    if network.latency is not None and network.n <= 256:
+    if network.latency is not None and network.n <= ALL_PAIRS_UP_TO:
         return "no new link was tried at a node without coordinates, since its latency is not known"
     where = "between a few far-apart nodes" if network.range is None else "at a few nodes of high variance"
     return f"new links were tried only {where}; grow searches more widely"

@@ -1,5 +1,6 @@
 """Where curves of ρ_ss against the delay cross, and which is lowest in between."""
 
+import bisect
 import itertools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, cast
@@ -196,15 +197,13 @@ def _order(one: Curve, other: Curve, shown: PerDelay) -> _Order:
 
 def _last_tick_before_flip(difference: Callable[[float], float], left: _Sample, right: _Sample, period: float) -> float:
     """By bisection on whole numbers of periods."""
-    low = round(left.tau / period)
-    high = round(right.tau / period)
-    while high - low > 1:
-        middle = (low + high) // 2
-        if (difference(middle * period) > 0) == (left.difference > 0):
-            low = middle
-        else:
-            high = middle
-    return low * period
+
+    def has_flipped(tick: int) -> bool:
+        return (difference(tick * period) > 0) != (left.difference > 0)
+
+    first = round(left.tau / period)
+    between = range(first + 1, round(right.tau / period))
+    return (first + bisect.bisect(between, False, key=has_flipped)) * period
 
 
 def _sure_samples(one: Curve, other: Curve, delays: PerDelay) -> list[_Sample]:

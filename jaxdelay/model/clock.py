@@ -143,13 +143,14 @@ def _sampled(xp: Any, periods: Any, surrogate: bool) -> dict[str, Any]:
 
     limit = ticks * xp.sin(HALF_PI / ticks)
     first = (limit, xp.where(periods == 0, 0.5, 1).astype(periods.dtype) / limit)
-    if surrogate:  # the far poles' tangent, which lies below them since they are convex
-        slope = xp.sum(weights * nodes)
-        poles, c0, c1 = (first,), 2 * (weights.sum() - _CENTRE * slope), 2 * slope
-    else:
+    zero = 0 * limit
+    shared = {"quietest_mode": zero, "half_tick": 1 / ticks}
+    if not surrogate:
         far = zip(_CENTRE + 1 / nodes, weights / nodes, strict=True)
-        poles, c0, c1 = (first, *far), 0 * limit, 0 * limit
-    return {"pairs": poles, "c0": c0, "c1": c1, "quietest_mode": 0 * limit, "half_tick": 1 / ticks}
+        return {"pairs": (first, *far), "c0": zero, "c1": zero, **shared}
+    # The far poles' tangent, which lies below them since they are convex.
+    slope = xp.sum(weights * nodes)
+    return {"pairs": (first,), "c0": 2 * (weights.sum() - _CENTRE * slope), "c1": 2 * slope, **shared}
 
 
 @functools.cache

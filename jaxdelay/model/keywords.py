@@ -30,9 +30,6 @@ if TYPE_CHECKING:
     import networkx as nx
 
 
-if TYPE_CHECKING:
-    import networkx as nx
-
 _AS_THEY_ARE = ("own_latency", "agent", "evaluator", "period", "packet_loss")
 """The keywords that are fields of `System` in the same form."""
 

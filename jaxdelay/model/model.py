@@ -92,7 +92,7 @@ class Model:
         arrays = (self.system, self.output, self.noise)
         return arrays if self.precision == "float64" else jax.tree.map(cast, arrays)
 
-    @property
+    @cached_property
     def parts(self) -> Parts:
         """How it differs from the paper's model."""
         return parts_of(self.system, self.output, self.noise)
@@ -196,6 +196,8 @@ class Model:
     @cached_property
     def noise_power(self) -> float:
         """‖C B‖_F²: the rate at which the output's variance would grow with no links."""
+        if self.output is None and self.noise is None:
+            return float(self.subspace.mode_count)
         if self.output is None or self.noise is None:
             return float(self.signal.trace())
         seen = self.subspace.project(self.output.T).T

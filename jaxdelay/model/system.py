@@ -129,7 +129,9 @@ class System:
     @property
     def parts(self) -> Parts:
         """How it differs from the paper's model."""
-        present = {name for name, default in _defaults(type(self)) if not is_default(getattr(self, name), default)}
+        defaults = _defaults(type(self))
+        given = self.__dict__  # a field that was never set has its default
+        present = {name for name in defaults.keys() & given if not is_default(given[name], defaults[name])}
         # Without latencies, an agent's own state is as old as its neighbours' either way.
         return frozenset(present if self.latency is not None else present - {"own_latency"})
 
@@ -245,8 +247,8 @@ class System:
 
 
 @functools.cache
-def _defaults(kind: type[System]) -> list[tuple[str, object]]:
-    return [(each.name, each.default) for each in fields(kind) if each.name not in _NO_PARTS]
+def _defaults(kind: type[System]) -> dict[str, object]:
+    return {each.name: each.default for each in fields(kind) if each.name not in _NO_PARTS}
 
 
 def links_of(network: Network) -> dict[str, Any]:

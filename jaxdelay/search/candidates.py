@@ -9,7 +9,7 @@ import numpy as np
 from jaxdelay.compute.arrays import Floats, Indices, Mask
 from jaxdelay.model.branches import NO_BRANCHES, Branches, Limits
 from jaxdelay.model.model import Model
-from jaxdelay.network import Network
+from jaxdelay.network import Network, geography
 from jaxdelay.network.merging import rows_among
 
 Lookup = Callable[[Indices], Floats]
@@ -90,14 +90,13 @@ class Candidates:
             edges = self._absent_pairs() if self.edges is None else self.edges
         return self.describe(edges, np.broadcast_to(self.weights, len(edges)))
 
-    def additions_among(self, nodes: Indices) -> Branches:
-        """The links that may be added between these nodes."""
-        if self.edges is not None:
-            return self.additions().among(nodes)
-        pairs = np.sort(nodes)[np.column_stack(np.triu_indices(len(nodes), 1))]
-        if self.network.directed:
-            pairs = np.concatenate([pairs, pairs[:, ::-1]])
-        return self.additions(pairs[self.admits(pairs)])
+    def pairs_among(self, nodes: Indices) -> Indices:
+        """The absent links between these nodes that it admits."""
+        return self._admitted(np.sort(nodes)[np.column_stack(np.triu_indices(len(nodes), 1))])
+
+    def pairs_in_range(self) -> Indices:
+        """The absent links within the network's range that it admits."""
+        return self._admitted(geography.pairs_in_range(self.network))
 
     def removals(self) -> Branches:
         """The links that may go, with minus their weights."""
@@ -136,6 +135,16 @@ class Candidates:
             return k
         freed = 2 * min(k, len(self.removable))
         return min(k, (int(self.ports.clip(0).sum()) + freed) // 2)
+
+    def most_affordable(self, prices: Floats) -> int:
+        """How many of the cheapest the budget pays for."""
+        return int(np.searchsorted(np.cumsum(np.sort(prices)), self.spendable, side="right"))
+
+    def _admitted(self, pairs: Indices) -> Indices:
+        """Each pair stands for both of its arcs, where links are one-way."""
+        if self.network.directed:
+            pairs = np.concatenate([pairs, pairs[:, ::-1]])
+        return pairs[self.admits(pairs)]
 
     def _absent_pairs(self) -> Indices:
         n = self.network.n

@@ -58,9 +58,8 @@ class Rewire(NamedTuple):
 
         def try_next(drops: _Drops) -> _Drops:
             move = _best_swap(position, scores, drops.upcoming, at(removals, drops.upcoming))
-            is_better = (move.change + scores.negligible) * priority_of(move) < drops.best.change * priority_of(
-                drops.best
-            )
+            to_beat = drops.best.change * priority_of(drops.best)
+            is_better = (move.change + scores.negligible) * priority_of(move) < to_beat
             keys = put(drops.keys, xp.divmod(drops.upcoming, drops.keys.shape[1]), xp.inf)
             return _Drops(drops.tried + 1, keys, *least(keys), select(is_better, move, drops.best))
 

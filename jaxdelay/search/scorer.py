@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,18 @@ class SearchTask:
     seed: int = 0
 
 
+@dataclass
+class Chance:
+    """A generator that is made when it is first needed, since most searches need none and it is slow to make."""
+
+    seed: int = 0
+
+    @cached_property
+    def random(self) -> np.random.Generator:
+        """The one of its search."""
+        return np.random.default_rng(self.seed)
+
+
 class Hints(NamedTuple):
     """What a scorer is told beside the rule.
 
@@ -48,7 +60,7 @@ class Hints(NamedTuple):
         returnable: changes that the rule may take back, so that a shortlist must hold them.
         passed_over: candidates that were shortlisted in vain, and must not keep the rest out.
         value: the measure just now, if it is known.
-        random: gives the source of chance of this search.
+        chance: that of this search, which the searcher sets.
     """
 
     price_power: float | None = None
@@ -57,7 +69,7 @@ class Hints(NamedTuple):
     returnable: Branches = NO_BRANCHES
     passed_over: Branches = NO_BRANCHES
     value: float | None = None
-    random: Callable[[], np.random.Generator] = np.random.default_rng
+    chance: Chance | None = None
 
 
 class Leg(NamedTuple):
@@ -229,8 +241,3 @@ def prioritised(position: Position, hints: Hints) -> Position:
     if hints.priority is not None:
         priority[position.weights != 0] *= hints.priority
     return position._replace(priority=priority)
-
-
-def chance(seed: int) -> Callable[[], np.random.Generator]:
-    """A generator that is made when it is first needed, since most searches need none and it is slow to make."""
-    return cache(partial(np.random.default_rng, seed))

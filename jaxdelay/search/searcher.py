@@ -11,7 +11,7 @@ from jaxdelay.model.criterion import Rank
 from jaxdelay.progress import Progress
 from jaxdelay.search.candidates import Candidates
 from jaxdelay.search.rule import EXHAUSTED, GOES_ON, NO_GAIN, Rule
-from jaxdelay.search.scorer import Hints, Scorer, chance
+from jaxdelay.search.scorer import Chance, Hints, Scorer
 from jaxdelay.weights.status import Status
 
 _NO_HINTS = Hints()
@@ -83,7 +83,7 @@ class Searcher:
         With `returnable` changes, which are made on top of the others and may be taken back, it stays on one shortlist.
         The moves then list all the changes that stand in their place at the end.
         """
-        hints = hints._replace(random=chance(self.scorer.task.seed))
+        hints = hints._replace(chance=Chance(self.scorer.task.seed))
         changes = NO_BRANCHES if returnable is None else returnable
         histories = []
         status = Status.COMPLETE
@@ -125,9 +125,7 @@ class Searcher:
         if not candidates.is_limited or candidates.removes:
             return most
         most = candidates.most_additions(most)
-        prices = None
-        if candidates.budget is not None and self.scorer.lays_out_all:
-            prices = self.scorer.listed.prices
-        if prices is None:
+        if candidates.budget is None or not self.scorer.lays_out_all:
             return most
-        return min(most, int(np.searchsorted(np.cumsum(np.sort(prices)), candidates.spendable, side="right")))
+        prices = self.scorer.listed.prices
+        return most if prices is None else min(most, candidates.most_affordable(prices))

@@ -115,13 +115,7 @@ def _solve(
 ) -> Solution:
     """It searches the part of the budget that is `allowed`, and the derivatives are those in the budget as given."""
     fixed, fixed_budget, start = jax.lax.stop_gradient((objective, allowed, start))
-    # Shrinking keeps every link, where projecting on the budget might cut the network.
-    lowest = jnp.asarray(fixed_budget.lower)
-    spare = fixed_budget.total - fixed_budget.spent(lowest)
-    extra = jnp.clip(start, lowest, fixed_budget.upper) - lowest
-    wanted = fixed_budget.spent(extra)
-    start = lowest + extra * jnp.where(wanted > spare, spare / wanted, 1)
-
+    start = fixed_budget.shrunk(start)
     setup = rounds.Setup(rounds.StepRule(fixed.traits), fixed_budget, fixed.ceilings(), tolerance)
     state, _ = rounds.run(fixed, setup, rounds.begin(setup, start), most, jnp.zeros((1, 2), start.dtype))
     converged = state.has_converged(tolerance)

@@ -133,3 +133,23 @@ def test_an_analysis_tells_the_stable_losses():
     assert any("better radio" in note for note in analysis.notes)
     assert analysis.rho_one_period_later == pytest.approx(rho(LINKS, 2.7, 0.4, periods=2))
     assert jd.analyze(network(1), 0.1).stable_losses is None
+
+
+def worst_case(links, objective):
+    """Over both ends of the losses. No set of links that it is asked about has a bridge."""
+    if objective == "worst-failure":
+        kept = [links, *([other for other in links if other != link] for link in links)]
+        return max(rho(each, 1.0, loss) for each in kept for loss in (0.0, 0.4))
+    covariances = [sampled_covariance(N, links, np.ones(len(links)), 0.1, 1, loss) for loss in (0.0, 0.4)]
+    return max(sigma.diagonal().max() for sigma in covariances)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("objective", ["worst-failure", "worst-node"])
+def test_a_worst_case_is_the_worst_over_the_losses_too(objective):
+    links = [*LINKS, (0, 4)]
+    design = jd.grow(network(1.0, links), 0.1, 1, objective=objective, method="greedy", **RADIO)
+    best = min(worst_case([*links, pair], objective) for pair in PAIRS if pair not in links)
+    assert design.after == pytest.approx(worst_case(list(map(tuple, design.network.edges)), objective), rel=1e-8)
+    assert design.lower_bound <= best
+    assert design.after == pytest.approx(best, rel=0.01)

@@ -122,3 +122,12 @@ def test_sufficient_interval_counts_the_whole_top_eigenspace(output):
 def test_bad_input_is_named(call, words):
     with pytest.raises(jd.InputError, match=words):
         call()
+
+
+def test_a_crossover_with_a_short_period_is_the_last_tick_at_which_the_first_leads():
+    networks = {"ring": jd.read_network("ring:12"), "mesh": jd.read_network("gnm:12,24")}
+    (crossover,) = jd.compare(networks, period=0.0005).crossovers
+    systems = {name: jd.System.from_network(network, period=0.0005) for name, network in networks.items()}
+    delays = np.array([crossover.tau, crossover.tau + 0.0005])
+    lead = jd.rho_ss(systems[crossover.better_after], delays) - jd.rho_ss(systems[crossover.better_before], delays)
+    assert lead[0] > 0 > lead[1]

@@ -14,7 +14,7 @@ from jaxdelay.design.problem.problem import Problem
 from jaxdelay.errors import InputError, check_count, check_positive, suggestion
 from jaxdelay.network import Network
 from jaxdelay.network.connectivity import link_matrix
-from jaxdelay.network.geography import distances, pairs_in_range, signal_speed, within_range
+from jaxdelay.network.geography import distances, signal_speed, within_range
 from jaxdelay.network.merging import rows_among
 from jaxdelay.network.words import as_number
 from jaxdelay.search.candidates import Candidates, Lookup
@@ -182,10 +182,7 @@ def new_links(
     """Absent links, at the network's median weight unless `weights` or a `cap` says otherwise."""
     network = problem.network
     given = None if pairs is None else positions(network, pairs, "candidates")
-    budget = checked_budget(budget)
-    if budget is not None and costs is None:
-        problem.notes.append("no costs were given, so each new link counts 1 toward the budget")
-        costs = 1.0
+    costs, budget = checked_prices(problem, costs, budget, "link")
     if latency is None and network.speed is not None:
         latency = "distance"
     by_distance = any(isinstance(source, str) and source == "distance" for source in (costs, latency))
@@ -214,22 +211,24 @@ def new_links(
 
     if weights is not None and not is_one_number(weights):
         raise InputError("a weight to each link needs the links too; give candidates, or one weight for all")
-    if near is None and network.range is not None:
-        pairs_near = pairs_in_range(network)
-        near = np.concatenate([pairs_near, pairs_near[:, ::-1]]) if network.directed else pairs_near
     if near is not None:
         is_listed_once = network.directed | (near[:, 0] < near[:, 1])
         near = near[candidates.admits(near) & is_listed_once & within_range(network, near)]
+    elif network.range is not None:
+        near = candidates.pairs_in_range()
     weight = default if weights is None else check_positive("the weight of a new link", weights)
     return replace(candidates, edges=near, weights=weight)
 
 
-def checked_budget(budget: float | None) -> float | None:
-    """Zero or more, or None for no limit."""
-    if budget is None:
-        return None
-    most = 0.0 if budget == 0 else check_budget(budget)
-    return most if most < np.inf else None
+def checked_prices(problem: Problem, costs: Any, budget: float | None, what: str) -> tuple[Any, float | None]:
+    """The costs, which under a budget are 1 by default; and the budget, which is None for no limit."""
+    most = budget if budget is None or budget == 0 else check_budget(budget)
+    if most is None or most == np.inf:
+        return costs, None
+    if costs is None:
+        problem.notes.append(f"no costs were given, so each new {what} counts 1 toward the budget")
+        costs = 1.0
+    return costs, float(most)
 
 
 def _free_ports(network: Network, max_degree: int) -> np.ndarray:

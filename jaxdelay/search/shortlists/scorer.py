@@ -24,7 +24,7 @@ from jaxdelay.search.engine.engine import Log
 from jaxdelay.search.engine.inverses import Tracked
 from jaxdelay.search.engine.subsets import Ranks, updates_serve, values_by_updates, work_by_updates
 from jaxdelay.search.rule import GOES_ON, Position, Rule
-from jaxdelay.search.scorer import Effort, Hints, Leg, Scorer, SearchTask, Subsets, SubsetScorer, chance, prioritised
+from jaxdelay.search.scorer import Chance, Effort, Hints, Leg, Scorer, SearchTask, Subsets, SubsetScorer, prioritised
 from jaxdelay.search.shortlists.changed import ChangedNetwork
 from jaxdelay.search.shortlists.sketch import Sketch, neighbours_on_the_map
 
@@ -141,7 +141,7 @@ class ShortlistScorer(Scorer):
     def listed(self) -> Branches:
         if self.lays_out_all:
             return self.task.candidates.listed()
-        return self._shortlist(NO_BRANCHES, Hints(random=chance(self.task.seed))).links
+        return self._shortlist(NO_BRANCHES, Hints()).links
 
     def cells_of(self, ends: Indices) -> Indices:
         """On a shortlist, the changes that may be taken back come first."""
@@ -215,7 +215,7 @@ class ShortlistScorer(Scorer):
         count = min(NODES - len(required), _NODES_BY_SOLVES if self._estimates else NODES)
         nodes = np.union1d(required, self._likely_nodes(changes, left, hints, count))
         if candidates.edges is None:
-            additions = candidates.additions_among(nodes)
+            additions = candidates.additions(candidates.pairs_among(nodes))
         else:
             additions = self._listed_additions.among(nodes)
         additions = additions.take(left.admit(additions)).without(changes)
@@ -229,7 +229,8 @@ class ShortlistScorer(Scorer):
         tracked = self.changed.tracked
         inverses = self.changed.inverses_after(changes)
         load = -tracked.terms()[tracked.margin_guard].slope * inverses[tracked.margin_guard].diagonal
-        sketch = Sketch.draw(inverses[0], load, self.changed.signal, hints.random())
+        chance = hints.chance or Chance(self.task.seed)
+        sketch = Sketch.draw(inverses[0], load, self.changed.signal, chance.random)
 
         def finite(weights: Floats | float) -> Floats:
             """A weight that is only a cap may be infinite."""

@@ -282,9 +282,8 @@ class _Scores:
     def undo_change(self, index: Index, amount: Number) -> Number:
         if amount == 0 or {int(index)} in self.refused:
             return np.float64(np.inf)
-        return self._as_changes(np.array(self.scorer.rank_without(self.position.applied, index), float)[:, None], 1.0)[
-            0
-        ]
+        rank = self.scorer.rank_without(self.position.applied, index)
+        return self._as_changes(np.array(rank, float)[:, None], 1.0)[0]
 
     def slopes(self) -> Cells:
         scorer = self.scorer

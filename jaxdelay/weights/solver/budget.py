@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxdelay.compute.arrays import Scalar, is_traced
+from jaxdelay.compute.arrays import Scalar, is_traced, namespace
 from jaxdelay.compute.loops import bisect
 from jaxdelay.model.subspace import Subspace
 
@@ -58,6 +58,14 @@ class Budget(NamedTuple):
     def scaled(self, scale: Weights) -> "Budget":
         """The same set, for the weights divided by `scale`."""
         return Budget(self.total, self.lower / scale, self.upper / scale, self.costs * scale)
+
+    def shrunk(self, wanted: Any) -> Any:
+        """Within the bounds, and drawn toward the lower ones until affordable. Unlike `project`, it cuts no link."""
+        xp = namespace(wanted, *self)
+        extra = xp.clip(wanted, self.lower, self.upper) - self.lower
+        spare = self.total - self.spent(xp.zeros_like(extra) + self.lower)
+        cost = self.spent(extra)
+        return self.lower + extra * xp.where(cost > spare, spare / xp.where(cost > 0, cost, 1), 1)
 
     def project(self, point: Weights) -> Weights:
         """The nearest feasible point."""
