@@ -110,7 +110,7 @@ def as_loose_model(net: NetworkLike, precision: str, keywords: ModelKeywords, *,
         net = net.allowing_parts() if isinstance(net, Network) else as_network(net, allow_parts=True)
     network = as_network(net)
     if not given:
-        return replace(Model.plain(network), precision=precision)
+        return Model.plain(network, precision)
     check_choice("evaluator", given.get("evaluator", "auto"), EVALUATORS)
     period = parse_period(given.get("period"))
     loss = parse_packet_loss(given.get("packet_loss", 0.0))

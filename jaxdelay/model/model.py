@@ -44,9 +44,9 @@ class Model:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def plain(cls, network: Network) -> "Model":
+    def plain(cls, network: Network, precision: str = "float64") -> "Model":
         """The network with nothing added to it."""
-        return cls(network, bare_system(network.n, float).changed(**links_of(network)))
+        return cls(network, bare_system(network.n, float).changed(**links_of(network)), precision=precision)
 
     def on(self, network: Network) -> "Model":
         """The same model with other links between the same nodes."""

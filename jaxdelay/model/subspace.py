@@ -1,5 +1,6 @@
 """Where disagreement lives. This is the one place that knows the centring and the count of modes."""
 
+import functools
 from dataclasses import field
 from typing import Any, TypeVar
 
@@ -29,6 +30,8 @@ class Subspace:
     @classmethod
     def of(cls, n: int, count: Any = None, leaders: Any = None) -> "Subspace":
         """For n nodes with these gains to the reference, of which the first `count` are real; None stands for all."""
+        if count is None and leaders is None:
+            return _of_all_nodes(n)
         real = np.arange(n, dtype=np.int32) < (n if count is None else count)
         return cls(real) if leaders is None else cls(real & (leaders != np.inf), drifts=False)
 
@@ -72,3 +75,11 @@ class Subspace:
     def centred(self, matrix: _Matrix) -> _Matrix:
         """M X M: the part of a square matrix that acts on disagreement."""
         return self.project(self.project(matrix).T).T
+
+
+@functools.lru_cache(maxsize=256)
+def _of_all_nodes(n: int) -> Subspace:
+    """Shared, since a small design asks for it again and again."""
+    moving = np.ones(n, bool)
+    moving.flags.writeable = False
+    return Subspace(moving)

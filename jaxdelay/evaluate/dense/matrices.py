@@ -11,7 +11,6 @@ from scipy.linalg import blas, lapack
 
 from jaxdelay.compute.arrays import (
     Edges,
-    Mask,
     PerLink,
     PerNode,
     Square,
@@ -32,6 +31,8 @@ from jaxdelay.model.subspace import Subspace
 # SciPy makes these modules' functions as it loads, so they have no declared types.
 _BLAS = cast(Any, blas)
 _LAPACK = cast(Any, lapack)
+_SIGNS = np.array([1.0, 1.0, -1.0, -1.0])  # of a link in the cells ii, jj, ij and ji
+_SMALL = 64  # rows, up to which a whole product is quicker than half of one and its mirror image
 
 
 def laplacian(n: int, edges: ArrayLike | Sequence[Sequence[int]], weights: ArrayLike | Sequence[float] = 1.0) -> Square:
@@ -54,8 +55,8 @@ def laplacian_of(n: int, edges: Any, weights: Any) -> Any:
     first, second = edges.T
     if namespace(edges, weights) is np:
         gains = np.where(first == second, 0, weights)
-        cells = (edges @ np.array([[n + 1, 0, n, 1], [0, n + 1, 1, n]], np.int64)).ravel()  # ii, jj, ij and ji
-        matrix = np.bincount(cells, np.outer(gains, (1, 1, -1, -1)).ravel(), n * n)
+        cells = edges @ np.array([[n + 1, 0, n, 1], [0, n + 1, 1, n]], np.int64)
+        matrix = np.bincount(cells.ravel(), (gains[:, None] * _SIGNS).ravel(), n * n)
         return matrix.reshape(n, n).astype(weights.dtype, copy=False)
     # Padding points out of range, where it is skipped. On a GPU many adds to one address would queue.
     rows = jnp.where(first == second, n, first)
@@ -85,16 +86,21 @@ def resolvent(L: Square, term: Term, subspace: Subspace) -> Square:
 
     Where the average drifts, it is G plus a constant at offset 0. No difference between nodes sees that constant.
     """
-    moving = xp.asarray(subspace.moving)
     shifted = term.slope * L
-    if subspace.drifts:  # the constant is scaled like L, so that no result depends on the unit of time
-        shifted += xp.where(term.offset == 0, L.diagonal().sum() / moving.sum().astype(L.dtype) ** 2, 0)
     if on_host():
-        return _inverted_in_place(shifted, term.offset, np.asarray(moving)).astype(L.dtype, copy=False)
+        return _inverted_in_place(shifted, term.offset, subspace).astype(L.dtype, copy=False)
+    moving = jnp.asarray(subspace.moving)
+    if subspace.drifts:
+        shifted += jnp.where(term.offset == 0, _drift_term(L, subspace), 0)
     diagonal = jnp.eye(len(L), dtype=bool)
     shifted += jnp.where(diagonal, term.offset, 0)
     factor = inverse_cholesky(jnp.where(moving[:, None] & moving[None, :], shifted, diagonal.astype(L.dtype)))
     return _gram(jnp.where(moving[None, :], factor, 0))
+
+
+def _drift_term(L: Any, subspace: Subspace) -> Any:
+    """The constant that makes L definite. It is scaled like L, so that no result depends on the unit of time."""
+    return L.diagonal().sum() / subspace.node_count.astype(L.dtype) ** 2
 
 
 def sandwich(inverse: Square, Lo: Square | None) -> Square:
@@ -118,23 +124,28 @@ def inverse_cholesky(matrix: Square, splits: int = 3) -> Square:
 # On the host these three go through SciPy's BLAS alone. NumPy has its own, whose threads would fight with it.
 
 
-def _inverted_in_place(matrix: Any, offset: float, moving: Mask) -> Any:
-    if not moving.all():
+# On the host these three go through SciPy's BLAS alone. NumPy has its own, whose threads would fight with it.
+def _inverted_in_place(matrix: Any, offset: float, subspace: Subspace) -> Any:
+    moving = np.asarray(subspace.moving)
+    all_move = moving.all()
+    if subspace.drifts and offset == 0:
+        matrix += _drift_term(matrix, subspace)
+    if not all_move:
         matrix *= np.outer(moving, moving)
-    diagonal = slice(None, None, len(matrix) + 1)
-    matrix.flat[diagonal] += np.where(moving, offset, 1)
+    matrix.flat[:: len(matrix) + 1] += offset if all_move else np.where(moving, offset, 1)
     factor, failed = _LAPACK.dpotrf(matrix.T, lower=1, overwrite_a=1)
     if failed:
         return np.full_like(factor, np.nan)
     inverse, _ = _LAPACK.dtrtri(factor, lower=1, overwrite_c=1)
-    inverse.flat[diagonal] *= moving
-    return _gram(inverse)
+    return _gram(inverse if all_move else inverse * moving)
 
 
 def _gram(matrix: Any) -> Any:
     """XᵀX."""
     if not on_host():
         return matmul(matrix.T, matrix)
+    if len(matrix) <= _SMALL:
+        return _BLAS.dgemm(1.0, matrix, matrix, trans_a=1).T.astype(matrix.dtype, copy=False)
     upper = _BLAS.dsyrk(1.0, matrix, trans=1)
     upper.flat[:: len(upper) + 1] /= 2
     return np.add(upper.T, upper, order="C", dtype=matrix.dtype)
