@@ -124,7 +124,6 @@ def inverse_cholesky(matrix: Square, splits: int = 3) -> Square:
 # On the host these three go through SciPy's BLAS alone. NumPy has its own, whose threads would fight with it.
 
 
-# On the host these three go through SciPy's BLAS alone. NumPy has its own, whose threads would fight with it.
 def _inverted_in_place(matrix: Any, offset: float, subspace: Subspace) -> Any:
     moving = np.asarray(subspace.moving)
     all_move = moving.all()

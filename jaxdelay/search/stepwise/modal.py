@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxdelay.compute.arrays import Floats, Indices
+from jaxdelay.compute.arrays import Floats, Indices, Mask
 from jaxdelay.compute.backend import numpy_standing_in
 from jaxdelay.evaluate.dense.evaluator import Dense
-from jaxdelay.evaluate.resolvents import Forms
+from jaxdelay.evaluate.resolvents import leaves_room
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.criterion import INFEASIBLE, Rank
-from jaxdelay.model.measure import Measure
 from jaxdelay.model.model import standing
 from jaxdelay.model.padding import padded
 from jaxdelay.model.subspace import Subspace
@@ -41,16 +40,14 @@ class _Inverses(NamedTuple):
     subspace: Subspace
     value: float
 
-    def forms(self, ends: Indices) -> Forms:
-        """The exact measure has no polynomial part, so bᵀL_o b is left out."""
-        return Forms(_across(self.resolvents, ends), _across(self.sandwiches, ends), 0.0)
-
 
 class _Added(NamedTuple):
-    """For some new branches and each term: 1/(stiffness + bᵀA b), and bᵀA L_o A b."""
+    """Some links' ends, and for each term 1/(stiffness + bᵀA b) and bᵀA L_o A b."""
 
+    ends: Indices
     alpha: _PerTerm
     biharmonic: _PerTerm
+    is_allowed: Mask
 
 
 @dataclass
@@ -83,7 +80,8 @@ class ModalTrials(Trials):
         return self._falls(changes, self.candidates.at_true_gains(further))
 
     def slopes(self, changes: Branches, links: Branches) -> Floats:
-        return self._inverted_after(changes).forms(links.ends).slope(self._measure)
+        biharmonic = _across(self._inverted_after(changes).sandwiches, links.ends)
+        return -self._summed(self._slopes[:, None] * biharmonic)
 
     def after_failures(self, changes: Branches) -> Floats:
         branches = standing(self.system_with(changes))
@@ -92,17 +90,21 @@ class ModalTrials(Trials):
     def failures_with(self, changes: Branches, branches: Indices, further: Branches) -> Floats:
         """The new link's update first, and then the failure's."""
         inverted = self._inverted_after(changes)
-        new = self._added(inverted, further)
+        new = self._added(inverted, self.candidates.at_true_gains(further))
         failing = standing(self.system_with(changes)).take(branches)
-        before = inverted.forms(failing.ends)
-        mutual = _between(inverted.resolvents, failing.ends, further.ends)
-        shift = new.alpha[:, None] * mutual
-        overlap = 2 * _between(inverted.sandwiches, failing.ends, further.ends) - shift * new.biharmonic[:, None]
-        after = Forms(
-            before.resistance[..., None] - shift * mutual, before.biharmonic[..., None] - shift * overlap, 0.0
-        )
-        intact = inverted.value - self._summed(new.alpha * new.biharmonic)
-        return intact + after.change(self._measure, -failing.weights[:, None])
+        ends = failing.ends
+        alpha = new.alpha[:, None]
+        mutual = _between(inverted.resolvents, ends, new.ends)
+        shift = alpha * mutual
+        resistance = _across(inverted.resolvents, ends)[:, :, None] - shift * mutual
+        overlap = 2 * _between(inverted.sandwiches, ends, new.ends) - shift * new.biharmonic[:, None]
+        biharmonic = _across(inverted.sandwiches, ends)[:, :, None] - shift * overlap
+        couplings = -np.outer(self._slopes, failing.weights)[:, :, None]
+        slack = 1 + couplings * resistance
+        is_connected = leaves_room(slack[0])
+        slack = np.where(is_connected, slack, 1)
+        falls = self._summed(new.alpha * new.biharmonic) + self._summed(couplings / slack * biharmonic)
+        return np.where(is_connected, inverted.value - falls, np.inf)
 
     def variances(self, changes: Branches) -> Floats:
         inverted = self._inverted_after(changes)
@@ -110,9 +112,9 @@ class ModalTrials(Trials):
 
     def variances_with(self, changes: Branches, nodes: Indices, further: Branches) -> Floats:
         inverted = self._inverted_after(changes)
-        new = self._added(inverted, further)
+        new = self._added(inverted, self.candidates.at_true_gains(further))
         rows = inverted.resolvents[:, nodes]
-        responses = rows[:, :, further.ends[:, 0]] - rows[:, :, further.ends[:, 1]]
+        responses = rows[:, :, new.ends[:, 0]] - rows[:, :, new.ends[:, 1]]
         return self.variances(changes)[nodes, None] - self._summed(new.alpha[:, None] * responses**2)
 
     @cached_property
@@ -124,8 +126,8 @@ class ModalTrials(Trials):
         return np.array([term.factor for term in self._tracked.terms()])
 
     @cached_property
-    def _measure(self) -> Measure:
-        return self._tracked.measure
+    def _slopes(self) -> Floats:
+        return np.array([term.slope for term in self._tracked.terms()])
 
     def _summed(self, per_term: _PerTerm) -> Floats:
         # Not by NumPy's BLAS, whose threads would fight with those of SciPy's that inverts.
@@ -140,18 +142,18 @@ class ModalTrials(Trials):
         return Rank.of(self._inverted_after(changes).value)
 
     def _falls(self, changes: Branches, links: Branches) -> Floats:
-        return -self._inverted_after(changes).forms(links.ends).change_or_limit(self._measure, links.weights)
+        added = self._added(self._inverted_after(changes), links)
+        return np.where(added.is_allowed, self._summed(added.alpha * added.biharmonic), -np.inf)
 
-    def _added(self, inverted: _Inverses, further: Branches) -> _Added:
-        """Those that are not allowed have an α of zero. At an infinite gain only the resistance is left."""
-        forms = inverted.forms(further.ends)
-        weights = self.candidates.at_true_gains(further).weights
-        is_finite = weights < np.inf
-        slopes = [term.slope for term in self._measure.terms()]
-        couplings = np.where(is_finite, np.outer(slopes, np.where(is_finite, weights, 0)), 1)
-        slack = is_finite + couplings * forms.resistance
-        alpha = np.divide(couplings, slack, out=np.zeros_like(slack), where=slack.min(axis=0) > 0)
-        return _Added(alpha, forms.biharmonic)
+    def _added(self, inverted: _Inverses, links: Branches) -> _Added:
+        ends = links.ends
+        # An infinite gain is the limit in which only the resistance is left. It cannot destabilise.
+        is_finite = links.weights < np.inf
+        couplings = np.where(is_finite, np.outer(self._slopes, np.where(is_finite, links.weights, 0)), 1)
+        slack = is_finite + couplings * _across(inverted.resolvents, ends)
+        is_allowed = np.where(is_finite, leaves_room(slack[0], slack[1:].min(axis=0)), slack.min(axis=0) > 0)
+        alpha = np.divide(couplings, slack, out=np.zeros_like(slack), where=is_allowed)
+        return _Added(ends, alpha, _across(inverted.sandwiches, ends), is_allowed)
 
     def _inverted_after(self, changes: Branches) -> _Inverses:
         key = key_of(changes)
