@@ -261,3 +261,12 @@ def test_times_come_back_with_units_and_in_periods(cli):
     assert "30 ms (2 periods)" in out
     assert "380 ms (19 periods)  stable up to and including" in out
     assert " ms" not in cli("analyze", "ring:10", "--tau", "0.03")[1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "remedy"), [((), "Change the weights."), (("--second-order", "1,1"), "Change the weights or the gains.")]
+)
+def test_only_agents_that_have_gains_are_told_to_change_them(cli, tmp_path, flags, remedy):
+    (tmp_path / "late.csv").write_text("source,target,latency\na,b,2\nb,c,2\n")
+    _, out, _ = cli("analyze", tmp_path / "late.csv", "--latency", "latency", "--tau", 0, *flags)
+    assert f"UNSTABLE even at tau = 0. {remedy}" in out

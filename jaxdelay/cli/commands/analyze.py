@@ -157,7 +157,7 @@ def _show_instability(analysis: jd.Analysis, times: Times, margin_scales: bool) 
         console.say(f"UNSTABLE: the weights are too high for this delay with {cause}.")
         console.say("Shorten the period or the delay, or lower the weights; try jaxdelay rescale or reweight.")
     elif margin == 0:
-        parts = "the weights" if analysis.model.system.agent is None else "the weights or the gains"
+        parts = "the weights" if model.system.agent.is_the_papers else "the weights or the gains"
         console.say(f"UNSTABLE even at tau = 0. Change {parts}.")
     elif tau < 0.999 * margin:
         console.say(
