@@ -48,7 +48,7 @@ def rank_bound(
         return 0.0
     if not 0 < k < len(values) or steps < _FEWEST_STEPS or values[-1] > _MOST_CONDITION * values[0]:
         return 0.0
-    Lo = None if evaluator.output is None and evaluator.noise is None else evaluator.signal.gram()
+    Lo = evaluator.gram
     level, slopes = _tangent(evaluator, Lo, headroom.tau, links, shares)
     values, _, vectors = spectrum_of(evaluator.matrix(), evaluator.system.subspace, vectors=True)
     ceiling = headroom.ceiling(evaluator.system.clock)

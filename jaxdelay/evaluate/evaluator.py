@@ -174,6 +174,11 @@ class Evaluator(ABC):
         """That of its output, or else of its noise."""
         return Signal.of(self.output, self.noise, self.system.subspace, self.dtype)
 
+    @property
+    def gram(self) -> Float[Any, "n n"] | None:
+        """The signal's L_o; None for the defaults."""
+        return None if self.output is None and self.noise is None else self.signal.gram()
+
     def scalar(self, number: float) -> Scalar:
         """As an argument in its dtype. It stays NumPy's, so that nothing is sent to a device or compiled for it."""
         return cast(Array, self.dtype.type(number))

@@ -446,10 +446,8 @@ def _as_floats(given: ArrayLike, what: str) -> NDArray[np.float64]:
 
 def as_network(source: object, **rules: Keyword) -> Network:
     """The network of a networkx graph or a matrix. A `Network` stays as it is unless `rules` ask for a change."""
-    if isinstance(source, Network) and not rules:
-        return source
     if isinstance(source, Network):
-        changes = rules if holds_latencies(rules.get("latency")) else Rules(**rules).changed()
+        changes = rules if not rules or holds_latencies(rules.get("latency")) else Rules(**rules).changed()
         if changes.keys() - {"allow_parts"}:
             return Network.from_raw(_as_raw(source), source.name, **rules)
         return source.allowing_parts() if changes else source

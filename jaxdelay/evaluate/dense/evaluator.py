@@ -165,10 +165,9 @@ class Dense(ByResolvents):
         measure = self.measure(tau)
         L = self.matrix()
         inverses = (resolvent(L, term, self.system.subspace) for term in measure.terms()[:2])
-        gram = None if self.output is None and self.noise is None else self.signal.gram()
-        resistance, biharmonic = zip(
-            *(_forms_of(inverse, gram, self.system.edges) for inverse in inverses), strict=True
-        )
+        gram = self.gram
+        forms = [_forms_of(inverse, gram, self.system.edges) for inverse in inverses]
+        resistance, biharmonic = zip(*forms, strict=True)
         return Forms(resistance, biharmonic, None).curvature(measure)
 
     def solve_below(self, ceiling: Scalar, right: Columns) -> tuple[Flag, Columns]:
