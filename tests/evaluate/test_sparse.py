@@ -1,5 +1,6 @@
 """The sparse evaluator, against NumPy's eigenvalues and against closed forms."""
 
+import sys
 from dataclasses import replace
 
 import jax
@@ -235,6 +236,21 @@ def test_the_tree_foretells_the_fill(links):
         assert (tree.widths[node], tree.parents[node]) == (len(later), later.min(initial=n))
     fronts, neighbours = tree.neighbours_of(np.arange(n), np.arange(n))
     assert sorted(zip(fronts, neighbours, strict=True)) == sorted(zip(*np.nonzero(np.triu(filled, 1)), strict=True))
+
+
+def test_without_pymetis_a_mesh_has_the_same_value_and_little_more_fill(monkeypatch):
+    side = 61
+    mesh = jd.read_network(f"grid:{side},{side}")
+    pattern = adjacency(mesh.n, mesh.edges)
+    usual = Tree.of(pattern, elimination_order(pattern)).widths.sum()
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    with pytest.warns(UserWarning, match="large meshes are slower"):
+        order = elimination_order(pattern)
+        value = jd.rho_ss(jd.System(mesh.n, mesh.edges, mesh.weights, evaluator="sparse"), 0.0)
+    assert sorted(order) == list(range(mesh.n))
+    assert Tree.of(pattern, order).widths.sum() < min(1.3 * usual, side * mesh.n / 2)  # row by row, it is side · n
+    of_path = 4 * np.sin(np.pi * np.arange(side) / (2 * side)) ** 2
+    assert value == pytest.approx(np.sum(0.5 / np.add.outer(of_path, of_path).ravel()[1:]), rel=1e-9)
 
 
 def test_only_a_random_graph_is_refused_without_an_ordering():

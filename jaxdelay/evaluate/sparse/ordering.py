@@ -8,16 +8,19 @@ A node's parent is the first of its neighbours to be eliminated after it. Those 
 some node of its subtree is linked to. Nodes are numbered in postorder, so each subtree is a range that ends at its top.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import breadth_first_order, dijkstra, minimum_spanning_tree
+from scipy.sparse.linalg import spilu
 
 from jaxdelay.compute.arrays import Indices
 
 _FEW_LINKS = 3
+_LARGE_MESH = 1000  # nodes left to order, from which the order shows in the time
 _REGIONS = 2048
 _BORDERS_A_NODE = 6
 """A random graph's narrowest cuts have at least one node to so many of the links that close its cycles."""
@@ -101,13 +104,26 @@ def _after_eliminating(links: csr_array, chosen: NDArray[np.bool_]) -> csr_array
 
 
 def _dissected(links: csr_array) -> Indices:
-    import pymetis
+    try:
+        import pymetis
+    except ImportError:  # it has no wheel for some platforms
+        return _by_minimum_degree(links)
 
     index_type = pymetis.zero_copy_dtype()
     starts = np.asarray(links.indptr, index_type)
     neighbours = np.asarray(links.indices, index_type)
     order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours))
     return np.asarray(order)
+
+
+def _by_minimum_degree(links: csr_array) -> Indices:
+    """SuperLU's order, which SciPy gives only with a factorisation. One that drops all its fill costs little."""
+    degrees = np.diff(links.indptr)
+    if len(degrees) > _LARGE_MESH:
+        warnings.warn("without pymetis, large meshes are slower; `pip install pymetis` needs a compiler", stacklevel=1)
+    dominant = (diags_array(degrees + 1.0) - links).tocsc()  # so that no pivot leaves the diagonal
+    factors = spilu(dominant, drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True})
+    return inverse_permutation(factors.perm_c)
 
 
 class Tree(NamedTuple):
