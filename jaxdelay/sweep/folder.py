@@ -4,15 +4,12 @@ import hashlib
 import json
 import os
 import re
-import socket
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import psutil
-from filelock import FileLock, Timeout
+from filelock import SoftFileLock, Timeout
 
 from jaxdelay.errors import InputError
 from jaxdelay.network.delay import Delay
@@ -29,7 +26,6 @@ _DRAFT = ".jaxdelay.draft"
 _DESIGN = re.compile(rf"{DESIGNS}/.*-[0-9a-f]{{16}}\.graphml")
 _OWN_NAME = re.compile(rf"{TABLE}|{MANIFEST}|{_STORE}(\.damaged)?|{FIGURE}\.(png|svg|pdf)|{_DESIGN.pattern}")
 _HALF_WRITTEN = re.compile(r"\.(.+)\.[0-9a-f]{12}\.tmp")
-_LOCK = ".jaxdelay.lock"
 _HOLDER = ".jaxdelay.holder"
 
 
@@ -151,59 +147,18 @@ def _make_folder(path: Path) -> None:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold the folder, or refuse because another sweep does."""
+    # The file's existence is the lock, since the system's own locks may hold only within one host of a cluster.
+    lock = SoftFileLock(folder / _HOLDER)
     try:
-        lock = FileLock(folder / _LOCK, timeout=0) if _has_locks(folder) else _Holder(folder / _HOLDER)
-        lock.acquire()
+        lock.acquire(timeout=0.2)  # time to clear the file of a killed sweep, and to try again
     except Timeout:
-        raise InputError(f"another sweep is running in {folder}; wait for it, or choose another folder") from None
+        raise InputError(
+            f"another sweep is running in {folder}; wait for it, choose another folder, "
+            f"or delete {folder / _HOLDER} if that sweep has ended"
+        ) from None
     except OSError as error:
         raise InputError(f"cannot write in {folder}: {error.strerror}; fix that or choose another folder") from None
     try:
         yield
     finally:
         lock.release()
-
-
-def _has_locks(folder: Path) -> bool:
-    """Tried on a file that no one else can hold, since filelock can take a refusal for a busy lock."""
-    if os.name != "posix":
-        return True
-    import fcntl
-
-    with tempfile.TemporaryFile(dir=folder) as file, suppress(OSError):
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        return True
-    return False
-
-
-class _Holder:
-    """A file that names the running sweep. One that a killed sweep left is cleared, if it ran on this machine."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def acquire(self) -> None:
-        with suppress(OSError, ValueError, TypeError):
-            host, pid, started = json.loads(self.path.read_bytes())
-            if host == socket.gethostname() and _start_of(pid) != started:
-                self.path.unlink()
-        try:
-            with self.path.open("x") as file:
-                json.dump([socket.gethostname(), os.getpid(), _start_of(os.getpid())], file)
-        except FileExistsError:
-            raise InputError(
-                f"this file system has no locks, and {self.path} names a sweep that may still run; "
-                "wait for it, or delete that file if it has ended"
-            ) from None
-
-    def release(self) -> None:
-        self.path.unlink(missing_ok=True)
-
-
-def _start_of(pid: int) -> int | None:
-    """Seconds from boot to the start of a living process. They tell it from a later one of the same number."""
-    with suppress(psutil.NoSuchProcess):
-        process = psutil.Process(pid)
-        if process.status() != psutil.STATUS_ZOMBIE:
-            return round(process.create_time() - psutil.boot_time())
-    return None

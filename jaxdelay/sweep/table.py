@@ -100,8 +100,9 @@ def _rows(series: Series, record: Record, delays: _DelayColumns) -> tuple[np.nda
     source = series.source
     verb, settings, _ = series.method
     others = {key: value for key, value in settings.items() if key not in ("method", "k")} | source.options
-    cells: dict[str, Any] = {"network": source.name, "seed": source.seed, "output": series.view.name, "verb": verb}
+    cells: dict[str, Any] = {"network": source.name, "output": series.view.name, "verb": verb}
     cells |= {**settings, "settings": in_words(others), "leaders": None, **record.facts}
+    cells["seed"] = source.seed  # the network's; a method's own is among its settings
     left = csv_line(map(cells.get, _SETTINGS))[:-1]  # without its end of line
     right = csv_line(map(cells.get, _RESULTS))
     tau = delays.amounts * np.where(delays.relative, cells.get("delay_margin", math.nan), 1)

@@ -1,10 +1,12 @@
-import errno
 import fcntl
 import json
 import random
 import shutil
+import socket
 import sqlite3
 import struct
+import subprocess
+import sys
 import warnings
 from contextlib import closing
 from pathlib import Path
@@ -191,20 +193,33 @@ def test_the_table_does_not_land_on_an_input(sweep, out):
     assert (out / "results.csv").read_bytes() == table
 
 
-@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
-def test_a_file_system_without_locks(sweep, out, monkeypatch, code):
-    def refuse(*_):
-        raise OSError(code, "no locks")
-
+def test_the_folder_is_held_where_the_locks_of_the_system_exclude_no_one(sweep, out, monkeypatch):
     def start_another(*_):
-        holders.append(json.loads((out / ".jaxdelay.holder").read_text()))
-        with pytest.raises(jd.InputError, match="has no locks"):
+        with pytest.raises(jd.InputError, match="another sweep is running"):
             sweep()
+        refusals.append(True)
 
-    holders = []
-    monkeypatch.setattr(fcntl, "flock", refuse)
-    assert sweep(**TREES, options={"progress": start_another}).new == 24
-    host, pid, started = holders[0]
-    (out / ".jaxdelay.holder").write_text(json.dumps([host, pid, started - 100]))  # as a killed sweep leaves it
-    assert sweep(**TREES).new == 0
+    refusals = []
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    assert sweep(options={"progress": start_another}).new and refusals
     assert not (out / ".jaxdelay.holder").exists()
+
+
+@pytest.mark.parametrize("elsewhere", [False, True])
+def test_what_a_killed_sweep_held_is_freed_only_on_its_own_host(sweep, out, elsewhere):
+    sweep()
+    holder = out / ".jaxdelay.holder"
+    killed = f"import filelock, os; lock = filelock.SoftFileLock({str(holder)!r}); lock.acquire(); os._exit(1)"
+    subprocess.run([sys.executable, "-c", killed], check=False)
+    if elsewhere:
+        holder.write_text(holder.read_text().replace(f"\n{socket.gethostname()}\n", "\nanother-host\n"))
+        with pytest.raises(jd.InputError, match=r"delete .*\.jaxdelay\.holder"):
+            sweep()
+        holder.unlink()
+    assert sweep().new == 0
+
+
+def test_the_seed_column_is_the_networks_and_a_methods_own_is_a_setting(sweep, out, rows):
+    method = {"verb": "grow", "k": 1, "method": "random", "seed": 7}
+    sweep(networks=["ring:6", {"source": "tree:6", "seeds": [3]}], methods=method)
+    assert [(row["seed"], row["settings"]) for row in rows(out)] == [("", "seed=7"), ("3", "seed=7")]
