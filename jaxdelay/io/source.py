@@ -1,9 +1,9 @@
 """The bytes of a file or of standard input, unpacked, and their text, however it was encoded."""
 
 import bz2
-import codecs
 import gzip
 import io
+import math
 import os
 import re
 import sys
@@ -13,19 +13,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO
 
+from charset_normalizer import from_bytes
+
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
 from jaxdelay.network.rules import Rules
 
-# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
-_DECLARED_ENCODING = re.compile(rb"\s*<\?xml[^>]{0,100}encoding=[\"']([\w-]+)")
+# A table has too few words to tell any other from Windows-1252, or to overrule a reading as UTF-8. Lower ranks win.
+_ENCODINGS = {"ascii": 0, "utf_8": 0, "cp1252": 1, "utf_16": 2, "utf_16_le": 2, "utf_16_be": 2, "utf_32": 2}
 
 
 @dataclass
@@ -44,12 +39,19 @@ class Source:
     @cached_property
     def text(self) -> str:
         """The text, without byte-order marks and with every line ending in a line feed."""
-        text = self._decoded().replace("\ufeff", "")
-        for ending in ("\r\r\n", "\r\n", "\r"):  # the first is Windows' ending, translated twice
-            text = text.replace(ending, "\n")
-        text = text.rstrip("\x1a")  # the end-of-file mark of DOS
-        if "\0" in text:
-            raise InputError("this is binary data of no known format; save the network as CSV or GraphML")
+        readings = from_bytes(self.data, cp_isolation=list(_ENCODINGS), threshold=math.inf)  # labels are no prose
+        texts = [reading for reading in readings if "\0" not in str(reading)]
+        if not texts:
+            raise InputError(
+                "this is binary data, or text that is cut off or of no known encoding; save it as UTF-8 CSV"
+            )
+        reading = min(texts, key=lambda text: _ENCODINGS[text.encoding])
+        if reading.encoding == "cp1252":
+            self.notes.append(
+                "read the text as Windows-1252, since it is not UTF-8; if names look wrong, save as UTF-8"
+            )
+        text = io.IncrementalNewlineDecoder(None, translate=True).decode(str(reading), final=True)
+        text = text.replace("\ufeff", "").rstrip("\x1a")  # the marks of joined files, and DOS's end of file
         if not text or text.isspace():
             raise InputError("the file is empty; give one that lists links")
         return text
@@ -72,40 +74,6 @@ class Source:
         limits.check_items(words // 3, "entries")  # a link takes three words
         numbered = enumerate(map(str.strip, self.lines), 1)
         return [(number, line) for number, line in numbered if line and not line.startswith(comments)]
-
-    def _decoded(self) -> str:
-        wide = self._wide_encoding()
-        if wide:
-            try:
-                return self.data.decode(wide)
-            except UnicodeDecodeError:
-                raise InputError(f"the {wide.upper()} text is cut off or damaged; save it again as UTF-8") from None
-        data = self.data.removeprefix(codecs.BOM_UTF8)
-        declared = _DECLARED_ENCODING.match(data)
-        # Text that is valid UTF-8 is UTF-8, whatever it declares: editors change the encoding and leave the claim.
-        encodings = ["utf-8"]
-        if declared:
-            encodings.append(declared[1].decode())
-        for encoding in encodings:
-            try:
-                return data.decode(encoding)
-            except (UnicodeError, LookupError):
-                continue
-        self.notes.append("the text is not UTF-8, so it was read as Windows-1252; if names look wrong, save as UTF-8")
-        return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)  # byte by byte, as joined files mix both
-
-    def _wide_encoding(self) -> str | None:
-        for mark, encoding in _MARKS.items():
-            if self.data.startswith(mark):
-                return encoding
-        # Without a mark, UTF-16 shows in the zero half of each digit, delimiter and Latin letter.
-        head = self.data[:2000]
-        even = head[0::2].count(0)
-        odd = head[1::2].count(0)
-        most = max(even, odd)
-        if most > 4 * min(even, odd) and most > len(head) / 8:
-            return "utf-16-le" if odd > even else "utf-16-be"
-        return None
 
 
 def open_source(
@@ -145,11 +113,6 @@ def _unpacked(data: bytes) -> bytes:
 
 
 def _read_within_limit(stream: IO[bytes] | io.BufferedIOBase) -> bytes:
-    content = io.BytesIO()
-    while True:
-        chunk = stream.read(2**20)
-        if not chunk:
-            break
-        limits.check_bytes(content.tell() + len(chunk))
-        content.write(chunk)
-    return content.getvalue()
+    content = stream.read(limits.BYTE_LIMIT + 1)
+    limits.check_bytes(len(content))
+    return content

@@ -3,7 +3,7 @@
 import gzip
 import os
 from collections.abc import Iterable, Mapping
-from itertools import islice, zip_longest
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.io.atomic import atomic_write
 from jaxdelay.io.exported import Exported
 from jaxdelay.io.formats import csv_table, edge_list, gexf, gml, graphml, matrix_market
-from jaxdelay.io.tables.cells import csv_column, csv_line
+from jaxdelay.io.tables.cells import csv_text, guarded
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, has_unit
 from jaxdelay.network.mark import saved_model
@@ -82,17 +82,9 @@ def check_writable(path: str | os.PathLike[str], network: Network | None = None)
 
 def write_table(path: str | os.PathLike[str], header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
     """Write CSV in UTF-8. Floats keep every digit, None is an empty cell, and no text can run as a formula."""
+    cells = (map(guarded, row) for row in chain([header], rows))
     with atomic_write(path) as file:
-        file.write(csv_line(header).encode())
-        rest = iter(rows)
-        while True:
-            chunk = list(islice(rest, _ROWS_AT_ONCE))
-            if not chunk:
-                break
-            # By columns, since one of a single type is turned into text at once.
-            columns = [csv_column(column) for column in zip_longest(*chunk)]
-            lines = map(",".join, zip(*columns, strict=True))
-            text = "\n".join(line or '""' for line in lines) + "\n"  # readers would skip a blank line
+        while text := csv_text(islice(cells, _ROWS_AT_ONCE)):
             file.write(text.encode(errors="backslashreplace"))
 
 

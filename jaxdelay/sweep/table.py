@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdelay.io.atomic import atomic_write
-from jaxdelay.io.tables.cells import csv_line, unguarded
+from jaxdelay.io.tables.cells import csv_text, guarded, unguarded
 from jaxdelay.network.delay import Delay
 from jaxdelay.sweep.cases import Cases, Series, delay_in_words, in_words
 from jaxdelay.sweep.figure import Curves
@@ -44,7 +44,7 @@ def write_results(cases: Cases, folder: Folder, curves: Curves | None) -> Totals
     totals = Totals()
     columns_of = lru_cache(maxsize=64)(_DelayColumns.of)  # most records have the same delays
     with atomic_write(folder.path / TABLE) as file:
-        file.write(csv_line(COLUMNS).encode())
+        file.write(csv_text([COLUMNS]).encode())
         for series in itertools.chain.from_iterable(cases.by_network()):
             records = folder.store.records(series.key)
             parts = [_rows(series, record, columns_of(tuple(record.delays))) for record in records]
@@ -103,8 +103,8 @@ def _rows(series: Series, record: Record, delays: _DelayColumns) -> tuple[np.nda
     cells: dict[str, Any] = {"network": source.name, "output": series.view.name, "verb": verb}
     cells |= {**settings, "settings": in_words(others), "leaders": None, **record.facts}
     cells["seed"] = source.seed  # the network's; a method's own is among its settings
-    left = csv_line(map(cells.get, _SETTINGS))[:-1]  # without its end of line
-    right = csv_line(map(cells.get, _RESULTS))
+    left = csv_text([[guarded(cells.get(name)) for name in _SETTINGS]])[:-1]  # without its end of line
+    right = csv_text([[guarded(cells.get(name)) for name in _RESULTS]])
     tau = delays.amounts * np.where(delays.relative, cells.get("delay_margin", math.nan), 1)
     statuses = [cells.get("status") or ("ok" if value < math.inf else "unstable") for value in record.rho_ss]
     middles = zip(delays.texts, _numbers(tau.tolist()), statuses, _numbers(record.rho_ss), strict=True)

@@ -1,5 +1,6 @@
 import codecs
 import gzip
+import re
 import io
 import itertools
 
@@ -91,8 +92,11 @@ def test_encodings(read, encoding, pack):
     assert bool(network.notes) == (encoding == "cp1252")
 
 
-def test_joined_files_may_mix_encodings(read):
-    assert read("a,Zoë\n".encode() + "Zoë,b\n".encode("cp1252")).nodes == ("a", "Zoë", "b")
+@pytest.mark.parametrize("text", ["b;−3\n", "n1;Zürich\n", "naïve,é\n", "Šid\t€1\n"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_few_letters_are_enough_to_tell_the_encoding(read, text, encoding):
+    data = text.encode(encoding, "replace")
+    assert read(data).nodes == tuple(re.split("[;,\t]", data.decode(encoding).strip()))
 
 
 @pytest.mark.parametrize("corner", ["0", "", "NaN"])

@@ -1,7 +1,8 @@
 """A table whose name does not say whether it is an edge list or a matrix."""
 
+import re
 from collections.abc import Iterable, Sequence
-from itertools import repeat
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -11,16 +12,7 @@ from jaxdelay.io.exported import Exported, Scalar, renamed
 from jaxdelay.io.formats import edge_list, text_matrix
 from jaxdelay.io.formats.text_matrix import MatrixLayout
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import (
-    ERROR_CELL,
-    csv_column,
-    csv_line,
-    guarded,
-    is_number,
-    is_plainly_time,
-    is_value,
-    unguarded,
-)
+from jaxdelay.io.tables.cells import ERROR_CELL, csv_text, guarded, is_number, is_plainly_time, is_value, unguarded
 from jaxdelay.io.tables.columns import COORDINATES, tells_service
 from jaxdelay.io.tables.headers import are_automatic, end_columns, stem
 from jaxdelay.io.tables.labels import respelled
@@ -33,6 +25,7 @@ _EITHER = (
     "or add the header source,target"
 )
 _GAPS = ("na", "nan", "inf")
+_MISLEADING = re.compile(r"[,;|\t{]|^(?:[#%]|//)")  # text that, unquoted, may pass for several cells or for a comment
 
 
 def read(source: Source) -> RawGraph:
@@ -168,15 +161,15 @@ def write(network: Exported, delimiter: str = ",") -> str:
     mark = network.mark
     count = len(network.sources)
 
-    def at_ends(name: str, values: Sequence[Scalar | None]) -> dict[str, Iterable[str]]:
+    def at_ends(name: str, values: Sequence[Scalar | None]) -> dict[str, Iterable[Scalar | None]]:
         """The two columns that give each link these values of its ends."""
-        cell_of = list(csv_column(values)).__getitem__
+        cell_of = list(map(guarded, values)).__getitem__
         return {f"source{name}": map(cell_of, network.sources), f"target{name}": map(cell_of, network.targets)}
 
-    columns = at_ends("", network.ids) | {name: map(repr, column) for name, column in network.values.items()}
+    columns = at_ends("", network.ids) | network.values
     if "label" in network.of_nodes:
         columns |= at_ends("_label", network.of_nodes["label"])
-    last: dict[str, Iterable[str]] = {}
+    last: dict[str, Iterable[Scalar | None]] = {}
     if mark.directed:
         last["type"] = repeat("Directed", count)  # Gephi's word
     for name, column in network.of_nodes.items():
@@ -187,14 +180,16 @@ def write(network: Exported, delimiter: str = ",") -> str:
     if any(str(value).casefold() == "directed" for column in types for value in column):
         reserved.add("type")  # or the links would read back as Gephi's arcs
     for name, column in renamed(network.of_links, reserved).items():
-        columns[name] = csv_column(column)
+        columns[name] = map(guarded, column)
     columns |= last
     # The mark keeps reading from guessing, so it is written wherever a guess would change the network.
     # The default model alone is not worth a column, which would break the programs that expect three.
     if mark.version > 1 or any(map(tells_service, network.of_links)) or _would_be_respelled(network.ids):
-        columns[str(mark)] = repeat("", count)  # a comment would trouble spreadsheets, an empty column does not
-    rows = map(delimiter.join, zip(*columns.values(), strict=True))
-    return csv_line(columns, delimiter) + "\n".join(rows) + "\n"
+        columns[str(mark)] = repeat(None, count)  # a comment would trouble spreadsheets, an empty column does not
+    cells = chain(network.ids, network.of_nodes.get("label", ()), *network.of_links.values())
+    misleads = any(isinstance(cell, str) and _MISLEADING.search(cell) for cell in cells)
+    rows = zip(*columns.values(), strict=True)
+    return csv_text([map(guarded, columns)], delimiter) + csv_text(rows, delimiter, quote_text=misleads)
 
 
 def _would_be_respelled(ids: list[str]) -> bool:

@@ -8,7 +8,7 @@ from jaxdelay.display import counted
 from jaxdelay.errors import InputError
 from jaxdelay.io.exported import Exported, read_node_comments, write_node_comments
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import guarded, is_number, quoted
+from jaxdelay.io.tables.cells import csv_text, guarded, is_number
 from jaxdelay.io.tables.first_row import split_header, without_counts
 from jaxdelay.io.tables.headers import are_automatic, end_columns, named_pairs
 from jaxdelay.io.tables.labels import natural_order
@@ -23,6 +23,7 @@ _KONECT = re.compile(r"%\s*(sym|asym|bip)\s+(\w+)")
 _WITH_MULTIPLICITY = ("positive", "multiposweighted", "multisigned")  # the kinds whose repeated lines add up
 _SNAP = re.compile(r"#\s*(un)?directed graph\b", re.IGNORECASE)
 _DECLARES_LINKS = re.compile(r"#\s*Nodes:\s*\d+\s+Edges:\s*(\d{1,18})|%\s*(\d{1,18})\s+\d+\s+\d+$")
+_MISLEADING = re.compile(r"[\s,;|#%/({<*\[]")  # text that, unquoted, may pass for several cells or another format
 _INTERACTION = re.compile(r"(.+?) \([^()]+\) (.+)")  # how Cytoscape names a link
 
 
@@ -175,10 +176,9 @@ def write(network: Exported) -> str:
     # The nodes are listed only if the links alone would lose their attributes or their order.
     needs_nodes = network.of_nodes or natural_order(ends_as_written) != network.ids
     described = write_node_comments(network, "#") if needs_nodes else ()
-    special = re.compile(r'[\s",;|#%/({<*\[]')
-    words = [quoted(word) if special.search(word) else word for word in map(guarded, network.ids)]
+    words = list(map(guarded, network.ids))
     sources = map(words.__getitem__, network.sources)
     targets = map(words.__getitem__, network.targets)
-    values = [map(repr, column) for column in network.values.values()]
-    rows = map(" ".join, zip(sources, targets, *values, strict=True))
-    return "\n".join([f"# {network.mark}", *described, f"# source target {' '.join(network.values)}", *rows, ""])
+    rows = zip(sources, targets, *network.values.values(), strict=True)
+    links = csv_text(rows, " ", quote_text=any(map(_MISLEADING.search, words)))
+    return "\n".join([f"# {network.mark}", *described, f"# source target {' '.join(network.values)}", links])

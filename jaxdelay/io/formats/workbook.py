@@ -1,30 +1,44 @@
 """Excel's .xlsx: one sheet, read as a table. A formula counts by the value that was saved with it, and is never run."""
 
 import io
+import math
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, cast
 
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io import limits
 from jaxdelay.io.formats import csv_table
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import quoted
+from jaxdelay.io.tables.cells import csv_text
 from jaxdelay.network.raw_graph import RawGraph
-from jaxdelay.network.words import listed
+from jaxdelay.network.times import unit_of
+from jaxdelay.network.values import named
+from jaxdelay.network.words import as_numbers, listed
 
 if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _USUAL_SHEETS = ("edges", "links", "lines", "line", "branches", "branch", "edge list", "edgelist", "arcs")
 _ESCAPED_CONTROL = re.compile(r"_x00[01][0-9A-Fa-f]_")  # such as _x000D_, a carriage return
+_MISLEADING = re.compile(r"\{|^[#%]\S")  # text that, unquoted, may pass for networkx's attributes or for a comment
+_LITERAL = re.compile(r'"[^"]*"|\\.')  # text that a number's format shows as it is
+_LAST_DAY = 2_900_000  # Excel's calendar ends soon after
+_FAINT = 1e-4  # of a day, which is 8.64 s
 
 
 def read(source: Source) -> RawGraph:
-    return csv_table.read(as_text(source))
+    raw = csv_table.read(as_text(source))
+    name, unit = source.rules.latency_column or ("", "s")
+    stated = None if unit or raw.units else named(raw, name)
+    if stated and 0 < as_numbers(stated.values).max() < _FAINT:
+        raw.notes.append(f"read {name!r} in seconds; if it holds days, as Excel's times do, format its cells as times")
+    return raw
 
 
 def as_text(source: Source) -> Source:
@@ -48,6 +62,7 @@ def _sheets(data: bytes, values: bool) -> dict[str, "ReadOnlyWorksheet"]:
     from openpyxl import load_workbook
 
     book = load_workbook(io.BytesIO(data), read_only=True, data_only=values, keep_links=False)
+    cast(Any, book)._date_formats = set()  # or openpyxl would round their times to milliseconds
     worksheets = cast("list[ReadOnlyWorksheet]", book.worksheets)  # as read_only makes them
     sheets = {sheet.title: sheet for sheet in worksheets}
     for sheet in sheets.values():
@@ -55,9 +70,9 @@ def _sheets(data: bytes, values: bool) -> dict[str, "ReadOnlyWorksheet"]:
     return sheets
 
 
-def _rows(sheet: "ReadOnlyWorksheet") -> Iterator[tuple[object, ...]]:
+def _rows(sheet: "ReadOnlyWorksheet") -> Iterator[tuple["ReadOnlyCell", ...]]:
     cells = 0
-    for count, row in enumerate(sheet.iter_rows(values_only=True)):
+    for count, row in enumerate(sheet.iter_rows()):
         limits.check_items(count, "rows")
         cells += len(row)
         limits.check_cells(cells)
@@ -65,7 +80,7 @@ def _rows(sheet: "ReadOnlyWorksheet") -> Iterator[tuple[object, ...]]:
 
 
 def _has_columns(sheet: "ReadOnlyWorksheet", count: int) -> bool:
-    return any(len(row) - row.count(None) >= count for row in _rows(sheet))
+    return any(sum(cell.value is not None for cell in row) >= count for row in _rows(sheet))
 
 
 def _choose(sheets: dict[str, "ReadOnlyWorksheet"], source: Source) -> str:
@@ -98,37 +113,51 @@ def _lines(source: Source) -> Iterator[str]:
     saved = None
     size = 0
     for number, row in enumerate(_rows(written[name]), 1):
-        formulas = [k for k, cell in enumerate(row) if _is_formula(cell)]
+        formulas = [k for k, cell in enumerate(row) if cell.data_type == "f"]
         if formulas:
             # openpyxl gives formulas or their saved values, so the first formula starts a second pass alongside.
             if saved is None:
                 saved = enumerate(_sheets(source.data, values=True)[name].iter_rows(), 1)
-            cells = next(cells for line, cells in saved if line == number)
-            for cell in (cells[k] for k in formulas):
+            row = next(cells for line, cells in saved if line == number)
+            for cell in (row[k] for k in formulas):
                 if cell.value is None and cell.data_type != "str":  # a formula may give empty text
                     raise InputError(
                         f"the cell {cell.coordinate} has a formula and no saved value, and formulas are never "
                         "evaluated; open the workbook in a spreadsheet and save it, or paste the values"
                     )
-            row = [cell.value for cell in cells]
-        line = "\t".join(map(_text, row)).rstrip("\t") + "\n"
+        texts = list(map(_text, row))
+        line = csv_text([texts], "\t", quote_text=any(map(_MISLEADING.search, texts))) if any(texts) else "\n"
         size += len(line)
         limits.check_bytes(size)  # many cells may share one long text
         yield line
 
 
-def _is_formula(cell: object) -> bool:
-    return cell.startswith("=") if isinstance(cell, str) else type(cell).__name__.endswith("Formula")
+def _text(cell: "ReadOnlyCell") -> str:
+    value = cell.value
+    if isinstance(value, str):
+        unescaped = _ESCAPED_CONTROL.sub(lambda found: "\r" if found[0].upper() == "_X000D_" else " ", value)
+        return " ".join(unescaped.replace("\t", " ").splitlines())
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return "" if value is None else str(value)
+    unit = _unit_shown(cell.number_format)
+    if unit == "date" and 1 <= value < _LAST_DAY:
+        from openpyxl.utils.datetime import from_excel
+
+        return str(from_excel(value, cell.parent.parent.epoch))
+    if unit in ("date", "duration") and math.isfinite(value):
+        minutes, seconds = divmod(round(abs(value) * 86400, 9), 60)
+        clock = f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:012.9f}".rstrip("0").rstrip(".")
+        return clock if value >= 0 else f"-{clock}"
+    number = int(value) if float(value).is_integer() else value  # Excel has only floats, also for ids
+    return f"{number} {unit}".strip()
 
 
-def _text(cell: object) -> str:
-    if cell is None:
-        return ""
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))  # Excel has only floats, also for ids
-    if not isinstance(cell, str):
-        return str(cell)
-    unescaped = _ESCAPED_CONTROL.sub(lambda found: "\r" if found[0].upper() == "_X000D_" else " ", cell)
-    text = " ".join(unescaped.replace("\t", " ").splitlines())
-    looks_like_a_comment = text[:1] in "#%" and text[1:2].strip()
-    return quoted(text) if '"' in text or "{" in text or looks_like_a_comment else text
+@lru_cache
+def _unit_shown(number_format: str) -> str:
+    """What a format makes of a number: a `duration` or a `date`, both in days, or a time such as `0.0 "ms"`."""
+    from openpyxl.styles.numbers import is_date_format, is_timedelta_format
+
+    if is_date_format(number_format):
+        return "duration" if is_timedelta_format(number_format) else "date"
+    literals = "".join(_LITERAL.findall(number_format.partition(";")[0]))
+    return unit_of(re.sub(r'["\\]', "", literals)) if literals.islower() else ""  # mS are millisiemens

@@ -1,10 +1,12 @@
 """Cells of text: the numbers in them, and their writing as CSV that a spreadsheet shows and never runs."""
 
+import csv
 import math
-import numbers
 import re
 from collections.abc import Collection, Iterable, Sequence
 from itertools import chain
+from types import SimpleNamespace
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,8 +31,8 @@ ERROR_CELL = re.compile(
 )
 _TIME_OR_LABEL = re.compile(r"\d+[sS]|\d+:\d\d:\d\d")
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
-# Beside what CSV itself needs: whatever a reader could take for a comment or for another delimiter.
-_NEEDS_QUOTES = re.compile(r'[",;|\t\r\n{]|^(?:[#%\s]|//)')
+
+T = TypeVar("T")
 
 
 def is_number(cell: str) -> bool:
@@ -138,9 +140,9 @@ def with_decimal_points(cells: Sequence[str], delimiter: str | None, notes: list
     return [changed.get(cell, cell) for cell in cells]
 
 
-def guarded(text: str) -> str:
-    """`text` behind an apostrophe if a spreadsheet would take it for a formula."""
-    return f"'{text}" if _FORMULA.match(text) and not is_number(text) else text
+def guarded(cell: T) -> T | str:
+    """`cell`, behind an apostrophe if it is text that a spreadsheet would take for a formula."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not is_number(cell) else cell
 
 
 def unguarded(cell: str) -> str:
@@ -148,31 +150,10 @@ def unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and guarded(cell[1:]) == cell else cell
 
 
-def csv_line(row: Iterable[object], delimiter: str = ",") -> str:
-    """One line, with its line feed. Floats keep every digit, and None is an empty cell."""
-    return (delimiter.join(map(csv_cell, row)) or '""') + "\n"
-
-
-def csv_column(values: Sequence[object]) -> Iterable[str]:
-    """`csv_cell` of each value, at once where they are all numbers or all plain words."""
-    kinds = set(map(type, values))
-    if kinds <= {float, int}:
-        return map(repr, values)
-    if kinds == {str} and "".join(map(str, values)).isalnum():
-        return map(str, values)
-    return map(csv_cell, values)
-
-
-def quoted(text: str) -> str:
-    return '"' + text.replace('"', '""') + '"'
-
-
-def csv_cell(value: object) -> str:
-    if type(value) in (float, int):
-        return repr(value)
-    if value is None:
-        return ""
-    if not isinstance(value, str) and isinstance(value, numbers.Real):
-        return str(value) if isinstance(value, numbers.Integral) else repr(float(value))
-    text = guarded(str(value))
-    return quoted(text) if _NEEDS_QUOTES.search(text) else text
+def csv_text(rows: Iterable[Iterable[object]], delimiter: str = ",", quote_text: bool = False) -> str:
+    """The rows as CSV. Floats keep every digit, and None is an empty cell."""
+    lines: list[str] = []
+    quoting = csv.QUOTE_NONNUMERIC if quote_text else csv.QUOTE_MINIMAL
+    csv.writer(SimpleNamespace(write=lines.append), delimiter=delimiter, quoting=quoting).writerows(rows)
+    # A carriage return is quoted only if the writer's own lines end in one, so it goes afterwards.
+    return "".join([line[:-2] + "\n" for line in lines])
