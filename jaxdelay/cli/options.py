@@ -204,7 +204,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the network")
     for rule in fields(Rules):
         flag = rule.name.replace("_", "-")
-        argument = dict(rule.metadata, dest=rule.name, action="store_true" if rule.default is False else "store")
+        argument = {"dest": rule.name, "action": "store_true" if rule.default is False else "store", **rule.metadata}
         if rule.default is True:
             flag = f"no-{flag}"
             argument["action"] = "store_false"

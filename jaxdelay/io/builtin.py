@@ -119,12 +119,7 @@ _FAMILIES = {
     "star": _Family("N", star),
     "complete": _Family("N", complete, links=lambda n: n * (n - 1) / 2),
     "grid": _Family(
-        "R,C",
-        grid,
-        "R·C ≥ 2",
-        lambda r, c: r * c >= 2,
-        nodes=lambda r, c: r * c,
-        links=lambda r, c: 2 * r * c,
+        "R,C", grid, "R·C ≥ 2", lambda r, c: r * c >= 2, nodes=lambda r, c: r * c, links=lambda r, c: 2 * r * c
     ),
     "tree": _Family("N", lambda n, seed: by_networkx("random_labeled_tree", n, seed=seed), random=True),
     "gnm": _Family(
@@ -136,12 +131,7 @@ _FAMILIES = {
         random=True,
     ),
     "ba": _Family(
-        "N,M",
-        preferential,
-        "1 ≤ M < N",
-        lambda n, m: 1 <= m < n,
-        links=lambda n, m: (n - m) * m,
-        random=True,
+        "N,M", preferential, "1 ≤ M < N", lambda n, m: 1 <= m < n, links=lambda n, m: (n - m) * m, random=True
     ),
     "ws": _Family(
         "N,K,P",
@@ -200,9 +190,7 @@ def builtin_network(text: str, seed: int = 0, allow_parts: bool = False) -> Netw
             return _as_network(graph, text, notes).known_to_be_connected()
     if allow_parts:
         return _as_network(family.build(*values, seed), text, ())
-    raise InputError(
-        f"{text} was not connected in any of {draws} draws; ask for more links, or lead each part with --leaders"
-    )
+    raise InputError(f"{text} was not connected in {draws} draws; ask for more links, or give each part --leaders")
 
 
 def _as_network(drawn: Drawn, name: str, notes: tuple[str, ...]) -> Network:

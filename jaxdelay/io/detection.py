@@ -33,6 +33,7 @@ _GRAPHVIZ = "a Graphviz DOT file; convert it to GML with gv2gml"
 _ADJACENCY_LIST = "an adjacency list; save the graph with networkx's write_edgelist or write_graphml"
 _SECTIONS = "a file in sections, of nodes and of links; save the links alone as a table, with one link to a line"
 _POSE_GRAPH = "a g2o or TORO pose graph; list the two ids of each EDGE line as a link, in a table of their own"
+_COMPLEX = "a complex matrix; give the real matrix of coupling gains, such as the imaginary part of an admittance"
 _GRID = "convert it to a MATPOWER case, or export its branches as CSV"
 
 _BY_BYTES = {
@@ -84,6 +85,7 @@ _BY_TEXT = {
     r'"type"\s*:\s*"FeatureCollection"': "GeoJSON; export the links, with the ids of their ends, as CSV",
     r'\A\s*\[\s*\{\s*"(CXVersion|numberVerification|metaData)"': "Cytoscape's CX; export it as .cyjs or GraphML",
     r"\A.*\n[ \d]+\n[RPCrpc][SUHZsuhz][AEae] +\d": "a Harwell-Boeing matrix; fetch it as Matrix Market",
+    r"(?m)^(?:[^,;\t\n]*[,;\t])? *\(?-?\d[\d.e]* ?[-+] ?\d[\d.e-]*[ij]\)?[,;\s]": _COMPLEX,
     r"\A(%YAML|---\s*\n\s*\w+:)": f"YAML; {_EXPORT}",
 }
 _BY_SUFFIX = {

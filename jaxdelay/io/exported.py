@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxdelay.errors import InputError
 from jaxdelay.network import Network
-from jaxdelay.network.attributes import Attributes, names_in
+from jaxdelay.network.attributes import Attributes, names_in, record_at
 from jaxdelay.network.geography import point
 from jaxdelay.network.mark import Mark
 from jaxdelay.network.times import own_seconds
@@ -80,17 +80,6 @@ class Exported:
             raise InputError(f"a table cannot keep the blanks in the label {node!r}; write .graphml or .gml")
 
 
-def records(columns: AttributeColumns, count: int) -> Iterator[dict[str, Scalar]]:
-    """The attributes of each of `count` nodes or links in turn."""
-    for k in range(count):
-        record = {}
-        for name, column in columns.items():
-            value = column[k]
-            if value is not None:
-                record[name] = value
-        yield record
-
-
 def renamed(attributes: Mapping[str, T], reserved: Container[str], spell: Callable[[str], str] = str) -> dict[str, T]:
     """The attributes under names that a format allows. One that is reserved, in any case, or taken gets a `_`."""
     result: dict[str, T] = {}
@@ -113,16 +102,10 @@ def _columns(attributes: Mapping[T, Attributes], keys: Iterator[T]) -> Attribute
 def _with_axes(attributes: Attributes) -> Attributes:
     """networkx keeps coordinates as one value."""
     pos = attributes.get("pos")
-    if "x" in attributes or "y" in attributes:
+    axes = {axis: value for axis, value in zip("xyz", point(pos), strict=True) if math.isfinite(value)}
+    if "x" in attributes or "y" in attributes or not axes:
         return attributes
-    if isinstance(pos, str):
-        return {
-            **attributes,
-            **{axis: value for axis, value in zip("xyz", point(pos), strict=True) if math.isfinite(value)},
-        }
-    if not isinstance(pos, tuple | list | np.ndarray):
-        return attributes
-    return {**attributes, "pos": None, **dict(zip("xyz", pos, strict=False))}
+    return {**attributes, "pos": pos if isinstance(pos, str) else None, **axes}
 
 
 def _scalars(column: list[Any]) -> list[Scalar | None]:
@@ -142,8 +125,7 @@ def _scalar(value: object) -> Scalar:
 
 def write_node_comments(network: Exported, sign: str) -> list[str]:
     """One line to a node."""
-    nodes = zip(network.ids, records(network.of_nodes, len(network.ids)), strict=True)
-    return [f"{sign} node {json.dumps(node)}" for node in nodes]
+    return [f"{sign} node {json.dumps([node, record_at(network.of_nodes, k)])}" for k, node in enumerate(network.ids)]
 
 
 def read_node_comments(comments: Iterable[str]) -> dict[Hashable, Attributes]:

@@ -27,7 +27,7 @@ from jaxdelay.network.network import Keyword
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.times import names_a_latency
-from jaxdelay.network.values import Stated, first_named, named, stated_seconds, stated_values, usual_weights
+from jaxdelay.network.values import Stated, first_named, name_of, named, stated_seconds, stated_values, usual_weights
 from jaxdelay.network.words import as_number, as_numbers, listed
 
 _PRICE_COLUMNS = ("cost", "costs", "price", "prices")
@@ -51,7 +51,7 @@ def read_links(
     the network's are, and that a column's name counts only if this file has it. `keep_zeros` is for files of bounds,
     where a zero is a value like any other. With `prices`, the weights are a price to each link.
     """
-    chosen = replace(Rules(**rules), range=None)
+    chosen = replace(Rules(**rules), range=None, axes=None, node_column=None)
     chosen = replace(chosen, directed=network.directed, symmetrize=chosen.symmetrize and not network.directed)
     with blaming(path):
         raw = replace(load_raw(path, chosen, _spellings(network)), keeps_zeros=keep_zeros or prices)
@@ -136,12 +136,11 @@ def _for_prices(raw: RawGraph, rules: Rules) -> Rules:
         fault = "no price" if value in (None, "") else f"the price {str(value)[:40]!r}"
         raise InputError(f"{raw.describe(link)} has {fault}; give a number of zero or more, like 1234.5")
     raw.weights = numbers
+    raw.weight_names = (found.name or raw.weight_names[0],)
     raw.weight_note = ""
     raw.link_attributes = ()
     raw.parallel_links_add = False
-    return Rules(
-        parallel=rules.parallel, symmetrize=rules.symmetrize, directed=rules.directed, transpose=rules.transpose
-    )
+    return Rules(**{name: getattr(rules, name) for name in ("parallel", "symmetrize", "directed", "transpose")})
 
 
 def read_node_values(path: str | os.PathLike[str], network: Network, *, signed: bool = False) -> NDArray[np.float64]:
@@ -214,6 +213,8 @@ def read_latency_file(path: Path, rules: Rules) -> LatencyFile:
     with blaming(path):
         raw = load_raw(path, Rules(latency="latency"))
         stated = _latencies(raw)
+        if raw.column_use and not raw.mark:
+            raw.notes += raw.column_use.notes(latencies=name_of(raw, stated))
         if raw.mark and raw.mark.latency:
             unit = "s"  # as they were saved
         return LatencyFile(path.name, raw, stated_seconds(raw, stated, name, unit, rules, raw.notes))

@@ -44,8 +44,9 @@ def parse(source: Source, format: str | None = None) -> RawGraph:
     with _without_garbage_collection():
         raw: RawGraph = import_module(f"jaxdelay.io.formats.{FORMATS[format]}").read(source)
     raw.notes[:0] = source.notes
+    is_of_records = format == "json" and raw.column_use  # which are a table
     for flag, formats in _HEEDED_BY.items():
-        if getattr(source.rules, flag) is not None and format not in formats and not source.known:
+        if getattr(source.rules, flag) is not None and format not in formats and not (source.known or is_of_records):
             raw.notes.append(f"--{flag} means nothing for the format {format}, and was left aside")
     # Labels that were saved by this package, are known already, or only count hold no slips of typing.
     if not (raw.mark or source.known or isinstance(raw.nodes, range) or not len(raw.ends)):

@@ -1,7 +1,7 @@
 """Reading a network, from wherever it is."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
@@ -33,6 +33,7 @@ def read_network(
     symmetrize: bool = False,
     largest_component: bool = False,
     ends: Sequence[str | int] | None = None,
+    where: str | Sequence[str] | Mapping[str, object] | None = None,
     delimiter: str | None = None,
     sheet: str | int | None = None,
     negative: str | None = None,
@@ -44,6 +45,8 @@ def read_network(
     transpose: bool = False,
     round_trip: bool = False,
     range: float | None = None,
+    axes: Sequence[str | int] | None = None,
+    node_column: str | int | None = None,
     degrees: bool = False,
     saved_model: bool = True,
 ) -> Network:
@@ -52,14 +55,14 @@ def read_network(
     `format` overrides the format told from the file. `weight` names the column, link attribute or matrix variable
     that holds the weights; they are coupling gains unless `weight_is_resistance` or `unweighted`. `parallel` ("sum",
     "max" or "mean") merges repeated links, `symmetrize` makes arcs mutual, and `largest_component` drops the rest of a
-    disconnected network. In a table, `ends` names the two columns of a link's ends and `delimiter` what parts the
-    cells; `sheet` chooses in a workbook. `negative` ("abs" or "drop") settles negative weights, and `gain` multiplies
-    every weight. `latency` names a column, an attribute or a second file, like "delay:ms", or is a matrix, or is
-    "distance", at `speed`; `round_trip` halves them. `directed` keeps the arcs, and `transpose` reverses them.
-    `allow_parts` keeps a network in several parts, for leaders to reach. With `range` the source lists positions, and
-    those at most that far apart are linked; `degrees` says that x and y are longitude and latitude. With
-    `saved_model=False`, the model and the delay that the file records are left out. Whatever was changed or assumed
-    is in the result's `notes`.
+    disconnected network. In a table, `ends` names the two columns of a link's ends, `where` keeps rows, as in "u=1" or
+    ["t=0", "kind!=noise"], and `delimiter` parts the cells; `sheet` chooses in a workbook. `negative` ("abs" or "drop")
+    settles negative weights, and `gain` multiplies every weight. `latency` names a column, an attribute or a second
+    file, like "delay:ms", or is a matrix, or is "distance", at `speed`; `round_trip` halves them. `directed` keeps the
+    arcs, and `transpose` reverses them. `allow_parts` keeps a network in several parts, for leaders to reach. With
+    `range` the source lists positions, in the columns `axes` and named by `node_column`, and those at most that far
+    apart are linked; `degrees` says that x and y are longitude and latitude. With `saved_model=False`, the model and
+    the delay that the file records are left out. Whatever was changed or assumed is in the result's `notes`.
 
     >>> read_network("karate")
     Network('karate', 34 nodes, 78 links)
@@ -68,9 +71,9 @@ def read_network(
     rules, latencies = _rules({name: value for name, value in locals().items() if name != "source"})
     keywords: dict[str, Any] = rules.changed() | ({} if latencies is None else {"latency": latencies})
     frame = cast(Matrix, source)
-    if is_frame(frame) and (_lists_positions(frame, rules) or _lists_links(frame, rules)):
+    if is_frame(frame) and _is_table(frame, rules):
         # As text, its columns are told apart by the same rules as a file's.
-        text = _as_text(frame, lists_positions=not _lists_links(frame, rules))
+        text = _as_text(frame, lists_positions=rules.range is not None and not _lists_links(frame, rules))
         table = Source(text.encode(), "csv", replace(rules, delimiter=","))
         return Network.from_raw(parse(table, "edgelist"), **keywords)
     if not isinstance(source, str | os.PathLike):
@@ -110,15 +113,17 @@ def _as_text(frame: Matrix, lists_positions: bool) -> str:
     return frame.to_csv(index=has_ids, header=has_header)
 
 
-def _lists_positions(frame: Matrix, rules: Rules) -> bool:
-    """Whether a data frame has one position to a row, and is no matrix with the labels x and y."""
+def _is_table(frame: Matrix, rules: Rules) -> bool:
+    """Whether a data frame has one link or one position to a row, and is no matrix, as with the labels x and y."""
     names = list(map(str, frame.columns))
-    return rules.range is not None or (bool(named_axes(names, rules)) and len(names) != len(frame))
+    names_axes = bool(named_axes(names, rules)) and len(names) != len(frame)
+    is_filtered = bool(rules.where) and set(frame.columns) != set(frame.index)
+    return rules.range is not None or names_axes or is_filtered or _lists_links(frame, rules)
 
 
 def _lists_links(frame: Matrix, rules: Rules) -> bool:
     """Whether a data frame has one link to a row, and is no matrix."""
     names = list(map(str, frame.columns))
     is_square = len(names) == len(frame)
-    named = end_columns(names, loosely=not is_square) is not None
+    named = end_columns(names, loosely=not is_square) is not None and not (rules.axes or rules.node_column)
     return bool(rules.ends) or (named and set(names).isdisjoint(map(str, frame.index)))

@@ -40,17 +40,14 @@ class Source:
     def text(self) -> str:
         """The text, without byte-order marks and with every line ending in a line feed."""
         readings = from_bytes(self.data, cp_isolation=list(_ENCODINGS), threshold=math.inf)  # labels are no prose
-        texts = [reading for reading in readings if "\0" not in str(reading)]
-        if not texts:
-            raise InputError(
-                "this is binary data, or text that is cut off or of no known encoding; save it as UTF-8 CSV"
-            )
-        reading = min(texts, key=lambda text: _ENCODINGS[text.encoding])
-        if reading.encoding == "cp1252":
-            self.notes.append(
-                "read the text as Windows-1252, since it is not UTF-8; if names look wrong, save as UTF-8"
-            )
-        text = io.IncrementalNewlineDecoder(None, translate=True).decode(str(reading), final=True)
+        possible = [name for reading in readings for name in reading.could_be_from_charset]
+        encodings = [name for name in possible if "\0" not in self.data.decode(name)]
+        if not encodings:
+            raise InputError("this is binary data, or text that is cut off or in a rare encoding; save it as UTF-8 CSV")
+        encoding = min(encodings, key=_ENCODINGS.__getitem__)
+        if encoding == "cp1252":
+            self.notes.append("read the text as Windows-1252, as it is not UTF-8; if names look wrong, save as UTF-8")
+        text = io.IncrementalNewlineDecoder(None, translate=True).decode(self.data.decode(encoding), final=True)
         text = text.replace("\ufeff", "").rstrip("\x1a")  # the marks of joined files, and DOS's end of file
         if not text or text.isspace():
             raise InputError("the file is empty; give one that lists links")

@@ -105,10 +105,5 @@ def wrapped(before: str, column: Iterable[Scalar | None], after: str) -> list[st
 def elements(tag: str, attributes: Iterable[str], contents: Sequence[Iterable[str]], indent: str) -> str:
     """One element to each of `attributes`, which holds its piece of each of `contents`."""
     bodies = map("".join, zip(*contents, strict=True)) if contents else repeat("")
-    parts = []
-    for own, body in zip(attributes, bodies, strict=False):
-        if body:
-            parts.append(f"{indent}<{tag} {own}>\n{body}{indent}</{tag}>\n")
-        else:
-            parts.append(f"{indent}<{tag} {own} />\n")
-    return "".join(parts)
+    closings = (f">\n{body}{indent}</{tag}>" if body else " />" for body in bodies)
+    return "".join([f"{indent}<{tag} {own}{closing}\n" for own, closing in zip(attributes, closings, strict=False)])

@@ -1,8 +1,7 @@
 """The attributes of links and nodes. A table's stay in columns, so that a million rows need no million dictionaries."""
 
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from itertools import chain
 from typing import TypeVar
 
@@ -14,6 +13,7 @@ Column = Sequence[object] | NDArray[np.float64]
 # A column to each name, with None for a missing value; or the attributes of each link in turn.
 LinkTable = Mapping[str, Column] | Sequence[Attributes]
 Key = TypeVar("Key")
+T = TypeVar("T")
 
 
 def names_in(table: LinkTable) -> list[str]:
@@ -31,13 +31,14 @@ def by_link(
     if not names:
         return {}
     if isinstance(table, Mapping):
-        return _FromColumns({name: table[name] for name in names}, edges, rows)
-    attributes = {}
-    for (i, j), row in zip(edges.tolist(), rows.tolist(), strict=True):
-        record = {name: value for name, value in table[row].items() if name in names}
-        if record:
-            attributes[i, j] = record
-    return attributes
+        return _Records({name: table[name] for name in names}, partial(_link_rows, edges, rows))
+    records = ((link, {k: v for k, v in table[row].items() if k in names}) for link, row in _link_rows(edges, rows))
+    return {link: record for link, record in records if record}
+
+
+def record_at(columns: Mapping[str, Sequence[T | None]], row: int) -> dict[str, T]:
+    """The values that a row has."""
+    return {name: value for name, column in columns.items() if (value := column[row]) is not None}
 
 
 def rows_of(column: Column, rows: NDArray[np.int64]) -> Column:
@@ -52,25 +53,17 @@ def node_table(nodes: Sequence[Hashable], attributes: Mapping[Hashable, Attribut
 
 
 class _Records(Mapping[Key, Attributes]):
-    """Dictionaries that are made from columns when one is first asked for."""
+    """Dictionaries that are made from columns when one is first asked for. `rows` gives each key, and its row."""
 
-    columns: Mapping[str, Column]
-
-    def _rows(self) -> Iterator[tuple[Key, int]]:
-        """Each key, and its row in the columns."""
-        raise NotImplementedError
+    def __init__(self, columns: Mapping[str, Column], rows: Callable[[], Iterable[tuple[Key, int]]]) -> None:
+        self.columns = columns
+        self._rows = rows
 
     @cached_property
     def _records(self) -> dict[Key, Attributes]:
-        columns = {
-            name: column.tolist() if isinstance(column, np.ndarray) else column for name, column in self.columns.items()
-        }
-        records = {}
-        for key, row in self._rows():
-            record = {name: column[row] for name, column in columns.items() if column[row] is not None}
-            if record:
-                records[key] = record
-        return records
+        lists = {name: one.tolist() if isinstance(one, np.ndarray) else one for name, one in self.columns.items()}
+        records = ((key, record_at(lists, row)) for key, row in self._rows())
+        return {key: record for key, record in records if record}
 
     def __getitem__(self, key: Key) -> Attributes:
         return self._records[key]
@@ -85,27 +78,16 @@ class _Records(Mapping[Key, Attributes]):
         return repr(self._records)
 
 
-@dataclass(eq=False, repr=False)
-class _FromColumns(_Records[tuple[int, int]]):
-    """The attributes of `edges`, which stand for these `rows`."""
-
-    columns: Mapping[str, Column]
-    edges: NDArray[np.int64]
-    rows: NDArray[np.int64]
-
-    def _rows(self) -> Iterator[tuple[tuple[int, int], int]]:
-        return (((i, j), row) for (i, j), row in zip(self.edges.tolist(), self.rows.tolist(), strict=True))
+def _link_rows(edges: NDArray[np.int64], rows: NDArray[np.int64]) -> Iterator[tuple[tuple[int, int], int]]:
+    return (((i, j), row) for (i, j), row in zip(edges.tolist(), rows.tolist(), strict=True))
 
 
-@dataclass(eq=False, repr=False)
 class NodeColumns(_Records[Hashable]):
     """The attributes of `nodes`, each of which has a row."""
 
-    columns: Mapping[str, Column]
-    nodes: tuple[Hashable, ...]
-
-    def _rows(self) -> Iterator[tuple[Hashable, int]]:
-        return zip(self.nodes, range(len(self.nodes)), strict=True)
+    def __init__(self, columns: Mapping[str, Column], nodes: tuple[Hashable, ...]) -> None:
+        super().__init__(columns, partial(zip, nodes, range(len(nodes))))
+        self.nodes = nodes
 
     def __bool__(self) -> bool:
         return bool(self.columns)

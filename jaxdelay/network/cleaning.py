@@ -11,13 +11,12 @@ from numpy.typing import NDArray
 from jaxdelay.display import counted
 from jaxdelay.errors import InputError
 from jaxdelay.network.attributes import Attributes, NodeColumns, by_link, names_in, rows_of
-from jaxdelay.network.connectivity import component_labels, roots, strong_labels
+from jaxdelay.network.connectivity import Mask, component_labels, roots, strong_labels
 from jaxdelay.network.geography import Places
 from jaxdelay.network.merging import merged_links
 from jaxdelay.network.raw_graph import RawGraph, check_size
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.values import LinkArrays, named, stated_values, usual_weights, valued_links
-from jaxdelay.network.words import as_number as as_number
 from jaxdelay.network.words import listed
 from jaxdelay.progress import report
 
@@ -63,14 +62,8 @@ def linked_in_range(raw: RawGraph, reach: float) -> RawGraph:
         unit = "km" if places.on_earth else "the unit of the positions"
         raise InputError(f"no two positions are within {distance} of each other; give a longer --range, in {unit}")
     notes = [*raw.notes, f"linked the {counted(len(ends), 'pair')} of positions at most {distance} apart"]
-    return RawGraph(
-        raw.nodes,
-        ends,
-        suspicion="a longer --range would join them",
-        graph_attributes=raw.graph_attributes,
-        node_attributes=raw.node_attributes,
-        notes=notes,
-    )
+    places_alone = RawGraph(raw.nodes, ends, graph_attributes=raw.graph_attributes, node_attributes=raw.node_attributes)
+    return replace(places_alone, suspicion="a longer --range would join them", notes=notes)
 
 
 def clean(raw: RawGraph, rules: Rules) -> Cleaned:
@@ -88,6 +81,8 @@ def clean(raw: RawGraph, rules: Rules) -> Cleaned:
     links = clean_links(raw, rules, notes)
     if rules.round_trip and links.latency is None:
         raise InputError("there are no latencies for --round-trip to halve; name them with --latency NAME")
+    if links.latency is None and rules.latency is None and not raw.mark and named(raw, "latency"):
+        notes.append("left the links' 'latency' unused; --latency latency takes it, in seconds")
     if not len(links.ends) and not (raw.mark and raw.mark.parts):
         places = Places.of(raw.nodes, raw.node_attributes, raw.graph_attributes)
         remedy = "link their positions with --range R" if places.known().any() else "a network needs one or more"
@@ -107,9 +102,7 @@ def clean(raw: RawGraph, rules: Rules) -> Cleaned:
     return Cleaned(nodes, edges, links.weights, of_nodes, of_links, tuple(notes), links.latency, rules.directed)
 
 
-def _node_attributes(
-    raw: RawGraph, nodes: Sequence[Hashable], kept: NDArray[np.bool_]
-) -> Mapping[Hashable, Attributes]:
+def _node_attributes(raw: RawGraph, nodes: Sequence[Hashable], kept: Mask) -> Mapping[Hashable, Attributes]:
     """A copy of the attributes of `nodes`, which are those `kept`."""
     stated = raw.node_attributes
     if isinstance(stated, NodeColumns) and stated.nodes == tuple(raw.nodes):

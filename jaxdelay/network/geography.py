@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +14,9 @@ from jaxdelay.network.merging import sorted_pairs
 from jaxdelay.network.rules import LIGHT_IN_FIBRE
 from jaxdelay.network.words import as_number, as_numbers, listed
 from jaxdelay.progress import report
+
+if TYPE_CHECKING:
+    from jaxdelay.network import Network
 
 EARTH_RADIUS = 6371.0  # km
 DEGREES = "epsg:4326"  # the `crs` of a graph whose x and y are longitude and latitude
@@ -149,30 +151,14 @@ def point(pos: object) -> list[float]:
     return [*map(as_number, parts), np.nan][:3]
 
 
-class Located(Protocol):
-    """The part of a network that says where its nodes are and what to call them."""
-
-    @property
-    def range(self) -> float | None: ...
-
-    @cached_property
-    def places(self) -> Places: ...
-
-    @cached_property
-    def points(self) -> NDArray[np.float64]: ...
-
-    @cached_property
-    def names(self) -> tuple[str, ...]: ...
-
-
-def coordinates(network: Located) -> NDArray[np.float64]:
+def coordinates(network: "Network") -> NDArray[np.float64]:
     """Each node's longitude and latitude in degrees, (n, 2). Both are NaN where a node has no place on the Earth."""
     places = network.places
     on_earth = places.known() & places.on_earth
     return np.where(on_earth[:, None], places.stated[:, :2], np.nan)
 
 
-def distances(network: Located, edges: ArrayLike) -> NDArray[np.float64]:
+def distances(network: "Network", edges: ArrayLike) -> NDArray[np.float64]:
     """How far apart each pair is, (m,): km along a great circle, or else in the unit of x and y. NaN if not known."""
     i, j = np.asarray(edges, dtype=np.int64).reshape(-1, 2).T
     chords = np.linalg.norm(network.points[i] - network.points[j], axis=1)
@@ -182,20 +168,20 @@ def distances(network: Located, edges: ArrayLike) -> NDArray[np.float64]:
     return 2 * EARTH_RADIUS * np.arcsin(sines)
 
 
-def within_range(network: Located, edges: ArrayLike) -> NDArray[np.bool_]:
+def within_range(network: "Network", edges: ArrayLike) -> NDArray[np.bool_]:
     """Which pairs a new link may join, (m,): all of them if the network has no range."""
     if network.range is None:
         return np.ones(np.size(edges) // 2, bool)
     return distances(network, edges) <= network.range * (1 + _ROUNDING)
 
 
-def pairs_in_range(network: Located) -> NDArray[np.int64]:
+def pairs_in_range(network: "Network") -> NDArray[np.int64]:
     """Every pair within the network's range, linked or not, with the smaller position first. It needs a range."""
     assert network.range is not None
     return network.places.pairs_within(network.range)
 
 
-def signal_speed(network: Located, speed: float | None) -> float:
+def signal_speed(network: "Network", speed: float | None) -> float:
     """`speed`, or that of light in fibre. Planar coordinates have no known unit, and so no default."""
     places = network.places
     if speed is None and not places.on_earth and places.known().any():
@@ -206,7 +192,7 @@ def signal_speed(network: Located, speed: float | None) -> float:
     return speed or LIGHT_IN_FIBRE
 
 
-def travel_times(network: Located, edges: NDArray[np.int64], speed: float) -> NDArray[np.float64]:
+def travel_times(network: "Network", edges: NDArray[np.int64], speed: float) -> NDArray[np.float64]:
     """The seconds that a signal at `speed` takes between each pair. Ends with no place are refused by name."""
     lengths = distances(network, edges)
     if np.isnan(lengths).any():

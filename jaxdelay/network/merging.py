@@ -16,7 +16,9 @@ _MERGED_BY = {"sum": "adding their weights", "max": "taking the largest weight",
 
 def merged_links(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[str]) -> LinkArrays:
     """Each link once, in the source's order. Unless the rules keep arcs, it has the smaller position first."""
-    is_arc = raw.arcs(rules.directed)[links.origins]
+    # Where a source states no directions, the two rows of a link are what --symmetrize is to average.
+    has_two_ways = rules.symmetrize and not _rule_for_repeats(raw, rules) and has_repeats(np.sort(links.ends, axis=1))
+    is_arc = raw.arcs(rules.directed or has_two_ways)[links.origins]
     if rules.directed or is_arc.any():
         if rules.directed and not is_arc.all():
             notes.append(f"read {counted(np.count_nonzero(~is_arc), 'undirected link')} as an arc each way")
@@ -103,7 +105,7 @@ class _Groups:
         differ = spread > _ROUNDING * largest
         if not differ.any():
             return largest
-        if rule is None:
+        if rule in (None, "sum"):  # two links side by side, each with its own delay, are no one link
             conflict = self.conflict(raw, int(differ.argmax()), values, "has the latency")
             raise InputError(f"{conflict}; {remedy}")
         taken = "largest" if rule == "max" else "mean"
@@ -136,17 +138,18 @@ def _merge_repeats(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[s
     """One link to each pair of ends, and none where the weight is zero."""
     if has_repeats(links.ends):
         groups = _Groups(links)
-        remedy = "keep one, or merge them with --parallel sum, max or mean"
+        remedy = "keep one, as --where can in a table, or merge them with --parallel"
         rule = _rule_for_repeats(raw, rules)
         if rule is None and groups.spread.any():
             conflict = groups.conflict(raw, int(np.argmax(groups.spread > 0)), groups.links.weights)
-            raise InputError(f"{conflict}; {remedy}" + (", or give --directed" if raw.directed is None else ""))
+            ways = ", or give --directed or --symmetrize" if raw.directed is None and not rules.symmetrize else ""
+            raise InputError(f"{conflict}; {remedy} sum, max or mean{ways}")
         how = f"by {_MERGED_BY[rule]}" if rule and not rules.unweighted else "without adding weights"
         hint = "" if rule or raw.only_names_pairs else "; if they are parallel lines, give --parallel sum"
         repeats = len(links.ends) - len(groups.starts)
         notes.append(f"merged {counted(repeats, 'repeated link')} {how}{hint}")
         merged = groups.merged(rule or "max")
-        latency = groups.latency(raw, rules.parallel, remedy, notes)
+        latency = groups.latency(raw, rules.parallel, f"{remedy} max or mean", notes)
         links = merged._replace(latency=latency)
     if raw.keeps_zeros or links.weights.all():
         return links
@@ -178,6 +181,6 @@ def _pair_arcs(raw: RawGraph, arcs: LinkArrays, rules: Rules, notes: list[str]) 
         fault = f"{link} goes one way only" if one_way[group] else groups.conflict(raw, group, groups.links.weights)
         kind = "the matrix is not symmetric" if raw.is_matrix and raw.kind == "graph" else f"the {raw.kind} is directed"
         raise InputError(f"{kind}: {fault}; {remedy}")
-    latency_rule = (rules.parallel or "mean") if rules.symmetrize else None
-    latency = groups.latency(raw, latency_rule, remedy, notes)
+    latency_rule = "max" if rules.parallel == "max" else "mean"
+    latency = groups.latency(raw, latency_rule if rules.symmetrize else None, remedy, notes)
     return groups.merged(rule)._replace(latency=latency)

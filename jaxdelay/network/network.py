@@ -221,9 +221,7 @@ class Network:
         if len(set(shown)) == self.n:
             return shown
         uses = Counter(shown)
-        return tuple(
-            name if uses[name] == 1 else f"{name} ({node})" for name, node in zip(shown, self.nodes, strict=True)
-        )
+        return tuple(name if uses[name] == 1 else f"{name} ({self.nodes[k]})" for k, name in enumerate(shown))
 
     @cached_property
     def _by_label(self) -> dict[Hashable, int]:
@@ -328,6 +326,8 @@ class Network:
         """The network that the cleaning rules make of a raw graph. `rules` are the keywords of `read_network`."""
         latencies = rules.pop("latency") if holds_latencies(rules.get("latency")) else None
         chosen = Rules(**rules)
+        if (chosen.where or chosen.axes or chosen.node_column) and raw.column_use is None:
+            raise InputError("--where, --axes and --node-column choose in a table of links or positions; this is none")
         saved = raw.mark or Mark()
         if (chosen.degrees or saved.degrees) and not is_in_degrees(raw.graph_attributes):
             raw = replace(raw, graph_attributes={**raw.graph_attributes, "crs": DEGREES})

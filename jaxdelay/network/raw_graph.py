@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxdelay.display import counted
 from jaxdelay.errors import InputError
 from jaxdelay.network.attributes import Attributes, Column, LinkTable, rows_of
+from jaxdelay.network.column_use import ColumnUse
 from jaxdelay.network.mark import MARK_KEY, Mark
 from jaxdelay.network.words import listed, plain
 
@@ -40,9 +41,7 @@ def check_square(shape: Sequence[int]) -> int:
     """The number of nodes of a matrix of this shape, if it can be a network's."""
     if len(shape) != 2 or shape[0] != shape[1]:
         other = ", or --range R if its rows are positions" if len(shape) == 2 and shape[1] in (2, 3) else ""
-        raise InputError(
-            f"the matrix has shape {tuple(map(int, shape))}; give a square adjacency or Laplacian matrix{other}"
-        )
+        raise InputError(f"the matrix has shape {tuple(map(int, shape))}; give a square adjacency or Laplacian{other}")
     check_size(shape[0])
     return int(shape[0])
 
@@ -61,7 +60,8 @@ class RawGraph:
     weight_note: str = ""  # what to tell the user if these weights are used
     resistance: str = ""  # what the weights are called, if the format says that they are to be inverted
     latency: NDArray[np.float64] | None = None  # seconds, if they come apart from the attributes
-    units: Mapping[str, str] = field(default_factory=dict)  # of time, by the name of a column
+    units: Mapping[str, str] = field(default_factory=dict)  # as a row of units has them, by the name of a column
+    column_use: ColumnUse | None = None  # if the source is a table
     directed: bool | Sequence[bool] | None = False  # None where the source does not say
     is_matrix: bool = False
     gaps_are_no_links: bool = False  # NaN in a matrix
@@ -181,7 +181,5 @@ def _loose_positions(position: Mapping[Hashable, int], ends: Sequence[Hashable])
     alike = {plain(str(node)): at for node, at in position.items()}
     found = [position[end] if end in position else alike.get(plain(str(end)), -1) for end in ends]
     if -1 in found:
-        raise InputError(
-            f"a link ends at {ends[found.index(-1)]!r}, which is not a declared node; declare it or fix it"
-        )
+        raise InputError(f"a link ends at {ends[found.index(-1)]!r}, which is not a declared node; declare or fix it")
     return np.array(found, dtype=np.int64)

@@ -1,5 +1,7 @@
 """The choices that reading leaves to the user. Keywords, flags and the keys of a sweep all derive from `Rules`."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Literal, TypeVar
 
@@ -33,18 +35,17 @@ class Rules:
     ends: tuple[str, str] | None = _flag(
         None, "the two columns that name a link's ends, by name or by number from 1", nargs=2, metavar=("A", "B")
     )
+    where: tuple[str, ...] | None = _flag(
+        None, "keep only such rows, or with != the others; it may be repeated", action="append", metavar="COLUMN=VALUE"
+    )
     delimiter: str | None = _flag(None, "what parts the cells: one character, tab or space", metavar="C")
     sheet: str | None = _flag(None, "the sheet of a workbook, by name or by number from 1", metavar="NAME")
     negative: Literal["abs", "drop"] | None = _flag(
-        None,
-        "take the size of each negative weight, or drop the links of negative weight or latency",
-        choices=("abs", "drop"),
+        None, "take the size of a negative weight, or drop links of negative weight or latency", choices=("abs", "drop")
     )
     gain: float | None = _flag(None, "multiply every weight by G, last of all", type=float, metavar="G")
     latency: str | None = _flag(
-        None,
-        "the column, attribute or second file of latencies, in seconds unless the unit is ms, us or ns; or distance",
-        metavar="NAME[:UNIT]",
+        None, "the column, attribute or file of latencies, in s unless ms, us or ns; or distance", metavar="NAME[:UNIT]"
     )
     speed: float | None = _flag(
         None, "for --latency distance: km/s (default: 200,000), or in the unit of x and y", type=float, metavar="V"
@@ -56,6 +57,8 @@ class Rules:
     range: float | None = _flag(
         None, "the file lists positions: link those at most R apart; new links keep to R too", type=float, metavar="R"
     )
+    axes: tuple[str, ...] | None = _flag(None, "the two or three columns of a position", nargs="+", metavar=("X", "Y"))
+    node_column: str | None = _flag(None, "the column that names the nodes in a table of positions", metavar="NAME")
     degrees: bool = _flag(False, "the nodes' x and y, or pos, are longitude and latitude")
     saved_model: bool = _flag(True, "leave out the model and the delay that the file records")
 
@@ -67,6 +70,8 @@ class Rules:
             raise InputError("--unweighted leaves no weight for --weight-is-resistance to invert; give one of them")
         if self.directed and self.symmetrize:
             raise InputError("--symmetrize leaves no arc for --directed to keep; give one of them")
+        if (self.axes or self.node_column) and (self.range is None or self.ends):
+            raise InputError("--axes and --node-column are for a table of positions; give --range R, and no --ends")
         if self.speed is not None and self.latency != "distance":
             raise InputError("--speed turns distances into latencies; add --latency distance, or leave it out")
         if self.round_trip and self.latency == "distance":
@@ -75,6 +80,12 @@ class Rules:
     def changed(self) -> dict[str, object]:
         """The keywords that differ from their defaults."""
         return {name: getattr(self, name) for name, default in _DEFAULTS.items() if getattr(self, name) != default}
+
+    @property
+    def conditions(self) -> list[tuple[str, bool, str]]:
+        """The column of each `where`, whether it is to equal the value, and the value."""
+        parts = (text.partition("=") for text in self.where or ())
+        return [(left.rstrip("!").strip(), left[-1] != "!", right.lstrip("=").strip()) for left, _, right in parts]
 
     @property
     def latency_column(self) -> tuple[str, str] | None:
@@ -98,17 +109,26 @@ def _checked(name: str, value: object) -> object:
         check_choice(f"--{name} rule", value, choices)
     elif name in ("gain", "speed", "range"):
         return check_positive(f"--{name}", value)
-    elif name == "ends":
-        if not isinstance(value, list | tuple) or len(value) != 2 or str(value[0]) == str(value[1]):
-            raise InputError(f"--ends takes two different columns, by name or by number from 1, not {value!r}")
+    elif name in ("ends", "axes"):
+        counts = {2: "two"} if name == "ends" else {2: "two", 3: "three"}
+        if not isinstance(value, list | tuple) or len(value) not in counts or len(set(map(str, value))) < len(value):
+            wanted = " or ".join(counts.values())
+            raise InputError(f"--{name} takes {wanted} different columns, by name or by number from 1, not {value!r}")
         return tuple(map(str, value))
+    elif name == "where":
+        if isinstance(value, Mapping):
+            value = [f"{column}={wanted}" for column, wanted in value.items()]
+        texts = tuple(map(str, value if isinstance(value, list | tuple) else [value]))
+        if not all(re.match(r"[^=]*[^=<>!]!?=", text) for text in texts):
+            raise InputError(f"--where takes COLUMN=VALUE or COLUMN!=VALUE, not {' and '.join(texts)!r}")
+        return texts or None
     elif name == "delimiter":
         character = _DELIMITERS.get(str(value).lower(), str(value))
         if len(character) != 1 or character in '"\r\n\0':
             raise InputError(f"--delimiter takes one character other than a quote, or tab or space, not {value!r}")
         return character
-    elif name in ("sheet", "latency"):
+    elif name in ("sheet", "latency", "node_column"):
         if not isinstance(value, str | int) or isinstance(value, bool):
-            raise InputError(f"--{name} takes a name, or a number from 1, not {type(value).__name__}")
+            raise InputError(f"--{name.replace('_', '-')} takes a name, or a number from 1, not {type(value).__name__}")
         return str(value)
     return value

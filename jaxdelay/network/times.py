@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
 from jaxdelay.network.delay import PER_SECOND, in_seconds
-from jaxdelay.network.words import as_numbers
+from jaxdelay.network.words import as_numbers, words_in
 
 _SECONDS = r"s(?:ec(?:ond)?s?)?"
 _UNITS = {
@@ -35,24 +35,18 @@ def unit_of(word: str) -> str:
     return next((unit for unit, spellings in _UNITS.items() if spellings.fullmatch(bare)), "")
 
 
-def _words(name: str) -> str:
-    """`owd ms` for `owdMs`, `OWD_ms` and `owd (ms)`."""
-    parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
-    return re.sub(r"[\W_]+", " ", parted).casefold()
-
-
 def hinted_unit(name: str) -> str:
     """The unit that the name of a column suggests, or nothing."""
-    words = re.sub(rf"{_OF_TIME}(?:in)?|\d+", " ", _words(name)).split()
+    words = re.sub(rf"{_OF_TIME}(?:in)?|\d+", " ", words_in(name)).split()
     return next((unit for unit in map(unit_of, words) if unit not in ("", "s")), "")
 
 
 def names_a_latency(name: str) -> bool:
-    return re.search(_OF_TIME, _words(name)) is not None or hints_at_round_trips(name)
+    return re.search(_OF_TIME, words_in(name)) is not None or hints_at_round_trips(name)
 
 
 def hints_at_round_trips(name: str) -> bool:
-    return _ROUND_TRIP.search(_words(name)) is not None
+    return _ROUND_TRIP.search(words_in(name)) is not None
 
 
 def own_seconds(value: object) -> float:
@@ -61,7 +55,7 @@ def own_seconds(value: object) -> float:
         return float(in_seconds(value))
     if not isinstance(value, str) or len(value) > 60:
         return math.nan
-    text = value.strip()
+    text = value.strip().replace("−", "-")
     found = _WITH_UNIT.fullmatch(text)
     unit = unit_of(found[2]) if found else ""
     if found and unit:

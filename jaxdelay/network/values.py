@@ -16,6 +16,8 @@ from jaxdelay.network.rules import Rules
 from jaxdelay.network.times import as_seconds, hinted_unit, hints_at_round_trips, is_time, unit_of
 from jaxdelay.network.words import as_number, as_numbers, listed
 
+_PRINTED = 0.011  # how far from 1 the thirds sum when they are printed as 0.33
+
 
 class LinkArrays(NamedTuple):
     """Links on their way through the rules. `origins` are their rows in the raw graph."""
@@ -49,13 +51,13 @@ def named(raw: RawGraph, wanted: str) -> Stated | None:
     return None
 
 
+def name_of(raw: RawGraph, stated: Stated | None) -> str | None:
+    return stated and (stated.name or raw.weight_names[0])
+
+
 def first_named(raw: RawGraph, names: Iterable[str]) -> Stated | None:
     """The values of the first of these names that the links have."""
-    for name in names:
-        found = named(raw, name)
-        if found:
-            return found
-    return None
+    return next(filter(None, (named(raw, name) for name in names)), None)
 
 
 def usual_weights(raw: RawGraph) -> Stated | None:
@@ -97,6 +99,8 @@ def stated_values(raw: RawGraph, rules: Rules) -> tuple[Stated | None, Stated | 
 def valued_links(raw: RawGraph, rules: Rules, notes: list[str]) -> LinkArrays:
     """The links between different nodes, each with a finite gain of zero or more, and its latency if there are any."""
     weights, latencies = stated_values(raw, rules)
+    if raw.column_use and not raw.mark:
+        notes += raw.column_use.notes(None if rules.unweighted else name_of(raw, weights), name_of(raw, latencies))
     if weights and raw.weight_note and rules.weight is None and not rules.unweighted:
         notes.append(raw.weight_note)
     weight_notes = [] if rules.unweighted else notes  # weights that are ignored need no comment
@@ -114,7 +118,7 @@ def valued_links(raw: RawGraph, rules: Rules, notes: list[str]) -> LinkArrays:
     elif rules.weight_is_resistance:
         notes.append("found no weights for --weight-is-resistance to invert")
     if latencies or raw.latency is not None:
-        links = _with_latency(raw, links, latencies, rules, notes)
+        links = _timed(raw, links, latencies, rules, notes)
     if rules.transpose and rules.directed:
         notes.append("reversed every arc" + (", though they were saved the way they act" if raw.mark else ""))
         links = links._replace(ends=links.ends[:, ::-1])
@@ -125,10 +129,6 @@ def _is_missing(value: object) -> bool:
     return value is None or (isinstance(value, str) and not value.strip())
 
 
-def _has_a_number(column: Column) -> bool:
-    return any(math.isfinite(as_number(value)) for value in column)
-
-
 def _numbers(
     raw: RawGraph, weights: Stated | None, latencies: Stated | None, rules: Rules, notes: list[str]
 ) -> NDArray[np.float64]:
@@ -136,7 +136,7 @@ def _numbers(
         table = raw.link_attributes
         no_weights = ("id", "key", latencies.name if latencies else None)
         others = [name for name in names_in(table) if name not in no_weights]
-        numeric = [name for name in others if _has_a_number(column_of(table, name))]
+        numeric = [name for name in others if any(math.isfinite(as_number(one)) for one in column_of(table, name))]
         if numeric:
             notes.append(f"found no weights, so every link weighs 1; --weight NAME can take {listed(numeric)}")
         elif latencies and usual_weights(raw):
@@ -144,9 +144,8 @@ def _numbers(
         return np.ones(len(raw.ends))
     # A time is no gain, but its inverse is one.
     may_be_times = rules.weight_is_resistance or rules.unweighted or raw.keeps_zeros
-    numbers = (
-        as_seconds(weights.values, "s" if rules.unweighted else "") if may_be_times else as_numbers(weights.values)
-    )
+    unit = "s" if rules.unweighted else ""
+    numbers = as_seconds(weights.values, unit) if may_be_times else as_numbers(weights.values)
     missing = [k for k in np.flatnonzero(np.isnan(numbers)).tolist() if _is_missing(weights.values[k])]
     if raw.is_matrix or not missing:
         return numbers
@@ -169,6 +168,8 @@ def _of_matrix(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[str])
     of_laplacian = _of_laplacian(raw, links, rules, notes)
     if of_laplacian is not None:
         return of_laplacian
+    if not (raw.mark or holds_no_gains):
+        notes += _about_stochastic(raw, links)
     if rules.directed and raw.directed and not (rules.transpose or raw.mark):
         values = [stated] if raw.latency is None else [stated, raw.latency]
         if not all(_is_symmetric(links.ends, each[links.origins]) for each in values):
@@ -177,6 +178,29 @@ def _of_matrix(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[str])
                 "if each row holds what its node listens to, give --transpose"
             )
     return links
+
+
+def _about_stochastic(raw: RawGraph, links: LinkArrays) -> list[str]:
+    """What to say of a matrix that is the P of x(k+1) = P x(k), or its transpose."""
+    ones = np.ones(len(raw.nodes))
+    for side, sums in zip(("rows", "columns"), _sums(raw, links.ends, links.weights), strict=True):
+        if np.allclose(sums, ones, rtol=0, atol=_PRINTED) and np.any(links.weights != 1):
+            arcs = "--directed --transpose" if side == "rows" else "--directed"
+            return [
+                f"the {side} sum to 1, as in the step x(k+1) = P x(k), but were read as gains in continuous time; "
+                f"for that step give --period 1, and {arcs} unless P is symmetric"
+            ]
+    return []
+
+
+def _sums(raw: RawGraph, ends: NDArray[np.int64], entries: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The sums of a matrix's rows, and of its columns, (2, n)."""
+    n = len(raw.nodes)
+    i, j = ends.T
+    sums = np.array([np.bincount(i, entries, n), np.bincount(j, entries, n)])
+    if raw.directed is False:  # one triangle stands for both
+        sums += sums[::-1] - np.bincount(i[i == j], entries[i == j], n)
+    return sums
 
 
 def _is_symmetric(ends: NDArray[np.int64], entries: NDArray[np.float64]) -> bool:
@@ -195,14 +219,11 @@ def _of_laplacian(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[st
         return None  # a Laplacian has a diagonal
     is_negated = links.weights[loops].sum() < 0
     entries = -links.weights if is_negated else links.weights
-    row_sums = np.bincount(i, entries, n)
-    column_sums = np.bincount(j, entries, n)
+    row_sums, column_sums = _sums(raw, links.ends, entries)
     diagonal = np.bincount(i[loops], entries[loops], n)
-    if raw.directed is False:  # one triangle stands for both
-        row_sums = row_sums + column_sums - diagonal
-        column_sums = row_sums
-    uneven_rows = _count_uneven(row_sums, diagonal)
-    uneven_columns = _count_uneven(column_sums, diagonal)
+    # A sum is zero to the digits that a printed matrix has. NaN is not zero.
+    is_uneven = ~(np.abs([row_sums, column_sums]) <= 1e-4 * np.abs(diagonal))
+    uneven_rows, uneven_columns = is_uneven.any(axis=1)
     has_laplacian_signs = np.all(entries[loops] > 0) and not np.any(entries[~loops] > 0)
     has_laplacian_sums = not uneven_rows and diagonal.sum() > 0
     if is_negated and uneven_columns:
@@ -218,7 +239,7 @@ def _of_laplacian(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[st
         notes.append("read the matrix as a Laplacian: the weights are minus its entries off the diagonal")
     by_rows = not (rules.directed and uneven_rows and not uneven_columns)
     if uneven_rows and by_rows:
-        notes.append(f"ignored the diagonal, though the sum is not zero in {counted(uneven_rows, 'row')}")
+        notes.append(_about_diagonal(raw, np.flatnonzero(is_uneven[0]), row_sums, np.allclose(diagonal, 1)))
     if rules.directed:
         notes.append(f"read each {'row' if by_rows else 'column'} of the Laplacian as what its node listens to")
     # Entry (i, j) of a row is the arc j → i.
@@ -226,10 +247,18 @@ def _of_laplacian(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[st
     return links._replace(ends=ends, weights=-entries).take(~loops)
 
 
-def _count_uneven(sums: NDArray[np.floating | np.integer], diagonal: NDArray[np.floating | np.integer]) -> int:
-    """How many sums are not zero, to the digits that a printed matrix has. NaN is not zero."""
-    is_zero = np.abs(sums) <= 1e-4 * np.abs(diagonal)
-    return int(np.count_nonzero(~is_zero))
+def _about_diagonal(raw: RawGraph, uneven: NDArray[np.intp], sums: NDArray[np.float64], of_ones: bool) -> str:
+    """What a Laplacian is whose `uneven` rows do not sum to zero, by these sums and by a diagonal of ones."""
+    ignored = f"ignored the diagonal, though the sum is not zero in {counted(len(uneven), 'row')}"
+    if np.all(sums[uneven] > 0):
+        gains = ", ".join(f"{raw.nodes[node]!r}: {sums[node]:.6g}" for node in uneven[:8])
+        return (
+            f"{ignored}: this is a grounded Laplacian, whose sums are leaders' gains; give them with --leaders and "
+            f"--leader-gain, or as leaders={{{gains}{', …' if len(uneven) > 8 else ''}}}"
+        )
+    if of_ones:
+        return f"{ignored}: this is a normalised Laplacian, which has lost the gains; give the adjacency, or D - A"
+    return ignored
 
 
 def _as_gains(raw: RawGraph, links: LinkArrays, stated: Stated | None, rules: Rules, notes: list[str]) -> LinkArrays:
@@ -273,9 +302,7 @@ def _weight_fault(stated: object, number: float, noun: str, name: str) -> str:
     return f"the {'resistance' if noun == 'weight' else noun} {number:g}, which is an infinite gain; correct it"
 
 
-def _with_latency(
-    raw: RawGraph, links: LinkArrays, stated: Stated | None, rules: Rules, notes: list[str]
-) -> LinkArrays:
+def _timed(raw: RawGraph, links: LinkArrays, stated: Stated | None, rules: Rules, notes: list[str]) -> LinkArrays:
     if stated:
         name, unit = rules.latency_column or ("", "")
         values = stated.values
@@ -304,6 +331,10 @@ def _with_latency(
         else:
             fault = f"the latency {shown}"
         raise InputError(f"{raw.describe(link)} has {fault}; {remedy}")
+    zeros = np.flatnonzero(is_link & (latency == 0))
+    if not raw.mark and len(zeros) and np.any(latency > 0):
+        kept = f"{counted(len(zeros), 'link')} of latency zero, such as {raw.describe(int(links.origins[zeros[0]]))}"
+        notes.append(f"kept {kept}; if that means a lost probe, leave such rows out, as with --where COLUMN!=0")
     if rules.round_trip:
         notes.append("halved the latencies, which are round trips")
         latency = latency / 2
@@ -315,9 +346,11 @@ def stated_seconds(
 ) -> NDArray[np.float64]:
     """Latencies in seconds, with notes on what their names suggest. `name` and `unit` are the user's words for them."""
     column = stated.name or raw.weight_names[0]
-    declared = raw.units.get(column, "")
+    declared = unit_of(raw.units.get(column, ""))
     if unit and declared and unit_of(unit) != declared:
         raise InputError(f"the row of units has {column!r} in {declared}, not {unit}; correct it, or give no unit")
+    if column in raw.units and not (unit or declared):
+        raise InputError(f"the row of units has {column!r} in {raw.units[column]!r}; give latencies in s, ms, us or ns")
     names = f"{PurePath(name).name if PurePath(name).suffix else name} {column}"  # a file's folder says nothing
     hinted = hinted_unit(names)
     if hinted and not (unit or declared) and np.any(as_numbers(stated.values) > 0):

@@ -1,6 +1,7 @@
 """Text as people write it: numbers, counts, lists and the labels of nodes."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
@@ -15,8 +16,8 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff\u00ad\u200e\u200f"))
 
 def as_number(value: Any) -> float:
     """`value` as a float, or NaN if it is not a real number."""
-    if isinstance(value, str) and "_" in value:  # float() would read 1_2 as 12
-        return math.nan
+    if isinstance(value, str):
+        value = value.replace("−", "-").replace("_", "?")  # the minus of print; and float() would read 1_2 as 12
     if isinstance(value, np.timedelta64 | np.datetime64):  # float() would count its ticks
         return math.nan
     if isinstance(value, complex | np.complexfloating):
@@ -52,3 +53,14 @@ def plain(label: str) -> str:
     if not label.isascii():
         label = unicodedata.normalize("NFC", label.translate(_INVISIBLE))
     return " ".join(label.split())
+
+
+def words_in(name: str) -> str:
+    """`owd ms` for `owdMs`, `OWD_ms` and `owd (ms)`."""
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.sub(r"[\W_]+", " ", parted).casefold().strip()
+
+
+def bare(name: str) -> str:
+    """`frombus` for `From Bus` and `from_bus`."""
+    return re.sub(r"[\W_]", "", name.casefold())

@@ -22,7 +22,7 @@ Builder = Callable[[Any, Context], object]
 ByLink = dict[tuple[Hashable, Hashable], float]
 
 # The reading keywords that a file of links follows: any such file, and one that gives weights or latencies.
-_OF_LINKS = ("ends", "parallel", "symmetrize", "transpose")
+_OF_LINKS = ("ends", "where", "parallel", "symmetrize", "transpose")
 _OF_WEIGHTS = ("weight", "weight_is_resistance", "unweighted", "negative", "gain")
 _OF_LATENCIES = ("latency", "round_trip")
 

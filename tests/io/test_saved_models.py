@@ -113,7 +113,9 @@ def test_files_of_format_2_open_whole_and_are_still_written(read, tmp_path, exte
     assert network.node_attributes == {"a": {"lon": 1, "lat": 2}, "b": {"lon": 3, "lat": 4}}
     assert (network.saved_model, network.range, network.allow_parts, network.notes) == (None, None, False, ())
     jd.write_network(network, tmp_path / f"new.{extension}")
-    assert (tmp_path / f"new.{extension}").read_text() == RELEASED[extension]
+    assert (tmp_path / f"new.{extension}").read_text().replace(f'  jaxdelay "{network.mark}"\n', "") == RELEASED[
+        extension
+    ]
 
 
 def test_a_matrix_market_file_of_format_2(read):

@@ -1,8 +1,8 @@
 import codecs
 import gzip
-import re
 import io
 import itertools
+import re
 
 import networkx as nx
 import numpy as np
@@ -148,7 +148,7 @@ def test_what_numpy_writes(read, n, delimiter):
 def test_choosing_a_column(links, read, refusal):
     text = "from,to,Cost,km\na,b,2,5\nb,c,4,6\n"
     assert links(text) == {"a-b": 1, "b-c": 1}
-    assert "'Cost', 'km'" in read(text).notes[0]
+    assert "'Cost', 'km'" in read(text).notes[-1]
     assert links(text, weight="cost") == {"a-b": 2, "b-c": 4}
     assert "did you mean 'Cost'" in refusal(text, weight="costs")
     assert links("source,target,2023,2024\na,b,1,2\n", weight="2024") == {"a-b": 2}

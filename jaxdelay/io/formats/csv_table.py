@@ -12,18 +12,15 @@ from jaxdelay.io.exported import Exported, Scalar, renamed
 from jaxdelay.io.formats import edge_list, text_matrix
 from jaxdelay.io.formats.text_matrix import MatrixLayout
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import ERROR_CELL, csv_text, guarded, is_number, is_plainly_time, is_value, unguarded
+from jaxdelay.io.tables.cells import csv_text, guarded, is_fraction, is_number, is_plainly_time, is_value
 from jaxdelay.io.tables.columns import COORDINATES, tells_service
 from jaxdelay.io.tables.headers import are_automatic, end_columns, stem
-from jaxdelay.io.tables.labels import respelled
+from jaxdelay.io.tables.labels import would_be_respelled
 from jaxdelay.io.tables.positions import position_graph
 from jaxdelay.io.tables.table import Table
 from jaxdelay.network.raw_graph import RawGraph
 
-_EITHER = (
-    "the table could be a matrix or an edge list; give --format matrix or --format edgelist, "
-    "or add the header source,target"
-)
+_EITHER = "the table could be a matrix or an edge list; give --format matrix or --format edgelist, or add a header"
 _GAPS = ("na", "nan", "inf")
 _MISLEADING = re.compile(r"[,;|\t{]|^(?:[#%]|//)")  # text that, unquoted, may pass for several cells or for a comment
 
@@ -67,8 +64,7 @@ def _is_matrix(table: Table, layout: MatrixLayout) -> bool:
         return False
     if labels is None and _has_border_of_ids(table, layout):
         raise InputError(
-            "the first row and column could be labels or weights; empty the corner cell if they are labels, "
-            "or give --format matrix"
+            "the first row and column could be labels or weights; empty the corner, or give --format matrix"
         )
     if not _could_be_links(layout):
         return True
@@ -93,11 +89,7 @@ def _could_be_links(layout: MatrixLayout) -> bool:
 
 
 def _is_no_node(cell: str) -> bool:
-    return (
-        not cell
-        or is_plainly_time(cell)
-        or (is_number(cell) and (cell[0] == "-" or not float(cell.replace(",", ".")).is_integer()))
-    )
+    return not cell or is_plainly_time(cell) or is_fraction(cell) or (is_number(cell) and cell[0] in "-−")
 
 
 def _could_be_matrix(layout: MatrixLayout) -> bool:
@@ -135,7 +127,7 @@ def _has_border_of_ids(table: Table, layout: MatrixLayout) -> bool:
     ids = layout.values[0, 1:]
     rest = np.nan_to_num(layout.values[1:, 1:])
     stand_out = all(map(str.isdecimal, top)) and np.all(np.diff(ids) > 0) and 0 < np.abs(rest).max() < ids[0] / 4
-    return bool(stand_out) or text_matrix.are_positions(top)
+    return bool(stand_out) or are_automatic(top)
 
 
 def _is_broken_matrix(table: Table) -> bool:
@@ -184,15 +176,9 @@ def write(network: Exported, delimiter: str = ",") -> str:
     columns |= last
     # The mark keeps reading from guessing, so it is written wherever a guess would change the network.
     # The default model alone is not worth a column, which would break the programs that expect three.
-    if mark.version > 1 or any(map(tells_service, network.of_links)) or _would_be_respelled(network.ids):
+    if mark.version > 1 or any(map(tells_service, network.of_links)) or would_be_respelled(network.ids):
         columns[str(mark)] = repeat(None, count)  # a comment would trouble spreadsheets, an empty column does not
     cells = chain(network.ids, network.of_nodes.get("label", ()), *network.of_links.values())
     misleads = any(isinstance(cell, str) and _MISLEADING.search(cell) for cell in cells)
     rows = zip(*columns.values(), strict=True)
     return csv_text([map(guarded, columns)], delimiter) + csv_text(rows, delimiter, quote_text=misleads)
-
-
-def _would_be_respelled(ids: list[str]) -> bool:
-    cells = list(map(guarded, ids))
-    changed = respelled(cells, notes=[])
-    return any(label != unguarded(cell) for cell, label in changed.items()) or any(map(ERROR_CELL.fullmatch, ids))

@@ -14,7 +14,7 @@ from jaxdelay.io.tables.headers import are_automatic, end_columns, named_pairs
 from jaxdelay.io.tables.labels import natural_order
 from jaxdelay.io.tables.links import link_graph
 from jaxdelay.io.tables.positions import has_positions, position_graph, refuse_positions
-from jaxdelay.io.tables.table import Table, read_table, without_totals, without_units_row
+from jaxdelay.io.tables.table import Table, read_table, refuse_sections, without_totals, without_units_row
 from jaxdelay.network.mark import Mark
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.words import as_number
@@ -25,10 +25,15 @@ _SNAP = re.compile(r"#\s*(un)?directed graph\b", re.IGNORECASE)
 _DECLARES_LINKS = re.compile(r"#\s*Nodes:\s*\d+\s+Edges:\s*(\d{1,18})|%\s*(\d{1,18})\s+\d+\s+\d+$")
 _MISLEADING = re.compile(r"[\s,;|#%/({<*\[]")  # text that, unquoted, may pass for several cells or another format
 _INTERACTION = re.compile(r"(.+?) \([^()]+\) (.+)")  # how Cytoscape names a link
+_TUPLE = re.compile(r"[(\[]'?([^,()']+)'?, ?'?([^,()']+)'?[)\]]")
+_ENDS_WITHIN = {"name": _INTERACTION, "shared name": _INTERACTION, "link": _TUPLE, "edge": _TUPLE}
 
 
 def read(source: Source) -> RawGraph:
-    table = trimmed_table(source)
+    return read_rows(trimmed_table(source))
+
+
+def read_rows(table: Table) -> RawGraph:
     if lists_positions(table):
         return position_graph(table)
     check_lists_links(table)
@@ -39,7 +44,8 @@ def lists_positions(table: Table) -> bool:
     """Whether a table is to be read as positions. With `--range` it is, unless it names the ends of links."""
     if table.rules.range is None or table.rules.ends or table.mark:
         return False
-    return has_positions(table) or not named_pairs(table.rows[0])
+    is_told = table.rules.axes or table.rules.node_column
+    return bool(is_told) or has_positions(table) or not named_pairs(table.rows[0])
 
 
 def check_lists_links(table: Table) -> None:
@@ -55,6 +61,7 @@ def trimmed_table(source: Source) -> Table:
     if table.mark:
         return table.without_title() if not table.comments else table
     table = without_units_row(without_counts(table)).without_title()
+    refuse_sections(table)
     return _upright(without_totals(table))
 
 
@@ -90,7 +97,7 @@ def from_table(table: Table) -> RawGraph:
     _check_declared_count(table, konect is not None)
     if konect:
         table = _konect_links(table, structure=konect[1], weighting=konect[2])
-    header, table = _with_cytoscape_ends(header, table)
+    header, table = _with_ends_apart(header, table)
     described = read_node_comments(table.comments) if mark else {}
     raw = link_graph(header, table, mark=mark)
     if described.keys() == set(raw.nodes):
@@ -100,11 +107,8 @@ def from_table(table: Table) -> RawGraph:
         raw.directed = konect[1] == "asym"
         raw.parallel_links_add = konect[2] in _WITH_MULTIPLICITY
     else:
-        for comment in table.comments[:20]:
-            snap = _SNAP.match(comment)
-            if snap:
-                raw.directed = not snap[1]
-                break
+        snap = next(filter(None, map(_SNAP.match, table.comments[:20])), None)
+        raw.directed = not snap[1] if snap else raw.directed
     return raw
 
 
@@ -154,13 +158,13 @@ def _last_state(table: Table, both_ways: bool) -> Table:
     return table.keeping([k in left for k in range(len(table.rows))])
 
 
-def _with_cytoscape_ends(header: list[str], table: Table) -> tuple[list[str], Table]:
-    """Cytoscape's table of edges has its ends only within each link's name, as in `a (pp) b`."""
+def _with_ends_apart(header: list[str], table: Table) -> tuple[list[str], Table]:
+    """Some tables have the ends only within each link's name: Cytoscape's as `a (pp) b`, and Python's as `(a, b)`."""
     if end_columns(header) or table.rules.ends:
         return header, table
     for k, name in enumerate(header):
-        if name.casefold() in ("name", "shared name", "canonicalname"):
-            found = [_INTERACTION.fullmatch(row[k]) if len(row) > k else None for row in table.rows]
+        if name.casefold() in _ENDS_WITHIN:
+            found = list(map(_ENDS_WITHIN[name.casefold()].fullmatch, table.column(k)))
             if found and all(found):
                 table.notes.append(f"took the ends of each link from its {name!r}")
                 rows = [[*ends.groups(), *row] for ends, row in zip(found, table.rows, strict=True) if ends]

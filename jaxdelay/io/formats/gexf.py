@@ -4,19 +4,10 @@ from collections.abc import Container, Sequence
 from xml.etree.ElementTree import Element
 
 from jaxdelay.errors import InputError
+from jaxdelay.io import xml_tree as xml
 from jaxdelay.io.exported import AttributeColumns, Exported, Scalar, renamed
 from jaxdelay.io.source import Source
-from jaxdelay.io.xml_tree import (
-    DECLARATION,
-    declared_type,
-    elements,
-    escaped,
-    only_graph,
-    parse_value,
-    read_xml,
-    required,
-    wrapped,
-)
+from jaxdelay.io.xml_tree import declared_type, elements, escaped, parse_value, required, wrapped
 from jaxdelay.network.mark import Mark
 from jaxdelay.network.raw_graph import RawGraph
 
@@ -51,19 +42,17 @@ class _Declared:
 
 def read(source: Source) -> RawGraph:
     rules = source.rules
-    root = read_xml(source, "gexf")
-    graph = only_graph(root)
+    root = xml.read_xml(source, "gexf")
+    graph = xml.only_graph(root)
     nodes = list(graph.iter("node"))
     edges = list(graph.iter("edge"))
     of_nodes = _Declared(graph, "node")
     of_edges = _Declared(graph, "edge")
     ids = [required(node, "id") for node in nodes]
     parents = {node.get("pid") for node in nodes} | {parent.get("for") for parent in graph.iter("parent")}
-    groups = [
-        key for key, node in zip(ids, nodes, strict=True) if key in parents or node.find("nodes/node") is not None
-    ]
+    parents |= {node.get("id") for node in nodes if node.find("nodes/node") is not None}
     pairs = [(required(edge, "source"), required(edge, "target")) for edge in edges]
-    raw = RawGraph.from_pairs(ids, pairs, groups)
+    raw = RawGraph.from_pairs(ids, pairs, [key for key in ids if key in parents])
     default = graph.get("defaultedgetype", "undirected")
     raw.directed = [edge.get("type", default).lower() == "directed" for edge in edges]
     raw.node_attributes = {key: of_nodes.values(node) | _shown(node) for key, node in zip(ids, nodes, strict=True)}
@@ -125,7 +114,7 @@ def write(network: Exported) -> str:
     meta = f"  <meta>\n    <creator>{mark}</creator>\n  </meta>\n" if mark.says_anything else ""
     edge_type = "directed" if mark.directed else "undirected"
     return (
-        f'{DECLARATION}<gexf xmlns="{_NAMESPACE}" xmlns:viz="{_NAMESPACE}/viz" version="1.2">\n{meta}'
+        f'{xml.DECLARATION}<gexf xmlns="{_NAMESPACE}" xmlns:viz="{_NAMESPACE}/viz" version="1.2">\n{meta}'
         f'  <graph defaultedgetype="{edge_type}" mode="static">\n'
         f"{node_types}{edge_types}    <nodes>\n{nodes}    </nodes>\n"
         f"    <edges>\n{edges}    </edges>\n  </graph>\n</gexf>\n"
@@ -151,9 +140,7 @@ def _attributes(owner: str, columns: AttributeColumns) -> tuple[str, list[list[s
     kept = [(name, column) for name, column in columns.items() if any(value is not None for value in column)]
     if not kept:
         return "", []
-    types = (
-        f'id="{k}" title="{escaped(name)}" type="{declared_type(column)}"' for k, (name, column) in enumerate(kept)
-    )
+    types = (f'id="{k}" title="{escaped(name)}" type="{declared_type(cells)}"' for k, (name, cells) in enumerate(kept))
     values = [wrapped(f'          <attvalue for="{k}" value="', column, '" />\n') for k, (_, column) in enumerate(kept)]
     declared = elements("attribute", types, (), " " * 6)
     rows = map("".join, zip(*values, strict=True))

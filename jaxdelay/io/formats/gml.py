@@ -8,9 +8,10 @@ from functools import lru_cache
 
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
-from jaxdelay.io.exported import Exported, Scalar, records, renamed
+from jaxdelay.io.exported import Exported, Scalar, renamed
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import INTEGER, typed
+from jaxdelay.network.attributes import record_at
 from jaxdelay.network.mark import MARK_KEY, Mark
 from jaxdelay.network.raw_graph import RawGraph
 
@@ -28,8 +29,9 @@ def read(source: Source) -> RawGraph:
     graphs = _blocks(top, "graph")
     if len(graphs) != 1:
         raise InputError(f"the file holds {len(graphs)} GML graphs; save one to a file, or choose another --format")
-    is_own = Mark.find(dict(top).get("Creator"))
     graph = {key.lower(): value for key, value in graphs[0]}
+    is_own = Mark.find(dict(top).get("Creator"))
+    mark = is_own or Mark.find(graph.get(MARK_KEY))  # the one that networkx passes on
     blocks = list(_nested(graphs[0], "node"))
     nodes = list(map(_record, blocks))
     edges = list(map(_record, _nested(graphs[0], "edge")))
@@ -43,19 +45,21 @@ def read(source: Source) -> RawGraph:
         if node.get("isGroup") in (1, "1") or key in holders or any(_nested(block, "node"))
     ]
     pairs = [(_take(edge, "source", "an edge"), _take(edge, "target", "an edge")) for edge in edges]
-    raw = RawGraph.from_pairs(ids, pairs, () if is_own else groups)
+    raw = RawGraph.from_pairs(ids, pairs, () if mark else groups)
     raw.weight_names = ("weight", "value")
     raw.link_attributes = edges
-    raw.mark = is_own or Mark.find(graph.get(MARK_KEY))
+    raw.mark = mark
     raw.graph_attributes = {"crs": graph["crs"]} if "crs" in graph else {}
     raw.directed = graph.get("directed", 0) not in (0, "0")
-    if is_own:
-        ids = [str(node.pop(_OWN_ID, key)) for key, node in zip(ids, nodes, strict=True)]
+    if mark:
+        # networkx numbers the nodes anew, and keeps their labels.
+        keys = ids if is_own else [node.get("label", key) for key, node in zip(ids, nodes, strict=True)]
+        ids = [str(node.pop(_OWN_ID, key)) for key, node in zip(keys, nodes, strict=True)]
         raw.nodes = ids
     for key, node in zip(ids, nodes, strict=True):
-        if _OWN_LABEL in node and is_own:
+        if _OWN_LABEL in node and mark:
             node["label"] = node.pop(_OWN_LABEL)
-        if "name" in node and not is_own:  # igraph's word for it
+        if "name" in node and not mark:  # igraph's word for it
             node.setdefault("label", node["name"])
         if str(node.get("label")) == key:
             node.pop("label", None)
@@ -147,20 +151,19 @@ def write(network: Exported) -> str:
     numbered = all(INTEGER.fullmatch(node) and abs(int(node)) < 2**31 for node in network.ids)
     ids = [int(node) if numbered else position for position, node in enumerate(network.ids)]
     mark = network.mark
-    lines = [f'Creator "{mark}"', "graph [", f"  directed {mark.directed:d}"]
-    of_nodes = records(network.of_nodes, len(ids))
-    for number, node, name, attributes in zip(ids, network.ids, network.network.names, of_nodes, strict=True):
+    lines = [f'Creator "{mark}"', "graph [", f'  {MARK_KEY} "{mark}"', f"  directed {mark.directed:d}"]
+    for k, (number, node, name) in enumerate(zip(ids, network.ids, network.network.names, strict=True)):
+        attributes = record_at(network.of_nodes, k)
         own: dict[str, Scalar] = {"id": number, "label": name}
-        if not numbered:
+        if not numbered or name != node:
             own[_OWN_ID] = node
-        label = attributes.get("label", node)
+        label = attributes.pop("label", node)
         if label != name:
             own[_OWN_LABEL] = label
-        lines += _block("node", own, {key: value for key, value in attributes.items() if key != "label"})
-    values = records(network.values, len(network.sources))
-    others = records(network.of_links, len(network.sources))
-    for i, j, stated, attributes in zip(network.sources, network.targets, values, others, strict=True):
-        lines += _block("edge", {"source": ids[i], "target": ids[j], **stated}, attributes)
+        lines += _block("node", own, attributes)
+    for k, (i, j) in enumerate(zip(network.sources, network.targets, strict=True)):
+        own = {"source": ids[i], "target": ids[j], **record_at(network.values, k)}
+        lines += _block("edge", own, record_at(network.of_links, k))
     return "\n".join([*lines, "]", ""])
 
 

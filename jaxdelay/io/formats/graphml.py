@@ -3,26 +3,17 @@
 from xml.etree.ElementTree import Element
 
 from jaxdelay.errors import InputError
+from jaxdelay.io import xml_tree as xml
 from jaxdelay.io.exported import AttributeColumns, Exported, Scalar
 from jaxdelay.io.source import Source
-from jaxdelay.io.xml_tree import (
-    DECLARATION,
-    declared_type,
-    elements,
-    escaped,
-    only_graph,
-    parse_value,
-    read_xml,
-    required,
-    wrapped,
-)
+from jaxdelay.io.xml_tree import elements, escaped, parse_value, required, wrapped
 from jaxdelay.network.mark import MARK_KEY, Mark
 from jaxdelay.network.raw_graph import RawGraph
 
 
 def read(source: Source) -> RawGraph:
-    root = read_xml(source, "graphml")
-    graph = only_graph(root)
+    root = xml.read_xml(source, "graphml")
+    graph = xml.only_graph(root)
     if graph.find(".//hyperedge") is not None:
         raise InputError("the graph has hyperedges; replace each with links between two nodes")
     keys = {key.get("id"): key for key in root.findall("key")}
@@ -61,13 +52,8 @@ def _entry(key: Element, text: str | None) -> tuple[str, Scalar]:
 
 
 def _defaults(keys: dict[str | None, Element], owner: str) -> dict[str, Scalar]:
-    defaults = {}
-    for key in keys.values():
-        text = key.findtext("default")
-        if text and key.get("for", "all") in (owner, "all"):
-            name, value = _entry(key, text)
-            defaults[name] = value
-    return defaults
+    owned = (key for key in keys.values() if key.get("for", "all") in (owner, "all"))
+    return dict(_entry(key, key.findtext("default")) for key in owned if key.findtext("default"))
 
 
 def _data(element: Element, keys: dict[str | None, Element]) -> dict[str, Scalar]:
@@ -108,9 +94,8 @@ def write(network: Exported) -> str:
         found = []
         for name, column in columns.items():
             key = f"d{len(keys)}"
-            keys.append(
-                f'  <key id="{key}" for="{owner}" attr.name="{escaped(name)}" attr.type="{declared_type(column)}" />\n'
-            )
+            kind = xml.declared_type(column)
+            keys.append(f'  <key id="{key}" for="{owner}" attr.name="{escaped(name)}" attr.type="{kind}" />\n')
             found.append(wrapped(f'{indent}<data key="{key}">', column, "</data>\n"))
         return found
 
@@ -119,7 +104,7 @@ def write(network: Exported) -> str:
     edges = elements("edge", ends, data("edge", {**network.values, **network.of_links}), "    ")
     marked = data("graph", {MARK_KEY: [str(mark)]}, "    ")[0][0] if mark.says_anything else ""
     return (
-        f'{DECLARATION}<graphml xmlns="http://graphml.graphdrawing.org/xmlns">\n{"".join(keys)}'
+        f'{xml.DECLARATION}<graphml xmlns="http://graphml.graphdrawing.org/xmlns">\n{"".join(keys)}'
         f'  <graph edgedefault="{"directed" if mark.directed else "undirected"}">\n{marked}{nodes}{edges}'
         "  </graph>\n</graphml>\n"
     )

@@ -76,7 +76,7 @@ def from_case(bus: Value, branch: Value, rules: Rules, has_dc_lines: bool, lines
     taps = np.count_nonzero(~np.isin(rows[:, _TAP : _TAP + 1], (0, 1)))  # 0 means no transformer
     if taps:
         raw.notes.append(
-            f"ignored the tap ratio of {counted(taps, 'transformer')}, by which a DC power flow divides 1/x"
+            f"ignored the tap ratio of {counted(taps, 'transformer')}, which divides 1/x in a DC power flow"
         )
     if str(rules.weight).casefold() == "x" and not rules.weight_is_resistance:
         raw.notes.append("took the reactances themselves as gains; for 1/x, leave out --weight")
@@ -122,9 +122,7 @@ def _take_table(code: list[str], case: str, name: str) -> tuple[Value, list[int]
     opening = re.compile(rf"\s*{re.escape(case)}{name}\s*=\s*\[(?!\s*(?:\w+\.)?{name}\b)")
     starts = [k for k, line in enumerate(code) if opening.match(line)]
     if len(starts) != 1:
-        raise InputError(
-            f"there are {len(starts)} tables {case}{name}; give a whole MATPOWER case, or another --format"
-        )
+        raise InputError(f"there are {len(starts)} tables {case}{name}; give a whole MATPOWER case, or a --format")
     cells = []
     lines = []
     carried = ""  # the start of a row that `...` continues

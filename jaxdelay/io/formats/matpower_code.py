@@ -88,12 +88,9 @@ def _follow(
     if not (followed or table or replaces_case):
         # Its old value is no longer true, nor are those of its fields.
         changed = target.partition("(")[0].strip()
-        for name in [
-            name
-            for name in known
-            if f"{name}.".startswith(f"{changed}.") and name not in (f"{case}bus", f"{case}branch")
-        ]:
-            del known[name]
+        for name in known.keys() - {f"{case}bus", f"{case}branch"}:
+            if f"{name}.".startswith(f"{changed}."):
+                del known[name]
 
 
 def _statements(code: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:

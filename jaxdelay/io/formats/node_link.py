@@ -7,7 +7,11 @@ from typing import Any
 
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
+from jaxdelay.io.formats import edge_list
 from jaxdelay.io.source import Source
+from jaxdelay.io.tables.columns import COORDINATES
+from jaxdelay.io.tables.table import Table
+from jaxdelay.network.attributes import names_in
 from jaxdelay.network.mark import MARK_KEY, Mark
 from jaxdelay.network.raw_graph import RawGraph
 
@@ -20,18 +24,18 @@ _ENDS = (("source", "target"), ("from", "to"))
 def read(source: Source) -> RawGraph:
     document = _node_link(_parse(source.text))
     nodes = _records(document, "nodes")
+    if nodes and not (document.get("links") or document.get("edges") or "graph" in document):
+        return edge_list.read_rows(_table(nodes, source))
     links = _records(document, "links", "edges")
     for record in (*nodes, *links):
-        if isinstance(record.get("attributes"), dict):  # graphology keeps them apart
-            record.update(record.pop("attributes"))
+        _flatten(record)
     ends = next((ends for ends in _ENDS if all(link.keys() >= set(ends) for link in links)), None)
     if ends is None:
         raise InputError("a link has no source or no target; give it both")
-    pairs = [(_hashable(link.pop(ends[0])), _hashable(link.pop(ends[1]))) for link in links]
+    written = [(link.pop(ends[0]), link.pop(ends[1])) for link in links]
+    key = _id_key(nodes, [end for pair in written for end in pair], source.notes)
+    pairs = [(_hashable(u, key), _hashable(v, key)) for u, v in written]
     used = dict.fromkeys(end for pair in pairs for end in pair)
-    key = next((key for key in ("id", "key", "name") if all(key in node for node in nodes)), None)
-    if key is None and any("id" in node for node in nodes):
-        raise InputError("a node has no id; give it one")
     ids = [_hashable(node.pop(key)) for node in nodes] if key else list(range(len(nodes)))
     if not nodes and document.get("nodes_are_implied"):
         ids = list(used)
@@ -52,6 +56,39 @@ def read(source: Source) -> RawGraph:
     return raw
 
 
+def _flatten(record: dict[str, Json]) -> None:
+    """Bring up the attributes that graphology keeps apart, and coordinates such as those in a `location`."""
+    if isinstance(record.get("attributes"), dict):
+        record.update(record.pop("attributes"))
+    for inner in [value for value in record.values() if isinstance(value, dict)]:
+        if sum(key.casefold() in COORDINATES for key in inner) >= 2:
+            record.update(inner | record)
+
+
+def _table(records: list[dict[str, Json]], source: Source) -> Table:
+    """Records that come without links, as the rows of a table. Messages call the first one line 1."""
+    for record in records:
+        _flatten(record)
+    header = names_in(records)
+    rows = [["" if record.get(name) is None else str(record[name]) for name in header] for record in records]
+    return Table([header, *rows], list(range(len(rows) + 1)), ",", source.rules, source.notes, known=source.known)
+
+
+def _id_key(nodes: list[dict[str, Json]], ends: list[Json], notes: list[str]) -> str | None:
+    """The key by which the links name the nodes: a usual one, or any other whose values are all their ends."""
+    shared = [key for key in names_in(nodes[:1]) if all(node.get(key) is not None for node in nodes)]
+    usual = [key for key in ("id", "key", "name") if key in shared]
+    may_be_places = all(isinstance(end, int) and end <= len(nodes) for end in ends)
+    for key in usual + [key for key in shared if key.casefold().endswith("id") or not may_be_places]:
+        ids = {str(node[key]) for node in nodes}
+        if len(ids) == len(nodes) and all(str(end.get(key) if isinstance(end, dict) else end) in ids for end in ends):
+            notes += [] if key in usual else [f"took the ids of the nodes from {key!r}"]
+            return key
+    if not usual and any("id" in node for node in nodes):
+        raise InputError("a node has no id; give it one")
+    return usual[0] if usual else None
+
+
 def _by_position(pairs: list[NodePair], ids: Sequence[Hashable], notes: list[str]) -> list[NodePair]:
     """Ends that are no ids may be places in the list of nodes: D3 and early networkx count from 0, R from 1."""
     used = {end for pair in pairs for end in pair}
@@ -68,6 +105,8 @@ def _by_position(pairs: list[NodePair], ids: Sequence[Hashable], notes: list[str
 def _node_link(document: Json) -> Json:
     """Cytoscape's elements, a JSON Graph or a bare list of links, in the shape that networkx writes."""
     if isinstance(document, list) and all(isinstance(one, dict) for one in document):
+        if not any(set(ends) <= one.keys() for ends in (*_ENDS, ["data"]) for one in document):
+            return {"nodes": document}
         if not all("data" in one for one in document):
             return {"nodes": [], "links": document, "nodes_are_implied": True}
         document = {"elements": document}
@@ -84,9 +123,7 @@ def _node_link(document: Json) -> Json:
 
 def _of_json_graph(graph: dict[str, Json]) -> dict[str, Json]:
     if isinstance(graph["nodes"], dict):
-        graph["nodes"] = [
-            {"id": key, **(node if isinstance(node, dict) else {})} for key, node in graph["nodes"].items()
-        ]
+        graph["nodes"] = [{"id": key, **(one if isinstance(one, dict) else {})} for key, one in graph["nodes"].items()]
     for link in _records(graph, "edges", "links"):
         link["attributes"] = link.pop("metadata", None) or link.get("attributes") or {}
     return {"directed": "edges" in graph} | graph  # a JSON Graph is directed unless it says otherwise
@@ -121,6 +158,8 @@ def _parse(text: str) -> Json:
     except RecursionError:
         raise InputError("the JSON nests too deep; export a flat graph") from None
     except ValueError as error:
+        if str(error).startswith("Extra data") and text.lstrip().partition("\n")[0].rstrip(",; \t").endswith("}"):
+            raise InputError("line 1 is JSON by itself; put # before it if a table follows, or make one list") from None
         raise InputError(f"the JSON is cut off or damaged ({error}); fetch or save it again") from None
     _check_nesting(document)
     return document
@@ -143,10 +182,10 @@ def _records(document: Json, *keys: str) -> list[dict[str, Json]]:
     return found
 
 
-def _hashable(value: Json) -> Hashable:
+def _hashable(value: Json, key: str | None = None) -> Hashable:
     """JSON has no tuples, so networkx writes them as lists."""
     if isinstance(value, dict):  # D3 puts the whole node in the link
-        return _hashable(value.get("id"))
+        return _hashable(value.get(key or "id"))
     if value is None:
         raise InputError("a node or an end of a link has no id; give it one")
     return tuple(map(_hashable, value)) if isinstance(value, list) else value

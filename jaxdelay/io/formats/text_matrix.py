@@ -9,15 +9,10 @@ from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import (
-    is_number,
-    is_plainly_time,
-    is_value,
-    refuse_error_cell,
-    unguarded,
-    with_decimal_points,
-)
+from jaxdelay.io.tables.cells import is_fraction, is_number, is_plainly_time, is_value, unguarded, with_decimal_points
 from jaxdelay.io.tables.first_row import without_counts
+from jaxdelay.io.tables.headers import are_automatic
+from jaxdelay.io.tables.labels import refuse_error_cell
 from jaxdelay.io.tables.table import Table, read_table, without_totals
 from jaxdelay.network.matrices import matrix_graph
 from jaxdelay.network.raw_graph import RawGraph, check_dense
@@ -25,7 +20,7 @@ from jaxdelay.network.times import is_time, own_seconds
 from jaxdelay.network.words import as_number, listed, plain
 
 _MISSING = ("na", "nan", "n/a", "#n/a", "<na>", "null", "none")
-_SPELLED = {"": "0", "-": "0", "true": "1", "false": "0", "∞": "inf"} | dict.fromkeys(_MISSING, "0")
+_SPELLED = {"": "0", "-": "0", "−": "0", "true": "1", "false": "0", "∞": "inf"} | dict.fromkeys(_MISSING, "0")
 _ON_THE_DIAGONAL = (*_MISSING, "inf", "infinity", "-", "false")
 
 
@@ -141,7 +136,7 @@ def _is_entry(cell: str) -> bool:
 
 
 def _are_labels(cells: list[str]) -> bool:
-    whole = all(float(cell.replace(",", ".")).is_integer() for cell in cells if is_number(cell))
+    whole = not any(map(is_fraction, cells))
     are_times = all(map(_is_entry, cells)) and any(map(is_plainly_time, cells))
     return whole and not are_times and all(cells) and len(set(cells)) == len(cells)
 
@@ -159,11 +154,8 @@ def from_layout(layout: MatrixLayout) -> RawGraph:
         faults = np.argwhere(np.isnan(matrix))
         if len(faults):
             i, j = faults[0]
-            cell = body.rows[i][j + skip][:40]
-            raise InputError(
-                f"line {body.lines[i]} has {cell!r} in column {j + skip + 1}, which is not a number; "
-                "write it like 1234.5, and 0 for no link"
-            )
+            where = f"line {body.lines[i]} has {body.rows[i][j + skip][:40]!r} in column {j + skip + 1}"
+            raise InputError(f"{where}, which is not a number; write it like 1234.5, and 0 for no link")
     labels = layout.beside or layout.above
     if labels and not (layout.above and layout.beside):
         layout.notes.append(f"took the first {'row' if layout.above else 'column'} as the labels of the matrix")
@@ -198,7 +190,7 @@ def _column_order(above: list[str], beside: list[str], notes: list[str]) -> list
         return [position[label] for label in beside]
     # R names the columns V1, V2, … or respells them as X1 and New.York; pandas may number either side.
     respelled = list(map(_letters, above)) == list(map(_letters, beside))
-    if respelled or are_positions(above) or are_positions(beside):
+    if respelled or are_automatic(above) or are_automatic(beside):
         notes.append("the row and column labels differ, so the columns were taken in the order of the rows")
         return list(range(len(above)))
     odd = next((label for label in above if label not in beside), above[0])
@@ -207,9 +199,3 @@ def _column_order(above: list[str], beside: list[str], notes: list[str]) -> list
 
 def _letters(label: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFC", label))).removeprefix("X").casefold()
-
-
-def are_positions(labels: list[str]) -> bool:
-    """Whether the labels only count, from 0 or from 1."""
-    numbers = [label.lstrip("VX") for label in labels]
-    return any(numbers == [str(k + first) for k in range(len(labels))] for first in (0, 1))

@@ -48,17 +48,16 @@ def read(source: Source) -> RawGraph:
     rows = [(line, words) for line, words in numbered if words and words != ["!"]]
     nodes = labels.get("") or labels.get("row") or labels.get("col") or []
     embedded = "embedded" in keywords
+    has_diagonal = settings.get("diagonal") != "absent"
     if labels.get("col", nodes) != nodes:
         raise InputError(_OTHER_LABELS)
     if nodes and len(set(nodes)) != n:
-        raise InputError(
-            f"the UCINET DL file has {len(set(nodes)):,} different labels for {n:,} nodes; give one to each"
-        )
+        raise InputError(f"the UCINET DL file has {len(set(nodes)):,} different labels for {n:,} nodes; give one each")
     if layout in ("edgelist1", "nodelist1"):
         pairs = rows if layout == "edgelist1" else [(line, [u, v]) for line, (u, *rest) in rows for v in rest]
         raw = _listed(source, [row for row in pairs if len(row[1]) > 1], n, nodes, embedded)
     else:
-        raw = _matrix([word for _, words in rows for word in words], n, nodes, embedded, layout, settings)
+        raw = _matrix([word for _, words in rows for word in words], n, nodes, embedded, layout, has_diagonal)
     raw.kind = "UCINET DL graph"
     return raw
 
@@ -84,13 +83,11 @@ def _listed(source: Source, rows: Rows, n: int, nodes: list[str], embedded: bool
     return raw
 
 
-def _matrix(
-    words: list[str], n: int, nodes: list[str], embedded: bool, layout: str, settings: dict[str, str]
-) -> RawGraph:
+def _matrix(words: list[str], n: int, nodes: list[str], embedded: bool, layout: str, has_diagonal: bool) -> RawGraph:
     check_dense(n)
     lower = np.tri(n, dtype=bool)
     is_listed = {"lowerhalf": lower, "upperhalf": lower.T}.get(layout, lower | lower.T)
-    np.fill_diagonal(is_listed, settings.get("diagonal") != "absent")
+    np.fill_diagonal(is_listed, has_diagonal)
     if len(words) != is_listed.sum() + 2 * n * embedded:
         raise InputError(f"the UCINET DL matrix has {len(words):,} entries, which do not fit N={n}; it may be cut off")
     order = np.arange(n)
@@ -106,6 +103,5 @@ def _matrix(
             raise InputError(_OTHER_LABELS)
         order = np.array([position[label.casefold()] for label in above])
     rows, columns = np.nonzero(is_listed)
-    return RawGraph.from_entries(
-        nodes or range(1, n + 1), rows, order[columns], as_numbers(words), mirrored=layout != "fullmatrix"
-    )
+    mirrored = layout != "fullmatrix"
+    return RawGraph.from_entries(nodes or range(1, n + 1), rows, order[columns], as_numbers(words), mirrored=mirrored)

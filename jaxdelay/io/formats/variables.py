@@ -1,6 +1,6 @@
 """Choosing the network among the named arrays of a MATLAB or NumPy file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -38,41 +38,34 @@ def from_variables(variables: Mapping[str, Matrix], rules: Rules, first: int) ->
         raw.link_attributes = {latency_name: entries_at(_checked(variables[latencies]), raw.nodes, raw.ends)}
     if wanted is None and len(variables) > 1:
         raw.notes.append(f"took the matrix {name!r}")
-    _add_coordinates(raw, variables)
+    for places in _coordinates(variables):
+        if len(places) == n:
+            raw.node_attributes = position_graph(places, raw.nodes).node_attributes
     return raw
 
 
 def _positions(variables: Mapping[str, Matrix]) -> Matrix | None:
     """The rows of x, y and perhaps z in a file that holds no links."""
+    arrays = {_last_part(name): value for name, value in variables.items()}
+    if len(arrays) == 1:
+        return next(_coordinates({"pos": value for value in arrays.values()}), None)
+    has_matrix = any(_is_square(value) for name, value in arrays.items() if name not in _COORDINATE_NAMES)
+    return None if has_matrix or "edge_index" in arrays else next(_coordinates(arrays), None)
+
+
+def _coordinates(variables: Mapping[str, Matrix]) -> Iterator[Matrix]:
+    """The rows of x, y and perhaps z in the variables that have a usual name for them."""
     arrays = {_last_part(name): value for name, value in variables.items() if isinstance(value, np.ndarray)}
-    narrow = {name: value for name, value in arrays.items() if value.ndim == 2 and value.shape[1] in (2, 3)}
-    if len(variables) == 1 and narrow:
-        return next(iter(narrow.values()))
-    if "edge_index" in arrays or any(
-        _is_square(value) for name, value in variables.items() if _last_part(name) not in _COORDINATE_NAMES
-    ):
-        return None
-    if arrays.keys() >= {"x", "y"}:
-        return np.column_stack([arrays[axis].ravel() for axis in "xyz" if axis in arrays])
-    return next((narrow[name] for name in _COORDINATE_NAMES if name in narrow), None)
+    numeric = {name: value for name, value in arrays.items() if value.dtype.kind in "iuf"}
+    axes = [numeric[axis].ravel() for axis in "xyz" if axis in numeric]
+    if numeric.keys() >= {"x", "y"} and len(set(map(len, axes))) == 1:
+        yield np.column_stack(axes)
+    yield from (numeric[key] for key in _COORDINATE_NAMES if key in numeric and numeric[key].shape[1:] in ((2,), (3,)))
 
 
 def _find(variables: Mapping[str, Matrix], wanted: str) -> str | None:
     """The first variable, or field of a struct, with this name in any case."""
     return next((name for name in variables if wanted.lower() in (name.lower(), _last_part(name))), None)
-
-
-def _add_coordinates(raw: RawGraph, variables: Mapping[str, Matrix]) -> None:
-    """Give the nodes their places, if some variable has a usual name for them and a row to each node."""
-    n = len(raw.nodes)
-    arrays = {_last_part(key): value for key, value in variables.items() if isinstance(value, np.ndarray)}
-    numeric = {key: value for key, value in arrays.items() if value.dtype.kind in "iuf"}
-    if all(axis in numeric and numeric[axis].size == n for axis in "xy"):
-        numeric.setdefault("xy", np.column_stack([numeric["x"].ravel(), numeric["y"].ravel()]))
-    for key in _COORDINATE_NAMES:
-        if key in numeric and numeric[key].shape in ((n, 2), (n, 3)):
-            places = zip(raw.nodes, numeric[key].tolist(), strict=True)
-            raw.node_attributes = {node: dict(zip("xyz", place, strict=False)) for node, place in places}
 
 
 def _checked(matrix: Matrix) -> Matrix:
@@ -121,8 +114,6 @@ def _choose(variables: Mapping[str, Matrix], wanted: str | None) -> str:
     else:
         likely = [wanted] if wanted in square else [name for name in square if _last_part(name) == wanted.lower()]
     if len(likely) != 1:
-        cause = (
-            "there are several matrices" if wanted is None else f"no matrix is {wanted!r}{suggestion(wanted, square)}"
-        )
+        cause = f"no matrix is {wanted!r}{suggestion(wanted, square)}" if wanted else "there are several matrices"
         raise InputError(f"{cause}; choose with --weight NAME from {', '.join(map(repr, square[:20]))}")
     return likely[0]

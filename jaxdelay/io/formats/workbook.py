@@ -29,6 +29,7 @@ _ESCAPED_CONTROL = re.compile(r"_x00[01][0-9A-Fa-f]_")  # such as _x000D_, a car
 _MISLEADING = re.compile(r"\{|^[#%]\S")  # text that, unquoted, may pass for networkx's attributes or for a comment
 _LITERAL = re.compile(r'"[^"]*"|\\.')  # text that a number's format shows as it is
 _LAST_DAY = 2_900_000  # Excel's calendar ends soon after
+_NEVER_RUN = "formulas are never evaluated, so open the workbook in a spreadsheet and save it, or paste the values"
 _FAINT = 1e-4  # of a day, which is 8.64 s
 
 
@@ -101,9 +102,8 @@ def _choose(sheets: dict[str, "ReadOnlyWorksheet"], source: Source) -> str:
         remedy = "save the one that is meant alone, or as CSV" if source.known else "choose one with --sheet NAME"
         raise InputError(f"the workbook has the sheets {listed(filled)}; {remedy}")
     if len(filled) > 1:
-        source.notes.append(
-            f"took the {'' if visible else 'hidden '}sheet {likely[0]!r} of {listed(filled)}; --sheet takes another"
-        )
+        kind = "sheet" if visible else "hidden sheet"
+        source.notes.append(f"took the {kind} {likely[0]!r} of {listed(filled)}; --sheet takes another")
     return likely[0]
 
 
@@ -121,10 +121,7 @@ def _lines(source: Source) -> Iterator[str]:
             row = next(cells for line, cells in saved if line == number)
             for cell in (row[k] for k in formulas):
                 if cell.value is None and cell.data_type != "str":  # a formula may give empty text
-                    raise InputError(
-                        f"the cell {cell.coordinate} has a formula and no saved value, and formulas are never "
-                        "evaluated; open the workbook in a spreadsheet and save it, or paste the values"
-                    )
+                    raise InputError(f"the cell {cell.coordinate} has a formula and no saved value; {_NEVER_RUN}")
         texts = list(map(_text, row))
         line = csv_text([texts], "\t", quote_text=any(map(_MISLEADING.search, texts))) if any(texts) else "\n"
         size += len(line)

@@ -13,17 +13,19 @@ from numpy.typing import NDArray
 
 from jaxdelay.errors import InputError
 from jaxdelay.network.times import is_time
+from jaxdelay.network.words import as_number
 
-NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?")
+NUMBER = re.compile(r"[-−+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-−+]?\d+)?")
 INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _DECIMAL = re.compile(r"[-+]?(?:(?:0|[1-9]\d*)?\.\d+|\d+\.|\d(?=[eE]))(?:[eE][-+]?\d+)?")
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_THOUSANDS = re.compile(r"[-−+]?[1-9]\d{0,2}[.,]\d{3}")
 _YEAR = re.compile(r"(?:1[89]|20)\d\d(?:\.0)?")
 _DATE = re.compile(
     r"\d{4}-\d\d(?:-\d\d|$)|\d{1,4}/\d\d?/\d{2,4}\b|\d\d?\.\d\d?\.\d{4}\b|\d\d?:\d\d\b"
     r"|(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])$"
 )
 _UNIX_TIME = re.compile(r"\d{9,19}(?:\.\d*)?")
+_ROUND = re.compile(r"\d{4}0*(?:\.\d*)?")
 # What a formula that failed leaves in its cell, in Excel's English, German and French, and in LibreOffice.
 ERROR_CELL = re.compile(
     r"#(?:N/A|NV|NAME\?|NOM\?|GETTING_DATA|DIV/0!|(?:REF|VALUE|NULL|NUM|SPILL|CALC|FIELD|BLOCKED|CONNECT|BUSY|UNKNOWN"
@@ -39,6 +41,10 @@ def is_number(cell: str) -> bool:
     return NUMBER.fullmatch(cell) is not None
 
 
+def is_fraction(cell: str) -> bool:
+    return is_number(cell) and as_number(cell.replace(",", ".")) % 1 > 0
+
+
 def is_plainly_time(cell: str) -> bool:
     """Whether a cell is a time such as `10ms`, and could hardly be a label as `12S` or `10:00:00` could."""
     return is_time(cell) and not _TIME_OR_LABEL.fullmatch(cell)
@@ -49,17 +55,14 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or is_plainly_time(cell)
 
 
-def refuse_error_cell(cell: str, line: int) -> None:
-    """Refuse as a node what a failed formula left, since every such cell would be the same one."""
-    if ERROR_CELL.fullmatch(cell):
-        raise InputError(
-            f"line {line} has the spreadsheet error {cell} in the place of a node; mend the formula, or delete the row"
-        )
-
-
 def is_index(cells: Sequence[str]) -> bool:
     """Whether the cells could number their rows."""
     return all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+
+
+def counts_up(cells: Sequence[str]) -> bool:
+    """Whether the cells only count, from 0 or from 1."""
+    return any(all(cell == str(k) for k, cell in enumerate(cells, first)) for first in (0, 1))
 
 
 def are_years(cells: Iterable[str]) -> bool:
@@ -70,26 +73,17 @@ def are_times(cells: Collection[str]) -> bool:
     """Whether the cells are dates, or Unix times from 1980 to 2040 in s, ms, us or ns. Round numbers are capacities."""
     if all(map(_DATE.match, cells)):
         return True
-    if not all(map(_UNIX_TIME.fullmatch, cells)) or all(map(_is_round, cells)):
+    if not all(map(_UNIX_TIME.fullmatch, cells)) or all(map(_ROUND.fullmatch, cells)):
         return False
-    return all(_is_recent(float(cell)) for cell in cells)
-
-
-def _is_round(cell: str) -> bool:
-    """Whether only zeros follow the first four digits."""
-    whole_part = cell.partition(".")[0]
-    return whole_part[4:].strip("0") == ""
-
-
-def _is_recent(unix_time: float) -> bool:
-    return any(3.2e8 < unix_time / 1000**power < 2.2e9 for power in range(4))
+    return all(any(3.2e8 < float(cell) / 1000**power < 2.2e9 for power in range(4)) for cell in cells)
 
 
 def typed(cell: str) -> str | int | float:
     """The number in a cell that is plainly one. `007` stays text."""
-    if INTEGER.fullmatch(cell):
-        return int(cell)
-    return float(cell) if _DECIMAL.fullmatch(cell) and math.isfinite(float(cell)) else cell
+    text = cell.replace("−", "-")
+    if INTEGER.fullmatch(text):
+        return int(text)
+    return float(text) if _DECIMAL.fullmatch(text) and math.isfinite(float(text)) else cell
 
 
 def whole_number(word: str, line: int, what: str) -> int:

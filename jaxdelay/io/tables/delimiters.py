@@ -16,7 +16,8 @@ SAMPLE = 60
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\([^()]*\)(?!\S)|\S+)')
 _DICTIONARY = re.compile(r"\{(?:['\"}]|$)")
 _ENCLOSED = re.compile(r'"[^"]*"|\([^()]*\)|\{[^{}]*\}')
-_SPACED_DECIMAL = re.compile(r"(?<=\s)[-+]?\d+,\d+(?:[eE][-+]?\d+)?(?!\S)|^[-+]?\d+,\d+(?=\s+[-+\d])")
+_SPACED_DECIMAL = re.compile(r"(?<=\s)[-−+]?\d+,\d+(?:[eE][-−+]?\d+)?(?!\S)|^[-−+]?\d+,\d+(?=\s+[-−+\d])")
+_INNER_COMMA = re.compile("[^,],+[^,]")
 TITLE_ROWS = 12
 
 
@@ -29,13 +30,20 @@ def find_delimiter(sample: list[str]) -> str | None:
                 return delimiter
     bare = [line for line in map(_bare_line, _short(sample)) if line]
     body = [_SPACED_DECIMAL.sub("0", line) for line in bare[len(bare) // 3 :]]  # past any title
-    delimiter = max(_DELIMITERS, key=lambda delimiter: sum(delimiter in line for line in body))
-    count = sum(delimiter in line for line in body)
+    counts = {sign: sum(sign in line for line in body) for sign in _DELIMITERS}
+    delimiter = max(_DELIMITERS, key=lambda sign: (counts[sign], _parts_a_line_alone(sign, bare)))
+    count = counts[delimiter]
     if delimiter == "\t" and _mixes_tabs_and_spaces(body):
         return None
     if not count or 2 * count < len(body):
         return None
     return _despite_commas(_short(sample)) if delimiter == "," else delimiter
+
+
+def _parts_a_line_alone(sign: str, lines: list[str]) -> bool:
+    """Whether a line, such as the header, has no other delimiter and as many cells as the last. Cells hold others."""
+    alone = (line for line in lines if set(line) & set(_DELIMITERS) == {sign})
+    return any(line.count(sign) >= lines[-1].count(sign) > 1 for line in alone)
 
 
 def _bare_line(line: str) -> str:
@@ -47,7 +55,7 @@ def _bare_line(line: str) -> str:
 
 def _despite_commas(lines: list[str]) -> str | None:
     """The comma, unless it is part of the names: then only another delimiter gives cells that recur as nodes do."""
-    ends_in_a_number = any(re.search(r",\s*[-+]?[\d.]+(?:[eE][-+]?\d+)?\s*$", line) for line in lines[-3:])
+    ends_in_a_number = any(re.search(r",\s*[-−+]?[\d.]+(?:[eE][-+]?\d+)?\s*$", line) for line in lines[-3:])
     if '"' in "".join(lines) or ends_in_a_number:
         return ","
     rows = _trimmed_rows(lines, ",")
@@ -60,8 +68,8 @@ def _despite_commas(lines: list[str]) -> str | None:
         if not is_even or len(rows[-1]) < 2:
             continue
         ends = [row[:2] for row in rows]
-        names_recur = any(map(_has_inner_comma, _in_several_columns(ends)))
-        all_have_commas = all(_has_inner_comma(cell) for pair in ends[-len(body) :] for cell in pair)
+        names_recur = any(map(_INNER_COMMA.search, _in_several_columns(ends)))
+        all_have_commas = all(_INNER_COMMA.search(cell) for pair in ends[-len(body) :] for cell in pair)
         # White space parts the words of names too, so it needs a weight as a further sign.
         if names_recur or (all_have_commas and (other or is_number(rows[-1][-1]))):
             return other
@@ -78,14 +86,10 @@ def _in_several_columns(rows: list[list[str]]) -> list[str]:
     return [cell for row in rows for k, cell in enumerate(row) if last_column[cell] != k]
 
 
-def _has_inner_comma(cell: str) -> bool:
-    return "," in cell.strip(",")
-
-
 def _mixes_tabs_and_spaces(lines: list[str]) -> bool:
     """Whether spaces part cells as tabs do, rather than the words of a label."""
     if all(is_number(word) for line in lines for word in line.split()):
-        return any(re.search(r"\d +[-\d]", line) for line in lines)
+        return any(re.search(r"\d +[-−\d]", line) for line in lines)
     word_counts = {len(line.split()) for line in lines}
     tab_counts = {line.count("\t") for line in lines}
     return len(word_counts) == 1 and len(tab_counts) > 1
@@ -115,10 +119,8 @@ def _ends_in_attributes(line: str) -> bool:
 
 def _csv_rows(lines: list[str], numbers: list[int], delimiter: str) -> Iterator[tuple[int, list[str]]]:
     # The reader is strict so that a lost quote cannot swallow rows, and strictness forbids space beside a quote.
-    space = rf"[^\S{re.escape(delimiter)}]"
-    padding = re.compile(
-        rf'(?<="){space}++(?={re.escape(delimiter)}|$)|(?:^|(?<={re.escape(delimiter)})){space}++(?=")'
-    )
+    sign = re.escape(delimiter)
+    padding = re.compile(rf'(?<=")[^\S{sign}]++(?={sign}|$)|(?:^|(?<={sign}))[^\S{sign}]++(?=")')
     tidy = ((padding.sub("", line) if '"' in line else line) + "\n" for line in lines)
     reader = csv.reader(tidy, delimiter=delimiter, strict=True)
     start = 0  # a quoted cell may span lines

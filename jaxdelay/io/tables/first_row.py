@@ -16,8 +16,9 @@ def split_header(table: Table) -> tuple[list[str], Table]:
     first = table.rows[0]
     body = table.after(1)
     by_pandas = table.delimiter is not None and first == list(map(str, range(len(first))))  # columns without names
-    is_header = table.is_named_header(first) or _is_header(first, body.rows, table.known)
-    if is_header or (by_pandas and _rules_out_a_first_link(body)):
+    named = [name for name, *_ in table.rules.conditions]
+    is_header = table.is_named_header(first) or table.is_named_header(first, named)
+    if is_header or _is_header(first, body.rows, table.known) or (by_pandas and _rules_out_a_first_link(body)):
         if not end_columns(first):
             table.notes.append(f"read line {table.lines[0]} as a header")
         one_more = bool(body.rows) and min(map(len, body.rows)) == len(first) + 1
@@ -33,14 +34,7 @@ def split_header(table: Table) -> tuple[list[str], Table]:
         return [], body
     if by_pandas and not table.known and (len(first) > 2 or not any("0" in row for row in body.rows)):
         table.notes.append(f"read line {table.lines[0]} as a link; delete it if it is the header that pandas writes")
-    # A header may be a comment: one of the first twenty, or the last.
-    comments = [*table.comments[:20], *table.comments[20:][-1:]]
-    for comment in reversed(comments):
-        delimiter = table.delimiter if "," in comment else None
-        names = [name.strip() for name in comment.lstrip("#%/ \t").split(delimiter)]
-        if len(names) == len(first) and (end_columns(names, loosely=True) or table.is_named_header(names)):
-            return names, table
-    return [], table
+    return table.commented_header(lambda names: end_columns(names, loosely=True)), table
 
 
 def _is_header(first: list[str], body: list[list[str]], known: frozenset[str]) -> bool:
@@ -66,11 +60,8 @@ def _is_header(first: list[str], body: list[list[str]], known: frozenset[str]) -
         if not common or all(stem(cell) != common for row in body[:100] for cell in row[:2]):
             return True
     # Words above a column of numbers name it.
-    for k in range(min(len(first), 20)):
-        column = [row[k] for row in body[:100] if len(row) > k]
-        if _is_numeric(column):
-            return True
-    return False
+    columns = ([row[k] for row in body[:100] if len(row) > k and row[k]] for k in range(min(len(first), 20)))
+    return any(column and all(map(is_value, column)) for column in columns)
 
 
 def _rules_out_a_first_link(body: Table) -> bool:
@@ -86,10 +77,6 @@ def _rules_out_a_first_link(body: Table) -> bool:
 def _is_lone_word(first: list[str], body: list[list[str]]) -> bool:
     """Whether the first row begins with the only label that is not a number, as `Table 1` would."""
     return len(body) > 1 and not is_number(first[0]) and all(is_number(cell) for row in body for cell in row[:2])
-
-
-def _is_numeric(cells: list[str]) -> bool:
-    return any(cells) and all(is_value(cell) for cell in cells if cell)
 
 
 def _counts_nodes_and_links(table: Table) -> bool:

@@ -4,7 +4,8 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 
-from jaxdelay.io.tables.cells import INTEGER, unguarded
+from jaxdelay.errors import InputError
+from jaxdelay.io.tables.cells import ERROR_CELL, INTEGER, guarded, unguarded
 from jaxdelay.network.words import plain
 
 _WHOLE = re.compile(r"-?\d{1,15}(?:[.,]0+)?")
@@ -33,6 +34,18 @@ def respelled(cells: Collection[str], notes: list[str]) -> dict[str, str]:
     if example:
         notes.append(f"read ids such as {example!r} as whole numbers")
     return {cell: text for cell, text in merged.items() if text != cell}
+
+
+def refuse_error_cell(cell: str, line: int) -> None:
+    """Refuse as a node what a failed formula left, since every such cell would be the same one."""
+    if ERROR_CELL.fullmatch(cell):
+        raise InputError(f"line {line} has the spreadsheet error {cell} for a node; mend its formula, or delete it")
+
+
+def would_be_respelled(ids: list[str]) -> bool:
+    """Whether reading a table of these ids would change or refuse some."""
+    changed = respelled(list(map(guarded, ids)), notes=[])
+    return any(label != unguarded(cell) for cell, label in changed.items()) or any(map(ERROR_CELL.fullmatch, ids))
 
 
 def _label(cell: str) -> str:

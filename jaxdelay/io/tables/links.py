@@ -1,18 +1,21 @@
 """A table with one link to a row, as a raw graph. Every format that lists its links comes this way."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import chain, zip_longest
 
 import numpy as np
 
 from jaxdelay.errors import InputError
 from jaxdelay.io import limits
-from jaxdelay.io.tables.cells import ERROR_CELL, is_number, refuse_error_cell, unguarded
-from jaxdelay.io.tables.columns import Cells, add_named_columns, add_unnamed_columns, in_service
+from jaxdelay.io.tables.cells import ERROR_CELL, is_number, unguarded
+from jaxdelay.io.tables.choice import chosen_rows
+from jaxdelay.io.tables.columns import Cells, add_named_columns, add_unnamed_columns, in_service, node_columns
 from jaxdelay.io.tables.ends import find_ends
-from jaxdelay.io.tables.labels import natural_order, respelled
+from jaxdelay.io.tables.labels import natural_order, refuse_error_cell, respelled
 from jaxdelay.io.tables.table import Table
+from jaxdelay.network.attributes import names_in
+from jaxdelay.network.column_use import ColumnUse
 from jaxdelay.network.mark import Mark
 from jaxdelay.network.merging import pair_keys
 from jaxdelay.network.raw_graph import RawGraph
@@ -24,10 +27,11 @@ _MISSING = ("", "na", "nan", "n/a", "null", "none")
 
 def link_graph(header: list[str], table: Table, nodes: Collection[str] = (), mark: Mark | None = None) -> RawGraph:
     """The graph of the rows. `nodes` are those declared elsewhere in the file, and a `mark` rules out all guessing."""
+    table, fixed = chosen_rows(header, table)
     check_rows(table, header)
-    table = table if mark else in_service(header, table)
+    table, of_service = (table, []) if mark else in_service(header, table, fixed)
     columns = columns_of(table, len(header))
-    first, second = find_ends(header, columns, table)
+    (first, second), hint = find_ends(header, columns, table, fixed)
     raw = _between(columns[first], columns[second], table, nodes, literal=mark is not None)
     raw.mark = mark
     raw.directed = None
@@ -46,6 +50,16 @@ def link_graph(header: list[str], table: Table, nodes: Collection[str] = (), mar
         if not (is_number(columns[first][0]) or np.isin(raw.ends[0], raw.ends[1:]).any()):
             raw.suspicion = f"if line {table.lines[0]} is a header, call its columns source and target"
     _settle_stacked(raw)
+    is_weight_guessed = raw.weights is not None and header and raw.weight_names[0].casefold() != "weight"
+    if is_weight_guessed and table.rules.weight is None and not table.rules.unweighted:
+        hint = hint or "--weight takes another"
+    # What is neither a value of the links nor without a name went to the directions or to the nodes.
+    kept = {*names_in(raw.link_attributes), *raw.weight_names, ""}
+    of_nodes = {name for _, *pair in node_columns(header) for name in pair} if raw.node_attributes else ()
+    described = [k for k in others if header and (header[k] not in kept or header[k] in of_nodes)]
+    roles = {"the ends": [first, second], "the rows": fixed + of_service, "directions or places": described}
+    has_dictionaries = not isinstance(raw.link_attributes, Mapping)  # networkx's, in the place of further columns
+    raw.column_use = ColumnUse(header, columns[:2] if has_dictionaries else columns, roles, hint)
     return raw
 
 
@@ -73,9 +87,7 @@ def check_rows(table: Table, header: list[str]) -> None:
 def columns_of(table: Table, least: int) -> list[Cells]:
     width = max(2, least, max(map(len, table.rows)))
     if width > _WIDEST:
-        raise InputError(
-            f"the table has {width:,} columns and is not square; give a whole matrix, or one link to a line"
-        )
+        raise InputError(f"the table has {width:,} columns and is not square; give a whole matrix, or a list of links")
     limits.check_cells(width * len(table.rows))
     columns: list[Cells] = list(zip_longest(*table.rows, fillvalue=""))
     return columns + [[""] * len(table.rows)] * (width - len(columns))
@@ -87,9 +99,7 @@ def _between(sources: Cells, targets: Cells, table: Table, declared: Collection[
     cells = dict.fromkeys(chain(declared, row_by_row))
     if "" in cells:
         line = next(line for line, *pair in zip(table.lines, sources, targets, strict=True) if "" in pair)
-        raise InputError(
-            f"line {line} does not name two nodes; complete or delete it, or give --ends, --delimiter or --format"
-        )
+        raise InputError(f"line {line} does not name two nodes; mend it, or give --ends, --delimiter or --format")
     if literal:
         changed = {cell: unguarded(cell) for cell in cells if cell[0] == "'" and cell not in declared}
     else:

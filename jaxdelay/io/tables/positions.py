@@ -1,71 +1,96 @@
 """A table with one node to a row, and its position. `--range` links them."""
 
 import re
+import shlex
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxdelay.errors import InputError
-from jaxdelay.io.tables.cells import is_index, is_number, unguarded, with_decimal_points
-from jaxdelay.io.tables.columns import Cells, typed_column
-from jaxdelay.io.tables.headers import FIRM, LIKELY, NODE_NAMES, named_pairs
+from jaxdelay.io.exported import renamed
+from jaxdelay.io.tables.cells import are_times, counts_up, is_fraction, is_index, is_number, with_decimal_points
+from jaxdelay.io.tables.choice import chosen_columns, chosen_rows
+from jaxdelay.io.tables.columns import COORDINATES, Cells, node_columns, typed_column
+from jaxdelay.io.tables.headers import FIRM, LIKELY, NODE_NAMES, length_unit, named_pairs
+from jaxdelay.io.tables.labels import respelled
 from jaxdelay.io.tables.links import check_rows, columns_of
 from jaxdelay.io.tables.table import Table
 from jaxdelay.network.attributes import Column, NodeColumns
+from jaxdelay.network.column_use import ColumnUse
 from jaxdelay.network.geography import LATITUDE, LONGITUDE
 from jaxdelay.network.raw_graph import RawGraph, check_size
 from jaxdelay.network.rules import Rules
-from jaxdelay.network.words import as_numbers
+from jaxdelay.network.words import as_numbers, bare, listed, words_in
 
 _AXES = {axis: axis for axis in "xyz"} | dict.fromkeys(LONGITUDE, "longitude") | dict.fromkeys(LATITUDE, "latitude")
-_AXIS = re.compile(rf"(?:pos(?:ition)?|coord)?({'|'.join(_AXES)})(?:pos(?:ition)?|coord(?:inate)?)?(k?m|cm|mm|ft|deg)?")
+_ON_EARTH = ("longitude", "latitude")
+_PLACE = "(?:pos|position|coord|coordinate)?"
+_AXIS = re.compile(rf"{_PLACE}({'|'.join(_AXES)}){_PLACE}(.*)")
+# What turns the name of a first axis into that of the second, as in `x_location` and `utm_easting`.
+_SECOND_AXIS = {"x": "y", "east": "north", "longitude": "latitude", "long": "lat", "lon": "lat", "lng": "lat"}
+_HEIGHT = re.compile(r"\b(?:alt|altitude|height|hgt|elev|elevation|depth|[pt]?z|h|up|down|agl|asl|a?msl)\b")
+_TIME = re.compile(r"\b(?:t|ts|\w*time|\w*stamp|date|utc|frame\w*|\w*step|epoch|tick|sample|m?secs?|seconds)\b")
+_THING = "track|mote|node|agent|vehicle|veh|drone|uav|robot|sensor|station|device|object|ped|car|ship|tag|sat"
+_OWN_ID = re.compile(rf"(?:{_THING})(?:id|no|num|number|name)|mmsi|icao24")
+_ANY_ID = re.compile(rf"{_THING}|mac|callsign|.*(?:id|name)")
+_ONE_MOMENT = "list each node once, keep one moment with --where COLUMN=VALUE, or name the nodes with --node-column"
 _SAMPLE_ROWS = 200
 
 
 def named_axes(header: Sequence[str], rules: Rules) -> dict[str, int]:
     """The column of each axis, if the header names a whole position and no two ends of a link."""
     axes: dict[str, int] = {}
-    units = set()
     for k, name in enumerate(header):
-        found = _AXIS.fullmatch(re.sub(r"[\W_]", "", name.casefold()))
-        if found:
+        found = _AXIS.fullmatch(bare(name))
+        if found and (not found[2] or length_unit(found[2])):
             axes.setdefault(_AXES[found[1]], k)
-            units.add(found[2] if found[1] in "xyz" else None)
-    is_whole = axes.keys() >= {"x", "y"} or axes.keys() >= {"longitude", "latitude"}
     names_ends = FIRM if rules.range else LIKELY  # beside a position, u and v may be its velocity
-    if not is_whole or any(firmness <= names_ends for firmness in named_pairs(header).values()):
+    if any(firmness <= names_ends for firmness in named_pairs(header).values()):
         return {}
-    if len(units - {None}) > 1:
-        raise InputError(f"the axes in {', '.join(header)[:80]!r} have different units; give them all in one")
-    return axes
+    if axes.keys() >= set(_ON_EARTH):
+        return {axis: axes[axis] for axis in _ON_EARTH}
+    return {axis: axes[axis] for axis in "xyz" if axis in axes} if axes.keys() >= {"x", "y"} else {}
 
 
 def _split_header(table: Table) -> tuple[list[str], Table]:
     """The names of the columns, in the first row or in a comment, and the rows below them."""
     first = table.rows[0]
-    if named_axes(first, table.rules):
+    if not any(map(is_number, first)) or named_axes(first, table.rules) or table.is_named_header(first):
         return first, table.after(1)
-    for comment in table.comments[:20]:
-        names = [name.strip() for name in comment.lstrip("#%/ \t").split(table.delimiter if "," in comment else None)]
-        if len(names) == len(first) and named_axes(names, table.rules):
-            return names, table
-    return [], table
+    return table.commented_header(lambda names: named_axes(names, table.rules) or _pairs_axes(names)), table
 
 
 def has_positions(table: Table) -> bool:
     """Whether a header names the axes, above numbers."""
     header, body = _split_header(table)
-    axes = named_axes(header, table.rules).values()
-    return bool(header and body.rows) and all(is_number(row[k]) for row in body.rows[:3] for k in axes if k < len(row))
+    return _are_numeric(body, list(named_axes(header, table.rules).values()))
+
+
+def _are_numeric(table: Table, columns: list[int]) -> bool:
+    rows = table.rows[:_SAMPLE_ROWS]
+    return bool(columns) and any(all(k < len(row) and is_number(row[k]) for k in columns[:2]) for row in rows)
+
+
+def _pairs_axes(header: list[str]) -> list[int]:
+    """Two columns whose names differ as those of two axes do, in a header that names no ends."""
+    names = [bare(name) for name in header[:200]] if not (named_pairs(header) or any(node_columns(header))) else []
+    for k, name in enumerate(names):
+        for first, second in _SECOND_AXIS.items():
+            other = name.replace(first, second, 1)
+            if other != name and other in names and not _ANY_ID.fullmatch(name.replace(first, "", 1)):
+                return [k, names.index(other)]
+    return []
 
 
 def refuse_positions(table: Table) -> None:
     """Refuse what is a table of positions, by its header or by its numbers."""
-    are_weighted_links = [name.casefold() for name in table.rows[0]] == ["x", "y", "weight"]
-    if (has_positions(table) and not are_weighted_links) or _has_fractions_for_nodes(table):
+    header, body = _split_header(table)
+    are_weighted_links = [name.casefold() for name in header] == ["x", "y", "weight"]
+    is_named = has_positions(table) or _are_numeric(body, _pairs_axes(header))
+    if (is_named and not are_weighted_links) or (not named_pairs(header) and _has_fractions_for_nodes(body)):
         raise InputError(
-            "the table seems to list positions, not links; give --range R to link those at most R apart, "
-            "or name the two ends of a link with --ends A B"
+            "the table seems to list positions, not links; give --range R to link those at most R apart, with "
+            "--axes X Y unless they are called so, or name the two ends of a link with --ends A B"
         )
 
 
@@ -74,67 +99,127 @@ def _has_fractions_for_nodes(table: Table) -> bool:
     rows = table.rows[:_SAMPLE_ROWS]
     if len(rows) < 3 or not all(2 <= len(row) <= 4 and all(map(is_number, row[1:])) for row in rows):
         return False
-    if all(float(row[1].replace(",", ".")).is_integer() for row in rows):
-        return False
-    return len({cell for row in table.rows for cell in row[:2]}) > len(table.rows) + 1
+    has_fractions = any(is_fraction(row[1]) for row in rows)
+    return has_fractions and len({cell for row in table.rows for cell in row[:2]}) > len(table.rows) + 1
 
 
 def position_graph(table: Table) -> RawGraph:
     """The nodes of the rows, with no links yet. They count from 0 unless a column names them."""
+    rules = table.rules
     header, table = _split_header(table)
+    table, fixed = chosen_rows(header, table)
     check_size(len(table.rows))
     check_rows(table, header)
     columns = columns_of(table, len(header))
-    header = header or _unstated_header(columns, table)
-    axes = named_axes(header, table.rules)
-    others = [k for k in range(len(header)) if k not in axes.values()]
-    key = next((k for name in NODE_NAMES for k in others if header[k].casefold() == name), None)
-    if key is None and others[:1] == [0] and _could_be_ids(columns[0]):
-        key = 0
-    nodes = tuple(range(len(table.rows))) if key is None else _ids(columns[key], table)
-    attributes: dict[str, Column] = {
-        header[k]: typed_column(columns[k], table) for k in others if header[k] and k != key
-    }
-    for axis, k in axes.items():
-        values = as_numbers(with_decimal_points(columns[k], table.delimiter, table.notes))
-        if not np.isfinite(values).all():
-            row = int(np.isfinite(values).argmin())
-            raise InputError(f"line {table.lines[row]} has {columns[k][row][:40]!r} for {axis}; write it like 1234.5")
-        attributes[axis] = values
-    if "longitude" in axes and "latitude" in axes and len(axes) > 2:
-        table.notes.append("took the distances along the ground, from the longitudes and latitudes alone")
-    return RawGraph(nodes, np.zeros((0, 2), np.int64), node_attributes=NodeColumns(attributes, nodes))
+    names = header or [""] * len(columns)
+    key = chosen_columns("--node-column", [rules.node_column], header, table) if rules.node_column else []
+    free = [k for k in range(len(columns)) if k not in key + fixed]
+    if rules.axes:
+        axes = _chosen_axes(chosen_columns("--axes", rules.axes, header, table), names)
+    else:
+        axes = named_axes(header, rules) if header else _unnamed_axes(columns, free, has_names=bool(key))
+    if not axes:
+        among = f"among {listed(header, 50)}" if header else "without a header"
+        raise InputError(f"--range finds no positions {among}; choose them with --axes X Y, or call them like id,x,y")
+    taken = list(axes.values())
+    key = key or _naming_column(names, columns, [k for k in free if k not in taken])
+    nodes = _ids(columns[key[0]], table) if key else tuple(range(len(table.rows)))
+    attributes = {axis: _coordinates(axis, columns[k], nodes, table) for axis, k in axes.items()}
+    others = {name: typed_column(columns[k], table) for k, name in enumerate(names) if name and k not in key + taken}
+    unit = _common_unit({names[k] or axis: axis for axis, k in axes.items()}, table)
+    if not rules.axes and "z" not in axes:
+        _refuse_heights(others, [names[k] for k in taken], rules.range if unit == "deg" else None)
+    # Another column must not pass for an axis, or for the names that the user chose.
+    reserved = [*(COORDINATES if "x" in axes else axes), "label" if rules.node_column else ""]
+    of_nodes = NodeColumns(attributes | renamed(others, reserved), nodes)
+    roles = {f"the positions in {unit}" if unit else "the positions": taken, "the names": key, "the rows": fixed}
+    hint = "--axes and --node-column take others" if key else "the nodes count from 0, unless --node-column names them"
+    use = ColumnUse(header, columns, roles, hint)
+    return RawGraph(nodes, np.zeros((0, 2), np.int64), node_attributes=of_nodes, column_use=use, notes=use.notes())
 
 
-def _could_be_ids(cells: Cells) -> bool:
-    return is_index(cells) or (len(set(cells)) == len(cells) and not any(map(is_number, cells[:_SAMPLE_ROWS])))
+def _chosen_axes(chosen: list[int], names: list[str]) -> dict[str, int]:
+    """They are x, y and z in the user's order, unless their names say longitude and latitude."""
+    by_name = {_AXES.get(word): k for k in chosen for word in words_in(names[k]).split()}
+    if not by_name.keys() >= set(_ON_EARTH):
+        return dict(zip("xyz", chosen, strict=False))
+    return {axis: by_name[axis] for axis in _ON_EARTH} | dict(zip("z", chosen[2:], strict=False))
+
+
+def _unnamed_axes(columns: list[Cells], free: list[int], has_names: bool) -> dict[str, int]:
+    """The axes of a table without a header, where only one reading fits: they follow any names or row numbers."""
+    first = columns[free[0]] if free else [""]
+    if len(free) > 2 and not has_names and (counts_up(first) or not is_number(first[0])):
+        free = free[1:]
+    elif len(free) == 3 and not has_names and is_index(first):  # ids, or a whole x
+        return {}
+    return dict(zip("xyz", free, strict=False)) if 2 <= len(free) <= 3 and is_number(columns[free[0]][0]) else {}
+
+
+def _naming_column(names: list[str], columns: list[Cells], free: list[int]) -> list[int]:
+    """The column that names the nodes, if there is one. Times are no names."""
+    own = [k for k in free if _OWN_ID.fullmatch(bare(names[k]))]
+    usual = [k for name in NODE_NAMES for k in free if names[k].casefold() == name] + own
+    times = [k for k in free if k not in usual and (_TIME.search(words_in(names[k])) or are_times(columns[k]))]
+    is_log = any(len(set(columns[k])) > 1 for k in times)
+    unique = [k for k in free if k not in times and len(set(columns[k])) == len(columns[k])]
+    likely = [k for k in free if k not in times and _ANY_ID.fullmatch(bare(names[k])) and (is_log or k in unique)]
+    # In a log, a first column of whole numbers only counts the rows.
+    words = [k for k in unique if not any(map(is_number, columns[k]))]
+    first = [k for k in free[:1] if k in words or (k == 0 and k in unique and is_index(columns[k]) and not is_log)]
+    repeating = [k for k in own if k not in unique]  # then the rows are no nodes, whatever else tells them apart
+    ranked = repeating + [k for k in usual if k in unique] + usual + likely + first
+    if is_log and not ranked:
+        raise InputError(f"the rows are at several times, and no column names their nodes; {_ONE_MOMENT}")
+    return ranked[:1]
 
 
 def _ids(cells: Cells, table: Table) -> tuple[str, ...]:
-    ids = tuple(map(unguarded, cells))
-    if len(set(ids)) < len(ids) or "" in ids:
-        seen = {""}
-        for line, node in zip(table.lines, ids, strict=True):
-            if node in seen:
-                fault = f"repeats the node {node!r}" if node else "names no node"
-                raise InputError(f"line {line} {fault}; list each node once, at one moment")
-            seen.add(node)
+    changed = respelled(dict.fromkeys(cells), table.notes)
+    ids = tuple(changed.get(cell, cell) for cell in cells)
+    seen = {""}
+    for line, node in zip(table.lines, ids, strict=True):
+        if node in seen:
+            fault = f"repeats the node {node!r}" if node else "names no node"
+            raise InputError(f"line {line} {fault}; {_ONE_MOMENT}")
+        seen.add(node)
     return ids
 
 
-def _unstated_header(columns: list[Cells], table: Table) -> list[str]:
-    """What the columns of a table without a header are, where only one reading fits."""
-    first = columns[0]
-    start = 0 if first[0] == "0" else 1
-    counts = all(cell == str(k) for k, cell in enumerate(first, start))
-    has_ids = len(columns) > 2 and (counts or not is_number(first[0]))
-    header = (["id"] if has_ids else []) + ["x", "y", "z"]
-    is_doubtful = len(columns) == 3 and not has_ids and is_index(first)
-    if len(columns) > len(header) or is_doubtful or not is_number(columns[1][0]):
+def _coordinates(axis: str, cells: Cells, nodes: Sequence[object], table: Table) -> Column:
+    values = as_numbers(with_decimal_points(cells, table.delimiter, table.notes))
+    if not np.isfinite(values).all():
+        row = int(np.isfinite(values).argmin())
         raise InputError(
-            "--range needs positions, and no header names them; call the columns like id,x,y or id,x,y,z, "
-            "or latitude and longitude"
+            f"line {table.lines[row]} has {cells[row][:40]!r} for {axis}, so node {nodes[row]!r} has no position; "
+            "write it like 1234.5, or leave such rows out with --where COLUMN!=VALUE"
         )
-    header = header[: len(columns)]
-    table.notes.append(f"read the columns as {', '.join(header)}; a header can say otherwise")
-    return header
+    return values
+
+
+def _common_unit(axes: dict[str, str], table: Table) -> str:
+    """The unit that the names of these columns, or a row of units, give them all."""
+    units = {}
+    for name in axes:
+        found = _AXIS.fullmatch(bare(name))
+        suffix = found[2] if found else words_in(name).partition(" ")[2].rpartition(" ")[2]
+        stated = table.units.get(name, "")
+        units[name] = length_unit(stated) or stated or length_unit(suffix)
+    distinct = set(units.values()) - {""}
+    shown = ", ".join(f"{name!r} in {unit}" for name, unit in units.items() if unit)
+    on_earth = table.rules.degrees or "longitude" in axes.values()
+    if on_earth and (distinct - {"deg"} or "z" in axes.values()):
+        raise InputError(f"{shown or listed(axes)} are not two axes in degrees; give --axes so, or x, y, z in one unit")
+    if len(distinct) > 1:
+        raise InputError(f"the axes have different units, {shown}; give them all in one")
+    return "deg" if on_earth else "".join(distinct)
+
+
+def _refuse_heights(others: dict[str, list[object]], axes: list[str], reach_in_km: float | None) -> None:
+    """Refuse to leave a third coordinate. On the Earth, heights within a tenth of the range change next to nothing."""
+    for name in filter(lambda name: _HEIGHT.search(words_in(name)), others):
+        heights = as_numbers(others[name])
+        if np.fmax.reduce(heights) - np.fmin.reduce(heights) > 100 * (reach_in_km or 0):  # in metres
+            flat = f"--axes {shlex.join(axes)}"
+            whole = "give x, y and z in one unit" if reach_in_km else f"take it with {flat} {shlex.quote(name)}"
+            raise InputError(f"the column {name!r} may be a third coordinate; {whole}, or leave it with {flat}")

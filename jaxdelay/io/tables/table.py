@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress, islice
 from operator import not_
@@ -13,7 +13,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import ERROR_CELL, is_number
 from jaxdelay.io.tables.delimiters import SAMPLE, TITLE_ROWS, count_title_rows, find_delimiter, join_units, split_lines
-from jaxdelay.io.tables.headers import end_columns
+from jaxdelay.io.tables.headers import end_columns, length_unit
 from jaxdelay.network.mark import Mark
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.times import unit_of
@@ -23,8 +23,9 @@ _WIDE = 20
 _LIKE_A_TAG = re.compile(r"\s*[#%]\w")
 _FAILED_ROW = re.compile(rf"\s*(?:{ERROR_CELL.pattern})[\s,;|]")
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
+_RULE = re.compile(r"[-–—=]*")
 _NO_UNIT = re.compile(r"[-–—]*|[(\[].*[)\]]")
-_UNIT = re.compile(r"[(\[].*[)\]]|[kcm]?m|deg|°|%|p\.?u\.?|ohms?|Ω|k?Hz|[kMG]?(?:W|VA?|bps)|\w+/\w+", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[)\]]|%|p\.?u\.?|ohms?|Ω|k?Hz|[kMG]?(?:W|VA?|bps)|\w+/\w+", re.IGNORECASE)
 _TOTAL = re.compile(r"(?:(?:grand|row|col(?:umn)?)[ _]?)?(?:totals?|sums?|all|summe|gesamt|σ)\b\W*", re.IGNORECASE)
 
 
@@ -41,7 +42,7 @@ class Table:
     ends_midline: bool = False
     quotes_first_column: bool = False
     known: frozenset[str] = frozenset()
-    units: Mapping[str, str] = field(default_factory=dict)  # of time, by the name of a column
+    units: Mapping[str, str] = field(default_factory=dict)  # as a row of units has them, by the name of a column
 
     @property
     def mark(self) -> Mark | None:
@@ -56,10 +57,21 @@ class Table:
         """The table with only these rows."""
         return replace(self, rows=list(compress(self.rows, kept)), lines=list(compress(self.lines, kept)))
 
-    def is_named_header(self, row: list[str]) -> bool:
-        """Whether the row has the names that the user gave for the ends."""
-        ends = self.rules.ends or ("0",)
-        return not all(map(is_number, ends)) and {end.casefold() for end in ends} <= set(map(str.casefold, row))
+    def column(self, k: int) -> list[str]:
+        return [row[k] if len(row) > k else "" for row in self.rows]
+
+    def is_named_header(self, row: list[str], names: Sequence[str] = ()) -> bool:
+        """Whether the row has these names, or else those that the user gave for the ends or the axes."""
+        names = names or self.rules.ends or self.rules.axes or ()
+        return not all(map(is_number, names)) and set(map(str.casefold, names)) <= set(map(str.casefold, row))
+
+    def commented_header(self, fits: Callable[[list[str]], object]) -> list[str]:
+        """The names of the columns in one of the first twenty comments, or in the last, if any such row `fits`."""
+        for comment in reversed([*self.comments[:20], *self.comments[20:][-1:]]):
+            names = list(map(str.strip, comment.lstrip("#%/ \t").split(self.delimiter if "," in comment else None)))
+            if len(names) == len(self.rows[0]) and (fits(names) or self.is_named_header(names)):
+                return names
+        return []
 
     def without_title(self) -> "Table":
         """The table from its header on, or from its first row that is shaped like the rest."""
@@ -68,9 +80,8 @@ class Table:
         count = next((k for k in range(count) if self.known.issuperset(self.rows[k][:2])), count)
         count = next((k for k, row in enumerate(self.rows[:SAMPLE]) if self.is_named_header(row)), count)
         if count:
-            self.notes.append(
-                f"skipped the title {' '.join(self.rows[0]).strip()[:40]!r} above line {self.lines[count]}"
-            )
+            title = " ".join(self.rows[0]).strip()
+            self.notes.append(f"skipped the title {title[:40]!r} above line {self.lines[count]}")
         table = self.after(count)
         margin = 0  # the empty columns to the left of the table
         while not any(row[margin] for row in table.rows):
@@ -116,17 +127,8 @@ def read_table(source: Source) -> Table:
         _split_at_typed_spaces(rows)
     if delimiter is None:
         join_units(rows)
-    return Table(
-        rows,
-        row_lines,
-        delimiter,
-        source.rules,
-        source.notes,
-        comments,
-        ends_midline=not source.text.endswith("\n"),
-        quotes_first_column=lines[-1].startswith('"'),
-        known=source.known,
-    )
+    table = Table(rows, row_lines, delimiter, source.rules, source.notes, comments, known=source.known)
+    return replace(table, ends_midline=not source.text.endswith("\n"), quotes_first_column=lines[-1].startswith('"'))
 
 
 def _split_at_typed_spaces(rows: list[list[str]]) -> None:
@@ -164,28 +166,42 @@ def _without_labels(marked: list[bool], lines: list[str], delimiter: str | None,
 
 
 def without_units_row(table: Table) -> Table:
-    """The table without a row of units under its header. Those of time are kept, by the name of their column."""
+    """The table without a row of units under its header. They are kept, by the name of their column."""
     rows = table.rows
     at = next((k for k in range(1, min(TITLE_ROWS, len(rows) - 1)) if _holds_units(rows, k)), None)
     if at is None:
         return table
     table.notes.append(f"read line {table.lines[at]} as the units of the columns")
-    times = {name: unit_of(cell) for name, cell in zip(rows[at - 1], rows[at], strict=False) if unit_of(cell)}
-    return replace(table.keeping([k != at for k in range(len(rows))]), units=times)
+    step = -1 if table.delimiter is None else 1  # white space keeps no empty cell under the names, which come first
+    stated = zip(rows[at - 1][::step], rows[at][::step], strict=False)
+    units = {name: cell.strip("()[] ") for name, cell in stated if cell.strip("()[] -–—")}
+    return replace(table.keeping([k != at for k in range(len(rows))]), units=units)
 
 
 def _holds_units(rows: list[list[str]], at: int) -> bool:
     header, row, below = rows[at - 1 : at + 2]
     if any(map(is_number, header + row)) or len(row) > len(header):
         return False
+    if all(map(_RULE.fullmatch, row)):
+        return True
     is_above_number = [k < len(below) and is_number(below[k]) for k in range(len(row))]
     units = [cell for cell, above in zip(row, is_above_number, strict=True) if above]
-    if not any(unit_of(cell) or (_UNIT.fullmatch(cell) and cell.casefold() != "n/a") for cell in units):
+    if not any(
+        unit_of(cell) or (_UNIT.fullmatch(cell) and cell.casefold() != "n/a") or length_unit(cell) for cell in units
+    ):
         return False
     # Two different words may be the ends of a link, whose last cell is then refused as no number.
     others = {cell for cell, above in zip(row, is_above_number, strict=True) if not above}
     words = {cell for cell in others if not _NO_UNIT.fullmatch(cell)}
     return len(words) < 2 and all(words.isdisjoint(later) for later in rows[at + 1 :])
+
+
+def refuse_sections(table: Table) -> None:
+    """Refuse several tables in one file, which show by a title and a header after an empty line."""
+    for k in np.flatnonzero(np.diff(table.lines[:-1]) > 1).tolist():
+        title, header = table.rows[k + 1 : k + 3]
+        if len(title) < len(header) and not any(map(is_number, title + header)):
+            raise InputError(f"line {table.lines[k + 1]} begins another section; save the table that is meant alone")
 
 
 def without_totals(table: Table) -> Table:
