@@ -105,12 +105,15 @@ def as_loose_model(net: NetworkLike, precision: str, keywords: ModelKeywords, *,
         net = _network_of(net)
     check_choice("precision", precision, PRECISIONS)
     leaders = leaders_with_gains(given.get("leaders"))
+    is_read_here = not isinstance(net, Network)
     # Leaders may stand in for the links that would connect it.
     if leaders or adds_leaders:
         net = net.allowing_parts() if isinstance(net, Network) else as_network(net, allow_parts=True)
     network = as_network(net)
+    # The caller has seen no notes on a graph or a matrix, so those that go on to a remedy come with the result.
+    notes = tuple(note for note in network.notes if "; " in note) if is_read_here else ()
     if not given:
-        return Model.plain(network, precision)
+        return replace(Model.plain(network, precision), notes=notes)
     check_choice("evaluator", given.get("evaluator", "auto"), EVALUATORS)
     period = parse_period(given.get("period"))
     loss = parse_packet_loss(given.get("packet_loss", 0.0))
@@ -129,7 +132,7 @@ def as_loose_model(net: NetworkLike, precision: str, keywords: ModelKeywords, *,
         output = as_output(given.get("output"), network, np.float64, drifts=not (leaders or adds_leaders))
         noise = as_noise(given.get("noise"), network, np.float64)
     output, noise = (None if each is None else np.asarray(each) for each in (output, noise))
-    return Model(network, system, output, noise, precision, has_unit(given.get("period")))
+    return Model(network, system, output, noise, precision, has_unit(given.get("period")), notes)
 
 
 def keywords_of(model: Model) -> ModelKeywords:
@@ -143,7 +146,7 @@ def noting_saved(model: Model, *, takes_delay: bool = False) -> Model:
     if model.network.saved_model is None and not takes_delay:
         return model
     note = about_saved(model.network, keywords_of(model), takes_delay=takes_delay)
-    return replace(model, notes=(note,) if note else ())
+    return replace(model, notes=tuple(dict.fromkeys(filter(None, (*model.notes, note)))))
 
 
 def takes(declared: type, **defaults: object) -> Callable[[_Verb], _Verb]:

@@ -32,7 +32,7 @@ class Model:
         output, noise: C and B, in the order of the nodes. None stands for the default.
         precision: the floating type in which it is evaluated.
         has_units: whether the delay or the period was given with a unit.
-        notes: on what the network's file brought.
+        notes: on what the network's file brought, or on how its graph or matrix was read.
     """
 
     network: Network

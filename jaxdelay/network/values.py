@@ -197,7 +197,7 @@ def _sums(raw: RawGraph, ends: NDArray[np.int64], entries: NDArray[np.float64]) 
     """The sums of a matrix's rows, and of its columns, (2, n)."""
     n = len(raw.nodes)
     i, j = ends.T
-    sums = np.array([np.bincount(i, entries, n), np.bincount(j, entries, n)])
+    sums = np.array([np.bincount(i, entries, n), np.bincount(j, entries, n)], np.float64)
     if raw.directed is False:  # one triangle stands for both
         sums += sums[::-1] - np.bincount(i[i == j], entries[i == j], n)
     return sums
@@ -223,7 +223,7 @@ def _of_laplacian(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[st
     diagonal = np.bincount(i[loops], entries[loops], n)
     # A sum is zero to the digits that a printed matrix has. NaN is not zero.
     is_uneven = ~(np.abs([row_sums, column_sums]) <= 1e-4 * np.abs(diagonal))
-    uneven_rows, uneven_columns = is_uneven.any(axis=1)
+    uneven_rows, uneven_columns = map(np.any, is_uneven)
     has_laplacian_signs = np.all(entries[loops] > 0) and not np.any(entries[~loops] > 0)
     has_laplacian_sums = not uneven_rows and diagonal.sum() > 0
     if is_negated and uneven_columns:

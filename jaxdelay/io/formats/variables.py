@@ -47,8 +47,7 @@ def from_variables(variables: Mapping[str, Matrix], rules: Rules, first: int) ->
 def _positions(variables: Mapping[str, Matrix]) -> Matrix | None:
     """The rows of x, y and perhaps z in a file that holds no links."""
     arrays = {_last_part(name): value for name, value in variables.items()}
-    if len(arrays) == 1:
-        return next(_coordinates({"pos": value for value in arrays.values()}), None)
+    arrays = {"pos": next(iter(arrays.values()))} if len(arrays) == 1 else arrays  # whatever its name
     has_matrix = any(_is_square(value) for name, value in arrays.items() if name not in _COORDINATE_NAMES)
     return None if has_matrix or "edge_index" in arrays else next(_coordinates(arrays), None)
 

@@ -21,9 +21,9 @@ from jaxdelay.network.values import named
 from jaxdelay.network.words import as_numbers, listed
 
 if TYPE_CHECKING:
-    from openpyxl.cell.read_only import ReadOnlyCell
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
+Cell = Any  # openpyxl's kinds of cell share no type
 _USUAL_SHEETS = ("edges", "links", "lines", "line", "branches", "branch", "edge list", "edgelist", "arcs")
 _ESCAPED_CONTROL = re.compile(r"_x00[01][0-9A-Fa-f]_")  # such as _x000D_, a carriage return
 _MISLEADING = re.compile(r"\{|^[#%]\S")  # text that, unquoted, may pass for networkx's attributes or for a comment
@@ -71,7 +71,7 @@ def _sheets(data: bytes, values: bool) -> dict[str, "ReadOnlyWorksheet"]:
     return sheets
 
 
-def _rows(sheet: "ReadOnlyWorksheet") -> Iterator[tuple["ReadOnlyCell", ...]]:
+def _rows(sheet: "ReadOnlyWorksheet") -> Iterator[tuple[Cell, ...]]:
     cells = 0
     for count, row in enumerate(sheet.iter_rows()):
         limits.check_items(count, "rows")
@@ -129,7 +129,7 @@ def _lines(source: Source) -> Iterator[str]:
         yield line
 
 
-def _text(cell: "ReadOnlyCell") -> str:
+def _text(cell: Cell) -> str:
     value = cell.value
     if isinstance(value, str):
         unescaped = _ESCAPED_CONTROL.sub(lambda found: "\r" if found[0].upper() == "_X000D_" else " ", value)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from itertools import chain
 from types import SimpleNamespace
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -148,6 +148,6 @@ def csv_text(rows: Iterable[Iterable[object]], delimiter: str = ",", quote_text:
     """The rows as CSV. Floats keep every digit, and None is an empty cell."""
     lines: list[str] = []
     quoting = csv.QUOTE_NONNUMERIC if quote_text else csv.QUOTE_MINIMAL
-    csv.writer(SimpleNamespace(write=lines.append), delimiter=delimiter, quoting=quoting).writerows(rows)
+    csv.writer(cast(Any, SimpleNamespace(write=lines.append)), delimiter=delimiter, quoting=quoting).writerows(rows)
     # A carriage return is quoted only if the writer's own lines end in one, so it goes afterwards.
     return "".join([line[:-2] + "\n" for line in lines])
