@@ -20,7 +20,7 @@ from jaxdelay.io import limits
 from jaxdelay.network.rules import Rules
 
 # A table has too few words to tell any other from Windows-1252, or to overrule a reading as UTF-8. Lower ranks win.
-_ENCODINGS = {"ascii": 0, "utf_8": 0, "cp1252": 1, "utf_16": 2, "utf_16_le": 2, "utf_16_be": 2, "utf_32": 2}
+_ENCODINGS = {"utf_8": 0, "cp1252": 1, "latin_1": 2, "utf_16": 3, "utf_16_le": 3, "utf_16_be": 3, "utf_32": 3}
 
 
 @dataclass
@@ -43,9 +43,11 @@ class Source:
         possible = [name for reading in readings for name in reading.could_be_from_charset]
         encodings = [name for name in possible if "\0" not in self.data.decode(name)]
         if not encodings:
-            raise InputError("this is binary data, or text that is cut off or in a rare encoding; save it as UTF-8 CSV")
+            raise InputError(
+                "this is binary data, or text that is cut off or damaged; save the network as CSV or GraphML"
+            )
         encoding = min(encodings, key=_ENCODINGS.__getitem__)
-        if encoding == "cp1252":
+        if encoding in ("cp1252", "latin_1"):
             self.notes.append("read the text as Windows-1252, as it is not UTF-8; if names look wrong, save as UTF-8")
         text = io.IncrementalNewlineDecoder(None, translate=True).decode(self.data.decode(encoding), final=True)
         text = text.replace("\ufeff", "").rstrip("\x1a")  # the marks of joined files, and DOS's end of file
