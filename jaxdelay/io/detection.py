@@ -85,7 +85,7 @@ _BY_TEXT = {
     r'"type"\s*:\s*"FeatureCollection"': "GeoJSON; export the links, with the ids of their ends, as CSV",
     r'\A\s*\[\s*\{\s*"(CXVersion|numberVerification|metaData)"': "Cytoscape's CX; export it as .cyjs or GraphML",
     r"\A.*\n[ \d]+\n[RPCrpc][SUHZsuhz][AEae] +\d": "a Harwell-Boeing matrix; fetch it as Matrix Market",
-    r"(?m)^(?:[^,;\t\n]*[,;\t])? *\(?-?\d[\d.e]* ?[-+] ?\d[\d.e-]*[ij]\)?[,;\s]": _COMPLEX,
+    r"(?m)^(?:[^,;\t\n]*[,;\t])? *\(?-?\d[\d.]*(e[-+]?\d+)? ?[-+] ?\d[\d.]*(e[-+]?\d+)?[ij]\)?[,;\s]": _COMPLEX,
     r"\A(%YAML|---\s*\n\s*\w+:)": f"YAML; {_EXPORT}",
 }
 _BY_SUFFIX = {

@@ -73,7 +73,7 @@ def read_network(
     frame = cast(Matrix, source)
     if is_frame(frame) and _is_table(frame, rules):
         # As text, its columns are told apart by the same rules as a file's.
-        text = _as_text(frame, lists_positions=rules.range is not None and not _lists_links(frame, rules))
+        text = _as_text(frame, rules)
         table = Source(text.encode(), "csv", replace(rules, delimiter=","))
         return Network.from_raw(parse(table, "edgelist"), **keywords)
     if not isinstance(source, str | os.PathLike):
@@ -104,12 +104,15 @@ def _rules(keywords: dict[str, Any]) -> tuple[Rules, object]:
     return replace(rules, latency=None), read_latency_file(path, rules)
 
 
-def _as_text(frame: Matrix, lists_positions: bool) -> str:
-    if not lists_positions:
+def _as_text(frame: Matrix, rules: Rules) -> str:
+    if rules.range is None or _lists_links(frame, rules):
         return frame.to_csv(index=False)
     # An index that does more than count names the nodes, and columns that only count have no header.
     has_ids = list(frame.index) != list(range(len(frame)))
     has_header = list(frame.columns) != list(range(frame.shape[1]))
+    chosen = {*(rules.axes or ()), rules.node_column or "", *(name for name, *_ in rules.conditions)}
+    if has_ids and any(map(str.isdecimal, chosen - set(map(str, frame.columns) if has_header else ()))):
+        raise InputError("the frame's index may count as column 1; choose columns by name, or reset_index() first")
     return frame.to_csv(index=has_ids, header=has_header)
 
 

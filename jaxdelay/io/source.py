@@ -39,18 +39,17 @@ class Source:
     @cached_property
     def text(self) -> str:
         """The text, without byte-order marks and with every line ending in a line feed."""
-        readings = from_bytes(self.data, cp_isolation=list(_ENCODINGS), threshold=math.inf)  # labels are no prose
+        # Labels are no prose, and an editor that saves a file anew leaves the encoding that it declares.
+        readings = from_bytes(self.data, cp_isolation=list(_ENCODINGS), threshold=math.inf, preemptive_behaviour=False)
         possible = [name for reading in readings for name in reading.could_be_from_charset]
         encodings = [name for name in possible if "\0" not in self.data.decode(name)]
         if not encodings:
-            raise InputError(
-                "this is binary data, or text that is cut off or damaged; save the network as CSV or GraphML"
-            )
+            raise InputError("this is binary data, or text that is cut off or damaged; save it as CSV or GraphML")
         encoding = min(encodings, key=_ENCODINGS.__getitem__)
         if encoding in ("cp1252", "latin_1"):
             self.notes.append("read the text as Windows-1252, as it is not UTF-8; if names look wrong, save as UTF-8")
         text = io.IncrementalNewlineDecoder(None, translate=True).decode(self.data.decode(encoding), final=True)
-        text = text.replace("\ufeff", "").rstrip("\x1a")  # the marks of joined files, and DOS's end of file
+        text = text.replace("\ufeff", "").removeprefix("ï»¿").rstrip("\x1a")  # byte-order marks, and DOS's end of file
         if not text or text.isspace():
             raise InputError("the file is empty; give one that lists links")
         return text

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from jaxdelay.display import counted
 from jaxdelay.errors import InputError
-from jaxdelay.network.attributes import Attributes, NodeColumns, by_link, names_in, rows_of
+from jaxdelay.network.attributes import Attributes, NodeColumns, by_link, names_in, node_table, rows_of
 from jaxdelay.network.connectivity import Mask, component_labels, roots, strong_labels
-from jaxdelay.network.geography import Places
+from jaxdelay.network.geography import Places, names_a_height
 from jaxdelay.network.merging import merged_links
 from jaxdelay.network.raw_graph import RawGraph, check_size
 from jaxdelay.network.rules import Rules
@@ -62,6 +62,9 @@ def linked_in_range(raw: RawGraph, reach: float) -> RawGraph:
         unit = "km" if places.on_earth else "the unit of the positions"
         raise InputError(f"no two positions are within {distance} of each other; give a longer --range, in {unit}")
     notes = [*raw.notes, f"linked the {counted(len(ends), 'pair')} of positions at most {distance} apart"]
+    heights = set(filter(names_a_height, names_in(node_table(raw.nodes, raw.node_attributes)))) - {"z"}
+    if heights and not raw.column_use:  # a table's note names them already
+        notes.append(f"left {listed(sorted(heights))} out of the distances; a third coordinate is z, beside x and y")
     places_alone = RawGraph(raw.nodes, ends, graph_attributes=raw.graph_attributes, node_attributes=raw.node_attributes)
     return replace(places_alone, suspicion="a longer --range would join them", notes=notes)
 
@@ -81,7 +84,7 @@ def clean(raw: RawGraph, rules: Rules) -> Cleaned:
     links = clean_links(raw, rules, notes)
     if rules.round_trip and links.latency is None:
         raise InputError("there are no latencies for --round-trip to halve; name them with --latency NAME")
-    if links.latency is None and rules.latency is None and not raw.mark and named(raw, "latency"):
+    if links.latency is None and rules.latency is None and named(raw, "latency"):
         notes.append("left the links' 'latency' unused; --latency latency takes it, in seconds")
     if not len(links.ends) and not (raw.mark and raw.mark.parts):
         places = Places.of(raw.nodes, raw.node_attributes, raw.graph_attributes)
@@ -156,13 +159,11 @@ def _agreeing_nodes(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[
     labels = strong_labels(n, links.ends)
     kept = labels == np.bincount(labels[kept]).argmax()
     if not rules.largest_component or kept.sum() < 2:
-        first = raw.nodes[kept_roots[0]]
-        second = raw.nodes[kept_roots[1]]
+        both = " and ".join(repr(raw.nodes[root]) for root in kept_roots[:2])
         other = "keep the largest part that can with --largest-component" if kept.sum() > 1 else "give --symmetrize"
         raise InputError(
-            f"no node reaches all others, so the network cannot agree: none reaches both {first!r} "
-            f"and {second!r} (an arc's target listens to its source); add an arc, lead each root with --leaders, "
-            f"or {other}"
+            f"no node reaches all others, so the network cannot agree: none reaches both {both} (an arc's target "
+            f"listens to its source); add an arc, lead each root with --leaders, or {other}"
         )
     notes.append(f"no node reaches all others, so kept the {counted(kept.sum(), 'node')} that all reach each other")
     return kept

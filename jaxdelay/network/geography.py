@@ -12,7 +12,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.network.attributes import Attributes, LinkTable, column_of, names_in, node_table
 from jaxdelay.network.merging import sorted_pairs
 from jaxdelay.network.rules import LIGHT_IN_FIBRE
-from jaxdelay.network.words import as_number, as_numbers, listed
+from jaxdelay.network.words import as_number, as_numbers, listed, words_in
 from jaxdelay.progress import report
 
 if TYPE_CHECKING:
@@ -30,6 +30,8 @@ _GEOGRAPHIC = re.compile(
     r"|\A\W*(?:4326|wgs ?84)\W*\Z|longlat|latlong|crs:?84|\Ageogcr?s",
     re.IGNORECASE,
 )
+_HEIGHT = re.compile(r"(?:altitude|height|depth|\b(?:alt|hgt|elev?|elevation|[pt]?z|h|up|down|agl|asl|a?msl))\b")
+_MOTION = re.compile(r"\b(?:v|vel|velocity|speed|acc|accel|acceleration|gyro|mag|rate|km h)\b")
 _ROUNDING = 1e-9  # by which points that are the range apart may seem further
 _SAMPLE = 2000
 
@@ -92,10 +94,8 @@ class Places(NamedTuple):
             neighbours = np.mean(tree.query_ball_point(sample, radius, return_length=True)) - 1
             count = len(nodes) * neighbours / 2
             if count > PAIR_LIMIT:
-                raise InputError(
-                    f"about {count:,.0f} pairs are within the range {reach:g}, past the limit of {PAIR_LIMIT:,}; "
-                    "give a shorter --range, in the unit of the positions"
-                )
+                fault = f"about {count:,.0f} pairs are within the range {reach:g}, past the limit of {PAIR_LIMIT:,}"
+                raise InputError(f"{fault}; give a shorter --range, in the unit of the positions")
         return sorted_pairs(nodes[tree.query_pairs(radius, output_type="ndarray")])
 
     def out_of_range(self, names: Sequence[Hashable]) -> str:
@@ -123,6 +123,11 @@ class Places(NamedTuple):
             f"{listed(names[node] for node in lost)}; give each the attributes longitude and latitude, "
             f"in degrees, or x and y{other}"
         )
+
+
+def names_a_height(name: object) -> bool:
+    words = words_in(str(name))
+    return bool(_HEIGHT.search(words)) and not _MOTION.search(words)
 
 
 def is_in_degrees(graph_attributes: Attributes) -> bool:
@@ -185,10 +190,8 @@ def signal_speed(network: "Network", speed: float | None) -> float:
     """`speed`, or that of light in fibre. Planar coordinates have no known unit, and so no default."""
     places = network.places
     if speed is None and not places.on_earth and places.known().any():
-        raise InputError(
-            "the coordinates are planar, in a unit of their own; give --speed V in that unit per second with "
-            "--latency distance, or --degrees if they are longitude and latitude"
-        )
+        remedy = "--speed V in that unit per second with --latency distance, or --degrees for longitude and latitude"
+        raise InputError(f"the coordinates are planar, in a unit of their own; give {remedy}")
     return speed or LIGHT_IN_FIBRE
 
 

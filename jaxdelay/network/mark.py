@@ -79,9 +79,7 @@ class Mark(NamedTuple):
             if not found[0].islower():  # what it records, such as a leader's name, has then changed too
                 raise InputError("the case of its mark `jaxdelay format …` was changed; restore it, or delete the mark")
             if int(found[1]) > FORMAT_VERSION:
-                raise InputError(
-                    f"it is in jaxdelay's format {found[1]}, newer than this release reads; upgrade jaxdelay"
-                )
+                raise InputError(f"it is in format {found[1]}, newer than this release reads; upgrade jaxdelay")
             return cls(
                 directed=" directed" in text,
                 latency=" latency" in text,
@@ -164,9 +162,7 @@ def delay_for(network: Network, tau: object) -> Delay:
     if tau is not None:
         return Delay.parse(tau)
     if network.saved_tau is None:
-        raise InputError(
-            f"give tau (--tau), like 0.02, 20ms or 50%, since {_name_of(network)} brings no delay of its own"
-        )
+        raise InputError(f"give tau (--tau), like 0.02, 20ms or 50%, since {_name_of(network)} brings no delay")
     return Delay(network.saved_tau)
 
 
@@ -176,10 +172,8 @@ def check_saved_leaders(network: Network, labels: Iterable[str]) -> None:
         try:
             network.index(label)
         except InputError:
-            raise InputError(
-                f"{_name_of(network)} records the leader {label!r}, which is not among its nodes; name the leaders "
-                "(--leaders), or leave its model out (--no-saved-model)"
-            ) from None
+            fault = f"{_name_of(network)} records the leader {label!r}, which is not among its nodes"
+            raise InputError(f"{fault}; name others (--leaders), or leave its model out (--no-saved-model)") from None
 
 
 def about_saved(network: Network, keywords: Mapping[str, Any], *, takes_delay: bool) -> str:

@@ -139,17 +139,17 @@ def _merge_repeats(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[s
     if has_repeats(links.ends):
         groups = _Groups(links)
         remedy = "keep one, as --where can in a table, or merge them with --parallel"
+        ways = ", or give --directed or --symmetrize" if raw.directed is None and not rules.symmetrize else ""
         rule = _rule_for_repeats(raw, rules)
         if rule is None and groups.spread.any():
             conflict = groups.conflict(raw, int(np.argmax(groups.spread > 0)), groups.links.weights)
-            ways = ", or give --directed or --symmetrize" if raw.directed is None and not rules.symmetrize else ""
             raise InputError(f"{conflict}; {remedy} sum, max or mean{ways}")
         how = f"by {_MERGED_BY[rule]}" if rule and not rules.unweighted else "without adding weights"
         hint = "" if rule or raw.only_names_pairs else "; if they are parallel lines, give --parallel sum"
         repeats = len(links.ends) - len(groups.starts)
         notes.append(f"merged {counted(repeats, 'repeated link')} {how}{hint}")
         merged = groups.merged(rule or "max")
-        latency = groups.latency(raw, rules.parallel, f"{remedy} max or mean", notes)
+        latency = groups.latency(raw, rules.parallel, f"{remedy} max or mean{ways}", notes)
         links = merged._replace(latency=latency)
     if raw.keeps_zeros or links.weights.all():
         return links
@@ -180,7 +180,7 @@ def _pair_arcs(raw: RawGraph, arcs: LinkArrays, rules: Rules, notes: list[str]) 
         link = raw.describe(int(groups.links.origins[groups.starts[group]]))
         fault = f"{link} goes one way only" if one_way[group] else groups.conflict(raw, group, groups.links.weights)
         kind = "the matrix is not symmetric" if raw.is_matrix and raw.kind == "graph" else f"the {raw.kind} is directed"
-        raise InputError(f"{kind}: {fault}; {remedy}")
+        raise InputError(f"{kind}: {fault}; {remedy}" + (f" ({raw.suspicion})" if raw.suspicion else ""))
     latency_rule = "max" if rules.parallel == "max" else "mean"
     latency = groups.latency(raw, latency_rule if rules.symmetrize else None, remedy, notes)
     return groups.merged(rule)._replace(latency=latency)

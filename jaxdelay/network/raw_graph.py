@@ -70,7 +70,7 @@ class RawGraph:
     only_names_pairs: bool = False  # so that a repeat means nothing
     mark: Mark | None = None
     kind: str = "graph"  # what a message calls it
-    suspicion: str = ""  # a likely cause if the graph falls apart
+    suspicion: str = ""  # a likely cause if the graph falls apart, or is not symmetric
     graph_attributes: Attributes = field(default_factory=dict)
     node_attributes: Mapping[Hashable, Attributes] = field(default_factory=dict)
     link_attributes: LinkTable = ()

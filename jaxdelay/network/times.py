@@ -13,7 +13,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.network.delay import PER_SECOND, in_seconds
 from jaxdelay.network.words import as_numbers, words_in
 
-_SECONDS = r"s(?:ec(?:ond)?s?)?"
+_SECONDS = r"s(?:e[ck]s?|(?:econd|ekund|egund)(?:e?s?|en|os))?"
 _UNITS = {
     "ms": re.compile(rf"(?:m|milli){_SECONDS}|milli"),
     "us": re.compile(rf"(?:[uμ]|micro){_SECONDS}|micro"),
@@ -86,8 +86,6 @@ def as_seconds(values: Iterable[Any], unit: str = "") -> NDArray[np.float64]:
     # A number among `10ms` and `25ms` has more likely lost its unit than turned to seconds. A duration is not typed.
     timed = others[~np.isnan(seconds[others])]
     if not unit and len(timed) and is_bare.any() and isinstance(column[timed[0]], str):
-        raise InputError(
-            f"the time {str(column[timed[0]])!r} has a unit and {str(column[is_bare.argmax()])!r} has none; "
-            "give each its unit, or name that of the bare numbers as in --latency NAME:ms"
-        )
+        fault = f"the time {str(column[timed[0]])!r} has a unit and {str(column[is_bare.argmax()])!r} has none"
+        raise InputError(f"{fault}; give each its unit, or name that of the bare numbers as in --latency NAME:ms")
     return seconds

@@ -168,8 +168,9 @@ def _of_matrix(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[str])
     of_laplacian = _of_laplacian(raw, links, rules, notes)
     if of_laplacian is not None:
         return of_laplacian
-    if not (raw.mark or holds_no_gains):
-        notes += _about_stochastic(raw, links)
+    if not (raw.mark or holds_no_gains) and (step := _about_stochastic(raw, links)):
+        notes.append(step)
+        raw.suspicion = step  # for a refusal, which shows no notes
     if rules.directed and raw.directed and not (rules.transpose or raw.mark):
         values = [stated] if raw.latency is None else [stated, raw.latency]
         if not all(_is_symmetric(links.ends, each[links.origins]) for each in values):
@@ -180,17 +181,16 @@ def _of_matrix(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[str])
     return links
 
 
-def _about_stochastic(raw: RawGraph, links: LinkArrays) -> list[str]:
+def _about_stochastic(raw: RawGraph, links: LinkArrays) -> str:
     """What to say of a matrix that is the P of x(k+1) = P x(k), or its transpose."""
-    ones = np.ones(len(raw.nodes))
     for side, sums in zip(("rows", "columns"), _sums(raw, links.ends, links.weights), strict=True):
-        if np.allclose(sums, ones, rtol=0, atol=_PRINTED) and np.any(links.weights != 1):
+        if np.allclose(sums, 1, rtol=0, atol=_PRINTED) and np.any(links.weights != 1):
             arcs = "--directed --transpose" if side == "rows" else "--directed"
-            return [
-                f"the {side} sum to 1, as in the step x(k+1) = P x(k), but were read as gains in continuous time; "
-                f"for that step give --period 1, and {arcs} unless P is symmetric"
-            ]
-    return []
+            return (
+                f"the {side} sum to 1, as in a step x(k+1) = P x(k), and give the gains of x' = (P - I) x; --period 1 "
+                f"makes that the step if P is symmetric; any other needs {arcs}, and stays in continuous time"
+            )
+    return ""
 
 
 def _sums(raw: RawGraph, ends: NDArray[np.int64], entries: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -233,10 +233,8 @@ def _of_laplacian(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[st
     if not (has_laplacian_signs or has_laplacian_sums):
         return None
 
-    if is_negated:
-        notes.append("read the matrix as A = -L, minus a Laplacian: the weights are its entries off the diagonal")
-    else:
-        notes.append("read the matrix as a Laplacian: the weights are minus its entries off the diagonal")
+    kind, sign = ("A = -L, minus a Laplacian", "") if is_negated else ("a Laplacian", "minus ")
+    notes.append(f"read the matrix as {kind}: the weights are {sign}its entries off the diagonal")
     by_rows = not (rules.directed and uneven_rows and not uneven_columns)
     if uneven_rows and by_rows:
         notes.append(_about_diagonal(raw, np.flatnonzero(is_uneven[0]), row_sums, np.allclose(diagonal, 1)))
@@ -253,8 +251,8 @@ def _about_diagonal(raw: RawGraph, uneven: NDArray[np.intp], sums: NDArray[np.fl
     if np.all(sums[uneven] > 0):
         gains = ", ".join(f"{raw.nodes[node]!r}: {sums[node]:.6g}" for node in uneven[:8])
         return (
-            f"{ignored}: this is a grounded Laplacian, whose sums are leaders' gains; give them with --leaders and "
-            f"--leader-gain, or as leaders={{{gains}{', …' if len(uneven) > 8 else ''}}}"
+            f"{ignored}: unless by rounding, this is a grounded Laplacian, whose sums are leaders' gains; give them "
+            f"with --leaders and --leader-gain, or as leaders={{{gains}{', …' if len(uneven) > 8 else ''}}}"
         )
     if of_ones:
         return f"{ignored}: this is a normalised Laplacian, which has lost the gains; give the adjacency, or D - A"

@@ -84,6 +84,7 @@ def test_where_overrules_a_column_of_service(links):
         (GRID, {"where": "u"}, ["COLUMN=VALUE"]),
         (LOG, {"axes": ["x", "y"]}, ["--range"]),
         (LOG, {"range": 4, "axes": ["x"]}, ["two or three"]),
+        (LOG, {"range": 4, "axes": ["x", "4"]}, ["twice"]),
         (LOG, {"range": 4, "axes": ["x", "north"]}, ["'north'", "'stamp', 'kind'"]),
         (LOG, {"range": 4, "node_column": "9"}, ["'9'", "1 to 5"]),
         ("0 1 1 1\n1 0 1 1\n1 1 0 1\n1 1 1 0\n", {"where": "1=1"}, ["--where", "table"]),
@@ -100,7 +101,7 @@ def test_what_is_no_table_has_no_rows_to_choose(source):
         jd.read_network(source, where="u=1")
 
 
-@pytest.mark.parametrize("name", ["altitude", "Alt (m)", "depth_m", "heightAGL", "elevation"])
+@pytest.mark.parametrize("name", ["altitude", "Alt (m)", "depth_m", "heightAGL", "elevation", "baroaltitude", "ele"])
 def test_a_third_coordinate_is_taken_or_left_by_the_user(links, refusal, name):
     text = SHOW.replace("altitude", name)
     assert "--axes x y" in refusal(text, range=5)
@@ -140,7 +141,7 @@ def test_a_row_of_units_or_dashes_is_no_node(links, units):
     assert links(f"name,x,y\n{units}\na,0,0\nb,3,0\nc,6,0\n", range=4) == {"a-b": 1, "b-c": 1}
 
 
-@pytest.mark.parametrize("head", ["id,x,y\n,m,cm", "id,x [m],y [cm]", "id,x_m,y\n,,cm"])
+@pytest.mark.parametrize("head", ["id,x,y\n,m,cm", "id,x [m],y [cm]", "id,x_m,y\n,,cm", "id,x,y_cm"])
 def test_axes_in_different_units_are_refused(refusal, head):
     assert "in cm" in refusal(f"{head}\na,0,0\nb,3,0\n", range=4)
 
@@ -154,6 +155,7 @@ def test_a_row_without_a_position_is_named_and_can_be_left(links, refusal):
 def test_candidates_follow_the_conditions_whose_columns_they_have(read, save):
     network = read(GRID, where="u=1")
     assert read_links(save("from,to,u\n1,4,1\n2,4,0\n", "a"), network, where="u=1").pairs == [("1", "4")]
+    assert len(read_links(save("u,v\n1,4\n2,4\n", "c"), network, where="u=1").pairs) == 2
     assert len(read_links(save("1 4\n2 4\n", "b"), network, where=["u=1", "1=L0"]).pairs) == 2
 
 
@@ -166,3 +168,40 @@ def test_the_flags_and_the_keys_of_a_sweep(save, tmp_path, capsys):
     networks = [rules | {"where": where} for where in ("stamp=0", ["stamp=0", "kind=van"], {"stamp": 5})]
     sweep = jd.run_sweep({"networks": networks, "delays": 0, "figure": "none"}, tmp_path / "out")
     assert sweep.to_pandas().rho_ss.tolist() == pytest.approx([2 / 3, 1 / 4, 2 / 3])
+
+
+def test_a_speed_is_no_height_and_a_graph_s_height_is_named(links):
+    assert links("id,x,y,speed_km_h,vel_z\na,0,0,3,1\nb,1,0,5,2\n", range=2) == {"a-b": 1}
+    graph = nx.Graph()
+    graph.add_nodes_from((k, {"x": 0, "y": k, "altitude": 50 * k}) for k in range(2))
+    assert "left 'altitude'" in " ".join(jd.read_network(graph, range=2).notes)
+
+
+def test_chosen_axes_in_degrees_go_by_their_names(read):
+    network = read("id,GPSLat,GPSLon\na,0,0\nb,1,0\n", range=200, axes=["GPSLat", "GPSLon"], latency="distance")
+    assert network.latency == pytest.approx(np.radians(1) * 6371 / 200_000)
+
+
+def test_nodes_may_share_a_station(read):
+    assert read("id,station_name,x,y\na,n,0,0\nb,n,1,0\n", range=2).nodes == ("a", "b")
+
+
+def test_the_index_of_a_frame_shifts_no_column_in_silence():
+    frame = pd.DataFrame({"p": [0, 1], "q": [0, 0], "r": [0, 9]}, index=[4, 7])
+    assert jd.read_network(frame, range=2, axes=["p", "q"]).nodes == ("4", "7")
+    with pytest.raises(jd.InputError, match="index"):
+        jd.read_network(frame, range=2, axes=[2, 3])
+
+
+@pytest.mark.parametrize(
+    ("text", "where"),
+    [
+        ("# a b w u\n1 2 3 1\n2 3 4 0\n", "u=1"),
+        ("# from;to;w;u\n1;2;3;1\n2;3;4;0\n", "u=1"),
+        ('[{"source": 1, "target": 2, "w": 3, "u": 1}, {"source": 2, "target": 3, "w": 4, "u": 0}]', "u=1"),
+        ("from,to,w,day\n1,2,3,2020-01-01 00:00:00\n2,3,4,2020-01-02 00:00:00\n", "day=2020-01-01"),
+        ("from,to,w,u\n1,2,3,007\n2,3,4,7\n", "u=007"),
+    ],
+)
+def test_where_finds_its_column_and_its_value(links, text, where):
+    assert links(text, where=where) == {"1-2": 3}

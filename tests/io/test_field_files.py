@@ -35,6 +35,8 @@ def timed_link(value, number_format=None):
         (12.5, '0.0 "ms"', 0.0125),
         (40, r"0\ \µ\s", 4e-5),
         (12.5, '0.0 "mS"', 12.5),
+        (12.5, '0.0 "MS RTT"', 0.0125),
+        (12.5, '0.0 "Millisekunden"', 0.0125),
     ],
 )
 def test_the_format_of_a_cell_gives_its_unit(read, value, number_format, seconds):
@@ -57,7 +59,23 @@ def test_links_of_different_latencies_do_not_add(read, refusal):
 def test_a_latency_of_zero_or_in_an_unknown_unit(read, refusal):
     assert "lost probe" in read("from,to,lag\na,b,0\nb,c,0.1\n", latency="lag").notes[-1]
     assert read("from,to,lag\na,b,0\nb,c,0\n", latency="lag").notes == ()
-    assert "'min'" in refusal("from,to,lag\n,,[min]\na,b,1\nb,c,2\n", latency="lag")
+    assert "'min'" in refusal("from,to,lag\n,,min\na,b,1\nb,c,2\n", latency="lag")
+    assert "'2 min'" in refusal(timed_link(2, '0 "min"'), "a.xlsx", latency="latency")
+
+
+@pytest.mark.parametrize("units", ["ms", "- - ms -", "-------\nms", "- - ms -\n--- --- --- ---"])
+def test_units_between_spaces_go_to_the_column_of_values(read, units):
+    assert read(f"from to lag weight\n{units}\n1 2 10 3\n2 3 20 4\n", latency="lag").latency.tolist() == [0.01, 0.02]
+
+
+def test_units_between_spaces_that_fit_several_columns(refusal):
+    assert "write -" in refusal("from to lag km\nms\n1 2 10 3\n2 3 20 4\n", latency="lag")
+    assert "'z' in cm" in refusal("id x y z kind\nm m cm\n1 0 0 0 van\n2 1 0 5 van\n", range=9)
+
+
+def test_a_declared_or_marked_encoding_that_an_editor_has_changed(links):
+    text = "from,to\nZürich,Köln\n"
+    assert links(f"# coding: latin-1\n{text}") == links(b"\xef\xbb\xbf" + text.encode("cp1252")) == {"Köln-Zürich": 1}
 
 
 def test_symmetrize_averages_the_two_rows_of_a_link(links, refusal):
@@ -70,9 +88,18 @@ def test_the_note_on_a_stochastic_matrix_leads_to_its_step():
     P = np.array([[0.5, 0.5, 0], [0.2, 0.5, 0.3], [0.1, 0.3, 0.6]])
     for matrix, flags in ((P, "--directed --transpose"), (P.T, "--directed")):
         (note,) = (note for note in jd.read_network(matrix, directed=True).notes if "sum to 1" in note)
-        assert f"--period 1, and {flags} unless" in note
+        assert f"any other needs {flags}," in note
+        with pytest.raises(jd.InputError, match="sum to 1"):
+            jd.read_network(matrix)
         network = jd.read_network(matrix, directed=True, transpose="transpose" in flags)
         np.testing.assert_allclose(np.eye(3) - network.laplacian(), P)
+
+
+def test_a_period_of_one_makes_a_symmetric_stochastic_matrix_the_step():
+    P = np.array([[0.75, 0.25, 0], [0.25, 0.5, 0.25], [0, 0.25, 0.75]])
+    assert "--period 1" in " ".join(jd.analyze(P, 0).notes)
+    poles = np.linalg.eigvalsh(P)[:-1]
+    assert jd.analyze(P, 0, period=1).rho_ss == pytest.approx(np.sum(1 / (1 - poles**2)))
 
 
 def test_the_note_on_a_grounded_laplacian_leads_to_its_value():
@@ -122,6 +149,22 @@ def test_json_with_ids_under_another_key(links, as_end):
     assert links(json.dumps({"nodes": nodes, "links": edges})) == PATH
 
 
+def test_json_ends_are_places_before_they_are_the_ids_of_something_else(links):
+    nodes = [{"name": name, "group_id": group} for name, group in zip("abc", (1, 2, 0), strict=True)]
+    assert links(json.dumps({"nodes": nodes, "links": [{"source": k, "target": k + 1} for k in (0, 1)]})) == PATH
+
+
+def test_json_with_a_velocity_before_its_position(links):
+    nodes = [{"id": name, "velocity": {"x": 0, "y": 0}, "position": {"x": k, "y": 0}} for k, name in enumerate("abc")]
+    assert links(json.dumps(nodes), range=1) == PATH
+    nodes = [{"id": name, "pos": [k, 0]} for k, name in enumerate("abc")]
+    assert links(json.dumps({"nodes": nodes, "links": []}), range=1) == PATH
+
+
+def test_a_gap_in_a_table_of_words_begins_no_section(links):
+    assert links("from,to,remark\na,b,old\n\nb,c,\nc,d,new\n") == PATH | {"c-d": 1}
+
+
 def test_json_with_a_nested_location(read, links):
     nodes = [{"id": name, "location": {"lat": 0, "lng": k}} for k, name in enumerate("abc")]
     assert links(json.dumps({"nodes": nodes}), range=120) == PATH
@@ -135,6 +178,7 @@ def test_json_with_a_nested_location(read, links):
     [
         ('{"site": "yard"}\nsrc,dst\n1,2\n', "line 1 is JSON"),
         ("(1-2j),(-1+2j)\n(-1+2j),(1-2j)\n", "complex"),
+        ("1.0e+00-2.0e+00j -1.0e+00+2.0e+00j\n" * 2, "complex"),
         ("1 - 2i\t-1 + 2i\n-1 + 2i\t1 - 2i\n", "complex"),
         ("Links\nfrom,to,w\n1,2,1\n\nRoutes\nfrom,to,w\n1,3,2\n", "line 5 begins another section"),
     ],

@@ -3,11 +3,8 @@
 # The name that --format takes, and its module. Modules load on use, so that --help needs none of them.
 FORMATS = {"edgelist": "edge_list", "matrix": "text_matrix", "csv": "csv_table", "xlsx": "workbook"}
 FORMATS |= {"mtx": "matrix_market", "npy": "numpy_arrays", "npz": "numpy_arrays", "mat": "matlab"}
-FORMATS |= {
-    name: name
-    for name in ["graphml", "gml", "gexf", "pajek", "metis", "matpower", "dimacs", "sif", "gdf", "tntp", "lgl"]
-}
-FORMATS |= {"json": "node_link", "dl": "ucinet"}
+_OWN_NAMES = ("graphml", "gml", "gexf", "pajek", "metis", "matpower", "dimacs", "sif", "gdf", "tntp", "lgl")
+FORMATS |= {name: name for name in _OWN_NAMES} | {"json": "node_link", "dl": "ucinet"}
 TABLES = ("edgelist", "csv", "xlsx")  # whose columns the user can choose from
 
 # Other names for them, most of which are extensions.

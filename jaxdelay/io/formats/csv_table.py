@@ -39,10 +39,9 @@ def read(source: Source) -> RawGraph:
     if layout is not None and _is_matrix(table, layout):
         return text_matrix.from_layout(layout)
     if layout is None and not _says_links(table) and _is_broken_matrix(table):
-        raise InputError(
-            f"with {counted(len(table.rows), 'row')} of {max(map(len, table.rows)):,} cells this looks like a matrix "
-            "that is cut off or not square; complete it, or read one link to a line with --format edgelist or --ends"
-        )
+        shape = f"{counted(len(table.rows), 'row')} of {max(map(len, table.rows)):,} cells"
+        remedy = "complete it, or read one link to a line with --format edgelist or --ends"
+        raise InputError(f"with {shape} this looks like a matrix that is cut off or not square; {remedy}")
     return edge_list.from_table(table)
 
 
@@ -63,9 +62,7 @@ def _is_matrix(table: Table, layout: MatrixLayout) -> bool:
     if _may_name_ends(table.rows[0]) and not (labelled_alike or _could_be_matrix(layout)):
         return False
     if labels is None and _has_border_of_ids(table, layout):
-        raise InputError(
-            "the first row and column could be labels or weights; empty the corner, or give --format matrix"
-        )
+        raise InputError("the first row and column may be labels or weights; empty the corner, or give --format matrix")
     if not _could_be_links(layout):
         return True
     if labelled_alike:  # as pandas numbers three links too

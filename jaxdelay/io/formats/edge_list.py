@@ -60,7 +60,7 @@ def trimmed_table(source: Source) -> Table:
     table = read_table(source)
     if table.mark:
         return table.without_title() if not table.comments else table
-    table = without_units_row(without_counts(table)).without_title()
+    table = without_units_row(without_units_row(without_counts(table))).without_title()  # of dashes, and of units
     refuse_sections(table)
     return _upright(without_totals(table))
 
@@ -137,10 +137,8 @@ def _check_declared_count(table: Table, is_konect: bool) -> None:
         declared = int(found[1] or found[2])
         # Three bare numbers are counts only in a file that says it is KONECT's.
         if len(table.rows) < declared and (found[1] or is_konect):
-            raise InputError(
-                f"the file is cut off: it declares {declared:,} links and has {len(table.rows):,}; "
-                "fetch it again, or delete the comment with the count"
-            )
+            count = f"it declares {declared:,} links and has {len(table.rows):,}"
+            raise InputError(f"the file is cut off: {count}; fetch it again, or delete the comment with the count")
 
 
 def _last_state(table: Table, both_ways: bool) -> Table:

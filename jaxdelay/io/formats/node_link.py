@@ -1,6 +1,7 @@
 """Node-link JSON, as networkx, D3 and Cytoscape write it."""
 
 import json
+import re
 from collections.abc import Hashable, Sequence
 from itertools import count
 from typing import Any
@@ -14,21 +15,24 @@ from jaxdelay.io.tables.table import Table
 from jaxdelay.network.attributes import names_in
 from jaxdelay.network.mark import MARK_KEY, Mark
 from jaxdelay.network.raw_graph import RawGraph
+from jaxdelay.network.words import words_in
 
 Json = Any
 NodePair = tuple[Hashable, Hashable]
 
 _ENDS = (("source", "target"), ("from", "to"))
+_PLACE = re.compile(r"\b(?:loc|pos|coord|geo|gps|point|place|lat)")  # a velocity has an x and a y too
 
 
 def read(source: Source) -> RawGraph:
     document = _node_link(_parse(source.text))
     nodes = _records(document, "nodes")
-    if nodes and not (document.get("links") or document.get("edges") or "graph" in document):
-        return edge_list.read_rows(_table(nodes, source))
-    links = _records(document, "links", "edges")
+    lists_only_nodes = nodes and document.keys().isdisjoint(["links", "edges", "graph"])
+    links = [] if lists_only_nodes else _records(document, "links", "edges")
     for record in (*nodes, *links):
         _flatten(record)
+    if lists_only_nodes or (links and source.rules.where and not nodes):
+        return edge_list.read_rows(_table(nodes or links, source))
     ends = next((ends for ends in _ENDS if all(link.keys() >= set(ends) for link in links)), None)
     if ends is None:
         raise InputError("a link has no source or no target; give it both")
@@ -60,15 +64,13 @@ def _flatten(record: dict[str, Json]) -> None:
     """Bring up the attributes that graphology keeps apart, and coordinates such as those in a `location`."""
     if isinstance(record.get("attributes"), dict):
         record.update(record.pop("attributes"))
-    for inner in [value for value in record.values() if isinstance(value, dict)]:
+    for inner in [one for key, one in record.items() if isinstance(one, dict) and _PLACE.search(words_in(key))]:
         if sum(key.casefold() in COORDINATES for key in inner) >= 2:
             record.update(inner | record)
 
 
 def _table(records: list[dict[str, Json]], source: Source) -> Table:
-    """Records that come without links, as the rows of a table. Messages call the first one line 1."""
-    for record in records:
-        _flatten(record)
+    """Records of one kind, as the rows of a table. Messages call the first one line 1."""
     header = names_in(records)
     rows = [["" if record.get(name) is None else str(record[name]) for name in header] for record in records]
     return Table([header, *rows], list(range(len(rows) + 1)), ",", source.rules, source.notes, known=source.known)
@@ -79,7 +81,8 @@ def _id_key(nodes: list[dict[str, Json]], ends: list[Json], notes: list[str]) ->
     shared = [key for key in names_in(nodes[:1]) if all(node.get(key) is not None for node in nodes)]
     usual = [key for key in ("id", "key", "name") if key in shared]
     may_be_places = all(isinstance(end, int) and end <= len(nodes) for end in ends)
-    for key in usual + [key for key in shared if key.casefold().endswith("id") or not may_be_places]:
+    endings = ("nodeid", "node_id") if usual else "id"  # of the keys that are likelier than places
+    for key in usual + [key for key in shared if key.casefold().endswith(endings) or not may_be_places]:
         ids = {str(node[key]) for node in nodes}
         if len(ids) == len(nodes) and all(str(end.get(key) if isinstance(end, dict) else end) in ids for end in ends):
             notes += [] if key in usual else [f"took the ids of the nodes from {key!r}"]

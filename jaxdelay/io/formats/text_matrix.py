@@ -95,10 +95,8 @@ def check_labels_pair_up(table: Table) -> None:
     odd = listed(label for label in more if label not in fewer) or "a label that repeats"
     fault = "not square" if lacks_columns else "cut off or not square"
     lacking = "column" if lacks_columns else "row"
-    raise InputError(
-        f"the matrix is {fault}: it has {len(beside):,} rows and {len(above):,} columns, with no {lacking} for {odd}; "
-        "give every node a row and a column"
-    )
+    shape = f"{len(beside):,} rows and {len(above):,} columns, with no {lacking} for {odd}"
+    raise InputError(f"the matrix is {fault}: it has {shape}; give every node a row and a column")
 
 
 def find_layout(table: Table) -> MatrixLayout | None:

@@ -104,10 +104,8 @@ def _choose(variables: Mapping[str, Matrix], wanted: str | None) -> str:
     square = [name for name, value in variables.items() if _is_square(value)]
     if not square:
         shapes = (f"{name!r} ({'×'.join(map(str, value.shape)) or 1})" for name, value in list(variables.items())[:20])
-        raise InputError(
-            f"there is no square matrix among its variables: {', '.join(shapes) or 'none'}; save one as A, "
-            "or give --range R if these are positions"
-        )
+        fault = f"there is no square matrix among its variables: {', '.join(shapes) or 'none'}"
+        raise InputError(f"{fault}; save one as A, or give --range R if these are positions")
     if wanted is None:
         likely = square if len(square) == 1 else [name for name in square if _last_part(name) in _USUAL_NAMES]
     else:

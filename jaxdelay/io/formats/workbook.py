@@ -156,5 +156,6 @@ def _unit_shown(number_format: str) -> str:
 
     if is_date_format(number_format):
         return "duration" if is_timedelta_format(number_format) else "date"
-    literals = "".join(_LITERAL.findall(number_format.partition(";")[0]))
-    return unit_of(re.sub(r'["\\]', "", literals)) if literals.islower() else ""  # mS are millisiemens
+    literals = re.sub(r'["\\]', "", "".join(_LITERAL.findall(number_format.partition(";")[0])))
+    words = [word for word in literals.split() if not re.fullmatch("[mµμun]?S", word)]  # which are siemens
+    return next(filter(None, map(unit_of, words)), "min" if "min" in words else "")

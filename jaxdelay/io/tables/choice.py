@@ -7,6 +7,7 @@ import numpy as np
 from jaxdelay.display import counted
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.tables.cells import is_number, typed, unguarded
+from jaxdelay.io.tables.headers import end_columns
 from jaxdelay.io.tables.table import Table
 from jaxdelay.network.words import listed, plain
 
@@ -32,7 +33,10 @@ def chosen_columns(flag: str, wanted: Sequence[str], header: list[str], table: T
         if _folded(name) not in places:
             known = f"{listed(filter(None, header), 50)}, or 1 to {width}" if header else f"1 to {width}"
             raise InputError(f"there is no column {name!r} for {flag}{suggestion(name, header)}; choose from {known}")
-    return [places[_folded(name)] for name in wanted]
+    chosen = [places[_folded(name)] for name in wanted]
+    if len(set(chosen)) < len(chosen):
+        raise InputError(f"{flag} {' '.join(wanted)} has one column twice; give different ones")
+    return chosen
 
 
 def chosen_rows(header: list[str], table: Table) -> tuple[Table, list[int]]:
@@ -43,6 +47,8 @@ def chosen_rows(header: list[str], table: Table) -> tuple[Table, list[int]]:
     fixed = []
     for name, is_equal, value in table.rules.conditions:
         for k in chosen_columns("--where", [name], header, table):
+            if table.known and is_equal and k in (end_columns(header, loosely=True) or ()):
+                continue  # the network's `u` is a status, and this file's is an end
             column = table.column(k)
             matching = {cell for cell in set(column) if _meaning(cell) == _meaning(value)}
             if not (matching or table.known):
@@ -63,5 +69,5 @@ def _folded(text: str) -> str:
 
 
 def _meaning(cell: str) -> object:
-    """What `1`, `1.0` and `1,0` share, and `Gain` and `gain`."""
-    return typed(cell.replace(",", ".")) if is_number(cell) else _folded(unguarded(cell))
+    """What `1`, `1.0` and `1,0` share, `Gain` and `gain`, and a day and its midnight."""
+    return typed(cell.replace(",", ".")) if is_number(cell) else _folded(unguarded(cell)).removesuffix(" 00:00:00")

@@ -74,10 +74,8 @@ class _Evidence:
 
     def doubt(self, one: ColumnPair, other: ColumnPair) -> InputError:
         first, second = ([self.header[k] for k in pair] for pair in (one, other))
-        return InputError(
-            f"the ends of a link could be the columns {listed(first)}, or {listed(second)}; say which, as in "
-            f"--ends {shlex.join(second)}, or call them source and target"
-        )
+        fault = f"the ends of a link could be the columns {listed(first)}, or {listed(second)}"
+        return InputError(f"{fault}; say which, as in --ends {shlex.join(second)}, or call them source and target")
 
 
 def find_ends(header: list[str], columns: list[Cells], table: Table, fixed: list[int]) -> tuple[ColumnPair, str]:

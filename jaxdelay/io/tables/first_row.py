@@ -16,8 +16,8 @@ def split_header(table: Table) -> tuple[list[str], Table]:
     first = table.rows[0]
     body = table.after(1)
     by_pandas = table.delimiter is not None and first == list(map(str, range(len(first))))  # columns without names
-    named = [name for name, *_ in table.rules.conditions]
-    is_header = table.is_named_header(first) or table.is_named_header(first, named)
+    told = [name for name, *_ in table.rules.conditions]
+    is_header = table.is_named_header(first) or table.is_named_header(first, told)
     if is_header or _is_header(first, body.rows, table.known) or (by_pandas and _rules_out_a_first_link(body)):
         if not end_columns(first):
             table.notes.append(f"read line {table.lines[0]} as a header")
@@ -34,7 +34,7 @@ def split_header(table: Table) -> tuple[list[str], Table]:
         return [], body
     if by_pandas and not table.known and (len(first) > 2 or not any("0" in row for row in body.rows)):
         table.notes.append(f"read line {table.lines[0]} as a link; delete it if it is the header that pandas writes")
-    return table.commented_header(lambda names: end_columns(names, loosely=True)), table
+    return table.commented_header(lambda row: end_columns(row, loosely=True) or table.is_named_header(row, told)), table
 
 
 def _is_header(first: list[str], body: list[list[str]], known: frozenset[str]) -> bool:
@@ -120,9 +120,7 @@ def without_counts(table: Table) -> Table:
         fitting = {str(rows - 1), str(len(labels) - 2)}
     for line, (count,) in zip(table.lines, table.rows[:top], strict=False):
         if count not in fitting:
-            raise InputError(
-                f"line {line} has only {count[:40]}, which counts neither the nodes nor the rows below it; "
-                "the file may be cut off, or else delete that line"
-            )
+            fault = f"line {line} has only {count[:40]}, which counts neither the nodes nor the rows below it"
+            raise InputError(f"{fault}; the file may be cut off, or else delete that line")
     table.notes.append(f"read line {table.lines[0]} as a count")
     return body

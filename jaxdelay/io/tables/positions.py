@@ -17,7 +17,7 @@ from jaxdelay.io.tables.links import check_rows, columns_of
 from jaxdelay.io.tables.table import Table
 from jaxdelay.network.attributes import Column, NodeColumns
 from jaxdelay.network.column_use import ColumnUse
-from jaxdelay.network.geography import LATITUDE, LONGITUDE
+from jaxdelay.network.geography import LATITUDE, LONGITUDE, names_a_height
 from jaxdelay.network.raw_graph import RawGraph, check_size
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.words import as_numbers, bare, listed, words_in
@@ -28,8 +28,7 @@ _PLACE = "(?:pos|position|coord|coordinate)?"
 _AXIS = re.compile(rf"{_PLACE}({'|'.join(_AXES)}){_PLACE}(.*)")
 # What turns the name of a first axis into that of the second, as in `x_location` and `utm_easting`.
 _SECOND_AXIS = {"x": "y", "east": "north", "longitude": "latitude", "long": "lat", "lon": "lat", "lng": "lat"}
-_HEIGHT = re.compile(r"\b(?:alt|altitude|height|hgt|elev|elevation|depth|[pt]?z|h|up|down|agl|asl|a?msl)\b")
-_TIME = re.compile(r"\b(?:t|ts|\w*time|\w*stamp|date|utc|frame\w*|\w*step|epoch|tick|sample|m?secs?|seconds)\b")
+_TIME = re.compile(r"\b(?:t|ts|\w*time|\w*stamp|date|utc|frame\w*|\w*step|epoch|tick|sample|m?secs?|seconds|millis)\b")
 _THING = "track|mote|node|agent|vehicle|veh|drone|uav|robot|sensor|station|device|object|ped|car|ship|tag|sat"
 _OWN_ID = re.compile(rf"(?:{_THING})(?:id|no|num|number|name)|mmsi|icao24")
 _ANY_ID = re.compile(rf"{_THING}|mac|callsign|.*(?:id|name)")
@@ -140,7 +139,7 @@ def position_graph(table: Table) -> RawGraph:
 
 def _chosen_axes(chosen: list[int], names: list[str]) -> dict[str, int]:
     """They are x, y and z in the user's order, unless their names say longitude and latitude."""
-    by_name = {_AXES.get(word): k for k in chosen for word in words_in(names[k]).split()}
+    by_name = {_AXES[word]: k for k in chosen for word in _AXES if re.search(rf"{word}\b", words_in(names[k]))}
     if not by_name.keys() >= set(_ON_EARTH):
         return dict(zip("xyz", chosen, strict=False))
     return {axis: by_name[axis] for axis in _ON_EARTH} | dict(zip("z", chosen[2:], strict=False))
@@ -167,7 +166,7 @@ def _naming_column(names: list[str], columns: list[Cells], free: list[int]) -> l
     # In a log, a first column of whole numbers only counts the rows.
     words = [k for k in unique if not any(map(is_number, columns[k]))]
     first = [k for k in free[:1] if k in words or (k == 0 and k in unique and is_index(columns[k]) and not is_log)]
-    repeating = [k for k in own if k not in unique]  # then the rows are no nodes, whatever else tells them apart
+    repeating = [k for k in own if is_log and k not in unique]  # then no row is a node, whatever tells rows apart
     ranked = repeating + [k for k in usual if k in unique] + usual + likely + first
     if is_log and not ranked:
         raise InputError(f"the rows are at several times, and no column names their nodes; {_ONE_MOMENT}")
@@ -210,14 +209,14 @@ def _common_unit(axes: dict[str, str], table: Table) -> str:
     on_earth = table.rules.degrees or "longitude" in axes.values()
     if on_earth and (distinct - {"deg"} or "z" in axes.values()):
         raise InputError(f"{shown or listed(axes)} are not two axes in degrees; give --axes so, or x, y, z in one unit")
-    if len(distinct) > 1:
-        raise InputError(f"the axes have different units, {shown}; give them all in one")
+    if len(distinct) > 1 or (distinct - {"m", "deg"} and not all(units.values())):
+        raise InputError(f"the axes have different units, or none, with {shown}; state one and the same for all")
     return "deg" if on_earth else "".join(distinct)
 
 
 def _refuse_heights(others: dict[str, list[object]], axes: list[str], reach_in_km: float | None) -> None:
     """Refuse to leave a third coordinate. On the Earth, heights within a tenth of the range change next to nothing."""
-    for name in filter(lambda name: _HEIGHT.search(words_in(name)), others):
+    for name in filter(names_a_height, others):
         heights = as_numbers(others[name])
         if np.fmax.reduce(heights) - np.fmin.reduce(heights) > 100 * (reach_in_km or 0):  # in metres
             flat = f"--axes {shlex.join(axes)}"

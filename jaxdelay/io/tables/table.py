@@ -13,7 +13,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.cells import ERROR_CELL, is_number
 from jaxdelay.io.tables.delimiters import SAMPLE, TITLE_ROWS, count_title_rows, find_delimiter, join_units, split_lines
-from jaxdelay.io.tables.headers import end_columns, length_unit
+from jaxdelay.io.tables.headers import NODE_NAMES, end_columns, length_unit
 from jaxdelay.network.mark import Mark
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.times import unit_of
@@ -25,7 +25,7 @@ _FAILED_ROW = re.compile(rf"\s*(?:{ERROR_CELL.pattern})[\s,;|]")
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _RULE = re.compile(r"[-–—=]*")
 _NO_UNIT = re.compile(r"[-–—]*|[(\[].*[)\]]")
-_UNIT = re.compile(r"[(\[].*[)\]]|%|p\.?u\.?|ohms?|Ω|k?Hz|[kMG]?(?:W|VA?|bps)|\w+/\w+", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[)\]]|%|p\.?u\.?|ohms?|Ω|k?Hz|[kMG]?(?:W|VA?|bps)|min|(?!n/a$)\w+/\w+", re.IGNORECASE)
 _TOTAL = re.compile(r"(?:(?:grand|row|col(?:umn)?)[ _]?)?(?:totals?|sums?|all|summe|gesamt|σ)\b\W*", re.IGNORECASE)
 
 
@@ -68,7 +68,8 @@ class Table:
     def commented_header(self, fits: Callable[[list[str]], object]) -> list[str]:
         """The names of the columns in one of the first twenty comments, or in the last, if any such row `fits`."""
         for comment in reversed([*self.comments[:20], *self.comments[20:][-1:]]):
-            names = list(map(str.strip, comment.lstrip("#%/ \t").split(self.delimiter if "," in comment else None)))
+            delimiter = self.delimiter if str(self.delimiter) in comment else None
+            names = list(map(str.strip, comment.lstrip("#%/ \t").split(delimiter)))
             if len(names) == len(self.rows[0]) and (fits(names) or self.is_named_header(names)):
                 return names
         return []
@@ -172,10 +173,15 @@ def without_units_row(table: Table) -> Table:
     if at is None:
         return table
     table.notes.append(f"read line {table.lines[at]} as the units of the columns")
-    step = -1 if table.delimiter is None else 1  # white space keeps no empty cell under the names, which come first
-    stated = zip(rows[at - 1][::step], rows[at][::step], strict=False)
-    units = {name: cell.strip("()[] ") for name, cell in stated if cell.strip("()[] -–—")}
-    return replace(table.keeping([k != at for k in range(len(rows))]), units=units)
+    names, cells, below = rows[at - 1 : at + 2]
+    if table.delimiter is None and len(cells) < len(names) and not all(map(_RULE.fullmatch, cells)):
+        ends = end_columns(names, loosely=True) or ()  # white space keeps no empty cell under these, or under words
+        numeric = compress(names, (is_number(cell) and k not in ends for k, cell in enumerate(below)))
+        names = [name for name in numeric if not name.casefold().endswith((*NODE_NAMES, "weight"))]
+        if len(names) != len(cells):
+            raise InputError(f"line {table.lines[at]} has units for only some columns; write - under the others")
+    units = {name: cell.strip("()[] ") for name, cell in zip(names, cells, strict=False) if cell.strip("()[] -–—=")}
+    return replace(table.keeping([k != at for k in range(len(rows))]), units=units or table.units)
 
 
 def _holds_units(rows: list[list[str]], at: int) -> bool:
@@ -185,10 +191,7 @@ def _holds_units(rows: list[list[str]], at: int) -> bool:
     if all(map(_RULE.fullmatch, row)):
         return True
     is_above_number = [k < len(below) and is_number(below[k]) for k in range(len(row))]
-    units = [cell for cell, above in zip(row, is_above_number, strict=True) if above]
-    if not any(
-        unit_of(cell) or (_UNIT.fullmatch(cell) and cell.casefold() != "n/a") or length_unit(cell) for cell in units
-    ):
+    if not any(unit_of(cell) or length_unit(cell) or _UNIT.fullmatch(cell) for cell in compress(row, is_above_number)):
         return False
     # Two different words may be the ends of a link, whose last cell is then refused as no number.
     others = {cell for cell, above in zip(row, is_above_number, strict=True) if not above}
@@ -200,7 +203,9 @@ def refuse_sections(table: Table) -> None:
     """Refuse several tables in one file, which show by a title and a header after an empty line."""
     for k in np.flatnonzero(np.diff(table.lines[:-1]) > 1).tolist():
         title, header = table.rows[k + 1 : k + 3]
-        if len(title) < len(header) and not any(map(is_number, title + header)):
+        # A link between words may lack its last cell, so the title is one cell, or the header is above numbers.
+        stands_out = len(title) == 1 or any(is_number(cell) for row in table.rows[k + 3 : k + 4] for cell in row)
+        if len(title) < len(header) and stands_out and not any(map(is_number, title + header)):
             raise InputError(f"line {table.lines[k + 1]} begins another section; save the table that is meant alone")
 
 
