@@ -233,8 +233,10 @@ def _of_laplacian(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[st
     if not (has_laplacian_signs or has_laplacian_sums):
         return None
 
-    kind, sign = ("A = -L, minus a Laplacian", "") if is_negated else ("a Laplacian", "minus ")
-    notes.append(f"read the matrix as {kind}: the weights are {sign}its entries off the diagonal")
+    if is_negated:
+        notes.append("read the matrix as A = -L, minus a Laplacian: the weights are its entries off the diagonal")
+    else:
+        notes.append("read the matrix as a Laplacian: the weights are minus its entries off the diagonal")
     by_rows = not (rules.directed and uneven_rows and not uneven_columns)
     if uneven_rows and by_rows:
         notes.append(_about_diagonal(raw, np.flatnonzero(is_uneven[0]), row_sums, np.allclose(diagonal, 1)))

@@ -59,6 +59,7 @@ def test_links_of_different_latencies_do_not_add(read, refusal):
 def test_a_latency_of_zero_or_in_an_unknown_unit(read, refusal):
     assert "lost probe" in read("from,to,lag\na,b,0\nb,c,0.1\n", latency="lag").notes[-1]
     assert read("from,to,lag\na,b,0\nb,c,0\n", latency="lag").notes == ()
+    assert "'min'" in refusal("from,to,lag\n,,[min]\na,b,1\nb,c,2\n", latency="lag")
     assert "'min'" in refusal("from,to,lag\n,,min\na,b,1\nb,c,2\n", latency="lag")
     assert "'2 min'" in refusal(timed_link(2, '0 "min"'), "a.xlsx", latency="latency")
 

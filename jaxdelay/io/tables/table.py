@@ -68,7 +68,7 @@ class Table:
     def commented_header(self, fits: Callable[[list[str]], object]) -> list[str]:
         """The names of the columns in one of the first twenty comments, or in the last, if any such row `fits`."""
         for comment in reversed([*self.comments[:20], *self.comments[20:][-1:]]):
-            delimiter = self.delimiter if str(self.delimiter) in comment else None
+            delimiter = self.delimiter if self.delimiter and self.delimiter in comment else None
             names = list(map(str.strip, comment.lstrip("#%/ \t").split(delimiter)))
             if len(names) == len(self.rows[0]) and (fits(names) or self.is_named_header(names)):
                 return names
