@@ -9,7 +9,7 @@ METHODS = {
     "grow": ("auto", "greedy", "random", "sensitivity", "exhaustive", "sketch"),
     "sparsify": ("auto", "greedy", "exhaustive"),
     "rewire": ("auto", "greedy"),
-    "reweight": ("gradient", "sdp"),
+    "reweight": ("auto", "newton", "gradient", "sdp"),
     "pin": ("auto", "greedy", "exhaustive"),
 }
 MEASURES = ("surrogate", "exact")

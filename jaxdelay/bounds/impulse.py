@@ -27,7 +27,7 @@ from jaxdelay.model.padding import padded, padded_links
 from jaxdelay.model.parts import Support
 from jaxdelay.progress import Progress
 from jaxdelay.weights.driver import Settings, minimise
-from jaxdelay.weights.objective import Evaluation, Objective, Traits, Variables
+from jaxdelay.weights.objective import Evaluation, Expansion, Objective, Traits, Variables
 from jaxdelay.weights.solver.budget import Budget
 from jaxdelay.weights.status import highest
 from jaxdelay.weights.task import WeightTask
@@ -39,6 +39,7 @@ _MOST_WORK = 3e7
 """Modes share their rates, so that the solves of one evaluation take about so many operations."""
 _FEWEST_RATES = 6
 _REFITS = 3
+_MOST_FOR_NEWTON = 12_000  # nodes times links; the work of its Hessian is the square of that
 _MOST_WORK_IN_ALL = 2e10
 _ROUNDING = 1e-9
 _RATES_TRIED = np.geomspace(1 / 16, 16, 161)
@@ -108,6 +109,27 @@ class ImpulseBound(Objective):
         value, gradient, _ = self._terms(x)
         return Evaluation(value, value, gradient)
 
+    @eager_or_compiled
+    def expand(self, x: Variables, shares: Array) -> Expansion:
+        value, gradient, _ = self._terms(x)
+        inverses, solved, shift, late = self._responses(x)
+        # What one unit of each variable adds to Δ(s), times each solution: rates × vectors × nodes × variables.
+        first, second = self.dynamics.edges[: len(x)].T
+        own, mutual = (self.unit[None, None, :] * decay[:, None, : len(x)] for decay in self.dynamics.decays(self.rates)[1:])
+        at_first = own * solved.mT[:, :, first] - mutual * solved.mT[:, :, second]
+        at_second = own * solved.mT[:, :, second] - mutual * solved.mT[:, :, first]
+        nodes = xp.arange(len(self.dynamics.moving))[:, None]
+        is_first, is_second = ((nodes == end[None, :]) * self.dynamics.moving[:, None] for end in (first, second))
+        currents = is_first[None, None] * at_first[:, :, None] + is_second[None, None] * at_second[:, :, None]
+
+        # Each term is 2 s late², and `late` is linear in a quadratic form of Δ(s)⁻¹.
+        factor = 4 * self.rates[:, None] * (late > 0)
+        falls = (shift[:, :, None] * xp.sum(solved.mT[:, :, :, None] * currents, axis=2)).reshape(-1, len(x))
+        responses = (2 * factor * late * shift)[:, :, None, None] * matmul(inverses[:, None], currents)
+        hessian = matmul(falls.T * factor.reshape(1, -1), falls)
+        hessian += matmul(currents.reshape(-1, len(x)).T, responses.reshape(-1, len(x)))
+        return Expansion(value[None], gradient[None], hessian, xp.zeros_like(x))
+
     def curvature(self, x: Variables, barrier: Scalar) -> Variables:
         return self._terms(x)[2]
 
@@ -117,18 +139,23 @@ class ImpulseBound(Objective):
     def work(self) -> float:
         return len(self.rates) * self.vectors.shape[1] ** 3
 
+    def _responses(self, x: Variables) -> tuple[Array, Array, Array, Array]:
+        """Δ(s)⁻¹, that times the vectors, e^(s · dead time), and the transform of the response from the dead time on."""
+        rates = self.rates[:, None]
+        matrices = self.dynamics.matrices(self.rates, xp.concatenate([self.unit * x, self.fixed]))
+        inverses = xp.linalg.inv(matrices) if on_host() else inverse_and_log_det(matrices)[0]
+        solved = matmul(inverses, self.vectors)
+        shift = xp.exp(rates * self.dead_time)
+        early = xp.sum(self.vectors**2, axis=1) * -xp.expm1(-rates * self.dead_time) / rates
+        # Where it is negative, 0 is the convex choice.
+        return inverses, solved, shift, shift * xp.maximum(xp.sum(self.vectors * solved, axis=1) - early, 0)
+
     @eager_or_compiled
     def _terms(self, x: Variables) -> tuple[Scalar, Variables, Variables]:
         """The value, its gradient, and roughly its curvature."""
         dynamics = self.dynamics
         rates = self.rates[:, None]
-        matrices = dynamics.matrices(self.rates, xp.concatenate([self.unit * x, self.fixed]))
-        inverses = xp.linalg.inv(matrices) if on_host() else inverse_and_log_det(matrices)[0]
-        solved = matmul(inverses, self.vectors)
-        # The Laplace transform of the response from the dead time on. Where it is negative, 0 is the convex choice.
-        shift = xp.exp(rates * self.dead_time)
-        early = xp.sum(self.vectors**2, axis=1) * -xp.expm1(-rates * self.dead_time) / rates
-        late = shift * xp.maximum(xp.sum(self.vectors * solved, axis=1) - early, 0)
+        inverses, solved, shift, late = self._responses(x)
         value = self.known + xp.sum(2 * rates * late**2)
 
         pull = matmul(solved * (4 * rates * shift * late)[:, None, :], solved.mT)
@@ -190,6 +217,7 @@ def least_impulse_bound(task: WeightTask, budget: Budget, x: Floats, progress: P
     def report(_stage: str, done: int, total: int) -> None:
         progress("proving a bound", done, total)
 
+    method = "newton" if task.model.network.n * task.links.size <= _MOST_FOR_NEWTON else "gradient"
     best = 0.0
     start = x
     for done in range(_REFITS):
@@ -197,7 +225,7 @@ def least_impulse_bound(task: WeightTask, budget: Budget, x: Floats, progress: P
         if bound is None:
             break
         iterations = int(np.clip(_MOST_WORK_IN_ALL / _REFITS / bound.work(), 3, 150))
-        minimum = minimise(bound, start, budget, Settings(1e-4, iterations), report)
+        minimum = minimise(bound, start, budget, Settings(1e-4, iterations, method), report)
         best = highest(best, minimum.bound)
         start = minimum.x
         x = x + (minimum.x - x) / (done + 2)

@@ -60,6 +60,11 @@ def batchable(function: Callable[_Arguments, _Result], *, tuned: bool = False) -
     return call
 
 
+def is_batched() -> bool:
+    """Whether this verb is one of several that `together` is running."""
+    return isinstance(getcurrent(), _Job)
+
+
 def together(jobs: Sequence[Callable[[], _Result]]) -> list[_Result | Exception]:
     """The result of each job, or the error that it raised. All must fit in memory at once."""
     results: dict[int, _Result | Exception] = {}

@@ -5,12 +5,14 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jaxdelay.compute.arrays import is_traced
+from jaxdelay.compute.backend import on_host
 
 _Inputs = TypeVar("_Inputs")
 _Result = TypeVar("_Result")
@@ -107,3 +109,29 @@ def _root_jvp(residual: Callable, solve: Callable, primals: tuple, tangents: tup
     _, jacobian = jax.linearize(lambda point: residual(point, inputs), root)
     push = along(partial(residual, root), inputs, tangents[1])
     return root, -solve(jacobian, push, inputs)
+
+
+def divided(times_slopes: LinearMap, right: Array, _inputs: object) -> Array:
+    """The `solve` of `as_root` for equations that have one unknown each."""
+    slopes = times_slopes(jnp.ones_like(right))
+    return right / jnp.where(slopes == 0, 1, slopes)
+
+
+def with_derivatives(value: Array, function: Callable[[_Inputs, _Inputs], Array], inputs: _Inputs) -> Array:
+    """`value`, found by a search that cannot be differentiated, with the derivatives of `function(inputs, varies)`.
+
+    `varies` is a tree like `inputs` that says which of them vary. `function` must not close over traced values.
+    """
+    if on_host():
+        return value
+
+    @custom_jvp
+    def known(value: Array, _inputs: _Inputs) -> Array:
+        return value
+
+    @partial(known.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Array, _Inputs], tangents: tuple[Array, _Inputs]) -> tuple[Array, Array]:
+        varies = jax.tree.map(is_moving, tangents[1])
+        return known(*primals), along(lambda inputs: function(inputs, varies), primals[1], tangents[1])
+
+    return known(value, inputs)

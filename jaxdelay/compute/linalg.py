@@ -19,7 +19,11 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxdelay.compute.arrays import matmul
+from jaxdelay.compute.arrays import Square, matmul
+from jaxdelay.compute.backend import on_host, xp
+
+_WHOLE = 256  # rows, up to which a matrix is not halved
+_WHOLE_ON_THE_HOST = 64  # NumPy has no triangular inverse, and its general one takes six times the work
 
 Routine = Callable[[Array], Sequence[Array]]
 """Takes a matrix with any leading axes, which each result has too."""
@@ -132,3 +136,34 @@ def inverse_and_log_det(matrices: Array) -> Sequence[Array]:
     pivots = jnp.diagonal(lu, axis1=-2, axis2=-1)
     stays = swaps == jax.lax.broadcasted_iota(swaps.dtype, swaps.shape, swaps.ndim - 1)
     return inverse, jnp.log(jnp.where(stays, pivots, -pivots)).sum(axis=-1)
+
+
+def inverse_cholesky(matrix: Square, splits: int = 3) -> Square:
+    """The lower triangular W with WᵀW = matrix⁻¹, or NaN. Halving turns most of the work into fast matrix products."""
+    n = len(matrix)
+    half = n // 2
+    if on_host() and n <= _WHOLE_ON_THE_HOST:
+        try:
+            return xp.tril(xp.linalg.inv(xp.linalg.cholesky(matrix)))
+        except np.linalg.LinAlgError:
+            return xp.full_like(matrix, np.nan)
+    if not on_host() and (n <= _WHOLE or not splits):
+        return inverse_factor(matrix)[0]
+    first = inverse_cholesky(matrix[:half, :half], splits - 1)
+    coupling = matmul(matrix[half:, :half], first.T)
+    second = inverse_cholesky(matrix[half:, half:] - matmul(coupling, coupling.T), splits - 1)
+    corner = -matmul(second, matmul(coupling, first))
+    return xp.block([[first, xp.zeros_like(corner.T)], [corner, second]])
+
+
+def symmetric_eigen(matrix: Square) -> Sequence[Array]:
+    """`eigh`, also where NumPy stands in. That would raise for a matrix that is not finite, so it gets zeros."""
+    return xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0)) if on_host() else eigh(matrix)
+
+
+def largest_eigenvalue(matrices: Array) -> Array:
+    """Of each symmetric matrix; NaN for one that is not finite."""
+    is_finite = xp.isfinite(matrices).all(axis=(-2, -1))
+    finite = xp.where(is_finite[..., None, None], matrices, 0)
+    values = xp.linalg.eigvalsh(finite) if on_host() else eigh(finite)[0]
+    return xp.where(is_finite, values[..., -1], np.nan)

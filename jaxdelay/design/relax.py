@@ -28,7 +28,7 @@ def relax_growth(
     candidates: Pairs | None = None,
     weights: LinkValues | None = None,
     form: str = "shares",
-    method: str = "gradient",
+    method: str = "auto",
     measure: str = "exact",
     at: Iterable[Hashable] | None = None,
     within: int | None = None,
@@ -58,7 +58,7 @@ def relax_growth(
     problem.require_stable()
     links = new_links(problem, candidates, weights, at=at, within=within).additions()
     if not (k and links.size):
-        return Outcome.unchanged(problem).design(method, Status.OPTIMAL, [problem.before], problem.before)
+        return Outcome.unchanged(problem).design("gradient" if method == "auto" else method, Status.OPTIMAL, [problem.before], problem.before)
 
     whole = links.weights
     nothing = np.zeros_like(whole)
@@ -68,5 +68,5 @@ def relax_growth(
         budget = Budget(float(np.sort(whole)[-k:].sum()), nothing, np.full_like(whole, np.inf), np.ones_like(whole))
     affordable_share = float(budget.total / np.sum(whole * budget.costs))
     start = whole * min(1, affordable_share)
-    allocation = Allocation(problem, links, budget, checked_surrogate(problem, measure), keeps_links=True)
-    return allocation.solve(method, start, settings, nothing)
+    allocation = Allocation(problem, links, budget, checked_surrogate(problem, measure), settings, keeps_links=True)
+    return allocation.solve(start, nothing)

@@ -18,7 +18,7 @@ from jaxdelay.model.criterion import Criterion
 from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.model.model import Model
 from jaxdelay.network.connectivity import unled_nodes
-from jaxdelay.weights.solver.budget import NO_BEST_WEIGHTS, Budget
+from jaxdelay.weights.solver.budget import NO_BEST_WEIGHTS, Budget, even_weights
 from jaxdelay.weights.task import most_weights
 
 _ROUNDING = 1e-12
@@ -33,7 +33,7 @@ def reweight(
     tau: float | str | None = None,
     *,
     budget: float | None = None,
-    method: str = "gradient",
+    method: str = "auto",
     measure: str = "exact",
     lower: LinkValues | None = None,
     upper: LinkValues | None = None,
@@ -56,14 +56,15 @@ def reweight(
 
     Args:
         budget: by default, what today's weights cost. inf is no limit.
-        method: "gradient" is projected gradient; "sdp" is the paper's semidefinite program, on ρ̃.
-        measure: what the gradient method minimises, "exact" or "surrogate". A model with no surrogate gets the
+        method: "newton" takes about a dozen steps, whose cost grows with the cube of the number of links. "gradient"
+            takes many cheap ones. "auto" picks the quicker. "sdp" is the paper's semidefinite program, on ρ̃.
+        measure: what the first two minimise, "exact" or "surrogate". A model with no surrogate gets the
             exact measure, with a note.
         lower, upper, costs: bounds on each weight, and the cost of a unit of it. By default 0, none and 1.
         fixed: links that keep today's weight. They count toward the budget.
         candidates: absent links that may gain weight.
         tolerance: stop when `after` is within this share of `lower_bound`: by default 1e-6, or 1e-3 for a worst case.
-        optimizer: an optax transformation, in place of Barzilai-Borwein steps.
+        optimizer: an optax transformation, in place of the Barzilai-Borwein steps of the method "gradient".
 
     The other arguments are as in `grow`.
     """
@@ -97,7 +98,7 @@ def reweight(
         most[rows] = today[rows]
     total = float(prices @ today) if budget is None else check_budget(budget)
     allowed = _possible(problem.model, links, total, least, most, prices)
-    allocation = Allocation(problem, links, allowed, checked_surrogate(problem, measure))
+    allocation = Allocation(problem, links, allowed, checked_surrogate(problem, measure), settings)
     _check_lower_bounds(allocation, least)
     if not allowed.is_bounded() and problem.model.has_modes and problem.model.clock.ceiling(problem.tau) == np.inf:
         raise InputError(NO_BEST_WEIGHTS)
@@ -105,7 +106,7 @@ def reweight(
     is_within_bounds = np.all((least <= today) & (today <= most))
     is_affordable = prices @ today <= total * (1 + _ROUNDING)
     incumbent = today if is_within_bounds and is_affordable else None
-    return allocation.solve(method, _start(allocation, today), settings, incumbent)
+    return allocation.solve(_start(allocation, today), incumbent)
 
 
 def _check_offered(model: Model, criterion: Criterion, links: int, has_optimizer: bool) -> None:
@@ -182,6 +183,9 @@ def _can_agree(model: Model, links: Branches) -> bool:
 
 def _start(allocation: Allocation, today: Floats) -> Floats:
     """Even weights or today's, whichever is better at its best affordable scale. Both keep every usable link."""
+    problem = allocation.problem
+    if allocation.method == "newton" and allocation.objective.traits.has_modes:  # which finds the scale by itself
+        return even_weights(allocation.links.ends, problem.network.n, allocation.within_stability())
     total, _, upper, costs = map(np.asarray, allocation.budget)
     total = min(total, costs @ upper) if total == np.inf else total
     present = today > 0
@@ -194,7 +198,7 @@ def _start(allocation: Allocation, today: Floats) -> Floats:
     objective = allocation.objective
     scales = []
     for shape in shapes:
-        finder = ScaleFinder(allocation.problem, objective.ray(objective.pad(shape)))
+        finder = ScaleFinder(problem, objective.ray(objective.pad(shape)))
         scales.append(finder.rough(most=float(total / (costs @ shape))))
     winner = np.argmin([scale.value for scale in scales])
     if total == np.inf and scales[winner].is_unbounded and scales[winner].factor > 1:

@@ -89,7 +89,7 @@ def choose(
     if system.loses_packets:
         return _lossy(system, output, noise, parts)
     if not (TRACES if purpose in _NEEDS_GAINS else Dense.TAKES).takes(parts):
-        return _by_frequency(system, output, noise, parts)
+        return _of_other_dynamics(system, output, noise, purpose, parts)
     try:
         plan = _sparse_plan(system, output, noise, purpose)
     except FillError:
@@ -114,8 +114,7 @@ def evaluator_of(model: Model, purpose: Purpose = Purpose.VALUES, criterion: Cri
         if criterion.is_total:
             raise
         raise InputError(f"this network fills in, and {_NO_WORST_CASE}; use the objective total") from None
-    # The integral compiles slowly, so networks of like size share its code.
-    return evaluator if isinstance(evaluator, ByResolvents) or model.system.loses_packets else evaluator.padded()
+    return evaluator.padded() if evaluator.REPAYS_PADDING else evaluator
 
 
 def for_leaders(evaluator: Evaluator) -> Evaluator:
@@ -128,8 +127,9 @@ def for_leaders(evaluator: Evaluator) -> Evaluator:
     return evaluator
 
 
-def _by_frequency(system: System, output: Output, noise: Noise, parts: Parts) -> Evaluator:
-    from jaxdelay.evaluate.frequency.evaluator import NODE_LIMIT, Frequency
+def _of_other_dynamics(system: System, output: Output, noise: Noise, purpose: Purpose, parts: Parts) -> Evaluator:
+    from jaxdelay.evaluate.agents.evaluator import Modal
+    from jaxdelay.evaluate.frequency.evaluator import Frequency, check_integral
 
     if system.period is not None:
         MODES.check(parts, "a period")
@@ -137,13 +137,17 @@ def _by_frequency(system: System, output: Output, noise: Noise, parts: Parts) ->
     Frequency.TAKES.check(parts, "rho_ss")
     if system.evaluator == "sparse":
         TRACES.check(parts, "the sparse evaluator, or the method sketch,", "leave both at auto")
-    if system.n > NODE_LIMIT:
+    has_modes = Modal.TAKES.takes(parts)
+    if not has_modes or purpose is Purpose.SEARCHING:  # a search scores every pair of nodes at each step
+        check_integral(system.n)
+    if not has_modes:
+        return Frequency(system, output, noise)
+    if system.n > DENSE_LIMIT:
         raise InputError(
-            f"latencies, directions, other agents, and a link's gain with both an output and noise are limited to "
-            f"{NODE_LIMIT:,} nodes, since each frequency takes a dense inverse; use a smaller network, or leave "
-            "out that part of the model"
+            f"other agents need a dense matrix, which is limited to {DENSE_LIMIT:,} nodes, not {system.n:,}; "
+            "use a part of the network"
         )
-    return Frequency(system, output, noise)
+    return Modal(system, output, noise)
 
 
 def _estimating(system: System, output: Output, noise: Noise, purpose: Purpose, surrogate: Poles | None) -> Evaluator:

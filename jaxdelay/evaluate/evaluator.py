@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self, cast
@@ -48,6 +49,27 @@ class Answer(NamedTuple):
         return self.value
 
 
+class Taylor(NamedTuple):
+    """A value, with its first and second derivatives in some weights. They mean nothing where it is +inf."""
+
+    value: Scalar
+    slopes: PerLink
+    hessian: Float[Array, "m m"]
+
+    @staticmethod
+    def sum(terms: Iterable["Taylor"]) -> "Taylor":
+        """That of their sum."""
+        return jax.tree.map(lambda *each: sum(each), *terms)
+
+    def to_the(self, power: float) -> "Taylor":
+        """That of a power of the value."""
+        value = self.value**power
+        with np.errstate(all="ignore"):
+            shares = self.slopes / self.value
+            bend = self.hessian / self.value + (power - 1) * shares[:, None] * shares[None, :]
+            return Taylor(value, power * value * shares, power * value * bend)
+
+
 class Assessment(NamedTuple):
     """A network at one delay, as numbers on the host. `rho` is +inf if it is unstable."""
 
@@ -80,6 +102,8 @@ class Evaluator(ABC):
 
     TAKES: ClassVar[Support]
     """The combinations of parts that it evaluates."""
+    REPAYS_PADDING: ClassVar[bool] = False
+    """Whether it compiles so slowly that networks of like size should always share its code."""
 
     @abstractmethod
     def value(self, tau: Delays) -> Delays:
@@ -117,6 +141,18 @@ class Evaluator(ABC):
         shared = self.sharing_work(tau)
         with quietly():
             return shared.value(tau), shared.sensitivity(tau, Branches(system.edges, system.weights, system.latency))
+
+    @quick_jit
+    def expansion(self, tau: Scalar) -> Taylor:
+        """For Newton's method, with no warning: the measure to second order in its own links' weights.
+
+        Where no formula is known, each row of the Hessian costs about as much as a gradient.
+        """
+        weights = self.system.weights
+        with_slopes = jax.value_and_grad(lambda weights: self.changed(weights=weights).value(tau))
+        (value, slopes), along = jax.linearize(with_slopes, weights)
+        hessian = jax.lax.map(lambda direction: along(direction)[1], jnp.eye(len(weights), dtype=self.dtype))
+        return Taylor(value, slopes, (hessian + hessian.T) / 2)
 
     def curvature(self, tau: Scalar) -> PerLink:
         """Roughly ∂²ρ/∂w² for each of its own links, to scale steps by. Unless it has modes, only up to a factor."""

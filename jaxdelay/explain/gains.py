@@ -4,15 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
 
 from jaxdelay.arguments import PRUDENT_ROOM
+from jaxdelay.compute.backend import numpy_standing_in
+from jaxdelay.evaluate.agents import mode
 from jaxdelay.evaluate.choice import Purpose, total_room
-from jaxdelay.explain.modal_agents import ModalAgents
 from jaxdelay.explain.modes import Modes, curve_for, modal_curve
 from jaxdelay.explain.notes import ROUNDING, is_stable_stretched
 from jaxdelay.explain.run import largest_degree
@@ -151,11 +152,12 @@ class _Tuning:
         """For the same links made mutual, with their mean latency added to τ."""
         network = self.model.network
         latency = 0.0 if network.latency is None else np.average(network.latency, weights=network.weights)
-        agent = self._agent_with(logs)
-        agents = ModalAgents(np.array(agent.a, float), np.array(agent.k, float), self._modes.values)
         delay = self.tau + latency
         longest = max(delay + self.asked.on_tau * self.tau, (1 + self.asked.total) * delay)
-        return float(agents.variances(delay) @ self._modes.visibility) if agents.margin() > longest else math.inf
+        with numpy_standing_in():
+            modes = mode.Modes.of(*self._agent_with(logs).polynomials(), cast(Any, self._modes.values))
+            variances = modes.within_margin(np.float64(delay), longest)
+        return float(variances @ self._modes.visibility) if np.all(variances < math.inf) else math.inf
 
     @cached_property
     def _modes(self) -> Modes:

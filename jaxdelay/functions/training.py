@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxdelay.compute.arrays import Flag, Scalar, Square, eps_of
-from jaxdelay.compute.differentiation import LinearMap, as_root
+from jaxdelay.compute.differentiation import as_root, divided
 from jaxdelay.compute.loops import at_each, only_if
+from jaxdelay.evaluate.agents.evaluator import Modal
 from jaxdelay.evaluate.dense.derivatives import eigenvalue, resolvent_in_modes
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.dense.spectrum import Spectrum
@@ -58,6 +59,8 @@ def training_loss(
         return _loss_of_modes(evaluator, delays)
     if isinstance(evaluator, Lossy):
         return _loss_under_packet_loss(evaluator, delays)
+    if isinstance(evaluator, Modal):
+        evaluator = evaluator.by_integral()
     assert isinstance(evaluator, Frequency)
     return _loss_by_frequency(evaluator, delays)
 
@@ -162,7 +165,7 @@ def _scale_to_the_knee(evaluator: Lossy, tau: Scalar) -> Scalar:
         # Beside a simple pole, ρ/ρ' is the distance to it, and the pole moves as the level sets of ρ do.
         beside = stable * (1 - max(closeness, _BESIDE_THE_POLE))
         rho, slope = jax.jvp(lambda scale: _scaled(fixed, scale).value(fixed_tau), (beside,), (one,))
-        return as_root(_reciprocal, _divided, beside, (evaluator, tau)) + jnp.where(is_past, rho / slope, 0)
+        return as_root(_reciprocal, divided, beside, (evaluator, tau)) + jnp.where(is_past, rho / slope, 0)
 
     return jnp.where(is_past, _KNEE * only_if(is_past, at_the_pole, one), 1)
 
@@ -171,11 +174,6 @@ def _reciprocal(scale: Scalar, inputs: tuple[Lossy, Scalar]) -> Scalar:
     """1/ρ_ss, which passes smoothly through the pole."""
     evaluator, tau = inputs
     return 1 / _scaled(evaluator, scale).value(tau)
-
-
-def _divided(times_slope: LinearMap, right: Scalar, _: object) -> Scalar:
-    slope = times_slope(jnp.ones_like(right))
-    return right / jnp.where(slope == 0, 1, slope)
 
 
 def _scaled(evaluator: _Evaluator, scale: Scalar) -> _Evaluator:

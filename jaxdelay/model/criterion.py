@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdelay.compute.arrays import is_traced
 from jaxdelay.errors import InputError, check_choice
 from jaxdelay.model.model import Model
 
@@ -89,10 +90,11 @@ class Criterion:
         """It is at least this share of ρ_ss: no worst node beats the average, and no worst failure none."""
         return 1 / int(model.subspace.node_count) if self.over_nodes else 1.0
 
-    def keeps_convexity(self, model: Model) -> bool:
+    def keeps_convexity(self, noise: Any) -> bool:
         """A node's variance counts as an output, so with uneven noise it is not known to be convex."""
-        noise = model.noise
-        return not self.over_nodes or noise is None or bool(noise.ndim == 1 and np.ptp(noise) == 0)
+        if not self.over_nodes or noise is None:
+            return True
+        return not is_traced(noise) and bool(noise.ndim == 1 and np.ptp(np.asarray(noise)) == 0)
 
 
 TOTAL = Criterion("total")

@@ -1,34 +1,22 @@
-"""Every case of a worst case, with the gradient of any mix of them, from one dense decomposition."""
+"""Every case of a worst case, with its derivatives and those of any mix of them, from one dense decomposition."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, cast
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jaxdelay.compute.arrays import Scalar, matmul
-from jaxdelay.compute.backend import quick_jit
+from jaxdelay.compute.backend import eager_or_compiled, quick_jit, xp
 from jaxdelay.compute.pytrees import pytree
-from jaxdelay.devices import check_memory
-from jaxdelay.evaluate.dense.spectrum import Decomposed
+from jaxdelay.evaluate.dense.spectrum import Couplings, Decomposed
+from jaxdelay.evaluate.resolvents import Forms
 from jaxdelay.model.branches import across, at_ends, differences
-from jaxdelay.model.criterion import Criterion
-from jaxdelay.model.measure import with_few_poles
-from jaxdelay.model.padding import padded, padded_links
-from jaxdelay.weights.objective import Evaluation, Traits, Variables, with_barrier
-from jaxdelay.weights.total import Total
-from jaxdelay.weights.worst import (
-    SOFTNESS_OF_FAILURES,
-    SOFTNESS_OF_NODES,
-    PerCase,
-    Pull,
-    Smoothing,
-    WorstCase,
-    failure_cases,
-    smoothed,
-)
+from jaxdelay.model.measure import Measure, with_few_poles
+from jaxdelay.weights.objective import Evaluation, Expansion, Variables, with_barrier
+from jaxdelay.weights.worst import Failures, Nodes, PerCase, Pull, WorstCase, smoothed
 
 _InModes = Float[Array, "modes modes"]
 _PROBES = 4
@@ -41,8 +29,8 @@ class _DenseWorst(WorstCase):
         return "quick"
 
     @quick_jit
-    def values(self, x: Variables) -> PerCase:
-        return super().values(x)
+    def plain_values(self, x: Variables) -> PerCase:
+        return self.cases(x)[0]
 
     @quick_jit
     def read(self, x: Variables, barrier: Scalar) -> Evaluation:
@@ -64,6 +52,10 @@ class _DenseWorst(WorstCase):
     def _decomposed(self, x: Variables) -> Decomposed:
         return self.intact.at(x).decomposed(self.intact.tau)
 
+    def _rows(self, found: Decomposed) -> Float[Array, "size modes"]:
+        """Those of the variables' links in the modes. The root of each unit makes them the rows of the variables."""
+        return differences(found.spectrum.vectors, self.intact.evaluator.system.edges) * xp.sqrt(self.unit)[:, None]
+
     def _on_variables(self, found: Decomposed, gram: _InModes, more: _InModes | float = 0.0) -> Variables:
         """The gradient of Tr[L_o f(L)], with `more` added to that in L."""
         values = found.spectrum.values
@@ -72,10 +64,8 @@ class _DenseWorst(WorstCase):
 
 
 @pytree
-class _Nodes(_DenseWorst):
+class DenseNodes(_DenseWorst, Nodes):
     """Each node's variance."""
-
-    first_softness = SOFTNESS_OF_NODES
 
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
         evaluator = self.intact.evaluator
@@ -93,35 +83,47 @@ class _Nodes(_DenseWorst):
         variances = matmul(vectors**2, found.measure.of_mode(found.spectrum.values))
         return found.or_else(jnp.where(moving, variances, -jnp.inf)), pull
 
+    def expand(self, x: Variables, shares: PerCase) -> Expansion:
+        return self._expand(x, shares) if self.intact.evaluator.noise is None else super().expand(x, shares)
+
+    @eager_or_compiled
+    def _expand(self, x: Variables, shares: PerCase) -> Expansion:
+        found = self._decomposed(x)
+        values, _, vectors = found.spectrum
+        measure = with_few_poles(found.measure)
+        rows = self._rows(found)
+        # A link acts on a node's variance by the square of the node's response to it, in each term.
+        gradients = measure.polynomial(0, matmul(vectors, rows.T) ** 2)
+        for factor, offset, slope in measure.terms():
+            gradients -= factor * slope * matmul(vectors / (offset + slope * values[None, :]), rows.T) ** 2
+        hessian = found.expansion(rows, matmul(vectors.T * shares[None, :], vectors)).hessian
+        variances = matmul(vectors**2, found.measure.of_mode(values))
+        variances = xp.where(self.intact.evaluator.system.subspace.moving, found.or_else(variances), -np.inf)
+        return Expansion(variances, gradients, hessian, matmul(rows**2, 1 / values))
+
+
+class _Failed(NamedTuple):
+    """The cases in the basis of the modes, where the resolvents are diagonal. `links` has a row to each failure."""
+
+    found: Decomposed
+    measure: Measure
+    gram: _InModes | None
+    weights: PerCase
+    links: Float[Array, "cases modes"]
+    forms: Forms
+    slacks: list[PerCase]
+    values: PerCase
+
 
 @pytree
-class _Failures(_DenseWorst):
-    """A failure takes w b bᵀ from L. That adds α (Ab)(Ab)ᵀ to each term's resolvent A, with α = s w / (1 - s w bᵀAb).
-
-    The cases are those of these `rows` of the branches. In a row past the last, nothing fails.
-    """
-
-    rows: Int[Array, " cases"]
-    is_case: Bool[Array, " cases"]
-
-    first_softness = SOFTNESS_OF_FAILURES
+class DenseFailures(_DenseWorst, Failures):
+    """A failure takes w b bᵀ from L. That adds α (Ab)(Ab)ᵀ to each term's resolvent A, with α = s w / (1 - s w bᵀAb)."""
 
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
-        found = self._decomposed(x)
+        found, measure, gram, weights, links, forms, slacks, values = self._failed_in_modes(x)
         spectrum = found.spectrum
-        measure = with_few_poles(found.measure)
-        signal = found.seen or found.driven
-        seen = None if signal is None else signal.seen(spectrum.vectors)
-        gram = jnp.diag(spectrum.visibility) if seen is None else matmul(seen.T, seen)
-
-        # Each case has a row, in the basis of the modes, where the resolvents are diagonal.
-        branches = self.intact.at(x).system.branches()
-        weights = at_ends(branches.weights, self.rows)
-        links = differences(spectrum.vectors, at_ends(branches.ends, self.rows))
-        forms = spectrum.forms(measure, links, seen)
-        slacks = forms.slacks(measure, -weights)
-        intact = jnp.sum(gram.diagonal() * found.measure.of_mode(spectrum.values))
-        values = intact + forms.change(measure, -weights)
+        is_default = gram is None
+        gram = jnp.diag(spectrum.visibility) if gram is None else gram
 
         def pull(shares: PerCase) -> Variables:
             half = jnp.zeros_like(gram)
@@ -129,7 +131,7 @@ class _Failures(_DenseWorst):
                 resolvent = 1 / (term.offset + term.slope * spectrum.values[None, :])
                 response = links * resolvent
                 alpha = term.slope * weights / slack
-                partner = resolvent * (response if seen is None else matmul(response, gram))
+                partner = resolvent * (response if is_default else matmul(response, gram))
                 partner += (alpha * biharmonic / 2)[:, None] * response
                 half -= term.factor * term.slope * matmul(response.T, (shares * alpha)[:, None] * partner)
             gradient = self._on_variables(found, shares.sum() * gram, half + half.T)
@@ -137,25 +139,54 @@ class _Failures(_DenseWorst):
             own = forms._replace(biharmonic=jnp.stack(forms.biharmonic) / jnp.stack(slacks) ** 2).slope(measure)
             return gradient - self.unit * jnp.zeros_like(x).at[self.rows].add(shares * own, mode="drop")
 
-        return found.or_else(jnp.where(self.is_case, values, -jnp.inf)), pull
+        return values, pull
+
+    @eager_or_compiled
+    def expand(self, x: Variables, shares: PerCase) -> Expansion:
+        """In a case the couplings between variables are T + α t tᵀ and S + α (t pᵀ + p tᵀ), for vectors t and p."""
+        found, measure, gram, weights, links, forms, slacks, values = self._failed_in_modes(x)
+        eigenvalues = found.spectrum.values
+        rows = self._rows(found)
+        # A link's weight has no part in the case where that link has failed.
+        survives = (self.rows[:, None] != xp.arange(len(x), dtype="int32")[None, :]).astype(x.dtype)
+        own_shares = matmul(shares, 1 - survives)
+        surviving_shares = shares.sum() - own_shares[:, None] - own_shares[None, :] + xp.diag(own_shares)
+
+        gradients = survives * found.expansion(rows, gram).slopes[None, :]
+        half = xp.zeros((), x.dtype)
+        resistances = []
+        for place, (term, biharmonic, slack) in enumerate(zip(measure.terms(), forms.biharmonic, slacks, strict=True)):
+            alpha = (term.slope * weights / slack)[:, None]
+            t, s = (survives * each for each in Couplings.of(term, eigenvalues, links, rows, gram))
+            p = s + alpha * biharmonic[:, None] * t / 2
+            gradients -= 2 * term.factor * term.slope * alpha * t * p
+            if place < 2:  # the far poles add little to the Hessian
+                T, S = Couplings.of(term, eigenvalues, rows, rows, gram)
+                mixed = shares[:, None] * alpha * t
+                change = T * matmul(mixed.T, p) + S * matmul(mixed.T, t) / 2 + matmul((mixed * alpha * t).T, t * p)
+                half = half + 2 * term.factor * term.slope**2 * (T * S * surviving_shares / 2 + change)
+                resistances.append(T.diagonal() + xp.max(alpha * t**2, axis=0))
+        return Expansion(values, gradients, half + half.T, resistances[0])
+
+    def _failed_in_modes(self, x: Variables) -> _Failed:
+        found = self._decomposed(x)
+        spectrum = found.spectrum
+        measure = with_few_poles(found.measure)
+        signal = found.seen or found.driven
+        seen = None if signal is None else signal.seen(spectrum.vectors)
+        gram = found.signal_in_modes
+
+        branches = self.intact.at(x).system.branches()
+        weights = xp.where(self.is_case, at_ends(branches.weights, self.rows), 0)
+        links = differences(spectrum.vectors, at_ends(branches.ends, self.rows))
+        forms = spectrum.forms(measure, links, seen)
+        visibility = spectrum.visibility if gram is None else gram.diagonal()
+        values = xp.sum(visibility * found.measure.of_mode(spectrum.values)) + forms.change(measure, -weights)
+        values = xp.where(self.is_case, found.or_else(values), -np.inf)
+        return _Failed(found, measure, gram, weights, links, forms, forms.slacks(measure, -weights), values)
 
     def barrier_term(self, x: Variables, barrier: Scalar) -> tuple[Scalar, Variables]:
         """The guard is the sum of the cases with every mode in sight, so that it keeps each of them connected."""
         values, pull = replace(self, intact=replace(self.intact, evaluator=self.intact.evaluator.seeing())).cases(x)
         guard = jnp.sum(values, where=self.is_case)
         return with_barrier(0 * barrier, guard, barrier), barrier * pull(jnp.where(self.is_case, 1 / guard, 0))
-
-
-def dense_worst_case(intact: Total, traits: Traits, share: float, criterion: Criterion) -> WorstCase:
-    """For a dense evaluator."""
-    shared = (traits, intact.unit, intact, np.float64(share))
-    n = intact.evaluator.n
-    if criterion.over_nodes:
-        return _Nodes(*shared, Smoothing.sharp(n))
-    rows = failure_cases(intact).astype("int32")
-    size = padded_links(len(rows) + 1)  # the first of the padding is the intact network
-    check_memory(20 * size * n, "use fewer candidates, or the objective total")
-    is_case = cast(Array, np.arange(size) <= len(rows))
-    return _Failures(
-        *shared, Smoothing.sharp(size), cast(Array, padded(rows, size, fill=len(intact.unit) + n)), is_case
-    )

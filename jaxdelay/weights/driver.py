@@ -1,19 +1,21 @@
-"""Drives the gradient solver from the host, where it can report its gap and be interrupted."""
+"""Drives either step rule from the host, where it can report its gap and be interrupted."""
 
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import optax
 
 from jaxdelay.compute.arrays import Floats
-from jaxdelay.compute.batching import batchable
+from jaxdelay.compute.batching import batchable, is_batched
+from jaxdelay.model.padding import rounded_up
 from jaxdelay.progress import Progress
-from jaxdelay.weights.objective import Ceiling, Objective
-from jaxdelay.weights.solver import rounds
+from jaxdelay.stopping import time_is_up
+from jaxdelay.weights.objective import Ceiling, Objective, Variables
+from jaxdelay.weights.solver import newton, rounds
 from jaxdelay.weights.solver.budget import Budget
-from jaxdelay.weights.solver.rounds import Setup, State, StepRule
+from jaxdelay.weights.solver.record import Fixed, Setup
 from jaxdelay.weights.status import Status, highest
 
 _MOST_AT_ONCE = 128
@@ -22,10 +24,11 @@ _STEPS_TO_A_STAGE = 24
 
 
 class Settings(NamedTuple):
-    """Stop at this relative gap, or after so many evaluations. `optimizer` replaces the default steps."""
+    """Stop at this relative gap, or after so many evaluations. `optimizer` replaces the steps of the gradient method."""
 
     tolerance: float
     max_iterations: int
+    method: str = "gradient"
     optimizer: optax.GradientTransformation | None = None
 
 
@@ -61,73 +64,111 @@ def minimise(
     report: Progress,
     limits: Sequence[Ceiling] = (),
 ) -> Minimum:
-    """Minimise within the budget, the headroom and any other `limits`.
+    """Minimise within the budget, the headroom and any other `limits`, which only projected gradient takes.
 
     The start, and the budget's bounds and costs, have one entry to each of the task's links.
     """
     traits = objective.traits
     total, lower, upper, costs = map(np.asarray, budget)
     padded = Budget(np.float64(total), objective.pad(lower), objective.pad(upper), objective.pad(costs, costs.max()))
-    tolerance = np.float64(max(settings.tolerance, traits.resolution))
+    by_newton = settings.method == "newton"
     ceilings = (*objective.ceilings(), *limits)
-    setup = Setup(StepRule(traits, settings.optimizer), padded, ceilings, tolerance)
+    setup = Setup(Fixed(traits, settings.optimizer), padded, ceilings, np.float64(max(settings.tolerance, traits.resolution)))
 
-    state = _begin(setup, objective.pad(start))
-    stages = itertools.count()
-    objective = objective.sharpened(objective.pad(start), next(stages))
-    trails = []
+    trail = np.zeros((0, 2))
+    legs = (_by_newton if by_newton else _by_gradient)(objective, setup, objective.pad(start), settings)
     status = None
     while status is None:
-        state, trail = _go_on(objective, setup, state, settings)
-        trails.append(trail)
-        is_found = state.value < np.inf
-        stage = f"gap {1 - max(state.bound, 0) / state.value:.1e}" if is_found else "seeking a stable start"
-        report(stage, int(state.iterations), settings.max_iterations)
-        if state.has_converged(tolerance):
-            status = Status.OPTIMAL if traits.is_convex else Status.STATIONARY
-        elif state.iterations >= settings.max_iterations:
-            status = Status.ITERATION_LIMIT
-        elif state.has_stalled():
-            status = Status.STALLED
-        elif traits.is_smoothed and _needs_sharpening(state):
-            objective = objective.sharpened(np.asarray(state.last), next(stages))
-            state = state._replace(round_ends=state.iterations)
+        state, rows = next(legs)
+        record = state.record
+        # A trial that is no iteration of its own rewrites the last row.
+        trail = np.concatenate([trail, rows])[: record.iterations]
+        trail[-1] = (record.value, record.bound)
+        stage = f"gap {1 - max(record.bound, 0) / record.value:.1e}" if record.value < np.inf else "seeking a stable start"
+        report(stage, int(record.iterations), settings.max_iterations)
+        status = _why_to_stop(setup, state, settings)
 
-    history, bounds = np.concatenate(trails).T
-    best = np.asarray(state.best)
+    history, bounds = trail.T
+    record = state.record
+    best = np.asarray(record.best)
     bounds = bounds * (1 - objective.rounding()) if traits.is_convex else np.zeros_like(bounds)
-    last = np.asarray(state.last) if state.descent.here.merit < np.inf else best
+    last = np.asarray(state.last) if state.stands() else best
     count = len(start)
     points = np.clip([best[:count], last[:count]], lower, upper)
-    prices = (-float(state.prices[0]), float(state.prices[1]) if ceilings else 0.0)
+    prices = (-float(record.prices[0]), float(record.prices[1]) if ceilings else 0.0)
     return Minimum(points[0], points[1], status, history, bounds, *prices, float(state.barrier))
 
 
-def _needs_sharpening(state: State) -> bool:
+def _why_to_stop(setup: Setup, state: rounds.State | newton.State, settings: Settings) -> Status | None:
+    """The one stopping rule. The time limit waits for a first stable point."""
+    record = state.record
+    if record.has_converged(setup.tolerance):
+        closed = Status.OPTIMAL if setup.traits.is_convex else Status.STATIONARY
+        return closed if state.is_done(setup.tolerance) else None
+    if record.iterations >= settings.max_iterations:
+        return Status.ITERATION_LIMIT
+    if state.has_stalled():
+        return Status.STALLED
+    return Status.TIME_LIMIT if state.stands() and time_is_up() else None
+
+
+def _by_newton(
+    objective: Objective, setup: Setup, start: Variables, settings: Settings
+) -> Iterator[tuple[newton.State, Floats]]:
+    """The state after each leg, with the value and the bound after each of its iterations.
+
+    A step takes so few calls that NumPy keeps up with compiled code, and then nothing compiles.
+    """
+    state = newton.begin(setup, objective, start)
+    while is_batched() and objective.compiling != "never":
+        state, trail = _compiled_leg(_run_newton, objective, setup, state, settings.max_iterations)
+        yield state, trail
+    cone = objective.cone()
+    while True:
+        state = newton.step(setup, cone, state, objective.expand(*newton.trial_of(setup, state)))
+        yield state, np.array([[state.record.value, state.record.bound]])
+
+
+def _by_gradient(
+    objective: Objective, setup: Setup, start: Variables, settings: Settings
+) -> Iterator[tuple[rounds.State, Floats]]:
+    """As `_by_newton`."""
+    state = _begin(setup, start)
+    stages = itertools.count()
+    objective = objective.sharpened(start, next(stages))
+    while True:
+        if objective.compiling == "never" and settings.optimizer is None:
+            if state.round_is_over():
+                state = _next_round(setup, state, objective.curvature(state.last, _next_barrier(setup, state)))
+            state = _step(setup, state, objective.read(_trial_of(setup, state), state.barrier))
+            yield state, np.array([[state.record.value, state.record.bound]])
+        else:
+            most = settings.max_iterations
+            if setup.traits.is_smoothed:
+                most = min(most, rounded_up(int(state.record.iterations) + 1, _STEPS_TO_A_STAGE))
+            run = _run_tuned if objective.compiling == "tuned" else _run_quickly
+            state, trail = _compiled_leg(run, objective, setup, state, most)
+            yield state, trail
+        if setup.traits.is_smoothed and _needs_sharpening(state):
+            objective = objective.sharpened(np.asarray(state.last), next(stages))
+            state = state._replace(round_ends=state.record.iterations)
+
+
+def _compiled_leg(run: Callable[..., Any], objective: Objective, setup: Setup, state: Any, most: int) -> tuple[Any, Floats]:
+    """About a second's worth of iterations, up to the `most` in all."""
+    done = int(state.record.iterations)
+    at_once = int(np.clip(_SECOND / objective.work(), 1, _MOST_AT_ONCE))
+    state, trail = run(objective, setup, state, np.int32(min(done + at_once, most)), np.zeros((_MOST_AT_ONCE, 2)))
+    return state, np.asarray(trail)[: state.record.iterations - done]
+
+
+def _needs_sharpening(state: rounds.State) -> bool:
     """Whether a smoothed merit has had its steps, or is so near its least that only the smoothing is in the way."""
     here = state.descent.here
     if here.merit == np.inf:
         return False
     slack = here.parts.value - here.parts.floor - state.barrier
-    return bool(state.iterations % _STEPS_TO_A_STAGE == 0 or 2 * here.gap < slack < np.inf)
-
-
-def _go_on(objective: Objective, setup: Setup, state: State, settings: Settings) -> tuple[State, Floats]:
-    """About a second's worth of iterations, with the value and the bound after each."""
-    if objective.compiling == "never" and settings.optimizer is None:
-        if state.round_is_over():
-            barrier = _next_barrier(setup, state)
-            state = _next_round(setup, state, objective.curvature(state.last, barrier))
-        state = _step(setup, state, objective.read(_trial_of(setup, state), state.barrier))
-        return state, np.array([[state.value, state.bound]])
-    done = int(state.iterations)
-    at_once = int(np.clip(_SECOND / objective.work(), 1, _MOST_AT_ONCE))
-    if objective.traits.is_smoothed:
-        at_once = min(at_once, _STEPS_TO_A_STAGE - done % _STEPS_TO_A_STAGE)
-    until = np.int32(min(done + at_once, settings.max_iterations))
-    run = _run_tuned if objective.compiling == "tuned" else _run_quickly
-    state, trail = run(objective, setup, state, until, np.zeros((_MOST_AT_ONCE, 2)))
-    return state, np.asarray(trail)[: state.iterations - done]
+    return bool(state.record.iterations % _STEPS_TO_A_STAGE == 0 or 2 * here.gap < slack < np.inf)
 
 
 _begin = batchable(rounds.begin)
@@ -137,3 +178,4 @@ _next_barrier = batchable(rounds.next_barrier)
 _next_round = batchable(rounds.next_round)
 _run_quickly = batchable(rounds.run)
 _run_tuned = batchable(rounds.run, tuned=True)
+_run_newton = batchable(newton.run)

@@ -11,8 +11,9 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float
 
-from jaxdelay.compute.arrays import Columns, Flag, Scalar, namespace
+from jaxdelay.compute.arrays import Columns, Flag, PerNode, Scalar, Square, matmul, namespace
 from jaxdelay.compute.pytrees import STATIC
+from jaxdelay.evaluate.evaluator import Taylor
 from jaxdelay.model.padding import padded
 
 Variables = Float[Any, " size"]
@@ -44,6 +45,54 @@ class Ceiling(Protocol):
         ...
 
 
+class Cone(NamedTuple):
+    """A `Ceiling` as dense matrices, for Newton's method: its slack S = room - V diag(x) Vᵀ must stay definite.
+
+    `moving` is 1 at the nodes that count. At the others S is the identity.
+    """
+
+    room: Square
+    columns: Float[Any, "n size"]
+    moving: PerNode
+
+    def load(self, x: Variables) -> Square:
+        """V diag(x) Vᵀ."""
+        return matmul(self.columns * x[None, :], self.columns.T)
+
+    def slack(self, x: Variables) -> Square:
+        """S."""
+        return self.room - self.load(x)
+
+    def slopes(self, matrix: Square) -> Variables:
+        """The gradient of Tr[matrix · load]."""
+        return (self.columns * matmul(matrix, self.columns)).sum(axis=0)
+
+    def inner(self, one: Square, other: Any) -> Scalar:
+        """The trace of the product of two symmetric matrices, over the nodes that count."""
+        return (self.moving[:, None] * one * other).sum()
+
+
+class Expansion(NamedTuple):
+    """An objective to second order at one point, as the worst of its cases. Padding has the value -inf.
+
+    Attributes:
+        hessian: that of the cases, mixed by the shares that were given. It may be a little off.
+        resistances: for each variable, one over the fall in it that would cut the network. Zero if none would.
+        guard: where it needs one and has no cone, a slack that falls to zero where the guard has its pole.
+    """
+
+    values: Float[Any, " cases"]
+    gradients: Float[Any, "cases size"]
+    hessian: Float[Any, "size size"]
+    resistances: Variables
+    guard: Taylor | None = None
+
+    @property
+    def value(self) -> Scalar:
+        """The worst case."""
+        return self.values.max()
+
+
 class Evaluation(NamedTuple):
     """The measure at one point, and the merit, `value + barrier · log guard`, with its gradient.
 
@@ -67,7 +116,6 @@ class Traits:
         is_homogeneous: whether a factor on the variables is that factor on every eigenvalue.
         resolution: the least relative gap that the error in its values does not hide.
         plain_steps: how many steps are worth trying before its curvature is.
-        is_costly: whether an evaluation costs more than a step with a dense Hessian does.
         is_smoothed: whether it is a maximum, whose merit is rounded off and is to be `sharpened` now and then.
         guards_headroom: whether its guard stands in for a ceiling.
     """
@@ -78,7 +126,6 @@ class Traits:
     is_homogeneous: bool = False
     resolution: float = 0.0
     plain_steps: int = 0
-    is_costly: bool = False
     is_smoothed: bool = False
     guards_headroom: bool = False
 
@@ -106,7 +153,11 @@ class Objective(ABC):
 
     @abstractmethod
     def read(self, x: Variables, barrier: Any) -> Evaluation:
-        """All that one step needs."""
+        """All that one step of projected gradient needs."""
+
+    @abstractmethod
+    def expand(self, x: Variables, shares: Float[Any, " cases"]) -> Expansion:
+        """All that one step of Newton's method needs."""
 
     @abstractmethod
     def curvature(self, x: Variables, barrier: Scalar) -> Variables:
@@ -129,6 +180,15 @@ class Objective(ABC):
     def ceilings(self) -> tuple[Ceiling, ...]:
         """Its headroom, unless the guard keeps that."""
         return ()
+
+    def cone(self) -> Cone | None:
+        """With modes, the ceiling of its headroom, or else that of stability."""
+        return None
+
+    @property
+    def case_count(self) -> int:
+        """How many cases it has, padding included."""
+        return 1
 
     def ray(self, x: Variables) -> "Ray":
         """On the host: the multiples of x."""

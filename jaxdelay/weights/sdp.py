@@ -1,4 +1,4 @@
-"""The paper's semidefinite program for ρ̃, in cvxpy. It is the reference for projected gradient."""
+"""The paper's semidefinite program for ρ̃, in cvxpy. It is the reference for both step rules."""
 
 import warnings
 from typing import Any
@@ -68,7 +68,7 @@ def solve_sdp(task: WeightTask, budget: Budget, typical: Floats) -> tuple[Floats
 
     program = cp.Problem(cp.Minimize(cost), constraints)
     solver = "CLARABEL" if n <= _INTERIOR_POINT_NODES else "SCS"
-    remedy = "use the default method, gradient"
+    remedy = "use the default method"
     try:
         _run(program, solver)
     except cp.SolverError:

@@ -21,6 +21,8 @@ class Status(StrEnum):
     """No candidate is left that keeps the network stable and connected, within the limits given."""
     ITERATION_LIMIT = "iteration_limit"
     """The iterations ran out. The lower bound holds all the same."""
+    TIME_LIMIT = "time_limit"
+    """The time ran out, in the search or in its proof. The lower bound holds all the same."""
     STALLED = "stalled"
     """No step made progress, short of the tolerance. The lower bound holds all the same."""
     INACCURATE = "inaccurate"

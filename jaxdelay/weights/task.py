@@ -21,11 +21,11 @@ from jaxdelay.model.padding import padded, padded_links, padded_nodes
 from jaxdelay.model.system import System
 from jaxdelay.network.merging import rows_among
 from jaxdelay.network.raw_graph import DENSE_LIMIT
-from jaxdelay.weights.dense_worst import dense_worst_case
+from jaxdelay.weights.dense_worst import DenseFailures, DenseNodes
 from jaxdelay.weights.objective import Objective
 from jaxdelay.weights.sampled import with_allowance
-from jaxdelay.weights.total import OfModes, total_for
-from jaxdelay.weights.worst import worst_case_by_answers, worst_of
+from jaxdelay.weights.total import OfModes, Total, total_for
+from jaxdelay.weights.worst import LEAST_PRIOR, Failures, Nodes, Smoothing, WorstCase, failure_cases, worst_of
 
 _MOST_FAILING_WEIGHTS = 128
 _MOST_WEIGHTS_FOR_NODES = 1_024
@@ -38,6 +38,7 @@ class WeightTask(NamedTuple):
     Attributes:
         links: with the signed weight that one unit of each variable adds.
         keeps_links: whether they are added to the model's own links, or are all that there is.
+        is_padded: whether its objective is for compiled code, which problems of like size then share.
     """
 
     model: Model
@@ -46,6 +47,7 @@ class WeightTask(NamedTuple):
     keeps_links: bool = False
     criterion: Criterion = TOTAL
     surrogate: Poles | None = None
+    is_padded: bool = True
 
     @property
     def ceiling(self) -> float:
@@ -82,8 +84,12 @@ def _at_one_loss(task: WeightTask, today: Evaluator) -> Any:
     if isinstance(today, Dense):  # more links would not make it sparse
         system = system.changed(evaluator="dense")
     evaluator = replace(_evaluator_of_cases(replace(model, system=system), criterion), surrogate=task.surrogate)
-    if isinstance(evaluator, Dense):
+    if not task.is_padded:
+        evaluator = evaluator.with_system(system).seeing(model.output, model.noise)
+    elif isinstance(evaluator, Dense):
         evaluator = _on_the_ladder(evaluator)
+    elif "agent" in evaluator.parts:  # the solver's steps compile for each number of variables
+        evaluator = evaluator.padded(evaluator.n)
     unit = padded(task.links.weights, len(evaluator.system.edges))
     intact = total_for(evaluator, unit, task.headroom, is_homogeneous=not (task.keeps_links or model.has_feeds))
 
@@ -94,10 +100,25 @@ def _at_one_loss(task: WeightTask, today: Evaluator) -> Any:
         return with_allowance(intact, today if isinstance(today, Probes) else evaluator.sharing_plan(model.system))
     if criterion.is_total:
         return intact
-    traits = replace(intact.traits, is_smoothed=True)
-    traits = replace(traits, is_convex=traits.is_convex and criterion.keeps_convexity(model))
-    build = dense_worst_case if isinstance(evaluator, Dense) else worst_case_by_answers
-    return build(intact, traits, criterion.share_of_total(model), criterion)
+    rows = failure_cases(intact) if criterion.over_failures else np.zeros(0, "int32")
+    size = len(rows)
+    if isinstance(evaluator, Dense):
+        size = padded_links(size) if task.is_padded else size
+        check_memory(20 * size * evaluator.n, "use fewer candidates, or the objective total")
+    failing = (padded(rows, size, fill=len(unit) + evaluator.n), np.arange(size) < len(rows))
+    return worst_case(intact, criterion, criterion.share_of_total(model), criterion.keeps_convexity(model.noise), failing)
+
+
+def worst_case(intact: Total, criterion: Criterion, share: Any, is_convex: bool, failing: tuple[Any, Any]) -> WorstCase:
+    """The one builder of a worst case. `failing` holds the `rows` and `is_case` of `Failures`, if it counts those."""
+    traits = replace(intact.traits, is_smoothed=True, is_convex=intact.traits.is_convex and is_convex)
+    shared = (traits, intact.unit, intact, np.float64(share))
+    is_dense = isinstance(intact.evaluator, Dense)
+    if criterion.over_nodes:
+        return (DenseNodes if is_dense else Nodes)(*shared, Smoothing.sharp(intact.evaluator.n))
+    if is_dense:
+        return DenseFailures(*shared, Smoothing.sharp(len(failing[0])), *failing)
+    return Failures(*shared, Smoothing.sharp(len(failing[0]), cutoff=LEAST_PRIOR), *failing)
 
 
 def _evaluator_of_cases(model: Model, criterion: Criterion) -> Evaluator:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -10,22 +11,23 @@ import numpy as np
 from jax import Array
 
 from jaxdelay.compute.arrays import Columns, Flag, Scalar, is_traced, namespace
+from jaxdelay.compute.backend import eager_or_compiled, xp
 from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.dense.evaluator import Dense
-from jaxdelay.evaluate.evaluator import Evaluator, has_spare
+from jaxdelay.evaluate.dense.matrices import resolvent
+from jaxdelay.evaluate.evaluator import Evaluator, Taylor, has_spare
 from jaxdelay.evaluate.resolvents import ByResolvents
 from jaxdelay.evaluate.sparse.evaluator import Sparse
+from jaxdelay.model.branches import across, incidence
 from jaxdelay.model.headroom import Headroom
-from jaxdelay.model.measure import SURROGATE
+from jaxdelay.model.measure import NO_DELAY, SURROGATE
 from jaxdelay.model.parts import TRACES
-from jaxdelay.weights.objective import Ceiling, Evaluation, Objective, Ray, Traits, Variables, with_barrier
+from jaxdelay.weights.objective import Ceiling, Cone, Evaluation, Expansion, Objective, Ray, Traits, Variables, with_barrier
 
 # The error of an integral hides a smaller gap. Next to the guard's pole, each digit costs many more evaluations.
 _INTEGRAL_RESOLUTION = 1e-5
 _RESOLUTION_IF_BLIND = 3e-5
 _RESOLUTION_WITH_HEADROOM = 2e-4
-
-_MOST_FOR_A_HESSIAN = 1024  # variables
 _PLAIN_STEPS = 100  # most dense problems end within these
 _MULTIPLIER_RANK = 16  # without a dense matrix; modes that lie far apart can share a column
 _NUDGE = 1e-4  # of the headroom, in a finite difference
@@ -50,6 +52,31 @@ class Total(Objective):
         value, slopes = evaluator.value_and_slopes(tau)
         return value, self.unit * namespace(slopes, self.unit).where(self.unit == 0, 0, slopes)
 
+    def expanded(self, evaluator: Evaluator, tau: Scalar) -> Taylor:
+        """The same to second order."""
+        value, slopes, hessian = evaluator.expansion(tau)
+        return Taylor(value, self.unit * slopes, self.unit[:, None] * hessian * self.unit[None, :])
+
+    def expand(self, x: Variables, shares: Array) -> Expansion:
+        slack = self.guard_slack(x)
+        is_outside = slack is not None and not is_traced(slack) and slack.value == 0  # the rest would be thrown away
+        value, slopes, hessian = slack._replace(value=slack.value + np.inf) if is_outside else self.expanded(self.at(x), self.tau)
+        return Expansion(value[None], slopes[None], hessian, self.resistances(x), slack)
+
+    def resistances(self, x: Variables) -> Variables:
+        """As in `Expansion`, for the same links taken as mutual."""
+        return self.unit * _resistances(Dense(self.at(x).system))
+
+    def guard_slack(self, x: Variables) -> Taylor | None:
+        """As in `Expansion`."""
+        return None
+
+
+@eager_or_compiled
+def _resistances(network: Dense) -> Variables:
+    resistances = across(resolvent(network.matrix(), NO_DELAY, network.system.subspace), network.system.edges)
+    return xp.where(xp.isfinite(resistances), resistances, 0)
+
 
 def total_for(evaluator: Evaluator, unit: Variables, headroom: Headroom, *, is_homogeneous: bool = False) -> Total:
     """The one builder of ρ_ss as an objective. It runs under every transformation."""
@@ -67,7 +94,6 @@ def total_for(evaluator: Evaluator, unit: Variables, headroom: Headroom, *, is_h
             is_convex=False,
             has_guard=headroom.is_asked or may_be_blind,
             resolution=_RESOLUTION_WITH_HEADROOM if headroom.is_asked else resolution,
-            is_costly=len(unit) <= _MOST_FOR_A_HESSIAN,
             guards_headroom=headroom.is_asked,
         )
         return _BySensitivities(traits, unit, evaluator, tau, headroom)
@@ -133,6 +159,15 @@ class OfModes(Total):
 
     def ceilings(self) -> tuple[Ceiling, ...]:
         return () if self.probes is None else (_FastestMode(self),)
+
+    @eager_or_compiled
+    def cone(self) -> Cone:
+        system = self.evaluator.system
+        dtype = self.evaluator.dtype
+        moving = xp.asarray(system.subspace.moving).astype(dtype)
+        room = xp.eye(len(moving), dtype=dtype) - Dense(system).matrix() / self.height
+        lengths = xp.sqrt(self.unit / self.height)
+        return Cone(room, moving[:, None] * incidence(len(moving), system.edges, dtype) * lengths[None, :], moving)
 
     def ray(self, x: Variables) -> Ray:
         has_one_spectrum = self._is_dense and self.traits.is_convex and self.traits.is_homogeneous
@@ -236,6 +271,11 @@ class _BySensitivities(Total):
         # The margin may equal the longest delay, and rounding must not decide.
         return (1 - 1e-12) / min(rooms) if min(rooms) else math.inf
 
+    def guard_slack(self, x: Variables) -> Taylor | None:
+        if not self.traits.has_guard:
+            return None
+        return Taylor.sum(starmap(self.expanded, self._checkpoints(self.at(x)))).to_the(-1 / self._pole_order)
+
     def guard_slope(self, x: Variables) -> float:
         evaluator = self.at(x)
         laxer = self.headroom
@@ -256,6 +296,9 @@ class _BySensitivities(Total):
         return self.evaluator.n if self.evaluator.system.directed else 1
 
     def _guard(self, evaluator: Evaluator) -> tuple[Scalar, Variables]:
+        return jax.tree.map(lambda *each: sum(each), *starmap(self.with_slopes, self._checkpoints(evaluator)))
+
+    def _checkpoints(self, evaluator: Evaluator) -> list[tuple[Evaluator, Scalar]]:
+        """The terms of the guard, as an evaluator with its delay."""
         points = self.headroom.checkpoints() or [(self.tau, 1.0)]
-        terms = [self.with_slopes(evaluator.seeing().stretched(factor), delay) for delay, factor in points]
-        return jax.tree.map(lambda *each: sum(each), *terms)
+        return [(evaluator.seeing().stretched(factor), 0 * self.tau + delay) for delay, factor in points]

@@ -1,6 +1,8 @@
 """The worst of several cases as one objective: ρ_ss after each failure, at each node, or at each loss.
 
-A plain maximum stalls projected gradient. So the merit is its log-sum-exp, ever sharper from stage to stage.
+Newton's method takes each case as a constraint, and needs the gradient of every one.
+
+A plain maximum stalls projected gradient. So its merit is its log-sum-exp, ever sharper from stage to stage.
 The merit's gradient is that of the mix Σ π_c ρ_c at the softmax shares π. Any mix lies below the maximum, so where the
 cases are convex, the certificate of that mix bounds the best worst case.
 
@@ -17,15 +19,15 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxdelay.compute.arrays import Floats, Indices, Scalar
+from jaxdelay.compute.arrays import Floats, Indices, Scalar, namespace
 from jaxdelay.compute.backend import quick_jit
+from jaxdelay.compute.loops import mapped
 from jaxdelay.compute.pytrees import pytree
-from jaxdelay.evaluate.evaluator import quietly
-from jaxdelay.model.criterion import Criterion
+from jaxdelay.evaluate.evaluator import Evaluator, Taylor, quietly
 from jaxdelay.model.model import bridges_of
-from jaxdelay.weights.objective import Ceiling, Evaluation, Objective, Traits, Variables
+from jaxdelay.weights.objective import Ceiling, Cone, Evaluation, Expansion, Objective, Variables
 from jaxdelay.weights.total import Total
 
 PerCase = Float[Any, " cases"]
@@ -35,7 +37,7 @@ Pull = Callable[[PerCase], Variables]
 SOFTNESS_OF_NODES = 0.1
 SOFTNESS_OF_FAILURES = 0.02
 _STAGES_TO_HALVE = 3
-_LEAST_PRIOR = 1e-4  # so that a case which has dropped out can come back
+LEAST_PRIOR = 1e-4  # so that a case which has dropped out can come back
 
 
 class Smoothing(NamedTuple):
@@ -69,12 +71,20 @@ class WorstCase(Objective):
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
         """The value of each. Padding has -inf."""
 
+    @abstractmethod
     def values(self, x: Variables) -> PerCase:
-        """Those of the `cases` alone."""
-        return self.cases(x)[0]
+        """Those of the `cases` alone, with their derivatives."""
+
+    @property
+    def case_count(self) -> int:
+        return len(self.smoothing.prior)
+
+    def plain_values(self, x: Variables) -> PerCase:
+        """The same where no derivative is wanted."""
+        return self.values(x)
 
     def value(self, x: Variables) -> Scalar:
-        return smoothed(self.values(x), self.smoothing).worst
+        return self.plain_values(x).max()
 
     def read(self, x: Variables, barrier: Scalar) -> Evaluation:
         values, pull = self.cases(x)
@@ -85,13 +95,13 @@ class WorstCase(Objective):
         return Evaluation(worst, merit + push, pull(shares) + push_gradient, slack)
 
     def sharpened(self, x: Variables, count: int) -> Objective:
-        found = smoothed(self.values(x), self.smoothing)
+        found = smoothed(self.plain_values(x), self.smoothing)
         if float(found.worst) == math.inf:
             return self
         prior = np.asarray(self.smoothing.prior)
         if self.smoothing.softness:
             shares = np.asarray(found.shares)
-            prior = np.log(np.maximum(shares / shares.max(), _LEAST_PRIOR))
+            prior = np.log(np.maximum(shares / shares.max(), LEAST_PRIOR))
         softness = self.first_softness * np.float64(found.worst) / (1 + count / _STAGES_TO_HALVE)
         return replace(self, smoothing=self.smoothing._replace(prior=prior, softness=softness))
 
@@ -112,6 +122,9 @@ class WorstCase(Objective):
 
     def ceilings(self) -> tuple[Ceiling, ...]:
         return self.intact.ceilings()
+
+    def cone(self) -> Cone | None:
+        return self.intact.cone()
 
     def rounding(self) -> float:
         return self.intact.rounding() + 1e-9  # for the use of fewer poles
@@ -157,6 +170,10 @@ class _OneCase(WorstCase):
         value, gradient = self.intact.with_gradient(x)
         return value[None], lambda share: jnp.where(share > 0, share * gradient, 0)
 
+    def expand(self, x: Variables, shares: PerCase) -> Expansion:
+        found = self.intact.expand(x, shares)
+        return found._replace(hessian=shares[0] * found.hessian)
+
 
 @pytree
 class _OfModels(WorstCase):
@@ -179,6 +196,15 @@ class _OfModels(WorstCase):
             return sum((of_part(by_part[place]) for place, of_part in enumerate(pulls)), jnp.zeros_like(x))
 
         return jnp.concatenate(values), pull
+
+    def expand(self, x: Variables, shares: PerCase) -> Expansion:
+        by_part = shares.reshape(len(self.parts), -1)
+        expansions = (part.expand(x, by_part[place]) for place, part in enumerate(self.parts))
+        values, gradients, hessians, resistances, slacks = zip(*expansions, strict=True)
+        join = namespace(*values).concatenate
+        # The guards add up.
+        slack = None if slacks[0] is None else Taylor.sum(each.to_the(-1) for each in slacks).to_the(-1)
+        return Expansion(join(values), join(gradients), sum(hessians), resistances[0], slack)
 
     def barrier_term(self, x: Variables, barrier: Scalar) -> tuple[Scalar, Variables]:
         terms = [part.barrier_term(x, barrier / len(self.parts)) for part in self.parts]
@@ -203,57 +229,84 @@ def _as_one_case(intact: Total) -> WorstCase:
     return _OneCase(replace(intact.traits, is_smoothed=True), intact.unit, intact, np.float64(1), Smoothing.sharp(1))
 
 
-@dataclass(frozen=True)
-class _Nodes(WorstCase):
-    """On the host, from an evaluator's answers alone. A mix of the nodes' variances is the ρ_ss of one output."""
+@pytree
+class Nodes(WorstCase):
+    """From an evaluator's answers alone. A mix of the nodes' variances is the ρ_ss of one output."""
 
     first_softness = SOFTNESS_OF_NODES
 
-    def cases(self, x: Variables) -> tuple[PerCase, Pull]:
+    def values(self, x: Variables) -> PerCase:
         evaluator = self.intact.at(x)
-        subspace = evaluator.system.subspace
         with quietly():
-            values = np.where(subspace.moving, evaluator.node_variance(self.intact.tau), -math.inf)
+            variances = evaluator.node_variance(self.intact.tau)
+        moving = evaluator.system.subspace.moving
+        return namespace(variances, moving).where(moving, variances, -math.inf)
+
+    def cases(self, x: Variables) -> tuple[PerCase, Pull]:
+        """On the host."""
 
         def pull(given: PerCase) -> Variables:
             shares = np.asarray(given)
             if not shares.any():
                 return np.zeros(len(x))
             # One row or all, so that few shapes are compiled.
-            nodes = np.flatnonzero(shares) if np.count_nonzero(shares) == 1 else np.arange(len(shares))
-            columns = np.sqrt(shares)[:, None] * np.equal.outer(np.arange(len(shares)), nodes)
-            return self.intact.with_slopes(
-                evaluator.seeing(subspace.project(columns).T, evaluator.noise), self.intact.tau
-            )[1]
+            rows = np.diag(np.sqrt(shares))
+            seen = self._seeing(x, rows[shares > 0] if np.count_nonzero(shares) == 1 else rows)
+            return self.intact.with_slopes(seen, self.intact.tau)[1]
 
-        return values, pull
+        return self.values(x), pull
+
+    def expand(self, x: Variables, shares: PerCase) -> Expansion:
+        intact = self.intact
+        xp = namespace(x, shares)
+
+        def of_node(row: Array) -> tuple[Scalar, Variables]:
+            return intact.with_slopes(self._seeing(x, row[None]), intact.tau)
+
+        rows = xp.eye(len(shares), dtype=x.dtype)
+        values, gradients = mapped(of_node, rows, stage="weighing each node", shared=(self, x))
+        values = namespace(values, shares).where(intact.evaluator.system.subspace.moving, values, -math.inf)
+        hessian = intact.expanded(self._seeing(x, xp.diag(xp.sqrt(shares))), intact.tau).hessian
+        return Expansion(values, gradients, hessian, intact.resistances(x), intact.guard_slack(x))
+
+    def _seeing(self, x: Variables, rows: Float[Any, "rows n"]) -> Evaluator:
+        """With an output of these sums of the nodes' deviations."""
+        evaluator = self.intact.at(x)
+        return evaluator.seeing(evaluator.system.subspace.project(rows.T).T, evaluator.noise)
 
 
-@dataclass(frozen=True)
-class _Failures(WorstCase):
-    """On the host. One pass gives every case's value, but each that has a share takes one more for its gradient.
+@pytree
+class Failures(WorstCase):
+    """From an evaluator's answers alone. One pass gives every case's value, but each takes one more for its gradient.
 
-    The cases are the failures of these `rows` of the branches, and then the intact network.
+    The cases are the failures of those of these `rows` of the branches that count. In a row past the last, nothing fails.
     """
 
-    rows: Indices
+    rows: Int[Any, " cases"]
+    is_case: Bool[Any, " cases"]
 
     first_softness = SOFTNESS_OF_FAILURES
 
-    def cases(self, x: Variables) -> tuple[PerCase, Pull]:
+    def values(self, x: Variables) -> PerCase:
         tau = self.intact.tau
-        evaluator = self.intact.at(np.asarray(x)).sharing_work(tau)
+        evaluator = self.intact.at(x).sharing_work(tau)
         branches = evaluator.system.branches()
-        values = np.full(len(self.rows) + 1, float(evaluator.value(tau)))
-        if values[0] < math.inf:
-            removals = branches.take(self.rows).negated()
-            with quietly():
-                values[:-1] -= np.where(removals.weights == 0, 0, evaluator.gain(tau, removals))
+        # What has not failed is a change of nothing to the first branch.
+        fails = self.is_case & (self.rows < branches.size)
+        where = namespace(x, tau, fails, branches.weights).where
+        removals = branches.take(where(fails, self.rows, 0)).negated()
+        removals = removals._replace(weights=where(fails, removals.weights, 0))
+        with quietly():
+            falls = where(removals.weights == 0, 0, evaluator.gain(tau, removals))
+            return where(self.is_case, evaluator.value(tau) - falls, -math.inf)
+
+    def cases(self, x: Variables) -> tuple[PerCase, Pull]:
+        """On the host."""
+        x = np.asarray(x)
 
         def gradient_after(case: int) -> Floats:
-            survives = ~np.isin(np.arange(branches.size), self.rows[case : case + 1])
-            failed = evaluator.with_system(evaluator.system.with_branch_weights(survives * branches.weights))
-            return survives[: len(x)] * np.asarray(self.intact.with_slopes(failed, tau)[1])
+            failed, survives = self._failed(x, self.rows[case])
+            return survives * np.asarray(self.intact.with_slopes(failed, self.intact.tau)[1])
 
         def pull(given: PerCase) -> Variables:
             shares = np.asarray(given)
@@ -261,22 +314,35 @@ class _Failures(WorstCase):
                 (shares[case] * gradient_after(case) for case in np.flatnonzero(shares).tolist()), np.zeros(len(x))
             )
 
-        return values, pull
+        return self.values(x), pull
+
+    def expand(self, x: Variables, shares: PerCase) -> Expansion:
+        intact = self.intact
+
+        def of_case(row: Array) -> Taylor:
+            failed, survives = self._failed(x, row)
+            value, slopes, hessian = intact.expanded(failed, intact.tau)
+            return Taylor(value, survives * slopes, survives[:, None] * hessian * survives[None, :])
+
+        rows = namespace(self.is_case).where(self.is_case, self.rows, np.iinfo("int32").max)
+        values, gradients, hessians = mapped(of_case, rows, stage="failing each link", shared=(self, x))
+        values = namespace(values).where(self.is_case, values, -math.inf)
+        hessian = (shares[:, None, None] * hessians).sum(axis=0)
+        return Expansion(values, gradients, hessian, intact.resistances(x), intact.guard_slack(x))
+
+    def _failed(self, x: Variables, row: Any) -> tuple[Evaluator, Variables]:
+        """The evaluator without this branch, and a 1 at each variable that still counts."""
+        evaluator = self.intact.at(x)
+        branches = evaluator.system.branches()
+        survives = (np.arange(branches.size, dtype="int32") != row).astype(x.dtype)
+        return evaluator.with_system(evaluator.system.with_branch_weights(survives * branches.weights)), survives[: len(x)]
 
 
 def failure_cases(intact: Total) -> Indices:
-    """The rows of the branches whose failure the other usable ones can make up for.
+    """On the host: the rows of the branches whose failure the other usable ones can make up for, and one past the last.
 
     They are fixed once. Weights that would make a bridge of one of them have an infinite worst case.
     """
     usable = intact.evaluator.system.changed(weights=1.0 * (intact.unit != 0))
-    return np.flatnonzero(usable.branches().weights)[~bridges_of(usable)]
-
-
-def worst_case_by_answers(intact: Total, traits: Traits, share: float, criterion: Criterion) -> WorstCase:
-    """For an evaluator that has no dense decomposition."""
-    shared = (replace(traits, is_costly=True), intact.unit, intact, np.float64(share))
-    if criterion.over_nodes:
-        return _Nodes(*shared, Smoothing.sharp(intact.evaluator.n))
-    rows = failure_cases(intact)
-    return _Failures(*shared, Smoothing.sharp(len(rows) + 1, cutoff=_LEAST_PRIOR), rows)
+    weights = usable.branches().weights
+    return np.append(np.flatnonzero(weights)[~bridges_of(usable)], len(weights)).astype("int32")

@@ -10,6 +10,7 @@ import optax
 from jaxdelay.arguments import METHODS
 from jaxdelay.bounds.impulse import least_impulse_bound
 from jaxdelay.compute.arrays import Floats
+from jaxdelay.compute.batching import is_batched
 from jaxdelay.design.continuous.scaling import ScaleFinder
 from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import Problem
@@ -22,6 +23,7 @@ from jaxdelay.model.criterion import TOTAL, Criterion
 from jaxdelay.model.measure import SURROGATE, Poles, surrogate_named
 from jaxdelay.model.model import Model
 from jaxdelay.model.parts import TRACES
+from jaxdelay.weights.choice import step_rule
 from jaxdelay.weights.driver import Minimum, Settings, minimise
 from jaxdelay.weights.objective import Ceiling, Objective
 from jaxdelay.weights.sdp import NODE_LIMIT, solve_sdp
@@ -32,14 +34,11 @@ from jaxdelay.weights.total import total_for
 
 _SDP_GAP = 2e-4  # as close as ρ̃ is to ρ_ss
 _MOST_LOAD = 1 - 1e-12
-_MOST_FACTOR = 1.05
 _UNSPENT = 1e-3
 _PROOF_STEPS = 2000
-_STAGE = 1.18
-_MOST_STAGES = 4
-_STAGE_GAP = 5e-2
+_MOST_STEPS_AT_EDGE = 300
 _INSIDE = 0.99
-_MOST_STEPS_AT_EDGE = 200
+_UNUSED_ROOM = 0.01
 
 
 def checked_settings(
@@ -49,7 +48,10 @@ def checked_settings(
     check_choice("method", method, METHODS["reweight"])
     tolerance = check_positive("tolerance", tolerance)
     max_iterations = check_count("max_iterations", max_iterations, 1, 1_000_000)
-    return Settings(tolerance, max_iterations, optimizer)
+    if optimizer is not None and method == "newton":
+        raise InputError("an optimizer replaces the steps of the method gradient; leave out the method or the optimizer")
+    is_implied = optimizer is not None and method == "auto"
+    return Settings(tolerance, max_iterations, "gradient" if is_implied else method, optimizer)
 
 
 def checked_surrogate(problem: Problem, measure: str) -> Poles | None:
@@ -67,7 +69,7 @@ def check_sdp(model: Model, criterion: Criterion) -> None:
     if model.network.n > NODE_LIMIT:
         raise InputError(
             f"the SDP is limited to {NODE_LIMIT} nodes, since its memory and time grow steeply, and this network has "
-            f"{model.network.n:,}; use the default method, gradient"
+            f"{model.network.n:,}; use the default method"
         )
     if not criterion.is_total:
         raise InputError(f"the SDP is not offered for the objective {criterion.name}; use the default method")
@@ -85,13 +87,25 @@ class Allocation:
     links: Branches
     budget: Budget
     surrogate: Poles | None
+    settings: Settings
     keeps_links: bool = False
+
+    @cached_property
+    def method(self) -> str:
+        """The step rule. Beside the SDP it proves the bound."""
+        problem = self.problem
+        asked = self.settings.method
+        chosen = step_rule(asked, problem.evaluator, self.links.size, problem.criterion, problem.headroom)
+        if asked == "newton" != chosen:
+            problem.notes.append("the matrices of Newton's method would not fit in memory, so projected gradient ran")
+        return chosen
 
     @cached_property
     def task(self) -> WeightTask:
         """Its variables are the weights. A link that may have none is no link, so it cannot stand in for another."""
         units = self.links._replace(weights=np.greater(self.budget.upper, 0).astype(float))
-        return self.problem.task_on(units, self.surrogate, keeps_links=self.keeps_links)
+        task = self.problem.task_on(units, self.surrogate, keeps_links=self.keeps_links)
+        return task._replace(is_padded=self.method == "gradient" or is_batched())
 
     @cached_property
     def objective(self) -> Objective:
@@ -105,10 +119,11 @@ class Allocation:
             return model.branches.weights[model.network.m :].max(initial=0) / self.task.ceiling
         return self.objective.load(self.objective.pad(weights))
 
-    def solve(self, method: str, start: Floats, settings: Settings, incumbent: Floats | None) -> Design:
+    def solve(self, start: Floats, incumbent: Floats | None) -> Design:
         """The best design found from `start`. It is never worse than `incumbent`: today's weights, if feasible."""
         problem = self.problem
-        minimum = self._by_sdp(start) if method == "sdp" else self._by_gradient(start, settings)
+        method = "sdp" if self.settings.method == "sdp" else self.method
+        minimum = {"sdp": self._by_sdp, "newton": self._by_newton, "gradient": self._by_gradient}[method](start)
         minimum, outcome = self._best_of(minimum)
         weights = minimum.x
         if incumbent is not None and problem.accepts(problem.start):
@@ -132,13 +147,13 @@ class Allocation:
             method,
             status,
             minimum.history,
-            minimum.bound if is_convex else self._convex_bound(outcome, weights, settings),
+            minimum.bound if is_convex else self._convex_bound(outcome, weights),
             bound_history=minimum.bounds if is_convex else None,
             budget_price=(0.0 if unspent > _UNSPENT else minimum.budget_price) if is_priced else None,
             headroom_price=self._headroom_price(minimum) if is_priced else None,
         )
 
-    def _convex_bound(self, outcome: Outcome, weights: Floats, settings: Settings) -> float:
+    def _convex_bound(self, outcome: Outcome, weights: Floats) -> float:
         """For an objective that is not convex, the optimum of something below it that is."""
         problem = self.problem
         trivial = problem.trivial_bound(self.links.latency)
@@ -152,9 +167,10 @@ class Allocation:
             return trivial
         factor = 1 - problem.model.packet_loss
         total, lower, upper, costs = map(np.asarray, self.budget)
-        allocation = replace(self, problem=easier, budget=Budget(factor * total, factor * lower, factor * upper, costs))
-        share = problem.share_of_total / easier.share_of_total
-        return share * allocation._descend(factor * weights, Settings(settings.tolerance, _PROOF_STEPS)).bound
+        budget = Budget(factor * total, factor * lower, factor * upper, costs)
+        settings = Settings(self.settings.tolerance, _PROOF_STEPS, "auto")
+        allocation = replace(self, problem=easier, budget=budget, settings=settings)
+        return problem.share_of_total / easier.share_of_total * allocation._descend(factor * weights).bound
 
     def _headroom_price(self, minimum: Minimum) -> float | None:
         """The derivative in the headroom, or in both at once. With a period, the least value is a step function."""
@@ -177,27 +193,30 @@ class Allocation:
             return minimum._replace(x=inside, history=np.append(minimum.history[:-1], value)), rival
         return minimum, outcome
 
-    def _by_gradient(self, start: Floats, settings: Settings) -> Minimum:
-        """A barrier, unlike a ceiling, costs even where the headroom does not bind, and stops short where it does."""
-        problem = self.problem
-        if not problem.headroom.is_asked or self.objective.ceilings():
-            return self._descend(start, settings)
-        unguarded = self._with_less_room(np.inf)._descend(start, settings, self._ceilings_of_the_mean())
-        load = self.load(unguarded.x)
+    def _by_newton(self, start: Floats) -> Minimum:
+        """A guard looks only at the longest delays, where stability may have returned. So the room is confirmed."""
+        minimum = self._descend(start)
+        if not self.objective.traits.guards_headroom or minimum.history[-1] == np.inf:
+            return minimum
+        load = self.load(minimum.x)
         if load <= 1:
+            return minimum._replace(barrier=0.0) if 0 < load < 1 - _UNUSED_ROOM else minimum
+        lighter = self._within_room(minimum.x, start)
+        history = np.append(minimum.history, self.objective.value(self.objective.pad(lighter)))
+        return minimum._replace(x=lighter, history=history, status=Status.STALLED)
+
+    def _by_gradient(self, start: Floats) -> Minimum:
+        """A guard slows it even where the headroom does not bind, so it first tries without."""
+        if not self.objective.traits.guards_headroom:
+            return self._descend(start)
+        without_room = replace(self, problem=self.problem.with_room(0.0, 0.0), settings=self.settings._replace(method="gradient"))
+        unguarded = without_room._descend(start, limits=self._ceilings_of_the_mean())
+        if self.load(unguarded.x) <= 1:
             return unguarded._replace(barrier=0.0)  # any that it had was not on the headroom
-        # With latencies the edge of stability has folds, and so local optima. Tightening the headroom by stages
-        # follows the branch that starts from the best weights without one.
-        x = unguarded.x
-        takes_stages = load < np.inf and self.links.latency is not None and problem.criterion.is_total
-        stages = min(int(np.log(load) / np.log(_STAGE)), _MOST_STAGES) if takes_stages else 0
-        rough = Settings(max(settings.tolerance, _STAGE_GAP), min(settings.max_iterations, 60), settings.optimizer)
-        for done in range(stages):
-            laxer = self._with_less_room(load ** ((stages - done) / (stages + 1)))
-            x = laxer._descend(laxer._within_room(x, start), rough).x
-        if self.links.latency is not None:  # along a fold, steps can go on gaining next to nothing
+        settings = self.settings
+        if self.links.latency is not None:  # along a fold of the edge, steps can go on gaining next to nothing
             settings = settings._replace(max_iterations=min(settings.max_iterations, _MOST_STEPS_AT_EDGE))
-        return self._scaled_up(self._descend(self._within_room(x, start), settings))
+        return self._descend(self._within_room(unguarded.x, start), settings)
 
     def _ceilings_of_the_mean(self) -> tuple[Ceiling, ...]:
         """Over a range of losses, the headroom of the mean network at the least. As a rule it is all that binds."""
@@ -207,46 +226,20 @@ class Allocation:
         mean = self.task.system().changed(packet_loss=least_loss).mean()
         return total_for(Dense(mean), (1 - least_loss) * self.task.links.weights, self.task.headroom).ceilings()
 
-    def _with_less_room(self, factor: float) -> "Allocation":
-        """With the delays that the result must stand shorter by this factor."""
-        asked = self.problem.headroom
-        shares = (max((1 + share) / factor - 1, 0.0) for share in (asked.on_tau, asked.total))
-        return replace(self, problem=self.problem.with_room(*shares))
-
     def _within_room(self, weights: Floats, otherwise: Floats) -> Floats:
         """Scaled down to a little inside the headroom, if that can be done."""
-        finder = self._finder(weights)
+        finder = ScaleFinder(self.problem, self.objective.ray(self.objective.pad(weights)))
         lighter = finder.rough(most=1.0)
         if lighter.value == np.inf:
             return otherwise
         factor = _INSIDE * finder.best(lighter.factor, 1.0).factor
         return np.maximum(factor * weights, self.budget.lower) if finder.value(factor) < np.inf else otherwise
 
-    def _finder(self, weights: Floats) -> ScaleFinder:
-        return ScaleFinder(self.problem, self.objective.ray(self.objective.pad(weights)))
+    def _descend(self, start: Floats, settings: Settings | None = None, limits: Sequence[Ceiling] = ()) -> Minimum:
+        settings = (settings or self.settings)._replace(method=self.method)
+        return minimise(self.objective, start, self.within_stability(), settings, self.problem.report, limits)
 
-    def _scaled_up(self, minimum: Minimum) -> Minimum:
-        """With a common factor that takes up the room which a barrier has left."""
-        total, _, upper, costs = map(np.asarray, self.budget)
-        x = minimum.x
-        finder = self._finder(x)
-        if finder.value(1.0) == np.inf:
-            return minimum
-        most = min(total / (costs @ x), np.min(upper[x > 0] / x[x > 0]), _MOST_FACTOR)
-        scale = finder.best(1.0, max(float(most), 1.0))
-        if scale.factor <= 1:
-            return minimum
-        return minimum._replace(
-            x=np.minimum(scale.factor * x, upper), history=np.append(minimum.history[:-1], scale.value)
-        )
-
-    def _descend(self, start: Floats, settings: Settings, limits: Sequence[Ceiling] = ()) -> Minimum:
-        objective = self.objective
-        if limits:  # multipliers learn only between rounds, and those of a quasi-Newton method are long
-            objective = replace(objective, traits=replace(objective.traits, is_costly=False))
-        return minimise(objective, start, self._within_stability(), settings, self.problem.report, limits)
-
-    def _within_stability(self) -> Budget:
+    def within_stability(self) -> Budget:
         """With modes, the budget without what no stable network could spend."""
         model = self.problem.model
         if not self.objective.traits.has_modes:
@@ -266,7 +259,7 @@ class Allocation:
         """The SDP's answer, made feasible and stable, with a bound that projected gradient proves."""
         problem = self.problem
         problem.report("solving the SDP", 0, 1)
-        weights, status, remark = solve_sdp(self.task, self._within_stability(), start)
+        weights, status, remark = solve_sdp(self.task, self.within_stability(), start)
         (problem.details if status is Status.OPTIMAL else problem.notes).append(remark)
         answer = start if weights is None else np.clip(weights, self.budget.lower, self.budget.upper)
 

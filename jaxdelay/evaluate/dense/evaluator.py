@@ -11,14 +11,15 @@ from jaxtyping import Array, Bool
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, PerLink, Scalar, Square, eps_of, is_traced, matmul
 from jaxdelay.compute.backend import eager_or_compiled, on_host, quick_jit, stop_gradient, xp
+from jaxdelay.compute.linalg import inverse_cholesky
 from jaxdelay.compute.loops import mapped
 from jaxdelay.compute.pytrees import pytree
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.dense.covariance import steady_covariance
 from jaxdelay.evaluate.dense.derivatives import eigenvalue, resolvent_in_modes, spectral_sum
-from jaxdelay.evaluate.dense.matrices import inverse_cholesky, laplacian_of, resolvent, sandwich, unweighted, weight_on
+from jaxdelay.evaluate.dense.matrices import laplacian_of, resolvent, sandwich, unweighted, weight_on
 from jaxdelay.evaluate.dense.spectrum import Decomposed, Spectrum, decompose, spectrum_of
-from jaxdelay.evaluate.evaluator import Answer, Assessment, Delays, Evaluator, PerBranch, masked_slopes, resolved
+from jaxdelay.evaluate.evaluator import Answer, Assessment, Delays, Evaluator, PerBranch, Taylor, masked_slopes, resolved
 from jaxdelay.evaluate.rates import mode_rates
 from jaxdelay.evaluate.resolvents import AtDelay, ByResolvents, Forms, margin_from, removed_bridges
 from jaxdelay.model.branches import Branches, across, differences
@@ -67,7 +68,7 @@ class Dense(ByResolvents):
     def decomposed(self, tau: Scalar, *, values_suffice: bool = False) -> Decomposed:
         """Only the verdict depends on τ, so a batch of delays shares the decomposition."""
         subspace = self.system.subspace
-        L, spectrum, is_valid = self._checked_spectrum(values_suffice=values_suffice)
+        L, spectrum, is_valid = self.checked_spectrum(values_suffice=values_suffice)
         output, noise, is_sound = screened(self.output, self.noise, subspace)
         measure = self.measure(tau)
         is_connected = is_valid & spectrum.is_resolved()
@@ -92,7 +93,7 @@ class Dense(ByResolvents):
 
     @eager_or_compiled
     def margin(self) -> Scalar:
-        L, spectrum, is_valid = self._checked_spectrum(values_suffice=True)
+        L, spectrum, is_valid = self.checked_spectrum(values_suffice=True)
         fastest = xp.where(self.system.subspace.mode_count > 0, eigenvalue(spectrum, L, spectrum.values[-1]), 0)
         return margin_from(self.system.clock, fastest, is_valid & (spectrum.values[0] >= 0))
 
@@ -107,7 +108,7 @@ class Dense(ByResolvents):
     @quick_jit
     def settling_rate(self, tau: Scalar) -> Scalar:
         """The rate of the slowest mode or of the fastest, whichever settles later; -inf for invalid input."""
-        L, spectrum, is_valid = self._checked_spectrum()
+        L, spectrum, is_valid = self.checked_spectrum()
         slowest = eigenvalue(spectrum, L, spectrum.values[0])
         slowest = jnp.where(spectrum.is_resolved() | (spectrum.values[0] < 0), slowest, 0)
         fastest = eigenvalue(spectrum, L, spectrum.values[-1])
@@ -170,6 +171,14 @@ class Dense(ByResolvents):
         resistance, biharmonic = zip(*forms, strict=True)
         return Forms(resistance, biharmonic, None).curvature(measure)
 
+    def expansion(self, tau: Scalar) -> Taylor:
+        return self._expansion(tau) if TRACES.takes(self.parts) else super().expansion(tau)
+
+    @eager_or_compiled
+    def _expansion(self, tau: Scalar) -> Taylor:
+        found = self.decomposed(tau)
+        return found.expansion(differences(found.spectrum.vectors, self.system.edges), found.signal_in_modes)
+
     def solve_below(self, ceiling: Scalar, right: Columns) -> tuple[Flag, Columns]:
         factor = inverse_cholesky(jnp.eye(self.n, dtype=self.dtype) - self.matrix() / ceiling)
         return (factor.diagonal() > 0).all(), matmul(factor.T, matmul(factor, right / ceiling))
@@ -205,9 +214,9 @@ class Dense(ByResolvents):
 
     @eager_or_compiled
     def _spectrum(self) -> Spectrum:
-        return self._checked_spectrum()[1]
+        return self.checked_spectrum()[1]
 
-    def _checked_spectrum(self, *, values_suffice: bool = False) -> tuple[Square, Spectrum, Flag]:
+    def checked_spectrum(self, *, values_suffice: bool = False) -> tuple[Square, Spectrum, Flag]:
         """L and its spectrum, or those of no links if it is no Laplacian; and whether it is one."""
         subspace = self.system.subspace
         L = self.matrix()
@@ -235,8 +244,8 @@ class Dense(ByResolvents):
     @eager_or_compiled
     def _is_beyond_precision(self) -> Flag:
         """Whether the links connect the network, though its weights span too many decades to show it."""
-        _, spectrum, is_valid = self._checked_spectrum(values_suffice=True)
-        _, skeleton, _ = self.skeleton()._checked_spectrum(values_suffice=True)
+        _, spectrum, is_valid = self.checked_spectrum(values_suffice=True)
+        _, skeleton, _ = self.skeleton().checked_spectrum(values_suffice=True)
         return is_valid & skeleton.is_resolved() & ~spectrum.is_resolved() & (spectrum.values[0] >= 0)
 
 

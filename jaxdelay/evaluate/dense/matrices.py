@@ -21,7 +21,7 @@ from jaxdelay.compute.arrays import (
     one_to_a_link,
 )
 from jaxdelay.compute.backend import on_host, xp
-from jaxdelay.compute.linalg import inverse_factor
+from jaxdelay.compute.linalg import inverse_cholesky
 from jaxdelay.errors import check_count
 from jaxdelay.evaluate.evaluator import PerBranch
 from jaxdelay.model.branches import REFERENCE
@@ -106,19 +106,6 @@ def _drift_term(L: Any, subspace: Subspace) -> Any:
 def sandwich(inverse: Square, Lo: Square | None) -> Square:
     """A L_o A, as far as differences between nodes see it."""
     return _gram(inverse.T) if Lo is None else _product(inverse, _product(Lo, inverse))
-
-
-def inverse_cholesky(matrix: Square, splits: int = 3) -> Square:
-    """The lower triangular W with WᵀW = matrix⁻¹. Halving turns most of the work into fast matrix products."""
-    n = len(matrix)
-    half = n // 2
-    if n <= 256 or not splits:
-        return inverse_factor(matrix)[0]
-    first = inverse_cholesky(matrix[:half, :half], splits - 1)
-    coupling = matmul(matrix[half:, :half], first.T)
-    second = inverse_cholesky(matrix[half:, half:] - matmul(coupling, coupling.T), splits - 1)
-    corner = -matmul(second, matmul(coupling, first))
-    return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
 
 
 # On the host these three go through SciPy's BLAS alone. NumPy has its own, whose threads would fight with it.

@@ -15,8 +15,9 @@ from jaxdelay.compute.arrays import Flag, Floats, Square, eps_of, matmul
 from jaxdelay.compute.backend import needs_jax, on_host, xp
 from jaxdelay.compute.linalg import eigh, singular_rows, tridiagonal
 from jaxdelay.compute.loops import in_any_of_the_batch
+from jaxdelay.evaluate.evaluator import Taylor
 from jaxdelay.evaluate.resolvents import Forms
-from jaxdelay.model.measure import Measure
+from jaxdelay.model.measure import Measure, Term
 from jaxdelay.model.padding import padded, padded_nodes
 from jaxdelay.model.signal import Signal
 from jaxdelay.model.subspace import Subspace
@@ -70,6 +71,21 @@ class Spectrum(NamedTuple):
         return Forms(resistance, [power(each) for each in resolvents], power(xp.ones_like(self.values)))
 
 
+class Couplings(NamedTuple):
+    """The forms of one term between pairs of branches: b_eᵀA b_f and b_eᵀA L_o A b_f."""
+
+    resistance: Float[Array, "these those"]
+    biharmonic: Float[Array, "these those"]
+
+    @classmethod
+    def of(cls, term: Term, values: Array, these: Array, those: Array, gram: Array | None) -> "Couplings":
+        """From the branches' rows in the modes, and L_o in the modes unless it is the default."""
+        resolvent = 1 / (term.offset + term.slope * values[None, :])
+        responses = these * resolvent
+        seen = responses if gram is None else matmul(responses, gram)
+        return cls(matmul(responses, those.T), matmul(seen * resolvent, those.T))
+
+
 def is_blurred(values: Array | np.ndarray) -> Flag:
     """Whether a plain eigensolver, which is off by eps · λ_n, leaves λ_2 in doubt beyond 1e-7 (1e-3 in float32)."""
     return abs(values[0]) < eps_of(values) ** 0.55 * values[-1]
@@ -109,7 +125,7 @@ def _by_lapack(L: Floats, subspace: Subspace, vectors: bool) -> tuple[Any, Any]:
         solver = cast(Any, lapack).dsyevd if L.itemsize == 8 else cast(Any, lapack).ssyevd
         return solver(block.T, compute_v=0, lower=1, lwork=64 * len(block))[0][skipped:], None
     # A drifting average goes well below zero, where it cannot mix with a slow mode.
-    values, moving_part = np.linalg.eigh(block - block.trace() / len(block) ** 2 if subspace.drifts else block)
+    values, moving_part = np.linalg.eigh(block - abs(block.trace()) / len(block) ** 2 if subspace.drifts else block)
     if all_move:
         return values[skipped:], moving_part[:, skipped:]
     basis = np.zeros((len(L), len(block) - skipped), L.dtype)
@@ -232,6 +248,35 @@ class Decomposed(NamedTuple):
     def is_coupled(self) -> bool:
         """Whether pairs of modes count too, as they do with both an output and noise."""
         return self.seen is not None and self.driven is not None
+
+    @property
+    def signal_in_modes(self) -> Float[Array, "modes modes"] | None:
+        """QᵀL_o Q; None for the default."""
+        signal = self.seen or self.driven
+        if signal is None:
+            return None
+        seen = signal.seen(self.spectrum.vectors)
+        return matmul(seen.T, seen)
+
+    def expansion(self, rows: Float[Array, "branches modes"], gram: Float[Array, "modes modes"] | None) -> Taylor:
+        """Of Tr[L_o f(L)] in the weights of the branches that have these rows in the modes, as `gram` is L_o.
+
+        The Hessian is a sum of Hadamard products, one to a term. It leaves out the far poles, which add 1% at most.
+        """
+        measure = self.measure
+        values = self.spectrum.values
+        if gram is None:
+            visibility = self.spectrum.visibility
+            slopes = matmul(rows**2, measure.divided_difference(values, values))
+        else:
+            visibility = gram.diagonal()
+            in_modes = gram * measure.divided_difference(values[:, None], values[None, :])
+            slopes = xp.sum(matmul(rows, in_modes) * rows, axis=1)
+        hessian = xp.zeros((), values.dtype)
+        for term in measure.terms()[:2]:
+            resistance, biharmonic = Couplings.of(term, values, rows, rows, gram)
+            hessian = hessian + 2 * term.factor * term.slope**2 * resistance * biharmonic
+        return Taylor(self.or_else(xp.sum(visibility * measure.of_mode(values))), slopes, hessian)
 
     def or_else(self, value: Array, otherwise: float = np.inf) -> Array:
         """`value` for a stable and connected network."""

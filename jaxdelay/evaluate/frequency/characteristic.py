@@ -10,15 +10,16 @@ that is the reference has its row and column of the identity, as padding has.
 This is the one place in the frequency evaluator that knows of the drift and of the system's subspace.
 """
 
-from dataclasses import field, replace
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdelay.compute.arrays import Edges, Flag, PerLink, PerNode, Scalar, eps_of
-from jaxdelay.compute.backend import put, stop_gradient, xp
+from jaxdelay.compute.backend import einsum, put, stop_gradient, xp
 from jaxdelay.compute.pytrees import STATIC, pytree
 from jaxdelay.evaluate.frequency.connectivity import adjacency, invert, reachability, scattered_ends
 from jaxdelay.model.subspace import Subspace
@@ -46,19 +47,106 @@ class Resolvent(NamedTuple):
         """Δ⁻¹ itself."""
         return self.relative + self.common[:, None, :]
 
+    def turns(self) -> Float[Array, " s-1"]:
+        """About how far the determinant's phase moves from point to point, by the trapezoid rule on Tr[Δ⁻¹ dΔ]."""
+        return einsum("sji,sij->s", self.inverse[1:] + self.inverse[:-1], xp.diff(self.matrix, axis=0)).imag / 2
 
-@pytree
-class Characteristic:
-    """A system at one delay, made safe to compute with. Its time is scaled so that no unstable root lies past |s| = 1.
+
+@dataclass(frozen=True)
+class Loop(ABC):
+    """An agent under delayed feedback, as the integral sees it. Time is scaled so that no unstable root lies past |s| = 1.
 
     Attributes:
-        feeds: each moving node's gain to the reference; None without leaders.
         a, k: the agent's coefficients in rising powers of s, scaled so that the last of a is 1.
         frequency_unit: the frequency that was scaled to 1.
         variance_unit: what turns a variance back into the system's units.
+        valid: whether the input is valid, and a root or the leaders reach every node.
+    """
+
+    tau: Scalar
+    a: Coefficients
+    k: Coefficients
+    frequency_unit: Scalar
+    variance_unit: Scalar
+    valid: Flag
+
+    @staticmethod
+    def scaled(
+        a: Coefficients, k: Coefficients, tau: Scalar, laplacian_norm: Scalar, node_count: Array, valid: Flag
+    ) -> dict[str, Any]:
+        """These fields."""
+        leading = a[-1]
+        unit = power_of_two_above(_root_radius(a / leading, k / leading, laplacian_norm, node_count))
+        valid = valid & (unit < xp.inf)
+        unit = xp.where(valid & (unit > 0), unit, 1)
+        # Put unit · s for s, and divide the equation by what then leads a. The noise is divided with it.
+        scales = unit ** xp.arange(1 - len(a), 1, dtype=a.dtype)
+        return {
+            "tau": xp.where(valid, tau, 0) * unit,
+            "a": xp.where(valid, a / leading * scales, 1),
+            "k": xp.where(valid, k / leading * scales[: len(k)], 0),
+            "frequency_unit": unit,
+            "variance_unit": unit * (scales[0] / leading) ** 2,
+            "valid": valid,
+        }
+
+    @property
+    @abstractmethod
+    def n(self) -> int:
+        """The size of Δ, padding included."""
+
+    @property
+    @abstractmethod
+    def longest_delay(self) -> Scalar:
+        """Among the links that are there."""
+
+    @property
+    @abstractmethod
+    def dominance_limit(self) -> Scalar:
+        """A delay up to which it is known to be stable; negative if there is none."""
+
+    @abstractmethod
+    def resolvent(self, s: Points) -> Any:
+        """Δ⁻¹ at each point, with the `log_det` and the `turns` of a `Resolvent`."""
+
+    @abstractmethod
+    def condition(self, s: Points, resolvent: Any) -> Float[Array, " s"]:
+        """How much the determinant changes when each term on the diagonal changes in its last digit."""
+
+    @abstractmethod
+    def stable_winding(self) -> Scalar:
+        """How far the determinant's phase turns from s = 0 to s = i if no root is unstable. Each root takes π off."""
+
+    @property
+    def is_first_order(self) -> bool:
+        """Whether the response falls only like 1/s."""
+        return len(self.a) == 2
+
+    def as_complex(self, array: Array | np.ndarray) -> Array:
+        """As complex numbers of this precision."""
+        return xp.asarray(array).astype(complex_type(self.tau))
+
+    def agent(self, s: Points) -> Points:
+        """a(s)."""
+        return _polynomial(self.as_complex(self.a), s)
+
+    def agent_size(self, s: Points) -> Float[Array, " s"]:
+        """The sum of the sizes of its terms. Beside a root they cancel the feedback, so Δ may be far smaller."""
+        return _polynomial(abs(self.a), abs(s))
+
+    def controller(self, s: Points) -> Points:
+        """k(s) e^{-sτ}."""
+        return _polynomial(self.as_complex(self.k), s) * xp.exp(-s * self.as_complex(self.tau))
+
+
+@pytree
+class Characteristic(Loop):
+    """A system at one delay, made safe to compute with. Unless it is `valid`, it has no weights.
+
+    Attributes:
+        feeds: each moving node's gain to the reference; None without leaders.
         reaches: whether a path leads from the column's node to the row's.
         order: the nodes, followers before those they follow, and so the root last.
-        valid: whether the input is valid, and a root or the leaders reach every node. If not, it has no weights.
         blocks_only: whether the arcs between strongly connected components are left out.
     """
 
@@ -66,15 +154,9 @@ class Characteristic:
     weights: PerLink
     latency: PerLink
     feeds: PerNode | None
-    tau: Scalar
-    a: Coefficients
-    k: Coefficients
-    frequency_unit: Scalar
-    variance_unit: Scalar
     subspace: Subspace
     reaches: Bool[Array, "n n"]
     order: Int[Array, " n"]
-    valid: Flag
     directed: bool = field(metadata=STATIC)
     own_latency: bool = field(metadata=STATIC)
     blocks_only: bool = field(default=False, metadata=STATIC)
@@ -113,28 +195,17 @@ class Characteristic:
         row_sizes = 2 * magnitudes.sum(axis=1) + (0 if feeds is None else feeds)
         laplacian_norm = row_sizes.max() + 2 * spare_weight
         if not system.agent.is_the_papers:
-            a = _with_least_lag(a, k, laplacian_norm, subspace.node_count)
-        leading = a[-1]
-        unit = power_of_two_above(_root_radius(a / leading, k / leading, laplacian_norm, subspace.node_count))
-        valid &= unit < xp.inf
-        unit = xp.where(valid & (unit > 0), unit, 1)
-
-        # Put unit · s for s, and divide the equation by what then leads a. The noise is divided with it.
-        scales = unit ** xp.arange(1 - len(a), 1, dtype=a.dtype)
+            a = with_least_lag(a, k, laplacian_norm, subspace.node_count)
+        loop = cls.scaled(a, k, tau, laplacian_norm, subspace.node_count, valid)
         return cls(
+            **loop,
             edges=edges,
-            weights=xp.where(valid, weights, 0),
-            latency=latency * unit,
-            feeds=None if feeds is None else xp.where(valid, feeds, 0),
-            tau=xp.where(valid, tau, 0) * unit,
-            a=xp.where(valid, a / leading * scales, 1),
-            k=xp.where(valid, k / leading * scales[: len(k)], 0),
-            frequency_unit=unit,
-            variance_unit=unit * (scales[0] / leading) ** 2,
+            weights=xp.where(loop["valid"], weights, 0),
+            latency=latency * loop["frequency_unit"],
+            feeds=None if feeds is None else xp.where(loop["valid"], feeds, 0),
             subspace=subspace,
             reaches=reaches,
             order=order,
-            valid=valid,
             directed=system.directed,
             own_latency=system.own_latency or system.latency is None,
         )
@@ -145,7 +216,6 @@ class Characteristic:
 
     @property
     def n(self) -> int:
-        """The number of nodes, padding included."""
         return len(self.order)
 
     @property
@@ -169,18 +239,12 @@ class Characteristic:
         return self.reaches & self.reaches.T & self.moving[:, None]
 
     @property
-    def is_first_order(self) -> bool:
-        """Whether the response falls only like 1/s."""
-        return len(self.a) == 2
-
-    @property
     def has_latency(self) -> Bool[Array, " m"]:
         """Which links are there and have a latency."""
         return (self.weights != 0) & (self.latency > 0)
 
     @property
     def longest_delay(self) -> Scalar:
-        """Among the links that are there."""
         return self.tau + xp.max(xp.where(self.has_latency, self.latency, 0), initial=0)
 
     @property
@@ -210,18 +274,6 @@ class Characteristic:
         """The sum of the magnitudes of the weights that each node listens by, with its feed."""
         degrees = adjacency(self.n, self.edges, abs(self.weights), self.directed).sum(axis=1)
         return degrees if self.feeds is None else xp.where(self.moving, degrees + self.feeds, 0)
-
-    def as_complex(self, array: Array | np.ndarray) -> Array:
-        """As complex numbers of this precision."""
-        return xp.asarray(array).astype(complex_type(self.tau))
-
-    def agent(self, s: Points) -> Points:
-        """a(s)."""
-        return _polynomial(self.as_complex(self.a), s)
-
-    def controller(self, s: Points) -> Points:
-        """k(s) e^{-sτ}."""
-        return _polynomial(self.as_complex(self.k), s) * xp.exp(-s * self.as_complex(self.tau))
 
     def drift(self, s: Points) -> Points:
         """σ(s). An agent that compares old news with its fresh state feels a common motion, but no common offset."""
@@ -289,17 +341,13 @@ class Characteristic:
         return Resolvent(matrix, inverse, log_det, relative, common)
 
     def condition(self, s: Points, resolvent: Resolvent) -> Float[Array, " s"]:
-        """How much the determinant changes when each term on the diagonal changes in its last digit."""
         of_entries = abs(resolvent.matrix.diagonal(0, 1, 2) * resolvent.inverse.diagonal(0, 1, 2)).sum(axis=1)
-        # Beside a root the agent's terms cancel the feedback, so an entry may be far smaller than either.
-        agent_size = _polynomial(abs(self.a), abs(s))
-        return of_entries + 2 * agent_size * abs(resolvent.relative.diagonal(0, 1, 2)).sum(axis=1)
+        return of_entries + 2 * self.agent_size(s) * abs(resolvent.relative.diagonal(0, 1, 2)).sum(axis=1)
 
     def stable_winding(self) -> Scalar:
-        """How far the determinant's phase turns from s = 0 to s = i if no root is unstable. Each root takes π off.
+        """By the argument principle, that is how far it turns along the arc from s = 1 to s = i.
 
-        By the argument principle, that is how far it turns along the arc from s = 1 to s = i. There the determinant
-        is aⁿ det(I + K) / σ with the loop gain K, and `_root_radius` keeps each factor's phase on a known branch.
+        There it is aⁿ det(I + K) / σ with the loop gain K, and `_root_radius` keeps each factor's phase on a known branch.
         """
         s = self.as_complex(xp.array([1j]))
         agent = self.agent(s)[0]
@@ -355,7 +403,7 @@ def _screened(system: System, tau: Scalar) -> tuple[Edges, PerLink, PerLink, Coe
     return edges, weights, latency, xp.where(valid, a, 1), xp.where(valid, k, 1), valid
 
 
-def _with_least_lag(a: Coefficients, k: Coefficients, laplacian_norm: Scalar, node_count: Array) -> Coefficients:
+def with_least_lag(a: Coefficients, k: Coefficients, laplacian_norm: Scalar, node_count: Array) -> Coefficients:
     """With a lag too short to matter in the place of a leading zero, which only a transformation can leave there.
 
     A lag of zero so has the value of the agent without one, and the slope from above.

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdelay.compute.arrays import Edges, Flag, PerLink, Scalar, Square, is_traced, matmul
 from jaxdelay.compute.backend import eager_or_compiled, needs_jax, on_host, put, stop_gradient, xp
+from jaxdelay.compute.differentiation import with_derivatives
 from jaxdelay.compute.loops import at_each, mapped, only_if
 from jaxdelay.compute.pytrees import pytree
 from jaxdelay.errors import InputError
@@ -16,6 +17,7 @@ from jaxdelay.evaluate.evaluator import (
     Delays,
     Evaluator,
     PerBranch,
+    Taylor,
     after_none,
     falls_from_first,
     masked_slopes,
@@ -23,8 +25,9 @@ from jaxdelay.evaluate.evaluator import (
 from jaxdelay.evaluate.frequency.characteristic import Characteristic
 from jaxdelay.evaluate.frequency.extremes import Blur, Bottleneck, blur, growth_rate
 from jaxdelay.evaluate.frequency.gains import Changes, low_rank_gains
+from jaxdelay.evaluate.frequency.hessian import expansion
 from jaxdelay.evaluate.frequency.margin import delay_margin, delay_stretch
-from jaxdelay.evaluate.frequency.panels import Panel, sum_over, with_derivatives
+from jaxdelay.evaluate.frequency.panels import Panel, sum_over
 from jaxdelay.evaluate.frequency.quadrature import Quadrature
 from jaxdelay.evaluate.frequency.variance import Accuracy, Channel
 from jaxdelay.model.branches import REFERENCE, Branches, at_ends, cancels
@@ -37,6 +40,17 @@ _Found = tuple[Scalar, PerBranch, Accuracy]
 """ρ_ss, a result to each branch, and how far they hold."""
 
 
+def check_integral(n: int) -> None:
+    """Refuse a question that needs dense inverses of more nodes than can be afforded."""
+    if n > NODE_LIMIT:
+        raise InputError(
+            f"this question is limited to {NODE_LIMIT:,} nodes, since each frequency takes a dense inverse. So are all "
+            "with latencies or directions; with both an output and noise, a link's gain and all with other agents; and "
+            "with other agents, a search for links, and the derivatives of a link's gain or of the variances under "
+            "noise. Use a smaller network, or leave out that part of the model"
+        )
+
+
 @pytree
 class Frequency(Evaluator):
     """ρ_ss = (1/π) ∫ ‖C Δ(iω)⁻¹ B‖² dω where a count of the roots shows stability, and +inf elsewhere.
@@ -46,6 +60,7 @@ class Frequency(Evaluator):
     """
 
     TAKES = Support("latency own_latency directed agent leaders output noise")
+    REPAYS_PADDING = True
 
     @property
     def work_size(self) -> int:
@@ -93,6 +108,13 @@ class Frequency(Evaluator):
         """In one pass. The value has no derivative."""
         system = self.system
         return self._padded_if_compiled(self._slopes, tau, Branches(system.edges, system.weights, system.latency))[:2]
+
+    @eager_or_compiled
+    def expansion(self, tau: Scalar) -> Taylor:
+        system = self.system
+        units = xp.ones_like(system.weights)
+        latency = 0 * units if system.latency is None else system.latency
+        return expansion(self._channel(tau), Changes(system.edges, units, latency))
 
     @eager_or_compiled
     def growth_without_delay(self, is_needed: Flag) -> Scalar:
@@ -145,10 +167,8 @@ class Frequency(Evaluator):
             system = system.changed(latency=xp.zeros_like(system.weights))
         evaluator = self.with_system(system)
 
-        changes, allowed = evaluator._screened(given)
-        channel = evaluator._channel(
-            tau, spare_weight=0.0 if linear else abs(changes.only(changes.weights < xp.inf).weights).max()
-        )
+        changes, allowed = evaluator.screened_changes(given)
+        channel = evaluator._channel(tau, spare_weight=0.0 if linear else changes.heaviest)
         delta = stop_gradient(channel.delta)
         if not linear:
             # The count of roots would not tell: agents that are stable alone stay so when they are cut apart.
@@ -246,7 +266,7 @@ class Frequency(Evaluator):
 
         return at_each(at, tau)
 
-    def _screened(self, changes: Branches) -> tuple[Changes, Bool[Array, " m"]]:
+    def screened_changes(self, changes: Branches) -> tuple[Changes, Bool[Array, " m"]]:
         """The changes, and which of them are valid. The others become changes of nothing."""
         system = self.system
         weights = changes.weights

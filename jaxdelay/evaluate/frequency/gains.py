@@ -5,6 +5,7 @@ With G = Δ⁻¹ and S = c (I + c VᵀG U)⁻¹, Woodbury's formula takes C G U 
 transfer, and the determinant is multiplied by det(I + c VᵀG U). For an infinite gain, I gives way to 0.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,13 +13,14 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdelay.compute.arrays import Edges, PerLink, Scalar, matmul
 from jaxdelay.compute.backend import stop_gradient, xp
+from jaxdelay.compute.differentiation import with_derivatives
 from jaxdelay.compute.loops import mapped
 from jaxdelay.evaluate.evaluator import PerBranch
-from jaxdelay.evaluate.frequency.characteristic import Characteristic, Points, Resolvent
+from jaxdelay.evaluate.frequency.characteristic import Characteristic, Loop, Points, Resolvent
 from jaxdelay.evaluate.frequency.connectivity import adjacency, is_bridge, tree_inverse
-from jaxdelay.evaluate.frequency.panels import Panel, sum_over, with_derivatives
+from jaxdelay.evaluate.frequency.panels import Panel, sum_over
 from jaxdelay.evaluate.frequency.quadrature import Quadrature, Samples, integrate
-from jaxdelay.evaluate.frequency.variance import Accuracy, Channel, speed_is_bounded
+from jaxdelay.evaluate.frequency.variance import Accuracy, Channel, Transfer, speed_is_bounded
 from jaxdelay.model.branches import REFERENCE, cancels
 
 _CHANGES_AT_ONCE = 16384
@@ -36,7 +38,7 @@ class Factors(NamedTuple):
     c: Complex[Array, "s m"]
     U: list[SparseVector]
     V: list[SparseVector]
-    divisor: Complex[Array, "1 m"] | float = 1.0
+    divisor: Complex[Array, "1 m"]
     """Of the first column: zero for an infinite gain, and else one."""
 
 
@@ -50,6 +52,11 @@ class Changes(NamedTuple):
     def only(self, kept: Bool[Array, " m"]) -> "Changes":
         """With the others set to nothing."""
         return self._replace(weights=xp.where(kept, self.weights, 0))
+
+    @property
+    def heaviest(self) -> Scalar:
+        """The largest finite weight, of either sign."""
+        return abs(self.only(self.weights < xp.inf).weights).max()
 
     def longest_latency(self, delta: Characteristic) -> Scalar:
         """In the scaled unit of time."""
@@ -83,21 +90,21 @@ class Changes(NamedTuple):
         may_change = xp.where(delta.drifts_freely, may_hold_back, may_set_free)
         return may_change & (self.weights != 0) & ~speed_is_bounded(delta)
 
+    def gains_at(self, delta: Loop, s: Points) -> tuple[Complex[Array, "s m"], Complex[Array, "1 m"]]:
+        """The c of each change without its latency, and its divisor."""
+        pins = self.weights == xp.inf
+        gain = delta.controller(s)[:, None] * delta.as_complex(xp.where(pins, 0, self.weights))[None, :]
+        # Without the node's row and column, the determinant is G_ii times what it was, and lacks one agent.
+        # This stable polynomial makes up for that, so that the ratio's phase stays principal past |s| = 1.
+        degree = len(delta.a) - 1
+        return xp.where(pins[None, :], ((s + 0.25 / degree) ** degree)[:, None], gain), delta.as_complex(~pins)[None, :]
+
     def factors(self, delta: Characteristic, s: Points) -> Factors:
         """At each point."""
         source, listener = self.ends.T
-        pins = self.weights == xp.inf
-        gain = delta.controller(s)[:, None] * delta.as_complex(xp.where(pins, 0, self.weights))[None, :]
+        gain, divisor = self.gains_at(delta, s)
         exponent = -s[:, None] * delta.as_complex(self.latency * delta.frequency_unit)[None, :]
-        is_link: Array | float = 1.0
-        divisor: Array | float = 1.0
-        if not delta.drifts:
-            # Without the node's row and column, the determinant is G_ii times what it was, and lacks one agent.
-            # This stable polynomial makes up for that, so that the ratio's phase stays principal past |s| = 1.
-            degree = len(delta.a) - 1
-            gain = xp.where(pins[None, :], ((s + 0.25 / degree) ** degree)[:, None], gain)
-            divisor = delta.as_complex(~pins)[None, :]
-            is_link = delta.as_complex(source != REFERENCE)[None, :]
+        is_link = 1.0 if delta.drifts else delta.as_complex(source != REFERENCE)[None, :]
         if delta.own_latency:
             difference: SparseVector = [(listener, 1.0), (source, -is_link)]
             acts_on: SparseVector = [(listener, 1.0)] if delta.directed else difference
@@ -125,21 +132,26 @@ def low_rank_gains(channel: Channel, changes: Changes, linear: bool = False) -> 
 
     The fall is -inf where the change leaves the network unstable. No change may disconnect it.
     """
+    return in_batches(lambda batch: _in_one_pass(channel, batch, linear), changes, _CHANGES_AT_ONCE)
+
+
+def in_batches(
+    one_pass: Callable[[Changes], tuple[Scalar, PerLink, Accuracy]], changes: Changes, most: int
+) -> tuple[Scalar, PerLink, Accuracy]:
+    """Batches keep the memory bounded. The last is filled up with the first changes again."""
     m = len(changes.weights)
-    if m <= _CHANGES_AT_ONCE:
-        return _in_one_pass(channel, changes, linear)
-    # Batches keep the memory bounded. The last is filled up with the first changes again.
-    batch_count = -(-m // _CHANGES_AT_ONCE)
+    if m <= most:
+        return one_pass(changes)
+    batch_count = -(-m // most)
     batch_size = -(-m // batch_count)
     rows = xp.arange(batch_count * batch_size).reshape(batch_count, batch_size) % m
     batches = jax.tree.map(lambda part: part[rows], changes)
-    values, falls, accuracy = mapped(lambda batch: _in_one_pass(channel, batch, linear), batches)
+    values, falls, accuracy = mapped(one_pass, batches)
     return values.max(), falls.ravel()[:m], accuracy
 
 
 def _in_one_pass(channel: Channel, changes: Changes, linear: bool) -> tuple[Scalar, PerLink, Accuracy]:
-    fixed_channel = stop_gradient(channel)
-    found = _integrate_all(fixed_channel, stop_gradient(changes), linear)
+    found = _integrate_all(stop_gradient(channel), stop_gradient(changes), linear)
     stable = found.stable[1:]
 
     def rises_on_the_mesh(inputs: tuple[Channel, Changes, Quadrature], _varies: object) -> PerLink:
@@ -154,7 +166,16 @@ def _in_one_pass(channel: Channel, changes: Changes, linear: bool) -> tuple[Scal
 
     rises = xp.where(stable, found.total[1:], 0)
     rises = with_derivatives(rises, rises_on_the_mesh, (channel, changes.only(stable), found))
-    falls = xp.where(stable, -rises * channel.delta.variance_unit, -xp.inf)
+    return judged(channel, changes, found, rises, linear)
+
+
+def judged(
+    channel: Transfer, changes: Changes, found: Quadrature, rises: PerLink, linear: bool = False
+) -> tuple[Scalar, PerLink, Accuracy]:
+    """ρ_ss, the falls and their accuracy, from a pass that had the changes as its variants."""
+    fixed_channel = stop_gradient(channel)
+    stable = found.stable[1:]
+    falls = xp.where(stable, -xp.where(stable, rises, 0) * channel.delta.variance_unit, -xp.inf)
 
     # Each error is judged against the changed network's value. A linear part gives none, so there against ρ_ss.
     scales = found.total[0] if linear else found.total[0] + found.total[1:]

@@ -8,7 +8,7 @@ They make up the residue panel, which comes first, and is written as running fro
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +16,6 @@ from jaxtyping import Array, Float, Int
 
 from jaxdelay.compute.arrays import Scalar
 from jaxdelay.compute.backend import on_host, xp
-from jaxdelay.compute.differentiation import along, custom_jvp, is_moving
 from jaxdelay.compute.loops import only_if
 from jaxdelay.evaluate.frequency.characteristic import Points, complex_type
 
@@ -29,7 +28,6 @@ _MIRRORED_POLES = np.array([1, 1, 2, 2] * (NODES // 4))
 _RESIDUES = np.array([2, -2, -1, 1] + [0] * (NODES - 4))
 _UNSHIFTED = np.arange(NODES) % 2 == 0
 _BRANCHES = 16
-_T = TypeVar("_T")
 
 
 class Panel(NamedTuple):
@@ -163,23 +161,3 @@ def sum_over(mesh: Mesh, term: Callable[[Panel], Array]) -> Array:
         return jax.lax.scan(lambda total, child: (total + if_live(child), None), zero, children)[0]
 
     return of_branch(first, mesh.capacity)
-
-
-def with_derivatives(value: Array, function: Callable[[_T, _T], Array], inputs: _T) -> Array:
-    """`value`, found by a search that cannot be differentiated, with the derivatives of `function(inputs, varies)`.
-
-    `varies` is a tree like `inputs` that says which of them vary. `function` must not close over traced values.
-    """
-    if on_host():
-        return value
-
-    @custom_jvp
-    def known(value: Array, _inputs: _T) -> Array:
-        return value
-
-    @partial(known.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Array, _T], tangents: tuple[Array, _T]) -> tuple[Array, Array]:
-        varies = jax.tree.map(is_moving, tangents[1])
-        return known(*primals), along(lambda inputs: function(inputs, varies), primals[1], tangents[1])
-
-    return known(value, inputs)

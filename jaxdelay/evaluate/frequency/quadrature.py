@@ -10,15 +10,15 @@ rule converges there.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdelay.compute.arrays import Flag, Scalar, eps_of, matmul
-from jaxdelay.compute.backend import einsum, put, xp
+from jaxdelay.compute.backend import put, xp
 from jaxdelay.compute.loops import loop, select
-from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent
+from jaxdelay.evaluate.frequency.characteristic import Loop, Resolvent
 from jaxdelay.evaluate.frequency.panels import ABSCISSAE, NODES, WEIGHTS, Mesh, Panel, capacity_for, frequencies, panel
 
 _STACK_SIZE = 96
@@ -45,7 +45,8 @@ class Samples(NamedTuple):
         return cls(values[:, None], xp.zeros((len(values), 0), nodes.s.dtype))
 
 
-Integrand = Callable[[Panel, Resolvent], Samples]
+Integrand = Callable[[Panel, Any], Samples]
+"""Of the nodes, and of the `Loop`'s resolvent at them."""
 
 
 class Quadrature(NamedTuple):
@@ -114,14 +115,14 @@ def tolerance(dtype: np.dtype) -> float:
 
 
 def integrate(
-    delta: Characteristic, integrand: Integrand, pole: Scalar | None, variants: int = 0, delay: Scalar | None = None
+    delta: Loop, integrand: Integrand, pole: Scalar | None, variants: int = 0, delay: Scalar | None = None
 ) -> Quadrature:
     """(1/π) ∫ dω of the integrand, and stability. `pole` is the shift's, and `delay` the longest in any variant."""
     start = _start(delta, xp.asarray(_FIRST_ENDS, delta.tau.dtype), pole, 1 + variants)
     return _run(delta, integrand, start, delta.longest_delay if delay is None else delay, integrates=True)
 
 
-def count_roots(delta: Characteristic, ends: Float[Array, " ends"], watched: Integrand) -> Quadrature:
+def count_roots(delta: Loop, ends: Float[Array, " ends"], watched: Integrand) -> Quadrature:
     """Stability alone, which takes fewer panels, and the peak of `watched` on the way.
 
     `ends` are the first panels' upper ends. They fall from 1, and any zeros after them are padding.
@@ -129,7 +130,7 @@ def count_roots(delta: Characteristic, ends: Float[Array, " ends"], watched: Int
     return _run(delta, watched, _start(delta, ends, None, 1), delta.longest_delay, integrates=False)
 
 
-def _start(delta: Characteristic, ends: Float[Array, " ends"], pole: Scalar | None, columns: int) -> _Progress:
+def _start(delta: Loop, ends: Float[Array, " ends"], pole: Scalar | None, columns: int) -> _Progress:
     dtype = delta.tau.dtype
     capacity = capacity_for(delta.n)
     stack = xp.pad(ends, (0, _STACK_SIZE - len(ends)))
@@ -154,7 +155,7 @@ def _start(delta: Characteristic, ends: Float[Array, " ends"], pole: Scalar | No
     return _Progress(found, stack, depth, phase=zeros, winding=zeros)
 
 
-def _run(delta: Characteristic, integrand: Integrand, start: _Progress, delay: Scalar, integrates: bool) -> Quadrature:
+def _run(delta: Loop, integrand: Integrand, start: _Progress, delay: Scalar, integrates: bool) -> Quadrature:
     stable_winding = delta.stable_winding()
     # A network that is known to be stable stays so even if its roots are too many to count.
     known_stable = put(xp.zeros_like(start.found.stable), 0, delta.tau <= delta.dominance_limit)
@@ -193,7 +194,7 @@ def _run(delta: Characteristic, integrand: Integrand, start: _Progress, delay: S
 
 
 def _try(
-    delta: Characteristic, integrand: Integrand, low: Scalar, high: Scalar, pole: Scalar | None, delay: Scalar
+    delta: Loop, integrand: Integrand, low: Scalar, high: Scalar, pole: Scalar | None, delay: Scalar
 ) -> _Trial:
     nodes = panel(low, high, pole)
     resolvent = delta.resolvent(nodes.s)
@@ -309,10 +310,9 @@ def _unwrapped_log_det(resolvent: Resolvent, ratios: Complex[Array, "s variants"
     """
     logs = xp.concatenate([resolvent.log_det[:, None], xp.log(ratios)], axis=1)
 
-    # With many nodes the phase moves by more than π from point to point. The trapezoid rule on
-    # d log det = Tr[Δ⁻¹ dΔ] tells how far. A ratio comes from a change of low rank, and needs no such help.
-    inverse_sums = resolvent.inverse[1:] + resolvent.inverse[:-1]
-    predicted = einsum("sji,sij->s", inverse_sums, xp.diff(resolvent.matrix, axis=0)).imag / 2
+    # With many nodes the phase moves by more than π from point to point. A ratio comes from a change of low rank, and
+    # needs no such help.
+    predicted = resolvent.turns()
     is_determinant = np.arange(logs.shape[1]) == 0
     predicted = xp.where(is_determinant[None], predicted[:, None], 0)
     steps = predicted + _principal(xp.diff(logs.imag, axis=0) - predicted)

@@ -1,6 +1,8 @@
 """Steady variances as integrals of the response to the noise."""
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
@@ -8,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxdelay.compute.arrays import Flag, Scalar, is_traced, matmul
 from jaxdelay.compute.backend import stop_gradient, xp
 from jaxdelay.compute.pytrees import pytree
-from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent, power_of_two_above
+from jaxdelay.evaluate.frequency.characteristic import Characteristic, Loop, Resolvent, power_of_two_above
 from jaxdelay.evaluate.frequency.connectivity import adjacency
 from jaxdelay.evaluate.frequency.panels import Mesh, Panel, refined
 from jaxdelay.evaluate.frequency.quadrature import Quadrature, Samples, integrate, tolerance
@@ -38,14 +40,54 @@ class Accuracy(NamedTuple):
         return ""
 
 
-@pytree
-class Channel:
+@dataclass(frozen=True)
+class Transfer(ABC):
     """The transfer C Δ⁻¹ B from the noise to the output, safe to compute with. If not `bounded`, ρ_ss is +inf."""
+
+    delta: Loop
+    bounded: Flag
+
+    @abstractmethod
+    def power(self, nodes: Panel, resolvent: Any) -> Float[Array, "s parts"]:
+        """The integrand, in parts that add up."""
+
+    @abstractmethod
+    def shift_pole(self) -> Scalar | None:
+        """The shift's pole: near the rate of the nodes that the output sees, so that little cancels."""
+
+    def integrate(self) -> Quadrature:
+        """ρ_ss in scaled units, with its mesh."""
+
+        def integrand(nodes: Panel, resolvent: Any) -> Samples:
+            return Samples.without_variants(nodes, self.power(nodes, resolvent).sum(axis=1))
+
+        return self.screened(integrate(self.delta, integrand, self.shift_pole()))
+
+    def screened(self, found: Quadrature) -> Quadrature:
+        """Stable only where the value is finite, and else with no panel to differentiate."""
+        stable = found.stable & found.stable[0] & self.bounded & xp.isfinite(found.total)
+        mesh = found.mesh._replace(used=xp.where(stable[0], found.mesh.used, 0))
+        return found._replace(stable=stable, mesh=mesh)
+
+    def value(self, found: Quadrature) -> Scalar:
+        """ρ_ss in the system's units."""
+        # The residues may leave a value of zero a little below it.
+        return xp.where(found.stable[0], abs(found.total[0]) * self.delta.variance_unit, xp.inf)
+
+    def accuracy(self, found: Quadrature) -> Accuracy:
+        """That of the network's own value."""
+        error = xp.where(found.stable[0] & (found.error[0] > 0), found.error[0] / abs(found.total[0]), 0)
+        decided = found.decided[0] & xp.isfinite(found.total[0])
+        return Accuracy(error, decided | ~self.bounded)
+
+
+@pytree
+class Channel(Transfer):
+    """By dense inverses."""
 
     delta: Characteristic
     output: Output
     noise: Noise
-    bounded: Flag
 
     @classmethod
     def of(cls, delta: Characteristic, output: Output, noise: Noise) -> "Channel":
@@ -56,7 +98,7 @@ class Channel:
         is_noisy = moving if noise is None else (noise != 0).reshape(delta.n, -1).any(axis=1)
         if delta.drifts and delta.directed and not delta.own_latency:
             bounded = bounded & ~_followers_fall_behind(delta, is_noisy)
-        return cls(delta, output, noise, bounded)
+        return cls(delta, bounded, output, noise)
 
     def times_output(self, matrices: Complex[Array, "s n columns"]) -> Complex[Array, "s rows columns"]:
         """C times each matrix."""
@@ -89,7 +131,6 @@ class Channel:
         return 2 * xp.sum(self.transfer(nodes, resolvent).conj() * transfer_slope, axis=(1, 2)).real
 
     def shift_pole(self) -> Scalar | None:
-        """The shift's pole: near the rate of the nodes that the output sees, so that little cancels."""
         delta = self.delta
         if not delta.is_first_order:
             return None
@@ -103,31 +144,6 @@ class Channel:
         harmonic_mean = shares.sum() / xp.sum(xp.where(shares > 0, shares / rates, 0))
         pole = power_of_two_above(harmonic_mean / 2)
         return xp.where((pole > 0) & (pole < 1), pole, 1)
-
-    def integrate(self) -> Quadrature:
-        """ρ_ss in scaled units, with its mesh."""
-
-        def integrand(nodes: Panel, resolvent: Resolvent) -> Samples:
-            return Samples.without_variants(nodes, self.power(nodes, resolvent).sum(axis=1))
-
-        return self.screened(integrate(self.delta, integrand, self.shift_pole()))
-
-    def screened(self, found: Quadrature) -> Quadrature:
-        """Stable only where the value is finite, and else with no panel to differentiate."""
-        stable = found.stable & found.stable[0] & self.bounded & xp.isfinite(found.total)
-        mesh = found.mesh._replace(used=xp.where(stable[0], found.mesh.used, 0))
-        return found._replace(stable=stable, mesh=mesh)
-
-    def value(self, found: Quadrature) -> Scalar:
-        """ρ_ss in the system's units."""
-        # The residues may leave a value of zero a little below it.
-        return xp.where(found.stable[0], abs(found.total[0]) * self.delta.variance_unit, xp.inf)
-
-    def accuracy(self, found: Quadrature) -> Accuracy:
-        """That of the network's own value."""
-        error = xp.where(found.stable[0] & (found.error[0] > 0), found.error[0] / abs(found.total[0]), 0)
-        decided = found.decided[0] & xp.isfinite(found.total[0])
-        return Accuracy(error, decided | ~self.bounded)
 
     def mesh_for_derivatives(self, found: Quadrature, in_delays: bool, latency: Scalar | float = 0.0) -> Mesh:
         """`latency` is the longest of any link that is not in the network."""

@@ -1,1 +1,1 @@
-"""Projected gradient within a budget, in pure JAX."""
+"""One problem, one certificate and one stopping rule, under two step rules: projected gradient, and Newton's."""

@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxdelay.compute.arrays import Scalar, is_traced, namespace
+from jaxdelay.compute.backend import on_host, xp
 from jaxdelay.compute.loops import bisect
+from jaxdelay.model.branches import Branches
 from jaxdelay.model.subspace import Subspace
 
 Weights = Float[Array, "*links"]
@@ -33,7 +35,7 @@ class Budget(NamedTuple):
 
     def slack(self, weights: Weights) -> Scalar:
         """What is left to spend; 0 without a limit, which then has no price and no derivative either."""
-        return jnp.where(jnp.isfinite(self.total), self.total - self.spent(weights), 0)
+        return xp.where(xp.isfinite(self.total), self.total - self.spent(weights), 0)
 
     def is_bounded(self) -> Any:
         """Whether no weight may grow without limit. Only then can a tangent prove a bound."""
@@ -75,23 +77,44 @@ class Budget(NamedTuple):
 
         return at(self._clearing_price(at, jnp.max((point - self.lower) / self.costs)))
 
-    def steepest_fall(self, gradient: Weights, weights: Weights) -> tuple[Scalar, Scalar]:
-        """A bound on gᵀ(w - v) over all feasible v, and the budget's Lagrange multiplier.
+    def steepest_fall(self, gradient: Weights, weights: Weights, is_local: ArrayLike = False) -> tuple[Scalar, Scalar]:
+        """The certificate: a bound on gᵀ(w - v) over all feasible v, and the budget's Lagrange multiplier.
 
-        The bound is the dual function, so it holds however roughly the multiplier is found.
+        The bound is the dual function, so it holds however roughly the multiplier is found. One that `is_local` counts
+        only steps that are no longer than the weights.
         """
-        spare = self.total - self.spent(jnp.zeros_like(weights) + self.lower)
+        spare = self.total - self.spent(xp.zeros_like(weights) + self.lower)
         # No link needs a cap above what the whole budget buys; twice that leaves the multiplier unique.
-        top = jnp.minimum(self.upper, self.lower + 2 * spare / self.costs)
+        top = xp.minimum(self.upper, self.lower + 2 * spare / self.costs)
+        if is_local is not False:
+            is_there = weights != 0
+            typical = xp.where(is_there.any(), abs(weights).sum() / is_there.sum().astype(weights.dtype), 1)
+            top = xp.where(is_local, xp.minimum(top, weights + xp.maximum(weights, typical)), top)
+        worth = -gradient / self.costs
 
         def at(price: Scalar) -> Weights:
-            return jnp.where(-gradient / self.costs > price, top, self.lower)
+            return xp.where(worth > price, top, self.lower)
 
-        price = self._clearing_price(at, jnp.max(-gradient / self.costs))
+        if on_host():  # where one sort is quicker than sixty halvings
+            order = xp.argsort(-worth)
+            is_too_dear = xp.cumsum(((top - self.lower) * self.costs)[order]) > spare
+            price = xp.max(worth[order], where=is_too_dear, initial=0)
+        else:
+            price = self._clearing_price(at, xp.max(worth))
         reduced_gradient = gradient + price * self.costs
-        return jnp.sum(reduced_gradient * (weights - at(price))) + price * self.slack(weights), price
+        return xp.sum(reduced_gradient * (weights - at(price))) + price * self.slack(weights), price
 
     def _clearing_price(self, demand: Callable[[Scalar], Weights], prohibitive: Scalar) -> Scalar:
         """The least price, zero or more, at which `demand` is affordable. It errs on the affordable side."""
         _, price = bisect(lambda price: ~(self.spent(demand(price)) <= self.total), jnp.maximum(prohibitive, 0))
         return jnp.where(self.spent(demand(0 * price)) <= self.total, 0, price)
+
+
+def even_weights(edges: Any, n: int, budget: Budget) -> Any:
+    """Weights that spend a bounded budget, in proportion to one over the sum of the degrees of each link's ends."""
+    xp = namespace(edges, *budget)
+    total, _, upper, costs = map(xp.asarray, budget)
+    is_usable = (upper > 0).astype(costs.dtype)
+    degrees = Branches(edges, is_usable).degrees(n)
+    shape = is_usable / xp.maximum(degrees[edges].sum(axis=1), 1) / xp.sqrt(costs)
+    return shape * xp.minimum(total, xp.sum(costs * upper)) / xp.sum(costs * shape)

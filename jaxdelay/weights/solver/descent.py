@@ -1,22 +1,19 @@
-"""One step of projected gradient: the default step rules, a non-monotone line search and the duality gap."""
+"""One step of projected gradient: the default steps, a non-monotone line search and the duality gap."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxdelay.compute.arrays import Flag, Scalar, eps_of, matmul
-from jaxdelay.compute.linalg import inverse_and_log_det
+from jaxdelay.compute.arrays import Flag, Scalar, eps_of
 from jaxdelay.compute.loops import select
 from jaxdelay.weights.solver.budget import Budget, Weights
 
-_MODEL_STEPS = 200
 _MEMORY = 10
 _SHORTEST_STEP = 2.0**-50
-_Tree = TypeVar("_Tree")
 
 
 class _Last(NamedTuple):
@@ -71,66 +68,7 @@ def _natural_step(params: optax.Params, gradient: optax.Updates) -> Array:
     return jnp.where(size > 0, size, 1) / jnp.where(slope > 0, slope, 1)
 
 
-class _Hessian(NamedTuple):
-    weights: Weights
-    gradient: Weights
-    matrix: Float[Array, "size size"]
-
-
-def _quasi_newton() -> optax.GradientTransformationExtraArgs:
-    """Steps to the least feasible point of a quadratic model, whose Hessian is learnt by damped BFGS updates.
-
-    The variables must be scaled to a curvature of about 1. It takes the extra arguments `grad` and `budget`.
-    """
-
-    def start(params: optax.Params) -> _Hessian:
-        weights = jnp.asarray(params)
-        return _Hessian(weights, jnp.zeros_like(weights), jnp.eye(len(weights), dtype=weights.dtype))
-
-    def update(
-        updates: optax.Updates,
-        state: optax.OptState,
-        params: optax.Params | None = None,
-        **extra: Any,
-    ) -> tuple[optax.Updates, _Hessian]:
-        assert isinstance(state, _Hessian)
-        weights = jnp.asarray(params)
-        grad = extra["grad"]
-        hessian = _learn(state.matrix, weights - state.weights, grad - state.gradient, jnp.linalg.norm(weights))
-        return _least_of_model(hessian, grad, weights, extra["budget"]) - weights, _Hessian(weights, grad, hessian)
-
-    return optax.GradientTransformationExtraArgs(start, update)
-
-
-def _learn(hessian: Array, move: Weights, change: Weights, size: Array) -> Array:
-    """The BFGS update for one move and its change in the gradient. Powell's damping keeps it positive definite."""
-    predicted = matmul(hessian, move)
-    expected = matmul(move, predicted)
-    found = matmul(move, change)
-    trust = jnp.where(found >= 0.2 * expected, 1, 0.8 * expected / (expected - found))
-    change = trust * change + (1 - trust) * predicted
-    updated = hessian - jnp.outer(predicted, predicted) / expected + jnp.outer(change, change) / matmul(move, change)
-    # A round begins where the last one ended, with another merit. That is no move to learn from.
-    has_moved = jnp.linalg.norm(move) > 1e-12 * size
-    return jnp.where(has_moved & jnp.isfinite(updated).all(), updated, hessian)
-
-
-def _least_of_model(hessian: Array, gradient: Weights, weights: Weights, budget: Budget) -> Weights:
-    """Nearly the least feasible point of the quadratic model, by the alternating direction method of multipliers."""
-    stiffness = jnp.exp(jnp.log(hessian.diagonal()).mean())
-    inverse, _ = inverse_and_log_det(hessian + stiffness * jnp.eye(len(weights), dtype=weights.dtype))
-
-    def alternate(_: Array, last: tuple[Weights, Weights]) -> tuple[Weights, Weights]:
-        feasible, dual = last
-        free = weights + matmul(inverse, stiffness * (feasible - weights - dual) - gradient)
-        feasible = budget.project(free + dual)
-        return feasible, dual + free - feasible
-
-    return jax.lax.fori_loop(0, _MODEL_STEPS, alternate, (weights, -gradient / stiffness))[0]
-
-
 SPECTRAL_STEPS = barzilai_borwein()
-QUASI_NEWTON = _quasi_newton()
 
 
 class MeritParts(NamedTuple):
@@ -216,13 +154,8 @@ def begin(start: Weights, budget: Budget, optimizer: optax.GradientTransformatio
 def point_at(
     weights: Weights, merit: Scalar, parts: MeritParts, gradient: Weights, budget: Budget, is_local: ArrayLike = False
 ) -> Point:
-    """With its gap. A gap that `is_local` counts only steps that are no longer than the weights."""
-    if is_local is not False:
-        has_any = jnp.any(weights != 0)
-        typical = jnp.where(has_any, jnp.mean(abs(weights), where=weights != 0), 1)
-        nearby = jnp.minimum(budget.upper, weights + jnp.maximum(weights, typical))
-        budget = budget._replace(upper=jnp.where(is_local, nearby, budget.upper))
-    gap, price = budget.steepest_fall(gradient, weights)
+    """With its gap, as in `Budget.steepest_fall`."""
+    gap, price = budget.steepest_fall(gradient, weights, is_local)
     return Point(weights, merit, parts, gradient, gap, price)
 
 
@@ -237,8 +170,7 @@ def advance(
     here = state.here
     # Near the optimum the values differ by less than their rounding, while the gradient still leads the way.
     rounding = 100 * eps_of(trial.merit) * abs(trial.merit)
-    # Spectral steps owe their speed to rising now and then. A quasi-Newton step that rises has run into a barrier.
-    allowed = here.merit if optimizer is QUASI_NEWTON else state.recent.max()
+    allowed = state.recent.max()  # spectral steps owe their speed to rising now and then
     expected = state.length * jnp.sum(here.gradient * state.direction)
     falls = (here.merit == jnp.inf) | (trial.merit <= allowed + 1e-4 * expected + rounding)
     bound = trial.parts.floor - trial.gap
@@ -273,7 +205,6 @@ def _aim(
     # A short step shows which part of the gradient the feasible set lets through.
     probe = 1e-3 * jnp.where(size > 0, size, 1) / jnp.where(slope > 0, slope, 1)
     downhill = budget.project(at.weights - probe * at.gradient) - at.weights
-    own_arguments = {"budget": budget} if optimizer is QUASI_NEWTON else {}  # optax's line searches refuse any more
     # An optimiser may keep numbers in a dtype of its own, as optax's line searches do.
     with jax.numpy_dtype_promotion("standard"):
         updates, updated = optax.with_extra_args_support(optimizer).update(
@@ -283,7 +214,6 @@ def _aim(
             value=at.merit,
             grad=at.gradient,
             value_fn=lambda weights: merit_at(weights.astype(at.weights.dtype)),
-            **own_arguments,
         )
         updated = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), updated, state)
     direction = budget.project(at.weights + jnp.asarray(updates, at.weights.dtype)) - at.weights

@@ -1,4 +1,4 @@
-"""The gradient solver on an `Objective`: rounds of projected gradient, in pure JAX.
+"""The step rule for large networks: rounds of projected gradient, in pure JAX.
 
 Within a round the merit is fixed: the objective, with a barrier on its guard and a penalty for each ceiling. Between
 rounds the barrier shrinks, the multipliers learn, and the variables are rescaled by the merit's curvature, so that
@@ -8,22 +8,21 @@ size its value sets.
 `run` is the whole loop. A host that evaluates the objective itself calls `step` and `next_round` in the same order.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from jaxdelay.compute.arrays import Flag, Scalar
 from jaxdelay.compute.loops import select
-from jaxdelay.weights.objective import Ceiling, Evaluation, Objective, Traits, Variables
+from jaxdelay.weights.objective import Evaluation, Objective, Variables
 from jaxdelay.weights.solver import descent
-from jaxdelay.weights.solver.budget import Budget
-from jaxdelay.weights.solver.descent import QUASI_NEWTON, SPECTRAL_STEPS, Descent, MeritParts, with_first_step
+from jaxdelay.weights.solver.descent import SPECTRAL_STEPS, Descent, MeritParts, with_first_step
 from jaxdelay.weights.solver.multipliers import Multiplier
+from jaxdelay.weights.solver.record import Record, Setup, Trail
 
 _FIRST_BARRIER = 1e-3
 _FIRST_BARRIER_IF_NOT_CONVEX = 3e-2
@@ -34,79 +33,41 @@ _SHARE_OF_NEWTON = 0.7
 _SHARE_FOR_INSETS = 0.4
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class StepRule:
-    """What is fixed when the solver compiles. `own_optimizer` replaces the default steps."""
-
-    traits: Traits
-    own_optimizer: optax.GradientTransformation | None = None
-
-    @property
-    def optimizer(self) -> optax.GradientTransformation:
-        """The step rule."""
-        if self.own_optimizer is not None:
-            return self.own_optimizer
-        return QUASI_NEWTON if self.traits.is_costly else SPECTRAL_STEPS
-
-    @property
-    def rescales_often(self) -> bool:
-        """Whether the step rule has so little memory that it loses nothing by a new scale in each round."""
-        return self.optimizer is SPECTRAL_STEPS
-
-
-class Setup(NamedTuple):
-    """All of a problem but its objective. The budget's bounds and costs have one entry to a variable."""
-
-    rule: StepRule
-    budget: Budget
-    ceilings: tuple[Ceiling, ...]
-    tolerance: Scalar | np.float64
-
-    @property
-    def changes_merit(self) -> bool:
-        """Whether a round may have a barrier, multipliers or a smoothing of its own."""
-        traits = self.rule.traits
-        return traits.has_guard or traits.is_smoothed or bool(self.ceilings)
-
-
 class State(NamedTuple):
     """Where the solver stands.
 
     Attributes:
         descent: this round's, on the variables divided by `scale`.
-        best, value: the best feasible point so far and its value, which is +inf until one is found.
-        bound: proven if the objective is convex. Otherwise it tells how far the last point is from stationary.
         round_ends: the count of iterations at which this round ends at the latest.
         first_gap: `value - bound` when this round began.
-        prices: the multipliers behind `bound`: the budget's, and then the trace of each ceiling's.
     """
 
+    record: Record
     descent: Descent
     scale: Variables
     barrier: Scalar
     multipliers: tuple[Multiplier, ...]
-    best: Variables
-    value: Scalar
-    bound: Scalar
-    iterations: Int[Array, ""]
     rounds: Int[Array, ""]
     round_ends: Int[Array, ""]
     first_gap: Scalar
-    prices: Float[Array, " constraints"]
 
     @property
     def last(self) -> Variables:
         """The last point that was accepted. It may break a ceiling."""
         return self.scale * self.descent.here.weights
 
-    def has_converged(self, tolerance: Scalar | np.float64) -> Flag:
-        """Whether the gap is within the relative tolerance."""
-        return (self.value < jnp.inf) & (self.value * (1 - tolerance) <= self.bound)
+    def stands(self) -> Flag:
+        """Whether `last` is a stable point."""
+        return self.descent.here.merit < np.inf
+
+    def is_done(self, tolerance: Scalar | np.float64) -> Flag:
+        """Whether the gap is closed."""
+        return self.record.has_converged(tolerance)
 
     def has_stalled(self) -> Flag:
         """Whether the line search found nothing, in a round that narrowed no gap."""
-        has_narrowed = (self.value < jnp.inf) & (self.value - self.bound < self.first_gap)
+        record = self.record
+        has_narrowed = (record.value < jnp.inf) & (record.value - record.bound < self.first_gap)
         return self.descent.has_stalled() & ~self.is_centred() & ~has_narrowed
 
     def is_centred(self) -> Flag:
@@ -116,11 +77,10 @@ class State(NamedTuple):
 
     def round_is_over(self) -> Flag:
         """Whether `next_round` is due."""
-        has_done_its_part = self.descent.has_stalled() | self.is_centred() | (self.iterations >= self.round_ends)
+        has_done_its_part = self.descent.has_stalled() | self.is_centred() | (self.record.iterations >= self.round_ends)
         return has_done_its_part & (self.descent.here.merit < jnp.inf)
 
 
-_Trail = Float[Array | np.ndarray, "rows 2"]
 _Loop = tuple[State, Array]
 
 
@@ -129,18 +89,14 @@ def begin(setup: Setup, start: Variables) -> State:
     start = jnp.asarray(start)
     zero = jnp.zeros((), start.dtype)
     return State(
-        descent=descent.begin(start, setup.budget, setup.rule.optimizer),
+        record=Record.blank(setup, start),
+        descent=descent.begin(start, setup.budget, _optimizer(setup)),
         scale=jnp.ones_like(start),
         barrier=zero,
         multipliers=tuple(Multiplier.first(ceiling, zero) for ceiling in setup.ceilings),
-        best=start,
-        value=zero + jnp.inf,
-        bound=zero - jnp.inf,
-        iterations=jnp.int32(0),
         rounds=jnp.int32(0),
-        round_ends=jnp.int32(0 if setup.changes_merit else setup.rule.traits.plain_steps),
+        round_ends=jnp.int32(0 if _changes_merit(setup) else setup.traits.plain_steps),
         first_gap=zero + jnp.inf,
-        prices=jnp.zeros(1 + len(setup.ceilings), start.dtype),
     )
 
 
@@ -159,33 +115,21 @@ def step(setup: Setup, state: State, evaluation: Evaluation, objective: Objectiv
         # The evaluation has the derivative already.
         return jax.lax.stop_gradient(merit) + jnp.sum(jax.lax.stop_gradient(gradient) * (x - jax.lax.stop_gradient(x)))
 
-    rule = setup.rule
-    is_convex = rule.traits.is_convex
+    is_convex = setup.traits.is_convex
     merit, parts, gradient, prices = _with_penalties(setup, state, trial_of(setup, state), evaluation)
     budget = setup.budget.scaled(state.scale)
     trial = descent.point_at(state.descent.trial(budget), merit, parts, state.scale * gradient, budget, not is_convex)
-    moved = descent.advance(state.descent, trial, budget, rule.optimizer, merit_at)
-
-    is_better = moved.best.parts.value < state.value
-    if is_convex:
-        bound = jnp.maximum(state.bound, moved.bound)
-        is_proof = bound > state.bound
-    else:
-        bound = jnp.where(moved.here.merit < jnp.inf, moved.here.parts.floor - moved.here.gap, -jnp.inf)
-        is_proof = moved.here.merit == merit
-    return state._replace(
-        descent=moved,
-        best=jnp.where(is_better, state.scale * moved.best.weights, state.best),
-        value=jnp.minimum(moved.best.parts.value, state.value),
-        bound=bound,
-        iterations=state.iterations + 1,
-        prices=jnp.where(is_proof, jnp.stack([trial.price, *prices]), state.prices),
-    )
+    moved = descent.advance(state.descent, trial, budget, _optimizer(setup), merit_at)
+    bound = jnp.where(jnp.isfinite(merit) & (moved.here.merit == merit), parts.floor - trial.gap, -jnp.inf)
+    best = moved.best
+    all_prices = jnp.stack([trial.price, *prices])
+    record = state.record.after(setup, state.scale * best.weights, best.parts.value, bound, all_prices)
+    return state._replace(record=record, descent=moved)
 
 
 def next_barrier(setup: Setup, state: State) -> Scalar:
     """The barrier of the next round, at which the objective's curvature is to be taken."""
-    traits = setup.rule.traits
+    traits = setup.traits
     if not traits.has_guard:
         return state.barrier
     here = state.descent.here
@@ -200,7 +144,7 @@ def next_barrier(setup: Setup, state: State) -> Scalar:
 
 def next_round(setup: Setup, state: State, curvature: Variables) -> State:
     """Begin anew from the last point, where the objective has this `curvature`."""
-    rule = setup.rule
+    has_own_optimizer = setup.fixed.own_optimizer is not None
     here = state.descent.here
     x = state.last
     is_first = state.rounds == 0
@@ -217,54 +161,46 @@ def next_round(setup: Setup, state: State, curvature: Variables) -> State:
         multipliers.append(multiplier)
 
     scale = state.scale  # a user's optimiser keeps the units that its learning rate was chosen for
-    if rule.rescales_often:
+    if not has_own_optimizer:
         reduced_gradient = here.gradient / state.scale + here.price * setup.budget.costs
         scale = _scale_for(curvature + _braking(x - setup.budget.lower, reduced_gradient))
-    elif rule.own_optimizer is None:
-        scale = jnp.where(is_first, _scale_for(curvature), scale)
 
     budget = setup.budget.scaled(scale)
-    fresh = descent.begin(x / scale, budget, rule.optimizer)
-    if rule.rescales_often:
-        fresh = fresh._replace(optimizer_state=with_first_step(fresh.optimizer_state, _SHARE_OF_NEWTON))
-    else:
+    fresh = descent.begin(x / scale, budget, _optimizer(setup))
+    if has_own_optimizer:
         kept = select(is_first, fresh.optimizer_state, state.descent.optimizer_state)
         fresh = fresh._replace(optimizer_state=kept)
-    if rule.rescales_often and not setup.changes_merit:  # so the last point need not be read again
+    else:
+        fresh = fresh._replace(optimizer_state=with_first_step(fresh.optimizer_state, _SHARE_OF_NEWTON))
+    if not (has_own_optimizer or _changes_merit(setup)):  # so the last point need not be read again
         known = here._replace(weights=x / scale, gradient=here.gradient * (scale / state.scale))
-        fresh = descent.advance(fresh, known, budget, rule.optimizer, lambda _: here.merit)
+        fresh = descent.advance(fresh, known, budget, SPECTRAL_STEPS, lambda _: here.merit)
     return state._replace(
         descent=fresh,
         scale=scale,
         barrier=next_barrier(setup, state),
         multipliers=tuple(multipliers),
         rounds=state.rounds + 1,
-        round_ends=_end_of_round(setup, state.iterations),
-        first_gap=state.value - state.bound,
+        round_ends=_end_of_round(setup, state.record.iterations),
+        first_gap=state.record.value - state.record.bound,
     )
 
 
-def run(
-    objective: Objective, setup: Setup, state: State, until: ArrayLike, trail: _Trail
-) -> tuple[State, Float[Array, "rows 2"]]:
-    """Go on until it converges or stalls, or has made `until` iterations in all.
-
-    The value and the bound after each iteration fill the rows of `trail`, as far as those last.
-    """
-    first = state.iterations
+def run(objective: Objective, setup: Setup, state: State, until: ArrayLike, trail: Trail) -> _Loop:
+    """Go on until it is done or stalls, or has made `until` iterations in all. They fill the rows of `trail`."""
+    first = state.record.iterations
 
     def goes_on(loop: _Loop) -> Array:
         state = loop[0]
-        return (state.iterations < until) & ~state.has_converged(setup.tolerance) & ~state.has_stalled()
+        return (state.record.iterations < until) & ~state.is_done(setup.tolerance) & ~state.has_stalled()
 
     def round_goes_on(loop: _Loop) -> Array:
         return goes_on(loop) & ~loop[0].round_is_over()
 
     def iterate(loop: _Loop) -> _Loop:
         state, trail = loop
-        row = state.iterations - first
         state = step(setup, state, objective.read(trial_of(setup, state), state.barrier), objective)
-        return state, trail.at[row].set(jnp.stack([state.value, state.bound]), mode="drop")
+        return state, state.record.noted_in(trail, first)
 
     def turn(state: State) -> State:
         return next_round(setup, state, objective.curvature(state.last, next_barrier(setup, state)))
@@ -276,6 +212,15 @@ def run(
         return jax.lax.while_loop(round_goes_on, iterate, (state, trail))
 
     return jax.lax.while_loop(goes_on, take_round, (state, jnp.asarray(trail)))
+
+
+def _optimizer(setup: Setup) -> optax.GradientTransformation:
+    return setup.fixed.own_optimizer or SPECTRAL_STEPS
+
+
+def _changes_merit(setup: Setup) -> bool:
+    """Whether a round may have a barrier, multipliers or a smoothing of its own."""
+    return setup.traits.has_guard or setup.traits.is_smoothed or bool(setup.ceilings)
 
 
 def _with_penalties(
@@ -317,7 +262,7 @@ def _braking(room: Variables, reduced_gradient: Variables) -> Variables:
 
 def _end_of_round(setup: Setup, done: Int[Array, ""]) -> Int[Array, ""]:
     """The curvature costs less than a step, so the early rounds are short."""
-    if not setup.rule.rescales_often:
+    if setup.fixed.own_optimizer is not None:  # which may have a memory to lose
         return done + jnp.maximum(100, 2 * done // 5)
     if setup.ceilings:  # whose multipliers learn only between rounds
         return done + jnp.maximum(8, done // 20)

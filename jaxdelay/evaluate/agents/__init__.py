@@ -1,0 +1,1 @@
+"""Like agents on mutual links with one delay. They move in the modes of L, so one decomposition answers for them."""

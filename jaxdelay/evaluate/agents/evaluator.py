@@ -1,0 +1,316 @@
+"""Like agents, answered from one dense decomposition: ρ_ss = Σ Δ_i f(λ_i), with each mode's variance f in closed form."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, Self, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxdelay.compute.arrays import Flag, PerNode, Scalar, Square, eps_of, is_traced, matmul
+from jaxdelay.compute.backend import eager_or_compiled, needs_jax, on_host, stop_gradient, xp
+from jaxdelay.compute.differentiation import along, custom_jvp, is_moving, with_derivatives
+from jaxdelay.compute.loops import at_each
+from jaxdelay.compute.pytrees import pytree
+from jaxdelay.evaluate.agents.integral import InTheModes
+from jaxdelay.evaluate.agents.mode import Modes, PerMode, Variances
+from jaxdelay.evaluate.agents.spectral import Differences, InModes
+from jaxdelay.evaluate.dense.derivatives import eigenvalue
+from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.evaluate.dense.spectrum import Spectrum
+from jaxdelay.evaluate.evaluator import Answer, Delays, Evaluator, PerBranch, Taylor, masked_slopes
+from jaxdelay.evaluate.frequency.characteristic import Coefficients, with_least_lag
+from jaxdelay.evaluate.frequency.evaluator import Frequency, check_integral
+from jaxdelay.evaluate.frequency.variance import Accuracy
+from jaxdelay.model.branches import Branches, across, differences
+from jaxdelay.model.inputs import Noise, Output
+from jaxdelay.model.parts import Support
+from jaxdelay.model.signal import Signal, screened
+
+_NUDGE = 1e-4  # of a mode's clearance, in a finite difference
+
+
+class _Network(NamedTuple):
+    """What no delay changes. Unless it `is_valid`, these are stand-ins that cause no NaN."""
+
+    L: Square
+    spectrum: Spectrum
+    a: Coefficients
+    k: Coefficients
+    signal: Signal | None
+    is_valid: Flag
+
+    def at(self, tau: Scalar) -> tuple["_Stable", Flag]:
+        """Its modes at this delay, or stable stand-ins; and whether they are its own."""
+        is_finite = self.is_valid & (tau >= 0) & (tau < np.inf)
+        verdict = Modes.of(self.a, self.k, self.spectrum.values).verdict(xp.where(is_finite, tau, 0))
+        is_finite &= verdict.is_stable.all()
+        harmless = np.poly(-1.0 - np.arange(len(self.a) - 1))[::-1].astype(self.a.dtype)
+        stable = _Stable(
+            L=self.L,
+            spectrum=self.spectrum._replace(values=xp.where(is_finite, self.spectrum.values, 1)),
+            a=xp.where(is_finite, self.a, harmless),
+            k=xp.where(is_finite, self.k, 0.1),
+            tau=xp.where(is_finite, tau, 0),
+            clearance=xp.where(is_finite, verdict.clearance, 0.1),
+            signal=self.signal,
+        )
+        return stable, is_finite
+
+
+class _Stable(NamedTuple):
+    """A stable network at one delay. Only `near` has derivatives in L."""
+
+    L: Square
+    spectrum: Spectrum
+    a: Coefficients
+    k: Coefficients
+    tau: Scalar
+    clearance: PerMode
+    signal: Signal | None
+
+    def variances(self, eigenvalues: PerMode | None = None) -> Variances:
+        """Of its modes, or of some that are very near them."""
+        eigenvalues = self.spectrum.values if eigenvalues is None else eigenvalues
+        return Modes.of(self.a, self.k, eigenvalues).variances(self.tau, self.clearance)
+
+    def differences(self) -> Differences:
+        """Those of each mode's variance."""
+        values = self.spectrum.values
+        if on_host():  # where only Newton's method reads the second derivative
+            found = self.variances()
+            below, above = (values * (1 + side * _NUDGE * self.clearance) for side in (-1, 1))
+            bends = (self.variances(above).slopes - self.variances(below).slopes) / (above - below)
+            bends = xp.where(above != below, bends, 0)
+        else:
+            found, changes = jax.jvp(self.variances, (values,), (jnp.ones_like(values),))
+            bends = changes.slopes
+        return Differences.of(values, found.values, found.slopes, bends)
+
+    @property
+    def seen(self) -> Array | None:
+        """SᵀQ."""
+        return None if self.signal is None else self.signal.seen(self.spectrum.vectors)
+
+    @property
+    def gram(self) -> InModes | None:
+        """QᵀL_o Q."""
+        seen = self.seen
+        return None if seen is None else matmul(seen.T, seen)
+
+    @property
+    def visibility(self) -> PerMode:
+        """The diagonal of that."""
+        seen = self.seen
+        return self.spectrum.visibility if seen is None else xp.sum(seen**2, axis=0)
+
+    def near(self) -> InModes:
+        """f(L) in the modes."""
+        return self.differences().near(self.spectrum, self.L)
+
+    def smooth_value(self) -> Scalar:
+        """ρ_ss by way of `near`."""
+        gram = self.gram
+        return jnp.trace(self.near()) if gram is None else jnp.sum(gram * self.near())
+
+    def gradient(self) -> Square:
+        """Of ρ_ss in L."""
+        fixed = stop_gradient(self)
+        gram = fixed.gram
+        in_modes = fixed.variances().slopes if gram is None else gram * fixed.differences().first
+        return with_derivatives(fixed.spectrum.from_modes(in_modes), _smooth_gradient, self)
+
+
+def _smooth_gradient(stable: _Stable, _varies: object) -> Square:
+    return jax.grad(lambda L: stable._replace(L=L).smooth_value())(stable.L)
+
+
+@custom_jvp
+def _rho(stable: _Stable) -> Scalar:
+    """Its gradient in L takes one product, where that of `smooth_value` would take ten."""
+    return xp.sum(stable.visibility * stable.variances().values)
+
+
+@partial(_rho.defjvp, symbolic_zeros=True)
+def _rho_jvp(primals: tuple[_Stable], tangents: tuple[_Stable]) -> tuple[Scalar, Scalar]:
+    (stable,), (moves,) = primals, tangents
+    value = _rho(stable)
+    change = jnp.sum(stable.gradient() * moves.L) if is_moving(moves.L) else jnp.zeros_like(value)
+    others = {name: getattr(moves, name) for name in ("a", "k", "tau", "signal")}
+    if any(map(is_moving, jax.tree.leaves(others))):
+        given = {name: getattr(stable, name) for name in others}
+        change += along(lambda moved: stable._replace(**moved).smooth_value(), given, others)
+    return value, change
+
+
+@pytree
+class Modal(Evaluator):
+    """It keeps a `Spectrum`. The gains of branches, and the covariance under noise, take an integral over the modes.
+
+    Their derivatives are those of the dense integral, and have its limit on the nodes.
+    """
+
+    TAKES = Support("agent leaders output", "agent leaders noise")
+
+    @property
+    def work_size(self) -> int:
+        """It takes a dense matrix, however few the links."""
+        return self.n**2
+
+    def value(self, tau: Delays) -> Delays:
+        return self._value(tau)[0]
+
+    def evaluate(self, tau: Delays) -> Answer:
+        value, error = self._value(tau)
+        if is_traced(error) or np.max(np.asarray(error), initial=0) <= (1e-6 if self.dtype.itemsize == 8 else 1e-2):
+            return Answer(value)
+        reason = "the network is very near its margin, or its weights span many decades"
+        return Answer(value, f"rho_ss may be off by a relative {np.max(np.asarray(error)):.0e}: {reason}")
+
+    @eager_or_compiled
+    def margin(self) -> Scalar:
+        L, spectrum, a, k, _, is_valid = self.seeing()._network(values_suffice=True)
+        margins, frequencies = Modes.of(a, k, spectrum.values).crossings()
+        first = margins.argmin()
+        margin = xp.where(is_valid, xp.where(self.system.subspace.mode_count > 0, margins[first], np.inf), 0)
+        crosses = (margin > 0) & (margin < np.inf)
+
+        def smooth(inputs: tuple, _varies: object) -> Scalar:
+            L, spectrum, a, k, value, frequency, crosses = inputs
+            # With no crossing, the derivative is taken for an integrator under unit feedback, and dropped.
+            a = jnp.where(crosses, a, jnp.eye(len(a), dtype=a.dtype)[-1])
+            k = jnp.where(crosses, k, jnp.eye(len(k), dtype=k.dtype)[0])
+            deciding = jnp.where(crosses, eigenvalue(spectrum, L, value), 1)
+            return jnp.where(crosses, Modes.of(a, k, deciding[None]).margins_at(jnp.where(crosses, frequency, 1)[None])[0], 0)
+
+        return with_derivatives(margin, smooth, (L, spectrum, a, k, spectrum.values[first], frequencies[first], crosses))
+
+    def delay_slope(self, tau: Delays) -> Delays:
+        return super().delay_slope(tau) if needs_jax(self, tau) else self._delay_slope(tau)
+
+    def covariance(self, tau: Scalar) -> Square:
+        return self._covariance(tau) if self.noise is None else _reported(*self._covariance_under_noise(tau))
+
+    def node_variance(self, tau: Scalar) -> PerNode:
+        return self.covariance(tau).diagonal()
+
+    def sensitivity(self, tau: Scalar, branches: Branches) -> PerBranch:
+        if _brings_latency(branches):
+            return self.by_integral().sensitivity(tau, branches)
+        return self._slopes(tau, branches.ends)
+
+    def gain(self, tau: Scalar, changes: Branches) -> PerBranch:
+        if _brings_latency(changes):
+            return self.by_integral().gain(tau, changes)
+        if not changes.size:
+            return cast(Array, np.zeros(0, self.dtype))
+        return _reported(*self._gains(tau, Branches(changes.ends, changes.weights)))
+
+    @eager_or_compiled
+    def expansion(self, tau: Scalar) -> Taylor:
+        stable, is_finite = self._network().at(tau)
+        found = stable.differences()
+        gram = stable.gram
+        rows = differences(stable.spectrum.vectors, self.system.edges)
+        in_modes = xp.diag(found.first.diagonal()) if gram is None else gram * found.first
+        value = xp.where(is_finite, xp.sum(stable.visibility * found.values), np.inf)
+        return Taylor(value, xp.sum(matmul(rows, in_modes) * rows, axis=1), found.hessian(rows, gram))
+
+    def by_integral(self) -> Frequency:
+        """The evaluator of the same model that needs no modes."""
+        check_integral(self.n)
+        return Frequency(self.system, self.output, self.noise)
+
+    def seeing(self, output: Output = None, noise: Noise = None) -> Self:
+        """An output together with noise couples the modes, so it takes the integral."""
+        seeing = replace(self, output=output, noise=noise)
+        return seeing if output is None or noise is None else cast(Self, seeing.by_integral())
+
+    def sharing_work(self, tau: Scalar) -> Self:
+        return replace(self, kept=self._links.sharing_work(tau).kept)
+
+    @property
+    def _links(self) -> Dense:
+        """For what depends on the links and the leaders alone."""
+        return Dense(self.system, kept=self.kept)
+
+    def _network(self, *, values_suffice: bool = False) -> _Network:
+        subspace = self.system.subspace
+        L, spectrum, is_valid = self._links.checked_spectrum(values_suffice=values_suffice)
+        output, noise, is_sound = screened(self.output, self.noise, subspace)
+        sizes = abs(spectrum.values)
+        # Negative weights may suit an agent, but then no factor sharpens an eigenvalue near zero.
+        has_no_zero = spectrum.is_resolved() | (sizes.min() > 16 * self.n * eps_of(L) * sizes.max())
+        a, k = map(xp.asarray, self.system.agent.polynomials(self.dtype))
+        is_valid &= is_sound & has_no_zero & xp.isfinite(xp.concatenate([a, k])).all() & (a[len(k) :] != 0).any()
+        values = xp.where(is_valid, spectrum.values, 1)
+        k = xp.where(is_valid, k, 1)
+        a = with_least_lag(xp.where(is_valid, a, 1), k, abs(values).max(), xp.ones((), "int32"))
+        signal = None if output is None and noise is None else Signal.of(output, noise, subspace, self.dtype)
+        return _Network(L, spectrum._replace(values=values), a, k, signal, is_valid)
+
+    @eager_or_compiled
+    def _value(self, tau: Delays) -> tuple[Delays, Delays]:
+        """With its relative error, which a mode near its margin magnifies."""
+        network = self._network(values_suffice=self.output is None and self.noise is None)
+
+        def at(tau: Scalar) -> tuple[Scalar, Scalar]:
+            stable, is_finite = network.at(tau)
+            return xp.where(is_finite, _rho(stable), np.inf), eps_of(tau) / stable.clearance.min()
+
+        return at_each(at, tau)
+
+    @eager_or_compiled
+    def _delay_slope(self, tau: Delays) -> Delays:
+        """With no derivative in L."""
+        network = self._network()
+
+        def at(tau: Scalar) -> Scalar:
+            stable, is_finite = network.at(tau)
+            return xp.where(is_finite, xp.sum(stable.visibility * stable.variances().delay_slopes), np.inf)
+
+        return at_each(at, tau)
+
+    @eager_or_compiled
+    def _slopes(self, tau: Scalar, ends: Array) -> PerBranch:
+        stable, is_finite = self._network().at(tau)
+        return masked_slopes(self.system, ends, across(stable.gradient(), ends), is_finite)
+
+    @eager_or_compiled
+    def _covariance(self, tau: Scalar) -> Square:
+        stable, is_finite = self.seeing()._network().at(tau)
+        fixed = stop_gradient(stable)
+        sigma = fixed.spectrum.from_modes(fixed.variances().values)
+        sigma = with_derivatives(sigma, lambda stable, _: stable.spectrum.from_modes(stable.near()), stable)
+        return xp.where(is_finite, sigma, np.inf)
+
+    @eager_or_compiled
+    def _covariance_under_noise(self, tau: Scalar) -> tuple[Square, Accuracy]:
+        stable, is_finite = stop_gradient(self)._network().at(stop_gradient(tau))
+        kernel, accuracy = InTheModes.of((stable.a, stable.k), stable.spectrum, stable.tau, is_finite).kernel()
+        sigma = xp.where(is_finite, stable.spectrum.from_modes(kernel * cast(Array, stable.gram)), np.inf)
+        return with_derivatives(sigma, lambda given, _: given[0].by_integral().covariance(given[1]), (self, tau)), accuracy
+
+    @eager_or_compiled
+    def _gains(self, tau: Scalar, given: Branches) -> tuple[PerBranch, Accuracy]:
+        fixed, fixed_tau, branches = stop_gradient((self, tau, given))
+        changes, allowed = Frequency(fixed.system).screened_changes(branches)
+        # The count of roots would not tell: agents that are stable alone stay so when they are cut apart.
+        allowed &= ~fixed._links.cuts(Branches(changes.ends, changes.weights))
+        changes = changes.only(allowed)
+        stable, is_finite = fixed._network().at(fixed_tau)
+        modes = InTheModes.of((stable.a, stable.k), stable.spectrum, stable.tau, is_finite, stable.seen, changes.heaviest)
+        _, falls, accuracy = modes.gains(changes)
+        falls = xp.where(allowed, falls, -np.inf)
+        return with_derivatives(falls, lambda each, _: each[0].by_integral().gain(*each[1:]), (self, tau, given)), accuracy
+
+
+def _reported(result: Array, accuracy: Accuracy) -> Array:
+    return Answer(result, accuracy.doubt()).reported()
+
+
+def _brings_latency(branches: Branches) -> bool:
+    """A branch with a delay of its own would mix the modes."""
+    return branches.latency is not None and (is_traced(branches.latency) or bool(np.any(np.asarray(branches.latency))))
