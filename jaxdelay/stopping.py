@@ -1,11 +1,15 @@
 """The time limit of a design. Every loop that could do with less asks here, between its steps."""
 
+import itertools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
 
 
 @dataclass
@@ -55,3 +59,8 @@ def time_is_up() -> bool:
         return False
     deadline.has_cut_short = True
     return True
+
+
+def while_there_is_time(items: Iterable[_Item]) -> Iterator[_Item]:
+    """The items, until the time is up."""
+    return itertools.takewhile(lambda _: not time_is_up(), items)

@@ -26,6 +26,7 @@ from jaxdelay.model.model import Model
 from jaxdelay.model.padding import padded, padded_links
 from jaxdelay.model.parts import Support
 from jaxdelay.progress import Progress
+from jaxdelay.stopping import while_there_is_time
 from jaxdelay.weights.driver import Settings, minimise
 from jaxdelay.weights.objective import Evaluation, Expansion, Objective, Traits, Variables
 from jaxdelay.weights.solver.budget import Budget
@@ -115,7 +116,9 @@ class ImpulseBound(Objective):
         inverses, solved, shift, late = self._responses(x)
         # What one unit of each variable adds to Δ(s), times each solution: rates × vectors × nodes × variables.
         first, second = self.dynamics.edges[: len(x)].T
-        own, mutual = (self.unit[None, None, :] * decay[:, None, : len(x)] for decay in self.dynamics.decays(self.rates)[1:])
+        own, mutual = (
+            self.unit[None, None, :] * decay[:, None, : len(x)] for decay in self.dynamics.decays(self.rates)[1:]
+        )
         at_first = own * solved.mT[:, :, first] - mutual * solved.mT[:, :, second]
         at_second = own * solved.mT[:, :, second] - mutual * solved.mT[:, :, first]
         nodes = xp.arange(len(self.dynamics.moving))[:, None]
@@ -220,7 +223,7 @@ def least_impulse_bound(task: WeightTask, budget: Budget, x: Floats, progress: P
     method = "newton" if task.model.network.n * task.links.size <= _MOST_FOR_NEWTON else "gradient"
     best = 0.0
     start = x
-    for done in range(_REFITS):
+    for done in while_there_is_time(range(_REFITS)):
         bound = impulse_bound(task, x)
         if bound is None:
             break

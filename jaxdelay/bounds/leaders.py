@@ -14,6 +14,7 @@ from jaxdelay.evaluate.dense.spectrum import spectrum_of
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.model import Model, system_after
 from jaxdelay.network.raw_graph import DENSE_LIMIT
+from jaxdelay.stopping import while_there_is_time
 
 _ITERATIONS = 12
 _MOST_SHARE = 0.999
@@ -69,7 +70,7 @@ def _by_shares(model: Model, nodes: Indices, k: int, gain: float, diagonal: Floa
     undelayed = for_leaders(evaluator_of(model.changed(period=None)))
     zero = undelayed.scalar(0)
     best = 0.0
-    for _ in range(_ITERATIONS):
+    for _ in while_there_is_time(range(_ITERATIONS)):
         stiffness = 1 / gain + (1 - shares) / ceiling
         feeds = Branches.feeds(nodes, shares / stiffness)
         shared = undelayed.with_system(system_after(undelayed.system, feeds)).sharing_work(zero)

@@ -27,6 +27,7 @@ from jaxdelay.evaluate.dense.spectrum import spectrum_of
 from jaxdelay.model.branches import Branches, Limits, across
 from jaxdelay.model.headroom import Headroom
 from jaxdelay.model.parts import TRACES
+from jaxdelay.stopping import time_is_up
 
 _FEWEST_STEPS = 20
 _MOST_STEPS = 50
@@ -139,6 +140,10 @@ def _least_fall(limits: Limits, links: Branches, k: int, H: Floats, HF: Floats, 
         gradient = 2 * np.r_[roots * spare, in_W.ravel()]
         return k * (for_rank + for_count) + spent + excess, gradient
 
+    def heed_the_time(_point: Floats) -> None:
+        if time_is_up():
+            raise StopIteration  # by which SciPy is told to return what it has
+
     roots = np.r_[0.3, 0.5, 0.3, np.full(n, 0.1)]
     leading = 2 * k + 10
     W = HF * np.where(np.arange(modes) < leading, 0.5, 1)
@@ -146,7 +151,9 @@ def _least_fall(limits: Limits, links: Branches, k: int, H: Floats, HF: Floats, 
     for columns, softness in zip((leading, leading, leading, n), _SOFTNESS, strict=True):
         point = np.r_[roots, W[:, :columns].ravel()]
         with suppress(np.linalg.LinAlgError):
-            point = minimize(smoothed, point, (softness / steps,), "L-BFGS-B", jac=True, options=options).x
+            point = minimize(
+                smoothed, point, (softness / steps,), "L-BFGS-B", jac=True, callback=heed_the_time, options=options
+            ).x
         roots = point[: n + 3]
         W[:, :columns] = point[n + 3 :].reshape(modes, -1)
     return best * unit

@@ -33,17 +33,14 @@ def conjugate_gradients(
     right: Columns,
     precision: Scalar | float,
     goes_on: Callable[[Iterate], Flag],
-    scaling: Columns | None = None,
+    precondition: Callable[[Columns], Columns] = lambda columns: columns,
 ) -> Iterate:
     """Until each squared residual has fallen by the factor `precision`, or for as long as it `goes_on`.
 
-    `scaling` is a diagonal preconditioner. The curvatures cost nothing unless they are read.
+    The curvatures cost nothing unless they are read.
     """
-
-    def scaled(columns: Columns) -> Columns:
-        return columns if scaling is None else scaling * columns
-
-    first_size = jnp.sum(scaled(right**2), axis=0)
+    first_direction = precondition(right)
+    first_size = jnp.sum(right * first_direction, axis=0)
     first_norm = jnp.sum(right**2, axis=0)
 
     def step(state: Iterate) -> Iterate:
@@ -53,8 +50,9 @@ def conjugate_gradients(
         length = jnp.where(state.is_active, state.size / energy, 0)[None]
         solution = state.solution + length * state.direction
         residual = state.residual - length * image
-        size = jnp.sum(scaled(residual**2), axis=0)
-        direction = scaled(residual) + jnp.where(state.is_active, size / state.size, 0)[None] * state.direction
+        preferred = precondition(residual)
+        size = jnp.sum(residual * preferred, axis=0)
+        direction = preferred + jnp.where(state.is_active, size / state.size, 0)[None] * state.direction
         # Either norm alone would overlook some rows, where the scales span decades.
         is_done = (size <= precision * first_size) & (jnp.sum(residual**2, axis=0) <= precision * first_norm)
         curvature = energy / jnp.sum(state.direction**2, axis=0)
@@ -63,5 +61,5 @@ def conjugate_gradients(
         return Iterate(solution, residual, direction, size, ~is_done, flattest, steepest, state.steps + 1)
 
     zero = jnp.zeros((), right.dtype)
-    first = Iterate(0 * right, right, scaled(right), first_size, first_size != 0, zero + jnp.inf, zero, jnp.int32(0))
+    first = Iterate(0 * right, right, first_direction, first_size, first_size != 0, zero + jnp.inf, zero, jnp.int32(0))
     return jax.lax.while_loop(lambda state: state.is_active.any() & goes_on(state), step, first)

@@ -19,6 +19,7 @@ from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.model.model import Model
 from jaxdelay.search.candidates import Candidates
 from jaxdelay.search.connectivity import BridgeTree
+from jaxdelay.stopping import seconds_left
 from jaxdelay.weights.status import Status
 
 _MOST_RUNS = 100_000
@@ -71,6 +72,8 @@ def grow(
             of one to spare.
         own_latency, agent, evaluator, period, packet_loss: as in `System`. Under packet loss the search scores on the
             mean network, and the result is judged afresh.
+        time_limit: seconds, or a time like "30s". The verb then stops with the best design so far and a true bound,
+            and the status "time_limit". It first finishes the step that it is in, and judges the result.
         least_loss: a design is judged by its worst value over the losses from this one up to `packet_loss`.
         leaders: the labels of the nodes that are the reference, or a gain to the reference by label.
         total_headroom: like `headroom`, for τ and every latency together.
@@ -118,7 +121,7 @@ def grow(
     limits = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
     allowed = new_links(problem, candidates, weights, at=at, within=within, cap=cap, **limits)
     design = design_by(problem, allowed, request)
-    if _may_be_held_back(design, problem):
+    if seconds_left() > 0 and _may_be_held_back(design, problem):
         design = _with_headroom_told(design, problem, allowed, request)
     return _with_bridges_told(design) if problem.criterion.over_failures else design
 

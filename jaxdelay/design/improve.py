@@ -15,7 +15,9 @@ from jaxdelay.design.rewire import rewire
 from jaxdelay.design.sparsify import sparsify
 from jaxdelay.display import percent
 from jaxdelay.errors import InputError, check_count
+from jaxdelay.model.criterion import Rank
 from jaxdelay.model.keywords import NetworkLike
+from jaxdelay.stopping import limited_to, seconds_left
 
 _MOST_LINKS = 10
 _GAP = 1e-4
@@ -38,7 +40,7 @@ def improve(
     """The best of growing, sparsifying, rewiring, reweighting and rescaling, each with a modest effort.
 
     The discrete remedies run greedily with k links: by default one for every 20 there are, from 1 to 10. Reweighting
-    keeps today's total. The result's `verb` names the winner and `alternatives` holds every remedy's design.
+    may spend today's total, or that of rescaling if it is larger. The remedies share a `time_limit`. The result's `verb` names the winner and `alternatives` holds every remedy's design.
     `lower_bound` holds for any one remedy within those budgets. A remedy that does not apply is skipped, with a note.
 
     Unless a headroom of either kind is given, each remedy keeps 20% of total room. One that cannot runs without it, and
@@ -63,19 +65,21 @@ def improve(
     posings = [problem, problem.with_room(0.0, 0.0)] if room_is_ours else [problem]
     designs = {}
     refusals = {}
-    for verb, settings in remedies.items():
+    for done, (verb, settings) in enumerate(remedies.items()):
+        if verb is reweight and "rescale" in designs:  # or it could not match that
+            totals = (problem.network.weights.sum(), designs["rescale"].network.weights.sum())
+            settings = {**settings, "budget": float(max(totals))}
         try:
-            designs[verb.__name__] = _first_that_applies(verb, posings, settings)
+            with limited_to(seconds_left() / (len(remedies) - done)):
+                designs[verb.__name__] = _first_that_applies(verb, posings, settings)
         except InputError as error:
             refusals[verb.__name__] = error
     if not designs:
         raise refusals["reweight"]
     cramped = [name for name, design in designs.items() if _lacks_room(design, problem)]
 
-    def rank(name: str) -> tuple[bool, bool, int, float]:
-        design = designs[name]
-        bridges = len(design.bridges) if problem.criterion.over_failures else 0
-        return not design.stable, name in cramped, bridges, design.after
+    def rank(name: str) -> tuple[bool, bool, Rank]:
+        return not designs[name].stable, name in cramped, designs[name].rank
 
     winner = min(designs, key=rank)
     best = designs[winner]

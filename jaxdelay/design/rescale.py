@@ -17,6 +17,7 @@ from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.keywords import NetworkLike
+from jaxdelay.stopping import time_is_up
 from jaxdelay.weights.solver.budget import Budget
 from jaxdelay.weights.status import Status, highest
 from jaxdelay.weights.task import WeightTask, objective_of
@@ -86,6 +87,8 @@ def _best_scale(problem: Problem) -> Scale:
 def _convex_bound(problem: Problem, factor: float) -> float:
     """For an objective that is not convex, the optimum of something below it that is; 0 where none is known."""
     model = problem.model
+    if time_is_up():
+        return 0.0
     if model.has_modes:
         easier = convex_below(problem)
         if easier is None:

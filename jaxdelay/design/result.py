@@ -14,7 +14,7 @@ from jaxdelay.compute.arrays import as_scalar
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.evaluate.choice import evaluator_of, total_room
 from jaxdelay.evaluate.failures import Failures
-from jaxdelay.model.criterion import Criterion
+from jaxdelay.model.criterion import INFEASIBLE, Criterion, Rank
 from jaxdelay.model.headroom import room
 from jaxdelay.model.keywords import keywords_of
 from jaxdelay.model.model import Model
@@ -204,6 +204,11 @@ class Design:
         if self.after <= self.lower_bound:
             return 0.0
         return self.after / self.lower_bound - 1 if self.lower_bound > 0 else math.inf
+
+    @property
+    def rank(self) -> Rank:
+        """Among designs for one problem, the lower is the better."""
+        return Rank(0, len(self.bridges) if self.criterion.over_failures else 0, self.after) if self.stable else INFEASIBLE
 
     @property
     def room(self) -> float:

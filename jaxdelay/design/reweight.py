@@ -18,7 +18,8 @@ from jaxdelay.model.criterion import Criterion
 from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.model.model import Model
 from jaxdelay.network.connectivity import unled_nodes
-from jaxdelay.weights.solver.budget import NO_BEST_WEIGHTS, Budget, even_weights
+from jaxdelay.weights.solver.budget import NO_BEST_WEIGHTS, Budget
+from jaxdelay.weights.start import even_weights
 from jaxdelay.weights.task import most_weights
 
 _ROUNDING = 1e-12
@@ -71,6 +72,10 @@ def reweight(
     settings = checked_settings(method, _GAP if tolerance is None else tolerance, max_iterations, optimizer)
     if method == "sdp":
         keywords["evaluator"] = "dense"
+    if method == "newton" and keywords.get("evaluator") in ("sparse", "estimate"):
+        raise InputError(
+            "the method newton needs dense matrices; leave the evaluator at auto, or use the method gradient"
+        )
 
     def check(posed: Model, criterion: Criterion) -> None:
         if method == "sdp":
@@ -79,6 +84,8 @@ def reweight(
 
     adds_latency = latency is not None and candidates is not None
     problem = Problem.pose("reweight", net, tau, keywords, adds_latency=adds_latency, check=check)
+    if method == "newton":
+        problem = problem.dense_if_it_fits()
     if tolerance is None and not problem.criterion.is_total:
         settings = settings._replace(tolerance=_GAP_OF_A_WORST_CASE)
     network = problem.network
@@ -182,10 +189,14 @@ def _can_agree(model: Model, links: Branches) -> bool:
 
 
 def _start(allocation: Allocation, today: Floats) -> Floats:
-    """Even weights or today's, whichever is better at its best affordable scale. Both keep every usable link."""
+    """Even weights or today's, whichever is better at its best affordable scale. Both keep every usable link.
+
+    Newton's method gains nothing from a better start, so it takes the first where their scale is known.
+    """
     problem = allocation.problem
-    if allocation.method == "newton" and allocation.objective.traits.has_modes:  # which finds the scale by itself
-        return even_weights(allocation.links.ends, problem.network.n, allocation.within_stability())
+    has_optimum = allocation.budget.is_bounded() or problem.tau > 0
+    if allocation.method == "newton" and problem.model.system.agent.is_the_papers and has_optimum:
+        return even_weights(allocation.task.system(), allocation.within_stability(), problem.headroom)
     total, _, upper, costs = map(np.asarray, allocation.budget)
     total = min(total, costs @ upper) if total == np.inf else total
     present = today > 0

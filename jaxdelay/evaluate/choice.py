@@ -12,7 +12,6 @@ from jaxdelay.compute.arrays import as_scalar, is_traced
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.dense.evaluator import Dense, check_dense
 from jaxdelay.evaluate.evaluator import Evaluator
-from jaxdelay.evaluate.resolvents import ByResolvents
 from jaxdelay.evaluate.sparse.evaluator import Sparse
 from jaxdelay.evaluate.sparse.plan import FillError, Plan, plan_for
 from jaxdelay.model.criterion import TOTAL, Criterion

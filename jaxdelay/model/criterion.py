@@ -55,17 +55,23 @@ class Criterion:
     least_loss: float | None = None
 
     @classmethod
-    def of(cls, model: Model, objective: str, least_loss: float) -> "Criterion":
-        """From the keywords of a verb."""
+    def named(cls, objective: str, output: object) -> "Criterion":
+        """At one loss, if it goes with this output."""
         check_choice("objective", objective, _BY_NAME)
         criterion = _BY_NAME[objective]
+        if criterion.over_nodes and output is not None:
+            raise InputError(f"the objective {objective} looks at every node's own variance; leave out the output")
+        return criterion
+
+    @classmethod
+    def of(cls, model: Model, objective: str, least_loss: float) -> "Criterion":
+        """From the keywords of a verb."""
+        criterion = cls.named(objective, model.output)
         if least_loss > model.packet_loss:
             raise InputError(
                 f"least_loss is {100 * least_loss:.6g}%, above the packet loss of {100 * model.packet_loss:.6g}%; "
                 "give the worst loss as packet_loss (--packet-loss)"
             )
-        if criterion.over_nodes and model.output is not None:
-            raise InputError(f"the objective {objective} looks at every node's own variance; leave out the output")
         return replace(criterion, least_loss=least_loss) if least_loss < model.packet_loss else criterion
 
     @property

@@ -28,10 +28,15 @@ class Headroom(NamedTuple):
     stretch: Any = None
 
     @classmethod
-    def of(cls, system: System, tau: Any, on_tau: Any = 0.0, total: float = 0.0) -> "Headroom":
-        """For this system. `tau` and `on_tau` may be traced."""
-        stretch = 1 + total if total and system.latency is not None else None
-        share = on_tau if stretch or not total else max(on_tau, total)  # with no latencies, τ is the whole delay
+    def of(cls, system: System, tau: Any, on_tau: Any = 0.0, total: Any = 0.0) -> "Headroom":
+        """For this system. The numbers may be traced."""
+        has_total = is_traced(total) or total > 0
+        stretch = 1 + total if has_total and system.latency is not None else None
+        share = on_tau
+        if has_total and stretch is None:  # with no latencies, τ is the whole delay
+            share = (
+                namespace(on_tau, total).maximum(on_tau, total) if is_traced((on_tau, total)) else max(on_tau, total)
+            )
         # With a period, a headroom asks for half of one even at τ = 0.
         if not is_traced(share) and not (share and (is_traced(tau) or tau or system.period is not None)):
             return cls(tau, on_tau, total, stretch=stretch)

@@ -11,6 +11,9 @@ from jaxdelay.errors import InputError
 PER_SECOND = {"ms": 1e3, "us": 1e6, "µs": 1e6, "μs": 1e6, "ns": 1e9, "s": 1.0}
 
 
+_LONG_UNITS = {"min": 60.0, "m": 60.0, "h": 3600.0}
+
+
 class Delay(NamedTuple):
     """A time, or a share of a network's delay margin if `relative`."""
 
@@ -110,3 +113,18 @@ def parse_packet_loss(written: Any, name: str = "packet_loss") -> float:
 def parse_least_loss(written: Any) -> float:
     """The same for the lowest chance that a design must bear."""
     return parse_packet_loss(written, "least_loss")
+
+
+def parse_time_limit(written: Any) -> float:
+    """The seconds that a design may take, from `30`, `"30s"`, `"5min"` or `"1h"`."""
+    number = written
+    factor = 1.0
+    if isinstance(written, str):
+        unit = next((unit for unit in _LONG_UNITS if written.strip().endswith(unit)), "")
+        number = written.strip().removesuffix(unit)
+        factor = _LONG_UNITS.get(unit, 1.0)
+    with suppress(InputError):
+        time = Delay.parse(number)
+        if time.amount > 0 and not time.relative:
+            return factor * time.amount
+    raise InputError(f"time_limit must be a time above zero, like 30s or 5min, not {written!r}; omit it for no limit")

@@ -11,12 +11,14 @@ from jaxdelay.compute.arrays import Floats
 from jaxdelay.errors import InputError
 from jaxdelay.model.branches import Branches, Limits
 from jaxdelay.model.criterion import Rank
-from jaxdelay.search.scorer import Subsets, SubsetScorer
+from jaxdelay.search.scorer import SECOND, Subsets, SubsetScorer
 from jaxdelay.search.searcher import Searcher
+from jaxdelay.stopping import seconds_left, time_is_up
 
 _TIE = 1e-13
 SUBSET_LIMIT = 20_000_000
 _AT_ONCE = 2**18
+_Ranked = tuple[Rank, Branches]
 
 
 def too_many_subsets(k: int, count: int) -> InputError:
@@ -119,12 +121,14 @@ class Exhaustion:
                 return None
         return total
 
-    def best(self, wanted: int, total: int, accepts: Callable[[Branches], bool]) -> list[tuple[Rank, Branches]]:
-        """So many of the best subsets that it `accepts`, in order."""
+    def best(self, wanted: int, total: int, accepts: Callable[[Branches], bool]) -> tuple[list[_Ranked], bool]:
+        """So many of the best subsets that it `accepts`, in order; and whether the time allowed it to try all."""
         score = self.scorer.prepare()
-        finalists: list[tuple[Rank, Branches]] = []
+        finalists: list[_Ranked] = []
         done = 0
-        for batch in self._subsets():
+        for batch in self._short_batches():
+            if time_is_up():
+                return finalists, False
             self.searcher.report("trying every subset", done, total)
             done += len(batch)
             ranks = np.array(score(batch))
@@ -137,7 +141,13 @@ class Exhaustion:
                 if accepts(links):
                     finalists = sorted([*finalists, (rank, links)], key=lambda each: each[0])[:wanted]
                 ranks[:, row] = np.inf
-        return finalists
+        return finalists, True
+
+    def _short_batches(self) -> Iterator[Subsets]:
+        """Under a time limit, none takes more than a fraction of a second."""
+        for batch in self._subsets():
+            work = self.scorer.work(*_size_of(batch)) if seconds_left() < math.inf else 0
+            yield from np.array_split(batch, min(1 + int(4 * work / SECOND), len(batch)))
 
     def _subsets(self) -> Iterator[Subsets]:
         candidates = self.searcher.candidates
@@ -146,12 +156,16 @@ class Exhaustion:
         return all_subsets(self.links.size, self.sizes)
 
     def _batch_sizes(self) -> Iterator[tuple[int, int, int]]:
-        """For each batch: how many subsets it has, how many prefixes they share, and their size."""
+        """As in `_size_of`."""
         if self.searcher.candidates.is_limited:
-            for batch in self._subsets():
-                prefix_changes = (batch[1:, :-1] != batch[:-1, :-1]).any(axis=1)
-                yield len(batch), 1 + int(prefix_changes.sum()), batch.shape[1]
+            yield from map(_size_of, self._subsets())
         elif self.sizes:
             m = self.links.size
             prefixes = count_subsets(m - 1, range(self.sizes.start - 1, self.k), SUBSET_LIMIT)
             yield count_subsets(m, self.sizes, SUBSET_LIMIT), prefixes, self.k
+
+
+def _size_of(batch: Subsets) -> tuple[int, int, int]:
+    """How many subsets it has, how many prefixes they share, and their size."""
+    prefix_changes = (batch[1:, :-1] != batch[:-1, :-1]).any(axis=1)
+    return len(batch), 1 + int(prefix_changes.sum()), batch.shape[1]

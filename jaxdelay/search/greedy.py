@@ -15,6 +15,7 @@ from jaxdelay.search.grids import Index, at, least
 from jaxdelay.search.rule import Move, Position, Scores, verdict_on
 from jaxdelay.search.scorer import Hints
 from jaxdelay.search.searcher import Moves, Searcher
+from jaxdelay.stopping import time_is_up
 
 _LONG_SEARCH = 256  # moves
 _KEYS_AT_ONCE = 1024
@@ -122,6 +123,8 @@ def random_runs(searcher: Searcher, k: int, runs: int) -> list[Moves]:
     batch = min(searcher.scorer.runs_at_once(), _KEYS_AT_ONCE)
     tried = []
     for first in range(0, runs, batch):
+        if tried and time_is_up():
+            break
         keys = np.asarray(_keys(np.int64(searcher.scorer.task.seed), first))[: min(batch, runs - first)]
         jobs = [partial(searcher.follow, "random runs", AnyOfTheBest(key, np.int32(k)), k) for key in keys]
         for moves in together(jobs):

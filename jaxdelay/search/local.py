@@ -20,6 +20,7 @@ from jaxdelay.search.grids import Cells, Index, Number, at, least
 from jaxdelay.search.rule import EXHAUSTED, GOES_ON, NO_GAIN, Move, Position, Scores, verdict_on
 from jaxdelay.search.scorer import Effort, Hints
 from jaxdelay.search.searcher import Moves, Searcher
+from jaxdelay.stopping import time_is_up, whatever_the_time
 from jaxdelay.weights.status import Status
 
 EMPTY = -1
@@ -148,7 +149,7 @@ def exchanged(searcher: Searcher, chosen: Branches, k: int, tries: int, exactly:
         rule = Exchange.of(scorer.cells_of(group.ends), room, tries, exactly, capacity)
         found = searcher.after(others).run("exchanging", rule, tries if room else 0, Hints(), group)
         settled = settled.then(found.links)
-        if not chosen.size or not tries:
+        if not chosen.size or not tries or time_is_up():
             return found._replace(links=settled.then(chosen))
 
 
@@ -163,7 +164,7 @@ def perturbed(
     here = best
     count = 0
     most = min(effort.perturbations, effort.fruitless)
-    while count < most and best.size and scorer.work_done() < effort.most_work:
+    while count < most and best.size and scorer.work_done() < effort.most_work and not time_is_up():
         count += 1
         rows = rows_among(here.links.ends, scorer.listed.ends)
         starts_anew = count % _PERTURBATIONS_A_ROUND == 0
@@ -210,7 +211,8 @@ def across_bridges(searcher: Searcher, k: int) -> Branches:
 def in_order(searcher: Searcher, links: Branches, k: int) -> Moves:
     """The moves that apply these links, the most useful first."""
     only = replace(searcher, scorer=searcher.scorer.only(searcher.made.then(links)))
-    moves = by_gain(only, links.size, 0, True, "ordering")
+    with whatever_the_time():
+        moves = by_gain(only, links.size, 0, True, "ordering")
     if links.size == k:
         return moves._replace(status=Status.COMPLETE)
     is_exhausted = links.size == searcher.size or searcher.candidates.is_limited

@@ -12,6 +12,7 @@ from jaxdelay.progress import Progress
 from jaxdelay.search.candidates import Candidates
 from jaxdelay.search.rule import EXHAUSTED, GOES_ON, NO_GAIN, Rule
 from jaxdelay.search.scorer import Chance, Hints, Scorer
+from jaxdelay.stopping import time_is_up
 from jaxdelay.weights.status import Status
 
 _NO_HINTS = Hints()
@@ -78,7 +79,7 @@ class Searcher:
         return moves
 
     def run(self, doing: str, rule: Rule, steps: int, hints: Hints, returnable: Branches | None = None) -> Moves:
-        """Ask the scorer again and again, until the steps are spent or no move is left.
+        """Ask the scorer again and again, until the steps or the time are spent, or no move is left.
 
         With `returnable` changes, which are made on top of the others and may be taken back, it stays on one shortlist.
         The moves then list all the changes that stand in their place at the end.
@@ -89,6 +90,7 @@ class Searcher:
         status = Status.COMPLETE
         done = 0
         fruitless = 0
+        is_cut_short = False
         while True:
             self.report(doing, done, steps)
             if returnable is not None:
@@ -112,10 +114,15 @@ class Searcher:
 
             stops = leg.verdict != GOES_ON and fruitless >= leg.patience
             is_over = stops or done == steps or (returnable is not None and leg.patience > 0)
+            # A part with no leader yet makes no design at all.
+            if not (is_over or leg.counts[0]) and time_is_up():
+                is_over = True
+                is_cut_short = True
+                steps = done
             # After moves that have cost digits, one more call gives the last value afresh.
             if is_over and not (leg.stale and touched.size):
                 history = np.concatenate([*histories, leg.history[-1:]]) / self.delivered
-                return Moves(changes, history, status, leg.counts)
+                return Moves(changes, history, Status.TIME_LIMIT if is_cut_short else status, leg.counts)
             hints = hints._replace(value=float(leg.history[-1]))
 
     def most_links(self, k: int) -> int:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from jaxdelay.arguments import EVALUATORS, MEASURES, METHODS, OBJECTIVES, parse_headroom
-from jaxdelay.network.delay import parse_least_loss, parse_packet_loss, parse_period
+from jaxdelay.network.delay import parse_least_loss, parse_packet_loss, parse_period, parse_time_limit
 from jaxdelay.settings import building, checking, parsing
 from jaxdelay.settings.setting import Kind, Scope, Section, Setting, Verb
 
@@ -224,6 +224,12 @@ _SETTINGS = (
         "judge by the worst rho_ss from this loss up to --packet-loss (default: 0)",
         parse_least_loss,
     ),
+    _of_designs(
+        "time_limit",
+        "--time-limit T",
+        "stop after about so long, like 30s, with the best design so far",
+        parse_time_limit,
+    ),
 )
 SETTINGS = {setting.name: setting for setting in _SETTINGS}
 
@@ -288,10 +294,10 @@ VERBS = {
                 "usage": "--budget W",
             },
             "method": {
-                "help": "default: gradient; sdp is the paper's, for small networks",
+                "help": "default: auto, the quicker of newton and gradient; sdp is the paper's, for small networks",
                 "choices": METHODS["reweight"],
             },
-            "measure": {"help": "what the gradient method minimises (default: exact)", "choices": MEASURES[::-1]},
+            "measure": {"help": "what newton and gradient minimise (default: exact)", "choices": MEASURES[::-1]},
             "costs": {
                 "help": "the cost of a unit of weight: one number, or a file of links with one each",
                 "usage": "--costs X",

@@ -62,6 +62,8 @@ class Method(NamedTuple):
         headrooms = [settings[name] for name in ("headroom", "total_headroom") if name in settings]
         if self.verb == "improve" and not headrooms:
             settings["default_room"] = PRUDENT_ROOM
+        if self.verb == "improve":
+            settings["reweights"] = "the larger total"
         if any(headrooms) and settings.get("period"):
             settings["spare_periods"] = 0.5
         return settings

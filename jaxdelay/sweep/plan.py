@@ -106,6 +106,8 @@ def _kind_of_design(series: Series, size: int, config: Config) -> _Kind:
     verb, settings, _ = series.method
     is_quick = VERBS[verb].is_quick or settings.get("method") in _QUICK_METHODS
     most = config.batch_size if is_quick else min(config.batch_size, _MOST_SLOW_DESIGNS)
+    if "time_limit" in settings:  # in a batch, each design would be charged with the time of all
+        most = 1
     capacity = _capacity(8 * _DESIGN_MATRICES * size**2, most, config)
     return _Kind(designs=True, nodes=size, capacity=capacity, work=repr((series.view.seen, verb, settings)))
 

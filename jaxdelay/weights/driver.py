@@ -15,6 +15,7 @@ from jaxdelay.stopping import time_is_up
 from jaxdelay.weights.objective import Ceiling, Objective, Variables
 from jaxdelay.weights.solver import newton, rounds
 from jaxdelay.weights.solver.budget import Budget
+from jaxdelay.weights.solver.confirming import confirmed
 from jaxdelay.weights.solver.record import Fixed, Setup
 from jaxdelay.weights.status import Status, highest
 
@@ -73,7 +74,9 @@ def minimise(
     padded = Budget(np.float64(total), objective.pad(lower), objective.pad(upper), objective.pad(costs, costs.max()))
     by_newton = settings.method == "newton"
     ceilings = (*objective.ceilings(), *limits)
-    setup = Setup(Fixed(traits, settings.optimizer), padded, ceilings, np.float64(max(settings.tolerance, traits.resolution)))
+    setup = Setup(
+        Fixed(traits, settings.optimizer), padded, ceilings, np.float64(max(settings.tolerance, traits.resolution))
+    )
 
     trail = np.zeros((0, 2))
     legs = (_by_newton if by_newton else _by_gradient)(objective, setup, objective.pad(start), settings)
@@ -84,12 +87,18 @@ def minimise(
         # A trial that is no iteration of its own rewrites the last row.
         trail = np.concatenate([trail, rows])[: record.iterations]
         trail[-1] = (record.value, record.bound)
-        stage = f"gap {1 - max(record.bound, 0) / record.value:.1e}" if record.value < np.inf else "seeking a stable start"
+        stage = (
+            f"gap {1 - max(record.bound, 0) / record.value:.1e}" if record.value < np.inf else "seeking a stable start"
+        )
         report(stage, int(record.iterations), settings.max_iterations)
         status = _why_to_stop(setup, state, settings)
 
-    history, bounds = trail.T
     record = state.record
+    if traits.guards_headroom and record.value < np.inf:
+        record = confirmed(objective, record, state.path)
+        trail[-1, 0] = record.value
+        status = Status.STALLED if status is Status.STATIONARY and not record.has_converged(setup.tolerance) else status
+    history, bounds = trail.T
     best = np.asarray(record.best)
     bounds = bounds * (1 - objective.rounding()) if traits.is_convex else np.zeros_like(bounds)
     last = np.asarray(state.last) if state.stands() else best
@@ -154,7 +163,9 @@ def _by_gradient(
             state = state._replace(round_ends=state.record.iterations)
 
 
-def _compiled_leg(run: Callable[..., Any], objective: Objective, setup: Setup, state: Any, most: int) -> tuple[Any, Floats]:
+def _compiled_leg(
+    run: Callable[..., Any], objective: Objective, setup: Setup, state: Any, most: int
+) -> tuple[Any, Floats]:
     """About a second's worth of iterations, up to the `most` in all."""
     done = int(state.record.iterations)
     at_once = int(np.clip(_SECOND / objective.work(), 1, _MOST_AT_ONCE))

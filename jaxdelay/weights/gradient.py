@@ -34,7 +34,7 @@ class Solution(NamedTuple):
         lower_bound: proven for a convex objective whose weights are bounded, and otherwise -inf. One that `value`
             refutes is dropped, and the solver then has not converged.
         converged: whether the gap met the tolerance.
-        iterations: how many times the objective was evaluated.
+        iterations: the steps of Newton's method, or else how many times the objective was evaluated.
     """
 
     weights: Any
@@ -122,7 +122,8 @@ def projected_gradient(
 
     state = jax.lax.while_loop(goes_on, iterate, begin(start, fixed_budget, optimizer))
     best = state.best
-    found = Optimum(best.weights, best.parts.value, best.gradient, best.price, state.has_converged(tolerance, is_proof))
+    converged = state.has_converged(tolerance, is_proof)
+    found = Optimum(best.weights, best.parts.value, converged, best.weights, best.gradient, best.price)
     solution = Solution.of(found, state.gap(is_proof), is_proof, state.iterations)
     weights, value = with_derivatives(merit, found._replace(converged=solution.converged), budget, parameters)
     return solution._replace(weights=shaped(weights), value=value).told("The objective is not convex as declared")

@@ -171,6 +171,18 @@ class Objective(ABC):
     def work(self) -> float:
         """About how many nanoseconds one evaluation takes."""
 
+    def values(self, x: Variables) -> Float[Any, " cases"]:
+        """Those of its cases, with their derivatives."""
+        return self.value(x)[None]
+
+    def log_guard(self, x: Variables) -> Scalar:
+        """What the barrier multiplies, with its derivatives, if it has a guard."""
+        raise NotImplementedError
+
+    def has_room(self, x: Variables) -> Flag:
+        """If its guard keeps the headroom: whether a point where that is finite is stable at all the shorter delays."""
+        raise NotImplementedError
+
     def with_gradient(self, x: Variables) -> tuple[Scalar, Variables]:
         """The measure and its gradient, with no barrier."""
         unguarded = replace(self, traits=replace(self.traits, has_guard=False))

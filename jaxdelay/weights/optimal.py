@@ -1,28 +1,37 @@
 """The best weights as a pure function of the system, the delay, the budget and the headroom."""
 
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxdelay.compute.arrays import Columns, PerLink, Scalar, as_floats, is_traced
+from jaxdelay.arguments import METHODS
+from jaxdelay.compute.arrays import Scalar, as_floats, is_traced
 from jaxdelay.compute.backend import quick_jit
-from jaxdelay.errors import InputError
+from jaxdelay.errors import InputError, check_choice
+from jaxdelay.evaluate.choice import Purpose
+from jaxdelay.evaluate.frequency.characteristic import Characteristic
+from jaxdelay.evaluate.frequency.gains import Changes
 from jaxdelay.functions.arguments import evaluator_for, links_as_system
-from jaxdelay.model.branches import Branches
+from jaxdelay.model.criterion import Criterion
 from jaxdelay.model.headroom import Headroom
 from jaxdelay.model.inputs import ByNode, as_delay
-from jaxdelay.model.parts import CLOSED_FORMS, MODES
 from jaxdelay.model.system import System
 from jaxdelay.network import Network
+from jaxdelay.weights.choice import step_rule
 from jaxdelay.weights.gradient import Solution, as_budget
-from jaxdelay.weights.objective import Ceiling, Objective, Variables
-from jaxdelay.weights.solver import rounds
+from jaxdelay.weights.lagrangian import AtInteriorPoint, AtMultipliers, at_interior_point, at_multipliers
+from jaxdelay.weights.objective import Objective, Variables
+from jaxdelay.weights.solver import newton, rounds
 from jaxdelay.weights.solver.budget import NO_BEST_WEIGHTS, Budget
+from jaxdelay.weights.solver.confirming import confirmed
 from jaxdelay.weights.solver.implicit import Optimum, with_derivatives
+from jaxdelay.weights.solver.record import Fixed, Setup
+from jaxdelay.weights.start import even_weights
 from jaxdelay.weights.status import OUR_FAULT
+from jaxdelay.weights.task import worst_case
 from jaxdelay.weights.total import total_for
 
 
@@ -32,6 +41,9 @@ def optimal_weights(
     budget: Budget | ArrayLike,
     *,
     headroom: ArrayLike = 0.0,
+    total_headroom: ArrayLike = 0.0,
+    objective: str = "total",
+    method: str = "auto",
     output: ByNode | None = None,
     noise: ByNode | None = None,
     tolerance: float | None = None,
@@ -39,112 +51,124 @@ def optimal_weights(
 ) -> Solution:
     """`reweight` as a pure function, by the same solver. It runs under `jit`, `vmap` and `grad`, and over a `stack`.
 
-    The result's `weights` and `value` are differentiable in τ, the budget, the headroom, the finite gains, the output
-    and the noise. The derivatives of `value` in the budget and the headroom are their shadow prices. Where the headroom
-    binds, `weights` has one derivative and `value` two; higher ones are not right.
+    The result's `weights` and `value` are differentiable in τ, the budget, the headrooms, the model's numbers, the
+    output and the noise. The derivatives of `value` in the budget and the headrooms are their shadow prices. Where a
+    headroom binds, or for a worst case, `weights` has one derivative and `value` two; higher ones are not right.
 
     Args:
-        system: its links are those to weigh. Its weights do not matter, unless as a start without closed forms.
+        system: its links are those to weigh. Its weights do not matter, unless as a start for other agents.
         budget: a `Budget`, or a number for w ≥ 0 with Σw at most that, where inf is no limit.
         headroom: h, for a delay margin of at least (1 + h)τ. With a period, it keeps half of one to spare.
+        total_headroom: the same for τ and every latency together.
+        objective: "total", "worst-failure" or "worst-node", as in `reweight`. A worst case needs Newton's method.
+        method: "newton", "gradient", or "auto" for the quicker.
         tolerance: the relative gap at which to stop. By default 1e-6, or 1e-3 in float32.
 
     >>> triangle = System(3, [(0, 1), (1, 2), (2, 0)])
     >>> [round(float(weight), 3) for weight in optimal_weights(triangle, 0.1, 3.0).weights]
     [1.0, 1.0, 1.0]
     """
+    check_choice("method", method, [name for name in METHODS["reweight"] if name != "sdp"])
+    criterion = Criterion.named(objective, output)
     given = system
     system = links_as_system(given, "optimal_weights")
-    evaluator = evaluator_for(given, output, noise)
+    purpose = Purpose.FAILURES if criterion.over_failures else Purpose.VALUES
+    needs_newton = method == "newton" or not criterion.is_total
+    dense = "Newton's method" if needs_newton and system.evaluator == "auto" else ""
+    evaluator = evaluator_for(given, output, noise, purpose, dense=dense)
     dtype = evaluator.dtype
     delay = jnp.asarray(as_delay(tau, dtype))
-    room = as_floats(headroom, "headroom", dtype)
-    if room.ndim or not (is_traced(headroom) or 0 <= float(np.asarray(headroom)) < np.inf):
-        raise InputError(f"headroom must be one share of the delay, zero or more, like 0.5, not {headroom}")
-    asked = Headroom.of(system, delay, room if is_traced(headroom) else float(np.asarray(headroom)))
-    if asked.is_asked:
-        CLOSED_FORMS.check(evaluator.parts, "a headroom in optimal_weights", "use reweight")
-    unit = system.link_mask.astype(dtype)
-    objective = total_for(evaluator.changed(weights=jnp.zeros_like(unit)), unit, asked)
+    shares = (_as_share(headroom, "headroom", dtype), _as_share(total_headroom, "total_headroom", dtype))
+    asked = Headroom.of(system, delay, *shares)
+    asked_for = "newton" if needs_newton and method == "auto" else method
+    rule = step_rule(asked_for, evaluator, len(system.edges), criterion, asked, on_host=False)
+    if rule == "gradient" and not criterion.is_total:
+        raise InputError(
+            f"in optimal_weights, the objective {objective} needs Newton's method, and so the dense evaluator and room "
+            "for its matrices; leave the method and the evaluator at auto, or use reweight"
+        )
+
     limits, possible = as_budget(budget, system.weights)
     # Padding is held at zero, and costs nothing.
     limits = limits._replace(lower=jnp.where(system.link_mask, limits.lower, 0))
     limits = limits._replace(upper=jnp.where(system.link_mask, limits.upper, 0))
-    if tolerance is None:
-        tolerance = 1e-6 if dtype.itemsize == 8 else 1e-3
-    is_sound = possible & system.is_valid() & (delay >= 0) & (room >= 0)
+    unit = system.link_mask.astype(dtype)
+    minimised = total_for(evaluator.changed(weights=jnp.zeros_like(unit)), unit, asked)
+    if not criterion.is_total:
+        failing = _failing(system, limits) if criterion.over_failures else ((), ())
+        minimised = worst_case(minimised, criterion, 1.0, criterion.keeps_convexity(evaluator.noise), failing)
+
+    is_sound = possible & system.is_valid() & (delay >= 0) & (shares[0] >= 0) & (shares[1] >= 0)
     allowed = limits
-    if objective.traits.has_modes:
-        allowed = limits.within_stability(
-            system.edges, system.subspace, jax.lax.stop_gradient(system.clock.ceiling(delay))
-        )
+    if minimised.traits.has_modes:
+        ceiling = jax.lax.stop_gradient(system.clock.ceiling(delay))
+        allowed = limits.within_stability(system.edges, system.subspace, ceiling)
         has_optimum = allowed.is_bounded()
         if not (is_traced(has_optimum) or has_optimum):
             raise InputError(NO_BEST_WEIGHTS)
         is_sound &= has_optimum
+    start = abs(system.weights)
+    if system.agent.is_the_papers:
+        has_scale = allowed.is_bounded() | (delay > 0)
+        start = jnp.where(has_scale, even_weights(system, allowed, asked), start)
+
     most = jnp.where(is_sound, jnp.asarray(max_iterations, "int32"), 0)
-    gap = jnp.maximum(jnp.asarray(tolerance, dtype), objective.traits.resolution)
-    return _solve(objective, limits, allowed, _even_weights(system, asked), gap, most).told(OUR_FAULT)
+    if tolerance is None:
+        tolerance = 1e-6 if dtype.itemsize == 8 else 1e-3
+    gap = jnp.maximum(jnp.asarray(tolerance, dtype), minimised.traits.resolution)
+    return _solve(minimised, limits, allowed, unit * start, gap, most, rule=rule).told(OUR_FAULT)
 
 
-def _even_weights(system: System, headroom: Headroom) -> PerLink:
-    """Each link's weight falls with the degree of its ends, so that λ_n is a little under the headroom's ceiling.
-
-    Without a ceiling they are the system's own weights.
-    """
-    counts = Branches(system.edges, system.link_mask.astype(system.weights.dtype)).degrees(system.n)
-    height = system.clock.ceiling(headroom.reach)
-    weights = 0.45 * height / jnp.maximum(counts[system.edges].max(axis=1), 1)
-    has_ceiling = MODES.takes(system.parts) & (height < jnp.inf)
-    return jnp.where(system.link_mask, jnp.where(has_ceiling, weights, abs(system.weights)), 0)
+def _as_share(given: ArrayLike, name: str, dtype: np.dtype) -> Any:
+    """A number that can be seen stays one, so that a headroom of zero costs nothing."""
+    share = as_floats(given, name, dtype)
+    if share.ndim or not (is_traced(given) or 0 <= float(np.asarray(given)) < np.inf):
+        raise InputError(f"{name} must be one share of the delay, zero or more, like 0.5, not {given}")
+    return share if is_traced(given) else float(np.asarray(given))
 
 
-class _Lagrangian(NamedTuple):
-    """The objective, which has the derivatives, and what the solver found of its constraints, which has none."""
-
-    objective: Objective
-    barrier: Scalar
-    optimum: Variables
-    ceilings: tuple[Ceiling, ...]
-    multipliers: tuple[Columns, ...]
+def _failing(system: System, budget: Budget) -> tuple[Array, Array]:
+    """As `failure_cases` where the links are hidden: every row of the branches and one past them, and which count."""
+    usable = jax.lax.stop_gradient(system.changed(weights=jnp.greater(budget.upper, 0).astype(system.weights.dtype)))
+    ends, weights, _, _ = usable.branches()
+    removals = Changes(jnp.asarray(ends), -weights, 0 * weights)
+    is_bridge = removals.disconnects(Characteristic.of(usable, jnp.zeros((), weights.dtype)))
+    return jnp.arange(len(ends) + 1, dtype="int32"), jnp.append((weights != 0) & ~is_bridge, True)
 
 
 @quick_jit
 def _solve(
-    objective: Objective, budget: Budget, allowed: Budget, start: Variables, tolerance: Scalar, most: Array
+    objective: Objective,
+    budget: Budget,
+    allowed: Budget,
+    start: Variables,
+    tolerance: Scalar,
+    most: Array,
+    *,
+    rule: str,
 ) -> Solution:
     """It searches the part of the budget that is `allowed`, and the derivatives are those in the budget as given."""
     fixed, fixed_budget, start = jax.lax.stop_gradient((objective, allowed, start))
-    start = fixed_budget.shrunk(start)
-    setup = rounds.Setup(rounds.StepRule(fixed.traits), fixed_budget, fixed.ceilings(), tolerance)
-    state, _ = rounds.run(fixed, setup, rounds.begin(setup, start), most, jnp.zeros((1, 2), start.dtype))
-    converged = state.has_converged(tolerance)
+    setup = Setup(Fixed(fixed.traits), fixed_budget, fixed.ceilings(), tolerance)
+    no_trail = jnp.zeros((1, 2), start.dtype)
+    if rule == "newton":
+        state, _ = newton.run(fixed, setup, newton.begin(setup, fixed, start), most, no_trail)
+        plan = state.plan
+        at_the_end = (plan.here.x, plan.gradient, plan.here.prices.budget[0], plan.factor)
+        merit = at_interior_point
+        lagrangian = AtInteriorPoint(objective, plan.here)
+    else:
+        state, _ = rounds.run(fixed, setup, rounds.begin(setup, fixed_budget.shrunk(start)), most, no_trail)
+        last = state.descent.here
+        at_the_end = (state.record.best, last.gradient / state.scale, last.price, None)
+        pairs = zip(setup.ceilings, state.multipliers, strict=True)
+        merit = at_multipliers
+        columns = tuple(multiplier.estimate(ceiling, state.last)[1] for ceiling, multiplier in pairs)
+        lagrangian = AtMultipliers(objective, state.barrier, columns)
 
-    last = state.descent.here
-    multipliers = tuple(
-        multiplier.estimate(ceiling, state.last)[1]
-        for ceiling, multiplier in zip(setup.ceilings, state.multipliers, strict=True)
-    )
-    found = Optimum(state.best, state.value, last.gradient / state.scale, last.price, converged)
-    lagrangian = _Lagrangian(objective, state.barrier, state.best, setup.ceilings, multipliers)
-    gap = jnp.where(state.value < jnp.inf, state.value - state.bound, jnp.inf)
-    solution = Solution.of(found, gap, fixed.traits.is_convex, state.iterations)
-    weights, value = with_derivatives(_merit, found._replace(converged=solution.converged), budget, lagrangian)
+    record = confirmed(fixed, state.record, state.path) if fixed.traits.guards_headroom else state.record
+    found = Optimum(record.best, record.value, record.has_converged(tolerance), *at_the_end)
+    gap = jnp.where(record.value < jnp.inf, record.value - record.bound, jnp.inf)
+    solution = Solution.of(found, gap, fixed.traits.is_convex, record.iterations)
+    weights, value = with_derivatives(merit, found._replace(converged=solution.converged), budget, lagrangian)
     return solution._replace(weights=weights, value=value)
-
-
-def _merit(x: Variables, lagrangian: _Lagrangian) -> Scalar:
-    """A function that is stationary at the optimum, and whose stationary point follows it to first order.
-
-    For a ceiling A ≤ I with the multiplier X Xᵀ it adds Tr[XᵀA X], and Tr[Dᵀ((1 + p)I - A₀)⁻¹D] with D = (A - A₀)X.
-    For a tiny p the second holds the eigenvalues that touch the ceiling there, however often they repeat. It also
-    brings in their curvature.
-    """
-    objective = lagrangian.objective
-    merit = objective.read(x, lagrangian.barrier).merit if objective.traits.has_guard else objective.value(x)
-    pole = jnp.asarray(1 + jnp.finfo(x.dtype).eps ** 0.4, x.dtype)
-    for moving, fixed, columns in zip(objective.ceilings(), lagrangian.ceilings, lagrangian.multipliers, strict=True):
-        load, image = jax.value_and_grad(moving.load_on, 1)(x, columns)
-        change = (image - jax.grad(fixed.load_on, 1)(lagrangian.optimum, columns)) / 2
-        merit += load + jnp.sum(change * fixed.solve_below(lagrangian.optimum, pole, change)[1])
-    return merit

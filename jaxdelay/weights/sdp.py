@@ -1,6 +1,7 @@
 """The paper's semidefinite program for ρ̃, in cvxpy. It is the reference for both step rules."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxdelay.evaluate.dense.matrices import laplacian_of
 from jaxdelay.evaluate.dense.spectrum import spectrum_of
 from jaxdelay.model.measure import SURROGATE
 from jaxdelay.signals import heeding_interrupts
+from jaxdelay.stopping import seconds_left, time_is_up
 from jaxdelay.weights.solver.budget import Budget
 from jaxdelay.weights.status import Status
 from jaxdelay.weights.task import WeightTask
@@ -69,22 +71,22 @@ def solve_sdp(task: WeightTask, budget: Budget, typical: Floats) -> tuple[Floats
     program = cp.Problem(cp.Minimize(cost), constraints)
     solver = "CLARABEL" if n <= _INTERIOR_POINT_NODES else "SCS"
     remedy = "use the default method"
-    try:
+    with suppress(cp.SolverError):
         _run(program, solver)
-    except cp.SolverError:
-        return None, Status.FAILED, f"the SDP solver {solver} broke down; {remedy}"
-    remark = f"the SDP solver {solver} reports {program.status!r}"
-    if w.value is None:
-        return None, Status.FAILED, f"{remark}; {remedy}"
-    weights = rate * np.asarray(w.value, float)
-    if program.status != cp.OPTIMAL:
-        return weights, Status.INACCURATE, f"{remark}; {remedy}"
-    return weights, Status.OPTIMAL, remark
+    weights = None if w.value is None else rate * np.asarray(w.value, float)
+    remark = f"the SDP solver {solver} " + ("broke down" if program.status is None else f"reports {program.status!r}")
+    if program.status == cp.OPTIMAL:
+        return weights, Status.OPTIMAL, remark
+    if time_is_up():
+        return weights, Status.TIME_LIMIT, f"the SDP solver {solver} was stopped"
+    return weights, Status.FAILED if weights is None else Status.INACCURATE, f"{remark}; {remedy}"
 
 
 def _run(program: Any, solver: str) -> None:
     """Solve a cvxpy problem in a way that Ctrl-C can end."""
-    options = {"eps": 1e-6, "max_iters": 20_000} if solver == "SCS" else {}
+    options: dict[str, float] = {"eps": 1e-6, "max_iters": 20_000} if solver == "SCS" else {}
+    if seconds_left() < np.inf:  # SCS takes zero for no limit
+        options["time_limit_secs" if solver == "SCS" else "time_limit"] = max(seconds_left(), 1e-3)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the status says the same
         data, chain, inverse = program.get_problem_data(solver, solver_opts=options)

@@ -106,7 +106,9 @@ def _at_one_loss(task: WeightTask, today: Evaluator) -> Any:
         size = padded_links(size) if task.is_padded else size
         check_memory(20 * size * evaluator.n, "use fewer candidates, or the objective total")
     failing = (padded(rows, size, fill=len(unit) + evaluator.n), np.arange(size) < len(rows))
-    return worst_case(intact, criterion, criterion.share_of_total(model), criterion.keeps_convexity(model.noise), failing)
+    return worst_case(
+        intact, criterion, criterion.share_of_total(model), criterion.keeps_convexity(model.noise), failing
+    )
 
 
 def worst_case(intact: Total, criterion: Criterion, share: Any, is_convex: bool, failing: tuple[Any, Any]) -> WorstCase:

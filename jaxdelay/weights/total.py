@@ -22,7 +22,17 @@ from jaxdelay.model.branches import across, incidence
 from jaxdelay.model.headroom import Headroom
 from jaxdelay.model.measure import NO_DELAY, SURROGATE
 from jaxdelay.model.parts import TRACES
-from jaxdelay.weights.objective import Ceiling, Cone, Evaluation, Expansion, Objective, Ray, Traits, Variables, with_barrier
+from jaxdelay.weights.objective import (
+    Ceiling,
+    Cone,
+    Evaluation,
+    Expansion,
+    Objective,
+    Ray,
+    Traits,
+    Variables,
+    with_barrier,
+)
 
 # The error of an integral hides a smaller gap. Next to the guard's pole, each digit costs many more evaluations.
 _INTEGRAL_RESOLUTION = 1e-5
@@ -60,7 +70,9 @@ class Total(Objective):
     def expand(self, x: Variables, shares: Array) -> Expansion:
         slack = self.guard_slack(x)
         is_outside = slack is not None and not is_traced(slack) and slack.value == 0  # the rest would be thrown away
-        value, slopes, hessian = slack._replace(value=slack.value + np.inf) if is_outside else self.expanded(self.at(x), self.tau)
+        value, slopes, hessian = (
+            slack._replace(value=slack.value + np.inf) if is_outside else self.expanded(self.at(x), self.tau)
+        )
         return Expansion(value[None], slopes[None], hessian, self.resistances(x), slack)
 
     def resistances(self, x: Variables) -> Variables:
@@ -151,6 +163,9 @@ class OfModes(Total):
             total += barrier * guard.curvature(self.tau) / guard.value(self.tau)
         return self.unit**2 * total
 
+    def log_guard(self, x: Variables) -> Scalar:
+        return jnp.log(self._guard(self.at(x)).value(self.tau))
+
     def load(self, x: Variables) -> float:
         return float(self.at(x).seeing().fastest()) / float(self.height)
 
@@ -166,7 +181,7 @@ class OfModes(Total):
         dtype = self.evaluator.dtype
         moving = xp.asarray(system.subspace.moving).astype(dtype)
         room = xp.eye(len(moving), dtype=dtype) - Dense(system).matrix() / self.height
-        lengths = xp.sqrt(self.unit / self.height)
+        lengths = xp.sqrt(self.unit) * self.height**-0.5
         return Cone(room, moving[:, None] * incidence(len(moving), system.edges, dtype) * lengths[None, :], moving)
 
     def ray(self, x: Variables) -> Ray:
@@ -270,6 +285,20 @@ class _BySensitivities(Total):
             rooms.append(float(evaluator.stretch(self.tau).value) / float(headroom.stretch))
         # The margin may equal the longest delay, and rounding must not decide.
         return (1 - 1e-12) / min(rooms) if min(rooms) else math.inf
+
+    def has_room(self, x: Variables) -> Flag:
+        evaluator = self.at(x)
+        asked = self.headroom.less_rounding(1e-12)
+        holds = np.True_
+        if asked.longest_delay is not None and asked.spare is None:  # with a period, a longer delay is never stabler
+            holds &= evaluator.margin() >= asked.longest_delay
+        if asked.stretch is not None:
+            holds &= evaluator.stretch(self.tau, enough=asked.stretch).value >= asked.stretch
+        return holds
+
+    def log_guard(self, x: Variables) -> Scalar:
+        guard = sum(evaluator.value(delay) for evaluator, delay in self._checkpoints(self.at(x)))
+        return jnp.log(guard) / self._pole_order
 
     def guard_slack(self, x: Variables) -> Taylor | None:
         if not self.traits.has_guard:

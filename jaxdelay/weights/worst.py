@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdelay.compute.arrays import Floats, Indices, Scalar, namespace
+from jaxdelay.compute.arrays import Flag, Floats, Indices, Scalar, namespace
 from jaxdelay.compute.backend import quick_jit
 from jaxdelay.compute.loops import mapped
 from jaxdelay.compute.pytrees import pytree
@@ -71,16 +71,12 @@ class WorstCase(Objective):
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
         """The value of each. Padding has -inf."""
 
-    @abstractmethod
-    def values(self, x: Variables) -> PerCase:
-        """Those of the `cases` alone, with their derivatives."""
-
     @property
     def case_count(self) -> int:
         return len(self.smoothing.prior)
 
     def plain_values(self, x: Variables) -> PerCase:
-        """The same where no derivative is wanted."""
+        """`values`, where no derivative is wanted."""
         return self.values(x)
 
     def value(self, x: Variables) -> Scalar:
@@ -125,6 +121,12 @@ class WorstCase(Objective):
 
     def cone(self) -> Cone | None:
         return self.intact.cone()
+
+    def log_guard(self, x: Variables) -> Scalar:
+        return self.intact.log_guard(x)
+
+    def has_room(self, x: Variables) -> Flag:
+        return self.intact.has_room(x)
 
     def rounding(self) -> float:
         return self.intact.rounding() + 1e-9  # for the use of fewer poles
@@ -215,6 +217,9 @@ class _OfModels(WorstCase):
 
     def load(self, x: Variables) -> float:
         return max(part.load(x) for part in self.parts)
+
+    def has_room(self, x: Variables) -> Flag:
+        return all(part.has_room(x) for part in self.parts)
 
 
 def worst_of(*objectives: Total | WorstCase) -> WorstCase:
@@ -335,7 +340,9 @@ class Failures(WorstCase):
         evaluator = self.intact.at(x)
         branches = evaluator.system.branches()
         survives = (np.arange(branches.size, dtype="int32") != row).astype(x.dtype)
-        return evaluator.with_system(evaluator.system.with_branch_weights(survives * branches.weights)), survives[: len(x)]
+        return evaluator.with_system(evaluator.system.with_branch_weights(survives * branches.weights)), survives[
+            : len(x)
+        ]
 
 
 def failure_cases(intact: Total) -> Indices:

@@ -12,7 +12,6 @@ import state_space
 
 import jaxdelay as jd
 from jaxdelay.compute import backend
-from jaxdelay.explain.modal_agents import ModalAgents
 
 from oracles import dense, random_graph, rho, sampled_covariance, with_link
 
@@ -117,15 +116,6 @@ def test_an_unstable_string_is_named(leaders):
     assert not is_named(platoon(12), jd.Agent.second_order(1, 1, 3))
 
 
-@pytest.mark.parametrize("agent", [jd.Agent.second_order(1, 2).with_lag(0.2), jd.Agent.second_order(1e-4, 1e-5, 3)])
-def test_modes_of_any_agent_meet_the_state_space(agent):
-    system = jd.System(4, EDGES, WEIGHTS, agent=agent)
-    agents = ModalAgents(np.array(agent.a), np.array(agent.k), np.linalg.eigvalsh(KITE.laplacian())[1:])
-    assert agents.variances(0.05).sum() == pytest.approx(state_space.rho(system, 0.05), rel=1e-6)
-    rates = [state_space.growth_rate(system, share * agents.margin()) for share in (0.99, 1.01)]
-    assert rates[0] < 0 < rates[1]
-
-
 def test_best_gains_take_a_lag_leaders_and_a_headroom():
     agent = jd.Agent.second_order(1, 2).with_lag(0.2)
     stages = []
@@ -140,13 +130,12 @@ def test_best_gains_take_a_lag_leaders_and_a_headroom():
     held = jd.analyze(KITE, 0.05, agent=agent, leaders=LEADERS, headroom=2 * free.room).best_gains
     assert held.room == pytest.approx(2 * free.room, rel=1e-3)
     assert held.room >= 2 * free.room * (1 - 1e-6)
-    values = np.linalg.eigvalsh((KITE.laplacian() + np.diag([0, 0, 0, 2]))[1:, 1:])
     tried = [
-        ModalAgents(np.array(agent.a), np.array(gains), values)
-        for gains in itertools.product(np.geomspace(0.05, 5, 30), repeat=2)
+        jd.System(4, EDGES, WEIGHTS, agent=jd.Agent(agent.a, gains), leaders=[np.inf, 0, 0, 2])
+        for gains in itertools.product(np.geomspace(0.05, 5, 20), repeat=2)
     ]
     for found, least in ((free, 0.05), (held, 0.05 * (1 + held.room))):
-        on_grid = min(each.variances(0.05).sum() for each in tried if each.margin() > least)
+        on_grid = min(jd.rho_ss(each, 0.05) for each in tried if jd.delay_margin(each) > least)
         assert 0.8 * on_grid < found.rho_ss <= on_grid
 
 

@@ -59,7 +59,7 @@ def test_a_setting_overrides_its_part_and_a_share_gets_a_note(saved, sweep, rows
         ({"verb": "rescale", "period": 0.05, "headroom": 0.5}, False, None),
         ({"verb": "rescale", "period": 0.05, "total_headroom": 0.5}, False, None),
         ({"verb": "improve"}, False, None),
-        ({"verb": "improve", "headroom": 0.0}, True, None),
+        ({"verb": "improve", "headroom": 0.0}, False, None),
         ({"verb": "rescale", "headroom": 0.5}, True, None),
         ({"verb": "rescale", "period": 0.05, "packet_loss": 0.0, "headroom": 0.0}, True, None),
         ({"verb": "analyze", "period": 0.05, "packet_loss": 0.3}, True, None),

@@ -32,6 +32,7 @@ _ENDINGS = {
     "no_gain": "Stopped early: no further link helps.",
     "exhausted": "Stopped early: no link is left that keeps the network stable, connected and within its limits.",
     "iteration_limit": "The iterations ran out before the gap closed; the lower bound holds all the same.",
+    "time_limit": "The time ran out, so this is the best design so far; the lower bound holds all the same.",
     "stalled": "Progress stalled before the gap closed; the lower bound holds all the same.",
     "inaccurate": "The SDP solver's answer is in doubt; the lower bound holds all the same.",
     "failed": "The SDP solver failed, so this is only the starting point.",
@@ -112,7 +113,7 @@ def _show_design(design: jd.Design, times: Times, has_k: bool) -> None:
     if design.is_held_back and design.status in ("no_gain", "exhausted"):
         console.say()
         console.say("Stopped by the headroom: further links would help, but would not leave that room.")
-    elif design.status in _ENDINGS and not design.alternatives:
+    elif design.status in _ENDINGS and (design.status == "time_limit" or not design.alternatives):
         ending = _ENDINGS[design.status]
         if design.verb == "pin":
             ending = _ENDINGS_OF_PIN.get(design.status, ending)

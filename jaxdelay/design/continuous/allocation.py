@@ -23,6 +23,7 @@ from jaxdelay.model.criterion import TOTAL, Criterion
 from jaxdelay.model.measure import SURROGATE, Poles, surrogate_named
 from jaxdelay.model.model import Model
 from jaxdelay.model.parts import TRACES
+from jaxdelay.stopping import time_is_up
 from jaxdelay.weights.choice import step_rule
 from jaxdelay.weights.driver import Minimum, Settings, minimise
 from jaxdelay.weights.objective import Ceiling, Objective
@@ -38,7 +39,7 @@ _UNSPENT = 1e-3
 _PROOF_STEPS = 2000
 _MOST_STEPS_AT_EDGE = 300
 _INSIDE = 0.99
-_UNUSED_ROOM = 0.01
+_PRICE_OF_NOTHING = 20  # barriers; one that binds has about the barrier over the share of room that is left
 
 
 def checked_settings(
@@ -49,7 +50,9 @@ def checked_settings(
     tolerance = check_positive("tolerance", tolerance)
     max_iterations = check_count("max_iterations", max_iterations, 1, 1_000_000)
     if optimizer is not None and method == "newton":
-        raise InputError("an optimizer replaces the steps of the method gradient; leave out the method or the optimizer")
+        raise InputError(
+            "an optimizer replaces the steps of the method gradient; leave out the method or the optimizer"
+        )
     is_implied = optimizer is not None and method == "auto"
     return Settings(tolerance, max_iterations, "gradient" if is_implied else method, optimizer)
 
@@ -123,7 +126,7 @@ class Allocation:
         """The best design found from `start`. It is never worse than `incumbent`: today's weights, if feasible."""
         problem = self.problem
         method = "sdp" if self.settings.method == "sdp" else self.method
-        minimum = {"sdp": self._by_sdp, "newton": self._by_newton, "gradient": self._by_gradient}[method](start)
+        minimum = {"sdp": self._by_sdp, "newton": self._descend, "gradient": self._by_gradient}[method](start)
         minimum, outcome = self._best_of(minimum)
         weights = minimum.x
         if incumbent is not None and problem.accepts(problem.start):
@@ -157,7 +160,7 @@ class Allocation:
         """For an objective that is not convex, the optimum of something below it that is."""
         problem = self.problem
         trivial = problem.trivial_bound(self.links.latency)
-        if outcome.rho == np.inf:
+        if outcome.rho == np.inf or time_is_up():
             return trivial
         outcome.announce()
         if not problem.model.has_modes:
@@ -179,7 +182,9 @@ class Allocation:
             return None
         if self.objective.ceilings():
             return minimum.ceiling_price * problem.tau / problem.headroom.longest_delay
-        return minimum.barrier and minimum.barrier * self.objective.guard_slope(self.objective.pad(minimum.last))
+        price = minimum.barrier and minimum.barrier * self.objective.guard_slope(self.objective.pad(minimum.last))
+        # A barrier has a price even where the headroom does not bind, but then one that is lost in the tolerance.
+        return price if price > _PRICE_OF_NOTHING * minimum.barrier else 0.0
 
     def _best_of(self, minimum: Minimum) -> tuple[Minimum, Outcome]:
         """The solver's best point, judged afresh. If it stopped early, its last may be better once it is feasible."""
@@ -193,23 +198,13 @@ class Allocation:
             return minimum._replace(x=inside, history=np.append(minimum.history[:-1], value)), rival
         return minimum, outcome
 
-    def _by_newton(self, start: Floats) -> Minimum:
-        """A guard looks only at the longest delays, where stability may have returned. So the room is confirmed."""
-        minimum = self._descend(start)
-        if not self.objective.traits.guards_headroom or minimum.history[-1] == np.inf:
-            return minimum
-        load = self.load(minimum.x)
-        if load <= 1:
-            return minimum._replace(barrier=0.0) if 0 < load < 1 - _UNUSED_ROOM else minimum
-        lighter = self._within_room(minimum.x, start)
-        history = np.append(minimum.history, self.objective.value(self.objective.pad(lighter)))
-        return minimum._replace(x=lighter, history=history, status=Status.STALLED)
-
     def _by_gradient(self, start: Floats) -> Minimum:
         """A guard slows it even where the headroom does not bind, so it first tries without."""
         if not self.objective.traits.guards_headroom:
             return self._descend(start)
-        without_room = replace(self, problem=self.problem.with_room(0.0, 0.0), settings=self.settings._replace(method="gradient"))
+        without_room = replace(
+            self, problem=self.problem.with_room(0.0, 0.0), settings=self.settings._replace(method="gradient")
+        )
         unguarded = without_room._descend(start, limits=self._ceilings_of_the_mean())
         if self.load(unguarded.x) <= 1:
             return unguarded._replace(barrier=0.0)  # any that it had was not on the headroom

@@ -6,11 +6,16 @@ from functools import cache
 from typing import NamedTuple
 
 from jaxdelay.design.problem.problem import Problem
+from jaxdelay.stopping import time_is_up
 from jaxdelay.weights.objective import Ray
 
 _OCTAVES = 30
 _CLOSEST_TO_MARGIN = 1 - 1e-6
 _CLOSEST_TO_HEADROOM = 1 - 1e-13
+
+
+class _OutOfTime(Exception):
+    """Leaves SciPy's search for a root."""
 
 
 class Scale(NamedTuple):
@@ -55,7 +60,7 @@ class ScaleFinder:
         for ratio in (2, 0.5):
             for _ in range(most_steps):
                 further = min(factor * ratio, most)
-                if not self.value(further) < self.value(factor):
+                if time_is_up() or not self.value(further) < self.value(factor):
                     break
                 factor = further
             else:
@@ -64,6 +69,12 @@ class ScaleFinder:
 
     def best(self, near: float, most: float = math.inf) -> Scale:
         """The best factor up to `most`, within an octave of a feasible one such as `rough` finds."""
+        try:
+            return self._refined(near, most)
+        except _OutOfTime:
+            return Scale(near, self.value(near))
+
+    def _refined(self, near: float, most: float) -> Scale:
         downhill = 1 if self.elasticity(near) < 0 else -1
         beyond = min(near * 2.0**downhill, most)
         edge = self._last_within(self.most_load, near, beyond)
@@ -144,7 +155,12 @@ class ScaleFinder:
     def _root(self, function: Callable[[float], float], one: float, other: float) -> float:
         from scipy.optimize import root_scalar
 
-        return root_scalar(function, bracket=sorted([one, other]), xtol=self.precision * one, method="brentq").root
+        def in_time(factor: float) -> float:
+            if time_is_up():
+                raise _OutOfTime
+            return function(factor)
+
+        return root_scalar(in_time, bracket=sorted([one, other]), xtol=self.precision * one, method="brentq").root
 
     def _value(self, factor: float) -> float:
         """+inf where the headroom is not met. Stability at the longest delay would not tell: a window may reopen."""

@@ -1,5 +1,7 @@
 """The method "auto": past greedy by exchanges, from its design and from further starts."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxdelay.compute.arrays import Floats
@@ -12,7 +14,8 @@ from jaxdelay.model.criterion import INFEASIBLE, Rank
 from jaxdelay.search.greedy import by_gain
 from jaxdelay.search.local import TIE, across_bridges, exchanged, in_order, perturbed, rounded
 from jaxdelay.search.scorer import Effort
-from jaxdelay.search.searcher import Moves
+from jaxdelay.search.searcher import Moves, Searcher
+from jaxdelay.stopping import time_is_up, while_there_is_time
 from jaxdelay.weights.status import highest
 
 _CLOSE_TO_THE_BOUND = 1e-4
@@ -31,28 +34,22 @@ def beat_greedy(choice: Choice, lead: Moves, greedy: Moves) -> Design:
     effort = searcher.scorer.effort(greedy.size)
     moves, outcome = choice.judged(lead.then(greedy))
     notes.append(f"greedy reached {outcome.rho:.6g}")
+    if time_is_up():
+        return choice.conclude(moves, 0.0, outcome)
     if effort.iterations:
         outcome.announce()
     shares, bound = _relaxed(choice, moves.links, searcher.most_links(request.k), effort)
 
     random = np.random.default_rng(request.seed)
-    starts = [greedy.links]
-    if shares is not None:
-        starts += [
-            rounded(rest, shares, k, request.exactly, random, number == 1).links for number in range(1, effort.starts)
-        ]
-    elif effort.perturbations and choice.candidates.budget is not None:
-        # With no relaxation to round, other trade-offs between gain and price give the further starts.
-        starts += [by_gain(rest, k, power, request.exactly).links for power in (0, 0.5, 1)]
-    if choice.problem.criterion.over_failures and not (choice.candidates.removes or choice.problem.network.directed):
-        starts.append(across_bridges(rest, k))
-    found = [exchanged(rest, start, k, effort.tries, request.exactly) for start in starts]
+    starts = while_there_is_time(_further_starts(choice, rest, k, shares, effort, random))
+    found = [exchanged(rest, greedy.links, k, effort.tries, request.exactly)]
+    found += [exchanged(rest, start, k, effort.tries, request.exactly) for start in starts]
     # Ties go to the earliest start. If k is exact, a start that fell short of it does not compete.
     ranks = [INFEASIBLE if request.exactly and each.size < greedy.size else each.rank for each in found]
     winner = Rank(*np.transpose(ranks)).argmin(TIE)
     best, perturbations = perturbed(rest, found[winner], k, effort, request.exactly, random)
 
-    count = len(starts) + perturbations
+    count = len(found) + perturbations
     account = "exchanging links" + (f" from {count} starts" if count > 1 else "") + " found nothing better"
     if best.size != greedy.size or best.links.without(greedy.links).size:
         ordered = in_order(rest, best.links, request.k - lead.size)
@@ -64,7 +61,7 @@ def beat_greedy(choice: Choice, lead: Moves, greedy: Moves) -> Design:
             account += f", the best of {count} starts" if count > 1 else ""
             moves = rival_moves
             outcome = rival
-    if shares is None and choice.candidates.gain is None:
+    if shares is None and choice.candidates.gain is None and not time_is_up():
         bound = _bound_without_shares(choice, outcome, moves)
     if shares is not None and outcome.rho * searcher.delivered > bound * (1 + _CLOSE_TO_THE_BOUND):
         outcome.announce()
@@ -74,6 +71,20 @@ def beat_greedy(choice: Choice, lead: Moves, greedy: Moves) -> Design:
         bound = highest(bound, by_rank)
     notes.append(account)
     return choice.conclude(moves, bound, outcome)
+
+
+def _further_starts(
+    choice: Choice, rest: Searcher, k: int, shares: Floats | None, effort: Effort, random: np.random.Generator
+) -> Iterator[Branches]:
+    """Other choices than greedy's to exchange links from."""
+    exactly = choice.request.exactly
+    if shares is not None:
+        yield from (rounded(rest, shares, k, exactly, random, number == 1).links for number in range(1, effort.starts))
+    elif effort.perturbations and choice.candidates.budget is not None:
+        # With no relaxation to round, other trade-offs between gain and price give the further starts.
+        yield from (by_gain(rest, k, power, exactly).links for power in (0, 0.5, 1))
+    if choice.problem.criterion.over_failures and not (choice.candidates.removes or choice.problem.network.directed):
+        yield across_bridges(rest, k)
 
 
 def _relaxed(choice: Choice, chosen: Branches, k: int, effort: Effort) -> tuple[Floats | None, float]:
@@ -92,7 +103,7 @@ def _by_rank(choice: Choice, shares: Floats, k: int, effort: Effort) -> float:
 
     scorer = choice.searcher.scorer
     evaluator = choice.scored.evaluator
-    if choice.candidates.removes or not isinstance(evaluator, Dense):
+    if choice.candidates.removes or not isinstance(evaluator, Dense) or time_is_up():
         return 0.0
     return rank_bound(
         evaluator, scorer.task.headroom, scorer.listed, shares, k, choice.candidates.limits, effort.bounding

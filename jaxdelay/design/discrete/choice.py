@@ -192,7 +192,7 @@ class Choice:
             problem.notes.append(f"the gains that the search saw {why}, so nothing was changed")
             outcome = Outcome.unchanged(problem, priced=outcome.prices is not None)
             moves = Moves(NO_BRANCHES, np.array([problem.before]), Status.NO_GAIN)
-        if moves.status is not Status.COMPLETE and not self.searcher.scorer.lays_out_all:
+        if moves.status not in (Status.COMPLETE, Status.TIME_LIMIT) and not self.searcher.scorer.lays_out_all:
             problem.notes.append("the search ended when its shortlists held no more links that fit and help")
         history = moves.history
         if not problem.criterion.is_total:  # the search's own values may be of the mean network

@@ -1,5 +1,6 @@
 """From a method's name to its search. Each is written once, and runs on every scorer."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +22,7 @@ from jaxdelay.search.greedy import Best, Steepest, best_of, greedy_moves, price_
 from jaxdelay.search.local import Rewire
 from jaxdelay.search.scorer import SECOND, Hints
 from jaxdelay.search.searcher import Moves, Searcher
+from jaxdelay.stopping import whatever_the_time
 from jaxdelay.weights.status import Status
 
 _WORK_LIMIT = 600 * SECOND
@@ -41,18 +43,28 @@ def design_by(problem: Problem, candidates: Candidates, request: Request) -> Des
         return choice.conclude(searcher.follow("choosing links", Steepest(), request.k))
     if method == "random":
         return _best_run(choice)
-    if method in ("auto", "exhaustive"):
-        design = by_exhaustion(choice)
-        if design is not None:
-            return design
+    tried = by_exhaustion(choice) if method in ("auto", "exhaustive") else None
+    if tried is None:
+        return _from_greedy(choice)
+    if tried.status is not Status.TIME_LIMIT:
+        return tried
+    # The subsets come smallest first, so even a few greedy moves may beat those that were tried.
+    return min(tried, _from_greedy(choice), key=lambda design: design.rank)
+
+
+def _from_greedy(choice: Choice) -> Design:
+    """Greedy's design, after any moves that make the network feasible. The method "auto" goes on from there."""
+    request = choice.request
+    searcher = choice.searcher
+    is_auto = request.method == "auto"
     if searcher.scorer.sketches:
         choice = replace(choice, request=request._replace(method="sketch"))
-    lead = repair(choice, Best(forced=True), Hints()) if candidates.gain is None else pin_hubs(choice)
+    lead = repair(choice, Best(forced=True), Hints()) if choice.candidates.gain is None else pin_hubs(choice)
     if lead.status is Status.UNSTABLE:
         return still_unstable(choice, lead)
-    rest = searcher.after(lead.links)
-    greedy = greedy_moves(rest, request.k - lead.size, request.exactly, shares_code=method == "auto")
-    return beat_greedy(choice, lead, greedy) if method == "auto" else choice.conclude(lead.then(greedy))
+    with whatever_the_time() if request.exactly else nullcontext():
+        greedy = greedy_moves(searcher.after(lead.links), request.k - lead.size, request.exactly, shares_code=is_auto)
+    return beat_greedy(choice, lead, greedy) if is_auto else choice.conclude(lead.then(greedy))
 
 
 def _best_run(choice: Choice) -> Design:
@@ -102,10 +114,11 @@ def by_exhaustion(choice: Choice) -> Design | None:
 
     # Under packet loss the scores are the mean network's, so the best few are judged afresh.
     is_lossy = bool(problem.model.packet_loss)
-    finalists = trial.best(_JUDGED_UNDER_LOSS if is_lossy else 1, total, accepts)
+    finalists, is_complete = trial.best(_JUDGED_UNDER_LOSS if is_lossy else 1, total, accepts)
     outcomes = [(choice.outcome(links), links) for _, links in finalists]
     ranked = [(outcome.found.rank, links) for outcome, links in outcomes if outcome.is_feasible]
-    (problem.details if ranked else problem.notes).append(_account(total, bool(ranked), choice.candidates.adds))
+    if is_complete:
+        (problem.details if ranked else problem.notes).append(_account(total, bool(ranked), choice.candidates.adds))
     if choice.may_stay and not (request.exactly and trial.sizes):  # it wins a tie
         ranked.insert(0, (problem.start.rank.times(1 - _TIE), NO_BRANCHES))
     if not ranked:
@@ -115,6 +128,8 @@ def by_exhaustion(choice: Choice) -> Design | None:
     # So few links are cheaper to measure one after another than to put through a search.
     steps = choice.steps(best)
     history = np.array([step.rho for step in steps])
+    if not is_complete:
+        return choice.conclude(Moves(best, history, Status.TIME_LIMIT), 0.0, steps[-1])
     if is_whole and not is_lossy and problem.start.standard_error is None:
         return steps[-1].design(request.method, Status.OPTIMAL, history, steps[-1].rho)
     status = Status.COMPLETE if best.size == request.k else Status.NO_GAIN

@@ -13,6 +13,7 @@ from jaxdelay.model.branches import NO_BRANCHES, Branches
 from jaxdelay.search.rule import Rule
 from jaxdelay.search.scorer import Hints
 from jaxdelay.search.searcher import Moves, Searcher
+from jaxdelay.stopping import whatever_the_time
 from jaxdelay.weights.status import Status
 
 
@@ -43,7 +44,8 @@ def repair(choice: Choice, rule: Rule, hints: Hints) -> Moves:
         problem.report("winning room" if problem.headroom.is_asked else "restoring stability", made, k)
         nearby = Searcher(choice.searcher.scorer.barely_stable(links), lambda *_: None, made=links)
         # The batches grow, so that a long repair judges the network only a few times.
-        batch = nearby.follow("", rule, min(1 + made // 4, k - made), hints)
+        with whatever_the_time():
+            batch = nearby.follow("", rule, min(1 + made // 4, k - made), hints)
         if not batch.size:
             break
         known_too_few = made

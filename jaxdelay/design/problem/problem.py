@@ -16,6 +16,7 @@ from jaxdelay.design.result import Design
 from jaxdelay.display import percent
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.choice import Purpose, evaluator_of
+from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.evaluator import Assessment, Evaluator, has_spare, resolved
 from jaxdelay.evaluate.failures import Failures
 from jaxdelay.model.branches import Branches
@@ -25,11 +26,14 @@ from jaxdelay.model.keywords import ModelKeywords, NetworkLike, model_at_delay, 
 from jaxdelay.model.measure import Poles
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
-from jaxdelay.network.delay import Delay, parse_least_loss
+from jaxdelay.network.delay import Delay, parse_least_loss, parse_time_limit
 from jaxdelay.network.mark import about_share
+from jaxdelay.network.raw_graph import DENSE_LIMIT
 from jaxdelay.progress import Progress as Progress
 from jaxdelay.progress import report as report_to_listener
 from jaxdelay.search.connectivity import SourceGroups
+from jaxdelay.stopping import limited_to
+from jaxdelay.weights.status import Status
 from jaxdelay.weights.task import WeightTask
 
 _LOSSES_BETWEEN = 3
@@ -146,15 +150,19 @@ class DesignKeywords(ModelKeywords, total=False):
     total_headroom: float | str | None
     objective: str
     least_loss: float | str
+    time_limit: float | str | None
 
 
 def design_verb(verb: Callable[_Arguments, Design]) -> Callable[_Arguments, Design]:
-    """It takes the `DesignKeywords`, and runs in float64 whatever JAX's global flag says."""
+    """It takes the `DesignKeywords`, keeps their time limit, and runs in float64 whatever JAX's global flag says."""
 
     @functools.wraps(verb)
     def run(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> Design:
-        with jax.enable_x64(True):
-            return verb(*args, **keywords)
+        limit = keywords.pop("time_limit", None)
+        seconds = math.inf if limit is None or limit == math.inf else parse_time_limit(limit)
+        with jax.enable_x64(True), limited_to(seconds) as deadline:
+            design = verb(*args, **keywords)
+        return replace(design, status=Status.TIME_LIMIT) if deadline.has_cut_short and design.stable else design
 
     return takes(DesignKeywords, objective="total", least_loss=0.0)(run)
 
@@ -258,6 +266,12 @@ class Problem:
     def with_room(self, on_tau: float, total: float) -> "Problem":
         """With another headroom."""
         return replace(self, headroom=Headroom.of(self.model.system, self.tau, on_tau, total))
+
+    def dense_if_it_fits(self) -> "Problem":
+        """With a dense evaluator in the place of one for large networks."""
+        if not self.model.is_convex or isinstance(self.evaluator, Dense) or self.network.n > DENSE_LIMIT:
+            return self
+        return replace(self, evaluator=Dense(self.model.system, self.model.output, self.model.noise))
 
     def task_on(self, links: Branches, surrogate: Poles | None = None, *, keeps_links: bool = False) -> WeightTask:
         """Each variable is a multiple of its link's weight. If it `keeps_links`, the task is of ρ_ss at one loss."""

@@ -183,9 +183,13 @@ class Modal(Evaluator):
             a = jnp.where(crosses, a, jnp.eye(len(a), dtype=a.dtype)[-1])
             k = jnp.where(crosses, k, jnp.eye(len(k), dtype=k.dtype)[0])
             deciding = jnp.where(crosses, eigenvalue(spectrum, L, value), 1)
-            return jnp.where(crosses, Modes.of(a, k, deciding[None]).margins_at(jnp.where(crosses, frequency, 1)[None])[0], 0)
+            return jnp.where(
+                crosses, Modes.of(a, k, deciding[None]).margins_at(jnp.where(crosses, frequency, 1)[None])[0], 0
+            )
 
-        return with_derivatives(margin, smooth, (L, spectrum, a, k, spectrum.values[first], frequencies[first], crosses))
+        return with_derivatives(
+            margin, smooth, (L, spectrum, a, k, spectrum.values[first], frequencies[first], crosses)
+        )
 
     def delay_slope(self, tau: Delays) -> Delays:
         return super().delay_slope(tau) if needs_jax(self, tau) else self._delay_slope(tau)
@@ -291,7 +295,9 @@ class Modal(Evaluator):
         stable, is_finite = stop_gradient(self)._network().at(stop_gradient(tau))
         kernel, accuracy = InTheModes.of((stable.a, stable.k), stable.spectrum, stable.tau, is_finite).kernel()
         sigma = xp.where(is_finite, stable.spectrum.from_modes(kernel * cast(Array, stable.gram)), np.inf)
-        return with_derivatives(sigma, lambda given, _: given[0].by_integral().covariance(given[1]), (self, tau)), accuracy
+        return with_derivatives(
+            sigma, lambda given, _: given[0].by_integral().covariance(given[1]), (self, tau)
+        ), accuracy
 
     @eager_or_compiled
     def _gains(self, tau: Scalar, given: Branches) -> tuple[PerBranch, Accuracy]:
@@ -301,10 +307,14 @@ class Modal(Evaluator):
         allowed &= ~fixed._links.cuts(Branches(changes.ends, changes.weights))
         changes = changes.only(allowed)
         stable, is_finite = fixed._network().at(fixed_tau)
-        modes = InTheModes.of((stable.a, stable.k), stable.spectrum, stable.tau, is_finite, stable.seen, changes.heaviest)
+        modes = InTheModes.of(
+            (stable.a, stable.k), stable.spectrum, stable.tau, is_finite, stable.seen, changes.heaviest
+        )
         _, falls, accuracy = modes.gains(changes)
         falls = xp.where(allowed, falls, -np.inf)
-        return with_derivatives(falls, lambda each, _: each[0].by_integral().gain(*each[1:]), (self, tau, given)), accuracy
+        return with_derivatives(
+            falls, lambda each, _: each[0].by_integral().gain(*each[1:]), (self, tau, given)
+        ), accuracy
 
 
 def _reported(result: Array, accuracy: Accuracy) -> Array:

@@ -129,7 +129,9 @@ class InTheModes(Transfer):
 
         def summed(terms: Array, weights: Float[Array, "modes m"]) -> Array:
             """Complex terms times real weights, in half the work of a complex product."""
-            real, imaginary = matmul(xp.stack([terms.real, terms.imag]).reshape(-1, delta.n), weights).reshape(2, *terms.shape[:-1], -1)
+            real, imaginary = matmul(xp.stack([terms.real, terms.imag]).reshape(-1, delta.n), weights).reshape(
+                2, *terms.shape[:-1], -1
+            )
             return delta.as_complex(real) + 1j * delta.as_complex(imaginary)
 
         def integrand(nodes: Panel, resolvent: _Resolvent) -> Samples:
@@ -153,4 +155,6 @@ class InTheModes(Transfer):
         return judged(self, changes, found, found.total[1:])
 
     def _shifted(self, nodes: Panel, resolvent: _Resolvent) -> _AtPoints:
-        return xp.where(self.delta.is_mode[None, :], resolvent.inverse - nodes.shift[:, None], np.zeros((), nodes.s.dtype))
+        return xp.where(
+            self.delta.is_mode[None, :], resolvent.inverse - nodes.shift[:, None], np.zeros((), nodes.s.dtype)
+        )

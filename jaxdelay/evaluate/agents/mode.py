@@ -19,7 +19,15 @@ from jaxtyping import Array, Bool, Float
 from jaxdelay.compute.arrays import Scalar, eps_of
 from jaxdelay.compute.backend import stop_gradient, xp
 from jaxdelay.compute.differentiation import as_root, divided
-from jaxdelay.evaluate.agents.polynomials import Polynomials, Roots, at, derivative, roots, times_mirror, with_each_other
+from jaxdelay.evaluate.agents.polynomials import (
+    Polynomials,
+    Roots,
+    at,
+    derivative,
+    roots,
+    times_mirror,
+    with_each_other,
+)
 from jaxdelay.evaluate.frequency.characteristic import Coefficients, complex_type
 
 PerMode = Float[Array, " modes"]
@@ -101,8 +109,10 @@ class Modes(NamedTuple):
     def variances(self, tau: Scalar, clearance: PerMode) -> Variances:
         """Of modes that are stable, with the `clearance` of their verdict."""
         # Both a(0) and λ move, since each alone leaves some pairs of roots together.
-        shifts = xp.asarray(_UPPER_HALF, self.a.dtype)[:, None] * self._complex(eps_of(clearance) ** 0.2 * clearance)[None]
-        a = xp.stack([self.a[power][None] * (1 - (power == 0) * shifts) for power in range(len(self.a))])
+        shifts = (
+            xp.asarray(_UPPER_HALF, self.a.dtype)[:, None] * self._complex(eps_of(clearance) ** 0.2 * clearance)[None]
+        )
+        a = xp.stack([self.a[0][None] * (1 - shifts), *(xp.broadcast_to(higher, shifts.shape) for higher in self.a[1:])])
         k = xp.broadcast_to(self.k[:, None], a.shape)
         gain = self._complex(self.eigenvalues)[None] * (1 + shifts)
         delay = self._complex(tau * self.rate)[None, None]
@@ -194,7 +204,9 @@ class _Axis(NamedTuple):
             own = at(a, s)
             gain = at(b, s)
             turned = xp.exp(s * lag)
-            return xp.angle(xp.where(is_heard, (own * turned + gain) / (own + 2 * gain), (own + gain / turned) / (own + gain / 2)))
+            return xp.angle(
+                xp.where(is_heard, (own * turned + gain) / (own + 2 * gain), (own + gain / turned) / (own + gain / 2))
+            )
 
         low = 1j * ends[:-1].astype(a.dtype)
         high = 1j * ends[1:].astype(a.dtype)

@@ -40,7 +40,9 @@ def times_mirror(polynomials: Polynomials) -> Polynomials:
 
 def roots(polynomials: Polynomials) -> Roots:
     """Each to the digits of its own size, however far apart they lie. Those that do not repeat have derivatives."""
-    return as_root(lambda points, given: at(given, points), divided, _by_aberth(stop_gradient(polynomials)), polynomials)
+    return as_root(
+        lambda points, given: at(given, points), divided, _by_aberth(stop_gradient(polynomials)), polynomials
+    )
 
 
 def with_each_other(points: Roots, own: float) -> Complex[Array, "degree degree *each"]:
@@ -73,7 +75,9 @@ def _first_guesses(sizes: Array) -> Roots:
     logs = xp.log(xp.maximum(sizes, xp.finfo(sizes.dtype).tiny))
 
     def guess(count: int) -> Array:
-        balances = [[(logs[low] - logs[high]) / (high - low) for high in range(count, degree + 1)] for low in range(count)]
+        balances = [
+            [(logs[low] - logs[high]) / (high - low) for high in range(count, degree + 1)] for low in range(count)
+        ]
         radius = xp.exp(xp.array(balances).min(axis=1).max(axis=0))
         return radius.astype(f"complex{16 * sizes.dtype.itemsize}") * complex(np.exp(2.4j * count))
 

@@ -19,7 +19,16 @@ from jaxdelay.evaluate.dense.covariance import steady_covariance
 from jaxdelay.evaluate.dense.derivatives import eigenvalue, resolvent_in_modes, spectral_sum
 from jaxdelay.evaluate.dense.matrices import laplacian_of, resolvent, sandwich, unweighted, weight_on
 from jaxdelay.evaluate.dense.spectrum import Decomposed, Spectrum, decompose, spectrum_of
-from jaxdelay.evaluate.evaluator import Answer, Assessment, Delays, Evaluator, PerBranch, Taylor, masked_slopes, resolved
+from jaxdelay.evaluate.evaluator import (
+    Answer,
+    Assessment,
+    Delays,
+    Evaluator,
+    PerBranch,
+    Taylor,
+    masked_slopes,
+    resolved,
+)
 from jaxdelay.evaluate.rates import mode_rates
 from jaxdelay.evaluate.resolvents import AtDelay, ByResolvents, Forms, margin_from, removed_bridges
 from jaxdelay.model.branches import Branches, across, differences

@@ -73,11 +73,11 @@ class Frequency(Evaluator):
     def find_margin(self) -> Answer:
         return _answer(*self._margin())
 
-    def stretch(self, tau: Scalar, enough: float = np.inf) -> Answer:
+    def stretch(self, tau: Scalar, enough: Scalar | float = np.inf) -> Answer:
         """A stretch above `enough` may come out as +inf, which spares the search for it."""
         if self.system.latency is None:
             return super().stretch(tau)
-        answer = _answer(*self._stretch(tau, enough=enough))
+        answer = _answer(*self._stretch(tau, 0 * tau + enough))
         doubt = "the stretch may be higher than this: past it the roots are too many or too near the axis to count"
         return answer._replace(doubt=doubt) if answer.doubt else answer
 
@@ -237,7 +237,7 @@ class Frequency(Evaluator):
         return delay_margin(Characteristic.of(self.system, xp.zeros((), self.dtype)))
 
     @eager_or_compiled
-    def _stretch(self, tau: Scalar, *, enough: float) -> tuple[Scalar, Accuracy]:
+    def _stretch(self, tau: Scalar, enough: Scalar) -> tuple[Scalar, Accuracy]:
         return delay_stretch(Characteristic.of(self.system, tau), enough)
 
     @eager_or_compiled

@@ -56,7 +56,8 @@ def _as_columns(delta: Characteristic, vectors: list[SparseVector], rows: int) -
 
     def laid_out(vector: SparseVector) -> Array:
         entries = (
-            delta.as_complex(places == position[None, :])[None] * xp.atleast_2d(delta.as_complex(xp.asarray(value)))[:, None]
+            delta.as_complex(places == position[None, :])[None]
+            * xp.atleast_2d(delta.as_complex(xp.asarray(value)))[:, None]
             for position, value in vector
         )
         return xp.asarray(sum(entries))

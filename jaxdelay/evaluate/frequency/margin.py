@@ -166,7 +166,7 @@ def delay_margin(delta: Characteristic) -> tuple[Scalar, Accuracy]:
     return delay / delta.frequency_unit, accuracy
 
 
-def delay_stretch(delta: Characteristic, enough: float = np.inf) -> tuple[Scalar, Accuracy]:
+def delay_stretch(delta: Characteristic, enough: Scalar) -> tuple[Scalar, Accuracy]:
     """The least factor on τ and every latency at which it is not stable. One above `enough` may come out as +inf."""
     longest = stop_gradient(delta.longest_delay)
     longest = xp.where(longest > 0, longest, 1)

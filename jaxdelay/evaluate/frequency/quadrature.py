@@ -193,9 +193,7 @@ def _run(delta: Loop, integrand: Integrand, start: _Progress, delay: Scalar, int
     return loop(lambda state: (state.depth > 0) & state.found.stable[0], step, start).found
 
 
-def _try(
-    delta: Loop, integrand: Integrand, low: Scalar, high: Scalar, pole: Scalar | None, delay: Scalar
-) -> _Trial:
+def _try(delta: Loop, integrand: Integrand, low: Scalar, high: Scalar, pole: Scalar | None, delay: Scalar) -> _Trial:
     nodes = panel(low, high, pole)
     resolvent = delta.resolvent(nodes.s)
     samples = integrand(nodes, resolvent)

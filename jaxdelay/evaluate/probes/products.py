@@ -130,7 +130,9 @@ class _Shifted(NamedTuple):
 def _solve(matrix: _Shifted, right: Columns, precision: Scalar) -> tuple[Columns, Scalar]:
     project = matrix.operator.subspace.project
     scaling = matrix.operator.jacobi(matrix.offset, matrix.slope)[:, None]
-    last = conjugate_gradients(matrix.times, project(right), precision, lambda state: state.steps < MOST_STEPS, scaling)
+    last = conjugate_gradients(
+        matrix.times, project(right), precision, lambda state: state.steps < MOST_STEPS, lambda each: scaling * each
+    )
     has_failed = last.is_active.any()
     steps = jnp.where(has_failed, jnp.inf, last.steps.astype(right.dtype))
     return project(jnp.where(has_failed, 0, last.solution)), steps

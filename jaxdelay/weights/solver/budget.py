@@ -10,7 +10,6 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxdelay.compute.arrays import Scalar, is_traced, namespace
 from jaxdelay.compute.backend import on_host, xp
 from jaxdelay.compute.loops import bisect
-from jaxdelay.model.branches import Branches
 from jaxdelay.model.subspace import Subspace
 
 Weights = Float[Array, "*links"]
@@ -108,13 +107,3 @@ class Budget(NamedTuple):
         """The least price, zero or more, at which `demand` is affordable. It errs on the affordable side."""
         _, price = bisect(lambda price: ~(self.spent(demand(price)) <= self.total), jnp.maximum(prohibitive, 0))
         return jnp.where(self.spent(demand(0 * price)) <= self.total, 0, price)
-
-
-def even_weights(edges: Any, n: int, budget: Budget) -> Any:
-    """Weights that spend a bounded budget, in proportion to one over the sum of the degrees of each link's ends."""
-    xp = namespace(edges, *budget)
-    total, _, upper, costs = map(xp.asarray, budget)
-    is_usable = (upper > 0).astype(costs.dtype)
-    degrees = Branches(edges, is_usable).degrees(n)
-    shape = is_usable / xp.maximum(degrees[edges].sum(axis=1), 1) / xp.sqrt(costs)
-    return shape * xp.minimum(total, xp.sum(costs * upper)) / xp.sum(costs * shape)

@@ -2,7 +2,8 @@
 
 The weights that sit on a bound stay there, and a budget that binds stays spent. On that face of the feasible set the
 gradient is zero, and differentiating this condition gives one linear system in the Hessian. Conjugate gradients solve
-it by Hessian-vector products, so no matrix is formed. Nothing here runs unless a derivative is asked for.
+it by Hessian-vector products, so no matrix is formed. After Newton's method, its last linear system is all but that one,
+and they only refine its solution. Nothing here runs unless a derivative is asked for.
 """
 
 from collections.abc import Callable
@@ -13,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxdelay.compute.arrays import Flag, Scalar, eps_of
-from jaxdelay.compute.differentiation import along, custom_jvp
+from jaxdelay.compute.arrays import Flag, Scalar, eps_of, matmul
+from jaxdelay.compute.differentiation import LinearMap, along, custom_jvp
 from jaxdelay.compute.krylov import Iterate, conjugate_gradients
 from jaxdelay.weights.solver.budget import Budget
 
@@ -24,13 +25,21 @@ Merit = Callable[[Vector, Any], Scalar]
 
 
 class Optimum(NamedTuple):
-    """What a solver found, with no derivatives: the merit's gradient there, and the budget's multiplier."""
+    """What a solver found, with no derivatives.
+
+    Attributes:
+        origin: the point where they are taken: `weights`, or the last one before a landing.
+        gradient, price: the merit's gradient there, and the budget's multiplier.
+        factor: W, if WᵀW is nearly the inverse of the Hessian on the face.
+    """
 
     weights: Vector
     value: Scalar
+    converged: Flag
+    origin: Vector
     gradient: Vector
     price: Scalar
-    converged: Flag
+    factor: Float[Array, "size size"] | None = None
 
 
 class _Inputs(NamedTuple):
@@ -68,7 +77,7 @@ class _Face(NamedTuple):
     def of(cls, found: Optimum, budget: Budget) -> "_Face":
         """A constraint binds where its slack is smaller than its multiplier, each on its own scale."""
         budget = jax.lax.stop_gradient(budget)
-        weights = found.weights
+        weights = found.origin
         typical = _or_one(abs(weights).mean())
         size = _or_one(jnp.maximum(abs(found.value), jnp.sum(abs(found.gradient * weights))))
         size = jnp.where(size < jnp.inf, size, 1)
@@ -90,11 +99,23 @@ class _Face(NamedTuple):
 
     def weights(self, coordinates: Vector, budget: Budget) -> Vector:
         """The point at these coordinates, on the same face of this budget."""
-        weights = self.origin + self.unit * self.tangential(coordinates)
-        weights = jnp.where(self.at_lower, budget.lower, weights)
-        weights = jnp.where(self.at_upper, budget.upper, weights)
+        fixed = jax.lax.stop_gradient(budget)
+        moves = self.unit * self.tangential(coordinates)
+        moves = jnp.where(self.at_lower, budget.lower - fixed.lower, moves)
+        moves = jnp.where(self.at_upper, budget.upper - jnp.where(self.at_upper, fixed.upper, 0), moves)
+        weights = self.origin + moves
         direction = self.unit * self.normal
-        return weights + direction * budget.slack(weights) / _or_one(budget.spent(direction))
+        freed = budget.slack(weights) - fixed.slack(self.origin)
+        return weights + direction * freed / _or_one(budget.spent(direction))
+
+    def preconditioned(self, factor: Array | None, right: Vector) -> Vector:
+        """About the solution of the system that `_coordinates_jvp` solves."""
+        if factor is None:
+            return right
+        per_unit = jnp.where(self.unit > 0, 1 / _or_one(self.unit), 0)
+        along_face = self.tangential(right)
+        solution = per_unit * matmul(matmul(factor, per_unit * along_face), factor)
+        return self.size * self.tangential(solution) + len(right) * (right - along_face)
 
 
 def _or_one(size: Array) -> Array:
@@ -124,10 +145,12 @@ def _coordinates_jvp(merit: Merit, primals: tuple[Optimum, _Inputs], tangents: t
 
     _, hessian = jax.linearize(lambda coordinates: condition(coordinates, inputs), here)
 
-    def solve(product: Callable[[Vector], Vector], right: Vector) -> Vector:
+    def solve(product: LinearMap, right: Vector) -> Vector:
         # A singular system may still have solutions. It has none for a vector that follows no pattern.
         probe = jax.random.normal(jax.random.key(0), right.shape, right.dtype)
-        solutions, solved = jax.lax.map(partial(_solved, product), jnp.stack([right, probe]))
+        solutions, solved = jax.lax.map(
+            partial(_solved, product, partial(face.preconditioned, found.factor)), jnp.stack([right, probe])
+        )
         return jnp.where(found.converged & solved.all(), solutions[0], jnp.nan)
 
     pull = along(partial(condition, here), inputs, tangents[1])
@@ -165,7 +188,7 @@ def _value_jvp(merit: Merit, primals: tuple[Optimum, _Inputs], tangents: tuple) 
     return _value(merit, found, inputs), jnp.where(found.value < jnp.inf, change, 0)
 
 
-def _solved(product: Callable[[Vector], Vector], right: Vector) -> tuple[Vector, Flag]:
+def _solved(product: LinearMap, precondition: LinearMap, right: Vector) -> tuple[Vector, Flag]:
     """The solution, and whether it was found with no direction whose curvature is negative or lost in rounding."""
     eps = eps_of(right)
 
@@ -175,5 +198,8 @@ def _solved(product: Callable[[Vector], Vector], right: Vector) -> tuple[Vector,
     def goes_on(state: Iterate) -> Flag:
         return is_definite(state) & (state.steps < 200 + 20 * len(right))
 
-    last = conjugate_gradients(lambda column: product(column[:, 0])[:, None], right[:, None], eps**1.2, goes_on)
+    def on_columns(linear: LinearMap) -> LinearMap:
+        return lambda columns: linear(columns[:, 0])[:, None]
+
+    last = conjugate_gradients(on_columns(product), right[:, None], eps**1.2, goes_on, on_columns(precondition))
     return last.solution[:, 0], is_definite(last) & ~last.is_active[0]

@@ -24,6 +24,7 @@ from jaxdelay.compute.backend import eager_or_compiled, xp
 from jaxdelay.compute.linalg import inverse_cholesky, largest_eigenvalue
 from jaxdelay.compute.loops import select
 from jaxdelay.weights.objective import Cone, Expansion, Objective, Variables
+from jaxdelay.weights.solver.confirming import Path
 from jaxdelay.weights.solver.interior import Blocks, Factor, LinearSystem, Point, emphasis, movable
 from jaxdelay.weights.solver.record import Record, Setup, Trail
 
@@ -51,7 +52,7 @@ class Plan(NamedTuple):
     Attributes:
         barrier: what the step aims at.
         landings: the points to try if the gap is closed.
-        factor: that of Newton's matrix here.
+        gradient, factor: those of the Lagrangian, and of Newton's matrix, for the derivatives of the optimum.
     """
 
     here: Point
@@ -60,16 +61,21 @@ class Plan(NamedTuple):
     step: Point
     length: Scalar
     landings: Float[Array, "2 size"]
+    gradient: Variables
     factor: Factor
 
 
 class State(NamedTuple):
-    """`idle` counts the points in a row that have narrowed no gap, and `landings_left` those that are yet to be tried."""
+    """`idle` counts the points in a row that have narrowed no gap, and `landings_left` those that are yet to be tried.
+
+    It keeps its `path` if a guard stands in for the headroom.
+    """
 
     record: Record
     plan: Plan
     idle: Array
     landings_left: Array
+    path: Path | None
 
     @property
     def last(self) -> Variables:
@@ -121,27 +127,39 @@ def _begin(setup: Setup, cone: Cone | None, start: Variables, *, cases: int) -> 
     zeros = xp.zeros(2 * len(start) + 2 + cases, start.dtype)
     here = Point(lower, zeros + 1, zeros + 1 / cases, matrix)
     towards = Point(extra, zeros, zeros, matrix)
-    plan = Plan(here, Merit(zero + np.inf, zero), zero, towards, zero + 1, xp.stack([lower, lower]), xp.diag(0 * start))
-    return State(Record.blank(setup, lower + extra), plan, xp.zeros((), "int32"), xp.full((), 2, "int32"))
+    plan = Plan(
+        here,
+        Merit(zero + np.inf, zero),
+        zero,
+        towards,
+        zero + 1,
+        xp.stack([lower, lower]),
+        0 * start,
+        xp.diag(0 * start),
+    )
+    path = Path.empty(start) if setup.traits.guards_headroom else None
+    return State(Record.blank(setup, lower + extra), plan, xp.zeros((), "int32"), xp.full((), 2, "int32"), path)
 
 
 @eager_or_compiled
 def trial_of(setup: Setup, state: State) -> tuple[Variables, Float[Array, " cases"]]:
     """Where the objective is to be expanded next, and with which shares to its cases."""
     trial = _trial(setup, state.plan)
-    return xp.where(state.record.has_converged(setup.tolerance), state.plan.landings[-state.landings_left], trial.x), trial.shares
+    return xp.where(
+        state.record.has_converged(setup.tolerance), state.plan.landings[-state.landings_left], trial.x
+    ), trial.shares
 
 
 @eager_or_compiled
 def step(setup: Setup, cone: Cone | None, state: State, found: Expansion) -> State:
     """Take in the expansion at the trial."""
-    record, plan, idle, _ = state
+    record, plan, idle, _, path = state
     trial = _trial(setup, plan)
     is_first = ~state.stands()
     trial = select(is_first, _centred(setup, cone, trial.x, found), _with_true_guard(trial, found))
     system = LinearSystem.at(trial, found, setup.budget, cone, setup.traits.is_convex)
     merit = _merit(system, found)
-    bound, prices = _certificate(setup, system, found)
+    bound, prices, gradient = _certificate(setup, system, found)
 
     is_accepted = xp.isfinite(merit.level - merit.room) & xp.isfinite(bound)
     if not setup.traits.is_convex:
@@ -155,9 +173,12 @@ def step(setup: Setup, cone: Cone | None, state: State, found: Expansion) -> Sta
     has_narrowed = (stepped.value < record.value) | (stepped.bound > record.bound)
     moved = State(
         stepped,
-        select(is_accepted, _planned(setup, system, merit, bound), plan._replace(length=_SHORTENS * plan.length)),
+        select(
+            is_accepted, _planned(setup, system, merit, bound, gradient), plan._replace(length=_SHORTENS * plan.length)
+        ),
         xp.where(has_narrowed, 0, idle + is_accepted.astype("int32")),
         state.landings_left,
+        None if path is None else select(is_accepted, path.then(trial.x, value), path),
     )
     return select(record.has_converged(setup.tolerance), _landed(setup, state, found), moved)
 
@@ -219,8 +240,8 @@ def _merit(system: LinearSystem, found: Expansion) -> Merit:
     return Merit(xp.max(found.values + Blocks.of(slacks, len(system.point.x)).cases), room)
 
 
-def _certificate(setup: Setup, system: LinearSystem, found: Expansion) -> tuple[Scalar, Array]:
-    """The least of the Lagrangian's tangent within the budget, and the prices as in `Record`."""
+def _certificate(setup: Setup, system: LinearSystem, found: Expansion) -> tuple[Scalar, Array, Variables]:
+    """The least of the Lagrangian's tangent within the budget, the prices as in `Record`, and that tangent's slopes."""
     point = system.point
     floor = xp.sum(xp.where(point.shares > 0, point.shares * found.values, 0))
     gradient = matmul(point.shares, found.gradients)
@@ -236,10 +257,10 @@ def _certificate(setup: Setup, system: LinearSystem, found: Expansion) -> tuple[
         gradient += cone.slopes(multiplier)
         prices = [price] * len(setup.ceilings)
     fall, of_budget = setup.budget.steepest_fall(gradient, point.x, is_local=not setup.traits.is_convex)
-    return floor - fall, xp.stack([of_budget, *prices])
+    return floor - fall, xp.stack([of_budget, *prices]), gradient
 
 
-def _planned(setup: Setup, system: LinearSystem, merit: Merit, bound: Scalar) -> Plan:
+def _planned(setup: Setup, system: LinearSystem, merit: Merit, bound: Scalar, gradient: Variables) -> Plan:
     """The predictor aims at no barrier at all. How far it gets tells how much of that to ask for."""
     here = system.point
     now = system.barrier_at(here)
@@ -255,7 +276,7 @@ def _planned(setup: Setup, system: LinearSystem, merit: Merit, bound: Scalar) ->
     extra = here.x - lower
     lands = (-predictor.x > _HEADS_FOR_ITS_BOUND * extra) & (extra * system.resistances < _CARRIES_NOTHING)
     landings = xp.where(lands[None], lower[None], xp.stack([xp.clip(predicted.x, lower, setup.budget.upper), here.x]))
-    return Plan(here, merit, barrier, step, system.longest(step), landings, system.factor)
+    return Plan(here, merit, barrier, step, system.longest(step), landings, gradient, system.factor)
 
 
 def _landed(setup: Setup, state: State, found: Expansion) -> State:
@@ -263,4 +284,6 @@ def _landed(setup: Setup, state: State, found: Expansion) -> State:
     landed = record._replace(best=state.plan.landings[-state.landings_left], value=found.value)
     # Less weight only lowers the load on a cone, but a guard may have risen.
     stands = landed.has_converged(setup.tolerance) & (_guard_slack(found)[0] > 0)
-    return state._replace(record=select(stands, landed, record), landings_left=xp.where(stands, 0, state.landings_left - 1))
+    return state._replace(
+        record=select(stands, landed, record), landings_left=xp.where(stands, 0, state.landings_left - 1)
+    )

@@ -56,6 +56,11 @@ class State(NamedTuple):
         """The last point that was accepted. It may break a ceiling."""
         return self.scale * self.descent.here.weights
 
+    @property
+    def path(self) -> None:
+        """It keeps no earlier points."""
+        return None
+
     def stands(self) -> Flag:
         """Whether `last` is a stable point."""
         return self.descent.here.merit < np.inf
