@@ -30,7 +30,7 @@ from jaxdelay.weights.solver.record import Record, Setup, Trail
 
 _INSIDE = 0.7  # of the way to the budget, the upper bounds and the ceiling, at the start
 _FAINTEST = 1e-2  # weight at the start, as a share of the mean
-_FIRST_GAP = 0.3
+_SHARE_OF_THE_GAP = 0.1
 _LEAST_GAP = 0.2  # as a share of the tolerance: a lower barrier would only stiffen the system
 _SHORTENS = 0.5
 _SHORTEST_STEP = 2.0**-40
@@ -207,10 +207,10 @@ def _trial(setup: Setup, plan: Plan) -> Point:
 
 
 def _centred(setup: Setup, cone: Cone | None, x: Variables, found: Expansion) -> Point:
-    """With the multipliers that give every inequality its due share of the first gap."""
+    """With the multipliers that give every inequality its due share of a gap as large as the value."""
     budget = setup.budget
     weights = emphasis(budget, found)
-    barrier = _FIRST_GAP * found.value / (weights.sum() + (0 if cone is None else cone.moving.sum()))
+    barrier = found.value / (weights.sum() + (0 if cone is None else cone.moving.sum()))
     shortfalls = found.value - found.values
     of_cases = shortfalls + barrier * xp.sum(found.values > -np.inf).astype(x.dtype)
     slacks = Blocks(x - budget.lower, budget.upper - x, budget.slack(x)[None], _guard_slack(found), of_cases).joined()
@@ -265,12 +265,15 @@ def _planned(setup: Setup, system: LinearSystem, merit: Merit, bound: Scalar, gr
     here = system.point
     now = system.barrier_at(here)
     predictor = system.step_to(0 * now)
-    predicted = here.moved(predictor, system.longest(predictor))
-    barrier = now * (system.barrier_at(predicted) / now) ** 3
-    if not setup.traits.is_convex:  # a barrier that falls faster than the gap does would jam the steps on an edge
-        barrier = xp.maximum(barrier, xp.minimum(now, 0.1 * (merit.level - bound) / system.count))
-    barrier = xp.maximum(barrier, xp.minimum(now, _LEAST_GAP * setup.tolerance * abs(merit.level) / system.count))
-    step = system.step_to(barrier, predictor if setup.traits.is_convex else None)
+    reach = system.longest(predictor)
+    predicted = here.moved(predictor, reach)
+    barrier = now * (system.barrier_at(predicted) / now) ** 2
+    # A barrier that falls much faster than the gap does would jam the steps on an edge.
+    least_gap = xp.maximum(_SHARE_OF_THE_GAP * (merit.level - bound), _LEAST_GAP * setup.tolerance * abs(merit.level))
+    barrier = xp.maximum(barrier, xp.minimum(now, least_gap / system.count))
+    # A predictor that is blocked early is wild, so its second-order part counts only as far as it got.
+    guess = jax.tree.map(lambda change: xp.sqrt(reach) * change, predictor)
+    step = system.step_to(barrier, guess if setup.traits.is_convex else None)
 
     lower = setup.budget.lower
     extra = here.x - lower
