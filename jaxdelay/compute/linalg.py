@@ -21,7 +21,9 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxdelay.compute.arrays import Square, matmul
 from jaxdelay.compute.backend import on_host, xp
+from jaxdelay.compute.loops import repeat
 
+_SQUARINGS = 8
 _WHOLE = 256  # rows, up to which a matrix is not halved
 _WHOLE_ON_THE_HOST = 64  # NumPy has no triangular inverse, and its general one takes six times the work
 
@@ -161,9 +163,27 @@ def symmetric_eigen(matrix: Square) -> Sequence[Array]:
     return xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0)) if on_host() else eigh(matrix)
 
 
+def log_norm_of_high_power(matrices: Array, squarings: int = 12) -> Array:
+    """That of each matrix's power 2^squarings, or a little more. If it is negative, the spectral radius is below 1."""
+    dtype = matrices.real.dtype
+
+    def square(pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The scale is kept apart, as a logarithm, so that nothing overflows.
+        power, log_scale = pair
+        norm = xp.sqrt((power.real**2 + power.imag**2).sum(axis=(1, 2))) + xp.finfo(dtype).tiny ** 0.5
+        normalised = power * (1 / norm).astype(power.dtype)[:, None, None]
+        return matmul(normalised, normalised), 2 * (log_scale + xp.log(norm))
+
+    return repeat(squarings, square, (matrices, xp.zeros(len(matrices), dtype)))[1]
+
+
 def largest_eigenvalue(matrices: Array) -> Array:
-    """Of each symmetric matrix; NaN for one that is not finite."""
-    is_finite = xp.isfinite(matrices).all(axis=(-2, -1))
-    finite = xp.where(is_finite[..., None, None], matrices, 0)
-    values = xp.linalg.eigvalsh(finite) if on_host() else eigh(finite)[0]
-    return xp.where(is_finite, values[..., -1], np.nan)
+    """Of all these symmetric matrices, or NaN. Compiled, it is a bound from above, within about 1% of their norm.
+
+    JAX has no way to the eigenvalues alone, and a few products take less time than its decomposition.
+    """
+    if on_host():
+        return xp.linalg.eigvalsh(matrices).max() if xp.isfinite(matrices).all() else xp.array(np.nan, matrices.dtype)
+    shifts = xp.sqrt((matrices**2).sum(axis=(1, 2)))  # after which no eigenvalue is negative
+    shifted = matrices + shifts[:, None, None] * xp.eye(matrices.shape[-1], dtype=matrices.dtype)[None]
+    return xp.max(xp.exp(log_norm_of_high_power(shifted, _SQUARINGS) / 2**_SQUARINGS) - shifts)

@@ -15,7 +15,7 @@ from jaxdelay.stopping import time_is_up
 from jaxdelay.weights.objective import Ceiling, Objective, Variables
 from jaxdelay.weights.solver import newton, rounds
 from jaxdelay.weights.solver.budget import Budget
-from jaxdelay.weights.solver.confirming import confirmed
+from jaxdelay.weights.solver.confirming import Path
 from jaxdelay.weights.solver.record import Fixed, Setup
 from jaxdelay.weights.status import Status, highest
 
@@ -39,7 +39,8 @@ class Minimum(NamedTuple):
     The bounds are zero unless the objective is convex.
 
     The prices are the derivatives of the least value: in the budget's total, and in minus the logarithm of the height
-    of the first ceiling, if there is one. `barrier` is the last.
+    of the first ceiling, if there is one. `barrier` is the last. Where a guard keeps the headroom, it is still to be
+    confirmed, with the `path` to fall back on.
     """
 
     x: Floats
@@ -50,6 +51,7 @@ class Minimum(NamedTuple):
     budget_price: float = 0.0
     ceiling_price: float = 0.0
     barrier: float = 0.0
+    path: Path | None = None
 
     @property
     def bound(self) -> float:
@@ -94,10 +96,6 @@ def minimise(
         status = _why_to_stop(setup, state, settings)
 
     record = state.record
-    if traits.guards_headroom and record.value < np.inf:
-        record = confirmed(objective, record, state.path)
-        trail[-1, 0] = record.value
-        status = Status.STALLED if status is Status.STATIONARY and not record.has_converged(setup.tolerance) else status
     history, bounds = trail.T
     best = np.asarray(record.best)
     bounds = bounds * (1 - objective.rounding()) if traits.is_convex else np.zeros_like(bounds)
@@ -105,7 +103,7 @@ def minimise(
     count = len(start)
     points = np.clip([best[:count], last[:count]], lower, upper)
     prices = (-float(record.prices[0]), float(record.prices[1]) if ceilings else 0.0)
-    return Minimum(points[0], points[1], status, history, bounds, *prices, float(state.barrier))
+    return Minimum(points[0], points[1], status, history, bounds, *prices, float(state.barrier), state.path)
 
 
 def _why_to_stop(setup: Setup, state: rounds.State | newton.State, settings: Settings) -> Status | None:

@@ -166,7 +166,10 @@ def _solve(
         columns = tuple(multiplier.estimate(ceiling, state.last)[1] for ceiling, multiplier in pairs)
         lagrangian = AtMultipliers(objective, state.barrier, columns)
 
-    record = confirmed(fixed, state.record, state.path) if fixed.traits.guards_headroom else state.record
+    record = state.record
+    if fixed.traits.guards_headroom:
+        best, value = confirmed(fixed, record.best, record.value, state.path)
+        record = record._replace(best=best, value=value)
     found = Optimum(record.best, record.value, record.has_converged(tolerance), *at_the_end)
     gap = jnp.where(record.value < jnp.inf, record.value - record.bound, jnp.inf)
     solution = Solution.of(found, gap, fixed.traits.is_convex, record.iterations)

@@ -297,8 +297,7 @@ class _BySensitivities(Total):
         return holds
 
     def log_guard(self, x: Variables) -> Scalar:
-        guard = sum(evaluator.value(delay) for evaluator, delay in self._checkpoints(self.at(x)))
-        return jnp.log(guard) / self._pole_order
+        return jnp.log(self._guard_value(x)) / self._pole_order
 
     def guard_slack(self, x: Variables) -> Taylor | None:
         if not self.traits.has_guard:
@@ -306,14 +305,13 @@ class _BySensitivities(Total):
         return Taylor.sum(starmap(self.expanded, self._checkpoints(self.at(x)))).to_the(-1 / self._pole_order)
 
     def guard_slope(self, x: Variables) -> float:
-        evaluator = self.at(x)
         laxer = self.headroom
         if laxer.longest_delay is not None:
             laxer = laxer._replace(longest_delay=np.maximum(laxer.longest_delay - _NUDGE * self.tau, self.tau))
         if laxer.stretch is not None:
             laxer = laxer._replace(stretch=laxer.stretch - _NUDGE)
         # Near its pole, it is one over the guard that is linear.
-        ratio = self._guard(evaluator)[0] / replace(self, headroom=laxer)._guard(evaluator)[0]
+        ratio = self._guard_value(x) / replace(self, headroom=laxer)._guard_value(x)
         return float(ratio - 1) / _NUDGE / self._pole_order
 
     def work(self) -> float:
@@ -326,6 +324,9 @@ class _BySensitivities(Total):
 
     def _guard(self, evaluator: Evaluator) -> tuple[Scalar, Variables]:
         return jax.tree.map(lambda *each: sum(each), *starmap(self.with_slopes, self._checkpoints(evaluator)))
+
+    def _guard_value(self, x: Variables) -> Any:
+        return sum(evaluator.value(delay) for evaluator, delay in self._checkpoints(self.at(x)))
 
     def _checkpoints(self, evaluator: Evaluator) -> list[tuple[Evaluator, Scalar]]:
         """The terms of the guard, as an evaluator with its delay."""

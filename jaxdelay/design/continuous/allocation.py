@@ -29,6 +29,7 @@ from jaxdelay.weights.driver import Minimum, Settings, minimise
 from jaxdelay.weights.objective import Ceiling, Objective
 from jaxdelay.weights.sdp import NODE_LIMIT, solve_sdp
 from jaxdelay.weights.solver.budget import Budget
+from jaxdelay.weights.solver.confirming import confirmed
 from jaxdelay.weights.status import Status, highest
 from jaxdelay.weights.task import WeightTask, objective_of
 from jaxdelay.weights.total import total_for
@@ -189,6 +190,8 @@ class Allocation:
     def _best_of(self, minimum: Minimum) -> tuple[Minimum, Outcome]:
         """The solver's best point, judged afresh. If it stopped early, its last may be better once it is feasible."""
         outcome = Outcome.of(self.problem, self.links._replace(weights=minimum.x))
+        if self.objective.traits.guards_headroom and not outcome.is_feasible and minimum.history[-1] < np.inf:
+            return self._before_the_window(minimum)
         if minimum.status is Status.OPTIMAL or not self.objective.ceilings():
             return minimum, outcome
         inside = self._within_headroom(minimum.last)
@@ -197,6 +200,24 @@ class Allocation:
             value = float(self.objective.value(self.objective.pad(inside)))
             return minimum._replace(x=inside, history=np.append(minimum.history[:-1], value)), rival
         return minimum, outcome
+
+    def _before_the_window(self, minimum: Minimum) -> tuple[Minimum, Outcome]:
+        """For a result that is stable at its longest delays, but not at all the shorter ones: an earlier point."""
+        objective = self.objective
+        reached = minimum.history[-1]
+        x, value = confirmed(objective, objective.pad(minimum.x), reached, minimum.path)
+        x = np.asarray(x)[: self.links.size]
+        if value == np.inf:
+            x = self._within_room(minimum.x, minimum.x)
+            value = objective.value(objective.pad(x))
+        if value > reached * (1 + max(self.settings.tolerance, objective.traits.resolution)):
+            minimum = minimum._replace(status=Status.STALLED)
+            self.problem.notes.append(
+                f"weights that are {100 * (1 - reached / float(value)):.2g}% better bear the longest delays, but are "
+                "unstable at some shorter ones, so the search stopped short of them"
+            )
+        minimum = minimum._replace(x=x, history=np.append(minimum.history[:-1], value))
+        return minimum, Outcome.of(self.problem, self.links._replace(weights=x))
 
     def _by_gradient(self, start: Floats) -> Minimum:
         """A guard slows it even where the headroom does not bind, so it first tries without."""

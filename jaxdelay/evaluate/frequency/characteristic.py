@@ -60,6 +60,7 @@ class Loop(ABC):
         a, k: the agent's coefficients in rising powers of s, scaled so that the last of a is 1.
         frequency_unit: the frequency that was scaled to 1.
         variance_unit: what turns a variance back into the system's units.
+        root_free_from: the |s| past which the loop gain is below 1 in the right half-plane, so that no root lies there.
         valid: whether the input is valid, and a root or the leaders reach every node.
     """
 
@@ -68,6 +69,7 @@ class Loop(ABC):
     k: Coefficients
     frequency_unit: Scalar
     variance_unit: Scalar
+    root_free_from: Scalar
     valid: Flag
 
     @staticmethod
@@ -87,6 +89,7 @@ class Loop(ABC):
             "k": xp.where(valid, k / leading * scales[: len(k)], 0),
             "frequency_unit": unit,
             "variance_unit": unit * (scales[0] / leading) ** 2,
+            "root_free_from": _where_it_outweighs(a / leading, 1.1 * laplacian_norm * k / leading) / unit,
             "valid": valid,
         }
 
@@ -425,10 +428,14 @@ def _root_radius(a: Coefficients, k: Coefficients, laplacian_norm: Scalar, node_
     n q³ / (3 (1 - q)) ≤ 2/3 at most, where the count of roots allows π/2. The radius may be rounded up, never down:
     a lightly damped agent has its roots just inside it.
     """
+    return _where_it_outweighs(a, laplacian_norm * xp.maximum(2, xp.cbrt(node_count.astype(a.dtype))) * k)
+
+
+def _where_it_outweighs(a: Coefficients, b: Coefficients) -> Scalar:
+    """A radius past which |a(s)| ≥ |b(s)|, for an `a` that ends with 1."""
     degree = len(a) - 1
-    gain = laplacian_norm * xp.maximum(2, xp.cbrt(node_count.astype(a.dtype)))
-    # |a(s)| ≥ gain |k(s)| wherever |s|^degree ≥ Σ c_i |s|^i, with these c.
-    lower_terms = abs(a[:-1]) + xp.pad(gain * abs(k), (0, degree - len(k)))
+    # That holds wherever |s|^degree ≥ Σ c_i |s|^i, with these c.
+    lower_terms = abs(a[:-1]) + xp.pad(abs(b), (0, degree - len(b)))
     # Term i alone would need the radius r_i = c_i^(1/(degree - i)). Past Σ r_i, it takes the share r_i / |s| at most.
     radii = stop_gradient(lower_terms) ** (1 / xp.arange(degree, 0, -1, dtype=a.dtype))
     return radii.sum()

@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxdelay.compute.arrays import Flag, Scalar, Square, eps_of, matmul
 from jaxdelay.compute.backend import put, stop_gradient, xp
+from jaxdelay.compute.linalg import log_norm_of_high_power
 from jaxdelay.compute.loops import repeat
 from jaxdelay.evaluate.frequency.characteristic import Characteristic
 from jaxdelay.evaluate.frequency.connectivity import adjacency
-from jaxdelay.evaluate.frequency.growth import log_norm_of_high_power
 from jaxdelay.evaluate.frequency.variance import Channel, is_hurwitz
 from jaxdelay.model.system import System
 

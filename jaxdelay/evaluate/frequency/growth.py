@@ -14,13 +14,13 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdelay.compute.arrays import PerLink, Scalar, Square, eps_of, matmul
 from jaxdelay.compute.backend import xp
+from jaxdelay.compute.linalg import log_norm_of_high_power
 from jaxdelay.compute.loops import only_if, repeat
 from jaxdelay.evaluate.frequency.characteristic import Characteristic, Matrices, Points, Resolvent
 from jaxdelay.evaluate.frequency.connectivity import adjacency, invert
 from jaxdelay.evaluate.frequency.variance import squared_modulus
 
 _POWER_STEPS = 16
-_SQUARINGS = 12
 Vectors = Complex[Array, "s n"]
 _NORM_STEPS = 6  # each multiplies by a matrix and by its adjoint
 
@@ -57,20 +57,6 @@ def dominant_eigenvalue(delta: Characteristic, s: Points, resolvent: Resolvent) 
     identity = xp.eye(delta.n, dtype=s.dtype)[None]
     T = diagonal_blocks(delta, identity - delta.agent(s)[:, None, None] * resolvent.whole)
     return power_iteration(lambda vectors: times(T, vectors), s, delta.n)
-
-
-def log_norm_of_high_power(matrices: Matrices, squarings: int = _SQUARINGS) -> Float[Array, " s"]:
-    """That of the power 2^squarings. If it is negative, the spectral radius is below 1."""
-    dtype = matrices.real.dtype
-
-    def square(pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        # The scale is kept apart, as a logarithm, so that nothing overflows.
-        power, log_scale = pair
-        norm = xp.sqrt(squared_modulus(power).sum(axis=(1, 2))) + xp.finfo(dtype).tiny ** 0.5
-        normalised = power / norm.astype(power.dtype)[:, None, None]
-        return matmul(normalised, normalised), 2 * (log_scale + xp.log(norm))
-
-    return repeat(squarings, square, (matrices, xp.zeros(len(matrices), dtype)))[1]
 
 
 class CommonDelay(NamedTuple):

@@ -16,12 +16,14 @@ from jaxdelay.evaluate.frequency.gains import Changes, SparseVector
 from jaxdelay.evaluate.frequency.panels import Panel, sum_over
 from jaxdelay.evaluate.frequency.variance import Channel
 
+_ALLOWED = 1e-5
+"""The error of a panel. Its estimate is cautious: a search sees about 1e-8 of the value, on half the usual panels."""
+
 
 def expansion(channel: Channel, links: Changes) -> Taylor:
     """ρ_ss to second order in multiples of these changes."""
-    found = channel.integrate()
-    mesh = channel.mesh_for_derivatives(found, in_delays=False)
-    derivatives = sum_over(mesh, lambda nodes: _on_panel(channel, links, nodes)) * channel.delta.variance_unit
+    found = channel.integrate(_ALLOWED)
+    derivatives = sum_over(channel.mesh_for_derivatives(found, in_delays=False, allowed=_ALLOWED), lambda nodes: _on_panel(channel, links, nodes)) * channel.delta.variance_unit
     return Taylor(channel.value(found), derivatives[0], derivatives[1:])
 
 

@@ -27,6 +27,9 @@ _MOST_ROUNDING = 0.1
 """The relative error of a determinant past which its phase says nothing."""
 _SMOOTH = 0.03
 """The most roughness that log det may have on a panel. A root anywhere on it leaves at least five times as much."""
+_SMOOTH_IN_A_SEARCH = 0.08  # whose result is judged afresh
+_FOLLOWED = 0.25
+"""The most where no root can lie, and the phase only has to be followed through the ripples of long delays."""
 _TO_LEGENDRE = np.linalg.inv(np.polynomial.legendre.legvander(ABSCISSAE, NODES - 1))
 _TO_ENDS = np.polynomial.legendre.legvander([-1, 1], NODES - 1) @ _TO_LEGENDRE
 
@@ -84,7 +87,7 @@ class _Trial(NamedTuple):
 
     Attributes:
         terms: the values times their weights.
-        roughness: that of log det.
+        roughness, most_roughness: that of log det, and how much is allowed.
         rounding: the relative error that rounding leaves in the inverse at each node.
         oscillation: how far the longest delay turns the phase, as a share of what the Gauss rule can follow.
     """
@@ -96,6 +99,7 @@ class _Trial(NamedTuple):
     terms: Float[Array, "s columns"]
     log_det: Complex[Array, "s columns"]
     roughness: Float[Array, " columns"]
+    most_roughness: Float[Array, " columns"]
     rounding: Float[Array, " s"]
     oscillation: Scalar
 
@@ -106,7 +110,7 @@ class _Trial(NamedTuple):
 
     @property
     def hides_no_root(self) -> Bool[Array, " columns"]:
-        return ~self.counts_roots | (self.roughness < _SMOOTH)
+        return ~self.counts_roots | (self.roughness < self.most_roughness)
 
 
 def tolerance(dtype: np.dtype) -> float:
@@ -115,11 +119,20 @@ def tolerance(dtype: np.dtype) -> float:
 
 
 def integrate(
-    delta: Loop, integrand: Integrand, pole: Scalar | None, variants: int = 0, delay: Scalar | None = None
+    delta: Loop,
+    integrand: Integrand,
+    pole: Scalar | None,
+    variants: int = 0,
+    delay: Scalar | None = None,
+    allowed: float | None = None,
 ) -> Quadrature:
-    """(1/π) ∫ dω of the integrand, and stability. `pole` is the shift's, and `delay` the longest in any variant."""
+    """(1/π) ∫ dω of the integrand, and stability.
+
+    `pole` is the shift's, and `delay` the longest in any variant. `allowed` replaces the usual `tolerance`.
+    """
     start = _start(delta, xp.asarray(_FIRST_ENDS, delta.tau.dtype), pole, 1 + variants)
-    return _run(delta, integrand, start, delta.longest_delay if delay is None else delay, integrates=True)
+    delay = delta.longest_delay if delay is None else delay
+    return _run(delta, integrand, start, delay, allowed or tolerance(delta.tau.dtype))
 
 
 def count_roots(delta: Loop, ends: Float[Array, " ends"], watched: Integrand) -> Quadrature:
@@ -127,7 +140,7 @@ def count_roots(delta: Loop, ends: Float[Array, " ends"], watched: Integrand) ->
 
     `ends` are the first panels' upper ends. They fall from 1, and any zeros after them are padding.
     """
-    return _run(delta, watched, _start(delta, ends, None, 1), delta.longest_delay, integrates=False)
+    return _run(delta, watched, _start(delta, ends, None, 1), delta.longest_delay, None)
 
 
 def _start(delta: Loop, ends: Float[Array, " ends"], pole: Scalar | None, columns: int) -> _Progress:
@@ -155,24 +168,26 @@ def _start(delta: Loop, ends: Float[Array, " ends"], pole: Scalar | None, column
     return _Progress(found, stack, depth, phase=zeros, winding=zeros)
 
 
-def _run(delta: Loop, integrand: Integrand, start: _Progress, delay: Scalar, integrates: bool) -> Quadrature:
+def _run(delta: Loop, integrand: Integrand, start: _Progress, delay: Scalar, allowed: float | None) -> Quadrature:
+    """With no error `allowed`, it only counts the roots."""
     stable_winding = delta.stable_winding()
+    smooth = _SMOOTH_IN_A_SEARCH if (allowed or 0) > tolerance(delta.tau.dtype) else _SMOOTH
     # A network that is known to be stable stays so even if its roots are too many to count.
     known_stable = put(xp.zeros_like(start.found.stable), 0, delta.tau <= delta.dominance_limit)
 
     def step(state: _Progress) -> _Progress:
         found = state.found
         mesh = found.mesh
-        trial = _try(delta, integrand, mesh.ends[mesh.used], state.stack[state.depth - 1], mesh.pole, delay)
+        trial = _try(delta, integrand, mesh.ends[mesh.used], state.stack[state.depth - 1], mesh.pole, delay, smooth)
 
         is_good = trial.hides_no_root
         accepted = _with_roots_counted(state, trial, stable_winding, known_stable)
-        if integrates:
+        if allowed is not None:
             size = abs(_of_each_variant(trial.terms)).sum(axis=0)
             error = _error(trial, size)
             # The last quarter of the panels is kept for the count of roots. The error then shows what was lost.
             is_short_of_panels = mesh.used > mesh.capacity * 3 // 4
-            is_good &= ~(error > _allowed_error(trial, size, found.total)) | is_short_of_panels
+            is_good &= ~(error > allowed * _scale_of_errors(trial, size, found.total)) | is_short_of_panels
             accepted = accepted._replace(found=_with_integral(accepted.found, trial, error))
             sizes = put(found.sizes, mesh.used, size[0])
         else:
@@ -193,11 +208,12 @@ def _run(delta: Loop, integrand: Integrand, start: _Progress, delay: Scalar, int
     return loop(lambda state: (state.depth > 0) & state.found.stable[0], step, start).found
 
 
-def _try(delta: Loop, integrand: Integrand, low: Scalar, high: Scalar, pole: Scalar | None, delay: Scalar) -> _Trial:
+def _try(delta: Loop, integrand: Integrand, low: Scalar, high: Scalar, pole: Scalar | None, delay: Scalar, smooth: float) -> _Trial:
     nodes = panel(low, high, pole)
     resolvent = delta.resolvent(nodes.s)
     samples = integrand(nodes, resolvent)
     log_det = _unwrapped_log_det(resolvent, samples.ratios)
+    is_network = np.arange(log_det.shape[1]) == 0
     return _Trial(
         low=low,
         high=high,
@@ -206,6 +222,7 @@ def _try(delta: Loop, integrand: Integrand, low: Scalar, high: Scalar, pole: Sca
         terms=nodes.weight[:, None] * samples.values,
         log_det=log_det,
         roughness=_roughness(log_det),
+        most_roughness=xp.where(is_network & (low >= delta.root_free_from), _FOLLOWED, smooth).astype(low.dtype),
         rounding=eps_of(low) * delta.condition(nodes.s, resolvent),
         oscillation=(high - low) * delay / (2 * NODES),
     )
@@ -262,13 +279,13 @@ def _error(trial: _Trial, size: Float[Array, " columns"]) -> Float[Array, " colu
     return xp.where((trial.low >= 0) & (tail > 0), tail * xp.where(decay < 1, decay, 1), 0)
 
 
-def _allowed_error(trial: _Trial, size: Float[Array, " columns"], total_before: Array) -> Float[Array, " columns"]:
+def _scale_of_errors(trial: _Trial, size: Float[Array, " columns"], total_before: Array) -> Float[Array, " columns"]:
     total = total_before + trial.terms.sum(axis=0)
     # The integral so far sets the scale, unless its terms cancel or a variant removes nearly all of it.
     scale = xp.maximum(abs(_of_each_variant(total)), xp.maximum(size / 100, total[0] / 1000))
     # Many narrow panels may be left with a ripple. They share what one wide panel is allowed.
     share = xp.where(trial.oscillation > 1, xp.minimum(1, xp.log(trial.high / trial.low)), 1)
-    return tolerance(total.dtype) * share * scale
+    return share * scale
 
 
 def _where_to_cut(trial: _Trial, decided: Bool[Array, " columns"]) -> Scalar:

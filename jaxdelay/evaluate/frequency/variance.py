@@ -55,13 +55,13 @@ class Transfer(ABC):
     def shift_pole(self) -> Scalar | None:
         """The shift's pole: near the rate of the nodes that the output sees, so that little cancels."""
 
-    def integrate(self) -> Quadrature:
-        """ρ_ss in scaled units, with its mesh."""
+    def integrate(self, allowed: float | None = None) -> Quadrature:
+        """ρ_ss in scaled units, with its mesh. A panel is `allowed` so much relative error, if not the usual."""
 
         def integrand(nodes: Panel, resolvent: Any) -> Samples:
             return Samples.without_variants(nodes, self.power(nodes, resolvent).sum(axis=1))
 
-        return self.screened(integrate(self.delta, integrand, self.shift_pole()))
+        return self.screened(integrate(self.delta, integrand, self.shift_pole(), allowed=allowed))
 
     def screened(self, found: Quadrature) -> Quadrature:
         """Stable only where the value is finite, and else with no panel to differentiate."""
@@ -145,13 +145,13 @@ class Channel(Transfer):
         pole = power_of_two_above(harmonic_mean / 2)
         return xp.where((pole > 0) & (pole < 1), pole, 1)
 
-    def mesh_for_derivatives(self, found: Quadrature, in_delays: bool, latency: Scalar | float = 0.0) -> Mesh:
+    def mesh_for_derivatives(self, found: Quadrature, in_delays: bool, latency: Scalar | float = 0.0, allowed: float | None = None) -> Mesh:
         """`latency` is the longest of any link that is not in the network."""
         # A link of weight zero counts too, since it has a derivative.
         longest_latency = xp.maximum(xp.max(self.delta.latency, initial=0), latency)
         delay = stop_gradient(self.delta.tau + longest_latency)
         shares = found.sizes / abs(found.total[0])
-        return refined(found.mesh, shares, delay, in_delays, 10 * tolerance(delay.dtype))
+        return refined(found.mesh, shares, delay, in_delays, 10 * (allowed or tolerance(delay.dtype)))
 
 
 def squared_modulus(values: Array) -> Array:

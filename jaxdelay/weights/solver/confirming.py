@@ -13,7 +13,6 @@ from jaxdelay.compute.arrays import Flag, Scalar, namespace
 from jaxdelay.compute.backend import put, xp
 from jaxdelay.compute.loops import loop
 from jaxdelay.weights.objective import Objective, Variables
-from jaxdelay.weights.solver.record import Record
 
 _POINTS = 64
 
@@ -42,16 +41,16 @@ class _Bracket(NamedTuple):
     trial: Array
 
 
-def confirmed(objective: Objective, record: Record, path: Path | None = None) -> Record:
-    """With its best point if that has the room, or else a late one on the path that has. The value is +inf if none."""
-    arrays = namespace(record.best, record.value)
-    points = record.best[None]
-    values = record.value[None]
+def confirmed(objective: Objective, best: Variables, value: Scalar, path: Path | None) -> tuple[Variables, Scalar]:
+    """The best point if it has the room, or else a late one on the path that has; and its value, or +inf if none has."""
+    arrays = namespace(best, value)
+    points = best[None]
+    values = value[None]
     if path is not None:
         points = arrays.concatenate([path.points, points])
         values = arrays.concatenate([path.values, values])
     count = len(values)
-    missing = arrays.sum(values == np.inf, dtype="int32")
+    missing = arrays.sum(values == np.inf, dtype="int32")  # they come first, unless no point was finite
 
     def halve(bracket: _Bracket) -> _Bracket:
         has_room: Flag = objective.has_room(points[bracket.trial])
@@ -63,6 +62,4 @@ def confirmed(objective: Objective, record: Record, path: Path | None = None) ->
     start = _Bracket(missing - 1, 0 * missing + count, 0 * missing + count - 1)
     place = loop(lambda bracket: bracket.lacks - bracket.has > 1, halve, start, "confirming the room").has
     is_found = place >= missing
-    return record._replace(
-        best=arrays.where(is_found, points[place], record.best), value=arrays.where(is_found, values[place], np.inf)
-    )
+    return arrays.where(is_found, points[place], best), arrays.where(is_found, values[place], np.inf)

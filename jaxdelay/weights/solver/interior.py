@@ -118,7 +118,7 @@ class Ceiled(NamedTuple):
     def strain(self, step: Point) -> Scalar:
         """One over the longest step that keeps S and Z positive definite."""
         losses = ((self.of_slack, self.cone.load(step.x)), (self.of_multiplier, -xp.asarray(step.matrix)))
-        return largest_eigenvalue(xp.stack([matmul(factor, matmul(loss, factor.T)) for factor, loss in losses])).max()
+        return largest_eigenvalue(xp.stack([matmul(factor, matmul(loss, factor.T)) for factor, loss in losses]))
 
 
 class LinearSystem(NamedTuple):

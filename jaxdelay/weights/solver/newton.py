@@ -118,7 +118,7 @@ def _begin(setup: Setup, cone: Cone | None, start: Variables, *, cases: int) -> 
     matrix = None
     if cone is not None:
         factor = inverse_cholesky(cone.slack(lower))
-        strain = xp.maximum(strain, largest_eigenvalue(matmul(factor, matmul(cone.load(extra), factor.T))))
+        strain = xp.maximum(strain, largest_eigenvalue(matmul(factor, matmul(cone.load(extra), factor.T))[None]))
         matrix = xp.zeros_like(factor)
     extra = extra * _INSIDE / xp.maximum(strain, _INSIDE)
 
