@@ -66,6 +66,13 @@ def only_if(needed: Array, function: Callable[[], _T], otherwise: _T) -> _T:
     return jax.lax.cond(in_any_of_the_batch(needed), function, lambda: otherwise)
 
 
+def either(condition: Flag, one: Callable[[], _T], other: Callable[[], _T]) -> _T:
+    """`jax.lax.cond`. With `select`, XLA would compile the condition anew for each array that it chooses."""
+    if on_host():
+        return one() if condition else other()
+    return jax.lax.cond(condition, one, other)
+
+
 def select(condition: Array, one: _T, other: _T) -> _T:
     """`where` on pytrees. A leaf that both share stays as it is."""
     return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), one, other)

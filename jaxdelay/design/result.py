@@ -208,7 +208,9 @@ class Design:
     @property
     def rank(self) -> Rank:
         """Among designs for one problem, the lower is the better."""
-        return Rank(0, len(self.bridges) if self.criterion.over_failures else 0, self.after) if self.stable else INFEASIBLE
+        return (
+            Rank(0, len(self.bridges) if self.criterion.over_failures else 0, self.after) if self.stable else INFEASIBLE
+        )
 
     @property
     def room(self) -> float:

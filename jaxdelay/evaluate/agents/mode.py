@@ -112,7 +112,9 @@ class Modes(NamedTuple):
         shifts = (
             xp.asarray(_UPPER_HALF, self.a.dtype)[:, None] * self._complex(eps_of(clearance) ** 0.2 * clearance)[None]
         )
-        a = xp.stack([self.a[0][None] * (1 - shifts), *(xp.broadcast_to(higher, shifts.shape) for higher in self.a[1:])])
+        a = xp.stack(
+            [self.a[0][None] * (1 - shifts), *(xp.broadcast_to(higher, shifts.shape) for higher in self.a[1:])]
+        )
         k = xp.broadcast_to(self.k[:, None], a.shape)
         gain = self._complex(self.eigenvalues)[None] * (1 + shifts)
         delay = self._complex(tau * self.rate)[None, None]

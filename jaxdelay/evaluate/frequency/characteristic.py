@@ -297,20 +297,17 @@ class Characteristic(Loop):
         exponent = -self.as_complex(self.latency)[:, None] * s[None, :]
         late = fresh * xp.exp(exponent)
 
-        off_diagonal = xp.zeros((len(s), self.n, self.n), s.dtype)
-        off_diagonal = put(off_diagonal, np.s_[:, listener, source], -late.T, "add")
+        # One scatter serves all the sums, since each takes long to compile.
+        # The last is fresh - late, without the cancellation near s = 0.
+        amounts = late[:, None] if self.own_latency else xp.stack([late, fresh, -fresh * xp.expm1(exponent)], axis=1)
+        by_pair = put(xp.zeros((self.n, self.n, *amounts.shape[1:]), s.dtype), (listener, source), amounts, "add")
+        by_pair = xp.transpose(by_pair, (2, 3, 0, 1))
         if not self.directed:
-            off_diagonal = put(off_diagonal, np.s_[:, source, listener], -late.T, "add")
-        if self.blocks_only:
-            off_diagonal = xp.where(self.reaches.T[None], off_diagonal, 0)
-
-        if self.own_latency:
-            diagonal = self._summed_at_listeners(late)
-            row_sums = xp.zeros_like(diagonal)
-        else:
-            diagonal = self._summed_at_listeners(fresh)
-            # This is fresh - late, without the cancellation near s = 0.
-            row_sums = self._summed_at_listeners(-fresh * xp.expm1(exponent))
+            by_pair = by_pair + by_pair.mT
+        at_listeners = by_pair.sum(axis=3)
+        off_diagonal = xp.where(self.reaches.T[None], -by_pair[0], 0) if self.blocks_only else -by_pair[0]
+        diagonal = at_listeners[0 if self.own_latency else 1]
+        row_sums = xp.zeros_like(diagonal) if self.own_latency else at_listeners[2]
         if self.feeds is not None:
             diagonal = diagonal + self.controller(s)[:, None] * self.as_complex(self.feeds)[None, :]
             diagonal = xp.where(self.moving[None], diagonal, 0)
@@ -367,13 +364,6 @@ class Characteristic(Loop):
     def _carries_drift(self) -> Bool[Array, " n"]:
         """Which column is replaced: the root's, or none."""
         return (xp.arange(self.n) == self.root) & self.drifts
-
-    def _summed_at_listeners(self, values: Complex[Array, "m s"]) -> Complex[Array, "s n"]:
-        source, listener = scattered_ends(self.n, self.edges)
-        sums = put(xp.zeros((self.n, values.shape[1]), values.dtype), listener, values, "add")
-        if not self.directed:
-            sums = put(sums, source, values, "add")
-        return sums.T
 
 
 def complex_type(real: Array) -> str:
@@ -442,4 +432,8 @@ def _where_it_outweighs(a: Coefficients, b: Coefficients) -> Scalar:
 
 
 def _polynomial(coefficients: Array, s: Array) -> Array:
-    return xp.polyval(coefficients[::-1], s)
+    """By Horner's rule. JAX's own would be a loop, which takes longer to compile."""
+    total = xp.zeros_like(s) + coefficients[-1]
+    for power in reversed(range(len(coefficients) - 1)):
+        total = total * s + coefficients[power]
+    return total

@@ -73,11 +73,11 @@ class Frequency(Evaluator):
     def find_margin(self) -> Answer:
         return _answer(*self._margin())
 
-    def stretch(self, tau: Scalar, enough: Scalar | float = np.inf) -> Answer:
+    def stretch(self, tau: Scalar, enough: Scalar | float | None = None) -> Answer:
         """A stretch above `enough` may come out as +inf, which spares the search for it."""
         if self.system.latency is None:
             return super().stretch(tau)
-        answer = _answer(*self._stretch(tau, 0 * tau + enough))
+        answer = _answer(*self._stretch(tau, None if enough is None else 0 * tau + enough))
         doubt = "the stretch may be higher than this: past it the roots are too many or too near the axis to count"
         return answer._replace(doubt=doubt) if answer.doubt else answer
 
@@ -128,11 +128,14 @@ class Frequency(Evaluator):
         """Its system, or one like it without links too faint to resolve; the ratio of their ρ_ss; and its own blur."""
         system = self.system
         bottleneck = Bottleneck.of(system)
-        undelayed = stop_gradient(system.changed(latency=None))
-        # Only a faint link can blur the paper's agent.
-        may_blur = bottleneck.is_faint | (not system.agent.is_the_papers)
-        sharp = Blur(xp.array(False), xp.array(False))
-        found = only_if(may_blur, lambda: blur(Characteristic.of(undelayed, xp.zeros((), self.dtype))), sharp)
+        if system.agent.is_the_papers and not system.directed:  # which spares compiling one more integral
+            found = Blur(bottleneck.is_blurred, xp.array(False))
+        else:
+            undelayed = stop_gradient(system.changed(latency=None))
+            # Only a faint link can blur the paper's agent.
+            may_blur = bottleneck.is_faint | (not system.agent.is_the_papers)
+            sharp = Blur(xp.array(False), xp.array(False))
+            found = only_if(may_blur, lambda: blur(Characteristic.of(undelayed, xp.zeros((), self.dtype))), sharp)
         return *bottleneck.lifted(system, bottleneck.is_faint & found.spoils_value), found
 
     def _padded_if_compiled(self, answer: Callable[..., _Found], tau: Scalar, changes: Branches) -> _Found:
@@ -237,7 +240,7 @@ class Frequency(Evaluator):
         return delay_margin(Characteristic.of(self.system, xp.zeros((), self.dtype)))
 
     @eager_or_compiled
-    def _stretch(self, tau: Scalar, enough: Scalar) -> tuple[Scalar, Accuracy]:
+    def _stretch(self, tau: Scalar, enough: Scalar | None) -> tuple[Scalar, Accuracy]:
         return delay_stretch(Characteristic.of(self.system, tau), enough)
 
     @eager_or_compiled

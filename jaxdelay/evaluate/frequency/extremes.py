@@ -99,6 +99,11 @@ class Bottleneck(NamedTuple):
         """Whether it may be too faint to resolve. A network that is cut has none."""
         return (self.weight > 0) & (self.weight < self.resolved) & (self.power > 0)
 
+    @property
+    def is_blurred(self) -> Flag:
+        """For the paper's agent on mutual links, whose rounding goes with the span of the weights: as in `Blur`."""
+        return self.weight < eps_of(self.weight) ** 0.1 * self.resolved
+
     def lifted(self, system: System, is_wanted: Flag) -> tuple[System, Scalar]:
         """The system with its bottleneck resolved if that is wanted, and about how many times lower its ρ_ss is."""
         # In logarithms, no derivative overflows before the result's own does. Past that, the ratio is +inf.

@@ -6,7 +6,7 @@ it is negative, and still highest where one is nearest.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxdelay.compute.arrays import PerLink, Scalar, Square, eps_of, matmul
 from jaxdelay.compute.backend import xp
 from jaxdelay.compute.linalg import log_norm_of_high_power
 from jaxdelay.compute.loops import only_if, repeat
+from jaxdelay.compute.pytrees import STATIC, pytree
 from jaxdelay.evaluate.frequency.characteristic import Characteristic, Matrices, Points, Resolvent
 from jaxdelay.evaluate.frequency.connectivity import adjacency, invert
 from jaxdelay.evaluate.frequency.variance import squared_modulus
@@ -97,10 +98,15 @@ class CommonDelay(NamedTuple):
         return xp.where(is_harmless | (nearness == 0), -1 / nearness, nearness)
 
 
-class WholeDelay(NamedTuple):
-    """τ and every latency grow by one factor. `delta` has their proportions: its longest delay is 1, or none."""
+@pytree
+class WholeDelay:
+    """τ and every latency grow by one factor. `delta` has their proportions: its longest delay is 1, or none.
+
+    Only a search that `has_no_end` needs to know where no delay at all can bring a crossing.
+    """
 
     delta: Characteristic
+    has_no_end: bool = field(metadata=STATIC)
 
     def at(self, delay: Scalar) -> Characteristic:
         """The system with this longest delay."""
@@ -141,7 +147,7 @@ class WholeDelay(NamedTuple):
         squared_norm = abs(xp.nan_to_num(power_iteration(there_and_back, s, delta.n, _NORM_STEPS)[0]))
         in_latencies = abs(delta.controller(s)) * xp.sqrt(squared_norm)
         nearness = s.imag * (shares.tau * dominant_eigenvalue(delta, s, resolvent)[1] + in_latencies)
-        is_harmless = self._is_dominant(s) | self._has_small_gain(s)
+        is_harmless = self.has_no_end and self._is_dominant(s) | self._has_small_gain(s)
         return xp.where(is_harmless | (nearness == 0), -1 / nearness, nearness)
 
     def _is_dominant(self, s: Points) -> Bool[Array, " s"]:

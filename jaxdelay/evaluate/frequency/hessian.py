@@ -23,7 +23,13 @@ _ALLOWED = 1e-5
 def expansion(channel: Channel, links: Changes) -> Taylor:
     """ρ_ss to second order in multiples of these changes."""
     found = channel.integrate(_ALLOWED)
-    derivatives = sum_over(channel.mesh_for_derivatives(found, in_delays=False, allowed=_ALLOWED), lambda nodes: _on_panel(channel, links, nodes)) * channel.delta.variance_unit
+    derivatives = (
+        sum_over(
+            channel.mesh_for_derivatives(found, in_delays=False, allowed=_ALLOWED),
+            lambda nodes: _on_panel(channel, links, nodes),
+        )
+        * channel.delta.variance_unit
+    )
     return Taylor(channel.value(found), derivatives[0], derivatives[1:])
 
 

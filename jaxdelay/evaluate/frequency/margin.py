@@ -18,7 +18,7 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxdelay.compute.arrays import Flag, Scalar, eps_of
 from jaxdelay.compute.backend import on_host, stop_gradient, xp
 from jaxdelay.compute.differentiation import custom_jvp
-from jaxdelay.compute.loops import loop, select
+from jaxdelay.compute.loops import loop, mapped, select
 from jaxdelay.evaluate.frequency.characteristic import Characteristic, Matrices, Points, Resolvent
 from jaxdelay.evaluate.frequency.growth import CommonDelay, Growth, WholeDelay, dominant_eigenvalue
 from jaxdelay.evaluate.frequency.panels import Panel
@@ -59,21 +59,24 @@ def crossing_near(growth: Growth, start: Crossing) -> Crossing:
     enough = width / 100 if dtype.itemsize == 8 else width / 20
     only_turns = isinstance(growth, CommonDelay)
 
-    def one_over_z(s: Points, delay: Scalar) -> Points:
+    def one_over_z(omega: Scalar, delay: Scalar) -> Complex[Array, ""]:
+        s = 1j * delta.as_complex(omega)[None]
         moved = growth.at(delay)
-        return 1 - 1 / dominant_eigenvalue(moved, s, moved.resolvent(s))[0]
+        return 1 - 1 / dominant_eigenvalue(moved, s, moved.resolvent(s))[0][0]
 
     def improve(state: _NewtonState) -> _NewtonState:
         omega, delay = state.crossing
-        s = 1j * delta.as_complex(omega * xp.array([1, 1 + width], dtype))
-        here, above = one_over_z(s, delay)
-        log_z = -xp.log(here)
-        by_omega = xp.log(here / above) / width
-        if only_turns:
-            by_delay = -1j * delta.as_complex(omega)
-        else:
-            nudge = width * (delay + 1 / omega)
-            by_delay = xp.log(here / one_over_z(s[:1], delay + nudge)[0]) / delta.as_complex(nudge)
+        nudge = width * (delay + 1 / omega)
+        # Here, at a higher frequency, and unless τ only turns z, at a longer delay. One loop compiles them all.
+        count = 2 if only_turns else 3
+        frequencies = omega * xp.array([1, 1 + width, 1][:count], dtype)
+        delays = delay + nudge * xp.array([0, 0, 1][:count], dtype)
+        found = mapped(one_over_z, frequencies, delays)
+        log_z = -xp.log(found[0])
+        by_omega = xp.log(found[0] / found[1]) / width
+        by_delay = (
+            -1j * delta.as_complex(omega) if only_turns else xp.log(found[0] / found[2]) / delta.as_complex(nudge)
+        )
 
         step = xp.clip(_cross(by_delay, log_z) / _cross(by_omega, by_delay), -0.3, 0.3)
         # A delay turns z in proportion to the frequency, which is now the new one.
@@ -166,12 +169,13 @@ def delay_margin(delta: Characteristic) -> tuple[Scalar, Accuracy]:
     return delay / delta.frequency_unit, accuracy
 
 
-def delay_stretch(delta: Characteristic, enough: Scalar) -> tuple[Scalar, Accuracy]:
+def delay_stretch(delta: Characteristic, enough: Scalar | None) -> tuple[Scalar, Accuracy]:
     """The least factor on τ and every latency at which it is not stable. One above `enough` may come out as +inf."""
     longest = stop_gradient(delta.longest_delay)
     longest = xp.where(longest > 0, longest, 1)
     shares = replace(delta.for_counting(), tau=delta.tau / longest, latency=delta.latency / longest)
-    delay, accuracy = _first_loss(WholeDelay(shares), enough * longest, MOST_PANELS)
+    growth = WholeDelay(shares, has_no_end=enough is None)
+    delay, accuracy = _first_loss(growth, np.inf if enough is None else enough * longest, MOST_PANELS)
     return delay / longest, accuracy
 
 

@@ -27,7 +27,7 @@ _TAIL_OCTAVES = 8
 _MIRRORED_POLES = np.array([1, 1, 2, 2] * (NODES // 4))
 _RESIDUES = np.array([2, -2, -1, 1] + [0] * (NODES - 4))
 _UNSHIFTED = np.arange(NODES) % 2 == 0
-_BRANCHES = 16
+_BRANCHES = 64
 
 
 class Panel(NamedTuple):

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxdelay.compute.arrays import Flag, Scalar, eps_of, matmul
 from jaxdelay.compute.backend import put, xp
-from jaxdelay.compute.loops import loop, select
+from jaxdelay.compute.loops import either, loop
 from jaxdelay.evaluate.frequency.characteristic import Loop, Resolvent
 from jaxdelay.evaluate.frequency.panels import ABSCISSAE, NODES, WEIGHTS, Mesh, Panel, capacity_for, frequencies, panel
 
@@ -181,34 +181,39 @@ def _run(delta: Loop, integrand: Integrand, start: _Progress, delay: Scalar, all
         trial = _try(delta, integrand, mesh.ends[mesh.used], state.stack[state.depth - 1], mesh.pole, delay, smooth)
 
         is_good = trial.hides_no_root
-        accepted = _with_roots_counted(state, trial, stable_winding, known_stable)
+        size = error = found.error  # a count of the roots has no use for them
         if allowed is not None:
             size = abs(_of_each_variant(trial.terms)).sum(axis=0)
             error = _error(trial, size)
             # The last quarter of the panels is kept for the count of roots. The error then shows what was lost.
             is_short_of_panels = mesh.used > mesh.capacity * 3 // 4
             is_good &= ~(error > allowed * _scale_of_errors(trial, size, found.total)) | is_short_of_panels
-            accepted = accepted._replace(found=_with_integral(accepted.found, trial, error))
-            sizes = put(found.sizes, mesh.used, size[0])
-        else:
-            accepted = accepted._replace(found=_with_peak(accepted.found, trial))
-            sizes = found.sizes
-
         cut = _where_to_cut(trial, found.decided)
         is_accepted = xp.all(is_good | ~found.decided) | ~_can_cut(state, trial, cut)
-        rejected = state._replace(stack=put(state.stack, state.depth, cut), depth=state.depth + 1)
-        state = select(is_accepted, accepted, rejected)
+
+        def accepted() -> _Progress:
+            past = _with_roots_counted(state, trial, stable_winding, known_stable)
+            added = _with_peak(past.found, trial) if allowed is None else _with_integral(past.found, trial, error)
+            return past._replace(found=added)
+
+        def rejected() -> _Progress:
+            return state._replace(stack=put(state.stack, state.depth, cut), depth=state.depth + 1)
+
+        after = either(is_accepted, accepted, rejected)
+        sizes = found.sizes if allowed is None else put(found.sizes, mesh.used, size[0])
 
         # The long arrays are written in either case, which spares choosing between two copies of them. What a
         # rejected panel leaves there, the next trial overwrites.
         ends = put(mesh.ends, mesh.used + 1, trial.high)
         used = xp.where(is_accepted, mesh.used + 1, mesh.used)
-        return state._replace(found=state.found._replace(mesh=Mesh(ends, used, mesh.pole), sizes=sizes))
+        return after._replace(found=after.found._replace(mesh=Mesh(ends, used, mesh.pole), sizes=sizes))
 
     return loop(lambda state: (state.depth > 0) & state.found.stable[0], step, start).found
 
 
-def _try(delta: Loop, integrand: Integrand, low: Scalar, high: Scalar, pole: Scalar | None, delay: Scalar, smooth: float) -> _Trial:
+def _try(
+    delta: Loop, integrand: Integrand, low: Scalar, high: Scalar, pole: Scalar | None, delay: Scalar, smooth: float
+) -> _Trial:
     nodes = panel(low, high, pole)
     resolvent = delta.resolvent(nodes.s)
     samples = integrand(nodes, resolvent)

@@ -145,7 +145,9 @@ class Channel(Transfer):
         pole = power_of_two_above(harmonic_mean / 2)
         return xp.where((pole > 0) & (pole < 1), pole, 1)
 
-    def mesh_for_derivatives(self, found: Quadrature, in_delays: bool, latency: Scalar | float = 0.0, allowed: float | None = None) -> Mesh:
+    def mesh_for_derivatives(
+        self, found: Quadrature, in_delays: bool, latency: Scalar | float = 0.0, allowed: float | None = None
+    ) -> Mesh:
         """`latency` is the longest of any link that is not in the network."""
         # A link of weight zero counts too, since it has a derivative.
         longest_latency = xp.maximum(xp.max(self.delta.latency, initial=0), latency)
