@@ -143,7 +143,7 @@ class ImpulseBound(Objective):
         return len(self.rates) * self.vectors.shape[1] ** 3
 
     def _responses(self, x: Variables) -> tuple[Array, Array, Array, Array]:
-        """Δ(s)⁻¹, that times the vectors, e^(s · dead time), and the transform of the response from the dead time on."""
+        """Δ(s)⁻¹, that times the vectors, the dead time's shift, and the transform of the response after that time."""
         rates = self.rates[:, None]
         matrices = self.dynamics.matrices(self.rates, xp.concatenate([self.unit * x, self.fixed]))
         inverses = xp.linalg.inv(matrices) if on_host() else inverse_and_log_det(matrices)[0]

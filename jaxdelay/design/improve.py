@@ -40,7 +40,8 @@ def improve(
     """The best of growing, sparsifying, rewiring, reweighting and rescaling, each with a modest effort.
 
     The discrete remedies run greedily with k links: by default one for every 20 there are, from 1 to 10. Reweighting
-    may spend today's total, or that of rescaling if it is larger. The remedies share a `time_limit`. The result's `verb` names the winner and `alternatives` holds every remedy's design.
+    may spend today's total, or that of rescaling if it is larger. The remedies share a `time_limit`. The result's
+    `verb` names the winner and `alternatives` holds every remedy's design.
     `lower_bound` holds for any one remedy within those budgets. A remedy that does not apply is skipped, with a note.
 
     Unless a headroom of either kind is given, each remedy keeps 20% of total room. One that cannot runs without it, and

@@ -117,7 +117,7 @@ class _Failed(NamedTuple):
 
 @pytree
 class DenseFailures(_DenseWorst, Failures):
-    """A failure takes w b bᵀ from L. That adds α (Ab)(Ab)ᵀ to each term's resolvent A, with α = s w / (1 - s w bᵀAb)."""
+    """A failure takes w b bᵀ from L. That adds α (Ab)(Ab)ᵀ to each resolvent A, with α = s w / (1 - s w bᵀAb)."""
 
     def cases(self, x: Variables) -> tuple[PerCase, Pull]:
         found, measure, gram, weights, links, forms, slacks, values = self._failed_in_modes(x)

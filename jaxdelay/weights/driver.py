@@ -25,7 +25,7 @@ _STEPS_TO_A_STAGE = 24
 
 
 class Settings(NamedTuple):
-    """Stop at this relative gap, or after so many evaluations. `optimizer` replaces the steps of the gradient method."""
+    """Stop at this relative gap, or after so many iterations. `optimizer` replaces the steps of projected gradient."""
 
     tolerance: float
     max_iterations: int
@@ -82,8 +82,7 @@ def minimise(
 
     trail = np.zeros((0, 2))
     legs = (_by_newton if by_newton else _by_gradient)(objective, setup, objective.pad(start), settings)
-    status = None
-    while status is None:
+    while True:
         state, rows = next(legs)
         record = state.record
         # A trial that is no iteration of its own rewrites the last row.
@@ -94,8 +93,9 @@ def minimise(
         )
         report(stage, int(record.iterations), settings.max_iterations)
         status = _why_to_stop(setup, state, settings)
+        if status is not None:
+            break
 
-    record = state.record
     history, bounds = trail.T
     best = np.asarray(record.best)
     bounds = bounds * (1 - objective.rounding()) if traits.is_convex else np.zeros_like(bounds)

@@ -1,9 +1,9 @@
-"""For each step rule, a function that is stationary at its optimum, and whose stationary point follows that to first order.
+"""For each step rule, a function whose stationary point is the optimum, and follows it to first order.
 
 It holds the constraints other than the budget and the bounds. Each that binds has its multiplier, and a stiff spring
-that keeps it binding. For a ceiling A ≤ I with the multiplier Z, those are Tr[Z A], and Tr[Z D ((1 + p)I - A₀)⁻¹ D] with
-D = A - A₀. For a tiny p the second holds the eigenvalues that touch the ceiling there, however often they repeat. It also
-brings in their curvature.
+that keeps it binding. For a ceiling A ≤ I with the multiplier Z, those are Tr[Z A], and Tr[Z D ((1 + p)I - A₀)⁻¹ D]
+with D = A - A₀. For a tiny p the second holds the eigenvalues that touch the ceiling there, however often they repeat.
+It also brings in their curvature.
 """
 
 from typing import NamedTuple

@@ -176,12 +176,12 @@ class Objective(ABC):
         return self.value(x)[None]
 
     def log_guard(self, x: Variables) -> Scalar:
-        """What the barrier multiplies, with its derivatives, if it has a guard."""
-        raise NotImplementedError
+        """What the barrier multiplies, with its derivatives; zero without a guard."""
+        return 0 * x.sum()
 
     def has_room(self, x: Variables) -> Flag:
-        """If its guard keeps the headroom: whether a point where that is finite is stable at all the shorter delays."""
-        raise NotImplementedError
+        """Whether a point that is stable at the headroom's longest delays is so at all shorter ones, as with modes."""
+        return np.True_
 
     def with_gradient(self, x: Variables) -> tuple[Scalar, Variables]:
         """The measure and its gradient, with no barrier."""

@@ -21,8 +21,8 @@ def even_weights(system: System, budget: Budget, headroom: Headroom) -> Variable
     degrees = Branches(system.edges, is_usable).degrees(system.n)
     crowding = xp.maximum(degrees[system.edges].sum(axis=1), 1)
 
-    shape = is_usable / crowding / xp.sqrt(costs)
-    affordable = shape * xp.minimum(total, xp.sum(costs * upper)) / xp.sum(costs * shape)
+    shape = 1 / crowding / xp.sqrt(costs)
+    affordable = shape * xp.minimum(total, xp.sum(costs * upper)) / xp.sum(is_usable * costs * shape)
     delays = 1 / headroom.ceiling(system.clock)
     if system.latency is not None:
         delays = (delays + system.latency) * (1 if headroom.stretch is None else headroom.stretch)

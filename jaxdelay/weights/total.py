@@ -69,10 +69,10 @@ class Total(Objective):
 
     def expand(self, x: Variables, shares: Array) -> Expansion:
         slack = self.guard_slack(x)
-        is_outside = slack is not None and not is_traced(slack) and slack.value == 0  # the rest would be thrown away
-        value, slopes, hessian = (
-            slack._replace(value=slack.value + np.inf) if is_outside else self.expanded(self.at(x), self.tau)
-        )
+        if slack is not None and not is_traced(slack) and slack.value == 0:  # the rest would be thrown away
+            value, slopes, hessian = slack._replace(value=slack.value + np.inf)
+        else:
+            value, slopes, hessian = self.expanded(self.at(x), self.tau)
         return Expansion(value[None], slopes[None], hessian, self.resistances(x), slack)
 
     def resistances(self, x: Variables) -> Variables:

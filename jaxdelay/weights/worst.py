@@ -284,7 +284,7 @@ class Nodes(WorstCase):
 class Failures(WorstCase):
     """From an evaluator's answers alone. One pass gives every case's value, but each takes one more for its gradient.
 
-    The cases are the failures of those of these `rows` of the branches that count. In a row past the last, nothing fails.
+    The cases are the failures of these `rows` of the branches, if they count. In a row past the last, nothing fails.
     """
 
     rows: Int[Any, " cases"]

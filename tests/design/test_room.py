@@ -83,9 +83,13 @@ def test_an_analysis_tells_of_a_missing_half_period():
 
 def test_improve_keeps_room_unless_told_not_to():
     design = jd.improve(karate(), "50%")
-    assert (design.after, design.room) == pytest.approx((5.15884, 0.2), rel=1e-5)
+    scaled = design.alternatives["rescale"]
+    assert (scaled.after, scaled.room) == pytest.approx((5.15884, 0.2), rel=1e-5)
+    # Reweighting may spend what rescaling does, and here that is more than today's total.
+    with_that_total = jd.reweight(karate(), "50%", budget=scaled.network.weights.sum(), headroom=0.2)
+    assert (design.verb, design.after) == ("reweight", pytest.approx(with_that_total.after, rel=1e-4))
     assert min(each.room for each in design.alternatives.values()) >= 0.2 - 1e-8
-    assert jd.improve(karate(), "50%", headroom=0).room == pytest.approx(0.086, abs=1e-3)
+    assert jd.improve(karate(), "50%", headroom=0).alternatives["rescale"].room == pytest.approx(0.086, abs=1e-3)
 
 
 def test_a_remedy_without_the_room_ranks_last():

@@ -8,7 +8,6 @@ import jax
 import networkx as nx
 import numpy as np
 import pytest
-import state_space
 
 import jaxdelay as jd
 from jaxdelay.compute import backend

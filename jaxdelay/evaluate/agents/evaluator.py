@@ -1,4 +1,4 @@
-"""Like agents, answered from one dense decomposition: ρ_ss = Σ Δ_i f(λ_i), with each mode's variance f in closed form."""
+"""Like agents, from one dense decomposition: ρ_ss = Σ Δ_i f(λ_i), with each mode's variance f in closed form."""
 
 from dataclasses import replace
 from functools import partial

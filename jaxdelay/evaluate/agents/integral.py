@@ -1,6 +1,6 @@
-"""The integral over frequencies in the modes, where Δ(s) is diagonal: for what a change of one branch does, and for noise.
+"""The integral over frequencies in the modes, where Δ(s) is diagonal: for the gains of branches, and for noise.
 
-A change adds c v vᵀ to Δ, where v is its row in the modes. So all that Woodbury's formula needs are sums over the modes.
+A change adds c v vᵀ to Δ, where v is its row in the modes. So Woodbury's formula needs only sums over the modes.
 """
 
 from typing import NamedTuple

@@ -1,8 +1,8 @@
 """One mode of any agent, in closed form: its stability, its delay margin and its variance.
 
 A mode has the characteristic D(s) = a(s) + b(s) e^{-sτ}, with b = λk. All follows from the roots of the even polynomial
-P(s) = a(s) a(-s) - b(s) b(-s), which do not depend on τ. A root of D can lie on the axis only where one of P does, and by
-Walton and Marshall's method the variance is
+P(s) = a(s) a(-s) - b(s) b(-s), which do not depend on τ. A root of D can lie on the axis only where one of P does.
+By Walton and Marshall's method the variance is
 
     f = Σ ψ(s)/P'(s)  over the roots of P with Re s ≥ 0,    where ψ = (b e^{-sτ} - a)/D.
 

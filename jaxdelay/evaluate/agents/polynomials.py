@@ -52,7 +52,7 @@ def with_each_other(points: Roots, own: float) -> Complex[Array, "degree degree 
 
 
 def _by_aberth(polynomials: Polynomials) -> Roots:
-    """Newton's method on all roots at once, in which they repel each other. It needs no eigensolver, so a GPU runs it."""
+    """Newton's method on all roots at once, in which they repel each other. A GPU has no eigensolver for this."""
     slopes = derivative(polynomials)
     sizes = abs(polynomials)
 

@@ -54,7 +54,7 @@ class Resolvent(NamedTuple):
 
 @dataclass(frozen=True)
 class Loop(ABC):
-    """An agent under delayed feedback, as the integral sees it. Time is scaled so that no unstable root lies past |s| = 1.
+    """An agent under delayed feedback, as the integral sees it. In its unit of time no unstable root has |s| > 1.
 
     Attributes:
         a, k: the agent's coefficients in rising powers of s, scaled so that the last of a is 1.
@@ -347,7 +347,7 @@ class Characteristic(Loop):
     def stable_winding(self) -> Scalar:
         """By the argument principle, that is how far it turns along the arc from s = 1 to s = i.
 
-        There it is aⁿ det(I + K) / σ with the loop gain K, and `_root_radius` keeps each factor's phase on a known branch.
+        There it is aⁿ det(I + K) / σ with the loop gain K, and `_root_radius` keeps each phase on a known branch.
         """
         s = self.as_complex(xp.array([1j]))
         agent = self.agent(s)[0]

@@ -44,10 +44,10 @@ def check_integral(n: int) -> None:
     """Refuse a question that needs dense inverses of more nodes than can be afforded."""
     if n > NODE_LIMIT:
         raise InputError(
-            f"this question is limited to {NODE_LIMIT:,} nodes, since each frequency takes a dense inverse. So are all "
-            "with latencies or directions; with both an output and noise, a link's gain and all with other agents; and "
-            "with other agents, a search for links, and the derivatives of a link's gain or of the variances under "
-            "noise. Use a smaller network, or leave out that part of the model"
+            f"this is limited to {NODE_LIMIT:,} nodes, since each frequency takes a dense inverse: latencies, "
+            "directions, and both an output and noise in a link's gain or with other agents; with other agents also a "
+            "search for links, training_loss, and the derivatives of gains or of variances under noise. Use a smaller "
+            "network, or leave out that part of the model"
         )
 
 

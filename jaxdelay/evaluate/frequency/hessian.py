@@ -3,7 +3,8 @@
 One unit of a link adds terms c u vᵀ to Δ, as in `gains.py`. With G = Δ⁻¹, the transfer H = C G B then changes by
 -c (C G u)(vᵀG B). For T = VᵀG U and R = VᵀG B Hᴴ C G U, the integrands of terms e and f are
 
-    -2 Re(c_e R_ee)    and    2 Re(conj(c_e) c_f ⟨C G u_e, C G u_f⟩ ⟨v_eᵀG B, v_fᵀG B⟩ + c_e c_f (T_ef R_fe + T_fe R_ef))
+    -2 Re(c_e R_ee)
+    2 Re(conj(c_e) c_f ⟨C G u_e, C G u_f⟩ ⟨v_eᵀG B, v_fᵀG B⟩ + c_e c_f (T_ef R_fe + T_fe R_ef))
 """
 
 from jaxtyping import Array, Complex, Float

@@ -42,7 +42,7 @@ class _Bracket(NamedTuple):
 
 
 def confirmed(objective: Objective, best: Variables, value: Scalar, path: Path | None) -> tuple[Variables, Scalar]:
-    """The best point if it has the room, or else a late one on the path that has; and its value, or +inf if none has."""
+    """The best point if it has the room, or else a late one on the path that has; and its value, +inf if none has."""
     arrays = namespace(best, value)
     points = best[None]
     values = value[None]

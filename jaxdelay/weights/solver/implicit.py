@@ -2,8 +2,8 @@
 
 The weights that sit on a bound stay there, and a budget that binds stays spent. On that face of the feasible set the
 gradient is zero, and differentiating this condition gives one linear system in the Hessian. Conjugate gradients solve
-it by Hessian-vector products, so no matrix is formed. After Newton's method, its last linear system is all but that one,
-and they only refine its solution. Nothing here runs unless a derivative is asked for.
+it by Hessian-vector products, so no matrix is formed. After Newton's method, its last linear system is all but that
+one, and they only refine its solution. Nothing here runs unless a derivative is asked for.
 """
 
 from collections.abc import Callable
@@ -101,7 +101,7 @@ class _Face(NamedTuple):
         """The point at these coordinates, on the same face of this budget."""
         fixed = jax.lax.stop_gradient(budget)
         moves = self.unit * self.tangential(coordinates)
-        moves = jnp.where(self.at_lower, budget.lower - fixed.lower, moves)
+        moves = jnp.where(self.at_lower, jnp.subtract(budget.lower, fixed.lower), moves)
         moves = jnp.where(self.at_upper, budget.upper - jnp.where(self.at_upper, fixed.upper, 0), moves)
         weights = self.origin + moves
         direction = self.unit * self.normal

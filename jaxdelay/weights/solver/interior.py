@@ -9,6 +9,7 @@ Each inequality has a slack s > 0 and a multiplier z > 0, and a step aims at a c
 A `Cone` adds a matrix slack S with a matrix multiplier Z. Its step is that of Helmberg, Kojima and Monteiro.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -43,7 +44,7 @@ class Blocks(NamedTuple):
     def of(cls, joined: PerInequality, size: int) -> "Blocks":
         """For so many variables."""
         ends = (0, size, 2 * size, 2 * size + 1, 2 * size + 2, len(joined))
-        return cls._make(joined[start:end] for start, end in zip(ends, ends[1:], strict=False))
+        return cls._make(joined[start:end] for start, end in itertools.pairwise(ends))
 
     def joined(self) -> PerInequality:
         """As one vector."""
@@ -79,13 +80,14 @@ def emphasis(budget: Budget, found: Expansion) -> PerInequality:
     dtype = found.hessian.dtype
     # The guard stands for many roots at once. With no more say than one bound, it would be needlessly stiff.
     of_the_guard = 0 if found.guard is None else 1 + is_free.sum().astype(dtype) / 2
-    blocks = (is_free, is_free & (budget.upper < np.inf), budget.total < np.inf, of_the_guard, found.values > -np.inf)
+    has_upper = is_free & xp.isfinite(budget.upper)
+    blocks = (is_free, has_upper, xp.isfinite(budget.total), of_the_guard, found.values > -np.inf)
     return Blocks._make(xp.atleast_1d(xp.asarray(block)).astype(dtype) for block in blocks).joined()
 
 
 def movable(budget: Budget) -> Array:
     """Which variables have any room: not padding, fixed links, or those whose lower bounds spend all."""
-    return xp.asarray((budget.lower < budget.upper) & (budget.spent(xp.asarray(budget.lower)) < budget.total))
+    return xp.less(budget.lower, budget.upper) & (budget.spent(xp.asarray(budget.lower)) < budget.total)
 
 
 class Ceiled(NamedTuple):
@@ -208,7 +210,7 @@ class LinearSystem(NamedTuple):
         return 1 / xp.maximum(strain, 1)
 
     @property
-    def count(self) -> Scalar:
+    def degree(self) -> Scalar:
         """How many times the barrier counts in the duality gap."""
         return self.emphasis.sum() + (0 if self.ceiled is None else self.ceiled.cone.moving.sum())
 
@@ -218,7 +220,7 @@ class LinearSystem(NamedTuple):
         if self.ceiled is not None:
             cone = self.ceiled.cone
             total += cone.inner(cone.slack(point.x), point.matrix)
-        return total / self.count
+        return total / self.degree
 
 
 def _factor_of(matrix: Float[Array, "size size"], is_free: Array, is_convex: bool) -> Factor:

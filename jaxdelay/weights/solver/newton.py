@@ -270,12 +270,12 @@ def _planned(setup: Setup, system: LinearSystem, merit: Merit, bound: Scalar, gr
     barrier = now * (system.barrier_at(predicted) / now) ** 2
     # A barrier that falls much faster than the gap does would jam the steps on an edge.
     least_gap = xp.maximum(_SHARE_OF_THE_GAP * (merit.level - bound), _LEAST_GAP * setup.tolerance * abs(merit.level))
-    barrier = xp.maximum(barrier, xp.minimum(now, least_gap / system.count))
+    barrier = xp.maximum(barrier, xp.minimum(now, least_gap / system.degree))
     # A predictor that is blocked early is wild, so its second-order part counts only as far as it got.
     guess = jax.tree.map(lambda change: xp.sqrt(reach) * change, predictor)
     step = system.step_to(barrier, guess if setup.traits.is_convex else None)
 
-    lower = setup.budget.lower
+    lower = xp.asarray(setup.budget.lower)
     extra = here.x - lower
     lands = (-predictor.x > _HEADS_FOR_ITS_BOUND * extra) & (extra * system.resistances < _CARRIES_NOTHING)
     landings = xp.where(lands[None], lower[None], xp.stack([xp.clip(predicted.x, lower, setup.budget.upper), here.x]))
