@@ -105,6 +105,7 @@ def _jobs() -> dict[str, Callable[[], Any]]:
     small = jd.read_network("karate")
     mesh = jd.read_network("grid:20,20")
     late = jd.System(small.n, small.edges, 1.0, 0.01)
+    formation = jd.System.from_network(mesh, agent=jd.Agent.second_order(1.0, 2.0))
     lossy = jd.System.from_network(large, period=0.01, packet_loss=0.1, leaders=np.eye(large.n)[0])
 
     def slope(function: Callable[..., Any], at: float = 0.02) -> float:
@@ -125,9 +126,17 @@ def _jobs() -> dict[str, Callable[[], Any]]:
         "exhaustive": lambda: jd.sparsify(small, "95%", 2, method="exhaustive").after,
         "rewire": lambda: jd.rewire(small, "50%", 2).after,
         "pin": lambda: jd.pin(small, "50%", 3, period=0.01).after,
-        "reweight": lambda: jd.reweight(large, "50%", headroom=1.0, max_iterations=10).after,
-        "worst": lambda: jd.reweight(small, "50%", objective="worst-failure", max_iterations=10).after,
+        "reweight": lambda: jd.reweight(large, "50%", headroom=1.0, method="gradient", max_iterations=10).after,
+        "worst": lambda: (
+            jd.reweight(small, "50%", objective="worst-failure", method="gradient", max_iterations=10).after
+        ),
         "implicit": lambda: slope(lambda tau: jd.optimal_weights(small, tau, 78.0).weights[0]),
+        "newton": lambda: jd.reweight(mesh, "50%", headroom=1.0, method="newton", max_iterations=3).after,
+        "worst by newton": lambda: jd.optimal_weights(small, 0.02, 78.0, objective="worst-failure", headroom=1).value,
+        "late by newton": lambda: jd.optimal_weights(late, 0.02, 78.0, total_headroom=0.5, max_iterations=3).value,
+        "like agents": lambda: (
+            slope(lambda tau: jd.rho_ss(formation, tau)) + jd.rho_after_failure(formation, 0.01).min()
+        ),
         "sparse": lambda: jd.analyze(mesh, "50%", evaluator="sparse").rho_ss,
         "sketch": lambda: jd.grow(mesh, "50%", 2, method="sketch").after,
         "estimate": lambda: jd.estimate(large, 0.02, tolerance=0.01).value,

@@ -82,7 +82,7 @@ def paper_greedy(L: Matrix, tau: float, links: NDArray[np.int64], weight: float,
     return rho_by_eigenvalues(L, tau)
 
 
-def paper_sdp(graph: nx.Graph, tau: float, solver: str) -> float:
+def paper_sdp(graph: nx.Graph, tau: float, solver: str, total: float | None = None, headroom: float = 0.0) -> float:
     """ρ_ss after the paper's reweighting SDP, at the solver's default accuracy. The variables are τw."""
     import cvxpy as cp
 
@@ -96,7 +96,9 @@ def paper_sdp(graph: nx.Graph, tau: float, solver: str) -> float:
     fast = cp.Variable((n, n), symmetric=True)
     cones = [cp.bmat([[X, eye], [eye, A]]) >> 0 for X, A in ((slow, scaled + 1 / n), (fast, np.pi / 2 * eye - scaled))]
     cost = cp.trace(slow) + 4 / np.pi * cp.trace(fast) + 2 * C1 * cp.sum(x)
-    budget: Any = cp.sum(x) <= tau * m
+    budget: Any = cp.sum(x) <= tau * (total or m)
+    if headroom:
+        cones.append(np.pi / 2 / (1 + headroom) * eye - scaled >> 0)
     cp.Problem(cp.Minimize(cost), [budget, *cones]).solve(solver)
     return rho_by_eigenvalues(np.asarray(scaled.value) / tau, tau)
 
@@ -118,6 +120,17 @@ def pade_route(L: Matrix, tau: float, order: int = 4) -> float:
 def complex_inverses(L: Matrix, count: int) -> float:
     """As much work as a plain rule over so many frequencies."""
     return sum(abs(np.linalg.inv(L + 1j * omega * np.eye(len(L))).trace()) for omega in np.linspace(1, 2, count))
+
+
+def rho_by_quadrature(power: Callable[[float], float], unit: float) -> float:
+    """(1/π) ∫ power(ω) dω, octave by octave around this frequency. Past the last, the power falls like 1/ω² or faster."""
+    from scipy.integrate import quad
+
+    ends = [0, *(unit * 2.0 ** np.arange(-8, 11))]
+    pieces = [
+        quad(power, low, high, limit=500, epsrel=1e-7, full_output=True)[0] for low, high in itertools.pairwise(ends)
+    ]
+    return (sum(pieces) + ends[-1] * power(ends[-1])) / np.pi
 
 
 def trace_by_lu(n: int, edges: Edges) -> float:

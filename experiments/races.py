@@ -201,12 +201,66 @@ def front(points: int) -> Race:
     def best(budget: jax.Array, headroom: jax.Array) -> jax.Array:
         return jd.optimal_weights(network, 0.04, budget, headroom=headroom).value
 
-    def by_the_verb() -> float:
-        pairs = zip(budgets, headrooms, strict=True)
-        return sum(jd.reweight(network, 0.04, budget=budget, headroom=room).after for budget, room in pairs)
+    def by_scs() -> float:
+        graph = network.to_networkx()
+        return sum(peers.paper_sdp(graph, 0.04, "SCS", *pair) for pair in zip(budgets, headrooms, strict=True))
 
     whole_front = jax.jit(jax.vmap(best))
-    return Race("a loop over our reweight", lambda: whole_front(budgets, headrooms).sum(), by_the_verb, 1e-5)
+    return Race("the SDP in SCS", lambda: whole_front(budgets, headrooms).sum(), by_scs, 2e-3)
+
+
+def formation(n: int) -> Race:
+    """The value and its derivatives in 3n weights, for second-order agents."""
+    import jax
+
+    graph, L, tau = _random(n, 6, 0.2)
+    system = jd.System(n, np.array(graph.edges), agent=jd.Agent.second_order(1.0, 2.0))
+    both = jax.jit(jax.value_and_grad(lambda weights: jd.rho_ss(replace(system, weights=weights), tau)))
+    values = np.linalg.eigvalsh(L)[1:]
+
+    def power(omega: float) -> float:
+        return np.sum(abs(values * (1 + 2j * omega) * np.exp(-1j * omega * tau) - omega**2) ** -2)
+
+    def ours() -> jax.Array:
+        return jax.block_until_ready(both(system.weights))[0]
+
+    return Race("one NumPy eigh", ours, partial(np.linalg.eigh, L), 1e-6, partial(peers.rho_by_quadrature, power, 1.0))
+
+
+def late_reweight(n: int) -> Race:
+    """The best weights of a backbone across 4,000 km, whose latencies may grow by half."""
+    graph = nx.connected_watts_strogatz_graph(n, 3, 0.4, seed=0)
+    graph.add_edges_from((node, (node + 5) % n) for node in range(0, n, 2))
+    edges = np.array(graph.edges)
+    places = 0.02 * np.random.default_rng(0).random((n, 2))
+    network = jd.Network(range(n), edges, np.full(len(edges), 6.0), latency=np.hypot(*np.subtract(*places[edges.T]).T))
+    solve = partial(jd.reweight, network, 1e-3, budget=1e4, total_headroom=0.5, tolerance=1e-3)
+
+    def of_the_result() -> float:
+        tuned = solve().network
+        incidence = np.subtract(*np.eye(n)[tuned.edges.T])
+
+        def power(omega: float) -> float:
+            gains = tuned.weights * np.exp(-1j * omega * (1e-3 + np.asarray(tuned.latency)))
+            response = np.linalg.solve(1j * omega * np.eye(n) + incidence.T * gains @ incidence, np.eye(n) - 1 / n)
+            return np.sum(abs(response) ** 2)
+
+        return peers.rho_by_quadrature(power, 100.0)
+
+    inverses = partial(peers.complex_inverses, network.laplacian(), 100_000)
+    return Race("100,000 NumPy inverses", lambda: solve().after, inverses, 1e-4, of_the_result)
+
+
+def training(n: int) -> Race:
+    """The training loss and its gradient with a latency to each link. The cold time is what matters."""
+    import jax
+
+    graph, L, tau = _random(n, 4, 0.25)
+    system = jd.System(n, np.array(graph.edges), 1.0, tau)
+    both = jax.jit(jax.value_and_grad(lambda weights: jd.training_loss(replace(system, weights=weights), tau)))
+    expected = partial(peers.rho_by_eigenvalues, L, 2 * tau)
+    inverses = partial(peers.complex_inverses, L, 400)
+    return Race("400 NumPy inverses", lambda: jax.block_until_ready(both(system.weights))[0], inverses, 1e-6, expected)
 
 
 def batch(count: int) -> Race:
@@ -286,6 +340,9 @@ CASES: dict[str, tuple[Callable[[int], Race], tuple[int, ...]]] = {
     "networkit": (partial(sparse, "NetworKit's estimate", peers.trace_by_trees, 0.05), (2000,)),
     "loss": (loss, (300,)),
     "front": (front, (16,)),
+    "formation": (formation, (300,)),
+    "late_reweight": (late_reweight, (24,)),
+    "training": (training, (10,)),
     "batch": (batch, (2000,)),
     "grid": (partial(grid, "greedy"), (4941,)),
     "sketch": (partial(grid, "sketch"), (4941,)),

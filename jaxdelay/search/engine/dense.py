@@ -27,6 +27,7 @@ from jaxdelay.search.engine.subsets import (
 from jaxdelay.search.grids import AllPairs, LinkList
 from jaxdelay.search.rule import Position, Rule
 from jaxdelay.search.scorer import SECOND, Effort, Hints, Leg, Scorer, SearchTask, SubsetScorer
+from jaxdelay.stopping import seconds_left
 
 quick_advance = batchable(advance)
 _FROM_INVERSES = {False: quick_advance, True: batchable(advance, tuned=True)}
@@ -96,7 +97,8 @@ class DenseScorer(Scorer):
         position = self.position_after(changes, hints)
         size = padded_nodes(self.matrices.n)
         capacity = 8 * size
-        at_once = max(16, (int(SECOND) + size**3) // (position.weights.size + 50 * size)) // 2
+        work = min(SECOND + size**3, seconds_left() * SECOND / 2)
+        at_once = max(16, int(work) // (position.weights.size + 50 * size)) // 2
         allowed = min(steps, capacity, at_once)
         log = Log.at_start(rule, allowed, capacity)
         # Inverting beforehand saves a CPU a third of the time, and takes half as much memory again.
