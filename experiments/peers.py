@@ -123,7 +123,7 @@ def complex_inverses(L: Matrix, count: int) -> float:
 
 
 def rho_by_quadrature(power: Callable[[float], float], unit: float) -> float:
-    """(1/π) ∫ power(ω) dω, octave by octave around this frequency. Past the last, the power falls like 1/ω² or faster."""
+    """(1/π) ∫ power(ω) dω, octave by octave around this frequency. Past the last, the power falls like 1/ω²."""
     from scipy.integrate import quad
 
     ends = [0, *(unit * 2.0 ** np.arange(-8, 11))]

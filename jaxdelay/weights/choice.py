@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from jaxdelay.compute.batching import is_batched
 from jaxdelay.devices import has_memory
 from jaxdelay.evaluate.agents.evaluator import Modal
 from jaxdelay.evaluate.dense.evaluator import Dense
@@ -31,11 +32,11 @@ class _Costs(NamedTuple):
 
 
 def step_rule(
-    asked: str, evaluator: Evaluator, m: int, criterion: Criterion, headroom: Headroom, *, on_host: bool = True
+    asked: str, evaluator: Evaluator, m: int, criterion: Criterion, headroom: Headroom, *, is_verb: bool = False
 ) -> str:
     """For m weights: "newton" or "gradient". One that is asked for is taken, unless Newton's matrices do not fit.
 
-    `on_host` is for a verb, where projected gradient must be compiled and Newton's method as a rule need not.
+    A verb must compile projected gradient, and as a rule runs Newton's method in NumPy.
     """
     if asked not in ("auto", "newton") or (isinstance(evaluator, ByResolvents) and not isinstance(evaluator, Dense)):
         return "gradient"
@@ -47,10 +48,12 @@ def step_rule(
 
     may_be_blind = evaluator.output is not None or (evaluator.noise is not None and evaluator.noise.ndim == 2)
     is_stiff = headroom.is_asked or may_be_blind or not criterion.is_total
+    if is_batched() and isinstance(evaluator, Dense) and not is_stiff:  # both are compiled there, and once for all
+        return "gradient"
     steps = (_NEWTON_STEPS, _GRADIENT_STEPS_IF_STIFF if is_stiff else _GRADIENT_STEPS)
     if headroom.is_asked and not (isinstance(evaluator, Dense) or criterion.spans_losses):
         steps = (_NEWTON_STEPS_AT_A_GUARD, _GRADIENT_STEPS_AT_A_GUARD)
-    head_start = on_host * _COMPILING * (-2 if costs.compiles_newton else 1 if is_stiff else _SHARE_IF_PLAIN)
+    head_start = is_verb * _COMPILING * (-2 if costs.compiles_newton else 1 if is_stiff else _SHARE_IF_PLAIN)
     return "newton" if steps[0] * costs.newton < steps[1] * costs.gradient + head_start else "gradient"
 
 

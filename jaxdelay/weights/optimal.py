@@ -81,7 +81,7 @@ def optimal_weights(
     shares = (_as_share(headroom, "headroom", dtype), _as_share(total_headroom, "total_headroom", dtype))
     asked = Headroom.of(system, delay, *shares)
     asked_for = "newton" if needs_newton and method == "auto" else method
-    rule = step_rule(asked_for, evaluator, len(system.edges), criterion, asked, on_host=False)
+    rule = step_rule(asked_for, evaluator, len(system.edges), criterion, asked)
     if rule == "gradient" and not criterion.is_total:
         raise InputError(
             f"in optimal_weights, the objective {objective} needs Newton's method, and so the dense evaluator and room "

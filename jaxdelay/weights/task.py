@@ -38,7 +38,7 @@ class WeightTask(NamedTuple):
     Attributes:
         links: with the signed weight that one unit of each variable adds.
         keeps_links: whether they are added to the model's own links, or are all that there is.
-        is_padded: whether its objective is for compiled code, which problems of like size then share.
+        padding: the step rule whose compiled code it is to share with problems of like size; None if nothing compiles.
     """
 
     model: Model
@@ -47,7 +47,7 @@ class WeightTask(NamedTuple):
     keeps_links: bool = False
     criterion: Criterion = TOTAL
     surrogate: Poles | None = None
-    is_padded: bool = True
+    padding: str | None = "gradient"
 
     @property
     def ceiling(self) -> float:
@@ -84,10 +84,10 @@ def _at_one_loss(task: WeightTask, today: Evaluator) -> Any:
     if isinstance(today, Dense):  # more links would not make it sparse
         system = system.changed(evaluator="dense")
     evaluator = replace(_evaluator_of_cases(replace(model, system=system), criterion), surrogate=task.surrogate)
-    if not task.is_padded:
+    if task.padding is None:
         evaluator = evaluator.with_system(system).seeing(model.output, model.noise)
     elif isinstance(evaluator, Dense):
-        evaluator = _on_the_ladder(evaluator)
+        evaluator = _on_the_ladder(evaluator, task.padding)
     elif "agent" in evaluator.parts:  # the solver's steps compile for each number of variables
         evaluator = evaluator.padded(evaluator.n)
     unit = padded(task.links.weights, len(evaluator.system.edges))
@@ -103,7 +103,7 @@ def _at_one_loss(task: WeightTask, today: Evaluator) -> Any:
     rows = failure_cases(intact) if criterion.over_failures else np.zeros(0, "int32")
     size = len(rows)
     if isinstance(evaluator, Dense):
-        size = padded_links(size) if task.is_padded else size
+        size = padded_links(size) if task.padding else size
         check_memory(20 * size * evaluator.n, "use fewer candidates, or the objective total")
     failing = (padded(rows, size, fill=len(unit) + evaluator.n), np.arange(size) < len(rows))
     return worst_case(
@@ -130,12 +130,13 @@ def _evaluator_of_cases(model: Model, criterion: Criterion) -> Evaluator:
     return evaluator_of(model, Purpose.FAILURES if criterion.over_failures else Purpose.VALUES, criterion)
 
 
-def _on_the_ladder(evaluator: Dense) -> Dense:
+def _on_the_ladder(evaluator: Dense, rule: str) -> Dense:
     """Padded, with an output and noise of few shapes, so that problems of like size share compiled code."""
     count = len(evaluator.system.edges)
     check_memory(14 * evaluator.n**2 + 30 * count, "use the sparse evaluator, or fewer candidates")
     size = padded_nodes(evaluator.n)
-    evaluator = evaluator.padded(size, padded_links(count, max(512, 8 * size)))
+    # A step of Newton's method pays for the cube of the links, padding included.
+    evaluator = evaluator.padded(size, padded_links(count, 64 if rule == "newton" else max(512, 8 * size)))
 
     def squared_off(rows: Any) -> Any:
         """With the same XᵀX."""

@@ -18,7 +18,11 @@ GRAPHS = [random_graph(n, 2 * n, seed=n, decades=0.5) for n in (9, 14, 23, 32)]
 
 @pytest.mark.parametrize(
     "verb",
-    [lambda graph: jd.grow(graph, "60%", len(graph) // 3, method="greedy"), lambda graph: jd.reweight(graph, "60%")],
+    [
+        lambda graph: jd.grow(graph, "60%", len(graph) // 3, method="greedy"),
+        lambda graph: jd.reweight(graph, "60%"),
+        lambda graph: jd.reweight(graph, "60%", headroom=1.0),
+    ],
 )
 def test_a_batch_gives_the_designs_of_one_at_a_time(verb):
     *designs, error = together([lambda graph=graph: verb(graph) for graph in [*GRAPHS[:3], nx.empty_graph(3)]])

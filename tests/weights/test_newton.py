@@ -96,7 +96,7 @@ def test_past_the_memory_it_takes_the_gradient_method(monkeypatch):
 )
 def test_an_expansion_has_the_derivatives_of_its_values(net, model):
     problem = Problem.pose("reweight", net, 0.04, model)
-    task = problem.task_on(Branches.of(net))._replace(is_padded=False)
+    task = problem.task_on(Branches.of(net))._replace(padding=None)
     objective = objective_of(task, problem.evaluator)
     x = np.linspace(0.7, 1.1, net.m)
     shares = np.random.default_rng(0).dirichlet(np.ones(objective.case_count))

@@ -99,7 +99,7 @@ class Allocation:
         """The step rule. Beside the SDP it proves the bound."""
         problem = self.problem
         asked = self.settings.method
-        chosen = step_rule(asked, problem.evaluator, self.links.size, problem.criterion, problem.headroom)
+        chosen = step_rule(asked, problem.evaluator, self.links.size, problem.criterion, problem.headroom, is_verb=True)
         if asked == "newton" != chosen:
             problem.notes.append("the matrices of Newton's method would not fit in memory, so projected gradient ran")
         return chosen
@@ -109,7 +109,7 @@ class Allocation:
         """Its variables are the weights. A link that may have none is no link, so it cannot stand in for another."""
         units = self.links._replace(weights=np.greater(self.budget.upper, 0).astype(float))
         task = self.problem.task_on(units, self.surrogate, keeps_links=self.keeps_links)
-        return task._replace(is_padded=self.method == "gradient" or is_batched())
+        return task._replace(padding=self.method if self.method == "gradient" or is_batched() else None)
 
     @cached_property
     def objective(self) -> Objective:
