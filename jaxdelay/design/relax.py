@@ -58,9 +58,7 @@ def relax_growth(
     problem.require_stable()
     links = new_links(problem, candidates, weights, at=at, within=within).additions()
     if not (k and links.size):
-        return Outcome.unchanged(problem).design(
-            "gradient" if method == "auto" else method, Status.OPTIMAL, [problem.before], problem.before
-        )
+        return Outcome.unchanged(problem).design(method, Status.OPTIMAL, [problem.before], problem.before)
 
     whole = links.weights
     nothing = np.zeros_like(whole)

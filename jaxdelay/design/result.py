@@ -208,9 +208,9 @@ class Design:
     @property
     def rank(self) -> Rank:
         """Among designs for one problem, the lower is the better."""
-        return (
-            Rank(0, len(self.bridges) if self.criterion.over_failures else 0, self.after) if self.stable else INFEASIBLE
-        )
+        if not self.stable:
+            return INFEASIBLE
+        return Rank(0, len(self.bridges) if self.criterion.over_failures else 0, self.after)
 
     @property
     def room(self) -> float:

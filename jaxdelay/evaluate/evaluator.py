@@ -63,8 +63,8 @@ class Taylor(NamedTuple):
 
     def to_the(self, power: float) -> "Taylor":
         """That of a power of the value."""
-        value = self.value**power
         with np.errstate(all="ignore"):
+            value = self.value**power
             shares = self.slopes / self.value
             bend = self.hessian / self.value + (power - 1) * shares[:, None] * shares[None, :]
             return Taylor(value, power * value * shares, power * value * bend)

@@ -194,9 +194,15 @@ def _with_shorter_delays(evaluator: Frequency, may_be_stable: Flag, tau: Scalar)
     stretch = evaluator.stretch(tau, enough=1 / _KNEE).value
     is_past = (stretch > 0) & (_KNEE * stretch < 1)
     scale = jnp.where(is_past, _KNEE * stretch, 1)
-    rho = evaluator.with_system(system.stretched(scale)).value(scale * tau)
-    # At higher order ρ_ss falls with the square of the weights, and the stretch slowly. This must outgrow that.
-    factor = scale**-2 if len(system.agent.a) == 2 else (1 + 20 * (1 / scale - 1)) / scale**3
+    if (
+        system.agent.is_the_papers
+    ):  # for whom lighter links are shorter delays, and a derivative in them compiles sooner
+        rho = _scaled(evaluator, scale).value(tau)
+        factor = 1 / scale
+    else:
+        rho = evaluator.with_system(system.stretched(scale)).value(scale * tau)
+        # At higher order ρ_ss falls with the square of the weights, and the stretch slowly. This must outgrow that.
+        factor = scale**-2 if len(system.agent.a) == 2 else (1 + 20 * (1 / scale - 1)) / scale**3
 
     rate = evaluator.growth_without_delay(stretch == 0)
     # Stability that rounding hides comes with a ρ_ss past all that can be computed, so it must not score as a growth.

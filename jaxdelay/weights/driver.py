@@ -76,9 +76,8 @@ def minimise(
     padded = Budget(np.float64(total), objective.pad(lower), objective.pad(upper), objective.pad(costs, costs.max()))
     by_newton = settings.method == "newton"
     ceilings = (*objective.ceilings(), *limits)
-    setup = Setup(
-        Fixed(traits, settings.optimizer), padded, ceilings, np.float64(max(settings.tolerance, traits.resolution))
-    )
+    tolerance = np.float64(max(settings.tolerance, traits.resolution))
+    setup = Setup(Fixed(traits, settings.optimizer), padded, ceilings, tolerance)
 
     trail = np.zeros((0, 2))
     legs = (_by_newton if by_newton else _by_gradient)(objective, setup, objective.pad(start), settings)
@@ -88,9 +87,8 @@ def minimise(
         # A trial that is no iteration of its own rewrites the last row.
         trail = np.concatenate([trail, rows])[: record.iterations]
         trail[-1] = (record.value, record.bound)
-        stage = (
-            f"gap {1 - max(record.bound, 0) / record.value:.1e}" if record.value < np.inf else "seeking a stable start"
-        )
+        is_found = record.value < np.inf
+        stage = f"gap {1 - max(record.bound, 0) / record.value:.1e}" if is_found else "seeking a stable start"
         report(stage, int(record.iterations), settings.max_iterations)
         status = _why_to_stop(setup, state, settings)
         if status is not None:

@@ -34,8 +34,11 @@ def test_a_fixed_part_near_the_ceiling_leaves_a_true_proof(held, share):
     assert design.bound_history.max() <= reference.after
 
 
-def test_a_search_cut_short_ends_its_history_at_its_result():
-    design = jd.reweight(HOUSE, 0.1, headroom=2, budget=10, leaders={4: 0.9 * CEILING}, max_iterations=12)
+@pytest.mark.parametrize(("method", "most"), [("gradient", 12), ("newton", 3)])
+def test_a_search_cut_short_ends_its_history_at_its_result(method, most):
+    design = jd.reweight(
+        HOUSE, 0.1, headroom=2, budget=10, leaders={4: 0.9 * CEILING}, method=method, max_iterations=most
+    )
     assert design.status == "iteration_limit"
     assert design.history[-1] == pytest.approx(design.after)
 

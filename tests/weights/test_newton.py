@@ -197,3 +197,9 @@ def test_optimal_weights_is_all_of_reweight_with_its_prices(net, model, keywords
 def test_what_is_not_offered_is_named(call, cause):
     with pytest.raises(jd.InputError, match=cause):
         call()
+
+
+def test_a_relaxation_whose_links_use_up_the_headroom():
+    design = jd.relax_growth(HOUSE, "50%", 2, headroom=1.0, max_iterations=20)
+    assert design.room >= 1 - 1e-8
+    assert design.lower_bound <= design.after <= design.before

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import optax
@@ -20,6 +21,7 @@ from jaxdelay.evaluate.choice import evaluator_of
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.criterion import TOTAL, Criterion
+from jaxdelay.model.headroom import ROUNDING
 from jaxdelay.model.measure import SURROGATE, Poles, surrogate_named
 from jaxdelay.model.model import Model
 from jaxdelay.model.parts import TRACES
@@ -99,8 +101,11 @@ class Allocation:
         """The step rule. Beside the SDP it proves the bound."""
         problem = self.problem
         asked = self.settings.method
+        # Links that use up the headroom leave no inside, which is where Newton's method moves.
+        if self.keeps_links and cast(Dense, problem.evaluator).fastest() > problem.ceiling * (1 - ROUNDING):
+            return "gradient"
         chosen = step_rule(asked, problem.evaluator, self.links.size, problem.criterion, problem.headroom, is_verb=True)
-        if asked == "newton" != chosen:
+        if asked == "newton" and chosen != asked:
             problem.notes.append("the matrices of Newton's method would not fit in memory, so projected gradient ran")
         return chosen
 
