@@ -12,6 +12,7 @@ from jaxdelay.model.branches import Branches
 from jaxdelay.model.headroom import Headroom
 from jaxdelay.model.keywords import as_model
 from jaxdelay.weights.solver import rounds
+from jaxdelay.weights.solver.record import Fixed, Setup
 from jaxdelay.weights.task import WeightTask, objective_of
 
 from oracles import absent, dense, margin, random_graph, rho, with_link
@@ -52,16 +53,16 @@ def test_one_vmap_solves_for_several_headrooms_and_prices_them():
 
     def solve(longest_delay):
         guarded = replace(objective, height=np.pi / 2 / longest_delay)
-        setup = rounds.Setup(rounds.StepRule(guarded.traits), budget, guarded.ceilings(), np.float64(1e-6))
+        setup = Setup(Fixed(guarded.traits), budget, guarded.ceilings(), np.float64(1e-6))
         state, _ = rounds.run(guarded, setup, rounds.begin(setup, 0.1 * ones), np.int32(2000), np.zeros((1, 2)))
         return state
 
     delays = 3 * TAU * np.array([1, 0.99, 1.01])
     states = jax.device_get(jax.jit(jax.vmap(solve))(delays))
-    assert states.has_converged(1e-6).all()
-    for weights, value, delay in zip(states.best, states.value, delays, strict=True):
+    assert states.record.has_converged(1e-6).all()
+    for weights, value, delay in zip(states.record.best, states.record.value, delays, strict=True):
         found = NETWORK.with_links(NETWORK.edges, weights[:20]).laplacian()
         assert value == pytest.approx(rho(found, TAU), rel=1e-10)
         assert delay <= margin(found) <= delay * (1 + 1e-4)
     price = np.sum(states.multipliers[0].columns[0] ** 2)
-    assert price == pytest.approx((states.value[2] - states.value[1]) / 0.02, rel=1e-2)
+    assert price == pytest.approx((states.record.value[2] - states.record.value[1]) / 0.02, rel=1e-2)
