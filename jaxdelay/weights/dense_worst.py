@@ -15,8 +15,9 @@ from jaxdelay.evaluate.dense.spectrum import Couplings, Decomposed
 from jaxdelay.evaluate.resolvents import Forms
 from jaxdelay.model.branches import across, at_ends, differences
 from jaxdelay.model.measure import Measure, with_few_poles
+from jaxdelay.weights.cases import Failures, Nodes
 from jaxdelay.weights.objective import Evaluation, Expansion, Variables, with_barrier
-from jaxdelay.weights.worst import Failures, Nodes, PerCase, Pull, WorstCase, smoothed
+from jaxdelay.weights.worst import PerCase, Pull, WorstCase, smoothed
 
 _InModes = Float[Array, "modes modes"]
 _PROBES = 4

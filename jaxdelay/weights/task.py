@@ -21,11 +21,12 @@ from jaxdelay.model.padding import padded, padded_links, padded_nodes
 from jaxdelay.model.system import System
 from jaxdelay.network.merging import rows_among
 from jaxdelay.network.raw_graph import DENSE_LIMIT
+from jaxdelay.weights.cases import Failures, Nodes, failure_cases
 from jaxdelay.weights.dense_worst import DenseFailures, DenseNodes
 from jaxdelay.weights.objective import Objective
 from jaxdelay.weights.sampled import with_allowance
 from jaxdelay.weights.total import OfModes, Total, total_for
-from jaxdelay.weights.worst import LEAST_PRIOR, Failures, Nodes, Smoothing, WorstCase, failure_cases, worst_of
+from jaxdelay.weights.worst import LEAST_PRIOR, Smoothing, WorstCase, worst_of
 
 _MOST_FAILING_WEIGHTS = 128
 _MOST_WEIGHTS_FOR_NODES = 1_024

@@ -228,13 +228,11 @@ class Allocation:
         """A guard slows it even where the headroom does not bind, so it first tries without."""
         if not self.objective.traits.guards_headroom:
             return self._descend(start)
-        without_room = replace(
-            self, problem=self.problem.with_room(0.0, 0.0), settings=self.settings._replace(method="gradient")
-        )
+        settings = self.settings._replace(method="gradient")
+        without_room = replace(self, problem=self.problem.with_room(0.0, 0.0), settings=settings)
         unguarded = without_room._descend(start, limits=self._ceilings_of_the_mean())
         if self.load(unguarded.x) <= 1:
             return unguarded._replace(barrier=0.0)  # any that it had was not on the headroom
-        settings = self.settings
         if self.links.latency is not None:  # along a fold of the edge, steps can go on gaining next to nothing
             settings = settings._replace(max_iterations=min(settings.max_iterations, _MOST_STEPS_AT_EDGE))
         return self._descend(self._within_room(unguarded.x, start), settings)

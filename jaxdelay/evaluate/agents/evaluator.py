@@ -1,148 +1,30 @@
 """Like agents, from one dense decomposition: ρ_ss = Σ Δ_i f(λ_i), with each mode's variance f in closed form."""
 
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple, Self, cast
+from typing import Self, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxdelay.compute.arrays import Flag, PerNode, Scalar, Square, eps_of, is_traced, matmul
-from jaxdelay.compute.backend import eager_or_compiled, needs_jax, on_host, stop_gradient, xp
-from jaxdelay.compute.differentiation import along, custom_jvp, is_moving, with_derivatives
+from jaxdelay.compute.arrays import PerNode, Scalar, Square, eps_of, is_traced, matmul
+from jaxdelay.compute.backend import eager_or_compiled, needs_jax, stop_gradient, xp
+from jaxdelay.compute.differentiation import with_derivatives
 from jaxdelay.compute.loops import at_each
 from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.agents.integral import InTheModes
-from jaxdelay.evaluate.agents.mode import Modes, PerMode, Variances
-from jaxdelay.evaluate.agents.spectral import Differences, InModes
+from jaxdelay.evaluate.agents.mode import Modes
+from jaxdelay.evaluate.agents.network import Decomposed, rho_of
 from jaxdelay.evaluate.dense.derivatives import eigenvalue
 from jaxdelay.evaluate.dense.evaluator import Dense
-from jaxdelay.evaluate.dense.spectrum import Spectrum
 from jaxdelay.evaluate.evaluator import Answer, Delays, Evaluator, PerBranch, Taylor, masked_slopes
-from jaxdelay.evaluate.frequency.characteristic import Coefficients, with_least_lag
+from jaxdelay.evaluate.frequency.characteristic import with_least_lag
 from jaxdelay.evaluate.frequency.evaluator import Frequency, check_integral
 from jaxdelay.evaluate.frequency.variance import Accuracy
 from jaxdelay.model.branches import Branches, across, differences
 from jaxdelay.model.inputs import Noise, Output
 from jaxdelay.model.parts import Support
 from jaxdelay.model.signal import Signal, screened
-
-_NUDGE = 1e-4  # of a mode's clearance, in a finite difference
-
-
-class _Network(NamedTuple):
-    """What no delay changes. Unless it `is_valid`, these are stand-ins that cause no NaN."""
-
-    L: Square
-    spectrum: Spectrum
-    a: Coefficients
-    k: Coefficients
-    signal: Signal | None
-    is_valid: Flag
-
-    def at(self, tau: Scalar) -> tuple["_Stable", Flag]:
-        """Its modes at this delay, or stable stand-ins; and whether they are its own."""
-        is_finite = self.is_valid & (tau >= 0) & (tau < np.inf)
-        verdict = Modes.of(self.a, self.k, self.spectrum.values).verdict(xp.where(is_finite, tau, 0))
-        is_finite &= verdict.is_stable.all()
-        harmless = np.poly(-1.0 - np.arange(len(self.a) - 1))[::-1].astype(self.a.dtype)
-        stable = _Stable(
-            L=self.L,
-            spectrum=self.spectrum._replace(values=xp.where(is_finite, self.spectrum.values, 1)),
-            a=xp.where(is_finite, self.a, harmless),
-            k=xp.where(is_finite, self.k, 0.1),
-            tau=xp.where(is_finite, tau, 0),
-            clearance=xp.where(is_finite, verdict.clearance, 0.1),
-            signal=self.signal,
-        )
-        return stable, is_finite
-
-
-class _Stable(NamedTuple):
-    """A stable network at one delay. Only `near` has derivatives in L."""
-
-    L: Square
-    spectrum: Spectrum
-    a: Coefficients
-    k: Coefficients
-    tau: Scalar
-    clearance: PerMode
-    signal: Signal | None
-
-    def variances(self, eigenvalues: PerMode | None = None) -> Variances:
-        """Of its modes, or of some that are very near them."""
-        eigenvalues = self.spectrum.values if eigenvalues is None else eigenvalues
-        return Modes.of(self.a, self.k, eigenvalues).variances(self.tau, self.clearance)
-
-    def differences(self) -> Differences:
-        """Those of each mode's variance."""
-        values = self.spectrum.values
-        if on_host():  # where only Newton's method reads the second derivative
-            found = self.variances()
-            below, above = (values * (1 + side * _NUDGE * self.clearance) for side in (-1, 1))
-            bends = (self.variances(above).slopes - self.variances(below).slopes) / (above - below)
-            bends = xp.where(above != below, bends, 0)
-        else:
-            found, changes = jax.jvp(self.variances, (values,), (jnp.ones_like(values),))
-            bends = changes.slopes
-        return Differences.of(values, found.values, found.slopes, bends)
-
-    @property
-    def seen(self) -> Array | None:
-        """SᵀQ."""
-        return None if self.signal is None else self.signal.seen(self.spectrum.vectors)
-
-    @property
-    def gram(self) -> InModes | None:
-        """QᵀL_o Q."""
-        seen = self.seen
-        return None if seen is None else matmul(seen.T, seen)
-
-    @property
-    def visibility(self) -> PerMode:
-        """The diagonal of that."""
-        seen = self.seen
-        return self.spectrum.visibility if seen is None else xp.sum(seen**2, axis=0)
-
-    def near(self) -> InModes:
-        """f(L) in the modes."""
-        return self.differences().near(self.spectrum, self.L)
-
-    def smooth_value(self) -> Scalar:
-        """ρ_ss by way of `near`."""
-        gram = self.gram
-        return jnp.trace(self.near()) if gram is None else jnp.sum(gram * self.near())
-
-    def gradient(self) -> Square:
-        """Of ρ_ss in L."""
-        fixed = stop_gradient(self)
-        gram = fixed.gram
-        in_modes = fixed.variances().slopes if gram is None else gram * fixed.differences().first
-        return with_derivatives(fixed.spectrum.from_modes(in_modes), _smooth_gradient, self)
-
-
-def _smooth_gradient(stable: _Stable, _varies: object) -> Square:
-    return jax.grad(lambda L: stable._replace(L=L).smooth_value())(stable.L)
-
-
-@custom_jvp
-def _rho(stable: _Stable) -> Scalar:
-    """Its gradient in L takes one product, where that of `smooth_value` would take ten."""
-    return xp.sum(stable.visibility * stable.variances().values)
-
-
-@partial(_rho.defjvp, symbolic_zeros=True)
-def _rho_jvp(primals: tuple[_Stable], tangents: tuple[_Stable]) -> tuple[Scalar, Scalar]:
-    (stable,), (moves,) = primals, tangents
-    value = _rho(stable)
-    change = jnp.sum(stable.gradient() * moves.L) if is_moving(moves.L) else jnp.zeros_like(value)
-    others = {name: getattr(moves, name) for name in ("a", "k", "tau", "signal")}
-    if any(map(is_moving, jax.tree.leaves(others))):
-        given = {name: getattr(stable, name) for name in others}
-        change += along(lambda moved: stable._replace(**moved).smooth_value(), given, others)
-    return value, change
 
 
 @pytree
@@ -183,13 +65,11 @@ class Modal(Evaluator):
             a = jnp.where(crosses, a, jnp.eye(len(a), dtype=a.dtype)[-1])
             k = jnp.where(crosses, k, jnp.eye(len(k), dtype=k.dtype)[0])
             deciding = jnp.where(crosses, eigenvalue(spectrum, L, value), 1)
-            return jnp.where(
-                crosses, Modes.of(a, k, deciding[None]).margins_at(jnp.where(crosses, frequency, 1)[None])[0], 0
-            )
+            margins = Modes.of(a, k, deciding[None]).margins_at(jnp.where(crosses, frequency, 1)[None])
+            return jnp.where(crosses, margins[0], 0)
 
-        return with_derivatives(
-            margin, smooth, (L, spectrum, a, k, spectrum.values[first], frequencies[first], crosses)
-        )
+        inputs = (L, spectrum, a, k, spectrum.values[first], frequencies[first], crosses)
+        return with_derivatives(margin, smooth, inputs)
 
     def delay_slope(self, tau: Delays) -> Delays:
         return super().delay_slope(tau) if needs_jax(self, tau) else self._delay_slope(tau)
@@ -240,7 +120,7 @@ class Modal(Evaluator):
         """For what depends on the links and the leaders alone."""
         return Dense(self.system, kept=self.kept)
 
-    def _network(self, *, values_suffice: bool = False) -> _Network:
+    def _network(self, *, values_suffice: bool = False) -> Decomposed:
         subspace = self.system.subspace
         L, spectrum, is_valid = self._links.checked_spectrum(values_suffice=values_suffice)
         output, noise, is_sound = screened(self.output, self.noise, subspace)
@@ -253,7 +133,7 @@ class Modal(Evaluator):
         k = xp.where(is_valid, k, 1)
         a = with_least_lag(xp.where(is_valid, a, 1), k, abs(values).max(), xp.ones((), "int32"))
         signal = None if output is None and noise is None else Signal.of(output, noise, subspace, self.dtype)
-        return _Network(L, spectrum._replace(values=values), a, k, signal, is_valid)
+        return Decomposed(L, spectrum._replace(values=values), a, k, signal, is_valid)
 
     @eager_or_compiled
     def _value(self, tau: Delays) -> tuple[Delays, Delays]:
@@ -262,7 +142,7 @@ class Modal(Evaluator):
 
         def at(tau: Scalar) -> tuple[Scalar, Scalar]:
             stable, is_finite = network.at(tau)
-            return xp.where(is_finite, _rho(stable), np.inf), eps_of(tau) / stable.clearance.min()
+            return xp.where(is_finite, rho_of(stable), np.inf), eps_of(tau) / stable.clearance.min()
 
         return at_each(at, tau)
 

@@ -128,14 +128,14 @@ def _begin(setup: Setup, cone: Cone | None, start: Variables, *, cases: int) -> 
     here = Point(lower, zeros + 1, zeros + 1 / cases, matrix)
     towards = Point(extra, zeros, zeros, matrix)
     plan = Plan(
-        here,
-        Merit(zero + np.inf, zero),
-        zero,
-        towards,
-        zero + 1,
-        xp.stack([lower, lower]),
-        0 * start,
-        xp.diag(0 * start),
+        here=here,
+        merit=Merit(zero + np.inf, zero),
+        barrier=zero,
+        step=towards,
+        length=zero + 1,
+        landings=xp.stack([lower, lower]),
+        gradient=xp.zeros_like(start),
+        factor=xp.diag(xp.zeros_like(start)),
     )
     path = Path.empty(start) if setup.traits.guards_headroom else None
     return State(Record.blank(setup, lower + extra), plan, xp.zeros((), "int32"), xp.full((), 2, "int32"), path)
@@ -145,9 +145,8 @@ def _begin(setup: Setup, cone: Cone | None, start: Variables, *, cases: int) -> 
 def trial_of(setup: Setup, state: State) -> tuple[Variables, Float[Array, " cases"]]:
     """Where the objective is to be expanded next, and with which shares to its cases."""
     trial = _trial(setup, state.plan)
-    return xp.where(
-        state.record.has_converged(setup.tolerance), state.plan.landings[-state.landings_left], trial.x
-    ), trial.shares
+    lands = state.record.has_converged(setup.tolerance)
+    return xp.where(lands, state.plan.landings[-state.landings_left], trial.x), trial.shares
 
 
 @eager_or_compiled
@@ -171,15 +170,14 @@ def step(setup: Setup, cone: Cone | None, state: State, found: Expansion) -> Sta
     stepped = record.after(setup, trial.x, value, xp.where(is_accepted, bound, -np.inf), prices)
     stepped = select(is_accepted | is_first, stepped, record)
     has_narrowed = (stepped.value < record.value) | (stepped.bound > record.bound)
-    moved = State(
-        stepped,
-        select(
-            is_accepted, _planned(setup, system, merit, bound, gradient), plan._replace(length=_SHORTENS * plan.length)
-        ),
-        xp.where(has_narrowed, 0, idle + is_accepted.astype("int32")),
-        state.landings_left,
-        None if path is None else select(is_accepted, path.then(trial.x, value), path),
+    shortened = plan._replace(length=_SHORTENS * plan.length)
+    moved = state._replace(
+        record=stepped,
+        plan=select(is_accepted, _planned(setup, system, merit, bound, gradient), shortened),
+        idle=xp.where(has_narrowed, 0, idle + is_accepted.astype("int32")),
+        path=None if path is None else select(is_accepted, path.then(trial.x, value), path),
     )
+    # Once the gap is closed, the trial was a landing.
     return select(record.has_converged(setup.tolerance), _landed(setup, state, found), moved)
 
 
