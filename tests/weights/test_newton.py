@@ -37,6 +37,7 @@ def test_the_three_methods_agree():
     assert newton.after == pytest.approx(sdp.after, rel=2e-4)
     assert newton.lower_bound <= min(gradient.after, sdp.after)
     assert newton.headroom_price == pytest.approx(gradient.headroom_price, rel=1e-2)
+    assert jd.reweight(graph, "70%", headroom=0.01, budget=5).headroom_price == 0
     assert len(newton.history) <= 15 < len(gradient.history)
 
 

@@ -187,7 +187,9 @@ class Allocation:
         if not problem.headroom.is_asked or problem.model.period is not None:
             return None
         if self.objective.ceilings():
-            return minimum.ceiling_price * problem.tau / problem.headroom.longest_delay
+            # A multiplier stays a little above zero where the ceiling does not bind.
+            binds = minimum.ceiling_price > self.settings.tolerance * minimum.history[-1]
+            return minimum.ceiling_price * problem.tau / problem.headroom.longest_delay if binds else 0.0
         price = minimum.barrier and minimum.barrier * self.objective.guard_slope(self.objective.pad(minimum.last))
         # A barrier has a price even where the headroom does not bind, but then one that is lost in the tolerance.
         return price if price > _PRICE_OF_NOTHING * minimum.barrier else 0.0
