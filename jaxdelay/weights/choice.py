@@ -71,7 +71,7 @@ def _costs(evaluator: Evaluator, m: int, criterion: Criterion) -> _Costs:
     if isinstance(evaluator, Frequency) or (isinstance(evaluator, Modal) and sees_nodes):
         terms = m if system.own_latency or system.directed else 2 * m
         gradient = 1e7 + 3e4 * n**2 + 200 * n**3
-        costs = _Costs(gradient, 1.5 * gradient + 300 * terms**2 * (n + 40), numbers + 200 * terms**2)
+        costs = _Costs(gradient, 1.5 * gradient + 300 * terms**2 * (n + 40), numbers + 200 * terms**2 + 400 * n**2)
     elif isinstance(evaluator, Modal):
         gradient = 4e6 + 0.5 * n**3
         costs = _Costs(gradient, 2 * gradient + m**2 * n * (0.06 * n + 2), numbers)

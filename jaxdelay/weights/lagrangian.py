@@ -32,8 +32,7 @@ def at_interior_point(x: Variables, lagrangian: AtInteriorPoint) -> Scalar:
     values = jnp.where(shares > 0, objective.values(x), 0)
     merit = jnp.sum(shares * values)
     if len(shares) > 1:  # the cases that bind stay level with each other
-        # A stiffer spring would be no truer, and its rounding would pass for an optimum that is not unique.
-        stiffness = shares / (slacks.cases + eps_of(x) ** 0.4 * jax.lax.stop_gradient(merit))
+        stiffness = shares / slacks.cases
         rises = _moving_part(values)
         merit += jnp.sum(stiffness * (rises - jnp.sum(stiffness * rises) / stiffness.sum()) ** 2) / 2
 

@@ -192,7 +192,7 @@ def test_the_best_weights_of_a_worst_case_follow_the_budget(objective):
     @jax.jit
     def best(total):
         budget = jd.Budget(total, costs=np.linspace(1, 1.5, 6))
-        return jd.optimal_weights(HOUSE, 0.1, budget, objective=objective, headroom=1.9, tolerance=1e-10).weights
+        return jd.optimal_weights(HOUSE, 0.1, budget, objective=objective, headroom=1.9, tolerance=1e-8).weights
 
     assert_allclose(jax.jacrev(best)(9.0), (best(9.01) - best(8.99)) / 0.02, atol=5e-4)
 
