@@ -194,9 +194,8 @@ def _with_shorter_delays(evaluator: Frequency, may_be_stable: Flag, tau: Scalar)
     stretch = evaluator.stretch(tau, enough=1 / _KNEE).value
     is_past = (stretch > 0) & (_KNEE * stretch < 1)
     scale = jnp.where(is_past, _KNEE * stretch, 1)
-    if (
-        system.agent.is_the_papers
-    ):  # for whom lighter links are shorter delays, and a derivative in them compiles sooner
+    if system.agent.is_the_papers:
+        # For this agent lighter links are shorter delays, and a derivative in them compiles sooner.
         rho = _scaled(evaluator, scale).value(tau)
         factor = 1 / scale
     else:

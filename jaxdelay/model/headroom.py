@@ -34,9 +34,8 @@ class Headroom(NamedTuple):
         stretch = 1 + total if has_total and system.latency is not None else None
         share = on_tau
         if has_total and stretch is None:  # with no latencies, τ is the whole delay
-            share = (
-                namespace(on_tau, total).maximum(on_tau, total) if is_traced((on_tau, total)) else max(on_tau, total)
-            )
+            larger = namespace(on_tau, total).maximum if is_traced((on_tau, total)) else max
+            share = larger(on_tau, total)
         # With a period, a headroom asks for half of one even at τ = 0.
         if not is_traced(share) and not (share and (is_traced(tau) or tau or system.period is not None)):
             return cls(tau, on_tau, total, stretch=stretch)

@@ -122,9 +122,8 @@ class Failures(WorstCase):
         evaluator = self.intact.at(x)
         branches = evaluator.system.branches()
         survives = (np.arange(branches.size, dtype="int32") != row).astype(x.dtype)
-        return evaluator.with_system(evaluator.system.with_branch_weights(survives * branches.weights)), survives[
-            : len(x)
-        ]
+        failed = evaluator.system.with_branch_weights(survives * branches.weights)
+        return evaluator.with_system(failed), survives[: len(x)]
 
 
 def failure_cases(intact: Total) -> Indices:

@@ -153,7 +153,7 @@ class DenseFailures(_DenseWorst, Failures):
         own_shares = matmul(shares, 1 - survives)
         surviving_shares = shares.sum() - own_shares[:, None] - own_shares[None, :] + xp.diag(own_shares)
 
-        gradients = survives * found.expansion(rows, gram).slopes[None, :]
+        gradients = survives * found.slopes(rows, gram)[None, :]
         half = xp.zeros((), x.dtype)
         resistances = []
         for place, (term, biharmonic, slack) in enumerate(zip(measure.terms(), forms.biharmonic, slacks, strict=True)):

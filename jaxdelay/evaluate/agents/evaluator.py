@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxdelay.compute.arrays import PerNode, Scalar, Square, eps_of, is_traced, matmul
+from jaxdelay.compute.arrays import Scalar, Square, eps_of, is_traced, matmul
 from jaxdelay.compute.backend import eager_or_compiled, needs_jax, stop_gradient, xp
 from jaxdelay.compute.differentiation import with_derivatives
 from jaxdelay.compute.loops import at_each
@@ -76,9 +76,6 @@ class Modal(Evaluator):
 
     def covariance(self, tau: Scalar) -> Square:
         return self._covariance(tau) if self.noise is None else _reported(*self._covariance_under_noise(tau))
-
-    def node_variance(self, tau: Scalar) -> PerNode:
-        return self.covariance(tau).diagonal()
 
     def sensitivity(self, tau: Scalar, branches: Branches) -> PerBranch:
         if _brings_latency(branches):
@@ -175,9 +172,8 @@ class Modal(Evaluator):
         stable, is_finite = stop_gradient(self)._network().at(stop_gradient(tau))
         kernel, accuracy = InTheModes.of((stable.a, stable.k), stable.spectrum, stable.tau, is_finite).kernel()
         sigma = xp.where(is_finite, stable.spectrum.from_modes(kernel * cast(Array, stable.gram)), np.inf)
-        return with_derivatives(
-            sigma, lambda given, _: given[0].by_integral().covariance(given[1]), (self, tau)
-        ), accuracy
+        sigma = with_derivatives(sigma, lambda given, _: given[0].by_integral().covariance(given[1]), (self, tau))
+        return sigma, accuracy
 
     @eager_or_compiled
     def _gains(self, tau: Scalar, given: Branches) -> tuple[PerBranch, Accuracy]:
@@ -192,9 +188,8 @@ class Modal(Evaluator):
         )
         _, falls, accuracy = modes.gains(changes)
         falls = xp.where(allowed, falls, -np.inf)
-        return with_derivatives(
-            falls, lambda each, _: each[0].by_integral().gain(*each[1:]), (self, tau, given)
-        ), accuracy
+        falls = with_derivatives(falls, lambda each, _: each[0].by_integral().gain(*each[1:]), (self, tau, given))
+        return falls, accuracy
 
 
 def _reported(result: Array, accuracy: Accuracy) -> Array:

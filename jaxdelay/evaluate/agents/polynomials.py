@@ -7,6 +7,7 @@ from jaxdelay.compute.arrays import eps_of
 from jaxdelay.compute.backend import stop_gradient, xp
 from jaxdelay.compute.differentiation import as_root, divided
 from jaxdelay.compute.loops import loop
+from jaxdelay.evaluate.frequency.characteristic import by_horner, complex_type
 
 Polynomials = Complex[Array, "powers *each"]
 Roots = Complex[Array, "degree *each"]
@@ -15,11 +16,8 @@ _MOST_STEPS = 60  # a repeated root gains only a bit or two with each
 
 
 def at(polynomials: Polynomials, points: Roots) -> Roots:
-    """Each polynomial at its own points, by Horner's rule."""
-    total = xp.zeros_like(points)
-    for power in reversed(range(len(polynomials))):
-        total = total * points + polynomials[power][None]
-    return total
+    """Each polynomial at its own points."""
+    return by_horner(polynomials[:, None], points)
 
 
 def derivative(polynomials: Polynomials) -> Polynomials:
@@ -79,6 +77,6 @@ def _first_guesses(sizes: Array) -> Roots:
             [(logs[low] - logs[high]) / (high - low) for high in range(count, degree + 1)] for low in range(count)
         ]
         radius = xp.exp(xp.array(balances).min(axis=1).max(axis=0))
-        return radius.astype(f"complex{16 * sizes.dtype.itemsize}") * complex(np.exp(2.4j * count))
+        return radius.astype(complex_type(sizes)) * complex(np.exp(2.4j * count))
 
     return xp.stack([guess(count) for count in range(1, degree + 1)])

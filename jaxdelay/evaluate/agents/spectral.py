@@ -55,9 +55,8 @@ class Differences(NamedTuple):
 
     def near(self, spectrum: Spectrum, L: Square) -> InModes:
         """f(L) in the modes, with two derivatives in L."""
-        change = spectrum.into_modes(
-            _twice_differentiable(L - jax.lax.stop_gradient(L))
-        )  # zero, but for its derivative
+        # Zero, but for its derivative.
+        change = spectrum.into_modes(_twice_differentiable(L - jax.lax.stop_gradient(L)))
         change = (change + change.T) / 2
         linear = self.first * change
         apart = matmul(linear, change)

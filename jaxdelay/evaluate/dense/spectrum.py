@@ -265,18 +265,20 @@ class Decomposed(NamedTuple):
         """
         measure = self.measure
         values = self.spectrum.values
-        if gram is None:
-            visibility = self.spectrum.visibility
-            slopes = matmul(rows**2, measure.divided_difference(values, values))
-        else:
-            visibility = gram.diagonal()
-            in_modes = gram * measure.divided_difference(values[:, None], values[None, :])
-            slopes = xp.sum(matmul(rows, in_modes) * rows, axis=1)
+        visibility = self.spectrum.visibility if gram is None else gram.diagonal()
         hessian = xp.zeros((), values.dtype)
         for term in measure.terms()[:2]:
             resistance, biharmonic = Couplings.of(term, values, rows, rows, gram)
             hessian = hessian + 2 * term.factor * term.slope**2 * resistance * biharmonic
-        return Taylor(self.or_else(xp.sum(visibility * measure.of_mode(values))), slopes, hessian)
+        return Taylor(self.or_else(xp.sum(visibility * measure.of_mode(values))), self.slopes(rows, gram), hessian)
+
+    def slopes(self, rows: Float[Array, "branches modes"], gram: Float[Array, "modes modes"] | None) -> Array:
+        """Those of `expansion`, without the cost of its Hessian."""
+        values = self.spectrum.values
+        if gram is None:
+            return matmul(rows**2, self.measure.divided_difference(values, values))
+        in_modes = gram * self.measure.divided_difference(values[:, None], values[None, :])
+        return xp.sum(matmul(rows, in_modes) * rows, axis=1)
 
     def or_else(self, value: Array, otherwise: float = np.inf) -> Array:
         """`value` for a stable and connected network."""

@@ -131,15 +131,15 @@ class Loop(ABC):
 
     def agent(self, s: Points) -> Points:
         """a(s)."""
-        return _polynomial(self.as_complex(self.a), s)
+        return by_horner(self.as_complex(self.a), s)
 
     def agent_size(self, s: Points) -> Float[Array, " s"]:
         """The sum of the sizes of its terms. Beside a root they cancel the feedback, so Δ may be far smaller."""
-        return _polynomial(abs(self.a), abs(s))
+        return by_horner(abs(self.a), abs(s))
 
     def controller(self, s: Points) -> Points:
         """k(s) e^{-sτ}."""
-        return _polynomial(self.as_complex(self.k), s) * xp.exp(-s * self.as_complex(self.tau))
+        return by_horner(self.as_complex(self.k), s) * xp.exp(-s * self.as_complex(self.tau))
 
 
 @pytree
@@ -431,8 +431,8 @@ def _where_it_outweighs(a: Coefficients, b: Coefficients) -> Scalar:
     return radii.sum()
 
 
-def _polynomial(coefficients: Array, s: Array) -> Array:
-    """By Horner's rule. JAX's own would be a loop, which takes longer to compile."""
+def by_horner(coefficients: Array, s: Array) -> Array:
+    """A polynomial in rising powers, along the first axis. JAX's own would be a loop, which takes longer to compile."""
     total = xp.zeros_like(s) + coefficients[-1]
     for power in reversed(range(len(coefficients) - 1)):
         total = total * s + coefficients[power]

@@ -148,9 +148,8 @@ def _coordinates_jvp(merit: Merit, primals: tuple[Optimum, _Inputs], tangents: t
     def solve(product: LinearMap, right: Vector) -> Vector:
         # A singular system may still have solutions. It has none for a vector that follows no pattern.
         probe = jax.random.normal(jax.random.key(0), right.shape, right.dtype)
-        solutions, solved = jax.lax.map(
-            partial(_solved, product, partial(face.preconditioned, found.factor)), jnp.stack([right, probe])
-        )
+        preconditioned = partial(face.preconditioned, found.factor)
+        solutions, solved = jax.lax.map(partial(_solved, product, preconditioned), jnp.stack([right, probe]))
         return jnp.where(found.converged & solved.all(), solutions[0], jnp.nan)
 
     pull = along(partial(condition, here), inputs, tangents[1])
