@@ -53,6 +53,7 @@ from .model.agent import Agent as Agent
 from .model.padding import stack as stack
 from .model.system import System as System
 from .network import Network as Network
+from .search.leaders import greedy_leaders as greedy_leaders
 from .search.picks import Picks as Picks
 from .search.picks import greedy as greedy
 from .search.picks import random_greedy as random_greedy

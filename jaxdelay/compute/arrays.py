@@ -97,14 +97,26 @@ def as_edges(edges: object, n: int, *, stacked: bool = False) -> Edges:
     if not has_shape or pairs.dtype.kind not in "iu":
         remedy = "; transpose them" if pairs.ndim == 2 and len(pairs) == 2 != pairs.shape[1] else ""
         raise InputError(f"edges must be integers of shape (m, 2), not {pairs.dtype} of shape {pairs.shape}{remedy}")
-    if is_traced(pairs):
+    return _in_range(pairs, n, "edges")
+
+
+def as_nodes(nodes: object, n: int, name: str) -> Int[Array, " count"]:
+    """Node positions as int32, checked as the ends of links are."""
+    positions = _as_array(nodes, name)
+    if positions.ndim != 1 or (positions.size and positions.dtype.kind not in "iu"):
+        raise InputError(f"{name} must list positions of nodes, not {positions.dtype} of shape {positions.shape}")
+    return _in_range(positions, n, name) if positions.size else cast(Array, np.zeros(0, "int32"))
+
+
+def _in_range(positions: Array, n: int, name: str) -> Array:
+    if is_traced(positions):
         # No position may wrap into range, or pass for the reference. A negative one goes past the end too.
-        return jnp.where((pairs < 0) | (pairs.astype(float) > n), n, pairs.astype("int32"))
-    lowest = np.min(np.asarray(pairs))
-    highest = np.max(np.asarray(pairs))
+        return jnp.where((positions < 0) | (positions.astype(float) > n), n, positions.astype("int32"))
+    lowest = np.min(np.asarray(positions))
+    highest = np.max(np.asarray(positions))
     if lowest < 0 or highest >= n:
-        raise InputError(f"edges must hold node positions from 0 to {n - 1}, not {lowest} to {highest}")
-    return pairs if pairs.dtype == np.int32 else cast(Array, np.asarray(pairs, "int32"))
+        raise InputError(f"{name} must hold node positions from 0 to {n - 1}, not {lowest} to {highest}")
+    return positions if positions.dtype == np.int32 else cast(Array, np.asarray(positions, "int32"))
 
 
 def are_nodes(edges: Edges, n: int | Array) -> Bool[Array, " m"]:

@@ -114,6 +114,11 @@ def stop_gradient(tree: _T) -> _T:
     return tree if on_host() else jax.lax.stop_gradient(tree)
 
 
+def materialised(arrays: _T) -> _T:
+    """Have XLA store these. Left alone, it merges them into the loops that read them, which may then run far slower."""
+    return arrays if on_host() else jax.lax.optimization_barrier(arrays)
+
+
 def einsum(subscripts: str, *operands: Array) -> Array:
     """The sum of products at full precision."""
     return xp.einsum(subscripts, *operands) if on_host() else jnp.einsum(subscripts, *operands, precision="highest")

@@ -46,7 +46,7 @@ def _opened(*arrays: Array, program: Any) -> Sequence[Array]:
 
 
 def _sealed_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, program: Any) -> tuple[Any, Any]:
-    return _jvp_in_moving(lambda arrays: _opened(*arrays, program=program), primals, tangents)
+    return jvp_in_moving(lambda arrays: _opened(*arrays, program=program), primals, tangents)
 
 
 def _sealed_batch(_axis: object, arrays: Sequence[Array], axes: Sequence[int | None], *, program: Any) -> tuple:
@@ -73,10 +73,10 @@ def along(function: Callable[[_Inputs], Array], inputs: _Inputs, tangents: _Inpu
     """The function's derivative along the tangents. Only inputs that move are differentiated, since not all can be."""
     leaves, structure = jax.tree.flatten(inputs)
     changes = structure.flatten_up_to(tangents)
-    return _jvp_in_moving(lambda arrays: function(structure.unflatten(arrays)), leaves, changes)[1]
+    return jvp_in_moving(lambda arrays: function(structure.unflatten(arrays)), leaves, changes)[1]
 
 
-def _jvp_in_moving(
+def jvp_in_moving(
     function: Callable[[list[Array]], _Result], primals: Sequence[Array], tangents: Sequence[Any]
 ) -> tuple[_Result, _Result]:
     """`jax.jvp`, with the inputs that do not move held as constants."""

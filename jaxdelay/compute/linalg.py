@@ -2,6 +2,7 @@
 
 In jaxlib 0.10 and 0.11.0, a batched LAPACK call waits on the pool of threads that runs it, so two at once can wait for
 each other for ever. So on a CPU each routine here takes its matrices one at a time. Other devices get the whole batch.
+A batch of small matrices is inverted by products, on every device.
 
 Each is a primitive, since no transformation can then look inside it and batch the call again. Its derivatives are
 products, which need no LAPACK.
@@ -24,6 +25,9 @@ from jaxdelay.compute.backend import on_host, xp
 from jaxdelay.compute.loops import repeat
 
 _SQUARINGS = 8
+_MANY = 8  # matrices
+_SMALL = 64  # rows; more would take long to compile
+_SWEPT = 8  # rows, up to which elimination is quicker than halving
 _WHOLE = 256  # rows, up to which a matrix is not halved
 _WHOLE_ON_THE_HOST = 64  # NumPy has no triangular inverse, and its general one takes six times the work
 
@@ -33,8 +37,11 @@ Derivative = Callable[[Sequence[Array], Array], Sequence[Array]]
 """From a routine's results and a change in its matrix, the change in each result."""
 
 
-def _guarded(derivative: Derivative | None = None) -> Callable[[Routine], Routine]:
-    """Make a routine safe to batch. Without a `derivative`, its matrix must come through `stop_gradient`."""
+def _guarded(derivative: Derivative | None = None, of_many: Routine | None = None) -> Callable[[Routine], Routine]:
+    """Make a routine safe to batch. Without a `derivative`, its matrix must come through `stop_gradient`.
+
+    `of_many` does the same for many small matrices, with no LAPACK.
+    """
 
     def guard(routine: Routine) -> Routine:
         primitive = Primitive(f"jaxdelay_{routine.__name__}")
@@ -57,12 +64,17 @@ def _guarded(derivative: Derivative | None = None) -> Callable[[Routine], Routin
             results = primitive.bind(*primals)
             return results, list(derivative(results, tangents[0]))
 
+        def or_by_products(general: Routine, matrices: Array) -> Sequence[Array]:
+            are_many = math.prod(matrices.shape[:-2]) >= _MANY and matrices.shape[-1] <= _SMALL
+            return of_many(matrices) if of_many and are_many else general(matrices)
+
         primitive.def_impl(run)
         primitive.def_abstract_eval(lambda matrices: jax.make_jaxpr(routine)(matrices).out_avals)
         batching.fancy_primitive_batchers[primitive] = over_a_batch
         ad.primitive_jvps[primitive] = with_changes
-        mlir.register_lowering(primitive, mlir.lower_fun(routine))
-        mlir.register_lowering(primitive, mlir.lower_fun(partial(_in_turn, routine)), platform="cpu")
+        mlir.register_lowering(primitive, mlir.lower_fun(partial(or_by_products, routine)))
+        on_a_cpu = partial(or_by_products, partial(_in_turn, routine))
+        mlir.register_lowering(primitive, mlir.lower_fun(on_a_cpu), platform="cpu")
         return primitive.bind
 
     return guard
@@ -112,7 +124,41 @@ def _change_in_inverse_factor(results: Sequence[Array], change: Array) -> Sequen
     return (-matmul(lower_half, factor),)
 
 
-@_guarded(_change_in_inverse_factor)
+def _by_halves(matrices: Array, of_half: Callable[[Array], Array]) -> Array:
+    """The inverse factor, from those of the first half and of its Schur complement."""
+    half = matrices.shape[-1] // 2
+    first = of_half(matrices[..., :half, :half])
+    coupling = matmul(matrices[..., half:, :half], first.mT)
+    second = of_half(matrices[..., half:, half:] - matmul(coupling, coupling.mT))
+    corner = -matmul(second, matmul(coupling, first))
+    upper = xp.concatenate([first, xp.zeros_like(corner.mT)], axis=-1)
+    return xp.concatenate([upper, xp.concatenate([corner, second], axis=-1)], axis=-2)
+
+
+def _by_products(matrices: Array) -> Array:
+    """The inverse factors of a batch. Each is NaN from its first pivot that is not positive."""
+    n = matrices.shape[-1]
+    if n > _SWEPT:
+        return _by_halves(matrices, _by_products)
+    # With the batch as the last axis, each step is a few long vector operations.
+    batch_last = jnp.moveaxis(matrices, (-2, -1), (0, 1))
+    places = jax.lax.broadcasted_iota("int32", batch_last.shape[1:], 0)
+
+    def eliminate(k: Array, work: Array) -> Array:
+        """The column that it clears takes that of the inverse of the unit factor."""
+        row = jax.lax.dynamic_index_in_dim(work, k, keepdims=False)
+        pivot = jax.lax.dynamic_index_in_dim(row, k)
+        multiples = jnp.where(places > k, row / jnp.where(pivot > 0, pivot, jnp.nan), 0)
+        cleared = jnp.where((places > k)[:, None] & (places == k)[None], 0, work)
+        return cleared - multiples[:, None] * jnp.where(places == k, 1, row)[None]
+
+    swept = jnp.moveaxis(jax.lax.fori_loop(np.int32(0), np.int32(n - 1), eliminate, batch_last), (0, 1), (-2, -1))
+    pivots = swept.diagonal(axis1=-2, axis2=-1)[..., None]
+    unit_factor = jnp.where(np.broadcast_to(np.eye(n, dtype=bool), swept.shape), 1, jnp.tril(swept))
+    return unit_factor * jax.lax.rsqrt(jnp.where(pivots > 0, pivots, jnp.nan))
+
+
+@_guarded(_change_in_inverse_factor, lambda matrices: (_by_products(matrices),))
 def inverse_factor(matrices: Array) -> Sequence[Array]:
     """Just the lower triangular W with WᵀW = A⁻¹. It is NaN unless A is positive definite."""
     factor = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
@@ -143,7 +189,6 @@ def inverse_and_log_det(matrices: Array) -> Sequence[Array]:
 def inverse_cholesky(matrix: Square, splits: int = 3) -> Square:
     """The lower triangular W with WᵀW = matrix⁻¹, or NaN. Halving turns most of the work into fast matrix products."""
     n = len(matrix)
-    half = n // 2
     if on_host() and n <= _WHOLE_ON_THE_HOST:
         try:
             return xp.tril(xp.linalg.inv(xp.linalg.cholesky(matrix)))
@@ -151,11 +196,7 @@ def inverse_cholesky(matrix: Square, splits: int = 3) -> Square:
             return xp.full_like(matrix, np.nan)
     if not on_host() and (n <= _WHOLE or not splits):
         return inverse_factor(matrix)[0]
-    first = inverse_cholesky(matrix[:half, :half], splits - 1)
-    coupling = matmul(matrix[half:, :half], first.T)
-    second = inverse_cholesky(matrix[half:, half:] - matmul(coupling, coupling.T), splits - 1)
-    corner = -matmul(second, matmul(coupling, first))
-    return xp.block([[first, xp.zeros_like(corner.T)], [corner, second]])
+    return _by_halves(matrix, partial(inverse_cholesky, splits=splits - 1))
 
 
 def symmetric_eigen(matrix: Square) -> Sequence[Array]:

@@ -1,13 +1,14 @@
 """What every way of evaluating a network answers. `choice.py` picks the way."""
 
+import functools
 import inspect
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdelay.compute.arrays import Edges, Flag, PerLink, PerNode, Scalar, Square, namespace
-from jaxdelay.compute.backend import quick_jit, xp
+from jaxdelay.compute.backend import on_host, quick_jit, xp
 from jaxdelay.compute.loops import mapped
+from jaxdelay.compute.stacks import in_chunks
 from jaxdelay.errors import InputError, PrecisionWarning
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.headroom import Headroom
@@ -30,6 +32,7 @@ from jaxdelay.network.delay import Delay
 
 Delays = Float[Array, "*delays"]
 PerBranch = Float[Array, " branches"]
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class Answer(NamedTuple):
@@ -206,6 +209,17 @@ class Evaluator(ABC):
         return parts_of(self.system, self.output, self.noise)
 
     @property
+    def network_arrays(self) -> tuple[Any, ...]:
+        """Those that make it this network. Questions that differ only in others can share their work."""
+        system = self.system
+        return system.edges, system.weights, system.latency, system.leaders, system.node_count
+
+    @property
+    def has_quick_way(self) -> bool:
+        """Whether a stack of such networks may take the quick ways that its methods name."""
+        return False
+
+    @property
     def signal(self) -> Signal:
         """That of its output, or else of its noise."""
         return Signal.of(self.output, self.noise, self.system.subspace, self.dtype)
@@ -253,6 +267,28 @@ class Evaluator(ABC):
     def sharing_plan(self, system: System) -> Self | None:
         """On the host: for a system with other links, if that gains by what it has planned or drawn."""
         return None
+
+
+def stackwise(quick: Callable[..., Any] | None = None, *, has_aux: bool = False) -> Callable[[_Method], _Method]:
+    """For a compiled function of an evaluator: `vmap` takes its networks `in_chunks`, by `quick` if it can."""
+
+    def decorate(method: _Method) -> _Method:
+        @functools.wraps(method)
+        def run(evaluator: Evaluator, *arguments: Any, **static: Any) -> Any:
+            if on_host():
+                return method(evaluator, *arguments, **static)
+            return in_chunks(
+                functools.partial(method, **static),
+                (evaluator, *arguments),
+                rows=evaluator.n,
+                apart=evaluator.network_arrays,
+                quick=quick if evaluator.has_quick_way else None,
+                has_aux=has_aux,
+            )
+
+        return cast(_Method, run)
+
+    return decorate
 
 
 def after_none(changes: Branches) -> Branches:

@@ -25,7 +25,7 @@ from jaxdelay.evaluate.dense.covariance import coupled_modes, steady_covariance
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.dense.matrices import laplacian_of, weight_on
 from jaxdelay.evaluate.dense.spectrum import Decomposed
-from jaxdelay.evaluate.evaluator import Delays, Evaluator, PerBranch, masked_slopes
+from jaxdelay.evaluate.evaluator import Delays, Evaluator, PerBranch, masked_slopes, stackwise
 from jaxdelay.model.branches import Branches, across
 from jaxdelay.model.parts import MODES
 from jaxdelay.model.subspace import Subspace
@@ -164,10 +164,12 @@ class Lossy(Evaluator):
     TAKES = MODES
 
     @quick_jit
+    @stackwise()
     def value(self, tau: Delays) -> Delays:
         return at_each(partial(self._value_of, *self._matrices()), tau)
 
     @quick_jit
+    @stackwise()
     def margin(self) -> Scalar:
         """Bisection between no delay and the mean network's margin, on whole numbers of periods."""
         fixed = jax.lax.stop_gradient(self)
@@ -191,11 +193,13 @@ class Lossy(Evaluator):
         return jnp.where(has_limit, periods * self.system.clock.period, jnp.inf)
 
     @quick_jit
+    @stackwise()
     def covariance(self, tau: Scalar) -> Square:
         sigma, stable = self._feedback(*self._matrices(), tau).covariance()
         return jnp.where(stable, sigma, jnp.inf)
 
     @quick_jit
+    @stackwise()
     def sensitivity(self, tau: Scalar, branches: Branches) -> PerBranch:
         ends = branches.ends
         matrices = self._matrices()
@@ -205,6 +209,7 @@ class Lossy(Evaluator):
         return masked_slopes(self.system, ends, in_weights + 2 * present * in_squares, value < jnp.inf)
 
     @quick_jit
+    @stackwise()
     def gain(self, tau: Scalar, changes: Branches) -> PerBranch:
         """A branch changes the noise at every node, so no update of low rank follows it."""
         return Evaluator.gain(self, tau, changes)

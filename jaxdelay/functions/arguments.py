@@ -51,7 +51,7 @@ def signals_for(L: object, system: System, output: object, noise: object) -> tup
     dtype = system.weights.dtype
     drifts = system.subspace.drifts
     if isinstance(L, Network):
-        return as_output(output, L, dtype), as_noise(noise, L, dtype)
+        return as_output(output, L, dtype, drifts=drifts), as_noise(noise, L, dtype)
     return as_output(output, system, dtype, drifts=drifts), as_noise(noise, system.n, dtype)
 
 

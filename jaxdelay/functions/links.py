@@ -124,7 +124,8 @@ def rho_after_failure(
     system = links_as_system(L, "rho_after_failure")
     evaluator = evaluator_for(L, output, noise, Purpose.GAINS)
     delay = as_delay(tau, evaluator.dtype)
-    evaluator = evaluator.sharing_work(delay)
+    if not (evaluator.has_quick_way and is_traced(evaluator.network_arrays)):  # a stack would keep every spectrum
+        evaluator = evaluator.sharing_work(delay)
     intact = evaluator.evaluate(delay).reported()
     removals = (system if feeds else system.changed(leaders=None)).branches().negated()
     # A link of weight zero keeps its derivative, which padding and an absent feed have not.

@@ -1,7 +1,7 @@
 """Builders of output matrices C.
 
 Each takes a number of nodes, a `Network` or graph to name nodes by label, or a `System`. The output of a member of a
-`stack` is of its real nodes, with zeros for the padding, and can be built under `vmap`.
+`stack` is of its real nodes, with zeros for the padding, and can be built under `vmap`. Chosen nodes may be traced too.
 """
 
 from collections.abc import Hashable, Iterable
@@ -9,17 +9,22 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import NDArray
 
-from jaxdelay.compute.arrays import is_traced
+from jaxdelay.compute.arrays import as_nodes, is_traced, namespace
 from jaxdelay.errors import InputError, check_count
+from jaxdelay.model.branches import at_ends, incidence
 from jaxdelay.model.system import System
 from jaxdelay.network import Network
 from jaxdelay.network.network import as_network
 
 Nodes = int | Network | System | Any
 Matrix = NDArray[np.float64] | Any
-"""NumPy's, unless a transformation hides how many nodes are real."""
+"""NumPy's, unless a transformation hides the chosen nodes, or how many are real."""
+
+
+Positions = NDArray[np.int32] | Any
 
 
 def average_output(nodes: Nodes) -> Matrix:
@@ -47,11 +52,14 @@ def orthonormal_output(nodes: Nodes) -> Matrix:
 def pair_output(nodes: Nodes, pairs: Iterable[Iterable[Hashable]]) -> Matrix:
     """x_i - x_j for each chosen pair."""
     nodes = _resolved(nodes)
-    ends = [_positions(nodes, pair) for pair in pairs]
-    if not ends or any(len(pair) != 2 for pair in ends):
+    listed = _listed(pairs)
+    ends = _traced_positions(nodes, listed) if is_traced(listed) else [_positions(nodes, pair) for pair in listed]
+    has_pairs = np.shape(ends)[1:] == (2,) if is_traced(ends) else all(len(pair) == 2 for pair in ends)
+    if not (len(ends) and has_pairs):
         raise InputError("an output of pairs needs one or more pairs, each of two nodes")
     real = _real(nodes)
-    return _unless_of_padding(_differences(len(real), np.array(ends)), real, np.max(ends))
+    ends = namespace(ends).asarray(ends)
+    return _unless_invalid(_differences(len(real), ends), real, ends)
 
 
 def group_output(nodes: Nodes, groups: Iterable[Iterable[Hashable]]) -> Matrix:
@@ -59,43 +67,47 @@ def group_output(nodes: Nodes, groups: Iterable[Iterable[Hashable]]) -> Matrix:
     nodes = _resolved(nodes)
     real = _real(nodes)
     blocks = []
-    last = 0
-    for group in groups:
+    for group in _listed(groups):
         members = _positions(nodes, group)
         if len(members) < 2:
             raise InputError("a group needs two or more nodes, since its members are compared with each other")
-        blocks.append(np.zeros((len(members), len(real))))
-        blocks[-1][:, members] = average_output(len(members))
-        last = max(last, *members)
+        states = _states(len(real), members)
+        blocks.append(_unless_invalid(states - states.mean(axis=0, keepdims=True), real, members))
     if not blocks:
         raise InputError("an output of groups needs one or more groups")
-    return _unless_of_padding(np.vstack(blocks), real, last)
+    return namespace(*blocks).vstack(blocks)
 
 
 def node_output(nodes: Nodes, chosen: Iterable[Hashable], *, from_reference: bool = False) -> Matrix:
     """Each chosen node's deviation from the average of all nodes, or for a network with leaders `from_reference`."""
     nodes = _resolved(nodes)
     members = _positions(nodes, chosen)
-    if not members:
+    if not len(members):
         raise InputError("an output of nodes needs one or more nodes")
     real = _real(nodes)
-    states = 1.0 * np.equal.outer(members, np.arange(len(real)))
-    return _unless_of_padding(states if from_reference else states - _average(real)[None, :], real, max(members))
+    states = _states(len(real), members)
+    return _unless_invalid(states if from_reference else states - _average(real)[None, :], real, members)
 
 
 def _average(real: Matrix) -> Matrix:
     return real / real.sum()
 
 
-def _differences(n: int, pairs: NDArray[np.integer]) -> NDArray[np.float64]:
-    output = np.zeros((len(pairs), n))
-    np.put_along_axis(output, pairs, np.array([[1.0, -1.0]]), axis=1)
-    return output
+def _states(n: int, positions: Positions) -> Matrix:
+    """A row to each of these nodes, which picks its state."""
+    return (positions[:, None] == np.arange(n, dtype="int32")[None, :]).astype(float)
 
 
-def _unless_of_padding(output: Matrix, real: Matrix, last: int) -> Matrix:
-    """Under a transformation, a chosen node that is padding cannot raise an error. It makes the output invalid."""
-    return jnp.where(real[last] > 0, output, jnp.inf) if is_traced(real) else output
+def _differences(n: int, pairs: Positions) -> Matrix:
+    return incidence(n, pairs).T
+
+
+def _unless_invalid(output: Matrix, real: Matrix, positions: Positions) -> Matrix:
+    """Under a transformation, a node that is unknown, padding or named twice cannot raise an error. It gives +inf."""
+    if not is_traced((real, positions)):
+        return output
+    are_distinct = jnp.all(jnp.diff(jnp.sort(positions)) > 0)
+    return jnp.where(are_distinct & jnp.all(at_ends(real, positions) > 0), output, jnp.inf)
 
 
 def _resolved(nodes: Nodes) -> int | Network | System:
@@ -117,10 +129,32 @@ def _real(nodes: Nodes) -> Matrix:
     return 1.0 * (np.arange(n) < int(nodes.node_count))
 
 
-def _positions(nodes: int | Network | System, chosen: Iterable[Hashable]) -> list[int]:
-    if isinstance(chosen, str) or not isinstance(chosen, Iterable):
+def _listed(chosen: Any) -> Any:
+    """A list, or a traced array as it is."""
+    if isinstance(chosen, str) or not isinstance(chosen, Iterable) or getattr(chosen, "ndim", 1) == 0:
         raise InputError(f"expected a list of nodes, not {chosen!r}; pairs and groups come as a list of lists")
-    chosen = list(chosen)
+    if isinstance(chosen, Array):
+        return chosen if is_traced(chosen) else chosen.tolist()
+    return list(chosen)
+
+
+def _traced_positions(nodes: int | Network | System, chosen: Any) -> Positions:
+    if isinstance(nodes, Network) and list(nodes.nodes) != list(range(nodes.n)):
+        raise InputError("traced nodes are positions, and this network's have labels; give its n in its place")
+    try:
+        positions = jnp.asarray(chosen)
+    except (TypeError, ValueError):
+        raise InputError("traced nodes must be positions, in lists of one length") from None
+    return as_nodes(positions.ravel(), len(_real(nodes)), "the chosen nodes").reshape(positions.shape)
+
+
+def _positions(nodes: int | Network | System, given: Iterable[Hashable]) -> Positions:
+    chosen = _listed(given)
+    if is_traced(chosen):
+        traced = _traced_positions(nodes, chosen)
+        if traced.ndim != 1:
+            raise InputError(f"expected a list of nodes, not an array of shape {traced.shape}")
+        return traced
     if isinstance(nodes, Network):
         positions = [nodes.index(node) for node in chosen]
     else:
@@ -132,4 +166,4 @@ def _positions(nodes: int | Network | System, chosen: Iterable[Hashable]) -> lis
             raise InputError(f"unknown node {max(positions)}; the nodes are numbered from 0 to {count - 1}{rest}")
     if len(set(positions)) < len(positions):
         raise InputError(f"a node appears twice in {chosen!r}; name each once")
-    return positions
+    return np.array(positions, "int32")

@@ -15,7 +15,7 @@ from jaxdelay.evaluate.agents.evaluator import Modal
 from jaxdelay.evaluate.dense.derivatives import eigenvalue, resolvent_in_modes
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.dense.spectrum import Spectrum
-from jaxdelay.evaluate.evaluator import Delays, Evaluator
+from jaxdelay.evaluate.evaluator import Delays, Evaluator, stackwise
 from jaxdelay.evaluate.frequency.evaluator import Frequency
 from jaxdelay.evaluate.lossy import Lossy
 from jaxdelay.functions.arguments import array_function, evaluator_for
@@ -66,6 +66,7 @@ def training_loss(
 
 
 @jax.jit
+@stackwise()
 def _loss_of_modes(evaluator: Dense, delays: Delays) -> Delays:
     # Without a delay or a period, every connected network is stable.
     found = evaluator.changed(period=None).decomposed(jnp.zeros((), delays.dtype))
@@ -135,6 +136,7 @@ def _with_moved_poles(measure: Measure, spectrum: Spectrum, L: Square, knee: Sca
 
 
 @jax.jit
+@stackwise()
 def _loss_under_packet_loss(evaluator: Lossy, delays: Delays) -> Delays:
     def at(tau: Scalar) -> Scalar:
         scale = _scale_to_the_knee(evaluator.seeing(), tau)

@@ -72,6 +72,12 @@ class Subspace:
             projected = xp.where(moving, projected - mean, 0)
         return projected
 
+    def seen(self, matrix: Any, gram: Any = None) -> Any:
+        """Tr[L_o X], for a symmetric X that is zero at the nodes that do not move. By default L_o is M."""
+        if gram is not None:
+            return (gram * matrix).sum()
+        return matrix.trace() - matrix.sum() / self.node_count.astype(matrix.dtype) if self.drifts else matrix.trace()
+
     def centred(self, matrix: _Matrix) -> _Matrix:
         """M X M: the part of a square matrix that acts on disagreement."""
         return self.project(self.project(matrix).T).T

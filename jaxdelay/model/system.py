@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any, Self
 
@@ -34,6 +34,8 @@ jax.tree_util.register_static(Network)  # so that a jitted function takes one as
 @dataclass(frozen=True, eq=False, init=False)
 class System:
     """A network as arrays, for every array function. `dataclasses.replace` works under every transformation.
+
+    A stack has a length, and is indexed like an array. What is given once for a whole stack stands for each member.
 
     Attributes:
         n: the number of nodes, padding included. It fixes shapes, so it is static.
@@ -99,6 +101,8 @@ class System:
         )
         set_fields(self, **_as_sampling(period, packet_loss, gains.dtype))
         self.check_sampling()
+        if pairs.ndim > 2:
+            self._spread_over(pairs.shape[:-2])
 
     @classmethod
     def from_network(
@@ -113,6 +117,42 @@ class System:
         """The network's links, latencies and direction. It takes `leaders`, `period` and `packet_loss` too."""
         model = {"directed": network.directed, "own_latency": own_latency, "agent": agent, "evaluator": evaluator}
         return cls(network.n, network.edges, network.weights, network.latency, **model, **deployment)
+
+    def _spread_over(self, stack: tuple[int, ...]) -> None:
+        """Give every array the axes of the stack, which `vmap` expects of all."""
+
+        def spread(name: str, own_axes: int, leaf: Any) -> Any:
+            shape = np.shape(leaf)
+            wanted = stack + shape[len(shape) - own_axes :]
+            if shape == wanted:
+                return leaf
+            if len(shape) != own_axes:
+                raise InputError(f"{name} must be given once, or for each member in the shape {wanted}, not {shape}")
+            return jnp.broadcast_to(jnp.asarray(leaf, jnp.result_type(leaf)), wanted)
+
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if not (each.metadata.get("static") or each.name == "edges" or is_default(value, each.default)):
+                spread_leaf = functools.partial(spread, each.name, int("along" in each.metadata))
+                set_fields(self, **{each.name: jax.tree.map(spread_leaf, value)})
+
+    def __len__(self) -> int:
+        if self.edges.ndim == 2:
+            raise TypeError("this System is one network, and only a stack has members; see jaxdelay.stack")
+        return len(self.edges)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, members: Any) -> Self:
+        """One member by its position, or a stack by a slice, a mask or positions, which may be traced."""
+        rows = np.arange(len(self), dtype="int32")
+        if not is_traced(members):  # NumPy refuses a position past the end, where JAX would take the last
+            members = rows[np.asarray(members) if isinstance(members, Array) else members]
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[members], self)
+
+    def __iter__(self) -> Iterator[Self]:
+        return map(self.__getitem__, range(len(self)))
 
     def check_sampling(self) -> None:
         """Refuse a period or packet loss where it has no meaning."""

@@ -6,7 +6,7 @@ have a weight of zero. A grid lets the best link be found in two quick stages: t
 
 from collections.abc import Callable
 from dataclasses import field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxdelay.compute.arrays import eps_of
-from jaxdelay.compute.backend import on_host, put, xp
+from jaxdelay.compute.backend import materialised, on_host, put, xp
 from jaxdelay.compute.pytrees import STATIC, pytree
 
 # Each of these is NumPy's on the host, and JAX's in compiled code.
@@ -24,7 +24,6 @@ Number = Float[Any, ""]
 Index = Int[Any, ""]
 
 _Combine = Callable[[Any, Any], Any]
-_Arrays = TypeVar("_Arrays")
 _WIDTH = 128
 
 
@@ -142,11 +141,6 @@ def as_cells(values: Shaped[Any, " m"], cells: int = 0) -> Cells:
     spare = np.zeros(rows * _WIDTH - len(values), values.dtype)
     concatenate = np.concatenate if isinstance(values, np.ndarray) else jnp.concatenate
     return concatenate([values, spare]).reshape(rows, _WIDTH)
-
-
-def materialised(arrays: _Arrays) -> _Arrays:
-    """Have XLA store these. Left alone, it merges them into a loop over all links, which then runs far slower."""
-    return arrays if on_host() else jax.lax.optimization_barrier(arrays)
 
 
 def least(scores: Cells) -> tuple[Index, Number]:

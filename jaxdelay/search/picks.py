@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxdelay.compute.arrays import Edges, PerLink, Scalar, as_edges, is_traced, one_to_a_link
 from jaxdelay.errors import check_count
 from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.evaluate.evaluator import stackwise
 from jaxdelay.functions.arguments import closed_forms_for
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.inputs import ByNode, LaplacianLike, as_delay
@@ -29,7 +30,7 @@ class Picks(NamedTuple):
     Nothing here carries a derivative. For one, differentiate `rho_ss` of the result.
 
     Attributes:
-        order: (k,) rows of `edges` in the order chosen, and -1 past `count`.
+        order: (k,) rows of `edges`, or of the `candidates` for leaders, in the order chosen, and -1 past `count`.
         count: how many were chosen. It is 0 for a network that is unstable or disconnected.
         weights: (m,) the weight added to each of `edges`; the result is `L + laplacian(n, edges, weights)`.
         history: (k + 1,) the measure at the start and after each choice; level past `count`.
@@ -72,7 +73,7 @@ def random_greedy(
     measure: str = "surrogate",
 ) -> Picks:
     """The paper's Algorithm 2: k times, draw one of the k best candidates, where dummies outrank those that hurt."""
-    return _solve(AnyOfTheBest(key, _as_count(k)), L, tau, edges, weights, k, output, measure)
+    return _solve(AnyOfTheBest(key, as_count(k)[0]), L, tau, edges, weights, k, output, measure)
 
 
 def sensitivity_greedy(
@@ -89,8 +90,12 @@ def sensitivity_greedy(
     return _solve(Steepest(), L, tau, edges, max_weight, k, output, measure)
 
 
-def _as_count(k: ArrayLike) -> Index:
-    return jnp.asarray(k if is_traced(k) else np.int32(check_count("k", k, most=_MOST_PICKS)), "int32")
+def as_count(k: ArrayLike, candidates: int = 0) -> tuple[Index, int]:
+    """k as an array, and the length of the results. If k is traced, that is the number of candidates."""
+    if is_traced(k):
+        return jnp.asarray(k, "int32"), candidates
+    length = check_count("k", k, most=_MOST_PICKS)
+    return np.int32(length), length
 
 
 def _solve(
@@ -106,37 +111,31 @@ def _solve(
     evaluator = closed_forms_for("an array-level greedy solver", L, output, surrogate=surrogate_named(measure))
     pairs = as_edges(edges, evaluator.n)
     removes = is_traced(weights) or bool(np.any(np.asarray(weights) < 0))
-    length = len(pairs) if is_traced(k) else check_count("k", k, most=_MOST_PICKS)
+    count, length = as_count(k, len(pairs))
     delay = as_delay(tau, evaluator.dtype)
     amounts = one_to_a_link(weights, len(pairs), "weights", evaluator.dtype)
     # A choice has no derivative, and the loop must not be asked for one.
     arrays = jax.lax.stop_gradient((evaluator, delay, pairs, amounts))
-    return _picks(rule, *arrays, _as_count(k), length=length, removes=removes)
+    return _picks(*arrays, count, rule, length=length, removes=removes)
 
 
 @jax.jit(static_argnames=("length", "removes"))
+@stackwise()
 def _picks(
-    rule: Rule,
-    evaluator: Dense,
-    tau: Scalar,
-    edges: Edges,
-    weights: PerLink,
-    k: Index,
-    length: int,
-    removes: bool,
+    evaluator: Dense, tau: Scalar, edges: Edges, weights: PerLink, k: Index, rule: Rule, *, length: int, removes: bool
 ) -> Picks:
-    found = evaluator.decomposed(tau)
-    real = evaluator.system.admits(edges) & (edges[:, 0] != edges[:, 1]) & found.is_finite
+    is_finite = evaluator.is_finite(tau)
+    real = evaluator.system.admits(edges) & (edges[:, 0] != edges[:, 1]) & is_finite
     position = Position.of(Branches(jnp.where(real[:, None], edges, 0), jnp.where(real, weights, 0)), None)
-    tracked = Tracked(found.measure)
+    tracked = Tracked(evaluator.measure(tau))
     if removes:
         tracked = tracked.with_bridge_guard(evaluator.n)
-    start = Log.at_start(rule, jnp.where(found.is_finite, k, 0), length, weights.dtype)
-    matrices = Matrices.of(evaluator, found.gram)
-    matrices = matrices._replace(laplacian=jnp.where(found.is_finite, matrices.laplacian, 0))
+    start = Log.at_start(rule, jnp.where(is_finite, k, 0), length, weights.dtype)
+    matrices = Matrices.of(evaluator, evaluator.gram)
+    matrices = matrices._replace(laplacian=jnp.where(is_finite, matrices.laplacian, 0))
     end, applied = finish(position, tracked, matrices, start)
 
     steps = jnp.arange(length + 1, dtype="int32")
     order = jnp.where(steps < end.moves, end.indices[:, 0], -1)[:length]
     history = end.history[jnp.minimum(steps, end.moves)]
-    return Picks(order, end.moves, applied.ravel()[: len(edges)], found.or_else(history))
+    return Picks(order, end.moves, applied.ravel()[: len(edges)], jnp.where(is_finite, history, jnp.inf))

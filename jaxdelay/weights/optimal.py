@@ -1,5 +1,6 @@
 """The best weights as a pure function of the system, the delay, the budget and the headroom."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jaxdelay.arguments import METHODS
 from jaxdelay.compute.arrays import Scalar, as_floats, is_traced
 from jaxdelay.compute.backend import quick_jit
+from jaxdelay.compute.stacks import in_chunks
 from jaxdelay.errors import InputError, check_choice
 from jaxdelay.evaluate.choice import Purpose
 from jaxdelay.evaluate.frequency.characteristic import Characteristic
@@ -116,7 +118,8 @@ def optimal_weights(
     if tolerance is None:
         tolerance = 1e-6 if dtype.itemsize == 8 else 1e-3
     gap = jnp.maximum(jnp.asarray(tolerance, dtype), minimised.traits.resolution)
-    return _solve(minimised, limits, allowed, unit * start, gap, most, rule=rule).told(OUR_FAULT)
+    problem = (minimised, limits, allowed, unit * start, gap, most)
+    return _solve_stack(problem, rule=rule, n=system.n).told(OUR_FAULT)
 
 
 def _as_share(given: ArrayLike, name: str, dtype: np.dtype) -> Any:
@@ -137,6 +140,11 @@ def _failing(system: System, budget: Budget) -> tuple[Array, Array]:
 
 
 @quick_jit
+def _solve_stack(problem: tuple, *, rule: str, n: int) -> Solution:
+    """Each chunk of a stack ends when its own members have."""
+    return in_chunks(partial(_solve, rule=rule), problem, rows=n, apart=problem)
+
+
 def _solve(
     objective: Objective,
     budget: Budget,

@@ -155,3 +155,51 @@ def test_an_output_that_touches_padding_is_refused_where_it_can_be_seen():
         jd.pair_output(member, [(0, 9)])
     with pytest.raises(jd.InputError, match="vmap"):
         jd.average_output(BATCH)
+
+
+def test_a_stack_is_indexed_like_an_array():
+    values = np.asarray(over_the_batch(lambda system: jd.rho_ss(system, TAU)))
+    assert len(BATCH) == len(list(BATCH)) == 6
+    assert jd.rho_ss(BATCH[-3], TAU) == pytest.approx(values[3])
+    measure = jax.vmap(jd.rho_ss, (0, None))
+    for members in (slice(1, 3), slice(None, None, -3), [3, 0], jnp.array([2, 2]), np.arange(6) % 3 == 0):
+        np.testing.assert_allclose(measure(BATCH[members], TAU), values[members])
+    np.testing.assert_allclose(jax.jit(lambda rows: measure(BATCH[rows], TAU))(jnp.array([3, 1])), values[[3, 1]])
+    for members in (6, [0, 6]):
+        with pytest.raises(IndexError):
+            BATCH[members]
+    with pytest.raises(TypeError, match="one network"):
+        len(CUT)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"period": 0.02}, {"leaders": np.eye(12)[0]}, {"agent": jd.Agent.second_order(1.0, 1.5)}, {"weights": 0.5}],
+    ids=lambda change: next(iter(change)),
+)
+def test_what_is_given_once_stands_for_each_member(change):
+    batch = dataclasses.replace(BATCH[:4], **change)
+    alone = [jd.rho_ss(dataclasses.replace(member, **change), 0.02) for member in BATCH[:4]]
+    np.testing.assert_allclose(jax.vmap(jd.rho_ss, (0, None))(batch, 0.02), alone, rtol=1e-10)
+    assert jd.rho_ss(dataclasses.replace(batch, weights=batch.weights)[2], 0.02) == pytest.approx(alone[2])
+
+
+def test_a_value_for_another_number_of_members_is_refused():
+    with pytest.raises(jd.InputError, match="for each member"):
+        dataclasses.replace(BATCH, period=np.array([0.1, 0.2]))
+
+
+def test_chosen_nodes_may_be_traced():
+    member = BATCH[3]
+
+    def outputs(i, j):
+        pairs = jd.pair_output(member, [(i, j)]), jd.pair_output(member, jnp.array([[i, j]]))
+        return jnp.vstack([*pairs, jd.node_output(member, [i, j]), jd.group_output(member, [[i, j], [0, 1]])])
+
+    good, *bad = jax.vmap(outputs)(jnp.array([2, 2, 2, -1, 4]), jnp.array([5, 9, 40, 3, 4]))
+    np.testing.assert_allclose(good, outputs(2, 5))
+    assert good[0].tolist() == [0, 0, 1, 0, 0, -1, *[0] * 6]
+    assert np.isposinf(np.array(bad)[:, :6]).all()
+    named = jd.Network.from_networkx(nx.path_graph("abc"))
+    with pytest.raises(jd.InputError, match="labels"):
+        jax.jit(lambda i: jd.pair_output(named, [(i, 0)]))(1)

@@ -17,7 +17,7 @@ from jaxdelay.evaluate.agents.mode import Modes
 from jaxdelay.evaluate.agents.network import Decomposed, rho_of
 from jaxdelay.evaluate.dense.derivatives import eigenvalue
 from jaxdelay.evaluate.dense.evaluator import Dense
-from jaxdelay.evaluate.evaluator import Answer, Delays, Evaluator, PerBranch, Taylor, masked_slopes
+from jaxdelay.evaluate.evaluator import Answer, Delays, Evaluator, PerBranch, Taylor, masked_slopes, stackwise
 from jaxdelay.evaluate.frequency.characteristic import with_least_lag
 from jaxdelay.evaluate.frequency.evaluator import Frequency, check_integral
 from jaxdelay.evaluate.frequency.variance import Accuracy
@@ -52,6 +52,7 @@ class Modal(Evaluator):
         return Answer(value, f"rho_ss may be off by a relative {np.max(np.asarray(error)):.0e}: {reason}")
 
     @eager_or_compiled
+    @stackwise()
     def margin(self) -> Scalar:
         L, spectrum, a, k, _, is_valid = self.seeing()._network(values_suffice=True)
         margins, frequencies = Modes.of(a, k, spectrum.values).crossings()
@@ -133,6 +134,7 @@ class Modal(Evaluator):
         return Decomposed(L, spectrum._replace(values=values), a, k, signal, is_valid)
 
     @eager_or_compiled
+    @stackwise(has_aux=True)
     def _value(self, tau: Delays) -> tuple[Delays, Delays]:
         """With its relative error, which a mode near its margin magnifies."""
         network = self._network(values_suffice=self.output is None and self.noise is None)
@@ -155,11 +157,13 @@ class Modal(Evaluator):
         return at_each(at, tau)
 
     @eager_or_compiled
+    @stackwise()
     def _slopes(self, tau: Scalar, ends: Array) -> PerBranch:
         stable, is_finite = self._network().at(tau)
         return masked_slopes(self.system, ends, across(stable.gradient(), ends), is_finite)
 
     @eager_or_compiled
+    @stackwise()
     def _covariance(self, tau: Scalar) -> Square:
         stable, is_finite = self.seeing()._network().at(tau)
         fixed = stop_gradient(stable)
@@ -168,6 +172,7 @@ class Modal(Evaluator):
         return xp.where(is_finite, sigma, np.inf)
 
     @eager_or_compiled
+    @stackwise()
     def _covariance_under_noise(self, tau: Scalar) -> tuple[Square, Accuracy]:
         stable, is_finite = stop_gradient(self)._network().at(stop_gradient(tau))
         kernel, accuracy = InTheModes.of((stable.a, stable.k), stable.spectrum, stable.tau, is_finite).kernel()
@@ -176,6 +181,7 @@ class Modal(Evaluator):
         return sigma, accuracy
 
     @eager_or_compiled
+    @stackwise()
     def _gains(self, tau: Scalar, given: Branches) -> tuple[PerBranch, Accuracy]:
         fixed, fixed_tau, branches = stop_gradient((self, tau, given))
         changes, allowed = Frequency(fixed.system).screened_changes(branches)

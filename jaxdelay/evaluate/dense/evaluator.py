@@ -2,15 +2,15 @@
 
 from dataclasses import KW_ONLY, replace
 from functools import cached_property
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxdelay.compute.arrays import Columns, Edges, Flag, PerLink, Scalar, Square, eps_of, is_traced, matmul
-from jaxdelay.compute.backend import eager_or_compiled, on_host, quick_jit, stop_gradient, xp
+from jaxdelay.compute.arrays import Columns, Edges, Flag, PerLink, PerNode, Scalar, Square, eps_of, is_traced, matmul
+from jaxdelay.compute.backend import eager_or_compiled, materialised, on_host, quick_jit, stop_gradient, xp
 from jaxdelay.compute.linalg import inverse_cholesky
 from jaxdelay.compute.loops import mapped
 from jaxdelay.compute.pytrees import pytree
@@ -18,6 +18,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.evaluate.dense.covariance import steady_covariance
 from jaxdelay.evaluate.dense.derivatives import eigenvalue, resolvent_in_modes, spectral_sum
 from jaxdelay.evaluate.dense.matrices import laplacian_of, resolvent, sandwich, unweighted, weight_on
+from jaxdelay.evaluate.dense.products import Inverted, fastest_mode
 from jaxdelay.evaluate.dense.spectrum import Decomposed, Spectrum, decompose, spectrum_of
 from jaxdelay.evaluate.evaluator import (
     Answer,
@@ -28,6 +29,7 @@ from jaxdelay.evaluate.evaluator import (
     Taylor,
     masked_slopes,
     resolved,
+    stackwise,
 )
 from jaxdelay.evaluate.rates import mode_rates
 from jaxdelay.evaluate.resolvents import AtDelay, ByResolvents, Forms, margin_from, removed_bridges
@@ -35,7 +37,7 @@ from jaxdelay.model.branches import Branches, across, differences
 from jaxdelay.model.inputs import Noise, Output, is_laplacian
 from jaxdelay.model.measure import NO_DELAY
 from jaxdelay.model.parts import CLOSED_FORMS, TRACES, Support
-from jaxdelay.model.signal import screened, signals_of
+from jaxdelay.model.signal import Signal, screened, signals_of
 from jaxdelay.network.delay import Delay
 from jaxdelay.network.raw_graph import DENSE_LIMIT
 
@@ -65,6 +67,14 @@ class Dense(ByResolvents):
         """It takes a dense matrix, however few the links."""
         return self.n**2
 
+    @property
+    def network_arrays(self) -> tuple[Any, ...]:
+        return *super().network_arrays, self.laplacian
+
+    @property
+    def has_quick_way(self) -> bool:
+        return self.kept is None and TRACES.takes(self.parts)
+
     def of_links(self) -> Square:
         """The Laplacian of its links alone."""
         system = self.system
@@ -90,6 +100,49 @@ class Dense(ByResolvents):
             *signals_of(output, noise, subspace, self.dtype),
         )
 
+    def inverted(self, tau: Scalar) -> tuple[Inverted, Signal | None]:
+        """In the place of `decomposed`, for the members of a stack. The signal is None for the default."""
+        subspace = self.system.subspace
+        L, is_valid = self._checked_matrix()
+        if self.laplacian is not None:  # a derivative in a matrix counts only the part that acts on disagreement
+            fixed = stop_gradient(L)
+            L = fixed + subspace.centred(L - fixed)
+        L = materialised(L)
+        output, noise, is_sound = screened(self.output, self.noise, subspace)
+        seen, driven = signals_of(output, noise, subspace, self.dtype)
+        return Inverted.of(L, self.measure(tau), subspace, is_valid & is_sound), seen or driven
+
+    def _quick_value(self, tau: Scalar) -> tuple[Scalar, Flag]:
+        found, signal = self.inverted(tau)
+        return jnp.where(found.is_finite, found.value(signal and signal.gram()), jnp.inf), found.is_sure
+
+    def _quick_margin(self) -> tuple[Scalar, Flag]:
+        L, is_valid = self._checked_matrix()
+        fastest, is_sure = fastest_mode(L)
+        return margin_from(self.system.clock, fastest, is_valid), is_sure & is_valid
+
+    def _quick_covariance(self, tau: Scalar) -> tuple[Square, Flag]:
+        found, _ = self.inverted(tau)
+        sigma = self.system.subspace.centred(found.of_modes())
+        return jnp.where(found.is_finite, sigma, jnp.inf), found.is_sure
+
+    def _quick_forms(self, tau: Scalar, ends: Edges) -> tuple[tuple[AtDelay, Forms], Flag]:
+        found, given = self.inverted(tau)
+        signal = given or self.signal
+        at = AtDelay(found.measure, signal, self.system.branches(), found.is_finite)
+        resolvents = jnp.where(found.is_finite, found.resolvents(), 0)
+        forms = jax.vmap(_forms_of, (0, None, None))(resolvents, given and given.gram(), ends)
+        return (at, Forms(*forms, signal.across(ends))), found.is_sure
+
+    def _quick_verdict(self, tau: Scalar) -> tuple[Flag, Flag]:
+        found, _ = self.inverted(tau)
+        return found.is_finite, found.is_sure
+
+    @stackwise(_quick_verdict)
+    def is_finite(self, tau: Scalar) -> Flag:
+        """Inside `jit`: whether it is valid, connected and stable."""
+        return self.decomposed(tau, values_suffice=True).is_finite
+
     def value(self, tau: Delays) -> Delays:
         return self._at_each(tau) if tau.ndim else self._value(tau)
 
@@ -101,6 +154,7 @@ class Dense(ByResolvents):
         return Answer(value, doubt)
 
     @eager_or_compiled
+    @stackwise(_quick_margin)
     def margin(self) -> Scalar:
         L, spectrum, is_valid = self.checked_spectrum(values_suffice=True)
         fastest = xp.where(self.system.subspace.mode_count > 0, eigenvalue(spectrum, L, spectrum.values[-1]), 0)
@@ -109,12 +163,28 @@ class Dense(ByResolvents):
     def fastest(self) -> Scalar:
         return self.modes.values[-1]
 
-    @eager_or_compiled
     def covariance(self, tau: Scalar) -> Square:
+        return self._covariance(tau) if self.noise is None else self._covariance_under_noise(tau)
+
+    @eager_or_compiled
+    @stackwise()
+    def _covariance_under_noise(self, tau: Scalar) -> Square:
         found = self.decomposed(tau)
         return found.or_else(steady_covariance(found, found.drive))
 
+    @eager_or_compiled
+    @stackwise(_quick_covariance)
+    def _covariance(self, tau: Scalar) -> Square:
+        found = self.decomposed(tau)
+        return found.or_else(steady_covariance(found, None))
+
+    @eager_or_compiled
+    @stackwise()
+    def node_variance(self, tau: Scalar) -> PerNode:
+        return self.covariance(tau).diagonal()
+
     @quick_jit
+    @stackwise()
     def settling_rate(self, tau: Scalar) -> Scalar:
         """The rate of the slowest mode or of the fastest, whichever settles later; -inf for invalid input."""
         L, spectrum, is_valid = self.checked_spectrum()
@@ -125,6 +195,7 @@ class Dense(ByResolvents):
         return jnp.where(is_valid & (tau >= 0), rates.min(), -jnp.inf)
 
     @eager_or_compiled
+    @stackwise(_quick_forms)
     def forms(self, tau: Scalar, ends: Edges) -> tuple[AtDelay, Forms]:
         found = self.decomposed(tau)
         spectrum = found.spectrum
@@ -147,11 +218,15 @@ class Dense(ByResolvents):
         return at, Forms(*mapped(of_term, *found.measure.stacked_terms()[1:]), signal.across(ends))
 
     def sensitivity(self, tau: Scalar, branches: Branches) -> PerBranch:
-        if TRACES.takes(self.parts):
-            return super().sensitivity(tau, branches)
-        return self._by_differentiating(tau, branches.ends)
+        return self._slopes(tau, branches) if TRACES.takes(self.parts) else self._by_differentiating(tau, branches.ends)
 
     @eager_or_compiled
+    @stackwise()
+    def _slopes(self, tau: Scalar, branches: Branches) -> PerBranch:
+        return super().sensitivity(tau, branches)
+
+    @eager_or_compiled
+    @stackwise()
     def gain(self, tau: Scalar, changes: Branches) -> PerBranch:
         return ByResolvents.gain(self, tau, changes) if TRACES.takes(self.parts) else Evaluator.gain(self, tau, changes)
 
@@ -227,13 +302,20 @@ class Dense(ByResolvents):
 
     def checked_spectrum(self, *, values_suffice: bool = False) -> tuple[Square, Spectrum, Flag]:
         """L and its spectrum, or those of no links if it is no Laplacian; and whether it is one."""
-        subspace = self.system.subspace
-        L = self.matrix()
-        is_valid = self.system.is_valid() & is_laplacian(stop_gradient(L), subspace.drifts)
+        L, is_valid = self._checked_matrix()
         L = xp.where(is_valid, L, 0)
-        return L, self.kept or decompose(L, subspace, values_suffice=values_suffice), is_valid
+        return L, self.kept or decompose(L, self.system.subspace, values_suffice=values_suffice), is_valid
+
+    def _checked_matrix(self) -> tuple[Square, Flag]:
+        """L, and whether it is a Laplacian. One that is built from links is, unless a degree overflows."""
+        L = self.matrix()
+        fixed = stop_gradient(L)
+        is_built = self.laplacian is None
+        is_sound = xp.isfinite(fixed.diagonal()).all() if is_built else is_laplacian(fixed, self.system.subspace.drifts)
+        return L, self.system.is_valid() & is_sound
 
     @eager_or_compiled
+    @stackwise(_quick_value)
     def _value(self, tau: Scalar) -> Scalar:
         found = self.decomposed(tau, values_suffice=self.output is None and self.noise is None)
         if found.is_coupled:
@@ -242,10 +324,12 @@ class Dense(ByResolvents):
         return found.or_else(spectral_sum(poles, 0, found.spectrum, found.L, delay, found.gram))
 
     @quick_jit
+    @stackwise()
     def _at_each(self, tau: Delays) -> Delays:
         return jnp.vectorize(self._value)(tau)
 
     @quick_jit
+    @stackwise()
     def _by_differentiating(self, tau: Scalar, ends: Edges) -> PerBranch:
         value, gradient = jax.value_and_grad(lambda L: replace(self, laplacian=L).value(tau))(self.of_links())
         return masked_slopes(self.system, ends, across(gradient + gradient.T, ends) / 2, value < jnp.inf)

@@ -20,7 +20,7 @@ from jaxdelay.compute.arrays import (
     namespace,
     one_to_a_link,
 )
-from jaxdelay.compute.backend import on_host, xp
+from jaxdelay.compute.backend import materialised, on_host, xp
 from jaxdelay.compute.linalg import inverse_cholesky
 from jaxdelay.errors import check_count
 from jaxdelay.evaluate.evaluator import PerBranch
@@ -129,7 +129,9 @@ def _inverted_in_place(matrix: Any, offset: float, subspace: Subspace) -> Any:
 def _gram(matrix: Any) -> Any:
     """XᵀX."""
     if not on_host():
-        return matmul(matrix.T, matrix)
+        # On a CPU a small product is three times as slow if its first factor is transposed within it.
+        rows = materialised(matrix.T) if len(matrix) <= 2 * _SMALL else matrix.T
+        return matmul(rows, rows.T)
     if len(matrix) <= _SMALL:
         return _BLAS.dgemm(1.0, matrix, matrix, trans_a=1).T.astype(matrix.dtype, copy=False)
     upper = _BLAS.dsyrk(1.0, matrix, trans=1)

@@ -21,6 +21,7 @@ from jaxdelay.evaluate.evaluator import (
     after_none,
     falls_from_first,
     masked_slopes,
+    stackwise,
 )
 from jaxdelay.evaluate.frequency.characteristic import Characteristic
 from jaxdelay.evaluate.frequency.extremes import Blur, Bottleneck, blur, growth_rate
@@ -160,6 +161,7 @@ class Frequency(Evaluator):
         return value, masked_slopes(self.system, branches.ends, slopes, value < xp.inf), accuracy
 
     @eager_or_compiled
+    @stackwise()
     def _gains(self, tau: Scalar, given: Branches, *, linear: bool = False) -> _Found:
         system = self.system
         if given.size == 0:
@@ -209,6 +211,7 @@ class Frequency(Evaluator):
         return Channel.of(Characteristic.of(self.system, tau, spare_weight), self.output, self.noise)
 
     @eager_or_compiled
+    @stackwise(has_aux=True)
     def _value(self, tau: Delays) -> tuple[Array, Accuracy]:
         fixed = stop_gradient(self)
 
@@ -236,14 +239,17 @@ class Frequency(Evaluator):
         return sum_over(channel.mesh_for_derivatives(found, in_delays), term) * channel.delta.variance_unit
 
     @eager_or_compiled
+    @stackwise(has_aux=True)
     def _margin(self) -> tuple[Scalar, Accuracy]:
         return delay_margin(Characteristic.of(self.system, xp.zeros((), self.dtype)))
 
     @eager_or_compiled
+    @stackwise(has_aux=True)
     def _stretch(self, tau: Scalar, enough: Scalar | None) -> tuple[Scalar, Accuracy]:
         return delay_stretch(Characteristic.of(self.system, tau), enough)
 
     @eager_or_compiled
+    @stackwise()
     def _covariance(self, tau: Scalar, *, diagonal_only: bool) -> tuple[Array, Accuracy]:
         channel = self.seeing(None, self.noise)._channel(tau)
 

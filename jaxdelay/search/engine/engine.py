@@ -17,11 +17,12 @@ import numpy as np
 from jaxtyping import Array, DTypeLike, Float, Int
 
 from jaxdelay.compute.arrays import Flag, Floats, Indices, Scalar, Square, eps_of, matmul
+from jaxdelay.compute.backend import materialised
 from jaxdelay.compute.loops import bisect, in_any_of_the_batch, select
 from jaxdelay.evaluate.resolvents import Forms, leaves_room
 from jaxdelay.model.branches import Branches, Limits
 from jaxdelay.search.engine.inverses import Inverses, Matrices, Tracked, invert
-from jaxdelay.search.grids import Cells, Grid, Index, Number, at, materialised, row_of, with_row
+from jaxdelay.search.grids import Cells, Grid, Index, Number, at, row_of, with_row
 from jaxdelay.search.rule import GOES_ON, Position, Rule
 from jaxdelay.search.scorer import Leg
 

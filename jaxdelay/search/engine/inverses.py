@@ -158,16 +158,9 @@ def invert(matrices: Matrices, tracked: Tracked, grid: Grid | None = None, amoun
     if tracked.has_skeleton:
         resolvents.append(resolvent(matrices.skeleton().L, NO_DELAY, subspace))
     counted = resolvents[: tracked.term_count]
-    count = subspace.node_count.astype(L.dtype)
-
-    def seen(matrix: Matrix) -> Number:
-        """Tr[L_o X], for an X that is zero at the nodes that do not move."""
-        if Lo is not None:
-            return xp.sum(Lo * matrix)
-        return matrix.trace() - matrix.sum() / count if subspace.drifts else matrix.trace()
-
-    value = sum(term.factor * seen(inverse) for term, inverse in zip(terms, counted, strict=False))
-    value += tracked.measure.polynomial(count - int(subspace.drifts) if Lo is None else Lo.trace(), seen(L))
+    value = sum(term.factor * subspace.seen(inverse, Lo) for term, inverse in zip(terms, counted, strict=False))
+    power = subspace.mode_count.astype(L.dtype) if Lo is None else Lo.trace()
+    value += tracked.measure.polynomial(power, subspace.seen(L, Lo))
     sandwiches = [sandwich(inverse, Lo) for inverse in counted]
     # The engine's default output counts both ends of every link, which is wrong at a node that is the reference.
     if Lo is None and not subspace.drifts and not (on_host() and subspace.moving.all()):

@@ -23,7 +23,7 @@ from jaxdelay.search.scorer import SECOND, Effort, Hints, Leg, Scorer, SearchTas
 from jaxdelay.search.stepwise.trials import Key, Trials, key_of
 
 _AUTO_WORK = 4 * SECOND
-_NEGLIGIBLE = 1e-8
+NEGLIGIBLE = 1e-8
 _FAINT = 1e-4
 _MOST_REFUSALS = 64
 _REPAIRS_TRIED = 8
@@ -222,7 +222,7 @@ class StepwiseScorer(Scorer):
         # case may have been found from some of the cases.
         may_be_hopeful = len(move.indices) > 1 or self.trials.is_hopeful
         claims_gain = may_be_hopeful and move.change < 0 and self.target is None
-        if claims_gain and not self.rank(after) < self.rank(applied).times(1 - _NEGLIGIBLE):
+        if claims_gain and not self.rank(after) < self.rank(applied).times(1 - NEGLIGIBLE):
             return False
         return self.trials.is_feasible(self.changes(after))
 
@@ -256,7 +256,7 @@ class _Scores:
 
     @property
     def negligible(self) -> float:
-        return self.now.value * _NEGLIGIBLE if self.counts == self.now[:2] and self.now.value < math.inf else 0.0
+        return self.now.value * NEGLIGIBLE if self.counts == self.now[:2] and self.now.value < math.inf else 0.0
 
     def changes(self, amounts: Cells) -> Cells:
         return self._changes_from(self.position.applied, self.now, amounts, set())
