@@ -47,3 +47,11 @@ def cli(capsys):
 def pytest_make_parametrize_id(val, argname):
     """Packed files hold the time, and every test process must arrive at the same names."""
     return argname if isinstance(val, bytes) else None
+
+
+@pytest.fixture(autouse=True)
+def rent_not_yet_paid():
+    """Each test starts as a new process does, so that none depends on those before it for what NumPy takes."""
+    from jaxdelay.compute.renting import RENT
+
+    RENT.paid = 0.0

@@ -6,7 +6,7 @@ A function is written once, with `xp` and `loops.py`, and decorated with `eager_
 - large work goes to the accelerator, if there is one;
 - NumPy runs the rest. On a CPU both spend their time in the same LAPACK, and compiling takes seconds for each shape.
 
-Outside such a function, `xp` and all the others are JAX's.
+Loops of many short steps go by `renting.py`. Outside such a function, `xp` and all the others are JAX's.
 """
 
 import functools
@@ -65,6 +65,11 @@ def always_compiled() -> Iterator[None]:
         _ALWAYS_COMPILED.reset(token)
 
 
+def is_always_compiled() -> bool:
+    """Whether this thread is inside `always_compiled`."""
+    return _ALWAYS_COMPILED.get()
+
+
 if TYPE_CHECKING:
     import jax.numpy as xp
 else:
@@ -100,7 +105,7 @@ def _in_numpy(tree: Any) -> Any:
 
 def needs_jax(*arguments: object, size: int = 0) -> bool:
     """Whether work on these arguments, or on so many numbers, goes through JAX."""
-    if _ALWAYS_COMPILED.get() or is_traced(arguments):
+    if _ALWAYS_COMPILED.get() or any(map(is_traced, arguments)):
         return True
     if current_device().platform == "cpu":
         return False

@@ -86,7 +86,7 @@ def bisect(is_below: Callable[[Array], Array], top: Array, halvings: int | None 
         middle = (low + high) / 2
         return select(is_below(middle), (middle, high), (low, middle))
 
-    return repeat(halvings or jnp.finfo(top.dtype).nmant + 8, halve, (jnp.zeros_like(top), top))
+    return repeat(halvings or np.finfo(top.dtype).nmant + 8, halve, (xp.zeros_like(top), top))
 
 
 def mapped(function: Callable[..., _T], *trees: object, stage: str = "", shared: object = None) -> _T:

@@ -47,11 +47,12 @@ class Forms(NamedTuple):
     def change(self, measure: Measure, weights: Any, error: float = 0.0) -> Any:
         """The change in ρ from adding `weights`, by Sherman-Morrison; +inf unless that `leaves_room`."""
         # The terms go over one denominator, since division is the slow part.
-        numerator = 0
-        denominator = 1
         slacks = self.slacks(measure, weights)
-        for term, slack, biharmonic in zip(measure.terms(), slacks, self.biharmonic, strict=True):
-            numerator = numerator * slack + term.factor * term.slope * biharmonic * denominator
+        falls = [term.factor * term.slope * form for term, form in zip(measure.terms(), self.biharmonic, strict=True)]
+        numerator = falls[0]
+        denominator = slacks[0]
+        for fall, slack in zip(falls[1:], slacks[1:], strict=True):
+            numerator = numerator * slack + fall * denominator
             denominator = denominator * slack
         allowed = leaves_room(*slacks[:2], error=error)
         where = namespace(allowed).where

@@ -117,9 +117,8 @@ class Measure(NamedTuple):
         """f_τ(λ), which is what one stable mode adds to the measure; or its derivative of this order in τ."""
         poles, tau = self
         if order == 0:
-            return (
-                NO_DELAY.factor / eigenvalue + tau * poles.fractions(tau * eigenvalue) + self.polynomial(1, eigenvalue)
-            )
+            of_poles = NO_DELAY.factor / eigenvalue + tau * poles.fractions(tau * eigenvalue)
+            return of_poles if poles is EXACT else of_poles + self.polynomial(1, eigenvalue)
         # Autodiff's form shares its denominators with the value, and XLA then stores each for every delay and mode.
         fractions = sum(a / p**order / (1 - tau / p * eigenvalue) ** (order + 1) for p, a in poles.pairs)
         polynomial = {1: poles.c0 / 2 + poles.c1 * tau * eigenvalue, 2: poles.c1 * eigenvalue}.get(order, 0)

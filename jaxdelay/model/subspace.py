@@ -38,6 +38,8 @@ class Subspace:
     @property
     def node_count(self) -> Any:
         """How many nodes move."""
+        if type(self.moving) is np.ndarray:  # a small design asks a dozen times, and a sum is slow to start
+            return np.int32(np.count_nonzero(self.moving))
         return self.moving.sum(dtype=np.int32)
 
     @property

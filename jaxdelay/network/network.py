@@ -101,17 +101,18 @@ class Network:
 
     def __setstate__(self, state: dict[str, object]) -> None:
         """Copies and pickles come this way too, since NumPy makes their arrays writable."""
-        for name, value in state.items():
-            object.__setattr__(self, name, value)
+        self.__dict__.update(state)
         for array in (self.edges, self.weights, self.latency):
             if array is not None:
                 array.flags.writeable = False
 
     def _with(self, **fields: object) -> "Network":
         """A copy with other values in fields that say nothing of the nodes. It is not checked."""
-        cached = {name: value for name, value in self.__dict__.items() if name in _OF_NODES}
+        known = self.__dict__
         copy = object.__new__(type(self))
-        copy.__setstate__(self.__getstate__() | cached | fields)
+        copy.__setstate__(
+            {name: known[name] for name in (*self.__dataclass_fields__, *_OF_NODES) if name in known} | fields
+        )
         return copy
 
     def _check_links(self) -> None:

@@ -25,6 +25,7 @@ Index = Int[Any, ""]
 
 _Combine = Callable[[Any, Any], Any]
 _WIDTH = 128
+_BEFORE = [(slice(None),) * axis for axis in range(3)]
 
 
 class LinkList(NamedTuple):
@@ -45,6 +46,8 @@ class LinkList(NamedTuple):
 
     def at_ends(self, combine: _Combine, vectors: Shaped[Any, "p n"]) -> list[Cells]:
         """For each row v, `combine(v[i], v[j])` on each link, with the ends in an order of the link's own."""
+        if on_host():
+            return combine(vectors.take(self.first, axis=1), vectors.take(self.second, axis=1))
         return [combine(_pick(v, self.first), _pick(v, self.second)) for v in materialised(list(vectors))]
 
     def across(self, matrix: Matrix) -> Cells:
@@ -145,9 +148,11 @@ def as_cells(values: Shaped[Any, " m"], cells: int = 0) -> Cells:
 
 def least(scores: Cells) -> tuple[Index, Number]:
     """The index and the value of the least score. Scores that differ only by rounding tie, and the first wins."""
-    row_minima = materialised(scores.min(axis=1))
+    row_minima = scores if on_host() else materialised(scores.min(axis=1))
     best = row_minima.min()
     good_enough = best + abs(best) * eps_of(scores) ** 0.65
+    if on_host():
+        return np.int32((scores <= good_enough).argmax()), best
     row = _first(row_minima <= good_enough)
     column = _first(row_of(scores, row) <= good_enough)
     return row * scores.shape[1] + column, best
@@ -161,12 +166,14 @@ def at(cells: Cells, index: Index) -> Number:
 def row_of(array: Any, index: Index, axis: int = 0) -> Any:
     """One entry along `axis`."""
     if on_host():
-        return array.take(index, axis)
+        return array[_BEFORE[axis] + (index,)]
     return jax.lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def with_row(array: Array, value: Array, index: Index, axis: int = 0) -> Array:
     """The array with one entry along `axis` replaced."""
+    if on_host():
+        return put(array, _BEFORE[axis] + (index,), value)
     return jax.lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
 
 

@@ -98,7 +98,8 @@ class Searcher:
             leg = self.scorer.follow(rule, self.made.then(changes), steps - done, hints)
             rule = leg.rule
             touched = leg.touched
-            changes = changes.without(touched).then(touched.take(touched.weights != 0))
+            standing = touched if touched.weights.all() else touched.take(touched.weights != 0)
+            changes = changes.without(touched).then(standing)
             histories.append(leg.history[:-1])
 
             # The step on which a rule stops is not spent, since another shortlist may do better.

@@ -5,6 +5,7 @@ A variable x_e adds `x_e · unit_e` to link e. The last variables may be padding
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -246,6 +247,12 @@ class Ray:
         if measured_at not in self._loads:
             self._loads[measured_at] = self.objective.load(measured_at * self.x)
         return self._loads[measured_at] * scale / measured_at
+
+    def root(self, function: Callable[[float], float], low: float, high: float, *, tolerance: float) -> float:
+        """Of a function of κ that changes sign between these two."""
+        from scipy.optimize import root_scalar
+
+        return root_scalar(function, bracket=[low, high], xtol=tolerance, method="brentq").root
 
 
 def with_barrier(value: Scalar, guard: Scalar, barrier: Scalar) -> Scalar:

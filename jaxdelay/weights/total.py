@@ -1,6 +1,8 @@
 """ρ_ss as an objective: by its derivatives where there are modes, and else by an evaluator's sensitivities."""
 
+import bisect
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import starmap
 from typing import Any, Literal, NamedTuple
@@ -244,6 +246,16 @@ class _RayOfModes(Ray):
 
     def load(self, scale: float) -> float:
         return scale * float(self.spectrum.values[-1]) / self.height
+
+    def root(self, function: Callable[[float], float], low: float, high: float, *, tolerance: float) -> float:
+        """By bisection, since its forty trials take less time than importing SciPy's optimisers."""
+        count = max(1, math.ceil((high - low) / tolerance * 16))
+        rises = function(high) > function(low)
+
+        def at(place: int) -> float:
+            return low + (high - low) * place / count
+
+        return at(bisect.bisect(range(count), False, key=lambda place: (function(at(place)) > 0) == rises))
 
 
 @pytree

@@ -15,7 +15,7 @@ _CLOSEST_TO_HEADROOM = 1 - 1e-13
 
 
 class _OutOfTime(Exception):
-    """Leaves SciPy's search for a root."""
+    """Leaves the search for a root."""
 
 
 class Scale(NamedTuple):
@@ -153,14 +153,12 @@ class ScaleFinder:
         return factor
 
     def _root(self, function: Callable[[float], float], one: float, other: float) -> float:
-        from scipy.optimize import root_scalar
-
         def in_time(factor: float) -> float:
             if time_is_up():
                 raise _OutOfTime
             return function(factor)
 
-        return root_scalar(in_time, bracket=sorted([one, other]), xtol=self.precision * one, method="brentq").root
+        return self.ray.root(in_time, *sorted([one, other]), tolerance=self.precision * one)
 
     def _value(self, factor: float) -> float:
         """+inf where the headroom is not met. Stability at the longest delay would not tell: a window may reopen."""

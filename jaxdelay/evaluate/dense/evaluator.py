@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, PerLink, PerNode, Scalar, Square, eps_of, is_traced, matmul
-from jaxdelay.compute.backend import eager_or_compiled, materialised, on_host, quick_jit, stop_gradient, xp
+from jaxdelay.compute.backend import LARGE, eager_or_compiled, materialised, on_host, quick_jit, stop_gradient, xp
 from jaxdelay.compute.linalg import inverse_cholesky
 from jaxdelay.compute.loops import mapped
 from jaxdelay.compute.pytrees import pytree
@@ -78,7 +78,17 @@ class Dense(ByResolvents):
     def of_links(self) -> Square:
         """The Laplacian of its links alone."""
         system = self.system
-        return laplacian_of(self.n, system.edges, system.weights) if self.laplacian is None else self.laplacian
+        if self.laplacian is not None:
+            return self.laplacian
+        is_small = type(system.weights) is type(system.edges) is np.ndarray and self.n**2 < LARGE
+        return self._small_laplacian if is_small else laplacian_of(self.n, system.edges, system.weights)
+
+    @cached_property
+    def _small_laplacian(self) -> Square:
+        """On the host it is built once for all questions."""
+        matrix = laplacian_of(self.n, self.system.edges, self.system.weights)
+        matrix.flags.writeable = False
+        return matrix
 
     def matrix(self) -> Square:
         """The L of x' = -L x. Padding and the reference have rows of zeros."""

@@ -123,7 +123,8 @@ def _by_lapack(L: Floats, subspace: Subspace, vectors: bool) -> tuple[Any, Any]:
     skipped = int(subspace.drifts)
     if not vectors:
         solver = cast(Any, lapack).dsyevd if L.itemsize == 8 else cast(Any, lapack).ssyevd
-        return solver(block.T, compute_v=0, lower=1, lwork=64 * len(block))[0][skipped:], None
+        columns_at_once = 64 if len(block) > 128 else 3  # blocks repay only in a large matrix
+        return solver(block.T, compute_v=0, lower=1, lwork=columns_at_once * len(block))[0][skipped:], None
     # A drifting average goes well below zero, where it cannot mix with a slow mode.
     values, moving_part = np.linalg.eigh(block - abs(block.trace()) / len(block) ** 2 if subspace.drifts else block)
     if all_move:

@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.sparse import BCSR
 from jaxtyping import Array, Float, Int
-from scipy.sparse import csc_array
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, PerNode, Scalar, is_traced
 from jaxdelay.compute.krylov import conjugate_gradients
@@ -30,6 +28,8 @@ class Pattern(NamedTuple):
     @classmethod
     def of(cls, n: int, edges: Edges) -> "Pattern":
         """In linear time on the host, unless a transformation hides the links."""
+        from scipy.sparse import csc_array
+
         xp = jnp if is_traced(edges) else np
         ends = xp.asarray(edges).clip(0, n - 1)
         nodes = xp.arange(n, dtype="int32")
@@ -81,6 +81,8 @@ class Operator(NamedTuple):
 
     def times(self, columns: Columns) -> Columns:
         """L X, or L x for a vector."""
+        from jax.experimental.sparse import BCSR
+
         return BCSR((self.entries, self.pattern.columns, self.pattern.starts), shape=(self.n, self.n)) @ columns
 
     def jacobi(self, offset: Scalar, slope: Scalar) -> PerNode:

@@ -8,16 +8,18 @@ A node's parent is the first of its neighbours to be eliminated after it. Those 
 some node of its subtree is linked to. Nodes are numbered in postorder, so each subtree is a range that ends at its top.
 """
 
+from __future__ import annotations
+
 import warnings
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, diags_array
-from scipy.sparse.csgraph import breadth_first_order, dijkstra, minimum_spanning_tree
-from scipy.sparse.linalg import spilu
 
 from jaxdelay.compute.arrays import Indices
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _FEW_LINKS = 3
 _LARGE_MESH = 1000  # nodes left to order, from which the order shows in the time
@@ -28,6 +30,8 @@ _BORDERS_A_NODE = 6
 
 def adjacency(n: int, edges: Indices) -> csr_array:
     """The symmetric pattern of the links, each pair once and with no diagonal."""
+    from scipy.sparse import csr_array
+
     ends = edges[edges[:, 0] != edges[:, 1]].astype(np.int32)
     return csr_array((np.ones(ends.size, bool), (ends.ravel(), ends[:, ::-1].ravel())), (n, n))
 
@@ -54,6 +58,8 @@ def has_no_small_cuts(links: csr_array, widest: int) -> bool:
     Its hubs are left out, since they alone may be a small cut. Then both signs must show. Distances from one node give
     no small cut. And when the graph is shrunk to regions, far more of these border on each other than on any map.
     """
+    from scipy.sparse.csgraph import breadth_first_order, dijkstra
+
     n = len(links.indptr) - 1
     if n <= 2 * widest or links.nnz / 2 <= _BORDERS_A_NODE * widest:
         return False
@@ -94,6 +100,8 @@ def _independent(links: csr_array, random: np.random.Generator) -> NDArray[np.bo
 
 
 def _after_eliminating(links: csr_array, chosen: NDArray[np.bool_]) -> csr_array:
+    from scipy.sparse import csr_array
+
     to_rest = links[:, ~chosen]
     touched = to_rest[chosen]
     filled = csr_array(to_rest[~chosen] + touched.T.tocsr() @ touched)
@@ -118,6 +126,9 @@ def _dissected(links: csr_array) -> Indices:
 
 def _by_minimum_degree(links: csr_array) -> Indices:
     """SuperLU's order, which SciPy gives only with a factorisation. One that drops all its fill costs little."""
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import spilu
+
     degrees = np.diff(links.indptr)
     if len(degrees) > _LARGE_MESH:
         warnings.warn("without pymetis, large meshes are slower; `pip install pymetis` needs a compiler", stacklevel=1)
@@ -144,7 +155,7 @@ class Tree(NamedTuple):
     late: Indices
 
     @classmethod
-    def of(cls, links: csr_array, order: Indices) -> "Tree":
+    def of(cls, links: csr_array, order: Indices) -> Tree:
         """For a symmetric pattern, and the order in which its nodes are eliminated."""
         n = len(order)
         parents, sizes, offsets = _merged(_lower_half(links, order))
@@ -187,6 +198,8 @@ def inverse_permutation(order: Indices) -> Indices:
 
 def _lower_half(links: csr_array, order: Indices) -> csr_array:
     """A row to each node in this order, with its links to those before it."""
+    from scipy.sparse import csr_array
+
     positions = inverse_permutation(order)
     rows, columns = (positions[ends] for ends in links.nonzero())
     is_lower = columns < rows
@@ -195,6 +208,9 @@ def _lower_half(links: csr_array, order: Indices) -> csr_array:
 
 def _merged(lower: csr_array) -> tuple[Indices, Indices, Indices]:
     """Each node's parent, the size of its subtree, and how far into its parent's subtree that starts (Liu's method)."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
     n = len(lower.indptr) - 1
     # Only the links of a spanning tree that is lightest by their late ends merge anything, which keeps the loop short.
     late_ends = np.repeat(np.arange(n, dtype=float), np.diff(lower.indptr))

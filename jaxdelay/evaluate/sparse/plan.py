@@ -14,7 +14,6 @@ from dataclasses import field
 import jax
 import numpy as np
 from jaxtyping import Array, Int
-from scipy.sparse import csr_array
 
 from jaxdelay.compute.arrays import Indices
 from jaxdelay.compute.pytrees import STATIC, pytree
@@ -158,6 +157,8 @@ class _Slots:
     """
 
     def __init__(self, tree: Tree, stages: tuple[Rounds, ...]) -> None:
+        from scipy.sparse import csr_array
+
         counts = [stage.steps * stage.fronts for stage in stages]
         pivots, widths = np.repeat(np.array([stage.shape for stage in stages], np.int32), counts, axis=0).T
         self._first_places = _starts(pivots)

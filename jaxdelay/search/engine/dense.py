@@ -2,20 +2,22 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from jaxdelay.compute.arrays import Indices
-from jaxdelay.compute.backend import needs_jax, numpy_standing_in
+from jaxdelay.compute.backend import LARGE, needs_jax, numpy_standing_in
 from jaxdelay.compute.batching import batchable
+from jaxdelay.compute.renting import RENT
 from jaxdelay.devices import check_memory, has_memory
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.model.branches import NO_BRANCHES, Branches
 from jaxdelay.model.model import system_after
 from jaxdelay.model.padding import padded, padded_links, padded_nodes
 from jaxdelay.search.candidates import Candidates
-from jaxdelay.search.engine.engine import Log, advance, invert_and_advance
+from jaxdelay.search.engine.engine import Log, advance, invert_and_advance, work_of_a_pass
 from jaxdelay.search.engine.inverses import Inverses, Matrices, Tracked, invert
 from jaxdelay.search.engine.subsets import (
     Ranks,
@@ -24,14 +26,13 @@ from jaxdelay.search.engine.subsets import (
     values_by_updates,
     work_by_updates,
 )
-from jaxdelay.search.grids import AllPairs, LinkList
+from jaxdelay.search.greedy import AnyOfTheBest, Best
+from jaxdelay.search.grids import AllPairs, Cells, Index, LinkList, Matrix
 from jaxdelay.search.rule import Position, Rule
 from jaxdelay.search.scorer import SECOND, Effort, Hints, Leg, Scorer, SearchTask, SubsetScorer
 from jaxdelay.stopping import seconds_left
 
-quick_advance = batchable(advance)
-_FROM_INVERSES = {False: quick_advance, True: batchable(advance, tuned=True)}
-_FROM_MATRICES = {False: batchable(invert_and_advance), True: batchable(invert_and_advance, tuned=True)}
+_STEPS_TO_A_NODE = 8  # the most in one call
 _AMPLE_MATRICES = 48  # twice what a search holds at its peak
 _FLOATS_IN_A_BATCH = 2**27
 _FEWEST_DROPS = 8
@@ -44,6 +45,25 @@ _MOST_ITERATIONS = 400
 _MOST_STARTS = 10
 _MOST_PERTURBATIONS = 300
 MOST_SHARES = 5e6  # the relaxation holds dozens of numbers to a candidate
+
+
+def _from_inverses(
+    position: Position, tracked: Tracked, inverses: Inverses, rule: Rule, steps: Index
+) -> tuple[Log, Cells]:
+    """The log is made here, which spares sending it."""
+    return advance(
+        position, tracked, inverses, Log.at_start(rule, steps, _STEPS_TO_A_NODE * len(inverses.resolvents[0]))
+    )
+
+
+def _from_matrices(
+    position: Position, tracked: Tracked, matrices: Matrices, rule: Rule, steps: Index
+) -> tuple[Log, Cells]:
+    return invert_and_advance(position, tracked, matrices, Log.at_start(rule, steps, _STEPS_TO_A_NODE * matrices.n))
+
+
+_FROM_INVERSES = {tuned: batchable(_from_inverses, tuned=tuned) for tuned in (False, True)}
+_FROM_MATRICES = {tuned: batchable(_from_matrices, tuned=tuned) for tuned in (False, True)}
 
 
 def dense_scorer(evaluator: Dense, task: SearchTask) -> Scorer:
@@ -82,6 +102,19 @@ def _laid_out(candidates: Candidates, size: int) -> Position:
     return Position(grid, weights, np.zeros(weights.shape), None if limits is None else np.zeros(weights.shape), limits)
 
 
+def _padded_each(matrices: list[Matrix], size: int) -> Any:
+    """Small ones go in one array, since each array that is sent to compiled code costs as much as a step."""
+    if size**2 >= LARGE:
+        return [padded(matrix, size, size) for matrix in matrices]
+    return padded(matrices, len(matrices), size, size)
+
+
+@lru_cache(maxsize=128)
+def _listed(n: int, size: int) -> LinkList:
+    cells = np.arange((n + 1) // 2 * size).reshape(-1, size)
+    return LinkList(*np.where(cells % size < n, AllPairs(np.int32(n), size).ends(cells), 0))
+
+
 @dataclass
 class DenseScorer(Scorer):
     """`matrices` have the network's true size, and the `first` position is padded."""
@@ -96,17 +129,25 @@ class DenseScorer(Scorer):
         """It builds an engine, and takes steps for a few times as long as that took, or for about a second."""
         position = self.position_after(changes, hints)
         size = padded_nodes(self.matrices.n)
-        capacity = 8 * size
         work = min(SECOND + size**3, seconds_left() * SECOND / 2)
         at_once = max(16, int(work) // (position.weights.size + 50 * size)) // 2
-        allowed = min(steps, capacity, at_once)
-        log = Log.at_start(rule, allowed, capacity)
-        # Inverting beforehand saves a CPU a third of the time, and takes half as much memory again.
-        if not needs_jax(size=self.matrices.n**2) and has_memory(_AMPLE_MATRICES * size**2):
+        allowed = min(steps, _STEPS_TO_A_NODE * size, at_once)
+        moving = (rule, np.int32(allowed))
+        numbers = self.matrices.n**2
+        may_rent = not (hints.is_long or isinstance(rule, AnyOfTheBest))  # whose draws are JAX's
+        if may_rent and RENT.allows(work_of_a_pass(position.weights.size), numbers):
+            with numpy_standing_in():
+                inverses = self._inverted(changes, self.tracked)
+                log, applied = advance(
+                    self._for_numpy(position), self.tracked, inverses, Log.at_start(rule, allowed, allowed)
+                )
+        elif not needs_jax(size=numbers) and has_memory(_AMPLE_MATRICES * size**2):
+            # Inverting beforehand saves a CPU a third of the time, and takes half as much memory again.
             inverses = self._inverses_after(changes, self.tracked)
-            log, applied = _FROM_INVERSES[hints.is_long](position, self.tracked, inverses, log)
+            is_routine = isinstance(rule, Best) and numbers < LARGE
+            log, applied = _FROM_INVERSES[hints.is_long or is_routine](position, self.tracked, inverses, *moving)
         else:
-            log, applied = _FROM_MATRICES[hints.is_long](position, self.tracked, self.matrices.padded(size), log)
+            log, applied = _FROM_MATRICES[hints.is_long](position, self.tracked, self.matrices.padded(size), *moving)
         return log.leg(applied, allowed, self._ends_at)
 
     def subset_scorer(self, links: Branches, size: int, is_feasible: bool) -> SubsetScorer:
@@ -186,16 +227,32 @@ class DenseScorer(Scorer):
         return order[keys.searchsorted(ends[:, 0] * self.matrices.n + ends[:, 1])]
 
     def _ends_at(self, cells: Indices) -> Indices:
-        return np.array(self.first.grid.ends(cells), np.int64).T
+        grid = self._listed_grid if self.matrices.n**2 < LARGE else self.first.grid
+        return np.array(grid.ends(cells), np.int64).T
+
+    @property
+    def _listed_grid(self) -> LinkList:
+        """NumPy looks up the ends of a few cells sooner than it computes them."""
+        grid = self.first.grid
+        return _listed(int(grid.n), grid.size) if isinstance(grid, AllPairs) else grid
+
+    def _for_numpy(self, position: Position) -> Position:
+        """Without the rows of padding, and with its links listed. Each keeps its index."""
+        rows = max(1, self.used_shape[0])
+        grid = LinkList(*(ends[:rows] for ends in self._listed_grid))
+        cells = {name: getattr(position, name) for name in ("weights", "applied", "prices", "priority")}
+        return position._replace(grid=grid, **{name: each[:rows] for name, each in cells.items() if each is not None})
+
+    def _inverted(self, changes: Branches, tracked: Tracked) -> Inverses:
+        return invert(self.matrices, tracked, LinkList(*changes.ends.T) if changes.size else None, changes.weights)
 
     def _inverses_after(self, changes: Branches, tracked: Tracked) -> Inverses:
         """NumPy takes them at the true size, and they are padded afterwards."""
-        grid = LinkList(*changes.ends.T) if changes.size else None
         with numpy_standing_in():
-            inverses = invert(self.matrices, tracked, grid, changes.weights)
+            inverses = self._inverted(changes, tracked)
         size = padded_nodes(self.matrices.n)
-        resolvents = [padded(matrix, size, size) for matrix in inverses.resolvents]
-        sandwiches = [padded(matrix, size, size) for matrix in inverses.sandwiches]
+        resolvents = _padded_each(inverses.resolvents, size)
+        sandwiches = _padded_each(inverses.sandwiches, size)
         Lo = None if inverses.Lo is None else padded(inverses.Lo, size, size)
         return Inverses(resolvents, sandwiches, Lo, np.float64(inverses.value))
 

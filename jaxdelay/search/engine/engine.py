@@ -5,20 +5,20 @@ each term of the measure it keeps the resolvent A, the sandwich A L_o A, and the
 candidate. A move updates the forms at once, in O(candidates). Its updates to the matrices wait in a block and are
 folded in by one matrix product.
 
-In the compiled loop, a rule picks each move and the engine applies it.
+In the loop, a rule picks each move and the engine applies it. It is compiled, or NumPy stands in.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, DTypeLike, Float, Int
 
 from jaxdelay.compute.arrays import Flag, Floats, Indices, Scalar, Square, eps_of, matmul
-from jaxdelay.compute.backend import materialised
-from jaxdelay.compute.loops import bisect, in_any_of_the_batch, select
+from jaxdelay.compute.backend import einsum, materialised, on_host, put, xp
+from jaxdelay.compute.loops import bisect, in_any_of_the_batch, loop, select
+from jaxdelay.compute.renting import RENT
 from jaxdelay.evaluate.resolvents import Forms, leaves_room
 from jaxdelay.model.branches import Branches, Limits
 from jaxdelay.search.engine.inverses import Inverses, Matrices, Tracked, invert
@@ -29,6 +29,11 @@ from jaxdelay.search.scorer import Leg
 _NEGLIGIBLE = 1e-13
 _MOVES_BETWEEN_BUILDS = 4096
 _SHARE_OF_STABILITY_WEIGHT = 0.999
+
+
+def work_of_a_pass(cells: int) -> float:
+    """About the nanoseconds that NumPy takes to score so many candidates, and to make a move."""
+    return 1e5 + 20 * cells
 
 
 class Engine(NamedTuple):
@@ -59,16 +64,16 @@ class Engine(NamedTuple):
         dtype = value.dtype
         block = 16 if n <= 256 else 32 if n < 500 else 64
         return cls(
-            resolvents,
+            list(resolvents),
             halves=[matrix / 2 for matrix in sandwiches],
             resistance=[grid.across(matrix) for matrix in resolvents],
             biharmonic=[grid.across(matrix) for matrix in sandwiches],
-            seen=jnp.array(2, dtype) if Lo is None else grid.across(Lo),
-            alpha=jnp.zeros((len(resolvents), block), dtype),
-            u=jnp.zeros((len(resolvents), block, n), dtype),
-            v=jnp.zeros((len(sandwiches), block, n), dtype),
-            waiting=jnp.int32(0),
-            rounding=jnp.zeros((), dtype),
+            seen=xp.array(2, dtype) if Lo is None else grid.across(Lo),
+            alpha=xp.zeros((len(resolvents), block), dtype),
+            u=xp.zeros((len(resolvents), block, n), dtype),
+            v=xp.zeros((len(sandwiches), block, n), dtype),
+            waiting=np.int32(0),
+            rounding=xp.zeros((), dtype),
             value=value,
         )
 
@@ -86,8 +91,8 @@ class Engine(NamedTuple):
         return self._replace(
             resolvents=[A - matmul(scaled[p], self.u[p]) for p, A in enumerate(self.resolvents)],
             halves=[H - matmul(scaled[p], self.v[p]) for p, H in enumerate(self.halves)],
-            alpha=jnp.zeros_like(self.alpha),
-            waiting=jnp.zeros_like(self.waiting),
+            alpha=xp.zeros_like(self.alpha),
+            waiting=xp.zeros_like(self.waiting),
         )
 
 
@@ -114,12 +119,17 @@ class Updates(NamedTuple):
 
     def changes(self, amounts: Cells) -> Cells:
         tracked = self.tracked
-        couplings = zip(tracked.couplings(amounts), self.engine.resistance, strict=True)
-        slacks = [1 + coupling * resistance for coupling, resistance in couplings]
-        allowed = (amounts != 0) & (slacks[tracked.bridge_guard] > tracked.least_tree_ratio)
+        RENT.charge(work_of_a_pass(amounts.size))
+
+        def slack(guard: int) -> Cells:
+            return 1 + tracked.couplings(amounts)[guard] * self.engine.resistance[guard]
+
+        allowed = amounts != 0
+        if tracked.least_tree_ratio is not None:
+            allowed &= slack(tracked.bridge_guard) > tracked.least_tree_ratio
         if tracked.ceiling is not None:
-            allowed &= leaves_room(slacks[0], slacks[tracked.margin_guard])
-        return jnp.where(allowed, self.engine.forms().change(tracked.measure, amounts), jnp.inf)
+            allowed &= leaves_room(slack(0), slack(tracked.margin_guard))
+        return xp.where(allowed, self.engine.forms().change(tracked.measure, amounts), xp.inf)
 
     def swap_changes(self, index: Index, amount: Scalar, amounts: Cells) -> Cells:
         """By Woodbury's identity for two links.
@@ -128,9 +138,10 @@ class Updates(NamedTuple):
         is allowed, even where the first link alone would not be.
         """
         tracked, grid, engine = self
+        RENT.charge(work_of_a_pass(amounts.size))
         own = self._columns(index)
-        du = grid.at_ends(jnp.subtract, own.u)
-        dv = grid.at_ends(jnp.subtract, own.v)
+        du = grid.at_ends(xp.subtract, own.u)
+        dv = grid.at_ends(xp.subtract, own.v)
         terms = tracked.terms()
         rounding = eps_of(own.u) ** 0.5
         allowed = amounts != 0
@@ -141,19 +152,20 @@ class Updates(NamedTuple):
             own_slack = 1 + x * own.resistance[p]
             slack = 1 + y * engine.resistance[p]
             determinant = own_slack * slack - (x * du[p]) * (y * du[p])
-            allowed &= determinant > rounding + (tracked.least_tree_ratio if p == tracked.bridge_guard else 0)
+            guards_bridges = p == tracked.bridge_guard and tracked.least_tree_ratio is not None
+            allowed &= determinant > rounding + (tracked.least_tree_ratio if guards_bridges else 0)
             if p < tracked.term_count:
                 fall = x * own.biharmonic[p] * slack + y * (engine.biharmonic[p] * own_slack - 2 * x * du[p] * dv[p])
                 numerator = numerator * determinant + terms[p].factor * fall * denominator
                 denominator = denominator * determinant
         seen = amount * at(engine.seen, index) + amounts * engine.seen
-        return jnp.where(allowed, tracked.measure.polynomial(0, seen) - numerator / denominator, jnp.inf)
+        return xp.where(allowed, tracked.measure.polynomial(0, seen) - numerator / denominator, xp.inf)
 
     def undo_change(self, index: Index, amount: Scalar) -> Scalar:
         change = self._forms_at(index).change(self.tracked.measure, amount)
         if self.tracked.ceiling is None:
             return change
-        return jnp.where(amount * self._load(index) < 1 - 1e-9, change, jnp.inf)
+        return xp.where(amount * self._load(index) < 1 - 1e-9, change, xp.inf)
 
     def slopes(self) -> Cells:
         return self.engine.forms().slope(self.tracked.measure)
@@ -164,16 +176,16 @@ class Updates(NamedTuple):
         forms = self._forms_at(index)
 
         def is_falling(weight: Array) -> Flag:
-            slacks = jnp.stack(forms.slacks(measure, weight))
-            return forms._replace(biharmonic=jnp.stack(forms.biharmonic) / slacks**2).slope(measure) < 0
+            slacks = xp.array(forms.slacks(measure, weight))
+            return forms._replace(biharmonic=xp.array(forms.biharmonic) / slacks**2).slope(measure) < 0
 
-        cap = jnp.minimum(cap, _SHARE_OF_STABILITY_WEIGHT / abs(self._load(index)))
+        cap = xp.minimum(cap, _SHARE_OF_STABILITY_WEIGHT / abs(self._load(index)))
         _, weight = bisect(is_falling, cap, 100)
-        return weight, jnp.where(cap < jnp.inf, forms.change(measure, weight), jnp.inf)
+        return weight, xp.where(cap < xp.inf, forms.change(measure, weight), xp.inf)
 
     def drop_order(self, removals: Cells) -> Cells:
         # First-order costs are finite for bridges too, which may go if the new link joins their two sides.
-        return jnp.where(removals < 0, removals * self.slopes(), jnp.inf)
+        return xp.where(removals < 0, removals * self.slopes(), xp.inf)
 
     def applying(self, index: Index, amount: Scalar) -> Engine:
         """The engine with `amount` added to one link. The block must have room."""
@@ -181,17 +193,18 @@ class Updates(NamedTuple):
         own = self._columns(index)
         terms = tracked.term_count
         count = len(own.u)
-        couplings = jnp.stack(tracked.couplings(amount))
+        couplings = xp.array(tracked.couplings(amount))
         slack = 1 + couplings * own.resistance
         alpha = materialised(couplings / slack)
         v = own.v - (alpha[:terms] * own.biharmonic / 2)[:, None] * own.u[:terms]
         # As parts of one array, neither is written to the block while the other still reads it, so XLA makes no copy.
-        both = materialised(jnp.concatenate([own.u, v]))
-        u, v = jnp.split(both, [count])
-        differences = grid.at_ends(jnp.subtract, both)
+        both = materialised(xp.concatenate([own.u, v]))
+        u = both[:count]
+        v = both[count:]
+        differences = grid.at_ends(xp.subtract, both)
         du = differences[:count]
         dv = differences[count:]
-        amplification = jnp.max(jnp.maximum(slack**2, 1 / slack**2)[: len(tracked.terms())])
+        amplification = (xp.maximum(slack**2, 1 / slack**2)[: count - tracked.has_skeleton]).max()
         return engine._replace(
             resistance=[form - alpha[p] * du[p] ** 2 for p, form in enumerate(engine.resistance)],
             biharmonic=[form - 2 * alpha[p] * du[p] * dv[p] for p, form in enumerate(engine.biharmonic)],
@@ -220,15 +233,15 @@ class Updates(NamedTuple):
 
         on_u = engine.alpha * along(engine.u, 2)
         on_v = engine.alpha[:terms] * along(engine.v, 2)
-        u = jnp.stack([along(A, 0) for A in engine.resolvents]) - _combine(on_u, engine.u)
-        v = jnp.stack([along(H, 0) + along(H, 1) for H in engine.halves])
+        u = xp.array([along(A, 0) for A in engine.resolvents]) - _combine(on_u, engine.u)
+        v = xp.array([along(H, 0) + along(H, 1) for H in engine.halves])
         v = v - _combine(on_v, engine.u[:terms]) - _combine(on_u[:terms], engine.v)
         u, v = materialised((u, v))
         return _Columns(u, v, along(u, 1), along(v, 1))
 
 
 def _combine(coefficients: Float[Array, "p block"], rows: Float[Array, "p block n"]) -> Float[Array, "p n"]:
-    return jnp.einsum("pk,pkn->pn", coefficients, rows, precision="highest")
+    return matmul(coefficients[:, None], rows)[:, 0] if on_host() else einsum("pk,pkn->pn", coefficients, rows)
 
 
 class Log(NamedTuple):
@@ -278,22 +291,24 @@ def advance(position: Position, tracked: Tracked, inverses: Inverses, log: Log) 
     Under `vmap` all take their steps together and the finished pass, so that no step copies the engine.
     """
     history = with_row(log.history, inverses.value, log.moves)
-    log = log._replace(history=history, stale=jnp.array(False))
+    log = log._replace(history=history, stale=xp.array(False))
 
     def goes_on(state: _State) -> Flag:
+        if on_host():
+            return state.log.goes_on() & (not RENT.is_spent)
         return in_any_of_the_batch(state.log.goes_on())
 
     def take_block(state: _State) -> _State:
         # A loop that runs once or never: unlike a branch, it updates the matrices in place.
-        engine = jax.lax.while_loop(lambda engine: engine.waiting > 0, Engine.folded, state.engine)
-        return jax.lax.while_loop(
+        engine = loop(lambda engine: engine.waiting > 0, Engine.folded, state.engine)
+        return loop(
             lambda state: goes_on(state) & state.engine.has_room(),
             lambda state: _take_step(position, tracked, state),
             state._replace(engine=engine),
         )
 
     start = _State(log, Engine.of(inverses, position.grid), position.applied, position.left)
-    end = jax.lax.while_loop(goes_on, take_block, start)
+    end = loop(goes_on, take_block, start)
     return end.log, end.applied
 
 
@@ -308,14 +323,14 @@ def finish(position: Position, tracked: Tracked, matrices: Matrices, log: Log) -
     def with_new_engine(state: tuple[Log, Cells]) -> tuple[Log, Cells]:
         return invert_and_advance(position._replace(applied=state[1]), tracked, matrices, state[0])
 
-    return jax.lax.while_loop(lambda state: state[0].stale, with_new_engine, (log, position.applied))
+    return loop(lambda state: state[0].stale, with_new_engine, (log, position.applied))
 
 
 def _take_step(start: Position, tracked: Tracked, state: _State) -> _State:
     log, engine, applied, left = state
     move, rule = log.rule.choose(start._replace(applied=applied, left=left), Updates(tracked, start.grid, engine))
     active = log.goes_on()
-    amounts = jnp.where(active & (move.verdict == GOES_ON), move.amounts, 0)
+    amounts = xp.where(active & (move.verdict == GOES_ON), move.amounts, 0)
     for index, amount in zip(move.indices, amounts, strict=True):
         engine = Updates(tracked, start.grid, engine).applying(index, amount)
         left = start._replace(left=left).left_after(index, amount)
@@ -324,17 +339,19 @@ def _take_step(start: Position, tracked: Tracked, state: _State) -> _State:
     log = Log(
         rule=select(active, rule, log.rule),
         steps_left=log.steps_left - active.astype("int32"),
-        verdict=jnp.where(active, move.verdict, log.verdict),
-        moves=log.moves + jnp.any(amounts != 0).astype("int32"),
-        indices=with_row(log.indices, jnp.broadcast_to(move.indices, 2), log.moves),
+        verdict=xp.where(active, move.verdict, log.verdict),
+        moves=log.moves + (amounts != 0).any().astype("int32"),
+        indices=with_row(log.indices, xp.array([move.indices[0], move.indices[-1]]), log.moves),
         history=with_row(log.history, at(log.history, log.moves) + move.change, log.moves + 1),
-        stale=jnp.where(active, ~(engine.rounding < 1), log.stale),
+        stale=xp.where(active, ~(engine.rounding < 1), log.stale),
     )
     return _State(log, engine, applied, left)
 
 
 def _added(cells: Cells, index: Index, amount: Number) -> Cells:
     """By slices, which XLA updates in place."""
+    if on_host():
+        return put(cells, divmod(index, cells.shape[1]), at(cells, index) + amount)
     width = np.int32(cells.shape[1])
     cell = jax.lax.div(index, width), jax.lax.rem(index, width)
     total = jax.lax.dynamic_slice(cells, cell, (1, 1), allow_negative_indices=False) + amount

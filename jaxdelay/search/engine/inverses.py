@@ -35,7 +35,7 @@ class Tracked:
 
     measure: Measure
     ceiling: Number | None = None
-    least_tree_ratio: Number = 0.0
+    least_tree_ratio: Number | None = None
     has_skeleton: bool = field(default=False, metadata=STATIC)
 
     @classmethod

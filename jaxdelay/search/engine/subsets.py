@@ -1,7 +1,7 @@
 """Exact ρ_ss of many subsets of links, in batches of one shape."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdelay.compute.arrays import Square
+from jaxdelay.compute.backend import numpy_standing_in, xp
+from jaxdelay.compute.loops import repeat
+from jaxdelay.compute.renting import RENT
 from jaxdelay.evaluate.dense.derivatives import spectral_sum
 from jaxdelay.evaluate.dense.spectrum import decompose
 from jaxdelay.evaluate.resolvents import leaves_room
@@ -24,6 +27,7 @@ _Ends = Int[Array, "k subsets"]
 _Amounts = Float[Array, "k subsets"]
 _FLOATS_IN_A_BATCH = 2**19
 _MOST_LEVERAGE = 3e3
+_SLOWER_IN_NUMPY = 3
 
 
 def updates_serve(links: Branches, size: int, most_resistance: float) -> bool:
@@ -38,8 +42,19 @@ def work_by_updates(count: int, _prefixes: int, size: int) -> float:
 
 def values_by_updates(tracked: Tracked, inverses: Inverses, links: Branches) -> Ranks:
     """From the inverses of a feasible network, at a cost that is free of n."""
-    score = partial(_updated_values, *jax.device_put((tracked, inverses)))
-    return partial(_in_batches, score, links, lambda size: 7 * size**2)
+    score = cache(lambda: partial(_compiled_updates, *jax.device_put((tracked, inverses))))
+
+    def ranks(subsets: Subsets) -> Rank:
+        count, size = subsets.shape
+        work = _SLOWER_IN_NUMPY * work_by_updates(count, 0, size)
+        if not (RENT.allows(work, inverses.resolvents[0].size) and 7 * size**2 * count <= _FLOATS_IN_A_BATCH):
+            return _in_batches(score(), links, lambda size: 7 * size**2, subsets)
+        with numpy_standing_in():
+            RENT.charge(work)
+            columns = (*links.ends.T, links.weights)
+            return Rank.of(np.asarray(_updated_values(tracked, inverses, *(column[subsets.T] for column in columns))))
+
+    return ranks
 
 
 def values_by_decomposition(tracked: Tracked, matrices: Matrices, links: Branches) -> Ranks:
@@ -63,7 +78,6 @@ def _in_batches(
     return Rank.of(np.concatenate(values))
 
 
-@jax.jit
 def _updated_values(tracked: Tracked, inverses: Inverses, i: _Ends, j: _Ends, amounts: _Amounts) -> Array:
     """The engine's updates, run on the small matrices of mutual forms within each subset."""
     terms = tracked.term_count
@@ -73,28 +87,32 @@ def _updated_values(tracked: Tracked, inverses: Inverses, i: _Ends, j: _Ends, am
         def entries(X: Square, rows: _Ends, columns: _Ends) -> Array:
             return X[rows[:, None], columns[None]]
 
-        return jnp.stack([entries(X, i, i) - entries(X, i, j) - entries(X, j, i) + entries(X, j, j) for X in matrices])
+        return xp.stack([entries(X, i, i) - entries(X, i, j) - entries(X, j, i) + entries(X, j, j) for X in matrices])
 
-    def apply(link: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        A, B, change = state
-        couplings = jnp.stack(tracked.couplings(amounts[link]))
+    def apply(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        link, A, B, change = state
+        couplings = xp.stack(tracked.couplings(amounts[link]))
         slack = 1 + couplings * A[:, link, link]
         allowed = leaves_room(slack[0], slack[tracked.margin_guard])
-        allowed &= slack[tracked.bridge_guard] > tracked.least_tree_ratio
+        if tracked.least_tree_ratio is not None:
+            allowed &= slack[tracked.bridge_guard] > tracked.least_tree_ratio
         alpha = couplings / slack
         fall = alpha[:terms] * B[:, link, link]
         u = A[:, link]
         scaled = alpha[:, None] * u
         half = scaled[:terms, :, None] * (B[:, link] - fall[:, None] * u[:terms] / 2)[:, None]
-        change = jnp.where(allowed & (change < jnp.inf), change - jnp.sum(factors[:, None] * fall, axis=0), jnp.inf)
-        return A - scaled[:, :, None] * u[:, None], B - half - half.swapaxes(1, 2), change
+        change = xp.where(allowed & (change < xp.inf), change - xp.sum(factors[:, None] * fall, axis=0), xp.inf)
+        return link + 1, A - scaled[:, :, None] * u[:, None], B - half - half.swapaxes(1, 2), change
 
     Lo = inverses.Lo
     seen = 2 if Lo is None else Lo[i, i] + Lo[j, j] - 2 * Lo[i, j]
-    linear = tracked.measure.polynomial(0, jnp.sum(amounts * seen, axis=0))
-    start = mutual(inverses.resolvents), mutual(inverses.sandwiches), linear
-    _, _, change = jax.lax.fori_loop(0, len(amounts), apply, start)
+    linear = tracked.measure.polynomial(0, xp.sum(amounts * seen, axis=0))
+    start = np.int32(0), mutual(inverses.resolvents), mutual(inverses.sandwiches), linear
+    *_, change = repeat(len(amounts), apply, start)
     return inverses.value + change
+
+
+_compiled_updates = jax.jit(_updated_values)
 
 
 @jax.jit

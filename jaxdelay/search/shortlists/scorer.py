@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdelay.compute.arrays import Floats, Indices
+from jaxdelay.compute.batching import batchable
 from jaxdelay.evaluate.evaluator import Evaluator
 from jaxdelay.evaluate.probes.evaluator import Probes
 from jaxdelay.model.branches import NO_BRANCHES, Branches, Limits
@@ -19,8 +20,7 @@ from jaxdelay.model.model import system_after
 from jaxdelay.model.padding import padded
 from jaxdelay.network.merging import rows_among
 from jaxdelay.search.candidates import cheapness
-from jaxdelay.search.engine.dense import quick_advance
-from jaxdelay.search.engine.engine import Log
+from jaxdelay.search.engine.engine import Log, advance
 from jaxdelay.search.engine.inverses import Tracked
 from jaxdelay.search.engine.subsets import Ranks, updates_serve, values_by_updates, work_by_updates
 from jaxdelay.search.rule import GOES_ON, Position, Rule
@@ -35,6 +35,9 @@ _FRUITLESS_SKETCHES = 3
 _NODES_BY_SOLVES = 40  # on estimates, where each costs a solve
 _CLOSE_ENOUGH = 0.02
 _MOST_EXCHANGED = 256
+
+
+_advance = batchable(advance)
 
 
 def shortlist_scorer(evaluator: Evaluator, task: SearchTask) -> Scorer:
@@ -97,7 +100,7 @@ class ShortlistScorer(Scorer):
         value = self.changed.value_after(changes) if hints.value is None else hints.value
         inverses = self.changed.inverses_on(changes, nodes, NODES, value)
         allowed = min(steps, shortlist.steps)
-        log, applied = quick_advance(
+        log, applied = _advance(
             prioritised(position, hints), self.changed.tracked, inverses, Log.at_start(rule, allowed, NODES)
         )
         leg = log.leg(applied, allowed, links.ends.__getitem__)

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from jaxdelay.compute.arrays import Floats, Indices, Mask
 from jaxdelay.model.branches import Branches, differences
@@ -46,6 +45,8 @@ class Sketch(NamedTuple):
 
     def best_ends(self, links: Branches, priority: Floats, present: Branches, count: int) -> Indices:
         """So many ends of the `links` that gain most, times their priority, on a network of the `present` ones."""
+        from scipy.sparse import csr_array
+
         edges = links.ends
         weights = links.weights
         m = present.size
