@@ -4,6 +4,7 @@ Plain `vmap` holds every member's matrices at once, which fills the memory and l
 sealed in a primitive that notes each `vmap` over it, and becomes a loop over chunks when it is compiled.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -165,7 +166,8 @@ def _with_changes(primals: _Arrays, tangents: Sequence[Any], *, work: _Work, who
     slopes = found[-len(moving) :]
 
     def change_in_one(arrays: _Arrays) -> Array:
-        return sum(jnp.sum(slope * change) for slope, change in zip(arrays, arrays[len(moving) :], strict=False))
+        pairs = zip(arrays[: len(moving)], arrays[len(moving) :], strict=True)
+        return functools.reduce(jnp.add, (jnp.sum(slope * change) for slope, change in pairs))
 
     # A slope has every axis of the stack, and a tangent those of its array.
     axes = tuple((True,) * len(moving) + tuple(has_axis[place] for place in moving) for has_axis in work.axes)

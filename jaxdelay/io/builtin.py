@@ -5,9 +5,11 @@ Their links come in the order, and from the random draws, that networkx gives th
 
 import math
 import random
+import re
 from array import array
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import NamedTuple
 
@@ -19,6 +21,7 @@ from jaxdelay.io.limits import LINK_LIMIT
 from jaxdelay.network import Network
 from jaxdelay.network.attributes import Attributes
 from jaxdelay.network.connectivity import component_labels
+from jaxdelay.network.delay import Delay, has_unit
 from jaxdelay.network.merging import sorted_pairs
 from jaxdelay.network.raw_graph import check_size
 from jaxdelay.network.words import as_number
@@ -168,12 +171,41 @@ def is_builtin(text: object) -> bool:
     return isinstance(text, str) and text.partition(":")[0].strip().lower() in _FAMILIES
 
 
-def builtin_network(text: str, seed: int = 0, allow_parts: bool = False) -> Network:
-    """The network that `text` names. A random one uses the seed after its parameters, or else `seed`.
+def latency_range(written: object) -> tuple[float, float] | None:
+    """The least and the most of `5ms` or `1ms..5ms`, in seconds. None for what starts with no number, like a name."""
+    if not re.match(r"\s*[-+]?\.?\d", str(written)) or not isinstance(written, str | int | float):
+        return None
+    ends = str(written).split("..")
+    with suppress(InputError):
+        times = [Delay.parse(end) for end in ends]
+        has_one_unit = len({has_unit(end) for end, time in zip(ends, times, strict=True) if time.amount}) < 2
+        if len(times) <= 2 and times[0] <= times[-1] and has_one_unit and not any(time.relative for time in times):
+            return times[0].amount, times[-1].amount
+    raise InputError(
+        f"the latency of a built-in network is one time like 5ms, or a rising range like 1ms..5ms, not {written!r}"
+    )
 
-    One in several parts is drawn again. If every draw is, `allow_parts` takes the first.
+
+def builtin_network(
+    text: str, seed: int = 0, allow_parts: bool = False, latency: tuple[float, float] | None = None
+) -> Network:
+    """The network that `text` names. What is random in it uses the seed after its parameters, or else `seed`.
+
+    One in several parts is drawn again. If every draw is, `allow_parts` takes the first. Each link's latency is drawn
+    evenly from the range `latency`.
     """
-    family, values, seed = _parse(text, seed)
+    is_drawn = latency is not None and latency[0] < latency[1]
+    family, values, seed = _parse(text, seed, takes_seed=is_drawn)
+    network = _connected(text, family, values, seed, allow_parts)
+    if latency is None:
+        return network
+    least, most = latency
+    draw = random.Random(f"latency {seed}").random  # apart from the draws of the links
+    shares = np.fromiter((draw() for _ in range(network.m)), float)
+    return replace(network, latency=least + (most - least) * shares)
+
+
+def _connected(text: str, family: _Family, values: list[float], seed: int, allow_parts: bool) -> Network:
     nodes = family.nodes(*values)
     check_size(nodes)
     links = family.links(*values)
@@ -199,7 +231,7 @@ def _as_network(drawn: Drawn, name: str, notes: tuple[str, ...]) -> Network:
     return Network(range(n), edges, np.ones(len(edges)), attributes or {}, notes=notes, name=name, allow_parts=True)
 
 
-def _parse(text: str, seed: int) -> tuple[_Family, list[float], int]:
+def _parse(text: str, seed: int, takes_seed: bool) -> tuple[_Family, list[float], int]:
     name, _, tail = (part.strip() for part in text.lower().partition(":"))
     if name not in _FAMILIES:
         forms = " ".join(BUILTIN_FORMS.values())
@@ -207,11 +239,12 @@ def _parse(text: str, seed: int) -> tuple[_Family, list[float], int]:
     family = _FAMILIES[name]
     letters = family.parameters.split(",") if family.parameters else []
     words = [word.strip() for word in tail.replace("x", ",").split(",")] if tail else []
-    if family.random and len(words) == len(letters) + 1:
+    takes_seed |= family.random
+    if takes_seed and len(words) == len(letters) + 1:
         letters.append("SEED")
     values = [_parameter(letter, word) for letter, word in zip(letters, words, strict=False)]
     if len(words) != len(letters) or not all(value >= 0 for value in values):  # NaN fails too
-        form = BUILTIN_FORMS[name] + ("[,SEED]" if family.random else "")
+        form = BUILTIN_FORMS[name] + ("[,SEED]" if takes_seed else "")
         raise InputError(f"cannot read {text!r}; write it as {form}" + (", with numbers" if letters else ""))
     if "SEED" in letters:
         seed = int(values.pop())

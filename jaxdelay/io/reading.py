@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any, cast
 
 from jaxdelay.errors import InputError, suggestion
-from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
+from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin, latency_range
 from jaxdelay.io.listed import ListedLinks, latency_path, read_latency_file, read_links, read_node_values
 from jaxdelay.io.loading import blaming, load_raw, parse
 from jaxdelay.io.source import Source
 from jaxdelay.io.tables.headers import end_columns
 from jaxdelay.io.tables.positions import named_axes
 from jaxdelay.network import Network
+from jaxdelay.network.delay import in_seconds
 from jaxdelay.network.latencies import holds_latencies
 from jaxdelay.network.matrices import Matrix, is_frame
 from jaxdelay.network.network import as_network
@@ -38,7 +39,7 @@ def read_network(
     sheet: str | int | None = None,
     negative: str | None = None,
     gain: float | None = None,
-    latency: "str | os.PathLike[str] | Matrix | None" = None,
+    latency: "str | float | os.PathLike[str] | Matrix | None" = None,
     speed: float | None = None,
     directed: bool = False,
     allow_parts: bool = False,
@@ -58,11 +59,12 @@ def read_network(
     disconnected network. In a table, `ends` names the two columns of a link's ends, `where` keeps rows, as in "u=1" or
     ["t=0", "kind!=noise"], and `delimiter` parts the cells; `sheet` chooses in a workbook. `negative` ("abs" or "drop")
     settles negative weights, and `gain` multiplies every weight. `latency` names a column, an attribute or a second
-    file, like "delay:ms", or is a matrix, or is "distance", at `speed`; `round_trip` halves them. `directed` keeps the
-    arcs, and `transpose` reverses them. `allow_parts` keeps a network in several parts, for leaders to reach. With
-    `range` the source lists positions, in the columns `axes` and named by `node_column`, and those at most that far
-    apart are linked; `degrees` says that x and y are longitude and latitude. With `saved_model=False`, the model and
-    the delay that the file records are left out. Whatever was changed or assumed is in the result's `notes`.
+    file, like "delay:ms", or is a matrix, or is "distance", at `speed`; `round_trip` halves them. For a built-in
+    network it may be one time, like "5ms", or a range to draw from, like "1ms..5ms". `directed` keeps the arcs, and
+    `transpose` reverses them. `allow_parts` keeps a network in several parts, for leaders to reach. With `range` the
+    source lists positions, in the columns `axes` and named by `node_column`, and those at most that far apart are
+    linked; `degrees` says that x and y are longitude and latitude. With `saved_model=False`, the model and the delay
+    that the file records are left out. Whatever was changed or assumed is in the result's `notes`.
 
     >>> read_network("karate")
     Network('karate', 34 nodes, 78 links)
@@ -80,7 +82,7 @@ def read_network(
         return as_network(source, **keywords)
     if isinstance(source, str) and source != "-" and not os.path.isfile(source):  # noqa: PTH113 (never raises)
         if is_builtin(source):
-            return as_network(builtin_network(source, allow_parts=rules.allow_parts), **keywords)
+            return read_builtin(source, 0, keywords)
         hint = "" if "." in source else suggestion(source.partition(":")[0], BUILTIN_FORMS)
         if hint:
             raise InputError(f"{source}: there is no such file or built-in network{hint}; check the name")
@@ -89,12 +91,24 @@ def read_network(
         return Network.from_raw(load_raw(source, rules), name, **keywords)
 
 
+def read_builtin(text: str, seed: int, keywords: Mapping[str, Any]) -> Network:
+    """A built-in network under these keywords of `read_network`. Its latency may be a time, or a range of them."""
+    latency = keywords.get("latency")
+    if isinstance(latency, list | tuple) and not any(map(holds_latencies, latency)):
+        raise InputError(f'write a range of latencies like "1ms..5ms", not {latency!r}')
+    times = latency_range(latency)
+    others = {name: value for name, value in keywords.items() if times is None or name != "latency"}
+    network = builtin_network(text, seed, bool(keywords.get("allow_parts")), times)
+    return read_network(network, **others) if others else network
+
+
 def _rules(keywords: dict[str, Any]) -> tuple[Rules, object]:
     """The rules, and the latencies if they come apart from the links."""
     latency = keywords["latency"]
     if holds_latencies(latency):
         keywords["latency"] = None
         return Rules(**keywords), latency
+    keywords["latency"] = in_seconds(latency)
     if isinstance(latency, os.PathLike):
         keywords["latency"] = str(Path(latency).absolute())
     rules = Rules(**keywords)

@@ -45,7 +45,9 @@ class Rules:
     )
     gain: float | None = _flag(None, "multiply every weight by G, last of all", type=float, metavar="G")
     latency: str | None = _flag(
-        None, "the column, attribute or file of latencies, in s unless ms, us or ns; or distance", metavar="NAME[:UNIT]"
+        None,
+        "the column, attribute or file of latencies, in s unless ms, us or ns; distance; if built in, 1ms..5ms too",
+        metavar="NAME[:UNIT]",
     )
     speed: float | None = _flag(
         None, "for --latency distance: km/s (default: 200,000), or in the unit of x and y", type=float, metavar="V"
@@ -127,6 +129,8 @@ def _checked(name: str, value: object) -> object:
         if len(character) != 1 or character in '"\r\n\0':
             raise InputError(f"--delimiter takes one character other than a quote, or tab or space, not {value!r}")
         return character
+    elif name == "latency" and isinstance(value, float):
+        return repr(float(value))
     elif name in ("sheet", "latency", "node_column"):
         if not isinstance(value, str | int) or isinstance(value, bool):
             raise InputError(f"--{name.replace('_', '-')} takes a name, or a number from 1, not {type(value).__name__}")

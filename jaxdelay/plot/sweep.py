@@ -1,6 +1,7 @@
-"""The figure of a sweep: ρ_ss against the delay or a setting, with one line to a family of networks."""
+"""The figure of a sweep: ρ_ss against the delay, a setting or a name, with one line to a family of networks."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,81 +9,144 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from jaxdelay.plot.style import add_legend, label_axes, line_style, plain
+from jaxdelay.plot.style import COLOURS, add_legend, label_axes, line_style, plain
 
 _MOST_PANELS = 9
 _MOST_LINES = 12
 _MOST_MARKERS = 20
+_MOST_NAMES = 30
+_MARKERS = "os^D"
+_LETTERS_IN_A_LINE = 40
+_LONGEST_LABEL = 100
 
 
 class Band(NamedTuple):
-    """The mean and range of ρ_ss over `networks` networks, at `places` on the x axis; inf where any is unstable."""
+    """The mean and range of ρ_ss over `networks` networks, at `places` on the x axis; inf where any is unstable.
+
+    The places are numbers, or names.
+    """
 
     family: str
     variant: str
     networks: int
-    places: ArrayLike
+    places: Any
     mean: ArrayLike
     least: ArrayLike
     most: ArrayLike
+    model: str = ""
 
 
-def sweep_figure(bands: Sequence[Band], against: str) -> Figure:
-    """Families share one panel if all were treated alike. Otherwise each has a panel, with a line to a variant."""
-    alike = len({band.variant for band in bands}) == 1
-    panels: dict[str, list[tuple[str, Band]]] = {}
+def sweep_figure(bands: Sequence[Band], against: str, title: str = "") -> Figure:
+    """Families share one panel if all were treated alike. Otherwise each has a panel, with a line to a treatment."""
+    alike = len({(band.model, band.variant) for band in bands}) == 1
+    panels: dict[str, list[Band]] = {}
     for band in bands:
-        label = plain(band.family) + _how_many(band.networks) if alike else plain(band.variant)
-        panels.setdefault(band.variant if alike else band.family, []).append((label, band))
-    shown = {title: lines[:_MOST_LINES] for title, lines in list(panels.items())[:_MOST_PANELS]}
+        panels.setdefault(band.model if alike else band.family, []).append(band)
+    shown = {name: lines[:_MOST_LINES] for name, lines in list(panels.items())[:_MOST_PANELS]} or {"": []}
+    drawn = [band for lines in shown.values() for band in lines]
+    labels = [_label(band, alike) for band in drawn]
+    styles = _styles(drawn, labels, alike)
+    headings = [plain(title, _LONGEST_LABEL)] if title else []
+    if len(drawn) < len(bands):
+        headings.append(f"The first {len(drawn)} of {len(bands):,} curves; the table has them all")
 
-    columns = min(len(shown), 3)
+    columns = 2 if len(shown) == 4 else min(len(shown), 3)
     rows = math.ceil(len(shown) / columns)
-    # Every panel has the same lines, so one legend beside them serves all and hides nothing.
-    beside = 0.9 + 0.075 * max(len(label) for label, _ in next(iter(shown.values())))
+    # One legend beside the panels serves them all, and hides nothing.
+    beside = 0.9 + 0.075 * max((len(part) for label in labels for part in label.splitlines()), default=0)
+    above = 0.5 + 0.25 * len(headings)
+    below = 1.1 if any(map(_has_names, drawn)) else 0.6
     width = 1 + 5.4 * columns + beside
-    height = 0.4 + 4.4 * rows
+    height = above - 0.7 + (3.8 + below) * rows + 0.3
     figure = Figure(figsize=(width, height))
     # Fixed margins, since automatic layout would draw the figure twice.
-    figure.subplots_adjust(
-        left=1 / width, right=1 - beside / width, bottom=0.6 / height, top=1 - 0.6 / height, hspace=0.3
-    )
-    for position, (title, lines) in enumerate(shown.items(), 1):
+    margins = {"left": 1 / width, "right": 1 - beside / width, "bottom": below / height, "top": 1 - above / height}
+    figure.subplots_adjust(**margins, hspace=below / 2)
+    handles: dict[str, Line2D] = {}
+    for position, (name, lines) in enumerate(shown.items(), 1):
         axes = figure.add_subplot(rows, columns, position)
-        axes.set_title(plain(title) + ("" if alike else _how_many(max(band.networks for _, band in lines))))
-        handles = _draw_panel(axes, lines)
-        if position == columns:
-            add_legend(axes, handles, loc="upper left", bbox_to_anchor=(1.01, 1))
-        label_axes(axes, against, "steady variance ρ_ss")
-    drawn = sum(len(lines) for lines in shown.values())
-    if drawn < len(bands):
-        figure.suptitle(f"The first {drawn} of {len(bands):,} curves; the table has them all", fontsize="small")
+        networks = 0 if alike else max((band.networks for band in lines), default=0)
+        axes.set_title((plain(name) + _how_many(networks)).strip())
+        own = [_label(band, alike) for band in lines]
+        handles |= zip(own, _draw_panel(axes, lines, [styles[label] for label in own], against), strict=True)
+    add_legend(figure.axes[columns - 1], list(handles.values()), loc="upper left", bbox_to_anchor=(1.01, 1))
+    if headings:
+        figure.suptitle("\n".join(headings), y=1 - 0.1 / height, fontsize="medium")
     return figure
 
 
-def _draw_panel(axes: Axes, lines: Sequence[tuple[str, Band]]) -> list[Line2D]:
-    handles = [_draw_band(axes, band, label=label, **line_style(place)) for place, (label, band) in enumerate(lines)]
-    values = np.concatenate([np.ravel(band.mean) for _, band in lines])
+def _label(band: Band, alike: bool) -> str:
+    treatment = ": ".join(filter(None, (band.model, band.variant)))
+    words = band.family + _how_many(band.networks) if alike else treatment
+    return textwrap.fill(plain(words.strip() or "ρ_ss", _LONGEST_LABEL), _LETTERS_IN_A_LINE, break_long_words=False)
+
+
+def _styles(bands: Sequence[Band], labels: Sequence[str], alike: bool) -> dict[str, dict[str, Any]]:
+    """By label. Where there are few of each, the colour tells the model, and the dashes and markers the rest."""
+    distinct = list(dict.fromkeys(labels))
+    models = list(dict.fromkeys(band.model for band in bands))
+    variants = list(dict.fromkeys(band.variant for band in bands))
+    is_crossed = not alike and 1 < len(models) <= len(COLOURS) and 1 < len(variants) <= len(_MARKERS)
+    styles = {}
+    for band, label in zip(bands, labels, strict=True):
+        hue = models.index(band.model) if is_crossed else distinct.index(label)
+        dashes = variants.index(band.variant) if is_crossed else hue
+        looks = {"color": line_style(hue)["color"], "linestyle": line_style(dashes)["linestyle"]}
+        styles[label] = {"label": label, "marker": _MARKERS[dashes % len(_MARKERS)], "markersize": 4, **looks}
+    return styles
+
+
+def _draw_panel(axes: Axes, bands: Sequence[Band], styles: Sequence[dict[str, Any]], against: str) -> list[Line2D]:
+    values = np.array([value for band in bands for value in np.ravel(band.mean)])
     values = values[np.isfinite(values) & (values > 0)]
     if len(values) and values.max() > 20 * values.min():
         axes.set_yscale("log")
+    if any(map(_has_names, bands)):
+        return _draw_by_name(axes, bands, styles, against)
+    handles = [_draw_band(axes, band, style) for band, style in zip(bands, styles, strict=True)]
+    places = np.unique([place for band in bands for place in band.places if np.isfinite(place)])
+    # Values such as 0.01, 0.1 and 1 would crowd at one end of an even scale.
+    if len(places) > 2 and places[0] > 0 and places[-1] >= 20 * places[0] and np.median(places) < places[-1] / 4:
+        axes.set_xscale("log")
+    label_axes(axes, against, "steady variance ρ_ss")
+    if len(places) > 1 and axes.get_xscale() == "linear" and (places == places.round()).all():
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
     return handles
 
 
-def _draw_band(axes: Axes, band: Band, **style: Any) -> Line2D:
+def _draw_band(axes: Axes, band: Band, style: dict[str, Any]) -> Line2D:
     order = np.argsort(band.places)
-    places = np.asarray(band.places)[order]
-    mean = np.asarray(band.mean)[order]
-    least = np.asarray(band.least)[order]
-    most = np.asarray(band.most)[order]
+    places, mean, least, most = (np.asarray(column)[order] for column in band[3:7])
     stable = np.isfinite(mean)
-    marker = "." if stable.sum() <= _MOST_MARKERS else ""
-    (line,) = axes.plot(places, np.where(stable, mean, np.nan), marker=marker, **style)
+    if stable.sum() > _MOST_MARKERS:
+        style = style | {"marker": ""}
+    (line,) = axes.plot(places, np.where(stable, mean, np.nan), **style)
     if band.networks > 1:
-        axes.fill_between(places[stable], least[stable], most[stable], color=line.get_color(), alpha=0.2, linewidth=0)
+        axes.fill_between(places, least, most, where=stable, color=line.get_color(), alpha=0.15, linewidth=0)
     return line
+
+
+def _draw_by_name(axes: Axes, bands: Sequence[Band], styles: Sequence[dict[str, Any]], against: str) -> list[Line2D]:
+    """Names have no order, so their points stand side by side, each with its range, and no line joins them."""
+    names = list(dict.fromkeys(name for band in bands for name in band.places))
+    handles = []
+    for number, (band, style) in enumerate(zip(bands, styles, strict=True)):
+        places = np.array([names.index(name) for name in band.places]) + 0.6 * ((number + 0.5) / len(bands) - 0.5)
+        mean, least, most = (np.where(np.isfinite(band.mean), column, np.nan) for column in band[4:7])
+        axes.vlines(places, least, most, color=style["color"], alpha=0.5)
+        handles += axes.plot(places, mean, **style | {"linestyle": "", "markersize": 6})
+    label_axes(axes, against, "steady variance ρ_ss")
+    step = math.ceil(len(names) / _MOST_NAMES)
+    axes.set_xticks(range(0, len(names), step), [plain(name, 24) for name in names[::step]], rotation=25, ha="right")
+    axes.set_xlim(-0.5, len(names) - 0.5)
+    return handles
+
+
+def _has_names(band: Band) -> bool:
+    return any(isinstance(place, str) for place in band.places)
 
 
 def _how_many(networks: int) -> str:

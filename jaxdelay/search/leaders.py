@@ -129,7 +129,7 @@ def _picks(start: Dense, tau: Scalar, feeds: Branches, k: Index, *, length: int)
             goes_on=moves,
         )
 
-    blank = _State(given, np.int32(0), np.full(length + 1, -1, "int32"), np.zeros(length + 1, start.dtype), np.True_)
+    blank = _State(given, np.int32(0), jnp.full(length + 1, -1, "int32"), jnp.zeros(length + 1, start.dtype), np.True_)
     end = jax.lax.while_loop(lambda state: state.goes_on, take_step, blank)
     is_sound = end.history[end.moves] < jnp.inf
     count = jnp.where(is_sound, end.moves, 0)
@@ -166,7 +166,7 @@ def _with_a_first_leader(led: Dense, tau: Scalar, feeds: Branches) -> tuple[Scal
     no_update = jnp.zeros_like(feeds.weights)
     forms = Forms([no_update, *resistance], [no_update, *biharmonic], signal.across(feeds.ends))
     found = AtDelay(measure, signal, system.branches(), before < jnp.inf)
-    falls = gains_from(system, found, forms, feeds, np.False_, error=0.0)
+    falls = gains_from(system, found, forms, feeds, jnp.array(False), error=0.0)
 
     G = resolvent(L, NO_DELAY, drifting.system.subspace)
     grounded = jnp.sum(gram * G) + gram.sum() * G.diagonal() - 2 * matmul(G, gram.sum(axis=1))

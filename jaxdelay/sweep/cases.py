@@ -1,5 +1,6 @@
-"""The cases of a sweep: every network, with every output, by every method, at every delay, in that order."""
+"""The cases of a sweep: every network, output, model, method and delay, crossed in that order."""
 
+import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
@@ -11,8 +12,9 @@ from jaxdelay.errors import InputError
 from jaxdelay.model.keywords import as_model
 from jaxdelay.model.model import Model
 from jaxdelay.network.delay import Delay, has_unit
-from jaxdelay.network.mark import about_saved
+from jaxdelay.network.mark import about_saved, gains_and_lag
 from jaxdelay.settings.building import has_leaders
+from jaxdelay.settings.checking import listed
 from jaxdelay.settings.lookup import keywords_of, only, over_saved, setting_of
 from jaxdelay.settings.setting import Scope
 from jaxdelay.settings.table import SETTINGS
@@ -21,6 +23,7 @@ from jaxdelay.sweep.config.values import check_cases
 from jaxdelay.sweep.sources import InputFile, Source, canonical, find_sources
 
 T = TypeVar("T")
+GAINS = ("position_gain", "velocity_gain", "damping")
 
 
 class View(NamedTuple):
@@ -31,11 +34,16 @@ class View(NamedTuple):
 
 
 class Method(NamedTuple):
-    """A verb with one value for each of its settings, and the files that some of them name."""
+    """A verb with one value for each of its settings, and the files that some of them name.
+
+    The settings that `of_model` lists come from the `model` of this name. No result depends on that name.
+    """
 
     verb: str
     settings: dict[str, Any]
     files: dict[str, InputFile]
+    model: str = ""
+    of_model: tuple[str, ...] = ()
 
     @property
     def designs(self) -> bool:
@@ -46,6 +54,20 @@ class Method(NamedTuple):
     def has_leaders(self) -> bool:
         """Whether its result follows a reference."""
         return has_leaders(self.verb, self.settings)
+
+    def amounts(self) -> dict[str, Any]:
+        """The settings that are numbers, with the gains and the lag of the agent among them if it has such."""
+        amounts = {name: value for name, value in self.settings.items() if type(value) in (int, float)}
+        agent = self.settings.get("agent")
+        if agent is not None and "a" in agent:
+            agent, lag = gains_and_lag({name: listed(coefficients) for name, coefficients in agent.items()})
+            if lag and "lag" in amounts:  # two lags make no agent of that kind
+                return amounts
+            amounts |= {"lag": float(lag)} if lag else {}
+        if agent is not None and "position" in agent:
+            gains = (agent["position"], agent["velocity"], agent.get("damping", 0))
+            amounts |= zip(GAINS, map(float, gains), strict=True)
+        return amounts
 
     def on(self, source: Source) -> "Method":
         """With the parts of the model that it leaves to this network's file."""
@@ -86,7 +108,7 @@ class Series:
     @cached_property
     def key(self) -> str:
         """All that decides the results. Finished work is stored under it, so it is part of the folder's format."""
-        verb, _, files = self.method
+        verb, _, files, *_ = self.method
         method = {
             "verb": verb,
             **self.method.with_safeguards(),
@@ -144,14 +166,18 @@ class Series:
 
 @dataclass(frozen=True)
 class Cases:
-    """The axes of a sweep, each written out but for the seeds. With no `delays`, each network has its file's."""
+    """The axes of a sweep, each written out but for the seeds. With no `delays`, each network has its file's.
+
+    `parameters` are the names of those that the networks list.
+    """
 
     sources: list[Source]
     views: list[View]
     methods: list[Method]
     delays: tuple[Delay, ...]
     precision: str
-    in_seconds: bool = False
+    in_seconds: bool
+    parameters: tuple[str, ...]
 
     @classmethod
     def of(cls, config: Config, base: Path, is_result: Callable[[Path], bool]) -> "Cases":
@@ -175,7 +201,8 @@ class Cases:
         networks = sum(len(source.seeds) for source in sources)
         check_cases(networks, len(views) * len(methods), len(delays) or 1)
         in_seconds = any(has_unit(time) for entry in config.delays or () for time in (entry.start, entry.stop))
-        return cls(sources, views, _distinct(methods), tuple(delays), config.precision, in_seconds)
+        parameters = tuple(dict.fromkeys(name for entry in config.networks for name in entry.parameters or ()))
+        return cls(sources, views, _distinct(methods), tuple(delays), config.precision, in_seconds, parameters)
 
     def files(self) -> list[InputFile]:
         """All that the sweep reads."""
@@ -214,12 +241,15 @@ def _views_of(config: Config) -> list[View]:
 
 def _methods_of(config: Config, base: Path) -> list[Method]:
     file_named = cache(partial(InputFile.of, base=base))  # each file is hashed once
+    models = [(entry.name, settings) for entry in config.models or () for settings in entry.expanded()]
     methods = []
-    for entry in config.methods:
-        for settings in entry.expanded():
+    for (model, of_model), entry in itertools.product(models or [("", {})], config.methods):
+        for own in entry.expanded():
+            given = of_model | own
+            settings = {name: given[name] for name in SETTINGS if name in given}
             named = [name for name, value in settings.items() if setting_of(entry.verb, name).names_a_file(value)]
             files = {name: file_named(settings[name]) for name in named}
-            methods.append(Method(entry.verb, settings, files))
+            methods.append(Method(entry.verb, settings, files, model, tuple(of_model)))
     return methods
 
 

@@ -1,23 +1,26 @@
 """The sweep's figure: ρ_ss for each family of networks, gathered in memory that does not grow with the family."""
 
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxdelay.errors import InputError
+from jaxdelay.errors import InputError, check_choice
 from jaxdelay.network.delay import Delay, time_in_words
-from jaxdelay.sweep.cases import Cases, Method, Series, delay_in_words, in_words
+from jaxdelay.sweep.cases import GAINS, Cases, Method, Series, delay_in_words, in_words
+from jaxdelay.sweep.families import SIZE
+from jaxdelay.sweep.sources import Source
 
 if TYPE_CHECKING:
     from jaxdelay.plot.sweep import Band
 
 ByDelay = Float[np.ndarray, " delays"]
-_AXES = {
+_OF_METHODS = {
     "budget": "budget",
     "k": "links changed, at most",
     "headroom": "headroom",
@@ -26,7 +29,13 @@ _AXES = {
     "period": "period of the updates (s)",
     "packet_loss": "chance that a packet is lost",
     "lag": "actuator's lag (s)",
+    "position_gain": "gain on position",
+    "velocity_gain": "gain on velocity",
+    "damping": "damping",
 }
+_BY_NAME = ("model", "family")
+_TIMES = ("period", "lag")
+_SHARES = ("packet_loss", "least_loss", "headroom", "total_headroom")
 
 
 @dataclass
@@ -54,101 +63,176 @@ class FamilyCurve:
         return np.array([self.count, self.tau_sum / count, self.rho_sum / count, self.least, self.most])
 
 
+class _Line(NamedTuple):
+    """What tells a line from the others, apart from the x axis. The `words` are of its method and its output."""
+
+    family: str
+    model: str
+    words: tuple[str, ...]
+    is_level: bool
+
+
+def check_axis(cases: Cases, against: str | None) -> None:
+    """Refuse a name that no figure can have on its x axis."""
+    sizes = [SIZE] if _values_of(SIZE, cases) else []
+    check_choice("against", against or "delay", ["delay", *_OF_METHODS, *_BY_NAME, "nodes", *sizes, *cases.parameters])
+
+
 class Curves:
-    """A curve for each family of networks, output and method. `against` is what the figure has on its x axis."""
+    """A line for each family of networks, model, method and output. `against` is what the figure has on its x axis."""
 
     def __init__(self, cases: Cases, against: str | None) -> None:
         self._cases = cases
         self._against = against or _default_axis(cases)
-        self._values = _values_of(self._against, cases)
-        if self._against != "delay" and not self._values:
+        self._implied = _implied_by_names(cases.methods)
+        # For each line, its curve at each place on the x axis. One that has no place there has it at None.
+        self._lines: dict[_Line, dict[Any, FamilyCurve]] = defaultdict(lambda: defaultdict(FamilyCurve))
+        if self._against in _OF_METHODS and not _values_of(self._against, cases):
             raise InputError(
                 f"the figure is to be against {against}, which no method sets; give it a finite value, or drop against"
             )
-        self._curves: dict[tuple[str, str, str], tuple[Method, FamilyCurve]] = {}
+        if self._against == "model" and not cases.methods[0].model:
+            raise InputError(
+                "the figure is to be against the model, and there are no models; list some, or drop against"
+            )
 
-    def add(self, series: Series, tau: ByDelay, rho_ss: ByDelay) -> None:
-        """Take in one series."""
-        family = f"{series.source.family} {in_words(series.source.options)}".strip()
-        key = family, series.view.name, _label(series.method)
-        _, curve = self._curves.setdefault(key, (series.method, FamilyCurve()))
-        curve.add(tau, rho_ss)
+    def add(self, series: Series, nodes: int | None, tau: ByDelay, rho_ss: ByDelay) -> None:
+        """Take in one series, whose network has so many nodes if it could be made."""
+        against = self._against
+        method = series.method
+        family = self._family_of(series.source)
+        places = {
+            **method.amounts(),
+            **series.source.parameters,
+            "nodes": nodes,
+            "model": method.model,
+            "family": family,
+        }
+        place = places.get(against)
+        if place == math.inf:
+            place = None
+        if against == "nodes" and place is None:
+            return
+        words = self._words_of(method, "" if place is None else against)
+        if len(self._cases.views) > 1:
+            words += (f"output {series.view.name}",)
+        line = _Line(
+            "" if against == "family" else family, "" if against == "model" else method.model, words, place is None
+        )
+        self._lines[line][place].add(tau, rho_ss)
 
     def draw(self, path: Path) -> None:
-        """Write the figure."""
+        """Write the figure. What all lines have in common stands once, in its title."""
         from jaxdelay.plot.saving import save_figure
         from jaxdelay.plot.sweep import sweep_figure
 
-        delays = self._cases.delays
-        in_shares = bool(delays) and all(delay.relative or not delay.amount for delay in delays)
-        if self._against == "delay":
-            in_time = "delay τ (s)" if self._cases.in_seconds else "delay τ"
-            figure = sweep_figure(list(self._by_delay(in_shares)), "delay, % of the margin" if in_shares else in_time)
-        else:
-            figure = sweep_figure(list(self._by_setting()), self._setting_in_words())
-        save_figure(figure, path)
+        lines = list(self._lines)
+        shared = [word for word in (lines[0].words if lines else ()) if all(word in line.words for line in lines)]
+        bands = [band for line in lines for band in self._bands(line, shared)]
+        save_figure(sweep_figure(bands, self._axis_in_words(), ", ".join(shared)), path)
 
-    def _setting_in_words(self) -> str:
-        words = _AXES[self._against]
-        counting = {method.verb for method in self._cases.methods if "k" in method.settings}
-        if self._against == "k" and "pin" in counting:
+    def _family_of(self, source: Source) -> str:
+        varied = SIZE if self._against == "nodes" else self._against
+        return f"{source.line(varied)} {in_words(source.options)}".strip()
+
+    def _words_of(self, method: Method, without: str) -> tuple[str, ...]:
+        """Its verb, and the settings that neither the x axis nor its model's name stands for."""
+        settings = {**method.settings, **method.amounts()}
+        if GAINS[0] in settings:
+            del settings["agent"]
+        told = [name for name in settings if name != without and (method.model, name) not in self._implied]
+        return method.verb if method.designs else "as given", *(_in_words(name, settings[name]) for name in told)
+
+    @property
+    def _in_shares(self) -> bool:
+        delays = self._cases.delays
+        return bool(delays) and all(delay.relative or not delay.amount for delay in delays)
+
+    def _axis_in_words(self) -> str:
+        cases = self._cases
+        against = self._against
+        if against == "delay":
+            return "delay, % of the margin" if self._in_shares else "delay τ (s)" if cases.in_seconds else "delay τ"
+        words = _OF_METHODS.get(against, against)
+        counting = {method.verb for method in cases.methods if "k" in method.settings}
+        if against == "k" and "pin" in counting:
             words = "leaders added, at most" if counting == {"pin"} else "links changed or leaders added, at most"
-        costs = [method.settings.get("costs") for method in self._cases.methods if "budget" in method.settings]
-        if self._against == "budget" and all(cost == "distance" for cost in costs):
+        costs = [method.settings.get("costs") for method in cases.methods if "budget" in method.settings]
+        if against == "budget" and all(cost == "distance" for cost in costs):
             words += " in km"
-        if len(self._cases.delays) == 1:
-            (delay,) = self._cases.delays
-            words += f", at a delay of {self._in_words(delay)}"
+        if len(cases.delays) == 1:
+            (delay,) = cases.delays
+            words += f", at a delay of {self._delay_in_words(delay)}"
             if delay.relative:
                 words += " of the margin"
         return words
 
-    def _by_delay(self, in_shares: bool) -> Iterator["Band"]:
+    def _bands(self, line: _Line, shared: list[str]) -> Iterator["Band"]:
+        """Against anything but the delay, one to each delay. A line that has no place on the x axis is level."""
         from jaxdelay.plot.sweep import Band
 
-        shares = [100 * delay.amount for delay in self._cases.delays]
-        for (family, view, label), (_, curve) in self._curves.items():
-            count, tau, *rho_ss = curve.summary()
-            yield Band(family, label + self._of_output(view), int(count.max()), shares if in_shares else tau, *rho_ss)
+        delays = self._cases.delays
+        curves = self._lines[line]
+        words = [word for word in line.words if word not in shared]
+        if self._against == "delay":
+            count, tau, mean, least, most = curves[None].summary()
+            places = [100 * delay.amount for delay in delays] if self._in_shares else tau
+            yield Band(line.family, ", ".join(words), int(count.max()), places, mean, least, most, line.model)
+            return
+        if line.is_level:
+            words += [f"no {self._against}"] if line._replace(is_level=False) in self._lines else []
+            everywhere = dict.fromkeys(place for other in self._lines.values() for place in other if place is not None)
+            curves = dict.fromkeys(everywhere, curves[None])
+        summaries = np.array([curve.summary() for curve in curves.values()])
+        for row, (count, _, mean, least, most) in enumerate(summaries.T):
+            of_delay = [f"delay {self._delay_in_words(delays[row])}"] if len(delays) > 1 else []
+            variant = ", ".join(words + of_delay)
+            yield Band(line.family, variant, int(count.max()), list(curves), mean, least, most, line.model)
 
-    def _by_setting(self) -> Iterator["Band"]:
-        """A method that lacks the setting, or has no limit in it, is a level line."""
-        from jaxdelay.plot.sweep import Band
-
-        lines: dict[tuple[str, str], dict[float, list[float]]] = {}
-        for (family, view, _), (method, curve) in self._curves.items():
-            has_place = method.settings.get(self._against, math.inf) < math.inf
-            label = _label(method, without=self._against if has_place else "") + self._of_output(view)
-            places = [method.settings[self._against]] if has_place else self._values
-            delays = self._cases.delays
-            for row, point in enumerate(curve.summary().T.tolist()):
-                variant = f"{label}, delay {self._in_words(delays[row])}" if len(delays) > 1 else label
-                points = lines.setdefault((family, variant), {})
-                for place in places:
-                    points[place] = point
-        for (family, variant), points in lines.items():
-            count, _, *rho_ss = np.transpose(list(points.values()))
-            yield Band(family, variant, int(count.max()), list(points), *rho_ss)
-
-    def _in_words(self, delay: Delay) -> str:
+    def _delay_in_words(self, delay: Delay) -> str:
         return delay_in_words(delay) if delay.relative else time_in_words(delay.amount, self._cases.in_seconds)
 
-    def _of_output(self, view: str) -> str:
-        return f", output {view}" if len(self._cases.views) > 1 else ""
+
+def _implied_by_names(methods: list[Method]) -> set[tuple[str, str]]:
+    """Each model's name with the settings that it gives one value."""
+    values = defaultdict(set)
+    for method in methods:
+        own = method._replace(settings={name: method.settings[name] for name in method.of_model})
+        for name, value in {**own.settings, **own.amounts()}.items():
+            values[method.model, name].add(repr(value))
+    return {key for key, distinct in values.items() if len(distinct) == 1}
 
 
-def _values_of(setting: str, cases: Cases) -> list[float]:
-    """The finite values that the methods give a setting, in rising order."""
-    return sorted({method.settings.get(setting, math.inf) for method in cases.methods} - {math.inf})
+def _in_words(name: str, value: Any) -> str:
+    """One setting, as a legend shows it."""
+    if name == "method":
+        return str(value)
+    shown = value
+    if isinstance(value, Mapping):
+        shown = f"({in_words(value)})"
+    elif name in _TIMES and value:
+        shown = time_in_words(value, is_in_seconds=True, digits=10).replace(" ", "")  # so that no line ends within it
+    elif name in _SHARES:
+        shown = f"{100 * value:.10g}%"
+    elif isinstance(value, float):
+        shown = f"{value:.10g}"
+    return f"{name}={shown}"
+
+
+def _values_of(name: str, cases: Cases) -> set[float]:
+    """The finite values that the methods give a setting, or the networks a parameter."""
+    given = [method.amounts() for method in cases.methods] + [source.parameters for source in cases.sources]
+    return {values.get(name, math.inf) for values in given} - {math.inf}
 
 
 def _default_axis(cases: Cases) -> str:
-    """The delay, unless there is only one and some setting has several values."""
-    counts = {setting: len(_values_of(setting, cases)) for setting in _AXES}
+    """The delay, unless there is only one. Then whatever takes most values, or else the size, or the model."""
+    if len(cases.delays) > 1:
+        return "delay"
+    counts = {name: len(_values_of(name, cases)) for name in (*_OF_METHODS, *cases.parameters)}
     widest = max(counts, key=counts.__getitem__)
-    return widest if len(cases.delays) <= 1 and counts[widest] > 1 else "delay"
-
-
-def _label(method: Method, without: str = "") -> str:
-    settings = in_words({name: value for name, value in method.settings.items() if name != without})
-    return f"{method.verb if method.designs else 'as given'} {settings}".strip()
+    if counts[widest] > 1:
+        return widest
+    if len(_values_of(SIZE, cases)) > 1:
+        return "nodes"
+    return "model" if len({method.model for method in cases.methods}) > 1 else "delay"

@@ -31,18 +31,29 @@ _HOLDER = ".jaxdelay.holder"
 
 @dataclass(frozen=True)
 class Folder:
-    """An open output folder."""
+    """An open output folder. It `keeps_designs` if each designed network is to be a file in it."""
 
     path: Path
     store: Store
+    keeps_designs: bool
 
     def finished(self, series: Series) -> list[Record]:
-        """The records that need no more work: no error, and no designed network that is missing or cut short."""
-        return [
-            record
-            for record in self.store.records(series.key)
-            if not record.failed and ("file" not in record.facts or _is_whole(self.path / record.facts["file"]))
-        ]
+        """The records that need no more work: no error, and no designed network that is wanted and is not there."""
+        records = [record for record in self.store.records(series.key) if not record.failed]
+        if not self.keeps_designs:
+            return records
+        return [record for record in records if "changes" not in record.facts or self._has_design(record)]
+
+    def records(self, series: Series) -> list[Record]:
+        """All of its records once the work is done. None that counts names a file which is not there."""
+        records = self.store.records(series.key)
+        for record in () if self.keeps_designs else records:
+            if "file" in record.facts and not self._has_design(record):
+                del record.facts["file"]
+        return records
+
+    def _has_design(self, record: Record) -> bool:
+        return "file" in record.facts and _is_whole(self.path / record.facts["file"])
 
     def claim(self, *names: str) -> None:
         """Reserve files for the sweep, unless they are someone else's."""
@@ -105,7 +116,7 @@ def check_inputs_are_safe(folder: Path, names: list[str], inputs: list[InputFile
 
 
 @contextmanager
-def open_folder(path: Path, *, writing: bool = True) -> Iterator[Folder]:
+def open_folder(path: Path, keeps_designs: bool = True, *, writing: bool = True) -> Iterator[Folder]:
     """Lock the folder and open its store. Unless `writing`, all is left as it is."""
     listed = _files_of_manifest(path / MANIFEST)
     with ExitStack() as stack:
@@ -116,7 +127,7 @@ def open_folder(path: Path, *, writing: bool = True) -> Iterator[Folder]:
         if listed and store.mended:
             designs = (f"{DESIGNS}/{file.name}" for file in path.glob(f"{DESIGNS}/*"))
             store.own([*listed, *filter(_DESIGN.fullmatch, designs)])
-        yield Folder(path, store)
+        yield Folder(path, store, keeps_designs)
 
 
 def _files_of_manifest(path: Path) -> list[str]:

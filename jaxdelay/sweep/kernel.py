@@ -11,13 +11,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float
 
 from jaxdelay.devices import Device
-from jaxdelay.functions.limits import delay_margin
-from jaxdelay.functions.value import rho_ss
-from jaxdelay.model.padding import padded, padded_links, padded_nodes, rounded_up
+from jaxdelay.evaluate.choice import choose
+from jaxdelay.model.model import Model
+from jaxdelay.model.padding import pad, padded, padded_links, padded_nodes, rounded_up
 from jaxdelay.model.system import System
-from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
-from jaxdelay.settings.lookup import keeps_the_dynamics
+from jaxdelay.settings.lookup import only
+from jaxdelay.settings.setting import Scope
+from jaxdelay.settings.table import SETTINGS
 from jaxdelay.sweep.sources import Outline
 
 MOST_STACKED = 1024
@@ -27,17 +28,11 @@ DELAY_BLOCK = 32
 """Delays are padded to a multiple of this, so that most lists share their compiled code."""
 
 
-class Signals(NamedTuple):
-    """The output C and the noise levels."""
+_IN_A_STACK = ("output", "noise", "own_latency", "evaluator", "leaders", "period", "agent")
+"""The keywords of the model that leave a network its modes. Any other makes a task of its own."""
 
-    output: Float[np.ndarray, "*stack rows n"] | None
-    noise: Float[np.ndarray, "*stack n"] | None
-
-    def padded(self, nodes: int) -> "Signals":
-        """With zeros for the padding nodes."""
-        output = None if self.output is None else padded(self.output, len(self.output), nodes)
-        noise = None if self.noise is None else padded(self.noise, nodes)
-        return Signals(output, noise)
+Signals = tuple[Float[np.ndarray, "*stack rows n"] | None, Float[np.ndarray, "*stack n"] | None]
+"""The output C and the noise levels."""
 
 
 class Measured(NamedTuple):
@@ -47,21 +42,30 @@ class Measured(NamedTuple):
     rho_ss: Float[Array, "*stack signals delays"]
 
 
+def has_agents(settings: Mapping[str, Any]) -> bool:
+    """Whether they give other agents than the paper's."""
+    return "agent" in settings or bool(settings.get("lag"))
+
+
 def is_stackable(outline: Outline, settings: Mapping[str, Any]) -> bool:
-    """Whether the network is small, and with its signals is the whole model. A stack holds nothing else."""
+    """Whether the network is small, and one decomposition serves under these settings of a method and an output."""
     if outline.nodes > MOST_STACKED or not outline.has_modes:
         return False
+    of_model = only(settings, Scope.MODEL, Scope.OUTPUT)
+    keywords = {SETTINGS[name].keyword for name in of_model if name != "packet_loss" or settings[name]}
+    if has_agents(settings) and {"output", "noise"} <= keywords:  # together they couple the modes
+        return False
     # A stack is decomposed, so it would pass over a wish for any other evaluator.
-    return keeps_the_dynamics(settings) and settings.get("evaluator", "auto") in ("auto", "dense")
+    return keywords <= set(_IN_A_STACK) and settings.get("evaluator", "auto") in ("auto", "dense")
 
 
 def _measure_one(
     system: System, signals: list[Signals], amounts: Float[Array, " delays"], relative: Bool[Array, " delays"]
 ) -> Measured:
-    margin = delay_margin(system)
+    evaluator = choose(system).sharing_work(amounts[0])
+    margin = evaluator.margin()
     tau = jnp.where(relative, amounts * margin, amounts)
-    values = [rho_ss(system, tau, output=output, noise=noise) for output, noise in signals]
-    return Measured(margin, jnp.stack(values))
+    return Measured(margin, jnp.stack([evaluator.seeing(*each).value(tau) for each in signals]))
 
 
 measure_batch = jax.jit(jax.vmap(_measure_one, in_axes=(0, 0, None, None)))
@@ -78,11 +82,13 @@ def shared_among(mesh: Mesh) -> Callable[..., Measured]:
     return jax.jit(shared)
 
 
-def measure_on(
-    devices: list[Device], networks: list[Network], signals: list[list[Signals]], slots: int, delays: Sequence[Delay]
-) -> Measured:
-    """Fill `slots` places with stackable networks, share them evenly among `devices`, and bring the results back."""
+def measure_on(devices: list[Device], models: list[list[Model]], slots: int, delays: Sequence[Delay]) -> Measured:
+    """Fill `slots` places, share them evenly among `devices`, and bring the results back.
+
+    Each network comes as its models, which differ only in their output and their noise.
+    """
     dtype = jnp.result_type(float)
+    networks = [first.network for first, *_ in models]
     nodes = padded_nodes(max(network.n for network in networks))
     links = padded_links(max(network.m for network in networks), 4 * nodes)
     # The spare places repeat the last network.
@@ -93,19 +99,18 @@ def measure_on(
         with np.errstate(over="ignore"):  # what float32 cannot hold gets no margin
             return array.astype(np.int32 if array.dtype.kind == "i" else dtype)
 
+    def signals_of(model: Model) -> Signals:
+        output = None if model.output is None else padded(model.output, len(model.output), nodes)
+        return output, None if model.noise is None else padded(model.noise, nodes)
+
     # `stack` would send each network to the device and back, which costs more than its decomposition.
-    systems = System(
-        nodes,
-        edges=stacked(*[padded(network.edges, links) for network in networks]),
-        weights=stacked(*[padded(network.weights, links) for network in networks]),
-        evaluator="dense",
-        node_count=stacked(*[np.array(network.n) for network in networks]),
-    )
-    padded_signals = [[each.padded(nodes) for each in own] for own in signals]
-    stacked_signals = jax.tree.map(stacked, *padded_signals)
+    members = [(pad(own[0].system, nodes, links), list(map(signals_of, own))) for own in models]
+    systems, stacked_signals = jax.tree.map(stacked, *members)
 
     mesh = Mesh(np.array(devices), ("networks",))
     batch = jax.device_put((systems, stacked_signals), NamedSharding(mesh, PartitionSpec("networks")))
-    amounts, relative = padded(np.array(delays, np.float64), rounded_up(len(delays), DELAY_BLOCK)).T
+    # Another agent pays for each delay, so it gets no spare ones.
+    block = DELAY_BLOCK if systems.agent.is_the_papers else 1
+    amounts, relative = padded(np.array(delays, np.float64), rounded_up(len(delays), block)).T
     measure = measure_batch if len(devices) == 1 else shared_among(mesh)
     return jax.device_get(measure(*batch, amounts.astype(dtype), relative != 0))

@@ -12,12 +12,13 @@ from jaxdelay.settings.table import SETTINGS, VERBS
 from jaxdelay.sweep.cases import Cases, Series
 from jaxdelay.sweep.config.schema import Config
 from jaxdelay.sweep.folder import Folder
-from jaxdelay.sweep.kernel import DELAY_BLOCK, is_stackable
+from jaxdelay.sweep.kernel import DELAY_BLOCK, has_agents, is_stackable
 from jaxdelay.sweep.tasks import DesignTask, LoneTask, Pending, StackTask, Task
 
 _MOST_WAITING = 20_000  # networks in batches that are not full yet
 _WORKING_MATRICES = 6  # the Laplacian, its eigenvectors, the solver's workspace, and the links of a dense network
 _DESIGN_MATRICES = 30
+_OF_A_MODE = 500  # numbers, for an agent of another kind
 _MOST_SLOW_DESIGNS = 16  # a task is what a kill loses, and what one worker takes
 _QUICK_METHODS = ("greedy", "sensitivity")
 
@@ -57,14 +58,15 @@ def make_tasks(networks: Iterable[list[Pending]], config: Config) -> Iterator[Ta
         batch = batches.pop(kind)
         waiting -= len(batch)
         if kind.designs:
-            return DesignTask([item for (item,) in batch], kind.capacity if kind in filled else len(batch))
+            slots = kind.capacity if kind in filled else len(batch)
+            return DesignTask([item for (item,) in batch], config.designs, slots)
         # The last stack takes the shape of the full ones, and a lone one that of a ladder: few shapes compile.
         return StackTask(batch, kind.capacity if kind in filled else min(kind.capacity, _rung(len(batch))))
 
     for pending in networks:
         for kind, member in _members(pending, config):
             if kind is None:
-                yield DesignTask(member) if member[0].series.method.designs else LoneTask(member)
+                yield DesignTask(member, config.designs) if member[0].series.method.designs else LoneTask(member)
                 continue
             batches.setdefault(kind, []).append(member)
             waiting += 1
@@ -86,25 +88,31 @@ def _members(pending: list[Pending], config: Config) -> Iterator[tuple[_Kind | N
     """One network's cases in the pieces that join batches, with the kind of each. A piece of no kind runs alone."""
     outline = pending[0].series.source.outline()
     size = padded_nodes(outline.nodes)
-    stacked = []
+    stacked: dict[str, list[Pending]] = {}
     for item in pending:
         series = item.series
-        joins_a_batch = is_stackable(outline, series.method.settings)
+        joins_a_batch = is_stackable(outline, series.method.settings | series.view.seen)
         if series.method.designs:
             kind = _kind_of_design(series, size, config) if joins_a_batch else None
             for delay in item.delays:
                 yield kind, [Pending(series, (delay,))]
         elif joins_a_batch:
-            stacked.append(item)
+            # Those that differ only in their output and their noise share a decomposition.
+            dynamics = {name: value for name, value in series.method.settings.items() if not _is_noise(name)}
+            stacked.setdefault(repr(dynamics), []).append(item)
         else:
             yield None, [item]
-    if stacked:
-        yield _kind_of_stack(stacked, size, config), stacked
+    for items in stacked.values():
+        yield _kind_of_stack(items, size, config), items
+
+
+def _is_noise(setting: str) -> bool:
+    return SETTINGS[setting].keyword == "noise"
 
 
 def _kind_of_design(series: Series, size: int, config: Config) -> _Kind:
-    verb, settings, _ = series.method
-    is_quick = VERBS[verb].is_quick or settings.get("method") in _QUICK_METHODS
+    verb, settings, *_ = series.method
+    is_quick = (VERBS[verb].is_quick or settings.get("method") in _QUICK_METHODS) and not has_agents(settings)
     most = config.batch_size if is_quick else min(config.batch_size, _MOST_SLOW_DESIGNS)
     if "time_limit" in settings:  # in a batch, each design would be charged with the time of all
         most = 1
@@ -122,9 +130,10 @@ def _kind_of_stack(pending: list[Pending], size: int, config: Config) -> _Kind:
 def _numbers_of(item: Pending, size: int) -> int:
     """What measuring one series adds. With both an output and noise, each delay has a covariance of its own."""
     has_output = bool(item.series.view.seen)
-    has_noise = any(SETTINGS[name].keyword == "noise" for name in item.series.method.settings)
+    has_noise = any(map(_is_noise, item.series.method.settings))
     each_delay = 3 * size**2 if has_output and has_noise else 2 * size
-    return 3 * size**2 * (has_output + has_noise) + each_delay * rounded_up(len(item.delays), DELAY_BLOCK)
+    of_agents = _OF_A_MODE * size * has_agents(item.series.method.settings)  # for one delay after another
+    return of_agents + 3 * size**2 * (has_output + has_noise) + each_delay * rounded_up(len(item.delays), DELAY_BLOCK)
 
 
 @cache

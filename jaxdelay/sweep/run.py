@@ -19,11 +19,11 @@ from jaxdelay.sweep.cases import Cases
 from jaxdelay.sweep.cluster import Runner, on_cluster
 from jaxdelay.sweep.config.loading import ConfigLike, load_config
 from jaxdelay.sweep.config.schema import Config
-from jaxdelay.sweep.figure import Curves
+from jaxdelay.sweep.figure import Curves, check_axis
 from jaxdelay.sweep.folder import FIGURE, MANIFEST, TABLE, Folder, check_inputs_are_safe, is_result, open_folder
 from jaxdelay.sweep.plan import make_tasks, pending_cases
 from jaxdelay.sweep.store import FOLDER_VERSION
-from jaxdelay.sweep.table import Totals, read_results, write_results
+from jaxdelay.sweep.table import Totals, check_columns, read_results, write_results
 from jaxdelay.sweep.tasks import perform
 from jaxdelay.sweep.versions import installed_versions
 
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 MOST_WORKERS = 1024
 _ROWS_SHOWN = 8
-_COLUMNS_SHOWN = ("network", "seed", "output", "verb", "method", "k", "settings", "delay", "status", "rho_ss")
+_COLUMNS_SHOWN = ("network", "seed", "output", "model", "verb", "method", "k", "settings", "delay", "status", "rho_ss")
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,9 @@ class Sweep:
     def _repr_html_(self) -> str:
         facts = {"cases": self.cases, "new": self.new, "tasks": self.tasks, **self.statuses}
         columns = self._columns(_ROWS_SHOWN) if self.table and self.table.is_file() else {}
-        shown = {name: cells for name, cells in columns.items() if name in _COLUMNS_SHOWN}
+        shown = {
+            name: cells for name, cells in columns.items() if name in _COLUMNS_SHOWN and (name != "model" or any(cells))
+        }
         notes = []
         if shown and self.cases > _ROWS_SHOWN:
             notes.append(f"The first {_ROWS_SHOWN} of {self.cases:,} rows; to_pandas() gives all.")
@@ -102,6 +104,8 @@ def run_sweep(
     path = Path(folder).expanduser()
     settings, base = load_config(config, overrides or {})
     cases = Cases.of(settings, base, lambda file: is_result(path, file))
+    check_columns(cases)
+    check_axis(cases, settings.against)
     figure = f"{FIGURE}.{settings.figure}"
     curves = None if settings.figure == "none" else Curves(cases, settings.against)
     written = [TABLE, MANIFEST] if curves is None else [TABLE, MANIFEST, figure]
@@ -109,7 +113,7 @@ def run_sweep(
     if dry_run:
         return _count(cases, settings, path)
 
-    with _runner(scheduler, workers, settings.device) as run, open_folder(path) as opened:
+    with _runner(scheduler, workers, settings.device) as run, open_folder(path, settings.designs) as opened:
         opened.claim(*written)
         opened.tidy()
         write_manifest(opened, settings, cases, None)
@@ -141,7 +145,7 @@ def run_sweep(
 
 def _count(cases: Cases, settings: Config, path: Path) -> Sweep:
     """What a run would do."""
-    with open_folder(path, writing=False) as opened:
+    with open_folder(path, settings.designs, writing=False) as opened:
         tasks = make_tasks(pending_cases(cases, opened), settings)
         sizes = [sum(len(item.delays) for item in task.pending) for task in tasks]
     return Sweep(path, len(cases), new=sum(sizes), tasks=len(sizes))

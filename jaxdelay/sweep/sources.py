@@ -4,7 +4,6 @@ import glob
 import hashlib
 import json
 import os
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -13,16 +12,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxdelay.errors import InputError, suggestion
-from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin
+from jaxdelay.io.builtin import BUILTIN_FORMS, is_builtin
 from jaxdelay.io.detection import format_named
 from jaxdelay.io.listed import latency_path
 from jaxdelay.io.loading import may_be_marked
-from jaxdelay.io.reading import read_network
+from jaxdelay.io.reading import read_builtin, read_network
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.mark import SavedModel
 from jaxdelay.network.rules import Rules
 from jaxdelay.sweep.config.schema import Networks
+from jaxdelay.sweep.families import SIZE, Parameters, filled, members
 
 _MOST_FILES_DRAWN_APART = 8
 
@@ -67,12 +67,15 @@ class Outline(NamedTuple):
 class Source:
     """One network, made when first needed. Once made, it travels to a worker with this object.
 
-    `name` is how the table shows it, and `family` is the line of the figure that it is part of.
+    `name` is how the table shows it. It is one of those that the config's `pattern` stands for, at these `parameters`.
     """
 
     name: str
-    family: str
+    pattern: str
     options: dict[str, Any]
+    parameters: Parameters = field(default_factory=dict)
+    is_one_of_many: bool = False
+    """Whether it is one of too many files to draw apart."""
     seed: int | None = None
     seeds: Sequence[int | None] = field(default=(None,), repr=False)
     known_outline: Outline | None = None
@@ -82,6 +85,17 @@ class Source:
     """Whether some method has leaders. It is no part of the identity, since the others still refuse parts."""
     saved_model: SavedModel | None = None
     saved_tau: float | None = None
+
+    @property
+    def family(self) -> str:
+        """The kind of a built-in network, such as `ws`; or the file or the glob."""
+        return self.pattern if self.file else self.name.partition(":")[0]
+
+    def line(self, varied: str) -> str:
+        """The name of its line in a figure that has this parameter on its x axis."""
+        if self.file:
+            return self.pattern if self.is_one_of_many or varied == SIZE else self.name
+        return filled(self.pattern, {name: value for name, value in self.parameters.items() if name != varied})
 
     def with_what_is_saved(self) -> "Source":
         """With the model and the delay that its file records. They decide its cases, so they are read beforehand."""
@@ -123,8 +137,10 @@ class Source:
     @cached_property
     def _outcome(self) -> Network | InputError:
         try:
-            source = builtin_network(self.name, self.seed or 0) if self.file is None else self.file.path
-            network = read_network(source, **self.reading)
+            if self.file is None:
+                network = read_builtin(self.name, self.seed or 0, self.reading)
+            else:
+                network = read_network(self.file.path, **self.reading)
             for file in self.files:
                 file.check_unchanged()
         except InputError as error:
@@ -155,37 +171,23 @@ def find_sources(entry: Networks, base: Path, is_result: Callable[[Path], bool])
         latencies = InputFile.of(rules.latency_column[0], base)
     if is_builtin(entry.source) and not os.path.isfile(base / entry.source):  # noqa: PTH113 (never raises)
         options.pop("format", None)
-        return [
-            _builtin(Source(text, text, options, latency_file=latencies), entry.seeds) for text in _at_each_size(entry)
+        sources = [
+            Source(filled(entry.source, values).lower(), entry.source, options, values, latency_file=latencies)
+            for values in members(entry)
         ]
+        return [_builtin(source, entry.seeds) for source in sources]
     if "format" in options:
         format_named(options["format"])
     names = _matching_files(entry.source, base, is_result)
-    if entry.sizes or entry.seeds:
-        raise InputError(f"{entry.source} is a file, so it has no sizes or seeds; leave them out")
-    family = entry.source if len(names) > _MOST_FILES_DRAWN_APART else None
-    return [
-        Source(name, family or name, options, file=InputFile.of(name, base), latency_file=latencies) for name in names
-    ]
+    if entry.sizes or entry.seeds or entry.parameters:
+        raise InputError(f"{entry.source} is a file, so it has no sizes, seeds or parameters; leave them out")
+    shared = {"is_one_of_many": len(names) > _MOST_FILES_DRAWN_APART, "latency_file": latencies}
+    return [Source(name, entry.source, options, file=InputFile.of(name, base), **shared) for name in names]
 
 
 def canonical(value: object) -> str:
     """JSON that is the same for equal values."""
     return json.dumps(value, sort_keys=True, separators=(",", ":"))
-
-
-def _at_each_size(entry: Networks) -> list[str]:
-    """`gnm:N,3N` at size 10 is `gnm:10,30`."""
-    name, colon, parameters = "".join(entry.source.lower().split()).partition(":")
-    if entry.sizes is None:
-        return [name + colon + parameters]
-    if "n" not in parameters:
-        raise InputError(f"{entry.source} has no N for the sizes to replace; write it like ring:N or gnm:N,3N")
-    return [name + colon + _with_size(parameters, size) for size in entry.sizes]
-
-
-def _with_size(parameters: str, size: int) -> str:
-    return re.sub(r"(\d{0,9})n", lambda multiple: str(int(multiple[1] or 1) * size), parameters)
 
 
 def _builtin(source: Source, seeds: int | list[int] | None) -> Source:
@@ -194,7 +196,7 @@ def _builtin(source: Source, seeds: int | list[int] | None) -> Source:
     if seeds is None:
         return replace(source, known_outline=outline)
     try:
-        builtin_network(f"{text},0")
+        read_builtin(f"{text},0" if ":" in text else f"{text}:0", 0, source.reading)
     except InputError:
         raise InputError(f"{text} is the same network for every seed; leave out seeds") from None
     return replace(source, seeds=range(seeds) if isinstance(seeds, int) else seeds, known_outline=outline)

@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxdelay.errors import InputError
 from jaxdelay.io.atomic import atomic_write
 from jaxdelay.io.tables.cells import csv_text, guarded, unguarded
 from jaxdelay.network.delay import Delay
-from jaxdelay.sweep.cases import Cases, Series, delay_in_words, in_words
+from jaxdelay.sweep.cases import GAINS, Cases, Series, delay_in_words, in_words
 from jaxdelay.sweep.figure import Curves
 from jaxdelay.sweep.folder import TABLE, Folder
 from jaxdelay.sweep.store import Record
@@ -25,10 +26,11 @@ _SETTINGS = ("network", "seed", "nodes", "links", "delay_margin", "output", "ver
 _RESULTS = ("before", "lower_bound", "changes", "file", "note")
 _RESULTS += ("room", "cost", "budget", "headroom", "remedy", "design_notes")
 _RESULTS += ("standard_error", "objective", "after", "total_room", "total_headroom", "leaders", "period", "packet_loss")
+_RESULTS += ("family", "model", *GAINS, "lag")
 COLUMNS = (*_SETTINGS, "delay", "tau", "status", "rho_ss", *_RESULTS)
 _COUNTS = ("seed", "nodes", "links", "k", "changes")
 _AMOUNTS = ("delay_margin", "tau", "rho_ss", "before", "lower_bound", "room", "cost", "budget", "headroom")
-_AMOUNTS += ("standard_error", "after", "total_room", "total_headroom", "period", "packet_loss")
+_AMOUNTS += ("standard_error", "after", "total_room", "total_headroom", "period", "packet_loss", *GAINS, "lag")
 
 
 @dataclass
@@ -39,22 +41,31 @@ class Totals:
     devices: set[str] = field(default_factory=set)
 
 
+def check_columns(cases: Cases) -> None:
+    """Each of the networks' parameters gets one more column, so it needs a name of its own."""
+    for name in cases.parameters:
+        if name in COLUMNS:
+            raise InputError(f"the table has a column {name} of its own; call that parameter {name.upper()}")
+
+
 def write_results(cases: Cases, folder: Folder, curves: Curves | None) -> Totals:
     """Write a row for each case, and tell `curves` of it."""
     totals = Totals()
     columns_of = lru_cache(maxsize=64)(_DelayColumns.of)  # most records have the same delays
+    parameters = cases.parameters
     with atomic_write(folder.path / TABLE) as file:
-        file.write(csv_text([COLUMNS]).encode())
+        file.write(csv_text([COLUMNS + parameters]).encode())
         for series in itertools.chain.from_iterable(cases.by_network()):
-            records = folder.store.records(series.key)
-            parts = [_rows(series, record, columns_of(tuple(record.delays))) for record in records]
+            records = folder.records(series)
+            parts = [_rows(series, record, columns_of(tuple(record.delays)), parameters) for record in records]
             order = _positions([delay for record in records for delay in record.delays], cases.delays_of(series.source))
             lines, statuses, tau, rho_ss = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
             file.write("".join(lines).encode(errors="backslashreplace"))
             totals.statuses.update(statuses.tolist())
             totals.devices.update(record.facts["device"] for record in records if "device" in record.facts)
             if curves:
-                curves.add(series, tau, rho_ss)
+                nodes = max((record.facts.get("nodes", 0) for record in records), default=0)
+                curves.add(series, nodes or None, tau, rho_ss)
     return totals
 
 
@@ -68,7 +79,7 @@ def read_results(path: Path, most: int | None = None) -> dict[str, list[object]]
 
 
 def _values(name: str, cells: Iterable[str]) -> list[object]:
-    if name in _AMOUNTS:
+    if name in _AMOUNTS or name not in COLUMNS:
         return [float(cell) if cell else math.nan for cell in cells]
     read = int if name in _COUNTS else unguarded
     return [read(cell) if cell else None for cell in cells]
@@ -95,16 +106,18 @@ def _positions(stored: list[Delay], wanted: tuple[Delay, ...]) -> slice | list[i
     return [position[delay] for delay in wanted]
 
 
-def _rows(series: Series, record: Record, delays: _DelayColumns) -> tuple[np.ndarray, ...]:
+def _rows(series: Series, record: Record, delays: _DelayColumns, parameters: tuple[str, ...]) -> tuple[np.ndarray, ...]:
     """The lines of a record, and their status, τ and ρ_ss. The cells that they share are formatted once."""
     source = series.source
-    verb, settings, _ = series.method
+    method = series.method
+    settings = method.settings
     others = {key: value for key, value in settings.items() if key not in ("method", "k")} | source.options
-    cells: dict[str, Any] = {"network": source.name, "output": series.view.name, "verb": verb}
-    cells |= {**settings, "settings": in_words(others), "leaders": None, **record.facts}
+    cells: dict[str, Any] = {"network": source.name, "output": series.view.name, "verb": method.verb}
+    cells |= {"family": source.family, "model": method.model}
+    cells |= {**settings, **method.amounts(), "settings": in_words(others), "leaders": None, **record.facts}
     cells["seed"] = source.seed  # the network's; a method's own is among its settings
     left = csv_text([[guarded(cells.get(name)) for name in _SETTINGS]])[:-1]  # without its end of line
-    right = csv_text([[guarded(cells.get(name)) for name in _RESULTS]])
+    right = csv_text([[*(guarded(cells.get(name)) for name in _RESULTS), *map(source.parameters.get, parameters)]])
     tau = delays.amounts * np.where(delays.relative, cells.get("delay_margin", math.nan), 1)
     statuses = [cells.get("status") or ("ok" if value < math.inf else "unstable") for value in record.rho_ss]
     middles = zip(delays.texts, _numbers(tau.tolist()), statuses, _numbers(record.rho_ss), strict=True)

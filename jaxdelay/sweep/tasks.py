@@ -18,7 +18,6 @@ from jaxdelay.evaluate.choice import evaluator_of
 from jaxdelay.evaluate.evaluator import Answer, Evaluator
 from jaxdelay.memory import is_out_of_memory
 from jaxdelay.model.model import Model
-from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay
 from jaxdelay.network.mark import about_share
 from jaxdelay.progress import reporting_to
@@ -27,7 +26,6 @@ from jaxdelay.settings.table import VERBS
 from jaxdelay.sweep import kernel
 from jaxdelay.sweep.cases import Series
 from jaxdelay.sweep.folder import design_file
-from jaxdelay.sweep.kernel import Signals
 from jaxdelay.sweep.store import Record
 
 _WIDE = 100  # weights this far apart make it worth asking whether a value can be trusted
@@ -44,11 +42,6 @@ class Pending(NamedTuple):
         """The record that says why it has none."""
         return Record.of_error(self.series.key, self.delays, error, **facts)
 
-    def signals(self) -> Signals:
-        """Its output and noise."""
-        keywords = self.series.keywords()
-        return Signals(keywords.get("output"), keywords.get("noise"))
-
     def times(self, margin: float) -> Float[np.ndarray, " delays"]:
         """Its delays, for a network with this margin."""
         amounts, relative = np.array(self.delays).T
@@ -58,7 +51,9 @@ class Pending(NamedTuple):
         """ρ_ss at its delays, for a network with this margin."""
         return evaluator.evaluate(jax.device_put(self.times(margin).astype(evaluator.dtype)))
 
-    def measured(self, margin: float, rho_ss: Float[np.ndarray, " delays"], doubt: str, device: Device) -> Record:
+    def measured(
+        self, model: Model, margin: float, rho_ss: Float[np.ndarray, " delays"], doubt: str, device: Device
+    ) -> Record:
         """The record of these values, unless rounding has spoilt them."""
         if self._is_beyond_precision(margin, rho_ss):
             precision = self.series.precision
@@ -68,7 +63,7 @@ class Pending(NamedTuple):
         shares = [] if network.saved_tau is None else zip(self.delays, self.times(margin).tolist(), strict=True)
         # The rows of a record share their note, so the first share that is another delay speaks for all.
         moved = next(filter(None, (about_share(network, delay, tau) for delay, tau in shares)), "")
-        facts = _describe(self.series, margin, device, moved, doubt)
+        facts = _describe(self.series, margin, device, moved, doubt) | _known(leaders=_leaders_in_words(model))
         return Record(self.series.key, self.delays, rho_ss.tolist(), facts)
 
     def _is_beyond_precision(self, margin: float, rho_ss: Float[np.ndarray, " delays"]) -> bool:
@@ -82,14 +77,10 @@ class Pending(NamedTuple):
 
 
 class _Member(NamedTuple):
-    """One network of a stack: its series, and the signals of each."""
+    """One network of a stack: its series, and the model of each."""
 
     pending: list[Pending]
-    signals: list[Signals]
-
-    @property
-    def network(self) -> Network:
-        return self.pending[0].series.source.network()
+    models: list[Model]
 
 
 @dataclass(frozen=True)
@@ -106,19 +97,19 @@ class StackTask:
 
     def run(self, devices: list[Device]) -> list[Record]:
         """Measure, with a part of the stack on each of `devices`."""
-        # Where an output or a noise does not suit every network, those that it suits make a stack of their own.
+        # Where a model does not suit every network, those that it suits make a stack of their own.
         records = []
         stacks: dict[tuple[int, ...], list[_Member]] = {}
         for items in self.networks:
-            signals = {}
+            models = {}
             for place, item in enumerate(items):
                 try:
-                    signals[place] = item.signals()
+                    models[place] = item.series.model()
                 except InputError as error:
                     records.append(item.failure(error))
-            if signals:
-                member = _Member([items[place] for place in signals], list(signals.values()))
-                stacks.setdefault(tuple(signals), []).append(member)
+            if models:
+                member = _Member([items[place] for place in models], list(models.values()))
+                stacks.setdefault(tuple(models), []).append(member)
         for members in stacks.values():
             records += self._measure(members, devices[: self.slots])
         return records
@@ -128,26 +119,32 @@ class StackTask:
         lacking = [item.delays for item in members[0].pending]
         all_delays = list(dict.fromkeys(delay for delays in lacking for delay in delays))
         column_of = {delay: column for column, delay in enumerate(all_delays)}
-        networks = [member.network for member in members]
-        signals = [member.signals for member in members]
-        measured = kernel.measure_on(devices, networks, signals, self.slots, all_delays)
+        measured = kernel.measure_on(devices, [member.models for member in members], self.slots, all_delays)
         margins = measured.margin.tolist()
         records = []
         for place, delays in enumerate(lacking):
             values = np.asarray(measured.rho_ss)[:, place, [column_of[delay] for delay in delays]]
             for slot, member in enumerate(members):
                 item = member.pending[place]
-                doubt = _doubt_in_stack(item, margins[slot], values[slot])
-                records.append(item.measured(margins[slot], values[slot], doubt, devices[0]))
+                model = member.models[place]
+                if _is_suspect(item, model, margins[slot], values[slot]):
+                    records += LoneTask([item]).run(devices)
+                else:
+                    records.append(item.measured(model, margins[slot], values[slot], "", devices[0]))
         return records
 
 
-def _doubt_in_stack(item: Pending, margin: float, rho_ss: Float[np.ndarray, " delays"]) -> str:
+def _is_suspect(item: Pending, model: Model, margin: float, rho_ss: Float[np.ndarray, " delays"]) -> bool:
     """No doubt can be seen under `vmap`, where what rounding hides is +inf. So a suspect is asked again, alone."""
-    weights = item.series.source.network().weights
-    if not (weights.max() / _WIDE > weights.min() and margin > 0 and np.isinf(rho_ss).all()):
-        return ""
-    return item.evaluate(evaluator_of(item.series.model()), margin).doubt
+    weights = model.branches.weights
+    is_wide = weights.max(initial=0) / _WIDE > weights.min(initial=math.inf)
+    if keeps_the_dynamics(item.series.method.settings):
+        return bool(is_wide and margin > 0 and np.isinf(rho_ss).all())
+    if not 0 < margin < math.inf or (is_wide and np.isinf(rho_ss).all()):
+        return True
+    # The closed form of another agent's mode loses digits near its margin, and over many decades.
+    is_near = abs(item.times(margin) / margin - 1) < 1 - _WELL_INSIDE
+    return not model.system.agent.is_the_papers and bool(is_wide or is_near.any())
 
 
 @dataclass(frozen=True)
@@ -175,8 +172,8 @@ class LoneTask:
             # In continuous time a share of the margin is stable below 100% only, however the margin was rounded.
             at_margin = [model.period is None and delay == Delay(1, relative=True) for delay in part.delays]
             rho_ss = np.where(at_margin, np.inf, np.asarray(answer.value))
-            record = part.measured(margin, rho_ss, answer.doubt or found.doubt, devices[0])
-            record.facts.update(_known(leaders=_leaders_in_words(model), standard_error=standard_error))
+            record = part.measured(model, margin, rho_ss, answer.doubt or found.doubt, devices[0])
+            record.facts.update(_known(standard_error=standard_error))
             records.append(record)
         return records
 
@@ -199,6 +196,7 @@ class DesignTask:
     """Runs one method on networks of one padded size, each at one delay, through one `vmap` with room for `slots`."""
 
     pending: list[Pending]
+    keeps_designs: bool = True
     slots: int = 1
 
     def run(self, devices: list[Device]) -> list[Record]:
@@ -210,7 +208,9 @@ class DesignTask:
         empty_slots = [lambda: InputError("an empty slot")] * (self.slots - len(jobs))
         outcomes = together(jobs + empty_slots)[: len(jobs)]
         return [
-            _refused(item, outcome, device) if isinstance(outcome, Exception) else _designed(item, outcome, device)
+            _refused(item, outcome, device)
+            if isinstance(outcome, Exception)
+            else _designed(item, outcome, device, self.keeps_designs)
             for item, outcome in zip(self.pending, outcomes, strict=True)
         ]
 
@@ -221,7 +221,7 @@ def _design(item: Pending) -> Design:
     return verb(series.source.network(), delay, **series.keywords())
 
 
-def _designed(item: Pending, design: Design, device: Device) -> Record:
+def _designed(item: Pending, design: Design, device: Device, is_kept: bool) -> Record:
     from jaxdelay.io.writing import encode_network
 
     series, (delay,) = item
@@ -245,6 +245,8 @@ def _designed(item: Pending, design: Design, device: Device) -> Record:
         total_room=float(design.total_room),
         leaders=_leaders_in_words(design.final_model),
     )
+    if not is_kept:
+        return Record(series.key, item.delays, [float(design.rho_ss)], facts)
     try:
         graphml = encode_network(design.saved_network(), ".graphml")
     except InputError as error:

@@ -119,7 +119,7 @@ def test_batches_fit_the_budget_and_share_one_shape(sweep, monkeypatch):
 
 
 def test_one_decomposition_serves_all_and_lowers_for_cuda():
-    signals = [kernel.Signals(None, None), kernel.Signals(np.zeros((2, 1, 6)), None)]
+    signals = [(None, None), (np.zeros((2, 1, 6)), None)]
     arguments = jd.stack([nx.cycle_graph(6), nx.path_graph(4)]), signals, np.linspace(0, 1, 32), np.arange(32) > 9
     assert kernel.measure_batch.lower(*arguments).compile().as_text().count('custom_call_target="lapack_dsyevd') == 1
     module = jax.export.export(kernel.measure_batch, platforms=["cuda"])(*arguments).mlir_module()

@@ -100,7 +100,7 @@ def test_a_stack_takes_no_part_of_the_model_that_it_does_not_know(monkeypatch):
     monkeypatch.setitem(SETTINGS, "drag", new_part)
     small = Outline.of(jd.read_network("ring:6"))
     assert is_stackable(small, {"noise": 2.0, "own_latency": False, "evaluator": "dense"})
-    for settings in ({"drag": 1.0}, {"agent": {"position": 1, "velocity": 2}}, {"evaluator": "another"}):
+    for settings in ({"drag": 1.0}, {"period": 0.1, "packet_loss": 0.1}, {"evaluator": "another"}):
         assert not is_stackable(small, settings)
 
 

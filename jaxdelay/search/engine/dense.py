@@ -106,7 +106,7 @@ def _padded_each(matrices: list[Matrix], size: int) -> Any:
     """Small ones go in one array, since each array that is sent to compiled code costs as much as a step."""
     if size**2 >= LARGE:
         return [padded(matrix, size, size) for matrix in matrices]
-    return padded(matrices, len(matrices), size, size)
+    return padded(np.array(matrices), len(matrices), size, size)
 
 
 @lru_cache(maxsize=128)

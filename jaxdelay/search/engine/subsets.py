@@ -89,7 +89,7 @@ def _updated_values(tracked: Tracked, inverses: Inverses, i: _Ends, j: _Ends, am
 
         return xp.stack([entries(X, i, i) - entries(X, i, j) - entries(X, j, i) + entries(X, j, j) for X in matrices])
 
-    def apply(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def apply(state: tuple) -> tuple:
         link, A, B, change = state
         couplings = xp.stack(tracked.couplings(amounts[link]))
         slack = 1 + couplings * A[:, link, link]

@@ -10,12 +10,12 @@ from typing import Any
 from pydantic import ValidationError
 
 from jaxdelay.errors import InputError, suggestion
-from jaxdelay.sweep.config.schema import CONFIG_VERSION, Config, Delays, Methods, Networks, Output
+from jaxdelay.sweep.config.schema import CONFIG_VERSION, Config, Delays, Methods, Models, Networks, Output
 from jaxdelay.sweep.config.values import plain
 
 ConfigLike = str | os.PathLike[str] | Mapping[str, Any]
 
-_AXES = {"networks": Networks, "delays": Delays, "outputs": Output, "methods": Methods}
+_AXES = {"networks": Networks, "delays": Delays, "outputs": Output, "models": Models, "methods": Methods}
 
 
 def load_config(source: ConfigLike, overrides: Mapping[str, Any]) -> tuple[Config, Path]:

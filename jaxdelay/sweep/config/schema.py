@@ -3,6 +3,7 @@
 import inspect
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_type_hints
 
@@ -13,7 +14,7 @@ from jaxdelay.arguments import METHODS
 from jaxdelay.errors import InputError, check_choice, check_count, suggestion
 from jaxdelay.io.reading import read_network
 from jaxdelay.network.delay import Delay
-from jaxdelay.settings.checking import listed
+from jaxdelay.settings.checking import are_numbers, listed
 from jaxdelay.settings.lookup import check_together, design_settings, settings_in
 from jaxdelay.settings.setting import Scope
 from jaxdelay.settings.table import EXCLUSIVE, SETTINGS, VERBS
@@ -44,8 +45,29 @@ def keys_of(verb: str) -> list[str]:
     return [setting.name for setting in own + settings_in(Scope.MODEL) if setting.kind.check]
 
 
+class _Crossed(Table):
+    """A table of settings, each of which may have several values."""
+
+    def choices(self) -> dict[str, list[object]]:
+        """The values to choose from, for each setting that is given."""
+        given = {key: value for key, value in self if key in SETTINGS and value is not None}
+        return {key: value if SETTINGS[key].kind.is_crossed else [value] for key, value in given.items()}
+
+    def combinations(self) -> int:
+        """How many there are."""
+        return math.prod(len(values) for values in self.choices().values())
+
+    def expanded(self) -> Iterator[dict[str, Any]]:
+        """The settings, for each combination."""
+        choices = self.choices()
+        for values in itertools.product(*choices.values()):
+            yield dict(zip(choices, values, strict=True))
+
+
 _FIELDS = {"verb": (str, ...)} | fields_of(settings_in(Scope.LISTED, Scope.DESIGN, Scope.MODEL))
-_Settings = Table if TYPE_CHECKING else create_model("_Settings", __base__=Table, **_FIELDS)
+_Settings = _Crossed if TYPE_CHECKING else create_model("_Settings", __base__=_Crossed, **_FIELDS)
+_MODEL_FIELDS = {"name": (str, ...)} | fields_of(settings_in(Scope.MODEL))
+_ModelSettings = _Crossed if TYPE_CHECKING else create_model("_ModelSettings", __base__=_Crossed, **_MODEL_FIELDS)
 
 
 class Methods(_Settings):
@@ -58,7 +80,7 @@ class Methods(_Settings):
     def _suits_the_verb(self) -> "Methods":
         check_choice("verb", self.verb, [ANALYZE, *VERBS])
         known = keys_of(self.verb)
-        given = self._choices()
+        given = self.choices()
         for key in given:
             if key not in known:
                 raise InputError(f"{self.verb} has no setting {key!r}; it takes {', '.join(known)}")
@@ -68,29 +90,38 @@ class Methods(_Settings):
             instead = f", or a {others}" if others else ""
             things = "leaders" if self.verb == "pin" else "links"
             raise InputError(f"{self.verb} needs k, the number of {things}{instead}; add it, like k = 5")
-        check_together(self.verb, given)
-        for names, what in EXCLUSIVE.items():
-            rivals = [name for name in names if name in given]
-            if len(rivals) > 1:
-                raise InputError(f"{rivals[0]} and {rivals[1]} both give {what}; keep one")
         for method in given.get("method", ()):
             check_choice("method", method, METHODS[self.verb])
         return self
 
-    def _choices(self) -> dict[str, list[object]]:
-        """The values to choose from, for each setting that is given."""
-        given = {key: value for key, value in self if key != "verb" and value is not None}
-        return {key: value if SETTINGS[key].kind.is_crossed else [value] for key, value in given.items()}
 
-    def combinations(self) -> int:
-        """How many there are."""
-        return math.prod(len(values) for values in self._choices().values())
+class Models(_ModelSettings):
+    """A model and its name. Settings with several values are crossed."""
 
-    def expanded(self) -> Iterator[dict[str, Any]]:
-        """The verb's settings, for each combination."""
-        choices = self._choices()
-        for values in itertools.product(*choices.values()):
-            yield dict(zip(choices, values, strict=True))
+    name: str
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_a_table(cls, given: object) -> object:
+        name = given.get("name") if isinstance(given, dict) else None
+        if not (isinstance(name, str) and name.strip()):
+            raise InputError('a model is a table with a name, like { name = "slow", period = "20ms" }')
+        return given
+
+
+def _check_crossing(model: _Crossed, method: Methods) -> None:
+    """Refuse settings that do not go together."""
+    of_model = model.choices()
+    of_method = method.choices()
+    for name in of_model:
+        if name in of_method:
+            raise InputError(f"{name} is given here and in a model; keep it in one of them")
+    given = of_model | of_method
+    check_together(method.verb, given)
+    for names, what in EXCLUSIVE.items():
+        rivals = [name for name in names if name in given]
+        if len(rivals) > 1:
+            raise InputError(f"{rivals[0]} and {rivals[1]} both give {what}; keep one")
 
 
 def _delay(value: object) -> object:
@@ -109,6 +140,22 @@ def _seeds(value: object) -> int | list[int]:
     if not value:
         raise InputError("the list is empty; list some seeds, or give their number")
     return [check_count("a seed", seed, most=math.inf) for seed in value]
+
+
+def _parameters(value: object) -> dict[str, list[float]]:
+    if not isinstance(value, dict):
+        raise InputError(f"give a table of each parameter's values, like {{ P = [0.1, 0.5] }}, not {value!r}")
+    checked = {}
+    for name, given in value.items():
+        if not (name.isascii() and name.isidentifier()):
+            raise InputError(f"{name!r} cannot name a parameter; use letters, like P")
+        if name.lower() in map(str.lower, checked):
+            raise InputError(f"the parameter {name} is given twice, since a source ignores case; keep one")
+        values = listed(given)
+        if not (are_numbers(values) and all(0 <= number < math.inf for number in values)):
+            raise InputError(f"the parameter {name} takes one or more numbers, zero or more, not {given!r}")
+        checked[name] = list(dict.fromkeys(values))
+    return checked
 
 
 WrittenDelay = Annotated[object, BeforeValidator(_delay)]
@@ -133,16 +180,20 @@ class Networks(_Reading):
     source: str
     sizes: Annotated[OneOrMore[Size], Field(max_length=MOST_SIZES)] | None = None
     seeds: Annotated[int | list[int], BeforeValidator(_seeds)] | None = None
+    parameters: Annotated[dict[str, list[int | float]], BeforeValidator(_parameters)] | None = None
 
     def reading_options(self) -> dict[str, Any]:
         """The keywords of `read_network` that differ from its defaults."""
-        return self.model_dump(exclude={"source", "sizes", "seeds"}, exclude_defaults=True)
+        return self.model_dump(exclude={"source", "sizes", "seeds", "parameters"}, exclude_defaults=True)
+
+    def variants(self) -> int:
+        """How many combinations its sizes and its parameters have."""
+        return math.prod(map(len, [self.sizes or [0], *(self.parameters or {}).values()]))
 
     def members(self) -> int:
         """How many networks a built-in name stands for. A glob counts as one."""
-        sizes = len(self.sizes) if self.sizes else 1
         seeds = len(self.seeds) if isinstance(self.seeds, list) else self.seeds
-        return sizes * (seeds or 1)
+        return self.variants() * (seeds or 1)
 
 
 class Delays(Table):
@@ -213,9 +264,6 @@ class Output(_Observed):
         return self.model_dump(exclude={"name"}, exclude_none=True)
 
 
-Axis = Literal["delay", "budget", "k", "headroom", "max_degree", "total_headroom", "period", "packet_loss", "lag"]
-
-
 def _in_shorthand(default: str) -> Any:
     """A default that is read as if the config had written it."""
     return Field(default=default, validate_default=True)
@@ -228,24 +276,31 @@ class Config(Table):
     networks: OneOrMore[Networks]
     delays: OneOrMore[Delays] | None = None
     outputs: OneOrMore[Output] = _in_shorthand("average")
+    models: OneOrMore[Models] | None = None
     methods: OneOrMore[Methods] = _in_shorthand(ANALYZE)
     device: Literal["auto", "cpu", "cuda"] = "auto"
     precision: Literal["float64", "float32"] = "float64"
     batch_size: Annotated[int, Field(ge=1, le=MOST_IN_A_BATCH)] = 256
     memory_mb: Positive = 512.0
     figure: Literal["png", "svg", "pdf", "none"] = "png"
-    against: Axis | None = None
+    against: str | None = None
+    designs: bool = True
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> dict[str, object]:
-        """A setting of the model at the top stands for the same in each method that does not have its own."""
+        """A setting of the model at the top stands for the same in each model or method that does not have its own."""
         shared = {key: value for key, value in given.items() if key in _MODEL_KEYS}
-        if shared:
+        given = {key: value for key, value in given.items() if key not in shared}
+        models = listed(given.get("models") or [])
+        of_models = {key: shared[key] for model in models if isinstance(model, dict) for key in model if key in shared}
+        of_methods = {key: value for key, value in shared.items() if key not in of_models}
+        if of_models:
+            given["models"] = [of_models | model if isinstance(model, dict) else model for model in models]
+        if of_methods:
             entries = listed(given.get("methods", ANALYZE))
             tables = [entry if isinstance(entry, dict) else {"verb": entry} for entry in entries]
-            given = {key: value for key, value in given.items() if key not in shared}
-            given["methods"] = [shared | table for table in tables]
+            given["methods"] = [of_methods | table for table in tables]
         for key in given:
             check_choice("key", key, [*cls.model_fields, *_MODEL_KEYS])
         return given
@@ -255,7 +310,23 @@ class Config(Table):
         """Before any list is written out."""
         delays = sum(entry.length() for entry in self.delays or ()) or 1
         methods = sum(entry.combinations() for entry in self.methods)
+        methods *= sum(entry.combinations() for entry in self.models or ()) or 1
+        check_limit("combinations of sizes and parameters", max(each.variants() for each in self.networks), MOST_SIZES)
         check_limit("delays", delays, 10 * MOST_DELAYS)
         check_limit("combinations of settings", methods, MOST_METHODS)
         check_cases(sum(entry.members() for entry in self.networks), len(self.outputs) * methods, delays)
+        return self
+
+    @model_validator(mode="after")
+    def _can_be_crossed(self) -> "Config":
+        names = Counter(model.name.strip() for model in self.models or ())
+        for name, count in names.items():
+            if count > 1:
+                raise InputError(f"two models are named {name!r}, so their rows would look alike; rename one")
+        for (position, method), model in itertools.product(enumerate(self.methods), self.models or [_Crossed()]):
+            try:
+                _check_crossing(model, method)
+            except InputError as error:
+                beside = f", with the model {model.name!r}" if isinstance(model, Models) else ""
+                raise InputError(f"methods.{position}{beside}: {error}") from None
         return self
