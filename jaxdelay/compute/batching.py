@@ -17,20 +17,24 @@ import numpy as np
 from greenlet import getcurrent, greenlet
 
 from jaxdelay.compute.backend import quick_jit
+from jaxdelay.compute.renting import RENT
 from jaxdelay.devices import current_device
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _WIDEST_ON_A_CPU = 16  # more would only leave its caches
+_STEPS_OF_A_SEARCH = 15  # as a rule
 _NARROWING = 4  # each narrower batch is this share of the one before, so that few widths are compiled
 _PATIENCE_OF_A_CPU = 3  # so many calls that are mostly padding cost it less than compiling another width
 
 
 class _Job(greenlet):
-    """A verb that `together` is running."""
+    """A verb that `together` is running, as one of `count`."""
 
-    def __init__(self, run: Callable[[int], None]) -> None:
+    def __init__(self, run: Callable[[int], None], count: int) -> None:
         super().__init__(run)
+        self.count = count
+        self.rent_before = RENT.paid
         self.gr_context = contextvars.copy_context()  # or it would start with every variable at its default
 
 
@@ -65,6 +69,15 @@ def is_batched() -> bool:
     return isinstance(getcurrent(), _Job)
 
 
+def may_rent(work: float, size: int) -> bool:
+    """`RENT.allows`. A batch knows how many like searches it holds, so all of them go the same way."""
+    job = getcurrent()
+    if not isinstance(job, _Job):
+        return RENT.allows(work, size)
+    of_all = job.count * _STEPS_OF_A_SEARCH * work
+    return RENT.allows(work, size) and RENT.allows(job.rent_before + of_all - RENT.paid, size)
+
+
 def together(jobs: Sequence[Callable[[], _Result]]) -> list[_Result | Exception]:
     """The result of each job, or the error that it raised. All must fit in memory at once."""
     results: dict[int, _Result | Exception] = {}
@@ -81,7 +94,7 @@ def together(jobs: Sequence[Callable[[], _Result]]) -> list[_Result | Exception]
     widths = _Widths(len(jobs))
     # A verb sets float64 and restores what it found, which must not depend on the order in which verbs end.
     with jax.enable_x64(True):
-        running = [_Job(run) for _ in jobs]
+        running = [_Job(run, len(jobs)) for _ in jobs]
         try:
             calls = {job: job.switch(place) for place, job in enumerate(running)}
             while any(not job.dead for job in calls):
@@ -118,7 +131,8 @@ def _answer(calls: dict[_Job, _Call], widths: _Widths) -> dict[_Job, _Call]:
         leaves = [np.asarray(leaf) for leaf in leaves]
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         alike[call.function, structure, shapes].append((job, leaves))
-    following = {}
+    # All are sent off first, so that the device works on while the jobs of the earlier ones run.
+    under_way = []
     for kind, members in alike.items():
         function, structure, _ = kind
         width = widths.of(kind, len(members))
@@ -127,7 +141,10 @@ def _answer(calls: dict[_Job, _Call], widths: _Widths) -> dict[_Job, _Call]:
             rows = [leaves for _, leaves in batch]
             rows += [rows[0]] * (width - len(rows))
             answer = function(*structure.unflatten([np.stack(column) for column in zip(*rows, strict=True)]))
-            columns, answer_structure = jax.tree.flatten(jax.tree.map(np.asarray, answer))
-            for row, (job, _) in enumerate(batch):
-                following[job] = job.switch(answer_structure.unflatten([column[row] for column in columns]))
+            under_way.append(([job for job, _ in batch], answer))
+    following = {}
+    for jobs, answer in under_way:
+        columns, structure = jax.tree.flatten(jax.tree.map(np.asarray, answer))
+        for row, job in enumerate(jobs):
+            following[job] = job.switch(structure.unflatten([column[row] for column in columns]))
     return following

@@ -154,15 +154,17 @@ def _by_products(matrices: Array) -> Array:
 
     swept = jnp.moveaxis(jax.lax.fori_loop(np.int32(0), np.int32(n - 1), eliminate, batch_last), (0, 1), (-2, -1))
     pivots = swept.diagonal(axis1=-2, axis2=-1)[..., None]
-    unit_factor = jnp.where(np.broadcast_to(np.eye(n, dtype=bool), swept.shape), 1, jnp.tril(swept))
+    unit_factor = jnp.where(jnp.broadcast_to(np.eye(n, dtype=bool), swept.shape), 1, jnp.tril(swept))
     return unit_factor * jax.lax.rsqrt(jnp.where(pivots > 0, pivots, jnp.nan))
 
 
 @_guarded(_change_in_inverse_factor, lambda matrices: (_by_products(matrices),))
 def inverse_factor(matrices: Array) -> Sequence[Array]:
     """Just the lower triangular W with WᵀW = A⁻¹. It is NaN unless A is positive definite."""
+    n = matrices.shape[-1]
     factor = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
+    # The sum is shared among devices as the matrices are.
+    identity = jnp.zeros_like(matrices) + jnp.broadcast_to(jnp.eye(n, dtype=matrices.dtype), matrices.shape)
     return (jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True),)
 
 

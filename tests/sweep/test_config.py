@@ -143,6 +143,7 @@ def test_bad_config_files_exit_2(cli, tmp_path, out):
         ("backbone", 15),
         ("leaders", 12),
         ("period", 20),
+        ("models", 800),
     ],
 )
 def test_the_shipped_configs_are_valid(cli, out, name, cases):

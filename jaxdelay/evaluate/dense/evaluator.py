@@ -129,7 +129,10 @@ class Dense(ByResolvents):
     def _quick_margin(self) -> tuple[Scalar, Flag]:
         L, is_valid = self._checked_matrix()
         fastest, is_sure = fastest_mode(L)
-        return margin_from(self.system.clock, fastest, is_valid), is_sure & is_valid
+        # Only negative weights could hide a negative eigenvalue.
+        beside = jnp.where(np.eye(self.n, dtype=bool), 0, L)
+        is_sure &= is_valid & (beside <= 0).all() & (self.system.weights >= 0).all()
+        return margin_from(self.system.clock, fastest, is_valid), is_sure
 
     def _quick_covariance(self, tau: Scalar) -> tuple[Square, Flag]:
         found, _ = self.inverted(tau)

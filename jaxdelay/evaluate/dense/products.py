@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdelay.compute.arrays import Flag, Scalar, Square, eps_of, matmul
@@ -121,7 +120,7 @@ class Inverted(NamedTuple):
 
 
 def fastest_mode(L: Square) -> tuple[Scalar, Flag]:
-    """λ_n with its first derivative, and whether that is sure. It is not if another lies near it, without equalling it.
+    """λ_n of a semidefinite L with its first derivative, and whether that is sure: not if another lies near it.
 
     A high power of L is the projector on that eigenspace. So where λ_n repeats, the derivative follows the mean.
     """
@@ -133,6 +132,4 @@ def fastest_mode(L: Square) -> tuple[Scalar, Flag]:
     projector = repeat(_SQUARINGS, lambda power: normalised(matmul(power, power)), normalised(fixed))
     fastest = jnp.sum(projector * L)
     residual = matmul(fixed / fastest, projector) - projector
-    is_exact = jnp.sum(residual**2) < (16 * eps_of(L)) ** 2 * jnp.sum(projector**2)
-    # Only negative weights could hide a negative eigenvalue.
-    return fastest, is_exact & (jnp.where(np.eye(len(L), dtype=bool), 0, fixed) <= 0).all()
+    return fastest, jnp.sum(residual**2) < (16 * eps_of(L)) ** 2 * jnp.sum(projector**2)

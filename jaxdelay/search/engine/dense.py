@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxdelay.compute.arrays import Indices
 from jaxdelay.compute.backend import LARGE, needs_jax, numpy_standing_in
-from jaxdelay.compute.batching import batchable
-from jaxdelay.compute.renting import RENT
+from jaxdelay.compute.batching import batchable, is_batched, may_rent
 from jaxdelay.devices import check_memory, has_memory
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.model.branches import NO_BRANCHES, Branches
@@ -134,8 +133,8 @@ class DenseScorer(Scorer):
         allowed = min(steps, _STEPS_TO_A_NODE * size, at_once)
         moving = (rule, np.int32(allowed))
         numbers = self.matrices.n**2
-        may_rent = not (hints.is_long or isinstance(rule, AnyOfTheBest))  # whose draws are JAX's
-        if may_rent and RENT.allows(work_of_a_pass(position.weights.size), numbers):
+        needs_compiling = hints.is_long or isinstance(rule, AnyOfTheBest)  # whose draws are JAX's
+        if not needs_compiling and may_rent(work_of_a_pass(position.weights.size), numbers):
             with numpy_standing_in():
                 inverses = self._inverted(changes, self.tracked)
                 log, applied = advance(
@@ -144,7 +143,8 @@ class DenseScorer(Scorer):
         elif not needs_jax(size=numbers) and has_memory(_AMPLE_MATRICES * size**2):
             # Inverting beforehand saves a CPU a third of the time, and takes half as much memory again.
             inverses = self._inverses_after(changes, self.tracked)
-            is_routine = isinstance(rule, Best) and numbers < LARGE
+            # A process that has spent its rent on such questions will go on asking them.
+            is_routine = isinstance(rule, Best) and numbers < LARGE and not is_batched()
             log, applied = _FROM_INVERSES[hints.is_long or is_routine](position, self.tracked, inverses, *moving)
         else:
             log, applied = _FROM_MATRICES[hints.is_long](position, self.tracked, self.matrices.padded(size), *moving)

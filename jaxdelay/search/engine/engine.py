@@ -28,6 +28,7 @@ from jaxdelay.search.scorer import Leg
 
 _NEGLIGIBLE = 1e-13
 _MOVES_BETWEEN_BUILDS = 4096
+_PASSES_IN_A_BISECTION = 20
 _SHARE_OF_STABILITY_WEIGHT = 0.999
 
 
@@ -168,10 +169,12 @@ class Updates(NamedTuple):
         return xp.where(amount * self._load(index) < 1 - 1e-9, change, xp.inf)
 
     def slopes(self) -> Cells:
+        RENT.charge(work_of_a_pass(self.engine.resistance[0].size))
         return self.engine.forms().slope(self.tracked.measure)
 
     def best_weight(self, index: Index, cap: Scalar) -> tuple[Scalar, Scalar]:
         """By bisection on the slope, which rises with the weight."""
+        RENT.charge(_PASSES_IN_A_BISECTION * work_of_a_pass(0))
         measure = self.tracked.measure
         forms = self._forms_at(index)
 

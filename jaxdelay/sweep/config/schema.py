@@ -152,7 +152,7 @@ def _parameters(value: object) -> dict[str, list[float]]:
         if name.lower() in map(str.lower, checked):
             raise InputError(f"the parameter {name} is given twice, since a source ignores case; keep one")
         values = listed(given)
-        if not (are_numbers(values) and all(0 <= number < math.inf for number in values)):
+        if not (values and are_numbers(values) and all(0 <= number < math.inf for number in values)):
             raise InputError(f"the parameter {name} takes one or more numbers, zero or more, not {given!r}")
         checked[name] = list(dict.fromkeys(values))
     return checked
