@@ -33,7 +33,9 @@ def _times(job: Callable[[], Any], once_beyond: float = float("inf")) -> tuple[l
         if not isinstance(result, tuple):
             result = float(result)  # which waits for JAX to finish
         times.append(time.perf_counter() - start)
-        if times[0] >= once_beyond or sum(times[1:]) >= 2 or len(times) >= 50:
+        # A quick job may compile in its second run, once it has shown that it is asked often.
+        is_warm = sum(times[1:]) >= 2 and (len(times) > 3 or times[0] > 2)
+        if times[0] >= once_beyond or is_warm or len(times) >= 100:
             return times, result
 
 

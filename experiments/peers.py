@@ -36,6 +36,20 @@ def rho_by_eigenvalues(L: Matrix, tau: float) -> float:
     return float(np.sum(np.cos(tau * modes) / (1 - np.sin(tau * modes)) / modes) / 2)
 
 
+def values_and_slopes(laplacians: Matrix, edges: Edges, tau: float) -> tuple[Matrix, Matrix]:
+    """ρ_ss of each of a batch of stable networks, and its derivatives in the weights of their links."""
+    values, vectors = np.linalg.eigh(laplacians)
+    modes = values[:, 1:]
+    shapes = vectors[:, :, 1:]
+    variances = np.cos(tau * modes) / (1 - np.sin(tau * modes)) / modes / 2
+    in_modes = variances * (tau / np.cos(tau * modes) - 1 / modes)
+    in_L = (shapes * in_modes[:, None, :]) @ shapes.mT
+    member = np.arange(len(edges))[:, None]
+    i = edges[..., 0]
+    j = edges[..., 1]
+    return variances.sum(axis=1), in_L[member, i, i] + in_L[member, j, j] - 2 * in_L[member, i, j]
+
+
 class _Inverse:
     """An inverse and its square under Sherman-Morrison updates."""
 

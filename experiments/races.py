@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import json
 import os
 import subprocess
 import sys
@@ -56,6 +57,11 @@ def sparsify(n: int) -> Race:
     )
 
 
+def _ten_links(L: peers.Matrix) -> float:
+    """By the paper's method, at half the margin."""
+    return peers.paper_greedy(L, np.pi / 4 / np.linalg.eigvalsh(L)[-1], np.argwhere(np.triu(L == 0)), 1.0, 10)
+
+
 def collection(count: int) -> Race:
     """Ten links for each of so many networks, from 8 to 200 nodes and mostly small, like backbones."""
     sizes = np.random.default_rng(0).lognormal(3.3, 0.7, count).astype(int).clip(8, 200).tolist()
@@ -63,13 +69,10 @@ def collection(count: int) -> Race:
     networks = [jd.Network.from_networkx(graph) for graph in graphs]
     laplacians = [peers.dense_laplacian(graph) for graph in graphs]
 
-    def plainly(L: peers.Matrix) -> float:
-        return peers.paper_greedy(L, np.pi / 4 / np.linalg.eigvalsh(L)[-1], np.argwhere(np.triu(L == 0)), 1.0, 10)
-
     def ours() -> float:
         return sum(jd.grow(network, "50%", 10, method="greedy").after for network in networks)
 
-    return Race("the paper's method in NumPy", ours, lambda: sum(map(plainly, laplacians)), 2e-3)
+    return Race("the paper's method in NumPy", ours, lambda: sum(map(_ten_links, laplacians)), 2e-3)
 
 
 def auto(n: int) -> Race:
@@ -277,6 +280,101 @@ def batch(count: int) -> Race:
     return Race("a loop over SciPy's SLSQP", lambda: solve(stack).sum(), by_slsqp, 1e-5)
 
 
+def _stack_of(count: int) -> tuple[jd.System, peers.Matrix]:
+    """Networks of 32 nodes and 96 links, and their Laplacians."""
+    graphs = [peers.connected_gnm(32, 96, seed) for seed in range(count)]
+    return jd.stack(graphs), np.array([peers.dense_laplacian(graph) for graph in graphs])
+
+
+def stack_gradient(count: int) -> Race:
+    """The value of each network, and its derivatives in the weights."""
+    import jax
+
+    stack, laplacians = _stack_of(count)
+
+    def both(system: jd.System) -> jax.Array:
+        value, slopes = jax.value_and_grad(lambda w: jd.rho_ss(replace(system, weights=w), 0.04))(system.weights)
+        return value + slopes.sum() / 2
+
+    of_all = jax.jit(jax.vmap(both))
+    edges = np.asarray(stack.edges)
+
+    def by_eigh() -> float:
+        values, slopes = peers.values_and_slopes(laplacians, edges, 0.04)
+        return values.sum() + slopes.sum() / 2
+
+    return Race("NumPy's batched eigh", lambda: np.sum(of_all(stack)), by_eigh)
+
+
+def stack_greedy(count: int) -> Race:
+    """Ten links for each network."""
+    import jax
+
+    stack, laplacians = _stack_of(count)
+    pairs = np.transpose(np.triu_indices(stack.n, 1))
+    of_all = jax.jit(jax.vmap(lambda system: jd.greedy(system, 0.04, pairs, 1.0, 10).history[-1]))
+
+    def in_a_loop() -> float:
+        return sum(peers.paper_greedy(L, 0.04, pairs, 1.0, 10) for L in laplacians)
+
+    return Race("the paper's method in NumPy", lambda: np.sum(of_all(stack)), in_a_loop, 1e-3)
+
+
+def stack_leaders(count: int) -> Race:
+    """Three leaders for each network."""
+    import jax
+
+    stack, _ = _stack_of(count)
+    networks = [jd.read_network(peers.connected_gnm(32, 96, seed)) for seed in range(count)]
+    of_all = jax.jit(jax.vmap(lambda system: jd.greedy_leaders(system, 0.04, 3).history[-1]))
+
+    def in_a_loop() -> float:
+        return sum(jd.pin(network, 0.04, 3, method="greedy").after for network in networks)
+
+    return Race("a loop over our pin", lambda: np.sum(of_all(stack)), in_a_loop)
+
+
+def first_answer(_nodes: int) -> Race:
+    """The README's command, on a network of 34 nodes, as a whole process."""
+
+    def ours() -> float:
+        command = [sys.executable, "-m", "jaxdelay", "improve", "karate", "--tau", "50%", "--json"]
+        return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)["before"]
+
+    L = peers.dense_laplacian(nx.Graph(nx.karate_club_graph().edges))
+    expected = partial(peers.rho_by_eigenvalues, L, np.pi / 4 / np.linalg.eigvalsh(L)[-1])
+    importing = partial(subprocess.check_call, [sys.executable, "-c", "import jax"])
+    return Race("importing JAX", ours, importing, 1e-8, expected)
+
+
+def design_sweep(count: int) -> Race:
+    """A sweep that adds ten links to each of so many networks, of 30 to 69 nodes, and saves the designs."""
+    sizes = range(30, 70)
+    seeds = count // len(sizes)
+    config = {
+        "networks": {"source": "ba:N,2", "sizes": sizes, "seeds": seeds},
+        "delays": "50%",
+        "methods": {"verb": "grow", "method": "greedy", "k": 10},
+        "figure": "none",
+    }
+
+    def ours() -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            jd.run_sweep(config, folder)
+            return _sum_of_values(Path(folder))
+
+    def in_a_loop() -> float:
+        graphs = (nx.barabasi_albert_graph(n, 2, seed) for n in sizes for seed in range(seeds))
+        return sum(_ten_links(peers.dense_laplacian(graph)) for graph in graphs)
+
+    return Race("the paper's method in NumPy", ours, in_a_loop, 1e-3)
+
+
+def _sum_of_values(folder: Path) -> float:
+    with (folder / "results.csv").open(encoding="utf-8-sig") as table:
+        return sum(float(row["rho_ss"]) for row in csv.DictReader(table))
+
+
 def _large(source: str | None, stand_in: Callable[[], nx.Graph], verb: Callable[..., jd.Design]) -> Race:
     network = jd.read_network(source or stand_in(), largest_component=True)
     designs: list[jd.Design] = []
@@ -313,8 +411,7 @@ def sweep(networks: int) -> Race:
             subprocess.run(
                 [sys.executable, "-m", "jaxdelay", "sweep", config, "-o", out], check=True, capture_output=True
             )
-            with (out / "results.csv").open(encoding="utf-8-sig") as table:
-                return sum(float(row["rho_ss"]) for row in csv.DictReader(table))
+            return _sum_of_values(out)
 
     return Race(
         "a loop over NumPy's eigvalsh",
@@ -334,7 +431,12 @@ CASES: dict[str, tuple[Callable[[int], Race], tuple[int, ...]]] = {
     "clarabel": (partial(reweight, "CLARABEL"), (20,)),  # its memory grows like n⁴
     "pade": (pade, (20, 200)),
     "kirchhoff": (kirchhoff, (100, 1000)),
+    "first_answer": (first_answer, (34,)),
+    "stack_gradient": (stack_gradient, (2000,)),
+    "stack_greedy": (stack_greedy, (500,)),
+    "stack_leaders": (stack_leaders, (500,)),
     "sweep": (sweep, (1000,)),
+    "design_sweep": (design_sweep, (2000,)),
     "latency": (latency, (150,)),
     "splu": (partial(sparse, "SciPy's sparse LU", peers.trace_by_lu, 1e-8), (10000,)),
     "networkit": (partial(sparse, "NetworKit's estimate", peers.trace_by_trees, 0.05), (2000,)),
