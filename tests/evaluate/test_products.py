@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import jaxdelay as jd
-from jaxdelay.compute import linalg, stacks
+from jaxdelay.compute import chunks, linalg
+from jaxdelay.evaluate.dense import quick
 from jaxdelay.evaluate.dense.evaluator import Dense
 
 from oracles import dense, margin, random_graph, rho
@@ -38,7 +39,7 @@ def members(seed, count=45):
 @pytest.fixture(autouse=True)
 def narrow_chunks(monkeypatch):
     """So that these few members fill several, of which the last overlaps."""
-    monkeypatch.setitem(stacks._OF_A_CPU.__dict__, "numbers", 10 * N**2)
+    monkeypatch.setitem(chunks.OF_A_CPU.__dict__, "numbers", 10 * N**2)
 
 
 def assert_like_each_alone(ask, *arguments, rtol=1e-10):
@@ -81,7 +82,8 @@ def test_the_other_answers(model):
 
     def ask(system, tau):
         # A failure that all but cuts the network has a huge value, of which either way knows few digits.
-        links = jd.sensitivity(system, tau, system.edges, **signals), 1 / jd.rho_after_failure(system, tau, **signals)
+        failures = 1 / jd.rho_after_failure(system, 0.99 * tau, **signals)
+        links = jd.sensitivity(system, tau, system.edges, **signals), failures
         reach = jax.value_and_grad(lambda weights: jd.delay_margin(replace(system, weights=weights)))(system.weights)
         return *links, reach, jd.node_variance(system, tau), jd.rho_tilde(system, tau)
 
@@ -98,7 +100,7 @@ def test_the_series_holds_for_every_length_of_delay(periods):
 
 def test_it_is_sure_of_ordinary_members_and_of_unstable_ones_only():
     batch, taus = members(0)
-    is_sure = np.asarray(jax.vmap(lambda system, tau: Dense(system).inverted(tau)[0].is_sure)(batch, taus))
+    is_sure = np.asarray(jax.vmap(lambda system, tau: quick.verdict(Dense(system), tau)[1])(batch, taus))
     at = np.arange(45)
     assert is_sure[:45][((at % 4 < 2) & (at % 9 < 3)) | (at % 9 == 8)].all()
     assert not is_sure[:45][at % 9 == 4].any()
@@ -175,9 +177,9 @@ def test_a_stack_on_several_devices_and_by_an_accelerator_s_habits():
     program = """
 import jax, networkx as nx, numpy as np, jaxdelay as jd
 from dataclasses import replace
-from jaxdelay.compute import stacks
+from jaxdelay.compute import chunks
 jax.config.update("jax_enable_x64", True)
-stacks._OF_A_CPU.__dict__.update(numbers=5 * 36, in_doubt=4)
+chunks.OF_A_CPU.__dict__.update(numbers=5 * 36, in_doubt=4)
 graphs = [nx.gnm_random_graph(6, 6, seed) for seed in range(24)]
 batch = jd.stack(jd.System(6, list(graph.edges)) for graph in graphs)
 ask = jax.vmap(lambda s: jax.value_and_grad(lambda w: jd.rho_ss(replace(s, weights=w), 0.1))(s.weights))

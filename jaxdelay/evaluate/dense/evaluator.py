@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, PerLink, PerNode, Scalar, Square, eps_of, is_traced, matmul
-from jaxdelay.compute.backend import LARGE, eager_or_compiled, materialised, on_host, quick_jit, stop_gradient, xp
+from jaxdelay.compute.backend import LARGE, eager_or_compiled, on_host, quick_jit, stop_gradient, xp
 from jaxdelay.compute.linalg import inverse_cholesky
 from jaxdelay.compute.loops import mapped
 from jaxdelay.compute.pytrees import pytree
 from jaxdelay.errors import InputError
+from jaxdelay.evaluate.dense import quick
 from jaxdelay.evaluate.dense.covariance import steady_covariance
 from jaxdelay.evaluate.dense.derivatives import eigenvalue, resolvent_in_modes, spectral_sum
-from jaxdelay.evaluate.dense.matrices import laplacian_of, resolvent, sandwich, unweighted, weight_on
-from jaxdelay.evaluate.dense.products import Inverted, fastest_mode
+from jaxdelay.evaluate.dense.matrices import forms_of, laplacian_of, resolvent, unweighted, weight_on
 from jaxdelay.evaluate.dense.spectrum import Decomposed, Spectrum, decompose, spectrum_of
 from jaxdelay.evaluate.evaluator import (
     Answer,
@@ -37,7 +37,7 @@ from jaxdelay.model.branches import Branches, across, differences
 from jaxdelay.model.inputs import Noise, Output, is_laplacian
 from jaxdelay.model.measure import NO_DELAY
 from jaxdelay.model.parts import CLOSED_FORMS, TRACES, Support
-from jaxdelay.model.signal import Signal, screened, signals_of
+from jaxdelay.model.signal import screened, signals_of
 from jaxdelay.network.delay import Delay
 from jaxdelay.network.raw_graph import DENSE_LIMIT
 
@@ -110,48 +110,7 @@ class Dense(ByResolvents):
             *signals_of(output, noise, subspace, self.dtype),
         )
 
-    def inverted(self, tau: Scalar) -> tuple[Inverted, Signal | None]:
-        """In the place of `decomposed`, for the members of a stack. The signal is None for the default."""
-        subspace = self.system.subspace
-        L, is_valid = self._checked_matrix()
-        if self.laplacian is not None:  # a derivative in a matrix counts only the part that acts on disagreement
-            fixed = stop_gradient(L)
-            L = fixed + subspace.centred(L - fixed)
-        L = materialised(L)
-        output, noise, is_sound = screened(self.output, self.noise, subspace)
-        seen, driven = signals_of(output, noise, subspace, self.dtype)
-        return Inverted.of(L, self.measure(tau), subspace, is_valid & is_sound), seen or driven
-
-    def _quick_value(self, tau: Scalar) -> tuple[Scalar, Flag]:
-        found, signal = self.inverted(tau)
-        return jnp.where(found.is_finite, found.value(signal and signal.gram()), jnp.inf), found.is_sure
-
-    def _quick_margin(self) -> tuple[Scalar, Flag]:
-        L, is_valid = self._checked_matrix()
-        fastest, is_sure = fastest_mode(L)
-        # Only negative weights could hide a negative eigenvalue.
-        beside = jnp.where(np.eye(self.n, dtype=bool), 0, L)
-        is_sure &= is_valid & (beside <= 0).all() & (self.system.weights >= 0).all()
-        return margin_from(self.system.clock, fastest, is_valid), is_sure
-
-    def _quick_covariance(self, tau: Scalar) -> tuple[Square, Flag]:
-        found, _ = self.inverted(tau)
-        sigma = self.system.subspace.centred(found.of_modes())
-        return jnp.where(found.is_finite, sigma, jnp.inf), found.is_sure
-
-    def _quick_forms(self, tau: Scalar, ends: Edges) -> tuple[tuple[AtDelay, Forms], Flag]:
-        found, given = self.inverted(tau)
-        signal = given or self.signal
-        at = AtDelay(found.measure, signal, self.system.branches(), found.is_finite)
-        resolvents = jnp.where(found.is_finite, found.resolvents(), 0)
-        forms = jax.vmap(_forms_of, (0, None, None))(resolvents, given and given.gram(), ends)
-        return (at, Forms(*forms, signal.across(ends))), found.is_sure
-
-    def _quick_verdict(self, tau: Scalar) -> tuple[Flag, Flag]:
-        found, _ = self.inverted(tau)
-        return found.is_finite, found.is_sure
-
-    @stackwise(_quick_verdict)
+    @stackwise(quick.verdict)
     def is_finite(self, tau: Scalar) -> Flag:
         """Inside `jit`: whether it is valid, connected and stable."""
         return self.decomposed(tau, values_suffice=True).is_finite
@@ -167,7 +126,7 @@ class Dense(ByResolvents):
         return Answer(value, doubt)
 
     @eager_or_compiled
-    @stackwise(_quick_margin)
+    @stackwise(quick.margin)
     def margin(self) -> Scalar:
         L, spectrum, is_valid = self.checked_spectrum(values_suffice=True)
         fastest = xp.where(self.system.subspace.mode_count > 0, eigenvalue(spectrum, L, spectrum.values[-1]), 0)
@@ -186,7 +145,7 @@ class Dense(ByResolvents):
         return found.or_else(steady_covariance(found, found.drive))
 
     @eager_or_compiled
-    @stackwise(_quick_covariance)
+    @stackwise(quick.covariance)
     def _covariance(self, tau: Scalar) -> Square:
         found = self.decomposed(tau)
         return found.or_else(steady_covariance(found, None))
@@ -208,7 +167,7 @@ class Dense(ByResolvents):
         return jnp.where(is_valid & (tau >= 0), rates.min(), -jnp.inf)
 
     @eager_or_compiled
-    @stackwise(_quick_forms)
+    @stackwise(quick.forms)
     def forms(self, tau: Scalar, ends: Edges) -> tuple[AtDelay, Forms]:
         found = self.decomposed(tau)
         spectrum = found.spectrum
@@ -225,7 +184,7 @@ class Dense(ByResolvents):
         gram = found.gram
 
         def of_term(offset: Scalar, slope: Scalar) -> tuple[PerBranch, PerBranch]:
-            return _forms_of(resolvent_in_modes(spectrum, found.L, offset, slope), gram, ends)
+            return forms_of(resolvent_in_modes(spectrum, found.L, offset, slope), gram, ends)
 
         # In a loop, since XLA would hold every term's matrices at once.
         return at, Forms(*mapped(of_term, *found.measure.stacked_terms()[1:]), signal.across(ends))
@@ -264,7 +223,7 @@ class Dense(ByResolvents):
         L = self.matrix()
         inverses = (resolvent(L, term, self.system.subspace) for term in measure.terms()[:2])
         gram = self.gram
-        forms = [_forms_of(inverse, gram, self.system.edges) for inverse in inverses]
+        forms = [forms_of(inverse, gram, self.system.edges) for inverse in inverses]
         resistance, biharmonic = zip(*forms, strict=True)
         return Forms(resistance, biharmonic, None).curvature(measure)
 
@@ -315,11 +274,11 @@ class Dense(ByResolvents):
 
     def checked_spectrum(self, *, values_suffice: bool = False) -> tuple[Square, Spectrum, Flag]:
         """L and its spectrum, or those of no links if it is no Laplacian; and whether it is one."""
-        L, is_valid = self._checked_matrix()
+        L, is_valid = self.checked_matrix()
         L = xp.where(is_valid, L, 0)
         return L, self.kept or decompose(L, self.system.subspace, values_suffice=values_suffice), is_valid
 
-    def _checked_matrix(self) -> tuple[Square, Flag]:
+    def checked_matrix(self) -> tuple[Square, Flag]:
         """L, and whether it is a Laplacian. One that is built from links is, unless a degree overflows."""
         L = self.matrix()
         fixed = stop_gradient(L)
@@ -328,7 +287,7 @@ class Dense(ByResolvents):
         return L, self.system.is_valid() & is_sound
 
     @eager_or_compiled
-    @stackwise(_quick_value)
+    @stackwise(quick.value)
     def _value(self, tau: Scalar) -> Scalar:
         found = self.decomposed(tau, values_suffice=self.output is None and self.noise is None)
         if found.is_coupled:
@@ -353,8 +312,3 @@ class Dense(ByResolvents):
         _, spectrum, is_valid = self.checked_spectrum(values_suffice=True)
         _, skeleton, _ = self.skeleton().checked_spectrum(values_suffice=True)
         return is_valid & skeleton.is_resolved() & ~spectrum.is_resolved() & (spectrum.values[0] >= 0)
-
-
-def _forms_of(inverse: Square, gram: Square | None, ends: Edges) -> tuple[PerBranch, PerBranch]:
-    """The resistances and the biharmonic forms of one resolvent."""
-    return across(inverse, ends), across(sandwich(inverse, gram), ends)

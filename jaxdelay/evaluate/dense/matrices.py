@@ -24,7 +24,7 @@ from jaxdelay.compute.backend import materialised, on_host, xp
 from jaxdelay.compute.linalg import inverse_cholesky
 from jaxdelay.errors import check_count
 from jaxdelay.evaluate.evaluator import PerBranch
-from jaxdelay.model.branches import REFERENCE
+from jaxdelay.model.branches import REFERENCE, across
 from jaxdelay.model.measure import Term
 from jaxdelay.model.subspace import Subspace
 
@@ -106,6 +106,11 @@ def _drift_term(L: Any, subspace: Subspace) -> Any:
 def sandwich(inverse: Square, Lo: Square | None) -> Square:
     """A L_o A, as far as differences between nodes see it."""
     return _gram(inverse.T) if Lo is None else _product(inverse, _product(Lo, inverse))
+
+
+def forms_of(inverse: Square, gram: Square | None, ends: Edges) -> tuple[PerBranch, PerBranch]:
+    """The resistances and the biharmonic forms of one resolvent."""
+    return across(inverse, ends), across(sandwich(inverse, gram), ends)
 
 
 # On the host these three go through SciPy's BLAS alone. NumPy has its own, whose threads would fight with it.

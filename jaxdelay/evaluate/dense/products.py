@@ -65,17 +65,15 @@ class Inverted(NamedTuple):
         fixed = jax.lax.stop_gradient(self)
         (_, residue), *far = measure.poles.pairs
         fractions = residue * fixed.near[1] + fixed._series(far)
-        return (
-            NO_DELAY.factor * fixed.near[0] + measure.delay * fractions + measure.polynomial(self._identity(), self.L)
-        )
+        of_poles = NO_DELAY.factor * fixed.near[0] + measure.delay * fractions
+        return of_poles + measure.polynomial(self._identity(), self.L)
 
     def value(self, gram: Square | None) -> Scalar:
         """Tr[L_o f_τ(L)], with its first derivatives. Autodiff through the products would take three times as long."""
         value = self.subspace.seen(self.of_modes(), gram)
         inputs = (*jax.lax.stop_gradient((self, gram)), self.L, self.measure.delay * self.L)
-        return value + with_derivatives(
-            jnp.zeros_like(value), lambda inputs, _: Inverted._to_first_order(*inputs), inputs
-        )
+        zero = jnp.zeros_like(value)
+        return value + with_derivatives(zero, lambda inputs, _: Inverted._to_first_order(*inputs), inputs)
 
     def _to_first_order(self, gram: Square | None, L: Square, lags: Square) -> Scalar:
         """What the resolvents add to the value, up to a constant: G through L, and the others through τL."""
