@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -173,13 +174,15 @@ def is_builtin(text: object) -> bool:
 
 def latency_range(written: object) -> tuple[float, float] | None:
     """The least and the most of `5ms` or `1ms..5ms`, in seconds. None for what starts with no number, like a name."""
-    if not re.match(r"\s*[-+]?\.?\d", str(written)) or not isinstance(written, str | int | float):
+    is_a_list = isinstance(written, list | tuple) and all(isinstance(each, str | Real) for each in written)
+    if not (is_a_list or (isinstance(written, str | Real) and re.match(r"\s*[-+]?\.?\d", str(written)))):
         return None
     ends = str(written).split("..")
     with suppress(InputError):
         times = [Delay.parse(end) for end in ends]
         has_one_unit = len({has_unit(end) for end, time in zip(ends, times, strict=True) if time.amount}) < 2
-        if len(times) <= 2 and times[0] <= times[-1] and has_one_unit and not any(time.relative for time in times):
+        is_plain = len(times) <= 2 and "..." not in str(written) and not any(time.relative for time in times)
+        if is_plain and has_one_unit and times[0] <= times[-1]:
             return times[0].amount, times[-1].amount
     raise InputError(
         f"the latency of a built-in network is one time like 5ms, or a rising range like 1ms..5ms, not {written!r}"

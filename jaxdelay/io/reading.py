@@ -93,10 +93,7 @@ def read_network(
 
 def read_builtin(text: str, seed: int, keywords: Mapping[str, Any]) -> Network:
     """A built-in network under these keywords of `read_network`. Its latency may be a time, or a range of them."""
-    latency = keywords.get("latency")
-    if isinstance(latency, list | tuple) and not any(map(holds_latencies, latency)):
-        raise InputError(f'write a range of latencies like "1ms..5ms", not {latency!r}')
-    times = latency_range(latency)
+    times = latency_range(keywords.get("latency"))
     others = {name: value for name, value in keywords.items() if times is None or name != "latency"}
     network = builtin_network(text, seed, bool(keywords.get("allow_parts")), times)
     return read_network(network, **others) if others else network

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
 from typing import Literal, TypeVar
 
 from jaxdelay.errors import InputError, check_choice, check_positive
@@ -129,7 +130,7 @@ def _checked(name: str, value: object) -> object:
         if len(character) != 1 or character in '"\r\n\0':
             raise InputError(f"--delimiter takes one character other than a quote, or tab or space, not {value!r}")
         return character
-    elif name == "latency" and isinstance(value, float):
+    elif name == "latency" and isinstance(value, Real) and not isinstance(value, Integral):  # a time, not a column
         return repr(float(value))
     elif name in ("sheet", "latency", "node_column"):
         if not isinstance(value, str | int) or isinstance(value, bool):

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ _MOST_NAMES = 30
 _MARKERS = "os^D"
 _LETTERS_IN_A_LINE = 40
 _LONGEST_LABEL = 100
+_LONGEST_NAME = 32
 
 
 class Band(NamedTuple):
@@ -47,7 +49,10 @@ def sweep_figure(bands: Sequence[Band], against: str, title: str = "") -> Figure
         panels.setdefault(band.model if alike else band.family, []).append(band)
     shown = {name: lines[:_MOST_LINES] for name, lines in list(panels.items())[:_MOST_PANELS]} or {"": []}
     drawn = [band for lines in shown.values() for band in lines]
-    labels = [_label(band, alike) for band in drawn]
+    # Where lines stand for different numbers of networks, each says its own.
+    counts_apart = alike and len({band.networks for band in drawn}) > 1
+    label_of = partial(_label, alike=alike, counted=counts_apart)
+    labels = list(map(label_of, drawn))
     styles = _styles(drawn, labels, alike)
     headings = [plain(title, _LONGEST_LABEL)] if title else []
     if len(drawn) < len(bands):
@@ -58,9 +63,11 @@ def sweep_figure(bands: Sequence[Band], against: str, title: str = "") -> Figure
     # One legend beside the panels serves them all, and hides nothing.
     beside = 0.9 + 0.075 * max((len(part) for label in labels for part in label.splitlines()), default=0)
     above = 0.5 + 0.25 * len(headings)
-    below = 1.1 if any(map(_has_names, drawn)) else 0.6
+    longest_name = max((len(place) for band in drawn for place in band.places if isinstance(place, str)), default=0)
+    below = 0.6 + 0.045 * min(longest_name, _LONGEST_NAME)
+    of_legend = sum(0.07 + 0.14 * len(label.splitlines()) for label in dict.fromkeys(labels))
     width = 1 + 5.4 * columns + beside
-    height = above - 0.7 + (3.8 + below) * rows + 0.3
+    height = above + max((3.8 + below) * rows - 0.4, of_legend + 0.3)
     figure = Figure(figsize=(width, height))
     # Fixed margins, since automatic layout would draw the figure twice.
     margins = {"left": 1 / width, "right": 1 - beside / width, "bottom": below / height, "top": 1 - above / height}
@@ -68,9 +75,9 @@ def sweep_figure(bands: Sequence[Band], against: str, title: str = "") -> Figure
     handles: dict[str, Line2D] = {}
     for position, (name, lines) in enumerate(shown.items(), 1):
         axes = figure.add_subplot(rows, columns, position)
-        networks = 0 if alike else max((band.networks for band in lines), default=0)
+        networks = 0 if counts_apart else max((band.networks for band in lines), default=0)
         axes.set_title((plain(name) + _how_many(networks)).strip())
-        own = [_label(band, alike) for band in lines]
+        own = list(map(label_of, lines))
         handles |= zip(own, _draw_panel(axes, lines, [styles[label] for label in own], against), strict=True)
     add_legend(figure.axes[columns - 1], list(handles.values()), loc="upper left", bbox_to_anchor=(1.01, 1))
     if headings:
@@ -78,9 +85,9 @@ def sweep_figure(bands: Sequence[Band], against: str, title: str = "") -> Figure
     return figure
 
 
-def _label(band: Band, alike: bool) -> str:
+def _label(band: Band, *, alike: bool, counted: bool) -> str:
     treatment = ": ".join(filter(None, (band.model, band.variant)))
-    words = band.family + _how_many(band.networks) if alike else treatment
+    words = band.family + _how_many(band.networks * counted) if alike else treatment
     return textwrap.fill(plain(words.strip() or "ρ_ss", _LONGEST_LABEL), _LETTERS_IN_A_LINE, break_long_words=False)
 
 
@@ -119,7 +126,7 @@ def _draw_panel(axes: Axes, bands: Sequence[Band], styles: Sequence[dict[str, An
 
 def _draw_band(axes: Axes, band: Band, style: dict[str, Any]) -> Line2D:
     order = np.argsort(band.places)
-    places, mean, least, most = (np.asarray(column)[order] for column in band[3:7])
+    places, mean, least, most = (np.asarray(column)[order] for column in (band.places, *_values_of(band)))
     stable = np.isfinite(mean)
     if stable.sum() > _MOST_MARKERS:
         style = style | {"marker": ""}
@@ -135,14 +142,20 @@ def _draw_by_name(axes: Axes, bands: Sequence[Band], styles: Sequence[dict[str, 
     handles = []
     for number, (band, style) in enumerate(zip(bands, styles, strict=True)):
         places = np.array([names.index(name) for name in band.places]) + 0.6 * ((number + 0.5) / len(bands) - 0.5)
-        mean, least, most = (np.where(np.isfinite(band.mean), column, np.nan) for column in band[4:7])
+        mean, least, most = (np.where(np.isfinite(band.mean), column, np.nan) for column in _values_of(band))
         axes.vlines(places, least, most, color=style["color"], alpha=0.5)
         handles += axes.plot(places, mean, **style | {"linestyle": "", "markersize": 6})
     label_axes(axes, against, "steady variance ρ_ss")
     step = math.ceil(len(names) / _MOST_NAMES)
-    axes.set_xticks(range(0, len(names), step), [plain(name, 24) for name in names[::step]], rotation=25, ha="right")
+    axes.set_xticks(
+        range(0, len(names), step), [plain(name, _LONGEST_NAME) for name in names[::step]], rotation=25, ha="right"
+    )
     axes.set_xlim(-0.5, len(names) - 0.5)
     return handles
+
+
+def _values_of(band: Band) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
+    return band.mean, band.least, band.most
 
 
 def _has_names(band: Band) -> bool:

@@ -85,6 +85,10 @@ class Curves:
         self._cases = cases
         self._against = against or _default_axis(cases)
         self._implied = _implied_by_names(cases.methods)
+        first, *others = (source.options for source in cases.sources)
+        self._shared_options = {
+            name: first[name] for name in first if all(first[name] == each.get(name) for each in others)
+        }
         # For each line, its curve at each place on the x axis. One that has no place there has it at None.
         self._lines: dict[_Line, dict[Any, FamilyCurve]] = defaultdict(lambda: defaultdict(FamilyCurve))
         if self._against in _OF_METHODS and not _values_of(self._against, cases):
@@ -128,12 +132,17 @@ class Curves:
 
         lines = list(self._lines)
         shared = [word for word in (lines[0].words if lines else ()) if all(word in line.words for line in lines)]
+        is_nameless = [not line.model and len(line.words) == len(shared) for line in lines]
+        if any(is_nameless) and len({line._replace(family="") for line in lines}) > 1:
+            shared = shared[1:]  # the verb, which then names that line
         bands = [band for line in lines for band in self._bands(line, shared)]
-        save_figure(sweep_figure(bands, self._axis_in_words(), ", ".join(shared)), path)
+        title = ", ".join(filter(None, (*shared, in_words(self._shared_options))))
+        save_figure(sweep_figure(bands, self._axis_in_words(), title), path)
 
     def _family_of(self, source: Source) -> str:
         varied = SIZE if self._against == "nodes" else self._against
-        return f"{source.line(varied)} {in_words(source.options)}".strip()
+        own = {name: value for name, value in source.options.items() if name not in self._shared_options}
+        return f"{source.line(varied)} {in_words(own)}".strip()
 
     def _words_of(self, method: Method, without: str) -> tuple[str, ...]:
         """Its verb, and the settings that neither the x axis nor its model's name stands for."""
@@ -221,7 +230,8 @@ def _in_words(name: str, value: Any) -> str:
 
 def _values_of(name: str, cases: Cases) -> set[float]:
     """The finite values that the methods give a setting, or the networks a parameter."""
-    given = [method.amounts() for method in cases.methods] + [source.parameters for source in cases.sources]
+    methods = [method.on(source) for source in cases.sources if source.saved_model for method in cases.methods]
+    given = [method.amounts() for method in cases.methods + methods] + [source.parameters for source in cases.sources]
     return {values.get(name, math.inf) for values in given} - {math.inf}
 
 

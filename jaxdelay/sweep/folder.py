@@ -47,8 +47,8 @@ class Folder:
     def records(self, series: Series) -> list[Record]:
         """All of its records once the work is done. None that counts names a file which is not there."""
         records = self.store.records(series.key)
-        for record in () if self.keeps_designs else records:
-            if "file" in record.facts and not self._has_design(record):
+        for record in records:
+            if not self.keeps_designs and "file" in record.facts and not self._has_design(record):
                 del record.facts["file"]
         return records
 

@@ -28,7 +28,8 @@ def pending_cases(cases: Cases, folder: Folder) -> Iterator[list[Pending]]:
     for all_series in cases.by_network():
         pending = []
         wanted = cases.delays_of(all_series[0].source)
-        for series in all_series:
+        # Two models may differ only in their names.
+        for series in {series.key: series for series in all_series}.values():
             done = {delay for record in folder.finished(series) for delay in record.delays}
             # An untouched series shares the one tuple of delays, which may be long.
             delays = tuple(delay for delay in wanted if delay not in done) if done else wanted

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxdelay.errors import InputError, suggestion
-from jaxdelay.io.builtin import BUILTIN_FORMS, is_builtin
+from jaxdelay.io.builtin import BUILTIN_FORMS, is_builtin, latency_range
 from jaxdelay.io.detection import format_named
 from jaxdelay.io.listed import latency_path
 from jaxdelay.io.loading import may_be_marked
@@ -95,7 +95,7 @@ class Source:
         """The name of its line in a figure that has this parameter on its x axis."""
         if self.file:
             return self.pattern if self.is_one_of_many or varied == SIZE else self.name
-        return filled(self.pattern, {name: value for name, value in self.parameters.items() if name != varied})
+        return filled(self.pattern, self.parameters, but=varied)
 
     def with_what_is_saved(self) -> "Source":
         """With the model and the delay that its file records. They decide its cases, so they are read beforehand."""
@@ -165,11 +165,14 @@ class Source:
 def find_sources(entry: Networks, base: Path, is_result: Callable[[Path], bool]) -> list[Source]:
     """The sources of one entry, checked as far as can be without reading a file. Globs skip the sweep's results."""
     options = entry.reading_options()
+    is_built_in = is_builtin(entry.source) and not os.path.isfile(base / entry.source)  # noqa: PTH113 (never raises)
+    if is_built_in:
+        latency_range(options.get("latency"))  # which has the better remedy
     rules = Rules(**options)
     latencies = None
     if rules.latency_column and latency_path(rules, base):
         latencies = InputFile.of(rules.latency_column[0], base)
-    if is_builtin(entry.source) and not os.path.isfile(base / entry.source):  # noqa: PTH113 (never raises)
+    if is_built_in:
         options.pop("format", None)
         sources = [
             Source(filled(entry.source, values).lower(), entry.source, options, values, latency_file=latencies)

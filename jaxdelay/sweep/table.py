@@ -17,6 +17,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.io.atomic import atomic_write
 from jaxdelay.io.tables.cells import csv_text, guarded, unguarded
 from jaxdelay.network.delay import Delay
+from jaxdelay.settings.table import SETTINGS
 from jaxdelay.sweep.cases import GAINS, Cases, Series, delay_in_words, in_words
 from jaxdelay.sweep.figure import Curves
 from jaxdelay.sweep.folder import TABLE, Folder
@@ -44,8 +45,8 @@ class Totals:
 def check_columns(cases: Cases) -> None:
     """Each of the networks' parameters gets one more column, so it needs a name of its own."""
     for name in cases.parameters:
-        if name in COLUMNS:
-            raise InputError(f"the table has a column {name} of its own; call that parameter {name.upper()}")
+        if name in COLUMNS or name in SETTINGS:
+            raise InputError(f"{name} is the name of a column or a setting; call that parameter {name.upper()}")
 
 
 def write_results(cases: Cases, folder: Folder, curves: Curves | None) -> Totals:

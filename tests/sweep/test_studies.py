@@ -84,7 +84,9 @@ def test_latencies_leave_the_links_alone_and_pass_the_other_rules():
     assert set(late.weights) == {2}
 
 
-@pytest.mark.parametrize("latency", ["5ms..1ms", "1..5000ms", "-1ms", "5%", "1ms-5ms", "1..2..3", [0.001, 0.005]])
+@pytest.mark.parametrize(
+    "latency", ["5ms..1ms", "1..5000ms", "-1ms", "5%", "1ms-5ms", "1..2..3", "0...5", [0.001, 0.005]]
+)
 def test_a_latency_that_could_be_misread_is_refused(latency):
     with pytest.raises(jd.InputError, match=r"1ms\.\.5ms"):
         jd.read_network("ring:5", latency=latency)
@@ -107,6 +109,10 @@ def test_a_latency_that_could_be_misread_is_refused(latency):
         ({"models": {"name": "a", "lag": 1}, "methods": {"verb": "analyze", "lag": 2}}, "here and in a model"),
         ({"models": {"name": "a", "leader_gain": 1}}, "name them with leaders"),
         ({"models": {"name": "a", "noise": 1}, "noise_attribute": "x"}, "both give the noise levels"),
+        ({"networks": [{"source": f"ring:{name}", "parameters": {name: 5}} for name in "Mm"]}, "only in case"),
+        ({"networks": {"source": "ring:within", "parameters": {"within": 5}}}, "a column or a setting"),
+        ({"networks": {"source": "ring:9M", "parameters": {"M": 1e308}}}, "numbers from 0 to"),
+        ({"networks": {"source": "ring:6", "latency": [0.001, 0.005]}}, r"1ms\.\.5ms"),
         ({"against": "P"}, "against"),
         ({"against": "model", "figure": "png"}, "there are no models"),
     ],
@@ -115,6 +121,27 @@ def test_a_mistake_is_named_before_any_work(sweep, out, config, words):
     with pytest.raises(jd.InputError, match=words):
         sweep(**config)
     assert not out.exists()
+
+
+@pytest.mark.parametrize(
+    ("source", "parameters", "name"),
+    [
+        ("grid:rowsxcols", {"rows": 2, "cols": 3}, "grid:2x3"),
+        ("GRID: 2r X r", {"R": 2}, "grid:4x2"),
+        ("ws:n,4,exp", {"n": 9, "exp": 1e-5}, "ws:9,4,1e-05"),
+        ("gnm:N,links", {"N": 6, "LINKS": 7.0}, "gnm:6,7"),
+    ],
+)
+def test_parameters_may_have_any_names(sweep, rows, out, source, parameters, name):
+    sweep(networks={"source": source, "parameters": parameters})
+    assert rows(out)[0]["network"] == name
+
+
+def test_an_override_reaches_a_parameter_and_a_model_may_opt_out_of_the_leaders(sweep, rows, out):
+    config = {"networks": {"source": "ring:M", "parameters": {"M": 5}}, "leaders": [0], "leader_gain": 2}
+    models = [{"name": "led"}, {"name": "free", "leaders": []}, {"name": "led too"}]
+    assert sweep(**config, models=models, options={"overrides": {"networks.parameters.M": 7}}).new == 2
+    assert [(row["M"], row["leaders"]) for row in rows(out)] == [("7", "0"), ("7", ""), ("7", "0")]
 
 
 @pytest.fixture
@@ -139,11 +166,11 @@ def test_the_figure_draws_against_a_parameter_a_name_or_the_size(drawn, rows, ou
     np.testing.assert_allclose(drawn(**config, against="nodes")["soft"], np.c_[[6, 7], values[:, 0, 0]])
     np.testing.assert_allclose(drawn(**config, against="family")["soft"][:, 1], values[:, :, 0].ravel())
     by_model = drawn(**config, against="model")
-    np.testing.assert_allclose(by_model["gnm:7,10 (mean and range of 2)"][:, 1], values[1, 1])
+    np.testing.assert_allclose(by_model["gnm:7,10"][:, 1], values[1, 1])
 
 
 def test_a_method_without_the_setting_is_a_level_line_of_its_own(drawn, rows, out):
     lines = drawn(methods=["analyze", {"verb": "analyze", "period": [0.01, 0.02]}], delays=0.04)
     continuous, *sampled = (float(row["rho_ss"]) for row in rows(out))
-    np.testing.assert_allclose(lines.pop("no period")[:, 1], continuous)
+    np.testing.assert_allclose(lines.pop("as given, no period")[:, 1], continuous)
     np.testing.assert_allclose(lines.popitem()[1][:, 1], sampled)

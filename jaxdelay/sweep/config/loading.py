@@ -66,7 +66,10 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def _override(given: dict[str, Any], key: str, value: Any) -> None:
-    """Set `key`, `axis.position`, `axis.position.key`, or `axis.key` in the entries that have it, else in all."""
+    """Set `key`, `axis.position`, `axis.position.key`, or `axis.key` in the entries that have it, else in all.
+
+    A key may go on into a table, as in `networks.parameters.P`.
+    """
     axis, *rest = key.split(".")
     if not rest:
         given[axis] = value
@@ -82,11 +85,19 @@ def _override(given: dict[str, Any], key: str, value: Any) -> None:
         rest = rest[1:]
     else:
         positions = _entries_to_set(entries, rest[0], shorthand)
-    if len(rest) > 1 or not positions or positions[-1] >= len(entries):
+    if not positions or positions[-1] >= len(entries):
         raise InputError(f"cannot set {key}: {axis} has {len(entries)} entries, counted from 0; write {axis}.0.KEY")
     for at in positions:
         table = entries[at] if isinstance(entries[at], dict) else {shorthand: entries[at]}
-        entries[at] = {**table, rest[0]: value} if rest else value
+        entries[at] = _with_value(table, rest, value, key)
+
+
+def _with_value(table: object, path: list[str], value: Any, key: str) -> Any:
+    if not path:
+        return value
+    if not isinstance(table, dict):
+        raise InputError(f"cannot set {key}, since {table!r} is no table; set it as a whole")
+    return {**table, path[0]: _with_value(table.get(path[0], {}), path[1:], value, key)}
 
 
 def _entries_to_set(entries: list[Any], key: str, shorthand: str) -> list[int]:

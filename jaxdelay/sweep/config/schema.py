@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, create_model, model_validator
 
 from jaxdelay.arguments import METHODS
-from jaxdelay.errors import InputError, check_choice, check_count, suggestion
+from jaxdelay.errors import COUNT_LIMIT, InputError, check_choice, check_count, suggestion
 from jaxdelay.io.reading import read_network
 from jaxdelay.network.delay import Delay
 from jaxdelay.settings.checking import are_numbers, listed
@@ -109,15 +109,15 @@ class Models(_ModelSettings):
         return given
 
 
-def _check_crossing(model: _Crossed, method: Methods) -> None:
-    """Refuse settings that do not go together."""
+def _check_crossing(model: _Crossed, method: Methods, some_has_leaders: bool) -> None:
+    """Refuse settings that do not go together. A gain for the leaders may be meant for those of another model."""
     of_model = model.choices()
     of_method = method.choices()
     for name in of_model:
         if name in of_method:
             raise InputError(f"{name} is given here and in a model; keep it in one of them")
     given = of_model | of_method
-    check_together(method.verb, given)
+    check_together(method.verb, [*given, "leaders"] if some_has_leaders else given)
     for names, what in EXCLUSIVE.items():
         rivals = [name for name in names if name in given]
         if len(rivals) > 1:
@@ -149,11 +149,9 @@ def _parameters(value: object) -> dict[str, list[float]]:
     for name, given in value.items():
         if not (name.isascii() and name.isidentifier()):
             raise InputError(f"{name!r} cannot name a parameter; use letters, like P")
-        if name.lower() in map(str.lower, checked):
-            raise InputError(f"the parameter {name} is given twice, since a source ignores case; keep one")
         values = listed(given)
-        if not (values and are_numbers(values) and all(0 <= number < math.inf for number in values)):
-            raise InputError(f"the parameter {name} takes one or more numbers, zero or more, not {given!r}")
+        if not (values and are_numbers(values) and all(0 <= number <= COUNT_LIMIT for number in values)):
+            raise InputError(f"the parameter {name} takes one or more numbers from 0 to {COUNT_LIMIT:,}, not {given!r}")
         checked[name] = list(dict.fromkeys(values))
     return checked
 
@@ -323,9 +321,14 @@ class Config(Table):
         for name, count in names.items():
             if count > 1:
                 raise InputError(f"two models are named {name!r}, so their rows would look alike; rename one")
+        spellings: dict[str, str] = {}
+        for name in (name for entry in self.networks for name in entry.parameters or ()):
+            if spellings.setdefault(name.upper(), name) != name:
+                raise InputError(f"the parameters {spellings[name.upper()]} and {name} differ only in case; rename one")
+        has_leaders = any("leaders" in model.choices() for model in self.models or ())
         for (position, method), model in itertools.product(enumerate(self.methods), self.models or [_Crossed()]):
             try:
-                _check_crossing(model, method)
+                _check_crossing(model, method, has_leaders)
             except InputError as error:
                 beside = f", with the model {model.name!r}" if isinstance(model, Models) else ""
                 raise InputError(f"methods.{position}{beside}: {error}") from None

@@ -81,7 +81,7 @@ def _checked(name: str, given: object, table: ValidationInfo) -> object:
     check = cast(Check, setting.kind.check)
     if not setting.kind.is_crossed:
         return check(given)
-    values = at_least(1, listed(given))
+    values = at_least(1, [given] if name == "leaders" and given == [] else listed(given))
     if setting.kind.is_one_value is not None and setting.kind.is_one_value(values):
         values = [given]
     return [check(value) for value in values]
