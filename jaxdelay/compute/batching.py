@@ -17,7 +17,7 @@ import numpy as np
 from greenlet import getcurrent, greenlet
 
 from jaxdelay.compute.backend import quick_jit
-from jaxdelay.compute.renting import RENT
+from jaxdelay.compute.renting import RENT, Rent
 from jaxdelay.devices import current_device
 
 _Arguments = ParamSpec("_Arguments")
@@ -34,7 +34,7 @@ class _Job(greenlet):
     def __init__(self, run: Callable[[int], None], count: int) -> None:
         super().__init__(run)
         self.count = count
-        self.rent_before = RENT.paid
+        self.rent_before = Rent(RENT.paid)
         self.gr_context = contextvars.copy_context()  # or it would start with every variable at its default
 
 
@@ -74,8 +74,7 @@ def may_rent(work: float, size: int) -> bool:
     job = getcurrent()
     if not isinstance(job, _Job):
         return RENT.allows(work, size)
-    of_all = job.count * _STEPS_OF_A_SEARCH * work
-    return RENT.allows(work, size) and RENT.allows(job.rent_before + of_all - RENT.paid, size)
+    return RENT.allows(work, size) and job.rent_before.allows(job.count * _STEPS_OF_A_SEARCH * work, size)
 
 
 def together(jobs: Sequence[Callable[[], _Result]]) -> list[_Result | Exception]:

@@ -85,6 +85,9 @@ def in_turn(habits: Habits, is_shared: bool, *arrays: Array, work: Work, whole: 
     """What is compiled. `is_shared` says that the compiler divides the work among devices."""
     shape = work.shape(arrays)
     count = math.prod(shape)
+    # An exported function may take any length, and the types of an explicit mesh refuse some steps of the quick way.
+    if not isinstance(count, int) or any(whole.out_avals[0].sharding.spec):
+        return jaxpr_as_fun(whole)(*arrays)
     width = max(1, habits.numbers // work.rows**2)
     quick = work.quick if count > 1 and work.rows <= habits.most_rows else None
     if quick is None and (is_shared or count <= width):

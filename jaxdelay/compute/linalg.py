@@ -65,11 +65,12 @@ def _guarded(derivative: Derivative | None = None, of_many: Routine | None = Non
             return results, list(derivative(results, tangents[0]))
 
         def or_by_products(general: Routine, matrices: Array) -> Sequence[Array]:
-            are_many = math.prod(matrices.shape[:-2]) >= _MANY and matrices.shape[-1] <= _SMALL
-            return of_many(matrices) if of_many and are_many else general(matrices)
+            count = math.prod(matrices.shape[:-2])  # which is a symbol in a function exported for any length
+            are_many = isinstance(count, int) and count >= _MANY and matrices.shape[-1] <= _SMALL
+            return _by_device(of_many if of_many and are_many else general, matrices)
 
         primitive.def_impl(run)
-        primitive.def_abstract_eval(lambda matrices: jax.make_jaxpr(routine)(matrices).out_avals)
+        primitive.def_abstract_eval(lambda matrices: jax.make_jaxpr(partial(_by_device, routine))(matrices).out_avals)
         batching.fancy_primitive_batchers[primitive] = over_a_batch
         ad.primitive_jvps[primitive] = with_changes
         mlir.register_lowering(primitive, mlir.lower_fun(partial(or_by_products, routine)))
@@ -80,15 +81,18 @@ def _guarded(derivative: Derivative | None = None, of_many: Routine | None = Non
     return guard
 
 
+def _by_device(routine: Routine, matrices: Array) -> Sequence[Array]:
+    """No loop or factorisation runs along an axis that is explicitly shared, so each device takes its part."""
+    sharding = jax.typeof(matrices).sharding
+    if not any(sharding.spec[:-2]):
+        return routine(matrices)
+    parts = jax.P(*sharding.spec[:-2])
+    return jax.shard_map(routine, mesh=sharding.mesh, in_specs=parts, out_specs=parts, check_vma=False)(matrices)
+
+
 def _in_turn(routine: Routine, matrices: Array) -> Sequence[Array]:
     if matrices.ndim == 2:
         return routine(matrices)
-    sharding = jax.typeof(matrices).sharding
-    if sharding.spec[0] is not None:
-        # A loop cannot run along an axis that is explicitly shared among devices, so each takes its own part.
-        parts = jax.P(*sharding.spec[:-2])
-        return jax.shard_map(partial(_in_turn, routine), mesh=sharding.mesh, in_specs=parts, out_specs=parts)(matrices)
-
     # In one array no result can be pruned, so XLA still merges two loops over the same matrices.
     packed = jax.lax.map(lambda one: jnp.concatenate([each.ravel() for each in _in_turn(routine, one)]), matrices)
     shapes = [each.shape for each in jax.eval_shape(routine, matrices)]
@@ -161,10 +165,8 @@ def _by_products(matrices: Array) -> Array:
 @_guarded(_change_in_inverse_factor, lambda matrices: (_by_products(matrices),))
 def inverse_factor(matrices: Array) -> Sequence[Array]:
     """Just the lower triangular W with WᵀW = A⁻¹. It is NaN unless A is positive definite."""
-    n = matrices.shape[-1]
     factor = jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
-    # The sum is shared among devices as the matrices are.
-    identity = jnp.zeros_like(matrices) + jnp.broadcast_to(jnp.eye(n, dtype=matrices.dtype), matrices.shape)
+    identity = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
     return (jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True),)
 
 

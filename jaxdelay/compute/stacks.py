@@ -48,17 +48,26 @@ def in_chunks(
     if not is_traced(arguments):
         return usual(*arguments)
     arrays, structure = jax.tree.flatten(arguments)
-    program, shapes = jax.make_jaxpr(usual, return_shape=True)(*arguments)
+    own = set(map(id, jax.tree.leaves(apart)))
+    tells_apart = tuple(id(array) in own for array in arrays)
+    arrays = _varying_alike(arrays)
+    program, shapes = jax.make_jaxpr(usual, return_shape=True)(*structure.unflatten(arrays))
 
     def flat_quick(arrays: Arrays) -> tuple[Arrays, Flag]:
         assert quick is not None
         results, is_sure = quick(*structure.unflatten(arrays))
         return jax.tree.leaves(results), is_sure
 
-    own = set(map(id, jax.tree.leaves(apart)))
-    tells_apart = tuple(id(array) in own for array in arrays)
     work = Work(lambda arrays: jaxpr_as_fun(program)(*arrays), quick and flat_quick, rows, tells_apart, has_aux)
     return jax.tree.structure(shapes).unflatten(_bind(work, arrays))
+
+
+def _varying_alike(arrays: Arrays) -> Arrays:
+    """Under `shard_map`, a gradient in what all devices share would be their sum, and not each member's own."""
+    varying = [jax.typeof(array).manual_axis_type.varying for array in arrays]
+    of_any = frozenset().union(*varying)
+    pairs = zip(arrays, varying, strict=True)
+    return [array if own == of_any else jax.lax.pcast(array, tuple(of_any - own), to="varying") for array, own in pairs]
 
 
 def _bind(work: Work, arrays: Arrays) -> Arrays:

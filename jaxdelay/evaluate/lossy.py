@@ -200,6 +200,11 @@ class Lossy(Evaluator):
 
     @quick_jit
     @stackwise()
+    def node_variance(self, tau: Scalar) -> PerNode:
+        return self.covariance(tau).diagonal()
+
+    @quick_jit
+    @stackwise()
     def sensitivity(self, tau: Scalar, branches: Branches) -> PerBranch:
         ends = branches.ends
         matrices = self._matrices()

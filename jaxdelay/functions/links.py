@@ -11,7 +11,7 @@ from jaxdelay.compute.backend import quick_jit
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.choice import Purpose
 from jaxdelay.evaluate.dense.evaluator import Dense
-from jaxdelay.evaluate.evaluator import Evaluator, masked_slopes
+from jaxdelay.evaluate.evaluator import Evaluator, masked_slopes, stackwise
 from jaxdelay.functions.arguments import array_function, closed_forms_for, evaluator_for, links_as_system
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.inputs import ByNode, LaplacianLike, as_delay
@@ -73,6 +73,7 @@ def stability_weight(L: LaplacianLike, tau: ArrayLike, edges: EdgesLike) -> PerL
 
 
 @quick_jit
+@stackwise()
 def _stability_weight(evaluator: Dense, tau: Scalar, edges: Edges) -> PerLink:
     at, forms = evaluator.forms(tau, edges)
     load = at.measure.delay * forms.resistance[1]
@@ -87,6 +88,7 @@ def gain_bound(L: LaplacianLike, tau: ArrayLike, edges: EdgesLike, *, output: By
 
 
 @quick_jit
+@stackwise()
 def _gain_bound(evaluator: Dense, tau: Scalar, edges: Edges) -> PerLink:
     at, (resistance, biharmonic, seen) = evaluator.forms(tau, edges)
     resistance = [jnp.where(form > 0, form, 1) for form in resistance]  # a node paired with itself gains nothing

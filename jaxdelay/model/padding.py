@@ -81,8 +81,7 @@ def stack(
     >>> stack([nx.path_graph(3), nx.cycle_graph(5)]).weights.shape
     (2, 5)
     """
-    is_one_system = isinstance(networks, System) and networks.edges.ndim == 2
-    if is_one_system or isinstance(networks, str) or hasattr(networks, "adj") or not isinstance(networks, Iterable):
+    if isinstance(networks, str) or hasattr(networks, "adj") or not isinstance(networks, Iterable):
         raise InputError(f"stack takes a list of networks, not one {type(networks).__name__}")
     systems = [each if isinstance(each, System) else System.from_network(as_network(each)) for each in networks]
     if not systems or any(system.edges.ndim > 2 for system in systems):

@@ -1,8 +1,9 @@
 """A network and its model as a pytree: links and weights, latencies, directions, agents, leaders and the clock."""
 
 import functools
+import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any, Self
 
@@ -146,13 +147,12 @@ class System:
 
     def __getitem__(self, members: Any) -> Self:
         """One member by its position, or a stack by a slice, a mask or positions, which may be traced."""
-        rows = np.arange(len(self), dtype="int32")
-        if not is_traced(members):  # NumPy refuses a position past the end, where JAX would take the last
-            members = rows[np.asarray(members) if isinstance(members, Array) else members]
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[members], self)
-
-    def __iter__(self) -> Iterator[Self]:
-        return map(self.__getitem__, range(len(self)))
+        axes = self.edges.ndim - 2
+        places = np.arange(len(self) * math.prod(self.edges.shape[1:axes]), dtype="int32")
+        places = places.reshape(self.edges.shape[:axes])
+        # NumPy refuses a position past the end, where JAX would take the last.
+        rows = jnp.asarray(places)[members] if is_traced(members) else places[members]
+        return jax.tree.map(lambda leaf: jnp.reshape(leaf, (places.size, *leaf.shape[axes:]))[rows], self)
 
     def check_sampling(self) -> None:
         """Refuse a period or packet loss where it has no meaning."""

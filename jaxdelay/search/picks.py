@@ -73,7 +73,8 @@ def random_greedy(
     measure: str = "surrogate",
 ) -> Picks:
     """The paper's Algorithm 2: k times, draw one of the k best candidates, where dummies outrank those that hurt."""
-    return _solve(AnyOfTheBest(key, as_count(k)[0]), L, tau, edges, weights, k, output, measure)
+    count, _ = as_count(k, 0)
+    return _solve(AnyOfTheBest(key, count), L, tau, edges, weights, k, output, measure)
 
 
 def sensitivity_greedy(
@@ -90,7 +91,7 @@ def sensitivity_greedy(
     return _solve(Steepest(), L, tau, edges, max_weight, k, output, measure)
 
 
-def as_count(k: ArrayLike, candidates: int = 0) -> tuple[Index, int]:
+def as_count(k: ArrayLike, candidates: int) -> tuple[Index, int]:
     """k as an array, and the length of the results. If k is traced, that is the number of candidates."""
     if is_traced(k):
         return jnp.asarray(k, "int32"), candidates

@@ -1,6 +1,5 @@
 """ρ_ss as an objective: by its derivatives where there are modes, and else by an evaluator's sensitivities."""
 
-import bisect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -249,13 +248,15 @@ class _RayOfModes(Ray):
 
     def root(self, function: Callable[[float], float], low: float, high: float, *, tolerance: float) -> float:
         """By bisection, since its forty trials take less time than importing SciPy's optimisers."""
-        count = max(1, math.ceil((high - low) / tolerance * 16))
         rises = function(high) > function(low)
-
-        def at(place: int) -> float:
-            return low + (high - low) * place / count
-
-        return at(bisect.bisect(range(count), False, key=lambda place: (function(at(place)) > 0) == rises))
+        middle = (low + high) / 2
+        while high - low > tolerance / 8 and low < middle < high:  # as near as Brent's last step usually comes
+            if (function(middle) > 0) == rises:
+                high = middle
+            else:
+                low = middle
+            middle = (low + high) / 2
+        return middle
 
 
 @pytree

@@ -194,6 +194,23 @@ for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
         values, _ = jax.jit(run)(shared)
         assert len(values.devices()) == 2
         np.testing.assert_allclose(values, expected)
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(jax.jit(ask)(shared)[0], expected)
+
+    def at(tau):
+        measure = jax.vmap(jd.rho_ss, (0, None))
+        return jax.shard_map(measure, **split | {"in_specs": (jax.P("members"), jax.P())})(shared, tau)
+
+    slopes = np.array([jax.grad(jd.rho_ss, 1)(member, 0.1) for member in batch])
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(at))(0.1), slopes)
+    np.testing.assert_allclose(jax.jit(jax.grad(lambda tau: at(tau).sum()))(0.1), slopes.sum())
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", program], env=environment, timeout=300, check=True)
+
+
+def test_a_function_is_exported_for_stacks_of_any_length():
+    shapes = jax.ShapeDtypeStruct(jax.export.symbolic_shape("count, 5, 5"), float)
+    exported = jax.export.export(jax.jit(jax.vmap(lambda L: jd.rho_ss(L, 0.1))))(shapes)
+    ring = dense(nx.cycle_graph(5))
+    np.testing.assert_allclose(exported.call(np.array([ring, 2 * ring])), [rho(ring, 0.1), rho(2 * ring, 0.1)])

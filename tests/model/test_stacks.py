@@ -165,6 +165,8 @@ def test_a_stack_is_indexed_like_an_array():
     for members in (slice(1, 3), slice(None, None, -3), [3, 0], jnp.array([2, 2]), np.arange(6) % 3 == 0):
         np.testing.assert_allclose(measure(BATCH[members], TAU), values[members])
     np.testing.assert_allclose(jax.jit(lambda rows: measure(BATCH[rows], TAU))(jnp.array([3, 1])), values[[3, 1]])
+    blocks = jax.tree.map(lambda leaf: leaf.reshape(2, 3, *leaf.shape[1:]), BATCH)
+    np.testing.assert_allclose(measure(blocks[:, 0], TAU), values[[0, 3]])
     for members in (6, [0, 6]):
         with pytest.raises(IndexError):
             BATCH[members]

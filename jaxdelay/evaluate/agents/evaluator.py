@@ -3,11 +3,12 @@
 from dataclasses import replace
 from typing import Self, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxdelay.compute.arrays import Scalar, Square, eps_of, is_traced, matmul
+from jaxdelay.compute.arrays import PerNode, Scalar, Square, eps_of, is_traced, matmul
 from jaxdelay.compute.backend import eager_or_compiled, needs_jax, stop_gradient, xp
 from jaxdelay.compute.differentiation import with_derivatives
 from jaxdelay.compute.loops import at_each
@@ -77,6 +78,15 @@ class Modal(Evaluator):
 
     def covariance(self, tau: Scalar) -> Square:
         return self._covariance(tau) if self.noise is None else _reported(*self._covariance_under_noise(tau))
+
+    def node_variance(self, tau: Scalar) -> PerNode:
+        # Only outside the transformations has the integral under noise a doubt to tell.
+        return self._variances(tau) if is_traced(self) else super().node_variance(tau)
+
+    @jax.jit
+    @stackwise()
+    def _variances(self, tau: Scalar) -> PerNode:
+        return self.covariance(tau).diagonal()
 
     def sensitivity(self, tau: Scalar, branches: Branches) -> PerBranch:
         if _brings_latency(branches):
