@@ -13,6 +13,7 @@ import os
 import re
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 _COMPILER = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations[0]
@@ -99,8 +100,10 @@ def _watch() -> None:
 def _jobs() -> dict[str, Callable[[], Any]]:
     """Each gives a number that must be finite. The dense ones are large enough to leave the host."""
     from jaxdelay.compute.backend import always_compiled
+    from jaxdelay.compute.renting import RENT
     from jaxdelay.sweep.kernel import measure_batch
 
+    RENT.paid = math.inf  # so that small searches compile too
     large = jd.read_network("gnm:600,1800")
     small = jd.read_network("karate")
     mesh = jd.read_network("grid:20,20")
@@ -115,14 +118,20 @@ def _jobs() -> dict[str, Callable[[], Any]]:
         with always_compiled():
             return jd.rho_after_failure(late, 0.02).min() + jd.delay_stretch(late, 0.02)
 
-    def swept() -> float:
+    def swept(**model: Any) -> float:
         delays = np.array([0.1, 0.5])
-        return measure_batch(jd.stack([small] * 4), [(None, None)], delays, delays > 0).rho_ss.sum()
+        return measure_batch(replace(jd.stack([small] * 4), **model), [(None, None)], delays, delays > 0).rho_ss.sum()
+
+    def of_a_member(system: jd.System) -> jax.Array:
+        tau = jd.delay_margin(system) / 2
+        slopes = jax.grad(lambda weights: jd.rho_ss(replace(system, weights=weights), tau))(system.weights)
+        links = jd.greedy(system, tau, system.edges, 1.0, 2)
+        return slopes.sum() + links.history[-1] + jd.greedy_leaders(system, tau, 2).history[-1]
 
     return {
         "analyze": lambda: jd.analyze(large, "50%").worst_failure,
         "greedy": lambda: jd.grow(large, "50%", 3, method="greedy", headroom=0.2).after,
-        "auto": lambda: jd.grow(small, "50%", 5).after,
+        "auto": lambda: jd.grow(jd.read_network("gnm:40,90"), "50%", 5).after,
         "exhaustive": lambda: jd.sparsify(small, "95%", 2, method="exhaustive").after,
         "rewire": lambda: jd.rewire(small, "50%", 2).after,
         "pin": lambda: jd.pin(small, "50%", 3, period=0.01).after,
@@ -145,7 +154,8 @@ def _jobs() -> dict[str, Callable[[], Any]]:
         "training": lambda: slope(lambda tau: jd.training_loss(late, tau)),
         "simulate": lambda: jd.simulate(small, 0.02, paths=8, horizon=25).estimate,
         "sampled": lambda: jd.simulate(small, 0.02, paths=8, horizon=25, period=0.02, packet_loss=0.1).estimate,
-        "sweep": swept,
+        "sweep": lambda: swept(period=0.01) + swept(agent=jd.Agent.second_order(1.0, 2.0)),
+        "stack": lambda: jax.jit(jax.vmap(of_a_member))(jd.stack([small] * 64)).sum(),
     }
 
 

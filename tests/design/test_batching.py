@@ -7,6 +7,7 @@ import pytest
 
 import jaxdelay as jd
 from jaxdelay.compute.batching import together
+from jaxdelay.compute.renting import RENT
 from jaxdelay.progress import report, reporting_to
 
 from oracles import random_graph
@@ -14,6 +15,12 @@ from oracles import random_graph
 pytestmark = pytest.mark.thorough
 
 GRAPHS = [random_graph(n, 2 * n, seed=n, decades=0.5) for n in (9, 14, 23, 32)]
+
+
+@pytest.fixture(autouse=True)
+def compiled(rent_not_yet_paid):
+    """As in a process that has asked many questions."""
+    RENT.paid = np.inf
 
 
 @pytest.mark.parametrize(

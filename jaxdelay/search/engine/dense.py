@@ -50,9 +50,8 @@ def _from_inverses(
     position: Position, tracked: Tracked, inverses: Inverses, rule: Rule, steps: Index
 ) -> tuple[Log, Cells]:
     """The log is made here, which spares sending it."""
-    return advance(
-        position, tracked, inverses, Log.at_start(rule, steps, _STEPS_TO_A_NODE * len(inverses.resolvents[0]))
-    )
+    size = len(inverses.resolvents[0])
+    return advance(position, tracked, inverses, Log.at_start(rule, steps, _STEPS_TO_A_NODE * size))
 
 
 def _from_matrices(
@@ -110,6 +109,7 @@ def _padded_each(matrices: list[Matrix], size: int) -> Any:
 
 @lru_cache(maxsize=128)
 def _listed(n: int, size: int) -> LinkList:
+    """The cells of `AllPairs` in the rows that hold links. A spare one joins node 0 to itself."""
     cells = np.arange((n + 1) // 2 * size).reshape(-1, size)
     return LinkList(*np.where(cells % size < n, AllPairs(np.int32(n), size).ends(cells), 0))
 
@@ -135,11 +135,10 @@ class DenseScorer(Scorer):
         numbers = self.matrices.n**2
         needs_compiling = hints.is_long or isinstance(rule, AnyOfTheBest)  # whose draws are JAX's
         if not needs_compiling and may_rent(work_of_a_pass(position.weights.size), numbers):
+            log = Log.at_start(rule, allowed, allowed)
             with numpy_standing_in():
                 inverses = self._inverted(changes, self.tracked)
-                log, applied = advance(
-                    self._for_numpy(position), self.tracked, inverses, Log.at_start(rule, allowed, allowed)
-                )
+                log, applied = advance(self._for_numpy(position), self.tracked, inverses, log)
         elif not needs_jax(size=numbers) and has_memory(_AMPLE_MATRICES * size**2):
             # Inverting beforehand saves a CPU a third of the time, and takes half as much memory again.
             inverses = self._inverses_after(changes, self.tracked)
