@@ -33,7 +33,7 @@ class Habits:
     in_doubt: int
 
 
-OF_A_CPU = Habits(numbers=2**15, most_rows=128, in_doubt=1)
+OF_A_CPU = Habits(numbers=2**16, most_rows=80, in_doubt=1)
 OF_AN_ACCELERATOR = Habits(numbers=2**23, most_rows=512, in_doubt=32)
 
 
