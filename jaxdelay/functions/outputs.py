@@ -22,8 +22,6 @@ from jaxdelay.network.network import as_network
 Nodes = int | Network | System | Any
 Matrix = NDArray[np.float64] | Any
 """NumPy's, unless a transformation hides the chosen nodes, or how many are real."""
-
-
 Positions = NDArray[np.int32] | Any
 
 

@@ -109,10 +109,9 @@ class Network:
     def _with(self, **fields: object) -> "Network":
         """A copy with other values in fields that say nothing of the nodes. It is not checked."""
         known = self.__dict__
+        kept = {name: known[name] for name in (*self.__dataclass_fields__, *_OF_NODES) if name in known}
         copy = object.__new__(type(self))
-        copy.__setstate__(
-            {name: known[name] for name in (*self.__dataclass_fields__, *_OF_NODES) if name in known} | fields
-        )
+        copy.__setstate__(kept | fields)
         return copy
 
     def _check_links(self) -> None:

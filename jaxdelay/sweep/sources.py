@@ -166,8 +166,8 @@ def find_sources(entry: Networks, base: Path, is_result: Callable[[Path], bool])
     """The sources of one entry, checked as far as can be without reading a file. Globs skip the sweep's results."""
     options = entry.reading_options()
     is_built_in = is_builtin(entry.source) and not os.path.isfile(base / entry.source)  # noqa: PTH113 (never raises)
-    if is_built_in:
-        latency_range(options.get("latency"))  # which has the better remedy
+    if is_built_in and isinstance(options.get("latency"), list):
+        latency_range(options["latency"])  # which refuses it, with the way to write a range
     rules = Rules(**options)
     latencies = None
     if rules.latency_column and latency_path(rules, base):

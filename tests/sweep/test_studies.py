@@ -77,6 +77,13 @@ def test_one_latency_is_a_longer_delay_and_random_ones_follow_the_seed(sweep, ro
     assert 0.01 <= latencies.min() < latencies.max() <= 0.03
 
 
+def test_a_file_of_latencies_may_start_like_a_time(sweep, rows, out, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "5ms.csv").write_text("from,to,latency\n0,1,0.25\n")
+    sweep(networks={"source": "path:2", "latency": "5ms.csv"}, delays=0)
+    assert float(rows(out)[0]["rho_ss"]) == pytest.approx(oracles.rho(np.array([[1.0, -1], [-1, 1]]), 0.25))
+
+
 def test_latencies_leave_the_links_alone_and_pass_the_other_rules():
     late = jd.read_network("gnm:9,14,3", latency="0..4ms", gain=2, round_trip=True)
     np.testing.assert_array_equal(late.edges, jd.read_network("gnm:9,14,3").edges)

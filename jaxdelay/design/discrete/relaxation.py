@@ -11,13 +11,13 @@ from jaxdelay.compute.batching import is_batched
 from jaxdelay.design.discrete.choice import Choice
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.model.branches import Branches, Limits
-from jaxdelay.model.headroom import ROUNDING
 from jaxdelay.model.padding import padded, padded_nodes
 from jaxdelay.network.merging import rows_among
 from jaxdelay.weights.driver import Settings, minimise
 from jaxdelay.weights.objective import Objective
 from jaxdelay.weights.solver.budget import Budget
 from jaxdelay.weights.solver.multipliers import Allowances
+from jaxdelay.weights.status import Status
 from jaxdelay.weights.task import objective_of
 
 _GAP = 1e-5
@@ -30,15 +30,20 @@ def relax(choice: Choice, chosen: Branches, k: int, iterations: int) -> tuple[Fl
     candidates = choice.candidates
     links = choice.searcher.scorer.listed
     task = problem.task_on(links, keeps_links=True)
-    method = "newton" if _suits_newton(choice, links) else "gradient"
-    objective = objective_of(task._replace(padding=None) if method == "newton" else task, problem.evaluator)
-    allowances = [_allowances(objective, links, candidates.limits)] if candidates.is_limited else []
+    start, budget = _shares_of(links, chosen, k)
 
     def report(gap: str, done: int, total: int) -> None:
         problem.report(f"relaxing, {gap}", done, total)
 
-    start, budget = _shares_of(links, chosen, k)
-    minimum = minimise(objective, start, budget, Settings(_GAP, iterations, method), report, allowances)
+    minimum = None
+    if _suits_newton(choice, links):
+        objective = objective_of(task._replace(padding=None), problem.evaluator)
+        minimum = minimise(objective, start, budget, Settings(_GAP, iterations, "newton"), report)
+    # Links that use up the headroom leave no inside, which is where Newton's method moves.
+    if minimum is None or minimum.status is Status.STALLED:
+        objective = objective_of(task, problem.evaluator)
+        allowances = [_allowances(objective, links, candidates.limits)] if candidates.is_limited else []
+        minimum = minimise(objective, start, budget, Settings(_GAP, iterations), report, allowances)
     proven = minimum.bound / choice.searcher.delivered
     problem.details.append(f"the relaxation ran {len(minimum.history)} iterations and proves ρ_ss ≥ {proven:.6g}")
     # Under limits the iterates near the optimum from outside, so the last says more than the best that is feasible.
@@ -47,13 +52,9 @@ def relax(choice: Choice, chosen: Branches, k: int, iterations: int) -> tuple[Fl
 
 def _suits_newton(choice: Choice, links: Branches) -> bool:
     """For so few new links it runs in NumPy, in less time than projected gradient takes to compile."""
-    problem = choice.scored
-    evaluator = problem.evaluator
-    is_plain = isinstance(evaluator, Dense) and not (choice.candidates.is_limited or choice.candidates.removes)
-    if not is_plain or links.size > _MOST_BY_NEWTON or is_batched():
-        return False
-    # Links that use up the headroom leave no inside, which is where Newton's method moves.
-    return bool(cast(Dense, evaluator).fastest() < problem.ceiling * (1 - ROUNDING))
+    candidates = choice.candidates
+    is_plain = isinstance(choice.scored.evaluator, Dense) and not (candidates.is_limited or candidates.removes)
+    return is_plain and links.size <= _MOST_BY_NEWTON and not is_batched()
 
 
 def bound_with_latencies(choice: Choice, chosen: Branches, k: int) -> float:
