@@ -47,6 +47,7 @@ class Work:
         tells_apart: for each array, whether members that differ in it have no work to share.
         has_aux: whether only its first result has derivatives.
         axes: for each axis of the stack, the outermost first, which of the arrays have it.
+        whole: the program of `usual` over all members, which gives the types of the results, and any derivative.
     """
 
     usual: Callable[[Arrays], Arrays]
@@ -55,6 +56,7 @@ class Work:
     tells_apart: tuple[bool, ...]
     has_aux: bool
     axes: tuple[tuple[bool, ...], ...] = ()
+    whole: Any = None
 
     def over_all(self, function: Callable[..., _Result]) -> Callable[..., _Result]:
         """By plain `vmap`."""
@@ -81,8 +83,9 @@ class Work:
         return jax.vmap(function, ([0 if index else None for index in wanted],))(taken)
 
 
-def in_turn(habits: Habits, is_shared: bool, *arrays: Array, work: Work, whole: Any) -> Arrays:
+def in_turn(habits: Habits, is_shared: bool, *arrays: Array, work: Work) -> Arrays:
     """What is compiled. `is_shared` says that the compiler divides the work among devices."""
+    whole = work.whole
     shape = work.shape(arrays)
     count = math.prod(shape)
     # An exported function may take any length, and the types of an explicit mesh refuse some steps of the quick way.

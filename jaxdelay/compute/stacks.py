@@ -71,16 +71,15 @@ def _varying_alike(arrays: Arrays) -> Arrays:
 
 
 def _bind(work: Work, arrays: Arrays) -> Arrays:
-    """With the whole as a program, which gives the types of the results, and any derivative."""
     whole = jax.make_jaxpr(lambda *arrays: work.over_all(work.usual)(arrays))(*arrays)
-    return _IN_CHUNKS.bind(*arrays, work=work, whole=whole)
+    return _IN_CHUNKS.bind(*arrays, work=replace(work, whole=whole))
 
 
-def _over_a_batch(_axis: object, arrays: Arrays, axes: Sequence[int | None], *, work: Work, whole: Any) -> tuple:
-    count = len(whole.out_avals)
+def _over_a_batch(_axis: object, arrays: Arrays, axes: Sequence[int | None], *, work: Work) -> tuple:
+    count = len(work.whole.out_avals)
     has_axis = tuple(axis is not None for axis in axes)
     if not any(has_axis):
-        return _IN_CHUNKS.bind(*arrays, work=work, whole=whole), [None] * count
+        return _IN_CHUNKS.bind(*arrays, work=work), [None] * count
     if any(has and apart for has, apart in zip(has_axis, work.tells_apart, strict=True)):
         moved = [
             array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in zip(arrays, axes, strict=True)
@@ -96,11 +95,11 @@ def _over_a_batch(_axis: object, arrays: Arrays, axes: Sequence[int | None], *, 
     return _bind(replace(work, usual=widened, quick=None), moved), [len(work.axes)] * count
 
 
-def _with_changes(primals: Arrays, tangents: Sequence[Any], *, work: Work, whole: Any) -> tuple[Any, Any]:
-    first, *others = whole.out_avals
+def _with_changes(primals: Arrays, tangents: Sequence[Any], *, work: Work) -> tuple[Any, Any]:
+    first, *others = work.whole.out_avals
     is_a_number = first.ndim == len(work.axes) and jnp.issubdtype(first.dtype, jnp.floating)
     if not is_a_number or (others and not work.has_aux):
-        return jvp_in_moving(lambda arrays: jaxpr_as_fun(whole)(*arrays), primals, tangents)
+        return jvp_in_moving(lambda arrays: jaxpr_as_fun(work.whole)(*arrays), primals, tangents)
     moving = [place for place, tangent in enumerate(tangents) if is_moving(tangent)]
     found = _bind(_with_gradient(work, moving), primals)
     results = found[: -len(moving)]
@@ -153,8 +152,8 @@ def _lowering(habits: Habits) -> Callable[..., Any]:
 
 _IN_CHUNKS = Primitive("jaxdelay_in_chunks")
 _IN_CHUNKS.multiple_results = True
-_IN_CHUNKS.def_impl(lambda *arrays, work, whole: jaxpr_as_fun(whole)(*arrays))
-_IN_CHUNKS.def_abstract_eval(lambda *_, work, whole: whole.out_avals)
+_IN_CHUNKS.def_impl(lambda *arrays, work: jaxpr_as_fun(work.whole)(*arrays))
+_IN_CHUNKS.def_abstract_eval(lambda *_, work: work.whole.out_avals)
 ad.primitive_jvps[_IN_CHUNKS] = _with_changes
 batching.fancy_primitive_batchers[_IN_CHUNKS] = _over_a_batch
 mlir.register_lowering(_IN_CHUNKS, _lowering(OF_AN_ACCELERATOR))
