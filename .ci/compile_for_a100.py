@@ -134,7 +134,7 @@ def _jobs() -> dict[str, Callable[[], Any]]:
         "auto": lambda: jd.grow(jd.read_network("gnm:40,90"), "50%", 5).after,
         "exhaustive": lambda: jd.sparsify(small, "95%", 2, method="exhaustive").after,
         "rewire": lambda: jd.rewire(small, "50%", 2).after,
-        "pin": lambda: jd.pin(small, "50%", 3, period=0.01).after,
+        "pin": lambda: jd.pin(large, "50%", 3, period=0.01, method="greedy").after,
         "reweight": lambda: jd.reweight(large, "50%", headroom=1.0, method="gradient", max_iterations=10).after,
         "worst": lambda: (
             jd.reweight(small, "50%", objective="worst-failure", method="gradient", max_iterations=10).after
@@ -187,6 +187,8 @@ def main() -> int:
         _allowances.clear()
         if not math.isfinite(jobs[name]()):
             faults.append(f"{name}: the answer is not finite")
+        if not _calls:
+            faults.append(f"{name}: it called no compiled code, so it checks nothing")
         allowed = max(_allowances, default=math.inf)
         largest = 0
         fresh = [key for key in _calls if key not in seen]
@@ -205,7 +207,7 @@ def main() -> int:
             f"{name}: {len(fresh)} kernels, at most {largest / 1e6:.1f} MB of {allowed / 1e6:.1f} allowed", flush=True
         )
     print("\n".join(faults) or f"{len(seen)} kernels compiled for an A100")
-    return int(bool(faults) or not seen)
+    return int(bool(faults))
 
 
 if __name__ == "__main__":
