@@ -58,6 +58,10 @@ class Work:
     axes: tuple[tuple[bool, ...], ...] = ()
     whole: Any = None
 
+    def plainly(self, arrays: Arrays) -> Arrays:
+        """The usual way's results, for all members at once."""
+        return jaxpr_as_fun(self.whole)(*arrays)
+
     def over_all(self, function: Callable[..., _Result]) -> Callable[..., _Result]:
         """By plain `vmap`."""
         for has_axis in reversed(self.axes):
@@ -85,24 +89,24 @@ class Work:
 
 def in_turn(habits: Habits, is_shared: bool, *arrays: Array, work: Work) -> Arrays:
     """What is compiled. `is_shared` says that the compiler divides the work among devices."""
-    whole = work.whole
+    types = work.whole.out_avals
     shape = work.shape(arrays)
     count = math.prod(shape)
     # An exported function may take any length, and the types of an explicit mesh refuse some steps of the quick way.
-    if not isinstance(count, int) or any(whole.out_avals[0].sharding.spec):
-        return jaxpr_as_fun(whole)(*arrays)
+    if not isinstance(count, int) or any(types[0].sharding.spec):
+        return work.plainly(arrays)
     width = max(1, habits.numbers // work.rows**2)
     quick = work.quick if count > 1 and work.rows <= habits.most_rows else None
     if quick is None and (is_shared or count <= width):
-        return jaxpr_as_fun(whole)(*arrays)
+        return work.plainly(arrays)
     if quick is not None and is_shared:  # a loop over the members would leave all the devices but one waiting
-        return _all_at_once(*work.over_all(quick)(arrays), partial(jaxpr_as_fun(whole), *arrays))
+        return _all_at_once(*work.over_all(quick)(arrays), partial(work.plainly, arrays))
 
     # Chunks are of one width, so the last may overlap the one before it.
     chunks = -(-count // width)
     width = -(-count // chunks)
     like = arrays[work.axes[0].index(True)]  # under `shard_map`, the results must vary as this does
-    results = [jnp.zeros_like(like, each.dtype, (count, *each.shape[len(shape) :])) for each in whole.out_avals]
+    results = [jnp.zeros_like(like, each.dtype, (count, *each.shape[len(shape) :])) for each in types]
 
     def take_chunk(chunk: Array, state: _Result, function: Callable[..., _Result]) -> _Result:
         start = jnp.minimum(chunk * width, count - width)
@@ -116,7 +120,7 @@ def in_turn(habits: Habits, is_shared: bool, *arrays: Array, work: Work) -> Arra
         start = (results, jnp.zeros_like(like, bool, (count,)))
         results, is_sure = jax.lax.fori_loop(*ends, partial(take_chunk, function=quick), start)
         results = _settled(work, arrays, results, is_sure, min(habits.in_doubt, width))
-    return [result.reshape(each.shape) for result, each in zip(results, whole.out_avals, strict=True)]
+    return [result.reshape(each.shape) for result, each in zip(results, types, strict=True)]
 
 
 def _all_at_once(results: Arrays, is_sure: Array, usual: Callable[[], Arrays]) -> Arrays:

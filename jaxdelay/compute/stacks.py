@@ -99,7 +99,7 @@ def _with_changes(primals: Arrays, tangents: Sequence[Any], *, work: Work) -> tu
     first, *others = work.whole.out_avals
     is_a_number = first.ndim == len(work.axes) and jnp.issubdtype(first.dtype, jnp.floating)
     if not is_a_number or (others and not work.has_aux):
-        return jvp_in_moving(lambda arrays: jaxpr_as_fun(work.whole)(*arrays), primals, tangents)
+        return jvp_in_moving(work.plainly, primals, tangents)
     moving = [place for place, tangent in enumerate(tangents) if is_moving(tangent)]
     found = _bind(_with_gradient(work, moving), primals)
     results = found[: -len(moving)]
@@ -152,7 +152,7 @@ def _lowering(habits: Habits) -> Callable[..., Any]:
 
 _IN_CHUNKS = Primitive("jaxdelay_in_chunks")
 _IN_CHUNKS.multiple_results = True
-_IN_CHUNKS.def_impl(lambda *arrays, work: jaxpr_as_fun(work.whole)(*arrays))
+_IN_CHUNKS.def_impl(lambda *arrays, work: work.plainly(arrays))
 _IN_CHUNKS.def_abstract_eval(lambda *_, work: work.whole.out_avals)
 ad.primitive_jvps[_IN_CHUNKS] = _with_changes
 batching.fancy_primitive_batchers[_IN_CHUNKS] = _over_a_batch

@@ -201,7 +201,7 @@ class Lossy(Evaluator):
     @quick_jit
     @stackwise()
     def node_variance(self, tau: Scalar) -> PerNode:
-        return self.covariance(tau).diagonal()
+        return Evaluator.node_variance(self, tau)
 
     @quick_jit
     @stackwise()

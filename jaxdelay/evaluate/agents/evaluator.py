@@ -86,7 +86,7 @@ class Modal(Evaluator):
     @jax.jit
     @stackwise()
     def _variances(self, tau: Scalar) -> PerNode:
-        return self.covariance(tau).diagonal()
+        return Evaluator.node_variance(self, tau)
 
     def sensitivity(self, tau: Scalar, branches: Branches) -> PerBranch:
         if _brings_latency(branches):

@@ -153,7 +153,7 @@ class Dense(ByResolvents):
     @eager_or_compiled
     @stackwise()
     def node_variance(self, tau: Scalar) -> PerNode:
-        return self.covariance(tau).diagonal()
+        return Evaluator.node_variance(self, tau)
 
     @quick_jit
     @stackwise()

@@ -121,9 +121,11 @@ class Updates(NamedTuple):
     def changes(self, amounts: Cells) -> Cells:
         tracked = self.tracked
         RENT.charge(work_of_a_pass(amounts.size))
+        has_guards = tracked.least_tree_ratio is not None or tracked.ceiling is not None
+        couplings = tracked.couplings(amounts) if has_guards else []  # NumPy would compute them even if unused
 
         def slack(guard: int) -> Cells:
-            return 1 + tracked.couplings(amounts)[guard] * self.engine.resistance[guard]
+            return 1 + couplings[guard] * self.engine.resistance[guard]
 
         allowed = amounts != 0
         if tracked.least_tree_ratio is not None:

@@ -35,9 +35,14 @@ def updates_serve(links: Branches, size: int, most_resistance: float) -> bool:
     return size < 2 or bool(links.weights.max(initial=0) * most_resistance < _MOST_LEVERAGE)
 
 
+def _floats_by_updates(size: int) -> int:
+    """How many one subset holds."""
+    return 7 * size**2
+
+
 def work_by_updates(count: int, _prefixes: int, size: int) -> float:
     """The cost of `values_by_updates`."""
-    return count * (100 + 7 * size**2 * (8 + 2 * size))
+    return count * (100 + _floats_by_updates(size) * (8 + 2 * size))
 
 
 def values_by_updates(tracked: Tracked, inverses: Inverses, links: Branches) -> Ranks:
@@ -47,8 +52,9 @@ def values_by_updates(tracked: Tracked, inverses: Inverses, links: Branches) -> 
     def ranks(subsets: Subsets) -> Rank:
         count, size = subsets.shape
         work = _SLOWER_IN_NUMPY * work_by_updates(count, 0, size)
-        if not (RENT.allows(work, inverses.resolvents[0].size) and 7 * size**2 * count <= _FLOATS_IN_A_BATCH):
-            return _in_batches(score(), links, lambda size: 7 * size**2, subsets)
+        is_one_batch = count * _floats_by_updates(size) <= _FLOATS_IN_A_BATCH
+        if not (is_one_batch and RENT.allows(work, inverses.resolvents[0].size)):
+            return _in_batches(score(), links, _floats_by_updates, subsets)
         with numpy_standing_in():
             RENT.charge(work)
             columns = (*links.ends.T, links.weights)
