@@ -21,6 +21,8 @@ from .explain.comparison import crossover_interval as crossover_interval
 from .explain.paths import simulate_paths as simulate_paths
 from .explain.simulation import Simulation as Simulation
 from .explain.simulation import simulate as simulate
+from .functions.failures import rho_after_failure as rho_after_failure
+from .functions.failures import rho_after_node_failure as rho_after_node_failure
 from .functions.insight import covariance as covariance
 from .functions.insight import delay_lyapunov as delay_lyapunov
 from .functions.insight import node_variance as node_variance
@@ -33,10 +35,10 @@ from .functions.limits import monotone_range as monotone_range
 from .functions.limits import optimal_complete_graph as optimal_complete_graph
 from .functions.links import gain_bound as gain_bound
 from .functions.links import link_gain as link_gain
-from .functions.links import rho_after_failure as rho_after_failure
 from .functions.links import sensitivity as sensitivity
 from .functions.links import stability_weight as stability_weight
 from .functions.outputs import average_output as average_output
+from .functions.outputs import gap_output as gap_output
 from .functions.outputs import group_output as group_output
 from .functions.outputs import node_output as node_output
 from .functions.outputs import orthonormal_output as orthonormal_output

@@ -13,7 +13,7 @@ METHODS = {
     "pin": ("auto", "greedy", "exhaustive"),
 }
 MEASURES = ("surrogate", "exact")
-OBJECTIVES = ("total", "worst-failure", "worst-node")
+OBJECTIVES = ("total", "worst-failure", "worst-node", "worst-leader")
 EVALUATORS = ("auto", "dense", "sparse", "estimate")
 PRUDENT_ROOM = 0.2
 """The total room that what we recommend keeps unless a headroom is given. A note warns of any less."""

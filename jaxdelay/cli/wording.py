@@ -1,8 +1,7 @@
-"""What the reports of several commands share: words for times and variances, the leaders, and the N-1 test."""
+"""What the reports of several commands share: words for times, variances, links and leaders."""
 
 from __future__ import annotations
 
-import argparse
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,12 +10,9 @@ import jaxdelay as jd
 from jaxdelay.cli import console
 from jaxdelay.cli.console import number
 from jaxdelay.display import counted
-from jaxdelay.errors import InputError
 from jaxdelay.network.delay import time_in_words
-from jaxdelay.progress import report
 
 if TYPE_CHECKING:
-    from jaxdelay.evaluate.failures import Failures
     from jaxdelay.model.model import Model
 
 ONE_PERIOD_LATER = "rho_ss if the delay grows by one period"
@@ -25,9 +21,6 @@ HARD_LIMIT = "no network on these nodes does better at this delay"
 ROOM = "how much tau alone may grow"
 TOTAL_ROOM = "how much tau and every latency may grow together"
 _MOST_NAMED = 12
-_MOST_LOSSY_LINKS = 100
-_MOST_BY_INTEGRAL = 200
-_BRIDGES_NAMED = 3
 
 
 class Times(NamedTuple):
@@ -111,75 +104,3 @@ def link_name(network: jd.Network, ends: Iterable[Hashable]) -> str:
     source, target = ends
     joint = "->" if network.directed or source is None else "-"
     return f"{network.name_of(source)} {joint} {network.name_of(target)}"
-
-
-def add_failures_flag(parser: argparse.ArgumentParser) -> None:
-    """`--failures` and `--no-failures`."""
-    about = "find rho_ss after each single failure (default: unless that costs far more than the answer)"
-    parser.add_argument("--failures", action=argparse.BooleanOptionalAction, help=about)
-
-
-def wants_failures(asked: bool | None, model: Model, is_estimate: bool) -> bool:
-    """Whether to evaluate them. If that is not the user's own choice, a note says why not."""
-    if asked is not None:
-        return asked
-    if is_estimate:
-        reason = "its estimates are rough and cost far more than the value"
-    elif model.packet_loss and model.network.m > _MOST_LOSSY_LINKS:
-        reason = "under packet loss each link costs a whole evaluation"
-    elif (
-        model.has_modes and model.output is not None and model.noise is not None and model.network.n > _MOST_BY_INTEGRAL
-    ):
-        reason = "with both an output and noise it has no closed form"
-    else:
-        return True
-    console.note(f"rho_ss after a failure is left out, since {reason}; --failures finds it all the same")
-    return False
-
-
-def evaluated(cases: Mapping[str, Failures]) -> bool:
-    """Evaluate them. Where the model has no way to, a note says so, and the report goes on."""
-    try:
-        for done, failures in enumerate(cases.values()):
-            report("failing each link", done, len(cases))
-            _ = failures.rho
-    except InputError as refusal:
-        console.note(f"rho_ss after a failure is left out: {refusal}")
-        return False
-    return True
-
-
-def show_failures(cases: Mapping[str, Failures], has_values: bool) -> None:
-    """A column to each of `cases`, under its heading. The last is the one whose bridges are named."""
-    first = next(iter(cases.values()))
-    *_, last = cases.values()
-    rows = []
-    if all(failures.is_bridge.all() for failures in cases.values()):
-        rows.append(("worst rho_ss", *["unbounded"] * len(cases), "every failure cuts the network"))
-    elif has_values:
-        worst = ["" if failures.is_bridge.all() else variance(failures.worst) for failures in cases.values()]
-        rows.append(("worst rho_ss", *worst, "after one failure that leaves the network connected"))
-        rows.append(("worst link", *map(_worst_link, cases.values()), ""))
-    counts = [f"{failures.is_bridge.sum():,}" for failures in cases.values()]
-    more = int(last.is_bridge.sum() - first.is_bridge.sum())
-    rows.append(("bridges", *counts, (f"{more:,} more than before; " if more > 0 else "") + _about_bridges(last)))
-    console.say()
-    console.say("Robustness to one failed link (N-1)")
-    console.table(rows, ("", *cases, "") if len(cases) > 1 else ())
-
-
-def _worst_link(failures: Failures) -> str:
-    if failures.intact == math.inf:
-        return ""
-    if failures.is_bridge.all():
-        return "every failure cuts the network"
-    case = failures.worst_case
-    return "no failure raises rho_ss" if case is None else link_name(failures.model.network, failures.ends(case))
-
-
-def _about_bridges(failures: Failures) -> str:
-    (cases,) = failures.is_bridge.nonzero()
-    if not len(cases):
-        return "no single failure cuts a node off"
-    names = [link_name(failures.model.network, failures.ends(case)) for case in cases[:_BRIDGES_NAMED].tolist()]
-    return f"each cuts nodes off: {first_few(names, len(cases))}"

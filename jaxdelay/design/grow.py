@@ -7,6 +7,7 @@ from typing import Unpack
 import numpy as np
 
 from jaxdelay.arguments import METHODS
+from jaxdelay.design.discrete.bridges import with_price_of_bridges
 from jaxdelay.design.discrete.choice import Request, as_moves
 from jaxdelay.design.discrete.methods import design_by
 from jaxdelay.design.problem.candidates import LinkValues, Pairs, new_links
@@ -47,6 +48,7 @@ def grow(
     budget: float | None = None,
     max_degree: int | None = None,
     latency: LinkValues | str | None = None,
+    ignore_bridges: bool = False,
     **keywords: Unpack[DesignKeywords],
 ) -> Design:
     """Add at most k links to a stable network, to lower ρ_ss. The result is stable.
@@ -78,8 +80,10 @@ def grow(
         leaders: the labels of the nodes that are the reference, or a gain to the reference by label.
         total_headroom: like `headroom`, for τ and every latency together.
         objective: "total" is ρ_ss. "worst-failure" wants the fewest bridges, and then the least ρ_ss after the worst
-            failure. "worst-node" wants the least variance at the worst node. A worst case is limited to 1,000 nodes,
-            or to 200 with latencies, directions or other agents.
+            failure of a link. "worst-leader" wants the least ρ_ss after any one leader becomes a follower, and
+            "worst-node" the least variance at the worst node. A worst case is limited to 1,000 nodes, or to 200 with
+            latencies, directions or other agents.
+        ignore_bridges: with "worst-failure", rank by the worst failure that cuts nothing, whatever the bridges.
         costs, budget: the price of each new link, given like `weights` or as "distance" in km, and the most to spend.
         max_degree: no node gains a link that takes it past so many.
         latency: of each new link, given like `costs`. By default, from distance if the network's own came from there.
@@ -107,10 +111,8 @@ def grow(
             raise InputError("the method sketch runs on the sparse evaluator; leave evaluator at auto")
         if keywords.get("evaluator", "auto") == "auto":
             keywords["evaluator"] = "sparse"
-    adds_latency = latency is not None
-    problem = Problem.pose(
-        "grow", net, tau, keywords, purpose=Purpose.SEARCHING, adds_latency=adds_latency, check=request.check
-    )
+    posing = {"adds_latency": latency is not None, "ignore_bridges": ignore_bridges}
+    problem = Problem.pose("grow", net, tau, keywords, purpose=Purpose.SEARCHING, check=request.check, **posing)
     problem.require_stable()
 
     cap = None
@@ -123,6 +125,7 @@ def grow(
     design = design_by(problem, allowed, request)
     if seconds_left() > 0 and _may_be_held_back(design, problem):
         design = _with_headroom_told(design, problem, allowed, request)
+    design = with_price_of_bridges(design, problem, allowed, request)
     return _with_bridges_told(design) if problem.criterion.over_failures else design
 
 

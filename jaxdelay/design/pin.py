@@ -11,6 +11,7 @@ from jaxdelay.arguments import METHODS, as_float
 from jaxdelay.bounds.leaders import leader_bound, least_power
 from jaxdelay.bounds.limits import hard_limit
 from jaxdelay.compute.arrays import Floats, Indices
+from jaxdelay.design.discrete.bridges import with_price_of_bridges
 from jaxdelay.design.discrete.choice import NO_LIMIT, Request
 from jaxdelay.design.discrete.methods import design_by
 from jaxdelay.design.problem.candidates import checked_prices, chosen_nodes, node_prices
@@ -43,6 +44,7 @@ def pin(
     costs: float | Mapping[Any, float] | None = None,
     budget: float | None = None,
     seed: int = 0,
+    ignore_bridges: bool = False,
     **keywords: Unpack[DesignKeywords],
 ) -> Design:
     """Make at most k followers leaders, beside the `leaders` given, to lower ρ_ss. The result is stable.
@@ -74,7 +76,16 @@ def pin(
         request = request._replace(count_of=lambda posed: posed.network.n - len(posed.leaders_by_label))
 
     loose = as_loose_model(net, "float64", keywords, adds_leaders=True)
-    problem = Problem.pose("pin", _as_it_stands(loose), tau, keywords, purpose=Purpose.FAILURES, check=request.check)
+    problem = Problem.pose(
+        "pin",
+        _as_it_stands(loose),
+        tau,
+        keywords,
+        purpose=Purpose.FAILURES,
+        adds_leaders=True,
+        ignore_bridges=ignore_bridges,
+        check=request.check,
+    )
     model_before = problem.model
     problem = replace(problem, model=replace(model_before, output=loose.output))
     network = problem.network
@@ -104,14 +115,17 @@ def pin(
     most = min(k, len(nodes))
     if prices is not None:
         most = min(most, feeds.most_affordable(prices[nodes]))
+    problem.criterion.check_leaders(np.count_nonzero(given) + most, "raise k or the budget, or allow more candidates")
     limit = hard_limit(problem.model, problem.tau, least_power(problem.model, nodes, most, gain))
     problem = replace(problem, limit_with_new_leaders=limit)
-    design = design_by(problem, feeds, request._replace(k=k, method=method))
+    request = request._replace(k=k, method=method)
+    design = design_by(problem, feeds, request)
     if not design.stable:
         raise InputError(
             "no leaders within the limits give a stable network in which every node follows one; raise k or the "
             "budget, lower the gain or the delay, or first sparsify, reweight or rescale it"
         )
+    design = with_price_of_bridges(design, problem, feeds, request)
     design = replace(design, model=model_before, final_model=design.final_model if design.changes else model_before)
     return _with_bound(problem, nodes, most, gain, design)
 
@@ -157,7 +171,8 @@ def _with_bound(problem: Problem, nodes: Indices, k: int, gain: float, design: D
         return design
     if model.is_convex and k and design.status is not Status.OPTIMAL and design.standard_error is None:
         problem.report(f"found {design.after:.6g}; proving a bound", 0, 1)
-        bound = leader_bound(model, problem.tau, nodes, k, (1 - problem.model.packet_loss) * gain)
+        survivors = max(k - 1, 1) if problem.criterion.over_leaders else k  # any new leader may be the one that fails
+        bound = leader_bound(model, problem.tau, nodes, survivors, (1 - problem.model.packet_loss) * gain)
         design = with_bound(replace(design, has_useful_bound=True), bound * problem.share_of_total)
     notes = design.notes
     if model.subspace.drifts:

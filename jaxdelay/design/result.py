@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from jaxdelay.compute.arrays import as_scalar
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.evaluate.choice import evaluator_of, total_room
-from jaxdelay.evaluate.failures import Failures
+from jaxdelay.evaluate.failures import AllFailures
 from jaxdelay.model.criterion import INFEASIBLE, Criterion, Rank
 from jaxdelay.model.headroom import room
 from jaxdelay.model.keywords import keywords_of
@@ -75,6 +75,7 @@ class Design:
         standard_error: of `after`, where that is an estimate.
         stretch: behind `total_room`.
         is_held_back: for `grow`, whether the headroom kept out links that would have helped.
+        worst_ignoring_bridges: where bridges came first at a price, the `after` that was found without that rule.
         details: notes on the search's inner workings.
         budget_price, headroom_price: for `reweight`, the derivatives of `after` in the budget and in the headroom.
         has_useful_bound: false where `lower_bound` says only that no link acts before its delay has passed.
@@ -114,6 +115,7 @@ class Design:
     has_useful_bound: bool = field(default=True, repr=False)
     stable: bool = field(default=True, repr=False)
     is_held_back: bool = field(default=False, repr=False)
+    worst_ignoring_bridges: float | None = field(default=None, repr=False)
     short_of_room: tuple[str, ...] = field(default=(), repr=False)
 
     @property
@@ -172,24 +174,42 @@ class Design:
         return self.final_model.leaders_by_label
 
     @cached_property
-    def failures(self) -> Failures:
+    def failures(self) -> AllFailures:
         """What each single failure does to the result. It is computed when first read."""
-        return Failures(self.final_model, self.tau)
+        return AllFailures.of(self.final_model, self.tau, is_estimate=self.standard_error is not None)
 
     @cached_property
-    def failures_before(self) -> Failures:
+    def failures_before(self) -> AllFailures:
         """The same for `original`."""
-        return Failures(self.model, self.tau)
+        return AllFailures.of(self.model, self.tau, is_estimate=self.standard_error is not None)
 
     @property
     def worst_failure(self) -> float:
-        """The result's worst ρ_ss after one failure that leaves it connected, or none."""
-        return self.failures.worst
+        """The result's worst ρ_ss after the failure of one link that leaves it connected, or of none."""
+        return self.failures.links.worst
 
     @property
     def bridges(self) -> list[tuple[Hashable, Hashable]]:
         """The links whose failure would cut the result."""
-        return self.failures.bridges
+        return self.failures.links.cut_labels
+
+    @property
+    def worst_node_failure(self) -> float:
+        """The worst ρ_ss of all the nodes that remain, after the result loses one that is no cut node."""
+        return self.failures.nodes.worst
+
+    @property
+    def cut_nodes(self) -> list[Hashable]:
+        """The nodes whose loss would cut the rest of the result apart, or off from every leader."""
+        return self.failures.nodes.cut_labels
+
+    @property
+    def worst_leader_failure(self) -> float | None:
+        """The result's worst ρ_ss after one leader becomes a follower; None without leaders.
+
+        It is +inf if that is unstable, or leaves nodes with no leader.
+        """
+        return None if self.failures.leaders is None else self.failures.leaders.worst
 
     @property
     def total_room(self) -> float:
@@ -210,7 +230,7 @@ class Design:
         """Among designs for one problem, the lower is the better."""
         if not self.stable:
             return INFEASIBLE
-        return Rank(0, len(self.bridges) if self.criterion.over_failures else 0, self.after)
+        return Rank(0, len(self.bridges) if self.criterion.counts_bridges else 0, self.after)
 
     @property
     def room(self) -> float:
@@ -234,7 +254,7 @@ class Design:
             {"action": change.action, **self.original.ends_as_json(*change[:2]), **change._asdict(), "price": price}
             for change, price in zip(self.changes, prices, strict=True)
         ]
-        for key in ("scale", "budget_price", "headroom_price"):
+        for key in ("scale", "budget_price", "headroom_price", "worst_ignoring_bridges"):
             if getattr(self, key) is not None:
                 result[key] = getattr(self, key)
         if self.alternatives:
@@ -247,7 +267,12 @@ class Design:
         columns = self._columns()
         columns |= {end: [network.name_of(node) for node in columns[end]] for end in ("source", "target")}
         title = f"{self.verb}: {network.name or 'network'}"
-        return html_table(title, {name: getattr(self, name) for name in names}, columns, self.notes)
+        facts = {name: getattr(self, name) for name in names}
+        leaders = self.failures.leaders
+        if leaders is None or leaders.why_slow:
+            return html_table(title, facts, columns, self.notes)
+        notes = tuple(filter(None, (*self.notes, leaders.warning)))
+        return html_table(title, facts | {"worst_leader_failure": leaders.worst}, columns, notes)
 
     def _columns(self) -> dict[str, list]:
         columns = {name: [getattr(change, name) for change in self.changes] for name in ("action", *Change._fields)}

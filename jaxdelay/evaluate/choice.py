@@ -11,6 +11,7 @@ import numpy as np
 from jaxdelay.compute.arrays import as_scalar, is_traced
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.dense.evaluator import Dense, check_dense
+from jaxdelay.evaluate.dense.lost_nodes import HUB
 from jaxdelay.evaluate.evaluator import Evaluator
 from jaxdelay.evaluate.sparse.evaluator import Sparse
 from jaxdelay.evaluate.sparse.plan import FillError, Plan, plan_for
@@ -20,7 +21,7 @@ from jaxdelay.model.inputs import Noise, Output
 from jaxdelay.model.measure import Poles
 from jaxdelay.model.model import Model
 from jaxdelay.model.padding import pad, padded_links
-from jaxdelay.model.parts import MODES, TRACES, Parts
+from jaxdelay.model.parts import CLOSED_FORMS, MODES, TRACES, Parts
 from jaxdelay.model.signal import parts_of
 from jaxdelay.model.system import System
 from jaxdelay.network.raw_graph import DENSE_LIMIT
@@ -42,6 +43,8 @@ class Purpose(Enum):
     """What some given changes would do."""
     FAILURES = auto()
     """What the loss of each of its own links would do."""
+    LOST_NODES = auto()
+    """What the loss of each node would do."""
     SHOWING = auto()
     """The value and the rates that a simulation is checked against, or a picture shows."""
 
@@ -58,6 +61,9 @@ DENSE_UP_TO = {
 }
 # The closed form of a link's gain knows an output or noise. Only the integral knows both.
 _NEEDS_GAINS = (Purpose.GAINS, Purpose.SEARCHING, Purpose.FAILURES)
+# The most nodes whose losses are found by updates, by a dense value each, and by an integral each.
+_LOST_NODES = (5_000, 1_000, 200)
+_LOST_NODES_QUICKLY = (1_500, 200, 50)
 _ROOM_TO_GROW = 64  # links
 _DENSE_LEADERS_UP_TO = 500  # nodes; past that, eliminations of a thin network repay their compiling
 _THIN = 5  # links to a node
@@ -83,6 +89,9 @@ def choose(
     parts = parts_of(system, output, noise)
     if surrogate is not None:
         TRACES.check(parts, "the surrogate", "use the exact measure")
+    if purpose is Purpose.LOST_NODES:
+        check_lost_nodes(system)
+        system = system.changed(evaluator="dense")
     if system.evaluator == "estimate":
         return _estimating(system, output, noise, purpose, surrogate)
     if system.loses_packets:
@@ -114,6 +123,32 @@ def evaluator_of(model: Model, purpose: Purpose = Purpose.VALUES, criterion: Cri
             raise
         raise InputError(f"this network fills in, and {_NO_WORST_CASE}; use the objective total") from None
     return evaluator.padded() if evaluator.REPAYS_PADDING else evaluator
+
+
+def lost_nodes_fit(system: System, *, quickly: bool = False) -> bool:
+    """Whether the loss of each node can be evaluated: in minutes at most, or `quickly`, in seconds."""
+    n = system.n
+    by_updates, by_values, by_integrals = _LOST_NODES_QUICKLY if quickly else _LOST_NODES
+    if not CLOSED_FORMS.takes(system.parts):
+        from jaxdelay.evaluate.agents.evaluator import Modal
+
+        return n <= (by_values if MODES.takes(system.parts) or Modal.TAKES.takes(system.parts) else by_integrals)
+    if n > by_updates or is_traced(system.edges):
+        return n <= by_updates
+    # An update grows with the cube of the degree, until it costs as much as a value.
+    degrees = np.bincount(np.asarray(system.edges)[np.asarray(system.edges[:, 0] != system.edges[:, 1])].ravel())
+    return np.sum(np.minimum(HUB * degrees, float(n)) ** 3) <= by_values**4
+
+
+def check_lost_nodes(system: System) -> None:
+    """Refuse a network for which they do not fit."""
+    if not lost_nodes_fit(system):
+        by_updates, by_values, by_integrals = _LOST_NODES
+        raise InputError(
+            f"the loss of each node is limited to {by_updates:,} nodes; to {by_values:,} if they are densely linked, "
+            f"with packet loss or with other agents; and to {by_integrals:,} with latencies or directions. This "
+            f"network has {system.n:,}; delete the nodes of interest, and evaluate what remains"
+        )
 
 
 def for_leaders(evaluator: Evaluator) -> Evaluator:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdelay.compute.arrays import Edges, Flag, PerLink, PerNode, Scalar, Square, namespace
+from jaxdelay.compute.arrays import Edges, Flag, PerLink, PerNode, Scalar, Square, is_traced, namespace
 from jaxdelay.compute.backend import on_host, quick_jit, xp
 from jaxdelay.compute.loops import mapped
 from jaxdelay.compute.stacks import in_chunks
@@ -134,6 +134,18 @@ class Evaluator(ABC):
         )
         return xp.where(self.system.admits(changes.ends), falls_from_first(values), -xp.inf)
 
+    def after_node_failures(self, tau: Scalar) -> PerNode:
+        """ρ_ss of all the nodes that remain, after each is lost alone. Where no update is known, each takes a value."""
+        intact = self.value(tau)
+        if not is_traced(intact) and intact == np.inf:
+            return cast(Array, np.full(self.n, np.inf, self.dtype))
+
+        def without(node: Array) -> Scalar:
+            return self.without_node(node).evaluate(tau).reported()
+
+        values = mapped(without, np.arange(self.n, dtype="int32"), stage="failing each node", shared=(self, tau))
+        return namespace(intact, values).where(intact < np.inf, values, np.inf)
+
     def node_variance(self, tau: Scalar) -> PerNode:
         """The diagonal of the covariance. Padding has none."""
         return self.covariance(tau).diagonal()
@@ -244,6 +256,12 @@ class Evaluator(ABC):
     def changed(self, **values: object) -> Self:
         """With other values in some fields of its system."""
         return self.with_system(self.system.changed(**values))
+
+    def without_node(self, node: Array) -> Self:
+        """As in `System`, with the default output."""
+        order = self.system.order_without(node)
+        noise = None if self.noise is None else namespace(order, self.noise).asarray(self.noise)[order]
+        return self.with_system(self.system.without_node(node)).seeing(None, noise)
 
     def stretched(self, factor: Scalar | float) -> Self:
         """With its latencies and its period longer by this factor."""

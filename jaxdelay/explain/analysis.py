@@ -14,12 +14,12 @@ from jaxtyping import Float
 
 from jaxdelay.arguments import parse_headroom
 from jaxdelay.bounds.limits import hard_limit
-from jaxdelay.compute.arrays import Floats
+from jaxdelay.compute.arrays import Floats, Indices
 from jaxdelay.display import data_frame, html_table, records
 from jaxdelay.errors import InputError, PrecisionWarning, check_choice
 from jaxdelay.evaluate.choice import Purpose, total_room
 from jaxdelay.evaluate.evaluator import resolved
-from jaxdelay.evaluate.failures import Failures
+from jaxdelay.evaluate.failures import AllFailures, Failures
 from jaxdelay.evaluate.probes.evaluator import Probes
 from jaxdelay.evaluate.probes.probes import WIDTH
 from jaxdelay.explain.advice import Advice, advise, advise_unstable
@@ -33,8 +33,8 @@ from jaxdelay.explain.notes import (
     little_room,
     next_leader,
     stable_losses,
-    string_instability,
 )
+from jaxdelay.explain.strings import is_chain, string_gain, string_instability
 from jaxdelay.model.headroom import Headroom, room
 from jaxdelay.model.keywords import ModelKeywords, NetworkLike, model_at_delay, takes_model
 from jaxdelay.model.model import Model
@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 _JSON_KEYS = (
     *("tau", "delay_margin", "stable", "rho_ss", "rho_tilde", "hard_limit", "delay_slope", "settling_rate"),
     *("standard_error", "rms_error", "total_room", "output_variance", "rho_one_period_later", "stable_losses"),
-    *("room", "rho_of_all_nodes"),
+    *("room", "rho_of_all_nodes", "string_gain"),
 )
 
 
@@ -62,7 +62,8 @@ class _Later:
     eigenvalues: Floats | None
     listener: Progress | None
     gains: Gains | None = None
-    skips_failures: bool = False
+    left_out: set[str] = field(default_factory=set)
+    """The kinds of failure that are not evaluated."""
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"listener": None}  # which may not be storable
@@ -83,7 +84,8 @@ class Analysis:
         sensitivity: dρ_ss/dw of each link, in the order of `network.edges`.
         advice: for "grow", "sparsify" and "reweight".
         model: all that `analyze` was given about the network.
-        failures: what each single failure does: the N-1 test.
+        failures: what each single failure does: the N-1 tests.
+        string_gain: for a chain, the most by which an agent amplifies the error ahead. Above 1, errors grow along it.
         standard_error: of `rho_ss`, where that is an estimate.
         output_variance: of each row of a chosen output. They sum to `rho_ss`.
         asked: the headroom, if one of either kind was given, if only as zero.
@@ -103,7 +105,8 @@ class Analysis:
     sensitivity: Float[np.ndarray, " m"] = field(repr=False)
     advice: dict[str, Advice] = field(repr=False)
     model: Model = field(repr=False)
-    failures: Failures = field(repr=False)
+    failures: AllFailures = field(repr=False)
+    string_gain: float | None
     standard_error: float | None
     output_variance: Float[np.ndarray, " rows"] | None = field(repr=False)
     asked: Headroom | None = field(repr=False)
@@ -129,9 +132,9 @@ class Analysis:
         self._later.notes += notes
         return self._later.gains
 
-    def skip_failures(self) -> None:
-        """Leave ρ_ss after each failure out of the tables and pictures, where it would cost too much."""
-        self._later.skips_failures = True
+    def skip_failures(self, failures: Failures) -> None:
+        """Leave ρ_ss after these failures out of the results, where it would cost too much."""
+        self._later.left_out.add(failures.WHAT)
 
     @property
     def rms_error(self) -> float | None:
@@ -175,30 +178,52 @@ class Analysis:
 
     @property
     def worst_failure(self) -> float | None:
-        """The worst ρ_ss after one failure that leaves the network connected, or none."""
-        return None if self._rho_after_failure is None else self.failures.worst
+        """The worst ρ_ss after the failure of one link that leaves the network connected, or of none."""
+        return self.failures.links.worst if self.has_values(self.failures.links) else None
 
     @property
     def bridges(self) -> list[tuple[Hashable, Hashable]]:
         """The links whose failure would cut the network."""
-        return self.failures.bridges
+        return self.failures.links.cut_labels
 
-    @cached_property
-    def _rho_after_failure(self) -> Float[np.ndarray, " cases"] | None:
-        if self._later.skips_failures:
+    @property
+    def worst_node_failure(self) -> float | None:
+        """The worst ρ_ss of all the nodes that remain, after the loss of one that is no cut node."""
+        return self.failures.nodes.worst if self.has_values(self.failures.nodes) else None
+
+    @property
+    def cut_nodes(self) -> list[Hashable]:
+        """The nodes whose loss would cut the rest apart, or off from every leader."""
+        return self.failures.nodes.cut_labels
+
+    @property
+    def worst_leader_failure(self) -> float | None:
+        """The worst ρ_ss after one leader becomes a follower; +inf if that is unstable, or leaves nodes with none."""
+        failures = self.failures.leaders
+        if failures is None or not (failures.is_unbounded or self.has_values(failures)):
             return None
-        with reporting_to(self._later.listener):
-            report("failing each link")
-            try:
-                return self.failures.rho
-            except InputError as refusal:
-                self._later.notes.append(f"rho_ss after a failure is left out: {refusal}")
-                return None
+        self._later.notes.append(failures.warning)
+        return failures.worst
+
+    def has_values(self, failures: Failures) -> bool:
+        """Evaluate these failures, unless they are left out. If they are refused, a note says why."""
+        if failures.WHAT in self._later.left_out:
+            return False
+        try:
+            with reporting_to(self._later.listener):
+                _ = failures.rho
+        except InputError as refusal:
+            self._later.notes.append(f"{failures.left_out}: {refusal}")
+            self.skip_failures(failures)
+        return failures.are_known
 
     def columns(self, table: str = "nodes", top: int | None = None) -> dict[str, list]:
         """The table of "nodes" or of "links" by its headings: all rows or the `top` ones, the most telling first."""
         check_choice("table", table, ("nodes", "links"))
-        return self._node_columns(top) if table == "nodes" else self._link_columns(top)
+        if table == "links":
+            return self._link_columns(top)
+        rows = self._node_rows()[:top]
+        return self._node_columns(rows) | {"rho_after_failure": self._after_node_failures(rows)}
 
     def to_pandas(self, table: str = "nodes") -> pd.DataFrame:
         """The table of "nodes" or of "links", the most telling row first."""
@@ -208,12 +233,14 @@ class Analysis:
         """What `--json` prints, with so many of the most telling nodes and links."""
         network = self.network
         shown = top if self.stable else 0
+        with_values = [failures.WHAT for failures in self.failures.kinds if self.has_values(failures)]
         return {
             "nodes": network.n,
             "links": network.m,
             **{key: getattr(self, key) for key in _JSON_KEYS},
             **self.model.leaders_as_json(),
-            **self.failures.as_json(has_values=self.worst_failure is not None),
+            **self.failures.as_json(with_values),
+            "worst_leader_failure": self.worst_leader_failure,  # which adds its note
             "top_nodes": records(self.columns("nodes", shown)),
             "top_links": records(self.columns("links", shown)),
             "advice": {remedy: advice.as_json(network) for remedy, advice in self.advice.items()},
@@ -221,15 +248,24 @@ class Analysis:
             "notes": self.notes,
         }
 
-    def _node_columns(self, top: int | None) -> dict[str, list]:
+    def _node_rows(self) -> Indices:
         if self.variance is None:
-            return {"node": [], "variance": [], "share": []}
+            return np.zeros(0, int)
         keys = [-self.variance]
         if self.share is not None:
             keys.append(-self.share.round(12))  # the last key sorts first, and the variance breaks its ties
-        rows = np.lexsort(keys)[:top]
-        share = [None] * len(rows) if self.share is None else self.share[rows].tolist()
-        return {"node": self._names(rows), "variance": self.variance[rows].tolist(), "share": share}
+        return np.lexsort(keys)
+
+    def _node_columns(self, rows: Indices) -> dict[str, list]:
+        return {"node": self._names(rows), "variance": _at(self.variance, rows), "share": _at(self.share, rows)}
+
+    def _after_node_failures(self, rows: Indices) -> list:
+        """A table does not wait minutes for them, unless they were read before."""
+        failures = self.failures.nodes
+        is_shown = len(rows) and failures.are_at_hand and self.has_values(failures)
+        if len(rows) and not is_shown and failures.WHAT not in self._later.left_out:
+            self._later.notes.append(f"{failures.left_out} of the table at this size, until worst_node_failure is read")
+        return _at(failures.rho if is_shown else None, rows)
 
     def _link_columns(self, top: int | None) -> dict[str, list]:
         network = self.network
@@ -242,8 +278,8 @@ class Analysis:
         }
         if network.latency is not None:
             columns["latency"] = network.latency[rows].tolist()
-        after = self._rho_after_failure if len(rows) else None
-        columns["rho_after_failure"] = [None] * len(rows) if after is None else after[rows].tolist()
+        failures = self.failures.links
+        columns["rho_after_failure"] = _at(failures.rho if len(rows) and self.has_values(failures) else None, rows)
         return columns
 
     def _names(self, positions: np.ndarray) -> list[object]:
@@ -254,8 +290,15 @@ class Analysis:
         names = "tau", "delay_margin", "stable", "rho_ss", "standard_error", "rms_error", "hard_limit", "settling_rate"
         facts = {"model": self.model.describe() or None} | {name: getattr(self, name) for name in names}
         facts["best_gains"] = self._later.gains  # showing starts no search
+        facts["string_gain"] = self.string_gain
+        if self.failures.leaders is not None and not self.failures.leaders.why_slow:
+            facts["worst_leader_failure"] = self.worst_leader_failure
         title = f"Analysis of {self.network.name or 'a network'}"
-        return html_table(title, facts, self.columns() if self.stable else {}, self.notes)
+        return html_table(title, facts, self._node_columns(self._node_rows()) if self.stable else {}, self.notes)
+
+
+def _at(values: Floats | None, rows: Indices) -> list:
+    return [None] * len(rows) if values is None else values[rows].tolist()
 
 
 @takes_model
@@ -299,9 +342,11 @@ def _analysis_of(model: Model, delay: Delay, shares: tuple[float, float] | None,
     if doubt:
         warnings.warn(doubt, PrecisionWarning, stacklevel=4)  # at the caller of `analyze`
     notes = [*model.notes, about_share(model.network, delay, tau), doubt, *left_out(model, breakdown)]
+    along_the_string = math.inf if is_chain(model) else None
     if stable:
+        along_the_string = string_gain(model, tau)
         notes.append(better_radio(model, tau))
-        notes.append(string_instability(model, tau, breakdown.variance))
+        notes.append(string_instability(model, tau, along_the_string, breakdown.variance))
         notes.append(next_leader(model, breakdown, rho))
         notes.extend(little_room(model, tau, curve.margin, asked))
     report("finding what can help")
@@ -310,6 +355,7 @@ def _analysis_of(model: Model, delay: Delay, shares: tuple[float, float] | None,
     if share is not None and 0 < rho < math.inf:
         share = share / rho
     eigenvalues = curve.modes.values.astype(model.precision) if isinstance(curve, ModalCurve) else None
+    own_evaluator = curve.evaluator if has_updates(model) else None
     return Analysis(
         network=model.network,
         tau=tau,
@@ -325,7 +371,8 @@ def _analysis_of(model: Model, delay: Delay, shares: tuple[float, float] | None,
         sensitivity=breakdown.sensitivity.astype(model.precision),
         advice=advise(model, curve, breakdown, tau) if stable else advise_unstable(model),
         model=model,
-        failures=Failures(model, tau, curve.evaluator if has_updates(model) else None, rho),
+        failures=AllFailures.of(model, tau, own_evaluator, rho, is_estimate=standard_error is not None),
+        string_gain=along_the_string,
         standard_error=standard_error,
         output_variance=breakdown.output_variance,
         asked=None if shares is None else asked,

@@ -17,6 +17,7 @@ from jaxdelay.evaluate.choice import Purpose, total_room
 from jaxdelay.explain.modes import Modes, curve_for, modal_curve
 from jaxdelay.explain.notes import ROUNDING, is_stable_stretched
 from jaxdelay.explain.run import largest_degree
+from jaxdelay.explain.strings import amplifies, in_words, string_gain
 from jaxdelay.model.agent import PAPERS_AGENT, Agent
 from jaxdelay.model.headroom import Headroom, room
 from jaxdelay.model.model import Model
@@ -90,6 +91,12 @@ def best_gains(model: Model, tau: float, asked: Headroom | None) -> tuple[Gains 
         notes.append(
             f"the best gains leave little room: the network is unstable with them if {what} by "
             f"{100 * max(0, gains.total_room):.2g}%; {flag} asks for more"
+        )
+    along_the_string = string_gain(tuned, tau)
+    if along_the_string is not None and amplifies(along_the_string):
+        notes.append(
+            "the best gains have the least rho_ss, but with them the string is unstable: each agent amplifies the "
+            f"error ahead by up to {in_words(along_the_string)}"
         )
     return gains, notes
 

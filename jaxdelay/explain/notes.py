@@ -1,4 +1,4 @@
-"""What an analysis says in words: what it leaves out, what grows along a string, and how much the network bears."""
+"""What an analysis says in words: what it leaves out, and how much the network bears."""
 
 import math
 from collections.abc import Sequence
@@ -8,10 +8,8 @@ from itertools import groupby
 
 import jax
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
 
 from jaxdelay.arguments import PRUDENT_ROOM
-from jaxdelay.compute.arrays import Floats
 from jaxdelay.display import percent
 from jaxdelay.evaluate.choice import Purpose, evaluator_of, total_room
 from jaxdelay.evaluate.evaluator import has_spare
@@ -20,12 +18,8 @@ from jaxdelay.explain.modes import curve_for, has_spectrum
 from jaxdelay.model.headroom import Headroom, room
 from jaxdelay.model.model import Model
 from jaxdelay.model.parts import CLOSED_FORMS
-from jaxdelay.network.connectivity import link_matrix
 from jaxdelay.network.raw_graph import DENSE_LIMIT
-from jaxdelay.search.connectivity import SourceGroups
 
-_LEAST_GROWTH = 100  # of the variance along a string that is unstable
-_MOST_BY_POWER_LAW = 10  # over the far half of a string; even the cube of the distance gives only 8
 ROUNDING = 1e-6
 """A room this much short of a headroom still counts."""
 Span = tuple[float, float]
@@ -84,47 +78,6 @@ def next_leader(model: Model, breakdown: Breakdown, rho: float) -> str:
     if not after < rho * (1 - breakdown.resolution):
         return ""
     return f"one more leader, at {model.network.names[node]}, would lower rho_ss to {after:.6g}; pin chooses several"
-
-
-def string_instability(model: Model, tau: float, variance: Floats | None) -> str:
-    """A note if the variance grows geometrically, and by orders of magnitude, with the hops from the leaders.
-
-    First-order agents with mutual links never amplify what they pass on.
-    """
-    if model.has_modes or variance is None:
-        return ""
-    source = "the leaders"
-    leaders = model.gains
-    if model.subspace.drifts:
-        # The tail of such a string dominates the average, so the errors are taken from the root instead.
-        is_root = SourceGroups(model.network).labels >= 0
-        if is_root.all():
-            return ""
-        source = "the root"
-        leaders = np.where(is_root, np.inf, 0)
-        variance = curve_for(replace(model.with_leaders(leaders), output=None)).node_variances(tau)
-
-    network = model.network
-    links = link_matrix(network.n, network.edges)
-    hops = dijkstra(links, network.directed, np.flatnonzero(leaders), min_only=True).astype(int)
-    by_hops = np.zeros(hops.max() + 1)
-    np.maximum.at(by_hops, hops, variance)
-    by_hops = by_hops[by_hops > 0]
-    if len(by_hops) < 3 or not np.isfinite(by_hops).all():
-        return ""
-    growth = by_hops[-1] / by_hops[0]
-    # The median step, so that one weak link does not pass for an unstable string.
-    steps = np.diff(np.log(by_hops))
-    far_steps = steps[(len(steps) - 1) // 2 :]
-    step = np.quantile(far_steps, 0.5, method="lower")
-    if growth < _LEAST_GROWTH or step * len(far_steps) < math.log(_MOST_BY_POWER_LAW):
-        return ""
-    fold = f"{growth:,.0f}" if growth < 1e6 else f"{growth:.2g}"
-    return (
-        f"the string is unstable, though the network is stable: the variance grows {fold}-fold over "
-        f"{len(steps)} hops away from {source}, by a factor of {math.exp(step):.3g} with each; links from {source} "
-        "to nodes further down, or more damping, can cure that"
-    )
 
 
 def is_stable_stretched(model: Model, tau: float, share: float) -> bool:

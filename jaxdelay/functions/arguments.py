@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.choice import Purpose, choose
+from jaxdelay.evaluate.choice import Purpose, check_lost_nodes, choose
 from jaxdelay.evaluate.dense.evaluator import Dense, check_dense
 from jaxdelay.evaluate.evaluator import Evaluator
 from jaxdelay.evaluate.sparse.plan import FillError
@@ -76,6 +76,8 @@ def evaluator_for(
         evaluator = Dense(system, *signals_for(L, system, output, noise), surrogate=surrogate, laplacian=matrix)
         if surrogate is not None:
             TRACES.check(evaluator.parts, "the surrogate", "use the exact measure")
+        if purpose is Purpose.LOST_NODES:
+            check_lost_nodes(system)
         if new_latencies or not (purpose is Purpose.VALUES or TRACES.takes(evaluator.parts)):
             raise InputError("a link's latency, or both an output and noise, need a Network or a System, not a matrix")
         return evaluator

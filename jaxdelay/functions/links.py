@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxdelay.compute.arrays import Edges, PerLink, Scalar, as_edges, is_traced, namespace, one_to_a_link
+from jaxdelay.compute.arrays import Edges, PerLink, Scalar, as_edges, is_traced, one_to_a_link
 from jaxdelay.compute.backend import quick_jit
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.choice import Purpose
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.evaluator import Evaluator, masked_slopes, stackwise
-from jaxdelay.functions.arguments import array_function, closed_forms_for, evaluator_for, links_as_system
+from jaxdelay.functions.arguments import array_function, closed_forms_for, evaluator_for
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.inputs import ByNode, LaplacianLike, as_delay
 from jaxdelay.model.measure import SURROGATE, surrogate_named
@@ -102,37 +102,3 @@ def _as_links(evaluator: Evaluator, edges: EdgesLike, weights: ArrayLike, latenc
     if lags is not None and not is_traced(lags) and not np.all(np.asarray(lags) >= 0):
         raise InputError("each latency must be zero or more; correct the negative or missing ones")
     return Branches(pairs, one_to_a_link(weights, len(pairs), "weights", evaluator.dtype), lags)
-
-
-@array_function
-def rho_after_failure(
-    L: LaplacianLike,
-    tau: ArrayLike,
-    *,
-    output: ByNode | None = None,
-    noise: ByNode | None = None,
-    feeds: bool = False,
-) -> PerLink:
-    """ρ_ss after each link of a `Network` or a `System` fails alone, for about the cost of one value.
-
-    It is +inf for a bridge, where the failure destabilises, and everywhere if the network is not stable to begin with.
-    Padding leaves ρ_ss as it is. With `feeds`, one more entry to each node follows: ρ_ss after that node loses its
-    finite gain to the reference.
-
-    >>> from jaxdelay import System
-    >>> [round(float(rho), 4) for rho in rho_after_failure(System(4, [(0, 1), (1, 2), (2, 0), (2, 3)]), 0.0)]
-    [1.125, 1.25, 1.25, inf]
-    """
-    system = links_as_system(L, "rho_after_failure")
-    evaluator = evaluator_for(L, output, noise, Purpose.GAINS)
-    delay = as_delay(tau, evaluator.dtype)
-    if not (evaluator.has_quick_way and is_traced(evaluator.network_arrays)):  # a stack would keep every spectrum
-        evaluator = evaluator.sharing_work(delay)
-    intact = evaluator.evaluate(delay).reported()
-    removals = (system if feeds else system.changed(leaders=None)).branches().negated()
-    # A link of weight zero keeps its derivative, which padding and an absent feed have not.
-    can_fail = (removals.ends[:, 0] != removals.ends[:, 1]) & (~removals.is_feed | (removals.weights != 0))
-    gains = evaluator.gain(delay, removals)
-    xp = namespace(can_fail, gains, intact)
-    after = intact - xp.where(can_fail, gains, 0)
-    return xp.concatenate([after, xp.full(system.n, intact)]) if feeds and system.subspace.drifts else after

@@ -13,6 +13,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jaxdelay.compute.arrays import as_nodes, is_traced, namespace
+from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError, check_count
 from jaxdelay.model.branches import at_ends, incidence
 from jaxdelay.model.system import System
@@ -58,6 +59,25 @@ def pair_output(nodes: Nodes, pairs: Iterable[Iterable[Hashable]]) -> Matrix:
     real = _real(nodes)
     ends = namespace(ends).asarray(ends)
     return _unless_invalid(_differences(len(real), ends), real, ends)
+
+
+def gap_output(nodes: Network | System | Any) -> Matrix:
+    """x_i - x_j along each link, in the order of the links. Two arcs between the same nodes are one gap.
+
+    For a `System` the rows are those of its `edges`, and padding has zeros.
+    """
+    nodes = _resolved(nodes)
+    if isinstance(nodes, int):
+        raise InputError("an output of gaps needs the links, so give a Network, a graph or a System")
+    ends = nodes.edges if isinstance(nodes, System) else nodes.edges[gap_rows(nodes)]
+    check_memory(3 * len(ends) * nodes.n, "name the gaps of interest as pairs (--pair)")
+    return _differences(nodes.n, ends if is_traced(ends) else np.asarray(ends))
+
+
+def gap_rows(network: Network) -> Positions:
+    """The links that stand for a gap: the first between each pair of nodes."""
+    _, first = np.unique(np.sort(network.edges, axis=1), axis=0, return_index=True)
+    return np.sort(first)
 
 
 def group_output(nodes: Nodes, groups: Iterable[Iterable[Hashable]]) -> Matrix:

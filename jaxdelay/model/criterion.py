@@ -12,7 +12,10 @@ from jaxdelay.model.model import Model
 
 
 class Rank(NamedTuple):
-    """The lower is the better design: that with fewer parts that lack a leader, then fewer bridges, then by value."""
+    """The lower is the better design: that with fewer parts that lack a leader, then fewer bridges, then by value.
+
+    Where it is leaders that fail, the sole leaders of some nodes take the place of the bridges.
+    """
 
     unled: Any
     bridges: Any
@@ -45,12 +48,16 @@ class Criterion:
 
     Attributes:
         over_failures: the network as it is, and after the failure of each branch that is no bridge.
+        ignores_bridges: whether designs then rank by the worst of those alone, however many bridges they have.
+        over_leaders: the network as it is, and after each leader has become a follower.
         over_nodes: each node's variance, in the place of ρ_ss.
         least_loss: every chance of loss from this one up to the model's. None for the model's alone.
     """
 
     name: str
     over_failures: bool = False
+    ignores_bridges: bool = False
+    over_leaders: bool = False
     over_nodes: bool = False
     least_loss: float | None = None
 
@@ -64,9 +71,15 @@ class Criterion:
         return criterion
 
     @classmethod
-    def of(cls, model: Model, objective: str, least_loss: float) -> "Criterion":
+    def of(cls, model: Model, objective: str, least_loss: float, ignore_bridges: bool = False) -> "Criterion":
         """From the keywords of a verb."""
         criterion = cls.named(objective, model.output)
+        if ignore_bridges and not criterion.over_failures:
+            raise InputError(
+                f"ignore_bridges (--ignore-bridges) is for the objective {WORST_FAILURE.name}, the only one that puts "
+                "bridges first; give that objective, or leave it out"
+            )
+        criterion = replace(criterion, ignores_bridges=bool(ignore_bridges))
         if least_loss > model.packet_loss:
             raise InputError(
                 f"least_loss is {100 * least_loss:.6g}%, above the packet loss of {100 * model.packet_loss:.6g}%; "
@@ -77,7 +90,20 @@ class Criterion:
     @property
     def is_total(self) -> bool:
         """Whether it is ρ_ss itself, at each of its losses."""
-        return not (self.over_failures or self.over_nodes)
+        return not (self.over_failures or self.over_leaders or self.over_nodes)
+
+    @property
+    def counts_bridges(self) -> bool:
+        """Whether fewer bridges come before a lower value."""
+        return self.over_failures and not self.ignores_bridges
+
+    def check_leaders(self, count: int | np.integer, remedy: str) -> None:
+        """Refuse a design that has at most so many leaders, if it must survive the loss of one."""
+        if self.over_leaders and count < 2:
+            raise InputError(
+                f"the objective {self.name} needs two or more leaders, and there would be {count or 'none'}: once a "
+                f"sole leader fails, no node follows the reference; {remedy}"
+            )
 
     @property
     def spans_losses(self) -> bool:
@@ -106,4 +132,5 @@ class Criterion:
 TOTAL = Criterion("total")
 WORST_FAILURE = Criterion("worst-failure", over_failures=True)
 WORST_NODE = Criterion("worst-node", over_nodes=True)
-_BY_NAME = {criterion.name: criterion for criterion in (TOTAL, WORST_FAILURE, WORST_NODE)}
+WORST_LEADER = Criterion("worst-leader", over_leaders=True)
+_BY_NAME = {criterion.name: criterion for criterion in (TOTAL, WORST_FAILURE, WORST_NODE, WORST_LEADER)}

@@ -18,7 +18,7 @@ from jaxdelay.model.signal import Signal, parts_of
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.model.system import System, bare_system, links_of
 from jaxdelay.network import Network
-from jaxdelay.network.connectivity import bridges, unled_nodes
+from jaxdelay.network.connectivity import bridges, sole_leaders, unled_nodes
 from jaxdelay.network.delay import Delay
 from jaxdelay.network.merging import rows_among
 
@@ -179,6 +179,11 @@ class Model:
         network = self.network
         return unled_nodes(network.n, network.edges, network.directed, self.gains)
 
+    @property
+    def lacks_leaders(self) -> bool:
+        """Whether some nodes follow none, as they may before `pin` has chosen them."""
+        return self.network.allow_parts and not self.subspace.drifts and bool(self.unled_nodes().any())
+
     def matrix(self) -> Float[np.ndarray, "n n"]:
         """The dense matrix L of x' = -L x, with the leaders' finite gains, and zeros at the reference."""
         return self.subspace.grounded(self.network.laplacian(), self.system.leaders)
@@ -256,6 +261,14 @@ def system_after(system: Any, changes: Branches) -> System:
 
 def bridges_of(system: Any) -> Mask:
     """On the host: which of its branches that have a weight it cannot lose and still agree."""
-    links = system.edges[(system.weights != 0) & (system.edges[:, 0] != system.edges[:, 1])]
     n = int(system.real_nodes)
-    return bridges(n, links.astype(np.int64), system.directed, None if system.leaders is None else system.leaders[:n])
+    return bridges(n, _real_links(system), system.directed, None if system.leaders is None else system.leaders[:n])
+
+
+def sole_leaders_of(system: Any) -> Mask:
+    """On the host: which nodes it cannot lose as leaders and still agree."""
+    return sole_leaders(system.n, _real_links(system), system.directed, system.leaders)
+
+
+def _real_links(system: Any) -> Indices:
+    return system.edges[(system.weights != 0) & (system.edges[:, 0] != system.edges[:, 1])].astype(np.int64)

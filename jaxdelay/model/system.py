@@ -254,6 +254,30 @@ class System:
         weights = xp.concatenate([xp.where(is_alike, 0, self.weights), merged[None]])
         return self.changed(edges=xp.concatenate([self.edges, ends[None]]), weights=weights, **changed)
 
+    def order_without(self, node: Any) -> Any:
+        """The nodes' order once this one has changed places with the last that is real. Padding keeps its place."""
+        xp = namespace(node, self.node_count)
+        nodes = np.arange(self.n, dtype="int32")
+        last = xp.maximum(self.real_nodes - 1, node)
+        return xp.where(nodes == node, last, xp.where(nodes == last, node, nodes))
+
+    def without_node(self, node: Any) -> Self:
+        """With this node and its links turned into padding, so that no shape changes. See `order_without`."""
+        xp = namespace(node, self.node_count, self.edges, self.weights, self.leaders)
+        order = xp.asarray(self.order_without(node))
+        is_lost = (self.edges == node).any(axis=1)
+        return self.changed(
+            edges=xp.where(is_lost[:, None], 0, order[self.edges]),
+            weights=xp.where(is_lost, 0, self.weights),
+            leaders=None if self.leaders is None else xp.asarray(self.leaders)[order],
+            node_count=xp.int32(self.real_nodes) - xp.int32(node < self.real_nodes),
+        )
+
+    def without_leader(self, node: Any) -> Self:
+        """With this node as a follower."""
+        is_lost = np.arange(self.n, dtype="int32") == node
+        return self.changed(leaders=namespace(is_lost, self.leaders).where(is_lost, 0, self.leaders))
+
     def scaled(self, factor: Any) -> Self:
         """With every weight and every finite gain multiplied."""
         return self.with_branch_weights(factor * self.branches().weights)

@@ -1,4 +1,4 @@
-"""Which nodes can agree, which follow no leader, and which links the network cannot lose."""
+"""Which nodes can agree, which follow no leader, and which links and nodes the network cannot lose."""
 
 from typing import TYPE_CHECKING
 
@@ -66,6 +66,21 @@ def roots(n: int, arcs: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.sort(np.delete(first_of_group, entered))
 
 
+def source_labels(n: int, edges: Edges, directed: bool) -> NDArray[np.int64]:
+    """For each node, the number of its group if that listens to no other, and else -1. Each group needs a leader."""
+    if not directed:
+        return component_labels(n, edges)
+    labels = strong_labels(n, edges)
+    return np.where(np.isin(labels, labels[roots(n, edges)]), labels, -1)
+
+
+def sole_leaders(n: int, edges: Edges, directed: bool, leaders: NDArray[np.float64]) -> Mask:
+    """The leaders without which some nodes would follow none."""
+    labels = source_labels(n, edges, directed)
+    is_needed = (leaders > 0) & (labels >= 0)
+    return is_needed & (np.bincount(labels[is_needed], minlength=n)[labels] == 1)
+
+
 def unled_nodes(n: int, edges: Edges, directed: bool, leaders: NDArray[np.float64]) -> Mask:
     """The nodes that no leader reaches."""
     if not directed:
@@ -87,6 +102,53 @@ def bridges(n: int, edges: Edges, directed: bool = False, leaders: NDArray[np.fl
     position = np.append(np.where(leaders == np.inf, n, np.arange(n)), n)
     links = position[links]
     return _essential_arcs(n + 1, links, n) if directed else _undirected_bridges(n + 1, links, n)
+
+
+def cut_nodes(n: int, edges: Edges, directed: bool = False, leaders: NDArray[np.float64] | None = None) -> Mask:
+    """The nodes without which the rest cannot agree: they fall apart, or some are cut off from every leader."""
+    if directed:
+        return np.array([not _agree_without(node, n, edges, leaders) for node in range(n)])
+    if leaders is None:
+        return _articulation_points(n, edges, 0)
+    return _articulation_points(n + 1, _with_feeds(n, edges, leaders > 0), n)[:n]
+
+
+def _agree_without(node: int, n: int, arcs: Edges, leaders: NDArray[np.float64] | None) -> bool:
+    rest = arcs[(arcs != node).all(axis=1)]
+    if leaders is None:
+        return len(roots(n, rest)) == 2  # the lost node is one
+    return not np.delete(unled_nodes(n, rest, True, leaders), node).any()
+
+
+def _articulation_points(n: int, edges: Edges, root: int) -> Mask:
+    """By Hopcroft and Tarjan's search in depth. With networkx, a large network would take far longer than its ρ_ss."""
+    both_ways = link_matrix(n, np.concatenate([edges, edges[:, ::-1]]))
+    neighbours: list[int] = np.asarray(both_ways.indices).ravel().tolist()
+    starts: list[int] = np.asarray(both_ways.indptr).ravel().tolist()
+    unread = starts[:-1]
+    depth = [-1] * n
+    highest = [0] * n  # the least depth that one link reaches from a node's subtree
+    parts_below = [0] * n
+    depth[root] = 0
+    path = [root]
+    while path:
+        node = path[-1]
+        if unread[node] < starts[node + 1]:
+            other = neighbours[unread[node]]
+            unread[node] += 1
+            if depth[other] < 0:
+                depth[other] = highest[other] = len(path)
+                path.append(other)
+            elif depth[other] < highest[node]:
+                highest[node] = depth[other]
+            continue
+        path.pop()
+        if path:
+            parent = path[-1]
+            parts_below[parent] += highest[node] >= depth[parent]
+            highest[parent] = min(highest[parent], highest[node])
+    parts_below[root] -= 1  # nothing lies above it
+    return np.array(parts_below) > 0
 
 
 def _with_feeds(n: int, edges: Edges, is_fed: Mask) -> Edges:

@@ -14,7 +14,7 @@ from jaxdelay.compute.arrays import Floats
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.evaluator import resolved
-from jaxdelay.evaluate.failures import Failures
+from jaxdelay.evaluate.failures import AllFailures
 from jaxdelay.explain.analysis import Analysis
 from jaxdelay.explain.modes import curve_for
 from jaxdelay.model.keywords import ModelKeywords, stated, takes_model
@@ -22,7 +22,7 @@ from jaxdelay.model.model import Model
 from jaxdelay.network.delay import Delay
 from jaxdelay.plot.layout import Placement, Positions, lay_out
 from jaxdelay.plot.links import CELLS, CROWD, LinkChanges, cells_of, draw_links
-from jaxdelay.plot.marks import WeakLinks, draw_leaders, name_nodes, new_leaders
+from jaxdelay.plot.marks import WeakLinks, WeakNodes, draw_leaders, name_nodes, new_leaders
 from jaxdelay.plot.sources import delay_of, model_before, model_of
 from jaxdelay.plot.style import BLUE, GREY, INK, add_legend, axes_or_new, plain, spans_decades
 
@@ -34,13 +34,14 @@ _MOST_NAMED = 5  # and beyond, so many of the noisiest
 
 
 class Map(NamedTuple):
-    """All that a map shows. `variances` and `weak_links` are None without a delay, and for an unstable network."""
+    """All that a map shows. Its last three fields are None without a delay, and for an unstable network."""
 
     before: Model
     after: Model
     layout: Placement
     variances: Floats | None
     weak_links: WeakLinks | None
+    weak_nodes: WeakNodes | None
 
     @classmethod
     def of(cls, source: object, tau: float | str | None, keywords: ModelKeywords) -> Map:
@@ -57,12 +58,12 @@ class Map(NamedTuple):
                 variances = source.variance if isinstance(source, Analysis) else _at_delay(model, source.tau)[1]
         elif delay is not None:
             time, variances = _at_delay(model, delay)
-            failures = Failures(model, time)
+            failures = AllFailures.of(model, time)
         if variances is not None and not np.isfinite(variances).all():
             variances = None
             failures = None
-        weak_links = None if failures is None else WeakLinks.of(failures)
-        return cls(before, model, lay_out(before.network), variances, weak_links)
+        weak = (None, None) if failures is None else (WeakLinks.of(failures.links), WeakNodes.of(failures))
+        return cls(before, model, lay_out(before.network), variances, *weak)
 
     def draw(self, ax: Axes) -> Axes:
         """Fit the axes to the map, and name what changed, the leaders and the nodes of highest variance."""
@@ -73,6 +74,8 @@ class Map(NamedTuple):
         handles += draw_leaders(ax, layout, self.before, self.after, _radius(layout))
         if self.weak_links is not None:
             handles += self.weak_links.draw(ax, layout, links.added)
+        if self.weak_nodes is not None:
+            handles += self.weak_nodes.draw(ax, layout, _radius(layout))
         if 0 < len(layout.guessed) <= CROWD:
             look = {"color": INK, "fillstyle": "none", "markeredgewidth": 0.6, "markersize": 2 * _radius(layout) + 3}
             handles += ax.plot(*layout.positions[layout.guessed].T, "s", label="no coordinates", **look)
@@ -105,6 +108,8 @@ class Map(NamedTuple):
         nodes = np.flatnonzero(model.gains)[:_MOST_NAMED].tolist()
         if self.weak_links is not None:
             nodes += self.weak_links.worst.ravel().tolist()
+        if self.weak_nodes is not None:
+            nodes += [node for node, _ in self.weak_nodes.worst.values()]
         if self.variances is not None:
             nodes += _noisiest(self.layout.positions, self.variances).tolist()
         return nodes
@@ -120,7 +125,8 @@ def network(
     result. A `Design` or an `Analysis` brings its own delay and model. An output does not change the nodes' variances.
     A link is as wide as it is heavy.
     An arrow points at the node that listens, and a star marks a leader. At a delay, bridges have a halo, and a cross
-    marks the link whose failure is worst.
+    marks the link whose failure is worst. Cut nodes have a ring, the worst node to lose a diamond, and the worst leader
+    a hexagon.
     """
     picture = Map.of(source, tau, model)
     height = min(6.0, 10 / picture.layout.shape)

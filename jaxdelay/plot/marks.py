@@ -1,23 +1,24 @@
-"""Marks on a map: the leaders, the bridges, the link whose failure is worst, and the nodes' names."""
+"""Marks on a map: the leaders, the links and nodes whose loss would hurt most, and the nodes' names."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxdelay.compute.arrays import Indices
 from jaxdelay.display import counted
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.failures import Failures
+from jaxdelay.evaluate.failures import AllFailures, LinkFailures
 from jaxdelay.model.branches import REFERENCE
 from jaxdelay.model.model import Model
 from jaxdelay.plot.layout import Placement, Positions
 from jaxdelay.plot.links import CROWD, paths_of, visible
-from jaxdelay.plot.style import BLUE, INK, ORANGE, RHO, VERMILION
+from jaxdelay.plot.style import BLUE, INK, ORANGE, PURPLE, RHO, VERMILION
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -27,6 +28,10 @@ _Links = Int[np.ndarray, "links 2"]
 CROSS = 11  # points
 _MOST_NODES = 3000  # past which the failures would take longer than the picture
 _MOST_LOSSY_LINKS = 200  # the same under packet loss, where each failure costs a value
+_OF_THE_WORST: dict[str, dict[str, Any]] = {
+    "node": {"marker": "D", "color": VERMILION, "markersize": 14},
+    "leader": {"marker": "h", "color": PURPLE, "markersize": 24},
+}
 _SIZE = 7.5  # points
 _ANGLES = np.radians([90, 270, 0, 180, 45, 135, 315, 225, 22, 158, 338, 202])
 _REACHES = (1.5, 9, 18, 30, 45)  # points from the node's rim
@@ -40,13 +45,13 @@ class WeakLinks(NamedTuple):
     worst_rho: float = math.nan
 
     @classmethod
-    def of(cls, failures: Failures) -> WeakLinks:
+    def of(cls, failures: LinkFailures) -> WeakLinks:
         """The worst failure is found only where that is quick, or done already."""
         model = failures.model
         network = model.network
         ends = model.branches.ends
         ends = np.where(ends == REFERENCE, ends[:, 1:], ends)
-        bridges = ends[failures.is_bridge]
+        bridges = ends[failures.cuts]
         is_quick = network.m <= _MOST_LOSSY_LINKS if model.packet_loss else network.n <= _MOST_NODES
         with suppress(InputError):  # not every model has a link's gain
             if (is_quick or failures.are_known) and failures.worst_case is not None:
@@ -70,8 +75,7 @@ class WeakLinks(NamedTuple):
             ax.add_collection(halos)
             handles.append(Line2D([], [], linewidth=5, label=counted(count, "bridge"), **look))
         for middle in self.crosses(layout, added):
-            outcome = f"{RHO} = {self.worst_rho:.4g}" if self.worst_rho < math.inf else "unstable"
-            label = f"worst failure: {outcome}"
+            label = f"worst failure: {_outcome(self.worst_rho)}"
             handles += ax.plot(*middle, "X", color=VERMILION, mec="white", markersize=CROSS, zorder=6, label=label)
         return handles
 
@@ -79,6 +83,42 @@ class WeakLinks(NamedTuple):
         """The middle of the worst link, if there is one."""
         lines = paths_of(layout, self.worst, added)
         return np.reshape([(line[(len(line) - 1) // 2] + line[len(line) // 2]) / 2 for line in lines], (-1, 2))
+
+
+class WeakNodes(NamedTuple):
+    """The cut nodes; and by its kind, the node and the leader whose failures are worst, with ρ_ss then."""
+
+    cuts: Indices
+    worst: dict[str, tuple[int, float]]
+
+    @classmethod
+    def of(cls, failures: AllFailures) -> WeakNodes:
+        """The worst are found only where that is quick, or done already."""
+        _, nodes, leaders = failures
+        worst = {}
+        if nodes.are_at_hand and nodes.worst_case is not None:
+            worst[nodes.WHAT] = (nodes.worst_case, nodes.worst)
+        has_values = leaders is not None and not leaders.is_unbounded and (leaders.are_known or not leaders.why_slow)
+        if leaders is not None and has_values and leaders.worst_case is not None:
+            worst[leaders.WHAT] = (int(leaders.nodes[leaders.worst_case]), leaders.worst)
+        return cls(np.flatnonzero(nodes.cuts), worst)
+
+    def draw(self, ax: Axes, layout: Placement, radius: float) -> list[Artist]:
+        """A ring round each cut node, a diamond round the worst node, and a hexagon round the worst leader."""
+        hollow = {"fillstyle": "none", "linestyle": "none", "zorder": 4.5}
+        handles: list[Artist] = []
+        if len(self.cuts):
+            shown = layout.positions[self.cuts[:: math.ceil(len(self.cuts) / CROWD)]]
+            look = {"color": ORANGE, "markersize": 2.6 * radius + 2, "markeredgewidth": min(0.45 * radius, 1.8)}
+            handles += ax.plot(*shown.T, marker="o", label=counted(len(self.cuts), "cut node"), **look, **hollow)
+        for what, (node, rho) in self.worst.items():
+            look = _OF_THE_WORST[what] | {"markeredgewidth": 1.6, "label": f"worst {what} lost: {_outcome(rho)}"}
+            handles += ax.plot(*layout.positions[node], **look, **hollow)
+        return handles
+
+
+def _outcome(rho: float) -> str:
+    return f"{RHO} = {rho:.4g}" if rho < math.inf else "unstable"
 
 
 def new_leaders(before: Model, after: Model) -> Bool[np.ndarray, " n"]:

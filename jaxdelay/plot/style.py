@@ -28,6 +28,7 @@ OBJECTIVE_LABELS = {
     "total": f"steady variance {RHO}",
     "worst-failure": f"{RHO} after the worst failure",
     "worst-node": "variance of the worst node",
+    "worst-leader": f"{RHO} after the worst leader's loss",
 }
 
 _DASHES = ("-", "--", "-.", ":")

@@ -58,7 +58,8 @@ def progress(design: Design, *, ax: Axes | None = None) -> Axes:
         handles += ax.plot(len(history) - 1, design.after, "D", color=BLUE, ms=5, label=f"result {design.after:.4g}")
     if not finite.all():
         steps = np.flatnonzero(~finite)
-        along_top = {"transform": ax.get_xaxis_transform(), "color": VERMILION, "label": "unstable"}
+        word = "unbounded" if design.criterion.over_leaders else "unstable"
+        along_top = {"transform": ax.get_xaxis_transform(), "color": VERMILION, "label": word}
         handles += ax.plot(steps, np.full(len(steps), 0.97), "x", **along_top)
         ax.set_xlim(-0.5, len(history) - 0.5)
     if bounds is not None and design.has_useful_bound:

@@ -27,6 +27,7 @@ class Candidates:
         at, usable: a new link has an end among the first of these nodes, and both among the second.
         budget, ports: the most to spend, and how many links each node may still take. None is no limit.
         gain: if there is one, the candidates are feeds of this gain, and not links. Each has the weight 1.
+        leaders_may_fail: whether a link into the reference is of use, since that node may come to follow.
     """
 
     model: Model
@@ -40,6 +41,7 @@ class Candidates:
     budget: float | None = None
     ports: Indices | None = None
     gain: float | None = None
+    leaders_may_fail: bool = False
 
     @property
     def network(self) -> Network:
@@ -79,7 +81,7 @@ class Candidates:
             admitted &= self.at[edges].any(axis=1)
         if self.usable is not None:
             admitted &= self.usable[edges].all(axis=1)
-        if not self.model.subspace.drifts:  # the reference listens to nobody
+        if not (self.model.subspace.drifts or self.leaders_may_fail):  # the reference listens to nobody
             listens = self.model.subspace.moving[edges]
             admitted &= listens[:, 1] if self.network.directed else listens.any(axis=1)
         return admitted
@@ -111,6 +113,14 @@ class Candidates:
         new = links.weights > 0
         removable = rows_among(links.ends[~new], self.network.edges)
         return replace(self, edges=links.ends[new], weights=links.weights[new], removable=removable)
+
+    def for_fixed_leaders(self, model: Model) -> "Candidates":
+        """Those that are of use in this model of the same network, whose leaders do not fail."""
+        candidates = replace(self, model=model, leaders_may_fail=False)
+        if self.edges is None:
+            return candidates
+        kept = candidates.admits(self.edges)
+        return replace(candidates, edges=self.edges[kept], weights=np.broadcast_to(self.weights, len(kept))[kept])
 
     def describe(self, edges: Indices, weights: Floats) -> Branches:
         """These changes with their prices and latencies. A removal is free, and has its link's latency."""

@@ -12,13 +12,16 @@ from jaxdelay.evaluate.evaluator import Evaluator
 from jaxdelay.evaluate.probes.evaluator import Probes
 from jaxdelay.evaluate.resolvents import ByResolvents
 from jaxdelay.model.criterion import Criterion
+from jaxdelay.model.headroom import Headroom
 from jaxdelay.search.engine.dense import dense_scorer
 from jaxdelay.search.scorer import Scorer, SearchTask
 from jaxdelay.search.shortlists.scorer import shortlist_scorer
+from jaxdelay.search.stepwise.cases import Cases, FailedLeaders, FailedLinks, NodeVariances
+from jaxdelay.search.stepwise.losses import LossTrials
 from jaxdelay.search.stepwise.modal import ModalTrials
 from jaxdelay.search.stepwise.scorer import StepwiseScorer
 from jaxdelay.search.stepwise.trials import Trials
-from jaxdelay.search.stepwise.worst import LossTrials, WorstTrials
+from jaxdelay.search.stepwise.worst import WorstTrials
 
 
 class Scored(NamedTuple):
@@ -34,12 +37,10 @@ def scorer_for(ends: Sequence[Scored], criterion: Criterion) -> Scorer:
     evaluator, task, _ = ends[0]
     if criterion.is_total and task.candidates.gain is None and len(ends) == 1:
         return scorer_of(evaluator, task)
-    of_ends = tuple(_trials_of(end.evaluator, end.task, criterion) for end in ends)
-    trials = of_ends[0]
-    if len(ends) > 1:
-        trials = LossTrials(evaluator, trials.task, ends=of_ends, factors=tuple(end.factor for end in ends))
+    trials = _over_the_losses(ends, criterion)
     if not criterion.is_total:
-        trials = WorstTrials(evaluator, trials.task, intact=trials, criterion=criterion)
+        cases = _cases_of(trials, ends, criterion)
+        trials = WorstTrials(evaluator, trials.task, cases=cases, counts_cuts=not criterion.ignores_bridges)
     return StepwiseScorer(task, trials, plain=lambda: scorer_of(evaluator, task))
 
 
@@ -50,6 +51,22 @@ def scorer_of(evaluator: Evaluator, task: SearchTask) -> Scorer:
     if isinstance(evaluator, ByResolvents):
         return shortlist_scorer(evaluator, task)
     return StepwiseScorer(task, Trials(evaluator, task))
+
+
+def _cases_of(trials: Trials, ends: Sequence[Scored], criterion: Criterion) -> Cases:
+    if not criterion.over_leaders:
+        return NodeVariances(trials) if criterion.over_nodes else FailedLinks(trials)
+    if not trials.task.headroom.is_asked:
+        return FailedLeaders(trials, trials)
+    without_room = [end._replace(task=replace(end.task, headroom=Headroom(end.task.headroom.tau))) for end in ends]
+    return FailedLeaders(trials, _over_the_losses(without_room, criterion))
+
+
+def _over_the_losses(ends: Sequence[Scored], criterion: Criterion) -> Trials:
+    of_ends = tuple(_trials_of(end.evaluator, end.task, criterion) for end in ends)
+    if len(ends) == 1:
+        return of_ends[0]
+    return LossTrials(ends[0].evaluator, of_ends[0].task, ends=of_ends, factors=tuple(end.factor for end in ends))
 
 
 def _trials_of(evaluator: Evaluator, task: SearchTask, criterion: Criterion) -> Trials:

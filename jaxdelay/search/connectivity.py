@@ -1,8 +1,9 @@
 """What no update tells, and the links alone do: which new links mend bridges, and which parts lack a leader."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -10,34 +11,51 @@ from jaxtyping import Bool
 from jaxdelay.compute.arrays import Floats, Indices, Mask, as_scalar
 from jaxdelay.evaluate.choice import evaluator_of
 from jaxdelay.evaluate.dense.matrices import laplacian_of
-from jaxdelay.model.branches import REFERENCE, Branches
-from jaxdelay.model.model import Model, bridges_of, standing, system_after
+from jaxdelay.model.branches import REFERENCE, Branches, across
+from jaxdelay.model.model import Model, bridges_of, standing
 from jaxdelay.model.system import System
 from jaxdelay.network import Network
-from jaxdelay.network.connectivity import component_labels, link_matrix, roots, strong_labels, unled_nodes
+from jaxdelay.network.connectivity import component_labels, link_matrix, roots, source_labels, unled_nodes
 
 _MOST_INVERTED = 1500  # nodes
 
 
-def mended_by(further: Branches, system: Any, is_bridge: Mask) -> Bool[np.ndarray, "bridges links"]:
-    """Whether each new branch reaches the nodes that each bridge's failure cuts off. An arc may not be enough."""
-    n = system.n
-    drifts = system.subspace.drifts
-    if drifts:  # any node that reaches all the others stands for the reference
-        root = roots(n, system.edges)[0] if system.directed else 0
-        system = system.changed(leaders=np.where(np.arange(n) == root, np.inf, 0))
-    source, listener = further.ends.T
-    rows = []
-    for bridge in np.argwhere(is_bridge):
-        failed = system_after(system, standing(system).take(bridge).negated())
-        is_cut_off = np.append(
-            unled_nodes(n, np.asarray(failed.edges), system.directed, np.asarray(failed.leaders)), False
-        )
-        crosses = is_cut_off[source] != is_cut_off[listener]
-        if system.directed and drifts:  # the root may come to follow those that were cut off
-            crosses |= ~is_cut_off[listener]
-        rows.append(crosses & (further.weights > 0))
-    return np.array(rows)
+class CutOff(NamedTuple):
+    """The nodes that each of some failures cuts off, with a last column for the reference.
+
+    A new branch mends a failure if it reaches those nodes from the others. An arc may not be enough.
+
+    Attributes:
+        has_loose_root: whether the links are arcs with no leader, so that the root may come to follow those cut off.
+    """
+
+    nodes: Bool[np.ndarray, "failures n+1"]
+    has_loose_root: bool
+
+    @classmethod
+    def of(cls, intact: Any, failed: Iterable[Any]) -> "CutOff":
+        """From a `System`, and the same after each failure."""
+        n = intact.n
+        # Any node that reaches all the others stands for the reference.
+        root = roots(n, intact.edges)[0] if intact.directed else 0
+        drifts = intact.subspace.drifts
+        of_the_root = 1.0 * (np.arange(n) == root)
+        rows = [unled_nodes(n, each.edges, each.directed, of_the_root if drifts else each.leaders) for each in failed]
+        return cls(np.pad(rows, ((0, 0), (0, 1))), intact.directed and drifts)
+
+    def mended(self, failures: Indices, further: Branches) -> Bool[np.ndarray, "failures links"]:
+        """Whether each new branch mends each of these failures."""
+        source, listener = (self.nodes[failures][:, ends] for ends in further.ends.T)
+        crosses = ~(source & listener) if self.has_loose_root else source != listener
+        return crosses & (further.weights > 0)
+
+    def counts_mended(self, further: Branches) -> Floats:
+        """The sum of `mended` over all the failures, in memory that does not grow with their number."""
+        source, listener = further.ends.T
+        nodes = self.nodes.astype("float32")
+        together = nodes.T @ nodes  # how many failures cut off both of two nodes
+        counts = len(nodes) - together[source, listener] if self.has_loose_root else across(together, further.ends)
+        return np.where(further.weights > 0, counts, 0)
 
 
 class BridgeTree:
@@ -102,10 +120,7 @@ class SourceGroups:
     def labels(self) -> Indices:
         """The group of each node, or -1."""
         network = self.network
-        if not network.directed:
-            return component_labels(network.n, network.edges)
-        labels = strong_labels(network.n, network.edges)
-        return np.where(np.isin(labels, labels[roots(network.n, network.edges)]), labels, -1)
+        return source_labels(network.n, network.edges, network.directed)
 
     def unled(self, gains: Floats) -> Mask:
         """The nodes of the groups with no leader."""

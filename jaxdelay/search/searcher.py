@@ -49,12 +49,14 @@ class Searcher:
     """Runs searches on one scorer, each from the point where the changes `made` are in place.
 
     Under packet loss the scorer's values over the share that is `delivered` are those of the mean network.
+    If it `needs_no_cuts`, a network that still has one is no design yet.
     """
 
     scorer: Scorer
     report: Progress
     delivered: float = 1.0
     made: Branches = NO_BRANCHES
+    needs_no_cuts: bool = False
 
     @property
     def candidates(self) -> Candidates:
@@ -116,7 +118,8 @@ class Searcher:
             stops = leg.verdict != GOES_ON and fruitless >= leg.patience
             is_over = stops or done == steps or (returnable is not None and leg.patience > 0)
             # A part with no leader yet makes no design at all.
-            if not (is_over or leg.counts[0]) and time_is_up():
+            unled, cuts = leg.counts
+            if not (is_over or unled or (cuts and self.needs_no_cuts)) and time_is_up():
                 is_over = True
                 is_cut_short = True
                 steps = done

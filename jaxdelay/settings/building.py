@@ -36,14 +36,22 @@ def output_rows(function: str) -> Builder:
     """Adds to the output the rows that this function of the package makes from some nodes."""
 
     def build(nodes: list[Any], context: Context) -> Float[np.ndarray, "rows n"]:
-        import numpy as np
-
         follows_leaders = function == "node_output" and has_leaders(context.verb, context.settings)
         options = {"from_reference": True} if follows_leaders else {}
-        rows = getattr(jd, function)(context.network, nodes, **options)
-        return np.vstack([context.keywords.get("output", rows[:0]), rows])
+        return _with_rows(getattr(jd, function)(context.network, nodes, **options), context)
 
     return build
+
+
+def gaps(is_wanted: bool, context: Context) -> Float[np.ndarray, "rows n"] | None:
+    """Adds to the output the difference along each of the links that the network has at the start."""
+    return _with_rows(jd.gap_output(context.network), context) if is_wanted else context.keywords.get("output")
+
+
+def _with_rows(rows: Float[np.ndarray, "rows n"], context: Context) -> Float[np.ndarray, "rows n"]:
+    import numpy as np
+
+    return np.vstack([context.keywords.get("output", rows[:0]), rows])
 
 
 def noise(value: Any, context: Context) -> Float[np.ndarray, " n"]:

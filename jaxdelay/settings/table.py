@@ -135,6 +135,16 @@ _SETTINGS = (
         replace(_NODES, check=checking.groups, repeats="append"),
         "group_output",
     ),
+    Setting(
+        "gaps",
+        "--gaps",
+        "the difference along every link, such as a platoon's spacing errors",
+        Kind(checking.boolean, sets=True, is_crossed=False),
+        building.gaps,
+        "output",
+        scope=Scope.OUTPUT,
+        section=Section.SIGNALS,
+    ),
     _of_noise(
         "noise",
         "--noise LEVEL|FILE",
@@ -208,7 +218,8 @@ _SETTINGS = (
     ),
     _choice(
         "objective",
-        "minimise rho_ss (the default), its N-1 worst case, or the worst node's variance",
+        "minimise rho_ss (the default), its worst after a link's failure, the worst node's variance, or its worst "
+        "after a leader's failure",
         OBJECTIVES,
         scope=Scope.DESIGN,
     ),
@@ -229,6 +240,12 @@ _SETTINGS = (
         "--time-limit T",
         "stop after about so long, like 30s, with the best design so far",
         parse_time_limit,
+    ),
+    Setting(
+        "ignore_bridges",
+        "--ignore-bridges",
+        "with worst-failure, rank by the worst failure alone, and not by the fewest bridges first",
+        Kind(checking.boolean, sets=True),
     ),
 )
 SETTINGS = {setting.name: setting for setting in _SETTINGS}
@@ -252,7 +269,7 @@ VERBS = {
     ),
     "grow": Verb(
         "add the links that help most",
-        (*_SEARCH, *_NEW_LINKS, *_PRICES, "max_weight", "seed", "runs"),
+        (*_SEARCH, *_NEW_LINKS, *_PRICES, "max_weight", "seed", "runs", "ignore_bridges"),
         flags={
             "k": {"help": "the most links to add; optional with --budget or --max-degree"},
             "method": {"choices": METHODS["grow"]},
@@ -308,7 +325,7 @@ VERBS = {
     "rescale": Verb("multiply every weight by the best factor", is_quick=True),
     "pin": Verb(
         "choose the leaders that help most",
-        ("k", "method", "gain", "candidates", "costs", "budget", "seed"),
+        ("k", "method", "gain", "candidates", "costs", "budget", "seed", "ignore_bridges"),
         flags={
             "k": {"help": "the most leaders to add; optional with --budget"},
             "method": {"help": "default: auto", "choices": METHODS["pin"]},

@@ -33,7 +33,7 @@ from jaxdelay.weights.solver.implicit import Optimum, with_derivatives
 from jaxdelay.weights.solver.record import Fixed, Setup
 from jaxdelay.weights.start import even_weights
 from jaxdelay.weights.status import OUR_FAULT
-from jaxdelay.weights.task import worst_case
+from jaxdelay.weights.task import over_leaders, worst_case
 from jaxdelay.weights.total import total_for
 
 
@@ -62,7 +62,7 @@ def optimal_weights(
         budget: a `Budget`, or a number for w ≥ 0 with Σw at most that, where inf is no limit.
         headroom: h, for a delay margin of at least (1 + h)τ. With a period, it keeps half of one to spare.
         total_headroom: the same for τ and every latency together.
-        objective: "total", "worst-failure" or "worst-node", as in `reweight`. A worst case needs Newton's method.
+        objective: as in `reweight`. A worst case needs Newton's method, and "worst-leader" leaders that are not traced.
         method: "newton", "gradient", or "auto" for the quicker.
         tolerance: the relative gap at which to stop. By default 1e-6, or 1e-3 in float32.
 
@@ -74,6 +74,7 @@ def optimal_weights(
     criterion = Criterion.named(objective, output)
     given = system
     system = links_as_system(given, "optimal_weights")
+    _check_leaders(system, criterion)
     purpose = Purpose.FAILURES if criterion.over_failures else Purpose.VALUES
     needs_newton = method == "newton" or not criterion.is_total
     dense = "Newton's method" if needs_newton and system.evaluator == "auto" else ""
@@ -96,7 +97,9 @@ def optimal_weights(
     limits = limits._replace(upper=jnp.where(system.link_mask, limits.upper, 0))
     unit = system.link_mask.astype(dtype)
     minimised = total_for(evaluator.changed(weights=jnp.zeros_like(unit)), unit, asked)
-    if not criterion.is_total:
+    if criterion.over_leaders:
+        minimised = over_leaders(minimised)
+    elif not criterion.is_total:
         failing = _failing(system, limits) if criterion.over_failures else ((), ())
         minimised = worst_case(minimised, criterion, 1.0, criterion.keeps_convexity(evaluator.noise), failing)
 
@@ -104,7 +107,7 @@ def optimal_weights(
     allowed = limits
     if minimised.traits.has_modes:
         ceiling = jax.lax.stop_gradient(system.clock.ceiling(delay))
-        allowed = limits.within_stability(system.edges, system.subspace, ceiling)
+        allowed = limits.within_stability(system.edges, system.subspace, ceiling, criterion.over_leaders)
         has_optimum = allowed.is_bounded()
         if not (is_traced(has_optimum) or has_optimum):
             raise InputError(NO_BEST_WEIGHTS)
@@ -120,6 +123,18 @@ def optimal_weights(
     gap = jnp.maximum(jnp.asarray(tolerance, dtype), minimised.traits.resolution)
     problem = (minimised, limits, allowed, unit * start, gap, most)
     return _solve_stack(problem, rule=rule, n=system.n).told(OUR_FAULT)
+
+
+def _check_leaders(system: System, criterion: Criterion) -> None:
+    if not criterion.over_leaders:
+        return
+    if is_traced(system.leaders):
+        raise InputError(
+            f"the objective {criterion.name} has a case to each leader, and this transformation hides them; close over "
+            "the leaders, or use reweight"
+        )
+    count = 0 if system.leaders is None else np.count_nonzero(system.leaders)
+    criterion.check_leaders(count, "give the System more leaders")
 
 
 def _as_share(given: ArrayLike, name: str, dtype: np.dtype) -> Any:

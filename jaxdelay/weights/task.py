@@ -4,10 +4,12 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 
-from jaxdelay.compute.arrays import Floats
+from jaxdelay.compute.arrays import Floats, is_traced
 from jaxdelay.devices import check_memory
+from jaxdelay.errors import InputError
 from jaxdelay.evaluate.choice import Purpose, evaluator_of
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.evaluator import Evaluator
@@ -16,7 +18,7 @@ from jaxdelay.model.branches import NO_BRANCHES, Branches, at_ends
 from jaxdelay.model.criterion import TOTAL, Criterion
 from jaxdelay.model.headroom import Headroom
 from jaxdelay.model.measure import Poles
-from jaxdelay.model.model import Model
+from jaxdelay.model.model import Model, sole_leaders_of
 from jaxdelay.model.padding import padded, padded_links, padded_nodes
 from jaxdelay.model.system import System
 from jaxdelay.network.merging import rows_among
@@ -71,8 +73,10 @@ def objective_of(task: WeightTask, today: Evaluator) -> Objective:
 
 def most_weights(model: Model, criterion: Criterion) -> float:
     """How many can be chosen one by one in reasonable time. Only with a dense decomposition is there no limit."""
-    if criterion.is_total or (
-        model.network.n <= DENSE_LIMIT and isinstance(_evaluator_of_cases(model, criterion), Dense)
+    if (
+        criterion.is_total
+        or criterion.over_leaders
+        or (model.network.n <= DENSE_LIMIT and isinstance(_evaluator_of_cases(model, criterion), Dense))
     ):
         return math.inf
     return _MOST_WEIGHTS_FOR_NODES if criterion.over_nodes else _MOST_FAILING_WEIGHTS
@@ -101,6 +105,8 @@ def _at_one_loss(task: WeightTask, today: Evaluator) -> Any:
         return with_allowance(intact, today if isinstance(today, Probes) else evaluator.sharing_plan(model.system))
     if criterion.is_total:
         return intact
+    if criterion.over_leaders:
+        return over_leaders(intact)
     rows = failure_cases(intact) if criterion.over_failures else np.zeros(0, "int32")
     size = len(rows)
     if isinstance(evaluator, Dense):
@@ -122,6 +128,24 @@ def worst_case(intact: Total, criterion: Criterion, share: Any, is_convex: bool,
     if is_dense:
         return DenseFailures(*shared, Smoothing.sharp(len(failing[0])), *failing)
     return Failures(*shared, Smoothing.sharp(len(failing[0]), cutoff=LEAST_PRIOR), *failing)
+
+
+def over_leaders(intact: Total) -> WorstCase:
+    """The worst of ρ_ss as it is, and after each leader has become a follower. Only the first keeps the headroom."""
+    evaluator = intact.evaluator
+    system = evaluator.system
+    if not is_traced((system.edges, system.weights, intact.unit)):
+        usable = jax.device_get(system.changed(weights=1.0 * ((intact.unit != 0) | (system.weights != 0))))
+        if sole_leaders_of(usable).any():
+            raise InputError(
+                "some nodes follow only one leader, and no weights help against its loss; give each part of the "
+                "network two leaders, or links to another part"
+            )
+    cases = [intact]
+    for node in np.flatnonzero(np.asarray(system.leaders)).tolist():
+        demoted = evaluator.with_system(system.without_leader(node))
+        cases.append(total_for(demoted, intact.unit, Headroom(intact.tau), is_homogeneous=intact.traits.is_homogeneous))
+    return worst_of(*cases)
 
 
 def _evaluator_of_cases(model: Model, criterion: Criterion) -> Evaluator:

@@ -1,4 +1,4 @@
-"""The worst of several cases as one objective: ρ_ss after each failure, at each node, or at each loss.
+"""The worst of several cases as one objective: ρ_ss after each failure of a link or a leader, at each node or loss.
 
 Newton's method takes each case as a constraint, and needs the gradient of every one.
 
@@ -177,7 +177,7 @@ class _OneCase(WorstCase):
 
 @pytree
 class _OfModels(WorstCase):
-    """The same cases in each of several models of one network, all of which must keep the headroom."""
+    """The same cases in each of several models of one network, each of which must keep its own headroom."""
 
     parts: tuple[WorstCase, ...]
 
@@ -203,8 +203,10 @@ class _OfModels(WorstCase):
         values, gradients, hessians, resistances, slacks = zip(*expansions, strict=True)
         join = namespace(*values).concatenate
         # The guards add up.
-        slack = None if slacks[0] is None else Taylor.sum(each.to_the(-1) for each in slacks).to_the(-1)
-        return Expansion(join(values), join(gradients), sum(hessians), resistances[0], slack)
+        guards = [slack.to_the(-1) for slack in slacks if slack is not None]
+        slack = Taylor.sum(guards).to_the(-1) if guards else None
+        largest = namespace(*resistances).stack(resistances).max(axis=0)
+        return Expansion(join(values), join(gradients), sum(hessians), largest, slack)
 
     def barrier_term(self, x: Variables, barrier: Scalar) -> tuple[Scalar, Variables]:
         terms = [part.barrier_term(x, barrier / len(self.parts)) for part in self.parts]
@@ -225,7 +227,8 @@ def worst_of(*objectives: Total | WorstCase) -> WorstCase:
     parts = tuple(each if isinstance(each, WorstCase) else _as_one_case(each) for each in objectives)
     first = parts[0]
     smoothing = first.smoothing._replace(prior=np.tile(first.smoothing.prior, len(parts)))
-    return _OfModels(first.traits, first.unit, first.intact, first.share, smoothing, parts)
+    traits = replace(first.traits, has_guard=any(part.traits.has_guard for part in parts))
+    return _OfModels(traits, first.unit, first.intact, first.share, smoothing, parts)
 
 
 def _as_one_case(intact: Total) -> WorstCase:

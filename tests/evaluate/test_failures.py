@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdelay as jd
-from jaxdelay.evaluate.failures import Failures
+from jaxdelay.evaluate.failures import LinkFailures
 from jaxdelay.model.keywords import as_model
 from jaxdelay.network.connectivity import bridges
 
@@ -31,10 +31,10 @@ def test_each_failure_is_the_network_without_that_link(model):
     expected = np.array([jd.rho_ss(each, 0.1) for each in changed])
     assert_allclose(jd.rho_after_failure(system, 0.1, feeds=True), expected)
 
-    failures = Failures(as_model(system), 0.1)
+    failures = LinkFailures(as_model(system), 0.1)
     assert_allclose(failures.rho[:5], expected[:5])
     assert failures.worst == pytest.approx(expected[np.isfinite(expected)].max())
-    assert len(failures.bridges) == np.isinf(expected).sum()
+    assert len(failures.cut_labels) == np.isinf(expected).sum()
 
 
 @pytest.mark.parametrize("directed", [False, True])

@@ -15,7 +15,8 @@ from jaxdelay.cli import console, options, wording
 from jaxdelay.cli.console import number
 from jaxdelay.cli.destinations import draw, write_files
 from jaxdelay.cli.options import add_flags, given_settings
-from jaxdelay.cli.wording import Times, add_failures_flag, link_name, show_failures, wants_failures
+from jaxdelay.cli.robustness import add_failures_flag, show_failures, wants_failures
+from jaxdelay.cli.wording import Times, link_name
 from jaxdelay.display import counted, percent, room_in_words
 from jaxdelay.settings.lookup import keeps_the_dynamics
 from jaxdelay.settings.table import SETTINGS
@@ -46,7 +47,7 @@ def register(commands: options.Commands) -> None:
     parser = options.add_command(commands, "analyze", "tell how noisy a network is, and what could help", _run)
     options.add_network_and_delay(parser)
     parser.add_argument("--top", type=options.whole_number, default=_FEW, metavar="N", help="nodes and links to show")
-    parser.add_argument("--node-table", metavar="FILE", help="write every node's variance and share as CSV")
+    parser.add_argument("--node-table", metavar="FILE", help="write every node's variance, share and loss as CSV")
     parser.add_argument("--link-table", metavar="FILE", help="write every link's sensitivity as CSV")
     for name, about in _HEADROOMS.items():
         add_flags(parser, [replace(SETTINGS[name], help=about)])
@@ -63,9 +64,11 @@ def _run(args: argparse.Namespace) -> None:
         keywords = options.model_keywords(network, args) | options.design_keywords(network, args)
         analysis = jd.analyze(network, args.tau, precision=args.precision, **keywords)
         options.tell(args, *analysis.notes)
-        is_estimate = analysis.standard_error is not None
-        if not (analysis.stable and wants_failures(args.failures, analysis.model, is_estimate)):
-            analysis.skip_failures()
+        for failures in analysis.failures.kinds:
+            if not (analysis.stable and wants_failures(args.failures, failures)):
+                analysis.skip_failures(failures)
+        if args.failures:  # the table of nodes would not wait for them
+            analysis.has_values(analysis.failures.nodes)
         write_files(
             (args.node_table, partial(_write_table, analysis, "nodes")),
             (args.link_table, partial(_write_table, analysis, "links")),
@@ -87,7 +90,8 @@ def _show(analysis: jd.Analysis, args: argparse.Namespace) -> None:
     if analysis.stable:
         _show_outputs(analysis, settings)
         _show_parts(analysis, args.top, times)
-        show_failures({"": analysis.failures}, has_values=analysis.worst_failure is not None)
+        for failures in analysis.failures.kinds:
+            show_failures({"": failures}, analysis.has_values(failures))
     else:
         margin_scales = analysis.network.latency is None and keeps_the_dynamics(settings)
         _show_instability(analysis, times, margin_scales)
@@ -131,6 +135,7 @@ def _show_summary(analysis: jd.Analysis, times: Times) -> None:
             ("all nodes", analysis.rho_of_all_nodes, wording.ALL_NODES),
             ("one period later", None if later is None else wording.variance(later), wording.ONE_PERIOD_LATER),
             ("RMS error", analysis.rms_error, wording.about_rms(model)),
+            ("string gain", analysis.string_gain, "the most by which an agent amplifies the error ahead; keep it to 1"),
             ("rho_tilde", analysis.rho_tilde, "the paper's surrogate for rho_ss"),
             ("hard limit", analysis.hard_limit or None, wording.HARD_LIMIT),
             ("settling rate", settling, "without noise, errors decay like exp(-rate t)"),
@@ -182,6 +187,11 @@ def _output_names(analysis: jd.Analysis, settings: Mapping[str, Any]) -> list[st
     names += [f"{name(one)} - {name(other)}" for one, other in settings.get("pairs", ())]
     for place, group in enumerate(settings.get("groups", ()), 1):
         names += [f"{name(node)} - average of group {place}" for node in group]
+    if settings.get("gaps"):
+        from jaxdelay.functions.outputs import gap_rows
+
+        network = analysis.network
+        names += [f"{network.names[i]} - {network.names[j]}" for i, j in network.edges[gap_rows(network)].tolist()]
     return names
 
 
@@ -204,18 +214,17 @@ def _show_parts(analysis: jd.Analysis, top: int, times: Times) -> None:
         shares = [percent(share) if isinstance(share, float) else "" for share in nodes["share"]]
         console.say()
         console.say("Nodes that contribute most")
-        header = ("node", "variance", "share of rho_ss" if any(shares) else "")
-        console.table(zip(nodes["node"], nodes["variance"], shares, strict=True), header)
+        del nodes["share"]
+        if any(shares):
+            nodes["share of rho_ss"] = shares
+        _show_with_failures(nodes)
     links = analysis.columns("links", top)
     if links["source"]:
         if "latency" in links:
             links["latency"] = [times.plain(latency) for latency in links["latency"]]
-        after_failure = links.pop("rho_after_failure")
-        if None not in after_failure:
-            links["rho_ss if it fails"] = [value if value < math.inf else "unbounded" for value in after_failure]
         console.say()
         console.say("Links that matter most (more weight helps where the sensitivity is negative)")
-        console.table(zip(*links.values(), strict=True), list(links))
+        _show_with_failures(links)
     console.say()
     console.say("What can help")
     rows = []
@@ -223,6 +232,14 @@ def _show_parts(analysis: jd.Analysis, top: int, times: Times) -> None:
         first, *others = _verdict(analysis, remedy, advice)
         rows += [(remedy, first), *(("", line) for line in others)]
     console.table(rows)
+
+
+def _show_with_failures(columns: dict[str, list]) -> None:
+    """A table of nodes or of links. Their failures come last, if they are known."""
+    after_failure = columns.pop("rho_after_failure")
+    if None not in after_failure:
+        columns["rho_ss if it fails"] = [value if value < math.inf else "unbounded" for value in after_failure]
+    console.table(zip(*columns.values(), strict=True), list(columns))
 
 
 def _verdict(analysis: jd.Analysis, remedy: str, advice: Advice) -> list[str]:

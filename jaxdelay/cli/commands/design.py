@@ -6,18 +6,24 @@ import argparse
 import heapq
 import math
 from collections import Counter
+from collections.abc import Iterator
 from functools import partial
+from typing import TYPE_CHECKING
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options, wording
 from jaxdelay.cli.console import number
 from jaxdelay.cli.destinations import draw, write_files
 from jaxdelay.cli.options import add_flags, given_settings
-from jaxdelay.cli.wording import Times, add_failures_flag, evaluated, show_failures, variance, wants_failures
+from jaxdelay.cli.robustness import add_failures_flag, evaluated, show_failures, wants_failures
+from jaxdelay.cli.wording import Times, variance
 from jaxdelay.display import counted, percent, room_in_words
 from jaxdelay.errors import InputError
 from jaxdelay.settings.lookup import design_settings
 from jaxdelay.settings.table import SETTINGS, VERBS
+
+if TYPE_CHECKING:
+    from jaxdelay.evaluate.failures import Failures
 
 Row = tuple[object, ...]
 
@@ -25,7 +31,12 @@ _MOST_ROWS = 40
 _MOST_REWEIGHTED = 10
 _WIDEST_GAP = 10  # past this, a bound says nothing worth printing
 _COMPARED = ("rho_one_period_later", "rho_of_all_nodes")  # computed when read, so not for every alternative
-_OBJECTIVES = {"total": "rho_ss", "worst-failure": "worst failure", "worst-node": "worst node"}
+_OBJECTIVES = {
+    "total": "rho_ss",
+    "worst-failure": "worst failure",
+    "worst-node": "worst node",
+    "worst-leader": "worst leader loss",
+}
 _ENDINGS = {
     "optimal": "Proven optimal.",
     "stationary": "No small change of the weights helps. Only the lower bound limits how much better a design may be.",
@@ -87,16 +98,29 @@ def _show(design: jd.Design, args: argparse.Namespace) -> None:
     if not args.json:
         times = Times.of(design.model)
         _show_design(design, times, has_k="k" in given_settings(args))
-    cases = {"before": design.failures_before, "after": design.failures}
-    asked = True if design.criterion.over_failures else args.failures
-    has_values = wants_failures(asked, design.model, design.standard_error is not None) and evaluated(cases)
+    with_values = []
+    for cases, is_objective in _failures(design):
+        has_values = wants_failures(is_objective or args.failures, cases["after"]) and evaluated(cases)
+        if has_values:
+            with_values.append(cases["after"].WHAT)
+        if not args.json:
+            show_failures(cases, has_values)
     if args.json:
-        before = design.failures_before.as_json(has_values, "_before")
+        before = design.failures_before.as_json(with_values, "_before")
         before |= {f"{key}_before": getattr(design.unchanged, key) for key in _COMPARED}
         after = {key: getattr(design, key) for key in _COMPARED}
-        console.print_json(design.as_json() | after | design.failures.as_json(has_values) | before)
-    else:
-        show_failures(cases, has_values)
+        console.print_json(design.as_json() | after | design.failures.as_json(with_values) | before)
+        if design.failures.leaders is not None and design.failures.leaders.are_known:  # a table would have told it
+            options.tell(args, design.failures.leaders.warning)
+
+
+def _failures(design: jd.Design) -> Iterator[tuple[dict[str, Failures], bool]]:
+    """Each kind by its columns, and whether the design was made against it. The start may have no leaders."""
+    criterion = design.criterion
+    are_objectives = (criterion.over_failures, False, criterion.over_leaders)
+    for before, after, is_objective in zip(design.failures_before, design.failures, are_objectives, strict=True):
+        if after is not None:
+            yield ({"after": after} if before is None else {"before": before, "after": after}), is_objective
 
 
 def _show_design(design: jd.Design, times: Times, has_k: bool) -> None:
@@ -123,7 +147,7 @@ def _show_design(design: jd.Design, times: Times, has_k: bool) -> None:
 
 def _measures(design: jd.Design) -> list[Row]:
     """The objective, and beside it the intact network's ρ_ss and what that means for a node."""
-    before = variance(design.before)
+    before = _objective(design, design.before)
     after = variance(design.after, design.standard_error)
     rho_before = design.rho_ss_before
     intact = (variance(rho_before), variance(design.rho_ss))
@@ -131,6 +155,10 @@ def _measures(design: jd.Design) -> list[Row]:
     span = f"the worst at losses from {percent(design.least_loss)} to {loss}" if design.criterion.spans_losses else ""
     remark = "; ".join(filter(None, (_effect(design), span)))
     rows: list[Row] = [(_OBJECTIVES[design.objective], before, after, remark)]
+    if design.worst_ignoring_bridges is not None:
+        price = percent(design.after / design.worst_ignoring_bridges - 1)
+        about = f"with --ignore-bridges; putting bridges first makes it {price} higher"
+        rows.append(("ignoring bridges", "", design.worst_ignoring_bridges, about))
     if not design.criterion.is_total:
         at_loss = f", at {loss}" if design.criterion.spans_losses else ""
         rows.append(("rho_ss", *intact, f"the total, with no failure{at_loss}"))
@@ -149,6 +177,11 @@ def _measures(design: jd.Design) -> list[Row]:
         rms = [variance(math.sqrt(rho / model.subspace.node_count), digits=4) for rho, model in errors]
         rows.append(("RMS error", *rms, "of a node" if _changes_the_output(design) else wording.about_rms(end)))
     return rows
+
+
+def _objective(design: jd.Design, value: float, digits: int = 6) -> str:
+    """A leader's loss may leave a network that is not unstable, but follows nobody."""
+    return "unbounded" if design.criterion.over_leaders and value == math.inf else variance(value, digits=digits)
 
 
 def _robustness(design: jd.Design, times: Times) -> list[Row]:
@@ -262,7 +295,7 @@ def _show_steps(design: jd.Design) -> int:
         if design.prices is not None:
             row.append(design.prices[place - 1] if change.after else "")
         ends_a_move = not left_over and place % per_move == 0
-        row.append(variance(design.history[place // per_move], digits=4) if ends_a_move else "")
+        row.append(_objective(design, design.history[place // per_move], digits=4) if ends_a_move else "")
         rows.append(row)
     price = [] if design.prices is None else ["price"]
     what = ("leader", "gain") if design.verb == "pin" else ("", "source", "target", "weight")
@@ -303,7 +336,8 @@ def _asked(headroom: float) -> str:
 
 def _effect(design: jd.Design) -> str:
     if design.before == math.inf:
-        return "now stable" if design.after < math.inf else ""
+        mended = "now finite" if design.rho_ss_before < math.inf and design.criterion.over_leaders else "now stable"
+        return mended if design.after < math.inf else ""
     if _changes_the_output(design):
         return "different outputs: from the average, then from the reference"
     change = design.after / design.before - 1

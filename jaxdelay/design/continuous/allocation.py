@@ -265,7 +265,10 @@ class Allocation:
         model = self.problem.model
         if not self.objective.traits.has_modes:
             return self.budget
-        return self.budget.within_stability(self.links.ends, model.subspace, model.clock.ceiling(self.problem.tau))
+        ceiling = model.clock.ceiling(self.problem.tau)
+        return self.budget.within_stability(
+            self.links.ends, model.subspace, ceiling, self.problem.criterion.over_leaders
+        )
 
     def _within_headroom(self, weights: Floats) -> Floats:
         """Drawn toward the lower bounds until the headroom is met, which the load's convexity makes sure of."""

@@ -83,7 +83,7 @@ def _further_starts(
     elif effort.perturbations and choice.candidates.budget is not None:
         # With no relaxation to round, other trade-offs between gain and price give the further starts.
         yield from (by_gain(rest, k, power, exactly).links for power in (0, 0.5, 1))
-    if choice.problem.criterion.over_failures and not (choice.candidates.removes or choice.problem.network.directed):
+    if choice.problem.criterion.counts_bridges and not (choice.candidates.removes or choice.problem.network.directed):
         yield across_bridges(rest, k)
 
 
@@ -112,7 +112,7 @@ def _by_rank(choice: Choice, shares: Floats, k: int, effort: Effort) -> float:
 
 def _bound_without_shares(choice: Choice, outcome: Outcome, moves: Moves) -> float:
     """For a search that had no relaxation of its own: that of ρ_ss itself, or the bound with latencies."""
-    plain = choice.of_rho()
+    plain = choice.of_rho(outcome)
     scorer = plain.searcher.scorer
     most = choice.links_in_bound(choice.request.k)
     chosen = moves.links.take(slice(most))

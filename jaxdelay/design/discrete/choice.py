@@ -15,6 +15,7 @@ from jaxdelay.design.result import Design
 from jaxdelay.errors import COUNT_LIMIT, InputError, check_count
 from jaxdelay.evaluate.choice import evaluator_of
 from jaxdelay.evaluate.dense.evaluator import Dense
+from jaxdelay.evaluate.failures import LeaderFailures
 from jaxdelay.evaluate.resolvents import ByResolvents
 from jaxdelay.model.branches import NO_BRANCHES, Branches
 from jaxdelay.model.criterion import TOTAL, Criterion
@@ -124,7 +125,8 @@ class Choice:
         scorer = scorer_for(ends, problem.criterion)
         if request.measure == "surrogate" and not scorer.has_surrogate:
             problem.notes.append("this model has no surrogate, so the search scored by exact ρ_ss")
-        return cls(problem, scored, Searcher(scorer, problem.report, 1 - loss), request, overstated)
+        searcher = Searcher(scorer, problem.report, 1 - loss, needs_no_cuts=problem.criterion.over_leaders)
+        return cls(problem, scored, searcher, request, overstated)
 
     @property
     def candidates(self) -> Candidates:
@@ -137,12 +139,19 @@ class Choice:
         lacks_leader = self.candidates.gain is not None and self.problem.model.subspace.drifts
         return self.problem.accepts(self.problem.start) and not lacks_leader
 
-    def of_rho(self) -> "Choice":
-        """The choice by ρ_ss itself, whose bounds hold for a worst case too."""
+    def of_rho(self, found: Outcome) -> "Choice":
+        """The choice by ρ_ss in one of the cases, whose bounds hold for the worst case too.
+
+        That is the network with no failure, or else without the leader that the design `found` misses most.
+        """
         if self.problem.criterion == TOTAL:
             return self
-        scorer = scorer_of(self.scored.evaluator, self.searcher.scorer.task)
-        return replace(self, searcher=replace(self.searcher, scorer=scorer))
+        scored = self.scored
+        task = self.searcher.scorer.task
+        if self.problem.criterion.over_leaders:
+            scored = _without_worst_leader(scored, found)
+            task = _scored(scored, replace(task, candidates=task.candidates.for_fixed_leaders(scored.model))).task
+        return replace(self, scored=scored, searcher=replace(self.searcher, scorer=scorer_of(scored.evaluator, task)))
 
     def outcome(self, links: Branches) -> Outcome:
         """The network with these changes, judged afresh."""
@@ -256,3 +265,17 @@ def _at_both_ends(problem: Problem, scored: Problem, task: SearchTask) -> tuple[
         ends.append(_scored(mean, task)._replace(factor=excess * (1 - problem.model.packet_loss) / (1 - loss)))
         excesses.append(excess)
     return ends, max(excesses)
+
+
+def _without_worst_leader(problem: Problem, found: Outcome) -> Problem:
+    """It needs no headroom then. The problem stays as it is if its own network does not survive that loss."""
+    failures = LeaderFailures(found.model, found.problem.tau, known=found.found.own_rho)
+    if failures.worst_case is None:
+        return problem
+    model = replace(problem.model, system=problem.model.system.without_leader(failures.nodes[failures.worst_case]))
+    if model.unled_nodes().any():
+        return problem
+    case = replace(problem, model=model, evaluator=evaluator_of(model, problem.purpose), criterion=TOTAL)
+    case = case.with_room(0.0, 0.0)
+    start = case.assess(model)
+    return replace(case, start=start) if start.rho < math.inf else problem

@@ -194,6 +194,7 @@ def new_links(
         latency_of=latency_lookup(network, latency, given),
         budget=budget,
         ports=None if max_degree is None else _free_ports(network, check_count("max_degree", max_degree, 1)),
+        leaders_may_fail=problem.criterion.over_leaders,
     )
     near = None if within is None else nearby(network, within)
     default = network.median_weight if cap is None else cap

@@ -233,7 +233,8 @@ def with_bound(design: Design, bound: float) -> Design:
         rounding += _STANDARD_ERRORS * design.standard_error / design.after
 
     def holds(claim: float) -> bool:
-        return math.isfinite(claim) and is_credible(claim, design.after, rounding)
+        # Exhaustive search may prove that some failure destabilises every design.
+        return claim == design.after or (math.isfinite(claim) and is_credible(claim, design.after, rounding))
 
     refuted = [claim for claim in (bound, design.hard_limit) if not holds(claim)]
     if not refuted:

@@ -18,7 +18,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.evaluate.choice import Purpose, evaluator_of
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.evaluator import Assessment, Evaluator, has_spare, resolved
-from jaxdelay.evaluate.failures import Failures
+from jaxdelay.evaluate.failures import LeaderFailures, LinkFailures
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.criterion import INFEASIBLE, TOTAL, Criterion, Rank
 from jaxdelay.model.headroom import ROUNDING, Headroom
@@ -44,7 +44,7 @@ class Standing(NamedTuple):
     """An `Assessment`, with what the criterion and the headroom ask beside ρ_ss.
 
     Attributes:
-        worst, bridge_count: if the criterion is a worst case, and if that counts failures.
+        worst, bridge_count: if the criterion is a worst case, and if that counts bridges.
         stretch: found only where the headroom is on the latencies too.
         lacks_spare: whether it is short of the half period that a headroom keeps to spare.
         rho_at_most_loss: where the other fields are the worst over a range of losses, ρ_ss at the model's own.
@@ -75,8 +75,11 @@ class Standing(NamedTuple):
         if criterion.over_nodes:
             standing = standing._replace(worst=float(np.max(evaluator.node_variance(tau))))
         if criterion.over_failures:
-            failures = Failures(model, found.tau, known=found.rho)
-            standing = standing._replace(worst=failures.worst, bridge_count=int(failures.is_bridge.sum()))
+            failures = LinkFailures(model, found.tau, known=found.rho)
+            bridge_count = int(failures.cuts.sum()) * criterion.counts_bridges
+            standing = standing._replace(worst=failures.worst, bridge_count=bridge_count)
+        if criterion.over_leaders and model.gains.any():
+            standing = standing._replace(worst=LeaderFailures(model, found.tau, known=found.rho).worst)
         if criterion.least_loss is None:
             return standing
         return standing._or_worse(model.at_loss(criterion.least_loss), criterion, headroom)
@@ -162,9 +165,23 @@ def design_verb(verb: Callable[_Arguments, Design]) -> Callable[_Arguments, Desi
         seconds = math.inf if limit is None or limit == math.inf else parse_time_limit(limit)
         with jax.enable_x64(True), limited_to(seconds) as deadline:
             design = verb(*args, **keywords)
+        _check_survival(design)
         return replace(design, status=Status.TIME_LIMIT) if deadline.has_cut_short and design.stable else design
 
     return takes(DesignKeywords, objective="total", least_loss=0.0)(run)
+
+
+def _check_survival(design: Design) -> None:
+    """Refuse a result that was to survive the loss of a leader, and does not."""
+    failures = design.failures.leaders if design.criterion.over_leaders else None
+    if failures is None or design.after < math.inf or not design.stable:
+        return
+    fault = "it is unstable once a leader fails"
+    remedy = "lower the delay, or first lower the weights by reweight or rescale with this objective"
+    if failures.cuts.any():
+        fault = f"some nodes follow only the leader {design.network.name_of(failures.cut_labels[0])}"
+        remedy = "each part of the network needs two leaders, so allow more leaders, or more links between the parts"
+    raise InputError(f"{design.verb} found no design that survives the loss of each leader: {fault}; {remedy}")
 
 
 Check = Callable[[Model, Criterion], None]
@@ -199,6 +216,8 @@ class Problem:
         *,
         purpose: Purpose = Purpose.VALUES,
         adds_latency: bool = False,
+        adds_leaders: bool = False,
+        ignore_bridges: bool = False,
         check: Check = lambda *_: None,
     ) -> "Problem":
         """Check what all verbs take, and measure the network. A problem that is posed already is only renamed.
@@ -217,7 +236,9 @@ class Problem:
         objective = of_the_model.pop("objective", "total")
         least_loss = parse_least_loss(of_the_model.pop("least_loss", 0.0))
         model, delay = model_at_delay(net, tau, **of_the_model)
-        criterion = Criterion.of(model, objective, least_loss)
+        criterion = Criterion.of(model, objective, least_loss, ignore_bridges)
+        if not adds_leaders:
+            criterion.check_leaders(np.count_nonzero(model.gains), "name more (--leaders), or let pin choose them")
         if adds_latency and model.network.latency is None:
             model = model.on(replace(model.network, latency=np.zeros(model.network.m)))
         if not model.noise_power > 0 and (model.is_convex or _has_no_signal(model)):
@@ -226,7 +247,7 @@ class Problem:
 
         report("measuring the network", 0, 1)
         evaluator = evaluator_of(model, purpose, criterion)
-        is_unled = _is_unled(model)
+        is_unled = model.lacks_leaders
         if is_unled:
             margin = margin_in_parts(model)
             start = Assessment(resolved(model.on_tick(delay), margin), margin, math.inf)
@@ -289,7 +310,7 @@ class Problem:
 
     def assess(self, model: Model) -> Standing:
         """Measure the same model with other branches afresh."""
-        if _is_unled(model):
+        if model.lacks_leaders:
             return Standing(self.tau, self.start.margin, math.inf)
         evaluator = self.evaluator.sharing_plan(model.system) if model.output is self.evaluator.output else None
         evaluator = evaluator or evaluator_of(model, self.purpose, self.criterion)
@@ -338,10 +359,6 @@ class Problem:
         return InputError(
             f"the network has {percent(share)} of room {shortfall}, and {why}; try {remedies}, or ask for less"
         )
-
-
-def _is_unled(model: Model) -> bool:
-    return model.network.allow_parts and not model.subspace.drifts and bool(model.unled_nodes().any())
 
 
 def _has_no_signal(model: Model) -> bool:

@@ -11,14 +11,16 @@ from jaxtyping import Array, Bool
 
 from jaxdelay.compute.arrays import Columns, Edges, Flag, PerLink, PerNode, Scalar, Square, eps_of, is_traced, matmul
 from jaxdelay.compute.backend import LARGE, eager_or_compiled, on_host, quick_jit, stop_gradient, xp
+from jaxdelay.compute.differentiation import with_derivatives
 from jaxdelay.compute.linalg import inverse_cholesky
-from jaxdelay.compute.loops import mapped
+from jaxdelay.compute.loops import mapped, only_if
 from jaxdelay.compute.pytrees import pytree
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.dense import quick
 from jaxdelay.evaluate.dense.covariance import steady_covariance
 from jaxdelay.evaluate.dense.derivatives import eigenvalue, resolvent_in_modes, spectral_sum
-from jaxdelay.evaluate.dense.matrices import forms_of, laplacian_of, resolvent, unweighted, weight_on
+from jaxdelay.evaluate.dense.lost_nodes import by_updates
+from jaxdelay.evaluate.dense.matrices import forms_of, laplacian_of, resolvent, unweighted, weight_on, with_degrees
 from jaxdelay.evaluate.dense.spectrum import Decomposed, Spectrum, decompose, spectrum_of
 from jaxdelay.evaluate.evaluator import (
     Answer,
@@ -201,6 +203,32 @@ class Dense(ByResolvents):
     @stackwise()
     def gain(self, tau: Scalar, changes: Branches) -> PerBranch:
         return ByResolvents.gain(self, tau, changes) if TRACES.takes(self.parts) else Evaluator.gain(self, tau, changes)
+
+    @eager_or_compiled
+    @stackwise()
+    def after_node_failures(self, tau: Scalar) -> PerNode:
+        """By updates where they are sure. The derivatives are those of a value to each node."""
+        fixed, delay = stop_gradient((self.seeing(None, self.noise), tau))
+        found = fixed.decomposed(delay, values_suffice=True)
+
+        def unless_sure(node: Array, updated: Scalar, is_sure: Flag) -> Scalar:
+            anew = only_if(~is_sure & found.is_finite, lambda: fixed.without_node(node).value(delay), updated)
+            return xp.where(is_sure, updated, anew)
+
+        updates = by_updates(fixed.system, fixed.of_links(), found)
+        values = found.or_else(
+            mapped(unless_sure, xp.arange(self.n, dtype="int32"), *updates, stage="failing each node")
+        )
+        return with_derivatives(values, lambda inputs, _: Evaluator.after_node_failures(*inputs), (self, tau))
+
+    def without_node(self, node: Array) -> Self:
+        without = super().without_node(node)
+        if self.laplacian is None:
+            return without
+        order = self.system.order_without(node)
+        stays = xp.arange(self.n, dtype="int32") != node
+        is_kept = stays[:, None] & stays[None, :] & ~xp.eye(self.n, dtype=bool)
+        return replace(without, laplacian=with_degrees(xp.where(is_kept, -self.laplacian, 0)[order][:, order]))
 
     def cuts(self, changes: Branches) -> Bool[Array, " changes"]:
         def resistances() -> PerBranch:

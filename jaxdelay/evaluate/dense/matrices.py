@@ -21,7 +21,7 @@ from jaxdelay.compute.arrays import (
     one_to_a_link,
 )
 from jaxdelay.compute.backend import materialised, on_host, xp
-from jaxdelay.compute.linalg import inverse_cholesky
+from jaxdelay.compute.linalg import inverse_and_log_det, inverse_cholesky
 from jaxdelay.errors import check_count
 from jaxdelay.evaluate.evaluator import PerBranch
 from jaxdelay.model.branches import REFERENCE, across
@@ -91,14 +91,14 @@ def resolvent(L: Square, term: Term, subspace: Subspace) -> Square:
         return _inverted_in_place(shifted, term.offset, subspace).astype(L.dtype, copy=False)
     moving = jnp.asarray(subspace.moving)
     if subspace.drifts:
-        shifted += jnp.where(term.offset == 0, _drift_term(L, subspace), 0)
+        shifted += jnp.where(term.offset == 0, drift_term(L, subspace), 0)
     diagonal = jnp.eye(len(L), dtype=bool)
     shifted += jnp.where(diagonal, term.offset, 0)
     factor = inverse_cholesky(jnp.where(moving[:, None] & moving[None, :], shifted, diagonal.astype(L.dtype)))
     return _gram(jnp.where(moving[None, :], factor, 0))
 
 
-def _drift_term(L: Any, subspace: Subspace) -> Any:
+def drift_term(L: Any, subspace: Subspace) -> Any:
     """The constant that makes L definite. It is scaled like L, so that no result depends on the unit of time."""
     return L.diagonal().sum() / subspace.node_count.astype(L.dtype) ** 2
 
@@ -113,14 +113,23 @@ def forms_of(inverse: Square, gram: Square | None, ends: Edges) -> tuple[PerBran
     return across(inverse, ends), across(sandwich(inverse, gram), ends)
 
 
-# On the host these three go through SciPy's BLAS alone. NumPy has its own, whose threads would fight with it.
+# On the host these go through SciPy's BLAS alone. NumPy has its own, whose threads would fight with it.
+
+
+def small_inverses(matrices: Any) -> Any:
+    """Of a stack of any square matrices. A singular one gives NaN."""
+    if not on_host():
+        return inverse_and_log_det(matrices)[0]
+    identity = np.eye(matrices.shape[-1])
+    solved = (_LAPACK.dgesv(matrix, identity) for matrix in matrices)
+    return np.array([np.nan * identity if failed else inverse for *_, inverse, failed in solved], matrices.dtype)
 
 
 def _inverted_in_place(matrix: Any, offset: float, subspace: Subspace) -> Any:
     moving = np.asarray(subspace.moving)
     all_move = moving.all()
     if subspace.drifts and offset == 0:
-        matrix += _drift_term(matrix, subspace)
+        matrix += drift_term(matrix, subspace)
     if not all_move:
         matrix *= np.outer(moving, moving)
     matrix.flat[:: len(matrix) + 1] += offset if all_move else np.where(moving, offset, 1)

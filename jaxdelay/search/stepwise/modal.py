@@ -62,6 +62,10 @@ class ModalTrials(Trials):
         return not self.candidates.removes and self.candidates.gain != math.inf
 
     @property
+    def has_closed_forms(self) -> bool:
+        return True
+
+    @property
     def work_of_a_value(self) -> float:
         n = self.evaluator.n
         return (5e-4 + 2e-7 * n**2 + 5e-10 * n**3) * SECOND
@@ -122,6 +126,12 @@ class ModalTrials(Trials):
         return Tracked.of(self.task, None)
 
     @cached_property
+    def _gram(self) -> Floats | None:
+        """With leaders, L_o covers every node, since any may come to move. At the reference it meets only zeros."""
+        model = self.task.model
+        return model.gram if model.subspace.drifts else model.with_leaders(np.zeros(model.network.n)).gram
+
+    @cached_property
     def _factors(self) -> Floats:
         return np.array([term.factor for term in self._tracked.terms()])
 
@@ -165,8 +175,7 @@ class ModalTrials(Trials):
 
     def _invert(self, changes: Branches) -> _Inverses:
         n = self.evaluator.n
-        # A model with leaders has an L_o that is not centred. Its entries at new ones meet only zeros.
-        matrices = Matrices.of(Dense(self.system_with(changes)), self.task.model.gram)
+        matrices = Matrices.of(Dense(self.system_with(changes)), self._gram)
         with numpy_standing_in():
             inverses = invert(matrices, self._tracked)
         shape = (len(self._factors), n + 1, n + 1)

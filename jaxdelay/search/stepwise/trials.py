@@ -83,6 +83,21 @@ class Trials:
         return False
 
     @property
+    def has_closed_forms(self) -> bool:
+        """Whether its updates are exact to rounding, and take no pass over a model of their own."""
+        return False
+
+    @property
+    def resolution(self) -> float:
+        """The share within which its values count as equal."""
+        return 1e-9 if self.has_closed_forms else 1e-7
+
+    @property
+    def trace_share(self) -> float:
+        """The least share of a usual weight that it can tell from none, with digits to spare."""
+        return 1e-7 if self.has_closed_forms else _FAINT
+
+    @property
     def work_of_a_value(self) -> float:
         """Going by an integral over dense inverses, or by eliminations where it scores leaders on a network's modes."""
         network = self.candidates.network
@@ -114,10 +129,20 @@ class Trials:
         return self.rank(changes).value
 
     def system_with(self, changes: Branches) -> Any:
-        """A `System`, since a `Network` would refuse changes that cut it."""
-        if self.task.model.system.latency is not None and changes.latency is None:
+        """A `System`, since a `Network` would refuse changes that cut it.
+
+        A feed whose weight is not positive stands for a leader that has failed, and keeps only minus that gain.
+        """
+        system = self.task.model.system
+        has_failed = changes.is_feed & (changes.weights <= 0)
+        if has_failed.any():
+            gains = self.task.model.gains.copy()
+            gains[changes.ends[has_failed, 1]] = abs(changes.weights[has_failed])
+            system = system.changed(leaders=gains)
+            changes = changes.take(~has_failed)
+        if system.latency is not None and changes.latency is None:
             changes = self.candidates.describe(changes.ends, changes.weights)
-        return system_after(self.task.model.system, self.candidates.at_true_gains(changes))
+        return system_after(system, self.candidates.at_true_gains(changes))
 
     def unled_parts(self, changes: Branches) -> int:
         """Where the candidates are feeds: how many parts of the network still need a leader."""

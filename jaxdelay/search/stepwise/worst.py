@@ -1,40 +1,41 @@
-"""Trials of a worst case: among the failures, the nodes' variances, or the two ends of a range of losses."""
+"""Trials of the worst of a set of cases.
+
+Every candidate in every case would be too many. So the candidates are scored on the few worst cases, which flatters
+them, and the best is confirmed on all. Its worst case is then counted for its rivals, until the best is one confirmed.
+"""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from jaxdelay.compute.arrays import Floats, Indices, Mask
+from jaxdelay.compute.arrays import Floats, Indices
 from jaxdelay.model.branches import Branches
-from jaxdelay.model.criterion import INFEASIBLE, Criterion, Rank
-from jaxdelay.model.model import bridges_of, standing
+from jaxdelay.model.criterion import INFEASIBLE, Rank
 from jaxdelay.network.merging import rows_among
-from jaxdelay.search.connectivity import mended_by
+from jaxdelay.search.connectivity import CutOff
+from jaxdelay.search.stepwise.cases import Cases, Listing
 from jaxdelay.search.stepwise.trials import Key, Trials, key_of
 
-_FEWEST_CASES = 2
-
-
-class _Cases(NamedTuple):
-    """The ends of each branch that can fail, or each node twice; the value in that case; and which are bridges."""
-
-    ends: Indices
-    values: Floats
-    is_bridge: Mask
+_HAIR = 1e-12
 
 
 @dataclass(kw_only=True)
 class WorstTrials(Trials):
-    """Ranks by the bridges and the worst case of a `criterion`, given the trials of the `intact` network's ρ_ss."""
+    """Ranks by the number of its `cases` that are cuts, if it `counts_cuts`, and by the worst of the others."""
 
-    intact: Trials
-    criterion: Criterion
-    _worst_ends: dict[Key, Indices] = field(default_factory=dict, init=False)
+    cases: Cases
+    counts_cuts: bool = True
+    worst_names: dict[Key, Indices] = field(default_factory=dict, init=False)
+    """Of the worst case of each network that was judged."""
 
     is_hopeful = True
+
+    @property
+    def intact(self) -> Trials:
+        """Those of ρ_ss with no failure."""
+        return self.cases.trials
 
     @property
     def scores_undoing(self) -> bool:
@@ -55,119 +56,132 @@ class WorstTrials(Trials):
         return self.rank(changes).unled < math.inf and self.intact.is_feasible(changes)
 
     def ranks_after(self, changes: Branches, further: Branches, value: float) -> Rank:
-        """Exact for the best link. The others may seem better than they are, since only some cases are counted.
-
-        The best is judged whole, and its worst case is then counted for all, until the best is one that was judged.
-        """
-        count = further.size
-        self.work += self.work_to_score(count)
-        cases = self._cases(changes)
-        intact = self.intact.value(changes) - self.intact.gains(changes, further)
-        is_mended = np.zeros((0, count), bool)
-        if cases.is_bridge.any():
-            is_mended = mended_by(further, self.system_with(changes), cases.is_bridge)
-        bridge_counts = len(is_mended) - is_mended.sum(axis=0)
-
-        def worst_among(rows: Indices) -> Floats:
-            if not self.criterion.over_failures:
-                return self.intact.variances_with(changes, rows, further).max(axis=0)
-            # A bridge counts once it is mended, and a link that is removed cannot fail.
-            counts = (cases.ends[rows, None] != further.ends).any(axis=2)
-            of_bridges = cases.is_bridge[rows]
-            counts[of_bridges] &= is_mended[np.cumsum(cases.is_bridge)[rows[of_bridges]] - 1]
-            return np.max(self.intact.failures_with(changes, rows, further), axis=0, where=counts, initial=0)
-
-        order = np.argsort(np.where(cases.is_bridge, np.inf, -cases.values), kind="stable")
-        counted = order[: max(_FEWEST_CASES, self.intact.cases_at_once(count))]
-        worst = worst_among(counted) if len(counted) else np.zeros(count)
-        if self.criterion.over_failures:
-            worst = np.maximum(worst, intact)
-        judged: dict[int, Rank] = {}
-        while True:
-            ranks = np.where(intact < np.inf, [np.zeros(count), bridge_counts, worst], np.inf)
-            for row, rank in judged.items():
-                ranks[:, row] = rank
-            best = Rank(*ranks).argmin()
-            if ranks[0, best] == np.inf or best in judged:
-                return Rank(*ranks)
-            trial = changes.then(further.take(slice(best, best + 1)))
-            judged[best] = self.rank(trial)
-            missed = rows_among(self._worst_ends.get(key_of(trial), cases.ends[:0]), cases.ends)
-            missed = np.setdiff1d(missed[missed >= 0], counted)
-            if len(missed):
-                counted = np.append(counted, missed)
-                worst = np.maximum(worst, worst_among(missed))
+        """Exact for the best link. The others may seem better than they are."""
+        self.work += self.work_to_score(further.size)
+        return _Contest(self, changes, further).decided()
 
     def _judge(self, changes: Branches) -> Rank:
         intact = self.intact.value(changes)
         if intact == math.inf:
             return INFEASIBLE
-        cases = self._cases(changes)
-        values = np.where(cases.is_bridge, 0, cases.values)
-        self._worst_ends[key_of(changes)] = cases.ends[np.argsort(values)[-1:]]
-        worst = values.max(initial=intact if self.criterion.over_failures else 0)
-        return Rank(0, int(cases.is_bridge.sum()), float(worst))
-
-    def _cases(self, changes: Branches) -> _Cases:
-        if self.criterion.over_nodes:
-            nodes = np.arange(self.candidates.network.n)
-            return _Cases(np.c_[nodes, nodes], self.intact.variances(changes), np.zeros(len(nodes), bool))
-        system = self.system_with(changes)
-        return _Cases(standing(system).ends, self.intact.after_failures(changes), bridges_of(system))
+        names, cuts = self.cases.listing(changes)
+        values = np.where(cuts, 0, self.cases.values(changes))
+        self.worst_names[key_of(changes)] = names[np.argsort(values)[-1:]]
+        worst = values.max(initial=intact if self.cases.COUNTS_INTACT else 0)
+        return Rank(0, int(cuts.sum()) * self.counts_cuts, float(worst))
 
 
-@dataclass(kw_only=True)
-class LossTrials(Trials):
-    """Each of its answers is the greatest among those of its `ends`, each times its factor.
+class _Contest:
+    """Among the `further` branches, each on top of the same feasible changes. No rank that it holds is too high.
 
     Attributes:
-        ends: the trials of the mean network at each end of the range.
-        factors: from each one's values to ρ_ss at its loss, as far as the network as given tells.
+        cuts: how many each leaves; +inf for one that is not allowed.
+        own, others: each one's value if it fails itself, and its worst among the other cases counted so far.
     """
 
-    ends: tuple[Trials, ...]
-    factors: tuple[float, ...]
+    def __init__(self, trials: WorstTrials, changes: Branches, further: Branches) -> None:
+        self.trials = trials
+        self.cases = trials.cases
+        self.changes = changes
+        self.further = further
+        self.listing: Listing = self.cases.listing(changes)
+        intact = trials.intact.value(changes) - trials.intact.gains(changes, further)
+        self.cuts = np.where(intact < np.inf, 0, np.inf)
+        if trials.counts_cuts and self.listing.cuts.any():
+            self.cuts += self.listing.cuts.sum() - self._cut_off.counts_mended(further)
+        self.own = self.cases.own_failures(changes, further)
 
-    @property
-    def cannot_mend(self) -> bool:
-        return self.ends[0].cannot_mend
+        rows = self.cases.first_rows(changes, self.listing.cuts, further.size)
+        self.others = np.maximum(self._worst_among(rows, further), intact if self.cases.COUNTS_INTACT else 0)
+        self.confirms_first = self.cases.are_all_quick and len(rows) < len(self.listing.names)
+        self.is_confirmed = np.zeros(further.size, bool)
+        self.is_judged = np.zeros(further.size, bool)
 
-    @property
-    def work_of_a_value(self) -> float:
-        return sum(end.work_of_a_value for end in self.ends)
+    def decided(self) -> Rank:
+        """The ranks, once the best has been judged whole."""
+        rivals = np.flatnonzero(self.cuts < np.inf)
+        while len(rivals):
+            tied = self._tied_for_best(rivals)
+            if self.is_judged[tied].any():
+                return self._with_winner(tied[self.is_judged[tied].argmax()])
+            # Many are alike if their own failure is the worst. The other cases then tell which is the better step.
+            best = int(tied[self.others[tied].argmin()])
+            hoped_for = self.others[best]
+            missed = self._confirm(best) if self.confirms_first and not self.is_confirmed[best] else self._judge(best)
+            rivals = self._may_beat(best, rivals)
+            unsure = rivals[~self.is_confirmed[rivals]]
+            if self.others[best] > hoped_for and len(unsure):
+                in_that_case = self._worst_among(missed, self.further.take(unsure))
+                self.others[unsure] = np.maximum(self.others[unsure], in_that_case)
+        return self._ranks()
 
-    def work_to_score(self, links: int) -> float:
-        return sum(end.work_to_score(links) for end in self.ends)
+    @cached_property
+    def _cut_off(self) -> CutOff:
+        after_cuts = (self.cases.after(self.changes, row) for row in np.flatnonzero(self.listing.cuts).tolist())
+        return CutOff.of(self.trials.system_with(self.changes), after_cuts)
 
-    def cases_at_once(self, links: int) -> int:
-        return self.ends[0].cases_at_once(links)
+    def _worst_among(self, rows: Indices, further: Branches) -> Floats:
+        """A cut counts once it is mended."""
+        if not len(rows):
+            return np.zeros(further.size)
+        counts = np.ones((len(rows), further.size), bool)
+        is_cut = self.listing.cuts[rows]
+        if is_cut.any():
+            places = np.cumsum(self.listing.cuts)[rows[is_cut]] - 1
+            # An arc may not mend what it seems to, and only the count of cuts would make up for that.
+            is_sure = self.trials.counts_cuts or not self.trials.candidates.network.directed
+            counts[is_cut] = self._cut_off.mended(places, further) & is_sure
+        return np.max(self.cases.values_with(self.changes, rows, further), axis=0, where=counts, initial=0)
 
-    def is_feasible(self, changes: Branches) -> bool:
-        return all(end.is_feasible(changes) for end in self.ends)
+    def _trial(self, row: int) -> Branches:
+        return self.changes.then(self.further.take(slice(row, row + 1)))
 
-    def gains(self, changes: Branches, further: Branches) -> Floats:
-        self.work += self.work_to_score(further.size)
-        return self.value(changes) - self._worst(lambda end: end.value(changes) - end.gains(changes, further))
+    def _confirm(self, row: int) -> Indices:
+        """On all the cases, by updates. Returns the row of the worst."""
+        self.is_confirmed[row] = True
+        names, cuts = self.cases.listing(self._trial(row))
+        self.cuts[row] = cuts.sum() * self.trials.counts_cuts
+        rows = rows_among(names[~cuts], self.listing.names)
+        rows = rows[rows >= 0]
+        one = self.further.take(slice(row, row + 1))
+        values = self.cases.values_with(self.changes, rows, one)[:, 0]
+        intact = self.trials.intact.value(self.changes) - self.trials.intact.gains(self.changes, one)[0]
+        self.others[row] = values.max(initial=intact if self.cases.COUNTS_INTACT else 0)
+        return rows[np.argsort(values)[-1:]]
 
-    def slopes(self, changes: Branches, links: Branches) -> Floats:
-        worse = int(np.argmax(np.multiply(self.factors, [end.value(changes) for end in self.ends])))
-        return self.factors[worse] * self.ends[worse].slopes(changes, links)
+    def _judge(self, row: int) -> Indices:
+        """Afresh. Returns the row of the worst case, unless that is a new one."""
+        self.is_confirmed[row] = self.is_judged[row] = True
+        trial = self._trial(row)
+        _, self.cuts[row], self.others[row] = self.trials.rank(trial)
+        self.own[row] = 0
+        rows = rows_among(self.trials.worst_names.get(key_of(trial), self.listing.names[:0]), self.listing.names)
+        return rows[rows >= 0]
 
-    def after_failures(self, changes: Branches) -> Floats:
-        return self._worst(lambda end: end.after_failures(changes))
+    def _values(self, rows: Indices | int | slice) -> Floats:
+        return np.maximum(self.own[rows], self.others[rows])
 
-    def failures_with(self, changes: Branches, branches: Indices, further: Branches) -> Floats:
-        return self._worst(lambda end: end.failures_with(changes, branches, further))
+    def _tied_for_best(self, rivals: Indices) -> Indices:
+        rivals = rivals[self.cuts[rivals] == self.cuts[rivals].min()]
+        values = self._values(rivals)
+        return rivals[values <= values.min() * (1 + self.trials.intact.resolution)]
 
-    def variances(self, changes: Branches) -> Floats:
-        return self._worst(lambda end: end.variances(changes))
+    def _may_beat(self, best: int, rivals: Indices) -> Indices:
+        """Those that are not known to be worse than this one, whose rank is exact."""
+        cuts = self.cuts[rivals]
+        is_close = self.others[rivals] <= self.others[best] * (1 + self.trials.intact.resolution)
+        is_close |= self.own[rivals] < self.own[best]
+        return rivals[(cuts < self.cuts[best]) | ((cuts == self.cuts[best]) & is_close & (cuts < np.inf))]
 
-    def variances_with(self, changes: Branches, nodes: Indices, further: Branches) -> Floats:
-        return self._worst(lambda end: end.variances_with(changes, nodes, further))
+    def _with_winner(self, winner: int) -> Rank:
+        """Those that tie with it go a hair behind."""
+        ranks = self._ranks()
+        value = ranks.value[winner]
+        is_level = (ranks.bridges == ranks.bridges[winner]) & (ranks.value <= value * (1 + _HAIR))
+        ranks.value[is_level] = value * (1 + _HAIR)
+        ranks.value[winner] = value
+        return ranks
 
-    def _judge(self, changes: Branches) -> Rank:
-        return Rank.of(float(self._worst(lambda end: end.value(changes))))
-
-    def _worst(self, answer: Callable[[Trials], Floats | float]) -> Floats:
-        answers = [factor * answer(end) for end, factor in zip(self.ends, self.factors, strict=True)]
-        return np.array(answers).max(axis=0)
+    def _ranks(self) -> Rank:
+        is_allowed = self.cuts < np.inf
+        return Rank(np.where(is_allowed, 0, np.inf), self.cuts, np.where(is_allowed, self._values(slice(None)), np.inf))

@@ -253,13 +253,16 @@ class Output(_Observed):
     @model_validator(mode="after")
     def _says_what_it_sees(self) -> "Output":
         if not self.seen() and self.name != "average":
-            hint = suggestion(self.name, ["average"])
-            raise InputError(f'an output is "average"{hint}, or a table with observe, pairs or groups')
+            hint = suggestion(self.name, ["average", "gaps"])
+            raise InputError(f'an output is "average" or "gaps"{hint}, or a table with observe, pairs, groups or gaps')
         return self
 
     def seen(self) -> dict[str, Any]:
         """The keys that decide the output matrix."""
-        return self.model_dump(exclude={"name"}, exclude_none=True)
+        given = self.model_dump(exclude={"name"}, exclude_none=True)
+        if not given and self.name == "gaps":
+            return {"gaps": True}
+        return {key: value for key, value in given.items() if value is not False}
 
 
 def _in_shorthand(default: str) -> Any:

@@ -41,19 +41,23 @@ class Budget(NamedTuple):
         xp = jnp if is_traced(self) else np
         return xp.isfinite(self.total) | xp.isfinite(self.upper).all()
 
-    def within_stability(self, edges: Any, subspace: Subspace, ceiling: Any) -> "Budget":
+    def within_stability(
+        self, edges: Any, subspace: Subspace, ceiling: Any, leaders_may_fail: bool = False
+    ) -> "Budget":
         """Without what no network on these links could spend with λ_n below the ceiling. It would only loosen a bound.
 
         A link's weight adds to the diagonal at each end that moves. So λ_n is at least the weight times the number of
         such ends, and the trace, which is at most λ_n for each mode, is at least the sum of those.
+        If `leaders_may_fail`, each node of the reference moves in its turn.
         """
         xp = jnp if is_traced((self, edges, subspace, ceiling)) else np
         total, lower, upper, costs = map(xp.asarray, self)
         moving_ends = xp.asarray(subspace.moving)[edges].sum(axis=1).astype(costs.dtype)
-        # A link between two nodes that are the reference does nothing, so its least weight is as good as any.
-        is_idle = moving_ends == 0
+        # A link between two nodes that stay the reference does nothing, so its least weight is as good as any.
+        is_idle = (moving_ends == 0) & (not leaders_may_fail)
         heaviest = xp.where(is_idle, 0, ceiling / xp.maximum(moving_ends, 1))
-        most = subspace.mode_count.astype(costs.dtype) * xp.max(heaviest * costs) + xp.sum(lower * costs, where=is_idle)
+        modes = len(subspace.moving) if leaders_may_fail else subspace.mode_count.astype(costs.dtype)
+        most = modes * xp.max(heaviest * costs) + xp.sum(lower * costs, where=is_idle)
         return Budget(xp.minimum(total, most), lower, xp.minimum(upper, xp.maximum(lower, heaviest)), costs)
 
     def scaled(self, scale: Weights) -> "Budget":
