@@ -130,6 +130,7 @@ def _jobs() -> dict[str, Callable[[], Any]]:
 
     return {
         "analyze": lambda: jd.analyze(large, "50%").worst_failure,
+        "lost nodes": lambda: jd.analyze(large, "50%").worst_node_failure,
         "greedy": lambda: jd.grow(large, "50%", 3, method="greedy", headroom=0.2).after,
         "auto": lambda: jd.grow(jd.read_network("gnm:40,90"), "50%", 5).after,
         "exhaustive": lambda: jd.sparsify(small, "95%", 2, method="exhaustive").after,

@@ -334,6 +334,40 @@ def stack_leaders(count: int) -> Race:
     return Race("a loop over our pin", lambda: np.sum(of_all(stack)), in_a_loop)
 
 
+def lost_nodes(n: int) -> Race:
+    """The worst ρ_ss after the loss of one node, in a network that has hubs."""
+    graph = nx.barabasi_albert_graph(n, 3, seed=0)
+    L = peers.dense_laplacian(graph)
+    tau = np.pi / 4 / np.linalg.eigvalsh(L)[-1]
+    network = jd.Network.from_networkx(graph)
+
+    def ours() -> np.ndarray:
+        return np.asarray(jd.rho_after_node_failure(network, tau))
+
+    def without_the_worst() -> float:
+        rest = nx.restricted_view(graph, [int(ours().argmax())], [])
+        return peers.rho_by_eigenvalues(peers.dense_laplacian(nx.convert_node_labels_to_integers(rest)), tau)
+
+    return Race("one NumPy eigh", lambda: ours().max(), partial(np.linalg.eigh, L), 1e-8, without_the_worst)
+
+
+def worst_failure(side: int) -> Race:
+    """Two links against the worst failure, by the default method, on a lattice of nearly 1,000 nodes."""
+    network = jd.read_network(f"grid:{side},{side + 1}")
+    designs: list[jd.Design] = []
+
+    def ours() -> float:
+        designs[:] = [jd.grow(network, "50%", 2, objective="worst-failure")]
+        return designs[0].after
+
+    def without_the_worst() -> float:
+        grown = designs[0].network
+        weights = grown.weights * (np.arange(grown.m) != designs[0].failures.worst_case)
+        return peers.rho_by_eigenvalues(grown.with_links(grown.edges, weights).laplacian(), designs[0].tau)
+
+    return Race("our grow by ρ_ss", ours, lambda: jd.grow(network, "50%", 2).after, 1e-8, without_the_worst)
+
+
 def first_answer(_nodes: int) -> Race:
     """The README's command, on a network of 34 nodes, as a whole process."""
 
@@ -431,6 +465,8 @@ CASES: dict[str, tuple[Callable[[int], Race], tuple[int, ...]]] = {
     "clarabel": (partial(reweight, "CLARABEL"), (20,)),  # its memory grows like n⁴
     "pade": (pade, (20, 200)),
     "kirchhoff": (kirchhoff, (100, 1000)),
+    "lost_nodes": (lost_nodes, (1000,)),
+    "worst_failure": (worst_failure, (31,)),
     "first_answer": (first_answer, (34,)),
     "stack_gradient": (stack_gradient, (2000,)),
     "stack_greedy": (stack_greedy, (500,)),

@@ -32,12 +32,13 @@ def covariance(L, gains, tau, period=None):
     return whole
 
 
-def rank(L, gains, tau, objective="total", period=None, output=None, headroom=0.0):
+def rank(L, gains, tau, objective="total", period=None, output=None, headroom=0.0, noise=None, ignore_bridges=False):
     """The number of bridges if they count, and the objective. Both are infinite where it is not feasible."""
 
     def rho(L, gains):
         found = covariance(L, gains, tau, period)
-        return None if found is None else np.trace(found if output is None else output @ found @ output.T)
+        seen = output if noise is None else np.diag(noise)  # by duality
+        return None if found is None else np.trace(found if seen is None else seen @ found @ seen.T)
 
     if covariance(L, gains, (1 + headroom) * tau, period) is None:
         return np.inf, np.inf
@@ -46,11 +47,15 @@ def rank(L, gains, tau, objective="total", period=None, output=None, headroom=0.
     if objective == "worst-node":
         return 0, covariance(L, gains, tau, period).diagonal().max()
     cases = [rho(L, gains)]
+    if objective == "worst-leader":
+        rests = [np.where(np.arange(len(L)) == node, 0, gains) for node in np.flatnonzero(gains)]
+        cases += [rho(L, rest) if rest.any() else None for rest in rests]
+        return 0, np.inf if None in cases else max(cases)
     cases += [rho(with_link(L, i, j, L[i, j]), gains) for i, j in np.argwhere(np.triu(L, 1) < -1e-12)]
     for node in np.flatnonzero((gains > 0) & (gains < np.inf)):
         rest = np.where(np.arange(len(L)) == node, 0, gains)
         cases.append(rho(L, rest) if rest.any() else None)
-    return cases.count(None), max(case for case in cases if case is not None)
+    return 0 if ignore_bridges else cases.count(None), max(case for case in cases if case is not None)
 
 
 def gains_of(graph, leaders):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from jaxdelay.compute.arrays import as_scalar
 from jaxdelay.display import data_frame, html_table
 from jaxdelay.evaluate.choice import evaluator_of, total_room
-from jaxdelay.evaluate.failures import AllFailures
+from jaxdelay.evaluate.failures import LinkFailures, Robustness
 from jaxdelay.model.criterion import INFEASIBLE, Criterion, Rank
 from jaxdelay.model.headroom import room
 from jaxdelay.model.keywords import keywords_of
@@ -174,34 +174,39 @@ class Design:
         return self.final_model.leaders_by_label
 
     @cached_property
-    def failures(self) -> AllFailures:
+    def robustness(self) -> Robustness:
         """What each single failure does to the result. It is computed when first read."""
-        return AllFailures.of(self.final_model, self.tau, is_estimate=self.standard_error is not None)
+        return Robustness.of(self.final_model, self.tau, is_estimate=self.standard_error is not None)
 
     @cached_property
-    def failures_before(self) -> AllFailures:
+    def robustness_before(self) -> Robustness:
         """The same for `original`."""
-        return AllFailures.of(self.model, self.tau, is_estimate=self.standard_error is not None)
+        return Robustness.of(self.model, self.tau, is_estimate=self.standard_error is not None)
+
+    @property
+    def failures(self) -> LinkFailures:
+        """What the failure of each link does."""
+        return self.robustness.links
 
     @property
     def worst_failure(self) -> float:
         """The result's worst ρ_ss after the failure of one link that leaves it connected, or of none."""
-        return self.failures.links.worst
+        return self.failures.worst
 
     @property
     def bridges(self) -> list[tuple[Hashable, Hashable]]:
         """The links whose failure would cut the result."""
-        return self.failures.links.cut_labels
+        return self.failures.cut_labels
 
     @property
     def worst_node_failure(self) -> float:
         """The worst ρ_ss of all the nodes that remain, after the result loses one that is no cut node."""
-        return self.failures.nodes.worst
+        return self.robustness.nodes.worst
 
     @property
     def cut_nodes(self) -> list[Hashable]:
         """The nodes whose loss would cut the rest of the result apart, or off from every leader."""
-        return self.failures.nodes.cut_labels
+        return self.robustness.nodes.cut_labels
 
     @property
     def worst_leader_failure(self) -> float | None:
@@ -209,7 +214,7 @@ class Design:
 
         It is +inf if that is unstable, or leaves nodes with no leader.
         """
-        return None if self.failures.leaders is None else self.failures.leaders.worst
+        return None if self.robustness.leaders is None else self.robustness.leaders.worst
 
     @property
     def total_room(self) -> float:
@@ -268,7 +273,7 @@ class Design:
         columns |= {end: [network.name_of(node) for node in columns[end]] for end in ("source", "target")}
         title = f"{self.verb}: {network.name or 'network'}"
         facts = {name: getattr(self, name) for name in names}
-        leaders = self.failures.leaders
+        leaders = self.robustness.leaders
         if leaders is None or leaders.why_slow:
             return html_table(title, facts, columns, self.notes)
         notes = tuple(filter(None, (*self.notes, leaders.warning)))

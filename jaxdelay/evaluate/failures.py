@@ -281,8 +281,8 @@ class LeaderFailures(Failures):
         return values
 
 
-class AllFailures(NamedTuple):
-    """The three kinds. `leaders` is None for a network that has none."""
+class Robustness(NamedTuple):
+    """The three kinds of failure. `leaders` is None for a network that has none."""
 
     links: LinkFailures
     nodes: NodeFailures
@@ -296,7 +296,7 @@ class AllFailures(NamedTuple):
         evaluator: Evaluator | None = None,
         known: float | None = None,
         is_estimate: bool = False,
-    ) -> "AllFailures":
+    ) -> "Robustness":
         """The arguments are as in `Failures`."""
         given = (model, tau, evaluator, known, is_estimate)
         return cls(LinkFailures(*given), NodeFailures(*given), LeaderFailures(*given) if model.gains.any() else None)

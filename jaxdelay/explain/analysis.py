@@ -19,7 +19,7 @@ from jaxdelay.display import data_frame, html_table, records
 from jaxdelay.errors import InputError, PrecisionWarning, check_choice
 from jaxdelay.evaluate.choice import Purpose, total_room
 from jaxdelay.evaluate.evaluator import resolved
-from jaxdelay.evaluate.failures import AllFailures, Failures
+from jaxdelay.evaluate.failures import Failures, LinkFailures, Robustness
 from jaxdelay.evaluate.probes.evaluator import Probes
 from jaxdelay.evaluate.probes.probes import WIDTH
 from jaxdelay.explain.advice import Advice, advise, advise_unstable
@@ -84,7 +84,7 @@ class Analysis:
         sensitivity: dρ_ss/dw of each link, in the order of `network.edges`.
         advice: for "grow", "sparsify" and "reweight".
         model: all that `analyze` was given about the network.
-        failures: what each single failure does: the N-1 tests.
+        robustness: what the failure of each link, node and leader does: the N-1 tests.
         string_gain: for a chain, the most by which an agent amplifies the error ahead. Above 1, errors grow along it.
         standard_error: of `rho_ss`, where that is an estimate.
         output_variance: of each row of a chosen output. They sum to `rho_ss`.
@@ -105,7 +105,7 @@ class Analysis:
     sensitivity: Float[np.ndarray, " m"] = field(repr=False)
     advice: dict[str, Advice] = field(repr=False)
     model: Model = field(repr=False)
-    failures: AllFailures = field(repr=False)
+    robustness: Robustness = field(repr=False)
     string_gain: float | None
     standard_error: float | None
     output_variance: Float[np.ndarray, " rows"] | None = field(repr=False)
@@ -177,29 +177,34 @@ class Analysis:
             return stable_losses(self.model, self.tau)
 
     @property
+    def failures(self) -> LinkFailures:
+        """What the failure of each link does."""
+        return self.robustness.links
+
+    @property
     def worst_failure(self) -> float | None:
         """The worst ρ_ss after the failure of one link that leaves the network connected, or of none."""
-        return self.failures.links.worst if self.has_values(self.failures.links) else None
+        return self.failures.worst if self.has_values(self.failures) else None
 
     @property
     def bridges(self) -> list[tuple[Hashable, Hashable]]:
         """The links whose failure would cut the network."""
-        return self.failures.links.cut_labels
+        return self.failures.cut_labels
 
     @property
     def worst_node_failure(self) -> float | None:
         """The worst ρ_ss of all the nodes that remain, after the loss of one that is no cut node."""
-        return self.failures.nodes.worst if self.has_values(self.failures.nodes) else None
+        return self.robustness.nodes.worst if self.has_values(self.robustness.nodes) else None
 
     @property
     def cut_nodes(self) -> list[Hashable]:
         """The nodes whose loss would cut the rest apart, or off from every leader."""
-        return self.failures.nodes.cut_labels
+        return self.robustness.nodes.cut_labels
 
     @property
     def worst_leader_failure(self) -> float | None:
         """The worst ρ_ss after one leader becomes a follower; +inf if that is unstable, or leaves nodes with none."""
-        failures = self.failures.leaders
+        failures = self.robustness.leaders
         if failures is None or not (failures.is_unbounded or self.has_values(failures)):
             return None
         self._later.notes.append(failures.warning)
@@ -233,13 +238,13 @@ class Analysis:
         """What `--json` prints, with so many of the most telling nodes and links."""
         network = self.network
         shown = top if self.stable else 0
-        with_values = [failures.WHAT for failures in self.failures.kinds if self.has_values(failures)]
+        with_values = [failures.WHAT for failures in self.robustness.kinds if self.has_values(failures)]
         return {
             "nodes": network.n,
             "links": network.m,
             **{key: getattr(self, key) for key in _JSON_KEYS},
             **self.model.leaders_as_json(),
-            **self.failures.as_json(with_values),
+            **self.robustness.as_json(with_values),
             "worst_leader_failure": self.worst_leader_failure,  # which adds its note
             "top_nodes": records(self.columns("nodes", shown)),
             "top_links": records(self.columns("links", shown)),
@@ -261,7 +266,7 @@ class Analysis:
 
     def _after_node_failures(self, rows: Indices) -> list:
         """A table does not wait minutes for them, unless they were read before."""
-        failures = self.failures.nodes
+        failures = self.robustness.nodes
         is_shown = len(rows) and failures.are_at_hand and self.has_values(failures)
         if len(rows) and not is_shown and failures.WHAT not in self._later.left_out:
             self._later.notes.append(f"{failures.left_out} of the table at this size, until worst_node_failure is read")
@@ -278,7 +283,7 @@ class Analysis:
         }
         if network.latency is not None:
             columns["latency"] = network.latency[rows].tolist()
-        failures = self.failures.links
+        failures = self.failures
         columns["rho_after_failure"] = _at(failures.rho if len(rows) and self.has_values(failures) else None, rows)
         return columns
 
@@ -291,7 +296,7 @@ class Analysis:
         facts = {"model": self.model.describe() or None} | {name: getattr(self, name) for name in names}
         facts["best_gains"] = self._later.gains  # showing starts no search
         facts["string_gain"] = self.string_gain
-        if self.failures.leaders is not None and not self.failures.leaders.why_slow:
+        if self.robustness.leaders is not None and not self.robustness.leaders.why_slow:
             facts["worst_leader_failure"] = self.worst_leader_failure
         title = f"Analysis of {self.network.name or 'a network'}"
         return html_table(title, facts, self._node_columns(self._node_rows()) if self.stable else {}, self.notes)
@@ -371,7 +376,7 @@ def _analysis_of(model: Model, delay: Delay, shares: tuple[float, float] | None,
         sensitivity=breakdown.sensitivity.astype(model.precision),
         advice=advise(model, curve, breakdown, tau) if stable else advise_unstable(model),
         model=model,
-        failures=AllFailures.of(model, tau, own_evaluator, rho, is_estimate=standard_error is not None),
+        robustness=Robustness.of(model, tau, own_evaluator, rho, is_estimate=standard_error is not None),
         string_gain=along_the_string,
         standard_error=standard_error,
         output_variance=breakdown.output_variance,

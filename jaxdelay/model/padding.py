@@ -50,6 +50,11 @@ def padded(array: ArrayLike, *shape: int, fill: float = 0) -> Shaped[Any, "..."]
     return result
 
 
+def with_rows(matrix: Any, count: int) -> Any:
+    """On the host: with so many rows, and the same XᵀX. If it has more, `count` must be at least its columns."""
+    return padded(matrix if len(matrix) <= count else np.linalg.qr(matrix, "r"), count)
+
+
 def pad(system: System, nodes: int | None = None, links: int | None = None) -> System:
     """One system with so many nodes and links: by default, the ladder's next sizes."""
     nodes = padded_nodes(system.n, fine=True) if nodes is None else nodes

@@ -14,7 +14,7 @@ from jaxdelay.compute.arrays import Floats
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.evaluator import resolved
-from jaxdelay.evaluate.failures import AllFailures
+from jaxdelay.evaluate.failures import Robustness
 from jaxdelay.explain.analysis import Analysis
 from jaxdelay.explain.modes import curve_for
 from jaxdelay.model.keywords import ModelKeywords, stated, takes_model
@@ -52,13 +52,13 @@ class Map(NamedTuple):
         variances = None
         failures = None
         if isinstance(source, Design | Analysis) and tau is None and not stated(keywords):
-            failures = source.failures
+            failures = source.robustness
             # Its own noise may need too large a matrix, and the map is still worth drawing.
             with suppress(InputError):
                 variances = source.variance if isinstance(source, Analysis) else _at_delay(model, source.tau)[1]
         elif delay is not None:
             time, variances = _at_delay(model, delay)
-            failures = AllFailures.of(model, time)
+            failures = Robustness.of(model, time)
         if variances is not None and not np.isfinite(variances).all():
             variances = None
             failures = None

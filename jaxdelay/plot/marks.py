@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 from jaxdelay.compute.arrays import Indices
 from jaxdelay.display import counted
 from jaxdelay.errors import InputError
-from jaxdelay.evaluate.failures import AllFailures, LinkFailures
+from jaxdelay.evaluate.failures import LinkFailures, Robustness
 from jaxdelay.model.branches import REFERENCE
 from jaxdelay.model.model import Model
 from jaxdelay.plot.layout import Placement, Positions
@@ -92,7 +92,7 @@ class WeakNodes(NamedTuple):
     worst: dict[str, tuple[int, float]]
 
     @classmethod
-    def of(cls, failures: AllFailures) -> WeakNodes:
+    def of(cls, failures: Robustness) -> WeakNodes:
         """The worst are found only where that is quick, or done already."""
         _, nodes, leaders = failures
         worst = {}

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxdelay.devices import Device
 from jaxdelay.evaluate.choice import choose
 from jaxdelay.model.model import Model
-from jaxdelay.model.padding import pad, padded, padded_links, padded_nodes, rounded_up
+from jaxdelay.model.padding import pad, padded, padded_links, padded_nodes, rounded_up, with_rows
 from jaxdelay.model.system import System
 from jaxdelay.network.delay import Delay
 from jaxdelay.settings.lookup import only
@@ -99,8 +99,12 @@ def measure_on(devices: list[Device], models: list[list[Model]], slots: int, del
         with np.errstate(over="ignore"):  # what float32 cannot hold gets no margin
             return array.astype(np.int32 if array.dtype.kind == "i" else dtype)
 
+    # An output may have a row to each link, so their number may differ among the networks.
+    most_rows = max((len(model.output) for own in models for model in own if model.output is not None), default=0)
+    rows = min(padded_links(most_rows, 1), nodes)
+
     def signals_of(model: Model) -> Signals:
-        output = None if model.output is None else padded(model.output, len(model.output), nodes)
+        output = None if model.output is None else padded(with_rows(model.output, rows), rows, nodes)
         return output, None if model.noise is None else padded(model.noise, nodes)
 
     # `stack` would send each network to the device and back, which costs more than its decomposition.

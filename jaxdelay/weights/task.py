@@ -2,12 +2,10 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxdelay.compute.arrays import Floats, is_traced
 from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError
 from jaxdelay.evaluate.choice import Purpose, evaluator_of
@@ -19,7 +17,7 @@ from jaxdelay.model.criterion import TOTAL, Criterion
 from jaxdelay.model.headroom import Headroom
 from jaxdelay.model.measure import Poles
 from jaxdelay.model.model import Model, sole_leaders_of
-from jaxdelay.model.padding import padded, padded_links, padded_nodes
+from jaxdelay.model.padding import padded, padded_links, padded_nodes, with_rows
 from jaxdelay.model.system import System
 from jaxdelay.network.merging import rows_among
 from jaxdelay.network.raw_graph import DENSE_LIMIT
@@ -106,6 +104,7 @@ def _at_one_loss(task: WeightTask, today: Evaluator) -> Any:
     if criterion.is_total:
         return intact
     if criterion.over_leaders:
+        _check_backups(task)
         return over_leaders(intact)
     rows = failure_cases(intact) if criterion.over_failures else np.zeros(0, "int32")
     size = len(rows)
@@ -130,17 +129,19 @@ def worst_case(intact: Total, criterion: Criterion, share: Any, is_convex: bool,
     return Failures(*shared, Smoothing.sharp(len(failing[0]), cutoff=LEAST_PRIOR), *failing)
 
 
+def _check_backups(task: WeightTask) -> None:
+    """Refuse links on which some leader would be a sole one, whatever their weights."""
+    if sole_leaders_of(task.system().changed(weights=task.links.weights)).any():
+        raise InputError(
+            "some nodes follow only one leader, and no weights help against its loss; give each part of the network "
+            "two leaders, or links to another part"
+        )
+
+
 def over_leaders(intact: Total) -> WorstCase:
     """The worst of ρ_ss as it is, and after each leader has become a follower. Only the first keeps the headroom."""
     evaluator = intact.evaluator
     system = evaluator.system
-    if not is_traced((system.edges, system.weights, intact.unit)):
-        usable = jax.device_get(system.changed(weights=1.0 * ((intact.unit != 0) | (system.weights != 0))))
-        if sole_leaders_of(usable).any():
-            raise InputError(
-                "some nodes follow only one leader, and no weights help against its loss; give each part of the "
-                "network two leaders, or links to another part"
-            )
     cases = [intact]
     for node in np.flatnonzero(np.asarray(system.leaders)).tolist():
         demoted = evaluator.with_system(system.without_leader(node))
@@ -164,10 +165,7 @@ def _on_the_ladder(evaluator: Dense, rule: str) -> Dense:
     evaluator = evaluator.padded(size, padded_links(count, 64 if rule == "newton" else max(512, 8 * size)))
 
     def squared_off(rows: Any) -> Any:
-        """With the same XᵀX."""
-        return (
-            padded(rows, _FEW_ROWS) if len(rows) <= _FEW_ROWS else padded(cast(Floats, np.linalg.qr(rows, "r")), size)
-        )
+        return with_rows(rows, _FEW_ROWS if len(rows) <= _FEW_ROWS else size)
 
     output = None if evaluator.output is None else squared_off(evaluator.output)
     noise = evaluator.noise

@@ -1,5 +1,6 @@
 """What a report must not hide."""
 
+import csv
 import json
 
 import networkx as nx
@@ -8,7 +9,7 @@ import pytest
 
 import jaxdelay as jd
 
-from oracles import rho
+from oracles import dense, rho
 
 
 def test_removed_links_come_first_and_new_bridges_are_counted(cli, tmp_path):
@@ -51,3 +52,47 @@ def test_one_noise_level_serves_all_nodes(cli):
     for level in (-1, np.nan, np.inf):
         code, _, err = cli("analyze", "ring:6", "--tau", 0.1, "--noise", level)
         assert (code, "finite level" in err) == (2, True)
+
+
+def test_lost_nodes_are_shown_listed_and_written(cli, tmp_path):
+    graph = nx.lollipop_graph(4, 2)
+    nx.write_edgelist(graph, tmp_path / "a.edges", data=False)
+    after = {node: rho(dense(nx.restricted_view(graph, [node], [])), 0.1) for node in graph}
+    words = ("analyze", tmp_path / "a.edges", "--tau", 0.1)
+    found = json.loads(cli(*words, "--json", "--node-table", tmp_path / "nodes.csv")[1])
+    assert found["worst_node_failure"] == pytest.approx(after[0])
+    assert (found["cut_nodes"], found["worst_leader_failure"]) == (["3", "4"], None)
+    with (tmp_path / "nodes.csv").open(encoding="utf-8-sig") as table:
+        written = {int(row["node"]): float(row["rho_after_failure"]) for row in csv.DictReader(table)}
+    assert written == pytest.approx(after)
+    assert f"{after[0]:.6g}" in cli(*words)[1].split("one failed node")[1]
+    design = json.loads(cli("grow", *words[1:], "-k", 1, "--json")[1])
+    assert (design["cut_nodes_before"], design["worst_node_failure_before"]) == (["3", "4"], pytest.approx(after[0]))
+
+
+def test_lost_nodes_are_left_out_where_slow_and_refused_past_the_limit(cli, monkeypatch):
+    words = ("analyze", "ring:9", "--tau", 0.1, "--json")
+    monkeypatch.setattr("jaxdelay.evaluate.choice._LOST_NODES_QUICKLY", (8, 8, 8))
+    _, out, err = cli(*words)
+    assert json.loads(out)["worst_node_failure"] is None
+    assert "--failures finds it" in err
+    assert json.loads(cli(*words, "--failures")[1])["top_nodes"][0]["rho_after_failure"] > 0
+    monkeypatch.setattr("jaxdelay.evaluate.choice._LOST_NODES", (8, 8, 8))
+    for flags in ((), ("--failures",)):
+        _, out, err = cli(*words, *flags)
+        assert (json.loads(out)["worst_node_failure"], err.count("limited to 8 nodes")) == (None, 1)
+
+
+@pytest.mark.parametrize("verb", [("analyze",), ("sparsify", "-k", 0)])
+def test_every_report_says_what_a_lost_leader_does(cli, verb):
+    words = (*verb, "star:7", "--tau", 0.3, "--leaders", 0)
+    assert "leaves nodes with no leader: 0" in cli(*words)[1]
+    assert "UNSTABLE after the loss of 0" in cli(*words, 1)[1]
+    _, out, err = cli(*words, 1, "--json")
+    assert [json.loads(out)[key] for key in ("worst_leader_failure", "worst_leader", "sole_leaders")] == [None, 0, []]
+    assert "unstable if the leader 0 fails" in err
+
+
+def test_gaps_stand_for_a_pair_to_each_link(cli):
+    words = ("analyze", "path:4", "--tau", 0.1, "--leaders", 0, "--json")
+    assert cli(*words, "--gaps")[1] == cli(*words, "--pair", 0, 1, "--pair", 1, 2, "--pair", 2, 3)[1]

@@ -181,7 +181,7 @@ def test_worst_cases_with_latencies_are_stationary(objective):
             return max(state_space.rho(system, 0.01, output=row[None]) for row in np.eye(4))
         failed = [replace(system, weights=weights * kept) for kept in 1 - np.eye(4)]
         failed += [replace(system, leaders=system.leaders * kept) for kept in 1 - np.eye(4)[[0, 3]]]
-        is_bridge = design.failures.links.cuts
+        is_bridge = design.failures.cuts
         return max(state_space.rho(each, 0.01) for each, cuts in zip(failed, is_bridge, strict=True) if not cuts)
 
     design = jd.reweight(LATE_NETWORK, 0.01, objective=objective, leaders={0: 2, 3: 1})

@@ -157,8 +157,8 @@ def test_an_analysis_agrees_with_the_dense_one():
     assert found.share.sum() == pytest.approx(1)
     np.testing.assert_allclose(found.variance, exact.variance, rtol=0.08)
     assert np.linalg.norm(found.sensitivity - exact.sensitivity) < 0.03 * np.linalg.norm(exact.sensitivity)
-    rises = found.failures.links.rho - found.rho_ss
-    np.testing.assert_allclose(rises, exact.failures.links.rho - exact.rho_ss, rtol=0.3, atol=1e-3)
+    rises = found.failures.rho - found.rho_ss
+    np.testing.assert_allclose(rises, exact.failures.rho - exact.rho_ss, rtol=0.3, atol=1e-3)
     assert found.worst_failure - found.rho_ss == pytest.approx(exact.worst_failure - exact.rho_ss, rel=1e-7)
 
 

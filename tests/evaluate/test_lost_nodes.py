@@ -185,3 +185,15 @@ def test_a_network_past_the_limit_is_refused(source, model):
     network = jd.read_network(source)
     with pytest.raises(jd.InputError, match=f"limited to 5,000 nodes.*has {network.n:,}; delete"):
         jd.rho_after_node_failure(jd.System(network.n, network.edges, **model), 0.1)
+
+
+def test_an_analysis_finds_them_only_when_they_are_read():
+    stages = []
+    analysis = jd.analyze(karate(), "50%", leaders=[0, 33], progress=lambda stage, *_: stages.append(stage))
+    assert not any("failing" in stage for stage in stages)
+    analysis._repr_html_()
+    assert "failing each node" not in stages
+    assert (
+        max(value for value in analysis.columns()["rho_after_failure"] if value < np.inf) == analysis.worst_node_failure
+    )
+    assert "failing each node" in stages

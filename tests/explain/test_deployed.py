@@ -72,7 +72,7 @@ def test_an_estimate_has_a_standard_error_and_proves_nothing(monkeypatch):
 def test_failures_wait_until_they_are_read():
     analysis = jd.analyze(GRAPH, 0.02)
     analysis._repr_html_()
-    assert "rho" not in vars(analysis.failures.links)
+    assert "rho" not in vars(analysis.failures)
     after = {
         (i, j): rho(with_link(dense(GRAPH), i, j, -w), 0.02)
         for i, j, w in GRAPH.edges(data="weight")
@@ -89,7 +89,7 @@ def test_failures_heed_feeds_an_output_and_a_period():
     rows = np.array([[0, 1.0, 0, 0], [0, 0, 1, -1]])
     cases = [(WEIGHTS * (np.arange(4) != link), GAINS) for link in range(4)] + [(WEIGHTS, [np.inf, 0, 0, 0])]
     exact = [np.trace(rows @ sampled_covariance(4, EDGES, w, 0.1, 1, 0, gains) @ rows.T) for w, gains in cases]
-    assert jd.analyze(KITE, 0.1, leaders=LEADERS, period=0.1, output=rows).failures.links.rho == pytest.approx(exact)
+    assert jd.analyze(KITE, 0.1, leaders=LEADERS, period=0.1, output=rows).failures.rho == pytest.approx(exact)
 
 
 def test_little_room_on_the_whole_delay_gets_a_note():

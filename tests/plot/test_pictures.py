@@ -214,6 +214,16 @@ def test_a_model_that_a_picture_cannot_show_is_refused(ax):
         jd.plot.delay_curves(jd.compare([RING]), noise=2, ax=ax)
 
 
+def test_a_map_marks_cut_nodes_and_the_worst_node_and_leader(ax):
+    tailed = jd.Network(range(5), [(0, 1), (1, 2), (2, 3), (3, 0), (3, 4)], [1, 3, 1, 1, 1])
+    positions = lay_out(tailed).positions
+    analysis = jd.analyze(tailed, 0.05, leaders=[0, 1])
+    jd.plot.network(analysis, ax=ax)
+    np.testing.assert_allclose(drawn(ax, "1 cut node").get_xydata(), positions[[3]])
+    np.testing.assert_allclose(drawn(ax, "worst node lost").get_xydata(), positions[[0]])
+    assert drawn(ax, "worst leader lost").get_label().endswith(f"{jd.analyze(tailed, 0.05, leaders=[1]).rho_ss:.4g}")
+
+
 def test_a_map_marks_leaders_bridges_and_the_worst_link(ax):
     tailed = jd.Network(range(4), [(0, 1), (0, 2), (1, 2), (2, 3)], [1, 3, 1, 1])
     positions = lay_out(tailed).positions

@@ -181,3 +181,24 @@ def test_a_method_without_the_setting_is_a_level_line_of_its_own(drawn, rows, ou
     continuous, *sampled = (float(row["rho_ss"]) for row in rows(out))
     np.testing.assert_allclose(lines.pop("as given, no period")[:, 1], continuous)
     np.testing.assert_allclose(lines.popitem()[1][:, 1], sampled)
+
+
+def test_a_study_takes_gaps_and_the_objectives_of_failures(sweep, rows, out):
+    networks = [{"source": "ws:N,2,0.3", "sizes": [7, 9]}, "ring:7"]
+    sweep(networks=networks, outputs=["gaps", {"gaps": True, "observe": [0]}], delays=0.1)
+    sources = itertools.product(["ws:7,2,0.3,0", "ws:9,2,0.3,0", "ring:7"], [0, 1])
+    for row, (source, observed) in zip(rows(out), sources, strict=True):
+        network = jd.read_network(source)
+        output = np.vstack([jd.pair_output(network, network.edges.tolist()), jd.node_output(network, [0])[:observed]])
+        assert float(row["rho_ss"]) == pytest.approx(oracles.rho(network.laplacian(), 0.1, output))
+    methods = [
+        {"verb": "pin", "k": 2, "objective": "worst-leader"},
+        {"verb": "pin", "k": 2, "objective": "worst-failure", "ignore_bridges": [False, True]},
+    ]
+    sweep(networks="path:6", methods=methods, delays=0.1)
+    settings = [
+        {"objective": "worst-leader"},
+        *({"objective": "worst-failure", "ignore_bridges": each} for each in (False, True)),
+    ]
+    expected = [jd.pin(jd.read_network("path:6"), 0.1, 2, **each).after for each in settings]
+    assert [float(row["after"]) for row in rows(out)] == pytest.approx(expected)

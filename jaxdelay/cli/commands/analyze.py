@@ -64,11 +64,11 @@ def _run(args: argparse.Namespace) -> None:
         keywords = options.model_keywords(network, args) | options.design_keywords(network, args)
         analysis = jd.analyze(network, args.tau, precision=args.precision, **keywords)
         options.tell(args, *analysis.notes)
-        for failures in analysis.failures.kinds:
+        for failures in analysis.robustness.kinds:
             if not (analysis.stable and wants_failures(args.failures, failures)):
                 analysis.skip_failures(failures)
         if args.failures:  # the table of nodes would not wait for them
-            analysis.has_values(analysis.failures.nodes)
+            analysis.has_values(analysis.robustness.nodes)
         write_files(
             (args.node_table, partial(_write_table, analysis, "nodes")),
             (args.link_table, partial(_write_table, analysis, "links")),
@@ -90,7 +90,7 @@ def _show(analysis: jd.Analysis, args: argparse.Namespace) -> None:
     if analysis.stable:
         _show_outputs(analysis, settings)
         _show_parts(analysis, args.top, times)
-        for failures in analysis.failures.kinds:
+        for failures in analysis.robustness.kinds:
             show_failures({"": failures}, analysis.has_values(failures))
     else:
         margin_scales = analysis.network.latency is None and keeps_the_dynamics(settings)

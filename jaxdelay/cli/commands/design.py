@@ -106,19 +106,19 @@ def _show(design: jd.Design, args: argparse.Namespace) -> None:
         if not args.json:
             show_failures(cases, has_values)
     if args.json:
-        before = design.failures_before.as_json(with_values, "_before")
+        before = design.robustness_before.as_json(with_values, "_before")
         before |= {f"{key}_before": getattr(design.unchanged, key) for key in _COMPARED}
         after = {key: getattr(design, key) for key in _COMPARED}
-        console.print_json(design.as_json() | after | design.failures.as_json(with_values) | before)
-        if design.failures.leaders is not None and design.failures.leaders.are_known:  # a table would have told it
-            options.tell(args, design.failures.leaders.warning)
+        console.print_json(design.as_json() | after | design.robustness.as_json(with_values) | before)
+        if design.robustness.leaders is not None and design.robustness.leaders.are_known:  # a table would have told it
+            options.tell(args, design.robustness.leaders.warning)
 
 
 def _failures(design: jd.Design) -> Iterator[tuple[dict[str, Failures], bool]]:
     """Each kind by its columns, and whether the design was made against it. The start may have no leaders."""
     criterion = design.criterion
     are_objectives = (criterion.over_failures, False, criterion.over_leaders)
-    for before, after, is_objective in zip(design.failures_before, design.failures, are_objectives, strict=True):
+    for before, after, is_objective in zip(design.robustness_before, design.robustness, are_objectives, strict=True):
         if after is not None:
             yield ({"after": after} if before is None else {"before": before, "after": after}), is_objective
 

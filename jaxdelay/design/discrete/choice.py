@@ -35,6 +35,7 @@ NO_LIMIT = COUNT_LIMIT
 
 _WORST_CASE_NODES = 1_000
 _WORST_CASE_NODES_BY_INTEGRAL = 200
+_WORST_FAILURE_NODES_UNDER_LOSS = 300
 _PREFIXES = 16
 _MOST_EXCESS = 2.0  # a network that is noisier still is near the edge, and says little about its designs
 
@@ -89,6 +90,8 @@ def _check_worst_case(model: Model, criterion: Criterion) -> None:
     if nodes_under_noise and model.period is not None:
         raise InputError(f"a search for {criterion.name} is not offered with both noise and a period; leave out one")
     most = _WORST_CASE_NODES if model.has_convex_mean and not nodes_under_noise else _WORST_CASE_NODES_BY_INTEGRAL
+    if criterion.over_failures and model.packet_loss:  # a design is judged by a whole evaluation for each link
+        most = min(most, _WORST_FAILURE_NODES_UNDER_LOSS)
     if model.network.n > most or model.system.evaluator not in ("auto", "dense"):
         raise InputError(
             f"a search for {criterion.name} is not offered on the sparse evaluator or on estimates, nor past {most:,} "

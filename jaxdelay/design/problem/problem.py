@@ -173,7 +173,7 @@ def design_verb(verb: Callable[_Arguments, Design]) -> Callable[_Arguments, Desi
 
 def _check_survival(design: Design) -> None:
     """Refuse a result that was to survive the loss of a leader, and does not."""
-    failures = design.failures.leaders if design.criterion.over_leaders else None
+    failures = design.robustness.leaders if design.criterion.over_leaders else None
     if failures is None or design.after < math.inf or not design.stable:
         return
     fault = "it is unstable once a leader fails"

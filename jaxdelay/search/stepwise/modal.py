@@ -55,6 +55,7 @@ class ModalTrials(Trials):
     """For a model with an output or with noise. Its `variances` are those of the default noise."""
 
     _inverted: dict[Key, _Inverses] = field(default_factory=dict, init=False)
+    _variances: dict[Key, Floats] = field(default_factory=dict, init=False)
 
     @property
     def cannot_mend(self) -> bool:
@@ -111,14 +112,17 @@ class ModalTrials(Trials):
         return np.where(is_connected, inverted.value - falls, np.inf)
 
     def variances(self, changes: Branches) -> Floats:
-        inverted = self._inverted_after(changes)
-        return inverted.subspace.centred(self._summed(inverted.resolvents)[:-1, :-1]).diagonal()
+        key = key_of(changes)
+        if key not in self._variances:
+            inverted = self._inverted_after(changes)
+            covariance = inverted.subspace.centred(self._summed(inverted.resolvents)[:-1, :-1])
+            self._variances[key] = covariance.diagonal().copy()
+        return self._variances[key]
 
     def variances_with(self, changes: Branches, nodes: Indices, further: Branches) -> Floats:
         inverted = self._inverted_after(changes)
         new = self._added(inverted, self.candidates.at_true_gains(further))
-        rows = inverted.resolvents[:, nodes]
-        responses = rows[:, :, new.ends[:, 0]] - rows[:, :, new.ends[:, 1]]
+        responses = _between(inverted.resolvents, Branches.feeds(nodes, None).ends, new.ends)
         return self.variances(changes)[nodes, None] - self._summed(new.alpha[:, None] * responses**2)
 
     @cached_property
@@ -188,11 +192,15 @@ class ModalTrials(Trials):
 def _across(matrices: _Stack, ends: Indices) -> _PerTerm:
     """bᵀX b for each link."""
     first, second = ends.T
-    diagonals = matrices.diagonal(axis1=1, axis2=2)
-    return diagonals[:, first] + diagonals[:, second] - 2 * matrices[:, first, second]
+    diagonals = matrices.diagonal(axis1=1, axis2=2).copy()
+    cells = np.ravel_multi_index((first, second), matrices.shape[1:], mode="wrap")  # the reference is the last
+    beside = matrices.reshape(len(matrices), -1).take(cells, axis=1)
+    return diagonals.take(first, axis=1) + diagonals.take(second, axis=1) - 2 * beside
 
 
 def _between(matrices: _Stack, ends: Indices, others: Indices) -> _PerTerm:
     """bᵀX b' for each link and each of the others."""
+    if len(ends) > len(others):  # whole rows are read for the fewer
+        return _between(matrices, others, ends).mT
     rows = matrices[:, ends[:, 0]] - matrices[:, ends[:, 1]]
     return rows.take(others[:, 0], axis=2) - rows.take(others[:, 1], axis=2)

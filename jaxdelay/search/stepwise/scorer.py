@@ -128,8 +128,12 @@ class StepwiseScorer(Scorer):
         return self.trials.work
 
     def drops_a_swap(self, is_first: bool) -> int:
-        """How many links a swap can afford to try dropping. The first tries more, to learn their `best_swaps`."""
-        return max(_FEWEST_DROPS, int(SECOND / 2 / self._work_to_score)) * (4 if is_first else 1)
+        """How many links a swap can afford to try dropping. The first tries more, to learn their `best_swaps`.
+
+        For a worst case in a large network, that would take minutes.
+        """
+        learns = is_first and not (self.trials.is_hopeful and self._work_to_score > SECOND)
+        return max(_FEWEST_DROPS, int(SECOND / 2 / self._work_to_score)) * (4 if learns else 1)
 
     def changes(self, applied: Floats) -> Branches:
         """With these weights on the cells."""
@@ -321,7 +325,7 @@ class _Scores:
             drops = np.flatnonzero(removals).tolist()
             width = self.scorer.drops_a_swap(self.is_first_swap)
             if len(drops) > width:
-                missed = {drop: self.scorer.rank_without(self.position.applied, drop) for drop in drops}
+                missed = self._ranks_without(drops)
                 best_swaps = self.scorer.best_swaps
                 least_missed = set(sorted(drops, key=missed.__getitem__)[: width // 2])
                 drops.sort(key=lambda drop: (drop not in least_missed, best_swaps.get(drop, math.inf), missed[drop]))
@@ -329,6 +333,15 @@ class _Scores:
             order.flat[drops[:width]] = 0
             self._drop_order = order
         return self._drop_order
+
+    def _ranks_without(self, drops: list[int]) -> dict[int, Rank]:
+        """Exact where that is quick. Else they come from one scoring, and may be hopeful."""
+        scorer = self.scorer
+        applied = self.position.applied
+        if scorer.trials.scores_undoing or self.now.unled or len(drops) * scorer.trials.work_of_a_value < _AUTO_WORK:
+            return {drop: scorer.rank_without(applied, drop) for drop in drops}
+        ranks = np.array(scorer.ranks_after(applied, np.array(drops), self.now))
+        return dict(zip(drops, map(Rank._make, ranks.T.tolist()), strict=True))
 
     def _changes_from(self, start: Floats, rank: Rank, amounts: Cells, together_with: set[int]) -> Cells:
         rows = np.flatnonzero(amounts)

@@ -99,21 +99,31 @@ class _Contest:
 
     def decided(self) -> Rank:
         """The ranks, once the best has been judged whole."""
-        rivals = np.flatnonzero(self.cuts < np.inf)
+        while (self.cuts < np.inf).any():
+            allowed = np.flatnonzero(self.cuts < np.inf)
+            tied = self._tied_for_best(allowed)
+            if self.is_judged[tied].any():
+                return self._with_winner(tied[self.is_judged[tied].argmax()])
+            self._narrow(allowed)
+        return self._ranks()
+
+    def _narrow(self, rivals: Indices) -> None:
+        """Until the best of these has been judged."""
+        incumbent = None
         while len(rivals):
             tied = self._tied_for_best(rivals)
             if self.is_judged[tied].any():
-                return self._with_winner(tied[self.is_judged[tied].argmax()])
+                return
             # Many are alike if their own failure is the worst. The other cases then tell which is the better step.
             best = int(tied[self.others[tied].argmin()])
             hoped_for = self.others[best]
             missed = self._confirm(best) if self.confirms_first and not self.is_confirmed[best] else self._judge(best)
-            rivals = self._may_beat(best, rivals)
+            incumbent = best if incumbent is None else min(incumbent, best, key=self._standing)
+            rivals = self._may_beat(incumbent, rivals)
             unsure = rivals[~self.is_confirmed[rivals]]
             if self.others[best] > hoped_for and len(unsure):
                 in_that_case = self._worst_among(missed, self.further.take(unsure))
                 self.others[unsure] = np.maximum(self.others[unsure], in_that_case)
-        return self._ranks()
 
     @cached_property
     def _cut_off(self) -> CutOff:
@@ -160,6 +170,9 @@ class _Contest:
 
     def _values(self, rows: Indices | int | slice) -> Floats:
         return np.maximum(self.own[rows], self.others[rows])
+
+    def _standing(self, row: int) -> tuple[float, float]:
+        return self.cuts[row], self.others[row]
 
     def _tied_for_best(self, rivals: Indices) -> Indices:
         rivals = rivals[self.cuts[rivals] == self.cuts[rivals].min()]
