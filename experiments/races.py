@@ -342,7 +342,7 @@ def lost_nodes(n: int) -> Race:
     network = jd.Network.from_networkx(graph)
 
     def ours() -> np.ndarray:
-        return np.asarray(jd.rho_after_node_failure(network, tau))
+        return np.nan_to_num(jd.rho_after_node_failure(network, tau), posinf=0)  # a cut node does not count
 
     def without_the_worst() -> float:
         rest = nx.restricted_view(graph, [int(ours().argmax())], [])

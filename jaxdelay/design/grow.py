@@ -82,7 +82,7 @@ def grow(
         objective: "total" is ρ_ss. "worst-failure" wants the fewest bridges, and then the least ρ_ss after the worst
             failure of a link. "worst-leader" wants the least ρ_ss after any one leader becomes a follower, and
             "worst-node" the least variance at the worst node. A worst case is limited to 1,000 nodes, or to 200 with
-            latencies, directions or other agents.
+            latencies, directions or other agents; the failure of a link under packet loss, to 300.
         ignore_bridges: with "worst-failure", rank by the worst failure that cuts nothing, whatever the bridges.
         costs, budget: the price of each new link, given like `weights` or as "distance" in km, and the most to spend.
         max_degree: no node gains a link that takes it past so many.

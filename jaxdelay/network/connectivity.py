@@ -137,7 +137,8 @@ def _articulation_points(n: int, edges: Edges, root: int) -> Mask:
             other = neighbours[unread[node]]
             unread[node] += 1
             if depth[other] < 0:
-                depth[other] = highest[other] = len(path)
+                depth[other] = len(path)
+                highest[other] = len(path)
                 path.append(other)
             elif depth[other] < highest[node]:
                 highest[node] = depth[other]

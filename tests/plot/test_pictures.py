@@ -220,8 +220,9 @@ def test_a_map_marks_cut_nodes_and_the_worst_node_and_leader(ax):
     analysis = jd.analyze(tailed, 0.05, leaders=[0, 1])
     jd.plot.network(analysis, ax=ax)
     np.testing.assert_allclose(drawn(ax, "1 cut node").get_xydata(), positions[[3]])
-    np.testing.assert_allclose(drawn(ax, "worst node lost").get_xydata(), positions[[0]])
-    assert drawn(ax, "worst leader lost").get_label().endswith(f"{jd.analyze(tailed, 0.05, leaders=[1]).rho_ss:.4g}")
+    np.testing.assert_allclose(drawn(ax, "worst node lost").get_xydata(), positions[[1]])
+    worst = max(jd.analyze(tailed, 0.05, leaders=[survivor]).rho_ss for survivor in (0, 1))
+    assert drawn(ax, "worst leader lost").get_label().endswith(f"{worst:.4g}")
 
 
 def test_a_map_marks_leaders_bridges_and_the_worst_link(ax):

@@ -266,9 +266,8 @@ class Allocation:
         if not self.objective.traits.has_modes:
             return self.budget
         ceiling = model.clock.ceiling(self.problem.tau)
-        return self.budget.within_stability(
-            self.links.ends, model.subspace, ceiling, self.problem.criterion.over_leaders
-        )
+        leaders_may_fail = self.problem.criterion.over_leaders
+        return self.budget.within_stability(self.links.ends, model.subspace, ceiling, leaders_may_fail)
 
     def _within_headroom(self, weights: Floats) -> Floats:
         """Drawn toward the lower bounds until the headroom is met, which the load's convexity makes sure of."""

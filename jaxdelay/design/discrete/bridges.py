@@ -23,9 +23,8 @@ def with_price_of_bridges(design: Design, problem: Problem, candidates: Candidat
     criterion = replace(problem.criterion, ignores_bridges=True)
     free = replace(problem, criterion=criterion, start=problem.start._replace(bridge_count=0), notes=[], details=[])
     # Greedy is enough to show a price, unless every subset was tried.
-    rival = design_by(
-        free, candidates, request._replace(method="auto" if design.status is Status.OPTIMAL else "greedy")
-    )
+    method = "auto" if design.status is Status.OPTIMAL else "greedy"
+    rival = design_by(free, candidates, request._replace(method=method))
     if not rival.after < design.after * (1 - _ROUNDING):
         return design
     note = (

@@ -216,9 +216,8 @@ class Dense(ByResolvents):
             return xp.where(is_sure, updated, anew)
 
         updates = by_updates(fixed.system, fixed.of_links(), found)
-        values = found.or_else(
-            mapped(unless_sure, xp.arange(self.n, dtype="int32"), *updates, stage="failing each node")
-        )
+        nodes = xp.arange(self.n, dtype="int32")
+        values = found.or_else(mapped(unless_sure, nodes, *updates, stage="failing each node"))
         return with_derivatives(values, lambda inputs, _: Evaluator.after_node_failures(*inputs), (self, tau))
 
     def without_node(self, node: Array) -> Self:

@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +12,7 @@ from jaxtyping import Float
 from jaxdelay.compute.arrays import Floats, Indices, Mask
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.model import bridges_of, sole_leaders_of, standing, system_after
+from jaxdelay.model.system import System
 from jaxdelay.search.stepwise.trials import Trials
 
 _MOST_LEADERS_AT_ONCE = 6
@@ -44,9 +46,9 @@ class Cases(ABC):
     def values_with(self, changes: Branches, rows: Indices, further: Branches) -> Float[np.ndarray, "rows further"]:
         """Of these cases, with each of the `further` branches too. Where one is not known, it is too low."""
 
-    def after(self, changes: Branches, row: int) -> Any:
-        """The `System` in the case of one cut."""
-        raise NotImplementedError
+    def after_cuts(self, changes: Branches, cuts: Mask) -> Iterable[System]:
+        """The network in each of these cases, which are its cuts. Only a failure can be one."""
+        return ()
 
     def own_failures(self, changes: Branches, further: Branches) -> Floats:
         """The value in the case that each of the `further` branches brings with it; 0 for one that brings none."""
@@ -94,9 +96,10 @@ class FailedLinks(Cases):
         is_removed = (ends[:, :1] == further.ends[:, 0]) & (ends[:, 1:] == further.ends[:, 1])
         return np.where(is_removed, 0, self.trials.failures_with(changes, rows, further))
 
-    def after(self, changes: Branches, row: int) -> Any:
+    def after_cuts(self, changes: Branches, cuts: Mask) -> Iterable[System]:
         system = self.trials.system_with(changes)
-        return system_after(system, standing(system).take(slice(row, row + 1)).negated())
+        removals = standing(system).negated()
+        return (system_after(system, removals.take(row)) for row in np.argwhere(cuts))
 
     def own_failures(self, changes: Branches, further: Branches) -> Floats:
         """A node that becomes the reference has no feed that could fail."""
@@ -122,8 +125,8 @@ class FailedLeaders(Cases):
         cases = zip(self._leaders(changes)[rows].tolist(), self.listing(changes).cuts[rows], strict=True)
         return np.array([self._value_with(changes, node, is_sole, further) for node, is_sole in cases])
 
-    def after(self, changes: Branches, row: int) -> Any:
-        return self.trials.system_with(changes).without_leader(self._leaders(changes)[row])
+    def after_cuts(self, changes: Branches, cuts: Mask) -> Iterable[System]:
+        return map(self.trials.system_with(changes).without_leader, self._leaders(changes)[cuts])
 
     def own_failures(self, changes: Branches, further: Branches) -> Floats:
         return np.where(further.is_feed, self.trials.value(changes), 0)

@@ -76,6 +76,7 @@ class _Contest:
 
     Attributes:
         cuts: how many each leaves; +inf for one that is not allowed.
+        floor: each one's ρ_ss with no failure, if that is a case.
         own, others: each one's value if it fails itself, and its worst among the other cases counted so far.
     """
 
@@ -86,13 +87,14 @@ class _Contest:
         self.further = further
         self.listing: Listing = self.cases.listing(changes)
         intact = trials.intact.value(changes) - trials.intact.gains(changes, further)
+        self.floor = intact if self.cases.COUNTS_INTACT else np.zeros(further.size)
         self.cuts = np.where(intact < np.inf, 0, np.inf)
         if trials.counts_cuts and self.listing.cuts.any():
             self.cuts += self.listing.cuts.sum() - self._cut_off.counts_mended(further)
         self.own = self.cases.own_failures(changes, further)
 
         rows = self.cases.first_rows(changes, self.listing.cuts, further.size)
-        self.others = np.maximum(self._worst_among(rows, further), intact if self.cases.COUNTS_INTACT else 0)
+        self.others = np.maximum(self._worst_among(rows, further), self.floor)
         self.confirms_first = self.cases.are_all_quick and len(rows) < len(self.listing.names)
         self.is_confirmed = np.zeros(further.size, bool)
         self.is_judged = np.zeros(further.size, bool)
@@ -127,7 +129,7 @@ class _Contest:
 
     @cached_property
     def _cut_off(self) -> CutOff:
-        after_cuts = (self.cases.after(self.changes, row) for row in np.flatnonzero(self.listing.cuts).tolist())
+        after_cuts = self.cases.after_cuts(self.changes, self.listing.cuts)
         return CutOff.of(self.trials.system_with(self.changes), after_cuts)
 
     def _worst_among(self, rows: Indices, further: Branches) -> Floats:
@@ -155,13 +157,13 @@ class _Contest:
         rows = rows[rows >= 0]
         one = self.further.take(slice(row, row + 1))
         values = self.cases.values_with(self.changes, rows, one)[:, 0]
-        intact = self.trials.intact.value(self.changes) - self.trials.intact.gains(self.changes, one)[0]
-        self.others[row] = values.max(initial=intact if self.cases.COUNTS_INTACT else 0)
+        self.others[row] = values.max(initial=self.floor[row])
         return rows[np.argsort(values)[-1:]]
 
     def _judge(self, row: int) -> Indices:
         """Afresh. Returns the row of the worst case, unless that is a new one."""
-        self.is_confirmed[row] = self.is_judged[row] = True
+        self.is_confirmed[row] = True
+        self.is_judged[row] = True
         trial = self._trial(row)
         _, self.cuts[row], self.others[row] = self.trials.rank(trial)
         self.own[row] = 0
