@@ -258,6 +258,15 @@ class LeaderFailures(Failures):
         remedy = "pin adds leaders" if self.is_unbounded else "--objective worst-leader designs against that"
         return f"{outcome} if the leader {self.model.network.name_of(self.label(case))} fails; {remedy}"
 
+    def least_margin(self) -> tuple[float, int]:
+        """The least delay margin after a loss, and the case that has it."""
+        evaluator = self._evaluator
+        with jax.enable_x64(True):
+            margins = [
+                float(evaluator.with_system(evaluator.system.without_leader(node)).margin()) for node in self.nodes
+            ]
+        return min(margins), int(np.argmin(margins))
+
     @property
     def _by_update(self) -> Mask:
         """A leader of finite gain loses only its feed. Where there are many, one pass takes them all."""

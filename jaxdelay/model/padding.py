@@ -52,7 +52,7 @@ def padded(array: ArrayLike, *shape: int, fill: float = 0) -> Shaped[Any, "..."]
 
 def with_rows(matrix: Any, count: int) -> Any:
     """On the host: with so many rows, and the same XᵀX. If it has more, `count` must be at least its columns."""
-    return padded(matrix if len(matrix) <= count else np.linalg.qr(matrix, "r"), count)
+    return padded(matrix if len(matrix) <= count else np.asarray(np.linalg.qr(matrix, "r")), count)
 
 
 def pad(system: System, nodes: int | None = None, links: int | None = None) -> System:

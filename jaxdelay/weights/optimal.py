@@ -62,7 +62,8 @@ def optimal_weights(
         budget: a `Budget`, or a number for w ≥ 0 with Σw at most that, where inf is no limit.
         headroom: h, for a delay margin of at least (1 + h)τ. With a period, it keeps half of one to spare.
         total_headroom: the same for τ and every latency together.
-        objective: as in `reweight`. A worst case needs Newton's method, and "worst-leader" leaders that are not traced.
+        objective: as in `reweight`. A worst case needs Newton's method, and "worst-leader" leaders that are not traced,
+            with the default output and noise.
         method: "newton", "gradient", or "auto" for the quicker.
         tolerance: the relative gap at which to stop. By default 1e-6, or 1e-3 in float32.
 
@@ -74,7 +75,7 @@ def optimal_weights(
     criterion = Criterion.named(objective, output)
     given = system
     system = links_as_system(given, "optimal_weights")
-    _check_leaders(system, criterion)
+    _check_leaders(system, criterion, has_signal=output is not None or noise is not None)
     purpose = Purpose.FAILURES if criterion.over_failures else Purpose.VALUES
     needs_newton = method == "newton" or not criterion.is_total
     dense = "Newton's method" if needs_newton and system.evaluator == "auto" else ""
@@ -125,9 +126,11 @@ def optimal_weights(
     return _solve_stack(problem, rule=rule, n=system.n).told(OUR_FAULT)
 
 
-def _check_leaders(system: System, criterion: Criterion) -> None:
+def _check_leaders(system: System, criterion: Criterion, *, has_signal: bool) -> None:
     if not criterion.over_leaders:
         return
+    if has_signal:  # the optimum may then lie on the margin of a network that has lost a leader
+        raise InputError(f"in optimal_weights, the objective {criterion.name} takes no output or noise; use reweight")
     if is_traced(system.leaders):
         raise InputError(
             f"the objective {criterion.name} has a case to each leader, and this transformation hides them; close over "

@@ -84,6 +84,10 @@ class Total(Objective):
         """As in `Expansion`."""
         return None
 
+    def slack_without_cone(self, x: Variables) -> Taylor | None:
+        """`guard_slack`, for a solver that keeps to the cone of another network."""
+        return self.guard_slack(x)
+
 
 @eager_or_compiled
 def _resistances(network: Dense) -> Variables:
@@ -166,6 +170,10 @@ class OfModes(Total):
 
     def log_guard(self, x: Variables) -> Scalar:
         return jnp.log(self._guard(self.at(x)).value(self.tau))
+
+    def slack_without_cone(self, x: Variables) -> Taylor | None:
+        """One over a sum of traces of inverses is concave, so its tangents keep a bound true."""
+        return self.expanded(self._guard(self.at(x)), self.tau).to_the(-1) if self.traits.has_guard else None
 
     def load(self, x: Variables) -> float:
         return float(self.at(x).seeing().fastest()) / float(self.height)

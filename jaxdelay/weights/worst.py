@@ -202,7 +202,9 @@ class _OfModels(WorstCase):
         expansions = (part.expand(x, by_part[place]) for place, part in enumerate(self.parts))
         values, gradients, hessians, resistances, slacks = zip(*expansions, strict=True)
         join = namespace(*values).concatenate
-        # The guards add up.
+        # The guards add up. Only the first part has its cone.
+        others = zip(self.parts[1:], slacks[1:], strict=True)
+        slacks = [slacks[0], *(slack or part.intact.slack_without_cone(x) for part, slack in others)]
         guards = [slack.to_the(-1) for slack in slacks if slack is not None]
         slack = Taylor.sum(guards).to_the(-1) if guards else None
         largest = namespace(*resistances).stack(resistances).max(axis=0)

@@ -272,3 +272,22 @@ def test_a_search_on_the_few_worst_cases_finds_the_best_link(seed, objective, mo
     thinned = jd.sparsify(graph, tau, 1, method="greedy", exactly=True, objective=objective)
     ranks = [rank(with_link(dense(graph), *link), np.zeros(12), tau, objective) for link in removals]
     assert rank_of(thinned, objective=objective) == pytest.approx(min(ranks))
+
+
+def test_an_output_does_not_hide_how_near_a_loss_brings_the_margin():
+    given = {"leaders": [0, 2], "output": np.eye(4)[[3]], "budget": 30}
+    design = jd.reweight(nx.path_graph(4), 0.1, headroom=0.3, **given, **LEADER)
+    assert design.status == "optimal"
+    assert jd.reweight(nx.path_graph(4), 0.1, **given, **LEADER).lower_bound <= design.after
+    left = min(jd.analyze(design.network, 0.1, leaders=[survivor]).room for survivor in (0, 2))
+    assert any(
+        f"has failed, the result is unstable if the delay grows by more than {100 * left:.2g}%" in note
+        for note in design.notes
+    )
+
+
+def test_past_the_margin_pin_takes_hubs_until_each_loss_is_stable():
+    graph = nx.barabasi_albert_graph(9, 2, 149)
+    design = jd.pin(graph, 0.20456, 4, method="greedy", **LEADER)
+    assert design.after == pytest.approx(rank_of(design, **LEADER)[1])
+    assert design.after < np.inf

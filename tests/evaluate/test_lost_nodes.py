@@ -109,6 +109,8 @@ def test_beside_a_negative_weight_a_loss_may_destabilise():
 def test_the_least_networks_and_an_unstable_one():
     assert_allclose(jd.rho_after_node_failure(jd.System(2, [(0, 1)]), 0.1), 0, atol=1e-15)
     assert jd.rho_after_node_failure(jd.System(2, [(0, 1)], leaders=[np.inf, 0]), 0.1).tolist() == [np.inf, 0]
+    between_leaders = jd.System(3, [(0, 1), (1, 2)], leaders=[np.inf, 0, np.inf], agent=jd.Agent.second_order(1, 2))
+    assert jd.rho_after_node_failure(between_leaders, 0.1)[1] == 0
     assert np.isinf(jd.rho_after_node_failure(dense(karate()), 1.01 * margin(dense(karate())))).all()
 
 

@@ -6,9 +6,10 @@ from functools import cache
 import numpy as np
 
 from jaxdelay.design.discrete.choice import Choice
-from jaxdelay.design.problem.problem import Standing
+from jaxdelay.design.problem.problem import Problem, Standing
 from jaxdelay.design.result import Design
 from jaxdelay.display import counted
+from jaxdelay.evaluate.failures import LeaderFailures
 from jaxdelay.model.branches import NO_BRANCHES, Branches
 from jaxdelay.search.rule import Rule
 from jaxdelay.search.scorer import Hints
@@ -72,7 +73,9 @@ def pin_hubs(choice: Choice) -> Moves:
     none = Moves(NO_BRANCHES, np.array([problem.before]), Status.COMPLETE)
     # A part with no leader makes ρ_ss infinite too, which is not for hubs to mend.
     has_room = problem.start.margin > problem.tau and problem.start.has_room(problem.headroom)
-    if has_room or problem.accepts(problem.start) or candidates.gain != np.inf:
+    is_feasible = has_room or problem.accepts(problem.start)
+    must_survive = problem.criterion.over_leaders and _may_be_unstable_after_a_loss(problem)
+    if (is_feasible and not must_survive) or candidates.gain != np.inf:
         return none
     network = problem.network
     degrees = Branches.of(network).degrees(network.n)
@@ -81,12 +84,28 @@ def pin_hubs(choice: Choice) -> Moves:
     if hubs.prices is not None:
         hubs = hubs.take(np.cumsum(hubs.prices) <= candidates.spendable)
     counts = range(1, hubs.size + 1)
-    count = 1 + bisect.bisect(counts, False, key=lambda count: choice.outcome(hubs.take(slice(count))).is_feasible)
+
+    def suffice(count: int) -> bool:
+        outcome = choice.outcome(hubs.take(slice(count)))
+        return outcome.is_feasible and not (must_survive and outcome.rho == np.inf)
+
+    count = 1 + bisect.bisect(counts, False, key=suffice)
+    if count not in counts and must_survive and not is_feasible:  # the search may still find what hubs do not
+        must_survive = False
+        count = 1 + bisect.bisect(counts, False, key=suffice)
     if count not in counts:
         return none
     problem.notes.append(f"the room in the delay comes from the first {counted(count, 'leader')}")
     hubs = hubs.take(slice(count))
     return Moves(hubs, np.array([step.rho for step in choice.steps(hubs)]), Status.COMPLETE)
+
+
+def _may_be_unstable_after_a_loss(problem: Problem) -> bool:
+    """More leaders make no mode faster, so it is enough to look at the start."""
+    margin = problem.start.margin
+    if problem.model.gains.any() and problem.start.rho < np.inf and problem.before == np.inf:
+        margin, _ = LeaderFailures(problem.model, problem.tau).least_margin()
+    return margin <= problem.tau
 
 
 def still_unstable(choice: Choice, moves: Moves) -> Design:

@@ -16,8 +16,10 @@ from jaxdelay.design.result import Change, Design
 from jaxdelay.display import counted
 from jaxdelay.errors import ProofWarning
 from jaxdelay.evaluate.choice import total_room
+from jaxdelay.evaluate.failures import LeaderFailures
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.criterion import WORST_FAILURE
+from jaxdelay.model.headroom import room
 from jaxdelay.model.keywords import keywords_of
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
@@ -142,6 +144,8 @@ class Outcome(NamedTuple):
         if stretch is None and self.model.network.latency is not None and found.rho < math.inf:
             stretch = 1 + total_room(self.model, problem.tau, found.margin)
         self._warn_of_little_room(stretch)
+        if problem.criterion.over_leaders and self.model.gains.any() and found.objective < math.inf:
+            self._warn_of_little_room_after_a_loss()
         if found.standard_error is not None and status is Status.OPTIMAL:  # no estimate proves the last digit
             status = Status.STATIONARY if problem.verb in _OF_WEIGHTS else Status.COMPLETE
         limit = problem.limit_with_new_leaders
@@ -221,6 +225,20 @@ class Outcome(NamedTuple):
             if problem.model.period is not None:  # the margin itself is then still stable
                 growth = f"past {round(margin / problem.model.period)} × the period"
             problem.notes.append(f"the result is unstable if the delay grows {growth}; --headroom asks for more room")
+
+    def _warn_of_little_room_after_a_loss(self) -> None:
+        """A headroom is that of the intact network, and an output may hide how near a lost leader brings the margin."""
+        problem = self.problem
+        failures = LeaderFailures(self.model, problem.tau)
+        margin, case = failures.least_margin()
+        left = room(problem.tau, margin)
+        if left < min(room(problem.tau, self.found.margin), max(PRUDENT_ROOM, problem.headroom.on_tau)) - 1e-6:
+            leader = self.model.network.name_of(failures.label(case))
+            problem.notes.append(
+                f"once the leader {leader} has failed, the result is unstable if the delay grows by more than "
+                f"{100 * max(round(left, 6), 0):.2g}%; a headroom is that of the intact network, so for more room "
+                "design at a longer delay"
+            )
 
 
 def with_bound(design: Design, bound: float) -> Design:

@@ -181,6 +181,8 @@ def _check_survival(design: Design) -> None:
     if failures.cuts.any():
         fault = f"some nodes follow only the leader {design.network.name_of(failures.cut_labels[0])}"
         remedy = "each part of the network needs two leaders, so allow more leaders, or more links between the parts"
+    if design.status is not Status.OPTIMAL and design.method in ("auto", "greedy", "random"):
+        remedy += ". It did not try every choice, so one may exist: try the method exhaustive, on fewer candidates"
     raise InputError(f"{design.verb} found no design that survives the loss of each leader: {fault}; {remedy}")
 
 

@@ -151,7 +151,10 @@ class Modal(Evaluator):
 
         def at(tau: Scalar) -> tuple[Scalar, Scalar]:
             stable, is_finite = network.at(tau)
-            return xp.where(is_finite, rho_of(stable), np.inf), eps_of(tau) / stable.clearance.min()
+            rho = xp.where(is_finite, rho_of(stable), np.inf)
+            # Where no node moves, the mode that stands in may be unstable.
+            is_still = network.is_valid & (self.system.subspace.mode_count == 0)
+            return xp.where(is_still, 0, rho), xp.where(is_still, 0, eps_of(tau) / stable.clearance.min())
 
         return at_each(at, tau)
 
