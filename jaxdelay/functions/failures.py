@@ -47,7 +47,7 @@ def rho_after_node_failure(L: LaplacianLike, tau: ArrayLike, *, noise: ByNode | 
     """ρ_ss of the nodes that remain, after each node is lost alone with its links.
 
     It is +inf for a cut node, where the loss destabilises, and everywhere if the network is not stable to begin with.
-    Padding leaves ρ_ss as it is. In the paper's model all of them cost about ten decompositions, for up to 5,000 nodes.
+    Padding leaves ρ_ss as it is. In the paper's model all of them cost a few decompositions, for up to 5,000 nodes.
     Other models, and derivatives, take a value for each node.
 
     >>> from jaxdelay import System
