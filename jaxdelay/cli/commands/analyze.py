@@ -47,7 +47,7 @@ def register(commands: options.Commands) -> None:
     parser = options.add_command(commands, "analyze", "tell how noisy a network is, and what could help", _run)
     options.add_network_and_delay(parser)
     parser.add_argument("--top", type=options.whole_number, default=_FEW, metavar="N", help="nodes and links to show")
-    parser.add_argument("--node-table", metavar="FILE", help="write every node's variance, share and loss as CSV")
+    parser.add_argument("--node-table", metavar="FILE", help="write every node's variance, share and failure as CSV")
     parser.add_argument("--link-table", metavar="FILE", help="write every link's sensitivity as CSV")
     for name, about in _HEADROOMS.items():
         add_flags(parser, [replace(SETTINGS[name], help=about)])

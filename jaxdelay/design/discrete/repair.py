@@ -102,10 +102,13 @@ def pin_hubs(choice: Choice) -> Moves:
 
 def _may_be_unstable_after_a_loss(problem: Problem) -> bool:
     """More leaders make no mode faster, so it is enough to look at the start."""
+    if problem.before < np.inf:
+        return False
     margin = problem.start.margin
-    if problem.model.gains.any() and problem.start.rho < np.inf and problem.before == np.inf:
+    if problem.model.gains.any() and problem.start.rho < np.inf:
         margin, _ = LeaderFailures(problem.model, problem.tau).least_margin()
-    return margin <= problem.tau
+    # With a period, the margin itself is stable.
+    return margin <= problem.tau if problem.model.period is None else margin < problem.tau
 
 
 def still_unstable(choice: Choice, moves: Moves) -> Design:
