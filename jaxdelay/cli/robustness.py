@@ -77,10 +77,9 @@ def wants_failures(asked: bool | None, failures: Failures) -> bool:
 def evaluated(cases: Mapping[str, Failures]) -> bool:
     """Evaluate them. Where the model has no way to, a note says so, and the report goes on."""
     for failures in cases.values():
-        try:
-            _ = failures.rho
-        except InputError as refusal:
-            console.note(f"{failures.left_out}: {refusal}")
+        refusal = failures.try_to_evaluate()
+        if refusal:
+            console.note(refusal)
             return False
     return True
 

@@ -263,6 +263,10 @@ class Evaluator(ABC):
         noise = None if self.noise is None else namespace(order, self.noise).asarray(self.noise)[order]
         return self.with_system(self.system.without_node(node)).seeing(None, noise)
 
+    def without_leader(self, node: int) -> Self:
+        """As in `System`."""
+        return self.with_system(self.system.without_leader(node))
+
     def stretched(self, factor: Scalar | float) -> Self:
         """With its latencies and its period longer by this factor."""
         return self.with_system(self.system.stretched(factor))

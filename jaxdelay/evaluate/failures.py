@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxdelay.compute.arrays import Floats, Indices, Mask
+from jaxdelay.errors import InputError
 from jaxdelay.evaluate.choice import Purpose, check_lost_nodes, evaluator_of, lost_nodes_fit
 from jaxdelay.evaluate.evaluator import Evaluator
 from jaxdelay.model.branches import Branches
@@ -91,6 +92,14 @@ class Failures(ABC):
         report(f"failing each {self.WHAT}")
         with jax.enable_x64(True):
             return np.where(self.cuts, math.inf, self._evaluate())
+
+    def try_to_evaluate(self) -> str:
+        """Read `rho`. Where the model has no way to, return a note that says so."""
+        try:
+            _ = self.rho
+        except InputError as refusal:
+            return f"{self.left_out}: {refusal}"
+        return ""
 
     @property
     def are_known(self) -> bool:
@@ -260,11 +269,8 @@ class LeaderFailures(Failures):
 
     def least_margin(self) -> tuple[float, int]:
         """The least delay margin after a loss, and the case that has it."""
-        evaluator = self._evaluator
         with jax.enable_x64(True):
-            margins = [
-                float(evaluator.with_system(evaluator.system.without_leader(node)).margin()) for node in self.nodes
-            ]
+            margins = [float(self._evaluator.without_leader(node).margin()) for node in self.nodes]
         return min(margins), int(np.argmin(margins))
 
     @property
@@ -285,7 +291,7 @@ class LeaderFailures(Failures):
         cases = np.flatnonzero(~(self._by_update | self.cuts))
         for done, case in enumerate(cases.tolist()):
             report("failing each leader", done, len(cases))
-            demoted = evaluator.with_system(evaluator.system.without_leader(self.nodes[case]))
+            demoted = evaluator.without_leader(self.nodes[case])
             values[case] = demoted.evaluate(evaluator.scalar(self.tau)).reported()
         return values
 

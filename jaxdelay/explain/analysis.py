@@ -16,7 +16,7 @@ from jaxdelay.arguments import parse_headroom
 from jaxdelay.bounds.limits import hard_limit
 from jaxdelay.compute.arrays import Floats, Indices
 from jaxdelay.display import data_frame, html_table, records
-from jaxdelay.errors import InputError, PrecisionWarning, check_choice
+from jaxdelay.errors import PrecisionWarning, check_choice
 from jaxdelay.evaluate.choice import Purpose, total_room
 from jaxdelay.evaluate.evaluator import resolved
 from jaxdelay.evaluate.failures import Failures, LinkFailures, Robustness
@@ -214,13 +214,12 @@ class Analysis:
         """Evaluate these failures, unless they are left out. If they are refused, a note says why."""
         if failures.WHAT in self._later.left_out:
             return False
-        try:
-            with reporting_to(self._later.listener):
-                _ = failures.rho
-        except InputError as refusal:
-            self._later.notes.append(f"{failures.left_out}: {refusal}")
+        with reporting_to(self._later.listener):
+            refusal = failures.try_to_evaluate()
+        if refusal:
+            self._later.notes.append(refusal)
             self.skip_failures(failures)
-        return failures.are_known
+        return not refusal
 
     def columns(self, table: str = "nodes", top: int | None = None) -> dict[str, list]:
         """The table of "nodes" or of "links" by its headings: all rows or the `top` ones, the most telling first."""

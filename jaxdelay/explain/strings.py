@@ -92,9 +92,9 @@ def _frequencies(a: Polynomial, k: Polynomial, delay: float) -> Floats:
     return np.union1d(by_decades, np.linspace(slowest, fastest, count))
 
 
-def amplifies(gain: float | None) -> bool:
+def amplifies(gain: float) -> bool:
     """Whether a string gain is above 1. That of agents which follow a constant error fully is never below."""
-    return gain is not None and gain > 1 + _ROUNDING
+    return gain > 1 + _ROUNDING
 
 
 def in_words(gain: float) -> str:

@@ -140,11 +140,9 @@ def _check_backups(task: WeightTask) -> None:
 
 def over_leaders(intact: Total) -> WorstCase:
     """The worst of ρ_ss as it is, and after each leader has become a follower. Only the first keeps the headroom."""
-    evaluator = intact.evaluator
-    system = evaluator.system
     cases = [intact]
-    for node in np.flatnonzero(np.asarray(system.leaders)).tolist():
-        demoted = evaluator.with_system(system.without_leader(node))
+    for node in np.flatnonzero(np.asarray(intact.evaluator.system.leaders)).tolist():
+        demoted = intact.evaluator.without_leader(node)
         cases.append(total_for(demoted, intact.unit, Headroom(intact.tau), is_homogeneous=intact.traits.is_homogeneous))
     return worst_of(*cases)
 

@@ -276,8 +276,6 @@ def _without_worst_leader(problem: Problem, found: Outcome) -> Problem:
     if failures.worst_case is None:
         return problem
     model = replace(problem.model, system=problem.model.system.without_leader(failures.nodes[failures.worst_case]))
-    if model.unled_nodes().any():
-        return problem
     case = replace(problem, model=model, evaluator=evaluator_of(model, problem.purpose), criterion=TOTAL)
     case = case.with_room(0.0, 0.0)
     start = case.assess(model)

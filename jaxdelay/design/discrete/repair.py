@@ -1,11 +1,13 @@
 """Removes or moves links, or adds leaders, until a network is stable, with the headroom."""
 
 import bisect
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from jaxdelay.design.discrete.choice import Choice
+from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import Problem, Standing
 from jaxdelay.design.result import Design
 from jaxdelay.display import counted
@@ -85,15 +87,18 @@ def pin_hubs(choice: Choice) -> Moves:
         hubs = hubs.take(np.cumsum(hubs.prices) <= candidates.spendable)
     counts = range(1, hubs.size + 1)
 
-    def suffice(count: int) -> bool:
-        outcome = choice.outcome(hubs.take(slice(count)))
-        return outcome.is_feasible and not (must_survive and outcome.rho == np.inf)
+    @cache
+    def with_first(count: int) -> Outcome:
+        return choice.outcome(hubs.take(slice(count)))
 
-    count = 1 + bisect.bisect(counts, False, key=suffice)
-    if count not in counts and must_survive and not is_feasible:  # the search may still find what hubs do not
-        must_survive = False
-        count = 1 + bisect.bisect(counts, False, key=suffice)
-    if count not in counts:
+    def fewest(suffice: Callable[[Outcome], bool]) -> int | None:
+        count = 1 + bisect.bisect(counts, False, key=lambda count: suffice(with_first(count)))
+        return count if count in counts else None
+
+    count = fewest(lambda outcome: outcome.is_feasible and outcome.rho < np.inf) if must_survive else None
+    if count is None and not is_feasible:  # where hubs survive no loss, the search may still find leaders that do
+        count = fewest(lambda outcome: outcome.is_feasible)
+    if count is None:
         return none
     problem.notes.append(f"the room in the delay comes from the first {counted(count, 'leader')}")
     hubs = hubs.take(slice(count))

@@ -114,19 +114,23 @@ class FailedLeaders(Cases):
     unguarded: Trials
 
     def listing(self, changes: Branches) -> Listing:
-        leaders = self._leaders(changes)
-        return Listing(np.c_[leaders, leaders], sole_leaders_of(self.trials.system_with(changes))[leaders])
+        system = self.trials.system_with(changes)
+        leaders = np.flatnonzero(system.leaders)
+        return Listing(np.c_[leaders, leaders], sole_leaders_of(system)[leaders])
 
     def values(self, changes: Branches) -> Floats:
-        cases = zip(self._leaders(changes).tolist(), self.listing(changes).cuts, strict=True)
-        return np.array([math.inf if cuts else self.unguarded.value(_without(changes, node)) for node, cuts in cases])
+        names, cuts = self.listing(changes)
+        cases = zip(names[:, 0].tolist(), cuts, strict=True)
+        return np.array([math.inf if sole else self.unguarded.value(_without(changes, node)) for node, sole in cases])
 
     def values_with(self, changes: Branches, rows: Indices, further: Branches) -> Floats:
-        cases = zip(self._leaders(changes)[rows].tolist(), self.listing(changes).cuts[rows], strict=True)
+        names, cuts = self.listing(changes)
+        cases = zip(names[rows, 0].tolist(), cuts[rows], strict=True)
         return np.array([self._value_with(changes, node, is_sole, further) for node, is_sole in cases])
 
     def after_cuts(self, changes: Branches, cuts: Mask) -> Iterable[System]:
-        return map(self.trials.system_with(changes).without_leader, self._leaders(changes)[cuts])
+        system = self.trials.system_with(changes)
+        return map(system.without_leader, np.flatnonzero(system.leaders)[cuts])
 
     def own_failures(self, changes: Branches, further: Branches) -> Floats:
         return np.where(further.is_feed, self.trials.value(changes), 0)
@@ -138,9 +142,6 @@ class FailedLeaders(Cases):
     @property
     def are_all_quick(self) -> bool:
         return False
-
-    def _leaders(self, changes: Branches) -> Indices:
-        return np.flatnonzero(self.trials.system_with(changes).leaders)
 
     def _value_with(self, changes: Branches, node: int, is_sole: bool, further: Branches) -> Floats:
         trials = self.unguarded
