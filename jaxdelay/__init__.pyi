@@ -53,6 +53,7 @@ from .io.reading import read_network as read_network
 from .io.writing import write_network as write_network
 from .model.agent import Agent as Agent
 from .model.padding import stack as stack
+from .model.plant import read_agents as read_agents
 from .model.system import System as System
 from .network import Network as Network
 from .search.leaders import greedy_leaders as greedy_leaders

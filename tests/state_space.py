@@ -20,36 +20,57 @@ def _pade(delay, order):
 
 
 def realise(system, tau, order=8):
-    """A, and the matrices that take noise in and positions out."""
-    n, (a, k) = system.n, ((0, 1), (1,)) if system.agent is None else (system.agent.a, system.agent.k)
-    degree, lead = len(a) - 1, a[-1]
-    companion = np.eye(degree, k=1)
-    companion[-1] = -np.array(a[:-1]) / lead
-    into, told = np.kron(np.eye(n), np.eye(degree)[-1:].T / lead), np.kron(np.eye(n), np.pad(k, (0, degree - len(k))))
-    latency = np.zeros(len(system.edges)) if system.latency is None else np.asarray(system.latency)
+    """A, and the matrices that take noise in and positions out, or velocities if the system asks for those."""
+    n, agent = system.n, system.agent
+    a, k = (np.array([np.broadcast_to(each, n) for each in polynomial], float).T for polynomial in (agent.a, agent.k))
+    a = [np.trim_zeros(own, "b") for own in a]
+    headway = np.broadcast_to(agent.headway, n)
+    # A node's states are its position and the derivatives of that.
+    starts = np.cumsum([0] + [len(own) - 1 for own in a])
+    agents = starts[-1]
+    states = np.eye(agents)
+    into = states[:, starts[1:] - 1] / np.array([[own[-1] for own in a]])
     leaders = np.zeros(n) if system.leaders is None else np.asarray(system.leaders)
-    e = np.diag(leaders < np.inf).astype(float)  # the reference is zero, and listens to nobody
-    # Who listens, to which mix of nodes, how late.
-    paths = [(gain * e[i], -e[i], tau) for i, gain in enumerate(leaders) if 0 < gain < np.inf]
+    moves = leaders < np.inf  # the reference is zero, and listens to nobody
+
+    def of_node(node, polynomial):
+        polynomial = np.trim_zeros(np.asarray(polynomial, float), "b")
+        assert len(polynomial) < len(a[node]), "that derivative is no state"
+        return moves[node] * polynomial @ states[starts[node] : starts[node] + len(polynomial)]
+
+    def own_term(node):
+        return of_node(node, np.convolve(k[node], [1, headway[node]]))
+
+    # Who listens, to which mix of states, how late.
+    paths = [(gain * into[:, i], -own_term(i), tau) for i, gain in enumerate(leaders) if 0 < gain < np.inf]
+    latency = np.zeros(len(system.edges)) if system.latency is None else np.asarray(system.latency)
+    is_mutual = system.own_latency and not (system.directed or agent.is_unlike or headway.any())
     for (j, i), w, lag in zip(np.asarray(system.edges), np.asarray(system.weights), latency, strict=True):
-        ends = [(j, i)] if system.directed else [(j, i), (i, j)]
-        if system.own_latency:
-            paths.append((w * (e[i] - (not system.directed) * e[j]), e[j] - e[i], tau + lag))
-        else:
-            paths += [path for s, t in ends for path in ((w * e[t], e[s], tau + lag), (w * e[t], -e[t], tau))]
+        if is_mutual:
+            paths.append((w * (into[:, i] - into[:, j]), of_node(j, k[i]) - own_term(i), tau + lag))
+            continue
+        for s, t in [(j, i)] if system.directed else [(j, i), (i, j)]:
+            if system.own_latency:
+                paths.append((w * into[:, t], of_node(s, k[t]) - own_term(t), tau + lag))
+            else:
+                paths += [(w * into[:, t], of_node(s, k[t]), tau + lag), (w * into[:, t], -own_term(t), tau)]
+    for (i, j), p in zip(*map(np.asarray, system.physical or ((), ())), strict=True):
+        paths.append((p * (into[:, i] - into[:, j]), of_node(j, [1]) - of_node(i, [1]), 0))
+
+    companions = [np.vstack([np.eye(len(own) - 1)[1:], -own[:-1] / own[-1]]) for own in a]
     blocks = [_pade(delay, order) for *_, delay in paths]
-    A = scipy.linalg.block_diag(np.kron(np.eye(n), companion), *(block[0] for block in blocks))
-    agents = first = n * degree
+    A = scipy.linalg.block_diag(*companions, *(block[0] for block in blocks))
+    first = agents
     for (listeners, mix, _), (_, b, c, d) in zip(paths, blocks, strict=True):
         own, first = slice(first, first + len(b)), first + len(b)
-        A[own, :agents] = np.outer(b, mix @ told)
-        A[:agents, own] = np.outer(into @ listeners, c)
-        A[:agents, :agents] += d * np.outer(into @ listeners, mix @ told)
+        A[own, :agents] = np.outer(b, mix)
+        A[:agents, own] = np.outer(listeners, c)
+        A[:agents, :agents] += d * np.outer(listeners, mix)
     rest = (0, len(A) - agents)
     B = np.pad(into, (rest, (0, 0)))
-    C = np.pad(np.kron(np.eye(n), np.eye(degree)[0]), ((0, 0), rest))
-    moves = np.pad(np.repeat(leaders < np.inf, degree), rest, constant_values=True)
-    return A[moves][:, moves], B[moves], C[:, moves]
+    C = np.pad(states[starts[:-1] + system.output_derivative], ((0, 0), rest))
+    kept = np.pad(np.repeat(moves, np.diff(starts)), rest, constant_values=True)
+    return A[kept][:, kept], B[kept], C[:, kept]
 
 
 def _drift_radius(system):
@@ -60,11 +81,15 @@ def _drift_radius(system):
 def rho(system, tau, output=None, noise=None, order=8):
     """ρ_ss by a Lyapunov equation, with the drift that no output sees split off; +inf if unstable."""
     A, B, C = realise(system, tau, order)
-    C = (np.eye(system.n) - (system.leaders is None) / system.n if output is None else output) @ C
+    positions = realise(system.changed(output_derivative=0), tau, order)[2] if system.output_derivative else C
+    centring = np.eye(system.n) - (system.leaders is None) / system.n
+    C = (centring if output is None else output) @ C
     B = B if noise is None else B @ (np.diag(noise) if np.ndim(noise) == 1 else noise)
     T, Q, drift = scipy.linalg.schur(A, sort=lambda re, im: math.hypot(re, im) < _drift_radius(system))
+    if abs(centring @ positions @ Q[:, :drift]).max(initial=0) > 1e-6:  # the nodes drift apart
+        return math.inf
     T, B, C = T[drift:, drift:], Q[:, drift:].T @ B, C @ Q[:, drift:]
-    if T.diagonal().max() >= 0:
+    if T.diagonal().max() >= -1e-11:
         return math.inf
     gramian, scale, _ = scipy.linalg.lapack.dtrsyl(T, T, -B @ B.T, tranb="T")
     return np.trace(C @ gramian @ C.T) / scale
@@ -84,3 +109,40 @@ def growth_rate(system, tau, order=8):
     """The largest real part among the roots that are not the drift's."""
     roots = np.linalg.eigvals(realise(system, tau, order)[0])
     return roots[abs(roots) > _drift_radius(system)].real.max()
+
+
+def random_plant(seed, n=4):
+    """Unlike agents with some of: a physical layer, a headway, lags, leaks, arcs, latencies, leaders and velocities.
+
+    They may be undamped, or lightly damped, and many are unstable.
+    """
+    rng = np.random.default_rng([seed, 36])
+
+    def maybe(chance=0.5):
+        return rng.random() < chance
+
+    def each(low, high):
+        return rng.uniform(low, high, n if maybe(0.75) else None)
+
+    has_lines = maybe()
+    if maybe(0.2):
+        agent = jd.Agent((each(-0.1, 0.4) * (rng.random(n) < 0.4) * maybe(), each(0.5, 2)), (each(0.5, 1.5),))
+    else:
+        damping = rng.choice([0, 0.01, 0.1, 1]) * each(0.5, 1.5)
+        position = 0.0 if has_lines and maybe() else each(0.3, 1)
+        agent = jd.Agent.second_order(position, each(0.8, 2), damping, each(0.5, 2))
+    if maybe(0.4):
+        agent = agent.with_lag(each(0.05, 0.3))
+        agent = agent.with_headway(each(0, 1) * (rng.random(n) < 0.7)) if maybe(0.7) else agent
+    leaders = np.where(np.arange(n) == 0, rng.choice([np.inf, 0.7]), 0.0) if maybe(0.3) else None
+    model = {"agent": agent, "leaders": leaders, "own_latency": maybe(0.7), "directed": maybe(0.3)}
+    model["output_derivative"] = int(len(agent.a) > 2 and maybe(0.4))
+    system = random_system(seed, n, int(rng.integers(3)), latency=0.08 * maybe(0.4), **model)
+    if not has_lines:
+        return system
+    lines = random_system(seed + 1, n, 1, latency=0)
+    kept = np.flatnonzero(rng.random(len(system.edges)) < 0.6)
+    links = [
+        None if part is None else np.asarray(part)[kept] for part in (system.edges, system.weights, system.latency)
+    ]
+    return jd.System(n, *links, physical=(np.asarray(lines.edges), 4 * np.asarray(lines.weights)), **model)

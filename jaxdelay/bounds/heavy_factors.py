@@ -151,7 +151,7 @@ def _modes_at(model: Model, fitted: ImpulseBound, s: complex) -> _Modes:
     moving = np.asarray(model.subspace.moving)
     nudge = 1e-7 * abs(s)
     points = np.array([s, s + nudge], complex)
-    without_agents = fitted.dynamics._replace(a=np.zeros(1))
+    without_agents = fitted.dynamics._replace(a=np.zeros((1, 1)))
     here, nudged = np.asarray(without_agents.matrices(points, fitted.unit))[:, moving][:, :, moving]
     values, vectors = np.linalg.eig(here)
     is_resolved = abs(values) > _RESOLUTION * abs(values).max()

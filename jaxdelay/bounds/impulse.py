@@ -7,6 +7,9 @@
 for every stable network, by Bessel's inequality. At a real s > 0, Δ(s) is positive definite and linear in the weights,
 so each term is convex. A first-order agent's response is constant until the shortest delay has passed. That part is
 counted exactly, and the exponentials start after it.
+
+Δ(s) stays symmetric with unlike a, a headway and a physical layer, but not with unlike gains. For velocities, each
+Δ(s)⁻¹ is multiplied by s.
 """
 
 from typing import Any, NamedTuple
@@ -21,10 +24,11 @@ from jaxdelay.compute.linalg import inverse_and_log_det
 from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.dense.spectrum import spectrum_of
+from jaxdelay.evaluate.frequency.loop import by_horner
 from jaxdelay.model.branches import NO_BRANCHES, Branches
 from jaxdelay.model.model import Model
 from jaxdelay.model.padding import padded, padded_links
-from jaxdelay.model.parts import Support
+from jaxdelay.model.parts import PLANT, Support
 from jaxdelay.progress import Progress
 from jaxdelay.stopping import while_there_is_time
 from jaxdelay.weights.driver import Settings, minimise
@@ -33,7 +37,7 @@ from jaxdelay.weights.solver.budget import Budget
 from jaxdelay.weights.status import highest
 from jaxdelay.weights.task import WeightTask
 
-IMPULSE = Support("latency own_latency agent leaders output noise")
+IMPULSE = Support(f"latency own_latency agent {PLANT} leaders output noise")
 
 _Either = Array | np.ndarray
 _MOST_WORK = 3e7
@@ -55,34 +59,37 @@ class _Dynamics(NamedTuple):
     gains: Float[_Either, " n"]
     moving: Float[_Either, " n"]
     tau: Scalar | np.float64
-    a: Float[_Either, " terms"]
+    a: Float[_Either, "terms agents"]
     k: Float[_Either, " terms"]
+    headway: Float[_Either, " n"]
+    physical: Float[_Either, "n n"]
+    output_derivative: Scalar | np.float64
 
     @eager_or_compiled
-    def decays(self, rates: Float[_Either, " rates"]) -> tuple[Array, Array, Array]:
-        """What one unit adds to Δ(s) at each rate: of a gain, of a link at its ends, and (negated) between them."""
-        coupling = xp.polyval(self.k[::-1], rates) * xp.exp(-rates * self.tau)
-        own = coupling[:, None] * xp.exp(-rates[:, None] * self.own_latency[None, :])
-        mutual = coupling[:, None] * xp.exp(-rates[:, None] * self.latency[None, :])
-        return coupling, own, mutual
+    def decays(self, rates: Float[_Either, " rates"]) -> tuple[Array, Array, Array, Array]:
+        """What one unit adds to Δ(s) at each rate: of a gain, of a link at each of its ends, and (negated) between."""
+        coupling = (xp.polyval(self.k[::-1], rates) * xp.exp(-rates * self.tau))[:, None]
+        ahead = 1 + rates[:, None] * self.headway[None, :]
+        own = coupling * xp.exp(-rates[:, None] * self.own_latency[None, :])
+        mutual = coupling * xp.exp(-rates[:, None] * self.latency[None, :])
+        first, second = self.edges.T
+        return coupling * ahead, own * ahead[:, first], own * ahead[:, second], mutual
 
     @eager_or_compiled
     def matrices(self, rates: Inexact[Any, " rates"], weights: PerLink) -> Float[Array, "rates n n"]:
         """Δ(s), with the identity at the nodes that do not move."""
         n = len(self.moving)
-        coupling, own, mutual = self.decays(rates)
+        of_gains, *of_ends, mutual = self.decays(rates)
         first, second = self.edges.T
         half = put(
             xp.zeros((len(rates), n, n), rates.dtype), (slice(None), first, second), mutual * weights[None, :], "add"
         )
-        diagonal = xp.polyval(self.a[::-1], rates)[:, None] + coupling[:, None] * self.gains[None, :]
-        for end in (first, second):
+        diagonal = by_horner(xp.asarray(self.a)[:, None], rates[:, None]) + of_gains * self.gains[None, :]
+        for end, own in zip((first, second), of_ends, strict=True):
             diagonal = put(diagonal, (slice(None), end), own * weights[None, :], "add")
         diagonal = xp.where(self.moving[None, :] > 0, diagonal, 1)
-        return (
-            diagonal[:, :, None] * xp.eye(n)[None]
-            - (half + half.mT) * self.moving[None, :, None] * self.moving[None, None, :]
-        )
+        among_moving = (self.physical[None] - half - half.mT) * self.moving[None, :, None] * self.moving[None, None, :]
+        return diagonal[:, :, None] * xp.eye(n)[None] + among_moving
 
 
 @pytree
@@ -116,11 +123,11 @@ class ImpulseBound(Objective):
         inverses, solved, shift, late = self._responses(x)
         # What one unit of each variable adds to Δ(s), times each solution: rates × vectors × nodes × variables.
         first, second = self.dynamics.edges[: len(x)].T
-        own, mutual = (
+        of_first, of_second, mutual = (
             self.unit[None, None, :] * decay[:, None, : len(x)] for decay in self.dynamics.decays(self.rates)[1:]
         )
-        at_first = own * solved.mT[:, :, first] - mutual * solved.mT[:, :, second]
-        at_second = own * solved.mT[:, :, second] - mutual * solved.mT[:, :, first]
+        at_first = of_first * solved.mT[:, :, first] - mutual * solved.mT[:, :, second]
+        at_second = of_second * solved.mT[:, :, second] - mutual * solved.mT[:, :, first]
         nodes = xp.arange(len(self.dynamics.moving))[:, None]
         is_first, is_second = ((nodes == end[None, :]) * self.dynamics.moving[:, None] for end in (first, second))
         currents = is_first[None, None] * at_first[:, :, None] + is_second[None, None] * at_second[:, :, None]
@@ -143,12 +150,12 @@ class ImpulseBound(Objective):
         return len(self.rates) * self.vectors.shape[1] ** 3
 
     def _responses(self, x: Variables) -> tuple[Array, Array, Array, Array]:
-        """Δ(s)⁻¹, that times the vectors, the dead time's shift, and the transform of the response after that time."""
+        """Δ(s)⁻¹, that times the vectors, a factor for the dead time or for velocities, and the late response."""
         rates = self.rates[:, None]
         matrices = self.dynamics.matrices(self.rates, xp.concatenate([self.unit * x, self.fixed]))
         inverses = xp.linalg.inv(matrices) if on_host() else inverse_and_log_det(matrices)[0]
         solved = matmul(inverses, self.vectors)
-        shift = xp.exp(rates * self.dead_time)
+        shift = xp.exp(rates * self.dead_time) * rates**self.dynamics.output_derivative
         early = xp.sum(self.vectors**2, axis=1) * -xp.expm1(-rates * self.dead_time) / rates
         # Where it is negative, 0 is the convex choice.
         return inverses, solved, shift, shift * xp.maximum(xp.sum(self.vectors * solved, axis=1) - early, 0)
@@ -163,11 +170,11 @@ class ImpulseBound(Objective):
 
         pull = matmul(solved * (4 * rates * shift * late)[:, None, :], solved.mT)
         first, second = dynamics.edges[: len(x)].T
-        own, mutual = (decay[:, : len(x)] for decay in dynamics.decays(self.rates)[1:])
+        of_first, of_second, mutual = (decay[:, : len(x)] for decay in dynamics.decays(self.rates)[1:])
 
         def across(matrices: Array) -> Array:
-            at_ends = matrices[:, first, first] + matrices[:, second, second]
-            return own * at_ends - 2 * mutual * matrices[:, first, second]
+            at_ends = of_first * matrices[:, first, first] + of_second * matrices[:, second, second]
+            return at_ends - 2 * mutual * matrices[:, first, second]
 
         falls = across(pull)
         resistances = across(inverses * dynamics.moving[None, :, None])
@@ -179,9 +186,9 @@ def impulse_bound(task: WeightTask, x: Variables) -> ImpulseBound | None:
     model = task.model
     network = model.network
     system = model.system
-    a, k = system.agent.polynomials()
+    a, k, headway = system.agent.columns()
     # Coefficients of one sign make a(s) and k(s) positive at every rate.
-    if not IMPULSE.takes(model.parts) or min(a.min(), k.min()) < 0 or not k.any():
+    if not IMPULSE.takes(model.parts) or min(a.min(), k.min()) < 0 or not k.any() or np.ptp(k, axis=1).any():
         return None
 
     count = task.links.size
@@ -196,10 +203,12 @@ def impulse_bound(task: WeightTask, x: Variables) -> ImpulseBound | None:
     moving = np.asarray(model.subspace.moving)
     gains = np.where(moving, model.gains, 0)
     tau = task.headroom.tau
-    dynamics = _Dynamics(edges, latency, latency * system.own_latency, gains, 1.0 * moving, np.float64(tau), a, k)
+    physical = np.zeros((network.n, network.n)) if model.physical is None else model.physical.laplacian()
+    plant = (a, k[:, 0], headway * np.ones(network.n), physical, np.float64(system.output_derivative))
+    dynamics = _Dynamics(edges, latency, latency * system.own_latency, gains, 1.0 * moving, np.float64(tau), *plant)
 
     L = np.asarray(Dense(system.changed(edges=edges, weights=weights)).matrix())
-    directions = _directions(model, L)
+    directions = _directions(model, L + model.subspace.centred(physical))
     if directions is None:
         return None
     dead = np.float64(dead_time(model, tau, np.concatenate([new_latency, old_latency])))
@@ -239,7 +248,7 @@ def gram_and_levels(model: Model) -> tuple[np.ndarray | None, np.ndarray | None]
     """L_o, and a level of noise above zero to each node, that give the model's ρ_ss. None where there are none."""
     noise = model.noise
     # Where the centring commutes with Δ, noise acts as an output does.
-    commutes = "own_latency" not in model.parts or not model.subspace.drifts
+    commutes = model.parts.isdisjoint({"own_latency", "unlike", "headway"}) or not model.subspace.drifts
     if model.output is None and commutes:
         return model.gram, None
     if noise is not None and (noise.ndim > 1 or not noise.all()):
@@ -281,16 +290,19 @@ def _with_rates(
     first, second = dynamics.edges.T
     rates = []
     for members, value in zip(grouped, values[order][::group], strict=True):
+        squares = np.sum(members**2, axis=1)
+        lines = np.sum(members * (dynamics.physical @ members)) / squares.sum()
+        a = dynamics.a @ squares / squares.sum() if dynamics.a.shape[1] > 1 else dynamics.a[:, 0]
         # The mode's own speed, without delay, centres the rates that are tried.
-        speeds = abs(np.roots(np.polyadd(dynamics.a[::-1], value * dynamics.k[::-1])))
+        speeds = abs(np.roots(np.polyadd(np.polyadd(a[::-1], lines), max(value - lines, 0) * dynamics.k[::-1])))
         tried = _RATES_TRIED * speeds[speeds > 0].min(initial=speeds.max() or 1)
         if dead_time:  # at higher rates the shift would cancel digits
             tried = np.minimum(tried, 8 / dead_time)
-        coupling, own, mutual = dynamics.decays(tried)
-        squares = np.sum(members**2, axis=1)
-        stiffness = own @ (weights * (squares[first] + squares[second])) + coupling * (dynamics.gains @ squares)
+        of_gains, of_first, of_second, mutual = dynamics.decays(tried)
+        stiffness = of_first @ (weights * squares[first]) + of_second @ (weights * squares[second])
+        stiffness += of_gains @ (dynamics.gains * squares)
         stiffness -= 2 * mutual @ (weights * np.sum(members[first] * members[second], axis=1))
-        response = 1 / (np.polyval(dynamics.a[::-1], tried) + stiffness / squares.sum())
+        response = tried**dynamics.output_derivative / (np.polyval(a[::-1], tried) + lines + stiffness / squares.sum())
         late = np.exp(tried * dead_time) * (response + np.expm1(-tried * dead_time) / tried)
         rates.append(tried[np.argmax(tried * np.maximum(late, 0) ** 2)])
     return np.array(rates), grouped

@@ -18,15 +18,16 @@ from jaxdelay.network.delay import Delay
 from jaxdelay.network.rules import Rules
 from jaxdelay.progress import report
 from jaxdelay.settings import parsing
-from jaxdelay.settings.building import has_leaders
+from jaxdelay.settings.building import may_have_parts
 from jaxdelay.settings.lookup import check_together, keywords_of, settings_in
+from jaxdelay.settings.plant import is_empty, with_files_read, with_plants_nodes
 from jaxdelay.settings.setting import Scope, Section, Setting
 from jaxdelay.settings.table import EXCLUSIVE, SETTINGS
 
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"
-NETWORK_HELP = "a file, - for standard input, or a built-in such as karate, ring:50 or gnm:125,250"
+NETWORK_HELP = "a file, - for standard input, a built-in such as karate, ring:50 or gnm:125,250, or empty"
 _SMALL = 64
-_HEAVY_SETTINGS = ("agent", "lag", "packet_loss", "objective", "evaluator")
+_HEAVY_SETTINGS = ("agent", "agents", "lag", "physical", "packet_loss", "objective", "evaluator")
 
 T = TypeVar("T")
 
@@ -96,22 +97,33 @@ def is_light_work(network: jd.Network, args: argparse.Namespace) -> bool:
 
 def load_network(source: str, args: argparse.Namespace) -> jd.Network:
     """Read a network, and tell what reading changed or assumed."""
-    from jaxdelay.network.mark import check_saved_leaders, delay_for
+    from jaxdelay.network.mark import check_saved_nodes, delay_for
 
     rules = reading_options(args)
-    if has_leaders(args.command, given_settings(args)):
-        rules["allow_parts"] = True
-    report(f"reading {source}")
-    network = jd.read_network(source, **rules)
-    for line in network.notes:
-        console.note(line)
-    settings = settings_for(network, args)
-    check_together(args.command, settings, lambda name: SETTINGS[name].flag)
-    if "leaders" not in given_settings(args):
-        check_saved_leaders(network, settings.get("leaders", ()))
+    _read_the_plant(args, rules)
+    given = given_settings(args)
+    network = None
+    if not is_empty(source):
+        report(f"reading {source}")
+        parts = {"allow_parts": True} if may_have_parts(args.command, given) else {}
+        network = jd.read_network(source, **rules | parts)
+        for line in network.notes:
+            console.note(line)
+    network = with_plants_nodes(network, given, rules)
+    check_together(args.command, settings_for(network, args), lambda name: SETTINGS[name].flag)
+    overruled = {*given, "agent"} if "agents" in given else given
+    saved = network.saved_model or {}
+    check_saved_nodes(network, {part: value for part, value in saved.items() if part not in overruled})
     if "tau" in args:
         delay_for(network, args.tau)  # refuses a missing delay before JAX starts
     return network.timed_in_seconds() if args.typed_units else network
+
+
+def _read_the_plant(args: argparse.Namespace, rules: dict[str, Any]) -> None:
+    """Put what its files hold in the place of their names, so that each is read once for all the networks."""
+    sources = args.networks if "networks" in args else [args.network]
+    read = with_files_read(given_settings(args), rules, console.note, alone=any(map(is_empty, sources)))
+    vars(args).update({_PREFIX + name: value for name, value in read.items()})
 
 
 def settings_for(network: jd.Network, args: argparse.Namespace) -> dict[str, Any]:
@@ -126,6 +138,8 @@ def model_keywords(network: jd.Network, args: argparse.Namespace) -> dict[str, A
     from jaxdelay.network.mark import about_saved
 
     keywords = _keywords(network, args, Scope.OUTPUT, Scope.MODEL)
+    if "physical" in keywords:
+        tell(args, *keywords["physical"].notes)
     tell(args, about_saved(network, keywords, takes_delay="tau" in args and args.tau is None))
     return keywords
 

@@ -88,6 +88,8 @@ def show_failures(cases: Mapping[str, Failures], has_values: bool) -> None:
     """A column to each of `cases`, which are of one kind, under its heading. The last has its cuts named."""
     first = next(iter(cases.values()))
     *_, last = cases.values()
+    if not any(len(failures.cuts) for failures in cases.values()):  # there are no links to fail
+        return
     words = _WORDS[last.WHAT]
     rows = []
     if all(failures.is_unbounded for failures in cases.values()):
@@ -110,7 +112,7 @@ def show_failures(cases: Mapping[str, Failures], has_values: bool) -> None:
 
 
 def _worst_case(failures: Failures) -> str:
-    if failures.intact == math.inf or failures.is_unbounded:
+    if failures.intact == math.inf or failures.is_unbounded or not len(failures.cuts):
         return ""
     case = failures.worst_case
     return "no failure raises rho_ss" if case is None else _name(failures, case)

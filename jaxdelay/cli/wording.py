@@ -75,15 +75,16 @@ def _of_gain(gain: float) -> str:
 
 def about_rho(model: Model) -> str:
     """What ρ_ss is the variance of."""
-    if model.output is not None:
-        return "steady variance of the chosen output (squared H2 norm)"
     what = "the disagreement" if model.subspace.drifts else "the errors from the reference"
-    return f"steady variance of {what} (squared H2 norm)"
+    if model.output is not None:
+        what = "the chosen output"
+    return f"steady variance of {what}{' in velocity' * model.system.output_derivative} (squared H2 norm)"
 
 
 def about_rms(model: Model) -> str:
     """What a node's error is taken from."""
-    return "of a node, from the " + ("average" if model.subspace.drifts else "reference")
+    what = "a node's velocity" if model.system.output_derivative else "a node"
+    return f"of {what}, from the " + ("average" if model.subspace.drifts else "reference")
 
 
 def variance(value: float, standard_error: float | None = None, digits: int = 6) -> str:

@@ -134,7 +134,7 @@ def _as_it_stands(model: Model) -> Model:
     """With no leader yet, the output must not see the drifting average. A network in parts has no average."""
     if not model.subspace.drifts:
         return model
-    if SourceGroups(model.network).count_unled(model.gains) > 1:
+    if SourceGroups(model.coupling).count_unled(model.gains) > 1:
         return model.with_leaders(model.gains)
     return model if model.output is None else replace(model, output=model.subspace.project(model.output.T).T)
 
@@ -142,7 +142,7 @@ def _as_it_stands(model: Model) -> Model:
 def _check_parts(problem: Problem, given: Floats, nodes: Indices, k: int) -> None:
     """Refuse a task that leaves some part of the network with no leader."""
     network = problem.network
-    parts = SourceGroups(network)
+    parts = SourceGroups(problem.model.coupling)
     needed = parts.count_unled(given)
     if needed > k and (not problem.model.subspace.drifts or k):
         raise InputError(f"no leader reaches {counted(needed, 'part')} of the network, and each needs one; raise k")

@@ -37,6 +37,7 @@ def rescale(
     The network may be unstable. The leaders' gains stay as they are.
     """
     problem = Problem.pose("rescale", net, tau, keywords)
+    problem.require_links()
     network = problem.network
     if problem.model.has_modes and problem.model.clock.ceiling(problem.tau) == math.inf:
         raise InputError(

@@ -16,10 +16,9 @@ from jaxdelay.evaluate.choice import evaluator_of, total_room
 from jaxdelay.evaluate.failures import LinkFailures, Robustness
 from jaxdelay.model.criterion import INFEASIBLE, Criterion, Rank
 from jaxdelay.model.headroom import room
-from jaxdelay.model.keywords import keywords_of
+from jaxdelay.model.keywords import record_of
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
-from jaxdelay.network.mark import saved_model
 from jaxdelay.weights.status import Status  # pickles name it here
 
 if TYPE_CHECKING:
@@ -165,7 +164,7 @@ class Design:
     def saved_network(self) -> Network:
         """The result, with the model and the delay that it was designed for."""
         model = self.final_model
-        network = self.network.recording(saved_model(keywords_of(model)), self.tau)
+        network = self.network.recording(record_of(model), self.tau)
         return network.timed_in_seconds() if model.in_seconds else network
 
     @property

@@ -17,7 +17,6 @@ from jaxdelay.model.branches import Branches
 from jaxdelay.model.criterion import Criterion
 from jaxdelay.model.keywords import NetworkLike
 from jaxdelay.model.model import Model
-from jaxdelay.network.connectivity import unled_nodes
 from jaxdelay.weights.solver.budget import NO_BEST_WEIGHTS, Budget
 from jaxdelay.weights.start import even_weights
 from jaxdelay.weights.task import most_weights
@@ -94,6 +93,8 @@ def reweight(
         absent = new_links(problem, candidates, latency=latency).additions()
         links = links.then(absent._replace(weights=np.zeros(absent.size)))
         _check_offered(problem.model, problem.criterion, links.size, optimizer is not None)
+    if not network.m and (not links.size or budget is None):
+        problem.require_links("give candidates (--candidates) and a budget (--budget), or add some with grow")
     today = links.weights
 
     least = per_link(network, lower, links.ends, 0.0, "lower")
@@ -178,11 +179,11 @@ def _possible(model: Model, links: Branches, total: float, lower: Floats, upper:
 
 
 def _can_agree(model: Model, links: Branches) -> bool:
-    network = model.network
+    linked = model.on(model.network.allowing_parts().with_links(links.ends, np.ones(links.size), links.latency))
     if not model.subspace.drifts:
-        return not unled_nodes(network.n, links.ends, network.directed, model.gains).any()
+        return not linked.unled_nodes().any()
     try:
-        network.with_links(links.ends, np.ones(links.size), links.latency).check_reach()
+        linked.coupling.check_reach()
     except InputError:
         return False
     return True
@@ -195,10 +196,12 @@ def _start(allocation: Allocation, today: Floats) -> Floats:
     """
     problem = allocation.problem
     has_optimum = allocation.budget.is_bounded() or problem.tau > 0
-    if allocation.method == "newton" and problem.model.system.agent.is_the_papers and has_optimum:
+    if allocation.method == "newton" and problem.model.system.has_only_links and has_optimum:
         return even_weights(allocation.task.system(), allocation.within_stability(), problem.headroom)
     total, _, upper, costs = map(np.asarray, allocation.budget)
     total = min(total, costs @ upper) if total == np.inf else total
+    if not today.any():  # the budget is then the only scale
+        today = np.full(len(today), total / costs.sum() if total < np.inf else 1.0)
     present = today > 0
     even = np.where(present, 1, _CANDIDATES_START) / np.sqrt(costs)
     ratios = today[present] / even[present]

@@ -47,6 +47,7 @@ def rewire(
     problem = Problem.pose(
         "rewire", net, tau, keywords, purpose=Purpose.SEARCHING, adds_latency=adds_latency, check=request.check
     )
+    problem.require_links()
     if not problem.headroom.is_asked:
         problem.require_stable()
     limits = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}

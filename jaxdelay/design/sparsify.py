@@ -47,9 +47,9 @@ def sparsify(
     if protect is None and at is None:
         request = request._replace(count_of=lambda posed: posed.network.m)
     problem = Problem.pose("sparsify", net, tau, keywords, purpose=Purpose.SEARCHING, check=request.check)
+    problem.require_links()
     candidates = with_removals(Candidates(problem.model), protect, at)
-    # What holds a network together is a tree with one link or feed to each mode.
-    spare = min(len(candidates.removable), problem.model.branches.size - int(problem.model.subspace.mode_count))
+    spare = min(len(candidates.removable), problem.model.spare_links)
     if exactly and request.k > spare:
         raise InputError(f"cannot remove exactly {k} links: at most {spare} can go with the network connected; lower k")
     return design_by(problem, candidates, request)

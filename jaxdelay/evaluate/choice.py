@@ -61,9 +61,9 @@ DENSE_UP_TO = {
 }
 # The closed form of a link's gain knows an output or noise. Only the integral knows both.
 _NEEDS_GAINS = (Purpose.GAINS, Purpose.SEARCHING, Purpose.FAILURES)
-# The most nodes whose losses are found by updates, by a dense value each, and by an integral each.
-_LOST_NODES = (5_000, 1_000, 200)
-_LOST_NODES_QUICKLY = (1_500, 200, 50)
+# The most nodes whose losses are found by updates, by a dense value each, by an integral each, and by one that rings.
+_LOST_NODES = (5_000, 1_000, 200, 128)
+_LOST_NODES_QUICKLY = (1_500, 200, 50, 24)
 _ROOM_TO_GROW = 64  # links
 _DENSE_LEADERS_UP_TO = 500  # nodes; past that, eliminations of a thin network repay their compiling
 _THIN = 5  # links to a node
@@ -128,7 +128,9 @@ def evaluator_of(model: Model, purpose: Purpose = Purpose.VALUES, criterion: Cri
 def lost_nodes_fit(system: System, *, quickly: bool = False) -> bool:
     """Whether the loss of each node can be evaluated: in minutes at most, or `quickly`, in seconds."""
     n = system.n
-    by_updates, by_values, by_integrals = _LOST_NODES_QUICKLY if quickly else _LOST_NODES
+    by_updates, by_values, by_integrals, by_resonances = _LOST_NODES_QUICKLY if quickly else _LOST_NODES
+    if system.may_ring:
+        return n <= by_resonances
     if not CLOSED_FORMS.takes(system.parts):
         from jaxdelay.evaluate.agents.evaluator import Modal
 
@@ -143,11 +145,12 @@ def lost_nodes_fit(system: System, *, quickly: bool = False) -> bool:
 def check_lost_nodes(system: System) -> None:
     """Refuse a network for which they do not fit."""
     if not lost_nodes_fit(system):
-        by_updates, by_values, by_integrals = _LOST_NODES
+        by_updates, by_values, by_integrals, by_resonances = _LOST_NODES
         raise InputError(
             f"the loss of each node is limited to {by_updates:,} nodes; to {by_values:,} if they are densely linked, "
-            f"with packet loss or with other agents; and to {by_integrals:,} with latencies or directions. This "
-            f"network has {system.n:,}; delete the nodes of interest, and evaluate what remains"
+            f"with packet loss or with like agents; to {by_integrals:,} with latencies, directions or a plant; and to "
+            f"{by_resonances:,} with inertia on a physical layer. This network has {system.n:,}; delete the nodes of "
+            "interest, and evaluate what remains"
         )
 
 

@@ -172,7 +172,8 @@ class Evaluator(ABC):
     def curvature(self, tau: Scalar) -> PerLink:
         """Roughly ∂²ρ/∂w² for each of its own links, to scale steps by. Unless it has modes, only up to a factor."""
         weights = self.system.weights
-        return 1 / (weights + weights.max() / 100) ** 2
+        heaviest = weights.max()
+        return 1 / (weights + namespace(weights).where(heaviest > 0, heaviest, 1) / 100) ** 2
 
     @quick_jit
     def delay_slope(self, tau: Delays) -> Delays:
@@ -224,7 +225,7 @@ class Evaluator(ABC):
     def network_arrays(self) -> tuple[Any, ...]:
         """Those that make it this network. Questions that differ only in others can share their work."""
         system = self.system
-        return system.edges, system.weights, system.latency, system.leaders, system.node_count
+        return system.edges, system.weights, system.latency, system.leaders, system.node_count, system.physical
 
     @property
     def has_quick_way(self) -> bool:

@@ -116,12 +116,12 @@ class Failures(ABC):
     def worst_case(self) -> int | None:
         """The position of the failure that gives `worst`; None if none is worse than the intact network."""
         rho = np.where(self.cuts, -math.inf, self.rho)
-        return int(rho.argmax()) if rho.max() > self.intact else None
+        return int(rho.argmax()) if rho.max(initial=-math.inf) > self.intact else None
 
     @property
     def is_unbounded(self) -> bool:
         """Whether the cuts alone tell that there is no finite `worst` to speak of."""
-        return bool(self.cuts.all())
+        return bool(self.cuts.all() and len(self.cuts))
 
     @property
     def left_out(self) -> str:
@@ -190,7 +190,7 @@ class LinkFailures(Failures):
 
 
 class NodeFailures(Failures):
-    """Of each node, with its links. Its values are of all the nodes that remain, whatever the model's output."""
+    """Of each node, with its links of both layers. Its values are of all the nodes that remain, whatever the output."""
 
     WHAT = "node"
     JSON_KEYS = ("worst_node_failure", "worst_lost_node", "cut_nodes")
@@ -214,7 +214,7 @@ class NodeFailures(Failures):
         return None if self.intact == math.inf else int(np.where(self.cuts, -math.inf, self.rho).argmax())
 
     def _find_cuts(self) -> Mask:
-        network = self.model.network
+        network = self.model.coupling
         leaders = None if self.model.subspace.drifts else self.model.gains
         return cut_nodes(network.n, network.edges, network.directed, leaders)
 

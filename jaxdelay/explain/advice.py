@@ -71,7 +71,7 @@ def advise_unstable(model: Model) -> dict[str, Advice]:
     return {
         "grow": Advice(False if CLOSED_FORMS.takes(model.parts) else None),
         "sparsify": Advice(removing_helps if _has_spare_link(model) else False),
-        "reweight": Advice(reweighting_helps),
+        "reweight": Advice(reweighting_helps if model.network.m else False),
     }
 
 
@@ -121,6 +121,8 @@ class _Adviser:
 
     def on_reweighting(self) -> Advice:
         network = self.model.network
+        if not network.m:
+            return Advice(False)
         slopes = self.breakdown.sensitivity
         # The duality gap: what moving all the weight to the steepest link, or dropping it, gains to first order.
         gap = slopes @ network.weights - network.weights.sum() * min(0, slopes.min())
@@ -135,7 +137,7 @@ class _Adviser:
 
     @property
     def _least_slope(self) -> float:
-        return self.breakdown.resolution * self._rho / self.model.network.weights.sum()
+        return self.breakdown.resolution * self._rho / (self.model.network.weights.sum() or 1.0)
 
     @property
     def _where_no_slope_helps(self) -> bool | None:
@@ -197,5 +199,4 @@ class _Adviser:
 
 
 def _has_spare_link(model: Model) -> bool:
-    """Whether it has more links than it needs to agree, which is one to each mode."""
-    return bool(model.branches.size > model.subspace.mode_count)
+    return model.network.m > 0 and model.spare_links > 0

@@ -34,7 +34,7 @@ from jaxdelay.explain.notes import (
     next_leader,
     stable_losses,
 )
-from jaxdelay.explain.strings import is_chain, string_gain, string_instability
+from jaxdelay.explain.strings import drifting_gaps, is_chain, least_headway, string_gain, string_instability
 from jaxdelay.model.headroom import Headroom, room
 from jaxdelay.model.keywords import ModelKeywords, NetworkLike, model_at_delay, takes_model
 from jaxdelay.model.model import Model
@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 _JSON_KEYS = (
     *("tau", "delay_margin", "stable", "rho_ss", "rho_tilde", "hard_limit", "delay_slope", "settling_rate"),
     *("standard_error", "rms_error", "total_room", "output_variance", "rho_one_period_later", "stable_losses"),
-    *("room", "rho_of_all_nodes", "string_gain"),
+    *("room", "rho_of_all_nodes", "string_gain", "least_headway"),
 )
 
 
@@ -86,6 +86,7 @@ class Analysis:
         model: all that `analyze` was given about the network.
         robustness: what the failure of each link, node and leader does: the N-1 tests.
         string_gain: for a chain, the most by which an agent amplifies the error ahead. Above 1, errors grow along it.
+        least_headway: for a chain, the least that brings that down to 1, if all agents keep it. +inf is none.
         standard_error: of `rho_ss`, where that is an estimate.
         output_variance: of each row of a chosen output. They sum to `rho_ss`.
         asked: the headroom, if one of either kind was given, if only as zero.
@@ -107,6 +108,7 @@ class Analysis:
     model: Model = field(repr=False)
     robustness: Robustness = field(repr=False)
     string_gain: float | None
+    least_headway: float | None
     standard_error: float | None
     output_variance: Float[np.ndarray, " rows"] | None = field(repr=False)
     asked: Headroom | None = field(repr=False)
@@ -295,6 +297,7 @@ class Analysis:
         facts = {"model": self.model.describe() or None} | {name: getattr(self, name) for name in names}
         facts["best_gains"] = self._later.gains  # showing starts no search
         facts["string_gain"] = self.string_gain
+        facts["least_headway"] = self.least_headway
         if self.robustness.leaders is not None and not self.robustness.leaders.why_slow:
             facts["worst_leader_failure"] = self.worst_leader_failure
         title = f"Analysis of {self.network.name or 'a network'}"
@@ -347,10 +350,12 @@ def _analysis_of(model: Model, delay: Delay, shares: tuple[float, float] | None,
         warnings.warn(doubt, PrecisionWarning, stacklevel=4)  # at the caller of `analyze`
     notes = [*model.notes, about_share(model.network, delay, tau), doubt, *left_out(model, breakdown)]
     along_the_string = math.inf if is_chain(model) else None
+    headway = least_headway(model, tau)
+    notes.append("" if stable else drifting_gaps(model))
     if stable:
         along_the_string = string_gain(model, tau)
         notes.append(better_radio(model, tau))
-        notes.append(string_instability(model, tau, along_the_string, breakdown.variance))
+        notes.append(string_instability(model, tau, along_the_string, headway, breakdown.variance))
         notes.append(next_leader(model, breakdown, rho))
         notes.extend(little_room(model, tau, curve.margin, asked))
     report("finding what can help")
@@ -377,6 +382,7 @@ def _analysis_of(model: Model, delay: Delay, shares: tuple[float, float] | None,
         model=model,
         robustness=Robustness.of(model, tau, own_evaluator, rho, is_estimate=standard_error is not None),
         string_gain=along_the_string,
+        least_headway=headway,
         standard_error=standard_error,
         output_variance=breakdown.output_variance,
         asked=None if shares is None else asked,

@@ -30,6 +30,7 @@ from jaxdelay.search.candidates import Candidates
 ALL_PAIRS_UP_TO = 256  # nodes, where one pass gives every absent link's slope
 _FEW_ROWS = 4  # of an output, where each costs a value
 _FEW_CHANGES = 8
+_FEW_AMONG_RESONANCES = 64
 _WORK_OF_TRYING = 2e8
 _NUMBERS_AT_ONCE = 2**20
 _REGIONS = 4
@@ -114,6 +115,8 @@ def has_updates(model: Model) -> bool:
 def affordable_changes(curve: Curve) -> int:
     """How many links can be tried whole for little beside the breakdown."""
     model = curve.model
+    if model.system.may_ring:  # each link moves every resonance, and the integral must follow them all
+        return _FEW_AMONG_RESONANCES
     if not isinstance(curve, ModalCurve):  # one integral serves all the links; with modes, each costs a solve
         return _FEW_CHANGES if model.has_modes else ALL_PAIRS_UP_TO**2
     n = model.network.n
@@ -252,7 +255,7 @@ def _far_apart_nodes(model: Model, variance: Floats | None) -> Int[np.ndarray, "
 
     The two nodes that an output sees most count too, however close they are.
     """
-    network = model.network
+    network = model.coupling
     seen = np.ones(network.n) if model.output is None else np.sum(model.output**2, axis=0)
     if variance is not None:
         seen = seen * variance

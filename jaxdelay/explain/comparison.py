@@ -22,11 +22,10 @@ from jaxdelay.explain.curve import Curve, PerDelay
 from jaxdelay.explain.modes import ModalCurve, curve_for, modal_curve
 from jaxdelay.explain.ranking import Crossover, Interval, below_margin, delays_to_show, fails_first, rank
 from jaxdelay.model.inputs import check_delays
-from jaxdelay.model.keywords import ModelKeywords, NetworkLike, as_model, keywords_of, noting_saved, takes_model
+from jaxdelay.model.keywords import ModelKeywords, NetworkLike, as_model, noting_saved, record_of, takes_model
 from jaxdelay.model.measure import HALF_PI
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
-from jaxdelay.network.mark import saved_model
 from jaxdelay.progress import report
 
 if TYPE_CHECKING:
@@ -166,7 +165,7 @@ def compare(networks: Iterable[Any], *, precision: str = "float64", **model: Unp
 def _about_files(models: Collection[Model]) -> list[str]:
     """What the networks' files brought, and whether that leaves them unlike."""
     notes = [note for model in models for note in model.notes]
-    records = [saved_model(keywords_of(model)) for model in models]
+    records = [record_of(model) for model in models]
     if notes and any(record != records[0] for record in records):
         notes.append("the networks run under different models; give the flags that make them alike, to compare links")
     return notes

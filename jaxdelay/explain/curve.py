@@ -26,6 +26,7 @@ PerDelay = Float[np.ndarray, "*delays"]
 PerMode = Float[np.ndarray, " modes"]
 
 QUICK_UP_TO = 150  # nodes
+_QUICK_IF_RINGING = 24
 _SURE = 4
 """So many standard errors make a difference sure."""
 
@@ -71,7 +72,8 @@ class Curve:
     @property
     def is_quick_to_trace(self) -> bool:
         """Whether a few dozen delays take no longer than drawing them would."""
-        return self.is_cheap or isinstance(self.evaluator, Sparse) or self.model.network.n <= QUICK_UP_TO
+        most_nodes = _QUICK_IF_RINGING if self.model.system.may_ring else QUICK_UP_TO
+        return self.is_cheap or isinstance(self.evaluator, Sparse) or self.model.network.n <= most_nodes
 
     @property
     def margin(self) -> float:

@@ -16,14 +16,16 @@ from jaxdelay.evaluate.agents import mode
 from jaxdelay.evaluate.choice import Purpose, total_room
 from jaxdelay.explain.modes import Modes, curve_for, modal_curve
 from jaxdelay.explain.notes import ROUNDING, is_stable_stretched
-from jaxdelay.explain.run import largest_degree
+from jaxdelay.explain.run import degrees_of
 from jaxdelay.explain.strings import amplifies, in_words, string_gain
 from jaxdelay.model.agent import PAPERS_AGENT, Agent
 from jaxdelay.model.headroom import Headroom, room
 from jaxdelay.model.model import Model
-from jaxdelay.model.parts import TRACES
+from jaxdelay.model.parts import TRACES, Support
 from jaxdelay.network import Network
 from jaxdelay.progress import report
+
+TUNED = Support("latency own_latency directed agent unlike headway leaders output noise")
 
 _LogGains = Float[np.ndarray, "2"]
 _Measure = Callable[[_LogGains], float]
@@ -57,6 +59,9 @@ def best_gains(model: Model, tau: float, asked: Headroom | None) -> tuple[Gains 
     agent = model.system.agent
     if agent.is_the_papers or (len(agent.k) < 2 and len(agent.a) != 3):
         return None, []
+    obstacle = _obstacle(model)
+    if obstacle:
+        return None, [f"the best gains are left out: their search is not offered with {obstacle}"]
     tuning = _Tuning(replace(model, precision="float64"), agent, tau, asked)
     if tuning.own_delay == 0 and len(agent.a) <= 4:
         return None, ["no gains are best: with no delay on an agent's own state, nothing bounds them"]
@@ -101,6 +106,21 @@ def best_gains(model: Model, tau: float, asked: Headroom | None) -> tuple[Gains 
     return gains, notes
 
 
+def _obstacle(model: Model) -> str:
+    """It seeks two gains above zero, for all agents alike."""
+    agent = model.system.agent
+    if not TUNED.takes(model.parts):
+        return TUNED.obstacle(model.parts)
+    if any(map(np.ndim, agent.k)):
+        return "gains that differ among the agents"
+    orders = agent.columns().orders
+    if orders.min() < 2:
+        return "agents of first order"
+    if np.any((orders < 3) & (agent.headway != 0)):
+        return "a headway and no lag, which a velocity gain would make neutral"
+    return ""
+
+
 @dataclass(frozen=True)
 class _Tuning:
     """ρ_ss as a function of the logarithms of the two gains; +inf where unstable or short of the headroom."""
@@ -126,15 +146,15 @@ class _Tuning:
         return self.model.changed(agent=self._agent_with(logs))
 
     def _agent_with(self, logs: _LogGains) -> Agent:
-        return Agent(self.agent.a, [*np.exp(logs).tolist(), *self.agent.k[2:]])
+        return Agent(self.agent.a, [*np.exp(logs).tolist(), *self.agent.k[2:]], self.agent.headway)
 
     def guesses(self) -> list[_LogGains]:
         """The agent's own gains, and then ever lower ones, which one-way cycles need."""
-        a = np.abs(np.array(self.agent.a, float))
+        a = np.abs(self._mean_a)
         mass = a[2] or a[-1]
         lag = a[3] / mass if len(a) > 3 else 0.0
         slowness = self.own_delay + lag or 1.0
-        highest = mass * 0.4 / (slowness * largest_degree(self.model))
+        highest = mass * 0.4 / (slowness * degrees_of(self.model).max())
         guesses = [
             np.log([highest * 0.1 ** (both + weaker) / slowness, highest * 0.1**both]) for both, weaker in _GUESSES
         ]
@@ -156,15 +176,20 @@ class _Tuning:
         return rho
 
     def by_modes(self, logs: _LogGains) -> float:
-        """For the same links made mutual, with their mean latency added to τ."""
+        """For the mean agent with no headway, on the same links made mutual, with their mean latency added to τ."""
         network = self.model.network
         latency = 0.0 if network.latency is None else np.average(network.latency, weights=network.weights)
         delay = self.tau + latency
         longest = max(delay + self.asked.on_tau * self.tau, (1 + self.asked.total) * delay)
         with numpy_standing_in():
-            modes = mode.Modes.of(*self._agent_with(logs).polynomials(), cast(Any, self._modes.values))
+            gains = np.array(self._agent_with(logs).k)
+            modes = mode.Modes.of(cast(Any, self._mean_a), cast(Any, gains), cast(Any, self._modes.values))
             variances = modes.within_margin(np.float64(delay), longest)
         return float(variances @ self._modes.visibility) if np.all(variances < math.inf) else math.inf
+
+    @cached_property
+    def _mean_a(self) -> Float[np.ndarray, " powers"]:
+        return self.agent.columns().a.mean(axis=1)
 
     @cached_property
     def _modes(self) -> Modes:

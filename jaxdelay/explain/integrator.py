@@ -6,7 +6,8 @@ variance is then off by about (λh)²/12, where plain Euler steps are off by a m
 The step need not divide the delay, and may be far longer than it.
 
 With latencies, each link reads the past at its own lag. An agent of higher order is held in observer form, whose first
-state is x and which needs no derivative of what it hears. Its own dynamics are stepped exactly.
+state is x and which needs no derivative of what it hears. Its own dynamics are stepped exactly. A physical layer
+pulls with the mean of the old state and the new, which neither damps its swings nor feeds them.
 
 With a period, a step is one update, x[t + 1] = x[t] - h L x[t - d] + √h B ξ[t], and nothing is approximated. Each
 packet is lost by itself, and its term is then left out. The reference is zero.
@@ -22,13 +23,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxdelay.compute.arrays import Scalar, matmul
-from jaxdelay.model.agent import Agent
+from jaxdelay.evaluate.frequency.connectivity import adjacency
 from jaxdelay.model.inputs import Output
-from jaxdelay.model.parts import MODES, Support
+from jaxdelay.model.parts import MODES, PLANT, Support
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.model.system import System
 
-SIMULATED = Support("latency own_latency directed agent leaders output noise", *MODES.combinations)
+SIMULATED = Support(f"latency own_latency directed agent {PLANT} leaders output noise", *MODES.combinations)
 
 States = Float[Array, "n paths"]
 Energy = Float[Array, " paths"]
@@ -84,24 +85,45 @@ class _Windows(NamedTuple):
     feed: _Window
 
 
-class _Propagator(NamedTuple):
-    """What one step makes of each of the agent's states, of h u, and of B ΔW, shaped to scale states."""
+class _Heard(NamedTuple):
+    """h Σ_j w_ij (x_j - x_i) - h g_i x_i, and the part of that in x_i alone, on which a headway acts too."""
 
-    of_states: Float[Array, "order order 1 1"]
-    of_input: Float[Array, "order 1 1"]
-    of_noise: Float[Array, "order 1 1"]
+    total: States
+    own: States | None
+
+
+class _Linear(NamedTuple):
+    """Maps to each agent's states, with a column to each agent; like agents share one.
+
+    They are from those states, from the two parts of `_Heard`, and from a force such as the noise.
+    """
+
+    of_states: Float[Array, "order order agents"]
+    of_total: Float[Array, "order agents"]
+    of_own: Float[Array, "order agents"]
+    of_force: Float[Array, "order agents"]
+
+    def from_heard(self, heard: _Heard) -> _AllStates:
+        total = self.of_total[:, :, None] * heard.total[None]
+        return total if heard.own is None else total + self.of_own[:, :, None] * heard.own[None]
+
+    def from_force(self, force: States) -> _AllStates:
+        return self.of_force[:, :, None] * force[None]
+
+    def from_states(self, states: list[States]) -> _AllStates:
+        return jnp.asarray(sum(self.of_states[:, column, :, None] * part[None] for column, part in enumerate(states)))
 
 
 @jax.jit(static_argnums=1)
 def start(equation: Equation, delay_steps: int) -> History:
     """The history at time zero, with room for a delay of this many steps. Agents of higher order start at rest."""
     x = equation.initial
-    A, K, N = _observer_form(equation.system.agent, equation.tau.dtype)
+    form = _observer_form(equation.system)
     # At rest, the other states balance what the agent holds and what it hears.
-    heard = _coupling(equation, lambda _, nodes: x[nodes], _windows(equation)) / equation.step
-    hidden = -(A[:-1, 0, None, None] * x[None] + K[:-1, None, None] * heard[None])
-    is_idle = jnp.cumsum(N[:-1] != 0) > 0  # past the state that the noise drives
-    hidden = jnp.where(is_idle[:, None, None], 0, hidden)
+    heard = _coupling(equation, lambda _, nodes: x[nodes], _windows(equation))
+    hidden = -(form.from_states([x]) + form.from_heard(heard) / equation.step)[:-1]
+    is_idle = jnp.cumsum(form.of_force[:-1] != 0, axis=0) > 0  # past the state that the noise drives
+    hidden = jnp.where(is_idle[:, :, None], 0, hidden)
     draw_shape = (equation.noise.shape[-1], x.shape[1])
     block = max(1, _DRAWS // max(1, math.prod(draw_shape)))
     # Drawing is most of the work. In float32 it is cheaper, and no statistic of a run can tell.
@@ -121,7 +143,8 @@ def run_steps(equation: Equation, history: History, steps: ArrayLike, warmup: Ar
     windows = _windows(equation)
     propagator = _propagator(equation)
     ceiling = float(jnp.finfo(equation.tau.dtype).max) ** 0.4  # its square can still be summed
-    is_implicit = jnp.stack([jnp.any(window.ahead > 0) for window in windows]).any()
+    pull = _half_pull(equation)
+    is_implicit = jnp.stack([jnp.any(window.ahead > 0) for window in windows]).any() | (pull is not None)
 
     def coming(x: States, window: _Window, nodes: _Ends) -> _AtEnds:
         return window.ahead.reshape(-1, 1) * x[nodes]
@@ -130,27 +153,48 @@ def run_steps(equation: Equation, history: History, steps: ArrayLike, warmup: Ar
         """A delay shorter than the step reaches the new state itself; two rounds of substitution find it."""
         state = explicit
         for _ in range(2):
-            coupling = _coupling(equation, partial(coming, state[0]), windows)
-            state = explicit + propagator.of_input * coupling[None]
+            x = state[0]
+            state = explicit + propagator.from_heard(_coupling(equation, partial(coming, x), windows))
+            if pull is not None:
+                state += propagator.from_force(matmul(pull, x))
         return state
 
     def one_step(_: Array, carry: tuple[History, Energy]) -> tuple[History, Energy]:
         history, energy = carry
-        coupling = _coupling(equation, partial(_past, equation, history), windows, history.taken)
-        increment, draws = _noise_increment(equation, history)
-        state = propagator.of_input * coupling[None] + propagator.of_noise * increment[None]
-        for column, part in zip(propagator.of_states, [history.ago(0), *history.hidden], strict=True):
-            state += column * part[None]
+        heard = _coupling(equation, partial(_past, equation, history), windows, history.taken)
+        force, draws = _noise_increment(equation, history)
+        if pull is not None:
+            force += matmul(pull, history.ago(0))
+        state = propagator.from_heard(heard) + propagator.from_force(force)
+        state += propagator.from_states([history.ago(0), *history.hidden])
         state = jax.lax.cond(is_implicit, solve_implicit, lambda state: state, state)
         state = jnp.clip(state, -ceiling, ceiling)
         taken = history.taken + 1
-        energy += jnp.where(taken > warmup, _square_of_output(equation, state[0]), 0)
-        ring = history.ring.at[taken % len(history.ring)].set(state[0])
-        return History(ring, state[1:], taken, draws), energy
+        history = History(history.ring.at[taken % len(history.ring)].set(state[0]), state[1:], taken, draws)
+        seen = velocities(equation, history) if equation.system.output_derivative else state[0]
+        return history, energy + jnp.where(taken > warmup, _square_of_output(equation, seen), 0)
 
     history, energy = jax.lax.fori_loop(0, steps, one_step, (history, jnp.zeros_like(equation.initial[0])))
     is_within_ceiling = jnp.abs(history.ring).max(axis=(0, 1)) < ceiling
     return history, jnp.where(is_within_ceiling, energy, jnp.inf)
+
+
+def velocities(equation: Equation, history: History) -> States:
+    """The latest x'. In observer form that takes what each agent hears at this instant, and not over a step."""
+    form = _observer_form(equation.system)
+    heard = _coupling(equation, partial(_past, equation, history), _windows(equation, _instant))
+    return (form.from_states([history.ago(0), *history.hidden]) + form.from_heard(heard) / equation.step)[0]
+
+
+def _half_pull(equation: Equation) -> Float[Array, "n n"] | None:
+    """-hP/2, on the nodes that move."""
+    system = equation.system
+    if system.physical is None:
+        return None
+    ends, weights, *_ = system.physical.branches()
+    links = adjacency(system.n, jnp.asarray(ends), weights, directed=False)
+    pull = equation.step / 2 * (links - jnp.diag(links.sum(axis=1)))
+    return without_reference(equation.subspace, pull)
 
 
 def _past(equation: Equation, history: History, window: _Window, nodes: _Ends) -> _AtEnds:
@@ -169,8 +213,8 @@ def _past(equation: Equation, history: History, window: _Window, nodes: _Ends) -
 
 def _coupling(
     equation: Equation, read: Callable[[_Window, _Ends], _AtEnds], windows: _Windows, tick: Array | None = None
-) -> States:
-    """h Σ_j w_ij (x_j - x_i) - h g_i x_i, where `read` gives the nodes' states as seen through a window.
+) -> _Heard:
+    """`read` gives the nodes' states as seen through a window.
 
     At a `tick`, the terms of the packets that are lost then are left out.
     """
@@ -184,18 +228,27 @@ def _coupling(
         # Through one window, both ends see the same difference.
         backward = -forward if own is neighbours else gains * (read(neighbours, targets) - read(own, sources))
         terms.append((sources, backward))
+    of_feeds = []
     if not equation.subspace.drifts:
         feeds = system.branches().take(slice(len(system.edges), None))
-        terms.append((feeds.ends[:, 1], -equation.step * feeds.weights[:, None] * read(feed, feeds.ends[:, 1])))
-    total = jnp.zeros_like(equation.initial)
-    for kind, (listeners, term) in enumerate(terms):
-        if system.loses_packets and tick is not None:
-            # The noise takes its keys from the tick, and the losses from its complement.
-            key = jax.random.fold_in(jax.random.fold_in(equation.key, ~tick), kind)
-            chances = jax.random.uniform(key, term.shape, jnp.float32).astype(term.dtype)
-            term = jnp.where(chances < system.packet_loss, 0, term)
-        total = total.at[listeners].add(term)
-    return without_reference(equation.subspace, total)
+        of_feeds.append((feeds.ends[:, 1], -equation.step * feeds.weights[:, None] * read(feed, feeds.ends[:, 1])))
+
+    def at_listeners(terms: list[tuple[_Ends, _AtEnds]]) -> States:
+        total = jnp.zeros_like(equation.initial)
+        for kind, (listeners, term) in enumerate(terms + of_feeds):
+            if system.loses_packets and tick is not None:
+                # The noise takes its keys from the tick, and the losses from its complement.
+                key = jax.random.fold_in(jax.random.fold_in(equation.key, ~tick), kind)
+                chances = jax.random.uniform(key, term.shape, jnp.float32).astype(term.dtype)
+                term = jnp.where(chances < system.packet_loss, 0, term)
+            total = total.at[listeners].add(term)
+        return without_reference(equation.subspace, total)
+
+    if not system.agent.has_headway:
+        return _Heard(at_listeners(terms), None)
+    real_gains = jnp.where((sources != targets)[:, None], gains, 0)
+    own_terms = [(listeners, -real_gains * read(own, listeners)) for listeners, _ in terms]
+    return _Heard(at_listeners(terms), at_listeners(own_terms))
 
 
 def without_reference(subspace: Subspace, states: States) -> States:
@@ -203,20 +256,28 @@ def without_reference(subspace: Subspace, states: States) -> States:
     return states if subspace.drifts else subspace.project(states)
 
 
-def _windows(equation: Equation) -> _Windows:
+def _windows(equation: Equation, window: Callable[[Array], _Window] | None = None) -> _Windows:
     system = equation.system
+    window = window or _over_a_step
     if system.period is not None:
         ticks = system.clock.periods_in(equation.tau)
         sampled = _Window(ticks, ticks.astype("int32")[None], jnp.ones(1, ticks.dtype), jnp.zeros_like(ticks))
         return _Windows(sampled, sampled, sampled)
-    common = _window(equation.tau / equation.step)
+    common = window(equation.tau / equation.step)
     if system.latency is None:
         return _Windows(common, common, common)
-    late = _window((equation.tau + system.latency) / equation.step)
+    late = window((equation.tau + system.latency) / equation.step)
     return _Windows(late, common if system.latency_of_own_state is None else late, common)
 
 
-def _window(ratio: Float[Array, "..."]) -> _Window:
+def _instant(ratio: Float[Array, "..."]) -> _Window:
+    """The broken line through the stored states, at one time."""
+    whole = jnp.floor(ratio)
+    lags = jnp.stack([whole, whole + 1]).astype("int32")
+    return _Window(ratio, lags, jnp.stack([1 - (ratio - whole), ratio - whole]), jnp.zeros_like(ratio))
+
+
+def _over_a_step(ratio: Float[Array, "..."]) -> _Window:
     whole = jnp.floor(ratio)
     part = ratio - whole
     none = jnp.zeros_like(ratio)
@@ -228,36 +289,42 @@ def _window(ratio: Float[Array, "..."]) -> _Window:
     return _Window(ratio, lags, (line + bend).at[1].add(-ahead), ahead)
 
 
-def _observer_form(agent: Agent, dtype: jnp.dtype) -> tuple[Array, Array, Array]:
-    """A, K and N of z' = A z + K u + N ξ, where x is the first entry of z."""
-    a, k = map(jnp.asarray, agent.polynomials(dtype))
-    order = len(a) - 1
-    k = jnp.pad(k, (0, order - len(k)))
-    # A transformation may leave zeros at the end of a, as a lag of zero does. The last states then stay idle.
-    idle = jnp.argmax(a[::-1] != 0).astype("int32")
-    a = jnp.roll(a, idle)
-    k = jnp.roll(k, idle)
-    A = jnp.eye(order, k=1, dtype=dtype).at[:, 0].set(-a[-2::-1] / a[-1])
-    K = k[::-1] / a[-1]
-    N = jnp.eye(order, dtype=dtype)[order - 1 - idle] / a[-1]
-    return A, K, N
+def _observer_form(system: System) -> _Linear:
+    """The rates of change of the states z, of which x is the first."""
+    dtype = system.weights.dtype
+
+    def of_agent(a: Array, k: Array, headway: Scalar) -> _Linear:
+        order = len(a) - 1
+        k = jnp.pad(k, (0, order - len(k)))
+        ahead = headway * jnp.pad(k, (1, 0))[:-1]
+        # A lag of zero leaves zeros at the end of a. The last states then stay idle.
+        idle = jnp.argmax(a[::-1] != 0).astype("int32")
+        a, k, ahead = (jnp.roll(polynomial, idle) for polynomial in (a, k, ahead))
+        A = jnp.eye(order, k=1, dtype=dtype).at[:, 0].set(-a[-2::-1] / a[-1])
+        return _Linear(A, k[::-1] / a[-1], ahead[::-1] / a[-1], jnp.eye(order, dtype=dtype)[order - 1 - idle] / a[-1])
+
+    return jax.vmap(of_agent, in_axes=-1, out_axes=-1)(*map(jnp.asarray, system.agent.columns(dtype)))
 
 
-def _propagator(equation: Equation) -> _Propagator:
+def _propagator(equation: Equation) -> _Linear:
+    """What one step makes of the states, of what is heard, and of an impulse such as B ΔW."""
     dtype = equation.tau.dtype
     if equation.system.agent.is_the_papers:
-        one = jnp.ones((1, 1, 1), dtype)
-        return _Propagator(one[None], one, one)
-    A, K, N = _observer_form(equation.system.agent, dtype)
-    identity = jnp.eye(len(A), dtype=dtype)
+        one = jnp.ones((1, 1), dtype)
+        return _Linear(one[None], one, one, one)
 
-    def horner(mean: Array, term: Array) -> tuple[Array, None]:
-        return identity + matmul(A, mean) * equation.step / term, None
+    def of_agent(form: _Linear) -> _Linear:
+        A, *inputs = form
+        identity = jnp.eye(len(A), dtype=dtype)
 
-    # The mean of exp(A s) over the step. JAX's `expm` would call LAPACK, which may hang under `vmap`.
-    mean, _ = jax.lax.scan(horner, identity, jnp.arange(_TERMS, 1, -1, dtype=dtype))
-    exponential = identity + equation.step * matmul(A, mean)
-    return _Propagator(exponential.T[:, :, None, None], matmul(mean, K)[:, None, None], matmul(mean, N)[:, None, None])
+        def horner(mean: Array, term: Array) -> tuple[Array, None]:
+            return identity + matmul(A, mean) * equation.step / term, None
+
+        # The mean of exp(A s) over the step. JAX's `expm` would call LAPACK, which may hang under `vmap`.
+        mean, _ = jax.lax.scan(horner, identity, jnp.arange(_TERMS, 1, -1, dtype=dtype))
+        return _Linear(identity + equation.step * matmul(A, mean), *(matmul(mean, each) for each in inputs))
+
+    return jax.vmap(of_agent, in_axes=-1, out_axes=-1)(_observer_form(equation.system))
 
 
 def _noise_increment(equation: Equation, history: History) -> tuple[States, Array]:

@@ -32,10 +32,10 @@ def left_out(model: Model, breakdown: Breakdown) -> list[str]:
     network = model.network
     notes = []
     if not model.has_modes:
-        notes.append(
-            "rho_tilde, settling rate and eigenvalues are left out: "
-            "they need first-order agents, mutual links and one common delay"
-        )
+        needs = "they need first-order agents, mutual links and one common delay"
+        if model.physical is not None:
+            needs = "they have no closed form with a physical layer"
+        notes.append(f"rho_tilde, settling rate and eigenvalues are left out: {needs}")
     elif not CLOSED_FORMS.takes(model.parts):
         notes.append("rho_tilde, settling rate and eigenvalues are left out: lost packets mix the modes")
     elif not has_spectrum(model):
@@ -46,7 +46,7 @@ def left_out(model: Model, breakdown: Breakdown) -> list[str]:
         notes.append("the nodes' shares are left out: with an output they need a dense matrix, which is too large")
     if model.output is not None and breakdown.output_variance is None:
         notes.append("each output's own variance is left out: in so large a network, ask for a few outputs at a time")
-    rounding = np.finfo(float).eps * network.weights.max() / network.weights.min()
+    rounding = np.finfo(float).eps * network.weights.max(initial=0) / network.weights.min(initial=np.inf)
     if rounding > 1e-6:
         notes.append(
             "the weights span many decades, so the tiny sensitivities of the heaviest links may be off by "

@@ -55,6 +55,8 @@ def simulate_paths(
     leaders: ArrayLike | Sequence[float] | None = None,
     period: ArrayLike | None = None,
     packet_loss: ArrayLike = 0.0,
+    physical: tuple[ArrayLike, ArrayLike] | None = None,
+    output_derivative: int = 0,
 ) -> Paths:
     """Step a batch of paths. Pure: it composes with `jit`, `vmap` and `grad`, and follows the dtype of `weights`.
 
@@ -64,8 +66,9 @@ def simulate_paths(
 
     Args:
         key: a JAX random key.
-        n, edges, weights, latency, directed, own_latency, agent, leaders, period, packet_loss: the network, as
-            `System` takes it. The losses are drawn, so a path has no derivative in their chance.
+        n, edges, weights, latency, directed, own_latency, agent, leaders, period, packet_loss, physical,
+            output_derivative: the network, as `System` takes it. The losses are drawn, so a path has no derivative in
+            their chance. The states that it returns are positions, whatever the output sees.
         step, steps: the length of a step, which should be 0.2/λ_n or less, and their number. With a period, a step
             is one update, and `step` is left out.
         warmup: the number of first steps that `mean_square` leaves out.
@@ -88,6 +91,7 @@ def simulate_paths(
     latencies = 0.0 if latency is None else one_to_a_link(latency, len(pairs), "latency", dtype)
     delay = as_delay(tau, dtype)
     deployment = {"leaders": leaders, "period": period, "packet_loss": packet_loss}
+    deployment |= {"physical": physical, "output_derivative": output_derivative}
     system = System(n, pairs, gains, latency, directed=directed, own_latency=own_latency, agent=agent, **deployment)
     length = _step_length(step, system.period if is_traced(period) else in_seconds(period), dtype)
     if delay_steps is None:
@@ -101,7 +105,10 @@ def simulate_paths(
     stride = None if keep_every is None else check_count("keep_every", keep_every, 1)
     stored = delay_steps + 8 + (steps // stride if stride else 0)
     with jax.ensure_compile_time_eval():
-        check_memory(paths * (n * stored + len(pairs)), "take fewer paths or a longer step, or keep fewer states")
+        check_memory(
+            paths * (n * stored + len(pairs)) + (0 if physical is None else n * n),
+            "take fewer paths or a longer step, or keep fewer states",
+        )
 
     subspace = system.subspace
     seen = as_output(output, n, dtype, drifts=subspace.drifts)
@@ -147,7 +154,7 @@ def _simulate_paths(equation: Equation, delay_steps: int, steps: int, warmup: in
 
     system = equation.system
     mean_square = energy / jnp.asarray(steps - warmup).astype(energy.dtype)
-    if not system.directed and system.agent.is_the_papers:
+    if not system.directed and system.has_only_links:
         mean_square = jnp.where(_has_negative_mode(jax.lax.stop_gradient(system)), jnp.inf, mean_square)
     valid = _is_valid(equation, delay_steps)
     return jax.tree.map(lambda part: jnp.where(valid, part, jnp.inf), Paths(mean_square, history.ago(0).T, states))
@@ -157,7 +164,7 @@ def _is_valid(equation: Equation, delay_steps: int) -> Flag:
     """The checks that a transformation may have hidden from `simulate_paths`."""
     system = equation.system
     longest_delay = equation.tau if system.latency is None else equation.tau + system.latency.max(initial=0)
-    valid = system.is_valid() & (equation.tau >= 0) & (equation.step > 0)
+    valid = system.is_valid() & system.has_valid_agents() & (equation.tau >= 0) & (equation.step > 0)
     valid &= longest_delay / equation.step < delay_steps + 1
     valid &= jnp.isfinite(equation.initial).all() & jnp.isfinite(equation.noise).all()
     if system.period is not None:

@@ -16,6 +16,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.explain.curve import Curve, PerMode
 from jaxdelay.explain.integrator import SIMULATED, Equation, advance, start
 from jaxdelay.explain.modes import ModalCurve
+from jaxdelay.model.branches import Branches
 from jaxdelay.model.measure import HALF_PI
 from jaxdelay.model.model import Model
 from jaxdelay.progress import report
@@ -164,22 +165,31 @@ def _fitted(step: float, tau: float | None, length: float) -> float:
     return float(tau / math.ceil(tau / step) if tau and tau > step else step)
 
 
-def largest_degree(model: Model) -> float:
-    """The most weight that one node listens with, a leader's own gain included."""
+def degrees_of(model: Model) -> Float[np.ndarray, " n"]:
+    """The weight that each node listens with, a leader's own gain included."""
     network = model.network
     listeners = network.edges[:, 1:] if network.directed else network.edges
     weights = network.weights.repeat(listeners.shape[1])
     degrees = np.bincount(listeners.ravel(), weights, network.n)
-    return float(np.where(model.subspace.moving, degrees + model.gains, 0).max())
+    return np.where(model.subspace.moving, degrees + model.gains, 0)
 
 
 def top_speed(model: Model) -> float:
-    """A bound on |s| for every root that is not damped: beyond it, |a(s)| exceeds |k(s)| times twice any degree."""
-    a, k = map(np.abs, model.system.agent.polynomials())
-    # Cauchy's bound: where the leading term equals the sum of all the lower ones.
-    lower = a[:-1] + 2 * largest_degree(model) * np.pad(k, (0, len(a) - 1 - len(k)))
-    roots = np.roots([a[-1], *-lower[::-1]])
-    return float(np.abs(roots).max()) or 1.0
+    """A bound on |s| for every root that is not damped: beyond it, |a(s)| exceeds the rest of its row in Δ."""
+    n = model.network.n
+    a, k, headway = map(np.abs, model.system.agent.columns())
+    degrees = degrees_of(model)
+    sizes = a * np.ones(n)
+    sizes[: len(k)] += 2 * degrees * k
+    sizes[1 : len(k) + 1] += headway * degrees * k
+    if model.physical is not None:
+        sizes[0] += 2 * Branches.of(model.physical).degrees(n)
+    sizes = sizes[:, model.subspace.moving]
+    # Cauchy's bound: where the leading term equals the sum of all the lower ones. The greatest of each term will do
+    # for like agents.
+    rows = sizes.T if model.system.agent.is_unlike else [sizes.max(axis=1)]
+    falling = (np.trim_zeros(row[::-1], "f") for row in rows)
+    return max(float(np.abs(np.roots([row[0], *-row[1:]])).max(initial=0)) for row in falling) or 1.0
 
 
 class Run:
@@ -199,7 +209,7 @@ class Run:
         SIMULATED.check(model.parts, "a simulation")
         network = model.network
         self.paths = initial.shape[1]
-        longest_delay = tau if network.latency is None else tau + network.latency.max()
+        longest_delay = tau if network.latency is None else tau + network.latency.max(initial=0)
         delay_steps = longest_delay / step
         remedy = "take fewer paths" if model.period else "take a longer step or horizon, or fewer paths"
         check_room(model, self.paths, delay_steps, remedy)
@@ -304,7 +314,8 @@ def work_of_step(model: Model, paths: int) -> float:
     """
     network = model.network
     per_link = 0.25 if network.latency is None else 0.5
-    return paths * (network.n + network.m * (1.0 if model.packet_loss else per_link))
+    of_lines = 0 if model.physical is None else network.n**2 / 100  # products with a dense matrix
+    return paths * (network.n + network.m * (1.0 if model.packet_loss else per_link) + of_lines)
 
 
 def check_room(model: Model, paths: int, states: float, remedy: str) -> None:

@@ -43,9 +43,9 @@ def training_loss(
     - The paper's model, also with leaders or a period: it is convex in the weights, and has second derivatives. Each
       mode's term follows its tangent past the knee. With an output or noise, the poles give way instead, at a price.
     - Packet loss, or both an output and noise: ρ_ss(s · weights)/s, for the s ≤ 1 that brings it back to the knee.
-    - Latencies, arcs and other agents: ρ_ss(s · delays)/s², with s = min(1, 0.95 · `delay_stretch`). For agents of
-      higher order the factor is (1 + 20 (1/s - 1))/s³. There a local minimum can lie past the margin, if the delays
-      are close to what the agent could stand with any weights. Where a network hangs on a link too faint for the
+    - Latencies, arcs, other agents and plants: ρ_ss(s · delays)/s², with s = min(1, 0.95 · `delay_stretch`). For
+      agents of higher order the factor is (1 + 20 (1/s - 1))/s³. There a local minimum can lie past the margin, if the
+      delays are close to what the agent could stand with any weights. Where a network hangs on a link too faint for the
       integral, the loss goes on rising with the power of that link's weight that ρ_ss has.
     - A network that is unstable with no delay at all: 10⁶ (1 + its growth rate), which leads back too. The loss has
       a pole on that border, so clip the gradient where training may cross it.
@@ -196,7 +196,7 @@ def _with_shorter_delays(evaluator: Frequency, may_be_stable: Flag, tau: Scalar)
     stretch = evaluator.stretch(tau, enough=1 / _KNEE).value
     is_past = (stretch > 0) & (_KNEE * stretch < 1)
     scale = jnp.where(is_past, _KNEE * stretch, 1)
-    if system.agent.is_the_papers:
+    if system.has_only_links:
         # For this agent lighter links are shorter delays, and a derivative in them compiles sooner.
         rho = _scaled(evaluator, scale).value(tau)
         factor = 1 / scale

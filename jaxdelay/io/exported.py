@@ -67,17 +67,20 @@ class Exported:
             of_links={name: [*column, *[None] * len(lone)] for name, column in self.of_links.items()},
         )
 
-    def check_mark_fits_line(self) -> None:
-        if len(str(self.mark)) > _LONGEST_MARK:
-            raise InputError("this format has no room to record so many leaders; write .graphml, .gml or .gexf")
-
     def check_ids_fit_cells(self) -> None:
         """Refuse the ids that reading a table would change."""
-        self.check_mark_fits_line()
         changed = re.compile(r"\A(?!\S)|\s\Z|[\n\r\0\ufeff]")
         node = next(filter(changed.search, self.ids), None)
         if node is not None:
             raise InputError(f"a table cannot keep the blanks in the label {node!r}; write .graphml or .gml")
+
+
+def check_mark_fits_line(mark: Mark) -> None:
+    """Refuse a model that a table could not hold."""
+    if len(str(mark)) > _LONGEST_MARK:
+        raise InputError(
+            "this format has no room to record so many leaders, agents or physical links; write .graphml, .gml or .gexf"
+        )
 
 
 def renamed(attributes: Mapping[str, T], reserved: Container[str], spell: Callable[[str], str] = str) -> dict[str, T]:

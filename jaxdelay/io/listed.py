@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -102,7 +102,7 @@ def _network_nodes(raw: RawGraph, used: list[int], network: Network) -> dict[int
     distinct = set(map(str, labels))
     if len(distinct) == len(labels) and distinct <= set(network.names):
         words = labels
-    positions = _positions(network, words)
+    positions = network.positions_of(words)
     return {end: network.nodes[position] for end, position in zip(used, positions, strict=True)}
 
 
@@ -147,7 +147,7 @@ def read_node_values(path: str | os.PathLike[str], network: Network, *, signed: 
     """One number to each node, in the network's order, from a table of node and value. Negative only if `signed`."""
     with blaming(path):
         table = _node_table(path, network)
-        positions = _positions(network, [unguarded(row[0]) for row in table.rows])
+        positions = network.positions_of([unguarded(row[0]) for row in table.rows])
         cells = with_decimal_points([row[1] for row in table.rows], table.delimiter, [])
         values = np.full(network.n, np.nan)
         for line, position, cell in zip(table.lines, positions, cells, strict=True):
@@ -166,12 +166,15 @@ def read_node_values(path: str | os.PathLike[str], network: Network, *, signed: 
     return values
 
 
+def open_table(path: str | os.PathLike[str], known: frozenset[str] = frozenset()) -> Table:
+    """The rows of a text or a workbook. `known` holds the nodes that it is expected to name."""
+    source = open_source(path, known=known)
+    return read_table(workbook.as_text(source) if is_workbook(source) else source)
+
+
 def _node_table(path: str | os.PathLike[str], network: Network) -> Table:
     """The rows of a file, each of a node and its value, without any header."""
-    source = open_source(path, known=_spellings(network))
-    if is_workbook(source):
-        source = workbook.as_text(source)
-    table = read_table(source).without_title()
+    table = open_table(path, _spellings(network)).without_title()
     if not table.rows[0][0] and len(table.rows[0]) == 3:  # the row numbers of R or pandas
         table = replace(table, rows=[row[1:] or [""] for row in table.rows])
     names_nodes = [cell.lower() in NODE_NAMES for cell in table.rows[0]]
@@ -189,14 +192,6 @@ def _node_table(path: str | os.PathLike[str], network: Network) -> Table:
 
 def _spellings(network: Network) -> frozenset[str]:
     return frozenset([*network.names, *map(str, network.nodes)])
-
-
-def _positions(network: Network, words: Sequence[Hashable]) -> list[int]:
-    """Where the nodes of one file are. Shown names win over ids, since a label such as `3` can be another's id."""
-    shown = {name: position for position, name in enumerate(network.names)}
-    if all(str(word) in shown for word in words):
-        return [shown[str(word)] for word in words]
-    return [network.index(word) for word in words]
 
 
 def latency_path(rules: Rules, base: str | os.PathLike[str] = "") -> Path | None:

@@ -18,6 +18,7 @@ from jaxdelay.network.delay import in_seconds
 from jaxdelay.network.latencies import holds_latencies
 from jaxdelay.network.matrices import Matrix, is_frame
 from jaxdelay.network.network import as_network
+from jaxdelay.network.reduction import EMPTY
 from jaxdelay.network.rules import Rules
 
 __all__ = ["ListedLinks", "read_links", "read_network", "read_node_values"]
@@ -83,6 +84,8 @@ def read_network(
     if isinstance(source, str) and source != "-" and not os.path.isfile(source):  # noqa: PTH113 (never raises)
         if is_builtin(source):
             return read_builtin(source, 0, keywords)
+        if source == EMPTY:
+            raise InputError(f"{EMPTY} takes its nodes from a physical layer; give that word itself to the verb")
         hint = "" if "." in source else suggestion(source.partition(":")[0], BUILTIN_FORMS)
         if hint:
             raise InputError(f"{source}: there is no such file or built-in network{hint}; check the name")

@@ -9,15 +9,17 @@ from typing import Any
 
 from jaxdelay.errors import InputError
 from jaxdelay.io.atomic import atomic_write
-from jaxdelay.io.exported import Exported
+from jaxdelay.io.exported import Exported, check_mark_fits_line
 from jaxdelay.io.formats import csv_table, edge_list, gexf, gml, graphml, matrix_market
 from jaxdelay.io.tables.cells import csv_text, guarded
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, has_unit
 from jaxdelay.network.mark import saved_model
 from jaxdelay.network.network import as_network
+from jaxdelay.network.reduction import reduced
 
 _ROWS_AT_ONCE = 500
+_WITH_ROOM = {".graphml", ".gml", ".gexf"}  # for a model of any size
 _WRITERS = {
     ".csv": csv_table.write,
     ".tsv": lambda network: csv_table.write(network, "\t"),
@@ -41,7 +43,7 @@ def write_network(
     """
     network = network.saved_network() if hasattr(network, "saved_network") else as_network(network)
     if model is not None:
-        network = network.recording(saved_model(model), network.saved_tau)
+        network = network.recording(saved_model(_on_the_nodes(model, network), network.nodes), network.saved_tau)
     if tau is not None:
         delay = Delay.parse(tau)
         if delay.relative:
@@ -52,6 +54,14 @@ def write_network(
     data = encode_network(network, _extension(path))
     with atomic_write(path) as file:
         file.write(gzip.compress(data, mtime=0) if Path(path).suffix.lower() == ".gz" else data)
+
+
+def _on_the_nodes(model: Mapping[str, Any], network: Network) -> Mapping[str, Any]:
+    """With its physical layer reduced."""
+    physical = model.get("physical") if isinstance(model, Mapping) else None
+    if physical is None or isinstance(physical, Mapping):
+        return model
+    return {**model, "physical": reduced(as_network(physical, allow_parts=True), network)}
 
 
 def encode_network(network: Network, extension: str) -> bytes:
@@ -66,6 +76,8 @@ def check_writable(path: str | os.PathLike[str], network: Network | None = None)
     """Refuse now a path that `write_network` would refuse after the work is done, for any network or for this one."""
     if network is not None and _extension(path) == ".mtx":
         matrix_market.check_holds(network)
+    if network is not None and _extension(path) in _WRITERS.keys() - _WITH_ROOM:
+        check_mark_fits_line(network.mark)
     if _extension(path) not in _WRITERS:
         raise InputError(f"cannot write {path}: its extension names no format; end it in {', '.join(_WRITERS)}")
     target = Path(os.path.realpath(path))

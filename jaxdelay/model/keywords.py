@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, Union, Unpack, cast
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, Union, Unpack, cast
 
 import jax
 import numpy as np
@@ -19,10 +19,19 @@ from jaxdelay.errors import InputError, check_choice
 from jaxdelay.model.agent import Agent, as_agent
 from jaxdelay.model.inputs import ByNode, as_noise, as_output
 from jaxdelay.model.model import Model
-from jaxdelay.model.system import System, bare_system, links_of
+from jaxdelay.model.plant import as_layer, is_empty, with_plant
+from jaxdelay.model.system import System, as_output_derivative, bare_system, check_agent_count, links_of
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, has_unit, parse_packet_loss, parse_period
-from jaxdelay.network.mark import MARK_KEY, about_saved, check_saved_leaders, delay_for, leaders_with_gains
+from jaxdelay.network.mark import (
+    MARK_KEY,
+    SavedModel,
+    about_saved,
+    check_saved_nodes,
+    delay_for,
+    leaders_with_gains,
+    saved_model,
+)
 from jaxdelay.network.network import as_network
 from jaxdelay.network.words import listed
 
@@ -30,10 +39,10 @@ if TYPE_CHECKING:
     import networkx as nx
 
 
-_AS_THEY_ARE = ("own_latency", "agent", "evaluator", "period", "packet_loss")
+_AS_THEY_ARE = ("own_latency", "agent", "evaluator", "period", "packet_loss", "output_derivative")
 """The keywords that are fields of `System` in the same form."""
 
-NetworkLike = Union[Network, System, "nx.Graph", ArrayLike]
+NetworkLike = Union[Network, System, "nx.Graph", ArrayLike, Literal["empty"]]
 Leaders = Iterable[Hashable] | Mapping[Any, float]
 """The labels of the nodes that are the reference, or a gain to the reference by label."""
 _Verb = TypeVar("_Verb", bound=Callable[..., Any])
@@ -50,6 +59,8 @@ class ModelKeywords(TypedDict, total=False):
     leaders: Leaders | None
     period: Any
     packet_loss: float | str
+    physical: Any
+    output_derivative: int
 
 
 def default_of(keyword: str) -> object:
@@ -81,7 +92,7 @@ def as_model(net: "NetworkLike | Model", precision: str = "float64", **keywords:
     network = model.network
     if model.subspace.drifts:
         if network.allow_parts:
-            network.check_reach()
+            model.coupling.check_reach()
         return model
     unled = np.flatnonzero(model.unled_nodes())
     if len(unled):
@@ -101,17 +112,22 @@ def as_loose_model(net: NetworkLike, precision: str, keywords: ModelKeywords, *,
     given = stated(over_saved_model(net, keywords))
     brought = net if isinstance(net, System) else None
     if isinstance(net, System):
-        given = _keywords_of(net) | _without_padding(given, net)
-        net = _network_of(net)
+        system = net
+        net = _network_of(system)
+        given = _keywords_of(system) | _without_padding(given, system)
     check_choice("precision", precision, PRECISIONS)
     leaders = leaders_with_gains(given.get("leaders"))
     is_read_here = not isinstance(net, Network)
-    # Leaders may stand in for the links that would connect it.
-    if leaders or adds_leaders:
-        net = net.allowing_parts() if isinstance(net, Network) else as_network(net, allow_parts=True)
-    network = as_network(net)
+    physical = given.get("physical")
+    # Leaders, or a physical layer, may stand in for the links that would connect it.
+    rules = {"allow_parts": True} if leaders or adds_leaders or physical is not None else {}
+    network = None if is_empty(net) else as_network(net, **rules)
     # The caller has seen no notes on a graph or a matrix, so those that go on to a remedy come with the result.
-    notes = tuple(note for note in network.notes if "; " in note) if is_read_here else ()
+    notes = tuple(note for note in network.notes if "; " in note) if is_read_here and network else ()
+    network, agent, lines = with_plant(network, as_agent(given.get("agent")), physical)
+    check_agent_count(agent, network.n)
+    if lines is not None and lines is not physical:
+        notes += lines.notes
     if not given:
         return replace(Model.plain(network, precision), notes=notes)
     check_choice("evaluator", given.get("evaluator", "auto"), EVALUATORS)
@@ -121,13 +137,15 @@ def as_loose_model(net: NetworkLike, precision: str, keywords: ModelKeywords, *,
     system = (brought or bare_system(network.n, float)).changed(
         **links_of(network),
         own_latency=bool(given.get("own_latency", True)),
-        agent=as_agent(given.get("agent")),
+        agent=agent.simplest() if agent.is_unlike else agent,
         evaluator=given.get("evaluator", "auto"),
         leaders=_gains_of(network, leaders) if leaders else None,
         period=None if period is None else np.float64(period),
         packet_loss=np.float64(loss) if loss else 0.0,
+        physical=None if lines is None else as_layer(lines),
+        output_derivative=as_output_derivative(given.get("output_derivative", 0)),
     )
-    system.check_sampling()
+    system.check_parts()
     with jax.enable_x64(True):
         output = as_output(given.get("output"), network, np.float64, drifts=not (leaders or adds_leaders))
         noise = as_noise(given.get("noise"), network, np.float64)
@@ -138,7 +156,13 @@ def as_loose_model(net: NetworkLike, precision: str, keywords: ModelKeywords, *,
 def keywords_of(model: Model) -> ModelKeywords:
     """What a verb takes to build this model again."""
     shared = {name: getattr(model.system, name) for name in _AS_THEY_ARE}
-    return ModelKeywords(output=model.output, noise=model.noise, leaders=model.leaders_by_label or None, **shared)
+    signals = {"output": model.output, "noise": model.noise}
+    return ModelKeywords(leaders=model.leaders_by_label or None, physical=model.physical, **signals, **shared)
+
+
+def record_of(model: Model) -> SavedModel:
+    """What a file records of it."""
+    return saved_model(keywords_of(model), model.network.nodes)
 
 
 def noting_saved(model: Model, *, takes_delay: bool = False) -> Model:
@@ -187,10 +211,9 @@ def over_saved_model(net: object, keywords: Mapping[str, Any]) -> Mapping[str, A
     if not isinstance(net, Network) or not net.saved_model:
         return keywords
     saved = {name: value for name, value in net.saved_model.items() if name not in keywords}
+    check_saved_nodes(net, saved)
     if "agent" in saved:
-        with jax.enable_x64(True):  # so that its coefficients are kept whole
-            saved["agent"] = Agent(**saved["agent"])
-    check_saved_leaders(net, saved.get("leaders", ()))
+        saved["agent"] = Agent(**saved["agent"])
     return {**saved, **keywords}
 
 
@@ -212,6 +235,8 @@ def _gains_of(network: Network, leaders: list[tuple[Hashable, Any]]) -> Floats:
 
 def _keywords_of(system: System) -> dict[str, Any]:
     keywords = {name: getattr(system, name) for name in _AS_THEY_ARE}
+    keywords["agent"] = system.agent.rearranged(lambda values: np.asarray(values)[: int(system.real_nodes)])
+    keywords["physical"] = system.physical
     if system.leaders is not None:
         real = np.asarray(system.leaders)[np.asarray(system.node_mask)]
         keywords["leaders"] = dict(enumerate(real.tolist()))

@@ -18,7 +18,7 @@ from jaxdelay.model.signal import Signal, parts_of
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.model.system import System, bare_system, links_of
 from jaxdelay.network import Network
-from jaxdelay.network.connectivity import bridges, sole_leaders, unled_nodes
+from jaxdelay.network.connectivity import bridges, component_labels, sole_leaders, unled_nodes
 from jaxdelay.network.delay import Delay
 from jaxdelay.network.merging import rows_among
 
@@ -125,6 +125,22 @@ class Model:
         return {"leaders": list(gains), "leader_gains": details}
 
     @cached_property
+    def physical(self) -> Network | None:
+        """Its physical layer, on the same nodes."""
+        return None if self.system.physical is None else self.network.as_layer(*self.system.physical)
+
+    @cached_property
+    def coupling(self) -> Network:
+        """The links of both layers as one network, which tells who can reach whom."""
+        network = self.network
+        if self.physical is None:
+            return network
+        lines = _as_links(self.system.physical, network.directed)
+        edges, rows = np.unique(np.concatenate([network.edges, lines.ends]), axis=0, return_inverse=True)
+        weights = np.bincount(rows.ravel(), np.concatenate([network.weights, lines.weights]), len(edges))
+        return network.with_links(edges, weights, np.zeros(len(edges)))
+
+    @cached_property
     def branches(self) -> Branches:
         """What can fail: its links, and then the feed of each leader of finite gain."""
         return standing(self.system)
@@ -174,9 +190,20 @@ class Model:
         """Which of its `branches` it cannot lose and still agree."""
         return bridges_of(self.system)
 
+    @property
+    def spare_links(self) -> int:
+        """The most links that could go, with the nodes still able to agree. A tree has one branch to each mode."""
+        needed = int(self.subspace.mode_count)
+        if self.physical is not None:  # each of its parts then counts as one node, and so do all the references
+            joined = np.flatnonzero(~self.subspace.moving)
+            edges = np.concatenate([self.physical.edges, np.column_stack([joined[:-1], joined[1:]])])
+            parts = len(np.unique(component_labels(self.network.n, edges)))
+            needed = parts - (self.subspace.drifts or bool(len(joined)))
+        return self.branches.size - needed
+
     def unled_nodes(self) -> Mask:
         """With leaders, those that none of them reaches."""
-        network = self.network
+        network = self.coupling
         return unled_nodes(network.n, network.edges, network.directed, self.gains)
 
     @property
@@ -219,13 +246,21 @@ class Model:
         parts = []
         if network.directed:
             parts.append("one-way links")
-        if network.latency is not None:
+        if network.latency is not None and network.m:
             parts.append(f"latencies up to {1e3 * network.latency.max():.4g} ms")
             if not self.system.own_latency:
                 parts.append("fresh own state")
-        if not self.system.agent.is_the_papers:
-            order = len(self.system.agent.a) - 1
-            parts.append("second-order agents" if order == 2 else f"agents of order {order}")
+        agent = self.system.agent
+        if not agent.is_the_papers:
+            order = len(agent.a) - 1
+            kind = "second-order agents" if order == 2 else f"agents of order {order}"
+            parts.append(f"unlike {kind}" if agent.is_unlike else kind)
+        if agent.has_headway:
+            parts.append(f"headway {'up to ' * np.ndim(agent.headway)}{np.max(agent.headway):.4g} s")
+        if self.physical is not None:
+            parts.append(counted(self.physical.m, "physical link"))
+        if self.system.output_derivative:
+            parts.append("velocities as the output")
         if not self.subspace.drifts:
             parts.append(counted(np.count_nonzero(self.gains), "leader"))
         if self.period is not None:
@@ -262,13 +297,32 @@ def system_after(system: Any, changes: Branches) -> System:
 def bridges_of(system: Any) -> Mask:
     """On the host: which of its branches that have a weight it cannot lose and still agree."""
     n = int(system.real_nodes)
-    return bridges(n, _real_links(system), system.directed, None if system.leaders is None else system.leaders[:n])
+    edges = joining_edges(system)
+    is_bridge = bridges(n, edges, system.directed, None if system.leaders is None else system.leaders[:n])
+    return np.delete(is_bridge, slice(len(_real_links(system)), len(edges)))  # the physical layer does not fail
 
 
 def sole_leaders_of(system: Any) -> Mask:
     """On the host: which nodes it cannot lose as leaders and still agree."""
-    return sole_leaders(system.n, _real_links(system), system.directed, system.leaders)
+    return sole_leaders(system.n, joining_edges(system), system.directed, system.leaders)
 
 
-def _real_links(system: Any) -> Indices:
-    return system.edges[(system.weights != 0) & (system.edges[:, 0] != system.edges[:, 1])].astype(np.int64)
+def joining_edges(system: Any) -> Indices:
+    """On the host: its links that have a weight, and after them those of its physical layer."""
+    if system.physical is None:
+        return _real_links(system)
+    return np.concatenate([_real_links(system), _as_links(system.physical, system.directed).ends])
+
+
+def _real_links(layer: Any) -> Indices:
+    return layer.edges[_is_real(layer)].astype(np.int64)
+
+
+def _is_real(layer: Any) -> Mask:
+    return (layer.weights != 0) & (layer.edges[:, 0] != layer.edges[:, 1])
+
+
+def _as_links(physical: Any, directed: bool) -> Branches:
+    """Among arcs, each is two."""
+    lines = Branches(_real_links(physical), physical.weights[_is_real(physical)])
+    return lines.then(lines._replace(ends=lines.ends[:, ::-1])) if directed else lines

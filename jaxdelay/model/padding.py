@@ -11,6 +11,7 @@ from jaxtyping import Shaped
 
 from jaxdelay.errors import InputError, check_count
 from jaxdelay.model.branches import Branches
+from jaxdelay.model.physical import Layer
 from jaxdelay.model.system import System
 from jaxdelay.network import Network
 from jaxdelay.network.network import as_network
@@ -64,7 +65,9 @@ def pad(system: System, nodes: int | None = None, links: int | None = None) -> S
     arrays = {
         name: padded(getattr(system, name), size) for name, size in along.items() if getattr(system, name) is not None
     }
-    return system.changed(n=nodes, node_count=np.int32(system.real_nodes), **arrays)
+    # Padding repeats the last agent, since one of zeros would be none.
+    agent = system.agent.rearranged(lambda values: np.pad(values, (0, nodes - system.n), "edge"))
+    return system.changed(n=nodes, node_count=np.int32(system.real_nodes), agent=agent, **arrays)
 
 
 def pad_branches(branches: Branches, least: int = 8) -> Branches:
@@ -105,14 +108,23 @@ def stack(
 
 
 def _alike(systems: list[System]) -> list[System]:
-    """With latencies of zero where others have their own."""
+    """With latencies, headways and physical layers of zero where others have their own, and unlike agents likewise."""
     if any(system.latency is not None for system in systems):
         systems = [replace(system, latency=0.0) if system.latency is None else system for system in systems]
+    if any(system.physical is not None for system in systems):
+        layers = [system.physical or Layer(np.zeros((0, 2), "int32"), np.zeros(0)) for system in systems]
+        size = max(len(layer.edges) for layer in layers)
+        layers = [Layer(padded(edges, size), padded(weights, size)) for edges, weights in layers]
+        systems = [system.changed(physical=layer) for system, layer in zip(systems, layers, strict=True)]
+    if any(system.agent.has_headway for system in systems):
+        systems = [system.changed(agent=system.agent.with_headway_as_a_leaf()) for system in systems]
+    if any(system.agent.is_unlike for system in systems):
+        systems = [system.changed(agent=system.agent.for_each_of(system.n)) for system in systems]
     # Sizes and chances of loss are what a stack lets differ.
     kinds = {jax.tree.structure(system.changed(n=0, node_count=None, packet_loss=0.0)) for system in systems}
     if len(kinds) > 1:
         raise InputError(
-            "the networks differ in direction, own state, evaluator or agent, or only some have leaders or a period; "
-            "stack each kind apart"
+            "the networks differ in direction, own state, evaluator, kind of agent or output_derivative, or only some "
+            "have leaders or a period; stack each kind apart"
         )
     return systems

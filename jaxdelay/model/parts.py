@@ -1,8 +1,8 @@
 """The parts of a model, and which combinations of them each formula takes.
 
-A part is a field of `System` that differs from its default, or something that a question adds to it. Every evaluator,
-objective and bound lists what it takes, and refuses the rest by name. So a new field cannot fall through to formulas
-that know nothing of it.
+A part is a field of `System` or of its `Agent` that differs from its default, or something that a question adds to it.
+Every evaluator, objective and bound lists what it takes, and refuses the rest by name. So a new field cannot fall
+through to formulas that know nothing of it.
 """
 
 import itertools
@@ -17,6 +17,10 @@ _IN_WORDS = {
     "own_latency": "a fresh own state",
     "directed": "directions",
     "agent": "other agents",
+    "unlike": "unlike agents",
+    "headway": "a headway",
+    "physical": "a physical layer",
+    "output_derivative": "velocities as the output",
     "period": "a period",
     "packet_loss": "packet loss",
     "output": "an output",
@@ -37,6 +41,8 @@ class Support:
     def obstacle(self, parts: Parts) -> str:
         """In words: the parts that it never takes, or else the fewest that it does not take together."""
         alone = [part for part in sorted(parts) if not self.takes(frozenset([part]))]
+        if "unlike" in alone and "agent" in alone:  # the one says the other
+            alone.remove("agent")
         if alone:
             return _in_words(alone)
         subsets = (
@@ -56,6 +62,9 @@ def _in_words(parts: Sequence[str]) -> str:
     *others, last = [words for part, words in _IN_WORDS.items() if part in parts] + sorted({*parts} - {*_IN_WORDS})
     return f"{', '.join(others)} and {last}" if others else last
 
+
+PLANT = "unlike headway physical output_derivative"
+"""The parts that make a real plant of a network, for the lists that take them all."""
 
 MODES = Support("leaders period packet_loss output noise")
 """The network, or its mean under packet loss, is a symmetric matrix whose λ_n decides whether that is stable."""

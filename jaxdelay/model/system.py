@@ -1,4 +1,4 @@
-"""A network and its model as a pytree: links and weights, latencies, directions, agents, leaders and the clock."""
+"""A network and its model as a pytree: links, latencies, directions, agents, leaders, the clock and the plant."""
 
 import functools
 import math
@@ -20,9 +20,11 @@ from jaxdelay.model.agent import PAPERS_AGENT, Agent, as_agent  # pickles name `
 from jaxdelay.model.branches import REFERENCE, Branches, at_ends, cancels
 from jaxdelay.model.clock import Clock
 from jaxdelay.model.parts import MODES, Parts
+from jaxdelay.model.physical import Layer
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.network import Network
 from jaxdelay.network.delay import in_seconds
+from jaxdelay.network.reduction import reduced
 
 _PER_LINK = {"along": "links"}
 _PER_NODE = {"along": "nodes"}
@@ -43,12 +45,14 @@ class System:
         edges: node positions. If `directed`, row (j, i) means that i listens to j. Row (0, 0) is padding.
         weights, latency: each link's gain, and its delay on top of τ. One number stands for all links.
         own_latency: false for an agent that knows its own state without the link's latency.
-        agent: by default the paper's, x' = u.
+        agent: by default the paper's, x' = u. It may differ from node to node, and keep a headway.
         evaluator: "dense" or "sparse" forces a way to compute the paper's model; "auto" goes by the planned fill.
         node_count: how many of the first nodes are real; None for all. `stack` sets it.
         leaders: each node's gain to the reference. 0 is a follower, and inf a node that is the reference.
         period: the time between updates; None in continuous time.
         packet_loss: the chance that a packet is lost, and its term left out of that update. It needs a period.
+        physical: the edges and the weights of a mutual layer with no delay, on the same nodes.
+        output_derivative: 1 for an output that sees the velocities.
     """
 
     n: int = field(metadata=STATIC)
@@ -64,6 +68,8 @@ class System:
     leaders: Float[Array, "*stack n"] | None = field(default=None, metadata=_PER_NODE)
     period: Float[Array, "*stack"] | None = None
     packet_loss: Float[Array, "*stack"] | float = 0.0
+    physical: Layer | None = None
+    output_derivative: int = field(default=0, metadata=STATIC)
 
     def __init__(
         self,
@@ -80,6 +86,8 @@ class System:
         leaders: ArrayLike | Sequence[float] | None = None,
         period: ArrayLike | None = None,
         packet_loss: ArrayLike = 0.0,
+        physical: tuple[ArrayLike | Sequence[Sequence[int]], ArrayLike | Sequence[float]] | None = None,
+        output_derivative: int = 0,
     ) -> None:
         n = check_count("n", n, 2)
         check_choice("evaluator", evaluator, EVALUATORS)
@@ -95,13 +103,15 @@ class System:
             latency=None if latency is None else _latencies(in_seconds(latency), pairs, gains.dtype),
             directed=bool(directed),
             own_latency=bool(own_latency),
-            agent=as_agent(agent),
+            agent=_agent_of_nodes(as_agent(agent), n),
             evaluator=evaluator,
             node_count=np.int32(node_count) if isinstance(node_count, int) else node_count,
             leaders=None if leaders is None else _leader_gains(leaders, n, gains.dtype),
+            physical=None if physical is None else Layer.of(physical, n, gains.dtype),
+            output_derivative=as_output_derivative(output_derivative),
         )
         set_fields(self, **_as_sampling(period, packet_loss, gains.dtype))
-        self.check_sampling()
+        self.check_parts()
         if pairs.ndim > 2:
             self._spread_over(pairs.shape[:-2])
 
@@ -113,11 +123,19 @@ class System:
         own_latency: bool = True,
         agent: Agent | None = None,
         evaluator: str = "auto",
+        physical: Any = None,
         **deployment: Any,
     ) -> "System":
-        """The network's links, latencies and direction. It takes `leaders`, `period` and `packet_loss` too."""
-        model = {"directed": network.directed, "own_latency": own_latency, "agent": agent, "evaluator": evaluator}
-        return cls(network.n, network.edges, network.weights, network.latency, **model, **deployment)
+        """The network's links, latencies and direction. It takes the other keywords of a `System` too.
+
+        Agents may go by label. `physical` may be a `Network`, whose nodes that this one lacks are eliminated.
+        """
+        if isinstance(physical, Network):
+            layer = reduced(physical, network)
+            physical = (layer.edges, layer.weights)
+        model = {"directed": network.directed, "own_latency": own_latency, "evaluator": evaluator, "physical": physical}
+        links = (network.edges, network.weights, network.latency)
+        return cls(network.n, *links, agent=as_agent(agent).on(network), **model, **deployment)
 
     def _spread_over(self, stack: tuple[int, ...]) -> None:
         """Give every array the axes of the stack, which `vmap` expects of all."""
@@ -131,11 +149,19 @@ class System:
                 raise InputError(f"{name} must be given once, or for each member in the shape {wanted}, not {shape}")
             return jnp.broadcast_to(jnp.asarray(leaf, jnp.result_type(leaf)), wanted)
 
+        if self.agent.is_unlike and max(map(np.ndim, jax.tree.leaves(self.agent))) < 2:  # it is given once
+            set_fields(self, agent=self.agent.for_each_of(self.n))
+        own_axes = {"agent": int(self.agent.is_unlike)}
         for each in fields(self):
             value = getattr(self, each.name)
-            if not (each.metadata.get("static") or each.name == "edges" or is_default(value, each.default)):
-                spread_leaf = functools.partial(spread, each.name, int("along" in each.metadata))
-                set_fields(self, **{each.name: jax.tree.map(spread_leaf, value)})
+            if each.metadata.get("static") or each.name == "edges" or is_default(value, each.default):
+                continue
+            if isinstance(value, Layer):
+                value = Layer(spread(each.name, 2, value.edges), spread(each.name, 1, value.weights))
+            else:
+                axes = own_axes.get(each.name, int("along" in each.metadata))
+                value = jax.tree.map(functools.partial(spread, each.name, axes), value)
+            set_fields(self, **{each.name: value})
 
     def __len__(self) -> int:
         if self.edges.ndim == 2:
@@ -154,8 +180,10 @@ class System:
         rows = jnp.asarray(places)[members] if is_traced(members) else places[members]
         return jax.tree.map(lambda leaf: jnp.reshape(leaf, (places.size, *leaf.shape[axes:]))[rows], self)
 
-    def check_sampling(self) -> None:
-        """Refuse a period or packet loss where it has no meaning."""
+    def check_parts(self) -> None:
+        """Refuse velocities, a period or packet loss where they have no meaning."""
+        if self.output_derivative:
+            self.agent.check_velocities()
         if self.period is None and self.loses_packets:
             raise InputError("packets are lost at each update, so packet_loss needs a period; give one (--period 20ms)")
         if self.period is not None:
@@ -172,6 +200,7 @@ class System:
         defaults = _defaults(type(self))
         given = self.__dict__  # a field that was never set has its default
         present = {name for name in defaults.keys() & given if not is_default(given[name], defaults[name])}
+        present |= self.agent.parts
         # Without latencies, an agent's own state is as old as its neighbours' either way.
         return frozenset(present if self.latency is not None else present - {"own_latency"})
 
@@ -179,6 +208,16 @@ class System:
     def loses_packets(self) -> bool:
         """Whether it has a chance of loss, which as an array may be zero."""
         return not is_default(self.packet_loss, 0.0)
+
+    @property
+    def has_only_links(self) -> bool:
+        """Whether nothing but its branches sets the pace, so that heavier ones act just as longer delays do."""
+        return self.agent.is_the_papers and self.physical is None
+
+    @property
+    def may_ring(self) -> bool:
+        """Whether it has inertia on a physical layer. Each node may then bring a resonance to be resolved."""
+        return self.physical is not None and len(self.agent.a) > 2
 
     @property
     def clock(self) -> Clock:
@@ -262,13 +301,21 @@ class System:
         return xp.where(nodes == node, last, xp.where(nodes == last, node, nodes))
 
     def without_node(self, node: Any) -> Self:
-        """With this node and its links turned into padding, so that no shape changes. See `order_without`."""
-        xp = namespace(node, self.node_count, self.edges, self.weights, self.leaders)
+        """With this node and its links of both layers turned into padding, so that no shape changes.
+
+        See `order_without`.
+        """
+        xp = namespace(node, self.node_count, self.edges, self.weights, self.leaders, *(self.physical or ()))
         order = xp.asarray(self.order_without(node))
-        is_lost = (self.edges == node).any(axis=1)
+
+        def remaining(edges: Any, weights: Any) -> Layer:
+            is_lost = (edges == node).any(axis=1)
+            return Layer(xp.where(is_lost[:, None], 0, order[edges]), xp.where(is_lost, 0, weights))
+
         return self.changed(
-            edges=xp.where(is_lost[:, None], 0, order[self.edges]),
-            weights=xp.where(is_lost, 0, self.weights),
+            **remaining(self.edges, self.weights)._asdict(),
+            physical=None if self.physical is None else remaining(*self.physical),
+            agent=self.agent.rearranged(lambda values: namespace(values, order).asarray(values)[order]),
             leaders=None if self.leaders is None else xp.asarray(self.leaders)[order],
             node_count=xp.int32(self.real_nodes) - xp.int32(node < self.real_nodes),
         )
@@ -307,7 +354,14 @@ class System:
             valid &= ((self.leaders >= 0) | ~self.subspace.moving).all()
         if self.period is not None:
             valid &= (self.period > 0) & (self.period < np.inf) & (self.packet_loss >= 0) & (self.packet_loss < 1)
+        if self.physical is not None:
+            valid &= self.physical.is_valid(self.n, self.real_nodes)
         return valid
+
+    def has_valid_agents(self) -> Flag:
+        """As `is_valid`. Those of the nodes that do not move do not count."""
+        are_sound = self.agent.columns(self.weights.dtype).are_sound(self.output_derivative)
+        return (are_sound | ~self.subspace.moving).all()
 
 
 @functools.cache
@@ -324,6 +378,29 @@ def links_of(network: Network) -> dict[str, Any]:
 def bare_system(n: int, dtype: DTypeLike) -> System:
     """The paper's model on n nodes, with no links."""
     return set_fields(object.__new__(System), n=n, edges=np.zeros((0, 2), "int32"), weights=np.zeros(0, dtype))
+
+
+def as_output_derivative(given: Any) -> int:
+    """0 or 1."""
+    if is_traced(given) or np.ndim(given) or given not in (0, 1):
+        raise InputError(f"output_derivative is 0 for positions or 1 for velocities, and is static, not {given!r}")
+    return int(given)
+
+
+def check_agent_count(agent: Agent, n: int) -> None:
+    """Refuse values for another number of nodes."""
+    if agent.count not in (None, n):
+        raise InputError(f"the agents' values are for {agent.count} nodes, not {n}; give one number, or one to each")
+
+
+def _agent_of_nodes(agent: Agent, n: int) -> Agent:
+    if agent.nodes is not None:
+        if set(agent.nodes) != set(range(len(agent.nodes))):
+            raise InputError("these agents go by label, and a System's nodes only count; use System.from_network")
+        rows = np.argsort(np.array(agent.nodes))
+        agent = agent.rearranged(lambda values: values[rows])
+    check_agent_count(agent, n)
+    return agent
 
 
 def _as_sampling(period: object, packet_loss: object, dtype: DTypeLike) -> dict[str, Array]:

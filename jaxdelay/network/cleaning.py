@@ -86,7 +86,7 @@ def clean(raw: RawGraph, rules: Rules) -> Cleaned:
         raise InputError("there are no latencies for --round-trip to halve; name them with --latency NAME")
     if links.latency is None and rules.latency is None and named(raw, "latency"):
         notes.append("left the links' 'latency' unused; --latency latency takes it, in seconds")
-    if not len(links.ends) and not (raw.mark and raw.mark.parts):
+    if not (len(links.ends) or rules.allow_parts):
         places = Places.of(raw.nodes, raw.node_attributes, raw.graph_attributes)
         remedy = "link their positions with --range R" if places.known().any() else "a network needs one or more"
         raise InputError(f"there are no links between different nodes; {remedy}")
@@ -144,8 +144,8 @@ def _agreeing_nodes(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[
         hint = f" ({raw.suspicion})" if raw.suspicion else ""
         raise InputError(
             f"the network has {parts:,} components, of sizes {shown} ({stray!r} is outside the largest), "
-            "so it cannot agree; link them, give each a leader with --leaders, or keep the largest with "
-            f"--largest-component{hint}"
+            "so it cannot agree; link them, give each a leader with --leaders, join them by --physical, or keep the "
+            f"largest with --largest-component{hint}"
         )
     if parts > 1:
         notes.append(f"kept the largest of {parts:,} components: {largest:,} of {n:,} nodes")

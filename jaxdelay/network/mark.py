@@ -1,7 +1,8 @@
 """The mark on what this package saves: a version, what others' files need flags for, and the model and its delay.
 
 Format 1 is an undirected network. Format 2 adds arcs and latencies. Format 3 adds several parts, a range, x and y in
-degrees, and a model other than the default. Format 4 adds the delay. Every release reads all earlier versions.
+degrees, and a model other than the default. Format 4 adds the delay. Format 5 adds unlike agents, a headway, a
+physical layer and velocities. Every release reads all earlier versions.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ import json
 import math
 import re
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -18,14 +19,22 @@ from urllib.parse import quote, unquote
 
 from jaxdelay.errors import InputError
 from jaxdelay.network.delay import Delay, parse_packet_loss, parse_period
+from jaxdelay.network.saved_plant import (
+    Summarised,
+    agent_flags,
+    agent_record,
+    agent_settings,
+    are_same,
+    physical_record,
+)
 
 if TYPE_CHECKING:
     from jaxdelay.network import Network
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MARK_KEY = "jaxdelay"  # where a format has attributes for the whole graph
 
-MODEL_PARTS = ("own_latency", "agent", "leaders", "period", "packet_loss")
+MODEL_PARTS = ("own_latency", "agent", "leaders", "period", "packet_loss", "physical", "output_derivative")
 SavedModel = Mapping[str, Any]
 """Those of the `MODEL_PARTS` that are not their defaults, for JSON."""
 
@@ -53,6 +62,9 @@ class Mark(NamedTuple):
     @property
     def version(self) -> int:
         """The earliest that can hold the network, so that older releases read all they can."""
+        model = self.model or {}
+        if {"physical", "output_derivative", "headway", "nodes"} & {*model, *model.get("agent", ())}:
+            return 5
         if self.tau is not None:
             return 4
         if self.parts or self.degrees or self.range or self.model:
@@ -134,26 +146,30 @@ def leaders_with_gains(given: Any) -> list[tuple[Any, Any]]:
     return [(label, math.inf) for label in given]
 
 
-def saved_model(keywords: Mapping[str, Any]) -> SavedModel:
-    """What a file records of the keywords of a verb. Leaders go by the text of their labels, as ids come back so."""
+def saved_model(keywords: Mapping[str, Any], nodes: Sequence[Hashable] | None = None) -> SavedModel:
+    """What a file records of the keywords of a verb, for a network of these `nodes`.
+
+    Nodes go by the text of their labels, as ids come back so.
+    """
     try:
         rest = {name: value for name, value in keywords.items() if value is not None and name not in _NOT_SAVED}
         record: dict[str, Any] = {}
         if not rest.pop("own_latency", True):
             record["own_latency"] = False
         if "agent" in rest:
-            agent = rest.pop("agent")
-            parts = agent if isinstance(agent, Mapping) else {"a": agent.a, "k": agent.k}
-            record["agent"] = {name: list(map(float, parts[name])) for name in ("a", "k")}
+            record["agent"] = agent_record(rest.pop("agent"), nodes)
             if record["agent"] == {"a": [0, 1], "k": [1]}:  # the paper's
                 del record["agent"]
+        if "physical" in rest:
+            record["physical"] = physical_record(rest.pop("physical"))
+        record["output_derivative"] = {0: 0, 1: 1}[rest.pop("output_derivative", 0)]
         record["leaders"] = {str(label): float(gain) for label, gain in leaders_with_gains(rest.pop("leaders", None))}
         record["period"] = parse_period(rest.pop("period", None))
         record["packet_loss"] = parse_packet_loss(rest.pop("packet_loss", 0.0))
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"the model must map the keywords of a verb to their values ({error})") from None
     if rest:
-        raise InputError(f"a model has no {min(rest)!r}; give own_latency, agent, leaders, period or packet_loss")
+        raise InputError(f"a model has no {min(rest)!r}; give any of {', '.join(MODEL_PARTS)}")
     return {name: value for name, value in record.items() if value or name == "own_latency"}
 
 
@@ -166,14 +182,20 @@ def delay_for(network: Network, tau: object) -> Delay:
     return Delay(network.saved_tau)
 
 
-def check_saved_leaders(network: Network, labels: Iterable[str]) -> None:
-    """Refuse recorded leaders that an edit of the file, or a rule of reading, has taken out."""
-    for label in labels:
-        try:
-            network.index(label)
-        except InputError:
-            fault = f"{_name_of(network)} records the leader {label!r}, which is not among its nodes"
-            raise InputError(f"{fault}; name others (--leaders), or leave its model out (--no-saved-model)") from None
+def check_saved_nodes(network: Network, saved: SavedModel) -> None:
+    """Refuse these recorded parts if they name a node that an edit of the file, or a rule of reading, has taken out."""
+    named = {
+        ("the leader", "--leaders"): saved.get("leaders", ()),
+        ("an agent at", "--agents"): saved.get("agent", {}).get("nodes", ()),
+        ("a physical link at", "--physical"): [
+            end for link in saved.get("physical", {}).get("links", ()) for end in link[:2]
+        ],
+    }
+    for (what, flag), labels in named.items():
+        for label in labels:
+            if network.find(label) is None:
+                fault = f"{_name_of(network)} records {what} {label!r}, which is not among its nodes"
+                raise InputError(f"{fault}; name others ({flag}), or leave its model out (--no-saved-model)")
 
 
 def about_saved(network: Network, keywords: Mapping[str, Any], *, takes_delay: bool) -> str:
@@ -181,18 +203,23 @@ def about_saved(network: Network, keywords: Mapping[str, Any], *, takes_delay: b
     saved: list[str] = []
     in_force: list[str] = []
     if network.saved_model is not None:
+        running = saved_model({part: keywords.get(part) for part in MODEL_PARTS}, network.nodes)
         saved = _flags(network.saved_model, network)
-        in_force = _flags(saved_model({part: keywords.get(part) for part in MODEL_PARTS}), network)
+        in_force = _flags(running, network)
+        # A summary does not show that the values behind it have changed.
+        for part, flags in (("agent", ("--agents", "agent=(")), ("physical", "--physical")):
+            is_other = not are_same(_summarised(running, part), _summarised(network.saved_model, part))
+            in_force = [f"other {each}" if is_other and each.startswith(flags) else each for each in in_force]
     kept = [flags for flags in saved if flags in in_force]
     if takes_delay:
         kept.append(f"--tau {network.saved_tau:.12g}")
     clauses = [f"brings {' '.join(kept)}, which --no-saved-model leaves out"] if kept else []
     if saved != in_force:
         designed = " ".join(flags for flags in saved if flags not in in_force)
-        running = " ".join(flags for flags in in_force if flags not in saved)
+        instead = " ".join(flags for flags in in_force if flags not in saved)
         then = f"with {designed}" if designed else "without that"
-        if running:
-            clauses.append(f"now runs with {running}, but was designed {then}, so the design's figures do not hold")
+        if instead:
+            clauses.append(f"now runs with {instead}, but was designed {then}, so the design's figures do not hold")
         else:
             clauses.append(f"was designed {then}, and now runs without that, so the design's figures do not hold")
     return f"{_name_of(network)} {'; it '.join(clauses)}" if clauses else ""
@@ -209,22 +236,11 @@ def about_share(network: Network, delay: Delay, tau: float) -> str:
     )
 
 
-def gains_and_lag(agent: Mapping[str, list[float]]) -> tuple[dict[str, Any] | None, float]:
-    """A recorded agent as the gains of one of second order, or None for the paper's, and its actuator's lag.
-
-    A lag T gives a = (0, 1, T) to the paper's agent, and a = (0, D, 1 + DT, T) to one of second order. Any other agent
-    comes back as it is, with no lag.
-    """
-    a = list(agent["a"])
-    k = list(agent["k"])
-    if len(a) == 3 and a[:2] == [0, 1] and a[2] > 0 and k == [1]:
-        return None, a[2]
-    if len(a) in (3, 4) and a[0] == 0 and len(k) == 2:
-        damping = a[1]
-        lag = a[3] if len(a) == 4 else 0.0
-        if lag >= 0 and math.isclose(a[2], 1 + damping * lag):
-            return {"position": k[0], "velocity": k[1]} | ({"damping": damping} if damping else {}), lag
-    return dict(agent), 0.0
+def _summarised(model: SavedModel, part: str) -> list[Any]:
+    """The records in this part that the flags only sum up."""
+    if part == "physical" or part not in model:
+        return [model.get(part)]
+    return [value for value in agent_settings(model[part]).values() if isinstance(value, Summarised)]
 
 
 def _name_of(network: Network) -> str:
@@ -237,20 +253,15 @@ def _flags(model: SavedModel, network: Network) -> list[str]:
     if not model.get("own_latency", True):
         flags.append("--fresh-own-state")
     if "agent" in model:
-        flags += _agent_flags(*gains_and_lag(model["agent"]))
+        flags += agent_flags(model["agent"])
+    if "physical" in model:
+        flags.append(f"--physical {Summarised(model['physical'])}")
+    if "output_derivative" in model:
+        flags.append("--velocity")
     if "leaders" in model:
         flags += _leader_flags({_shown(label, network): gain for label, gain in model["leaders"].items()})
     flags += [f"--{name.replace('_', '-')} {model[name]:.12g}" for name in ("period", "packet_loss") if name in model]
     return flags
-
-
-def _agent_flags(gains: Mapping[str, Any] | None, lag: float) -> list[str]:
-    flags = []
-    if gains is not None and "a" in gains:
-        flags.append(f"agent=Agent({gains['a']}, {gains['k']})")
-    elif gains is not None:
-        flags.append("--second-order " + ",".join(f"{gain:.12g}" for gain in gains.values()))
-    return [*flags, f"--lag {lag:.12g}"] if lag else flags
 
 
 def _leader_flags(gains: Mapping[str, float]) -> list[str]:

@@ -50,9 +50,9 @@ class Network:
     distance. If the network is `directed`, row (j, i) of `edges` means that i listens to j, and some node reaches all
     others.
 
-    With `allow_parts` it may be in several parts, or have several roots. The verbs then need leaders that reach them.
-    `range` is the greatest distance between the ends of a new link. `saved_model` is the model that its file records,
-    as keywords with the agent as its coefficients `a` and `k`, or None, and `saved_tau` is the delay. The verbs
+    With `allow_parts` it may be in several parts, or have several roots. The verbs then need leaders or a physical
+    layer that reach them. `range` is the greatest distance between the ends of a new link. `saved_model` is the model
+    that its file records, as keywords in the types of JSON, or None, and `saved_tau` is the delay. The verbs
     apply both. `in_seconds` says that its delay came with a unit, so that its weights are per second.
     """
 
@@ -146,7 +146,7 @@ class Network:
         if component_labels(self.n, self.edges).any():
             raise InputError(
                 "the network is not connected, so it cannot agree; link its parts, take one of them, or give each a "
-                "leader (--leaders, with allow_parts in Python)"
+                "leader (--leaders) or a physical layer (--physical), with allow_parts in Python"
             )
         if not self.directed:
             return
@@ -195,7 +195,9 @@ class Network:
 
     @property
     def median_weight(self) -> float:
-        """That of a new link, unless another is given."""
+        """That of a new link, unless another is given. With no links it is 1."""
+        if not self.m:
+            return 1.0
         weights = np.sort(self.weights)  # np.median takes ten times as long
         return float(weights[(self.m - 1) // 2] + weights[self.m // 2]) / 2
 
@@ -233,18 +235,30 @@ class Network:
         spellings = (map(plain, self.names), map(plain, ids), self.names, ids)  # the later ones win
         return {key: position for keys in spellings for position, key in enumerate(keys)}
 
-    def index(self, node: Hashable) -> int:
-        """The position of a node given by its label, that label as text, or its name."""
+    def find(self, node: Hashable) -> int | None:
+        """As `index`, or None for a node that it does not have."""
         if isinstance(node, Hashable) and node in self._by_label:
             return self._by_label[node]
         text = str(node)
         if text in self._by_label:
             return self._by_label[text]
-        for key in (text, plain(text), text.removesuffix(".0")):
-            if key in self._by_text:
-                return self._by_text[key]
-        hint = suggestion(node, self.names[:_MOST_SUGGESTED])
-        raise InputError(f"unknown node {node!r}{hint}; the nodes are named like {listed(self.names[:3])}")
+        spellings = (text, plain(text), text.removesuffix(".0"))
+        return next((self._by_text[key] for key in spellings if key in self._by_text), None)
+
+    def index(self, node: Hashable) -> int:
+        """The position of a node given by its label, that label as text, or its name."""
+        position = self.find(node)
+        if position is None:
+            hint = suggestion(node, self.names[:_MOST_SUGGESTED])
+            raise InputError(f"unknown node {node!r}{hint}; the nodes are named like {listed(self.names[:3])}")
+        return position
+
+    def positions_of(self, words: Sequence[Hashable]) -> list[int]:
+        """Of the nodes that one file names. Shown names win over ids, since a label such as `3` can be another's id."""
+        shown = {name: position for position, name in enumerate(self.names)}
+        if all(str(word) in shown for word in words):
+            return [shown[str(word)] for word in words]
+        return [self.index(word) for word in words]
 
     def name_of(self, node: Hashable) -> str:
         """The name that people see for the node of this label. A leader's link comes from None."""
@@ -294,6 +308,14 @@ class Network:
             changed.check_reach()
         return changed
 
+    def as_layer(self, edges: ArrayLike, weights: ArrayLike, notes: tuple[str, ...] = ()) -> "Network":
+        """Its nodes with these mutual links, which have no latency and need not connect them."""
+        links = {"edges": _as_edges(edges, False), "weights": _as_floats(weights, "weights"), "link_attributes": {}}
+        absent = dict.fromkeys(("latency", "speed", "range", "saved_model", "saved_tau"))
+        layer = self._with(**links, **absent, directed=False, allow_parts=True, notes=notes)
+        layer._check_links()
+        return layer
+
     def allowing_parts(self) -> "Network":
         """The same network, whose changes may part it."""
         return self if self.allow_parts else self._with(allow_parts=True)
@@ -305,6 +327,13 @@ class Network:
     def timed_in_seconds(self) -> "Network":
         """The same network, whose weights are known to be per second."""
         return self._with(in_seconds=True)
+
+    def timed_by_distance(self, speed: float | None) -> "Network":
+        """The same network, whose links are as late as they are long at this speed: by default, that in a fibre."""
+        speed = signal_speed(self, speed)
+        network = self._with(latency=travel_times(self, self.edges, speed), speed=speed)
+        network._check_links()
+        return network
 
     def known_to_be_connected(self) -> "Network":
         """The same network without `allow_parts`, for a caller that has checked its reach."""
@@ -350,9 +379,7 @@ class Network:
         if chosen.saved_model:
             network = network.recording(saved.model, saved.tau)
         if chosen.latency == "distance":
-            speed = signal_speed(network, chosen.speed)
-            network = network._with(latency=travel_times(network, network.edges, speed), speed=speed)
-            network._check_links()
+            network = network.timed_by_distance(chosen.speed)
         strays = network.places.out_of_range(network.nodes) if network.node_attributes else ""
         notes = (*network.notes, strays) if strays else network.notes
         return network._with(allow_parts=chosen.allow_parts or saved.parts, notes=notes)

@@ -224,7 +224,7 @@ def ranked(ax: Axes, values: Float[np.ndarray, " count"] | None, *, links: bool 
     """Each node's variance, or each link's w dρ_ss/dw, by rank: what is shown where a curve or a spectrum is not."""
     from matplotlib.ticker import MaxNLocator
 
-    if values is None or not np.isfinite(values).all():
+    if values is None or not len(values) or not np.isfinite(values).all():
         ax.set_axis_off()
         return
     ordered = np.sort(values) if links else np.sort(values)[::-1]

@@ -21,10 +21,10 @@ from jaxdelay.model.keywords import ModelKeywords, stated, takes_model
 from jaxdelay.model.model import Model
 from jaxdelay.network.delay import Delay
 from jaxdelay.plot.layout import Placement, Positions, lay_out
-from jaxdelay.plot.links import CELLS, CROWD, LinkChanges, cells_of, draw_links
+from jaxdelay.plot.links import CELLS, CROWD, LinkChanges, cells_of, draw_links, draw_physical
 from jaxdelay.plot.marks import WeakLinks, WeakNodes, draw_leaders, name_nodes, new_leaders
 from jaxdelay.plot.sources import delay_of, model_before, model_of
-from jaxdelay.plot.style import BLUE, GREY, INK, add_legend, axes_or_new, plain, spans_decades
+from jaxdelay.plot.style import BLUE, GREY, INK, add_legend, axes_or_new, plain, spans_decades, variance_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,14 +63,17 @@ class Map(NamedTuple):
             variances = None
             failures = None
         weak = (None, None) if failures is None else (WeakLinks.of(failures.links), WeakNodes.of(failures))
-        return cls(before, model, lay_out(before.network), variances, *weak)
+        return cls(before, model, lay_out(before.coupling), variances, *weak)
 
     def draw(self, ax: Axes) -> Axes:
         """Fit the axes to the map, and name what changed, the leaders and the nodes of highest variance."""
         layout = self.layout
         network = self.after.network
         links = LinkChanges.between(self.before.network, network)
-        handles = draw_links(ax, layout, links)
+        physical = self.after.physical
+        handles = draw_links(ax, layout, links, names_kept=physical is not None)
+        if physical is not None:
+            handles += draw_physical(ax, layout, physical)
         handles += draw_leaders(ax, layout, self.before, self.after, _radius(layout))
         if self.weak_links is not None:
             handles += self.weak_links.draw(ax, layout, links.added)
@@ -79,7 +82,7 @@ class Map(NamedTuple):
         if 0 < len(layout.guessed) <= CROWD:
             look = {"color": INK, "fillstyle": "none", "markeredgewidth": 0.6, "markersize": 2 * _radius(layout) + 3}
             handles += ax.plot(*layout.positions[layout.guessed].T, "s", label="no coordinates", **look)
-        _draw_nodes(ax, layout, self.variances)
+        _draw_nodes(ax, layout, self.variances, variance_label(self.after.system.output_derivative))
         _fit(ax, layout)
         if layout.axes:
             ax.set(xlabel=layout.axes[0], ylabel=layout.axes[1])
@@ -123,7 +126,7 @@ def network(
 
     For a `Design`, added, removed and reweighted links stand out, their ends are named, and the shading is that of the
     result. A `Design` or an `Analysis` brings its own delay and model. An output does not change the nodes' variances.
-    A link is as wide as it is heavy.
+    A link is as wide as it is heavy, and a physical layer lies under the links.
     An arrow points at the node that listens, and a star marks a leader. At a delay, bridges have a halo, and a cross
     marks the link whose failure is worst. Cut nodes have a ring, the worst node to lose a diamond, and the worst leader
     a hexagon.
@@ -164,7 +167,7 @@ def _radius(layout: Placement) -> float:
     return float(np.sqrt(np.clip(3000 / len(layout.positions), 5, 90)) / 2)
 
 
-def _draw_nodes(ax: Axes, layout: Placement, variances: Floats | None) -> None:
+def _draw_nodes(ax: Axes, layout: Placement, variances: Floats | None, label: str) -> None:
     """Of a crowd, draw the noisiest node in each cell."""
     n = len(layout.positions)
     order = np.arange(n) if variances is None else np.argsort(variances, kind="stable")  # the noisiest go on top
@@ -188,7 +191,7 @@ def _draw_nodes(ax: Axes, layout: Placement, variances: Floats | None) -> None:
             # Where all are equal, a scale from zero keeps rounding from showing as a pattern.
             dots.set_clim(positive.min() if _differ(positive) else 0, variances.max() or 1)
         bar = ax.inset_axes((1.02, 0.1, 0.03 / max(1, layout.shape), 0.8))
-        ax.figure.colorbar(dots, cax=bar, label="variance of the node")
+        ax.figure.colorbar(dots, cax=bar, label=label)
 
 
 def _differ(variances: Floats) -> bool:

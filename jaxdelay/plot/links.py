@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdelay.display import counted
 from jaxdelay.network import Network
 from jaxdelay.network.merging import rows_among
 from jaxdelay.plot.layout import Placement
-from jaxdelay.plot.style import BLUE, GREEN, GREY, PURPLE, VERMILION
+from jaxdelay.plot.style import BLUE, GREEN, GREY, PURPLE, SAND, VERMILION
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -65,7 +66,7 @@ class LinkChanges(NamedTuple):
         rows = np.argsort(-np.abs(self.new - self.old), kind="stable")
         whole = rows[np.isin(self.kinds[rows], (_REMOVED, _ADDED))]
         reweighted = rows[np.isin(self.kinds[rows], (_LIGHTER, _HEAVIER))][:_REWEIGHTED_NAMED]
-        if len(whole) == 0 and np.allclose(self.new / self.old, self.new[0] / self.old[0]):
+        if len(whole) == 0 and np.allclose(self.new / self.old, self.new[:1] / self.old[:1]):
             return {}  # all were scaled alike, so none stands out
         if len(whole) > _ALL_NAMED:  # then the nodes that changed most
             changes_at_node = np.bincount(self.edges[whole].ravel())
@@ -79,11 +80,41 @@ class LinkChanges(NamedTuple):
         return ends
 
 
-def draw_links(ax: Axes, layout: Placement, links: LinkChanges) -> list[Artist]:
-    """Draw each kind of link, as wide as it is heavy, and return the legend's entries."""
+def draw_physical(ax: Axes, layout: Placement, physical: Network) -> list[Artist]:
+    """Pale and broad, under all else, so that a delayed link along one of its lines still shows."""
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
+    if not physical.m:
+        return []
+    rows = visible(layout, physical.edges, np.arange(physical.m))
+    # Elimination leaves many faint lines, which would hide the few that matter.
+    strengths = np.sqrt(physical.weights[rows] / physical.weights.max())
+    widest = float(np.clip(80 / np.sqrt(len(layout.positions)), 1.5, 9))
+    lines = LineCollection(
+        list(layout.positions[physical.edges[rows]]),
+        colors=SAND,
+        linewidths=np.maximum(widest * strengths, _THINNEST),
+        capstyle="round",
+        zorder=0.3,
+        rasterized=physical.m > CROWD,
+        label="physical",
+    )
+    lines.set_alpha(np.clip(3 * strengths, 0.15, 0.9))
+    ax.add_collection(lines)
+    return [Line2D([], [], color=SAND, linewidth=5, label="physical layer")]
+
+
+def draw_links(ax: Axes, layout: Placement, links: LinkChanges, *, names_kept: bool = False) -> list[Artist]:
+    """Draw each kind of link, as wide as it is heavy, and return the legend's entries.
+
+    Those that did not change have an entry only if it `names_kept`, to tell them from a physical layer.
+    """
+    from matplotlib.collections import LineCollection
+    from matplotlib.lines import Line2D
+
+    if not len(links.edges):
+        return []
     weights = np.where(links.new > 0, links.new, links.old)
     widths = _widths(weights)
     handles = []
@@ -100,7 +131,7 @@ def draw_links(ax: Axes, layout: Placement, links: LinkChanges) -> list[Artist]:
         # The more links of a kind, the fainter each, so that thousands read as shading.
         is_whole = place in (_REMOVED, _ADDED)
         strength = min(1.0, ((40 if is_whole else 1500) / len(rows)) ** 0.3)
-        alpha = strength if is_change else 0.7 * strength
+        alpha = strength if is_change or names_kept else 0.7 * strength
         # A few changes among many nodes go on top of them.
         zorder = 3 if is_whole and count <= 150 and len(layout.positions) > 150 else 1
         ax.add_collection(
@@ -117,8 +148,9 @@ def draw_links(ax: Axes, layout: Placement, links: LinkChanges) -> list[Artist]:
         )
         if links.directed:
             _draw_arrows(ax, lines, colour, alpha, zorder)
-        if is_change:
-            handles.append(Line2D([], [], color=colour, linestyle=dashes, linewidth=2, label=f"{count:,} {kind}"))
+        if is_change or names_kept:
+            label = f"{count:,} {kind}" if is_change else counted(count, "delayed link")
+            handles.append(Line2D([], [], color=colour, linestyle=dashes, linewidth=2, label=label))
     ends = [weights.argmin(), weights.argmax()] if np.ptp(widths) > _THINNEST else []
     scale = [Line2D([], [], color=GREY, linewidth=widths[row], label=f"weight {weights[row]:.3g}") for row in ends]
     return [*handles[::-1], *scale]

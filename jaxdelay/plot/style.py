@@ -23,6 +23,7 @@ SKY = "#56B4E9"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 INK = "#222222"
 GREY = "#8C8C8C"
+SAND = "#D8CBA8"
 RHO = r"$\rho_{ss}$"
 OBJECTIVE_LABELS = {
     "total": f"steady variance {RHO}",
@@ -137,3 +138,8 @@ def of_room(share: float) -> str:
     """Such as `50% of room`."""
     words = room_in_words(share)
     return {"none": "no room", "unlimited": "unlimited room"}.get(words, f"{words} of room")
+
+
+def variance_label(output_derivative: int) -> str:
+    """What is shown of each node."""
+    return "variance of the node" + "'s velocity" * output_derivative

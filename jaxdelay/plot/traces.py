@@ -118,7 +118,8 @@ def paths(simulation: Simulation, *, path: int = 0, until: float | None = None, 
             handles.append(ax.fill_between(times, low, high, color=GREY, alpha=0.15, linewidth=0, label="all nodes"))
     ax.margins(x=0)
     has_leaders = not simulation.model.subspace.drifts
-    label_axes(ax, "", "error from the reference" if has_leaders else "deviation from the average")
+    what = "error from the reference" if has_leaders else "deviation from the average"
+    label_axes(ax, "", f"{what}, in position" if simulation.model.system.output_derivative else what)
     in_time_units(ax, "time", simulation.model.in_seconds)
     legend_above(ax, handles)
     return ax

@@ -127,7 +127,7 @@ class Candidates:
         network = self.network
         new = weights > 0
         prices = None if self.price_of is None else np.zeros(len(edges))
-        latency = None if network.latency is None else network.latency[rows_among(edges, network.edges)]
+        latency = None if network.latency is None else np.append(network.latency, 0)[rows_among(edges, network.edges)]
         for column, lookup in ((prices, self.price_of), (latency, self.latency_of)):
             if column is not None and lookup is not None and new.any():
                 column[new] = lookup(edges[new])

@@ -12,7 +12,7 @@ from jaxdelay.compute.arrays import Floats, Indices, Mask, as_scalar
 from jaxdelay.evaluate.choice import evaluator_of
 from jaxdelay.evaluate.dense.matrices import laplacian_of
 from jaxdelay.model.branches import REFERENCE, Branches, across
-from jaxdelay.model.model import Model, bridges_of, standing
+from jaxdelay.model.model import Model, bridges_of, joining_edges, standing
 from jaxdelay.model.system import System
 from jaxdelay.network import Network
 from jaxdelay.network.connectivity import component_labels, link_matrix, roots, source_labels, unled_nodes
@@ -37,10 +37,13 @@ class CutOff(NamedTuple):
         """From a `System`, and the same after each failure."""
         n = intact.n
         # Any node that reaches all the others stands for the reference.
-        root = roots(n, intact.edges)[0] if intact.directed else 0
+        root = roots(n, joining_edges(intact))[0] if intact.directed else 0
         drifts = intact.subspace.drifts
         of_the_root = 1.0 * (np.arange(n) == root)
-        rows = [unled_nodes(n, each.edges, each.directed, of_the_root if drifts else each.leaders) for each in failed]
+        rows = [
+            unled_nodes(n, joining_edges(each), each.directed, of_the_root if drifts else each.leaders)
+            for each in failed
+        ]
         return cls(np.pad(rows, ((0, 0), (0, 1))), intact.directed and drifts)
 
     def mended(self, failures: Indices, further: Branches) -> Bool[np.ndarray, "failures links"]:
@@ -70,7 +73,8 @@ class BridgeTree:
         ends = np.where(ends == REFERENCE, n, ends).astype(np.int64)
         is_bridge = bridges_of(system)
         pinned = np.flatnonzero(~system.subspace.moving)
-        joined = np.concatenate([ends[~is_bridge], np.c_[pinned, np.full_like(pinned, n)]])
+        lines = joining_edges(system.changed(weights=0 * system.weights))
+        joined = np.concatenate([ends[~is_bridge], lines, np.c_[pinned, np.full_like(pinned, n)]])
         self.groups = component_labels(n + 1, joined)
         self.edges = self.groups[ends[is_bridge]]
         if np.count_nonzero(self.edges == n) == 1:

@@ -28,8 +28,13 @@ _OF_LATENCIES = ("latency", "round_trip")
 
 
 def has_leaders(verb: str, settings: Mapping[str, Any]) -> bool:
-    """Whether the result follows a reference. Its network may then be in several parts."""
+    """Whether the result follows a reference."""
     return verb == "pin" or bool(settings.get("leaders"))
+
+
+def may_have_parts(verb: str, settings: Mapping[str, Any]) -> bool:
+    """Whether leaders or a physical layer may stand in for the links that would connect the network."""
+    return has_leaders(verb, settings) or "physical" in settings
 
 
 def output_rows(function: str) -> Builder:
@@ -45,6 +50,8 @@ def output_rows(function: str) -> Builder:
 
 def gaps(is_wanted: bool, context: Context) -> Float[np.ndarray, "rows n"] | None:
     """Adds to the output the difference along each of the links that the network has at the start."""
+    if is_wanted and not context.network.m:
+        raise InputError("--gaps looks along the links, and there are none; name the gaps of interest by --pair")
     return _with_rows(jd.gap_output(context.network), context) if is_wanted else context.keywords.get("output")
 
 
@@ -91,31 +98,6 @@ def noise_from_attribute(attribute: str, context: Context) -> Float[np.ndarray, 
             raise InputError(f"node {name!r} has {attribute} = {written!r}; a noise level is a number, zero or more")
         levels.append(float(written))
     return np.array(levels)
-
-
-def agent(table: Mapping[str, Any], _context: Context) -> jd.Agent:
-    """It is the same for every network."""
-    return agent_of(table)
-
-
-def agent_of(table: Mapping[str, Any]) -> jd.Agent:
-    """The agent of a table of gains, or of coefficients."""
-    import jax
-
-    # Its coefficients are kept whole, whatever precision this thread is in.
-    with jax.enable_x64(True):
-        if "a" in table:
-            return jd.Agent(table["a"], table["k"])
-        return jd.Agent.second_order(**table)
-
-
-def lagged_agent(lag: float, context: Context) -> jd.Agent:
-    """The agent that was given, or else the paper's, behind an actuator."""
-    import jax
-
-    agent = context.keywords.get("agent") or agent_of({"a": [0, 1], "k": [1]})
-    with jax.enable_x64(True):
-        return agent.with_lag(lag)
 
 
 def leaders_of_gain(gain: float | str, context: Context) -> dict[Hashable, float] | None:

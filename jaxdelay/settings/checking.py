@@ -5,13 +5,14 @@ of the folder's format.
 """
 
 import math
+import re
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from jaxdelay.arguments import as_float
 from jaxdelay.errors import COUNT_LIMIT, InputError, suggestion
-from jaxdelay.settings import building, parsing
+from jaxdelay.settings import parsing, plant
 
 Check = Callable[[Any], object]
 Label = str | int
@@ -197,18 +198,21 @@ def node_prices(value: object) -> object:
     return per_node(value)
 
 
-def agent(value: object) -> dict[str, Any]:
-    """The gains of a second-order agent as a list or a table, or a table of any agent's coefficients."""
+def agent(value: object) -> object:
+    """A file of agents, the gains of a second-order agent as a list or a table, or any agents' coefficients."""
+    if isinstance(value, str) and not re.fullmatch(r"[\d.,\s]*", value):
+        return value
     table: dict[str, Any] = value if isinstance(value, dict) else {}
     if isinstance(value, list) and len(value) in (2, 3):
         table = dict(zip(parsing.GAINS, value, strict=False))
+    coefficients = [*listed(table.get("a")), *listed(table.get("k")), table.get("headway", 0)]
     if set(table) - {"damping"} == {"position", "velocity"}:
         table = {name: _entry(table[name]) for name in parsing.GAINS if name in table}
-    elif set(table) != {"a", "k"} or not are_numbers(listed(table["a"]) + listed(table["k"])):
+    elif set(table) - {"headway", "nodes"} != {"a", "k"} or not all(map(are_numbers, map(listed, coefficients))):
         raise InputError(
             f"an agent is like {{ position = 1, velocity = 2 }} or {{ a = [0, 1], k = [1] }}, not {value!r}"
         )
-    building.agent_of(table)  # which checks the degrees
+    plant.agent_of(table)  # which checks the degrees
     return table
 
 

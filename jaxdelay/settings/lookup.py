@@ -8,7 +8,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from jaxdelay.errors import InputError
-from jaxdelay.network.mark import SavedModel, gains_and_lag
+from jaxdelay.network.mark import SavedModel
+from jaxdelay.network.saved_plant import Summarised, agent_settings
+from jaxdelay.settings.plant import saved_table
 from jaxdelay.settings.setting import Context, Scope, Setting
 from jaxdelay.settings.table import SETTINGS, VERBS
 
@@ -79,11 +81,11 @@ def over_saved(settings: Mapping[str, Any], model: SavedModel | None) -> dict[st
     """These settings, and for the parts of the model that they leave open, those of the file."""
     saved = dict(model or {})
     if "agent" in saved:
-        gains, lag = gains_and_lag(saved.pop("agent"))
-        if gains is not None:
-            saved["agent"] = gains
-        if lag:
-            saved["lag"] = lag
+        saved |= agent_settings(saved.pop("agent"))
+    if "agents" in saved:
+        saved |= saved_table(saved.pop("agents"), settings)
+    if "physical" in saved:
+        saved["physical"] = Summarised(saved["physical"])
     if "leaders" in saved:
         saved |= _leaders(saved.pop("leaders"), settings)
     return saved | dict(settings)

@@ -61,6 +61,11 @@ def lag(written: object) -> float:
     return _seconds(written, "a lag")
 
 
+def headway(written: object) -> float:
+    """A time headway in seconds, from `1.2` or `1200ms`."""
+    return _seconds(written, "a headway")
+
+
 def leader_gain(written: object) -> float | str:
     """A number above zero. An infinite one is spelt "inf", since a sweep keeps it in JSON."""
     gain = as_float(written)

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxdelay.arguments import EVALUATORS, MEASURES, METHODS, OBJECTIVES, parse_headroom
 from jaxdelay.network.delay import parse_least_loss, parse_packet_loss, parse_period, parse_time_limit
-from jaxdelay.settings import building, checking, parsing
+from jaxdelay.settings import building, checking, parsing, plant
 from jaxdelay.settings.setting import Kind, Scope, Section, Setting, Verb
 
 _COUNT = Kind(checking.whole_number(), parsing.whole_number)
@@ -16,6 +16,7 @@ _SEED = Kind(checking.whole_number(most=math.inf), parsing.whole_number)
 _POSITIVE = Kind(checking.positive_number, parsing.positive_number)
 _GAIN = Kind(parsing.leader_gain, parsing.leader_gain)
 _NODES = Kind(checking.nodes, is_crossed=False, words="+", repeats="extend")
+_FILE = Kind(checking.text, reads_files=True)
 _LINKS = Kind(checking.links, is_crossed=False, reads_files=True)
 _PER_LINK = Kind(checking.per_link, parsing.number_or_text, checking.are_rows, reads_files=True)
 _PRICES_OF_LINKS = replace(_PER_LINK, is_one_value=checking.are_numbers_or_rows, special_words=("distance",))
@@ -170,8 +171,8 @@ _SETTINGS = (
         "agent",
         "--second-order P,V[,D]",
         "gains on position and velocity, and damping",
-        Kind(checking.agent, parsing.gains, checking.are_numbers, has_unit=True),
-        building.agent,
+        Kind(checking.agent, parsing.gains, checking.are_numbers, reads_files=True, has_unit=True),
+        plant.agent,
     ),
     _choice(
         "evaluator",
@@ -213,7 +214,7 @@ _SETTINGS = (
         "--lag T",
         "the time constant of each agent's actuator",
         _amount(parsing.lag),
-        building.lagged_agent,
+        plant.agent,
         feeds="agent",
     ),
     _choice(
@@ -246,6 +247,35 @@ _SETTINGS = (
         "--ignore-bridges",
         "with worst-failure, rank by the worst failure alone, and not by the fewest bridges first",
         Kind(checking.boolean, sets=True),
+    ),
+    _of_agents(
+        "agents",
+        "--agents FILE",
+        "a table with a row to each node: any of inertia, damping, position_gain, velocity_gain, lag, headway",
+        _FILE,
+        plant.agent,
+        feeds="agent",
+    ),
+    _of_agents(
+        "headway",
+        "--headway H",
+        "the time headway: each agent's gap grows by H times its speed",
+        _amount(parsing.headway),
+        plant.agent,
+        feeds="agent",
+    ),
+    _of_agents(
+        "physical",
+        "--physical FILE",
+        "a network with no delay, such as power lines; its nodes with no agent are eliminated. NETWORK may be empty",
+        _FILE,
+        plant.physical,
+    ),
+    _of_noise(
+        "output_derivative",
+        "--velocity",
+        "the output sees velocities, such as a grid's frequencies",
+        Kind(checking.whole_number(most=1), sets=1),
     ),
 )
 SETTINGS = {setting.name: setting for setting in _SETTINGS}

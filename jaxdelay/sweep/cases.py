@@ -1,6 +1,7 @@
 """The cases of a sweep: every network, output, model, method and delay, crossed in that order."""
 
 import itertools
+import os
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
@@ -9,13 +10,17 @@ from typing import Any, NamedTuple, TypeVar
 
 from jaxdelay.arguments import PRUDENT_ROOM
 from jaxdelay.errors import InputError
+from jaxdelay.io.builtin import is_builtin
 from jaxdelay.model.keywords import as_model
 from jaxdelay.model.model import Model
+from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, has_unit
-from jaxdelay.network.mark import about_saved, gains_and_lag
-from jaxdelay.settings.building import has_leaders
+from jaxdelay.network.mark import about_saved
+from jaxdelay.network.saved_plant import gains_and_lag, is_per_node
+from jaxdelay.settings.building import may_have_parts
 from jaxdelay.settings.checking import listed
 from jaxdelay.settings.lookup import keywords_of, only, over_saved, setting_of
+from jaxdelay.settings.plant import with_files_read, with_plants_nodes
 from jaxdelay.settings.setting import Scope
 from jaxdelay.settings.table import SETTINGS
 from jaxdelay.sweep.config.schema import ANALYZE, Config
@@ -51,16 +56,19 @@ class Method(NamedTuple):
         return self.verb != ANALYZE
 
     @property
-    def has_leaders(self) -> bool:
-        """Whether its result follows a reference."""
-        return has_leaders(self.verb, self.settings)
+    def takes_parts(self) -> bool:
+        """Whether its network may be in parts."""
+        return may_have_parts(self.verb, self.settings)
 
     def amounts(self) -> dict[str, Any]:
         """The settings that are numbers, with the gains and the lag of the agent among them if it has such."""
         amounts = {name: value for name, value in self.settings.items() if type(value) in (int, float)}
         agent = self.settings.get("agent")
-        if agent is not None and "a" in agent:
-            agent, lag = gains_and_lag({name: listed(coefficients) for name, coefficients in agent.items()})
+        if not isinstance(agent, dict) or "agents" in self.settings or is_per_node(agent):
+            return amounts
+        if "a" in agent:
+            amounts = ({"headway": float(agent["headway"])} if "headway" in agent else {}) | amounts
+            agent, lag = gains_and_lag({name: listed(agent[name]) for name in ("a", "k")})
             if lag and "lag" in amounts:  # two lags make no agent of that kind
                 return amounts
             amounts |= {"lag": float(lag)} if lag else {}
@@ -95,6 +103,21 @@ class Method(NamedTuple):
         return self.settings | {name: file.path for name, file in self.files.items()}
 
 
+class _Posed(NamedTuple):
+    """A network with the nodes of its plant, the settings with what the plant's files hold, and notes on those."""
+
+    network: Network
+    settings: dict[str, Any]
+    notes: list[str]
+
+
+def _unless_refused(outcome: T | InputError) -> T:
+    """A new error each time, so that no traceback is kept."""
+    if isinstance(outcome, InputError):
+        raise InputError(str(outcome))
+    return outcome
+
+
 @dataclass(frozen=True)
 class Series:
     """The cases that differ only in their delay."""
@@ -117,12 +140,23 @@ class Series:
         return canonical([self.source.identity, self.view.seen, method, self.precision])
 
     @cached_property
+    def _posed(self) -> _Posed | InputError:
+        source = self.source
+        notes: list[str] = []
+        try:
+            network = None if source.is_empty else source.network()
+            settings = with_files_read(self.method.with_paths(), source.reading, notes.append, alone=source.is_empty)
+            network = with_plants_nodes(network, settings, source.reading)
+            if network.allow_parts and not self.method.takes_parts:
+                network.check_reach()
+        except InputError as error:
+            return error
+        return _Posed(network, settings, notes)
+
+    @cached_property
     def _keywords(self) -> dict[str, Any] | InputError:
         try:
-            network = self.source.network()
-            if network.allow_parts and not self.method.has_leaders:
-                network.check_reach()
-            keywords = self._keywords_of(self.method.with_paths())
+            keywords = self._keywords_of(_unless_refused(self._posed).settings)
             for file in self.method.files.values():
                 file.check_unchanged()
         except InputError as error:
@@ -130,7 +164,11 @@ class Series:
         return keywords
 
     def _keywords_of(self, settings: Mapping[str, Any], scopes: Collection[Scope] = tuple(Scope)) -> dict[str, Any]:
-        return keywords_of(self.method.verb, settings, self.source.network(), self.source.reading, scopes=scopes)
+        return keywords_of(self.method.verb, settings, self.network(), self.source.reading, scopes=scopes)
+
+    def network(self) -> Network:
+        """That of its source, on the nodes that have an agent."""
+        return _unless_refused(self._posed).network
 
     def read_files(self) -> None:
         """Read now what the settings name, so that no worker has to."""
@@ -139,29 +177,32 @@ class Series:
 
     def keywords(self) -> dict[str, Any]:
         """The verb's keywords for this network, or the error that making them gave."""
-        if isinstance(self._keywords, InputError):
-            raise InputError(str(self._keywords))
         # The output is made afresh, since it is large and needs no file.
-        return self._keywords | self._keywords_of(self.method.settings | self.view.seen, [Scope.OUTPUT])
+        return _unless_refused(self._keywords) | self._keywords_of(
+            self.method.settings | self.view.seen, [Scope.OUTPUT]
+        )
 
     def notes(self) -> list[str]:
         """What reading its network changed or assumed, and what its file brought."""
-        network = self.source.network()
+        network, _, of_the_plant = _unless_refused(self._posed)
+        notes = [*network.notes, *of_the_plant]
         if isinstance(self._keywords, InputError):
-            return list(network.notes)
-        return [*network.notes, about_saved(network, self._keywords, takes_delay=self.takes_saved_delay)]
+            return notes
+        if "physical" in self._keywords:
+            notes += self._keywords["physical"].notes
+        return [*notes, about_saved(network, self._keywords, takes_delay=self.takes_saved_delay)]
 
     def model(self) -> Model:
         """What a series that designs nothing measures. All its settings are the model's."""
-        return as_model(self.source.network(), self.precision, **self.keywords())
+        return as_model(self.network(), self.precision, **self.keywords())
 
     def model_without_signals(self) -> Model:
         """All that decides the margin. It can be had though the output or the noise does not suit the network."""
-        settings = only(self.method.with_paths(), Scope.MODEL)
+        settings = only(_unless_refused(self._posed).settings, Scope.MODEL)
         dynamics = {name: value for name, value in settings.items() if SETTINGS[name].keyword != "noise"}
         keywords = self._keywords_of(dynamics)
         keywords.pop("gain", None)  # that of the leaders yet to be chosen
-        return as_model(self.source.network(), self.precision, **keywords)
+        return as_model(self.network(), self.precision, **keywords)
 
 
 @dataclass(frozen=True)
@@ -190,13 +231,14 @@ class Cases:
                 raise InputError(f"networks.{position}: {error}") from None
         views = _views_of(config)
         methods = _methods_of(config, base)
-        if any(method.has_leaders for method in methods):
+        if any(method.takes_parts for method in methods):
             sources = [replace(source, allow_parts=True) for source in sources]
         sources = [source.with_what_is_saved() for source in sources]
         delays = dict.fromkeys(delay for entry in config.delays or () for delay in entry.expanded())
         lacking = [] if delays else [source for source in sources if source.saved_tau is None]
         if lacking:
-            lacking[0].network()  # it may have failed to be read
+            if not lacking[0].is_empty:
+                lacking[0].network()  # it may have failed to be read
             raise InputError(f"the key delays is missing, and {lacking[0].name} brings none of its own; add it")
         networks = sum(len(source.seeds) for source in sources)
         check_cases(networks, len(views) * len(methods), len(delays) or 1)
@@ -248,6 +290,8 @@ def _methods_of(config: Config, base: Path) -> list[Method]:
             given = of_model | own
             settings = {name: given[name] for name in SETTINGS if name in given}
             named = [name for name, value in settings.items() if setting_of(entry.verb, name).names_a_file(value)]
+            if is_builtin(settings.get("physical")) and not os.path.isfile(base / settings["physical"]):  # noqa: PTH113
+                named.remove("physical")
             files = {name: file_named(settings[name]) for name in named}
             methods.append(Method(entry.verb, settings, files, model, tuple(of_model)))
     return methods

@@ -16,6 +16,7 @@ from jaxdelay.model.model import Model
 from jaxdelay.model.padding import pad, padded, padded_links, padded_nodes, rounded_up, with_rows
 from jaxdelay.model.system import System
 from jaxdelay.network.delay import Delay
+from jaxdelay.network.saved_plant import is_per_node
 from jaxdelay.settings.lookup import only
 from jaxdelay.settings.setting import Scope
 from jaxdelay.settings.table import SETTINGS
@@ -53,6 +54,15 @@ def is_stackable(outline: Outline, settings: Mapping[str, Any]) -> bool:
         return False
     of_model = only(settings, Scope.MODEL, Scope.OUTPUT)
     keywords = {SETTINGS[name].keyword for name in of_model if name != "packet_loss" or settings[name]}
+    agent = settings.get("agent", {})
+    if (
+        "agents" in settings
+        or "headway" in settings
+        or isinstance(agent, str)
+        or "headway" in agent
+        or is_per_node(agent)
+    ):
+        return False
     if has_agents(settings) and {"output", "noise"} <= keywords:  # together they couple the modes
         return False
     # A stack is decomposed, so it would pass over a wish for any other evaluator.

@@ -20,7 +20,9 @@ from jaxdelay.io.reading import read_builtin, read_network
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
 from jaxdelay.network.mark import SavedModel
+from jaxdelay.network.reduction import EMPTY
 from jaxdelay.network.rules import Rules
+from jaxdelay.settings.plant import is_empty
 from jaxdelay.sweep.config.schema import Networks
 from jaxdelay.sweep.families import SIZE, Parameters, filled, members
 
@@ -82,9 +84,14 @@ class Source:
     file: InputFile | None = None
     latency_file: InputFile | None = None
     allow_parts: bool = False
-    """Whether some method has leaders. It is no part of the identity, since the others still refuse parts."""
+    """Whether some method takes parts. It is no part of the identity, since the others still refuse them."""
     saved_model: SavedModel | None = None
     saved_tau: float | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether it is the network with no links, whose nodes each model's plant decides."""
+        return self.file is None and self.name == EMPTY
 
     @property
     def family(self) -> str:
@@ -136,6 +143,8 @@ class Source:
 
     @cached_property
     def _outcome(self) -> Network | InputError:
+        if self.is_empty:
+            return InputError("empty takes its nodes from the physical layer; give physical, or another network")
         try:
             if self.file is None:
                 network = read_builtin(self.name, self.seed or 0, self.reading)
@@ -165,6 +174,10 @@ class Source:
 def find_sources(entry: Networks, base: Path, is_result: Callable[[Path], bool]) -> list[Source]:
     """The sources of one entry, checked as far as can be without reading a file. Globs skip the sweep's results."""
     options = entry.reading_options()
+    if is_empty(entry.source, base):
+        if entry.sizes or entry.seeds or entry.parameters:
+            raise InputError(f"{EMPTY} has no sizes, seeds or parameters; leave them out")
+        return [Source(EMPTY, entry.source, options)]
     is_built_in = is_builtin(entry.source) and not os.path.isfile(base / entry.source)  # noqa: PTH113 (never raises)
     if is_built_in and isinstance(options.get("latency"), list):
         latency_range(options["latency"])  # which refuses it, with the way to write a range

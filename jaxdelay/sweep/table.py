@@ -27,11 +27,12 @@ _SETTINGS = ("network", "seed", "nodes", "links", "delay_margin", "output", "ver
 _RESULTS = ("before", "lower_bound", "changes", "file", "note")
 _RESULTS += ("room", "cost", "budget", "headroom", "remedy", "design_notes")
 _RESULTS += ("standard_error", "objective", "after", "total_room", "total_headroom", "leaders", "period", "packet_loss")
-_RESULTS += ("family", "model", *GAINS, "lag")
+_RESULTS += ("family", "model", *GAINS, "lag", "headway")
 COLUMNS = (*_SETTINGS, "delay", "tau", "status", "rho_ss", *_RESULTS)
 _COUNTS = ("seed", "nodes", "links", "k", "changes")
 _AMOUNTS = ("delay_margin", "tau", "rho_ss", "before", "lower_bound", "room", "cost", "budget", "headroom")
 _AMOUNTS += ("standard_error", "after", "total_room", "total_headroom", "period", "packet_loss", *GAINS, "lag")
+_AMOUNTS += ("headway",)
 
 
 @dataclass

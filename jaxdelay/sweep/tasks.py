@@ -59,7 +59,7 @@ class Pending(NamedTuple):
             precision = self.series.precision
             remedy = "bring them nearer to 1" if precision == "float64" else "use float64"
             return self.failure(InputError(f"the weights are too far apart or too extreme for {precision}; {remedy}"))
-        network = self.series.source.network()
+        network = self.series.network()
         shares = [] if network.saved_tau is None else zip(self.delays, self.times(margin).tolist(), strict=True)
         # The rows of a record share their note, so the first share that is another delay speaks for all.
         moved = next(filter(None, (about_share(network, delay, tau) for delay, tau in shares)), "")
@@ -218,7 +218,7 @@ class DesignTask:
 def _design(item: Pending) -> Design:
     series, (delay,) = item
     verb = getattr(jaxdelay, series.method.verb)
-    return verb(series.source.network(), delay, **series.keywords())
+    return verb(series.network(), delay, **series.keywords())
 
 
 def _designed(item: Pending, design: Design, device: Device, is_kept: bool) -> Record:
@@ -304,7 +304,7 @@ def failures(task: Task, error: BaseException) -> list[Record]:
 
 
 def _describe(series: Series, margin: float, device: Device, *notes: str) -> dict[str, object]:
-    network = series.source.network()
+    network = series.network()
     note = "; ".join(filter(None, (*series.notes(), *notes)))
     return {"nodes": network.n, "links": network.m, "delay_margin": margin, "note": note, "device": device.device_kind}
 

@@ -114,7 +114,7 @@ def optimal_weights(
             raise InputError(NO_BEST_WEIGHTS)
         is_sound &= has_optimum
     start = abs(system.weights)
-    if system.agent.is_the_papers:
+    if system.has_only_links:
         has_scale = allowed.is_bounded() | (delay > 0)
         start = jnp.where(has_scale, even_weights(system, allowed, asked), start)
 

@@ -105,6 +105,8 @@ def total_for(evaluator: Evaluator, unit: Variables, headroom: Headroom, *, is_h
     )
     # A mode that goes unseen or undriven leaves the measure finite up to the edge of stability.
     may_be_blind = evaluator.output is not None or not drives_every_node
+    # So do velocities, where the links that hold the nodes together grow faint.
+    may_be_blind |= bool(evaluator.system.output_derivative) and evaluator.system.physical is None
     if not isinstance(evaluator, ByResolvents):
         resolution = _RESOLUTION_IF_BLIND if may_be_blind else _INTEGRAL_RESOLUTION
         traits = Traits(
@@ -352,4 +354,5 @@ class _BySensitivities(Total):
     def _checkpoints(self, evaluator: Evaluator) -> list[tuple[Evaluator, Scalar]]:
         """The terms of the guard, as an evaluator with its delay."""
         points = self.headroom.checkpoints() or [(self.tau, 1.0)]
-        return [(evaluator.seeing().stretched(factor), 0 * self.tau + delay) for delay, factor in points]
+        seeing_all = evaluator.seeing().changed(output_derivative=0)
+        return [(seeing_all.stretched(factor), 0 * self.tau + delay) for delay, factor in points]

@@ -143,6 +143,9 @@ def _show_summary(analysis: jd.Analysis, times: Times) -> None:
     else:
         growth = "" if rate is None else f"errors grow at rate {times.rate(max(0.0, -rate))}"
         rows.append(("rho_ss", "unbounded", growth))
+    if analysis.least_headway is not None:
+        headway = "none" if analysis.least_headway == math.inf else times.plain(analysis.least_headway)
+        rows.append(("least headway", headway, "the least that makes the string stable, if all agents keep it"))
     if analysis.stable_losses is not None:
         from jaxdelay.explain.notes import losses_in_words
 
@@ -163,6 +166,7 @@ def _show_instability(analysis: jd.Analysis, times: Times, margin_scales: bool) 
         console.say("Shorten the period or the delay, or lower the weights; try jaxdelay rescale or reweight.")
     elif margin == 0:
         parts = "the weights" if model.system.agent.is_the_papers else "the weights or the gains"
+        parts = parts if model.network.m else "the agents' damping"
         console.say(f"UNSTABLE even at tau = 0. Change {parts}.")
     elif tau < 0.999 * margin:
         console.say(
@@ -252,6 +256,8 @@ def _verdict(analysis: jd.Analysis, remedy: str, advice: Advice) -> list[str]:
         return [f"a lighter link does: none that was tried {weight}, but grow tries more"]
     if advice.only_lighter:
         return ["only a lighter link: no single removal helps, but less weight does; see reweight"]
+    if remedy != "grow" and not network.m:
+        return ["no: there are no links yet"]
     if advice.can_help is None:
         if remedy == "grow" and network.latency is not None and not network.speed:
             return ["not known: it depends on the new link's latency"]

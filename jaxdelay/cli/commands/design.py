@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jaxdelay as jd
 from jaxdelay.cli import console, options, wording
@@ -78,11 +78,22 @@ def _run(args: argparse.Namespace) -> None:
         args.precision = "float64"
     with options.computing(args, f"preparing to {verb}", is_light=options.is_light_work(network, args)):
         keywords |= options.model_keywords(network, args)
+        if args.out:
+            _check_room_for_the_model(args.out, network, keywords)
         design = getattr(jd, verb)(network, args.tau, **keywords)
         if design.status == "unstable":
             raise InputError(design.notes[-1])
         write_files((args.out, partial(jd.write_network, design)), (args.plot, partial(draw, design)))
         _show(design, args)
+
+
+def _check_room_for_the_model(path: str, network: jd.Network, keywords: dict[str, Any]) -> None:
+    """Before the work, since a large plant does not fit into every format."""
+    from jaxdelay.io.writing import check_writable
+    from jaxdelay.network.mark import saved_model
+
+    plant = saved_model({part: keywords.get(part) for part in ("agent", "physical")}, network.nodes)
+    check_writable(path, network.recording(plant, None))
 
 
 def _check_limit(verb: str, args: argparse.Namespace) -> None:

@@ -196,8 +196,10 @@ def new_links(
         ports=None if max_degree is None else _free_ports(network, check_count("max_degree", max_degree, 1)),
         leaders_may_fail=problem.criterion.over_leaders,
     )
-    near = None if within is None else nearby(network, within)
+    near = None if within is None else nearby(problem.model.coupling, within)
     default = network.median_weight if cap is None else cap
+    if not network.m and weights is None and cap is None and problem.verb == "grow":
+        problem.notes.append("with no links to take the median of, a new one has the weight 1; see --link-weight")
     if given is not None:
         edges, amounts = _distinct(problem, given, per_link(network, weights, given, default, "weights"), cap)
         kept = candidates.admits(edges) & (amounts > 0)

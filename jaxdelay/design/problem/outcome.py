@@ -20,10 +20,9 @@ from jaxdelay.evaluate.failures import LeaderFailures
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.criterion import WORST_FAILURE
 from jaxdelay.model.headroom import room
-from jaxdelay.model.keywords import keywords_of
+from jaxdelay.model.keywords import record_of
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
-from jaxdelay.network.mark import saved_model
 from jaxdelay.network.merging import rows_among
 from jaxdelay.weights.status import DROPPED, OUR_FAULT, Status, highest, is_credible
 
@@ -54,7 +53,7 @@ class Outcome(NamedTuple):
         """The network with `links` set to their weights, where zero or less removes."""
         network = problem.network
         rows = rows_among(links.ends, network.edges)
-        was = np.where(rows < 0, 0, network.weights[rows])
+        was = np.append(network.weights, 0)[rows]
         weights = np.maximum(links.weights, 0)
         differs = weights != was
         if not differs.all():
@@ -193,7 +192,7 @@ class Outcome(NamedTuple):
         given = self.problem.network
         if given.saved_model is None and given.saved_tau is None:
             return self.model.network
-        return self.model.network.recording(saved_model(keywords_of(self.model)), self.problem.tau)
+        return self.model.network.recording(record_of(self.model), self.problem.tau)
 
     def _tell_of_new_bridges(self) -> None:
         """Only a removal, or the feed of a new leader, can make one."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxdelay.arguments import parse_headroom
 from jaxdelay.bounds.limits import dead_time_bound
-from jaxdelay.compute.arrays import Floats
+from jaxdelay.compute.arrays import Floats, Indices
 from jaxdelay.design.result import Design
 from jaxdelay.display import percent
 from jaxdelay.errors import InputError
@@ -25,6 +25,7 @@ from jaxdelay.model.headroom import ROUNDING, Headroom
 from jaxdelay.model.keywords import ModelKeywords, NetworkLike, model_at_delay, takes
 from jaxdelay.model.measure import Poles
 from jaxdelay.model.model import Model
+from jaxdelay.model.plant import as_layer
 from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, parse_least_loss, parse_time_limit
 from jaxdelay.network.mark import about_share
@@ -130,19 +131,29 @@ class Standing(NamedTuple):
 
 def margin_in_parts(model: Model) -> float:
     """The delay margin where some groups of nodes follow no leader: the least of theirs alone, and that of the rest."""
-    network = model.network
-    groups = SourceGroups(network)
+    groups = SourceGroups(model.coupling)
     is_unled = groups.unled(model.gains)
     rest = model.seeing_all().with_leaders(np.where(is_unled, np.inf, model.gains))
     parts = [rest] if rest.subspace.node_count else []
     labels, sizes = np.unique(groups.labels[is_unled], return_counts=True)
     for label in labels[sizes > 1]:
         members = np.flatnonzero(groups.labels == label)
-        links = Branches.of(network).among(members)
-        ends = np.searchsorted(members, links.ends)
-        alone = Network(range(len(members)), ends, links.weights, latency=links.latency, directed=network.directed)
-        parts.append(rest.changed(leaders=None).on(alone))
+        parts.append(_on_nodes(rest.changed(leaders=None), members))
     return min((float(evaluator_of(part).margin()) for part in parts), default=math.inf)
+
+
+def _on_nodes(model: Model, members: Indices) -> Model:
+    """With only these nodes, and the links of both layers among them."""
+
+    def among(layer: Network) -> Network:
+        links = Branches.of(layer).among(members)
+        ends = np.searchsorted(members, links.ends)
+        kind = {"latency": links.latency, "directed": layer.directed}
+        return Network(range(len(members)), ends, links.weights, allow_parts=True, **kind)
+
+    physical = None if model.physical is None else as_layer(among(model.physical))
+    agent = model.system.agent.rearranged(lambda values: values[members])
+    return model.on(among(model.network)).changed(agent=agent, physical=physical)
 
 
 class DesignKeywords(ModelKeywords, total=False):
@@ -333,6 +344,11 @@ class Problem:
                 f"to {100 * (self.criterion.least_loss or 0):.3g}%, and {self.verb} needs a stable start; first "
                 "sparsify, reweight or rescale it, or raise least_loss (--least-loss)"
             )
+        if self.start.rho == math.inf and self.start.margin == 0 and self.model.physical is not None:
+            raise InputError(
+                f"the network is not stable even with no delay, and {self.verb} needs a stable start; give the agents "
+                "damping, or start from links that steady it"
+            )
         if self.start.rho == math.inf:
             raise InputError(
                 f"the network is unstable: tau = {self.tau:.6g} is not below its delay margin {self.start.margin:.6g}, "
@@ -342,6 +358,11 @@ class Problem:
             raise self.lack_of_room(
                 self.start, f"{self.verb} cannot raise the delay margin", "sparsify, rewire, reweight or rescale"
             )
+
+    def require_links(self, remedy: str = "add some with grow") -> None:
+        """Refuse a network that only its physical layer holds together."""
+        if not self.network.m:
+            raise InputError(f"{self.verb} changes the delayed links, and the network has none; {remedy}")
 
     def lack_of_room(self, found: Standing, why: str, remedies: str) -> InputError:
         """The error for a network that falls short of the headroom."""

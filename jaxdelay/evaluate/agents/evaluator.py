@@ -19,8 +19,8 @@ from jaxdelay.evaluate.agents.network import Decomposed, rho_of
 from jaxdelay.evaluate.dense.derivatives import eigenvalue
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.evaluator import Answer, Delays, Evaluator, PerBranch, Taylor, masked_slopes, stackwise
-from jaxdelay.evaluate.frequency.characteristic import with_least_lag
 from jaxdelay.evaluate.frequency.evaluator import Frequency, check_integral
+from jaxdelay.evaluate.frequency.loop import with_least_lag
 from jaxdelay.evaluate.frequency.variance import Accuracy
 from jaxdelay.model.branches import Branches, across, differences
 from jaxdelay.model.inputs import Noise, Output
@@ -139,7 +139,8 @@ class Modal(Evaluator):
         is_valid &= is_sound & has_no_zero & xp.isfinite(xp.concatenate([a, k])).all() & (a[len(k) :] != 0).any()
         values = xp.where(is_valid, spectrum.values, 1)
         k = xp.where(is_valid, k, 1)
-        a = with_least_lag(xp.where(is_valid, a, 1), k, abs(values).max(), xp.ones((), "int32"))
+        coupling = abs(values).max() * k[:, None]
+        a = with_least_lag(xp.where(is_valid, a, 1)[:, None], len(k), coupling, xp.ones((), "int32"))[:, 0]
         signal = None if output is None and noise is None else Signal.of(output, noise, subspace, self.dtype)
         return Decomposed(L, spectrum._replace(values=values), a, k, signal, is_valid)
 

@@ -14,8 +14,8 @@ from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.agents.mode import PerMode
 from jaxdelay.evaluate.agents.spectral import InModes
 from jaxdelay.evaluate.dense.spectrum import Spectrum
-from jaxdelay.evaluate.frequency.characteristic import Coefficients, Loop, Points, power_of_two_above
 from jaxdelay.evaluate.frequency.gains import Changes, in_batches, judged
+from jaxdelay.evaluate.frequency.loop import Coefficients, Loop, Points, power_of_two_above
 from jaxdelay.evaluate.frequency.panels import NODES, Panel, sum_over
 from jaxdelay.evaluate.frequency.quadrature import Samples, integrate
 from jaxdelay.evaluate.frequency.variance import Accuracy, Transfer, squared_modulus
@@ -62,12 +62,12 @@ class _Diagonal(Loop):
         return 0 * self.tau
 
     def resolvent(self, s: Points) -> _Resolvent:
-        diagonal = self.agent(s)[:, None] + self.controller(s)[:, None] * self.as_complex(self.eigenvalues)[None, :]
+        diagonal = self.agent(s) + self.controller(s) * self.as_complex(self.eigenvalues)[None, :]
         diagonal = xp.where(self.is_mode[None, :], diagonal, 1)
         return _Resolvent(diagonal, xp.where(self.is_mode[None, :], 1 / diagonal, 0))
 
     def condition(self, s: Points, resolvent: _Resolvent) -> Float[Array, " s"]:
-        return self.n + 2 * self.agent_size(s) * abs(resolvent.inverse).sum(axis=1)
+        return self.n + 2 * self.agent_size(s)[:, 0] * abs(resolvent.inverse).sum(axis=1)
 
 
 @pytree
@@ -91,7 +91,8 @@ class InTheModes(Transfer):
         """`spare_weight` is as in `Characteristic.of`."""
         values = spectrum.values
         # Only the change's own term must stay small past |s| = 1, as one node's would.
-        loop = Loop.scaled(*agent, tau, abs(values).max() + 2 * spare_weight, xp.ones((), "int32"), is_stable)
+        a, k = (polynomial[:, None] for polynomial in agent)
+        loop = Loop.scaled(a, k, tau, (abs(values).max() + 2 * spare_weight) * k, xp.ones((), "int32"), is_stable)
         delta = _Diagonal(**loop, eigenvalues=values, is_mode=spectrum.visibility > 0)
         return cls(delta, delta.valid, spectrum.vectors, seen)
 

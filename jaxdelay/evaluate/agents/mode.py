@@ -28,7 +28,7 @@ from jaxdelay.evaluate.agents.polynomials import (
     times_mirror,
     with_each_other,
 )
-from jaxdelay.evaluate.frequency.characteristic import Coefficients, complex_type
+from jaxdelay.evaluate.frequency.loop import Coefficients, complex_type
 
 PerMode = Float[Array, " modes"]
 

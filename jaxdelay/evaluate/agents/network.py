@@ -14,7 +14,7 @@ from jaxdelay.compute.differentiation import along, custom_jvp, is_moving, with_
 from jaxdelay.evaluate.agents.mode import Modes, PerMode, Variances
 from jaxdelay.evaluate.agents.spectral import Differences, InModes
 from jaxdelay.evaluate.dense.spectrum import Spectrum
-from jaxdelay.evaluate.frequency.characteristic import Coefficients
+from jaxdelay.evaluate.frequency.loop import Coefficients
 from jaxdelay.model.signal import Signal
 
 _NUDGE = 1e-4  # of a mode's clearance, in a finite difference

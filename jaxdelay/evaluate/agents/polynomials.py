@@ -7,7 +7,7 @@ from jaxdelay.compute.arrays import eps_of
 from jaxdelay.compute.backend import stop_gradient, xp
 from jaxdelay.compute.differentiation import as_root, divided
 from jaxdelay.compute.loops import loop
-from jaxdelay.evaluate.frequency.characteristic import by_horner, complex_type
+from jaxdelay.evaluate.frequency.loop import by_horner, complex_type
 
 Polynomials = Complex[Array, "powers *each"]
 Roots = Complex[Array, "degree *each"]

@@ -1,4 +1,6 @@
-"""The characteristic matrix Δ(s) = a(s) I + k(s) e^{-sτ} L(s), freed of the drift that all agents share.
+"""The characteristic matrix Δ(s) = diag(a(s)) + P + diag(k(s)) e^{-sτ} L(s), freed of the drift that all agents share.
+
+P is the Laplacian of the physical layer. A headway h multiplies the diagonal of L by 1 + hs.
 
 Δ(s) 1 vanishes at the drift's poles. So the column of one node, the root, gives way to Δ(s) 1 / σ(s), where σ has
 just those zeros. The inverse of that matrix holds each node's response relative to the root, which is all that an
@@ -7,27 +9,26 @@ output sees, and the zeros of its determinant, the characteristic roots, decide 
 With leaders nothing drifts, and no column gives way. A finite gain adds to the diagonal of L, with no latency. A node
 that is the reference has its row and column of the identity, as padding has.
 
-This is the one place in the frequency evaluator that knows of the drift and of the system's subspace.
+This is the one place in the frequency evaluator that knows of the system's subspace.
 """
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import field, replace
+from typing import NamedTuple
 
 import jax
-import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdelay.compute.arrays import Edges, Flag, PerLink, PerNode, Scalar, eps_of
+from jaxdelay.compute.arrays import Edges, Flag, PerLink, PerNode, Scalar, Square, matmul
 from jaxdelay.compute.backend import einsum, put, stop_gradient, xp
 from jaxdelay.compute.pytrees import STATIC, pytree
-from jaxdelay.evaluate.frequency.connectivity import adjacency, invert, reachability, scattered_ends
+from jaxdelay.evaluate.frequency.connectivity import adjacency, invert, is_reached, reachability, scattered_ends
+from jaxdelay.evaluate.frequency.drift import NEVER, Drift, are_alike, holding_powers, lowest_powers
+from jaxdelay.evaluate.frequency.loop import AtAgents, Loop, Points, Polynomials, by_horner, with_least_lag, with_powers
+from jaxdelay.model.agent import Columns
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.model.system import System
 
-Points = Complex[Array, " s"]
 Matrices = Complex[Array, "s n n"]
-Coefficients = Float[Array, " powers"]
 
 
 class Resolvent(NamedTuple):
@@ -52,102 +53,14 @@ class Resolvent(NamedTuple):
         return einsum("sji,sij->s", self.inverse[1:] + self.inverse[:-1], xp.diff(self.matrix, axis=0)).imag / 2
 
 
-@dataclass(frozen=True)
-class Loop(ABC):
-    """An agent under delayed feedback, as the integral sees it. In its unit of time no unstable root has |s| > 1.
-
-    Attributes:
-        a, k: the agent's coefficients in rising powers of s, scaled so that the last of a is 1.
-        frequency_unit: the frequency that was scaled to 1.
-        variance_unit: what turns a variance back into the system's units.
-        root_free_from: the |s| past which the loop gain is below 1 in the right half-plane, so that no root lies there.
-        valid: whether the input is valid, and a root or the leaders reach every node.
-    """
-
-    tau: Scalar
-    a: Coefficients
-    k: Coefficients
-    frequency_unit: Scalar
-    variance_unit: Scalar
-    root_free_from: Scalar
-    valid: Flag
-
-    @staticmethod
-    def scaled(
-        a: Coefficients, k: Coefficients, tau: Scalar, laplacian_norm: Scalar, node_count: Array, valid: Flag
-    ) -> dict[str, Any]:
-        """These fields."""
-        leading = a[-1]
-        unit = power_of_two_above(_root_radius(a / leading, k / leading, laplacian_norm, node_count))
-        valid = valid & (unit < xp.inf)
-        unit = xp.where(valid & (unit > 0), unit, 1)
-        # Put unit · s for s, and divide the equation by what then leads a. The noise is divided with it.
-        scales = unit ** xp.arange(1 - len(a), 1, dtype=a.dtype)
-        return {
-            "tau": xp.where(valid, tau, 0) * unit,
-            "a": xp.where(valid, a / leading * scales, 1),
-            "k": xp.where(valid, k / leading * scales[: len(k)], 0),
-            "frequency_unit": unit,
-            "variance_unit": unit * (scales[0] / leading) ** 2,
-            "root_free_from": _where_it_outweighs(a / leading, 1.1 * laplacian_norm * k / leading) / unit,
-            "valid": valid,
-        }
-
-    @property
-    @abstractmethod
-    def n(self) -> int:
-        """The size of Δ, padding included."""
-
-    @property
-    @abstractmethod
-    def longest_delay(self) -> Scalar:
-        """Among the links that are there."""
-
-    @property
-    @abstractmethod
-    def dominance_limit(self) -> Scalar:
-        """A delay up to which it is known to be stable; negative if there is none."""
-
-    @abstractmethod
-    def resolvent(self, s: Points) -> Any:
-        """Δ⁻¹ at each point, with the `log_det` and the `turns` of a `Resolvent`."""
-
-    @abstractmethod
-    def condition(self, s: Points, resolvent: Any) -> Float[Array, " s"]:
-        """How much the determinant changes when each term on the diagonal changes in its last digit."""
-
-    @abstractmethod
-    def stable_winding(self) -> Scalar:
-        """How far the determinant's phase turns from s = 0 to s = i if no root is unstable. Each root takes π off."""
-
-    @property
-    def is_first_order(self) -> bool:
-        """Whether the response falls only like 1/s."""
-        return len(self.a) == 2
-
-    def as_complex(self, array: Array | np.ndarray) -> Array:
-        """As complex numbers of this precision."""
-        return xp.asarray(array).astype(complex_type(self.tau))
-
-    def agent(self, s: Points) -> Points:
-        """a(s)."""
-        return by_horner(self.as_complex(self.a), s)
-
-    def agent_size(self, s: Points) -> Float[Array, " s"]:
-        """The sum of the sizes of its terms. Beside a root they cancel the feedback, so Δ may be far smaller."""
-        return by_horner(abs(self.a), abs(s))
-
-    def controller(self, s: Points) -> Points:
-        """k(s) e^{-sτ}."""
-        return by_horner(self.as_complex(self.k), s) * xp.exp(-s * self.as_complex(self.tau))
-
-
 @pytree
 class Characteristic(Loop):
     """A system at one delay, made safe to compute with. Unless it is `valid`, it has no weights.
 
     Attributes:
         feeds: each moving node's gain to the reference; None without leaders.
+        lines: the weights of the physical layer, with each row scaled as its equation is; None without one.
+        drive: by how much the scaling has multiplied each node's noise; None for like agents.
         reaches: whether a path leads from the column's node to the row's.
         order: the nodes, followers before those they follow, and so the root last.
         blocks_only: whether the arcs between strongly connected components are left out.
@@ -157,11 +70,15 @@ class Characteristic(Loop):
     weights: PerLink
     latency: PerLink
     feeds: PerNode | None
+    headway: Float[Array, " agents"] | None
+    lines: Square | None
+    drive: PerNode | None
     subspace: Subspace
     reaches: Bool[Array, "n n"]
     order: Int[Array, " n"]
     directed: bool = field(metadata=STATIC)
     own_latency: bool = field(metadata=STATIC)
+    output_derivative: int = field(metadata=STATIC)
     blocks_only: bool = field(default=False, metadata=STATIC)
 
     @classmethod
@@ -169,7 +86,8 @@ class Characteristic(Loop):
         """`spare_weight` is the most that may yet be added to one link or feed, with the roots within |s| = 1."""
         n = system.n
         subspace = jax.tree.map(xp.asarray, system.subspace)
-        edges, weights, latency, a, k, valid = _screened(system, tau)
+        edges, weights, latency, agents, valid = _screened(system, tau)
+        a, k, headway = agents
 
         feeds = None
         if system.leaders is not None:
@@ -181,37 +99,43 @@ class Characteristic(Loop):
 
         magnitudes = adjacency(n, edges, abs(stop_gradient(weights)), system.directed)
         magnitudes = xp.where(subspace.moving[:, None], magnitudes, 0)
-        reaches = reachability(magnitudes > 0)
-        if system.leaders is None:
-            is_root = (reaches | ~subspace.moving[:, None]).all(axis=0)
-            valid &= is_root.any()
-        else:
-            is_led = (reaches & (system.leaders > 0)[None, :]).any(axis=1)
-            valid &= (is_led | ~subspace.moving).all()
+        lines = None
+        if system.physical is not None:
+            line_ends, line_weights, *_ = system.physical.branches()
+            lines = adjacency(n, xp.where(valid, line_ends, 0), xp.where(valid, line_weights, 0), directed=False)
+            lines = xp.where(subspace.moving[:, None], lines, 0)
+        reaches = reachability(magnitudes > 0 if lines is None else (magnitudes > 0) | (lines != 0))
+        valid &= is_reached(reaches, subspace.moving, None if system.leaders is None else system.leaders > 0)
         if system.directed:
             # In this order Δ is block triangular, so pivoting cannot mix a platoon's noisy tail into its quiet head.
             order = xp.argsort(xp.where(subspace.moving, -reaches.sum(axis=1), -n - 1))
         else:
             order = xp.arange(n)[::-1]
 
-        # A row of L(s) holds a node's degree twice: on the diagonal, and spread over its neighbours.
-        row_sizes = 2 * magnitudes.sum(axis=1) + (0 if feeds is None else feeds)
-        laplacian_norm = row_sizes.max() + 2 * spare_weight
+        coupling = _coupling_sizes(agents, magnitudes.sum(axis=1) + spare_weight, feeds, lines)
         if not system.agent.is_the_papers:
-            a = with_least_lag(a, k, laplacian_norm, subspace.node_count)
-        loop = cls.scaled(a, k, tau, laplacian_norm, subspace.node_count, valid)
-        return cls(
+            a = with_least_lag(a, len(k), coupling, subspace.node_count)
+        loop = cls.scaled(a, k, tau, coupling, subspace.node_count, valid)
+        valid = loop["valid"]
+        unit = loop["frequency_unit"]
+        loop["variance_unit"] *= unit ** (2 * system.output_derivative)
+        delta = cls(
             **loop,
             edges=edges,
-            weights=xp.where(loop["valid"], weights, 0),
-            latency=latency * loop["frequency_unit"],
-            feeds=None if feeds is None else xp.where(loop["valid"], feeds, 0),
+            weights=xp.where(valid, weights, 0),
+            latency=latency * unit,
+            feeds=None if feeds is None else xp.where(valid, feeds, 0),
+            headway=headway * unit if system.agent.has_headway else None,
+            lines=None if lines is None else xp.where(valid, lines / a[-1, :, None] * unit ** (1 - len(a)), 0),
+            drive=a[-1, 0] / a[-1] if a.shape[1] > 1 else None,
             subspace=subspace,
             reaches=reaches,
             order=order,
             directed=system.directed,
             own_latency=system.own_latency or system.latency is None,
+            output_derivative=system.output_derivative,
         )
+        return replace(delta, valid=valid & ~delta._has_root_at_zero(magnitudes > 0)) if delta.is_plant else delta
 
     def for_counting(self) -> "Characteristic":
         """With the same roots, but without a chain's amplification, which would only cost digits."""
@@ -222,6 +146,20 @@ class Characteristic(Loop):
         return len(self.order)
 
     @property
+    def is_plant(self) -> bool:
+        """Whether it has unlike agents, a headway or a physical layer."""
+        return self.is_unlike or self.headway is not None or self.lines is not None
+
+    @property
+    def may_ring(self) -> bool:
+        """Whether every node may bring a lightly damped root of its own, even with no delay."""
+        return not self.is_first_order and (self.is_unlike or self.lines is not None)
+
+    @property
+    def most_panels(self) -> int:
+        return (4096 if self.n <= 128 else 16384) if self.may_ring else super().most_panels
+
+    @property
     def moving(self) -> Bool[Array, " n"]:
         """Which nodes have a state."""
         return xp.asarray(self.subspace.moving)
@@ -230,6 +168,11 @@ class Characteristic(Loop):
     def drifts(self) -> bool:
         """Whether there is no leader."""
         return self.subspace.drifts
+
+    @property
+    def sees_drift(self) -> bool:
+        """Whether a link may feel a motion that both its ends share."""
+        return not self.own_latency or self.headway is not None
 
     @property
     def root(self) -> Int[Array, ""]:
@@ -250,13 +193,29 @@ class Characteristic(Loop):
     def longest_delay(self) -> Scalar:
         return self.tau + xp.max(xp.where(self.has_latency, self.latency, 0), initial=0)
 
+    def holding_powers(self, ends: Edges, latency: PerLink) -> Int[Array, " m"]:
+        """As in `drift.py`, for any links."""
+        return holding_powers(self.k, self.headway, ends, (latency > 0) & (not self.own_latency), self.directed)
+
     @property
-    def drifts_freely(self) -> Flag:
-        """Whether the roots move together as one agent without links does."""
+    def holders(self) -> Int[Array, " m"]:
+        """The `holding_powers` of its own links.
+
+        Roots that are alike move as one whatever their followers do. Those then only fall behind; see `Channel`.
+        """
+        counts = self.weights != 0
+        if self.directed:
+            into_a_root = self.reaches[self.root, self.edges[:, 1]]
+            counts &= into_a_root | ~self._could_drift_freely
+        return xp.where(counts, self.holding_powers(self.edges, self.latency), NEVER)
+
+    @property
+    def drift(self) -> Drift:
+        """With leaders there is none."""
         if not self.drifts:
-            return xp.array(False)
-        into_a_root = self.reaches[self.root, self.edges[:, 1]]
-        return self.own_latency | ~xp.any(self.has_latency & into_a_root)
+            return Drift(xp.array(False), xp.zeros((), "int32"))
+        holding = self.holders.min() if self.sees_drift else xp.asarray(NEVER, "int32")
+        return Drift((holding == NEVER) & self._could_drift_freely, xp.minimum(lowest_powers(self.a).min(), holding))
 
     @property
     def dominance_limit(self) -> Scalar:
@@ -265,11 +224,12 @@ class Characteristic(Loop):
         Take integrators that know their own state afresh, with positive gains. A node of degree d has s + d e^{-sτ}
         on the diagonal. While 2 d τ ≤ 1, that outweighs the rest of its row in all the right half-plane but at 0.
         """
-        if self.own_latency or not self.is_first_order:
+        if self.own_latency or not self.is_first_order or self.is_plant:
             return xp.full_like(self.tau, -xp.inf)
-        gains = self.k[0] * (self.weights if self.feeds is None else xp.concatenate([self.weights, self.feeds]))
-        degree = abs(self.k[0]) * self.degrees.max()
-        applies = self.valid & (self.a[0] == 0) & (gains >= 0).all() & (degree > 0)
+        gain = self.k[0, 0]
+        gains = gain * (self.weights if self.feeds is None else xp.concatenate([self.weights, self.feeds]))
+        degree = abs(gain) * self.degrees.max()
+        applies = self.valid & (self.a[0, 0] == 0) & (gains >= 0).all() & (degree > 0)
         return xp.where(applies, 0.5 / degree, -xp.inf)
 
     @property
@@ -278,23 +238,27 @@ class Characteristic(Loop):
         degrees = adjacency(self.n, self.edges, abs(self.weights), self.directed).sum(axis=1)
         return degrees if self.feeds is None else xp.where(self.moving, degrees + self.feeds, 0)
 
-    def drift(self, s: Points) -> Points:
-        """σ(s). An agent that compares old news with its fresh state feels a common motion, but no common offset."""
-        if not self.drifts:
-            return xp.ones_like(s)
-        offset_only = xp.where(self.a[0] == 0, s, 1)
-        return xp.where(self.drifts_freely, self.agent(s), offset_only)
+    @property
+    def physical(self) -> Square | None:
+        """P, without the nodes that do not move."""
+        if self.lines is None:
+            return None
+        return xp.diag(self.lines.sum(axis=1)) - xp.where(self.moving[None, :], self.lines, 0)
+
+    def lookahead(self, s: Points) -> AtAgents | float:
+        """hs, which the headway adds to an agent's own state."""
+        return 0.0 if self.headway is None else s[:, None] * self.as_complex(self.headway)[None, :]
 
     def disagreement(self, matrices: Complex[Array, "s n columns"]) -> Complex[Array, "s n columns"]:
         """M times each matrix."""
         return self.subspace.project(matrices.swapaxes(0, 1)).swapaxes(0, 1)
 
     def feedback(self, s: Points) -> tuple[Matrices, Complex[Array, "s n"]]:
-        """k(s) e^{-sτ} L(s), and the row sums that it has without leaders."""
+        """diag(k(s)) e^{-sτ} L(s), and the row sums that it has without leaders."""
         source, listener = scattered_ends(self.n, self.edges)
-        # Each link's gain at each point, without its latency and with it.
-        fresh = self.as_complex(self.weights)[:, None] * self.controller(s)[None, :]
+        # Each link's weight at each point, without its latency and with it.
         exponent = -self.as_complex(self.latency)[:, None] * s[None, :]
+        fresh = xp.broadcast_to(self.as_complex(self.weights)[:, None], exponent.shape)
         late = fresh * xp.exp(exponent)
 
         # One scatter serves all the sums, since each takes long to compile.
@@ -305,25 +269,44 @@ class Characteristic(Loop):
         if not self.directed:
             by_pair = by_pair + by_pair.mT
         at_listeners = by_pair.sum(axis=3)
-        off_diagonal = xp.where(self.reaches.T[None], -by_pair[0], 0) if self.blocks_only else -by_pair[0]
         diagonal = at_listeners[0 if self.own_latency else 1]
         row_sums = xp.zeros_like(diagonal) if self.own_latency else at_listeners[2]
         if self.feeds is not None:
-            diagonal = diagonal + self.controller(s)[:, None] * self.as_complex(self.feeds)[None, :]
+            diagonal = diagonal + self.as_complex(self.feeds)[None, :]
+        if self.headway is not None:
+            ahead = diagonal * self.lookahead(s)
+            diagonal = diagonal + ahead
+            row_sums = row_sums + ahead
+
+        controller = self.controller(s)
+        diagonal = controller * diagonal
+        off_diagonal = by_pair[0] * -controller[:, :, None]
+        if self.blocks_only:
+            off_diagonal = xp.where(self.reaches.T[None], off_diagonal, 0)
+        if self.feeds is not None:
             diagonal = xp.where(self.moving[None], diagonal, 0)
             off_diagonal = xp.where((self.moving[:, None] & self.moving[None, :])[None], off_diagonal, 0)
-        return xp.where(xp.eye(self.n, dtype=bool)[None], diagonal[:, :, None], off_diagonal), row_sums
+        return xp.where(xp.eye(self.n, dtype=bool)[None], diagonal[:, :, None], off_diagonal), controller * row_sums
+
+    def plant(self, s: Points) -> Matrices:
+        """diag(a(s)) + P: all of Δ that has no delay. A node that does not move has its row of the identity."""
+        diagonal = xp.where(self.moving[None], self.agent(s), 1)
+        physical = self.physical
+        plant = xp.where(xp.eye(self.n, dtype=bool)[None], diagonal[:, :, None], 0)
+        return plant if physical is None else plant + self.as_complex(physical)[None]
 
     def matrix(self, s: Points) -> Matrices:
-        """Δ(s) with the root's column replaced. A node that does not move has its row of the identity."""
+        """Δ(s) with the root's column replaced."""
         feedback, row_sums = self.feedback(s)
-        agent = self.agent(s)[:, None]
-        diagonal = xp.where(self.moving[None], agent, 1)
-        matrix = feedback + xp.where(xp.eye(self.n, dtype=bool)[None], diagonal[:, :, None], 0)
+        matrix = feedback + self.plant(s)
         if not self.drifts:
             return matrix
 
-        column = xp.ones_like(row_sums) if self.own_latency else (agent + row_sums) / self.drift(s)[:, None]
+        column = xp.ones_like(row_sums)
+        if self.sees_drift or self.is_unlike:
+            drift = self._drift_at(s)[:, None]
+            # The integral visits two real points, and a free drift may have a root at just one of them.
+            column = xp.where(drift == 0, 1, (self.agent(s) + row_sums) / xp.where(drift == 0, 1, drift))
         column = xp.where(self.moving[None], column, 0)
         return xp.where(self._carries_drift[None, None], column[:, :, None], matrix)
 
@@ -337,28 +320,70 @@ class Characteristic(Loop):
         else:
             inverse, log_det = invert(matrix)
         relative = xp.where((self.moving & ~self._carries_drift)[None, :, None], inverse, 0)
-        common = inverse[:, self.root] / self.drift(s)[:, None] if self.drifts else xp.zeros_like(inverse[:, 0])
+        common = inverse[:, self.root] / self._drift_at(s)[:, None] if self.drifts else xp.zeros_like(inverse[:, 0])
         return Resolvent(matrix, inverse, log_det, relative, common)
+
+    def complementary(self, s: Points, resolvent: Resolvent) -> Matrices:
+        """The complementary sensitivity T = I - (diag(a) + P) Δ⁻¹, which is the delayed feedback times Δ⁻¹."""
+        rest = self.agent(s)[:, :, None] * resolvent.whole
+        physical = self.physical
+        if physical is not None:  # it does not see the drift, which would only cost digits
+            rest = rest + matmul(self.as_complex(physical)[None], resolvent.relative)
+        return xp.eye(self.n, dtype=s.dtype)[None] - rest
 
     def condition(self, s: Points, resolvent: Resolvent) -> Float[Array, " s"]:
         of_entries = abs(resolvent.matrix.diagonal(0, 1, 2) * resolvent.inverse.diagonal(0, 1, 2)).sum(axis=1)
-        return of_entries + 2 * self.agent_size(s) * abs(resolvent.relative.diagonal(0, 1, 2)).sum(axis=1)
+        return of_entries + 2 * (self.agent_size(s) * abs(resolvent.relative.diagonal(0, 1, 2))).sum(axis=1)
 
     def stable_winding(self) -> Scalar:
         """By the argument principle, that is how far it turns along the arc from s = 1 to s = i.
 
-        There it is aⁿ det(I + K) / σ with the loop gain K, and `_root_radius` keeps each phase on a known branch.
+        There it is Π a_i · det(I + K) / σ with the loop gain K, and the scaling keeps each phase on a known branch.
         """
         s = self.as_complex(xp.array([1j]))
-        agent = self.agent(s)[0]
+        agents = self.agent(s)[0]
         degree = len(self.a) - 1
         # a(s) / s^degree stays within 1 of 1, so its principal argument is the right one.
-        agent_phase = degree * xp.pi / 2 + xp.angle(agent * (-1j) ** degree)
-        drift_phase = xp.where(self.drifts_freely, agent_phase, xp.angle(self.drift(s)[0]))
+        phases = degree * xp.pi / 2 + xp.angle(agents * (-1j) ** degree)
+        drift = self.drift
+        drift_phase = xp.where(drift.is_free, phases[0], drift.power.astype(phases.dtype) * xp.pi / 2)
+        coupling = self.feedback(s)[0][0]
+        physical = self.physical
+        loop_gain = (coupling if physical is None else coupling + self.as_complex(physical)) / agents[:, None]
         # log det(I + K) = Tr K - Tr K²/2 + ...
-        loop_gain = self.feedback(s)[0][0] / agent
         loop_phase = (xp.trace(loop_gain) - xp.sum(loop_gain * loop_gain.T) / 2).imag
-        return self.subspace.node_count.astype(agent_phase.dtype) * agent_phase - drift_phase + loop_phase
+        return xp.where(self.moving, phases, 0).sum() - drift_phase + loop_phase
+
+    def _drift_at(self, s: Points) -> Points:
+        """σ(s), without leaders."""
+        is_surely_free = not (self.sees_drift or self.is_unlike)
+        return by_horner(self.as_complex(self.a[:, 0] if is_surely_free else self.drift.polynomial(self.a)), s)
+
+    @property
+    def _could_drift_freely(self) -> Flag:
+        """Whether the agents are alike, and none keeps a headway."""
+        could = are_alike(self.a) if self.is_unlike else xp.array(True)
+        if self.headway is not None:
+            keeps_one = self.holding_powers(self.edges, 0 * self.latency) < NEVER
+            could &= ~xp.any(keeps_one & (self.weights != 0))
+        return could
+
+    def _has_root_at_zero(self, listens: Bool[Array, "n n"]) -> Flag:
+        """Whether more than the drift lies at s = 0, by its links alone. No count of the roots could show that."""
+        # At rest, only the physical layer and the gains on position pull, and leaks and feeds hold in place.
+        has_spring = self.k[0] != 0
+        pulls = listens & has_spring[:, None]
+        reaches = reachability(pulls if self.lines is None else pulls | (self.lines != 0))
+        is_held = xp.broadcast_to(self.a[0] != 0, self.n) & self.moving
+        if self.feeds is not None:
+            return ~is_reached(reaches, self.moving, is_held | ~self.moving | (has_spring & (self.feeds > 0)))
+
+        # The roots alone decide how often the determinant vanishes there, and the drift must take all of that.
+        is_root = (reaches | ~self.moving[:, None]).all(axis=0) & self.moving
+        holding = xp.where((self.weights != 0) & is_root[self.edges[:, 1]], self.holders, NEVER).min()
+        of_the_roots = xp.minimum(xp.where(is_root, lowest_powers(self.a), NEVER).min(), holding)
+        drift = self.drift
+        return xp.where(drift.power == 0, ~is_reached(reaches, self.moving, is_held), of_the_roots > drift.power)
 
     @property
     def _carries_drift(self) -> Bool[Array, " n"]:
@@ -366,74 +391,33 @@ class Characteristic(Loop):
         return (xp.arange(self.n) == self.root) & self.drifts
 
 
-def complex_type(real: Array) -> str:
-    """The complex type of the same precision."""
-    return f"complex{16 * real.dtype.itemsize}"
-
-
-def power_of_two_above(scale: Scalar) -> Scalar:
-    """A power of two that is strictly greater, and at most 2.02 times as great.
-
-    A scale that goes in steps keeps the frequencies fixed under small changes, and so the results smooth. The odd
-    offset keeps the steps away from round numbers, where people take differences, and it outweighs any rounding.
-    """
-    return xp.exp2(xp.ceil(xp.log2(stop_gradient(scale)) + 0.01234))
-
-
-def _screened(system: System, tau: Scalar) -> tuple[Edges, PerLink, PerLink, Coefficients, Coefficients, Array]:
-    """The edges, weights, latencies, a and k, and whether they are valid. If not, harmless ones stand in for them."""
+def _screened(system: System, tau: Scalar) -> tuple[Edges, PerLink, PerLink, Columns, Array]:
+    """The edges, weights, latencies and agents, and whether they are valid. If not, harmless ones stand in for them."""
     dtype = system.weights.dtype
+    if not len(system.edges):  # a row of padding spares every later step the case of no links
+        system = system.changed(edges=xp.zeros((1, 2), "int32"), weights=xp.zeros(1, dtype), latency=None)
     edges = xp.asarray(system.edges)
     is_link = edges[:, 0] != edges[:, 1]
     weights = xp.where(is_link, system.weights, 0)
     latency = xp.zeros_like(weights) if system.latency is None else xp.where(is_link, system.latency, 0)
-    a, k = map(xp.asarray, system.agent.polynomials(dtype))
-    valid = system.is_valid() & xp.isfinite(xp.concatenate([a, k, tau[None]])).all()
-    valid &= (tau >= 0) & (a[len(k) :] != 0).any()
+    agents = Columns._make(map(xp.asarray, system.agent.columns(dtype)))
+    if len(agents.headway) > 1:  # a node that does not move takes the agent of one that does, so that it tells nothing
+        moving = xp.asarray(system.subspace.moving)
+        stand_ins = xp.where(moving, xp.arange(system.n), moving.argmax())
+        agents = Columns._make(part[..., stand_ins] for part in agents)
+    valid = system.is_valid() & agents.are_sound(system.output_derivative).all() & (tau >= 0) & (tau < xp.inf)
     edges = xp.where(valid, edges, 0)
     weights = xp.where(valid, weights, 0)
     latency = xp.where(valid, latency, 0)
-    return edges, weights, latency, xp.where(valid, a, 1), xp.where(valid, k, 1), valid
+    agents = Columns(xp.where(valid, agents.a, 1), xp.where(valid, agents.k, 1), xp.where(valid, agents.headway, 0))
+    return edges, weights, latency, agents, valid
 
 
-def with_least_lag(a: Coefficients, k: Coefficients, laplacian_norm: Scalar, node_count: Array) -> Coefficients:
-    """With a lag too short to matter in the place of a leading zero, which only a transformation can leave there.
-
-    A lag of zero so has the value of the agent without one, and the slope from above.
-    """
-    share = eps_of(a) ** 0.5  # balances the bias in a value and the rounding in a slope
-    for degree in range(len(k) + 1, len(a)):
-        lower = stop_gradient(a[:degree])
-        is_last = (lower[-1] != 0) & (a[degree:] == 0).all()
-        leading = xp.where(is_last, lower[-1], 1)
-        radius = _root_radius(lower / leading, k / leading, laplacian_norm, node_count)
-        a = put(a, degree, xp.where(is_last & (radius > 0), leading * share / radius, 0), "add")
-    return a
-
-
-def _root_radius(a: Coefficients, k: Coefficients, laplacian_norm: Scalar, node_count: Array) -> Scalar:
-    """A radius past which, in the right half-plane, the loop gain K = k e^{-sτ} L / a is small. `a` ends with 1.
-
-    There ‖K‖ ≤ q = 1 / max(2, ∛n). So no root lies there, and two terms of the series of log det(I + K) are off by
-    n q³ / (3 (1 - q)) ≤ 2/3 at most, where the count of roots allows π/2. The radius may be rounded up, never down:
-    a lightly damped agent has its roots just inside it.
-    """
-    return _where_it_outweighs(a, laplacian_norm * xp.maximum(2, xp.cbrt(node_count.astype(a.dtype))) * k)
-
-
-def _where_it_outweighs(a: Coefficients, b: Coefficients) -> Scalar:
-    """A radius past which |a(s)| ≥ |b(s)|, for an `a` that ends with 1."""
-    degree = len(a) - 1
-    # That holds wherever |s|^degree ≥ Σ c_i |s|^i, with these c.
-    lower_terms = abs(a[:-1]) + xp.pad(abs(b), (0, degree - len(b)))
-    # Term i alone would need the radius r_i = c_i^(1/(degree - i)). Past Σ r_i, it takes the share r_i / |s| at most.
-    radii = stop_gradient(lower_terms) ** (1 / xp.arange(degree, 0, -1, dtype=a.dtype))
-    return radii.sum()
-
-
-def by_horner(coefficients: Array, s: Array) -> Array:
-    """A polynomial in rising powers, along the first axis. JAX's own would be a loop, which takes longer to compile."""
-    total = xp.zeros_like(s) + coefficients[-1]
-    for power in reversed(range(len(coefficients) - 1)):
-        total = total * s + coefficients[power]
-    return total
+def _coupling_sizes(agents: Columns, degrees: PerNode, feeds: PerNode | None, lines: Square | None) -> Polynomials:
+    """As `Loop.scaled` takes them. A row holds a degree twice: on the diagonal, and spread over the neighbours."""
+    powers = len(agents.a) - 1
+    own = (degrees if feeds is None else degrees + feeds)[None, :]
+    gains = abs(agents.k)
+    sizes = with_powers(gains * (own + degrees[None, :]), powers)
+    sizes = sizes + with_powers(gains * agents.headway[None, :] * own, powers, times_s=1)
+    return sizes if lines is None else sizes + with_powers(2 * abs(lines).sum(axis=1)[None, :], powers)

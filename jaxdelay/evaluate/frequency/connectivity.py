@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdelay.compute.arrays import Edges
+from jaxdelay.compute.arrays import Edges, Flag
 from jaxdelay.compute.backend import on_host, put, xp
 from jaxdelay.compute.linalg import inverse_and_log_det
 from jaxdelay.compute.loops import repeat
@@ -30,16 +30,22 @@ def reachability(linked: Bool[Array, "n n"]) -> Bool[Array, "n n"]:
     return repeat(squarings, lambda reached: xp.minimum(reached @ reached, 1), within_one_step) > 0
 
 
+def is_reached(reaches: Bool[Array, "n n"], moving: Bool[Array, " n"], leads: Bool[Array, " n"] | None) -> Flag:
+    """Whether those that lead reach every moving node; with None, whether some one node does."""
+    if leads is None:
+        return (reaches | ~moving[:, None]).all(axis=0).any()
+    return ((reaches & leads[None, :]).any(axis=1) | ~moving).all()
+
+
 def tree_inverse(
-    linked: Bool[Array, "n n"], moving: Bool[Array, " n"], root: Int[Array, ""], is_fed: Bool[Array, " n"] | None
+    ones: Float[Array, "n n"], moving: Bool[Array, " n"], root: Int[Array, ""], is_fed: Bool[Array, " n"] | None
 ) -> Float[Array, "n n"]:
     """The matrix whose form at a link or a feed is the share of the spanning trees (rooted, for arcs) that use it.
 
     By the matrix-tree theorem, the unweighted Laplacian has the number of such trees as its determinant, if it is
     grounded or has ones for the root's column. A link is a change of rank one, so the inverse gives its share.
-    `is_fed` is None without leaders.
+    `ones` counts the links between each two nodes, and `is_fed` is None without leaders.
     """
-    ones = linked.astype(float)
     both_move = moving[:, None] & moving[None, :]
     degrees = ones.sum(axis=1) if is_fed is None else ones.sum(axis=1) + is_fed.astype(float)
     laplacian = xp.diag(xp.where(moving, degrees, 1)) - xp.where(both_move, ones, 0)

@@ -1,4 +1,4 @@
-"""Latencies, directions and other agents, answered by an integral over frequencies."""
+"""Latencies, directions, other agents and real plants, answered by an integral over frequencies."""
 
 from collections.abc import Callable
 
@@ -33,7 +33,7 @@ from jaxdelay.evaluate.frequency.quadrature import Quadrature
 from jaxdelay.evaluate.frequency.variance import Accuracy, Channel
 from jaxdelay.model.branches import REFERENCE, Branches, at_ends, cancels
 from jaxdelay.model.padding import pad_branches
-from jaxdelay.model.parts import Support
+from jaxdelay.model.parts import PLANT, Support
 from jaxdelay.model.system import System
 
 NODE_LIMIT = 1024
@@ -46,9 +46,10 @@ def check_integral(n: int) -> None:
     if n > NODE_LIMIT:
         raise InputError(
             f"this is limited to {NODE_LIMIT:,} nodes, since each frequency takes a dense inverse: latencies, "
-            "directions, and both an output and noise in a link's gain or with other agents; with other agents also a "
-            "search for links, training_loss, and the derivatives of gains or of variances under noise. Use a smaller "
-            "network, or leave out that part of the model"
+            "directions, unlike agents, a headway, a physical layer, velocities, and both an output and noise in a "
+            "link's gain or with other agents; with other agents also a search for links, training_loss, and the "
+            "derivatives of gains or of variances under noise. Use a smaller network, or leave out that part of the "
+            "model"
         )
 
 
@@ -60,7 +61,7 @@ class Frequency(Evaluator):
     answers warn if they fall short, outside all transformations.
     """
 
-    TAKES = Support("latency own_latency directed agent leaders output noise")
+    TAKES = Support(f"latency own_latency directed agent {PLANT} leaders output noise")
     REPAYS_PADDING = True
 
     @property
@@ -129,12 +130,12 @@ class Frequency(Evaluator):
         """Its system, or one like it without links too faint to resolve; the ratio of their ρ_ss; and its own blur."""
         system = self.system
         bottleneck = Bottleneck.of(system)
-        if system.agent.is_the_papers and not system.directed:  # which spares compiling one more integral
+        if system.has_only_links and not system.directed:  # which spares compiling one more integral
             found = Blur(bottleneck.is_blurred, xp.array(False))
         else:
             undelayed = stop_gradient(system.changed(latency=None))
             # Only a faint link can blur the paper's agent.
-            may_blur = bottleneck.is_faint | (not system.agent.is_the_papers)
+            may_blur = bottleneck.is_faint | (not system.has_only_links)
             sharp = Blur(xp.array(False), xp.array(False))
             found = only_if(may_blur, lambda: blur(Characteristic.of(undelayed, xp.zeros((), self.dtype))), sharp)
         return *bottleneck.lifted(system, bottleneck.is_faint & found.spoils_value), found
@@ -180,7 +181,7 @@ class Frequency(Evaluator):
             allowed &= ~stop_gradient(changes).disconnects(delta)
             changes = changes.only(allowed)
 
-        if linear or system.agent.is_the_papers or delta.own_latency or not delta.drifts:
+        if linear or system.agent.is_the_papers or not (delta.sees_drift and delta.drifts):
             value, falls, accuracy = low_rank_gains(channel, changes, linear)
         else:
             is_apart = stop_gradient(changes).may_change_drift(delta)

@@ -5,6 +5,7 @@ joins drift apart, and ρ_ss grows like a power of it: the first for an agent wi
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from jax import Array
@@ -15,6 +16,8 @@ from jaxdelay.compute.linalg import log_norm_of_high_power
 from jaxdelay.compute.loops import repeat
 from jaxdelay.evaluate.frequency.characteristic import Characteristic
 from jaxdelay.evaluate.frequency.connectivity import adjacency
+from jaxdelay.evaluate.frequency.drift import lowest_powers
+from jaxdelay.evaluate.frequency.loop import with_powers
 from jaxdelay.evaluate.frequency.variance import Channel, is_hurwitz
 from jaxdelay.model.system import System
 
@@ -34,8 +37,8 @@ def blur(delta: Characteristic) -> Blur:
     """From the integral with the default output and noise, which see every mode."""
     channel = Channel.of(delta, None, None)
     error, decided = channel.accuracy(channel.integrate())
-    closed_loop = delta.a + delta.degrees.max() * xp.pad(delta.k, (0, len(delta.a) - len(delta.k)))
-    return Blur(~decided | (error > eps_of(error) ** 0.3), ~decided & is_hurwitz(closed_loop))
+    closed_loop = delta.a + delta.degrees.max() * with_powers(delta.k, len(delta.a))
+    return Blur(~decided | (error > eps_of(error) ** 0.3), ~decided & is_hurwitz(closed_loop).all())
 
 
 def growth_rate(delta: Characteristic) -> Scalar:
@@ -47,22 +50,33 @@ def growth_rate(delta: Characteristic) -> Scalar:
     links = adjacency(delta.n, delta.edges, delta.weights, delta.directed)
     degrees = links.sum(axis=1) if delta.feeds is None else links.sum(axis=1) + delta.feeds
     laplacian = xp.diag(degrees) - xp.where(delta.together, links, 0)
-    # Disagreement lives on the moving nodes, less the average of the roots if that drifts.
-    projector = xp.diag(delta.moving.astype(dtype))
-    if delta.drifts:
-        roots = delta.together[delta.root].astype(dtype)
-        projector = projector - xp.outer(roots, roots) / xp.maximum(roots.sum(), 1)
 
-    # Each agent's state is x and its derivatives, of which the last is driven.
+    # Each agent's state is x and its derivatives, of which the last is driven. These are its terms in each of them.
     degree = len(delta.a) - 1
-    last = xp.eye(degree, dtype=dtype)[-1]
-    alone = xp.eye(degree, k=1, dtype=dtype) - xp.outer(last, delta.a[:-1])
-    coupling = xp.outer(last, xp.pad(delta.k, (0, degree - len(delta.k))))
-    A = xp.kron(projector, alone) - xp.kron(matmul(projector, matmul(laplacian, projector)), coupling)
+    own = delta.a[:-1] * xp.ones((1, delta.n), dtype)
+    if delta.headway is not None:
+        own = own + with_powers(delta.k * (delta.headway * degrees)[None, :], degree, times_s=1)
+    terms = with_powers(delta.k, degree)[:, :, None] * laplacian[None]
+    terms = terms + own[:, :, None] * xp.eye(delta.n, dtype=dtype)[None]
+    physical = delta.physical
+    if physical is not None:
+        terms = put(terms, 0, physical, "add")
+    A = xp.kron(xp.eye(degree, k=1, dtype=dtype), xp.eye(delta.n, dtype=dtype))
+    A = put(A, slice((degree - 1) * delta.n, None), -xp.hstack(list(terms)))
+
+    # Disagreement lives on the moving nodes, less the average of the roots in those derivatives that drift.
+    projector = xp.kron(xp.eye(degree, dtype=dtype), xp.diag(delta.moving.astype(dtype)))
+    if delta.drifts:
+        drift = replace(delta, latency=0 * delta.latency).drift
+        drifting = drift.is_free | (xp.arange(degree, dtype="int32") < drift.power)
+        roots = delta.together[delta.root].astype(dtype)
+        average = xp.outer(roots, roots) / xp.maximum(roots.sum(), 1)
+        projector = projector - xp.kron(xp.diag(drifting.astype(dtype)), average)
+    A = matmul(projector, matmul(A, projector))
 
     # No unstable root lies past |s| = 1, so a few terms of the exponential's series are enough.
     step = delta.as_complex(A) * (_TIME_STEP * (1 - 1j * _TILT))
-    identity = delta.as_complex(xp.kron(projector, xp.eye(degree, dtype=dtype)))
+    identity = delta.as_complex(projector)
     transition = identity
     for order in (3, 2, 1):
         transition = identity + matmul(step, transition) / order
@@ -79,7 +93,7 @@ class Bottleneck(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> "Bottleneck":
-        """A leader's feed counts as a link."""
+        """A leader's feed counts as a link. The physical layer is never the bottleneck."""
         dtype = system.weights.dtype
         amounts = abs(system.branches().weights)
         links = amounts[: len(system.edges)]
@@ -87,11 +101,10 @@ class Bottleneck(NamedTuple):
         is_narrowest = amounts == _widest_tree(stop_gradient(system), stop_gradient(links))
         weight = xp.sum(xp.where(is_narrowest, amounts, 0)) / xp.maximum(is_narrowest.sum(), 1).astype(dtype)
 
-        a = system.agent.a
-        power = xp.where(a[0] != 0, 0, xp.where(a[1] != 0, 1, 2)).astype(dtype)
+        power = xp.minimum(lowest_powers(xp.asarray(system.agent.columns(dtype).a)).max(), 2).astype(dtype)
         # With two integrators the slow roots lie nearer to the axis than to zero, so rounding hides them sooner.
         share = float(xp.finfo(dtype).eps) ** (1.2 / (1 + power))
-        resolved = xp.minimum(share * amounts.sum(), amounts.max() / 100)
+        resolved = xp.minimum(share * amounts.sum(), amounts.max(initial=0) / 100)
         return cls(weight, stop_gradient(resolved), power)
 
     @property
@@ -132,6 +145,9 @@ def _widest_tree(system: System, links: Array) -> Scalar:
     widths = put(xp.diag(xp.full(n, xp.inf, links.dtype)), (listener, source), links, "max")
     if not system.directed:
         widths = xp.maximum(widths, widths.T)
+    if system.physical is not None:
+        ends, weights, *_ = system.physical.branches()
+        widths = xp.where(adjacency(n, ends, abs(weights), directed=False) > 0, xp.inf, widths)
 
     def through_one_more(state: tuple[Array, Square]) -> tuple[Array, Square]:
         """Floyd and Warshall's step, for the widest path from the column's node to the row's."""

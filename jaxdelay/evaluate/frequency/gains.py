@@ -1,7 +1,7 @@
 """What each of many changes does alone, from the inverses of the network without it.
 
-A change adds c U Vᵀ to Δ, of rank one, or two for a mutual link between agents that know their own state afresh.
-With G = Δ⁻¹ and S = c (I + c VᵀG U)⁻¹, Woodbury's formula takes C G U S VᵀG B off the
+A change adds c U Vᵀ to Δ, of rank one, or two for a mutual link between agents that know their own state afresh or
+keep a headway. With G = Δ⁻¹ and S = c (I + c VᵀG U)⁻¹, Woodbury's formula takes C G U S VᵀG B off the
 transfer, and the determinant is multiplied by det(I + c VᵀG U). For an infinite gain, I gives way to 0.
 """
 
@@ -16,8 +16,10 @@ from jaxdelay.compute.backend import stop_gradient, xp
 from jaxdelay.compute.differentiation import with_derivatives
 from jaxdelay.compute.loops import mapped
 from jaxdelay.evaluate.evaluator import PerBranch
-from jaxdelay.evaluate.frequency.characteristic import Characteristic, Loop, Points, Resolvent
+from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent
 from jaxdelay.evaluate.frequency.connectivity import adjacency, is_bridge, tree_inverse
+from jaxdelay.evaluate.frequency.drift import NEVER, are_alike, lowest_powers
+from jaxdelay.evaluate.frequency.loop import Loop, Points
 from jaxdelay.evaluate.frequency.panels import Panel, sum_over
 from jaxdelay.evaluate.frequency.quadrature import Quadrature, Samples, integrate
 from jaxdelay.evaluate.frequency.variance import Accuracy, Channel, Transfer, speed_is_bounded
@@ -64,8 +66,10 @@ class Changes(NamedTuple):
 
     def disconnects(self, delta: Characteristic) -> Bool[Array, " m"]:
         """Which remove a branch that agreement needs."""
-        linked = adjacency(delta.n, delta.edges, delta.weights, delta.directed) != 0
-        inverse = tree_inverse(linked, delta.moving, delta.root, None if delta.feeds is None else delta.feeds > 0)
+        links = (adjacency(delta.n, delta.edges, delta.weights, delta.directed) != 0).astype(float)
+        if delta.lines is not None:
+            links = links + (delta.lines != 0).astype(float)
+        inverse = tree_inverse(links, delta.moving, delta.root, None if delta.feeds is None else delta.feeds > 0)
         source, listener = self.ends.T
         of_source = -inverse[source, listener]
         if not delta.directed:
@@ -74,26 +78,33 @@ class Changes(NamedTuple):
         return self._removes(delta) & is_bridge(share)
 
     def may_change_drift(self, delta: Characteristic) -> Bool[Array, " m"]:
-        """For agents with a fresh own state and no leader: which may change what motions are drift.
+        """For links that see the drift, with no leader: which may change what motions are drift.
 
-        The roots' common speed drifts while no late link leads into them. No update of low rank follows a change of
-        that, unless the speed is damped anyway.
+        No update of low rank follows that, unless the motions that it concerns are damped anyway.
         """
-        source, listener = self.ends.T
         removes = self._removes(delta)
-        may_hold_back = ~removes & ((self.latency > 0) | delta.has_latency.any())
+        drift = delta.drift
+        holders = delta.holders
+        powers = delta.holding_powers(self.ends, self.latency)
+        # A new arc may also bring a late link in among the roots.
+        may_hold = xp.where(drift.is_free, (powers < NEVER) | delta.has_latency.any(), powers < drift.power)
+        # After a removal the listener is still a root, if it was one. So one more holder at another pair is enough.
+        is_holder = holders <= drift.power
+        holding = adjacency(delta.n, delta.edges, is_holder.astype(delta.tau.dtype), delta.directed)
+        own = holding[self.ends[:, 1], self.ends[:, 0]]
+        may_let_go = (own > 0) & (own == is_holder.sum().astype(own.dtype))
+        if delta.directed and delta.is_plant:  # which links count as holders may then change too
+            may_let_go |= (powers < NEVER) & (holders < NEVER).any()
 
-        # After a removal the listener is still a root, if it was one. So one more late link into it is enough.
-        late = adjacency(delta.n, delta.edges, delta.has_latency.astype(delta.tau.dtype), delta.directed)
-        late_into_roots = late.sum(axis=1)[listener] if delta.directed else late.sum() / 2
-        may_set_free = removes & delta.reaches[delta.root, listener] & (late_into_roots == late[listener, source])
-        may_change = xp.where(delta.drifts_freely, may_hold_back, may_set_free)
-        return may_change & (self.weights != 0) & ~speed_is_bounded(delta)
+        is_damped = xp.where(are_alike(delta.a), speed_is_bounded(delta), lowest_powers(delta.a).min() < 2)
+        return xp.where(removes, may_let_go, may_hold) & (self.weights != 0) & ~is_damped
 
     def gains_at(self, delta: Loop, s: Points) -> tuple[Complex[Array, "s m"], Complex[Array, "1 m"]]:
-        """The c of each change without its latency, and its divisor."""
+        """The c of each change without its latency, and its divisor. Unlike agents have their controllers in U."""
         pins = self.weights == xp.inf
-        gain = delta.controller(s)[:, None] * delta.as_complex(xp.where(pins, 0, self.weights))[None, :]
+        gain = delta.as_complex(xp.where(pins, 0, self.weights))[None, :]
+        if not delta.is_unlike:
+            gain = delta.controller(s) * gain
         # Without the node's row and column, the determinant is G_ii times what it was, and lacks one agent.
         # This stable polynomial makes up for that, so that the ratio's phase stays principal past |s| = 1.
         degree = len(delta.a) - 1
@@ -105,19 +116,34 @@ class Changes(NamedTuple):
         gain, divisor = self.gains_at(delta, s)
         exponent = -s[:, None] * delta.as_complex(self.latency * delta.frequency_unit)[None, :]
         is_link = 1.0 if delta.drifts else delta.as_complex(source != REFERENCE)[None, :]
-        if delta.own_latency:
+        pins = (self.weights == xp.inf)[None, :]
+
+        def controller_of(nodes: Int[Array, " m"]) -> Array | float:
+            return xp.where(pins, 1, delta.controller(s)[:, nodes]) if delta.is_unlike else 1.0
+
+        if not delta.sees_drift:
             difference: SparseVector = [(listener, 1.0), (source, -is_link)]
-            acts_on: SparseVector = [(listener, 1.0)] if delta.directed else difference
+            acts_on: SparseVector = [(listener, controller_of(listener))]
+            if not delta.directed:
+                acts_on.append((source, -is_link * controller_of(source)))
             return Factors(gain * xp.exp(exponent), [acts_on], [difference], divisor)
 
-        # A fresh state less a late one does not cancel what both share with the root, so that has an entry too.
-        arcs = [(source, listener, 1.0)] if delta.directed else [(source, listener, 1.0), (listener, source, is_link)]
+        late = xp.exp(exponent)
+        own = late if delta.own_latency else 1.0
+        staleness = 0.0 if delta.own_latency else -xp.expm1(exponent)
         common = xp.full_like(listener, delta.n)
-        U: list[SparseVector] = [[(head, exists)] for _, head, exists in arcs]
-        V: list[SparseVector] = [
-            [(head, 1.0), (tail, -is_link * xp.exp(exponent)), (common, -xp.expm1(exponent))] for tail, head, _ in arcs
-        ]
-        return Factors(gain, U, V, divisor)
+
+        def heard(tail: Int[Array, " m"], head: Int[Array, " m"]) -> SparseVector:
+            """The own term less the neighbour's does not cancel what both share with the root, so that has an entry."""
+            ahead = 0.0
+            if delta.headway is not None:
+                headway = delta.as_complex(delta.headway[head % len(delta.headway)])
+                ahead = xp.where(pins, 0, own * s[:, None] * headway[None, :])
+            return [(head, own + ahead), (tail, -is_link * late), (common, staleness + ahead)]
+
+        arcs = [(source, listener, 1.0)] if delta.directed else [(source, listener, 1.0), (listener, source, is_link)]
+        U: list[SparseVector] = [[(head, exists * controller_of(head))] for _, head, exists in arcs]
+        return Factors(gain, U, [heard(tail, head) for tail, head, _ in arcs], divisor)
 
     def _removes(self, delta: Characteristic) -> Bool[Array, " m"]:
         source, listener = self.ends.T
@@ -207,9 +233,9 @@ def _effects(
     """How much each change raises the integrand, and the factor by which it changes the determinant."""
     c, U, V, divisor = changes.factors(channel.delta, nodes.s)
     G = resolvent.relative
-    if not channel.delta.own_latency:
+    if channel.delta.sees_drift:
         G = xp.concatenate([G, resolvent.common[:, None]], axis=1)
-    CG = channel.times_output(resolvent.relative)
+    CG = channel.times_output(channel.observed(nodes, resolvent.relative))
     GB = channel.times_noise(G)
     transfer = channel.transfer(nodes, resolvent)
 
@@ -220,11 +246,14 @@ def _effects(
 
     ratio, adjugate = _determinant_and_adjugate(divisor, c[None, None] * _bilinear(V, G, U))
     S = (c / ratio)[None, None] * adjugate
-    conjugate_V = [[(position, value.conjugate()) for position, value in vector] for vector in V]
-    output_gram = _bilinear(U, matmul(CG.mT.conj(), CG), U)
-    noise_gram = _bilinear(V, matmul(GB, GB.mT.conj()), conjugate_V)
+    output_gram = _bilinear(_conjugate(U), matmul(CG.mT.conj(), CG), U)
+    noise_gram = _bilinear(V, matmul(GB, GB.mT.conj()), _conjugate(V))
     squared_change = xp.sum(S.conj() * _product(_product(output_gram, S), noise_gram), axis=(0, 1))
     return (squared_change - 2 * xp.trace(_product(S, cross))).real, ratio
+
+
+def _conjugate(vectors: list[SparseVector]) -> list[SparseVector]:
+    return [[(position, value.conjugate()) for position, value in vector] for vector in vectors]
 
 
 def _bilinear(lefts: list[SparseVector], matrices: Array, rights: list[SparseVector]) -> _Blocks:

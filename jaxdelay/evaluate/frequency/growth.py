@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdelay.compute.arrays import PerLink, Scalar, Square, eps_of, matmul
+from jaxdelay.compute.arrays import Flag, PerLink, Scalar, Square, eps_of, matmul
 from jaxdelay.compute.backend import xp
 from jaxdelay.compute.linalg import log_norm_of_high_power
 from jaxdelay.compute.loops import only_if, repeat
 from jaxdelay.compute.pytrees import STATIC, pytree
-from jaxdelay.evaluate.frequency.characteristic import Characteristic, Matrices, Points, Resolvent
+from jaxdelay.evaluate.frequency.characteristic import Characteristic, Matrices, Resolvent
 from jaxdelay.evaluate.frequency.connectivity import adjacency, invert
+from jaxdelay.evaluate.frequency.loop import Points
 from jaxdelay.evaluate.frequency.variance import squared_modulus
 
 _POWER_STEPS = 16
@@ -54,9 +55,8 @@ def power_iteration(
 
 
 def dominant_eigenvalue(delta: Characteristic, s: Points, resolvent: Resolvent) -> tuple[Points, Float[Array, " s"]]:
-    """The largest eigenvalue of the complementary sensitivity T = I - a Δ⁻¹, and its spectral radius."""
-    identity = xp.eye(delta.n, dtype=s.dtype)[None]
-    T = diagonal_blocks(delta, identity - delta.agent(s)[:, None, None] * resolvent.whole)
+    """The largest eigenvalue of the complementary sensitivity T, and its spectral radius."""
+    T = diagonal_blocks(delta, delta.complementary(s, resolvent))
     return power_iteration(lambda vectors: times(T, vectors), s, delta.n)
 
 
@@ -89,11 +89,15 @@ class CommonDelay(NamedTuple):
         nearness = xp.minimum(2 * radius, 1) ** 8 / safe_delay
 
         def has_small_gain() -> Bool[Array, " s"]:
-            loop_gain = diagonal_blocks(delta, delta.feedback(s)[0] / delta.agent(s)[:, None, None])
-            return log_norm_of_high_power(loop_gain) < 0
+            feedback = delta.feedback(s)[0]
+            if delta.lines is None:
+                loop_gain = feedback / delta.agent(s)[:, :, None]
+            else:
+                loop_gain = matmul(feedback, invert(delta.plant(s))[0])
+            return log_norm_of_high_power(diagonal_blocks(delta, loop_gain)) < 0
 
-        # A crossing also needs a loop gain of 1. Only an agent that is stable alone can stay below that everywhere.
-        may_stay_below = delta.a[0] > 0
+        # A crossing also needs a loop gain of 1. Only a plant that is stable alone can stay below that everywhere.
+        may_stay_below = _may_be_stable_alone(delta)
         is_harmless = may_stay_below & only_if(may_stay_below, has_small_gain, xp.zeros(len(s), bool))
         return xp.where(is_harmless | (nearness == 0), -1 / nearness, nearness)
 
@@ -136,16 +140,24 @@ class WholeDelay:
         """
         shares = self.delta
         delta = self.at(delay)
+        amounts = abs(shares.weights) * shares.latency
+        gains = delta.controller(s)
+
+        def norm(responses: Matrices, hears: Square, acts: Square) -> Float[Array, " s"]:
+            """Of the loop from the terms that act, through these responses, to the terms that hear."""
+            G = diagonal_blocks(delta, responses * gains[:, None, :])
+
+            def there_and_back(vectors: Vectors) -> Vectors:
+                heard = matmul(times(G, matmul(vectors, delta.as_complex(acts))), delta.as_complex(hears))
+                return times(G.mT, heard.conj()).conj()
+
+            return xp.sqrt(abs(xp.nan_to_num(power_iteration(there_and_back, s, delta.n, _NORM_STEPS)[0])))
+
         # A link that delays the whole difference does not see the drift, which would only cost digits.
-        G = diagonal_blocks(delta, resolvent.relative if delta.own_latency else resolvent.whole)
-        hears, acts = map(delta.as_complex, _grams(delta, abs(shares.weights) * shares.latency))
-
-        def there_and_back(vectors: Vectors) -> Vectors:
-            heard = matmul(times(G, matmul(vectors, acts)), hears)
-            return times(G.mT, heard.conj()).conj()
-
-        squared_norm = abs(xp.nan_to_num(power_iteration(there_and_back, s, delta.n, _NORM_STEPS)[0]))
-        in_latencies = abs(delta.controller(s)) * xp.sqrt(squared_norm)
+        in_latencies = norm(resolvent.relative if delta.own_latency else resolvent.whole, *_grams(delta, amounts))
+        if delta.headway is not None and delta.own_latency:
+            ahead = xp.diag(delta.headway * adjacency(delta.n, delta.edges, amounts, delta.directed).sum(axis=1))
+            in_latencies += s.imag * norm(resolvent.whole, ahead, ahead)
         nearness = s.imag * (shares.tau * dominant_eigenvalue(delta, s, resolvent)[1] + in_latencies)
         is_harmless = self.has_no_end and self._is_dominant(s) | self._has_small_gain(s)
         return xp.where(is_harmless | (nearness == 0), -1 / nearness, nearness)
@@ -158,19 +170,24 @@ class WholeDelay:
             undelayed = undelayed + adjacency(delta.n, delta.edges, xp.maximum(delta.weights, 0), delta.directed).sum(1)
         undelayed = xp.where(delta.tau == 0, undelayed, 0)
         magnitudes = adjacency(delta.n, delta.edges, abs(delta.weights), delta.directed)
-        rest = delta.degrees - undelayed + xp.where(delta.together, magnitudes, 0).sum(axis=1)
+        neighbours = xp.where(delta.together, magnitudes, 0).sum(axis=1)
 
-        gain = delta.controller(s)[:, None]
-        diagonal = delta.agent(s)[:, None] + gain * delta.as_complex(undelayed)[None, :]
+        gain = delta.controller(s)
+        own_gain = gain * (1 + delta.lookahead(s))
+        diagonal = delta.agent(s) + own_gain * delta.as_complex(undelayed)[None, :]
+        rest = abs(own_gain) * (delta.degrees - undelayed)[None, :] + abs(gain) * neighbours[None, :]
+        if delta.lines is not None:
+            diagonal = diagonal + delta.as_complex(delta.lines.sum(axis=1))[None, :]
+            rest = rest + abs(delta.lines).sum(axis=1)[None, :]
         # Where the agents drift, the two sides meet at s = 0, and rounding must not decide.
         slack = 1 + 64 * eps_of(rest)
-        return xp.all((slack * abs(diagonal) >= abs(gain) * rest[None, :]) | ~delta.moving[None], axis=1)
+        return xp.all((slack * abs(diagonal) >= rest) | ~delta.moving[None], axis=1)
 
     def _has_small_gain(self, s: Points) -> Bool[Array, " s"]:
         """Whether the delayed links have a loop gain below 1 around the rest of the network, whatever their phases."""
         delta = self.delta
         never = xp.zeros(len(s), bool)
-        if not delta.own_latency:  # dominance has said as much
+        if delta.sees_drift:  # dominance has said as much
             return never
         is_late = delta.tau + delta.latency > 0
         feeds = xp.zeros(delta.n, delta.tau.dtype) if delta.feeds is None else delta.feeds
@@ -178,19 +195,22 @@ class WholeDelay:
         rest = replace(delta, weights=xp.where(is_late, 0, delta.weights), feeds=feeds - late_feeds)
 
         def test() -> Bool[Array, " s"]:
-            agents = delta.agent(s)[:, None, None] * xp.eye(delta.n, dtype=s.dtype)[None]
-            inverse = diagonal_blocks(delta, invert(agents + rest.feedback(s)[0])[0])
-            G = delta.controller(s)[:, None, None] * inverse
+            inverse = diagonal_blocks(delta, invert(delta.plant(s) + rest.feedback(s)[0])[0])
+            G = inverse * delta.controller(s)[:, None, :]
             grams = _grams(delta, xp.where(is_late, abs(delta.weights), 0))
             hears, acts = (delta.as_complex(gram + xp.diag(late_feeds))[None] for gram in grams)
             return log_norm_of_high_power(matmul(matmul(G.mT.conj(), hears), matmul(G, acts))) < 0
 
         # Only a rest that is stable alone can keep it below 1 everywhere.
-        may_stay_below = (delta.a[0] > 0) | (rest.degrees > 0).any()
+        may_stay_below = _may_be_stable_alone(delta) | (rest.degrees > 0).any()
         return may_stay_below & only_if(may_stay_below, test, never)
 
 
 Growth = CommonDelay | WholeDelay
+
+
+def _may_be_stable_alone(delta: Characteristic) -> Flag:
+    return (delta.a[0] > 0).any() | (delta.lines is not None)
 
 
 def _grams(delta: Characteristic, amounts: PerLink) -> tuple[Square, Square]:

@@ -40,11 +40,11 @@ def _on_panel(channel: Channel, links: Changes, nodes: Panel) -> Float[Array, "1
     resolvent = delta.resolvent(nodes.s)
     c, us, vs, _ = links.factors(delta, nodes.s)
     G = resolvent.relative
-    if not delta.own_latency:
+    if delta.sees_drift:
         G = xp.concatenate([G, resolvent.common[:, None]], axis=1)
     V = _as_columns(delta, vs, G.shape[1])
     GU = matmul(G, _as_columns(delta, us, delta.n)) * xp.tile(c, (1, len(us)))[:, None, :]
-    CGU = channel.times_output(GU[:, : delta.n])
+    CGU = channel.times_output(channel.observed(nodes, GU[:, : delta.n]))
     VGB = channel.times_noise(matmul(V.mT, G))
 
     T = matmul(V.mT, GU)

@@ -4,8 +4,8 @@ A network may regain stability at a longer delay, so bisection alone could pass 
 up from no delay instead, in steps that are safe. At each, Newton's method looks for the crossing ahead, and a count of
 the roots just short of that confirms it.
 
-With the loop gain K = k e^{-sτ} L / a, the complementary sensitivity is T = K (I + K)⁻¹ = I - a Δ⁻¹. A root near the
-axis makes an eigenvalue t of T large, so the largest t comes first.
+With the gain K of the delayed feedback around the plant, the complementary sensitivity is T = K (I + K)⁻¹. A root near
+the axis makes an eigenvalue t of T large, so the largest t comes first.
 """
 
 from dataclasses import replace
@@ -19,8 +19,9 @@ from jaxdelay.compute.arrays import Flag, Scalar, eps_of
 from jaxdelay.compute.backend import on_host, stop_gradient, xp
 from jaxdelay.compute.differentiation import custom_jvp
 from jaxdelay.compute.loops import loop, mapped, select
-from jaxdelay.evaluate.frequency.characteristic import Characteristic, Matrices, Points, Resolvent
+from jaxdelay.evaluate.frequency.characteristic import Characteristic, Matrices, Resolvent
 from jaxdelay.evaluate.frequency.growth import CommonDelay, Growth, WholeDelay, dominant_eigenvalue
+from jaxdelay.evaluate.frequency.loop import Points
 from jaxdelay.evaluate.frequency.panels import Panel
 from jaxdelay.evaluate.frequency.quadrature import Samples, count_roots
 from jaxdelay.evaluate.frequency.variance import Accuracy
@@ -175,7 +176,8 @@ def delay_stretch(delta: Characteristic, enough: Scalar | None) -> tuple[Scalar,
     longest = xp.where(longest > 0, longest, 1)
     shares = replace(delta.for_counting(), tau=delta.tau / longest, latency=delta.latency / longest)
     growth = WholeDelay(shares, has_no_end=enough is None)
-    delay, accuracy = _first_loss(growth, np.inf if enough is None else enough * longest, MOST_PANELS)
+    most_panels = MOST_PANELS * (1 + delta.may_ring * delta.n / 8)  # each count then takes some panels to a node
+    delay, accuracy = _first_loss(growth, np.inf if enough is None else enough * longest, most_panels)
     return delay / longest, accuracy
 
 

@@ -1,9 +1,9 @@
 """The frequency axis in panels of Gauss nodes, and sums over a mesh of them that can be differentiated.
 
-Every integral is a sum of weight · ‖C (Δ(s)⁻¹ - shift) B‖², or of its like, over nodes s. For a first-order agent
-the plain integrand falls only like 1/ω², and oscillates. So a stable rational h(s) = 1/s + O(1/s³) is taken off as
-the shift, which leaves 1/ω⁴. By residues, what that takes from the integral is known from Δ⁻¹ at two real points.
-They make up the residue panel, which comes first, and is written as running from -1 to 0.
+Every integral is a sum of weight · ‖C (Δ(s)⁻¹ - shift) B‖², or of its like, over nodes s. For a first-order agent,
+or the velocity of a second-order one, the plain integrand falls only like 1/ω², and oscillates. So a stable rational
+h(s) = 1/s + O(1/s³) is taken off as the shift, which leaves 1/ω⁴. By residues, what that takes from the integral is
+known from Δ⁻¹ at two real points. They make up the residue panel, which comes first, and runs from -1 to 0.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxdelay.compute.arrays import Scalar
 from jaxdelay.compute.backend import on_host, xp
 from jaxdelay.compute.loops import only_if
-from jaxdelay.evaluate.frequency.characteristic import Points, complex_type
+from jaxdelay.evaluate.frequency.loop import Points, complex_type
 
 NODES = 16
 ABSCISSAE, WEIGHTS = np.polynomial.legendre.leggauss(NODES)
@@ -49,14 +49,6 @@ class Mesh(NamedTuple):
     def capacity(self) -> int:
         """The most panels that it can hold."""
         return len(self.ends) - 1
-
-
-def capacity_for(n: int) -> int:
-    """The most panels in one integral, which bounds the time that a hopeless one takes.
-
-    A long latency lines the axis with roots, and each needs panels of its own. A small network can afford more.
-    """
-    return 4096 if n <= 32 else 1024
 
 
 def frequencies(low: Scalar, high: Scalar, x: Array) -> tuple[Array, Array]:

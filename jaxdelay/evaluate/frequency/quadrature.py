@@ -18,8 +18,9 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jaxdelay.compute.arrays import Flag, Scalar, eps_of, matmul
 from jaxdelay.compute.backend import put, xp
 from jaxdelay.compute.loops import either, loop
-from jaxdelay.evaluate.frequency.characteristic import Loop, Resolvent
-from jaxdelay.evaluate.frequency.panels import ABSCISSAE, NODES, WEIGHTS, Mesh, Panel, capacity_for, frequencies, panel
+from jaxdelay.evaluate.frequency.characteristic import Resolvent
+from jaxdelay.evaluate.frequency.loop import Loop
+from jaxdelay.evaluate.frequency.panels import ABSCISSAE, NODES, WEIGHTS, Mesh, Panel, frequencies, panel
 
 _STACK_SIZE = 96
 _FIRST_ENDS = (np.inf, 1, 1 / 4, 1 / 32, 1 / 256)
@@ -145,7 +146,7 @@ def count_roots(delta: Loop, ends: Float[Array, " ends"], watched: Integrand) ->
 
 def _start(delta: Loop, ends: Float[Array, " ends"], pole: Scalar | None, columns: int) -> _Progress:
     dtype = delta.tau.dtype
-    capacity = capacity_for(delta.n)
+    capacity = delta.most_panels
     stack = xp.pad(ends, (0, _STACK_SIZE - len(ends)))
     depth = xp.sum(ends > 0)
     lowest = 0

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdelay.compute.arrays import Flag, Scalar, is_traced, matmul
-from jaxdelay.compute.backend import stop_gradient, xp
+from jaxdelay.compute.backend import put, stop_gradient, xp
 from jaxdelay.compute.pytrees import pytree
-from jaxdelay.evaluate.frequency.characteristic import Characteristic, Loop, Resolvent, power_of_two_above
+from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent
 from jaxdelay.evaluate.frequency.connectivity import adjacency
+from jaxdelay.evaluate.frequency.loop import Loop, power_of_two_above, where_it_outweighs
 from jaxdelay.evaluate.frequency.panels import Mesh, Panel, refined
 from jaxdelay.evaluate.frequency.quadrature import Quadrature, Samples, integrate, tolerance
 from jaxdelay.model.inputs import Noise, Output
@@ -98,6 +99,9 @@ class Channel(Transfer):
         is_noisy = moving if noise is None else (noise != 0).reshape(delta.n, -1).any(axis=1)
         if delta.drifts and delta.directed and not delta.own_latency:
             bounded = bounded & ~_followers_fall_behind(delta, is_noisy)
+        if delta.drive is not None:
+            noise = xp.ones_like(delta.drive) if noise is None else noise
+            noise = noise * (delta.drive if noise.ndim == 1 else delta.drive[:, None])
         return cls(delta, bounded, output, noise)
 
     def times_output(self, matrices: Complex[Array, "s n columns"]) -> Complex[Array, "s rows columns"]:
@@ -105,6 +109,10 @@ class Channel(Transfer):
         if self.output is None:
             return self.delta.disagreement(matrices)
         return matmul(self.delta.as_complex(self.output)[None], matrices)
+
+    def observed(self, nodes: Panel, matrices: Complex[Array, "s n columns"]) -> Complex[Array, "s n columns"]:
+        """Responses of the positions, as those of what the output looks at."""
+        return nodes.s[:, None, None] * matrices if self.delta.output_derivative else matrices
 
     def times_noise(self, matrices: Complex[Array, "s rows n"]) -> Complex[Array, "s rows sources"]:
         """Each matrix times B."""
@@ -116,30 +124,32 @@ class Channel(Transfer):
     def transfer(self, nodes: Panel, resolvent: Resolvent) -> Complex[Array, "s rows sources"]:
         """C (Δ⁻¹ - shift) B at each node."""
         shift = xp.where(xp.diag(self.delta.moving)[None], nodes.shift[:, None, None], 0)
-        return self.times_noise(self.times_output(resolvent.relative - shift))
+        return self.times_noise(self.times_output(self.observed(nodes, resolvent.relative) - shift))
 
     def power(self, nodes: Panel, resolvent: Resolvent) -> Float[Array, "s rows"]:
         """The integrand of each output."""
         return squared_modulus(self.transfer(nodes, resolvent)).sum(axis=2)
 
     def power_slope(self, nodes: Panel, resolvent: Resolvent) -> Float[Array, " s"]:
-        """The whole integrand's derivative in τ, from dΔ⁻¹/dτ = s Δ⁻¹ (I - a Δ⁻¹)."""
-        s = nodes.s[:, None, None]
-        agent = self.delta.agent(nodes.s)[:, None, None]
-        inverse_slope = s * (resolvent.relative - agent * matmul(resolvent.relative, resolvent.whole))
-        transfer_slope = self.times_noise(self.times_output(inverse_slope))
+        """The whole integrand's derivative in τ, from dΔ⁻¹/dτ = s Δ⁻¹ T."""
+        T = self.delta.complementary(nodes.s, resolvent)
+        inverse_slope = nodes.s[:, None, None] * matmul(resolvent.relative, T)
+        transfer_slope = self.times_noise(self.times_output(self.observed(nodes, inverse_slope)))
         return 2 * xp.sum(self.transfer(nodes, resolvent).conj() * transfer_slope, axis=(1, 2)).real
 
     def shift_pole(self) -> Scalar | None:
         delta = self.delta
-        if not delta.is_first_order:
+        if len(delta.a) > 2 + delta.output_derivative:
             return None
         degrees = adjacency(delta.n, delta.edges, abs(delta.weights), directed=False).sum(axis=1)
         if delta.directed:
             degrees = degrees / 2  # the mean of in and out, since a root may listen to none
         if delta.feeds is not None:
             degrees = degrees + delta.feeds
-        rates = abs(delta.a[0]) + abs(delta.k[0]) * degrees
+        coupling = abs(delta.k) * degrees[None, :]
+        if delta.lines is not None:
+            coupling = put(coupling, 0, abs(delta.lines).sum(axis=1), "add")
+        rates = where_it_outweighs(delta.a, coupling)
         shares = delta.moving.astype(rates.dtype) if self.output is None else xp.sum(self.output**2, axis=0)
         harmonic_mean = shares.sum() / xp.sum(xp.where(shares > 0, shares / rates, 0))
         pole = power_of_two_above(harmonic_mean / 2)
@@ -162,14 +172,15 @@ def squared_modulus(values: Array) -> Array:
 
 
 def speed_is_bounded(delta: Characteristic) -> Flag:
-    """Whether noise leaves the speed of an agent without links a finite variance."""
-    return xp.where(delta.a[0] == 0, is_hurwitz(delta.a[1:]), is_hurwitz(delta.a))
+    """Whether noise leaves the speed of the first agent, without links, a finite variance."""
+    a = delta.a[:, 0]
+    return xp.where(a[0] == 0, is_hurwitz(a[1:]), is_hurwitz(a))
 
 
 def _followers_fall_behind(delta: Characteristic, is_noisy: Bool[Array, " n"]) -> Flag:
     """Followers with a fresh own state trail the roots by their speed, which noise may drive without bound."""
     roots_are_noisy = (is_noisy & delta.reaches[delta.root]).any()
-    return ~speed_is_bounded(delta) & delta.drifts_freely & delta.has_latency.any() & roots_are_noisy
+    return ~speed_is_bounded(delta) & delta.drift.is_free & delta.has_latency.any() & roots_are_noisy
 
 
 def is_hurwitz(coefficients: Array) -> Flag:

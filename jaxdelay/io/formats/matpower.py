@@ -16,6 +16,7 @@ from jaxdelay.network.raw_graph import RawGraph, check_size
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.words import as_numbers
 
+AS_A_NETWORK = "the delay is that of a control layer with the grid's topology; --physical takes the case as power lines"
 _BRANCH_COLUMNS = {"r": 2, "x": 3, "b": 4, "rateA": 5}
 # Columns of the branch table, from 0.
 _X = 3
@@ -63,7 +64,7 @@ def from_case(bus: Value, branch: Value, rules: Rules, has_dc_lines: bool, lines
     raw.weight_note = "weighted each branch by 1/x, the inverse of its reactance"
     raw.link_attributes = {name: rows[:, k] for name, k in _BRANCH_COLUMNS.items() if k < rows.shape[1]}
     raw.lines = np.array(lines)[live] if lines else ()
-    raw.notes.append("the delay is that of a control layer with the grid's topology, not of its power lines")
+    raw.notes.append(AS_A_NETWORK)
     if not live.all():
         raw.notes.append(f"skipped {len(branch) - len(rows):,} of {len(branch):,} branches as out of service")
     if isolated.any():

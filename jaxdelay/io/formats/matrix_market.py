@@ -125,7 +125,6 @@ def check_holds(network: Network) -> None:
 def write(network: Exported) -> str:
     check_holds(network.network)
     n = len(network.ids)
-    network.check_mark_fits_line()
     mark = network.mark
     needs_labels = network.of_nodes or network.ids != [str(k + 1) for k in range(n)]
     lines = [f"%%MatrixMarket matrix coordinate real {'general' if mark.directed else 'symmetric'}"]

@@ -103,7 +103,7 @@ class StepwiseScorer(Scorer):
         # Bisect for the least damping that makes it stable, at the delays at which these changes are unstable.
         headroom = self.task.headroom
         tau, factor = (headroom.reach, 1.0) if self.trials.has_total_room(changes) else headroom.checkpoints()[-1]
-        middle = math.log2(self.task.model.network.weights.max())
+        middle = math.log2(self.task.model.coupling.weights.max())
         low = middle - 16
         high = middle + 16
         for _ in range(10):
@@ -185,9 +185,14 @@ class StepwiseScorer(Scorer):
 
     def _damped(self, damping: float, tau: float, latency_factor: float) -> Trials:
         """With agents whose a(s) is shifted to a(s + damping)."""
-        a, k = self.task.model.system.agent.polynomials()
-        shifted = np.polynomial.Polynomial(a)(np.polynomial.Polynomial([damping, 1]))
-        task = replace(self.task, model=self.task.model.changed(agent=Agent(shifted.coef, k)), headroom=Headroom(tau))
+        agent = self.task.model.system.agent
+        terms = list(enumerate(agent.a))
+        shifted = [
+            sum(math.comb(higher, power) * damping ** (higher - power) * term for higher, term in terms[power:])
+            for power, _ in terms
+        ]
+        model = self.task.model.changed(agent=Agent(shifted, agent.k, agent.headway))
+        task = replace(self.task, model=model, headroom=Headroom(tau))
         return Trials(self.trials.evaluator.seeing(), task, latency_factor)
 
     def _next_move(self, rule: Rule, position: Position) -> tuple[Move, Rule]:
@@ -298,7 +303,7 @@ class _Scores:
 
     def best_weight(self, index: Index, cap: Number) -> tuple[Number, Number]:
         """By a pattern search on the weight's logarithm."""
-        typical = float(np.median(self.scorer.trials.candidates.network.weights))
+        typical = self.scorer.trials.candidates.network.median_weight
         if not cap > 0:
             return np.float64(0), np.float64(np.inf)
 

@@ -103,6 +103,8 @@ class Trials:
         network = self.candidates.network
         n = self.evaluator.n
         seconds = 1e-2 + 3e-5 * n**2 + 2e-7 * n**3
+        if self.evaluator.system.may_ring:  # each resonance takes panels of its own
+            seconds *= 1 + n / 12
         if self.candidates.gain is not None and isinstance(self.evaluator, Sparse):
             seconds = 1e-2 + 1e-5 * network.m
         return (1 + len(self.task.headroom.checkpoints())) * seconds * SECOND
@@ -264,7 +266,7 @@ class Trials:
 
     @cached_property
     def _groups(self) -> SourceGroups:
-        return SourceGroups(self.candidates.network)
+        return SourceGroups(self.task.model.coupling)
 
     def _judge(self, changes: Branches) -> Rank:
         changed = self.evaluator_with(changes)

@@ -10,8 +10,8 @@ from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 
 import jaxdelay as jd
-from jaxdelay.evaluate.frequency.characteristic import power_of_two_above
 from jaxdelay.evaluate.frequency.evaluator import Frequency
+from jaxdelay.evaluate.frequency.loop import power_of_two_above
 from jaxdelay.model.branches import Branches
 
 PATH = [(0, 1), (1, 2)]
