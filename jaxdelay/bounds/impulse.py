@@ -47,6 +47,7 @@ _REFITS = 3
 _MOST_FOR_NEWTON = 12_000  # nodes times links; the work of its Hessian is the square of that
 _MOST_WORK_IN_ALL = 2e10
 _ROUNDING = 1e-9
+_USELESS = 0.1
 _RATES_TRIED = np.geomspace(1 / 16, 16, 161)
 
 
@@ -217,11 +218,11 @@ def impulse_bound(task: WeightTask, x: Variables) -> ImpulseBound | None:
     return ImpulseBound(Traits(is_convex=True, has_guard=False), *arrays)
 
 
-def least_impulse_bound(task: WeightTask, budget: Budget, x: Floats, progress: Progress) -> float:
+def least_impulse_bound(task: WeightTask, budget: Budget, x: Floats, progress: Progress, reached: float = 0) -> float:
     """No variables within the budget give a stable network a lower ρ_ss. It is 0 where no bound is known.
 
     The bound is fitted at x and minimised, and then fitted again at the mean of x and the minima so far. Every round
-    is a proof.
+    is a proof. `reached` is the value of the design that it is for.
     """
     if task.criterion.over_nodes or not budget.is_bounded():
         return 0.0
@@ -234,7 +235,8 @@ def least_impulse_bound(task: WeightTask, budget: Budget, x: Floats, progress: P
     start = x
     for done in while_there_is_time(range(_REFITS)):
         bound = impulse_bound(task, x)
-        if bound is None:
+        # Real exponentials catch next to nothing of a response that rings, and minimising only lowers the bound.
+        if bound is None or (task.model.system.may_ring and bound.value(bound.pad(x)) < _USELESS * reached):
             break
         iterations = int(np.clip(_MOST_WORK_IN_ALL / _REFITS / bound.work(), 3, 150))
         minimum = minimise(bound, start, budget, Settings(1e-4, iterations, method), report)

@@ -40,6 +40,7 @@ _SCATTERS: dict[str, Callable[..., None]] = {
     "min": np.minimum.at,
 }
 _Result = TypeVar("_Result")
+_KEPT_BYTES = 30 * 2**20
 _LESS_EFFORT: dict[str, object] = {"xla_backend_optimization_level": 1}
 
 
@@ -156,6 +157,10 @@ def _put_dropping(array: Any, index: Any, values: Array | float, how: str) -> An
 
 if jax.__version__.startswith("0.10."):  # its older code generator takes half the time; later releases drop it
     _LESS_EFFORT["xla_cpu_use_fusion_emitters"] = False
+
+# The C library returns freed arrays to the system, and pays for each page again at the next, which doubles the time of
+# NumPy's work on matrices of a megabyte. Once it has seen a larger block freed, it keeps those.
+np.empty(_KEPT_BYTES, np.uint8)
 
 with jax.core.eval_context():
     _OUTSIDE_TRANSFORMATIONS = get_opaque_trace_state()

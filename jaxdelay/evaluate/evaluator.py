@@ -107,6 +107,8 @@ class Evaluator(ABC):
     """The combinations of parts that it evaluates."""
     REPAYS_PADDING: ClassVar[bool] = False
     """Whether it compiles so slowly that networks of like size should always share its code."""
+    PADS_BRANCHES: ClassVar[bool] = False
+    """Whether `gain` pads its changes itself, and only where they are compiled."""
 
     @abstractmethod
     def value(self, tau: Delays) -> Delays:

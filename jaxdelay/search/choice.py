@@ -20,6 +20,7 @@ from jaxdelay.search.stepwise.cases import Cases, FailedLeaders, FailedLinks, No
 from jaxdelay.search.stepwise.losses import LossTrials
 from jaxdelay.search.stepwise.modal import ModalTrials
 from jaxdelay.search.stepwise.scorer import StepwiseScorer
+from jaxdelay.search.stepwise.screened import FEWEST_SCREENED, ScreenedTrials
 from jaxdelay.search.stepwise.trials import Trials
 from jaxdelay.search.stepwise.worst import WorstTrials
 
@@ -50,7 +51,8 @@ def scorer_of(evaluator: Evaluator, task: SearchTask) -> Scorer:
         return dense_scorer(evaluator, task)
     if isinstance(evaluator, ByResolvents):
         return shortlist_scorer(evaluator, task)
-    return StepwiseScorer(task, Trials(evaluator, task))
+    is_screened = evaluator.system.may_ring and task.model.network.n >= FEWEST_SCREENED
+    return StepwiseScorer(task, (ScreenedTrials if is_screened else Trials)(evaluator, task))
 
 
 def _cases_of(trials: Trials, ends: Sequence[Scored], criterion: Criterion) -> Cases:

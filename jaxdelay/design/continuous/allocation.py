@@ -170,7 +170,7 @@ class Allocation:
             return trivial
         outcome.announce()
         if not problem.model.has_modes:
-            return highest(trivial, least_impulse_bound(self.task, self.budget, weights, problem.report))
+            return highest(trivial, least_impulse_bound(self.task, self.budget, weights, problem.report, outcome.rho))
         easier = convex_below(problem)
         if easier is None:
             return trivial

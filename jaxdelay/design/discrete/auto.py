@@ -132,4 +132,4 @@ def _bound_without_shares(choice: Choice, outcome: Outcome, moves: Moves) -> flo
     from jaxdelay.design.discrete.relaxation import bound_with_latencies  # brings in optax
 
     outcome.announce()
-    return bound_with_latencies(plain, chosen, most)
+    return bound_with_latencies(plain, chosen, most, outcome.rho)

@@ -57,12 +57,12 @@ def _suits_newton(choice: Choice, links: Branches) -> bool:
     return is_plain and links.size <= _MOST_BY_NEWTON and not is_batched()
 
 
-def bound_with_latencies(choice: Choice, chosen: Branches, k: int) -> float:
+def bound_with_latencies(choice: Choice, chosen: Branches, k: int, reached: float) -> float:
     """The bound by the impulse response, over the same shares of the new links. It is 0 where none is known."""
     problem = choice.scored
     links = choice.candidates.additions()
     shares, budget = _shares_of(links, chosen, k)
-    return least_impulse_bound(problem.task_on(links, keeps_links=True), budget, shares, problem.report)
+    return least_impulse_bound(problem.task_on(links, keeps_links=True), budget, shares, problem.report, reached)
 
 
 def _shares_of(links: Branches, chosen: Branches, k: int) -> tuple[Floats, Budget]:

@@ -250,8 +250,11 @@ class Characteristic(Loop):
         return 0.0 if self.headway is None else s[:, None] * self.as_complex(self.headway)[None, :]
 
     def disagreement(self, matrices: Complex[Array, "s n columns"]) -> Complex[Array, "s n columns"]:
-        """M times each matrix."""
-        return self.subspace.project(matrices.swapaxes(0, 1)).swapaxes(0, 1)
+        """M times each matrix, whose rows are zero at the nodes that do not move."""
+        if not self.drifts:
+            return matrices
+        mean = matmul(self.as_complex(self.subspace.average(self.tau.dtype))[None, None], matrices)
+        return matrices - self.as_complex(self.moving)[None, :, None] * mean
 
     def feedback(self, s: Points) -> tuple[Matrices, Complex[Array, "s n"]]:
         """diag(k(s)) e^{-sτ} L(s), and the row sums that it has without leaders."""

@@ -1,6 +1,7 @@
 """Latencies, directions, other agents and real plants, answered by an integral over frequencies."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -63,6 +64,7 @@ class Frequency(Evaluator):
 
     TAKES = Support(f"latency own_latency directed agent {PLANT} leaders output noise")
     REPAYS_PADDING = True
+    PADS_BRANCHES = True
 
     @property
     def work_size(self) -> int:
@@ -105,6 +107,10 @@ class Frequency(Evaluator):
     def gain(self, tau: Scalar, changes: Branches) -> PerBranch:
         self._check_latency_is_known(changes.ends, changes.latency)
         return _answer(*self._padded_if_compiled(self._gains, tau, changes)[1:]).reported()
+
+    def rough_gain(self, tau: Scalar, changes: Branches) -> PerBranch:
+        """`gain` on the mesh of the network itself. It is far off for a change that brings a root near the axis."""
+        return self._padded_if_compiled(partial(self._gains, rough=True), tau, changes)[1]
 
     def value_and_slopes(self, tau: Scalar) -> tuple[Scalar, PerLink]:
         """In one pass. The value has no derivative."""
@@ -163,7 +169,7 @@ class Frequency(Evaluator):
 
     @eager_or_compiled
     @stackwise()
-    def _gains(self, tau: Scalar, given: Branches, *, linear: bool = False) -> _Found:
+    def _gains(self, tau: Scalar, given: Branches, *, linear: bool = False, rough: bool = False) -> _Found:
         system = self.system
         if given.size == 0:
             value, accuracy = stop_gradient(self._value(tau))
@@ -182,10 +188,10 @@ class Frequency(Evaluator):
             changes = changes.only(allowed)
 
         if linear or system.agent.is_the_papers or not (delta.sees_drift and delta.drifts):
-            value, falls, accuracy = low_rank_gains(channel, changes, linear)
+            value, falls, accuracy = low_rank_gains(channel, changes, linear, rough)
         else:
             is_apart = stop_gradient(changes).may_change_drift(delta)
-            value, falls, accuracy = low_rank_gains(channel, changes.only(~is_apart))
+            value, falls, accuracy = low_rank_gains(channel, changes.only(~is_apart), rough=rough)
             falls_apart, accuracies = evaluator._gains_one_by_one(tau, Branches(*changes.only(is_apart)))
             falls = xp.where(is_apart, falls_apart, falls)
             accuracy = jax.tree.map(xp.append, accuracy, accuracies)

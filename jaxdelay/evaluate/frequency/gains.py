@@ -22,7 +22,7 @@ from jaxdelay.evaluate.frequency.drift import NEVER, are_alike, lowest_powers
 from jaxdelay.evaluate.frequency.loop import Loop, Points
 from jaxdelay.evaluate.frequency.panels import Panel, sum_over
 from jaxdelay.evaluate.frequency.quadrature import Quadrature, Samples, integrate
-from jaxdelay.evaluate.frequency.variance import Accuracy, Channel, Transfer, speed_is_bounded
+from jaxdelay.evaluate.frequency.variance import Accuracy, Channel, Transfer, speed_is_bounded, squared_modulus
 from jaxdelay.model.branches import REFERENCE, cancels
 
 _CHANGES_AT_ONCE = 16384
@@ -153,12 +153,14 @@ class Changes(NamedTuple):
         return cancels(present, self.weights)
 
 
-def low_rank_gains(channel: Channel, changes: Changes, linear: bool = False) -> tuple[Scalar, PerLink, Accuracy]:
-    """ρ_ss, and its fall from each change, or only that fall's `linear` part.
+def low_rank_gains(
+    channel: Channel, changes: Changes, linear: bool = False, rough: bool = False
+) -> tuple[Scalar, PerLink, Accuracy]:
+    """ρ_ss, and its fall from each change, or only that fall's `linear` part. `rough` is as in `integrate`.
 
     The fall is -inf where the change leaves the network unstable. No change may disconnect it.
     """
-    return in_batches(lambda batch: _in_one_pass(channel, batch, linear), changes, _CHANGES_AT_ONCE)
+    return in_batches(lambda batch: _in_one_pass(channel, batch, linear, rough), changes, _CHANGES_AT_ONCE)
 
 
 def in_batches(
@@ -176,15 +178,15 @@ def in_batches(
     return values.max(), falls.ravel()[:m], accuracy
 
 
-def _in_one_pass(channel: Channel, changes: Changes, linear: bool) -> tuple[Scalar, PerLink, Accuracy]:
-    found = _integrate_all(stop_gradient(channel), stop_gradient(changes), linear)
+def _in_one_pass(channel: Channel, changes: Changes, linear: bool, rough: bool) -> tuple[Scalar, PerLink, Accuracy]:
+    found = _integrate_all(stop_gradient(channel), stop_gradient(changes), linear, rough)
     stable = found.stable[1:]
 
     def rises_on_the_mesh(inputs: tuple[Channel, Changes, Quadrature], _varies: object) -> PerLink:
         channel, changes, found = inputs
 
         def term(nodes: Panel) -> PerLink:
-            rises, _ = _effects(channel, changes, nodes, channel.delta.resolvent(nodes.s), linear)
+            _, rises, _ = _effects(channel, changes, nodes, channel.delta.resolvent(nodes.s), linear)
             return matmul(nodes.weight, rises)
 
         latency = changes.longest_latency(channel.delta)
@@ -214,23 +216,22 @@ def judged(
     return fixed_channel.value(found), falls, Accuracy(worst_error, decided)
 
 
-def _integrate_all(channel: Channel, changes: Changes, linear: bool) -> Quadrature:
+def _integrate_all(channel: Channel, changes: Changes, linear: bool, rough: bool) -> Quadrature:
     """The network, with each change as a variant of it."""
 
     def integrand(nodes: Panel, resolvent: Resolvent) -> Samples:
-        power = channel.power(nodes, resolvent).sum(axis=1, keepdims=True)
-        rises, ratios = _effects(channel, changes, nodes, resolvent, linear)
-        return Samples(xp.concatenate([power, rises], axis=1), ratios)
+        power, rises, ratios = _effects(channel, changes, nodes, resolvent, linear)
+        return Samples(xp.concatenate([power[:, None], rises], axis=1), ratios)
 
     delta = channel.delta
     delay = xp.maximum(delta.longest_delay, delta.tau + changes.longest_latency(delta))
-    return channel.screened(integrate(delta, integrand, channel.shift_pole(), len(changes.weights), delay))
+    return channel.screened(integrate(delta, integrand, channel.shift_pole(), len(changes.weights), delay, rough=rough))
 
 
 def _effects(
     channel: Channel, changes: Changes, nodes: Panel, resolvent: Resolvent, linear: bool
-) -> tuple[Float[Array, "s m"], Complex[Array, "s m"]]:
-    """How much each change raises the integrand, and the factor by which it changes the determinant."""
+) -> tuple[Float[Array, " s"], Float[Array, "s m"], Complex[Array, "s m"]]:
+    """The integrand, how much each change raises it, and the factor by which it changes the determinant."""
     c, U, V, divisor = changes.factors(channel.delta, nodes.s)
     G = resolvent.relative
     if channel.delta.sees_drift:
@@ -238,18 +239,19 @@ def _effects(
     CG = channel.times_output(channel.observed(nodes, resolvent.relative))
     GB = channel.times_noise(G)
     transfer = channel.transfer(nodes, resolvent)
+    power = squared_modulus(transfer).sum(axis=(1, 2))
 
     # For the transfer H and its change D, ‖H - D‖² - ‖H‖² = ‖D‖² - 2 Re Tr[Hᴴ D], and Tr[Hᴴ D] = Tr[S cross].
     cross = _bilinear(V, matmul(GB, matmul(transfer.mT.conj(), CG)), U)
     if linear:
-        return -2 * (c * xp.trace(cross)).real, xp.ones_like(c)
+        return power, -2 * (c * xp.trace(cross)).real, xp.ones_like(c)
 
     ratio, adjugate = _determinant_and_adjugate(divisor, c[None, None] * _bilinear(V, G, U))
     S = (c / ratio)[None, None] * adjugate
     output_gram = _bilinear(_conjugate(U), matmul(CG.mT.conj(), CG), U)
     noise_gram = _bilinear(V, matmul(GB, GB.mT.conj()), _conjugate(V))
     squared_change = xp.sum(S.conj() * _product(_product(output_gram, S), noise_gram), axis=(0, 1))
-    return (squared_change - 2 * xp.trace(_product(S, cross))).real, ratio
+    return power, (squared_change - 2 * xp.trace(_product(S, cross))).real, ratio
 
 
 def _conjugate(vectors: list[SparseVector]) -> list[SparseVector]:

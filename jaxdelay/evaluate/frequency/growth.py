@@ -23,6 +23,8 @@ from jaxdelay.evaluate.frequency.loop import Points
 from jaxdelay.evaluate.frequency.variance import squared_modulus
 
 _POWER_STEPS = 16
+_SURELY_SMALL = 0.35
+_SURELY_LARGE = 0.55
 Vectors = Complex[Array, "s n"]
 _NORM_STEPS = 6  # each multiplies by a matrix and by its adjoint
 
@@ -82,7 +84,7 @@ class CommonDelay(NamedTuple):
     def proximity(self, delay: Scalar, s: Points, resolvent: Resolvent) -> Float[Array, " s"]:
         """A further delay δ puts a root at iω only if 1 + (e^{-iωδ} - 1) t = 0 for an eigenvalue t of T(iω)."""
         delta = self.at(delay)
-        radius = dominant_eigenvalue(delta, s, resolvent)[1]
+        t, radius = dominant_eigenvalue(delta, s, resolvent)
         # A crossing needs |e^{-iωδ} - 1| = 2 sin(ωδ/2) to reach 1/radius.
         safe_delay = 2 * xp.arcsin(xp.minimum(0.5 / radius, 1)) / s.imag
         # Below a radius of 1/2 it never does. The result fades there, as the radius is only an estimate from samples.
@@ -98,7 +100,14 @@ class CommonDelay(NamedTuple):
 
         # A crossing also needs a loop gain of 1. Only a plant that is stable alone can stay below that everywhere.
         may_stay_below = _may_be_stable_alone(delta)
-        is_harmless = may_stay_below & only_if(may_stay_below, has_small_gain, xp.zeros(len(s), bool))
+        is_needed = may_stay_below
+        is_small = xp.zeros(len(s), bool)
+        if delta.lines is not None:
+            # The loop gain is t/(1 - t), which is below 1 where Re t < 1/2. That spares most of many panels the test.
+            is_small = radius < _SURELY_SMALL
+            is_large = (t.real > _SURELY_LARGE) & (abs(t) > 0.99 * radius)  # and the iteration has converged
+            is_needed = ~is_small.all() & ~is_large.any()
+        is_harmless = may_stay_below & only_if(is_needed, has_small_gain, is_small)
         return xp.where(is_harmless | (nearness == 0), -1 / nearness, nearness)
 
 

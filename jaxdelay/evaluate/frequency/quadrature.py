@@ -29,6 +29,7 @@ _MOST_ROUNDING = 0.1
 _SMOOTH = 0.03
 """The most roughness that log det may have on a panel. A root anywhere on it leaves at least five times as much."""
 _SMOOTH_IN_A_SEARCH = 0.08  # whose result is judged afresh
+_ROUGH = 1e-3
 _FOLLOWED = 0.25
 """The most where no root can lie, and the phase only has to be followed through the ripples of long delays."""
 _TO_LEGENDRE = np.linalg.inv(np.polynomial.legendre.legvander(ABSCISSAE, NODES - 1))
@@ -88,6 +89,7 @@ class _Trial(NamedTuple):
 
     Attributes:
         terms: the values times their weights.
+        phases: those of the determinant at its two ends.
         roughness, most_roughness: that of log det, and how much is allowed.
         rounding: the relative error that rounding leaves in the inverse at each node.
         oscillation: how far the longest delay turns the phase, as a share of what the Gauss rule can follow.
@@ -99,6 +101,7 @@ class _Trial(NamedTuple):
     values: Float[Array, "s columns"]
     terms: Float[Array, "s columns"]
     log_det: Complex[Array, "s columns"]
+    phases: Float[Array, "2 columns"]
     roughness: Float[Array, " columns"]
     most_roughness: Float[Array, " columns"]
     rounding: Float[Array, " s"]
@@ -126,14 +129,16 @@ def integrate(
     variants: int = 0,
     delay: Scalar | None = None,
     allowed: float | None = None,
+    rough: bool = False,
 ) -> Quadrature:
     """(1/π) ∫ dω of the integrand, and stability.
 
-    `pole` is the shift's, and `delay` the longest in any variant. `allowed` replaces the usual `tolerance`.
+    `pole` is the shift's, and `delay` the longest in any variant. `allowed` replaces the usual `tolerance`. If it is
+    `rough`, the mesh is a coarse one of the network alone, and the variants only ride along.
     """
     start = _start(delta, xp.asarray(_FIRST_ENDS, delta.tau.dtype), pole, 1 + variants)
     delay = delta.longest_delay if delay is None else delay
-    return _run(delta, integrand, start, delay, allowed or tolerance(delta.tau.dtype))
+    return _run(delta, integrand, start, delay, _ROUGH if rough else allowed or tolerance(delta.tau.dtype), rough)
 
 
 def count_roots(delta: Loop, ends: Float[Array, " ends"], watched: Integrand) -> Quadrature:
@@ -169,7 +174,9 @@ def _start(delta: Loop, ends: Float[Array, " ends"], pole: Scalar | None, column
     return _Progress(found, stack, depth, phase=zeros, winding=zeros)
 
 
-def _run(delta: Loop, integrand: Integrand, start: _Progress, delay: Scalar, allowed: float | None) -> Quadrature:
+def _run(
+    delta: Loop, integrand: Integrand, start: _Progress, delay: Scalar, allowed: float | None, rough: bool = False
+) -> Quadrature:
     """With no error `allowed`, it only counts the roots."""
     stable_winding = delta.stable_winding()
     smooth = _SMOOTH_IN_A_SEARCH if (allowed or 0) > tolerance(delta.tau.dtype) else _SMOOTH
@@ -180,6 +187,10 @@ def _run(delta: Loop, integrand: Integrand, start: _Progress, delay: Scalar, all
         found = state.found
         mesh = found.mesh
         trial = _try(delta, integrand, mesh.ends[mesh.used], state.stack[state.depth - 1], mesh.pole, delay, smooth)
+        if rough:  # a variant counts as smooth, and its phase is not extrapolated
+            is_network = np.arange(len(trial.roughness)) == 0
+            at_the_ends = xp.where(is_network[None], trial.phases, trial.log_det.imag[np.array([0, -1])])
+            trial = trial._replace(roughness=xp.where(is_network, trial.roughness, 0), phases=at_the_ends)
 
         is_good = trial.hides_no_root
         size = error = found.error  # a count of the roots has no use for them
@@ -190,7 +201,7 @@ def _run(delta: Loop, integrand: Integrand, start: _Progress, delay: Scalar, all
             is_short_of_panels = mesh.used > mesh.capacity * 3 // 4
             is_good &= ~(error > allowed * _scale_of_errors(trial, size, found.total)) | is_short_of_panels
         cut = _where_to_cut(trial, found.decided)
-        is_accepted = xp.all(is_good | ~found.decided) | ~_can_cut(state, trial, cut)
+        is_accepted = (is_good[0] if rough else xp.all(is_good | ~found.decided)) | ~_can_cut(state, trial, cut)
 
         def accepted() -> _Progress:
             past = _with_roots_counted(state, trial, stable_winding, known_stable)
@@ -227,6 +238,7 @@ def _try(
         values=samples.values,
         terms=nodes.weight[:, None] * samples.values,
         log_det=log_det,
+        phases=_at_both_ends(log_det.imag),
         roughness=_roughness(log_det),
         most_roughness=xp.where(is_network & (low >= delta.root_free_from), _FOLLOWED, smooth).astype(low.dtype),
         rounding=eps_of(low) * delta.condition(nodes.s, resolvent),
@@ -238,7 +250,7 @@ def _with_roots_counted(
     state: _Progress, trial: _Trial, stable_winding: Scalar, known_stable: Bool[Array, " columns"]
 ) -> _Progress:
     """The state past this panel, with the phase followed along it. At s = i that settles stability."""
-    first_phase, last_phase = _at_both_ends(trial.log_det.imag)
+    first_phase, last_phase = trial.phases
     # Panels meet, so their phases differ there by whole turns and a small error of extrapolation, which is kept.
     mismatch = xp.where(trial.low > 0, _principal(first_phase - state.phase), 0)
     wound = state.winding + xp.where(trial.counts_roots, last_phase - first_phase + mismatch, 0)
@@ -329,19 +341,20 @@ def _unwrapped_log_det(resolvent: Resolvent, ratios: Complex[Array, "s variants"
 
     A wrong guess of the branch leaves a jump, which is rough, and so the panel is cut.
     """
-    logs = xp.concatenate([resolvent.log_det[:, None], xp.log(ratios)], axis=1)
+    # A complex logarithm takes many times as long as its two parts do.
+    moduli = xp.concatenate([resolvent.log_det.real[:, None], xp.log(abs(ratios))], axis=1)
+    angles = xp.concatenate([resolvent.log_det.imag[:, None], xp.angle(ratios)], axis=1)
 
     # With many nodes the phase moves by more than π from point to point. A ratio comes from a change of low rank, and
     # needs no such help.
     predicted = resolvent.turns()
-    is_determinant = np.arange(logs.shape[1]) == 0
+    is_determinant = np.arange(angles.shape[1]) == 0
     predicted = xp.where(is_determinant[None], predicted[:, None], 0)
-    steps = predicted + _principal(xp.diff(logs.imag, axis=0) - predicted)
+    steps = predicted + _principal(xp.diff(angles, axis=0) - predicted)
 
     # This running sum compiles faster than cumsum.
-    phase = matmul(xp.tri(NODES, dtype=steps.dtype), xp.concatenate([_principal(logs.imag[:1]), steps]))
-    log_modulus = logs.real - logs.real[:1]
-    return log_modulus.astype(logs.dtype) + 1j * phase.astype(logs.dtype)
+    phase = matmul(xp.tri(NODES, dtype=steps.dtype), xp.concatenate([_principal(angles[:1]), steps]))
+    return (moduli - moduli[:1]).astype(ratios.dtype) + 1j * phase.astype(ratios.dtype)
 
 
 def _roughness(values: Array) -> Float[Array, " columns"]:

@@ -71,6 +71,9 @@ class StepwiseScorer(Scorer):
         return Leg(rule, touched, history, min(steps, 1), verdict, counts=ranks[-1][:2])
 
     def subset_scorer(self, links: Branches, size: int, is_feasible: bool) -> SubsetScorer:
+        exact = self.trials.exact()
+        if exact is not self.trials:
+            return StepwiseScorer(self.task, exact).subset_scorer(links, size, is_feasible)
         cells = self.cells_of(links.ends)
 
         def ranks(subsets: Subsets) -> Rank:
@@ -118,6 +121,8 @@ class StepwiseScorer(Scorer):
         return min(super().swap_width(), self.drops_a_swap(is_first=True))
 
     def effort(self, moves: int) -> Effort:
+        if self.trials.evaluator.system.may_ring and self._work_to_score > SECOND:  # one round of exchanges is dear
+            return Effort(moves)
         work = max(_LEAST_WORK, self.work_done())
         tries = max(int(work / self._work_to_score), 2 * moves)
         # A worst case has many more local minima than ρ_ss has.

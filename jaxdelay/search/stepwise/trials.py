@@ -1,7 +1,7 @@
 """What sets of changes do to a network, by the methods that every evaluator has."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -24,6 +24,8 @@ from jaxdelay.search.connectivity import SourceGroups
 from jaxdelay.search.scorer import SECOND, SearchTask
 
 Key = frozenset[tuple[int, int, float]]
+Gain = Callable[[Any, Scalar, Branches], Any]
+"""A method like `Evaluator.gain`."""
 
 _MOST_ONE_BY_ONE = 64
 _FEWEST_FIRST_LEADERS = 4
@@ -117,6 +119,10 @@ class Trials:
         """How many rows of `failures_with` or `variances_with` cost hardly more than one."""
         return 1
 
+    def exact(self) -> "Trials":
+        """Those that a proof may rest on."""
+        return self
+
     def rank(self, changes: Branches) -> Rank:
         """With these changes."""
         key = key_of(changes)
@@ -179,14 +185,7 @@ class Trials:
 
     def gains(self, changes: Branches, further: Branches) -> Floats:
         """The fall in ρ_ss from each of the `further` links, on top of these changes; -inf if it is not allowed."""
-        self.work += self.work_to_score(further.size)
-        further = self.candidates.at_true_gains(further)
-        changed = self.evaluator_with(changes)
-        falls = _falls(changed, self.tau, further, self.latency_factor)
-        for delay, factor in self.task.headroom.checkpoints():
-            there = _falls(changed.stretched(factor), changed.scalar(delay), further, factor)
-            falls = np.where(there > -np.inf, falls, -np.inf)
-        return falls
+        return self._gains_by(type(self.evaluator).gain, changes, further)
 
     def one_by_one(self, changes: Branches, further: Branches, thorough: bool) -> Rank:
         """`ranks_after`, where no update has a feasible network to start from.
@@ -264,6 +263,16 @@ class Trials:
                 rows.append(float(seen.value(self.tau)) - falls)
         return np.array(rows)
 
+    def _gains_by(self, gain: Gain, changes: Branches, further: Branches) -> Floats:
+        self.work += self.work_to_score(further.size)
+        further = self.candidates.at_true_gains(further)
+        changed = self.evaluator_with(changes)
+        falls = _falls(changed, self.tau, further, self.latency_factor, gain)
+        for delay, factor in self.task.headroom.checkpoints():
+            there = _falls(changed.stretched(factor), changed.scalar(delay), further, factor, gain)
+            falls = np.where(there > -np.inf, falls, -np.inf)
+        return falls
+
     @cached_property
     def _groups(self) -> SourceGroups:
         return SourceGroups(self.task.model.coupling)
@@ -283,8 +292,13 @@ class Trials:
         return evaluator.with_system(pad(system, evaluator.n)).stretched(self.latency_factor)
 
 
-def _falls(evaluator: Evaluator, tau: Scalar, changes: Branches, latency_factor: float = 1.0) -> Floats:
+def _falls(
+    evaluator: Evaluator, tau: Scalar, changes: Branches, latency_factor: float = 1.0, gain: Gain | None = None
+) -> Floats:
     """The fall in ρ_ss from each change alone. They are padded, so that few shapes are compiled."""
     latency = None if changes.latency is None else latency_factor * changes.latency
+    asked = changes._replace(ends=changes.ends.astype("int32"), latency=latency, prices=None)
+    if not evaluator.PADS_BRANCHES:
+        asked = pad_branches(asked)
     with _evaluating():
-        return np.asarray(evaluator.gain(tau, pad_branches(changes._replace(latency=latency))))[: changes.size]
+        return np.asarray((gain or type(evaluator).gain)(evaluator, tau, asked))[: changes.size]

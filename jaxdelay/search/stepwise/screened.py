@@ -1,0 +1,38 @@
+"""Trials on a large plant that rings.
+
+Each link moves every resonance, and some links move one close to the axis. An integral that is exact for them all has
+to follow each of those, though such a link is hardly ever the best. So they are scored roughly, and the best is judged.
+"""
+
+import math
+
+import numpy as np
+
+from jaxdelay.evaluate.frequency.evaluator import Frequency
+from jaxdelay.model.branches import Branches
+from jaxdelay.model.criterion import Rank
+from jaxdelay.search.stepwise.trials import Trials
+
+FEWEST_SCREENED = 24  # nodes
+_MOST_JUDGED = 4
+
+
+class ScreenedTrials(Trials):
+    """Its `ranks_after` are exact for a link that would give the best design of its size, and else rough."""
+
+    is_hopeful = True
+
+    def exact(self) -> Trials:
+        return Trials(self.evaluator, self.task, self.latency_factor)
+
+    def ranks_after(self, changes: Branches, further: Branches, value: float) -> Rank:
+        values = value - self._gains_by(Frequency.rough_gain, changes, further)
+        rivals = (rank.value for key, rank in self._ranks.items() if len(key) == changes.size + 1)
+        to_beat = min(rivals, default=math.inf)
+        for _ in range(_MOST_JUDGED):
+            best = int(np.argmin(values))
+            if not values[best] < to_beat:
+                break
+            values[best] = self.value(changes.then(further.take(slice(best, best + 1))))
+            to_beat = min(to_beat, values[best])
+        return Rank.of(values)
