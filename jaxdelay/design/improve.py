@@ -76,7 +76,7 @@ def improve(
         except InputError as error:
             refusals[verb.__name__] = error
     if not designs:
-        raise refusals["reweight"]
+        raise refusals["reweight" if problem.network.m else "grow"]
     cramped = [name for name, design in designs.items() if _lacks_room(design, problem)]
 
     def rank(name: str) -> tuple[bool, bool, Rank]:

@@ -5,11 +5,15 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.stopping import time_is_up
 from jaxdelay.weights.objective import Ray
 
 _OCTAVES = 30
+_HOPELESS_PHASE = 50
 _CLOSEST_TO_MARGIN = 1 - 1e-6
 _CLOSEST_TO_HEADROOM = 1 - 1e-13
 
@@ -41,6 +45,7 @@ class ScaleFinder:
         self.ray = ray
         self.on_trial = on_trial
         self.may_need_weight = not problem.model.system.agent.is_the_papers
+        self.hopeless = _hopeless_factor(problem, ray) if self.may_need_weight else math.inf
         self.most_load = _CLOSEST_TO_HEADROOM if ray.objective.traits.has_modes else 1.0
         if ray.objective.traits.has_modes and problem.model.clock.ceiling(problem.tau) < math.inf:
             # An output that is blind to the fastest mode would otherwise lead onto the margin itself.
@@ -128,7 +133,7 @@ class ScaleFinder:
                 return heavier
             # Extreme weights are slow to judge, so each walk ends once the margin shows where it leads.
             may_fall = may_fall and not self._has_settled(lighter)
-            may_rise = may_rise and not self._runs_away(heavier)
+            may_rise = may_rise and heavier < self.hopeless and not self._runs_away(heavier)
         return None
 
     def _has_settled(self, factor: float) -> bool:
@@ -168,3 +173,16 @@ class ScaleFinder:
     def _elasticity(self, factor: float) -> float:
         self.on_trial()
         return self.ray.elasticity(factor)
+
+
+def _hopeless_factor(problem: Problem, ray: Ray) -> float:
+    """Past it, the heaviest link's loop gain is above 1 while the delay turns its phase many times."""
+    model = problem.model
+    a, k, _ = map(abs, model.system.agent.columns())
+    heaviest = float(np.max(np.abs(ray.objective.unit * ray.x), initial=0))
+    if not (problem.tau and heaviest and k.any()):
+        return math.inf
+    omega = _HOPELESS_PHASE / problem.tau
+    stiffness = 0 if model.physical is None else 2 * model.physical.weights.sum()
+    gains = polyval(omega, k)
+    return float((polyval(omega, a).max() + stiffness) / (heaviest * gains[gains > 0].min()))
