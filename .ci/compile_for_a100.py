@@ -109,6 +109,8 @@ def _jobs() -> dict[str, Callable[[], Any]]:
     mesh = jd.read_network("grid:20,20")
     late = jd.System(small.n, small.edges, 1.0, 0.01)
     formation = jd.System.from_network(mesh, agent=jd.Agent.second_order(1.0, 2.0))
+    trucks = jd.Agent.second_order(1.0, 2.0, 1.0, np.linspace(1, 2, small.n)).with_lag(0.1).with_headway(0.1)
+    plant = jd.System(small.n, small.edges, 0.1, agent=trucks, physical=(small.edges, 1.0), output_derivative=1)
     lossy = jd.System.from_network(large, period=0.01, packet_loss=0.1, leaders=np.eye(large.n)[0])
 
     def slope(function: Callable[..., Any], at: float = 0.02) -> float:
@@ -152,6 +154,7 @@ def _jobs() -> dict[str, Callable[[], Any]]:
         "estimate": lambda: jd.estimate(large, 0.02, tolerance=0.01).value,
         "loss": lambda: slope(lambda tau: jd.rho_ss(lossy, tau)) + jd.delay_margin(lossy),
         "integral": by_the_integral,
+        "plant": lambda: slope(lambda tau: jd.rho_ss(plant, tau) + jd.link_gain(plant, tau, [(0, 9)], 0.1)[0]),
         "training": lambda: slope(lambda tau: jd.training_loss(late, tau)),
         "simulate": lambda: jd.simulate(small, 0.02, paths=8, horizon=25).estimate,
         "sampled": lambda: jd.simulate(small, 0.02, paths=8, horizon=25, period=0.02, packet_loss=0.1).estimate,

@@ -1,6 +1,6 @@
 """Time jaxdelay beside its peers, and check that the answers agree.
 
-    python experiments/benchmark.py [CASE ...] [--usual] [--device cuda] [--grid FILE] [--roads FILE]
+    python experiments/benchmark.py [CASE ...] [--usual] [--device cuda] [--grid FILE] [--roads FILE] [--machines FILE]
 
 Every row runs in a fresh process with no cache of compiled code. Cold is the first call, with compiling, and warm the
 best of the next ones. A ratio is the peer's time over ours. Peak memory is that of our process, before the peer runs.
@@ -99,6 +99,9 @@ def main() -> int:
     parser.add_argument("--usual", action="store_true", help="only the usual size of each case")
     parser.add_argument("--grid", default="", metavar="FILE", help="a network for the case grid (default: generated)")
     parser.add_argument("--roads", default="", metavar="FILE", help="a network for the case roads (default: generated)")
+    parser.add_argument(
+        "--machines", default="", metavar="FILE", help="a MATPOWER case for that of machines (likewise)"
+    )
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu", help="where jaxdelay runs (default: cpu)")
     parser.add_argument("--size", type=int, help="run one case at this size, in this process, and print JSON")
     args = parser.parse_args()
@@ -109,7 +112,8 @@ def main() -> int:
         print(json.dumps(run_case(args.cases[0], args.size, args.device)))
         return 0
 
-    environment = os.environ | {"JAXDELAY_CACHE": "", "BENCHMARK_GRID": args.grid, "BENCHMARK_ROADS": args.roads}
+    files = {"BENCHMARK_GRID": args.grid, "BENCHMARK_ROADS": args.roads, "BENCHMARK_MACHINES": args.machines}
+    environment = os.environ | {"JAXDELAY_CACHE": ""} | files
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     if args.device == "cpu":  # which also holds the commands that a case starts
         environment["JAX_PLATFORMS"] = "cpu"

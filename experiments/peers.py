@@ -131,6 +131,40 @@ def pade_route(L: Matrix, tau: float, order: int = 4) -> float:
     return tau * float(control.norm(control.feedback(integrators, coupling * delays), 2)) ** 2
 
 
+def plant_by_pade(
+    L: Matrix, P: Matrix, inertia: Matrix, damping: Matrix, gains: tuple[Matrix, Matrix], tau: float, derivative: int
+) -> float:
+    """Second-order agents, with a Padé approximant before each that hears a link, by a Lyapunov equation."""
+    import scipy.linalg
+
+    n = len(L)
+    order = 14
+    # The continued fraction of tanh keeps so high an order well conditioned.
+    rungs = np.diag(tau / 2 / np.sqrt(4 * np.arange(1, order) ** 2 - 1), 1)
+    port = np.sqrt(tau) * np.eye(order)[0]
+    inner = np.linalg.inv(rungs - rungs.T - np.outer(port, port) / 2)
+    hears = np.eye(n)[L.diagonal() > 0]
+    command = -hears @ np.hstack([gain[:, None] * L for gain in gains])
+    into = np.vstack([np.zeros((n, n)), np.diag(1 / inertia)])
+    plant = np.eye(2 * n, k=n) - into @ np.hstack([P, np.diag(damping)])
+    each = np.eye(len(hears))
+    A = np.block(
+        [
+            [
+                plant + (1 + port @ inner @ port) * into @ hears.T @ command,
+                into @ hears.T @ np.kron(each, port @ inner),
+            ],
+            [np.kron(each, (inner @ port)[:, None]) @ command, np.kron(each, inner)],
+        ]
+    )
+    # The common position drifts, and no output sees it. Pulling it back makes A stable, and changes nothing else.
+    A[:n, :n] -= 1 / n
+    B = np.pad(into, ((0, len(A) - 2 * n), (0, 0)))
+    seen = slice(derivative * n, derivative * n + n)
+    covariance = scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)[seen, seen]
+    return float(np.trace(covariance) - covariance.sum() / n)
+
+
 def complex_inverses(L: Matrix, count: int) -> float:
     """As much work as a plain rule over so many frequencies."""
     return sum(abs(np.linalg.inv(L + 1j * omega * np.eye(len(L))).trace()) for omega in np.linspace(1, 2, count))

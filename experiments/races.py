@@ -20,6 +20,8 @@ import peers
 
 import jaxdelay as jd
 
+_MACHINES = ((0.08, 0.27), (0.02, 0.05))  # the spans of their inertias and their dampings
+
 
 class Race(NamedTuple):
     """Two ways to the same number. Where the peer is only a yardstick, `expected` gives the number to check."""
@@ -368,6 +370,58 @@ def worst_failure(side: int) -> Race:
     return Race("our grow by ρ_ss", ours, lambda: jd.grow(network, "50%", 2).after, 1e-8, without_the_worst)
 
 
+def unlike(n: int) -> Race:
+    """One ρ_ss of second-order agents that differ in inertia, damping and gains, beside like ones with latencies."""
+    graph, _, tau = _random(n, 4, 0.2)
+    edges = np.array(graph.edges)
+    draw = partial(np.random.default_rng(0).uniform, size=n)
+    agents = jd.Agent.second_order(draw(0.5, 1), draw(1, 2), draw(0.1, 0.7), draw(0.7, 2))
+    system = jd.System(n, edges, agent=agents)
+    latency = np.random.default_rng(0).uniform(0, tau / 2, len(edges))
+    late = jd.System(n, edges, 1.0, latency, agent=jd.Agent.second_order(0.75, 1.5, 0.4))
+    expected = partial(_by_pade, system, tau)
+    return Race(
+        "our value with latencies", partial(jd.rho_ss, system, tau), partial(jd.rho_ss, late, tau), 1e-6, expected
+    )
+
+
+def machines(n: int) -> Race:
+    """Five links of wide-area damping, by the default method, among lightly damped machines on a power grid."""
+    path = os.environ.get("BENCHMARK_MACHINES")
+    random = np.random.default_rng(0)
+    if path:
+        lines = jd.read_network(path)
+        table = Path(path).read_text("utf-8").partition("mpc.gen = [")[2].partition("];")[0]
+        buses = list(dict.fromkeys(int(row.split()[0]) for row in table.strip().splitlines()))
+    else:
+        lines = jd.read_network(_like_a_grid(2 * n + 10))
+        lines = lines.with_links(lines.edges, random.lognormal(2.5, 0.8, lines.m))
+        buses = random.choice(lines.nodes, n, replace=False).tolist()
+    inertia, damping = (dict(zip(buses, random.uniform(*span, len(buses)), strict=True)) for span in _MACHINES)
+    plant = {"physical": lines, "agent": jd.Agent.second_order(0, 1, damping, inertia), "output_derivative": 1}
+    designs: list[jd.Design] = []
+
+    def ours() -> float:
+        designs[:] = [jd.grow("empty", 0.1, 5, weights=0.2, **plant)]
+        return designs[0].after
+
+    def result() -> jd.System:
+        return jd.System.from_network(designs[0].network, **plant)
+
+    return Race(
+        "our value of the result", ours, lambda: jd.rho_ss(result(), 0.1), 1e-5, lambda: _by_pade(result(), 0.1)
+    )
+
+
+def _by_pade(system: jd.System, tau: float) -> float:
+    n = system.n
+    laplacians = [
+        np.asarray(jd.laplacian(n, *layer)) for layer in ((system.edges, system.weights), system.physical or ([], []))
+    ]
+    _, damping, inertia, position, velocity = (np.ones(n) * each for each in (*system.agent.a, *system.agent.k))
+    return peers.plant_by_pade(*laplacians, inertia, damping, (position, velocity), tau, system.output_derivative)
+
+
 def first_answer(_nodes: int) -> Race:
     """The README's command, on a network of 34 nodes, as a whole process."""
 
@@ -474,6 +528,8 @@ CASES: dict[str, tuple[Callable[[int], Race], tuple[int, ...]]] = {
     "sweep": (sweep, (1000,)),
     "design_sweep": (design_sweep, (2000,)),
     "latency": (latency, (150,)),
+    "unlike": (unlike, (100,)),
+    "machines": (machines, (54,)),
     "splu": (partial(sparse, "SciPy's sparse LU", peers.trace_by_lu, 1e-8), (10000,)),
     "networkit": (partial(sparse, "NetworKit's estimate", peers.trace_by_trees, 0.05), (2000,)),
     "loss": (loss, (300,)),

@@ -54,7 +54,7 @@ def grow(
     """Add at most k links to a stable network, to lower ρ_ss. The result is stable.
 
     Args:
-        net: a `Network` or a networkx graph.
+        net: a `Network` or a networkx graph. With `physical`, it may be "empty".
         tau: the delay, as a number or as text like "20ms" or "50%" of the margin. By default, the one that the
             network's file records. The parts of the model that it records are defaults too.
         k: it may be left out under a `budget` or `max_degree`.
@@ -72,8 +72,10 @@ def grow(
         progress: called now and then with (what, done, total).
         headroom: h, like 0.5 or "50%". The result's delay margin is at least (1 + h)τ. With a period, it keeps half
             of one to spare.
-        own_latency, agent, evaluator, period, packet_loss: as in `System`. Under packet loss the search scores on the
-            mean network, and the result is judged afresh.
+        own_latency, agent, evaluator, period, packet_loss, output_derivative: as in `System`. Under packet loss the
+            search scores on the mean network, and the result is judged afresh.
+        physical: a network with no delay under the links, which stays as it is. Its nodes that have no agent are
+            eliminated. The agents are at the nodes that `agent` names, or else at those of `net`.
         time_limit: seconds, or a time like "30s". The verb then stops with the best design so far and a true bound,
             and the status "time_limit". It first finishes the step that it is in, and judges the result.
         least_loss: a design is judged by its worst value over the losses from this one up to `packet_loss`.

@@ -20,7 +20,7 @@ from jaxdelay.explain.modes import curve_for
 from jaxdelay.model.keywords import ModelKeywords, stated, takes_model
 from jaxdelay.model.model import Model
 from jaxdelay.network.delay import Delay
-from jaxdelay.plot.layout import Placement, Positions, lay_out
+from jaxdelay.plot.layout import Placement, Positions, backbone, lay_out
 from jaxdelay.plot.links import CELLS, CROWD, LinkChanges, cells_of, draw_links, draw_physical
 from jaxdelay.plot.marks import WeakLinks, WeakNodes, draw_leaders, name_nodes, new_leaders
 from jaxdelay.plot.sources import delay_of, model_before, model_of
@@ -63,7 +63,13 @@ class Map(NamedTuple):
             variances = None
             failures = None
         weak = (None, None) if failures is None else (WeakLinks.of(failures.links), WeakNodes.of(failures))
-        return cls(before, model, lay_out(before.coupling), variances, *weak)
+        return cls(
+            before,
+            model,
+            lay_out(before.network if before.physical is None else backbone(before.coupling)),
+            variances,
+            *weak,
+        )
 
     def draw(self, ax: Axes) -> Axes:
         """Fit the axes to the map, and name what changed, the leaders and the nodes of highest variance."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
 from scipy.sparse.linalg import spsolve
 from scipy.spatial.distance import cdist
 
@@ -15,6 +15,7 @@ from jaxdelay.network.connectivity import link_matrix
 
 Positions = Float[np.ndarray, "n 2"]
 
+_FAINT = 0.15
 _FEWEST_PIVOTS = 12
 _MOST_PIVOTS = 50
 _PIVOT_WORK = 3e6  # nodes times pivots
@@ -54,6 +55,16 @@ def lay_out(network: Network) -> Placement:
     positions = positions - positions.mean(axis=0)
     _, principal_axes = np.linalg.eigh(positions.T @ positions)
     return Placement(positions @ principal_axes[:, ::-1])  # its long side lies flat
+
+
+def backbone(network: Network) -> Network:
+    """Without the links that are faint at both ends. Elimination may link all nodes, and hops then tell nothing."""
+    strongest = np.zeros(network.n)
+    np.maximum.at(strongest, network.edges, network.weights[:, None])
+    strong = network.edges[network.weights >= _FAINT * strongest[network.edges].min(axis=1)]
+    tree = minimum_spanning_tree(link_matrix(network.n, network.edges, 1 / network.weights)).nonzero()
+    edges = np.unique(np.sort(np.concatenate([strong, np.transpose(tree)]), axis=1), axis=0)
+    return network.as_layer(edges, np.ones(len(edges)))
 
 
 def _among_neighbours(links: sparse.csr_array, positions: Positions, known: Bool[np.ndarray, " n"]) -> Positions:

@@ -103,7 +103,8 @@ def agent(_value: object, context: Context) -> jd.Agent:
     # A record has the ids of the nodes, and a file may have their names.
     if not isinstance(settings["agents"], _Saved):
         table["nodes"] = [network.nodes[node] for node in _positions(table["nodes"], network)]
-    notes: list[str] = []
+    unused = [name for name in ("lag", "headway") if name in settings and None not in table.get(name, [None])]
+    notes = [f"the table of agents gives each {name}, so --{name} is not used" for name in unused]
     agents = agents_of(table, defaults, notes).on(network)
     for line in notes:
         context.note(line)

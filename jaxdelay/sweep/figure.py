@@ -29,12 +29,13 @@ _OF_METHODS = {
     "period": "period of the updates (s)",
     "packet_loss": "chance that a packet is lost",
     "lag": "actuator's lag (s)",
+    "headway": "time headway (s)",
     "position_gain": "gain on position",
     "velocity_gain": "gain on velocity",
     "damping": "damping",
 }
 _BY_NAME = ("model", "family")
-_TIMES = ("period", "lag")
+_TIMES = ("period", "lag", "headway")
 _SHARES = ("packet_loss", "least_loss", "headroom", "total_headroom")
 
 
