@@ -396,7 +396,7 @@ def machines(n: int) -> Race:
     else:
         lines = jd.read_network(_like_a_grid(2 * n + 10))
         lines = lines.with_links(lines.edges, random.lognormal(2.5, 0.8, lines.m))
-        buses = random.choice(lines.nodes, n, replace=False).tolist()
+        buses = [lines.nodes[bus] for bus in random.choice(lines.n, n, replace=False)]
     inertia, damping = (dict(zip(buses, random.uniform(*span, len(buses)), strict=True)) for span in _MACHINES)
     plant = {"physical": lines, "agent": jd.Agent.second_order(0, 1, damping, inertia), "output_derivative": 1}
     designs: list[jd.Design] = []
@@ -415,11 +415,10 @@ def machines(n: int) -> Race:
 
 def _by_pade(system: jd.System, tau: float) -> float:
     n = system.n
-    laplacians = [
-        np.asarray(jd.laplacian(n, *layer)) for layer in ((system.edges, system.weights), system.physical or ([], []))
-    ]
+    L = np.asarray(jd.laplacian(n, system.edges, system.weights))
+    P = 0 * L if system.physical is None else np.asarray(jd.laplacian(n, *system.physical))
     _, damping, inertia, position, velocity = (np.ones(n) * each for each in (*system.agent.a, *system.agent.k))
-    return peers.plant_by_pade(*laplacians, inertia, damping, (position, velocity), tau, system.output_derivative)
+    return peers.plant_by_pade(L, P, inertia, damping, (position, velocity), tau, system.output_derivative)
 
 
 def first_answer(_nodes: int) -> Race:

@@ -87,6 +87,10 @@ PARTS = {
     "leaders": {"leaders": {0: math.inf, 3: 0.5}},
     "period": {"period": 0.05},
     "packet_loss": {"period": 0.05, "packet_loss": 0.2},
+    "unlike": {"agent": jd.Agent((0, [1.0, 1.5, 0.8, 1.2]), (1,))},
+    "headway": {"agent": jd.Agent((0, 1, 1), (0.5,), headway=0.7)},
+    "physical": {"physical": jd.Network(range(4), [(0, 3), (1, 3)], [0.5, 1.0], allow_parts=True)},
+    "velocities": {"agent": jd.Agent.second_order(0.1, 0.5, 0.2), "output_derivative": 1},
 }
 VERBS = {
     "analyze": lambda network, **model: jd.analyze(network, 0.1, **model),
@@ -103,7 +107,7 @@ def by_an_oracle(network, leaders, output=None, noise=None, period=None, packet_
     gains = np.array([leaders.get(node, 0) for node in network.nodes], float) if leaders else None
     if period is None:
         return state_space.rho(
-            jd.System.from_network(network, leaders=gains, **agents), 0.1, output=output, noise=noise
+            jd.System.from_network(network, leaders=gains, **agents), 0.1, output=output, noise=noise, order=14
         )
     return np.trace(sampled_covariance(4, network.edges, network.weights, period, 2, packet_loss, gains))
 

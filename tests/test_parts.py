@@ -124,5 +124,5 @@ def test_the_manual_lists_what_each_formula_takes():
     }
     supports = declared()
     assert listed == {name: set(support.combinations) for name, support in supports.items()}
-    parts = {each.name for each in fields(jd.System)} | {"output", "noise", "surrogate"}
+    parts = {each.name for each in fields(jd.System)} | {"unlike", "headway", "output", "noise", "surrogate"}
     assert all(combination <= parts for support in supports.values() for combination in support.combinations)

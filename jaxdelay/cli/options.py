@@ -105,8 +105,8 @@ def load_network(source: str, args: argparse.Namespace) -> jd.Network:
     network = None
     if not is_empty(source):
         report(f"reading {source}")
-        parts = {"allow_parts": True} if may_have_parts(args.command, given) else {}
-        network = jd.read_network(source, **rules | parts)
+        rules["allow_parts"] |= may_have_parts(args.command, given)
+        network = jd.read_network(source, **rules)
         for line in network.notes:
             console.note(line)
     network = with_plants_nodes(network, given, rules)

@@ -26,6 +26,7 @@ from jaxdelay.model.keywords import ModelKeywords, NetworkLike, as_model, noting
 from jaxdelay.model.measure import HALF_PI
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
+from jaxdelay.network.saved_plant import are_same
 from jaxdelay.progress import report
 
 if TYPE_CHECKING:
@@ -166,7 +167,7 @@ def _about_files(models: Collection[Model]) -> list[str]:
     """What the networks' files brought, and whether that leaves them unlike."""
     notes = [note for model in models for note in model.notes]
     records = [record_of(model) for model in models]
-    if notes and any(record != records[0] for record in records):
+    if notes and not all(are_same(record, records[0]) for record in records):
         notes.append("the networks run under different models; give the flags that make them alike, to compare links")
     return notes
 

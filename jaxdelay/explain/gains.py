@@ -225,7 +225,7 @@ def _search(rho: _Measure, starts: list[_LogGains], *, tolerance: float, most_va
         return None
     best = min(stable, key=log_rho)
     sides = np.array([[0, 0], _ALONG_THE_EDGE, 0.15 * _SLOWER])
-    while len(known) < most_values:
+    while len(known) + len(sides) <= most_values:  # with fewer values left, a simplex would only see known ones
         options = {"initial_simplex": best + sides, "xatol": math.inf, "fatol": tolerance}
         found = minimize(log_rho, best, method="Nelder-Mead", options=options | {"maxfev": most_values - len(known)})
         progress = log_rho(best) - found.fun

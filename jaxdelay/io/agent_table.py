@@ -12,20 +12,30 @@ from jaxdelay.errors import InputError
 from jaxdelay.io.listed import open_table
 from jaxdelay.io.loading import blaming
 from jaxdelay.io.source import Source
-from jaxdelay.io.tables.cells import counts_up, unguarded, with_decimal_points
+from jaxdelay.io.tables.cells import is_index, unguarded, with_decimal_points
 from jaxdelay.io.tables.headers import NODE_NAMES
 from jaxdelay.io.tables.table import Table, read_table, without_totals, without_units_row
 from jaxdelay.network.delay import PER_SECOND
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.saved_plant import TERMS, Summarised
 from jaxdelay.network.times import is_time, own_seconds, unit_of
-from jaxdelay.network.words import as_number, bare, listed, plain, words_in
+from jaxdelay.network.words import Words, as_number, bare, listed, plain, words_in
 
 _TIMES = ("lag", "headway")
 _SPELLINGS = {bare(term): term for term in TERMS} | {"mass": "inertia", "timeheadway": "headway", "actuatorlag": "lag"}
 _OF_NODES = re.compile(rf"(?:{'|'.join(NODE_NAMES)}|machine|generator|gen|vehicle|truck|robot)(?:id|i|no|number|name)?")
 _UNIT_IN_BRACKETS = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
 _CHOICES = ", ".join(TERMS)
+# Authors use these in several senses and units, so they are never taken for a term, and never passed over.
+_SYMBOLS = {
+    "inertia": ("m", "h", "j"),
+    "damping": ("d", "damp"),
+    "position_gain": ("k", "kp", "gain"),
+    "velocity_gain": ("kv", "kd"),
+    "lag": ("t", "tau", "timeconstant"),
+    "headway": ("th", "timegap"),
+}
+_SHEETS = ("agents", "machines", "generators", "vehicles")
 
 
 def read_agent_table(source: Any, notes: list[str]) -> Summarised:
@@ -37,7 +47,7 @@ def read_agent_table(source: Any, notes: list[str]) -> Summarised:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the agents come as the name of a file or as a data frame, not {type(source).__name__}")
     with blaming(source):
-        return _columns(open_table(source), notes)
+        return _columns(open_table(source, sheets=_SHEETS), notes)
 
 
 def _columns(table: Table, notes: list[str]) -> Summarised:
@@ -45,7 +55,7 @@ def _columns(table: Table, notes: list[str]) -> Summarised:
     terms = _term_columns(header)
     place = _node_column(header, terms, table)
     for line, row in zip(table.lines, table.rows, strict=True):
-        if len(row) > len(header):
+        if len(row) > len(header) or (len(row) < len(header) and table.delimiter is None):  # blanks show no gap
             raise InputError(f"line {line} has {counted(len(row), 'cell')}, and the header {len(header)}; correct it")
 
     nodes = list(map(unguarded, table.column(place)))
@@ -62,7 +72,7 @@ def _columns(table: Table, notes: list[str]) -> Summarised:
     notes += table.notes
     if others:
         notes.append(f"left {listed(others)} aside; the columns that count are {_CHOICES}")
-    return Summarised(nodes=nodes, **columns)
+    return Summarised(nodes=Words(nodes), **columns)
 
 
 def _split(table: Table) -> tuple[list[str], Table]:
@@ -111,25 +121,38 @@ def _term_columns(header: list[str]) -> dict[str, int]:
     # A column that is left aside by a slip would leave its term to the flags.
     missing = {spelling: term for spelling, term in _SPELLINGS.items() if term not in terms}
     for name in (name for k, name in enumerate(header) if k not in terms.values()):
-        near = difflib.get_close_matches(bare(name), missing, n=1, cutoff=0.75)
-        near += [spelling for spelling in missing if spelling in words_in(name).split()]
+        spellings = difflib.get_close_matches(bare(name), missing, n=1, cutoff=0.75)
+        spellings += [spelling for spelling in missing if spelling in words_in(name).split()]
+        symbol = bare(_UNIT_IN_BRACKETS.sub(r"\1", name))
+        near = [missing[spelling] for spelling in spellings]
+        near += [term for term in missing.values() if symbol in _SYMBOLS[term]]
         if near:
-            raise InputError(f"unknown column {name!r} (did you mean {missing[near[0]]!r}?); rename it, or delete it")
+            raise InputError(f"unknown column {name!r} (did you mean {near[0]!r}?); rename it, or delete it")
     return terms
 
 
 def _node_column(header: list[str], terms: dict[str, int], table: Table) -> int:
-    """That which is called so, or else the first. One that only numbers the rows comes last."""
+    """That which is most plainly called so, or else the only other. One that only numbers the rows comes last."""
     others = [k for k in range(len(header)) if k not in terms.values() and any(table.column(k))]
     if not others:
         raise InputError("no column names the nodes; add one, called node")
-    for is_meant in (re.compile("node|bus").match, _OF_NODES.fullmatch):
-        named = [k for k in others if is_meant(bare(header[k])) and _OF_NODES.fullmatch(bare(header[k]))]
-        if len(named) > 1:
-            raise InputError(f"{listed(header[k] for k in named)} could each name the nodes; call just one `node`")
-        if named:
-            return named[0]
-    return min(others, key=lambda k: not header[k] and counts_up(table.column(k)))
+
+    def rank(k: int) -> int:
+        heading = bare(header[k])
+        tests = (
+            heading in ("node", "bus"),
+            re.search("node|bus", heading) and _OF_NODES.fullmatch(heading),
+            {"node", "bus"} & set(words_in(header[k]).split()),
+            _OF_NODES.fullmatch(heading),
+            not (re.fullmatch(r"(unnamed\d*|index)?", heading) and is_index(table.column(k))),
+        )
+        return next((place for place, passes in enumerate(tests) if passes), len(tests))
+
+    best = min(map(rank, others))
+    likely = [k for k in others if rank(k) == best]
+    if len(likely) > 1:
+        raise InputError(f"{listed(header[k] for k in likely)} could each name the nodes; call just one `node`")
+    return likely[0]
 
 
 def _values(term: str, heading: str, cells: Sequence[str], nodes: list[str], table: Table) -> list[float | None]:
@@ -153,7 +176,8 @@ def _values(term: str, heading: str, cells: Sequence[str], nodes: list[str], tab
             raise InputError(f"{where} has {fault}; give one above zero, or delete the row of a node that is passive")
         # A machine may be damped negatively, and its control make up for that.
         if not math.isfinite(value) or (value < 0 and term != "damping"):
-            raise InputError(f"{where} has the {term} {cell!r}; write a finite number, zero or more, like 0.25")
+            least = "" if term == "damping" else ", zero or more"
+            raise InputError(f"{where} has the {term} {cell!r}; write a finite number{least}, like 0.25")
         if has_own_units and value and not is_timed:
             raise InputError(f"{where} has the {term} {cell!r} with no unit, among others with one; give each its unit")
         values.append(value)

@@ -166,9 +166,11 @@ def read_node_values(path: str | os.PathLike[str], network: Network, *, signed: 
     return values
 
 
-def open_table(path: str | os.PathLike[str], known: frozenset[str] = frozenset()) -> Table:
-    """The rows of a text or a workbook. `known` holds the nodes that it is expected to name."""
-    source = open_source(path, known=known)
+def open_table(
+    path: str | os.PathLike[str], known: frozenset[str] = frozenset(), sheets: tuple[str, ...] = ()
+) -> Table:
+    """The rows of a text or a workbook. `known` and `sheets` are as in `Source`."""
+    source = replace(open_source(path, known=known), sheets=sheets)
     return read_table(workbook.as_text(source) if is_workbook(source) else source)
 
 

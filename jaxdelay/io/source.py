@@ -28,6 +28,7 @@ class Source:
     """What a reader is given. `rules` say how the user wants it read.
 
     `known` holds the nodes that the file is expected to name, so that a row of them is never taken for a title.
+    `sheets` are the names that its sheet of a workbook may have, if it lists no links.
     """
 
     data: bytes
@@ -35,6 +36,7 @@ class Source:
     rules: Rules = field(default_factory=Rules)
     known: frozenset[str] = frozenset()
     notes: list[str] = field(default_factory=list)
+    sheets: tuple[str, ...] = ()
 
     @cached_property
     def text(self) -> str:

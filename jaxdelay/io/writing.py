@@ -16,7 +16,7 @@ from jaxdelay.network import Network
 from jaxdelay.network.delay import Delay, has_unit
 from jaxdelay.network.mark import saved_model
 from jaxdelay.network.network import as_network
-from jaxdelay.network.reduction import reduced
+from jaxdelay.network.reduction import on_the_agents
 
 _ROWS_AT_ONCE = 500
 _WITH_ROOM = {".graphml", ".gml", ".gexf"}  # for a model of any size
@@ -43,7 +43,10 @@ def write_network(
     """
     network = network.saved_network() if hasattr(network, "saved_network") else as_network(network)
     if model is not None:
-        network = network.recording(saved_model(_on_the_nodes(model, network), network.nodes), network.saved_tau)
+        if isinstance(model, Mapping) and model.get("physical") is not None:
+            network, lines = on_the_agents(network, getattr(model.get("agent"), "nodes", None), model["physical"])
+            model = {**model, "physical": lines}
+        network = network.recording(saved_model(model, network.nodes), network.saved_tau)
     if tau is not None:
         delay = Delay.parse(tau)
         if delay.relative:
@@ -54,14 +57,6 @@ def write_network(
     data = encode_network(network, _extension(path))
     with atomic_write(path) as file:
         file.write(gzip.compress(data, mtime=0) if Path(path).suffix.lower() == ".gz" else data)
-
-
-def _on_the_nodes(model: Mapping[str, Any], network: Network) -> Mapping[str, Any]:
-    """With its physical layer reduced."""
-    physical = model.get("physical") if isinstance(model, Mapping) else None
-    if physical is None or isinstance(physical, Mapping):
-        return model
-    return {**model, "physical": reduced(as_network(physical, allow_parts=True), network)}
 
 
 def encode_network(network: Network, extension: str) -> bytes:

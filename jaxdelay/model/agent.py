@@ -16,6 +16,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.model.parts import Parts
 from jaxdelay.network import Network
 from jaxdelay.network.delay import in_seconds
+from jaxdelay.network.words import Words
 
 _Series = Polynomial | Chebyshev | Legendre | Laguerre | Hermite | HermiteE
 PerAgent = ArrayLike | Sequence[float] | Mapping[Any, float]
@@ -86,7 +87,7 @@ class Agent:
         time = _time(headway, "the headway", labels)
         if np.ndim(time) == 0 and _is_nothing(time):
             time = 0.0
-        counts = {len(each) for each in (*dynamics, *gains, time) if np.ndim(each)}
+        counts = {np.size(each) for each in (*dynamics, *gains, time) if np.ndim(each)}
         if labels is not None:
             counts.add(len(labels))
         if len(counts) > 1:
@@ -127,7 +128,11 @@ class Agent:
         # As elsewhere, pandas' default index counts as positions where those are not the nodes' labels.
         if isinstance(self.nodes, range) and set(self.nodes) != set(network.nodes):
             return Agent(self.a, self.k, self.headway)
-        positions = [network.index(label) for label in self.nodes]
+        try:
+            are_words = isinstance(self.nodes, Words)
+            positions = network.positions_of(self.nodes) if are_words else list(map(network.index, self.nodes))
+        except InputError as error:
+            raise InputError(f"there is an agent at the {error}. Correct its node, or delete it") from None
         uses = np.bincount(positions, minlength=network.n)
         if uses.max() > 1:
             raise InputError(f"node {network.names[uses.argmax()]!r} has two agents; keep one")
@@ -297,7 +302,7 @@ def _listed(given: object, polynomial: str) -> list[Any]:
 def _labels_among(values: list[Any], given: Labels | None) -> Labels | None:
     """Those that are given, or else those of the first values that go by label."""
     if given is not None:
-        return given if isinstance(given, range) else tuple(given)
+        return given if isinstance(given, range | Words) else tuple(given)
     labelled = next(filter(_is_labelled, values), None)
     if labelled is None:
         return None

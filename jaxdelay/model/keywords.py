@@ -22,6 +22,7 @@ from jaxdelay.model.model import Model
 from jaxdelay.model.plant import as_layer, is_empty, with_plant
 from jaxdelay.model.system import System, as_output_derivative, bare_system, check_agent_count, links_of
 from jaxdelay.network import Network
+from jaxdelay.network.connectivity import component_labels
 from jaxdelay.network.delay import Delay, has_unit, parse_packet_loss, parse_period
 from jaxdelay.network.mark import (
     MARK_KEY,
@@ -91,6 +92,8 @@ def as_model(net: "NetworkLike | Model", precision: str = "float64", **keywords:
     model = as_loose_model(net, precision, keywords)
     network = model.network
     if model.subspace.drifts:
+        if model.physical is not None:
+            _check_layers_connect(model.coupling)
         if network.allow_parts:
             model.coupling.check_reach()
         return model
@@ -151,6 +154,16 @@ def as_loose_model(net: NetworkLike, precision: str, keywords: ModelKeywords, *,
         noise = as_noise(given.get("noise"), network, np.float64)
     output, noise = (None if each is None else np.asarray(each) for each in (output, noise))
     return Model(network, system, output, noise, precision, has_unit(given.get("period")), notes)
+
+
+def _check_layers_connect(coupling: Network) -> None:
+    parts = component_labels(coupling.n, coupling.edges)
+    if parts.any():
+        both = f"{coupling.names[parts.argmin()]!r} and {coupling.names[parts.argmax()]!r}"
+        raise InputError(
+            f"the network is not connected, so it cannot agree: neither layer joins {both}; add a link or a line, "
+            "keep the agents of one island, or give each island a leader (--leaders)"
+        )
 
 
 def keywords_of(model: Model) -> ModelKeywords:

@@ -1,17 +1,15 @@
 """From what a user has, a table of agents and a network of lines, to the agents and the physical layer of a model."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
-
-import numpy as np
 
 from jaxdelay.display import counted
 from jaxdelay.errors import InputError, check_choice
 from jaxdelay.model.agent import Agent
 from jaxdelay.model.physical import Layer
 from jaxdelay.network import Network
-from jaxdelay.network.network import as_network
-from jaxdelay.network.reduction import EMPTY, reduced, with_every_agent
+from jaxdelay.network.reduction import EMPTY, on_the_agents
 from jaxdelay.network.saved_plant import TERMS
 
 _OF_THE_PAPERS = {
@@ -36,7 +34,11 @@ def read_agents(source: Any, **defaults: float) -> Agent:
 
     for name in defaults:
         check_choice("term of an agent", name, TERMS)
-    return agents_of(read_agent_table(source, []), defaults, [])
+    notes: list[str] = []
+    table = read_agent_table(source, notes)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return agents_of(table, defaults, [])
 
 
 def agents_of(table: Mapping[str, Any], defaults: Mapping[str, float], notes: list[str]) -> Agent:
@@ -73,33 +75,10 @@ def with_plant(network: Network | None, agent: Agent, physical: Any) -> tuple[Ne
         if network is None:
             raise InputError(f"{EMPTY} takes its nodes from the physical layer; give one (--physical), or a network")
         return network, agent.on(network), None
-    lines = _as_lines(physical, network)
-    labels = None if isinstance(agent.nodes, range) else agent.nodes
-    network = with_every_agent(network, labels, lines)
-    return network, agent.on(network), reduced(lines, network)
+    network, lines = on_the_agents(network, agent.nodes, physical)
+    return network, agent.on(network), lines
 
 
 def as_layer(lines: Network) -> Layer:
     """As the NumPy arrays that they are."""
     return Layer(lines.edges.astype("int32"), lines.weights)
-
-
-def _as_lines(physical: Any, network: Network | None) -> Network:
-    """A network or a graph goes by its labels. A record, a pair of arrays and a matrix are on the network's nodes."""
-    is_pair = isinstance(physical, tuple) and len(physical) == 2 and np.shape(physical[0])[1:] == (2,)
-    if network is not None and isinstance(physical, Mapping):
-        ends = [[network.index(node) for node in link[:2]] for link in physical["links"]]
-        return network.as_layer(np.reshape(ends, (-1, 2)), [weight for *_, weight in physical["links"]])
-    if network is not None and is_pair:
-        edges = np.asarray(physical[0])
-        weights = np.broadcast_to(np.asarray(physical[1], float), len(edges))
-        is_there = (edges[:, 0] != edges[:, 1]) & (weights != 0)
-        pairs, rows = np.unique(np.sort(edges[is_there], axis=1), axis=0, return_inverse=True)
-        return network.as_layer(pairs, np.bincount(rows.ravel(), weights[is_there], len(pairs)))
-    lines = as_network(physical, allow_parts=True)
-    has_labels = isinstance(physical, Network) or hasattr(physical, "adj") or hasattr(physical, "loc")
-    if has_labels or network is None:
-        return lines
-    if lines.n != network.n:
-        raise InputError(f"a physical layer as a matrix needs a row to each of the {network.n} nodes; give it labels")
-    return network.as_layer(lines.edges, lines.weights)

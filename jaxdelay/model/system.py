@@ -21,10 +21,11 @@ from jaxdelay.model.branches import REFERENCE, Branches, at_ends, cancels
 from jaxdelay.model.clock import Clock
 from jaxdelay.model.parts import MODES, Parts
 from jaxdelay.model.physical import Layer
+from jaxdelay.model.plant import as_layer, is_empty, with_plant
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.network import Network
 from jaxdelay.network.delay import in_seconds
-from jaxdelay.network.reduction import reduced
+from jaxdelay.network.network import as_network
 
 _PER_LINK = {"along": "links"}
 _PER_NODE = {"along": "nodes"}
@@ -118,7 +119,7 @@ class System:
     @classmethod
     def from_network(
         cls,
-        network: Network,
+        network: Network | str,
         *,
         own_latency: bool = True,
         agent: Agent | None = None,
@@ -128,14 +129,15 @@ class System:
     ) -> "System":
         """The network's links, latencies and direction. It takes the other keywords of a `System` too.
 
-        Agents may go by label. `physical` may be a `Network`, whose nodes that this one lacks are eliminated.
+        Agents may go by label. With a `Network` as `physical`, the nodes are those that a verb would take, so the
+        network may be "empty".
         """
-        if isinstance(physical, Network):
-            layer = reduced(physical, network)
-            physical = (layer.edges, layer.weights)
+        lines = physical if isinstance(physical, Network) else None
+        network, agent, lines = with_plant(None if is_empty(network) else as_network(network), as_agent(agent), lines)
+        physical = physical if lines is None else as_layer(lines)
         model = {"directed": network.directed, "own_latency": own_latency, "evaluator": evaluator, "physical": physical}
         links = (network.edges, network.weights, network.latency)
-        return cls(network.n, *links, agent=as_agent(agent).on(network), **model, **deployment)
+        return cls(network.n, *links, agent=agent, **model, **deployment)
 
     def _spread_over(self, stack: tuple[int, ...]) -> None:
         """Give every array the axes of the stack, which `vmap` expects of all."""

@@ -14,6 +14,12 @@ from numpy.typing import NDArray
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff\u00ad\u200e\u200f"))
 
 
+class Words(tuple[str, ...]):
+    """Nodes as a person wrote them in a file, where the names that results show win over ids."""
+
+    __slots__ = ()
+
+
 def as_number(value: Any) -> float:
     """`value` as a float, or NaN if it is not a real number."""
     if isinstance(value, str):

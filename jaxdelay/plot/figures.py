@@ -58,7 +58,11 @@ def analysis_figure(analysis: Analysis) -> Figure:
     has_curve = analysis.delay_margin < np.inf and model.network.n <= MOST_NODES
     curve = curve_for(model, Purpose.SHOWING) if has_curve else None
     if curve is None or not curve.is_quick_to_trace:
-        ranked(first, analysis.network.weights * analysis.sensitivity, links=True)
+        if model.network.m:
+            ranked(first, analysis.network.weights * analysis.sensitivity, links=True)
+        else:
+            first.remove()
+            second.set_subplotspec(second.get_gridspec()[:, :])  # pyright: ignore[reportOptionalSubscript]
         ranked(second, picture.variances)
         return figure
     comparison = comparison_of({"": curve})

@@ -23,7 +23,7 @@ ByLink = dict[tuple[Hashable, Hashable], float]
 
 # The reading keywords that a file of links follows: any such file, and one that gives weights or latencies.
 _OF_LINKS = ("ends", "where", "parallel", "symmetrize", "transpose")
-_OF_WEIGHTS = ("weight", "weight_is_resistance", "unweighted", "negative", "gain")
+OF_WEIGHTS = ("weight", "weight_is_resistance", "unweighted", "negative", "gain")
 _OF_LATENCIES = ("latency", "round_trip")
 
 
@@ -140,7 +140,7 @@ def candidates(value: Any, context: Context) -> object:
     if context.verb == "reweight":  # which finds the weights itself
         found = _read_links(value, context, *rules, keep_zeros=True)
     else:
-        found = _read_links(value, context, *rules, *_OF_WEIGHTS)
+        found = _read_links(value, context, *rules, *OF_WEIGHTS)
         _take_weights(found, value, context)
     if found.latency is not None and not has_latency:
         context.keywords["latency"] = dict(zip(found.pairs, found.latency, strict=True))
@@ -160,7 +160,7 @@ def weights(value: Any, context: Context) -> object:
     """The weights of new links. A file of them is read as the network was."""
     if not _is_file(value):
         return _by_link("weights", value)
-    return _third_column("weights", value, _read_links(value, context, *_OF_WEIGHTS))
+    return _third_column("weights", value, _read_links(value, context, *OF_WEIGHTS))
 
 
 def bound(name: str) -> Builder:
@@ -219,6 +219,8 @@ def _read_links(path: str | Path, context: Context, *rules: str, **options: Any)
 
     reading = context.reading
     followed = {name: reading[name] for name in (*_OF_LINKS, *rules) if reading.get(name) is not None}
+    if not context.network.m:  # those on weights were then for the physical layer
+        followed = {name: value for name, value in followed.items() if name not in OF_WEIGHTS}
     found = read_links(path, context.network, **followed, **options)
     for line in found.notes:
         context.note(f"{path}: {line}")

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jaxdelay as jd
 from jaxdelay.errors import InputError
 from jaxdelay.network.saved_plant import Summarised, terms_of
+from jaxdelay.settings.building import OF_WEIGHTS
 from jaxdelay.settings.setting import Context
 
 if TYPE_CHECKING:
@@ -35,10 +36,6 @@ def with_files_read(settings: Mapping[str, Any], reading: Mapping[str, Any], not
     from jaxdelay.io.formats.matpower import AS_A_NETWORK
 
     read = dict(settings)
-    if isinstance(read.get("agent"), str | Path):
-        if isinstance(read.get("agents"), str | Path):
-            raise InputError("agent and agents both name a table of agents; keep one")
-        read["agents"] = read.pop("agent")
     path = read.get("agents")
     if isinstance(path, str | Path):
         notes: list[str] = []
@@ -48,7 +45,10 @@ def with_files_read(settings: Mapping[str, Any], reading: Mapping[str, Any], not
     path = read.get("physical")
     if isinstance(path, str | Path):
         followed = [name for name in reading if name in _SETTLING or (alone and name not in _OF_THE_DELAYED_LAYER)]
-        rules = {name: reading[name] for name in followed} | {"allow_parts": True}
+        rules = {name: reading[name] for name in followed}
+        rules["allow_parts"] = True
+        if not alone and any(reading.get(name) not in (None, False) for name in OF_WEIGHTS if name not in _SETTLING):
+            note(f"{path}: the flags on weights are for NETWORK, so this file's own weights are taken as they are")
         read["physical"] = jd.read_network(path, **rules)
         for line in read["physical"].notes:
             if line != AS_A_NETWORK:
@@ -99,10 +99,7 @@ def agent(_value: object, context: Context) -> jd.Agent:
     if defaults is None:
         raise InputError("a table of agents is for those of first or second order; leave out the table, or the agent")
     defaults |= {"headway": base.headway} | {name: settings[name] for name in ("lag", "headway") if name in settings}
-    table = dict(settings["agents"])
-    # A record has the ids of the nodes, and a file may have their names.
-    if not isinstance(settings["agents"], _Saved):
-        table["nodes"] = [network.nodes[node] for node in _positions(table["nodes"], network)]
+    table = settings["agents"]
     unused = [name for name in ("lag", "headway") if name in settings and None not in table.get(name, [None])]
     notes = [f"the table of agents gives each {name}, so --{name} is not used" for name in unused]
     agents = agents_of(table, defaults, notes).on(network)
@@ -116,21 +113,10 @@ def agent_of(table: Mapping[str, Any]) -> jd.Agent:
     return jd.Agent(**table) if "a" in table else jd.Agent.second_order(**table)
 
 
-class _Saved(Summarised):
-    """The table of agents that a network's file records."""
-
-
 def saved_table(table: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """The setting `agents` for a recorded table, without the columns that these settings overrule."""
     gains = settings.get("agent", {})
-    if isinstance(gains, str | Path) or "a" in gains:
+    if "a" in gains:
         return {}
     overruled = {*settings, *(f"{gain}_gain" for gain in gains), *gains}
-    return {"agents": _Saved({name: column for name, column in table.items() if name not in overruled})}
-
-
-def _positions(words: list[str], network: Network) -> list[int]:
-    try:
-        return network.positions_of(words)
-    except InputError as error:
-        raise InputError(f"the table of agents has an {error}. Correct its row, or delete it") from None
+    return {"agents": Summarised({name: column for name, column in table.items() if name not in overruled})}

@@ -171,7 +171,7 @@ _SETTINGS = (
         "agent",
         "--second-order P,V[,D]",
         "gains on position and velocity, and damping",
-        Kind(checking.agent, parsing.gains, checking.are_numbers, reads_files=True, has_unit=True),
+        Kind(checking.agent, parsing.gains, checking.are_numbers, has_unit=True),
         plant.agent,
     ),
     _choice(

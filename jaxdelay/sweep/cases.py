@@ -64,7 +64,7 @@ class Method(NamedTuple):
         """The settings that are numbers, with the gains and the lag of the agent among them if it has such."""
         amounts = {name: value for name, value in self.settings.items() if type(value) in (int, float)}
         agent = self.settings.get("agent")
-        if not isinstance(agent, dict) or "agents" in self.settings or is_per_node(agent):
+        if agent is None or "agents" in self.settings or is_per_node(agent):
             return amounts
         if "a" in agent:
             amounts = ({"headway": float(agent["headway"])} if "headway" in agent else {}) | amounts
@@ -156,7 +156,8 @@ class Series:
     @cached_property
     def _keywords(self) -> dict[str, Any] | InputError:
         try:
-            keywords = self._keywords_of(_unless_refused(self._posed).settings)
+            network, settings, notes = _unless_refused(self._posed)
+            keywords = keywords_of(self.method.verb, settings, network, self.source.reading, notes.append)
             for file in self.method.files.values():
                 file.check_unchanged()
         except InputError as error:
@@ -185,12 +186,13 @@ class Series:
     def notes(self) -> list[str]:
         """What reading its network changed or assumed, and what its file brought."""
         network, _, of_the_plant = _unless_refused(self._posed)
+        keywords = self._keywords  # making them adds to the notes
         notes = [*network.notes, *of_the_plant]
-        if isinstance(self._keywords, InputError):
+        if isinstance(keywords, InputError):
             return notes
-        if "physical" in self._keywords:
-            notes += self._keywords["physical"].notes
-        return [*notes, about_saved(network, self._keywords, takes_delay=self.takes_saved_delay)]
+        if "physical" in keywords:
+            notes += keywords["physical"].notes
+        return [*notes, about_saved(network, keywords, takes_delay=self.takes_saved_delay)]
 
     def model(self) -> Model:
         """What a series that designs nothing measures. All its settings are the model's."""
@@ -288,12 +290,17 @@ def _methods_of(config: Config, base: Path) -> list[Method]:
     for (model, of_model), entry in itertools.product(models or [("", {})], config.methods):
         for own in entry.expanded():
             given = of_model | own
+            if isinstance(given.get("agent"), str):  # a table of agents, as Python's keyword would have it
+                if "agents" in given:
+                    raise InputError("agent and agents both name a table of agents; keep one")
+                given["agents"] = given.pop("agent")
             settings = {name: given[name] for name in SETTINGS if name in given}
             named = [name for name, value in settings.items() if setting_of(entry.verb, name).names_a_file(value)]
             if is_builtin(settings.get("physical")) and not os.path.isfile(base / settings["physical"]):  # noqa: PTH113
                 named.remove("physical")
             files = {name: file_named(settings[name]) for name in named}
-            methods.append(Method(entry.verb, settings, files, model, tuple(of_model)))
+            shared = tuple("agents" if name == "agent" and name not in given else name for name in of_model)
+            methods.append(Method(entry.verb, settings, files, model, shared))
     return methods
 
 

@@ -72,12 +72,12 @@ def test_lost_nodes_are_shown_listed_and_written(cli, tmp_path):
 
 def test_lost_nodes_are_left_out_where_slow_and_refused_past_the_limit(cli, monkeypatch):
     words = ("analyze", "ring:9", "--tau", 0.1, "--json")
-    monkeypatch.setattr("jaxdelay.evaluate.choice._LOST_NODES_QUICKLY", (8, 8, 8))
+    monkeypatch.setattr("jaxdelay.evaluate.choice._LOST_NODES_QUICKLY", (8, 8, 8, 8))
     _, out, err = cli(*words)
     assert json.loads(out)["worst_node_failure"] is None
     assert "--failures finds it" in err
     assert json.loads(cli(*words, "--failures")[1])["top_nodes"][0]["rho_after_failure"] > 0
-    monkeypatch.setattr("jaxdelay.evaluate.choice._LOST_NODES", (8, 8, 8))
+    monkeypatch.setattr("jaxdelay.evaluate.choice._LOST_NODES", (8, 8, 8, 8))
     for flags in ((), ("--failures",)):
         _, out, err = cli(*words, *flags)
         assert (json.loads(out)["worst_node_failure"], err.count("limited to 8 nodes")) == (None, 1)

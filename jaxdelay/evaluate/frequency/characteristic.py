@@ -18,12 +18,13 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxdelay.compute.arrays import Edges, Flag, PerLink, PerNode, Scalar, Square, matmul
+from jaxdelay.compute.arrays import Edges, Flag, PerLink, PerNode, Scalar, Square, eps_of, matmul
 from jaxdelay.compute.backend import einsum, put, stop_gradient, xp
 from jaxdelay.compute.pytrees import STATIC, pytree
 from jaxdelay.evaluate.frequency.connectivity import adjacency, invert, is_reached, reachability, scattered_ends
 from jaxdelay.evaluate.frequency.drift import NEVER, Drift, are_alike, holding_powers, lowest_powers
 from jaxdelay.evaluate.frequency.loop import AtAgents, Loop, Points, Polynomials, by_horner, with_least_lag, with_powers
+from jaxdelay.evaluate.frequency.rest import Rest
 from jaxdelay.model.agent import Columns
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.model.system import System
@@ -135,7 +136,7 @@ class Characteristic(Loop):
             own_latency=system.own_latency or system.latency is None,
             output_derivative=system.output_derivative,
         )
-        return replace(delta, valid=valid & ~delta._has_root_at_zero(magnitudes > 0)) if delta.is_plant else delta
+        return replace(delta, valid=valid & ~delta.rest.has_root) if delta.is_plant else delta
 
     def for_counting(self) -> "Characteristic":
         """With the same roots, but without a chain's amplification, which would only cost digits."""
@@ -218,12 +219,38 @@ class Characteristic(Loop):
         return Drift((holding == NEVER) & self._could_drift_freely, xp.minimum(lowest_powers(self.a).min(), holding))
 
     @property
+    def rest(self) -> Rest:
+        """What is left of it at s = 0."""
+
+        def pairs(links: Bool[Array, " m"]) -> Bool[Array, "n n"]:
+            counts = adjacency(self.n, self.edges, links.astype(self.tau.dtype), self.directed)
+            return (counts > 0) & self.moving[:, None]
+
+        listens = pairs(self.weights != 0)
+        sees_drift = pairs(self.has_latency & (not self.own_latency))
+        if self.headway is not None:
+            sees_drift |= listens & (self.headway > 0)[:, None]
+        power = self.drift.power
+        has_spring = self.k[0] != 0
+        return Rest(
+            springs=listens & has_spring[:, None],
+            lines=xp.zeros_like(listens) if self.lines is None else self.lines != 0,
+            holders=sees_drift & (lowest_powers(self.k) < power)[:, None],
+            is_anchor=self.moving & (lowest_powers(self.a) <= power),
+            is_fed=xp.zeros_like(self.moving) if self.feeds is None else has_spring & (self.feeds > 0),
+            moving=self.moving,
+            drifts=power > 0,
+        )
+
+    @property
     def dominance_limit(self) -> Scalar:
         """A delay up to which the network is stable whatever its latencies, or -inf if none is known.
 
         Take integrators that know their own state afresh, with positive gains. A node of degree d has s + d e^{-sτ}
         on the diagonal. While 2 d τ ≤ 1, that outweighs the rest of its row in all the right half-plane but at 0.
         """
+        if self.lines is not None:
+            return xp.where(self._lines_outweigh_links, xp.inf, xp.full_like(self.tau, -xp.inf))
         if self.own_latency or not self.is_first_order or self.is_plant:
             return xp.full_like(self.tau, -xp.inf)
         gain = self.k[0, 0]
@@ -371,22 +398,18 @@ class Characteristic(Loop):
             could &= ~xp.any(keeps_one & (self.weights != 0))
         return could
 
-    def _has_root_at_zero(self, listens: Bool[Array, "n n"]) -> Flag:
-        """Whether more than the drift lies at s = 0, by its links alone. No count of the roots could show that."""
-        # At rest, only the physical layer and the gains on position pull, and leaks and feeds hold in place.
-        has_spring = self.k[0] != 0
-        pulls = listens & has_spring[:, None]
-        reaches = reachability(pulls if self.lines is None else pulls | (self.lines != 0))
-        is_held = xp.broadcast_to(self.a[0] != 0, self.n) & self.moving
-        if self.feeds is not None:
-            return ~is_reached(reaches, self.moving, is_held | ~self.moving | (has_spring & (self.feeds > 0)))
+    @property
+    def _lines_outweigh_links(self) -> Flag:
+        """Whether like first-order agents have a line beside each link that is as heavy, so that no delay harms them.
 
-        # The roots alone decide how often the determinant vanishes there, and the drift must take all of that.
-        is_root = (reaches | ~self.moving[:, None]).all(axis=0) & self.moving
-        holding = xp.where((self.weights != 0) & is_root[self.edges[:, 1]], self.holders, NEVER).min()
-        of_the_roots = xp.minimum(xp.where(is_root, lowest_powers(self.a), NEVER).min(), holding)
-        drift = self.drift
-        return xp.where(drift.power == 0, ~is_reached(reaches, self.moving, is_held), of_the_roots > drift.power)
+        Each pair then adds p + k w e^{-sτ} times a square to xᴴ Δ x, whose real part cannot be negative.
+        """
+        if self.lines is None or self.is_unlike or self.directed or self.sees_drift or not self.is_first_order:
+            return xp.array(False)
+        gain = abs(self.k[0, 0]) * (1 - 8 * eps_of(self.tau))  # a tie must survive rounding
+        links = xp.where(self.moving[:, None], adjacency(self.n, self.edges, abs(self.weights), directed=False), 0)
+        leak = self.a[0, 0] - (0 if self.feeds is None else gain * self.feeds.max())
+        return self.valid & (gain * links <= self.lines).all() & (leak >= 0) & (self.k[0, 0] * self.weights >= 0).all()
 
     @property
     def _carries_drift(self) -> Bool[Array, " n"]:

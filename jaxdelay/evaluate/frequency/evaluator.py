@@ -182,16 +182,20 @@ class Frequency(Evaluator):
         changes, allowed = evaluator.screened_changes(given)
         channel = evaluator._channel(tau, spare_weight=0.0 if linear else changes.heaviest)
         delta = stop_gradient(channel.delta)
+        may_change_drift = not (linear or system.agent.is_the_papers) and delta.sees_drift and delta.drifts
+        is_apart = xp.zeros_like(allowed)
         if not linear:
+            fixed = stop_gradient(changes)
             # The count of roots would not tell: agents that are stable alone stay so when they are cut apart.
-            allowed &= ~stop_gradient(changes).disconnects(delta)
+            allowed &= ~fixed.disconnects(delta)
+            if may_change_drift:
+                is_apart = allowed & fixed.may_change_drift(delta)
+            if delta.is_plant:
+                allowed &= is_apart | ~fixed.leaves_root_at_zero(delta)
             changes = changes.only(allowed)
 
-        if linear or system.agent.is_the_papers or not (delta.sees_drift and delta.drifts):
-            value, falls, accuracy = low_rank_gains(channel, changes, linear, rough)
-        else:
-            is_apart = stop_gradient(changes).may_change_drift(delta)
-            value, falls, accuracy = low_rank_gains(channel, changes.only(~is_apart), rough=rough)
+        value, falls, accuracy = low_rank_gains(channel, changes.only(~is_apart), linear, rough)
+        if may_change_drift:
             falls_apart, accuracies = evaluator._gains_one_by_one(tau, Branches(*changes.only(is_apart)))
             falls = xp.where(is_apart, falls_apart, falls)
             accuracy = jax.tree.map(xp.append, accuracy, accuracies)

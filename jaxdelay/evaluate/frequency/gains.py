@@ -77,6 +77,10 @@ class Changes(NamedTuple):
         share = inverse[listener, listener] + xp.where(source == REFERENCE, 0, of_source)
         return self._removes(delta) & is_bridge(share)
 
+    def leaves_root_at_zero(self, delta: Characteristic) -> Bool[Array, " m"]:
+        """Which remove a branch that a plant needs at rest, if the drift stays what it is."""
+        return self._removes(delta) & delta.rest.has_root_without(self.ends, delta.directed)
+
     def may_change_drift(self, delta: Characteristic) -> Bool[Array, " m"]:
         """For links that see the drift, with no leader: which may change what motions are drift.
 
@@ -88,11 +92,14 @@ class Changes(NamedTuple):
         powers = delta.holding_powers(self.ends, self.latency)
         # A new arc may also bring a late link in among the roots.
         may_hold = xp.where(drift.is_free, (powers < NEVER) | delta.has_latency.any(), powers < drift.power)
-        # After a removal the listener is still a root, if it was one. So one more holder at another pair is enough.
-        is_holder = holders <= drift.power
-        holding = adjacency(delta.n, delta.edges, is_holder.astype(delta.tau.dtype), delta.directed)
-        own = holding[self.ends[:, 1], self.ends[:, 0]]
-        may_let_go = (own > 0) & (own == is_holder.sum().astype(own.dtype))
+
+        def is_last(is_holder: Bool[Array, " links"]) -> Bool[Array, " m"]:
+            """After a removal the listener is still a root, if it was one. So one more at another pair is enough."""
+            holding = adjacency(delta.n, delta.edges, is_holder.astype(delta.tau.dtype), delta.directed)
+            own = holding[self.ends[:, 1], self.ends[:, 0]]
+            return (own > 0) & (own == is_holder.sum().astype(own.dtype))
+
+        may_let_go = is_last(holders <= drift.power) | is_last(holders < NEVER)
         if delta.directed and delta.is_plant:  # which links count as holders may then change too
             may_let_go |= (powers < NEVER) & (holders < NEVER).any()
 

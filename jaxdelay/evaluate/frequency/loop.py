@@ -141,13 +141,15 @@ def with_least_lag(a: Polynomials, gains: int, coupling: Polynomials, node_count
 
     A lag of zero so has the value of the agent without one, and the slope from above.
     """
-    share = eps_of(a) ** 0.5  # balances the bias in a value and the rounding in a slope
+    # The root balances the bias in a value and the rounding in a slope. In float32, values come first.
+    share = min(eps_of(a) ** 0.5, 3e-5)
     for degree in range(gains + 1, len(a)):
         lower = stop_gradient(a[:degree])
-        is_last = (lower[-1] != 0) & (a[degree:] == 0).all(axis=0)
-        leading = xp.where(is_last, lower[-1], 1)
+        has_top = lower[-1] != 0
+        leading = xp.where(has_top, lower[-1], 1)
         radii = _root_radius(lower / leading[None], coupling[: degree - 1] / leading[None], node_count)
-        radius = xp.where(is_last, radii, 0).max()
+        radius = xp.where(has_top, radii, 0).max()  # of all, since an agent that hears nobody may have none
+        is_last = has_top & (a[degree:] == 0).all(axis=0)
         a = put(a, degree, xp.where(is_last & (radius > 0), leading * share / radius, 0), "add")
     return a
 

@@ -97,13 +97,16 @@ def _choose(sheets: dict[str, "ReadOnlyWorksheet"], source: Source) -> str:
     tables = [name for name in filled if _has_columns(sheets[name], 2)] or filled  # remarks fill one column
     visible = [name for name in tables if getattr(sheets[name], "sheet_state", "visible") == "visible"]
     tables = visible or tables
-    likely = tables if len(tables) == 1 else [name for name in tables if name.strip().casefold() in _USUAL_SHEETS]
+    usual = source.sheets or _USUAL_SHEETS
+    likely = tables if len(tables) == 1 else [name for name in tables if name.strip().casefold() in usual]
     if len(likely) != 1:
         remedy = "save the one that is meant alone, or as CSV" if source.known else "choose one with --sheet NAME"
+        remedy = f"call the one that is meant {source.sheets[0]}" if source.sheets else remedy
         raise InputError(f"the workbook has the sheets {listed(filled)}; {remedy}")
     if len(filled) > 1:
         kind = "sheet" if visible else "hidden sheet"
-        source.notes.append(f"took the {kind} {likely[0]!r} of {listed(filled)}; --sheet takes another")
+        other = "" if source.sheets else "; --sheet takes another"
+        source.notes.append(f"took the {kind} {likely[0]!r} of {listed(filled)}{other}")
     return likely[0]
 
 

@@ -44,8 +44,8 @@ def plain(value: Any, key: str = "") -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if hasattr(value, "a") and hasattr(value, "k") and not isinstance(value, Sized):  # an `Agent`
-        names = ["a", "k"] + ["headway"] * value.has_headway + ["nodes"] * (value.nodes is not None)
-        return {name: plain(getattr(value, name)) for name in names}
+        table = {name: plain(getattr(value, name)) for name in ("a", "k", "headway", "nodes")}
+        return {name: part for name, part in table.items() if part}
     return _plain_collection(value, key)
 
 
