@@ -99,9 +99,7 @@ def main() -> int:
     parser.add_argument("--usual", action="store_true", help="only the usual size of each case")
     parser.add_argument("--grid", default="", metavar="FILE", help="a network for the case grid (default: generated)")
     parser.add_argument("--roads", default="", metavar="FILE", help="a network for the case roads (default: generated)")
-    parser.add_argument(
-        "--machines", default="", metavar="FILE", help="a MATPOWER case for that of machines (likewise)"
-    )
+    parser.add_argument("--machines", default="", metavar="FILE", help="a MATPOWER case for machines (likewise)")
     parser.add_argument("--device", choices=("cpu", "cuda"), default="cpu", help="where jaxdelay runs (default: cpu)")
     parser.add_argument("--size", type=int, help="run one case at this size, in this process, and print JSON")
     args = parser.parse_args()

@@ -44,8 +44,7 @@ def realise(system, tau, order=8):
     # Who listens, to which mix of states, how late.
     paths = [(gain * into[:, i], -own_term(i), tau) for i, gain in enumerate(leaders) if 0 < gain < np.inf]
     latency = np.zeros(len(system.edges)) if system.latency is None else np.asarray(system.latency)
-    is_stale = not system.own_latency and system.latency is not None and np.any(system.latency)
-    is_mutual = not is_stale and not (system.directed or agent.is_unlike or headway.any())
+    is_mutual = system.own_latency and not (system.directed or agent.is_unlike or headway.any())
     for (j, i), w, lag in zip(np.asarray(system.edges), np.asarray(system.weights), latency, strict=True):
         if is_mutual:
             paths.append((w * (into[:, i] - into[:, j]), of_node(j, k[i]) - own_term(i), tau + lag))

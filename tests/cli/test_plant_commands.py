@@ -11,6 +11,7 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 LINES = CONFIGS / "lines.csv"
 GENERATORS = CONFIGS / "generators.csv"
 GRID = ("--physical", LINES, "--agents", GENERATORS, "--second-order", "0,1", "--velocity", "--tau", "80ms")
+OTHER_FORMATS = [pytest.param(each, marks=pytest.mark.thorough) for each in ("edges", "gml", "gexf", "mtx")]
 
 
 def plant(**terms):
@@ -40,7 +41,7 @@ def test_the_command_gives_the_design_that_python_does(cli, design):
     assert "eliminated the 5 nodes" in err
 
 
-@pytest.mark.parametrize("extension", ["csv", "edges", "graphml", "gml", "gexf", "mtx"])
+@pytest.mark.parametrize("extension", ["csv", "graphml", *OTHER_FORMATS])
 def test_a_saved_design_brings_its_plant(rho, design, tmp_path, extension):
     path = tmp_path / f"design.{extension}"
     jd.write_network(design, path)

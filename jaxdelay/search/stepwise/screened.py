@@ -26,6 +26,9 @@ class ScreenedTrials(Trials):
         return Trials(self.evaluator, self.task, self.latency_factor)
 
     def ranks_after(self, changes: Branches, further: Branches, value: float) -> Rank:
+        if further.size <= 2:  # a pass costs more than judging them both
+            each = (further.take(slice(row, row + 1)) for row in range(further.size))
+            return Rank.of(np.array([self.value(changes.then(link)) for link in each]))
         values = value - self._gains_by(Frequency.rough_gain, changes, further)
         rivals = (rank.value for key, rank in self._ranks.items() if len(key) == changes.size + 1)
         to_beat = min(rivals, default=math.inf)

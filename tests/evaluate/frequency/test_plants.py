@@ -190,9 +190,6 @@ CUT_LOOSE = {
     "from the last spring": jd.System(
         3, [(0, 2), (1, 2)], [1, 1.1], physical=([(0, 1)], [2]), agent=jd.Agent.second_order([0, 1, 0], 1, 0.1, 0.7)
     ),
-    "from the last stale link": jd.System(
-        3, [(0, 1), (0, 2), (1, 2)], [1, 1, 1], [0, 0, 0.07], own_latency=False, agent=jd.Agent((0.57, 0, 1), (0.7, 1))
-    ),
     "with no lag at the head": jd.System(
         2, [(0, 1), (1, 0)], [1.1, 0.8], directed=True, agent=jd.Agent.second_order(0.7, 1).with_lag([0, 0.25])
     ),
@@ -208,6 +205,13 @@ def test_a_failure_that_changes_the_roots_at_rest_has_the_value_of_what_is_left(
     values = [float(jd.rho_ss(each, 0.05)) for each in left]
     assert_allclose(jd.rho_after_failure(system, 0.05), values, rtol=1e-5)
     assert_allclose(values, [oracle(each, 0.05) for each in left], rtol=10 * PADE)
+
+
+def test_oscillators_drift_freely_again_without_their_last_stale_link():
+    agent = jd.Agent((0.57, 0, 1), (0.7, 1))
+    stale = jd.System(3, [(0, 1), (0, 2), (1, 2)], [1, 1, 1], [0, 0, 0.07], own_latency=False, agent=agent)
+    by_modes = float(jd.rho_ss(jd.System(3, [(0, 1), (0, 2)], agent=agent), 0.05))
+    assert jd.rho_after_failure(stale, 0.05)[2] == pytest.approx(by_modes, rel=1e-6)
 
 
 @pytest.mark.thorough
