@@ -286,9 +286,12 @@ class Characteristic(Loop):
     def feedback(self, s: Points) -> tuple[Matrices, Complex[Array, "s n"]]:
         """diag(k(s)) e^{-sτ} L(s), and the row sums that it has without leaders."""
         source, listener = scattered_ends(self.n, self.edges)
-        # Each link's weight at each point, without its latency and with it.
+        # A controller that all share goes on the links, which are fewer than the entries of the matrix.
+        controller = self.controller(s)
+        shared = xp.ones_like(controller[:, :1]) if self.is_unlike else controller
+        # Each link's gain at each point, without its latency and with it.
         exponent = -self.as_complex(self.latency)[:, None] * s[None, :]
-        fresh = xp.broadcast_to(self.as_complex(self.weights)[:, None], exponent.shape)
+        fresh = self.as_complex(self.weights)[:, None] * shared.T
         late = fresh * xp.exp(exponent)
 
         # One scatter serves all the sums, since each takes long to compile.
@@ -302,21 +305,23 @@ class Characteristic(Loop):
         diagonal = at_listeners[0 if self.own_latency else 1]
         row_sums = xp.zeros_like(diagonal) if self.own_latency else at_listeners[2]
         if self.feeds is not None:
-            diagonal = diagonal + self.as_complex(self.feeds)[None, :]
+            diagonal = diagonal + shared * self.as_complex(self.feeds)[None, :]
         if self.headway is not None:
             ahead = diagonal * self.lookahead(s)
             diagonal = diagonal + ahead
             row_sums = row_sums + ahead
 
-        controller = self.controller(s)
-        diagonal = controller * diagonal
-        off_diagonal = by_pair[0] * -controller[:, :, None]
+        off_diagonal = -by_pair[0]
+        if self.is_unlike:
+            diagonal = controller * diagonal
+            off_diagonal = controller[:, :, None] * off_diagonal
+            row_sums = controller * row_sums
         if self.blocks_only:
             off_diagonal = xp.where(self.reaches.T[None], off_diagonal, 0)
         if self.feeds is not None:
             diagonal = xp.where(self.moving[None], diagonal, 0)
             off_diagonal = xp.where((self.moving[:, None] & self.moving[None, :])[None], off_diagonal, 0)
-        return xp.where(xp.eye(self.n, dtype=bool)[None], diagonal[:, :, None], off_diagonal), controller * row_sums
+        return xp.where(xp.eye(self.n, dtype=bool)[None], diagonal[:, :, None], off_diagonal), row_sums
 
     def plant(self, s: Points) -> Matrices:
         """diag(a(s)) + P: all of Δ that has no delay. A node that does not move has its row of the identity."""
