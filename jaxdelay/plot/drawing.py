@@ -63,13 +63,8 @@ class Map(NamedTuple):
             variances = None
             failures = None
         weak = (None, None) if failures is None else (WeakLinks.of(failures.links), WeakNodes.of(failures))
-        return cls(
-            before,
-            model,
-            lay_out(before.network if before.physical is None else backbone(before.coupling)),
-            variances,
-            *weak,
-        )
+        layout = lay_out(before.network if before.physical is None else backbone(before.coupling))
+        return cls(before, model, layout, variances, *weak)
 
     def draw(self, ax: Axes) -> Axes:
         """Fit the axes to the map, and name what changed, the leaders and the nodes of highest variance."""

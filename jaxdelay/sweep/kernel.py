@@ -55,13 +55,7 @@ def is_stackable(outline: Outline, settings: Mapping[str, Any]) -> bool:
     of_model = only(settings, Scope.MODEL, Scope.OUTPUT)
     keywords = {SETTINGS[name].keyword for name in of_model if name != "packet_loss" or settings[name]}
     agent = settings.get("agent", {})
-    if (
-        "agents" in settings
-        or "headway" in settings
-        or isinstance(agent, str)
-        or "headway" in agent
-        or is_per_node(agent)
-    ):
+    if "agents" in settings or "headway" in settings or "headway" in agent or is_per_node(agent):
         return False
     if has_agents(settings) and {"output", "noise"} <= keywords:  # together they couple the modes
         return False

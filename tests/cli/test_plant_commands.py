@@ -111,3 +111,12 @@ def test_the_physical_layer_is_drawn_under_the_delayed_one(design):
     lines = {each.get_label(): each for each in ax.collections}
     assert len(lines["physical"].get_segments()) == design.model.physical.m
     assert lines["physical"].get_zorder() < lines["added"].get_zorder()
+
+
+def test_a_config_may_name_the_table_as_its_agent_and_hears_what_is_not_used(tmp_path):
+    (tmp_path / "a.csv").write_text("node,position_gain,lag\n0,1,0.1\n1,2,0.2\n")
+    config = {"networks": ["path:2"], "delays": [0.05], "agent": str(tmp_path / "a.csv"), "lag": 0.5}
+    row = jd.run_sweep(config, tmp_path / "out").to_pandas().iloc[0]
+    expected = jd.analyze(jd.read_network("path:2"), 0.05, agent=jd.read_agents(tmp_path / "a.csv"))
+    assert row.rho_ss == pytest.approx(expected.rho_ss, rel=1e-9)
+    assert "--lag is not used" in row.note
