@@ -202,7 +202,8 @@ class System:
         defaults = _defaults(type(self))
         given = self.__dict__  # a field that was never set has its default
         present = {name for name in defaults.keys() & given if not is_default(given[name], defaults[name])}
-        present |= self.agent.parts
+        if "agent" in present:
+            present |= self.agent.parts
         # Without latencies, an agent's own state is as old as its neighbours' either way.
         return frozenset(present if self.latency is not None else present - {"own_latency"})
 
