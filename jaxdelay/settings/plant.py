@@ -32,18 +32,19 @@ def is_empty(source: str, base: str | Path = "") -> bool:
 
 def with_files_read(settings: Mapping[str, Any], reading: Mapping[str, Any], note: Note, *, alone: bool) -> dict:
     """With the table of agents and the physical layer in the place of their files, which may be read `alone`."""
-    from jaxdelay.io.agent_table import read_agent_table
-    from jaxdelay.io.formats.matpower import AS_A_NETWORK
-
     read = dict(settings)
     path = read.get("agents")
     if isinstance(path, str | Path):
+        from jaxdelay.io.agent_table import read_agent_table
+
         notes: list[str] = []
         read["agents"] = read_agent_table(path, notes)
         for line in notes:
             note(f"{path}: {line}")
     path = read.get("physical")
     if isinstance(path, str | Path):
+        from jaxdelay.io.formats.matpower import AS_A_NETWORK
+
         followed = [name for name in reading if name in _SETTLING or (alone and name not in _OF_THE_DELAYED_LAYER)]
         rules = {name: reading[name] for name in followed}
         rules["allow_parts"] = True
@@ -74,12 +75,12 @@ def with_plants_nodes(network: Network | None, settings: Mapping[str, Any], read
     return whole.timed_by_distance(reading.get("speed")) if reading.get("latency") else whole
 
 
-def physical(value: Any, context: Context) -> Network | None:
+def physical(value: Any, context: Context) -> Network:
     """On the network's nodes."""
-    from jaxdelay.model.agent import PAPERS_AGENT
-    from jaxdelay.model.plant import with_plant
+    from jaxdelay.network.reduction import on_the_agents
 
-    return with_plant(context.network, PAPERS_AGENT, value)[2]
+    _, lines = on_the_agents(context.network, None, value)
+    return lines
 
 
 def agent(_value: object, context: Context) -> jd.Agent:
@@ -95,7 +96,9 @@ def agent(_value: object, context: Context) -> jd.Agent:
         lagged = base.on(network).with_lag(settings.get("lag", 0.0))
         return lagged.with_headway(settings["headway"]) if "headway" in settings else lagged
 
-    defaults = {} if "agent" not in settings else None if base.is_unlike else terms_of(base.a, base.k)
+    defaults = {}
+    if "agent" in settings:
+        defaults = None if base.is_unlike else terms_of(base.a, base.k)
     if defaults is None:
         raise InputError("a table of agents is for those of first or second order; leave out the table, or the agent")
     defaults |= {"headway": base.headway} | {name: settings[name] for name in ("lag", "headway") if name in settings}

@@ -25,7 +25,7 @@ from jaxdelay.settings.setting import Scope
 from jaxdelay.settings.table import SETTINGS
 from jaxdelay.sweep.config.schema import ANALYZE, Config
 from jaxdelay.sweep.config.values import check_cases
-from jaxdelay.sweep.sources import InputFile, Source, canonical, find_sources
+from jaxdelay.sweep.sources import InputFile, Source, canonical, find_sources, unless_refused
 
 T = TypeVar("T")
 GAINS = ("position_gain", "velocity_gain", "damping")
@@ -111,13 +111,6 @@ class _Posed(NamedTuple):
     notes: list[str]
 
 
-def _unless_refused(outcome: T | InputError) -> T:
-    """A new error each time, so that no traceback is kept."""
-    if isinstance(outcome, InputError):
-        raise InputError(str(outcome))
-    return outcome
-
-
 @dataclass(frozen=True)
 class Series:
     """The cases that differ only in their delay."""
@@ -156,7 +149,7 @@ class Series:
     @cached_property
     def _keywords(self) -> dict[str, Any] | InputError:
         try:
-            network, settings, notes = _unless_refused(self._posed)
+            network, settings, notes = unless_refused(self._posed)
             keywords = keywords_of(self.method.verb, settings, network, self.source.reading, notes.append)
             for file in self.method.files.values():
                 file.check_unchanged()
@@ -169,7 +162,7 @@ class Series:
 
     def network(self) -> Network:
         """That of its source, on the nodes that have an agent."""
-        return _unless_refused(self._posed).network
+        return unless_refused(self._posed).network
 
     def read_files(self) -> None:
         """Read now what the settings name, so that no worker has to."""
@@ -179,13 +172,11 @@ class Series:
     def keywords(self) -> dict[str, Any]:
         """The verb's keywords for this network, or the error that making them gave."""
         # The output is made afresh, since it is large and needs no file.
-        return _unless_refused(self._keywords) | self._keywords_of(
-            self.method.settings | self.view.seen, [Scope.OUTPUT]
-        )
+        return unless_refused(self._keywords) | self._keywords_of(self.method.settings | self.view.seen, [Scope.OUTPUT])
 
     def notes(self) -> list[str]:
         """What reading its network changed or assumed, and what its file brought."""
-        network, _, of_the_plant = _unless_refused(self._posed)
+        network, _, of_the_plant = unless_refused(self._posed)
         keywords = self._keywords  # making them adds to the notes
         notes = [*network.notes, *of_the_plant]
         if isinstance(keywords, InputError):
@@ -200,7 +191,7 @@ class Series:
 
     def model_without_signals(self) -> Model:
         """All that decides the margin. It can be had though the output or the noise does not suit the network."""
-        settings = only(_unless_refused(self._posed).settings, Scope.MODEL)
+        settings = only(unless_refused(self._posed).settings, Scope.MODEL)
         dynamics = {name: value for name, value in settings.items() if SETTINGS[name].keyword != "noise"}
         keywords = self._keywords_of(dynamics)
         keywords.pop("gain", None)  # that of the leaders yet to be chosen

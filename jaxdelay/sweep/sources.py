@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.builtin import BUILTIN_FORMS, is_builtin, latency_range
@@ -25,6 +25,8 @@ from jaxdelay.network.rules import Rules
 from jaxdelay.settings.plant import is_empty
 from jaxdelay.sweep.config.schema import Networks
 from jaxdelay.sweep.families import SIZE, Parameters, filled, members
+
+T = TypeVar("T")
 
 _MOST_FILES_DRAWN_APART = 8
 
@@ -158,9 +160,7 @@ class Source:
 
     def network(self) -> Network:
         """The network, or the error that making it gave."""
-        if isinstance(self._outcome, InputError):
-            raise InputError(str(self._outcome))
-        return self._outcome
+        return unless_refused(self._outcome)
 
     def outline(self) -> Outline:
         """For a file this reads it, so no worker has to."""
@@ -169,6 +169,13 @@ class Source:
         if isinstance(self._outcome, InputError):  # it joins the smallest networks, to be reported
             return Outline(nodes=0, has_modes=True)
         return Outline.of(self._outcome)
+
+
+def unless_refused(outcome: T | InputError) -> T:
+    """Raise a new error each time, so that no traceback is kept."""
+    if isinstance(outcome, InputError):
+        raise InputError(str(outcome))
+    return outcome
 
 
 def find_sources(entry: Networks, base: Path, is_result: Callable[[Path], bool]) -> list[Source]:
