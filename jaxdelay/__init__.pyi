@@ -9,6 +9,7 @@ from .design.result import Design as Design
 from .design.reweight import reweight as reweight
 from .design.rewire import rewire as rewire
 from .design.sparsify import sparsify as sparsify
+from .design.tune import tune as tune
 from .errors import InputError as InputError
 from .errors import PrecisionWarning as PrecisionWarning
 from .errors import ProofWarning as ProofWarning
@@ -45,6 +46,7 @@ from .functions.outputs import orthonormal_output as orthonormal_output
 from .functions.outputs import pair_output as pair_output
 from .functions.outputs import pairwise_output as pairwise_output
 from .functions.training import training_loss as training_loss
+from .functions.value import control_effort as control_effort
 from .functions.value import delay_slope as delay_slope
 from .functions.value import estimate as estimate
 from .functions.value import rho_ss as rho_ss

@@ -17,6 +17,7 @@ OBJECTIVES = ("total", "worst-failure", "worst-node", "worst-leader")
 EVALUATORS = ("auto", "dense", "sparse", "estimate")
 PRUDENT_ROOM = 0.2
 """The total room that what we recommend keeps unless a headroom is given. A note warns of any less."""
+LEVEL_OF_A_READING = "a reading with the standard deviation d, once in each period h, has the level d·√h"
 
 
 def parse_headroom(written: Any) -> float:
@@ -30,6 +31,27 @@ def parse_headroom(written: Any) -> float:
     if isinstance(written, bool) or not 0 <= share < math.inf:
         raise InputError(f"a headroom is a share, zero or more, like 0.5 or 50%, not {written!r}")
     return share
+
+
+def parse_effort_weight(written: Any) -> float:
+    """The price of a unit of control effort, in units of ρ_ss. None is no price."""
+    weight = 0.0 if written is None else as_float(written)
+    if isinstance(written, bool) or not 0 <= weight < math.inf:
+        raise InputError(f"effort_weight must be a finite number, zero or more, like 0.1, not {written!r}")
+    return weight
+
+
+def parse_sensor_noise(written: Any) -> float | list[float]:
+    """One level, or one to each gain, from numbers or from text like `0.03,0.01`."""
+    words = written.split(",") if isinstance(written, str) else written
+    words = words if isinstance(words, list | tuple) else [words]
+    levels = [math.nan if isinstance(word, bool) else as_float(word) for word in words]
+    if not levels or not all(0 <= level < math.inf for level in levels):
+        raise InputError(
+            f"sensor_noise is one level, or one to each gain, zero or more, like 0.03,0.01, not {written!r}; "
+            f"{LEVEL_OF_A_READING}"
+        )
+    return levels if len(levels) > 1 else levels[0]
 
 
 def check_budget(budget: Any) -> float:

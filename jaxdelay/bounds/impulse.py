@@ -9,7 +9,7 @@ so each term is convex. A first-order agent's response is constant until the sho
 counted exactly, and the exponentials start after it.
 
 Δ(s) stays symmetric with unlike a, a headway and a physical layer, but not with unlike gains. For velocities, each
-Δ(s)⁻¹ is multiplied by s.
+Δ(s)⁻¹ is multiplied by s. Sensors and the effort only add to the value, so it holds with them too.
 """
 
 from typing import Any, NamedTuple
@@ -37,7 +37,7 @@ from jaxdelay.weights.solver.budget import Budget
 from jaxdelay.weights.status import highest
 from jaxdelay.weights.task import WeightTask
 
-IMPULSE = Support(f"latency own_latency agent {PLANT} leaders output noise")
+IMPULSE = Support(f"latency own_latency agent {PLANT} sensor_noise effort leaders output noise")
 
 _Either = Array | np.ndarray
 _MOST_WORK = 3e7

@@ -12,6 +12,7 @@ from jaxdelay.compute.arrays import Floats, Indices
 from jaxdelay.evaluate.choice import evaluator_of, for_leaders
 from jaxdelay.evaluate.dense.spectrum import spectrum_of
 from jaxdelay.model.branches import Branches
+from jaxdelay.model.measure import NO_DELAY
 from jaxdelay.model.model import Model, system_after
 from jaxdelay.network.raw_graph import DENSE_LIMIT
 from jaxdelay.stopping import while_there_is_time
@@ -40,11 +41,13 @@ def leader_bound(model: Model, tau: float, nodes: Indices, k: int, gain: float) 
     diagonal = model.branches.degrees(model.network.n)
 
     # By Jensen's inequality, each node that stays adds at least the rest at its own entry of L.
-    measure = model.clock.measure(tau)
+    measure = model.system.measure(tau)
     is_diagonal = model.output is None and (model.noise is None or model.noise.ndim == 1)
-    lags = measure.delay * diagonal * is_diagonal
-    lags = np.where(lags < measure.stability_limit, lags, 0)
-    rest = model.signal.at_nodes() * measure.delay * measure.poles.fractions(lags)
+    entries = np.where(measure.delay * diagonal < measure.stability_limit, diagonal * is_diagonal, 0)
+    rest = measure.delay * measure.poles.fractions(measure.delay * entries)
+    if measure.effort is not None:
+        rest += measure.effort.of_effort * entries * (NO_DELAY.factor + entries * rest)
+    rest *= model.signal.at_nodes()
     at_no_delay = max(_by_shares(model, nodes, k, gain, diagonal), _by_interlacing(model, k))
     return (at_no_delay + _without_largest(rest, nodes, k if gain == np.inf else 0)) * (1 - _ROUNDING)
 
@@ -67,7 +70,7 @@ def _by_shares(model: Model, nodes: Indices, k: int, gain: float, diagonal: Floa
     ceiling = np.maximum(ceiling, 1e-6 * diagonal.max())
 
     shares = np.full(len(nodes), min(k / len(nodes), _MOST_SHARE))
-    undelayed = for_leaders(evaluator_of(model.changed(period=None)))
+    undelayed = for_leaders(evaluator_of(model.changed(period=None, effort=None)))
     zero = undelayed.scalar(0)
     best = 0.0
     for _ in while_there_is_time(range(_ITERATIONS)):

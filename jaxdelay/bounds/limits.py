@@ -15,10 +15,12 @@ from jaxdelay.model.model import Model
 from jaxdelay.model.parts import TRACES, Support
 from jaxdelay.network.delay import Delay
 
-DEAD_TIME = Support("latency own_latency directed leaders period packet_loss output noise")
+DEAD_TIME = Support(
+    "latency own_latency directed leaders period packet_loss link_loss sensor_noise effort output noise"
+)
 """First-order agents, whose response to the noise is constant until the shortest delay has passed."""
-BY_EIGENVALUES = Support("leaders period")
-BY_THE_TRACE = Support("period")
+BY_EIGENVALUES = Support("leaders period effort")
+BY_THE_TRACE = Support("period effort")
 
 
 def hard_limit(model: Model, tau: float, power: float | None = None) -> float:
@@ -27,9 +29,10 @@ def hard_limit(model: Model, tau: float, power: float | None = None) -> float:
     Where the mean network is convex, that is with every mode at its quietest. Else it is the `dead_time_bound`.
     """
     if not model.has_convex_mean:
+        model = model.without_effort()  # which only adds to the value
+    if not model.has_convex_mean:
         return dead_time_bound(model, tau, None, power)
-    poles, delay = model.clock.measure(tau)
-    return float(delay * poles.least_per_mode) * (model.noise_power if power is None else power)
+    return model.system.measure(tau).least_per_mode() * (model.noise_power if power is None else power)
 
 
 def dead_time(model: Model, tau: float, latency: Floats | None) -> float:
@@ -57,11 +60,10 @@ def by_interlacing(evaluator: Dense, headroom: Headroom, added: int, removed: in
     removed = min(removed, count)
     lowest = np.concatenate([np.zeros(removed), values[: count - removed]])
     highest = np.concatenate([values[added:], [math.inf] * added])
-    clock = evaluator.system.clock
-    measure = clock.measure(headroom.tau)
-    if measure.delay == 0:
+    measure = evaluator.measure(headroom.tau)
+    if measure.delay == 0 and measure.effort is None:
         return float(np.sum(NO_DELAY.factor / highest))
-    quietest = min(measure.poles.quietest_mode / measure.delay, headroom.ceiling(clock))
+    quietest = min(measure.quietest(), headroom.ceiling(evaluator.system.clock))
     best = np.minimum(np.maximum(quietest, lowest), highest)
     # Where no such moves could restore stability, there is no value to bound.
     return float(measure.of_mode(best).sum()) if measure.delay * best[-1] < measure.stability_limit else 0.0
@@ -72,9 +74,9 @@ def by_jensen(model: Model, tau: float, added_weight: float) -> float:
     if not BY_THE_TRACE.takes(model.parts):
         return 0.0
     modes = int(model.subspace.mode_count)
-    measure = model.clock.measure(tau)
-    quietest = measure.poles.quietest_mode / measure.delay if measure.delay else math.inf
-    return modes * float(measure.of_mode(min(2 * (model.network.weights.sum() + added_weight) / modes, quietest)))
+    measure = model.system.measure(tau)
+    mean = 2 * (model.network.weights.sum() + added_weight) / modes
+    return modes * float(measure.of_mode(min(mean, measure.quietest())))
 
 
 def by_tangent(evaluator: Evaluator, tau: float, removals: Branches, k: int) -> float:

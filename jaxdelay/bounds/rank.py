@@ -78,7 +78,7 @@ def _tangent(evaluator: Dense, Lo: Floats | None, tau: float, links: Branches, s
     values, _, Q = spectrum_of(changed.matrix(), system.subspace, vectors=True)
     if not values[-1] < system.clock.ceiling(tau):
         return _tangent(evaluator, Lo, tau, links, 0 * shares)
-    measure = system.clock.measure(tau)
+    measure = system.measure(tau)
     seen = np.eye(len(values)) if Lo is None else _product(Q.T, Lo, Q)
     value = measure.polynomial(seen.trace(), seen.diagonal() @ values)
     kernel = np.full(seen.shape, measure.polynomial(0, 1))

@@ -27,7 +27,7 @@ from jaxdelay.settings.table import EXCLUSIVE, SETTINGS
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"
 NETWORK_HELP = "a file, - for standard input, a built-in such as karate, ring:50 or gnm:125,250, or empty"
 _SMALL = 64
-_HEAVY_SETTINGS = ("agent", "agents", "lag", "physical", "packet_loss", "objective", "evaluator")
+_HEAVY_SETTINGS = ("agent", "agents", "lag", "physical", "packet_loss", "sensor_noise", "objective", "evaluator")
 
 T = TypeVar("T")
 
@@ -92,7 +92,7 @@ def is_light_work(network: jd.Network, args: argparse.Namespace) -> bool:
     settings = settings_for(network, args)
     if settings.get("method") == "exhaustive" or not settings.keys().isdisjoint(_HEAVY_SETTINGS):
         return False
-    return network.n <= _SMALL and network.latency is None and not network.directed
+    return network.n <= _SMALL and network.latency is None and network.link_loss is None and not network.directed
 
 
 def load_network(source: str, args: argparse.Namespace) -> jd.Network:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 ONE_PERIOD_LATER = "rho_ss if the delay grows by one period"
 ALL_NODES = "rho_ss of every node, and not of the chosen output alone"
+EFFORT = "steady variance of all the commands"
 HARD_LIMIT = "no network on these nodes does better at this delay"
 ROOM = "how much tau alone may grow"
 TOTAL_ROOM = "how much tau and every latency may grow together"

@@ -145,3 +145,9 @@ def matmul(left: Any, right: Any) -> Any:
 def eps_of(array: Any) -> float:
     """The spacing of its floats at 1."""
     return 2.0**-52 if array.dtype.itemsize == 8 else 2.0**-23
+
+
+def root_of(squares: Any) -> Any:
+    """The square root, for a result that is squared again. At zero its slope is zero, and not infinite."""
+    xp = namespace(squares)
+    return xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)

@@ -48,6 +48,7 @@ def grow(
     budget: float | None = None,
     max_degree: int | None = None,
     latency: LinkValues | str | None = None,
+    new_link_loss: LinkValues | None = None,
     ignore_bridges: bool = False,
     **keywords: Unpack[DesignKeywords],
 ) -> Design:
@@ -72,13 +73,16 @@ def grow(
         progress: called now and then with (what, done, total).
         headroom: h, like 0.5 or "50%". The result's delay margin is at least (1 + h)τ. With a period, it keeps half
             of one to spare.
-        own_latency, agent, evaluator, period, packet_loss, output_derivative: as in `System`. Under packet loss the
-            search scores on the mean network, and the result is judged afresh.
+        own_latency, agent, evaluator, period, packet_loss, output_derivative: as in `System`. Under packet loss in
+            the paper's model the search scores on the mean network, and the result is judged afresh.
+        sensor_noise, link_loss: as in `System`. The losses are in the order of `net.edges`, in the place of its own.
+        effort_weight: r, to minimise ρ_ss + r times the control effort. `before`, `after` and the bounds are of that.
         physical: a network with no delay under the links, which stays as it is. Its nodes that have no agent are
             eliminated. The agents are at the nodes that `agent` names, or else at those of `net`.
         time_limit: seconds, or a time like "30s". The verb then stops with the best design so far and a true bound,
             and the status "time_limit". It first finishes the step that it is in, and judges the result.
-        least_loss: a design is judged by its worst value over the losses from this one up to `packet_loss`.
+        least_loss: a design is judged by its worst value over the losses from this one up to the model's. No link
+            counts as losing more than it does, so `least_loss` at the worst loss asks for those losses alone.
         leaders: the labels of the nodes that are the reference, or a gain to the reference by label.
         total_headroom: like `headroom`, for τ and every latency together.
         objective: "total" is ρ_ss. "worst-failure" wants the fewest bridges, and then the least ρ_ss after the worst
@@ -89,6 +93,8 @@ def grow(
         costs, budget: the price of each new link, given like `weights` or as "distance" in km, and the most to spend.
         max_degree: no node gains a link that takes it past so many.
         latency: of each new link, given like `costs`. By default, from distance if the network's own came from there.
+        new_link_loss: the share of its packets that each new link loses, given like `weights`. It is needed where the
+            network's links have their own.
 
     >>> import networkx as nx
     >>> grow(nx.path_graph(4), 0.01, 1, method="greedy").changes
@@ -113,17 +119,23 @@ def grow(
             raise InputError("the method sketch runs on the sparse evaluator; leave evaluator at auto")
         if keywords.get("evaluator", "auto") == "auto":
             keywords["evaluator"] = "sparse"
-    posing = {"adds_latency": latency is not None, "ignore_bridges": ignore_bridges}
+    posing = {
+        "adds_latency": latency is not None,
+        "adds_loss": new_link_loss is not None,
+        "ignore_bridges": ignore_bridges,
+    }
     problem = Problem.pose("grow", net, tau, keywords, purpose=Purpose.SEARCHING, check=request.check, **posing)
     problem.require_stable()
 
     cap = None
     if method == "sensitivity":
         if max_weight is None and problem.tau == 0:
-            raise InputError("at tau = 0 a heavier link is always better; give max_weight (--max-weight)")
+            raise InputError("at tau = 0 no weight of a link is too high to be stable; give max_weight (--max-weight)")
         cap = np.inf if max_weight is None else check_positive("max_weight", max_weight)
     limits = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
-    allowed = new_links(problem, candidates, weights, at=at, within=within, cap=cap, **limits)
+    allowed = new_links(
+        problem, candidates, weights, at=at, within=within, cap=cap, new_link_loss=new_link_loss, **limits
+    )
     design = design_by(problem, allowed, request)
     if seconds_left() > 0 and _may_be_held_back(design, problem):
         design = _with_headroom_told(design, problem, allowed, request)

@@ -35,6 +35,7 @@ def improve(
     budget: float | None = None,
     max_degree: int | None = None,
     latency: LinkValues | str | None = None,
+    new_link_loss: LinkValues | None = None,
     **keywords: Unpack[DesignKeywords],
 ) -> Design:
     """The best of growing, sparsifying, rewiring, reweighting and rescaling, each with a modest effort.
@@ -50,10 +51,18 @@ def improve(
     room_is_ours = keywords.get("headroom") is None and keywords.get("total_headroom") is None
     if room_is_ours:
         keywords["total_headroom"] = PRUDENT_ROOM
-    problem = Problem.pose("improve", net, tau, keywords, adds_latency=latency is not None)
+    problem = Problem.pose(
+        "improve", net, tau, keywords, adds_latency=latency is not None, adds_loss=new_link_loss is not None
+    )
     k = min(max(round(problem.network.m / 20), 1), _MOST_LINKS) if k is None else check_count("k", k)
     greedy = {"k": k, "method": "greedy"}
-    new = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
+    new = {
+        "costs": costs,
+        "budget": budget,
+        "max_degree": max_degree,
+        "latency": latency,
+        "new_link_loss": new_link_loss,
+    }
     remedies: dict[Callable[..., Design], Mapping[str, object]] = {
         grow: greedy | new,
         sparsify: greedy,

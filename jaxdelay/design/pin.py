@@ -126,6 +126,7 @@ def pin(
             "budget, lower the gain or the delay, or first sparsify, reweight or rescale it"
         )
     design = with_price_of_bridges(design, problem, feeds, request)
+    model_before = model_before.without_effort()
     design = replace(design, model=model_before, final_model=design.final_model if design.changes else model_before)
     return _with_bound(problem, nodes, most, gain, design)
 

@@ -39,7 +39,7 @@ def rescale(
     problem = Problem.pose("rescale", net, tau, keywords)
     problem.require_links()
     network = problem.network
-    if problem.model.has_modes and problem.model.clock.ceiling(problem.tau) == math.inf:
+    if problem.heavier_is_better:
         raise InputError(
             "at tau = 0 heavier links are always better, so no scale is best; give a positive delay, or reweight"
         )
@@ -90,11 +90,11 @@ def _convex_bound(problem: Problem, factor: float) -> float:
     model = problem.model
     if time_is_up():
         return 0.0
-    if model.has_modes:
-        easier = convex_below(problem)
-        if easier is None:
-            return 0.0
+    easier = convex_below(problem)
+    if easier is not None and not easier.heavier_is_better:
         return problem.share_of_total / easier.share_of_total * _best_scale(easier).bound
+    if model.has_modes:
+        return 0.0
     if not HEAVY_FACTORS.takes(model.parts) or model.has_feeds:
         return 0.0
     # Heavier links then act as longer delays do, so the stretch is the factor at which stability is lost.

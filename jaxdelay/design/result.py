@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from jaxdelay.compute.arrays import as_scalar
 from jaxdelay.display import data_frame, html_table
-from jaxdelay.evaluate.choice import evaluator_of, total_room
+from jaxdelay.evaluate.choice import effort_of, evaluator_of, total_room
 from jaxdelay.evaluate.failures import LinkFailures, Robustness
+from jaxdelay.model.agent import Agent
 from jaxdelay.model.criterion import INFEASIBLE, Criterion, Rank
 from jaxdelay.model.headroom import room
 from jaxdelay.model.keywords import record_of
@@ -29,7 +30,7 @@ _JSON_KEYS = (
     *("verb", "method", "tau", "before", "after", "lower_bound", "gap", "hard_limit", "status"),
     *("margin_before", "margin_after", "history", "notes"),
     *("room", "headroom", "cost", "objective", "rho_ss", "standard_error", "total_room", "total_headroom"),
-    *("has_useful_bound", "details", "least_loss"),
+    *("has_useful_bound", "details", "least_loss", "effort_weight"),
 )
 
 
@@ -53,7 +54,8 @@ class Design:
 
     Attributes:
         network: the result. `original` is what the verb was given.
-        before, after: the objective of the two, computed afresh; +inf if unstable. By default that is ρ_ss.
+        before, after: the objective of the two, computed afresh; +inf if unstable. By default that is ρ_ss,
+            and with an `effort_weight` r, ρ_ss + r times the control effort.
             Under packet loss they, and the margins, are the worst over the losses from `least_loss` up.
         stable: whether the result is, at each of those losses.
         rho_ss, rho_ss_before: of the two with no failure and at the model's own `packet_loss`, whatever the objective.
@@ -116,6 +118,7 @@ class Design:
     is_held_back: bool = field(default=False, repr=False)
     worst_ignoring_bridges: float | None = field(default=None, repr=False)
     short_of_room: tuple[str, ...] = field(default=(), repr=False)
+    effort_weight: float = field(default=0.0, repr=False)
 
     @property
     def objective(self) -> str:
@@ -125,7 +128,22 @@ class Design:
     @property
     def least_loss(self) -> float:
         """The lowest chance of loss at which it was judged."""
-        return float(self.model.packet_loss if self.criterion.least_loss is None else self.criterion.least_loss)
+        return self.model.worst_loss if self.criterion.least_loss is None else float(self.criterion.least_loss)
+
+    @property
+    def agent(self) -> Agent:
+        """The result's agents. Only `tune` changes them."""
+        return self.final_model.system.agent
+
+    @property
+    def gains(self) -> list[Any]:
+        """The coefficients of their k: each one number, or a list in the order of the nodes."""
+        return [np.asarray(gain).tolist() for gain in self.agent.k]
+
+    @cached_property
+    def control_effort(self) -> float:
+        """The result's Σ E[u_i²], with no failure and at the model's own loss, as `rho_ss` is."""
+        return math.inf if self.rho_ss == math.inf else effort_of(self.final_model, self.tau)
 
     @cached_property
     def rho_one_period_later(self) -> float | None:
@@ -220,7 +238,9 @@ class Design:
         """The share by which τ and every latency may grow together before the result is unstable."""
         if self.stretch is not None:
             return self.stretch - 1
-        return self.room if self.network.latency is None else total_room(self.final_model, self.tau, self.margin_after)
+        if self.network.latency is None:
+            return self.room
+        return min(total_room(end, self.tau, self.margin_after) for end in self.criterion.ends(self.final_model))
 
     @cached_property
     def gap(self) -> float:
@@ -251,8 +271,10 @@ class Design:
         return data_frame(self._columns())
 
     def as_json(self) -> dict[str, object]:
-        """What `--json` prints, but for the figures that are computed when they are read."""
-        result = {key: getattr(self, key) for key in _JSON_KEYS} | self.final_model.leaders_as_json()
+        """What `--json` prints, but for the failures and the figures of the start that are computed when read."""
+        result = {
+            key: getattr(self, key) for key in (*_JSON_KEYS, "control_effort", "gains")
+        } | self.final_model.leaders_as_json()
         prices = self.prices or [None] * len(self.changes)
         result["changes"] = [
             {"action": change.action, **self.original.ends_as_json(*change[:2]), **change._asdict(), "price": price}
@@ -266,7 +288,8 @@ class Design:
         return result
 
     def _repr_html_(self) -> str:
-        names = ("status", "tau", "before", "after", "lower_bound", "margin_after", "room", "cost")
+        names = ("status", "tau", "before", "after", "lower_bound", "control_effort", "margin_after", "room", "cost")
+        names += ("gains",) * (self.verb == "tune")
         network = self.original
         columns = self._columns()
         columns |= {end: [network.name_of(node) for node in columns[end]] for end in ("source", "target")}

@@ -10,6 +10,7 @@ from jaxdelay.compute.arrays import Floats
 from jaxdelay.design.continuous.allocation import Allocation, check_sdp, checked_settings, checked_surrogate
 from jaxdelay.design.continuous.scaling import ScaleFinder
 from jaxdelay.design.problem.candidates import LinkValues, Pairs, link_name, named_rows, new_links, per_link
+from jaxdelay.design.problem.outcome import Outcome
 from jaxdelay.design.problem.problem import DesignKeywords, Problem, design_verb
 from jaxdelay.design.result import Design
 from jaxdelay.errors import InputError
@@ -44,12 +45,13 @@ def reweight(
     max_iterations: int = 5000,
     optimizer: optax.GradientTransformation | None = None,
     latency: LinkValues | str | None = None,
+    new_link_loss: LinkValues | None = None,
     **keywords: Unpack[DesignKeywords],
 ) -> Design:
     """The weights that minimise ρ_ss, or a worst case, with Σ costs · w ≤ budget, and a proof of how close they are.
 
-    With latencies, directions, other agents or lost packets the problem is not convex, so the result is stationary,
-    and not proven best. `budget_price` and `headroom_price` are the derivatives of `after` in those two.
+    With latencies, directions, other agents, sensor noise or lost packets the problem is not convex, so the result
+    is stationary, and not proven best. `budget_price` and `headroom_price` are the derivatives of `after` in those two.
 
     The network may be unstable. A link whose best weight is zero is dropped. Values to a link come as one number,
     as a mapping from pairs of labels, or as a list in the order of `net.edges` followed by the candidates.
@@ -82,7 +84,8 @@ def reweight(
         _check_offered(posed, criterion, posed.network.m, optimizer is not None)
 
     adds_latency = latency is not None and candidates is not None
-    problem = Problem.pose("reweight", net, tau, keywords, adds_latency=adds_latency, check=check)
+    adds_loss = new_link_loss is not None and candidates is not None
+    problem = Problem.pose("reweight", net, tau, keywords, adds_latency=adds_latency, adds_loss=adds_loss, check=check)
     if method == "newton":
         problem = problem.dense_if_it_fits()
     if tolerance is None and not problem.criterion.is_total:
@@ -90,7 +93,7 @@ def reweight(
     network = problem.network
     links = Branches.of(network)
     if candidates is not None:
-        absent = new_links(problem, candidates, latency=latency).additions()
+        absent = new_links(problem, candidates, latency=latency, new_link_loss=new_link_loss).additions()
         links = links.then(absent._replace(weights=np.zeros(absent.size)))
         _check_offered(problem.model, problem.criterion, links.size, optimizer is not None)
     if not network.m and (not links.size or budget is None):
@@ -106,9 +109,11 @@ def reweight(
         most[rows] = today[rows]
     total = float(prices @ today) if budget is None else check_budget(budget)
     allowed = _possible(problem.model, links, total, least, most, prices)
+    if not allowed.is_bounded() and problem.model.is_convex and problem.ceiling == np.inf:
+        allowed = _worth_their_effort(problem, links, allowed)
     allocation = Allocation(problem, links, allowed, checked_surrogate(problem, measure), settings)
     _check_lower_bounds(allocation, least)
-    if not allowed.is_bounded() and problem.model.has_modes and problem.model.clock.ceiling(problem.tau) == np.inf:
+    if not allowed.is_bounded() and problem.heavier_is_better:
         raise InputError(NO_BEST_WEIGHTS)
 
     is_within_bounds = np.all((least <= today) & (today <= most))
@@ -178,8 +183,21 @@ def _possible(model: Model, links: Branches, total: float, lower: Floats, upper:
     return Budget(max(total, needed * (1 + _ROUNDING)), lower, np.where(usable, upper, 0), costs)
 
 
+def _worth_their_effort(problem: Problem, links: Branches, budget: Budget) -> Budget:
+    """With no delay, a weight w takes an effort of w b²/2 or more under the noise b, and that limits the best."""
+    model = problem.model
+    blend = model.system.effort
+    quietest = model.signal.at_nodes()[model.subspace.moving].min() if model.signal.is_diagonal else 0
+    if blend is None or not quietest:
+        return budget
+    feasible = Outcome.of(problem, links._replace(weights=np.clip(links.weights, budget.lower, budget.upper)))
+    return budget._replace(upper=np.minimum(budget.upper, 2 * feasible.rho / (blend.of_effort * quietest)))
+
+
 def _can_agree(model: Model, links: Branches) -> bool:
-    linked = model.on(model.network.allowing_parts().with_links(links.ends, np.ones(links.size), links.latency))
+    linked = model.on(
+        model.network.allowing_parts().with_links(links.ends, np.ones(links.size), links.latency, links.loss)
+    )
     if not model.subspace.drifts:
         return not linked.unled_nodes().any()
     try:
@@ -195,7 +213,7 @@ def _start(allocation: Allocation, today: Floats) -> Floats:
     Newton's method gains nothing from a better start, so it takes the first where their scale is known.
     """
     problem = allocation.problem
-    has_optimum = allocation.budget.is_bounded() or problem.tau > 0
+    has_optimum = problem.tau > 0 or (allocation.budget.is_bounded() and problem.model.system.effort is None)
     if allocation.method == "newton" and problem.model.system.has_only_links and has_optimum:
         return even_weights(allocation.task.system(), allocation.within_stability(), problem.headroom)
     total, _, upper, costs = map(np.asarray, allocation.budget)

@@ -31,6 +31,7 @@ def rewire(
     budget: float | None = None,
     max_degree: int | None = None,
     latency: LinkValues | str | None = None,
+    new_link_loss: LinkValues | None = None,
     **keywords: Unpack[DesignKeywords],
 ) -> Design:
     """Make at most k moves on a stable network, each dropping one link and adding another, to lower ρ_ss.
@@ -43,13 +44,11 @@ def rewire(
     """
     check_choice("method", method, METHODS["rewire"])
     request = Request(as_moves(k, costs, budget, max_degree), method, measure, swaps=True)
-    adds_latency = latency is not None
-    problem = Problem.pose(
-        "rewire", net, tau, keywords, purpose=Purpose.SEARCHING, adds_latency=adds_latency, check=request.check
-    )
+    posing = {"adds_latency": latency is not None, "adds_loss": new_link_loss is not None}
+    problem = Problem.pose("rewire", net, tau, keywords, purpose=Purpose.SEARCHING, check=request.check, **posing)
     problem.require_links()
     if not problem.headroom.is_asked:
         problem.require_stable()
     limits = {"costs": costs, "budget": budget, "max_degree": max_degree, "latency": latency}
-    added = new_links(problem, candidates, weights, at=at, within=within, **limits)
+    added = new_links(problem, candidates, weights, at=at, within=within, new_link_loss=new_link_loss, **limits)
     return design_by(problem, with_removals(added, protect), request)

@@ -94,8 +94,8 @@ def choose(
         system = system.changed(evaluator="dense")
     if system.evaluator == "estimate":
         return _estimating(system, output, noise, purpose, surrogate)
-    if system.loses_packets:
-        return _lossy(system, output, noise, parts)
+    if system.loses_packets and MODES.takes(parts):
+        return _lossy(system, output, noise)
     if not (TRACES if purpose in _NEEDS_GAINS else Dense.TAKES).takes(parts):
         return _of_other_dynamics(system, output, noise, purpose, parts)
     try:
@@ -148,9 +148,9 @@ def check_lost_nodes(system: System) -> None:
         by_updates, by_values, by_integrals, by_resonances = _LOST_NODES
         raise InputError(
             f"the loss of each node is limited to {by_updates:,} nodes; to {by_values:,} if they are densely linked, "
-            f"with packet loss or with like agents; to {by_integrals:,} with latencies, directions or a plant; and to "
-            f"{by_resonances:,} with inertia on a physical layer. This network has {system.n:,}; delete the nodes of "
-            "interest, and evaluate what remains"
+            f"with packet loss or with like agents; to {by_integrals:,} with latencies, directions, sensors or a "
+            f"plant; and to {by_resonances:,} with inertia on a physical layer. This network has {system.n:,}; delete "
+            "the nodes of interest, and evaluate what remains"
         )
 
 
@@ -167,24 +167,25 @@ def for_leaders(evaluator: Evaluator) -> Evaluator:
 def _of_other_dynamics(system: System, output: Output, noise: Noise, purpose: Purpose, parts: Parts) -> Evaluator:
     from jaxdelay.evaluate.agents.evaluator import Modal
     from jaxdelay.evaluate.frequency.evaluator import Frequency, check_integral
+    from jaxdelay.evaluate.frequency.lossy import LossyFrequency
+    from jaxdelay.evaluate.sensing import Sensing
 
-    if system.period is not None:
-        MODES.check(parts, "a period")
-        TRACES.check(parts, "with a period, a link's gain", "leave out one of them")
-    Frequency.TAKES.check(parts, "rho_ss")
+    by_integral = LossyFrequency if system.loses_packets else Frequency
+    by_integral.TAKES.check(parts, "rho_ss")
     if system.evaluator == "sparse":
         TRACES.check(parts, "the sparse evaluator, or the method sketch,", "leave both at auto")
-    has_modes = Modal.TAKES.takes(parts)
+    in_modes = Sensing if system.has_sensor_noise else Modal
+    has_modes = in_modes.TAKES.takes(parts) and not (system.has_sensor_noise and purpose in _NEEDS_GAINS)
     if not has_modes or purpose is Purpose.SEARCHING:  # a search scores every pair of nodes at each step
         check_integral(system.n)
     if not has_modes:
-        return Frequency(system, output, noise)
+        return by_integral(system, output, noise)
     if system.n > DENSE_LIMIT:
         raise InputError(
-            f"other agents need a dense matrix, which is limited to {DENSE_LIMIT:,} nodes, not {system.n:,}; "
-            "use a part of the network"
+            f"other agents and sensor noise need a dense matrix, which is limited to {DENSE_LIMIT:,} nodes, not "
+            f"{system.n:,}; use a part of the network"
         )
-    return Modal(system, output, noise)
+    return in_modes(system, output, noise)
 
 
 def _estimating(system: System, output: Output, noise: Noise, purpose: Purpose, surrogate: Poles | None) -> Evaluator:
@@ -205,10 +206,9 @@ def _say_that_it_is_slow() -> None:
     )
 
 
-def _lossy(system: System, output: Output, noise: Noise, parts: Parts) -> Evaluator:
+def _lossy(system: System, output: Output, noise: Noise) -> Evaluator:
     from jaxdelay.evaluate.lossy import NODE_LIMIT, Lossy
 
-    Lossy.TAKES.check(parts, "packet loss")
     if system.n > NODE_LIMIT or system.evaluator not in ("auto", "dense"):
         raise InputError(
             f"packet loss needs the dense evaluator, and is limited to {NODE_LIMIT:,} nodes; for a lower bound, leave "
@@ -221,8 +221,8 @@ def _sparse_plan(system: System, output: Output, noise: Noise, purpose: Purpose)
     """The plan, if the sparse evaluator is forced, or is the only one that fits, or is clearly the cheaper."""
     n = system.n
     forced = system.evaluator
-    if output is not None and noise is not None:
-        check_dense(n, "an output together with noise")
+    if output is not None and (noise is not None or system.effort is not None):
+        check_dense(n, "an output together with noise or a weight on the effort")
         return None
     if forced == "dense":
         check_dense(n, "the dense evaluator")
@@ -257,3 +257,10 @@ def total_room(model: Model, tau: float, margin: float) -> float:
         return room(tau, margin)
     with jax.enable_x64(True):
         return float(evaluator_of(replace(model, precision="float64")).stretch(as_scalar(tau)).value) - 1
+
+
+def effort_of(model: Model, tau: float) -> float:
+    """The control effort of a verb's model, in float64. Any doubt has come with its ρ_ss."""
+    with jax.enable_x64(True):
+        evaluator = evaluator_of(replace(model, output=None, precision="float64"))
+        return float(evaluator.effort(as_scalar(tau)).value)

@@ -21,6 +21,8 @@ from jaxdelay.compute.loops import mapped
 from jaxdelay.compute.stacks import in_chunks
 from jaxdelay.errors import InputError, PrecisionWarning
 from jaxdelay.model.branches import Branches
+from jaxdelay.model.clock import Stretch
+from jaxdelay.model.controller import Blend
 from jaxdelay.model.headroom import Headroom
 from jaxdelay.model.inputs import Noise, Output
 from jaxdelay.model.measure import Measure, Poles
@@ -112,7 +114,7 @@ class Evaluator(ABC):
 
     @abstractmethod
     def value(self, tau: Delays) -> Delays:
-        """The measure at each delay."""
+        """The measure at each delay: ρ_ss, or the system's blend of that and the effort."""
 
     @abstractmethod
     def margin(self) -> Scalar:
@@ -154,10 +156,9 @@ class Evaluator(ABC):
 
     def value_and_slopes(self, tau: Scalar) -> tuple[Scalar, PerLink]:
         """For a search, with no warning: the measure, and the sensitivity of each of its own links."""
-        system = self.system
         shared = self.sharing_work(tau)
         with quietly():
-            return shared.value(tau), shared.sensitivity(tau, Branches(system.edges, system.weights, system.latency))
+            return shared.value(tau), shared.sensitivity(tau, self.system.links())
 
     @quick_jit
     def expansion(self, tau: Scalar) -> Taylor:
@@ -196,6 +197,14 @@ class Evaluator(ABC):
     def evaluate(self, tau: Delays) -> Answer:
         """`value`, with its doubt."""
         return Answer(self.value(tau))
+
+    def effort(self, tau: Delays) -> Answer:
+        """The control effort Σ E[u_i²] at each delay, whatever the output."""
+        alone = Blend(self.scalar(0), self.scalar(1))
+        system = self.system.changed(effort=alone, output_derivative=0)
+        return replace(self.seeing(None, self.noise), system=system).evaluate(
+            tau
+        )  # a spectrum that it keeps still holds
 
     def find_margin(self) -> Answer:
         """`margin`, with its doubt."""
@@ -250,7 +259,7 @@ class Evaluator(ABC):
 
     def measure(self, tau: Scalar) -> Measure:
         """Its poles at this delay, where it has modes."""
-        return self.system.clock.measure(tau, self.surrogate)
+        return self.system.measure(tau, self.surrogate)
 
     def with_system(self, system: System) -> Self:
         """For another system of the same kind. One that plans from the links needs the same edges."""
@@ -270,9 +279,9 @@ class Evaluator(ABC):
         """As in `System`."""
         return self.with_system(self.system.without_leader(node))
 
-    def stretched(self, factor: Scalar | float) -> Self:
-        """With its latencies and its period longer by this factor."""
-        return self.with_system(self.system.stretched(factor))
+    def stretched(self, by: Stretch) -> Self:
+        """As in `System`."""
+        return self.with_system(self.system.stretched(by))
 
     def seeing(self, output: Output = None, noise: Noise = None) -> Self:
         """With another output and noise: by default those that hide no mode."""
@@ -325,10 +334,13 @@ def after_none(changes: Branches) -> Branches:
 
 def has_spare(evaluator: Evaluator, headroom: Headroom) -> bool:
     """On the host: whether it keeps the half period to spare that a headroom asks for, if it asks for any."""
-    if headroom.spare is None:
-        return True
-    slower = evaluator.seeing().stretched(headroom.spare)
-    return bool(slower.value(evaluator.scalar(headroom.spare * headroom.longest_delay)) < np.inf)
+    return not headroom.keeps_spare or is_stable_at_checkpoints(evaluator, headroom)
+
+
+def is_stable_at_checkpoints(evaluator: Evaluator, headroom: Headroom) -> bool:
+    """On the host: at the longest delays that a headroom asks for. It may still be unstable at shorter ones."""
+    seeing_all = evaluator.seeing().changed(effort=None)
+    return all(seeing_all.stretched(by).value(evaluator.scalar(delay)) < np.inf for delay, by in headroom.checkpoints())
 
 
 def falls_from_first(values: Array) -> PerBranch:

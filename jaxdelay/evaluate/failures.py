@@ -151,8 +151,7 @@ class Failures(ABC):
     def _after_removing(self, branches: Branches) -> Floats:
         """ρ_ss without each of these alone, for about the cost of one value."""
         evaluator = self._evaluator_of_gains
-        latency = None if branches.latency is None else branches.latency.astype(evaluator.dtype)
-        removals = Branches(branches.ends, -branches.weights.astype(evaluator.dtype), latency)
+        removals = branches.negated().astype(evaluator.dtype)
         return self.intact - np.asarray(evaluator.gain(evaluator.scalar(self.tau), removals))
 
 
@@ -171,7 +170,7 @@ class LinkFailures(Failures):
         model = self.model
         if self.is_estimate:
             return "its estimates are rough and cost far more than the value"
-        if model.packet_loss and model.network.m > _MOST_LOSSY_LINKS:
+        if model.worst_loss and model.network.m > _MOST_LOSSY_LINKS:
             return "under packet loss each link costs a whole evaluation"
         is_coupled = model.has_modes and model.output is not None and model.noise is not None
         if is_coupled and model.network.n > _MOST_BY_INTEGRAL:

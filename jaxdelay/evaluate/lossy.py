@@ -71,6 +71,11 @@ class Feedback(NamedTuple):
         intensity = _closed_loop(amplify, jnp.asarray(self.subspace.moving).astype(self.jitter.dtype))
         return self.mean.is_finite & _proves_stability(amplify, intensity, self.subspace)
 
+    def effort(self, sigma: Square, period: Scalar) -> Scalar:
+        """That of the mean commands, and of their scatter, which is white."""
+        L = self.mean.L
+        return jnp.sum(L * matmul(L, sigma)) + self._added_noise(sigma).sum() / period
+
     def _added_noise(self, sigma: Square) -> PerNode:
         """Σ_j w_ij² (Σ_ii + Σ_jj - 2 Σ_ij) + g_i² Σ_ii, which the Laplacian J gives as 2 (JΣ)_ii - (J diag Σ)_i."""
         return 2 * jnp.sum(self.jitter * sigma, axis=1) - matmul(self.jitter, sigma.diagonal())
@@ -252,4 +257,8 @@ class Lossy(Evaluator):
         feedback = self._feedback(of_weights, of_squares, tau)
         sigma, stable = feedback.covariance()
         seen = feedback.mean.seen
-        return jnp.where(stable, jnp.trace(sigma) if seen is None else jnp.sum(seen.gram() * sigma), jnp.inf)
+        value = jnp.trace(sigma) if seen is None else jnp.sum(seen.gram() * sigma)
+        blend = self.system.effort
+        if blend is not None:
+            value = blend.of_rho * value + blend.of_effort * feedback.effort(sigma, self.system.clock.period)
+        return jnp.where(stable, value, jnp.inf)

@@ -180,22 +180,24 @@ class _Adviser:
         model = self.model
         if has_updates(model):
             return [affordable_changes(self.curve)]
+        if not model.has_modes:  # each is an integral
+            return [_FEW_VALUES, 3 * _FEW_VALUES]
         return [_FEW_VALUES, _FEW_VALUES + int(_WORK_OF_VALUES / (model.network.n**3 + 4e4))]
 
     def _bear_a_better_radio(self, links: Branches) -> np.ndarray:
         """Which changes lower the worse of ρ_ss as it is and with no loss, by which the design verbs judge."""
         all_do = np.ones(links.size, bool)
-        if not (self.model.packet_loss and links.size):
+        if not (self.model.worst_loss and links.size):
             return all_do
         curve = self._lossless
         rho = float(curve.rho(self.tau))
         if rho == math.inf:
             return all_do
-        return rho - curve.gains(self.tau, links) < max(rho, self._rho)
+        return rho - curve.gains(self.tau, links.losing_at_most(None)) < max(rho, self._rho)
 
     @cached_property
     def _lossless(self) -> Curve:
-        return curve_for(self.model.changed(packet_loss=0.0))
+        return curve_for(self.model.on(self.model.network.with_link_loss(None)).changed(packet_loss=0.0))
 
 
 def _has_spare_link(model: Model) -> bool:

@@ -34,7 +34,14 @@ from jaxdelay.explain.notes import (
     next_leader,
     stable_losses,
 )
-from jaxdelay.explain.strings import drifting_gaps, is_chain, least_headway, string_gain, string_instability
+from jaxdelay.explain.strings import (
+    drifting_gaps,
+    form_chains,
+    is_chain,
+    least_headway,
+    string_gain,
+    string_instability,
+)
 from jaxdelay.model.headroom import Headroom, room
 from jaxdelay.model.keywords import ModelKeywords, NetworkLike, model_at_delay, takes_model
 from jaxdelay.model.model import Model
@@ -50,7 +57,7 @@ if TYPE_CHECKING:
 _JSON_KEYS = (
     *("tau", "delay_margin", "stable", "rho_ss", "rho_tilde", "hard_limit", "delay_slope", "settling_rate"),
     *("standard_error", "rms_error", "total_room", "output_variance", "rho_one_period_later", "stable_losses"),
-    *("room", "rho_of_all_nodes", "string_gain", "least_headway"),
+    *("room", "rho_of_all_nodes", "string_gain", "least_headway", "control_effort"),
 )
 
 
@@ -77,6 +84,7 @@ class Analysis:
     The properties and all that concerns failures are computed when first read, and may then add a note.
 
     Attributes:
+        control_effort: Σ E[u_i²], the steady variance of all the commands.
         hard_limit: no network on these nodes has a lower ρ_ss.
         settling_rate: how fast disagreement dies without noise. It is negative for an unstable network.
         variance: of each node's deviation from the average; with leaders, of its error from the reference.
@@ -109,6 +117,7 @@ class Analysis:
     robustness: Robustness = field(repr=False)
     string_gain: float | None
     least_headway: float | None
+    control_effort: float
     standard_error: float | None
     output_variance: Float[np.ndarray, " rows"] | None = field(repr=False)
     asked: Headroom | None = field(repr=False)
@@ -171,7 +180,7 @@ class Analysis:
 
     @cached_property
     def stable_losses(self) -> tuple[Span, ...] | None:
-        """Under packet loss, the least and the greatest loss of each span in which it is stable, to 0.1%."""
+        """Under packet loss, the least and the greatest `packet_loss` of each span in which it is stable, to 0.1%."""
         if not self.model.packet_loss:
             return None
         with reporting_to(self._later.listener):
@@ -296,6 +305,7 @@ class Analysis:
         names = "tau", "delay_margin", "stable", "rho_ss", "standard_error", "rms_error", "hard_limit", "settling_rate"
         facts = {"model": self.model.describe() or None} | {name: getattr(self, name) for name in names}
         facts["best_gains"] = self._later.gains  # showing starts no search
+        facts["control_effort"] = self.control_effort
         facts["string_gain"] = self.string_gain
         facts["least_headway"] = self.least_headway
         if self.robustness.leaders is not None and not self.robustness.leaders.why_slow:
@@ -350,6 +360,8 @@ def _analysis_of(model: Model, delay: Delay, shares: tuple[float, float] | None,
         warnings.warn(doubt, PrecisionWarning, stacklevel=4)  # at the caller of `analyze`
     notes = [*model.notes, about_share(model.network, delay, tau), doubt, *left_out(model, breakdown)]
     along_the_string = math.inf if is_chain(model) else None
+    if along_the_string is None and form_chains(model):
+        notes.append("the string gain and the least headway are left out: they are not offered with a period")
     headway = least_headway(model, tau)
     notes.append("" if stable else drifting_gaps(model))
     if stable:
@@ -383,6 +395,7 @@ def _analysis_of(model: Model, delay: Delay, shares: tuple[float, float] | None,
         robustness=Robustness.of(model, tau, own_evaluator, rho, is_estimate=standard_error is not None),
         string_gain=along_the_string,
         least_headway=headway,
+        control_effort=curve.effort(tau) if stable else math.inf,
         standard_error=standard_error,
         output_variance=breakdown.output_variance,
         asked=None if shares is None else asked,

@@ -109,7 +109,7 @@ def break_down(curve: Curve, tau: float) -> Breakdown:
 
 def has_updates(model: Model) -> bool:
     """Whether a change to one branch has an update of low rank. With modes, that needs a sum of traces."""
-    return model.is_convex or not model.has_modes
+    return model.is_convex or not (model.has_modes or model.system.loses_packets)
 
 
 def affordable_changes(curve: Curve) -> int:
@@ -180,7 +180,7 @@ def _from_the_gradient(curve: ModalCurve, tau: float) -> tuple[Floats, Indices, 
         )
         gradient = spectrum.from_modes(in_modes)
     else:
-        gradient = spectral_gradient(measure.poles, 0, IN_L, spectrum, None, measure.delay, model.gram)
+        gradient = spectral_gradient(measure, 0, IN_L, spectrum, None, measure.delay, model.gram)
         delay_slope = float(modes.visibility @ measure.of_mode(modes.values, 1)) if model.period is None else 0.0
 
     # bᵀ · gradient · b for each pair of nodes, built in place.
@@ -240,7 +240,9 @@ def _allowed_pairs(model: Model) -> Bool[np.ndarray, "n n"]:
 
 
 def with_latencies(network: Network, pairs: Indices) -> tuple[Indices, Floats]:
-    """Those of the absent links whose latency is known, and their latencies."""
+    """Those of the absent links whose latency is known, and their latencies. A loss of their own never is."""
+    if network.link_loss is not None:
+        return pairs[:0], np.zeros(0)
     if network.latency is None:
         return pairs, np.zeros(len(pairs))
     if not network.speed:

@@ -160,7 +160,12 @@ def compare(networks: Iterable[Any], *, precision: str = "float64", **model: Unp
     comparison = comparison_of(curves)
     for note in comparison.notes:
         warnings.warn(note, PrecisionWarning, stacklevel=3)  # past `takes_model`
-    return replace(comparison, notes=(*_about_files(models.values()), *comparison.notes))
+    notes = _about_files(models.values())
+    if any(each.period is not None and each.network.latency is not None for each in models.values()):
+        notes.append(
+            "the networks are compared at whole periods of tau; with latencies, rho_ss may be lower between them"
+        )
+    return replace(comparison, notes=(*notes, *comparison.notes))
 
 
 def _about_files(models: Collection[Model]) -> list[str]:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxdelay.compute.arrays import Floats, Mask
-from jaxdelay.evaluate.choice import Purpose, evaluator_of
+from jaxdelay.evaluate.choice import Purpose, effort_of, evaluator_of
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.evaluator import Answer, Evaluator, quietly
 from jaxdelay.evaluate.probes.evaluator import Probes
@@ -59,7 +59,7 @@ class Curve:
 
     @property
     def period(self) -> float | None:
-        """The width of its steps: ρ_ss is that of the next whole number of periods. None in continuous time."""
+        """The width of its steps, or None. Without latencies, ρ_ss is that of the next whole number of periods."""
         return None if self.model.period is None else float(self.model.period)
 
     @property
@@ -128,6 +128,13 @@ class Curve:
             ends = np.array([self.evaluator.slowest(), self.evaluator.fastest()], float)
             return float(mode_rates(ends, np.float64(tau), self.model.clock).min())
 
+    def effort(self, tau: float) -> float:
+        """The control effort, at a stable delay."""
+        if isinstance(self.evaluator, Dense) or self.model.output is not None or self.model.precision != "float64":
+            return effort_of(self.model, tau)
+        with jax.enable_x64(True):  # on its plan of the links
+            return float(self.evaluator.effort(self.evaluator.scalar(tau)).value)
+
     def node_variances(self, tau: float) -> Floats:
         """The steady variance of each node; +inf if unstable."""
         variances = self.ask(self.evaluator.node_variance, tau)[: self.model.network.n]
@@ -158,7 +165,7 @@ class Curve:
             return _on_host(self.evaluator.find_margin())
 
     def _answer(self, tau: float) -> Answer:
-        if self.period is not None:  # all the delays of one step share a value
+        if self.period is not None and self.model.network.latency is None:  # all the delays of one step share a value
             tau = float(self.model.clock.periods_in(tau)) * self.period
         if tau not in self._answers:
             with jax.enable_x64(True):

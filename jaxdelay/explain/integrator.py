@@ -9,63 +9,33 @@ With latencies, each link reads the past at its own lag. An agent of higher orde
 state is x and which needs no derivative of what it hears. Its own dynamics are stepped exactly. A physical layer
 pulls with the mean of the old state and the new, which neither damps its swings nor feeds them.
 
-With a period, a step is one update, x[t + 1] = x[t] - h L x[t - d] + √h B ξ[t], and nothing is approximated. Each
-packet is lost by itself, and its term is then left out. The reference is zero.
+Sensors are more noise at each node. With a period, `ticks.py` takes the steps.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxdelay.compute.arrays import Scalar, matmul
 from jaxdelay.evaluate.frequency.connectivity import adjacency
-from jaxdelay.model.inputs import Output
-from jaxdelay.model.parts import MODES, PLANT, Support
-from jaxdelay.model.subspace import Subspace
+from jaxdelay.explain import ticks
+from jaxdelay.explain.equation import Energy, Equation, History, States, square_of_output, without_reference
+from jaxdelay.model.parts import Support
 from jaxdelay.model.system import System
 
-SIMULATED = Support(f"latency own_latency directed agent {PLANT} leaders output noise", *MODES.combinations)
+_EITHER_WAY = "latency own_latency directed agent unlike headway output_derivative sensor_noise leaders output noise"
+SIMULATED = Support(f"{_EITHER_WAY} physical", f"{_EITHER_WAY} period packet_loss link_loss")
 
-States = Float[Array, "n paths"]
-Energy = Float[Array, " paths"]
 _AllStates = Float[Array, "order n paths"]
 _Ends = Int[Array, " m"]
 _AtEnds = Float[Array, "m paths"]
 
 _TAPS = 5  # stored states that one step reads
-_DRAWS = 2**15  # random numbers drawn at once: in small lots they cost three times as much each
 _TERMS = 16  # of the exponential's series, for an agent's own dynamics over one step
-
-
-class Equation(NamedTuple):
-    """What is stepped. `noise` is a matrix or one level to a node. `initial` is zero at the reference."""
-
-    key: PRNGKeyArray
-    system: System
-    tau: Scalar
-    step: Scalar
-    initial: States
-    output: Output
-    noise: Float[Array, "n ..."]
-    subspace: Subspace
-
-
-class History(NamedTuple):
-    """The latest x in a ring, the agents' other states, the number of steps taken, and a block of normal draws."""
-
-    ring: Float[Array, "room n paths"]
-    hidden: Float[Array, "order_less_one n paths"]
-    taken: Int[Array, ""]
-    draws: Float[Array, "block sources paths"]
-
-    def ago(self, steps: ArrayLike) -> States:
-        """The state this many steps back."""
-        return self.ring[(self.taken - steps) % len(self.ring)]
 
 
 class _Window(NamedTuple):
@@ -117,6 +87,8 @@ class _Linear(NamedTuple):
 @jax.jit(static_argnums=1)
 def start(equation: Equation, delay_steps: int) -> History:
     """The history at time zero, with room for a delay of this many steps. Agents of higher order start at rest."""
+    if equation.system.period is not None:
+        return ticks.first_history(equation, delay_steps + 3)
     x = equation.initial
     form = _observer_form(equation.system)
     # At rest, the other states balance what the agent holds and what it hears.
@@ -124,12 +96,7 @@ def start(equation: Equation, delay_steps: int) -> History:
     hidden = -(form.from_states([x]) + form.from_heard(heard) / equation.step)[:-1]
     is_idle = jnp.cumsum(form.of_force[:-1] != 0, axis=0) > 0  # past the state that the noise drives
     hidden = jnp.where(is_idle[:, :, None], 0, hidden)
-    draw_shape = (equation.noise.shape[-1], x.shape[1])
-    block = max(1, _DRAWS // max(1, math.prod(draw_shape)))
-    # Drawing is most of the work. In float32 it is cheaper, and no statistic of a run can tell.
-    draws = jnp.zeros((block, *draw_shape), jnp.float32)
-    ring = jnp.broadcast_to(x, (delay_steps + 3, *x.shape))
-    return History(ring, hidden, jnp.zeros((), "int32"), draws)
+    return History.first(equation, jnp.broadcast_to(x, (delay_steps + 3, *x.shape)), hidden)
 
 
 @jax.jit
@@ -140,9 +107,21 @@ def advance(equation: Equation, history: History, steps: ArrayLike, warmup: Arra
 
 def run_steps(equation: Equation, history: History, steps: ArrayLike, warmup: ArrayLike) -> tuple[History, Energy]:
     """`advance` for a caller that compiles. With `steps` fixed, it can be differentiated."""
+    step = _stepper(equation) if equation.system.period is None else ticks.stepper(equation, warmup)
+
+    def one_step(_: Array, carry: tuple[History, Energy]) -> tuple[History, Energy]:
+        history, seen = step(carry[0])
+        return history, carry[1] + jnp.where(history.taken > warmup, square_of_output(equation, seen), 0)
+
+    history, energy = jax.lax.fori_loop(0, steps, one_step, (history, jnp.zeros_like(equation.initial[0])))
+    is_within_ceiling = jnp.abs(history.ring).max(axis=(0, 1)) < equation.ceiling
+    return history, jnp.where(is_within_ceiling, energy, jnp.inf)
+
+
+def _stepper(equation: Equation) -> Callable[[History], tuple[History, States]]:
+    """The function that takes one step in continuous time, and gives what the output then looks at."""
     windows = _windows(equation)
     propagator = _propagator(equation)
-    ceiling = float(jnp.finfo(equation.tau.dtype).max) ** 0.4  # its square can still be summed
     pull = _half_pull(equation)
     is_implicit = jnp.stack([jnp.any(window.ahead > 0) for window in windows]).any() | (pull is not None)
 
@@ -159,24 +138,21 @@ def run_steps(equation: Equation, history: History, steps: ArrayLike, warmup: Ar
                 state += propagator.from_force(matmul(pull, x))
         return state
 
-    def one_step(_: Array, carry: tuple[History, Energy]) -> tuple[History, Energy]:
-        history, energy = carry
-        heard = _coupling(equation, partial(_past, equation, history), windows, history.taken)
-        force, draws = _noise_increment(equation, history)
+    def step(history: History) -> tuple[History, States]:
+        heard = _coupling(equation, partial(_past, equation, history), windows)
+        force, history = history.with_noise(equation)
         if pull is not None:
             force += matmul(pull, history.ago(0))
         state = propagator.from_heard(heard) + propagator.from_force(force)
         state += propagator.from_states([history.ago(0), *history.hidden])
         state = jax.lax.cond(is_implicit, solve_implicit, lambda state: state, state)
-        state = jnp.clip(state, -ceiling, ceiling)
+        state = jnp.clip(state, -equation.ceiling, equation.ceiling)
         taken = history.taken + 1
-        history = History(history.ring.at[taken % len(history.ring)].set(state[0]), state[1:], taken, draws)
-        seen = velocities(equation, history) if equation.system.output_derivative else state[0]
-        return history, energy + jnp.where(taken > warmup, _square_of_output(equation, seen), 0)
+        ring = history.ring.at[taken % len(history.ring)].set(state[0])
+        history = history._replace(ring=ring, hidden=state[1:], taken=taken)
+        return history, velocities(equation, history) if equation.system.output_derivative else state[0]
 
-    history, energy = jax.lax.fori_loop(0, steps, one_step, (history, jnp.zeros_like(equation.initial[0])))
-    is_within_ceiling = jnp.abs(history.ring).max(axis=(0, 1)) < ceiling
-    return history, jnp.where(is_within_ceiling, energy, jnp.inf)
+    return step
 
 
 def velocities(equation: Equation, history: History) -> States:
@@ -211,13 +187,8 @@ def _past(equation: Equation, history: History, window: _Window, nodes: _Ends) -
     return mean[nodes] if is_shared else mean
 
 
-def _coupling(
-    equation: Equation, read: Callable[[_Window, _Ends], _AtEnds], windows: _Windows, tick: Array | None = None
-) -> _Heard:
-    """`read` gives the nodes' states as seen through a window.
-
-    At a `tick`, the terms of the packets that are lost then are left out.
-    """
+def _coupling(equation: Equation, read: Callable[[_Window, _Ends], _AtEnds], windows: _Windows) -> _Heard:
+    """`read` gives the nodes' states as seen through a window."""
     system = equation.system
     neighbours, own, feed = windows
     gains = (equation.step * system.weights)[:, None]
@@ -235,12 +206,7 @@ def _coupling(
 
     def at_listeners(terms: list[tuple[_Ends, _AtEnds]]) -> States:
         total = jnp.zeros_like(equation.initial)
-        for kind, (listeners, term) in enumerate(terms + of_feeds):
-            if system.loses_packets and tick is not None:
-                # The noise takes its keys from the tick, and the losses from its complement.
-                key = jax.random.fold_in(jax.random.fold_in(equation.key, ~tick), kind)
-                chances = jax.random.uniform(key, term.shape, jnp.float32).astype(term.dtype)
-                term = jnp.where(chances < system.packet_loss, 0, term)
+        for listeners, term in terms + of_feeds:
             total = total.at[listeners].add(term)
         return without_reference(equation.subspace, total)
 
@@ -251,18 +217,9 @@ def _coupling(
     return _Heard(at_listeners(terms), at_listeners(own_terms))
 
 
-def without_reference(subspace: Subspace, states: States) -> States:
-    """With zeros at the nodes that are the reference."""
-    return states if subspace.drifts else subspace.project(states)
-
-
 def _windows(equation: Equation, window: Callable[[Array], _Window] | None = None) -> _Windows:
     system = equation.system
     window = window or _over_a_step
-    if system.period is not None:
-        ticks = system.clock.periods_in(equation.tau)
-        sampled = _Window(ticks, ticks.astype("int32")[None], jnp.ones(1, ticks.dtype), jnp.zeros_like(ticks))
-        return _Windows(sampled, sampled, sampled)
     common = window(equation.tau / equation.step)
     if system.latency is None:
         return _Windows(common, common, common)
@@ -325,23 +282,3 @@ def _propagator(equation: Equation) -> _Linear:
         return _Linear(identity + equation.step * matmul(A, mean), *(matmul(mean, each) for each in inputs))
 
     return jax.vmap(of_agent, in_axes=-1, out_axes=-1)(_observer_form(equation.system))
-
-
-def _noise_increment(equation: Equation, history: History) -> tuple[States, Array]:
-    """B ΔW, and the draws to keep. They depend on the step's number alone, so a run may be cut anywhere."""
-
-    def draw_afresh(spent: Array) -> Array:
-        return jax.random.normal(jax.random.fold_in(equation.key, history.taken), spent.shape, spent.dtype)
-
-    noise = equation.noise
-    slot = history.taken % len(history.draws)
-    draws = jax.lax.cond(slot == 0, draw_afresh, lambda draws: draws, history.draws)
-    draw = draws[slot].astype(noise.dtype)
-    mixed = noise[:, None] * draw if noise.ndim == 1 else matmul(noise, draw)
-    return jnp.sqrt(equation.step) * without_reference(equation.subspace, mixed), draws
-
-
-def _square_of_output(equation: Equation, state: States) -> Energy:
-    deviation = equation.subspace.project(state)
-    seen = deviation if equation.output is None else matmul(jnp.asarray(equation.output), deviation)
-    return jnp.sum(seen**2, axis=0)

@@ -135,6 +135,13 @@ class ModalCurve(Curve):
         """What each mode adds by itself, at stable delays."""
         return self._over_delays(self._mode_variances, tau)
 
+    def effort(self, tau: float) -> float:
+        if self.model.output is not None and self.model.noise is not None:
+            return super().effort(tau)
+        modes = self.modes
+        drive = modes.visibility if self.model.output is None else np.ones_like(modes.values)
+        return float((drive * modes.values**2) @ self.model.clock.measure(tau).of_mode(modes.values))
+
     def warning(self, tau: float) -> str:
         if not self.is_stable(tau):
             return ""

@@ -17,7 +17,7 @@ from jaxdelay.explain.breakdown import ALL_PAIRS_UP_TO, Breakdown
 from jaxdelay.explain.modes import curve_for, has_spectrum
 from jaxdelay.model.headroom import Headroom, room
 from jaxdelay.model.model import Model
-from jaxdelay.model.parts import CLOSED_FORMS
+from jaxdelay.model.parts import CLOSED_FORMS, MODES
 from jaxdelay.network.raw_graph import DENSE_LIMIT
 
 ROUNDING = 1e-6
@@ -33,8 +33,8 @@ def left_out(model: Model, breakdown: Breakdown) -> list[str]:
     notes = []
     if not model.has_modes:
         needs = "they need first-order agents, mutual links and one common delay"
-        if model.physical is not None:
-            needs = "they have no closed form with a physical layer"
+        if model.physical is not None or model.mean().has_modes:
+            needs = f"they have no closed form with {MODES.obstacle(model.parts)}"
         notes.append(f"rho_tilde, settling rate and eigenvalues are left out: {needs}")
     elif not CLOSED_FORMS.takes(model.parts):
         notes.append("rho_tilde, settling rate and eigenvalues are left out: lost packets mix the modes")
@@ -62,6 +62,8 @@ def _links_not_tried(model: Model, breakdown: Breakdown) -> str:
     if breakdown.exhaustive:
         is_full = network.range is not None and not len(breakdown.pairs)
         return f"no link can be added: all nodes within the range of {network.range:g} are linked" if is_full else ""
+    if network.link_loss is not None:
+        return "no new link was tried, since its loss is not known; grow takes one"
     if network.latency is not None and not network.speed:
         return "no new link was tried, since its latency is not known; grow takes one, or read them as distance"
     if network.latency is not None and network.n <= ALL_PAIRS_UP_TO:
@@ -104,7 +106,7 @@ def little_room(model: Model, tau: float, margin: float, asked: Headroom) -> lis
 
 def _short_of_spare(model: Model, asked: Headroom) -> list[str]:
     with jax.enable_x64(True):
-        if asked.spare is None or has_spare(evaluator_of(model), asked.less_rounding(ROUNDING)):
+        if not asked.keeps_spare or has_spare(evaluator_of(model), asked.less_rounding(ROUNDING)):
             return []
     headroom = max(asked.on_tau, asked.total)
     return [f"the network has the headroom of {percent(headroom)}, but not the half period to spare that designs keep"]
@@ -154,9 +156,10 @@ def losses_in_words(spans: Sequence[Span]) -> str:
 
 def better_radio(model: Model, tau: float) -> str:
     """A note if a network that is stable at its own loss is not without loss."""
-    if not model.packet_loss or curve_for(model.at_loss(0), Purpose.VALUES).is_stable(tau):
+    if not model.worst_loss or curve_for(model.losing_at_most(0), Purpose.VALUES).is_stable(tau):
         return ""
+    losses = "up to " * (model.network.link_loss is not None) + percent(model.worst_loss)
     return (
-        f"a better radio would break it: it is stable at a loss of {percent(model.packet_loss)}, and unstable with "
+        f"a better radio would break it: it is stable at a loss of {losses}, and unstable with "
         "none; rescale and reweight make it bear both"
     )

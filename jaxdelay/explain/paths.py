@@ -13,7 +13,8 @@ from jaxdelay.compute.arrays import Columns, Flag, as_edges, as_times, eps_of, i
 from jaxdelay.compute.krylov import Iterate, conjugate_gradients
 from jaxdelay.devices import check_memory
 from jaxdelay.errors import InputError, check_count, check_positive
-from jaxdelay.explain.integrator import Equation, History, States, run_steps, start, without_reference
+from jaxdelay.explain.equation import Equation, History, States, without_reference
+from jaxdelay.explain.integrator import run_steps, start
 from jaxdelay.model.agent import Agent
 from jaxdelay.model.inputs import ByNode, as_delay, as_noise, as_output, by_node, is_output
 from jaxdelay.model.system import System
@@ -57,6 +58,8 @@ def simulate_paths(
     packet_loss: ArrayLike = 0.0,
     physical: tuple[ArrayLike, ArrayLike] | None = None,
     output_derivative: int = 0,
+    sensor_noise: ArrayLike | Sequence[float] = 0.0,
+    link_loss: ArrayLike | Sequence[float] | None = None,
 ) -> Paths:
     """Step a batch of paths. Pure: it composes with `jit`, `vmap` and `grad`, and follows the dtype of `weights`.
 
@@ -67,8 +70,8 @@ def simulate_paths(
     Args:
         key: a JAX random key.
         n, edges, weights, latency, directed, own_latency, agent, leaders, period, packet_loss, physical,
-            output_derivative: the network, as `System` takes it. The losses are drawn, so a path has no derivative in
-            their chance. The states that it returns are positions, whatever the output sees.
+            output_derivative, sensor_noise, link_loss: the network, as `System` takes it. The losses are drawn, so a
+            path has no derivative in their chance. The states that it returns are positions, whatever the output sees.
         step, steps: the length of a step, which should be 0.2/λ_n or less, and their number. With a period, a step
             is one update, and `step` is left out.
         warmup: the number of first steps that `mean_square` leaves out.
@@ -92,6 +95,7 @@ def simulate_paths(
     delay = as_delay(tau, dtype)
     deployment = {"leaders": leaders, "period": period, "packet_loss": packet_loss}
     deployment |= {"physical": physical, "output_derivative": output_derivative}
+    deployment |= {"sensor_noise": sensor_noise, "link_loss": link_loss}
     system = System(n, pairs, gains, latency, directed=directed, own_latency=own_latency, agent=agent, **deployment)
     length = _step_length(step, system.period if is_traced(period) else in_seconds(period), dtype)
     if delay_steps is None:
@@ -103,10 +107,10 @@ def simulate_paths(
         delay_steps = math.ceil(min(longest_delay / float(np.asarray(length)), 1e18))
     delay_steps = check_count("delay_steps, the delay over the step,", delay_steps)
     stride = None if keep_every is None else check_count("keep_every", keep_every, 1)
-    stored = delay_steps + 8 + (steps // stride if stride else 0)
+    stored = states_stored(system, delay_steps) + 8 + (steps // stride if stride else 0)
     with jax.ensure_compile_time_eval():
         check_memory(
-            paths * (n * stored + len(pairs)) + (0 if physical is None else n * n),
+            paths * (n * int(stored) + len(pairs)) + (0 if physical is None else n * n),
             "take fewer paths or a longer step, or keep fewer states",
         )
 
@@ -114,8 +118,13 @@ def simulate_paths(
     seen = as_output(output, n, dtype, drifts=subspace.drifts)
     levels = cast(Array, as_noise(1.0 if noise is None else noise, n, dtype))
     first_states = without_reference(subspace, as_initial(initial, n, paths, dtype))
-    equation = Equation(key, system, delay, length, first_states, seen, levels, subspace)
+    equation = Equation(key, system, delay, length, first_states, seen, levels, subspace).with_sensors_in_its_noise()
     return _simulate_paths(equation, delay_steps, steps, warmup, stride)
+
+
+def states_stored(system: System, delay_steps: float) -> float:
+    """For each node and path. With a period, the past of every derivative is kept."""
+    return delay_steps * (1 if system.period is None else len(system.agent.a) - 1)
 
 
 def _step_length(step: Any, period: Any, dtype: DTypeLike) -> Array:
@@ -168,7 +177,7 @@ def _is_valid(equation: Equation, delay_steps: int) -> Flag:
     valid &= longest_delay / equation.step < delay_steps + 1
     valid &= jnp.isfinite(equation.initial).all() & jnp.isfinite(equation.noise).all()
     if system.period is not None:
-        valid &= system.clock.periods_in(equation.tau) <= delay_steps + 1
+        valid &= system.clock.periods_in(longest_delay) <= delay_steps + 1
     if equation.output is not None:
         valid &= is_output(equation.output, equation.subspace.drifts)
     return valid

@@ -14,8 +14,10 @@ from numpy.typing import ArrayLike
 
 from jaxdelay.errors import InputError
 from jaxdelay.explain.curve import Curve, PerMode
-from jaxdelay.explain.integrator import SIMULATED, Equation, advance, start
+from jaxdelay.explain.equation import Equation
+from jaxdelay.explain.integrator import SIMULATED, advance, start
 from jaxdelay.explain.modes import ModalCurve
+from jaxdelay.explain.paths import states_stored
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.measure import HALF_PI
 from jaxdelay.model.model import Model
@@ -135,7 +137,8 @@ def plan_sampled(scales: Scales, model: Model, tau: float, excess: float | None,
     """A step is one update. `excess` is as in `plan_stable`, and None for an unstable network."""
     period = model.period
     assert period is not None
-    round_trip = float(model.clock.periods_in(tau)) + 1  # updates before one sees its own effect
+    longest = tau if model.network.latency is None else tau + model.network.latency.max(initial=0)
+    round_trip = float(model.clock.periods_in(longest)) + 1  # updates before one sees its own effect
     rate = scales.rates.min() * period
     if excess is None:
         settled = 0.0
@@ -165,20 +168,11 @@ def _fitted(step: float, tau: float | None, length: float) -> float:
     return float(tau / math.ceil(tau / step) if tau and tau > step else step)
 
 
-def degrees_of(model: Model) -> Float[np.ndarray, " n"]:
-    """The weight that each node listens with, a leader's own gain included."""
-    network = model.network
-    listeners = network.edges[:, 1:] if network.directed else network.edges
-    weights = network.weights.repeat(listeners.shape[1])
-    degrees = np.bincount(listeners.ravel(), weights, network.n)
-    return np.where(model.subspace.moving, degrees + model.gains, 0)
-
-
 def top_speed(model: Model) -> float:
     """A bound on |s| for every root that is not damped: beyond it, |a(s)| exceeds the rest of its row in Δ."""
     n = model.network.n
     a, k, headway = map(np.abs, model.system.agent.columns())
-    degrees = degrees_of(model)
+    degrees = model.degrees
     sizes = a * np.ones(n)
     sizes[: len(k)] += 2 * degrees * k
     sizes[1 : len(k) + 1] += headway * degrees * k
@@ -212,10 +206,13 @@ class Run:
         longest_delay = tau if network.latency is None else tau + network.latency.max(initial=0)
         delay_steps = longest_delay / step
         remedy = "take fewer paths" if model.period else "take a longer step or horizon, or fewer paths"
-        check_room(model, self.paths, delay_steps, remedy)
+        check_room(model, self.paths, states_stored(model.system, delay_steps), remedy)
         if model.period is not None:  # counted here, since float32 may round to another number of periods
+            if network.latency is not None:
+                ticks = model.clock.periods_in(tau + network.latency) - model.clock.periods_in(tau)
+                model = model.changed(latency=ticks * model.period)
             tau = float(model.clock.periods_in(tau)) * model.period
-        self.noise = np.ones(network.n) if model.noise is None else model.noise
+        self.is_noisy = model.is_noisy
 
         def in_precision(array: ArrayLike) -> Array:
             return jax.device_put(np.asarray(array, model.precision))
@@ -227,9 +224,9 @@ class Run:
             step=in_precision(step),
             initial=in_precision(initial if model.subspace.drifts else model.subspace.project(initial)),
             output=None if model.output is None else in_precision(model.output),
-            noise=in_precision(self.noise),
+            noise=in_precision(np.ones(network.n) if model.noise is None else model.noise),
             subspace=jax.device_put(model.subspace),
-        )
+        ).with_sensors_in_its_noise()
         self.history = start(self.equation, ROOM * math.floor(delay_steps / ROOM + 1))
         self.steps = 0
         self.warmup = warmup
@@ -271,9 +268,14 @@ class Run:
         return float(self.energy.mean() / (self.steps - self.warmup))
 
     @property
+    def effort(self) -> float:
+        """With a period, the mean of the summed squares of the commands after the warm-up."""
+        return float(np.asarray(self.history.effort, float).mean() / (self.steps - self.warmup))
+
+    @property
     def standard_error(self) -> float:
         """From the scatter between the paths."""
-        if not (self.has_overflowed or self.noise.any()):
+        if not (self.has_overflowed or self.is_noisy):
             return 0.0
         if self.has_overflowed or self.paths == 1:
             return math.inf
@@ -284,7 +286,7 @@ def trial_rate(model: Model, tau: float, scales: Scales, paths: int, *, stable: 
     """A settling rate to plan with, from how long random disagreement takes to die or to grow without noise."""
     n = model.network.n
     step = model.period or (scales.longest_step(0.05) if stable else 0.1 / scales.speeds[-1])
-    noiseless = replace(model, output=None, noise=np.zeros(n), precision="float64")
+    noiseless = replace(model.changed(sensor_noise=0.0), output=None, noise=np.zeros(n), precision="float64")
     initial = np.random.default_rng(0).normal(size=(n, paths))  # as many as the run has, to share its code
     run = Run(noiseless, tau, step, initial)
     most_steps = min(2e6, WORK / 10 / work_of_step(model, paths))
@@ -296,7 +298,7 @@ def trial_rate(model: Model, tau: float, scales: Scales, paths: int, *, stable: 
         steps = min(16 + run.steps // 4, run.longest_piece)
         level = run.take(steps).mean() / steps
         # Under packet loss, nearly every path may settle although the variance grows.
-        may_settle = stable or model.packet_loss
+        may_settle = stable or model.worst_loss
         if (may_settle and level < settled) or (not stable and level > diverged):
             break
     time = run.steps * step
@@ -315,7 +317,7 @@ def work_of_step(model: Model, paths: int) -> float:
     network = model.network
     per_link = 0.25 if network.latency is None else 0.5
     of_lines = 0 if model.physical is None else network.n**2 / 100  # products with a dense matrix
-    return paths * (network.n + network.m * (1.0 if model.packet_loss else per_link) + of_lines)
+    return paths * (network.n + network.m * (1.0 if model.worst_loss else per_link) + of_lines)
 
 
 def check_room(model: Model, paths: int, states: float, remedy: str) -> None:

@@ -51,7 +51,7 @@ if TYPE_CHECKING:
 _LEAST_ERROR = 1e-9
 _JSON_KEYS = (
     *("tau", "stable", "estimate", "standard_error", "rho_ss", "step_bias", "settling_rate"),
-    *("paths", "step", "steps", "horizon", "warmup", "notes"),
+    *("paths", "step", "steps", "horizon", "warmup", "notes", "control_effort", "effort_estimate"),
 )
 
 
@@ -63,6 +63,8 @@ class Simulation:
         estimate: the mean of yᵀy over the paths, from `warmup` to `horizon`; +inf for an unstable network.
         standard_error: of the estimate, from the scatter of the independent paths; +inf for one noisy path.
         rho_ss: the exact value, which the estimate does not use.
+        control_effort: its exact value too.
+        effort_estimate: with a period, the mean of the commands' summed squares over the same time; else None.
         step_bias: a bound on how far the finite step moves the estimate: zero with a period, and a rule of thumb with
             latencies, directions or other agents.
         settling_rate: negative where the network is unstable; None where it has no closed form.
@@ -90,6 +92,8 @@ class Simulation:
     states: Float[np.ndarray, "kept frames n"] | None = field(repr=False)
     notes: tuple[str, ...]
     model: Model = field(repr=False)
+    control_effort: float = field(repr=False)
+    effort_estimate: float | None = field(repr=False)
 
     def to_pandas(self) -> pd.DataFrame:
         """One row to each path, time and node: the kept frames, or the last states if none were kept."""
@@ -108,6 +112,7 @@ class Simulation:
 
     def _repr_html_(self) -> str:
         names = ("tau", "stable", "estimate", "standard_error", "step_bias", "rho_ss", "paths", "horizon", "step")
+        names += ("control_effort", "effort_estimate")
         facts = {"model": self.model.describe() or None}
         facts |= {name: getattr(self, name) for name in names}
         return html_table(f"Simulation of {self.network.name or 'a network'}", facts, {}, self.notes)
@@ -166,6 +171,7 @@ def simulate(
         tau = resolved(delay, curve.margin)
         rho = float(curve.rho(tau))
         stable = rho < math.inf
+        effort = curve.effort(tau) if stable else math.inf
         scales = Scales.of(posed, curve, tau)
         settling_rate = curve.settling_rate(tau)
         if settling_rate is None:
@@ -196,7 +202,7 @@ def simulate(
     doubt = curve.warning(tau)
     if doubt:
         notes.append(doubt)
-    if not stable and posed.packet_loss and _exact_curve(posed.mean()).is_stable(tau):
+    if not stable and posed.worst_loss and _exact_curve(posed.mean()).is_stable(tau):
         notes.append(
             "the mean is stable and the variance is not: most paths look calm, and rare bursts grow without bound"
         )
@@ -224,6 +230,8 @@ def simulate(
         states=np.stack(list(run.frames.values()), axis=1) if keep else None,
         notes=tuple(filter(None, (*posed.notes, about_share(posed.network, delay, tau), *notes))),
         model=posed,
+        control_effort=effort,
+        effort_estimate=None if posed.period is None else run.effort if stable else math.inf,
     )
 
 
@@ -247,8 +255,7 @@ def _count_paths(model: Model, paths: int | None, keep: int) -> int:
     if paths is None:
         fitting = int(MEMORY / 2 / (ROOM * network.n + 2 * network.m))
         usual = min(int(np.clip(2**14 // network.n, 16, 64)), fitting)
-        is_noisy = model.noise is None or model.noise.any()
-        paths = max(usual if is_noisy else 1, keep, 1)
+        paths = max(usual if model.is_noisy else 1, keep, 1)
     paths = check_count("paths", paths, 1)
     if keep > paths:
         raise InputError(f"cannot keep {keep} of {paths} paths; keep fewer or run more")

@@ -36,6 +36,11 @@ _UNSTABLE = "the string is unstable, though the network is stable"
 
 
 def is_chain(model: Model) -> bool:
+    """Whether it has a string gain: in continuous time, with arcs that `form_chains`."""
+    return model.period is None and form_chains(model)
+
+
+def form_chains(model: Model) -> bool:
     """Whether its arcs run along one chain, or several, with no branch and no cycle."""
     network = model.network
     if not network.directed or model.physical is not None:

@@ -64,10 +64,12 @@ def evaluator_for(
     surrogate: Poles | None = None,
     dense: str = "",
     new_latencies: bool = False,
+    new_losses: bool = False,
 ) -> Evaluator:
     """The evaluator of a Laplacian, a `Network` or a `System`. It never estimates unasked.
 
-    `dense` names a question that needs a dense matrix. `new_latencies` says that the links in question have one.
+    `dense` names a question that needs a dense matrix. `new_latencies` and `new_losses` say that the links in question
+    have those.
     """
     L = kept_sparse(L)
     if not isinstance(L, Network | System):
@@ -78,13 +80,18 @@ def evaluator_for(
             TRACES.check(evaluator.parts, "the surrogate", "use the exact measure")
         if purpose is Purpose.LOST_NODES:
             check_lost_nodes(system)
-        if new_latencies or not (purpose is Purpose.VALUES or TRACES.takes(evaluator.parts)):
-            raise InputError("a link's latency, or both an output and noise, need a Network or a System, not a matrix")
+        if new_latencies or new_losses or not (purpose is Purpose.VALUES or TRACES.takes(evaluator.parts)):
+            raise InputError(
+                "a link's latency or loss, or both an output and noise, need a Network or a System, not a matrix"
+            )
         return evaluator
 
     system = links_as_system(L, "")
     if new_latencies and system.latency is None:
         system = system.changed(latency=np.zeros(len(system.edges), system.weights.dtype))
+    if new_losses and system.link_loss is None:
+        system = system.changed(link_loss=np.zeros(len(system.edges), system.weights.dtype))
+        system.check_parts()
     if dense and MODES.takes(system.parts):
         check_dense(system.n, dense)
         system = system.changed(evaluator="dense")
@@ -105,7 +112,7 @@ def closed_forms_for(
         if system.loses_packets:
             raise InputError(
                 f"{what} has no closed form under packet loss; for the mean network, leave out packet_loss and "
-                "multiply the weights and gains by 1 - packet_loss"
+                "link_loss, and multiply each weight and gain by the share that is delivered"
             )
         remedy = "it rests on the modes of a symmetric Laplacian, and rho_ss, sensitivity and link_gain do not"
         CLOSED_FORMS.check(system.parts, what, remedy)

@@ -1,6 +1,7 @@
 """What one link does to the measure."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.evaluator import Evaluator, masked_slopes, stackwise
 from jaxdelay.functions.arguments import array_function, closed_forms_for, evaluator_for
 from jaxdelay.model.branches import Branches
+from jaxdelay.model.controller import check_chances
 from jaxdelay.model.inputs import ByNode, LaplacianLike, as_delay
 from jaxdelay.model.measure import SURROGATE, surrogate_named
 from jaxdelay.network.delay import in_seconds
@@ -31,14 +33,17 @@ def sensitivity(
     measure: str = "exact",
     noise: ByNode | None = None,
     latency: ArrayLike | None = None,
+    link_loss: ArrayLike | None = None,
 ) -> PerLink:
     """dρ/dw for each of `edges`, present or absent. Negative where more weight helps.
 
     For the paper's model, dρ/dw = -½ bᵀG L_o G b + τ² Σ_p a_p bᵀR_p L_o R_p b + (c1 τ²/2) bᵀL_o b. `measure` is
-    "exact" or "surrogate". `latency` is that of `edges`; without it, a link that is there keeps its own.
+    "exact" or "surrogate". `latency` and `link_loss` are those of `edges`; without them, a link that is there keeps
+    its own.
     """
-    evaluator = evaluator_for(L, output, noise, surrogate=surrogate_named(measure), new_latencies=latency is not None)
-    return evaluator.sensitivity(as_delay(tau, evaluator.dtype), _as_links(evaluator, edges, 0.0, latency))
+    bringing: dict[str, Any] = {"new_latencies": latency is not None, "new_losses": link_loss is not None}
+    evaluator = evaluator_for(L, output, noise, surrogate=surrogate_named(measure), **bringing)
+    return evaluator.sensitivity(as_delay(tau, evaluator.dtype), _as_links(evaluator, edges, 0.0, latency, link_loss))
 
 
 @array_function
@@ -52,15 +57,16 @@ def link_gain(
     measure: str = "exact",
     noise: ByNode | None = None,
     latency: ArrayLike | None = None,
+    link_loss: ArrayLike | None = None,
 ) -> PerLink:
     """The fall in ρ from adding each of `weights` to its link alone; a negative weight removes.
 
     It is -inf where the network would be unstable or disconnected, and everywhere if it already is. The other
     arguments are as in `sensitivity`.
     """
-    surrogate = surrogate_named(measure)
-    evaluator = evaluator_for(L, output, noise, Purpose.GAINS, surrogate=surrogate, new_latencies=latency is not None)
-    return evaluator.gain(as_delay(tau, evaluator.dtype), _as_links(evaluator, edges, weights, latency))
+    bringing: dict[str, Any] = {"new_latencies": latency is not None, "new_losses": link_loss is not None}
+    evaluator = evaluator_for(L, output, noise, Purpose.GAINS, surrogate=surrogate_named(measure), **bringing)
+    return evaluator.gain(as_delay(tau, evaluator.dtype), _as_links(evaluator, edges, weights, latency, link_loss))
 
 
 def stability_weight(L: LaplacianLike, tau: ArrayLike, edges: EdgesLike) -> PerLink:
@@ -96,9 +102,14 @@ def _gain_bound(evaluator: Dense, tau: Scalar, edges: Edges) -> PerLink:
     return masked_slopes(evaluator.system, edges, (biharmonic[0] / resistance[0] + linear_gain) / 2, at.is_finite)
 
 
-def _as_links(evaluator: Evaluator, edges: EdgesLike, weights: ArrayLike, latency: ArrayLike | None) -> Branches:
+def _as_links(
+    evaluator: Evaluator, edges: EdgesLike, weights: ArrayLike, latency: ArrayLike | None, link_loss: ArrayLike | None
+) -> Branches:
     pairs = as_edges(edges, evaluator.n)
     lags = None if latency is None else one_to_a_link(in_seconds(latency), len(pairs), "latency", evaluator.dtype)
     if lags is not None and not is_traced(lags) and not np.all(np.asarray(lags) >= 0):
         raise InputError("each latency must be zero or more; correct the negative or missing ones")
-    return Branches(pairs, one_to_a_link(weights, len(pairs), "weights", evaluator.dtype), lags)
+    loss = None if link_loss is None else one_to_a_link(link_loss, len(pairs), "link_loss", evaluator.dtype)
+    if loss is not None:
+        check_chances(loss, "each link_loss")
+    return Branches(pairs, one_to_a_link(weights, len(pairs), "weights", evaluator.dtype), lags, loss=loss)

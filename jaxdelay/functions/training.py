@@ -18,7 +18,9 @@ from jaxdelay.evaluate.dense.spectrum import Spectrum
 from jaxdelay.evaluate.evaluator import Delays, Evaluator, stackwise
 from jaxdelay.evaluate.frequency.evaluator import Frequency
 from jaxdelay.evaluate.lossy import Lossy
+from jaxdelay.evaluate.sensing import Sensing
 from jaxdelay.functions.arguments import array_function, evaluator_for
+from jaxdelay.model.clock import Stretch
 from jaxdelay.model.inputs import ByNode, LaplacianLike, as_delays
 from jaxdelay.model.measure import Measure
 
@@ -47,6 +49,8 @@ def training_loss(
       agents of higher order the factor is (1 + 20 (1/s - 1))/s³. There a local minimum can lie past the margin, if the
       delays are close to what the agent could stand with any weights. Where a network hangs on a link too faint for the
       integral, the loss goes on rising with the power of that link's weight that ρ_ss has.
+    - The same with a period, or a loss to each link: the period shrinks with the delays, so each keeps its number of
+      periods, and s is 95% of the factor at which that is unstable.
     - A network that is unstable with no delay at all: 10⁶ (1 + its growth rate), which leads back too. The loss has
       a pole on that border, so clip the gradient where training may cross it.
 
@@ -59,7 +63,7 @@ def training_loss(
         return _loss_of_modes(evaluator, delays)
     if isinstance(evaluator, Lossy):
         return _loss_under_packet_loss(evaluator, delays)
-    if isinstance(evaluator, Modal):
+    if isinstance(evaluator, Modal | Sensing):
         evaluator = evaluator.by_integral()
     assert isinstance(evaluator, Frequency)
     return _loss_by_frequency(evaluator, delays)
@@ -140,20 +144,22 @@ def _with_moved_poles(measure: Measure, spectrum: Spectrum, L: Square, knee: Sca
 def _loss_under_packet_loss(evaluator: Lossy, delays: Delays) -> Delays:
     def at(tau: Scalar) -> Scalar:
         scale = _scale_to_the_knee(evaluator.seeing(), tau)
-        return _times(_scaled(evaluator, scale).value(tau), 1 / scale)
+        scale = jnp.where(scale > 0, scale, 1)
+        return _times(_calmed(evaluator, scale, tau), 1 / scale)
 
     return at_each(at, delays)
 
 
-def _scale_to_the_knee(evaluator: Lossy, tau: Scalar) -> Scalar:
-    """95% of the factor on the weights at which the variance has its pole, or 1 if that is less."""
+@jax.jit
+def _scale_to_the_knee(evaluator: Evaluator, tau: Scalar) -> Scalar:
+    """95% of the factor at which the variance has its pole, or 1 if that is less; 0 if no factor is stable."""
     fixed, fixed_tau = jax.lax.stop_gradient((evaluator, tau))
     closeness = 1e-6 if tau.dtype.itemsize == 8 else 1e-3
     one = jnp.ones_like(tau)
 
     def halve(bracket: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, Scalar, Scalar]:
         stable, unstable, trial = bracket
-        holds = _scaled(fixed, trial).value(fixed_tau) < jnp.inf
+        holds = _calmed(fixed, trial, fixed_tau) < jnp.inf
         stable = jnp.where(holds, trial, stable)
         unstable = jnp.where(holds, unstable, trial)
         return stable, unstable, jnp.sqrt(stable * unstable)
@@ -166,16 +172,24 @@ def _scale_to_the_knee(evaluator: Lossy, tau: Scalar) -> Scalar:
     def at_the_pole() -> Scalar:
         # Beside a simple pole, ρ/ρ' is the distance to it, and the pole moves as the level sets of ρ do.
         beside = stable * (1 - max(closeness, _BESIDE_THE_POLE))
-        rho, slope = jax.jvp(lambda scale: _scaled(fixed, scale).value(fixed_tau), (beside,), (one,))
+        rho, slope = jax.jvp(lambda scale: _calmed(fixed, scale, fixed_tau), (beside,), (one,))
         return as_root(_reciprocal, divided, beside, (evaluator, tau)) + jnp.where(is_past, rho / slope, 0)
 
-    return jnp.where(is_past, _KNEE * only_if(is_past, at_the_pole, one), 1)
+    return jnp.where(is_past, _KNEE * only_if(is_past, at_the_pole, one), (stable > _LEAST_SCALE).astype(tau.dtype))
 
 
-def _reciprocal(scale: Scalar, inputs: tuple[Lossy, Scalar]) -> Scalar:
+def _reciprocal(scale: Scalar, inputs: tuple[Evaluator, Scalar]) -> Scalar:
     """1/ρ_ss, which passes smoothly through the pole."""
     evaluator, tau = inputs
-    return 1 / _scaled(evaluator, scale).value(tau)
+    return 1 / _calmed(evaluator, scale, tau)
+
+
+def _calmed(evaluator: Evaluator, scale: Scalar, tau: Scalar) -> Scalar:
+    """ρ_ss with every delay and the period shorter by this factor."""
+    if evaluator.system.has_only_links:
+        # For this agent lighter links are shorter delays, and a derivative in them compiles sooner.
+        return _scaled(evaluator, scale).value(tau)
+    return evaluator.stretched(Stretch.of_both(scale)).value(scale * tau)
 
 
 def _scaled(evaluator: _Evaluator, scale: Scalar) -> _Evaluator:
@@ -193,21 +207,22 @@ def _loss_by_frequency(evaluator: Frequency, delays: Delays) -> Delays:
 
 def _with_shorter_delays(evaluator: Frequency, may_be_stable: Flag, tau: Scalar) -> Scalar:
     system = evaluator.system
-    stretch = evaluator.stretch(tau, enough=1 / _KNEE).value
-    is_past = (stretch > 0) & (_KNEE * stretch < 1)
-    scale = jnp.where(is_past, _KNEE * stretch, 1)
-    if system.has_only_links:
-        # For this agent lighter links are shorter delays, and a derivative in them compiles sooner.
-        rho = _scaled(evaluator, scale).value(tau)
-        factor = 1 / scale
+    if system.period is None:
+        stretch = evaluator.stretch(tau, enough=1 / _KNEE).value
+        scale = jnp.where(_KNEE * stretch < 1, _KNEE * stretch, 1)
     else:
-        rho = evaluator.with_system(system.stretched(scale)).value(scale * tau)
+        scale = _scale_to_the_knee(evaluator.seeing(), tau)
+    is_hopeless = scale == 0
+    scale = jnp.where(is_hopeless, 1, scale)
+    rho = _calmed(evaluator, scale, tau)
+    factor = 1 / scale
+    if not system.has_only_links:
         # At higher order ρ_ss falls with the square of the weights, and the stretch slowly. This must outgrow that.
         factor = scale**-2 if len(system.agent.a) == 2 else (1 + 20 * (1 / scale - 1)) / scale**3
 
-    rate = evaluator.growth_without_delay(stretch == 0)
+    rate = evaluator.growth_without_delay(is_hopeless)
     # Stability that rounding hides comes with a ρ_ss past all that can be computed, so it must not score as a growth.
-    diverges = (stretch == 0) & ~may_be_stable & (tau >= 0) & (tau < jnp.inf)
+    diverges = is_hopeless & ~may_be_stable & (tau >= 0) & (tau < jnp.inf)
     return jnp.where(diverges, _UNSTABLE_WITHOUT_DELAY * (1 + rate), _times(rho, factor))
 
 

@@ -1,4 +1,4 @@
-"""How noisy a network is: ρ_ss, its surrogate ρ̃, its slope in the delay, and its estimate with a standard error."""
+"""How noisy a network is: ρ_ss, its surrogate ρ̃, its slope in the delay, its estimate, and the control effort."""
 
 from typing import Any
 
@@ -48,6 +48,21 @@ def rho_ss(
     0.25
     """
     return _value(evaluator_for(L, output, noise), tau)
+
+
+@array_function
+def control_effort(L: LaplacianLike, tau: ArrayLike, *, noise: ByNode | None = None) -> Float[Array, "*delays"]:
+    """Σ E[u_i²], the steady variance of all the commands. For the paper's model it is Σ λ_i² f_τ(λ_i).
+
+    In continuous time it leaves out the sensors' own white noise, whose variance is infinite. With a period it is that
+    of the commands as they are applied, with the sensors' noise and the lost packets in them. The arguments and +inf
+    are as in `rho_ss`.
+
+    >>> round(float(control_effort([[1, -1], [-1, 1]], 0.0)), 6)
+    1.0
+    """
+    evaluator = evaluator_for(L, noise=noise)
+    return evaluator.effort(as_delays(tau, evaluator.dtype)).reported()
 
 
 @array_function

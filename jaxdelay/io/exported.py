@@ -27,7 +27,7 @@ _LONGEST_MARK = 100_000  # that a cell or a line of a table holds
 
 @dataclass(frozen=True)
 class Exported:
-    """`sources` and `targets` are positions. `values` has the column `weight`, and `latency` if there is any."""
+    """`sources` and `targets` are positions. `values` are the network's `link_values`."""
 
     network: Network
     mark: Mark
@@ -45,9 +45,7 @@ class Exported:
             text, uses = Counter(ids).most_common(1)[0]
             raise InputError(f"{uses} nodes would all be written as {text!r}; relabel them")
         sources, targets = network.edges.T.tolist()
-        values = {"weight": network.weights.tolist()}
-        if network.latency is not None:
-            values["latency"] = network.latency.tolist()
+        values = {name: column.tolist() for name, column in network.link_values().items()}
         of_nodes = _columns(network.node_attributes, iter(network.nodes))
         of_links = _columns(network.link_attributes, zip(sources, targets, strict=True))
         of_links = {name: column for name, column in of_links.items() if name.casefold() != "weight"}

@@ -23,23 +23,34 @@ from jaxdelay.network import Network
 from jaxdelay.network.attributes import names_in
 from jaxdelay.network.cleaning import clean_links
 from jaxdelay.network.latencies import LatencyFile, with_latencies
+from jaxdelay.network.losses import LossColumn
 from jaxdelay.network.network import Keyword
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.times import names_a_latency
-from jaxdelay.network.values import Stated, first_named, name_of, named, stated_seconds, stated_values, usual_weights
+from jaxdelay.network.values import (
+    Stated,
+    first_named,
+    name_of,
+    named,
+    stated_losses,
+    stated_seconds,
+    stated_values,
+    usual_weights,
+)
 from jaxdelay.network.words import as_number, as_numbers, listed
 
 _PRICE_COLUMNS = ("cost", "costs", "price", "prices")
 
 
 class ListedLinks(NamedTuple):
-    """Pairs of nodes, their weights and latencies if the file states any, and what reading changed or assumed."""
+    """Pairs of nodes, any weights, latencies and losses that the file states, and what reading changed or assumed."""
 
     pairs: list[tuple[Hashable, Hashable]]
     weights: NDArray[np.float64] | None
     notes: list[str]
     latency: NDArray[np.float64] | None = None
+    loss: NDArray[np.float64] | None = None
 
 
 def read_links(
@@ -70,7 +81,7 @@ def read_links(
     # Cleaning puts the smaller position first, and the user is to see each link as it was written.
     ends = links.ends if network.directed else raw.ends[links.origins]
     pairs = [(node_at[i], node_at[j]) for i, j in ends.tolist()]
-    return ListedLinks(pairs, links.weights if has_weights else None, raw.notes, links.latency)
+    return ListedLinks(pairs, links.weights if has_weights else None, raw.notes, links.latency, links.loss)
 
 
 def _with_second_file(raw: RawGraph, path: str | os.PathLike[str], rules: Rules) -> RawGraph:
@@ -85,13 +96,16 @@ def _with_second_file(raw: RawGraph, path: str | os.PathLike[str], rules: Rules)
 
 
 def _with_unit_weights(raw: RawGraph, rules: Rules, latencies: Stated | None) -> RawGraph:
-    """A graph that states no weights, with ones in their place and with no attribute but its latencies."""
-    latency_name = latencies.name if latencies else None
-    if any(name != latency_name for name in names_in(raw.link_attributes)):
+    """A graph that states no weights, with ones in their place and with no attribute but its latencies and losses."""
+    loss = LossColumn.of(rules)
+    wanted = [
+        (rules.latency_column and rules.latency_column[0], latencies),
+        (loss and loss.name, stated_losses(raw, rules)),
+    ]
+    kept = {name: stated for name, stated in wanted if name and stated}
+    if {*names_in(raw.link_attributes)} - {stated.name for stated in kept.values()}:
         raw.notes.append("found no weights; if a column or an attribute holds them, call it weight")
-    columns = {}
-    if latencies and rules.latency_column:
-        columns[rules.latency_column[0]] = latencies.values
+    columns = {name: stated.values for name, stated in kept.items()}
     return replace(raw, weights=np.ones(len(raw.ends)), weight_note="", link_attributes=columns, only_names_pairs=True)
 
 
@@ -107,7 +121,7 @@ def _network_nodes(raw: RawGraph, used: list[int], network: Network) -> dict[int
 
 
 def _for_links(raw: RawGraph, rules: Rules, network: Network) -> Rules:
-    """The rules without the names that this file lacks. A column `latency` counts if the network has latencies."""
+    """The rules without the names that this file lacks. `latency` and `link_loss` count if the network has them."""
     weight = rules.weight if rules.weight is not None and named(raw, rules.weight) else None
     latency = rules.latency if rules.latency_column and named(raw, rules.latency_column[0]) else None
     if raw.latency is not None:
@@ -117,6 +131,10 @@ def _for_links(raw: RawGraph, rules: Rules, network: Network) -> Rules:
     elif latency is None and network.latency is not None and not raw.keeps_zeros and named(raw, "latency"):
         latency = "latency"
         raw.notes.append("took the latencies, in seconds, from 'latency'")
+    loss = LossColumn.of(rules)
+    if not (loss and named(raw, loss.name)):
+        takes_own = network.link_loss is not None and not raw.keeps_zeros and named(raw, "link_loss")
+        rules = replace(rules, link_loss="link_loss" if takes_own else None, link_delivery=None)
     are_one_way = raw.mark is not None and raw.mark.latency
     return replace(rules, weight=weight, latency=latency, speed=None, round_trip=rules.round_trip and not are_one_way)
 

@@ -6,6 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin, latency_range
 from jaxdelay.io.listed import ListedLinks, latency_path, read_latency_file, read_links, read_node_values
@@ -22,6 +25,7 @@ from jaxdelay.network.reduction import EMPTY
 from jaxdelay.network.rules import Rules
 
 __all__ = ["ListedLinks", "read_links", "read_network", "read_node_values"]
+_OF_LOSSES = ("link_loss", "link_delivery")
 
 
 def read_network(
@@ -41,6 +45,8 @@ def read_network(
     negative: str | None = None,
     gain: float | None = None,
     latency: "str | float | os.PathLike[str] | Matrix | None" = None,
+    link_loss: str | int | ArrayLike | None = None,
+    link_delivery: str | int | ArrayLike | None = None,
     speed: float | None = None,
     directed: bool = False,
     allow_parts: bool = False,
@@ -61,7 +67,9 @@ def read_network(
     ["t=0", "kind!=noise"], and `delimiter` parts the cells; `sheet` chooses in a workbook. `negative` ("abs" or "drop")
     settles negative weights, and `gain` multiplies every weight. `latency` names a column, an attribute or a second
     file, like "delay:ms", or is a matrix, or is "distance", at `speed`; `round_trip` halves them. For a built-in
-    network it may be one time, like "5ms", or a range to draw from, like "1ms..5ms". `directed` keeps the arcs, and
+    network it may be one time, like "5ms", or a range to draw from, like "1ms..5ms". `link_loss` or `link_delivery`
+    names the column or attribute with the share of its packets that each link loses or delivers, like "pdr" or "pdr:%",
+    or is an array of those shares in the order of the result's `edges`. `directed` keeps the arcs, and
     `transpose` reverses them. `allow_parts` keeps a network in several parts, for leaders to reach. With `range` the
     source lists positions, in the columns `axes` and named by `node_column`, and those at most that far apart are
     linked; `degrees` says that x and y are longitude and latitude. With `saved_model=False`, the model and the delay
@@ -71,7 +79,18 @@ def read_network(
     Network('karate', 34 nodes, 78 links)
     """
     # Nothing else is defined yet, so the locals are the parameters.
-    rules, latencies = _rules({name: value for name, value in locals().items() if name != "source"})
+    given = {name: value for name, value in locals().items() if name != "source"}
+    shares = {name: given[name] for name in _OF_LOSSES if not isinstance(given[name], str | int | None)}
+    if not shares:
+        return _read(source, given)
+    if link_loss is not None and link_delivery is not None:
+        raise InputError("link_loss and link_delivery both give the links' losses; give one of them")
+    network = _read(source, given | dict.fromkeys(_OF_LOSSES))
+    return network.with_link_loss(link_loss if link_delivery is None else 1 - np.asarray(link_delivery, float))
+
+
+def _read(source: object, given: dict[str, Any]) -> Network:
+    rules, latencies = _rules(given)
     keywords: dict[str, Any] = rules.changed() | ({} if latencies is None else {"latency": latencies})
     frame = cast(Matrix, source)
     if is_frame(frame) and _is_table(frame, rules):

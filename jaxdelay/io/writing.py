@@ -46,6 +46,8 @@ def write_network(
         if isinstance(model, Mapping) and model.get("physical") is not None:
             network, lines = on_the_agents(network, getattr(model.get("agent"), "nodes", None), model["physical"])
             model = {**model, "physical": lines}
+        if isinstance(model, Mapping) and model.get("link_loss") is not None:
+            network = network.with_link_loss(model["link_loss"])
         network = network.recording(saved_model(model, network.nodes), network.saved_tau)
     if tau is not None:
         delay = Delay.parse(tau)

@@ -15,7 +15,7 @@ REFERENCE = -1
 
 
 class Branches(NamedTuple):
-    """Rows (source, listener), with a weight to each, and a latency and a price where those count.
+    """Rows (source, listener), with a weight to each, and a latency, a price and a loss where those count.
 
     They may stand for changes too. A weight is then what its branch gains, and an infinite one makes the listener of a
     feed the reference. The arrays are NumPy's or JAX's.
@@ -25,11 +25,12 @@ class Branches(NamedTuple):
     weights: Float[Any, " count"]
     latency: Float[Any, " count"] | None = None
     prices: Float[Any, " count"] | None = None
+    loss: Float[Any, " count"] | None = None
 
     @classmethod
     def of(cls, network: Network) -> "Branches":
         """Its links."""
-        return cls(network.edges, network.weights, network.latency)
+        return cls(network.edges, network.weights, network.latency, loss=network.link_loss)
 
     @classmethod
     def feeds(cls, nodes: Any, gains: Any) -> "Branches":
@@ -47,16 +48,31 @@ class Branches(NamedTuple):
         """Which come from the reference."""
         return self.ends[:, 0] == REFERENCE
 
+    def as_feeds_beside(self, links: "Branches") -> "Branches":
+        """With a latency and a loss of zero, as feeds have, if these links have their own."""
+        zeros = namespace(self.weights).zeros_like(self.weights)
+        return self._replace(
+            latency=None if links.latency is None else zeros, loss=None if links.loss is None else zeros
+        )
+
     def negated(self) -> "Branches":
         """The changes that take them away."""
         return self._replace(weights=-self.weights)
+
+    def losing_at_most(self, chance: float | None) -> "Branches":
+        """On the host: with no loss above this one. None leaves them no loss of their own."""
+        return self._replace(loss=None if chance is None or self.loss is None else np.minimum(self.loss, chance))
+
+    def astype(self, dtype: DTypeLike) -> "Branches":
+        """With its numbers in this floating type."""
+        return Branches(self.ends, *(None if column is None else column.astype(dtype) for column in self[1:]))
 
     def take(self, rows: Indices | Mask | slice) -> "Branches":
         """Some of them."""
         return Branches._make(None if column is None else column[rows] for column in self)
 
     def then(self, others: "Branches") -> "Branches":
-        """These followed by the others. Latencies and prices stay if both have them."""
+        """These followed by the others. A column stays if both have it."""
         if not (self.size and others.size):
             return self if self.size else others
         pairs = zip(self, others, strict=True)

@@ -20,15 +20,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdelay.compute.arrays import namespace
-from jaxdelay.model.measure import EXACT, HALF_PI, Measure, Poles, TracedPoles
+from jaxdelay.model.measure import CENTRE, EXACT, HALF_PI, Measure, Poles, TracedPoles, gauss_rule
 
 _ROUNDING = 1e-12
 _ROUNDING_IN_FLOAT32 = 1e-6
 _FAR_POLES = 5
-_CENTRE = 0.75
-"""The τλ about which the far poles are matched: near the quietest mode, and halfway to the limit."""
 _TABULATED = 64
 """Up to so many periods the poles are listed. Past that they are smooth in 1/D², and follow a polynomial."""
+
+
+class Stretch(NamedTuple):
+    """Factors on every latency and on the period."""
+
+    on_latency: Any = 1.0
+    on_period: Any = 1.0
+
+    @classmethod
+    def of_both(cls, factor: Any) -> "Stretch":
+        """With τ longer by this factor too, each delay keeps its number of periods."""
+        return cls(factor, factor)
 
 
 class Clock(NamedTuple):
@@ -146,11 +156,11 @@ def _sampled(xp: Any, periods: Any, surrogate: bool) -> dict[str, Any]:
     zero = 0 * limit
     shared = {"quietest_mode": zero, "half_tick": 1 / ticks}
     if not surrogate:
-        far = zip(_CENTRE + 1 / nodes, weights / nodes, strict=True)
+        far = zip(CENTRE + 1 / nodes, weights / nodes, strict=True)
         return {"pairs": (first, *far), "c0": zero, "c1": zero, **shared}
     # The far poles' tangent, which lies below them since they are convex.
     slope = xp.sum(weights * nodes)
-    return {"pairs": (first,), "c0": 2 * (weights.sum() - _CENTRE * slope), "c1": 2 * slope, **shared}
+    return {"pairs": (first,), "c0": 2 * (weights.sum() - CENTRE * slope), "c1": 2 * slope, **shared}
 
 
 @functools.cache
@@ -166,22 +176,14 @@ def _far_poles_by_delay() -> tuple[Float[np.ndarray, "delays 2 poles"], Float[np
 def _far_poles(periods: int) -> Float[np.ndarray, "2 poles"]:
     """Nodes u and weights w such that Σ_{k≠0} a_k / (p_k - x) = Σ w / (1 - u (x - centre)).
 
-    The weights are positive, so Gauss's rule of five nodes stands in for any number. Lanczos's iteration finds it.
+    The weights are positive, so Gauss's rule of five nodes stands in for any number.
     """
     ticks = 2 * periods + 1
     quarter_turns = np.array([turns for turns in range(-ticks, ticks + 1) if turns % 4 == 1 and turns != 1])
     places = ticks * np.sin(HALF_PI * quarter_turns / ticks)
-    nodes = 1 / (places - _CENTRE)
+    nodes = 1 / (places - CENTRE)
     weights = np.where(abs(quarter_turns) == ticks, 0.5, 1) / places * nodes
     if len(nodes) <= _FAR_POLES:  # spare poles have no weight, and lie where no mode can reach them
         spare = _FAR_POLES - len(nodes)
         return np.array([np.r_[nodes, np.full(spare, -0.1)], np.r_[weights, np.zeros(spare)]])
-
-    basis = np.sqrt(weights / weights.sum())[None]
-    while len(basis) < _FAR_POLES:
-        fresh = nodes * basis[-1]
-        for _ in range(2):  # once leaves rounding errors that grow
-            fresh = fresh - (basis @ fresh) @ basis
-        basis = np.vstack([basis, fresh / np.linalg.norm(fresh)])
-    gauss_nodes, vectors = np.linalg.eigh((basis * nodes) @ basis.T)
-    return np.array([gauss_nodes, weights.sum() * vectors[0] ** 2])
+    return np.array(gauss_rule(nodes, weights, _FAR_POLES))

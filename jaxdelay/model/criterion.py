@@ -51,7 +51,8 @@ class Criterion:
         ignores_bridges: whether designs then rank by the worst of those alone, however many bridges they have.
         over_leaders: the network as it is, and after each leader has become a follower.
         over_nodes: each node's variance, in the place of ρ_ss.
-        least_loss: every chance of loss from this one up to the model's. None for the model's alone.
+        least_loss: every radio from one that loses no more than this on any branch, to the model's. None is that
+            one alone.
     """
 
     name: str
@@ -80,12 +81,12 @@ class Criterion:
                 "bridges first; give that objective, or leave it out"
             )
         criterion = replace(criterion, ignores_bridges=bool(ignore_bridges))
-        if least_loss > model.packet_loss:
+        if least_loss > model.packet_loss and model.network.link_loss is None:
             raise InputError(
                 f"least_loss is {100 * least_loss:.6g}%, above the packet loss of {100 * model.packet_loss:.6g}%; "
                 "give the worst loss as packet_loss (--packet-loss)"
             )
-        return replace(criterion, least_loss=least_loss) if least_loss < model.packet_loss else criterion
+        return replace(criterion, least_loss=least_loss) if least_loss < model.worst_loss else criterion
 
     @property
     def is_total(self) -> bool:
@@ -116,7 +117,7 @@ class Criterion:
 
     def ends(self, model: Model) -> list[Model]:
         """The model, and the same at the other end of the range of losses if there is one."""
-        return [model] if self.least_loss is None else [model, model.at_loss(self.least_loss)]
+        return [model] if self.least_loss is None else [model, model.losing_at_most(self.least_loss)]
 
     def share_of_total(self, model: Model) -> float:
         """It is at least this share of ρ_ss: no worst node beats the average, and no worst failure none."""

@@ -17,6 +17,7 @@ from jaxdelay.devices import PRECISIONS
 from jaxdelay.display import counted
 from jaxdelay.errors import InputError, check_choice
 from jaxdelay.model.agent import Agent, as_agent
+from jaxdelay.model.controller import as_sensor_noise
 from jaxdelay.model.inputs import ByNode, as_noise, as_output
 from jaxdelay.model.model import Model
 from jaxdelay.model.plant import as_layer, is_empty, with_plant
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
     import networkx as nx
 
 
-_AS_THEY_ARE = ("own_latency", "agent", "evaluator", "period", "packet_loss", "output_derivative")
+_AS_THEY_ARE = ("own_latency", "agent", "evaluator", "period", "packet_loss", "output_derivative", "sensor_noise")
 """The keywords that are fields of `System` in the same form."""
 
 NetworkLike = Union[Network, System, "nx.Graph", ArrayLike, Literal["empty"]]
@@ -62,6 +63,8 @@ class ModelKeywords(TypedDict, total=False):
     packet_loss: float | str
     physical: Any
     output_derivative: int
+    sensor_noise: ArrayLike
+    link_loss: ArrayLike | None
 
 
 def default_of(keyword: str) -> object:
@@ -129,9 +132,11 @@ def as_loose_model(net: NetworkLike, precision: str, keywords: ModelKeywords, *,
     notes = tuple(note for note in network.notes if "; " in note) if is_read_here and network else ()
     network, agent, lines = with_plant(network, as_agent(given.get("agent")), physical)
     check_agent_count(agent, network.n)
+    if "link_loss" in given:
+        network = network.with_link_loss(given["link_loss"])
     if lines is not None and lines is not physical:
         notes += lines.notes
-    if not given:
+    if not given and network.link_loss is None:
         return replace(Model.plain(network, precision), notes=notes)
     check_choice("evaluator", given.get("evaluator", "auto"), EVALUATORS)
     period = parse_period(given.get("period"))
@@ -147,6 +152,7 @@ def as_loose_model(net: NetworkLike, precision: str, keywords: ModelKeywords, *,
         packet_loss=np.float64(loss) if loss else 0.0,
         physical=None if lines is None else as_layer(lines),
         output_derivative=as_output_derivative(given.get("output_derivative", 0)),
+        sensor_noise=_sensor_noise(given.get("sensor_noise")),
     )
     system.check_parts()
     with jax.enable_x64(True):
@@ -154,6 +160,10 @@ def as_loose_model(net: NetworkLike, precision: str, keywords: ModelKeywords, *,
         noise = as_noise(given.get("noise"), network, np.float64)
     output, noise = (None if each is None else np.asarray(each) for each in (output, noise))
     return Model(network, system, output, noise, precision, has_unit(given.get("period")), notes)
+
+
+def _sensor_noise(given: Any) -> Any:
+    return as_sensor_noise(np.asarray(given) if isinstance(given, jax.Array) else given, np.float64)
 
 
 def _check_layers_connect(coupling: Network) -> None:
@@ -274,9 +284,7 @@ def _network_of(system: System) -> Network:
     """Its real nodes and links."""
     if system.edges.ndim > 2:
         raise InputError("this System is a stack of networks; give one of them")
-    edges = np.asarray(system.edges)
-    weights = np.asarray(system.weights)
-    real = (edges[:, 0] != edges[:, 1]) & (weights != 0)
-    latency = None if system.latency is None else np.asarray(system.latency)[real]
-    n = int(system.real_nodes)
-    return Network(range(n), edges[real], weights[real], latency=latency, directed=system.directed, allow_parts=True)
+    links = jax.tree.map(np.asarray, system.links())
+    links = links.take((links.ends[:, 0] != links.ends[:, 1]) & (links.weights != 0))
+    kind = {"latency": links.latency, "link_loss": links.loss, "directed": system.directed}
+    return Network(range(int(system.real_nodes)), links.ends, links.weights, allow_parts=True, **kind)

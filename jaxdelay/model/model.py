@@ -13,7 +13,7 @@ from jaxdelay.compute.arrays import Floats, Indices, Mask
 from jaxdelay.display import counted, percent
 from jaxdelay.model.branches import REFERENCE, Branches
 from jaxdelay.model.clock import Clock
-from jaxdelay.model.parts import MODES, TRACES, Parts
+from jaxdelay.model.parts import ADDED_NOISE, MODES, TRACES, Parts
 from jaxdelay.model.signal import Signal, parts_of
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.model.system import System, bare_system, links_of
@@ -65,7 +65,7 @@ class Model:
         system = system_after(self.system, changes)
         network = self.network.allowing_parts() if changes.is_feed.any() else self.network
         if not changes.is_feed.all():
-            network = network.with_links(system.edges, system.weights, system.latency)
+            network = network.with_links(system.edges, system.weights, system.latency, system.link_loss)
         return replace(self, system=system).on(network)
 
     def with_leaders(self, gains: Floats) -> "Model":
@@ -74,14 +74,33 @@ class Model:
 
     def mean(self) -> "Model":
         """As in `System`."""
-        if not self.system.loses_packets:
+        if self.parts.isdisjoint(ADDED_NOISE):
             return self
         system = self.system.mean()
-        return replace(self, network=self.network.with_links(self.network.edges, system.weights), system=system)
+        network = self.network.with_link_loss(None).with_links(self.network.edges, system.weights)
+        return replace(self, network=network, system=system)
 
     def at_loss(self, chance: float) -> "Model":
-        """With this chance of loss. As an array, even zero keeps the evaluator and its compiled code."""
+        """With this `packet_loss`. As an array, even zero keeps the evaluator and its compiled code."""
         return self.changed(packet_loss=np.float64(chance))
+
+    def losing_at_most(self, chance: float) -> "Model":
+        """With a better radio, by which no branch loses more than this share of its packets."""
+        lossless = self.parts - {"packet_loss", "link_loss"}
+        if chance == 0 and not MODES.takes(lossless):  # with modes, both radios must share their kind of evaluator
+            return self.on(self.network.with_link_loss(None)).changed(packet_loss=0.0)
+        better = self.at_loss(min(self.packet_loss, chance))
+        if self.network.link_loss is None:
+            return better
+        return better.on(self.network.with_link_loss(np.minimum(self.network.link_loss, self.own_loss_within(chance))))
+
+    def own_loss_within(self, chance: float) -> float:
+        """The most that a link may lose by itself under that radio."""
+        return max(chance - self.packet_loss, 0) / (1 - self.packet_loss)
+
+    def without_effort(self) -> "Model":
+        """Whose value is ρ_ss alone."""
+        return self if self.system.effort is None else self.changed(effort=None)
 
     def in_precision(self) -> tuple[System, Any, Any]:
         """Its system, output and noise, in the floating type of its `precision`."""
@@ -106,6 +125,12 @@ class Model:
     def packet_loss(self) -> Any:
         """As in `System`."""
         return self.system.packet_loss
+
+    @property
+    def worst_loss(self) -> float:
+        """The share of its packets that the worst link loses."""
+        own = 0.0 if self.network.link_loss is None else self.network.link_loss.max(initial=0)
+        return float(self.packet_loss + own * (1 - self.packet_loss))
 
     @property
     def gains(self) -> Floats:
@@ -138,12 +163,20 @@ class Model:
         lines = _as_links(self.system.physical, network.directed)
         edges, rows = np.unique(np.concatenate([network.edges, lines.ends]), axis=0, return_inverse=True)
         weights = np.bincount(rows.ravel(), np.concatenate([network.weights, lines.weights]), len(edges))
-        return network.with_links(edges, weights, np.zeros(len(edges)))
+        return network.with_link_loss(None).with_links(edges, weights, np.zeros(len(edges)))
 
     @cached_property
     def branches(self) -> Branches:
         """What can fail: its links, and then the feed of each leader of finite gain."""
         return standing(self.system)
+
+    @property
+    def degrees(self) -> Floats:
+        """The weight that each node listens with, a leader's own gain included."""
+        network = self.network
+        listeners = network.edges[:, 1:] if network.directed else network.edges
+        degrees = np.bincount(listeners.ravel(), network.weights.repeat(listeners.shape[1]), network.n)
+        return np.where(self.subspace.moving, degrees + self.gains, 0)
 
     @property
     def has_feeds(self) -> bool:
@@ -179,7 +212,7 @@ class Model:
     @property
     def has_convex_mean(self) -> bool:
         """Whether its mean network is convex."""
-        return TRACES.takes(self.parts - {"packet_loss"})
+        return TRACES.takes(self.parts - ADDED_NOISE)
 
     @cached_property
     def subspace(self) -> Subspace:
@@ -236,6 +269,16 @@ class Model:
         seen = seen * self.noise if self.noise.ndim == 1 else seen @ self.noise
         return float(np.sum(seen**2))
 
+    @property
+    def is_silent(self) -> bool:
+        """Whether its output is zero, or it has no noise. C B may vanish otherwise too, and ρ_ss then does not."""
+        return not self.is_noisy or (self.output is not None and not self.output.any())
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether it has noise of its own, or from its sensors."""
+        return self.noise is None or bool(self.noise.any()) or self.system.has_sensor_noise
+
     def on_tick(self, delay: Delay) -> Delay:
         """The delay, without the rounding that may set it a little past a whole number of periods."""
         return delay if delay.relative else Delay(float(self.clock.lengthened(delay.amount, 1.0)))
@@ -267,6 +310,10 @@ class Model:
             parts.append(f"updates every {1e3 * self.period:.4g} ms")
         if self.packet_loss:
             parts.append(f"{percent(self.packet_loss)} of packets lost")
+        if network.link_loss is not None and network.m:
+            parts.append(f"links that lose up to {percent(network.link_loss.max())}")
+        if self.system.has_sensor_noise:
+            parts.append("sensor noise " + " and ".join(f"{level:.4g}" for level in np.ravel(self.system.sensor_noise)))
         return ", ".join(parts)
 
 
@@ -289,9 +336,8 @@ def system_after(system: Any, changes: Branches) -> System:
     rows = rows_among(changes.ends, system.edges)
     weights = system.weights.copy()
     weights[rows[rows >= 0]] += changes.weights[rows >= 0]
-    links = Branches(system.edges, weights, system.latency).then(changes.take(rows < 0))
-    links = links.take(links.weights > 0)
-    return system.changed(edges=links.ends.astype("int32"), weights=links.weights, latency=links.latency)
+    links = system.links()._replace(weights=weights).then(changes.take(rows < 0))
+    return system.with_links(links.take(links.weights > 0))
 
 
 def bridges_of(system: Any) -> Mask:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Shaped
 
+from jaxdelay.compute.pytrees import is_default
 from jaxdelay.errors import InputError, check_count
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.physical import Layer
@@ -73,8 +74,8 @@ def pad(system: System, nodes: int | None = None, links: int | None = None) -> S
 def pad_branches(branches: Branches, least: int = 8) -> Branches:
     """With changes of nothing up to the ladder's next count, so that any number of them share compiled code."""
     size = padded_links(branches.size, least)
-    latency = None if branches.latency is None else padded(branches.latency, size)
-    return Branches(padded(branches.ends.astype("int32"), size), padded(branches.weights, size), latency)
+    kept = branches._replace(ends=branches.ends.astype("int32"), prices=None)
+    return jax.tree.map(lambda column: padded(column, size), kept)
 
 
 def stack(
@@ -100,17 +101,21 @@ def stack(
     links = most_links if links is None else check_count("links, to hold the largest network,", links, most_links)
     # `replace` gives each field the precision that JAX is set to.
     members = [replace(pad(system, nodes, links)) for system in _alike(systems)]
-    if any(member.loses_packets for member in members):  # the others then need a leaf for their loss of zero
-        members = [
-            member.changed(packet_loss=np.asarray(member.packet_loss, member.weights.dtype)) for member in members
-        ]
+    # Where some member has one of these, the others need a leaf for their zero.
+    for name in ("packet_loss", "sensor_noise"):
+        values = [getattr(member, name) for member in members]
+        if not all(is_default(value, 0.0) for value in values):
+            alike = zip(members, np.broadcast_arrays(*values), strict=True)
+            members = [member.changed(**{name: value.astype(member.weights.dtype)}) for member, value in alike]
     return jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *members))
 
 
 def _alike(systems: list[System]) -> list[System]:
-    """With latencies, headways and physical layers of zero where others have their own, and unlike agents likewise."""
+    """With latencies, losses, headways and physical layers of zero where others have theirs; and so unlike agents."""
     if any(system.latency is not None for system in systems):
         systems = [replace(system, latency=0.0) if system.latency is None else system for system in systems]
+    if any(system.link_loss is not None for system in systems):
+        systems = [replace(system, link_loss=0.0) if system.link_loss is None else system for system in systems]
     if any(system.physical is not None for system in systems):
         layers = [system.physical or Layer(np.zeros((0, 2), "int32"), np.zeros(0)) for system in systems]
         size = max(len(layer.edges) for layer in layers)
@@ -120,8 +125,8 @@ def _alike(systems: list[System]) -> list[System]:
         systems = [system.changed(agent=system.agent.with_headway_as_a_leaf()) for system in systems]
     if any(system.agent.is_unlike for system in systems):
         systems = [system.changed(agent=system.agent.for_each_of(system.n)) for system in systems]
-    # Sizes and chances of loss are what a stack lets differ.
-    kinds = {jax.tree.structure(system.changed(n=0, node_count=None, packet_loss=0.0)) for system in systems}
+    may_differ = {"n": 0, "node_count": None, "packet_loss": 0.0, "sensor_noise": 0.0}
+    kinds = {jax.tree.structure(system.changed(**may_differ)) for system in systems}
     if len(kinds) > 1:
         raise InputError(
             "the networks differ in direction, own state, evaluator, kind of agent or output_derivative, or only some "

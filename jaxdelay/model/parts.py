@@ -23,6 +23,9 @@ _IN_WORDS = {
     "output_derivative": "velocities as the output",
     "period": "a period",
     "packet_loss": "packet loss",
+    "link_loss": "a loss to each link",
+    "sensor_noise": "sensor noise",
+    "effort": "a weight on the effort",
     "output": "an output",
     "surrogate": "the surrogate",
 }
@@ -66,11 +69,14 @@ def _in_words(parts: Sequence[str]) -> str:
 PLANT = "unlike headway physical output_derivative"
 """The parts that make a real plant of a network, for the lists that take them all."""
 
-MODES = Support("leaders period packet_loss output noise")
+ADDED_NOISE = frozenset({"packet_loss", "link_loss", "sensor_noise"})
+"""The parts by which a network is noisier than its mean network."""
+
+MODES = Support("leaders period packet_loss effort output noise")
 """The network, or its mean under packet loss, is a symmetric matrix whose λ_n decides whether that is stable."""
 
-CLOSED_FORMS = Support("leaders period output noise")
+CLOSED_FORMS = Support("leaders period effort output noise")
 """The modes of that matrix give ρ_ss."""
 
-TRACES = Support("leaders period output surrogate", "leaders period noise surrogate")
+TRACES = Support("leaders period output surrogate", "leaders period effort noise surrogate")
 """ρ_ss is a sum of traces of resolvents. So it is convex in the weights, and a change to a branch has a closed form."""

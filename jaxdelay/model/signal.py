@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdelay.compute.arrays import Flag, matmul, namespace
+from jaxdelay.compute.arrays import Flag, matmul, namespace, root_of
 from jaxdelay.model.branches import Branches, at_ends, differences
 from jaxdelay.model.inputs import Noise, Output, is_output
 from jaxdelay.model.parts import Parts
@@ -32,6 +32,14 @@ def screened(output: Output, noise: Noise, subspace: Subspace) -> tuple[Output, 
         is_valid &= xp.isfinite(noise).all()
     output, noise = (None if each is None else xp.where(is_valid, each, 0) for each in (output, noise))
     return output, noise, is_valid
+
+
+def with_more_noise(noise: Noise, intensities: Float[Any, " n"]) -> Float[Any, "n ..."]:
+    """The B of this noise together with another, which is independent at each node."""
+    if noise is None or noise.ndim == 1:
+        return root_of(intensities + (1 if noise is None else noise**2))
+    xp = namespace(noise, intensities)
+    return xp.concatenate([noise, xp.diag(root_of(intensities))], axis=1)
 
 
 class Signal(NamedTuple):

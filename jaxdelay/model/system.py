@@ -1,4 +1,4 @@
-"""A network and its model as a pytree: links, latencies, directions, agents, leaders, the clock and the plant."""
+"""A network and its model as a pytree: links, latencies, agents, leaders, the clock, the plant and the sensors."""
 
 import functools
 import math
@@ -17,9 +17,11 @@ from jaxdelay.compute.arrays import Edges, Flag, are_nodes, as_edges, as_floats,
 from jaxdelay.compute.pytrees import STATIC, is_default, register, set_fields
 from jaxdelay.errors import InputError, check_choice, check_count
 from jaxdelay.model.agent import PAPERS_AGENT, Agent, as_agent  # pickles name `Agent` here
-from jaxdelay.model.branches import REFERENCE, Branches, at_ends, cancels
-from jaxdelay.model.clock import Clock
-from jaxdelay.model.parts import MODES, Parts
+from jaxdelay.model.branches import REFERENCE, Branches, at_ends, at_nodes, cancels
+from jaxdelay.model.clock import Clock, Stretch
+from jaxdelay.model.controller import Blend, as_sensor_noise, check_chances, check_level_count, sensed_power
+from jaxdelay.model.measure import Measure, Poles
+from jaxdelay.model.parts import Parts
 from jaxdelay.model.physical import Layer
 from jaxdelay.model.plant import as_layer, is_empty, with_plant
 from jaxdelay.model.subspace import Subspace
@@ -54,6 +56,10 @@ class System:
         packet_loss: the chance that a packet is lost, and its term left out of that update. It needs a period.
         physical: the edges and the weights of a mutual layer with no delay, on the same nodes.
         output_derivative: 1 for an output that sees the velocities.
+        sensor_noise: the level of the white noise on what each arc measures: one for all, or one to each of the agent's
+            gains. A reading with the standard deviation d, taken once in a period h, has the level d·√h.
+        link_loss: each link's own chance of losing a packet, on top of `packet_loss`. It needs a period.
+        effort: set within the package, where a value is to weigh the control effort beside ρ_ss.
     """
 
     n: int = field(metadata=STATIC)
@@ -71,6 +77,9 @@ class System:
     packet_loss: Float[Array, "*stack"] | float = 0.0
     physical: Layer | None = None
     output_derivative: int = field(default=0, metadata=STATIC)
+    sensor_noise: Float[Array, "*stack levels"] | float = 0.0
+    link_loss: Float[Array, "*stack m"] | None = field(default=None, metadata=_PER_LINK)
+    effort: Blend | None = field(default=None, init=False)
 
     def __init__(
         self,
@@ -89,6 +98,8 @@ class System:
         packet_loss: ArrayLike = 0.0,
         physical: tuple[ArrayLike | Sequence[Sequence[int]], ArrayLike | Sequence[float]] | None = None,
         output_derivative: int = 0,
+        sensor_noise: ArrayLike | Sequence[float] = 0.0,
+        link_loss: ArrayLike | Sequence[float] | None = None,
     ) -> None:
         n = check_count("n", n, 2)
         check_choice("evaluator", evaluator, EVALUATORS)
@@ -110,6 +121,8 @@ class System:
             leaders=None if leaders is None else _leader_gains(leaders, n, gains.dtype),
             physical=None if physical is None else Layer.of(physical, n, gains.dtype),
             output_derivative=as_output_derivative(output_derivative),
+            sensor_noise=as_sensor_noise(sensor_noise, gains.dtype, pairs.shape[:-2]),
+            link_loss=None if link_loss is None else _link_losses(link_loss, pairs, gains.dtype),
         )
         set_fields(self, **_as_sampling(period, packet_loss, gains.dtype))
         self.check_parts()
@@ -127,7 +140,7 @@ class System:
         physical: Any = None,
         **deployment: Any,
     ) -> "System":
-        """The network's links, latencies and direction. It takes the other keywords of a `System` too.
+        """The network's links, latencies, losses and direction. It takes the other keywords of a `System` too.
 
         Agents may go by label. With a `Network` as `physical`, the nodes are those that a verb would take, so the
         network may be "empty".
@@ -137,6 +150,7 @@ class System:
         physical = physical if lines is None else as_layer(lines)
         model = {"directed": network.directed, "own_latency": own_latency, "evaluator": evaluator, "physical": physical}
         links = (network.edges, network.weights, network.latency)
+        deployment = {"link_loss": network.link_loss, **deployment}
         return cls(network.n, *links, agent=agent, **model, **deployment)
 
     def _spread_over(self, stack: tuple[int, ...]) -> None:
@@ -153,7 +167,7 @@ class System:
 
         if self.agent.is_unlike and max(map(np.ndim, jax.tree.leaves(self.agent))) < 2:  # it is given once
             set_fields(self, agent=self.agent.for_each_of(self.n))
-        own_axes = {"agent": int(self.agent.is_unlike)}
+        own_axes = {"agent": int(self.agent.is_unlike), "sensor_noise": 1}
         for each in fields(self):
             value = getattr(self, each.name)
             if each.metadata.get("static") or each.name == "edges" or is_default(value, each.default):
@@ -183,14 +197,19 @@ class System:
         return jax.tree.map(lambda leaf: jnp.reshape(leaf, (places.size, *leaf.shape[axes:]))[rows], self)
 
     def check_parts(self) -> None:
-        """Refuse velocities, a period or packet loss where they have no meaning."""
+        """Refuse velocities, sensors, a period or lost packets where they have no meaning."""
         if self.output_derivative:
             self.agent.check_velocities()
+        if self.has_sensor_noise:
+            check_level_count(self.sensor_noise, self.agent)
         if self.period is None and self.loses_packets:
-            raise InputError("packets are lost at each update, so packet_loss needs a period; give one (--period 20ms)")
-        if self.period is not None:
-            stand_in = "a delay of tau + period/2 in its place, but that is optimistic: keep some headroom"
-            MODES.check(self.parts, "a period", f"the usual stand-in is {stand_in}")
+            name = "packet_loss" if self.link_loss is None else "link_loss"
+            raise InputError(f"packets are lost at each update, so {name} needs a period; give one (--period 20ms)")
+        if self.period is not None and self.physical is not None:
+            raise InputError(
+                "a period is not offered with a physical layer, whose agents move each other between two updates; "
+                "leave out one of them"
+            )
 
     def changed(self, **values: object) -> Self:
         """With other values in some fields. Unlike `replace`, it checks and converts nothing."""
@@ -209,8 +228,13 @@ class System:
 
     @property
     def loses_packets(self) -> bool:
-        """Whether it has a chance of loss, which as an array may be zero."""
-        return not is_default(self.packet_loss, 0.0)
+        """Whether it has a chance of loss, of either kind. As an array, even zero counts."""
+        return self.link_loss is not None or not is_default(self.packet_loss, 0.0)
+
+    @property
+    def has_sensor_noise(self) -> bool:
+        """As an array, even zero counts."""
+        return not is_default(self.sensor_noise, 0.0)
 
     @property
     def has_only_links(self) -> bool:
@@ -255,16 +279,42 @@ class System:
         """Of each link, as an agent sees its own state through it. None if that is never late."""
         return self.latency if self.own_latency else None
 
+    def measure(self, tau: Any, surrogate: Poles | None = None) -> Measure:
+        """Where it has modes: the poles of its value at this delay."""
+        return self.clock.measure(tau, surrogate).blended(self.effort)
+
+    def links(self) -> Branches:
+        """As they are given."""
+        return Branches(self.edges, self.weights, self.latency, loss=self.link_loss)
+
+    def with_links(self, links: Branches) -> Self:
+        """With these in the place of its own."""
+        edges = links.ends.astype("int32")
+        return self.changed(edges=edges, weights=links.weights, latency=links.latency, link_loss=links.loss)
+
+    def delivered(self, loss: Any) -> Any:
+        """The share of the packets that arrive over branches with this `loss` of their own, which may be None."""
+        return (1 - self.packet_loss) * (1 if loss is None else 1 - loss)
+
     def branches(self) -> Branches:
         """Its links and then, with leaders, a feed to each node. Padding and absent feeds have no weight."""
         xp = namespace(self.edges, self.weights, self.leaders)
-        links = Branches(self.edges, xp.where(self.edges[:, 0] != self.edges[:, 1], self.weights, 0), self.latency)
+        links = self.links()._replace(weights=xp.where(self.edges[:, 0] != self.edges[:, 1], self.weights, 0))
         if self.leaders is None:
             return links
         if not is_traced(self.edges):  # so that they stay visible under `jit`, where a sparse plan looks them up
             links = links._replace(ends=np.asarray(self.edges))
         feeds = Branches.feeds(np.arange(self.n, dtype="int32"), xp.where(self.subspace.moving, self.leaders, 0))
-        return links.then(feeds if self.latency is None else feeds._replace(latency=xp.zeros_like(feeds.weights)))
+        return links.then(feeds.as_feeds_beside(links))
+
+    def sensed_noise(self) -> Float[Array, " n"]:
+        """The intensity of the noise that each node's sensors bring it, over the packets that arrive."""
+        ends, weights, _, _, loss = self.branches()
+        squares = self.delivered(loss) * weights**2
+        heard = at_nodes(self.n, ends, 0 * squares if self.directed else squares, squares)
+        power = sensed_power(self.agent, self.sensor_noise, self.weights.dtype)
+        moving = self.subspace.moving
+        return namespace(heard, power, moving).where(moving, heard * power, 0)
 
     def with_branch_weights(self, weights: Any) -> Self:
         """With these weights on its `branches`. Nodes that are the reference stay so."""
@@ -276,7 +326,7 @@ class System:
 
     def with_change(self, change: Branches) -> Self:
         """With one change, given as one row without its axis. A link that is removed leaves no residue."""
-        ends, amount, latency, _ = change
+        ends, amount, latency, _, loss = change
         xp = namespace(ends, amount, self.weights)
         is_feed = ends[0] == REFERENCE
         changed: dict[str, Any] = {}
@@ -286,9 +336,10 @@ class System:
         ends = xp.where(is_feed, 0, ends)
         amount = xp.where(is_feed, 0, amount)
         is_alike = Branches(self.edges, self.weights).joins(ends, self.directed)
-        if self.latency is not None:
-            is_alike &= self.latency == latency
-            changed["latency"] = xp.concatenate([self.latency, xp.reshape(latency, 1)])
+        for name, own, new in (("latency", self.latency, latency), ("link_loss", self.link_loss, loss)):
+            if own is not None:
+                is_alike &= own == new
+                changed[name] = xp.concatenate([own, xp.reshape(new, 1)])
 
         # One more row takes over the weight of any like link.
         present = xp.where(is_alike, self.weights, 0).sum()
@@ -333,13 +384,17 @@ class System:
         return self.with_branch_weights(factor * self.branches().weights)
 
     def mean(self) -> Self:
-        """The mean network under packet loss, itself without loss. Its ρ_ss is a lower bound on this one's."""
-        return self.scaled(1 - self.packet_loss).changed(packet_loss=0.0) if self.loses_packets else self
+        """The mean network, with no loss and with perfect sensors. Its value is a lower bound on this one's."""
+        mean = self
+        if self.loses_packets:
+            branches = self.branches()
+            mean = self.with_branch_weights(self.delivered(branches.loss) * branches.weights)
+        return mean.changed(packet_loss=0.0, link_loss=None, sensor_noise=0.0)
 
-    def stretched(self, factor: Any) -> Self:
-        """With its latencies and its period longer by this factor."""
-        times = {"latency": self.latency, "period": self.period}
-        return self.changed(**{name: factor * time for name, time in times.items() if time is not None})
+    def stretched(self, by: Stretch) -> Self:
+        """With longer latencies and a longer period."""
+        latency = None if self.latency is None else by.on_latency * self.latency
+        return self.changed(latency=latency, period=None if self.period is None else by.on_period * self.period)
 
     def admits(self, ends: Edges) -> Bool[Array, " count"]:
         """Which of these branches join real nodes, or feed one that moves."""
@@ -351,12 +406,16 @@ class System:
         sound = are_nodes(self.edges, self.real_nodes) & (abs(self.weights) < np.inf)
         if self.latency is not None:
             sound &= (self.latency >= 0) & (self.latency < np.inf)
+        if self.link_loss is not None:
+            sound &= (self.link_loss >= 0) & (self.link_loss < 1)
         is_padding = (self.edges[:, 0] == self.edges[:, 1]) & are_nodes(self.edges, self.n)
         valid = (sound | is_padding).all()
         if self.leaders is not None:
             valid &= ((self.leaders >= 0) | ~self.subspace.moving).all()
         if self.period is not None:
             valid &= (self.period > 0) & (self.period < np.inf) & (self.packet_loss >= 0) & (self.packet_loss < 1)
+        if self.has_sensor_noise:
+            valid &= namespace(self.sensor_noise).all((self.sensor_noise >= 0) & (self.sensor_noise < np.inf))
         if self.physical is not None:
             valid &= self.physical.is_valid(self.n, self.real_nodes)
         return valid
@@ -375,7 +434,7 @@ def _defaults(kind: type[System]) -> dict[str, object]:
 def links_of(network: Network) -> dict[str, Any]:
     """The fields of a `System` that a network holds, as the NumPy arrays that they are."""
     links = {"edges": network.edges.astype("int32"), "weights": network.weights, "latency": network.latency}
-    return {"n": network.n, "directed": network.directed, "node_count": None, **links}
+    return {"n": network.n, "directed": network.directed, "node_count": None, "link_loss": network.link_loss, **links}
 
 
 def bare_system(n: int, dtype: DTypeLike) -> System:
@@ -412,8 +471,7 @@ def _as_sampling(period: object, packet_loss: object, dtype: DTypeLike) -> dict[
         return {}
     sampling = {}
     loss = as_floats(packet_loss, "packet_loss", dtype)
-    if not is_traced(packet_loss) and not np.all((np.asarray(loss) >= 0) & (np.asarray(loss) < 1)):
-        raise InputError(f"packet_loss must be a chance from 0 to below 1, like 0.1 or 10%, not {packet_loss}")
+    check_chances(loss, "packet_loss")
     if is_traced(loss) or np.any(np.asarray(loss)):
         sampling["packet_loss"] = loss
     if period is None:
@@ -439,6 +497,11 @@ def _latencies(latency: Any, edges: Array, dtype: DTypeLike) -> Array:
     if not is_traced(latency) and not np.all(np.asarray(latency, float) >= 0):
         raise InputError("each latency must be zero or more; correct the negative or missing ones")
     return latencies
+
+
+def _link_losses(link_loss: Any, edges: Array, dtype: DTypeLike) -> Array:
+    check_chances(as_floats(link_loss, "link_loss", dtype), "each link_loss")
+    return _per_link(link_loss, edges, "link_loss", dtype)
 
 
 def _leader_gains(leaders: object, n: int, dtype: DTypeLike) -> Array:

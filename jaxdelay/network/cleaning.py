@@ -13,10 +13,11 @@ from jaxdelay.errors import InputError
 from jaxdelay.network.attributes import Attributes, NodeColumns, by_link, names_in, node_table, rows_of
 from jaxdelay.network.connectivity import Mask, component_labels, roots, strong_labels
 from jaxdelay.network.geography import Places, names_a_height
+from jaxdelay.network.losses import LossColumn
 from jaxdelay.network.merging import merged_links
 from jaxdelay.network.raw_graph import RawGraph, check_size
 from jaxdelay.network.rules import Rules
-from jaxdelay.network.values import LinkArrays, named, stated_values, usual_weights, valued_links
+from jaxdelay.network.values import LinkArrays, named, stated_losses, stated_values, usual_weights, valued_links
 from jaxdelay.network.words import listed
 from jaxdelay.progress import report
 
@@ -34,6 +35,7 @@ class Cleaned(NamedTuple):
     notes: tuple[str, ...]
     latency: NDArray[np.float64] | None
     directed: bool
+    link_loss: NDArray[np.float64] | None
 
 
 def as_saved(raw: RawGraph, rules: Rules) -> Rules:
@@ -45,6 +47,9 @@ def as_saved(raw: RawGraph, rules: Rules) -> Rules:
         if name.casefold() == "latency" or not named(raw, name):  # the flag that the original file needed
             is_that_flag = rules.latency not in (None, "latency")
             rules = replace(rules, latency="latency", round_trip=rules.round_trip and not is_that_flag)
+    column = LossColumn.of(rules)
+    if raw.mark and raw.mark.loss and raw.loss is None and not (column and named(raw, column.name)):
+        rules = replace(rules, link_loss="link_loss", link_delivery=None)
     if raw.mark and raw.mark.parts:
         rules = replace(rules, allow_parts=True)
     return rules
@@ -77,6 +82,9 @@ def clean(raw: RawGraph, rules: Rules) -> Cleaned:
     if asked.latency not in (None, rules.latency):
         flags = f"--latency {asked.latency}" + (" and --round-trip" if asked.round_trip else "")
         notes.append(f"took the latencies as they were saved, in seconds, and left {flags} aside")
+    column = LossColumn.of(asked)
+    if column and column != LossColumn.of(rules):
+        notes.append(f"took the losses as they were saved, and left {column.flag} {column.name} aside")
     if rules.transpose and not rules.directed:
         notes.append("--transpose reverses arcs, so it changes nothing without --directed")
     if len(raw.ends) > _MANY_LINKS:
@@ -86,6 +94,8 @@ def clean(raw: RawGraph, rules: Rules) -> Cleaned:
         raise InputError("there are no latencies for --round-trip to halve; name them with --latency NAME")
     if links.latency is None and rules.latency is None and named(raw, "latency"):
         notes.append("left the links' 'latency' unused; --latency latency takes it, in seconds")
+    if links.loss is None and named(raw, "link_loss"):
+        notes.append("left the links' 'link_loss' unused; --link-loss link_loss takes it")
     if not (len(links.ends) or rules.allow_parts):
         places = Places.of(raw.nodes, raw.node_attributes, raw.graph_attributes)
         remedy = "link their positions with --range R" if places.known().any() else "a network needs one or more"
@@ -102,7 +112,8 @@ def clean(raw: RawGraph, rules: Rules) -> Cleaned:
 
     of_nodes = _node_attributes(raw, nodes, kept)
     of_links = by_link(raw.link_attributes, _lasting_names(raw, rules, notes), edges, links.origins)
-    return Cleaned(nodes, edges, links.weights, of_nodes, of_links, tuple(notes), links.latency, rules.directed)
+    values = (links.latency, rules.directed, links.loss)
+    return Cleaned(nodes, edges, links.weights, of_nodes, of_links, tuple(notes), *values)
 
 
 def _node_attributes(raw: RawGraph, nodes: Sequence[Hashable], kept: Mask) -> Mapping[Hashable, Attributes]:
@@ -170,7 +181,7 @@ def _agreeing_nodes(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[
 
 
 def _lasting_names(raw: RawGraph, rules: Rules, notes: list[str]) -> dict[str, None]:
-    """The link attributes to keep: not those that the network's own weights and latencies take the place of."""
+    """The link attributes to keep: not those that the network's own values take the place of."""
     names = names_in(raw.link_attributes)
     if not names:
         return {}
@@ -183,4 +194,7 @@ def _lasting_names(raw: RawGraph, rules: Rules, notes: list[str]) -> dict[str, N
     replaces_latencies = raw.latency is not None and not (raw.mark and raw.mark.latency)
     if replaces_latencies or (latencies and str(latencies.name).casefold() == "latency"):
         stale.add("latency")
+    losses = stated_losses(raw, rules)
+    if losses:
+        stale |= {"link_loss", str(losses.name).casefold()}
     return {name: None for name in names if str(name).casefold() not in stale}

@@ -16,10 +16,10 @@ class ColumnUse(NamedTuple):
     roles: Mapping[str, Sequence[int]]
     hint: str = ""
 
-    def notes(self, weights: str | None = None, latencies: str | None = None) -> list[str]:
+    def notes(self, weights: str | None = None, latencies: str | None = None, losses: str | None = None) -> list[str]:
         """The one note, given the columns of a link's values. A table read whole and without a guess has none."""
         place = {name or str(k + 1): k for k, name in enumerate(self.header or [""] * len(self.columns))}
-        values = {"the weights": weights, "the latencies": latencies}
+        values = {"the weights": weights, "the latencies": latencies, "the losses": losses}
         roles = {**self.roles, **{role: [place[name]] for role, name in values.items() if name in place}}
         used = {k for columns in roles.values() for k in columns}
         left = [k for k, column in enumerate(self.columns) if k not in used and any(column)]

@@ -2,7 +2,8 @@
 
 Format 1 is an undirected network. Format 2 adds arcs and latencies. Format 3 adds several parts, a range, x and y in
 degrees, and a model other than the default. Format 4 adds the delay. Format 5 adds unlike agents, a headway, a
-physical layer and velocities. Every release reads all earlier versions.
+physical layer and velocities. Format 6 adds sensor noise and a loss to each link. Every release reads all earlier
+versions.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import quote, unquote
 
+from jaxdelay.arguments import parse_sensor_noise
 from jaxdelay.errors import InputError
 from jaxdelay.network.delay import Delay, parse_packet_loss, parse_period
 from jaxdelay.network.saved_plant import (
@@ -31,22 +33,28 @@ from jaxdelay.network.saved_plant import (
 if TYPE_CHECKING:
     from jaxdelay.network import Network
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 MARK_KEY = "jaxdelay"  # where a format has attributes for the whole graph
 
 MODEL_PARTS = ("own_latency", "agent", "leaders", "period", "packet_loss", "physical", "output_derivative")
+MODEL_PARTS += ("sensor_noise",)
 SavedModel = Mapping[str, Any]
 """Those of the `MODEL_PARTS` that are not their defaults, for JSON."""
 
-_NOT_SAVED = ("output", "noise", "evaluator")  # they say what is measured and how, and not how the network moves
+# The first three say what is measured and how, and not how the network moves. The last is saved with the links.
+_NOT_SAVED = ("output", "noise", "evaluator", "link_loss")
 _SAME_DELAY = 1e-4  # a share of a margin that was found in float32 is no closer
 
 
 class Mark(NamedTuple):
-    """With `latency`, the link attribute of that name holds seconds. With `seconds`, `tau` was given with a unit."""
+    """With `latency`, the link attribute of that name holds seconds, and with `loss`, `link_loss` holds shares.
+
+    With `seconds`, `tau` was given with a unit.
+    """
 
     directed: bool = False
     latency: bool = False
+    loss: bool = False
     speed: float | None = None
     parts: bool = False
     degrees: bool = False
@@ -63,6 +71,8 @@ class Mark(NamedTuple):
     def version(self) -> int:
         """The earliest that can hold the network, so that older releases read all they can."""
         model = self.model or {}
+        if self.loss or "sensor_noise" in model:
+            return 6
         if {"physical", "output_derivative", "headway", "nodes"} & {*model, *model.get("agent", ())}:
             return 5
         if self.tau is not None:
@@ -72,7 +82,8 @@ class Mark(NamedTuple):
         return 2 if self.directed or self.latency else 1
 
     def __str__(self) -> str:
-        features = [name for name in ("directed", "latency", "parts", "degrees", "seconds") if getattr(self, name)]
+        words = ("directed", "latency", "loss", "parts", "degrees", "seconds")
+        features = [name for name in words if getattr(self, name)]
         numbers = {name: getattr(self, name) for name in ("speed", "range", "tau")}
         features += [f"{name}={number!r}" for name, number in numbers.items() if number is not None]
         if self.model is not None:
@@ -95,6 +106,7 @@ class Mark(NamedTuple):
             return cls(
                 directed=" directed" in text,
                 latency=" latency" in text,
+                loss=" loss" in text,
                 speed=_number("speed", text),
                 parts=" parts" in text,
                 degrees=" degrees" in text,
@@ -166,11 +178,20 @@ def saved_model(keywords: Mapping[str, Any], nodes: Sequence[Hashable] | None = 
         record["leaders"] = {str(label): float(gain) for label, gain in leaders_with_gains(rest.pop("leaders", None))}
         record["period"] = parse_period(rest.pop("period", None))
         record["packet_loss"] = parse_packet_loss(rest.pop("packet_loss", 0.0))
+        record["sensor_noise"] = _levels(rest.pop("sensor_noise", 0.0))
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"the model must map the keywords of a verb to their values ({error})") from None
     if rest:
         raise InputError(f"a model has no {min(rest)!r}; give any of {', '.join(MODEL_PARTS)}")
     return {name: value for name, value in record.items() if value or name == "own_latency"}
+
+
+def _levels(given: Any) -> list[float]:
+    """Nothing for perfect sensors."""
+    given = given.tolist() if hasattr(given, "tolist") else given
+    levels = parse_sensor_noise(given)
+    levels = levels if isinstance(levels, list) else [float(levels)]
+    return levels if any(levels) else []
 
 
 def delay_for(network: Network, tau: object) -> Delay:
@@ -261,6 +282,8 @@ def _flags(model: SavedModel, network: Network) -> list[str]:
     if "leaders" in model:
         flags += _leader_flags({_shown(label, network): gain for label, gain in model["leaders"].items()})
     flags += [f"--{name.replace('_', '-')} {model[name]:.12g}" for name in ("period", "packet_loss") if name in model]
+    if "sensor_noise" in model:
+        flags.append("--sensor-noise " + ",".join(f"{level:.12g}" for level in model["sensor_noise"]))
     return flags
 
 

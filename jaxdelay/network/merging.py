@@ -96,23 +96,29 @@ class _Groups:
         origins = np.minimum.reduceat(self.links.origins, self.starts)
         return LinkArrays(self.links.ends[self.starts], weights, origins)
 
-    def latency(self, raw: RawGraph, rule: str | None, remedy: str, notes: list[str]) -> NDArray[np.float64] | None:
-        """The latency of each group. Where its members differ, a rule must say how they merge."""
-        values = self.links.latency
-        if values is None:
-            return None
+    def with_values(
+        self, merged: LinkArrays, raw: RawGraph, rule: str | None, remedy: str, notes: list[str]
+    ) -> LinkArrays:
+        """The `merged` links with each group's latency and loss. Where members differ, a rule must say how."""
+        columns = {"latency": self.links.latency, "loss": self.links.loss}
+        given = {noun: values for noun, values in columns.items() if values is not None}
+        return merged._replace(**{noun: self._of(noun, each, raw, rule, remedy, notes) for noun, each in given.items()})
+
+    def _of(
+        self, noun: str, values: NDArray[np.float64], raw: RawGraph, rule: str | None, remedy: str, notes: list[str]
+    ) -> NDArray[np.float64]:
         largest, spread = self._range(values)
         differ = spread > _ROUNDING * largest
         if not differ.any():
             return largest
-        if rule in (None, "sum"):  # two links side by side, each with its own delay, are no one link
-            conflict = self.conflict(raw, int(differ.argmax()), values, "has the latency")
+        if rule in (None, "sum"):  # two links side by side, each with its own, are no one link
+            conflict = self.conflict(raw, int(differ.argmax()), values, f"has the {noun}")
             raise InputError(f"{conflict}; {remedy}")
         taken = "largest" if rule == "max" else "mean"
-        notes.append(f"took the {taken} latency of {counted(differ.sum(), 'merged link')}")
+        notes.append(f"took the {taken} {noun} of {counted(differ.sum(), 'merged link')}")
         if rule == "max":
             return largest
-        # A member of weight zero has NaN for a latency, and does not count.
+        # A member of weight zero has NaN, and does not count.
         sums = np.add.reduceat(np.nan_to_num(values), self.starts)
         counts = np.add.reduceat(1 - np.isnan(values), self.starts)
         return np.where(differ, sums / np.maximum(counts, 1), largest)
@@ -148,9 +154,9 @@ def _merge_repeats(raw: RawGraph, links: LinkArrays, rules: Rules, notes: list[s
         hint = "" if rule or raw.only_names_pairs else "; if they are parallel lines, give --parallel sum"
         repeats = len(links.ends) - len(groups.starts)
         notes.append(f"merged {counted(repeats, 'repeated link')} {how}{hint}")
-        merged = groups.merged(rule or "max")
-        latency = groups.latency(raw, rules.parallel, f"{remedy} max or mean{ways}", notes)
-        links = merged._replace(latency=latency)
+        links = groups.with_values(
+            groups.merged(rule or "max"), raw, rules.parallel, f"{remedy} max or mean{ways}", notes
+        )
     if raw.keeps_zeros or links.weights.all():
         return links
     notes.append(f"dropped {counted(np.sum(links.weights == 0), 'link')} of weight zero")
@@ -181,6 +187,5 @@ def _pair_arcs(raw: RawGraph, arcs: LinkArrays, rules: Rules, notes: list[str]) 
         fault = f"{link} goes one way only" if one_way[group] else groups.conflict(raw, group, groups.links.weights)
         kind = "the matrix is not symmetric" if raw.is_matrix and raw.kind == "graph" else f"the {raw.kind} is directed"
         raise InputError(f"{kind}: {fault}; {remedy}" + (f" ({raw.suspicion})" if raw.suspicion else ""))
-    latency_rule = "max" if rules.parallel == "max" else "mean"
-    latency = groups.latency(raw, latency_rule if rules.symmetrize else None, remedy, notes)
-    return groups.merged(rule)._replace(latency=latency)
+    for_values = "max" if rules.parallel == "max" else "mean"
+    return groups.with_values(groups.merged(rule), raw, for_values if rules.symmetrize else None, remedy, notes)

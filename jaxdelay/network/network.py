@@ -48,7 +48,7 @@ class Network:
 
     `latency` is each link's delay on top of τ, in seconds or as durations, and `speed` that by which it came from
     distance. If the network is `directed`, row (j, i) of `edges` means that i listens to j, and some node reaches all
-    others.
+    others. `link_loss` is the share of its packets that each link loses.
 
     With `allow_parts` it may be in several parts, or have several roots. The verbs then need leaders or a physical
     layer that reach them. `range` is the greatest distance between the ends of a new link. `saved_model` is the model
@@ -72,6 +72,7 @@ class Network:
     saved_model: SavedModel | None = None
     saved_tau: float | None = None
     in_seconds: bool = False
+    link_loss: NDArray[np.float64] | None = None
 
     def __post_init__(self) -> None:
         check_size(len(self.nodes))
@@ -86,6 +87,7 @@ class Network:
             "speed": check_positive("speed", self.speed) if has_speed else None,
             "range": None if self.range is None else check_positive("range", self.range),
         }
+        checked["link_loss"] = _as_link_loss(self.link_loss, len(checked["edges"]))
         # The fields are frozen, so they are set as a pickle's are, which also makes the arrays read-only.
         self.__setstate__(checked)
         if self.n < 2 or len(set(self.nodes)) < self.n:
@@ -102,7 +104,7 @@ class Network:
     def __setstate__(self, state: dict[str, object]) -> None:
         """Copies and pickles come this way too, since NumPy makes their arrays writable."""
         self.__dict__.update(state)
-        for array in (self.edges, self.weights, self.latency):
+        for array in (self.edges, self.weights, self.latency, self.link_loss):
             if array is not None:
                 array.flags.writeable = False
 
@@ -131,6 +133,15 @@ class Network:
                 raise InputError("the weights are too large to add up; give them in a larger unit")
         if self.latency is not None:
             self._check_latency(self.latency)
+        if self.link_loss is not None:
+            self._check_link_loss(self.link_loss)
+
+    def _check_link_loss(self, loss: NDArray[np.float64]) -> None:
+        valid = (loss >= 0) & (loss < 1)
+        if not valid.all():
+            row = valid.argmin()
+            remedy = "leave that link out" if loss[row] == 1 else "give a chance from 0 to below 1, like 0.1 for 10%"
+            raise InputError(f"{self._link_name(self.edges[row])} has the link_loss {loss[row]:g}; {remedy}")
 
     def _check_latency(self, latency: NDArray[np.float64]) -> None:
         if latency.shape != self.weights.shape:
@@ -165,8 +176,9 @@ class Network:
     def __repr__(self) -> str:
         name = f"{self.name!r}, " if self.name else ""
         noun = "arcs" if self.directed else "links"
-        latencies = "" if self.latency is None else " with latencies"
-        return f"Network({name}{self.n} nodes, {self.m} {noun}{latencies})"
+        values = [word for word, each in (("latencies", self.latency), ("losses", self.link_loss)) if each is not None]
+        having = f" with {' and '.join(values)}" if values else ""
+        return f"Network({name}{self.n} nodes, {self.m} {noun}{having})"
 
     @property
     def n(self) -> int:
@@ -184,6 +196,7 @@ class Network:
         return Mark(
             directed=self.directed,
             latency=self.latency is not None,
+            loss=self.link_loss is not None,
             speed=self.speed,
             parts=self.allow_parts,
             degrees=is_in_degrees(self.graph_attributes),
@@ -283,35 +296,53 @@ class Network:
         np.fill_diagonal(matrix, degrees)
         return matrix
 
-    def with_links(self, edges: ArrayLike, weights: ArrayLike, latency: ArrayLike | None = None) -> "Network":
+    def with_links(
+        self, edges: ArrayLike, weights: ArrayLike, latency: ArrayLike | None = None, link_loss: ArrayLike | None = None
+    ) -> "Network":
         """The same nodes and attributes with these links instead. A weight of zero is no link.
 
         Without `latency`, a link that stays keeps its own, and a new one takes it from distance if the others did.
+        Without `link_loss`, a link that stays keeps its own too.
         """
         edges = _as_edges(edges, self.directed)
         weights = _as_floats(weights, "weights")
         latency = None if latency is None else _as_latency(latency)
         if weights.shape != (len(edges),) or (latency is not None and latency.shape != weights.shape):
             raise InputError(f"there are {len(edges):,} links; give one weight to each, and one latency if any")
+        link_loss = _as_link_loss(link_loss, len(edges))
         kept = weights != 0
         if not kept.all():
             edges = edges[kept]
             weights = weights[kept]
             latency = None if latency is None else latency[kept]
+            link_loss = None if link_loss is None else link_loss[kept]
         if latency is None and self.latency is not None:
             latency = self._latency_of(edges, self.latency)
+        if link_loss is None and self.link_loss is not None:
+            rows = rows_among(edges, self.edges)
+            if (rows < 0).any():
+                raise InputError("a new link needs a loss, as the others have; give link_loss, with one to every link")
+            link_loss = self.link_loss[rows]
+        links = {"edges": edges, "weights": weights, "latency": latency, "link_loss": link_loss}
         # The nodes are checked already, and new links alone cannot part them.
-        changed = self._with(edges=edges, weights=weights, latency=latency, notes=(), saved_model=None, saved_tau=None)
+        changed = self._with(**links, notes=(), saved_model=None, saved_tau=None)
         changed._check_links()
         only_adds_links = np.array_equal(edges[: self.m], self.edges)
         if not (only_adds_links or self.allow_parts):
             changed.check_reach()
         return changed
 
+    def with_link_loss(self, link_loss: ArrayLike | None) -> "Network":
+        """The same network, whose links lose these shares of their packets: one for all, or one to each of `edges`."""
+        network = self._with(link_loss=_as_link_loss(link_loss, self.m))
+        if network.link_loss is not None:
+            network._check_link_loss(network.link_loss)
+        return network
+
     def as_layer(self, edges: ArrayLike, weights: ArrayLike, notes: tuple[str, ...] = ()) -> "Network":
         """Its nodes with these mutual links, which have no latency and need not connect them."""
         links = {"edges": _as_edges(edges, False), "weights": _as_floats(weights, "weights"), "link_attributes": {}}
-        absent = dict.fromkeys(("latency", "speed", "range", "saved_model", "saved_tau"))
+        absent = dict.fromkeys(("latency", "link_loss", "speed", "range", "saved_model", "saved_tau"))
         layer = self._with(**links, **absent, directed=False, allow_parts=True, notes=notes)
         layer._check_links()
         return layer
@@ -404,20 +435,20 @@ class Network:
         return html_table(self.name or "Network", facts, self._columns(), self.notes)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """One row to a link: `source`, `target`, `weight`, and `latency` if there are latencies."""
+        """One row to a link: `source`, `target`, `weight`, and `latency` and `link_loss` if it has those."""
         return data_frame(self._columns())
 
     def _columns(self) -> Columns:
         source, target = np.array(self.names, dtype=object)[self.edges.T]
-        return {"source": source, "target": target, **self._values()}
+        return {"source": source, "target": target, **self.link_values()}
 
-    def _values(self) -> dict[str, NDArray[np.float64]]:
-        if self.latency is None:
-            return {"weight": self.weights}
-        return {"weight": self.weights, "latency": self.latency}
+    def link_values(self) -> dict[str, NDArray[np.float64]]:
+        """The arrays that it has along its links, under the names that files give them."""
+        values = {"weight": self.weights, "latency": self.latency, "link_loss": self.link_loss}
+        return {name: column for name, column in values.items() if column is not None}
 
     def to_networkx(self) -> "nx.Graph":
-        """A networkx Graph or DiGraph with the labels, the attributes, and each link's `weight` and `latency`."""
+        """A networkx Graph or DiGraph with the labels, the attributes, and the columns of `to_pandas`."""
         import networkx as nx
 
         graph = nx.DiGraph() if self.directed else nx.Graph()
@@ -425,7 +456,7 @@ class Network:
         if self.mark.says_anything:
             graph.graph[MARK_KEY] = str(self.mark)
         graph.add_nodes_from((node, dict(self.node_attributes.get(node, {}))) for node in self.nodes)
-        columns = self._values()
+        columns = self.link_values()
         rows = np.column_stack(list(columns.values())).tolist()
         links = []
         for (i, j), row in zip(self.edges.tolist(), rows, strict=True):
@@ -464,6 +495,15 @@ def _as_latency(given: Any) -> NDArray[np.float64]:
     return as_seconds(given) if kind in "mOU" else _as_floats(given, "latencies")
 
 
+def _as_link_loss(given: ArrayLike | None, m: int) -> NDArray[np.float64] | None:
+    if given is None:
+        return None
+    loss = _as_floats(given, "losses (link_loss)")
+    if loss.shape not in ((), (m,)):
+        raise InputError(f"link_loss has the shape {loss.shape}; give one number, or one to each of the {m:,} links")
+    return np.broadcast_to(loss, m).copy()
+
+
 def _as_floats(given: ArrayLike, what: str) -> NDArray[np.float64]:
     with suppress(TypeError, ValueError):
         if np.asarray(given).dtype.kind not in "cmM":
@@ -497,6 +537,7 @@ def _as_raw(network: Network) -> RawGraph:
         network.edges,
         network.weights,
         latency=network.latency,
+        loss=network.link_loss,
         directed=network.directed,
         mark=network.mark,
         notes=list(network.notes),

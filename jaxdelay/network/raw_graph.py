@@ -60,6 +60,7 @@ class RawGraph:
     weight_note: str = ""  # what to tell the user if these weights are used
     resistance: str = ""  # what the weights are called, if the format says that they are to be inverted
     latency: NDArray[np.float64] | None = None  # seconds, if they come apart from the attributes
+    loss: NDArray[np.float64] | None = None  # likewise
     units: Mapping[str, str] = field(default_factory=dict)  # as a row of units has them, by the name of a column
     column_use: ColumnUse | None = None  # if the source is a table
     directed: bool | Sequence[bool] | None = False  # None where the source does not say
@@ -164,6 +165,7 @@ class RawGraph:
             ends=self.ends[rows],
             weights=None if self.weights is None else rows_of(self.weights, rows),
             latency=None if self.latency is None else self.latency[rows],
+            loss=None if self.loss is None else self.loss[rows],
             directed=self.directed if isinstance(self.directed, bool | None) else self.arcs(False)[rows].tolist(),
             link_attributes=table,
             lines=np.asarray(self.lines)[rows] if len(self.lines) else (),

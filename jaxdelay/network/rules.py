@@ -50,6 +50,10 @@ class Rules:
         "the column, attribute or file of latencies, in s unless ms, us or ns; distance; if built in, 1ms..5ms too",
         metavar="NAME[:UNIT]",
     )
+    link_loss: str | None = _flag(
+        None, "the column or attribute with the share of its packets that each link loses", metavar="NAME[:%]"
+    )
+    link_delivery: str | None = _flag(None, "the same for the share that each link delivers", metavar="NAME[:%]")
     speed: float | None = _flag(
         None, "for --latency distance: km/s (default: 200,000), or in the unit of x and y", type=float, metavar="V"
     )
@@ -71,6 +75,8 @@ class Rules:
                 object.__setattr__(self, name, _checked(name, value))
         if self.unweighted and self.weight_is_resistance:
             raise InputError("--unweighted leaves no weight for --weight-is-resistance to invert; give one of them")
+        if self.link_loss and self.link_delivery:
+            raise InputError("--link-loss and --link-delivery both give the links' losses; give one of them")
         if self.directed and self.symmetrize:
             raise InputError("--symmetrize leaves no arc for --directed to keep; give one of them")
         if (self.axes or self.node_column) and (self.range is None or self.ends):
@@ -132,7 +138,7 @@ def _checked(name: str, value: object) -> object:
         return character
     elif name == "latency" and isinstance(value, Real) and not isinstance(value, Integral):  # a time, not a column
         return repr(float(value))
-    elif name in ("sheet", "latency", "node_column"):
+    elif name in ("sheet", "latency", "node_column", "link_loss", "link_delivery"):
         if not isinstance(value, str | int) or isinstance(value, bool):
             raise InputError(f"--{name.replace('_', '-')} takes a name, or a number from 1, not {type(value).__name__}")
         return str(value)

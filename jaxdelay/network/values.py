@@ -1,4 +1,4 @@
-"""The weight and the latency of each link: where the source states them, and what they may be."""
+"""The weight, the latency and the loss of each link: where the source states them, and what they may be."""
 
 import math
 from collections.abc import Iterable
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from jaxdelay.display import counted
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.network.attributes import Column, column_of, names_in
+from jaxdelay.network.losses import LossColumn
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
 from jaxdelay.network.times import as_seconds, hinted_unit, hints_at_round_trips, is_time, unit_of
@@ -26,10 +27,10 @@ class LinkArrays(NamedTuple):
     weights: NDArray[np.float64]
     origins: NDArray[np.int64]
     latency: NDArray[np.float64] | None = None
+    loss: NDArray[np.float64] | None = None
 
     def take(self, which: NDArray[np.int64] | NDArray[np.bool_]) -> "LinkArrays":
-        latency = None if self.latency is None else self.latency[which]
-        return LinkArrays(self.ends[which], self.weights[which], self.origins[which], latency)
+        return LinkArrays._make(None if column is None else column[which] for column in self)
 
 
 class Stated(NamedTuple):
@@ -79,7 +80,7 @@ def _required(raw: RawGraph, wanted: str, flag: str) -> Stated:
 
 
 def stated_values(raw: RawGraph, rules: Rules) -> tuple[Stated | None, Stated | None]:
-    """The weights and the latencies. What is named as latencies is no weight, unless it is named as that too."""
+    """The weights and the latencies. What is named as latencies or losses is no weight, unless it is named so too."""
     latencies = None
     if rules.latency_column:
         name, _ = rules.latency_column
@@ -91,21 +92,29 @@ def stated_values(raw: RawGraph, rules: Rules) -> tuple[Stated | None, Stated | 
     if rules.weight is not None:
         return _required(raw, rules.weight, "--weight"), latencies
     weights = usual_weights(raw)
-    if weights and latencies and weights.name == latencies.name:
+    if weights and any(other and other.name == weights.name for other in (latencies, stated_losses(raw, rules))):
         return None, latencies
     return weights, latencies
+
+
+def stated_losses(raw: RawGraph, rules: Rules) -> Stated | None:
+    """The losses or the delivery ratios, if the rules name any."""
+    column = LossColumn.of(rules)
+    return column and _required(raw, column.name, column.flag)
 
 
 def valued_links(raw: RawGraph, rules: Rules, notes: list[str]) -> LinkArrays:
     """The links between different nodes, each with a finite gain of zero or more, and its latency if there are any."""
     weights, latencies = stated_values(raw, rules)
+    losses = stated_losses(raw, rules)
     if raw.column_use and not raw.mark:
-        notes += raw.column_use.notes(None if rules.unweighted else name_of(raw, weights), name_of(raw, latencies))
+        columns = (None if rules.unweighted else weights, latencies, losses)
+        notes += raw.column_use.notes(*(name_of(raw, each) for each in columns))
     if weights and raw.weight_note and rules.weight is None and not rules.unweighted:
         notes.append(raw.weight_note)
     weight_notes = [] if rules.unweighted else notes  # weights that are ignored need no comment
-    numbers = _numbers(raw, weights, latencies, rules, weight_notes)
-    links = LinkArrays(raw.ends, numbers, np.arange(len(raw.ends)), raw.latency)
+    numbers = _numbers(raw, weights, {"latencies": latencies, "losses": losses}, rules, weight_notes)
+    links = LinkArrays(raw.ends, numbers, np.arange(len(raw.ends)), raw.latency, raw.loss)
     if raw.is_matrix:
         links = _of_matrix(raw, links, rules, notes)
     loops = links.ends[:, 0] == links.ends[:, 1]
@@ -119,6 +128,12 @@ def valued_links(raw: RawGraph, rules: Rules, notes: list[str]) -> LinkArrays:
         notes.append("found no weights for --weight-is-resistance to invert")
     if latencies or raw.latency is not None:
         links = _timed(raw, links, latencies, rules, notes)
+    column = LossColumn.of(rules)
+    if column and losses:
+        is_link = (links.weights != 0) | raw.keeps_zeros
+        loss = np.full(len(is_link), np.nan)
+        loss[is_link] = column.losses(raw, losses.values, str(name_of(raw, losses)), links.origins[is_link], notes)
+        links = links._replace(loss=loss)
     if rules.transpose and rules.directed:
         notes.append("reversed every arc" + (", though they were saved the way they act" if raw.mark else ""))
         links = links._replace(ends=links.ends[:, ::-1])
@@ -130,17 +145,18 @@ def _is_missing(value: object) -> bool:
 
 
 def _numbers(
-    raw: RawGraph, weights: Stated | None, latencies: Stated | None, rules: Rules, notes: list[str]
+    raw: RawGraph, weights: Stated | None, taken: dict[str, Stated | None], rules: Rules, notes: list[str]
 ) -> NDArray[np.float64]:
     if weights is None:
         table = raw.link_attributes
-        no_weights = ("id", "key", latencies.name if latencies else None)
+        roles = {role: stated.name for role, stated in taken.items() if stated}
+        no_weights = ("id", "key", *roles.values())
         others = [name for name in names_in(table) if name not in no_weights]
         numeric = [name for name in others if any(math.isfinite(as_number(one)) for one in column_of(table, name))]
         if numeric:
             notes.append(f"found no weights, so every link weighs 1; --weight NAME can take {listed(numeric)}")
-        elif latencies and usual_weights(raw):
-            notes.append("read the values as latencies, so every link weighs 1")
+        elif roles and usual_weights(raw):
+            notes.append(f"read the values as {' and '.join(roles)}, so every link weighs 1")
         return np.ones(len(raw.ends))
     # A time is no gain, but its inverse is one.
     may_be_times = rules.weight_is_resistance or rules.unweighted or raw.keeps_zeros

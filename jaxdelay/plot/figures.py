@@ -28,6 +28,7 @@ from jaxdelay.plot.style import (
     SKY,
     add_legend,
     label_axes,
+    of_effort,
     of_room,
     plain,
 )
@@ -123,7 +124,7 @@ def _draw_remedies(ax: Axes, best: Design) -> None:
         add_legend(ax, [line], loc="lower right")
     ax.set_ylim(len(values) + 0.2, -0.6)
     ax.margins(x=0.75)
-    label_axes(ax, OBJECTIVE_LABELS[best.objective], "")
+    label_axes(ax, OBJECTIVE_LABELS[best.objective] + of_effort(best.effort_weight), "")
 
 
 def _design_figure(design: Design, title: str) -> tuple[Figure, Axes]:
@@ -169,18 +170,21 @@ def _outcome(design: Design, means: str = "") -> str:
     """What it gains, and on a second line what room it leaves."""
     model = design.model
     measure = RHO if design.criterion.is_total else OBJECTIVE_LABELS[design.objective]
+    measure += of_effort(design.effort_weight)
     after = _value(design.after, design.standard_error)
     change = f"from {_value(design.before)} to {after}"
     if design.leaders and model.subspace.drifts:  # `before` is of the deviations from the average
         change = f"= {after}, of the errors from the reference"
     details = []
+    if design.verb == "tune" and not design.agent.is_unlike:
+        details.append("gains " + ", ".join(f"{gain:.4g}" for gain in design.gains))
     if design.stable:
         start = design.unchanged
         details.append(_room(design.total_room, model))
         if start.stable:
-            details[0] += f", where the start has {of_room(start.total_room).removesuffix(' of room')}"
+            details[-1] += f", where the start has {of_room(start.total_room).removesuffix(' of room')}"
     if design.criterion.spans_losses:
-        details.append(f"the worst at losses from {percent(design.least_loss)} to {percent(model.packet_loss)}")
+        details.append(f"the worst at losses from {percent(design.least_loss)} to {percent(model.worst_loss)}")
     return f"{_title(model, design.tau, f'{measure} {change}{means}')}\n{'; '.join(details)}".rstrip()
 
 

@@ -52,7 +52,7 @@ class WeakLinks(NamedTuple):
         ends = model.branches.ends
         ends = np.where(ends == REFERENCE, ends[:, 1:], ends)
         bridges = ends[failures.cuts]
-        is_quick = network.m <= _MOST_LOSSY_LINKS if model.packet_loss else network.n <= _MOST_NODES
+        is_quick = network.m <= _MOST_LOSSY_LINKS if model.worst_loss else network.n <= _MOST_NODES
         with suppress(InputError):  # not every model has a link's gain
             if (is_quick or failures.are_known) and failures.worst_case is not None:
                 return cls(bridges, ends[[failures.worst_case]], failures.worst)

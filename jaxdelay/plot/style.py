@@ -143,3 +143,8 @@ def of_room(share: float) -> str:
 def variance_label(output_derivative: int) -> str:
     """What is shown of each node."""
     return "variance of the node" + "'s velocity" * output_derivative
+
+
+def of_effort(weight: float) -> str:
+    """What follows the name of an objective that weighs the control effort too."""
+    return f" + {weight:.4g} × effort" if weight else ""

@@ -22,6 +22,7 @@ from jaxdelay.plot.style import (
     label_axes,
     legend_above,
     line_style,
+    of_effort,
     plain,
 )
 
@@ -75,7 +76,11 @@ def progress(design: Design, *, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     counts_changes = design.bound_history is None and design.scale is None and len(history) == len(design.changes) + 1
     changed = "leaders added" if design.verb == "pin" else "links changed"
-    label_axes(ax, changed if counts_changes else "step of the search", OBJECTIVE_LABELS[design.objective])
+    label_axes(
+        ax,
+        changed if counts_changes else "step of the search",
+        OBJECTIVE_LABELS[design.objective] + of_effort(design.effort_weight),
+    )
     legend_above(ax, handles)
     return ax
 

@@ -28,6 +28,7 @@ class Candidates:
         budget, ports: the most to spend, and how many links each node may still take. None is no limit.
         gain: if there is one, the candidates are feeds of this gain, and not links. Each has the weight 1.
         leaders_may_fail: whether a link into the reference is of use, since that node may come to follow.
+        most_loss: under a better radio, the most that any link loses by itself.
     """
 
     model: Model
@@ -38,10 +39,12 @@ class Candidates:
     usable: Mask | None = None
     price_of: Lookup | None = None
     latency_of: Lookup | None = None
+    loss_of: Lookup | None = None
     budget: float | None = None
     ports: Indices | None = None
     gain: float | None = None
     leaders_may_fail: bool = False
+    most_loss: float = 1.0
 
     @property
     def network(self) -> Network:
@@ -123,20 +126,27 @@ class Candidates:
         return replace(candidates, edges=self.edges[kept], weights=np.broadcast_to(self.weights, len(kept))[kept])
 
     def describe(self, edges: Indices, weights: Floats) -> Branches:
-        """These changes with their prices and latencies. A removal is free, and has its link's latency."""
+        """These changes with their prices, latencies and losses. A removal is free, and has its link's own."""
         network = self.network
         new = weights > 0
-        prices = None if self.price_of is None else np.zeros(len(edges))
-        latency = None if network.latency is None else np.append(network.latency, 0)[rows_among(edges, network.edges)]
-        for column, lookup in ((prices, self.price_of), (latency, self.latency_of)):
-            if column is not None and lookup is not None and new.any():
-                column[new] = lookup(edges[new])
-        if latency is not None and self.gain is not None:
-            latency = np.zeros(len(edges))
-        return Branches(edges, weights, latency, prices)
 
-    def at_true_gains(self, changes: Branches) -> Branches:
-        """A search counts each new feed as 1, since its gain may be infinite."""
+        def column(own: Floats | None, lookup: Lookup | None) -> Floats | None:
+            if own is None:
+                return None
+            values = np.append(own, 0)[rows_among(edges, network.edges)] if len(own) else np.zeros(len(edges))
+            if lookup is not None and new.any():
+                values[new] = lookup(edges[new])
+            return values
+
+        prices = column(None if self.price_of is None else np.zeros(0), self.price_of)
+        latency = column(network.latency, self.latency_of)
+        changes = Branches(edges, weights, latency, prices, column(network.link_loss, self.loss_of))
+        return changes if self.gain is None else changes.as_feeds_beside(changes)
+
+    def as_they_act(self, changes: Branches) -> Branches:
+        """A search counts each new feed as 1, since its gain may be infinite, and lists each link at its worst loss."""
+        if changes.loss is not None:
+            changes = changes.losing_at_most(self.most_loss)
         return changes if self.gain is None else changes._replace(weights=self.gain * changes.weights)
 
     def most_additions(self, k: int) -> int:

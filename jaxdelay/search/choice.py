@@ -17,7 +17,7 @@ from jaxdelay.search.engine.dense import dense_scorer
 from jaxdelay.search.scorer import Scorer, SearchTask
 from jaxdelay.search.shortlists.scorer import shortlist_scorer
 from jaxdelay.search.stepwise.cases import Cases, FailedLeaders, FailedLinks, NodeVariances
-from jaxdelay.search.stepwise.losses import LossTrials
+from jaxdelay.search.stepwise.losses import LossTrials, ScreenedLossTrials
 from jaxdelay.search.stepwise.modal import ModalTrials
 from jaxdelay.search.stepwise.scorer import StepwiseScorer
 from jaxdelay.search.stepwise.screened import FEWEST_SCREENED, ScreenedTrials
@@ -51,7 +51,8 @@ def scorer_of(evaluator: Evaluator, task: SearchTask) -> Scorer:
         return dense_scorer(evaluator, task)
     if isinstance(evaluator, ByResolvents):
         return shortlist_scorer(evaluator, task)
-    is_screened = evaluator.system.may_ring and task.model.network.n >= FEWEST_SCREENED
+    system = evaluator.system
+    is_screened = system.loses_packets or (system.may_ring and task.model.network.n >= FEWEST_SCREENED)
     return StepwiseScorer(task, (ScreenedTrials if is_screened else Trials)(evaluator, task))
 
 
@@ -68,7 +69,10 @@ def _over_the_losses(ends: Sequence[Scored], criterion: Criterion) -> Trials:
     of_ends = tuple(_trials_of(end.evaluator, end.task, criterion) for end in ends)
     if len(ends) == 1:
         return of_ends[0]
-    return LossTrials(ends[0].evaluator, of_ends[0].task, ends=of_ends, factors=tuple(end.factor for end in ends))
+    first = ends[0]
+    is_screened = first.evaluator.system.loses_packets and criterion.is_total and first.task.candidates.gain is None
+    kind = ScreenedLossTrials if is_screened else LossTrials
+    return kind(first.evaluator, of_ends[0].task, ends=of_ends, factors=tuple(end.factor for end in ends))
 
 
 def _trials_of(evaluator: Evaluator, task: SearchTask, criterion: Criterion) -> Trials:

@@ -25,6 +25,7 @@ ByLink = dict[tuple[Hashable, Hashable], float]
 _OF_LINKS = ("ends", "where", "parallel", "symmetrize", "transpose")
 OF_WEIGHTS = ("weight", "weight_is_resistance", "unweighted", "negative", "gain")
 _OF_LATENCIES = ("latency", "round_trip")
+_OF_LOSSES = ("link_loss", "link_delivery")
 
 
 def has_leaders(verb: str, settings: Mapping[str, Any]) -> bool:
@@ -132,11 +133,11 @@ def link_list(keyword: str) -> Builder:
 
 
 def candidates(value: Any, context: Context) -> object:
-    """The links that may be added. A file's weights and latencies serve too, unless settings give others."""
+    """The links that may be added. A file's weights, latencies and losses serve too, unless settings give others."""
     if not _is_file(value):
         return value
     has_latency = "latency" in context.settings
-    rules = () if has_latency or context.network.speed else _OF_LATENCIES
+    rules = _OF_LOSSES if has_latency or context.network.speed else _OF_LOSSES + _OF_LATENCIES
     if context.verb == "reweight":  # which finds the weights itself
         found = _read_links(value, context, *rules, keep_zeros=True)
     else:
@@ -144,6 +145,8 @@ def candidates(value: Any, context: Context) -> object:
         _take_weights(found, value, context)
     if found.latency is not None and not has_latency:
         context.keywords["latency"] = dict(zip(found.pairs, found.latency, strict=True))
+    if found.loss is not None:  # a setting of its own comes later, and takes its place
+        context.keywords["new_link_loss"] = dict(zip(found.pairs, found.loss, strict=True))
     return found.pairs
 
 

@@ -23,6 +23,7 @@ Note = Callable[[str], None]
 # network to read, all but those of the delayed layer.
 _SETTLING = ("negative", "parallel", "symmetrize")
 _OF_THE_DELAYED_LAYER = ("directed", "transpose", "latency", "speed", "round_trip", "range")
+_OF_THE_DELAYED_LAYER += ("link_loss", "link_delivery")
 
 
 def is_empty(source: str, base: str | Path = "") -> bool:

@@ -5,7 +5,15 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from jaxdelay.arguments import EVALUATORS, MEASURES, METHODS, OBJECTIVES, parse_headroom
+from jaxdelay.arguments import (
+    EVALUATORS,
+    MEASURES,
+    METHODS,
+    OBJECTIVES,
+    parse_effort_weight,
+    parse_headroom,
+    parse_sensor_noise,
+)
 from jaxdelay.network.delay import parse_least_loss, parse_packet_loss, parse_period, parse_time_limit
 from jaxdelay.settings import building, checking, parsing, plant
 from jaxdelay.settings.setting import Kind, Scope, Section, Setting, Verb
@@ -233,7 +241,7 @@ _SETTINGS = (
     _of_designs(
         "least_loss",
         "--least-loss P",
-        "judge by the worst rho_ss from this loss up to --packet-loss (default: 0)",
+        "judge by the worst rho_ss from this loss up to that of the model (default: 0)",
         parse_least_loss,
     ),
     _of_designs(
@@ -277,6 +285,25 @@ _SETTINGS = (
         "the output sees velocities, such as a grid's frequencies",
         Kind(checking.whole_number(most=1), sets=1),
     ),
+    _of_noise(
+        "sensor_noise",
+        "--sensor-noise S[,S]",
+        "the noise on what each link measures: one level, or one to each gain. A reading with the standard deviation "
+        "d, once in each period h, has the level d*sqrt(h)",
+        Kind(parse_sensor_noise, parse_sensor_noise, checking.are_numbers, has_unit=True),
+    ),
+    _of_designs(
+        "effort_weight",
+        "--effort-weight R",
+        "minimise rho_ss plus R times the control effort",
+        parse_effort_weight,
+    ),
+    Setting(
+        "new_link_loss",
+        "--new-link-loss P",
+        "the share of its packets that a new link loses (default: as --link-loss or --link-delivery finds it)",
+        _amount(partial(parse_packet_loss, name="new_link_loss")),
+    ),
 )
 SETTINGS = {setting.name: setting for setting in _SETTINGS}
 
@@ -285,7 +312,7 @@ EXCLUSIVE = {("noise", "noise_attribute"): "the noise levels"}
 
 _SEARCH = ("k", "method", "measure")
 _NEW_LINKS = ("candidates", "weights", "at", "within")
-_PRICES = ("costs", "budget", "max_degree", "latency")
+_PRICES = ("costs", "budget", "max_degree", "latency", "new_link_loss")
 _LIMITS = ("k", "budget", "max_degree")
 
 VERBS = {
@@ -333,7 +360,7 @@ VERBS = {
         "find the best weights within a budget, with a proof",
         (
             *("budget", "method", "measure", "lower", "upper", "costs", "fixed", "fixed_file"),
-            *("candidates", "latency", "tolerance", "max_iterations"),
+            *("candidates", "latency", "new_link_loss", "tolerance", "max_iterations"),
         ),
         flags={
             "budget": {
@@ -353,6 +380,12 @@ VERBS = {
         },
     ),
     "rescale": Verb("multiply every weight by the best factor", is_quick=True),
+    "tune": Verb(
+        "choose the agents' gains",
+        flags={
+            "headroom": {"help": "keep the delay margin this share above the delay (default: 20% of total room)"},
+        },
+    ),
     "pin": Verb(
         "choose the leaders that help most",
         ("k", "method", "gain", "candidates", "costs", "budget", "seed", "ignore_bridges"),

@@ -90,7 +90,7 @@ class Method(NamedTuple):
         if least_loss != settings.get("packet_loss", 0.0):
             settings["least_loss"] = least_loss
         headrooms = [settings[name] for name in ("headroom", "total_headroom") if name in settings]
-        if self.verb == "improve" and not headrooms:
+        if self.verb in ("improve", "tune") and not headrooms:
             settings["default_room"] = PRUDENT_ROOM
         if self.verb == "improve":
             settings["reweights"] = "the larger total"

@@ -33,7 +33,10 @@ _OF_METHODS = {
     "position_gain": "gain on position",
     "velocity_gain": "gain on velocity",
     "damping": "damping",
+    "sensor_noise": "level of the sensors' noise",
+    "effort_weight": "weight on the control effort",
 }
+_EFFORT = ("control_effort", "effort")
 _BY_NAME = ("model", "family")
 _TIMES = ("period", "lag", "headway")
 _SHARES = ("packet_loss", "least_loss", "headroom", "total_headroom")
@@ -48,20 +51,23 @@ class FamilyCurve:
     rho_sum: ByDelay | float = 0.0
     least: ByDelay | float = np.nan
     most: ByDelay | float = np.nan
+    effort_sum: ByDelay | float = 0.0
 
-    def add(self, tau: ByDelay, rho_ss: ByDelay) -> None:
+    def add(self, tau: ByDelay, rho_ss: ByDelay, effort: ByDelay) -> None:
         """Take in one network. An error is NaN."""
         known = ~np.isnan(rho_ss)
         self.count = self.count + known
         self.tau_sum = self.tau_sum + np.where(known, tau, 0)
         self.rho_sum = self.rho_sum + np.where(known, rho_ss, 0)
+        self.effort_sum = self.effort_sum + np.where(known, effort, 0)
         self.least = np.fmin(self.least, rho_ss)
         self.most = np.fmax(self.most, rho_ss)
 
-    def summary(self) -> Float[np.ndarray, "5 delays"]:
-        """The count, the mean τ, and the mean, least and greatest ρ_ss. They are NaN where every network failed."""
+    def summary(self) -> Float[np.ndarray, "6 delays"]:
+        """The count, the mean τ and effort, and the mean, least and greatest ρ_ss; NaN where every network failed."""
         count = np.where(self.count, self.count, np.nan)
-        return np.array([self.count, self.tau_sum / count, self.rho_sum / count, self.least, self.most])
+        means = [total / count for total in (self.tau_sum, self.effort_sum, self.rho_sum)]
+        return np.array([self.count, *means, self.least, self.most])
 
 
 class _Line(NamedTuple):
@@ -76,15 +82,22 @@ class _Line(NamedTuple):
 def check_axis(cases: Cases, against: str | None) -> None:
     """Refuse a name that no figure can have on its x axis."""
     sizes = [SIZE] if _values_of(SIZE, cases) else []
-    check_choice("against", against or "delay", ["delay", *_OF_METHODS, *_BY_NAME, "nodes", *sizes, *cases.parameters])
+    names = ["delay", *_EFFORT, *_OF_METHODS, *_BY_NAME, "nodes", *sizes, *cases.parameters]
+    check_choice("against", against or "delay", names)
 
 
 class Curves:
-    """A line for each family of networks, model, method and output. `against` is what the figure has on its x axis."""
+    """A line for each family of networks, model, method and output. `against` is what the figure has on its x axis.
+
+    Against the control effort, a line runs along whatever the sweep varies: as a rule, the weight on that effort.
+    """
 
     def __init__(self, cases: Cases, against: str | None) -> None:
         self._cases = cases
         self._against = against or _default_axis(cases)
+        self._shows_effort = against in _EFFORT or (against is None and self._against == "effort_weight")
+        if against in _EFFORT:
+            self._against = "effort_weight" if len(_values_of("effort_weight", cases)) > 1 else _default_axis(cases)
         self._implied = _implied_by_names(cases.methods)
         first, *others = (source.options for source in cases.sources)
         self._shared_options = {
@@ -101,7 +114,7 @@ class Curves:
                 "the figure is to be against the model, and there are no models; list some, or drop against"
             )
 
-    def add(self, series: Series, nodes: int | None, tau: ByDelay, rho_ss: ByDelay) -> None:
+    def add(self, series: Series, nodes: int | None, tau: ByDelay, rho_ss: ByDelay, effort: ByDelay) -> None:
         """Take in one series, whose network has so many nodes if it could be made."""
         against = self._against
         method = series.method
@@ -124,7 +137,7 @@ class Curves:
         line = _Line(
             "" if against == "family" else family, "" if against == "model" else method.model, words, place is None
         )
-        self._lines[line][place].add(tau, rho_ss)
+        self._lines[line][place].add(tau, rho_ss, effort)
 
     def draw(self, path: Path) -> None:
         """Write the figure. What all lines have in common stands once, in its title."""
@@ -161,8 +174,11 @@ class Curves:
     def _axis_in_words(self) -> str:
         cases = self._cases
         against = self._against
+        if against == "delay" and self._shows_effort:
+            return "control effort"
         if against == "delay":
             return "delay, % of the margin" if self._in_shares else "delay τ (s)" if cases.in_seconds else "delay τ"
+        against = "control effort" if self._shows_effort else against
         words = _OF_METHODS.get(against, against)
         counting = {method.verb for method in cases.methods if "k" in method.settings}
         if against == "k" and "pin" in counting:
@@ -185,19 +201,21 @@ class Curves:
         curves = self._lines[line]
         words = [word for word in line.words if word not in shared]
         if self._against == "delay":
-            count, tau, mean, least, most = curves[None].summary()
+            count, tau, effort, mean, least, most = curves[None].summary()
             places = [100 * delay.amount for delay in delays] if self._in_shares else tau
+            places = effort if self._shows_effort else places
             yield Band(line.family, ", ".join(words), int(count.max()), places, mean, least, most, line.model)
             return
-        if line.is_level:
+        if line.is_level and not self._shows_effort:
             words += [f"no {self._against}"] if line._replace(is_level=False) in self._lines else []
             everywhere = dict.fromkeys(place for other in self._lines.values() for place in other if place is not None)
             curves = dict.fromkeys(everywhere, curves[None])
         summaries = np.array([curve.summary() for curve in curves.values()])
-        for row, (count, _, mean, least, most) in enumerate(summaries.T):
+        for row, (count, _, effort, mean, least, most) in enumerate(summaries.T):
             of_delay = [f"delay {self._delay_in_words(delays[row])}"] if len(delays) > 1 else []
             variant = ", ".join(words + of_delay)
-            yield Band(line.family, variant, int(count.max()), list(curves), mean, least, most, line.model)
+            places = effort if self._shows_effort else list(curves)
+            yield Band(line.family, variant, int(count.max()), places, mean, least, most, line.model)
 
     def _delay_in_words(self, delay: Delay) -> str:
         return delay_in_words(delay) if delay.relative else time_in_words(delay.amount, self._cases.in_seconds)

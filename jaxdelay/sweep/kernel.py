@@ -37,10 +37,11 @@ Signals = tuple[Float[np.ndarray, "*stack rows n"] | None, Float[np.ndarray, "*s
 
 
 class Measured(NamedTuple):
-    """Each network's margin, and its ρ_ss."""
+    """Each network's margin, its ρ_ss and its control effort."""
 
     margin: Float[Array, "*stack"]
     rho_ss: Float[Array, "*stack signals delays"]
+    effort: Float[Array, "*stack signals delays"]
 
 
 def has_agents(settings: Mapping[str, Any]) -> bool:
@@ -69,7 +70,9 @@ def _measure_one(
     evaluator = choose(system).sharing_work(amounts[0])
     margin = evaluator.margin()
     tau = jnp.where(relative, amounts * margin, amounts)
-    return Measured(margin, jnp.stack([evaluator.seeing(*each).value(tau) for each in signals]))
+    seeing = [evaluator.seeing(*each) for each in signals]
+    rho_ss = jnp.stack([each.value(tau) for each in seeing])
+    return Measured(margin, rho_ss, jnp.stack([each.effort(tau).value for each in seeing]))
 
 
 measure_batch = jax.jit(jax.vmap(_measure_one, in_axes=(0, 0, None, None)))

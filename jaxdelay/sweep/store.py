@@ -1,5 +1,6 @@
 """Finished work, in one SQLite file. A task's records arrive whole or not at all, whatever stops the sweep."""
 
+import base64
 import json
 import math
 import sqlite3
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxdelay.errors import InputError
 from jaxdelay.memory import is_out_of_memory
@@ -58,6 +60,18 @@ class Record(NamedTuple):
         else:
             message = f"{type(error).__name__}: {error}"
         return cls(series, delays, [math.nan] * len(delays), {**facts, "status": "error", "note": message})
+
+    def with_efforts(self, efforts: ArrayLike) -> "Record":
+        """With the control effort at each delay. It is packed into the facts, which every release can read."""
+        packed = base64.b64encode(np.asarray(efforts, "<f8").tobytes()).decode()
+        return self._replace(facts=self.facts | {"efforts": packed})
+
+    @property
+    def efforts(self) -> Sequence[float]:
+        """NaN where it has none, as a failure or a record from an earlier release has not."""
+        if "efforts" not in self.facts:
+            return [math.nan] * len(self.delays)
+        return np.frombuffer(base64.b64decode(self.facts["efforts"]), "<f8").tolist()
 
     @property
     def failed(self) -> bool:

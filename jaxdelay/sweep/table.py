@@ -27,12 +27,12 @@ _SETTINGS = ("network", "seed", "nodes", "links", "delay_margin", "output", "ver
 _RESULTS = ("before", "lower_bound", "changes", "file", "note")
 _RESULTS += ("room", "cost", "budget", "headroom", "remedy", "design_notes")
 _RESULTS += ("standard_error", "objective", "after", "total_room", "total_headroom", "leaders", "period", "packet_loss")
-_RESULTS += ("family", "model", *GAINS, "lag", "headway")
-COLUMNS = (*_SETTINGS, "delay", "tau", "status", "rho_ss", *_RESULTS)
+_RESULTS += ("family", "model", *GAINS, "lag", "headway", "effort_weight", "gains")
+COLUMNS = (*_SETTINGS, "delay", "tau", "status", "rho_ss", *_RESULTS, "control_effort")
 _COUNTS = ("seed", "nodes", "links", "k", "changes")
 _AMOUNTS = ("delay_margin", "tau", "rho_ss", "before", "lower_bound", "room", "cost", "budget", "headroom")
 _AMOUNTS += ("standard_error", "after", "total_room", "total_headroom", "period", "packet_loss", *GAINS, "lag")
-_AMOUNTS += ("headway",)
+_AMOUNTS += ("headway", "effort_weight", "control_effort")
 
 
 @dataclass
@@ -61,13 +61,13 @@ def write_results(cases: Cases, folder: Folder, curves: Curves | None) -> Totals
             records = folder.records(series)
             parts = [_rows(series, record, columns_of(tuple(record.delays)), parameters) for record in records]
             order = _positions([delay for record in records for delay in record.delays], cases.delays_of(series.source))
-            lines, statuses, tau, rho_ss = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
+            lines, statuses, *values = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
             file.write("".join(lines).encode(errors="backslashreplace"))
             totals.statuses.update(statuses.tolist())
             totals.devices.update(record.facts["device"] for record in records if "device" in record.facts)
             if curves:
                 nodes = max((record.facts.get("nodes", 0) for record in records), default=0)
-                curves.add(series, nodes or None, tau, rho_ss)
+                curves.add(series, nodes or None, *values)
     return totals
 
 
@@ -109,7 +109,7 @@ def _positions(stored: list[Delay], wanted: tuple[Delay, ...]) -> slice | list[i
 
 
 def _rows(series: Series, record: Record, delays: _DelayColumns, parameters: tuple[str, ...]) -> tuple[np.ndarray, ...]:
-    """The lines of a record, and their status, τ and ρ_ss. The cells that they share are formatted once."""
+    """The lines of a record, and their status, τ, ρ_ss and effort. The cells that they share are formatted once."""
     source = series.source
     method = series.method
     settings = method.settings
@@ -119,12 +119,14 @@ def _rows(series: Series, record: Record, delays: _DelayColumns, parameters: tup
     cells |= {**settings, **method.amounts(), "settings": in_words(others), "leaders": None, **record.facts}
     cells["seed"] = source.seed  # the network's; a method's own is among its settings
     left = csv_text([[guarded(cells.get(name)) for name in _SETTINGS]])[:-1]  # without its end of line
-    right = csv_text([[*(guarded(cells.get(name)) for name in _RESULTS), *map(source.parameters.get, parameters)]])
+    right = csv_text([[guarded(cells.get(name)) for name in _RESULTS]])[:-1]
+    last = csv_text([["", *map(source.parameters.get, parameters)]]) if parameters else "\n"
     tau = delays.amounts * np.where(delays.relative, cells.get("delay_margin", math.nan), 1)
     statuses = [cells.get("status") or ("ok" if value < math.inf else "unstable") for value in record.rho_ss]
-    middles = zip(delays.texts, _numbers(tau.tolist()), statuses, _numbers(record.rho_ss), strict=True)
-    lines = [f"{left},{delay},{time},{status},{value},{right}" for delay, time, status, value in middles]
-    return np.array(lines, object), np.array(statuses, object), tau, np.array(record.rho_ss)
+    efforts = record.efforts
+    own = zip(delays.texts, _numbers(tau.tolist()), statuses, _numbers(record.rho_ss), _numbers(efforts), strict=True)
+    lines = [f"{left},{delay},{time},{status},{rho},{right},{effort}{last}" for delay, time, status, rho, effort in own]
+    return np.array(lines, object), np.array(statuses, object), tau, np.array(record.rho_ss), np.array(efforts)
 
 
 def _numbers(values: Iterable[float]) -> list[str]:

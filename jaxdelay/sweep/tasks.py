@@ -51,10 +51,15 @@ class Pending(NamedTuple):
         """ρ_ss at its delays, for a network with this margin."""
         return evaluator.evaluate(jax.device_put(self.times(margin).astype(evaluator.dtype)))
 
+    def efforts(self, evaluator: Evaluator, margin: float) -> Float[np.ndarray, " delays"]:
+        """The same for the control effort."""
+        return np.asarray(evaluator.effort(jax.device_put(self.times(margin).astype(evaluator.dtype))).value)
+
     def measured(
-        self, model: Model, margin: float, rho_ss: Float[np.ndarray, " delays"], doubt: str, device: Device
+        self, model: Model, margin: float, values: Float[np.ndarray, "2 delays"], doubt: str, device: Device
     ) -> Record:
-        """The record of these values, unless rounding has spoilt them."""
+        """The record of these ρ_ss and efforts, unless rounding has spoilt them."""
+        rho_ss, efforts = values
         if self._is_beyond_precision(margin, rho_ss):
             precision = self.series.precision
             remedy = "bring them nearer to 1" if precision == "float64" else "use float64"
@@ -64,7 +69,9 @@ class Pending(NamedTuple):
         # The rows of a record share their note, so the first share that is another delay speaks for all.
         moved = next(filter(None, (about_share(network, delay, tau) for delay, tau in shares)), "")
         facts = _describe(self.series, margin, device, moved, doubt) | _known(leaders=_leaders_in_words(model))
-        return Record(self.series.key, self.delays, rho_ss.tolist(), facts)
+        return Record(self.series.key, self.delays, rho_ss.tolist(), facts).with_efforts(
+            np.where(rho_ss < np.inf, efforts, np.inf)
+        )
 
     def _is_beyond_precision(self, margin: float, rho_ss: Float[np.ndarray, " delays"]) -> bool:
         """The paper's model has a margin, and a finite ρ_ss inside it. Any other may truly lack either."""
@@ -121,13 +128,14 @@ class StackTask:
         column_of = {delay: column for column, delay in enumerate(all_delays)}
         measured = kernel.measure_on(devices, [member.models for member in members], self.slots, all_delays)
         margins = measured.margin.tolist()
+        both = np.stack([measured.rho_ss, measured.effort], axis=2)
         records = []
         for place, delays in enumerate(lacking):
-            values = np.asarray(measured.rho_ss)[:, place, [column_of[delay] for delay in delays]]
+            values = both[:, place][:, :, [column_of[delay] for delay in delays]]
             for slot, member in enumerate(members):
                 item = member.pending[place]
                 model = member.models[place]
-                if _is_suspect(item, model, margins[slot], values[slot]):
+                if _is_suspect(item, model, margins[slot], values[slot, 0]):
                     records += LoneTask([item]).run(devices)
                 else:
                     records.append(item.measured(model, margins[slot], values[slot], "", devices[0]))
@@ -172,7 +180,8 @@ class LoneTask:
             # In continuous time a share of the margin is stable below 100% only, however the margin was rounded.
             at_margin = [model.period is None and delay == Delay(1, relative=True) for delay in part.delays]
             rho_ss = np.where(at_margin, np.inf, np.asarray(answer.value))
-            record = part.measured(model, margin, rho_ss, answer.doubt or found.doubt, devices[0])
+            values = np.stack([rho_ss, part.efforts(evaluator, margin)])
+            record = part.measured(model, margin, values, answer.doubt or found.doubt, devices[0])
             record.facts.update(_known(standard_error=standard_error))
             records.append(record)
         return records
@@ -244,15 +253,17 @@ def _designed(item: Pending, design: Design, device: Device, is_kept: bool) -> R
         standard_error=design.standard_error,
         total_room=float(design.total_room),
         leaders=_leaders_in_words(design.final_model),
+        gains="; ".join(map(repr, design.gains)) if design.verb == "tune" else None,
     )
+    record = Record(series.key, item.delays, [float(design.rho_ss)], facts).with_efforts([design.control_effort])
     if not is_kept:
-        return Record(series.key, item.delays, [float(design.rho_ss)], facts)
+        return record
     try:
         graphml = encode_network(design.saved_network(), ".graphml")
     except InputError as error:
         return item.failure(error, **facts)
-    facts["file"] = design_file(design.network.name, series, delay)
-    return Record(series.key, item.delays, [float(design.rho_ss)], facts, graphml)
+    record.facts["file"] = design_file(design.network.name, series, delay)
+    return record._replace(graphml=graphml)
 
 
 def _refused(item: Pending, error: Exception, device: Device) -> Record:
@@ -264,8 +275,8 @@ def _refused(item: Pending, error: Exception, device: Device) -> Record:
         model = item.series.model_without_signals()
         start = evaluator_of(model).assess(item.delays[0])
         least_loss = item.series.method.settings.get("least_loss", 0.0)
-        if least_loss < model.packet_loss:
-            better = model.at_loss(least_loss)
+        if least_loss < model.worst_loss:
+            better = model.losing_at_most(least_loss)
             start = start._replace(rho=max(start.rho, evaluator_of(better).assess(Delay(start.tau)).rho))
     except InputError:
         return item.failure(error)

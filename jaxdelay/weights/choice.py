@@ -9,9 +9,10 @@ from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.evaluator import Evaluator
 from jaxdelay.evaluate.frequency.evaluator import Frequency
 from jaxdelay.evaluate.resolvents import ByResolvents
+from jaxdelay.evaluate.sensing import Sensing
 from jaxdelay.model.criterion import Criterion
 from jaxdelay.model.headroom import Headroom
-from jaxdelay.model.parts import TRACES
+from jaxdelay.model.parts import MODES, TRACES
 
 _NEWTON_STEPS = 12
 _NEWTON_STEPS_AT_A_GUARD = 30
@@ -51,7 +52,9 @@ def step_rule(
     if is_batched() and isinstance(evaluator, Dense) and not is_stiff:  # both are compiled there, and once for all
         return "gradient"
     steps = (_NEWTON_STEPS, _GRADIENT_STEPS_IF_STIFF if is_stiff else _GRADIENT_STEPS)
-    if headroom.is_asked and not (isinstance(evaluator, Dense) or criterion.spans_losses):
+    if headroom.is_asked and not (
+        isinstance(evaluator, Dense) or (criterion.spans_losses and MODES.takes(evaluator.parts))
+    ):
         steps = (_NEWTON_STEPS_AT_A_GUARD, _GRADIENT_STEPS_AT_A_GUARD)
     head_start = is_verb * _COMPILING * (-2 if costs.compiles_newton else 1 if is_stiff else _SHARE_IF_PLAIN)
     return "newton" if steps[0] * costs.newton < steps[1] * costs.gradient + head_start else "gradient"
@@ -68,7 +71,7 @@ def _costs(evaluator: Evaluator, m: int, criterion: Criterion) -> _Costs:
         newton = cases * (solving + 0.3 * m**2 * n) + 2.3 * n**3
         return _Costs(cases * (2e5 + 0.3 * n**3 + 250 * m), newton, (2 if criterion.over_failures else 1) * numbers)
 
-    if isinstance(evaluator, Frequency) or (isinstance(evaluator, Modal) and sees_nodes):
+    if isinstance(evaluator, Frequency | Sensing) or (isinstance(evaluator, Modal) and sees_nodes):
         terms = m if system.own_latency or system.directed else 2 * m
         gradient = 1e7 + 3e4 * n**2 + 200 * n**3
         costs = _Costs(gradient, 1.5 * gradient + 300 * terms**2 * (n + 40), numbers + 200 * terms**2 + 400 * n**2)

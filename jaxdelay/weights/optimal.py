@@ -14,8 +14,8 @@ from jaxdelay.compute.backend import quick_jit
 from jaxdelay.compute.stacks import in_chunks
 from jaxdelay.errors import InputError, check_choice
 from jaxdelay.evaluate.choice import Purpose
+from jaxdelay.evaluate.frequency.changes import Changes
 from jaxdelay.evaluate.frequency.characteristic import Characteristic
-from jaxdelay.evaluate.frequency.gains import Changes
 from jaxdelay.functions.arguments import evaluator_for, links_as_system
 from jaxdelay.model.criterion import Criterion
 from jaxdelay.model.headroom import Headroom
@@ -151,9 +151,11 @@ def _as_share(given: ArrayLike, name: str, dtype: np.dtype) -> Any:
 def _failing(system: System, budget: Budget) -> tuple[Array, Array]:
     """As `failure_cases` where the links are hidden: every row of the branches and one past them, and which count."""
     usable = jax.lax.stop_gradient(system.changed(weights=jnp.greater(budget.upper, 0).astype(system.weights.dtype)))
-    ends, weights, _, _ = usable.branches()
+    ends, weights, *_ = usable.branches()
     removals = Changes(jnp.asarray(ends), -weights, 0 * weights)
-    is_bridge = removals.disconnects(Characteristic.of(usable, jnp.zeros((), weights.dtype)))
+    is_bridge = removals.disconnects(
+        Characteristic.of(usable.changed(packet_loss=0.0, link_loss=None), jnp.zeros((), weights.dtype))
+    )
     return jnp.arange(len(ends) + 1, dtype="int32"), jnp.append((weights != 0) & ~is_bridge, True)
 
 

@@ -37,8 +37,9 @@ def solve_sdp(task: WeightTask, budget: Budget, typical: Floats) -> tuple[Floats
     base = np.asarray(Dense(task.system()).matrix())
     values = spectrum_of(base + laplacian_of(n, edges, typical), model.subspace).values
     rate = float(np.sqrt(values[0] * values[-1]))
-    measure = model.clock.measure(task.headroom.tau, SURROGATE)
-    measure = measure._replace(delay=rate * float(measure.delay))
+    measure = model.system.measure(task.headroom.tau, SURROGATE)
+    effort = measure.effort and measure.effort._replace(of_effort=rate**2 * measure.effort.of_effort)
+    measure = measure._replace(delay=rate * float(measure.delay), effort=effort)
 
     w = cp.Variable(len(edges))
     L = base / rate + cp.reshape(_spread(n, edges) @ w, (n, n), order="C")

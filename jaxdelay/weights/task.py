@@ -60,13 +60,20 @@ class WeightTask(NamedTuple):
         own = Branches.of(self.model.network) if self.keeps_links else NO_BRANCHES
         kept = at_ends(np.append(own.weights, 0), rows_among(self.links.ends, own.ends))
         links = self.links._replace(weights=kept).then(own.without(self.links))
-        return self.model.system.changed(edges=links.ends.astype("int32"), weights=links.weights, latency=links.latency)
+        return self.model.system.with_links(links)
 
 
 def objective_of(task: WeightTask, today: Evaluator) -> Objective:
     """The task's criterion, given the evaluator of its model. Over a range of losses it is the worse of both ends."""
-    ends = [_at_one_loss(task._replace(model=model), today) for model in task.criterion.ends(task.model)]
-    return ends[0] if len(ends) == 1 else worst_of(*ends)
+    own = _at_one_loss(task, today)
+    least_loss = task.criterion.least_loss
+    if least_loss is None:
+        return own
+    better = task.model.losing_at_most(least_loss)
+    links = task.links.losing_at_most(
+        None if better.network.link_loss is None else task.model.own_loss_within(least_loss)
+    )
+    return worst_of(own, _at_one_loss(task._replace(model=better, links=links), today))
 
 
 def most_weights(model: Model, criterion: Criterion) -> float:

@@ -20,9 +20,10 @@ from jaxdelay.evaluate.evaluator import Evaluator, Taylor, has_spare
 from jaxdelay.evaluate.resolvents import ByResolvents
 from jaxdelay.evaluate.sparse.evaluator import Sparse
 from jaxdelay.model.branches import across, incidence
+from jaxdelay.model.clock import Stretch
 from jaxdelay.model.headroom import Headroom
 from jaxdelay.model.measure import NO_DELAY, SURROGATE
-from jaxdelay.model.parts import TRACES
+from jaxdelay.model.parts import MODES, TRACES
 from jaxdelay.weights.objective import (
     Ceiling,
     Cone,
@@ -300,7 +301,7 @@ class _BySensitivities(Total):
         evaluator = self.at(x)
         headroom = self.headroom
         rooms = [math.inf]  # with no headroom a finite value tells all, and costs less than the margin
-        if headroom.spare is not None:  # a margin of whole periods would tell no more than one value does
+        if headroom.keeps_spare:  # a margin of whole periods would tell no more than one value does
             return 0.0 if has_spare(evaluator, headroom) else math.inf
         if headroom.longest_delay is not None:
             rooms.append(float(evaluator.margin()) / float(headroom.longest_delay))
@@ -313,7 +314,8 @@ class _BySensitivities(Total):
         evaluator = self.at(x)
         asked = self.headroom.less_rounding(1e-12)
         holds = np.True_
-        if asked.longest_delay is not None and asked.spare is None:  # with a period, a longer delay is never stabler
+        is_monotone = MODES.takes(evaluator.parts)  # a longer delay is then never stabler
+        if asked.longest_delay is not None and not is_monotone:
             holds &= evaluator.margin() >= asked.longest_delay
         if asked.stretch is not None:
             holds &= evaluator.stretch(self.tau, enough=asked.stretch).value >= asked.stretch
@@ -353,6 +355,6 @@ class _BySensitivities(Total):
 
     def _checkpoints(self, evaluator: Evaluator) -> list[tuple[Evaluator, Scalar]]:
         """The terms of the guard, as an evaluator with its delay."""
-        points = self.headroom.checkpoints() or [(self.tau, 1.0)]
-        seeing_all = evaluator.seeing().changed(output_derivative=0)
-        return [(seeing_all.stretched(factor), 0 * self.tau + delay) for delay, factor in points]
+        points = self.headroom.checkpoints() or [(self.tau, Stretch())]
+        seeing_all = evaluator.seeing().changed(output_derivative=0, effort=None)
+        return [(seeing_all.stretched(by), 0 * self.tau + delay) for delay, by in points]

@@ -135,6 +135,7 @@ def _show_summary(analysis: jd.Analysis, times: Times) -> None:
             ("all nodes", analysis.rho_of_all_nodes, wording.ALL_NODES),
             ("one period later", None if later is None else wording.variance(later), wording.ONE_PERIOD_LATER),
             ("RMS error", analysis.rms_error, wording.about_rms(model)),
+            ("control effort", analysis.control_effort, wording.EFFORT),
             ("string gain", analysis.string_gain, "the most by which an agent amplifies the error ahead; keep it to 1"),
             ("rho_tilde", analysis.rho_tilde, "the paper's surrogate for rho_ss"),
             ("hard limit", analysis.hard_limit or None, wording.HARD_LIMIT),
@@ -160,10 +161,15 @@ def _show_instability(analysis: jd.Analysis, times: Times, margin_scales: bool) 
     margin = analysis.delay_margin
     excess = tau - margin
     console.say()
-    if model.period is not None:
+    if model.period is not None and model.has_modes:
         cause = "this period and this packet loss" if model.packet_loss else "this period"
         console.say(f"UNSTABLE: the weights are too high for this delay with {cause}.")
         console.say("Shorten the period or the delay, or lower the weights; try jaxdelay rescale or reweight.")
+    elif model.period is not None:
+        console.say(f"UNSTABLE at this delay with this period{' and these losses' * bool(model.worst_loss)}.")
+        console.say(
+            "Shorten the period or the delay, or change the gains or the weights; try jaxdelay tune or reweight."
+        )
     elif margin == 0:
         parts = "the weights" if model.system.agent.is_the_papers else "the weights or the gains"
         parts = parts if model.network.m else "the agents' damping"
@@ -259,6 +265,8 @@ def _verdict(analysis: jd.Analysis, remedy: str, advice: Advice) -> list[str]:
     if remedy != "grow" and not network.m:
         return ["no: there are no links yet"]
     if advice.can_help is None:
+        if remedy == "grow" and network.link_loss is not None:
+            return ["not known: it depends on the new link's loss"]
         if remedy == "grow" and network.latency is not None and not network.speed:
             return ["not known: it depends on the new link's latency"]
         return [f"not known: {_WHY_NOT_KNOWN[remedy]}"]

@@ -30,7 +30,8 @@ Row = tuple[object, ...]
 _MOST_ROWS = 40
 _MOST_REWEIGHTED = 10
 _WIDEST_GAP = 10  # past this, a bound says nothing worth printing
-_COMPARED = ("rho_one_period_later", "rho_of_all_nodes")  # computed when read, so not for every alternative
+# These are computed when read, so not for every alternative.
+_COMPARED = ("rho_one_period_later", "rho_of_all_nodes", "control_effort", "gains")
 _OBJECTIVES = {
     "total": "rho_ss",
     "worst-failure": "worst failure",
@@ -47,6 +48,11 @@ _ENDINGS = {
     "stalled": "Progress stalled before the gap closed; the lower bound holds all the same.",
     "inaccurate": "The SDP solver's answer is in doubt; the lower bound holds all the same.",
     "failed": "The SDP solver failed, so this is only the starting point.",
+}
+_ENDINGS_OF_TUNE = {
+    "stationary": "No small change of the gains helps.",
+    "iteration_limit": "The search had not settled, so better gains may exist.",
+    "time_limit": "The time ran out, so these are the best gains so far.",
 }
 _ENDINGS_OF_PIN = {
     "no_gain": "Stopped early: no further leader helps.",
@@ -150,8 +156,7 @@ def _show_design(design: jd.Design, times: Times, has_k: bool) -> None:
         console.say("Stopped by the headroom: further links would help, but would not leave that room.")
     elif design.status in _ENDINGS and (design.status == "time_limit" or not design.alternatives):
         ending = _ENDINGS[design.status]
-        if design.verb == "pin":
-            ending = _ENDINGS_OF_PIN.get(design.status, ending)
+        ending = {"pin": _ENDINGS_OF_PIN, "tune": _ENDINGS_OF_TUNE}.get(design.verb, {}).get(design.status, ending)
         console.say()
         console.say(ending if has_k else ending.replace("Stopped early", "Done"))
 
@@ -162,20 +167,22 @@ def _measures(design: jd.Design) -> list[Row]:
     after = variance(design.after, design.standard_error)
     rho_before = design.rho_ss_before
     intact = (variance(rho_before), variance(design.rho_ss))
-    loss = percent(design.model.packet_loss)
+    loss = percent(design.model.worst_loss)
+    at_loss = f"at {loss} loss" if design.network.link_loss is None else "at own losses"
     span = f"the worst at losses from {percent(design.least_loss)} to {loss}" if design.criterion.spans_losses else ""
     remark = "; ".join(filter(None, (_effect(design), span)))
-    rows: list[Row] = [(_OBJECTIVES[design.objective], before, after, remark)]
+    rows: list[Row] = [(_name(design), before, after, remark)]
     if design.worst_ignoring_bridges is not None:
         price = percent(design.after / design.worst_ignoring_bridges - 1)
         about = f"with --ignore-bridges; putting bridges first makes it {price} higher"
         rows.append(("ignoring bridges", "", design.worst_ignoring_bridges, about))
-    if not design.criterion.is_total:
-        at_loss = f", at {loss}" if design.criterion.spans_losses else ""
-        rows.append(("rho_ss", *intact, f"the total, with no failure{at_loss}"))
+    if not design.criterion.is_total or design.effort_weight:
+        about = "without the effort" if design.criterion.is_total else "the total, with no failure"
+        rows.append(("rho_ss", *intact, f"{about}, {at_loss}" if design.criterion.spans_losses else about))
     elif design.criterion.spans_losses:
-        rows.append((f"at {loss} loss", *intact, "rho_ss at that loss alone"))
+        rows.append((at_loss, *intact, "rho_ss at that loss alone" if design.network.link_loss is None else "rho_ss"))
     both = (design.unchanged, design)
+    rows.append(("control effort", *(variance(each.control_effort) for each in both), wording.EFFORT))
     if design.rho_of_all_nodes is not None:
         rows.append(("all nodes", *(variance(each.rho_of_all_nodes or 0) for each in both), wording.ALL_NODES))
     if design.rho_one_period_later is not None:
@@ -188,6 +195,12 @@ def _measures(design: jd.Design) -> list[Row]:
         rms = [variance(math.sqrt(rho / model.subspace.node_count), digits=4) for rho, model in errors]
         rows.append(("RMS error", *rms, "of a node" if _changes_the_output(design) else wording.about_rms(end)))
     return rows
+
+
+def _name(design: jd.Design) -> str:
+    """Of what was minimised."""
+    name = _OBJECTIVES[design.objective]
+    return f"{name} + {number(design.effort_weight)} × effort" if design.effort_weight else name
 
 
 def _objective(design: jd.Design, value: float, digits: int = 6) -> str:
@@ -228,7 +241,7 @@ def _limits(design: jd.Design) -> list[Row]:
 
 
 def _show_prices(design: jd.Design) -> None:
-    name = _OBJECTIVES[design.objective]
+    name = _name(design)
     rows = []
     if design.budget_price is not None:
         about = f"change in {name} per unit of weight" if design.budget_price else "more weight would not help"
@@ -266,18 +279,30 @@ def _show_remedies(best: jd.Design, times: Times) -> None:
         rows.append(row(verb, summary, design, _effect(design), mark))
     console.say()
     room = "total room" if has_latencies else "room"
-    console.table(rows, ("remedy", "", _OBJECTIVES[best.objective], "", "delay margin", room, ""))
+    console.table(rows, ("remedy", "", _name(best), "", "delay margin", room, ""))
 
 
 def _show_changes(design: jd.Design) -> None:
     console.say()
     console.say(f"{design.verb.capitalize()}: {_summary(design)}")
+    if design.verb == "tune":
+        _show_gains(design)
     if design.scale is not None or not design.changes:
         return
     shown = _show_weights(design) if design.verb == "reweight" else _show_steps(design)
     hidden = len(design.changes) - shown
     if hidden:
         console.say(f"  and {hidden:,} more; --json lists them all")
+
+
+def _show_gains(design: jd.Design) -> None:
+    def shown(gain: float | list[float]) -> str:
+        return f"{number(min(gain))} to {number(max(gain))}" if isinstance(gain, list) else number(gain)
+
+    before = [*design.unchanged.gains, 0.0]
+    names = ["position", "velocity", "acceleration", *(f"derivative {power}" for power in range(3, len(before)))]
+    rows = zip(names, map(shown, before), map(shown, design.gains), strict=False)
+    console.table(rows, ("gain on", "before", "after"))
 
 
 def _show_weights(design: jd.Design) -> int:
@@ -310,7 +335,9 @@ def _show_steps(design: jd.Design) -> int:
         rows.append(row)
     price = [] if design.prices is None else ["price"]
     what = ("leader", "gain") if design.verb == "pin" else ("", "source", "target", "weight")
-    so_far = "rho so far" if design.criterion.is_total else "worst so far"
+    so_far = "worst so far"
+    if design.criterion.is_total:
+        so_far = "sum so far" if design.effort_weight else "rho so far"
     console.table(rows, ("", *what, *price, so_far))
     return len(rows)
 
@@ -330,6 +357,8 @@ def _ends(design: jd.Design, change: jd.Change) -> tuple[str, str]:
 def _summary(design: jd.Design) -> str:
     if design.scale is not None:
         return f"multiply every weight by {number(design.scale)}"
+    if design.verb == "tune" and design.agent != design.model.system.agent:
+        return "new gains"
     if design.verb == "pin" and design.changes:
         return f"add {counted(len(design.changes), 'leader')}"
     done = Counter(change.action for change in design.changes)

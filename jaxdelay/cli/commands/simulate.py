@@ -11,7 +11,7 @@ import jaxdelay as jd
 from jaxdelay.cli import console, options
 from jaxdelay.cli.destinations import draw, write_files
 from jaxdelay.cli.options import given_settings
-from jaxdelay.cli.wording import Times, headline, show_leaders
+from jaxdelay.cli.wording import EFFORT, Times, headline, show_leaders
 from jaxdelay.display import counted, percent
 from jaxdelay.errors import InputError
 
@@ -36,12 +36,12 @@ def register(commands: options.Commands) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    if args.no_noise and given_settings(args).keys() & {"noise", "noise_attribute"}:
+    if args.no_noise and given_settings(args).keys() & {"noise", "noise_attribute", "sensor_noise"}:
         raise InputError("--no-noise contradicts the noise levels given; leave one of them out")
     network = options.load_network(args.network, args)
     keywords = options.model_keywords(network, args)
     if args.no_noise:
-        keywords["noise"] = 0.0
+        keywords |= {"noise": 0.0, "sensor_noise": 0.0}
     initial = _initial(network, args)
     with options.computing(args, "simulating"):
         simulation = jd.simulate(
@@ -113,6 +113,8 @@ def _show_estimate(run: jd.Simulation, times: Times) -> None:
         ("step bias", f"{run.step_bias:.2g}", "at most" if is_proven else "as a rule, at most"),
         ("closed form" if is_proven else "integral", run.rho_ss, "rho_ss, which the simulation does not use"),
     ]
+    simulated = "" if run.effort_estimate is None else f"; simulated {run.effort_estimate:.4g}"
+    rows.append(("control effort", run.control_effort, EFFORT + simulated))
     console.table(row for row in rows if row[0] != "step bias" or times.period is None)
     if 0 < run.standard_error < math.inf:
         errors = abs(run.estimate - run.rho_ss) / run.standard_error

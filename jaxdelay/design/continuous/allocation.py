@@ -169,16 +169,18 @@ class Allocation:
         if outcome.rho == np.inf or time_is_up():
             return trivial
         outcome.announce()
-        if not problem.model.has_modes:
-            return highest(trivial, least_impulse_bound(self.task, self.budget, weights, problem.report, outcome.rho))
         easier = convex_below(problem)
-        if easier is None:
+        if easier is None and not problem.model.has_modes:
+            return highest(trivial, least_impulse_bound(self.task, self.budget, weights, problem.report, outcome.rho))
+        if easier is None or (easier.ceiling == np.inf and not self.budget.is_bounded()):
             return trivial
-        factor = 1 - problem.model.packet_loss
+        factor = problem.model.system.delivered(self.links.loss)
         total, lower, upper, costs = map(np.asarray, self.budget)
-        budget = Budget(factor * total, factor * lower, factor * upper, costs)
+        budget = Budget(total, factor * lower, factor * upper, costs / factor)
         settings = Settings(self.settings.tolerance, _PROOF_STEPS, "auto")
-        allocation = replace(self, problem=easier, budget=budget, settings=settings)
+        allocation = replace(
+            self, problem=easier, links=self.links.losing_at_most(None), budget=budget, settings=settings
+        )
         return problem.share_of_total / easier.share_of_total * allocation._descend(factor * weights).bound
 
     def _headroom_price(self, minimum: Minimum) -> float | None:
@@ -242,7 +244,7 @@ class Allocation:
     def _ceilings_of_the_mean(self) -> tuple[Ceiling, ...]:
         """Over a range of losses, the headroom of the mean network at the least. As a rule it is all that binds."""
         least_loss = self.problem.criterion.least_loss
-        if least_loss is None:
+        if least_loss is None or not self.problem.model.has_modes:
             return ()
         mean = self.task.system().changed(packet_loss=least_loss).mean()
         return total_for(Dense(mean), (1 - least_loss) * self.task.links.weights, self.task.headroom).ceilings()
@@ -303,11 +305,14 @@ class Allocation:
 
 
 def convex_below(problem: Problem) -> Problem | None:
-    """For a problem with modes that is not convex, a convex one that bounds it, if one is known.
+    """For a problem that is not convex, a convex one that bounds it, if one is known.
 
-    It is that of the mean network. Under uneven noise its objective is ρ_ss in the place of the worst node.
+    It is that of the mean network, with perfect sensors. Under uneven noise its objective is ρ_ss in the place of the
+    worst node.
     """
     mean = problem.model.mean()
+    if not mean.is_convex:
+        mean = mean.without_effort()
     if not mean.is_convex:
         return None
     criterion = TOTAL if problem.criterion.over_nodes and mean.noise is not None else problem.criterion.at_one_loss()

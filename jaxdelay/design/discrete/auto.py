@@ -112,6 +112,9 @@ def _by_rank(choice: Choice, shares: Floats, k: int, effort: Effort) -> float:
 
 def _bound_without_shares(choice: Choice, outcome: Outcome, moves: Moves) -> float:
     """For a search that had no relaxation of its own: that of ρ_ss itself, or the bound with latencies."""
+    easier = choice.with_perfect_sensors()
+    if easier is not None:
+        return _bound_without_shares(easier, outcome, moves) / easier.searcher.delivered
     plain = choice.of_rho(outcome)
     scorer = plain.searcher.scorer
     most = choice.links_in_bound(choice.request.k)
@@ -127,7 +130,7 @@ def _bound_without_shares(choice: Choice, outcome: Outcome, moves: Moves) -> flo
         if shares is None or not choice.problem.criterion.is_total:  # a worst case lies too far above to repay more
             return bound
         return highest(bound, _by_rank(plain, shares, most, effort))
-    if choice.candidates.removes or choice.problem.network.directed:
+    if choice.candidates.removes or choice.problem.network.directed or choice.problem.model.period:
         return 0.0
     from jaxdelay.design.discrete.relaxation import bound_with_latencies  # brings in optax
 

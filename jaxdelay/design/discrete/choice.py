@@ -36,6 +36,7 @@ NO_LIMIT = COUNT_LIMIT
 _WORST_CASE_NODES = 1_000
 _WORST_CASE_NODES_BY_INTEGRAL = 200
 _WORST_FAILURE_NODES_UNDER_LOSS = 300
+_WORST_CASE_NODES_BY_VALUES = 24
 _PREFIXES = 16
 _MOST_EXCESS = 2.0  # a network that is noisier still is near the edge, and says little about its designs
 
@@ -60,8 +61,6 @@ class Request(NamedTuple):
         """Refuse a search that is not offered."""
         if not criterion.is_total and self.method in ("sensitivity", "sketch"):
             raise InputError(f"the method {self.method} is not offered for {criterion.name}; use auto or greedy")
-        if model.period is not None and model.output is not None and model.noise is not None:
-            raise InputError("with a period, a search is not offered with both an output and noise; leave out one")
         surrogate_named(self.measure)
         if not criterion.is_total:
             _check_worst_case(model, criterion)
@@ -87,9 +86,10 @@ def as_moves(k: int | None, *limits: object) -> int:
 def _check_worst_case(model: Model, criterion: Criterion) -> None:
     """Refuse a search whose worst cases would take too long. The model alone tells, so that comes before any work."""
     nodes_under_noise = criterion.over_nodes and model.noise is not None  # each is an output beside the noise
-    if nodes_under_noise and model.period is not None:
-        raise InputError(f"a search for {criterion.name} is not offered with both noise and a period; leave out one")
-    most = _WORST_CASE_NODES if model.has_convex_mean and not nodes_under_noise else _WORST_CASE_NODES_BY_INTEGRAL
+    has_closed_forms = model.has_modes and model.has_convex_mean and not nodes_under_noise
+    most = _WORST_CASE_NODES if has_closed_forms else _WORST_CASE_NODES_BY_INTEGRAL
+    if model.system.loses_packets and not model.has_modes:  # each case of each candidate takes an integral
+        most = _WORST_CASE_NODES_BY_VALUES
     if criterion.over_failures and model.packet_loss:  # a design is judged by a whole evaluation for each link
         most = min(most, _WORST_FAILURE_NODES_UNDER_LOSS)
     if model.network.n > most or model.system.evaluator not in ("auto", "dense"):
@@ -103,8 +103,8 @@ def _check_worst_case(model: Model, criterion: Criterion) -> None:
 class Choice:
     """The searcher's scorer is of the problem `scored`, and `problem` judges.
 
-    Under packet loss the scores are the mean network's. Over a range of losses they are those of the mean networks at
-    both ends, and at most `overstated` times the truth.
+    Under packet loss in the paper's model, the scores are the mean network's. Over a range of losses they are those
+    of the mean networks at both ends, and at most `overstated` times the truth.
     """
 
     problem: Problem
@@ -116,15 +116,17 @@ class Choice:
     @classmethod
     def of(cls, problem: Problem, candidates: Candidates, request: Request) -> "Choice":
         """Among these candidates on the problem's network."""
-        loss = problem.model.packet_loss
+        loss = problem.model.packet_loss if problem.model.has_modes else 0.0
         scored = _without_loss(problem, loss) if loss else problem
         task = SearchTask(
             problem.model, problem.headroom, candidates, surrogate_named(request.measure or "surrogate"), request.seed
         )
         ends = [_scored(scored, task)]
         overstated = 1.0
-        if problem.criterion.spans_losses:
+        if problem.criterion.spans_losses and loss:
             ends, overstated = _at_both_ends(problem, scored, task)
+        elif problem.criterion.least_loss is not None:
+            ends.append(_with_better_radio(problem, task, problem.criterion.least_loss))
         scorer = scorer_for(ends, problem.criterion)
         if request.measure == "surrogate" and not scorer.has_surrogate:
             problem.notes.append("this model has no surrogate, so the search scored by exact ρ_ss")
@@ -135,6 +137,21 @@ class Choice:
     def candidates(self) -> Candidates:
         """What may change."""
         return self.searcher.candidates
+
+    @property
+    def scores_the_mean(self) -> bool:
+        """Whether its scores leave out the noise of lost packets."""
+        return self.searcher.delivered < 1
+
+    def with_perfect_sensors(self) -> "Choice | None":
+        """The same choice without the sensors' noise, whose bounds hold for this one too; if that has modes."""
+        problem = self.problem
+        model = problem.model.changed(sensor_noise=0.0)
+        if not (problem.model.system.has_sensor_noise and model.has_modes and model.has_convex_mean):
+            return None
+        criterion = problem.criterion.at_one_loss()
+        easier = replace(problem, model=model, evaluator=evaluator_of(model, problem.purpose), criterion=criterion)
+        return Choice.of(replace(easier, start=easier.assess(model)), self.candidates, self.request)
 
     @property
     def may_stay(self) -> bool:
@@ -161,7 +178,7 @@ class Choice:
         links = self.candidates.describe(links.ends, links.weights)
         if self.candidates.gain is None or not links.size:
             return Outcome.of(self.problem, links)
-        return Outcome.with_feeds(self.problem, self.candidates.at_true_gains(links))
+        return Outcome.with_feeds(self.problem, self.candidates.as_they_act(links))
 
     def steps(self, links: Branches, each: int = 1) -> list[Outcome]:
         """The outcome at the start, and after each move of so many links."""
@@ -171,7 +188,7 @@ class Choice:
         """The moves and their outcome. Under packet loss the last may hurt though the mean gains, and are left out."""
         request = self.request
         outcome = self.outcome(moves.links)
-        if not self.problem.model.packet_loss or request.exactly or moves.status is Status.UNSTABLE:
+        if not self.scores_the_mean or request.exactly or moves.status is Status.UNSTABLE:
             return moves, outcome
         each = 2 if request.swaps else 1
         count = moves.size // each
@@ -200,7 +217,7 @@ class Choice:
             moves, outcome = self.judged(moves)
         is_worse = outcome.found.rank > problem.start.rank or not outcome.is_feasible
         if is_worse and self.may_stay and not request.exactly:
-            why = "are lost with the packets" if problem.model.packet_loss else "were within its error"
+            why = "are lost with the packets" if self.scores_the_mean else "were within its error"
             problem.notes.append(f"the gains that the search saw {why}, so nothing was changed")
             outcome = Outcome.unchanged(problem, priced=outcome.prices is not None)
             moves = Moves(NO_BRANCHES, np.array([problem.before]), Status.NO_GAIN)
@@ -217,6 +234,9 @@ class Choice:
 
     def _quick_bound(self, k: int) -> float:
         """On the scored ρ_ss after at most k moves."""
+        easier = self.with_perfect_sensors()
+        if easier is not None:
+            return easier._quick_bound(k) / easier.searcher.delivered
         problem = self.scored
         candidates = self.candidates
         evaluator = problem.evaluator
@@ -243,9 +263,12 @@ def _scored(problem: Problem, task: SearchTask) -> Scored:
 def _without_loss(problem: Problem, loss: float) -> Problem:
     """The mean network at this loss.
 
-    It has q times the weights. Its ρ_ss is 1/q of that with the same weights and q times the times.
+    It has q times the weights. Its ρ_ss is 1/q of that with the same weights and q times the times, and its
+    effort q times that.
     """
-    model = problem.model.changed(packet_loss=0.0, period=(1 - loss) * problem.model.period)
+    blend = problem.model.system.effort
+    blend = blend and blend._replace(of_effort=(1 - loss) ** 2 * blend.of_effort)
+    model = problem.model.changed(packet_loss=0.0, period=(1 - loss) * problem.model.period, effort=blend)
     start = problem.start._replace(tau=(1 - loss) * problem.tau)
     mean = replace(problem, model=model, evaluator=evaluator_of(model, problem.purpose), criterion=TOTAL, start=start)
     mean = mean.with_room(problem.headroom.on_tau, problem.headroom.total)
@@ -268,6 +291,13 @@ def _at_both_ends(problem: Problem, scored: Problem, task: SearchTask) -> tuple[
         ends.append(_scored(mean, task)._replace(factor=excess * (1 - problem.model.packet_loss) / (1 - loss)))
         excesses.append(excess)
     return ends, max(excesses)
+
+
+def _with_better_radio(problem: Problem, task: SearchTask, least_loss: float) -> Scored:
+    model = problem.model.losing_at_most(least_loss)
+    candidates = replace(task.candidates, most_loss=problem.model.own_loss_within(least_loss))
+    better = replace(problem, model=model, evaluator=evaluator_of(model, problem.purpose))
+    return _scored(better, replace(task, candidates=candidates))
 
 
 def _without_worst_leader(problem: Problem, found: Outcome) -> Problem:

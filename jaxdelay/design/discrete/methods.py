@@ -113,7 +113,7 @@ def by_exhaustion(choice: Choice) -> Design | None:
         return is_lossy or not problem.headroom.is_asked or choice.outcome(links).is_feasible
 
     # Under packet loss the scores are the mean network's, so the best few are judged afresh.
-    is_lossy = bool(problem.model.packet_loss)
+    is_lossy = choice.scores_the_mean
     finalists, is_complete = trial.best(_JUDGED_UNDER_LOSS if is_lossy else 1, total, accepts)
     outcomes = [(choice.outcome(links), links) for _, links in finalists]
     ranked = [(outcome.found.rank, links) for outcome, links in outcomes if outcome.is_feasible]

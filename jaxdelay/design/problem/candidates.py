@@ -12,8 +12,10 @@ from jaxdelay.arguments import as_float, check_budget
 from jaxdelay.compute.arrays import Floats, Indices
 from jaxdelay.design.problem.problem import Problem
 from jaxdelay.errors import InputError, check_count, check_positive, suggestion
+from jaxdelay.model.controller import check_chances
 from jaxdelay.network import Network
 from jaxdelay.network.connectivity import link_matrix
+from jaxdelay.network.delay import parse_packet_loss
 from jaxdelay.network.geography import distances, signal_speed, within_range
 from jaxdelay.network.merging import rows_among
 from jaxdelay.network.words import as_number
@@ -178,6 +180,7 @@ def new_links(
     budget: float | None = None,
     max_degree: int | None = None,
     latency: LinkValues | str | None = None,
+    new_link_loss: LinkValues | None = None,
 ) -> Candidates:
     """Absent links, at the network's median weight unless `weights` or a `cap` says otherwise."""
     network = problem.network
@@ -192,6 +195,7 @@ def new_links(
         usable=placed_nodes(network, problem.notes) if by_distance else None,
         price_of=price_lookup(network, costs, given),
         latency_of=latency_lookup(network, latency, given),
+        loss_of=loss_lookup(network, new_link_loss, given),
         budget=budget,
         ports=None if max_degree is None else _free_ports(network, check_count("max_degree", max_degree, 1)),
         leaders_may_fail=problem.criterion.over_leaders,
@@ -271,6 +275,26 @@ def latency_lookup(network: Network, latency: LinkValues | str | None, listed: I
         return None
     speed = signal_speed(network, network.speed) if isinstance(latency, str) else 1.0
     return _lookup(network, latency, listed, "the latency", speed)
+
+
+def loss_lookup(network: Network, loss: LinkValues | None, listed: Indices | None) -> Lookup | None:
+    """The share of its packets that each new link loses."""
+    if loss is None and network.link_loss is not None:
+        raise InputError(
+            "a new link needs a loss, as the others have; give new_link_loss as a number or one to each candidate (on "
+            "the command line: --new-link-loss P, or a column in --candidates)"
+        )
+    if loss is None:
+        return None
+    shares = parse_packet_loss(loss, "new_link_loss") if is_one_number(loss) else loss
+    look_up = _lookup(network, shares, listed, "the loss (new_link_loss)", 1.0)
+
+    def checked(edges: Indices) -> Floats:
+        found = look_up(edges)
+        check_chances(found, "each new_link_loss")
+        return found
+
+    return checked
 
 
 def node_prices(network: Network, costs: Any, needed: Indices) -> Floats:

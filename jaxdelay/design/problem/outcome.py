@@ -15,7 +15,7 @@ from jaxdelay.design.problem.problem import Problem, Standing
 from jaxdelay.design.result import Change, Design
 from jaxdelay.display import counted
 from jaxdelay.errors import ProofWarning
-from jaxdelay.evaluate.choice import total_room
+from jaxdelay.evaluate.choice import evaluator_of, total_room
 from jaxdelay.evaluate.failures import LeaderFailures
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.criterion import WORST_FAILURE
@@ -23,6 +23,7 @@ from jaxdelay.model.headroom import room
 from jaxdelay.model.keywords import record_of
 from jaxdelay.model.model import Model
 from jaxdelay.network import Network
+from jaxdelay.network.delay import Delay
 from jaxdelay.network.merging import rows_among
 from jaxdelay.weights.status import DROPPED, OUR_FAULT, Status, highest, is_credible
 
@@ -67,11 +68,8 @@ class Outcome(NamedTuple):
         new = rows < 0
         updated = network.weights.copy()
         updated[rows[~new]] = weights[~new]
-        latency = network.latency
-        if latency is not None and links.latency is not None:
-            latency = np.concatenate([latency, links.latency[new]])
-        edges = np.concatenate([network.edges, links.ends[new]])
-        changed = problem.model.on(network.with_links(edges, np.concatenate([updated, weights[new]]), latency))
+        whole = Branches.of(network)._replace(weights=updated).then(links._replace(weights=weights).take(new))
+        changed = problem.model.on(network.with_links(whole.ends, whole.weights, whole.latency, whole.loss))
 
         sources, targets = (map(network.nodes.__getitem__, ends) for ends in links.ends.T.tolist())
         changes = tuple(map(Change, sources, targets, was.tolist(), weights.tolist()))
@@ -130,9 +128,9 @@ class Outcome(NamedTuple):
     ) -> Design:
         """The verb's answer. `bound` is any proven lower bound."""
         problem = self.problem
-        found = (
-            self.found.between_the_ends(self.model, problem.criterion, problem.headroom) if self.changes else self.found
-        )
+        found = self.found
+        if self.model is not problem.model:
+            found = found.between_the_ends(self.model, problem.criterion, problem.headroom)
         if problem.headroom.is_asked and not problem.accepts(found):
             remedies = "other bounds" if problem.verb in _OF_WEIGHTS else "a larger k, reweight or rescale"
             raise problem.lack_of_room(found, f"that is after {problem.verb}", remedies)
@@ -141,7 +139,8 @@ class Outcome(NamedTuple):
         self._tell_of_new_bridges()
         stretch = found.stretch
         if stretch is None and self.model.network.latency is not None and found.rho < math.inf:
-            stretch = 1 + total_room(self.model, problem.tau, found.margin)
+            ends = problem.criterion.ends(self.model)
+            stretch = 1 + min(total_room(end, problem.tau, found.margin) for end in ends)
         self._warn_of_little_room(stretch)
         if problem.criterion.over_leaders and self.model.gains.any() and found.objective < math.inf:
             self._warn_of_little_room_after_a_loss()
@@ -170,11 +169,12 @@ class Outcome(NamedTuple):
             scale=scale,
             headroom=problem.headroom.on_tau,
             prices=self.prices,
-            model=problem.model,
-            final_model=self.model,
+            model=problem.model.without_effort(),
+            final_model=self.model.without_effort(),
+            effort_weight=0.0 if problem.model.system.effort is None else float(problem.model.system.effort.of_effort),
             criterion=problem.criterion,
-            rho_ss=found.own_rho,
-            rho_ss_before=problem.start.own_rho,
+            rho_ss=_rho_alone(self.model, found),
+            rho_ss_before=_rho_alone(problem.model, problem.start),
             stable=found.rho < math.inf,
             total_headroom=problem.headroom.total,
             standard_error=found.standard_error,
@@ -238,6 +238,13 @@ class Outcome(NamedTuple):
                 f"{100 * max(round(left, 6), 0):.2g}%; a headroom is that of the intact network, so for more room "
                 "design at a longer delay"
             )
+
+
+def _rho_alone(model: Model, found: Standing) -> float:
+    """At the model's own loss, and without the effort."""
+    if model.system.effort is None or found.own_rho == math.inf:
+        return found.own_rho
+    return evaluator_of(model.without_effort()).assess(Delay(found.tau)).rho
 
 
 def with_bound(design: Design, bound: float) -> Design:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, ParamSpec
 import jax
 import numpy as np
 
-from jaxdelay.arguments import parse_headroom
+from jaxdelay.arguments import parse_effort_weight, parse_headroom
 from jaxdelay.bounds.limits import dead_time_bound
 from jaxdelay.compute.arrays import Floats, Indices
 from jaxdelay.design.result import Design
@@ -20,6 +20,7 @@ from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.evaluator import Assessment, Evaluator, has_spare, resolved
 from jaxdelay.evaluate.failures import LeaderFailures, LinkFailures
 from jaxdelay.model.branches import Branches
+from jaxdelay.model.controller import Blend
 from jaxdelay.model.criterion import INFEASIBLE, TOTAL, Criterion, Rank
 from jaxdelay.model.headroom import ROUNDING, Headroom
 from jaxdelay.model.keywords import ModelKeywords, NetworkLike, model_at_delay, takes
@@ -71,26 +72,21 @@ class Standing(NamedTuple):
         tau = evaluator.scalar(found.tau)
         if headroom.stretch is not None:
             standing = standing._replace(stretch=float(evaluator.stretch(tau).value))
-        if headroom.spare is not None and found.margin >= found.tau:
+        if headroom.keeps_spare and found.margin >= found.tau:
             standing = standing._replace(lacks_spare=not has_spare(evaluator, headroom.less_rounding()))
-        if criterion.over_nodes:
-            standing = standing._replace(worst=float(np.max(evaluator.node_variance(tau))))
-        if criterion.over_failures:
-            failures = LinkFailures(model, found.tau, known=found.rho)
-            bridge_count = int(failures.cuts.sum()) * criterion.counts_bridges
-            standing = standing._replace(worst=failures.worst, bridge_count=bridge_count)
-        if criterion.over_leaders and model.gains.any():
-            standing = standing._replace(worst=LeaderFailures(model, found.tau, known=found.rho).worst)
+        standing = standing._replace(worst=worst_case_of(model, evaluator, criterion, found.tau, found.rho))
+        if criterion.counts_bridges:
+            standing = standing._replace(bridge_count=int(model.bridges().sum()))
         if criterion.least_loss is None:
             return standing
-        return standing._or_worse(model.at_loss(criterion.least_loss), criterion, headroom)
+        return standing._or_worse(model.losing_at_most(criterion.least_loss), criterion, headroom)
 
     def between_the_ends(self, model: Model, criterion: Criterion, headroom: Headroom) -> "Standing":
         """With a few losses inside the range counted too. The worst is not proven to lie at an end of it."""
         standing = self
         if criterion.least_loss is not None and self.rho < math.inf:
-            for loss in np.linspace(criterion.least_loss, model.packet_loss, _LOSSES_BETWEEN + 2)[1:-1].tolist():
-                standing = standing._or_worse(model.at_loss(loss), criterion, headroom)
+            for loss in np.linspace(criterion.least_loss, model.worst_loss, _LOSSES_BETWEEN + 2)[1:-1].tolist():
+                standing = standing._or_worse(model.losing_at_most(loss), criterion, headroom)
         return standing
 
     def _or_worse(self, model: Model, criterion: Criterion, headroom: Headroom) -> "Standing":
@@ -101,6 +97,7 @@ class Standing(NamedTuple):
             margin=min(self.margin, other.margin),
             rho=max(self.rho, other.rho),
             worst=None if self.worst is None else max(self.worst, other.objective),
+            stretch=None if self.stretch is None else min(self.stretch, other.stretch or 0.0),
             lacks_spare=self.lacks_spare or other.lacks_spare,
             rho_at_most_loss=self.own_rho,
         )
@@ -109,7 +106,7 @@ class Standing(NamedTuple):
         """Whether it keeps the headroom, to within rounding."""
         longest_delay = headroom.longest_delay
         stretch = headroom.stretch
-        if longest_delay is not None and (self.margin < longest_delay * (1 - ROUNDING) or self.lacks_spare):
+        if self.lacks_spare or (longest_delay is not None and self.margin < longest_delay * (1 - ROUNDING)):
             return False
         return stretch is None or (self.stretch or 0) >= stretch * (1 - ROUNDING)
 
@@ -127,6 +124,17 @@ class Standing(NamedTuple):
     def rank(self) -> Rank:
         """The lower is the better design."""
         return INFEASIBLE if self.rho == math.inf else Rank(0, self.bridge_count, self.objective)
+
+
+def worst_case_of(model: Model, evaluator: Evaluator, criterion: Criterion, tau: float, rho: float) -> float | None:
+    """At the model's own loss, given its value `rho`; None if that is all that the criterion counts."""
+    if criterion.over_nodes:
+        blend = model.system.effort
+        effort = 0.0 if blend is None else blend.of_effort * evaluator.effort(evaluator.scalar(tau)).value
+        return float(np.max(evaluator.node_variance(evaluator.scalar(tau))) + effort)
+    if criterion.over_failures:
+        return LinkFailures(model, tau, known=rho).worst
+    return LeaderFailures(model, tau, known=rho).worst if criterion.over_leaders and model.gains.any() else None
 
 
 def margin_in_parts(model: Model) -> float:
@@ -148,7 +156,7 @@ def _on_nodes(model: Model, members: Indices) -> Model:
     def among(layer: Network) -> Network:
         links = Branches.of(layer).among(members)
         ends = np.searchsorted(members, links.ends)
-        kind = {"latency": links.latency, "directed": layer.directed}
+        kind = {"latency": links.latency, "link_loss": links.loss, "directed": layer.directed}
         return Network(range(len(members)), ends, links.weights, allow_parts=True, **kind)
 
     physical = None if model.physical is None else as_layer(among(model.physical))
@@ -165,6 +173,7 @@ class DesignKeywords(ModelKeywords, total=False):
     objective: str
     least_loss: float | str
     time_limit: float | str | None
+    effort_weight: float
 
 
 def design_verb(verb: Callable[_Arguments, Design]) -> Callable[_Arguments, Design]:
@@ -179,7 +188,7 @@ def design_verb(verb: Callable[_Arguments, Design]) -> Callable[_Arguments, Desi
         _check_survival(design)
         return replace(design, status=Status.TIME_LIMIT) if deadline.has_cut_short and design.stable else design
 
-    return takes(DesignKeywords, objective="total", least_loss=0.0)(run)
+    return takes(DesignKeywords, objective="total", least_loss=0.0, effort_weight=0.0)(run)
 
 
 def _check_survival(design: Design) -> None:
@@ -229,6 +238,7 @@ class Problem:
         *,
         purpose: Purpose = Purpose.VALUES,
         adds_latency: bool = False,
+        adds_loss: bool = False,
         adds_leaders: bool = False,
         ignore_bridges: bool = False,
         check: Check = lambda *_: None,
@@ -236,7 +246,7 @@ class Problem:
         """Check what all verbs take, and measure the network. A problem that is posed already is only renamed.
 
         `adds_latency` says that the new links have a latency, so that the network's own are then listed as zero.
-        `check` runs before anything is measured.
+        `adds_loss` says the same of their loss.        `check` runs before anything is measured.
         """
         of_the_model: dict[str, Any] = dict(keywords)
         report = of_the_model.pop("progress", None) or report_to_listener
@@ -248,13 +258,24 @@ class Problem:
         total_room = parse_headroom(of_the_model.pop("total_headroom", None))
         objective = of_the_model.pop("objective", "total")
         least_loss = parse_least_loss(of_the_model.pop("least_loss", 0.0))
+        effort_weight = parse_effort_weight(of_the_model.pop("effort_weight", 0.0))
         model, delay = model_at_delay(net, tau, **of_the_model)
+        if adds_loss and model.network.link_loss is None:
+            model = model.on(model.network.with_link_loss(0.0))
+            model.system.check_parts()
         criterion = Criterion.of(model, objective, least_loss, ignore_bridges)
+        if effort_weight:
+            model = model.changed(effort=Blend(np.float64(1), np.float64(effort_weight)))
+        if effort_weight and criterion.over_nodes and verb != "tune":
+            raise InputError(
+                f"{verb} does not offer the objective {criterion.name} with effort_weight (--effort-weight), since the "
+                "effort is a sum over all nodes; leave out one of them"
+            )
         if not adds_leaders:
             criterion.check_leaders(np.count_nonzero(model.gains), "name more (--leaders), or let pin choose them")
         if adds_latency and model.network.latency is None:
             model = model.on(replace(model.network, latency=np.zeros(model.network.m)))
-        if not model.noise_power > 0 and (model.is_convex or _has_no_signal(model)):
+        if model.is_silent or (model.is_convex and not model.noise_power > 0):
             raise InputError("ρ_ss is zero for every network with this output and noise; give ones that are not zero")
         check(model, criterion)
 
@@ -296,6 +317,12 @@ class Problem:
     def ceiling(self) -> float:
         """With modes, the highest λ_n that leaves the headroom."""
         return float(self.headroom.ceiling(self.model.clock))
+
+    @property
+    def heavier_is_better(self) -> bool:
+        """Whether it is known that nothing limits the best weights: no delay, no period and no price on the effort."""
+        model = self.model
+        return model.has_modes and model.system.effort is None and model.clock.ceiling(self.tau) == math.inf
 
     def with_room(self, on_tau: float, total: float) -> "Problem":
         """With another headroom."""
@@ -340,7 +367,7 @@ class Problem:
         """Refuse a network that is unstable as given, or short of headroom."""
         if self.start.rho == math.inf and self.start.own_rho < math.inf:
             raise InputError(
-                f"the network is stable at a loss of {percent(self.model.packet_loss)}, but not at every loss down "
+                f"the network is stable at a loss of {percent(self.model.worst_loss)}, but not at every loss down "
                 f"to {100 * (self.criterion.least_loss or 0):.3g}%, and {self.verb} needs a stable start; first "
                 "sparsify, reweight or rescale it, or raise least_loss (--least-loss)"
             )
@@ -367,13 +394,13 @@ class Problem:
     def lack_of_room(self, found: Standing, why: str, remedies: str) -> InputError:
         """The error for a network that falls short of the headroom."""
         asked = self.headroom
-        if not found.has_room(asked._replace(longest_delay=None)):
+        if not found._replace(lacks_spare=False).has_room(asked._replace(longest_delay=None)):
             share = (found.stretch or 0) - 1
             shortfall = f"on its whole delay, short of the total headroom of {percent(asked.total)}"
         elif found.rho < math.inf and found._replace(lacks_spare=False).has_room(asked):
             return InputError(
-                f"the network is stable at the delay {asked.longest_delay:.6g}, but without the half period to spare "
-                f"that a headroom keeps, and {why}; try {remedies}, or ask for less"
+                f"the network is stable at the delay {max(asked.reach, (asked.stretch or 1) * self.tau):.6g}, but "
+                f"without the half period to spare that a headroom keeps, and {why}; try {remedies}, or ask for less"
             )
         else:
             share = found.margin / self.tau - 1 if self.tau else 0.0
@@ -382,8 +409,3 @@ class Problem:
         return InputError(
             f"the network has {percent(share)} of room {shortfall}, and {why}; try {remedies}, or ask for less"
         )
-
-
-def _has_no_signal(model: Model) -> bool:
-    """C B may vanish though neither does. Noise then still reaches the output, through the links."""
-    return any(side is not None and not side.any() for side in (model.output, model.noise))

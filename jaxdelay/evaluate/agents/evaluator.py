@@ -19,6 +19,7 @@ from jaxdelay.evaluate.agents.network import Decomposed, rho_of
 from jaxdelay.evaluate.dense.derivatives import eigenvalue
 from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.evaluator import Answer, Delays, Evaluator, PerBranch, Taylor, masked_slopes, stackwise
+from jaxdelay.evaluate.frequency.changes import Changes
 from jaxdelay.evaluate.frequency.evaluator import Frequency, check_integral
 from jaxdelay.evaluate.frequency.loop import with_least_lag
 from jaxdelay.evaluate.frequency.variance import Accuracy
@@ -35,7 +36,7 @@ class Modal(Evaluator):
     Their derivatives are those of the dense integral, and have its limit on the nodes.
     """
 
-    TAKES = Support("agent leaders output", "agent leaders noise")
+    TAKES = Support("agent leaders output", "agent leaders effort noise")
 
     @property
     def work_size(self) -> int:
@@ -55,7 +56,7 @@ class Modal(Evaluator):
     @eager_or_compiled
     @stackwise()
     def margin(self) -> Scalar:
-        L, spectrum, a, k, _, is_valid = self.seeing()._network(values_suffice=True)
+        L, spectrum, a, k, *_, is_valid = self.seeing()._network(values_suffice=True)
         margins, frequencies = Modes.of(a, k, spectrum.values).crossings()
         first = margins.argmin()
         margin = xp.where(is_valid, xp.where(self.system.subspace.mode_count > 0, margins[first], np.inf), 0)
@@ -94,7 +95,7 @@ class Modal(Evaluator):
         return self._slopes(tau, branches.ends)
 
     def gain(self, tau: Scalar, changes: Branches) -> PerBranch:
-        if _brings_latency(changes):
+        if _brings_latency(changes) or self.system.effort is not None:
             return self.by_integral().gain(tau, changes)
         if not changes.size:
             return cast(Array, np.zeros(0, self.dtype))
@@ -116,9 +117,9 @@ class Modal(Evaluator):
         return Frequency(self.system, self.output, self.noise)
 
     def seeing(self, output: Output = None, noise: Noise = None) -> Self:
-        """An output together with noise couples the modes, so it takes the integral."""
+        """An output together with noise or the effort takes the integral."""
         seeing = replace(self, output=output, noise=noise)
-        return seeing if output is None or noise is None else cast(Self, seeing.by_integral())
+        return seeing if self.TAKES.takes(seeing.parts) else cast(Self, seeing.by_integral())
 
     def sharing_work(self, tau: Scalar) -> Self:
         return replace(self, kept=self._links.sharing_work(tau).kept)
@@ -142,7 +143,7 @@ class Modal(Evaluator):
         coupling = abs(values).max() * k[:, None]
         a = with_least_lag(xp.where(is_valid, a, 1)[:, None], len(k), coupling, xp.ones((), "int32"))[:, 0]
         signal = None if output is None and noise is None else Signal.of(output, noise, subspace, self.dtype)
-        return Decomposed(L, spectrum._replace(values=values), a, k, signal, is_valid)
+        return Decomposed(L, spectrum._replace(values=values), a, k, signal, self.system.effort, is_valid)
 
     @eager_or_compiled
     @stackwise(has_aux=True)
@@ -179,7 +180,7 @@ class Modal(Evaluator):
     @eager_or_compiled
     @stackwise()
     def _covariance(self, tau: Scalar) -> Square:
-        stable, is_finite = self.seeing()._network().at(tau)
+        stable, is_finite = self.seeing().changed(effort=None)._network().at(tau)
         fixed = stop_gradient(stable)
         sigma = fixed.spectrum.from_modes(fixed.variances().values)
         sigma = with_derivatives(sigma, lambda stable, _: stable.spectrum.from_modes(stable.near()), stable)
@@ -198,7 +199,8 @@ class Modal(Evaluator):
     @stackwise()
     def _gains(self, tau: Scalar, given: Branches) -> tuple[PerBranch, Accuracy]:
         fixed, fixed_tau, branches = stop_gradient((self, tau, given))
-        changes, allowed = Frequency(fixed.system).screened_changes(branches)
+        branches, allowed = Frequency(fixed.system).screened_changes(branches)
+        changes = Changes.of(fixed.system, fixed_tau, branches)
         # The count of roots would not tell: agents that are stable alone stay so when they are cut apart.
         allowed &= ~fixed._links.cuts(Branches(changes.ends, changes.weights))
         changes = changes.only(allowed)

@@ -14,7 +14,8 @@ from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.agents.mode import PerMode
 from jaxdelay.evaluate.agents.spectral import InModes
 from jaxdelay.evaluate.dense.spectrum import Spectrum
-from jaxdelay.evaluate.frequency.gains import Changes, in_batches, judged
+from jaxdelay.evaluate.frequency.changes import Changes
+from jaxdelay.evaluate.frequency.gains import in_batches, judged
 from jaxdelay.evaluate.frequency.loop import Coefficients, Loop, Points, power_of_two_above
 from jaxdelay.evaluate.frequency.panels import NODES, Panel, sum_over
 from jaxdelay.evaluate.frequency.quadrature import Samples, integrate

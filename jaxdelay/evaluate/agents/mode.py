@@ -29,6 +29,7 @@ from jaxdelay.evaluate.agents.polynomials import (
     with_each_other,
 )
 from jaxdelay.evaluate.frequency.loop import Coefficients, complex_type
+from jaxdelay.model.controller import Blend
 
 PerMode = Float[Array, " modes"]
 
@@ -94,20 +95,20 @@ class Modes(NamedTuple):
         fixed = stop_gradient(self)
         return fixed._crossings(_Axis.of(fixed))
 
-    def within_margin(self, tau: Any, longest: float) -> PerMode:
+    def within_margin(self, tau: Any, longest: float, effort: Blend | None = None) -> PerMode:
         """On the host: the variances, if the margin is above the `longest` delay; else +inf."""
         axis = _Axis.of(self)
         if not self._crossings(axis)[0].min() > longest:
             return xp.full_like(self.rate, np.inf)
         is_stable, clearance = axis.verdict(tau * self.rate)
-        return xp.where(is_stable, self.variances(tau, clearance).values, np.inf)
+        return xp.where(is_stable, self.variances(tau, clearance, effort).values, np.inf)
 
     def margins_at(self, frequencies: PerMode) -> PerMode:
         """The margins once more, with their derivatives, from the frequencies of their `crossings`."""
         return self._first_delay(as_root(_imbalance, divided, (frequencies / self.rate)[None], self))[0]
 
-    def variances(self, tau: Scalar, clearance: PerMode) -> Variances:
-        """Of modes that are stable, with the `clearance` of their verdict."""
+    def variances(self, tau: Scalar, clearance: PerMode, effort: Blend | None = None) -> Variances:
+        """Of modes that are stable, with the `clearance` of their verdict; or their blend with the effort."""
         # Both a(0) and λ move, since each alone leaves some pairs of roots together.
         shifts = (
             xp.asarray(_UPPER_HALF, self.a.dtype)[:, None] * self._complex(eps_of(clearance) ** 0.2 * clearance)[None]
@@ -118,8 +119,11 @@ class Modes(NamedTuple):
         k = xp.broadcast_to(self.k[:, None], a.shape)
         gain = self._complex(self.eigenvalues)[None] * (1 + shifts)
         delay = self._complex(tau * self.rate)[None, None]
-        values, slopes, delay_slopes = (each.real.sum(axis=0).mean(axis=0) for each in _terms(a, k, gain[None], delay))
         unit = self.rate / self.size / self.size
+        if effort is not None:  # a command is scaled as its equation is, and a state is not
+            effort = Blend(self._complex(effort.of_rho), self._complex(effort.of_effort * self.size**2)[None, None])
+        terms = _terms(a, k, gain[None], delay, effort)
+        values, slopes, delay_slopes = (each.real.sum(axis=0).mean(axis=0) for each in terms)
         return Variances(unit * values, unit * slopes, unit * self.rate * delay_slopes)
 
     def _crossings(self, axis: "_Axis") -> tuple[PerMode, PerMode]:
@@ -141,7 +145,9 @@ class Modes(NamedTuple):
         return xp.asarray(real).astype(self.a.dtype)
 
 
-def _terms(a: Polynomials, k: Polynomials, gain: Array, delay: Array) -> tuple[Roots, Roots, Roots]:
+def _terms(
+    a: Polynomials, k: Polynomials, gain: Array, delay: Array, effort: Blend | None
+) -> tuple[Roots, Roots, Roots]:
     """The variance's term at each root, and its derivatives in the gain λ and in the delay."""
     of_k = times_mirror(k)
     even = times_mirror(a) - gain**2 * of_k
@@ -163,7 +169,15 @@ def _terms(a: Polynomials, k: Polynomials, gain: Array, delay: Array) -> tuple[R
     of_heard = (at(k, s) + gain * at(derivative(k), s) * of_s) * lag - delay * heard * of_s
     of_log_divisor = of_s / s + xp.sum(with_each_other(of_squares, 0) / gaps, axis=1)
     weight = 2 * weight / (heard + own)
-    return terms, (own * of_heard - heard * of_own) * weight - terms * of_log_divisor, -s * own * heard * weight
+    slopes = (own * of_heard - heard * of_own) * weight - terms * of_log_divisor
+    delay_slopes = -s * own * heard * weight
+    if effort is None:
+        return terms, slopes, delay_slopes
+
+    # The command is b(s) times the state, so each term of the effort has the further factor b(s) b(-s).
+    factor = effort.of_rho + effort.of_effort * gain**2 * at(of_k, squares)
+    of_factor = effort.of_effort * gain * (2 * at(of_k, squares) + gain * at(derivative(of_k), squares) * of_squares)
+    return factor * terms, factor * slopes + of_factor * terms, factor * delay_slopes
 
 
 class _Axis(NamedTuple):

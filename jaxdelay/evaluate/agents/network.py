@@ -15,6 +15,7 @@ from jaxdelay.evaluate.agents.mode import Modes, PerMode, Variances
 from jaxdelay.evaluate.agents.spectral import Differences, InModes
 from jaxdelay.evaluate.dense.spectrum import Spectrum
 from jaxdelay.evaluate.frequency.loop import Coefficients
+from jaxdelay.model.controller import Blend
 from jaxdelay.model.signal import Signal
 
 _NUDGE = 1e-4  # of a mode's clearance, in a finite difference
@@ -28,6 +29,7 @@ class Decomposed(NamedTuple):
     a: Coefficients
     k: Coefficients
     signal: Signal | None
+    effort: Blend | None
     is_valid: Flag
 
     def at(self, tau: Scalar) -> tuple["Stable", Flag]:
@@ -44,6 +46,7 @@ class Decomposed(NamedTuple):
             tau=xp.where(is_finite, tau, 0),
             clearance=xp.where(is_finite, verdict.clearance, 0.1),
             signal=self.signal,
+            effort=self.effort,
         )
         return stable, is_finite
 
@@ -58,11 +61,12 @@ class Stable(NamedTuple):
     tau: Scalar
     clearance: PerMode
     signal: Signal | None
+    effort: Blend | None
 
     def variances(self, eigenvalues: PerMode | None = None) -> Variances:
         """Of its modes, or of some that are very near them."""
         eigenvalues = self.spectrum.values if eigenvalues is None else eigenvalues
-        return Modes.of(self.a, self.k, eigenvalues).variances(self.tau, self.clearance)
+        return Modes.of(self.a, self.k, eigenvalues).variances(self.tau, self.clearance, self.effort)
 
     def differences(self) -> Differences:
         """Those of each mode's variance."""

@@ -25,7 +25,7 @@ def coupled_modes(values: Any, measure: Measure) -> tuple[Any, Any]:
 
     In continuous time they are cos τω and λ_i + λ_j - 2ω sin τω, with ω = √(λ_i λ_j). A period bends the angle τω.
     """
-    poles, tau = measure
+    poles, tau, _ = measure
     xp = namespace(values, tau)
     root = xp.sqrt(values)
     omega = root[:, None] * root[None, :]
@@ -67,7 +67,7 @@ class _Balance(NamedTuple):
 def steady_covariance(found: Decomposed, drive: Square | None) -> Square:
     """Σ from the spectrum, differentiated through the equation that it solves, so repeated eigenvalues do no harm."""
     spectrum = found.spectrum
-    poles, tau = found.measure
+    poles, tau, _ = found.measure
     fixed_tau, fixed_drive = stop_gradient((tau, drive))
     numerator, damping = coupled_modes(spectrum.values, Measure(poles, fixed_tau))
     kernel = numerator / damping

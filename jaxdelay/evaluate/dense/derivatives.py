@@ -17,60 +17,63 @@ from jaxdelay.compute.arrays import Scalar, Square, eps_of, matmul
 from jaxdelay.compute.backend import xp
 from jaxdelay.compute.differentiation import custom_jvp
 from jaxdelay.evaluate.dense.spectrum import Spectrum
-from jaxdelay.model.measure import Measure, Poles
+from jaxdelay.model.measure import Measure
 
 IN_L, _TAU, _LO = range(3)
 
 
 @partial(custom_jvp, nondiff_argnums=(1,))
-def spectral_sum(poles: Poles, order: int, spectrum: Spectrum, L: Square, tau: Scalar, Lo: Square | None) -> Array:
-    """The measure's derivative of this `order` in τ; order 0 is its value. `spectrum` must be that of L."""
+def spectral_sum(measure: Measure, order: int, spectrum: Spectrum, L: Square, tau: Scalar, Lo: Square | None) -> Array:
+    """The measure's derivative of this `order` in τ; order 0 is its value. `spectrum` must be that of L.
+
+    The measure's own delay is not read.
+    """
     visibility = spectrum.visibility if Lo is None else xp.sum(spectrum.vectors * matmul(Lo, spectrum.vectors), axis=0)
-    return xp.sum(visibility * Measure(poles, tau).of_mode(spectrum.values, order))
+    return xp.sum(visibility * measure._replace(delay=tau).of_mode(spectrum.values, order))
 
 
 @partial(spectral_sum.defjvp, symbolic_zeros=True)
 def _sum_jvp(order: int, given: tuple, tangents: tuple) -> tuple[Array, Array]:
-    poles, *primals = given
-    value = spectral_sum(poles, order, *primals)
+    measure, *primals = given
+    value = spectral_sum(measure, order, *primals)
     change = jnp.zeros_like(value)
-    for argument, tangent in enumerate(tangents[2:]):  # neither the poles nor the spectrum has any
+    for argument, tangent in enumerate(tangents[2:]):  # neither the measure nor the spectrum has any
         if tangent is None or isinstance(tangent, SymbolicZero):
             continue
         if argument == _TAU:
-            change += spectral_sum(poles, order + 1, *primals) * tangent
+            change += spectral_sum(measure, order + 1, *primals) * tangent
         else:
-            change += jnp.sum(spectral_gradient(poles, order, argument, *primals) * tangent)
+            change += jnp.sum(spectral_gradient(measure, order, argument, *primals) * tangent)
     return value, change
 
 
 @partial(custom_jvp, nondiff_argnums=(1, 2))
 def spectral_gradient(
-    poles: Poles, order: int, argument: int, spectrum: Spectrum, L: Square, tau: Scalar, Lo: Square | None
+    measure: Measure, order: int, argument: int, spectrum: Spectrum, L: Square, tau: Scalar, Lo: Square | None
 ) -> Array:
     """The gradient of `spectral_sum` in L or in L_o."""
     values = spectrum.values
 
     def in_modes(tau: Array) -> Array:
-        measure = Measure(poles, tau)
+        at_tau = measure._replace(delay=tau)
         if argument == _LO:
-            return measure.of_mode(values)
+            return at_tau.of_mode(values)
         if Lo is None:
-            return measure.divided_difference(values, values)
-        return measure.divided_difference(values[:, None], values[None, :]) * spectrum.into_modes(Lo)
+            return at_tau.divided_difference(values, values)
+        return at_tau.divided_difference(values[:, None], values[None, :]) * spectrum.into_modes(Lo)
 
     return spectrum.from_modes(_in_tau(in_modes, order)(tau))
 
 
 @spectral_gradient.defjvp
 def _gradient_jvp(order: int, argument: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    poles, spectrum = primals[:2]
+    measure, spectrum = primals[:2]
 
     def smooth(L: Square, tau: Scalar, Lo: Square | None) -> Array:
-        return _in_tau(lambda tau: _by_resolvents(Measure(poles, tau), spectrum, L, Lo), order)(tau)
+        return _in_tau(lambda tau: _by_resolvents(measure._replace(delay=tau), spectrum, L, Lo), order)(tau)
 
     _, change = jax.jvp(jax.grad(smooth, argument), primals[2:], tangents[2:])
-    return spectral_gradient(poles, order, argument, *primals[1:]), change
+    return spectral_gradient(measure, order, argument, *primals[1:]), change
 
 
 def _by_resolvents(measure: Measure, spectrum: Spectrum, L: Square, Lo: Square | None) -> Scalar:

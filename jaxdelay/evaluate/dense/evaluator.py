@@ -37,7 +37,7 @@ from jaxdelay.evaluate.rates import mode_rates
 from jaxdelay.evaluate.resolvents import AtDelay, ByResolvents, Forms, margin_from, removed_bridges
 from jaxdelay.model.branches import Branches, across, differences
 from jaxdelay.model.inputs import Noise, Output, is_laplacian
-from jaxdelay.model.measure import NO_DELAY
+from jaxdelay.model.measure import NO_DELAY, Measure
 from jaxdelay.model.parts import CLOSED_FORMS, TRACES, Support
 from jaxdelay.model.signal import screened, signals_of
 from jaxdelay.network.delay import Delay
@@ -75,7 +75,7 @@ class Dense(ByResolvents):
 
     @property
     def has_quick_way(self) -> bool:
-        return self.kept is None and TRACES.takes(self.parts)
+        return self.kept is None and TRACES.takes(self.parts) and self.system.effort is None
 
     def of_links(self) -> Square:
         """The Laplacian of its links alone."""
@@ -276,7 +276,7 @@ class Dense(ByResolvents):
         if not spectrum.values[0] > eps_of(spectrum.values) * spectrum.values[-1]:
             doubt = f"the weights span too many decades for {self.dtype}; raise the faintest ones or drop them"
             return Assessment(tau, margin, spectrum.value(self.measure(self.scalar(tau))), doubt)
-        if self.output is not None and self.noise is not None:
+        if not TRACES.takes(self.parts):
             return Assessment(tau, margin, float(self.value(self.scalar(tau))))
         return Assessment(tau, margin, spectrum.value(self.measure(self.scalar(tau))))
 
@@ -317,10 +317,22 @@ class Dense(ByResolvents):
     @stackwise(quick.value)
     def _value(self, tau: Scalar) -> Scalar:
         found = self.decomposed(tau, values_suffice=self.output is None and self.noise is None)
+        measure = found.measure
+
+        def trace(measure: Measure, gram: Square | None) -> Scalar:
+            return spectral_sum(measure, 0, found.spectrum, found.L, measure.delay, gram)
+
+        if TRACES.takes(self.parts):
+            return found.or_else(trace(measure, found.gram))
         if found.is_coupled:
-            return found.or_else(xp.sum(steady_covariance(found, found.drive) * cast(Array, found.gram)))
-        poles, delay = found.measure
-        return found.or_else(spectral_sum(poles, 0, found.spectrum, found.L, delay, found.gram))
+            rho = xp.sum(steady_covariance(found, found.drive) * cast(Array, found.gram))
+        else:
+            rho = trace(measure._replace(effort=None), found.gram)
+        if measure.effort is None:
+            return found.or_else(rho)
+        # The effort is that of every node, whatever the output.
+        effort = trace(measure._replace(effort=measure.effort._replace(of_rho=self.scalar(0))), found.drive)
+        return found.or_else(measure.effort.of_rho * rho + effort)
 
     @quick_jit
     @stackwise()

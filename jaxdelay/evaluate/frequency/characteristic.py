@@ -9,7 +9,8 @@ output sees, and the zeros of its determinant, the characteristic roots, decide 
 With leaders nothing drifts, and no column gives way. A finite gain adds to the diagonal of L, with no latency. A node
 that is the reference has its row and column of the identity, as padding has.
 
-This is the one place in the frequency evaluator that knows of the system's subspace.
+Under packet loss it is that of the mean network. This is the one place in the frequency evaluator that knows of
+the system's subspace.
 """
 
 from dataclasses import field, replace
@@ -26,6 +27,7 @@ from jaxdelay.evaluate.frequency.drift import NEVER, Drift, are_alike, holding_p
 from jaxdelay.evaluate.frequency.loop import AtAgents, Loop, Points, Polynomials, by_horner, with_least_lag, with_powers
 from jaxdelay.evaluate.frequency.rest import Rest
 from jaxdelay.model.agent import Columns
+from jaxdelay.model.branches import Branches
 from jaxdelay.model.subspace import Subspace
 from jaxdelay.model.system import System
 
@@ -44,14 +46,22 @@ class Resolvent(NamedTuple):
     common: Complex[Array, "s n"]
     """The root's row of Δ⁻¹; zero with leaders."""
 
-    @property
-    def whole(self) -> Matrices:
-        """Δ⁻¹ itself."""
-        return self.relative + self.common[:, None, :]
-
     def turns(self) -> Float[Array, " s-1"]:
         """About how far the determinant's phase moves from point to point, by the trapezoid rule on Tr[Δ⁻¹ dΔ]."""
         return einsum("sji,sij->s", self.inverse[1:] + self.inverse[:-1], xp.diff(self.matrix, axis=0)).imag / 2
+
+
+class Hearing(NamedTuple):
+    """How each arc's term differs from that between like agents, in units of its listener's controller.
+
+    Attributes:
+        of_tail: the factor on what it hears.
+        of_drift, apart: the factor on what it makes of a common motion, and what it hears of that on top.
+    """
+
+    of_tail: Complex[Array, "s m"] | float
+    of_drift: Complex[Array, "s m"] | float
+    apart: Complex[Array, "s m"] | float
 
 
 @pytree
@@ -93,6 +103,7 @@ class Characteristic(Loop):
         feeds = None
         if system.leaders is not None:
             feeds = xp.where(valid & subspace.moving, system.leaders, 0)
+            feeds = feeds * xp.where(valid, system.delivered(None), 0) if system.loses_packets else feeds
             # The reference listens to nobody.
             source_moves, listener_moves = subspace.moving[edges].T
             is_heard = listener_moves if system.directed else source_moves | listener_moves
@@ -116,7 +127,7 @@ class Characteristic(Loop):
         coupling = _coupling_sizes(agents, magnitudes.sum(axis=1) + spare_weight, feeds, lines)
         if not system.agent.is_the_papers:
             a = with_least_lag(a, len(k), coupling, subspace.node_count)
-        loop = cls.scaled(a, k, tau, coupling, subspace.node_count, valid)
+        loop = cls.scaled(a, k, tau, coupling, subspace.node_count, valid, system.period)
         valid = loop["valid"]
         unit = loop["frequency_unit"]
         loop["variance_unit"] *= unit ** (2 * system.output_derivative)
@@ -276,6 +287,36 @@ class Characteristic(Loop):
         """hs, which the headway adds to an agent's own state."""
         return 0.0 if self.headway is None else s[:, None] * self.as_complex(self.headway)[None, :]
 
+    def direction(self, s: Points) -> AtAgents | float:
+        """The columns' shares in a motion that all agents share."""
+        return 1.0
+
+    def hearing(self, s: Points, tail: Int[Array, " m"], head: Int[Array, " m"]) -> Hearing:
+        """In continuous time, all agents have the same states."""
+        return Hearing(1.0, 1.0, 0.0)
+
+    def observed(self, s: Points, resolvent: Resolvent) -> Matrices:
+        """The responses of what an output looks at, less a motion that all share."""
+        return s[:, None, None] * resolvent.relative if self.output_derivative else resolvent.relative
+
+    def whole(self, s: Points, resolvent: Resolvent) -> Matrices:
+        """Δ⁻¹ itself."""
+        shares = self.direction(s)
+        common = resolvent.common[:, None, :]
+        return resolvent.relative + (common if isinstance(shares, int | float) else shares[:, :, None] * common)
+
+    def with_common(self, resolvent: Resolvent) -> Complex[Array, "s rows n"]:
+        """The relative responses, and below them the root's own where a link may feel that."""
+        if not self.sees_drift:
+            return resolvent.relative
+        return xp.concatenate([resolvent.relative, resolvent.common[:, None]], axis=1)
+
+    def commands(self, s: Points, resolvent: Resolvent) -> Matrices:
+        """`complementary` at the price of a product, with all its digits where it is small."""
+        feedback, row_sums = self.feedback(s)
+        commands = matmul(feedback, resolvent.relative)
+        return commands + row_sums[:, :, None] * resolvent.common[:, None, :] if self.sees_drift else commands
+
     def disagreement(self, matrices: Complex[Array, "s n columns"]) -> Complex[Array, "s n columns"]:
         """M times each matrix, whose rows are zero at the nodes that do not move."""
         if not self.drifts:
@@ -314,8 +355,8 @@ class Characteristic(Loop):
         off_diagonal = -by_pair[0]
         if self.is_unlike:
             diagonal = controller * diagonal
-            off_diagonal = controller[:, :, None] * off_diagonal
-            row_sums = controller * row_sums
+            heard, row_sums = self._through_controllers(s, by_pair[0], row_sums)
+            off_diagonal = -heard
         if self.blocks_only:
             off_diagonal = xp.where(self.reaches.T[None], off_diagonal, 0)
         if self.feeds is not None:
@@ -340,8 +381,9 @@ class Characteristic(Loop):
         column = xp.ones_like(row_sums)
         if self.sees_drift or self.is_unlike:
             drift = self._drift_at(s)[:, None]
+            whole = self.agent(s) * self.direction(s) + row_sums
             # The integral visits two real points, and a free drift may have a root at just one of them.
-            column = xp.where(drift == 0, 1, (self.agent(s) + row_sums) / xp.where(drift == 0, 1, drift))
+            column = xp.where(drift == 0, 1, whole / xp.where(drift == 0, 1, drift))
         column = xp.where(self.moving[None], column, 0)
         return xp.where(self._carries_drift[None, None], column[:, :, None], matrix)
 
@@ -360,7 +402,7 @@ class Characteristic(Loop):
 
     def complementary(self, s: Points, resolvent: Resolvent) -> Matrices:
         """The complementary sensitivity T = I - (diag(a) + P) Δ⁻¹, which is the delayed feedback times Δ⁻¹."""
-        rest = self.agent(s)[:, :, None] * resolvent.whole
+        rest = self.agent(s)[:, :, None] * self.whole(s, resolvent)
         physical = self.physical
         if physical is not None:  # it does not see the drift, which would only cost digits
             rest = rest + matmul(self.as_complex(physical)[None], resolvent.relative)
@@ -388,6 +430,11 @@ class Characteristic(Loop):
         # log det(I + K) = Tr K - Tr K²/2 + ...
         loop_phase = (xp.trace(loop_gain) - xp.sum(loop_gain * loop_gain.T) / 2).imag
         return xp.where(self.moving, phases, 0).sum() - drift_phase + loop_phase
+
+    def _through_controllers(self, s: Points, links: Matrices, row_sums: AtAgents) -> tuple[Matrices, AtAgents]:
+        """What unlike agents make of their links, and of a common motion."""
+        controller = self.controller(s)
+        return controller[:, :, None] * links, controller * row_sums
 
     def _drift_at(self, s: Points) -> Points:
         """σ(s), without leaders."""
@@ -426,10 +473,11 @@ def _screened(system: System, tau: Scalar) -> tuple[Edges, PerLink, PerLink, Col
     """The edges, weights, latencies and agents, and whether they are valid. If not, harmless ones stand in for them."""
     dtype = system.weights.dtype
     if not len(system.edges):  # a row of padding spares every later step the case of no links
-        system = system.changed(edges=xp.zeros((1, 2), "int32"), weights=xp.zeros(1, dtype), latency=None)
+        system = system.with_links(Branches(xp.zeros((1, 2), "int32"), xp.zeros(1, dtype)))
     edges = xp.asarray(system.edges)
     is_link = edges[:, 0] != edges[:, 1]
-    weights = xp.where(is_link, system.weights, 0)
+    weights = system.weights * system.delivered(system.link_loss) if system.loses_packets else system.weights
+    weights = xp.where(is_link, weights, 0)
     latency = xp.zeros_like(weights) if system.latency is None else xp.where(is_link, system.latency, 0)
     agents = Columns._make(map(xp.asarray, system.agent.columns(dtype)))
     if len(agents.headway) > 1:  # a node that does not move takes the agent of one that does, so that it tells nothing

@@ -21,6 +21,15 @@ def adjacency(n: int, edges: Edges, amounts: Float[Array, " m"], directed: bool)
     return matrix if directed else matrix + matrix.T
 
 
+def latest(n: int, edges: Edges, amounts: Float[Array, " m"], directed: bool) -> Float[Array, "n n"]:
+    """The greatest amount between each two nodes, with a row to each listener; -1 where there is no link."""
+    source, listener = edges.T
+    table = put(
+        xp.full((n, n), -1, amounts.dtype), (listener, source), xp.where(source == listener, -1, amounts), "max"
+    )
+    return table if directed else xp.maximum(table, table.T)
+
+
 def reachability(linked: Bool[Array, "n n"]) -> Bool[Array, "n n"]:
     """Whether a path leads from the column's node to the row's."""
     n = len(linked)

@@ -1,4 +1,4 @@
-"""Latencies, directions, other agents and real plants, answered by an integral over frequencies."""
+"""Latencies, directions, other agents, plants and sensors, answered by an integral over frequencies."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdelay.compute.arrays import Edges, Flag, PerLink, Scalar, Square, is_traced, matmul
-from jaxdelay.compute.backend import eager_or_compiled, needs_jax, on_host, put, stop_gradient, xp
+from jaxdelay.compute.arrays import Edges, Flag, PerLink, Scalar, Square, is_traced, matmul, namespace
+from jaxdelay.compute.backend import eager_or_compiled, needs_jax, on_host, stop_gradient, xp
 from jaxdelay.compute.differentiation import with_derivatives
 from jaxdelay.compute.loops import at_each, mapped, only_if
 from jaxdelay.compute.pytrees import pytree
@@ -24,20 +24,29 @@ from jaxdelay.evaluate.evaluator import (
     masked_slopes,
     stackwise,
 )
+from jaxdelay.evaluate.frequency.changes import Changes
 from jaxdelay.evaluate.frequency.characteristic import Characteristic
+from jaxdelay.evaluate.frequency.connectivity import adjacency, latest
 from jaxdelay.evaluate.frequency.extremes import Blur, Bottleneck, blur, growth_rate
-from jaxdelay.evaluate.frequency.gains import Changes, low_rank_gains
+from jaxdelay.evaluate.frequency.gains import low_rank_gains
 from jaxdelay.evaluate.frequency.hessian import expansion
 from jaxdelay.evaluate.frequency.margin import delay_margin, delay_stretch
 from jaxdelay.evaluate.frequency.panels import Panel, sum_over
 from jaxdelay.evaluate.frequency.quadrature import Quadrature
+from jaxdelay.evaluate.frequency.sampled import characteristic_of
 from jaxdelay.evaluate.frequency.variance import Accuracy, Channel
+from jaxdelay.evaluate.frequency.whole_periods import Verdict, last_stable
 from jaxdelay.model.branches import REFERENCE, Branches, at_ends, cancels
+from jaxdelay.model.clock import Clock, Stretch
 from jaxdelay.model.padding import pad_branches
-from jaxdelay.model.parts import PLANT, Support
+from jaxdelay.model.parts import Support
 from jaxdelay.model.system import System
 
 NODE_LIMIT = 1024
+_EITHER_WAY = (
+    "latency own_latency directed agent unlike headway output_derivative sensor_noise effort leaders output noise"
+)
+SAMPLED = f"{_EITHER_WAY} period"
 _Found = tuple[Scalar, PerBranch, Accuracy]
 """ρ_ss, a result to each branch, and how far they hold."""
 
@@ -47,10 +56,10 @@ def check_integral(n: int) -> None:
     if n > NODE_LIMIT:
         raise InputError(
             f"this is limited to {NODE_LIMIT:,} nodes, since each frequency takes a dense inverse: latencies, "
-            "directions, unlike agents, a headway, a physical layer, velocities, and both an output and noise in a "
-            "link's gain or with other agents; with other agents also a search for links, training_loss, and the "
-            "derivatives of gains or of variances under noise. Use a smaller network, or leave out that part of the "
-            "model"
+            "directions, unlike agents, a headway, a physical layer, velocities, a loss to each link, and a period "
+            "with other agents; what a link does under sensor noise, or with an output beside noise or effort; and "
+            "with other agents also a search for links, training_loss, and the derivatives of gains or of variances "
+            "under noise. Use a smaller network, or leave out that part of the model"
         )
 
 
@@ -62,7 +71,7 @@ class Frequency(Evaluator):
     answers warn if they fall short, outside all transformations.
     """
 
-    TAKES = Support(f"latency own_latency directed agent {PLANT} leaders output noise")
+    TAKES = Support(f"{_EITHER_WAY} physical", SAMPLED)
     REPAYS_PADDING = True
     PADS_BRANCHES = True
 
@@ -92,7 +101,10 @@ class Frequency(Evaluator):
         return self.find_margin().value
 
     def delay_slope(self, tau: Delays) -> Delays:
-        return _answer(*self._delay_slope(tau)).reported()
+        if self.system.period is None:
+            return _answer(*self._delay_slope(tau)).reported()
+        value = self.evaluate(tau).reported()  # which moves in steps
+        return namespace(value).where(value < np.inf, self.scalar(0), value)
 
     def node_variance(self, tau: Scalar) -> Float[Array, " n"]:
         return _answer(*self._covariance(tau, diagonal_only=True)).reported()
@@ -101,34 +113,39 @@ class Frequency(Evaluator):
         return _answer(*self._covariance(tau, diagonal_only=False)).reported()
 
     def sensitivity(self, tau: Scalar, branches: Branches) -> PerBranch:
-        self._check_latency_is_known(branches.ends, branches.latency)
+        self._check_are_known(branches)
         return _answer(*self._padded_if_compiled(self._slopes, tau, branches)[1:]).reported()
 
     def gain(self, tau: Scalar, changes: Branches) -> PerBranch:
-        self._check_latency_is_known(changes.ends, changes.latency)
+        self._check_are_known(changes)
         return _answer(*self._padded_if_compiled(self._gains, tau, changes)[1:]).reported()
 
     def rough_gain(self, tau: Scalar, changes: Branches) -> PerBranch:
-        """`gain` on the mesh of the network itself. It is far off for a change that brings a root near the axis."""
+        """`gain` on the mesh of the network itself. It is far off for a change that brings a root near the axis.
+
+        Under packet loss it holds the added noise, and its prices, as they are today.
+        """
         return self._padded_if_compiled(partial(self._gains, rough=True), tau, changes)[1]
 
     def value_and_slopes(self, tau: Scalar) -> tuple[Scalar, PerLink]:
         """In one pass. The value has no derivative."""
-        system = self.system
-        return self._padded_if_compiled(self._slopes, tau, Branches(system.edges, system.weights, system.latency))[:2]
+        return self._padded_if_compiled(self._slopes, tau, self.system.links())[:2]
 
     @eager_or_compiled
     def expansion(self, tau: Scalar) -> Taylor:
         system = self.system
-        units = xp.ones_like(system.weights)
-        latency = 0 * units if system.latency is None else system.latency
-        return expansion(self._channel(tau), Changes(system.edges, units, latency))
+        links = system.links()
+        units = links._replace(weights=xp.ones_like(links.weights))
+        changes = Changes.of(system, tau, units, 2 * links.weights)
+        channel, _ = self._channel_of_changes(tau)
+        found = expansion(channel, changes, 2 * changes.weights)
+        return found if channel.is_plain else Taylor(*self._slopes(tau, links)[:2], found.hessian)
 
     @eager_or_compiled
     def growth_without_delay(self, is_needed: Flag) -> Scalar:
         """About the rate at which disagreement would grow with no delay at all; +inf where no weights could help."""
         zero = xp.zeros((), self.dtype)
-        channel = self._channel(zero)
+        channel = self.with_system(self.system.mean().changed(period=None))._mean_channel(zero)
         return xp.where(channel.bounded, only_if(is_needed, lambda: growth_rate(channel.delta), zero), xp.inf)
 
     @eager_or_compiled
@@ -139,11 +156,11 @@ class Frequency(Evaluator):
         if system.has_only_links and not system.directed:  # which spares compiling one more integral
             found = Blur(bottleneck.is_blurred, xp.array(False))
         else:
-            undelayed = stop_gradient(system.changed(latency=None))
+            undelayed = stop_gradient(system.mean().changed(latency=None, period=None))
             # Only a faint link can blur the paper's agent.
             may_blur = bottleneck.is_faint | (not system.has_only_links)
             sharp = Blur(xp.array(False), xp.array(False))
-            found = only_if(may_blur, lambda: blur(Characteristic.of(undelayed, xp.zeros((), self.dtype))), sharp)
+            found = only_if(may_blur, lambda: blur(undelayed), sharp)
         return *bottleneck.lifted(system, bottleneck.is_faint & found.spoils_value), found
 
     def _padded_if_compiled(self, answer: Callable[..., _Found], tau: Scalar, changes: Branches) -> _Found:
@@ -179,10 +196,16 @@ class Frequency(Evaluator):
             system = system.changed(latency=xp.zeros_like(system.weights))
         evaluator = self.with_system(system)
 
-        changes, allowed = evaluator.screened_changes(given)
-        channel = evaluator._channel(tau, spare_weight=0.0 if linear else changes.heaviest)
+        branches, allowed = evaluator.screened_changes(given)
+        if system.loses_packets and not (linear or rough):
+            value, falls, accuracy = evaluator._gains_one_by_one(tau, branches, allowed)
+            return value, xp.where(allowed, falls, -xp.inf), accuracy
+        changes = Changes.of(system, tau, branches, evaluator._rise_in_squares(branches, linear))
+        channel, known = evaluator._channel_of_changes(tau, spare_weight=0.0 if linear else changes.heaviest)
         delta = stop_gradient(channel.delta)
         may_change_drift = not (linear or system.agent.is_the_papers) and delta.sees_drift and delta.drifts
+        # A node that becomes the reference has no command any more, where the limit of a high gain would have one.
+        may_lose_command = not (linear or delta.drifts or system.effort is None)
         is_apart = xp.zeros_like(allowed)
         if not linear:
             fixed = stop_gradient(changes)
@@ -190,36 +213,52 @@ class Frequency(Evaluator):
             allowed &= ~fixed.disconnects(delta)
             if may_change_drift:
                 is_apart = allowed & fixed.may_change_drift(delta)
+            if may_lose_command:
+                is_apart = allowed & (fixed.weights == xp.inf)
             if delta.is_plant:
                 allowed &= is_apart | ~fixed.leaves_root_at_zero(delta)
             changes = changes.only(allowed)
 
         value, falls, accuracy = low_rank_gains(channel, changes.only(~is_apart), linear, rough)
-        if may_change_drift:
-            falls_apart, accuracies = evaluator._gains_one_by_one(tau, Branches(*changes.only(is_apart)))
+        if may_change_drift or may_lose_command:
+            _, falls_apart, accuracies = evaluator._gains_one_by_one(tau, branches, is_apart, needs_value=False)
             falls = xp.where(is_apart, falls_apart, falls)
             accuracy = jax.tree.map(xp.append, accuracy, accuracies)
-        return value, xp.where(allowed, falls, -xp.inf), accuracy
+        return value if known is None else known, xp.where(allowed, falls, -xp.inf), accuracy
 
-    def _check_latency_is_known(self, edges: Edges, latency: PerLink | None) -> None:
-        """Refuse a new link without a latency, where the others have one and the links can be seen."""
+    def _check_are_known(self, branches: Branches) -> None:
+        """Refuse a new link without a latency or a loss, where the others have one and the links can be seen."""
         system = self.system
-        if latency is not None or system.latency is None or is_traced((edges, system.edges)):
+        columns = {"latency": (system.latency, branches.latency), "link_loss": (system.link_loss, branches.loss)}
+        unknown = [name for name, (own, given) in columns.items() if own is not None and given is None]
+        if not unknown or is_traced((branches.ends, system.edges)):
             return
         is_there = np.eye(self.n, dtype=bool)
         is_there[tuple(np.asarray(system.edges).T)] = True
         if not system.directed:
             is_there = is_there | is_there.T
-        pairs = np.asarray(edges)
+        pairs = np.asarray(branches.ends)
         absent = ~is_there[tuple(pairs.T)] & (pairs[:, 0] != REFERENCE)
         if system.node_count is not None and not is_traced(system.node_count):
             absent &= pairs.max(axis=1) < np.asarray(system.node_count)  # a link at padding needs none
         if absent.any():
             pair = tuple(pairs[absent][0].tolist())
-            raise InputError(f"the link {pair} is not there, so its latency is unknown; give latency=")
+            raise InputError(f"the link {pair} is not there, so its {unknown[0]} is unknown; give {unknown[0]}=")
 
-    def _channel(self, tau: Scalar, spare_weight: Scalar | float = 0.0) -> Channel:
-        return Channel.of(Characteristic.of(self.system, tau, spare_weight), self.output, self.noise)
+    def _mean_channel(self, tau: Scalar, spare_weight: Scalar | float = 0.0) -> Channel:
+        delta = characteristic_of(self.system, tau, spare_weight)
+        return Channel.of(delta, self.system, self.output, self.noise)
+
+    def _channel(self, tau: Scalar) -> Channel:
+        """The one whose integrals are the true variances."""
+        return self._mean_channel(tau)
+
+    def _channel_of_changes(self, tau: Scalar, spare_weight: Scalar | float = 0.0) -> tuple[Channel, Scalar | None]:
+        """The one that has the true slopes; and the value, unless that is its integral."""
+        return self._mean_channel(tau, spare_weight), None
+
+    def _verdict(self, tau: Scalar) -> Verdict:
+        return Verdict.of(characteristic_of(self.system, tau))
 
     @eager_or_compiled
     @stackwise(has_aux=True)
@@ -247,22 +286,46 @@ class Frequency(Evaluator):
         def term(nodes: Panel) -> Scalar:
             return xp.sum(nodes.weight[:, None] * channel.power(nodes, channel.delta.resolvent(nodes.s)))
 
-        return sum_over(channel.mesh_for_derivatives(found, in_delays), term) * channel.delta.variance_unit
+        integral = sum_over(channel.mesh_for_derivatives(found, in_delays), term) * channel.delta.variance_unit
+        return integral + xp.where(found.stable[0], channel.effort_of_sensors, 0)
 
     @eager_or_compiled
     @stackwise(has_aux=True)
     def _margin(self) -> tuple[Scalar, Accuracy]:
-        return delay_margin(Characteristic.of(self.system, xp.zeros((), self.dtype)))
+        system = self.system
+        if system.period is None:
+            return delay_margin(Characteristic.of(system, xp.zeros((), self.dtype)))
+        judge = stop_gradient(self)._verdict
+        return last_stable(judge, xp.ones(1, self.dtype), self._clock, is_safe=not system.loses_packets)
 
     @eager_or_compiled
     @stackwise(has_aux=True)
     def _stretch(self, tau: Scalar, enough: Scalar | None) -> tuple[Scalar, Accuracy]:
-        return delay_stretch(Characteristic.of(self.system, tau), enough)
+        system = self.system
+        if system.period is None:
+            return delay_stretch(Characteristic.of(system, tau), enough)
+        fixed, fixed_tau = stop_gradient((self, tau))
+
+        def judge(factor: Scalar) -> Verdict:
+            return fixed.stretched(Stretch(on_latency=factor))._verdict(factor * fixed_tau)
+
+        branches = system.branches()
+        delays = xp.append(tau, xp.where(branches.weights != 0, tau + xp.asarray(branches.latency), 0))
+        has_delay = (delays.max() > 0) & (delays.max() < xp.inf)
+        # With no delay to stretch, the first verdict tells all.
+        enough = xp.where(has_delay, xp.inf if enough is None else enough, -1)
+        return last_stable(judge, xp.where(has_delay, delays, 1), self._clock, is_safe=False, enough=enough)
+
+    @property
+    def _clock(self) -> Clock:
+        """With a stand-in for a period that is none, at which no verdict finds it stable."""
+        period = xp.asarray(self.system.period, self.dtype)
+        return Clock(xp.where((period > 0) & (period < xp.inf), period, 1))
 
     @eager_or_compiled
     @stackwise()
     def _covariance(self, tau: Scalar, *, diagonal_only: bool) -> tuple[Array, Accuracy]:
-        channel = self.seeing(None, self.noise)._channel(tau)
+        channel = self.seeing(None, self.noise).changed(effort=None)._channel(tau)
 
         def term(nodes: Panel) -> Array:
             resolvent = channel.delta.resolvent(nodes.s)
@@ -286,8 +349,8 @@ class Frequency(Evaluator):
 
         return at_each(at, tau)
 
-    def screened_changes(self, changes: Branches) -> tuple[Changes, Bool[Array, " m"]]:
-        """The changes, and which of them are valid. The others become changes of nothing."""
+    def screened_changes(self, changes: Branches) -> tuple[Branches, Bool[Array, " m"]]:
+        """The changes with their latencies and losses, and which are valid. The others become changes of nothing."""
         system = self.system
         weights = changes.weights
         valid = xp.isfinite(weights)
@@ -296,32 +359,62 @@ class Frequency(Evaluator):
             valid = xp.where(changes.is_feed, (gains + weights >= 0) | cancels(gains, weights), valid)
         valid &= system.admits(changes.ends)
         ends = xp.where(valid[:, None], changes.ends, 0)
-        latency = self._present_latency(ends) if changes.latency is None else changes.latency
-        latency = xp.where(changes.is_feed, 0, latency)
-        valid &= (latency >= 0) & (latency < xp.inf)
-        return Changes(ends, weights, xp.where(valid, latency, 0)).only(valid & (ends[:, 0] != ends[:, 1])), valid
 
-    def _present_latency(self, edges: Edges) -> PerLink:
-        """The latency that each of `edges` has in the network, or -1 if that is unknown."""
+        def completed(given: PerBranch | None, own: PerLink | None) -> PerBranch:
+            return xp.where(changes.is_feed, 0, self._present(own, ends) if given is None else given)
+
+        latency = completed(changes.latency, system.latency)
+        loss = completed(changes.loss, system.link_loss)
+        valid &= (latency >= 0) & (latency < xp.inf) & (loss >= 0) & (loss < 1)
+        weights = xp.where(valid & (ends[:, 0] != ends[:, 1]), weights, 0)
+        return Branches(ends, weights, xp.where(valid, latency, 0), loss=xp.where(valid, loss, 0)), valid
+
+    def _present(self, values: PerLink | None, ends: Edges) -> PerBranch:
+        """Those of the links between these ends, or -1 where there is none."""
+        if values is None:
+            return xp.zeros(len(ends), self.dtype)
+        source, listener = ends.T
+        table = latest(self.n, xp.asarray(self.system.edges), values, self.system.directed)
+        return xp.where(source == listener, 0, table[listener, source])
+
+    def _rise_in_squares(self, changes: Branches, linear: bool) -> PerBranch | None:
+        """With sensors or loss, what each change adds to the squared weight of its branch, or that to first order."""
         system = self.system
-        if system.latency is None:
-            return xp.zeros(len(edges), self.dtype)
-        table = put(xp.full((self.n, self.n), -1, self.dtype), tuple(system.edges.T), system.latency, "max")
-        if not system.directed:
-            table = xp.maximum(table, table.T)
-        return xp.where(edges[:, 0] == edges[:, 1], 0, table[tuple(edges.T)])
+        if not (system.has_sensor_noise or system.loses_packets):
+            return None
+        ends, amounts, latency, _, loss = changes
+        source, listener = ends.T
+        # A link with another latency or loss is one of its own, beside any that is there.
+        is_same = (latency == self._present(system.latency, ends)) & (loss == self._present(system.link_loss, ends))
 
-    def _gains_one_by_one(self, tau: Scalar, changes: Branches) -> tuple[PerBranch, Accuracy]:
-        """From a whole integral for each changed network. A change of nothing is skipped, and has no valid fall."""
-        is_needed = changes.weights != 0
+        def present(power: int) -> PerBranch:
+            weights = system.branches().weights ** power
+            links = adjacency(self.n, xp.asarray(system.edges), weights[: len(system.edges)], system.directed)
+            of_links = xp.where(is_same, links[listener, source], 0)
+            if system.leaders is None:
+                return of_links
+            return xp.where(changes.is_feed, weights[len(system.edges) + listener], of_links)
+
+        total = present(1)
+        squares = present(2)
+        amounts = xp.where(amounts < xp.inf, amounts, 0)  # the reference has no noise at all
+        if linear:  # parallel links share it
+            return 2 * amounts * xp.where(total != 0, squares / xp.where(total != 0, total, 1), total)
+        return xp.where(amounts != 0, (total + amounts) ** 2 - squares, 0)
+
+    def _gains_one_by_one(
+        self, tau: Scalar, changes: Branches, is_needed: Bool[Array, " m"], *, needs_value: bool = True
+    ) -> _Found:
+        """From a whole integral for each changed network that `is_needed`. The other falls mean nothing."""
+        is_needed = is_needed & (changes.weights != 0)
         zero = xp.zeros((), self.dtype)
         skipped = (zero, Accuracy(zero, xp.array(True)))
 
         def value_with(change: Branches, is_needed: Flag) -> tuple[Scalar, Accuracy]:
             return only_if(is_needed, lambda: self.with_system(self.system.with_change(change))._value(tau), skipped)
 
-        values, accuracy = mapped(value_with, after_none(changes), xp.append(is_needed.any(), is_needed))
-        return falls_from_first(values), accuracy
+        values, accuracy = mapped(value_with, after_none(changes), xp.append(is_needed.any() | needs_value, is_needed))
+        return values[0], xp.where(is_needed | (values[0] == xp.inf), falls_from_first(values), 0), accuracy
 
 
 def _answer(result: Array, accuracy: Accuracy) -> Answer:

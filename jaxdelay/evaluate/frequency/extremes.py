@@ -33,9 +33,10 @@ class Blur(NamedTuple):
     hides_stability: Flag
 
 
-def blur(delta: Characteristic) -> Blur:
-    """From the integral with the default output and noise, which see every mode."""
-    channel = Channel.of(delta, None, None)
+def blur(system: System) -> Blur:
+    """With no delay, from the integral with the default output and noise, which see every mode."""
+    delta = Characteristic.of(system, xp.zeros((), system.weights.dtype))
+    channel = Channel.of(delta, system, None, None)
     error, decided = channel.accuracy(channel.integrate())
     closed_loop = delta.a + delta.degrees.max() * with_powers(delta.k, len(delta.a))
     return Blur(~decided | (error > eps_of(error) ** 0.3), ~decided & is_hurwitz(closed_loop).all())

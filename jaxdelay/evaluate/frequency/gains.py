@@ -1,163 +1,28 @@
 """What each of many changes does alone, from the inverses of the network without it.
 
-A change adds c U Vᵀ to Δ, of rank one, or two for a mutual link between agents that know their own state afresh or
-keep a headway. With G = Δ⁻¹ and S = c (I + c VᵀG U)⁻¹, Woodbury's formula takes C G U S VᵀG B off the
-transfer, and the determinant is multiplied by det(I + c VᵀG U). For an infinite gain, I gives way to 0.
+With G = Δ⁻¹ and S = c (I + c VᵀG U)⁻¹, Woodbury's formula takes C G U S VᵀG B off the transfer, and the determinant
+is multiplied by det(I + c VᵀG U). For an infinite gain, I gives way to 0. A change's sensors add to B Bᵀ at its
+listeners, which the same forms follow exactly. The noise of its lost packets is priced as that of today is.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Complex, Float
 
-from jaxdelay.compute.arrays import Edges, PerLink, Scalar, matmul
+from jaxdelay.compute.arrays import PerLink, Scalar, matmul
 from jaxdelay.compute.backend import stop_gradient, xp
 from jaxdelay.compute.differentiation import with_derivatives
 from jaxdelay.compute.loops import mapped
-from jaxdelay.evaluate.evaluator import PerBranch
-from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent
-from jaxdelay.evaluate.frequency.connectivity import adjacency, is_bridge, tree_inverse
-from jaxdelay.evaluate.frequency.drift import NEVER, are_alike, lowest_powers
-from jaxdelay.evaluate.frequency.loop import Loop, Points
+from jaxdelay.evaluate.frequency.changes import Changes, SparseVector
+from jaxdelay.evaluate.frequency.characteristic import Resolvent
 from jaxdelay.evaluate.frequency.panels import Panel, sum_over
 from jaxdelay.evaluate.frequency.quadrature import Quadrature, Samples, integrate
-from jaxdelay.evaluate.frequency.variance import Accuracy, Channel, Transfer, speed_is_bounded, squared_modulus
-from jaxdelay.model.branches import REFERENCE, cancels
+from jaxdelay.evaluate.frequency.variance import Accuracy, Channel, Transfer, squared_modulus
 
 _CHANGES_AT_ONCE = 16384
 _Blocks = Complex[Array, "rank rank s m"]
 """A matrix of one or two rows, at each point and for each change."""
-
-
-SparseVector = list[tuple[Int[Array, " m"], Array | float]]
-"""A vector to each change, as the positions and the values of its few entries."""
-
-
-class Factors(NamedTuple):
-    """The terms (c / divisor) U Vᵀ, by the columns of U and V. Position n of V stands for the root's own response."""
-
-    c: Complex[Array, "s m"]
-    U: list[SparseVector]
-    V: list[SparseVector]
-    divisor: Complex[Array, "1 m"]
-    """Of the first column: zero for an infinite gain, and else one."""
-
-
-class Changes(NamedTuple):
-    """Weights to add to branches, each alone. The latencies are in the system's unit of time."""
-
-    ends: Edges
-    weights: PerBranch
-    latency: PerBranch
-
-    def only(self, kept: Bool[Array, " m"]) -> "Changes":
-        """With the others set to nothing."""
-        return self._replace(weights=xp.where(kept, self.weights, 0))
-
-    @property
-    def heaviest(self) -> Scalar:
-        """The largest finite weight, of either sign."""
-        return abs(self.only(self.weights < xp.inf).weights).max()
-
-    def longest_latency(self, delta: Characteristic) -> Scalar:
-        """In the scaled unit of time."""
-        return self.latency.max() * delta.frequency_unit
-
-    def disconnects(self, delta: Characteristic) -> Bool[Array, " m"]:
-        """Which remove a branch that agreement needs."""
-        links = (adjacency(delta.n, delta.edges, delta.weights, delta.directed) != 0).astype(float)
-        if delta.lines is not None:
-            links = links + (delta.lines != 0).astype(float)
-        inverse = tree_inverse(links, delta.moving, delta.root, None if delta.feeds is None else delta.feeds > 0)
-        source, listener = self.ends.T
-        of_source = -inverse[source, listener]
-        if not delta.directed:
-            of_source += inverse[source, source] - inverse[listener, source]
-        share = inverse[listener, listener] + xp.where(source == REFERENCE, 0, of_source)
-        return self._removes(delta) & is_bridge(share)
-
-    def leaves_root_at_zero(self, delta: Characteristic) -> Bool[Array, " m"]:
-        """Which remove a branch that a plant needs at rest, if the drift stays what it is."""
-        return self._removes(delta) & delta.rest.has_root_without(self.ends, delta.directed)
-
-    def may_change_drift(self, delta: Characteristic) -> Bool[Array, " m"]:
-        """For links that see the drift, with no leader: which may change what motions are drift.
-
-        No update of low rank follows that, unless the motions that it concerns are damped anyway.
-        """
-        removes = self._removes(delta)
-        drift = delta.drift
-        holders = delta.holders
-        powers = delta.holding_powers(self.ends, self.latency)
-        # A new arc may also bring a late link in among the roots.
-        may_hold = xp.where(drift.is_free, (powers < NEVER) | delta.has_latency.any(), powers < drift.power)
-
-        def is_last(is_holder: Bool[Array, " links"]) -> Bool[Array, " m"]:
-            """After a removal the listener is still a root, if it was one. So one more at another pair is enough."""
-            holding = adjacency(delta.n, delta.edges, is_holder.astype(delta.tau.dtype), delta.directed)
-            own = holding[self.ends[:, 1], self.ends[:, 0]]
-            return (own > 0) & (own == is_holder.sum().astype(own.dtype))
-
-        may_let_go = is_last(holders <= drift.power) | is_last(holders < NEVER)
-        if delta.directed and delta.is_plant:  # which links count as holders may then change too
-            may_let_go |= (powers < NEVER) & (holders < NEVER).any()
-
-        is_damped = xp.where(are_alike(delta.a), speed_is_bounded(delta), lowest_powers(delta.a).min() < 2)
-        return xp.where(removes, may_let_go, may_hold) & (self.weights != 0) & ~is_damped
-
-    def gains_at(self, delta: Loop, s: Points) -> tuple[Complex[Array, "s m"], Complex[Array, "1 m"]]:
-        """The c of each change without its latency, and its divisor. Unlike agents have their controllers in U."""
-        pins = self.weights == xp.inf
-        gain = delta.as_complex(xp.where(pins, 0, self.weights))[None, :]
-        if not delta.is_unlike:
-            gain = delta.controller(s) * gain
-        # Without the node's row and column, the determinant is G_ii times what it was, and lacks one agent.
-        # This stable polynomial makes up for that, so that the ratio's phase stays principal past |s| = 1.
-        degree = len(delta.a) - 1
-        return xp.where(pins[None, :], ((s + 0.25 / degree) ** degree)[:, None], gain), delta.as_complex(~pins)[None, :]
-
-    def factors(self, delta: Characteristic, s: Points) -> Factors:
-        """At each point."""
-        source, listener = self.ends.T
-        gain, divisor = self.gains_at(delta, s)
-        exponent = -s[:, None] * delta.as_complex(self.latency * delta.frequency_unit)[None, :]
-        is_link = 1.0 if delta.drifts else delta.as_complex(source != REFERENCE)[None, :]
-        pins = (self.weights == xp.inf)[None, :]
-
-        def controller_of(nodes: Int[Array, " m"]) -> Array | float:
-            return xp.where(pins, 1, delta.controller(s)[:, nodes]) if delta.is_unlike else 1.0
-
-        if not delta.sees_drift:
-            difference: SparseVector = [(listener, 1.0), (source, -is_link)]
-            acts_on: SparseVector = [(listener, controller_of(listener))]
-            if not delta.directed:
-                acts_on.append((source, -is_link * controller_of(source)))
-            return Factors(gain * xp.exp(exponent), [acts_on], [difference], divisor)
-
-        late = xp.exp(exponent)
-        own = late if delta.own_latency else 1.0
-        staleness = 0.0 if delta.own_latency else -xp.expm1(exponent)
-        common = xp.full_like(listener, delta.n)
-
-        def heard(tail: Int[Array, " m"], head: Int[Array, " m"]) -> SparseVector:
-            """The own term less the neighbour's does not cancel what both share with the root, so that has an entry."""
-            ahead = 0.0
-            if delta.headway is not None:
-                headway = delta.as_complex(delta.headway[head % len(delta.headway)])
-                ahead = xp.where(pins, 0, own * s[:, None] * headway[None, :])
-            return [(head, own + ahead), (tail, -is_link * late), (common, staleness + ahead)]
-
-        arcs = [(source, listener, 1.0)] if delta.directed else [(source, listener, 1.0), (listener, source, is_link)]
-        U: list[SparseVector] = [[(head, exists * controller_of(head))] for _, head, exists in arcs]
-        return Factors(gain, U, [heard(tail, head) for tail, head, _ in arcs], divisor)
-
-    def _removes(self, delta: Characteristic) -> Bool[Array, " m"]:
-        source, listener = self.ends.T
-        present = adjacency(delta.n, delta.edges, delta.weights, delta.directed)[listener, source]
-        if delta.feeds is not None:
-            present = xp.where(source == REFERENCE, delta.feeds[listener], present)
-        return cancels(present, self.weights)
 
 
 def low_rank_gains(
@@ -201,6 +66,9 @@ def _in_one_pass(channel: Channel, changes: Changes, linear: bool, rough: bool) 
 
     rises = xp.where(stable, found.total[1:], 0)
     rises = with_derivatives(rises, rises_on_the_mesh, (channel, changes.only(stable), found))
+    if channel.levels is not None:  # the sensors' own scatter is in no integral
+        prices = channel.levels * channel.price_of_scatter
+        rises = rises + sum(squares * prices[at] for at, squares in changes.listeners(channel.delta))
     return judged(channel, changes, found, rises, linear)
 
 
@@ -239,26 +107,59 @@ def _effects(
     channel: Channel, changes: Changes, nodes: Panel, resolvent: Resolvent, linear: bool
 ) -> tuple[Float[Array, " s"], Float[Array, "s m"], Complex[Array, "s m"]]:
     """The integrand, how much each change raises it, and the factor by which it changes the determinant."""
-    c, U, V, divisor = changes.factors(channel.delta, nodes.s)
-    G = resolvent.relative
-    if channel.delta.sees_drift:
-        G = xp.concatenate([G, resolvent.common[:, None]], axis=1)
-    CG = channel.times_output(channel.observed(nodes, resolvent.relative))
+    delta = channel.delta
+    factors = changes.factors(delta, nodes.s)
+    c, U, V, divisor = factors
+    G = delta.with_common(resolvent)
+    CG = channel.responses(nodes, resolvent, is_shifted=False)
     GB = channel.times_noise(G)
-    transfer = channel.transfer(nodes, resolvent)
+    responses = channel.responses(nodes, resolvent, is_shifted=True)
+    transfer = channel.times_noise(responses)
     power = squared_modulus(transfer).sum(axis=(1, 2))
+    rises = xp.zeros_like(c.real)
+    if channel.ripple is not None:
+        power = power + channel.ripple.at(nodes.s, channel.drive)
+        latency = changes.latency * delta.frequency_unit
+        of_changes = channel.ripple.of_changes(delta, nodes.s, channel.drive, changes.ends, latency)
+        rises = of_changes * changes.only(changes.weights < xp.inf).weights[None, :]
 
     # For the transfer H and its change D, ‖H - D‖² - ‖H‖² = ‖D‖² - 2 Re Tr[Hᴴ D], and Tr[Hᴴ D] = Tr[S cross].
     cross = _bilinear(V, matmul(GB, matmul(transfer.mT.conj(), CG)), U)
+    sensed = []
+    if channel.levels is not None:
+        sensed = [(at, (squares * channel.levels[at])[None, :]) for at, squares in changes.listeners(delta)]
+        of_sources = channel.power_of_sources(nodes, responses)
+        rises = rises + sum(more * of_sources[:, at] for at, more in sensed)
+    if linear and channel.noise_prices is None:
+        return power, rises - 2 * (c * xp.trace(cross)).real, xp.ones_like(c)
+
+    noise_gram = _bilinear(V, matmul(GB, GB.mT.conj()), _conjugate(V))
+
+    def of_lost_packets(variances: _Blocks) -> Float[Array, "s m"] | float:
+        prices = channel.noise_prices
+        if prices is None:
+            return 0.0
+        scatters = enumerate(changes.scatters(delta, nodes.s, factors))
+        return sum(variances[a, a].real * each * prices[None, at] for a, heard in scatters for at, each in heard)
+
     if linear:
-        return power, -2 * (c * xp.trace(cross)).real, xp.ones_like(c)
+        return power, rises + of_lost_packets(noise_gram) - 2 * (c * xp.trace(cross)).real, xp.ones_like(c)
+    echoes = matmul(responses.mT.conj(), CG) if sensed else CG
+    for at, more in sensed:
+        source: list[SparseVector] = [[(at, 1.0)]]
+        heard = _bilinear(V, G, source)
+        weighted = delta.as_complex(more)[None, None] * heard
+        cross = cross + weighted * _bilinear(source, echoes, U)
+        noise_gram = noise_gram + weighted * heard.swapaxes(0, 1).conj()
 
     ratio, adjugate = _determinant_and_adjugate(divisor, c[None, None] * _bilinear(V, G, U))
     S = (c / ratio)[None, None] * adjugate
     output_gram = _bilinear(_conjugate(U), matmul(CG.mT.conj(), CG), U)
-    noise_gram = _bilinear(V, matmul(GB, GB.mT.conj()), _conjugate(V))
     squared_change = xp.sum(S.conj() * _product(_product(output_gram, S), noise_gram), axis=(0, 1))
-    return power, (squared_change - 2 * xp.trace(_product(S, cross))).real, ratio
+    if channel.noise_prices is not None:  # a change's own terms, once it has acted on them
+        closed = adjugate / ratio[None, None]
+        rises = rises + of_lost_packets(_product(_product(closed, noise_gram), closed.swapaxes(0, 1).conj()))
+    return power, rises + (squared_change - 2 * xp.trace(_product(S, cross))).real, ratio
 
 
 def _conjugate(vectors: list[SparseVector]) -> list[SparseVector]:

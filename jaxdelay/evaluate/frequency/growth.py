@@ -163,10 +163,11 @@ class WholeDelay:
             return xp.sqrt(abs(xp.nan_to_num(power_iteration(there_and_back, s, delta.n, _NORM_STEPS)[0])))
 
         # A link that delays the whole difference does not see the drift, which would only cost digits.
-        in_latencies = norm(resolvent.relative if delta.own_latency else resolvent.whole, *_grams(delta, amounts))
+        whole = delta.whole(s, resolvent)
+        in_latencies = norm(resolvent.relative if delta.own_latency else whole, *_grams(delta, amounts))
         if delta.headway is not None and delta.own_latency:
             ahead = xp.diag(delta.headway * adjacency(delta.n, delta.edges, amounts, delta.directed).sum(axis=1))
-            in_latencies += s.imag * norm(resolvent.whole, ahead, ahead)
+            in_latencies += s.imag * norm(whole, ahead, ahead)
         nearness = s.imag * (shares.tau * dominant_eigenvalue(delta, s, resolvent)[1] + in_latencies)
         is_harmless = self.has_no_end and self._is_dominant(s) | self._has_small_gain(s)
         return xp.where(is_harmless | (nearness == 0), -1 / nearness, nearness)

@@ -5,7 +5,7 @@ Coefficients come in rising powers of s, with a column to each agent. Like agent
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -17,6 +17,20 @@ Points = Complex[Array, " s"]
 Coefficients = Float[Array, " powers"]
 Polynomials = Float[Array, "powers agents"]
 AtAgents = Complex[Array, "s agents"]
+
+
+class Contour(NamedTuple):
+    """The frequencies that the walk goes along: the whole axis, or with a period, half of the unit circle.
+
+    Attributes:
+        first_ends: the upper ends of the first panels, in falling order. The first is where it ends.
+        counted_to: the frequency up to which the phase is followed.
+        is_circle: whether that is its end, where every determinant is real again.
+    """
+
+    first_ends: Float[Array, " ends"]
+    counted_to: Scalar | float = 1.0
+    is_circle: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,13 +55,22 @@ class Loop(ABC):
 
     @staticmethod
     def scaled(
-        a: Polynomials, k: Polynomials, tau: Scalar, coupling: Polynomials, node_count: Array, valid: Flag
+        a: Polynomials,
+        k: Polynomials,
+        tau: Scalar,
+        coupling: Polynomials,
+        node_count: Array,
+        valid: Flag,
+        period: Scalar | None = None,
     ) -> dict[str, Any]:
         """These fields. In each row of Δ, the sizes of all the terms beside a sum to at most `coupling` at |s|."""
         leading = a[-1:]
         unit = power_of_two_above(_root_radius(a / leading, coupling / leading, node_count).max())
         valid = valid & (unit < xp.inf)
         unit = xp.where(valid & (unit > 0), unit, 1)
+        if period is not None:  # so that a derivative in the period leaves the end of the contour where it is
+            period = xp.where(valid, period, 1)
+            unit = unit * (stop_gradient(period) / period)
         # Put unit · s for s, and divide each equation by what then leads its a. The noise is divided with it.
         scales = (unit ** xp.arange(1 - len(a), 1, dtype=a.dtype))[:, None]
         return {
@@ -85,7 +108,12 @@ class Loop(ABC):
 
     @abstractmethod
     def stable_winding(self) -> Scalar:
-        """How far the determinant's phase turns from s = 0 to s = i if no root is unstable. Each root takes π off."""
+        """How far the determinant's phase turns along the counted contour if no root is unstable. Each takes π off."""
+
+    @property
+    def contour(self) -> Contour:
+        """In continuous time, the axis."""
+        return Contour(xp.asarray((np.inf, 1, 1 / 4, 1 / 32, 1 / 256), self.tau.dtype))
 
     @property
     def most_panels(self) -> int:
@@ -116,6 +144,11 @@ class Loop(ABC):
     def agent_size(self, s: Points) -> Float[Array, "s agents"]:
         """The sum of the sizes of its terms. Beside a root they cancel the feedback, so Δ may be far smaller."""
         return by_horner(abs(self.a)[:, None], abs(s)[:, None])
+
+    def stand_in(self, s: Points) -> Points:
+        """A stable polynomial of an agent's degree, whose phase past |s| = 1 stays near that of the power alone."""
+        degree = len(self.a) - 1
+        return (s + 0.25 / degree) ** degree
 
     def controller(self, s: Points) -> AtAgents:
         """k(s) e^{-sτ}."""

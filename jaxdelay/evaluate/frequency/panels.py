@@ -90,17 +90,19 @@ def refined(mesh: Mesh, shares: Float[Array, " capacity"], delay: Scalar, in_del
     """
     dtype = delay.dtype
 
-    # The last panel reaches to infinity. Take it as octaves, of which each holds an eighth of the one before.
+    # On the axis the last panel reaches to infinity. Take it as octaves, each with an eighth of the one before.
+    end = xp.where(mesh.used > 0, mesh.ends[mesh.used], xp.inf)
+    has_tail = end == xp.inf
     index = xp.arange(mesh.capacity + _TAIL_OCTAVES)
     last = mesh.used - 1
     origin = xp.minimum(index, last)
     octave = xp.maximum(index - last, 0).astype(dtype)
     low = mesh.ends[origin] * 2**octave
-    high = xp.where(index < last + _TAIL_OCTAVES, xp.roll(low, -1), xp.inf)
+    high = xp.where(index < last + xp.where(has_tail, _TAIL_OCTAVES, 0), xp.roll(low, -1), end)
     share = shares[origin] / 8**octave
     if in_delays:
         share = share * (1 + low * delay)
-    matters = share > tolerance
+    matters = (share > tolerance) & (has_tail | (index <= last))
 
     # Cut each panel until e^{-iω delay} turns by a radian to a node at most, for as long as there is room.
     room = (mesh.capacity - _TAIL_OCTAVES - mesh.used).astype(dtype)
@@ -108,7 +110,7 @@ def refined(mesh: Mesh, shares: Float[Array, " capacity"], delay: Scalar, in_del
     cuts = xp.where(can_cut, xp.floor((high - low) * delay / NODES), 0)
     cuts = xp.where(xp.cumsum(cuts) <= room, cuts, 0).astype(index.dtype)
     # An octave starts a panel of its own only if the one before it matters.
-    is_split_off = xp.roll(matters & (delay > 0) & (room > 0), 1) & (index <= last + _TAIL_OCTAVES)
+    is_split_off = xp.roll(matters & has_tail & (delay > 0) & (room > 0), 1) & (index <= last + _TAIL_OCTAVES)
     pieces = xp.where((index <= last) | is_split_off, 1 + cuts, 0)
 
     # Lay the pieces end to end.
@@ -119,7 +121,7 @@ def refined(mesh: Mesh, shares: Float[Array, " capacity"], delay: Scalar, in_del
     width = xp.where(cuts > 0, high - low, 0) / (1 + cuts).astype(dtype)
     ends = low[parent] + width[parent] * place_in_parent.astype(dtype)
     used = xp.where(mesh.used > 0, pieces.sum(), 0)
-    return Mesh(xp.where(slot < used, ends, xp.inf), used, mesh.pole)
+    return Mesh(xp.where(slot < used, ends, end), used, mesh.pole)
 
 
 def sum_over(mesh: Mesh, term: Callable[[Panel], Array]) -> Array:

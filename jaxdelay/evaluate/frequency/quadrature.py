@@ -1,4 +1,4 @@
-"""One adaptive pass up the frequency axis, which integrates and counts the unstable roots from the same inverses.
+"""One adaptive pass along a contour, which integrates and counts the unstable roots from the same inverses.
 
 It tries the lowest panel that is still to do, and either accepts it or cuts it in two. Going in order lets it follow
 the determinant's phase. It serves a network and variants of it at once: in each array of columns, column 0 is the
@@ -19,11 +19,10 @@ from jaxdelay.compute.arrays import Flag, Scalar, eps_of, matmul
 from jaxdelay.compute.backend import put, xp
 from jaxdelay.compute.loops import either, loop
 from jaxdelay.evaluate.frequency.characteristic import Resolvent
-from jaxdelay.evaluate.frequency.loop import Loop
+from jaxdelay.evaluate.frequency.loop import Contour, Loop
 from jaxdelay.evaluate.frequency.panels import ABSCISSAE, NODES, WEIGHTS, Mesh, Panel, frequencies, panel
 
 _STACK_SIZE = 96
-_FIRST_ENDS = (np.inf, 1, 1 / 4, 1 / 32, 1 / 256)
 _MOST_ROUNDING = 0.1
 """The relative error of a determinant past which its phase says nothing."""
 _SMOOTH = 0.03
@@ -43,6 +42,8 @@ class Samples(NamedTuple):
     """The network's own, and then how each variant changes it."""
     ratios: Complex[Array, "s columns-1"]
     """Each variant's determinant over the network's."""
+    moments: Array | None = None
+    """This panel's part of any further integrals, which do not shape the mesh."""
 
     @classmethod
     def without_variants(cls, nodes: Panel, values: Float[Array, " s"]) -> "Samples":
@@ -62,6 +63,7 @@ class Quadrature(NamedTuple):
         total, error: the integrals, and estimates of their absolute errors.
         peak, peak_frequency: the largest of the network's samples, and where it is.
         decided: whether the count of roots can be trusted. If not, `stable` is false.
+        moments: the sum of the samples' own.
     """
 
     mesh: Mesh
@@ -72,6 +74,7 @@ class Quadrature(NamedTuple):
     peak_frequency: Scalar
     decided: Bool[Array, " columns"]
     stable: Bool[Array, " columns"]
+    moments: Array | None
 
 
 class _Progress(NamedTuple):
@@ -93,6 +96,7 @@ class _Trial(NamedTuple):
         roughness, most_roughness: that of log det, and how much is allowed.
         rounding: the relative error that rounding leaves in the inverse at each node.
         oscillation: how far the longest delay turns the phase, as a share of what the Gauss rule can follow.
+        counts_roots: whether it lies on the part of the contour where the phase is followed.
     """
 
     low: Scalar
@@ -106,11 +110,8 @@ class _Trial(NamedTuple):
     most_roughness: Float[Array, " columns"]
     rounding: Float[Array, " s"]
     oscillation: Scalar
-
-    @property
-    def counts_roots(self) -> Flag:
-        """Whether it lies between s = 0 and s = i, where the phase is followed."""
-        return (self.low >= 0) & (self.high <= 1)
+    counts_roots: Flag
+    moments: Array | None
 
     @property
     def hides_no_root(self) -> Bool[Array, " columns"]:
@@ -130,13 +131,15 @@ def integrate(
     delay: Scalar | None = None,
     allowed: float | None = None,
     rough: bool = False,
+    moments: Array | None = None,
 ) -> Quadrature:
     """(1/π) ∫ dω of the integrand, and stability.
 
     `pole` is the shift's, and `delay` the longest in any variant. `allowed` replaces the usual `tolerance`. If it is
-    `rough`, the mesh is a coarse one of the network alone, and the variants only ride along.
+    `rough`, the mesh is a coarse one of the network alone, and the variants only ride along. `moments` are zeros in the
+    shape of the samples' own, if they have any.
     """
-    start = _start(delta, xp.asarray(_FIRST_ENDS, delta.tau.dtype), pole, 1 + variants)
+    start = _start(delta, delta.contour.first_ends, pole, 1 + variants, moments)
     delay = delta.longest_delay if delay is None else delay
     return _run(delta, integrand, start, delay, _ROUGH if rough else allowed or tolerance(delta.tau.dtype), rough)
 
@@ -144,12 +147,14 @@ def integrate(
 def count_roots(delta: Loop, ends: Float[Array, " ends"], watched: Integrand) -> Quadrature:
     """Stability alone, which takes fewer panels, and the peak of `watched` on the way.
 
-    `ends` are the first panels' upper ends. They fall from 1, and any zeros after them are padding.
+    `ends` are the first panels' upper ends. They fall from where the count ends, and any zeros after them are padding.
     """
     return _run(delta, watched, _start(delta, ends, None, 1), delta.longest_delay, None)
 
 
-def _start(delta: Loop, ends: Float[Array, " ends"], pole: Scalar | None, columns: int) -> _Progress:
+def _start(
+    delta: Loop, ends: Float[Array, " ends"], pole: Scalar | None, columns: int, moments: Array | None = None
+) -> _Progress:
     dtype = delta.tau.dtype
     capacity = delta.most_panels
     stack = xp.pad(ends, (0, _STACK_SIZE - len(ends)))
@@ -170,6 +175,7 @@ def _start(delta: Loop, ends: Float[Array, " ends"], pole: Scalar | None, column
         peak_frequency=xp.asarray(0.5, dtype),
         decided=xp.ones(columns, bool),
         stable=xp.full(columns, delta.valid),
+        moments=moments,
     )
     return _Progress(found, stack, depth, phase=zeros, winding=zeros)
 
@@ -178,6 +184,7 @@ def _run(
     delta: Loop, integrand: Integrand, start: _Progress, delay: Scalar, allowed: float | None, rough: bool = False
 ) -> Quadrature:
     """With no error `allowed`, it only counts the roots."""
+    contour = delta.contour
     stable_winding = delta.stable_winding()
     smooth = _SMOOTH_IN_A_SEARCH if (allowed or 0) > tolerance(delta.tau.dtype) else _SMOOTH
     # A network that is known to be stable stays so even if its roots are too many to count.
@@ -186,7 +193,8 @@ def _run(
     def step(state: _Progress) -> _Progress:
         found = state.found
         mesh = found.mesh
-        trial = _try(delta, integrand, mesh.ends[mesh.used], state.stack[state.depth - 1], mesh.pole, delay, smooth)
+        ends = (mesh.ends[mesh.used], state.stack[state.depth - 1])
+        trial = _try(delta, contour, integrand, *ends, mesh.pole, delay, smooth)
         if rough:  # a variant counts as smooth, and its phase is not extrapolated
             is_network = np.arange(len(trial.roughness)) == 0
             at_the_ends = xp.where(is_network[None], trial.phases, trial.log_det.imag[np.array([0, -1])])
@@ -204,7 +212,7 @@ def _run(
         is_accepted = (is_good[0] if rough else xp.all(is_good | ~found.decided)) | ~_can_cut(state, trial, cut)
 
         def accepted() -> _Progress:
-            past = _with_roots_counted(state, trial, stable_winding, known_stable)
+            past = _with_roots_counted(state, trial, contour, stable_winding, known_stable)
             added = _with_peak(past.found, trial) if allowed is None else _with_integral(past.found, trial, error)
             return past._replace(found=added)
 
@@ -216,15 +224,22 @@ def _run(
 
         # The long arrays are written in either case, which spares choosing between two copies of them. What a
         # rejected panel leaves there, the next trial overwrites.
-        ends = put(mesh.ends, mesh.used + 1, trial.high)
+        mesh_ends = put(mesh.ends, mesh.used + 1, trial.high)
         used = xp.where(is_accepted, mesh.used + 1, mesh.used)
-        return after._replace(found=after.found._replace(mesh=Mesh(ends, used, mesh.pole), sizes=sizes))
+        return after._replace(found=after.found._replace(mesh=Mesh(mesh_ends, used, mesh.pole), sizes=sizes))
 
     return loop(lambda state: (state.depth > 0) & state.found.stable[0], step, start).found
 
 
 def _try(
-    delta: Loop, integrand: Integrand, low: Scalar, high: Scalar, pole: Scalar | None, delay: Scalar, smooth: float
+    delta: Loop,
+    contour: Contour,
+    integrand: Integrand,
+    low: Scalar,
+    high: Scalar,
+    pole: Scalar | None,
+    delay: Scalar,
+    smooth: float,
 ) -> _Trial:
     nodes = panel(low, high, pole)
     resolvent = delta.resolvent(nodes.s)
@@ -243,13 +258,15 @@ def _try(
         most_roughness=xp.where(is_network & (low >= delta.root_free_from), _FOLLOWED, smooth).astype(low.dtype),
         rounding=eps_of(low) * delta.condition(nodes.s, resolvent),
         oscillation=(high - low) * delay / (2 * NODES),
+        counts_roots=(low >= 0) & (high <= contour.counted_to),
+        moments=samples.moments,
     )
 
 
 def _with_roots_counted(
-    state: _Progress, trial: _Trial, stable_winding: Scalar, known_stable: Bool[Array, " columns"]
+    state: _Progress, trial: _Trial, contour: Contour, stable_winding: Scalar, known_stable: Bool[Array, " columns"]
 ) -> _Progress:
-    """The state past this panel, with the phase followed along it. At s = i that settles stability."""
+    """The state past this panel, with the phase followed along it. Where the count ends, that settles stability."""
     first_phase, last_phase = trial.phases
     # Panels meet, so their phases differ there by whole turns and a small error of extrapolation, which is kept.
     mismatch = xp.where(trial.low > 0, _principal(first_phase - state.phase), 0)
@@ -260,9 +277,10 @@ def _with_roots_counted(
     decided = (state.found.decided & is_clear & is_clear[0]) | known_stable
 
     # Past |s| = 1 a variant's ratio stays near 1. So if it adds no root, it winds by just its principal phase.
-    expected = put(_principal(last_phase), 0, stable_winding)
+    # Along the circle it then winds not at all.
+    expected = put(0 * wound if contour.is_circle else _principal(last_phase), 0, stable_winding)
     has_no_root = (abs(expected - wound) < xp.pi / 2) | known_stable
-    stable = decided & xp.where(trial.high == 1, has_no_root, state.found.stable)
+    stable = decided & xp.where(trial.high == contour.counted_to, has_no_root, state.found.stable)
     found = state.found._replace(decided=decided, stable=stable)
     return _Progress(found, state.stack, state.depth - 1, last_phase, wound)
 
@@ -274,7 +292,8 @@ def _with_integral(found: Quadrature, trial: _Trial, error: Float[Array, " colum
     error = xp.hypot(found.error, error) + rounding
     # A root that was not resolved may be a resonance of any size, so then no digit is promised.
     error = xp.where(trial.hides_no_root[0], error, xp.maximum(found.error, abs(total)))
-    return found._replace(total=total, error=error)
+    moments = None if found.moments is None or trial.moments is None else found.moments + trial.moments
+    return found._replace(total=total, error=error, moments=moments)
 
 
 def _with_peak(found: Quadrature, trial: _Trial) -> Quadrature:

@@ -1,13 +1,13 @@
 """Steady variances as integrals of the response to the noise."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdelay.compute.arrays import Flag, Scalar, is_traced, matmul
+from jaxdelay.compute.arrays import Flag, PerNode, Scalar, Square, is_traced, matmul, root_of
 from jaxdelay.compute.backend import put, stop_gradient, xp
 from jaxdelay.compute.pytrees import pytree
 from jaxdelay.evaluate.frequency.characteristic import Characteristic, Resolvent
@@ -15,8 +15,14 @@ from jaxdelay.evaluate.frequency.connectivity import adjacency
 from jaxdelay.evaluate.frequency.loop import Loop, power_of_two_above, where_it_outweighs
 from jaxdelay.evaluate.frequency.panels import Mesh, Panel, refined
 from jaxdelay.evaluate.frequency.quadrature import Quadrature, Samples, integrate, tolerance
+from jaxdelay.evaluate.frequency.ripple import Ripple
+from jaxdelay.model.controller import sensed_power
 from jaxdelay.model.inputs import Noise, Output
-from jaxdelay.model.signal import screened
+from jaxdelay.model.signal import screened, with_more_noise
+from jaxdelay.model.system import System
+
+Responses = Complex[Array, "s rows n"]
+"""How each row answers unit noise at each node."""
 
 
 class Accuracy(NamedTuple):
@@ -84,35 +90,96 @@ class Transfer(ABC):
 
 @pytree
 class Channel(Transfer):
-    """By dense inverses."""
+    """By dense inverses. A weight on the effort gives its output a further row to each node's command.
+
+    Attributes:
+        noise: with that of the sensors in it, and scaled as the equations are.
+        levels, sensed: with sensors, the scaled noise that a unit of q w² brings each node, and all that it gets.
+        on_rho, on_commands: with a weight on the effort, the factors on the two kinds of rows.
+    """
 
     delta: Characteristic
     output: Output
     noise: Noise
+    levels: PerNode | None
+    sensed: PerNode | None
+    on_rho: Scalar | None
+    on_commands: PerNode | None
+    ripple: Ripple | None
 
     @classmethod
-    def of(cls, delta: Characteristic, output: Output, noise: Noise) -> "Channel":
+    def of(cls, delta: Characteristic, system: System, output: Output, noise: Noise) -> "Channel":
         """Screen the output and the noise, and take the nodes that do not move out of both."""
         moving = delta.moving
+        dtype = delta.tau.dtype
         output, noise, is_valid = screened(output, noise, delta.subspace)
         bounded = delta.valid & is_valid
-        is_noisy = moving if noise is None else (noise != 0).reshape(delta.n, -1).any(axis=1)
+        drive = xp.ones(delta.n, dtype) if delta.drive is None else xp.where(delta.valid, delta.drive, 1)
+        if delta.drive is not None:
+            noise = drive if noise is None else noise * (drive if noise.ndim == 1 else drive[:, None])
+        levels = sensed = None
+        if system.has_sensor_noise:
+            counts = bounded & moving
+            levels = xp.where(counts, drive**2 * sensed_power(system.agent, system.sensor_noise, dtype), 0)
+            sensed = xp.where(counts, drive**2 * system.sensed_noise(), 0)
+            noise = with_more_noise(noise, sensed)
+        is_noisy = moving if noise is None else moving & (noise != 0).reshape(delta.n, -1).any(axis=1)
         if delta.drifts and delta.directed and not delta.own_latency:
             bounded = bounded & ~_followers_fall_behind(delta, is_noisy)
-        if delta.drive is not None:
-            noise = xp.ones_like(delta.drive) if noise is None else noise
-            noise = noise * (delta.drive if noise.ndim == 1 else delta.drive[:, None])
-        return cls(delta, bounded, output, noise)
+        channel = cls(delta, bounded, output, noise, levels, sensed, None, None, None)
+        if system.effort is None:
+            return channel
+
+        # A command is scaled as its equation is, and a state is not.
+        of_effort = system.effort.of_effort * delta.frequency_unit / delta.variance_unit
+        on_commands = xp.where(bounded & moving, root_of(of_effort) / drive, 0)
+        channel = replace(channel, on_rho=root_of(xp.asarray(system.effort.of_rho)), on_commands=on_commands)
+        answers_at_once = len(delta.a) - len(delta.k) <= 1 + (delta.headway is not None)
+        if system.period is None and system.latency is not None and answers_at_once:
+            return replace(channel, ripple=Ripple.of(delta, on_commands, channel.drive))
+        return channel
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the weights act on its integrand through Δ alone."""
+        return self.levels is None and self.ripple is None and self.noise_prices is None
+
+    @property
+    def drive(self) -> Square:
+        """B Bᵀ."""
+        noise = self.delta.moving.astype(self.delta.tau.dtype) if self.noise is None else xp.asarray(self.noise)
+        return xp.diag(noise**2) if noise.ndim == 1 else matmul(noise, noise.T)
+
+    @property
+    def noise_prices(self) -> PerNode | None:
+        """Under packet loss, the slope of the value in the noise that a lost term adds at each node."""
+        return None
+
+    @property
+    def price_of_scatter(self) -> PerNode:
+        """What a unit of noise in each node's command adds to the effort by itself. Only a held one counts."""
+        contour = self.delta.contour
+        if self.on_commands is None or not contour.is_circle:
+            return xp.zeros(self.delta.n, self.delta.tau.dtype)
+        return self.on_commands**2 * contour.counted_to / xp.pi
+
+    @property
+    def effort_of_sensors(self) -> Scalar | float:
+        """What that comes to for the sensors, in the system's units."""
+        return 0.0 if self.sensed is None else matmul(self.price_of_scatter, self.sensed) * self.delta.variance_unit
+
+    def value(self, found: Quadrature) -> Scalar:
+        return super().value(found) + self.effort_of_sensors
+
+    def with_more_noise(self, intensities: PerNode) -> "Channel":
+        """At each node, in the units of the scaled equations."""
+        return replace(self, noise=with_more_noise(self.noise, intensities))
 
     def times_output(self, matrices: Complex[Array, "s n columns"]) -> Complex[Array, "s rows columns"]:
         """C times each matrix."""
         if self.output is None:
             return self.delta.disagreement(matrices)
         return matmul(self.delta.as_complex(self.output)[None], matrices)
-
-    def observed(self, nodes: Panel, matrices: Complex[Array, "s n columns"]) -> Complex[Array, "s n columns"]:
-        """Responses of the positions, as those of what the output looks at."""
-        return nodes.s[:, None, None] * matrices if self.delta.output_derivative else matrices
 
     def times_noise(self, matrices: Complex[Array, "s rows n"]) -> Complex[Array, "s rows sources"]:
         """Each matrix times B."""
@@ -121,25 +188,48 @@ class Channel(Transfer):
         noise = self.delta.as_complex(self.noise)
         return matrices * noise[None, None, :] if noise.ndim == 1 else matmul(matrices, noise[None])
 
+    def responses(self, nodes: Panel, resolvent: Resolvent, *, is_shifted: bool) -> Responses:
+        """C (Δ⁻¹ - shift), and the commands T. Unless it `is_shifted`, only their parts that are multiples of Δ⁻¹."""
+        delta = self.delta
+        identity = xp.diag(delta.moving)[None]
+        observed = delta.observed(nodes.s, resolvent)
+        rows = self.times_output(
+            observed - xp.where(identity, nodes.shift[:, None, None], 0) if is_shifted else observed
+        )
+        if self.on_commands is None:
+            return rows
+        commands = delta.commands(nodes.s, resolvent)
+        if not is_shifted:
+            commands = commands - delta.as_complex(identity)
+        of_commands = delta.as_complex(self.on_commands)[None, :, None] * commands
+        return xp.concatenate([delta.as_complex(xp.asarray(self.on_rho)) * rows, of_commands], axis=1)
+
     def transfer(self, nodes: Panel, resolvent: Resolvent) -> Complex[Array, "s rows sources"]:
-        """C (Δ⁻¹ - shift) B at each node."""
-        shift = xp.where(xp.diag(self.delta.moving)[None], nodes.shift[:, None, None], 0)
-        return self.times_noise(self.times_output(self.observed(nodes, resolvent.relative) - shift))
+        """Its shifted `responses` to the noise."""
+        return self.times_noise(self.responses(nodes, resolvent, is_shifted=True))
 
     def power(self, nodes: Panel, resolvent: Resolvent) -> Float[Array, "s rows"]:
-        """The integrand of each output."""
-        return squared_modulus(self.transfer(nodes, resolvent)).sum(axis=2)
+        """The integrand of each row."""
+        power = squared_modulus(self.transfer(nodes, resolvent)).sum(axis=2)
+        if self.ripple is None:
+            return power
+        return xp.concatenate([power, self.ripple.at(nodes.s, self.drive)[:, None]], axis=1)
+
+    def power_of_sources(self, nodes: Panel, responses: Responses) -> Float[Array, "s n"]:
+        """The integrand under unit noise at each node alone."""
+        power = squared_modulus(responses).sum(axis=1)
+        return power if self.ripple is None else power + self.ripple.of_sources(nodes.s)
 
     def power_slope(self, nodes: Panel, resolvent: Resolvent) -> Float[Array, " s"]:
         """The whole integrand's derivative in τ, from dΔ⁻¹/dτ = s Δ⁻¹ T."""
         T = self.delta.complementary(nodes.s, resolvent)
-        inverse_slope = nodes.s[:, None, None] * matmul(resolvent.relative, T)
-        transfer_slope = self.times_noise(self.times_output(self.observed(nodes, inverse_slope)))
+        slopes = resolvent._replace(relative=nodes.s[:, None, None] * matmul(resolvent.relative, T))
+        transfer_slope = self.times_noise(self.times_output(self.delta.observed(nodes.s, slopes)))
         return 2 * xp.sum(self.transfer(nodes, resolvent).conj() * transfer_slope, axis=(1, 2)).real
 
     def shift_pole(self) -> Scalar | None:
         delta = self.delta
-        if len(delta.a) > 2 + delta.output_derivative:
+        if len(delta.a) > 2 + delta.output_derivative or delta.contour.is_circle:
             return None
         degrees = adjacency(delta.n, delta.edges, abs(delta.weights), directed=False).sum(axis=1)
         if delta.directed:

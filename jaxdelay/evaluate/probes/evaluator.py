@@ -253,7 +253,8 @@ class Probes(ByResolvents):
     def question(self, tau: Scalar) -> Question:
         """The network at this delay."""
         operator, signal, is_sound, is_too_long = self._screened()
-        measure, ceiling = few_poles(self.system.clock, tau, self.surrogate, shares_code=is_eager())
+        system = self.system
+        measure, ceiling = few_poles(system.clock, system.effort, tau, self.surrogate, shares_code=is_eager())
         delay, is_finite, is_too_near = verdict(is_sound, measure.delay, ceiling, bracket(operator, ceiling))
         return Question(operator, measure._replace(delay=delay), signal, self.key, is_finite, is_too_near, is_too_long)
 

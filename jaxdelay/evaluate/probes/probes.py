@@ -21,6 +21,7 @@ from jaxdelay.evaluate.probes.largest import Bracket
 from jaxdelay.evaluate.probes.products import Operator, Pattern
 from jaxdelay.evaluate.resolvents import AtDelay
 from jaxdelay.model.clock import Clock
+from jaxdelay.model.controller import Blend
 from jaxdelay.model.inputs import Noise, Output
 from jaxdelay.model.measure import Measure, Poles, TracedPoles, with_few_poles
 from jaxdelay.model.signal import Signal, screened
@@ -152,16 +153,18 @@ def screen(system: System, pattern: Pattern, output: Output, noise: Noise) -> tu
 
 
 @quick_jit
-def few_poles(clock: Clock, tau: Scalar, surrogate: Poles | None, *, shares_code: bool) -> tuple[Measure, Scalar]:
+def few_poles(
+    clock: Clock, effort: Blend | None, tau: Scalar, surrogate: Poles | None, *, shares_code: bool
+) -> tuple[Measure, Scalar]:
     """A measure of arrays, and what λ_n must stay below, which is zero for a delay that is none.
 
     If it `shares_code`, every measure gets the same number of poles.
     """
     is_delay = (tau >= 0) & (tau < jnp.inf)
-    poles, delay = with_few_poles(clock.measure(jnp.where(is_delay, tau, 0), surrogate))
+    poles, delay, _ = with_few_poles(clock.measure(jnp.where(is_delay, tau, 0), surrogate).blended(effort))
     spare = (_SPARE_POLE,) * (_POLES - len(poles.pairs)) if shares_code else ()
     traced = TracedPoles(poles.pairs + spare, poles.c0, poles.c1, poles.quietest_mode, poles.half_tick)
-    measure = Measure(jax.tree.map(lambda number: jnp.asarray(number, tau.dtype), traced), delay)
+    measure = Measure(jax.tree.map(lambda number: jnp.asarray(number, tau.dtype), traced), delay, effort)
     return measure, jnp.where(is_delay, measure.stability_limit / abs(lax.stop_gradient(delay)), 0)
 
 

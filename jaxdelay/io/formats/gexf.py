@@ -8,6 +8,7 @@ from jaxdelay.io import xml_tree as xml
 from jaxdelay.io.exported import AttributeColumns, Exported, Scalar, renamed
 from jaxdelay.io.source import Source
 from jaxdelay.io.xml_tree import declared_type, elements, escaped, parse_value, required, wrapped
+from jaxdelay.network.losses import LossColumn
 from jaxdelay.network.mark import Mark
 from jaxdelay.network.raw_graph import RawGraph
 
@@ -58,7 +59,8 @@ def read(source: Source) -> RawGraph:
     raw.node_attributes = {key: of_nodes.values(node) | _shown(node) for key, node in zip(ids, nodes, strict=True)}
     weight_name = None if rules.unweighted else rules.weight or "weight"
     latency_name = rules.latency_column[0] if rules.latency_column else None
-    fixed = {str(name).casefold() for name in (weight_name, latency_name) if name}
+    loss = LossColumn.of(rules)
+    fixed = {str(name).casefold() for name in (weight_name, latency_name, loss and loss.name) if name}
     raw.link_attributes = [_link_attributes(edge, of_edges.values(edge, fixed)) for edge in edges]
     raw.mark = Mark.find(root.findtext("meta/creator"))
     timed = (not _TIMES.isdisjoint(one.attrib) or one.find("spells") is not None for one in (*edges, *nodes))

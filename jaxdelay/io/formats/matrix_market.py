@@ -118,8 +118,9 @@ def _array(rows: Rows, n: int, mirrored: bool, is_complex: bool) -> RawGraph:
 
 
 def check_holds(network: Network) -> None:
-    if network.latency is not None:
-        raise InputError("Matrix Market has no place for latencies; write .graphml, .gml, .gexf, .csv or .edges")
+    if network.latency is not None or network.link_loss is not None:
+        what = "losses" if network.latency is None else "latencies"
+        raise InputError(f"Matrix Market has no place for {what}; write .graphml, .gml, .gexf, .csv or .edges")
 
 
 def write(network: Exported) -> str:

@@ -43,7 +43,7 @@ class Tracked:
         """With the task's delay and headroom."""
         clock = task.model.clock
         ceiling = np.float64(task.headroom.ceiling(clock)) if task.headroom.is_asked else None
-        return cls(clock.measure(np.float64(task.headroom.tau), surrogate), ceiling)
+        return cls(task.model.system.measure(np.float64(task.headroom.tau), surrogate), ceiling)
 
     def with_bridge_guard(self, n: int, spread: float = np.inf) -> "Tracked":
         """The same, safe for negative weights. `spread` is the heaviest weight over the lightest, if known.

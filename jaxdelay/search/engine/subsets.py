@@ -130,7 +130,7 @@ def _decomposed_values(tracked: Tracked, matrices: Matrices, i: _Ends, j: _Ends,
         is_feasible = spectrum.is_resolved() & tracked.measure.is_stable(largest)
         if tracked.ceiling is not None:
             is_feasible &= largest < tracked.ceiling
-        poles, tau = tracked.measure
-        return jnp.where(is_feasible, spectral_sum(poles, 0, spectrum, L, tau, matrices.Lo), jnp.inf)
+        measure = tracked.measure
+        return jnp.where(is_feasible, spectral_sum(measure, 0, spectrum, L, measure.delay, matrices.Lo), jnp.inf)
 
     return jax.vmap(value, in_axes=1)(i, j, amounts)

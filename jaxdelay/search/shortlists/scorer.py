@@ -156,10 +156,12 @@ class ShortlistScorer(Scorer):
     def barely_stable(self, changes: Branches) -> Scorer:
         changed = self.changed
         tracked = changed.tracked.barrier_at(float(changed.evaluator_after(changes).fastest()))
-        poles, tau = tracked.measure
+        poles, tau, _ = tracked.measure
         # The barrier's own pole must stand, where a clock would put its poles in that place.
-        plain = replace(changed.evaluator.seeing().changed(period=None), surrogate=poles)
-        return ShortlistScorer(self.task, ChangedNetwork(changed.system.changed(period=None), plain, tracked, tau))
+        plain = replace(changed.evaluator.seeing().changed(period=None, effort=None), surrogate=poles)
+        return ShortlistScorer(
+            self.task, ChangedNetwork(changed.system.changed(period=None, effort=None), plain, tracked, tau)
+        )
 
     def effort(self, moves: int) -> Effort:
         return Effort(tries=10 * moves if moves <= _MOST_EXCHANGED else 0)

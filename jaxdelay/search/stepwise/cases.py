@@ -103,7 +103,7 @@ class FailedLinks(Cases):
 
     def own_failures(self, changes: Branches, further: Branches) -> Floats:
         """A node that becomes the reference has no feed that could fail."""
-        gains = self.trials.candidates.at_true_gains(further).weights
+        gains = self.trials.candidates.as_they_act(further).weights
         return np.where((gains > 0) & (gains < math.inf), self.trials.value(changes), 0)
 
 

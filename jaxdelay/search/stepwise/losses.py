@@ -8,6 +8,7 @@ import numpy as np
 from jaxdelay.compute.arrays import Floats, Indices
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.criterion import Rank
+from jaxdelay.search.stepwise.screened import ScreenedTrials
 from jaxdelay.search.stepwise.trials import Trials
 
 
@@ -16,7 +17,7 @@ class LossTrials(Trials):
     """Each of its answers is the greatest among those of its `ends`, each times its factor.
 
     Attributes:
-        ends: the trials of the mean network at each end of the range.
+        ends: the trials at each end of the range: of the mean network if that has modes, and else of the true one.
         factors: from each one's values to ρ_ss at its loss, as far as the network as given tells.
     """
 
@@ -48,6 +49,10 @@ class LossTrials(Trials):
         self.work += self.work_to_score(further.size)
         return self.value(changes) - self._worst(lambda end: end.value(changes) - end.gains(changes, further))
 
+    def rough_gains(self, changes: Branches, further: Branches) -> Floats:
+        self.work += self.work_to_score(further.size)
+        return self.value(changes) - self._worst(lambda end: end.value(changes) - end.rough_gains(changes, further))
+
     def slopes(self, changes: Branches, links: Branches) -> Floats:
         worse = int(np.argmax(np.multiply(self.factors, [end.value(changes) for end in self.ends])))
         return self.factors[worse] * self.ends[worse].slopes(changes, links)
@@ -70,3 +75,10 @@ class LossTrials(Trials):
     def _worst(self, answer: Callable[[Trials], Floats | float]) -> Floats:
         answers = [factor * answer(end) for end, factor in zip(self.ends, self.factors, strict=True)]
         return np.array(answers).max(axis=0)
+
+
+class ScreenedLossTrials(ScreenedTrials, LossTrials):
+    """For ends whose gains each take a value."""
+
+    def exact(self) -> Trials:
+        return LossTrials(self.evaluator, self.task, ends=self.ends, factors=self.factors)

@@ -82,7 +82,7 @@ class ModalTrials(Trials):
 
     def gains(self, changes: Branches, further: Branches) -> Floats:
         self.work += 300 * further.size
-        return self._falls(changes, self.candidates.at_true_gains(further))
+        return self._falls(changes, self.candidates.as_they_act(further))
 
     def slopes(self, changes: Branches, links: Branches) -> Floats:
         biharmonic = _across(self._inverted_after(changes).sandwiches, links.ends)
@@ -95,7 +95,7 @@ class ModalTrials(Trials):
     def failures_with(self, changes: Branches, branches: Indices, further: Branches) -> Floats:
         """The new link's update first, and then the failure's."""
         inverted = self._inverted_after(changes)
-        new = self._added(inverted, self.candidates.at_true_gains(further))
+        new = self._added(inverted, self.candidates.as_they_act(further))
         failing = standing(self.system_with(changes)).take(branches)
         ends = failing.ends
         alpha = new.alpha[:, None]
@@ -121,7 +121,7 @@ class ModalTrials(Trials):
 
     def variances_with(self, changes: Branches, nodes: Indices, further: Branches) -> Floats:
         inverted = self._inverted_after(changes)
-        new = self._added(inverted, self.candidates.at_true_gains(further))
+        new = self._added(inverted, self.candidates.as_they_act(further))
         responses = _between(inverted.resolvents, Branches.feeds(nodes, None).ends, new.ends)
         return self.variances(changes)[nodes, None] - self._summed(new.alpha[:, None] * responses**2)
 

@@ -15,6 +15,7 @@ from jaxdelay.compute.arrays import Floats, Indices
 from jaxdelay.compute.backend import numpy_standing_in
 from jaxdelay.model.agent import Agent
 from jaxdelay.model.branches import NO_BRANCHES, Branches
+from jaxdelay.model.clock import Stretch
 from jaxdelay.model.criterion import Rank
 from jaxdelay.model.headroom import Headroom
 from jaxdelay.search.grids import Cells, Index, Number
@@ -105,17 +106,18 @@ class StepwiseScorer(Scorer):
 
         # Bisect for the least damping that makes it stable, at the delays at which these changes are unstable.
         headroom = self.task.headroom
-        tau, factor = (headroom.reach, 1.0) if self.trials.has_total_room(changes) else headroom.checkpoints()[-1]
+        points = headroom.checkpoints() or [(headroom.tau, Stretch())]
+        tau, stretch = points[0 if self.trials.has_total_room(changes) else -1]
         middle = math.log2(self.task.model.coupling.weights.max())
         low = middle - 16
         high = middle + 16
         for _ in range(10):
             half = (low + high) / 2
-            if self._damped(2.0**half, tau, factor).value(changes) < math.inf:
+            if self._damped(2.0**half, tau, stretch).value(changes) < math.inf:
                 high = half
             else:
                 low = half
-        return StepwiseScorer(self.task, self._damped(2.0 ** (high + 0.01), tau, factor), self.trials)
+        return StepwiseScorer(self.task, self._damped(2.0 ** (high + 0.01), tau, stretch), self.trials)
 
     def swap_width(self) -> int:
         return min(super().swap_width(), self.drops_a_swap(is_first=True))
@@ -188,7 +190,7 @@ class StepwiseScorer(Scorer):
     def _work_to_score(self) -> float:
         return self.trials.work_to_score(self.listed.size)
 
-    def _damped(self, damping: float, tau: float, latency_factor: float) -> Trials:
+    def _damped(self, damping: float, tau: float, stretch: Stretch) -> Trials:
         """With agents whose a(s) is shifted to a(s + damping)."""
         agent = self.task.model.system.agent
         terms = list(enumerate(agent.a))
@@ -196,9 +198,9 @@ class StepwiseScorer(Scorer):
             sum(math.comb(higher, power) * damping ** (higher - power) * term for higher, term in terms[power:])
             for power, _ in terms
         ]
-        model = self.task.model.changed(agent=Agent(shifted, agent.k, agent.headway))
+        model = self.task.model.changed(agent=Agent(shifted, agent.k, agent.headway), effort=None)
         task = replace(self.task, model=model, headroom=Headroom(tau))
-        return Trials(self.trials.evaluator.seeing(), task, latency_factor)
+        return Trials(self.trials.evaluator.seeing(), task, stretch)
 
     def _next_move(self, rule: Rule, position: Position) -> tuple[Move, Rule]:
         offers = self._offers(rule, position)

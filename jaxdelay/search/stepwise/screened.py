@@ -1,14 +1,14 @@
-"""Trials on a large plant that rings.
+"""Trials whose exact gains are dear: under packet loss, where each takes a value, and on a large plant that rings.
 
-Each link moves every resonance, and some links move one close to the axis. An integral that is exact for them all has
-to follow each of those, though such a link is hardly ever the best. So they are scored roughly, and the best is judged.
+There each link moves every resonance, and some links move one close to the axis. An integral that is exact for them
+all has to follow each of those, though such a link is hardly ever the best. So they are scored roughly, and the best
+is judged.
 """
 
 import math
 
 import numpy as np
 
-from jaxdelay.evaluate.frequency.evaluator import Frequency
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.criterion import Rank
 from jaxdelay.search.stepwise.trials import Trials
@@ -23,13 +23,16 @@ class ScreenedTrials(Trials):
     is_hopeful = True
 
     def exact(self) -> Trials:
-        return Trials(self.evaluator, self.task, self.latency_factor)
+        return Trials(self.evaluator, self.task, self.stretch)
+
+    def work_to_score(self, links: int) -> float:
+        return self.work_of_a_pass(links)
 
     def ranks_after(self, changes: Branches, further: Branches, value: float) -> Rank:
         if further.size <= 2:  # a pass costs more than judging them both
             each = (further.take(slice(row, row + 1)) for row in range(further.size))
             return Rank.of(np.array([self.value(changes.then(link)) for link in each]))
-        values = value - self._gains_by(Frequency.rough_gain, changes, further)
+        values = value - self.rough_gains(changes, further)
         rivals = (rank.value for key, rank in self._ranks.items() if len(key) == changes.size + 1)
         to_beat = min(rivals, default=math.inf)
         for _ in range(_MOST_JUDGED):

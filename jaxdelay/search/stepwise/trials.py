@@ -11,10 +11,12 @@ import numpy as np
 
 from jaxdelay.compute.arrays import Floats, Indices, Scalar
 from jaxdelay.compute.backend import numpy_standing_in
-from jaxdelay.evaluate.evaluator import Evaluator, quietly
+from jaxdelay.evaluate.evaluator import Evaluator, is_stable_at_checkpoints, quietly
+from jaxdelay.evaluate.frequency.evaluator import Frequency
 from jaxdelay.evaluate.resolvents import ByResolvents
 from jaxdelay.evaluate.sparse.evaluator import Sparse
 from jaxdelay.model.branches import Branches
+from jaxdelay.model.clock import Stretch
 from jaxdelay.model.criterion import INFEASIBLE, Rank
 from jaxdelay.model.model import standing, system_after
 from jaxdelay.model.padding import pad, pad_branches
@@ -30,6 +32,7 @@ Gain = Callable[[Any, Scalar, Branches], Any]
 _MOST_ONE_BY_ONE = 64
 _FEWEST_FIRST_LEADERS = 4
 _FAINT = 1e-3
+_AS_IT_IS = Stretch()
 
 
 def key_of(changes: Branches) -> Key:
@@ -50,13 +53,13 @@ class Trials:
     """Ranks a task's network after some changes. It is infeasible unless it is stable at the headroom's checkpoints.
 
     Attributes:
-        latency_factor: by which the latencies of the network that it judges are stretched already.
+        stretch: by which the latencies and the period of the network that it judges are longer already.
         work: the effort so far.
     """
 
     evaluator: Evaluator
     task: SearchTask
-    latency_factor: float = 1.0
+    stretch: Stretch = _AS_IT_IS
     work: float = field(default=0.0, init=False)
     _ranks: dict[Key, Rank] = field(default_factory=dict, init=False)
     _has_room: dict[Key, bool] = field(default_factory=dict, init=False)
@@ -113,6 +116,12 @@ class Trials:
 
     def work_to_score(self, links: int) -> float:
         """The work of finding so many gains at once."""
+        if self.evaluator.system.loses_packets:  # each then takes a value of its own
+            return self.work_of_a_value * (1 + links)
+        return self.work_of_a_pass(links)
+
+    def work_of_a_pass(self, links: int) -> float:
+        """That of updates of low rank for them all."""
         return self.work_of_a_value * (1.5 + links / (100 + self.evaluator.n**2 / 4))
 
     def cases_at_once(self, links: int) -> int:
@@ -148,9 +157,11 @@ class Trials:
             gains[changes.ends[has_failed, 1]] = abs(changes.weights[has_failed])
             system = system.changed(leaders=gains)
             changes = changes.take(~has_failed)
-        if system.latency is not None and changes.latency is None:
+        if (system.latency is not None and changes.latency is None) or (
+            system.link_loss is not None and changes.loss is None
+        ):
             changes = self.candidates.describe(changes.ends, changes.weights)
-        return system_after(system, self.candidates.at_true_gains(changes))
+        return system_after(system, self.candidates.as_they_act(changes))
 
     def unled_parts(self, changes: Branches) -> int:
         """Where the candidates are feeds: how many parts of the network still need a leader."""
@@ -187,6 +198,10 @@ class Trials:
         """The fall in ρ_ss from each of the `further` links, on top of these changes; -inf if it is not allowed."""
         return self._gains_by(type(self.evaluator).gain, changes, further)
 
+    def rough_gains(self, changes: Branches, further: Branches) -> Floats:
+        """The same from one coarse pass, where the evaluator is an integral."""
+        return self._gains_by(Frequency.rough_gain, changes, further)
+
     def one_by_one(self, changes: Branches, further: Branches, thorough: bool) -> Rank:
         """`ranks_after`, where no update has a feasible network to start from.
 
@@ -217,7 +232,7 @@ class Trials:
     def slopes(self, changes: Branches, links: Branches) -> Floats:
         """dρ_ss/dw of each of `links`, with these changes."""
         with _evaluating():
-            return np.asarray(self.evaluator_with(changes).sensitivity(self.tau, links))
+            return np.asarray(self.evaluator_with(changes).sensitivity(self.tau, self.candidates.as_they_act(links)))
 
     def after_failures(self, changes: Branches) -> Floats:
         """ρ_ss after the failure of each branch."""
@@ -228,7 +243,7 @@ class Trials:
     def failures_with(self, changes: Branches, branches: Indices, further: Branches) -> Floats:
         """A row to each of these failures: ρ_ss with each of the `further` links too; 0 where that is not known."""
         system = self.system_with(changes)
-        further = self.candidates.at_true_gains(further)
+        further = self.candidates.as_they_act(further)
 
         def values_without(branch: int) -> Floats:
             # A trace of a bridge keeps the network connected, for a new link to stand in for it. The values are then
@@ -259,17 +274,19 @@ class Trials:
             for node in nodes:
                 output = np.asarray(changed.system.subspace.project(1.0 * (np.arange(changed.n) == node)))
                 seen = changed.seeing(output[None], changed.noise)
-                falls = _falls(seen, self.tau, self.candidates.at_true_gains(further))
+                falls = _falls(seen, self.tau, self.candidates.as_they_act(further))
                 rows.append(float(seen.value(self.tau)) - falls)
         return np.array(rows)
 
     def _gains_by(self, gain: Gain, changes: Branches, further: Branches) -> Floats:
         self.work += self.work_to_score(further.size)
-        further = self.candidates.at_true_gains(further)
+        further = self.candidates.as_they_act(further)
         changed = self.evaluator_with(changes)
-        falls = _falls(changed, self.tau, further, self.latency_factor, gain)
-        for delay, factor in self.task.headroom.checkpoints():
-            there = _falls(changed.stretched(factor), changed.scalar(delay), further, factor, gain)
+        falls = _falls(changed, self.tau, further, self.stretch.on_latency, gain)
+        for delay, by in self.task.headroom.checkpoints():
+            there = _falls(
+                changed.stretched(by).changed(effort=None), changed.scalar(delay), further, by.on_latency, gain
+            )
             falls = np.where(there > -np.inf, falls, -np.inf)
         return falls
 
@@ -280,16 +297,15 @@ class Trials:
     def _judge(self, changes: Branches) -> Rank:
         changed = self.evaluator_with(changes)
         with _evaluating():
-            for delay, factor in self.task.headroom.checkpoints():
-                if changed.stretched(factor).value(changed.scalar(delay)) == math.inf:
-                    return INFEASIBLE
+            if not is_stable_at_checkpoints(changed, self.task.headroom):
+                return INFEASIBLE
             return Rank.of(float(changed.value(self.tau)))
 
     def _evaluator_of(self, system: System) -> Evaluator:
         evaluator = self.evaluator
         if isinstance(evaluator, ByResolvents):  # only its leaders change, so its plan of the links stays good
             return evaluator.changed(leaders=system.leaders)
-        return evaluator.with_system(pad(system, evaluator.n)).stretched(self.latency_factor)
+        return evaluator.with_system(pad(system, evaluator.n)).stretched(self.stretch)
 
 
 def _falls(
