@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxdelay.errors import InputError, suggestion
 from jaxdelay.io.builtin import BUILTIN_FORMS, builtin_network, is_builtin, latency_range
@@ -45,8 +44,8 @@ def read_network(
     negative: str | None = None,
     gain: float | None = None,
     latency: "str | float | os.PathLike[str] | Matrix | None" = None,
-    link_loss: str | int | ArrayLike | None = None,
-    link_delivery: str | int | ArrayLike | None = None,
+    link_loss: "str | int | float | list[float] | Matrix | None" = None,
+    link_delivery: "str | int | float | list[float] | Matrix | None" = None,
     speed: float | None = None,
     directed: bool = False,
     allow_parts: bool = False,
