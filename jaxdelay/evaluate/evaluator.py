@@ -202,9 +202,8 @@ class Evaluator(ABC):
         """The control effort Σ E[u_i²] at each delay, whatever the output."""
         alone = Blend(self.scalar(0), self.scalar(1))
         system = self.system.changed(effort=alone, output_derivative=0)
-        return replace(self.seeing(None, self.noise), system=system).evaluate(
-            tau
-        )  # a spectrum that it keeps still holds
+        # A spectrum that it keeps still holds.
+        return replace(self.seeing(None, self.noise), system=system).evaluate(tau)
 
     def find_margin(self) -> Answer:
         """`margin`, with its doubt."""

@@ -154,7 +154,8 @@ class Probes(ByResolvents):
         return Assessment(tau, margin, rho, doubt, float(found.standard_error) if doubt else None)
 
     def delay_slope(self, tau: Delays) -> Delays:
-        if np.ndim(tau) or self.system.period is not None or is_traced(tau) or not is_eager():
+        is_plain = self.system.period is None and self.system.effort is None
+        if np.ndim(tau) or not is_plain or is_traced(tau) or not is_eager():
             return super().delay_slope(tau)
         question = self.question(tau)  # this way shares the value's compiled code
         return _delay_slope(question, sample_trace(question, self.goal))
@@ -293,8 +294,8 @@ class Probes(ByResolvents):
 
 @quick_jit
 def _estimate(question: Question, goal: Goal, sample: Sample) -> Estimate:
-    """The sample's poles with the polynomial part, which needs no probes."""
-    value = sample.value + question.at_delay.polynomial()
+    """The sample with the polynomial part, unless it holds that."""
+    value = sample.value if question.probes_polynomial else sample.value + question.at_delay.polynomial()
     has_value = question.is_finite & (sample.steps < jnp.inf)
     is_in_doubt = jnp.asarray(question.is_finite) | question.is_too_near | question.is_too_long
     # What the solves and rounding may leave, so that an output of low rank claims no more than it has.

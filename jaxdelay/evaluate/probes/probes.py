@@ -74,6 +74,11 @@ class Question(NamedTuple):
             return 0
         return max(1, -(-self.signal.factor.shape[1] // WIDTH))
 
+    @property
+    def probes_polynomial(self) -> bool:
+        """The effort's terms largely cancel its polynomial part. If the probes see both, their errors cancel too."""
+        return self.measure.effort is not None
+
     def signs(self, batch: Batch, rows: int, stream: int = 0) -> Columns:
         """Independent for each key, batch and stream."""
         key = jax.random.wrap_key_data(jnp.asarray(self.key), impl="threefry2x32")
@@ -106,7 +111,8 @@ class Question(NamedTuple):
     def precision(self, is_exact: bool) -> Scalar:
         """By how much squared residuals must fall. With random probes, below any one node's share of them."""
         dtype = self.measure.delay.dtype
-        return as_floats(1e-16 if is_exact and dtype == np.float64 else 1e-8, "precision", dtype)
+        is_fine = is_exact or self.measure.effort is not None
+        return as_floats(1e-16 if is_fine and dtype == np.float64 else 1e-8, "precision", dtype)
 
 
 @quick_jit
@@ -271,7 +277,11 @@ def _counted(
 ) -> _Tally:
     """With one more batch."""
     factors = question.measure.stacked_terms().factor
-    responses = question.signal.seen(jnp.sum(factors[:, None, None] * solutions, axis=0))
+    responses = jnp.sum(factors[:, None, None] * solutions, axis=0)
+    if question.probes_polynomial:
+        columns = question.signal.times(mixtures)
+        responses += question.measure.polynomial(columns, question.operator.branches.times(columns))
+    responses = question.signal.seen(responses)
     # The common mode is tallied apart, like one more node.
     common = question.common_mode()
     along = jnp.sum(common * responses, axis=0, keepdims=True)
@@ -307,8 +317,13 @@ def _counted(
 def _stationary_form(variables: _Variables, question: Question, mixtures: Columns, solutions: Solutions) -> Scalar:
     """zᵀA⁻¹z is the most that 2 zᵀx - xᵀA x can be. So with x held at the solution, the two have one gradient."""
     probes = question.signal._replace(factor=variables.factor).times(mixtures)
-    terms = question.measure._replace(delay=variables.delay).stacked_terms()
-    energies = lax.map(question.operator.branches._replace(weights=variables.weights).energy, solutions)
+    measure = question.measure._replace(delay=variables.delay)
+    branches = question.operator.branches._replace(weights=variables.weights)
+    terms = measure.stacked_terms()
+    energies = lax.map(branches.energy, solutions)
     overlaps = jnp.sum(probes[None] * solutions, axis=(1, 2))
     norms = jnp.sum(solutions**2, axis=(1, 2))
-    return jnp.sum(terms.factor * (2 * overlaps - terms.offset * norms - terms.slope * energies))
+    form = jnp.sum(terms.factor * (2 * overlaps - terms.offset * norms - terms.slope * energies))
+    if question.probes_polynomial:
+        form += measure.polynomial(jnp.sum(probes**2), branches.energy(probes))
+    return form
