@@ -204,7 +204,7 @@ def _about_stochastic(raw: RawGraph, links: LinkArrays) -> str:
             arcs = "--directed --transpose" if side == "rows" else "--directed"
             return (
                 f"the {side} sum to 1, as in a step x(k+1) = P x(k), and give the gains of x' = (P - I) x; --period 1 "
-                f"makes that the step if P is symmetric; any other needs {arcs}, and stays in continuous time"
+                f"makes that the step, with {arcs} unless P is symmetric"
             )
     return ""
 

@@ -168,7 +168,7 @@ def _measures(design: jd.Design) -> list[Row]:
     rho_before = design.rho_ss_before
     intact = (variance(rho_before), variance(design.rho_ss))
     loss = percent(design.model.worst_loss)
-    at_loss = f"at {loss} loss" if design.network.link_loss is None else "at own losses"
+    at_loss = f"at {loss} loss" if design.network.link_loss is None else "at the links' own losses"
     span = f"the worst at losses from {percent(design.least_loss)} to {loss}" if design.criterion.spans_losses else ""
     remark = "; ".join(filter(None, (_effect(design), span)))
     rows: list[Row] = [(_name(design), before, after, remark)]
