@@ -111,6 +111,8 @@ def _jobs() -> dict[str, Callable[[], Any]]:
     formation = jd.System.from_network(mesh, agent=jd.Agent.second_order(1.0, 2.0))
     trucks = jd.Agent.second_order(1.0, 2.0, 1.0, np.linspace(1, 2, small.n)).with_lag(0.1).with_headway(0.1)
     plant = jd.System(small.n, small.edges, 0.1, agent=trucks, physical=(small.edges, 1.0), output_derivative=1)
+    radio = {"period": 0.02, "link_loss": np.linspace(0, 0.3, small.m), "sensor_noise": (0.1, 0.2)}
+    swarm = jd.System(small.n, small.edges, 0.1, 0.01, agent=trucks, **radio)
     lossy = jd.System.from_network(large, period=0.01, packet_loss=0.1, leaders=np.eye(large.n)[0])
 
     def slope(function: Callable[..., Any], at: float = 0.02) -> float:
@@ -154,6 +156,7 @@ def _jobs() -> dict[str, Callable[[], Any]]:
         "estimate": lambda: jd.estimate(large, 0.02, tolerance=0.01).value,
         "loss": lambda: slope(lambda tau: jd.rho_ss(lossy, tau)) + jd.delay_margin(lossy),
         "integral": by_the_integral,
+        "swarm": lambda: slope(lambda gain: jd.control_effort(replace(swarm, weights=gain * swarm.weights), 0.02), 1.0),
         "plant": lambda: slope(lambda tau: jd.rho_ss(plant, tau) + jd.link_gain(plant, tau, [(0, 9)], 0.1)[0]),
         "training": lambda: slope(lambda tau: jd.training_loss(late, tau)),
         "simulate": lambda: jd.simulate(small, 0.02, paths=8, horizon=25).estimate,

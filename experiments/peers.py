@@ -248,3 +248,33 @@ def sweep_loop(networks: int, nodes: int, links: int, delays: NDArray[np.float64
 
 if __name__ == "__main__":  # as a process of its own, like the sweep that it races
     print(sweep_loop(int(sys.argv[1]), 50, 200, np.linspace(0, 0.05, 100)))
+
+
+def sampled_formation(
+    n: int, edges: Matrix, gains: tuple[float, float], periods: Matrix, period: float, loss: Matrix
+) -> float:
+    """ρ_ss of double integrators whose links are late by so many periods, by the moments of the stacked past states."""
+    size = 2 * n * (1 + periods.max())
+    centring = np.eye(n) - 1 / n
+    inputs = np.zeros((size, n))
+    inputs[: 2 * n] = np.kron([[period**2 / 2], [period]], centring)
+    step = np.eye(size, k=-2 * n)
+    step[: 2 * n, : 2 * n] = np.kron([[1, period], [0, 1]], centring)
+    differences = np.eye(n)[edges[:, 0]] - np.eye(n)[edges[:, 1]]
+    terms = np.zeros((len(edges), size))
+    for term, difference, late in zip(terms, differences, periods, strict=True):
+        term[2 * n * late : 2 * n * (late + 1)] = np.kron(gains, difference)
+    powers = [step - inputs @ differences.T @ ((1 - loss)[:, None] * terms)]
+    while abs(powers[-1]).max() > 1e-8:
+        powers.append(powers[-1] @ powers[-1])
+
+    noise = np.ones(n)
+    while True:
+        moments = inputs * noise @ inputs.T / period
+        for power in powers:
+            moments += power @ moments @ power.T
+        scatter = period * loss * (1 - loss) * np.sum(terms @ moments * terms, axis=1)
+        with_losses = 1 + scatter @ abs(differences)
+        if abs(with_losses - noise).max() < 1e-9:
+            return float(np.trace(moments[:n, :n]))
+        noise = with_losses

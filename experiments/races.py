@@ -385,6 +385,43 @@ def unlike(n: int) -> Race:
     )
 
 
+def sampled(most_loss: float, n: int) -> Race:
+    """One ρ_ss of second-order agents with latencies and a period, beside the same in continuous time."""
+    graph, _, tau = _random(n, 4, 0.2)
+    edges = np.array(graph.edges)
+    draw = partial(np.random.default_rng(0).uniform, 0, size=len(edges))
+    latency = draw(tau / 2)
+    losses = draw(most_loss)
+    period = 0.55 * tau
+    gains = (0.75, 1.5)
+    continuous = jd.System(n, edges, 1.0, latency, agent=jd.Agent.second_order(*gains))
+    system = replace(continuous, period=period, link_loss=losses if most_loss else None)
+    periods = np.ceil((tau + latency) / period).astype(int)
+    expected = partial(peers.sampled_formation, n, edges, gains, periods, period, losses)
+    theirs = partial(jd.rho_ss, continuous, tau)
+    return Race("our value in continuous time", partial(jd.rho_ss, system, tau), theirs, 1e-6, expected)
+
+
+def tune(n: int) -> Race:
+    """The gains of second-order agents with noisy sensors, a period and lost packets, beside 100 of its values."""
+    graph, _, tau = _random(n, 4, 0.2)
+    model = {"period": tau / 2, "packet_loss": 0.15, "sensor_noise": (0.6, 0.2)}
+    edges = np.array(graph.edges)
+    start = jd.System(n, edges, agent=jd.Agent.second_order(1, 1), **model)
+    design = partial(jd.tune, start, tau, least_loss=0.15, headroom=0)
+
+    def by_a_scan() -> float:
+        gains = np.array(design().gains)
+        factors = itertools.product((0.97, 1, 1.03), repeat=2)
+        tried = (replace(start, agent=jd.Agent.second_order(*gains * each)) for each in factors)
+        return min(float(jd.rho_ss(each, tau)) for each in tried)
+
+    def values() -> float:
+        return max(float(jd.rho_ss(start, tau)) for _ in range(100))
+
+    return Race("100 of our values", lambda: design().after, values, 1e-4, by_a_scan)
+
+
 def machines(n: int) -> Race:
     """Five links of wide-area damping, by the default method, among lightly damped machines on a power grid."""
     path = os.environ.get("BENCHMARK_MACHINES")
@@ -528,6 +565,9 @@ CASES: dict[str, tuple[Callable[[int], Race], tuple[int, ...]]] = {
     "design_sweep": (design_sweep, (2000,)),
     "latency": (latency, (150,)),
     "unlike": (unlike, (100,)),
+    "sampled": (partial(sampled, 0.0), (100,)),
+    "sampled_loss": (partial(sampled, 0.3), (100,)),
+    "tune": (tune, (50,)),
     "machines": (machines, (54,)),
     "splu": (partial(sparse, "SciPy's sparse LU", peers.trace_by_lu, 1e-8), (10000,)),
     "networkit": (partial(sparse, "NetworKit's estimate", peers.trace_by_trees, 0.05), (2000,)),

@@ -8,13 +8,13 @@ import jax
 import networkx as nx
 import numpy as np
 import pytest
+import second_moments
 import state_space
 
 import jaxdelay as jd
 from jaxdelay.compute.backend import always_compiled
 from jaxdelay.model.keywords import ModelKeywords
 
-from oracles import sampled_covariance
 from sparse_stages import in_stages
 
 TAU = 0.15
@@ -90,7 +90,9 @@ PARTS = {
     "unlike": {"agent": jd.Agent((0, [1.0, 1.5, 0.8, 1.2]), (1,))},
     "headway": {"agent": jd.Agent((0, 1, 1), (0.5,), headway=0.7)},
     "physical": {"physical": jd.Network(range(4), [(0, 3), (1, 3)], [0.5, 1.0], allow_parts=True)},
-    "velocities": {"agent": jd.Agent.second_order(0.1, 0.5, 0.2), "output_derivative": 1},
+    "velocities": {"agent": jd.Agent((0.3, 0.2, 1), (0.1, 0.5)), "output_derivative": 1},
+    "sensor_noise": {"sensor_noise": 0.4},
+    "link_loss": {"period": 0.05, "link_loss": np.array([0.1, 0.3, 0.0, 0.2])},
 }
 VERBS = {
     "analyze": lambda network, **model: jd.analyze(network, 0.1, **model),
@@ -100,16 +102,20 @@ VERBS = {
     "pin": lambda network, **model: jd.pin(network, 0.1, 1, method="greedy", **model),
     "rescale": lambda network, **model: jd.rescale(network, 0.1, **model),
     "reweight": lambda network, **model: jd.reweight(network, 0.1, tolerance=1e-2, **model),
+    "tune": lambda network, **model: jd.tune(network, 0.1, **model),
 }
 
 
-def by_an_oracle(network, leaders, output=None, noise=None, period=None, packet_loss=0.0, **agents):
+def by_an_oracle(network, leaders, output=None, noise=None, **model):
     gains = np.array([leaders.get(node, 0) for node in network.nodes], float) if leaders else None
-    if period is None:
-        return state_space.rho(
-            jd.System.from_network(network, leaders=gains, **agents), 0.1, output=output, noise=noise, order=14
-        )
-    return np.trace(sampled_covariance(4, network.edges, network.weights, period, 2, packet_loss, gains))
+    system = jd.System.from_network(network, leaders=gains, **model)
+    if system.period is not None:
+        return second_moments.moments(system, 0.1, output, noise)[0]
+    if "sensor_noise" in model:
+        heard = np.bincount(network.edges.ravel(), np.repeat(network.weights**2, 2))
+        heard += 0 if gains is None else np.where(gains < math.inf, gains, 0) ** 2
+        noise = np.sqrt(1 + heard * (model["sensor_noise"] * system.agent.k[0]) ** 2)
+    return state_space.rho(system, 0.1, output=output, noise=noise, order=14)
 
 
 def test_every_keyword_of_the_model_is_among_the_parts():
@@ -124,7 +130,12 @@ def test_no_verb_ignores_a_part_of_the_model(part, verb):
     if part == "own_latency":
         network = replace(SMALL, latency=np.array([0.05, 0.02, 0.1, 0.03]))
         links = {"latency": 0.04} if verb in ("grow", "rewire") else {}
+    if part == "link_loss" and verb in ("grow", "rewire"):
+        links = {"new_link_loss": 0.25}
     result = VERBS[verb](network, **model, **links)
+    model.pop("link_loss", None)  # the result's network has them
+    if verb == "tune":
+        model["agent"] = result.agent
     given = model.pop("leaders", {})
     leaders = result.leaders if verb == "pin" else given
     assert result.rho_ss == pytest.approx(by_an_oracle(result.network, leaders, **model), rel=1e-5)

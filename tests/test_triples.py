@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import second_moments
 import state_space
 
 import jaxdelay as jd
@@ -86,6 +87,11 @@ class Case:
             return state_space.rho(self.system(weights, edges, latency), tau, self.output, self.noise, order=16)
         periods = math.ceil(tau / PERIOD)
         loss = self.loss if loss is None else loss
+        if self.latency is not None or self.agent is not None:
+            system = self.system(weights, edges, latency)
+            stretched = None if system.latency is None else system.latency * period / PERIOD
+            system = replace(system, latency=stretched, period=period, packet_loss=loss)
+            return second_moments.moments(system, tau * period / PERIOD, self.output, self.noise)[0]
         sigma = sampled_covariance(N, edges, weights, period, periods, loss, self.gains, self.noise)
         if sigma is None:
             return math.inf
@@ -114,7 +120,7 @@ def triples(parts, by_default):
     for seed, triple in enumerate(itertools.combinations(parts, 3)):
         chosen = frozenset(triple)
         repeats = {"period", "loss"} <= chosen or {"latency", "fresh"} <= chosen
-        if repeats or (chosen & {"period", "loss"} and chosen & {"latency", "fresh", "agent"}):
+        if repeats:
             continue
         name = "-".join(triple)
         marks = () if name in by_default else pytest.mark.thorough
@@ -171,14 +177,7 @@ def test_the_bound_of_grow_holds_for_every_choice(case):
     weight = 2 * case.weights.mean()
     late = None if case.latency is None else 0.5
 
-    def grow():
-        return jd.grow(case.network, TAU, 1, weights=weight, latency=late, method="greedy", **case.keywords)
-
-    if {"output", "noise"} <= case.parts and case.period is not None:
-        with pytest.raises(jd.InputError, match="with a period"):
-            grow()
-        return
-    design = grow()
+    design = jd.grow(case.network, TAU, 1, weights=weight, latency=late, method="greedy", **case.keywords)
     latency = None if late is None else np.r_[case.latency, late]
     values = [case.if_feasible(np.r_[case.weights, weight], np.vstack([EDGES, pair]), latency) for pair in ABSENT]
     best = min(case.worst(case.weights), *values)

@@ -46,6 +46,9 @@ class Headroom(NamedTuple):
         if not is_traced(share) and not (share and (is_traced(tau) or tau or system.period is not None)):
             return asked
         longest_delay = system.clock.lengthened(tau, 1 + share)
+        if system.period is not None and system.latency is not None:
+            # A margin is a whole number of periods, and a latency may take one more there than at the delay itself.
+            longest_delay = system.clock.periods_in(longest_delay) * system.period
         spare = _spare(system, longest_delay + _longest_latency(system), share)
         return asked._replace(longest_delay=longest_delay, spare=spare)
 

@@ -126,7 +126,11 @@ def test_new_bridges_are_told():
         ("grow", "grid:50,50", {"k": 2, "method": "exhaustive"}),
         ("sparsify", "grid:50,50", {"k": 4, "method": "exhaustive"}),
         ("pin", "grid:50,50", {"k": 4, "method": "exhaustive"}),
-        ("grow", "ring:8", {"k": 1, "period": 0.1, "packet_loss": 0.1, "noise": 2, "output": np.eye(1, 8) - 1 / 8}),
+        (
+            "grow",
+            "ring:25",
+            {"k": 1, "objective": "worst-failure", "period": 0.1, "packet_loss": 0.1, "sensor_noise": 1},
+        ),
         ("reweight", "grid:150,150", {"objective": "worst-failure"}),
         ("reweight", "ring:200", {"objective": "worst-failure", "period": 0.1, "packet_loss": 0.1}),
         ("reweight", "ring:8", {"method": "sdp", "period": 0.1, "packet_loss": 0.1}),

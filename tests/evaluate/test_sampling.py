@@ -87,7 +87,12 @@ def test_the_settling_rate_is_that_of_the_slowest_root(periods):
         ({"period": 0.0}, "above zero"),
         ({"packet_loss": 0.1}, "needs a period"),
         ({"period": 0.1, "packet_loss": 1.0}, "below 1"),
-        ({"period": 0.1, "directed": True}, r"tau \+ period/2.*optimistic"),
+        ({"period": 0.1, "physical": ([(0, 1)], [1.0])}, "physical layer"),
+        ({"link_loss": 0.1}, "needs a period"),
+        ({"period": 0.1, "link_loss": 1.0}, "below 1"),
+        ({"period": 0.1, "link_loss": -0.1}, "from 0"),
+        ({"sensor_noise": -0.1}, r"zero or more.*d.*h"),
+        ({"sensor_noise": [0.1, 0.2]}, "2 levels, and the agent has 1 gain; give one"),
     ],
 )
 def test_mistakes_are_named(model, words):

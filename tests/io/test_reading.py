@@ -99,7 +99,7 @@ def test_bad_built_ins(text):
 def test_pairs(save):
     karate = read_network("karate")
     merged = ["merged 1 repeated link without adding weights"]
-    assert read_links(save("9 0\n20 21\n0 9\n"), karate) == ([(9, 0), (20, 21)], None, merged, None)
+    assert read_links(save("9 0\n20 21\n0 9\n"), karate) == ([(9, 0), (20, 21)], None, merged, None, None)
     assert "found no weights" in read_links(save("u,v,km\n9,0,2\n"), karate, weight="ohm").notes[1]
     pairs, weights, *_ = read_links(save("to;from;weight\n9;0;0,5\n".encode("utf-16")), karate)
     assert (pairs, list(weights)) == ([(0, 9)], [0.5])

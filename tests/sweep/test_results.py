@@ -256,8 +256,9 @@ def test_only_flags_that_are_given_override_the_config(cli, out, tmp_path):
 def test_a_family_is_one_line_that_ends_where_any_member_is_unstable():
     curve = FamilyCurve()
     for rho_ss in ([1, 2, 3], [3, 6, np.inf], [np.nan] * 3):
-        curve.add(np.array([0.2, 0.1, 0.3]), np.array(rho_ss))
-    band = Band("trees", "as given", 2, *curve.summary()[1:])
+        curve.add(np.array([0.2, 0.1, 0.3]), np.array(rho_ss), np.ones(3))
+    _, tau, _, *spread = curve.summary()
+    band = Band("trees", "as given", 2, tau, *spread)
     (line,) = sweep_figure([band], "delay").axes[0].lines
     np.testing.assert_allclose(line.get_xydata(), [[0.1, 4], [0.2, 2], [0.3, np.nan]])
 
@@ -284,6 +285,7 @@ def test_each_estimate_has_its_own_standard_error(sweep, rows, out, monkeypatch)
         dtype=np.dtype(float),
         find_margin=lambda: Answer(2.0),
         evaluate=lambda tau: Answer(5 + tau, "an estimate"),
+        effort=lambda tau: Answer(7 + tau, "an estimate"),
         assess=lambda delay: Assessment(delay.amount, 2.0, 5 + delay.amount, "an estimate", 0.1 + delay.amount),
     )
     monkeypatch.setattr("jaxdelay.sweep.tasks.evaluator_of", lambda _: estimator)

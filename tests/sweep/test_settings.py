@@ -30,7 +30,7 @@ def series_of(tmp_path, **config):
 
 def test_the_table_has_every_keyword_of_the_model():
     declared = {setting.keyword for setting in settings_in(Scope.OUTPUT, Scope.MODEL)}
-    assert declared == set(ModelKeywords.__annotations__)
+    assert declared | {"link_loss"} == set(ModelKeywords.__annotations__)  # which is read with the network
 
 
 @pytest.mark.parametrize("verb", VERBS)

@@ -39,6 +39,7 @@ from jaxdelay.weights.status import Status
 from jaxdelay.weights.task import WeightTask
 
 _LOSSES_BETWEEN = 3
+_MOST_KINKS = 6
 _Arguments = ParamSpec("_Arguments")
 
 
@@ -85,7 +86,7 @@ class Standing(NamedTuple):
         """With a few losses inside the range counted too. The worst is not proven to lie at an end of it."""
         standing = self
         if criterion.least_loss is not None and self.rho < math.inf:
-            for loss in np.linspace(criterion.least_loss, model.worst_loss, _LOSSES_BETWEEN + 2)[1:-1].tolist():
+            for loss in _losses_between(model, criterion.least_loss):
                 standing = standing._or_worse(model.losing_at_most(loss), criterion, headroom)
         return standing
 
@@ -124,6 +125,16 @@ class Standing(NamedTuple):
     def rank(self) -> Rank:
         """The lower is the better design."""
         return INFEASIBLE if self.rho == math.inf else Rank(0, self.bridge_count, self.objective)
+
+
+def _losses_between(model: Model, least: float) -> list[float]:
+    """Evenly spaced ones, and some of the links' own: the value has a kink at each of those, which may be its peak."""
+    losses = np.linspace(least, model.worst_loss, _LOSSES_BETWEEN + 2)[1:-1].tolist()
+    if model.network.link_loss is None:
+        return losses
+    own = np.unique(1 - (1 - model.packet_loss) * (1 - np.append(model.network.link_loss, 0)))[:-1]
+    own = own[own > least]
+    return losses + own[:: max(1, math.ceil(len(own) / _MOST_KINKS))].tolist()
 
 
 def worst_case_of(model: Model, evaluator: Evaluator, criterion: Criterion, tau: float, rho: float) -> float | None:

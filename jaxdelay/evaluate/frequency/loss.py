@@ -22,6 +22,7 @@ from jaxdelay.evaluate.frequency.panels import Panel, sum_over
 from jaxdelay.evaluate.frequency.quadrature import Quadrature, Samples, integrate
 from jaxdelay.evaluate.frequency.variance import Accuracy, Channel, Responses, squared_modulus
 
+_MAGNIFIED = 1e6  # the mesh neglects a variant that is far below the value, and the terms' scatter often is
 _Moments = Float[Array, "1+n 1+n"]
 """Rows: the value, and the noise added at each node. Columns: the network's own noise, and unit noise at each node."""
 
@@ -145,7 +146,7 @@ def _samples(channel: Channel, branches: Changes, nodes: Panel, resolvent: Resol
 
     value = matmul(nodes.weight, xp.concatenate([own[:, None], anywhere], axis=1))
     moments = xp.concatenate([value[None], added]) * xp.append(xp.ones_like(sources[:1]), sources)[None, :]
-    values = xp.stack([own, matmul(anywhere, sources) - own, scattered - own], axis=1)
+    values = xp.stack([own, matmul(anywhere, sources) - own, _MAGNIFIED * scattered - own], axis=1)
     return Samples(values, xp.ones((len(own), 2), nodes.s.dtype), moments)
 
 

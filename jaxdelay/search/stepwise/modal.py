@@ -18,6 +18,7 @@ from jaxdelay.evaluate.dense.evaluator import Dense
 from jaxdelay.evaluate.resolvents import leaves_room
 from jaxdelay.model.branches import Branches
 from jaxdelay.model.criterion import INFEASIBLE, Rank
+from jaxdelay.model.measure import Measure
 from jaxdelay.model.model import standing
 from jaxdelay.model.padding import padded
 from jaxdelay.model.subspace import Subspace
@@ -32,6 +33,41 @@ _PAIRS_AT_ONCE = 2**14
 _KEPT = 3
 
 
+class _Linear(NamedTuple):
+    """The part of the measure that has no pole, which only a price on the effort brings.
+
+    Attributes:
+        slopes: the matrix whose form on a link is the slope in its weight.
+        of_nodes: what leaves with each node that becomes the reference.
+    """
+
+    slopes: _Stack
+    of_nodes: Floats
+
+    @classmethod
+    def of(cls, matrices: Matrices, measure: Measure) -> "_Linear":
+        L = matrices.L
+        gram = matrices.subspace.projector(L.dtype) if matrices.Lo is None else matrices.Lo
+        # A node's row and its column each hold (L_o L)_ii, and share their diagonal entry.
+        in_its_cross = 2 * np.sum(gram * L, axis=1) - gram.diagonal() * L.diagonal()
+        size = matrices.n + 1
+        slopes = padded(measure.polynomial(0, gram)[None], 1, size, size)
+        return cls(slopes, padded(measure.polynomial(gram.diagonal(), in_its_cross), size))
+
+    def rises(self, links: Branches) -> Floats:
+        """With each link alone."""
+        is_finite = links.weights < np.inf
+        by_weight = np.where(is_finite, links.weights, 0) * _across(self.slopes, links.ends)[0]
+        return np.where(is_finite, by_weight, -self.of_nodes[links.ends[:, 1]])
+
+    def rises_with_both(self, failing: Branches, new: Branches) -> Floats:
+        """A row to each failure. Where a new link makes one of its ends the reference, that end counts no more."""
+        identity = np.diag(np.arange(len(self.of_nodes)) < len(self.of_nodes) - 1)[None].astype(float)
+        shared = _between(identity, failing.ends, new.ends)[0] * (new.weights == np.inf)
+        lost = shared * (2 * _between(self.slopes, failing.ends, new.ends)[0] - shared * _across(self.slopes, new.ends))
+        return self.rises(new) + self.rises(failing.negated())[:, None] + failing.weights[:, None] * lost
+
+
 class _Inverses(NamedTuple):
     """Each term's resolvent A and sandwich A L_o A, with a last row and column of zeros for the reference."""
 
@@ -39,6 +75,7 @@ class _Inverses(NamedTuple):
     sandwiches: _Stack
     subspace: Subspace
     value: float
+    linear: _Linear | None
 
 
 class _Added(NamedTuple):
@@ -85,8 +122,9 @@ class ModalTrials(Trials):
         return self._falls(changes, self.candidates.as_they_act(further))
 
     def slopes(self, changes: Branches, links: Branches) -> Floats:
-        biharmonic = _across(self._inverted_after(changes).sandwiches, links.ends)
-        return -self._summed(self._slopes[:, None] * biharmonic)
+        inverted = self._inverted_after(changes)
+        slopes = -self._summed(self._slopes[:, None] * _across(inverted.sandwiches, links.ends))
+        return slopes if inverted.linear is None else slopes + _across(inverted.linear.slopes, links.ends)[0]
 
     def after_failures(self, changes: Branches) -> Floats:
         branches = standing(self.system_with(changes))
@@ -95,7 +133,8 @@ class ModalTrials(Trials):
     def failures_with(self, changes: Branches, branches: Indices, further: Branches) -> Floats:
         """The new link's update first, and then the failure's."""
         inverted = self._inverted_after(changes)
-        new = self._added(inverted, self.candidates.as_they_act(further))
+        further = self.candidates.as_they_act(further)
+        new = self._added(inverted, further)
         failing = standing(self.system_with(changes)).take(branches)
         ends = failing.ends
         alpha = new.alpha[:, None]
@@ -109,6 +148,8 @@ class ModalTrials(Trials):
         is_connected = leaves_room(slack[0])
         slack = np.where(is_connected, slack, 1)
         falls = self._summed(new.alpha * new.biharmonic) + self._summed(couplings / slack * biharmonic)
+        if inverted.linear is not None:
+            falls -= inverted.linear.rises_with_both(failing, further)
         return np.where(is_connected, inverted.value - falls, np.inf)
 
     def variances(self, changes: Branches) -> Floats:
@@ -156,8 +197,12 @@ class ModalTrials(Trials):
         return Rank.of(self._inverted_after(changes).value)
 
     def _falls(self, changes: Branches, links: Branches) -> Floats:
-        added = self._added(self._inverted_after(changes), links)
-        return np.where(added.is_allowed, self._summed(added.alpha * added.biharmonic), -np.inf)
+        inverted = self._inverted_after(changes)
+        added = self._added(inverted, links)
+        falls = self._summed(added.alpha * added.biharmonic)
+        if inverted.linear is not None:
+            falls -= inverted.linear.rises(links)
+        return np.where(added.is_allowed, falls, -np.inf)
 
     def _added(self, inverted: _Inverses, links: Branches) -> _Added:
         ends = links.ends
@@ -180,13 +225,19 @@ class ModalTrials(Trials):
     def _invert(self, changes: Branches) -> _Inverses:
         n = self.evaluator.n
         matrices = Matrices.of(Dense(self.system_with(changes)), self._gram)
+        linear = None
+        if self._tracked.measure.effort is not None:
+            if matrices.Lo is not None:  # that part would count the nodes that are the reference
+                matrices = matrices._replace(Lo=matrices.subspace.centred(matrices.Lo))
+            linear = _Linear.of(matrices, self._tracked.measure)
         with numpy_standing_in():
             inverses = invert(matrices, self._tracked)
         shape = (len(self._factors), n + 1, n + 1)
         resolvents = padded(np.array(inverses.resolvents), *shape)
         is_feasible = np.isfinite(resolvents[:, 0]).all()
         sandwiches = padded(np.array(inverses.sandwiches), *shape)
-        return _Inverses(resolvents, sandwiches, matrices.subspace, float(inverses.value) if is_feasible else math.inf)
+        value = float(inverses.value) if is_feasible else math.inf
+        return _Inverses(resolvents, sandwiches, matrices.subspace, value, linear)
 
 
 def _across(matrices: _Stack, ends: Indices) -> _PerTerm:
