@@ -251,7 +251,7 @@ if __name__ == "__main__":  # as a process of its own, like the sweep that it ra
 
 
 def sampled_formation(
-    n: int, edges: Matrix, gains: tuple[float, float], periods: Matrix, period: float, loss: Matrix
+    n: int, edges: Edges, gains: tuple[float, float], periods: NDArray[np.int64], period: float, loss: Matrix
 ) -> float:
     """ρ_ss of double integrators whose links are late by so many periods, by the moments of the stacked past states."""
     size = 2 * n * (1 + periods.max())

@@ -1,6 +1,7 @@
 """What the verbs' named arguments may be. Commands and configs check against these without loading NumPy or JAX."""
 
 import math
+import re
 from typing import Any
 
 from jaxdelay.errors import InputError
@@ -46,6 +47,8 @@ def parse_sensor_noise(written: Any) -> float | list[float]:
     words = written.split(",") if isinstance(written, str) else written
     words = words if isinstance(words, list | tuple) else [words]
     levels = [math.nan if isinstance(word, bool) else as_float(word) for word in words]
+    if isinstance(written, str) and re.search(r",\s*0\d", written):
+        raise InputError(f"sensor_noise {written!r} seems to have a decimal comma; write levels like 0.03,0.01")
     if not levels or not all(0 <= level < math.inf for level in levels):
         raise InputError(
             f"sensor_noise is one level, or one to each gain, zero or more, like 0.03,0.01, not {written!r}; "

@@ -128,7 +128,12 @@ class Design:
     @property
     def least_loss(self) -> float:
         """The lowest chance of loss at which it was judged."""
-        return self.model.worst_loss if self.criterion.least_loss is None else float(self.criterion.least_loss)
+        return self.most_loss if self.criterion.least_loss is None else float(self.criterion.least_loss)
+
+    @property
+    def most_loss(self) -> float:
+        """Where that range of losses ends: at the lossiest branch of the start or the result."""
+        return max(self.model.worst_loss, self.final_model.worst_loss)
 
     @property
     def agent(self) -> Agent:

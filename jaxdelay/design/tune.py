@@ -23,9 +23,9 @@ _REMEDY = "give a delay, a period (--period) or a weight on the effort (--effort
 def tune(net: NetworkLike, tau: float | str | None = None, **keywords: Unpack[DesignKeywords]) -> Design:
     """The gains k that minimise ρ_ss, or a worst case, on these links. The result's `agent` has them.
 
-    It chooses the gain on position, that on velocity where the agent can have one, and any higher one that is not zero.
-    With a physical layer, every gain of zero stays so. Gains that differ among the agents keep their proportions. The
-    network may be unstable. The search is local, so the result is stationary, and not proven best.
+    It chooses the gain on position, that on velocity if k has one, and any higher one that is not zero. With a physical
+    layer, every gain of zero stays so. Gains that differ among the agents keep their proportions. The network may be
+    unstable. The search is local, so the result is stationary, and not proven best.
 
     Unless a headroom of either kind is given, it keeps 20% of total room. `headroom=0` asks for none. Without
     `sensor_noise` or an `effort_weight`, high gains cost nothing but room. The other arguments are as in `grow`.
@@ -44,7 +44,7 @@ def free_powers(model: Model) -> list[int]:
     """The powers of s whose gains may be chosen. A headway raises each by one, and none may reach the agent's order."""
     columns = model.system.agent.columns()
     count = int(np.min(columns.orders - (columns.headway != 0)))
-    is_in_use = np.append(columns.k.any(axis=1), False)
+    is_in_use = columns.k.any(axis=1)
     is_usual = model.physical is None or not is_in_use.any()
     return [power for power in range(min(count, len(is_in_use))) if is_in_use[power] or (is_usual and power < 2)]
 
@@ -55,6 +55,8 @@ def with_best_gains(problem: Problem, powers: list[int]) -> Design:
     system = model.system
     if not (model.network.m or model.has_feeds):
         problem.require_links()
+    if model.noise is not None and not model.noise.any():
+        raise InputError("no gains are best: with no noise but the sensors', lower ones do better; give some (--noise)")
     tuning = Tuning(problem, powers)
     has_no_price = not system.has_sensor_noise and system.effort is None
     if tuning.own_delay == 0 and has_no_price and len(system.agent.a) <= 4:

@@ -23,7 +23,7 @@ from jaxdelay.network import Network
 from jaxdelay.network.attributes import names_in
 from jaxdelay.network.cleaning import clean_links
 from jaxdelay.network.latencies import LatencyFile, with_latencies
-from jaxdelay.network.losses import LossColumn
+from jaxdelay.network.losses import LossColumn, seeming_losses
 from jaxdelay.network.network import Keyword
 from jaxdelay.network.raw_graph import RawGraph
 from jaxdelay.network.rules import Rules
@@ -54,13 +54,20 @@ class ListedLinks(NamedTuple):
 
 
 def read_links(
-    path: str | os.PathLike[str], network: Network, *, keep_zeros: bool = False, prices: bool = False, **rules: Keyword
+    path: str | os.PathLike[str],
+    network: Network,
+    *,
+    keep_zeros: bool = False,
+    prices: bool = False,
+    losses: bool = False,
+    **rules: Keyword,
 ) -> ListedLinks:
     """The links in a file, between nodes of `network`, which go by the names that results show or by their ids.
 
     Formats and rules are those of `read_network`, except that the links need not be connected, that they are arcs if
     the network's are, and that a column's name counts only if this file has it. `keep_zeros` is for files of bounds,
-    where a zero is a value like any other. With `prices`, the weights are a price to each link.
+    where a zero is a value like any other. With `prices`, the weights are a price to each link. With `losses`, a
+    column called link_loss or link_delivery needs no rule.
     """
     chosen = replace(Rules(**rules), range=None, axes=None, node_column=None)
     chosen = replace(chosen, directed=network.directed, symmetrize=chosen.symmetrize and not network.directed)
@@ -69,6 +76,8 @@ def read_links(
         if not prices:
             raw = _with_second_file(raw, path, chosen)
         chosen = _for_prices(raw, chosen) if prices else _for_links(raw, chosen, network)
+        if losses and LossColumn.of(chosen) is None:
+            chosen = _with_own_losses(raw, chosen)
         stated, latencies = stated_values(raw, chosen)
         has_weights = stated is not None and any(value is not None and value != "" for value in stated.values)
         if not has_weights:
@@ -121,7 +130,7 @@ def _network_nodes(raw: RawGraph, used: list[int], network: Network) -> dict[int
 
 
 def _for_links(raw: RawGraph, rules: Rules, network: Network) -> Rules:
-    """The rules without the names that this file lacks. `latency` and `link_loss` count if the network has them."""
+    """The rules without the names that this file lacks. `latency` counts if the network has latencies."""
     weight = rules.weight if rules.weight is not None and named(raw, rules.weight) else None
     latency = rules.latency if rules.latency_column and named(raw, rules.latency_column[0]) else None
     if raw.latency is not None:
@@ -133,10 +142,19 @@ def _for_links(raw: RawGraph, rules: Rules, network: Network) -> Rules:
         raw.notes.append("took the latencies, in seconds, from 'latency'")
     loss = LossColumn.of(rules)
     if not (loss and named(raw, loss.name)):
-        takes_own = network.link_loss is not None and not raw.keeps_zeros and named(raw, "link_loss")
-        rules = replace(rules, link_loss="link_loss" if takes_own else None, link_delivery=None)
+        rules = replace(rules, link_loss=None, link_delivery=None)
     are_one_way = raw.mark is not None and raw.mark.latency
     return replace(rules, weight=weight, latency=latency, speed=None, round_trip=rules.round_trip and not are_one_way)
+
+
+def _with_own_losses(raw: RawGraph, rules: Rules) -> Rules:
+    """The rules that take a column which is called as their keyword is. Any other like it gets a note."""
+    for keyword in ("link_loss", "link_delivery"):
+        if named(raw, keyword):
+            return replace(rules, **{keyword: keyword})
+    for each in seeming_losses(list(names_in(raw.link_attributes))):
+        raw.notes.append(f"left {each.name!r} unused; call it {each.keyword} for the new links to have it")
+    return rules
 
 
 def _for_prices(raw: RawGraph, rules: Rules) -> Rules:

@@ -72,8 +72,10 @@ class Criterion:
         return criterion
 
     @classmethod
-    def of(cls, model: Model, objective: str, least_loss: float, ignore_bridges: bool = False) -> "Criterion":
-        """From the keywords of a verb."""
+    def of(
+        cls, model: Model, objective: str, least_loss: float, ignore_bridges: bool = False, adds_loss: bool = False
+    ) -> "Criterion":
+        """From the keywords of a verb. If it `adds_loss`, new links may lose more than any of the model's."""
         criterion = cls.named(objective, model.output)
         if ignore_bridges and not criterion.over_failures:
             raise InputError(
@@ -86,7 +88,7 @@ class Criterion:
                 f"least_loss is {100 * least_loss:.6g}%, above the packet loss of {100 * model.packet_loss:.6g}%; "
                 "give the worst loss as packet_loss (--packet-loss)"
             )
-        return replace(criterion, least_loss=least_loss) if least_loss < model.worst_loss else criterion
+        return replace(criterion, least_loss=least_loss) if adds_loss or least_loss < model.worst_loss else criterion
 
     @property
     def is_total(self) -> bool:

@@ -13,7 +13,7 @@ from jaxdelay.errors import InputError
 from jaxdelay.network.attributes import Attributes, NodeColumns, by_link, names_in, node_table, rows_of
 from jaxdelay.network.connectivity import Mask, component_labels, roots, strong_labels
 from jaxdelay.network.geography import Places, names_a_height
-from jaxdelay.network.losses import LossColumn
+from jaxdelay.network.losses import LossColumn, seeming_losses
 from jaxdelay.network.merging import merged_links
 from jaxdelay.network.raw_graph import RawGraph, check_size
 from jaxdelay.network.rules import Rules
@@ -48,7 +48,8 @@ def as_saved(raw: RawGraph, rules: Rules) -> Rules:
             is_that_flag = rules.latency not in (None, "latency")
             rules = replace(rules, latency="latency", round_trip=rules.round_trip and not is_that_flag)
     column = LossColumn.of(rules)
-    if raw.mark and raw.mark.loss and raw.loss is None and not (column and named(raw, column.name)):
+    has_saved_losses = raw.mark and raw.mark.loss and raw.loss is None and rules.saved_model  # they need its period
+    if has_saved_losses and not (column and named(raw, column.name)):
         rules = replace(rules, link_loss="link_loss", link_delivery=None)
     if raw.mark and raw.mark.parts:
         rules = replace(rules, allow_parts=True)
@@ -84,7 +85,7 @@ def clean(raw: RawGraph, rules: Rules) -> Cleaned:
         notes.append(f"took the latencies as they were saved, in seconds, and left {flags} aside")
     column = LossColumn.of(asked)
     if column and column != LossColumn.of(rules):
-        notes.append(f"took the losses as they were saved, and left {column.flag} {column.name} aside")
+        notes.append(f"took this file's losses as they were saved, and not by {column.as_typed()}")
     if rules.transpose and not rules.directed:
         notes.append("--transpose reverses arcs, so it changes nothing without --directed")
     if len(raw.ends) > _MANY_LINKS:
@@ -94,8 +95,9 @@ def clean(raw: RawGraph, rules: Rules) -> Cleaned:
         raise InputError("there are no latencies for --round-trip to halve; name them with --latency NAME")
     if links.latency is None and rules.latency is None and named(raw, "latency"):
         notes.append("left the links' 'latency' unused; --latency latency takes it, in seconds")
-    if links.loss is None and named(raw, "link_loss"):
-        notes.append("left the links' 'link_loss' unused; --link-loss link_loss takes it")
+    if links.loss is None:
+        unused = seeming_losses([name for name in names_in(raw.link_attributes) if name != rules.weight])
+        notes += [f"left the links' {each.name!r} unused; {each.as_typed()} takes it" for each in unused]
     if not (len(links.ends) or rules.allow_parts):
         places = Places.of(raw.nodes, raw.node_attributes, raw.graph_attributes)
         remedy = "link their positions with --range R" if places.known().any() else "a network needs one or more"

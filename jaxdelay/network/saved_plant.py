@@ -98,13 +98,13 @@ def terms_of(a: Sequence[float], k: Sequence[float]) -> dict[str, float] | None:
 def gains_and_lag(agent: Mapping[str, list[float]]) -> tuple[dict[str, Any] | None, float]:
     """Like agents as the gains of one of second order, or None for the paper's, and their actuator's lag.
 
-    A lag T gives a = (0, 1, T) to the paper's agent, and a = (0, D, 1 + DT, T) to one of second order. Any other agent
+    A lag T gives a = (0, 1, T) to one of first order, and a = (0, D, 1 + DT, T) to one of second order. Any other agent
     comes back as it is, with no lag.
     """
     a = list(agent["a"])
     k = list(agent["k"])
-    if len(a) == 3 and a[:2] == [0, 1] and a[2] > 0 and k == [1]:
-        return None, a[2]
+    if len(a) == 3 and a[:2] == [0, 1] and a[2] > 0 and len(k) == 1:
+        return None if k == [1] else {"a": [0, 1], "k": k}, a[2]
     if len(a) in (3, 4) and a[0] == 0 and len(k) == 2:
         damping = a[1]
         lag = a[3] if len(a) == 4 else 0.0

@@ -75,6 +75,8 @@ def _required(raw: RawGraph, wanted: str, flag: str) -> Stated:
     if raw.weights is not None:
         known = [*raw.weight_names[:1], *known]
     remedy = f"choose from {listed(known)}" if known else "these links have no attributes, so leave it out"
+    if flag == "--link-loss" and math.isfinite(as_number(wanted.removesuffix("%"))):
+        remedy = f"one loss for all links is --packet-loss; for a column, {remedy}"
     nor = ", and there is no such file" if flag == "--latency" and "." in wanted else ""
     raise InputError(f"no link has a {wanted!r} for {flag}{suggestion(wanted, known)}{nor}; {remedy}")
 

@@ -183,8 +183,8 @@ def _outcome(design: Design, means: str = "") -> str:
         details.append(_room(design.total_room, model))
         if start.stable:
             details[-1] += f", where the start has {of_room(start.total_room).removesuffix(' of room')}"
-    if design.criterion.spans_losses:
-        details.append(f"the worst at losses from {percent(design.least_loss)} to {percent(model.worst_loss)}")
+    if design.least_loss < design.most_loss:
+        details.append(f"the worst at losses from {percent(design.least_loss)} to {percent(design.most_loss)}")
     return f"{_title(model, design.tau, f'{measure} {change}{means}')}\n{'; '.join(details)}".rstrip()
 
 

@@ -139,13 +139,15 @@ def candidates(value: Any, context: Context) -> object:
     has_latency = "latency" in context.settings
     rules = _OF_LOSSES if has_latency or context.network.speed else _OF_LOSSES + _OF_LATENCIES
     if context.verb == "reweight":  # which finds the weights itself
-        found = _read_links(value, context, *rules, keep_zeros=True)
+        found = _read_links(value, context, *rules, keep_zeros=True, losses=True)
     else:
-        found = _read_links(value, context, *rules, *OF_WEIGHTS)
+        found = _read_links(value, context, *rules, *OF_WEIGHTS, losses=True)
         _take_weights(found, value, context)
     if found.latency is not None and not has_latency:
         context.keywords["latency"] = dict(zip(found.pairs, found.latency, strict=True))
-    if found.loss is not None:  # a setting of its own comes later, and takes its place
+    if found.loss is not None and "new_link_loss" in context.settings:
+        context.note(f"the losses in {value} are not used")
+    elif found.loss is not None:
         context.keywords["new_link_loss"] = dict(zip(found.pairs, found.loss, strict=True))
     return found.pairs
 

@@ -301,7 +301,7 @@ _SETTINGS = (
     Setting(
         "new_link_loss",
         "--new-link-loss P",
-        "the share of its packets that a new link loses (default: as --link-loss or --link-delivery finds it)",
+        "the share of its packets that a new link loses (default: as the file of candidates says)",
         _amount(partial(parse_packet_loss, name="new_link_loss")),
     ),
 )

@@ -89,6 +89,7 @@ class Source:
     """Whether some method takes parts. It is no part of the identity, since the others still refuse them."""
     saved_model: SavedModel | None = None
     saved_tau: float | None = None
+    has_saved_losses: bool = False
 
     @property
     def is_empty(self) -> bool:
@@ -111,7 +112,8 @@ class Source:
         with suppress(InputError):  # its rows will say what is wrong with it
             if self.file is not None and self.options.get("saved_model", True) and may_be_marked(self.file.path):
                 network = self.network()
-                return replace(self, saved_model=network.saved_model, saved_tau=network.saved_tau)
+                saved = {"saved_model": network.saved_model, "saved_tau": network.saved_tau}
+                return replace(self, **saved, has_saved_losses=network.link_loss is not None)
         return self
 
     def members(self) -> Iterator["Source"]:
@@ -124,7 +126,9 @@ class Source:
         made = self.file.identity if self.file else {"builtin": self.name, "seed": self.seed or 0}
         if self.latency_file is not None:
             made = made | {"latency_file": self.latency_file.identity}
-        # What a file brings counts among the settings of each method.
+        if self.has_saved_losses:
+            made = made | {"saved_losses": True}
+        # All else that a file brings counts among the settings of each method.
         return made | {name: value for name, value in self.options.items() if name != "saved_model"}
 
     @property

@@ -73,7 +73,7 @@ def objective_of(task: WeightTask, today: Evaluator) -> Objective:
     links = task.links.losing_at_most(
         None if better.network.link_loss is None else task.model.own_loss_within(least_loss)
     )
-    return worst_of(own, _at_one_loss(task._replace(model=better, links=links), today))
+    return worst_of(own, _at_one_loss(task._replace(model=better, links=links), today, len(own.unit)))
 
 
 def most_weights(model: Model, criterion: Criterion) -> float:
@@ -87,19 +87,23 @@ def most_weights(model: Model, criterion: Criterion) -> float:
     return _MOST_WEIGHTS_FOR_NODES if criterion.over_nodes else _MOST_FAILING_WEIGHTS
 
 
-def _at_one_loss(task: WeightTask, today: Evaluator) -> Any:
+def _at_one_loss(task: WeightTask, today: Evaluator, variables: int | None = None) -> Any:
+    """Two radios may take different evaluators, and must still share the count of their `variables`."""
     model = task.model
     criterion = task.criterion
     system = task.system()
     if isinstance(today, Dense):  # more links would not make it sparse
         system = system.changed(evaluator="dense")
     evaluator = replace(_evaluator_of_cases(replace(model, system=system), criterion), surrogate=task.surrogate)
+    unpadded = evaluator.with_system(system).seeing(model.output, model.noise)
     if task.padding is None:
-        evaluator = evaluator.with_system(system).seeing(model.output, model.noise)
+        evaluator = unpadded
     elif isinstance(evaluator, Dense):
         evaluator = _on_the_ladder(evaluator, task.padding)
     elif "agent" in evaluator.parts:  # the solver's steps compile for each number of variables
         evaluator = evaluator.padded(evaluator.n)
+    if variables not in (None, len(evaluator.system.edges)):
+        evaluator = unpadded.padded(evaluator.n, variables)
     unit = padded(task.links.weights, len(evaluator.system.edges))
     intact = total_for(evaluator, unit, task.headroom, is_homogeneous=not (task.keeps_links or model.has_feeds))
 

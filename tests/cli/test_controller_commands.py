@@ -66,13 +66,45 @@ def test_new_links_take_their_losses_from_the_candidates_or_a_flag(cli, result, 
         assert design["rho_ss"] == pytest.approx(moments(jd.System.from_network(grown, period=0.05), 0.1)[0])
 
 
+@pytest.mark.parametrize("words", [("grow", "-k", 1), pytest.param(("reweight",), marks=pytest.mark.thorough)], ids=str)
+def test_candidates_bring_their_losses_to_a_network_that_has_none(cli, result, tmp_path, words):
+    verb, *limit = words
+    command = (verb, "path:4", "--tau", 0.1, "--period", 0.05, *limit, "--candidates", tmp_path / "new.csv")
+    (tmp_path / "new.csv").write_text("from,to,link_delivery\n0,3,0.6\n")
+    result(*command, "-o", tmp_path / "grown.gml")
+    assert sorted(jd.read_network(tmp_path / "grown.gml").link_loss) == pytest.approx([0, 0, 0, 0.4])
+    assert jd.read_network(tmp_path / "grown.gml", saved_model=False).link_loss is None
+    (tmp_path / "new.csv").write_text("from,to,pdr\n0,3,0.6\n")
+    assert "call it link_delivery" in cli(*command, "--no-failures")[2]
+
+
+def test_a_tuned_agent_keeps_its_kind_so_that_its_lag_may_be_given_again(result, tmp_path):
+    design = result("tune", "ring:5", "--tau", 0.1, "--lag", 0.2, "-o", tmp_path / "tuned.gml")
+    assert len(design["gains"]) == 1
+    assert result("rescale", tmp_path / "tuned.gml", "--lag", 0.2)["before"] == pytest.approx(design["after"])
+
+
+def test_a_sweep_tells_a_saved_network_from_the_same_without_its_losses(tmp_path):
+    network = jd.read_network("ring:4", link_loss=0.3)
+    jd.write_network(network, tmp_path / "radio.gml")
+    for is_saved in (True, False):
+        source = {"source": str(tmp_path / "radio.gml"), "saved_model": is_saved}
+        config = {"networks": [source], "delays": 0.1, "period": 0.05, "methods": ["analyze"], "figure": "none"}
+        sweep = jd.run_sweep(config, tmp_path / "out")
+        *_, row = csv.DictReader(sweep.table.read_text("utf-8").splitlines())
+        system = jd.System.from_network(network if is_saved else network.with_link_loss(None), period=0.05)
+        assert float(row["rho_ss"]) == pytest.approx(moments(system, 0.1)[0])
+
+
 @pytest.mark.parametrize(
     ("words", "remedy"),
     [
         (("--tau", 0.1, "--sensor-noise=-1"), "standard deviation"),
+        (("--tau", 0.1, "--second-order", "1,1", "--sensor-noise", "0,03"), "decimal comma"),
         (("--tau", 0.1, "--sensor-noise", "1,2"), "give one"),
         (("--tau", 0.1, "--effort-weight=-1"), "zero or more"),
         (("--tau", 0), "--effort-weight"),
+        (("--tau", 0.1, "--noise", 0, "--sensor-noise", 0.1), "--noise"),
         (("--tau", 0.1, "--period", 0.1, "--packet-loss", "100%"), "below"),
     ],
 )

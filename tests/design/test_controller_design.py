@@ -33,6 +33,7 @@ CASES = {
     "effort": (sampled(), {"effort_weight": 0.3}),
     "sensors": (sampled(agent=DRONE, sensor_noise=[0.4, 0.2]), {"effort_weight": 0.05}),
     "radio": (sampled(agent=DRONE, sensor_noise=0.3, link_loss=[0.1, 0.4, 0.2, 0.3]), {}),
+    "radio in modes": (sampled(sensor_noise=0.3, packet_loss=0.2), {}),
     "arcs": (
         sampled(directed=True, leaders=[0.8, 0, 0, 0], latency=[0.02, 0.09, 0.04, 0.06], packet_loss=0.2),
         {"noise": UNEVEN, "effort_weight": 0.1},
@@ -124,7 +125,7 @@ def test_pin_finds_the_best_leaders(case, gain):
     assert_figures(design, keywords)
 
 
-@pytest.mark.parametrize("case", SOME)
+@pytest.mark.parametrize("case", [*SOME, "radio in modes"])
 def test_no_factor_beats_that_of_rescale(case):
     system, keywords = CASES[case]
     design = jd.rescale(system, TAU, **keywords)
@@ -133,7 +134,7 @@ def test_no_factor_beats_that_of_rescale(case):
     assert_figures(design, keywords)
 
 
-@pytest.mark.parametrize("case", ["effort", thorough("sensors"), thorough("radio")])
+@pytest.mark.parametrize("case", ["effort", thorough("sensors"), thorough("radio"), thorough("radio in modes")])
 def test_no_weights_nearby_beat_those_of_reweight(case):
     system, keywords = CASES[case]
     design = jd.reweight(system, TAU, budget=2.0, **keywords)
@@ -164,8 +165,9 @@ def test_every_remedy_of_improve_counts_the_sensors_and_the_effort():
     assert design.after == min(remedy.after for remedy in design.alternatives.values())
 
 
-def test_the_worst_failure_counts_the_sensors_and_the_effort():
-    system, keywords = CASES["sensors"]
+@pytest.mark.parametrize("case", ["effort", "sensors"])
+def test_the_worst_failure_counts_the_sensors_and_the_effort(case):
+    system, keywords = CASES[case]
     design = jd.grow(system, TAU, 1, weights=0.7, objective="worst-failure", **keywords)
 
     def worst(grown):

@@ -89,7 +89,7 @@ def test_the_note_on_a_stochastic_matrix_leads_to_its_step():
     P = np.array([[0.5, 0.5, 0], [0.2, 0.5, 0.3], [0.1, 0.3, 0.6]])
     for matrix, flags in ((P, "--directed --transpose"), (P.T, "--directed")):
         (note,) = (note for note in jd.read_network(matrix, directed=True).notes if "sum to 1" in note)
-        assert f"any other needs {flags}," in note
+        assert f"with {flags} unless" in note
         with pytest.raises(jd.InputError, match="sum to 1"):
             jd.read_network(matrix)
         network = jd.read_network(matrix, directed=True, transpose="transpose" in flags)

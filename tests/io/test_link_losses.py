@@ -1,6 +1,7 @@
 """A loss to each link, as tables of delivery ratios really come."""
 
 import numpy as np
+import openpyxl
 import pytest
 
 import jaxdelay as jd
@@ -37,6 +38,7 @@ def test_each_way_to_write_them_gives_the_same_losses(save, text, rule):
     [
         (("90", "75", "100"), "pdr:% if the column is in percent"),
         (("0.9", "0", "1"), "no packet arrives.*--where"),
+        (("90%", "1", "80%"), "write them all alike"),
         (("0.9", "", "1"), "no delivery ratio"),
         (("0.9", "-1", "1"), "from 0 to 1"),
     ],
@@ -63,6 +65,32 @@ def test_a_saved_network_keeps_them(tmp_path, extension):
     assert again.latency.tolist() == network.latency.tolist()
 
 
+def test_delivery_ratios_that_are_shares_are_not_read_in_percent(save):
+    with pytest.raises(jd.InputError, match="more than 1%"):
+        jd.read_network(save(table("pdr", "0.9", "0.8", "1")), link_delivery="pdr:%")
+
+
 def test_a_format_with_no_place_for_them_is_refused(tmp_path):
     with pytest.raises(jd.InputError, match="no place for losses"):
         jd.write_network(jd.read_network("ring:3", link_loss=LOSSES), tmp_path / "radio.mtx")
+
+
+@pytest.mark.parametrize("heading", ["loss", "loss (%)"])
+@pytest.mark.parametrize(("number_format", "factor"), [("0.0%", 1), ('0.0"%"', 100)])
+def test_a_workbooks_cells_count_as_they_show(tmp_path, heading, number_format, factor):
+    book = openpyxl.Workbook()
+    book.active.append(["from", "to", heading])
+    for ends, loss in zip(("ab", "ac", "bc"), LOSSES, strict=True):
+        book.active.append([*ends, factor * loss])
+        book.active.cell(book.active.max_row, 3).number_format = number_format
+    book.save(tmp_path / "radio.xlsx")
+    assert jd.read_network(tmp_path / "radio.xlsx", link_loss=heading).link_loss == pytest.approx(LOSSES)
+
+
+@pytest.mark.parametrize(
+    ("heading", "flag"), [("PDR", "--link-delivery PDR"), ("packet_loss", "--link-loss packet_loss")]
+)
+def test_a_column_that_no_flag_names_gets_a_note(save, heading, flag):
+    network = jd.read_network(save(table(heading, "0.5", "0.4", "0.3")))
+    assert network.link_loss is None
+    assert flag in " ".join(network.notes)

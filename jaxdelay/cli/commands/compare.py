@@ -66,7 +66,8 @@ def _show(comparison: jd.Comparison, times: Times) -> None:
     console.say("The quietest at each delay:")
     winners = [(times.plain(start), times.plain(end), " = ".join(names)) for start, end, names in comparison.intervals]
     last_margin = winners[-1][1] if winners else 0.0
-    console.table([*winners, (last_margin, "", "none is stable")], ("from", "to", "network"))
+    beyond = "none is stable" if times.period is None else "none is stable past that"
+    console.table([*winners, (last_margin, "", beyond)], ("from", "to", "network"))
     console.say()
     if comparison.crossovers:
         console.say("Crossovers, where two networks change places:")

@@ -40,7 +40,7 @@ _OBJECTIVES = {
 }
 _ENDINGS = {
     "optimal": "Proven optimal.",
-    "stationary": "No small change of the weights helps. Only the lower bound limits how much better a design may be.",
+    "stationary": "No small change of the weights helps, but a quite different design may be better.",
     "no_gain": "Stopped early: no further link helps.",
     "exhausted": "Stopped early: no link is left that keeps the network stable, connected and within its limits.",
     "iteration_limit": "The iterations ran out before the gap closed; the lower bound holds all the same.",
@@ -90,6 +90,8 @@ def _run(args: argparse.Namespace) -> None:
         if design.status == "unstable":
             raise InputError(design.notes[-1])
         write_files((args.out, partial(jd.write_network, design)), (args.plot, partial(draw, design)))
+        if args.out and design.model.system.has_sensor_noise and design.model.noise is not None:
+            console.note(f"{args.out} records the sensors' noise, but not the agents' own; give that with it again")
         _show(design, args)
 
 
@@ -167,9 +169,9 @@ def _measures(design: jd.Design) -> list[Row]:
     after = variance(design.after, design.standard_error)
     rho_before = design.rho_ss_before
     intact = (variance(rho_before), variance(design.rho_ss))
-    loss = percent(design.model.worst_loss)
+    loss = percent(design.most_loss)
     at_loss = f"at {loss} loss" if design.network.link_loss is None else "at the links' own losses"
-    span = f"the worst at losses from {percent(design.least_loss)} to {loss}" if design.criterion.spans_losses else ""
+    span = f"the worst at losses from {percent(design.least_loss)} to {loss}" * (design.least_loss < design.most_loss)
     remark = "; ".join(filter(None, (_effect(design), span)))
     rows: list[Row] = [(_name(design), before, after, remark)]
     if design.worst_ignoring_bridges is not None:

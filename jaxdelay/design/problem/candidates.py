@@ -282,7 +282,7 @@ def loss_lookup(network: Network, loss: LinkValues | None, listed: Indices | Non
     if loss is None and network.link_loss is not None:
         raise InputError(
             "a new link needs a loss, as the others have; give new_link_loss as a number or one to each candidate (on "
-            "the command line: --new-link-loss P, or a column in --candidates)"
+            "the command line: --new-link-loss P, or a column link_loss or link_delivery in --candidates)"
         )
     if loss is None:
         return None

@@ -257,7 +257,7 @@ class Problem:
         """Check what all verbs take, and measure the network. A problem that is posed already is only renamed.
 
         `adds_latency` says that the new links have a latency, so that the network's own are then listed as zero.
-        `adds_loss` says the same of their loss.        `check` runs before anything is measured.
+        `adds_loss` says the same of their loss. `check` runs before anything is measured.
         """
         of_the_model: dict[str, Any] = dict(keywords)
         report = of_the_model.pop("progress", None) or report_to_listener
@@ -274,7 +274,7 @@ class Problem:
         if adds_loss and model.network.link_loss is None:
             model = model.on(model.network.with_link_loss(0.0))
             model.system.check_parts()
-        criterion = Criterion.of(model, objective, least_loss, ignore_bridges)
+        criterion = Criterion.of(model, objective, least_loss, ignore_bridges, adds_loss)
         if effort_weight:
             model = model.changed(effort=Blend(np.float64(1), np.float64(effort_weight)))
         if effort_weight and criterion.over_nodes and verb != "tune":

@@ -113,6 +113,8 @@ def _choose(sheets: dict[str, "ReadOnlyWorksheet"], source: Source) -> str:
 def _lines(source: Source) -> Iterator[str]:
     written = _sheets(source.data, values=False)
     name = _choose(written, source)
+    # A loss's heading may say percent too, and its cells must then tell that they hold a share already.
+    shows_percent = bool(source.rules.link_loss or source.rules.link_delivery)
     saved = None
     size = 0
     for number, row in enumerate(_rows(written[name]), 1):
@@ -125,20 +127,23 @@ def _lines(source: Source) -> Iterator[str]:
             for cell in (row[k] for k in formulas):
                 if cell.value is None and cell.data_type != "str":  # a formula may give empty text
                     raise InputError(f"the cell {cell.coordinate} has a formula and no saved value; {_NEVER_RUN}")
-        texts = list(map(_text, row))
+        texts = [_text(cell, shows_percent) for cell in row]
         line = csv_text([texts], "\t", quote_text=any(map(_MISLEADING.search, texts))) if any(texts) else "\n"
         size += len(line)
         limits.check_bytes(size)  # many cells may share one long text
         yield line
 
 
-def _text(cell: Cell) -> str:
+def _text(cell: Cell, shows_percent: bool) -> str:
     value = cell.value
     if isinstance(value, str):
         unescaped = _ESCAPED_CONTROL.sub(lambda found: "\r" if found[0].upper() == "_X000D_" else " ", value)
         return " ".join(unescaped.replace("\t", " ").splitlines())
     if isinstance(value, bool) or not isinstance(value, int | float):
         return "" if value is None else str(value)
+    if shows_percent and "%" in cell.number_format:
+        is_a_share = "%" in _LITERAL.sub("", cell.number_format)
+        return f"{100 * value if is_a_share else value:.15g}%"
     unit = _unit_shown(cell.number_format)
     if unit == "date" and 1 <= value < _LAST_DAY:
         from openpyxl.utils.datetime import from_excel

@@ -148,3 +148,12 @@ def test_a_headroom_that_ends_between_two_ticks_is_kept_with_latencies(verb):
     result = jd.System.from_network(design.network, agent=design.agent, period=PERIOD)
     assert design.room >= 1
     assert moments(result, 0.16)[0] < math.inf
+
+
+@pytest.mark.parametrize("weight", [1.0, 3.0])
+def test_a_lossy_new_link_must_bear_a_better_radio_though_the_start_loses_nothing(weight):
+    path = jd.System(4, EDGES[:3], period=PERIOD)
+    design = jd.grow(path, 0.25, 1, weights=weight, new_link_loss=0.6)
+    grown = jd.System.from_network(design.network, period=PERIOD)
+    assert design.after >= moments(replace(grown, link_loss=None), 0.25)[0] * (1 - 1e-6)
+    assert design.after < math.inf
