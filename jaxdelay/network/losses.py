@@ -65,7 +65,7 @@ class LossColumn(NamedTuple):
                 f"read in percent, {heading!r} has no link deliver more than 1%; if it holds shares from 0 to 1, take "
                 "the % out of the flag and the heading, and if not, write a % after each value"
             )
-        losses = 1 - shares if is_delivery else shares
+        losses = np.round(1 - shares, 15) if is_delivery else shares  # so that 0.9 is saved as 0.1
         is_wrong = ~((losses >= 0) & (losses < 1))
         if not is_wrong.any():
             return losses

@@ -162,7 +162,7 @@ def _figure(title: str, size: tuple[float, float]) -> Figure:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=size, layout="constrained")
-    figure.suptitle(title)
+    figure.suptitle(title, wrap=True)
     return figure
 
 

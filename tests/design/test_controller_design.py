@@ -226,3 +226,15 @@ def test_tune_for_the_worst_node_beats_the_gains_for_the_total_there():
     own, rival = (second_moments.moments(each.final_model.system, TAU)[2].diagonal().max() for each in designs)
     assert designs[0].after == pytest.approx(own)
     assert own < rival * (1 - 1e-4)
+
+
+def test_a_worst_radio_inside_the_range_is_reported_and_proves_nothing():
+    """Strong links bring their sensors' noise, so here it helps that they lose more than the feeds."""
+    system = sampled(leaders=[0.8, 0, 0, 0.5], packet_loss=0.2, sensor_noise=0.3, link_loss=[0.4, 0.14, 0.18, 0.3])
+    system = system.changed(agent=jd.Agent((0, 1), (1.9,)))
+    design = jd.grow(system, TAU, 1, weights=0.05, new_link_loss=0.1, method="exhaustive")
+    result = design.final_model.system
+    at_the_feeds_loss = second_moments.moments(result.changed(link_loss=None), TAU)[0]
+    assert design.after == pytest.approx(at_the_feeds_loss)
+    assert design.lower_bound <= value_of(result) * (1 + 1e-6) < design.after
+    assert design.status != "optimal"

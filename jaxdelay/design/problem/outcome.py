@@ -134,7 +134,8 @@ class Outcome(NamedTuple):
         if problem.headroom.is_asked and not problem.accepts(found):
             remedies = "other bounds" if problem.verb in _OF_WEIGHTS else "a larger k, reweight or rescale"
             raise problem.lack_of_room(found, f"that is after {problem.verb}", remedies)
-        if found.objective > self.rho * (1 + _ROUNDING):
+        peaks_inside = found.objective > self.rho * (1 + _ROUNDING)
+        if peaks_inside:
             problem.notes.append("the worst loss lies inside the range, where the search looked only at its ends")
         self._tell_of_new_bridges()
         stretch = found.stretch
@@ -144,7 +145,8 @@ class Outcome(NamedTuple):
         self._warn_of_little_room(stretch)
         if problem.criterion.over_leaders and self.model.gains.any() and found.objective < math.inf:
             self._warn_of_little_room_after_a_loss()
-        if found.standard_error is not None and status is Status.OPTIMAL:  # no estimate proves the last digit
+        # No estimate proves the last digit, and no search of the ends what lies between them.
+        if (found.standard_error is not None or peaks_inside) and status is Status.OPTIMAL:
             status = Status.STATIONARY if problem.verb in _OF_WEIGHTS else Status.COMPLETE
         limit = problem.limit_with_new_leaders
         if limit is None or self.model.subspace.drifts:
