@@ -61,6 +61,7 @@ def test_a_budget_is_spent_to_the_last_link_despite_rounding():
     assert len(run("budget").changes) == 3
 
 
+@pytest.mark.thorough
 def test_the_integral_gives_the_same_design_when_it_is_compiled():
     with always_compiled():
         design = run("greedy", WITH_ZERO_LATENCIES)
@@ -122,7 +123,12 @@ def test_every_keyword_of_the_model_is_among_the_parts():
     assert set().union(*PARTS.values()) | {"evaluator"} == ModelKeywords.__annotations__.keys()
 
 
-@pytest.mark.parametrize(("part", "verb"), list(itertools.product(PARTS, VERBS)))
+def pairing(part, verb):
+    is_slow = part == "link_loss" or verb == "tune"
+    return pytest.param(part, verb, marks=[pytest.mark.thorough] * is_slow)
+
+
+@pytest.mark.parametrize(("part", "verb"), list(itertools.starmap(pairing, itertools.product(PARTS, VERBS))))
 def test_no_verb_ignores_a_part_of_the_model(part, verb):
     model = dict(PARTS[part])
     network = SMALL

@@ -50,6 +50,7 @@ def test_every_report_gives_the_effort(cli, words):
     )
 
 
+@pytest.mark.thorough
 def test_new_links_take_their_losses_from_the_candidates_or_a_flag(cli, result, tmp_path):
     (tmp_path / "radio.csv").write_text(RADIO)
     (tmp_path / "new.csv").write_text("from,to,pdr\na,d,0.1\na,c,0.95\n")

@@ -189,6 +189,7 @@ def test_in_continuous_time_a_new_link_brings_its_sensors_noise():
     assert len(design.changes) < len(jd.grow(system, TAU, 2, weights=2.0).changes)
 
 
+@pytest.mark.thorough
 def test_a_link_that_only_its_loss_keeps_stable_is_added_only_for_that_radio():
     path = jd.System(4, EDGES[:3], period=0.05, link_loss=[0.05, 0, 0])
     link = {"candidates": [(0, 3)], "weights": 2.5, "new_link_loss": 0.6}
@@ -228,6 +229,7 @@ def test_tune_for_the_worst_node_beats_the_gains_for_the_total_there():
     assert own < rival * (1 - 1e-4)
 
 
+@pytest.mark.thorough
 def test_a_worst_radio_inside_the_range_is_reported_and_proves_nothing():
     """Strong links bring their sensors' noise, so here it helps that they lose more than the feeds."""
     system = sampled(leaders=[0.8, 0, 0, 0.5], packet_loss=0.2, sensor_noise=0.3, link_loss=[0.4, 0.14, 0.18, 0.3])

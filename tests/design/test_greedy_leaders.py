@@ -77,6 +77,7 @@ def test_it_picks_what_pin_does(tau, keywords):
     np.testing.assert_allclose(picks.history[: picks.count + 1], design.history, rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_bad_members_get_none_and_one_node_is_left_to_follow():
     unstable = jd.System(4, [(0, 1), (1, 2), (2, 3)], 50.0)
     cut = jd.System(4, [(0, 1), (2, 3)])

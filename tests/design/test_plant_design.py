@@ -127,6 +127,7 @@ def test_pin_counts_the_parts_that_the_lines_join_as_one():
     assert design.after == pytest.approx(min(state_space.rho(system.changed(leaders=each), 0.1) for each in choices))
 
 
+@pytest.mark.thorough
 def test_rough_scores_pick_the_links_that_exact_ones_do():
     random = np.random.default_rng(1)
     mesh = jd.read_network("grid:4,6")

@@ -148,6 +148,7 @@ def test_an_infinite_budget_is_none():
         assert (limitless.changes, limitless.notes) == (plain.changes, plain.notes)
 
 
+@pytest.mark.thorough
 def test_an_infinite_budget_under_transformations():
     def value(tau, budget):
         found = jd.optimal_weights(HOUSE, tau, budget)

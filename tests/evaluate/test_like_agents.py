@@ -86,6 +86,7 @@ def test_negative_weights_suit_negative_gains_and_no_others():
 
 
 @pytest.mark.parametrize("output", [None, pytest.param(np.array([[1.0, -1, 0, 0]]), marks=pytest.mark.thorough)])
+@pytest.mark.thorough
 def test_two_derivatives_at_a_repeated_eigenvalue(output):
     def rho(point, evaluate):
         system = replace(RING, weights=point[:4], agent=jd.Agent.second_order(point[4], 2.0))

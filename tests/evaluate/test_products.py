@@ -121,6 +121,7 @@ def test_float32_is_as_near_to_the_truth_as_a_decomposition():
     assert np.all(abs(together / exact - 1) <= np.maximum(abs(alone / exact - 1), 2e-5))
 
 
+@pytest.mark.thorough
 def test_matrices_in_any_order_of_transformations():
     matrices = jnp.array([dense(random_graph(N, 20, seed=seed)) for seed in range(12)])
     taus = jnp.array([0.01, 0.05])

@@ -54,6 +54,7 @@ def test_a_note_tells_why_a_headway_needs_a_leader():
     assert any("make the head a leader" in note for note in analysis.notes)
 
 
+@pytest.mark.thorough
 def test_the_best_gains_keep_the_masses_and_the_headway():
     def agent(position, velocity):
         return jd.Agent.second_order(position, velocity, 0.2, 1 + LAGS).with_lag(0.2).with_headway(0.5)

@@ -87,6 +87,7 @@ def test_a_stack_lowers_for_cuda():
     assert "cusolver" in module(BATCH.weights).mlir_module()
 
 
+@pytest.mark.thorough
 def test_a_stack_shards_over_devices():
     program = """
 import jax, networkx as nx, jaxdelay as jd

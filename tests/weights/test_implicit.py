@@ -58,6 +58,7 @@ def test_the_value_has_a_second_derivative_and_an_optimum_that_is_not_unique_has
     assert_allclose(flat, [np.nan, 0, np.nan], atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_optimal_weights_over_a_stack_is_reweight_with_shadow_prices():
     graphs = [nx.house_graph(), nx.star_graph(3)]
     systems = [
