@@ -58,7 +58,8 @@ class Case:
             self.gains[3] = random.uniform(0.85, 0.95) * ceiling * ("feeds" in parts)
             self.gains[1] = math.inf if "reference" in parts else 0
         if self.latency is not None:
-            ceiling = math.pi / 2 / (longest + self.latency.max())
+            rounding = 0 if self.period is None else 1.5 * PERIOD
+            ceiling = math.pi / 2 / (longest + self.latency.max() + rounding)
         self.weights = ceiling * random.uniform(0.01, 0.02, len(EDGES))
         if "fixed" in parts:
             self.weights[0] = random.uniform(0.88, 0.94) * ceiling / 2
@@ -106,7 +107,11 @@ class Case:
         delays = TAU * np.linspace(1, 1 + self.headroom, 3)[1:] if self.headroom else []
         period = PERIOD
         if self.period is not None:
-            period *= sampled_ceiling(self.last_period) / sampled_ceiling(self.last_period + 0.5)
+            last = self.last_period
+            if self.headroom and self.latency is not None:  # a margin is a whole number of periods
+                delays = [*delays, last * PERIOD]
+                last += math.ceil(self.latency.max() / PERIOD)
+            period *= sampled_ceiling(last) / sampled_ceiling(last + 0.5)
         has_room = all(self.worst(*links, tau=tau, period=period) < math.inf for tau in delays)
         return self.worst(*links) if has_room else math.inf
 

@@ -30,7 +30,7 @@ _JSON_KEYS = (
     *("verb", "method", "tau", "before", "after", "lower_bound", "gap", "hard_limit", "status"),
     *("margin_before", "margin_after", "history", "notes"),
     *("room", "headroom", "cost", "objective", "rho_ss", "standard_error", "total_room", "total_headroom"),
-    *("has_useful_bound", "details", "least_loss", "effort_weight"),
+    *("has_useful_bound", "details", "least_loss", "effort_weight", "control_effort", "gains"),
 )
 
 
@@ -277,9 +277,7 @@ class Design:
 
     def as_json(self) -> dict[str, object]:
         """What `--json` prints, but for the failures and the figures of the start that are computed when read."""
-        result = {
-            key: getattr(self, key) for key in (*_JSON_KEYS, "control_effort", "gains")
-        } | self.final_model.leaders_as_json()
+        result = {key: getattr(self, key) for key in _JSON_KEYS} | self.final_model.leaders_as_json()
         prices = self.prices or [None] * len(self.changes)
         result["changes"] = [
             {"action": change.action, **self.original.ends_as_json(*change[:2]), **change._asdict(), "price": price}

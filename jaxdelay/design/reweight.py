@@ -195,9 +195,8 @@ def _worth_their_effort(problem: Problem, links: Branches, budget: Budget) -> Bu
 
 
 def _can_agree(model: Model, links: Branches) -> bool:
-    linked = model.on(
-        model.network.allowing_parts().with_links(links.ends, np.ones(links.size), links.latency, links.loss)
-    )
+    network = model.network.allowing_parts()
+    linked = model.on(network.with_links(links.ends, np.ones(links.size), links.latency, links.loss))
     if not model.subspace.drifts:
         return not linked.unled_nodes().any()
     try:

@@ -69,9 +69,8 @@ class Pending(NamedTuple):
         # The rows of a record share their note, so the first share that is another delay speaks for all.
         moved = next(filter(None, (about_share(network, delay, tau) for delay, tau in shares)), "")
         facts = _describe(self.series, margin, device, moved, doubt) | _known(leaders=_leaders_in_words(model))
-        return Record(self.series.key, self.delays, rho_ss.tolist(), facts).with_efforts(
-            np.where(rho_ss < np.inf, efforts, np.inf)
-        )
+        record = Record(self.series.key, self.delays, rho_ss.tolist(), facts)
+        return record.with_efforts(np.where(rho_ss < np.inf, efforts, np.inf))
 
     def _is_beyond_precision(self, margin: float, rho_ss: Float[np.ndarray, " delays"]) -> bool:
         """The paper's model has a margin, and a finite ρ_ss inside it. Any other may truly lack either."""

@@ -52,9 +52,8 @@ def step_rule(
     if is_batched() and isinstance(evaluator, Dense) and not is_stiff:  # both are compiled there, and once for all
         return "gradient"
     steps = (_NEWTON_STEPS, _GRADIENT_STEPS_IF_STIFF if is_stiff else _GRADIENT_STEPS)
-    if headroom.is_asked and not (
-        isinstance(evaluator, Dense) or (criterion.spans_losses and MODES.takes(evaluator.parts))
-    ):
+    has_ceiling = isinstance(evaluator, Dense) or (criterion.spans_losses and MODES.takes(evaluator.parts))
+    if headroom.is_asked and not has_ceiling:
         steps = (_NEWTON_STEPS_AT_A_GUARD, _GRADIENT_STEPS_AT_A_GUARD)
     head_start = is_verb * _COMPILING * (-2 if costs.compiles_newton else 1 if is_stiff else _SHARE_IF_PLAIN)
     return "newton" if steps[0] * costs.newton < steps[1] * costs.gradient + head_start else "gradient"

@@ -153,9 +153,8 @@ def _failing(system: System, budget: Budget) -> tuple[Array, Array]:
     usable = jax.lax.stop_gradient(system.changed(weights=jnp.greater(budget.upper, 0).astype(system.weights.dtype)))
     ends, weights, *_ = usable.branches()
     removals = Changes(jnp.asarray(ends), -weights, 0 * weights)
-    is_bridge = removals.disconnects(
-        Characteristic.of(usable.changed(packet_loss=0.0, link_loss=None), jnp.zeros((), weights.dtype))
-    )
+    lossless = usable.changed(packet_loss=0.0, link_loss=None)
+    is_bridge = removals.disconnects(Characteristic.of(lossless, jnp.zeros((), weights.dtype)))
     return jnp.arange(len(ends) + 1, dtype="int32"), jnp.append((weights != 0) & ~is_bridge, True)
 
 

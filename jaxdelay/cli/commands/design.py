@@ -301,7 +301,7 @@ def _show_gains(design: jd.Design) -> None:
     def shown(gain: float | list[float]) -> str:
         return f"{number(min(gain))} to {number(max(gain))}" if isinstance(gain, list) else number(gain)
 
-    before = [*design.unchanged.gains, 0.0]
+    before = design.unchanged.gains
     names = ["position", "velocity", "acceleration", *(f"derivative {power}" for power in range(3, len(before)))]
     rows = zip(names, map(shown, before), map(shown, design.gains), strict=False)
     console.table(rows, ("gain on", "before", "after"))

@@ -93,9 +93,8 @@ def last_stable(
 
     def goes_on(state: _Bracket) -> Flag:
         # A search that gives up answers with what it has shown.
-        is_worthwhile = (state.panels < MOST_PANELS * (4 if is_safe else 1)) | (
-            (state.upper < xp.inf) & state.is_decided
-        )
+        is_bisecting = (state.upper < xp.inf) & state.is_decided
+        is_worthwhile = is_bisecting | (state.panels < MOST_PANELS * (4 if is_safe else 1))
         return ~_is_closed(state.lower, state.upper) & (state.steps < _MOST_STEPS) & is_worthwhile
 
     zero = 0 * first_step

@@ -159,9 +159,8 @@ class ShortlistScorer(Scorer):
         poles, tau, _ = tracked.measure
         # The barrier's own pole must stand, where a clock would put its poles in that place.
         plain = replace(changed.evaluator.seeing().changed(period=None, effort=None), surrogate=poles)
-        return ShortlistScorer(
-            self.task, ChangedNetwork(changed.system.changed(period=None, effort=None), plain, tracked, tau)
-        )
+        system = changed.system.changed(period=None, effort=None)
+        return ShortlistScorer(self.task, ChangedNetwork(system, plain, tracked, tau))
 
     def effort(self, moves: int) -> Effort:
         return Effort(tries=10 * moves if moves <= _MOST_EXCHANGED else 0)

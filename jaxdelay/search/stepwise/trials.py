@@ -157,9 +157,9 @@ class Trials:
             gains[changes.ends[has_failed, 1]] = abs(changes.weights[has_failed])
             system = system.changed(leaders=gains)
             changes = changes.take(~has_failed)
-        if (system.latency is not None and changes.latency is None) or (
-            system.link_loss is not None and changes.loss is None
-        ):
+        lacks_latency = system.latency is not None and changes.latency is None
+        lacks_loss = system.link_loss is not None and changes.loss is None
+        if lacks_latency or lacks_loss:
             changes = self.candidates.describe(changes.ends, changes.weights)
         return system_after(system, self.candidates.as_they_act(changes))
 
@@ -284,9 +284,8 @@ class Trials:
         changed = self.evaluator_with(changes)
         falls = _falls(changed, self.tau, further, self.stretch.on_latency, gain)
         for delay, by in self.task.headroom.checkpoints():
-            there = _falls(
-                changed.stretched(by).changed(effort=None), changed.scalar(delay), further, by.on_latency, gain
-            )
+            stretched = changed.stretched(by).changed(effort=None)
+            there = _falls(stretched, changed.scalar(delay), further, by.on_latency, gain)
             falls = np.where(there > -np.inf, falls, -np.inf)
         return falls
 
