@@ -111,7 +111,7 @@ def _show_estimate(run: jd.Simulation, times: Times) -> None:
         ("simulated", run.estimate, f"the mean square of the output from time {times.plain(run.warmup, 3)} on"),
         ("standard error", f"{run.standard_error:.2g}", "from the scatter between paths"),
         ("step bias", f"{run.step_bias:.2g}", "at most" if is_proven else "as a rule, at most"),
-        ("closed form" if is_proven else "integral", run.rho_ss, "rho_ss, which the simulation does not use"),
+        ("closed form" if run.model.has_modes else "integral", run.rho_ss, "rho_ss, which the simulation does not use"),
     ]
     simulated = "" if run.effort_estimate is None else f"; simulated {run.effort_estimate:.4g}"
     rows.append(("control effort", run.control_effort, EFFORT + simulated))
