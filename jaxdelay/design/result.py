@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxdelay.compute.arrays import as_scalar
-from jaxdelay.display import data_frame, html_table
+from jaxdelay.display import data_frame, html_table, percent
 from jaxdelay.evaluate.choice import effort_of, evaluator_of, total_room
 from jaxdelay.evaluate.failures import LinkFailures, Robustness
 from jaxdelay.model.agent import Agent
@@ -134,6 +134,12 @@ class Design:
     def most_loss(self) -> float:
         """Where that range of losses ends: at the lossiest branch of the start or the result."""
         return max(self.model.worst_loss, self.final_model.worst_loss)
+
+    def about_losses(self) -> str:
+        """That range in words, for a report or a figure; nothing if it is one loss."""
+        if self.least_loss >= self.most_loss:
+            return ""
+        return f"the worst at losses from {percent(self.least_loss)} to {percent(self.most_loss)}"
 
     @property
     def agent(self) -> Agent:

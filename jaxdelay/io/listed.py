@@ -26,7 +26,7 @@ from jaxdelay.network.latencies import LatencyFile, with_latencies
 from jaxdelay.network.losses import LossColumn, seeming_losses
 from jaxdelay.network.network import Keyword
 from jaxdelay.network.raw_graph import RawGraph
-from jaxdelay.network.rules import Rules
+from jaxdelay.network.rules import OF_LOSSES, Rules
 from jaxdelay.network.times import names_a_latency
 from jaxdelay.network.values import (
     Stated,
@@ -149,7 +149,7 @@ def _for_links(raw: RawGraph, rules: Rules, network: Network) -> Rules:
 
 def _with_own_losses(raw: RawGraph, rules: Rules) -> Rules:
     """The rules that take a column which is called as their keyword is. Any other like it gets a note."""
-    for keyword in ("link_loss", "link_delivery"):
+    for keyword in OF_LOSSES:
         if named(raw, keyword):
             return replace(rules, **{keyword: keyword})
     for each in seeming_losses(list(names_in(raw.link_attributes))):

@@ -21,10 +21,9 @@ from jaxdelay.network.latencies import holds_latencies
 from jaxdelay.network.matrices import Matrix, is_frame
 from jaxdelay.network.network import as_network
 from jaxdelay.network.reduction import EMPTY
-from jaxdelay.network.rules import Rules
+from jaxdelay.network.rules import OF_LOSSES, Rules
 
 __all__ = ["ListedLinks", "read_links", "read_network", "read_node_values"]
-_OF_LOSSES = ("link_loss", "link_delivery")
 
 
 def read_network(
@@ -79,12 +78,12 @@ def read_network(
     """
     # Nothing else is defined yet, so the locals are the parameters.
     given = {name: value for name, value in locals().items() if name != "source"}
-    shares = {name: given[name] for name in _OF_LOSSES if not isinstance(given[name], str | int | None)}
+    shares = {name: given[name] for name in OF_LOSSES if not isinstance(given[name], str | int | None)}
     if not shares:
         return _read(source, given)
     if link_loss is not None and link_delivery is not None:
         raise InputError("link_loss and link_delivery both give the links' losses; give one of them")
-    network = _read(source, given | dict.fromkeys(_OF_LOSSES))
+    network = _read(source, given | dict.fromkeys(OF_LOSSES))
     return network.with_link_loss(link_loss if link_delivery is None else 1 - np.asarray(link_delivery, float))
 
 

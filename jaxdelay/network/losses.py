@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from jaxdelay.errors import InputError
 from jaxdelay.network.attributes import Column
 from jaxdelay.network.raw_graph import RawGraph
-from jaxdelay.network.rules import Rules
+from jaxdelay.network.rules import OF_LOSSES, Rules
 from jaxdelay.network.words import as_number
 
 _IN_PERCENT = re.compile(r"%|percent|(?<![a-z])pct", re.IGNORECASE)
@@ -19,27 +19,26 @@ _OF_LOSS = re.compile(r"^((link|packet)[ _-]?)?loss([ _-]?(rate|ratio|pct|percen
 
 
 class LossColumn(NamedTuple):
-    """What a flag says of it."""
+    """What a rule says of it. `keyword` is that rule's name."""
 
-    flag: str
+    keyword: str
     name: str
     is_in_percent: bool
 
     @classmethod
     def of(cls, rules: Rules) -> "LossColumn | None":
         """If the rules name one."""
-        flag, written = (
-            ("--link-loss", rules.link_loss) if rules.link_loss else ("--link-delivery", rules.link_delivery)
-        )
-        if not written:
-            return None
-        name = re.sub(r":\s*%$", "", written)
-        return cls(flag, name, name != written)
+        for keyword in OF_LOSSES:
+            written = getattr(rules, keyword)
+            if written:
+                name = re.sub(r":\s*%$", "", written)
+                return cls(keyword, name, name != written)
+        return None
 
     @property
-    def keyword(self) -> str:
-        """That of `read_network` for the flag."""
-        return self.flag.removeprefix("--").replace("-", "_")
+    def flag(self) -> str:
+        """That of its rule."""
+        return "--" + self.keyword.replace("_", "-")
 
     def as_typed(self) -> str:
         """The flag with its value."""
@@ -86,9 +85,9 @@ class LossColumn(NamedTuple):
 
 def seeming_losses(names: list[str]) -> list[LossColumn]:
     """Those of these attributes of the links that seem to hold their losses or their delivery ratios."""
-    flags = {name: "--link-delivery" for name in names if _OF_DELIVERY.search(name)}
-    flags |= {name: "--link-loss" for name in names if _OF_LOSS.search(name)}
-    return [LossColumn(flag, name, False) for name, flag in flags.items()]
+    keywords = {name: "link_delivery" for name in names if _OF_DELIVERY.search(name)}
+    keywords |= {name: "link_loss" for name in names if _OF_LOSS.search(name)}
+    return [LossColumn(keyword, name, False) for name, keyword in keywords.items()]
 
 
 def _has_percent_sign(written: object) -> bool:

@@ -14,6 +14,9 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon"
 
 T = TypeVar("T")
 
+OF_LOSSES = ("link_loss", "link_delivery")
+"""The rules that name the links' losses."""
+
 
 def _flag(default: T, help: str, **argument: object) -> T:
     """A field that carries the arguments of its command-line flag."""
@@ -138,7 +141,7 @@ def _checked(name: str, value: object) -> object:
         return character
     elif name == "latency" and isinstance(value, Real) and not isinstance(value, Integral):  # a time, not a column
         return repr(float(value))
-    elif name in ("sheet", "latency", "node_column", "link_loss", "link_delivery"):
+    elif name in ("sheet", "latency", "node_column", *OF_LOSSES):
         if not isinstance(value, str | int) or isinstance(value, bool):
             raise InputError(f"--{name.replace('_', '-')} takes a name, or a number from 1, not {type(value).__name__}")
         return str(value)

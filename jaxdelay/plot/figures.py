@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxdelay import plot
 from jaxdelay.design.result import Design
-from jaxdelay.display import percent
 from jaxdelay.evaluate.choice import Purpose
 from jaxdelay.explain.analysis import Analysis
 from jaxdelay.explain.comparison import Comparison, comparison_of
@@ -183,8 +182,7 @@ def _outcome(design: Design, means: str = "") -> str:
         details.append(_room(design.total_room, model))
         if start.stable:
             details[-1] += f", where the start has {of_room(start.total_room).removesuffix(' of room')}"
-    if design.least_loss < design.most_loss:
-        details.append(f"the worst at losses from {percent(design.least_loss)} to {percent(design.most_loss)}")
+    details += filter(None, [design.about_losses()])
     return f"{_title(model, design.tau, f'{measure} {change}{means}')}\n{'; '.join(details)}".rstrip()
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jaxdelay as jd
 from jaxdelay.arguments import as_float
 from jaxdelay.errors import InputError, suggestion
+from jaxdelay.network.rules import OF_LOSSES
 from jaxdelay.settings.setting import Context
 
 if TYPE_CHECKING:
@@ -25,7 +26,6 @@ ByLink = dict[tuple[Hashable, Hashable], float]
 _OF_LINKS = ("ends", "where", "parallel", "symmetrize", "transpose")
 OF_WEIGHTS = ("weight", "weight_is_resistance", "unweighted", "negative", "gain")
 _OF_LATENCIES = ("latency", "round_trip")
-_OF_LOSSES = ("link_loss", "link_delivery")
 
 
 def has_leaders(verb: str, settings: Mapping[str, Any]) -> bool:
@@ -137,7 +137,7 @@ def candidates(value: Any, context: Context) -> object:
     if not _is_file(value):
         return value
     has_latency = "latency" in context.settings
-    rules = _OF_LOSSES if has_latency or context.network.speed else _OF_LOSSES + _OF_LATENCIES
+    rules = OF_LOSSES if has_latency or context.network.speed else OF_LOSSES + _OF_LATENCIES
     if context.verb == "reweight":  # which finds the weights itself
         found = _read_links(value, context, *rules, keep_zeros=True, losses=True)
     else:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import jaxdelay as jd
 from jaxdelay.errors import InputError
+from jaxdelay.network.rules import OF_LOSSES
 from jaxdelay.network.saved_plant import Summarised, terms_of
 from jaxdelay.settings.building import OF_WEIGHTS
 from jaxdelay.settings.setting import Context
@@ -22,8 +23,7 @@ Note = Callable[[str], None]
 # Reading keywords. The physical layer follows those that only settle what would be refused; and where there is no
 # network to read, all but those of the delayed layer.
 _SETTLING = ("negative", "parallel", "symmetrize")
-_OF_THE_DELAYED_LAYER = ("directed", "transpose", "latency", "speed", "round_trip", "range")
-_OF_THE_DELAYED_LAYER += ("link_loss", "link_delivery")
+_OF_THE_DELAYED_LAYER = ("directed", "transpose", "latency", "speed", "round_trip", "range", *OF_LOSSES)
 
 
 def is_empty(source: str, base: str | Path = "") -> bool:

@@ -85,7 +85,7 @@ def test_negative_weights_suit_negative_gains_and_no_others():
     assert jd.rho_ss(jd.System(2, [(0, 1)], -1.0), 0.05, noise=[1.0, 2.0]) == np.inf
 
 
-@pytest.mark.parametrize("output", [None, pytest.param(np.array([[1.0, -1, 0, 0]]), marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("output", [None, np.array([[1.0, -1, 0, 0]])])
 @pytest.mark.thorough
 def test_two_derivatives_at_a_repeated_eigenvalue(output):
     def rho(point, evaluate):

@@ -171,8 +171,7 @@ def _measures(design: jd.Design) -> list[Row]:
     intact = (variance(rho_before), variance(design.rho_ss))
     loss = percent(design.most_loss)
     at_loss = f"at {loss} loss" if design.network.link_loss is None else "at the links' own losses"
-    span = f"the worst at losses from {percent(design.least_loss)} to {loss}" * (design.least_loss < design.most_loss)
-    remark = "; ".join(filter(None, (_effect(design), span)))
+    remark = "; ".join(filter(None, (_effect(design), design.about_losses())))
     rows: list[Row] = [(_name(design), before, after, remark)]
     if design.worst_ignoring_bridges is not None:
         price = percent(design.after / design.worst_ignoring_bridges - 1)

@@ -106,7 +106,7 @@ def _show_transient(run: jd.Simulation) -> None:
 
 def _show_estimate(run: jd.Simulation, times: Times) -> None:
     # The modes give the settling rate, the closed form and a proven bias together. A sampled network has no bias.
-    is_proven = run.settling_rate is not None or times.period is not None
+    is_proven = run.settling_rate is not None
     rows = [
         ("simulated", run.estimate, f"the mean square of the output from time {times.plain(run.warmup, 3)} on"),
         ("standard error", f"{run.standard_error:.2g}", "from the scatter between paths"),
